@@ -1,0 +1,1 @@
+"""The `fabtir` command. Internal: only the command line is public."""

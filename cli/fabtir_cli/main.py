@@ -1,0 +1,71 @@
+"""Entry point: finds the command, and turns expected failures into one message and a status."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+# Only the chosen command's module is imported, so that each starts quickly.
+COMMANDS = {
+    "demo": "start the whole stack with a simulated fab",
+    "init": "write a commented site file that works",
+    "up": "start the whole stack for a site",
+    "analyze": "concentrations from files, with no server",
+    "spectrum": "print a file's spectrum",
+    "convert": "write a spectrum as JCAMP-DX, SPC or CSV",
+    "identify": "rank the gases that explain a residual",
+    "design": "predict detection limits; recommend windows, resolution and path",
+    "library": "import, list, audit and compare references",
+    "method": "draft, validate, activate and roll back methods",
+    "check": "run and list quality checks",
+    "validity": "invalidate or restore a period; read the audit log",
+    "instrument": "pause or resume an instrument, or take a background",
+    "status": "the state of a running site",
+    "emissions": "emission totals from a running site",
+    "runs": "import process runs, and show their emission factors",
+    "report": "an emissions and QA report as HTML, XLSX or CSV",
+    "export": "save a period as a bundle that can be verified offline",
+    "verify": "recompute a bundle's results",
+    "reprocess": "analyse archived scans again with another method",
+    "keys": "create, list and revoke API keys",
+    "acquirer": "run the acquirer service",
+    "analyzer": "run the analyzer service",
+    "calibrator": "run the calibrator service",
+    "gateway": "run the gateway service",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # The products are small, so threads only cost; scale with processes. This must precede numpy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from fabtir.errors import FabtirError
+
+    args = _parse(list(sys.argv[1:] if argv is None else argv))
+    try:
+        status = int(args.run(args) or 0)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has seen enough, as with `| head`. Python flushes once more at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (FabtirError, OSError) as error:
+        print(f"fabtir: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return status
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="fabtir", description="FTIR monitoring of a fab's exhaust.")
+    parser.add_argument("--version", action="version", version=f"fabtir {version('fabtir')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"fabtir_cli.commands.{name}")
+            command.set_defaults(run=module.run)
+            module.configure(command)
+    return parser.parse_args(argv)

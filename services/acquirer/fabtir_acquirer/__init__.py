@@ -1,0 +1,1 @@
+"""The acquirer service. Internal: not part of the public interface."""

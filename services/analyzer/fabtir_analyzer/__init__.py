@@ -1,0 +1,1 @@
+"""The analyzer service. Internal: not part of the public interface."""

@@ -1,0 +1,1 @@
+"""The calibrator service. Internal: not part of the public interface."""

@@ -1,0 +1,1 @@
+"""The gateway service. Internal: not part of the public interface."""

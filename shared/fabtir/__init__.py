@@ -1,0 +1,1 @@
+"""FTIR monitoring of fab exhaust."""
