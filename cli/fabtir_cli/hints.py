@@ -1,0 +1,31 @@
+"""The flags with which a user resolves an ambiguous file, the same in every command."""
+
+import argparse
+import typing
+
+from fabtir import tomlfile
+from fabtir.formats.hints import AxisUnit, Hints, ValueUnit
+
+_CHOICES: dict[str, tuple[str, ...] | None] = {
+    "decimal": (".", ","),
+    "axis_unit": typing.get_args(AxisUnit),
+    "quantity": typing.get_args(ValueUnit),
+    "encoding": None,
+    "column": None,
+}
+
+
+def add_hint_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for files that do not say")
+    for key, choices in _CHOICES.items():
+        group.add_argument(
+            f"--{key.replace('_', '-')}",
+            type=str.lower,
+            choices=choices,
+            metavar="|".join(choices) if choices else None,
+            help=Hints.model_fields[key].description,
+        )
+
+
+def hints_from(args: argparse.Namespace) -> Hints:
+    return tomlfile.validate(Hints, {key: getattr(args, key) for key in _CHOICES}, "the command line")
