@@ -2,7 +2,80 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from hypothesis import settings
+import uuid
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
-settings.load_profile("seeded")
+import asyncpg
+import pytest
+from hypothesis import settings as hypothesis_settings
+
+from fabtir.bus import Bus, ensure_streams
+from fabtir.settings import Settings
+from fabtir_cli.embedded.nats import Nats
+from fabtir_cli.embedded.postgres import Postgres
+
+hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+hypothesis_settings.load_profile("seeded")
+
+
+@pytest.fixture
+def nats_server(tmp_path_factory):
+    """A real, empty NATS server. `.child` can be stopped, killed and started again."""
+    folder = tmp_path_factory.mktemp("nats")
+    server = Nats(folder / "nats", folder / "nats.log")
+    server.child.start()
+    server.child.wait_until(server.ready)
+    yield server
+    server.child.kill()
+
+
+@pytest.fixture(scope="session")
+def postgres_url(tmp_path_factory):
+    """A superuser's URL: FABTIR_TEST_DATABASE_URL, such as a TimescaleDB's, or else an embedded server's."""
+    if url := os.environ.get("FABTIR_TEST_DATABASE_URL"):
+        yield url
+        return
+    folder = tmp_path_factory.mktemp("postgres")
+    server = Postgres(folder / "postgres", folder / "postgres.log")
+    server.child.command = [*server.child.command, "--fsync=off"]
+    server.child.start()
+    server.child.wait_until(server.ready)
+    yield server.url()
+    server.child.stop()
+    server.close()
+
+
+@pytest.fixture
+async def database_url(postgres_url):
+    """An empty database of this test's own."""
+    name = f"test_{uuid.uuid4().hex}"
+    admin = await asyncpg.connect(postgres_url)
+    await admin.execute(f"CREATE DATABASE {name}")
+    yield f"{postgres_url.rpartition('/')[0]}/{name}"
+    await admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+    await admin.close()
+
+
+@pytest.fixture
+def nats_settings(nats_server, tmp_path):
+    return Settings(
+        site=tmp_path / "site.toml",
+        data_dir=tmp_path / "data",
+        nats_url=nats_server.url,
+        nats_user=nats_server.user,
+        nats_password=nats_server.password,
+        scan_buffer_mb=256,
+    )
+
+
+@pytest.fixture
+def settings(nats_settings, database_url):
+    """Settings for both servers. Write the site file to `settings.site`."""
+    return Settings(**nats_settings.model_dump() | {"database_url": database_url})
+
+
+@pytest.fixture
+async def bus(nats_settings):
+    async with Bus(nats_settings, "test") as connected:
+        await connected.wait_connected()
+        await ensure_streams(connected)
+        yield connected

@@ -1,0 +1,14 @@
+"""`fabtir analyzer`: the service by itself."""
+
+import argparse
+
+from fabtir.service import run_service
+from fabtir_analyzer import service
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Settings come from FABTIR_* environment variables; see docs/configuration.md."
+
+
+def run(args: argparse.Namespace) -> None:
+    run_service("analyzer", service.run)

@@ -1,0 +1,103 @@
+"""One child process, with its log file."""
+
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from fabtir.errors import FabtirError
+
+_PR_SET_PDEATHSIG = 1
+_STOP_WAIT_S = 15.0
+
+
+@dataclass
+class Child:
+    name: str
+    command: Sequence[str | Path]
+    log_path: Path
+    options: dict[str, Any] = field(default_factory=dict)  # for Popen
+    stop_signal: signal.Signals = signal.SIGTERM
+    before_start: Callable[[], None] | None = None
+    process: subprocess.Popen[bytes] | None = None
+
+    @property
+    def running(self) -> bool:
+        return self.process is not None and self.process.poll() is None
+
+    def start(self) -> None:
+        if self.before_start:
+            self.before_start()
+        self.log_path.parent.mkdir(parents=True, exist_ok=True)
+        with self.log_path.open("ab") as log:
+            # Its own session keeps Ctrl-C from it: the parent stops children in order.
+            self.process = subprocess.Popen(
+                self.command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+                preexec_fn=self._end_with_parent if sys.platform == "linux" else None,
+                **self.options,
+            )
+
+    def wait_until(self, ready: Callable[[], bool], timeout_s: float = 120.0) -> None:
+        deadline = time.monotonic() + timeout_s
+        while not ready():
+            if not self.running or time.monotonic() > deadline:
+                raise FabtirError(f"{self.name} did not start. The end of {self.log_path}:\n{self.log_tail()}")
+            time.sleep(0.05)
+
+    def ask_to_stop(self) -> None:
+        if self.process is not None and self.running:
+            self.process.send_signal(self.stop_signal)
+
+    def stop(self) -> None:
+        if self.process is None:
+            return
+        self.ask_to_stop()
+        try:
+            self.process.wait(_STOP_WAIT_S)
+        except subprocess.TimeoutExpired:
+            self.kill()
+
+    def kill(self) -> None:
+        if self.process is not None and self.running:
+            kill_tree(psutil.Process(self.process.pid))
+            self.process.wait()
+
+    def log_tail(self, lines: int = 8) -> str:
+        with self.log_path.open("rb") as log:
+            log.seek(max(0, log.seek(0, os.SEEK_END) - 4096))
+            return "\n".join(log.read().decode(errors="replace").splitlines()[-lines:])
+
+    def _end_with_parent(self) -> None:
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(self.stop_signal))
+
+
+def kill_tree(process: psutil.Process) -> None:
+    try:
+        family = [process, *process.children(recursive=True)]
+    except psutil.NoSuchProcess:
+        return
+    for member in family:
+        try:
+            member.kill()
+        except psutil.NoSuchProcess:
+            continue
+
+
+def free_port(host: str = "127.0.0.1", wanted: int = 0) -> int:
+    """`wanted` if it can be bound, else raises OSError; any free port for 0."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    with socket.create_server((host, wanted), family=family) as probe:
+        return int(probe.getsockname()[1])

@@ -1,0 +1,177 @@
+"""Durable consuming: acknowledge after the work, retry passing faults for ever, and set bad input aside."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import re
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Generic, TypeVar
+
+import nats.errors
+from nats.aio.msg import Msg
+from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
+from prometheus_client import Counter
+
+from fabtir.bus.client import Bus, decode, unavailable
+from fabtir.bus.streams import ensure_streams, stream_of
+from fabtir.errors import InputError, UnavailableError
+from fabtir.messages.base import SITE, Message
+from fabtir.messages.dead import DeadLetter
+from fabtir.names import ID_PATTERN
+
+log = logging.getLogger(__name__)
+
+_ACK_WAIT_S = 10.0
+_PULL_S = 2.0
+_MAX_RETRY_DELAY_S = 30.0
+
+_MESSAGES = Counter("fabtir_messages", "Messages taken from a stream", ["consumer", "outcome"])
+
+_Message = TypeVar("_Message", bound=Message)
+Handler = Callable[[list[_Message]], Awaitable[Sequence[Exception | None] | None]]
+
+
+async def consume(
+    bus: Bus, kind: type[_Message], durable: str, handler: Handler[_Message], *, batch: int = 16, subjects: str = ">"
+) -> None:
+    """Until cancelled, feed `handler` what has arrived, up to `batch` at a time, without waiting for more.
+
+    Processes that give the same `durable` share the work. Messages may repeat and come in any order. The handler
+    returns `None` if all went well, or one outcome a message, or raises for the whole batch. `InputError` sends a
+    message to the dead-letter stream; any other error brings it back later. `subjects` filters what follows the KIND.
+    """
+    await _Consumer(bus, kind, durable, handler, batch, f"fabtir.{kind.KIND}.{subjects}").run()
+
+
+class _Consumer(Generic[_Message]):
+    def __init__(
+        self, bus: Bus, kind: type[_Message], durable: str, handler: Handler[_Message], batch: int, subject: str
+    ) -> None:
+        self._bus, self._kind, self._durable, self._handler, self._batch = bus, kind, durable, handler, batch
+        self._stream = stream_of(kind)
+        self._config = ConsumerConfig(
+            durable_name=durable,
+            filter_subject=subject,
+            deliver_policy=DeliverPolicy.ALL,
+            ack_policy=AckPolicy.EXPLICIT,
+            ack_wait=_ACK_WAIT_S,
+            max_deliver=-1,
+            # Messages that wait for a retry count as pending; with a limit they would block all the others.
+            max_ack_pending=-1,
+        )
+        self._last_fault = ""
+
+    async def run(self) -> None:
+        while True:
+            await self._bus.wait_connected()
+            try:
+                await ensure_streams(self._bus)
+                with unavailable(f"consuming as {self._durable}"):
+                    await self._bus.jetstream.add_consumer(self._stream, self._config)
+                    await self._pull()
+            except UnavailableError as error:
+                self._note(error)
+                await asyncio.sleep(0.5)
+
+    async def _pull(self) -> None:
+        # nats-py's fetch() waits to fill its batch, which would add its timeout to every result's latency.
+        client = self._bus.client
+        inbox: asyncio.Queue[Msg] = asyncio.Queue()
+        subscription = await client.subscribe(client.new_inbox(), cb=inbox.put)
+        request = json.dumps({"batch": self._batch, "expires": int(_PULL_S * 1e9)}).encode()
+        try:
+            while True:
+                await client.publish(
+                    f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}", request, subscription.subject
+                )
+                await self._drain(inbox)
+        finally:
+            with contextlib.suppress(nats.errors.Error):
+                await subscription.unsubscribe()
+                while not inbox.empty():
+                    await inbox.get_nowait().nak()
+
+    async def _drain(self, inbox: asyncio.Queue[Msg]) -> None:
+        """Work through one pull request, until it is filled or expires."""
+        owed = self._batch
+        while owed > 0:
+            async with asyncio.timeout(_PULL_S + 3):
+                arrived = [await inbox.get()]
+            await asyncio.sleep(0)  # lets the rest of a burst reach the inbox
+            arrived += [inbox.get_nowait() for _ in range(inbox.qsize())]
+            messages = [raw for raw in arrived if raw.reply]
+            if messages:
+                await self._work(messages)
+            owed -= len(messages)
+            for status in (raw.headers or {} for raw in arrived if not raw.reply):
+                if status.get("Status") != "408":
+                    raise UnavailableError(f"NATS ended the pull: {status.get('Description', status.get('Status'))}")
+                owed = 0
+
+    async def _work(self, messages: list[Msg]) -> None:
+        keeper = asyncio.create_task(_keep_alive(messages))
+        try:
+            readable: list[tuple[Msg, _Message]] = []
+            for raw in messages:
+                try:
+                    raw.data = await self._bus.unpack(raw)
+                    readable.append((raw, decode(self._kind, raw.subject, raw.data)))
+                except (InputError, UnavailableError) as error:
+                    await self._settle(raw, None, error)
+            if readable:
+                outcomes = await self._outcomes([message for _, message in readable])
+                for (raw, message), outcome in zip(readable, outcomes, strict=True):
+                    await self._settle(raw, message, outcome)
+        finally:
+            keeper.cancel()
+
+    async def _outcomes(self, messages: list[_Message]) -> Sequence[Exception | None]:
+        try:
+            return await self._handler(messages) or [None] * len(messages)
+        except Exception as error:
+            if len(messages) == 1 or isinstance(error, UnavailableError | OSError):
+                return [error] * len(messages)
+        # One message may have spoiled the batch, so find out which.
+        return [outcome for message in messages for outcome in await self._outcomes([message])]
+
+    async def _settle(self, raw: Msg, message: _Message | None, error: Exception | None) -> None:
+        if error is None:
+            await raw.ack()
+            outcome = "done"
+        elif isinstance(error, InputError):
+            log.warning("refused a message on %s: %s", raw.subject, error)
+            if self._kind is not DeadLetter:
+                await self._bus.publish(self._dead_letter(raw, message, error))
+            await raw.term()
+            outcome = "dead"
+        else:
+            self._note(error)
+            await raw.nak(delay=min(0.25 * raw.metadata.num_delivered**1.5, _MAX_RETRY_DELAY_S))
+            outcome = "retried"
+        _MESSAGES.labels(self._durable, outcome).inc()
+
+    def _dead_letter(self, raw: Msg, message: _Message | None, error: InputError) -> DeadLetter:
+        owner = raw.subject.removeprefix(f"fabtir.{self._kind.KIND}.").partition(".")[0]
+        return DeadLetter.of(
+            raw.data,
+            stage=self._durable,
+            source=raw.subject,
+            cause=str(error),
+            instrument=owner if owner != SITE and re.fullmatch(ID_PATTERN, owner) else None,
+            scan_id=getattr(message, "scan_id", None),
+        )
+
+    def _note(self, error: Exception) -> None:
+        if str(error) != self._last_fault:
+            expected = isinstance(error, UnavailableError | OSError)
+            log.warning("%s will try again: %s", self._durable, error, exc_info=None if expected else error)
+        self._last_fault = str(error)
+
+
+async def _keep_alive(messages: list[Msg]) -> None:
+    with contextlib.suppress(nats.errors.Error):
+        while True:
+            await asyncio.sleep(_ACK_WAIT_S / 3)
+            for raw in messages:
+                await raw.in_progress()

@@ -1,0 +1,26 @@
+"""Exhaust flow, and the step from a concentration to a mass rate."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from fabtir.tomlfile import Table
+
+GAS_CONSTANT_J_PER_MOL_K = 8.314462618
+
+Basis = Literal["wet", "dry"]
+
+
+class Flow(Table):
+    """A volume flow in standard litres a minute, with the standard that it refers to."""
+
+    slm: float = Field(ge=0, le=1e9)
+    standard_temperature_k: float = Field(default=273.15, ge=250, le=320)
+    standard_pressure_kpa: float = Field(default=101.325, ge=90, le=110)
+    basis: Basis = "wet"
+    relative_uncertainty: float = Field(default=0.05, ge=0, le=1)  # one standard deviation
+
+    @property
+    def mol_per_s(self) -> float:
+        # kPa × L = J
+        return self.slm / 60 * self.standard_pressure_kpa / (GAS_CONSTANT_J_PER_MOL_K * self.standard_temperature_k)

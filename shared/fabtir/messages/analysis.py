@@ -1,0 +1,67 @@
+"""Analysis on request: for looking at a fit, searching the library, and reprocessing."""
+
+from typing import ClassVar, Self
+
+from pydantic import Field
+
+from fabtir.messages.base import Message, Part, Request
+from fabtir.messages.results import Result
+from fabtir.messages.scans import Scan
+from fabtir.names import Id, Name
+
+
+class FitCurves(Part):
+    """Absorbance; the residual is `measured - fitted`."""
+
+    wavenumber_per_cm: list[float]
+    measured: list[float]
+    fitted: list[float]
+    gases: dict[Name, list[float]]
+
+
+class Candidate(Part):
+    """A library gas that would explain some of the residual."""
+
+    gas: Name
+    fit: float
+    probability: float
+    ppm: float
+    modelled: bool
+
+
+class Fit(Message):
+    result: Result
+    curves: FitCurves | None = None
+    candidates: tuple[Candidate, ...] = ()
+
+
+class Analyze(Request[Fit]):
+    """Answered by any analyzer, between live batches. Nothing is stored. The payload is the scan, then its background."""
+
+    KIND: ClassVar[str] = "rpc.analyze"
+
+    scan_bytes: int = Field(gt=0)
+    method_version: Id | None = None  # None: the version of the scan's method that was active at its time
+    curves: bool = False
+    identify: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        scan: Scan,
+        background: Scan | None = None,
+        *,
+        method_version: str | None = None,
+        curves: bool = False,
+        identify: bool = False,
+    ) -> Self:
+        """With no `background`, the analyzer looks for the one that the scan names."""
+        data = scan.encode()
+        payload = data + (background.encode() if background else b"")
+        return cls(
+            scan_bytes=len(data), payload=payload, method_version=method_version, curves=curves, identify=identify
+        )
+
+    def scans(self) -> tuple[Scan, Scan | None]:
+        background = self.payload[self.scan_bytes :]
+        return Scan.decode(self.payload[: self.scan_bytes]), Scan.decode(background) if background else None

@@ -1,0 +1,51 @@
+"""A result: the concentrations in one scan, and the versions that produced them."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from fabtir.flow import Basis
+from fabtir.messages.base import Part
+from fabtir.messages.scans import Acquisition
+from fabtir.names import Id, Name
+
+_MAX_PPM = 1e9  # far past any real value: it only keeps sums finite
+
+
+class GasReading(Part):
+    """Every uncertainty is one standard deviation. A vendor's table gives none, hence `None`."""
+
+    ppm: float = Field(ge=-_MAX_PPM, le=_MAX_PPM)
+    sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
+    detection_limit_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
+    reference_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
+    path_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
+    modelled: bool = False
+    flags: tuple[Name, ...] = ()
+
+
+class Result(Acquisition):
+    """`flags` holds the scan's, the fit's and every gas's. No span calibration has been applied."""
+
+    KIND: ClassVar[str] = "result"
+
+    gases: dict[Name, GasReading]
+    basis: Basis = "wet"
+    engine: Name  # forward, cls or vendor
+    method: Id | None = None
+    method_version: Id | None = None
+    software_version: Name | None = None
+    residual_rms: float | None = None
+    residual_ratio: float | None = None
+    likely_gas: Name | None = None  # the library gas that best explains a poor fit
+    diagnostics: dict[Name, float] = Field(default_factory=dict)
+    archived: bool = False
+
+    @property
+    def subject(self) -> str:
+        # The calibrator follows the checks without reading every sample.
+        return f"fabtir.result.{self.instrument}.{'check' if self.check else 'routine'}"
+
+    @property
+    def dedupe_id(self) -> str:
+        return self.scan_id

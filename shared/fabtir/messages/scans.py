@@ -1,0 +1,117 @@
+"""A scan: one measurement, with all that an analyzer needs to know about it."""
+
+from datetime import timedelta
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import AwareDatetime, Field, model_validator
+
+from fabtir.errors import InputError
+from fabtir.flow import Flow
+from fabtir.messages.base import Message, Part, Request
+from fabtir.names import Id, Name
+from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Optics, Quantity, Spectrum
+
+Purpose = Literal["sample", "purge", "background", "zero", "cts", "span", "spike", "reference"]
+Origin = Literal["measured", "simulated", "replayed", "vendor"]
+
+MAX_INTERVAL = timedelta(days=1)
+
+
+class CheckTag(Part):
+    """Ties a scan to one step of a quality check."""
+
+    id: Id
+    step: Name
+    index: int = Field(ge=0)
+
+
+class Acquisition(Message):
+    """Where, when and why something was measured. A result repeats this from its scan."""
+
+    scan_id: Id  # unique for the instrument, and the same each time the scan is sent
+    instrument: Id
+    point: Id | None = None
+    purpose: Purpose = "sample"  # only samples count toward totals
+    start: AwareDatetime  # the interval that the scan stands for; those of one instrument do not overlap
+    end: AwareDatetime
+    cell: Cell = Cell()
+    flow: Flow | None = None  # None when it is unknown or stale
+    abatement_up: bool | None = None
+    background_id: Id | None = None
+    check: CheckTag | None = None
+    origin: Origin = "measured"
+    source: Name | None = None  # the file that it came from
+    flags: tuple[Name, ...] = ()
+
+    @model_validator(mode="after")
+    def _plausible(self) -> Self:
+        if not timedelta(0) < self.end - self.start <= MAX_INTERVAL:
+            raise ValueError(f"the interval from {self.start} to {self.end} must be positive and at most a day")
+        if self.purpose == "sample" and self.point is None:
+            raise ValueError("a sample must name its point")
+        return self
+
+    def acquisition(self) -> dict[str, Any]:
+        """The fields that carry over to another kind of `Acquisition`."""
+        return {name: getattr(self, name) for name in Acquisition.model_fields if name != "payload"}
+
+
+class Scan(Acquisition):
+    """The payload is the little-endian values; a spectrum's are followed by its float64 axis."""
+
+    KIND: ClassVar[str] = "scan"
+
+    method: Id
+    content: Literal["interferogram"] | Quantity
+    dtype: Literal["<f4", "<f8"]
+    optics: Optics = Optics()
+
+    @classmethod
+    def of(cls, measurement: Measurement, **fields: Any) -> Self:
+        if isinstance(measurement, Interferogram):
+            content, values, axis = "interferogram", measurement.samples, b""
+        else:
+            content, values = measurement.quantity, measurement.values
+            axis = measurement.wavenumber_per_cm.astype("<f8").tobytes()
+        dtype = "<f4" if values.dtype == np.float32 else "<f8"
+        payload = values.astype(dtype, copy=False).tobytes() + axis
+        known = {"content": content, "dtype": dtype, "optics": measurement.optics, "payload": payload}
+        return cls.model_validate(known | fields)
+
+    def measurement(self) -> Measurement:
+        value_bytes = np.dtype(self.dtype).itemsize
+        count, spare = divmod(len(self.payload), value_bytes + (0 if self.content == "interferogram" else 8))
+        if spare or not count:
+            raise InputError(f"the scan is empty or cut short: it holds {len(self.payload)} bytes of samples")
+        values = np.frombuffer(self.payload, self.dtype, count)
+        if self.content == "interferogram":
+            return Interferogram(values, self.optics)
+        return Spectrum(np.frombuffer(self.payload[count * value_bytes :], "<f8"), values, self.content, self.optics)
+
+    @property
+    def dedupe_id(self) -> str:
+        return self.scan_id
+
+    @property
+    def blob_key(self) -> str | None:
+        return self.scan_id if self.purpose == "background" else None
+
+
+class ArchivedScan(Scan):
+    """A scan that an analyzer chose for the archive."""
+
+    KIND: ClassVar[str] = "archive"
+
+    @property
+    def blob_key(self) -> None:
+        return None
+
+
+class GetArchivedScan(Request[Scan]):
+    """Answered by the gateway, for a background that NATS no longer holds."""
+
+    KIND: ClassVar[str] = "rpc.archive"
+
+    of_instrument: Id
+    scan_id: Id
