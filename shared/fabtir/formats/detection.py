@@ -7,7 +7,7 @@ from typing import BinaryIO, Protocol
 import numpy as np
 
 from fabtir.errors import InputError
-from fabtir.formats import gasmet, npy, opus
+from fabtir.formats import gasmet, jcamp, npy, opus
 from fabtir.formats.document import MAX_BYTES, Document
 from fabtir.formats.hints import Hints
 
@@ -19,7 +19,7 @@ class _Format(Protocol):
     def parse(self, data: bytes, hints: Hints) -> Document: ...
 
 
-_FORMATS: tuple[_Format, ...] = (npy, opus, gasmet)
+_FORMATS: tuple[_Format, ...] = (npy, opus, gasmet, jcamp)
 
 
 def read(path: Path | str, hints: Hints | None = None) -> Document:

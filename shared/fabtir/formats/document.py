@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from fabtir.errors import InputError
+from fabtir.formats.hints import Hints
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
+from fabtir.text import decode
 
 MAX_BYTES = 256 * 2**20
 MAX_TEXT_BYTES = 64 * 2**20
-MAX_POINTS = 2**24  # in one spectrum or interferogram, and in all of a compressed text file
+MAX_POINTS = 2**23  # in one spectrum or interferogram, and in all of a compressed text file
 MAX_SPECTRA = 100_000
 
 SAMPLE_BEAM = "sample single beam"
@@ -53,6 +55,14 @@ def with_best_scans(document: Document, stored: Sequence[Spectrum], background: 
     return replace(document, scans=raw, background=background or beam)
 
 
+def with_measurements(document: Document, named: Sequence[tuple[str, Measurement]]) -> Document:
+    """Fill in a file that is a plain list of measurements. The scans are those of the first one's kind."""
+    spectra = [(name, item) for name, item in named if isinstance(item, Spectrum)]
+    raw = [item for _, item in named if isinstance(item, Interferogram)]
+    stored = [item for _, item in spectra if item.quantity == spectra[0][1].quantity]
+    return with_best_scans(replace(document, spectra=by_name(spectra), interferograms=raw), stored, None)
+
+
 def by_name(named: Sequence[tuple[str, Spectrum]]) -> dict[str, Spectrum]:
     """Number the names that repeat, so that no spectrum hides another."""
     spectra: dict[str, Spectrum] = {}
@@ -69,3 +79,9 @@ def check_count(count: float, what: str, limit: int = MAX_POINTS, least: int = 2
     if not least <= count <= limit or count != int(count):
         raise InputError(f"{what} is {count:.15g}; it must be a whole number from {least} to {limit:,}")
     return int(count)
+
+
+def read_text(data: bytes, hints: Hints) -> str:
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; split it")
+    return decode(data, hints.encoding)
