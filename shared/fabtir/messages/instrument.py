@@ -1,0 +1,122 @@
+"""An instrument's heartbeat, and the commands that its acquirer answers."""
+
+from typing import ClassVar, Literal, Self
+
+from pydantic import AwareDatetime, Field, model_validator
+
+from fabtir.messages.base import Message, Part, Request
+from fabtir.names import Id, Name, Text
+from fabtir.site.faults import Fault, FaultKind
+from fabtir.spectroscopy.data import Cell
+
+State = Literal["starting", "purging", "sampling", "background", "checking", "paused", "fault", "stopped"]
+Progress = Literal["queued", "running", "done", "failed"]
+
+
+class Heartbeat(Message):
+    """Broadcast every few seconds. The figures are those of the latest scan; `None` where it gives none."""
+
+    KIND: ClassVar[str] = "heartbeat"
+
+    instrument: Id
+    at: AwareDatetime  # by the instrument's clock
+    boot_id: Id  # new at each start of the acquirer
+    state: State
+    driver: Name = ""
+    simulated: bool = False
+    has_valves: bool = False  # without them it takes no backgrounds and runs no checks
+    point: Id | None = None
+    check_id: Id | None = None  # the check that is running
+    last_scan_at: AwareDatetime | None = None
+    peak_signal: float | None = None  # the centre burst's height, in the detector's unit
+    centre_burst: int | None = None  # its sample number
+    noise: float | None = None  # one standard deviation, in the same unit as the peak
+    cell_id: Id | None = None
+    cell: Cell = Cell()
+    stale_signals: tuple[Name, ...] = ()  # plant signals that could not be read
+    scans_acquired: int = Field(default=0, ge=0)  # since this boot, backgrounds and a vendor's rows included
+    spool_depth: int = Field(default=0, ge=0)  # messages waiting for NATS
+    spool_bytes: int = Field(default=0, ge=0)
+    spool_full: bool = False  # dropping now
+    dropped: int = Field(default=0, ge=0)  # scans lost to a full spool or disk; kept across restarts
+    last_error: Text | None = None  # cleared by the next good scan
+    faults: tuple[FaultKind, ...] = ()  # simulated faults in force
+
+
+class Accepted(Message):
+    """Sent at once; the sequence acts when the scan under way ends."""
+
+    state: State
+    progress: Progress | None = None  # of the check that was asked for
+    detail: Text = ""
+
+
+class Command(Request[Accepted]):
+    """Refused with `InputError` if it names what the instrument lacks, or `ConflictError` if it cannot be done now."""
+
+    instrument: Id
+
+
+class Pause(Command):
+    """Stop measuring, fail any check under way or queued, and put the valves in their safe state."""
+
+    KIND: ClassVar[str] = "rpc.instrument-pause"
+
+
+class Resume(Command):
+    KIND: ClassVar[str] = "rpc.instrument-resume"
+
+
+class TakeBackground(Command):
+    KIND: ClassVar[str] = "rpc.instrument-background"
+
+
+class CheckStep(Part):
+    """Set the valves, wait for the purge, and take scans tagged `CheckTag(check id, label, 0..scans-1)`.
+
+    At the `cell`, the cylinder's gas (with none: zero gas) replaces the sample. At the `probe`, the point's exhaust is
+    drawn, and the cylinder's gas, if any, makes up `flow_slm` of the sample flow: all of it floods the probe.
+    """
+
+    label: Name = Field(min_length=1)
+    purpose: Literal["zero", "cts", "span", "spike", "reference"]
+    cylinder: Id | None = None
+    inlet: Literal["cell", "probe"] = "cell"
+    point: Id | None = None  # for the probe; None: the instrument's first point
+    flow_slm: float | None = Field(default=None, gt=0)  # for the probe; None: the instrument's spike_flow_slm
+    cell: Id | None = None  # None: the instrument's first cell
+    scans: int = Field(default=1, ge=1, le=1000)
+    purge: bool = True  # False: scan from the moment that the valves move, to time the response
+    purge_volumes: float | None = Field(default=None, ge=0, le=1000)  # None: the instrument's, and at least 10
+
+
+class RunCheck(Command):
+    """Checks run one at a time, in order. Asking again with the same id only reports that check's progress.
+
+    A fault or a pause fails the check. Ids are forgotten at a restart, so after one, ask with a new id.
+    """
+
+    KIND: ClassVar[str] = "rpc.instrument-check"
+
+    check_id: Id
+    steps: tuple[CheckStep, ...] = Field(min_length=1, max_length=100)
+
+    @model_validator(mode="after")
+    def _distinct_labels(self) -> Self:
+        if len({step.label for step in self.steps}) < len(self.steps):
+            raise ValueError("each step must have a label of its own")
+        return self
+
+
+class SetFault(Command):
+    """Simulated instruments only. Replaces any fault of the same kind; with no `start`, it begins now."""
+
+    KIND: ClassVar[str] = "rpc.instrument-set-fault"
+
+    fault: Fault
+
+
+class ClearFault(Command):
+    KIND: ClassVar[str] = "rpc.instrument-clear-fault"
+
+    kind: FaultKind | None = None  # None: all
