@@ -137,14 +137,14 @@ async def test_everything_resumes_after_nats_is_killed(bus, nats_server):
 
     await bus.publish(scan("before"))
     nats_server.child.kill()
-    async with Bus(bus.settings, "late") as late:
-        async with running(consume(late, Scan, "worker", collector(scans)), late.watch(Catalog, note)):
-            await eventually(lambda: not bus.connected)
-            with pytest.raises(UnavailableError):
-                await bus.publish(scan("during"))
-            nats_server.child.start()
-            await asyncio.wait_for(bus.wait_connected(), 60)
-            await bus.publish(scan("after"))
-            await eventually(lambda: len(scans) == 2)
-            await eventually(heard)
+    late = Bus(bus.settings, "late")
+    async with late, running(consume(late, Scan, "worker", collector(scans)), late.watch(Catalog, note)):
+        await eventually(lambda: not bus.connected)
+        with pytest.raises(UnavailableError):
+            await bus.publish(scan("during"))
+        nats_server.child.start()
+        await asyncio.wait_for(bus.wait_connected(), 60)
+        await bus.publish(scan("after"))
+        await eventually(lambda: len(scans) == 2)
+        await eventually(heard)
     assert [s.scan_id for s in scans] == ["before", "after"]

@@ -36,7 +36,7 @@ class Fit(Message):
 
 
 class Analyze(Request[Fit]):
-    """Answered by any analyzer, between live batches. Nothing is stored. The payload is the scan, then its background."""
+    """Answered by any analyzer, which stores nothing. The payload is the scan, then its background."""
 
     KIND: ClassVar[str] = "rpc.analyze"
 

@@ -121,6 +121,6 @@ def _shared_places(site: Site) -> Iterator[str]:
         other = first.setdefault((point.tool, point.abatement, point.side, point.stack), point.id)
         if other != point.id:
             yield (
-                f"point[{number}].id = {point.id!r}: at the same place as {other!r}, so its gas would be counted twice; "
+                f"point[{number}].id = {point.id!r}: at the same place as {other!r}, so its gas would count twice; "
                 "give each duct its own tool, abatement unit or stack"
             )

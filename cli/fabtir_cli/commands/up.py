@@ -1,0 +1,38 @@
+"""`fabtir up`: the embedded stack for a real site."""
+
+import argparse
+from pathlib import Path
+
+from fabtir.errors import InputError
+from fabtir.site import load_site
+from fabtir_acquirer.service import check_site
+from fabtir_cli.embedded.stack import Stack, claim
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("site", type=Path, metavar="SITE.toml", help="`fabtir init` writes one")
+    parser.add_argument("--port", type=int, help="the gateway's port (default: the site file's, or a free one)")
+    parser.add_argument("--data-dir", type=Path, help="where everything is stored (default: the site file's)")
+
+
+def run(args: argparse.Namespace) -> None:
+    site = load_site(args.site)
+    if not site.instruments:
+        raise InputError(f"{args.site}: there is no [[instrument]]; `fabtir init` writes an example")
+    check_site(site)
+    data_dir = args.data_dir or site.resolve(site.server.data_dir)
+    with claim(data_dir), Stack(site, data_dir, port=args.port) as stack:
+        stack.run(lambda: announce(stack, f"fabtir is running {site.name}."))
+
+
+def announce(stack: Stack, headline: str) -> None:
+    print(
+        f"{headline}\n\n"
+        f"  Console    {stack.url}/\n"
+        f"  API        {stack.url}/openapi.json\n"
+        f"  Admin key  {stack.admin_key}\n"
+        f"  Data       {stack.data_dir}\n"
+        f"  Logs       {stack.logs}\n\n"
+        "Ctrl-C stops it.",
+        flush=True,
+    )

@@ -1,0 +1,58 @@
+"""What an embedded stack writes down about itself, for other commands and for its own next start."""
+
+import os
+from pathlib import Path
+from typing import Self
+
+import psutil
+from pydantic import BaseModel, ValidationError
+
+SITE_DIR = Path("fabtir-data")
+DEMO_DIR = Path("fabtir-demo")
+
+_FILE = "stack.json"
+
+
+class ProcessId(BaseModel):
+    """Process ids are reused; with the start time, one names a single process."""
+
+    pid: int
+    started: float
+
+    @classmethod
+    def of(cls, pid: int) -> Self:
+        return cls(pid=pid, started=psutil.Process(pid).create_time())
+
+    def find(self) -> psutil.Process | None:
+        try:
+            process = psutil.Process(self.pid)
+            same = abs(process.create_time() - self.started) < 1 and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.Error:
+            return None
+        return process if same else None
+
+
+class State(BaseModel):
+    url: str
+    environment: dict[str, str]  # the services' FABTIR_* variables, secrets included
+    supervisor: ProcessId
+    children: dict[str, ProcessId]
+
+    @classmethod
+    def read(cls, data_dir: Path) -> Self | None:
+        try:
+            return cls.model_validate_json((data_dir / _FILE).read_bytes())
+        except (OSError, ValidationError):
+            return None
+
+    def write(self, data_dir: Path) -> None:
+        write_secret(data_dir / _FILE, self.model_dump_json(indent=2))
+
+
+def write_secret(path: Path, text: str) -> None:
+    """Replace the file in one step, readable by its owner alone."""
+    draft = path.with_name(path.name + ".new")
+    draft.unlink(missing_ok=True)
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
+        file.write(text)
+    draft.replace(path)

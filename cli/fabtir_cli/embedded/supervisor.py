@@ -1,0 +1,81 @@
+"""Keeps children running, and passes their warnings on to the terminal."""
+
+import contextlib
+import json
+import shutil
+import sys
+import time
+from dataclasses import dataclass
+
+from fabtir_cli.embedded.child import Child
+
+_MAX_LOG_BYTES = 20 * 2**20
+_MAX_RESTART_DELAY_S = 30.0
+_SETTLED_S = 10.0
+
+
+@dataclass
+class Watched:
+    child: Child
+    log_offset: int = 0
+    started_at: float = 0.0
+    restart_at: float | None = None
+    delay_s: float = 0.0
+
+    def start(self) -> None:
+        log = self.child.log_path
+        self.log_offset = log.stat().st_size if log.exists() else 0
+        self.started_at, self.restart_at = time.monotonic(), None
+        self.child.start()
+
+    def tend(self) -> bool:
+        """Call this often. True if the child was started again."""
+        with contextlib.suppress(OSError):  # a full disk must not end the supervision
+            self._follow_log()
+        if self.child.running or self.child.process is None:
+            return False
+        now = time.monotonic()
+        if self.restart_at is None:
+            # One that keeps dying is tried ever more slowly.
+            settled = now - self.started_at > _SETTLED_S
+            self.delay_s = 0.25 if settled else min(2 * self.delay_s + 0.25, _MAX_RESTART_DELAY_S)
+            self.restart_at = now + self.delay_s
+            status = self.child.process.returncode
+            _say(self.child.name, f"ended with status {status}; starting it again (log: {self.child.log_path})")
+        if now < self.restart_at:
+            return False
+        try:
+            self.start()
+        except OSError as error:
+            _say(self.child.name, f"cannot be started: {error}")
+        return self.child.running
+
+    def _follow_log(self) -> None:
+        path = self.child.log_path
+        with path.open("rb") as log:
+            log.seek(self.log_offset)
+            fresh, end, _ = log.read(2**20).rpartition(b"\n")
+        self.log_offset += len(fresh) + len(end)
+        for line in fresh.decode(errors="replace").splitlines():
+            if warning := _warning(line):
+                _say(self.child.name, warning)
+        if self.log_offset > _MAX_LOG_BYTES:
+            # The child holds the file open, so it is copied and emptied rather than renamed.
+            shutil.copyfile(path, path.with_suffix(".log.1"))
+            path.write_bytes(b"")
+            self.log_offset = 0
+
+
+def _warning(line: str) -> str | None:
+    if line.startswith("fabtir: "):
+        return line.removeprefix("fabtir: ")
+    try:
+        entry = json.loads(line)
+        return str(entry["message"]) if entry["level"] in {"WARNING", "ERROR", "CRITICAL"} else None
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def _say(name: str, text: str) -> None:
+    with contextlib.suppress(OSError):  # the terminal may be gone
+        print(f"{name}: {''.join(c if c.isprintable() else ' ' for c in text)}", file=sys.stderr, flush=True)
