@@ -1,0 +1,105 @@
+"""What the header of a spectrum file says about it as a reference, and which gas a header or a file name names."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, get_args
+
+from fabtir.formats import Document
+from fabtir.formats.lblrtm import KPA_PER_TORR
+from fabtir.gases import GASES, find_gas
+from fabtir.library.reference import valid_cas
+from fabtir.spectroscopy.data import Apodization, Spectrum
+from fabtir.spectroscopy.lines import ATMOSPHERE_KPA
+
+# The absorbance of 1 ppm over 1 m at the header's own temperature and pressure.
+_NIST_UNIT = "(micromol/mol)-1m-1(base10)"
+_KPA = {"kpa": 1, "pa": 1e-3, "hpa": 0.1, "mbar": 0.1, "bar": 100, "atm": ATMOSPHERE_KPA}
+_KPA |= {"torr": KPA_PER_TORR, "mmhg": KPA_PER_TORR}
+_METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3}
+_NIST_APODIZATIONS: dict[str, Apodization] = {
+    "3termblackmannharris": "blackman-harris",
+    "3termblackmanharris": "blackman-harris",
+    "4termblackmanharris": "blackman-harris-4",
+}
+
+
+def gas_in_header(names: Iterable[str]) -> str | None:
+    """The first of a header's names that is a listed gas."""
+    return next((gas.name for name in names if (gas := find_gas(name))), None)
+
+
+def gas_in_file_name(name: str) -> str | None:
+    """The one listed gas that a name such as `SF6_25T.TXT` or `Sulfur hexafluoride 0.5.jdx` holds."""
+    stem = re.split(r"[/\\]", name)[-1][:200].rsplit(".", 1)[0]
+    words = [word for word in re.split(r"[\s_.()-]+", stem) if word]
+    found, first = set(), 0
+    while first < len(words):
+        for last in range(min(len(words), first + 6), first, -1):
+            phrase = "".join(words[first:last])
+            gas = find_gas(phrase)
+            # "no", "co" and "cos" are words too; capitals or a name of their own set them apart.
+            if gas and (not phrase.isalpha() or len(phrase) > 3 or phrase != phrase.lower() or phrase == stem):
+                found.add(gas.name)
+                first = last - 1
+                break
+        first += 1
+    return found.pop() if len(found) == 1 else None
+
+
+def gas_of_hitran_id(molecule: int) -> str | None:
+    return next((gas.name for gas in GASES if gas.hitran_id == molecule), None)
+
+
+def is_nist_quantitative(document: Document) -> bool:
+    return "".join(document.metadata.get("YUNITS", "").lower().split()) == _NIST_UNIT
+
+
+def header_values(document: Document, spectrum: Spectrum, notes: list[str]) -> dict[str, Any]:
+    """Keyword arguments for `Metadata`, not yet checked for plausibility. Corrections are added to `notes`."""
+    header, cell, optics = document.metadata, document.cell, spectrum.optics
+    cas = header.get("CASREGISTRYNO", "").strip()
+    names = [cas, *(header.get(key, "") for key in ("CASNAME", "TITLE", "MOLFORM"))]
+    resolution = _number(header.get("RESOLUTION", ""), {"": 1, "cm-1": 1, "1/cm": 1})
+    values = {
+        "gas": gas_in_header(names[:1] if valid_cas(cas) else names),
+        "cas": cas if valid_cas(cas) else None,
+        "temperature_k": _temperature_k(header.get("TEMPERATURE", "")) or cell.temperature_k,
+        "pressure_kpa": _number(header.get("PRESSURE", ""), _KPA) or cell.pressure_kpa,
+        "path_m": _number(header.get("PATHLENGTH", ""), _METRES) or cell.path_m,
+        "resolution_per_cm": 1 / optics.max_opd_cm if optics.max_opd_cm else resolution,
+        "apodization": optics.apodization or _apodization(header.get("DATAPROCESSING", "")),
+        "source": " ".join(header.get("ORIGIN", "").split()) or None,
+        "unit": spectrum.quantity if spectrum.quantity in ("absorbance", "transmittance") else None,
+    }
+    if is_nist_quantitative(document):
+        values |= _nist_values(header, values["pressure_kpa"], notes)
+    elif "$NISTSOURCE" in header:
+        notes.append("this NIST WebBook spectrum is not from the quantitative set; do not calibrate with it")
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _nist_values(header: Mapping[str, str], pressure_kpa: Any, notes: list[str]) -> dict[str, Any]:
+    values: dict[str, Any] = {"unit": "absorbance", "concentration_ppm": 1.0, "path_m": 1.0}
+    if pressure_kpa is not None and abs(pressure_kpa * 1e3 - ATMOSPHERE_KPA) < 0.1:
+        notes.append("the header's pressure, 101.3 Pa, is a known misprint for kPa; 1 atm is used")
+        pressure_kpa = ATMOSPHERE_KPA
+    if percent := re.match(r"\s*(\d+\.?\d*)\s*%", header.get("$UNCERTAINTYINY", "")):
+        values["relative_uncertainty"] = float(percent[1]) / 200  # NIST's figure is two standard deviations
+    return values | {"pressure_kpa": pressure_kpa}
+
+
+def _number(text: str, units: Mapping[str, float]) -> float | None:
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(.*)", text.strip().lower()[:80])
+    factor = match and units.get(match[2].replace(" ", ""))
+    return float(match[1]) * factor if match and factor else None
+
+
+def _temperature_k(text: str) -> float | None:
+    match = re.fullmatch(r"(-?\d+\.?\d*) ?(?:°|deg\.? ?)?([ck])", text.strip().lower()[:80])
+    return float(match[1]) + (273.15 if match[2] == "c" else 0) if match else None
+
+
+def _apodization(text: str) -> str | None:
+    squeezed = re.sub(r"[^a-z0-9]", "", text.lower())
+    names = _NIST_APODIZATIONS | {name.replace("-", ""): name for name in reversed(get_args(Apodization))}
+    return next((name for key, name in names.items() if key in squeezed), None)
