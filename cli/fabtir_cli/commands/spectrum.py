@@ -1,0 +1,109 @@
+"""`fabtir spectrum`: a file's spectrum, as stored or computed from its interferograms."""
+
+import argparse
+import csv
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from fabtir import tomlfile
+from fabtir.errors import InputError
+from fabtir.formats import Document, read
+from fabtir.methods.definition import InstrumentTable
+from fabtir.spectroscopy import transform
+from fabtir.spectroscopy.data import Apodization, Interferogram, Optics, Spectrum
+from fabtir_cli.hints import add_hint_arguments, hints_from
+from fabtir_cli.output import print_table
+
+_SETTINGS = ("sample_spacing_cm", "max_opd_cm", "apodization", "phase", "zero_fill")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--format", choices=["table", "csv"], default="table")
+    parser.add_argument("--index", type=int, default=0, help="which scan of a file that holds several, from 0")
+    parser.add_argument(
+        "--from-interferogram",
+        action="store_true",
+        help="compute absorbance from the interferograms; with no background, the single beam",
+    )
+    group = parser.add_argument_group("with --from-interferogram, in place of the file's own")
+    group.add_argument("--background", type=Path, metavar="FILE")
+    group.add_argument("--sample-spacing-cm", type=float, metavar="CM")
+    group.add_argument("--max-opd-cm", type=float, metavar="CM")
+    group.add_argument("--apodization", choices=get_args(Apodization))
+    group.add_argument("--phase", choices=["mertz", "power"])
+    group.add_argument("--zero-fill", type=int, metavar="FACTOR")
+    add_hint_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    given = [key for key in (*_SETTINGS, "background") if getattr(args, key) is not None]
+    if given and not args.from_interferogram:
+        raise InputError(f"--{given[0].replace('_', '-')} applies only with --from-interferogram")
+    document = read(args.file, hints_from(args))
+    background = read(args.background, hints_from(args)) if args.background else None
+    try:
+        found = _computed(args, document, background) if args.from_interferogram else _stored(document, args.index)
+    except InputError as error:
+        raise InputError(f"{args.file}: {error}") from error
+    if isinstance(found, Spectrum):
+        header = ["wavenumber_per_cm", "value" if found.quantity == "other" else found.quantity]
+        rows = zip(found.wavenumber_per_cm.tolist(), found.values.tolist(), strict=True)
+    else:
+        header, rows = ["point", "signal"], zip(range(found.samples.size), found.samples.tolist(), strict=True)
+    if args.format == "table":
+        print_table(header, rows)
+    else:
+        csv.writer(sys.stdout, lineterminator="\n").writerows([header, *((f"{x:.12g}", f"{y:.9g}") for x, y in rows)])
+
+
+def _stored(document: Document, index: int) -> Spectrum | Interferogram:
+    spectra = list(document.spectra.values())
+    return spectra[_checked(index, len(spectra))] if spectra else _interferogram(document, index)
+
+
+def _computed(args: argparse.Namespace, document: Document, other: Document | None) -> Spectrum:
+    settings = {key: getattr(args, key) for key in _SETTINGS}
+    stated = tomlfile.validate(InstrumentTable, settings, "the command line").optics
+    sample = _with(_interferogram(document, args.index), stated)
+    if sample.optics.sample_spacing_cm is None:
+        raise InputError("the file does not give its sample spacing; specify --sample-spacing-cm")
+    background = document.background if other is None else other.background or _interferogram(other, 0)
+    if isinstance(background, Interferogram) and document.interferograms:
+        spectrum = transform.absorbance(sample, _with(background, stated))
+    elif other is not None:
+        raise InputError(f"the background {args.background} holds no interferogram")
+    else:
+        print(f"fabtir: {args.file} holds no pair of interferograms, so this is a single beam", file=sys.stderr)
+        spectrum = transform.single_beam(sample)
+    return spectrum if document.spectrum is None else _within(spectrum, document.spectrum)
+
+
+def _interferogram(document: Document, index: int) -> Interferogram:
+    if document.interferograms:
+        return document.interferograms[_checked(index, len(document.interferograms))]
+    if isinstance(document.background, Interferogram):
+        return document.background
+    raise InputError("the file holds no interferogram")
+
+
+def _with(interferogram: Interferogram, stated: Optics) -> Interferogram:
+    return replace(interferogram, optics=transform.complete(stated, interferogram.optics))
+
+
+def _within(spectrum: Spectrum, stored: Spectrum) -> Spectrum:
+    """Cut to the range that the file's own settings keep."""
+    axis = spectrum.wavenumber_per_cm
+    half_step = (axis[1] - axis[0]) / 2
+    first, last = np.searchsorted(axis, stored.wavenumber_per_cm[[0, -1]] + [-half_step, half_step])
+    return replace(spectrum, wavenumber_per_cm=axis[first:last], values=spectrum.values[first:last])
+
+
+def _checked(index: int, count: int) -> int:
+    if not 0 <= index < count:
+        raise InputError(f"--index {index} is out of range; the file holds {count}, numbered from 0")
+    return index

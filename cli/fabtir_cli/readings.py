@@ -1,0 +1,118 @@
+"""Prints the results of `fabtir analyze` one by one, so that memory does not grow with their number."""
+
+import csv
+import json
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from fabtir.analysis import Analysis
+from fabtir.methods import Method
+
+_NUMBERS = ("ppm", "sigma_ppm", "detection_limit_ppm", "reference_sigma_ppm", "path_sigma_ppm")
+_LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "modulation_loss")
+
+
+@dataclass(frozen=True)
+class Reading:
+    file: str
+    position: int
+    analysis: Analysis
+
+
+class _Writer:
+    def __init__(self, method: Method, files: Sequence[Path]) -> None:
+        self._method, self._modelled = method, set(method.modelled_gases)
+        self._file_width = max(len("file"), *(len(str(path)) for path in files))
+        self._started = False
+
+    def write(self, reading: Reading) -> None:
+        if not self._started:
+            self._header(reading.analysis)
+            self._started = True
+        self._row(reading)
+
+    def _header(self, first: Analysis) -> None:
+        """Nothing, unless the format has a header."""
+
+    def _row(self, reading: Reading) -> None:
+        raise NotImplementedError
+
+
+class _Json(_Writer):
+    def _row(self, reading: Reading) -> None:
+        analysis = reading.analysis
+        line = {
+            "file": reading.file,
+            "index": reading.position,
+            "gases": {name: asdict(gas) | {"modelled": name in self._modelled} for name, gas in analysis.gases.items()},
+            "flags": analysis.flags,
+            "residual_rms": analysis.residual_rms,
+            "residual_ratio": analysis.residual_ratio,
+            "basis": analysis.basis,
+            "engine": analysis.engine,
+            "method": self._method.name,
+            "method_version": self._method.version,
+            "diagnostics": analysis.diagnostics,
+        }
+        print(json.dumps(line))
+
+
+class _Csv(_Writer):
+    def _header(self, first: Analysis) -> None:
+        gases = [f"{name}_{key}" for name in first.gases for key in (*_NUMBERS, "flags")]
+        rest = ["flags", "residual_rms", "residual_ratio", "basis", "modelled", *_line_shape(first)]
+        self._write(["file", "index", *gases, *rest])
+
+    def _row(self, reading: Reading) -> None:
+        analysis = reading.analysis
+        row: list[object] = [reading.file, reading.position]
+        for gas in analysis.gases.values():
+            row += [*(getattr(gas, key) for key in _NUMBERS), " ".join(gas.flags)]
+        row += [" ".join(analysis.flags), analysis.residual_rms, analysis.residual_ratio, analysis.basis]
+        self._write([*row, " ".join(self._method.modelled_gases), *_line_shape(analysis).values()])
+
+    @staticmethod
+    def _write(row: Sequence[object]) -> None:
+        # A spreadsheet would run a name that starts like a formula.
+        cells = [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
+        csv.writer(sys.stdout, lineterminator="\n").writerow(cells)
+
+
+class _Table(_Writer):
+    def _header(self, first: Analysis) -> None:
+        unit = "ppm" if first.basis == "wet" else "ppm dry"
+        gases = [f"{name} {unit}{' (modelled)' if name in self._modelled else ''}" for name in first.gases]
+        titles = [*gases, "residual/noise", *_line_shape(first)]
+        self._widths = [max(len(title), 20 if title in gases else 0) for title in titles]
+        self._line("file", "index", titles, "flags")
+
+    def _row(self, reading: Reading) -> None:
+        analysis = reading.analysis
+        cells = [with_uncertainty(gas.ppm, gas.sigma_ppm) for gas in analysis.gases.values()]
+        cells += [f"{analysis.residual_ratio:.1f}", *(f"{value:.4g}" for value in _line_shape(analysis).values())]
+        flags = []
+        for flag in analysis.flags:
+            named = ", ".join(name for name, gas in analysis.gases.items() if flag in gas.flags)
+            flags.append(f"{flag} ({named})" if named else flag)
+        self._line(reading.file, str(reading.position), cells, ", ".join(flags))
+
+    def _line(self, file: str, index: str, cells: Sequence[str], flags: str) -> None:
+        middle = (cell.rjust(width) for cell, width in zip(cells, self._widths, strict=True))
+        line = "  ".join([file.ljust(self._file_width), index.rjust(5), *middle, flags]).rstrip()
+        print("".join(c if c.isprintable() else " " for c in line))
+
+
+WRITERS: dict[str, type[_Writer]] = {"table": _Table, "csv": _Csv, "json": _Json}
+
+
+def with_uncertainty(value: float, sigma: float) -> str:
+    """Such as `12.34 ± 0.15`: the uncertainty to two digits, and the value to match."""
+    places = min(max(1 - math.floor(math.log10(sigma)), 0), 9) if sigma > 0 else 6
+    return f"{value:.{places}f} ± {sigma:.{places}f}"
+
+
+def _line_shape(analysis: Analysis) -> dict[str, float]:
+    return {key: analysis.diagnostics[key] for key in _LINE_SHAPE if key in analysis.diagnostics}

@@ -1,0 +1,7 @@
+"""Scans in, concentrations out. See docs/mathematics.md."""
+
+from fabtir.analysis.analyzer import Analyzer, Background
+from fabtir.analysis.verdict import FLAGS
+from fabtir.spectroscopy.outcome import Analysis, Concentration, Curves
+
+__all__ = ["FLAGS", "Analysis", "Analyzer", "Background", "Concentration", "Curves"]

@@ -1,0 +1,98 @@
+"""From an engine's fit to a result: uncertainties, detection limits and flags."""
+
+import math
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from fabtir.methods import Method
+from fabtir.spectroscopy import noise
+from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.observation import Fit, Observation
+from fabtir.spectroscopy.outcome import Analysis, Concentration
+
+FLAGS = {
+    "residual": "the fit leaves more than noise: a gas is missing, or a reference or the line shape is off",
+    "no_convergence": "the fit did not settle, so its concentrations are not to be trusted",
+    "saturated": "the gas has no unsaturated signal left; use a shorter cell or a weaker band",
+    "reference_range": "the cell's temperature or pressure is outside the range of the gas's references",
+    "low_light": "little light reaches the detector; check the source, the windows and the mirrors",
+    "clipped": "the interferogram or its background is clipped; lower the gain",
+}
+"""Every flag, with its meaning."""
+
+DETECTION_SIGMAS = 3.0
+_MAX_SIGMA_PPM = 1e6
+_MAX_OVER_DARK_NOISE = 2.0
+_MIN_NOISE = 3e-7  # of the light: the rounding of single precision
+_MAX_NOISE = 0.02  # of the light
+_SHADED = 0.05  # of a gas's response in an empty cell
+_BLACK = 1e-3
+_LN10 = math.log(10)
+
+
+def judge(
+    method: Method, engine: str, seen: Observation, fit: Fit, temperature_k: float, pressure_kpa: float
+) -> Analysis:
+    settings = method.definition.analysis
+    light = seen.reference * fit.baseline
+    points = max(float(fit.used.sum()), 1.0)
+    mean_light = math.sqrt(float(light @ light) / light.size) + 1e-100
+    # Turns noise in the signal into absorbance in a clear part of the spectrum.
+    to_absorbance = math.sqrt(1 + seen.background_variance * float(np.mean(fit.baseline)) ** 2) / (mean_light * _LN10)
+    if settings.noise_rms is None:
+        level = min(noise.estimate(seen, fit.residual, fit.used), _MAX_OVER_DARK_NOISE * (seen.dark_noise or math.inf))
+    else:
+        level = settings.noise_rms / to_absorbance
+    level = max(level, _MIN_NOISE * mean_light)
+    residual = math.sqrt(float(fit.residual @ fit.residual) / points)
+    share_of_light = float(light @ seen.reference) / float(seen.reference @ seen.reference)
+    raised = {
+        "residual": residual > settings.residual_limit * level
+        and _misfit(seen, fit, level, settings.model_tolerance) > settings.residual_limit,
+        "no_convergence": not fit.converged,
+        "low_light": share_of_light < settings.min_light or level > _MAX_NOISE * mean_light,
+        "clipped": seen.clipped,
+    }
+    gases = _concentrations(method, fit, temperature_k, pressure_kpa)
+    of_gases = {flag for gas in gases.values() for flag in gas.flags}
+    diagnostics = seen.diagnostics | {
+        "stretch_ppm": fit.stretch * 1e6,
+        "shift_per_cm": fit.shift_per_cm,
+        "noise_rms": level * to_absorbance,
+        "light": share_of_light,
+    }
+    flags = tuple(flag for flag in FLAGS if raised.get(flag) or flag in of_gases)
+    return Analysis(gases, flags, engine, residual * to_absorbance, residual / level, diagnostics=diagnostics)
+
+
+def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> float:
+    """Rms of the residual over what noise and an imperfect reference explain: no reference is exact."""
+    reach = round(2 / (seen.shape.max_opd_cm * seen.layout.bands[0].points.step_per_cm))
+    absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
+    allowed = level**2 + np.square(tolerance * absorbed * seen.reference * fit.baseline)
+    return math.sqrt(float(np.sum(np.square(fit.residual) / allowed)) / max(float(fit.used.sum()), 1.0))
+
+
+def _concentrations(method: Method, fit: Fit, temperature_k: float, pressure_kpa: float) -> dict[str, Concentration]:
+    sigmas = np.sqrt(np.clip(fit.covariance.diagonal(), 0, _MAX_SIGMA_PPM**2)).tolist()
+    rows = zip(method.absorbers.items(), fit.ppm.tolist(), sigmas, fit.sensitivity.tolist(), strict=True)
+    gases = {}
+    for (name, absorber), ppm, sigma, sensitivity in rows:
+        flags = []
+        if sensitivity < _BLACK or (sensitivity < _SHADED and sigma > 0.02 * abs(ppm)):
+            flags.append("saturated")
+        if sensitivity == 0:
+            sigma = _MAX_SIGMA_PPM
+        (cold, hot), (thin, dense) = absorber.temperature_range_k, absorber.pressure_range_kpa
+        if not (cold <= temperature_k <= hot and thin <= pressure_kpa <= dense):
+            flags.append("reference_range")
+        gases[name] = Concentration(
+            ppm,
+            sigma,
+            DETECTION_SIGMAS * sigma,
+            abs(ppm) * absorber.relative_uncertainty,
+            abs(ppm) * method.definition.cell.path_uncertainty,
+            tuple(flags),
+        )
+    return gases

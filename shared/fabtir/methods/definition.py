@@ -1,0 +1,122 @@
+"""The keys of a method file."""
+
+from itertools import combinations, pairwise
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from fabtir.gases import same_gas
+from fabtir.library.reference import Unit
+from fabtir.spectroscopy.data import Apodization, Optics
+from fabtir.spectroscopy.observation import AxisFit
+from fabtir.tomlfile import Table
+
+Engine = Literal["forward", "cls"]
+
+MAX_GASES = 100
+MAX_REGIONS = 50
+PATH_RANGE_M = (1e-5, 1e4)
+TEMPERATURE_RANGE_K = (150.0, 1500.0)
+PRESSURE_RANGE_KPA = (0.01, 2000.0)
+
+_PRINTABLE = r"^[^\x00-\x1f\x7f]*$"
+_Name = Annotated[str, Field(min_length=1, max_length=100, pattern=_PRINTABLE)]
+_Ppm = Annotated[float, Field(ge=0, le=1e6)]
+_Wavenumber = Annotated[float, Field(gt=0, le=20000)]
+
+
+class InstrumentTable(Table):
+    """The keys that `Optics` has too apply where a scan brings none."""
+
+    sample_spacing_cm: float | None = Field(None, ge=1e-6, le=1e-2)
+    max_opd_cm: float | None = Field(None, ge=0.005, le=100)
+    apodization: Apodization | None = None
+    phase: Literal["mertz", "power"] | None = None
+    phase_opd_cm: float | None = Field(None, gt=0, le=100)
+    zero_fill: Literal[1, 2, 4, 8, 16] | None = None
+    sweeps: Literal[1, 2] | None = None
+    nonlinearity: tuple[float, float] | None = None
+    full_scale: float | None = Field(None, gt=0)
+    field_of_view_mrad: float = Field(0.0, ge=0, le=150)
+    modulation_loss: float = Field(0.0, ge=-0.5, le=1)
+    stretch_ppm: float = Field(0.0, ge=-1500, le=1500)
+
+    @property
+    def optics(self) -> Optics:
+        return Optics(**self.model_dump(exclude={"field_of_view_mrad", "modulation_loss", "stretch_ppm"}))
+
+
+class CellTable(Table):
+    path_m: float | None = Field(None, ge=PATH_RANGE_M[0], le=PATH_RANGE_M[1])
+    temperature_k: float | None = Field(None, ge=TEMPERATURE_RANGE_K[0], le=TEMPERATURE_RANGE_K[1])
+    pressure_kpa: float | None = Field(None, ge=PRESSURE_RANGE_KPA[0], le=PRESSURE_RANGE_KPA[1])
+    path_uncertainty: float = Field(0.02, ge=0, le=1)  # relative, one standard deviation
+
+
+class AnalysisTable(Table):
+    engine: Engine = "forward"
+    regions: tuple[tuple[_Wavenumber, _Wavenumber], ...] = Field((), max_length=MAX_REGIONS)
+    background: Literal["measured", "self"] = "measured"
+    self_background_opd_cm: float = Field(0.0038, ge=0.001, le=0.02)
+    baseline_order: int | None = Field(None, ge=0, le=30)
+    axis_fit: AxisFit = "stretch"
+    max_absorbance: float = Field(0.5, gt=0, le=6)
+    noise_rms: float | None = Field(None, gt=0, le=1)
+    residual_limit: float = Field(2.0, gt=1)
+    model_tolerance: float = Field(0.01, ge=0, le=1)
+    min_light: float = Field(0.25, ge=0, le=1)
+
+    @field_validator("regions")
+    @classmethod
+    def _in_order(cls, regions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+        ordered = tuple(sorted((min(region), max(region)) for region in regions))
+        if any(low == high for low, high in ordered):
+            raise ValueError("a region must run from one wavenumber to another")
+        for (_, end), (start, _) in pairwise(ordered):
+            if start < end:
+                raise ValueError(f"regions overlap between {start:g} and {end:g} cm-1; merge them")
+        return ordered
+
+
+class RecordedTable(Table):
+    """How a gas's references were recorded, for files that do not say."""
+
+    concentration_ppm: float | None = None
+    path_m: float | None = None
+    temperature_k: float | None = None
+    pressure_kpa: float | None = None
+    resolution_per_cm: float | None = None
+    apodization: Apodization | None = None
+    relative_uncertainty: float | None = None
+    unit: Unit | None = None
+
+
+class GasTable(Table):
+    name: _Name
+    references: tuple[Annotated[str, Field(min_length=1, pattern=_PRINTABLE)], ...] = Field((), max_length=100)
+    recorded: RecordedTable = RecordedTable()
+    range_ppm: tuple[_Ppm, _Ppm] | None = None  # the least of interest, and the most expected
+
+    @field_validator("range_ppm")
+    @classmethod
+    def _ascending(cls, span: tuple[float, float] | None) -> tuple[float, float] | None:
+        if span and span[0] >= span[1]:
+            raise ValueError("must be the least concentration of interest, then the most expected")
+        return span
+
+
+class MethodDefinition(Table):
+    name: _Name
+    description: str = Field("", max_length=2000)
+    instrument: InstrumentTable = InstrumentTable()
+    cell: CellTable = CellTable()
+    analysis: AnalysisTable = AnalysisTable()
+    gas: tuple[GasTable, ...] = Field(min_length=1, max_length=MAX_GASES)
+
+    @field_validator("gas")
+    @classmethod
+    def _distinct(cls, gases: tuple[GasTable, ...]) -> tuple[GasTable, ...]:
+        for first, second in combinations(gases, 2):
+            if first.name == second.name or same_gas(first.name, second.name):
+                raise ValueError(f"{second.name} is listed twice; give all its references in one [[gas]]")
+        return gases

@@ -1,0 +1,99 @@
+"""How white detector noise looks in a spectrum, and what it does to a least-squares estimate."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+from scipy.linalg import lapack
+
+from fabtir.spectroscopy.bands import Band
+from fabtir.spectroscopy.beams import ramp
+from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.lineshape import LineShape
+from fabtir.spectroscopy.observation import Observation
+
+_RIDGE = 1e-13
+_MEDIAN_OF_MAGNITUDE = 0.6745
+
+
+def inverse(normal: Floats) -> Floats:
+    """Of a normal matrix. A parameter that the data do not determine gets a huge variance, not an error."""
+    diagonal = normal.diagonal()
+    scale = 1 / np.sqrt(diagonal + 1e-30 * diagonal.max() + 1e-200)
+    scales = scale[:, None] * scale
+    scaled = normal * scales
+    scaled.flat[:: scale.size + 1] = 1 + _RIDGE
+    _, solution, failed = lapack.dposv(scaled, np.eye(scale.size))
+    if failed:
+        solution = np.linalg.inv(scaled + 1e-9 * np.eye(scale.size))
+    result: Floats = solution * scales
+    return result
+
+
+def covariance(
+    observation: Observation, design: Floats, normal_inverse: Floats, residual: Floats, spread: Floats
+) -> Floats:
+    """Covariance of least-squares parameters when neighbouring points share their noise.
+
+    `design` has one weighted row for each parameter, and `residual` is weighted too. `spread` is each weighted
+    point's noise, up to a common factor that the residual gives. With C the points' correlation, this is
+    s² H⁻¹ D C Dᵀ H⁻¹, which for C = 1 is the moment matrix of SEMATECH's Eq. D-10.
+    """
+    influence = (normal_inverse @ design) * spread
+    moments = np.zeros_like(normal_inverse)
+    for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
+        rows = influence[:, where]
+        size, amplitude = _amplitude(band, observation.shape, observation.short_side_cm)
+        parts = (scipy.fft.rfft(rows, size) * amplitude).view(np.float64)
+        moments += parts @ parts.T
+    absorbed = float(np.sum(moments * (design @ design.T)))
+    total = float(spread @ spread)
+    return moments * (float(residual @ residual) / max(total - absorbed, 0.02 * total, 1e-200))
+
+
+def estimate(observation: Observation, residual: Floats, used: Floats) -> float:
+    """The rms noise in a residual that may hold missing bands as well.
+
+    It is the median size of the second difference at the spacing of the resolution, which drops broad
+    features, while the median drops sparse narrow ones.
+    """
+    parts = []
+    for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
+        gap, gain = _second_difference(band, observation.shape, observation.short_side_cm)
+        values, valid = residual[where], used[where]
+        wiggle = 2 * values[gap:-gap] - values[: -2 * gap] - values[2 * gap :]
+        parts.append(np.abs(wiggle[valid[gap:-gap] * valid[: -2 * gap] * valid[2 * gap :] > 0]) / gain)
+    sizes = np.concatenate(parts)
+    if sizes.size < 4:
+        return math.sqrt(float(residual @ residual) / max(float(used.sum()), 1.0))
+    return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2]) / _MEDIAN_OF_MAGNITUDE
+
+
+@lru_cache(maxsize=64)
+def _power(band: Band, shape: LineShape, short_side_cm: float) -> Floats:
+    """The noise's power at each frequency of an FFT over the band's points, with a mean of 1."""
+    size = band.padded.size // band.stride // 2 * 2 if band.stride > 1 else band.padded.size
+    # Points further apart than the resolution fold the far path differences back.
+    opd = np.fft.fftfreq(size * band.stride, band.padded.step_per_cm)
+    u = opd / short_side_cm
+    power = (shape.window(opd) ** 2 * (ramp(u) ** 2 + ramp(-u) ** 2)).reshape(band.stride, size).sum(axis=0)
+    normalised: Floats = power / power.mean()
+    return normalised
+
+
+@lru_cache(maxsize=64)
+def _amplitude(band: Band, shape: LineShape, short_side_cm: float) -> tuple[int, Floats]:
+    power = _power(band, shape, short_side_cm)
+    half = 2 * power[: power.size // 2 + 1] / power.size
+    half[[0, -1]] /= 2
+    return power.size, np.sqrt(half)
+
+
+@lru_cache(maxsize=64)
+def _second_difference(band: Band, shape: LineShape, short_side_cm: float) -> tuple[int, float]:
+    """The gap in points, and the rms that a second difference over it has for noise of rms 1."""
+    gap = max(min(round(1 / (2 * shape.max_opd_cm * band.points.step_per_cm)), band.points.size // 3), 1)
+    power = _power(band, shape, short_side_cm)
+    response = 2 - 2 * np.cos(2 * np.pi * gap * np.fft.fftfreq(power.size))
+    return gap, math.sqrt(float(np.mean(power * response**2)))

@@ -1,0 +1,58 @@
+"""What an engine is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from fabtir.spectroscopy.bands import Layout
+from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.lineshape import LineShape
+
+AxisFit = Literal["stretch", "shift", "both", "none"]
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """A scan's light in the analysis regions. Transmittance is `signal / reference`.
+
+    For a spectrum that is already a ratio, `reference` is 1.
+    """
+
+    layout: Layout
+    shape: LineShape
+    signal: Floats
+    reference: Floats
+    background_variance: float = 1.0  # of the noise in `reference`, over that in `signal`
+    short_side_cm: float = np.inf  # how far the scan is double-sided
+    dark_noise: float | None = None  # rms of `signal` where no light falls
+    clipped: bool = False
+    diagnostics: dict[str, float] = field(default_factory=dict)
+
+    def noise_shape(self, transmittance: Floats) -> Floats:
+        """Noise of `signal − reference × transmittance`, over that of `signal`."""
+        return np.sqrt(1 + self.background_variance * transmittance**2)
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    baseline_orders: tuple[int, ...]  # one for each band
+    axis_fit: AxisFit = "stretch"
+    stretch: float = 0.0  # where the fit starts, and stays if the scan shows too little to fit it
+    max_absorbance: float = 0.5  # CLS leaves out points above this
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An engine's answer. Arrays of points follow the observation's layout."""
+
+    ppm: Floats
+    covariance: Floats  # of `ppm`
+    transmittance: Floats  # of the gases, as the instrument shows it
+    baseline: Floats  # the model of `signal` is reference × baseline × transmittance
+    residual: Floats  # in units of `signal`, divided by `noise_shape`
+    used: Floats  # 1 at the points that took part, else 0
+    sensitivity: Floats  # each gas's response, over what it would be in an empty cell
+    stretch: float = 0.0
+    shift_per_cm: float = 0.0
+    converged: bool = True

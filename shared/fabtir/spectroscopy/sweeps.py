@@ -1,0 +1,101 @@
+"""An interferogram's sweeps: checked, linearised, freed of their DC level, with the centre burst found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from fabtir.spectroscopy.data import Complexes, Floats, Interferogram, Optics
+from fabtir.spectroscopy.errors import InputError
+
+MIN_SAMPLES = 64
+MAX_SAMPLES = 2**23
+MIN_SHORT_SIDE = 8
+_MAX_MAGNITUDE = 1e15  # squares must stay within float32
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """One pass of the mirror, in float32 with zero mean."""
+
+    signal: Floats
+    centre: int
+
+    @property
+    def short_side(self) -> int:
+        return min(self.centre, self.signal.size - 1 - self.centre)
+
+    @property
+    def long_side(self) -> int:
+        return max(self.centre, self.signal.size - 1 - self.centre)
+
+    @property
+    def backward(self) -> bool:
+        """Whether the longer side comes before the centre burst."""
+        return self.centre > self.signal.size - 1 - self.centre
+
+    def reversed(self) -> "Sweep":
+        return Sweep(self.signal[::-1], self.signal.size - 1 - self.centre)
+
+    def transform(self, weights: Floats, before: int, size: int) -> Complexes:
+        """The `size`-point FFT about the centre burst, where `weights[before]` applies. Missing samples are zero."""
+        centre = self.centre
+        left = min(before, centre)
+        right = min(weights.size - before, self.signal.size - centre)
+        rotated = np.zeros(size, np.float32)
+        np.multiply(self.signal[centre : centre + right], weights[before : before + right], out=rotated[:right])
+        rotated[size - left :] += self.signal[centre - left : centre] * weights[before - left : before]
+        spectrum: Complexes = scipy.fft.rfft(rotated, overwrite_x=True)
+        return spectrum
+
+
+def split(interferogram: Interferogram, what: str = "interferogram") -> list[Sweep]:
+    """The sweeps of `interferogram`. `what` names it in error messages."""
+    samples, count = np.asarray(interferogram.samples), interferogram.optics.sweeps or 1
+    if samples.ndim != 1:
+        raise InputError(f"the {what} has shape {samples.shape}; it must be one row of samples")
+    if samples.size == 0:
+        raise InputError(f"the {what} is empty")
+    if not MIN_SAMPLES * count <= samples.size <= MAX_SAMPLES:
+        raise InputError(f"the {what} has {samples.size} samples; it needs {MIN_SAMPLES * count} to {MAX_SAMPLES}")
+    if samples.size % count:
+        raise InputError(f"the {what} has {samples.size} samples, which cannot be two equal sweeps; check `sweeps`")
+    return [_sweep(row, interferogram.optics, what) for row in samples.reshape(count, -1)]
+
+
+def spacing_cm(optics: Optics) -> float:
+    if optics.sample_spacing_cm is None:
+        raise InputError("the scan does not give its sample spacing; set instrument.sample_spacing_cm in the method")
+    return optics.sample_spacing_cm
+
+
+def power_of_two(at_least: float) -> int:
+    return 1 << max(int(np.ceil(at_least)) - 1, 0).bit_length()
+
+
+def _sweep(samples: Floats, optics: Optics, what: str) -> Sweep:
+    highest, lowest = int(samples.argmax()), int(samples.argmin())
+    top, bottom = float(samples[highest]), float(samples[lowest])
+    if not np.isfinite(top - bottom):
+        bad = np.flatnonzero(~np.isfinite(samples))
+        if bad.size:
+            raise InputError(f"the {what} has {bad.size} NaN or infinite samples, the first at index {bad[0]}")
+    if top == bottom:
+        raise InputError(f"the {what} is empty: every sample is {top:g}; check the source and the detector")
+    if max(top, -bottom) > _MAX_MAGNITUDE or top - bottom < 1 / _MAX_MAGNITUDE:
+        raise InputError(f"the {what} spans {bottom:g} to {top:g}; rescale it to between 1e-15 and 1e15")
+    if optics.nonlinearity is not None:
+        gain, curvature = optics.nonlinearity
+        samples = gain * (samples + curvature * np.square(samples, dtype=np.float64))
+    signal = (samples - samples.sum() / samples.size).astype(np.float32, copy=False)
+    centre = highest if abs(signal[highest]) >= abs(signal[lowest]) else lowest
+    # The largest of n samples of noise stands about √(2 ln n) deviations high.
+    if float(signal[centre]) ** 2 * signal.size < (2 * np.log(signal.size) + 14) * float(signal @ signal):
+        raise InputError(f"the {what} is empty: no centre burst stands above the noise; check the source and the beam")
+    sweep = Sweep(signal, centre)
+    if sweep.short_side < MIN_SHORT_SIDE:
+        raise InputError(
+            f"the centre burst of the {what} is at sample {centre} of {signal.size}; "
+            f"phase correction needs {MIN_SHORT_SIDE} samples on each side of it"
+        )
+    return sweep
