@@ -1,5 +1,7 @@
 """Brings stored axes and values to the one convention that the numerics use."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from fabtir.errors import InputError
@@ -76,6 +78,16 @@ def axis_and_values(measurement: Measurement) -> tuple[Floats, Floats]:
     if isinstance(measurement, Interferogram):
         return np.arange(len(measurement.samples), dtype=np.float64), measurement.samples
     return measurement.wavenumber_per_cm, measurement.values
+
+
+def common_axis(measurements: Mapping[str, Measurement]) -> tuple[Floats, list[Floats]]:
+    """The one axis, and each measurement's values, for formats that have room for one axis."""
+    axes, rows = zip(*map(axis_and_values, measurements.values()), strict=True)
+    if not all(np.array_equal(axis, axes[0]) for axis in axes):
+        raise InputError(
+            "the spectra have different axes, and this format holds one; choose one with --index, or write JCAMP-DX"
+        )
+    return axes[0], list(rows)
 
 
 def _fraction_or_percent(y: Floats) -> ValueUnit:

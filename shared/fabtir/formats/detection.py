@@ -7,7 +7,7 @@ from typing import BinaryIO, Protocol
 import numpy as np
 
 from fabtir.errors import InputError
-from fabtir.formats import gasmet, jcamp, npy, opus
+from fabtir.formats import columns, gasmet, hitran, jcamp, lblrtm, npy, omnic, opus, results, spc
 from fabtir.formats.document import MAX_BYTES, Document
 from fabtir.formats.hints import Hints
 
@@ -19,7 +19,17 @@ class _Format(Protocol):
     def parse(self, data: bytes, hints: Hints) -> Document: ...
 
 
-_FORMATS: tuple[_Format, ...] = (npy, opus, gasmet, jcamp)
+# The surest signatures come first. Text columns, which almost any table of numbers passes for, come last.
+_FORMATS: tuple[_Format, ...] = (npy, opus, omnic, gasmet, spc, jcamp, hitran, lblrtm, columns)
+_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "a Shimadzu .spc or another OLE file (such as .xls), which is not GRAMS SPC",
+    b"Spectral Exte File": "an OMNIC series (.srs)",
+    b"PEPE": "a PerkinElmer .sp file",
+    b"PK\x03\x04": "a zip archive (such as .xlsx or .npz)",
+    b"\x1f\x8b": "a gzip archive",
+    b"\x89HDF": "an HDF5 file",
+    b"%PDF": "a PDF document",
+}
 
 
 def read(path: Path | str, hints: Hints | None = None) -> Document:
@@ -64,7 +74,12 @@ def _check_size(size: int) -> None:
 def _identify(data: bytes) -> _Format:
     if not data:
         raise InputError("the file is empty")
+    for signature, kind in _NOT_READ.items():
+        if data.startswith(signature):
+            raise InputError(f"is {kind}; export its spectrum as JCAMP-DX, GRAMS SPC or CSV")
     for reader in _FORMATS:
+        if reader is columns and results.is_results_table(data):
+            raise InputError("is a table of concentrations, not a spectrum")
         if reader.detect(data):
             return reader
     raise InputError(f"not in a known format ({', '.join(reader.NAME for reader in _FORMATS)})")

@@ -28,7 +28,7 @@ _VALUES: dict[ValueUnit, str] = {
 
 
 def kelvin(value: float, unit: str) -> float | None:
-    scale = re.sub(r"deg(rees?)?|[°]|^o", "", _compact(unit))
+    scale = re.sub(r"deg(rees?)?|[^ -~]|^o", "", _compact(unit))  # the degree sign, in any code page
     if scale in ("f", "fahrenheit"):
         return (value + 459.67) / 1.8
     return {"k": value, "kelvin": value, "c": value + 273.15, "celsius": value + 273.15}.get(scale)

@@ -1,0 +1,112 @@
+"""One row of a vendor's results table, in ppm, kelvin, kPa and metres."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from fabtir.errors import InputError
+from fabtir.formats import timestamps, units
+from fabtir.formats.delimited import MISSING, Numbers
+from fabtir.formats.hints import DateOrder
+from fabtir.formats.results_header import Channel, Layout
+from fabtir.spectroscopy.data import Cell
+from fabtir.text import excerpt
+
+Basis = Literal["wet", "dry"]
+
+_BASES: dict[str, Basis] = {"wet": "wet", "dry": "dry"}
+_GOOD_STATUS = ("", "ok", "0", "good", "valid", "normal")
+_CONVERTERS: dict[str, Callable[[float, str], float | None]] = {
+    "temperature_k": units.kelvin,
+    "pressure_kpa": units.kilopascals,
+    "path_m": units.metres,
+}
+_MAX_PPM = 1.1e6  # a pure gas, with room for the analyser's error
+
+
+@dataclass(frozen=True)
+class Row:
+    """The vendor's result for one spectrum. A gas whose cell is empty is absent from `ppm`."""
+
+    line: int
+    time: datetime  # local, unless the table gives a zone
+    ppm: dict[str, float]
+    basis: dict[str, Basis]  # where the table says
+    residual: dict[str, float]
+    status: str
+    cell: Cell
+    spectrum_file: str
+
+    @property
+    def ok(self) -> bool:
+        """False if the vendor's software reported anything but success."""
+        return self.status.casefold().rstrip(".") in _GOOD_STATUS
+
+
+def stamp(cells: list[str], layout: Layout) -> str:
+    return " ".join(cells[column] for column in layout.time_columns if column < len(cells))
+
+
+def parse_row(line: int, cells: list[str], layout: Layout, numbers: Numbers, order: DateOrder | None) -> Row:
+    if len(cells) < layout.width or any(cells[layout.width :]):
+        raise InputError(f"has {len(cells)} cells, but the header has {layout.width}")
+    time = timestamps.parse(stamp(cells, layout), order)
+    ppm, basis, residual = {}, {}, {}
+    for gas, channel in layout.gases.items():
+        try:
+            if math.isnan(value := _ppm(cells, channel, numbers)):
+                continue
+            if stated := _basis(cells, channel):
+                basis[gas] = stated
+        except InputError as error:
+            raise InputError(f"{gas}: {error}") from None
+        ppm[gas] = value
+        if (size := _optional(_attribute(cells, channel, "residual"), numbers)) is not None:
+            residual[gas] = size
+    if not ppm:
+        raise InputError("has no concentration")
+    status, spectrum_file = (cells[layout.roles[r]] if r in layout.roles else "" for r in ("status", "spectrum_file"))
+    time = time.replace(tzinfo=UTC) if layout.is_utc and time.tzinfo is None else time
+    return Row(line, time, ppm, basis, residual, status, _cell(cells, layout, numbers), spectrum_file)
+
+
+def _attribute(cells: list[str], channel: Channel, name: str) -> str:
+    return cells[channel.attributes[name]] if name in channel.attributes else ""
+
+
+def _ppm(cells: list[str], channel: Channel, numbers: Numbers) -> float:
+    unit = _attribute(cells, channel, "unit") or channel.unit
+    text = cells[channel.column]
+    value = units.ppm(numbers.read(text.removesuffix("%").strip() if "%" in unit else text), unit)
+    if value is None:
+        raise InputError(f"the unit is {excerpt(unit)}; it must be ppm, ppb or vol-%")
+    if abs(value) > _MAX_PPM:
+        raise InputError(f"{excerpt(text)} {unit} is more than a pure gas")
+    return value
+
+
+def _basis(cells: list[str], channel: Channel) -> Basis | None:
+    text = _attribute(cells, channel, "compensation").casefold().rstrip(".") or channel.basis
+    if text not in _BASES and text not in MISSING:
+        raise InputError(f"the compensation is {excerpt(text)}; it must be wet or dry, with no other correction")
+    return _BASES.get(text)
+
+
+def _optional(text: str, numbers: Numbers) -> float | None:
+    """A value that no concentration depends on, and so is not worth losing the row for."""
+    try:
+        value = numbers.read(text)
+    except InputError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _cell(cells: list[str], layout: Layout, numbers: Numbers) -> Cell:
+    values = {}
+    for key, channel in layout.conditions.items():
+        if (reading := _optional(cells[channel.column], numbers)) is not None:
+            value = _CONVERTERS[key](reading, _attribute(cells, channel, "unit") or channel.unit)
+            values[key] = value if value and value > 0 else None
+    return Cell(**values)
