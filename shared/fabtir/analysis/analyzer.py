@@ -11,10 +11,10 @@ from fabtir.errors import InputError
 from fabtir.methods import Method
 from fabtir.methods.definition import PATH_RANGE_M, PRESSURE_RANGE_KPA, TEMPERATURE_RANGE_K
 from fabtir.spectroscopy import beams, cls, forward, spectra
-from fabtir.spectroscopy.bands import Region
 from fabtir.spectroscopy.data import Cell, Grid, Interferogram, Measurement, Spectrum
 from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
 from fabtir.spectroscopy.outcome import Analysis, Curves
+from fabtir.spectroscopy.regions import Region
 from fabtir.spectroscopy.tables import BandDepths, TableCache
 from fabtir.spectroscopy.transform import complete, to_absorbance
 

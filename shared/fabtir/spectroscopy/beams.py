@@ -9,11 +9,11 @@ import numpy as np
 
 from fabtir.spectroscopy import health
 from fabtir.spectroscopy.apodization import apodize, smooth_step
-from fabtir.spectroscopy.bands import Layout, Region, lay_out, unit_phasor
 from fabtir.spectroscopy.data import Complexes, Floats, Grid, Interferogram, Optics
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.observation import Observation
+from fabtir.spectroscopy.regions import Layout, Region, lay_out, unit_phasor
 from fabtir.spectroscopy.sweeps import Sweep, power_of_two, spacing_cm, split
 from fabtir.spectroscopy.transform import DEFAULT_APODIZATION, check_same_length, check_same_spacing, phase_factor
 

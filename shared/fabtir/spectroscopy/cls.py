@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabtir.spectroscopy import noise
-from fabtir.spectroscopy.bands import baseline_terms
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
+from fabtir.spectroscopy.regions import baseline_terms
 from fabtir.spectroscopy.tables import BandDepths
 
 _LIT = 0.02  # of the background's peak in the regions

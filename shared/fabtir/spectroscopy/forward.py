@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabtir.spectroscopy import cls, noise
-from fabtir.spectroscopy.bands import baseline_terms
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
+from fabtir.spectroscopy.regions import baseline_terms
 from fabtir.spectroscopy.tables import BandDepths
 
 MAX_STRETCH = 2e-3

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.fft
 from scipy.linalg import lapack
 
-from fabtir.spectroscopy.bands import Band
 from fabtir.spectroscopy.beams import ramp
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.observation import Observation
+from fabtir.spectroscopy.regions import Band
 
 _RIDGE = 1e-13
 _MEDIAN_OF_MAGNITUDE = 0.6745

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from fabtir.spectroscopy.bands import Layout
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.lineshape import LineShape
+from fabtir.spectroscopy.regions import Layout
 
 AxisFit = Literal["stretch", "shift", "both", "none"]
 

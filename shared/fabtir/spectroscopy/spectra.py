@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from fabtir.spectroscopy.bands import Layout, Region, lay_out
 from fabtir.spectroscopy.data import Floats, Grid, Spectrum
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.observation import Observation
+from fabtir.spectroscopy.regions import Layout, Region, lay_out
 
 _MAX_PERCENT = 5.0  # a transmittance above this is in per cent
 

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from fabtir.spectroscopy.bands import Band
 from fabtir.spectroscopy.data import Absorber, Floats, Grid
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.lineshape import LineShape
+from fabtir.spectroscopy.regions import Band
 
 BOLTZMANN_J_PER_K = 1.380649e-23
 
