@@ -2,6 +2,17 @@
 
 from fabtir.library.absorbers import load_absorber
 from fabtir.library.contents import Contents, inspect_reference
+from fabtir.library.modelled import BUILTIN_GASES, builtin_absorber, builtin_model, builtin_reference
 from fabtir.library.reference import Metadata, ReferenceFile
 
-__all__ = ["Contents", "Metadata", "ReferenceFile", "inspect_reference", "load_absorber"]
+__all__ = [
+    "BUILTIN_GASES",
+    "Contents",
+    "Metadata",
+    "ReferenceFile",
+    "builtin_absorber",
+    "builtin_model",
+    "builtin_reference",
+    "inspect_reference",
+    "load_absorber",
+]

@@ -7,6 +7,7 @@ import numpy as np
 
 from fabtir.errors import InputError
 from fabtir.library.contents import other_gas, usable
+from fabtir.library.modelled import absorber_of
 from fabtir.library.reference import ReferenceFile
 from fabtir.spectroscopy.data import Absorber, LineList
 from fabtir.spectroscopy.lines import LineAbsorber, join_lines
@@ -26,6 +27,10 @@ def load_absorber(gas: str, files: Sequence[ReferenceFile]) -> Absorber:
                 f"{gas}: {files[0].name} ({read[0].kind}) and {file.name} ({contents.kind}) are different kinds of "
                 "reference, and would count the gas twice; keep one kind"
             )
+    if read[0].model:
+        if len(files) > 1:
+            raise InputError(f"{gas}: has {len(files)} modelled references, and takes only one")
+        return absorber_of(files[0].data, files[0].name)
     if read[0].kind == "measured":
         return MeasuredAbsorber([section for contents in read for section in contents.sections])
     lists = [(file.name, c.lines) for file, c in zip(files, read, strict=True) if c.lines is not None]

@@ -11,9 +11,10 @@ from fabtir import formats
 from fabtir.errors import InputError
 from fabtir.formats import hitran, lblrtm
 from fabtir.gases import find_gas, get_gas, same_gas
-from fabtir.library import headers
+from fabtir.library import headers, modelled
 from fabtir.library.reference import Metadata, ReferenceFile, implausible
 from fabtir.spectroscopy import isotopologues
+from fabtir.spectroscopy.bands import BandModel
 from fabtir.spectroscopy.data import CrossSection, Floats, LineList, Spectrum
 from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K, column_per_cm2
 from fabtir.spectroscopy.resample import grid_of
@@ -33,12 +34,15 @@ class Contents:
     metadata: Metadata  # the header's values with the stated ones over them; of the first record, if there are several
     sections: tuple[CrossSection, ...] = ()
     lines: LineList | None = None
+    model: BandModel | None = None
     missing: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)  # what was corrected, and what a user should know
 
 
 def inspect_reference(file: ReferenceFile) -> Contents:
     """Raises InputError for a file that is damaged, is no reference, or is of another gas than was stated."""
+    if modelled.detect(file.data):
+        return _model(file)
     try:
         if hitran.detect(file.data):
             return _line_list(file)
@@ -96,6 +100,12 @@ def _merge(file: ReferenceFile, header: dict[str, Any], notes: list[str]) -> Met
     if gas := find_gas(name or ""):
         values |= {"gas": gas.name, "cas": gas.cas}
     return Metadata(**values)
+
+
+def _model(file: ReferenceFile) -> Contents:
+    model = modelled.parse(file.data, file.name)
+    metadata = Metadata(gas=model.gas, source=model.source, relative_uncertainty=model.relative_uncertainty)
+    return Contents("modelled", modelled.FORMAT, metadata, model=model, notes=[model.limits])
 
 
 def _line_list(file: ReferenceFile) -> Contents:

@@ -51,7 +51,7 @@ def check_conditions(temperature_k: float, pressure_kpa: float, fraction: float 
 
 
 class VoigtAbsorber(ABC):
-    """What all line lists share. A subclass says how strong the lines are at a temperature."""
+    """What all line lists share. A subclass supplies the partition sums."""
 
     levels: tuple[CrossSection, ...] = ()
 
@@ -63,8 +63,17 @@ class VoigtAbsorber(ABC):
         self.ranges_per_cm = tuple((max(0.0, float(g[0]) - WING_PER_CM), float(g[-1]) + WING_PER_CM) for g in groups)
 
     @abstractmethod
+    def partition_ratio(self, temperature_k: float) -> Floats:
+        """Q(296 K) / Q(T), for each line or for all."""
+
     def intensities(self, temperature_k: float) -> Floats:
         """Each line's area in cm per molecule."""
+        lines, c2 = self.lines, SECOND_RADIATION_CM_K
+        # HITRAN writes -1 for a lower state that is not known.
+        population = np.exp(-c2 * np.maximum(lines.lower_energy_per_cm, 0) * (1 / temperature_k - 1 / REFERENCE_K))
+        emission = np.expm1(-c2 * lines.wavenumber_per_cm / temperature_k)
+        emission /= np.expm1(-c2 * lines.wavenumber_per_cm / REFERENCE_K)
+        return lines.intensity_cm_per_molecule * self.partition_ratio(temperature_k) * population * emission
 
     def feature_width_per_cm(self, temperature_k: float, pressure_kpa: float) -> float:
         lines = self._profiles(temperature_k, pressure_kpa, 0.0)
@@ -105,12 +114,6 @@ class LineAbsorber(VoigtAbsorber):
         super().__init__(lines, masses[self._kind])
         self.relative_uncertainty = relative_uncertainty
 
-    def intensities(self, temperature_k: float) -> Floats:
-        lines, c2, total = self.lines, SECOND_RADIATION_CM_K, isotopologues.partition_sum
-        partition = np.array([total(*kind, REFERENCE_K) / total(*kind, temperature_k) for kind in self._kinds])
-        # HITRAN writes -1 for a lower state that is not known.
-        population = np.exp(-c2 * np.maximum(lines.lower_energy_per_cm, 0) * (1 / temperature_k - 1 / REFERENCE_K))
-        emission = np.expm1(-c2 * lines.wavenumber_per_cm / temperature_k)
-        emission /= np.expm1(-c2 * lines.wavenumber_per_cm / REFERENCE_K)
-        scaled: Floats = lines.intensity_cm_per_molecule * partition[self._kind] * population * emission
-        return scaled
+    def partition_ratio(self, temperature_k: float) -> Floats:
+        total = isotopologues.partition_sum
+        return np.array([total(*kind, REFERENCE_K) / total(*kind, temperature_k) for kind in self._kinds])[self._kind]

@@ -1,0 +1,123 @@
+"""The constants of a modelled gas. Wavenumbers and energies are in cm⁻¹; areas in cm per molecule at 296 K."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+_Wavenumber = Annotated[float, Field(gt=0, le=2e4)]
+_Area = Annotated[float, Field(gt=0, le=1e-15)]
+_Weight = Annotated[float, Field(ge=0, le=100)]
+
+
+class _Constants(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Rotor(_Constants):
+    """One vibrational state, in Watson's A-reduced Hamiltonian with z as the unique or the a axis.
+
+    A linear molecule has no `A`, and a symmetric top no `C`. With x = J(J+1), `diagonal` holds the coefficients of
+    x², xK², K⁴, x³, x²K², xK⁴ and K⁶, and `off_diagonal` those of x, K², x², xK² and K⁴ in the asymmetry term.
+    """
+
+    energy: float = Field(0, ge=0, le=2e4)
+    A: float | None = Field(None, gt=0, le=100)
+    B: float = Field(gt=0, le=100)
+    C: float | None = Field(None, gt=0, le=100)
+    diagonal: tuple[float, ...] = Field((), max_length=7)
+    off_diagonal: tuple[float, ...] = Field((), max_length=5)
+    bending: float = Field(0, ge=0, le=1)  # K² becomes 2 (√(1 + bending K²) − 1) / bending, so that water converges
+    vibrational_momentum: int = Field(0, ge=0, le=4)  # ℓ of a linear molecule
+    l_doubling: float = 0  # added to B in a linear molecule's Q branch
+    coriolis: float = 0  # A ζ of a symmetric top's degenerate state
+
+
+class _Band(_Constants):
+    name: str
+    area: _Area
+    basis: Literal["fitted", "recalled"]  # fitted to published data, or from memory and not verified
+
+
+class RotorBand(_Band):
+    """Lines between two states of a linear molecule, a symmetric top or an asymmetric top."""
+
+    kind: Literal["rotor"] = "rotor"
+    lower: str
+    upper: str
+    dipole: Literal["z", "x", "y"] = "z"  # z: parallel or a-type; x: perpendicular or b-type; y: c-type
+    max_j: int = Field(ge=1, le=120)
+    # Nuclear spin weights of the lower state. Asymmetric top: by KaKc = ee, eo, oe, oo. Others: by K, cyclically.
+    k_weights: tuple[_Weight, ...] = Field((1,), min_length=1, max_length=4)
+    j_weights: tuple[_Weight, _Weight] = (1, 1)  # for even and odd J where K = 0
+    herman_wallis: tuple[float, float] = (0, 0)  # the dipole's relative change with Δ(J(J+1))/2 and with ΔK²
+
+
+class SphericalBranch(_Constants):
+    position: tuple[float, ...] = Field(min_length=1, max_length=4)  # polynomial in the lower J, constant first
+    splitting: tuple[float, float]  # (s, p): the tetrahedral components spread by s J^p, as a signed rms
+
+
+class SphericalBand(_Band):
+    """A triply degenerate band of a tetrahedral hydride, such as methane."""
+
+    kind: Literal["spherical"] = "spherical"
+    lower: str
+    max_j: int = Field(ge=1, le=30)
+    branches: tuple[SphericalBranch, SphericalBranch, SphericalBranch]  # P, Q, R
+    herman_wallis: float = 0
+
+
+class Branch(_Constants):
+    """A Gaussian with an exponential tail: a P, Q or R branch and its hot bands, whose lines are not resolved."""
+
+    centre: _Wavenumber
+    width: float = Field(ge=0.01, le=200)  # standard deviation; grows as √T
+    tail: float = Field(0, ge=-200, le=200)  # decay length, negative toward low wavenumbers; grows as T
+    share: float = Field(gt=0, le=1)
+    drift_per_k: float = Field(0, ge=-1, le=1)
+    share_exponent: float = Field(0, ge=-10, le=10)  # of T; the band's area stays the same
+
+
+class ContourBand(_Band):
+    kind: Literal["contour"] = "contour"
+    branches: tuple[Branch, ...] = Field(min_length=1, max_length=16)
+
+
+class Broadening(_Constants):
+    """Half widths at 1 atm. Each is (first, last, scale, power): last + (first − last) exp(−(J / scale)^power)."""
+
+    air: tuple[_Weight, _Weight, _Weight, _Weight]
+    own: tuple[_Weight, _Weight, _Weight, _Weight]
+    exponent: float = Field(0.7, ge=-2, le=3)
+    shift: float = Field(0, ge=-1, le=1)
+
+
+class BandModel(_Constants):
+    """Either contours alone, or bands of lines with their `states` and `broadening`."""
+
+    format: Literal["fabtir band model"]
+    version: Literal[1]
+    gas: str
+    molar_mass_g_per_mol: float = Field(ge=1, le=1e4)
+    relative_uncertainty: float = Field(gt=0, le=1)
+    source: str
+    limits: str
+    # Given only where hot bands are listed. Otherwise each band stands for its hot bands too, and keeps its area.
+    vibrations: tuple[_Wavenumber, ...] = Field((), max_length=30)
+    broadening: Broadening | None = None
+    states: dict[str, Rotor] = Field({}, max_length=60)
+    bands: tuple[Annotated[RotorBand | SphericalBand | ContourBand, Field(discriminator="kind")], ...] = Field(
+        min_length=1, max_length=40
+    )
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        for band in self.bands:
+            if isinstance(band, ContourBand) != (self.broadening is None):
+                raise ValueError(f"band {band.name}: lines need `broadening`, and contours must have none")
+            names = [getattr(band, side) for side in ("lower", "upper") if hasattr(band, side)]
+            if unknown := [name for name in names if name not in self.states]:
+                raise ValueError(f"band {band.name}: there is no state {unknown[0]!r}")
+            if len({(self.states[name].A is None, self.states[name].C is None) for name in names}) > 1:
+                raise ValueError(f"band {band.name}: its states are different kinds of rotor")
+        return self
