@@ -20,6 +20,7 @@ _PLAIN = (
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms of East Asian keyboards
 )
 _TO_PLAIN = str.maketrans(_PLAIN)
+_ESCAPED_TO_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
 
 
 def marked_encoding(data: bytes) -> str | None:
@@ -45,7 +46,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         try:
             text = data.decode("utf-8")
         except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+            # Byte by byte, since a file that two editors saved can hold both.
+            text = data.decode("utf-8", errors="surrogateescape").translate(_ESCAPED_TO_CP1252)
     if "\r" in text:
         # Text that went through two conversions to Windows line ends has \r\r\n.
         text = re.sub(r"\r\r?\n|\r", "\n", text)

@@ -1,17 +1,18 @@
 """Reads site and method files, and words their mistakes: the file, the key, the value and what is allowed."""
 
 import difflib
-import tomllib
+import re
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
+from fabtir import tomltext
 from fabtir.errors import InputError
-from fabtir.text import decode
+from fabtir.spelling import fold, respell
 
 MAX_BYTES = 4 * 2**20
 _MAX_MISTAKES_SHOWN = 10
@@ -23,6 +24,19 @@ class Table(BaseModel):
     """Base of every table in a file that people write: an unknown key is a mistake, not ignored."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _fold_options(options: Any) -> Any:
+    if not isinstance(options, Mapping):
+        return options
+    folded = {fold(str(key)): value for key, value in options.items()}
+    if len(folded) < len(options):
+        raise ValueError("has a key twice, in different letter case")
+    return folded | ({"kind": kind.strip().casefold()} if isinstance(kind := folded.get("kind"), str) else {})
+
+
+# A table with a `kind`, whose other keys are checked later by whatever that names.
+Options = Annotated[dict[str, Any], BeforeValidator(_fold_options)]
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -38,15 +52,20 @@ def parse(data: bytes, source: str) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise InputError(f"{source}: larger than the limit of {MAX_BYTES // 2**20} MiB")
     try:
-        return tomllib.loads(decode(data))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{source}: not valid TOML: {error}") from error
+        return tomltext.load(data)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def validate(model: type[_Model], data: Mapping[str, Any], source: str, prefix: str = "") -> _Model:
-    """Check `data` against `model`. `prefix` is the key under which `data` stands in the file."""
+    """Check `data` against `model`. `prefix` is the key under which `data` stands in the file.
+
+    Keys, and values that are one of a fixed set, may be in any letter case.
+    """
     try:
-        return model.model_validate(data)
+        return model.model_validate(respell(data, [model], prefix))
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
     except ValidationError as error:
         mistakes = [f"{source}: {_explain(model, detail, prefix)}" for detail in error.errors()]
         hidden = len(mistakes) - _MAX_MISTAKES_SHOWN
@@ -72,7 +91,16 @@ def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
     if detail["type"] == "extra_forbidden":
         return f"{key}{shown}: unknown key; {one_of(str(location[-1]), _keys_at(model, location[:-1]))}"
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if _has_decimal_comma(detail):
+        message += "; write numbers with a decimal point and no thousands separator"
     return f"{key}{shown}: {message}" if key else message
+
+
+def _has_decimal_comma(detail: ErrorDetails) -> bool:
+    value = detail["input"]
+    if detail["type"] == "too_long" and isinstance(value, list):
+        return all(isinstance(item, int) for item in value)  # [850,5, 1300] is three numbers
+    return detail["type"] in ("float_parsing", "int_parsing") and bool(re.search(r"\d,\d", str(value)))
 
 
 def _shorten(text: str) -> str:

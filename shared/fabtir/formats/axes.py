@@ -104,7 +104,9 @@ def _fraction_or_percent(y: Floats) -> ValueUnit:
 def _by_baseline(y: Floats) -> ValueUnit | None:
     """A gas's bands rise from an absorbance of 0, or hang from a transmittance of 1 or 100."""
     median, top = float(np.median(y)), float(y.max())
-    if abs(median) <= 0.1 and median <= 0.2 * (top - median) and top <= 10:
+    # A single beam also rises from 0, but in one broad hump.
+    is_peaked = np.percentile(y, 70) <= 0.25 * top or (median < 0.005 and top < 0.01 and y.min() < 0)
+    if abs(median) <= 0.1 and top <= 10 and is_peaked:
         return "absorbance"
     full_scales: dict[ValueUnit, float] = {"transmittance": 1, "percent-transmittance": 100}
     for unit, full in full_scales.items():

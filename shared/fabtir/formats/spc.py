@@ -157,7 +157,7 @@ def _log(data: bytes, header: _Header) -> dict[str, str]:
 def _measurement(x: Floats, y: Floats, header: _Header, own: settings.Settings | None, hints: Hints) -> Measurement:
     unit = _VALUE_UNITS.get(header.y_code)
     if hints.quantity or not own:
-        unit = settle_values(y, unit, hints, guess=header.y_code == 0)
+        unit = settle_values(y, unit, hints, guess=False)
     if unit != "interferogram":
         return to_spectrum(x, y, hints.axis_unit or _AXIS_UNITS.get(header.x_code, "points"), unit, own and own.optics)
     # An interferogram's header has the range of the spectrum to come, from 0 to the folding wavenumber.
