@@ -42,10 +42,10 @@ class Postgres:
             "shared_buffers": "256MB",
             "dynamic_shared_memory_type": "mmap" if os.name == "posix" else "windows",  # /dev/shm may be tiny
         }
-        command = [self.bin / "postgres", "-D", self._seen(self._folder), *(f"--{k}={v}" for k, v in settings.items())]
+        options = [f"--{name}={value}" for name, value in settings.items()]
         self.child = Child(
             "postgres",
-            command,
+            [self.bin / "postgres", "-D", self._seen(self._folder), *options],
             log_path,
             self._options(self._folder),
             stop_signal=signal.SIGINT if os.name == "posix" else signal.SIGTERM,

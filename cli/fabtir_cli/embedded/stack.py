@@ -171,7 +171,7 @@ class Stack:
         try:
             return free_port(self._host, wanted or 0)
         except (OSError, OverflowError) as error:
-            cause = os.strerror(error.errno) if isinstance(error, OSError) and (error.errno or 0) > 0 else error
+            cause = str(error).partition(" (while")[0]
             raise InputError(
                 f"cannot listen on {self._host}, port {wanted or 'any'}: {cause}; choose another"
             ) from None

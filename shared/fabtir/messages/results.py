@@ -37,7 +37,6 @@ class Result(Acquisition):
     software_version: Name | None = None
     residual_rms: float | None = None
     residual_ratio: float | None = None
-    likely_gas: Name | None = None  # the library gas that best explains a poor fit
     diagnostics: dict[Name, float] = Field(default_factory=dict)
     archived: bool = False
 

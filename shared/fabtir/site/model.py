@@ -1,8 +1,9 @@
 """The site file as a whole, and the checks that span its tables."""
 
-import zoneinfo
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache
+from importlib import resources
 from pathlib import Path
 
 from pydantic import Field, PrivateAttr, field_validator
@@ -53,11 +54,10 @@ class Site(Table):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
-        try:
-            zoneinfo.ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise ValueError('must be an IANA time zone, such as "UTC" or "Asia/Taipei"') from None
-        return name
+        known = next((zone for zone in _zones() if zone.casefold() == name.casefold()), None)
+        if known is None:
+            raise ValueError('must be an IANA time zone, such as "UTC" or "Asia/Taipei"')
+        return known
 
     @property
     def path(self) -> Path:
@@ -74,6 +74,12 @@ def load_site(path: Path | str) -> Site:
     if mistakes := [f"{path}: {mistake}" for mistake in (*_repeats(site), *_broken_links(site), *_shared_places(site))]:
         raise InputError("\n".join(mistakes))
     return site
+
+
+@cache
+def _zones() -> list[str]:
+    # The tzdata package's own list: scanning the system's folders for zones is slow.
+    return resources.files("tzdata").joinpath("zones").read_text(encoding="utf-8").split()
 
 
 def _ids(site: Site) -> dict[str, list[str]]:

@@ -1,0 +1,42 @@
+"""Answers `Analyze`: one scan on request, with nothing stored."""
+
+import asyncio
+from concurrent.futures import Executor
+
+import numpy as np
+
+from fabtir.analysis import Analyzer, Background, Curves
+from fabtir.messages.analysis import Analyze, Fit, FitCurves
+from fabtir.messages.scans import Scan
+from fabtir.pipeline import analyze_scan
+from fabtir.spectroscopy.data import Floats
+from fabtir_analyzer.inputs import Inputs
+
+
+async def answer(inputs: Inputs, numerics: Executor, request: Analyze) -> Fit:
+    scan, given = request.scans()
+    analyzer = await inputs.analyzer(scan, request.method_version)
+    loop = asyncio.get_running_loop()
+    if given:
+        background = await loop.run_in_executor(numerics, analyzer.prepare_background, given.measurement())
+        return await loop.run_in_executor(numerics, _fit, request, analyzer, scan, background)
+    return await loop.run_in_executor(numerics, _fit, request, analyzer, scan, await inputs.background(scan, analyzer))
+
+
+def _fit(request: Analyze, analyzer: Analyzer, scan: Scan, background: Background | None) -> Fit:
+    result, curves = analyze_scan(analyzer, scan, background, curves=request.curves)
+    return Fit(result=result, curves=_for_the_wire(curves) if curves else None)
+
+
+def _for_the_wire(curves: Curves) -> FitCurves:
+    return FitCurves(
+        wavenumber_per_cm=_listed(curves.wavenumber_per_cm),
+        measured=_listed(curves.measured),
+        fitted=_listed(curves.fitted),
+        gases={gas: _listed(values) for gas, values in curves.gases.items()},
+    )
+
+
+def _listed(values: Floats) -> list[float]:
+    listed: list[float] = np.nan_to_num(values.astype(float)).round(8).tolist()
+    return listed

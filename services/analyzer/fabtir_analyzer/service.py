@@ -1,0 +1,29 @@
+"""The analyzer: a stateless worker. To analyse more, start another."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+from fabtir.bus import Bus, consume, serve
+from fabtir.messages.analysis import Analyze
+from fabtir.messages.scans import Scan
+from fabtir.settings import Settings
+from fabtir.site import load_site
+from fabtir_analyzer.inputs import Inputs
+from fabtir_analyzer.requests import answer
+from fabtir_analyzer.worker import Worker
+
+# With scans at the payload limit, a batch must stay well under the server's 64 MiB for one client.
+_BATCH = 16
+
+
+async def run(settings: Settings) -> None:
+    site = load_site(settings.site)
+    # One thread and one request at a time: requests take turns with live batches, and cannot crowd them out.
+    with ThreadPoolExecutor(1, "numerics") as numerics:
+        async with Bus(settings, "analyzer") as bus, asyncio.TaskGroup() as tasks:
+            inputs = Inputs(bus)
+            worker = Worker(bus, inputs, numerics, site.archive.share)
+            tasks.create_task(inputs.follow_catalog())
+            tasks.create_task(consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH))
+            tasks.create_task(serve(bus, Analyze, partial(answer, inputs, numerics), concurrency=1))
