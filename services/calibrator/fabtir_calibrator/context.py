@@ -1,0 +1,114 @@
+"""What every part of the calibrator works with."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import asyncpg
+from sqlalchemy import Column, RowMapping, Select, exc, func, select
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+from fabtir import tomlfile
+from fabtir.bus import Bus
+from fabtir.clock import Clock
+from fabtir.errors import NotFoundError, UnavailableError
+from fabtir.messages.records import Paging
+from fabtir.site import Site
+from fabtir.site.instrument import Instrument
+from fabtir.site.quality import Rules
+
+log = logging.getLogger(__name__)
+
+SELF = "calibrator"  # the actor of what nobody asked for
+_POLL_S = 1.0
+_AWAY_STATES = ("08", "53", "57")  # connection lost, out of resources, shutting down
+
+
+@dataclass
+class Context:
+    site: Site
+    engine: AsyncEngine
+    bus: Bus
+    clock: Clock
+    _changes: list[asyncio.Event] = field(default_factory=list)
+    _rules: dict[str, Rules] = field(default_factory=dict)
+
+    def instrument(self, id_: str) -> Instrument:
+        known = {instrument.id: instrument for instrument in self.site.instruments}
+        if id_ not in known:
+            raise NotFoundError(f"the site has no instrument {id_!r}; {tomlfile.one_of(id_, list(known))}")
+        return known[id_]
+
+    def rules(self, instrument: str) -> Rules:
+        if instrument not in self._rules:
+            self._rules[instrument] = self.site.quality.rules_for(instrument)
+        return self._rules[instrument]
+
+    @contextlib.asynccontextmanager
+    async def transaction(self) -> AsyncIterator[AsyncConnection]:
+        try:
+            async with self.engine.begin() as db:
+                yield db
+        except (OSError, exc.TimeoutError, exc.DBAPIError, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
+            cause = getattr(error, "orig", error)
+            state = getattr(cause, "sqlstate", None)
+            lost = getattr(error, "connection_invalidated", not isinstance(error, asyncpg.PostgresError))
+            if lost or str(state).startswith(_AWAY_STATES):
+                raise UnavailableError(f"the calibrator cannot reach its database: {cause}") from error
+            raise
+
+    @contextlib.asynccontextmanager
+    async def change(self, *locks: str) -> AsyncIterator[AsyncConnection]:
+        """A transaction that is alone with what `locks` names, and wakes the background tasks once it is committed."""
+        async with self.transaction() as db:
+            for name in locks:
+                await lock(db, name)
+            yield db
+        for event in self._changes:
+            event.set()
+
+    async def insist(self, work: Callable[["Context"], Awaitable[None]]) -> None:
+        """Run `work` until it has gone through once."""
+        last_fault = ""
+        while True:
+            try:
+                return await work(self)
+            except Exception as error:
+                if str(error) != last_fault:
+                    trace = None if isinstance(error, UnavailableError) else error
+                    log.warning("will try again: %s", error, exc_info=trace)
+                last_fault = str(error)
+                await asyncio.sleep(_POLL_S)
+
+    async def repeat(self, work: Callable[["Context"], Awaitable[None]]) -> None:
+        """Until cancelled, run `work` after each change and every second. The clock is read, never slept on."""
+        changed = asyncio.Event()
+        self._changes.append(changed)
+        while True:
+            changed.clear()
+            await self.insist(work)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_POLL_S):
+                    await changed.wait()
+
+
+async def lock(db: AsyncConnection, name: str) -> None:
+    await db.execute(select(func.pg_advisory_xact_lock(func.hashtextextended(f"calibrator/{name}", 0))))
+
+
+async def rows(db: AsyncConnection, query: Select[*tuple[Any, ...]]) -> Sequence[RowMapping]:
+    return (await db.execute(query)).mappings().all()
+
+
+async def newest_first(
+    db: AsyncConnection, query: Select[*tuple[Any, ...]], number: Column[Any], paging: Paging
+) -> tuple[Sequence[RowMapping], str | None]:
+    """One page of `query`, and the cursor of the next."""
+    if paging.cursor:
+        query = query.where(number < int(paging.cursor))
+    found = await rows(db, query.order_by(number.desc()).limit(paging.limit + 1))
+    page = found[: paging.limit]
+    return page, str(page[-1]["number"]) if len(found) > paging.limit else None

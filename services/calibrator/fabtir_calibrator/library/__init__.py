@@ -1,0 +1,1 @@
+"""Stored references and method versions."""

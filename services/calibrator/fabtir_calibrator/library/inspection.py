@@ -1,0 +1,29 @@
+"""What a reference file holds, and what is wrong with it. All of this is slow, and runs off the event loop."""
+
+from fabtir.library import Contents, ReferenceFile, builtin_absorber, inspect_reference
+from fabtir.messages.library import Finding, Inspection
+from fabtir_calibrator.audit import storable
+
+
+def inspect(file: ReferenceFile, gas: str | None = None) -> Inspection:
+    """`gas` is what a method takes the file for, in case that the file does not say."""
+    contents = inspect_reference(file)
+    facts = {"gas": gas} | contents.metadata.known()
+    facts |= {key: storable(value)[:200] for key, value in facts.items() if isinstance(value, str)}
+    return Inspection(
+        **facts,
+        name=storable(file.name)[:200],
+        kind=contents.kind,
+        format=contents.format,
+        range_per_cm=_range(contents),
+        missing=contents.missing + (() if facts["gas"] else ("gas",)),
+        findings=tuple(Finding(rule="header", passed=None, detail=storable(note)) for note in contents.notes),
+    )
+
+
+def _range(contents: Contents) -> tuple[float, float] | None:
+    if contents.model:
+        spans = builtin_absorber(contents.model.gas).ranges_per_cm
+        return spans[0][0], spans[-1][1]
+    axes = [part.wavenumber_per_cm for part in (*contents.sections, contents.lines) if part is not None]
+    return (float(min(axis.min() for axis in axes)), float(max(axis.max() for axis in axes))) if axes else None

@@ -1,0 +1,156 @@
+"""The calibrator's library: importing, recording, listing, auditing and comparing references."""
+
+from typing import ClassVar, Literal
+
+from pydantic import AwareDatetime, Field
+
+from fabtir.library.reference import Unit
+from fabtir.messages.base import Part, Request
+from fabtir.messages.checks import Check
+from fabtir.messages.records import Answer, Listing, Paging, Reason
+from fabtir.names import Id, Name, Text
+from fabtir.spectroscopy.data import Apodization
+
+MAX_IMPORT_BYTES = 32 * 2**20
+
+
+class ReferenceFacts(Part):
+    """How a reference was recorded. What an import states takes the place of what the file's header says."""
+
+    gas: Name | None = None
+    cas: Name | None = None
+    concentration_ppm: float | None = None
+    path_m: float | None = None
+    temperature_k: float | None = None
+    pressure_kpa: float | None = None
+    resolution_per_cm: float | None = None
+    apodization: Apodization | None = None
+    source: Text | None = None
+    relative_uncertainty: float | None = Field(default=None, description="One standard deviation")
+    unit: Unit | None = None
+
+
+class Finding(Part):
+    rule: Name
+    gas: Name | None = None
+    passed: bool | None = Field(description="None where the rule cannot be judged, or for a note")
+    detail: Text
+
+
+class Inspection(ReferenceFacts):
+    name: Name
+    kind: Literal["measured", "lines", "modelled"]
+    format: Name
+    range_per_cm: tuple[float, float] | None = None
+    missing: tuple[Name, ...] = Field(default=(), description="What must be stated before it can be imported")
+    findings: tuple[Finding, ...] = ()
+
+
+class Reference(Inspection):
+    id: Id = Field(description="A hash of the file and of what was stated about it")
+    preferred: bool = Field(description="Used for a gas whose method names no references")
+    at: AwareDatetime | None = Field(description="When it was imported; None for the built-in ones")
+    actor: Name
+
+
+class InspectReference(Request[Answer[Inspection]]):
+    """The payload is the file. Nothing is stored."""
+
+    KIND: ClassVar[str] = "rpc.reference-inspect"
+
+    name: Name
+    stated: ReferenceFacts
+
+
+class ImportReference(Request[Answer[Reference]]):
+    """The payload is the file."""
+
+    KIND: ClassVar[str] = "rpc.reference-import"
+
+    name: Name
+    stated: ReferenceFacts
+    preferred: bool = True
+    actor: Name
+
+
+class ReferenceQuery(Paging):
+    gas: Name | None = None
+
+
+class ListReferences(Request[Answer[Listing[Reference]]]):
+    KIND: ClassVar[str] = "rpc.references"
+
+    query: ReferenceQuery
+
+
+class GetReference(Request[Answer[Reference]]):
+    """With `with_file`, the answer's payload is the file as it was imported."""
+
+    KIND: ClassVar[str] = "rpc.reference"
+
+    id: Id
+    with_file: bool = False
+
+
+class Preference(Part):
+    preferred: bool
+    reason: Reason
+
+
+class SetPreference(Request[Answer[Reference]]):
+    KIND: ClassVar[str] = "rpc.reference-prefer"
+
+    id: Id
+    preference: Preference
+    actor: Name
+
+
+class ReferenceCurve(Part):
+    """Thinned so that peaks are kept."""
+
+    gas: Name
+    modelled: bool
+    temperature_k: float
+    pressure_kpa: float
+    wavenumber_per_cm: list[float]
+    cm2_per_molecule: list[float]
+
+
+class CurveQuery(Part):
+    low_per_cm: float = Field(default=400, ge=1, le=20_000)
+    high_per_cm: float = Field(default=5000, ge=1, le=20_000)
+    points: int = Field(default=4000, ge=10, le=20_000)
+
+
+class GetReferenceCurve(Request[Answer[ReferenceCurve]]):
+    KIND: ClassVar[str] = "rpc.reference-curve"
+
+    id: Id  # or `modelled-<gas>`
+    query: CurveQuery
+
+
+class ReferenceComparison(Part):
+    scale: float = Field(description="The first one's absorptivity relative to the second's")
+    figures: dict[Name, float | None]
+    findings: tuple[Text, ...]
+
+
+class CompareReferences(Request[Answer[ReferenceComparison]]):
+    KIND: ClassVar[str] = "rpc.reference-compare"
+
+    id: Id
+    against: Id
+
+
+class Recording(Part):
+    instrument: Id
+    cylinder: Id = Field(description="It must hold one gas")
+    cell: Id | None = None
+    scans: int = Field(default=16, ge=1, le=256)
+
+
+class RecordReference(Request[Answer[Check]]):
+    KIND: ClassVar[str] = "rpc.reference-record"
+
+    recording: Recording
+    actor: Name

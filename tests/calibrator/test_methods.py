@@ -1,0 +1,90 @@
+"""Methods as the analyzers get them, through real NATS and PostgreSQL."""
+
+import asyncio
+import contextlib
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from fabtir.bus import ask
+from fabtir.clock import VirtualClock
+from fabtir.errors import ConflictError, NotFoundError, UnavailableError
+from fabtir.messages.methods import Catalog, GetCatalog, GetMethodBundle
+from fabtir.messages.versions import ListMethods, Rollback, RollBackMethod
+from fabtir.methods import Method, load_method
+from fabtir_calibrator import service
+from tests.support import eventually, running
+
+START = datetime(2026, 3, 1, tzinfo=UTC)
+LONG_AGO = datetime(1999, 1, 1, tzinfo=UTC)
+METHOD = 'name = "m"\n[cell]\npath_m = {path_m}\n[[gas]]\nname = "CF4"\n'
+SITE = '[[method]]\nid = "broken"\nfile = "broken.toml"\n[[method]]\nid = "m"\nfile = "m.toml"\n'
+
+
+@pytest.fixture
+def folder(settings):
+    settings.site.write_text(SITE)
+    (settings.site.parent / "broken.toml").write_text('name = "b"\n[[gas]]\nname = "CF4"\nreferences = ["gone.jdx"]\n')
+    (settings.site.parent / "m.toml").write_text(METHOD.format(path_m=1))
+    return settings.site.parent
+
+
+async def methods_once(bus, condition):
+    async def probe():
+        with contextlib.suppress(UnavailableError):
+            found = {state.id: state for state in (await ask(bus, ListMethods())).value.items}
+            return condition(found) and found
+
+    return await eventually(probe)
+
+
+async def test_a_broken_method_does_not_stop_the_others_being_served(settings, bus, folder):
+    heard = []
+
+    async def hear(catalog):
+        heard.append(catalog)
+
+    async with running(bus.watch(Catalog, hear), service.run(settings)):
+        found = await methods_once(bus, lambda found: found["m"].active_version)
+        version = (await ask(bus, GetCatalog())).version_at("m", LONG_AGO)
+        bundle = await ask(bus, GetMethodBundle(version=version))
+        await eventually(lambda: any("m" in catalog.activations for catalog in heard))
+        with pytest.raises(NotFoundError, match="no method has a version"):
+            await ask(bus, GetMethodBundle(version="nothing"))
+    assert Method.from_bytes(bundle.payload).version == version == load_method(folder / "m.toml").version
+    assert "gone.jdx" in found["broken"].problem
+    assert found["broken"].active_version is None
+
+
+async def test_an_edit_holds_from_now_and_an_unchanged_file_undoes_no_rollback(settings, bus, folder):
+    clock, rollback = VirtualClock(START), RollBackMethod(method="m", order=Rollback(reason="worse"), actor="ann")
+    async with running(service.run(settings, clock)):
+        first = (await methods_once(bus, lambda found: found["m"].active_version))["m"].active_version
+        with pytest.raises(ConflictError, match="no earlier version"):
+            await ask(bus, rollback)
+
+    await clock.sleep(3600)
+    (folder / "m.toml").write_text(METHOD.format(path_m=2))
+    async with running(service.run(settings, clock)):
+        second = (await methods_once(bus, lambda found: found["m"].active_version != first))["m"].active_version
+        await clock.sleep(3600)
+        await ask(bus, rollback)
+
+    # The mended file, now last in the site, shows when the restart has been through both.
+    (folder / "m.toml").write_text("# only a comment\n" + METHOD.format(path_m=2))
+    (folder / "broken.toml").write_text(METHOD.format(path_m=3))
+    settings.site.write_text("".join(reversed(["[[method]]" + part for part in SITE.split("[[method]]")[1:]])))
+    async with running(service.run(settings, clock)):
+        found = await methods_once(bus, lambda found: found["broken"].active_version)
+        catalog = await ask(bus, GetCatalog())
+    assert found["broken"].problem is None
+    hours = [catalog.version_at("m", START + timedelta(hours=hour)) for hour in (0.5, 1.5, 2.5)]
+    assert hours == [first, second, first]
+
+
+async def test_it_starts_before_nats_does(settings, nats_server, bus, folder):
+    await asyncio.to_thread(nats_server.child.kill)
+    async with running(service.run(settings)):
+        await asyncio.sleep(0.3)
+        nats_server.child.start()
+        assert await methods_once(bus, lambda found: found["m"].active_version)
