@@ -24,7 +24,7 @@ class Heartbeat(Message):
     state: State
     driver: Name = ""
     simulated: bool = False
-    has_valves: bool = False  # without them it takes no backgrounds and runs no checks
+    has_valves: bool = False  # without them it runs no checks
     point: Id | None = None
     check_id: Id | None = None  # the check that is running
     last_scan_at: AwareDatetime | None = None
@@ -87,7 +87,7 @@ class CheckStep(Part):
     cell: Id | None = None  # None: the instrument's first cell
     scans: int = Field(default=1, ge=1, le=1000)
     purge: bool = True  # False: scan from the moment that the valves move, to time the response
-    purge_volumes: float | None = Field(default=None, ge=0, le=1000)  # None: the instrument's, and at least 10
+    purge_volumes: float | None = Field(default=None, ge=0, le=1000)  # None: the instrument's flush_volumes
 
 
 class RunCheck(Command):

@@ -1,14 +1,14 @@
 """An instrument: one spectrometer with its cells, gas cylinders and valves."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from fabtir.names import Id, Name
 from fabtir.site.ducting import Named
 from fabtir.site.modbus import Modbus
-from fabtir.tomlfile import Table
+from fabtir.tomlfile import Options, Table
 
 
 class GasCell(Table):
@@ -24,7 +24,7 @@ class GasCell(Table):
 class Cylinder(Named):
     """A certified mixture in nitrogen."""
 
-    role: Literal["cts", "span", "spike", "reference"]
+    role: Literal["cts", "span", "spike", "interferent", "reference"]
     ppm: dict[Name, Annotated[float, Field(gt=0, le=1e6)]] = Field(min_length=1)
     relative_uncertainty: float = Field(default=0.01, ge=0, le=1)  # one standard deviation
 
@@ -45,7 +45,7 @@ class Switching(Table):
 class Instrument(Named):
     method: Id
     points: tuple[Id, ...] = Field(min_length=1)
-    driver: dict[str, Any]  # `kind`, and that driver's own options, which the acquirer checks
+    driver: Options  # `kind`, and that driver's own options, which the acquirer checks
 
     cells: tuple[GasCell, ...] = Field(default=(), alias="cell")  # with none, the method's cell
     cylinders: tuple[Cylinder, ...] = Field(default=(), alias="cylinder")
@@ -57,6 +57,7 @@ class Instrument(Named):
     background_coadd: int | None = Field(default=None, ge=2, le=100_000)  # None: eight times `coadd`
     background_every_s: float = Field(default=86_400, ge=0)  # 0: only at the start and on demand
     purge_volumes: float = Field(default=4.0, ge=0, le=1000)
+    flush_volumes: float = Field(default=12.0, ge=0, le=1000)  # the purge before a background or a check's step
     dwell_s: float = Field(default=300.0, gt=0)  # at each of several points, after the purge
     switching: Switching = Switching()
 
@@ -75,6 +76,11 @@ class Instrument(Named):
     @property
     def background_sweeps(self) -> int:
         return self.background_coadd or 8 * self.coadd
+
+    def exchange_s(self, cell: GasCell) -> float:
+        """The time that the sample flow takes to fill the cell and the line once. Litres of flow are at 0 °C, 1 atm."""
+        density = (cell.pressure_kpa or 101.325) / 101.325 * 273.15 / (cell.temperature_k or 273.15)
+        return 60 * (cell.volume_l * density + self.line_volume_l) / self.sample_flow_slm
 
     @property
     def simulated(self) -> bool:

@@ -1,0 +1,80 @@
+"""Builds an instrument's driver and plant from the site file, and says what the file gets wrong."""
+
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from fabtir import tomlfile
+from fabtir.errors import InputError
+from fabtir.site.instrument import Instrument
+from fabtir_acquirer.driver import Context, Driver
+from fabtir_acquirer.plant import Plant, Route
+
+ENTRY_POINT_GROUP = "fabtir.drivers"
+
+# Named rather than imported, so that a driver's libraries load only where it is used.
+_BUILT_IN = {
+    "simulator": "fabtir_acquirer.simulator:Simulator",
+    "folder": "fabtir_acquirer.drivers.folder:Folder",
+    "results": "fabtir_acquirer.drivers.results:ResultsTable",
+    "replay": "fabtir_acquirer.drivers.replay:Replay",
+    "bruker-web": "fabtir_acquirer.drivers.bruker_web:BrukerWeb",
+    "opus-http": "fabtir_acquirer.drivers.opus_http:OpusHttp",
+}
+
+
+def assemble(context: Context) -> tuple[Driver[Any], Plant]:
+    """Touches no hardware."""
+    site, instrument = context.site, context.instrument
+    ids = [entry.id for entry in site.instruments]
+    key = f"instrument[{ids.index(instrument.id) + 1}]"
+    options = dict(instrument.driver)
+    kind = _driver_class(options.pop("kind", None), f"{site.path}: {key}.driver.kind")
+    checked = tomlfile.validate(kind.OPTIONS, options, str(site.path), f"{key}.driver")
+    try:
+        driver = kind(checked, context)
+        plant = _plant(driver, context)
+        _check_valves(instrument, plant)
+    except InputError as error:
+        raise InputError(f"{site.path}: {key} ({instrument.id}): {error}") from None
+    return driver, plant
+
+
+def _driver_class(kind: object, key: str) -> type[Driver[Any]]:
+    known = {name: EntryPoint(name, target, ENTRY_POINT_GROUP) for name, target in _BUILT_IN.items()}
+    if not isinstance(kind, str) or kind not in known:
+        known |= {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
+    if kind is None:
+        raise InputError(f"{key} is required but missing; {tomlfile.one_of('', list(known))}")
+    if not isinstance(kind, str) or kind not in known:
+        raise InputError(f"{key} = {kind!r}: no such driver; {tomlfile.one_of(str(kind), list(known))}")
+    try:
+        loaded = known[kind].load()
+    except Exception as error:
+        raise InputError(f"{key} = {kind!r}: {known[kind].value} cannot be loaded: {error}") from error
+    if not (isinstance(loaded, type) and issubclass(loaded, Driver)):
+        raise InputError(f"{key} = {kind!r}: {known[kind].value} is not a subclass of fabtir_acquirer.driver.Driver")
+    return loaded
+
+
+def _plant(driver: Driver[Any], context: Context) -> Plant:
+    modbus = context.instrument.modbus
+    if modbus is None:
+        return driver.plant or Plant()
+    if driver.plant:
+        raise InputError("this driver has valves and gauges of its own; remove [instrument.modbus]")
+    from fabtir_acquirer.modbus import ModbusPlant
+
+    return ModbusPlant(modbus, context)
+
+
+def _check_valves(instrument: Instrument, plant: Plant) -> None:
+    if not plant.has_valves:
+        for key, count in (("points", len(instrument.points)), ("cells", len(instrument.cells))):
+            if count > 1:
+                raise InputError(f"it has {count} {key} and no valves to choose one; add [instrument.modbus.valves]")
+        return
+    if not instrument.cells:
+        raise InputError("it needs an [[instrument.cell]] with path_m and volume_l, from which the purge is timed")
+    for cell in instrument.cells:
+        for point in instrument.points:
+            plant.check(Route(cell.id, point))

@@ -1,0 +1,1 @@
+"""The drivers for real spectrometers and their files, one module each."""

@@ -1,0 +1,96 @@
+"""Bruker's OPUS software, through its HTTP interface. Written from its manual and clients; it has not met OPUS."""
+
+import asyncio
+import contextlib
+import hashlib
+from pathlib import Path, PureWindowsPath
+from urllib.parse import quote
+
+from pydantic import Field
+
+from fabtir.errors import InputError, UnavailableError
+from fabtir.formats.document import MAX_BYTES
+from fabtir.text import excerpt
+from fabtir_acquirer.driver import Batch, Context, Driver
+from fabtir_acquirer.drivers.remote import RemoteOptions, Stopwatch, as_batch, within
+
+_MAX_REPLY_BYTES = 2**16
+_PREVIOUS_KEY = "opus:previous"
+
+
+class OpusHttpOptions(RemoteOptions):
+    host: str = Field(default="127.0.0.1", pattern=r"^[A-Za-z0-9_.:-]+$")
+    experiment: str = Field(pattern=r"^[^'{}\r\n]+$")  # the .xpm file's full path on OPUS's PC
+    folder: Path | None = None  # where OPUS's data folder is seen from here, if not at the same path
+
+
+class OpusHttp(Driver[OpusHttpOptions]):
+    OPTIONS = OpusHttpOptions
+
+    def __init__(self, options: OpusHttpOptions, context: Context) -> None:
+        super().__init__(options, context)
+        self._experiment = PureWindowsPath(options.experiment)
+        self._name = f"OPUS at {options.host}:{options.port}"
+        if not self._experiment.is_absolute():
+            raise InputError(
+                f"driver.experiment = {options.experiment!r} must be a full path, such as 'C:\\xpm\\a.xpm'"
+            )
+
+    async def open(self) -> None:
+        if (reply := await self._command("COMMAND_SAY fabtir", self.options.timeout_s)) != ["fabtir"]:
+            raise UnavailableError(f"{self._name} did not echo a greeting; it said {excerpt(' '.join(reply))}")
+
+    async def acquire(self, sweeps: int) -> Batch:
+        # OPUS keeps every measurement in memory, and holds its file, until it is unloaded.
+        await self._command("UnloadAll()", self.options.timeout_s)
+        stopwatch = Stopwatch(self.context.clock)
+        experiment = f"EXP='{self._experiment.name}', XPP='{self._experiment.parent}'"
+        reply = await self._command(f"MeasureSample (0, {{{experiment}, NSS={sweeps}}})", self.options.limit_s(sweeps))
+        interval = stopwatch.interval()
+        if len(reply) < 3 or reply[:2] != ["OK", "1"]:
+            raise UnavailableError(f"{self._name} did not measure; it said {excerpt(' '.join(reply))}")
+        path = self._local(reply[2])
+        data = await asyncio.to_thread(_read, path)
+        digest = hashlib.sha256(data).digest()
+        if digest == self.context.recall(_PREVIOUS_KEY):
+            raise UnavailableError(f"{self._name} named {path.name}, which holds the previous measurement")
+        return Batch((await as_batch(data, path.name, interval)).items, {_PREVIOUS_KEY: digest})
+
+    def _local(self, line: str) -> Path:
+        named = line.split('"')[1] if line.startswith('"') else line
+        if self.options.folder:
+            return self.context.site.resolve(self.options.folder) / PureWindowsPath(named).name
+        return Path(named)
+
+    async def _command(self, command: str, limit_s: float) -> list[str]:
+        """OPUS answers with bare text and hangs up, which no HTTP library accepts."""
+        word = command.split()[0]
+        query = quote(command, safe="(){}[],='\\:", encoding="cp1252", errors="replace")
+        request = f"GET /OpusCommand.htm?{query} HTTP/1.1\r\nHost: {self.options.host}\r\n\r\n"
+        reply = b""
+        try:
+            async with within(self.options.timeout_s, f"a connection to {self._name}"):
+                reader, writer = await asyncio.open_connection(self.options.host, self.options.port)
+            with contextlib.closing(writer):
+                async with within(limit_s, f"{self._name} to answer {word}"):
+                    writer.write(request.encode())
+                    while chunk := await reader.read(_MAX_REPLY_BYTES):
+                        reply += chunk
+                        if len(reply) > _MAX_REPLY_BYTES:
+                            raise UnavailableError(f"{self._name} answered {word} with over {_MAX_REPLY_BYTES} bytes")
+        except OSError as error:
+            raise UnavailableError(f"{self._name} cannot be reached: {error}") from error
+        text = reply.decode("cp1252", errors="replace").replace("\r", "")
+        body = text.partition("\n\n")[2] if text.startswith("HTTP/") else text
+        return [line.strip() for line in body.split("\n") if line.strip()]
+
+
+def _read(path: Path) -> bytes:
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(min(path.stat().st_size, MAX_BYTES) + 1)
+        reason: str | None = "there is no such file; if OPUS runs on another PC, set driver.folder"
+    except OSError as error:
+        reason = error.strerror
+    raise UnavailableError(f"OPUS saved {path}, which cannot be read: {reason}")

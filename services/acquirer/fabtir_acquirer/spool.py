@@ -1,0 +1,130 @@
+"""A bounded queue on disk between an instrument and NATS. Every message goes through it, in order."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from prometheus_client import Counter, Gauge
+
+from fabtir.bus import Bus
+from fabtir.errors import InputError, UnavailableError
+from fabtir.messages.base import Message
+from fabtir.messages.dead import DeadLetter
+from fabtir.messages.results import Result
+from fabtir.messages.scans import Scan
+from fabtir_acquirer.outbox import Backlog
+from fabtir_acquirer.store import Entry, Store
+
+log = logging.getLogger(__name__)
+
+_KINDS: dict[str, type[Message]] = {kind.KIND: kind for kind in (Scan, Result, DeadLetter)}
+_DROPPED_KEY = "spool:dropped"
+_READ_BYTES = 2 * 2**20
+_RETRY_S = 0.5
+
+_DROPPED = Counter("fabtir_spool_dropped", "Scans lost to a full spool or disk", ["instrument"])
+_DEPTH = Gauge("fabtir_spool_depth", "Messages waiting for NATS", ["instrument"])
+
+
+class Spool:
+    """An `Outbox`. When it is full the newest scan is dropped, so that what waits stays whole and in order."""
+
+    def __init__(self, path: Path, instrument: str, limit_bytes: int, bus: Bus) -> None:
+        self._store = Store(path)
+        self._instrument, self._limit_bytes, self._bus = instrument, limit_bytes, bus
+        self._dropped = self._dropped_on_disk = int(self._store.recall(_DROPPED_KEY) or 0)
+        self._dropping = False
+        self._sent_up_to = 0
+        self._arrived = asyncio.Event()
+        _DEPTH.labels(instrument).set_function(lambda: self._store.depth)
+        _DROPPED.labels(instrument)
+
+    @property
+    def backlog(self) -> Backlog:
+        return Backlog(self._store.depth, self._store.size_bytes, self._at_limit() or self._dropping, self._dropped)
+
+    async def put(self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False) -> bool:
+        if droppable and self._at_limit():
+            return await self._drop(f"it holds its limit of {self._limit_bytes / 2**20:g} MiB (spool_mb)")
+        try:
+            await self._append([(message.KIND, message.encode()) for message in messages], remember)
+        except UnavailableError as error:
+            if not droppable:
+                raise
+            if not await self._bypass(messages):
+                return await self._drop(str(error))
+        self._dropping = False
+        return True
+
+    def recall(self, key: str) -> bytes | None:
+        return self._store.recall(key)
+
+    async def forward(self) -> None:
+        """Until cancelled, send what waits, and forget each message once NATS holds it."""
+        last_error = ""
+        while True:
+            await self._bus.wait_connected()
+            self._arrived.clear()
+            try:
+                await self._send_oldest()
+                last_error = ""
+            except UnavailableError as error:
+                if str(error) != last_error:
+                    log.warning("%s: %s; keeping its scans in the spool", self._instrument, error)
+                last_error = str(error)
+                await asyncio.sleep(_RETRY_S)
+            if not self._store.depth:
+                await self._arrived.wait()
+
+    def close(self) -> None:
+        self._store.close()
+
+    def _at_limit(self) -> bool:
+        return self._store.size_bytes >= self._limit_bytes
+
+    async def _append(self, rows: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]) -> None:
+        dropped = self._dropped
+        if dropped != self._dropped_on_disk:
+            remember = {**remember, _DROPPED_KEY: b"%d" % dropped}
+        await asyncio.to_thread(self._store.append, rows, remember)
+        self._dropped_on_disk = dropped
+        self._arrived.set()
+
+    async def _bypass(self, messages: Sequence[Message]) -> bool:
+        """A full disk need cost nothing while NATS is there."""
+        try:
+            for message in messages:
+                await self._bus.publish(message)
+        except UnavailableError:
+            return False
+        return True
+
+    async def _drop(self, reason: str) -> bool:
+        if not self._dropping:
+            log.error("%s: the spool is full and scans are being dropped: %s", self._instrument, reason)
+        self._dropping = True
+        self._dropped += 1
+        _DROPPED.labels(self._instrument).inc()
+        with contextlib.suppress(UnavailableError):
+            await self._append((), {})
+        return False
+
+    async def _send_oldest(self) -> None:
+        # `_sent_up_to` outlives a removal that fails on a full disk, so that nothing is sent over and over.
+        for entry in await asyncio.to_thread(self._store.oldest, self._sent_up_to, _READ_BYTES):
+            await self._send(entry)
+            self._sent_up_to = entry.id
+        await asyncio.to_thread(self._store.remove, self._sent_up_to)
+        self._sent_up_to = 0
+
+    async def _send(self, entry: Entry) -> None:
+        try:
+            await self._bus.publish(_KINDS.get(entry.kind, Scan).decode(entry.data))
+        except InputError as error:
+            log.error("%s: a message in the spool cannot be sent: %s", self._instrument, error)
+            head = entry.data[:4096]
+            await self._bus.publish(
+                DeadLetter.of(head, stage="acquirer", source="spool", cause=str(error), instrument=self._instrument)
+            )
