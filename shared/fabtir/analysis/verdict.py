@@ -57,7 +57,7 @@ def judge(
     gases = _concentrations(method, fit, temperature_k, pressure_kpa)
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
     diagnostics = seen.diagnostics | {
-        "stretch_ppm": fit.stretch * 1e6,
+        "stretch_ppm": ((1 + fit.stretch) / seen.axis_scale - 1) * 1e6,
         "shift_per_cm": fit.shift_per_cm,
         "noise_rms": level * to_absorbance,
         "light": share_of_light,
@@ -68,7 +68,7 @@ def judge(
 
 def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> float:
     """Rms of the residual over what noise and an imperfect reference explain: no reference is exact."""
-    reach = round(2 / (seen.shape.max_opd_cm * seen.layout.bands[0].points.step_per_cm))
+    reach = round(2 * seen.points_per_resolution)
     absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
     allowed = level**2 + np.square(tolerance * absorbed * seen.reference * fit.baseline)
     return math.sqrt(float(np.sum(np.square(fit.residual) / allowed)) / max(float(fit.used.sum()), 1.0))

@@ -19,6 +19,7 @@ from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, builtin_reference, load_absorber
 from fabtir.methods.definition import GasTable, MethodDefinition
 from fabtir.spectroscopy.data import Absorber
+from fabtir.spelling import local_path
 
 Resolver = Callable[[str, list[str]], Sequence[ReferenceFile]]
 """Finds a gas's references from the names in its table. No names means the library's own choice."""
@@ -117,7 +118,7 @@ def load_method(path: str | PathLike[str]) -> Method:
     file = Path(path)
 
     def resolve(gas: str, names: list[str]) -> list[ReferenceFile]:
-        return [ReferenceFile.read(file.parent / name) for name in names] or [builtin_reference(gas)]
+        return [ReferenceFile.read(file.parent / local_path(name)) for name in names] or [builtin_reference(gas)]
 
     return _build(tomlfile.read(file), str(file), resolve)
 

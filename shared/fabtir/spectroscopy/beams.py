@@ -21,6 +21,8 @@ from fabtir.spectroscopy.transform import DEFAULT_APODIZATION, check_same_length
 ROLL_OFF = 0.1
 _PHASE_OPD_CM = 0.06
 _SURVEY_OPD_CM = 0.016
+_HELIUM_NEON_CM = 1 / 15798
+_SPACINGS_PER_OCTAVE = 6931
 _MAX_PHASE_MISFIT = 0.5  # rms radians
 
 
@@ -83,20 +85,23 @@ def ramp(u: Floats) -> Floats:
 
 
 def _prepare(scan: Interferogram, sweeps: list[Sweep], regions: Callable[[Grid], Sequence[Region]]) -> BackgroundBeam:
-    optics, spacing = scan.optics, spacing_cm(scan.optics)
+    optics, spacing = scan.optics, _nominal_spacing_cm(scan.optics)
     available = min(sweep.long_side for sweep in sweeps)
-    reach = (optics.max_opd_cm or math.inf) / spacing
-    if reach > 1.01 * available + 2:
-        reach = _round_down(available)
+    max_opd_cm = optics.max_opd_cm or math.inf
+    if max_opd_cm > (1.01 * available + 2) * spacing:
+        max_opd_cm = _round_down(available) * spacing
+    reach = max_opd_cm / spacing
     if reach < 16:
         raise InputError(f"max_opd_cm = {optics.max_opd_cm} spans {reach:.0f} samples; it must span at least 16")
-    shape = LineShape(reach * spacing, optics.apodization or DEFAULT_APODIZATION, roll_off=ROLL_OFF)
+    shape = LineShape(max_opd_cm, optics.apodization or DEFAULT_APODIZATION, roll_off=ROLL_OFF)
     size = power_of_two(2 * reach + 2)
     axis = Grid(0.0, 1 / (size * spacing), size // 2 + 1)
     layout = lay_out(axis, tuple(regions(axis)), shape.max_opd_cm)
     phases = tuple(_phase(sweep, optics, int(reach), size, layout) for sweep in sweeps)
     draft = BackgroundBeam(optics, sweeps[0].signal.size, layout, shape, size, phases, np.ones(0))
     seen = _observe(scan, sweeps, draft)
+    if seen.signal.max() <= max(10 * (seen.dark_noise or 0.0), 1e-4 * seen.diagnostics["peak_signal"]):
+        raise InputError("the background has no light in the analysis regions; check them against the detector's range")
     return replace(draft, beam=seen.signal.astype(np.float32), dark_noise=seen.dark_noise, clipped=seen.clipped)
 
 
@@ -112,7 +117,7 @@ def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: Layout) 
 
 
 def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBeam) -> Observation:
-    spacing, layout, shape = spacing_cm(background.optics), background.layout, background.shape
+    spacing, layout, shape = _nominal_spacing_cm(background.optics), background.layout, background.shape
     reach = shape.max_opd_cm / spacing
     # A sweep with no partner in the background has no phase, and is left out.
     pairs = list(zip(sweeps, background.phases, strict=False))
@@ -139,6 +144,7 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
         short_side_cm=short_side * spacing,
         dark_noise=noise,
         clipped=background.clipped or health.is_clipped(scan, reports),
+        axis_scale=spacing_cm(scan.optics) / spacing,
         diagnostics={
             "peak_signal": abs(float(sweeps[0].signal[sweeps[0].centre])),
             "centre_burst": float(sweeps[0].centre),
@@ -195,6 +201,12 @@ def _check_reach(sweep: Sweep, reach: float) -> None:
             f"the scan does not fit its background: it runs {available} samples past its centre burst, "
             f"and the background {reach:.0f}; take a new background"
         )
+
+
+def _nominal_spacing_cm(optics: Optics) -> float:
+    """Rounded to 100 ppm, so that instruments whose lasers differ a little share their tables."""
+    octaves = math.log2(spacing_cm(optics) / _HELIUM_NEON_CM)
+    return float(_HELIUM_NEON_CM * 2 ** (round(octaves * _SPACINGS_PER_OCTAVE) / _SPACINGS_PER_OCTAVE))
 
 
 def _round_down(count: int) -> int:

@@ -5,19 +5,27 @@ out in ppm. Absorbance is base e here, which changes no result.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabtir.spectroscopy import noise
+from fabtir.spectroscopy import axis, noise
 from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.model import Model
 from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
 from fabtir.spectroscopy.regions import baseline_terms
-from fabtir.spectroscopy.tables import BandDepths
 
 _LIT = 0.02  # of the background's peak in the regions
-_AXIS_PRECISION = 0.05  # of the resolution: an axis error known no better than this is not fitted
+_AXIS_STEP = 0.6  # radians at the largest path difference
+_MAX_AXIS_PASSES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class References:
+    """Absorbance per ppm at the observation's points, one gas a row, and its derivative by wavenumber."""
+
+    values: Floats
+    slopes: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,41 +46,50 @@ class Solution:
     residual: Floats  # weighted
 
 
-def fit(observation: Observation, depths: Sequence[BandDepths], count: int, settings: FitSettings) -> Fit:
-    """Fit `count` gases, each with its reference degraded to the instrument's line shape."""
-    return fit_references(observation, references(observation, depths, count, settings.stretch), settings)
+def fit(observation: Observation, model: Model, count: int, settings: FitSettings) -> Fit:
+    """Fit the `count` gases of `model`, each with its reference degraded to the instrument's line shape."""
+    result = fit_references(observation, references(model, count, settings.stretch), settings)
+    for _ in range(_MAX_AXIS_PASSES):
+        # The axis terms are linear, so a large error needs the references moved; in steps, so that they are cached.
+        steps = round(axis.turn(observation, 1.0, 0.0) * (result.stretch - settings.stretch) / _AXIS_STEP)
+        stretch = settings.stretch + steps * _AXIS_STEP / axis.turn(observation, 1.0, 0.0)
+        if steps == 0 or abs(stretch) > axis.MAX_STRETCH:
+            break
+        settings = replace(settings, stretch=stretch)
+        result = fit_references(observation, references(model, count, stretch), settings)
+    return result
 
 
-def fit_references(observation: Observation, gases: Floats, settings: FitSettings) -> Fit:
-    """Fit rows of absorbance (base e) per ppm at the observation's points."""
+def fit_references(observation: Observation, gases: References, settings: FitSettings) -> Fit:
+    """One linear fit, with the axis terms if the scan determines them."""
     measured = absorbance(observation, settings.max_absorbance)
     terms = baseline_terms(observation.layout, settings.baseline_orders)
     solution, stretch, shift = solve_with_axis(observation, measured, gases, terms, settings)
-    count, used = len(gases), (measured.weight > 0).astype(np.float64)
+    count, used = len(gases.values), (measured.weight > 0).astype(np.float64)
     ppm = solution.parameters[:count]
     covariance = noise.covariance(observation, solution.design, solution.normal_inverse, solution.residual, used)
     clear = observation.reference / math.sqrt(1 + observation.background_variance)
-    baseline = np.exp(-np.clip(solution.parameters[count : count + len(terms)] @ terms, -30, 30))
-    depth = ppm @ gases
+    baseline = np.exp(-(solution.parameters[count : count + len(terms)] @ terms).clip(-30, 30))
+    moves = (stretch - settings.stretch) * observation.layout.wavenumber_per_cm + shift
     return Fit(
         ppm,
         covariance[:count, :count],
-        np.exp(-np.clip(depth, -30, 30)),
+        np.exp((ppm @ gases.slopes * moves - ppm @ gases.values).clip(-30, 30)),
         baseline,
         -solution.residual,
         used,
-        sensitivity(solution.design[:count], gases, clear * baseline),
+        sensitivity(solution.design[:count], gases.values, clear * baseline),
         stretch,
         shift,
     )
 
 
-def references(observation: Observation, depths: Sequence[BandDepths], count: int, stretch: float) -> Floats:
-    """Each gas's absorbance per ppm at the observation's points, one a row."""
-    rows = np.zeros((count, observation.signal.size))
-    for band, where in zip(depths, observation.layout.slices, strict=True):
-        rows[band.present, where] = band.degraded(observation.shape, stretch)
-    return rows
+def references(model: Model, count: int, stretch: float) -> References:
+    """The model's `count` gases, degraded to its line shape."""
+    rows = np.zeros((2, count, model.layout.size))
+    for band, where in zip(model.depths, model.layout.slices, strict=True):
+        rows[:, band.present, where] = band.degraded(model.shape, stretch)
+    return References(*rows)
 
 
 def absorbance(observation: Observation, max_absorbance: float) -> Absorbance:
@@ -97,57 +114,20 @@ def solve(measured: Absorbance, *rows: Floats) -> Solution:
 
 
 def solve_with_axis(
-    observation: Observation, measured: Absorbance, gases: Floats, terms: Floats, settings: FitSettings
+    observation: Observation, measured: Absorbance, gases: References, terms: Floats, settings: FitSettings
 ) -> tuple[Solution, float, float]:
     """Solve, then again with the slope of the fitted absorbance as a component. Also gives the stretch and shift."""
-    first = solve(measured, gases, terms)
-    levers = axis_levers(observation, settings)
-    if not len(levers):
+    first = solve(measured, gases.values, terms)
+    levers = axis.levers(observation, settings)
+    slope = first.parameters[: len(gases.values)] @ gases.slopes
+    if not (len(levers) and axis.is_determined(observation, slope * measured.weight, first.residual)):
         return first, settings.stretch, 0.0
-    slope = _slope(observation, first.parameters[: len(gases)] @ gases)
-    if not axis_is_determined(observation, slope * measured.weight, first.residual):
-        return first, settings.stretch, 0.0
-    second = solve(measured, gases, terms, -slope * levers)
-    stretch, shift = axis_step(settings, second.parameters[-len(levers) :])
+    second = solve(measured, gases.values, terms, -slope * levers)
+    stretch, shift = axis.split(settings, second.parameters[-len(levers) :])
     return second, settings.stretch + stretch, shift
-
-
-def axis_levers(observation: Observation, settings: FitSettings) -> Floats:
-    """How far each fitted axis term moves each point."""
-    wavenumber = observation.layout.wavenumber_per_cm
-    if settings.axis_fit == "stretch":
-        return wavenumber[None]
-    rows = {"shift": [wavenumber**0], "both": [wavenumber, wavenumber**0], "none": []}[settings.axis_fit]
-    return np.array(rows).reshape(-1, wavenumber.size)
-
-
-def axis_step(settings: FitSettings, terms: Floats) -> tuple[float, float]:
-    """The stretch and the shift among the fitted axis `terms`."""
-    if not terms.size:
-        return 0.0, 0.0
-    return (
-        0.0 if settings.axis_fit == "shift" else float(terms[0]),
-        0.0 if settings.axis_fit == "stretch" else float(terms[-1]),
-    )
-
-
-def axis_is_determined(observation: Observation, slope: Floats, residual: Floats) -> bool:
-    """With too little absorption a free axis would chase the noise, and bias small concentrations."""
-    oversampling = 1 / (observation.shape.max_opd_cm * observation.layout.bands[0].points.step_per_cm)
-    variance = float(residual @ residual) / residual.size * oversampling
-    return variance < float(slope @ slope) * (_AXIS_PRECISION / observation.shape.max_opd_cm) ** 2
 
 
 def sensitivity(response: Floats, gases: Floats, light: Floats) -> Floats:
     """The size of each row of `response`, over that of the gas alone in `light`."""
     unshaded = np.square(gases) @ np.square(light)
     return np.sqrt(np.einsum("ij,ij->i", response, response) / (unshaded + 1e-200))
-
-
-def _slope(observation: Observation, values: Floats) -> Floats:
-    """A five-point derivative by wavenumber."""
-    slope = np.zeros(values.size)
-    for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
-        stencil = np.array([-1, 8, 0, -8, 1]) / (12 * band.points.step_per_cm)
-        slope[where][2:-2] = np.convolve(values[where], stencil, "valid")
-    return slope

@@ -1,182 +1,182 @@
 """The forward engine: fit background × baseline × ILS ⊗ exp(−Σ τ) to the sample's single beam.
 
 Noise is uniform in the single beam, so a black band needs no mask: its points carry no information, and no error.
+The fit is Gauss-Newton from a CLS first guess. A Jacobian is kept for as long as it holds.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fabtir.spectroscopy import cls, noise
+from fabtir.spectroscopy import axis, cls, noise
 from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.model import Model, State
 from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
 from fabtir.spectroscopy.regions import baseline_terms
-from fabtir.spectroscopy.tables import BandDepths
 
-MAX_STRETCH = 2e-3
-_MAX_EVALUATIONS = 40
-_GUESS_ABSORBANCE = 0.7
-_GRID_TOLERANCE = 0.01  # optical depth; what a grid drops enters the result only as its square
-_SMALL_STEP = 3e-4
-_MIN_DEPTH = -3.0  # a trial step may make a concentration very negative
+_MAX_STEPS = 40
+_GUESS_ABSORBANCE = 0.3
+_DRAFT_ERROR = 0.02  # of a fresh Jacobian, which comes from a coarser grid
+_STALE = 0.1  # error at which a Jacobian is replaced
+_SETTLED = 0.1  # standard deviations that the fit may still be from its minimum
+_PRECISION = 1e-7  # of the signal: single precision's floor
 _MAX_PPM = 3e6
 
 
 @dataclass(frozen=True, eq=False)
-class _State:
-    ppm: Floats
-    stretch: float
-    shift_per_cm: float
-
-
-@dataclass(frozen=True, eq=False)
 class _Point:
-    """The model at one state, with the best baseline for it."""
-
-    state: _State
+    state: State
+    coefficients: Floats  # of the baseline
     transmittance: Floats
-    derivatives: Floats  # of the transmittance: by each gas, then by wavenumber
-    baseline: Floats
     residual: Floats
     cost: float
 
 
-def fit(observation: Observation, depths: Sequence[BandDepths], count: int, settings: FitSettings) -> Fit:
-    """Gauss-Newton from a CLS first guess."""
-    return _Problem(observation, depths, count, settings).solve()
+@dataclass(frozen=True, eq=False)
+class _Jacobian:
+    """Rows of derivatives of the modelled signal at `state`: by the gases, the baseline terms and the axis terms."""
+
+    state: State
+    design: Floats
+    normal_inverse: Floats
+    of_transmittance: Floats  # by the gases
+    fits_axis: bool
+    sharpness: float  # how fast the derivatives turn as the axis moves, over the most that the resolution allows
 
 
-def transmittance(observation: Observation, depths: Sequence[BandDepths], ppm: Floats, fitted: Fit) -> Floats:
-    """What the instrument would show for `ppm`, on the axis of `fitted`."""
-    return _model(observation, depths, _State(ppm, fitted.stretch, fitted.shift_per_cm))[0]
-
-
-def _model(observation: Observation, depths: Sequence[BandDepths], state: _State) -> tuple[Floats, Floats]:
-    shape, size = observation.shape, observation.signal.size
-    values, derivatives = np.empty(size), np.zeros((state.ppm.size + 1, size))
-    for gases, where in zip(depths, observation.layout.slices, strict=True):
-        band, ppm = gases.band, state.ppm[gases.present]
-        per_ppm, slope = gases.rows(gases.level_for(ppm, _GRID_TOLERANCE), ppm)
-        fine = np.empty((ppm.size + 1, per_ppm.shape[1]), np.float32)
-        np.exp(np.minimum(-ppm.astype(np.float32) @ per_ppm, -_MIN_DEPTH), out=fine[-1])
-        np.multiply(slope, fine[-1], out=fine[:-1])
-        fine[-1] -= 1
-        coefficients = band.analyse(fine)
-        values[where] = band.convolve(coefficients[-1], shape, state.stretch, state.shift_per_cm)
-        coefficients[-1] *= band.slope_kernel
-        rows = band.convolve(coefficients, shape, state.stretch, state.shift_per_cm, tolerance=0.1)
-        derivatives[gases.present, where] = -rows[:-1]
-        derivatives[-1, where] = rows[-1]
-    return values + 1, derivatives
+def fit(observation: Observation, model: Model, count: int, settings: FitSettings) -> Fit:
+    """Fit the `count` gases of `model`."""
+    return _Problem(observation, model, count, settings).solve()
 
 
 class _Problem:
-    def __init__(
-        self, observation: Observation, depths: Sequence[BandDepths], count: int, settings: FitSettings
-    ) -> None:
-        self.observation, self.depths, self.count, self.settings = observation, depths, count, settings
+    def __init__(self, observation: Observation, model: Model, count: int, settings: FitSettings) -> None:
+        self.seen, self.model, self.count, self.settings = observation, model, count, settings
         self.terms = baseline_terms(observation.layout, settings.baseline_orders)
-        self.references = cls.references(observation, depths, count, settings.stretch)
-        self.levers = cls.axis_levers(observation, settings)
+        self.baseline_rows = slice(count, count + len(self.terms))
+        self.references = cls.references(model, count, settings.stretch)
+        self.peak_per_ppm = np.full(count, 1e-30)
+        for gases in model.depths:
+            self.peak_per_ppm[gases.present] = np.maximum(self.peak_per_ppm[gases.present], gases.peak_per_ppm)
+        self.floor = _PRECISION**2 * float(observation.signal @ observation.signal) + 1e-200
 
     def solve(self) -> Fit:
-        measured = cls.absorbance(self.observation, _GUESS_ABSORBANCE)
-        guess, stretch, shift = cls.solve_with_axis(
-            self.observation, measured, self.references, self.terms, self.settings
-        )
-        start = self._bounded(
-            _State(guess.parameters[: self.count], self.settings.stretch, 0.0), stretch - self.settings.stretch, shift
-        )
-        return self._descend(start)
-
-    def _descend(self, start: _State) -> Fit:
-        point = self._evaluate(start)
-        evaluations, converged = 1, False
-        while True:
-            design = self._design(point)
-            normal_inverse = noise.inverse(design @ design.T)
-            gradient = design @ point.residual
-            step = normal_inverse @ gradient
-            converged = self._is_small(point, step, float(step @ gradient))
-            if converged:
-                break
-            trial, share = point, 1.0
-            while trial.cost >= point.cost and evaluations < _MAX_EVALUATIONS and share > 1e-3:
-                trial = self._evaluate(self._advance(point.state, step * share))
-                evaluations, share = evaluations + 1, share / 4
-            if trial.cost >= point.cost:
+        point, jacobian = self._approach(*self._linearise(self._guess(), fit_axis=False))
+        exact = False  # whether `point` is of the full model, or of the draft that came with the Jacobian
+        for _ in range(_MAX_STEPS):
+            step, gain, target, error = self._propose(point, jacobian)
+            variance = max(point.cost - gain, self.floor) / point.residual.size
+            if exact and error < _STALE and gain * error**2 <= _SETTLED**2 * variance:
+                return self._finish(point, jacobian, step, converged=True)
+            fresh = jacobian.state is point.state
+            trial = self._evaluate(target, point.coefficients + step[self.baseline_rows] if error < _STALE else None)
+            if trial.cost >= point.cost and not exact:
+                point, exact = self._evaluate(point.state, point.coefficients), True
+                continue
+            if trial.cost >= point.cost and fresh and (trial := self._shorter(point, step)) is point:
                 # Stalled. That is the minimum if the step promised little, as when rounding sets the floor.
-                converged = float(step @ gradient) < 0.01 * point.cost
-                step = np.zeros_like(step)
+                return self._finish(point, jacobian, 0 * step, converged=gain < 0.02 * point.cost + self.floor)
+            if trial.cost >= point.cost or error >= _STALE:
+                trial = min(point, trial, key=lambda p: p.cost)
+                jacobian = self._linearise(trial.state, jacobian.fits_axis)[1]
+            point, exact = trial, True
+        return self._finish(point, jacobian, 0 * step, converged=False)
+
+    def _approach(self, point: _Point, jacobian: _Jacobian) -> tuple[_Point, _Jacobian]:
+        """Take long steps on the draft model alone, for as long as they go downhill."""
+        for _ in range(_MAX_STEPS):
+            *_, target, error = self._propose(point, jacobian)
+            if error < _STALE:
                 break
-            point = trial
-        return self._finish(point, design, normal_inverse, step, converged)
+            trial = self._linearise(target, jacobian.fits_axis)
+            if not trial[0].cost < point.cost:
+                break
+            point, jacobian = trial
+        return point, jacobian
 
-    def _evaluate(self, state: _State) -> _Point:
-        values, derivatives = _model(self.observation, self.depths, state)
-        rows = self.terms * (self.observation.reference * values)
-        coefficients = noise.inverse(rows @ rows.T) @ (rows @ self.observation.signal)
-        residual = self.observation.signal - coefficients @ rows
-        return _Point(state, values, derivatives, coefficients @ self.terms, residual, float(residual @ residual))
+    def _propose(self, point: _Point, jacobian: _Jacobian) -> tuple[Floats, float, State, float]:
+        """The Gauss-Newton step, the fall in cost that it promises, where it ends, and the Jacobian's error there."""
+        gradient = jacobian.design @ point.residual
+        step = jacobian.normal_inverse @ gradient
+        target = self._advance(point.state, step)
+        return step, float(step @ gradient), target, _DRAFT_ERROR + self._distance(jacobian, target)
 
-    def _design(self, point: _Point) -> Floats:
-        """Derivatives of the modelled signal by the gases, the baseline terms and the axis terms."""
-        reference = self.observation.reference
-        lit = point.derivatives * (reference * point.baseline)
-        rows = [lit[:-1], self.terms * (reference * point.transmittance)]
-        if cls.axis_is_determined(self.observation, lit[-1], point.residual):
-            rows.append(-lit[-1] * self.levers)
-        return np.concatenate(rows)
+    def _guess(self) -> State:
+        measured = cls.absorbance(self.seen, _GUESS_ABSORBANCE)
+        solution, stretch, shift = cls.solve_with_axis(self.seen, measured, self.references, self.terms, self.settings)
+        start = State(solution.parameters[: self.count], self.settings.stretch)
+        return self._moved(start, 0.0, stretch - start.stretch, shift)
 
-    def _axis_step(self, step: Floats) -> tuple[float, float]:
-        return cls.axis_step(self.settings, step[self.count + len(self.terms) :])
+    def _evaluate(self, state: State, coefficients: Floats | None = None) -> _Point:
+        return self._point(state, self.model.transmittance(state), coefficients)
 
-    def _advance(self, state: _State, step: Floats) -> _State:
-        moved = _State(state.ppm + step[: self.count], state.stretch, state.shift_per_cm)
-        return self._bounded(moved, *self._axis_step(step))
+    def _point(self, state: State, transmittance: Floats, coefficients: Floats | None) -> _Point:
+        """Without `coefficients`, the baseline is the best one for this transmittance."""
+        signal, shaded = self.seen.signal, self.seen.reference * transmittance
+        if coefficients is None:
+            rows = self.terms * shaded
+            coefficients = noise.inverse(rows @ rows.T) @ (rows @ signal)
+        residual = signal - (coefficients @ self.terms) * shaded
+        return _Point(state, coefficients, transmittance, residual, float(residual @ residual))
 
-    def _bounded(self, state: _State, stretch: float, shift: float) -> _State:
-        """Move the axis by no more than the line shape's linear range, and keep everything physical."""
-        share = 1 / max(self._phase(stretch, shift) / 3, 1.0)
-        limit = MAX_STRETCH * self.observation.layout.bands[-1].centre_per_cm
-        return _State(
-            np.clip(state.ppm, -_MAX_PPM, _MAX_PPM),
-            min(max(state.stretch + share * stretch, -MAX_STRETCH), MAX_STRETCH),
+    def _linearise(self, state: State, fit_axis: bool) -> tuple[_Point, _Jacobian]:
+        transmittance, derivatives = self.model.linearise(state)
+        point = self._point(state, transmittance, None)
+        lit = derivatives * (self.seen.reference * (point.coefficients @ self.terms))
+        rows = [lit[:-1], self.terms * (self.seen.reference * transmittance)]
+        if fit_axis := fit_axis or axis.is_determined(self.seen, lit[-1], point.residual):
+            rows.append(-lit[-1] * axis.levers(self.seen, self.settings))
+        design = np.concatenate(rows)
+        slope, bend = derivatives[-1], np.diff(derivatives[-1])
+        sharpness = math.sqrt((bend @ bend) / (slope @ slope + 1e-200)) * self.seen.points_per_resolution / 4
+        return point, _Jacobian(state, design, noise.inverse(design @ design.T), derivatives[:-1], fit_axis, sharpness)
+
+    def _shorter(self, point: _Point, step: Floats) -> _Point:
+        """The first fraction of `step` that lowers the cost, or else `point`."""
+        for share in (0.3, 0.1, 0.02, 0.003):
+            trial = self._evaluate(self._advance(point.state, share * step))
+            if trial.cost < point.cost:
+                return trial
+        return point
+
+    def _advance(self, state: State, step: Floats) -> State:
+        return self._moved(state, step[: self.count], *axis.split(self.settings, step[self.baseline_rows.stop :]))
+
+    def _moved(self, state: State, ppm: Floats | float, stretch: float, shift: float) -> State:
+        """The axis moves by no more than the line shape's linear range, and everything stays within bounds."""
+        share = 1 / max(axis.turn(self.seen, stretch, shift) / 3, 1.0)
+        limit = axis.MAX_STRETCH * self.seen.layout.bands[-1].centre_per_cm
+        return State(
+            (state.ppm + ppm).clip(-_MAX_PPM, _MAX_PPM),
+            min(max(state.stretch + share * stretch, -axis.MAX_STRETCH), axis.MAX_STRETCH),
             min(max(state.shift_per_cm + share * shift, -limit), limit),
         )
 
-    def _phase(self, stretch: float, shift: float) -> float:
-        """The turn, in radians at the largest path difference, that an axis step causes."""
-        wavenumber = self.observation.layout.wavenumber_per_cm
-        move = max(abs(stretch * wavenumber[0] + shift), abs(stretch * wavenumber[-1] + shift))
-        return float(2 * math.pi * self.observation.shape.max_opd_cm * move)
+    def _distance(self, jacobian: _Jacobian, end: State) -> float:
+        """About the relative change of the derivatives. Only depths below 1 count, since deeper points are dark."""
+        start = jacobian.state
+        depth = np.abs(end.ppm - start.ppm) / (np.abs(start.ppm) + 1 / self.peak_per_ppm)
+        turn = axis.turn(self.seen, end.stretch - start.stretch, end.shift_per_cm - start.shift_per_cm)
+        return float(depth.max()) + turn * jacobian.sharpness
 
-    def _is_small(self, point: _Point, step: Floats, gain: float) -> bool:
-        """Whether `step` is lost in the noise, or so short that the model is linear along it."""
-        if gain <= 0.1 * point.cost / point.residual.size:
-            return True
-        change = np.abs(step[: self.count])
-        return (
-            bool(np.all(change <= _SMALL_STEP * np.abs(point.state.ppm))) and self._phase(*self._axis_step(step)) < 0.01
-        )
-
-    def _finish(self, point: _Point, design: Floats, normal_inverse: Floats, step: Floats, converged: bool) -> Fit:
-        observation, count = self.observation, self.count
-        state = self._advance(point.state, step)
-        residual = point.residual - step @ design
-        spread = observation.noise_shape(point.transmittance * point.baseline)
-        covariance = noise.covariance(observation, design, normal_inverse, residual, spread)
+    def _finish(self, point: _Point, jacobian: _Jacobian, step: Floats, *, converged: bool) -> Fit:
+        """Take the last step along the derivatives."""
+        seen, count, state = self.seen, self.count, self._advance(point.state, step)
+        residual = point.residual - step @ jacobian.design
+        baseline = (point.coefficients + step[self.baseline_rows]) @ self.terms
+        spread = seen.noise_shape(point.transmittance * baseline)
+        covariance = noise.covariance(seen, jacobian.design, jacobian.normal_inverse, residual, spread)
+        in_bounds = abs(state.stretch) < axis.MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM
         return Fit(
             state.ppm,
             covariance[:count, :count],
-            point.transmittance + step[:count] @ point.derivatives[:-1],
-            point.baseline + step[count : count + len(self.terms)] @ self.terms,
+            point.transmittance + step[:count] @ jacobian.of_transmittance,
+            baseline,
             residual / spread,
             np.ones(residual.size),
-            cls.sensitivity(design[:count], self.references, observation.reference * point.baseline),
+            cls.sensitivity(jacobian.design[:count], self.references.values, seen.reference * baseline),
             state.stretch,
             state.shift_per_cm,
-            converged and abs(state.stretch) < MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM,
+            converged and in_bounds and math.isfinite(point.cost),
         )

@@ -40,14 +40,14 @@ def covariance(
     point's noise, up to a common factor that the residual gives. With C the points' correlation, this is
     s² H⁻¹ D C Dᵀ H⁻¹, which for C = 1 is the moment matrix of SEMATECH's Eq. D-10.
     """
-    influence = (normal_inverse @ design) * spread
+    influence = ((normal_inverse @ design) * spread).astype(np.float32)
     moments = np.zeros_like(normal_inverse)
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
         rows = influence[:, where]
         size, amplitude = _amplitude(band, observation.shape, observation.short_side_cm)
-        parts = (scipy.fft.rfft(rows, size) * amplitude).view(np.float64)
+        parts = (scipy.fft.rfft(rows, size) * amplitude).view(np.float32)
         moments += parts @ parts.T
-    absorbed = float(np.sum(moments * (design @ design.T)))
+    absorbed = float(np.vdot(moments, design @ design.T))
     total = float(spread @ spread)
     return moments * (float(residual @ residual) / max(total - absorbed, 0.02 * total, 1e-200))
 
@@ -70,6 +70,16 @@ def estimate(observation: Observation, residual: Floats, used: Floats) -> float:
     return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2]) / _MEDIAN_OF_MAGNITUDE
 
 
+def draw(observation: Observation, generator: np.random.Generator) -> Floats:
+    """Noise of rms 1 at the observation's points, correlated as its apodization makes it."""
+    parts = []
+    for band in observation.layout.bands:
+        power = _power(band, observation.shape, observation.short_side_cm)
+        shaped = scipy.fft.ifft(scipy.fft.fft(generator.standard_normal(power.size)) * np.sqrt(power))
+        parts.append(shaped.real[: band.points.size])
+    return np.concatenate(parts)
+
+
 @lru_cache(maxsize=64)
 def _power(band: Band, shape: LineShape, short_side_cm: float) -> Floats:
     """The noise's power at each frequency of an FFT over the band's points, with a mean of 1."""
@@ -87,7 +97,7 @@ def _amplitude(band: Band, shape: LineShape, short_side_cm: float) -> tuple[int,
     power = _power(band, shape, short_side_cm)
     half = 2 * power[: power.size // 2 + 1] / power.size
     half[[0, -1]] /= 2
-    return power.size, np.sqrt(half)
+    return power.size, np.sqrt(half).astype(np.float32)
 
 
 @lru_cache(maxsize=64)

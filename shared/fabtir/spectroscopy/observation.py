@@ -27,7 +27,12 @@ class Observation:
     short_side_cm: float = np.inf  # how far the scan is double-sided
     dark_noise: float | None = None  # rms of `signal` where no light falls
     clipped: bool = False
+    axis_scale: float = 1.0  # the layout's wavenumbers over the scan's own
     diagnostics: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def points_per_resolution(self) -> float:
+        return 1 / (self.shape.max_opd_cm * self.layout.step_per_cm)
 
     def noise_shape(self, transmittance: Floats) -> Floats:
         """Noise of `signal − reference × transmittance`, over that of `signal`."""
@@ -36,7 +41,7 @@ class Observation:
 
 @dataclass(frozen=True)
 class FitSettings:
-    baseline_orders: tuple[int, ...]  # one for each band
+    baseline_orders: tuple[int, ...]  # one for each region
     axis_fit: AxisFit = "stretch"
     stretch: float = 0.0  # where the fit starts, and stays if the scan shows too little to fit it
     max_absorbance: float = 0.5  # CLS leaves out points above this

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate
 
 import numpy as np
 import scipy.fft
@@ -17,12 +18,13 @@ Region = tuple[float, float]
 
 MIN_POINTS = 6
 _MARGIN = 48  # in units of 1 / max_opd_cm: how far outside a region absorption is still modelled
+_BAND_WIDTH = 1000  # in the same unit
 _MAX_NODES = 40
 
 
 @dataclass(frozen=True)
 class Band:
-    """One region. Its `points` lie inside `padded`, a periodic grid that resolves the line shape.
+    """A region, or part of one. Its `points` lie inside `padded`, a periodic grid that resolves the line shape.
 
     Level n of the fine grid has 2ⁿ points for each one of `padded`.
     """
@@ -32,6 +34,9 @@ class Band:
     padded: Grid
     margin: int
     stride: int
+
+    def __hash__(self) -> int:
+        return hash((self.first, self.padded.size, self.padded.step_per_cm))  # bands are keys on the per-scan path
 
     @cached_property
     def inside(self) -> slice:
@@ -93,18 +98,34 @@ class Band:
 
 @dataclass(frozen=True)
 class Layout:
-    """All regions. A fit's arrays hold their points end to end."""
+    """All regions, each in one or more bands. A fit's arrays hold their points end to end."""
 
     bands: tuple[Band, ...]
+    region_sizes: tuple[int, ...]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(self.region_sizes)
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
-        ends = np.cumsum([band.points.size for band in self.bands]).tolist()
-        return tuple(slice(end - band.points.size, end) for band, end in zip(self.bands, ends, strict=True))
+        return _end_to_end([band.points.size for band in self.bands])
+
+    @cached_property
+    def region_slices(self) -> tuple[slice, ...]:
+        return _end_to_end(self.region_sizes)
 
     @cached_property
     def wavenumber_per_cm(self) -> Floats:
         return np.concatenate([band.points.wavenumber_per_cm for band in self.bands])
+
+    @cached_property
+    def span_per_cm(self) -> Region:
+        return float(self.wavenumber_per_cm[0]), float(self.wavenumber_per_cm[-1])
+
+    @property
+    def step_per_cm(self) -> float:
+        return self.bands[0].points.step_per_cm
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """A copy of the regions' points out of `values`, which lie on the scan's axis."""
@@ -113,18 +134,24 @@ class Layout:
 
 @lru_cache(maxsize=64)
 def lay_out(axis: Grid, regions: Sequence[Region], max_opd_cm: float) -> Layout:
-    """Place `regions` (a tuple) on a scan's `axis`."""
-    return Layout(tuple(_band(axis, region, max_opd_cm) for region in regions))
+    """Place `regions` (a tuple) on a scan's `axis`.
+
+    A wide region is cut into bands, so that each works only on the gases, and the fine grid, that it needs.
+    """
+    spans = [_span(axis, region) for region in regions]
+    most = max(_BAND_WIDTH / max_opd_cm / axis.step_per_cm, 64)
+    parts = [part for span in spans for part in np.array_split(span, max(round(len(span) / most), 1))]
+    bands = tuple(_band(axis, int(part[0]), part.size, max_opd_cm) for part in parts)
+    return Layout(bands, tuple(map(len, spans)))
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=8)
 def baseline_terms(layout: Layout, orders: tuple[int, ...]) -> Floats:
-    """Legendre polynomials up to each band's order, one a row, and zero in the other bands."""
-    terms = np.zeros((sum(orders) + len(orders), layout.wavenumber_per_cm.size))
-    row = 0
-    for band, where, order in zip(layout.bands, layout.slices, orders, strict=True):
-        terms[row : row + order + 1, where] = np.polynomial.legendre.legvander(_reduced(band), order).T
-        row += order + 1
+    """Legendre polynomials up to each region's order, one a row, and zero in the other regions."""
+    terms = np.zeros((sum(orders) + len(orders), layout.size))
+    rows = _end_to_end([order + 1 for order in orders])
+    for own, where, size, order in zip(rows, layout.region_slices, layout.region_sizes, orders, strict=True):
+        terms[own, where] = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), order).T
     return terms
 
 
@@ -136,7 +163,11 @@ def unit_phasor(angle: Floats) -> Complexes:
     return phasor
 
 
-def _band(axis: Grid, region: Region, max_opd_cm: float) -> Band:
+def _end_to_end(sizes: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True))
+
+
+def _span(axis: Grid, region: Region) -> range:
     (low, high), step = region, axis.step_per_cm
     end = axis.start_per_cm + step * (axis.size - 1)
     if low < axis.start_per_cm - step or high > end + step:
@@ -150,6 +181,11 @@ def _band(axis: Grid, region: Region, max_opd_cm: float) -> Band:
             f"region {low:g}-{high:g} cm-1 holds {count} points at this scan's spacing of {step:.3g} cm-1; "
             f"widen it to at least {MIN_POINTS}"
         )
+    return range(first, first + count)
+
+
+def _band(axis: Grid, first: int, count: int, max_opd_cm: float) -> Band:
+    step = axis.step_per_cm
     points = Grid(axis.start_per_cm + first * step, step, count)
     stride = math.floor(2 * max_opd_cm * step) + 1
     fine_step = step / stride
@@ -157,10 +193,6 @@ def _band(axis: Grid, region: Region, max_opd_cm: float) -> Band:
     size = 2 * scipy.fft.next_fast_len((count * stride + 1) // 2 + margin, real=True)
     margin = (size - count * stride) // 2
     return Band(first, points, Grid(points.start_per_cm - margin * fine_step, fine_step, size), margin, stride)
-
-
-def _reduced(band: Band) -> Floats:
-    return np.linspace(-1, 1, band.points.size)
 
 
 def _node_count(phase_spread: float, tolerance: float) -> int:
@@ -180,6 +212,7 @@ def _kernels(band: Band, shape: LineShape, count: int) -> tuple[Floats, Complexe
     nodes = band.centre_per_cm + band.half_width_per_cm * reduced
     kernels = np.array([shape.modulation(band.opd_cm, node) for node in nodes], np.complex64)
     blend = np.linalg.solve(
-        chebyshev.chebvander(reduced, count - 1).T, chebyshev.chebvander(_reduced(band), count - 1).T
+        chebyshev.chebvander(reduced, count - 1).T,
+        chebyshev.chebvander(np.linspace(-1, 1, band.points.size), count - 1).T,
     )
     return nodes, kernels, blend.astype(np.float32)
