@@ -30,6 +30,7 @@ class Settings(BaseSettings):
     admin_key: SecretStr | None = None
     anonymous_reads: bool = False
     instruments: str = ""  # ids that this acquirer runs, separated by commas; empty for all
+    hitran_url: str = "https://hitran.org"  # for `fabtir library fetch`
 
 
 def load_settings() -> Settings:

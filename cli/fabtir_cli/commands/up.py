@@ -22,17 +22,4 @@ def run(args: argparse.Namespace) -> None:
     check_site(site)
     data_dir = args.data_dir or site.resolve(site.server.data_dir)
     with claim(data_dir), Stack(site, data_dir, port=args.port) as stack:
-        stack.run(lambda: announce(stack, f"fabtir is running {site.name}."))
-
-
-def announce(stack: Stack, headline: str) -> None:
-    print(
-        f"{headline}\n\n"
-        f"  Console    {stack.url}/\n"
-        f"  API        {stack.url}/openapi.json\n"
-        f"  Admin key  {stack.admin_key}\n"
-        f"  Data       {stack.data_dir}\n"
-        f"  Logs       {stack.logs}\n\n"
-        "Ctrl-C stops it.",
-        flush=True,
-    )
+        stack.run(f"fabtir is running {site.name}.")

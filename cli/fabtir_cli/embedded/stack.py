@@ -7,7 +7,7 @@ import secrets
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
@@ -46,7 +46,7 @@ def claim(data_dir: Path) -> Iterator[None]:
 
 
 class Stack:
-    """Within `claim(data_dir)`: `with Stack(...) as stack: stack.run(announce)`."""
+    """Within `claim(data_dir)`: `with Stack(...) as stack: stack.run(headline)`."""
 
     def __init__(self, site: Site, data_dir: Path, *, port: int | None = None, anonymous_reads: bool = False) -> None:
         self.data_dir = data_dir.absolute()
@@ -87,15 +87,15 @@ class Stack:
             for watched in reversed(self._watched):
                 watched.child.stop()
 
-    def run(self, announce: Callable[[], None]) -> None:
-        """Start everything, call `announce` once the gateway is ready, and supervise until a signal."""
+    def run(self, headline: str) -> None:
+        """Start everything, say where to look once the gateway is ready, and supervise until a signal."""
         self._start()
         ready = False
         while not self._stopping.wait(0.2):
             if not ready:
                 self._fail_on_refusal()
                 if ready := self._gateway_ready():
-                    announce()
+                    self._announce(headline)
             if sum(watched.tend() for watched in self._watched):
                 with contextlib.suppress(OSError):
                     self._record()
@@ -131,6 +131,18 @@ class Stack:
                 Child(name, [sys.executable, "-P", "-m", "fabtir_cli", name], self.logs / f"{name}.log", options)
             )
         self._record()
+
+    def _announce(self, headline: str) -> None:
+        print(
+            f"{headline}\n\n"
+            f"  Console    {self.url}/\n"
+            f"  API        {self.url}/docs\n"
+            f"  Admin key  {self.admin_key}\n"
+            f"  Data       {self.data_dir}\n"
+            f"  Logs       {self.logs}\n\n"
+            "Ctrl-C stops it.",
+            flush=True,
+        )
 
     def _launch(self, child: Child) -> None:
         self._watched.append(Watched(child))

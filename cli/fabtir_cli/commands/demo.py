@@ -1,0 +1,30 @@
+"""`fabtir demo`: the embedded stack with a simulated fab."""
+
+import argparse
+from pathlib import Path
+
+from fabtir.errors import InputError
+from fabtir.site import load_site
+from fabtir_cli.demo.site import ensure_site
+from fabtir_cli.embedded.stack import Stack, claim
+from fabtir_cli.embedded.state import DEMO_DIR
+
+_DEFAULT_TOOLS = 3
+_MAX_TOOLS = 100
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--port", type=int, help="the gateway's port (default: a free one)")
+    parser.add_argument(
+        "--data-dir", type=Path, default=DEMO_DIR, help="a second start carries on (default: %(default)s)"
+    )
+    parser.add_argument("--tools", type=int, help=f"how many tools the fab has (default: {_DEFAULT_TOOLS})")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.tools is not None and not 1 <= args.tools <= _MAX_TOOLS:
+        raise InputError(f"--tools is {args.tools}; it must be from 1 to {_MAX_TOOLS}")
+    with claim(args.data_dir):
+        site = load_site(ensure_site(args.data_dir, args.tools, _DEFAULT_TOOLS))
+        with Stack(site, args.data_dir, port=args.port, anonymous_reads=True) as stack:
+            stack.run(f"fabtir is running a simulated fab of {len(site.tools)} tools. Reading needs no key.")

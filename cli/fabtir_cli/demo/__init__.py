@@ -1,0 +1,1 @@
+"""The simulated fab that `fabtir demo` runs."""
