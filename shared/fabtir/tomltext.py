@@ -106,7 +106,7 @@ def _string(quoted: str, before: str) -> str:
 
 
 def _advice(message: str, text: str) -> str:
-    if not (place := re.search(r"line (\d+)|end of document", message)):
+    if not (place := re.search(r"at (?:line (\d+)|end of document)", message)):
         return ""
     line = text.split("\n")[int(place[1] or 0) - 1].strip()
     if "overwrite" in message or "twice" in message:

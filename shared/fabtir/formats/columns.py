@@ -20,9 +20,11 @@ from fabtir.text import decode, excerpt, plain
 NAME = "text columns"
 
 _DELIMITERS = ("\t", ";", "|", ", ", None, ",")
-_COMMENT = re.compile(r"\s*(#|//|[;%!*]+ )")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|//|[;%!*]+ )")
+_SPOILT_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[+-]?(?i:inf|infinity)|\D{0,10}\d+[.,]\d+\S?")
+_COMMAS_ONLY = re.compile(r"^(\d+,\d+),(?=-?\d+(?:,\d+)?(?:[eE][+-]?\d+)?$)", re.MULTILINE)
 _NOT_A_SPECTRUM = re.compile(r"err|sigma|std|dev|uncert|resid|noise", re.IGNORECASE)
-_OTHER_QUANTITY = re.compile(r"reflect|%\s*r|kubelka|raman|phase|absorptivity|cross.?section|other", re.IGNORECASE)
+_OTHER_QUANTITY = re.compile(r"reflect|%\s*r|kubelka|raman|absorptivity|cross.?section|^other\b", re.IGNORECASE)
 _SNIFFED_BYTES = 2**16
 
 _Row = tuple[int, list[str]]  # with its line number
@@ -42,7 +44,8 @@ def detect(data: bytes) -> bool:
 
 
 def parse(data: bytes, hints: Hints) -> Document:
-    table = _table(read_text(data, hints).split("\n"))
+    text = read_text(data, hints)
+    table = _table((_COMMAS_ONLY.sub(r"\1;", text) if hints.decimal == "," else text).split("\n"))
     axis, chosen = _choose_columns(table, hints)
     mark = delimited.decimal_mark(cell for _, row in _sample(table.rows) for cell in row)
     x, *ys = (_column(table, index, mark, hints) for index in (axis, *chosen))
@@ -91,27 +94,32 @@ def _table(lines: list[str]) -> _Table:
         raise InputError("has fewer than two rows of two numbers")
     delimiter, width = dialect
     check_count(width, "the number of columns", MAX_SPECTRA)
+    check_count(width * len(lines), "the number of cells")
     rows = [(number, row) for number, line in enumerate(lines, 1) if (row := _cells(line, delimiter))]
-    # Titles above the numbers, and notes below them, are no part of the table.
-    model = next(row for _, row in rows[len(rows) // 2 :] + rows if len(row) == width and _is_data(row, least=2))
-    numeric = [index for index, cell in enumerate(model) if delimited.is_number(cell)]
-
-    def belongs(row: list[str]) -> bool:
-        values = [cell for index in numeric for cell in row[index : index + 1]]
-        is_blank = [cell.casefold() in delimited.MISSING for cell in values]
-        return _is_data(values, least=1) and all(
-            b or delimited.is_number(c) for b, c in zip(is_blank, values, strict=True)
-        )
-
-    start = next(i for i, (_, row) in enumerate(rows) if len(row) == width and belongs(row))
-    end = next(i for i in reversed(range(len(rows))) if belongs(rows[i][1]) or delimited.is_number(rows[i][1][0]))
-    body = [(number, row) for number, row in rows[start : end + 1] if not _COMMENT.match(lines[number - 1])]
+    start, end = _extent([row for _, row in rows], width)
+    body = [(number, row) for number, row in rows[start:end] if not _COMMENT.match(lines[number - 1])]
     for number, row in body:
         if len(row) > width or (len(row) < width and (delimiter or "\t") not in lines[number - 1]):
             raise InputError(f"line {number}, {excerpt(lines[number - 1])}, does not have the table's {width} columns")
         row += [""] * (width - len(row))
-    preamble = [plain(lines[number - 1]).strip("\n ") for number, _ in rows[:start]]
+    preamble = [plain(lines[number - 1]).strip(" ") for number, _ in rows[:start]]
     return _Table(preamble, _headings(preamble, delimiter, width), body, delimiter)
+
+
+def _extent(rows: list[list[str]], width: int) -> tuple[int, int]:
+    """Where the numbers start and end. Titles above them, and notes below, are no part of the table."""
+    model = next(row for row in rows[len(rows) // 2 :] + rows if len(row) == width and _is_data(row, least=2))
+    numeric = [index for index, cell in enumerate(model) if delimited.is_number(cell)]
+
+    def belongs(row: list[str]) -> bool:
+        values = [row[index] for index in numeric if index < len(row)]
+        words = [cell for cell in values if not delimited.is_number(cell)]
+        is_spoilt = all(cell.casefold() in delimited.MISSING or _SPOILT_NUMBER.fullmatch(cell) for cell in words)
+        return len(words) < len(values) and is_spoilt and not _COMMENT.match(row[0])
+
+    start = next(i for i, row in enumerate(rows) if len(row) == width and belongs(row))
+    end = next(i for i in reversed(range(len(rows))) if belongs(rows[i]) or delimited.is_number(rows[i][0]))
+    return start, end + 1
 
 
 def _headings(preamble: list[str], delimiter: str | None, width: int) -> list[str]:
@@ -157,14 +165,15 @@ def _choose_columns(table: _Table, hints: Hints) -> tuple[int, list[int]]:
         raise InputError(f"has no column {hints.column!r} of values; it has {listed}")
     if len(others) == 1:
         return axis, others
-    spectra = [
-        i for i in others if units.value_unit(table.headings[i]) and not _NOT_A_SPECTRUM.search(table.headings[i])
-    ]
+    spectra = [i for i in others if _names_a_spectrum(table.headings[i])]
     if not spectra:
-        raise InputError(
-            f"has several columns of values, or decimal commas between commas; {specify('column', listed)}"
-        )
+        commas = "; or, if some commas are decimal marks, --decimal ," if table.delimiter == "," else ""
+        raise InputError(f"has several columns of values; {specify('column', listed)}{commas}")
     return axis, spectra
+
+
+def _names_a_spectrum(heading: str) -> bool:
+    return bool(units.value_unit(heading) or _OTHER_QUANTITY.search(heading)) and not _NOT_A_SPECTRUM.search(heading)
 
 
 def _column(table: _Table, index: int, table_mark: str | None, hints: Hints) -> Floats:

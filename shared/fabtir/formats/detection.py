@@ -82,4 +82,5 @@ def _identify(data: bytes) -> _Format:
             raise InputError("is a table of concentrations, not a spectrum")
         if reader.detect(data):
             return reader
-    raise InputError(f"not in a known format ({', '.join(reader.NAME for reader in _FORMATS)})")
+    names = ", ".join(reader.NAME for reader in _FORMATS)
+    raise InputError(f"not in a known format: {names} (at least two rows of two numbers)")

@@ -13,6 +13,7 @@ MAX_BYTES = 256 * 2**20
 MAX_TEXT_BYTES = 64 * 2**20
 MAX_POINTS = 2**23  # in one spectrum or interferogram, and in all of a compressed text file
 MAX_SPECTRA = 100_000
+MAX_LINES = 2_000_000
 
 SAMPLE_BEAM = "sample single beam"
 BACKGROUND_BEAM = "background single beam"
@@ -84,4 +85,7 @@ def check_count(count: float, what: str, limit: int = MAX_POINTS, least: int = 2
 def read_text(data: bytes, hints: Hints) -> str:
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; split it")
-    return decode(data, hints.encoding)
+    text = decode(data, hints.encoding)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"has more than the limit of {MAX_LINES:,} lines; split it")
+    return text

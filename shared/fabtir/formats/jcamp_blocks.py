@@ -41,6 +41,8 @@ class Block:
     def points(self) -> tuple[Floats, Floats]:
         """The table's x and y values, in the file's own units and order."""
         count = check_count(self.number("NPOINTS"), "##NPOINTS")
+        if sum(len(line) for _, line in self.table) > 100 * count:
+            raise InputError(f"corrupt: the table is far too long for the {count} points of NPOINTS")
         x_factor, y_factor = self.number("XFACTOR", 1.0), self.number("YFACTOR", 1.0)
         if not y_factor:
             raise InputError("##YFACTOR is 0")

@@ -134,13 +134,18 @@ def _parse(lines: list[str], start: Position, hints: Hints, name: str) -> Batch:
     proven = set(filter(None, marks))
     usual = proven.pop() if len(proven) == 1 else start.decimal
     rows = []
+    reported: set[str] = set()
     for line, own in zip(found, marks, strict=True):
         mark = hints.decimal or own or usual or delimited.usual_mark(line.layout.delimiter)
         numbers = delimited.Numbers(mark, certain=hints.decimal is not None)
         try:
-            rows.append(parse_row(line.number, line.cells, line.layout, numbers, order))
+            row, left_out = parse_row(line.number, line.cells, line.layout, numbers, order)
         except InputError as error:
             faults.append((line.number, str(error)))
+            continue
+        rows.append(row)
+        faults += [(line.number, fault) for fault in left_out if fault not in reported]
+        reported.update(left_out)
     end = Position(line=start.line + len(lines), header=header, decimal=usual, date_order=order)
     return Batch(end, rows, [Problem(number, f"{name}, line {number}: {text}") for number, text in sorted(faults)])
 

@@ -49,49 +49,47 @@ def stamp(cells: list[str], layout: Layout) -> str:
     return " ".join(cells[column] for column in layout.time_columns if column < len(cells))
 
 
-def parse_row(line: int, cells: list[str], layout: Layout, numbers: Numbers, order: DateOrder | None) -> Row:
+def parse_row(
+    line: int, cells: list[str], layout: Layout, numbers: Numbers, order: DateOrder | None
+) -> tuple[Row, list[str]]:
+    """The row, and why any of its gases were left out."""
     if len(cells) < layout.width or any(cells[layout.width :]):
         raise InputError(f"has {len(cells)} cells, but the header has {layout.width}")
     time = timestamps.parse(stamp(cells, layout), order)
-    ppm, basis, residual = {}, {}, {}
+    ppm, basis, residual, faults = {}, {}, {}, []
     for gas, channel in layout.gases.items():
-        try:
-            if math.isnan(value := _ppm(cells, channel, numbers)):
-                continue
-            if stated := _basis(cells, channel):
-                basis[gas] = stated
-        except InputError as error:
-            raise InputError(f"{gas}: {error}") from None
-        ppm[gas] = value
-        if (size := _optional(_attribute(cells, channel, "residual"), numbers)) is not None:
-            residual[gas] = size
+        unit = _attribute(cells, channel, "unit") or channel.unit
+        compensation = _attribute(cells, channel, "compensation").casefold().rstrip(".") or channel.basis
+        # These two are the vendor's settings, and so would cost every row.
+        if (ppm_per_unit := units.ppm(1, unit)) is None:
+            faults.append(f"{gas} has the unit {excerpt(unit)}; it must be ppm, ppb or vol-%")
+        elif compensation not in _BASES and compensation not in MISSING:
+            faults.append(f"{gas} has the compensation {excerpt(compensation)}; it must be wet or dry")
+        elif not math.isnan(value := _ppm(gas, cells[channel.column], ppm_per_unit, numbers)):
+            ppm[gas] = value
+            if compensation in _BASES:
+                basis[gas] = _BASES[compensation]
+            if (size := _optional(_attribute(cells, channel, "residual"), numbers)) is not None:
+                residual[gas] = size
     if not ppm:
-        raise InputError("has no concentration")
+        raise InputError("; ".join(faults) or "has no concentration")
     status, spectrum_file = (cells[layout.roles[r]] if r in layout.roles else "" for r in ("status", "spectrum_file"))
     time = time.replace(tzinfo=UTC) if layout.is_utc and time.tzinfo is None else time
-    return Row(line, time, ppm, basis, residual, status, _cell(cells, layout, numbers), spectrum_file)
+    return Row(line, time, ppm, basis, residual, status, _cell(cells, layout, numbers), spectrum_file), faults
 
 
 def _attribute(cells: list[str], channel: Channel, name: str) -> str:
     return cells[channel.attributes[name]] if name in channel.attributes else ""
 
 
-def _ppm(cells: list[str], channel: Channel, numbers: Numbers) -> float:
-    unit = _attribute(cells, channel, "unit") or channel.unit
-    text = cells[channel.column]
-    value = units.ppm(numbers.read(text.removesuffix("%").strip() if "%" in unit else text), unit)
-    if value is None:
-        raise InputError(f"the unit is {excerpt(unit)}; it must be ppm, ppb or vol-%")
+def _ppm(gas: str, text: str, ppm_per_unit: float, numbers: Numbers) -> float:
+    try:
+        value = ppm_per_unit * numbers.read(text.removesuffix("%").strip() if ppm_per_unit == 1e4 else text)
+    except InputError as error:
+        raise InputError(f"{gas}: {error}") from None
     if abs(value) > _MAX_PPM:
-        raise InputError(f"{excerpt(text)} {unit} is more than a pure gas")
+        raise InputError(f"{gas}: {excerpt(text)} is {value:g} ppm, which is more than a pure gas")
     return value
-
-
-def _basis(cells: list[str], channel: Channel) -> Basis | None:
-    text = _attribute(cells, channel, "compensation").casefold().rstrip(".") or channel.basis
-    if text not in _BASES and text not in MISSING:
-        raise InputError(f"the compensation is {excerpt(text)}; it must be wet or dry, with no other correction")
-    return _BASES.get(text)
 
 
 def _optional(text: str, numbers: Numbers) -> float | None:

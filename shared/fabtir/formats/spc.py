@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -54,7 +54,7 @@ def detect(data: bytes) -> bool:
 
 
 def parse(data: bytes, hints: Hints) -> Document:
-    header = _old_header(data) if data[1] == _OLD else _new_header(data)
+    header = _header(data)
     if header.x_code not in _AXIS_UNITS and not hints.axis_unit and header.y_code != 1:
         if header.x_code in _OTHER_AXES:
             raise InputError(f"holds {_OTHER_AXES[header.x_code]}, not an infrared spectrum")
@@ -71,9 +71,18 @@ def parse(data: bytes, hints: Hints) -> Document:
     return with_measurements(document, named)
 
 
-def subfiles(data: bytes) -> Iterator[tuple[Floats, Floats]]:
+def subfiles(data: bytes) -> list[tuple[Floats, Floats]]:
     """The x and y values of each subfile, in the file's own units and order."""
-    header = _old_header(data) if data[1] == _OLD else _new_header(data)
+    header = _header(data)
+    blocks = list(_blocks(data, header))
+    may_be_floats = header.exponent == 0 and not header.old and not header.flags & _SHORT_VALUES
+    if may_be_floats and all(exponent == 0 and _are_floats(block, header) for _, block, exponent in blocks):
+        header = replace(header, exponent=_FLOATS)
+    return [(x, _values(block, header, exponent)) for x, block, exponent in blocks]
+
+
+def _blocks(data: bytes, header: _Header) -> Iterator[tuple[Floats, bytes, int]]:
+    """Each subfile's axis, the bytes of its values, and its exponent."""
     offset = struct.calcsize(_OLD_HEADER if header.old else "<" + _NEW_HEADER)
     width = 2 if header.flags & _SHORT_VALUES else 4
     if not header.flags & _OWN_AXES:
@@ -91,8 +100,12 @@ def subfiles(data: bytes) -> Iterator[tuple[Floats, Floats]]:
         is_float = _FLOATS in (exponent, header.exponent)
         size = count * (4 if is_float else width)
         binary.require(data, offset, size, "a spectrum")
-        yield x, _values(data[offset : offset + size], header, exponent)
+        yield x, data[offset : offset + size], exponent
         offset += size
+
+
+def _header(data: bytes) -> _Header:
+    return _old_header(data) if data[1] == _OLD else _new_header(data)
 
 
 def _new_header(data: bytes) -> _Header:
@@ -132,17 +145,19 @@ def _values(block: bytes, header: _Header, own_exponent: int) -> Floats:
         integers, bits = np.frombuffer(block, header.order + "i2"), 16
     elif header.old:
         integers, bits = np.frombuffer(block, "<u2").reshape(-1, 2)[:, ::-1].copy().view("<i4").ravel(), 32
-    elif header.exponent == own_exponent == 0 and _are_floats(floats := np.frombuffer(block, header.order + "f4")):
-        return floats.astype(np.float64)
     else:
         integers, bits = np.frombuffer(block, header.order + "i4"), 32
     return integers.astype(np.float64) * 2.0 ** (exponent - bits)
 
 
-def _are_floats(values: Floats) -> bool:
-    """For files that mark floats nowhere. Fixed-point values near a baseline of 0 make no sense as floats."""
+def _are_floats(block: bytes, header: _Header) -> bool:
+    """For files that mark floats nowhere. Read as floats, fixed-point values spread over dozens of decades."""
+    values = np.frombuffer(block, header.order + "f4")
     size = np.abs(values[values != 0])
-    return bool(size.size and size.min() > 1e-14 and size.max() < 1e12 and np.median(size) > 1e-7 * size.max())
+    if not (size.size and 1e-9 < size.max() < 1e9):
+        return False
+    # Noise about a baseline of 0 is small too, but has both signs.
+    return bool(np.median(size) > 1e-5 * size.max() or (values.min() < 0 and np.median(size) > 1e-9 * size.max()))
 
 
 def _log(data: bytes, header: _Header) -> dict[str, str]:
@@ -159,7 +174,8 @@ def _measurement(x: Floats, y: Floats, header: _Header, own: settings.Settings |
     if hints.quantity or not own:
         unit = settle_values(y, unit, hints, guess=False)
     if unit != "interferogram":
-        return to_spectrum(x, y, hints.axis_unit or _AXIS_UNITS.get(header.x_code, "points"), unit, own and own.optics)
+        axis_unit = hints.axis_unit or _AXIS_UNITS.get(header.x_code, "points")
+        return to_spectrum(x, y, axis_unit, unit, own.optics if own else None)
     # An interferogram's header has the range of the spectrum to come, from 0 to the folding wavenumber.
     folds = header.x_code == 1 and abs(header.first) < 1e-3 and 100 < header.last < 1e6
     return Interferogram(y, own.optics if own else Optics(sample_spacing_cm=0.5 / header.last if folds else None))

@@ -1,0 +1,126 @@
+"""Small files in the vendors' layouts, built by code that shares nothing with the readers."""
+
+import struct
+
+import numpy as np
+
+X = np.linspace(900.0, 1300.0, 41)
+Y = np.round(0.8 * np.exp(-(((X - 1100) / 25) ** 2)) - 0.002, 4)
+POINTS = np.arange(512)
+BURST = np.sinc((POINTS - 256) / 6) * np.cos(0.9 * (POINTS - 256))
+
+
+def opus_parameters(**values):
+    block = b""
+    for key, value in values.items():
+        if isinstance(value, str):
+            kind, body = 2, value.encode("cp1252") + b"\0" * (4 - len(value) % 4)
+        else:
+            kind, body = (0, struct.pack("<i", value)) if isinstance(value, int) else (1, struct.pack("<d", value))
+        block += key.upper().encode() + b"\0" + struct.pack("<2h", kind, len(body) // 2) + body
+    return block + b"END\0\0\0\0\0"
+
+
+OPUS_KINDS = {"sm": 0x407, "rf": 0x40B, "igsm": 0x807, "igrf": 0x80B, "a": 0x100F}
+
+
+def opus_data(kind, values, first=0.0, last=None, padding=(), **status):
+    """A data block and its status block, as (type code, bytes)."""
+    last = len(values) - 1.0 if last is None else last
+    status = {"dpf": 1, "npt": len(values), "fxv": first, "lxv": last, "csf": 1.0} | status
+    status |= {"dxu": "PNT" if "ig" in kind else "WN", "dat": "05/02/2021", "tim": "11:44:26.500 (GMT+1)"}
+    body = np.concatenate([values, padding]).astype("<f4").tobytes()
+    return [(OPUS_KINDS[kind], body), (OPUS_KINDS[kind] + 0x10, opus_parameters(**status))]
+
+
+def opus(blocks, **settings):
+    settings = {"hfl": 7900.0, "lfl": 0.0, "res": 64.0, "phr": 128.0, "apf": "HG", "aqm": "DN", "phz": "ML"} | settings
+    blocks = [*blocks, (0x30, opus_parameters(**settings))]
+    directory, offset = b"", 24 + 12 * 40
+    for kind, body in blocks:
+        directory += struct.pack("<3i", kind, len(body) // 4, offset)
+        offset += len(body)
+    head = b"\n\n\xfe\xfe" + struct.pack("<d3i", 920622.0, 24, 40, len(blocks))
+    return head + directory.ljust(12 * 40, b"\0") + b"".join(body for _, body in blocks)
+
+
+def omnic_member(values=Y[::-1], x_code=1, y_code=17, spacing=1.0, sample=None, background=None):
+    """Blocks by key. The sample's gain is 8, and the background's is 2."""
+    header = bytearray(140)
+    struct.pack_into("<3I2f", header, 4, len(values), x_code, y_code, X[-1], X[0])
+    struct.pack_into("<2I4xf", header, 44, 1024, 256, 2.0)
+    struct.pack_into("<2f", header, 80, 15798.0, spacing)
+    arrays = {3: values, 102: sample, 103: background}
+    blocks = {key: np.asarray(array, "<f4").tobytes() for key, array in arrays.items() if array is not None}
+    return {2: bytes(header), 106: struct.pack("<44xf8x", 8.0)} | blocks
+
+
+def omnic(*members, title=b"sample"):
+    entries = [(key, index, body) for index, member in enumerate(members) for key, body in member.items()]
+    head = struct.pack("<30s256s8xHI4x", b"Spectral Data File\r\n", title, len(entries), 3_814_248_362)
+    offset = len(head) + 16 * len(entries)
+    for key, index, body in entries:
+        head += struct.pack("<HIIH4x", key, offset, len(body), index)
+        offset += len(body)
+    return head + b"".join(body for _, _, body in entries)
+
+
+def gasmet(values=Y):
+    header = bytearray(b"GASMET Spectrum Data File".ljust(432, b"\0"))
+    struct.pack_into("<3Bx2BH3dH", header, 84, 9, 44, 10, 6, 8, 2019, X[0], X[-1], 10.0, len(values))
+    struct.pack_into("<2h", header, 180, 32, 977)
+    return b"\nCalcmet\n\n\x1a" + header + values.astype("<f8").tobytes() + bytes(12)
+
+
+def spc(bodies, exponent=-128, own_exponents=None, flags=0, x_code=1, y_code=2, order="<", log=b"", x=b""):
+    """The new format. Each body is one subfile's bytes."""
+    flags |= 4 * (len(bodies) > 1)
+    subfiles = x + b"".join(
+        struct.pack(order + "xb14xI12x", own, len(X)) + body
+        for own, body in zip(own_exponents or [exponent] * len(bodies), bodies, strict=True)
+    )
+    header = bytearray(512)
+    fields = (flags, 0x4B if order == "<" else 0x4C, exponent, len(X), X[0], X[-1], len(bodies), x_code, y_code)
+    struct.pack_into(order + "BBxbIddIBB", header, 0, *fields)
+    if log:
+        struct.pack_into(order + "I", header, 248, 512 + len(subfiles))
+        log = struct.pack(order + "3I52x", 64 + len(log), 4096, 64) + log
+    return bytes(header) + subfiles + log
+
+
+def old_spc(rows, exponent=1):
+    header = struct.pack("<BBhfffBB", 4 * (len(rows) > 1), 0x4D, exponent, len(X), X[0], X[-1], 1, 2).ljust(224, b"\0")
+    for row in rows:
+        words = (divmod(round(value * 2 ** (32 - exponent)), 2**16) for value in row)
+        header += struct.pack("<xb30x", exponent) + b"".join(struct.pack("<hH", *pair) for pair in words)
+    return header
+
+
+def jcamp(table, count, first=1, last=None, form="XYDATA=(X++(Y..Y))", **labels):
+    labels = {"DATA TYPE": "INFRARED SPECTRUM", "XUNITS": "1/CM", "YUNITS": "ABSORBANCE"} | labels
+    labels |= {"FIRSTX": first, "LASTX": count if last is None else last, "NPOINTS": count}
+    header = "".join(f"##{label}={value}\n" for label, value in labels.items())
+    return f"##TITLE=sample\n##JCAMP-DX=4.24\n{header}##{form}\n{table}\n##END=\n".encode()
+
+
+def difdup(integers, per_line=7):
+    """A DIFDUP table with its check values, for x = 1, 2, 3..."""
+
+    def letters(value, positive, negative):
+        digits = str(abs(value))
+        return (positive if value >= 0 else negative)[int(digits[0])] + digits[1:]
+
+    lines = []
+    for start in range(0, len(integers), per_line):
+        line, runs = f"{start + 1}{letters(integers[start], '@ABCDEFGHI', '@abcdefghi')}", []
+        for step in np.diff(integers[start : start + per_line + 1]).tolist():
+            runs.append([step, runs.pop()[1] + 1] if runs and runs[-1][0] == step else [step, 1])
+        for step, repeats in runs:
+            line += letters(step, "%JKLMNOPQR", "%jklmnopqr") + letters(repeats, " STUVWXYZs", "") * (repeats > 1)
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def columns(header="wavenumber (cm-1),absorbance", row="{},{}", x=X, y=Y, decimal="."):
+    rows = [row.format(*(f"{value:.10g}".replace(".", decimal) for value in pair)) for pair in zip(x, y, strict=True)]
+    return "\n".join([header] * bool(header) + rows) + "\n"
