@@ -1,0 +1,153 @@
+"""One consistent view of the stored sums, with a query's rules applied to them."""
+
+import contextlib
+from collections.abc import AsyncIterator, Hashable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir.api.emissions import Rules, RulesQuery
+from fabtir.errors import InputError
+from fabtir_gateway.accounting import gaps
+from fabtir_gateway.accounting.boundary import Windows
+from fabtir_gateway.accounting.sums import Floats, Range, Stream, Sums, load_streams, microseconds
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.gases import gas_name
+from fabtir_gateway.storage import rollups
+
+_MAX_CELLS_AT_ONCE = 40_000
+# 40 CFR 98.93(i)(3)(ii) and Table I-17: these take half the limit even if they are never detected.
+_EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")
+
+
+class Grouping:
+    """Adds the columns of an array that have the same label. `labels` holds each label once, in order of appearance."""
+
+    def __init__(self, labels: Sequence[Hashable]) -> None:
+        numbers: dict[Hashable, int] = {}
+        self.numbers = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.intp)
+        self.labels = list(numbers)
+        self._order = np.argsort(self.numbers, kind="stable")
+        self._starts = np.searchsorted(self.numbers[self._order], np.arange(len(numbers)))
+
+    def reduce(self, values: Floats, function: np.ufunc = np.add) -> Floats:
+        reduced: Floats = function.reduceat(values[:, self._order], self._starts, axis=1)
+        return reduced
+
+    def in_quadrature(self, errors: Floats, causes: Sequence[Hashable]) -> Floats:
+        """The variance of each group's sum, where errors with one cause add up and different causes are independent."""
+        shared = Grouping(list(zip(self.numbers.tolist(), causes, strict=True)))
+        group_of_shared = np.zeros(len(shared.labels), np.intp)
+        group_of_shared[shared.numbers] = self.numbers
+        return Grouping(group_of_shared.tolist()).reduce(shared.reduce(errors) ** 2)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Arrays of periods by streams. `sums` has the fields of `gaps.TALLY`."""
+
+    streams: list[Stream]
+    instruments: list[str | None]
+    sums: Sums
+    measured_mol: Floats
+    estimated_mol: Floats
+    silent_s: Floats
+    gap_relative_uncertainty: float
+
+    def variances(self, weights: Floats, groups: Grouping) -> dict[str, Floats]:
+        """By cause, for each group's sum of moles times `weights`."""
+        sums, points = self.sums, [stream.point for stream in self.streams]
+        scatter = groups.in_quadrature(weights * np.sqrt(sums["estimate_mol2"]), points)
+        bias = groups.in_quadrature(weights * self.estimated_mol * self.gap_relative_uncertainty, points)
+        return {
+            "noise": groups.reduce(weights**2 * sums["noise_mol2"]),
+            "reference": groups.in_quadrature(weights * sums["reference_mol"], [s.gas for s in self.streams]),
+            "path": groups.in_quadrature(weights * sums["path_mol"], self.instruments),
+            "flow": groups.in_quadrature(weights * sums["flow_error_mol"], points),
+            "estimate": scatter + bias,
+        }
+
+
+@dataclass(frozen=True)
+class Ledger:
+    gateway: Gateway
+    connection: AsyncConnection
+    rules: Rules
+    streams: list[Stream]  # those of the gases asked for
+    now: datetime
+    recomputing: bool
+
+    async def tally(self, windows: Windows, periods: Sequence[Range]) -> Tally:
+        """What each stream gave in each period, while within its windows. The periods must not overlap."""
+        streams = list(windows)
+        sums = np.zeros((len(periods), len(streams)), gaps.TALLY)
+        silent_s = np.zeros(sums.shape)
+        sharing: dict[Range, list[int]] = {}
+        for column, stream in enumerate(streams):
+            for window in windows[stream]:
+                sharing.setdefault(window, []).append(column)
+        for (low, high), columns in sharing.items():
+            members = [streams[column] for column in columns]
+            clipped = [(max(start, low), min(end, high)) for start, end in periods]
+            silent_s[:, columns] += self._silent_s(members, clipped)
+            step = max(_MAX_CELLS_AT_ONCE // len(members), 1)
+            for row in range(0, len(periods), step):
+                part = await gaps.tally(
+                    self.connection, self.gateway.calendar, members, clipped[row : row + step], self.rules.gaps
+                )
+                for name in gaps.TALLY.names or ():
+                    combine = np.bitwise_or if name == "marks" else np.add
+                    sums[name][row : row + step, columns] = combine(sums[name][row : row + step, columns], part[name])
+        kept, of_limit = self._non_detect_weights(streams, sums["detected_s"].sum(axis=0) > 0)
+        measured, estimated = (
+            sums[f"{part}detected_mol"] + kept * sums[f"{part}undetected_mol"] + of_limit * sums[f"{part}limit_mol"]
+            for part in ("", "filled_")
+        )
+        points = self.gateway.points
+        instruments = [points[s.point].instrument if s.point in points else None for s in streams]
+        floor = self.gateway.site.accounting.gap_relative_uncertainty
+        return Tally(streams, instruments, sums, measured, estimated, silent_s, floor)
+
+    def _silent_s(self, streams: Sequence[Stream], periods: Sequence[Range]) -> Floats:
+        since_us = np.array([microseconds(s.last if self.is_silent(s) else self.now) for s in streams])
+        bounds = [(microseconds(start), microseconds(min(end, self.now))) for start, end in periods]
+        bounds_us = np.reshape(bounds, (-1, 2))
+        silent_s: Floats = np.maximum(bounds_us[:, 1:] - np.maximum(bounds_us[:, :1], since_us), 0) / 1e6
+        return silent_s
+
+    def is_silent(self, stream: Stream) -> bool:
+        point = self.gateway.points.get(stream.point)
+        overdue = (self.now - stream.last).total_seconds() > self.gateway.site.accounting.silent_after_s
+        return overdue and stream.current and point is not None and point.active
+
+    def _non_detect_weights(self, streams: Sequence[Stream], detected: Sequence[bool]) -> tuple[float, Floats | float]:
+        """What a non-detect counts as: shares of its own value and of its detection limit."""
+        if self.rules.non_detects != "subpart_i":
+            return {"as_measured": (1.0, 0.0), "zero": (0.0, 0.0), "half_limit": (0.0, 0.5)}[self.rules.non_detects]
+        always = {*_EXPECTED_BY_PRODUCTS, *map(gas_name, self.gateway.site.accounting.consumed_gases)}
+        return 0.0, np.array([0.5 * (seen or s.gas in always) for s, seen in zip(streams, detected, strict=True)])
+
+
+@contextlib.asynccontextmanager
+async def open_ledger(gateway: Gateway, query: RulesQuery, points: Sequence[str] = ()) -> AsyncIterator[Ledger]:
+    """If `points` are given, the ledger holds those alone."""
+    if query.end < query.start:
+        raise InputError(f"end = {query.end.isoformat()} is before start = {query.start.isoformat()}")
+    site = gateway.site.accounting
+    rules = Rules(
+        start=query.start,
+        end=query.end,
+        gwp_set=query.gwp_set or site.gwp_set,
+        gwp_overrides=gateway.gases.gwp_overrides,
+        gaps=query.gaps or site.gaps,
+        non_detects=query.non_detects or site.non_detects,
+    )
+    gases = set(map(gas_name, query.gas))
+    async with gateway.query_slots:
+        recomputing = await rollups.seal(gateway.engine, gateway.calendar, list(points) or None)
+        async with gateway.engine.connect() as connection:
+            await connection.execution_options(isolation_level="REPEATABLE READ")
+            streams = [s for s in await load_streams(connection, points) if not gases or s.gas in gases]
+            yield Ledger(gateway, connection, rules, streams, gateway.clock.now(), recomputing)

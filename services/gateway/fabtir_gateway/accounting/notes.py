@@ -1,0 +1,71 @@
+"""What a total leaves out or rests on, in words."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
+
+import numpy as np
+
+from fabtir.api.emissions import Boundary
+from fabtir_gateway.accounting.ledger import Ledger, Tally
+from fabtir_gateway.accounting.sums import Stream
+from fabtir_gateway.storage.marks import Mark
+
+_MAX_NAMED = 8
+_MARKED = {
+    Mark.MODELLED: "Some concentrations rest on modelled references, not measured ones.",
+    Mark.SIMULATED: "Some readings come from a simulated instrument.",
+    Mark.REPLAYED: "Some readings were replayed from files.",
+    Mark.VENDOR: "Some concentrations are a vendor's own, which fabtir did not compute.",
+    Mark.NO_UNCERTAINTY: "Some readings state no uncertainty, so the total's is too small.",
+    Mark.BASIS_MISMATCH: "Some flows and concentrations differ in wet or dry basis, and no water content was known.",
+    Mark.SUSPECT: "Suspect readings are counted as measured; suspect_s says how long they last.",
+}
+
+
+def notes_for(ledger: Ledger, chosen: Sequence[Stream], overall: Tally, counted_at: Boundary) -> Iterator[str]:
+    """`chosen` are the streams that the query's filters let through; `overall` is the total's one period."""
+    gateway, rules = ledger.gateway, ledger.rules
+    in_range = [stream for stream in chosen if stream.first < rules.end and stream.last > rules.start]
+    sums = overall.sums[0]
+    pairs = list(zip(overall.streams, sums, overall.silent_s[0], strict=True))
+    counted = [stream for stream, own, _ in pairs if own["measured_s"] + own["gap_s"] > 0]
+    late = rules.start + timedelta(seconds=gateway.site.accounting.silent_after_s)
+
+    if counted_at == "tool":
+        yield "This is gas as it leaves each tool, before any abatement; it is not what the fab emits."
+    if counted_at == "point":
+        yield "Gas may pass several points, so rows need not add up to the total, which counts it at the last of them."
+    if counted_at == "fab":
+        points = (gateway.points[stream.point] for stream in counted)
+        unabated = (point.id for point in points if point.abatement and point.kind != "outlet")
+        yield from _naming("No credit is taken for abatement, since nothing after it measures the gas, at", unabated)
+    yield from _naming(
+        "Left out for want of a molar mass (set accounting.molar_mass_g_per_mol)",
+        (stream.gas for stream in in_range if not gateway.gases.molar_mass_g_per_mol(stream.gas)),
+    )
+    yield from _naming(
+        "Left out of the total, as the site file does not say where they are",
+        (stream.point for stream in in_range if stream.point not in gateway.points),
+    )
+    yield from _naming(
+        "Nothing could be counted or estimated, for want of a flow or of a valid reading, at",
+        (stream.point for stream in counted if not stream.measured),
+    )
+    yield from _naming(
+        "Readings begin after the start of the range, and nothing is estimated before them, at",
+        (stream.point for stream in counted if stream.first > late),
+    )
+    yield from _naming(
+        "Readings have stopped, and nothing is estimated after the last, at",
+        (stream.point for stream, _, silent_s in pairs if silent_s),
+    )
+    if rules.gaps == "none" and sums["gap_s"].any():
+        yield "Gaps between readings are counted as zero."
+    marks = int(np.bitwise_or.reduce(sums["marks"]))
+    yield from (note for mark, note in _MARKED.items() if marks & mark)
+
+
+def _naming(statement: str, names: Iterable[str]) -> Iterator[str]:
+    if distinct := sorted(set(names)):
+        more = f" and {len(distinct) - _MAX_NAMED} more" if len(distinct) > _MAX_NAMED else ""
+        yield f"{statement}: {', '.join(distinct[:_MAX_NAMED])}{more}."

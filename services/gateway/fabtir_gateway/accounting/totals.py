@@ -1,0 +1,182 @@
+"""Emission totals for a query: its points chosen, tallied, grouped and put into kilograms."""
+
+import asyncio
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fabtir.api.emissions import Boundary, EmissionRow, Emissions, EmissionsQuery, Total
+from fabtir.errors import InputError
+from fabtir.flow import GAS_CONSTANT_J_PER_MOL_K
+from fabtir_gateway.accounting import boundary
+from fabtir_gateway.accounting.boundary import Windows
+from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
+from fabtir_gateway.accounting.notes import notes_for
+from fabtir_gateway.accounting.sums import Floats, Range, Stream
+from fabtir_gateway.calendar import Calendar, Unit
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.storage.marks import Mark, mark_names
+
+MAX_ROWS = 20_000
+MAX_CELLS = 400_000  # periods × points × gases
+
+_UNITS: tuple[Unit, ...] = ("hour", "day", "month", "year")
+_KEYS = ("gas", "point", "tool", "stack")
+_CO2E = ("co2e_kg", "measured_co2e_kg", "estimated_co2e_kg", "sigma_co2e_kg")
+_NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_parts_kg": {}, "marks": []})
+
+
+async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
+    units = [unit for unit in _UNITS if unit in query.group_by]
+    if len(units) > 1:
+        raise InputError(f"group_by has {' and '.join(units)}; give at most one of hour, day, month and year")
+    keys = [key for key in _KEYS if key in query.group_by]
+    counted_at = query.boundary or _default_boundary(query)
+    whole = [(query.start, query.end)]
+    await gateway.check_ids(point=query.point, tool=query.tool, stack=query.stack)
+    async with open_ledger(gateway, query, query.point if counted_at == "point" else ()) as ledger:
+        chosen = [stream for stream in ledger.streams if _passes(gateway, stream, query)]
+        weighable = [stream for stream in chosen if gateway.gases.molar_mass_g_per_mol(stream.gas)]
+        windows, once = _windows(ledger, weighable, counted_at)
+        groups = Grouping([tuple(_key(gateway, stream, key) for key in keys) for stream in windows])
+        periods = _periods(ledger, windows, units[0], len(groups.labels)) if units else whole
+        tally = await ledger.tally(windows, periods)
+        overall = tally if once == windows and not units else await ledger.tally(once, whole)
+
+    def answer() -> Emissions:
+        rows = sorted(_rows(ledger, tally, groups, keys, periods if units else None, counted_at), key=_order)
+        totals = _totals(ledger, overall, Grouping([()] * len(overall.streams)), counted_at)
+        seen = {s.gas for s, time_s in zip(tally.streams, _expected_s(tally).sum(axis=0), strict=True) if time_s}
+        site = gateway.site
+        return Emissions(
+            **ledger.rules.model_dump(),
+            rows=rows,
+            total=next((Total(**total) for _, _, total in totals), _NOTHING),
+            group_by=query.group_by,
+            boundary=counted_at,
+            timezone=site.timezone,
+            standard_temperature_k=site.accounting.standard_temperature_k,
+            standard_pressure_kpa=site.accounting.standard_pressure_kpa,
+            gases_without_gwp=sorted(gas for gas in seen if gateway.gases.gwp(gas, ledger.rules.gwp_set) is None),
+            recomputing=ledger.recomputing,
+            notes=list(notes_for(ledger, chosen, overall, counted_at)),
+        )
+
+    return await asyncio.to_thread(answer)
+
+
+def _default_boundary(query: EmissionsQuery) -> Boundary:
+    if query.point or "point" in query.group_by:
+        return "point"
+    return "tool" if query.tool or "tool" in query.group_by else "fab"
+
+
+def _key(gateway: Gateway, stream: Stream, key: str) -> str | None:
+    holder = stream if key in ("gas", "point") else gateway.points.get(stream.point)
+    return getattr(holder, key, None)
+
+
+def _passes(gateway: Gateway, stream: Stream, query: EmissionsQuery) -> bool:
+    filters = {"point": query.point, "tool": query.tool, "stack": query.stack}
+    return all(not allowed or _key(gateway, stream, key) in allowed for key, allowed in filters.items())
+
+
+def _windows(ledger: Ledger, streams: Sequence[Stream], counted_at: Boundary) -> tuple[Windows, Windows]:
+    """When each stream counts in the rows, and in the total."""
+    points, wanted = ledger.gateway.points, (ledger.rules.start, ledger.rules.end)
+    if counted_at == "point":
+        everywhere = {stream: [wanted] for stream in streams}
+        return everywhere, _counting(boundary.leaving_the_fab(streams, streams, points, wanted))
+    if counted_at == "tool":
+        windows = _counting(boundary.leaving_the_tools(streams, points, wanted))
+    else:
+        windows = _counting(boundary.leaving_the_fab(streams, ledger.streams, points, wanted))
+    return windows, windows
+
+
+def _counting(windows: Windows) -> Windows:
+    return {stream: ranges for stream, ranges in windows.items() if ranges}
+
+
+def _periods(ledger: Ledger, windows: Windows, unit: Unit, groups: int) -> list[Range]:
+    """The site's hours, days, months or years, as far as there are readings."""
+    if not windows:
+        return []
+    calendar = Calendar(ledger.gateway.site.timezone)
+    start = max(ledger.rules.start, calendar.floor(unit, min(stream.first for stream in windows)))
+    end = min(ledger.rules.end, calendar.ceil(unit, max(stream.last for stream in windows)))
+    most = min(MAX_ROWS // groups, MAX_CELLS // len(windows))
+    periods = list(itertools.islice(calendar.split(unit, start, end), most + 1))
+    if len(periods) > most:
+        raise InputError(
+            f"this query may span at most {most} {unit}s: the limits are {MAX_ROWS} rows, and {MAX_CELLS} for "
+            f"periods × points × gases. Shorten the range, group by a longer period, or choose points or gases"
+        )
+    return periods
+
+
+def _rows(
+    ledger: Ledger, tally: Tally, groups: Grouping, keys: list[str], periods: list[Range] | None, counted_at: Boundary
+) -> Iterator[EmissionRow]:
+    for period, group, total in _totals(ledger, tally, groups, counted_at):
+        label: Any = groups.labels[group]
+        row = total | dict(zip(keys, label, strict=True))
+        if periods:
+            row["start"], row["end"] = periods[period]
+        if "gas" in row:
+            row["gwp"] = ledger.gateway.gases.gwp(row["gas"], ledger.rules.gwp_set)
+        yield EmissionRow(**row)
+
+
+def _order(row: EmissionRow) -> tuple[object, ...]:
+    return (row.start or 0, *(key or "" for key in (row.stack, row.tool, row.point, row.gas)))
+
+
+def _expected_s(tally: Tally) -> Floats:
+    expected_s: Floats = tally.sums["measured_s"] + tally.sums["gap_s"] + tally.silent_s
+    return expected_s
+
+
+def _totals(
+    ledger: Ledger, tally: Tally, groups: Grouping, counted_at: Boundary
+) -> Iterable[tuple[int, int, dict[str, Any]]]:
+    """The period, the group and the fields of a `Total`, wherever there was time to account for."""
+    if not tally.sums.size:
+        return
+    gases, site = ledger.gateway.gases, ledger.gateway.site.accounting
+    kg_per_mol = np.array([(gases.molar_mass_g_per_mol(stream.gas) or 0) / 1000 for stream in tally.streams])
+    gwps = np.array([gases.gwp(stream.gas, ledger.rules.gwp_set) for stream in tally.streams], dtype=float)
+    m3_per_mol = GAS_CONSTANT_J_PER_MOL_K * site.standard_temperature_k / (site.standard_pressure_kpa * 1000)
+    present = _expected_s(tally) > 0
+    count = groups.reduce(present * 1.0)
+
+    fields = {"volume_m3": groups.reduce(tally.measured_mol + tally.estimated_mol) * m3_per_mol}
+    variances = {}
+    for unit, weights in (("kg", kg_per_mol), ("co2e_kg", kg_per_mol * np.nan_to_num(gwps))):
+        variances[unit] = tally.variances(weights, groups)
+        fields[f"measured_{unit}"] = groups.reduce(tally.measured_mol * weights)
+        fields[f"estimated_{unit}"] = groups.reduce(tally.estimated_mol * weights)
+        fields[f"sigma_{unit}"] = np.sqrt(sum(variances[unit].values()))
+    fields["mass_kg"] = fields["measured_kg"] + fields["estimated_kg"]
+    fields["co2e_kg"] = fields["measured_co2e_kg"] + fields["estimated_co2e_kg"]
+    seconds = {name: tally.sums[name] for name in ("measured_s", "suspect_s", "gap_s", "invalid_s")}
+    for name, values in (seconds | {"silent_s": tally.silent_s}).items():
+        fields[name] = groups.reduce(values) / np.maximum(count, 1)
+    has_gwp = groups.reduce(present * np.isfinite(gwps) * 1.0) > 0
+    marks = groups.reduce(tally.sums["marks"] | present * _unabated(ledger, tally, counted_at), np.bitwise_or)
+
+    for period, group in np.argwhere(count).tolist():
+        total: dict[str, Any] = {name: values.item(period, group) for name, values in fields.items()}
+        total["coverage"] = total["measured_s"] / (total["measured_s"] + total["gap_s"] + total["silent_s"])
+        total["sigma_parts_kg"] = {cause: part.item(period, group) ** 0.5 for cause, part in variances["kg"].items()}
+        total["marks"] = mark_names(int(marks[period, group]))
+        yield period, group, total if has_gwp[period, group] else total | dict.fromkeys(_CO2E)
+
+
+def _unabated(ledger: Ledger, tally: Tally, counted_at: Boundary) -> list[int]:
+    """The mark for gas that is counted as leaving the fab, though abatement lies after the last point to see it."""
+    points = (ledger.gateway.points.get(stream.point) for stream in tally.streams)
+    upstream = (point is not None and point.abatement is not None and point.kind != "outlet" for point in points)
+    return [Mark.UNABATED.value * (before and counted_at == "fab") for before in upstream]

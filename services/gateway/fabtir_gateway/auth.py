@@ -1,0 +1,76 @@
+"""Who is asking, and whether they may. A route names its scope by taking a `Reader`, an `Operator` or an `Admin`."""
+
+import hmac
+import ipaddress
+import typing
+from collections.abc import Awaitable, Callable
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from starlette.requests import HTTPConnection
+
+from fabtir.api.keys import Caller, Scope
+from fabtir_gateway.context import Gateway, GatewayDep
+from fabtir_gateway.storage import keys
+
+_SCOPES: tuple[Scope, ...] = typing.get_args(Scope)
+_BEARER = HTTPBearer(auto_error=False, description="A key from `fabtir keys create`.")
+
+
+async def identify(gateway: Gateway, connection: HTTPConnection, key: str | None) -> Caller | None:
+    """`None` for a key that is wrong or revoked, and for no key unless anonymous reading is allowed."""
+    if not key:
+        return Caller(name="anonymous", scope="read") if _anonymous_allowed(gateway, connection) else None
+    bootstrap = gateway.settings.admin_key
+    if bootstrap and hmac.compare_digest(keys.digest(key), keys.digest(bootstrap.get_secret_value())):
+        return Caller(name="admin", scope="admin", key_id="bootstrap")
+    async with gateway.engine.connect() as database:
+        return await keys.holder(database, key)
+
+
+async def admit(gateway: Gateway, connection: HTTPConnection, key: str | None, scope: Scope) -> Caller:
+    caller = await identify(gateway, connection, key)
+    address = connection.client.host if connection.client else ""
+    gateway.rate_limiter.spend(caller.key_id if caller and caller.key_id else f"address {address}")
+    if caller and _SCOPES.index(caller.scope) >= _SCOPES.index(scope):
+        return caller
+    if caller and key:
+        raise HTTPException(403, f"this needs a key with the scope {scope}, and yours has {caller.scope}")
+    cause = "the key is wrong or has been revoked" if key else f"this needs a key with the scope {scope}"
+    raise HTTPException(401, f"{cause}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"})
+
+
+def is_loopback(host: str | None) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
+    except ValueError:
+        return False
+
+
+def _anonymous_allowed(gateway: Gateway, connection: HTTPConnection) -> bool:
+    if not (gateway.settings.anonymous_reads and is_loopback(gateway.settings.host)):
+        return False
+    # A page from elsewhere can make a local browser ask, but it cannot hide its own name.
+    named = (f"//{connection.headers.get('host', '')}", connection.headers.get("origin", "//localhost"))
+    try:
+        return all(is_loopback(urlsplit(name).hostname) for name in named)
+    except ValueError:
+        return False
+
+
+def _requiring(scope: Scope) -> Callable[..., Awaitable[Caller]]:
+    async def caller(
+        request: Request, gateway: GatewayDep, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
+    ) -> Caller:
+        return await admit(gateway, request, bearer.credentials if bearer else None, scope)
+
+    return caller
+
+
+reader = _requiring("read")
+
+Reader = Annotated[Caller, Depends(reader)]
+Operator = Annotated[Caller, Depends(_requiring("operate"))]
+Admin = Annotated[Caller, Depends(_requiring("admin"))]

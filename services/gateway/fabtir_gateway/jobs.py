@@ -1,0 +1,167 @@
+"""The background work of storing what comes over NATS, and of keeping the rollups current."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from datetime import timedelta
+
+from prometheus_client import Gauge
+from sqlalchemy import text
+
+from fabtir.bus import consume
+from fabtir.errors import InputError
+from fabtir.messages.dead import DeadLetter
+from fabtir.messages.events import Calibration, Validity
+from fabtir.messages.instrument import Heartbeat
+from fabtir.messages.results import Result
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.problems import is_passing
+from fabtir_gateway.storage import audit, ingest, overlay, readings, retention, rollups
+from fabtir_gateway.storage.rows import Row, to_row
+
+log = logging.getLogger(__name__)
+
+_BATCH = 500
+_PACE_S = 0.25
+_OVERLAY_AGE_S = 1.0
+
+_LAG = Gauge("fabtir_ingest_lag_seconds", "From the end of the newest scan in the last batch to its being stored")
+
+
+async def every(seconds: float, work: Callable[[], Awaitable[object]]) -> None:
+    """Do `work` for ever, with this pause between rounds. A failure is logged, and the next round tries again."""
+    last_fault = ""
+    while True:
+        try:
+            await work()
+            last_fault = ""
+        except Exception as error:
+            fault = str(getattr(error, "orig", error))
+            if fault != last_fault:
+                log.warning("a job will try again: %s", fault, exc_info=None if is_passing(error) else error)
+            last_fault = fault
+        await asyncio.sleep(seconds)
+
+
+async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputError | None]:
+    """Store results in one transaction. Gives, for each, the reason if it was refused."""
+    now = gateway.clock.now()
+    outcomes: list[InputError | None] = [None] * len(results)
+    rows: dict[int, Row] = {}
+    for index, result in enumerate(results):
+        try:
+            rows[index] = to_row(result, gateway.site.accounting, now)
+        except InputError as error:
+            outcomes[index] = error
+    if rows:
+        async with gateway.engine.begin() as connection:
+            refusals = await ingest.store(connection, gateway.calendar, list(rows.values()))
+        for index, refusal in zip(rows, refusals, strict=True):
+            outcomes[index] = refusal
+        _LAG.set((now - max(row["end_at"] for row in rows.values())).total_seconds())
+    return outcomes
+
+
+async def store_results(gateway: Gateway) -> None:
+    async def handle(results: list[Result]) -> list[InputError | None]:
+        began = time.monotonic()
+        outcomes = await store_batch(gateway, results)
+        # A transaction costs much the same for one result as for fifty, so let the next ones gather.
+        if len(results) < _BATCH / 10:
+            await asyncio.sleep(_PACE_S - (time.monotonic() - began))
+        return outcomes
+
+    await consume(gateway.bus, Result, "gateway", handle, batch=_BATCH)
+
+
+async def store_validity(gateway: Gateway) -> None:
+    async def handle(events: list[Validity]) -> None:
+        async with gateway.engine.begin() as connection:
+            for event in events:
+                await overlay.store_validity(connection, event)
+
+    await consume(gateway.bus, Validity, "gateway-validity", handle)
+
+
+async def store_calibrations(gateway: Gateway) -> None:
+    async def handle(events: list[Calibration]) -> None:
+        async with gateway.engine.begin() as connection:
+            for event in events:
+                await overlay.store_calibration(connection, event)
+
+    await consume(gateway.bus, Calibration, "gateway-calibration", handle)
+
+
+async def store_dead_letters(gateway: Gateway) -> None:
+    insert = text("""
+        INSERT INTO gateway.dead_letters VALUES (:id, :at, :stage, :source, :cause, :instrument, :scan_id, :payload)
+        ON CONFLICT DO NOTHING
+    """)
+
+    async def handle(letters: list[DeadLetter]) -> None:
+        async with gateway.engine.begin() as connection:
+            await connection.execute(insert, [dict(letter) for letter in letters])
+
+    await consume(gateway.bus, DeadLetter, "gateway-dead", handle, batch=8)
+
+
+async def store_heartbeats(gateway: Gateway) -> None:
+    upsert = text("""
+        INSERT INTO gateway.heartbeats AS old VALUES (:instrument, :at, CAST(:heartbeat AS jsonb))
+        ON CONFLICT (instrument) DO UPDATE SET received_at = excluded.received_at, heartbeat = excluded.heartbeat
+        WHERE old.received_at <= excluded.received_at
+    """)
+    heard: dict[str, dict[str, object]] = {}
+
+    async def note(beat: Heartbeat) -> None:
+        values = {"instrument": beat.instrument, "at": gateway.clock.now(), "heartbeat": beat.model_dump_json()}
+        heard[beat.instrument] = values
+
+    async def write() -> None:
+        if rows := [heard.pop(instrument) for instrument in sorted(heard)]:
+            async with gateway.engine.begin() as connection:
+                await connection.execute(upsert, rows)
+
+    await asyncio.gather(gateway.bus.watch(Heartbeat, note), every(0.5, write))
+
+
+async def feed_subscribers(gateway: Gateway) -> None:
+    """Straight from NATS, so that every gateway's subscribers see every result, whichever gateway stores it."""
+    current = overlay.Overlay()
+
+    async def refresh() -> None:
+        nonlocal current
+        async with gateway.engine.connect() as connection:
+            current = await overlay.Overlay.load(connection, gateway.clock.now() - timedelta(days=14))
+
+    async def forward(result: Result) -> None:
+        if gateway.hub.wants(result.point):
+            row = to_row(result, gateway.site.accounting, gateway.clock.now())
+            gateway.hub.publish(readings.present(row, current, gateway.gases))
+            await asyncio.sleep(0)  # in a burst, subscribers that keep up must get their turn
+
+    await asyncio.gather(every(_OVERLAY_AGE_S, refresh), gateway.bus.watch(Result, forward))
+
+
+async def rebuild_stale_hours(gateway: Gateway) -> None:
+    async def drain() -> None:
+        while await rollups.rebuild_stale_hour(gateway.engine, gateway.calendar):
+            pass
+
+    await every(0.25, drain)
+
+
+async def seal_days(gateway: Gateway) -> None:
+    """A query for totals seals what it needs; this keeps that work small, and the tables current for Grafana."""
+    await every(30, lambda: rollups.seal(gateway.engine, gateway.calendar))
+
+
+async def drop_old_readings(gateway: Gateway) -> None:
+    if days := gateway.site.accounting.keep_readings_days:
+        age = timedelta(days=days)
+        await every(600, lambda: retention.drop_readings(gateway.engine, gateway.calendar, gateway.clock.now() - age))
+
+
+async def publish_audit_entries(gateway: Gateway) -> None:
+    await every(1, lambda: audit.publish(gateway.engine, gateway.bus))

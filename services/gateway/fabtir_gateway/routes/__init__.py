@@ -1,0 +1,1 @@
+"""One router a resource. `app.py` lists them."""

@@ -1,0 +1,27 @@
+"""Emission totals, and how well abatement worked."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+
+from fabtir.api.abatement import AbatementPerformance, AbatementQuery
+from fabtir.api.emissions import Emissions, EmissionsQuery
+from fabtir_gateway.accounting import abatement, totals
+from fabtir_gateway.context import GatewayDep
+
+router = APIRouter(tags=["emissions"])
+
+
+@router.get("/emissions")
+async def get_emissions(gateway: GatewayDep, query: Annotated[EmissionsQuery, Query()]) -> Emissions:
+    """Mass, volume and CO2e, measured and estimated, with uncertainty and coverage.
+
+    These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I asks for.
+    """
+    return await totals.emissions(gateway, query)
+
+
+@router.get("/abatement")
+async def get_abatement(gateway: GatewayDep, query: Annotated[AbatementQuery, Query()]) -> AbatementPerformance:
+    """Each unit's destruction or removal efficiency (DRE) by gas, with its dilution and error, and its uptime."""
+    return await abatement.performance(gateway, query)

@@ -1,0 +1,35 @@
+"""For supervisors and Prometheus. These need no key."""
+
+import asyncio
+
+from fastapi import APIRouter, Response
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from sqlalchemy import text
+
+from fabtir.errors import UnavailableError
+from fabtir_gateway import problems
+from fabtir_gateway.context import GatewayDep
+
+router = APIRouter(tags=["health"])
+
+
+@router.get("/healthz")
+async def alive() -> dict[str, str]:
+    """The process is running."""
+    return {"status": "ok"}
+
+
+@router.get("/readyz", responses=problems.RESPONSES)
+async def ready(gateway: GatewayDep) -> dict[str, str]:
+    """The database and NATS both answer."""
+    async with asyncio.timeout(3), gateway.engine.connect() as connection:
+        await connection.execute(text("SELECT 1"))
+    if not gateway.bus.connected:
+        raise UnavailableError("not connected to NATS")
+    return {"status": "ready"}
+
+
+@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+async def metrics() -> Response:
+    """Counters and gauges in Prometheus's format. They hold no readings."""
+    return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)

@@ -1,0 +1,39 @@
+"""API keys. Managing them needs the admin scope, and each change goes in the audit log."""
+
+from fastapi import APIRouter
+
+from fabtir.api.common import Page
+from fabtir.api.keys import Caller, CreatedKey, Key, NewKey
+from fabtir.names import Id
+from fabtir_gateway.auth import Admin, Reader
+from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.storage import keys
+
+router = APIRouter(tags=["keys"])
+
+
+@router.get("/whoami")
+async def whoami(caller: Reader) -> Caller:
+    """The name and scope of the key that was sent."""
+    return caller
+
+
+@router.get("/keys")
+async def list_keys(gateway: GatewayDep, _: Admin) -> Page[Key]:
+    """Every key, revoked ones too, in one page. Needs the admin scope."""
+    async with gateway.engine.connect() as connection:
+        return Page(items=await keys.list_all(connection))
+
+
+@router.post("/keys", status_code=201)
+async def create_key(gateway: GatewayDep, caller: Admin, new: NewKey) -> CreatedKey:
+    """Needs the admin scope."""
+    async with gateway.engine.begin() as connection:
+        return await keys.create(connection, new, caller.name)
+
+
+@router.delete("/keys/{key_id}", status_code=204)
+async def revoke_key(gateway: GatewayDep, caller: Admin, key_id: Id) -> None:
+    """It stops working at once, on every gateway. Needs the admin scope."""
+    async with gateway.engine.begin() as connection:
+        await keys.revoke(connection, key_id, caller.name)

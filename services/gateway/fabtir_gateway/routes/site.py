@@ -1,0 +1,53 @@
+"""The site and its points."""
+
+from importlib.metadata import version
+
+from fastapi import APIRouter
+
+from fabtir.api.common import Page
+from fabtir.api.site import PointInfo, SiteInfo
+from fabtir.errors import NotFoundError
+from fabtir.names import Id
+from fabtir_gateway.context import Gateway, GatewayDep
+from fabtir_gateway.storage import readings
+
+router = APIRouter(tags=["site"])
+
+_VERSION = version("fabtir")
+
+
+@router.get("/site")
+async def get_site(gateway: GatewayDep) -> SiteInfo:
+    """The ducting, and the rules for totals."""
+    site = gateway.site
+    return SiteInfo(
+        name=site.name,
+        timezone=site.timezone,
+        version=_VERSION,
+        now=gateway.clock.now(),
+        tools=list(site.tools),
+        abatements=list(site.abatements),
+        stacks=list(site.stacks),
+        methods=[method.id for method in site.methods],
+        accounting=site.accounting,
+    )
+
+
+@router.get("/points")
+async def list_points(gateway: GatewayDep) -> Page[PointInfo]:
+    """Every point with its latest sample, in one page."""
+    return Page(items=await _with_latest(gateway, list(gateway.points)))
+
+
+@router.get("/points/{point}")
+async def get_point(gateway: GatewayDep, point: Id) -> PointInfo:
+    await gateway.check_ids(point=[point])
+    if point not in gateway.points:
+        raise NotFoundError(f"point {point!r} has readings, but is not in this gateway's site file")
+    return (await _with_latest(gateway, [point]))[0]
+
+
+async def _with_latest(gateway: Gateway, points: list[str]) -> list[PointInfo]:
+    async with gateway.engine.connect() as connection:
+        latest = {reading.point: reading for reading in await readings.latest(connection, gateway.gases, points)}
+    return [gateway.points[point].model_copy(update={"latest": latest.get(point)}) for point in points]

@@ -1,0 +1,121 @@
+"""The gateway service: the API, and the background jobs behind it."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+
+from fabtir import database
+from fabtir.bus import Bus
+from fabtir.clock import Clock, SystemClock
+from fabtir.errors import InputError
+from fabtir.settings import Settings
+from fabtir.site import load_site
+from fabtir_gateway import jobs
+from fabtir_gateway.app import create_app
+from fabtir_gateway.auth import is_loopback
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.problems import is_passing
+from fabtir_gateway.storage import site
+
+log = logging.getLogger(__name__)
+
+DEFAULT_PORT = 8000
+
+# Each starts once the database is ready, and must outlive NATS or the database being away.
+JOBS: list[Callable[[Gateway], Coroutine[Any, Any, None]]] = [
+    jobs.store_results,
+    jobs.store_validity,
+    jobs.store_calibrations,
+    jobs.store_dead_letters,
+    jobs.store_heartbeats,
+    jobs.feed_subscribers,
+    jobs.rebuild_stale_hours,
+    jobs.seal_days,
+    jobs.drop_old_readings,
+    jobs.publish_audit_entries,
+]
+
+
+async def run(settings: Settings, clock: Clock | None = None) -> None:
+    async with open_gateway(settings, clock) as gateway:
+        with listen(settings) as listener:
+            await serve(gateway, listener)
+
+
+@contextlib.asynccontextmanager
+async def open_gateway(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Gateway]:
+    site_file = load_site(settings.site)
+    engine = database.create_engine(settings)
+    try:
+        async with Bus(settings, "gateway") as bus:
+            yield Gateway(settings, site_file, engine, bus, clock or SystemClock())
+    finally:
+        await engine.dispose()
+
+
+def listen(settings: Settings) -> socket.socket:
+    port = DEFAULT_PORT if settings.port is None else settings.port
+    try:
+        family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+        return socket.create_server((settings.host, port), family=family)
+    except OSError as error:
+        raise InputError(f"cannot listen on {settings.host}:{port}: {error}; choose another port or host") from None
+
+
+async def prepare(gateway: Gateway) -> None:
+    """Wait for the database, bring its schema and its copy of the site up to date, and set `gateway.ready`."""
+    while not gateway.ready:
+        try:
+            await database.migrate(gateway.engine, Path(__file__).parent / "migrations", "gateway")
+            async with gateway.engine.begin() as connection:
+                gateway.calendar = await site.sync(connection, gateway.site, gateway.gases)
+                gateway.points = await site.load_points(connection)
+            gateway.ready = True
+        except Exception as error:
+            if not is_passing(error):
+                raise
+            log.warning("lost the database while starting: %s", getattr(error, "orig", error))
+            await asyncio.sleep(1)
+
+
+async def serve(gateway: Gateway, listener: socket.socket) -> None:
+    """`/healthz` answers at once; the API and the jobs wait for the database."""
+    if gateway.settings.anonymous_reads and not is_loopback(gateway.settings.host):
+        log.warning("FABTIR_ANONYMOUS_READS is ignored, as %s is not a loopback address", gateway.settings.host)
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(_serve_http(gateway, listener))
+        await prepare(gateway)
+        for job in JOBS:
+            tasks.create_task(job(gateway))
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # signals belong to whoever runs the service, and reach this as cancellation
+
+
+async def _serve_http(gateway: Gateway, listener: socket.socket) -> None:
+    config = uvicorn.Config(
+        create_app(gateway),
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        server_header=False,
+        ws_max_size=4096,
+        ws_per_message_deflate=False,
+        timeout_graceful_shutdown=2,
+    )
+    server = _Server(config)
+    serving = asyncio.create_task(server.serve([listener]))
+    try:
+        await asyncio.shield(serving)
+    finally:
+        server.should_exit = True
+        await asyncio.wait([serving])

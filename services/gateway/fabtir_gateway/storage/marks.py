@@ -1,0 +1,21 @@
+"""What a reader must know about a value. Marks are stored as bits, and a total carries those of all its parts."""
+
+import enum
+
+
+class Mark(enum.IntFlag):
+    # These numbers are stored: never change one.
+    INVALID = 1
+    SUSPECT = 2
+    MODELLED = 4
+    SIMULATED = 8
+    REPLAYED = 16
+    VENDOR = 32
+    NO_UNCERTAINTY = 64
+    BASIS_MISMATCH = 128
+    CALIBRATED = 256
+    UNABATED = 512
+
+
+def mark_names(bits: int) -> list[str]:
+    return [name.lower() for name, mark in Mark.__members__.items() if bits & mark]

@@ -1,0 +1,68 @@
+"""Dropping old readings. Each minute's raw sums stay, so that validity and calibrations can still change its totals."""
+
+from datetime import datetime
+
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from fabtir_gateway.calendar import Calendar
+from fabtir_gateway.storage.locks import lock_points
+from fabtir_gateway.storage.terms import CALIBRATION_OF_PIECE, RAW_PIECES, SPANS, Span, span_parameters
+
+
+def _flow_weighted(column: str) -> str:
+    return f"coalesce(sum({column} * flow_mol) / nullif(sum(flow_mol), 0), sum({column} * seconds) / sum(seconds))"
+
+
+# Only pieces that are treated alike are joined, so the totals of whole minutes stay as they are.
+_CONDENSE = text(f"""
+    WITH {SPANS} INSERT INTO gateway.condensed
+    SELECT min(from_at), max(to_at), min(p.start_at), max(p.end_at), sum(seconds), sum(flow_mol),
+        flow_relative_uncertainty, {_flow_weighted("ppm")}, sum(ppm * seconds) / sum(seconds), min(ppm), max(ppm),
+        sum(noise_ppm2_s2), sum(noise_mol2), sum(rate2),
+        {_flow_weighted("limit_ppm")}, {_flow_weighted("reference_ppm")}, {_flow_weighted("path_ppm")},
+        marks, detected, abatement_up, point, p.instrument, p.gas
+    FROM ({RAW_PIECES}) p {CALIBRATION_OF_PIECE}
+    GROUP BY date_bin('1 min', from_at, 'epoch'), point, p.instrument, p.gas, flow_relative_uncertainty, marks,
+        detected, abatement_up, verdict, c.id, (
+            SELECT min(coalesce(v.end_at, 'infinity')) FROM gateway.validity v
+            WHERE v.instrument = p.instrument AND coalesce(v.end_at, 'infinity') > p.start_at
+        )
+""")
+_NEXT_HOURS = text("""
+    SELECT point, hour FROM (SELECT DISTINCT point FROM gateway.feeds) f LEFT JOIN gateway.horizons USING (point),
+    LATERAL (
+        SELECT min(bucket) AS hour FROM gateway.hours h
+        WHERE h.point = f.point AND h.bucket >= coalesce(condensed_until, '-infinity')
+    ) oldest WHERE hour < :before
+""")
+_ADVANCE = text("""
+    INSERT INTO gateway.horizons VALUES (:point, :end) ON CONFLICT (point) DO UPDATE SET condensed_until = :end
+""")
+_DROP = text("""
+    DELETE FROM gateway.readings
+    WHERE point = :point AND start_at < :end AND end_at <= :end AND purpose IN ('sample', 'purge')
+""")
+
+
+async def drop_readings(engine: AsyncEngine, calendar: Calendar, before: datetime) -> None:
+    """Condense and drop the samples and purges of each whole hour before this time. Checks' readings stay."""
+    limit = {"before": calendar.floor("hour", before)}
+    while True:
+        async with engine.connect() as connection:
+            due = (await connection.execute(_NEXT_HOURS, limit)).all()
+        if not due:
+            return
+        for point, hour in due:
+            await _drop_hour(engine, Span(point, hour, calendar.next("hour", hour), hour), limit)
+
+
+async def _drop_hour(engine: AsyncEngine, span: Span, limit: dict[str, datetime]) -> None:
+    async with engine.begin() as connection:
+        await lock_points(connection, [span.point])
+        # Another gateway may have done it, or an older reading may have come, while this one waited for the lock.
+        oldest = text(f"{_NEXT_HOURS.text} AND point = :point")
+        if (await connection.execute(oldest, {"point": span.point, **limit})).first() == (span.point, span.start):
+            await connection.execute(_CONDENSE, span_parameters([span]))
+            await connection.execute(_ADVANCE, span._asdict())
+            await connection.execute(_DROP, span._asdict())

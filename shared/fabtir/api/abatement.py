@@ -1,0 +1,42 @@
+"""How well abatement units worked."""
+
+from pydantic import Field
+
+from fabtir.api.common import Answer
+from fabtir.api.emissions import Rules, RulesQuery
+from fabtir.names import Id
+
+
+class AbatementQuery(RulesQuery):
+    abatement: list[Id] = Field(default=[], max_length=1000)
+
+
+class GasRemoval(Answer):
+    gas: str = Field(examples=["CF4"])
+    inlet_kg: float
+    outlet_kg: float
+    dre: float | None = Field(examples=[0.953])
+    """1 − outlet mass / inlet mass. Null if too little came in to tell it from noise; negative if the unit makes it."""
+    sigma_dre: float | None = Field(examples=[0.003])
+    dilution: float | None = Field(examples=[8.0])
+    """Outlet flow over inlet flow."""
+    inlet_coverage: float
+    outlet_coverage: float
+    marks: list[str]
+
+
+class UnitPerformance(Answer):
+    abatement: str
+    inlet_points: list[str]
+    outlet_points: list[str]
+    gases: list[GasRemoval]
+    co2e_dre: float | None
+    """In CO2e, so that greenhouse gases made in the unit count against it."""
+    uptime: float | None
+    """`up_s` over `up_s` plus `down_s`. Null if no scan said whether the unit was up."""
+    up_s: float
+    down_s: float
+
+
+class AbatementPerformance(Rules):
+    units: list[UnitPerformance]

@@ -1,0 +1,18 @@
+"""Input that a service refused."""
+
+from datetime import datetime
+
+from fabtir.api.common import Answer
+
+
+class DeadLetterInfo(Answer):
+    id: str
+    at: datetime
+    stage: str
+    """Who refused it."""
+    source: str
+    """A subject or a file name."""
+    cause: str
+    instrument: str | None
+    scan_id: str | None
+    size_bytes: int

@@ -1,0 +1,113 @@
+"""Emission totals. `docs/totals.md` says how each figure is computed."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from fabtir.api.common import Answer, Question, Time
+from fabtir.names import Id, Name
+from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
+
+Group = Literal["gas", "point", "tool", "stack", "hour", "day", "month", "year"]
+Boundary = Literal["fab", "tool", "point"]
+
+
+def _split_commas(values: object) -> object:
+    if not isinstance(values, list):
+        return values
+    return [part.strip() for value in values for part in str(value).split(",") if part.strip()]
+
+
+class RulesQuery(Question):
+    """A range, and the rules for it. A rule that is left out is the site's."""
+
+    start: Time = Field(examples=["2026-01-01T00:00:00Z"])
+    end: Time = Field(examples=["2027-01-01T00:00:00Z"])
+    """Exclusive."""
+    gas: list[Name] = Field(default=[], max_length=200)
+    gwp_set: GwpSet | None = None
+    gaps: GapRule | None = None
+    non_detects: NonDetectRule | None = None
+
+
+class EmissionsQuery(RulesQuery):
+    group_by: Annotated[list[Group], BeforeValidator(_split_commas)] = Field(default=["gas"], max_length=8)
+    """Repeated, or separated by commas. At most one of hour, day, month and year, which are the site's."""
+    point: list[Id] = Field(default=[], max_length=1000)
+    tool: list[Id] = Field(default=[], max_length=1000)
+    stack: list[Id] = Field(default=[], max_length=1000)
+    boundary: Boundary | None = None
+    """Where gas is counted: as it leaves the `fab`, as it leaves each `tool`, or at each `point`. The default is
+    `point` when points are grouped or chosen, else `tool` when tools are, else `fab`."""
+
+
+class Total(Answer):
+    """Each `sigma` is one standard deviation, from noise, reference, path, flow and estimation together."""
+
+    mass_kg: float = Field(examples=[12.5])
+    """Measured plus estimated."""
+    measured_kg: float = Field(examples=[12.1])
+    estimated_kg: float = Field(examples=[0.4])
+    suspect_s: float
+    """The part of `measured_s` that is suspect."""
+    sigma_kg: float = Field(examples=[0.71])
+    sigma_parts_kg: dict[str, float]
+    """Noise, reference, path, flow and estimate, which add in quadrature."""
+    volume_m3: float
+    """Of the pure gas, at the answer's standard conditions."""
+    co2e_kg: float | None = Field(examples=[82875.0])
+    """Of the gases that have a GWP. Null if none has."""
+    measured_co2e_kg: float | None
+    estimated_co2e_kg: float | None
+    sigma_co2e_kg: float | None
+    coverage: float = Field(examples=[0.968])
+    """`measured_s` over the sum of `measured_s`, `gap_s` and `silent_s`."""
+    measured_s: float
+    """Like the other durations, the mean over the points and gases in this total."""
+    gap_s: float
+    """Unwatched or unusable time between the first reading and the latest."""
+    invalid_s: float
+    """The part of `gap_s` that has invalid readings."""
+    silent_s: float
+    """Time since the latest reading of a point that has fallen silent. It is not estimated."""
+    marks: list[str] = Field(examples=[["modelled"]])
+
+
+class EmissionRow(Total):
+    """A key that was not grouped by is null, as is a tool or stack that the gas cannot be put down to."""
+
+    gas: str | None = Field(default=None, examples=["CF4"])
+    point: str | None = None
+    tool: str | None = None
+    stack: str | None = None
+    start: datetime | None = None
+    end: datetime | None = None
+    gwp: float | None = Field(default=None, examples=[6630])
+
+
+class Rules(Answer):
+    """The range and the rules that were applied."""
+
+    start: datetime
+    end: datetime
+    gwp_set: GwpSet
+    gwp_overrides: dict[str, float]
+    gaps: GapRule
+    non_detects: NonDetectRule
+
+
+class Emissions(Rules):
+    rows: list[EmissionRow]
+    total: Total
+    """Each molecule once, even where one row's gas passes through another's point."""
+    group_by: list[Group]
+    boundary: Boundary
+    timezone: str
+    standard_temperature_k: float
+    standard_pressure_kpa: float
+    gases_without_gwp: list[str]
+    recomputing: bool
+    """A change of validity or calibration is still being applied; ask again."""
+    notes: list[str]
+    """What a reader must know before quoting these figures."""

@@ -1,0 +1,22 @@
+"""Instruments, and their state."""
+
+from datetime import datetime
+
+from fabtir.api.common import Answer
+from fabtir.api.readings import State
+from fabtir.messages.instrument import Heartbeat
+
+
+class InstrumentInfo(Answer):
+    id: str
+    name: str
+    method: str
+    points: list[str]
+    simulated: bool
+    online: bool
+    """Whether its acquirer has been heard from in the last 30 s."""
+    heard_at: datetime | None
+    heartbeat: Heartbeat | None
+    """The latest, however old."""
+    validity: State
+    validity_reason: str | None

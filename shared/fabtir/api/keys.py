@@ -1,0 +1,38 @@
+"""API keys."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from fabtir.api.common import Answer, Question
+from fabtir.names import Name
+
+Scope = Literal["read", "operate", "admin"]  # each includes those before it
+
+
+class Caller(Answer):
+    """Who is asking. The name goes in the audit log."""
+
+    name: str
+    scope: Scope
+    key_id: str | None = None
+
+
+class NewKey(Question):
+    name: Name = Field(min_length=1, max_length=100, examples=["reporting script"])
+    scope: Scope = "read"
+
+
+class Key(Answer):
+    id: str
+    name: str
+    scope: Scope
+    created_at: datetime
+    created_by: str
+    revoked_at: datetime | None
+
+
+class CreatedKey(Key):
+    key: str
+    """Shown this once. Only its hash is stored."""

@@ -1,0 +1,74 @@
+"""Readings: stored results, with validity and span calibrations laid over them."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from fabtir.api.common import Answer
+from fabtir.flow import Basis, Flow
+from fabtir.messages.scans import CheckTag, Origin, Purpose
+from fabtir.spectroscopy.data import Cell
+
+State = Literal["valid", "suspect", "invalid"]
+
+
+class GasValue(Answer):
+    """One gas in one reading. Every uncertainty is one standard deviation."""
+
+    ppm: float = Field(examples=[412.7])
+    """After any span calibration."""
+    raw_ppm: float = Field(examples=[412.7])
+    """As the analyzer gave it."""
+    sigma_ppm: float | None = Field(examples=[0.21])
+    detection_limit_ppm: float | None = Field(examples=[0.63])
+    reference_sigma_ppm: float | None
+    path_sigma_ppm: float | None
+    kg_per_h: float | None = Field(examples=[0.00486])
+    """Null without a flow or a molar mass, and for anything but a sample."""
+    validity: State
+    calibration: str | None
+    """The id of the span calibration that was applied."""
+    modelled: bool
+    flags: list[str]
+
+
+class Reading(Answer):
+    instrument: str = Field(examples=["ftir-1"])
+    scan_id: str
+    point: str | None = Field(examples=["etch-1-out"])
+    purpose: Purpose
+    start: datetime
+    end: datetime
+    gases: dict[str, GasValue]
+    validity: State
+    """From the instrument's validity periods and the scan's own flags. One gas's may be worse."""
+    validity_reason: str | None
+    flags: list[str]
+    basis: Basis
+    flow: Flow | None
+    cell: Cell
+    abatement_up: bool | None
+    origin: Origin
+    source: str | None
+    background_id: str | None
+    check: CheckTag | None
+    engine: str
+    method: str | None
+    method_version: str | None
+    software_version: str | None
+    residual_rms: float | None
+    residual_ratio: float | None
+    diagnostics: dict[str, float]
+    archived: bool
+    revision: int
+    revision_reason: str | None
+    superseded: bool
+
+
+class LiveMessage(Answer):
+    """What the WebSocket sends: `latest` for each point, then `ready`, then each `reading`; `error` before closing."""
+
+    type: Literal["latest", "ready", "reading", "error"]
+    reading: Reading | None = None
+    detail: str | None = None
