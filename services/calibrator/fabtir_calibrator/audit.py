@@ -4,8 +4,8 @@ from sqlalchemy import select
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir.api.common import Page
 from fabtir.messages.events import AuditEntry
-from fabtir.messages.records import Listing
 from fabtir.messages.validity import AuditRecord, GetAuditLog
 from fabtir_calibrator.context import Context, newest_first
 from fabtir_calibrator.tables import audit
@@ -26,7 +26,7 @@ async def take_entries(context: Context, entries: list[AuditEntry]) -> None:
         await db.execute(insert(audit).on_conflict_do_nothing(), values)
 
 
-async def read_log(context: Context, request: GetAuditLog) -> Listing[AuditRecord]:
+async def read_log(context: Context, request: GetAuditLog) -> Page[AuditRecord]:
     asked = request.query
     query = select(audit).filter_by(**asked.model_dump(include={"actor", "action", "target"}, exclude_none=True))
     if asked.start:
@@ -35,4 +35,4 @@ async def read_log(context: Context, request: GetAuditLog) -> Listing[AuditRecor
         query = query.where(audit.c.at < asked.end)
     async with context.transaction() as db:
         page, cursor = await newest_first(db, query, audit.c.number, asked)
-    return Listing(items=[AuditRecord.model_validate(row) for row in page], next_cursor=cursor)
+    return Page(items=[AuditRecord.model_validate(row) for row in page], next_cursor=cursor)

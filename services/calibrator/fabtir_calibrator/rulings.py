@@ -2,9 +2,9 @@
 
 from sqlalchemy import insert
 
+from fabtir.api.common import Page
 from fabtir.errors import InputError
 from fabtir.messages.events import Validity
-from fabtir.messages.records import Listing
 from fabtir.messages.validity import GetValidity, InstrumentValidity, SetValidity
 from fabtir_calibrator import audit, outbox, standing
 from fabtir_calibrator.context import Context
@@ -25,10 +25,10 @@ async def set_validity(context: Context, request: SetValidity) -> InstrumentVali
         return InstrumentValidity(instrument=instrument, periods=await standing.review(context, db, instrument))
 
 
-async def get_validity(context: Context, request: GetValidity) -> Listing[InstrumentValidity]:
+async def get_validity(context: Context, request: GetValidity) -> Page[InstrumentValidity]:
     items = []
     async with context.transaction() as db:
         for instrument in [context.instrument(request.instrument)] if request.instrument else context.site.instruments:
             last = (await outbox.latest(db, Validity, instrument.id)).get("")
             items.append(InstrumentValidity(instrument=instrument.id, periods=last.periods if last else ()))
-    return Listing(items=items)
+    return Page(items=items)

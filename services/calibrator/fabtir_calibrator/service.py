@@ -21,7 +21,7 @@ from fabtir.site import load_site
 from fabtir_calibrator import audit, outbox, rulings, standing, tables
 from fabtir_calibrator.checks import history, intake, plans, runner
 from fabtir_calibrator.context import Context
-from fabtir_calibrator.library import activations, drafts, references, site_methods, versions
+from fabtir_calibrator.library import activations, drafts, references, site_methods, studies, versions
 
 _MIGRATIONS = Path(__file__).parent / "migrations"
 
@@ -71,6 +71,8 @@ def _answers(context: Context) -> list[Coroutine[Any, Any, None]]:
         answer(version_messages.ListMethods, versions.list_methods),
         answer(version_messages.GetMethodVersion, versions.get_version),
         answer(version_messages.DraftMethod, drafts.draft_method, concurrency=1),
+        answer(version_messages.AuditMethod, studies.audit_method, concurrency=1),
+        answer(version_messages.ValidateMethod, studies.validate_method, concurrency=1),
         answer(version_messages.ActivateMethod, activations.activate_method),
         answer(version_messages.RollBackMethod, activations.roll_back),
         answer(library.InspectReference, references.inspect_file, concurrency=1),
@@ -78,6 +80,9 @@ def _answers(context: Context) -> list[Coroutine[Any, Any, None]]:
         answer(library.ListReferences, references.list_references),
         answer(library.GetReference, references.get_reference),
         answer(library.SetPreference, references.set_preference),
+        answer(library.GetReferenceCurve, studies.get_curve, concurrency=2),
+        answer(library.CompareReferences, studies.compare_references, concurrency=1),
+        answer(library.AuditLibrary, studies.audit_library, concurrency=1),
         answer(library.RecordReference, runner.start_recording),
         answer(checks.StartCheck, runner.start_check),
         answer(checks.EnterCheck, runner.enter_check),

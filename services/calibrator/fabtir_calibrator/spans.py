@@ -42,7 +42,7 @@ def intervals(
     found = []
     for span, following in zip(spans, [*spans[1:], None], strict=True):
         change = _next_change(span, activations)
-        end = min(filter(None, (change, following and following.at)), default=None)
+        end = min(filter(None, (change, following.at if following else None)), default=None)
         usable = [one for one in trusted if one.method_version == span.method_version]
         before = next((one for one in reversed(usable) if one.at <= span.at), None)
         after = next((one for one in usable if one.at > span.at and (change is None or one.at < change)), None)

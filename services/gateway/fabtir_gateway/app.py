@@ -7,7 +7,20 @@ from fastapi import APIRouter, Depends, FastAPI
 from fabtir_gateway import auth, problems
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.limits import BodyLimit
-from fabtir_gateway.routes import dead_letters, emissions, health, instruments, keys, live, readings, site
+from fabtir_gateway.routes import (
+    checks,
+    dead_letters,
+    emissions,
+    health,
+    instruments,
+    keys,
+    library,
+    live,
+    methods,
+    readings,
+    site,
+    validity,
+)
 
 PREFIX = "/api/v1"
 
@@ -19,6 +32,10 @@ ROUTERS: list[APIRouter] = [
     emissions.router,
     dead_letters.router,
     keys.router,
+    library.router,
+    methods.router,
+    checks.router,
+    validity.router,
 ]
 # Served as they are: these hold no data of the site's, or check the key themselves.
 OPEN_ROUTERS: list[APIRouter] = [

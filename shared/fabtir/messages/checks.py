@@ -4,8 +4,9 @@ from typing import ClassVar, Literal
 
 from pydantic import AwareDatetime, Field
 
+from fabtir.api.common import Page, Question, Time
 from fabtir.messages.base import Part, Request
-from fabtir.messages.records import Answer, Listing, Paging, Reason, Time
+from fabtir.messages.records import Paging, Reason, Value
 from fabtir.names import Id, Name, Text
 from fabtir.site.quality import QualityCheck
 
@@ -63,7 +64,7 @@ class CheckDetail(Check):
     scans: tuple[CheckScan, ...]
 
 
-class CheckOrder(Part):
+class CheckOrder(Question):
     instrument: Id
     kind: QualityCheck
     point: Id | None = Field(default=None, description="For response, leak and spike; the first point if left out")
@@ -72,14 +73,14 @@ class CheckOrder(Part):
     cycles: int | None = Field(default=None, ge=1, le=40, description="For spike: 1 gives 4 + 4, and 3 gives 12 + 12")
 
 
-class StartCheck(Request[Answer[Check]]):
+class StartCheck(Request[Value[Check]]):
     KIND: ClassVar[str] = "rpc.check-start"
 
     order: CheckOrder
     actor: Name
 
 
-class OutsideCheck(Part):
+class OutsideCheck(Question):
     """A check that was made by hand or by a vendor's software."""
 
     instrument: Id
@@ -90,14 +91,14 @@ class OutsideCheck(Part):
     note: Reason
 
 
-class EnterCheck(Request[Answer[Check]]):
+class EnterCheck(Request[Value[Check]]):
     KIND: ClassVar[str] = "rpc.check-enter"
 
     check: OutsideCheck
     actor: Name
 
 
-class GetCheck(Request[Answer[CheckDetail]]):
+class GetCheck(Request[Value[CheckDetail]]):
     KIND: ClassVar[str] = "rpc.check"
 
     id: Id
@@ -111,7 +112,7 @@ class CheckQuery(Paging):
     end: Time | None = None
 
 
-class ListChecks(Request[Answer[Listing[Check]]]):
+class ListChecks(Request[Value[Page[Check]]]):
     KIND: ClassVar[str] = "rpc.checks"
 
     query: CheckQuery
@@ -128,7 +129,7 @@ class SeriesState(Part):
     overdue_at: AwareDatetime | None
 
 
-class GetSchedule(Request[Answer[Listing[SeriesState]]]):
+class GetSchedule(Request[Value[Page[SeriesState]]]):
     KIND: ClassVar[str] = "rpc.check-schedule"
 
     instrument: Id | None = None
@@ -161,14 +162,14 @@ class Chart(Part):
     limit_expected_at: AwareDatetime | None = Field(default=None, description="When the drift would fail the check")
 
 
-class ChartQuery(Part):
+class ChartQuery(Question):
     instrument: Id
     kind: QualityCheck | None = None
     start: Time | None = Field(default=None, description="90 days before the last check if left out")
     end: Time | None = None
 
 
-class GetCharts(Request[Answer[Listing[Chart]]]):
+class GetCharts(Request[Value[Page[Chart]]]):
     KIND: ClassVar[str] = "rpc.control-charts"
 
     query: ChartQuery

@@ -2,12 +2,13 @@
 
 from typing import ClassVar, Literal
 
-from pydantic import AwareDatetime, Field
+from pydantic import AwareDatetime, ConfigDict, Field
 
+from fabtir.api.common import Page, Question
 from fabtir.library.reference import Unit
 from fabtir.messages.base import Part, Request
 from fabtir.messages.checks import Check
-from fabtir.messages.records import Answer, Listing, Paging, Reason
+from fabtir.messages.records import Paging, Reason, Value
 from fabtir.names import Id, Name, Text
 from fabtir.spectroscopy.data import Apodization
 
@@ -53,23 +54,27 @@ class Reference(Inspection):
     actor: Name
 
 
-class InspectReference(Request[Answer[Inspection]]):
+class Upload(ReferenceFacts):
+    model_config = ConfigDict(extra="forbid")
+
+    name: Name = Field(min_length=1, description="The file's name; those of PNNL say how they were recorded")
+    preferred: bool = Field(default=True, description="Use it for its gas wherever a draft names no references")
+
+
+class InspectReference(Request[Value[Inspection]]):
     """The payload is the file. Nothing is stored."""
 
     KIND: ClassVar[str] = "rpc.reference-inspect"
 
-    name: Name
-    stated: ReferenceFacts
+    upload: Upload
 
 
-class ImportReference(Request[Answer[Reference]]):
+class ImportReference(Request[Value[Reference]]):
     """The payload is the file."""
 
     KIND: ClassVar[str] = "rpc.reference-import"
 
-    name: Name
-    stated: ReferenceFacts
-    preferred: bool = True
+    upload: Upload
     actor: Name
 
 
@@ -77,13 +82,13 @@ class ReferenceQuery(Paging):
     gas: Name | None = None
 
 
-class ListReferences(Request[Answer[Listing[Reference]]]):
+class ListReferences(Request[Value[Page[Reference]]]):
     KIND: ClassVar[str] = "rpc.references"
 
     query: ReferenceQuery
 
 
-class GetReference(Request[Answer[Reference]]):
+class GetReference(Request[Value[Reference]]):
     """With `with_file`, the answer's payload is the file as it was imported."""
 
     KIND: ClassVar[str] = "rpc.reference"
@@ -92,12 +97,12 @@ class GetReference(Request[Answer[Reference]]):
     with_file: bool = False
 
 
-class Preference(Part):
+class Preference(Question):
     preferred: bool
     reason: Reason
 
 
-class SetPreference(Request[Answer[Reference]]):
+class SetPreference(Request[Value[Reference]]):
     KIND: ClassVar[str] = "rpc.reference-prefer"
 
     id: Id
@@ -116,13 +121,13 @@ class ReferenceCurve(Part):
     cm2_per_molecule: list[float]
 
 
-class CurveQuery(Part):
+class CurveQuery(Question):
     low_per_cm: float = Field(default=400, ge=1, le=20_000)
     high_per_cm: float = Field(default=5000, ge=1, le=20_000)
     points: int = Field(default=4000, ge=10, le=20_000)
 
 
-class GetReferenceCurve(Request[Answer[ReferenceCurve]]):
+class GetReferenceCurve(Request[Value[ReferenceCurve]]):
     KIND: ClassVar[str] = "rpc.reference-curve"
 
     id: Id  # or `modelled-<gas>`
@@ -131,25 +136,43 @@ class GetReferenceCurve(Request[Answer[ReferenceCurve]]):
 
 class ReferenceComparison(Part):
     scale: float = Field(description="The first one's absorptivity relative to the second's")
-    figures: dict[Name, float | None]
-    findings: tuple[Text, ...]
+    gas: Name
+    shift_per_cm: float
+    effective_resolution_per_cm: float | None = Field(description="None if the first is at least as sharp")
+    stated_resolution_per_cm: float | None
+    smoothed: bool | None
+    residual: float
+    range_per_cm: tuple[float, float]
+    modelled: bool
+    findings: tuple[Finding, ...]
 
 
-class CompareReferences(Request[Answer[ReferenceComparison]]):
+class CompareReferences(Request[Value[ReferenceComparison]]):
     KIND: ClassVar[str] = "rpc.reference-compare"
 
     id: Id
     against: Id
 
 
-class Recording(Part):
+class LibraryAuditQuery(Question):
+    gas: Name | None = Field(default=None, description="Every gas that has preferred references if left out")
+    engine: Literal["forward", "cls"] = Field(default="forward", description="`cls` adds the protocol's rules")
+
+
+class AuditLibrary(Request[Value[Page[Finding]]]):
+    KIND: ClassVar[str] = "rpc.library-audit"
+
+    query: LibraryAuditQuery
+
+
+class Recording(Question):
     instrument: Id
     cylinder: Id = Field(description="It must hold one gas")
     cell: Id | None = None
     scans: int = Field(default=16, ge=1, le=256)
 
 
-class RecordReference(Request[Answer[Check]]):
+class RecordReference(Request[Value[Check]]):
     KIND: ClassVar[str] = "rpc.reference-record"
 
     recording: Recording

@@ -4,9 +4,10 @@ from typing import ClassVar, Literal
 
 from pydantic import AwareDatetime, Field
 
+from fabtir.api.common import Page, Question, Time
 from fabtir.messages.base import Part, Request
 from fabtir.messages.events import ValidityPeriod
-from fabtir.messages.records import Answer, Listing, Paging, Reason, Time
+from fabtir.messages.records import Paging, Reason, Value
 from fabtir.names import Id, Name, Text
 
 
@@ -17,13 +18,13 @@ class InstrumentValidity(Part):
     periods: tuple[ValidityPeriod, ...]
 
 
-class GetValidity(Request[Answer[Listing[InstrumentValidity]]]):
+class GetValidity(Request[Value[Page[InstrumentValidity]]]):
     KIND: ClassVar[str] = "rpc.validity"
 
     instrument: Id | None = None
 
 
-class Ruling(Part):
+class Ruling(Question):
     """A person's word on a period. `valid` lifts what is known now; a check that fails later still counts."""
 
     instrument: Id
@@ -33,7 +34,7 @@ class Ruling(Part):
     reason: Reason
 
 
-class SetValidity(Request[Answer[InstrumentValidity]]):
+class SetValidity(Request[Value[InstrumentValidity]]):
     KIND: ClassVar[str] = "rpc.validity-set"
 
     ruling: Ruling
@@ -57,7 +58,7 @@ class AuditQuery(Paging):
     end: Time | None = None
 
 
-class GetAuditLog(Request[Answer[Listing[AuditRecord]]]):
+class GetAuditLog(Request[Value[Page[AuditRecord]]]):
     KIND: ClassVar[str] = "rpc.audit-log"
 
     query: AuditQuery

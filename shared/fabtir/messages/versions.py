@@ -4,10 +4,11 @@ from typing import ClassVar
 
 from pydantic import AwareDatetime, Field
 
+from fabtir.api.common import Page, Question, Time
 from fabtir.messages.base import Part, Request
 from fabtir.messages.checks import Figure
 from fabtir.messages.library import Finding
-from fabtir.messages.records import Answer, Listing, Reason, Time
+from fabtir.messages.records import Reason, Value
 from fabtir.names import Id, Name, Text
 
 MAX_METHOD_CHARACTERS = 200_000
@@ -65,25 +66,25 @@ class MethodState(Part):
     activations: tuple[ActivationRecord, ...]
 
 
-class ListMethods(Request[Answer[Listing[MethodState]]]):
+class ListMethods(Request[Value[Page[MethodState]]]):
     KIND: ClassVar[str] = "rpc.methods"
 
 
-class GetMethodVersion(Request[Answer[MethodVersionDetail]]):
+class GetMethodVersion(Request[Value[MethodVersionDetail]]):
     KIND: ClassVar[str] = "rpc.method-version"
 
     method: Id
     version: Id
 
 
-class AuditMethod(Request[Answer[Listing[Finding]]]):
+class AuditMethod(Request[Value[Page[Finding]]]):
     KIND: ClassVar[str] = "rpc.method-audit"
 
     method: Id
     version: Id
 
 
-class Draft(Part):
+class Draft(Question):
     toml: str | None = Field(
         default=None,
         max_length=MAX_METHOD_CHARACTERS,
@@ -94,7 +95,7 @@ class Draft(Part):
     )
 
 
-class DraftMethod(Request[Answer[MethodVersion]]):
+class DraftMethod(Request[Value[MethodVersion]]):
     KIND: ClassVar[str] = "rpc.method-draft"
 
     method: Id
@@ -102,13 +103,17 @@ class DraftMethod(Request[Answer[MethodVersion]]):
     actor: Name
 
 
-class ValidationOrder(Part):
+class ValidationOrder(Question):
+    """Each value takes the place of the method's own."""
+
+    max_opd_cm: float | None = Field(default=None, ge=0.005, le=100)
+    path_m: float | None = Field(default=None, ge=1e-5, le=1e4)
     range_ppm: dict[Name, tuple[float, float]] = Field(
         default_factory=dict, max_length=100, description="The least of interest and the most expected, by gas"
     )
 
 
-class ValidateMethod(Request[Answer[Validation]]):
+class ValidateMethod(Request[Value[Validation]]):
     KIND: ClassVar[str] = "rpc.method-validate"
 
     method: Id
@@ -117,7 +122,7 @@ class ValidateMethod(Request[Answer[Validation]]):
     actor: Name
 
 
-class Rollback(Part):
+class Rollback(Question):
     start: Time | None = Field(default=None, description="Now if left out")
     reason: Reason
 
@@ -127,7 +132,7 @@ class ActivationOrder(Rollback):
     force: bool = Field(default=False, description="Activate it although it has not passed validation")
 
 
-class ActivateMethod(Request[Answer[MethodState]]):
+class ActivateMethod(Request[Value[MethodState]]):
     KIND: ClassVar[str] = "rpc.method-activate"
 
     method: Id
@@ -135,7 +140,7 @@ class ActivateMethod(Request[Answer[MethodState]]):
     actor: Name
 
 
-class RollBackMethod(Request[Answer[MethodState]]):
+class RollBackMethod(Request[Value[MethodState]]):
     KIND: ClassVar[str] = "rpc.method-rollback"
 
     method: Id

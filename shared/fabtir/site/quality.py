@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from fabtir import tomlfile
 from fabtir.errors import InputError
+from fabtir.library.limits import AuditLimits
 from fabtir.names import Id, Name
 from fabtir.spelling import respell
 from fabtir.tomlfile import Table
@@ -55,7 +56,6 @@ class ResponseRules(CheckRules):
     every_h: _Hours = 0
     grace_h: _Hours = 24
     scans: int = Field(default=90, ge=8, le=1000)
-    on_fail: Consequence = "suspect"
     level: float = Field(default=0.95, ge=0.5, le=0.99)
     max_time_s: _Positive = 30.0
 
@@ -117,6 +117,7 @@ class Rules(Table):
 
 
 class Quality(Rules):
+    audit: AuditLimits = AuditLimits()
     charts: ChartRules = ChartRules()
     validation: ValidationRules = ValidationRules()
     instrument: dict[Id, dict[str, Any]] = Field(default_factory=dict)  # any of `Rules`, for one instrument

@@ -5,6 +5,7 @@ from datetime import timedelta
 
 from sqlalchemy import func, select
 
+from fabtir.api.common import Page
 from fabtir.messages.checks import (
     Chart,
     ChartPoint,
@@ -18,7 +19,6 @@ from fabtir.messages.checks import (
     ListChecks,
     SeriesState,
 )
-from fabtir.messages.records import Listing
 from fabtir_calibrator import charts
 from fabtir_calibrator.checks import ledger
 from fabtir_calibrator.checks.plans import Plan
@@ -30,7 +30,7 @@ _CHART_SPAN = timedelta(days=90)
 _WITHOUT_PLAN = select(*(column for column in check.c if column.name != "plan"))
 
 
-async def list_checks(context: Context, request: ListChecks) -> Listing[Check]:
+async def list_checks(context: Context, request: ListChecks) -> Page[Check]:
     asked = request.query
     query = _WITHOUT_PLAN.filter_by(**asked.model_dump(include={"instrument", "kind", "verdict"}, exclude_none=True))
     at = func.coalesce(check.c.end, check.c.requested_at)
@@ -40,7 +40,7 @@ async def list_checks(context: Context, request: ListChecks) -> Listing[Check]:
         query = query.where(at < asked.end)
     async with context.transaction() as db:
         page, cursor = await newest_first(db, query, check.c.number, asked)
-    return Listing(items=[Check.model_validate(row) for row in page], next_cursor=cursor)
+    return Page(items=[Check.model_validate(row) for row in page], next_cursor=cursor)
 
 
 async def get_check(context: Context, request: GetCheck) -> CheckDetail:
@@ -61,15 +61,15 @@ async def get_check(context: Context, request: GetCheck) -> CheckDetail:
     return CheckDetail.model_validate({**row, "scans": scans, "scans_expected": expected})
 
 
-async def get_schedule(context: Context, request: GetSchedule) -> Listing[SeriesState]:
+async def get_schedule(context: Context, request: GetSchedule) -> Page[SeriesState]:
     wanted = [context.instrument(request.instrument)] if request.instrument else context.site.instruments
     query = select(series, series.c.name.label("series")).where(series.c.instrument.in_([one.id for one in wanted]))
     async with context.transaction() as db:
         found = await rows(db, query.order_by(series.c.instrument, series.c.name))
-    return Listing(items=[SeriesState.model_validate(row) for row in found])
+    return Page(items=[SeriesState.model_validate(row) for row in found])
 
 
-async def get_charts(context: Context, request: GetCharts) -> Listing[Chart]:
+async def get_charts(context: Context, request: GetCharts) -> Page[Chart]:
     asked = request.query
     context.instrument(asked.instrument)
     query = _WITHOUT_PLAN.filter_by(**asked.model_dump(include={"instrument", "kind"}, exclude_none=True))
@@ -79,7 +79,7 @@ async def get_charts(context: Context, request: GetCharts) -> Listing[Chart]:
     async with context.transaction() as db:
         last = await db.scalar(query.with_only_columns(func.max(check.c.end)))
         if last is None:
-            return Listing(items=[])
+            return Page(items=[])
         query = query.where(check.c.end >= (asked.start or last - _CHART_SPAN))
         found = await rows(db, query.order_by(check.c.end.desc()).limit(MAX_CHARTED_CHECKS))
     points = defaultdict(list)
@@ -89,7 +89,7 @@ async def get_charts(context: Context, request: GetCharts) -> Listing[Chart]:
                 point = ChartPoint.model_validate({**dict(figure), "check_id": row["id"], "at": row["end"]})
                 points[row["series"], figure.name, figure.gas, figure.unit].append(point)
     rules = context.site.quality.charts
-    return Listing(
+    return Page(
         items=[
             Chart(
                 instrument=asked.instrument, series=name, figure=of, gas=gas, unit=unit, **charts.control(line, rules)

@@ -41,7 +41,7 @@ async def _take(context: Context, id_: str, results: Sequence[Result]) -> None:
         await db.execute(waiting.where(check.c.number >= row["number"]).values(heard_at=context.clock.now()))
     # Counted after the commit, so that of two calibrators with a part each, the later sees the whole.
     async with context.transaction() as db:
-        if await db.scalar(select(func.count()).where(check_result.c.check_id == id_)) < plan.scans:
+        if (await db.scalar(select(func.count()).where(check_result.c.check_id == id_)) or 0) < plan.scans:
             return
     async with context.change(standing.lock_name(row["instrument"])) as db:
         row = await ledger.find(db, id_)

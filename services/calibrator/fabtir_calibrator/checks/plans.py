@@ -24,6 +24,7 @@ _ROLES: dict[QualityCheck, tuple[str, ...]] = {  # of the cylinder, by preferenc
     "spike": ("spike", "cts"),
     "span": ("span",),
 }
+_PURPOSES = {"cts": "cts", "spectrometer": "cts", "zero": "zero", "span": "span"}  # the rest go in at the probe
 _ZERO_PURGE_VOLUMES = 15.0  # leaves 0.3 ppm of a pure gas
 
 
@@ -64,9 +65,14 @@ def scheduled(instrument: Instrument, rules: Rules) -> dict[str, CheckOrder]:
         for kind in get_args(QualityCheck)
         if rules.of(kind).every_h and (rules.of(kind).required or can_run(instrument, kind))
         for point in (instrument.points if kind in _THROUGH_THE_LINE else [None])
-        for cylinder in ([c.id for c in _suitable(instrument, kind) if kind == "spike"] or [None])
+        for cylinder in _spiked_with(instrument, kind)
     ]
     return {series_of(instrument, order): order for order in orders}
+
+
+def _spiked_with(instrument: Instrument, kind: QualityCheck) -> Sequence[str | None]:
+    each = [cylinder.id for cylinder in _suitable(instrument, kind)]
+    return each if each and kind == "spike" else [None]
 
 
 def series_of(instrument: Instrument, order: CheckOrder) -> str:
@@ -95,7 +101,7 @@ def plan_check(instrument: Instrument, rules: Rules, order: CheckOrder) -> Plan:
             f'add an [[instrument.cylinder]] with role = "{_ROLES[kind][0]}" to the site file'
         )
     series = series_of(instrument, order)
-    common = {"purpose": {"zero": "zero", "span": "span", "spike": "spike"}.get(kind, "cts"), "cell": order.cell}
+    common = {"purpose": _PURPOSES.get(kind, "spike"), "cell": order.cell}
     steps = [{"scans": rules.of(kind).scans} | common | step for step in _steps(instrument, rules, order, cylinders)]
     return _plan(instrument, rules, kind, series, steps, cylinders, order.cell)
 

@@ -7,6 +7,7 @@ from sqlalchemy import RowMapping, select, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir.api.common import Page
 from fabtir.errors import InputError, NotFoundError
 from fabtir.gases import find_gas
 from fabtir.library import BUILTIN_GASES, ReferenceFile, builtin_reference
@@ -20,10 +21,10 @@ from fabtir.messages.library import (
     Reference,
     SetPreference,
 )
-from fabtir.messages.records import Answer, Listing
+from fabtir.messages.records import Value
 from fabtir_calibrator import audit
 from fabtir_calibrator.context import Context, newest_first, rows
-from fabtir_calibrator.library.inspection import inspect
+from fabtir_calibrator.library.inspection import inspect, vet
 from fabtir_calibrator.tables import reference
 
 MODELLED = "modelled-"  # before a gas, the id of its built-in reference
@@ -47,8 +48,14 @@ async def import_file(context: Context, request: ImportReference) -> Reference:
     if found.missing:
         notes = "".join(f" ({finding.detail})" for finding in found.findings)
         raise InputError(f"{file.name}: the file does not give its {', '.join(found.missing)}; state that too{notes}")
+    assert found.gas
+    async with context.transaction() as db:
+        others = [one for one in await preferred_for(db, found.gas, kind=found.kind) if one.digest != file.digest]
+    found, fit = await asyncio.to_thread(
+        vet, file, found, others if request.upload.preferred else [], context.site.quality.audit
+    )
     async with context.change() as db:
-        await store(context, db, file, found, request.actor, preferred=request.preferred)
+        await store(context, db, file, found, request.actor, preferred=request.upload.preferred and fit)
         return _describe(await _find(db, file.digest))
 
 
@@ -73,7 +80,7 @@ async def store(
         await audit.record(context, db, actor, "reference.import", file.digest, detail)
 
 
-async def list_references(context: Context, request: ListReferences) -> Listing[Reference]:
+async def list_references(context: Context, request: ListReferences) -> Page[Reference]:
     asked = request.query
     query = _LIGHT.filter_by(gas=gas_key(asked.gas)) if asked.gas else _LIGHT
     async with context.transaction() as db:
@@ -82,15 +89,15 @@ async def list_references(context: Context, request: ListReferences) -> Listing[
     if cursor is None:
         wanted = [gas for gas in BUILTIN_GASES if not asked.gas or gas == gas_key(asked.gas)]
         items += await _modelled(context, wanted)
-    return Listing(items=items, next_cursor=cursor)
+    return Page(items=items, next_cursor=cursor)
 
 
-async def get_reference(context: Context, request: GetReference) -> Answer[Reference]:
+async def get_reference(context: Context, request: GetReference) -> Value[Reference]:
     async with context.transaction() as db:
         data = (await load(db, request.id)).data if request.with_file else b""
         found = None if request.id.startswith(MODELLED) else _describe(await _find(db, request.id))
     value = found or (await _modelled(context, [request.id.removeprefix(MODELLED)]))[0]
-    return Answer[Reference](value=value, payload=data)
+    return Value[Reference](value=value, payload=data)
 
 
 async def set_preference(context: Context, request: SetPreference) -> Reference:
@@ -110,12 +117,18 @@ async def load(db: AsyncConnection, id_: str) -> ReferenceFile:
     return (await _files(db, id=(await _find(db, id_))["id"]))[0]
 
 
-async def preferred_for(db: AsyncConnection, gas: str, regions: tuple[tuple[float, float], ...]) -> list[ReferenceFile]:
+async def preferred_for(
+    db: AsyncConnection, gas: str, regions: tuple[tuple[float, float], ...] = (), kind: str | None = None
+) -> list[ReferenceFile]:
     """The gas's preferred references that reach into the regions. Spectra and line lists do not mix: the newer win."""
     found = await rows(db, _LIGHT.filter_by(gas=gas_key(gas), preferred=True).order_by(reference.c.number))
     usable = [row for row in found if _reaches(row["description"]["range_per_cm"], regions)]
-    chosen = sorted(row["id"] for row in usable if row["kind"] == usable[-1]["kind"])
+    chosen = sorted(row["id"] for row in usable if row["kind"] == (kind or usable[-1]["kind"]))
     return [file for id_ in chosen for file in await _files(db, id=id_)]
+
+
+async def preferred_gases(db: AsyncConnection) -> list[str]:
+    return sorted(await db.scalars(select(reference.c.gas).where(reference.c.preferred).distinct()))
 
 
 def _reaches(span: list[float], regions: tuple[tuple[float, float], ...]) -> bool:
@@ -139,7 +152,7 @@ async def _find(db: AsyncConnection, id_: str) -> RowMapping:
 
 async def _modelled(context: Context, gases: list[str]) -> list[Reference]:
     async with context.transaction() as db:
-        replaced = set(await db.scalars(select(reference.c.gas).where(reference.c.preferred).distinct()))
+        replaced = await preferred_gases(db)
     found = await asyncio.to_thread(lambda: [inspect(_builtin(gas)) for gas in gases])
     return [
         Reference(**dict(one), id=MODELLED + gas, preferred=gas not in replaced, at=None, actor="built in")
@@ -159,7 +172,7 @@ def _describe(row: RowMapping) -> Reference:
 
 
 def _uploaded(request: InspectReference | ImportReference) -> ReferenceFile:
-    name = request.name.replace("\\", "/").rpartition("/")[2]
+    name = request.upload.name.replace("\\", "/").rpartition("/")[2]
     if not 0 < len(request.payload) <= MAX_IMPORT_BYTES:
         raise InputError(f"{name}: has {len(request.payload)} bytes; it must have 1 to {MAX_IMPORT_BYTES // 2**20} MiB")
-    return ReferenceFile(name, request.payload, **request.stated.model_dump(exclude_none=True))
+    return ReferenceFile(name, request.payload, **request.upload.model_dump(exclude={"name", "preferred"}))

@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 from sqlalchemy import RowMapping, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir.api.common import Page
 from fabtir.errors import NotFoundError
 from fabtir.messages.methods import Activation, Catalog, GetCatalog, GetMethodBundle, MethodBundle
-from fabtir.messages.records import Listing
 from fabtir.messages.versions import (
     ActivationRecord,
     GetMethodVersion,
@@ -84,10 +84,10 @@ async def get_version(context: Context, request: GetMethodVersion) -> MethodVers
         return MethodVersionDetail.model_validate(found | {"validation": await db.scalar(reports.limit(1))})
 
 
-async def list_methods(context: Context, _: ListMethods) -> Listing[MethodState]:
+async def list_methods(context: Context, _: ListMethods) -> Page[MethodState]:
     async with context.transaction() as db:
         ids = {*await db.scalars(select(method_version.c.method)), *(entry.id for entry in context.site.methods)}
-        return Listing(items=[await state(context, db, id_) for id_ in sorted(ids)])
+        return Page(items=[await state(context, db, id_) for id_ in sorted(ids)])
 
 
 async def state(context: Context, db: AsyncConnection, method: str) -> MethodState:

@@ -1,0 +1,173 @@
+"""`fabtir method`: draft, validate, activate and roll back the methods of a running site."""
+
+import argparse
+from pathlib import Path
+
+from fabtir import tomlfile
+from fabtir.errors import InputError
+from fabtir.library import ReferenceFile
+from fabtir.methods import MethodDefinition
+from fabtir.spelling import local_path
+from fabtir.text import decode
+from fabtir_cli.output import print_table
+from fabtir_cli.quality import (
+    TIME_HELP,
+    Json,
+    Remote,
+    add_command,
+    failed,
+    identifier,
+    moment,
+    print_figures,
+    print_findings,
+    say,
+    utc,
+)
+
+_VALIDATED = {True: "passed", False: "FAILED", None: "not run"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    add_command(commands, "list", "every method, with its versions and activations", _list)
+
+    _add_version(add_command(commands, "show", "print a version as a method file", _show), "the active one")
+
+    command = add_command(commands, "draft", "store a new version; nothing uses it until it is activated", _draft)
+    command.add_argument("method", type=identifier)
+    command.add_argument("file", nargs="?", type=Path, help="default: the active version, with today's library")
+
+    command = add_command(commands, "validate", "cross-talk, linearity and the worst-case mixture", _validate)
+    _add_version(command, "the newest")
+    command.add_argument(
+        "--range", nargs=3, action="append", default=[], metavar=("GAS", "LEAST", "MOST"), help="in ppm; repeatable"
+    )
+    command.add_argument("--max-opd-cm", type=float, help="if the method leaves it to the scans")
+    command.add_argument("--path-m", type=float, help="default: the instrument's first cell, or the method's")
+
+    _add_version(add_command(commands, "audit", "audit a version's references", _audit), "the active one")
+
+    command = add_command(commands, "activate", "analyse with a version from a stated time, with no restart", _activate)
+    command.add_argument("method", type=identifier)
+    command.add_argument("version", type=identifier)
+    command.add_argument("--force", action="store_true", help="although it has not passed validation")
+    _add_change(command)
+
+    command = add_command(commands, "rollback", "go back to the version before the last activation", _roll_back)
+    command.add_argument("method", type=identifier)
+    _add_change(command)
+
+
+def run(args: argparse.Namespace) -> int | None:
+    status: int | None = args.command(args)
+    return status
+
+
+def _add_version(command: argparse.ArgumentParser, default: str) -> None:
+    command.add_argument("method", type=identifier)
+    command.add_argument("version", nargs="?", type=identifier, help=f"default: {default}")
+
+
+def _add_change(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--start", type=moment, help=f"{TIME_HELP}; default: now")
+    command.add_argument("--reason", required=True, help="for the audit log")
+
+
+def _route(remote: Remote, args: argparse.Namespace, newest: bool = False) -> str:
+    version = args.version
+    if version is None:
+        known = {state["id"]: state for state in remote.get("methods")["items"] if state["versions"]}
+        if args.method not in known:
+            raise InputError(f"there is no method {args.method!r}; {tomlfile.one_of(args.method, list(known))}")
+        state = known[args.method]
+        version = (not newest and state["active_version"]) or state["versions"][-1]["version"]
+    return f"methods/{args.method}/versions/{version}"
+
+
+def _list(remote: Remote, _: argparse.Namespace) -> None:
+    remote.show(remote.get("methods")["items"], _print_methods)
+
+
+def _print_methods(states: list[Json]) -> None:
+    def row(state: Json, version: Json) -> tuple[object, ...]:
+        modelled = " ".join(gas["name"] for gas in version["gases"] if gas["modelled"])
+        active = "active" if version["version"] == state["active_version"] else ""
+        drafted = utc(version["at"]), version["actor"]
+        return state["id"], version["version"], active, _VALIDATED[version["validated"]], *drafted, modelled
+
+    header = ("method", "version", "", "validation", "drafted (UTC)", "by", "modelled references")
+    print_table(header, (row(state, version) for state in states for version in state["versions"]))
+    print()
+    rows = (
+        (
+            state["id"],
+            a["version"],
+            utc(a["start"]) or "all time",
+            a["actor"],
+            "rollback: " * a["rollback"] + a["reason"],
+        )
+        for state in states
+        for a in state["activations"]
+    )
+    print_table(("method", "activated", "from (UTC)", "by", "reason"), rows)
+    for state in (state for state in states if state["problem"]):
+        say(f"The file of {state['id']} was refused: {state['problem']}")
+
+
+def _show(remote: Remote, args: argparse.Namespace) -> None:
+    remote.show(remote.get(_route(remote, args)), lambda version: print(version["toml"], end=""))
+
+
+def _draft(remote: Remote, args: argparse.Namespace) -> None:
+    text, files = None, {}
+    if args.file:
+        definition = tomlfile.validate(MethodDefinition, tomlfile.read(args.file), str(args.file))
+        text = decode(args.file.read_bytes())
+        for gas in definition.gas:
+            stated = {"gas": gas.name} | gas.recorded.model_dump(exclude_none=True)
+            for name in (name for name in gas.references if not name.startswith("library:")):
+                file = ReferenceFile.read(args.file.parent / local_path(name))
+                params = {"name": file.name, "preferred": False, **stated}
+                files[name] = remote.call("POST", "references", params=params, content=file.data)["id"]
+    version = remote.post(f"methods/{args.method}/versions", toml=text, files=files)
+    names = f"{args.method} {version['version']}"
+    remote.show(version, lambda _: print(f"Drafted {names}. Next: fabtir method validate {names}"))
+
+
+def _validate(remote: Remote, args: argparse.Namespace) -> int:
+    try:
+        ranges = {gas: (float(least), float(most)) for gas, least, most in args.range}
+    except ValueError as error:
+        raise InputError(f"--range takes a gas and two numbers: {error}") from None
+    route = f"{_route(remote, args, newest=True)}/validation"
+    report = remote.post(route, range_ppm=ranges, max_opd_cm=args.max_opd_cm, path_m=args.path_m)
+    remote.show(report, _print_validation)
+    return int(not report["passed"])
+
+
+def _print_validation(report: Json) -> None:
+    gases, matrix = list(report["range_ppm"]), report["cross_talk_ppm"]
+    print("Cross-talk: what is read, in ppm, with one gas alone at its most")
+    rows = ((gas, *report["range_ppm"][gas], *(float(f"{matrix[gas][to]:.3g}") for to in gases)) for gas in gases)
+    print_table(("gas", "least", "most", *gases), rows)
+    print()
+    print_figures(report["figures"])
+    print()
+    print_findings(finding for finding in report["findings"] if not finding["passed"])
+    print(f"\nVersion {report['version']} {_VALIDATED[report['passed']]}.")
+
+
+def _audit(remote: Remote, args: argparse.Namespace) -> int:
+    findings = remote.get(f"{_route(remote, args)}/audit")["items"]
+    remote.show(findings, print_findings)
+    return int(bool(failed(findings)))
+
+
+def _activate(remote: Remote, args: argparse.Namespace) -> None:
+    order = {key: getattr(args, key) for key in ("version", "start", "reason", "force")}
+    remote.show(remote.post(f"methods/{args.method}/activations", **order), lambda state: _print_methods([state]))
+
+
+def _roll_back(remote: Remote, args: argparse.Namespace) -> None:
+    answer = remote.post(f"methods/{args.method}/rollback", start=args.start, reason=args.reason)
+    remote.show(answer, lambda state: _print_methods([state]))

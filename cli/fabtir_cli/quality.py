@@ -1,0 +1,136 @@
+"""What the commands that talk to the calibrator have in common."""
+
+import argparse
+import json
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from fabtir.client import Client
+from fabtir.errors import UnavailableError
+from fabtir.names import ID_PATTERN
+from fabtir_cli.output import print_table
+from fabtir_cli.remote import add_server_arguments, connect
+
+if TYPE_CHECKING:
+    Commands = argparse._SubParsersAction[argparse.ArgumentParser]
+
+Json = dict[str, Any]
+VERDICTS = {True: "pass", False: "FAIL", None: ""}
+TIME_HELP = "such as 2026-03-01T14:30Z or 2026-03-01T22:30+08:00"
+
+_POLL_S = 0.5
+_PATIENCE_S = 60.0
+
+
+class Remote:
+    """The routes under /api/v1."""
+
+    def __init__(self, client: Client, as_json: bool) -> None:
+        self.client, self.as_json = client, as_json
+
+    def get(self, path: str, **params: Any) -> Json:
+        return self.call("GET", path, params=params)
+
+    def post(self, path: str, **body: Any) -> Json:
+        return self.call("POST", path, json={key: value for key, value in body.items() if value is not None})
+
+    def call(self, method: str, path: str, **options: Any) -> Json:
+        answer: Json = self.client.request(method, f"/api/v1/{path}", **options).json()
+        return answer
+
+    def pages(self, path: str, most: int | None = None, **params: Any) -> Iterator[Json]:
+        cursor, left = None, most or sys.maxsize
+        while left > 0:
+            page = self.get(path, **params, cursor=cursor, limit=min(left, 500))
+            yield from page["items"]
+            cursor, left = page["next_cursor"], left - len(page["items"])
+            if cursor is None:
+                return
+
+    def show(self, value: Any, readable: Callable[[Any], None]) -> None:
+        if self.as_json:
+            print(json.dumps(value))
+        else:
+            readable(value)
+
+    def follow(self, check: Json) -> int:
+        """Wait for a check's verdict and show it. The status is 0 only if it passed."""
+        print(f"Waiting for {check['id']}; it goes on if you stop waiting.", file=sys.stderr)
+        heard = time.monotonic()
+        while check["verdict"] == "pending":
+            time.sleep(_POLL_S)
+            try:
+                check, heard = self.get(f"checks/{check['id']}"), time.monotonic()
+            except UnavailableError:
+                if time.monotonic() - heard > _PATIENCE_S:
+                    raise
+        self.show(check, print_check)
+        return int(check["verdict"] != "pass")
+
+
+def add_command(
+    commands: "Commands", name: str, summary: str, run: Callable[[Remote, argparse.Namespace], int | None]
+) -> argparse.ArgumentParser:
+    def connected(args: argparse.Namespace) -> int | None:
+        with connect(args) as client:
+            return run(Remote(client, args.format == "json"), args)
+
+    parser = commands.add_parser(name, help=summary, description=summary)
+    parser.add_argument("--format", choices=("table", "json"), default="table")
+    add_server_arguments(parser)
+    parser.set_defaults(command=connected)
+    return parser
+
+
+def moment(text: str) -> str:
+    """An argument's type. The zone is required, since a guess would move the wrong hours out of the totals."""
+    try:
+        parsed = datetime.fromisoformat(text)
+    except ValueError:
+        parsed = None
+    if parsed is None or parsed.tzinfo is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time with its zone, {TIME_HELP}")
+    return parsed.isoformat()
+
+
+def identifier(text: str) -> str:
+    """An argument's type, for what goes into a route's path."""
+    if not re.fullmatch(ID_PATTERN, text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not an id: those have only letters, digits, '-' and '_'")
+    return text
+
+
+def utc(text: str | None) -> str | None:
+    return text and f"{datetime.fromisoformat(text).astimezone(UTC):%Y-%m-%d %H:%M:%S}"
+
+
+def say(text: str) -> None:
+    """Print a line that may hold users' text, which must not reach the terminal as escape codes."""
+    print("".join(c if c.isprintable() else " " for c in text))
+
+
+def print_check(check: Json) -> None:
+    simulated = " (simulated)" if check["simulated"] else ""
+    say(f"{check['id']}: {check['series']} on {check['instrument']}{simulated}: {check['verdict'].upper()}")
+    say(check["summary"])
+    if check["figures"]:
+        print()
+        print_figures(check["figures"])
+
+
+def print_figures(figures: Iterable[Json]) -> None:
+    keys = ("name", "gas", "value", "unit", "low", "high")
+    print_table(("figure", *keys[1:], "verdict"), ([*map(f.get, keys), VERDICTS[f["passed"]]] for f in figures))
+
+
+def print_findings(findings: Iterable[Json]) -> None:
+    rows = ((f["gas"], f["rule"], VERDICTS[f["passed"]] or "note", f["detail"]) for f in findings)
+    print_table(("gas", "rule", "verdict", "detail"), rows)
+
+
+def failed(findings: Iterable[Json]) -> list[Json]:
+    return [finding for finding in findings if finding["passed"] is False]
