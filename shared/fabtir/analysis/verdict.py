@@ -15,7 +15,7 @@ FLAGS = {
     "residual": "the fit leaves more than noise: a gas is missing, or a reference or the line shape is off",
     "no_convergence": "the fit did not settle, so its concentrations are not to be trusted",
     "saturated": "the gas has no unsaturated signal left; use a shorter cell or a weaker band",
-    "reference_range": "the cell's temperature or pressure is outside the range of the gas's references",
+    "reference_range": "the gas's references do not reach the cell's temperature or pressure, or the resolution",
     "low_light": "little light reaches the detector; check the source, the windows and the mirrors",
     "clipped": "the interferogram or its background is clipped; lower the gain",
 }
@@ -27,6 +27,8 @@ _MAX_OVER_DARK_NOISE = 2.0
 _MIN_NOISE = 3e-7  # of the light: the rounding of single precision
 _MAX_NOISE = 0.02  # of the light
 _SHADED = 0.05  # of a gas's response in an empty cell
+_SPILL = 0.01  # of an error in a strong band reaches the clear parts, through the baseline
+_COARSE = 1.15  # a reference's resolution over the scan's
 _BLACK = 1e-3
 _LN10 = math.log(10)
 
@@ -54,7 +56,7 @@ def judge(
         "low_light": share_of_light < settings.min_light or level > _MAX_NOISE * mean_light,
         "clipped": seen.clipped,
     }
-    gases = _concentrations(method, fit, temperature_k, pressure_kpa)
+    gases = _concentrations(method, fit, temperature_k, pressure_kpa, seen.shape.max_opd_cm)
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
     diagnostics = seen.diagnostics | {
         "stretch_ppm": ((1 + fit.stretch) / seen.axis_scale - 1) * 1e6,
@@ -70,11 +72,14 @@ def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> floa
     """Rms of the residual over what noise and an imperfect reference explain: no reference is exact."""
     reach = round(2 * seen.points_per_resolution)
     absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
+    absorbed += _SPILL * absorbed.max()
     allowed = level**2 + np.square(tolerance * absorbed * seen.reference * fit.baseline)
     return math.sqrt(float(np.sum(np.square(fit.residual) / allowed)) / max(float(fit.used.sum()), 1.0))
 
 
-def _concentrations(method: Method, fit: Fit, temperature_k: float, pressure_kpa: float) -> dict[str, Concentration]:
+def _concentrations(
+    method: Method, fit: Fit, temperature_k: float, pressure_kpa: float, max_opd_cm: float
+) -> dict[str, Concentration]:
     sigmas = np.sqrt(np.clip(fit.covariance.diagonal(), 0, _MAX_SIGMA_PPM**2)).tolist()
     rows = zip(method.absorbers.items(), fit.ppm.tolist(), sigmas, fit.sensitivity.tolist(), strict=True)
     gases = {}
@@ -85,7 +90,8 @@ def _concentrations(method: Method, fit: Fit, temperature_k: float, pressure_kpa
         if sensitivity == 0:
             sigma = _MAX_SIGMA_PPM
         (cold, hot), (thin, dense) = absorber.temperature_range_k, absorber.pressure_range_kpa
-        if not (cold <= temperature_k <= hot and thin <= pressure_kpa <= dense):
+        coarse = min((level.resolution_per_cm or 0.0 for level in absorber.levels), default=0.0) * max_opd_cm > _COARSE
+        if coarse or not (cold <= temperature_k <= hot and thin <= pressure_kpa <= dense):
             flags.append("reference_range")
         gases[name] = Concentration(
             ppm,

@@ -62,8 +62,8 @@ class Method:
     def to_toml(self) -> str:
         """The method file, with references named as they were given."""
         settings = self._settings()
-        gases = settings.pop("gas")
-        return "\n".join([tomli_w.dumps(settings), *(f"[[gas]]\n{tomli_w.dumps(gas)}" for gas in gases)])
+        tables = [tomli_w.dumps({"gas": gas}) for gas in settings.pop("gas")]
+        return "\n".join([tomli_w.dumps(settings), *(f"[[gas]]{table.removeprefix('[gas]')}" for table in tables)])
 
     def to_bytes(self) -> bytes:
         """A ZIP archive of the settings and every reference, from which `from_bytes` rebuilds the method."""

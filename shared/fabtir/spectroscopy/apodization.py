@@ -33,4 +33,5 @@ def apodize(name: Apodization, u: Floats) -> Floats:
 
 def smooth_step(u: Floats) -> Floats:
     """Rises from 0 at u ≤ 0 to 1 at u ≥ 1, level at both ends."""
-    return np.sin(np.pi / 2 * np.clip(u, 0, 1)) ** 2
+    step: Floats = np.sin(np.pi / 2 * np.clip(u, 0, 1)) ** 2
+    return step

@@ -32,6 +32,7 @@ class _SweepPhase:
     factor: Complexes  # exp(−iφ) at the layout's points
     survey: Complexes  # conjugate of the low-resolution spectrum, with a peak of 1
     half_width: int  # of the samples behind `survey`
+    delay: float  # samples from the burst to zero path difference, for the light in the regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,10 @@ def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: Layout) 
     factor = layout.take(phase_factor(sweep, half_width, "blackman-harris-4", size))
     half_width = min(max(round(_SURVEY_OPD_CM / spacing), 64), limit)
     survey = _survey(sweep, half_width)
-    return _SweepPhase(flipped, factor, survey.conj() / np.abs(survey).max(), half_width)
+    survey /= np.abs(survey).max()
+    bins = np.minimum(layout.wavenumber_per_cm * 2 * spacing * (survey.size - 1), survey.size - 2).astype(np.intp)
+    delay = -float(np.angle(np.vdot(survey[bins], survey[bins + 1]))) * (survey.size - 1) / math.pi
+    return _SweepPhase(flipped, factor, survey.conj(), half_width, delay)
 
 
 def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBeam) -> Observation:
@@ -127,12 +131,14 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
         aligned, survey, drift = _align(_oriented(sweep, phase), phase)
         _check_reach(aligned, reach)
         short_side = _round_down(aligned.centre) if aligned.centre < 0.99 * reach - 2 else math.inf
-        weights = _weights(shape, spacing, short_side)
-        spectrum = aligned.transform(weights, weights.size - 1 - int(reach), background.size)
         u = layout.wavenumber_per_cm * (2 * spacing)
+        # Chirp puts zero path difference beside the burst. Weights that are not centred on it scale the continuum.
+        delay = phase.delay - (drift[1] + 2 * drift[2] * u[u.size // 2]) / math.pi
+        weights = np.array([1, -delay], np.float32) @ _weights(shape, spacing, short_side)
+        spectrum = aligned.transform(weights, weights.size - 1 - int(reach), background.size)
         angle = -(drift[0] + u * (drift[1] + u * drift[2]))
         signal += (layout.take(spectrum) * phase.factor * unit_phasor(angle.astype(np.float32))).real
-        reports.append(health.inspect(sweep, survey, spectrum, spacing))
+        reports.append(health.inspect(aligned, survey, spectrum, spacing))
     report = reports[0]
     noise = None if report.dark_noise is None else report.dark_noise / math.sqrt(len(pairs))
     return Observation(
@@ -143,7 +149,7 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
         background_variance=min(background.dark_noise / noise, 30) ** 2 if background.dark_noise and noise else 1.0,
         short_side_cm=short_side * spacing,
         dark_noise=noise,
-        clipped=background.clipped or health.is_clipped(scan, reports),
+        clipped=background.clipped or health.reaches_full_scale(scan) or any(r.clipped for r in reports),
         axis_scale=spacing_cm(scan.optics) / spacing,
         diagnostics={
             "peak_signal": abs(float(sweeps[0].signal[sweeps[0].centre])),
@@ -217,9 +223,11 @@ def _round_down(count: int) -> int:
 
 @lru_cache(maxsize=16)
 def _weights(shape: LineShape, spacing: float, short_side: float) -> Floats:
+    """Two rows: the weight of each sample, and its derivative by position."""
     reach = int(shape.max_opd_cm / spacing)
     offset = np.arange(-min(short_side, reach), reach + 1.0)
-    return (shape.window(offset * spacing) * ramp(offset / short_side)).astype(np.float32)
+    weights = shape.window(offset * spacing) * ramp(offset / short_side)
+    return np.array([weights, np.gradient(weights)], np.float32)
 
 
 @lru_cache(maxsize=16)

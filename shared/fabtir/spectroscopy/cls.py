@@ -130,4 +130,5 @@ def solve_with_axis(
 def sensitivity(response: Floats, gases: Floats, light: Floats) -> Floats:
     """The size of each row of `response`, over that of the gas alone in `light`."""
     unshaded = np.square(gases) @ np.square(light)
-    return np.sqrt(np.einsum("ij,ij->i", response, response) / (unshaded + 1e-200))
+    share: Floats = np.einsum("ij,ij->i", response, response) / (unshaded + 1e-200)
+    return np.sqrt(share)

@@ -21,6 +21,8 @@ _DRAFT_ERROR = 0.02  # of a fresh Jacobian, which comes from a coarser grid
 _STALE = 0.1  # error at which a Jacobian is replaced
 _SETTLED = 0.1  # standard deviations that the fit may still be from its minimum
 _PRECISION = 1e-7  # of the signal: single precision's floor
+_GROSS_MISFIT = 0.03  # of the signal
+_DARK = 0.01
 _MAX_PPM = 3e6
 
 
@@ -62,13 +64,21 @@ class _Problem:
         self.floor = _PRECISION**2 * float(observation.signal @ observation.signal) + 1e-200
 
     def solve(self) -> Fit:
-        point, jacobian = self._approach(*self._linearise(self._guess(), fit_axis=False))
+        first, cost = self._descend(self._guess())
+        if first.converged and cost < _GROSS_MISFIT**2 * float(self.seen.signal @ self.seen.signal):
+            return first
+        second, second_cost = self._descend(self._guess_from_below())
+        return second if second_cost < cost else first
+
+    def _descend(self, start: State) -> tuple[Fit, float]:
+        """The fit from `start`, and its cost."""
+        point, jacobian = self._approach(*self._linearise(start, fit_axis=False))
         exact = False  # whether `point` is of the full model, or of the draft that came with the Jacobian
         for _ in range(_MAX_STEPS):
             step, gain, target, error = self._propose(point, jacobian)
             variance = max(point.cost - gain, self.floor) / point.residual.size
             if exact and error < _STALE and gain * error**2 <= _SETTLED**2 * variance:
-                return self._finish(point, jacobian, step, converged=True)
+                return self._finish(point, jacobian, step, converged=True), point.cost
             fresh = jacobian.state is point.state
             trial = self._evaluate(target, point.coefficients + step[self.baseline_rows] if error < _STALE else None)
             if trial.cost >= point.cost and not exact:
@@ -76,12 +86,13 @@ class _Problem:
                 continue
             if trial.cost >= point.cost and fresh and (trial := self._shorter(point, step)) is point:
                 # Stalled. That is the minimum if the step promised little, as when rounding sets the floor.
-                return self._finish(point, jacobian, 0 * step, converged=gain < 0.02 * point.cost + self.floor)
+                converged = gain < 0.02 * point.cost + self.floor
+                return self._finish(point, jacobian, 0 * step, converged=converged), point.cost
             if trial.cost >= point.cost or error >= _STALE:
                 trial = min(point, trial, key=lambda p: p.cost)
                 jacobian = self._linearise(trial.state, jacobian.fits_axis)[1]
             point, exact = trial, True
-        return self._finish(point, jacobian, 0 * step, converged=False)
+        return self._finish(point, jacobian, 0 * step, converged=False), point.cost
 
     def _approach(self, point: _Point, jacobian: _Jacobian) -> tuple[_Point, _Jacobian]:
         """Take long steps on the draft model alone, for as long as they go downhill."""
@@ -107,6 +118,17 @@ class _Problem:
         solution, stretch, shift = cls.solve_with_axis(self.seen, measured, self.references, self.terms, self.settings)
         start = State(solution.parameters[: self.count], self.settings.stretch)
         return self._moved(start, 0.0, stretch - start.stretch, shift)
+
+    def _guess_from_below(self) -> State:
+        """Where CLS has no points left, take black as merely dark. That reads low, but never negative."""
+        from scipy.optimize import nnls  # slow to import, and seldom needed
+
+        light = self.seen.reference.clip(0)
+        ratio = self.seen.signal / np.maximum(light, 0.02 * light.max())
+        depth = -np.log((ratio / max(np.quantile(ratio, 0.98), 1e-30)).clip(_DARK, 1))
+        design = self.references.values * light
+        norms = np.linalg.norm(design, axis=1) + 1e-100
+        return State(nnls((design / norms[:, None]).T, depth * light)[0] / norms, self.settings.stretch)
 
     def _evaluate(self, state: State, coefficients: Floats | None = None) -> _Point:
         return self._point(state, self.model.transmittance(state), coefficients)

@@ -1,26 +1,25 @@
 """What the parts of a spectrum where no light falls say about the detector: noise, non-linearity, clipping."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fabtir.spectroscopy.data import Complexes, Interferogram
+from fabtir.spectroscopy.data import Complexes, Floats, Interferogram
 from fabtir.spectroscopy.sweeps import Sweep
 
 _BELOW_CUT_OFF_PER_CM = (150.0, 350.0)  # no mid-infrared detector responds here
 _DARK = 0.02  # of the peak
 _NOISE_POINTS = 1024
-_CLIPPED_FLOOR = 0.005
+_CLIPPED_FLOOR = 3e-4  # of the peak
+_BURST_SAMPLES = 32
 
 
 @dataclass(frozen=True)
 class Report:
     dark_noise: float | None  # rms of the real part of the spectrum
     out_of_band: float  # signal below the detector's cut-off, over the peak
-    floor: float  # the least signal anywhere, less the noise, over the peak
-    flat_top: int  # samples near the burst that share the highest or the lowest value
+    clipped: bool
 
 
 def inspect(sweep: Sweep, survey: Complexes, spectrum: Complexes, spacing_cm: float) -> Report:
@@ -28,25 +27,46 @@ def inspect(sweep: Sweep, survey: Complexes, spectrum: Complexes, spacing_cm: fl
     level = np.abs(survey)
     peak = float(level[3:].max()) + 1e-30
     low, high = (min(math.ceil(2 * spacing_cm * w * (level.size - 1)), level.size - 2) for w in _BELOW_CUT_OFF_PER_CM)
-    out_of_band = float(level[low : high + 1].sum()) / (high + 1 - low) / peak
-    ratio = (spectrum.size - 1) / (level.size - 1)
-    dark = np.flatnonzero(level[low:-1] < _DARK * peak) + low
-    noise = _noise(spectrum, dark, ratio)
-    floor = (float(level[3:].min()) - 3 * (noise or 0.0)) / peak
-    burst = sweep.signal[max(sweep.centre - 64, 0) : sweep.centre + 64]
-    flat_top = max(np.count_nonzero(burst == burst.max()), np.count_nonzero(burst == burst.min()))
-    return Report(noise, out_of_band, floor, int(flat_top))
+    below = float(level[low : high + 1].sum()) / (high + 1 - low)
+    dark = (level[low:-1] < _DARK * peak).nonzero()[0] + low
+    noise = _noise(spectrum, dark, (spectrum.size - 1) / (level.size - 1))
+    lit = below > max(_CLIPPED_FLOOR * peak, 3 * (noise or 0.0))
+    return Report(noise, below / peak, _has_flat_top(sweep) or (lit and _has_cut_peak(sweep, survey, low, high)))
 
 
-def is_clipped(scan: Interferogram, reports: Sequence[Report]) -> bool:
-    """By the converter's limit if known; else by a flat top, or by the white floor that one cut sample leaves."""
+def reaches_full_scale(scan: Interferogram) -> bool:
     limit = scan.optics.full_scale
-    if limit is not None and max(float(scan.samples.max()), -float(scan.samples.min())) >= 0.9999 * limit:
-        return True
-    return any(
-        r.flat_top > 2 or r.floor > _CLIPPED_FLOOR or (r.flat_top == 2 and r.out_of_band > _CLIPPED_FLOOR)
-        for r in reports
-    )
+    return limit is not None and max(float(scan.samples.max()), -float(scan.samples.min())) >= 0.9999 * limit
+
+
+def _burst(sweep: Sweep) -> Floats:
+    reach = min(_BURST_SAMPLES, sweep.short_side)
+    return sweep.signal[sweep.centre - reach : sweep.centre + reach + 1]
+
+
+def _has_flat_top(sweep: Sweep) -> bool:
+    ordered = np.sort(_burst(sweep))
+    return bool(ordered[0] == ordered[2] or ordered[-1] == ordered[-3])
+
+
+def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
+    """A burst is so narrow that one cut sample is common. It adds a white floor, seen at both ends of the spectrum.
+
+    A non-linear detector fills the low end too, but not both ends alike.
+    """
+    burst = _burst(sweep)
+    offsets = np.flatnonzero((burst == burst.max()) | (burst == burst.min())) - burst.size // 2
+    bins = np.r_[np.linspace(low, high, 3).round().astype(int), survey.size - np.arange(1, 4)]
+    templates = np.exp(-1j * np.pi * np.outer(bins / (survey.size - 1), offsets))
+    design, target = np.r_[templates.real, templates.imag], np.r_[survey[bins].real, survey[bins].imag]
+    # Cutting lowers a maximum and raises a minimum.
+    signs = -np.sign(burst[offsets + burst.size // 2])
+    for chosen in (signs != 0, signs > 0, signs < 0):
+        part = (design * signs)[:, chosen]
+        excess = np.linalg.lstsq(part, target)[0].clip(0)
+        if np.linalg.norm(target - part @ excess) < 0.15 * np.linalg.norm(target):
+            return True
+    return False
 
 
 def _noise(spectrum: Complexes, dark: np.ndarray, ratio: float) -> float | None:

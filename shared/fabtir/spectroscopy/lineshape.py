@@ -38,13 +38,15 @@ class LineShape:
     def modulation(self, opd_cm: Floats, wavenumber_per_cm: float) -> Floats:
         """The whole weight, optics included. The field of view's mean shift, −ν α² / 4, is left to the stretch."""
         efficiency = 1 - self.modulation_loss * np.abs(opd_cm) / self.max_opd_cm
-        return self.window(opd_cm) * efficiency * np.sinc(self.smear_per_cm(wavenumber_per_cm) * opd_cm)
+        field: Floats = np.sinc(self.smear_per_cm(wavenumber_per_cm) * opd_cm)
+        return self.window(opd_cm) * efficiency * field
 
     def profile(self, offset_per_cm: Floats, wavenumber_per_cm: float) -> Floats:
         """The line shape itself, with unit area, at `offset_per_cm` from a line at `wavenumber_per_cm`."""
         step = self.max_opd_cm / 512
         opd = (np.arange(512) + 0.5) * step
-        return np.cos(2 * np.pi * np.outer(offset_per_cm, opd)) @ self.modulation(opd, wavenumber_per_cm) * (2 * step)
+        waves: Floats = np.cos(2 * np.pi * np.outer(offset_per_cm, opd))
+        return waves @ self.modulation(opd, wavenumber_per_cm) * (2 * step)
 
     def fwhm_per_cm(self, wavenumber_per_cm: float) -> float:
         offset = np.linspace(0, 2 / self.max_opd_cm + self.smear_per_cm(wavenumber_per_cm), 400)

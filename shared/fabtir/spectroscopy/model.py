@@ -60,7 +60,7 @@ class Model:
 
         Both come from a coarser grid. They steer the fit, and `transmittance` alone decides where it ends.
         """
-        rows = np.zeros((state.ppm.size + 2, self.layout.size))
+        rows: Floats = np.zeros((state.ppm.size + 2, self.layout.size))
         for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
             band, level = gases.band, self._level(index, state, draft=True)
             fine = np.empty((gases.present.size + 2, band.padded.size << level), np.float32)

@@ -40,13 +40,15 @@ def covariance(
     point's noise, up to a common factor that the residual gives. With C the points' correlation, this is
     s² H⁻¹ D C Dᵀ H⁻¹, which for C = 1 is the moment matrix of SEMATECH's Eq. D-10.
     """
-    influence = ((normal_inverse @ design) * spread).astype(np.float32)
+    scale = np.sqrt(np.abs(normal_inverse.diagonal()))[:, None]  # keeps each row within single precision
+    influence = (((normal_inverse / scale) @ design) * spread).astype(np.float32)
     moments = np.zeros_like(normal_inverse)
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
         rows = influence[:, where]
         size, amplitude = _amplitude(band, observation.shape, observation.short_side_cm)
         parts = (scipy.fft.rfft(rows, size) * amplitude).view(np.float32)
         moments += parts @ parts.T
+    moments *= scale * scale.T
     absorbed = float(np.vdot(moments, design @ design.T))
     total = float(spread @ spread)
     return moments * (float(residual @ residual) / max(total - absorbed, 0.02 * total, 1e-200))

@@ -40,7 +40,9 @@ def fit(observation: Observation, model: Model, count: int, settings: FitSetting
     longest = model.layout.bands[0].opd_cm[-1] / nominal.max_opd_cm
     widest = min(_MAX_SMEAR, _MAX_FIELD_OF_VIEW_MRAD**2 / per_smear) ** 2
     lower, upper = np.array([0.0, -0.5 if nominal.roll_off else max(1 - longest, -0.5)]), np.array([widest, 0.9])
-    start = np.array([min(0.2, widest / 2), 0.02])
+    # A wrong path difference has false minima, so it is tried in steps first.
+    starts = [0.02] if nominal.roll_off else np.arange(lower[1] + 0.01, 0.8, 0.05).tolist()
+    start = min((np.array([0.01 * widest, x]) for x in starts), key=lambda x: float(np.linalg.norm(residual(x))))
     scale = float(np.linalg.norm(residual(start))) + 1e-100
 
     def jacobian(x: Floats) -> Floats:

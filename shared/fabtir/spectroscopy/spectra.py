@@ -41,7 +41,7 @@ def observe(
     if not signal.any() and sample.quantity != "absorbance":
         raise InputError("the spectrum is empty: it is zero throughout the analysis regions")
     if sample.quantity == "absorbance":
-        return Observation(layout, shape, 10 ** -np.clip(signal, -10, 30), np.ones(signal.size), 0.5)
+        return Observation(layout, shape, 10 ** -np.clip(signal, -10, 10), np.ones(signal.size), 0.5)
     if sample.quantity == "transmittance":
         if np.median(signal) > _MAX_PERCENT:
             raise InputError(

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from tests.analysis.bench import Bench, noisy, ppm_of
+
+# Weak enough for CLS to be linear: the error bars are those of the noise.
+MIXTURE = {"C2F6": 3.0, "SF6": 1.0, "NF3": 0.0, "CHF3": 5.0, "H2O": 100.0}
+
+
+def deviations(results, truth):
+    return np.array(
+        [[(r.gases[gas].ppm - ppm) / r.gases[gas].sigma_ppm for gas, ppm in truth.items()] for r in results]
+    )
+
+
+@pytest.mark.parametrize("engine", ["forward", "cls"])
+@pytest.mark.parametrize(
+    "bench",
+    [Bench(max_opd_cm=0.5, short_side=150, apodization="blackman-harris"), Bench(max_opd_cm=0.15, short_side=593)],
+    ids=["single-sided", "double-sided, few points"],
+)
+def test_95_percent_intervals_cover_93_to_97_percent(engine, bench):
+    """The background is as noisy as the sample, and new for every scan."""
+    analyzer, sample, background = bench.analyzer(list(MIXTURE), engine=engine), bench.scan(**MIXTURE), bench.scan()
+    results = [analyzer.analyze(noisy(sample, 2e-5, 2 * i), noisy(background, 2e-5, 2 * i + 1)) for i in range(400)]
+    z = deviations(results, MIXTURE)
+    assert 0.93 <= np.mean(np.abs(z) < 1.96) <= 0.97
+    np.testing.assert_allclose(z.std(axis=0), 1, atol=0.15)
+    assert sum(bool(r.flags) for r in results) <= 4
+    absent = [r.gases["NF3"] for r in results]
+    assert 0.4 < np.mean([gas.ppm < 0 for gas in absent]) < 0.6, "readings are not clipped at zero"
+    assert np.mean([gas.ppm > gas.detection_limit_ppm for gas in absent]) <= 0.01
+
+
+def test_synthetic_scans_have_the_noise_asked_for():
+    analyzer = Bench().analyzer(list(MIXTURE))
+    assert ppm_of(analyzer.analyze(analyzer.synthesize(MIXTURE))) == pytest.approx(MIXTURE, rel=1e-4, abs=1e-3)
+    results = [analyzer.analyze(analyzer.synthesize(MIXTURE, noise_rms=1e-4, seed=i)) for i in range(100)]
+    assert np.mean([r.diagnostics["noise_rms"] for r in results]) == pytest.approx(1e-4, rel=0.05)
+    assert deviations(results, MIXTURE).std() == pytest.approx(1, abs=0.1)
+
+
+def test_reference_and_path_uncertainty_stand_beside_the_noise():
+    bench = Bench()
+    analyzer = bench.analyzer(["SF6"])
+    gas = analyzer.analyze(noisy(bench.scan(SF6=50), 1e-6), bench.scan()).gases["SF6"]
+    assert gas.sigma_ppm < 0.01
+    assert gas.path_sigma_ppm == pytest.approx(0.02 * 50, rel=1e-3)
+    assert gas.reference_sigma_ppm == pytest.approx(
+        50 * analyzer.method.absorbers["SF6"].relative_uncertainty, rel=1e-3
+    )
