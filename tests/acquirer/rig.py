@@ -1,14 +1,20 @@
 """Sites and stations for the acquirer's tests."""
 
+import time
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
+import numpy as np
 import tomli_w
 
 from fabtir.clock import VirtualClock
+from fabtir.formats import Document, jcamp
 from fabtir.messages.dead import DeadLetter
 from fabtir.site import load_site
+from fabtir.spectroscopy.data import Spectrum
 from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.station import Station
+from tests.formats import samples
 
 START = datetime(2026, 3, 2, 8, tzinfo=UTC)
 
@@ -80,3 +86,40 @@ class Rig:
 
 def having(messages, purpose):
     return [message for message in messages if getattr(message, "purpose", None) == purpose]
+
+
+async def until(rig, probe, timeout_s=30):
+    """Step a station that waits on real files or sockets, until `probe` holds."""
+    deadline = time.monotonic() + timeout_s
+    while not probe():
+        assert time.monotonic() < deadline, rig.station.heartbeat()
+        await rig.station.step()
+
+
+async def for_a_while(rig, seconds=0.15):
+    """Long enough in real time for a file to settle, if there were one to take."""
+    deadline = time.monotonic() + seconds
+    await until(rig, lambda: time.monotonic() > deadline)
+
+
+def assert_no_overlap(scans):
+    for earlier, later in pairwise(sorted(scans, key=lambda scan: scan.start)):
+        assert earlier.end <= later.start
+
+
+def spectrum_file(number, at=None, quantity="absorbance"):
+    """A JCAMP-DX file whose every value is about `number`."""
+    spectrum = Spectrum(samples.X, number + samples.Y / 10, quantity)
+    return jcamp.write({"scan": spectrum}, Document("test", acquired_at=at))
+
+
+def opus_file(number, background=None):
+    """An interferogram whose mean is about `number`. A file with only a background has `number=None`."""
+    levels = {"igsm": number, "igrf": background}
+    blocks = [samples.opus_data(kind, samples.BURST + level) for kind, level in levels.items() if level is not None]
+    return samples.opus([block for pair in blocks for block in pair])
+
+
+def number_of(scan):
+    measurement = scan.measurement()
+    return round(float(np.median(measurement.samples if scan.content == "interferogram" else measurement.values)))

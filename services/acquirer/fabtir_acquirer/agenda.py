@@ -43,7 +43,7 @@ class Agenda:
         self._points = deque(instrument.points)
         self._dwelt_s = 0.0
         self._background_at: dict[str | None, datetime] = {}
-        self._background_wanted = False
+        self.background_wanted = False
         self._checks: deque[_Check] = deque()
         self._progress: dict[str, Progress] = {}
 
@@ -63,7 +63,7 @@ class Agenda:
         """Note that the scan that `stage` asked for has been taken."""
         if stage.purpose == "background":
             self._background_at[stage.route.cell] = end
-            self._background_wanted = False
+            self.background_wanted = False
         elif stage.tag:
             self._advance(stage.tag)
         else:
@@ -77,7 +77,7 @@ class Agenda:
             raise ConflictError(f"{self._instrument.id} follows its vendor's software; take the background there")
         if self._plant.has_valves:
             self._plant.check(Route(self._first_cell))
-        self._background_wanted = True
+        self.background_wanted = True
 
     def progress(self, check_id: str) -> Progress | None:
         return self._progress.get(check_id)
@@ -111,7 +111,7 @@ class Agenda:
             return False
         every = timedelta(seconds=self._instrument.background_every_s)
         expired = self._automatic and taken_at is not None and timedelta(0) < every <= now - taken_at
-        return self._background_wanted or expired
+        return self.background_wanted or expired
 
     def _background_stage(self, route: Route) -> Stage:
         # With no valves, whoever asks has filled the cell with zero gas.

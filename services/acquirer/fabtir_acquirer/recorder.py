@@ -59,6 +59,7 @@ class Recorder:
         self._sent_at: dict[str, datetime] = {}
         self._messages: list[Message] = []
         self._remember: dict[str, bytes] = {}
+        self._dropped = outbox.backlog.dropped
         self.acquired = 0
         self.latest: Scan | Result | None = None
 
@@ -99,14 +100,12 @@ class Recorder:
     async def commit(self, remember: Mapping[str, bytes], *, droppable: bool) -> None:
         messages, self._messages = self._messages, []
         remember = {**self._remember, **remember}
-        taken = False
-        try:
-            taken = not (messages or remember) or await self._outbox.put(messages, remember, droppable=droppable)
-        finally:
-            if taken:
-                self._remember = {}
-            else:
-                self._sent_at.clear()  # so that a background goes again with the first scan that fits
+        if (messages or remember) and await self._outbox.put(messages, remember, droppable=droppable):
+            self._remember = {}
+        if self._outbox.backlog.dropped != self._dropped:
+            # What was lost may have been a background. It goes again, with the first scan that needs it and fits.
+            self._dropped = self._outbox.backlog.dropped
+            self._sent_at.clear()
 
     def discard(self) -> None:
         """Forget what a failed step had gathered."""

@@ -52,7 +52,9 @@ class Sequence:
     async def step(self) -> None:
         """Take at most one scan. No fault escapes: the valves go to their safe state and a later step tries again."""
         try:
-            await (self._rest() if self.paused else self._work())
+            # With no valves, a person pauses, fills the cell with zero gas, and asks for the background.
+            by_hand = self.agenda.background_wanted and not self._plant.has_valves
+            await (self._rest() if self.paused and not by_hand else self._work())
         except Exception as error:
             self._note_fault(error)
             await self._shut_down()
@@ -95,9 +97,11 @@ class Sequence:
             return
         sweeps = self._instrument.background_sweeps if stage.purpose == "background" else self._instrument.coadd
         batch = await self._driver.acquire(sweeps)
+        starts = (item.start for item in batch.items if isinstance(item, Capture))
+        early = self._plant.has_valves and any(start < self._purged_at(stage) for start in starts)
         items = [self._joined(item) if isinstance(item, Capture) else item for item in batch.items]
         self._unbroken = all(isinstance(item, Capture) for item in items)
-        await self._record(replace(batch, items=items), replace(stage, purpose="purge") if wait_s > 0 else stage)
+        await self._record(replace(batch, items=items), replace(stage, purpose="purge") if early else stage)
 
     async def _follow(self, stage: Stage) -> None:
         self._show(stage, purging=self._plant.has_valves and self._clock.now() < self._purged_at(stage))

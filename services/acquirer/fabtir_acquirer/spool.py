@@ -43,7 +43,8 @@ class Spool:
 
     @property
     def backlog(self) -> Backlog:
-        return Backlog(self._store.depth, self._store.size_bytes, self._at_limit() or self._dropping, self._dropped)
+        store = self._store
+        return Backlog(store.depth, store.size_bytes, self._at_limit() or self._dropping, self._dropped + store.lost)
 
     async def put(self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False) -> bool:
         if droppable and self._at_limit():
@@ -85,7 +86,7 @@ class Spool:
         return self._store.size_bytes >= self._limit_bytes
 
     async def _append(self, rows: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]) -> None:
-        dropped = self._dropped
+        dropped = self.backlog.dropped
         if dropped != self._dropped_on_disk:
             remember = {**remember, _DROPPED_KEY: b"%d" % dropped}
         await asyncio.to_thread(self._store.append, rows, remember)
@@ -117,7 +118,6 @@ class Spool:
             await self._send(entry)
             self._sent_up_to = entry.id
         await asyncio.to_thread(self._store.remove, self._sent_up_to)
-        self._sent_up_to = 0
 
     async def _send(self, entry: Entry) -> None:
         try:

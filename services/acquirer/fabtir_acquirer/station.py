@@ -60,6 +60,7 @@ class Station:
 
     async def step(self) -> None:
         await self._sequence.step()
+        await asyncio.sleep(0)  # a driver that never waits must not starve the other instruments
 
     async def stop(self) -> None:
         await self._sequence.stop()
@@ -94,7 +95,7 @@ class Station:
                 self._simulator().set_fault(command.fault)
             case ClearFault():
                 self._simulator().clear_fault(command.kind)
-        waits = sequence.paused and isinstance(command, TakeBackground)
+        waits = sequence.paused and self._plant.has_valves and isinstance(command, TakeBackground)
         return Accepted(state=sequence.state, detail="it is taken once the instrument resumes" if waits else "")
 
     def heartbeat(self) -> Heartbeat:

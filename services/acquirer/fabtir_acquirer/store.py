@@ -19,6 +19,8 @@ _SCHEMA = f"""
 BEGIN EXCLUSIVE;
 CREATE TABLE IF NOT EXISTS queue (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, data BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS memory (key BLOB PRIMARY KEY, value BLOB NOT NULL);
+-- Ids go on rising in a file that replaces a damaged one.
+INSERT INTO sqlite_sequence SELECT 'queue', strftime('%s') * 1000000 WHERE NOT EXISTS (SELECT * FROM sqlite_sequence);
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
@@ -37,6 +39,7 @@ class Store:
         self._path = path
         self._lock = threading.Lock()
         self.depth = self.size_bytes = 0
+        self.lost = 0  # messages given up with a damaged file: at least one, where their number is unknown
         self._connect()
 
     def append(self, messages: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]) -> None:
@@ -90,7 +93,7 @@ class Store:
     def _connect(self) -> None:
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(self._path, timeout=2, check_same_thread=False)
+            self._db = sqlite3.connect(self._path, timeout=0.2, check_same_thread=False)
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"the spool {self._path} cannot be opened: {error}; check FABTIR_DATA_DIR") from error
         try:
@@ -116,13 +119,15 @@ class Store:
             )
         for pragma in ("journal_mode = WAL", "synchronous = NORMAL", "secure_delete = OFF", "cache_size = -256"):
             self._db.execute(f"PRAGMA {pragma}")
-        self._db.executescript(_SCHEMA)
+        if not version:
+            self._db.executescript(_SCHEMA)
         depth, size = self._db.execute("SELECT count(*), total(length(data)) FROM queue").fetchone()
         self.depth, self.size_bytes = depth, int(size)
 
     def _start_again(self, error: sqlite3.Error) -> None:
         """Measuring goes on; the damaged file is kept for whoever wants to salvage it."""
         self._db.close()
+        self.lost += max(self.depth, 1)
         kept = self._path.with_name(f"{self._path.name}.damaged-{time.time_ns()}")
         log.error("the spool %s is damaged (%s); it is kept as %s", self._path, error, kept.name)
         for suffix in ("", "-wal"):

@@ -25,7 +25,9 @@ from fabtir_acquirer.recorder import content_id
 log = logging.getLogger(__name__)
 
 _PATIENCE = 10  # times `settle_s`, for a file that is empty or locked, or a copy that is still going on
+_MANY_FILES = 8
 _PLAUSIBLE_YEARS = range(1980, 2200)
+_LATEST_S = 2**32
 
 
 class FolderOptions(Cadence):
@@ -65,6 +67,7 @@ class Folder(Driver[FolderOptions]):
         self._ready: list[str] = []
         self._busy_since_s: float | None = None
         self._background: tuple[bytes, Measurement] | None = None
+        await asyncio.to_thread(self._named_background)
 
     async def acquire(self, sweeps: int) -> Batch:
         if not self._ready:
@@ -79,29 +82,27 @@ class Folder(Driver[FolderOptions]):
     def _look(self) -> list[str]:
         """The files that are complete, the latest first."""
         now_s, changed, waiting = time.monotonic(), 0, {}
-        for name, status in listing(self._folder, self.options.pattern, subfolders=self.options.subfolders):
+        files = dict(listing(self._folder, self.options.pattern, subfolders=self.options.subfolders))
+        self._taken = {name: self._taken.get(name) or self.context.recall(f"file:{name}") or b"" for name in files}
+        for name, status in files.items():
             signature = _signature(status)
-            if self._is_taken(name, signature):
+            if self._taken[name] == signature or self._folder / name == self._background_path:
                 continue
             sighting = self._waiting.get(name)
             if sighting is None or sighting.signature != signature:
-                sighting = _Sighting(signature, datetime.fromtimestamp(max(status.st_mtime, 0), UTC), now_s)
+                modified = datetime.fromtimestamp(min(max(status.st_mtime, 0), _LATEST_S), UTC)
+                sighting = _Sighting(signature, modified, now_s)
             waiting[name] = sighting
             changed += now_s - sighting.since_s < self.options.settle_s
         self._waiting = waiting
         complete = [name for name, sighting in waiting.items() if self._is_complete(name, sighting, now_s)]
         # Files that are copied in together come in any order, so let the rest of them arrive.
-        if complete and changed > 8:
+        if complete and changed and changed + len(complete) > _MANY_FILES:
             self._busy_since_s = self._busy_since_s or now_s
             if now_s - self._busy_since_s < _PATIENCE * self.options.settle_s:
                 return []
         self._busy_since_s = None
         return complete if len(complete) < 2 else sorted(complete, key=self._order, reverse=True)
-
-    def _is_taken(self, name: str, signature: bytes) -> bool:
-        if name not in self._taken:
-            self._taken[name] = self.context.recall(f"file:{name}") or b""
-        return self._taken[name] == signature or self._folder / name == self._background_path
 
     def _is_complete(self, name: str, sighting: _Sighting, now_s: float) -> bool:
         settled = (now_s - sighting.since_s) / self.options.settle_s
@@ -148,6 +149,8 @@ class Folder(Driver[FolderOptions]):
     def _items(self, name: str, data: bytes, sighting: _Sighting, remember: dict[str, bytes]) -> list[Item]:
         try:
             if is_results_table(data):
+                if not self._taken[name]:
+                    log.info("%s: passed over %s, a table for the `results` driver", self.context.instrument.id, name)
                 return []
             document = parse(data, name, self.options.hints)
             scans = list(document.scans)

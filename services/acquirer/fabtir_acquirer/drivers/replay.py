@@ -41,6 +41,7 @@ class Replay(Driver[ReplayOptions]):
         self._background_path = context.site.resolve(options.background) if options.background else None
         self._background: Measurement | None = None
         self._end = context.clock.now()
+        self._played = False  # any scan in this round; without one, looping must not spin
 
     async def open(self) -> None:
         if self._background_path:
@@ -58,14 +59,15 @@ class Replay(Driver[ReplayOptions]):
         end = start + timedelta(seconds=self.options.interval_s)
         following = await asyncio.to_thread(next, self._items, None)
         if following is None:
+            if not (self.options.loop and self._played):
+                await clock.sleep(max(self.options.interval_s, 1))
             if self.options.loop:
-                self._items = self._from(0, 0)
-            await clock.sleep(0.001 if self.options.loop and self._end == start else self.options.interval_s)
+                self._items, self._played = self._from(0, 0), False
             return Batch()
         position, item = following
         if isinstance(item, Capture):
             await clock.sleep((end - clock.now()).total_seconds())
-            item, self._end = replace(item, start=start, end=end), end
+            item, self._end, self._played = replace(item, start=start, end=end), end, True
         return Batch([item], {_POSITION_KEY: position})
 
     def _from(self, first_file: int, first_item: int) -> Iterator[tuple[bytes, Item]]:

@@ -1,5 +1,6 @@
 """The simulated fab: what each duct carries, as a pure function of the site, the seed, the time and the faults."""
 
+import contextlib
 import hashlib
 import math
 from collections.abc import Iterator, Mapping
@@ -18,6 +19,7 @@ from fabtir.gases import get_gas
 from fabtir.site import Site
 from fabtir.site.ducting import Point, Tool
 from fabtir.site.faults import Fault
+from fabtir.site.instrument import Instrument
 from fabtir.spectroscopy.data import Floats
 from fabtir_acquirer.simulator.faults import History
 from fabtir_acquirer.simulator.options import SimulatorOptions
@@ -78,12 +80,11 @@ class Fab:
         names: list[RecipeName] = [name for name in RECIPES if name != "idle"]
         self._recipes = {tool.id: names[number % len(names)] for number, tool in enumerate(site.tools)}
         self.failures = History()
-        simulated = dict(_simulated(site))
-        self._seed = next((options.seed for options in simulated.values()), 0)
-        for points, options in simulated.items():
-            self._recipes.update(options.recipes)
-            for fault in (fault for fault in options.faults if fault.kind == "abatement-failure"):
-                self.failures.faults += [_of_unit(fault, unit) for unit in self.units(points, fault.abatement)]
+        simulated = [instrument for instrument in site.instruments if instrument.simulated]
+        self._seed = 0
+        for instrument in reversed(simulated):  # so that the first has the last word
+            with contextlib.suppress(InputError):  # each instrument reports its own mistakes
+                self._configure(instrument)
 
     def check(self, points: tuple[str, ...], options: SimulatorOptions) -> None:
         for tool in (tool for tool in options.recipes if tool not in self._tools):
@@ -158,6 +159,14 @@ class Fab:
     def repair(self, units: list[str], now: datetime) -> None:
         self.failures.end(now, lambda fault: fault.abatement in units)
 
+    def _configure(self, instrument: Instrument) -> None:
+        keys = {key: value for key, value in instrument.driver.items() if key != "kind"}
+        options = tomlfile.validate(SimulatorOptions, keys, instrument.id)
+        self._seed = options.seed
+        self._recipes.update(options.recipes)
+        for fault in (fault for fault in options.faults if fault.kind == "abatement-failure"):
+            self.failures.faults += [_of_unit(fault, unit) for unit in self.units(instrument.points, fault.abatement)]
+
     def _feeders(self, point: Point) -> list[Tool]:
         if point.tool:
             return [self._tools[point.tool]]
@@ -192,16 +201,6 @@ class Fab:
     def _uniform(self, *key: object) -> float:
         digest = hashlib.blake2b(repr((self._seed, *key)).encode(), digest_size=6).digest()
         return int.from_bytes(digest) / 2**48
-
-
-def _simulated(site: Site) -> Iterator[tuple[tuple[str, ...], SimulatorOptions]]:
-    for number, instrument in enumerate(site.instruments, 1):
-        if instrument.simulated:
-            options = {key: value for key, value in instrument.driver.items() if key != "kind"}
-            yield (
-                instrument.points,
-                tomlfile.validate(SimulatorOptions, options, "the fab", f"instrument[{number}].driver"),
-            )
 
 
 def _of_unit(fault: Fault, unit: str) -> Fault:

@@ -1,0 +1,188 @@
+import io
+import os
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fabtir.clock import SystemClock
+from fabtir.formats import read
+from fabtir.messages.instrument import Pause
+from fabtir_acquirer.drivers.timeline import MEMORY_KEY, Cadence, Timeline
+from tests.acquirer.rig import (
+    START,
+    Rig,
+    assert_no_overlap,
+    for_a_while,
+    having,
+    instrument,
+    number_of,
+    opus_file,
+    spectrum_file,
+    until,
+    write_site,
+)
+from tests.formats import samples
+
+FOLDER = {"kind": "folder", "path": "in", "settle_s": 0.02, "poll_s": 0.01}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "in").mkdir()
+    return tmp_path / "in"
+
+
+def watch(folder, timezone="UTC", **options):
+    return Rig(write_site(folder.parent, instrument(FOLDER | options), timezone=timezone), SystemClock())
+
+
+def at(seconds):
+    return START + timedelta(seconds=seconds)
+
+
+def spans(slots):
+    return [((slot.start - START).total_seconds(), (slot.end - START).total_seconds()) for slot in slots]
+
+
+async def test_a_file_keeps_its_name_values_cell_and_local_time(folder):
+    (folder / "plot 1 größe.SPE").write_bytes(samples.gasmet())
+    rig = watch(folder, "America/Chicago", pattern="*.spe")
+    await until(rig, lambda: rig.samples)
+    (scan,), document = rig.sent, read(folder / "plot 1 größe.SPE")
+    assert (scan.source, scan.cell, scan.background_id) == ("plot 1 größe.SPE", document.cell, None)
+    assert scan.end == datetime(2019, 8, 6, 15, 44, 9, tzinfo=UTC)
+    np.testing.assert_array_equal(scan.measurement().values, document.scans[0].values)
+
+
+async def test_a_file_is_not_taken_while_it_grows(folder):
+    data, rig = spectrum_file(1), watch(folder, settle_s=0.3)
+    with (folder / "slow.jdx").open("wb", buffering=0) as file:
+        for offset in range(0, len(data), 25):
+            file.write(data[offset : offset + 25])
+            await rig.station.step()
+    assert not rig.sent
+    await until(rig, lambda: rig.sent)
+    assert len(rig.samples) == len(rig.sent) == 1
+
+
+async def test_the_same_measurement_is_never_taken_twice(folder):
+    (folder / "a.jdx").write_bytes(spectrum_file(1, START))
+    rig = watch(folder)
+    await until(rig, lambda: rig.samples)
+    rig.restart()
+    (folder / "copy.jdx").write_bytes(spectrum_file(1, START))
+    (folder / "a.jdx").rename(folder / "renamed.jdx")
+    await for_a_while(rig)
+    (folder / "copy.jdx").write_bytes(spectrum_file(2, at(20)))  # some software reuses one name
+    await until(rig, lambda: len(rig.sent) > 1)
+    assert [number_of(scan) for scan in rig.sent] == [1, 2]
+
+
+async def test_bad_files_are_dead_letters_and_hold_up_nothing(folder):
+    (folder / "a cut.spe").write_bytes(samples.gasmet()[:-40])
+    (folder / "b empty.spe").write_bytes(b"")
+    (folder / "c good.spe").write_bytes(samples.gasmet())
+    (folder / "d results.txt").write_text("Time,CF4 (ppm)\n2026-03-02 08:00:00,5\n")
+    for ignored in (".hidden", "copying.tmp", "Thumbs.db"):
+        (folder / ignored).write_bytes(b"?")
+    rig = watch(folder)
+    await until(rig, lambda: len(rig.sent) == 3)
+    rig.restart()
+    await for_a_while(rig)
+    assert [scan.source for scan in rig.samples] == ["c good.spe"]
+    cut, empty = sorted(rig.dead, key=lambda letter: letter.source)
+    assert (cut.payload, "a cut.spe" in cut.cause, "empty" in empty.cause) == (samples.gasmet()[:-40], True, True)
+    (folder / "a cut.spe").write_bytes(samples.gasmet(2 * samples.Y))
+    await until(rig, lambda: len(rig.samples) == 2)
+
+
+@pytest.mark.parametrize("time", ["file", "modified"])
+async def test_files_dropped_at_once_all_count_without_overlap(folder, time):
+    for number in range(30):
+        path = folder / f"{number * 7 % 30}.jdx"
+        path.write_bytes(spectrum_file(number, at(20 * number)))
+        os.utime(path, (1.7e9, 1.7e9))
+    rig = watch(folder, time=time)
+    await until(rig, lambda: len(rig.sent) == 30)
+    assert len(rig.samples) == 30
+    assert_no_overlap(rig.samples)
+    covered_s = sum((scan.end - scan.start).total_seconds() for scan in rig.samples)
+    assert covered_s == pytest.approx(1 + 29 * 20 if time == "file" else 1, abs=0.05)
+
+
+async def test_a_file_of_several_scans_shares_its_interval(folder):
+    buffer = io.BytesIO()
+    np.save(buffer, [samples.BURST + number for number in range(4)])
+    (folder / "many.npy").write_bytes(buffer.getvalue())
+    rig = watch(folder, interval_s=60)
+    await until(rig, lambda: rig.samples)
+    assert [(number_of(s), (s.end - s.start).total_seconds()) for s in rig.samples] == [(n, 15) for n in range(4)]
+
+
+async def test_backgrounds_go_ahead_of_their_scans_once(folder):
+    rig = watch(folder, time="modified")
+    files = [opus_file(1, 50), opus_file(2, 50), opus_file(None, 60), opus_file(3), opus_file(4, 70), spectrum_file(5)]
+    for number, data in enumerate(files):
+        (folder / f"{number}.0").write_bytes(data)
+        os.utime(folder / f"{number}.0", (1.7e9 + number,) * 2)
+    await until(rig, lambda: len(rig.samples) == 5)
+    assert [number_of(scan) for scan in rig.sent] == [50, 1, 2, 60, 3, 70, 4, 5]
+    level = {scan.scan_id: number_of(scan) for scan in having(rig.sent, "background")}
+    assert [level.get(scan.background_id) for scan in rig.samples] == [50, 50, 60, 70, None]
+
+
+async def test_files_wait_for_a_named_background(folder):
+    (folder / "a.0").write_bytes(opus_file(1, 50))
+    rig = watch(folder, background="in/zero.0")
+    await rig.station.step()
+    assert "zero.0: cannot be read" in rig.station.heartbeat().last_error
+    (folder / "zero.0").write_bytes(opus_file(80))
+    await until(rig, lambda: rig.samples)
+    await for_a_while(rig)
+    assert [number_of(scan) for scan in rig.sent] == [80, 1]
+
+
+async def test_subfolders_and_a_folder_that_comes_late(tmp_path):
+    rig = watch(tmp_path / "in", subfolders=True)
+    await rig.station.step()
+    assert "cannot be read" in rig.station.heartbeat().last_error
+    (tmp_path / "in" / "monday").mkdir(parents=True)
+    (tmp_path / "in" / "monday" / "a.jdx").write_bytes(spectrum_file(1))
+    await until(rig, lambda: rig.samples)
+    assert rig.samples[0].source == "monday/a.jdx"
+
+
+async def test_what_is_written_during_a_pause_is_kept_but_does_not_count(folder):
+    rig = watch(folder)
+    await rig.ask(Pause)
+    (folder / "a.jdx").write_bytes(spectrum_file(1))
+    await until(rig, lambda: rig.sent)
+    assert (rig.sent[0].purpose, rig.sent[0].flags) == ("purge", ("paused",))
+
+
+def test_a_gap_is_not_covered():
+    timeline = Timeline(Cadence(), "UTC", None)
+    slots = [timeline.place(at(seconds))[0] for seconds in (0, 25, 50, 74, 99, 149, 4000)]
+    assert spans(slots) == [(-1, 0), (0, 25), (25, 50), (50, 74), (74, 99), (124, 149), (3975, 4000)]
+    restarted = Timeline(Cadence(), "UTC", timeline.dump()[MEMORY_KEY])
+    assert spans(restarted.place(at(124))) == [(99, 124)]  # the one that was missing
+    assert not restarted.place(at(30))[0].free
+
+
+def test_the_hour_that_comes_twice():
+    timeline = Timeline(Cadence(interval_s=1200), "Europe/Berlin", None)
+    night = datetime.fromisoformat("2026-10-25T00:00")
+    minutes = (100, 120, 140, 160, 120, 140, 160, 180)
+    ends = [timeline.place(timeline.in_utc(night + timedelta(minutes=minute)))[0].end for minute in minutes]
+    assert set(np.diff(ends)) == {timedelta(minutes=20)}
+
+
+@given(st.lists(st.tuples(st.integers(0, 3000), st.integers(1, 3)), max_size=60), st.sampled_from([None, 0.5, 20]))
+def test_what_counts_never_overlaps_in_any_order(times, interval_s):
+    timeline = Timeline(Cadence(interval_s=interval_s), "UTC", None)
+    slots = [slot for tenths, count in times for slot in timeline.place(at(tenths / 10), count)]
+    assert all(slot.start < slot.end for slot in slots)
+    assert_no_overlap([slot for slot in slots if slot.free])
