@@ -32,7 +32,8 @@ def load_absorber(gas: str, files: Sequence[ReferenceFile]) -> Absorber:
             raise InputError(f"{gas}: has {len(files)} modelled references, and takes only one")
         return absorber_of(files[0].data, files[0].name)
     if read[0].kind == "measured":
-        return MeasuredAbsorber([section for contents in read for section in contents.sections])
+        sections = [section for contents in read for section in contents.sections]
+        return MeasuredAbsorber(sections, modelled=any(contents.modelled for contents in read))
     lists = [(file.name, c.lines) for file, c in zip(files, read, strict=True) if c.lines is not None]
     _refuse_doubled_lines(lists)
     stated = [file.relative_uncertainty for file in files if file.relative_uncertainty]
@@ -65,4 +66,4 @@ def _shared_lines(first: LineList, second: LineList) -> np.ndarray:
     shared = inside & np.isin(keys(first), keys(second))
     # Lists that only interleave, such as strong and weak lines, match here and there by chance.
     fewest = min(inside.sum(), overlapping(second, first).sum())
-    return first.wavenumber_per_cm[shared & (shared.sum() > 0.2 * fewest)]
+    return np.asarray(first.wavenumber_per_cm[shared & (shared.sum() > 0.2 * fewest)])

@@ -1,8 +1,7 @@
 """Reads any kind of reference, found by content: what it holds, what it lacks, and what is odd about it."""
 
 import math
-import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -35,6 +34,7 @@ class Contents:
     sections: tuple[CrossSection, ...] = ()
     lines: LineList | None = None
     model: BandModel | None = None
+    modelled: bool = False  # a band model, or a spectrum that fabtir computed from one
     missing: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)  # what was corrected, and what a user should know
 
@@ -96,8 +96,7 @@ def _merge(file: ReferenceFile, header: dict[str, Any], notes: list[str]) -> Met
         if actual := other_gas(name, Metadata(**header)) or other_gas(name, Metadata(cas=file.cas)):
             raise InputError(f"is stated to be of {name}, but is of {actual}")
     values = header | file.implied | stated
-    name = values.get("gas") or values.get("cas") or headers.gas_in_file_name(file.name)
-    if gas := find_gas(name or ""):
+    if gas := find_gas(values.get("gas") or values.get("cas") or headers.gas_in_file_name(file.name) or ""):
         values |= {"gas": gas.name, "cas": gas.cas}
     return Metadata(**values)
 
@@ -105,7 +104,7 @@ def _merge(file: ReferenceFile, header: dict[str, Any], notes: list[str]) -> Met
 def _model(file: ReferenceFile) -> Contents:
     model = modelled.parse(file.data, file.name)
     metadata = Metadata(gas=model.gas, source=model.source, relative_uncertainty=model.relative_uncertainty)
-    return Contents("modelled", modelled.FORMAT, metadata, model=model, notes=[model.limits])
+    return Contents("modelled", modelled.FORMAT, metadata, model=model, modelled=True, notes=[model.limits])
 
 
 def _line_list(file: ReferenceFile) -> Contents:
@@ -162,7 +161,7 @@ def _hints(file: ReferenceFile) -> formats.Hints:
     unit = (file.implied | file.known()).get("unit")
     if unit is None:
         return formats.Hints()
-    return formats.Hints(quantity=unit if re.search("transmittance", unit) else "absorbance")
+    return formats.Hints(quantity=unit if unit in ("transmittance", "percent-transmittance") else "absorbance")
 
 
 def _spectrum(file: ReferenceFile, document: formats.Document) -> Contents:
@@ -188,7 +187,8 @@ def _spectrum(file: ReferenceFile, document: formats.Document) -> Contents:
         raise InputError(f"is stated to be {metadata.unit}, but the file says that it is not")
     axis, values = _even(spectrum.wavenumber_per_cm, values * (math.log(10) / column if column else 1.0), notes)
     section = _section(axis, values, metadata, None if coefficient or nist else column, notes)
-    return Contents("measured", document.format, metadata, (section,), notes=notes)
+    computed = headers.MODELLED_LABEL in document.metadata
+    return Contents("measured", document.format, metadata, (section,), modelled=computed, notes=notes)
 
 
 def _column_per_cm2(metadata: Metadata) -> float | None:
@@ -231,9 +231,12 @@ def _section(axis: Floats, values: Floats, metadata: Metadata, column: float | N
         )
     notes += _oddities(values, metadata)
     assert metadata.temperature_k is not None
-    section = CrossSection(axis, values, metadata.temperature_k, metadata.pressure_kpa, metadata.resolution_per_cm)
-    return replace(
-        section,
+    return CrossSection(
+        axis,
+        values,
+        metadata.temperature_k,
+        metadata.pressure_kpa,
+        resolution_per_cm=metadata.resolution_per_cm,
         apodization=metadata.apodization,
         relative_uncertainty=metadata.relative_uncertainty,
         column_per_cm2=column,

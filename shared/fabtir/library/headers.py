@@ -1,21 +1,18 @@
 """What the header of a spectrum file says about it as a reference, and which gas a header or a file name names."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, get_args
 
-from fabtir.formats import Document
-from fabtir.formats.lblrtm import KPA_PER_TORR
+from fabtir.formats import Document, units
 from fabtir.gases import GASES, find_gas
 from fabtir.library.reference import valid_cas
 from fabtir.spectroscopy.data import Apodization, Spectrum
 from fabtir.spectroscopy.lines import ATMOSPHERE_KPA
 
+CONCENTRATION_LABEL, MODELLED_LABEL = "$CONCENTRATION", "$MODELLED"  # in the JCAMP-DX files that fabtir writes
 # The absorbance of 1 ppm over 1 m at the header's own temperature and pressure.
 _NIST_UNIT = "(micromol/mol)-1m-1(base10)"
-_KPA = {"kpa": 1, "pa": 1e-3, "hpa": 0.1, "mbar": 0.1, "bar": 100, "atm": ATMOSPHERE_KPA}
-_KPA |= {"torr": KPA_PER_TORR, "mmhg": KPA_PER_TORR}
-_METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3}
 _NIST_APODIZATIONS: dict[str, Apodization] = {
     "3termblackmannharris": "blackman-harris",
     "3termblackmanharris": "blackman-harris",
@@ -59,13 +56,14 @@ def header_values(document: Document, spectrum: Spectrum, notes: list[str]) -> d
     header, cell, optics = document.metadata, document.cell, spectrum.optics
     cas = header.get("CASREGISTRYNO", "").strip()
     names = [cas, *(header.get(key, "") for key in ("CASNAME", "TITLE", "MOLFORM"))]
-    resolution = _number(header.get("RESOLUTION", ""), {"": 1, "cm-1": 1, "1/cm": 1})
+    resolution = _quantity(header.get("RESOLUTION", ""), _per_cm)
     values = {
         "gas": gas_in_header(names[:1] if valid_cas(cas) else names),
         "cas": cas if valid_cas(cas) else None,
-        "temperature_k": _temperature_k(header.get("TEMPERATURE", "")) or cell.temperature_k,
-        "pressure_kpa": _number(header.get("PRESSURE", ""), _KPA) or cell.pressure_kpa,
-        "path_m": _number(header.get("PATHLENGTH", ""), _METRES) or cell.path_m,
+        "temperature_k": cell.temperature_k or _quantity(header.get("TEMPERATURE", ""), units.kelvin),
+        "pressure_kpa": cell.pressure_kpa or _quantity(header.get("PRESSURE", ""), units.kilopascals),
+        "path_m": cell.path_m,
+        "concentration_ppm": _quantity(header.get(CONCENTRATION_LABEL, ""), units.ppm),
         "resolution_per_cm": 1 / optics.max_opd_cm if optics.max_opd_cm else resolution,
         "apodization": optics.apodization or _apodization(header.get("DATAPROCESSING", "")),
         "source": " ".join(header.get("ORIGIN", "").split()) or None,
@@ -84,19 +82,17 @@ def _nist_values(header: Mapping[str, str], pressure_kpa: Any, notes: list[str])
         notes.append("the header's pressure, 101.3 Pa, is a known misprint for kPa; 1 atm is used")
         pressure_kpa = ATMOSPHERE_KPA
     if percent := re.match(r"\s*(\d+\.?\d*)\s*%", header.get("$UNCERTAINTYINY", "")):
-        values["relative_uncertainty"] = float(percent[1]) / 200  # NIST's figure is two standard deviations
+        values["relative_uncertainty"] = round(float(percent[1]) / 200, 6)  # NIST's figure is two standard deviations
     return values | {"pressure_kpa": pressure_kpa}
 
 
-def _number(text: str, units: Mapping[str, float]) -> float | None:
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(.*)", text.strip().lower()[:80])
-    factor = match and units.get(match[2].replace(" ", ""))
-    return float(match[1]) * factor if match and factor else None
+def _quantity(text: str, convert: Callable[[float, str], float | None]) -> float | None:
+    match = re.fullmatch(r"(-?[0-9]*[.,]?[0-9]+(?:[Ee][-+]?[0-9]+)?)\.? *(.*)", text.strip()[:80])
+    return convert(float(match[1].replace(",", ".")), match[2]) if match else None
 
 
-def _temperature_k(text: str) -> float | None:
-    match = re.fullmatch(r"(-?\d+\.?\d*) ?(?:°|deg\.? ?)?([ck])", text.strip().lower()[:80])
-    return float(match[1]) + (273.15 if match[2] == "c" else 0) if match else None
+def _per_cm(value: float, unit: str) -> float | None:
+    return value if not unit or units.axis_unit(unit) == "cm-1" else None
 
 
 def _apodization(text: str) -> str | None:

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from fabtir.spectroscopy.apodization import apodize
 from fabtir.spectroscopy.data import CrossSection, Floats, Grid
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, check_conditions, merge_ranges
@@ -17,6 +18,7 @@ DEFAULT_UNCERTAINTY = 0.03
 _SAME_TEMPERATURE_K = 2.5
 _TEMPERATURE_MARGIN_K = 10.0
 _PRESSURE_MARGIN_KPA = 20.0
+_LEAST_WINDOW = 0.04  # undoing more would bring back only noise
 _SLIVER_PER_CM = 5.0  # where the ends of files differ by less, it does not narrow the valid conditions
 
 
@@ -31,12 +33,17 @@ def span_per_cm(section: CrossSection) -> tuple[float, float]:
     return float(section.wavenumber_per_cm[0]), float(section.wavenumber_per_cm[-1])
 
 
+def resolution_per_cm(section: CrossSection) -> float:
+    """As stated, or else the best that the spacing of the points allows."""
+    return section.resolution_per_cm or 2 * grid_of(section.wavenumber_per_cm).step_per_cm
+
+
 def _pressure_kpa(section: CrossSection) -> float:
     return ATMOSPHERE_KPA if section.pressure_kpa is None else section.pressure_kpa
 
 
 def _detail_per_cm(section: CrossSection) -> float:
-    return max(grid_of(section.wavenumber_per_cm).step_per_cm, (section.resolution_per_cm or 0) / 2)
+    return max(grid_of(section.wavenumber_per_cm).step_per_cm, resolution_per_cm(section) / 2)
 
 
 class MeasuredAbsorber:
@@ -44,14 +51,13 @@ class MeasuredAbsorber:
 
     At each wavenumber, the references there that are nearest in pressure are interpolated in 1/T, which keeps band
     areas. Beyond their temperatures the nearest is used as it is. Nothing is done about pressure broadening.
+    A reference's own apodization is undone where it is known, since the caller applies the instrument's.
     """
 
-    modelled = False
-
-    def __init__(self, sections: Sequence[CrossSection]) -> None:
+    def __init__(self, sections: Sequence[CrossSection], modelled: bool = False) -> None:
         if not sections:
             raise InputError("a measured gas needs at least one reference spectrum")
-        self.levels = tuple(sections)
+        self.levels, self.modelled = tuple(sections), modelled
         spans = [span_per_cm(section) for section in sections]
         self.ranges_per_cm = merge_ranges(spans)
         self.relative_uncertainty = max(s.relative_uncertainty or DEFAULT_UNCERTAINTY for s in sections)
@@ -81,7 +87,11 @@ class MeasuredAbsorber:
 
 @lru_cache(maxsize=12)  # a caller asks for one gas at several conditions in a row
 def _sampled(section: CrossSection, grid: Grid) -> Floats:
-    return resample(section.cm2_per_molecule, grid_of(section.wavenumber_per_cm), grid)
+    def gain(opd_cm: Floats) -> Floats:
+        u = opd_cm * (section.resolution_per_cm or 0.0)
+        return np.where(u <= 1, 1 / np.maximum(apodize(section.apodization or "boxcar", u), _LEAST_WINDOW), 1.0)
+
+    return resample(section.cm2_per_molecule, grid_of(section.wavenumber_per_cm), grid, gain)
 
 
 def _common(groups: list[list[float]], margin: float) -> tuple[float, float]:

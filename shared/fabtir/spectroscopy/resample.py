@@ -5,6 +5,7 @@ where straight lines would flatten every narrow peak.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
@@ -28,8 +29,8 @@ def points_within(grid: Grid, low_per_cm: float, high_per_cm: float) -> slice:
     return slice(first, min(max(last + 1, first), grid.size))
 
 
-def resample(values: Floats, source: Grid, target: Grid) -> Floats:
-    """`values` on `target`, and zero where `source` does not reach.
+def resample(values: Floats, source: Grid, target: Grid, gain: Callable[[Floats], Floats] | None = None) -> Floats:
+    """`values` on `target`, and zero where `source` does not reach. `gain` weights each path difference in cm.
 
     On a coarser target, detail that would fold back below half of its Nyquist frequency is removed first. Band areas
     are then kept, and so is all that an instrument sees whose resolution is four steps of the target or more.
@@ -45,6 +46,8 @@ def resample(values: Floats, source: Grid, target: Grid) -> Floats:
     size = fft.next_fast_len(padded.size, real=True)
     terms = fft.rfft(padded, size) / size
     terms[1 : (size + 1) // 2] *= 2
+    if gain:
+        terms *= gain(np.arange(terms.size) / (size * source.step_per_cm))
     ratio = target.step_per_cm / source.step_per_cm
     cycles = np.arange(terms.size) * ratio / size  # per step of the target
     terms = (terms * np.cos(2 * math.pi * np.clip(cycles - 0.5, 0, 0.25)) ** 2)[cycles < 0.75]

@@ -125,7 +125,7 @@ def _voigt(x: Floats, width: Floats, sigma: Floats, distance2: Floats) -> Floats
     shifted, cross = distance2 + 3 * sigma * sigma, x * (math.sqrt(12) * sigma)
     near = distance2 < 64 * sigma * sigma
     with np.errstate(divide="ignore", invalid="ignore"):  # only at points that are replaced below
-        voigt = (width / 3) * (2 / distance2 + shifted / (shifted * shifted - cross * cross))
+        voigt: Floats = (width / 3) * (2 / distance2 + shifted / (shifted * shifted - cross * cross))
     if near.any():
         columns = np.nonzero(near)[1]
         voigt[near] = math.pi * voigt_profile(x[near], sigma[columns], width[columns])

@@ -21,8 +21,8 @@ from fabtir.spectroscopy.lines import (
 from fabtir.spectroscopy.resample import points_within
 
 _TEMPERATURE_RANGE_K = (250.0, 480.0)
-_WEAKEST_LINE = 2e-6  # of its band's strongest, in the hottest gas
-_WIDTHS, _TAILS = 5.5, 14.0  # how far a branch reaches: to about a millionth of its peak
+_WEAKEST_LINE = 1e-6  # of its band's strongest, in the hottest gas
+_WIDTHS, _TAILS = 5.0, 12.0  # how far a branch reaches: to a few millionths of its peak
 
 
 def modelled_absorber(model: BandModel) -> Absorber:
@@ -56,12 +56,11 @@ class RotorAbsorber(VoigtAbsorber):
 
 
 def _lines(model: BandModel, band: RotorBand | SphericalBand, broadening: Broadening) -> LineList:
-    lower = model.states[band.lower]
     try:
         if isinstance(band, RotorBand):
-            position, strength, energy, j = rotor_lines(band, lower, model.states[band.upper])
+            position, strength, energy, j = rotor_lines(band, model.states)
         else:
-            position, strength, energy, j = spherical_lines(band, lower)
+            position, strength, energy, j = spherical_lines(band, model.states[band.lower])
     except np.linalg.LinAlgError as error:
         raise InputError(f"band {band.name}: its constants give no energy levels") from error
 

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+_MAX_TOP_J = 50
 _Wavenumber = Annotated[float, Field(gt=0, le=2e4)]
 _Area = Annotated[float, Field(gt=0, le=1e-15)]
 _Weight = Annotated[float, Field(ge=0, le=100)]
@@ -38,18 +39,33 @@ class _Band(_Constants):
     basis: Literal["fitted", "recalled"]  # fitted to published data, or from memory and not verified
 
 
-class RotorBand(_Band):
+class Excitation(_Constants):
+    """An upper state, and the dipole that leads to it."""
+
+    upper: str
+    dipole: Literal["z", "x", "y"] = "z"  # z: parallel or a-type; x: perpendicular or b-type; y: c-type
+    # The dipole's relative change with m, n, m², mn, n² and the mean J(J+1) and K², for m = Δ(J(J+1))/2 and n = ΔK².
+    herman_wallis: tuple[float, ...] = Field((), max_length=7)
+    asymmetry_dipole: float = 0  # the weight of the dipole's commutator with J₊² + J₋²
+
+
+class Resonance(Excitation):
+    """A second upper state of an asymmetric top, which Coriolis forces about y mix with the band's own."""
+
+    relative_dipole: float
+    coupling: tuple[float, float, float, float]  # of JxJz + JzJx; of that times J(J+1), and times K²; of i Jy
+
+
+class RotorBand(Excitation, _Band):
     """Lines between two states of a linear molecule, a symmetric top or an asymmetric top."""
 
     kind: Literal["rotor"] = "rotor"
     lower: str
-    upper: str
-    dipole: Literal["z", "x", "y"] = "z"  # z: parallel or a-type; x: perpendicular or b-type; y: c-type
     max_j: int = Field(ge=1, le=120)
     # Nuclear spin weights of the lower state. Asymmetric top: by KaKc = ee, eo, oe, oo. Others: by K, cyclically.
     k_weights: tuple[_Weight, ...] = Field((1,), min_length=1, max_length=4)
-    j_weights: tuple[_Weight, _Weight] = (1, 1)  # for even and odd J where K = 0
-    herman_wallis: tuple[float, float] = (0, 0)  # the dipole's relative change with Δ(J(J+1))/2 and with ΔK²
+    j_weights: tuple[_Weight, _Weight] = (1, 1)  # for even and odd J, in a linear molecule or where K = 0
+    resonance: Resonance | None = None
 
 
 class SphericalBranch(_Constants):
@@ -102,7 +118,7 @@ class BandModel(_Constants):
     relative_uncertainty: float = Field(gt=0, le=1)
     source: str
     limits: str
-    # Given only where hot bands are listed. Otherwise each band stands for its hot bands too, and keeps its area.
+    # The normal modes, for the partition sum of a model with lines. A contour includes its hot bands.
     vibrations: tuple[_Wavenumber, ...] = Field((), max_length=30)
     broadening: Broadening | None = None
     states: dict[str, Rotor] = Field({}, max_length=60)
@@ -116,8 +132,12 @@ class BandModel(_Constants):
             if isinstance(band, ContourBand) != (self.broadening is None):
                 raise ValueError(f"band {band.name}: lines need `broadening`, and contours must have none")
             names = [getattr(band, side) for side in ("lower", "upper") if hasattr(band, side)]
+            if isinstance(band, RotorBand) and band.resonance:
+                names.append(band.resonance.upper)
             if unknown := [name for name in names if name not in self.states]:
                 raise ValueError(f"band {band.name}: there is no state {unknown[0]!r}")
             if len({(self.states[name].A is None, self.states[name].C is None) for name in names}) > 1:
                 raise ValueError(f"band {band.name}: its states are different kinds of rotor")
+            if not isinstance(band, ContourBand) and self.states[band.lower].A and band.max_j > _MAX_TOP_J:
+                raise ValueError(f"band {band.name}: max_j must be at most {_MAX_TOP_J} unless the molecule is linear")
         return self
