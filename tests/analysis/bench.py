@@ -47,6 +47,7 @@ class Bench:
     field_of_view_mrad: float = 0.0
     gain: float = 1.0
     points: int = 2**19
+    lit: tuple = (0.3, 0.92)  # the detector's range, over the folding limit
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -63,7 +64,8 @@ class Bench:
         u = np.arange(1, grid.size + 1) / grid.size
         depth = self._depth(grid, ppm, self.path_m, self.temperature_k, self.pressure_kpa)
         depth = depth + self._depth(grid, purge or {}, 1.0, 296.0, 101.325)
-        source = self.gain * u * np.exp(-2 * u) / (1 + np.exp((0.3 - u) / 0.01)) / (1 + np.exp((u - 0.92) / 0.008))
+        edges = (1 + np.exp((self.lit[0] - u) / 0.01)) * (1 + np.exp((u - self.lit[1]) / 0.008))
+        source = self.gain * u * np.exp(-2 * u) / edges
         light = self._smeared(source * np.exp(-depth), grid.wavenumber_per_cm)
         spectrum = light * np.exp(1j * (self.phase + self.chirp * (u - 0.6) ** 2 - np.pi * self.burst * u))
         samples = 10 * scipy.fft.irfft(np.r_[0, spectrum])

@@ -62,7 +62,7 @@ def test_a_reference_outside_its_conditions(analyzer):
 
 
 def test_a_gas_whose_bands_are_all_black_is_saturated_and_the_others_are_not():
-    scan = noisy(BENCH.scan(CF4=5, C2F6=3e5, SF6=10), 1e-5)
+    scan = noisy(BENCH.scan(CF4=5, C2F6=9e5, SF6=10), 1e-5)
     result = BENCH.analyzer(["CF4", "C2F6", "SF6"], [(900, 1000), (1200, 1292)]).analyze(scan, BACKGROUND)
     assert result.gases["C2F6"].flags == ("saturated",)
     assert result.gases["SF6"].flags == ()

@@ -116,7 +116,8 @@ class _Problem:
     def _guess(self) -> State:
         measured = cls.absorbance(self.seen, _GUESS_ABSORBANCE)
         solution, stretch, shift = cls.solve_with_axis(self.seen, measured, self.references, self.terms, self.settings)
-        start = State(solution.parameters[: self.count], self.settings.stretch)
+        # A gas whose every point was left out can come back as anything.
+        start = State(np.maximum(solution.parameters[: self.count], -0.1 / self.peak_per_ppm), self.settings.stretch)
         return self._moved(start, 0.0, stretch - start.stretch, shift)
 
     def _guess_from_below(self) -> State:
