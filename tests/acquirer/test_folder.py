@@ -122,6 +122,15 @@ async def test_a_file_of_several_scans_shares_its_interval(folder):
     assert [(number_of(s), (s.end - s.start).total_seconds()) for s in rig.samples] == [(n, 15) for n in range(4)]
 
 
+async def test_a_scan_too_large_to_send_names_the_fix(folder, monkeypatch):
+    monkeypatch.setattr("fabtir_acquirer.recorder.MAX_MESSAGE_BYTES", 2**16 + 1000)
+    (folder / "large.0").write_bytes(opus_file(1, 50))
+    rig = watch(folder)
+    await until(rig, lambda: rig.sent)
+    (letter,) = rig.sent
+    assert (letter.source, "lower the resolution" in letter.cause) == ("large.0", True)
+
+
 async def test_backgrounds_go_ahead_of_their_scans_once(folder):
     rig = watch(folder, time="modified")
     files = [opus_file(1, 50), opus_file(2, 50), opus_file(None, 60), opus_file(3), opus_file(4, 70), spectrum_file(5)]
