@@ -17,6 +17,7 @@ ADMIN_KEY = "a-key-for-tests"
 T0 = datetime(2025, 3, 1, tzinfo=UTC)
 ALL_TIME = (datetime(2000, 1, 1, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC))
 FLOW = Flow(slm=1000)
+KG_PER_PPM_S = 1e-6 * 1000 / 60 / 22.41396954 * 88.005e-3  # of CF4 in FLOW
 
 # etch -> scrubber -> roof;  cvd -> roof;  lab -> out of the building
 SITE = """

@@ -89,7 +89,7 @@ class _Runs:
             self.sums[name] = 0
 
     async def fill_from(self, unit: Unit) -> None:
-        gapped = self._open_s.any(axis=1)
+        gapped = self._open_s.sum(axis=1)
         chosen = [index for index, run in enumerate(self._runs) if gapped[index] and run.table in _WITHIN[unit]]
         if not chosen:
             return
@@ -104,7 +104,7 @@ class _Runs:
         empty = (self._months["measured_s"][self._month_of] == 0) & (self._open_s > 0)
         rows, columns = np.unique(self._month_of[empty.any(axis=1)]), np.flatnonzero(empty.any(axis=0))
         if len(rows):
-            ranges, streams = [self._month_ranges[i] for i in rows], [self._streams[i] for i in columns]
+            ranges, streams = [self._month_ranges[i] for i in rows], [self._streams[i] for i in columns.tolist()]
             nearest = await sums.fetch(self._connection, sums.NEIGHBOURS, ranges, streams)
             own = self._months[np.ix_(rows, columns)]
             self._months[np.ix_(rows, columns)] = np.where(own["measured_s"] > 0, own, nearest)

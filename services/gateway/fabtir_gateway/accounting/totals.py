@@ -118,7 +118,12 @@ def _periods(ledger: Ledger, windows: Windows, unit: Unit, groups: int) -> list[
 
 
 def _rows(
-    ledger: Ledger, tally: Tally, groups: Grouping, keys: list[str], periods: list[Range] | None, counted_at: Boundary
+    ledger: Ledger,
+    tally: Tally,
+    groups: Grouping,
+    keys: Sequence[str],
+    periods: list[Range] | None,
+    counted_at: Boundary,
 ) -> Iterator[EmissionRow]:
     for period, group, total in _totals(ledger, tally, groups, counted_at):
         label: Any = groups.labels[group]
@@ -150,7 +155,7 @@ def _totals(
     gwps = np.array([gases.gwp(stream.gas, ledger.rules.gwp_set) for stream in tally.streams], dtype=float)
     m3_per_mol = GAS_CONSTANT_J_PER_MOL_K * site.standard_temperature_k / (site.standard_pressure_kpa * 1000)
     present = _expected_s(tally) > 0
-    count = groups.reduce(present * 1.0)
+    count = groups.reduce(present.astype(np.float64))
 
     fields = {"volume_m3": groups.reduce(tally.measured_mol + tally.estimated_mol) * m3_per_mol}
     variances = {}
@@ -164,7 +169,7 @@ def _totals(
     seconds = {name: tally.sums[name] for name in ("measured_s", "suspect_s", "gap_s", "invalid_s")}
     for name, values in (seconds | {"silent_s": tally.silent_s}).items():
         fields[name] = groups.reduce(values) / np.maximum(count, 1)
-    has_gwp = groups.reduce(present * np.isfinite(gwps) * 1.0) > 0
+    has_gwp = groups.reduce(np.where(np.isfinite(gwps), present, 0.0)) > 0
     marks = groups.reduce(tally.sums["marks"] | present * _unabated(ledger, tally, counted_at), np.bitwise_or)
 
     for period, group in np.argwhere(count).tolist():
