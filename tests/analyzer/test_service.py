@@ -1,0 +1,146 @@
+import contextlib
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from fabtir.bus import ask, consume, serve
+from fabtir.clock import VirtualClock
+from fabtir.errors import NotFoundError, UnavailableError
+from fabtir.messages.analysis import Analyze
+from fabtir.messages.dead import DeadLetter
+from fabtir.messages.results import Result
+from fabtir.messages.scans import ArchivedScan, GetArchivedScan, Scan
+from fabtir.site import load_site
+from fabtir.spectroscopy.data import Interferogram
+from fabtir_acquirer.outbox import Direct
+from fabtir_acquirer.station import Station
+from fabtir_analyzer import service as analyzer
+from fabtir_calibrator import service as calibrator
+from tests.support import eventually, running
+
+START = datetime(2026, 3, 1, tzinfo=UTC)
+SITE = """
+method = [{ id = "m", file = "m.toml" }]
+tool = [{ id = "t" }]
+point = [{ id = "p", tool = "t" }]
+archive = { share = 0 }
+
+[[instrument]]
+id = "i"
+method = "m"
+points = ["p"]
+driver = { kind = "simulator", max_opd_cm = 0.25, recipes = { t = "idle" } }
+cell = [{ path_m = 0.01, volume_l = 0.02 }]
+"""
+METHOD = """
+name = "m"
+cell = { temperature_k = 298.15, pressure_kpa = 101.325 }
+analysis = { regions = [[850, 1420]] }
+gas = [{ name = "CF4" }, { name = "SF6" }]
+"""
+
+
+@pytest.fixture
+async def scans(settings):
+    """A background, and the samples that name it."""
+    settings.site.write_text(SITE)
+    settings.site.with_name("m.toml").write_text(METHOD)
+    site, made = load_site(settings.site), []
+
+    async def keep(scan):
+        made.append(scan)
+
+    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(START + timedelta(seconds=30))
+    return next(s for s in made if s.purpose == "background"), [s for s in made if s.purpose == "sample"]
+
+
+def collect(bus, kind, into):
+    async def handle(messages):
+        into.update({message.scan_id: message for message in messages})
+
+    return consume(bus, kind, f"test-{kind.KIND}", handle)
+
+
+async def redelivered(bus):
+    with contextlib.suppress(Exception):
+        return (await bus.jetstream.consumer_info("SCANS", "analyzer")).num_redelivered
+    return 0
+
+
+async def test_a_scan_waits_for_its_method_and_its_background(settings, bus, scans):
+    background, samples = scans
+    results, dead, archived = {}, {}, {}
+    collectors = collect(bus, Result, results), collect(bus, DeadLetter, dead), collect(bus, ArchivedScan, archived)
+    await bus.publish(samples[0])
+    async with running(analyzer.run(settings), *collectors):
+        await eventually(lambda: redelivered(bus))
+        async with running(calibrator.run(settings)):
+            await bus.publish(samples[1].model_copy(update={"background_id": "other"}))
+            await bus.publish(background.model_copy(update={"scan_id": "other"}))
+            await eventually(lambda: results)
+            assert list(results) == [samples[1].scan_id]
+            await bus.publish(background)
+            await eventually(lambda: len(results) == len(archived) == 2)
+    assert not dead
+    assert set(archived) == {"other", background.scan_id}
+
+
+async def test_a_background_that_nats_has_lost_comes_from_the_archive(settings, bus, scans):
+    background, samples = scans
+    results = {}
+
+    async def archive(request):
+        if request.scan_id != background.scan_id:
+            raise NotFoundError("no such scan")
+        return background
+
+    await bus.publish(samples[0])
+    services = analyzer.run(settings), calibrator.run(settings), serve(bus, GetArchivedScan, archive)
+    async with running(*services, collect(bus, Result, results)):
+        await eventually(lambda: results)
+    assert results[samples[0].scan_id].background_id == background.scan_id
+
+
+async def test_bad_scans_are_dead_letters_with_their_cause_and_hold_up_nothing(settings, bus, scans):
+    background, samples = scans
+    good = samples[0].measurement()
+    signal = good.samples
+    middle, swing = np.median(signal), np.ptp(signal)
+    spoiled = {
+        "NaN": np.where(np.arange(signal.size) == 99, np.nan, signal),
+        "empty": np.zeros_like(signal),
+        "clipped": np.clip(signal, middle - swing / 20, middle + swing / 20),
+        "does not fit its background": signal[: signal.size // 2],
+    }
+    await bus.publish(background)
+    for number, values in enumerate(spoiled.values()):
+        fields = samples[0].acquisition() | {"scan_id": f"bad{number}", "method": "m"}
+        await bus.publish(Scan.of(Interferogram(values, good.optics), **fields))
+    await bus.publish(samples[1])
+    results, dead = {}, {}
+    services = analyzer.run(settings), calibrator.run(settings)
+    async with running(*services, collect(bus, Result, results), collect(bus, DeadLetter, dead)):
+        await eventually(lambda: len(dead) == len(spoiled) and samples[1].scan_id in results)
+    for number, cause in enumerate(spoiled):
+        assert cause in dead[f"bad{number}"].cause
+    assert not results[samples[1].scan_id].flags
+
+
+async def test_two_analyzers_share_the_scans_and_agree_with_a_request(settings, bus, scans):
+    background, samples = scans
+    results = {}
+
+    async def fit():
+        with contextlib.suppress(UnavailableError):
+            return await ask(bus, Analyze.of(samples[3], background, curves=True))
+        return None
+
+    services = analyzer.run(settings), analyzer.run(settings), calibrator.run(settings)
+    async with running(*services, collect(bus, Result, results)):
+        for scan in (background, *reversed(samples)):
+            await bus.publish(scan)
+        await eventually(lambda: len(results) == len(samples))
+        asked = await eventually(fit)
+    assert asked.result == results[samples[3].scan_id]
+    assert set(asked.curves.gases) == {"CF4", "SF6"}

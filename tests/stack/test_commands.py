@@ -1,0 +1,101 @@
+import signal
+import socket
+import stat
+
+import httpx
+import psutil
+import pytest
+
+from fabtir_cli.embedded.child import kill_tree
+from tests.stack.process import EVER, fabtir, launch, until
+
+CHILDREN = {"nats", "postgres", "acquirer", "analyzer", "calibrator", "gateway"}
+
+
+def all_ended(state):
+    return not any(child.find() for child in state.children.values())
+
+
+def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
+    private = tmp_path / "private"
+    private.mkdir(mode=0o700)
+    folder = private / "a démo"
+    with launch(folder, "demo", "--data-dir", folder, "--tools", 1) as demo:
+        first = demo.state
+        assert set(first.children) >= CHILDREN
+        until(demo.measured_s)
+
+        assert httpx.get(f"{first.url}/api/v1/emissions", params=EVER).json()["rows"]
+        assert httpx.post(f"{first.url}/api/v1/instruments/ftir-stack/pause").status_code == 401
+        family = psutil.Process(demo.process.pid).children(recursive=True)
+        sockets = [c for child in first.children.values() if child.find() for c in child.find().net_connections()]
+        assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
+
+        second = fabtir("demo", "--data-dir", folder)
+        assert second.returncode == 1
+        assert f"already running on {folder} at {first.url}" in second.stderr
+
+        first.children["analyzer"].find().kill()
+        until(lambda: demo.state.children.get("analyzer", first.children["analyzer"]) != first.children["analyzer"])
+        before_s = demo.measured_s(point="stack")
+        until(lambda: demo.measured_s(point="stack") > before_s + 1)
+        latest = demo.get("readings", point="stack", order="desc", limit=1)["items"][0]
+
+        last = demo.state
+        assert demo.stop(signal.SIGINT) == 0
+        assert all_ended(last)
+        assert not psutil.wait_procs(family, timeout=10)[1]
+    assert "Traceback" not in demo.output
+    assert stat.S_IMODE(private.stat().st_mode) == 0o700
+
+    with launch(folder, "demo", "--data-dir", folder) as again:
+        assert again.key == demo.key
+        assert again.get("readings", instrument="ftir-stack", scan_id=latest["scan_id"])["items"] == [latest]
+        last = again.state
+        assert again.stop(signal.SIGTERM) == 0
+        assert all_ended(last)
+
+
+def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_path):
+    assert fabtir("init", cwd=tmp_path).returncode == 0
+    folder = tmp_path / "fabtir-data"
+    with launch(folder, "up", "site.toml", cwd=tmp_path) as site:
+        measured_s = until(site.measured_s)
+        assert httpx.get(f"{site.state.url}/api/v1/emissions", params=EVER).status_code == 401
+        kill_tree(psutil.Process(site.process.pid))
+        site.process.wait()
+    with launch(folder, "up", "site.toml", cwd=tmp_path) as site:
+        assert site.measured_s() >= measured_s
+        until(lambda: site.measured_s() > measured_s + 2)
+
+
+def test_init_overwrites_nothing(tmp_path):
+    (tmp_path / "site.toml").write_text("mine")
+    done = fabtir("init", tmp_path)
+    assert (done.returncode, (tmp_path / "site.toml").read_text()) == (1, "mine")
+    assert "exists already" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "expected"),
+    [
+        ("site.toml", '{ kind = "simulator" }', '{ kind = "simulater" }', ("driver.kind = 'simulater'", "folder")),
+        ("site.toml", "tool-exhaust.toml", "absent.toml", ("absent.toml", "cannot be read")),
+        ("tool-exhaust.toml", '"WF6"', '"XeF2"', ("tool-exhaust.toml", "XeF2", "reference")),
+    ],
+)
+def test_up_names_a_mistake_before_it_starts_anything(tmp_path, file, old, new, expected):
+    fabtir("init", tmp_path)
+    (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
+    done = fabtir("up", tmp_path / "site.toml")
+    assert done.returncode == 1
+    assert all(text in done.stderr for text in expected), done.stderr
+    assert not (tmp_path / "fabtir-data").exists()
+
+
+def test_a_port_in_use_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        done = fabtir("demo", "--data-dir", tmp_path / "demo", "--port", port)
+    assert done.returncode == 1
+    assert f"port {port}" in done.stderr
