@@ -3,8 +3,10 @@
 import argparse
 from pathlib import Path
 
+from fabtir import tomlfile
 from fabtir.errors import InputError
-from fabtir.site import load_site
+from fabtir.methods import MethodDefinition, load_method
+from fabtir.site import Site, load_site
 from fabtir_acquirer.service import check_site
 from fabtir_cli.embedded.stack import Stack, claim
 
@@ -21,5 +23,15 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.site}: there is no [[instrument]]; `fabtir init` writes an example")
     check_site(site)
     data_dir = args.data_dir or site.resolve(site.server.data_dir)
+    _check_methods(site, first_start=not (data_dir / "postgres").exists())
     with claim(data_dir), Stack(site, data_dir, port=args.port) as stack:
         stack.run(f"fabtir is running {site.name}.")
+
+
+def _check_methods(site: Site, *, first_start: bool) -> None:
+    """The calibrator would only log a mistake, and leave the scans waiting."""
+    for path in (site.resolve(method.file) for method in site.methods):
+        if first_start:
+            load_method(path)
+        else:  # its references may be in the database by now
+            tomlfile.validate(MethodDefinition, tomlfile.read(path), str(path))
