@@ -4,6 +4,7 @@ import argparse
 import typing
 
 from fabtir import tomlfile
+from fabtir.errors import InputError
 from fabtir.formats.hints import AxisUnit, Hints, ValueUnit
 
 _CHOICES: dict[str, tuple[str, ...] | None] = {
@@ -29,3 +30,10 @@ def add_hint_arguments(parser: argparse.ArgumentParser) -> None:
 
 def hints_from(args: argparse.Namespace) -> Hints:
     return tomlfile.validate(Hints, {key: getattr(args, key) for key in _CHOICES}, "the command line")
+
+
+def checked_index(index: int, count: int) -> int:
+    """The `--index` that chooses among the `count` spectra of a file."""
+    if not 0 <= index < count:
+        raise InputError(f"--index {index} is out of range; the file holds {count}, numbered from 0")
+    return index

@@ -80,8 +80,8 @@ def _text(text: str, kinds: list[Any], key: str) -> str:
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
     if str in kinds:
-        # An accent can be stored in two ways. A file's name must keep the way that the disk has.
-        return text if re.search(r"[\\/]|\.\w+\Z", text) else unicodedata.normalize("NFC", text)
+        # Accents and spaces can be stored in two ways. A file's name must keep the way that the disk has.
+        return text if re.search(r"[\\/]|\.\w+\Z", text) else unicodedata.normalize("NFC", text).replace("\xa0", " ")
     choices = [choice for kind in kinds if typing.get_origin(kind) is Literal for choice in typing.get_args(kind)]
     choices += [item.value for kind in kinds if isinstance(kind, type) and issubclass(kind, Enum) for item in kind]
     return _choice(text, [choice for choice in choices if isinstance(choice, str)])

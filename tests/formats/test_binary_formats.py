@@ -83,6 +83,18 @@ def test_opus_sweeps_are_counted_in_the_data(sweeps):
     assert document.background.optics.sweeps == sweeps
 
 
+def test_opus_undersampled_interferograms_give_way_to_the_absorbance():
+    raw = samples.opus_data("igsm", BURST) + samples.opus_data("igrf", BURST)
+    assert_is_sample(parse(samples.opus(ABSORBANCE + raw, lfl=3950.0), "f").scans[0])
+    with pytest.raises(InputError, match="folding limit"):
+        parse(samples.opus(raw, lfl=3950.0), "f")
+
+
+def test_opus_settings_that_cannot_be_decoded_are_not_ignored():
+    with pytest.raises(InputError, match="Acquisition Parameters"):
+        parse(samples.opus(ABSORBANCE).replace(b"HFL", b"H\xffL"), "f")
+
+
 def test_opus_series_gives_each_scan():
     (code, _), (status_code, status) = samples.opus_data("a", Y, X[0], X[-1])
     members = b"".join((k * Y).astype("<f4").tobytes() + bytes(200) for k in (1, 2, 3))

@@ -50,6 +50,15 @@ def test_optics_cell_time_and_gaps_survive(writer):
     assert_allclose(parse(writer.write({"a": Spectrum(X, gappy)}, SOURCE), "f").spectrum.values, gappy, atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [(Spectrum(X + 1, Y), "axes"), (Spectrum(X, Y, "single_beam"), "kinds"), (Spectrum(X, 1e300 * Y), "too large")],
+)
+def test_what_spc_cannot_hold_is_refused(other, cause):
+    with pytest.raises(InputError, match=cause):
+        spc.write({"a": Spectrum(X, Y), "b": other}, SOURCE)
+
+
 def test_settings_of_a_newer_version_are_refused():
     data = jcamp.write({"a": Spectrum(X, Y)}, SOURCE).replace(b'"version": 1', b'"version": 2')
     with pytest.raises(InputError, match="upgrade"):

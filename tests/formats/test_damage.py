@@ -23,7 +23,7 @@ FILES = {
     "opus": samples.opus(samples.opus_data("a", Y, X[0], X[-1]) + samples.opus_data("igsm", BURST[::16]), zff="2"),
     "omnic": samples.omnic(samples.omnic_member(sample=BURST[::16], background=BURST[::16])),
     "gasmet": samples.gasmet(),
-    "spc": samples.spc([Y.astype("<f4").tobytes()] * 2),
+    "spc": samples.spc([Y.astype("<f4").tobytes()] * 2, log=b"Gain= 1\r\nResolution= 4\r\n\0"),
     "spc with axes": samples.spc([np.append(X, Y).astype("<f4").tobytes()] * 2, flags=0xC0),
     "old spc": samples.old_spc([Y]),
     "npy": ARRAY.getvalue(),
@@ -90,6 +90,11 @@ def test_damaged_results_table(tmp_path_factory, data):
 def test_damaged_toml(data):
     with contextlib.suppress(InputError):
         assert isinstance(tomlfile.parse(data, "f"), dict)
+
+
+def test_a_long_unclosed_toml_string_is_refused_without_hanging():
+    with pytest.raises(InputError, match="Unterminated string"):
+        tomlfile.parse(b'a = "' + b'\\"' * 300_000 + b"x", "f")
 
 
 def test_size_limits(tmp_path):

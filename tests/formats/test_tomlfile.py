@@ -65,7 +65,7 @@ SAME = {
     "tables in two cases": METHOD.replace("[[gas", "[[Gas", 1),
     "curly quotes": METHOD.replace('= "', "= “").replace('"\n', "”\n"),
     "curly quotes in cp1252": METHOD.replace('= "', "= ‘").replace('"\n', "’\n").encode("cp1252"),
-    "no-break spaces": METHOD.replace(" = ", "\u00a0=\u202f"),
+    "no-break spaces": METHOD.replace(" = ", "\u00a0=\u202f").replace(" Two", "\u00a0Two"),
     "separate accents": METHOD.replace("É", "E\u0301"),
     "code fence": f"```toml\n{METHOD}```\n",
 }

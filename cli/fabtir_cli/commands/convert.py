@@ -9,7 +9,7 @@ from fabtir.formats import Document, columns, jcamp, read, spc
 from fabtir.formats.document import MAX_POINTS, MAX_SPECTRA
 from fabtir.spectroscopy.data import Interferogram, Measurement
 from fabtir.text import excerpt
-from fabtir_cli.hints import add_hint_arguments, hints_from
+from fabtir_cli.hints import add_hint_arguments, checked_index, hints_from
 
 _WRITERS = {"jcamp": jcamp.write, "spc": spc.write, "csv": columns.write}
 _SUFFIXES = {".jdx": "jcamp", ".dx": "jcamp", ".jcm": "jcamp", ".jcamp": "jcamp", ".spc": "spc", ".csv": "csv"}
@@ -56,7 +56,7 @@ def _choose(document: Document, args: argparse.Namespace) -> dict[str, Measureme
         return _interferograms(document, args.index)
     named = list(document.spectra.items())
     if args.index is not None:
-        return dict([named[_checked(args.index, len(named))]])
+        return dict([named[checked_index(args.index, len(named))]])
     # The members of a series are scans. Other spectra are steps on the way to the main one, such as single beams.
     series = set(document.scans) if len(document.scans) > 1 else set()
     return {name: spectrum for name, spectrum in named if spectrum in series} or dict(named[:1])
@@ -68,13 +68,7 @@ def _interferograms(document: Document, index: int | None) -> dict[str, Measurem
         found = [document.background]
     if not found:
         raise InputError("holds no interferogram")
-    positions = range(len(found)) if index is None else [_checked(index, len(found))]
+    positions = range(len(found)) if index is None else [checked_index(index, len(found))]
     if len(positions) > MAX_SPECTRA or len(positions) * found[0].samples.size > MAX_POINTS:
         raise InputError(f"has more than the {MAX_POINTS:,} points that one output may hold; choose one with --index")
     return {f"interferogram {position}": found[position] for position in positions}
-
-
-def _checked(index: int, count: int) -> int:
-    if not 0 <= index < count:
-        raise InputError(f"--index {index} is out of range; the file holds {count}, numbered from 0")
-    return index

@@ -19,7 +19,7 @@ class Hints(Table):
     axis_unit: AxisUnit | None = Field(None, description="the unit of the first column or x axis")
     quantity: ValueUnit | None = Field(None, description="what the values are")
     encoding: str | None = Field(None, description="the code page of text that is not Unicode, such as cp1251")
-    column: int | str | None = Field(None, description="the column or block to read: its name, or its number from 1")
+    column: int | str | None = Field(None, description="the column of text to read: its heading, or its number from 1")
     date_order: DateOrder | None = Field(None, description="the order of day, month and year in a results table")
 
     @field_validator("encoding")

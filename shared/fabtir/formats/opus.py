@@ -29,6 +29,7 @@ from fabtir.spectroscopy.data import Apodization, Floats, Interferogram, Optics,
 NAME = "Bruker OPUS"
 
 _MAX_BLOCKS = 1000
+_TRANSFORM_SETTINGS = (2, 3, 4)  # the instrument, acquisition and Fourier transform blocks
 _OPD_TIMES_RESOLUTION = 0.9  # Bruker's definition of resolution
 _APODIZATIONS: dict[str, Apodization] = {
     "BX": "boxcar",
@@ -81,6 +82,8 @@ def parse(data: bytes, hints: Hints) -> Document:
     found = _data(blocks)
     raw = {
         side: [Interferogram(row, _optics(own, row)) for d in _first(found, "ig" + side) for row in d.rows]
+        if not _number(own, "lfl")  # undersampled, which the transform cannot undo
+        else []
         for side, own in parameters.items()
     }
     stored = [
@@ -91,7 +94,7 @@ def parse(data: bytes, hints: Hints) -> Document:
     ]
     if not (stored or raw["sm"] or raw["rf"]):
         kinds = ", ".join(sorted({b.get_label() for b in blocks if not b.is_param()})) or "no data"
-        raise InputError(f"holds no infrared spectrum or interferogram ({kinds})")
+        raise InputError(f"holds no infrared spectrum, and no interferogram with a low folding limit of 0 ({kinds})")
     main = next((spectra for key, spectra in stored if key not in ("rf", "phsm", "phrf")), [])
     timed = [d for key in ("igsm", "sm", "a", "t", "igrf", "rf") for d in _first(found, key)] or found
     document = Document(
@@ -117,15 +120,15 @@ def _blocks(data: bytes) -> Iterator[Any]:
         raise InputError("corrupt: its blocks overlap")
     for kind, size, start in entries:
         block = FileBlock(data, kind, size, start)
-        known = _key(block) in (*_SPECTRA, "igsm", "igrf")
-        if known and block.is_data_series():
+        is_data = _key(block) in (*_SPECTRA, "igsm", "igrf")
+        if is_data and block.is_data_series():
             _check_series(block.bytes)
-        if known or (block.is_param() and _is_parameter_list(block.bytes)):
+        if is_data or (block.is_param() and _is_parameter_list(block.bytes)):
             block.parse()
-            if not block.parse_error:
-                yield block
-            elif known:
-                raise InputError(f"corrupt: the block {block.get_label()!r} cannot be decoded")
+        if block.data is not None:
+            yield block
+        elif is_data or block.type[2] in _TRANSFORM_SETTINGS:
+            raise InputError(f"corrupt: the block {block.get_label()!r} cannot be decoded")
 
 
 def _key(block: Any) -> str:
@@ -213,8 +216,6 @@ def _resolution(parameters: _Parameters) -> Optics:
 
 
 def _optics(parameters: _Parameters, samples: Floats) -> Optics:
-    if _number(parameters, "lfl"):
-        raise InputError("its interferogram is undersampled (the low folding limit is not 0), which is not supported")
     a, b = _number(parameters, "nla"), _number(parameters, "nlb")
     resolution = _resolution(parameters)
     return Optics(

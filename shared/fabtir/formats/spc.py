@@ -164,6 +164,9 @@ def _log(data: bytes, header: _Header) -> dict[str, str]:
     if not header.log_offset:
         return {}
     size, _, start = binary.unpack(header.order + _LOG_HEADER, data, header.log_offset, "the log")
+    if not data.endswith(b"\0"):  # some programs overstate the size of a log that is whole
+        binary.require(data, header.log_offset, size, "the log")
+    binary.require(data, header.log_offset, start + (size > start), "the log")
     text = binary.string(data[header.log_offset + start : header.log_offset + size])
     entries = (line.partition("=") for line in text.split("\n", 10_000))
     return {key.strip(): value.strip() for key, equals, value in entries if equals}
@@ -189,6 +192,8 @@ def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
         raise InputError(
             "the spectra are of different kinds, and an SPC file holds one; choose one with --index, or write JCAMP-DX"
         )
+    if any((np.abs(values[np.isfinite(values)]) > np.finfo(np.float32).max).any() for values in (x, *rows)):
+        raise InputError("has values too large for SPC's 32-bit floats; write JCAMP-DX or CSV")
     kind = kinds.pop()
     x_code, y_code = (1, _VALUE_CODES[kind]) if kind else (22, 1)
     body = b"" if is_even(x) else x.astype("<f4").tobytes()
