@@ -9,6 +9,7 @@ import socket
 
 import pytest
 from websockets.asyncio.client import connect
+from websockets.exceptions import ConnectionClosed
 
 from fabtir.bus import consume, serve
 from fabtir.errors import ConflictError
@@ -35,12 +36,12 @@ def subscribe(api, query="", key=ADMIN_KEY, **options):
 
 
 async def last_message(websocket):
-    messages = []
+    message = None
     try:
         while True:
-            messages.append(json.loads(await websocket.recv()))
-    except Exception:
-        return messages[-1]
+            message = await websocket.recv()
+    except ConnectionClosed:
+        return json.loads(message)
 
 
 async def test_every_route_needs_a_key_and_every_write_more_than_reading(api):
@@ -60,7 +61,8 @@ async def test_every_route_needs_a_key_and_every_write_more_than_reading(api):
         assert (await api.http.get(path, headers=NO_KEY)).status_code == 200
     for key in (None, "fabtir_wrong"):
         async with subscribe(api, key=key) as websocket:
-            await websocket.send("hello") if key is None else None
+            if key is None:
+                await websocket.send("hello")
             assert "key" in (await last_message(websocket))["detail"]
             assert websocket.close_code == 1008
 

@@ -7,6 +7,7 @@ import pytest
 from websockets.asyncio.client import connect
 
 from fabtir.flow import Flow
+from fabtir_gateway.storage import dead_letters
 from tests.gateway.support import ADMIN_KEY, at, result, start_gateway
 from tests.support import eventually
 
@@ -48,7 +49,7 @@ async def test_every_message_twice_changes_no_total(api):
     assert len((await api.get("readings"))["items"]) == 40
 
 
-async def test_bad_results_become_dead_letters_and_hold_up_nothing(api):
+async def test_bad_results_become_dead_letters_and_hold_up_nothing(api, monkeypatch):
     await api.gateway.bus.jetstream.publish("fabtir.result.ftir.routine", b"not a result")
     await api.publish(
         result(datetime.now(UTC) + timedelta(days=400)),
@@ -66,6 +67,10 @@ async def test_bad_results_become_dead_letters_and_hold_up_nothing(api):
         assert any(expected in cause for cause in causes)
     garbage = next(letter for cause, letter in causes.items() if "not a valid" in cause)
     assert (await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")).content == b"not a result"
+    monkeypatch.setattr(dead_letters, "MAX_PAYLOADS_BYTES", 100)
+    async with api.gateway.engine.begin() as connection:
+        await dead_letters.drop_old_payloads(connection)
+    assert "dropped" in (await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")).json()["detail"]
     (reading,) = (await api.get("readings"))["items"]
     assert (reading["source"], reading["method_version"], reading["archived"]) == ("scan_001.spe", "v1", False)
 

@@ -44,7 +44,14 @@ def results(draw):
         result(
             draw(times),
             draw(st.sampled_from([0.7, 20, 60, 130, 4000])),
-            {"CF4": {"ppm": draw(st.integers(-5, 900)), "sigma_ppm": 3, "detection_limit_ppm": 200}},
+            {
+                "CF4": {
+                    "ppm": draw(st.integers(-5, 900)),
+                    "sigma_ppm": 3,
+                    "background_sigma_ppm": 1,
+                    "detection_limit_ppm": 200,
+                }
+            },
             scan_id=f"scan-{index}",
             instrument=draw(st.sampled_from(["ftir", "ftir", "spare"])),
             flow=draw(st.sampled_from([FLOW, FLOW, FLOW, None])),

@@ -88,6 +88,9 @@ async def test_the_fab_counts_each_molecule_once_where_it_leaves(api):
         ("SF6", "etch-out"): ["unabated"],
     }
     assert any("not-in-the-site" in note for note in fab["notes"])
+    assert "never been a reading of these gases at: roof" in str(
+        (await api.emissions(gas="NF3", point="roof"))["notes"]
+    )
     assert {tool: ppm_s(row) / 100 for tool, row in by(tools, "tool").items()} == approx(
         {"etch": 1000, "cvd": 200, "lab": 7}
     )
@@ -107,18 +110,32 @@ async def test_a_tool_counts_until_its_stack_is_first_watched(api):
 
 async def test_noise_averages_down_and_other_errors_do_not(api):
     gas = {"ppm": 100, "sigma_ppm": 10, "reference_sigma_ppm": 3, "path_sigma_ppm": 2}
-    for point, instrument in (("roof", "ftir"), ("lab-out", "ftir")):
-        await api.store(*(result(36 * i, 36, {"CF4": gas}, point, instrument=instrument) for i in range(200)))
+    for point in ("roof", "lab-out"):
+        await api.store(*(result(36 * i, 36, {"CF4": gas}, point) for i in range(200)))
 
     total = (await api.emissions())["total"]
 
     relative = {cause: part / total["mass_kg"] for cause, part in total["sigma_parts_kg"].items()}
     # 400 readings; one reference and one cell; two flow meters.
     assert relative == approx(
-        {"noise": 0.1 / 20, "reference": 0.03, "path": 0.02, "flow": 0.05 / 2**0.5, "estimate": 0}
+        {"noise": 0.1 / 20, "reference": 0.03, "path": 0.02, "flow": 0.05 / 2**0.5, "background": 0, "estimate": 0}
     )
     assert total["sigma_kg"] == approx(math.hypot(*total["sigma_parts_kg"].values()))
     assert total["sigma_co2e_kg"] == approx(6630 * total["sigma_kg"])
+
+
+async def test_the_backgrounds_noise_does_not_average_down_for_a_gas_that_is_absent(api):
+    # One background reads 0.3 ppm high in every scan, which is its one standard deviation.
+    gas = {"ppm": 0.3, "sigma_ppm": 0.5, "background_sigma_ppm": 0.3}
+    await api.store(*(result(20 * i, 10, {"CF4": gas}) for i in range(400)))
+
+    total = (await api.emissions())["total"]
+    series = await api.get("series", point="roof", start=at(0), end=at(20))
+
+    assert ppm_s(total["sigma_parts_kg"], "noise") == approx(0.4 * 10 * 400**0.5)
+    assert ppm_s(total["sigma_parts_kg"], "background") == approx(0.3 * 7990)  # the gaps' estimates share it
+    assert total["mass_kg"] < total["sigma_kg"]
+    assert series["gases"]["CF4"]["sigma_ppm"] == approx([0.5])
 
 
 async def test_non_detects_are_chosen_at_query_time(settings):

@@ -18,6 +18,8 @@ from fabtir_gateway.routes import (
     live,
     methods,
     readings,
+    runs,
+    scans,
     site,
     validity,
 )
@@ -30,12 +32,14 @@ ROUTERS: list[APIRouter] = [
     instruments.router,
     readings.router,
     emissions.router,
+    runs.router,
     dead_letters.router,
     keys.router,
     library.router,
     methods.router,
     checks.router,
     validity.router,
+    scans.router,
 ]
 # Served as they are: these hold no data of the site's, or check the key themselves.
 OPEN_ROUTERS: list[APIRouter] = [

@@ -30,16 +30,18 @@ async def identify(gateway: Gateway, connection: HTTPConnection, key: str | None
         return await keys.holder(database, key)
 
 
-async def admit(gateway: Gateway, connection: HTTPConnection, key: str | None, scope: Scope) -> Caller:
+async def admit(gateway: Gateway, connection: HTTPConnection, key: str | None) -> Caller:
+    """Let in a caller who may read, and count the request against their rate."""
     caller = await identify(gateway, connection, key)
     address = connection.client.host if connection.client else ""
     gateway.rate_limiter.spend(caller.key_id if caller and caller.key_id else f"address {address}")
-    if caller and _SCOPES.index(caller.scope) >= _SCOPES.index(scope):
-        return caller
-    if caller and key:
-        raise HTTPException(403, f"this needs a key with the scope {scope}, and yours has {caller.scope}")
-    cause = "the key is wrong or has been revoked" if key else f"this needs a key with the scope {scope}"
-    raise HTTPException(401, f"{cause}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"})
+    if caller is None:
+        raise _unauthorized("the key is wrong or has been revoked" if key else "this needs a key")
+    return caller
+
+
+def _unauthorized(cause: str) -> HTTPException:
+    return HTTPException(401, f"{cause}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"})
 
 
 def is_loopback(host: str | None) -> bool:
@@ -60,17 +62,25 @@ def _anonymous_allowed(gateway: Gateway, connection: HTTPConnection) -> bool:
         return False
 
 
-def _requiring(scope: Scope) -> Callable[..., Awaitable[Caller]]:
-    async def caller(
-        request: Request, gateway: GatewayDep, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
-    ) -> Caller:
-        return await admit(gateway, request, bearer.credentials if bearer else None, scope)
+async def reader(
+    request: Request, gateway: GatewayDep, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
+) -> Caller:
+    return await admit(gateway, request, bearer.credentials if bearer else None)
 
-    return caller
-
-
-reader = _requiring("read")
 
 Reader = Annotated[Caller, Depends(reader)]
+
+
+def _requiring(scope: Scope) -> Callable[[Caller], Awaitable[Caller]]:
+    async def checked(caller: Reader) -> Caller:
+        if caller.key_id is None:
+            raise _unauthorized(f"this needs a key with the scope {scope}")
+        if _SCOPES.index(caller.scope) < _SCOPES.index(scope):
+            raise HTTPException(403, f"this needs a key with the scope {scope}, and yours has {caller.scope}")
+        return caller
+
+    return checked
+
+
 Operator = Annotated[Caller, Depends(_requiring("operate"))]
 Admin = Annotated[Caller, Depends(_requiring("admin"))]

@@ -32,14 +32,17 @@ class Gases:
         return None if molar_mass is None else mol_per_s * molar_mass * 3.6
 
     def gwp(self, gas: str, gwp_set: GwpSet) -> float | None:
-        if gas in self.gwp_overrides:
-            return self.gwp_overrides[gas]
-        if gas == "CO2":
-            return 1.0  # by definition, so the package leaves it out
-        listed = find_gas(gas)
-        key = listed.gwp_key if listed else gas.replace("-", "")
-        value: float | None = globalwarmingpotentials.data[f"{gwp_set}GWP100"].get(key)
-        return value
+        return self.gwp_overrides.get(gas, _gwp(gas, gwp_set))
+
+
+@functools.lru_cache(maxsize=4096)
+def _gwp(gas: str, gwp_set: GwpSet) -> float | None:
+    if gas == "CO2":
+        return 1.0  # by definition, so the package leaves it out
+    listed = find_gas(gas)
+    key = listed.gwp_key if listed else gas.replace("-", "")
+    value: float | None = globalwarmingpotentials.data[f"{gwp_set}GWP100"].get(key)
+    return value
 
 
 @functools.lru_cache(maxsize=4096)

@@ -17,7 +17,7 @@ from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.results import Result
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.problems import is_passing
-from fabtir_gateway.storage import audit, ingest, overlay, readings, retention, rollups
+from fabtir_gateway.storage import audit, dead_letters, ingest, overlay, readings, retention, rollups
 from fabtir_gateway.storage.rows import Row, to_row
 
 log = logging.getLogger(__name__)
@@ -94,16 +94,15 @@ async def store_calibrations(gateway: Gateway) -> None:
 
 
 async def store_dead_letters(gateway: Gateway) -> None:
-    insert = text("""
-        INSERT INTO gateway.dead_letters VALUES (:id, :at, :stage, :source, :cause, :instrument, :scan_id, :payload)
-        ON CONFLICT DO NOTHING
-    """)
-
     async def handle(letters: list[DeadLetter]) -> None:
         async with gateway.engine.begin() as connection:
-            await connection.execute(insert, [dict(letter) for letter in letters])
+            await dead_letters.store(connection, letters)
 
-    await consume(gateway.bus, DeadLetter, "gateway-dead", handle, batch=8)
+    async def trim() -> None:
+        async with gateway.engine.begin() as connection:
+            await dead_letters.drop_old_payloads(connection)
+
+    await asyncio.gather(consume(gateway.bus, DeadLetter, "gateway-dead", handle, batch=8), every(300, trim))
 
 
 async def store_heartbeats(gateway: Gateway) -> None:

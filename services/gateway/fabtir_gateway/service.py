@@ -22,6 +22,7 @@ from fabtir_gateway.auth import is_loopback
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.problems import is_passing
 from fabtir_gateway.storage import site
+from fabtir_gateway.trace import archive
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ JOBS: list[Callable[[Gateway], Coroutine[Any, Any, None]]] = [
     jobs.seal_days,
     jobs.drop_old_readings,
     jobs.publish_audit_entries,
+    archive.keep_scans,
 ]
 
 

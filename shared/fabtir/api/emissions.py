@@ -43,7 +43,7 @@ class EmissionsQuery(RulesQuery):
 
 
 class Total(Answer):
-    """Each `sigma` is one standard deviation, from noise, reference, path, flow and estimation together."""
+    """Each `sigma` is one standard deviation, from every cause in `sigma_parts_kg` together."""
 
     mass_kg: float = Field(examples=[12.5])
     """Measured plus estimated."""
@@ -53,7 +53,7 @@ class Total(Answer):
     """The part of `measured_s` that is suspect."""
     sigma_kg: float = Field(examples=[0.71])
     sigma_parts_kg: dict[str, float]
-    """Noise, reference, path, flow and estimate, which add in quadrature."""
+    """Noise, background, reference, path, flow and estimate, which add in quadrature."""
     volume_m3: float
     """Of the pure gas, at the answer's standard conditions."""
     co2e_kg: float | None = Field(examples=[82875.0])

@@ -21,6 +21,8 @@ class GasValue(Answer):
     raw_ppm: float = Field(examples=[412.7])
     """As the analyzer gave it."""
     sigma_ppm: float | None = Field(examples=[0.21])
+    background_sigma_ppm: float | None
+    """The part of `sigma_ppm` that every scan with the same background shares."""
     detection_limit_ppm: float | None = Field(examples=[0.63])
     reference_sigma_ppm: float | None
     path_sigma_ppm: float | None

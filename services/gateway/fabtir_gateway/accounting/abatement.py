@@ -72,7 +72,8 @@ def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> 
     # Without estimates, masses over unequal shares of the time cannot be compared.
     whole = bool(np.allclose(sums["filled_s"][own], sums["gap_s"][own], atol=1e-3))
     dre = sigma_dre = dilution = None
-    if watched and whole and mol_in > _MIN_INLET_SIGMAS * math.sqrt(sums["noise_mol2"][inlet].sum()):
+    noise_in = math.sqrt(sums["noise_mol2"][inlet].sum() + sums["background_mol"][inlet].sum() ** 2)
+    if watched and whole and mol_in > _MIN_INLET_SIGMAS * noise_in:
         emitted = mol_out / mol_in
         # With opposite signs, an error of the reference cancels, as does one of the path if one instrument sees both.
         slopes: Floats = (outlet - emitted * inlet) / mol_in

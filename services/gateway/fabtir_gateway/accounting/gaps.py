@@ -148,6 +148,7 @@ class _Runs:
         minutes = np.maximum(month["measured_s"] / 60, 1)
         self.estimate_mol2 = self.sums["filled_s2"] * (scatter2 + mean**2 / minutes)
         estimated = self.sums["filled_detected_mol"] + self.sums["filled_undetected_mol"]
+        self.sums["background_mol"] += self.sums["filled_s"] * _ratio(month["background_mol"], month["measured_s"])
         for name in SYSTEMATIC:
             self.sums[name] += estimated * np.minimum(np.abs(_ratio(month[name], amount)), 1)
 

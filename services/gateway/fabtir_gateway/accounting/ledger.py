@@ -1,6 +1,7 @@
 """One consistent view of the stored sums, with a query's rules applied to them."""
 
 import contextlib
+import functools
 from collections.abc import AsyncIterator, Hashable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -36,12 +37,15 @@ class Grouping:
         reduced: Floats = function.reduceat(values[:, self._order], self._starts, axis=1)
         return reduced
 
-    def in_quadrature(self, errors: Floats, causes: Sequence[Hashable]) -> Floats:
+    def in_quadrature(self, errors: Floats, causes: "Grouping") -> Floats:
         """The variance of each group's sum, where errors with one cause add up and different causes are independent."""
-        shared = Grouping(list(zip(self.numbers.tolist(), causes, strict=True)))
-        group_of_shared = np.zeros(len(shared.labels), np.intp)
-        group_of_shared[shared.numbers] = self.numbers
-        return Grouping(group_of_shared.tolist()).reduce(shared.reduce(errors) ** 2)
+        pairs = self.numbers * len(causes.labels) + causes.numbers
+        order = np.argsort(pairs, kind="stable")
+        _, starts = np.unique(pairs[order], return_index=True)
+        shared = np.add.reduceat(errors[:, order], starts, axis=1)
+        _, group_starts = np.unique(self.numbers[order[starts]], return_index=True)
+        variance: Floats = np.add.reduceat(shared**2, group_starts, axis=1)
+        return variance
 
 
 @dataclass(frozen=True)
@@ -56,15 +60,23 @@ class Tally:
     silent_s: Floats
     gap_relative_uncertainty: float
 
+    @functools.cached_property
+    def _causes(self) -> list[Grouping]:
+        points, gases = [stream.point for stream in self.streams], [stream.gas for stream in self.streams]
+        backgrounds = list(zip(self.instruments, gases, strict=True))
+        return [Grouping(points), Grouping(gases), Grouping(self.instruments), Grouping(backgrounds)]
+
     def variances(self, weights: Floats, groups: Grouping) -> dict[str, Floats]:
         """By cause, for each group's sum of moles times `weights`."""
-        sums, points = self.sums, [stream.point for stream in self.streams]
+        sums, (points, gases, instruments, backgrounds) = self.sums, self._causes
         scatter = groups.in_quadrature(weights * np.sqrt(sums["estimate_mol2"]), points)
         bias = groups.in_quadrature(weights * self.estimated_mol * self.gap_relative_uncertainty, points)
         return {
             "noise": groups.reduce(weights**2 * sums["noise_mol2"]),
-            "reference": groups.in_quadrature(weights * sums["reference_mol"], [s.gas for s in self.streams]),
-            "path": groups.in_quadrature(weights * sums["path_mol"], self.instruments),
+            # As if one background served throughout. Renewing it makes the true error smaller, never larger.
+            "background": groups.in_quadrature(weights * sums["background_mol"], backgrounds),
+            "reference": groups.in_quadrature(weights * sums["reference_mol"], gases),
+            "path": groups.in_quadrature(weights * sums["path_mol"], instruments),
             "flow": groups.in_quadrature(weights * sums["flow_error_mol"], points),
             "estimate": scatter + bias,
         }

@@ -22,8 +22,10 @@ _MARKED = {
 }
 
 
-def notes_for(ledger: Ledger, chosen: Sequence[Stream], overall: Tally, counted_at: Boundary) -> Iterator[str]:
-    """`chosen` are the streams that the query's filters let through; `overall` is the total's one period."""
+def notes_for(
+    ledger: Ledger, chosen: Sequence[Stream], unread: Sequence[str], overall: Tally, counted_at: Boundary
+) -> Iterator[str]:
+    """The query's filters let through the streams `chosen`, and the points `unread` that have none."""
     gateway, rules = ledger.gateway, ledger.rules
     in_range = [stream for stream in chosen if stream.first < rules.end and stream.last > rules.start]
     sums = overall.sums[0]
@@ -53,8 +55,9 @@ def notes_for(ledger: Ledger, chosen: Sequence[Stream], overall: Tally, counted_
     )
     yield from _naming(
         "Readings begin after the start of the range, and nothing is estimated before them, at",
-        (stream.point for stream in counted if stream.first > late),
+        (stream.point for stream in overall.streams if stream.first > late),
     )
+    yield from _naming("There has never been a reading of these gases at", unread)
     yield from _naming(
         "Readings have stopped, and nothing is estimated after the last, at",
         (stream.point for stream, _, silent_s in pairs if silent_s),

@@ -18,7 +18,10 @@ from fabtir_gateway.storage.terms import OF_PIECES, OF_ROLLUPS, PIECES, SPANS, S
 _UNIT_S: dict[Unit, int] = {"day": 86400, "hour": 3600, "minute": 60}
 _MAX_RAW_RANGE_S = 3 * 3600
 _MAX_PERIODS = 2000
-_TERMS = ("seen_s", "ppm_s", "noise_ppm2_s2", "ppm_min", "ppm_max", "measured_s", *terms.AMOUNTS, "marks")
+_TERMS = (
+    *("seen_s", "ppm_s", "noise_ppm2_s2", "background_ppm_s", "ppm_min", "ppm_max"),
+    *("measured_s", "detected_mol", "undetected_mol", "marks"),
+)
 
 _VALIDITY = text(f"""
     SELECT greatest(start_at, :start) AS start, least(end_at, :end) AS end, state AS kind, reason
@@ -29,11 +32,9 @@ _VALIDITY = text(f"""
 _OTHER_SCANS = text(f"""
     SELECT lower(period) AS start, upper(period) - interval '1 s' AS end, kind FROM (
         SELECT kind, unnest(range_agg(tstzrange(start_at, end_at + interval '1 s'))) AS period FROM (
-            SELECT 'purge' AS kind, start_at, end_at FROM gateway.readings
-            WHERE point = :point AND purpose = 'purge' AND start_at >= :start AND start_at < :end
-            UNION ALL
-            SELECT 'check', start_at, end_at FROM gateway.readings
-            WHERE instrument = :instrument AND purpose NOT IN ('sample', 'purge')
+            SELECT CASE purpose WHEN 'purge' THEN purpose ELSE 'check' END AS kind, start_at, end_at
+            FROM gateway.readings
+            WHERE instrument = :instrument AND purpose <> 'sample' AND (purpose <> 'purge' OR point = :point)
                 AND start_at >= :start AND start_at < :end
         ) scans GROUP BY kind
     ) periods ORDER BY 1 LIMIT {_MAX_PERIODS}
@@ -78,7 +79,8 @@ def _query(unit: Unit | None) -> str:
             FROM source WHERE :every OR gas = ANY(:gases) GROUP BY 1, 2 ORDER BY 1, 2
         )
         SELECT gas, array_agg(at) AS time, array_agg(ppm_s / seen_s) AS mean_ppm, array_agg(ppm_min) AS min_ppm,
-            array_agg(ppm_max) AS max_ppm, array_agg(nullif(sqrt(noise_ppm2_s2), 0) / seen_s) AS sigma_ppm,
+            array_agg(ppm_max) AS max_ppm,
+            array_agg(nullif(sqrt(noise_ppm2_s2 + background_ppm_s ^ 2), 0) / seen_s) AS sigma_ppm,
             array_agg((detected_mol + undetected_mol) / nullif(measured_s, 0)) AS mol_per_s, bit_or(marks) AS marks
         FROM steps WHERE seen_s > 0 GROUP BY gas ORDER BY gas
     """

@@ -21,6 +21,7 @@ Sums = NDArray[np.void]  # with the fields of SUMS; the last axis runs over stre
 SYSTEMATIC = ("reference_mol", "path_mol", "flow_error_mol")
 ADDITIVE = (
     *("measured_s", "suspect_s", "invalid_s", "detected_s", "up_s", "down_s", "flow_mol", "noise_mol2", "rate2"),
+    "background_mol",
     *terms.AMOUNTS,
     *SYSTEMATIC,
     *FILLS,

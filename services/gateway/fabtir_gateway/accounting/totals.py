@@ -37,10 +37,12 @@ async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
     whole = [(query.start, query.end)]
     await gateway.check_ids(point=query.point, tool=query.tool, stack=query.stack)
     async with open_ledger(gateway, query, query.point if counted_at == "point" else ()) as ledger:
-        chosen = [stream for stream in ledger.streams if _passes(gateway, stream, query)]
+        chosen = [stream for stream in ledger.streams if _passes(gateway, stream.point, query)]
+        active = {point.id for point in gateway.points.values() if point.active and _passes(gateway, point.id, query)}
+        unread = sorted(active.difference(stream.point for stream in chosen))
         weighable = [stream for stream in chosen if gateway.gases.molar_mass_g_per_mol(stream.gas)]
         windows, once = _windows(ledger, weighable, counted_at)
-        groups = Grouping([tuple(_key(gateway, stream, key) for key in keys) for stream in windows])
+        groups = Grouping([_label(gateway, stream, keys) for stream in windows])
         periods = _periods(ledger, windows, units[0], len(groups.labels)) if units else whole
         tally = await ledger.tally(windows, periods)
         overall = tally if once == windows and not units else await ledger.tally(once, whole)
@@ -61,7 +63,7 @@ async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
             standard_pressure_kpa=site.accounting.standard_pressure_kpa,
             gases_without_gwp=sorted(gas for gas in seen if gateway.gases.gwp(gas, ledger.rules.gwp_set) is None),
             recomputing=ledger.recomputing,
-            notes=list(notes_for(ledger, chosen, overall, counted_at)),
+            notes=list(notes_for(ledger, chosen, unread, overall, counted_at)),
         )
 
     return await asyncio.to_thread(answer)
@@ -73,14 +75,17 @@ def _default_boundary(query: EmissionsQuery) -> Boundary:
     return "tool" if query.tool or "tool" in query.group_by else "fab"
 
 
-def _key(gateway: Gateway, stream: Stream, key: str) -> str | None:
-    holder = stream if key in ("gas", "point") else gateway.points.get(stream.point)
-    return getattr(holder, key, None)
+def _place(gateway: Gateway, point: str, key: str) -> str | None:
+    return point if key == "point" else getattr(gateway.points.get(point), key, None)
 
 
-def _passes(gateway: Gateway, stream: Stream, query: EmissionsQuery) -> bool:
+def _label(gateway: Gateway, stream: Stream, keys: Sequence[str]) -> tuple[str | None, ...]:
+    return tuple(stream.gas if key == "gas" else _place(gateway, stream.point, key) for key in keys)
+
+
+def _passes(gateway: Gateway, point: str, query: EmissionsQuery) -> bool:
     filters = {"point": query.point, "tool": query.tool, "stack": query.stack}
-    return all(not allowed or _key(gateway, stream, key) in allowed for key, allowed in filters.items())
+    return all(not allowed or _place(gateway, point, key) in allowed for key, allowed in filters.items())
 
 
 def _windows(ledger: Ledger, streams: Sequence[Stream], counted_at: Boundary) -> tuple[Windows, Windows]:

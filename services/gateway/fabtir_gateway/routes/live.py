@@ -56,7 +56,7 @@ async def _serve(gateway: Gateway, socket: WebSocket) -> None:
     except ValidationError:
         raise InputError("the query may hold only `point` ids and `gas` names; a key does not go in the URL") from None
     key = await _key(gateway, socket)
-    await auth.admit(gateway, socket, key, "read")
+    await auth.admit(gateway, socket, key)
     await gateway.check_ids(point=wanted.point)
     if len(gateway.hub.subscriptions) >= MAX_SUBSCRIBERS:
         raise UnavailableError(f"this gateway has reached its limit of {MAX_SUBSCRIBERS} subscribers")

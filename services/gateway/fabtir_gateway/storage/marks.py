@@ -17,5 +17,8 @@ class Mark(enum.IntFlag):
     UNABATED = 512
 
 
+_NAMES = {name.lower(): mark.value for name, mark in Mark.__members__.items()}
+
+
 def mark_names(bits: int) -> list[str]:
-    return [name.lower() for name, mark in Mark.__members__.items() if bits & mark]
+    return [name for name, bit in _NAMES.items() if bits & bit]

@@ -28,7 +28,7 @@ _CONDITIONS = {
     "gases": "gases && CAST(:gases AS text[])",
     "superseded": "superseded = :superseded",
 }
-_PER_GAS = ("gases", "ppm", "sigma_ppm", "limit_ppm", "reference_ppm", "path_ppm", "marks")
+_PER_GAS = ("gases", "ppm", "sigma_ppm", "background_ppm", "limit_ppm", "reference_ppm", "path_ppm", "marks")
 _STATE_MARKS = {"valid": 0, "suspect": Mark.SUSPECT.value, "invalid": Mark.INVALID.value}
 
 
@@ -107,11 +107,12 @@ def present(row: Mapping[Any, Any], overlay: Overlay, gases: Gases, only: Sequen
             continue
         calibration, scale, offset_ppm = overlay.calibration(instrument, gas, start + (end - start) / 2)
         ppm = scale * raw_ppm + offset_ppm
-        sigma, limit, reference, path = (None if error is None else scale * error for error in errors)
+        sigma, background, limit, reference, path = (None if error is None else scale * error for error in errors)
         values[gas] = {
             "ppm": ppm,
             "raw_ppm": raw_ppm,
             "sigma_ppm": sigma,
+            "background_sigma_ppm": background,
             "detection_limit_ppm": limit,
             "reference_sigma_ppm": reference,
             "path_sigma_ppm": path,

@@ -20,7 +20,8 @@ _CONDENSE = text(f"""
     SELECT min(from_at), max(to_at), min(p.start_at), max(p.end_at), sum(seconds), sum(flow_mol),
         flow_relative_uncertainty, {_flow_weighted("ppm")}, sum(ppm * seconds) / sum(seconds), min(ppm), max(ppm),
         sum(noise_ppm2_s2), sum(noise_mol2), sum(rate2),
-        {_flow_weighted("limit_ppm")}, {_flow_weighted("reference_ppm")}, {_flow_weighted("path_ppm")},
+        {_flow_weighted("background_ppm")}, {_flow_weighted("limit_ppm")},
+        {_flow_weighted("reference_ppm")}, {_flow_weighted("path_ppm")},
         marks, detected, abatement_up, point, p.instrument, p.gas
     FROM ({RAW_PIECES}) p {CALIBRATION_OF_PIECE}
     GROUP BY date_bin('1 min', from_at, 'epoch'), point, p.instrument, p.gas, flow_relative_uncertainty, marks,

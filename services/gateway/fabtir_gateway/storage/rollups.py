@@ -75,9 +75,11 @@ async def rebuild_stale_hour(engine: AsyncEngine, calendar: Calendar) -> bool:
     One hour a transaction, so that a change reaching back a month does not hold up live results.
     """
     take = text("""
-        DELETE FROM gateway.stale_hours
-        WHERE id = (SELECT id FROM gateway.stale_hours ORDER BY id DESC LIMIT 1 FOR UPDATE SKIP LOCKED)
-        RETURNING point, hour
+        DELETE FROM gateway.stale_hours WHERE id = ANY(ARRAY(
+            SELECT id FROM gateway.stale_hours WHERE (point, hour) = (
+                SELECT point, hour FROM gateway.stale_hours ORDER BY id DESC LIMIT 1 FOR UPDATE SKIP LOCKED
+            ) FOR UPDATE SKIP LOCKED
+        )) RETURNING point, hour
     """)
     async with engine.begin() as connection:
         stale = (await connection.execute(take)).first()

@@ -58,6 +58,7 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> Row:
         "gases": list(gases),
         "ppm": [_flush(value.ppm) for value in values],
         "sigma_ppm": [_flush(value.sigma_ppm) for value in values],
+        "background_ppm": [_flush(value.background_sigma_ppm) for value in values],
         "limit_ppm": [_flush(value.detection_limit_ppm) for value in values],
         "reference_ppm": [_flush(value.reference_sigma_ppm) for value in values],
         "path_ppm": [_flush(value.path_sigma_ppm) for value in values],

@@ -47,10 +47,11 @@ RAW_PIECES = f"""
     SELECT s.key, s.point, r.instrument, g.gas, t.from_at, t.to_at, r.start_at, r.end_at, t.seconds,
         r.flow_mol_per_s * t.seconds AS flow_mol, r.flow_relative_uncertainty,
         g.ppm, g.ppm AS mean_ppm, g.ppm AS ppm_min, g.ppm AS ppm_max,
-        coalesce(g.sigma * g.sigma, 0) * t.seconds * t.whole_s AS noise_ppm2_s2,
-        g.sigma * g.sigma * 1e-12 * r.flow_mol_per_s * r.flow_mol_per_s * t.seconds * t.whole_s AS noise_mol2,
+        own.ppm2 * t.seconds * t.whole_s AS noise_ppm2_s2,
+        own.ppm2 * 1e-12 * r.flow_mol_per_s * r.flow_mol_per_s * t.seconds * t.whole_s AS noise_mol2,
         g.ppm * g.ppm * 1e-12 * r.flow_mol_per_s * r.flow_mol_per_s * t.seconds AS rate2,
-        g.limit_ppm, sign(g.ppm) * g.reference_ppm AS reference_ppm, sign(g.ppm) * g.path_ppm AS path_ppm,
+        g.background_ppm, g.limit_ppm,
+        sign(g.ppm) * g.reference_ppm AS reference_ppm, sign(g.ppm) * g.path_ppm AS path_ppm,
         g.marks, coalesce(g.ppm >= g.limit_ppm, true) AS detected, r.abatement_up, t.verdict
     FROM spans s
     LEFT JOIN gateway.horizons h USING (point)
@@ -70,8 +71,12 @@ RAW_PIECES = f"""
             FROM generate_series(date_bin('1 min', r.own_start, 'epoch'), r.own_end, '1 min') AS minute
         ) cut WHERE from_at < to_at OFFSET 0
     ) t
-    CROSS JOIN LATERAL unnest(r.gases, r.ppm, r.sigma_ppm, r.limit_ppm, r.reference_ppm, r.path_ppm, r.marks)
-        AS g(gas, ppm, sigma, limit_ppm, reference_ppm, path_ppm, marks)
+    CROSS JOIN LATERAL unnest(
+        r.gases, r.ppm, r.sigma_ppm, r.background_ppm, r.limit_ppm, r.reference_ppm, r.path_ppm, r.marks
+    ) AS g(gas, ppm, sigma, background_ppm, limit_ppm, reference_ppm, path_ppm, marks)
+    CROSS JOIN LATERAL (
+        SELECT greatest(g.sigma * g.sigma - coalesce(g.background_ppm * g.background_ppm, 0), 0) AS ppm2
+    ) own
 """
 
 # What retention left of dropped readings, spread evenly over the part of the minute that they covered.
@@ -79,7 +84,7 @@ _CONDENSED_PIECES = f"""
     SELECT s.key, s.point, r.instrument, r.gas, greatest(r.from_at, s.start_at), least(r.to_at, s.end_at),
         r.start_at, r.end_at, share * r.seconds, share * r.flow_mol, r.flow_relative_uncertainty,
         r.ppm, r.mean_ppm, r.ppm_min, r.ppm_max, share * r.noise_ppm2_s2, share * r.noise_mol2, share * r.rate2,
-        r.limit_ppm, r.reference_ppm, r.path_ppm, r.marks, r.detected, r.abatement_up, {_VERDICT}
+        r.background_ppm, r.limit_ppm, r.reference_ppm, r.path_ppm, r.marks, r.detected, r.abatement_up, {_VERDICT}
     FROM spans s CROSS JOIN LATERAL (
         SELECT r.*, date_part('epoch', least(r.to_at, s.end_at) - greatest(r.from_at, s.start_at))
             / date_part('epoch', r.to_at - r.from_at) AS share
@@ -119,6 +124,7 @@ _SUMS = {
     "undetected_mol": (_MOL, "counted AND NOT detected"),
     "limit_mol": ("scale * limit_ppm * mol_per_ppm", "counted AND NOT detected"),
     "noise_mol2": ("scale * scale * noise_mol2", "counted"),
+    "background_mol": ("scale * background_ppm * mol_per_ppm", "counted"),
     "reference_mol": ("scale * reference_ppm * mol_per_ppm", "counted"),
     "path_mol": ("scale * path_ppm * mol_per_ppm", "counted"),
     "flow_error_mol": (f"flow_relative_uncertainty * {_MOL}", "counted"),
@@ -126,6 +132,7 @@ _SUMS = {
     "seen_s": ("seconds", "valid"),  # with or without a flow
     "ppm_s": ("(scale * mean_ppm + offset_ppm) * seconds", "valid"),
     "noise_ppm2_s2": ("scale * scale * noise_ppm2_s2", "valid"),
+    "background_ppm_s": ("scale * background_ppm * seconds", "valid"),
 }
 # Term -> its aggregate over pieces.
 OF_PIECES = {name: f"coalesce(sum({value}) FILTER (WHERE {when}), 0)" for name, (value, when) in _SUMS.items()} | {

@@ -50,6 +50,7 @@ CREATE TABLE gateway.readings (
     gases text[] NOT NULL,  -- the arrays that follow run parallel to this one
     ppm float8[] NOT NULL,
     sigma_ppm float8[] NOT NULL,
+    background_ppm float8[] NOT NULL,
     limit_ppm float8[] NOT NULL,
     reference_ppm float8[] NOT NULL,
     path_ppm float8[] NOT NULL,
@@ -58,6 +59,7 @@ CREATE TABLE gateway.readings (
     PRIMARY KEY (start_at, instrument, scan_id, revision)
 );
 CREATE INDEX readings_by_point ON gateway.readings (point, start_at, end_at);
+CREATE INDEX readings_not_samples ON gateway.readings (instrument, start_at) WHERE purpose <> 'sample';
 CREATE INDEX readings_by_scan ON gateway.readings (instrument, scan_id);
 CREATE TABLE gateway.feeds (
     point text NOT NULL,
@@ -72,7 +74,7 @@ CREATE TABLE gateway.condensed (
     seconds float8 NOT NULL, flow_mol float8, flow_relative_uncertainty float8,
     ppm float8 NOT NULL, mean_ppm float8 NOT NULL, ppm_min float8 NOT NULL, ppm_max float8 NOT NULL,
     noise_ppm2_s2 float8 NOT NULL, noise_mol2 float8, rate2 float8,
-    limit_ppm float8, reference_ppm float8, path_ppm float8,
+    background_ppm float8, limit_ppm float8, reference_ppm float8, path_ppm float8,
     marks integer NOT NULL, detected boolean NOT NULL, abatement_up boolean,
     point text NOT NULL, instrument text NOT NULL, gas text NOT NULL
 );
@@ -101,10 +103,10 @@ _TERMS = """
     measured_s float8 NOT NULL, suspect_s float8 NOT NULL, invalid_s float8 NOT NULL, detected_s float8 NOT NULL,
     up_s float8 NOT NULL, down_s float8 NOT NULL, flow_mol float8 NOT NULL,
     detected_mol float8 NOT NULL, undetected_mol float8 NOT NULL, limit_mol float8 NOT NULL,
-    noise_mol2 float8 NOT NULL, reference_mol float8 NOT NULL, path_mol float8 NOT NULL,
+    noise_mol2 float8 NOT NULL, background_mol float8 NOT NULL, reference_mol float8 NOT NULL, path_mol float8 NOT NULL,
     flow_error_mol float8 NOT NULL, rate2 float8 NOT NULL,
-    seen_s float8 NOT NULL, ppm_s float8 NOT NULL, noise_ppm2_s2 float8 NOT NULL, ppm_min float8, ppm_max float8,
-    marks integer NOT NULL, point text NOT NULL, gas text NOT NULL
+    seen_s float8 NOT NULL, ppm_s float8 NOT NULL, noise_ppm2_s2 float8 NOT NULL, background_ppm_s float8 NOT NULL,
+    ppm_min float8, ppm_max float8, marks integer NOT NULL, point text NOT NULL, gas text NOT NULL
 """
 _FILLS = """
     filled_s float8 NOT NULL, filled_s2 float8 NOT NULL,
@@ -119,7 +121,8 @@ CREATE TABLE gateway.months ({_FILLS}, {_TERMS}, PRIMARY KEY (point, bucket, gas
 CREATE TABLE gateway.stale_days (point text NOT NULL, day timestamptz NOT NULL);
 CREATE TABLE gateway.stale_hours (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, point text NOT NULL, hour timestamptz NOT NULL
-)
+);
+CREATE INDEX stale_hours_by_point ON gateway.stale_hours (point, hour)
 """
 
 _OTHERS = """
@@ -130,7 +133,7 @@ CREATE TABLE gateway.keys (
 CREATE TABLE gateway.audit_outbox (id text PRIMARY KEY, entry bytea NOT NULL);
 CREATE TABLE gateway.dead_letters (
     id text PRIMARY KEY, at timestamptz NOT NULL, stage text NOT NULL, source text NOT NULL, cause text NOT NULL,
-    instrument text, scan_id text, payload bytea NOT NULL
+    instrument text, scan_id text, size_bytes integer NOT NULL, payload bytea
 );
 CREATE INDEX dead_letters_by_time ON gateway.dead_letters (at, id)
 """
