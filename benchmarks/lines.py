@@ -5,11 +5,13 @@ Run from the project's root: python -m benchmarks.lines [FILE.par]
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
+from benchmarks.unit import cpu_seconds, in_units, unit_seconds
+
+# isort: split
+
 import numpy as np
-from scipy import fft
 
 from fabtir.formats.hitran import parse_lines
 from fabtir.spectroscopy.data import Grid
@@ -17,15 +19,6 @@ from fabtir.spectroscopy.lines import LineAbsorber
 from tests.library.samples import hapi_cross_section, random_par
 
 LINES, SPAN_PER_CM, STEP_PER_CM = 5000, 400, 0.005
-
-
-def cpu_seconds(work, repeats):
-    def once():
-        start = time.thread_time()
-        work()
-        return time.thread_time() - start
-
-    return float(np.median([once() for _ in range(repeats)]))
 
 
 def strongest(path):
@@ -36,22 +29,25 @@ def strongest(path):
     return b"".join(sorted(inside, key=lambda row: float(row[3:15]))), low
 
 
+def compare(par, absorber, grid, state):
+    ours = in_units(lambda: absorber.cross_section(grid, *state))
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = cpu_seconds(
+            lambda: found.append(hapi_cross_section(Path(folder), par, grid.wavenumber_per_cm, *state))
+        )
+    error = np.abs(absorber.cross_section(grid, *state) - found[0]).max() / found[0].max()
+    print(f"{state[0]:6.0f} {state[1]:6.1f} {ours:7.0f} {seconds / unit_seconds():6.0f}  {error:.4%}")
+
+
 def main():
     par, low = strongest(Path(sys.argv[1])) if sys.argv[1:] else (random_par(LINES, 2000, 2000 + SPAN_PER_CM), 2000)
     absorber = LineAbsorber(parse_lines(par))
     grid = Grid(low, STEP_PER_CM, round(SPAN_PER_CM / STEP_PER_CM))
-    signal = np.random.default_rng(0).standard_normal(65536, dtype=np.float32)
-    print(f"{absorber.lines.molecule.size} lines, {grid.size} points; the unit is one 65,536-point float32 rfft")
-    print("     K    kPa  unit us  fabtir   HAPI  worst difference, % of HAPI's peak")
+    print(f"{absorber.lines.molecule.size} lines, {grid.size} points; the unit is {unit_seconds() * 1e6:.0f} us")
+    print("     K    kPa  fabtir   HAPI  worst difference, of HAPI's peak")
     for state in ((296.0, 101.325), (423.0, 101.325), (296.0, 20.0)):
-        unit = cpu_seconds(lambda: fft.rfft(signal), 200)
-        ours = cpu_seconds(lambda state=state: absorber.cross_section(grid, *state), 15)
-        with tempfile.TemporaryDirectory() as folder:
-            start = time.thread_time()
-            expected = hapi_cross_section(Path(folder), par, grid.wavenumber_per_cm, *state)
-            theirs = time.thread_time() - start
-        error = np.abs(absorber.cross_section(grid, *state) - expected).max() / expected.max()
-        print(f"{state[0]:6.0f} {state[1]:6.1f} {unit * 1e6:8.0f} {ours / unit:7.0f} {theirs / unit:6.0f}  {error:.4%}")
+        compare(par, absorber, grid, state)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from fabtir.library import (
 )
 from fabtir.library.audit import audit
 from fabtir.library.comparison import compare
-from fabtir.library.contents import usable
+from fabtir.library.contents import gas_of, usable
 from fabtir.library.fetch import fetch_lines
 from fabtir.library.headers import CONCENTRATION_LABEL, MODELLED_LABEL
 from fabtir.library.limits import AuditLimits, Finding
@@ -37,7 +37,7 @@ from fabtir_cli.output import print_table
 
 _BUILTIN = "builtin:"
 _FILE_HELP = "a reference file, or builtin:GAS"
-_STATED: dict[str, dict[str, Any]] = {
+STATED_FLAGS: dict[str, dict[str, Any]] = {
     "gas": {"help": "name, formula or CAS number"},
     "concentration_ppm": {"type": float},
     "path_m": {"type": float},
@@ -77,7 +77,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
 
     parser = command("degrade", "a reference's absorbance at another resolution and apodization", _degrade)
     parser.add_argument("files", nargs="+", metavar="FILE", help=_FILE_HELP)
-    parser.add_argument("--resolution-per-cm", "--resolution", required=True, **_STATED["resolution_per_cm"])
+    parser.add_argument("--resolution-per-cm", "--resolution", required=True, **STATED_FLAGS["resolution_per_cm"])
     parser.add_argument("--apodization", choices=get_args(Apodization), default="norton-beer-medium")
     parser.add_argument("--concentration-ppm", type=float, default=1.0, help="default: 1")
     parser.add_argument("--path-m", type=float, default=1.0, help="default: 1")
@@ -109,7 +109,7 @@ def _add_output(parser: argparse.ArgumentParser, text: str, required: bool) -> N
 def _add_judging(parser: argparse.ArgumentParser) -> None:
     _add_format(parser)
     group = parser.add_argument_group("how FILE was recorded, where its header does not say or is wrong")
-    for key, options in _STATED.items():
+    for key, options in STATED_FLAGS.items():
         group.add_argument(f"--{key.replace('_', '-')}", **options)
     group = parser.add_argument_group("tolerances")
     for key, field in AuditLimits.model_fields.items():
@@ -133,10 +133,6 @@ def _read(name: str, **stated: Any) -> ReferenceFile:
     if name.startswith(_BUILTIN):
         return builtin_reference(name.removeprefix(_BUILTIN))
     return ReferenceFile.read(name, **stated)
-
-
-def _gas_of(files: Iterable[ReferenceFile]) -> str:
-    return next(filter(None, (usable(file).metadata.gas for file in files)), "the gas")
 
 
 def _print_findings(findings: Iterable[Finding]) -> None:
@@ -175,7 +171,7 @@ def _builtin(args: argparse.Namespace) -> None:
 
 
 def _compare(args: argparse.Namespace) -> None:
-    file = _read(args.file, **_given(args, _STATED))
+    file = _read(args.file, **_given(args, STATED_FLAGS))
     result = compare(file, [_read(name) for name in args.against], _pair(args.range), _limits(args))
     if args.format == "json":
         print(json.dumps(asdict(result)))
@@ -199,10 +195,10 @@ def _compare(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> int:
-    files = [_read(name, **_given(args, _STATED)) for name in args.files]
+    files = [_read(name, **_given(args, STATED_FLAGS)) for name in args.files]
     cell = Metadata(path_m=args.cell_path_m, temperature_k=args.cell_temperature_k, pressure_kpa=args.cell_pressure_kpa)
     findings = audit(
-        _gas_of(files),
+        gas_of(files),
         files,
         engine=args.engine,
         range_ppm=_pair(args.range_ppm),
@@ -226,7 +222,7 @@ def _degrade(args: argparse.Namespace) -> None:
     _check_output(args.output, args.force)
     Metadata(**_given(args, ("concentration_ppm", "path_m", "temperature_k", "pressure_kpa", "resolution_per_cm")))
     files = [_read(name) for name in args.files]
-    gas, recorded = _gas_of(files), usable(files[0]).metadata
+    gas, recorded = gas_of(files), usable(files[0]).metadata
     absorber = load_absorber(gas, files)
     temperature_k = args.temperature_k or recorded.temperature_k or REFERENCE_K
     pressure_kpa = args.pressure_kpa or recorded.pressure_kpa or ATMOSPHERE_KPA

@@ -117,4 +117,6 @@ def test_the_protocols_rules():
 def test_the_built_in_model_exposes_a_tenfold_mislabel_with_no_second_file():
     assert failed(audit("SF6", [level(1)])) == set()
     assert failed(audit("SF6", [level(10, true_ppm=0.9)])) >= {"scale"}
+    upside_down = level(1).stating(data=csv(X, 0.1 - 1e15 * bands(X)))
+    assert failed(audit("SF6", [upside_down])) == {"scale"}
     assert failed(audit("CF4", STANDARD)) == {"usable"}

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from fabtir import formats
 from fabtir.errors import InputError
-from fabtir.formats import hitran, lblrtm
+from fabtir.formats import hitran, lblrtm, spc
 from fabtir.library import ReferenceFile, builtin_reference, inspect_reference, load_absorber
 from fabtir.library.folders import find_references
 from fabtir.library.headers import gas_in_file_name
-from fabtir.spectroscopy.data import Grid
+from fabtir.spectroscopy.data import Grid, Spectrum
 from tests.library.samples import axis, bands, csv, level, par_line, random_par, xs, xsc
 
 X = axis(0.5, 930, 965)
@@ -75,6 +75,13 @@ def test_every_format_gives_the_same_cross_section(file):
     assert contents.sections[0].cm2_per_molecule == pytest.approx(VALUES, rel=6e-4, abs=1e-23)
 
 
+def test_pnnls_spc_files_are_read_by_their_name():
+    absorbance = Spectrum(X, VALUES * 2.4794e15 / np.log(10))
+    found = section(ReferenceFile("SF6_5T.SPC", spc.write({"": absorbance}, formats.Document("test"))))
+    assert found.cm2_per_molecule == pytest.approx(VALUES, rel=1e-4, abs=1e-23)
+    assert (found.temperature_k, found.column_per_cm2) == (278.15, None)
+
+
 def test_nist_header_is_read_and_its_misprint_noted():
     contents = inspect_reference(ReferenceFile("a", nist()))
     found = contents.metadata
@@ -116,7 +123,12 @@ def test_an_uneven_axis_is_interpolated_but_a_gap_is_refused():
 
 
 @pytest.mark.parametrize(
-    "data", [CSV_LINES, b"mol,iso,nu,S,A,g_air,g_self,Elow,n_air,delta\n" + CSV_LINES, CSV_LINES.replace(b",", b";")]
+    "data",
+    [
+        CSV_LINES,
+        b"mol,iso,nu,S,A,g_air,g_self,Elow,n_air,delta\n" + CSV_LINES,
+        b"sep=;\n" + CSV_LINES.replace(b",", b";").replace(b".", b","),
+    ],
 )
 def test_line_list_as_csv(data):
     lines = inspect_reference(ReferenceFile("a", data)).lines

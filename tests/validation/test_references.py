@@ -59,8 +59,9 @@ def test_measured_and_modelled_bands_have_the_tabulated_area_and_centroid(data):
         x, measured = window(absorber(row["gas"], row["source"]), *span)
         assert measured.sum() * 0.03 / area == pytest.approx(1, abs=4e-3), row
         x, modelled = window(builtin_absorber(row["gas"]), *span)
+        limit = builtin_absorber(row["gas"]).relative_uncertainty if "PNNL" in row["source"] else 0.07
         if "NCAR" not in row["source"]:  # it is 16 % below NIST's
-            assert modelled.sum() * 0.03 / area == pytest.approx(1, abs=0.03 if "PNNL" in row["source"] else 0.07), row
+            assert modelled.sum() * 0.03 / area == pytest.approx(1, abs=limit), row
         assert x @ modelled / modelled.sum() == pytest.approx(centroid, abs=0.6), row
 
 
@@ -181,3 +182,18 @@ def test_a_modelled_reference_reads_the_real_gas_within_twice_its_uncertainty(re
             errors.append(analyzer.analyze(sample, None).gases[gas].ppm / level - 1)
     print(f"\n{gas:6} {name:20} {low}-{high} " + " ".join(f"{error:+7.1%}" for error in errors), end="")
     assert max(map(abs, errors)) < 2 * builtin_absorber(gas).relative_uncertainty
+
+
+@pytest.mark.parametrize("case", ["exhaust", "stack"])
+def test_mixtures_of_real_gases_with_the_built_in_library_alone(data, case):
+    folder = data / "cases" / case
+    method = parse_method((folder / "method.toml").read_bytes(), case, lambda gas, _: [builtin_reference(gas)])
+    analyzer = Analyzer(method)
+    background = analyzer.prepare_background(formats.read(folder / "background.npy").scans[0])
+    results = [analyzer.analyze(scan, background) for scan in formats.read(folder / "samples.npy").scans]
+    truth = np.genfromtxt(folder / "truth_ppm.csv", delimiter=",", names=True)
+    print(f"\n{case}: {sum('residual' in result.flags for result in results)} of {len(results)} flagged", end="")
+    for gas in ("CF4", "C2F6", "SF6", "NF3", "CHF3"):
+        errors = np.abs([result.gases[gas].ppm for result in results] / truth[gas] - 1)
+        print(f"; {gas} median {np.median(errors):.1%}, worst {errors.max():.1%}", end="")
+        assert np.median(errors) < 2 * builtin_absorber(gas).relative_uncertainty

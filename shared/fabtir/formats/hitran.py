@@ -2,20 +2,20 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fabtir.errors import InputError
-from fabtir.formats.document import MAX_BYTES, Document
+from fabtir.formats.document import Document
 from fabtir.formats.hints import Hints
 from fabtir.spectroscopy.data import Floats, LineList, Spectrum
 from fabtir.text import decode
 
 NAME = "HITRAN line list"
 
-MAX_LINES = 1_000_000
+MAX_LINES = 500_000
 _HEAD_BYTES = 4096
 _DOUBLED_RUN = 40  # a few lines in a row have equal twins by symmetry; this many do not
 _EDGES = (0, 2, 3, 15, 25, 35, 40, 45, 55, 59, 67)
@@ -34,14 +34,14 @@ _FIELDS = (
     ("pressure shift", -1, 1),
 )
 _PAR_START = re.compile(r"[ \d]?\d[\dAB][ \d]{5}\.\d{6} ?\d\.\d{3}[Ee][-\d]\d\d")
-_SEPARATOR = re.compile(r"[,;\t]")
-_CSV_START = re.compile(r" *\d\d?[,;\t] *\d\d?[,;\t] *\d+\.?\d*[,;\t] *\d\.?\d*[Ee]-[1-9]\d+(?:[,;\t][^,;\t]+){6}")
+_PAR_POSITION = re.compile(r"\d\.\d{6}")
+_INTENSITY = re.compile(r"\d[Ee]-[1-9]\d")
 _COLUMN_NAMES = re.compile(r"\W*mol\w*\W+\w*iso\w*\W+nu\W+s\w*\W+a\W+\w*air\W+\w*self\W+elow\w*\W+n_?air\W+delta", re.I)
 
 
 def detect(data: bytes) -> bool:
     rows = _rows(decode(data[:_HEAD_BYTES]))
-    return bool(rows and (_PAR_START.match(rows[0][1]) or _CSV_START.match(rows[0][1])))
+    return bool(rows and (_PAR_START.match(rows[0][1]) or _is_csv(rows[0][1])))
 
 
 def parse(data: bytes, hints: Hints) -> Document:
@@ -56,11 +56,11 @@ def parse(data: bytes, hints: Hints) -> Document:
 
 def parse_lines(data: bytes) -> LineList:
     """The lines in the file's order. A self width that is given as zero is unknown, and takes the air width."""
-    if len(data) > MAX_BYTES:
-        raise InputError(f"larger than the limit of {MAX_BYTES // 2**20} MiB; keep only the range that you analyse")
+    if max(data.count(b"\n"), data.count(b"\r")) > MAX_LINES:
+        raise InputError(f"has more than the limit of {MAX_LINES:,} lines; keep only the range that you analyse")
     rows = _rows(decode(data))
-    if not 0 < len(rows) <= MAX_LINES:
-        raise InputError(f"has {len(rows):,} lines; a line list must have from 1 to {MAX_LINES:,}")
+    if not rows:
+        raise InputError("has no lines")
     split = _par_fields if _PAR_START.match(rows[0][1]) else _csv_fields
     table = np.empty((len(rows), len(_FIELDS)))
     for position, (number, row) in enumerate(rows):
@@ -80,7 +80,24 @@ def parse_lines(data: bytes) -> LineList:
 def _rows(text: str) -> list[tuple[int, str]]:
     numbered = enumerate(text.replace('"', "").rstrip("\x1a").split("\n"), start=1)
     rows = [(number, row) for number, row in numbered if row.strip(" \t,;") and not row.startswith("#")]
-    return rows[1:] if rows and _COLUMN_NAMES.match(rows[0][1][:200]) else rows
+    return list(dropwhile(lambda numbered: _is_heading(numbered[1]), rows))
+
+
+def _is_heading(row: str) -> bool:
+    """A title, or the names of the columns in HITRAN's order."""
+    is_title = len(row) < 160 and len(_cells(row)) < 3 and not _INTENSITY.search(row) and not _PAR_POSITION.search(row)
+    return is_title or bool(_COLUMN_NAMES.match(row[:200]))
+
+
+def _cells(row: str) -> list[str]:
+    row = row.strip(" \t,;")
+    return re.split("[;\t]", row.replace(",", ".")) if ";" in row or "\t" in row else row.split(",")
+
+
+def _is_csv(row: str) -> bool:
+    cells = [cell.strip() for cell in _cells(row)]
+    numbered = all(re.fullmatch(r"\d\d?(\.0*)?", cell) for cell in cells[:2])
+    return len(cells) == len(_FIELDS) and numbered and bool(_INTENSITY.search(cells[3]))
 
 
 def _par_fields(row: str) -> list[str]:
@@ -96,7 +113,7 @@ def _par_fields(row: str) -> list[str]:
 
 
 def _csv_fields(row: str) -> list[str]:
-    fields = _SEPARATOR.split(row.rstrip(" \t,;"))
+    fields = _cells(row)
     if len(fields) != len(_FIELDS):
         raise ValueError
     fields[1] = _ISOTOPOLOGUES.get(fields[1].strip(), fields[1])

@@ -22,7 +22,7 @@ _HEAD_BYTES = 4096
 # Where the molecule, first and last wavenumber, points, temperature, pressure and largest value end.
 _HITRAN_COLUMNS = (20, 30, 40, 47, 54, 60, 70)
 _LBLRTM_COLUMNS = (10, 20, 30, 40, 50, 60, 70)
-_DECIMAL = r"(\d+\.?\d*)"
+_DECIMAL = r"(\d+(?:\.\d*)?)"
 _VALUE = r"-?\d*\.\d+[Ee][-+]\d\d"
 _FREE_HEADER = re.compile(rf"\s*(\S+)\s+{_DECIMAL}\s+{_DECIMAL}\s+(\d+)\s+{_DECIMAL}\s+{_DECIMAL}\s+({_VALUE})(.*)")
 _ROW = re.compile(rf"(?:\s*{_VALUE})+\s*")

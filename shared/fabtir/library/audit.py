@@ -15,6 +15,7 @@ from fabtir.library.reference import ReferenceFile
 from fabtir.spectroscopy.data import Absorber, Cell, CrossSection, Grid
 from fabtir.spectroscopy.degrade import MAX_FINE_POINTS
 from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K, column_per_cm2
+from fabtir.spectroscopy.matching import MismatchError
 from fabtir.spectroscopy.measured import MeasuredAbsorber, peak_absorbance, span_per_cm
 
 
@@ -76,6 +77,9 @@ def _against(gas: str, name: str, own: Absorber, standard: Absorber | None, limi
         if standard is None:
             raise InputError("there is no second reference to compare it with")
         result = compare_absorbers(gas, own, standard, None, limits)
+    except MismatchError as error:
+        yield Finding("scale", False, f"{name}: {error}")
+        return
     except InputError as error:
         yield Finding("smoothing", None, f"{name}: scale and smoothing were not checked: {error}")
         return

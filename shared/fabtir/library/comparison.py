@@ -9,7 +9,7 @@ from scipy import fft
 
 from fabtir.errors import InputError
 from fabtir.library.absorbers import load_absorber
-from fabtir.library.contents import usable
+from fabtir.library.contents import gas_of
 from fabtir.library.limits import AuditLimits, Finding
 from fabtir.library.reference import ReferenceFile
 from fabtir.spectroscopy.data import Absorber, Apodization, CrossSection, Floats, Grid
@@ -54,8 +54,7 @@ def compare(
     limits: AuditLimits | None = None,
 ) -> Comparison:
     """Compares over `range_per_cm`, or else the 600 cm⁻¹ that absorb most, at the conditions of `file`."""
-    named = (usable(each).metadata.gas for each in (file, *against))
-    gas = next(filter(None, named), "the gas")
+    gas = gas_of([file, *against])
     first, second = load_absorber(gas, [file]), load_absorber(gas, against)
     try:
         return compare_absorbers(gas, first, second, range_per_cm, limits or AuditLimits())

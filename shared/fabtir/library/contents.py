@@ -1,6 +1,7 @@
 """Reads any kind of reference, found by content: what it holds, what it lacks, and what is odd about it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -66,6 +67,11 @@ def usable(file: ReferenceFile) -> Contents:
             + "".join(f" ({note})" for note in contents.notes)
         )
     return contents
+
+
+def gas_of(files: Iterable[ReferenceFile]) -> str:
+    """The first gas that any of them names, or a stand-in if none does."""
+    return next(filter(None, (usable(file).metadata.gas for file in files)), "the gas")
 
 
 def other_gas(gas: str, metadata: Metadata) -> str | None:
@@ -203,7 +209,9 @@ def _column_per_cm2(metadata: Metadata) -> float | None:
 def _absorbance(spectrum: Spectrum) -> Floats:
     if (black := spectrum.values <= 0).any():
         at = spectrum.wavenumber_per_cm[np.argmax(black)]
-        raise InputError(f"lets no light through at {at:.6g} cm-1, so it is no reference; record it at a lower level")
+        raise InputError(
+            f"lets no light through at {at:.6g} cm-1, so it is no reference; use a lower level, or crop it"
+        )
     return -np.log10(spectrum.values, dtype=float)
 
 

@@ -20,6 +20,10 @@ _BAND_MARGIN_PER_CM = 30.0
 _ENVELOPE = LineShape(1 / 32, "blackman-harris")  # wider than a band's branches
 
 
+class MismatchError(InputError):
+    """Two references cover the same wavenumbers, and have nothing in common there."""
+
+
 @dataclass(frozen=True)
 class Match:
     scale: float
@@ -103,7 +107,7 @@ class Matcher:
         shift = (int(np.argmax(np.take(correlation, np.arange(-reach, reach + 1), mode="wrap"))) - reach) * self._step
         ours, theirs = self._envelope(target), self._envelope(self._source)
         if not ours @ theirs > 0:
-            raise InputError("the references do not resemble each other; are they of one gas, and both absorbance?")
+            raise MismatchError("the references do not resemble each other; are they of one gas, and both absorbance?")
         return [math.log(ours @ theirs / (theirs @ theirs)), shift]
 
 

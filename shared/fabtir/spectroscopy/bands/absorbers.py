@@ -108,10 +108,14 @@ class ContourAbsorber:
 
     def cross_section(self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0) -> Floats:
         check_conditions(temperature_k, pressure_kpa, fraction)
-        return sum((b.area * contour(b.branches, grid, temperature_k) for b in self._bands), np.zeros(grid.size))
+        result = np.zeros(grid.size)
+        for band in self._bands:
+            area = band.area * (temperature_k / REFERENCE_K) ** band.area_exponent
+            result += area * _contour(band.branches, grid, temperature_k)
+        return result
 
 
-def contour(branches: Sequence[Branch], grid: Grid, temperature_k: float) -> Floats:
+def _contour(branches: Sequence[Branch], grid: Grid, temperature_k: float) -> Floats:
     """A band of unit area. A branch too narrow for the grid is widened, so that it keeps its area."""
     result, axis = np.zeros(grid.size), grid.wavenumber_per_cm
     shares = [branch.share * (temperature_k / REFERENCE_K) ** branch.share_exponent for branch in branches]

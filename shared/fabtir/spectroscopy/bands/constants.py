@@ -91,11 +91,12 @@ class Branch(_Constants):
     tail: float = Field(0, ge=-200, le=200)  # decay length, negative toward low wavenumbers; grows as T
     share: float = Field(gt=0, le=1)
     drift_per_k: float = Field(0, ge=-1, le=1)
-    share_exponent: float = Field(0, ge=-10, le=10)  # of T; the band's area stays the same
+    share_exponent: float = Field(0, ge=-10, le=10)  # of T; shares are then scaled to add up to 1
 
 
 class ContourBand(_Band):
     kind: Literal["contour"] = "contour"
+    area_exponent: float = Field(0, ge=-10, le=10)  # of T; a combination of low modes gains with heat
     branches: tuple[Branch, ...] = Field(min_length=1, max_length=16)
 
 
