@@ -4,28 +4,19 @@ import argparse
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from fabtir.errors import InputError
 from fabtir.gases import same_gas
 from fabtir.library import Metadata, ReferenceFile, inspect_reference
 from fabtir.library.folders import Found, find_references
-from fabtir.library.reference import Unit
 from fabtir.messages.library import MAX_IMPORT_BYTES
-from fabtir.spectroscopy.data import Apodization
+from fabtir_cli.library_offline import STATED_FLAGS
 from fabtir_cli.output import print_table, progress
 from fabtir_cli.quality import Json, Remote, failed, print_findings, say
 
-_STATED: dict[str, dict[str, Any]] = {
-    "gas": {"help": "name, formula or CAS number"},
-    "cas": {},
-    "concentration_ppm": {"type": float},
-    "path_m": {"type": float},
-    "temperature_k": {"type": float},
-    "pressure_kpa": {"type": float},
-    "resolution_per_cm": {"type": float, "help": "1 / maximum optical path difference"},
-    "apodization": {"choices": get_args(Apodization)},
-    "unit": {"choices": get_args(Unit), "help": "what the values are"},
+_STATED: dict[str, dict[str, Any]] = STATED_FLAGS | {
+    "cas": {"help": "its CAS number"},
     "relative_uncertainty": {"type": float, "help": "one standard deviation, as a fraction"},
     "source": {"help": "who measured it"},
 }

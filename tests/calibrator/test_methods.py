@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from datetime import UTC, datetime, timedelta
 
+import asyncpg
 import pytest
 
 from fabtir.bus import ask
@@ -82,9 +83,14 @@ async def test_an_edit_holds_from_now_and_an_unchanged_file_undoes_no_rollback(s
     assert hours == [first, second, first]
 
 
-async def test_it_starts_before_nats_does(settings, nats_server, bus, folder):
+async def test_it_starts_before_nats_does_and_outlives_its_database_connections(settings, nats_server, bus, folder):
     await asyncio.to_thread(nats_server.child.kill)
     async with running(service.run(settings)):
         await asyncio.sleep(0.3)
         nats_server.child.start()
+        assert await methods_once(bus, lambda found: found["m"].active_version)
+        database = await asyncpg.connect(settings.database_url.get_secret_value())
+        others = "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
+        assert await database.fetch(f"SELECT pg_terminate_backend(pid) {others}")
+        await database.close()
         assert await methods_once(bus, lambda found: found["m"].active_version)

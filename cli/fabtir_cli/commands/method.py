@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fabtir import tomlfile
 from fabtir.errors import InputError
-from fabtir.library import ReferenceFile
+from fabtir.library import ReferenceFile, inspect_reference
 from fabtir.methods import MethodDefinition
 from fabtir.spelling import local_path
 from fabtir.text import decode
@@ -42,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--range", nargs=3, action="append", default=[], metavar=("GAS", "LEAST", "MOST"), help="in ppm; repeatable"
     )
-    command.add_argument("--max-opd-cm", type=float, help="if the method leaves it to the scans")
+    command.add_argument("--max-opd-cm", type=float, help="default: the last scan's, or the method's")
     command.add_argument("--path-m", type=float, help="default: the instrument's first cell, or the method's")
 
     _add_version(add_command(commands, "audit", "audit a version's references", _audit), "the active one")
@@ -124,10 +124,12 @@ def _draft(remote: Remote, args: argparse.Namespace) -> None:
         definition = tomlfile.validate(MethodDefinition, tomlfile.read(args.file), str(args.file))
         text = decode(args.file.read_bytes())
         for gas in definition.gas:
-            stated = {"gas": gas.name} | gas.recorded.model_dump(exclude_none=True)
+            stated = gas.recorded.model_dump(exclude_none=True)
             for name in (name for name in gas.references if not name.startswith("library:")):
-                file = ReferenceFile.read(args.file.parent / local_path(name))
-                params = {"name": file.name, "preferred": False, **stated}
+                file = ReferenceFile.read(args.file.parent / local_path(name), **stated)
+                # Stating no more than is needed keeps the version equal to that of the same file used offline.
+                file = file if inspect_reference(file).metadata.gas else file.stating(gas=gas.name)
+                params = {"name": file.name, "preferred": False, **file.known()}
                 files[name] = remote.call("POST", "references", params=params, content=file.data)["id"]
     version = remote.post(f"methods/{args.method}/versions", toml=text, files=files)
     names = f"{args.method} {version['version']}"
@@ -146,14 +148,38 @@ def _validate(remote: Remote, args: argparse.Namespace) -> int:
 
 
 def _print_validation(report: Json) -> None:
-    gases, matrix = list(report["range_ppm"]), report["cross_talk_ppm"]
-    print("Cross-talk: what is read, in ppm, with one gas alone at its most")
-    rows = ((gas, *report["range_ppm"][gas], *(float(f"{matrix[gas][to]:.3g}") for to in gases)) for gas in gases)
-    print_table(("gas", "least", "most", *gases), rows)
+    ranges, matrix = report["range_ppm"], report["cross_talk_ppm"]
+    print("Cross-talk: what is read of each gas, in % of its least of interest, with one other alone at its most")
+    rows = (
+        (
+            f"{gas} at {most:g} ppm",
+            *(None if to == gas else round(100 * matrix[gas][to] / ranges[to][0]) for to in ranges),
+        )
+        for gas, (_, most) in ranges.items()
+    )
+    print_table(("", *ranges), rows)
+    values = {(one["name"], one["gas"]): float(f"{one['value']:.4g}") for one in report["figures"]}
     print()
-    print_figures(report["figures"])
+    print_table(
+        ("gas", "least ppm", "most ppm", "uncertainty ppm", "worst non-linearity %", "read in the mixture, ppm"),
+        (
+            (
+                gas,
+                *span,
+                values.get(("uncertainty", gas)),
+                round(values["linearity", gas], 2) + 0,
+                values["mixture", gas],
+            )
+            for gas, span in ranges.items()
+        ),
+    )
+    if failures := failed(report["figures"]):
+        print()
+        print_figures(failures)
     print()
-    print_findings(finding for finding in report["findings"] if not finding["passed"])
+    print_findings(one for one in report["findings"] if not one["passed"] and one["rule"] not in ("note", "modelled"))
+    if modelled := [one["gas"] for one in report["findings"] if one["rule"] == "modelled"]:
+        say(f"Modelled, not measured: {' '.join(modelled)}")
     print(f"\nVersion {report['version']} {_VALIDATED[report['passed']]}.")
 
 

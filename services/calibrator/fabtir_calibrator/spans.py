@@ -1,5 +1,7 @@
 """From span checks to the calibrations that the gateway lays over the readings, as in Esler et al. (2000)."""
 
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -38,14 +40,17 @@ def intervals(
     A span that was read while the data was invalid took in the fault, so it is passed over. And a scale belongs to
     the method version that read the tank, so it is never carried into another.
     """
-    trusted = [span for span in spans if not _invalid_at(span.at, not_valid)]
+    trusted = defaultdict(list)
+    for span in (span for span in spans if not _invalid_at(span.at, not_valid)):
+        trusted[span.method_version].append(span)
     found = []
     for span, following in zip(spans, [*spans[1:], None], strict=True):
-        change = _next_change(span, activations)
+        change = next_change(span.at, span.method_version, activations)
         end = min(filter(None, (change, following.at if following else None)), default=None)
-        usable = [one for one in trusted if one.method_version == span.method_version]
-        before = next((one for one in reversed(usable) if one.at <= span.at), None)
-        after = next((one for one in usable if one.at > span.at and (change is None or one.at < change)), None)
+        usable = trusted[span.method_version]
+        later = bisect_right(usable, span.at, key=lambda one: one.at)
+        before = usable[later - 1] if later else None
+        after = usable[later] if later < len(usable) and (change is None or usable[later].at < change) else None
         lines = [_line_at(time, before, after) for time in (span.at, end or span.at)]
         found.append(Interval(span.check_id, span.at, end, *lines))
     return [interval for interval in found if interval.start != interval.end]
@@ -55,10 +60,11 @@ def _invalid_at(time: datetime, periods: Sequence[ValidityPeriod]) -> bool:
     return any(p.state == "invalid" and p.start < time and (p.end is None or time < p.end) for p in periods)
 
 
-def _next_change(span: Span, activations: Sequence[Activation]) -> datetime | None:
+def next_change(at: datetime, version: str | None, activations: Sequence[Activation]) -> datetime | None:
+    """The first time after `at` when another method version takes over."""
     catalog = Catalog(activations={"method": tuple(activations)})
-    later = sorted(activation.start for activation in activations if activation.start > span.at)
-    return next((time for time in later if catalog.version_at("method", time) != span.method_version), None)
+    later = sorted(activation.start for activation in activations if activation.start > at)
+    return next((time for time in later if catalog.version_at("method", time) != version), None)
 
 
 def _line_at(time: datetime, before: Span | None, after: Span | None) -> Line:

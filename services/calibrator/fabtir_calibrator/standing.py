@@ -4,19 +4,18 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import Any
 
-from sqlalchemy import RowMapping, delete, func, insert, select
+from sqlalchemy import RowMapping, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.messages.events import Calibration, CheckState, Validity, ValidityPeriod
 from fabtir.site.instrument import Instrument
 from fabtir_calibrator import audit, outbox, spans, validity
-from fabtir_calibrator.checks import plans
+from fabtir_calibrator.checks import schedule
 from fabtir_calibrator.context import SELF, Context, lock, rows
 from fabtir_calibrator.library import versions
 from fabtir_calibrator.statistics import Line
-from fabtir_calibrator.tables import check, ruling, series
+from fabtir_calibrator.tables import check, ruling
 from fabtir_calibrator.validity import Mark, Outcome
 
 
@@ -37,7 +36,7 @@ async def review(context: Context, db: AsyncConnection, instrument: str) -> tupl
     await _announce_states(db, instrument, histories)
     if present := next((one for one in context.site.instruments if one.id == instrument), None):
         await _announce_calibrations(context, db, present, periods)
-        await _schedule(context, db, present, histories)
+        await schedule.write(context, db, present, histories)
     return periods
 
 
@@ -85,7 +84,7 @@ async def _announce_calibrations(
     passed = select(check.c.id, check.c.end, check.c.figures, check.c.method_version)
     applied = passed.where(check.c.plan["rules"]["span"]["apply"].as_boolean()).order_by(check.c.end)
     by_gas = defaultdict(list)
-    for row in await rows(db, applied.filter_by(instrument=instrument.id, series="span", verdict="pass")):
+    for row in await rows(db, applied.filter_by(instrument=instrument.id, kind="span", verdict="pass")):
         values = {(figure["name"], figure["gas"]): figure["value"] for figure in row["figures"]}
         for gas in (gas for name, gas in values if name == "scale"):
             line = Line(values["scale", gas], values["offset", gas])
@@ -120,40 +119,3 @@ def _calibration(instrument: str, gas: str, interval: spans.Interval) -> Calibra
         start_offset_ppm=interval.first.offset,
         end_offset_ppm=interval.last.offset,
     )
-
-
-async def _schedule(
-    context: Context, db: AsyncConnection, instrument: Instrument, histories: dict[str, list[Outcome]]
-) -> None:
-    rules = context.rules(instrument.id)
-    orders = plans.scheduled(instrument, rules)
-    old = await rows(db, select(series).filter_by(instrument=instrument.id))
-    began = {row["name"]: row["scheduled_since"] for row in old}
-    given_up = select(check.c.series, func.max(check.c.judged_at)).filter_by(
-        instrument=instrument.id, verdict="inconclusive"
-    )
-    attempts = dict((await db.execute(given_up.group_by(check.c.series))).all())
-    new = []
-    for name in dict.fromkeys([*orders, *histories]):
-        history = histories.get(name, [])
-        made = [outcome for outcome in history if outcome.verdict != "overdue"]
-        row: dict[str, Any] = dict.fromkeys(series.c.keys())
-        row |= {"instrument": instrument.id, "name": name, "kind": name.partition(":")[0]}
-        if history:
-            row |= {"verdict": history[-1].verdict, "check_id": history[-1].id}
-            row["checked_at"] = made[-1].end if made else None
-        if order := orders.get(name):
-            own, retry = rules.of(order.kind), timedelta(minutes=rules.retry_min)
-            since = row["scheduled_since"] = began.get(name) or context.clock.now()
-            # A check that has just been put on the schedule is not overdue for the time that it was off it.
-            owed = since + timedelta(minutes=rules.warm_up_min)
-            owed = max(owed, made[-1].end + timedelta(hours=own.every_h)) if made else owed
-            if row["verdict"] != "overdue":
-                row["overdue_at"] = owed + timedelta(hours=own.grace_h)
-            if plans.can_run(instrument, order.kind):
-                due = min(owed, made[-1].end + retry) if made and made[-1].verdict == "fail" else owed
-                row["due_at"] = max(due, attempts[name] + retry) if name in attempts else due
-        new.append(row)
-    await db.execute(delete(series).filter_by(instrument=instrument.id))
-    if new:
-        await db.execute(insert(series), new)

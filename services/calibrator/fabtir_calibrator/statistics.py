@@ -42,9 +42,6 @@ class Line(NamedTuple):
     scale: float
     offset: float = 0.0
 
-    def correct(self, reading: float) -> float:
-        return self.scale * reading + self.offset
-
 
 def rms(values: Sequence[float]) -> float:
     """602(d)."""

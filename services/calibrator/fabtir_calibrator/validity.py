@@ -27,6 +27,7 @@ class Outcome:
     summary: str = ""
     consequence: Literal["invalid", "suspect", "none"] = "none"
     reach_back_s: float = 0.0
+    method_version: str | None = None
 
 
 @dataclass(frozen=True)

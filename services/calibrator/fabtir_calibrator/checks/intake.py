@@ -35,10 +35,10 @@ async def _take(context: Context, id_: str, results: Sequence[Result]) -> None:
             return
         row, plan = found[0], Plan.model_validate(found[0]["plan"])
         values = [_row(row, plan, result) for result in results]
-        await db.execute(insert(check_result).on_conflict_do_nothing(), values)
-        # The checks that wait behind this one are not timed out either while its scans are arriving.
-        waiting = update(check).filter_by(instrument=row["instrument"], verdict="pending")
-        await db.execute(waiting.where(check.c.number >= row["number"]).values(heard_at=context.clock.now()))
+        if await db.scalar(insert(check_result).values(values).on_conflict_do_nothing().returning(check_result.c.step)):
+            # The checks that wait behind this one are not timed out either while its scans are arriving.
+            waiting = update(check).filter_by(instrument=row["instrument"], verdict="pending")
+            await db.execute(waiting.where(check.c.number >= row["number"]).values(heard_at=context.clock.now()))
     # Counted after the commit, so that of two calibrators with a part each, the later sees the whole.
     async with context.transaction() as db:
         if (await db.scalar(select(func.count()).where(check_result.c.check_id == id_)) or 0) < plan.scans:

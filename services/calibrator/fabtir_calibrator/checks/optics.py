@@ -7,8 +7,8 @@ from statistics import fmean, stdev
 from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure
 from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, figure, near, ratio, require_signal
-from fabtir_calibrator.checks.plans import DIRECT, INTERFERENTS, ZERO
-from fabtir_calibrator.statistics import span_line
+from fabtir_calibrator.checks.plans import DIRECT, INTERFERENTS, LINE_SHAPE_STEP, ZERO
+from fabtir_calibrator.statistics import Summary, mean_error, span_line, unpaired_t
 
 _DISTINCT_TANKS = 0.05  # two tanks that differ by less give no usable slope
 
@@ -17,12 +17,12 @@ def cts(seen: Evidence) -> Iterator[Figure]:
     """SEMATECH 2.2.2 and 2.2.6. The fit assumes the declared path, so the true one is in proportion to the reading."""
     rules = seen.plan.rules.cts
     gas, certified = next(iter(seen.certified().items()))
-    recovery = seen.mean(DIRECT, gas) / certified
-    require_signal(gas, recovery - 1, seen.noise_of_mean(DIRECT, gas) / certified, rules.path_tolerance)
+    error = mean_error(seen.ppm(DIRECT, gas), certified) / certified
+    require_signal(gas, error, seen.noise_of_mean(DIRECT, gas) / certified, rules.path_tolerance)
     declared_m = seen.results[0].cell.path_m or (seen.method and seen.method.cell.path_m)
     if not declared_m:
         raise InconclusiveError("neither the scans nor the method give the cell's path")
-    path_m = declared_m * recovery
+    path_m = declared_m * (1 + error)
     yield near("path", path_m, declared_m, declared_m * rules.path_tolerance, "m")
     if before_m := seen.before("path"):
         # Method 320: the checks before and after a run must each be near their mean.
@@ -42,6 +42,9 @@ def zero(seen: Evidence) -> Iterator[Figure]:
         step = INTERFERENTS if interferents and not _among(gas, interferents) else ZERO
         wanted = next((ppm for name, ppm in rules.max_detection_limit_ppm.items() if same_gas(name, gas)), None)
         yield figure("detection limit", 3 * stdev(seen.ppm(step, gas)), "ppm", gas=gas, high=wanted)
+        if step == INTERFERENTS:
+            with_and_without = (Summary.of(seen.ppm(label, gas)) for label in (INTERFERENTS, ZERO))
+            yield figure("interference t", unpaired_t(*with_and_without).t, gas=gas)
         fitted_limit = fmean(reading.detection_limit_ppm or 0.0 for reading in seen.readings(step, gas))
         margin = max(rules.max_offset_limits * fitted_limit, least_ppm.get(gas, 0.0))
         if margin and not _among(gas, list(rules.ambient_gases)):
@@ -52,16 +55,19 @@ def spectrometer(seen: Evidence) -> Iterator[Figure]:
     """Line position, resolution and detector linearity, as in Annex A6 of D6348."""
     rules = seen.plan.rules.spectrometer
     seen.certified()  # with no line to fit, a position and a width would be noise
-    stretch_ppm, resolution = seen.diagnostic(DIRECT, "stretch_ppm"), seen.diagnostic(DIRECT, "resolution_per_cm")
-    max_opd_cm = (seen.method and seen.method.instrument.max_opd_cm) or seen.diagnostic(DIRECT, "max_opd_cm")
+    stretch_ppm, resolution = (
+        seen.diagnostic(LINE_SHAPE_STEP, "stretch_ppm"),
+        seen.diagnostic(LINE_SHAPE_STEP, "resolution_per_cm"),
+    )
+    max_opd_cm = (seen.method and seen.method.instrument.max_opd_cm) or seen.diagnostic(LINE_SHAPE_STEP, "max_opd_cm")
     if stretch_ppm is None or resolution is None or not max_opd_cm:
         raise InconclusiveError("the analysis gave no line position or no resolution for these scans")
     nominal = rules.resolution_per_cm or 1 / max_opd_cm
     stretch_ppm -= seen.method.instrument.stretch_ppm if seen.method else 0.0
-    shift = stretch_ppm * 1e-6 * rules.line_per_cm + (seen.diagnostic(DIRECT, "shift_per_cm") or 0.0)
+    shift = stretch_ppm * 1e-6 * rules.line_per_cm + (seen.diagnostic(LINE_SHAPE_STEP, "shift_per_cm") or 0.0)
     yield near("line position", shift, 0, rules.shift_tolerance * nominal, "cm-1")
     yield near("resolution", resolution, nominal, rules.resolution_tolerance * nominal, "cm-1")
-    if (out_of_band := seen.diagnostic(DIRECT, "out_of_band")) is not None:
+    if (out_of_band := seen.diagnostic(LINE_SHAPE_STEP, "out_of_band")) is not None:
         yield figure("non-linearity", 100 * out_of_band, "%", high=100 * rules.max_out_of_band)
 
 

@@ -14,6 +14,7 @@ from fabtir.site.quality import QualityCheck, Rules
 
 DIRECT, NATIVE, SPIKED, RISE, ZERO, INTERFERENTS = "direct", "native", "spiked", "rise", "zero", "interferents"
 
+LINE_SHAPE_STEP = "line-shape"
 _THROUGH_THE_LINE = ("response", "leak", "spike")
 _ROLES: dict[QualityCheck, tuple[str, ...]] = {  # of the cylinder, by preference
     "cts": ("cts",),
@@ -83,6 +84,8 @@ def series_of(instrument: Instrument, order: CheckOrder) -> str:
     cylinders = _cylinders(instrument, order)
     if order.kind in ("response", "spike") and cylinders and cylinders[0].role != "cts":
         parts.append("+".join(sorted(cylinders[0].ppm)))
+    if order.kind == "span" and cylinders != _suitable(instrument, "span"):
+        parts.append(cylinders[0].id)
     cells = [cell.id for cell in instrument.cells]
     if order.cell and _one_of(order.cell, cells, "cell", instrument) != cells[0]:
         parts.append(order.cell)
@@ -126,7 +129,7 @@ def _steps(instrument: Instrument, rules: Rules, order: CheckOrder, gas: Sequenc
         return [{"label": cylinder.id, "cylinder": cylinder.id} for cylinder in gas]
     direct = {"label": DIRECT, "cylinder": gas[0].id}
     if order.kind not in _THROUGH_THE_LINE:
-        return [direct]
+        return [direct | {"label": LINE_SHAPE_STEP} if order.kind == "spectrometer" else direct]
     native = {"label": NATIVE, "inlet": "probe", "point": order.point or instrument.points[0]}
     spiked = native | {"label": SPIKED, "cylinder": gas[0].id}
     if order.kind == "response":  # 2.2.3

@@ -123,6 +123,7 @@ async def _give_up(context: Context, row: RowMapping, cause: str | None) -> None
         if cause is None:
             count = len(await ledger.results_of(db, row["id"]))
             missing = f"{count} of its {plan.scans} scans came; see the instrument's state and the dead letters"
+            missing = missing if count < plan.scans else "its scans did not reach the archive"
             waited = f"timed out after {plan.rules.timeout_min:g} min"
             cause = f"{waited}: {missing if row['accepted'] else 'the acquirer did not answer'}"
         await ledger.close_check(context, db, row, Judgement("inconclusive", cause), plan.rules)

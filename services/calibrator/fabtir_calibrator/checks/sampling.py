@@ -9,7 +9,7 @@ from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure
 from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, figure, near, ratio, require_signal
 from fabtir_calibrator.checks.plans import DIRECT, NATIVE, RISE, SPIKED
-from fabtir_calibrator.statistics import Summary, paired_t
+from fabtir_calibrator.statistics import Summary, f_ratio, paired_t
 
 _SETTLED_WITHIN = 0.4  # of the time scanned; any later, and the last scans are not yet the final level
 _LEAST_ARRIVAL = 0.2  # of the gas that was let in
@@ -89,3 +89,4 @@ def _analyte(seen: Evidence, gas: str, dilution: float) -> Iterator[Figure]:
     correction = ratio(expected, expected + bias.mean) if test.significant else 1.0
     yield near("correction factor", correction, 1, rules.correction_tolerance, gas=gas)
     yield figure("scatter", 100 * scatter, "%", gas=gas)
+    yield figure("precision F", f_ratio(Summary.of(spiked).sd, Summary.of(native).sd), gas=gas)

@@ -16,6 +16,7 @@ _JUDGES: dict[str, Callable[[Evidence], Iterator[Figure]]] = {
     "leak": sampling.leak,
     "spike": sampling.spike,
 }
+_SPOILING_FLAGS = {"clipped", "no_convergence"}
 
 
 class Judgement(NamedTuple):
@@ -37,6 +38,8 @@ def judge(seen: Evidence) -> Judgement:
     figures += _pressure(seen)
     if failed := [figure for figure in figures if figure.passed is False]:
         return Judgement("fail", "; ".join(map(describe, failed)), tuple(figures))
+    if spoiled := sorted({flag for result in seen.results for flag in result.flags} & _SPOILING_FLAGS):
+        doubt = f"its scans are flagged {' and '.join(spoiled)}"
     if doubt:
         return Judgement("inconclusive", doubt, tuple(figures))
     judged = [figure for figure in figures if figure.passed]

@@ -75,6 +75,8 @@ async def _resolve(context: Context, data: bytes, source: str, named: Mapping[st
 async def store(context: Context, db: AsyncConnection, id_: str, method: Method, actor: str) -> None:
     """Keep the version, and any of its references that the library lacks."""
     bundle, description = await asyncio.to_thread(lambda: (method.to_bytes(), _description(method)))
+    if "\0" in method.definition.description:
+        raise InputError(f"method {id_}: its description must not hold a NUL character")
     for gas in (gas for gas in method.gases if gas not in method.modelled_gases):
         for file in method.references[gas]:
             if not await db.scalar(select(reference.c.id).filter_by(id=file.digest)):

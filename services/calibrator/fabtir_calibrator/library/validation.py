@@ -14,7 +14,8 @@ from fabtir.messages.library import Finding
 from fabtir.messages.versions import Validation
 from fabtir.methods import Method
 from fabtir.site.quality import ValidationRules
-from fabtir.spectroscopy.data import Cell
+from fabtir.spectroscopy.data import Cell, Optics
+from fabtir.spectroscopy.transform import complete
 from fabtir_calibrator.checks.evidence import figure, near
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -23,16 +24,23 @@ _LEVELS = 5
 _CTS_SHARE = 0.2
 _ASSUMED_ABSORBANCE = 0.1
 _ASSUMED_MOST_PPM = 20_000.0
+_ASSUMED_OPD_CM = 1.0
 _ASSUMED_SPAN = 100
 _ASSUMED_SIGMAS = 10
 
 
 class Trial:
-    def __init__(self, method: Method, cell: Cell, rules: ValidationRules, max_opd_cm: float | None = None) -> None:
+    def __init__(self, method: Method, cell: Cell, optics: Optics, rules: ValidationRules) -> None:
+        """`optics` is what the scans bring, and takes the place of the method's own as it does for them."""
         self._version, definition = method.version, method.definition
-        if max_opd_cm:
-            instrument = definition.instrument.model_copy(update={"max_opd_cm": max_opd_cm})
-            method = Method(definition.model_copy(update={"instrument": instrument}), method.references)
+        optics = complete(optics, definition.instrument.optics)
+        shape = {"max_opd_cm": optics.max_opd_cm or _ASSUMED_OPD_CM, "apodization": optics.apodization}
+        instrument = definition.instrument.model_copy(update=shape)
+        method = Method(definition.model_copy(update={"instrument": instrument}), method.references)
+        resolution = f"{1 / (optics.max_opd_cm or _ASSUMED_OPD_CM):.3g} cm-1" + " (assumed)" * (not optics.max_opd_cm)
+        self._conditions = (
+            f"simulated at {resolution}, {cell.path_m} m, {cell.temperature_k} K, {cell.pressure_kpa} kPa"
+        )
         self._analyzer, self._gases, self._cell, self._rules = Analyzer(method), method.gases, cell, rules
         self._noise = definition.analysis.noise_rms or rules.noise_absorbance
 
@@ -54,6 +62,7 @@ class Trial:
             *(self._mixture(gas, ppm, mixture) for gas, ppm in (most | cts).items()),
         ]
         findings = [*audit, *(Finding(rule="mixture", passed=False, detail=FLAGS[flag]) for flag in mixture.flags)]
+        findings.append(Finding(rule="conditions", passed=None, detail=self._conditions))
         if assumed := [gas for gas in most if gas not in stated]:
             detail = f"the range of {', '.join(assumed)} is assumed; state `range_ppm` to test what you expect"
             findings.append(Finding(rule="range", passed=None, detail=detail))

@@ -1,0 +1,81 @@
+"""The schedule, over simulated days."""
+
+from collections import Counter
+from datetime import timedelta
+
+import pytest
+
+from fabtir_calibrator import context
+from tests.calibrator.rig import ON_DEMAND, START, start_rig, time
+from tests.support import eventually
+
+DAY = timedelta(days=1)
+DAILY_CTS = ON_DEMAND.replace("cts.every_h = 0\n", "")
+
+
+@pytest.fixture(autouse=True)
+def quick_polling(monkeypatch):
+    monkeypatch.setattr(context, "_POLL_S", 0.1)
+
+
+async def schedule(rig):
+    return await eventually(lambda: items(rig, "checks/schedule"))
+
+
+async def items(rig, path, **params):
+    return (await rig.get(path, **params))["items"]
+
+
+async def scheduled_checks(rig, until):
+    """Jump from each due time to the next, with no sampling between."""
+    while (due := min(time(series["due_at"]) for series in await schedule(rig))) < until:
+        await rig.clock.sleep((due - rig.clock.now()).total_seconds())
+        yield await rig.run_next_check()
+
+
+async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings):
+    async with start_rig(settings, quality="") as rig:
+        checks = [check async for check in scheduled_checks(rig, START + 30 * DAY)]
+        charts = await items(rig, "control-charts", instrument="ftir")
+        overdue = await items(rig, "checks", verdict="overdue")
+    assert Counter(check["kind"] for check in checks) == {
+        "cts": 30,
+        "zero": 30,
+        "span": 30,
+        "leak": 5,
+        "spectrometer": 5,
+    }
+    assert sum(check["verdict"] != "pass" for check in checks) <= 0.01 * len(checks)
+    assert not overdue
+    assert not next(chart for chart in charts if chart["figure"] == "path")["drifting"]
+
+
+async def test_a_control_chart_shows_drift_days_before_the_check_fails(settings):
+    async with start_rig(settings, DAILY_CTS + "cts.scans = 1\ncharts.baseline_checks = 4\n") as rig:
+        await rig.post("instruments/ftir/faults", kind="drift", size=0.008, start=START + 3.5 * DAY)
+        warning = None
+        async for check in scheduled_checks(rig, START + 20 * DAY):
+            chart = (await items(rig, "control-charts", instrument="ftir"))[0]
+            if check["verdict"] == "fail":
+                break
+            warning = warning or (chart["drifting"] and time(check["end"]))
+            expected_at = time(chart["limit_expected_at"])
+    assert time(check["end"]) - warning > 3 * DAY
+    assert abs(expected_at - (START + (3.5 + 0.05 / 0.008) * DAY)) < DAY / 2
+
+
+async def test_an_overdue_check_makes_data_suspect_until_one_passes(settings):
+    async with start_rig(settings, DAILY_CTS) as rig:
+        (first,) = [check async for check in scheduled_checks(rig, START + DAY)]
+        await rig.post("instruments/ftir/pause")
+        await rig.clock.sleep(27 * 3600)
+        (refused,) = await eventually(lambda: items(rig, "checks", verdict="inconclusive"))
+        assert "is paused" in refused["summary"]
+        overdue_from = time(first["end"]) + timedelta(hours=26)
+        assert await rig.periods() == [("suspect", overdue_from, None)]
+
+        await rig.post("instruments/ftir/resume")
+        doubtful = await rig.total(await rig.sample(), lambda total: total["suspect_s"] > 0)
+        assert doubtful["suspect_s"] == doubtful["measured_s"]
+        (retried,) = [check async for check in scheduled_checks(rig, rig.clock.now() + DAY / 2)]
+        assert await rig.periods() == [("suspect", overdue_from, time(retried["end"]))]
