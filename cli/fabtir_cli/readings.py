@@ -11,7 +11,7 @@ from pathlib import Path
 from fabtir.analysis import Analysis
 from fabtir.methods import Method
 
-_NUMBERS = ("ppm", "sigma_ppm", "detection_limit_ppm", "reference_sigma_ppm", "path_sigma_ppm")
+_NUMBERS = ("ppm", "sigma_ppm", "detection_limit_ppm", "background_sigma_ppm", "reference_sigma_ppm", "path_sigma_ppm")
 _LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "modulation_loss")
 
 

@@ -32,6 +32,17 @@ def test_95_percent_intervals_cover_93_to_97_percent(engine, bench):
     assert np.mean([gas.ppm > gas.detection_limit_ppm for gas in absent]) <= 0.01
 
 
+@pytest.mark.parametrize("engine", ["forward", "cls"])
+def test_the_backgrounds_share_is_the_scatter_that_backgrounds_cause(engine):
+    bench = Bench(max_opd_cm=0.5)
+    analyzer, sample = bench.analyzer(["SF6"], engine=engine), noisy(bench.scan(SF6=1), 2e-5, 999)
+    background = bench.scan()
+    readings = [analyzer.analyze(sample, noisy(background, 1e-5, i)).gases["SF6"] for i in range(150)]
+    stated = np.mean([gas.background_sigma_ppm for gas in readings])
+    assert np.std([gas.ppm for gas in readings]) == pytest.approx(stated, rel=0.2)
+    assert stated < 0.6 * readings[0].sigma_ppm
+
+
 def test_synthetic_scans_have_the_noise_asked_for():
     analyzer = Bench().analyzer(list(MIXTURE))
     assert ppm_of(analyzer.analyze(analyzer.synthesize(MIXTURE))) == pytest.approx(MIXTURE, rel=1e-4, abs=1e-3)

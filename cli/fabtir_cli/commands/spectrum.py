@@ -15,7 +15,7 @@ from fabtir.formats import Document, read
 from fabtir.methods.definition import InstrumentTable
 from fabtir.spectroscopy import transform
 from fabtir.spectroscopy.data import Apodization, Interferogram, Optics, Spectrum
-from fabtir_cli.hints import add_hint_arguments, hints_from
+from fabtir_cli.hints import add_hint_arguments, checked_index, hints_from
 from fabtir_cli.output import print_table
 
 _SETTINGS = ("sample_spacing_cm", "max_opd_cm", "apodization", "phase", "zero_fill")
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _stored(document: Document, index: int) -> Spectrum | Interferogram:
     spectra = list(document.spectra.values())
-    return spectra[_checked(index, len(spectra))] if spectra else _interferogram(document, index)
+    return spectra[checked_index(index, len(spectra))] if spectra else _interferogram(document, index)
 
 
 def _computed(args: argparse.Namespace, document: Document, other: Document | None) -> Spectrum:
@@ -85,7 +85,7 @@ def _computed(args: argparse.Namespace, document: Document, other: Document | No
 
 def _interferogram(document: Document, index: int) -> Interferogram:
     if document.interferograms:
-        return document.interferograms[_checked(index, len(document.interferograms))]
+        return document.interferograms[checked_index(index, len(document.interferograms))]
     if isinstance(document.background, Interferogram):
         return document.background
     raise InputError("the file holds no interferogram")
@@ -101,9 +101,3 @@ def _within(spectrum: Spectrum, stored: Spectrum) -> Spectrum:
     half_step = (axis[1] - axis[0]) / 2
     first, last = np.searchsorted(axis, stored.wavenumber_per_cm[[0, -1]] + [-half_step, half_step])
     return replace(spectrum, wavenumber_per_cm=axis[first:last], values=spectrum.values[first:last])
-
-
-def _checked(index: int, count: int) -> int:
-    if not 0 <= index < count:
-        raise InputError(f"--index {index} is out of range; the file holds {count}, numbered from 0")
-    return index

@@ -56,7 +56,7 @@ def judge(
         "low_light": share_of_light < settings.min_light or level > _MAX_NOISE * mean_light,
         "clipped": seen.clipped,
     }
-    gases = _concentrations(method, fit, temperature_k, pressure_kpa, seen.shape.max_opd_cm)
+    gases = _concentrations(method, seen, fit, temperature_k, pressure_kpa)
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
     diagnostics = seen.diagnostics | {
         "stretch_ppm": ((1 + fit.stretch) / seen.axis_scale - 1) * 1e6,
@@ -78,10 +78,13 @@ def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> floa
 
 
 def _concentrations(
-    method: Method, fit: Fit, temperature_k: float, pressure_kpa: float, max_opd_cm: float
+    method: Method, seen: Observation, fit: Fit, temperature_k: float, pressure_kpa: float
 ) -> dict[str, Concentration]:
     sigmas = np.sqrt(np.clip(fit.covariance.diagonal(), 0, _MAX_SIGMA_PPM**2)).tolist()
     rows = zip(method.absorbers.items(), fit.ppm.tolist(), sigmas, fit.sensitivity.tolist(), strict=True)
+    # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
+    background = seen.background_variance * float(fit.baseline.sum() / fit.baseline.size) ** 2
+    shared, max_opd_cm = math.sqrt(background / (1 + background)), seen.shape.max_opd_cm
     gases = {}
     for (name, absorber), ppm, sigma, sensitivity in rows:
         flags = []
@@ -100,5 +103,6 @@ def _concentrations(
             abs(ppm) * absorber.relative_uncertainty,
             abs(ppm) * method.definition.cell.path_uncertainty,
             tuple(flags),
+            shared * sigma,
         )
     return gases
