@@ -8,6 +8,7 @@ from fabtir_gateway import auth, problems
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.limits import BodyLimit
 from fabtir_gateway.routes import (
+    alarms,
     checks,
     dead_letters,
     emissions,
@@ -39,6 +40,7 @@ ROUTERS: list[APIRouter] = [
     methods.router,
     checks.router,
     validity.router,
+    alarms.router,
     scans.router,
 ]
 # Served as they are: these hold no data of the site's, or check the key themselves.

@@ -1,0 +1,1 @@
+"""Alarms: conditions on live data, their state in the database, and their webhooks."""

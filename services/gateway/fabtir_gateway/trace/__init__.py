@@ -1,0 +1,1 @@
+"""Traceability: the scan archive, bundles for auditors, and reprocessing."""

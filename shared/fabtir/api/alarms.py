@@ -1,0 +1,103 @@
+"""Alarms, their webhooks, and the pipeline's health. `docs/alarms.md` says when each is raised."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from fabtir.api.common import Answer, Question
+from fabtir.names import Text
+from fabtir.site.alarms import AlarmEvent, Severity
+
+AlarmKind = Literal[
+    "concentration",
+    "mass_rate",
+    "dre",
+    "abatement_down",
+    "poor_fit",
+    "check",
+    "silent",
+    "fault",
+    "lag",
+    "spool_full",
+    "dropped",
+    "discarded",
+    "dead_letters",
+]
+
+
+class Alarm(Answer):
+    """It is active until `cleared_at` is set. An acknowledgement does not clear it."""
+
+    id: int
+    kind: AlarmKind
+    rule: str
+    """Which of a kind's rules, or for `check`, which check."""
+    subject: str = Field(examples=["etch-1-scrubber"])
+    """A point, an abatement unit, an instrument or a stage of the pipeline."""
+    severity: Severity
+    message: str = Field(examples=["etch-1-scrubber removes at most 3 % of CF4; the limit is 60 %"])
+    gas: str | None = Field(examples=["CF4"])
+    """For `poor_fit`, the likely unknown gas."""
+    value: float | None
+    """When it was raised."""
+    threshold: float | None
+    unit: str | None
+    instrument: str | None
+    scan_id: str | None
+    """With `instrument`, a scan that shows it."""
+    since: datetime
+    """When the condition began."""
+    raised_at: datetime
+    cleared_at: datetime | None
+    acknowledged_at: datetime | None
+    acknowledged_by: str | None
+    note: str | None
+
+
+class Acknowledgement(Question):
+    note: Text = ""
+
+
+class Notification(Answer):
+    """A webhook's body."""
+
+    id: str
+    """The same at each attempt, so that a receiver can drop a repeat."""
+    event: AlarmEvent
+    site: str
+    alarm: Alarm
+
+
+class Delivery(Answer):
+    id: str
+    webhook: str
+    event: AlarmEvent
+    state: Literal["pending", "delivered", "abandoned"]
+    attempts: int
+    error: str | None
+    """Of the last attempt."""
+    created_at: datetime
+
+
+class Stage(Answer):
+    stage: Literal["scans", "results", "archive"]
+    waiting: int
+    lag_s: float
+    """The age of the oldest message that is waiting."""
+    checked_at: datetime
+
+
+class Loss(Answer):
+    cause: Literal["dropped", "discarded", "dead_letters"]
+    """By an acquirer's full spool, by a full NATS stream, or refused."""
+    subject: str
+    """An instrument, or for `discarded`, a stage."""
+    count: int
+    """Since the database was made."""
+    last_at: datetime
+
+
+class Pipeline(Answer):
+    stages: list[Stage]
+    losses: list[Loss]

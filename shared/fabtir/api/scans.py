@@ -1,0 +1,51 @@
+"""The steps behind a reading: its revisions, its raw signal and its fit."""
+
+from typing import Literal
+
+from fabtir.api.common import Answer
+from fabtir.api.readings import Reading
+from fabtir.messages.analysis import Candidate, FitCurves
+from fabtir.messages.results import Result
+from fabtir.spectroscopy.data import Optics, Quantity
+
+
+class ScanTrace(Answer):
+    instrument: str
+    scan_id: str
+    revisions: list[Reading]
+    """Oldest first. Each names its method version, software version and calibrations. A background has none."""
+    archived: bool
+    """Whether its signal, file and fit can be had."""
+    background_id: str | None
+    background_archived: bool
+
+
+class Signal(Answer):
+    """A scan as it was recorded."""
+
+    content: Literal["interferogram"] | Quantity
+    optics: Optics
+    points: int
+    """In the whole scan. If `x` has fewer, each stretch gave its least and its greatest."""
+    x: list[float]
+    """Sample numbers for an interferogram, else wavenumbers in cm⁻¹."""
+    y: list[float]
+
+
+class ScanFit(Answer):
+    """A fit made now, and not stored."""
+
+    result: Result
+    """With no span calibration applied."""
+    curves: FitCurves | None
+    candidates: list[Candidate]
+    """With `identify`: the library's gases that would explain the residual, the likeliest first."""
+    signal: Signal | None
+
+
+class FileFit(ScanFit):
+    """The result's instrument, point, id and times are placeholders."""
+
+    format: str
+    scans: int
+    """In the file."""
