@@ -1,0 +1,1 @@
+"""Process runs: reading them from CSV, storing them, and their totals and emission factors."""
