@@ -55,20 +55,24 @@ def spectrometer(seen: Evidence) -> Iterator[Figure]:
     """Line position, resolution and detector linearity, as in Annex A6 of D6348."""
     rules = seen.plan.rules.spectrometer
     seen.certified()  # with no line to fit, a position and a width would be noise
-    stretch_ppm, resolution = (
-        seen.diagnostic(LINE_SHAPE_STEP, "stretch_ppm"),
-        seen.diagnostic(LINE_SHAPE_STEP, "resolution_per_cm"),
+    names = ("stretch_ppm", "shift_per_cm", "resolution_per_cm", "max_opd_cm", "out_of_band")
+    stretch_ppm, shift_per_cm, resolution, scanned_cm, out_of_band = (
+        seen.diagnostic(LINE_SHAPE_STEP, n) for n in names
     )
-    max_opd_cm = (seen.method and seen.method.instrument.max_opd_cm) or seen.diagnostic(LINE_SHAPE_STEP, "max_opd_cm")
-    if stretch_ppm is None or resolution is None or not max_opd_cm:
+    if stretch_ppm is None or resolution is None:
         raise InconclusiveError("the analysis gave no line position or no resolution for these scans")
-    nominal = rules.resolution_per_cm or 1 / max_opd_cm
+    if out_of_band is None:
+        scanned_cm = None  # a vendor's spectrum: its path difference was fitted, and cannot be its own yardstick
+    else:
+        yield figure("non-linearity", 100 * out_of_band, "%", high=100 * rules.max_out_of_band)
+    max_opd_cm = (seen.method and seen.method.instrument.max_opd_cm) or scanned_cm
+    nominal = rules.resolution_per_cm or (max_opd_cm and 1 / max_opd_cm)
+    if not nominal:
+        raise InconclusiveError("the resolution to expect is not known; set quality.spectrometer.resolution_per_cm")
     stretch_ppm -= seen.method.instrument.stretch_ppm if seen.method else 0.0
-    shift = stretch_ppm * 1e-6 * rules.line_per_cm + (seen.diagnostic(LINE_SHAPE_STEP, "shift_per_cm") or 0.0)
+    shift = stretch_ppm * 1e-6 * rules.line_per_cm + (shift_per_cm or 0.0)
     yield near("line position", shift, 0, rules.shift_tolerance * nominal, "cm-1")
     yield near("resolution", resolution, nominal, rules.resolution_tolerance * nominal, "cm-1")
-    if (out_of_band := seen.diagnostic(LINE_SHAPE_STEP, "out_of_band")) is not None:
-        yield figure("non-linearity", 100 * out_of_band, "%", high=100 * rules.max_out_of_band)
 
 
 def span(seen: Evidence) -> Iterator[Figure]:
