@@ -148,13 +148,13 @@ def _build(content: Mapping[str, Any], source: str, resolve: Resolver) -> Method
 
 
 def _check_coverage(method: Method) -> None:
-    regions = method.definition.analysis.regions
-    for gas, absorber in method.absorbers.items():
-        spans = absorber.ranges_per_cm
+    for table, (gas, absorber) in zip(method.definition.gas, method.absorbers.items(), strict=True):
+        spans, regions = absorber.ranges_per_cm, table.regions or method.definition.regions
         if regions and not any(a < high and b > low for a, b in spans for low, high in regions):
             covered = ", ".join(f"{a:.0f}-{b:.0f}" for a, b in spans)
             raise InputError(
-                f"gas {gas} has no reference data in analysis.regions: its references cover {covered} cm-1; "
+                f"gas {gas} has no reference data in {'its regions' if table.regions else 'analysis.regions'}: "
+                f"its references cover {covered} cm-1; "
                 "add a region there, or remove the gas"
             )
 

@@ -1,11 +1,13 @@
 """Interferograms to observations. The phase comes from the background, since a black band has none."""
 
+import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fabtir.spectroscopy import health
 from fabtir.spectroscopy.apodization import apodize, smooth_step
@@ -14,7 +16,7 @@ from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.observation import Observation
 from fabtir.spectroscopy.regions import Layout, Region, lay_out, unit_phasor
-from fabtir.spectroscopy.sweeps import Sweep, power_of_two, spacing_cm, split
+from fabtir.spectroscopy.sweeps import PartialFft, Sweep, power_of_two, spacing_cm, split
 from fabtir.spectroscopy.transform import DEFAULT_APODIZATION, check_same_length, check_same_spacing, phase_factor
 
 # An apodization that ends on a step lets strong lines ring across the whole spectrum, from outside the regions too.
@@ -23,6 +25,7 @@ _PHASE_OPD_CM = 0.06
 _SURVEY_OPD_CM = 0.016
 _HELIUM_NEON_CM = 1 / 15798
 _SPACINGS_PER_OCTAVE = 6931
+_RIDGE = 1e-12 * np.eye(3)
 _MAX_PHASE_MISFIT = 0.5  # rms radians
 
 
@@ -32,6 +35,7 @@ class _SweepPhase:
     factor: Complexes  # exp(−iφ) at the layout's points
     survey: Complexes  # conjugate of the low-resolution spectrum, with a peak of 1
     half_width: int  # of the samples behind `survey`
+    dark: tuple[range, ...]
     delay: float  # samples from the burst to zero path difference, for the light in the regions
 
 
@@ -116,8 +120,8 @@ def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: Layout) 
     survey = _survey(sweep, half_width)
     survey /= np.abs(survey).max()
     bins = np.minimum(layout.wavenumber_per_cm * 2 * spacing * (survey.size - 1), survey.size - 2).astype(np.intp)
-    delay = -float(np.angle(np.vdot(survey[bins], survey[bins + 1]))) * (survey.size - 1) / math.pi
-    return _SweepPhase(flipped, factor, survey.conj(), half_width, delay)
+    delay = -cmath.phase(np.vdot(survey[bins], survey[bins + 1])) * (survey.size - 1) / math.pi
+    return _SweepPhase(flipped, factor, survey.conj(), half_width, health.dark_runs(survey, spacing, size), delay)
 
 
 def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBeam) -> Observation:
@@ -135,10 +139,11 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
         # Chirp puts zero path difference beside the burst. Weights that are not centred on it scale the continuum.
         delay = phase.delay - (drift[1] + 2 * drift[2] * u[u.size // 2]) / math.pi
         weights = np.array([1, -delay], np.float32) @ _weights(shape, spacing, short_side)
-        spectrum = aligned.transform(weights, weights.size - 1 - int(reach), background.size)
+        rotated = aligned.rotated(weights, weights.size - 1 - int(reach), background.size)
+        spectrum = _partial_fft(layout, background.size, phase.dark)(rotated)
         angle = -(drift[0] + u * (drift[1] + u * drift[2]))
-        signal += (layout.take(spectrum) * phase.factor * unit_phasor(angle.astype(np.float32))).real
-        reports.append(health.inspect(aligned, survey, spectrum, spacing))
+        signal += (spectrum[: layout.size] * phase.factor * unit_phasor(angle.astype(np.float32))).real
+        reports.append(health.inspect(aligned, survey, spectrum[layout.size :].real, spacing))
     report = reports[0]
     noise = None if report.dark_noise is None else report.dark_noise / math.sqrt(len(pairs))
     return Observation(
@@ -174,7 +179,7 @@ def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, Floats]:
         cross[:3] = 0  # what is left of the DC level
         cross /= np.abs(cross).max() + np.float32(1e-30)
         # The mean phase step is the group delay, which needs no unwrapping.
-        slope = float(np.angle(np.vdot(cross[:-1], cross[1:]))) * (cross.size - 1)
+        slope = cmath.phase(np.vdot(cross[:-1], cross[1:])) * (cross.size - 1)
         lag = round(-slope / math.pi)
         if lag == 0 or attempt == 2 or not 0 < sweep.centre + lag < sweep.signal.size - 1:
             break
@@ -182,11 +187,11 @@ def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, Floats]:
     powers = _powers(cross.size)
     cross *= unit_phasor((-slope * powers[1]).astype(np.float32))
     weight = np.abs(cross)
-    offset = float(np.angle(weight @ cross))
-    left = np.angle(cross * complex(math.cos(offset), -math.sin(offset)))
+    offset = cmath.phase(weight @ cross)
+    left = np.angle(cross * cmath.rect(1, -offset))
     weighted = powers * np.square(weight)
     normal = weighted @ powers.T
-    drift = np.linalg.solve(normal + 1e-12 * (normal[0, 0] + 1e-30) * np.eye(3), weighted @ left)
+    drift = lapack.dposv(normal + (normal[0, 0] + 1e-30) * _RIDGE, weighted @ left)[1]
     if weighted[0] @ np.square(left - drift @ powers) > _MAX_PHASE_MISFIT**2 * normal[0, 0]:
         raise InputError(
             "the scan does not fit its background: their phases are unrelated; "
@@ -219,6 +224,11 @@ def _round_down(count: int) -> int:
     """To six significant bits, so that scans whose bursts differ by a few samples share their tables."""
     drop = max(count.bit_length() - 6, 0)
     return count >> drop << drop
+
+
+@lru_cache(maxsize=16)
+def _partial_fft(layout: Layout, size: int, dark: tuple[range, ...]) -> PartialFft:
+    return PartialFft(size, np.concatenate([layout.take(np.arange(size // 2 + 1)), *dark]))
 
 
 @lru_cache(maxsize=16)

@@ -1,18 +1,17 @@
 """Optical depth of a method's gases in one scan's cell, carried there from the nearest tabulated node."""
 
-import math
-from collections.abc import Iterator
-
 import numpy as np
+import scipy.fft
 
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.lines import column_per_cm2
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.regions import Band
-from fabtir.spectroscopy.tables import UNIT_CM2, Node, TableCache
+from fabtir.spectroscopy.tables import UNIT_CM2, Node, TableCache, fraction_node, terms
 
-_WIDTH_STEP = 0.04  # between nodes of mole fraction, as the logarithm of the lines' width
-_NEGLIGIBLE_BROADENING = (5e-3, 2e-5)  # of a line's width, and in optical depth
+_SHARED_LEVEL = 2  # the finest on which all gases are tabulated; finer tables are for the gases that need them
+_SMOOTH = 0.01  # optical depth that a gas may lose on that level
+_NEGLIGIBLE_BROADENING = (5e-3, 1e-4)  # of a line's width, and in optical depth
 
 
 class BandDepths:
@@ -21,18 +20,18 @@ class BandDepths:
     def __init__(self, cache: TableCache, band: Band, path_m: float, temperature_k: float, pressure_kpa: float) -> None:
         self.band = band
         self._cache = cache
-        self._state = cache.nearest(temperature_k, pressure_kpa)
-        scale = column_per_cm2(path_m, temperature_k, pressure_kpa) * UNIT_CM2
-        moves = (temperature_k / self._state[0] - 1, pressure_kpa / self._state[1] - 1)
-        self._moved = any(moves)
-        self._mix = np.array([1.0, *moves] if self._moved else [1.0], np.float32) * np.float32(scale)
+        self._state, offsets = cache.locate(temperature_k, pressure_kpa)
+        self._moved = any(offsets)
+        self._offsets = offsets if self._moved else None
+        self._scale = column_per_cm2(path_m, temperature_k, pressure_kpa) * UNIT_CM2
+        self._mix = self._weights(terms(self._offsets))
         self._key = (band, *self._state, self._moved)
         self.present = cache.get((band, "present"), self._find_present).astype(np.intp)
         traits = cache.get((band, *self._state, "traits"), self._find_traits)
-        self.peak_per_ppm: Floats = traits[:, 0] * scale
-        self._broadened = [(row, growth) for row, growth in enumerate(traits[:, 1].tolist()) if growth]
+        self.peak_per_ppm: Floats = traits[:, 0] * self._scale
+        self._broadening: list[float] = traits[:, 1].tolist()
         self._resolving_level = int(traits[:, 2].max(initial=0))
-        self._roughness = traits[:, 3:] * scale
+        self._roughness = traits[:, 3:] * self._scale
 
     def level_for(self, ppm: Floats, tolerance: float, *, draft: bool = False) -> int:
         """The coarsest level of the fine grid on which no gas loses structure deeper than `tolerance`.
@@ -45,20 +44,28 @@ class BandDepths:
 
     def depth(self, level: int, ppm: Floats) -> Floats:
         """Of the mixture, on the fine grid."""
-        table, dilute = self._table(level), ppm.astype(np.float32)
-        broadened = list(self._self_broadened(level, ppm))
-        for row, *_ in broadened:
-            dilute[row] = 0
-        total: Floats = (self._mix[:, None] * dilute).ravel() @ table.reshape(-1, table.shape[-1])
-        for row, per_ppm, _ in broadened:
-            total += np.float32(ppm[row]) * per_ppm
+        shared_level, amounts = min(level, _SHARED_LEVEL), ppm.astype(np.float32)
+        apart = self._apart(level, ppm, derivative=False)
+        amounts[list(apart)] = 0
+        table = self._table(shared_level)
+        total: Floats = (self._mix[:, None] * amounts).ravel() @ table.reshape(-1, table.shape[-1])
+        for row, values in apart.items():
+            if values.size == total.size:
+                total += np.float32(ppm[row]) * values
+        if level > shared_level:
+            total = self._refined(total, level)
+            for row, values in apart.items():
+                if values.size == total.size:
+                    total += np.float32(ppm[row]) * values
         return total
 
     def slopes(self, level: int, ppm: Floats) -> Floats:
         """The derivatives of `depth` by each concentration."""
-        rows = self._blend(self._table(level))
-        for row, per_ppm, by_fraction in self._self_broadened(level, ppm):
-            rows[row] = per_ppm + np.float32(ppm[row] * 1e-6) * by_fraction
+        rows = self._blend(self._table(min(level, _SHARED_LEVEL)))
+        if level > _SHARED_LEVEL:
+            rows = self._refined(rows, level)
+        for row, values in self._apart(level, ppm, derivative=True).items():
+            rows[row] = values if values.size == rows.shape[1] else self._refined(values, level)
         return rows
 
     def degraded(self, shape: LineShape, stretch: float) -> Floats:
@@ -71,26 +78,42 @@ class BandDepths:
 
         return self._blend(self._cache.get((self._key, shape, stretch), build))
 
-    def _self_broadened(self, level: int, ppm: Floats) -> Iterator[tuple[int, Floats, Floats]]:
-        """Row, depth per ppm and its derivative by mole fraction, for each gas that broadens its own lines."""
-        for row, growth in self._broadened:
-            fraction = min(float(ppm[row]) * 1e-6, 1.0)
-            widening, peak = fraction * growth, float(ppm[row] * self.peak_per_ppm[row])
-            if fraction <= 0 or (widening < _NEGLIGIBLE_BROADENING[0] and widening * peak < _NEGLIGIBLE_BROADENING[1]):
-                continue
-            step = round(math.log1p(widening) / _WIDTH_STEP)
-            at, after = (math.expm1(n * _WIDTH_STEP) / growth for n in (step, step + 0.25))
-            if after > 1:
-                at, after = 1.0, max(1.0 - (after - at), 0.0)
-            here, there = (self._blend(self._concentrated(row, level, f)) for f in (at, after))
-            change = (there - here) / np.float32(after - at)
-            yield row, here + np.float32(fraction - at) * change, change
+    def _apart(self, level: int, ppm: Floats, *, derivative: bool) -> dict[int, Floats]:
+        """Depth per ppm, or its `derivative`, of the gases that broaden their own lines or are too rough to share."""
+        found: dict[int, Floats] = {}
+        amounts, peaks = ppm.tolist(), (ppm * self.peak_per_ppm).tolist()
+        rough = level > _SHARED_LEVEL and self._roughness.shape[1] > _SHARED_LEVEL
+        for row, growth in enumerate(self._broadening):
+            fraction = min(amounts[row] * 1e-6, 1.0)
+            widening = fraction * growth
+            fine = rough and abs(amounts[row]) * self._roughness[row, _SHARED_LEVEL] > _SMOOTH
+            if widening > _NEGLIGIBLE_BROADENING[0] or (
+                widening > 0 and widening * peaks[row] > _NEGLIGIBLE_BROADENING[1]
+            ):
+                at, step = fraction_node(fraction, growth)
+                offset = (fraction - at) / step
+                weights = self._weights(terms(self._offsets, offset))
+                if derivative:  # a central difference is exact for a quadratic
+                    after, before = (self._weights(terms(self._offsets, offset + half)) for half in (0.5, -0.5))
+                    weights += fraction / step * (after - before)
+                found[row] = weights @ self._alone(row, level if fine else min(level, _SHARED_LEVEL), at, step)
+            elif fine:
+                found[row] = self._mix @ self._alone(row, level, 0.0, 0.0)
+        return found
+
+    def _weights(self, values: list[float]) -> Floats:
+        return np.array([value * self._scale for value in values], np.float32)
+
+    def _refined(self, values: Floats, level: int) -> Floats:
+        coefficients = scipy.fft.rfft(values, norm="forward")[..., :-1]
+        refined: Floats = scipy.fft.irfft(coefficients, self.band.padded.size << level, norm="forward")
+        return refined
 
     def _blend(self, table: Floats) -> Floats:
         if not self._moved:
             scaled: Floats = table[0] * self._mix[0]
             return scaled
-        return (self._mix @ table.reshape(3, -1)).reshape(table.shape[1:])
+        return (self._mix @ table.reshape(self._mix.size, -1)).reshape(table.shape[1:])
 
     def _node(self, row: int, fraction: float = 0.0) -> Node:
         return Node(int(self.present[row]), self.band, *self._state, fraction)
@@ -99,15 +122,15 @@ class BandDepths:
         def build() -> Floats:
             table = np.empty((self._mix.size, self.present.size, self.band.padded.size << level), np.float32)
             for row in range(self.present.size):
-                table[:, row] = self._cache.expansion(self._node(row), level, with_slopes=self._moved)
+                table[:, row] = self._cache.expansion(self._node(row), level, moved=self._moved)
             return table
 
         return self._cache.get((self._key, level), build)
 
-    def _concentrated(self, row: int, level: int, fraction: float) -> Floats:
+    def _alone(self, row: int, level: int, fraction: float, step: float) -> Floats:
         return self._cache.get(
-            (self._key, level, row, fraction),
-            lambda: self._cache.expansion(self._node(row, fraction), level, with_slopes=self._moved),
+            (self._key, level, row, fraction, step),
+            lambda: self._cache.expansion(self._node(row, fraction), level, moved=self._moved, fraction_step=step),
         )
 
     def _find_present(self) -> Floats:

@@ -22,14 +22,21 @@ class Report:
     clipped: bool
 
 
-def inspect(sweep: Sweep, survey: Complexes, spectrum: Complexes, spacing_cm: float) -> Report:
-    """`survey` and `spectrum` are the sweep's low- and full-resolution transforms."""
-    level = np.abs(survey)
+def dark_runs(survey: Complexes, spacing_cm: float, size: int) -> tuple[range, ...]:
+    """Bins of a `size`-point transform that get no light, lowest first: electronic filters touch those least."""
+    level, first = np.abs(survey), _below_cut_off(survey, spacing_cm)[0]
+    width = size // 2 // (survey.size - 1)
+    dark = (level[first:-1] < _DARK * level[3:].max()).nonzero()[0][: max(_NOISE_POINTS // width, 1)] + first
+    runs = np.split(dark, np.flatnonzero(np.diff(dark) > 1) + 1) if dark.size else []
+    return tuple(range(run[0] * width, min((run[-1] + 1) * width, run[0] * width + _NOISE_POINTS)) for run in runs)
+
+
+def inspect(sweep: Sweep, survey: Complexes, dark: Floats, spacing_cm: float) -> Report:
+    """`survey` is the sweep's low-resolution transform, and `dark` its spectrum in `dark_runs`."""
+    level, (low, high) = np.abs(survey), _below_cut_off(survey, spacing_cm)
     peak = float(level[3:].max()) + 1e-30
-    low, high = (min(math.ceil(2 * spacing_cm * w * (level.size - 1)), level.size - 2) for w in _BELOW_CUT_OFF_PER_CM)
     below = float(level[low : high + 1].sum()) / (high + 1 - low)
-    dark = (level[low:-1] < _DARK * peak).nonzero()[0] + low
-    noise = _noise(spectrum, dark, (spectrum.size - 1) / (level.size - 1))
+    noise = _noise(dark)
     lit = below > max(_CLIPPED_FLOOR * peak, 3 * (noise or 0.0))
     return Report(noise, below / peak, _has_flat_top(sweep) or (lit and _has_cut_peak(sweep, survey, low, high)))
 
@@ -69,18 +76,21 @@ def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
     return False
 
 
-def _noise(spectrum: Complexes, dark: np.ndarray, ratio: float) -> float | None:
-    """From the dark points of lowest wavenumber, which electronic filters have touched least."""
-    run = max(int(ratio), 1)
-    starts = (dark[: max(_NOISE_POINTS // run, 4)] * ratio).astype(np.intp)
-    if starts.size * run < 24:
-        return None
-    index = (starts[:, None] + np.arange(run)).ravel()
+def _below_cut_off(survey: Complexes, spacing_cm: float) -> tuple[int, int]:
+    low, high = (min(math.ceil(2 * spacing_cm * w * (survey.size - 1)), survey.size - 2) for w in _BELOW_CUT_OFF_PER_CM)
+    return low, high
+
+
+def _noise(dark: Floats) -> float | None:
     # Points this far apart are independent, and their second difference drops smooth artefacts.
     gap = 8
-    index = index[(index >= gap) & (index < spectrum.size - gap)]
-    if index.size < 16:
+    if dark.size < 4 * gap:
         return None
-    real = spectrum.real
-    wiggle = np.abs(2 * real[index] - real[index - gap] - real[index + gap])
-    return float(np.partition(wiggle, wiggle.size // 2)[wiggle.size // 2]) / (0.6745 * math.sqrt(6)) or None
+    return median_size(2 * dark[gap:-gap] - dark[: -2 * gap] - dark[2 * gap :]) / math.sqrt(6) or None
+
+
+def median_size(values: Floats) -> float:
+    """The standard deviation of normal noise, from the median of its magnitude."""
+    sizes = np.abs(values)
+    sizes.partition(sizes.size // 2)
+    return float(sizes[sizes.size // 2]) / 0.6745

@@ -9,24 +9,24 @@ from scipy.linalg import lapack
 
 from fabtir.spectroscopy.beams import ramp
 from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.health import median_size
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.observation import Observation
 from fabtir.spectroscopy.regions import Band
 
 _RIDGE = 1e-13
-_MEDIAN_OF_MAGNITUDE = 0.6745
 
 
 def inverse(normal: Floats) -> Floats:
     """Of a normal matrix. A parameter that the data do not determine gets a huge variance, not an error."""
     diagonal = normal.diagonal()
-    scale = 1 / np.sqrt(diagonal + 1e-30 * diagonal.max() + 1e-200)
+    scale = (diagonal + (1e-30 * max(diagonal.tolist()) + 1e-200)) ** -0.5
     scales = scale[:, None] * scale
     scaled = normal * scales
     scaled.flat[:: scale.size + 1] = 1 + _RIDGE
-    _, solution, failed = lapack.dposv(scaled, np.eye(scale.size))
+    _, solution, failed = lapack.dposv(scaled, _identity(scale.size))
     if failed:
-        solution = np.linalg.inv(scaled + 1e-9 * np.eye(scale.size))
+        solution = np.linalg.inv(scaled + 1e-9 * _identity(scale.size))
     result: Floats = solution * scales
     return result
 
@@ -40,18 +40,19 @@ def covariance(
     point's noise, up to a common factor that the residual gives. With C the points' correlation, this is
     s² H⁻¹ D C Dᵀ H⁻¹, which for C = 1 is the moment matrix of SEMATECH's Eq. D-10.
     """
-    scale = np.sqrt(np.abs(normal_inverse.diagonal()))[:, None]  # keeps each row within single precision
-    influence = (((normal_inverse / scale) @ design) * spread).astype(np.float32)
+    root = _square_root(normal_inverse)
+    # These rows are orthonormal, so single precision serves however alike two gases are.
+    influence = (root.T @ design).astype(np.float32)
+    influence *= spread.astype(np.float32)
     moments = np.zeros_like(normal_inverse)
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
-        rows = influence[:, where]
         size, amplitude = _amplitude(band, observation.shape, observation.short_side_cm)
-        parts = (scipy.fft.rfft(rows, size) * amplitude).view(np.float32)
+        parts = scipy.fft.rfft(influence[:, where], size).view(np.float32)
+        parts *= amplitude
         moments += parts @ parts.T
-    moments *= scale * scale.T
-    absorbed = float(np.vdot(moments, design @ design.T))
     total = float(spread @ spread)
-    return moments * (float(residual @ residual) / max(total - absorbed, 0.02 * total, 1e-200))
+    variance = float(residual @ residual) / max(total - float(moments.trace()), 0.02 * total, 1e-200)
+    return root @ moments @ root.T * variance
 
 
 def estimate(observation: Observation, residual: Floats, used: Floats) -> float:
@@ -65,11 +66,11 @@ def estimate(observation: Observation, residual: Floats, used: Floats) -> float:
         gap, gain = _second_difference(band, observation.shape, observation.short_side_cm)
         values, valid = residual[where], used[where]
         wiggle = 2 * values[gap:-gap] - values[: -2 * gap] - values[2 * gap :]
-        parts.append(np.abs(wiggle[valid[gap:-gap] * valid[: -2 * gap] * valid[2 * gap :] > 0]) / gain)
+        parts.append(wiggle[valid[gap:-gap] * valid[: -2 * gap] * valid[2 * gap :] > 0] / gain)
     sizes = np.concatenate(parts)
     if sizes.size < 4:
         return math.sqrt(float(residual @ residual) / max(float(used.sum()), 1.0))
-    return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2]) / _MEDIAN_OF_MAGNITUDE
+    return median_size(sizes)
 
 
 def draw(observation: Observation, generator: np.random.Generator) -> Floats:
@@ -80,6 +81,20 @@ def draw(observation: Observation, generator: np.random.Generator) -> Floats:
         shaped = scipy.fft.ifft(scipy.fft.fft(generator.standard_normal(power.size)) * np.sqrt(power))
         parts.append(shaped.real[: band.points.size])
     return np.concatenate(parts)
+
+
+def _square_root(matrix: Floats) -> Floats:
+    """R, such that R Rᵀ is `matrix`."""
+    root: Floats
+    root, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        scale = np.sqrt(np.abs(matrix.diagonal()))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        root = scale[:, None] * vectors * np.sqrt(values.clip(0))
+    return root
+
+
+_identity = lru_cache(maxsize=16)(np.eye)
 
 
 @lru_cache(maxsize=64)
@@ -99,7 +114,7 @@ def _amplitude(band: Band, shape: LineShape, short_side_cm: float) -> tuple[int,
     power = _power(band, shape, short_side_cm)
     half = 2 * power[: power.size // 2 + 1] / power.size
     half[[0, -1]] /= 2
-    return power.size, np.sqrt(half).astype(np.float32)
+    return power.size, np.sqrt(half).repeat(2).astype(np.float32)  # for the real and imaginary parts
 
 
 @lru_cache(maxsize=64)

@@ -103,6 +103,9 @@ class Layout:
     bands: tuple[Band, ...]
     region_sizes: tuple[int, ...]
 
+    def __hash__(self) -> int:
+        return hash(self.bands[0]) + self.size
+
     @cached_property
     def size(self) -> int:
         return sum(self.region_sizes)

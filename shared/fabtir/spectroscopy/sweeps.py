@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
 from fabtir.spectroscopy.data import Complexes, Floats, Interferogram, Optics
 from fabtir.spectroscopy.errors import InputError
@@ -39,14 +40,39 @@ class Sweep:
 
     def transform(self, weights: Floats, before: int, size: int) -> Complexes:
         """The `size`-point FFT about the centre burst, where `weights[before]` applies. Missing samples are zero."""
+        spectrum: Complexes = scipy.fft.rfft(self.rotated(weights, before, size), overwrite_x=True)
+        return spectrum
+
+    def rotated(self, weights: Floats, before: int, size: int) -> Floats:
+        """What `transform` transforms: the weighted signal, with the centre burst first."""
         centre = self.centre
         left = min(before, centre)
         right = min(weights.size - before, self.signal.size - centre)
         rotated = np.zeros(size, np.float32)
         np.multiply(self.signal[centre : centre + right], weights[before : before + right], out=rotated[:right])
         rotated[size - left :] += self.signal[centre - left : centre] * weights[before - left : before]
-        spectrum: Complexes = scipy.fft.rfft(rotated, overwrite_x=True)
-        return spectrum
+        return rotated
+
+
+class PartialFft:
+    """Chosen bins of a real FFT, in under half its time.
+
+    Four interleaved transforms run side by side in the vector unit, and the last butterfly is done for `bins` alone.
+    """
+
+    def __init__(self, size: int, bins: NDArray[np.intp]) -> None:
+        quarter = size // 4
+        folded = bins % quarter
+        mirrored = folded > quarter // 2
+        self._rows = np.where(mirrored, quarter - folded, folded)
+        self._signs = np.where(mirrored, -1, 1).astype(np.float32)
+        self._twiddles = np.exp(2j * np.pi / size * np.outer(bins * self._signs, np.arange(4))).astype(np.complex64)
+
+    def __call__(self, signal: Floats) -> Complexes:
+        parts = scipy.fft.rfft(signal.reshape(-1, 4), axis=0, overwrite_x=True)
+        values: Complexes = np.vecdot(self._twiddles, parts.take(self._rows, axis=0))
+        values.imag *= self._signs
+        return values
 
 
 def split(interferogram: Interferogram, what: str = "interferogram") -> list[Sweep]:

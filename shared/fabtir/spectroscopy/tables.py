@@ -4,28 +4,29 @@ The nodes are fixed in advance, so no result depends on what the cache holds.
 """
 
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
+from fabtir.spectroscopy.cache import Cache
 from fabtir.spectroscopy.data import Absorber, Floats, Grid
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.regions import Band
 
 UNIT_CM2 = 1e-20  # of the tables, which keeps their products within single precision
 
-# Node spacings as logarithms; each keeps the error of a first-order step near 0.1 % of a line's peak.
-_TEMPERATURE_STEP = 0.02
-_PRESSURE_STEP = 0.06
+# Node spacings, as logarithms of temperature, of pressure and of the self-broadened width. A cell's usual
+# wandering stays within one node, and a quadratic across it errs by about 0.1 % of a line's peak.
+_TEMPERATURE_STEP = 0.07
+_PRESSURE_STEP = 0.2
+_WIDTH_STEP = 0.16
+_REACH = 0.43  # of a step: where Chebyshev's nodes put the outer samples
 _PROBE_FRACTION = 0.002
 _EXTRA_LINE_LEVELS = 2  # the narrowest lines hold little area, but go black in a long cell
 _PLENTY_POINTS = 2**18
 _MAX_POINTS = 2**21
-_CACHE_BYTES = 120 * 2**20
 
 
 class Node(NamedTuple):
@@ -45,48 +46,52 @@ class Traits(NamedTuple):
     roughness: Floats  # for each level below the finest, the largest part of the cross-section that it cannot hold
 
 
-class TableCache:
-    """The tables of one method's gases, least recently used first out. Safe to share between threads.
-
-    The nodes are spaced out from `temperature_k` and `pressure_kpa`.
-    """
+class TableCache(Cache):
+    """The tables of one method's gases. The nodes are spaced out from `temperature_k` and `pressure_kpa`."""
 
     def __init__(self, absorbers: Sequence[Absorber], temperature_k: float, pressure_kpa: float) -> None:
+        super().__init__()
         self.absorbers = tuple(absorbers)
         self._anchor = (temperature_k, pressure_kpa)
-        self._entries: OrderedDict[Hashable, Floats] = OrderedDict()
-        self._bytes = 0
-        self._lock = threading.RLock()
 
-    def get(self, key: Hashable, build: Callable[[], Floats], *, stepping_stone: bool = False) -> Floats:
-        """A `stepping_stone` only serves to build other tables, and is the first to go."""
-        with self._lock:
-            found = self._entries.get(key)
-            if found is None:
-                found = build()
-                self._bytes += found.nbytes
-                while self._bytes > _CACHE_BYTES and self._entries:
-                    self._bytes -= self._entries.popitem(last=False)[1].nbytes
-                self._entries[key] = found
-            self._entries.move_to_end(key, last=not stepping_stone)
-            return found
+    def locate(self, temperature_k: float, pressure_kpa: float) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The nearest node's temperature and pressure, and the offsets from it as `terms` takes them."""
+        temperature, t = _nearest(temperature_k, self._anchor[0], _TEMPERATURE_STEP)
+        pressure, p = _nearest(pressure_kpa, self._anchor[1], _PRESSURE_STEP)
+        return (temperature, pressure), (t, p)
 
     def nearest(self, temperature_k: float, pressure_kpa: float) -> tuple[float, float]:
-        return (
-            _nearest(temperature_k, self._anchor[0], _TEMPERATURE_STEP),
-            _nearest(pressure_kpa, self._anchor[1], _PRESSURE_STEP),
-        )
+        """A state within 1 % and 3 % of this one, at which to tabulate what is not interpolated."""
+        return _nearest(temperature_k, self._anchor[0], 0.02)[0], _nearest(pressure_kpa, self._anchor[1], 0.06)[0]
 
-    def expansion(self, node: Node, level: int, *, with_slopes: bool) -> Floats:
-        """Rows: the cross-section and, `with_slopes`, its derivatives by relative temperature and pressure."""
+    def expansion(self, node: Node, level: int, *, moved: bool, fraction_step: float = 0.0) -> Floats:
+        """The cross-section about `node`, one row for each of `terms`.
+
+        It follows temperature and pressure if the cell has `moved`, and the mole fraction given a `fraction_step`.
+        """
+        offsets = [(0.0, 0.0, 0.0)]
+        if moved:
+            offsets += [(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0.7, 0.7, 0)]
+        if fraction_step:
+            inward = 1 if node.fraction + fraction_step <= 1 else -1
+            other = -inward if 0 <= node.fraction - inward * fraction_step <= 1 else inward / 2
+            offsets += [(0, 0, inward), (0, 0, other), *([(0.7, 0, 0.7 * inward), (0, 0.7, 0.7 * inward)] * moved)]
         levels = self._levels(node)
-        centre = self._sampled(node, level, levels)
-        if not with_slopes:
-            return centre[None]
-        warmer, denser = _TEMPERATURE_STEP / 8, _PRESSURE_STEP / 8
-        warm = self._sampled(node._replace(temperature_k=node.temperature_k * (1 + warmer)), level, levels)
-        dense = self._sampled(node._replace(pressure_kpa=node.pressure_kpa * (1 + denser)), level, levels)
-        return np.array([centre, (warm - centre) / warmer, (dense - centre) / denser])
+        samples = [
+            self._sampled(
+                node._replace(
+                    temperature_k=node.temperature_k * math.exp(t * _REACH * _TEMPERATURE_STEP),
+                    pressure_kpa=node.pressure_kpa * math.exp(p * _REACH * _PRESSURE_STEP),
+                    fraction=node.fraction + f * fraction_step,
+                ),
+                level,
+                levels,
+            )
+            for t, p, f in offsets
+        ]
+        design = [terms((t, p) if moved else None, f if fraction_step else None) for t, p, f in offsets]
+        rows: Floats = np.linalg.inv(design).astype(np.float32) @ np.array(samples)
+        return rows
 
     def traits(self, node: Node) -> Traits:
         resolving, finest = self._levels(node)
@@ -119,7 +124,7 @@ class TableCache:
         if level >= resolving:
             return self._direct(node, level)
         size = node.band.padded.size << level
-        coefficients = scipy.fft.rfft(self._direct(node, finest), norm="forward")[: size // 2]
+        coefficients = scipy.fft.rfft(self._direct(node, min(resolving + 1, finest)), norm="forward")[: size // 2]
         filtered: Floats = scipy.fft.irfft(coefficients, size, norm="forward")
         return filtered
 
@@ -136,5 +141,23 @@ class TableCache:
         return self.get((node, level), build, stepping_stone=True)
 
 
-def _nearest(value: float, anchor: float, step: float) -> float:
-    return anchor * math.exp(step * round(math.log(value / anchor) / step))
+def terms(offsets: tuple[float, float] | None, fraction: float | None = None) -> list[float]:
+    """The terms of a quadratic in the offsets of temperature and pressure, and in that of the mole fraction."""
+    values = [1.0]
+    if offsets is not None:
+        t, p = offsets
+        values += [t, p, t * t, t * p, p * p]
+    if fraction is not None:
+        values += [fraction * value for value in values[:3]] + [fraction * fraction]
+    return values
+
+
+def fraction_node(fraction: float, self_broadening: float) -> tuple[float, float]:
+    """The nearest node of mole fraction, and the step in which offsets from it are counted."""
+    width, _ = _nearest(1 + fraction * self_broadening, 1.0, _WIDTH_STEP)
+    return min((width - 1) / self_broadening, 1.0), min(_REACH * _WIDTH_STEP * width / self_broadening, 0.5)
+
+
+def _nearest(value: float, anchor: float, step: float) -> tuple[float, float]:
+    steps = math.log(value / anchor) / step
+    return anchor * math.exp(step * round(steps)), (steps - round(steps)) / _REACH
