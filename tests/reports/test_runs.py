@@ -91,6 +91,24 @@ async def test_factors_are_the_mass_ratios_and_need_coverage(api):
     assert rows["half-seen"]["estimated_kg"] == approx(600 * 80 * KG_PER_PPM_S)
 
 
+async def test_totals_by_run_split_readings_and_add_up(api):
+    points = ("etch-out", "cvd-out", "roof")
+    await api.store(*(result(start, 10, {"CF4": 100}, point) for start in range(0, 100, 10) for point in points))
+    assert (await api.emissions(group_by="run"))["rows"] == []
+    await post(api, run("a", 5, 25), run("b", 25, 95), run("a", 0, 40, tool="cvd"))
+
+    answer = await api.emissions(group_by="run,gas")
+
+    seconds = {(row["tool"], row["run"], row["gas"]): row["mass_kg"] / 100 / KG_PER_PPM_S for row in answer["rows"]}
+    assert seconds == approx({("cvd", "a", "CF4"): 40, ("etch", "a", "CF4"): 20, ("etch", "b", "CF4"): 70})
+    assert (answer["boundary"], answer["total"]["mass_kg"]) == ("tool", approx(100 * 130 * KG_PER_PPM_S))
+    adjoining, whole = await api.emissions(group_by="run", tool="etch"), await api.emissions(5, 95, tool="etch")
+    assert adjoining["total"]["sigma_kg"] == approx(whole["total"]["sigma_kg"])
+    times = {name: time.isoformat() for name, time in HOUR.items()}
+    for mistake in ({"group_by": "run,day"}, {"group_by": "run", "boundary": "fab"}):
+        assert (await api.http.get("/api/v1/emissions", params=times | mistake)).status_code == 422
+
+
 async def test_a_csv_import_names_the_line_of_a_mistake_and_stores_nothing(api):
     good = "run,tool,start,end,CF4 (g),lot\nr1,etch,2025-03-01 08:00,2025-03-01 08:01,0.5,L1\n"
     bad = await api.http.post("/api/v1/runs/import", content=good + "r2,nope,2025-03-01 09:00,2025-03-01 09:01,1,L1\n")

@@ -10,6 +10,7 @@ from fabtir_gateway.limits import BodyLimit
 from fabtir_gateway.routes import (
     alarms,
     checks,
+    console,
     dead_letters,
     emissions,
     health,
@@ -19,6 +20,7 @@ from fabtir_gateway.routes import (
     live,
     methods,
     readings,
+    reports,
     runs,
     scans,
     site,
@@ -34,6 +36,7 @@ ROUTERS: list[APIRouter] = [
     readings.router,
     emissions.router,
     runs.router,
+    reports.router,
     dead_letters.router,
     keys.router,
     library.router,
@@ -47,6 +50,7 @@ ROUTERS: list[APIRouter] = [
 OPEN_ROUTERS: list[APIRouter] = [
     health.router,
     live.router,
+    console.router,
 ]
 
 

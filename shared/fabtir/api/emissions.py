@@ -9,7 +9,7 @@ from fabtir.api.common import Answer, Question, Time
 from fabtir.names import Id, Name
 from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
 
-Group = Literal["gas", "point", "tool", "stack", "hour", "day", "month", "year"]
+Group = Literal["gas", "point", "tool", "stack", "run", "hour", "day", "month", "year"]
 Boundary = Literal["fab", "tool", "point"]
 
 
@@ -33,7 +33,8 @@ class RulesQuery(Question):
 
 class EmissionsQuery(RulesQuery):
     group_by: Annotated[list[Group], BeforeValidator(_split_commas)] = Field(default=["gas"], max_length=8)
-    """Repeated, or separated by commas. At most one of hour, day, month and year, which are the site's."""
+    """Repeated, or separated by commas. At most one of hour, day, month and year, which are the site's, and run:
+    each process run that starts in the range, counted whole as its gas leaves the tool."""
     point: list[Id] = Field(default=[], max_length=1000)
     tool: list[Id] = Field(default=[], max_length=1000)
     stack: list[Id] = Field(default=[], max_length=1000)
@@ -81,6 +82,7 @@ class EmissionRow(Total):
     point: str | None = None
     tool: str | None = None
     stack: str | None = None
+    run: str | None = None
     start: datetime | None = None
     end: datetime | None = None
     gwp: float | None = Field(default=None, examples=[6630])

@@ -17,6 +17,7 @@ from fabtir_gateway.accounting.notes import notes_for
 from fabtir_gateway.accounting.sums import Floats, Range, Stream
 from fabtir_gateway.calendar import Calendar, Unit
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.runs.totals import MAX_RUNS, ToolRuns, all_runs, tally_runs
 from fabtir_gateway.storage.marks import Mark, mark_names
 
 MAX_ROWS = 20_000
@@ -30,10 +31,13 @@ _NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_p
 
 async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
     units = [unit for unit in _UNITS if unit in query.group_by]
-    if len(units) > 1:
-        raise InputError(f"group_by has {' and '.join(units)}; give at most one of hour, day, month and year")
+    by_run = "run" in query.group_by
+    if len(times := units + ["run"] * by_run) > 1:
+        raise InputError(f"group_by has {' and '.join(times)}; give at most one of hour, day, month, year and run")
+    if by_run and query.boundary not in (None, "tool"):
+        raise InputError("a run's gas can be told apart only as it leaves its tool; leave out boundary")
     keys = [key for key in _KEYS if key in query.group_by]
-    counted_at = query.boundary or _default_boundary(query)
+    counted_at: Boundary = "tool" if by_run else query.boundary or _default_boundary(query)
     whole = [(query.start, query.end)]
     await gateway.check_ids(point=query.point, tool=query.tool, stack=query.stack)
     async with open_ledger(gateway, query, query.point if counted_at == "point" else ()) as ledger:
@@ -41,14 +45,21 @@ async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
         active = {point.id for point in gateway.points.values() if point.active and _passes(gateway, point.id, query)}
         unread = sorted(active.difference(stream.point for stream in chosen))
         weighable = [stream for stream in chosen if gateway.gases.molar_mass_g_per_mol(stream.gas)]
-        windows, once = _windows(ledger, weighable, counted_at)
-        groups = Grouping([_label(gateway, stream, keys) for stream in windows])
-        periods = _periods(ledger, windows, units[0], len(groups.labels)) if units else whole
-        tally = await ledger.tally(windows, periods)
-        overall = tally if once == windows and not units else await ledger.tally(once, whole)
+        if by_run:
+            gases = len({stream.gas for stream in weighable}) if "gas" in keys else 1
+            tools = await tally_runs(ledger, weighable, query.tool, most=min(MAX_RUNS, MAX_ROWS // max(gases, 1)))
+            tally = overall = await all_runs(ledger, tools)
+            unsorted = _run_rows(ledger, tools, keys)
+        else:
+            windows, once = _windows(ledger, weighable, counted_at)
+            groups = Grouping([_label(gateway, stream, keys) for stream in windows])
+            periods = _periods(ledger, windows, units[0], len(groups.labels)) if units else whole
+            tally = await ledger.tally(windows, periods)
+            overall = tally if once == windows and not units else await ledger.tally(once, whole)
+            unsorted = _rows(ledger, tally, groups, keys, periods if units else None, counted_at)
 
     def answer() -> Emissions:
-        rows = sorted(_rows(ledger, tally, groups, keys, periods if units else None, counted_at), key=_order)
+        rows = sorted(unsorted, key=_order)
         totals = _totals(ledger, overall, Grouping([()] * len(overall.streams)), counted_at)
         seen = {s.gas for s, time_s in zip(tally.streams, _expected_s(tally).sum(axis=0), strict=True) if time_s}
         site = gateway.site
@@ -138,6 +149,15 @@ def _rows(
         if "gas" in row:
             row["gwp"] = ledger.gateway.gases.gwp(row["gas"], ledger.rules.gwp_set)
         yield EmissionRow(**row)
+
+
+def _run_rows(ledger: Ledger, tools: Sequence[ToolRuns], keys: Sequence[str]) -> Iterator[EmissionRow]:
+    for each in tools:
+        groups = Grouping([_label(ledger.gateway, stream, keys) for stream in each.tally.streams])
+        ids: dict[object, str] = {run.start: run.id for run in each.runs}
+        for row in _rows(ledger, each.tally, groups, keys, each.periods, "tool"):
+            row.tool, row.run = each.tool, ids[row.start]
+            yield row
 
 
 def _order(row: EmissionRow) -> tuple[object, ...]:

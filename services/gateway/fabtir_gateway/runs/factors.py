@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -33,7 +33,7 @@ async def factors(gateway: Gateway, query: FactorsQuery) -> Factors:
     await gateway.check_ids(tool=query.tool)
     # A balance needs every gas, whichever are shown.
     async with open_ledger(gateway, query.model_copy(update={"gas": []})) as ledger:
-        tools = await tally_runs(ledger, query.tool, query.recipe, query.tail_s)
+        tools = await tally_runs(ledger, ledger.streams, query.tool, query.recipe, query.tail_s)
         scan_s = {each.tool: await _scan_s(ledger, each) for each in tools}
 
     def answer() -> Factors:
@@ -88,7 +88,7 @@ class _Tool:
     def _row(self, members: Sequence[int], used: Sequence[int]) -> RunFactors:
         runs, counted = self._tool.runs, list(used or members)
         tally = summed(self._tool.tally, counted)
-        feed_kg: dict[str, float] = Counter()
+        feed_kg: dict[str, float] = defaultdict(float)
         for index in counted:
             for gas, mass_kg in runs[index].feed_kg.items():
                 feed_kg[gas] += mass_kg

@@ -18,6 +18,7 @@ from fabtir.formats import delimited, timestamps
 from fabtir.formats.hints import DateOrder
 from fabtir.gases import Gas, find_gas, get_gas
 from fabtir.text import decode, excerpt, plain
+from fabtir.times import in_zone
 from fabtir_gateway.runs.store import Offered
 
 MAX_BYTES = 16 * 2**20
@@ -181,12 +182,7 @@ class _RowReader:
         return amount
 
     def _time(self, cell: str) -> datetime:
-        time = timestamps.parse(cell, self.date_order)
-        if time.tzinfo:
-            return time
-        if len({time.replace(tzinfo=self.zone, fold=fold).utcoffset() for fold in (0, 1)}) > 1:
-            raise InputError(f"{cell!r} falls in a change of the clocks in {self.zone.key}; add its offset from UTC")
-        return time.replace(tzinfo=self.zone)
+        return in_zone(timestamps.parse(cell, self.date_order), self.zone)
 
 
 def _kg_per_unit(gas: Gas, unit: str, minutes: float) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from fabtir.api.runs import StoredRun
 from fabtir.errors import InputError
 from fabtir_gateway.accounting import boundary
 from fabtir_gateway.accounting.ledger import Ledger, Tally
-from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.accounting.sums import Range, Stream
 from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.runs import store
 
 MAX_RUNS = 5000
+
+_ARRAYS = ("measured_mol", "estimated_mol", "silent_s")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +31,12 @@ class ToolRuns:
 
 
 async def tally_runs(
-    ledger: Ledger, tools: Sequence[str], recipe: str | None = None, tail_s: float = 0, most: int = MAX_RUNS
+    ledger: Ledger,
+    streams: Sequence[Stream],
+    tools: Sequence[str],
+    recipe: str | None = None,
+    tail_s: float = 0,
+    most: int = MAX_RUNS,
 ) -> list[ToolRuns]:
     """The runs that start in the ledger's range, each counted whole."""
     gateway, rules = ledger.gateway, ledger.rules
@@ -38,7 +46,7 @@ async def tally_runs(
             f"the range holds more than the limit of {most} runs, which it reaches at "
             f"{found[-1].start.isoformat()}; shorten it, or choose a tool"
         )
-    weighable = [stream for stream in ledger.streams if gateway.gases.molar_mass_g_per_mol(stream.gas)]
+    weighable = [stream for stream in streams if gateway.gases.molar_mass_g_per_mol(stream.gas)]
     windows = boundary.leaving_the_tools(weighable, gateway.points, (EPOCH, FOREVER))
     tallies = []
     for tool in sorted({run.tool for run in found}):
@@ -62,8 +70,18 @@ def summed(tally: Tally, rows: Sequence[int]) -> Tally:
         sums[name] = (np.bitwise_or if name == "marks" else np.add).reduce(chosen[name], axis=0)
     # The periods' estimates may rest on the same mean, so their errors are taken to add up.
     sums["estimate_mol2"] = np.sqrt(chosen["estimate_mol2"]).sum(axis=0) ** 2
-    arrays = {
-        name: getattr(tally, name)[list(rows)].sum(axis=0, keepdims=True)
-        for name in ("measured_mol", "estimated_mol", "silent_s")
-    }
+    arrays = {name: getattr(tally, name)[list(rows)].sum(axis=0, keepdims=True) for name in _ARRAYS}
     return dataclasses.replace(tally, sums=sums, **arrays)
+
+
+async def all_runs(ledger: Ledger, tools: Sequence[ToolRuns]) -> Tally:
+    """Every run of every tool as one period."""
+    empty = await ledger.tally({}, [(ledger.rules.start, ledger.rules.end)])
+    parts = [empty, *(summed(tool.tally, range(len(tool.runs))) for tool in tools)]
+    arrays: dict[str, Any] = {name: np.hstack([getattr(part, name) for part in parts]) for name in ("sums", *_ARRAYS)}
+    return dataclasses.replace(
+        empty,
+        streams=[stream for part in parts for stream in part.streams],
+        instruments=[instrument for part in parts for instrument in part.instruments],
+        **arrays,
+    )

@@ -1,0 +1,161 @@
+"""The emissions and QA report: its figures gathered and put in order."""
+
+import math
+from collections.abc import Iterator
+from datetime import timedelta
+from zoneinfo import ZoneInfo
+
+from fabtir.api.abatement import AbatementQuery
+from fabtir.api.emissions import Emissions, EmissionsQuery, Group, RulesQuery
+from fabtir.api.runs import FactorsQuery
+from fabtir.errors import InputError
+from fabtir_gateway.accounting.abatement import performance
+from fabtir_gateway.accounting.sums import load_streams
+from fabtir_gateway.accounting.totals import emissions
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.reports import quality, totals
+from fabtir_gateway.reports.document import Column, Document, Figure, Section, Table, Value, expanded, tonnes
+from fabtir_gateway.reports.page import number
+from fabtir_gateway.runs.factors import factors
+
+MAX_YEARS = 5
+
+_NOTICE = (
+    "These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I asks for, which is "
+    "an emission factor times the year's consumption. The software certifies nothing.",
+)
+_GAPS = {
+    "local_mean": "Estimated at the mean rate of the hour, or else the day, around them; failing that, of the month.",
+    "month_mean": "Estimated at the mean rate of their month.",
+    "none": "Not estimated: they count as zero.",
+}
+_NON_DETECTS = {
+    "as_measured": "Counted as measured, negative values included, so that noise cancels.",
+    "zero": "Counted as zero.",
+    "half_limit": "Counted as half the detection limit.",
+    "subpart_i": "Half the detection limit for a consumed gas, an expected by-product or one ever detected; else zero.",
+}
+_SPLITS: dict[Group, str] = {
+    "month": "Months are those of the site's time zone.",
+    "stack": "Gas that leaves by no known stack has a row of its own.",
+    "tool": "This is gas as it leaves each tool, before any abatement. It is not added to the fab's total.",
+}
+
+
+async def emissions_report(gateway: Gateway, query: RulesQuery) -> Document:
+    """The range stops at the present, since nothing later can be reported."""
+    now = gateway.clock.now()
+    start, end = query.start, min(query.end, now)
+    if not timedelta() < end - start <= timedelta(days=366 * MAX_YEARS):
+        raise InputError(
+            f"start = {start.isoformat()} must be before the end and the present, by at most {MAX_YEARS} years"
+        )
+    rules = query.model_dump(include=set(RulesQuery.model_fields)) | {"end": end}
+
+    async def grouped(*group_by: Group) -> Emissions:
+        return await emissions(gateway, EmissionsQuery(**rules, group_by=list(group_by)))
+
+    by_gas, by_point = await grouped("gas"), await grouped("point")
+    sections = [totals.gases(by_gas, await grouped(await _chart_unit(gateway, by_gas)))]
+    for key, text in _SPLITS.items():
+        sections.append(totals.split_by(key, await grouped(key), await grouped(key, "gas"), [text]))
+    sections.append(totals.abatement(await performance(gateway, AbatementQuery(**rules))))
+    try:
+        if (runs := await factors(gateway, FactorsQuery(**rules))).rows:
+            sections.append(totals.process_runs(runs))
+    except InputError as error:
+        sections.append(Section("Process runs", [], [f"Left out, since {error}."]))
+    used = await quality.versions_used(gateway, start, end)
+    records = await quality.ask_calibrator(gateway, start, end, {row[2] for row in used.rows})
+    assurance = [totals.coverage(by_point), *quality.checks(records), *await quality.overlay(gateway, start, end)]
+    sections.append(Section("Quality assurance", [*assurance, await quality.alarms(gateway, start, end)]))
+    sections.append(Section("Basis of the figures", [_rules(gateway, by_gas, query), used, *quality.methods(records)]))
+    return Document(
+        name="emissions",
+        title="Emissions and quality report",
+        site=gateway.site.name,
+        zone=ZoneInfo(gateway.site.timezone),
+        start=start,
+        end=end,
+        made_at=now,
+        marks=[mark for row in (by_gas.total, *by_point.rows) for mark in row.marks],
+        notice=_NOTICE,
+        figures=_figures(by_gas, records),
+        cautions=list(_cautions(query, by_gas, await grouped("gas"), records)),
+        sections=sections,
+    )
+
+
+async def _chart_unit(gateway: Gateway, answer: Emissions) -> Group:
+    async with gateway.engine.connect() as connection:
+        streams = await load_streams(connection, ())
+    first = max(min((stream.first for stream in streams), default=answer.start), answer.start)
+    last = min(max((stream.last for stream in streams), default=answer.end), answer.end)
+    return "hour" if last - first <= timedelta(days=3) else "day" if last - first <= timedelta(days=93) else "month"
+
+
+def _figures(by_gas: Emissions, records: quality.Records) -> list[Figure]:
+    total, any_rows = by_gas.total, bool(by_gas.rows)
+
+    def in_tonnes(mass_kg: float | None) -> float | None:
+        return tonnes(mass_kg) if any_rows else None
+
+    u, estimated = in_tonnes(expanded(total.sigma_co2e_kg)), in_tonnes(total.estimated_co2e_kg)
+    passed = sum(check.verdict == "pass" for check in records.checks)
+    return [
+        Figure(
+            "Emissions, t CO2e",
+            in_tonnes(total.co2e_kg),
+            "number",
+            "" if u is None else f"± {number(u, 'uncertainty')} at about 95 %; {by_gas.gwp_set} GWPs",
+        ),
+        Figure(
+            "Measured, t CO2e",
+            in_tonnes(total.measured_co2e_kg),
+            "number",
+            "" if estimated is None else f"and {number(estimated)} estimated for gaps",
+        ),
+        Figure("Coverage", total.coverage if any_rows else None, "percent", "of the time since readings began"),
+        Figure(
+            "Checks passed",
+            f"{passed:,} of {len(records.checks):,}" if records.answered else None,
+            "text",
+            "in this period" if records.answered else "the calibrator did not answer",
+        ),
+    ]
+
+
+def _cautions(query: RulesQuery, by_gas: Emissions, afterwards: Emissions, records: quality.Records) -> Iterator[str]:
+    if not by_gas.rows:
+        yield "No readings count in this period. That is not a measurement of zero."
+    if query.gas:
+        yield f"Only these gases are reported: {', '.join(query.gas)}."
+    if not records.answered:
+        yield "The calibrator did not answer, so checks, methods and references are missing. The totals are complete."
+    if by_gas.recomputing or not math.isclose(by_gas.total.mass_kg, afterwards.total.mass_kg, rel_tol=5e-4):
+        yield "Data changed while this report was made, so its tables may disagree. Make it again."
+    if by_gas.gases_without_gwp:
+        yield f"No {by_gas.gwp_set} GWP, so not in any CO2e: {', '.join(by_gas.gases_without_gwp)}."
+    if any(row.gas == "CO2" for row in by_gas.rows):
+        yield "CO2 includes what the exhaust drew in with the air; no ambient level is subtracted."
+    yield from by_gas.notes
+
+
+def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Table:
+    overrides = ", ".join(f"{gas} = {gwp:g}" for gas, gwp in answer.gwp_overrides.items())
+    conditions = f"{answer.standard_temperature_k:g} K and {answer.standard_pressure_kpa:g} kPa"
+    bias = gateway.site.accounting.gap_relative_uncertainty
+    rows: list[tuple[Value, Value]] = [
+        ("GWP set", f"IPCC {answer.gwp_set}, 100 years"),
+        ("The site's own GWPs", overrides or "None"),
+        ("Gases", ", ".join(query.gas) or "All that were measured"),
+        ("Standard conditions", f"{conditions} for volumes. Each flow is converted from its own standard."),
+        ("Wet or dry basis", "Each flow is put on the basis of its concentrations; a row that could not be is marked."),
+        (f"Gaps ({answer.gaps})", _GAPS[answer.gaps]),
+        (f"Non-detects ({answer.non_detects})", _NON_DETECTS[answer.non_detects]),
+        (
+            "Uncertainty",
+            f"U is two standard deviations. An estimate adds the readings' scatter, and {bias:.0%} of itself.",
+        ),
+    ]
+    return Table("rules", "Rules", (Column("Rule"), Column("As applied", "words")), rows)
