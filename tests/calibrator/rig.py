@@ -20,7 +20,6 @@ START = datetime(2025, 3, 1, tzinfo=UTC)
 
 METHOD = """
 name = "etch"
-instrument = { max_opd_cm = 0.5, apodization = "norton-beer-medium" }
 analysis = { regions = [[850, 1350]] }
 gas = [
     { name = "CF4" }, { name = "CHF3" }, { name = "C2F6" }, { name = "SiF4" }, { name = "COF2" },

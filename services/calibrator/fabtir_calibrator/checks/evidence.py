@@ -24,6 +24,7 @@ class Evidence:
     results: Sequence[Result]  # all of the plan's, in order of time
     method: MethodDefinition | None = None
     previous: Sequence[Figure] = ()  # of the check before this one in its series, if it passed with the same method
+    max_opd_cm: float | None = None  # as the instrument's scans state it
 
     def step(self, label: str) -> list[Result]:
         """The results of one step; in a spike, of that step in every cycle."""

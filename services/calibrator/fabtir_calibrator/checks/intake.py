@@ -16,6 +16,7 @@ from fabtir_calibrator.checks import ledger, verdicts
 from fabtir_calibrator.checks.evidence import Evidence
 from fabtir_calibrator.checks.plans import Plan
 from fabtir_calibrator.context import Context, rows
+from fabtir_calibrator.last_scan import last_optics
 from fabtir_calibrator.library import recording, versions
 from fabtir_calibrator.tables import check, check_result
 
@@ -61,7 +62,8 @@ def _row(row: RowMapping, plan: Plan, result: Result) -> dict[str, object]:
 async def _judge(context: Context, db: AsyncConnection, row: RowMapping, plan: Plan) -> None:
     results = await ledger.results_of(db, row["id"])
     version = results[-1].method_version
-    seen = Evidence(plan, results, await versions.definition(db, version), await _previous(db, row, results[-1]))
+    method, previous = await versions.definition(db, version), await _previous(db, row, results[-1])
+    seen = Evidence(plan, results, method, previous, (await last_optics(context.bus, [row["instrument"]])).max_opd_cm)
     if plan.kind == "reference":
         judgement = await recording.make_reference(context, db, seen, row["id"], row["actor"])
     elif any(result.method_version != version for result in results):

@@ -65,7 +65,7 @@ def spectrometer(seen: Evidence) -> Iterator[Figure]:
         scanned_cm = None  # a vendor's spectrum: its path difference was fitted, and cannot be its own yardstick
     else:
         yield figure("non-linearity", 100 * out_of_band, "%", high=100 * rules.max_out_of_band)
-    max_opd_cm = (seen.method and seen.method.instrument.max_opd_cm) or scanned_cm
+    max_opd_cm = (seen.method and seen.method.instrument.max_opd_cm) or seen.max_opd_cm or scanned_cm
     nominal = rules.resolution_per_cm or (max_opd_cm and 1 / max_opd_cm)
     if not nominal:
         raise InconclusiveError("the resolution to expect is not known; set quality.spectrometer.resolution_per_cm")

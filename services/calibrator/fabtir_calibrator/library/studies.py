@@ -1,19 +1,14 @@
 """The slow questions about references and methods: plots, comparisons, audits and validation."""
 
 import asyncio
-import contextlib
 import math
 from dataclasses import asdict
-from typing import cast
 
 import numpy as np
-from nats.aio.msg import Msg
 from sqlalchemy import insert
 
 from fabtir.api.common import Page
-from fabtir.bus.client import unavailable
-from fabtir.bus.streams import stream_of
-from fabtir.errors import InputError, UnavailableError
+from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, inspect_reference, load_absorber
 from fabtir.library.audit import audit as audit_files
 from fabtir.library.comparison import compare
@@ -27,7 +22,6 @@ from fabtir.messages.library import (
     ReferenceComparison,
     ReferenceCurve,
 )
-from fabtir.messages.scans import Scan
 from fabtir.messages.versions import AuditMethod, ValidateMethod, Validation
 from fabtir.methods import Method
 from fabtir.site import Site
@@ -36,6 +30,7 @@ from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K
 from fabtir.spectroscopy.transform import complete
 from fabtir_calibrator import audit
 from fabtir_calibrator.context import Context
+from fabtir_calibrator.last_scan import last_optics
 from fabtir_calibrator.library import references, versions
 from fabtir_calibrator.library.inspection import findings_of
 from fabtir_calibrator.library.validation import Trial
@@ -102,10 +97,11 @@ async def audit_method(context: Context, request: AuditMethod) -> Page[Finding]:
 async def validate_method(context: Context, request: ValidateMethod) -> Validation:
     method, order, site = await versions.load(context, request.method, request.version), request.order, context.site
     cell, ranges = _cell(site, request.method, method, order.path_m), _stated_ranges(method) | order.range_ppm
-    cylinders = [cylinder for one in site.instruments if one.method == request.method for cylinder in one.cylinders]
+    users = [one for one in site.instruments if one.method == request.method]
+    cylinders = [cylinder for one in users for cylinder in one.cylinders]
     cts_ppm = {gas: ppm for cylinder in cylinders if cylinder.role == "cts" for gas, ppm in cylinder.ppm.items()}
 
-    optics = complete(Optics(max_opd_cm=order.max_opd_cm), await _latest_optics(context, request.method))
+    optics = complete(Optics(max_opd_cm=order.max_opd_cm), await last_optics(context.bus, [one.id for one in users]))
 
     def work() -> Validation:
         trial = Trial(method, cell, optics, site.quality.validation)
@@ -118,15 +114,6 @@ async def validate_method(context: Context, request: ValidateMethod) -> Validati
         detail = f"version {request.version} {'passed' if report.passed else 'failed'}"
         await audit.record(context, db, request.actor, "method.validate", request.method, detail)
     return report
-
-
-async def _latest_optics(context: Context, method: str) -> Optics:
-    """A method may leave the resolution to its scans, so ask the last scan that was sent for it."""
-    for instrument in (one for one in context.site.instruments if one.method == method):
-        with contextlib.suppress(InputError, UnavailableError), unavailable("reading the last scan"):
-            last = await context.bus.jetstream.get_last_msg(stream_of(Scan), f"fabtir.{Scan.KIND}.{instrument.id}")
-            return Scan.decode(await context.bus.unpack(cast(Msg, last))).optics
-    return Optics()
 
 
 def _audit(method: Method, cell: Cell, ranges: dict[str, tuple[float, float]], limits: AuditLimits) -> list[Finding]:

@@ -1,0 +1,23 @@
+"""A method may leave the resolution to its scans, and a result does not repeat it. The scans in NATS still have it."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import cast
+
+from nats.aio.msg import Msg
+
+from fabtir.bus import Bus
+from fabtir.bus.client import unavailable
+from fabtir.bus.streams import stream_of
+from fabtir.errors import InputError, UnavailableError
+from fabtir.messages.scans import Scan
+from fabtir.spectroscopy.data import Optics
+
+
+async def last_optics(bus: Bus, instruments: Iterable[str]) -> Optics:
+    """Of the last scan of the first of these instruments that has one; else nothing is known."""
+    for instrument in instruments:
+        with contextlib.suppress(InputError, UnavailableError), unavailable("reading the last scan"):
+            last = await bus.jetstream.get_last_msg(stream_of(Scan), f"fabtir.{Scan.KIND}.{instrument}")
+            return Scan.decode(await bus.unpack(cast(Msg, last))).optics
+    return Optics()
