@@ -1,4 +1,4 @@
-"""What every service process does alike: JSON logs, metrics, and a clean stop on a signal."""
+"""What every service process does alike: JSON logs, health and metrics over HTTP, and a clean stop on a signal."""
 
 import asyncio
 import contextlib
@@ -10,8 +10,7 @@ from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime
 from typing import Any
 
-from prometheus_client import start_http_server
-
+from fabtir import health
 from fabtir.errors import FabtirError
 from fabtir.settings import Settings, load_settings
 
@@ -46,10 +45,15 @@ def run_service(
     handler.setFormatter(_JsonFormatter(name))
     logging.basicConfig(level=settings.log_level, handlers=[handler], force=True)
     logging.captureWarnings(True)
-    if serve_metrics and settings.port is not None:
-        start_http_server(settings.port, settings.host)
+    logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs each URL, and a webhook's may hold a token
+
+    async def run() -> None:
+        port = settings.port if serve_metrics else None
+        with contextlib.nullcontext() if port is None else health.serving(settings.host, port):
+            await main(settings)
+
     try:
-        asyncio.run(_until_signal(main(settings)))
+        asyncio.run(_until_signal(run()))
     except* FabtirError as group:
         raise _first(group) from None
 
@@ -67,8 +71,8 @@ async def _until_signal(main: Coroutine[Any, Any, None]) -> None:
         if not task.cancelling():
             loop.call_soon_threadsafe(task.cancel)
 
-    # Windows has no loop.add_signal_handler.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    # Windows has no loop.add_signal_handler, and its service wrappers may send Ctrl-Break.
+    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGINT)):
         signal.signal(number, stop)
     with contextlib.suppress(asyncio.CancelledError):
         await task

@@ -1,12 +1,16 @@
 """Where a service finds things. Each field is a variable: `nats_url` is `FABTIR_NATS_URL`."""
 
+import os
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field, SecretStr, ValidationError
+from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from fabtir.errors import InputError
+
+# Each may instead be in a file, named by the same variable with `_FILE` added.
+_SECRETS = ("nats_password", "database_url", "database_password", "reader_password", "admin_key")
 
 
 class Settings(BaseSettings):
@@ -24,6 +28,8 @@ class Settings(BaseSettings):
     scan_buffer_mb: int = Field(default=1024, ge=8)  # the other streams are sized in proportion
 
     database_url: SecretStr | None = None
+    database_password: SecretStr | None = None  # takes the place of the URL's
+    reader_password: SecretStr | None = None  # lets the read-only role log in, as Grafana does
 
     host: str = "127.0.0.1"
     port: int | None = Field(default=None, ge=0, le=65535)  # the gateway's API; another service's metrics
@@ -32,10 +38,32 @@ class Settings(BaseSettings):
     instruments: str = ""  # ids that this acquirer runs, separated by commas; empty for all
     hitran_url: str = "https://hitran.org"  # for `fabtir library fetch`
 
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _any_case(cls, level: object) -> object:
+        return level.upper() if isinstance(level, str) else level
+
 
 def load_settings() -> Settings:
+    from_files: dict[str, Any] = {name: value for name in _SECRETS if (value := _read_secret(name))}
     try:
-        return Settings()
+        return Settings(**from_files)
     except ValidationError as error:
         mistakes = (f"FABTIR_{str(e['loc'][0]).upper()}={e['input']!r}: {e['msg']}" for e in error.errors())
         raise InputError("\n".join(mistakes)) from None
+
+
+def _read_secret(name: str) -> str | None:
+    variable = f"FABTIR_{name.upper()}"
+    path = os.environ.get(f"{variable}_FILE")
+    if not path:
+        return None
+    if os.environ.get(variable):
+        raise InputError(f"{variable} and {variable}_FILE are both set; keep one")
+    try:
+        value = Path(path).read_text(encoding="utf-8-sig").strip()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{variable}_FILE={path}: cannot be read as UTF-8 text: {error}") from None
+    if not value:
+        raise InputError(f"{variable}_FILE={path}: the file is empty")
+    return value

@@ -14,6 +14,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
 
+from fabtir import health
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import Message
 from fabtir.settings import Settings
@@ -43,6 +44,7 @@ class Bus:
 
     async def __aenter__(self) -> Self:
         self._keeper = asyncio.create_task(self._stay_connected())
+        health.needs["NATS"] = lambda: self.connected
         return self
 
     async def __aexit__(self, *_: object) -> None:

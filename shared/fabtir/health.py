@@ -1,0 +1,65 @@
+"""`/healthz`, `/readyz` and `/metrics` for a service that has no other HTTP server."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from fabtir.errors import InputError
+
+_STUCK_S = 5.0
+
+# What this process waits for -> whether it is there.
+needs: dict[str, Callable[[], bool]] = {}
+
+
+@contextlib.contextmanager
+def serving(host: str, port: int) -> Iterator[None]:
+    """Call it within the event loop. A thread answers, so that a loop that is stuck can be reported."""
+    loop = asyncio.get_running_loop()
+
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            path = self.path.partition("?")[0]
+            status, body = (200, generate_latest()) if path == "/metrics" else _probe(loop, path)
+            with contextlib.suppress(OSError):
+                self.send_response(status)
+                self.send_header("Content-Type", CONTENT_TYPE_LATEST if path == "/metrics" else "text/plain")
+                self.send_header("Content-Length", str(len(body)))
+                self.end_headers()
+                self.wfile.write(body)
+
+        def log_message(self, *_: object) -> None:
+            """Probes would fill the log, and not as JSON."""
+
+    class Server(ThreadingHTTPServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
+    try:
+        server = Server((host, port), Handler)
+    except OSError as error:
+        raise InputError(f"cannot listen on {host}:{port}: {error}; choose another FABTIR_PORT") from None
+    with server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
+
+
+def _probe(loop: asyncio.AbstractEventLoop, path: str) -> tuple[int, bytes]:
+    if path not in ("/healthz", "/readyz"):
+        return 404, b"there are /healthz, /readyz and /metrics\n"
+    turned = threading.Event()
+    loop.call_soon_threadsafe(turned.set)
+    if not turned.wait(_STUCK_S):
+        return 503, b"the event loop is stuck\n"
+    if path == "/readyz" and (missing := [name for name, there in list(needs.items()) if not there()]):
+        return 503, f"waiting for {' and '.join(missing)}\n".encode()
+    return 200, b"ok\n"
