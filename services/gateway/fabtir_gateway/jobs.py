@@ -17,7 +17,7 @@ from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.results import Result
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.problems import is_passing
-from fabtir_gateway.storage import audit, dead_letters, ingest, overlay, readings, retention, rollups
+from fabtir_gateway.storage import audit, dead_letters, ingest, overlay, readings, retention, rollups, site
 from fabtir_gateway.storage.rows import Row, to_row
 
 log = logging.getLogger(__name__)
@@ -153,7 +153,13 @@ async def rebuild_stale_hours(gateway: Gateway) -> None:
 
 async def seal_days(gateway: Gateway) -> None:
     """A query for totals seals what it needs; this keeps that work small, and the tables current for Grafana."""
-    await every(30, lambda: rollups.seal(gateway.engine, gateway.calendar))
+    await every(30, lambda: seal(gateway))
+
+
+async def seal(gateway: Gateway) -> None:
+    await rollups.seal(gateway.engine, gateway.calendar)
+    async with gateway.engine.begin() as connection:
+        await site.add_new_gases(connection, gateway.site, gateway.gases)
 
 
 async def drop_old_readings(gateway: Gateway) -> None:

@@ -17,12 +17,13 @@ from fabtir.errors import InputError
 from fabtir.settings import Settings
 from fabtir.site import load_site
 from fabtir_gateway import jobs
+from fabtir_gateway.alarms import evaluator, health, pipeline, webhooks
 from fabtir_gateway.app import create_app
 from fabtir_gateway.auth import is_loopback
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.problems import is_passing
 from fabtir_gateway.storage import site
-from fabtir_gateway.trace import archive
+from fabtir_gateway.trace import archive, reprocess
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,11 @@ JOBS: list[Callable[[Gateway], Coroutine[Any, Any, None]]] = [
     jobs.drop_old_readings,
     jobs.publish_audit_entries,
     archive.keep_scans,
+    reprocess.run_reprocessings,
+    evaluator.evaluate_alarms,
+    health.store_check_states,
+    pipeline.watch_pipeline,
+    webhooks.send_webhooks,
 ]
 
 
@@ -75,6 +81,8 @@ async def prepare(gateway: Gateway) -> None:
     while not gateway.ready:
         try:
             await database.migrate(gateway.engine, Path(__file__).parent / "migrations", "gateway")
+            if password := gateway.settings.reader_password:
+                await database.let_reader_in(gateway.engine, password.get_secret_value())
             async with gateway.engine.begin() as connection:
                 gateway.calendar = await site.sync(connection, gateway.site, gateway.gases)
                 gateway.points = await site.load_points(connection)

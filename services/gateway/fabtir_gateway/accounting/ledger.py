@@ -19,8 +19,6 @@ from fabtir_gateway.gases import gas_name
 from fabtir_gateway.storage import rollups
 
 _MAX_CELLS_AT_ONCE = 40_000
-# 40 CFR 98.93(i)(3)(ii) and Table I-17: these take half the limit even if they are never detected.
-_EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")
 
 
 class Grouping:
@@ -138,7 +136,7 @@ class Ledger:
         """What a non-detect counts as: shares of its own value and of its detection limit."""
         if self.rules.non_detects != "subpart_i":
             return {"as_measured": (1.0, 0.0), "zero": (0.0, 0.0), "half_limit": (0.0, 0.5)}[self.rules.non_detects]
-        always = {*_EXPECTED_BY_PRODUCTS, *map(gas_name, self.gateway.site.accounting.consumed_gases)}
+        always = self.gateway.gases.expected
         return 0.0, np.array([0.5 * (seen or s.gas in always) for s, seen in zip(streams, detected, strict=True)])
 
 

@@ -9,27 +9,44 @@ from fabtir.site.ducting import Point
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases
 
+_GASES_SEEN = "SELECT DISTINCT gas FROM gateway.months"
+
 
 async def sync(connection: AsyncConnection, site: Site, gases: Gases) -> Calendar:
     """Gives the calendar that the rollups are kept in."""
     # This row's lock also makes a second gateway wait its turn.
     upsert = text("""
-        INSERT INTO gateway.site VALUES (true, :name, :timezone, :gwp_set, :timezone) ON CONFLICT (single)
-        DO UPDATE SET name = :name, timezone = :timezone, gwp_set = :gwp_set RETURNING rollup_timezone
+        INSERT INTO gateway.site VALUES (true, :name, :timezone, :gwp_set, :timezone, :non_detects)
+        ON CONFLICT (single) DO UPDATE
+        SET name = :name, timezone = :timezone, gwp_set = :gwp_set, non_detects = :non_detects RETURNING rollup_timezone
     """)
-    gwp_set = site.accounting.gwp_set
-    zone = await connection.scalar(upsert, {"name": site.name, "timezone": site.timezone, "gwp_set": gwp_set})
+    rules = site.accounting.model_dump(include={"gwp_set", "non_detects"})
+    zone = await connection.scalar(upsert, {"name": site.name, "timezone": site.timezone, **rules})
     for table in ("tools", "points"):
         await connection.execute(text(f"UPDATE gateway.{table} SET active = false"))
     await _upsert(connection, "tools", [tool.model_dump() | {"active": True} for tool in site.tools])
     await _upsert(connection, "points", [_resolve(site, point).model_dump(exclude={"latest"}) for point in site.points])
-    seen = await connection.scalars(text("SELECT DISTINCT gas FROM gateway.months"))
+    await _store_gases(connection, site, gases, {*gases.known, *await connection.scalars(text(_GASES_SEEN))})
+    return Calendar(zone)
+
+
+async def add_new_gases(connection: AsyncConnection, site: Site, gases: Gases) -> None:
+    """The views can weigh a gas only once it is listed."""
+    new = await connection.scalars(text(f"{_GASES_SEEN} EXCEPT SELECT gas FROM gateway.gases"))
+    await _store_gases(connection, site, gases, set(new))
+
+
+async def _store_gases(connection: AsyncConnection, site: Site, gases: Gases, names: set[str]) -> None:
     rows: list[dict[str, object]] = [
-        {"gas": gas, "molar_mass_g_per_mol": gases.molar_mass_g_per_mol(gas), "gwp": gases.gwp(gas, gwp_set)}
-        for gas in sorted({*gases.known, *seen})
+        {
+            "gas": gas,
+            "molar_mass_g_per_mol": gases.molar_mass_g_per_mol(gas),
+            "gwp": gases.gwp(gas, site.accounting.gwp_set),
+            "expected": gas in gases.expected,
+        }
+        for gas in sorted(names)
     ]
     await _upsert(connection, "gases", rows)
-    return Calendar(zone)
 
 
 async def load_points(connection: AsyncConnection) -> dict[str, PointInfo]:

@@ -1,0 +1,43 @@
+"""Reads the database as Grafana does: as the read-only role, with the dashboards' macros expanded."""
+
+import contextlib
+import json
+import re
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import asyncpg
+
+from fabtir.database import READER
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+DASHBOARDS = {path.stem: json.loads(path.read_text()) for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))}
+
+
+@contextlib.asynccontextmanager
+async def reader(url):
+    """Tests share one server, and so the role's password; taking the role on needs none."""
+    connection = await asyncpg.connect(url)
+    try:
+        await connection.execute(f"SET SESSION AUTHORIZATION {READER}")
+        yield connection
+    finally:
+        await connection.close()
+
+
+def panel_sql(dashboard, title):
+    return next(panel for panel in DASHBOARDS[dashboard]["panels"] if panel["title"] == title)["targets"][0]["rawSql"]
+
+
+def expand(sql, variables=None, start=None, end=None):
+    """As Grafana's PostgreSQL source does, with an interval of a minute. The range defaults to the last three hours."""
+    end = end or datetime.now(UTC)
+    low, high = (f"'{time.isoformat()}'" for time in (start or end - timedelta(hours=3), end))
+    sql = re.sub(r"\$__timeFilter\((\w+)\)", rf"\1 BETWEEN {low} AND {high}", sql)
+    sql = re.sub(r"\$__timeGroupAlias\((\w+), \$__interval\)", r'floor(extract(epoch from \1)/60)*60 AS "time"', sql)
+    sql = sql.replace("$__timeFrom()", low).replace("$__timeTo()", high).replace("$__interval", "1m")
+    return re.sub(r"\$\{(\w+):sqlstring\}", lambda found: ",".join(map(_quoted, variables[found[1]])), sql)
+
+
+def _quoted(value):
+    return "'" + value.replace("'", "''") + "'"

@@ -1,0 +1,94 @@
+"""The views give the REST API's figures, and the read-only role can do nothing else."""
+
+import asyncpg
+import pytest
+
+from fabtir.messages.events import Calibration, Validity
+from fabtir_gateway import jobs
+from tests.deploy.reader import expand, panel_sql, reader
+from tests.gateway.support import SITE, at, result, start_gateway
+
+HOUR, DAY = 3600, 86400
+TRACE = {"ppm": 0.2, "sigma_ppm": 0.3, "detection_limit_ppm": 1}
+RULES = 'timezone = "Asia/Kolkata"\n{site}\n[accounting]\ngwp_set = "AR6"\nnon_detects = "{rule}"\ngwp = {{SF6 = 20000}}'
+
+
+async def fill(api):
+    """Four hours at each point with holes in them, and a stack whose analyser comes two days later."""
+    gases = {
+        "etch-out": {"CF4": 1000, "SF6": 50, "C2F6": TRACE, "C3F8": TRACE},
+        "scrubber-in": {"CF4": 990, "SF6": 48, "NF3": 300},
+        "scrubber-out": {"CF4": 100, "NF3": 3},
+        "cvd-out": {"NF3": 70, "HF": 500},
+        "lab-out": {"CF4": 5, "C7F16": 20},
+    }
+    starts = [600 * i + 7 for i in range(24) if i % 7 != 3]
+    await api.store(*(result(start, 600, ppm, point) for start in starts for point, ppm in gases.items()))
+    await api.store(*(result(2 * DAY, 900, ppm, point) for point, ppm in (gases | {"roof": {"CF4": 9}}).items()))
+    periods = [
+        {"start": at(1300), "end": at(1400), "state": "invalid", "reason": "a leak"},
+        {"start": at(HOUR), "end": at(2 * HOUR), "state": "suspect", "reason": "overdue"},
+    ]
+    drift = {"start": at(0), "end": at(3 * HOUR), "start_scale": 1.02, "end_scale": 1.1, "end_offset_ppm": 2}
+    await api.publish(
+        Validity(instrument="ftir", revision=1, periods=periods),
+        Calibration(instrument="ftir", id="span", revision=1, gas="CF4", **drift),
+    )
+    await api.emissions()
+    await jobs.seal(api.gateway)
+
+
+def by_gas(rows, column):
+    return {row["gas"]: row[column] for row in rows if row[column]}
+
+
+@pytest.mark.parametrize("rule", ["as_measured", "zero", "half_limit", "subpart_i"])
+async def test_the_dashboards_totals_are_the_apis_measured_totals(settings, database_url, rule):
+    async with start_gateway(settings, RULES.format(site=SITE, rule=rule)) as api, reader(database_url) as grafana:
+        await fill(api)
+
+        async def shown(dashboard, title, start, end):
+            return await grafana.fetch(expand(panel_sql(dashboard, title), {"tool": ["etch"]}, at(start), at(end)))
+
+        for period in ((-DAY, 3 * DAY), (17 * 60, 3 * HOUR + 41 * 60), (300, 900)):
+            fab = await api.emissions(*period, group_by="gas")
+            tool = await api.emissions(*period, group_by="gas", tool="etch")
+            for answer, rows in (
+                (fab, await shown("fab", "Measured mass leaving the fab", *period)),
+                (tool, await shown("tool", "Measured mass leaving the tool", *period)),
+            ):
+                assert by_gas(rows, "kg") == pytest.approx(by_gas(answer["rows"], "measured_kg"), rel=1e-9)
+                assert by_gas(rows, "kg CO2e") == pytest.approx(by_gas(answer["rows"], "measured_co2e_kg"), rel=1e-9)
+            [(co2e_kg,)] = await shown("fab", "Measured CO2e", *period)
+            assert co2e_kg == pytest.approx(fab["total"]["measured_co2e_kg"], rel=1e-9)
+            assert co2e_kg > 0
+
+
+async def test_removal_and_readings_are_the_apis(settings, database_url):
+    async with start_gateway(settings) as api, reader(database_url) as grafana:
+        await fill(api)
+
+        [unit] = (await api.get("abatement", start=at(60), end=at(1200)))["units"]
+        removal = await grafana.fetch("SELECT * FROM views.removal($1, $2)", at(60), at(1200))
+        assert by_gas(removal, "dre") == pytest.approx(by_gas(unit["gases"], "dre"))
+        assert by_gas(removal, "dre") == pytest.approx({"CF4": 1 - 100 / 990, "NF3": 0.99}, abs=1e-3)
+
+        readings = (await api.get("readings", point="etch-out", start=at(0), end=at(3 * DAY)))["items"]
+        rows = await grafana.fetch("SELECT * FROM views.readings WHERE point = 'etch-out' AND gas = 'CF4'")
+        expected = {r["scan_id"]: (pytest.approx(r["gases"]["CF4"]["ppm"]), r["validity"]) for r in readings}
+        assert {row["scan_id"]: (row["ppm"], row["validity"]) for row in rows} == expected
+        assert {row["validity"] for row in rows} == {"valid", "suspect", "invalid"}
+
+
+async def test_the_role_reads_the_views_and_nothing_else(settings, database_url):
+    async with start_gateway(settings), reader(database_url) as grafana:
+        assert await grafana.fetchval("SELECT count(*) FROM views.points") == 6
+        for statement in (
+            "SELECT * FROM gateway.keys",
+            "DELETE FROM views.alarms",
+            "UPDATE views.site SET gwp_set = 'AR4'",
+            "CREATE TABLE views.mine ()",
+            "CREATE TABLE public.mine ()",
+        ):
+            with pytest.raises(asyncpg.InsufficientPrivilegeError):
+                await grafana.execute(statement)
