@@ -12,14 +12,27 @@ _HEADER = "# Written by `fabtir demo`. `--tools` writes it anew.\n"
 
 _TOOLS = (
     ("etch", "Oxide etch", "oxide-etch"),
-    ("cvd", "CVD, NF3 clean", "nf3-clean"),
+    ("cvd", "CVD", "nf3-clean"),
     ("metal", "Tungsten etch", "tungsten-etch"),
-    ("teos", "TEOS, C2F6 clean", "c2f6-clean"),
-    ("nitride", "Nitride, C3F8 clean", "c3f8-clean"),
+    ("teos", "TEOS", "c2f6-clean"),
+    ("nitride", "Nitride", "c3f8-clean"),
 )
 _TOOL_SLM = 50
 _OUTLET_SLM = 500
 _STACK_SLM_PER_TOOL = 20_000
+
+# A day's checks in minutes. None falls overdue while the demo is stopped, and a failure spares the history.
+_QUALITY = {
+    "warm_up_min": 1.5,
+    "retry_min": 2,
+    "timeout_min": 3,
+    "max_reach_back_h": 0.02,
+    "charts": {"baseline_checks": 5},
+    **{
+        kind: {"every_h": every_h, "grace_h": 100_000}
+        for kind, every_h in {"cts": 0.1, "zero": 0.5, "leak": 1, "spectrometer": 6}.items()
+    },
+}
 
 
 def ensure_site(folder: Path, tools: int | None, default_tools: int) -> Path:
@@ -74,6 +87,7 @@ def _site(count: int) -> dict[str, Any]:
         "tool": tools,
         "point": points,
         "instrument": instruments,
+        "quality": _QUALITY,
     }
 
 

@@ -87,14 +87,20 @@ class Stack:
             for watched in reversed(self._watched):
                 watched.child.stop()
 
-    def run(self, headline: str) -> None:
-        """Start everything, say where to look once the gateway is ready, and supervise until a signal."""
+    def run(self, headline: str, companion: str | None = None) -> None:
+        """Start everything, say where to look once the gateway is ready, and supervise until a signal.
+
+        `companion` names a module to run beside the services, with their settings, once the gateway is ready.
+        """
         self._start()
         ready = False
         while not self._stopping.wait(0.2):
             if not ready:
                 self._fail_on_refusal()
                 if ready := self._gateway_ready():
+                    if companion:
+                        self._launch_python(companion.rpartition(".")[2], [companion], {})
+                        self._record()
                     self._announce(headline)
             if sum(watched.tend() for watched in self._watched):
                 with contextlib.suppress(OSError):
@@ -121,16 +127,17 @@ class Stack:
         self._record()
         nats.child.wait_until(nats.ready)
         postgres.child.wait_until(postgres.ready, timeout_s=3600)  # recovery after a crash can be long
-        # Stray settings meant for another deployment must not reach this one.
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("FABTIR_") or k == "FABTIR_LOG_LEVEL"}
         for name in _SERVICES:
             address = {"FABTIR_HOST": self._host, "FABTIR_PORT": str(self._port)} if name == "gateway" else {}
-            options = {"env": inherited | self._environment | address}
-            # -P keeps files in the working folder from shadowing our modules.
-            self._launch(
-                Child(name, [sys.executable, "-P", "-m", "fabtir_cli", name], self.logs / f"{name}.log", options)
-            )
+            self._launch_python(name, ["fabtir_cli", name], address)
         self._record()
+
+    def _launch_python(self, name: str, arguments: list[str], variables: dict[str, str]) -> None:
+        # Stray settings meant for another deployment must not reach this one.
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("FABTIR_") or k == "FABTIR_LOG_LEVEL"}
+        options = {"env": inherited | self._environment | variables}
+        # -P keeps files in the working folder from shadowing our modules.
+        self._launch(Child(name, [sys.executable, "-P", "-m", *arguments], self.logs / f"{name}.log", options))
 
     def _announce(self, headline: str) -> None:
         print(

@@ -9,6 +9,7 @@ from fabtir_gateway.context import Gateway
 from fabtir_gateway.limits import BodyLimit
 from fabtir_gateway.routes import (
     alarms,
+    bundle,
     checks,
     console,
     dead_letters,
@@ -21,6 +22,7 @@ from fabtir_gateway.routes import (
     methods,
     readings,
     reports,
+    reprocessings,
     runs,
     scans,
     site,
@@ -43,6 +45,8 @@ ROUTERS: list[APIRouter] = [
     methods.router,
     checks.router,
     validity.router,
+    reprocessings.router,
+    bundle.router,
     alarms.router,
     scans.router,
 ]

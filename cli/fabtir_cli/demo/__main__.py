@@ -1,0 +1,81 @@
+"""The demo's own process. It fills in the history, and posts process runs as a fab's tools would."""
+
+import asyncio
+import contextlib
+import os
+from datetime import UTC, datetime
+from functools import partial
+
+from fabtir.api.runs import Run
+from fabtir.bus import Bus
+from fabtir.client import Client
+from fabtir.errors import ConflictError, UnavailableError
+from fabtir.service import run_service
+from fabtir.settings import Settings
+from fabtir.site import Site, load_site
+from fabtir_cli.demo.progress import Progress
+from fabtir_cli.embedded.state import State
+
+_POST_EVERY_S = 5.0
+_RUNS_AT_ONCE = 2000
+
+
+async def _run(settings: Settings) -> None:
+    site, state = load_site(settings.site), State.read(settings.data_dir)
+    assert state and settings.admin_key, "only `fabtir demo` starts this"
+    started = datetime.now(UTC)
+    with Client(state.url, settings.admin_key.get_secret_value(), timeout_s=10) as client:
+        while not await asyncio.to_thread(_has_live_readings, client, started):
+            await asyncio.sleep(1)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(_fill_history(site, settings, client))
+            while True:
+                now = datetime.now(UTC)
+                await _post_runs(site, client, started, now)
+                started = now
+                await asyncio.sleep(_POST_EVERY_S)
+
+
+def _has_live_readings(client: Client, since: datetime) -> bool:
+    with contextlib.suppress(UnavailableError):
+        query = {"start": since.isoformat(), "limit": 1}
+        return bool(client.request("GET", "/api/v1/readings", params=query).json()["items"])
+    return False
+
+
+async def _fill_history(site: Site, settings: Settings, client: Client) -> None:
+    progress = Progress.read(settings.data_dir)
+    if progress is None or progress.done:
+        return
+    # The simulator is slow to import, and until the first totals the services need the processor.
+    from fabtir_cli.demo.history import send_history
+
+    await _post_runs(site, client, progress.start, datetime.now(UTC))
+    async with Bus(settings, "demo") as bus:
+        await send_history(site, bus, progress.start, progress.end)
+    progress.model_copy(update={"done": True}).write(settings.data_dir)
+
+
+async def _post_runs(site: Site, client: Client, start: datetime, end: datetime) -> None:
+    """Those that end in this time. The gateway takes a run that it has already as unchanged."""
+    from fabtir_acquirer.simulator import Fab
+
+    fab = Fab.of(site)
+    runs = [Run(**vars(run)).model_dump(mode="json") for tool in site.tools for run in fab.runs(tool.id, start, end)]
+    while runs:
+        try:
+            await asyncio.to_thread(
+                partial(client.request, "POST", "/api/v1/runs", json={"runs": runs[:_RUNS_AT_ONCE]})
+            )
+        except UnavailableError:
+            await asyncio.sleep(_POST_EVERY_S)
+            continue
+        except ConflictError:  # a visitor has imported runs of their own for that time
+            pass
+        del runs[:_RUNS_AT_ONCE]
+
+
+if __name__ == "__main__":
+    if hasattr(os, "nice"):
+        os.nice(10)
+    run_service("demo", _run)

@@ -1,0 +1,76 @@
+"""The demo's past: simulated scans that go through the real pipeline whenever it has nothing live to do."""
+
+import asyncio
+import contextlib
+from datetime import datetime, timedelta
+from functools import partial
+
+from fabtir.bus import Bus
+from fabtir.bus.client import unavailable
+from fabtir.bus.streams import stream_of
+from fabtir.clock import VirtualClock
+from fabtir.errors import UnavailableError
+from fabtir.messages.base import Message
+from fabtir.messages.results import Result
+from fabtir.messages.scans import Scan
+from fabtir.site import Site
+from fabtir.site.instrument import Instrument
+from fabtir_acquirer.outbox import Direct
+from fabtir_acquirer.station import Station
+
+# The last minutes show each step of a recipe. Before them, a scan is the mean of several runs.
+_RECENT = timedelta(minutes=10)
+_RECENT_SCAN = timedelta(seconds=6)
+_EARLIER_SCAN = timedelta(minutes=20)
+_FLUSH = timedelta(seconds=2)  # an instrument's wait before its first background
+_BURST = 8  # scans sent at once, and only while fewer than this are waiting
+
+
+async def send_history(site: Site, bus: Bus, start: datetime, end: datetime) -> None:
+    """No scan ends after `end`. Ids follow from the times, so sending it all again stores nothing twice."""
+    turn = max(start, end - _RECENT)
+    await _send_period(site, bus, turn, end, _RECENT_SCAN)
+    await _send_period(site, bus, start, turn, _EARLIER_SCAN)
+
+
+async def _send_period(site: Site, bus: Bus, start: datetime, end: datetime, scan: timedelta) -> None:
+    first = end - (end - start) // scan * scan - _FLUSH
+    stations = []
+    for instrument in site.instruments:
+        clock = VirtualClock(first)
+        outbox = Direct(partial(_publish, bus, end))
+        stations.append((Station(site, _slowed(instrument, scan), clock, outbox), clock))
+    steps = 0
+    # In turns, so that the fab's totals agree with its tools' all along.
+    while stations := [(station, clock) for station, clock in stations if clock.now() + scan <= end]:
+        for station, _ in stations:
+            if steps % _BURST == 0:
+                await _wait_for_quiet(bus)
+            await station.step()
+            steps += 1
+
+
+def _slowed(instrument: Instrument, scan: timedelta) -> Instrument:
+    driver = {**instrument.driver, "sweep_s": scan.total_seconds() / instrument.coadd}
+    return instrument.model_copy(update={"driver": driver, "background_every_s": 0})
+
+
+async def _publish(bus: Bus, end: datetime, message: Message) -> None:
+    while not (isinstance(message, Scan) and message.end > end):
+        with contextlib.suppress(UnavailableError):
+            return await bus.publish(message)
+        await asyncio.sleep(1)
+
+
+async def _wait_for_quiet(bus: Bus) -> None:
+    while True:
+        with contextlib.suppress(UnavailableError):
+            if await _backlog(bus, Scan, "analyzer") + await _backlog(bus, Result, "gateway") < _BURST:
+                return
+        await asyncio.sleep(0.05)
+
+
+async def _backlog(bus: Bus, kind: type[Message], consumer: str) -> int:
+    with unavailable("reading the backlog"):
+        info = await bus.jetstream.consumer_info(stream_of(kind), consumer)
+    return (info.num_pending or 0) + (info.num_ack_pending or 0)

@@ -1,0 +1,39 @@
+// Everything is built from elements and text nodes. No string is ever parsed as HTML.
+
+/** h("a.link", {href}, "text", child...). `onclick` and the like are listeners; false and null are left out. */
+export function h(selector, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  const element = document.createElement(tag || "div");
+  element.classList.add(...classes);
+  const attributes = children[0]?.constructor === Object ? children.shift() : {};
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
+    else if (value !== false && value != null) element.setAttribute(name, value === true ? "" : value);
+  }
+  element.append(...present(children));
+  return element;
+}
+
+const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
+const FOCUSABLE = "a[href], button, input, select, summary, [tabindex]";
+
+/** Like replaceChildren, but what has not changed stays, and so do the focus and each table's scrolling. */
+export function show(parent, ...children) {
+  const focus = [...parent.querySelectorAll(FOCUSABLE)].indexOf(document.activeElement);
+  const scrolls = [...parent.querySelectorAll(".scroll")].map((box) => [box.scrollLeft, box.scrollTop]);
+  const nodes = present(children).map((child) => (child instanceof Node ? child : new Text(child)));
+  const old = [...parent.childNodes];
+  const wanted = nodes.map((node, index) => (!old.includes(node) && node.isEqualNode(old[index]) ? old[index] : node));
+  for (const node of old) if (!wanted.includes(node)) node.remove();
+  wanted.forEach((node, index) => parent.childNodes[index] === node || parent.insertBefore(node, parent.childNodes[index]));
+  parent.querySelectorAll(".scroll").forEach((box, index) => scrolls[index] && box.scrollTo(...scrolls[index]));
+  if (focus >= 0 && !parent.contains(document.activeElement)) {
+    parent.querySelectorAll(FOCUSABLE)[focus]?.focus({ preventScroll: true });
+  }
+}
+
+export function toast(text, tone = "good") {
+  const note = h(`.toast.${tone}`, text);
+  document.getElementById("toasts").append(note);
+  setTimeout(() => note.remove(), tone === "good" ? 6000 : 12000);
+}

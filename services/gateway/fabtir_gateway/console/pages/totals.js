@@ -1,0 +1,59 @@
+// What the Fab and Emissions pages both show of a total.
+import { axis, gasStyle, plain, styleOf } from "../lib/charts.js";
+import { h } from "../lib/dom.js";
+import { mass, massUnit, percent } from "../lib/format.js";
+import { tile } from "../lib/parts.js";
+import { DAY, duration, HOUR, shifted, startOf, wall } from "../lib/time.js";
+
+export const CO2E = "CO₂e";
+const MOST_SERIES = 10;
+const PERIOD_MS = { hour: HOUR, day: DAY, month: 31 * DAY, year: 366 * DAY };
+
+/** An answer with no rows says that nothing was measured, not that nothing was emitted. */
+export function co2eTile(label, { rows, total }) {
+  if (!rows.length || total.co2e_kg == null) return tile(label, "–", rows.length ? "No gas here has a GWP" : "No readings");
+  return tile(label, bigMass(total.co2e_kg, total.sigma_co2e_kg), `${mass(total.measured_co2e_kg)} measured, ${mass(total.estimated_co2e_kg)} estimated`);
+}
+
+function bigMass(kg, sigmaKg) {
+  const [value, ...rest] = mass(kg, sigmaKg).split("\u00a0");
+  return [value, " ", h("small", rest.join("\u00a0"))];
+}
+
+export function coverageTile(label, { rows, total }) {
+  const detail = `${duration(total.gap_s + total.silent_s)} without data, ${duration(total.suspect_s)} suspect`;
+  return rows.length ? tile(label, percent(total.coverage), detail) : tile(label, "–", "No readings");
+}
+
+/** Stacked bars over time, from rows that are grouped by a period and by whatever `name(row)` tells apart. */
+export function drawOverTime(figure, { rows, start, end }, period, name) {
+  const groups = [...Map.groupBy(rows.filter((row) => row.co2e_kg != null), name)];
+  const size = ([, group]) => group.reduce((sum, row) => sum + row.co2e_kg, 0);
+  groups.sort((a, b) => size(b) - size(a));
+  if (groups.length > MOST_SERIES) groups.push(["Others", groups.splice(MOST_SERIES - 1).flatMap(([, group]) => group)]);
+  const [unit, unitKg] = massUnit(rows.reduce((most, row) => Math.max(most, row.co2e_kg ?? 0), 0));
+  const traces = groups.map(([label, group], index) => {
+    const { color, shape } = label === group[0].gas ? gasStyle(label) : styleOf(index);
+    return {
+      type: "bar",
+      name: plain(label),
+      x: group.map((row) => wall(row.start)),
+      y: group.map((row) => row.co2e_kg / unitKg),
+      xperiod: { month: "M1", year: "M12" }[period] ?? PERIOD_MS[period],
+      marker: { color, pattern: { shape, fillmode: "overlay" }, line: { color: "#fff", width: 0.5 } },
+      hovertemplate: `%{y:,.3~r} ${unit}`,
+    };
+  });
+  // The bar of a period that has only begun is as wide as the others.
+  const until = startOf(period, shifted(startOf(period, shifted(end, -1)), 1.1 * PERIOD_MS[period]));
+  return figure.draw(traces, {
+    height: 270,
+    margin: { t: 28, r: 24, b: 40, l: 52 },
+    barmode: "relative",
+    bargap: 0.25,
+    hovermode: "x unified",
+    showlegend: true,
+    xaxis: axis("", { type: "date", showgrid: false, range: [wall(startOf(period, start)), wall(until)] }),
+    yaxis: axis(`${CO2E} (${unit} per ${period})`, { fixedrange: true }),
+  });
+}
