@@ -121,3 +121,19 @@ def test_real_spectra_follow_the_vendors_results(data):
     assert 0.85 <= ratio <= 1.15
     assert r >= 0.99
     assert 0.75 <= slope <= 1.25
+
+
+def test_two_water_bands_of_a_real_interferogram_agree(data, tmp_path):
+    """Room air in a Bruker at 4 cm-1, with its path taken as 1 m. The true level is unknown."""
+    found = []
+    for region, lines in (([1300, 1950], "H2O_1000-2000.par"), ([3500, 3950], "H2O_3333-4300.par")):
+        (tmp_path / "air.toml").write_text(
+            f"name = 'air'\ncell = {{path_m = 1, temperature_k = 296, pressure_kpa = 101.3}}\n"
+            f"analysis.regions = [{region}]\n"
+            f"gas = [{{name = 'H2O', references = ['{data / 'references' / 'lines' / lines}']}}]"
+        )
+        (line,) = analyze(tmp_path / "air.toml", data / "instruments" / "vendor_fft" / "file.0", "--fit-line-shape")
+        assert line["diagnostics"]["resolution_per_cm"] == pytest.approx(4 / 0.9, rel=0.05)
+        found.append(line["gases"]["H2O"]["ppm"])
+    print(f"water in file.0: {found[0]:.0f} and {found[1]:.0f} ppm m")
+    assert found[0] == pytest.approx(found[1], rel=0.05)

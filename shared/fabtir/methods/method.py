@@ -61,9 +61,7 @@ class Method:
 
     def to_toml(self) -> str:
         """The method file, with references named as they were given."""
-        settings = self._settings()
-        tables = [tomli_w.dumps({"gas": gas}) for gas in settings.pop("gas")]
-        return "\n".join([tomli_w.dumps(settings), *(f"[[gas]]{table.removeprefix('[gas]')}" for table in tables)])
+        return as_toml(self._settings())
 
     def to_bytes(self) -> bytes:
         """A ZIP archive of the settings and every reference, from which `from_bytes` rebuilds the method."""
@@ -111,6 +109,13 @@ class Method:
     def _settings(self) -> dict[str, Any]:
         # Without defaults, a key added in a later release leaves every existing version as it is.
         return self.definition.model_dump(mode="json", exclude_defaults=True)
+
+
+def as_toml(settings: Mapping[str, Any]) -> str:
+    """A method file's text, with a [[gas]] table for each gas."""
+    rest = tomli_w.dumps({key: value for key, value in settings.items() if key != "gas"})
+    tables = [tomli_w.dumps({"gas": gas}) for gas in settings["gas"]]
+    return "\n".join([rest, *(f"[[gas]]{table.removeprefix('[gas]')}" for table in tables)])
 
 
 def load_method(path: str | PathLike[str]) -> Method:

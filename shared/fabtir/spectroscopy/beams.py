@@ -35,7 +35,7 @@ class _SweepPhase:
     factor: Complexes  # exp(−iφ) at the layout's points
     survey: Complexes  # conjugate of the low-resolution spectrum, with a peak of 1
     half_width: int  # of the samples behind `survey`
-    dark: tuple[range, ...]
+    dark: range
     delay: float  # samples from the burst to zero path difference, for the light in the regions
 
 
@@ -121,7 +121,7 @@ def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: Layout) 
     survey /= np.abs(survey).max()
     bins = np.minimum(layout.wavenumber_per_cm * 2 * spacing * (survey.size - 1), survey.size - 2).astype(np.intp)
     delay = -cmath.phase(np.vdot(survey[bins], survey[bins + 1])) * (survey.size - 1) / math.pi
-    return _SweepPhase(flipped, factor, survey.conj(), half_width, health.dark_runs(survey, spacing, size), delay)
+    return _SweepPhase(flipped, factor, survey.conj(), half_width, health.dark_bins(survey, spacing, size), delay)
 
 
 def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBeam) -> Observation:
@@ -227,8 +227,8 @@ def _round_down(count: int) -> int:
 
 
 @lru_cache(maxsize=16)
-def _partial_fft(layout: Layout, size: int, dark: tuple[range, ...]) -> PartialFft:
-    return PartialFft(size, np.concatenate([layout.take(np.arange(size // 2 + 1)), *dark]))
+def _partial_fft(layout: Layout, size: int, dark: range) -> PartialFft:
+    return PartialFft(size, np.concatenate([layout.take(np.arange(size // 2 + 1)), np.array(dark, np.intp)]))
 
 
 @lru_cache(maxsize=16)

@@ -4,12 +4,14 @@ import numpy as np
 import scipy.fft
 
 from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.lines import column_per_cm2
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.regions import Band
 from fabtir.spectroscopy.tables import UNIT_CM2, Node, TableCache, fraction_node, terms
 
 _SHARED_LEVEL = 2  # the finest on which all gases are tabulated; finer tables are for the gases that need them
+_MAX_VALUES = 2**23  # of the derivatives in one band, which bounds the memory that a scan takes
 _SMOOTH = 0.01  # optical depth that a gas may lose on that level
 _NEGLIGIBLE_BROADENING = (5e-3, 1e-4)  # of a line's width, and in optical depth
 
@@ -142,6 +144,12 @@ class BandDepths:
     def _find_traits(self) -> Floats:
         """One row of `Traits` for each gas. Roughness is zero from a gas's finest level on."""
         found = [self._cache.traits(self._node(row)) for row in range(self.present.size)]
+        points = self.band.padded.size << max((traits.resolving_level for traits in found), default=0)
+        if points * len(found) > _MAX_VALUES:
+            raise InputError(
+                f"{len(found)} gases near {self.band.centre_per_cm:.0f} cm-1 at {self._state[1]:.3g} kPa need "
+                f"{points * len(found)} values, over the limit of {_MAX_VALUES}; use narrower regions or fewer gases"
+            )
         table = np.zeros((len(found), 4 + max((traits.roughness.size for traits in found), default=0)))
         for row, (*numbers, roughness) in zip(table, found, strict=True):
             row[: 3 + roughness.size] = [*numbers, *roughness]

@@ -22,17 +22,16 @@ class Report:
     clipped: bool
 
 
-def dark_runs(survey: Complexes, spacing_cm: float, size: int) -> tuple[range, ...]:
-    """Bins of a `size`-point transform that get no light, lowest first: electronic filters touch those least."""
-    level, first = np.abs(survey), _below_cut_off(survey, spacing_cm)[0]
+def dark_bins(survey: Complexes, spacing_cm: float, size: int) -> range:
+    """Bins of a `size`-point transform below the light. Those above it are no guide: filters have emptied them."""
+    level, (low, high) = np.abs(survey), _below_cut_off(survey, spacing_cm)
+    first_lit = high + int(np.argmax(level[high:] >= _DARK * level[3:].max()))
     width = size // 2 // (survey.size - 1)
-    dark = (level[first:-1] < _DARK * level[3:].max()).nonzero()[0][: max(_NOISE_POINTS // width, 1)] + first
-    runs = np.split(dark, np.flatnonzero(np.diff(dark) > 1) + 1) if dark.size else []
-    return tuple(range(run[0] * width, min((run[-1] + 1) * width, run[0] * width + _NOISE_POINTS)) for run in runs)
+    return range(max(low * width, first_lit * width - _NOISE_POINTS), first_lit * width)
 
 
 def inspect(sweep: Sweep, survey: Complexes, dark: Floats, spacing_cm: float) -> Report:
-    """`survey` is the sweep's low-resolution transform, and `dark` its spectrum in `dark_runs`."""
+    """`survey` is the sweep's low-resolution transform, and `dark` its spectrum in `dark_bins`."""
     level, (low, high) = np.abs(survey), _below_cut_off(survey, spacing_cm)
     peak = float(level[3:].max()) + 1e-30
     below = float(level[low : high + 1].sum()) / (high + 1 - low)

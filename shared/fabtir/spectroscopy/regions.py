@@ -19,6 +19,7 @@ Region = tuple[float, float]
 MIN_POINTS = 6
 _MARGIN = 48  # in units of 1 / max_opd_cm: how far outside a region absorption is still modelled
 _BAND_WIDTH = 1000  # in the same unit
+_MAX_BAND_PER_CM = 1200
 _MAX_NODES = 40
 
 
@@ -142,7 +143,7 @@ def lay_out(axis: Grid, regions: Sequence[Region], max_opd_cm: float) -> Layout:
     A wide region is cut into bands, so that each works only on the gases, and the fine grid, that it needs.
     """
     spans = [_span(axis, region) for region in regions]
-    most = max(_BAND_WIDTH / max_opd_cm / axis.step_per_cm, 64)
+    most = max(min(_BAND_WIDTH / max_opd_cm, _MAX_BAND_PER_CM) / axis.step_per_cm, 64)
     parts = [part for span in spans for part in np.array_split(span, max(round(len(span) / most), 1))]
     bands = tuple(_band(axis, int(part[0]), part.size, max_opd_cm) for part in parts)
     return Layout(bands, tuple(map(len, spans)))
