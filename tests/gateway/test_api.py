@@ -7,7 +7,9 @@ import json
 import re
 import socket
 
+import httpx
 import pytest
+from sqlalchemy import text
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed
 
@@ -15,10 +17,12 @@ from fabtir.bus import consume, serve
 from fabtir.errors import ConflictError
 from fabtir.messages.events import AuditEntry
 from fabtir.messages.instrument import Accepted, Heartbeat, Pause, TakeBackground
+from fabtir.settings import Settings
 from fabtir_cli.main import main
-from fabtir_gateway import live
+from fabtir_gateway import live, service
 from fabtir_gateway.limits import RateLimiter
-from tests.gateway.support import ADMIN_KEY, KG_PER_PPM_S, at, result, start_gateway
+from fabtir_gateway.routes import readings
+from tests.gateway.support import ADMIN_KEY, KG_PER_PPM_S, SITE, at, result, start_gateway
 from tests.support import eventually, running
 
 RANGE = "start=2025-01-01T00:00:00Z&end=2026-01-01T00:00:00Z"
@@ -44,7 +48,7 @@ async def last_message(websocket):
         return json.loads(message)
 
 
-async def test_every_route_needs_a_key_and_every_write_more_than_reading(api):
+async def test_every_route_needs_a_key_and_scopes_are_checked(api):
     paths = (await api.http.get("/openapi.json", headers=NO_KEY)).json()["paths"]
     routes = [(method, re.sub(r"\{.*?\}", "x", path)) for path in paths if "/api/" in path for method in paths[path]]
     reader, operator = [bearer((await api.new_key(scope))["key"]) for scope in ("read", "operate")]
@@ -136,7 +140,7 @@ async def test_refusals_are_problems_that_name_the_cause(api):
     assert unescaped.json()["total"]["measured_s"] == 5
 
 
-async def test_limits_on_size_and_rate(api):
+async def test_limits_on_size_time_and_rate(api, monkeypatch):
     async def unstated_length():
         for _ in range(5):
             yield b" " * 2**20
@@ -144,6 +148,11 @@ async def test_limits_on_size_and_rate(api):
     for body in (b" " * 5 * 2**20, unstated_length()):
         response = await api.http.post("/api/v1/keys", content=body, headers={"Content-Type": "application/json"})
         assert (response.status_code, "4 MiB" in response.json()["detail"]) == (413, True)
+
+    monkeypatch.setattr(readings, "_MAX_SEARCH_S", 0.05)
+    async with api.gateway.engine.begin() as connection:
+        await connection.execute(text("LOCK gateway.readings"))
+        assert "too long" in (await api.http.get("/api/v1/readings")).json()["detail"]
 
     other = bearer((await api.new_key("read"))["key"])
     api.gateway.rate_limiter = RateLimiter(per_s=0.01, burst=3)
@@ -230,3 +239,23 @@ async def test_heartbeats_are_kept_and_commands_forwarded(api, bus):
         assert (await post("ftir/pause")).json()["state"] == "paused"
         statuses = [(await post(path)).status_code for path in ("ftir/background", "ftir/resume", "other/pause")]
     assert statuses == [409, 503, 404]
+
+
+async def test_with_its_database_away_it_is_alive_but_not_ready(nats_settings):
+    nats_settings.site.write_text(SITE)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        away = {"database_url": f"postgresql://x:y@127.0.0.1:{closed.getsockname()[1]}/z", "port": 0}
+        settings = Settings(**nats_settings.model_dump() | away)
+        with service.listen(settings) as listener:
+            http = httpx.AsyncClient(
+                base_url=f"http://127.0.0.1:{listener.getsockname()[1]}", trust_env=False, timeout=60
+            )
+            async with service.open_gateway(settings) as gateway, running(service.serve(gateway, listener)), http:
+                statuses = [(await http.get(path)).status_code for path in ("/healthz", "/readyz", "/api/v1/points")]
+                gateway.ready = True  # as when it is lost after the start
+                statuses += [
+                    (await http.get(path, headers=bearer("k"))).status_code for path in ("/readyz", "/api/v1/site")
+                ]
+
+    assert statuses == [200, 503, 503, 503, 503]

@@ -27,6 +27,7 @@ RESPONSES: dict[int | str, dict[str, Any]] = {
 _STATUSES = {NotFoundError: 404, ConflictError: 409, InputError: 422, UnavailableError: 503}
 _DATABASE_ERRORS = (exc.DBAPIError, exc.TimeoutError, asyncpg.PostgresError, asyncpg.InterfaceError, OSError)
 _PASSING_STATES = ("08", "40", "53", "57", "58")  # lost connection, deadlock, no resources, shutdown, I/O
+_TIMED_OUT = "57014"
 _MAX_CAUSES = 5
 
 
@@ -39,9 +40,12 @@ def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) 
 def is_passing(error: BaseException) -> bool:
     """Whether the error is something being away, as opposed to a bug."""
     if isinstance(error, _DATABASE_ERRORS):
-        state = getattr(getattr(error, "orig", error), "sqlstate", None)
-        return state is None or str(state).startswith(_PASSING_STATES)
+        return not _sql_state(error) or _sql_state(error).startswith(_PASSING_STATES)
     return isinstance(error, UnavailableError)
+
+
+def _sql_state(error: BaseException) -> str:
+    return str(getattr(getattr(error, "orig", error), "sqlstate", None) or "")
 
 
 def add_handlers(app: FastAPI) -> None:
@@ -56,6 +60,8 @@ async def _answer(request: HTTPConnection, error: Exception) -> JSONResponse:
         return problem(422, "; ".join(map(_cause, error.errors()[:_MAX_CAUSES])))
     if status := next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), None):
         return problem(status, str(error), {"Retry-After": "2"} if status == 503 else None)
+    if _sql_state(error) == _TIMED_OUT:
+        return problem(422, "the search took too long; give a point, or a shorter range")
     if is_passing(error):
         log.warning("could not answer %s: %s", request.url.path, getattr(error, "orig", error))
         return problem(503, "the database or the disk is not available; try again shortly", {"Retry-After": "2"})

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query
 from fastapi.responses import StreamingResponse
 from pydantic import Field, TypeAdapter
+from sqlalchemy import text
 
 from fabtir.api.common import Page, Question, Time
 from fabtir.api.readings import Reading
@@ -23,6 +24,7 @@ from fabtir_gateway.storage import readings
 router = APIRouter(tags=["readings"])
 
 MAX_CSV_DAYS = 366
+_MAX_SEARCH_S = 20
 _CSV_PAGE = 200
 _POSITION = TypeAdapter(tuple[Time, Id, Id, Serial])
 _READING_COLUMNS = ("start", "end", "point", "instrument", "scan_id", "purpose", "revision", "basis", "origin")
@@ -76,7 +78,9 @@ class SeriesQuery(Question):
 async def list_readings(gateway: GatewayDep, query: Annotated[ReadingsQuery, Query()]) -> Page[Reading]:
     """Readings in order of time, with validity and span calibrations applied."""
     selection, after = await query.selection(gateway), query.after(_POSITION)
-    async with gateway.engine.connect() as connection:
+    async with gateway.query_slots, gateway.engine.connect() as connection:
+        # A rare flag or gas can send the search through every reading.
+        await connection.execute(text(f"SET LOCAL statement_timeout = '{_MAX_SEARCH_S}s'"))
         descending = query.order == "desc"
         found = await readings.find(connection, gateway.gases, selection, query.limit + 1, after, descending=descending)
     return query.page(found, readings.position)
