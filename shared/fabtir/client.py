@@ -17,6 +17,7 @@ from fabtir.api.emissions import Emissions
 from fabtir.api.instruments import InstrumentInfo
 from fabtir.api.readings import LiveMessage, Reading
 from fabtir.api.reports import ReportFormat, StackTest, Worksheet
+from fabtir.api.reprocessing import Reprocessing
 from fabtir.api.runs import Factors, Run, RunsStored, StoredRun
 from fabtir.api.series import Series
 from fabtir.api.site import PointInfo, SiteInfo
@@ -139,6 +140,22 @@ class Client:
         body = self._encoded(dict(test))
         return self.request("POST", "/api/v1/stack-test", params={"format": format}, json=body).content
 
+    def export(self, start: When | None = None, end: When | None = None, *, point: _Names = None) -> Iterator[bytes]:
+        """A bundle for `fabtir verify`, piece by piece."""
+        query = self._encoded(self._range(start, end) | {"point": point or []})
+        try:
+            with self._http.stream("GET", "/api/v1/bundle", params=query) as response:
+                yield from _accepted(response).iter_bytes()
+        except httpx.HTTPError as error:
+            raise UnavailableError(f"no whole bundle from {self.url}: {error}") from error
+
+    def reprocess(
+        self, method: str, start: When | None = None, end: When | None = None, *, reason: str, **options: Any
+    ) -> Reprocessing:
+        """Queue a job, and return at once."""
+        order = self._encoded({"method": method, "reason": reason} | self._range(start, end) | options)
+        return _parse(Reprocessing, self.request("POST", "/api/v1/reprocessings", json=order))
+
     def follow(self, *, point: _Names = None, gas: _Names = None) -> Generator[Reading, None, None]:
         """Each point's latest reading, and then each new one as it comes. A lost connection raises."""
         from websockets.exceptions import WebSocketException
@@ -172,10 +189,7 @@ class Client:
             response = self._http.request(method, path, params=query, json=json, content=content)
         except httpx.HTTPError as error:
             raise UnavailableError(f"no answer from {self.url}: {error}") from error
-        if not response.is_success:
-            default = UnavailableError if response.is_server_error else InputError
-            raise _ERRORS.get(response.status_code, default)(_cause(response))
-        return response
+        return _accepted(response)
 
     @functools.cached_property
     def _zone(self) -> ZoneInfo:
@@ -201,6 +215,14 @@ class Client:
             if page.next_cursor is None:
                 return
             params["cursor"] = page.next_cursor
+
+
+def _accepted(response: httpx.Response) -> httpx.Response:
+    if not response.is_success:
+        response.read()
+        default = UnavailableError if response.is_server_error else InputError
+        raise _ERRORS.get(response.status_code, default)(_cause(response))
+    return response
 
 
 def _parse(body: type[_Body], response: httpx.Response) -> _Body:

@@ -143,7 +143,7 @@ class _Consumer(Generic[_Message]):
             log.warning("refused a message on %s: %s", raw.subject, error)
             if self._kind is not DeadLetter:
                 await self._bus.publish(self._dead_letter(raw, message, error))
-            await raw.term()
+            await raw.ack()  # not term(): the gateway counts terminations as losses to a full stream
             outcome = "dead"
         else:
             self._note(error)

@@ -31,6 +31,7 @@ class Server(Table):
     data_dir: Path = Path("fabtir-data")
     host: str = "127.0.0.1"
     port: int | None = Field(default=None, ge=1, le=65535)  # None: a free one
+    metrics_port: int | None = Field(default=None, ge=1, le=65533)  # the first of three, for the other services
     scan_buffer_mb: int = Field(default=1024, ge=8)
 
 
@@ -71,7 +72,8 @@ class Site(Table):
 def load_site(path: Path | str) -> Site:
     site = tomlfile.validate(Site, tomlfile.read(Path(path)), str(path))
     site._path = Path(path).absolute()
-    if mistakes := [f"{path}: {mistake}" for mistake in (*_repeats(site), *_broken_links(site), *_shared_places(site))]:
+    found = (*_repeats(site), *_broken_links(site), *_shared_places(site), *site.alarms.mistakes(_ids(site)))
+    if mistakes := [f"{path}: {mistake}" for mistake in found]:
         raise InputError("\n".join(mistakes))
     return site
 
@@ -119,6 +121,8 @@ def _broken_links(site: Site) -> Iterator[str]:
                 if value is not None and value not in ids[target]:
                     allowed = tomlfile.one_of(value, ids[target])
                     yield f"{table}[{number}].{key} = {value!r}: no [[{target}]] has that id; {allowed}"
+    for id_ in (id_ for id_ in site.quality.instrument if id_ not in ids["instrument"]):
+        yield f"quality.instrument.{id_}: no [[instrument]] has that id; {tomlfile.one_of(id_, ids['instrument'])}"
 
 
 def _shared_places(site: Site) -> Iterator[str]:

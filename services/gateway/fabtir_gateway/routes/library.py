@@ -18,7 +18,7 @@ router = APIRouter(prefix="/references", tags=["library"])
 
 SLOW_S = 110.0  # for what takes real computing; clients wait 120 s
 _BYTES = "application/octet-stream"
-_FILE_BODY: dict[str, Any] = {
+FILE_BODY: dict[str, Any] = {
     "requestBody": {"required": True, "content": {_BYTES: {"schema": {"type": "string", "format": "binary"}}}}
 }
 
@@ -29,7 +29,7 @@ async def list_references(gateway: GatewayDep, query: Annotated[library.Referenc
     return (await ask(gateway.bus, library.ListReferences(query=query), SLOW_S)).value
 
 
-@router.post("", openapi_extra=_FILE_BODY)
+@router.post("", openapi_extra=FILE_BODY)
 async def import_reference(
     gateway: GatewayDep, caller: Admin, request: Request, upload: Annotated[Upload, Query()]
 ) -> Reference:
@@ -37,16 +37,18 @@ async def import_reference(
 
     One whose scale is implausible, or that clashes with a preferred one, is stored but not preferred.
     """
-    question = library.ImportReference(upload=upload, actor=caller.name, payload=await _file(request))
+    question = library.ImportReference(upload=upload, actor=caller.name, payload=await uploaded_file(request))
     return (await ask(gateway.bus, question, SLOW_S)).value
 
 
-@router.post("/inspect", openapi_extra=_FILE_BODY)
+@router.post("/inspect", openapi_extra=FILE_BODY)
 async def inspect_reference(
     gateway: GatewayDep, _: Operator, request: Request, upload: Annotated[Upload, Query()]
 ) -> Inspection:
     """What a file says about itself, and what is `missing` for an import. Nothing is stored."""
-    return (await ask(gateway.bus, library.InspectReference(upload=upload, payload=await _file(request)), SLOW_S)).value
+    return (
+        await ask(gateway.bus, library.InspectReference(upload=upload, payload=await uploaded_file(request)), SLOW_S)
+    ).value
 
 
 @router.post("/recordings", status_code=202)
@@ -97,7 +99,7 @@ async def set_preference(
     return (await ask(gateway.bus, library.SetPreference(id=reference, preference=preference, actor=caller.name))).value
 
 
-async def _file(request: Request) -> bytes:
+async def uploaded_file(request: Request) -> bytes:
     too_large = HTTPException(413, f"the file is larger than the limit of {MAX_IMPORT_BYTES // 2**20} MiB")
     stated = request.headers.get("content-length", "")
     if stated.isdecimal() and int(stated) > MAX_IMPORT_BYTES:

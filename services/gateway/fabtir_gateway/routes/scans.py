@@ -18,7 +18,7 @@ from fabtir.names import Id, Name
 from fabtir.spectroscopy.data import Cell
 from fabtir.tomlfile import one_of
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.routes.library import _FILE_BODY, _file
+from fabtir_gateway.routes.library import FILE_BODY, uploaded_file
 from fabtir_gateway.storage import readings
 from fabtir_gateway.trace import archive, fits
 
@@ -111,10 +111,10 @@ async def fit_latest_scan(gateway: GatewayDep, point: Id, query: Annotated[FitQu
     return await _fit(gateway, await fits.latest_scan(gateway, point), None, query, None)
 
 
-@router.post("/analyses", openapi_extra=_FILE_BODY)
+@router.post("/analyses", openapi_extra=FILE_BODY)
 async def analyse_file(gateway: GatewayDep, request: Request, query: Annotated[FileQuery, Query()]) -> FileFit:
     """The body is a spectrometer's file, of at most 32 MiB. Nothing is stored."""
-    body, now = await _file(request), gateway.clock.now()
+    body, now = await uploaded_file(request), gateway.clock.now()
     catalog = await ask(gateway.bus, GetCatalog())
     version = query.version or catalog.version_at(query.method, now)
     if version is None:

@@ -12,6 +12,7 @@ from fabtir.errors import InputError
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.storage import rollups
 from fabtir_gateway.storage.locks import lock_points
+from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.rows import Row
 from fabtir_gateway.storage.terms import SAMPLES_IN_SPAN, SPANS, Span, span_parameters
 
@@ -38,7 +39,10 @@ _SUPERSEDE = text("""
     WHERE start_at = :start_at AND instrument = :instrument AND scan_id = :scan_id AND NOT superseded
         AND end_at = :end_at AND purpose = :purpose AND point IS NOT DISTINCT FROM :point
         AND (method_version IS NULL OR method_version IS DISTINCT FROM :method_version)
-    RETURNING revision, archived
+    RETURNING revision, archived, (
+        SELECT method_version FROM gateway.readings
+        WHERE start_at = :start_at AND instrument = :instrument AND scan_id = :scan_id AND revision = 1
+    ) AS first_version
 """)
 
 
@@ -75,7 +79,9 @@ async def revise(connection: AsyncConnection, calendar: Calendar, rows: Sequence
         old = None if refusal else (await connection.execute(_SUPERSEDE, row)).first()
         done.append(old is not None)
         if old:
-            revised.append(row | {"revision": old.revision + 1, "revision_reason": reason, "archived": old.archived})
+            mark = 0 if old.first_version == row["method_version"] else Mark.REPROCESSED.value
+            changed = {"revision": old.revision + 1, "marks": [marks | mark for marks in row["marks"]]}
+            revised.append(row | changed | {"revision_reason": reason, "archived": old.archived})
     await rollups.rebuild(connection, calendar, await _insert(connection, revised))
     return done
 

@@ -15,6 +15,7 @@ class Mark(enum.IntFlag):
     BASIS_MISMATCH = 128
     CALIBRATED = 256
     UNABATED = 512
+    REPROCESSED = 1024  # by another method version than the first, to which any span calibration belongs
 
 
 _NAMES = {name.lower(): mark.value for name, mark in Mark.__members__.items()}

@@ -105,7 +105,8 @@ def present(row: Mapping[Any, Any], overlay: Overlay, gases: Gases, only: Sequen
     for gas, raw_ppm, *errors, marks in zip(*(row[column] for column in _PER_GAS), strict=True):
         if only and gas not in only:
             continue
-        calibration, scale, offset_ppm = overlay.calibration(instrument, gas, start + (end - start) / 2)
+        span = overlay.calibration(instrument, gas, start + (end - start) / 2)
+        calibration, scale, offset_ppm = (None, 1.0, 0.0) if marks & Mark.REPROCESSED.value else span
         ppm = scale * raw_ppm + offset_ppm
         sigma, background, limit, reference, path = (None if error is None else scale * error for error in errors)
         values[gas] = {

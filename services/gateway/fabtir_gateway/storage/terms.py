@@ -98,6 +98,7 @@ _CONDENSED_PIECES = f"""
 _MIDDLE = "p.start_at + (p.end_at - p.start_at) / 2"
 CALIBRATION_OF_PIECE = f"""
     LEFT JOIN gateway.calibrations c ON c.instrument = p.instrument AND c.gas = p.gas
+        AND p.marks & {Mark.REPROCESSED:d} = 0
         AND c.start_at <= {_MIDDLE} AND c.until_at > {_MIDDLE} AND c.until_at > {START} - interval '1 day'
 """
 PIECES = f"""pieces AS (

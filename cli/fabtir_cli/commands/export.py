@@ -1,0 +1,36 @@
+"""`fabtir export`: a period as a bundle that `fabtir verify` checks offline."""
+
+import argparse
+from pathlib import Path
+
+from fabtir.bundle.format import open_bundle
+from fabtir.errors import InputError
+from fabtir_cli.quality import say
+from fabtir_cli.remote import add_server_arguments, connect
+from fabtir_cli.totals import add_range_arguments, names, range_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("output", type=Path, metavar="BUNDLE.zip")
+    parser.add_argument("--point", action="extend", type=names, help="only these points")
+    add_range_arguments(parser)
+    add_server_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    output: Path = args.output
+    if output.exists():
+        raise InputError(f"{output} exists already; remove it, or name another file")
+    if not output.parent.is_dir():
+        raise InputError(f"there is no folder {output.parent}")
+    draft = output.with_name(f"{output.name}.part")
+    try:
+        with connect(args) as client, draft.open("wb") as file:
+            file.writelines(client.export(*range_from(args), point=args.point))
+        with open_bundle(draft) as bundle:
+            digest = bundle.digest
+        draft.replace(output)
+    finally:
+        draft.unlink(missing_ok=True)
+    say(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB). Its digest, which the audit log also keeps:")
+    print(digest)

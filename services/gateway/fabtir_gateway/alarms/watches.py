@@ -1,0 +1,102 @@
+"""Delay and hysteresis: from what is observed to whether an alarm should stand."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
+
+from fabtir.api.alarms import Alarm, AlarmKind
+from fabtir.site.alarms import Rule
+
+
+class Key(NamedTuple):
+    kind: AlarmKind
+    subject: str
+    rule: str = ""
+
+
+class Interval(NamedTuple):
+    """The time that an observation stands for."""
+
+    start: datetime
+    end: datetime
+
+    @property
+    def seconds(self) -> float:
+        return (self.end - self.start).total_seconds()
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What an alarm says of its cause. These are fields of `Alarm`."""
+
+    message: str
+    gas: str | None = None
+    value: float | None = None
+    threshold: float | None = None
+    unit: str | None = None
+    instrument: str | None = None
+    scan_id: str | None = None
+
+
+@dataclass
+class Watch:
+    since: datetime
+    severity: str
+    evidence: Evidence
+    standing: bool = False
+    held_s: float = 0.0  # how long what is observed has disagreed with `standing`
+    alarm_id: int | None = None  # of its active alarm in the database
+
+
+class Watches:
+    """Delays count observed time, so a point that is not being sampled neither raises nor clears."""
+
+    def __init__(self, active: list[Alarm]) -> None:
+        self.by_key = {
+            Key(alarm.kind, alarm.subject, alarm.rule): Watch(
+                alarm.since, alarm.severity, Evidence(alarm.message, alarm.gas), standing=True, alarm_id=alarm.id
+            )
+            for alarm in active
+        }
+
+    def bad(self, key: Key, rule: Rule, when: Interval, evidence: Evidence) -> None:
+        if not rule.enabled:
+            return
+        watch = self.by_key.setdefault(key, Watch(when.start, rule.severity, evidence))
+        if watch.standing:
+            watch.held_s = 0.0
+            return
+        if not watch.held_s:
+            watch.since = when.start
+        watch.evidence = evidence
+        self._hold(watch, when, rule.delay_s)
+
+    def good(self, key: Key, rule: Rule, when: Interval) -> None:
+        watch = self.by_key.get(key)
+        if watch is None:
+            return
+        if not watch.standing:
+            watch.held_s = 0.0
+        elif when.end > watch.since:  # what came before an alarm says nothing of its end
+            self._hold(watch, when, rule.clear_delay_s)
+
+    def between(self, key: Key) -> None:
+        """Within the hysteresis: things stay as they are, and any delay starts again."""
+        if watch := self.by_key.get(key):
+            watch.held_s = 0.0
+
+    def judge(self, key: Key, rule: Rule, when: Interval, evidence: Evidence | None) -> None:
+        if evidence:
+            self.bad(key, rule, when, evidence)
+        else:
+            self.good(key, rule, when)
+
+    def changes(self) -> list[tuple[Key, Watch]]:
+        """Those that the database does not reflect. One that came and went since the last call is not among them."""
+        return [(key, watch) for key, watch in self.by_key.items() if watch.standing != (watch.alarm_id is not None)]
+
+    @staticmethod
+    def _hold(watch: Watch, when: Interval, delay_s: float) -> None:
+        watch.held_s += when.seconds
+        if watch.held_s >= delay_s - 1e-6:
+            watch.standing, watch.held_s = not watch.standing, 0.0

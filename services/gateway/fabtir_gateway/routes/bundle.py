@@ -1,0 +1,38 @@
+"""A period as a bundle for `fabtir verify`."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from fastapi.responses import StreamingResponse
+from pydantic import Field
+
+from fabtir.api.common import Question, Time
+from fabtir.errors import InputError
+from fabtir.names import Id
+from fabtir_gateway.auth import Reader
+from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.trace.export import start_export
+
+router = APIRouter(tags=["scans"])
+
+MAX_DAYS = 366
+_ZIP = "application/zip"
+
+
+class BundleQuery(Question):
+    start: Time = Field(examples=["2026-03-01T00:00:00Z"])
+    end: Time = Field(examples=["2026-03-02T00:00:00Z"])
+    point: list[Id] = Field(default=[], max_length=1000)
+
+
+@router.get("/bundle", response_class=StreamingResponse, responses={200: {"content": {_ZIP: {}}}})
+async def export_bundle(
+    gateway: GatewayDep, caller: Reader, query: Annotated[BundleQuery, Query()]
+) -> StreamingResponse:
+    """Readings, archived scans, backgrounds and methods, streamed. The audit log keeps the bundle's digest."""
+    if not 0 < (query.end - query.start).total_seconds() <= MAX_DAYS * 86400:
+        raise InputError(f"end = {query.end.isoformat()} must be after start, by at most {MAX_DAYS} days")
+    await gateway.check_ids(point=query.point)
+    pieces = await start_export(gateway, query.start, query.end, query.point, caller.name)
+    headers = {"Content-Disposition": f'attachment; filename="fabtir-{query.start:%Y%m%dT%H%M%SZ}.zip"'}
+    return StreamingResponse(pieces, media_type=_ZIP, headers=headers)
