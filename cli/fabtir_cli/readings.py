@@ -64,7 +64,7 @@ class _Csv(_Writer):
     def _header(self, first: Analysis) -> None:
         gases = [f"{name}_{key}" for name in first.gases for key in (*_NUMBERS, "flags")]
         rest = ["flags", "residual_rms", "residual_ratio", "basis", "modelled", *_line_shape(first)]
-        self._write(["file", "index", *gases, *rest])
+        print_csv_row(["file", "index", *gases, *rest])
 
     def _row(self, reading: Reading) -> None:
         analysis = reading.analysis
@@ -72,19 +72,14 @@ class _Csv(_Writer):
         for gas in analysis.gases.values():
             row += [*(getattr(gas, key) for key in _NUMBERS), " ".join(gas.flags)]
         row += [" ".join(analysis.flags), analysis.residual_rms, analysis.residual_ratio, analysis.basis]
-        self._write([*row, " ".join(self._method.modelled_gases), *_line_shape(analysis).values()])
-
-    @staticmethod
-    def _write(row: Sequence[object]) -> None:
-        # A spreadsheet would run a name that starts like a formula.
-        cells = [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
-        csv.writer(sys.stdout, lineterminator="\n").writerow(cells)
+        print_csv_row([*row, " ".join(self._method.modelled_gases), *_line_shape(analysis).values()])
 
 
 class _Table(_Writer):
     def _header(self, first: Analysis) -> None:
-        unit = "ppm" if first.basis == "wet" else "ppm dry"
-        gases = [f"{name} {unit}{' (modelled)' if name in self._modelled else ''}" for name in first.gases]
+        wet = first.gases if first.basis == "wet" else [self._method.definition.water]
+        units = {name: "ppm" if name in wet else "ppm dry" for name in first.gases}
+        gases = [f"{name} {units[name]}{' (modelled)' if name in self._modelled else ''}" for name in first.gases]
         titles = [*gases, "residual/noise", *_line_shape(first)]
         self._widths = [max(len(title), 20 if title in gases else 0) for title in titles]
         self._line("file", "index", titles, "flags")
@@ -106,6 +101,12 @@ class _Table(_Writer):
 
 
 WRITERS: dict[str, type[_Writer]] = {"table": _Table, "csv": _Csv, "json": _Json}
+
+
+def print_csv_row(row: Sequence[object]) -> None:
+    # A spreadsheet would run a name that starts like a formula.
+    cells = [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
+    csv.writer(sys.stdout, lineterminator="\n").writerow(cells)
 
 
 def with_uncertainty(value: float, sigma: float) -> str:

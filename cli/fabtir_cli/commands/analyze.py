@@ -3,25 +3,22 @@
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from fabtir.analysis import FLAGS, Analysis, Analyzer, Background
+from fabtir.analysis import FLAGS, Analysis, Analyzer
 from fabtir.errors import InputError
-from fabtir.formats import Document, Hints, read
+from fabtir.formats import Document, read
 from fabtir.methods import Method, load_method
+from fabtir.spectroscopy.data import Measurement
 from fabtir_cli import fitplot
-from fabtir_cli.hints import add_hint_arguments, hints_from
-from fabtir_cli.output import progress
+from fabtir_cli.hints import hints_from
 from fabtir_cli.readings import WRITERS, Reading
-
-_MAX_ERRORS_SHOWN = 20
+from fabtir_cli.scans import Item, Scans, add_scan_arguments, say
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("method", type=Path, metavar="METHOD.toml")
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="interferograms or spectra")
-    parser.add_argument("--background", type=Path, metavar="FILE", help="in place of the one that a file holds")
+    add_scan_arguments(parser)
     parser.add_argument("--engine", choices=["forward", "cls"], help="in place of the method's")
     parser.add_argument("--format", choices=list(WRITERS), default="table")
     parser.add_argument(
@@ -29,7 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--plot-index", type=int, default=0, metavar="N", help="which result to draw, from 0")
     parser.add_argument("--fit-line-shape", action="store_true", help="also fit field of view and effective resolution")
-    add_hint_arguments(parser)
+    parser.add_argument(
+        "--purge", type=Path, metavar="FILE", help="the second beam's scans: one, or one for each scan in order"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -37,90 +36,50 @@ def run(args: argparse.Namespace) -> int:
     if args.plot:
         fitplot.check_target(args.plot)
     method = load_method(args.method)
-    job = _Job(args, Analyzer(method, args.engine), hints_from(args))
+    analyzer = Analyzer(method, args.engine)
+    scans, purge = Scans(args, analyzer), read(args.purge, hints_from(args)) if args.purge else None
     writer = WRITERS[args.format](method, args.files)
     flags: Counter[str] = Counter()
-    for reading in job.readings():
-        writer.write(reading)
-        flags.update(reading.analysis.flags)
+    for item, analysis in scans.apply(partial(_analyze, args, analyzer, scans, purge), "Analysing"):
+        writer.write(Reading(str(item.path), item.position, analysis))
+        flags.update(analysis.flags)
     sys.stdout.flush()
-    _explain(method, flags, job.done, args.format == "table")
-    if job.failed > _MAX_ERRORS_SHOWN:
-        _say(f"{job.failed - _MAX_ERRORS_SHOWN} more errors are not shown")
-    if args.plot and not job.failed and not 0 <= args.plot_index < job.done:
-        raise InputError(f"--plot-index {args.plot_index} is out of range; there are {job.done} results, from 0")
-    return 1 if job.failed else 0
+    _explain(method, flags, scans.done, args.format == "table")
+    if args.plot and not scans.failed and not 0 <= args.plot_index < scans.done:
+        raise InputError(f"--plot-index {args.plot_index} is out of range; there are {scans.done} results, from 0")
+    return 1 if scans.failed else 0
 
 
-class _Job:
-    def __init__(self, args: argparse.Namespace, analyzer: Analyzer, hints: Hints) -> None:
-        self.done = self.failed = 0
-        self._args, self._analyzer, self._hints = args, analyzer, hints
-        self._background = self._read_background(args.background) if args.background else None
+def _analyze(
+    args: argparse.Namespace, analyzer: Analyzer, scans: Scans, purge: Document | None, item: Item
+) -> Analysis:
+    plotted = bool(args.plot) and scans.done == args.plot_index
+    analysis = analyzer.analyze(
+        item.scan,
+        item.background,
+        item.cell,
+        curves=plotted,
+        fit_line_shape=args.fit_line_shape,
+        purge=_partner(args, purge, item) if purge else None,
+    )
+    if plotted:
+        fitplot.draw(args.plot, analysis, analyzer.method, f"{item.path.name}, scan {item.position}")
+    return analysis
 
-    def readings(self) -> Iterator[Reading]:
-        files = self._args.files
-        # One bar at a time: over the files if there are several, else over the one file's scans.
-        for path in progress(files, len(files), "Analysing") if len(files) > 1 else files:
-            try:
-                yield from self._file(path, with_bar=len(files) == 1)
-            except InputError as error:
-                self._fail(str(error))
 
-    def _file(self, path: Path, with_bar: bool) -> Iterator[Reading]:
-        document = read(path, self._hints)
-        count = len(document.scans)
-        if not count:
-            raise InputError(f"{path}: holds no sample scan, only a background or a reference")
-        background = self._background or self._prepare(path, document, own=True)
-        for index in progress(range(count), count, "Analysing") if with_bar and count > 1 else range(count):
-            try:
-                analysis = self._scan(path, document, index, background)
-            except InputError as error:
-                self._fail(f"{path}{f', scan {index}' if count > 1 else ''}: {error}")
-            else:
-                self.done += 1
-                yield Reading(str(path), index, analysis)
-
-    def _scan(self, path: Path, document: Document, index: int, background: Background | None) -> Analysis:
-        args = self._args
-        plotted = bool(args.plot) and self.done == args.plot_index
-        analysis = self._analyzer.analyze(
-            document.scans[index], background, document.cell, curves=plotted, fit_line_shape=args.fit_line_shape
-        )
-        if plotted:
-            fitplot.draw(args.plot, analysis, self._analyzer.method, f"{path.name}, scan {index}")
-        return analysis
-
-    def _read_background(self, path: Path) -> Background | None:
-        document = read(path, self._hints)
-        if document.background is None and len(document.scans) != 1:
-            raise InputError(f"{path}: holds {len(document.scans)} scans; a background must be exactly one")
-        if self._analyzer.method.definition.analysis.background == "self":
-            _say(f'{path} is not used: the method has background = "self"')
-        return self._prepare(path, document, own=False)
-
-    def _prepare(self, path: Path, document: Document, own: bool) -> Background | None:
-        found = document.background if own or document.background is not None else document.scans[0]
-        try:
-            return None if found is None else self._analyzer.prepare_background(found)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
-
-    def _fail(self, message: str) -> None:
-        self.failed += 1
-        if self.failed <= _MAX_ERRORS_SHOWN:
-            _say(message)
+def _partner(args: argparse.Namespace, purge: Document, item: Item) -> Measurement:
+    """Scans pair off with those of one file, or with files of one scan each."""
+    count, one_file = len(purge.scans), len(args.files) == 1
+    if count == 1:
+        return purge.scans[0]
+    if count != (item.count if one_file else len(args.files)) or not (one_file or item.count == 1):
+        raise InputError(f"{args.purge} holds {count} scans; it must hold one, or one for each scan")
+    return purge.scans[item.position if one_file else args.files.index(item.path)]
 
 
 def _explain(method: Method, flags: Counter[str], scans: int, every_flag: bool) -> None:
-    """On stderr, so that the results stay fit for a program to read."""
     if scans and method.modelled_gases:
-        _say(f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}")
+        say(f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}")
     for flag, count in flags.items():
         if every_flag or flag == "clipped":
-            _say(f"{flag} ({count} of {scans} scans): {FLAGS[flag]}")
-
-
-def _say(message: str) -> None:
-    print(f"fabtir: {message}", file=sys.stderr)
+            say(f"{flag} ({count} of {scans} scans): {FLAGS[flag]}")

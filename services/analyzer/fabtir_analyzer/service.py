@@ -10,6 +10,7 @@ from fabtir.messages.scans import Scan
 from fabtir.settings import Settings
 from fabtir.site import load_site
 from fabtir_analyzer.inputs import Inputs
+from fabtir_analyzer.library import Library
 from fabtir_analyzer.requests import answer
 from fabtir_analyzer.worker import Worker
 
@@ -26,4 +27,4 @@ async def run(settings: Settings) -> None:
             worker = Worker(bus, inputs, numerics, site.archive.share)
             tasks.create_task(inputs.follow_catalog())
             tasks.create_task(consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH))
-            tasks.create_task(serve(bus, Analyze, partial(answer, inputs, numerics), concurrency=1))
+            tasks.create_task(serve(bus, Analyze, partial(answer, inputs, Library(bus), numerics), concurrency=1))

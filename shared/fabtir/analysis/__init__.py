@@ -1,7 +1,8 @@
 """Scans in, concentrations out. See docs/mathematics.md."""
 
 from fabtir.analysis.analyzer import Analyzer, Background
+from fabtir.analysis.identify import Candidate, Identifier
 from fabtir.analysis.verdict import FLAGS
 from fabtir.spectroscopy.outcome import Analysis, Concentration, Curves
 
-__all__ = ["FLAGS", "Analysis", "Analyzer", "Background", "Concentration", "Curves"]
+__all__ = ["FLAGS", "Analysis", "Analyzer", "Background", "Candidate", "Concentration", "Curves", "Identifier"]

@@ -6,30 +6,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fabtir.analysis import corrections
 from fabtir.analysis.observer import Observer, Prepared
-from fabtir.analysis.verdict import judge
+from fabtir.analysis.verdict import FLAGS, judge
 from fabtir.errors import InputError
-from fabtir.methods import Method
+from fabtir.methods import Method, MethodDefinition
 from fabtir.methods.definition import PATH_RANGE_M, PRESSURE_RANGE_KPA, TEMPERATURE_RANGE_K
-from fabtir.spectroscopy import axis, beams, cls, forward, noise, shapefit
+from fabtir.spectroscopy import axis, beams, cls, forward, noise, shapefit, windows
+from fabtir.spectroscopy.classical import Classical, Variant
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
 from fabtir.spectroscopy.depths import BandDepths
 from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K
 from fabtir.spectroscopy.model import Model, PathGas, State
-from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
+from fabtir.spectroscopy.observation import CellState, Fit, FitSettings, Observation
 from fabtir.spectroscopy.outcome import Analysis, Curves
-from fabtir.spectroscopy.regions import baseline_terms
+from fabtir.spectroscopy.regions import Region, baseline_terms
 from fabtir.spectroscopy.tables import TableCache
 from fabtir.spectroscopy.transform import to_absorbance
 from fabtir.tomlfile import one_of
 
-ENGINES = {"forward": forward.fit, "cls": cls.fit}
+ENGINES = ("forward", "cls")
 _BASELINE_SPAN_PER_CM = 600.0  # the forward engine's baseline gains one order for each of these
 _ROOM = (1.0, REFERENCE_K, ATMOSPHERE_KPA)  # the path, temperature and pressure taken for gas outside the cell
 _PATH_GAS_SIGMAS = 8.0
 _PATH_GAS_DEPTH = 0.002
-
-CellState = tuple[float, float, float]  # path_m, temperature_k, pressure_kpa
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,16 @@ class Background:
     method_version: str
     prepared: Prepared
     path_gas: tuple[State, np.ndarray] | None = None  # the lines in the background itself, and their transmittance
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """One scan, with all that a fit of it needs."""
+
+    seen: Observation
+    model: Model
+    settings: FitSettings
+    cell: CellState
 
 
 class Analyzer:
@@ -53,6 +63,13 @@ class Analyzer:
         self._observer = Observer(method)
         anchor = (definition.cell.temperature_k or REFERENCE_K, definition.cell.pressure_kpa or ATMOSPHERE_KPA)
         self._tables = TableCache(list(method.absorbers.values()), *anchor)
+        self.classical = Classical(self._tables, _variant(definition))
+        self._purge_scales = {gas.name: gas.purge_scale for gas in definition.gas if gas.purge_scale}
+        self._dried_by = definition.water if definition.analysis.basis == "dry" else None
+        self._own_regions: dict[tuple[Region, ...], list[str]] = {}
+        for gas in definition.gas:
+            if gas.regions and gas.regions != definition.regions:
+                self._own_regions.setdefault(gas.regions, []).append(gas.name)
 
     def prepare_background(self, background: Measurement) -> Background:
         """Do a background's share of the work once. Pass the result to `analyze` in its place."""
@@ -69,32 +86,61 @@ class Analyzer:
         *,
         curves: bool = False,
         fit_line_shape: bool = False,
+        purge: Measurement | None = None,
     ) -> Analysis:
         """The concentrations in `sample`. Absorbance and transmittance spectra need no background.
 
         `curves` adds the measured and fitted spectra. `fit_line_shape` fits the field of view and the effective
         resolution first, analyses with them, and reports them in `diagnostics`; it is some thirty times slower.
+        `purge` is the scan of a second beam that passes the cell by, for a method whose gases have a `purge_scale`.
         """
-        state = self._cell(cell)
-        ready = self._ready(sample, background)
+        self._check_purge(purge)
+        scene = self.scene(sample, background, cell)
+        fit, result = self.solve(scene)
+        if fit_line_shape:
+            shape = shapefit.fit(scene.seen, scene.model, fit.ppm.size, replace(scene.settings, stretch=fit.stretch))
+            scene = replace(scene, seen=replace(scene.seen, shape=shape), model=replace(scene.model, shape=shape))
+            fit, result = self.solve(scene)
+            result.diagnostics.update(shapefit.describe(scene.seen, shape))
+        result = self._in_own_regions(scene, fit, result)
+        if purge is not None:
+            outside = self.scene(purge, None, cell)
+            reading = self._in_own_regions(outside, *self.solve(outside))
+            result = corrections.subtract_purge(result, reading, self._purge_scales)
+        if self._dried_by:
+            result = corrections.to_dry(result, self._dried_by)
+        return replace(result, curves=self._curves(scene.seen, scene.model, fit)) if curves else result
+
+    def scene(
+        self, sample: Measurement, background: Measurement | Background | None = None, cell: Cell | None = None
+    ) -> Scene:
+        """The first half of `analyze`, for this package's other tools: `solve` is the second."""
+        state, ready = self._cell(cell), self._ready(sample, background)
         seen = self._observer.observe(sample, ready.prepared)
         model = self._model(seen, state, ready)
         self._check(seen, model)
-        settings = self._settings(seen, self.engine, self._observer.self_background)
-        fit, result = self._solve(seen, model, settings, state)
-        if fit_line_shape:
-            shape = shapefit.fit(seen, model, fit.ppm.size, replace(settings, stretch=fit.stretch))
-            seen, model = replace(seen, shape=shape), replace(model, shape=shape)
-            fit, result = self._solve(seen, model, settings, state)
-            result.diagnostics.update(shapefit.describe(seen, shape))
-        return replace(result, curves=self._curves(seen, model, fit)) if curves else result
+        return Scene(seen, model, self._settings(seen, self.engine, self._observer.self_background), state)
+
+    def solve(self, scene: Scene) -> tuple[Fit, Analysis]:
+        """Fit all the regions; and if that leaves a residual, see whether the axis is far off."""
+        fit, result = self._attempt(scene)
+        seen, settings = scene.seen, scene.settings
+        if settings.axis_fit == "none" or not {"residual", "no_convergence"} & set(result.flags):
+            return fit, result
+        gases = cls.references(scene.model, fit.ppm.size, settings.stretch).values
+        rows = np.concatenate([gases, baseline_terms(seen.layout, settings.baseline_orders)])
+        stretch = axis.search(seen, rows, settings.stretch)
+        if stretch is None:
+            return fit, result
+        second = self._attempt(replace(scene, settings=replace(settings, stretch=stretch)))
+        return second if second[1].residual_rms < result.residual_rms else (fit, result)
 
     def synthesize(
         self, ppm: Mapping[str, float], cell: Cell | None = None, noise_rms: float = 0.0, seed: int = 0
     ) -> Spectrum:
         """The transmittance that the method's instrument would show, by the forward model, for `analyze` to take.
 
-        It is 1 outside the regions. `noise_rms` is in absorbance where nothing absorbs.
+        It is 1 outside the regions. `ppm` is on the method's basis, and `noise_rms` is absorbance where it is clear.
         """
         for gas, value in ppm.items():
             if gas not in self.method.gases:
@@ -103,7 +149,10 @@ class Analyzer:
                 raise InputError(f"{gas} at {value:g} ppm; it must be from 0 to 1,000,000")
         blank = self._observer.blank()
         seen = self._observer.observe(blank, None)
-        amounts = np.array([ppm.get(gas, 0.0) for gas in self.method.gases], float)
+        dry_share = 1 - ppm.get(self._dried_by or "", 0.0) * 1e-6
+        amounts = np.array(
+            [ppm.get(gas, 0.0) * (1 if gas == self._dried_by else dry_share) for gas in self.method.gases]
+        )
         state = State(amounts, self.method.definition.instrument.stretch_ppm * 1e-6)
         values = self._model(seen, self._cell(cell)).transmittance(state)
         spread = seen.noise_shape(values) / seen.noise_shape(np.ones(1))
@@ -111,24 +160,42 @@ class Analyzer:
         blank.values[seen.layout.take(np.arange(blank.values.size))] = values
         return blank
 
-    def _solve(self, seen: Observation, model: Model, settings: FitSettings, cell: CellState) -> tuple[Fit, Analysis]:
-        """Fit; and if that leaves a residual, see whether the axis is far off."""
-        fit, result = self._attempt(seen, model, settings, cell)
-        if settings.axis_fit == "none" or not {"residual", "no_convergence"} & set(result.flags):
-            return fit, result
-        gases = cls.references(model, fit.ppm.size, settings.stretch).values
-        rows = np.concatenate([gases, baseline_terms(seen.layout, settings.baseline_orders)])
-        stretch = axis.search(seen, rows, settings.stretch)
-        if stretch is None:
-            return fit, result
-        second = self._attempt(seen, model, replace(settings, stretch=stretch), cell)
-        return second if second[1].residual_rms < result.residual_rms else (fit, result)
-
-    def _attempt(self, seen: Observation, model: Model, settings: FitSettings, cell: CellState) -> tuple[Fit, Analysis]:
-        fit = ENGINES[self.engine](seen, model, len(self.method.gases), settings)
+    def _attempt(self, scene: Scene) -> tuple[Fit, Analysis]:
+        if self.engine == "cls":
+            fit = self.classical.fit(scene.seen, scene.model, scene.settings, scene.cell)
+        else:
+            fit = forward.fit(scene.seen, scene.model, len(self.method.gases), scene.settings)
         if not math.isfinite(fit.ppm.sum() + fit.covariance.trace()):
             raise InputError("the scan cannot be fitted: check that it and its background have light in the regions")
-        return fit, judge(self.method, self.engine, seen, fit, *cell[1:])
+        return fit, judge(self.method, self.engine, scene.seen, fit, *scene.cell[1:])
+
+    def _in_own_regions(self, scene: Scene, whole: Fit, result: Analysis) -> Analysis:
+        """As in Calcmet, a gas with regions of its own is read from a fit of those alone, by all the gases."""
+        if not self._own_regions:
+            return result
+        gases = dict(result.gases)
+        for regions, names in self._own_regions.items():
+            own = self.solve(self._narrowed(scene, regions, whole.stretch))[1]
+            alarms = tuple(flag for flag in own.flags if flag in ("residual", "no_convergence"))
+            gases |= {name: replace(own.gases[name], flags=own.gases[name].flags + alarms) for name in names}
+        of_scan = set(result.flags).difference(*(gas.flags for gas in result.gases.values()))
+        raised = of_scan.union(*(gas.flags for gas in gases.values()))
+        return replace(result, gases=gases, flags=tuple(flag for flag in FLAGS if flag in raised))
+
+    def _narrowed(self, scene: Scene, regions: tuple[Region, ...], stretch: float) -> Scene:
+        seen, index = windows.narrow(scene.seen, regions)
+        lines = scene.model.path_gas
+        background = Background(self.method.version, None, (lines.state, lines.transmittance[index]) if lines else None)
+        settings = self._settings(seen, self.engine, self._observer.self_background)
+        # A narrow window may not fix the axis by itself. Rounded, since tables are kept for each starting value.
+        settings = replace(settings, stretch=settings.stretch + round(stretch - settings.stretch, 5))
+        return Scene(seen, self._model(seen, scene.cell, background), settings, scene.cell)
+
+    def _check_purge(self, purge: Measurement | None) -> None:
+        if purge is None and self._purge_scales:
+            raise InputError("the method has a purge_scale, so each scan needs the second beam's; give it with --purge")
+        if purge is not None and not self._purge_scales:
+            raise InputError("a second beam's scan is given, but no gas of the method has a purge_scale; set one")
 
     def _ready(self, sample: Measurement, background: Measurement | Background | None) -> Background:
         if background is None or (isinstance(sample, Spectrum) and sample.quantity != "single_beam"):
@@ -203,12 +270,16 @@ class Analyzer:
 
     def _curves(self, seen: Observation, model: Model, fit: Fit) -> Curves:
         alone = np.diag(fit.ppm)
-        if self.engine == "cls":
-            gases = list(alone @ cls.references(model, len(alone), fit.stretch).values / math.log(10))
-        else:
-            bare = replace(model, path_gas=None)
-            gases = [to_absorbance(bare.transmittance(State(ppm, fit.stretch, fit.shift_per_cm))) for ppm in alone]
+        bare = replace(model, path_gas=None)
+        gases = [to_absorbance(bare.transmittance(State(ppm, fit.stretch, fit.shift_per_cm))) for ppm in alone]
         ratio = np.divide(seen.signal, seen.reference, out=np.zeros(seen.signal.size), where=seen.reference > 0)
         fitted = to_absorbance(fit.baseline * fit.transmittance)
         by_name = dict(zip(self.method.gases, gases, strict=True))
         return Curves(seen.layout.wavenumber_per_cm / seen.axis_scale, to_absorbance(ratio), fitted, by_name)
+
+
+def _variant(definition: MethodDefinition) -> Variant:
+    analysis = definition.analysis
+    ranges_ppm = tuple(gas.range_ppm for gas in definition.gas if gas.range_ppm)
+    peaks = tuple(gas.peak_per_cm for gas in definition.gas)
+    return Variant(analysis.calibration, analysis.estimator, analysis.weights == "equal", ranges_ppm, peaks)

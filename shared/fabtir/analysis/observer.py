@@ -23,7 +23,7 @@ class Observer:
     def __init__(self, method: Method) -> None:
         self._method = method
         self._instrument, self._settings = method.definition.instrument, method.definition.analysis
-        self._optics = self._instrument.optics
+        self._optics, self._stated_regions = self._instrument.optics, method.definition.regions
         self.self_background = self._settings.background == "self"
 
     def prepare(self, background: Measurement) -> Prepared:
@@ -64,7 +64,7 @@ class Observer:
         if max_opd_cm is None:
             raise InputError("a synthetic scan needs a resolution; set instrument.max_opd_cm in the method")
         step = 0.48 / max_opd_cm
-        top = max(high for _, high in self._settings.regions or [DEFAULT_REGION_PER_CM])
+        top = max(high for _, high in self._stated_regions or [DEFAULT_REGION_PER_CM])
         wavenumber = step * np.arange(math.ceil(top / step) + 2)
         optics = Optics(max_opd_cm=max_opd_cm, apodization=self._optics.apodization or DEFAULT_APODIZATION)
         return Spectrum(wavenumber, np.ones(wavenumber.size), "transmittance", optics)
@@ -79,8 +79,8 @@ class Observer:
         return replace(seen, shape=replace(seen.shape, field_of_view_mrad=angle, modulation_loss=loss))
 
     def _regions(self, scan_axis: Grid) -> Sequence[Region]:
-        if self._settings.regions:
-            return self._settings.regions
+        if self._stated_regions:
+            return self._stated_regions
         spans = [span for absorber in self._method.absorbers.values() for span in absorber.ranges_per_cm]
         end = scan_axis.start_per_cm + scan_axis.step_per_cm * (scan_axis.size - 1)
         low = max(DEFAULT_REGION_PER_CM[0], scan_axis.start_per_cm, min(a for a, _ in spans))

@@ -15,7 +15,8 @@ FLAGS = {
     "residual": "the fit leaves more than noise: a gas is missing, or a reference or the line shape is off",
     "no_convergence": "the fit did not settle, so its concentrations are not to be trusted",
     "saturated": "the gas has no unsaturated signal left; use a shorter cell or a weaker band",
-    "reference_range": "the gas's references do not reach the cell's temperature or pressure, or the resolution",
+    "reference_range": "the gas's references do not reach the cell's temperature, pressure, resolution or level",
+    "biased": "the chosen kind of CLS reads over 1 % off: Beer's law fails at this level, or another gas interferes",
     "low_light": "little light reaches the detector; check the source, the windows and the mirrors",
     "clipped": "the interferogram or its background is clipped; lower the gain",
 }
@@ -30,6 +31,7 @@ _SHADED = 0.05  # of a gas's response in an empty cell
 _SPILL = 0.01  # of an error in a strong band reaches the clear parts, through the baseline
 _COARSE = 1.15  # a reference's resolution over the scan's
 _BLACK = 1e-3
+_LIT = 0.1
 _LN10 = math.log(10)
 
 
@@ -50,8 +52,11 @@ def judge(
     residual = math.sqrt(float(fit.residual @ fit.residual) / points)
     share_of_light = float(light @ seen.reference) / float(seen.reference @ seen.reference)
     raised = {
-        "residual": residual > settings.residual_limit * level
-        and _misfit(seen, fit, level, settings.model_tolerance) > settings.residual_limit,
+        "residual": _has_peak(seen, fit, settings.max_residual_absorbance)
+        or (
+            residual > settings.residual_limit * level
+            and _misfit(seen, fit, level, settings.model_tolerance) > settings.residual_limit
+        ),
         "no_convergence": not fit.converged,
         "low_light": share_of_light < settings.min_light or level > _MAX_NOISE * mean_light,
         "clipped": seen.clipped,
@@ -66,6 +71,16 @@ def judge(
     }
     flags = tuple(flag for flag in FLAGS if raised.get(flag) or flag in of_gases)
     return Analysis(gases, flags, engine, residual * to_absorbance, residual / level, diagnostics=diagnostics)
+
+
+def _has_peak(seen: Observation, fit: Fit, limit: float | None) -> bool:
+    """Calcmet's alarm: a residual peak over `limit` in absorbance, among the points that get a tenth of the light."""
+    if limit is None:
+        return False
+    light = seen.reference * fit.baseline * fit.transmittance
+    lit = (fit.used > 0) & (light > _LIT * light.max())
+    share = (fit.residual * seen.noise_shape(fit.baseline * fit.transmittance))[lit] / light[lit]
+    return bool(np.abs(share).max(initial=0.0) > limit * _LN10)
 
 
 def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> float:
@@ -86,8 +101,8 @@ def _concentrations(
     background = seen.background_variance * float(fit.baseline.sum() / fit.baseline.size) ** 2
     shared, max_opd_cm = math.sqrt(background / (1 + background)), seen.shape.max_opd_cm
     gases = {}
-    for (name, absorber), ppm, sigma, sensitivity in rows:
-        flags = []
+    for index, ((name, absorber), ppm, sigma, sensitivity) in enumerate(rows):
+        flags = [flag for gas, flag in fit.gas_flags if gas == index]
         if sensitivity < _BLACK or (sensitivity < _SHADED and sigma > 0.02 * abs(ppm)):
             flags.append("saturated")
         if sensitivity == 0:
@@ -102,7 +117,7 @@ def _concentrations(
             DETECTION_SIGMAS * sigma,
             abs(ppm) * absorber.relative_uncertainty,
             abs(ppm) * method.definition.cell.path_uncertainty,
-            tuple(flags),
+            tuple(dict.fromkeys(flags)),
             shared * sigma,
         )
     return gases

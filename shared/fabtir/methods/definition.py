@@ -1,13 +1,15 @@
 """The keys of a method file."""
 
 from itertools import combinations, pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from fabtir.gases import same_gas
 from fabtir.library.reference import Unit
+from fabtir.spectroscopy.classical import Calibration, Estimator
 from fabtir.spectroscopy.data import Apodization, Optics
+from fabtir.spectroscopy.lines import merge_ranges
 from fabtir.spectroscopy.observation import AxisFit
 from fabtir.tomlfile import Table
 
@@ -15,6 +17,7 @@ Engine = Literal["forward", "cls"]
 
 MAX_GASES = 100
 MAX_REGIONS = 50
+MAX_GAS_REGIONS = 3
 PATH_RANGE_M = (1e-5, 1e4)
 TEMPERATURE_RANGE_K = (150.0, 1500.0)
 PRESSURE_RANGE_KPA = (0.01, 2000.0)
@@ -23,6 +26,19 @@ _PRINTABLE = r"^[^\x00-\x1f\x7f]*$"
 _Name = Annotated[str, Field(min_length=1, max_length=100, pattern=_PRINTABLE)]
 _Ppm = Annotated[float, Field(ge=0, le=1e6)]
 _Wavenumber = Annotated[float, Field(gt=0, le=20000)]
+
+
+def _in_order(regions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    ordered = tuple(sorted((min(region), max(region)) for region in regions))
+    if any(low == high for low, high in ordered):
+        raise ValueError("a region must run from one wavenumber to another")
+    for (_, end), (start, _) in pairwise(ordered):
+        if start < end:
+            raise ValueError(f"regions overlap between {start:g} and {end:g} cm-1; merge them")
+    return ordered
+
+
+_Regions = Annotated[tuple[tuple[_Wavenumber, _Wavenumber], ...], AfterValidator(_in_order)]
 
 
 class InstrumentTable(Table):
@@ -55,7 +71,11 @@ class CellTable(Table):
 
 class AnalysisTable(Table):
     engine: Engine = "forward"
-    regions: tuple[tuple[_Wavenumber, _Wavenumber], ...] = Field((), max_length=MAX_REGIONS)
+    calibration: Calibration = "auto"
+    estimator: Estimator = "weighted"
+    weights: Literal["noise", "equal"] = "noise"
+    basis: Literal["wet", "dry"] = "wet"
+    regions: _Regions = Field((), max_length=MAX_REGIONS)
     background: Literal["measured", "self"] = "measured"
     self_background_opd_cm: float = Field(0.0038, ge=0.001, le=0.02)
     baseline_order: int | None = Field(None, ge=0, le=30)
@@ -63,19 +83,9 @@ class AnalysisTable(Table):
     max_absorbance: float = Field(0.5, gt=0, le=6)
     noise_rms: float | None = Field(None, gt=0, le=1)
     residual_limit: float = Field(2.0, gt=1)
+    max_residual_absorbance: float | None = Field(None, gt=0, le=1)
     model_tolerance: float = Field(0.01, ge=0, le=1)
     min_light: float = Field(0.25, ge=0, le=1)
-
-    @field_validator("regions")
-    @classmethod
-    def _in_order(cls, regions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-        ordered = tuple(sorted((min(region), max(region)) for region in regions))
-        if any(low == high for low, high in ordered):
-            raise ValueError("a region must run from one wavenumber to another")
-        for (_, end), (start, _) in pairwise(ordered):
-            if start < end:
-                raise ValueError(f"regions overlap between {start:g} and {end:g} cm-1; merge them")
-        return ordered
 
 
 class RecordedTable(Table):
@@ -96,6 +106,9 @@ class GasTable(Table):
     references: tuple[Annotated[str, Field(min_length=1, pattern=_PRINTABLE)], ...] = Field((), max_length=100)
     recorded: RecordedTable = RecordedTable()
     range_ppm: tuple[_Ppm, _Ppm] | None = None  # the least of interest, and the most expected
+    regions: _Regions = Field((), max_length=MAX_GAS_REGIONS)
+    peak_per_cm: tuple[_Wavenumber, _Wavenumber] | None = None  # a peak, and a baseline point beside it
+    purge_scale: float | None = Field(None, gt=0, le=100)
 
     @field_validator("range_ppm")
     @classmethod
@@ -120,3 +133,32 @@ class MethodDefinition(Table):
             if first.name == second.name or same_gas(first.name, second.name):
                 raise ValueError(f"{second.name} is listed twice; give all its references in one [[gas]]")
         return gases
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        analysis = self.analysis
+        if analysis.engine != "cls" and (analysis.calibration, analysis.estimator) != ("auto", "weighted"):
+            raise ValueError('analysis.calibration and analysis.estimator belong to CLS; set analysis.engine = "cls"')
+        if analysis.weights == "equal" and analysis.estimator != "appendix-d":
+            raise ValueError('analysis.weights = "equal" needs analysis.estimator = "appendix-d"')
+        if analysis.basis == "dry" and self.water is None:
+            raise ValueError('analysis.basis = "dry" needs the water content; add a [[gas]] named H2O')
+        for gas in self.gas:
+            if analysis.calibration == "training" and gas.range_ppm is None:
+                raise ValueError(f'gas {gas.name} needs a range_ppm, from which calibration = "training" draws')
+            for low, high in gas.regions if analysis.regions else ():
+                if not any(start <= low and high <= end for start, end in analysis.regions):
+                    raise ValueError(f"gas {gas.name}: region {low:g}-{high:g} cm-1 is outside analysis.regions")
+        return self
+
+    @property
+    def water(self) -> str | None:
+        """The name under which the method has H2O, if it does."""
+        return next((gas.name for gas in self.gas if same_gas(gas.name, "H2O")), None)
+
+    @property
+    def regions(self) -> tuple[tuple[float, float], ...]:
+        """Those of `analysis`, or else the gases' together if each has its own. Empty leaves them to the scan."""
+        if self.analysis.regions or not all(gas.regions for gas in self.gas):
+            return self.analysis.regions
+        return merge_ranges([region for gas in self.gas for region in gas.regions])

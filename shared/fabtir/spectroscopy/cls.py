@@ -1,23 +1,19 @@
-"""Classical least squares on absorbance: Appendix D of SEMATECH's FTIR protocol.
+"""The arithmetic of classical least squares on absorbance: Appendix D of SEMATECH's FTIR protocol.
 
 The protocol's reduced absorptivity times L p / T (Eqs. D-3, D-4) is a row of `design`, so the scaling factors come
 out in ppm. Absorbance is base e here, which changes no result.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fabtir.spectroscopy import axis, noise
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.model import Model
-from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
-from fabtir.spectroscopy.regions import baseline_terms
+from fabtir.spectroscopy.observation import FitSettings, Observation
 
 _LIT = 0.02  # of the background's peak in the regions
-_AXIS_STEP = 0.6  # radians at the largest path difference
-_MAX_AXIS_PASSES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,44 +40,6 @@ class Solution:
     design: Floats  # weighted
     normal_inverse: Floats
     residual: Floats  # weighted
-
-
-def fit(observation: Observation, model: Model, count: int, settings: FitSettings) -> Fit:
-    """Fit the `count` gases of `model`, each with its reference degraded to the instrument's line shape."""
-    result = fit_references(observation, references(model, count, settings.stretch), settings)
-    for _ in range(_MAX_AXIS_PASSES):
-        # The axis terms are linear, so a large error needs the references moved; in steps, so that they are cached.
-        steps = round(axis.turn(observation, 1.0, 0.0) * (result.stretch - settings.stretch) / _AXIS_STEP)
-        stretch = settings.stretch + steps * _AXIS_STEP / axis.turn(observation, 1.0, 0.0)
-        if steps == 0 or abs(stretch) > axis.MAX_STRETCH:
-            break
-        settings = replace(settings, stretch=stretch)
-        result = fit_references(observation, references(model, count, stretch), settings)
-    return result
-
-
-def fit_references(observation: Observation, gases: References, settings: FitSettings) -> Fit:
-    """One linear fit, with the axis terms if the scan determines them."""
-    measured = absorbance(observation, settings.max_absorbance)
-    terms = baseline_terms(observation.layout, settings.baseline_orders)
-    solution, stretch, shift = solve_with_axis(observation, measured, gases, terms, settings)
-    count, used = len(gases.values), (measured.weight > 0).astype(np.float64)
-    ppm = solution.parameters[:count]
-    covariance = noise.covariance(observation, solution.design, solution.normal_inverse, solution.residual, used)
-    clear = observation.reference / math.sqrt(1 + observation.background_variance)
-    baseline = np.exp(-(solution.parameters[count : count + len(terms)] @ terms).clip(-30, 30))
-    moves = (stretch - settings.stretch) * observation.layout.wavenumber_per_cm + shift
-    return Fit(
-        ppm,
-        covariance[:count, :count],
-        np.exp((ppm @ gases.slopes * moves - ppm @ gases.values).clip(-30, 30)),
-        baseline,
-        -solution.residual,
-        used,
-        sensitivity(solution.design[:count], gases.values, clear * baseline),
-        stretch,
-        shift,
-    )
 
 
 def references(model: Model, count: int, stretch: float) -> References:

@@ -10,6 +10,7 @@ from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.regions import Layout
 
 AxisFit = Literal["stretch", "shift", "both", "none"]
+CellState = tuple[float, float, float]  # path_m, temperature_k, pressure_kpa
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +62,4 @@ class Fit:
     stretch: float = 0.0
     shift_per_cm: float = 0.0
     converged: bool = True
+    gas_flags: tuple[tuple[int, str], ...] = ()  # that only the engine can know of, each with its gas's index

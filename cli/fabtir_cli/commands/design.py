@@ -1,0 +1,152 @@
+"""`fabtir design`: what a method would achieve, and how to set up the instrument, before any gas flows."""
+
+import argparse
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from fabtir import tomlfile
+from fabtir.analysis.design import MODULATION_ERROR, TEMPERATURE_ERROR_K, Experiment, Noise, best
+from fabtir.errors import InputError
+from fabtir.gases import same_gas
+from fabtir.methods import Method, MethodDefinition, load_method
+from fabtir_cli import designplot, fitplot
+from fabtir_cli.output import print_table, progress
+from fabtir_cli.scans import say
+
+_ASSUMED_RESOLUTION_PER_CM = 1.0
+_NOISE_OPTIONS = {
+    "rms": ("--noise", "RMS", "absorbance noise at the starting path and resolution, as `fabtir noise` gives it"),
+    "fixed_rms": ("--fixed-noise", "RMS", "further noise that the cell's loss does not raise, such as a second beam's"),
+    "transmittance": ("--cell-transmittance", "T", "share of the light left after each --cell-section of path"),
+    "section_m": ("--cell-section", "METRES", "such as one pass of a White cell"),
+    "exponent": ("--noise-exponent", "N", "noise goes as resolution^-N: 1 in a fixed time, 0.5 for a fixed count"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("method", type=Path, metavar="METHOD.toml", help="gases, ranges, instrument and cell")
+    parser.add_argument(
+        "--range", action="append", default=[], metavar="GAS=LEAST:MOST", help="ppm, in place of its range_ppm"
+    )
+    parser.add_argument("--path", type=float, metavar="METRES", help="to start from, in place of the method's")
+    parser.add_argument("--resolution", type=float, metavar="CM-1", help="likewise (default: the method's, else 1)")
+    for key, (flag, metavar, text) in _NOISE_OPTIONS.items():
+        default = Noise.model_fields[key].default
+        parser.add_argument(flag, dest=key, type=float, metavar=metavar, help=f"{text} (default: {default:g})")
+    parser.add_argument("--format", choices=["table", "json"], default="table")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the whole study (PNG, SVG, PDF)")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.plot:
+        fitplot.check_target(args.plot)
+    method = _adjusted(load_method(args.method), args)
+    report = _study(experiment := Experiment(method, _noise(args)))
+    if args.format == "json":
+        print(json.dumps(report))
+    else:
+        _print(report)
+    if args.plot:
+        designplot.draw(args.plot, experiment, report)
+    if method.modelled_gases:
+        say(f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}")
+
+
+def _noise(args: argparse.Namespace) -> Noise:
+    given = {key: value for key in _NOISE_OPTIONS if (value := getattr(args, key)) is not None}
+    for key, value in given.items():
+        tomlfile.validate(Noise, {key: value}, _NOISE_OPTIONS[key][0])
+    return Noise(**given)
+
+
+def _adjusted(method: Method, args: argparse.Namespace) -> Method:
+    settings = method.definition.model_dump(mode="json", exclude_none=True)
+    if args.path is not None:
+        settings["cell"]["path_m"] = args.path
+    if args.resolution is not None and not 0.01 <= args.resolution <= 200:
+        raise InputError(f"--resolution {args.resolution:g} must be from 0.01 to 200 cm-1")
+    if args.resolution or "max_opd_cm" not in settings["instrument"]:
+        settings["instrument"]["max_opd_cm"] = 1 / (args.resolution or _ASSUMED_RESOLUTION_PER_CM)
+    for text in args.range:
+        name, _, span = text.rpartition("=")
+        gas = next((gas for gas in settings["gas"] if same_gas(gas["name"], name)), None)
+        if gas is None or span.count(":") != 1:
+            raise InputError(f"--range {text} must be GAS=LEAST:MOST in ppm; {tomlfile.one_of(name, method.gases)}")
+        gas["range_ppm"] = span.split(":")
+    return Method(tomlfile.validate(MethodDefinition, settings, "the command line"), method.references)
+
+
+def _study(experiment: Experiment) -> dict[str, Any]:
+    steps: list[Any] = [
+        lambda: experiment.detection_limits(crowded=False),
+        lambda: experiment.detection_limits(crowded=True),
+        experiment.cross_talk,
+        lambda: experiment.windows,
+        lambda: experiment.paths,
+        lambda: experiment.resolutions,
+    ]
+    clean, crowded, cross_talk, windows, paths, resolutions = (s() for s in progress(steps, len(steps), "Simulating"))
+    path, resolution = best(paths), best(resolutions)
+    gases = {
+        gas: {
+            "range_ppm": span,
+            "detection_limit_ppm": clean[gas],
+            "crowded_detection_limit_ppm": crowded[gas],
+            "cross_talk_ppm": {other: read[gas] for other, read in cross_talk.items() if other != gas},
+            "window_per_cm": [windows[gas].low_per_cm, windows[gas].high_per_cm] if gas in windows else None,
+            "sep_ppm": windows[gas].sep_ppm if gas in windows else None,
+            "modelled": gas in experiment.method.modelled_gases,
+        }
+        for gas, span in experiment.ranges_ppm.items()
+    }
+    return {
+        "method": experiment.method.name,
+        "path_m": experiment.path_m,
+        "resolution_per_cm": experiment.resolution_per_cm,
+        "noise_rms": experiment.noise_rms,
+        "gases": gases,
+        "recommended": {
+            "path_m": path and path.path_m,
+            "resolution_per_cm": resolution and resolution.resolution_per_cm,
+        },
+        "paths": [asdict(trial) for trial in paths],
+        "resolutions": [asdict(trial) for trial in resolutions],
+    }
+
+
+def _print(report: dict[str, Any]) -> None:
+    setting = f"{report['path_m']:g} m and {report['resolution_per_cm']:.3g} cm-1"
+    print(f"At {setting}, with absorbance noise of {report['noise_rms']:.2g}:\n")
+    header = ("gas", "range ppm", "detection limit", "crowded", "worst cross-talk", "from", "CLS window cm-1", "SEP")
+    print_table(header, (_row(name, gas) for name, gas in report["gases"].items()))
+    print(
+        "\nAll in ppm. Crowded: with every other gas at its most. Cross-talk: from one gas at its most, with the cell"
+        f"\n{TEMPERATURE_ERROR_K:g} K warmer than stated and {MODULATION_ERROR:.0%} of the modulation lost.\n"
+    )
+    print(_advice(report, "Path", "paths", "path_m", "m"))
+    print(_advice(report, "Resolution", "resolutions", "resolution_per_cm", "cm-1"))
+
+
+def _row(name: str, gas: dict[str, Any]) -> tuple[object, ...]:
+    source, ppm = max(gas["cross_talk_ppm"].items(), key=lambda pair: abs(pair[1]), default=(None, None))
+    numbers = (gas["detection_limit_ppm"], gas["crowded_detection_limit_ppm"], ppm, gas["sep_ppm"])
+    clean, crowded, ppm, sep = (None if value is None else float(f"{value:.2g}") for value in numbers)
+    window = gas["window_per_cm"] and "{:.0f}-{:.0f}".format(*gas["window_per_cm"])
+    return name, "{:g}-{:g}".format(*gas["range_ppm"]), clean, crowded, ppm, source, window, sep
+
+
+def _advice(report: dict[str, Any], title: str, sweep: str, key: str, unit: str) -> str:
+    value, trials = report["recommended"][key], report[sweep]
+    if value is None:
+        return f"{title}: none will do, since {', '.join(trials[0]['saturated'])} saturates; shorten the path"
+    at = next(index for index, trial in enumerate(trials) if trial[key] == value)
+    limits = trials[at]["limits_ppm"]
+    worst = max(limits, key=lambda gas: limits[gas] / (report["gases"][gas]["range_ppm"][0] or 1e-30))
+    text = f"{title}: {value:.3g} {unit}. The hardest gas, {worst}, is then detected from {limits[worst]:.2g} ppm"
+    if trials[at]["score"] > 1:
+        text += ", which misses its range"
+    if after := [gas for trial in trials[at + 1 : at + 2] for gas in trial["saturated"]]:
+        return f"{text}. Beyond it {', '.join(after)} would saturate."
+    return f"{text}. This is the end of what was tried." if at in (0, len(trials) - 1) else f"{text}."

@@ -1,0 +1,108 @@
+"""`fabtir identify`: the gases that would explain a fit's residual."""
+
+import argparse
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, astuple, fields
+from pathlib import Path
+
+from fabtir.analysis import Analyzer, Candidate, Identifier
+from fabtir.errors import InputError
+from fabtir.library import ReferenceFile
+from fabtir.library.collection import collect
+from fabtir.library.folders import find_references
+from fabtir.methods import load_method
+from fabtir.methods.amend import write_amended
+from fabtir_cli.output import print_table
+from fabtir_cli.readings import print_csv_row, with_uncertainty
+from fabtir_cli.scans import Item, Scans, add_scan_arguments, say
+
+_MAX_PROBLEMS_SHOWN = 5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scan_arguments(parser)
+    parser.add_argument("--engine", choices=["forward", "cls"], help="in place of the method's")
+    parser.add_argument("--format", choices=["table", "csv", "json"], default="table")
+    parser.add_argument(
+        "--library",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FOLDER",
+        help="measured references to search; the built-in library stands in for the gases that they lack",
+    )
+    parser.add_argument("--write", type=Path, metavar="NEW.toml", help="write the method with the likely gases added")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.write and args.write.exists():
+        raise InputError(f"--write {args.write} exists already; remove it, or name another file")
+    if args.write and not args.write.parent.is_dir():
+        raise InputError(f"--write {args.write}: the folder {args.write.parent} does not exist")
+    analyzer = Analyzer(load_method(args.method), args.engine)
+    paths: dict[ReferenceFile, Path] = {}
+    library = collect(_references(args.library, paths))
+    _report(library.problems)
+    identifier, scans = Identifier(analyzer, library.absorbers), Scans(args, analyzer)
+    likely: dict[str, bool] = {}
+    rows: list[Sequence[object]] = []
+    if args.format == "csv":
+        print_csv_row(["file", "index", *(field.name for field in fields(Candidate))])
+    for item, candidates in scans.apply(lambda i: identifier.identify(i.scan, i.background, i.cell), "Searching"):
+        likely |= {one.gas: one.modelled for one in candidates if one.likely}
+        rows += _show(item, candidates, args.format)
+    if rows:
+        print_table(("file", "index", "gas", "fit %", "probability %", "ppm", "reference"), rows)
+    if scans.done:
+        _conclude(args, likely, {gas: [paths[file] for file in library.files.get(gas, [])] for gas in likely})
+    return 1 if scans.failed else 0
+
+
+def _references(folders: Sequence[Path], paths: dict[ReferenceFile, Path]) -> Iterator[tuple[str, ReferenceFile]]:
+    for folder in folders:
+        found = list(find_references(folder))
+        _report([one.problem for one in found if one.problem])
+        if all(one.problem for one in found):
+            raise InputError(f"--library {folder} holds no usable reference")
+        for one in found:
+            if one.file and one.gas and one.file not in paths:
+                paths[one.file] = one.path
+                yield one.gas, one.file
+
+
+def _report(problems: Sequence[str]) -> None:
+    for problem in problems[:_MAX_PROBLEMS_SHOWN]:
+        say(f"not searched: {problem}")
+    if len(problems) > _MAX_PROBLEMS_SHOWN:
+        say(f"{len(problems) - _MAX_PROBLEMS_SHOWN} more files are not searched")
+
+
+def _show(item: Item, candidates: Sequence[Candidate], style: str) -> list[Sequence[object]]:
+    """Prints a scan's candidates; or for a table, whose widths are not yet known, gives its rows."""
+    file, index = str(item.path), item.position
+    if style == "json":
+        print(json.dumps({"file": file, "index": index, "candidates": [asdict(one) for one in candidates]}))
+    elif style == "csv":
+        for one in candidates:
+            print_csv_row([file, index, *astuple(one)])
+    else:
+        return [(file, index, *_cells(one)) for one in candidates] or [(file, index, "none", *[None] * 4)]
+    return []
+
+
+def _cells(one: Candidate) -> tuple[object, ...]:
+    ppm, reference = with_uncertainty(one.ppm, one.sigma_ppm), "modelled" if one.modelled else "measured"
+    return one.gas, round(100 * one.fit), round(100 * one.probability), ppm, reference
+
+
+def _conclude(args: argparse.Namespace, likely: Mapping[str, bool], references: Mapping[str, Sequence[Path]]) -> None:
+    if not likely:
+        say("no gas of the library is likely" + (f", so {args.write} is not written" if args.write else ""))
+        return
+    say(f"likely: {', '.join(likely)}")
+    if modelled := [gas for gas, is_modelled in likely.items() if is_modelled]:
+        say(f"modelled references stand behind {', '.join(modelled)}; confirm with measured ones (--library)")
+    if args.write:
+        write_amended(args.method, args.write, references)
+        say(f"wrote {args.write}")

@@ -1,0 +1,106 @@
+"""Calibration on computed spectra: a ladder of levels for each gas, and Esler's training sets.
+
+Both are kept as their difference from Beer's law. That changes little with the cell's state, so it is computed at
+fixed nodes and serves every scan near them.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+
+from fabtir.spectroscopy import cls
+from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.depths import BandDepths
+from fabtir.spectroscopy.model import Model, State
+from fabtir.spectroscopy.observation import CellState
+from fabtir.spectroscopy.tables import TableCache
+from fabtir.spectroscopy.tangent import Tangent, apparent
+
+Ranges = Sequence[tuple[float, float]]
+
+TRAINING_SPECTRA = 40  # as Esler et al. used
+_NODE_STEPS = (0.02, 0.04)  # as logarithms of temperature and of pressure
+_NUDGE = 0.003  # of the resolution
+_RUNG = math.sqrt(2)
+_LINEAR_DEPTH = 0.003  # below this true peak depth, Beer's law holds to 0.1 %
+
+
+def mixtures(ranges_ppm: Ranges) -> Floats:
+    """A training set's concentrations, one mixture a row: even over each range, and the same every time."""
+    low, high = np.transpose(ranges_ppm)
+    count = max(TRAINING_SPECTRA, 3 * len(low))
+    return np.random.default_rng(0).uniform(low, high, (count, len(low)))
+
+
+def with_intercept(ppm: Floats) -> Floats:
+    return np.column_stack([ppm, np.ones(len(ppm))])
+
+
+@lru_cache(maxsize=1024)
+def _token(*key: Hashable) -> object:
+    """Stands for `key`, which is slow to hash and is looked up once for each gas of each scan."""
+    return object()
+
+
+class Synthetic:
+    """The corrections for `model`, whose gases are those of `tables` in `cell`."""
+
+    def __init__(self, tables: TableCache, model: Model, cell: CellState) -> None:
+        self._tables, self._model, self._count = tables, model, len(tables.absorbers)
+        path_m, temperature_k, pressure_kpa = cell
+        anchors = zip(tables.locate(temperature_k, pressure_kpa)[0], cell[1:], _NODE_STEPS, strict=True)
+        kelvin, kpa = (at * math.exp(step * round(math.log(value / at) / step)) for at, value, step in anchors)
+        self._node = (path_m, kelvin, kpa)
+        self._density = pressure_kpa / temperature_k * kelvin / kpa  # over the node's
+        self._key = _token(model.layout, model.shape, self._node)
+
+    def corrected(self, references: cls.References, ppm: Floats, stretch: float) -> Tangent:
+        """Protocol A's `references`, with each gas alone brought to Protocol B by the rungs on either side of it."""
+        rungs = np.zeros((self._count, 4, references.values.shape[1]), np.float32)
+        amounts, peaks = ppm * self._density, self._tables.get((self._key, "peaks"), self._peaks_per_ppm)
+        for gas in np.flatnonzero(amounts * peaks > _LINEAR_DEPTH).tolist():
+            rung = math.floor(math.log(min(amounts[gas], 1e6), _RUNG))
+            rungs[gas] = self._tables.get((self._key, stretch, gas, rung), partial(self._rung, gas, rung, stretch))
+        offset, slope = rungs[:, ::2].sum(axis=0)
+        slope += amounts.astype(np.float32) @ rungs[:, 3]
+        return Tangent(references.values + rungs[:, 1] * self._density, offset, ppm @ references.slopes + slope)
+
+    def trained(self, ranges_ppm: Ranges, stretch: float) -> tuple[Floats, Floats, Floats]:
+        """K̂ less Protocol A's references, the intercept, and each point's highest absorbance in the training set."""
+
+        def build() -> Floats:
+            ppm, linear = mixtures(ranges_ppm), cls.references(self._at_node, self._count, stretch).values
+            spectra = np.array([self._absorbance(row, stretch) for row in ppm])
+            fitted = np.linalg.lstsq(with_intercept(ppm), spectra - ppm @ linear, rcond=None)[0]
+            return np.vstack([fitted, spectra.max(axis=0)])
+
+        rows = self._tables.get((self._key, stretch, tuple(ranges_ppm)), build)
+        return rows[:-2] * self._density, rows[-2], rows[-1]
+
+    @cached_property
+    def _at_node(self) -> Model:
+        layout = self._model.layout
+        return Model(layout, self._model.shape, [BandDepths(self._tables, band, *self._node) for band in layout.bands])
+
+    def _peaks_per_ppm(self) -> Floats:
+        peaks = np.zeros(self._count)
+        for band in self._at_node.depths:
+            peaks[band.present] = np.maximum(peaks[band.present], band.peak_per_ppm)
+        return peaks
+
+    def _absorbance(self, ppm: Floats, stretch: float, shift_per_cm: float = 0.0) -> Floats:
+        return apparent(self._at_node.transmittance(State(ppm, stretch, shift_per_cm)))
+
+    def _rung(self, gas: int, rung: int, stretch: float) -> Floats:
+        """Rows: intercept and gradient in ppm of B less A from this rung to the next; then of its slope likewise."""
+        linear, nudge = cls.references(self._at_node, self._count, stretch), _NUDGE / self._model.shape.max_opd_cm
+        amounts, ends = (_RUNG**rung, _RUNG ** (rung + 1)), []
+        for amount in amounts:
+            ppm = amount * np.eye(self._count)[gas]
+            above, below = (self._absorbance(ppm, stretch, shift) for shift in (-nudge, nudge))
+            exact = np.array([(above + below) / 2, (above - below) / (2 * nudge)])
+            ends.append(exact - amount * np.array([linear.values[gas], linear.slopes[gas]]))
+        gradient = (ends[1] - ends[0]) / (amounts[1] - amounts[0])
+        return np.stack([ends[0] - amounts[0] * gradient, gradient], axis=1).reshape(4, -1).astype(np.float32)
