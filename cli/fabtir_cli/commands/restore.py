@@ -1,0 +1,64 @@
+"""`fabtir restore`: load a backup into an empty database, whole or not at all."""
+
+import argparse
+import asyncio
+import contextlib
+import shutil
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import IO
+
+from fabtir.errors import InputError
+from fabtir.settings import Settings
+from fabtir_cli.operations import backups, target
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="from `fabtir backup`; - for standard input")
+    target.add_database_arguments(parser)
+    parser.add_argument("--site-dir", type=Path, help="where to put the site and method files (default: --data-dir)")
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = target.settings_by_url(args.database_url)
+    if not args.data_dir and settings.database_url is None:
+        raise InputError("say where to restore to: give --data-dir with a new folder, or --database-url")
+    try:
+        with contextlib.ExitStack() as stack:
+            archive = stack.enter_context(zipfile.ZipFile(stack.enter_context(_input(args.file))))
+            manifest, site_files = backups.read_manifest(archive), backups.read_site_files(archive)
+            if args.data_dir:
+                settings = stack.enter_context(target.embedded(args.data_dir))
+            asyncio.run(_load(settings, archive, manifest))
+    except backups.DAMAGE as error:
+        raise InputError(f"{args.file} is damaged, or not a fabtir backup ({error}); nothing was restored") from None
+    print(f"Restored {manifest.summary()}, as they stood at {manifest.created_at:%F %T %Z}.")
+    if folder := args.site_dir or args.data_dir:
+        for name, data in site_files.items():
+            _place(folder / name, data)
+
+
+async def _load(settings: Settings, archive: zipfile.ZipFile, manifest: backups.Manifest) -> None:
+    async with target.transaction(settings) as connection:
+        await backups.load(connection, archive, manifest)
+
+
+def _input(name: str) -> IO[bytes]:
+    if name != "-":
+        return Path(name).open("rb")
+    if sys.stdin.isatty():
+        raise InputError("standard input is a terminal; redirect a backup to it (with docker compose run, add -T)")
+    copy = tempfile.TemporaryFile()  # noqa: SIM115  # a zip is read from its end
+    shutil.copyfileobj(sys.stdin.buffer, copy)
+    return copy
+
+
+def _place(path: Path, data: bytes) -> None:
+    if path.exists():
+        print(f"Kept  {path}{'' if path.read_bytes() == data else ', which differs from the one in the backup'}")
+    else:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+        print(f"Wrote {path}")

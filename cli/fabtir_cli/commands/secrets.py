@@ -1,0 +1,31 @@
+"""`fabtir secrets`: passwords, TLS certificates and each instrument's NATS credentials."""
+
+import argparse
+import os
+from pathlib import Path
+
+from fabtir.settings import load_settings
+from fabtir.site import load_site
+from fabtir_cli.operations import credentials
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, help="where they go; those that are there already are kept")
+    parser.add_argument("--site", type=Path, help="its instruments get credentials (default: FABTIR_SITE or site.toml)")
+    parser.add_argument(
+        "--hosts",
+        default=os.environ.get("FABTIR_NATS_HOSTS", ""),
+        help="names or addresses by which other machines reach NATS, separated by commas (or FABTIR_NATS_HOSTS)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    site = load_site(args.site or load_settings().site)
+    hosts = list(filter(None, map(str.strip, args.hosts.split(","))))
+    credentials.generate(args.folder, [instrument.id for instrument in site.instruments], hosts)
+    # No secret is printed, since a container's output goes to its log.
+    print(
+        f"The gateway's admin key is in {args.folder / 'services' / 'admin_key'}\n"
+        f"The password of Grafana's user 'admin' is in {args.folder / 'grafana' / 'admin_password'}\n"
+        f"Each instrument's credentials are in {credentials.instrument_folder(args.folder, 'ID')}"
+    )

@@ -1,0 +1,76 @@
+"""What the site file, the method files and the data folder show."""
+
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from fabtir import tomlfile
+from fabtir.errors import InputError
+from fabtir.methods import MethodDefinition, load_method
+from fabtir.site import Site, load_site
+from fabtir_acquirer.service import check_site
+from fabtir_cli.doctor import Finding
+from fabtir_cli.embedded.state import State
+
+_LOW_DISK_GB, _NO_DISK_GB = 5.0, 0.5
+
+
+def site_file(path: Path, *, with_methods: bool) -> Iterator[Finding]:
+    try:
+        site = load_site(path)
+        check_site(site)
+    except (InputError, OSError) as error:
+        yield from (Finding("problem", "site file", line) for line in str(error).splitlines())
+        return
+    yield Finding("ok", "site file", f"{path}: {len(site.instruments)} instruments, {len(site.points)} points")
+    yield from _ducting(site)
+    if with_methods:
+        for method in site.methods:
+            yield _method(method.id, site.resolve(method.file))
+
+
+def data_folder(path: Path) -> Iterator[Finding]:
+    free_gb = shutil.disk_usage(path).free / 1e9
+    text = f"{free_gb:.1f} GB free for {path}"
+    if free_gb >= _LOW_DISK_GB:
+        yield Finding("ok", "disk", text)
+    else:
+        fix = "free some, or lower archive.max_gb or accounting.keep_readings_days"
+        yield Finding("problem" if free_gb < _NO_DISK_GB else "warning", "disk", text, fix)
+
+
+def processes(state: State, data_dir: Path, site_path: Path) -> Iterator[Finding]:
+    for name, process in state.children.items():
+        if not process.find():
+            yield Finding("problem", name, "is not running", f"read {data_dir / 'logs' / name}.log")
+    if site_path.exists() and site_path.stat().st_mtime > state.supervisor.started + 60:
+        yield Finding("warning", "site file", "has changed since the stack started", "restart the stack to apply it")
+
+
+def _ducting(site: Site) -> Iterator[Finding]:
+    if not site.instruments:
+        yield Finding("problem", "site file", "there is no [[instrument]]", "`fabtir init` writes an example")
+    sampled_by = {point: instrument for instrument in site.instruments for point in instrument.points}
+    for point in site.points:
+        instrument = sampled_by.get(point.id)
+        if instrument is None:
+            yield Finding("warning", point.id, "no instrument samples this point", "add it to an instrument's `points`")
+        elif not (point.flow or instrument.simulated or (instrument.modbus and point.id in instrument.modbus.flow_slm)):
+            fix = "give the point a `flow`, or read one with [instrument.modbus.flow_slm]"
+            yield Finding("problem", point.id, "it has no flow, so its gas is missing from every total", fix)
+    simulated = [instrument.id for instrument in site.instruments if instrument.simulated]
+    if 0 < len(simulated) < len(site.instruments):
+        text = f"{', '.join(simulated)}: simulated beside real instruments, so made-up gas enters the totals"
+        yield Finding("warning", "site file", text, "run simulators on a site of their own")
+
+
+def _method(name: str, path: Path) -> Finding:
+    subject = f"method {name}"
+    try:
+        tomlfile.validate(MethodDefinition, tomlfile.read(path), str(path))
+    except (InputError, OSError) as error:
+        return Finding("problem", subject, str(error))
+    try:
+        return Finding("ok", subject, f"{path}: {len(load_method(path).gases)} gases")
+    except (InputError, OSError) as error:
+        return Finding("warning", subject, str(error), "put it right, unless the site's library holds that reference")

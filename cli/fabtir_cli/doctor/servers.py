@@ -1,0 +1,97 @@
+"""What PostgreSQL and NATS show, reached as the services reach them."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+
+import nats.js.errors
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir import database
+from fabtir.bus import Bus
+from fabtir.bus.client import unavailable
+from fabtir.errors import FabtirError
+from fabtir.settings import Settings
+from fabtir_cli.doctor import Finding
+from fabtir_cli.operations import target
+
+_CONNECT_S = 5.0
+_FULL_SHARE = 0.5
+# Service -> the stream that it reads, and as which consumer.
+_READERS = {
+    "analyzer": ("SCANS", "analyzer"),
+    "gateway": ("RESULTS", "gateway"),
+    "calibrator": ("EVENTS", "calibrator-audit"),
+}
+
+
+async def postgres(settings: Settings) -> list[Finding]:
+    try:
+        async with target.transaction(settings) as connection:
+            found = [finding async for finding in _inspect(connection)]
+    except FabtirError as error:
+        found = [Finding("problem", "database", str(error), "start it, or correct its URL or password")]
+    return found
+
+
+async def _inspect(connection: AsyncConnection) -> AsyncIterator[Finding]:
+    values = dict((await connection.execute(text("SELECT name, setting FROM pg_settings"))).tuples().all())
+    timescale = await connection.scalar(text("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'"))
+    edition = "" if values.get("timescaledb.license") == "timescale" else ", Apache edition (no compression)"
+    extension = f" with TimescaleDB {timescale}{edition}" if timescale else ""
+    yield Finding("ok", "database", f"PostgreSQL {values['server_version'].split()[0]}{extension}")
+    for name in ("fsync", "synchronous_commit", "full_page_writes"):
+        if values[name] == "off":
+            yield Finding("warning", "database", f"{name} is off, so a power cut can lose data", f"set {name} = on")
+    for schema, scripts in target.SCHEMAS.items():
+        revision, newest = await database.revision_of(connection, schema), database.revisions(scripts)[0]
+        try:
+            database.require_known(scripts, schema, revision)
+        except FabtirError as error:
+            yield Finding("problem", "database", str(error))
+            continue
+        if revision != newest:
+            state = f"schema {schema!r} is at revision {revision or 'none'}, and this release has {newest}"
+            yield Finding("warning", "database", state, f"start this release's {schema}, which upgrades it")
+
+
+async def nats_server(settings: Settings, *, with_streams: bool) -> list[Finding]:
+    """An instrument's credentials may not look at the streams."""
+    try:
+        async with Bus(settings, "doctor") as bus:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(bus.wait_connected(), _CONNECT_S)
+            server = bus.client.connected_server_version
+            over = " over TLS" if settings.nats_ca_file else ""
+            found = [Finding("ok", "NATS", f"server {server.major}.{server.minor}.{server.patch}{over}")]
+            if with_streams:
+                with unavailable("reading the streams"):
+                    found += await asyncio.gather(*(_reader(bus, name, *place) for name, place in _READERS.items()))
+    except FabtirError as error:
+        fix = "start it, or correct FABTIR_NATS_URL, the user, the password or FABTIR_NATS_CA_FILE"
+        found = [Finding("problem", "NATS", str(error), fix)]
+    return found
+
+
+async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Finding:
+    fix = "start it, or read its log"
+    try:
+        first = info = await bus.jetstream.consumer_info(stream, consumer)
+        # One that is alive is waiting for a message, or has just been given some.
+        for _ in range(30):
+            if alive := bool(info.num_waiting) or info.delivered != first.delivered:
+                break
+            await asyncio.sleep(0.2)
+            info = await bus.jetstream.consumer_info(stream, consumer)
+        held = await bus.jetstream.stream_info(stream)
+    except nats.js.errors.NotFoundError:
+        return Finding("problem", service, "has never connected to this NATS server", fix)
+    waiting = (info.num_pending or 0) + (info.num_ack_pending or 0)
+    if not alive:
+        return Finding("problem", service, f"is not taking messages; {waiting} wait", fix)
+    share = waiting / max(held.state.messages, 1) * held.state.bytes / (held.config.max_bytes or 1)
+    if share > _FULL_SHARE:
+        state = f"{waiting} messages wait, in {share:.0%} of stream {stream}; when it is full, the oldest are lost"
+        return Finding("problem", service, state, f"start another {service}, or raise the scan buffer")
+    return Finding("ok", service, f"is taking messages; {waiting} wait")

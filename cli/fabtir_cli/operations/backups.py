@@ -1,0 +1,202 @@
+"""The backup file: a zip of `manifest.json`, each table in PostgreSQL's COPY text format, and the site's files.
+
+It holds rows and no DDL. The schema comes from the migrations, so that a backup moves between PostgreSQL
+versions, and between plain tables and hypertables.
+"""
+
+import graphlib
+import zipfile
+import zlib
+from collections.abc import AsyncIterator, Mapping
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import IO, Any
+
+from pydantic import AwareDatetime, BaseModel, ValidationError
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir import database
+from fabtir.errors import ConflictError, InputError
+from fabtir_cli.operations.target import SCHEMAS
+
+FORMAT_VERSION = 1
+
+_MANIFEST = "manifest.json"
+_SITE = "site/"
+_MAX_SMALL_BYTES = 16 * 2**20  # of the manifest, and of each of the site's files
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError)
+
+_TABLES = """
+    SELECT c.oid, n.nspname AS schema, c.relname AS name,
+        ARRAY(
+            SELECT CAST(attname AS text) FROM pg_attribute
+            WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '' ORDER BY attnum
+        ) AS columns,
+        ARRAY(SELECT confrelid FROM pg_constraint WHERE conrelid = c.oid AND confrelid NOT IN (0, c.oid)) AS parents
+    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE n.nspname = ANY($1) AND c.relkind = 'r' AND c.relname <> 'alembic_version' ORDER BY 2, 3
+"""
+_SEQUENCES = """
+    SELECT schemaname || '.' || sequencename, last_value FROM pg_sequences
+    WHERE schemaname = ANY($1) AND last_value IS NOT NULL
+"""
+# Our own triggers, not TimescaleDB's. What they once wrote is in the backup already.
+_SWITCH_TRIGGERS = """
+    SELECT format('ALTER TABLE %s %s TRIGGER %I', CAST(t.tgrelid AS regclass), CAST($2 AS text), t.tgname)
+    FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid JOIN pg_namespace n ON n.oid = p.pronamespace
+    WHERE n.nspname = ANY($1)
+"""
+# A server's own defaults must not change how values are written.
+_EXACT_TEXT = "SET LOCAL extra_float_digits = 3; SET LOCAL datestyle = 'ISO'; SET LOCAL intervalstyle = 'postgres'"
+
+
+class Table(BaseModel):
+    schema_name: str
+    name: str
+    columns: list[str]
+    rows: int
+
+    @property
+    def member(self) -> str:
+        return f"tables/{self.schema_name}.{self.name}.tsv"
+
+
+class _Versioned(BaseModel):
+    fabtir_backup: int
+
+
+class Manifest(_Versioned):
+    software_version: str
+    created_at: AwareDatetime
+    revisions: dict[str, str]  # by schema
+    tables: list[Table]  # each after those that it refers to
+    sequences: dict[str, int]
+
+    def summary(self) -> str:
+        rows = {table.name: table.rows for table in self.tables}
+        return f"{rows.get('readings', 0)} readings, {rows.get('archive', 0)} archived scans and the other tables"
+
+
+async def write(connection: AsyncConnection, file: IO[bytes], site_files: Mapping[str, bytes]) -> Manifest:
+    """Under REPEATABLE READ, the backup is of one instant, while the services carry on."""
+    found = {schema: await database.revision_of(connection, schema) for schema in SCHEMAS}
+    revisions = {schema: revision for schema, revision in found.items() if revision}
+    if not revisions:
+        raise InputError("this database holds no fabtir data; check its name")
+    driver = await _driver(connection)
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        manifest = Manifest(
+            fabtir_backup=FORMAT_VERSION,
+            software_version=version("fabtir"),
+            created_at=datetime.now(UTC),
+            revisions=revisions,
+            tables=[await _save(driver, archive, table) for table in await _tables(driver)],
+            sequences=dict(await driver.fetch(_SEQUENCES, list(SCHEMAS))),
+        )
+        for name, data in site_files.items():
+            archive.writestr(_SITE + name, data)
+        archive.writestr(_MANIFEST, manifest.model_dump_json(indent=1))
+    return manifest
+
+
+def read_manifest(archive: zipfile.ZipFile) -> Manifest:
+    try:
+        data = _read_small(archive, _MANIFEST)
+        if (found := _Versioned.model_validate_json(data).fabtir_backup) > FORMAT_VERSION:
+            raise InputError(
+                f"the backup has format {found}, and this release reads up to {FORMAT_VERSION}; upgrade fabtir here"
+            )
+        manifest = Manifest.model_validate_json(data)
+    except (KeyError, ValidationError):
+        raise InputError(f"this is not a fabtir backup: it has no {_MANIFEST} that says so") from None
+    for schema, revision in manifest.revisions.items():
+        if schema not in SCHEMAS or revision not in database.revisions(SCHEMAS[schema]):
+            raise InputError(
+                f"fabtir {manifest.software_version} made this backup, with schema {schema!r} at revision {revision}, "
+                "which this release does not know; upgrade fabtir here"
+            )
+    return manifest
+
+
+def read_site_files(archive: zipfile.ZipFile) -> dict[Path, bytes]:
+    """By relative path."""
+    files = {Path(n.removeprefix(_SITE)): _read_small(archive, n) for n in archive.namelist() if n.startswith(_SITE)}
+    if outside := next((path for path in files if path.anchor or ".." in path.parts or not path.parts), None):
+        raise InputError(f"the backup is damaged: its file {str(outside)!r} would lie outside the site's folder")
+    return files
+
+
+async def load(connection: AsyncConnection, archive: zipfile.ZipFile, manifest: Manifest) -> None:
+    """Build the schemas as they were, fill them, and upgrade them, all in the connection's one transaction."""
+    await database.lock_schemas(connection)
+    driver = await _driver(connection)
+    if await _tables(driver):
+        raise ConflictError(
+            "this database holds a fabtir site already, and a restore never overwrites one; "
+            "give a new database or data folder, on which no service has run yet"
+        )
+    for schema, revision in manifest.revisions.items():
+        await database.upgrade(connection, SCHEMAS[schema], schema, revision)
+    if {table.member for table in await _tables(driver)} != {table.member for table in manifest.tables}:
+        raise InputError(
+            "the backup's tables are not those of its schema revision; it is damaged, or they were altered"
+        )
+    await _switch_triggers(driver, "DISABLE")
+    for table in manifest.tables:
+        status = await driver.copy_to_table(
+            table.name, schema_name=table.schema_name, columns=table.columns, source=_chunks(archive, table.member)
+        )
+        if status != f"COPY {table.rows}":
+            raise InputError(f"the backup is damaged: {table.member} should hold {table.rows} rows, and gave {status}")
+        await driver.execute(f'ANALYZE "{table.schema_name}"."{table.name}"')
+    await _switch_triggers(driver, "ENABLE")
+    await driver.executemany("SELECT setval(CAST(CAST($1 AS text) AS regclass), $2)", manifest.sequences.items())
+    for schema, scripts in SCHEMAS.items():
+        await database.upgrade(connection, scripts, schema)
+
+
+async def _driver(connection: AsyncConnection) -> Any:
+    """The asyncpg connection, for COPY, within the same transaction."""
+    await connection.execute(text("SET LOCAL statement_timeout = 0"))  # the first statement begins the transaction
+    driver: Any = (await connection.get_raw_connection()).driver_connection
+    await driver.execute(_EXACT_TEXT)
+    return driver
+
+
+async def _tables(driver: Any) -> list[Table]:
+    rows = {row["oid"]: row for row in await driver.fetch(_TABLES, list(SCHEMAS))}
+    order = graphlib.TopologicalSorter({oid: row["parents"] for oid, row in rows.items()}).static_order()
+    return [Table(schema_name=row["schema"], rows=0, **row) for oid in order if (row := rows.get(oid))]
+
+
+async def _save(driver: Any, archive: zipfile.ZipFile, table: Table) -> Table:
+    # A query, since COPY of a hypertable itself gives no rows.
+    columns = ", ".join(f'"{column}"' for column in table.columns)
+    with archive.open(table.member, "w", force_zip64=True) as member:
+
+        async def keep(data: bytes) -> None:
+            member.write(data)
+
+        status = await driver.copy_from_query(
+            f'SELECT {columns} FROM "{table.schema_name}"."{table.name}"', output=keep
+        )
+    return table.model_copy(update={"rows": int(status.removeprefix("COPY "))})
+
+
+async def _chunks(archive: zipfile.ZipFile, name: str) -> AsyncIterator[bytes]:
+    with archive.open(name) as member:
+        while data := member.read(2**20):
+            yield data
+
+
+async def _switch_triggers(driver: Any, how: str) -> None:
+    for (statement,) in await driver.fetch(_SWITCH_TRIGGERS, list(SCHEMAS), how):
+        await driver.execute(statement)
+
+
+def _read_small(archive: zipfile.ZipFile, name: str) -> bytes:
+    if archive.getinfo(name).file_size > _MAX_SMALL_BYTES:
+        raise InputError(f"the backup is damaged: {name} is past the limit of {_MAX_SMALL_BYTES // 2**20} MiB")
+    return archive.read(name)

@@ -1,0 +1,81 @@
+"""Which database a command works on: an embedded stack's, running or not, or one given by URL."""
+
+import argparse
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+from importlib import resources
+from pathlib import Path
+
+import asyncpg
+from pydantic import SecretStr
+from sqlalchemy import exc
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir import database
+from fabtir.errors import UnavailableError
+from fabtir.settings import Settings, load_settings
+from fabtir_cli.embedded.postgres import Postgres
+from fabtir_cli.embedded.stack import claim
+from fabtir_cli.embedded.state import State
+from fabtir_cli.remote import running_stack
+
+# Each service's schema -> its Alembic folder.
+SCHEMAS = {name: Path(str(resources.files(f"fabtir_{name}"))) / "migrations" for name in ("gateway", "calibrator")}
+
+
+def add_database_arguments(parser: argparse.ArgumentParser) -> None:
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--data-dir", type=Path, help="the folder of an embedded stack")
+    choice.add_argument("--database-url", help="postgresql://USER:PASSWORD@HOST:PORT/NAME (or FABTIR_DATABASE_URL)")
+
+
+def settings_by_url(url: str | None) -> Settings:
+    settings = load_settings()
+    return _with_url(settings, url) if url else settings
+
+
+def settings_of(state: State) -> Settings:
+    """An embedded stack's own settings, whatever this process's environment says."""
+    defaults = {name: field.default for name, field in Settings.model_fields.items()}
+    return Settings(**defaults | {k.removeprefix("FABTIR_").lower(): v for k, v in state.environment.items()})
+
+
+@contextlib.contextmanager
+def embedded(data_dir: Path) -> Iterator[Settings]:
+    """If the stack is not running, its database alone is started for the while."""
+    if state := running_stack(data_dir):
+        yield settings_of(state)
+        return
+    with claim(data_dir):
+        (data_dir / "logs").mkdir(mode=0o700, exist_ok=True)
+        with contextlib.closing(Postgres(data_dir / "postgres", data_dir / "logs" / "postgres.log")) as server:
+            server.child.start()
+            try:
+                server.child.wait_until(server.ready, timeout_s=3600)
+                yield _with_url(Settings(), server.url())
+            finally:
+                server.child.stop()
+
+
+@contextlib.asynccontextmanager
+async def transaction(settings: Settings, isolation: str = "READ COMMITTED") -> AsyncIterator[AsyncConnection]:
+    """Any failure of the database comes out as one message."""
+    engine = database.create_engine(settings)
+    where = f"the database {engine.url.database} at {engine.url.host}:{engine.url.port or 5432}"
+    try:
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                connection = await stack.enter_async_context(
+                    engine.execution_options(isolation_level=isolation).begin()
+                )
+            except OSError as error:
+                raise UnavailableError(f"{where} does not answer: {str(error) or 'timed out'}") from None
+            yield connection
+    except (asyncpg.PostgresError, asyncpg.InterfaceError, exc.DBAPIError) as error:
+        raise UnavailableError(f"{where} says: {getattr(error, 'orig', error)}") from None
+    finally:
+        await engine.dispose()
+
+
+def _with_url(settings: Settings, url: str) -> Settings:
+    return settings.model_copy(update={"database_url": SecretStr(url), "database_password": None})
