@@ -127,8 +127,11 @@ class Stack:
         self._record()
         nats.child.wait_until(nats.ready)
         postgres.child.wait_until(postgres.ready, timeout_s=3600)  # recovery after a crash can be long
+        ports = {"gateway": self._port}
+        if first := self._site.server.metrics_port:
+            ports |= {name: first + offset for offset, name in enumerate(_SERVICES[1:])}
         for name in _SERVICES:
-            address = {"FABTIR_HOST": self._host, "FABTIR_PORT": str(self._port)} if name == "gateway" else {}
+            address = {"FABTIR_HOST": self._host, "FABTIR_PORT": str(ports[name])} if name in ports else {}
             self._launch_python(name, ["fabtir_cli", name], address)
         self._record()
 
