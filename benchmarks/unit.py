@@ -20,11 +20,12 @@ def cpu_seconds(work):
     return time.thread_time() - start
 
 
-def unit_seconds(repeats=40):
-    return float(np.median([cpu_seconds(lambda: fft.rfft(_SIGNAL)) for _ in range(repeats)]))
+def unit_seconds(repeats=20):
+    return min(cpu_seconds(lambda: fft.rfft(_SIGNAL)) for _ in range(repeats))
 
 
-def in_units(work, rounds=9):
-    """The median cost of `work()`. The unit is timed beside each round, since the machine's speed wanders."""
+def in_units(work, rounds=15):
+    """The best time of `work()` over the best of the unit, timed in turns. Other load only ever adds time."""
     work()
-    return float(np.median([cpu_seconds(work) / unit_seconds() for _ in range(rounds)]))
+    times = [(cpu_seconds(work), unit_seconds()) for _ in range(rounds)]
+    return min(ours for ours, _ in times) / min(unit for _, unit in times)

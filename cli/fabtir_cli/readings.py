@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from fabtir.analysis import Analysis
@@ -47,7 +47,7 @@ class _Json(_Writer):
         line = {
             "file": reading.file,
             "index": reading.position,
-            "gases": {name: asdict(gas) | {"modelled": name in self._modelled} for name, gas in analysis.gases.items()},
+            "gases": {name: vars(gas) | {"modelled": name in self._modelled} for name, gas in analysis.gases.items()},
             "flags": analysis.flags,
             "residual_rms": analysis.residual_rms,
             "residual_ratio": analysis.residual_ratio,

@@ -43,7 +43,9 @@ def judge(
     points = max(float(fit.used.sum()), 1.0)
     mean_light = math.sqrt(float(light @ light) / light.size) + 1e-100
     # Turns noise in the signal into absorbance in a clear part of the spectrum.
-    to_absorbance = math.sqrt(1 + seen.background_variance * float(np.mean(fit.baseline)) ** 2) / (mean_light * _LN10)
+    to_absorbance = math.sqrt(1 + seen.background_variance * float(fit.baseline.sum() / light.size) ** 2) / (
+        mean_light * _LN10
+    )
     if settings.noise_rms is None:
         level = min(noise.estimate(seen, fit.residual, fit.used), _MAX_OVER_DARK_NOISE * (seen.dark_noise or math.inf))
     else:
@@ -95,7 +97,7 @@ def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> floa
 def _concentrations(
     method: Method, seen: Observation, fit: Fit, temperature_k: float, pressure_kpa: float
 ) -> dict[str, Concentration]:
-    sigmas = np.sqrt(np.clip(fit.covariance.diagonal(), 0, _MAX_SIGMA_PPM**2)).tolist()
+    sigmas = [min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM) for variance in fit.covariance.diagonal().tolist()]
     rows = zip(method.absorbers.items(), fit.ppm.tolist(), sigmas, fit.sensitivity.tolist(), strict=True)
     # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
     background = seen.background_variance * float(fit.baseline.sum() / fit.baseline.size) ** 2

@@ -129,20 +129,19 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
     reach = shape.max_opd_cm / spacing
     # A sweep with no partner in the background has no phase, and is left out.
     pairs = list(zip(sweeps, background.phases, strict=False))
-    signal = np.zeros(layout.wavenumber_per_cm.size)
+    signal, u = np.zeros(layout.size), _layout_powers(layout, spacing)
     reports, short_side = [], math.inf
     for sweep, phase in pairs:
         aligned, survey, drift = _align(_oriented(sweep, phase), phase)
         _check_reach(aligned, reach)
         short_side = _round_down(aligned.centre) if aligned.centre < 0.99 * reach - 2 else math.inf
-        u = layout.wavenumber_per_cm * (2 * spacing)
         # Chirp puts zero path difference beside the burst. Weights that are not centred on it scale the continuum.
-        delay = phase.delay - (drift[1] + 2 * drift[2] * u[u.size // 2]) / math.pi
+        delay = phase.delay - (drift[1] + 2 * drift[2] * float(u[1, layout.size // 2])) / math.pi
         weights = np.array([1, -delay], np.float32) @ _weights(shape, spacing, short_side)
         rotated = aligned.rotated(weights, weights.size - 1 - int(reach), background.size)
         spectrum = _partial_fft(layout, background.size, phase.dark)(rotated)
-        angle = -(drift[0] + u * (drift[1] + u * drift[2]))
-        signal += (spectrum[: layout.size] * phase.factor * unit_phasor(angle.astype(np.float32))).real
+        angle = -drift.astype(np.float32) @ u
+        signal += (spectrum[: layout.size] * phase.factor * unit_phasor(angle)).real
         reports.append(health.inspect(aligned, survey, spectrum[layout.size :].real, spacing))
     report = reports[0]
     noise = None if report.dark_noise is None else report.dark_noise / math.sqrt(len(pairs))
@@ -175,9 +174,8 @@ def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, Floats]:
     """
     for attempt in range(3):
         survey = _survey(sweep, phase.half_width)
-        cross = survey * phase.survey
+        cross = np.multiply(survey, phase.survey, dtype=np.complex128)
         cross[:3] = 0  # what is left of the DC level
-        cross /= np.abs(cross).max() + np.float32(1e-30)
         # The mean phase step is the group delay, which needs no unwrapping.
         slope = cmath.phase(np.vdot(cross[:-1], cross[1:])) * (cross.size - 1)
         lag = round(-slope / math.pi)
@@ -185,13 +183,13 @@ def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, Floats]:
             break
         sweep = Sweep(sweep.signal, sweep.centre + lag)
     powers = _powers(cross.size)
-    cross *= unit_phasor((-slope * powers[1]).astype(np.float32))
+    cross *= np.exp(-1j * slope * powers[1])
     weight = np.abs(cross)
     offset = cmath.phase(weight @ cross)
     left = np.angle(cross * cmath.rect(1, -offset))
     weighted = powers * np.square(weight)
     normal = weighted @ powers.T
-    drift = lapack.dposv(normal + (normal[0, 0] + 1e-30) * _RIDGE, weighted @ left)[1]
+    drift = lapack.dposv(normal + (normal[0, 0] + 1e-200) * _RIDGE, weighted @ left)[1]
     if weighted[0] @ np.square(left - drift @ powers) > _MAX_PHASE_MISFIT**2 * normal[0, 0]:
         raise InputError(
             "the scan does not fit its background: their phases are unrelated; "
@@ -243,6 +241,12 @@ def _weights(shape: LineShape, spacing: float, short_side: float) -> Floats:
 @lru_cache(maxsize=16)
 def _survey_weights(half_width: int) -> Floats:
     return apodize("blackman-harris-4", np.linspace(-1, 1, 2 * half_width + 1)).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _layout_powers(layout: Layout, spacing: float) -> Floats:
+    powers: Floats = (layout.wavenumber_per_cm * 2 * spacing) ** np.arange(3)[:, None]
+    return powers.astype(np.float32)
 
 
 @lru_cache(maxsize=16)

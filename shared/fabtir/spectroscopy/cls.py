@@ -44,6 +44,8 @@ class Solution:
 
 def references(model: Model, count: int, stretch: float) -> References:
     """The model's `count` gases, degraded to its line shape."""
+    if len(model.depths) == 1 and model.depths[0].present.size == count:
+        return References(*model.depths[0].degraded(model.shape, stretch).astype(np.float64))
     rows = np.zeros((2, count, model.layout.size))
     for band, where in zip(model.depths, model.layout.slices, strict=True):
         rows[:, band.present, where] = band.degraded(model.shape, stretch)
@@ -54,11 +56,11 @@ def absorbance(observation: Observation, max_absorbance: float) -> Absorbance:
     """Leave out points more than `max_absorbance` (base 10) above the clearest ones, and points with no light."""
     signal, reference = observation.signal, observation.reference
     lit = reference > _LIT * reference.max()
-    ratio = np.where(lit, signal, 0) / np.where(lit, reference, 1)
-    rank = ratio.size - 1 - np.count_nonzero(lit) // 20
-    clearest = max(float(np.partition(ratio, rank)[rank]), 1e-30)
-    keep = ratio > clearest * 10**-max_absorbance
-    return Absorbance(-np.log(np.where(keep, ratio, 1)), keep * signal / observation.noise_shape(ratio))
+    ratio = np.divide(signal, reference, out=np.zeros(signal.size), where=lit)
+    ranked, rank = ratio.astype(np.float32), ratio.size - 1 - np.count_nonzero(lit) // 20
+    ranked.partition(rank)
+    least = max(float(ranked[rank]), 1e-30) * 10**-max_absorbance
+    return Absorbance(-np.log(np.maximum(ratio, least)), signal / observation.noise_shape(ratio) * (ratio > least))
 
 
 def solve(measured: Absorbance, *rows: Floats) -> Solution:
@@ -88,5 +90,5 @@ def solve_with_axis(
 def sensitivity(response: Floats, gases: Floats, light: Floats) -> Floats:
     """The size of each row of `response`, over that of the gas alone in `light`."""
     unshaded = np.square(gases) @ np.square(light)
-    share: Floats = np.einsum("ij,ij->i", response, response) / (unshaded + 1e-200)
+    share: Floats = np.vecdot(response, response) / (unshaded + 1e-200)
     return np.sqrt(share)

@@ -81,13 +81,13 @@ def _fit(problem: Problem, step: Step, solution: cls.Solution, emphasis: Floats 
     """`solution` has the noise's weights times `emphasis`, and `spread` is the noise that this leaves each point."""
     seen, tangent, count = problem.observation, step.tangent, step.state.ppm.size
     ppm = solution.parameters[:count]
-    covariance = noise.covariance(seen, solution.design, solution.normal_inverse, solution.residual, spread)
+    covariance = noise.covariance(seen, solution.design, solution.normal_inverse, solution.residual, spread, count)
     baseline = np.exp(-(solution.parameters[count : count + len(problem.terms)] @ problem.terms).clip(-30, 30))
     clear = seen.reference * baseline / math.sqrt(1 + seen.background_variance)
     absorbance = ppm @ tangent.values + tangent.offset - tangent.slope * step.moves_per_cm
     return Fit(
         ppm,
-        covariance[:count, :count],
+        covariance,
         np.exp(-absorbance.clip(-30, 30)),
         baseline,
         solution.residual / -emphasis,

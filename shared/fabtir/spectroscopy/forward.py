@@ -189,11 +189,11 @@ class _Problem:
         residual = point.residual - step @ jacobian.design
         baseline = (point.coefficients + step[self.baseline_rows]) @ self.terms
         spread = seen.noise_shape(point.transmittance * baseline)
-        covariance = noise.covariance(seen, jacobian.design, jacobian.normal_inverse, residual, spread)
+        covariance = noise.covariance(seen, jacobian.design, jacobian.normal_inverse, residual, spread, count)
         in_bounds = abs(state.stretch) < axis.MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM
         return Fit(
             state.ppm,
-            covariance[:count, :count],
+            covariance,
             point.transmittance + step[:count] @ jacobian.of_transmittance,
             baseline,
             residual / spread,

@@ -10,7 +10,7 @@ from fabtir.spectroscopy.sweeps import Sweep
 
 _BELOW_CUT_OFF_PER_CM = (150.0, 350.0)  # no mid-infrared detector responds here
 _DARK = 0.02  # of the peak
-_NOISE_POINTS = 1024
+_NOISE_POINTS = 768
 _CLIPPED_FLOOR = 3e-4  # of the peak
 _BURST_SAMPLES = 32
 

@@ -15,6 +15,7 @@ from fabtir.spectroscopy.observation import Observation
 from fabtir.spectroscopy.regions import Band
 
 _RIDGE = 1e-13
+_PLENTY = 25  # resolution elements for each parameter
 
 
 def inverse(normal: Floats) -> Floats:
@@ -32,26 +33,39 @@ def inverse(normal: Floats) -> Floats:
 
 
 def covariance(
-    observation: Observation, design: Floats, normal_inverse: Floats, residual: Floats, spread: Floats
+    observation: Observation,
+    design: Floats,
+    normal_inverse: Floats,
+    residual: Floats,
+    spread: Floats,
+    count: int | None = None,
 ) -> Floats:
     """Covariance of least-squares parameters when neighbouring points share their noise.
 
     `design` has one weighted row for each parameter, and `residual` is weighted too. `spread` is each weighted
     point's noise, up to a common factor that the residual gives. With C the points' correlation, this is
-    s² H⁻¹ D C Dᵀ H⁻¹, which for C = 1 is the moment matrix of SEMATECH's Eq. D-10.
+    s² H⁻¹ D C Dᵀ H⁻¹, which for C = 1 is the moment matrix of SEMATECH's Eq. D-10. With `count`, it
+    is for the first `count` parameters only.
     """
-    root = _square_root(normal_inverse)
+    root, kept = _square_root(normal_inverse), len(design)
+    # The root is triangular, so rows after `count` bear only on the degrees of freedom: little, if points are many.
+    plenty = _PLENTY * kept * observation.points_per_resolution < np.count_nonzero(spread)
+    if count and plenty and not root[:count, count:].any():
+        kept = count
     # These rows are orthonormal, so single precision serves however alike two gases are.
-    influence = (root.T @ design).astype(np.float32)
+    influence = (root[:, :kept].T @ design).astype(np.float32)
     influence *= spread.astype(np.float32)
-    moments = np.zeros_like(normal_inverse)
+    moments = np.zeros((kept, kept))
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
         size, amplitude = _amplitude(band, observation.shape, observation.short_side_cm)
         parts = scipy.fft.rfft(influence[:, where], size).view(np.float32)
         parts *= amplitude
         moments += parts @ parts.T
     total = float(spread @ spread)
-    variance = float(residual @ residual) / max(total - float(moments.trace()), 0.02 * total, 1e-200)
+    variance = float(residual @ residual) / max(
+        total - float(moments.trace()) * len(design) / kept, 0.02 * total, 1e-200
+    )
+    root = root[:count, :kept]
     return root @ moments @ root.T * variance
 
 

@@ -1,5 +1,6 @@
 """An interferogram's sweeps: checked, linearised, freed of their DC level, with the centre burst found."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,11 +67,12 @@ class PartialFft:
         mirrored = folded > quarter // 2
         self._rows = np.where(mirrored, quarter - folded, folded)
         self._signs = np.where(mirrored, -1, 1).astype(np.float32)
-        self._twiddles = np.exp(2j * np.pi / size * np.outer(bins * self._signs, np.arange(4))).astype(np.complex64)
+        self._twiddles = np.exp(-2j * np.pi / size * np.outer(np.arange(4), bins * self._signs)).astype(np.complex64)
 
     def __call__(self, signal: Floats) -> Complexes:
-        parts = scipy.fft.rfft(signal.reshape(-1, 4), axis=0, overwrite_x=True)
-        values: Complexes = np.vecdot(self._twiddles, parts.take(self._rows, axis=0))
+        parts = scipy.fft.rfft(signal.reshape(-1, 4).T, overwrite_x=True).take(self._rows, axis=1)
+        parts *= self._twiddles
+        values: Complexes = np.add.reduce(parts)
         values.imag *= self._signs
         return values
 
@@ -96,13 +98,13 @@ def spacing_cm(optics: Optics) -> float:
 
 
 def power_of_two(at_least: float) -> int:
-    return 1 << max(int(np.ceil(at_least)) - 1, 0).bit_length()
+    return 1 << max(math.ceil(at_least) - 1, 0).bit_length()
 
 
 def _sweep(samples: Floats, optics: Optics, what: str) -> Sweep:
     highest, lowest = int(samples.argmax()), int(samples.argmin())
     top, bottom = float(samples[highest]), float(samples[lowest])
-    if not np.isfinite(top - bottom):
+    if not math.isfinite(top - bottom):
         bad = np.flatnonzero(~np.isfinite(samples))
         if bad.size:
             raise InputError(f"the {what} has {bad.size} NaN or infinite samples, the first at index {bad[0]}")
@@ -116,7 +118,7 @@ def _sweep(samples: Floats, optics: Optics, what: str) -> Sweep:
     signal = (samples - samples.sum() / samples.size).astype(np.float32, copy=False)
     centre = highest if abs(signal[highest]) >= abs(signal[lowest]) else lowest
     # The largest of n samples of noise stands about √(2 ln n) deviations high.
-    if float(signal[centre]) ** 2 * signal.size < (2 * np.log(signal.size) + 14) * float(signal @ signal):
+    if float(signal[centre]) ** 2 * signal.size < (2 * math.log(signal.size) + 14) * float(signal @ signal):
         raise InputError(f"the {what} is empty: no centre burst stands above the noise; check the source and the beam")
     sweep = Sweep(signal, centre)
     if sweep.short_side < MIN_SHORT_SIDE:

@@ -18,7 +18,7 @@ from fabtir.spectroscopy.regions import Band
 UNIT_CM2 = 1e-20  # of the tables, which keeps their products within single precision
 
 # Node spacings, as logarithms of temperature, of pressure and of the self-broadened width. A cell's usual
-# wandering stays within one node, and a quadratic across it errs by about 0.1 % of a line's peak.
+# wandering stays within one node, and a quadratic across it errs by at most 0.3 % of a line's peak.
 _TEMPERATURE_STEP = 0.07
 _PRESSURE_STEP = 0.2
 _WIDTH_STEP = 0.16
@@ -59,10 +59,6 @@ class TableCache(Cache):
         temperature, t = _nearest(temperature_k, self._anchor[0], _TEMPERATURE_STEP)
         pressure, p = _nearest(pressure_kpa, self._anchor[1], _PRESSURE_STEP)
         return (temperature, pressure), (t, p)
-
-    def nearest(self, temperature_k: float, pressure_kpa: float) -> tuple[float, float]:
-        """A state within 1 % and 3 % of this one, at which to tabulate what is not interpolated."""
-        return _nearest(temperature_k, self._anchor[0], 0.02)[0], _nearest(pressure_kpa, self._anchor[1], 0.06)[0]
 
     def expansion(self, node: Node, level: int, *, moved: bool, fraction_step: float = 0.0) -> Floats:
         """The cross-section about `node`, one row for each of `terms`.

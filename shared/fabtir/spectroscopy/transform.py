@@ -1,6 +1,6 @@
 """Interferogram to spectrum, the way spectrometer software does it: each scan with its own phase."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -18,7 +18,8 @@ _DOUBLE_SIDED = 0.9  # the short side's share of the long one
 
 def complete(optics: Optics, defaults: Optics) -> Optics:
     """`optics`, with `defaults` wherever it says nothing."""
-    return replace(defaults, **{f.name: v for f in fields(optics) if (v := getattr(optics, f.name)) is not None})
+    stated = {key: value for key, value in vars(optics).items() if value is not None}
+    return replace(defaults, **stated) if stated else defaults
 
 
 def single_beam(interferogram: Interferogram) -> Spectrum:
