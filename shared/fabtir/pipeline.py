@@ -9,11 +9,11 @@ from pydantic import ValidationError
 from fabtir.analysis import Analyzer, Background, Curves
 from fabtir.errors import InputError
 from fabtir.messages.results import GasReading, Result
-from fabtir.messages.scans import Scan
+from fabtir.messages.scans import LINE_SHAPE_STEP, Scan
 
 SOFTWARE_VERSION = version("fabtir")
 
-_LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad")
+_LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "max_opd_cm")
 
 
 def analyze_scan(
@@ -22,7 +22,7 @@ def analyze_scan(
     measurement = scan.measurement()
     analysis = analyzer.analyze(measurement, background, scan.cell, curves=curves)
     diagnostics = dict(analysis.diagnostics)
-    if scan.purpose == "cts":
+    if scan.check and scan.check.step == LINE_SHAPE_STEP:
         # A second fit, since a check must judge the concentrations that samples get, not better ones.
         with contextlib.suppress(InputError):
             shaped = analyzer.analyze(measurement, background, scan.cell, fit_line_shape=True).diagnostics

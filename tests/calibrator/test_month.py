@@ -1,5 +1,6 @@
 """The schedule, over simulated days."""
 
+import os
 from collections import Counter
 from datetime import timedelta
 
@@ -33,8 +34,10 @@ async def scheduled_checks(rig, until):
         yield await rig.run_next_check()
 
 
-async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings):
-    async with start_rig(settings, quality="") as rig:
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("FABTIR_TEST_MONTHS", 1))))
+async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings, seed):
+    async with start_rig(settings, quality="", seed=seed) as rig:
         checks = [check async for check in scheduled_checks(rig, START + 30 * DAY)]
         charts = await items(rig, "control-charts", instrument="ftir")
         overdue = await items(rig, "checks", verdict="overdue")
@@ -45,7 +48,9 @@ async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings)
         "leak": 5,
         "spectrometer": 5,
     }
-    assert sum(check["verdict"] != "pass" for check in checks) <= 0.01 * len(checks)
+    failed = [check["summary"] for check in checks if check["verdict"] != "pass"]
+    print(f"seed {seed}: {len(failed)} of {len(checks)} checks did not pass {failed}")
+    assert len(failed) <= 0.01 * len(checks)
     assert not overdue
     assert not next(chart for chart in charts if chart["figure"] == "path")["drifting"]
 

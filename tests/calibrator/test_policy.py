@@ -11,6 +11,7 @@ from fabtir import tomlfile
 from fabtir.errors import InputError
 from fabtir.messages.events import ValidityPeriod
 from fabtir.messages.methods import Activation
+from fabtir.site import load_site
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Quality, Rules
 from fabtir_calibrator import spans, validity
@@ -137,3 +138,9 @@ def test_an_instrument_with_no_valves_has_no_schedule_unless_the_site_asks():
     assert list(plans.scheduled(folder, Rules(cts={"required": True}))) == ["cts"]
     simulated = folder.model_copy(update={"driver": {"kind": "simulator"}})
     assert list(plans.scheduled(simulated, Rules())) == ["cts", "zero", "spectrometer", "leak:p", "leak:q"]
+
+
+def test_limits_for_a_misspelt_instrument_are_refused(tmp_path):
+    (tmp_path / "site.toml").write_text("[quality.instrument.ftir-9]\nretry_min = 5\n")
+    with pytest.raises(InputError, match=r"quality\.instrument\.ftir-9: no"):
+        load_site(tmp_path / "site.toml")

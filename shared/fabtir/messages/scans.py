@@ -16,6 +16,7 @@ Purpose = Literal["sample", "purge", "background", "zero", "cts", "span", "spike
 Origin = Literal["measured", "simulated", "replayed", "vendor"]
 
 MAX_INTERVAL = timedelta(days=1)
+LINE_SHAPE_STEP = "line-shape"  # the scans of a check step with this label also have their line shape fitted
 
 
 class CheckTag(Part):

@@ -9,12 +9,12 @@ from fabtir.messages.base import Part
 from fabtir.messages.checks import CheckKind, CheckOrder
 from fabtir.messages.instrument import CheckStep
 from fabtir.messages.library import Recording
+from fabtir.messages.scans import LINE_SHAPE_STEP
 from fabtir.site.instrument import Cylinder, Instrument
 from fabtir.site.quality import QualityCheck, Rules
 
 DIRECT, NATIVE, SPIKED, RISE, ZERO, INTERFERENTS = "direct", "native", "spiked", "rise", "zero", "interferents"
 
-LINE_SHAPE_STEP = "line-shape"
 _THROUGH_THE_LINE = ("response", "leak", "spike")
 _ROLES: dict[QualityCheck, tuple[str, ...]] = {  # of the cylinder, by preference
     "cts": ("cts",),
