@@ -43,6 +43,7 @@ def test_volumes_and_flows_are_at_zero_celsius():
     [
         ("", "header with the columns run, tool, start and end"),
         (b"PK\x03\x04", "save the sheet as CSV"),
+        (f"{HEADER}酸化膜エッチ,etch,{TIMES},1\n".encode("cp932"), "line 2 is not UTF-8.*--encoding"),
         ("run,tool,start,end,CF4\n", "line 1: the column 'CF4' needs a unit"),
         ("run,tool,start,end,CF4 (lb)\n", "needs a unit"),
         ("run,tool,start,end,CF4 (g),PFC-14 (kg)\n", "another column has given"),

@@ -21,7 +21,7 @@ async def performance(gateway: Gateway, query: AbatementQuery) -> AbatementPerfo
     sides = {unit: points_around(gateway, unit) for unit in units}
     points = [point for inlets, outlets in sides.values() for point in (*inlets, *outlets)]
     async with open_ledger(gateway, query, points) as ledger:
-        found = [await _unit(ledger, unit, *sides[unit]) for unit in units]
+        found = [await unit_performance(ledger, unit, *sides[unit]) for unit in units]
     return AbatementPerformance(**ledger.rules.model_dump(), units=found)
 
 
@@ -33,7 +33,7 @@ def points_around(gateway: Gateway, unit: str) -> tuple[list[str], list[str]]:
     return inlets or (at_tools if len(at_tools) == tools else []), outlets
 
 
-async def _unit(ledger: Ledger, unit: str, inlets: list[str], outlets: list[str]) -> UnitPerformance:
+async def unit_performance(ledger: Ledger, unit: str, inlets: list[str], outlets: list[str]) -> UnitPerformance:
     wanted = ledger.rules.start, ledger.rules.end
     streams = [stream for stream in ledger.streams if stream.point in (*inlets, *outlets)]
     # A gas is compared only over the time for which every point on both sides has had readings of it.

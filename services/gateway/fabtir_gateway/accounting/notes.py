@@ -11,7 +11,7 @@ from fabtir_gateway.accounting.sums import Stream
 from fabtir_gateway.storage.marks import Mark
 
 _MAX_NAMED = 8
-_MARKED = {
+MARKED = {
     Mark.MODELLED: "Some concentrations rest on modelled references, not measured ones.",
     Mark.SIMULATED: "Some readings come from a simulated instrument.",
     Mark.REPLAYED: "Some readings were replayed from files.",
@@ -65,7 +65,7 @@ def notes_for(
     if rules.gaps == "none" and sums["gap_s"].any():
         yield "Gaps between readings are counted as zero."
     marks = int(np.bitwise_or.reduce(sums["marks"]))
-    yield from (note for mark, note in _MARKED.items() if marks & mark)
+    yield from (note for mark, note in MARKED.items() if marks & mark)
 
 
 def _naming(statement: str, names: Iterable[str]) -> Iterator[str]:

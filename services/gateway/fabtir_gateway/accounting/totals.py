@@ -30,33 +30,36 @@ _NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_p
 
 
 async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
-    units = [unit for unit in _UNITS if unit in query.group_by]
-    by_run = "run" in query.group_by
-    if len(times := units + ["run"] * by_run) > 1:
+    if len(times := [unit for unit in (*_UNITS, "run") if unit in query.group_by]) > 1:
         raise InputError(f"group_by has {' and '.join(times)}; give at most one of hour, day, month, year and run")
-    if by_run and query.boundary not in (None, "tool"):
+    if "run" in query.group_by and query.boundary not in (None, "tool"):
         raise InputError("a run's gas can be told apart only as it leaves its tool; leave out boundary")
-    keys = [key for key in _KEYS if key in query.group_by]
-    counted_at: Boundary = "tool" if by_run else query.boundary or _default_boundary(query)
-    whole = [(query.start, query.end)]
     await gateway.check_ids(point=query.point, tool=query.tool, stack=query.stack)
-    async with open_ledger(gateway, query, query.point if counted_at == "point" else ()) as ledger:
-        chosen = [stream for stream in ledger.streams if _passes(gateway, stream.point, query)]
-        active = {point.id for point in gateway.points.values() if point.active and _passes(gateway, point.id, query)}
-        unread = sorted(active.difference(stream.point for stream in chosen))
-        weighable = [stream for stream in chosen if gateway.gases.molar_mass_g_per_mol(stream.gas)]
-        if by_run:
-            gases = len({stream.gas for stream in weighable}) if "gas" in keys else 1
-            tools = await tally_runs(ledger, weighable, query.tool, most=min(MAX_RUNS, MAX_ROWS // max(gases, 1)))
-            tally = overall = await all_runs(ledger, tools)
-            unsorted = _run_rows(ledger, tools, keys)
-        else:
-            windows, once = _windows(ledger, weighable, counted_at)
-            groups = Grouping([_label(gateway, stream, keys) for stream in windows])
-            periods = _periods(ledger, windows, units[0], len(groups.labels)) if units else whole
-            tally = await ledger.tally(windows, periods)
-            overall = tally if once == windows and not units else await ledger.tally(once, whole)
-            unsorted = _rows(ledger, tally, groups, keys, periods if units else None, counted_at)
+    async with open_ledger(gateway, query, query.point if _boundary(query) == "point" else ()) as ledger:
+        return await emissions_in(ledger, query)
+
+
+async def emissions_in(ledger: Ledger, query: EmissionsQuery) -> Emissions:
+    """Answers from one ledger agree with each other, whatever arrives meanwhile."""
+    gateway, counted_at, whole = ledger.gateway, _boundary(query), [(query.start, query.end)]
+    units = [unit for unit in _UNITS if unit in query.group_by]
+    keys = [key for key in _KEYS if key in query.group_by]
+    chosen = [stream for stream in ledger.streams if _passes(gateway, stream.point, query)]
+    active = {point.id for point in gateway.points.values() if point.active and _passes(gateway, point.id, query)}
+    unread = sorted(active.difference(stream.point for stream in chosen))
+    weighable = [stream for stream in chosen if gateway.gases.molar_mass_g_per_mol(stream.gas)]
+    if "run" in query.group_by:
+        gases = len({stream.gas for stream in weighable}) if "gas" in keys else 1
+        tools = await tally_runs(ledger, weighable, query.tool, most=min(MAX_RUNS, MAX_ROWS // max(gases, 1)))
+        tally = overall = await all_runs(ledger, tools)
+        unsorted = _run_rows(ledger, tools, keys)
+    else:
+        windows, once = _windows(ledger, weighable, counted_at)
+        groups = Grouping([_label(gateway, stream, keys) for stream in windows])
+        periods = _periods(ledger, windows, units[0], len(groups.labels)) if units else whole
+        tally = await ledger.tally(windows, periods)
+        overall = tally if once == windows and not units else await ledger.tally(once, whole)
+        unsorted = _rows(ledger, tally, groups, keys, periods if units else None, counted_at)
 
     def answer() -> Emissions:
         rows = sorted(unsorted, key=_order)
@@ -80,7 +83,9 @@ async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
     return await asyncio.to_thread(answer)
 
 
-def _default_boundary(query: EmissionsQuery) -> Boundary:
+def _boundary(query: EmissionsQuery) -> Boundary:
+    if query.boundary or "run" in query.group_by:
+        return query.boundary or "tool"
     if query.point or "point" in query.group_by:
         return "point"
     return "tool" if query.tool or "tool" in query.group_by else "fab"

@@ -86,7 +86,7 @@ class Document:
     @property
     def stamp(self) -> str:
         """For every page and sheet; empty if there is nothing to warn of."""
-        return f"CONTAINS {', '.join(self.warnings).upper()} DATA" if self.warnings else ""
+        return f"CONTAINS {' / '.join(self.warnings).upper()} DATA" if self.warnings else ""
 
     @property
     def tables(self) -> list[Table]:

@@ -1,22 +1,27 @@
 """The emissions and QA report: its figures gathered and put in order."""
 
-import math
 from collections.abc import Iterator
-from datetime import timedelta
+from dataclasses import replace
+from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from fabtir.api.abatement import AbatementQuery
 from fabtir.api.emissions import Emissions, EmissionsQuery, Group, RulesQuery
 from fabtir.api.runs import FactorsQuery
 from fabtir.errors import InputError
-from fabtir_gateway.accounting.abatement import performance
-from fabtir_gateway.accounting.sums import load_streams
-from fabtir_gateway.accounting.totals import emissions
+from fabtir_gateway.accounting.abatement import points_around, unit_performance
+from fabtir_gateway.accounting.ledger import Ledger, open_ledger
+from fabtir_gateway.accounting.notes import MARKED
+from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.gases import gas_name
 from fabtir_gateway.reports import quality, totals
-from fabtir_gateway.reports.document import Column, Document, Figure, Section, Table, Value, expanded, tonnes
+from fabtir_gateway.reports.document import WARNINGS, Column, Document, Figure, Section, Table, Value, expanded, tonnes
 from fabtir_gateway.reports.page import number
-from fabtir_gateway.runs.factors import factors
+from fabtir_gateway.runs.factors import factors_in
+from fabtir_gateway.runs.store import start_of_latest
+from fabtir_gateway.runs.totals import MAX_RUNS
+from fabtir_gateway.storage.marks import mark_names
 
 MAX_YEARS = 5
 
@@ -51,23 +56,25 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> Document:
             f"start = {start.isoformat()} must be before the end and the present, by at most {MAX_YEARS} years"
         )
     rules = query.model_dump(include=set(RulesQuery.model_fields)) | {"end": end}
+    async with open_ledger(gateway, RulesQuery(**rules | {"gas": []})) as of_every_gas:
+        chosen = set(map(gas_name, query.gas))
+        ledger = replace(of_every_gas, streams=[s for s in of_every_gas.streams if not chosen or s.gas in chosen])
 
-    async def grouped(*group_by: Group) -> Emissions:
-        return await emissions(gateway, EmissionsQuery(**rules, group_by=list(group_by)))
+        async def grouped(*group_by: Group) -> Emissions:
+            return await emissions_in(ledger, EmissionsQuery(**rules, group_by=list(group_by)))
 
-    by_gas, by_point = await grouped("gas"), await grouped("point")
-    sections = [totals.gases(by_gas, await grouped(await _chart_unit(gateway, by_gas)))]
-    for key, text in _SPLITS.items():
-        sections.append(totals.split_by(key, await grouped(key), await grouped(key, "gas"), [text]))
-    sections.append(totals.abatement(await performance(gateway, AbatementQuery(**rules))))
-    try:
-        if (runs := await factors(gateway, FactorsQuery(**rules))).rows:
-            sections.append(totals.process_runs(runs))
-    except InputError as error:
-        sections.append(Section("Process runs", [], [f"Left out, since {error}."]))
+        first, last = _extent(ledger)
+        unit: Group = "hour" if (last - first).days < 3 else "day" if (last - first).days < 93 else "month"
+        by_gas, by_point = await grouped("gas"), await grouped("point")
+        sections = [totals.gases(by_gas, await grouped(unit))]
+        for key, text in _SPLITS.items():
+            sections.append(totals.split_by(key, await grouped(key), await grouped(key, "gas"), [text]))
+        units = [await unit_performance(ledger, u.id, *points_around(gateway, u.id)) for u in gateway.site.abatements]
+        sections += [totals.abatement(units), *await _runs(of_every_gas, FactorsQuery(**rules))]
+        overlay = await quality.overlay(ledger.connection, start, end)
     used = await quality.versions_used(gateway, start, end)
     records = await quality.ask_calibrator(gateway, start, end, {row[2] for row in used.rows})
-    assurance = [totals.coverage(by_point), *quality.checks(records), *await quality.overlay(gateway, start, end)]
+    assurance = [totals.coverage(by_point), *quality.checks(records), *overlay]
     sections.append(Section("Quality assurance", [*assurance, await quality.alarms(gateway, start, end)]))
     sections.append(Section("Basis of the figures", [_rules(gateway, by_gas, query), used, *quality.methods(records)]))
     return Document(
@@ -80,21 +87,29 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> Document:
         made_at=now,
         marks=[mark for row in (by_gas.total, *by_point.rows) for mark in row.marks],
         notice=_NOTICE,
-        figures=_figures(by_gas, records),
-        cautions=list(_cautions(query, by_gas, await grouped("gas"), records)),
+        figures=_figures(by_gas, records, first),
+        cautions=list(_cautions(query, by_gas, records)),
         sections=sections,
     )
 
 
-async def _chart_unit(gateway: Gateway, answer: Emissions) -> Group:
-    async with gateway.engine.connect() as connection:
-        streams = await load_streams(connection, ())
-    first = max(min((stream.first for stream in streams), default=answer.start), answer.start)
-    last = min(max((stream.last for stream in streams), default=answer.end), answer.end)
-    return "hour" if last - first <= timedelta(days=3) else "day" if last - first <= timedelta(days=93) else "month"
+def _extent(ledger: Ledger) -> Range:
+    """The part of the range that has readings."""
+    start, end = ledger.rules.start, ledger.rules.end
+    first = min((stream.first for stream in ledger.streams), default=start)
+    return max(first, start), min(max((stream.last for stream in ledger.streams), default=end), end)
 
 
-def _figures(by_gas: Emissions, records: quality.Records) -> list[Figure]:
+async def _runs(ledger: Ledger, query: FactorsQuery) -> list[Section]:
+    since = await start_of_latest(ledger.connection, MAX_RUNS, query.start, query.end)
+    factors = await factors_in(replace(ledger, rules=ledger.rules.model_copy(update={"start": since})), query)
+    if since > query.start:
+        factors.notes.insert(0, f"The period has too many runs to go through; these are the latest {MAX_RUNS:,}.")
+    return [totals.process_runs(factors)] if factors.rows else []
+
+
+def _figures(by_gas: Emissions, records: quality.Records, first: datetime) -> list[Figure]:
+    since = f"since {first.astimezone(ZoneInfo(by_gas.timezone)):%Y-%m-%d %H:%M}"
     total, any_rows = by_gas.total, bool(by_gas.rows)
 
     def in_tonnes(mass_kg: float | None) -> float | None:
@@ -107,7 +122,7 @@ def _figures(by_gas: Emissions, records: quality.Records) -> list[Figure]:
             "Emissions, t CO2e",
             in_tonnes(total.co2e_kg),
             "number",
-            "" if u is None else f"± {number(u, 'uncertainty')} at about 95 %; {by_gas.gwp_set} GWPs",
+            "" if u is None else f"± {number(u, 'uncertainty')} (95 %), {by_gas.gwp_set}",
         ),
         Figure(
             "Measured, t CO2e",
@@ -115,7 +130,7 @@ def _figures(by_gas: Emissions, records: quality.Records) -> list[Figure]:
             "number",
             "" if estimated is None else f"and {number(estimated)} estimated for gaps",
         ),
-        Figure("Coverage", total.coverage if any_rows else None, "percent", "of the time since readings began"),
+        Figure("Coverage", total.coverage if any_rows else None, "percent", since if any_rows else ""),
         Figure(
             "Checks passed",
             f"{passed:,} of {len(records.checks):,}" if records.answered else None,
@@ -125,20 +140,25 @@ def _figures(by_gas: Emissions, records: quality.Records) -> list[Figure]:
     ]
 
 
-def _cautions(query: RulesQuery, by_gas: Emissions, afterwards: Emissions, records: quality.Records) -> Iterator[str]:
+def _cautions(query: RulesQuery, by_gas: Emissions, records: quality.Records) -> Iterator[str]:
     if not by_gas.rows:
         yield "No readings count in this period. That is not a measurement of zero."
     if query.gas:
         yield f"Only these gases are reported: {', '.join(query.gas)}."
     if not records.answered:
         yield "The calibrator did not answer, so checks, methods and references are missing. The totals are complete."
-    if by_gas.recomputing or not math.isclose(by_gas.total.mass_kg, afterwards.total.mass_kg, rel_tol=5e-4):
-        yield "Data changed while this report was made, so its tables may disagree. Make it again."
+    if by_gas.recomputing:
+        yield "A change of validity or calibration was still being applied. Make this report again."
     if by_gas.gases_without_gwp:
         yield f"No {by_gas.gwp_set} GWP, so not in any CO2e: {', '.join(by_gas.gases_without_gwp)}."
+    if failed := sum(check.verdict != "pass" for check in records.checks):
+        yield f"{failed:,} of {len(records.checks):,} checks did not pass; see Quality assurance."
+    elif records.answered and not records.checks:
+        yield "No quality check was made in this period."
     if any(row.gas == "CO2" for row in by_gas.rows):
         yield "CO2 includes what the exhaust drew in with the air; no ambient level is subtracted."
-    yield from by_gas.notes
+    warned = {note for mark, note in MARKED.items() if mark_names(mark)[0] in WARNINGS}
+    yield from (note for note in by_gas.notes if note not in warned)
 
 
 def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Table:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from sqlalchemy import exc, text
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import ask
 from fabtir.errors import NotFoundError, UnavailableError
@@ -122,14 +123,13 @@ def _time(check: Check) -> datetime:
     return check.end or check.requested_at
 
 
-async def overlay(gateway: Gateway, start: datetime, end: datetime) -> list[Table]:
+async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -> list[Table]:
     """The invalid periods and span corrections as the totals have them, from the gateway's own copy."""
-    async with gateway.engine.connect() as connection:
-        values = {"start": start, "end": end}
-        invalid, corrections = [
-            [tuple(row) for row in await connection.execute(text(f"{select} ORDER BY start_at, 1, 2"), values)]
-            for select in (_INVALID, _CORRECTIONS)
-        ]
+    values = {"start": start, "end": end}
+    invalid, corrections = [
+        [tuple(row) for row in await connection.execute(text(f"{select} ORDER BY start_at, 1, 2"), values)]
+        for select in (_INVALID, _CORRECTIONS)
+    ]
     return [
         Table(
             "invalid-periods",
@@ -230,7 +230,7 @@ def methods(records: Records) -> list[Table]:
                 Column("Marks", "marks"),
             ),
             references,
-            note="A version's and a reference's ids are hashes of their content.",
+            note="A version is a hash of the method's settings and of its references' contents.",
             if_empty=if_empty,
         ),
     ]

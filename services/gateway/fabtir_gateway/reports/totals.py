@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from fabtir.api.abatement import AbatementPerformance
+from fabtir.api.abatement import UnitPerformance
 from fabtir.api.emissions import EmissionRow, Emissions, Total
 from fabtir.api.runs import Factors
 from fabtir_gateway.reports.document import Bar, Chart, Column, Section, Table, Value, expanded, listed, tonnes
@@ -23,9 +23,11 @@ _LABELS = {"hour": "%d %b %H:%M", "day": "%d %b", "month": "%b %Y"}
 
 def gases(by_gas: Emissions, over_time: Emissions) -> Section:
     zone, unit = ZoneInfo(by_gas.timezone), over_time.group_by[0]
-    ranked = sorted(by_gas.rows, key=lambda row: (row.co2e_kg is None, -(row.co2e_kg or row.mass_kg)))
-    rows = [[row.gas, *_mass(row), _NO_GWP if row.gwp is None else row.gwp, *_co2e(row)] for row in ranked]
-    columns = (Column("Gas", "words"), *_MASS, Column("GWP", "exact"), *_CO2E)
+    ranked = sorted(by_gas.rows, key=_largest_first)
+    rows = [
+        [row.gas, *_mass(row), row.volume_m3, _NO_GWP if row.gwp is None else row.gwp, *_co2e(row)] for row in ranked
+    ]
+    columns = (Column("Gas", "words"), *_MASS, Column("Volume (m³)", "number"), Column("GWP", "exact"), *_CO2E)
     periods = [_bar(_local(row.start, zone, _LABELS[unit]), row) for row in over_time.rows if row.co2e_kg is not None]
     causes = list(by_gas.total.sigma_parts_kg)
     return Section(
@@ -38,7 +40,7 @@ def gases(by_gas: Emissions, over_time: Emissions) -> Section:
                 "Totals by gas",
                 columns,
                 rows,
-                ["All gases", *[""] * 5, *_co2e(by_gas.total)],
+                ["All gases", *[""] * 6, *_co2e(by_gas.total)],
                 "",
                 _NO_READINGS,
             ),
@@ -64,11 +66,12 @@ def split_by(key: str, whole: Emissions, by_gas: Emissions, text: Sequence[str])
     zone = ZoneInfo(whole.timezone)
 
     def label(row: EmissionRow) -> str:
-        return _local(row.start, zone, "%Y-%m") if key == "month" else getattr(row, key) or f"(no one {key})"
+        return _local(row.start, zone, "%Y-%m") if key == "month" else getattr(row, key) or f"(no {key})"
 
     first = Column(key.capitalize(), "words")
     summary = [[label(row), *_co2e_parts(row)] for row in whole.rows]
-    detail = [[label(row), row.gas, *_mass(row), *_co2e(row)] for row in by_gas.rows]
+    ranked = sorted(by_gas.rows, key=lambda row: (label(row), _largest_first(row)))
+    detail = [[label(row), row.gas, *_mass(row), *_co2e(row)] for row in ranked]
     bars = [_bar(label(row), row) for row in whole.rows if row.co2e_kg is not None]
     total = [f"All {key}s", *_co2e_parts(whole.total)]
     parts: list[Chart | Table] = [Chart(f"CO2e by {key}, in tonnes", bars)] if key != "month" and len(bars) > 1 else []
@@ -94,7 +97,7 @@ def coverage(by_point: Emissions) -> Table:
     )
 
 
-def abatement(performance: AbatementPerformance) -> Section:
+def abatement(performance: Sequence[UnitPerformance]) -> Section:
     units = Table(
         "abatement",
         "Uptime",
@@ -108,7 +111,7 @@ def abatement(performance: AbatementPerformance) -> Section:
                 *(u.abatement, ", ".join(u.inlet_points), ", ".join(u.outlet_points)),
                 *(u.up_s / 3600, u.down_s / 3600, u.uptime, u.co2e_dre),
             ]
-            for u in performance.units
+            for u in performance
         ],
         note="Uptime is over the time for which scans carried the unit's state.",
         if_empty="The site has no abatement unit.",
@@ -128,11 +131,12 @@ def abatement(performance: AbatementPerformance) -> Section:
                 *(_percent(gas.dre), _percent(expanded(gas.sigma_dre))),
                 *(gas.inlet_coverage, gas.outlet_coverage, listed(gas.marks)),
             ]
-            for unit in performance.units
+            for unit in performance
             for gas in unit.gases
+            if gas.dre is not None
         ],
-        note="DRE is 1 − out / in, by mass. It is not given where too little came in to tell it from noise.",
-        if_empty="No unit was measured at both its inlet and its outlet in this period.",
+        note="DRE is 1 − out / in, by mass; negative if the unit makes the gas. One that hardly came in is left out.",
+        if_empty="No gas was measured well enough at both the inlet and the outlet of a unit.",
     )
     return Section("Abatement", [units, removal])
 
@@ -171,12 +175,17 @@ def process_runs(factors: Factors) -> Section:
                 ("utilization", gas.utilization, gas.sigma_utilization),
                 ("by-product", gas.by_product_factor, gas.sigma_by_product_factor),
             )
-            if value is not None
+            if value is not None and (gas.feed_kg or value > 2 * (sigma or 0))
         ],
-        note="Utilization is 1 − emitted / fed. A by-product factor is mass emitted over all fluorinated gas fed.",
+        note="Utilization is 1 − emitted / fed. A by-product factor is mass emitted over all fluorinated gas fed; "
+        "one that is less than its U is left out.",
         if_empty="No run was watched for long enough to give a factor.",
     )
     return Section("Process runs", [recipes, by_gas], factors.notes)
+
+
+def _largest_first(row: Total) -> tuple[bool, float]:
+    return row.co2e_kg is None, -(row.co2e_kg or row.mass_kg)
 
 
 def _mass(total: Total) -> list[Value]:

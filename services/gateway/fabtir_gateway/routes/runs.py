@@ -9,7 +9,6 @@ from pydantic import Field, TypeAdapter
 
 from fabtir.api.common import Page, Question, Time
 from fabtir.api.runs import Factors, FactorsQuery, NewRuns, RunsStored, StoredRun
-from fabtir.errors import InputError
 from fabtir.formats.hints import DateOrder
 from fabtir.messages.records import Reason
 from fabtir.names import Id, Name
@@ -89,10 +88,6 @@ async def import_runs(
 ) -> RunsStored:
     """The same, from a CSV file as the body. Times without a zone are the site's. Needs the operate scope."""
     data, zone = await request.body(), ZoneInfo(gateway.site.timezone)
-    try:
-        b"a".decode(query.encoding or "utf-8", "replace")
-    except (LookupError, ValueError):
-        raise InputError(f"encoding = {query.encoding!r} is not known; try cp1252, cp932, gbk or big5") from None
     offered, ignored = await asyncio.to_thread(read_runs, data, zone, query.decimal, query.date_order, query.encoding)
     stored = await store.store(gateway, offered, caller.name, query.replace)
     return stored.model_copy(update={"ignored_columns": ignored})

@@ -33,8 +33,12 @@ async def factors(gateway: Gateway, query: FactorsQuery) -> Factors:
     await gateway.check_ids(tool=query.tool)
     # A balance needs every gas, whichever are shown.
     async with open_ledger(gateway, query.model_copy(update={"gas": []})) as ledger:
-        tools = await tally_runs(ledger, ledger.streams, query.tool, query.recipe, query.tail_s)
-        scan_s = {each.tool: await _scan_s(ledger, each) for each in tools}
+        return await factors_in(ledger, query)
+
+
+async def factors_in(ledger: Ledger, query: FactorsQuery) -> Factors:
+    tools = await tally_runs(ledger, ledger.streams, query.tool, query.recipe, query.tail_s)
+    scan_s = {each.tool: await _scan_s(ledger, each) for each in tools}
 
     def answer() -> Factors:
         rows = [row for each in tools for row in _Tool(ledger, query, each, scan_s[each.tool]).rows()]

@@ -94,6 +94,16 @@ async def find(
     return [StoredRun.model_validate(dict(row)) for row in rows.mappings()]
 
 
+async def start_of_latest(connection: AsyncConnection, count: int, start: datetime, end: datetime) -> datetime:
+    """`start`, or a later time if it takes that to leave at most `count` runs in the range."""
+    select = text("""
+        SELECT start_at + interval '1 microsecond' FROM gateway.runs
+        WHERE retired_at IS NULL AND start_at >= :start AND start_at < :end ORDER BY start_at DESC OFFSET :count LIMIT 1
+    """)
+    later: datetime | None = await connection.scalar(select, {"start": start, "end": end, "count": count})
+    return later or start
+
+
 async def next_starts(connection: AsyncConnection, tool: str, ends: Sequence[datetime]) -> list[datetime | None]:
     """When the tool's next run begins, after each of these times."""
     select = text("""

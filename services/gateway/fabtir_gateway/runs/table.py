@@ -1,5 +1,6 @@
 """Runs from a CSV file: a row for each run with a column for each gas, or a row for each gas of each run."""
 
+import codecs
 import csv
 import io
 import math
@@ -17,7 +18,7 @@ from fabtir.flow import Flow
 from fabtir.formats import delimited, timestamps
 from fabtir.formats.hints import DateOrder
 from fabtir.gases import Gas, find_gas, get_gas
-from fabtir.text import decode, excerpt, plain
+from fabtir.text import decode, excerpt, marked_encoding, plain
 from fabtir.times import in_zone
 from fabtir_gateway.runs.store import Offered
 
@@ -60,6 +61,7 @@ def read_runs(
         raise InputError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB; import it in parts")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive; save the sheet as CSV")
+    _check_code_page(data, encoding)
     header, delimiter, rows = _split(decode(data, encoding))
     amounts = [cells[column] for _, cells in rows for column in header.feeds]
     mark = decimal or delimited.decimal_mark(amounts)
@@ -73,6 +75,30 @@ def read_runs(
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
     return _joined(offered) if "gas" in header.roles else offered, header.ignored
+
+
+def _check_code_page(data: bytes, encoding: str | None) -> None:
+    """Windows-1252 is assumed only for text that looks Western, where letters outside ASCII are sparse."""
+    if encoding and not _is_code_page(encoding):
+        raise InputError(f"encoding = {encoding!r} is not known; try cp1252, cp932, gbk or big5")
+    if encoding or marked_encoding(data):
+        return
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        if dense := re.search(rb"(?:[\x80-\xff][@-~]?){4}", data):
+            line = data.count(b"\n", 0, dense.start()) + 1
+            raise InputError(
+                f"line {line} is not UTF-8; save the file as that, or give --encoding, such as cp932, gbk or cp1251"
+            ) from None
+
+
+def _is_code_page(encoding: str) -> bool:
+    try:
+        b"a".decode(encoding, "replace")
+    except (LookupError, ValueError):
+        return False
+    return not re.search("escape|punycode|utf-7", codecs.lookup(encoding).name)  # these can make text that is not valid
 
 
 def _split(text: str) -> tuple[_Header, str, list[_Row]]:
