@@ -97,7 +97,8 @@ async def fill(api: Api) -> None:
     await rollups.seal(engine, calendar)
     async with engine.connect() as connection:
         await connection.execution_options(isolation_level="AUTOCOMMIT")
-        await connection.execute(text("VACUUM ANALYZE"))
+        for statement in ("VACUUM ANALYZE", "CHECKPOINT"):  # or the server does them during the timing
+            await connection.execute(text(statement))
 
 
 def cpu_s(server: psutil.Process) -> tuple[float, float]:

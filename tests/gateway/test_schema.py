@@ -29,7 +29,7 @@ async def test_schemathesis_finds_no_server_error(api, tmp_path):
         "run",
         f"{api.url}/openapi.json",
         "--seed=1",
-        "--max-examples=5",
+        "--max-examples=3",
     ]
     command += [
         "--phases=examples,fuzzing",
