@@ -26,8 +26,8 @@ def draw(path: Path, experiment: Experiment, report: dict[str, Any]) -> None:
         grid = figure.add_gridspec(2, 1, height_ratios=[5.6, 3.1 * rows])
         top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         panels = top.subplots(1, 2 + (len(gases) > 1))
-        _sweep(panels[0], report, "paths", "path_m", "Path (m)")
-        _sweep(panels[1], report, "resolutions", "resolution_per_cm", "Resolution (cm⁻¹)")
+        _sweep(panels[0], report, "paths", "path_m", "Path", "m")
+        _sweep(panels[1], report, "resolutions", "resolution_per_cm", "Resolution", "cm⁻¹")
         top.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, frameon=False)
         if len(gases) > 1:
             _cross_talk(panels[2], gases)
@@ -39,7 +39,7 @@ def draw(path: Path, experiment: Experiment, report: dict[str, Any]) -> None:
         figure.savefig(path, dpi=100)
 
 
-def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: str) -> None:
+def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: str, unit: str) -> None:
     trials = report[sweep]
     x = [trial[key] for trial in trials]
     for index, (name, gas) in enumerate(report["gases"].items()):
@@ -51,8 +51,8 @@ def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: s
     chosen = report["recommended"][key]
     if chosen:
         panel.axvline(chosen, color="tab:green", linewidth=3, alpha=0.4, label="recommended")
-    title = f"Recommended: {chosen:.3g}" if chosen else "None will do"
-    panel.set(xlabel=label, ylabel="Detection limit / least of interest", title=title)
+    title = f"Recommended: {chosen:.3g} {unit}" if chosen else "None will do"
+    panel.set(xlabel=f"{label} ({unit})", ylabel="Detection limit / least of interest", title=title)
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")

@@ -7,12 +7,14 @@ import pytest
 from fabtir.bus import ask, consume, serve
 from fabtir.clock import VirtualClock
 from fabtir.errors import NotFoundError, UnavailableError
+from fabtir.library import builtin_absorber
 from fabtir.messages.analysis import Analyze
 from fabtir.messages.dead import DeadLetter
+from fabtir.messages.library import ImportReference, Upload
 from fabtir.messages.results import Result
 from fabtir.messages.scans import ArchivedScan, GetArchivedScan, Scan
 from fabtir.site import load_site
-from fabtir.spectroscopy.data import Interferogram
+from fabtir.spectroscopy.data import Grid, Interferogram
 from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.station import Station
 from fabtir_analyzer import service as analyzer
@@ -144,3 +146,34 @@ async def test_two_analyzers_share_the_scans_and_agree_with_a_request(settings, 
         asked = await eventually(fit)
     assert asked.result == results[samples[3].scan_id]
     assert set(asked.curves.gases) == {"CF4", "SF6"}
+
+
+async def test_a_request_finds_the_missing_gas_among_imported_and_built_in_references(settings, bus, scans):
+    background, samples = scans
+    settings.site.write_text(SITE.replace('"idle" }', '"idle" }, fault = [{ kind = "unknown-gas" }]'))
+    site, made = load_site(settings.site), []
+
+    async def keep(scan):
+        made.append(scan)
+
+    async def search(scan):
+        with contextlib.suppress(UnavailableError):
+            return await ask(bus, Analyze.of(scan, background, identify=True), timeout_s=60)
+        return None
+
+    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(START + timedelta(seconds=30))
+    grid = Grid(900, 0.25, 2400)
+    rows = zip(
+        grid.wavenumber_per_cm, builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325) * 0.9, strict=True
+    )
+    upload = Upload(name="weaker.txt", gas="CH2F2", unit="cm2-per-molecule", temperature_k=298.15)
+    async with running(analyzer.run(settings), calibrator.run(settings)):
+        clean = await eventually(lambda: search(samples[-1]))
+        built_in = (await search(made[-1])).candidates[0]
+        text = "".join(f"{x} {y:.6e}\n" for x, y in rows)
+        assert (await ask(bus, ImportReference(upload=upload, actor="test", payload=text.encode()), 60)).value.preferred
+        imported = (await search(made[-1])).candidates[0]
+    assert not any(one.probability >= 0.5 for one in clean.candidates)
+    assert (built_in.gas, built_in.modelled, imported.gas, imported.modelled) == ("CH2F2", True, "CH2F2", False)
+    assert built_in.probability > 0.9
+    assert imported.ppm == pytest.approx(built_in.ppm / 0.9, rel=0.02)

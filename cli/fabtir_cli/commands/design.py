@@ -132,9 +132,13 @@ def _print(report: dict[str, Any]) -> None:
 def _row(name: str, gas: dict[str, Any]) -> tuple[object, ...]:
     source, ppm = max(gas["cross_talk_ppm"].items(), key=lambda pair: abs(pair[1]), default=(None, None))
     numbers = (gas["detection_limit_ppm"], gas["crowded_detection_limit_ppm"], ppm, gas["sep_ppm"])
-    clean, crowded, ppm, sep = (None if value is None else float(f"{value:.2g}") for value in numbers)
+    clean, crowded, ppm, sep = (None if value is None else _rounded(value) for value in numbers)
     window = gas["window_per_cm"] and "{:.0f}-{:.0f}".format(*gas["window_per_cm"])
     return name, "{:g}-{:g}".format(*gas["range_ppm"]), clean, crowded, ppm, source, window, sep
+
+
+def _rounded(ppm: float) -> float:
+    return float(f"{ppm:.2g}")
 
 
 def _advice(report: dict[str, Any], title: str, sweep: str, key: str, unit: str) -> str:
@@ -144,7 +148,9 @@ def _advice(report: dict[str, Any], title: str, sweep: str, key: str, unit: str)
     at = next(index for index, trial in enumerate(trials) if trial[key] == value)
     limits = trials[at]["limits_ppm"]
     worst = max(limits, key=lambda gas: limits[gas] / (report["gases"][gas]["range_ppm"][0] or 1e-30))
-    text = f"{title}: {value:.3g} {unit}. The hardest gas, {worst}, is then detected from {limits[worst]:.2g} ppm"
+    text = (
+        f"{title}: {value:.3g} {unit}. The hardest gas, {worst}, is then detected from {_rounded(limits[worst]):g} ppm"
+    )
     if trials[at]["score"] > 1:
         text += ", which misses its range"
     if after := [gas for trial in trials[at + 1 : at + 2] for gas in trial["saturated"]]:

@@ -12,7 +12,6 @@ from fabtir.messages.library import GetReference, ListReferences, Reference, Ref
 from fabtir_analyzer.cache import Cache
 
 _MAX_BYTES = 96 * 2**20  # keeps the analyzer within its memory
-_LIST_TIMEOUT_S = 3.0
 _log = logging.getLogger(__name__)
 
 
@@ -24,7 +23,7 @@ class Library:
     async def identifier(self, analyzer: Analyzer) -> Identifier:
         """With the calibrator away it has the built-in gases alone, whose candidates say that they are modelled."""
         try:
-            listed = await ask(self._bus, ListReferences(query=ReferenceQuery(limit=1000)), _LIST_TIMEOUT_S)
+            listed = await ask(self._bus, ListReferences(query=ReferenceQuery(limit=1000)))
             imported = [one for one in listed.value.items if one.preferred and one.at]
             return await self._of(analyzer, imported)
         except FabtirError as error:

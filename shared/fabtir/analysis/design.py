@@ -134,7 +134,7 @@ class Experiment:
 
     @cached_property
     def windows(self) -> dict[str, Window]:
-        """For each gas, the window within one of the regions that has the least standard error of prediction."""
+        """For each gas, the window within one of the regions that predicts it best."""
         found: dict[str, Window] = {}
         for surface in self._surfaces():
             for index, gas in enumerate(self.method.gases):

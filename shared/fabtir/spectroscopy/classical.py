@@ -56,7 +56,11 @@ class Classical:
         variant, levels = self._variant, self._levels(model, cell)
         problem, step, converged = self._best(Problem(observation, model, self._count, settings), cell, levels)
         fit = (estimators.bands if variant.estimator == "bands" else estimators.weighted)(problem, step)
-        flags = [(gas, "reference_range") for gas, own in levels.items() if not own.reaches(float(fit.ppm[gas]))]
+        flags = [
+            (gas, "reference_range")
+            for gas, own in levels.items()
+            if not own.covers(fit.ppm[gas], abs(fit.covariance[gas, gas]) ** 0.5, model.layout, model.shape)
+        ]
         if variant.calibration in ("protocol-a", "training") or variant.estimator in ("appendix-d", "univariate"):
             best, fit = fit, self._plain(problem, step, settings, cell, levels)
             allowed = _BIASED * np.abs(best.ppm) + 3 * np.sqrt(np.abs(fit.covariance.diagonal()))

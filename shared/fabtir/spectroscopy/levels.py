@@ -22,7 +22,7 @@ _SAME_RESOLUTION = 0.15
 _SAME_TEMPERATURE_K = 5.0
 _SAME_LEVEL = 1.2
 _SAME_SPAN_PER_CM = 10.0
-_BEYOND = 1.1  # of the highest level
+_BEYOND = 1.1
 _NUDGE = 1e-3  # of the resolution, and of the amount: the steps of the derivatives
 
 
@@ -33,8 +33,12 @@ class Levels:
         self._groups, self._per_ppm = groups, column_per_cm2(*cell)
         self.count = len(groups)
 
-    def reaches(self, ppm: float) -> bool:
-        return ppm * self._per_ppm <= _BEYOND * _column(self._groups[-1])
+    def covers(self, ppm: float, sigma_ppm: float, layout: Layout, shape: LineShape) -> bool:
+        """Not above the highest level; nor, if detected, well below a lowest one that already fails Beer's law."""
+        column = ppm * self._per_ppm
+        if ppm > 3 * sigma_ppm and column < _column(self._groups[0]) / 2:
+            return _curve(self._groups, layout, shape, 0.0).gain_at_zero <= _BEYOND
+        return column <= _BEYOND * _column(self._groups[-1])
 
     def at(self, ppm: float, layout: Layout, shape: LineShape, stretch: float) -> Floats:
         """Rows: absorbance (base e), and its derivatives by concentration and by wavenumber."""
@@ -65,22 +69,30 @@ def find_levels(sections: Sequence[CrossSection], shape: LineShape, cell: CellSt
 
 
 class _Curve:
-    """Absorptivity and its slope against the amount in the beam: exact at each level, and monotone between them."""
+    """Absorptivity and its slope against the amount in the beam: exact at each level, and monotone between them.
 
-    def __init__(self, columns: list[float], rows: list[Floats]) -> None:
+    Its shape is that of the nearest levels. Its strength is linearised through 1 / strength², which on the curve of
+    growth of saturating lines is close to a straight line in the amount.
+    """
+
+    def __init__(self, columns: list[float], rows: Floats) -> None:
         from scipy.interpolate import PchipInterpolator  # slow to import
 
-        # Beer's law fails in proportion to the amount at first, which carries the two lowest levels down to zero.
-        rise = (rows[0] - rows[1]) * min(columns[0] / (columns[1] - columns[0]), 1.0) if len(rows) > 1 else 0.0
+        strongest = rows[-1, 0]
+        strength = np.maximum(rows[:, 0] @ strongest / (strongest @ strongest + 1e-300), 1e-3)
+        weakness, shapes = strength**-2, rows / strength[:, None, None]
+        fall = (weakness[1] - weakness[0]) * min(columns[0] / (columns[1] - columns[0]), 1) if len(rows) > 1 else 0.0
+        at_zero = max(weakness[0] - fall, weakness[0] / 4)
+        self.gain_at_zero = math.sqrt(weakness[0] / at_zero)  # over the lowest level's strength
         self._lowest, self._highest = columns[0], columns[-1]
-        self._spline = PchipInterpolator([self._place(column) for column in (0.0, *columns)], [rows[0] + rise, *rows])
+        places = np.array([0.0, *columns]) / self._lowest
+        self._weakness = PchipInterpolator(places, [at_zero, *weakness])
+        self._shape = PchipInterpolator(np.log1p(places), [shapes[0], *shapes])
 
     def __call__(self, column: float) -> Floats:
-        rows: Floats = self._spline(self._place(column))
+        place = min(max(column, 0.0), self._highest) / self._lowest
+        rows: Floats = self._shape(math.log1p(place)) / np.sqrt(self._weakness(place))
         return rows
-
-    def _place(self, column: float) -> float:
-        return math.log1p(min(max(column, 0.0), self._highest) / self._lowest)
 
 
 @lru_cache(maxsize=32)
@@ -90,7 +102,7 @@ def _curve(groups: tuple[tuple[CrossSection, ...], ...], layout: Layout, shape: 
     for group in groups:
         here, above = (np.mean([_sampled(s, layout, shape, stretch, at) for s in group], axis=0) for at in (0, nudge))
         rows.append(np.array([here, (above - here) / nudge]))
-    return _Curve([_column(group) for group in groups], rows)
+    return _Curve([_column(group) for group in groups], np.array(rows))
 
 
 def _sampled(section: CrossSection, layout: Layout, shape: LineShape, stretch: float, offset_per_cm: float) -> Floats:

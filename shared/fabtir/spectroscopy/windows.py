@@ -13,6 +13,7 @@ from fabtir.spectroscopy.regions import MIN_POINTS, Region, lay_out
 from fabtir.spectroscopy.synthetic import with_intercept
 
 _SEGMENTS = 24
+_AS_GOOD = 1.1  # 40 spectra give an SEP to about a tenth
 _RIDGE = 1e-10
 
 
@@ -24,8 +25,9 @@ class Surface:
     sep_ppm: Floats
 
     def best(self, gas: int) -> tuple[Region, float]:
-        sep = self.sep_ppm[..., gas]
-        low, high = np.unravel_index(sep.argmin(), sep.shape)
+        """The widest window whose SEP is as low as any, given how well a training set can tell; and that SEP."""
+        sep, widths = self.sep_ppm[..., gas], self.edges_per_cm - self.edges_per_cm[:, None]
+        low, high = np.unravel_index(np.where(sep <= _AS_GOOD * sep.min(), widths, -np.inf).argmax(), sep.shape)
         return (float(self.edges_per_cm[low]), float(self.edges_per_cm[high])), float(sep[low, high])
 
 
