@@ -4,6 +4,7 @@ python -m benchmarks.alarms [--tools 5] [--quiet-s 150] [--faults-s 240]
 """
 
 import argparse
+import os
 import random
 import statistics
 import tempfile
@@ -45,6 +46,8 @@ def main():
                     f"{kind}: {count} alarms for {len(trials)} failures; "
                     f"median {statistics.median(delays):.1f} s, worst {max(delays):.1f} s"
                 )
+            print(f"The scan that raised `dre` came at most {max(t['scans_s'] for t in trials):.0f} s after the first")
+            print(f"Load average: {os.getloadavg()[1]:.1f}")
             others = [alarm.message for alarm in client.alarms() if alarm.kind not in ("dre", "abatement_down")]
             print(f"Other alarms: {others}")
 
@@ -67,6 +70,9 @@ def _trials(client, outlet, deadline):
         shown = next(r for r in down if any(r.gases[gas].ppm > 10 * r.gases[gas].detection_limit_ppm for gas in _GASES))
         firsts = {"dre": shown, "abatement_down": down[0]}
         trials.append({kind: (alarms[kind].raised_at - first.end).total_seconds() for kind, first in firsts.items()})
+        # The rule's own part of the delay, which a busy machine does not lengthen.
+        cited = next(client.readings(point=outlet.id, scan_id=alarms["dre"].scan_id))
+        trials[-1]["scans_s"] = (cited.end - shown.end).total_seconds()
         print(outlet.abatement, trials[-1], alarms["dre"].message, flush=True)
         until(lambda: not active(), 600)
     return trials

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from sqlalchemy import text
 
+from fabtir.bundle.format import open_bundle
+from fabtir.bundle.verify import verify
 from fabtir.bus import ask
 from fabtir.clock import VirtualClock
 from fabtir.errors import NotFoundError
@@ -219,6 +221,22 @@ async def test_a_bundle_verifies_offline_and_shows_tampering(settings, tmp_path,
         assert (status, complaint in printed) == (1, True), printed
     copy.write_bytes(bundle.read_bytes()[:-100])
     assert "cut short" in (await fabtir(capsys, "verify", copy))[1]
+
+
+@pytest.mark.parametrize(("start_s", "end_s"), [(-86400, 86400), (61, 62)])
+async def test_a_bundle_adds_up_with_overlaps_and_with_readings_that_have_just_come(settings, tmp_path, start_s, end_s):
+    async with start_gateway(settings) as api:
+        await api.store(*(result(7 * i, 9, {"CF4": 10 * i}, method_version=None) for i in range(10)))
+        await api.emissions()  # this seals the day, which the next readings then outdate
+        await api.store(*(result(7 * i, 9, {"CF4": 10 * i}, method_version=None) for i in range(10, 20)))
+        period = {"start": at(start_s).isoformat(), "end": at(end_s).isoformat()}
+        (tmp_path / "bundle.zip").write_bytes((await api.http.get("/api/v1/bundle", params=period)).content)
+        (total,) = (await api.emissions(start_s, end_s))["rows"]
+
+    with open_bundle(tmp_path / "bundle.zip") as bundle:
+        report = verify(bundle)
+    assert (report.problems, report.recomputed_share) == ([], 0)
+    assert report.masses[0].recomputed_kg == pytest.approx(total["measured_kg"], rel=1e-9)
 
 
 async def test_an_unknown_gas_is_named_and_then_reprocessed_across_a_restart(settings, capsys, monkeypatch):

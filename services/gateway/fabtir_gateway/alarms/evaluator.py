@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections import defaultdict
 from dataclasses import asdict, replace
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from prometheus_client import Counter
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -29,6 +31,7 @@ from fabtir_gateway.trace import archive
 log = logging.getLogger(__name__)
 
 _PAUSE_S = 0.5
+_FROZEN_S = 20.0  # after such a gap it starts afresh, and does not blame the instruments for its own absence
 _HEALTH_EVERY = timedelta(seconds=1)
 _SEARCH_S = 30.0  # the longest that a poor fit's alarm waits for the gas's name
 _LIKELY = 0.5
@@ -36,8 +39,14 @@ _LIKELY = 0.5
 _RAISED = Counter("fabtir_alarms_raised", "Alarms raised by this gateway", ["kind"])
 
 
+class _Round(NamedTuple):
+    evaluator: "Evaluator"
+    term: int | None
+    ended: float
+
+
 async def evaluate_alarms(gateway: Gateway) -> None:
-    kept: tuple[int | None, Evaluator] | None = None
+    kept: _Round | None = None
 
     async def evaluate() -> None:
         nonlocal kept
@@ -46,10 +55,12 @@ async def evaluate_alarms(gateway: Gateway) -> None:
         async with lease.held() as connection:
             if connection is None:
                 return
-            if last is None or last[0] != lease.term:
-                last = lease.term, Evaluator(gateway, await store.find(connection, active=True), searches)
-            await last[1].step(connection)
-        kept = last
+            if last is None or last.term != lease.term or time.monotonic() - last.ended > _FROZEN_S:
+                evaluator = Evaluator(gateway, await store.find(connection, active=True), searches)
+            else:
+                evaluator = last.evaluator
+            await evaluator.step(connection)
+        kept = _Round(evaluator, lease.term, time.monotonic())
 
     async with Lease(gateway.engine, "alarms") as lease, asyncio.TaskGroup() as searches:
         await every(_PAUSE_S, evaluate)

@@ -28,17 +28,14 @@ _OVERFLOW = text("""
     ) a WHERE kind = 'sample' AND bytes > :max_bytes
 """)
 _OLDEST = text("""
-    SELECT instrument, scan_id, point FROM gateway.archive WHERE kind = :kind AND stored_at <= :before
+    SELECT start_at, instrument, scan_id, point FROM gateway.archive WHERE kind = :kind AND stored_at <= :before
     ORDER BY stored_at LIMIT 200
 """)
-_DROP = text("""
-    WITH dropped AS (
-        DELETE FROM gateway.archive a
-        USING unnest(CAST(:instruments AS text[]), CAST(:scan_ids AS text[])) AS due(instrument, scan_id)
-        WHERE (a.instrument, a.scan_id) = (due.instrument, due.scan_id) RETURNING a.start_at, a.instrument, a.scan_id
-    )
-    UPDATE gateway.readings r SET archived = false FROM dropped d
-    WHERE (r.start_at, r.instrument, r.scan_id) = (d.start_at, d.instrument, d.scan_id)
+_DROP = text("DELETE FROM gateway.archive WHERE instrument = :instrument AND scan_id = :scan_id")
+# One statement a scan: through a join, TimescaleDB would decompress every chunk to find the rows.
+_UNMARK = text("""
+    UPDATE gateway.readings SET archived = false
+    WHERE start_at = :start_at AND instrument = :instrument AND scan_id = :scan_id
 """)
 # A background serves live scans until the same cell gets a newer one, so its age counts from then.
 _DROP_BACKGROUNDS = text("""
@@ -117,6 +114,6 @@ async def _drop(gateway: Gateway, kind: str, before: datetime) -> None:
             due = (await connection.execute(_OLDEST, {"kind": kind, "before": before})).all()
             if not due:
                 return
-            instruments, scan_ids, points = map(list, zip(*due, strict=True))
-            await lock_points(connection, {point or "" for point in points})
-            await connection.execute(_DROP, {"instruments": instruments, "scan_ids": scan_ids})
+            await lock_points(connection, {scan.point or "" for scan in due})
+            for statement in (_DROP, _UNMARK):
+                await connection.execute(statement, [scan._asdict() for scan in due])

@@ -11,16 +11,15 @@ from typing import Any
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.api.emissions import RulesQuery
 from fabtir.bundle.format import READINGS, Entry, Manifest, Mass, Writer, method_member, scan_member
 from fabtir.bus import ask
 from fabtir.errors import ConflictError, InputError, NotFoundError, UnavailableError
 from fabtir.messages.methods import GetMethodBundle
 from fabtir.messages.scans import MAX_INTERVAL
-from fabtir_gateway.accounting.ledger import Ledger, open_ledger
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit, readings
 from fabtir_gateway.storage.overlay import Overlay
+from fabtir_gateway.storage.terms import OF_PIECES, PIECES, SPANS, Span, select_list, span_parameters
 from fabtir_gateway.trace import archive
 
 MAX_READINGS = 3_000_000
@@ -45,9 +44,16 @@ _NEXT = text(f"""
         AND (start_at, instrument, scan_id, revision) > (:start_at, :instrument, :scan_id, :revision)
     ORDER BY start_at, instrument, scan_id, revision LIMIT {_PAGE}
 """)
-_HORIZON = text("""
-    SELECT max(condensed_until) FROM gateway.horizons
-    WHERE cardinality(CAST(:points AS text[])) = 0 OR point = ANY(:points)
+_AT_POINTS = "cardinality(CAST(:points AS text[])) = 0 OR point = ANY(:points)"
+_HORIZON = text(f"SELECT max(condensed_until) FROM gateway.horizons WHERE {_AT_POINTS}")
+# From the minutes, which change in the readings' own transaction. Days and months may trail the snapshot.
+_TERMS = ("measured_s", "detected_mol", "undetected_mol")
+_MOLES = text(f"""
+    WITH {SPANS}, {PIECES} SELECT point, gas, sum(detected_mol + undetected_mol) FROM (
+        SELECT point, gas, {select_list(OF_PIECES, _TERMS)} FROM pieces GROUP BY 1, 2 UNION ALL
+        SELECT point, gas, {", ".join(_TERMS)} FROM gateway.minutes
+        WHERE point = ANY(:points) AND bucket >= :low AND bucket < :high
+    ) parts GROUP BY 1, 2 HAVING sum(measured_s) > 0 ORDER BY 1, 2
 """)
 
 _running: set[asyncio.Task[None]] = set()
@@ -97,14 +103,14 @@ async def _bundle(
     gateway: Gateway, start: datetime, end: datetime, points: list[str], actor: str
 ) -> AsyncGenerator[bytes, None]:
     chosen, writer = {"start": start, "end": end, "points": points}, Writer()
-    query = RulesQuery(start=start, end=end, gaps="none", non_detects="as_measured")
-    async with open_ledger(gateway, query, points) as ledger:
-        connection, methods = ledger.connection, []
-        for version in await _survey(ledger, chosen):
+    async with gateway.query_slots, gateway.engine.connect() as connection:
+        await connection.execution_options(isolation_level="REPEATABLE READ")
+        methods = []
+        for version in await _survey(connection, chosen):
             with contextlib.suppress(NotFoundError):  # `fabtir verify` says that it is missing
                 method = await ask(gateway.bus, GetMethodBundle(version=version), 60)
                 methods.append(await asyncio.to_thread(writer.add, method_member(version), method.payload))
-        masses = await _masses(ledger)
+        masses = await _masses(gateway, connection, start, end, points)
         yield b"".join(methods)
         overlay = await Overlay.load(connection, start - MAX_INTERVAL, end + MAX_INTERVAL)
         after: Mapping[Any, Any] = {"start_at": start - MAX_INTERVAL, "instrument": "", "scan_id": "", "revision": 0}
@@ -124,10 +130,9 @@ async def _bundle(
     yield piece
 
 
-async def _survey(ledger: Ledger, chosen: dict[str, Any]) -> list[str]:
+async def _survey(connection: AsyncConnection, chosen: dict[str, Any]) -> list[str]:
     """Refuses a period that cannot be exported, and gives the method versions of one that can."""
-    connection = ledger.connection
-    if ledger.recomputing:
+    if await connection.scalar(text(f"SELECT true FROM gateway.stale_hours WHERE {_AT_POINTS} LIMIT 1"), chosen):
         raise UnavailableError("a change of validity or calibration is still being applied; try again shortly")
     if (horizon := await connection.scalar(_HORIZON, chosen)) and horizon > chosen["start"]:
         raise ConflictError(
@@ -144,13 +149,20 @@ async def _survey(ledger: Ledger, chosen: dict[str, Any]) -> list[str]:
     return [version for version in versions if version]
 
 
-async def _masses(ledger: Ledger) -> list[Mass]:
-    period = ledger.rules.start, ledger.rules.end
-    tally = await ledger.tally({stream: [period] for stream in ledger.streams}, [period])
+async def _masses(
+    gateway: Gateway, connection: AsyncConnection, start: datetime, end: datetime, points: list[str]
+) -> list[Mass]:
+    low = min(gateway.calendar.ceil("minute", start), end)
+    high = max(gateway.calendar.floor("minute", end), low)
+    points = points or list(await connection.scalars(text("SELECT DISTINCT point FROM gateway.feeds")))
+    if not points:
+        return []
+    edges = [Span(point, first, last, first) for point in points for first, last in ((start, low), (high, end))]
+    rows = await connection.execute(_MOLES, span_parameters(edges) | {"low": low, "high": high})
     return [
-        Mass(point=stream.point, gas=stream.gas, molar_mass_g_per_mol=molar_mass, measured_kg=mol * molar_mass / 1000)
-        for stream, mol, seconds in zip(tally.streams, tally.measured_mol[0], tally.sums["measured_s"][0], strict=True)
-        if seconds and (molar_mass := ledger.gateway.gases.molar_mass_g_per_mol(stream.gas))
+        Mass(point=point, gas=gas, molar_mass_g_per_mol=molar_mass, measured_kg=mol * molar_mass / 1000)
+        for point, gas, mol in rows
+        if (molar_mass := gateway.gases.molar_mass_g_per_mol(gas))
     ]
 
 
