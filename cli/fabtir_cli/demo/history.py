@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from datetime import datetime, timedelta
 from functools import partial
 
@@ -28,13 +29,15 @@ _BURST = 8  # scans sent at once, and only while fewer than this are waiting
 
 async def send_history(site: Site, bus: Bus, start: datetime, end: datetime) -> None:
     """No scan ends after `end`. Ids follow from the times, so sending it all again stores nothing twice."""
-    turn = max(start, end - _RECENT)
-    await _send_period(site, bus, turn, end, _RECENT_SCAN)
-    await _send_period(site, bus, start, turn, _EARLIER_SCAN)
+    turn = await _send_period(site, bus, max(start, end - _RECENT), end, _RECENT_SCAN)
+    if start < turn:
+        await _send_period(site, bus, start, turn, _EARLIER_SCAN)
 
 
-async def _send_period(site: Site, bus: Bus, start: datetime, end: datetime, scan: timedelta) -> None:
-    first = end - (end - start) // scan * scan - _FLUSH
+async def _send_period(site: Site, bus: Bus, start: datetime, end: datetime, scan: timedelta) -> datetime:
+    """Returns when the instruments began: each needs a background and a purge before its first sample."""
+    lead_in = 1 + max(instrument.background_sweeps / instrument.coadd for instrument in site.instruments)
+    first = end - math.ceil((end - start) / scan + lead_in) * scan - _FLUSH
     stations = []
     for instrument in site.instruments:
         clock = VirtualClock(first)
@@ -48,6 +51,7 @@ async def _send_period(site: Site, bus: Bus, start: datetime, end: datetime, sca
                 await _wait_for_quiet(bus)
             await station.step()
             steps += 1
+    return first
 
 
 def _slowed(instrument: Instrument, scan: timedelta) -> Instrument:

@@ -20,19 +20,7 @@ _TOOLS = (
 _TOOL_SLM = 50
 _OUTLET_SLM = 500
 _STACK_SLM_PER_TOOL = 20_000
-
-# A day's checks in minutes. None falls overdue while the demo is stopped, and a failure spares the history.
-_QUALITY = {
-    "warm_up_min": 1.5,
-    "retry_min": 2,
-    "timeout_min": 3,
-    "max_reach_back_h": 0.02,
-    "charts": {"baseline_checks": 5},
-    **{
-        kind: {"every_h": every_h, "grace_h": 100_000}
-        for kind, every_h in {"cts": 0.1, "zero": 0.5, "leak": 1, "spectrometer": 6}.items()
-    },
-}
+_NEVER_H = 100_000
 
 
 def ensure_site(folder: Path, tools: int | None, default_tools: int) -> Path:
@@ -87,7 +75,26 @@ def _site(count: int) -> dict[str, Any]:
         "tool": tools,
         "point": points,
         "instrument": instruments,
-        "quality": _QUALITY,
+        "quality": _quality([instrument["id"] for instrument in instruments]),
+    }
+
+
+def _quality(instruments: list[str]) -> dict[str, Any]:
+    """A day's checks in minutes. None falls overdue while the demo is stopped, and a failure spares the history.
+
+    An instrument sees no exhaust during a check, so they take turns, and only the stack's runs the long ones unasked.
+    """
+    *at_tools, at_stack = instruments
+    longer = ("zero", "spectrometer", "leak")
+    turns = {id_: {"warm_up_min": 0.4 + number % 16 / 4} for number, id_ in enumerate(at_tools)}
+    return {
+        "retry_min": 2,
+        "timeout_min": 3,
+        "max_reach_back_h": 0.02,
+        "charts": {"baseline_checks": 5},
+        "cts": {"every_h": 0.1, "grace_h": _NEVER_H},
+        **{kind: {"every_h": 0, "grace_h": _NEVER_H} for kind in longer},
+        "instrument": {**turns, at_stack: {"warm_up_min": 3, **{kind: {"every_h": 1} for kind in longer}}},
     }
 
 

@@ -1,5 +1,5 @@
 // The shell: navigation, sign-in, the state of the connection, and the page that the address names.
-import { gateway } from "./lib/api.js";
+import { gateway, isPassing, RETRY_S } from "./lib/api.js";
 import { h, show } from "./lib/dom.js";
 import { counted, words } from "./lib/format.js";
 import { button } from "./lib/forms.js";
@@ -20,7 +20,6 @@ import spectrum from "./pages/spectrum.js";
 // Each takes {id, params, signal} and returns its content. The signal fires when the page is left.
 const PAGES = new Map(Object.entries({ fab, point, spectrum, emissions, quality, library, api }));
 const titleOf = (name) => (name === "api" ? "API" : words(name));
-const RETRY_MS = 3000;
 
 const part = (selector) => document.querySelector(selector);
 let leaving = new AbortController();
@@ -38,7 +37,7 @@ async function openPage() {
     content = await contentOf(page);
   } catch (error) {
     content = [heading(titleOf(page.name)), card("This page cannot be shown", null, failure(error))];
-    if (error.status === 0 || error.status > 500) setTimeout(() => signal.aborted || openPage(), RETRY_MS);
+    if (isPassing(error)) setTimeout(() => signal.aborted || openPage(), 1000 * RETRY_S);
   }
   if (signal.aborted) return;
   const focused = document.activeElement;
@@ -58,20 +57,20 @@ async function openPage() {
 
 async function contentOf(page) {
   if (!PAGES.has(page.name)) return [heading("No such page"), empty(link(href("fab"), "Go to the fab"))];
-  if (page.name !== "api") {
-    if (!session.caller) await identify();
-    if (!session.caller) return signInPage();
-    if (!site.name) await loadSite().then(showTop);
-  }
+  if (!session.caller) await identify();
+  if (!session.caller && page.name !== "api") return signInPage();
+  if (session.caller && !site.timezone) await loadSite().then(showTop);
   return PAGES.get(page.name)(page);
 }
+
+const enter = async () => (await signIn()) && part(".welcome") && openPage();
 
 const signInPage = () =>
   h(
     "section.card.welcome",
     h("h1", "Sign in to fabtir"),
     h("p", "This site's readings need a key."),
-    button("Sign in with a key", async () => (await signIn()) && openPage(), { style: ".primary" }),
+    button("Sign in with a key", enter, { style: ".primary" }),
   );
 
 function showNavigation({ name, id }) {
@@ -86,26 +85,43 @@ function showNavigation({ name, id }) {
 
 function showAccount() {
   const { caller } = session;
-  const signedIn = caller?.key_id && [h("span", caller.name, h("small", `${caller.scope} scope`)), button("Sign out", signOut)];
-  show(part("#account"), signedIn || (caller && [h("span", "Guest", h("small", "read only")), button("Sign in", signIn)]));
+  const signedIn = caller?.key_id && [
+    h("span", caller.name, h("small", `${caller.scope} scope`)),
+    button("Sign out", signOut),
+  ];
+  show(
+    part("#account"),
+    signedIn || [h("span", "Guest", h("small", caller ? "read only" : "no access")), button("Sign in", enter)],
+  );
 }
 
 function showTop() {
-  const summary = loaded({ signal: new AbortController().signal }, async () => {
-    if (!session.caller) return [];
-    const alarms = await activeAlarms();
-    return [
-      link(`./${href("fab")}`, alarms.length ? status("bad", counted(alarms.length, "active alarm")) : status("good", "No alarms")),
-      h("time", `${stamp(now(), "minute")} ${site.timezone}`),
-    ];
-  }, 3);
-  show(part("#top"), h("strong", site.name), marks(site.instruments.some((one) => one.simulated) ? ["simulated"] : []), summary);
+  const summary = loaded(
+    { signal: new AbortController().signal },
+    async () => {
+      const alarms = await activeAlarms();
+      return [
+        link(
+          `./${href("fab")}`,
+          alarms.length ? status("bad", counted(alarms.length, "active alarm")) : status("good", "No alarms"),
+        ),
+        h("time", `${stamp(now(), "minute")} ${site.timezone}`),
+      ];
+    },
+    3,
+  );
+  show(
+    part("#top"),
+    h("strong", site.name),
+    marks(site.instruments.some((one) => one.simulated) ? ["simulated"] : []),
+    summary,
+  );
 }
 
 function showConnection({ type }) {
   const banner = part("#banner");
   if (type === "offline" && banner.hidden) {
-    const since = site.name ? ` at ${stamp(now()).slice(11)}` : "";
+    const since = site.timezone ? ` at ${stamp(now()).slice(11)}` : "";
     show(banner, `Disconnected from the gateway${since}. What you see is not being updated. Trying again…`);
   }
   banner.hidden = type === "online";

@@ -2,6 +2,12 @@
 import { h } from "./dom.js";
 
 const KEY = "fabtir.key";
+export const RETRY_S = 3;
+
+export const noAnswer = () => Object.assign(new Error("The gateway does not answer."), { status: 0 });
+
+/** Whether asking again may help. */
+export const isPassing = ({ status }) => status === 0 || status === 429 || status > 500;
 
 /** Says "online" and "offline" as the gateway comes and goes, and "unauthorized" when it wants a key. */
 export const gateway = new EventTarget();
@@ -31,20 +37,29 @@ export const path = (parts, ...values) => String.raw(parts, ...values.map(encode
 
 /** Throws an Error that has the problem's `detail` as its message, and a `status`, which is 0 for no answer. */
 export async function request(method, route, { params, json, body, key = storedKey() } = {}) {
-  const headers = { ...(key && { Authorization: `Bearer ${key}` }), ...(json && { "Content-Type": "application/json" }) };
+  const headers = {
+    ...(key && { Authorization: `Bearer ${key}` }),
+    ...(json && { "Content-Type": "application/json" }),
+  };
   let response;
   try {
-    response = await fetch(`api/v1/${route}${query(params)}`, { method, headers, body: json ? JSON.stringify(json) : body });
+    response = await fetch(`api/v1/${route}${query(params)}`, {
+      method,
+      headers,
+      body: json ? JSON.stringify(json) : body,
+    });
   } catch {
     announce("offline");
-    throw Object.assign(new Error("The gateway does not answer."), { status: 0 });
+    throw noAnswer();
   }
   const problem = response.ok ? null : await response.json().catch(() => null);
   // An error that is not one of ours comes from a proxy that cannot reach the gateway.
   announce(response.status > 500 && !problem ? "offline" : "online");
   if (response.ok) return response;
   if (response.status === 401 && key === storedKey()) announce("unauthorized");
-  throw Object.assign(new Error(problem?.detail ?? `The gateway answered ${response.status}.`), { status: response.status });
+  throw Object.assign(new Error(problem?.detail ?? `The gateway answered ${response.status}.`), {
+    status: response.status,
+  });
 }
 
 export const get = async (route, params) => (await request("GET", route, { params })).json();

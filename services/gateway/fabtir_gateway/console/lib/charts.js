@@ -1,13 +1,43 @@
 // Plotly, loaded when the first chart needs it, in the console's own look.
+import { noAnswer } from "./api.js";
 import { h } from "./dom.js";
 
 // Okabe and Ito's colours, then Tol's: they stay apart under each common kind of colour-blindness.
-export const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#332288", "#999933", "#882255", "#44aa99", "#a3afbc"];
+export const COLOURS = [
+  "#0072b2",
+  "#e69f00",
+  "#009e73",
+  "#cc79a7",
+  "#56b4e9",
+  "#d55e00",
+  "#332288",
+  "#999933",
+  "#882255",
+  "#44aa99",
+  "#a3afbc",
+];
 export const INK = "#16222f";
 export const MUTED = "#5a6878";
 export const ALERT = "#c2410c";
 const GRID = "#e8ecf1";
-const USUAL_GASES = ["CF4", "NF3", "SF6", "CHF3", "C2F6", "C3F8", "SiF4", "COF2", "HF", "N2O", "CO2", "CO", "WF6", "C2H4", "c-C4F8", "H2O"];
+const USUAL_GASES = [
+  "CF4",
+  "NF3",
+  "SF6",
+  "CHF3",
+  "C2F6",
+  "C3F8",
+  "SiF4",
+  "COF2",
+  "HF",
+  "N2O",
+  "CO2",
+  "CO",
+  "WF6",
+  "C2H4",
+  "c-C4F8",
+  "H2O",
+];
 
 /** A gas keeps its colour from page to page. Past the last colour, a dash or a hatching tells them apart. */
 export function gasStyle(gas) {
@@ -17,7 +47,11 @@ export function gasStyle(gas) {
 
 export function styleOf(index) {
   const round = Math.floor(index / COLOURS.length) % 3;
-  return { color: COLOURS[index % COLOURS.length], dash: ["solid", "dot", "dash"][round], shape: ["", ".", "x"][round] };
+  return {
+    color: COLOURS[index % COLOURS.length],
+    dash: ["solid", "dot", "dash"][round],
+    shape: ["", ".", "x"][round],
+  };
 }
 
 /** Plotly reads tags and %{templates} in its labels, so every name from the data goes through this. */
@@ -62,7 +96,10 @@ let library;
 
 function plotly() {
   library ??= new Promise((resolve, reject) => {
-    const onerror = () => ((library = null), reject(Object.assign(new Error("The chart library did not load."), { status: 0 })));
+    function onerror() {
+      library = null;
+      reject(noAnswer());
+    }
     document.head.append(h("script", { src: "console/plotly.min.js", onload: () => resolve(window.Plotly), onerror }));
   });
   return library;

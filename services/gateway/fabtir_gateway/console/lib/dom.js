@@ -17,19 +17,38 @@ export function h(selector, ...children) {
 const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
 const FOCUSABLE = "a[href], button, input, select, summary, [tabindex]";
 
-/** Like replaceChildren, but what has not changed stays, and so do the focus and each table's scrolling. */
+/**
+ * Like replaceChildren, but whatever looks the same stays, so that a refresh disturbs no click, focus or scrolling.
+ * A button whose action differs must therefore differ too, if only by a `data-id`.
+ */
 export function show(parent, ...children) {
   const focus = [...parent.querySelectorAll(FOCUSABLE)].indexOf(document.activeElement);
-  const scrolls = [...parent.querySelectorAll(".scroll")].map((box) => [box.scrollLeft, box.scrollTop]);
-  const nodes = present(children).map((child) => (child instanceof Node ? child : new Text(child)));
-  const old = [...parent.childNodes];
-  const wanted = nodes.map((node, index) => (!old.includes(node) && node.isEqualNode(old[index]) ? old[index] : node));
-  for (const node of old) if (!wanted.includes(node)) node.remove();
-  wanted.forEach((node, index) => parent.childNodes[index] === node || parent.insertBefore(node, parent.childNodes[index]));
-  parent.querySelectorAll(".scroll").forEach((box, index) => scrolls[index] && box.scrollTo(...scrolls[index]));
+  update(
+    parent,
+    present(children).map((child) => (child instanceof Node ? child : new Text(child))),
+  );
   if (focus >= 0 && !parent.contains(document.activeElement)) {
     parent.querySelectorAll(FOCUSABLE)[focus]?.focus({ preventScroll: true });
   }
+}
+
+function update(parent, nodes) {
+  const old = [...parent.childNodes];
+  const wanted = nodes.map((node, index) =>
+    old.includes(node) || nodes.includes(old[index]) ? node : reuse(old[index], node),
+  );
+  for (const node of old) if (!wanted.includes(node)) node.remove();
+  wanted.forEach((node, index) => {
+    if (parent.childNodes[index] !== node) parent.insertBefore(node, parent.childNodes[index] ?? null);
+  });
+}
+
+function reuse(old, node) {
+  if (node.matches?.(".scroll, table, tbody, tr") && node.cloneNode().isEqualNode(old?.cloneNode())) {
+    update(old, [...node.childNodes]);
+    return old;
+  }
+  return node.isEqualNode(old) ? old : node;
 }
 
 export function toast(text, tone = "good") {

@@ -3,7 +3,11 @@
 export const NONE = "–";
 
 const fixed = (value, decimals) =>
-  value.toLocaleString("en", { minimumFractionDigits: decimals, maximumFractionDigits: decimals, signDisplay: "negative" });
+  value.toLocaleString("en", {
+    minimumFractionDigits: decimals,
+    maximumFractionDigits: decimals,
+    signDisplay: "negative",
+  });
 const decimalsFor = (value, digits) => Math.min(12, Math.max(0, digits - 1 - Math.floor(Math.log10(Math.abs(value)))));
 const withUnit = (text, unit) => `${text.replace(/^-/, "−")}${unit ? `\u00a0${unit}` : ""}`;
 
@@ -20,7 +24,12 @@ export function plusMinus(value, sigma, unit) {
   return withUnit(`${fixed(value, decimals)}\u00a0±\u00a0${fixed(sigma, decimals)}`, unit);
 }
 
-const MASS_UNITS = [["t", 1e3], ["kg", 1], ["g", 1e-3], ["mg", 1e-6]];
+const MASS_UNITS = [
+  ["t", 1e3],
+  ["kg", 1],
+  ["g", 1e-3],
+  ["mg", 1e-6],
+];
 
 export const massUnit = (kg) => MASS_UNITS.find(([, size]) => Math.abs(kg) >= size) ?? MASS_UNITS[kg ? 3 : 1];
 
@@ -32,9 +41,11 @@ export function mass(kg, sigmaKg, likeKg = Math.max(Math.abs(kg), sigmaKg ?? 0))
 }
 
 /** Rounded down, so that 100 % means all of it. */
-export const percent = (share) => (share == null ? NONE : withUnit(fixed(Math.floor(share * 1000 + 1e-6) / 10, 1), "%"));
+export const percent = (share) =>
+  share == null ? NONE : withUnit(fixed(Math.floor(share * 1000 + 1e-6) / 10, 1), "%");
 
-export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+/** A capital for a plain first word, but not for an id or a file name. */
+export const sentence = (text) => text.replace(/^[a-z](?=[a-z]*( |$))/, (letter) => letter.toUpperCase());
 export const words = (name) => sentence(name.replace(/[_-]/g, " "));
 export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 export const shortId = (id) => id?.slice(0, 8) ?? NONE;

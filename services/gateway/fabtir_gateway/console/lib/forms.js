@@ -7,11 +7,18 @@ import { wall } from "./time.js";
 export const field = (label, control, hint) => h("label.field", h("span", label), control, hint && h("small", hint));
 export const input = (name, attributes) => h("input", { name, autocomplete: "off", ...attributes });
 export const checkbox = (label, attributes) => h("label.check", h("input", { type: "checkbox", ...attributes }), label);
-export const reasonField = () => field("Reason", input("reason", { required: true, maxlength: 1000 }), "It goes in the audit log.");
+export const reasonField = () =>
+  field("Reason", input("reason", { required: true, maxlength: 1000 }), "It goes in the audit log.");
 
 /** It shows the site's time; read it with `fromWall`. */
 export const timeInput = (name, time, attributes) =>
-  input(name, { type: "datetime-local", step: 1, max: "2999-12-31T23:59", value: time && wall(time).slice(0, 19), ...attributes });
+  input(name, {
+    type: "datetime-local",
+    step: 1,
+    max: "2999-12-31T23:59",
+    value: time && wall(time).slice(0, 19),
+    ...attributes,
+  });
 
 /** Choices are [value, text]. */
 export function select(name, choices, value, onchange) {
@@ -54,7 +61,11 @@ export function dialog(title, content, action, submit) {
     }
     const cancel = h("button", { type: "button", onclick: () => element.close() }, "Cancel");
     const form = h("form", { onsubmit }, h("h2", title), content, problem, h("footer.tools", cancel, confirm));
-    const element = h("dialog", { "aria-label": title, onclose: () => (element.remove(), resolve(null)) }, form);
+    function onclose() {
+      element.remove();
+      resolve(null);
+    }
+    const element = h("dialog", { "aria-label": title, onclose }, form);
     document.body.append(element);
     element.showModal();
   });
@@ -64,7 +75,10 @@ export function dialog(title, content, action, submit) {
 export function filePicker(page, text, take) {
   const chosen = h("input", { type: "file", multiple: true, hidden: true });
   const receive = (files) => files.length && take([...files]).catch((error) => toast(sentence(error.message), "bad"));
-  chosen.onchange = () => (receive(chosen.files), (chosen.value = ""));
+  chosen.onchange = () => {
+    receive(chosen.files);
+    chosen.value = ""; // so that the same file can be chosen again
+  };
   for (const type of ["dragover", "dragleave", "drop"]) {
     const listener = (event) => {
       event.preventDefault();
@@ -73,5 +87,8 @@ export function filePicker(page, text, take) {
     };
     addEventListener(type, listener, { signal: page.signal });
   }
-  return [h("button", { type: "button", title: "Or drop it anywhere on this page", onclick: () => chosen.click() }, text), chosen];
+  return [
+    h("button", { type: "button", title: "Or drop it anywhere on this page", onclick: () => chosen.click() }, text),
+    chosen,
+  ];
 }

@@ -8,7 +8,9 @@ const MAX_RETRY_MS = 5000;
 /** Calls back with each of the point's readings that is newer than the last. Returns the connection's badge. */
 export function follow(page, point, onReading) {
   const badge = h("span.live", { role: "status" }, status("idle", "Connecting"));
-  let socket, newest = 0, retryMs = 500;
+  let socket,
+    newest = 0,
+    retryMs = 500;
 
   function receive({ type, reading, detail }) {
     if (type === "ready") {

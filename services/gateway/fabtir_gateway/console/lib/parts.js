@@ -1,5 +1,5 @@
 // The parts that pages are made of.
-import { get } from "./api.js";
+import { get, isPassing, RETRY_S } from "./api.js";
 import { h, show } from "./dom.js";
 import { sentence, words } from "./format.js";
 
@@ -27,7 +27,11 @@ const MARKS = {
 };
 
 export const marks = (names) =>
-  names.length > 0 && h("span.marks", [...new Set(names)].map((name) => h("span.mark", { title: MARKS[name] }, words(name))));
+  names.length > 0 &&
+  h(
+    "span.marks",
+    [...new Set(names)].map((name) => h("span.mark", { title: MARKS[name] }, words(name))),
+  );
 
 export const marksOf = (reading) => [
   ...(reading.origin === "measured" ? [] : [reading.origin]),
@@ -51,28 +55,44 @@ export const tile = (label, value, ...detail) =>
   h("section.tile", { "aria-label": label }, h("h2", label), h("strong", value), h("p", ...detail));
 
 export const facts = (pairs) =>
-  h("dl.facts", Object.entries(pairs).map(([name, value]) => value && h("div", h("dt", name), h("dd", value))));
+  h(
+    "dl.facts",
+    Object.entries(pairs).map(([name, value]) => value && h("div", h("dt", name), h("dd", value))),
+  );
 
 /** Links of which one is current: [[address, text, isCurrent]]. */
 export const tabs = (label, items) =>
-  h("nav.tabs", { "aria-label": label }, items.map(([href, text, current]) => h("a", { href, "aria-current": current && "true" }, text)));
+  h(
+    "nav.tabs",
+    { "aria-label": label },
+    items.map(([href, text, current]) => h("a", { href, "aria-current": current && "true" }, text)),
+  );
 
 /** Columns are [title, cell(row), class]; the class `num` aligns figures. */
 export function table(columns, rows, { none = "Nothing to show.", foot, selected } = {}) {
   if (!rows.length) return empty(none);
   const line = (row) =>
-    h("tr", { class: selected?.(row) ? "selected" : null }, columns.map(([, cell, style]) => h("td", { class: style }, cell(row))));
+    h(
+      "tr",
+      { class: selected?.(row) ? "selected" : null },
+      columns.map(([, cell, style]) => h("td", { class: style }, cell(row))),
+    );
   const titles = columns.map(([title, , style]) => h("th", { class: style, scope: "col" }, title));
-  return h(".scroll", h("table", h("thead", h("tr", titles)), h("tbody", rows.map(line)), foot && h("tfoot", line(foot))));
+  return h(
+    ".scroll",
+    h("table", h("thead", h("tr", titles)), h("tbody", rows.map(line)), foot && h("tfoot", line(foot))),
+  );
 }
 
 /**
  * An element that shows what `load` returns, with the states for loading and for errors.
- * With `everyS` it loads again until the page is left; `refresh()` does so at once.
+ * With `everyS`, a number or a function that gives one, it loads again until the page is left; `refresh()` does so at once.
  */
 export function loaded(page, load, everyS) {
   const element = h(".body", loading());
-  let content = [], turn = 0, timer;
+  let content = [],
+    turn = 0,
+    timer;
   element.refresh = async () => {
     const mine = ++turn;
     clearTimeout(timer);
@@ -91,7 +111,7 @@ export function loaded(page, load, everyS) {
     }
     if (!problem) content = [...element.childNodes];
     element.classList.toggle("stale", Boolean(problem));
-    const againS = problem?.status === 0 || problem?.status > 500 ? Math.min(everyS ?? 3, 3) : everyS;
+    const againS = problem && isPassing(problem) ? RETRY_S : everyS instanceof Function ? everyS() : everyS;
     if (againS) timer = setTimeout(element.refresh, againS * 1000);
   };
   queueMicrotask(element.refresh);
@@ -101,13 +121,26 @@ export function loaded(page, load, everyS) {
 /** A long list, newest first, a page at a time. */
 export function paged(page, route, params, render, everyS) {
   const cursors = [];
-  const turn = (text, move) => h("button", { type: "button", onclick: () => (move(), body.refresh()) }, text);
+  function turn(text, move) {
+    function onclick() {
+      move();
+      body.refresh();
+    }
+    return h("button", { type: "button", onclick }, text);
+  }
   let next;
-  const body = loaded(page, async () => {
-    const answer = await get(route, { limit: 15, ...params, cursor: cursors.at(-1) });
-    next = answer.next_cursor;
-    const buttons = [cursors.length > 0 && turn("Newer", () => cursors.pop()), next && turn("Older", () => cursors.push(next))];
-    return [render(answer.items), buttons.some(Boolean) && h("footer.tools", buttons)];
-  }, everyS);
+  const body = loaded(
+    page,
+    async () => {
+      const answer = await get(route, { limit: 15, ...params, cursor: cursors.at(-1) });
+      next = answer.next_cursor;
+      const buttons = [
+        cursors.length > 0 && turn("Newer", () => cursors.pop()),
+        next && turn("Older", () => cursors.push(next)),
+      ];
+      return [render(answer.items), buttons.some(Boolean) && h("footer.tools", buttons)];
+    },
+    everyS,
+  );
   return body;
 }

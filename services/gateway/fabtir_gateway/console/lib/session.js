@@ -33,7 +33,12 @@ export function signOut() {
 export function signIn(scope = "read") {
   const isDemo = session.caller && !session.caller.key_id;
   const content = [
-    h("p", scope === "read" ? "Your key's name goes in the audit log." : `This needs a key with the ${scope} scope. It carries on once you have signed in.`),
+    h(
+      "p",
+      scope === "read"
+        ? "Your key's name goes in the audit log."
+        : `This needs a key with the ${scope} scope. It carries on once you have signed in.`,
+    ),
     field(
       "Key",
       input("key", { type: "password", required: true, placeholder: "fabtir_…", autofocus: true }),
@@ -47,7 +52,9 @@ export function signIn(scope = "read") {
     const key = values.key.trim();
     const wrong = new Error("That key is wrong, or has been revoked.");
     if (!/^[!-~]+$/.test(key)) throw wrong;
-    const answer = await request("GET", "whoami", { key }).catch((error) => Promise.reject(error.status === 401 ? wrong : error));
+    const answer = await request("GET", "whoami", { key }).catch((error) =>
+      Promise.reject(error.status === 401 ? wrong : error),
+    );
     const caller = await answer.json();
     if (!allows(caller, scope)) throw new Error(`That key has the ${caller.scope} scope, and this needs ${scope}.`);
     storeKey(key, Boolean(values.lasting));
@@ -59,4 +66,5 @@ export function signIn(scope = "read") {
 export const permitted = async (scope) => allows(session.caller, scope) || (await signIn(scope));
 
 /** A button whose action needs a scope. */
-export const guarded = (scope, text, action, attributes) => button(text, async () => (await permitted(scope)) && action(), attributes);
+export const guarded = (scope, text, action, attributes) =>
+  button(text, async () => (await permitted(scope)) && action(), attributes);

@@ -2,7 +2,7 @@
 import { get, list } from "./api.js";
 import { useSiteTime } from "./time.js";
 
-export const site = { name: "", points: [], instruments: [] };
+export const site = { points: [], instruments: [] };
 
 export async function loadSite() {
   const [info, points, instruments] = await Promise.all([get("site"), list("points"), list("instruments")]);
@@ -22,6 +22,7 @@ export const choices = (kind) => site[kind].map((item) => [item.id, item.name]);
 /** With no id, the first. */
 export function pointOf(id) {
   const point = id ? site.points.find((point) => point.id === id) : site.points[0];
-  if (!point) throw new Error(id ? `This site has no point “${id}”.` : "This site has no points yet. Add them to its site file.");
+  if (!point)
+    throw new Error(id ? `This site has no point “${id}”.` : "This site has no points yet. Add them to its site file.");
   return point;
 }

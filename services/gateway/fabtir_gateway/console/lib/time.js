@@ -4,7 +4,8 @@ export const MINUTE = 60_000;
 export const HOUR = 60 * MINUTE;
 export const DAY = 24 * HOUR;
 
-let zone, leadMs = 0;
+let zone,
+  leadMs = 0;
 const offsets = new Map();
 
 export function useSiteTime(site) {
@@ -44,19 +45,27 @@ export const startOf = (unit, time = now()) => fromWall(wall(time).slice(0, LENG
 
 export function stamp(time, unit = "second") {
   if (!time) return "–";
-  return wall(time).slice(0, LENGTHS[unit === "hour" ? "minute" : unit]).replace("T", " ");
+  return wall(time)
+    .slice(0, LENGTHS[unit === "hour" ? "minute" : unit])
+    .replace("T", " ");
 }
 
 /** The date is left out if it is today's. */
-export const when = (time) => (stamp(time, "day") === stamp(now(), "day") ? stamp(time).slice(11) : stamp(time, "minute"));
+export const when = (time) =>
+  stamp(time, "day") === stamp(now(), "day") ? stamp(time).slice(11) : stamp(time, "minute");
 
 export function duration(seconds) {
-  const units = [["d", 86400], ["h", 3600], ["min", 60]];
+  const units = [
+    ["d", 86400],
+    ["h", 3600],
+    ["min", 60],
+  ];
   const [unit, size] = units.find(([, size]) => seconds >= 1.5 * size) ?? ["s", 1];
   return `${+(seconds / size).toFixed(seconds < 10 * size ? 1 : 0)}\u00a0${unit}`;
 }
 
-export const ago = (time) => (time ? `${duration(Math.max(0, Math.round((now() - new Date(time)) / 1000)))} ago` : "never");
+export const ago = (time) =>
+  time ? `${duration(Math.max(0, Math.round((now() - new Date(time)) / 1000)))} ago` : "never";
 
 /** `start` and `end` from an address, or null unless both are times, in order. */
 export function rangeIn(params) {

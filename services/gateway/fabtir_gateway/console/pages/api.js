@@ -1,5 +1,5 @@
 // The API's reference, drawn from /openapi.json.
-import { query, request } from "../lib/api.js";
+import { noAnswer, query, request } from "../lib/api.js";
 import { h, show } from "../lib/dom.js";
 import { sentence } from "../lib/format.js";
 import { button, input } from "../lib/forms.js";
@@ -11,8 +11,10 @@ const MOST_CHARACTERS = 20_000;
 export default async function api() {
   const spec = await fetch("openapi.json")
     .then((response) => response.json())
-    .catch(() => Promise.reject(Object.assign(new Error("The gateway does not answer."), { status: 0 })));
-  const operations = Object.entries(spec.paths).flatMap(([path, methods]) => Object.entries(methods).map(([method, about]) => ({ ...about, path, method })));
+    .catch(() => Promise.reject(noAnswer()));
+  const operations = Object.entries(spec.paths).flatMap(([path, methods]) =>
+    Object.entries(methods).map(([method, about]) => ({ ...about, path, method })),
+  );
   const groups = Map.groupBy(operations, (operation) => operation.tags?.[0] ?? "other");
   return [
     heading("API", `${spec.info.summary} Version ${spec.info.version}.`, link("openapi.json", "openapi.json")),
@@ -20,13 +22,24 @@ export default async function api() {
       "Basics",
       null,
       h("pre", { tabindex: 0 }, `curl -H "Authorization: Bearer $KEY" ${new URL(`.${PREFIX}points`, location.href)}`),
-      note("Times are RFC 3339, and an end is exclusive. Errors follow RFC 9457. A list gives next_cursor, to pass as cursor. Live readings come over a WebSocket at ", h("code", `${PREFIX}live?point=&gas=`), "."),
+      note(
+        "Times are RFC 3339, and an end is exclusive. Errors follow RFC 9457. A list gives next_cursor, to pass as cursor. Live readings come over a WebSocket at ",
+        h("code", `${PREFIX}live?point=&gas=`),
+        ".",
+      ),
     ),
-    [...groups].map(([tag, group]) => card(sentence(tag), null, group.map((operation) => entry(operation, spec.components.schemas)))),
+    [...groups].map(([tag, group]) =>
+      card(
+        sentence(tag),
+        null,
+        group.map((operation) => entry(operation, spec.components.schemas)),
+      ),
+    ),
   ];
 }
 
-const prose = (text = "") => text.split("`").map((part, index) => (index % 2 ? h("code", part) : part.replace(/(?<!\n)\n(?!\n)/g, " ")));
+const prose = (text = "") =>
+  text.split("`").map((part, index) => (index % 2 ? h("code", part) : part.replace(/(?<!\n)\n(?!\n)/g, " ")));
 
 /** A <details> whose content is made when it is first opened: schemas nest, and may contain themselves. */
 function folded(selector, summary, content) {
@@ -37,12 +50,18 @@ function folded(selector, summary, content) {
 
 function entry(operation, schemas) {
   const { method, path, summary, description, requestBody, responses } = operation;
-  const bodies = (title, content = {}) => Object.entries(content).map(([type, { schema }]) => [h("h3", `${title} (${type})`), schema && fieldsOf(schema, schemas)]);
+  const bodies = (title, content = {}) =>
+    Object.entries(content).map(([type, { schema }]) => [
+      h("h3", `${title} (${type})`),
+      schema && fieldsOf(schema, schemas),
+    ]);
   return folded("details.operation", [h("b", method.toUpperCase()), h("code", path), h("span.quiet", summary)], () => [
     description && h("p", prose(description)),
     parametersOf(operation, schemas),
     bodies("Body", requestBody?.content),
-    Object.entries(responses).filter(([code]) => code < 300).map(([code, { content }]) => bodies(`Answer ${code}`, content)),
+    Object.entries(responses)
+      .filter(([code]) => code < 300)
+      .map(([code, { content }]) => bodies(`Answer ${code}`, content)),
   ]);
 }
 
@@ -53,27 +72,41 @@ function typeOf(given, schemas) {
   if (schema.anyOf) return schema.anyOf.map((one) => typeOf(one, schemas)).join(" or ");
   if (schema.enum || "const" in schema) return (schema.enum ?? [schema.const]).join(" | ");
   if (schema.items) return `list of ${typeOf(schema.items, schemas)}`;
-  if (schema.additionalProperties?.constructor === Object) return `map of ${typeOf(schema.additionalProperties, schemas)}`;
+  if (schema.additionalProperties?.constructor === Object)
+    return `map of ${typeOf(schema.additionalProperties, schemas)}`;
   return schema.properties ? schema.title : (schema.format ?? schema.type ?? "any");
 }
 
 /** The object with fields that a schema is, or holds. */
 function recordIn(given, schemas) {
   const schema = resolved(given, schemas);
-  const inner = [...(schema.anyOf ?? []), schema.items, schema.additionalProperties].filter((one) => one?.constructor === Object);
+  const inner = [...(schema.anyOf ?? []), schema.items, schema.additionalProperties].filter(
+    (one) => one?.constructor === Object,
+  );
   return schema.properties ? schema : inner.map((one) => recordIn(one, schemas)).find(Boolean);
 }
 
 function about(schema, description = schema.description) {
-  const facts = { default: schema.default, "at least": schema.minimum, "at most": schema.maximum, "such as": schema.examples?.[0] };
-  const stated = Object.entries(facts).filter(([, value]) => value != null).map(([name, value]) => `${name} ${JSON.stringify(value)}`);
+  const facts = {
+    default: schema.default,
+    "at least": schema.minimum,
+    "at most": schema.maximum,
+    "such as": schema.examples?.[0],
+  };
+  const stated = Object.entries(facts)
+    .filter(([, value]) => value != null)
+    .map(([name, value]) => `${name} ${JSON.stringify(value)}`);
   return withDetail(prose(description), stated.join(", "));
 }
 
 function fieldsOf(schema, schemas) {
   const record = recordIn(schema, schemas);
   const row = ([name, field]) => {
-    const title = [h("code", name), h("span.quiet", ` ${typeOf(field, schemas)}${record.required?.includes(name) ? "" : ", optional"} `), about(field)];
+    const title = [
+      h("code", name),
+      h("span.quiet", ` ${typeOf(field, schemas)}${record.required?.includes(name) ? "" : ", optional"} `),
+      about(field),
+    ];
     return h("li", recordIn(field, schemas) ? folded("details", title, () => fieldsOf(field, schemas)) : title);
   };
   return record ? h("ul.fields", Object.entries(record.properties).map(row)) : note(typeOf(schema, schemas));
@@ -81,7 +114,12 @@ function fieldsOf(schema, schemas) {
 
 function parametersOf({ method, path, parameters = [] }, schemas) {
   const canTry = method === "get" && path.startsWith(PREFIX);
-  const inputs = new Map(parameters.map((one) => [one, input(one.name, { "aria-label": one.name, value: one.required && one.schema.examples?.[0] })]));
+  const inputs = new Map(
+    parameters.map((one) => [
+      one,
+      input(one.name, { "aria-label": one.name, value: one.required && one.schema.examples?.[0] }),
+    ]),
+  );
   const columns = [
     ["Parameter", (one) => withDetail(h("code", one.name), one.required && "required"), "tight"],
     ["Type", (one) => typeOf(one.schema, schemas), "name"],
@@ -90,12 +128,16 @@ function parametersOf({ method, path, parameters = [] }, schemas) {
   ];
   const answer = h("div");
   async function send() {
-    const given = (place) => Object.fromEntries(parameters.filter((one) => one.in === place).map((one) => [one.name, inputs.get(one).value]));
+    const given = (place) =>
+      Object.fromEntries(parameters.filter((one) => one.in === place).map((one) => [one.name, inputs.get(one).value]));
     const route = path.slice(PREFIX.length).replace(/\{(\w+)\}/g, (_, name) => encodeURIComponent(given("path")[name]));
     const shown = await request("GET", route, { params: given("query") }).then(preview, failure);
     show(answer, h("code", `GET ${PREFIX}${route}${query(given("query"))}`), shown);
   }
-  return [parameters.length > 0 && table(columns, parameters), canTry && [h(".tools", button("Send", send, { style: ".primary" })), answer]];
+  return [
+    parameters.length > 0 && table(columns, parameters),
+    canTry && [h(".tools", button("Send", send, { style: ".primary" })), answer],
+  ];
 }
 
 async function preview(response) {

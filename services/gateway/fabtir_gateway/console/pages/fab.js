@@ -19,15 +19,27 @@ const todayAndMonth = (groupBy) => Promise.all(["day", "month"].map((unit) => em
 
 export default function fab(page) {
   const shownMarks = h("span");
-  const tiles = loaded(page, async () => {
-    const [[today, month], instruments] = await Promise.all([todayAndMonth("gas"), list("instruments")]);
-    shownMarks.replaceChildren(marks(month.total.marks) || "");
-    const totals = [co2eTile(`${CO2E} today`, today), co2eTile(`${CO2E} this month`, month), coverageTile("Data coverage today", today)];
-    return h(".tiles", totals, instrumentsTile(instruments));
-  }, TOTALS_EVERY_S);
+  const tiles = loaded(
+    page,
+    async () => {
+      const [[today, month], instruments] = await Promise.all([todayAndMonth("gas"), list("instruments")]);
+      shownMarks.replaceChildren(marks(month.total.marks) || "");
+      const totals = [
+        co2eTile(`${CO2E} today`, today),
+        co2eTile(`${CO2E} this month`, month),
+        coverageTile("Data coverage today", today),
+      ];
+      return h(".tiles", totals, instrumentsTile(instruments));
+    },
+    TOTALS_EVERY_S,
+  );
   const faults = faultsCard(page);
   return [
-    heading("Fab", `What leaves the building, with ${site.accounting.gwp_set} warming potentials. ± is one standard deviation.`, shownMarks),
+    heading(
+      "Fab",
+      `What leaves the building, with ${site.accounting.gwp_set} warming potentials. ± is one standard deviation.`,
+      shownMarks,
+    ),
     tiles,
     alarmsCard(page),
     h(faults ? ".split" : "div", card("The last 24 hours", null, trend(page)), faults),
@@ -44,44 +56,78 @@ function instrumentsTile(instruments) {
   const online = instruments.filter((one) => one.online && one.heartbeat.state !== "fault");
   const doubtful = instruments.filter((one) => one.validity !== "valid").length;
   const value = [online.length, " ", h("small", `of ${instruments.length} online`)];
-  return tile("Instruments", value, doubtful ? `${counted(doubtful, "instrument")} with invalid or suspect data` : "None is marked invalid or suspect");
+  return tile(
+    "Instruments",
+    value,
+    doubtful ? `${counted(doubtful, "instrument")} with invalid or suspect data` : "None is marked invalid or suspect",
+  );
 }
 
 function alarmsCard(page) {
-  const body = loaded(page, async () => {
-    const alarms = await activeAlarms();
-    return alarms.length ? alarmTable(alarms, body.refresh) : [];
-  }, 2);
-  const element = card("Active alarms", [h("span.none.quiet", "None"), link(href("quality", "alarms"), "History")], body);
+  const body = loaded(
+    page,
+    async () => {
+      const alarms = await activeAlarms();
+      return alarms.length ? alarmTable(alarms, body.refresh) : [];
+    },
+    2,
+  );
+  const element = card(
+    "Active alarms",
+    [h("span.none.quiet", "None"), link(href("quality", "alarms"), "History")],
+    body,
+  );
   element.classList.add("alarms", "limited");
   return element;
 }
 
 function trend(page) {
   const figure = chart(page, `${CO2E} by hour and gas`);
-  return loaded(page, async () => {
-    const answer = await emissionsSince(shifted(startOf("hour"), -23 * HOUR), "hour,gas");
-    return answer.rows.length ? drawOverTime(figure, answer, "hour", (row) => row.gas) : empty("No readings in the last 24 hours.");
-  }, TOTALS_EVERY_S);
+  return loaded(
+    page,
+    async () => {
+      const answer = await emissionsSince(shifted(startOf("hour"), -23 * HOUR), "hour,gas");
+      return answer.rows.length
+        ? drawOverTime(figure, answer, "hour", (row) => row.gas)
+        : empty("No readings in the last 24 hours.");
+    },
+    TOTALS_EVERY_S,
+  );
 }
 
 function breakdown(page, key) {
-  const body = loaded(page, async () => {
-    const [today, month] = await todayAndMonth(key);
-    const rows = month.rows.filter((row) => row.co2e_kg != null).sort((a, b) => b.co2e_kg - a.co2e_kg);
-    const paint = (row) => (key === "gas" ? `background: ${gasStyle(row.gas).color};` : "");
-    const share = (row) => h("span.share", { style: `${paint(row)} width: ${Math.max(0, (100 * row.co2e_kg) / rows[0].co2e_kg).toFixed(0)}%` });
-    const figure = (row, { total }) => mass(row?.co2e_kg, row?.sigma_co2e_kg, total.co2e_kg);
-    const columns = [
-      [words(key), (row) => (key === "gas" ? row.gas : toolLink(row.tool))],
-      ["", share, "bar"],
-      ["Today", (row) => figure(today.rows.find((other) => other[key] === row[key]), today), "num"],
-      ["This month", (row) => figure(row, month), "num"],
-    ];
-    const air = rows.some((row) => row.gas === "CO2") && "CO2 includes what came in with the air. ";
-    const without = month.gases_without_gwp.length > 0 && `Measured, but with no GWP: ${month.gases_without_gwp.join(", ")}.`;
-    return [table(columns, rows, { none: "No readings this month." }), key === "gas" && note(air, without)];
-  }, TOTALS_EVERY_S);
+  const body = loaded(
+    page,
+    async () => {
+      const [today, month] = await todayAndMonth(key);
+      const rows = month.rows.filter((row) => row.co2e_kg != null).sort((a, b) => b.co2e_kg - a.co2e_kg);
+      const paint = (row) => (key === "gas" ? `background: ${gasStyle(row.gas).color};` : "");
+      const share = (row) =>
+        h("span.share", {
+          style: `${paint(row)} width: ${Math.max(0, (100 * row.co2e_kg) / rows[0].co2e_kg).toFixed(0)}%`,
+        });
+      const figure = (row, { total }) => mass(row?.co2e_kg, row?.sigma_co2e_kg, total.co2e_kg);
+      const columns = [
+        [words(key), (row) => (key === "gas" ? row.gas : toolLink(row.tool))],
+        ["", share, "bar"],
+        [
+          "Today",
+          (row) =>
+            figure(
+              today.rows.find((other) => other[key] === row[key]),
+              today,
+            ),
+          "num",
+        ],
+        ["This month", (row) => figure(row, month), "num"],
+      ];
+      const air = rows.some((row) => row.gas === "CO2") && "CO2 includes what came in with the air. ";
+      const without =
+        month.gases_without_gwp.length > 0 && `Measured, but with no GWP: ${month.gases_without_gwp.join(", ")}.`;
+      return [table(columns, rows, { none: "No readings this month." }), key === "gas" && note(air, without)];
+    },
+    TOTALS_EVERY_S,
+  );
   body.classList.add("limited");
   return body;
 }
@@ -92,8 +138,10 @@ function toolLink(tool) {
 }
 
 function instrumentTable(page) {
-  const stateOf = ({ online, heartbeat }) => withDetail(state(online ? heartbeat.state : "offline"), heartbeat?.last_error);
-  const signalOf = ({ heartbeat: beat }) => (beat?.noise && beat.peak_signal ? `${number(+Math.abs(beat.peak_signal / beat.noise).toPrecision(2))} : 1` : "–");
+  const stateOf = ({ online, heartbeat }) =>
+    withDetail(state(online ? heartbeat.state : "offline"), heartbeat?.last_error);
+  const signalOf = ({ heartbeat: beat }) =>
+    beat?.noise && beat.peak_signal ? `${number(+Math.abs(beat.peak_signal / beat.noise).toPrecision(2))} : 1` : "–";
   const columns = [
     ["Instrument", (one) => [one.name, " ", marks(one.simulated ? ["simulated"] : [])], "wide"],
     ["Points", (one) => one.points.map((id) => h("div", link(href("point", id), nameOf("points", id)))), "wide"],
@@ -104,12 +152,24 @@ function instrumentTable(page) {
     ["Waiting to be sent", (one) => (one.heartbeat ? counted(one.heartbeat.spool_depth, "scan") : "–"), "num"],
     ["", commands],
   ];
-  return loaded(page, async () => table(columns, await list("instruments"), { none: "The site file has no instruments." }), 3);
+  return loaded(
+    page,
+    async () => table(columns, await list("instruments"), { none: "The site file has no instruments." }),
+    3,
+  );
 }
 
 function commands({ id, name, online, heartbeat }) {
   const command = (text, route, done) =>
-    guarded("operate", text, () => post(path`instruments/${id}/${route}`).then((answer) => `${name} ${done}. ${answer.detail}`), { "aria-label": `${text}: ${name}` });
-  const pause = heartbeat?.state === "paused" ? command("Resume", "resume", "resumes") : command("Pause", "pause", "pauses after this scan");
+    guarded(
+      "operate",
+      text,
+      () => post(path`instruments/${id}/${route}`).then((answer) => `${name} ${done}. ${answer.detail}`),
+      { "aria-label": `${text}: ${name}` },
+    );
+  const pause =
+    heartbeat?.state === "paused"
+      ? command("Resume", "resume", "resumes")
+      : command("Pause", "pause", "pauses after this scan");
   return online && h(".tools", command("Background", "background", "takes a new background"), pause);
 }

@@ -17,7 +17,7 @@ const FAULTS = [
     kind: "leak",
     name: "Sample line",
     does: "Open a leak",
-    effect: "Air dilutes the sample. A leak check runs, fails, and marks the data invalid.",
+    effect: "Air dilutes the sample. A leak check runs, and fails in about 20 s.",
     check: "leak", // nothing else can see a leak, and only a pass makes the data valid again
   },
   {
@@ -29,24 +29,49 @@ const FAULTS = [
 ];
 
 export function faultsCard(page) {
-  const simulated = site.points.filter((point) => site.instruments.some(({ id, simulated }) => simulated && id === point.instrument));
+  const simulated = site.points.filter((point) =>
+    site.instruments.some(({ id, simulated }) => simulated && id === point.instrument),
+  );
   const outlets = simulated.filter((point) => point.kind === "outlet");
   const places = outlets.length ? outlets : simulated;
   if (!places.length) return null;
   let place = places[0];
 
-  const body = loaded(page, async () => {
-    const instruments = await list("instruments");
-    return FAULTS.map((fault) => {
-      const broken = instruments.filter((one) => one.heartbeat?.faults.includes(fault.kind));
-      const action = broken.length
-        ? guarded("operate", "Repair", () => repair(fault, broken), { style: ".primary", "aria-label": `Repair: ${fault.name}` })
-        : guarded("operate", fault.does, () => cause(fault, place));
-      return h(".fault", h("div", h("strong", fault.name), " ", broken.length > 0 && status("bad", "Broken"), h("small", fault.effect)), action);
-    });
-  }, 2);
+  const body = loaded(
+    page,
+    async () => {
+      const instruments = await list("instruments");
+      return FAULTS.map((fault) => {
+        const broken = instruments.filter((one) => one.heartbeat?.faults.includes(fault.kind));
+        const action = broken.length
+          ? guarded("operate", "Repair", () => repair(fault, broken), {
+              style: ".primary",
+              "aria-label": `Repair: ${fault.name}`,
+              "data-id": broken.map(({ id }) => id),
+            })
+          : guarded("operate", fault.does, () => cause(fault, place));
+        return h(
+          ".fault",
+          h(
+            "div",
+            h("strong", fault.name),
+            " ",
+            broken.length > 0 && status("bad", "Broken"),
+            h("small", fault.effect),
+          ),
+          action,
+        );
+      });
+    },
+    2,
+  );
 
-  const where = select("place", places.map(({ id, name }) => [id, name]), place.id, (id) => (place = places.find((one) => one.id === id)));
+  const where = select(
+    "place",
+    places.map(({ id, name }) => [id, name]),
+    place.id,
+    (id) => (place = places.find((one) => one.id === id)),
+  );
   where.ariaLabel = "Where";
   return card("Break something", where, body);
 }
@@ -62,5 +87,7 @@ async function repair({ kind, check }, instruments) {
     await request("DELETE", path`instruments/${id}/faults`, { params: { kind } });
     for (const point of check ? points : []) await post("checks", { instrument: id, kind: check, point });
   }
-  return check ? "Repaired. The check runs again, and its pass clears the alarm." : "Repaired. The alarm clears shortly.";
+  return check
+    ? "Repaired. The check runs again, and its pass clears the alarm."
+    : "Repaired. The alarm clears shortly.";
 }

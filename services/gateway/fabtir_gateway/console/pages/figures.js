@@ -13,10 +13,10 @@ export const CHECKS = {
   span: "Span",
 };
 
-/** A series is a kind and what it tests, such as "leak:etch-1". */
+/** A series such as "leak:etch-1", as [its kind, what it tests]. */
 export function checkName(series) {
   const [kind, ...parts] = series.split(":");
-  return [CHECKS[kind] ?? words(kind), ...parts.map((part) => nameOf("points", part))].join(", ");
+  return [CHECKS[kind] ?? words(kind), parts.map((part) => nameOf("points", part)).join(", ")];
 }
 
 export const figureName = (name, gas) => `${sentence(name)}${gas ? `, ${gas}` : ""}`;

@@ -21,7 +21,12 @@ export function drawFit(figure, { curves, result }) {
     ["Measured", measured, { color: INK }, "y"],
     ["Fit", fitted, { color: "#56b4e9", dash: "dot" }, "y"],
     ...gases.map((gas) => [gas, curves.gases[gas], gasStyle(gas), "y2"]),
-    ["Residual", measured.map((value, index) => value - fitted[index]), { color: result.flags.includes("residual") ? ALERT : MUTED }, "y3"],
+    [
+      "Residual",
+      measured.map((value, index) => value - fitted[index]),
+      { color: result.flags.includes("residual") ? ALERT : MUTED },
+      "y3",
+    ],
   ];
   const regions = regionsOf(x);
   const layout = {
@@ -31,16 +36,31 @@ export function drawFit(figure, { curves, result }) {
     yaxis: axis("", { domain: STRIPS.Absorbance }),
     yaxis2: axis("", { domain: STRIPS["Each gas's share"] }),
     yaxis3: axis("", { domain: STRIPS.Residual, nticks: 4, tickformat: "~r" }),
-    annotations: [...Object.entries(STRIPS).map(([text, domain]) => caption(text, domain)), { text: WAVENUMBER, showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0, yanchor: "top", yshift: -28 }],
+    annotations: [
+      ...Object.entries(STRIPS).map(([text, domain]) => caption(text, domain)),
+      { text: WAVENUMBER, showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0, yanchor: "top", yshift: -28 },
+    ],
   };
   const gap = Math.min(GAP_SHARE, 0.2 / regions.length);
   const edge = (index, region) => (index / x.length) * (1 - gap * (regions.length - 1)) + gap * region;
   const traces = regions.flatMap(([from, to], region) => {
     const suffix = region ? region + 1 : "";
     const domain = [edge(from, region), Math.min(1, edge(to, region))];
-    layout[`xaxis${suffix}`] = axis("", { domain, anchor: "y3", tickangle: 0, tickformat: "~f", range: [x[from], x[to - 1]] });
+    layout[`xaxis${suffix}`] = axis("", {
+      domain,
+      anchor: "y3",
+      tickangle: 0,
+      tickformat: "~f",
+      range: [x[from], x[to - 1]],
+    });
     return rows.map(([name, y, style, yaxis]) =>
-      line(name, x.slice(from, to), y.slice(from, to), style, { xaxis: `x${suffix}`, yaxis, legendgroup: name, showlegend: !region, hovertemplate: "%{y:.3~r}" }),
+      line(name, x.slice(from, to), y.slice(from, to), style, {
+        xaxis: `x${suffix}`,
+        yaxis,
+        legendgroup: name,
+        showlegend: !region,
+        hovertemplate: "%{y:.3~r}",
+      }),
     );
   });
   return figure.draw(traces, layout);

@@ -8,13 +8,15 @@ export const isDetected = (gas) => gas.ppm > (gas.detection_limit_ppm ?? 0);
 export const swatch = (gas) => h("span.swatch", { style: `background: ${gasStyle(gas).color}` });
 export const flagsOf = (reading) => reading.flags.map((flag) => status("warn", words(flag)));
 
-export const UNCERTAINTY = "± is one standard deviation from noise. The scale's error, from the reference and the path, comes on top.";
+export const UNCERTAINTY =
+  "± is one standard deviation from noise. The scale's error, from the reference and the path, comes on top.";
 
 export function concentration(gas) {
   const value = plusMinus(gas.ppm, gas.sigma_ppm, "ppm");
   if (gas.flags.length) return withDetail(value, status("warn", gas.flags.map(words).join(", ")));
   if (gas.detection_limit_ppm == null) return withDetail(value, "no stated uncertainty");
-  if (!isDetected(gas)) return h("span.quiet", withDetail(value, `below the limit of ${number(gas.detection_limit_ppm, "ppm", 2)}`));
+  if (!isDetected(gas))
+    return h("span.quiet", withDetail(value, `below the limit of ${number(gas.detection_limit_ppm, "ppm", 2)}`));
   const scale = Math.hypot(gas.reference_sigma_ppm, gas.path_sigma_ppm) / gas.ppm;
   return withDetail(h("strong", value), scale ? `scale ± ${number(100 * scale, "%", 2)}` : "scale error not stated");
 }

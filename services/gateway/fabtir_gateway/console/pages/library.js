@@ -14,8 +14,14 @@ const VIEWS = new Map([
 export default async function library(page) {
   const view = VIEWS.has(page.id) ? page.id : "references";
   return [
-    heading("Library", "Import a reference, draft a method version that uses it, activate that, and reprocess what came before."),
-    tabs("Library", [...VIEWS].map(([id, [title]]) => [href("library", id), title, id === view])),
+    heading(
+      "Library",
+      "Import a reference, draft a method version that uses it, activate that, and reprocess what came before.",
+    ),
+    tabs(
+      "Library",
+      [...VIEWS].map(([id, [title]]) => [href("library", id), title, id === view]),
+    ),
     await VIEWS.get(view)[1](page),
   ];
 }

@@ -3,7 +3,20 @@ import { get, list, path, post } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { sentence, shortId } from "../lib/format.js";
 import { dialog, field, reasonField, select, timeInput } from "../lib/forms.js";
-import { card, facts, heading, link, loaded, marks, note, paged, state, table, tabs, withDetail } from "../lib/parts.js";
+import {
+  card,
+  facts,
+  heading,
+  link,
+  loaded,
+  marks,
+  note,
+  paged,
+  state,
+  table,
+  tabs,
+  withDetail,
+} from "../lib/parts.js";
 import { go, here, href } from "../lib/router.js";
 import { guarded } from "../lib/session.js";
 import { choices, nameOf, site } from "../lib/site.js";
@@ -24,17 +37,24 @@ const VIEWS = new Map([
 export default function quality(page) {
   const view = VIEWS.has(page.id) ? page.id : "checks";
   const { instrument } = page.params;
-  const picker = select("instrument", [["", "All instruments"], ...choices("instruments")], instrument, (id) => go(here({ instrument: id, check: null })));
+  const picker = select("instrument", [["", "All instruments"], ...choices("instruments")], instrument, (id) =>
+    go(here({ instrument: id, check: null })),
+  );
   picker.ariaLabel = "Instrument";
   return [
     heading(
       "Quality",
       "A failed check takes its period out of the measured totals. Nothing is deleted.",
       picker,
-      guarded("operate", "Invalidate a period…", () => rule({ instrument, state: "invalid", start: shifted(now(), -HOUR), end: now() })),
+      guarded("operate", "Invalidate a period…", () =>
+        rule({ instrument, state: "invalid", start: shifted(now(), -HOUR), end: now() }),
+      ),
       guarded("operate", "Run a check…", () => runCheck(instrument), { style: ".primary" }),
     ),
-    tabs("Quality", [...VIEWS].map(([id, [title]]) => [href("quality", id, { instrument }), title, id === view])),
+    tabs(
+      "Quality",
+      [...VIEWS].map(([id, [title]]) => [href("quality", id, { instrument }), title, id === view]),
+    ),
     VIEWS.get(view)[1](page, instrument),
   ];
 }
@@ -45,22 +65,35 @@ function checks(page, instrument) {
   const columns = [
     ["Asked for", (check) => checkLink(check.id, when(check.requested_at)), "tight"],
     ["Instrument", (check) => nameOf("instruments", check.instrument), "tight"],
-    ["Check", (check) => checkName(check.series), "name"],
+    ["Check", (check) => withDetail(...checkName(check.series)), "tight"],
     ["Verdict", (check) => state(check.verdict)],
     ["Summary", (check) => sentence(check.summary), "wide"],
     ["By", (check) => check.actor],
   ];
-  const options = { none: "No check has run yet. Run one, or wait for the schedule.", selected: (check) => check.id === page.params.check };
+  const options = {
+    none: "No check has run yet. Run one, or wait for the schedule.",
+    selected: (check) => check.id === page.params.check,
+  };
   return [
     page.params.check && checkDetail(page, page.params.check),
-    card("Where each check stands", null, loaded(page, async () => standing(await list("checks/schedule", { instrument })), 5)),
-    card("Check history", null, paged(page, "checks", { instrument }, (found) => table(columns, found, options), 3)),
+    card(
+      "Where each check stands",
+      null,
+      loaded(page, async () => standing(await list("checks/schedule", { instrument })), 5),
+    ),
+    card(
+      "Check history",
+      null,
+      paged(page, "checks", { instrument }, (found) => table(columns, found, options), 3),
+    ),
   ];
 }
 
 function standing(series) {
   const cell = (one) => {
-    const verdict = one.verdict ? checkLink(one.check_id, state(one.verdict, checkName(one.series))) : state("not yet");
+    const verdict = one.verdict
+      ? checkLink(one.check_id, state(one.verdict, checkName(one.series).join(" ")))
+      : state("not yet");
     return h("div", withDetail(verdict, one.due_at ? `due ${when(one.due_at)}` : "on demand"));
   };
   const kinds = Object.keys(CHECKS).filter((kind) => series.some((one) => one.kind === kind));
@@ -68,29 +101,48 @@ function standing(series) {
     ["Instrument", ([id]) => nameOf("instruments", id), "tight"],
     ...kinds.map((kind) => [CHECKS[kind], ([, own]) => own.filter((one) => one.kind === kind).map(cell), "tight"]),
   ];
-  return table(columns, [...Map.groupBy(series, (one) => one.instrument)], { none: "No check is scheduled. An instrument needs valves and a cylinder for that." });
+  return table(columns, [...Map.groupBy(series, (one) => one.instrument)], {
+    none: "No check is scheduled. An instrument needs valves and a cylinder for that.",
+  });
 }
 
 function checkDetail(page, id) {
-  const body = loaded(page, async () => {
-    const check = await get(path`checks/${id}`);
-    const point = site.instruments.find((one) => one.id === check.instrument)?.points[0];
-    const scanLink = (scan) => [link(href("spectrum", point, { instrument: check.instrument, scan: scan.scan_id }), `${scan.step} ${scan.index + 1}`), " "];
-    return [
-      h(".tools", state(check.verdict), h("strong", checkName(check.series)), marks(check.simulated ? ["simulated"] : []), sentence(check.summary)),
-      check.verdict === "pending" && h("progress", { max: check.scans_expected, value: check.scans.length, "aria-label": "Scans taken" }),
-      facts({
-        Instrument: nameOf("instruments", check.instrument),
-        From: stamp(check.start),
-        To: stamp(check.end),
-        "Asked for by": check.actor,
-        "Method version": shortId(check.method_version),
-        Scans: `${check.scans.length} of ${check.scans_expected}`,
-      }),
-      check.figures.length > 0 && figureTable(check.figures),
-      check.scans.length > 0 && h("p.note.links", "Spectra: ", check.scans.slice(0, 30).map(scanLink)),
-    ];
-  }, 2);
+  const body = loaded(
+    page,
+    async () => {
+      const check = await get(path`checks/${id}`);
+      const point = site.instruments.find((one) => one.id === check.instrument)?.points[0];
+      const scanLink = (scan) => [
+        link(
+          href("spectrum", point, { instrument: check.instrument, scan: scan.scan_id }),
+          `${scan.step} ${scan.index + 1}`,
+        ),
+        " ",
+      ];
+      return [
+        h(
+          ".tools",
+          state(check.verdict),
+          h("strong", checkName(check.series).join(" ")),
+          marks(check.simulated ? ["simulated"] : []),
+          sentence(check.summary),
+        ),
+        check.verdict === "pending" &&
+          h("progress", { max: check.scans_expected, value: check.scans.length, "aria-label": "Scans taken" }),
+        facts({
+          Instrument: nameOf("instruments", check.instrument),
+          From: stamp(check.start),
+          To: stamp(check.end),
+          "Asked for by": check.actor,
+          "Method version": shortId(check.method_version),
+          Scans: `${check.scans.length} of ${check.scans_expected}`,
+        }),
+        check.figures.length > 0 && figureTable(check.figures),
+        check.scans.length > 0 && h("p.note.links", "Spectra: ", check.scans.slice(0, 30).map(scanLink)),
+      ];
+    },
+    2,
+  );
   const element = card("Check", link(here({ check: null }), "Close"), body);
   element.classList.add("limited", "opened");
   return element;
@@ -102,9 +154,24 @@ function runCheck(chosen = site.instruments[0]?.id) {
   const instrument = select("instrument", choices("instruments"), chosen, showPoints);
   function showPoints() {
     const own = site.instruments.find((one) => one.id === instrument.value)?.points ?? [];
-    points.replaceChildren(THROUGH_THE_LINE.includes(kind.value) ? field("Point", select("point", own.map((id) => [id, nameOf("points", id)]))) : "");
+    points.replaceChildren(
+      THROUGH_THE_LINE.includes(kind.value)
+        ? field(
+            "Point",
+            select(
+              "point",
+              own.map((id) => [id, nameOf("points", id)]),
+            ),
+          )
+        : "",
+    );
   }
-  const content = [field("Instrument", instrument), field("Check", kind), points, note("The instrument measures no exhaust while the check runs.")];
+  const content = [
+    field("Instrument", instrument),
+    field("Check", kind),
+    points,
+    note("The instrument measures no exhaust while the check runs."),
+  ];
   return dialog("Run a check", content, "Run", async (order) => {
     const check = await post("checks", order);
     go(href("quality", "checks", { instrument: order.instrument, check: check.id }));
@@ -112,11 +179,19 @@ function runCheck(chosen = site.instruments[0]?.id) {
 }
 
 function rule({ instrument, state: chosen, start, end }) {
-  const states = [["invalid", "Invalid: estimated instead"], ["suspect", "Suspect: counted, but marked"], ["valid", "Valid: restored"]];
+  const states = [
+    ["invalid", "Invalid: estimated instead"],
+    ["suspect", "Suspect: counted, but marked"],
+    ["valid", "Valid: restored"],
+  ];
   const content = [
     field("Instrument", select("instrument", choices("instruments"), instrument)),
     field("Its data is", select("state", states, chosen)),
-    h(".gallery", field(`From (${site.timezone})`, timeInput("start", start, { required: true })), field("To", timeInput("end", end), "Empty: until further notice.")),
+    h(
+      ".gallery",
+      field(`From (${site.timezone})`, timeInput("start", start, { required: true })),
+      field("To", timeInput("end", end), "Empty: until further notice."),
+    ),
     reasonField(),
   ];
   return dialog(chosen === "valid" ? "Restore a period" : "Invalidate a period", content, "Apply", async (ruling) => {
@@ -135,12 +210,29 @@ function validity(page, instrument) {
     ["From", (period) => stamp(period.start), "tight"],
     ["To", (period) => (period.end ? stamp(period.end) : "further notice"), "tight"],
     ["Reason", (period) => period.reason, "wide"],
-    ["", (period) => h(".tools", guarded("operate", "Restore…", () => restore(period)))],
+    [
+      "",
+      (period) =>
+        h(
+          ".tools",
+          guarded("operate", "Restore…", () => restore(period), { "data-id": JSON.stringify(period) }),
+        ),
+    ],
   ];
-  const body = loaded(page, async () => {
-    const periods = (await list("validity", { instrument })).flatMap((one) => one.periods.map((period) => ({ ...period, instrument: one.instrument })));
-    return table(columns, periods.sort((a, b) => Date.parse(b.start) - Date.parse(a.start)), { none: "No period is invalid or suspect." });
-  }, 2);
+  const body = loaded(
+    page,
+    async () => {
+      const periods = (await list("validity", { instrument })).flatMap((one) =>
+        one.periods.map((period) => ({ ...period, instrument: one.instrument })),
+      );
+      return table(
+        columns,
+        periods.sort((a, b) => Date.parse(b.start) - Date.parse(a.start)),
+        { none: "No period is invalid or suspect." },
+      );
+    },
+    2,
+  );
   return card("Invalid and suspect periods", null, body);
 }
 
@@ -158,5 +250,9 @@ function auditLog(page, instrument) {
     ["Detail", (entry) => entry.detail, "wide"],
   ];
   const render = (entries) => table(columns, entries, { none: "Nothing has been changed yet." });
-  return card("Audit log", note("It can only be added to"), paged(page, "audit-log", { target: instrument, limit: 25 }, render, 5));
+  return card(
+    "Audit log",
+    note("It can only be added to"),
+    paged(page, "audit-log", { target: instrument, limit: 25 }, render, 5),
+  );
 }

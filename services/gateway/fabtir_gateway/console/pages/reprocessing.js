@@ -11,37 +11,82 @@ import { DAY, fromWall, now, shifted, stamp } from "../lib/time.js";
 export function reprocessing(page) {
   const cancel = (job) =>
     ["queued", "running"].includes(job.state) &&
-    h(".tools", guarded("admin", "Cancel", () => post(path`reprocessings/${job.id}/cancel`).then(body.refresh), { "data-id": job.id }));
-  const progress = (job) => [h("progress", { max: 1, value: job.progress, "aria-label": "Progress" }), ` ${percent(job.progress)}`];
-  const outcome = (job) => `${counted(job.revised, "reading")} revised${job.failed ? `, ${job.failed} failed` : ""}`;
+    h(
+      ".tools",
+      guarded("admin", "Cancel", () => post(path`reprocessings/${job.id}/cancel`).then(body.refresh), {
+        "data-id": job.id,
+      }),
+    );
+  const progress = (job) => [
+    h("progress", { max: 1, value: job.progress, "aria-label": "Progress" }),
+    ` ${percent(job.progress)}`,
+  ];
+  const outcome = (job) =>
+    `${counted(job.revised, "reading")} revised, ${job.unchanged} unchanged, ${job.failed} failed`;
   const columns = [
     ["Method", (job) => withDetail(`${job.method} ${shortId(job.version)}`, job.reason), "name"],
-    ["Period", (job) => withDetail(`${stamp(job.start, "minute")} to ${stamp(job.end, "minute")}`, job.point ? nameOf("points", job.point) : "All points"), "tight"],
+    [
+      "Period",
+      (job) =>
+        withDetail(
+          `${stamp(job.start, "minute")} to ${stamp(job.end, "minute")}`,
+          job.point ? nameOf("points", job.point) : "All points",
+        ),
+      "tight",
+    ],
     ["State", (job) => state(job.state)],
     ["Progress", progress, "tight"],
     ["Period covered", (job) => percent(job.covered_share), "num"],
     ["Outcome", (job) => withDetail(outcome(job), job.notes.map(sentence).join(" ")), "wide"],
     ["", cancel],
   ];
-  const none = "Nothing has been reprocessed. A job makes a new revision of each archived reading, and keeps the old one.";
+  const none =
+    "Nothing has been reprocessed. A job makes a new revision of each archived reading, and keeps the old one.";
   const body = paged(page, "reprocessings", {}, (jobs) => table(columns, jobs, { none }), 2);
-  return card("Jobs", guarded("admin", "Reprocess…", () => order(body.refresh), { style: ".primary" }), body);
+  return card(
+    "Jobs",
+    guarded("admin", "Reprocess…", () => order(body.refresh), { style: ".primary" }),
+    body,
+  );
 }
 
 async function order(refresh) {
   const versions = (await list("methods")).flatMap(({ versions, active_version: active }) =>
-    versions.toReversed().map((one) => ({ ...one, label: `${one.method} ${shortId(one.version)}${one.version === active ? " (active)" : ""}` })),
+    versions
+      .toReversed()
+      .map((one) => ({
+        ...one,
+        label: `${one.method} ${shortId(one.version)}${one.version === active ? " (active)" : ""}`,
+      })),
   );
   const content = [
-    field("Method version", select("choice", versions.map(({ label }, index) => [index, label]))),
+    field(
+      "Method version",
+      select(
+        "choice",
+        versions.map(({ label }, index) => [index, label]),
+      ),
+    ),
     field("Point", select("point", [["", "All that use this method"], ...choices("points")])),
-    h(".gallery", field("From", timeInput("start", shifted(now(), -DAY), { required: true })), field("To", timeInput("end", now(), { required: true }))),
+    h(
+      ".gallery",
+      field("From", timeInput("start", shifted(now(), -DAY), { required: true })),
+      field("To", timeInput("end", now(), { required: true })),
+    ),
     reasonField(),
     checkbox("Even if the version has not passed validation", { name: "force" }),
   ];
   return dialog("Reprocess archived scans", content, "Start", async ({ choice, point, start, end, reason, force }) => {
     const { method, version } = versions[choice];
-    await post("reprocessings", { method, version, point: point || null, start: fromWall(start), end: fromWall(end), reason, force: Boolean(force) });
+    await post("reprocessings", {
+      method,
+      version,
+      point: point || null,
+      start: fromWall(start),
+      end: fromWall(end),
+      reason,
+      force: Boolean(force),
+    });
     refresh();
   });
 }

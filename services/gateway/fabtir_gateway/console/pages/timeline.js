@@ -10,7 +10,7 @@ const MARGIN = { t: 30, r: 28, b: 40, l: 52 };
 
 const SHADES = {
   purge: { name: "Purge", color: "#7b8794", shape: "" },
-  check: { name: "Check or background", color: "#0072b2", shape: "." },
+  check: { name: "Check", color: "#0072b2", shape: "." },
   suspect: { name: "Suspect", color: "#e69f00", shape: "/" },
   invalid: { name: "Invalid", color: "#d55e00", shape: "x" },
 };
@@ -29,14 +29,23 @@ export function drawTimeline(figure, { series, gases, runs, start, end }) {
     plot_bgcolor: "rgba(0,0,0,0)",
     hovermode: "x",
     showlegend: true,
-    annotations: [...(tools.length ? ["Process runs"] : []), ...gases.map((gas) => `${plain(gas)} (ppm)`)].map((text, index) => caption(text, domains[index])),
+    annotations: [...(tools.length ? ["Process runs"] : []), ...gases.map((gas) => `${plain(gas)} (ppm)`)].map(
+      (text, index) => caption(text, domains[index]),
+    ),
     uirevision: +start,
     xaxis: axis("", { type: "date", range: [wall(start), wall(end)], anchor: "free", position: 0 }),
     yaxis: { domain: [0, domains[0][1]], range: [0, 1], visible: false, fixedrange: true },
   };
   const traces = shading(series.periods);
   if (tools.length) {
-    layout.yaxis2 = axis("", { domain: domains.shift(), range: [tools.length - 0.5, -0.5], showticklabels: false, showgrid: false, zeroline: false, fixedrange: true });
+    layout.yaxis2 = axis("", {
+      domain: domains.shift(),
+      range: [tools.length - 0.5, -0.5],
+      showticklabels: false,
+      showgrid: false,
+      zeroline: false,
+      fixedrange: true,
+    });
     traces.push(runBars(runs, tools));
   }
   gases.forEach((gas, index) => {
@@ -55,7 +64,14 @@ function shading(periods) {
     y: group.flatMap(() => [0, 1, 1, 0, null]),
     fill: "toself",
     fillcolor: `${SHADES[kind].color}24`,
-    fillpattern: { shape: SHADES[kind].shape, fgcolor: SHADES[kind].color, bgcolor: `${SHADES[kind].color}18`, fgopacity: 0.4, size: 8, solidity: 0.15 },
+    fillpattern: {
+      shape: SHADES[kind].shape,
+      fgcolor: SHADES[kind].color,
+      bgcolor: `${SHADES[kind].color}18`,
+      fgopacity: 0.4,
+      size: 8,
+      solidity: 0.15,
+    },
     hoverinfo: "skip",
   }));
 }
@@ -102,12 +118,26 @@ function strip(gas, values, stepS, yaxis) {
   const high = (index) => Math.max(values.max_ppm[index], values.mean_ppm[index] + 2 * values.sigma_ppm[index]);
   const low = (index) => Math.min(values.min_ppm[index], values.mean_ppm[index] - 2 * values.sigma_ppm[index]);
   const time = (index) => x[index];
-  const band = { type: "scatter", mode: "none", x: around(time, time), y: around(high, low), fill: "toself", fillcolor: `${style.color}38`, hoverinfo: "skip" };
-  const mean = line(gas, along(time), along((index) => values.mean_ppm[index]), style, {
-    mode: x.length < 80 ? "lines+markers" : "lines",
-    marker: { size: 4, color: style.color },
-    customdata: along((index) => values.sigma_ppm[index]),
-    hovertemplate: `%{y:,.5~r}${values.sigma_ppm.includes(null) ? "" : " ± %{customdata:.2~r}"} ppm`,
-  });
+  const band = {
+    type: "scatter",
+    mode: "none",
+    x: around(time, time),
+    y: around(high, low),
+    fill: "toself",
+    fillcolor: `${style.color}38`,
+    hoverinfo: "skip",
+  };
+  const mean = line(
+    gas,
+    along(time),
+    along((index) => values.mean_ppm[index]),
+    style,
+    {
+      mode: x.length < 80 ? "lines+markers" : "lines",
+      marker: { size: 4, color: style.color },
+      customdata: along((index) => values.sigma_ppm[index]),
+      hovertemplate: `%{y:,.5~r}${values.sigma_ppm.includes(null) ? "" : " ± %{customdata:.2~r}"} ppm`,
+    },
+  );
   return [band, mean].map((trace) => ({ ...trace, yaxis, showlegend: false }));
 }

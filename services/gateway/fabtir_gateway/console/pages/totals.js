@@ -11,8 +11,13 @@ const PERIOD_MS = { hour: HOUR, day: DAY, month: 31 * DAY, year: 366 * DAY };
 
 /** An answer with no rows says that nothing was measured, not that nothing was emitted. */
 export function co2eTile(label, { rows, total }) {
-  if (!rows.length || total.co2e_kg == null) return tile(label, "–", rows.length ? "No gas here has a GWP" : "No readings");
-  return tile(label, bigMass(total.co2e_kg, total.sigma_co2e_kg), `${mass(total.measured_co2e_kg)} measured, ${mass(total.estimated_co2e_kg)} estimated`);
+  if (!rows.length || total.co2e_kg == null)
+    return tile(label, "–", rows.length ? "No gas here has a GWP" : "No readings");
+  return tile(
+    label,
+    bigMass(total.co2e_kg, total.sigma_co2e_kg),
+    `${mass(total.measured_co2e_kg)} measured, ${mass(total.estimated_co2e_kg)} estimated`,
+  );
 }
 
 function bigMass(kg, sigmaKg) {
@@ -27,10 +32,16 @@ export function coverageTile(label, { rows, total }) {
 
 /** Stacked bars over time, from rows that are grouped by a period and by whatever `name(row)` tells apart. */
 export function drawOverTime(figure, { rows, start, end }, period, name) {
-  const groups = [...Map.groupBy(rows.filter((row) => row.co2e_kg != null), name)];
+  const groups = [
+    ...Map.groupBy(
+      rows.filter((row) => row.co2e_kg != null),
+      name,
+    ),
+  ];
   const size = ([, group]) => group.reduce((sum, row) => sum + row.co2e_kg, 0);
   groups.sort((a, b) => size(b) - size(a));
-  if (groups.length > MOST_SERIES) groups.push(["Others", groups.splice(MOST_SERIES - 1).flatMap(([, group]) => group)]);
+  if (groups.length > MOST_SERIES)
+    groups.push(["Others", groups.splice(MOST_SERIES - 1).flatMap(([, group]) => group)]);
   const [unit, unitKg] = massUnit(rows.reduce((most, row) => Math.max(most, row.co2e_kg ?? 0), 0));
   const traces = groups.map(([label, group], index) => {
     const { color, shape } = label === group[0].gas ? gasStyle(label) : styleOf(index);
