@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from benchmarks.unit import cpu_seconds, in_units, unit_seconds
@@ -34,15 +35,15 @@ def report(name, analyzer, scans, background, wander=False):
     """Scans come in random order; with `wander`, each has its own temperature and pressure."""
     cell, prepared = analyzer.method.definition.cell, analyzer.prepare_background(background)
 
-    def work():
-        for index in GENERATOR.permutation(len(scans)):
-            kelvin, kpa = cell.temperature_k + GENERATOR.uniform(-5, 5), cell.pressure_kpa + GENERATOR.uniform(-4, 4)
-            analyzer.analyze(scans[index], prepared, Cell(None, kelvin, kpa) if wander else None)
+    def work(scan):
+        kelvin, kpa = cell.temperature_k + GENERATOR.uniform(-5, 5), cell.pressure_kpa + GENERATOR.uniform(-4, 4)
+        analyzer.analyze(scan, prepared, Cell(None, kelvin, kpa) if wander else None)
 
-    first = cpu_seconds(lambda: analyzer.analyze(scans[0], prepared))
-    for _ in range(10 if wander else 1):
-        work()
-    print(f"{name:58} {in_units(work) / len(scans):6.1f}   (first scan {first:.1f} s)")
+    first = cpu_seconds(partial(work, scans[0]))
+    cost = in_units(*(partial(work, scan) for scan in scans))
+    # A best time could hide rebuilds; a plain pass with new conditions cannot.
+    mean = cpu_seconds(lambda: [work(scan) for scan in scans]) / len(scans) / unit_seconds()
+    print(f"{name:58} {cost:6.1f}   (one more pass {mean:.1f}; first scan {first:.1f} s)")
 
 
 def cases(data):
@@ -104,7 +105,7 @@ def command_memory():
 def main():
     print(f"the unit, one 65,536-point float32 rfft, takes {unit_seconds() * 1e6:.0f} µs")
     scan = Interferogram(WIDE.scan().samples.astype(np.float32), Optics(WIDE.spacing_cm, WIDE.max_opd_cm))
-    cost = in_units(lambda: [single_beam(scan).values.size for _ in range(20)]) / 20
+    cost = in_units(partial(single_beam, scan), rounds=50)
     print(f"{f'interferogram ({scan.samples.size} points) to single beam':58} {cost:6.1f}")
     data = Path(sys.argv[1] if sys.argv[1:] else os.environ.get("FABTIR_VALIDATION_DATA", "../shared/data"))
     if (data / "cases").is_dir():

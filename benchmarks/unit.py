@@ -24,8 +24,11 @@ def unit_seconds(repeats=20):
     return min(cpu_seconds(lambda: fft.rfft(_SIGNAL)) for _ in range(repeats))
 
 
-def in_units(work, rounds=15):
-    """The best time of `work()` over the best of the unit, timed in turns. Other load only ever adds time."""
-    work()
-    times = [(cpu_seconds(work), unit_seconds()) for _ in range(rounds)]
-    return min(ours for ours, _ in times) / min(unit for _, unit in times)
+def in_units(*works, rounds=15):
+    """The mean cost of `works`, run in random order. Each counts with its best time, since other load only adds."""
+    generator, best, unit = np.random.default_rng(0), np.full(len(works), np.inf), np.inf
+    for _ in range(rounds):
+        unit = min(unit, unit_seconds())
+        for index in generator.permutation(len(works)):
+            best[index] = min(best[index], cpu_seconds(works[index]))
+    return float(best.mean() / unit)
