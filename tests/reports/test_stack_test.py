@@ -3,6 +3,7 @@
 import tomllib
 from datetime import UTC, datetime, timedelta
 
+import openpyxl
 from pytest import approx
 
 from fabtir.api.reports import StackTest
@@ -50,6 +51,8 @@ async def test_eight_hours_of_cf4_at_500_ppbv(api, tmp_path):
     text = Page((tmp_path / "fabtir-stack-test-2025-03-01.html").read_text(encoding="utf-8")).text
     for words in ("819.89", "certifies nothing", "is recalled", "continuous readings is not that rule's figure"):
         assert words in text
+    assert await command(api, "report", "--stack-test", tmp_path / "test.toml", "-o", tmp_path / "test.xlsx") == 0
+    assert openpyxl.load_workbook(tmp_path / "test.xlsx")["factors"]["G5"].value == approx(found["CF4"]["year_kg"])
 
 
 async def test_non_detects_and_refusals(api):

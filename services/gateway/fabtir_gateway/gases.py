@@ -9,7 +9,7 @@ from fabtir.gases import GASES, find_gas, get_gas
 from fabtir.site.accounting import Accounting, GwpSet
 
 # 40 CFR 98.93(i)(3)(ii) and Table I-17: these take half the limit even if they are never detected.
-_EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")
+EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -26,7 +26,7 @@ class Gases:
         self.gwp_overrides = {gas_name(name): value for name, value in rules.gwp.items()}
         self._molar_masses = {gas_name(name): value for name, value in rules.molar_mass_g_per_mol.items()}
         self.known = {*(gas.name for gas in GASES), *self.gwp_overrides, *self._molar_masses}
-        self.expected = {*_EXPECTED_BY_PRODUCTS, *map(gas_name, rules.consumed_gases)}
+        self.expected = {*EXPECTED_BY_PRODUCTS, *map(gas_name, rules.consumed_gases)}
 
     def molar_mass_g_per_mol(self, gas: str) -> float | None:
         return self._molar_masses.get(gas) or _molar_mass_g_per_mol(gas)

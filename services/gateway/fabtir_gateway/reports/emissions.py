@@ -146,7 +146,7 @@ def _cautions(query: RulesQuery, by_gas: Emissions, records: quality.Records) ->
     if query.gas:
         yield f"Only these gases are reported: {', '.join(query.gas)}."
     if not records.answered:
-        yield "The calibrator did not answer, so checks, methods and references are missing. The totals are complete."
+        yield "The calibrator did not answer, so checks, methods and references are missing. No total is affected."
     if by_gas.recomputing:
         yield "A change of validity or calibration was still being applied. Make this report again."
     if by_gas.gases_without_gwp:
@@ -158,7 +158,7 @@ def _cautions(query: RulesQuery, by_gas: Emissions, records: quality.Records) ->
     if any(row.gas == "CO2" for row in by_gas.rows):
         yield "CO2 includes what the exhaust drew in with the air; no ambient level is subtracted."
     warned = {note for mark, note in MARKED.items() if mark_names(mark)[0] in WARNINGS}
-    yield from (note for note in by_gas.notes if note not in warned)
+    yield from (note.replace("suspect_s", "Coverage by point") for note in by_gas.notes if note not in warned)
 
 
 def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Table:

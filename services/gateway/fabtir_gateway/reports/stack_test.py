@@ -111,8 +111,7 @@ def _intervals(test: StackTest) -> list[Range]:
 
 def _is_reported(gateway: Gateway, gas: str) -> bool:
     """Whether it is a fluorinated greenhouse gas, unlike HF or SiF4."""
-    listed = gas in (*subpart_i.EXPECTED_BY_PRODUCTS, *subpart_i.POSSIBLE_BY_PRODUCTS)
-    return listed or (fluorine_atoms(gas) > 0 and gateway.gases.gwp(gas, "AR6") is not None)
+    return gas in subpart_i.BY_PRODUCTS or (fluorine_atoms(gas) > 0 and gateway.gases.gwp(gas, "AR6") is not None)
 
 
 def _stacks(gateway: Gateway, test: StackTest, tally: Tally, intervals: Sequence[Range]) -> Iterator[StackGas]:
@@ -163,8 +162,7 @@ def _findings(
         yield f"The rule tests every stack system, and these are left out: {', '.join(untested)}."
     for point in test.points:
         own = {row.gas: row for row in stacks if row.point == point}
-        by_products = (*subpart_i.EXPECTED_BY_PRODUCTS, *subpart_i.POSSIBLE_BY_PRODUCTS)
-        if unmeasured := [gas for gas in by_products if gas not in own]:
+        if unmeasured := [gas for gas in subpart_i.BY_PRODUCTS if gas not in own]:
             yield f"Not measured at {point}, and so left out, though Table I-17 lists them: {', '.join(unmeasured)}."
         if (coverage := min(row.coverage for row in own.values())) < _LEAST_COVERAGE:
             yield f"Valid readings cover only {coverage:.0%} of the test at {point}."

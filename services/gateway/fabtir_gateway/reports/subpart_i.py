@@ -9,10 +9,10 @@ from typing import Literal, NamedTuple
 
 from fabtir.api.reports import Abated, GasClass, InputGas, StackTest
 from fabtir.gases import get_gas
+from fabtir_gateway.gases import EXPECTED_BY_PRODUCTS
 
 MOLAR_VOLUME_M3_PER_MOL = 0.0240  # the rule's SV, at 68 °F and 1 atm; an ideal gas has 0.024055
-EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")  # Table I-17
-POSSIBLE_BY_PRODUCTS = ("C3F8", "C4F6", "c-C4F8", "c-C5F8")
+BY_PRODUCTS = (*EXPECTED_BY_PRODUCTS, "C3F8", "C4F6", "c-C4F8", "c-C5F8")  # Table I-17: expected, then possible
 
 _MOST_EMITTED = 0.8  # of an input gas that holds carbon
 
