@@ -43,7 +43,7 @@ def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: s
     trials = report[sweep]
     x = [trial[key] for trial in trials]
     for index, (name, gas) in enumerate(report["gases"].items()):
-        y = [trial["limits_ppm"][name] / _least(gas) for trial in trials]
+        y = [trial["limits_ppm"][name] / gas["least_ppm"] for trial in trials]
         panel.loglog(x, y, marker=".", linestyle=("-", "--", ":")[index // 10 % 3], label=name)
     panel.axhline(1, color="black", linewidth=0.8)
     if saturated := [trial[key] for trial in trials if trial["saturated"]]:
@@ -62,7 +62,7 @@ def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: s
 
 def _cross_talk(panel: "Axes", gases: dict[str, Any]) -> None:
     shares = [
-        [abs(gas["cross_talk_ppm"].get(other, np.nan)) / _least(gas) for other in gases] for gas in gases.values()
+        [abs(gas["cross_talk_ppm"].get(other, np.nan)) / gas["least_ppm"] for other in gases] for gas in gases.values()
     ]
     image = panel.imshow(np.maximum(shares, 1e-3), norm="log", vmin=1e-3, vmax=10, cmap="Reds")
     panel.set_xticks(range(len(gases)), list(gases), rotation=90)
@@ -77,8 +77,3 @@ def _surface(panel: "Axes", gas: str, window: Window) -> None:
     panel.plot(window.low_per_cm, window.high_per_cm, marker="*", color="tab:red", markersize=12, clip_on=False)
     title = f"{gas}: {window.low_per_cm:.0f}-{window.high_per_cm:.0f}, {window.sep_ppm:.2g} ppm"
     panel.set(xlabel="Lower edge (cm⁻¹)", ylabel="Upper edge (cm⁻¹)", title=title)
-
-
-def _least(gas: dict[str, Any]) -> float:
-    least, most = gas["range_ppm"]
-    return float(least or most / 1000)

@@ -30,7 +30,7 @@ def test_the_command_finds_the_optimum_of_sandias_equation_24(method, tmp_path):
     equation_24 = path_m / np.sqrt(2.471e-8 + 8.65e-11 / 0.7**path_m)
     assert report["recommended"]["path_m"] == pytest.approx(14.5, abs=0.1)
     assert (score * equation_24)[path_m > 1] == pytest.approx(score.min() * equation_24.max(), rel=0.03)
-    assert "Recommended: 14.5 m" in (tmp_path / "design.svg").read_text()
+    assert f"Recommended: {report['recommended']['path_m']:.3g} m" in (tmp_path / "design.svg").read_text()
     assert report["gases"]["H2O"]["modelled"]
 
 
@@ -50,7 +50,7 @@ def test_narrow_lines_need_not_be_resolved():
 
 
 def test_the_predicted_limit_is_three_times_the_scatter_of_blank_interferograms():
-    bench = Bench()
+    bench = Bench(short_side=3950)  # double-sided
     method, blank = analyzer(bench, {"NF3": {"range_ppm": [1, 100]}}, [[850, 1100]]), bench.scan()
     results = [method.analyze(noisy(blank, 1e-6, seed), noisy(blank, 1e-6, 500 + seed)) for seed in range(100)]
     noise = Noise(rms=np.mean([result.residual_rms for result in results]))

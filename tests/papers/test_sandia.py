@@ -21,7 +21,7 @@ def scan(ppm, purge_ppm_m=0.0):
 
 
 def precision_ratio(resolution, files=None):
-    """The univariate estimator's scatter over that of CLS, as in Fig. 14: boxcar, 3788-3910 cm-1, the 3837.9 line."""
+    """The univariate estimator's scatter over that of CLS, as in Fig. 14: boxcar, 3788-3910 cm-1, the best line."""
     bench, gases = SANDIA.but(max_opd_cm=1 / resolution, apodization="boxcar"), {"H2O": {}}
     both = [cls(bench, gases, [[3788, 3910]], files, estimator=e, axis_fit="none") for e in ("univariate", "weighted")]
     scans = [both[0].synthesize({"H2O": 0.3}, noise_rms=1e-5, seed=seed) for seed in range(80)]

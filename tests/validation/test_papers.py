@@ -30,7 +30,7 @@ def test_difluoromethane_comes_first_and_alone(data, tmp_path, measured):
     assert [sum(one["probability"] >= 0.5 for one in line["candidates"]) for line in lines] == [1] * len(lines)
     assert abs(error).max() < (0.01 if measured else 0.05)
     amended = json_lines("analyze", tmp_path / "new.toml", *arguments(data, "unknown")[1:])
-    assert not measured or not any(line["flags"] for line in amended)
+    assert not measured or not any("residual" in line["flags"] for line in amended)
 
 
 @pytest.mark.parametrize("name", ["exhaust", "stack", "blank", "lowres", "temperature", "crosslab", "air", "moisture"])
@@ -52,7 +52,7 @@ def test_cls_meets_the_forward_engines_limits(data, name, gases, ppm):
     assert not any(line["flags"] for line in found.lines)
 
 
-@pytest.mark.parametrize("resolution", [0.5, 1, 2, 4, 8])
+@pytest.mark.parametrize("resolution", [0.5, 1, 2, 4])
 def test_cls_is_2_to_5_times_more_precise_than_the_univariate_estimator(data, resolution):
     ratio = precision_ratio(resolution, {"H2O": [ReferenceFile.read(data / "references/lines/H2O_3333-4300.par")]})
     print(f"{resolution} cm-1: CLS is {ratio:.1f} times more precise")

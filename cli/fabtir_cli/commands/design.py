@@ -92,6 +92,7 @@ def _study(experiment: Experiment) -> dict[str, Any]:
     gases = {
         gas: {
             "range_ppm": span,
+            "least_ppm": experiment.least_ppm[gas],
             "detection_limit_ppm": clean[gas],
             "crowded_detection_limit_ppm": crowded[gas],
             "cross_talk_ppm": {other: read[gas] for other, read in cross_talk.items() if other != gas},
@@ -147,7 +148,7 @@ def _advice(report: dict[str, Any], title: str, sweep: str, key: str, unit: str)
         return f"{title}: none will do, since {', '.join(trials[0]['saturated'])} saturates; shorten the path"
     at = next(index for index, trial in enumerate(trials) if trial[key] == value)
     limits = trials[at]["limits_ppm"]
-    worst = max(limits, key=lambda gas: limits[gas] / (report["gases"][gas]["range_ppm"][0] or 1e-30))
+    worst = max(limits, key=lambda gas: limits[gas] / report["gases"][gas]["least_ppm"])
     text = (
         f"{title}: {value:.3g} {unit}. The hardest gas, {worst}, is then detected from {_rounded(limits[worst]):g} ppm"
     )

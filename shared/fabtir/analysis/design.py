@@ -82,8 +82,8 @@ class Experiment:
         self.path_m, self.resolution_per_cm = definition.cell.path_m, 1 / definition.instrument.max_opd_cm
         self.ranges_ppm = {gas.name: gas.range_ppm for gas in definition.gas if gas.range_ppm}
         self._most = {gas: most for gas, (_, most) in self.ranges_ppm.items()}
-        self._least = {gas: least or most / 1000 for gas, (least, most) in self.ranges_ppm.items()}
-        self._typical = {gas: math.sqrt(least * self._most[gas]) for gas, least in self._least.items()}
+        self.least_ppm = {gas: least or most / 1000 for gas, (least, most) in self.ranges_ppm.items()}
+        self._typical = {gas: math.sqrt(least * self._most[gas]) for gas, least in self.least_ppm.items()}
         self._analyzer = self._analyzer_at(self.resolution_per_cm)
         self.noise_rms = noise.at(0.0, 1.0)
 
@@ -115,7 +115,7 @@ class Experiment:
         if (coarse := best(trials)) and (at := trials.index(coarse)):
             after = trials[min(at + 1, len(trials) - 1)]
             bounds = (trials[at - 1].path_m, (coarse if after.saturated else after).path_m)
-            minimize_scalar(score, bounds=bounds, options={"xatol": 0.002 * coarse.path_m, "maxiter": 12})
+            minimize_scalar(score, bounds=bounds, options={"xatol": 0.001 * coarse.path_m, "maxiter": 12})
         return sorted(trials, key=lambda trial: trial.path_m)
 
     @cached_property
@@ -180,7 +180,7 @@ class Experiment:
         model, most = analyzer.scene(scan, cell=cell).model, np.array(list(self._most.values()))
         empty, full = (np.linalg.norm(model.linearise(State(ppm))[1][:-1], axis=1) for ppm in (0 * most, most))
         saturated = tuple(gas for gas, left in zip(limits, full / empty, strict=True) if left < _LEAST_RESPONSE)
-        score = max(limit / self._least[gas] for gas, limit in limits.items())
+        score = max(limit / self.least_ppm[gas] for gas, limit in limits.items())
         return Trial(path_m, resolution_per_cm, noise_rms, limits, score, saturated)
 
     def _misread(self, analyzer: Analyzer, ppm: Mapping[str, float], path_m: float) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Finds the gases that a method lacks, by searching a library for its residual."""
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,6 +28,7 @@ MAX_CANDIDATES = 10
 _MAX_ABSORBANCE = 1.0
 _LEAST_BASELINE_ORDER = 2  # a curved baseline must not pass for a broad band
 _SCREENING_STEP = 0.04  # as a logarithm: temperatures and pressures this close share their screening spectra
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,8 @@ class Identifier:
                 model = _model(self._tables_of(entry, cell), layout, shape, cell)
                 rows.append(cls.references(model, 1, stretch).values[0])
             except InputError as error:
-                raise InputError(f"the library's {gas}: {error}") from error
+                _log.warning("%s is not searched for: %s", gas, error)
+                rows.append(np.zeros(layout.size))
         return np.array(rows, np.float32)
 
     def _tables_of(self, entry: int, cell: CellState) -> TableCache:

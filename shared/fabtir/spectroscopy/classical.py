@@ -150,9 +150,9 @@ class Classical:
 
 
 def _is_clean(problem: Problem, step: Step) -> bool:
-    seen, residual, used = problem.observation, step.solution.residual, problem.measured.weight > 0
-    level = seen.dark_noise or noise.estimate(seen, residual, used.astype(np.float64))
-    return float(residual @ residual) <= (_CLEAN * level) ** 2 * int(used.sum())
+    seen, residual, used = problem.observation, step.solution.residual, problem.used
+    level = seen.dark_noise or noise.estimate(seen, residual, used)
+    return float(residual @ residual) <= (_CLEAN * level) ** 2 * float(used.sum())
 
 
 def _tangent(model: Model, levels: Mapping[int, Levels], state: State) -> Tangent:

@@ -19,12 +19,12 @@ _NEARBY = 40  # resolution elements within which a baseline point is sought
 
 def weighted(problem: Problem, step: Step) -> Fit:
     """Eq. D-8 with each point weighted by its noise, and uncertainties that allow for correlated points."""
-    return _fit(problem, step, step.solution, 1.0, _used(problem))
+    return _fit(problem, step, step.solution, 1.0, problem.used)
 
 
 def appendix_d(problem: Problem, step: Step, *, equal_weights: bool) -> Fit:
     """Eqs. D-8 to D-11 to the letter, which take the points' noise as independent."""
-    used = _used(problem)
+    used = problem.used
     emphasis = 1 / np.where(used > 0, problem.measured.weight, 1.0) if equal_weights else np.ones(used.size)
     solution = _reweigh(step.solution, emphasis)
     freedom = max(used.sum() - solution.parameters.size - 1, 1)  # N − M − 3 with one linear baseline
@@ -38,7 +38,7 @@ def bands(problem: Problem, step: Step) -> Fit:
 
     Dividing each region by its own rms residual and solving once is that pooling, for any number of gases.
     """
-    used, solution = _used(problem), step.solution
+    used, solution = problem.used, step.solution
     emphasis = np.ones(used.size)
     for where in problem.observation.layout.region_slices:
         rows = solution.design[:, where]
@@ -68,10 +68,6 @@ def univariate(problem: Problem, step: Step, peaks: Sequence[Peak | None]) -> Fi
     return replace(fit, ppm=ppm, covariance=moments * size * size[:, None], sensitivity=fit.sensitivity * (size > 0))
 
 
-def _used(problem: Problem) -> Floats:
-    return (problem.measured.weight > 0).astype(np.float64)
-
-
 def _reweigh(solution: cls.Solution, emphasis: Floats) -> cls.Solution:
     target = solution.residual + solution.parameters @ solution.design
     return cls.solve(cls.Absorbance(target, emphasis), solution.design)
@@ -91,7 +87,7 @@ def _fit(problem: Problem, step: Step, solution: cls.Solution, emphasis: Floats 
         np.exp(-absorbance.clip(-30, 30)),
         baseline,
         solution.residual / -emphasis,
-        _used(problem),
+        problem.used,
         cls.sensitivity(step.solution.design[:count], problem.references.values, clear),
         step.state.stretch,
         step.state.shift_per_cm,

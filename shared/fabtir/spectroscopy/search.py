@@ -53,7 +53,7 @@ class Search:
 
     def __init__(self, problem: Problem, known: Source, library: Floats, source_of: Callable[[int], Source]) -> None:
         self._problem, self._known, self._library, self._source_of = problem, known, library, source_of
-        self._used = (problem.measured.weight > 0).astype(np.float64)
+        self._used = problem.used
         self._count = len(problem.references.values)
 
     def run(self, start: State) -> list[Match]:

@@ -58,14 +58,16 @@ class Synthetic:
 
     def corrected(self, references: cls.References, ppm: Floats, stretch: float) -> Tangent:
         """Protocol A's `references`, with each gas alone brought to Protocol B by the rungs on either side of it."""
-        rungs = np.zeros((self._count, 4, references.values.shape[1]), np.float32)
+        values, sums = references.values.copy(), np.zeros((4, references.values.shape[1]), np.float32)
         amounts, peaks = ppm * self._density, self._tables.get((self._key, "peaks"), self._peaks_per_ppm)
         for gas in np.flatnonzero(amounts * peaks > _LINEAR_DEPTH).tolist():
-            rung = math.floor(math.log(min(amounts[gas], 1e6), _RUNG))
-            rungs[gas] = self._tables.get((self._key, stretch, gas, rung), partial(self._rung, gas, rung, stretch))
-        offset, slope = rungs[:, ::2].sum(axis=0)
-        slope += amounts.astype(np.float32) @ rungs[:, 3]
-        return Tangent(references.values + rungs[:, 1] * self._density, offset, ppm @ references.slopes + slope)
+            amount = float(amounts[gas])
+            rung = math.floor(math.log(min(amount, 1e6), _RUNG))
+            rows = self._tables.get((self._key, stretch, gas, rung), partial(self._rung, gas, rung, stretch))
+            sums[::2] += rows[::2]
+            sums[3] += rows[3] * amount
+            values[gas] += rows[1] * self._density
+        return Tangent(values, sums[0], ppm @ references.slopes + (sums[2] + sums[3]))
 
     def trained(self, ranges_ppm: Ranges, stretch: float) -> tuple[Floats, Floats, Floats]:
         """K̂ less Protocol A's references, the intercept, and each point's highest absorbance in the training set."""

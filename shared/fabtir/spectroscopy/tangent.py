@@ -60,11 +60,13 @@ class Problem:
     def __init__(self, observation: Observation, model: Model, count: int, settings: FitSettings) -> None:
         self.observation, self.model, self.settings = observation, model, settings
         self.measured = cls.absorbance(observation, settings.max_absorbance)
+        self.used: Floats = (self.measured.weight > 0).astype(np.float64)
         self.references = cls.references(model, count, settings.stretch)
         self.terms = baseline_terms(observation.layout, settings.baseline_orders)
 
     def leave_out(self, points: NDArray[np.bool_]) -> None:
         self.measured = cls.Absorbance(self.measured.values, self.measured.weight * ~points)
+        self.used = self.used * ~points
 
     def step(self, tangent: Tangent, state: State, residual: Floats | None = None) -> Step:
         """Solve along a tangent taken at `state`. An earlier solution's `residual` saves one solve."""
