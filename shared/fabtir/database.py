@@ -22,6 +22,12 @@ log = logging.getLogger(__name__)
 READER = "fabtir_reader"
 
 _MIGRATION_LOCK = 0xFAB712
+_SESSION = {
+    "timezone": "UTC",
+    "jit": "off",  # compiling costs more than any of our queries gains from it
+    # A change to old readings must go through, however many rows it unpacks. Plain PostgreSQL ignores this.
+    "timescaledb.max_tuples_decompressed_per_dml_transaction": "0",
+}
 _SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full")
 
 # A role belongs to the whole server, so another database's service may be creating it at this moment.
@@ -60,13 +66,14 @@ def create_engine(settings: Settings) -> AsyncEngine:
         url = url.set(password=settings.database_password.get_secret_value())
     if unknown := set(url.query) - {"sslmode", "host"}:
         raise InputError(f"FABTIR_DATABASE_URL has the option {min(unknown)!r}; it takes only sslmode and host")
-    # JIT compilation costs more than any of our queries gains from it.
-    options: dict[str, object] = {"timeout": 10, "server_settings": {"timezone": "UTC", "jit": "off"}}
+    options: dict[str, object] = {"timeout": 10, "server_settings": _SESSION}
     if mode := url.query.get("sslmode"):
         if mode not in _SSL_MODES:
             raise InputError(f"FABTIR_DATABASE_URL has sslmode={mode}; it must be one of {', '.join(_SSL_MODES)}")
         options["ssl"] = mode
-    return create_async_engine(url.difference_update_query(["sslmode"]), pool_pre_ping=True, connect_args=options)
+    url = url.difference_update_query(["sslmode"])
+    # A connection for each of the gateway's jobs: a new one must prepare every statement again.
+    return create_async_engine(url, pool_size=15, max_overflow=5, pool_pre_ping=True, connect_args=options)
 
 
 async def migrate(engine: AsyncEngine, scripts: Path, schema: str) -> None:
