@@ -133,6 +133,7 @@ services:
       <<: [*environment, *database]
       FABTIR_ADMIN_KEY_FILE: /secrets/services/admin_key
       FABTIR_READER_PASSWORD_FILE: /secrets/services/reader_password
+      WEBHOOK_SECRET: ${WEBHOOK_SECRET:-}  # for a webhook with secret_env = "WEBHOOK_SECRET"
     # Two gateways need a range: FABTIR_GATEWAY_PORTS=8000-8001 docker compose up --scale gateway=2
     ports: ["${FABTIR_BIND:-127.0.0.1}:${FABTIR_GATEWAY_PORTS:-8000}:8000"]
 

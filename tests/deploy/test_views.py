@@ -10,7 +10,9 @@ from tests.gateway.support import SITE, at, result, start_gateway
 
 HOUR, DAY = 3600, 86400
 TRACE = {"ppm": 0.2, "sigma_ppm": 0.3, "detection_limit_ppm": 1}
-RULES = 'timezone = "Asia/Kolkata"\n{site}\n[accounting]\ngwp_set = "AR6"\nnon_detects = "{rule}"\ngwp = {{SF6 = 20000}}'
+RULES = (
+    'timezone = "Asia/Kolkata"\n{site}\n[accounting]\ngwp_set = "AR6"\nnon_detects = "{rule}"\ngwp = {{SF6 = 20000}}'
+)
 
 
 async def fill(api):

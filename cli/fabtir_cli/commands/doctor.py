@@ -75,10 +75,11 @@ def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) ->
             site = load_site(site_path)
             data_dir = site.resolve(site.server.data_dir)
     state = State.read(data_dir) if data_dir else None
-    if not (site_path or state):
-        raise InputError(f"no stack has run on {data_dir}; check --data-dir")
-    if site_path := site_path or (state and settings_of(state).site):
-        yield from files.site_file(site_path, with_methods=True)
+    if site_path is None:
+        if state is None:
+            raise InputError(f"no stack has run on {data_dir}; check --data-dir")
+        site_path = settings_of(state).site
+    yield from files.site_file(site_path, with_methods=True)
     if data_dir and data_dir.is_dir():
         yield from files.data_folder(data_dir)
     if data_dir and state and state.supervisor.find():

@@ -1,6 +1,7 @@
 """What the gateway knows of the instruments, the methods, the alarms and the losses."""
 
 from collections.abc import Iterator
+from datetime import UTC, datetime
 
 from fabtir.api.alarms import Pipeline
 from fabtir.api.common import Page
@@ -11,6 +12,7 @@ from fabtir.messages.versions import MethodState
 from fabtir_cli.doctor import Finding
 
 _MAX_CLOCK_ERROR_S = 5.0
+_EPOCH = datetime(1990, 1, 1, tzinfo=UTC)
 
 
 def examine(client: Client) -> Iterator[Finding]:
@@ -25,6 +27,9 @@ def examine(client: Client) -> Iterator[Finding]:
             if loss.count:
                 lost = f"{loss.count} {loss.cause.replace('_', ' ')} in all, the last at {loss.last_at:%F %R %Z}"
                 yield Finding("warning", loss.subject, lost)
+        if not any(i.simulated for i in instruments) and "simulated" in client.emissions(_EPOCH, site.now).total.marks:
+            fix = "start the real site on a new database, or rule those periods invalid"
+            yield Finding("problem", "totals", "they hold simulated readings from an earlier site file", fix)
     except FabtirError as error:
         yield Finding("problem", "API", str(error), "start the gateway, or correct its address or the key")
         return

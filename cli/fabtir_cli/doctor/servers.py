@@ -36,7 +36,7 @@ async def postgres(settings: Settings) -> list[Finding]:
 
 
 async def _inspect(connection: AsyncConnection) -> AsyncIterator[Finding]:
-    values = dict((await connection.execute(text("SELECT name, setting FROM pg_settings"))).tuples().all())
+    values = {row.name: row.setting for row in await connection.execute(text("SELECT name, setting FROM pg_settings"))}
     timescale = await connection.scalar(text("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'"))
     edition = "" if values.get("timescaledb.license") == "timescale" else ", Apache edition (no compression)"
     extension = f" with TimescaleDB {timescale}{edition}" if timescale else ""

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator, Iterator
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import asyncpg
 from pydantic import SecretStr
@@ -36,8 +37,9 @@ def settings_by_url(url: str | None) -> Settings:
 
 def settings_of(state: State) -> Settings:
     """An embedded stack's own settings, whatever this process's environment says."""
-    defaults = {name: field.default for name, field in Settings.model_fields.items()}
-    return Settings(**defaults | {k.removeprefix("FABTIR_").lower(): v for k, v in state.environment.items()})
+    values: dict[str, Any] = {name: field.default for name, field in Settings.model_fields.items()}
+    values |= {name.removeprefix("FABTIR_").lower(): value for name, value in state.environment.items()}
+    return Settings(**values)
 
 
 @contextlib.contextmanager

@@ -147,6 +147,7 @@ CROSS JOIN LATERAL (
 CROSS JOIN unnest(r.gases, r.ppm, r.sigma_ppm, r.limit_ppm, r.marks) AS g(gas, ppm, sigma_ppm, limit_ppm, marks)
 LEFT JOIN gateway.calibrations c
     ON c.instrument = r.instrument AND c.gas = g.gas AND c.start_at <= v.middle AND c.until_at > v.middle
+    AND g.marks & 1024 = 0  -- not reprocessed
 CROSS JOIN LATERAL (
     SELECT coalesce(c.scale + c.scale_per_s * date_part('epoch', v.middle - c.start_at), 1) AS scale,
         coalesce(c.offset_ppm + c.offset_ppm_per_s * date_part('epoch', v.middle - c.start_at), 0) AS offset_ppm
