@@ -1,6 +1,7 @@
 """One child process, with its log file."""
 
 import ctypes
+import http.client
 import os
 import signal
 import socket
@@ -28,6 +29,7 @@ class Child:
     options: dict[str, Any] = field(default_factory=dict)  # for Popen
     stop_signal: signal.Signals = signal.SIGTERM
     before_start: Callable[[], None] | None = None
+    complaint: Callable[[], str | None] | None = None  # why it needs a restart although it runs
     process: subprocess.Popen[bytes] | None = None
 
     @property
@@ -101,3 +103,16 @@ def free_port(host: str = "127.0.0.1", wanted: int = 0) -> int:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     with socket.create_server((host, wanted), family=family) as probe:
         return int(probe.getsockname()[1])
+
+
+def http_get(address: str, path: str) -> tuple[int, str] | None:
+    """Status and body, or None for no answer. Unlike a full client, it loads quickly and ignores proxy settings."""
+    connection = http.client.HTTPConnection(address, timeout=2)
+    try:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.status, response.read(1000).decode(errors="replace")
+    except (OSError, http.client.HTTPException):
+        return None
+    finally:
+        connection.close()

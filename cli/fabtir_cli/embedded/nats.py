@@ -7,7 +7,7 @@ from importlib.metadata import files
 from pathlib import Path
 
 from fabtir.errors import FabtirError
-from fabtir_cli.embedded.child import Child, free_port
+from fabtir_cli.embedded.child import Child, free_port, http_get
 
 
 class Nats:
@@ -15,18 +15,20 @@ class Nats:
 
     def __init__(self, folder: Path, log_path: Path) -> None:
         self.port = free_port()
+        self._monitor = f"127.0.0.1:{free_port()}"
         # Loopback is open to every user of the machine.
         self.password = "p" + secrets.token_hex(24)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         config = {
             "listen": f"127.0.0.1:{self.port}",
+            "http": self._monitor,
             "max_payload": 2**21,
             "jetstream": {"store_dir": str(folder.absolute()), "sync_interval": "2s"},
             "authorization": {"user": self.user, "password": self.password},
         }
         config_path = folder / "nats.conf"
         config_path.write_text(json.dumps(config, indent=2, ensure_ascii=False), encoding="utf-8")
-        self.child = Child("nats", [nats_server_path(), "--config", config_path], log_path)
+        self.child = Child("nats", [nats_server_path(), "--config", config_path], log_path, complaint=self._complaint)
 
     @property
     def url(self) -> str:
@@ -38,6 +40,12 @@ class Nats:
                 return connection.recv(4) == b"INFO"
         except OSError:
             return False
+
+    def _complaint(self) -> str | None:
+        """After one failed write, as on a full disk, NATS refuses that stream's messages until it is restarted."""
+        answer = http_get(self._monitor, "/healthz")
+        # It is also unhealthy while it recovers its streams, but then it takes no clients yet.
+        return answer[1] if answer and answer[0] >= 500 and self.ready() else None
 
 
 def nats_server_path() -> Path:

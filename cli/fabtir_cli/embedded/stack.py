@@ -1,7 +1,6 @@
 """Starts the two servers and the four services on one data folder, and stops them in order."""
 
 import contextlib
-import http.client
 import os
 import secrets
 import signal
@@ -16,7 +15,7 @@ import filelock
 
 from fabtir.errors import FabtirError, InputError
 from fabtir.site import Site
-from fabtir_cli.embedded.child import Child, free_port, kill_tree
+from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
 from fabtir_cli.embedded.nats import Nats
 from fabtir_cli.embedded.postgres import Postgres
 from fabtir_cli.embedded.state import ProcessId, State, write_secret
@@ -176,14 +175,8 @@ class Stack:
                 raise FabtirError(f"the {child.name} did not start. The end of {child.log_path}:\n{child.log_tail()}")
 
     def _gateway_ready(self) -> bool:
-        connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=2)
-        try:
-            connection.request("GET", "/readyz")
-            return connection.getresponse().status == 200
-        except (OSError, http.client.HTTPException):
-            return False
-        finally:
-            connection.close()
+        answer = http_get(urlsplit(self.url).netloc, "/readyz")
+        return answer is not None and answer[0] == 200
 
     def _choose_port(self, wanted: int | None) -> int:
         if wanted is None and (previous := State.read(self.data_dir)):

@@ -12,6 +12,7 @@ from fabtir_cli.embedded.child import Child
 _MAX_LOG_BYTES = 20 * 2**20
 _MAX_RESTART_DELAY_S = 30.0
 _SETTLED_S = 10.0
+_EXAMINE_EVERY_S = 3.0
 
 
 @dataclass
@@ -19,22 +20,29 @@ class Watched:
     child: Child
     log_offset: int = 0
     started_at: float = 0.0
+    examined_at: float = 0.0
     restart_at: float | None = None
     delay_s: float = 0.0
 
     def start(self) -> None:
         log = self.child.log_path
         self.log_offset = log.stat().st_size if log.exists() else 0
-        self.started_at, self.restart_at = time.monotonic(), None
+        self.started_at = self.examined_at = time.monotonic()
+        self.restart_at = None
         self.child.start()
 
     def tend(self) -> bool:
         """Call this often. True if the child was started again."""
         with contextlib.suppress(OSError):  # a full disk must not end the supervision
             self._follow_log()
+        now = time.monotonic()
+        if self.child.running and self.child.complaint and now - self.examined_at > _EXAMINE_EVERY_S:
+            self.examined_at = now
+            if complaint := self.child.complaint():
+                _say(self.child.name, f"is unwell: {complaint}")
+                self.child.stop()
         if self.child.running or self.child.process is None:
             return False
-        now = time.monotonic()
         if self.restart_at is None:
             # One that keeps dying is tried ever more slowly.
             settled = now - self.started_at > _SETTLED_S
