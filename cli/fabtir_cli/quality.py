@@ -8,10 +8,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
+from zoneinfo import ZoneInfo
 
 from fabtir.client import Client
 from fabtir.errors import UnavailableError
 from fabtir.names import ID_PATTERN
+from fabtir.times import in_zone
 from fabtir_cli.output import print_table
 from fabtir_cli.remote import add_server_arguments, connect
 
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
 Json = dict[str, Any]
 VERDICTS = {True: "pass", False: "FAIL", None: ""}
-TIME_HELP = "such as 2026-03-01T14:30Z or 2026-03-01T22:30+08:00"
+TIME_HELP = "such as 2026-03-01T14:30, in the site's time zone, or 2026-03-01T06:30Z"
 
 _POLL_S = 0.5
 _PATIENCE_S = 60.0
@@ -77,24 +79,16 @@ def add_command(
 ) -> argparse.ArgumentParser:
     def connected(args: argparse.Namespace) -> int | None:
         with connect(args) as client:
-            return run(Remote(client, args.format == "json"), args)
+            remote = Remote(client, args.format == "json")
+            for key in (key for key in ("start", "end", "at") if getattr(args, key, None) is not None):
+                setattr(args, key, in_zone(getattr(args, key), ZoneInfo(remote.get("site")["timezone"])).isoformat())
+            return run(remote, args)
 
     parser = commands.add_parser(name, help=summary, description=summary)
     parser.add_argument("--format", choices=("table", "json"), default="table")
     add_server_arguments(parser)
     parser.set_defaults(command=connected)
     return parser
-
-
-def moment(text: str) -> str:
-    """An argument's type. The zone is required, since a guess would move the wrong hours out of the totals."""
-    try:
-        parsed = datetime.fromisoformat(text)
-    except ValueError:
-        parsed = None
-    if parsed is None or parsed.tzinfo is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a time with its zone, {TIME_HELP}")
-    return parsed.isoformat()
 
 
 def identifier(text: str) -> str:

@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 from datetime import UTC, datetime, timedelta
+from time import monotonic
 from typing import get_args
+from unittest import mock
 
 from fabtir.clock import VirtualClock
 from fabtir.messages.instrument import RunCheck
@@ -70,8 +72,14 @@ class Listening(Station):
 
 
 class Rig:
-    def __init__(self, api, station, clock):
+    def __init__(self, api, station, clock, calibrating):
         self.api, self.station, self.clock, self.get = api, station, clock, api.get
+        self._calibrating = calibrating
+
+    async def skip(self, seconds):
+        """Move the clock on, and spare the wait until the calibrator would next read it."""
+        await self.clock.sleep(seconds)
+        self._calibrating.wake()
 
     async def post(self, path, status=None, **body):
         body = {key: value.isoformat() if isinstance(value, datetime) else value for key, value in body.items()}
@@ -96,7 +104,7 @@ class Rig:
             check = await self.get(f"checks/{id_}")
             return check["verdict"] != "pending" and check
 
-        return await eventually(judged)
+        return await patiently(judged)
 
     async def sample(self, seconds=24):
         """Sample for a while, wait until the gateway has it all, and return the period, less the purge."""
@@ -117,7 +125,7 @@ class Rig:
             total = (await self.api.emissions(*period, gas="CF4"))["total"]
             return condition(total) and total
 
-        return await eventually(probe)
+        return await patiently(probe)
 
     async def periods(self):
         found = (await self.get("validity", instrument="ftir"))["items"][0]["periods"]
@@ -148,9 +156,21 @@ async def start_rig(settings, quality=ON_DEMAND, site=SITE, seed=0):
     async with start_gateway(settings, None, clock) as api:
         bus = api.gateway.bus
         station = Listening(loaded, loaded.instruments[0], clock, Direct(bus.publish))
-        async with running(calibrator.run(settings, clock), analyzer.run(settings), station.serve(bus)):
-            await eventually(lambda: serving(api))
-            yield Rig(api, station, clock)
+        with mock.patch.object(calibrator, "_jobs", wraps=calibrator._jobs) as started:
+            async with running(calibrator.run(settings, clock), analyzer.run(settings), station.serve(bus)):
+                await patiently(lambda: serving(api))
+                yield Rig(api, station, clock, *started.call_args.args)
+
+
+async def patiently(probe):
+    """Like `eventually`, but asks less often as it waits: the services share this process and its one core."""
+    began = monotonic()
+
+    async def later():
+        await asyncio.sleep((monotonic() - began) / 4)
+        return await probe()
+
+    return await eventually(later, 120)
 
 
 async def serving(api):

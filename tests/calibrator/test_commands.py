@@ -147,7 +147,7 @@ async def test_checks_and_validity_from_the_command_line(rig, fabtir):
     await fabtir("check enter ftir cts pass --note 'mirror \x1b[31m aligned'")
     assert [one["verdict"] for one in await fabtir("check list --format json")] == ["pass", "fail"]
     assert "pass" in await fabtir("check schedule")
-    assert "No period" in await fabtir("validity restore ftir --start 2000-01-01T00:00Z --reason 'wrong cylinder'")
+    assert "No period" in await fabtir("validity restore ftir --start 2000-01-01 --reason 'wrong cylinder'")
     log = await fabtir("validity log --actor admin")
     assert "wrong cylinder" in log
     assert "\x1b" not in log

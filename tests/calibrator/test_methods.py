@@ -14,6 +14,7 @@ from fabtir.messages.methods import Catalog, GetCatalog, GetMethodBundle
 from fabtir.messages.versions import ListMethods, Rollback, RollBackMethod
 from fabtir.methods import Method, load_method
 from fabtir_calibrator import service
+from fabtir_calibrator.context import Context
 from tests.support import eventually, running
 
 START = datetime(2026, 3, 1, tzinfo=UTC)
@@ -94,3 +95,18 @@ async def test_it_starts_before_nats_does_and_outlives_its_database_connections(
         assert await database.fetch(f"SELECT pg_terminate_backend(pid) {others}")
         await database.close()
         assert await methods_once(bus, lambda found: found["m"].active_version)
+
+
+async def test_a_job_stops_although_a_library_lost_its_cancellation():
+    working = asyncio.Event()
+
+    async def forgetful(_):
+        if not working.is_set():
+            working.set()
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.Event().wait()
+
+    job = asyncio.create_task(Context(None, None, None, None).repeat(forgetful))
+    await working.wait()
+    job.cancel()
+    await eventually(job.cancelled, 30)

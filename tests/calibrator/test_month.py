@@ -6,17 +6,11 @@ from datetime import timedelta
 
 import pytest
 
-from fabtir_calibrator import context
 from tests.calibrator.rig import ON_DEMAND, START, start_rig, time
 from tests.support import eventually
 
 DAY = timedelta(days=1)
 DAILY_CTS = ON_DEMAND.replace("cts.every_h = 0\n", "")
-
-
-@pytest.fixture(autouse=True)
-def quick_polling(monkeypatch):
-    monkeypatch.setattr(context, "_POLL_S", 0.1)
 
 
 async def schedule(rig):
@@ -30,7 +24,7 @@ async def items(rig, path, **params):
 async def scheduled_checks(rig, until):
     """Jump from each due time to the next, with no sampling between."""
     while (due := min(time(series["due_at"]) for series in await schedule(rig))) < until:
-        await rig.clock.sleep((due - rig.clock.now()).total_seconds())
+        await rig.skip((due - rig.clock.now()).total_seconds())
         yield await rig.run_next_check()
 
 
@@ -73,7 +67,7 @@ async def test_an_overdue_check_makes_data_suspect_until_one_passes(settings):
     async with start_rig(settings, DAILY_CTS) as rig:
         (first,) = [check async for check in scheduled_checks(rig, START + DAY)]
         await rig.post("instruments/ftir/pause")
-        await rig.clock.sleep(27 * 3600)
+        await rig.skip(27 * 3600)
         (refused,) = await eventually(lambda: items(rig, "checks", verdict="inconclusive"))
         assert "is paused" in refused["summary"]
         overdue_from = time(first["end"]) + timedelta(hours=26)

@@ -3,7 +3,7 @@
 import argparse
 
 from fabtir_cli.output import print_table
-from fabtir_cli.quality import TIME_HELP, Json, Remote, add_command, identifier, moment, print_check, utc
+from fabtir_cli.quality import TIME_HELP, Json, Remote, add_command, identifier, print_check, utc
 
 _KINDS = ("cts", "zero", "spectrometer", "response", "leak", "spike", "span")
 
@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _add_subject(command)
     command.add_argument("verdict", choices=("pass", "fail"))
     command.add_argument("--note", required=True, help="what was done and found")
-    command.add_argument("--at", type=moment, help=f"{TIME_HELP}; default: now")
+    command.add_argument("--at", help=f"{TIME_HELP}; default: now")
 
     command = add_command(commands, "list", "the checks that have been made, newest first", _list)
     command.add_argument("instrument", nargs="?")
@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command = add_command(commands, "charts", "which figures are drifting, by their control charts", _charts)
     command.add_argument("instrument")
     command.add_argument("--kind", choices=_KINDS)
-    command.add_argument("--start", type=moment, help="where the baseline begins; default: 90 days back")
+    command.add_argument("--start", help="where the baseline begins; default: 90 days back")
 
 
 def run(args: argparse.Namespace) -> int | None:

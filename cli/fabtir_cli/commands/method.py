@@ -17,7 +17,6 @@ from fabtir_cli.quality import (
     add_command,
     failed,
     identifier,
-    moment,
     print_figures,
     print_findings,
     say,
@@ -69,7 +68,7 @@ def _add_version(command: argparse.ArgumentParser, default: str) -> None:
 
 
 def _add_change(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--start", type=moment, help=f"{TIME_HELP}; default: now")
+    command.add_argument("--start", help=f"{TIME_HELP}; default: now")
     command.add_argument("--reason", required=True, help="for the audit log")
 
 

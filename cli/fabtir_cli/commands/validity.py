@@ -3,7 +3,7 @@
 import argparse
 
 from fabtir_cli.output import print_table
-from fabtir_cli.quality import TIME_HELP, Json, Remote, add_command, moment, utc
+from fabtir_cli.quality import TIME_HELP, Json, Remote, add_command, utc
 
 _RULINGS = {
     "invalidate": ("invalid", "take a period out of the measured totals"),
@@ -22,16 +22,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         command = add_command(commands, name, summary, _rule)
         command.set_defaults(state=state)
         command.add_argument("instrument")
-        command.add_argument("--start", type=moment, required=True, help=TIME_HELP)
-        command.add_argument("--end", type=moment, help="exclusive; default: until further notice")
+        command.add_argument("--start", required=True, help=TIME_HELP)
+        command.add_argument("--end", help="exclusive; default: until further notice")
         command.add_argument("--reason", required=True, help="for the audit log")
 
     command = add_command(commands, "log", "the audit log, newest first", _log)
     command.add_argument("--actor")
     command.add_argument("--action", help="such as check.fail or validity.restore")
     command.add_argument("--target", help="an instrument, a method or a reference")
-    command.add_argument("--start", type=moment, help=TIME_HELP)
-    command.add_argument("--end", type=moment)
+    command.add_argument("--start", help=TIME_HELP)
+    command.add_argument("--end")
     command.add_argument("--limit", type=int, default=50, help="default: 50; 0 for all")
 
 

@@ -9,6 +9,7 @@ from fabtir.errors import InputError, NotFoundError, UnavailableError
 from fabtir.messages.methods import Catalog, GetCatalog, GetMethodBundle
 from fabtir.messages.scans import GetArchivedScan, Scan
 from fabtir.methods import Method
+from fabtir.tasks import stop_if_cancelled
 from fabtir_analyzer.cache import Cache
 
 _CATALOG_EVERY_S = 5.0
@@ -28,6 +29,7 @@ class Inputs:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._bus.watch(Catalog, self._take_catalog))
             while True:
+                stop_if_cancelled()
                 with contextlib.suppress(UnavailableError, InputError):
                     await self._take_catalog(await ask(self._bus, GetCatalog()))
                 await asyncio.sleep(_CATALOG_EVERY_S if self._catalog.activations else 0.2)

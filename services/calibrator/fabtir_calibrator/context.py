@@ -19,6 +19,7 @@ from fabtir.messages.records import Paging
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Rules
+from fabtir.tasks import stop_if_cancelled
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +68,9 @@ class Context:
             for name in locks:
                 await lock(db, name)
             yield db
+        self.wake()
+
+    def wake(self) -> None:
         for event in self._changes:
             event.set()
 
@@ -74,6 +78,7 @@ class Context:
         """Run `work` until it has gone through once."""
         last_fault = ""
         while True:
+            stop_if_cancelled()
             try:
                 return await work(self)
             except Exception as error:

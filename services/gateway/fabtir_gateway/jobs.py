@@ -15,6 +15,7 @@ from fabtir.messages.dead import DeadLetter
 from fabtir.messages.events import Calibration, Validity
 from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.results import Result
+from fabtir.tasks import stop_if_cancelled
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.problems import is_passing
 from fabtir_gateway.storage import audit, dead_letters, ingest, overlay, readings, retention, rollups, site
@@ -33,6 +34,7 @@ async def every(seconds: float, work: Callable[[], Awaitable[object]]) -> None:
     """Do `work` for ever, with this pause between rounds. A failure is logged, and the next round tries again."""
     last_fault = ""
     while True:
+        stop_if_cancelled()
         try:
             await work()
             last_fault = ""

@@ -18,6 +18,7 @@ from fabtir import health
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import Message
 from fabtir.settings import Settings
+from fabtir.tasks import stop_if_cancelled
 
 log = logging.getLogger(__name__)
 
@@ -109,6 +110,7 @@ class Bus:
                 subscription = await client.subscribe(subject, queue)
                 try:
                     while not client.is_closed:
+                        stop_if_cancelled()
                         with contextlib.suppress(TimeoutError):
                             yield await subscription.next_msg(timeout=TIMEOUT_S)
                 finally:
@@ -183,6 +185,7 @@ class Bus:
                     reconnected_cb=self._note_reconnection,
                 )
                 while not self._client.is_closed:
+                    stop_if_cancelled()
                     await asyncio.sleep(0.5)
             except (OSError, nats.errors.Error) as error:
                 await self._note_error(error)

@@ -19,6 +19,7 @@ from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import SITE, Message
 from fabtir.messages.dead import DeadLetter
 from fabtir.names import ID_PATTERN
+from fabtir.tasks import stop_if_cancelled
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +65,7 @@ class _Consumer(Generic[_Message]):
 
     async def run(self) -> None:
         while True:
+            stop_if_cancelled()
             await self._bus.wait_connected()
             try:
                 await ensure_streams(self._bus)
@@ -82,6 +84,7 @@ class _Consumer(Generic[_Message]):
         request = json.dumps({"batch": self._batch, "expires": int(_PULL_S * 1e9)}).encode()
         try:
             while True:
+                stop_if_cancelled()
                 await client.publish(
                     f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}", request, subscription.subject
                 )
