@@ -72,14 +72,13 @@ def phase_factor(sweep: Sweep, half_width: int, apodization: Apodization, size: 
     """exp(−iφ) at each point of a `size`-point transform, from `half_width` samples each side of the burst."""
     coarse_size = min(power_of_two(8 * half_width), size)
     coarse = sweep.transform(_weights(apodization, half_width, half_width), half_width, coarse_size).conj()
-    steps = np.arange(size // coarse_size, dtype=np.float32) * (coarse_size / size)
-    # Interpolating the complex spectrum needs no unwrapping.
+    coarse /= np.abs(coarse) + np.float32(1e-30)
+    # The coarse points lie so close that a straight line between them keeps its length, and needs no unwrapping.
+    steps = np.arange(size // coarse_size) * (coarse_size / size)
     factor = np.empty(size // 2 + 1, np.complex64)
-    between = factor[:-1].reshape(-1, steps.size)
-    np.multiply(np.diff(coarse)[:, None], steps, out=between)
-    between += coarse[:-1, None]
+    ends, shares = np.stack([coarse[:-1], coarse[1:]], axis=1), np.array([1 - steps, steps], np.complex64)
+    np.matmul(ends, shares, out=factor[:-1].reshape(-1, steps.size))
     factor[-1] = coarse[-1]
-    factor *= 1 / (np.abs(factor) + np.float32(1e-30))
     return factor
 
 
