@@ -22,7 +22,6 @@ Ranges = Sequence[tuple[float, float]]
 
 TRAINING_SPECTRA = 40  # as Esler et al. used
 _NODE_STEPS = (0.02, 0.04)  # as logarithms of temperature and of pressure
-_NUDGE = 0.003  # of the resolution
 _RUNG = math.sqrt(2)
 _LINEAR_DEPTH = 0.003  # below this true peak depth, Beer's law holds to 0.1 %
 
@@ -58,16 +57,14 @@ class Synthetic:
 
     def corrected(self, references: cls.References, ppm: Floats, stretch: float) -> Tangent:
         """Protocol A's `references`, with each gas alone brought to Protocol B by the rungs on either side of it."""
-        values, sums = references.values.copy(), np.zeros((4, references.values.shape[1]), np.float32)
+        values, offset = references.values.copy(), np.zeros(references.values.shape[1])
         amounts, peaks = ppm * self._density, self._tables.get((self._key, "peaks"), self._peaks_per_ppm)
         for gas in np.flatnonzero(amounts * peaks > _LINEAR_DEPTH).tolist():
-            amount = float(amounts[gas])
-            rung = math.floor(math.log(min(amount, 1e6), _RUNG))
-            rows = self._tables.get((self._key, stretch, gas, rung), partial(self._rung, gas, rung, stretch))
-            sums[::2] += rows[::2]
-            sums[3] += rows[3] * amount
-            values[gas] += rows[1] * self._density
-        return Tangent(values, sums[0], ppm @ references.slopes + (sums[2] + sums[3]))
+            rung = math.floor(math.log(min(amounts[gas], 1e6), _RUNG))
+            chord = self._tables.get((self._key, stretch, gas, rung), partial(self._chord, gas, rung, stretch))
+            offset += chord[0]
+            values[gas] += chord[1] * self._density
+        return Tangent(values, offset, ppm @ references.slopes)
 
     def trained(self, ranges_ppm: Ranges, stretch: float) -> tuple[Floats, Floats, Floats]:
         """K̂ less Protocol A's references, the intercept, and each point's highest absorbance in the training set."""
@@ -92,17 +89,13 @@ class Synthetic:
             peaks[band.present] = np.maximum(peaks[band.present], band.peak_per_ppm)
         return peaks
 
-    def _absorbance(self, ppm: Floats, stretch: float, shift_per_cm: float = 0.0) -> Floats:
-        return apparent(self._at_node.transmittance(State(ppm, stretch, shift_per_cm)))
+    def _absorbance(self, ppm: Floats, stretch: float) -> Floats:
+        return apparent(self._at_node.transmittance(State(ppm, stretch)))
 
-    def _rung(self, gas: int, rung: int, stretch: float) -> Floats:
-        """Rows: intercept and gradient in ppm of B less A from this rung to the next; then of its slope likewise."""
-        linear, nudge = cls.references(self._at_node, self._count, stretch), _NUDGE / self._model.shape.max_opd_cm
-        amounts, ends = (_RUNG**rung, _RUNG ** (rung + 1)), []
-        for amount in amounts:
-            ppm = amount * np.eye(self._count)[gas]
-            above, below = (self._absorbance(ppm, stretch, shift) for shift in (-nudge, nudge))
-            exact = np.array([(above + below) / 2, (above - below) / (2 * nudge)])
-            ends.append(exact - amount * np.array([linear.values[gas], linear.slopes[gas]]))
-        gradient = (ends[1] - ends[0]) / (amounts[1] - amounts[0])
-        return np.stack([ends[0] - amounts[0] * gradient, gradient], axis=1).reshape(4, -1).astype(np.float32)
+    def _chord(self, gas: int, rung: int, stretch: float) -> Floats:
+        """The intercept and the gradient in ppm of Protocol B less Protocol A, from this rung to the next."""
+        linear, alone = cls.references(self._at_node, self._count, stretch).values[gas], np.eye(self._count)[gas]
+        low, high = _RUNG**rung, _RUNG ** (rung + 1)
+        start, end = (self._absorbance(ppm * alone, stretch) - ppm * linear for ppm in (low, high))
+        gradient = (end - start) / (high - low)
+        return np.array([start - low * gradient, gradient])
