@@ -20,10 +20,10 @@ def failures(analysis, ranges):
     return failed
 
 
-def test_cls_at_low_resolution_is_not_linear_where_the_forward_engine_is():
+def test_uncorrected_cls_at_low_resolution_is_not_linear_where_the_forward_engine_is():
     ranges = {"CF4": (5, 5000), "C2F6": (5, 500)}
     assert failures('engine = "forward"', ranges) == set()
-    assert {"linearity:CF4", "mixture:CF4"} <= failures('engine = "cls", max_absorbance = 6', ranges)
+    assert {"linearity:CF4", "mixture:CF4"} <= failures('engine = "cls", calibration = "protocol-a"', ranges)
 
 
 def test_a_gas_of_interest_below_the_noise_fails():
