@@ -60,9 +60,12 @@ def _slowed(instrument: Instrument, scan: timedelta) -> Instrument:
 
 
 async def _publish(bus: Bus, end: datetime, message: Message) -> None:
-    while not (isinstance(message, Scan) and message.end > end):
+    if isinstance(message, Scan) and message.end > end:
+        return
+    while True:
         with contextlib.suppress(UnavailableError):
-            return await bus.publish(message)
+            await bus.publish(message)
+            return
         await asyncio.sleep(1)
 
 

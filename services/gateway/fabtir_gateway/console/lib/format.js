@@ -20,7 +20,7 @@ export function number(value, unit = "", digits = 3) {
 /** "412.7 ± 1.2 ppm": the value has no more digits than its uncertainty supports. */
 export function plusMinus(value, sigma, unit) {
   if (value == null || !sigma) return number(value, unit);
-  const decimals = decimalsFor(sigma, 2);
+  const decimals = decimalsFor(+sigma.toPrecision(2), 2);
   return withUnit(`${fixed(value, decimals)}\u00a0±\u00a0${fixed(sigma, decimals)}`, unit);
 }
 

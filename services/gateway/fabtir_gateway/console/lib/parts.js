@@ -23,6 +23,8 @@ const MARKS = {
   simulated: "From a simulated instrument, not from a real fab.",
   vendor: "The concentrations are the vendor software's own.",
   unabated: "Counted before abatement, because nothing measures this gas further downstream.",
+  suspect: "Part of it comes from flagged scans, or from a period that a check puts in doubt.",
+  reprocessed: "Part of it was analysed again with another method version.",
   calibrated: "A span calibration has been applied.",
 };
 
@@ -68,19 +70,28 @@ export const tabs = (label, items) =>
     items.map(([href, text, current]) => h("a", { href, "aria-current": current && "true" }, text)),
   );
 
-/** Columns are [title, cell(row), class]; the class `num` aligns figures. */
+const MOST_NARROW_COLUMNS = 4;
+
+/** Columns are [title, cell(row), class]. On a narrow screen, a table that would not fit shows each row as a block. */
 export function table(columns, rows, { none = "Nothing to show.", foot, selected } = {}) {
   if (!rows.length) return empty(none);
   const line = (row) =>
     h(
       "tr",
       { class: selected?.(row) ? "selected" : null },
-      columns.map(([, cell, style]) => h("td", { class: style }, cell(row))),
+      columns.map(([title, cell, style]) => h("td", { class: style, "data-title": title }, cell(row))),
     );
   const titles = columns.map(([title, , style]) => h("th", { class: style, scope: "col" }, title));
   return h(
     ".scroll",
-    h("table", h("thead", h("tr", titles)), h("tbody", rows.map(line)), foot && h("tfoot", line(foot))),
+    h(
+      columns.length > MOST_NARROW_COLUMNS || columns.some(([, , style]) => style === "wide")
+        ? "table.stacks"
+        : "table",
+      h("thead", h("tr", titles)),
+      h("tbody", rows.map(line)),
+      foot && h("tfoot", line(foot)),
+    ),
   );
 }
 

@@ -37,7 +37,7 @@ export function signIn(scope = "read") {
       "p",
       scope === "read"
         ? "Your key's name goes in the audit log."
-        : `This needs a key with the ${scope} scope. It carries on once you have signed in.`,
+        : `Sign in to carry on. This needs a key with the ${scope} scope.`,
     ),
     field(
       "Key",

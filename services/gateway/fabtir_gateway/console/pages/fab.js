@@ -2,7 +2,7 @@
 import { get, list, path, post } from "../lib/api.js";
 import { chart, gasStyle } from "../lib/charts.js";
 import { h } from "../lib/dom.js";
-import { counted, mass, number, words } from "../lib/format.js";
+import { counted, mass, number, percent, words } from "../lib/format.js";
 import { card, empty, heading, link, loaded, marks, note, state, table, tile, withDetail } from "../lib/parts.js";
 import { href } from "../lib/router.js";
 import { guarded } from "../lib/session.js";
@@ -46,7 +46,11 @@ export default function fab(page) {
     h(
       ".halves",
       card(`${CO2E} by gas`, note("As it leaves the fab"), breakdown(page, "gas")),
-      card(`${CO2E} by tool`, note("As it leaves the tool, before abatement"), breakdown(page, "tool")),
+      h(
+        ".column",
+        card(`${CO2E} by tool`, note("As it leaves the tool, before abatement"), breakdown(page, "tool")),
+        site.abatements.length > 0 && card("Abatement today", null, abatement(page)),
+      ),
     ),
     card("Instruments", null, instrumentTable(page)),
   ];
@@ -67,7 +71,7 @@ function alarmsCard(page) {
   const body = loaded(
     page,
     async () => {
-      const alarms = await activeAlarms();
+      const alarms = (await activeAlarms()).sort((a, b) => (b.severity === "critical") - (a.severity === "critical"));
       return alarms.length ? alarmTable(alarms, body.refresh) : [];
     },
     2,
@@ -130,6 +134,19 @@ function breakdown(page, key) {
   );
   body.classList.add("limited");
   return body;
+}
+
+function abatement(page) {
+  const columns = [
+    ["Unit", (unit) => nameOf("abatements", unit.abatement)],
+    [`DRE in ${CO2E}`, (unit) => percent(unit.co2e_dre), "num"],
+    ["Uptime", (unit) => percent(unit.uptime), "num"],
+  ];
+  const load = async () => {
+    const { units } = await get("abatement", { start: startOf("day"), end: now() });
+    return table(columns, units, { none: "No abatement unit is measured on both sides." });
+  };
+  return h(".limited", loaded(page, load, TOTALS_EVERY_S));
 }
 
 function toolLink(tool) {

@@ -11,13 +11,13 @@ const FAULTS = [
     kind: "abatement-failure",
     name: "Scrubber",
     does: "Fail a scrubber",
-    effect: "Its exhaust passes untreated, and an alarm follows in seconds.",
+    effect: "Gas passes untreated, and an alarm follows in seconds.",
   },
   {
     kind: "leak",
     name: "Sample line",
     does: "Open a leak",
-    effect: "Air dilutes the sample. A leak check runs, and fails in about 20 s.",
+    effect: "Air dilutes the sample. A leak check runs, and soon fails.",
     check: "leak", // nothing else can see a leak, and only a pass makes the data valid again
   },
   {

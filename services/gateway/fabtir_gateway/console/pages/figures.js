@@ -19,11 +19,12 @@ export function checkName(series) {
   return [CHECKS[kind] ?? words(kind), parts.map((part) => nameOf("points", part)).join(", ")];
 }
 
-export const figureName = (name, gas) => `${sentence(name)}${gas ? `, ${gas}` : ""}`;
+export const figureName = (name, gas) =>
+  `${name.replace(/^[a-z]/, (letter) => letter.toUpperCase())}${gas ? `, ${gas}` : ""}`;
 
 function limits({ low, high, unit }) {
   if (low == null) return high == null ? "" : `at most ${number(high, unit)}`;
-  return high == null ? `at least ${number(low, unit)}` : `${number(low)} to ${number(high, unit)}`;
+  return high == null ? `at least ${number(low, unit)}` : `${number(low, "", 4)} to ${number(high, unit, 4)}`;
 }
 
 const failuresFirst = (items) => items.toSorted((a, b) => (a.passed ?? 2) - (b.passed ?? 2));

@@ -19,7 +19,7 @@ export function drawFit(figure, { curves, result }) {
   const gases = Object.keys(curves.gases).filter((gas) => result.gases[gas] && isDetected(result.gases[gas]));
   const rows = [
     ["Measured", measured, { color: INK }, "y"],
-    ["Fit", fitted, { color: "#56b4e9", dash: "dot" }, "y"],
+    ["Fit", fitted, { color: "#e69f00", dash: "dot" }, "y"],
     ...gases.map((gas) => [gas, curves.gases[gas], gasStyle(gas), "y2"]),
     [
       "Residual",
@@ -33,7 +33,7 @@ export function drawFit(figure, { curves, result }) {
     height: 600,
     margin: { t: 36, r: 28, b: 52, l: 60 },
     hovermode: "x",
-    yaxis: axis("", { domain: STRIPS.Absorbance }),
+    yaxis: axis("", { domain: STRIPS.Absorbance, tickformat: "~r" }),
     yaxis2: axis("", { domain: STRIPS["Each gas's share"] }),
     yaxis3: axis("", { domain: STRIPS.Residual, nticks: 4, tickformat: "~r" }),
     annotations: [
@@ -41,6 +41,8 @@ export function drawFit(figure, { curves, result }) {
       { text: WAVENUMBER, showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0, yanchor: "top", yshift: -28 },
     ],
   };
+  if (!gases.length)
+    layout.annotations.push({ ...caption("No gas is above its detection limit", [0, 0.38]), font: { color: MUTED } });
   const gap = Math.min(GAP_SHARE, 0.2 / regions.length);
   const edge = (index, region) => (index / x.length) * (1 - gap * (regions.length - 1)) + gap * region;
   const traces = regions.flatMap(([from, to], region) => {
@@ -50,6 +52,7 @@ export function drawFit(figure, { curves, result }) {
       domain,
       anchor: "y3",
       tickangle: 0,
+      nticks: Math.max(2, Math.round(((domain[1] - domain[0]) * Math.min(innerWidth, 1000)) / 90)),
       tickformat: "~f",
       range: [x[from], x[to - 1]],
     });

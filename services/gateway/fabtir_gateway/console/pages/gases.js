@@ -12,11 +12,16 @@ export const UNCERTAINTY =
   "± is one standard deviation from noise. The scale's error, from the reference and the path, comes on top.";
 
 export function concentration(gas) {
-  const value = plusMinus(gas.ppm, gas.sigma_ppm, "ppm");
+  const isTrace = (gas.detection_limit_ppm ?? 1) < 0.005 && Math.abs(gas.ppm) < 1;
+  const [unit, perPpm] = isTrace ? ["ppb", 1000] : ["ppm", 1];
+  const value = plusMinus(gas.ppm * perPpm, gas.sigma_ppm * perPpm, unit);
   if (gas.flags.length) return withDetail(value, status("warn", gas.flags.map(words).join(", ")));
   if (gas.detection_limit_ppm == null) return withDetail(value, "no stated uncertainty");
   if (!isDetected(gas))
-    return h("span.quiet", withDetail(value, `below the limit of ${number(gas.detection_limit_ppm, "ppm", 2)}`));
+    return h(
+      "span.quiet",
+      withDetail(value, `below the limit of ${number(gas.detection_limit_ppm * perPpm, unit, 2)}`),
+    );
   const scale = Math.hypot(gas.reference_sigma_ppm, gas.path_sigma_ppm) / gas.ppm;
   return withDetail(h("strong", value), scale ? `scale ± ${number(100 * scale, "%", 2)}` : "scale error not stated");
 }

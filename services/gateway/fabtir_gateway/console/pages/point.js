@@ -175,8 +175,10 @@ function courseOf(page, place, view, onChange) {
   return Object.assign(body, { zoom });
 }
 
+/** Those that stand highest above their noise. */
 function strongest(gases) {
-  const peak = (gas) => (AIR.includes(gas) ? 0 : gases[gas].mean_ppm.reduce((sum, ppm) => sum + ppm, 0));
+  const sum = (values) => values.reduce((total, value) => total + value, 0);
+  const peak = (gas) => (AIR.includes(gas) ? 0 : sum(gases[gas].mean_ppm) / (sum(gases[gas].sigma_ppm) || 1));
   return Object.keys(gases)
     .sort((a, b) => peak(b) - peak(a))
     .slice(0, USUAL_STRIPS);

@@ -96,10 +96,11 @@ function standing(series) {
       : state("not yet");
     return h("div", withDetail(verdict, one.due_at ? `due ${when(one.due_at)}` : "on demand"));
   };
+  const cells = (own) => (own.length ? own.map(cell) : h("small", "on demand"));
   const kinds = Object.keys(CHECKS).filter((kind) => series.some((one) => one.kind === kind));
   const columns = [
     ["Instrument", ([id]) => nameOf("instruments", id), "tight"],
-    ...kinds.map((kind) => [CHECKS[kind], ([, own]) => own.filter((one) => one.kind === kind).map(cell), "tight"]),
+    ...kinds.map((kind) => [CHECKS[kind], ([, own]) => cells(own.filter((one) => one.kind === kind)), "tight"]),
   ];
   return table(columns, [...Map.groupBy(series, (one) => one.instrument)], {
     none: "No check is scheduled. An instrument needs valves and a cylinder for that.",

@@ -52,12 +52,10 @@ export function reprocessing(page) {
 
 async function order(refresh) {
   const versions = (await list("methods")).flatMap(({ versions, active_version: active }) =>
-    versions
-      .toReversed()
-      .map((one) => ({
-        ...one,
-        label: `${one.method} ${shortId(one.version)}${one.version === active ? " (active)" : ""}`,
-      })),
+    versions.toReversed().map((one) => ({
+      ...one,
+      label: `${one.method} ${shortId(one.version)}${one.version === active ? " (active)" : ""}`,
+    })),
   );
   const content = [
     field(

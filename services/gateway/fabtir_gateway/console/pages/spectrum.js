@@ -83,7 +83,7 @@ export default async function spectrum(page) {
         ".column",
         card("Absorbance and fit", mode, main),
         card("Interferogram", save, signal),
-        card("Archived readings", null, archive(page, place, scan)),
+        h(".last", card("Archived readings", null, archive(page, place, scan))),
       ),
       h(".column", searchCard(fit), card("Result", null, result)),
     ),
@@ -107,7 +107,10 @@ function resultOf({ result, format, scans }, isFile) {
   const { cell, diagnostics } = result;
   const gases = Object.entries(result.gases).sort(([, a], [, b]) => isDetected(b) - isDetected(a));
   return [
-    h(".tools", result.flags.length ? flagsOf(result) : status("good", "No flags")),
+    h(
+      ".tools",
+      result.flags.length ? [flagsOf(result), "These concentrations are in doubt."] : status("good", "No flags"),
+    ),
     facts({
       Scan: isFile ? `${format}, ${counted(scans, "scan")}` : `${stamp(result.start)}, ${result.purpose}`,
       Method: `${result.method} ${shortId(result.method_version)}, ${result.engine}`,

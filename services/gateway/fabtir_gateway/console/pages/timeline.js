@@ -4,7 +4,7 @@ import { nameOf } from "../lib/site.js";
 import { duration, shifted, wall } from "../lib/time.js";
 
 const STRIP_PX = 136;
-const RUN_ROW_PX = 20;
+const RUN_ROW_PX = 26;
 const GAP_PX = 28;
 const MARGIN = { t: 30, r: 28, b: 40, l: 52 };
 
@@ -28,6 +28,7 @@ export function drawTimeline(figure, { series, gases, runs, start, end }) {
     margin: MARGIN,
     plot_bgcolor: "rgba(0,0,0,0)",
     hovermode: "x",
+    uniformtext: { minsize: 9, mode: "hide" },
     showlegend: true,
     annotations: [...(tools.length ? ["Process runs"] : []), ...gases.map((gas) => `${plain(gas)} (ppm)`)].map(
       (text, index) => caption(text, domains[index]),

@@ -43,6 +43,7 @@ export function drawOverTime(figure, { rows, start, end }, period, name) {
   if (groups.length > MOST_SERIES)
     groups.push(["Others", groups.splice(MOST_SERIES - 1).flatMap(([, group]) => group)]);
   const [unit, unitKg] = massUnit(rows.reduce((most, row) => Math.max(most, row.co2e_kg ?? 0), 0));
+  const step = { month: "M1", year: "M12" }[period] ?? PERIOD_MS[period];
   const traces = groups.map(([label, group], index) => {
     const { color, shape } = label === group[0].gas ? gasStyle(label) : styleOf(index);
     return {
@@ -50,7 +51,7 @@ export function drawOverTime(figure, { rows, start, end }, period, name) {
       name: plain(label),
       x: group.map((row) => wall(row.start)),
       y: group.map((row) => row.co2e_kg / unitKg),
-      xperiod: { month: "M1", year: "M12" }[period] ?? PERIOD_MS[period],
+      xperiod: step,
       marker: { color, pattern: { shape, fillmode: "overlay" }, line: { color: "#fff", width: 0.5 } },
       hovertemplate: `%{y:,.3~r} ${unit}`,
     };
@@ -58,13 +59,18 @@ export function drawOverTime(figure, { rows, start, end }, period, name) {
   // The bar of a period that has only begun is as wide as the others.
   const until = startOf(period, shifted(startOf(period, shifted(end, -1)), 1.1 * PERIOD_MS[period]));
   return figure.draw(traces, {
-    height: 270,
+    height: 290,
     margin: { t: 28, r: 24, b: 40, l: 52 },
     barmode: "relative",
     bargap: 0.25,
     hovermode: "x unified",
     showlegend: true,
-    xaxis: axis("", { type: "date", showgrid: false, range: [wall(startOf(period, start)), wall(until)] }),
+    xaxis: axis("", {
+      type: "date",
+      showgrid: false,
+      ...(until - new Date(start) <= 6 * PERIOD_MS[period] && { dtick: step }),
+      range: [wall(startOf(period, start)), wall(until)],
+    }),
     yaxis: axis(`${CO2E} (${unit} per ${period})`, { fixedrange: true }),
   });
 }
