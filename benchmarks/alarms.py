@@ -10,7 +10,7 @@ import statistics
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from fabtir.client import Client
@@ -65,7 +65,8 @@ def _trials(client, outlet, deadline):
         client.request("POST", path, json={"kind": "abatement-failure"})
         alarms = until(lambda: len(found := active()) == 2 and found, 600)
         client.request("DELETE", path)
-        down = [reading for reading in client.readings(began, point=outlet.id) if reading.abatement_up is False]
+        # The scan under way counts as the first, though it may have caught too little to show anything.
+        down = [r for r in client.readings(began - timedelta(seconds=10), point=outlet.id) if r.end > began]
         # An idle tool sends nothing through a failed scrubber, so only its status shows the failure.
         shown = next(r for r in down if any(r.gases[gas].ppm > 10 * r.gases[gas].detection_limit_ppm for gas in _GASES))
         firsts = {"dre": shown, "abatement_down": down[0]}

@@ -37,13 +37,14 @@ def sample(fab, point, second, lag_s=0.0):
     return Sample(row, Interval(at(second), at(second + 1)), Overlay())
 
 
-def alarmed_at(site, inlet, outlet, seconds):
+def alarmed_at(site, inlet, outlet, seconds, gap=()):
     """When the readings that raise the alarm are complete. The outlet's scans are out of step with the inlet's."""
     gateway, watches = Gateway(None, site, None, None, None), Watches([])
     gateway.points = {point.id: _resolve(site, point) for point in site.points}
     removal = Removal(gateway, watches, "unit", site.alarms.dre[0])
     for second in seconds:
-        removal.observe(inlet(second))
+        if second not in gap:
+            removal.observe(inlet(second))
         removal.observe(outlet(second + 0.4))
         removal.evaluate()
         if watches.changes():
@@ -69,3 +70,18 @@ def test_a_failure_is_seen_within_seconds_and_a_sound_unit_never(tmp_path, recip
         raised = alarmed_at(site, inlet, functools.partial(sample, failed, "out"), range(failure - 12, failure + 20))
         delays.append(raised - max(failure, first))
     assert max(delays) < 6  # from the first untreated gas, which leaves 4 of the 10 s for the pipeline
+
+
+def test_a_check_at_the_inlet_neither_blinds_the_rule_nor_trips_it(tmp_path):
+    (tmp_path / "site.toml").write_text(SITE.format("nf3-clean"))
+    site = load_site(tmp_path / "site.toml")
+    sound, failed = Fab(site), Fab(site)
+    earlier, start = (int((run.start - T0).total_seconds()) for run in sound.runs("tool", T0, at(1000))[1:3])
+    failed.fail(Fault(kind="abatement-failure", start=at(start)), ["unit"], at(start))
+    inlet, trailing = functools.partial(sample, sound, "in"), functools.partial(sample, sound, "out", lag_s=6)
+    gap = range(start - 1, start + 6)  # it hides the burst of NF3 with which each run begins
+
+    for began in (earlier - 5, earlier + 20):  # whether or not an earlier burst was seen
+        assert alarmed_at(site, inlet, trailing, range(began, start + 30), gap) is None
+    outlet = functools.partial(sample, failed, "out")
+    assert alarmed_at(site, inlet, outlet, range(earlier - 5, start + 30), gap) < start + 8

@@ -6,7 +6,7 @@ greatest to raise the alarm, and against their least to clear it.
 """
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -38,6 +38,36 @@ class _Flows:
     sample: Sample
 
 
+@dataclass
+class _Inlet:
+    recent: deque[_Flows] = field(default_factory=deque)
+    peaks: dict[str, float] = field(default_factory=dict)  # of each gas, since a run of it was first seen to begin
+
+    def add(self, flows: _Flows) -> None:
+        unbroken = self.recent and Interval(self.recent[-1].when.end, flows.when.start).seconds < flows.when.seconds
+        before = self.recent[-1].rates if unbroken else {}
+        for gas, rate in flows.rates.items():
+            if gas in self.peaks or (rate.present and gas in before and not before[gas].present):
+                self.peaks[gas] = max(self.peaks.get(gas, 0.0), rate.most)
+        self.recent.append(flows)
+
+    def bounds(self, window: Interval) -> dict[str, _Rate]:
+        """For each gas that can be judged, the least and the most that may have entered during the window."""
+        while self.recent[0].when.end <= window.start:
+            self.recent.popleft()
+        seen = [flows for flows in self.recent if flows.when.start < window.end]
+        covered_s = sum(Interval(max(f.when.start, window.start), min(f.when.end, window.end)).seconds for f in seen)
+        bounds = {}
+        for gas in seen[0].rates if seen else ():
+            rates = [flows.rates[gas] for flows in seen if gas in flows.rates]
+            most, present = max(0.0, *(rate.most for rate in rates)), any(rate.present for rate in rates)
+            if len(rates) == len(seen) and covered_s >= _MIN_COVERAGE * window.seconds:
+                bounds[gas] = _Rate(min(rate.least if rate.present else 0.0 for rate in rates), most, present)
+            elif gas in self.peaks:  # a gap, as for a check, may hide anything that has been seen before
+                bounds[gas] = _Rate(0.0, max(most, self.peaks[gas]), present)
+        return bounds
+
+
 class Removal:
     """One rule at one unit."""
 
@@ -46,7 +76,7 @@ class Removal:
         self._watches, self._rule = watches, rule
         inlets, outlets = points_around(gateway, unit)
         self.points = (*inlets, *outlets) if inlets and outlets else ()
-        self._inlets: dict[str, deque[_Flows]] = {point: deque() for point in inlets}
+        self._inlets = {point: _Inlet() for point in inlets}
         self._outlet: deque[_Flows] = deque()
         gwp_set = gateway.site.accounting.gwp_set
         usual = [gas.name for gas in GASES if gas.fluorine_atoms and gateway.gases.gwp(gas.name, gwp_set)]
@@ -64,8 +94,9 @@ class Removal:
                 ppm, margin = found[0], sigmas * found[1]
                 present = ppm > max(self._rule.min_inlet_ppm, 2 * margin)
                 rates[gas] = _Rate((ppm - margin) * row.flow_mol_per_s, (ppm + margin) * row.flow_mol_per_s, present)
-        recent = self._inlets.get(row.point, self._outlet)
-        recent.append(_Flows(sample.when, rates, sample))
+        inlet = self._inlets.get(row.point)
+        add, recent = (inlet.add, inlet.recent) if inlet else (self._outlet.append, self._outlet)
+        add(_Flows(sample.when, rates, sample))
         while recent[0].when.end < sample.when.start - self._memory:
             recent.popleft()
 
@@ -74,30 +105,20 @@ class Removal:
         lag, lead = timedelta(seconds=self._rule.outlet_lag_s), timedelta(seconds=self._rule.outlet_lead_s)
         while self._outlet:
             window = Interval(self._outlet[0].when.start - lag, self._outlet[0].when.end + lead)
-            if not all(recent and recent[-1].when.end >= window.end for recent in self._inlets.values()):
+            if not all(inlet.recent and inlet.recent[-1].when.end >= window.end for inlet in self._inlets.values()):
                 return
-            outlet, inlets = self._outlet.popleft(), []
-            for recent in self._inlets.values():
-                while recent[0].when.end <= window.start:
-                    recent.popleft()
-                inlets.append([flows for flows in recent if flows.when.start < window.end])
-            if all(_covered_s(inlet, window) >= _MIN_COVERAGE * window.seconds for inlet in inlets):
-                self._judge(outlet, inlets)
+            self._judge(self._outlet.popleft(), [inlet.bounds(window) for inlet in self._inlets.values()])
 
-    def _judge(self, outlet: _Flows, inlets: list[list[_Flows]]) -> None:
+    def _judge(self, outlet: _Flows, inlets: list[dict[str, _Rate]]) -> None:
         allowed = 1 - self._rule.below
         passing: dict[str, float] = {}  # gas -> the least share that gets through
         removed: set[str] = set()
         for gas, out in outlet.rates.items():
-            if not all(gas in flows.rates for inlet in inlets for flows in inlet):
-                continue
-            rates = [[flows.rates[gas] for flows in inlet] for inlet in inlets]
-            if any(rate.present for inlet in rates for rate in inlet):
-                passing[gas] = out.least / sum(max(0, *(rate.most for rate in inlet)) for inlet in rates)
-            least_in = sum(min(rate.least for rate in inlet) for inlet in rates)
-            steady = any(all(rate.present for rate in inlet) for inlet in rates)
-            if steady and out.most < allowed * (1 - self._rule.hysteresis) * least_in:
-                removed.add(gas)
+            rates = [inlet[gas] for inlet in inlets if gas in inlet]
+            if len(rates) == len(inlets) and any(rate.present for rate in rates):
+                passing[gas] = out.least / sum(rate.most for rate in rates)
+                if max(out.most, 0.0) < allowed * (1 - self._rule.hysteresis) * sum(rate.least for rate in rates):
+                    removed.add(gas)
         worst = max(passing, key=passing.__getitem__, default=None)
         watch = self._watches.by_key.get(self.key)
         if worst and passing[worst] > allowed:
@@ -108,7 +129,3 @@ class Removal:
             self._watches.bad(self.key, self._rule, outlet.when, evidence)
         elif watch and watch.evidence.gas in removed:  # a step of the recipe without that gas proves nothing
             self._watches.good(self.key, self._rule, outlet.when)
-
-
-def _covered_s(inlet: list[_Flows], window: Interval) -> float:
-    return sum(Interval(max(f.when.start, window.start), min(f.when.end, window.end)).seconds for f in inlet)
