@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import logging
+import math
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import Self, TypeVar
@@ -27,6 +28,8 @@ TIMEOUT_S = 5.0
 
 # nats-py leaves headers out when it checks a message's size, and the server hangs up on one that is too large.
 _HEADER_ROOM_BYTES = 1024
+_BUFFER_PER_BLOB = 4  # the blob stream is half the scan buffer
+_INBOX_SIZE = 64  # past it, the client's own limits on a slow subscriber apply
 _BLOB_HEADER = "Fabtir-Blob"
 _PARTS_HEADER = "Fabtir-Parts"
 
@@ -107,12 +110,18 @@ class Bus:
             await self.wait_connected()
             client = self._client
             with contextlib.suppress(nats.errors.Error):
-                subscription = await client.subscribe(subject, queue)
+                # A queue of our own, as next_msg() starts a task for each message.
+                inbox: asyncio.Queue[Msg] = asyncio.Queue(_INBOX_SIZE)
+                subscription = await client.subscribe(subject, queue, cb=inbox.put)
                 try:
                     while not client.is_closed:
                         stop_if_cancelled()
                         with contextlib.suppress(TimeoutError):
-                            yield await subscription.next_msg(timeout=TIMEOUT_S)
+                            async with asyncio.timeout(1):
+                                raw = await inbox.get()
+                            yield raw
+                        while not inbox.empty():
+                            yield inbox.get_nowait()
                 finally:
                     with contextlib.suppress(nats.errors.Error):
                         await subscription.unsubscribe()
@@ -133,7 +142,10 @@ class Bus:
         owner, _, key = pointer.partition(".")
         data = await self.get_blob(owner, key)
         if data is None or hashlib.sha256(data).hexdigest() != key:
-            raise InputError("the parts of this large message are damaged or no longer in NATS")
+            raise InputError(
+                "the parts of this large message are damaged or no longer in NATS; a larger FABTIR_SCAN_BUFFER_MB "
+                "keeps them longer"
+            )
         return data
 
     async def get_blob(self, owner: str, key: str) -> bytes | None:
@@ -153,6 +165,12 @@ class Bus:
     async def _put_blob(self, owner: str, key: str, data: bytes) -> None:
         if len(data) > MAX_MESSAGE_BYTES:
             raise InputError(f"a message of {len(data)} bytes is past the limit of {MAX_MESSAGE_BYTES // 2**20} MiB")
+        # A blob that fills much of its stream pushes out its own first parts, or the backgrounds.
+        if (needed_mb := math.ceil(_BUFFER_PER_BLOB * len(data) / 2**20)) > self.settings.scan_buffer_mb:
+            raise InputError(
+                f"a message of {len(data) / 2**20:.1f} MiB is too large for NATS's buffers; set FABTIR_SCAN_BUFFER_MB "
+                f"to {needed_mb} or more for every service (it is {self.settings.scan_buffer_mb})"
+            )
         size = self._part_bytes()
         offsets = range(0, len(data), size)
         with unavailable("storing a blob"):

@@ -1,0 +1,51 @@
+"""A long fault run on loopback. It fails unless every scan is accounted for and the totals are unharmed.
+
+Run from the project's root: python -m benchmarks.faults [--faults 100] [--seed 0] [--cluster]
+"""
+
+import argparse
+import asyncio
+import itertools
+import random
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from tests.faults.harness import BAD_INPUT, Run, process_faults
+from tests.faults.rigs import Cluster, Embedded
+from tests.faults.traffic import Traffic
+
+
+def plan(rig, count, seed):
+    """Every kind of fault in turn, shuffled anew each round. A cluster loses its leader for good near the end."""
+    kinds = [*process_faults(rig), *((name,) for name in BAD_INPUT)]
+    generator = random.Random(seed)
+    if isinstance(rig, Embedded):
+        kinds.append(("kill_everything",))
+    rounds = (generator.sample(kinds, len(kinds)) for _ in itertools.count())
+    ending = [("lose_leader",), ("reorder",), ("kill", "gateway")] if isinstance(rig, Cluster) else []
+    return [*itertools.islice(itertools.chain.from_iterable(rounds), count - len(ending)), *ending]
+
+
+async def main(args):
+    began = time.monotonic()
+    folder = Path(tempfile.mkdtemp(prefix="fabtir-faults-"))
+    print(f"data and logs are in {folder}", flush=True)
+    traffic = Traffic(folder)
+    async with (Cluster if args.cluster else Embedded)(folder) as rig:
+        faults = plan(rig, args.faults, args.seed)
+        outcome = await Run(rig, traffic, args.seed, args.fault_s, lambda line: print(line, flush=True)).play(faults)
+    print(f"{len(faults)} faults in {time.monotonic() - began:.0f} s: {dict(Counter(fault[0] for fault in faults))}")
+    print(
+        f"{outcome['scans']} scans stored once each, {outcome['refused']} bad inputs refused and alarmed; totals equal"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--faults", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--fault-s", type=float, default=3.0, help="a pause or a quota lasts once to twice this long")
+    parser.add_argument("--cluster", action="store_true", help="three NATS nodes in place of the embedded stack")
+    asyncio.run(main(parser.parse_args()))

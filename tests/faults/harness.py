@@ -1,0 +1,231 @@
+"""Runs scans through a whole stack while things break, then accounts for every one. Seeded, bounded, on loopback."""
+
+import asyncio
+import contextlib
+import random
+import shutil
+import subprocess
+from collections import Counter
+from datetime import timedelta
+
+import asyncpg
+import httpx
+import numpy as np
+import psutil
+import pytest
+
+from fabtir.formats.document import MAX_BYTES
+from tests.faults.rigs import SERVICES
+from tests.faults.traffic import Sender, of
+from tests.stack.process import EVER
+from tests.support import eventually, running
+
+BAD_INPUT = ("poison", "oversized", "repeat", "reorder", "skew")
+_SCANS_PER_S = 4
+_RECOVERY_S = 240
+
+
+def process_faults(rig):
+    names = (*SERVICES, *rig.servers)
+    quotas = [("quota", name) for name in ("acquirer", *rig.servers)] if shutil.which("prlimit") else []
+    return [*((action, name) for action in ("kill", "pause") for name in names), *quotas]
+
+
+class Run:
+    """`faults` are pairs of a method of this class and what it is given."""
+
+    def __init__(self, rig, traffic, seed, fault_s=1.5, say=print):
+        self._rig, self._traffic, self._fault_s, self._say = rig, traffic, fault_s, say
+        self._random = random.Random(seed)
+        self._sender = Sender(rig)
+        self._held = None  # scans that are being kept back, to be sent out of order
+        self._refused = []  # a piece of the cause of each dead letter that is due
+        self._overlaps = 0
+
+    async def play(self, faults):
+        async with contextlib.aclosing(self._sender):
+            await self._traffic.next_scan()
+            self._queue = asyncio.Queue()
+            async with running(self._forward()):
+                self._send(self._traffic.scans[0])
+                self._queue.put_nowait(of("messages", self._traffic.background))  # after a scan that needs it
+                await self._recovered()
+                async with running(self._measure()):
+                    for number, (action, *arguments) in enumerate(faults, 1):
+                        self._say(f"fault {number}: {action} {' '.join(arguments)}")
+                        await getattr(self, action)(*arguments)
+                        await asyncio.sleep(self._random.uniform(0.2, self._fault_s))
+                await self._recovered()
+            await self._play_twins()
+            return await self._account()
+
+    async def kill(self, name):
+        (await eventually(lambda: self._rig.process(name), _RECOVERY_S)).kill()
+
+    async def pause(self, name):
+        await self._meanwhile(name, psutil.Process.suspend, psutil.Process.resume)
+
+    async def quota(self, name):
+        """Every write to a file fails for a while, as on a full disk."""
+        await self._meanwhile(name, *(lambda p, size=size: _limit_file_size(p, size) for size in (0, "unlimited")))
+
+    async def kill_everything(self):
+        await self._rig.kill_everything()
+
+    async def lose_leader(self):
+        info = await self._sender.persist(lambda bus: bus.jetstream.stream_info("SCANS"))
+        self._rig.lose(info.cluster.leader or self._rig.servers[0])
+
+    async def poison(self):
+        scan = self._any_scan()
+        spoiled = np.full(len(scan.payload) // 4, np.nan, "<f4").tobytes()
+        await self._refuse("NaN", of("messages", scan, payload=spoiled, dtype="<f4"))
+        for subject in ("fabtir.scan.messages", "fabtir.result.messages.routine"):
+            await self._sender.send_raw(subject, self._random.randbytes(500))
+            self._refused.append("not a valid")
+        self._traffic.drop_raw(f"garbage-{len(self._refused)}.jdx", 1000)
+        self._refused.append("garbage")
+
+    async def oversized(self):
+        scan = self._any_scan()
+        await self._refuse(
+            "does not fit", of("messages", scan, payload=scan.payload * (3 * 2**20 // len(scan.payload)))
+        )
+        self._traffic.drop_raw(f"huge-{len(self._refused)}.jdx", MAX_BYTES + 1)
+        self._refused.append("huge")
+
+    async def repeat(self):
+        for _ in range(10):
+            scan = of("messages", self._any_scan())
+            await self._sender.send_raw(scan.subject, scan.encode())
+        last = await self._sender.persist(lambda bus: bus.jetstream.get_last_msg("RESULTS", "fabtir.result.files.*"))
+        await self._sender.send_raw(last.subject, last.data)
+
+    async def reorder(self):
+        self._held = []
+        await asyncio.sleep(2 * self._fault_s)
+        held, self._held = self._held, None
+        for scan in self._random.sample(held, len(held)):
+            self._queue.put_nowait(scan)
+
+    async def skew(self):
+        """The clock jumps years ahead, and then falls back into time that was already measured."""
+        await self._refuse("clock", of("messages", self._any_scan(), later=timedelta(days=36500)))
+        if len(self._traffic.scans) > 2:
+            self._overlaps += 1
+            early = self._random.choice(self._traffic.scans[:-2])
+            half = timedelta(seconds=1)
+            # Within one scan's time, so that the scan that began first keeps all of it.
+            times = {"start": early.start + half, "end": early.end - half}
+            await self._sender.send(of("messages", early, scan_id=f"overlap-{self._overlaps}", **times))
+
+    async def _meanwhile(self, name, do, undo):
+        process = await eventually(lambda: self._rig.process(name), _RECOVERY_S)
+        try:
+            _each(process, do)
+            await asyncio.sleep(self._random.uniform(self._fault_s, 2 * self._fault_s))
+        finally:
+            _each(process, undo)
+
+    async def _refuse(self, cause, scan):
+        self._refused.append(cause)
+        await self._sender.send(scan.model_copy(update={"scan_id": f"bad-{len(self._refused)}"}))
+
+    def _any_scan(self):
+        return self._traffic.scans[int(self._random.random() * len(self._traffic.scans))]
+
+    async def _measure(self):
+        while True:
+            self._send(await self._traffic.next_scan())
+            await asyncio.sleep(1 / _SCANS_PER_S)
+
+    def _send(self, scan):
+        self._traffic.drop(scan, "files")
+        (self._queue.put_nowait if self._held is None else self._held.append)(of("messages", scan))
+
+    async def _forward(self):
+        while True:
+            await self._sender.send(await self._queue.get())
+
+    async def _play_twins(self):
+        await self._sender.send(of("messages-twin", self._traffic.background))
+        for scan in self._traffic.scans:
+            self._traffic.drop(scan, "files-twin")
+            await self._sender.send(of("messages-twin", scan))
+        await self._stored({"files-twin": len(self._traffic.scans), "messages-twin": len(self._traffic.scans)})
+
+    async def _recovered(self):
+        await self._stored({"files": len(self._traffic.scans), "messages": len(self._traffic.scans) + self._overlaps})
+
+    async def _stored(self, expected):
+        counts = Counter()
+
+        async def complete():
+            counts.clear()
+            counts.update(row["instrument"] for row in await self._rows("SELECT instrument FROM gateway.readings"))
+            await asyncio.sleep(0.3)
+            return all(counts[instrument] >= count for instrument, count in expected.items())
+
+        with contextlib.suppress(AssertionError):
+            await eventually(complete, _RECOVERY_S)
+        assert {instrument: counts[instrument] for instrument in expected} == expected
+
+    async def _account(self):
+        async def refusals():
+            letters = await self._rows("SELECT source || ' ' || cause AS text FROM gateway.dead_letters")
+            return len(letters) >= len(self._refused) and [letter["text"] for letter in letters]
+
+        async def counted():
+            losses = (await self._get("pipeline") or {}).get("losses", [])
+            return sum(loss["count"] for loss in losses) >= len(self._refused) and losses
+
+        if self._refused:
+            letters = await eventually(refusals, _RECOVERY_S)
+            assert Counter(next((c for c in self._refused if c in text), text) for text in letters) == Counter(
+                self._refused
+            )
+            assert {loss["cause"] for loss in await eventually(counted)} == {"dead_letters"}
+            await eventually(lambda: self._alarms("dead_letters"))
+        rows = (await eventually(lambda: self._get("emissions", **EVER, group_by="point,gas")))["rows"]
+        totals = {
+            (row["point"], row["gas"]): (row["measured_kg"], row["estimated_kg"], row["measured_s"]) for row in rows
+        }
+        assert totals["files", "CF4"][0] > 0
+        for (point, gas), total in totals.items():
+            assert total == pytest.approx(totals[point.removesuffix("-twin") + "-twin", gas], rel=1e-9, abs=1e-15), (
+                point
+            )
+        return {"scans": 2 * len(self._traffic.scans) + self._overlaps, "refused": len(self._refused)}
+
+    async def _alarms(self, kind):
+        return (await self._get("alarms", kind=kind) or {}).get("items")
+
+    async def _get(self, path, **params):
+        headers = {"Authorization": f"Bearer {self._rig.environment['FABTIR_ADMIN_KEY']}"}
+        async with httpx.AsyncClient(headers=headers, timeout=30) as http:
+            with contextlib.suppress(httpx.HTTPError):
+                return (await http.get(f"{self._rig.url}/api/v1/{path}", params=params)).raise_for_status().json()
+        return None
+
+    async def _rows(self, query):
+        with contextlib.suppress(OSError, asyncpg.PostgresError):
+            connection = await asyncpg.connect(self._rig.environment["FABTIR_DATABASE_URL"])
+            async with contextlib.AsyncExitStack() as stack:
+                stack.push_async_callback(connection.close)
+                return await connection.fetch(query)
+        return []
+
+
+def _each(process, action):
+    """The process first, so that it starts no child meanwhile that would be missed."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        action(process)
+        for child in process.children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                action(child)
+
+
+def _limit_file_size(process, size):
+    # As the process's own user: when the tests run as root, the stack starts PostgreSQL as another.
+    owner = {"user": process.uids().real, "group": process.gids().real}
+    subprocess.run(["prlimit", f"--pid={process.pid}", f"--fsize={size}:"], check=False, capture_output=True, **owner)
