@@ -174,7 +174,7 @@ async def stored(rig, load):
     async def complete():
         return await connection.fetchval(count) >= load.sent
 
-    await eventually(complete)
+    await eventually(complete, 600)
     print(f"sent {load.sent}, stored {await connection.fetchval(count)}")
     for table in ("readings", "minutes", "archive"):
         size, rows = await connection.fetchrow(

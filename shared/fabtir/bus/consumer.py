@@ -5,6 +5,7 @@ import contextlib
 import json
 import logging
 import re
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Generic, TypeVar
 
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 _ACK_WAIT_S = 10.0
 _PULL_S = 2.0
 _MAX_RETRY_DELAY_S = 30.0
+_QUIET_TRIES = 7  # about ten seconds
+_NOTE_EVERY_S = 300.0
 
 _MESSAGES = Counter("fabtir_messages", "Messages taken from a stream", ["consumer", "outcome"])
 
@@ -61,7 +64,7 @@ class _Consumer(Generic[_Message]):
             # Messages that wait for a retry count as pending; with a limit they would block all the others.
             max_ack_pending=-1,
         )
-        self._last_fault = ""
+        self._noted_at: dict[str, float] = {}
 
     async def run(self) -> None:
         while True:
@@ -149,7 +152,9 @@ class _Consumer(Generic[_Message]):
             await raw.ack()  # not term(): the gateway counts terminations as losses to a full stream
             outcome = "dead"
         else:
-            self._note(error)
+            # A short wait is normal while the services start.
+            if raw.metadata.num_delivered >= _QUIET_TRIES or not isinstance(error, UnavailableError):
+                self._note(error)
             await raw.nak(delay=min(0.25 * raw.metadata.num_delivered**1.5, _MAX_RETRY_DELAY_S))
             outcome = "retried"
         _MESSAGES.labels(self._durable, outcome).inc()
@@ -166,10 +171,13 @@ class _Consumer(Generic[_Message]):
         )
 
     def _note(self, error: Exception) -> None:
-        if str(error) != self._last_fault:
-            expected = isinstance(error, UnavailableError | OSError)
-            log.warning("%s will try again: %s", self._durable, error, exc_info=None if expected else error)
-        self._last_fault = str(error)
+        now, text = time.monotonic(), str(getattr(error, "orig", error))
+        self._noted_at = {other: at for other, at in self._noted_at.items() if at > now - _NOTE_EVERY_S}
+        if text not in self._noted_at:
+            self._noted_at[text] = now
+            # A database error carries the driver's as `orig`; its traceback would say nothing new.
+            expected = isinstance(error, UnavailableError | OSError) or hasattr(error, "orig")
+            log.warning("%s will try again: %s", self._durable, text, exc_info=None if expected else error)
 
 
 async def _keep_alive(messages: list[Msg]) -> None:
