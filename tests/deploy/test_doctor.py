@@ -39,7 +39,7 @@ def doctor(capsys):
     return examine
 
 
-async def test_it_finds_the_mistakes_in_a_sites_files(doctor, tmp_path):
+async def test_it_finds_the_mistakes_in_a_sites_files(doctor, tmp_path, monkeypatch):
     folder = shutil.copytree(DEPLOY / "site", tmp_path / "site")
     site, text = folder / "site.toml", (folder / "site.toml").read_text()
     assert await doctor(site) == (0, f"warning stack: is not running on {folder / 'fabtir-data'}")
@@ -49,9 +49,16 @@ async def test_it_finds_the_mistakes_in_a_sites_files(doctor, tmp_path):
     )
     site.write_text(real)
     (folder / "stack.toml").unlink()
+    (folder / "fabtir-data").mkdir()
+    monkeypatch.setattr("fabtir_cli.doctor.files._LOW_DISK_GB", float("inf"))
     status, said = await doctor(site)
     assert status == 1
-    for finding in ("problem roof: it has no flow", "problem method stack", "simulated beside real instruments"):
+    for finding in (
+        "problem roof: it has no flow",
+        "problem method stack",
+        "simulated beside real instruments",
+        "disk:",
+    ):
         assert finding in said
 
     site.write_text(text.replace('tool = "etch-1"', 'tool = "etch1"'))

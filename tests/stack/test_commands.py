@@ -1,3 +1,4 @@
+import contextlib
 import signal
 import socket
 import stat
@@ -6,7 +7,7 @@ import httpx
 import psutil
 import pytest
 
-from fabtir_cli.embedded.child import kill_tree
+from fabtir_cli.embedded.child import free_port, kill_tree
 from tests.stack.process import EVER, fabtir, launch, until
 
 CHILDREN = {"nats", "postgres", "acquirer", "analyzer", "calibrator", "gateway"}
@@ -56,6 +57,14 @@ def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
         assert all_ended(last)
 
 
+def three_free_ports():
+    """The first of them, below the range from which the system hands out ports by itself."""
+    for first in range(21000, 21300, 3):
+        with contextlib.suppress(OSError):
+            return min(free_port(wanted=first + offset) for offset in range(3))
+    raise AssertionError("no three free ports in a row")
+
+
 def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_path):
     assert fabtir("init", cwd=tmp_path).returncode == 0
     folder = tmp_path / "fabtir-data"
@@ -64,9 +73,14 @@ def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_pa
         assert httpx.get(f"{site.state.url}/api/v1/emissions", params=EVER).status_code == 401
         kill_tree(psutil.Process(site.process.pid))
         site.process.wait()
+    path, first = tmp_path / "site.toml", three_free_ports()
+    path.write_text(path.read_text().replace("[server]", f"[server]\nmetrics_port = {first}"))
     with launch(folder, "up", "site.toml", cwd=tmp_path) as site:
         assert site.measured_s() >= measured_s
         until(lambda: site.measured_s() > measured_s + 2)
+        for offset, metric in enumerate(("fabtir_checks", "fabtir_analysis_seconds", "fabtir_scans_acquired")):
+            assert metric in httpx.get(f"http://127.0.0.1:{first + offset}/metrics").text
+        assert fabtir("doctor", cwd=tmp_path).returncode == 0
 
 
 def test_init_overwrites_nothing(tmp_path):
