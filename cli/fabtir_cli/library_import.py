@@ -132,7 +132,8 @@ def print_references(references: list[Json]) -> None:
         span = "{:.0f}-{:.0f}".format(*one["range_per_cm"])
         state = one["temperature_k"], one["pressure_kpa"], one["resolution_per_cm"]
         audit = "FAIL" if failed(one["findings"]) else ""
-        return id_, one["gas"], one["kind"], span, *state, "yes" if one["preferred"] else "no", audit, one["name"]
+        kind = "modelled" if one["modelled"] else one["kind"]
+        return id_, one["gas"], kind, span, *state, "yes" if one["preferred"] else "no", audit, one["name"]
 
     header = ("id", "gas", "kind", "cm-1", "K", "kPa", "resolution", "preferred", "audit", "file")
     print_table(header, map(row, references))

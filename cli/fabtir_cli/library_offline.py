@@ -39,10 +39,10 @@ _BUILTIN = "builtin:"
 _FILE_HELP = "a reference file, or builtin:GAS"
 STATED_FLAGS: dict[str, dict[str, Any]] = {
     "gas": {"help": "name, formula or CAS number"},
-    "concentration_ppm": {"type": float},
-    "path_m": {"type": float},
-    "temperature_k": {"type": float},
-    "pressure_kpa": {"type": float},
+    "concentration_ppm": {"type": float, "help": "of the gas that was recorded"},
+    "path_m": {"type": float, "help": "of the cell"},
+    "temperature_k": {"type": float, "help": "in kelvin"},
+    "pressure_kpa": {"type": float, "help": "absolute"},
     "resolution_per_cm": {"type": float, "help": "1 / maximum optical path difference"},
     "apodization": {"choices": get_args(Apodization)},
     "unit": {"choices": get_args(Unit), "help": "what the values are"},
@@ -57,7 +57,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
         return parser
 
     parser = command("builtin", "list the modelled gases, or show one's sources and limits", _builtin)
-    parser.add_argument("gas", nargs="?")
+    parser.add_argument("gas", nargs="?", help="default: all")
     _add_format(parser)
 
     parser = command("compare", "one reference's scale, shift and effective resolution against another", _compare)
@@ -87,7 +87,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     _add_output(parser, "the JCAMP-DX file to write", required=True)
 
     parser = command("fetch", "download a line list from HITRAN", _fetch)
-    parser.add_argument("gas")
+    parser.add_argument("gas", help="name or formula")
     _add_range(parser, "default: 600 4400")
     parser.add_argument("--hitran-url", help="default: FABTIR_HITRAN_URL, or https://hitran.org")
     _add_output(parser, "default: GAS_LOW-HIGH.par", required=False)

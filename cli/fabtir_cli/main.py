@@ -47,7 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from fabtir.errors import FabtirError
 
-    args = _parse(list(sys.argv[1:] if argv is None else argv))
+    words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    args = build_parser(words[0]).parse_args(words)
     try:
         status = int(args.run(args) or 0)
         sys.stdout.flush()
@@ -63,14 +64,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _parse(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="fabtir", description="FTIR monitoring of a fab's exhaust.")
+def build_parser(chosen: str) -> argparse.ArgumentParser:
+    """It lists every command, and knows the arguments of the chosen one."""
+    parser = argparse.ArgumentParser(
+        prog="fabtir",
+        description="FTIR monitoring of a fab's exhaust.",
+        epilog="New here? Try `fabtir demo`, then follow docs/first-report.md.",
+    )
     parser.add_argument("--version", action="version", version=f"fabtir {version('fabtir')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
-        if argv[:1] == [name]:
+        command = commands.add_parser(name, help=summary.replace("%", "%%"), description=summary)
+        if name == chosen:
             module = importlib.import_module(f"fabtir_cli.commands.{name}")
             command.set_defaults(run=module.run)
             module.configure(command)
-    return parser.parse_args(argv)
+    return parser

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import shutil
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from fabtir.analysis import Analysis
 from fabtir.methods import Method
+from fabtir_cli.output import print_table
 
 _NUMBERS = ("ppm", "sigma_ppm", "detection_limit_ppm", "background_sigma_ppm", "reference_sigma_ppm", "path_sigma_ppm")
 _LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "modulation_loss")
@@ -76,13 +78,18 @@ class _Csv(_Writer):
 
 
 class _Table(_Writer):
+    """A row for each scan; or a block, on a terminal that is too narrow for the row."""
+
     def _header(self, first: Analysis) -> None:
         wet = first.gases if first.basis == "wet" else [self._method.definition.water]
         units = {name: "ppm" if name in wet else "ppm dry" for name in first.gases}
         gases = [f"{name} {units[name]}{' (modelled)' if name in self._modelled else ''}" for name in first.gases]
-        titles = [*gases, "residual/noise", *_line_shape(first)]
-        self._widths = [max(len(title), 20 if title in gases else 0) for title in titles]
-        self._line("file", "index", titles, "flags")
+        self._titles = [*gases, "residual/noise", *_line_shape(first)]
+        self._widths = [max(len(title), 20 if title in gases else 0) for title in self._titles]
+        header = self._line("file", "index", self._titles, "flags")
+        self._in_blocks = sys.stdout.isatty() and len(header) > shutil.get_terminal_size().columns
+        if not self._in_blocks:
+            print(header)
 
     def _row(self, reading: Reading) -> None:
         analysis = reading.analysis
@@ -92,12 +99,17 @@ class _Table(_Writer):
         for flag in analysis.flags:
             named = ", ".join(name for name, gas in analysis.gases.items() if flag in gas.flags)
             flags.append(f"{flag} ({named})" if named else flag)
-        self._line(reading.file, str(reading.position), cells, ", ".join(flags))
+        if self._in_blocks:
+            rows = [*zip(self._titles, cells, strict=True), ("flags", ", ".join(flags) or "none")]
+            print_table((reading.file, f"index {reading.position}"), rows)
+            print()
+        else:
+            print(self._line(reading.file, str(reading.position), cells, ", ".join(flags)))
 
-    def _line(self, file: str, index: str, cells: Sequence[str], flags: str) -> None:
+    def _line(self, file: str, index: str, cells: Sequence[str], flags: str) -> str:
         middle = (cell.rjust(width) for cell, width in zip(cells, self._widths, strict=True))
         line = "  ".join([file.ljust(self._file_width), index.rjust(5), *middle, flags]).rstrip()
-        print("".join(c if c.isprintable() else " " for c in line))
+        return "".join(c if c.isprintable() else " " for c in line)
 
 
 WRITERS: dict[str, type[_Writer]] = {"table": _Table, "csv": _Csv, "json": _Json}

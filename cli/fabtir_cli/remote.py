@@ -25,7 +25,10 @@ def connect(args: argparse.Namespace) -> Client:
         return Client(url, key)
     state = running_stack(args.data_dir)
     if state is None:
-        raise InputError("no running site found here; give --url and --key, or --data-dir, or start `fabtir demo`")
+        raise InputError(
+            "no running site found here; start `fabtir up SITE.toml` or `fabtir demo` in this folder, "
+            "or give --url and --key, or --data-dir"
+        )
     return Client(state.url, key or state.environment["FABTIR_ADMIN_KEY"])
 
 

@@ -32,7 +32,7 @@ class Item:
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
-    parser.add_argument("method", type=Path, metavar="METHOD.toml")
+    parser.add_argument("method", type=Path, metavar="METHOD.toml", help="`fabtir init --method NAME` writes one")
     parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="interferograms or spectra")
     parser.set_defaults(background=None)
     if background:
@@ -65,6 +65,8 @@ class Scans:
             say(f"{self.failed - _MAX_ERRORS_SHOWN} more errors are not shown")
 
     def _file(self, path: Path, work: Callable[[Item], _Outcome], bar: str | None) -> Iterator[tuple[Item, _Outcome]]:
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder; name its files, as in {path / '*'}")
         document = read(path, self._hints)
         count = len(document.scans)
         if not count:

@@ -90,6 +90,8 @@ def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
         return f"{key} is required but missing"
     if detail["type"] == "extra_forbidden":
         return f"{key}{shown}: unknown key; {one_of(str(location[-1]), _keys_at(model, location[:-1]))}"
+    if detail["type"] == "model_type":
+        return f"{key}{shown}: must be a table, whose keys are {', '.join(_keys_at(model, location))}"
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if _has_decimal_comma(detail):
         message += "; write numbers with a decimal point and no thousands separator"

@@ -11,7 +11,7 @@ from fabtir_cli.totals import add_range_arguments, names, range_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("output", type=Path, metavar="BUNDLE.zip")
+    parser.add_argument("output", type=Path, metavar="BUNDLE.zip", help="the bundle to write")
     parser.add_argument("--point", action="extend", type=names, help="only these points")
     add_range_arguments(parser)
     add_server_arguments(parser)

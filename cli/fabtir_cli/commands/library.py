@@ -13,29 +13,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
     library_import.configure(add_command(commands, "import", "add files or folders to a site", library_import.run))
 
     command = add_command(commands, "list", "a site's references", _list)
-    command.add_argument("gas", nargs="?")
+    command.add_argument("gas", nargs="?", help="default: all")
 
     command = add_command(commands, "show", "how one was recorded, and what its audit found", _show)
-    command.add_argument("id", type=identifier)
+    command.add_argument("id", type=identifier, help="as `fabtir library list` shows it")
     command.add_argument("--save", type=Path, metavar="FILE", help="write the file as it was imported")
 
     command = add_command(commands, "audit", "audit a site's preferred references", _audit)
-    command.add_argument("gas", nargs="?")
+    command.add_argument("gas", nargs="?", help="default: all")
     command.add_argument(
         "--engine", choices=("forward", "cls"), default="forward", help="cls adds the protocol's rules"
     )
 
     command = add_command(commands, "record", "record a reference from a cylinder, on the instrument itself", _record)
-    command.add_argument("instrument")
-    command.add_argument("cylinder")
+    command.add_argument("instrument", help="its id in the site file")
+    command.add_argument("cylinder", help="one of the instrument's, with a single gas")
     command.add_argument("--cell", help="default: the first")
     command.add_argument("--scans", type=int, help="of the gas, and as many of zero gas; default: 16")
-    command.add_argument("--no-wait", action="store_true")
+    command.add_argument("--no-wait", action="store_true", help="return once it is queued")
 
     for name, summary in (("prefer", "use"), ("withdraw", "no longer use")):
         command = add_command(commands, name, f"{summary} a reference in drafts that name none for its gas", _prefer)
         command.set_defaults(preferred=name == "prefer")
-        command.add_argument("id", type=identifier)
+        command.add_argument("id", type=identifier, help="as `fabtir library list` shows it")
         command.add_argument("--reason", required=True, help="for the audit log")
 
     library_offline.add_commands(commands)

@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _add_version(add_command(commands, "show", "print a version as a method file", _show), "the active one")
 
     command = add_command(commands, "draft", "store a new version; nothing uses it until it is activated", _draft)
-    command.add_argument("method", type=identifier)
+    command.add_argument("method", type=identifier, help="its id in the site file")
     command.add_argument("file", nargs="?", type=Path, help="default: the active version, with today's library")
 
     command = add_command(commands, "validate", "cross-talk, linearity and the worst-case mixture", _validate)
@@ -47,13 +47,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _add_version(add_command(commands, "audit", "audit a version's references", _audit), "the active one")
 
     command = add_command(commands, "activate", "analyse with a version from a stated time, with no restart", _activate)
-    command.add_argument("method", type=identifier)
-    command.add_argument("version", type=identifier)
+    command.add_argument("method", type=identifier, help="its id in the site file")
+    command.add_argument("version", type=identifier, help="as `fabtir method list` shows it")
     command.add_argument("--force", action="store_true", help="although it has not passed validation")
     _add_change(command)
 
     command = add_command(commands, "rollback", "go back to the version before the last activation", _roll_back)
-    command.add_argument("method", type=identifier)
+    command.add_argument("method", type=identifier, help="its id in the site file")
     _add_change(command)
 
 
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int | None:
 
 
 def _add_version(command: argparse.ArgumentParser, default: str) -> None:
-    command.add_argument("method", type=identifier)
+    command.add_argument("method", type=identifier, help="its id in the site file")
     command.add_argument("version", nargs="?", type=identifier, help=f"default: {default}")
 
 

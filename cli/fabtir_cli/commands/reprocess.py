@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     command = add_command(commands, "start", "start a job, and follow it", _start)
-    command.add_argument("method", type=identifier)
+    command.add_argument("method", type=identifier, help="its id in the site file")
     command.add_argument("--version", help="default: the method's active version")
     command.add_argument("--point", help="only this point's samples, whichever method analysed them")
     command.add_argument("--instrument", help="only this instrument's, whichever method analysed them")
@@ -27,10 +27,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("--no-wait", action="store_true", help="return once the job is queued")
     add_range_arguments(command)
 
-    add_command(commands, "list", "the jobs, newest first", _list).add_argument("--limit", type=int, default=50)
-    add_command(commands, "show", "one job", _show).add_argument("job", type=int)
+    add_command(commands, "list", "the jobs, newest first", _list).add_argument(
+        "--limit", type=int, default=50, help="default: %(default)s"
+    )
+    add_command(commands, "show", "one job", _show).add_argument(
+        "job", type=int, help="as `fabtir reprocess list` shows it"
+    )
     add_command(commands, "cancel", "stop a job; the revisions that it has made stay", _cancel).add_argument(
-        "job", type=int
+        "job", type=int, help="as `fabtir reprocess list` shows it"
     )
 
 

@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     factors = add_command(commands, "factors", "utilization, by-product factors and the fluorine balance", _factors)
     for command in (listing, factors):
         command.add_argument("--tool", action="extend", type=totals.names, help="only these tools")
-        command.add_argument("--recipe")
+        command.add_argument("--recipe", help="only this recipe's runs")
         totals.add_range_arguments(command, _DEFAULT_RANGE)
     factors.add_argument("--group-by", "--by", choices=("recipe", "run"), default="recipe")
     factors.add_argument("--tail-s", type=float, help="how long after a run its gas still arrives; default: 0")
@@ -44,8 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     totals.add_rule_arguments(factors)
 
     command = add_command(commands, "withdraw", "take a run out of every total", _withdraw)
-    command.add_argument("tool")
-    command.add_argument("id")
+    command.add_argument("tool", help="its id in the site file")
+    command.add_argument("id", help="the run's")
     command.add_argument("--reason", required=True, help="for the audit log")
 
 

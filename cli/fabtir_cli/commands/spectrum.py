@@ -22,7 +22,7 @@ _SETTINGS = ("sample_spacing_cm", "max_opd_cm", "apodization", "phase", "zero_fi
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path)
+    parser.add_argument("file", type=Path, help="a file in any format that fabtir reads")
     parser.add_argument("--format", choices=["table", "csv"], default="table")
     parser.add_argument("--index", type=int, default=0, help="which scan of a file that holds several, from 0")
     parser.add_argument(
@@ -31,12 +31,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="compute absorbance from the interferograms; with no background, the single beam",
     )
     group = parser.add_argument_group("with --from-interferogram, in place of the file's own")
-    group.add_argument("--background", type=Path, metavar="FILE")
-    group.add_argument("--sample-spacing-cm", type=float, metavar="CM")
-    group.add_argument("--max-opd-cm", type=float, metavar="CM")
+    group.add_argument("--background", type=Path, metavar="FILE", help="the scan to ratio against")
+    group.add_argument("--sample-spacing-cm", type=float, metavar="CM", help="path difference between samples")
+    group.add_argument("--max-opd-cm", type=float, metavar="CM", help="about 1 / resolution")
     group.add_argument("--apodization", choices=get_args(Apodization))
     group.add_argument("--phase", choices=["mertz", "power"])
-    group.add_argument("--zero-fill", type=int, metavar="FACTOR")
+    group.add_argument("--zero-fill", type=int, metavar="FACTOR", help="lengthens the transform this many times")
     add_hint_arguments(parser)
 
 

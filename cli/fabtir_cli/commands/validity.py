@@ -16,22 +16,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     command = add_command(commands, "list", "the periods that are invalid or suspect", _list)
-    command.add_argument("instrument", nargs="?")
+    command.add_argument("instrument", nargs="?", help="default: all")
 
     for name, (state, summary) in _RULINGS.items():
         command = add_command(commands, name, summary, _rule)
         command.set_defaults(state=state)
-        command.add_argument("instrument")
+        command.add_argument("instrument", help="its id in the site file")
         command.add_argument("--start", required=True, help=TIME_HELP)
         command.add_argument("--end", help="exclusive; default: until further notice")
         command.add_argument("--reason", required=True, help="for the audit log")
 
     command = add_command(commands, "log", "the audit log, newest first", _log)
-    command.add_argument("--actor")
+    command.add_argument("--actor", help="a key's name, or schedule, calibrator or 'site file'")
     command.add_argument("--action", help="such as check.fail or validity.restore")
     command.add_argument("--target", help="an instrument, a method or a reference")
     command.add_argument("--start", help=TIME_HELP)
-    command.add_argument("--end")
+    command.add_argument("--end", help="exclusive")
     command.add_argument("--limit", type=int, default=50, help="default: 50; 0 for all")
 
 

@@ -10,7 +10,7 @@ from fabtir_cli.quality import say
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("bundle", type=Path, metavar="BUNDLE.zip")
+    parser.add_argument("bundle", type=Path, metavar="BUNDLE.zip", help="from `fabtir export`")
     parser.add_argument("--digest", help="the digest that `fabtir export` printed, and the site's audit log keeps")
     parser.add_argument("--format", choices=("table", "json"), default="table")
 

@@ -22,9 +22,10 @@ def site_file(path: Path, *, with_methods: bool) -> Iterator[Finding]:
     except (InputError, OSError) as error:
         yield from (Finding("problem", "site file", line) for line in str(error).splitlines())
         return
-    yield Finding("ok", "site file", f"{path}: {len(site.instruments)} instruments, {len(site.points)} points")
+    yield Finding("ok", "site file", f"{path}: instruments: {len(site.instruments)}, points: {len(site.points)}")
     yield from _ducting(site)
     if with_methods:
+        yield from _folders(site)
         for method in site.methods:
             yield _method(method.id, site.resolve(method.file))
 
@@ -62,6 +63,13 @@ def _ducting(site: Site) -> Iterator[Finding]:
     if 0 < len(simulated) < len(site.instruments):
         text = f"{', '.join(simulated)}: simulated beside real instruments, so made-up gas enters the totals"
         yield Finding("warning", "site file", text, "run simulators on a site of their own")
+
+
+def _folders(site: Site) -> Iterator[Finding]:
+    for instrument in (one for one in site.instruments if one.driver.get("kind") == "folder"):
+        if not (folder := site.resolve(instrument.driver["path"])).exists():
+            fix = "correct driver.path, or make or mount the folder, unless its acquirer runs elsewhere"
+            yield Finding("warning", instrument.id, f"there is no folder {folder} on this machine", fix)
 
 
 def _method(name: str, path: Path) -> Finding:

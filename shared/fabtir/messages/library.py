@@ -41,6 +41,7 @@ class Finding(Part):
 class Inspection(ReferenceFacts):
     name: Name
     kind: Literal["measured", "lines", "modelled"]
+    modelled: bool = Field(default=False, description="Built in, or a spectrum that was computed from one that is")
     format: Name
     range_per_cm: tuple[float, float] | None = None
     missing: tuple[Name, ...] = Field(default=(), description="What must be stated before it can be imported")

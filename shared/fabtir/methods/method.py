@@ -134,6 +134,8 @@ def parse_method(data: bytes, source: str, resolve: Resolver) -> Method:
 
 
 def _build(content: Mapping[str, Any], source: str, resolve: Resolver) -> Method:
+    if "point" in content and "gas" not in content:
+        raise InputError(f"{source}: is a site file, and a method is needed here; its [[method]] tables name them")
     definition = tomlfile.validate(MethodDefinition, content, source)
     references: dict[str, tuple[ReferenceFile, ...]] = {}
     for gas in definition.gas:

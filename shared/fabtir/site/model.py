@@ -70,7 +70,10 @@ class Site(Table):
 
 
 def load_site(path: Path | str) -> Site:
-    site = tomlfile.validate(Site, tomlfile.read(Path(path)), str(path))
+    content = tomlfile.read(Path(path))
+    if "gas" in content and "point" not in content:
+        raise InputError(f"{path}: is a method, and a site file is needed here; `fabtir init` writes one")
+    site = tomlfile.validate(Site, content, str(path))
     site._path = Path(path).absolute()
     found = (*_repeats(site), *_broken_links(site), *_shared_places(site), *site.alarms.mistakes(_ids(site)))
     if mistakes := [f"{path}: {mistake}" for mistake in found]:

@@ -20,6 +20,7 @@ def inspect(file: ReferenceFile, gas: str | None = None) -> Inspection:
         **facts,
         name=storable(file.name)[:200],
         kind=contents.kind,
+        modelled=contents.modelled,
         format=contents.format,
         range_per_cm=_range(contents),
         missing=contents.missing + (() if facts["gas"] else ("gas",)),
