@@ -3,7 +3,11 @@
 import asyncio
 import contextlib
 import inspect
+import os
+import shutil
 import time
+
+import pytest
 
 
 async def eventually(probe, timeout_s=60.0):
@@ -30,3 +34,12 @@ async def running(*coroutines):
                 task.cancel()
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from None
+
+
+def give_up(reason):
+    """Skip for want of data or a program, unless everything is required, as in CI."""
+    (pytest.fail if os.environ.get("FABTIR_TEST_REQUIRE_ALL") else pytest.skip)(reason)
+
+
+def require_program(name):
+    return shutil.which(name) or give_up(f"this test needs {name}, which is not on PATH")

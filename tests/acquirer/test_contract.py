@@ -2,10 +2,8 @@
 
 import asyncio
 import contextlib
-import re
 import sys
 from datetime import timedelta
-from pathlib import Path
 
 import pytest
 
@@ -26,13 +24,13 @@ from tests.acquirer.rig import (
     until,
     write_site,
 )
+from tests.docs.pages import examples
 
 ORIGINS = {"simulator": "simulated", "results": "vendor", "replay": "replayed"}
-MANUAL = Path(__file__).parents[2] / "docs" / "instruments.md"
 
 
 def install_the_manuals_example(folder, monkeypatch):
-    code = re.search(r"```python\n(# acme_ftir\.py.*?)```", MANUAL.read_text(encoding="utf-8"), re.DOTALL)[1]
+    (code,) = examples("contributing.md", "python")
     (folder / "acme_ftir.py").write_text(code)
     (folder / "acme_sdk.py").write_text(
         "import time, numpy\n"

@@ -65,9 +65,9 @@ def omnic(*members, title=b"sample"):
     return head + b"".join(body for _, _, body in entries)
 
 
-def gasmet(values=Y):
+def gasmet(values=Y, x=X):
     header = bytearray(b"GASMET Spectrum Data File".ljust(432, b"\0"))
-    struct.pack_into("<3Bx2BH3dH", header, 84, 9, 44, 10, 6, 8, 2019, X[0], X[-1], 10.0, len(values))
+    struct.pack_into("<3Bx2BH3dH", header, 84, 9, 44, 10, 6, 8, 2019, x[0], x[-1], x[1] - x[0], len(values))
     struct.pack_into("<2h", header, 180, 32, 977)
     return b"\nCalcmet\n\n\x1a" + header + values.astype("<f8").tobytes() + bytes(12)
 

@@ -1,18 +1,10 @@
-"""Reads the manual's examples and the report's page."""
+"""Runs commands against a test's gateway, and reads the report's page."""
 
 import asyncio
-import re
 from html.parser import HTMLParser
-from pathlib import Path
 
 from fabtir_cli.main import main
 from tests.gateway.support import ADMIN_KEY
-
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def examples(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 async def command(api, *arguments):

@@ -18,8 +18,10 @@ import fabtir
 from fabtir.clock import SystemClock
 from fabtir.formats import jcamp
 from fabtir.times import in_zone, period, to_date
+from tests.docs.pages import examples
+from tests.docs.reader import Reader
 from tests.gateway.support import ADMIN_KEY, KG_PER_PPM_S, SITE, at, result, start_gateway
-from tests.reports.support import command, examples
+from tests.reports.support import command
 
 BERLIN = ZoneInfo("Europe/Berlin")
 METHOD = """
@@ -52,7 +54,7 @@ async def test_the_manuals_examples_run_as_written(settings, tmp_path, monkeypat
         await api.store(*(result(8 * 3600 + s, 5, point=p) for s in range(0, 70, 5) for p in ("etch-out", "roof")))
         monkeypatch.setenv("FABTIR_URL", api.url)
         monkeypatch.setenv("FABTIR_KEY", ADMIN_KEY)
-        await asyncio.to_thread(exec, "\n".join(examples("python.md", "python")), {})
+        await asyncio.to_thread(Reader().follow, "python.md")
 
     printed = capsys.readouterr().out
     utilization = 1 - 100 * 70 * KG_PER_PPM_S / 0.00037
@@ -109,7 +111,7 @@ async def test_the_commands_take_dates_in_the_sites_zone(api, tmp_path, monkeypa
     assert "Fab 7" in status and "OFFLINE" in status and "CF4 100, HF 1" in status
     assert json.loads(await output("status", "--format", "json"))["site"]["timezone"] == "Europe/Berlin"
 
-    (tmp_path / "runs.csv").write_text(examples("reports.md", "csv")[0])
+    (tmp_path / "runs.csv").write_text(examples("reports.md", "csv")[0].replace("etch-1", "etch"))
     assert "1 added" in await output("runs", "import", "runs.csv")
     assert "CF4 0.37, CHF3 0.1458" in await output("runs", "list", "--period", "2025-03-01")
     assert "1 of 1 runs used" in await output("runs", "factors", "--period", "2025")

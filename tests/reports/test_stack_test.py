@@ -9,8 +9,9 @@ from pytest import approx
 from fabtir.api.reports import StackTest
 from fabtir.flow import Flow
 from fabtir_gateway.reports import subpart_i
+from tests.docs.pages import examples
 from tests.gateway.support import result
-from tests.reports.support import Page, command, examples
+from tests.reports.support import Page, command
 
 START = datetime(2025, 3, 1, 7, tzinfo=UTC)
 TEST = tomllib.loads(examples("reports.md", "toml")[0]) | {
