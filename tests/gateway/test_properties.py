@@ -153,7 +153,9 @@ async def test_rollups_equal_the_raw_sum_after_any_correction(gateway, readings,
 
     def calibrated(reading, ppm):
         share = (reading.start + (reading.end - reading.start) / 2 - span[0]) / (span[1] - span[0])
-        return (1.1 + 0.2 * share) * ppm + 4 * share if reading.instrument == "ftir" and 0 <= share < 1 else ppm
+        # A span calibration belongs to the method version that read the cylinder.
+        applies = (reading.instrument, reading.method_version) == ("ftir", "v1") and 0 <= share < 1
+        return (1.1 + 0.2 * share) * ppm + 4 * share if applies else ppm
 
     await load(gateway, readings[:-2])
     await apply(gateway, overlay.store_validity, invalidation(1, first))
