@@ -1,6 +1,7 @@
 import io
 import os
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -195,3 +196,47 @@ def test_what_counts_never_overlaps_in_any_order(times, interval_s):
     slots = [slot for tenths, count in times for slot in timeline.place(at(tenths / 10), count)]
     assert all(slot.start < slot.end for slot in slots)
     assert_no_overlap([slot for slot in slots if slot.free])
+
+
+async def test_a_backlog_takes_its_own_background_and_leaves_the_live_one_alone(folder):
+    rig = watch(folder, time="modified")
+
+    async def drop(*files):
+        count = len(rig.samples) + sum(number is not None for _, number, _ in files)
+        for second, number, background in files:
+            (folder / f"{second}.0").write_bytes(opus_file(number, background))
+            os.utime(folder / f"{second}.0", (1.7e9 + second,) * 2)
+        await until(rig, lambda: len(rig.samples) == count)
+
+    await drop((5000, None, 70), (5020, 1, None))
+    await drop((0, None, 50), (20, 2, None))
+    rig.restart()
+    await drop((40, 3, None), (5040, 4, None))
+    level = {scan.scan_id: number_of(scan) for scan in having(rig.sent, "background")}
+    assert {number_of(scan): level[scan.background_id] for scan in rig.samples} == {1: 70, 2: 50, 3: 50, 4: 70}
+
+
+async def test_a_long_copy_in_any_order_is_waited_for(folder, monkeypatch):
+    now_s = 0.0
+    monkeypatch.setattr("fabtir_acquirer.drivers.folder.time", SimpleNamespace(monotonic=lambda: now_s))
+    rig = watch(folder, settle_s=0.5)
+    for part in range(16):  # each of them thinly spread over the whole time
+        for number in range(part, 160, 16):
+            (folder / f"{number}.jdx").write_bytes(spectrum_file(number, at(20 * number)))
+        now_s += 0.5
+        for _ in range(12):
+            await rig.station.step()
+    now_s += 1
+    await until(rig, lambda: len(rig.sent) == 160)
+    assert len(rig.samples) == 160
+
+
+@pytest.mark.parametrize("interval_s", [None, 20])
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_backlog_counts_whichever_end_comes_first(interval_s, step):
+    timeline = Timeline(Cadence(interval_s=interval_s), "UTC", None)
+    times = [20 * number + number % 3 for number in range(60)]
+    slots = [timeline.place(at(second))[0] for second in [*times[50:], *times[:50][::step]]]
+    assert all(slot.free for slot in slots)
+    assert_no_overlap(slots)
+    assert sum(end - start for start, end in spans(slots)) > 0.9 * 1200

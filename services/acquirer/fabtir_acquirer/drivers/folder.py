@@ -1,6 +1,7 @@
 """A watched folder: takes each file that a vendor's software writes, once it is complete, and only once."""
 
 import asyncio
+import bisect
 import hashlib
 import logging
 import os
@@ -10,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field
+from pydantic import ConfigDict, Field, TypeAdapter
 
 from fabtir.errors import InputError
 from fabtir.formats import Document, Hints, parse
@@ -26,6 +27,10 @@ log = logging.getLogger(__name__)
 
 _PATIENCE = 10  # times `settle_s`, for a file that is empty or locked, or a copy that is still going on
 _MANY_FILES = 8
+_COPY_FILES_PER_S = 10  # more than any spectrometer writes
+_LONGEST_COPY_S = 1800
+_BACKGROUNDS_KEY, _MOST_BACKGROUNDS = "backgrounds", 1000
+_BACKGROUNDS = TypeAdapter(list[tuple[datetime, bytes]], config=ConfigDict(ser_json_bytes="hex", val_json_bytes="hex"))
 _PLAUSIBLE_YEARS = range(1980, 2200)
 _LATEST_S = 2**32
 
@@ -67,6 +72,8 @@ class Folder(Driver[FolderOptions]):
         self._ready: list[str] = []
         self._busy_since_s: float | None = None
         self._background: tuple[bytes, Measurement] | None = None
+        # The files that hold only a background, by their times.
+        self._background_files = _BACKGROUNDS.validate_json(self.context.recall(_BACKGROUNDS_KEY) or b"[]")
         await asyncio.to_thread(self._named_background)
 
     async def acquire(self, sweeps: int) -> Batch:
@@ -99,7 +106,8 @@ class Folder(Driver[FolderOptions]):
         # Files that are copied in together come in any order, so let the rest of them arrive.
         if complete and changed and changed + len(complete) > _MANY_FILES:
             self._busy_since_s = self._busy_since_s or now_s
-            if now_s - self._busy_since_s < _PATIENCE * self.options.settle_s:
+            copying = changed > max(_MANY_FILES, _COPY_FILES_PER_S * self.options.settle_s)
+            if now_s - self._busy_since_s < max(_PATIENCE * self.options.settle_s, copying * _LONGEST_COPY_S):
                 return []
         self._busy_since_s = None
         return complete if len(complete) < 2 else sorted(complete, key=self._order, reverse=True)
@@ -157,18 +165,23 @@ class Folder(Driver[FolderOptions]):
         except Exception as error:  # whatever one file does to a reader, it must not hold up the next
             cause = str(error) if isinstance(error, InputError) else f"{name}: cannot be read: {error!r}"
             return [Rejected(name, cause, data)]
+        measured_at = self._time(document, sighting)
         if not scans:
             if document.background is None:
                 return [Rejected(name, f"{name} ({document.format}): holds no scan and no background", data)]
-            return [Background(document.background, name)]
+            entry = measured_at, os.fsencode(name)
+            others = (other for other in self._background_files if other[1] != entry[1])
+            self._background_files = sorted([*others, entry])[-_MOST_BACKGROUNDS:]
+            remember[_BACKGROUNDS_KEY] = _BACKGROUNDS.dump_json(self._background_files)
+            return [Background(document.background, name)] if self._background_files[-1] == entry else []
         # By what was measured, so that a file that is renamed, copied or saved again is still the same one.
         digest = hashlib.sha256(repr((document.acquired_at, *map(content_id, scans))).encode()).hexdigest()[:32]
         if self.context.recall(f"taken:{digest}"):
             log.info("%s: passed over %s, whose measurement was taken before", self.context.instrument.id, name)
             return []
         remember[f"taken:{digest}"] = b"1"
-        background = self._named_background() or document.background
-        slots = self._timeline.place(self._time(document, sighting), len(scans))
+        background = self._named_background() or document.background or self._earlier_background(measured_at)
+        slots = self._timeline.place(measured_at, len(scans))
         return [
             Capture(
                 scan,
@@ -183,6 +196,17 @@ class Folder(Driver[FolderOptions]):
             )
             for index, (scan, slot) in enumerate(zip(scans, slots, strict=True))
         ]
+
+    def _earlier_background(self, measured_at: datetime) -> Measurement | None:
+        """For a file that comes late, the background of its own time. `None` stands for the latest."""
+        files = self._background_files
+        index = max(bisect.bisect_right(files, measured_at, key=lambda file: file[0]) - 1, 0)
+        if index >= len(files) - 1:
+            return None
+        try:
+            return read_background(self._folder / os.fsdecode(files[index][1]), self.options.hints)
+        except InputError:  # it has been cleared away
+            return None
 
     def _named_background(self) -> Measurement | None:
         """Read again whenever it changes. While it cannot be read, the instrument is at fault and the files wait."""

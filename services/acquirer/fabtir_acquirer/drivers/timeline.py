@@ -63,15 +63,18 @@ class Timeline:
         moment = _micros(time)
         start, end, free = self._claim(moment, count)
         previous = self._state.previous
-        if free and previous is not None and moment - previous >= 50 * _SLIVER:
-            self._state.gaps = [*self._state.gaps, moment - previous][-_MOST_GAPS:]
+        if free and previous is not None and abs(moment - previous) >= 50 * _SLIVER:
+            self._state.gaps = [*self._state.gaps, abs(moment - previous)][-_MOST_GAPS:]
         self._state.previous = moment
         edges = [_EPOCH + timedelta(microseconds=start + (end - start) * part // count) for part in range(count + 1)]
         return [Slot(edges[part], edges[part + 1], free) for part in range(count)]
 
-    def _claim(self, end: int, count: int) -> tuple[int, int, bool]:
-        spans, least = self._state.spans, count * _SLIVER
+    def _claim(self, moment: int, count: int) -> tuple[int, int, bool]:
+        spans, least, end = self._state.spans, count * _SLIVER, moment
         index = bisect.bisect_left(spans, (end,))
+        if index and self._overreached(spans[index - 1], end):
+            index -= 1
+            end = spans[index][0]
         earlier = spans[index - 1][1] if index else None
         if earlier is not None and end < earlier + least:
             # Several may bear the same time, as after a copy. Each is kept, and together they claim next to nothing.
@@ -79,14 +82,21 @@ class Timeline:
                 return end - least, end, False
             start, end = earlier, earlier + least
         else:
-            start = self._reach_back(end, earlier, least)
+            start = min(self._reach_back(moment, earlier, least), end - least)
         self._occupy(index, start, end)
         return start, end, True
 
-    def _reach_back(self, end: int, earlier: int | None, least: int) -> int:
+    @property
+    def _period(self) -> int | None:
         gaps = self._state.gaps
-        learnt = min(statistics.median_low(gaps), _MAX_PERIOD) if len(gaps) >= _LEAST_GAPS else None
-        period = self._stated or learnt
+        return self._stated or (min(statistics.median_low(gaps), _MAX_PERIOD) if len(gaps) >= _LEAST_GAPS else None)
+
+    def _overreached(self, span: tuple[int, int], end: int) -> bool:
+        """Whether the span began with a guess that took in a little of the measurement before it, which came late."""
+        return span[1] - end > _SECOND and 2 * (end - span[0]) < (self._period or 0)
+
+    def _reach_back(self, end: int, earlier: int | None, least: int) -> int:
+        period = self._period
         # Times are often rounded to the second.
         longest = max(_LATE * period, period + _SECOND) if period else _FIRST_GAP
         if earlier is not None and end - earlier <= max(longest, least):
