@@ -87,3 +87,15 @@ async def test_replay_plays_our_own_scans_with_their_backgrounds(tmp_path):
     played = await Rig.of(tmp_path, {"kind": "replay", "path": "*.scan"}).run(20)
     assert [(scan.purpose, scan.payload) for scan in played] == [(scan.purpose, scan.payload) for scan in recorded]
     assert (played[-1].background_id, played[-1].cell) == (played[0].scan_id, recorded[-1].cell)
+
+
+async def test_a_column_that_is_left_out_is_reported_once_as_the_table_grows(tmp_path):
+    table, rig = tmp_path / "results.csv", Rig.of(tmp_path, TABLE)
+    append(table, "Time,CF4 (ppm),C3HF7 (ppb),Novec 4710 (ppm),SF6 (mg/m3),CF4 error (ppm),Flow (slm)\n")
+    for second in range(3):
+        append(table, f"2026-03-02 08:00:0{second},1,2000,3,4,5,6\n")
+        await rig.run(3)
+        rig.restart()
+    assert [{gas: value.ppm for gas, value in r.gases.items()} for r in rig.samples] == [{"CF4": 1, "C3HF7": 2}] * 3
+    unknown, in_mg = sorted(letter.cause for letter in rig.dead)
+    assert "'Novec 4710' is not a gas that fabtir knows" in unknown and "(SF6) has the unit" in in_mg

@@ -20,6 +20,7 @@ BATCH_BYTES = 2**20
 _HEAD_BYTES = 2**16
 _FINGERPRINT_BYTES = 1024
 _MAX_TITLE_LINES = 40
+_MAX_LEFT_OUT = 200
 _VERSION = 1
 _NO_HEADER = "has no header row with a date or time column and gas columns, such as `Time,CF4 (ppm)`"
 
@@ -36,6 +37,7 @@ class Position(BaseModel):
     header: tuple[str, ...] = ()  # the names, and the row of units if there is one
     decimal: str | None = None
     date_order: DateOrder | None = None
+    left_out: tuple[str, ...] = ()  # the faults of columns, each of which is reported only once
 
 
 @dataclass(frozen=True)
@@ -128,13 +130,14 @@ def _next_lines(file: BinaryIO, offset: int, hints: Hints, final: bool) -> tuple
 
 
 def _parse(lines: list[str], start: Position, hints: Hints, name: str) -> Batch:
-    header, found, faults = _sort_lines(lines, start)
+    header, found = _sort_lines(lines, start)
     order = hints.date_order or start.date_order or timestamps.date_order(stamp(f.cells, f.layout) for f in found)
     marks = [delimited.decimal_mark(line.cells) for line in found]
     proven = set(filter(None, marks))
     usual = proven.pop() if len(proven) == 1 else start.decimal
     rows = []
-    reported: set[str] = set()
+    faults: list[tuple[int, str]] = []
+    reported = dict.fromkeys(start.left_out)
     for line, own in zip(found, marks, strict=True):
         mark = hints.decimal or own or usual or delimited.usual_mark(line.layout.delimiter)
         numbers = delimited.Numbers(mark, certain=hints.decimal is not None)
@@ -144,16 +147,16 @@ def _parse(lines: list[str], start: Position, hints: Hints, name: str) -> Batch:
             faults.append((line.number, str(error)))
             continue
         rows.append(row)
-        faults += [(line.number, fault) for fault in left_out if fault not in reported]
-        reported.update(left_out)
-    end = Position(line=start.line + len(lines), header=header, decimal=usual, date_order=order)
+        faults += [(line.number, fault) for fault in (*line.layout.faults, *left_out) if fault not in reported]
+        reported |= dict.fromkeys((*line.layout.faults, *left_out))
+    known = tuple(reported)[-_MAX_LEFT_OUT:]
+    end = Position(line=start.line + len(lines), header=header, decimal=usual, date_order=order, left_out=known)
     return Batch(end, rows, [Problem(number, f"{name}, line {number}: {text}") for number, text in sorted(faults)])
 
 
-def _sort_lines(lines: list[str], start: Position) -> tuple[tuple[str, ...], list[_Line], list[tuple[int, str]]]:
-    """Tell headers from rows. Gives the header now in force, the rows, and the faults of the headers used."""
-    header, found, faults = start.header, [], []
-    reported: Layout | None = None
+def _sort_lines(lines: list[str], start: Position) -> tuple[tuple[str, ...], list[_Line]]:
+    """Tell headers from rows. Gives the header now in force, and the rows."""
+    header, found = start.header, []
     for number, text in enumerate(lines, start=start.line + 1):
         if layout(text):
             header = (text,)
@@ -167,8 +170,5 @@ def _sort_lines(lines: list[str], start: Position) -> tuple[tuple[str, ...], lis
             continue
         if not current.gases:
             raise InputError("; ".join(current.faults))
-        if current != reported:
-            faults += [(number, fault) for fault in current.faults]
-            reported = current
         found.append(_Line(number, cells, current))
-    return header, found, faults
+    return header, found

@@ -1,12 +1,14 @@
 """What the columns of a vendor's results table mean, from its header."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
+from fabtir.errors import InputError
 from fabtir.formats import delimited, units
-from fabtir.gases import find_gas
+from fabtir.gases import find_gas, get_gas
 from fabtir.text import excerpt
 
 _DELIMITERS = "\t;,|"
@@ -23,6 +25,8 @@ _ROLES = {
     "spectrum_file": r"spectrum(file)?(name)?",
     "other": r"line|libraryfile",
 }
+# Columns that have a concentration's unit and are no concentration. Calcmet gives even its GPS position in ppm.
+_NOT_A_GAS = re.compile(r"(?<![a-z])(sigma|err|std|sd\b|uncert|lod|loq|mdl|limit|resid|gps|humidity)", re.IGNORECASE)
 _ATTRIBUTES = ("unit", "compensation", "residual")  # Calcmet repeats these after each channel
 # The first that a table has is taken. A portable analyser's cell is at the ambient pressure.
 _CONDITIONS = {
@@ -51,6 +55,7 @@ class Layout:
     is_utc: bool
     roles: dict[str, int]
     gases: dict[str, Channel]
+    unknown: tuple[Channel, ...]  # perhaps of gases, if their unit is a concentration's
     conditions: dict[str, Channel]  # by field of Cell
     faults: tuple[str, ...]  # gas columns that cannot be used, and why
 
@@ -83,7 +88,8 @@ def layout(names: str, unit_row: str = "") -> Layout | None:
         for channel in reversed(channels)
         if re.fullmatch(pattern, _letters(channel.name))
     }
-    return Layout(delimiter, len(headings), times, is_utc, roles, gases, conditions, tuple(faults))
+    unknown = tuple(channel for channel in channels if not _gas_name(channel) and not _NOT_A_GAS.search(channel.name))
+    return Layout(delimiter, len(headings), times, is_utc, roles, gases, unknown, conditions, tuple(faults))
 
 
 def is_unit_row(cells: Sequence[str]) -> bool:
@@ -132,6 +138,10 @@ def _gas_name(channel: Channel) -> str | None:
     name = re.sub(r"(?i)[ _]conc(entration)?\.?$", "", channel.name)
     if gas := find_gas(name):
         return gas.name
+    # `ID`, `P1` and `CH1` (a channel) would pass for formulas too, so it must hold fluorine.
+    if re.search(r".F(?![a-z])", name) and ("unit" in channel.attributes or units.ppm(1, channel.unit)):
+        with contextlib.suppress(InputError):
+            return get_gas(name).name
     # Calcmet writes "Methane CH4". Elsewhere the words before a formula may be "detection limit".
     words, _, formula = name.replace("_", " ").rpartition(" ")
     gas = find_gas(formula) if words else None

@@ -71,6 +71,12 @@ def parse_row(
                 basis[gas] = _BASES[compensation]
             if (size := _optional(_attribute(cells, channel, "residual"), numbers)) is not None:
                 residual[gas] = size
+    for channel in layout.unknown:
+        if units.ppm(1, _attribute(cells, channel, "unit") or channel.unit):
+            faults.append(
+                f"{excerpt(channel.name)} is not a gas that fabtir knows, so it is in no total; "
+                "head a fluorinated gas's column with its plain formula, such as C3HF7"
+            )
     if not ppm:
         raise InputError("; ".join(faults) or "has no concentration")
     status, spectrum_file = (cells[layout.roles[r]] if r in layout.roles else "" for r in ("status", "spectrum_file"))
