@@ -148,3 +148,11 @@ async def test_everything_resumes_after_nats_is_killed(bus, nats_server):
         await eventually(lambda: len(scans) == 2)
         await eventually(heard)
     assert [s.scan_id for s in scans] == ["before", "after"]
+
+
+async def test_a_scan_too_large_for_the_buffers_is_refused_with_the_fix(nats_settings):
+    large = scan("large", Interferogram(np.zeros(2**20 + 2**17, np.float32)), purpose="background")
+    async with Bus(nats_settings.model_copy(update={"scan_buffer_mb": 8}), "test") as bus:
+        await bus.wait_connected()
+        with pytest.raises(InputError, match="FABTIR_SCAN_BUFFER_MB to 19 or more"):
+            await bus.publish(large)
