@@ -321,3 +321,17 @@ async def test_retention_keeps_every_background_that_is_needed(settings):
 
         await archive.store(api.gateway, [scan(f"s{i}", 40 + i, background="b3") for i in range(4)])  # past max_gb
         assert await kept() == {"cts", "b1", "b3", "s0", "s1", "s2", "s3"}
+
+
+async def test_an_instrument_that_flags_every_scan_does_not_push_out_the_others(settings):
+    clock, signal = VirtualClock(at(1000)), Interferogram(np.zeros(25_000, np.float32))
+    async with start_gateway(settings, SITE + "[archive]\nmax_gb = 0.00055", clock) as api:
+        for second, instrument in enumerate(["good"] * 2 + ["flagged"] * 8):
+            fields = {"method": "pfc", "point": "roof", "start": at(second), "end": at(second + 1)}
+            scan = ArchivedScan.of(signal, scan_id=f"s{second}", purpose="sample", instrument=instrument, **fields)
+            await archive.store(api.gateway, [scan])
+            await clock.sleep(1)
+        await archive.drop_old(api.gateway, clock.now())
+        async with api.gateway.engine.connect() as connection:
+            kept = set(await connection.scalars(text("SELECT scan_id FROM gateway.archive")))
+    assert kept == {"s0", "s1", "s7", "s8", "s9"}

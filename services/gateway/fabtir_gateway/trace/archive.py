@@ -20,15 +20,20 @@ _INSERT = text("""
     VALUES (:start, :now, :path_m, :size_bytes, :instrument, :scan_id, :point, :background_id, :kind, :scan)
     ON CONFLICT DO NOTHING
 """)
-# The arrival of the newest sample that does not fit beside the newer ones, the checks and the backgrounds.
+# For each instrument, the arrival of the newest sample that does not fit beside the checks and the backgrounds.
+# Whichever holds most gives way first, so that one whose every scan is flagged cannot push out the others' past.
 _OVERFLOW = text("""
-    SELECT max(stored_at) FROM (
-        SELECT kind, stored_at, sum(size_bytes) OVER (ORDER BY kind = 'sample', stored_at DESC) AS bytes
-        FROM gateway.archive WHERE (SELECT sum(size_bytes) FROM gateway.archive) > :max_bytes
-    ) a WHERE kind = 'sample' AND bytes > :max_bytes
+    SELECT instrument, max(stored_at) FROM (
+        SELECT *, sum(size_bytes) OVER (ORDER BY kind = 'sample', own_bytes, instrument) AS bytes FROM (
+            SELECT instrument, kind, stored_at, size_bytes,
+                sum(size_bytes) OVER (PARTITION BY instrument, kind ORDER BY stored_at DESC) AS own_bytes
+            FROM gateway.archive WHERE (SELECT sum(size_bytes) FROM gateway.archive) > :max_bytes
+        ) own
+    ) a WHERE kind = 'sample' AND bytes > :max_bytes GROUP BY 1
 """)
 _OLDEST = text("""
     SELECT start_at, instrument, scan_id, point FROM gateway.archive WHERE kind = :kind AND stored_at <= :before
+        AND instrument = coalesce(:instrument, instrument)
     ORDER BY stored_at LIMIT 200
 """)
 _DROP = text("DELETE FROM gateway.archive WHERE instrument = :instrument AND scan_id = :scan_id")
@@ -99,19 +104,22 @@ async def drop_old(gateway: Gateway, now: datetime) -> None:
     """Apply the site's retention. A dropped scan's readings stay, and no longer say that they are archived."""
     rules = gateway.site.archive
     before = now - timedelta(days=rules.keep_days)
-    async with gateway.engine.connect() as connection:
-        before = max(before, await connection.scalar(_OVERFLOW, {"max_bytes": int(rules.max_gb * 1e9)}) or before)
     await _drop(gateway, "sample", before)
+    async with gateway.engine.connect() as connection:
+        overflow = (await connection.execute(_OVERFLOW, {"max_bytes": int(rules.max_gb * 1e9)})).all()
+    for instrument, stored_at in overflow:
+        await _drop(gateway, "sample", stored_at, instrument)
+    before = max(before, min((stored_at for _, stored_at in overflow), default=before))
     if rules.keep_checks_days:
         await _drop(gateway, "check", now - timedelta(days=rules.keep_checks_days))
     async with gateway.engine.begin() as connection:
         await connection.execute(_DROP_BACKGROUNDS, {"before": before})
 
 
-async def _drop(gateway: Gateway, kind: str, before: datetime) -> None:
+async def _drop(gateway: Gateway, kind: str, before: datetime, instrument: str | None = None) -> None:
     while True:
         async with gateway.engine.begin() as connection:
-            due = (await connection.execute(_OLDEST, {"kind": kind, "before": before})).all()
+            due = (await connection.execute(_OLDEST, {"kind": kind, "before": before, "instrument": instrument})).all()
             if not due:
                 return
             await lock_points(connection, {scan.point or "" for scan in due})
