@@ -5,6 +5,7 @@ estimates add up across adjoining ranges. Under `local_mean` it is the mean of t
 readings on both sides of it; failing that, and under `month_mean`, it is the mean of its month.
 """
 
+import asyncio
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -19,6 +20,8 @@ from fabtir_gateway.calendar import Calendar, Unit
 from fabtir_gateway.storage.terms import AMOUNTS, FILLS, ROUNDING_S
 
 TALLY = np.dtype([*((name, "f8") for name in (*ADDITIVE, "gap_s", "estimate_mol2")), ("marks", "i8")])
+
+_MANY_RAW_SUMS = 500  # ranges × streams
 
 # The tables whose runs lie within one row of this unit.
 _WITHIN: dict[Unit, tuple[str, ...]] = {"hour": ("readings", "minutes"), "day": ("readings", "minutes", "hours")}
@@ -73,16 +76,33 @@ class _Runs:
 
     async def read(self) -> None:
         self._month_ranges, self._month_of = self._enclosing("month", self._runs)
-        self._months = await sums.fetch(self._connection, sums.STORED["month"], self._month_ranges, self._streams)
-        for table in {run.table for run in self._runs}:
-            chosen = [index for index, run in enumerate(self._runs) if run.table == table]
-            if table == "months":
-                self.sums[chosen] = self._months[self._month_of[chosen]]
-            else:
-                ranges = [(self._runs[index].start, self._runs[index].end) for index in chosen]
-                self.sums[chosen] = await sums.fetch(self._connection, sums.SUMMED[table], ranges, self._streams)
+        if len(self._streams) * len(self._of_table("readings")) < _MANY_RAW_SUMS:
+            await self._read_rollups()
+            await self._read("readings", self._connection)
+        else:  # the raw readings at a range's ragged ends cost as much as all the rest
+            async with sums.beside(self._connection) as second:
+                raw = asyncio.create_task(self._read("readings", second))
+                try:
+                    await self._read_rollups()
+                finally:
+                    await raw
         self.marks = self.sums["marks"].astype(np.int64)
         self.gap_s = self._unmeasured_s(self._first_us, self._last_us, self.sums["measured_s"])
+
+    async def _read_rollups(self) -> None:
+        self._months = await sums.fetch(self._connection, sums.STORED["month"], self._month_ranges, self._streams)
+        whole = self._of_table("months")
+        self.sums[whole] = self._months[self._month_of[whole]]
+        for table in ("days", "hours", "minutes"):
+            await self._read(table, self._connection)
+
+    async def _read(self, table: str, connection: AsyncConnection) -> None:
+        if chosen := self._of_table(table):
+            ranges = [(self._runs[index].start, self._runs[index].end) for index in chosen]
+            self.sums[chosen] = await sums.fetch(connection, sums.SUMMED[table], ranges, self._streams)
+
+    def _of_table(self, table: str) -> list[int]:
+        return [index for index, run in enumerate(self._runs) if run.table == table]
 
     def forget_estimates(self) -> None:
         for name in FILLS:

@@ -1,6 +1,7 @@
 """Reading the sums for any range from the coarsest rollups that fit it."""
 
-from collections.abc import Iterator, Sequence
+import contextlib
+from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
@@ -123,10 +124,10 @@ def _as_stored(table: str, columns: Sequence[str]) -> TextClause:
 
 # Runs, with the gaps inside their rows estimated; and single rows as they are stored.
 SUMMED = {
-    "readings": text(f"""
-        WITH {SPANS}, {PIECES} SELECT key, point, array_agg(gas), string_agg(packed, '')
-        FROM (SELECT key, point, gas, {_packed(OF_PIECES)} AS packed FROM pieces GROUP BY 1, 2, 3) sums GROUP BY 1, 2
-    """),
+    # A span at a time: the pieces of all of them together would be sorted on disk.
+    "readings": _by_span(
+        f"WITH spans AS (SELECT s.*), {PIECES} SELECT gas, {_packed(OF_PIECES)} AS packed FROM pieces GROUP BY gas"
+    ),
     "minutes": _summed("minutes", {}),
     "hours": _summed("hours", terms.fills_of("hours")),
     "days": _summed("days", terms.fills_of("days")),
@@ -146,6 +147,16 @@ NEIGHBOURS = _by_span(f"""
             WHERE r.point = s.point AND r.bucket >= s.end_at AND r.measured_s > 0 ORDER BY gas, bucket)
     ) nearest GROUP BY gas
 """)
+
+
+@contextlib.asynccontextmanager
+async def beside(connection: AsyncConnection) -> AsyncIterator[AsyncConnection]:
+    """A second connection that sees just what this one does, so that two queries can run at once."""
+    snapshot = await connection.scalar(text("SELECT pg_export_snapshot()"))
+    async with connection.engine.connect() as second:
+        await second.execution_options(isolation_level="REPEATABLE READ")
+        await second.execute(text(f"SET TRANSACTION SNAPSHOT '{snapshot}'"))
+        yield second
 
 
 async def fetch(
