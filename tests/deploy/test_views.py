@@ -61,8 +61,10 @@ async def test_the_dashboards_totals_are_the_apis_measured_totals(settings, data
             ):
                 assert by_gas(rows, "kg") == pytest.approx(by_gas(answer["rows"], "measured_kg"), rel=1e-9)
                 assert by_gas(rows, "kg CO2e") == pytest.approx(by_gas(answer["rows"], "measured_co2e_kg"), rel=1e-9)
-            [(co2e_kg,)] = await shown("fab", "Measured CO2e", *period)
+            [(fluorinated_kg, co2e_kg)] = await shown("fab", "Measured CO2e", *period)
             assert co2e_kg == pytest.approx(fab["total"]["measured_co2e_kg"], rel=1e-9)
+            in_air = sum(row["measured_co2e_kg"] for row in fab["rows"] if row["gas"] in ("CO2", "N2O", "CH4"))
+            assert fluorinated_kg == pytest.approx(co2e_kg - in_air, rel=1e-9)
             assert co2e_kg > 0
 
 

@@ -7,9 +7,12 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from pytest import approx
 
+from fabtir.api.emissions import EmissionsQuery
 from fabtir.clock import VirtualClock
 from fabtir.flow import Flow
 from fabtir.messages.events import Calibration, Validity, ValidityPeriod
+from fabtir_gateway.accounting.ledger import open_ledger
+from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.calendar import Calendar
 from tests.gateway.support import KG_PER_PPM_S, SITE, at, result, start_gateway
 from tests.support import eventually
@@ -285,3 +288,74 @@ async def test_dre_with_dilution_error_and_uptime(api):
     made = 138.012 * 11100 / (88.005 * 6630)
     assert unit["co2e_dre"] == approx(1 - (80 + 8 * made) / (1000 + 0.1 * made), rel=1e-4)
     assert unit["uptime"] == approx(0.9)
+
+
+async def test_the_airs_own_gases_are_kept_apart_from_the_pfc_figure(api):
+    await api.store(
+        result(0, 100, {"CF4": 1000, "CO2": 0}, "scrubber-in"),
+        result(0, 100, {"CF4": 100, "CO2": 50_000}, "scrubber-out"),
+        result(0, 100, {"CF4": {"ppm": 0.1, "sigma_ppm": 0.01}, "CO2": {"ppm": 420, "sigma_ppm": 50}, "N2O": 0.34}),
+    )
+
+    answer, only_cf4 = await api.emissions(), await api.emissions(gas="CF4")
+    (unit,) = (await api.get("abatement", start=at(0), end=at(100)))["units"]
+
+    total, cf4 = answer["total"], only_cf4["total"]
+    assert total["fluorinated_co2e_kg"] == approx(10 * KG_PER_PPM_S * 6630, rel=1e-4)
+    assert total["sigma_fluorinated_co2e_kg"] == approx(cf4["sigma_co2e_kg"]) != approx(total["sigma_co2e_kg"])
+    assert total["co2e_kg"] == approx(sum(row["co2e_kg"] for row in answer["rows"]))
+    # CF4 weighs twice as much as the others: 2 × 0.1 × 6630 beside 420 + 0.34 × 265.
+    assert any("CO2, N2O" in note and "72.2 % of it" in note for note in answer["notes"])
+    assert not any("the air" in note for note in only_cf4["notes"])
+    assert unit["co2e_dre"] == approx(0.9)
+
+
+async def test_a_saturated_gas_is_named_and_is_never_a_non_detect(api):
+    black = {"ppm": 5000, "sigma_ppm": 1e6, "detection_limit_ppm": 3e6, "flags": ["saturated"]}
+    await api.store(result(0, 10, {"CF4": black, "SF6": 1}, flags=["saturated"]), result(10, 30, {"CF4": 0, "SF6": 1}))
+
+    for rule in ("as_measured", "zero", "half_limit"):
+        answer = await api.emissions(non_detects=rule)
+        rows = by(answer, "gas")
+        assert ppm_s(rows["CF4"]) == approx(50_000, rel=1e-4)
+        assert (rows["CF4"]["marks"], rows["SF6"]["marks"]) == (["suspect", "saturated"], [])
+    assert any("much greater" in note and note.endswith(": CF4.") for note in answer["notes"])
+    assert any("Suspect" in note and note.endswith(": CF4 25 %.") for note in answer["notes"])
+
+
+async def test_a_misspelt_gas_among_good_ones_is_named(api):
+    await api.store(result(0))
+
+    assert "Asked for, but never measured here: C2F7." in (await api.emissions(gas=["cf4", "C2F7"]))["notes"]
+
+
+async def test_ranges_as_people_write_them(api):
+    await api.store(result(0, 10, {"CF4": 1}))
+    day = "2025-03-01T"
+    seconds = {
+        f"start={day}00:00:00+00:00&end={day}00:00:01+00:00": 1,
+        f"start={day}08:00:00.25%2B08:00&end={day}08:00:00.750000000+08:00": 0.5,
+        f"start={day}08:00+08:00&end=2025-02-28T19:00:02-05:00": 2,
+        f"start={day}00:00:05Z&end={day}00:00:05Z": 0,
+        "start=1900-01-01T00:00:00Z&end=3000-01-01T00:00:00Z": 10,
+    }
+    for query, expected in seconds.items():
+        for group_by in ("gas", "hour", "year"):
+            response = await api.http.get(f"/api/v1/emissions?{query}&group_by={group_by}")
+            assert response.status_code == 200, response.text
+            assert ppm_s(response.json()["total"]) == approx(expected, rel=1e-4)
+    for query in (f"start={day}00:00:05Z&end={day}00:00:04Z", f"start=0001-01-01T00:00:00+08:00&end={day}00:00:04Z"):
+        assert (await api.http.get(f"/api/v1/emissions?{query}")).status_code == 422
+
+
+async def test_ragged_ends_read_on_a_second_connection_see_the_same_snapshot(api, monkeypatch):
+    monkeypatch.setattr("fabtir_gateway.accounting.gaps._MANY_RAW_SUMS", 1)
+    await api.store(result(0, 10), result(20, 200))
+    query = EmissionsQuery(start=at(5), end=at(130), gaps="none")
+
+    async with open_ledger(api.gateway, query) as ledger:
+        await api.store(result(10, 10))
+        answer = await emissions_in(ledger, query)
+
+    assert ppm_s(answer.total.model_dump()) == approx(100 * 115, rel=1e-4)
+    assert ppm_s((await api.emissions(5, 130, gaps="none"))["total"]) == approx(100 * 125, rel=1e-4)

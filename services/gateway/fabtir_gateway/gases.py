@@ -10,6 +10,7 @@ from fabtir.site.accounting import Accounting, GwpSet
 
 # 40 CFR 98.93(i)(3)(ii) and Table I-17: these take half the limit even if they are never detected.
 EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")
+IN_AIR = ("CO2", "N2O", "CH4")  # the greenhouse gases that dilution air brings with it
 
 
 @functools.lru_cache(maxsize=4096)
@@ -17,6 +18,15 @@ def gas_name(name: str) -> str:
     """The one name under which a gas is stored, so that `HFC-23` at a tool and `CHF3` at its stack are one gas."""
     gas = find_gas(name)
     return gas.name if gas else name
+
+
+@functools.lru_cache(maxsize=4096)
+def is_fluorinated(gas: str) -> bool:
+    """A name that gives no formula, such as a refrigerant's, is taken to be."""
+    try:
+        return get_gas(gas).fluorine_atoms > 0
+    except InputError:
+        return True
 
 
 class Gases:

@@ -43,7 +43,7 @@ class BodyLimit:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
-        limit = MAX_JSON_BYTES if "json" in headers.get("content-type", "") else MAX_UPLOAD_BYTES
+        limit = MAX_JSON_BYTES if "json" in headers.get("content-type", "").lower() else MAX_UPLOAD_BYTES
         detail = f"the body is larger than the limit of {limit // 2**20} MiB"
         stated = headers.get("content-length", "")
         if stated.isdecimal() and int(stated) > limit:

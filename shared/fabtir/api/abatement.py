@@ -31,7 +31,7 @@ class UnitPerformance(Answer):
     outlet_points: list[str]
     gases: list[GasRemoval]
     co2e_dre: float | None
-    """In CO2e, so that greenhouse gases made in the unit count against it."""
+    """Of the fluorinated gases, in CO2e, so that those made in the unit count against it."""
     uptime: float | None
     """`up_s` over `up_s` plus `down_s`. Null if no scan said whether the unit was up."""
     up_s: float

@@ -58,10 +58,13 @@ class Total(Answer):
     volume_m3: float
     """Of the pure gas, at the answer's standard conditions."""
     co2e_kg: float | None = Field(examples=[82875.0])
-    """Of the gases that have a GWP. Null if none has."""
+    """Of all the gases that have a GWP, with no ambient level subtracted. Null if none has."""
     measured_co2e_kg: float | None
     estimated_co2e_kg: float | None
     sigma_co2e_kg: float | None
+    fluorinated_co2e_kg: float | None = Field(examples=[82875.0])
+    """The PFC figure: `co2e_kg` without gases such as CO2, N2O and CH4, which exhaust also draws in with the air."""
+    sigma_fluorinated_co2e_kg: float | None
     coverage: float = Field(examples=[0.968])
     """`measured_s` over the sum of `measured_s`, `gap_s` and `silent_s`."""
     measured_s: float

@@ -10,6 +10,7 @@ from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
 from fabtir_gateway.accounting.sums import Floats
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.gases import is_fluorinated
 from fabtir_gateway.storage.marks import mark_names
 
 _MIN_INLET_SIGMAS = 10  # below this a ratio to the inlet's mass is mostly noise
@@ -98,7 +99,9 @@ def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> 
 
 
 def _co2e_dre(ledger: Ledger, gases: Sequence[GasRemoval]) -> float | None:
-    weighted = [(gas, gwp) for gas in gases if (gwp := ledger.gateway.gases.gwp(gas.gas, ledger.rules.gwp_set))]
+    # An outlet's CO2 is the burner's and the dilution air's, and says nothing of what was destroyed.
+    fluorinated = (gas for gas in gases if is_fluorinated(gas.gas))
+    weighted = [(gas, gwp) for gas in fluorinated if (gwp := ledger.gateway.gases.gwp(gas.gas, ledger.rules.gwp_set))]
     co2e_in = sum(gas.inlet_kg * gwp for gas, gwp in weighted)
     if co2e_in <= 0 or all(gas.dre is None for gas, _ in weighted):
         return None

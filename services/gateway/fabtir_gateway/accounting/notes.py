@@ -5,9 +5,10 @@ from datetime import timedelta
 
 import numpy as np
 
-from fabtir.api.emissions import Boundary
-from fabtir_gateway.accounting.ledger import Ledger, Tally
+from fabtir.api.emissions import Boundary, Total
+from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
 from fabtir_gateway.accounting.sums import Stream
+from fabtir_gateway.gases import IN_AIR
 from fabtir_gateway.storage.marks import Mark
 
 _MAX_NAMED = 8
@@ -18,7 +19,6 @@ MARKED = {
     Mark.VENDOR: "Some concentrations are a vendor's own, which fabtir did not compute.",
     Mark.NO_UNCERTAINTY: "Some readings state no uncertainty, so the total's is too small.",
     Mark.BASIS_MISMATCH: "Some flows and concentrations differ in wet or dry basis, and no water content was known.",
-    Mark.SUSPECT: "Suspect readings are counted as measured; suspect_s says how long they last.",
 }
 
 
@@ -66,6 +66,43 @@ def notes_for(
         yield "Gaps between readings are counted as zero."
     marks = int(np.bitwise_or.reduce(sums["marks"]))
     yield from (note for mark, note in MARKED.items() if marks & mark)
+
+
+def notes_on_gases(
+    ledger: Ledger, asked: set[str], chosen: Sequence[Stream], overall: Tally, total: Total
+) -> Iterator[str]:
+    gases, sums = ledger.gateway.gases, overall.sums[0]
+    pairs = list(zip(overall.streams, sums, strict=True))
+    if chosen:
+        yield from _naming("Asked for, but never measured here", asked.difference(stream.gas for stream in chosen))
+    yield from _naming(
+        "The true mass may be much greater, since for part of the time there was too much to measure (saturated) of",
+        (stream.gas for stream, own in pairs if own["marks"] & Mark.SATURATED),
+    )
+    yield from _naming(
+        "Suspect readings are counted as measured. They make up this share of the time measured",
+        (f"{gas} {_percent(share)}" for gas, share in _suspect_shares(overall).items() if share),
+    )
+    measured = {stream.gas for stream, own in pairs if own["measured_s"] + own["filled_s"]}
+    if airborne := [gas for gas in IN_AIR if gas in measured and gases.gwp(gas, ledger.rules.gwp_set)]:
+        co2e_kg, fluorinated_kg = total.co2e_kg or 0, total.fluorinated_co2e_kg or 0
+        share = f", {_percent(fluorinated_kg / co2e_kg)} of it" if 0 < fluorinated_kg < co2e_kg else ""
+        yield (
+            f"The CO2e includes all the {', '.join(airborne)} measured, even what came in with the air. "
+            f"Fluorinated gases alone give {fluorinated_kg / 1000:.4g} t{share}."
+        )
+
+
+def _suspect_shares(tally: Tally) -> dict[str, float]:
+    if not tally.streams:
+        return {}
+    gases = Grouping([stream.gas for stream in tally.streams])
+    suspect_s, measured_s = (gases.reduce(tally.sums[name])[0] for name in ("suspect_s", "measured_s"))
+    return dict(zip(map(str, gases.labels), suspect_s / np.maximum(measured_s, 1e-9), strict=True))
+
+
+def _percent(share: float) -> str:
+    return "under 0.1 %" if share < 0.001 else f"{100 * share:.3g} %"
 
 
 def _naming(statement: str, names: Iterable[str]) -> Iterator[str]:

@@ -13,10 +13,11 @@ from fabtir.flow import GAS_CONSTANT_J_PER_MOL_K
 from fabtir_gateway.accounting import boundary
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
-from fabtir_gateway.accounting.notes import notes_for
+from fabtir_gateway.accounting.notes import notes_for, notes_on_gases
 from fabtir_gateway.accounting.sums import Floats, Range, Stream
 from fabtir_gateway.calendar import Calendar, Unit
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.gases import gas_name, is_fluorinated
 from fabtir_gateway.runs.totals import MAX_RUNS, ToolRuns, all_runs, tally_runs
 from fabtir_gateway.storage.marks import Mark, mark_names
 
@@ -25,7 +26,7 @@ MAX_CELLS = 400_000  # periods × points × gases
 
 _UNITS: tuple[Unit, ...] = ("hour", "day", "month", "year")
 _KEYS = ("gas", "point", "tool", "stack")
-_CO2E = ("co2e_kg", "measured_co2e_kg", "estimated_co2e_kg", "sigma_co2e_kg")
+_CO2E = [name for name in Total.model_fields if name.endswith("co2e_kg")]
 _NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_parts_kg": {}, "marks": []})
 
 
@@ -64,12 +65,13 @@ async def emissions_in(ledger: Ledger, query: EmissionsQuery) -> Emissions:
     def answer() -> Emissions:
         rows = sorted(unsorted, key=_order)
         totals = _totals(ledger, overall, Grouping([()] * len(overall.streams)), counted_at)
+        total = next((Total(**fields) for _, _, fields in totals), _NOTHING)
         seen = {s.gas for s, time_s in zip(tally.streams, _expected_s(tally).sum(axis=0), strict=True) if time_s}
         site = gateway.site
         return Emissions(
             **ledger.rules.model_dump(),
             rows=rows,
-            total=next((Total(**total) for _, _, total in totals), _NOTHING),
+            total=total,
             group_by=query.group_by,
             boundary=counted_at,
             timezone=site.timezone,
@@ -77,7 +79,10 @@ async def emissions_in(ledger: Ledger, query: EmissionsQuery) -> Emissions:
             standard_pressure_kpa=site.accounting.standard_pressure_kpa,
             gases_without_gwp=sorted(gas for gas in seen if gateway.gases.gwp(gas, ledger.rules.gwp_set) is None),
             recomputing=ledger.recomputing,
-            notes=list(notes_for(ledger, chosen, unread, overall, counted_at)),
+            notes=[
+                *notes_for(ledger, chosen, unread, overall, counted_at),
+                *notes_on_gases(ledger, set(map(gas_name, query.gas)), chosen, overall, total),
+            ],
         )
 
     return await asyncio.to_thread(answer)
@@ -189,13 +194,17 @@ def _totals(
 
     fields = {"volume_m3": groups.reduce(tally.measured_mol + tally.estimated_mol) * m3_per_mol}
     variances = {}
-    for unit, weights in (("kg", kg_per_mol), ("co2e_kg", kg_per_mol * np.nan_to_num(gwps))):
+    co2e_per_mol = kg_per_mol * np.nan_to_num(gwps)
+    for unit, weights in (("kg", kg_per_mol), ("co2e_kg", co2e_per_mol)):
         variances[unit] = tally.variances(weights, groups)
         fields[f"measured_{unit}"] = groups.reduce(tally.measured_mol * weights)
         fields[f"estimated_{unit}"] = groups.reduce(tally.estimated_mol * weights)
         fields[f"sigma_{unit}"] = np.sqrt(sum(variances[unit].values()))
     fields["mass_kg"] = fields["measured_kg"] + fields["estimated_kg"]
     fields["co2e_kg"] = fields["measured_co2e_kg"] + fields["estimated_co2e_kg"]
+    fluorinated = co2e_per_mol * [is_fluorinated(stream.gas) for stream in tally.streams]
+    fields["fluorinated_co2e_kg"] = groups.reduce((tally.measured_mol + tally.estimated_mol) * fluorinated)
+    fields["sigma_fluorinated_co2e_kg"] = np.sqrt(sum(tally.variances(fluorinated, groups).values()))
     seconds = {name: tally.sums[name] for name in ("measured_s", "suspect_s", "gap_s", "invalid_s")}
     for name, values in (seconds | {"silent_s": tally.silent_s}).items():
         fields[name] = groups.reduce(values) / np.maximum(count, 1)

@@ -115,15 +115,16 @@ def _figures(by_gas: Emissions, records: quality.Records, first: datetime) -> li
     def in_tonnes(mass_kg: float | None) -> float | None:
         return tonnes(mass_kg) if any_rows else None
 
-    u, estimated = in_tonnes(expanded(total.sigma_co2e_kg)), in_tonnes(total.estimated_co2e_kg)
+    def with_error(label: str, co2e_kg: float | None, sigma_kg: float | None) -> Figure:
+        u = in_tonnes(expanded(sigma_kg))
+        detail = "" if u is None else f"± {number(u, 'uncertainty')} (95 %), {by_gas.gwp_set}"
+        return Figure(label, in_tonnes(co2e_kg), "number", detail)
+
+    estimated = in_tonnes(total.estimated_co2e_kg)
     passed = sum(check.verdict == "pass" for check in records.checks)
     return [
-        Figure(
-            "Emissions, t CO2e",
-            in_tonnes(total.co2e_kg),
-            "number",
-            "" if u is None else f"± {number(u, 'uncertainty')} (95 %), {by_gas.gwp_set}",
-        ),
+        with_error("Emissions, t CO2e", total.co2e_kg, total.sigma_co2e_kg),
+        with_error("Fluorinated, t CO2e", total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg),
         Figure(
             "Measured, t CO2e",
             in_tonnes(total.measured_co2e_kg),
@@ -155,10 +156,8 @@ def _cautions(query: RulesQuery, by_gas: Emissions, records: quality.Records) ->
         yield f"{failed:,} of {len(records.checks):,} checks did not pass; see Quality assurance."
     elif records.answered and not records.checks:
         yield "No quality check was made in this period."
-    if any(row.gas == "CO2" for row in by_gas.rows):
-        yield "CO2 includes what the exhaust drew in with the air; no ambient level is subtracted."
     warned = {note for mark, note in MARKED.items() if mark_names(mark)[0] in WARNINGS}
-    yield from (note.replace("suspect_s", "Coverage by point") for note in by_gas.notes if note not in warned)
+    yield from (note for note in by_gas.notes if note not in warned)
 
 
 def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Table:

@@ -20,7 +20,7 @@ from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.reports import subpart_i
 from fabtir_gateway.runs.factors import fluorine_atoms
-from fabtir_gateway.storage.marks import mark_names
+from fabtir_gateway.storage.marks import Mark, mark_names
 
 MAX_INTERVALS = 1000
 NOTICE = [
@@ -59,6 +59,9 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
         co2e_kg = None if gwp is None or factor.year_kg is None else gwp * factor.year_kg
         factors.append(EmissionFactor(**factor._asdict(), gwp=gwp, year_co2e_kg=co2e_kg))
     findings = list(_findings(gateway, test, stacks, factors))
+    marks = int(np.bitwise_or.reduce(tally.sums["marks"], axis=None))
+    if marks & Mark.SATURATED:
+        findings.append("A gas was saturated for part of the test, so its true mass may be much greater.")
     if ledger.recomputing:
         findings.append("A change of validity or calibration was still being applied; make the worksheet again.")
     return Worksheet(
@@ -67,7 +70,7 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
         stacks=stacks,
         factors=factors,
         year_co2e_kg=sum(factor.year_co2e_kg or 0 for factor in factors),
-        marks=mark_names(int(np.bitwise_or.reduce(tally.sums["marks"], axis=None))),
+        marks=mark_names(marks),
         findings=findings,
         notice=NOTICE,
     )

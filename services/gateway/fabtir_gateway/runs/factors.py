@@ -188,6 +188,8 @@ def _notes(ledger: Ledger, query: FactorsQuery, tools: Sequence[ToolRuns], rows:
     used = [row for row in rows if row.runs_used]
     if unseen := {gas.gas for row in used for gas in row.gases if gas.mass_kg is None and fluorine_atoms(gas.gas)}:
         yield f"Fed but not measured, so missing from the fluorine that leaves: {', '.join(sorted(unseen))}."
+    if any("saturated" in row.marks for row in used):
+        yield "In rows marked saturated there was too much of a gas to measure, which may overstate its utilization."
     if any("coarse" in row.marks for row in used):
         yield (
             f"Rows marked coarse have fewer than {_MIN_SCANS_IN_A_RUN} scans in a run. Gas near a run's ends is then "

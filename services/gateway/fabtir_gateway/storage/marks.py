@@ -16,6 +16,7 @@ class Mark(enum.IntFlag):
     CALIBRATED = 256
     UNABATED = 512
     REPROCESSED = 1024  # by another method version than the first, to which any span calibration belongs
+    SATURATED = 2048
 
 
 _NAMES = {name.lower(): mark.value for name, mark in Mark.__members__.items()}

@@ -94,6 +94,8 @@ def _flow(result: Result, water: GasReading | None, rules: Accounting) -> tuple[
 
 def _gas_marks(value: GasReading, rules: Accounting) -> int:
     marks = _flag_marks(value.flags, rules)
+    if "saturated" in value.flags:
+        marks |= Mark.SATURATED.value
     if value.modelled:
         marks |= Mark.MODELLED.value
     if value.sigma_ppm is None:

@@ -7,7 +7,7 @@ from fabtir.api.site import PointInfo
 from fabtir.site import Site
 from fabtir.site.ducting import Point
 from fabtir_gateway.calendar import Calendar
-from fabtir_gateway.gases import Gases
+from fabtir_gateway.gases import Gases, is_fluorinated
 
 _GASES_SEEN = "SELECT DISTINCT gas FROM gateway.months"
 
@@ -43,6 +43,7 @@ async def _store_gases(connection: AsyncConnection, site: Site, gases: Gases, na
             "molar_mass_g_per_mol": gases.molar_mass_g_per_mol(gas),
             "gwp": gases.gwp(gas, site.accounting.gwp_set),
             "expected": gas in gases.expected,
+            "fluorinated": is_fluorinated(gas),
         }
         for gas in sorted(names)
     ]

@@ -43,6 +43,7 @@ _VERDICT = f"""(
 
 # Where readings overlap, each instant belongs to the one that began first, whatever order they came in.
 # A split reading's variance is shared out by time, so that the parts add up to the whole.
+# A saturated gas has a huge detection limit, yet is anything but a non-detect.
 RAW_PIECES = f"""
     SELECT s.key, s.point, r.instrument, g.gas, t.from_at, t.to_at, r.start_at, r.end_at, t.seconds,
         r.flow_mol_per_s * t.seconds AS flow_mol, r.flow_relative_uncertainty,
@@ -52,7 +53,8 @@ RAW_PIECES = f"""
         g.ppm * g.ppm * 1e-12 * r.flow_mol_per_s * r.flow_mol_per_s * t.seconds AS rate2,
         g.background_ppm, g.limit_ppm,
         sign(g.ppm) * g.reference_ppm AS reference_ppm, sign(g.ppm) * g.path_ppm AS path_ppm,
-        g.marks, coalesce(g.ppm >= g.limit_ppm, true) AS detected, r.abatement_up, t.verdict
+        g.marks, coalesce(g.ppm >= g.limit_ppm, true) OR g.marks & {Mark.SATURATED:d} > 0 AS detected,
+        r.abatement_up, t.verdict
     FROM spans s
     LEFT JOIN gateway.horizons h USING (point)
     CROSS JOIN LATERAL (

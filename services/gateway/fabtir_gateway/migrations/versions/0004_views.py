@@ -8,6 +8,7 @@ down_revision = "0003"
 _SITE = """
 ALTER TABLE gateway.site ADD non_detects text NOT NULL DEFAULT 'as_measured';
 ALTER TABLE gateway.gases ADD expected boolean NOT NULL DEFAULT false;  -- by Subpart I, even if never detected
+ALTER TABLE gateway.gases ADD fluorinated boolean NOT NULL DEFAULT true;
 CREATE SCHEMA IF NOT EXISTS views;
 CREATE VIEW views.site AS SELECT name, timezone, rollup_timezone, gwp_set, non_detects FROM gateway.site;
 CREATE VIEW views.points AS
@@ -61,7 +62,7 @@ SELECT r.bucket AS time, point, p.kind, p.tool, p.abatement, p.stack, gas,
     sqrt(r.noise_mol2 + r.background_mol ^ 2) * g.molar_mass_g_per_mol / 1000 AS noise_kg,
     NOT s.counted_downstream @> m.middle AS leaves_fab,
     p.tool IS NOT NULL AND p.kind IN ('tool', 'inlet') AND NOT s.counted_at_tool @> m.middle AS leaves_tool,
-    r.marks & 4 > 0 AS modelled, r.marks & 8 > 0 AS simulated
+    r.marks & 4 > 0 AS modelled, r.marks & 8 > 0 AS simulated, r.marks & 2048 > 0 AS saturated, g.fluorinated
 FROM gateway.{table} r
 JOIN gateway.streams s USING (point, gas)
 JOIN gateway.points p ON p.id = point
