@@ -3,8 +3,9 @@ import pytest
 
 from tests.analysis.bench import Bench, noisy, ppm_of
 
-# Weak enough for CLS to be linear: the error bars are those of the noise.
-MIXTURE = {"C2F6": 3.0, "SF6": 1.0, "NF3": 0.0, "CHF3": 5.0, "H2O": 100.0}
+MIXTURE = {"C2F6": 3.0, "SF6": 1.0, "NF3": 0.0, "CHF3": 5.0, "H2O": 2000.0}
+# Beer's law fails here, and the bands shade one another and water's lines.
+STRONG = {"C2F6": 1000.0, "SF6": 300.0, "NF3": 0.0, "CHF3": 2000.0, "H2O": 20000.0}
 
 
 def deviations(results, truth):
@@ -14,22 +15,32 @@ def deviations(results, truth):
 
 
 @pytest.mark.parametrize("engine", ["forward", "cls"])
+@pytest.mark.parametrize("mixture", [MIXTURE, STRONG], ids=["traces", "strong"])
 @pytest.mark.parametrize(
     "bench",
     [Bench(max_opd_cm=0.5, short_side=150, apodization="blackman-harris"), Bench(max_opd_cm=0.15, short_side=593)],
     ids=["single-sided", "double-sided, few points"],
 )
-def test_95_percent_intervals_cover_93_to_97_percent(engine, bench):
+def test_95_percent_intervals_cover_93_to_97_percent(engine, bench, mixture):
     """The background is as noisy as the sample, and new for every scan."""
-    analyzer, sample, background = bench.analyzer(list(MIXTURE), engine=engine), bench.scan(**MIXTURE), bench.scan()
+    if mixture is STRONG and bench.short_side * bench.spacing_cm < 0.9 * bench.max_opd_cm:
+        bench = bench.but(chirp=0.0)  # which otherwise shows above this noise: see the next test
+    analyzer, sample, background = bench.analyzer(list(mixture), engine=engine), bench.scan(**mixture), bench.scan()
     results = [analyzer.analyze(noisy(sample, 2e-5, 2 * i), noisy(background, 2e-5, 2 * i + 1)) for i in range(400)]
-    z = deviations(results, MIXTURE)
+    z = deviations(results, mixture)
     assert 0.93 <= np.mean(np.abs(z) < 1.96) <= 0.97
     np.testing.assert_allclose(z.std(axis=0), 1, atol=0.15)
     assert sum(bool(r.flags) for r in results) <= 4
     absent = [r.gases["NF3"] for r in results]
     assert 0.4 < np.mean([gas.ppm < 0 for gas in absent]) < 0.6, "readings are not clipped at zero"
     assert np.mean([gas.ppm > gas.detection_limit_ppm for gas in absent]) <= 0.01
+
+
+def test_chirp_costs_a_single_sided_scan_under_a_thousandth():
+    """The ramp is centred for one wavenumber only. This error is not in `sigma_ppm`."""
+    bench = Bench(max_opd_cm=0.5, short_side=150, apodization="blackman-harris")
+    result = bench.analyzer(list(STRONG)).analyze(bench.scan(**STRONG), bench.scan())
+    assert ppm_of(result) == pytest.approx(STRONG, rel=1e-3, abs=0.3)
 
 
 @pytest.mark.parametrize("engine", ["forward", "cls"])

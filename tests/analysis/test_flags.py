@@ -68,6 +68,16 @@ def test_a_gas_whose_bands_are_all_black_is_saturated_and_the_others_are_not():
     assert result.gases["SF6"].flags == ()
 
 
+@pytest.mark.parametrize("engine", ["forward", "cls"])
+def test_a_saturated_gas_is_never_further_off_than_its_sigma_allows(engine):
+    bench = BENCH.but(path_m=10, points=2**17)
+    analyzer, background = bench.analyzer(["C2F6", "SF6"], [(930, 960), (1230, 1270)], engine=engine), bench.scan()
+    for ppm in (1e3, 1e4, 1e5):
+        gas = analyzer.analyze(noisy(bench.scan(C2F6=ppm, SF6=ppm / 30), 2e-6), background).gases["C2F6"]
+        assert "saturated" in gas.flags
+        assert abs(gas.ppm - ppm) < 3 * gas.sigma_ppm
+
+
 def test_no_convergence(monkeypatch):
     monkeypatch.setattr(forward, "_MAX_STEPS", 1)
     scan = noisy(BENCH.scan(CF4=3e4, H2O=2e5), 1e-6)

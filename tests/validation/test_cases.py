@@ -10,6 +10,9 @@ from functools import cache
 import numpy as np
 import pytest
 
+from fabtir.analysis import Analyzer
+from fabtir.formats import read
+from fabtir.methods import Method, load_method
 from fabtir_cli.main import main
 
 PFCS = ["CF4", "C2F6", "SF6", "NF3", "CHF3"]
@@ -106,12 +109,17 @@ def test_an_unknown_gas_is_flagged_in_every_scan(data):
     assert all(case(data, "unknown").residual_flags)
 
 
-def test_real_spectra_follow_the_vendors_results(data):
+def vendors_results(data):
     folder, vendor = data / "instruments" / "gasmet", {}
     for table in folder.glob("*.txt"):
         for row in csv.DictReader(table.read_text("latin-1").splitlines(), delimiter="\t"):
             if (file := folder / row["Spectrum file"]).is_file():
                 vendor[file] = (float(row["Methane CH4 (ppm)"]), 1e4 * float(row["Water vapor H2O (vol-%)"]))
+    return vendor
+
+
+def test_real_spectra_follow_the_vendors_results(data):
+    vendor = vendors_results(data)
     ours = Case(analyze(data / "cases" / "field" / "method.toml", *vendor), None).column(["CH4", "H2O"])
     theirs = np.array(list(vendor.values()))
     ratio = np.median(ours[:, 0] / theirs[:, 0])
@@ -121,6 +129,18 @@ def test_real_spectra_follow_the_vendors_results(data):
     assert 0.85 <= ratio <= 1.15
     assert r >= 0.99
     assert 0.75 <= slope <= 1.25
+
+
+def test_the_engines_agree_on_real_spectra_given_the_same_baseline(data):
+    """By default `cls` has a straight baseline and `forward` a curved one, which moves methane by under a sigma."""
+    method = load_method(data / "cases" / "field" / "method.toml")
+    curved = method.definition.analysis.model_copy(update={"baseline_order": 2})
+    same = Method(method.definition.model_copy(update={"analysis": curved}), method.references)
+    analyzers = Analyzer(method, "forward"), Analyzer(method, "cls"), Analyzer(same, "cls")
+    for file in list(vendors_results(data))[::8]:
+        forward, straight, alike = (one.analyze(read(file).scans[0]).gases["CH4"] for one in analyzers)
+        assert straight.ppm == pytest.approx(forward.ppm, abs=straight.sigma_ppm)
+        assert alike.ppm == pytest.approx(forward.ppm, rel=0.03)
 
 
 def test_two_water_bands_of_a_real_interferogram_agree(data, tmp_path):

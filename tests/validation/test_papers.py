@@ -52,6 +52,15 @@ def test_cls_meets_the_forward_engines_limits(data, name, gases, ppm):
     assert not any(line["flags"] for line in found.lines)
 
 
+def test_cls_reads_trace_gases_under_strong_bands_within_their_noise(data):
+    """CF4 is left out: both engines find it 0.06 % low at every level, which is several sigma."""
+    found = Case(json_lines("analyze", *arguments(data, "exhaust"), "--engine", "cls"), truth(data, "exhaust"))
+    gases = [gas for gas in found.gases if gas != "CF4"]
+    z = found.error(gases) / found.column(gases, "sigma_ppm")
+    assert np.sqrt(np.mean(z**2, axis=0)).max() < 1.4
+    assert np.abs(z).max() < 3.5
+
+
 @pytest.mark.parametrize("resolution", [0.5, 1, 2, 4])
 def test_cls_is_2_to_5_times_more_precise_than_the_univariate_estimator(data, resolution):
     ratio = precision_ratio(resolution, {"H2O": [ReferenceFile.read(data / "references/lines/H2O_3333-4300.par")]})

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from fabtir.spectroscopy.classical import Classical, Variant
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
 from fabtir.spectroscopy.depths import BandDepths
 from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K
+from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.model import Model, PathGas, State
 from fabtir.spectroscopy.observation import CellState, Fit, FitSettings, Observation
 from fabtir.spectroscopy.outcome import Analysis, Curves
-from fabtir.spectroscopy.regions import Region, baseline_terms
+from fabtir.spectroscopy.regions import Layout, Region, baseline_terms
 from fabtir.spectroscopy.tables import TableCache
 from fabtir.spectroscopy.transform import to_absorbance
 from fabtir.tomlfile import one_of
@@ -64,6 +66,7 @@ class Analyzer:
         anchor = (definition.cell.temperature_k or REFERENCE_K, definition.cell.pressure_kpa or ATMOSPHERE_KPA)
         self._tables = TableCache(list(method.absorbers.values()), *anchor)
         self.classical = Classical(self._tables, _variant(definition))
+        self._checked_model = lru_cache(maxsize=1)(self._check_model)  # a steady cell needs no new one
         self._purge_scales = {gas.name: gas.purge_scale for gas in definition.gas if gas.purge_scale}
         self._dried_by = definition.water if definition.analysis.basis == "dry" else None
         self._own_regions: dict[tuple[Region, ...], list[str]] = {}
@@ -117,8 +120,7 @@ class Analyzer:
         """The first half of `analyze`, for this package's other tools: `solve` is the second."""
         state, ready = self._cell(cell), self._ready(sample, background)
         seen = self._observer.observe(sample, ready.prepared)
-        model = self._model(seen, state, ready)
-        self._check(seen, model)
+        model = self._checked_model(seen.layout, seen.shape, state, ready if ready.path_gas else None)
         return Scene(seen, model, self._settings(seen, self.engine, self._observer.self_background), state)
 
     def solve(self, scene: Scene) -> tuple[Fit, Analysis]:
@@ -154,7 +156,7 @@ class Analyzer:
             [ppm.get(gas, 0.0) * (1 if gas == self._dried_by else dry_share) for gas in self.method.gases]
         )
         state = State(amounts, self.method.definition.instrument.stretch_ppm * 1e-6)
-        values = self._model(seen, self._cell(cell)).transmittance(state)
+        values = self._model(seen.layout, seen.shape, self._cell(cell)).transmittance(state)
         spread = seen.noise_shape(values) / seen.noise_shape(np.ones(1))
         values += noise_rms * math.log(10) * spread * noise.draw(seen, np.random.default_rng(seed))
         blank.values[seen.layout.take(np.arange(blank.values.size))] = values
@@ -165,9 +167,9 @@ class Analyzer:
             fit = self.classical.fit(scene.seen, scene.model, scene.settings, scene.cell)
         else:
             fit = forward.fit(scene.seen, scene.model, len(self.method.gases), scene.settings)
-        if not math.isfinite(fit.ppm.sum() + fit.covariance.trace()):
+        if not math.isfinite(sum(fit.ppm.tolist() + fit.covariance.diagonal().tolist())):
             raise InputError("the scan cannot be fitted: check that it and its background have light in the regions")
-        return fit, judge(self.method, self.engine, scene.seen, fit, *scene.cell[1:])
+        return fit, judge(self.method, self.engine, scene.seen, fit, scene.model.peak_per_ppm(fit.ppm.size), scene.cell)
 
     def _in_own_regions(self, scene: Scene, whole: Fit, result: Analysis) -> Analysis:
         """As in Calcmet, a gas with regions of its own is read from a fit of those alone, by all the gases."""
@@ -189,7 +191,7 @@ class Analyzer:
         settings = self._settings(seen, self.engine, self._observer.self_background)
         # A narrow window may not fix the axis by itself. Rounded, since tables are kept for each starting value.
         settings = replace(settings, stretch=settings.stretch + round(stretch - settings.stretch, 5))
-        return Scene(seen, self._model(seen, scene.cell, background), settings, scene.cell)
+        return Scene(seen, self._model(seen.layout, seen.shape, scene.cell, background), settings, scene.cell)
 
     def _check_purge(self, purge: Measurement | None) -> None:
         if purge is None and self._purge_scales:
@@ -209,12 +211,12 @@ class Analyzer:
             )
         return background
 
-    def _model(self, seen: Observation, cell: CellState, background: Background | None = None) -> Model:
+    def _model(self, layout: Layout, shape: LineShape, cell: CellState, background: Background | None = None) -> Model:
         def depths(state: CellState) -> list[BandDepths]:
-            return [BandDepths(self._tables, band, *state) for band in seen.layout.bands]
+            return [BandDepths(self._tables, band, *state) for band in layout.bands]
 
         path_gas = PathGas(depths(_ROOM), *background.path_gas) if background and background.path_gas else None
-        return Model(seen.layout, seen.shape, depths(cell), path_gas)
+        return Model(layout, shape, depths(cell), path_gas)
 
     def _find_path_gas(self, background: Interferogram) -> tuple[State, np.ndarray] | None:
         """Analyse the background against itself for the gases that have narrow lines."""
@@ -222,7 +224,7 @@ class Analyzer:
         seen = self._observer.observe_alone(background)
         if not has_lines.any() or not self._observer.shows_lines(seen, _PATH_GAS_DEPTH):
             return None
-        model = self._model(seen, _ROOM)
+        model = self._model(seen.layout, seen.shape, _ROOM)
         fit = forward.fit(seen, model, has_lines.size, self._settings(seen, "forward", self_background=True))
         real = has_lines & (fit.ppm > _PATH_GAS_SIGMAS * np.sqrt(np.abs(fit.covariance.diagonal())))
         if not (fit.converged and real.any()):
@@ -259,14 +261,16 @@ class Analyzer:
         stretch = (1 + self.method.definition.instrument.stretch_ppm * 1e-6) * seen.axis_scale - 1
         return FitSettings(tuple(orders), analysis.axis_fit, stretch, analysis.max_absorbance)
 
-    def _check(self, seen: Observation, model: Model) -> None:
+    def _check_model(self, layout: Layout, shape: LineShape, cell: CellState, background: Background | None) -> Model:
+        model = self._model(layout, shape, cell, background)
         covered = {gas for band in model.depths for gas in band.present[band.peak_per_ppm > 0].tolist()}
         for index, gas in enumerate(self.method.gases):
             if index not in covered:
                 raise InputError(f"gas {gas} has no reference data in the part of the scan that is analysed")
-        unknowns = len(self.method.gases) + 2 * len(seen.layout.region_slices) + 1
-        if seen.signal.size < 2 * unknowns:
-            raise InputError(f"the regions hold {seen.signal.size} points for {unknowns} unknowns; widen them")
+        unknowns = len(self.method.gases) + 2 * len(layout.region_slices) + 1
+        if layout.size < 2 * unknowns:
+            raise InputError(f"the regions hold {layout.size} points for {unknowns} unknowns; widen them")
+        return model
 
     def _curves(self, seen: Observation, model: Model, fit: Fit) -> Curves:
         alone = np.diag(fit.ppm)

@@ -1,6 +1,7 @@
 """From an engine's fit to a result: uncertainties, detection limits and flags."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -8,7 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from fabtir.methods import Method
 from fabtir.spectroscopy import noise
 from fabtir.spectroscopy.data import Floats
-from fabtir.spectroscopy.observation import Fit, Observation
+from fabtir.spectroscopy.observation import CellState, Fit, Observation
 from fabtir.spectroscopy.outcome import Analysis, Concentration
 
 FLAGS = {
@@ -35,17 +36,15 @@ _LIT = 0.1
 _LN10 = math.log(10)
 
 
-def judge(
-    method: Method, engine: str, seen: Observation, fit: Fit, temperature_k: float, pressure_kpa: float
-) -> Analysis:
+def judge(method: Method, engine: str, seen: Observation, fit: Fit, peak_per_ppm: Floats, cell: CellState) -> Analysis:
+    """`peak_per_ppm` is each gas's greatest optical depth at full resolution."""
     settings = method.definition.analysis
     light = seen.reference * fit.baseline
-    points = max(float(fit.used.sum()), 1.0)
+    points = max(float(fit.used @ fit.used), 1.0)
     mean_light = math.sqrt(float(light @ light) / light.size) + 1e-100
+    background = seen.background_variance * (float(fit.baseline.sum()) / light.size) ** 2
     # Turns noise in the signal into absorbance in a clear part of the spectrum.
-    to_absorbance = math.sqrt(1 + seen.background_variance * float(fit.baseline.sum() / light.size) ** 2) / (
-        mean_light * _LN10
-    )
+    to_absorbance = math.sqrt(1 + background) / (mean_light * _LN10)
     if settings.noise_rms is None:
         level = min(noise.estimate(seen, fit.residual, fit.used), _MAX_OVER_DARK_NOISE * (seen.dark_noise or math.inf))
     else:
@@ -63,7 +62,9 @@ def judge(
         "low_light": share_of_light < settings.min_light or level > _MAX_NOISE * mean_light,
         "clipped": seen.clipped,
     }
-    gases = _concentrations(method, seen, fit, temperature_k, pressure_kpa)
+    # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
+    shared = math.sqrt(background / (1 + background))
+    gases = _concentrations(method, fit, peak_per_ppm, shared, _out_of_range(method, cell, seen.shape.max_opd_cm))
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
     diagnostics = seen.diagnostics | {
         "stretch_ppm": ((1 + fit.stretch) / seen.axis_scale - 1) * 1e6,
@@ -94,32 +95,42 @@ def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> floa
     return math.sqrt(float(np.sum(np.square(fit.residual) / allowed)) / max(float(fit.used.sum()), 1.0))
 
 
-def _concentrations(
-    method: Method, seen: Observation, fit: Fit, temperature_k: float, pressure_kpa: float
-) -> dict[str, Concentration]:
-    sigmas = [min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM) for variance in fit.covariance.diagonal().tolist()]
-    rows = zip(method.absorbers.items(), fit.ppm.tolist(), sigmas, fit.sensitivity.tolist(), strict=True)
-    # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
-    background = seen.background_variance * float(fit.baseline.sum() / fit.baseline.size) ** 2
-    shared, max_opd_cm = math.sqrt(background / (1 + background)), seen.shape.max_opd_cm
-    gases = {}
-    for index, ((name, absorber), ppm, sigma, sensitivity) in enumerate(rows):
-        flags = [flag for gas, flag in fit.gas_flags if gas == index]
-        if sensitivity < _BLACK or (sensitivity < _SHADED and sigma > 0.02 * abs(ppm)):
-            flags.append("saturated")
-        if sensitivity == 0:
-            sigma = _MAX_SIGMA_PPM
+@lru_cache(maxsize=1)
+def _out_of_range(method: Method, cell: CellState, max_opd_cm: float) -> tuple[bool, ...]:
+    """For each gas, whether its references fall short of the cell's state or the scan's resolution."""
+    _, temperature_k, pressure_kpa = cell
+    found = []
+    for absorber in method.absorbers.values():
         (cold, hot), (thin, dense) = absorber.temperature_range_k, absorber.pressure_range_kpa
         coarse = min((level.resolution_per_cm or 0.0 for level in absorber.levels), default=0.0) * max_opd_cm > _COARSE
-        if coarse or not (cold <= temperature_k <= hot and thin <= pressure_kpa <= dense):
+        found.append(coarse or not (cold <= temperature_k <= hot and thin <= pressure_kpa <= dense))
+    return tuple(found)
+
+
+def _concentrations(
+    method: Method, fit: Fit, peak_per_ppm: Floats, shared: float, out_of_range: tuple[bool, ...]
+) -> dict[str, Concentration]:
+    """`shared` is the part of the noise that the background brings."""
+    columns = fit.ppm.tolist(), fit.covariance.diagonal().tolist(), fit.sensitivity.tolist()
+    rows = zip(method.absorbers.items(), *columns, strict=True)
+    gases = {}
+    for index, ((name, absorber), ppm, variance, sensitivity) in enumerate(rows):
+        flags = [flag for gas, flag in fit.gas_flags if gas == index]
+        sigma = min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM) if sensitivity else _MAX_SIGMA_PPM
+        limit, unbounded = DETECTION_SIGMAS * sigma, False
+        if sensitivity < _BLACK or (sensitivity < _SHADED and sigma > 0.02 * abs(ppm)):
+            flags.append("saturated")
+            # Unless the gas is merely shaded by another, any amount more would look the same.
+            unbounded = sensitivity < _BLACK or (abs(ppm) + limit) * peak_per_ppm[index] > 1
+        if out_of_range[index] and "reference_range" not in flags:
             flags.append("reference_range")
         gases[name] = Concentration(
             ppm,
-            sigma,
-            DETECTION_SIGMAS * sigma,
+            _MAX_SIGMA_PPM if unbounded else sigma,
+            limit,
             abs(ppm) * absorber.relative_uncertainty,
             abs(ppm) * method.definition.cell.path_uncertainty,
-            tuple(dict.fromkeys(flags)),
+            tuple(flags),
             shared * sigma,
         )
     return gases

@@ -140,7 +140,7 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
         weights = np.array([1, -delay], np.float32) @ _weights(shape, spacing, short_side)
         rotated = aligned.rotated(weights, weights.size - 1 - int(reach), background.size)
         spectrum = _partial_fft(layout, background.size, phase.dark)(rotated)
-        angle = -drift.astype(np.float32) @ u
+        angle = np.array([-term for term in drift], np.float32) @ u
         signal += (spectrum[: layout.size] * phase.factor * unit_phasor(angle)).real
         reports.append(health.inspect(aligned, survey, spectrum[layout.size :].real, spacing))
     report = reports[0]
@@ -148,7 +148,7 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
     return Observation(
         layout,
         shape,
-        signal / len(pairs),
+        signal if len(pairs) == 1 else signal / len(pairs),
         background.beam.astype(np.float64),
         background_variance=min(background.dark_noise / noise, 30) ** 2 if background.dark_noise and noise else 1.0,
         short_side_cm=short_side * spacing,
@@ -167,7 +167,7 @@ def _oriented(sweep: Sweep, phase: _SweepPhase) -> Sweep:
     return sweep.reversed() if phase.flipped else sweep
 
 
-def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, Floats]:
+def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, list[float]]:
     """Centre `sweep` on the same fringe as the background, and fit the phase that is left between them.
 
     Returns the sweep, its survey, and a quadratic in u = ν / folding limit.
@@ -195,7 +195,8 @@ def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, Floats]:
             "the scan does not fit its background: their phases are unrelated; "
             "take a new background on the same instrument, and check `sweeps`"
         )
-    return sweep, survey, drift + np.array([offset, slope, 0.0])
+    constant, linear, quadratic = drift.tolist()
+    return sweep, survey, [constant + offset, linear + slope, quadratic]
 
 
 def _survey(sweep: Sweep, half_width: int) -> Complexes:

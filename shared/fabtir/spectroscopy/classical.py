@@ -1,8 +1,8 @@
 """The CLS engine: a calibration gives each gas's absorbance, and an estimator turns that into concentrations."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Literal
 
 import numpy as np
@@ -19,10 +19,10 @@ from fabtir.spectroscopy.tangent import Problem, Source, Step, Tangent, exact, s
 
 Calibration = Literal["auto", "protocol-a", "protocol-b", "levels", "training"]
 Estimator = Literal["weighted", "appendix-d", "bands", "univariate"]
-
+_Pass = tuple[Step, Floats]  # a solution, and the mixture that fixed references gave before it
 _AXIS_STEP = 0.6  # radians at the largest path difference
 _MAX_AXIS_PASSES = 3
-# The ladder's correction stands up to this share of a gas plus so many sigma, if the residual is then near the noise.
+# One step from Protocol A stands up to this share of a gas plus so many sigma, if the residual is then near the noise.
 _CORRECTABLE = (0.04, 30.0)
 _CLEAN = 2.5
 _BIASED = 0.01
@@ -43,7 +43,8 @@ class Classical:
     """CLS of the gases in `tables`."""
 
     def __init__(self, tables: TableCache, variant: Variant) -> None:
-        self._tables, self._variant, self._count = tables, variant, len(tables.absorbers)
+        self._variant, self._count = variant, len(tables.absorbers)
+        self._synthetic = lru_cache(maxsize=1)(partial(Synthetic, tables))
         least = 1 if variant.calibration == "levels" else 2
         self._recorded = {
             gas: absorber.levels
@@ -65,15 +66,15 @@ class Classical:
             best, fit = fit, self._plain(problem, step, settings, cell, levels)
             allowed = _BIASED * np.abs(best.ppm) + 3 * np.sqrt(np.abs(fit.covariance.diagonal()))
             flags += [(gas, "biased") for gas in np.flatnonzero(np.abs(fit.ppm - best.ppm) > allowed).tolist()]
-        return replace(fit, converged=converged, gas_flags=tuple(flags))
+        return fit if converged and not flags else replace(fit, converged=converged, gas_flags=tuple(flags))
 
     def source(self, model: Model, cell: CellState) -> Source:
         """The best tangents there are: from a gas's recorded levels if it has them, else by Protocol B."""
         return partial(_tangent, model, self._levels(model, cell))
 
     def _best(self, problem: Problem, cell: CellState, levels: Mapping[int, Levels]) -> tuple[Problem, Step, bool]:
-        """Protocol A with the ladder's correction where that is small, and otherwise the full iteration."""
-        problem, step, plain_ppm = self._linear(problem, cell, "auto")
+        """One step from Protocol A's solution where that step is short, and otherwise the full iteration."""
+        problem, step, plain_ppm = self._aligned(problem, partial(_corrected, self._synthetic(problem.model, cell)))
         if (
             self._variant.calibration != "protocol-b"
             and not (levels or problem.model.path_gas)
@@ -98,43 +99,40 @@ class Classical:
                 source = partial(_tangent, problem.model, levels)
                 step = problem.iterate(source, State(significant(best), settings.stretch))[0]
         if calibration in ("protocol-a", "training"):
-            problem, step, _ = self._linear(problem, cell, calibration)
+            synthetic = self._synthetic(problem.model, cell) if calibration == "training" else None
+            problem, step, _ = self._aligned(problem, partial(self._linear, synthetic))
         if variant.estimator == "appendix-d":
             return estimators.appendix_d(problem, step, equal_weights=variant.equal_weights)
         if variant.estimator == "univariate":
             return estimators.univariate(problem, step, variant.peaks)
         return (estimators.bands if variant.estimator == "bands" else estimators.weighted)(problem, step)
 
-    def _linear(self, problem: Problem, cell: CellState, calibration: Calibration) -> tuple[Problem, Step, Floats]:
-        """The solution with fixed references, and the mixture that they gave before any correction."""
-        seen, synthetic = problem.observation, Synthetic(self._tables, problem.model, cell)
-        step, plain_ppm = self._pass(problem, synthetic, calibration)
+    def _aligned(self, problem: Problem, solve: Callable[[Problem], _Pass]) -> tuple[Problem, Step, Floats]:
+        """A large error of the axis needs the references moved; in steps, so that they are cached."""
+        seen, (step, plain_ppm) = problem.observation, solve(problem)
+        unit = _AXIS_STEP / axis.turn(seen, 1.0, 0.0)
         for _ in range(_MAX_AXIS_PASSES):
-            # The axis terms are linear, so a large error needs the references moved; in steps, so that they are cached.
-            unit = _AXIS_STEP / axis.turn(seen, 1.0, 0.0)
             steps = round((step.state.stretch - problem.settings.stretch) / unit)
             stretch = problem.settings.stretch + steps * unit
             if steps == 0 or abs(stretch) > axis.MAX_STRETCH:
                 break
             problem = Problem(seen, problem.model, self._count, replace(problem.settings, stretch=stretch))
-            step, plain_ppm = self._pass(problem, synthetic, calibration)
+            step, plain_ppm = solve(problem)
         return problem, step, plain_ppm
 
-    def _pass(self, problem: Problem, synthetic: Synthetic, calibration: Calibration) -> tuple[Step, Floats]:
+    def _linear(self, training: Synthetic | None, problem: Problem) -> _Pass:
+        """The solution with fixed references: Protocol A's, or those of a `training` set."""
         stretch, values = problem.settings.stretch, problem.references.values
         offset: Floats = np.zeros(1)
-        if calibration == "training":
-            change, offset, highest = synthetic.trained(self._variant.ranges_ppm, stretch)
+        if training:
+            change, offset, highest = training.trained(self._variant.ranges_ppm, stretch)
             values = values + change
             problem.leave_out(highest > problem.settings.max_absorbance * np.log(10))
         first = cls.solve(
             cls.Absorbance(problem.measured.values - offset, problem.measured.weight), values, problem.terms
         )
         ppm = first.parameters[: self._count]
-        if calibration == "auto":
-            tangent = synthetic.corrected(problem.references, ppm, stretch)
-        else:
-            tangent = Tangent(values, offset, ppm @ problem.references.slopes)
+        tangent = Tangent(values, offset, ppm @ problem.references.slopes)
         return problem.step(tangent, State(ppm, stretch), first.residual), ppm
 
     def _levels(self, model: Model, cell: CellState) -> dict[int, Levels]:
@@ -149,10 +147,17 @@ class Classical:
         return levels
 
 
+def _corrected(synthetic: Synthetic, problem: Problem) -> _Pass:
+    first = cls.solve(problem.measured, problem.references.values, problem.terms)
+    ppm = first.parameters[: len(problem.references.values)]
+    values = synthetic.derivatives(problem.references, ppm, problem.settings.stretch)
+    return problem.step_through(ppm, values, first.residual), ppm
+
+
 def _is_clean(problem: Problem, step: Step) -> bool:
     seen, residual, used = problem.observation, step.solution.residual, problem.used
     level = seen.dark_noise or noise.estimate(seen, residual, used)
-    return float(residual @ residual) <= (_CLEAN * level) ** 2 * float(used.sum())
+    return float(residual @ residual) <= (_CLEAN * level) ** 2 * float(used @ used)
 
 
 def _tangent(model: Model, levels: Mapping[int, Levels], state: State) -> Tangent:

@@ -5,6 +5,7 @@ out in ppm. Absorbance is base e here, which changes no result.
 """
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,6 +23,10 @@ class References:
 
     values: Floats
     slopes: Floats
+
+    @cached_property
+    def squares(self) -> Floats:
+        return np.square(self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +46,16 @@ class Solution:
     normal_inverse: Floats
     residual: Floats  # weighted
 
+    def less(self, part: Floats) -> "Solution":
+        """The solution with the weighted `part` taken out of the absorbance."""
+        change = self.normal_inverse @ (self.design @ part)
+        residual = self.residual - part + change @ self.design
+        return Solution(self.parameters - change, self.design, self.normal_inverse, residual)
 
+
+@lru_cache(maxsize=1)  # scans in a steady cell share their model
 def references(model: Model, count: int, stretch: float) -> References:
-    """The model's `count` gases, degraded to its line shape."""
+    """The model's `count` gases, degraded to its line shape. The arrays are shared: do not change them."""
     if len(model.depths) == 1 and model.depths[0].present.size == count:
         return References(*model.depths[0].degraded(model.shape, stretch).astype(np.float64))
     rows = np.zeros((2, count, model.layout.size))
@@ -87,8 +99,8 @@ def solve_with_axis(
     return second, settings.stretch + stretch, shift
 
 
-def sensitivity(response: Floats, gases: Floats, light: Floats) -> Floats:
+def sensitivity(response: Floats, gases: References, light: Floats) -> Floats:
     """The size of each row of `response`, over that of the gas alone in `light`."""
-    unshaded = np.square(gases) @ np.square(light)
+    unshaded = gases.squares @ np.square(light)
     share: Floats = np.vecdot(response, response) / (unshaded + 1e-200)
     return np.sqrt(share)

@@ -48,7 +48,8 @@ class BandDepths:
         """Of the mixture, on the fine grid."""
         shared_level, amounts = min(level, _SHARED_LEVEL), ppm.astype(np.float32)
         apart = self._apart(level, ppm, derivative=False)
-        amounts[list(apart)] = 0
+        for row in apart:
+            amounts[row] = 0
         table = self._table(shared_level)
         total: Floats = (self._mix[:, None] * amounts).ravel() @ table.reshape(-1, table.shape[-1])
         for row, values in apart.items():

@@ -88,7 +88,7 @@ def _fit(problem: Problem, step: Step, solution: cls.Solution, emphasis: Floats 
         baseline,
         solution.residual / -emphasis,
         problem.used,
-        cls.sensitivity(step.solution.design[:count], problem.references.values, clear),
+        cls.sensitivity(step.solution.design[:count], problem.references, clear),
         step.state.stretch,
         step.state.shift_per_cm,
     )

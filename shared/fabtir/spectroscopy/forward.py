@@ -58,9 +58,7 @@ class _Problem:
         self.terms = baseline_terms(observation.layout, settings.baseline_orders)
         self.baseline_rows = slice(count, count + len(self.terms))
         self.references = cls.references(model, count, settings.stretch)
-        self.peak_per_ppm = np.full(count, 1e-30)
-        for gases in model.depths:
-            self.peak_per_ppm[gases.present] = np.maximum(self.peak_per_ppm[gases.present], gases.peak_per_ppm)
+        self.peak_per_ppm = np.maximum(model.peak_per_ppm(count), 1e-30)
         self.floor = _PRECISION**2 * float(observation.signal @ observation.signal) + 1e-200
 
     def solve(self) -> Fit:
@@ -190,6 +188,8 @@ class _Problem:
         baseline = (point.coefficients + step[self.baseline_rows]) @ self.terms
         spread = seen.noise_shape(point.transmittance * baseline)
         covariance = noise.covariance(seen, jacobian.design, jacobian.normal_inverse, residual, spread, count)
+        # A region that is black throughout can be fitted by a dark baseline, which must not pass for an empty cell.
+        clear = seen.reference * np.maximum(baseline, 0.5 * min(float(baseline.max()), 1.0))
         in_bounds = abs(state.stretch) < axis.MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM
         return Fit(
             state.ppm,
@@ -198,7 +198,7 @@ class _Problem:
             baseline,
             residual / spread,
             np.ones(residual.size),
-            cls.sensitivity(jacobian.design[:count], self.references.values, seen.reference * baseline),
+            cls.sensitivity(jacobian.design[:count], self.references, clear),
             state.stretch,
             state.shift_per_cm,
             converged and in_bounds and math.isfinite(point.cost),

@@ -34,7 +34,7 @@ def inspect(sweep: Sweep, survey: Complexes, dark: Floats, spacing_cm: float) ->
     """`survey` is the sweep's low-resolution transform, and `dark` its spectrum in `dark_bins`."""
     level, (low, high) = np.abs(survey), _below_cut_off(survey, spacing_cm)
     peak = float(level[3:].max()) + 1e-30
-    below = float(level[low : high + 1].sum()) / (high + 1 - low)
+    below = sum(level[low : high + 1].tolist()) / (high + 1 - low)
     noise = _noise(dark)
     lit = below > max(_CLIPPED_FLOOR * peak, 3 * (noise or 0.0))
     return Report(noise, below / peak, _has_flat_top(sweep) or (lit and _has_cut_peak(sweep, survey, low, high)))
@@ -51,8 +51,8 @@ def _burst(sweep: Sweep) -> Floats:
 
 
 def _has_flat_top(sweep: Sweep) -> bool:
-    ordered = np.sort(_burst(sweep))
-    return bool(ordered[0] == ordered[2] or ordered[-1] == ordered[-3])
+    ordered: list[float] = sorted(_burst(sweep).tolist())
+    return ordered[0] == ordered[2] or ordered[-1] == ordered[-3]
 
 
 def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.data import Complexes, Floats
 from fabtir.spectroscopy.depths import BandDepths
 from fabtir.spectroscopy.lineshape import LineShape
 from fabtir.spectroscopy.regions import Layout
@@ -46,14 +46,31 @@ class Model:
     depths: Sequence[BandDepths]
     path_gas: PathGas | None = None
 
+    def peak_per_ppm(self, count: int) -> Floats:
+        """The greatest optical depth of each of the `count` gases, at full resolution."""
+        if len(self.depths) == 1 and self.depths[0].present.size == count:
+            return self.depths[0].peak_per_ppm
+        peaks = np.zeros(count)
+        for gases in self.depths:
+            peaks[gases.present] = np.maximum(peaks[gases.present], gases.peak_per_ppm)
+        return peaks
+
     def transmittance(self, state: State) -> Floats:
         values = np.empty(self.layout.size)
         for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
-            fine = self._fine(index, state, self._level(index, state, draft=False))
-            fine -= 1
-            values[where] = gases.band.convolve(gases.band.analyse(fine), self.shape, state.stretch, state.shift_per_cm)
+            coefficients = self._absorbed(index, state)
+            values[where] = gases.band.convolve(coefficients, self.shape, state.stretch, state.shift_per_cm)
         values += 1
         return self._over_path(values)
+
+    def series(self, state: State) -> Floats:
+        """The transmittance as a cubic in a further shift of the features, one power a row."""
+        rows = np.empty((4, self.layout.size))
+        for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
+            coefficients = self._absorbed(index, state) * gases.band.shift_kernels
+            rows[:, where] = gases.band.convolve(coefficients, self.shape, state.stretch, state.shift_per_cm)
+        rows[0] += 1
+        return self._over_path(rows)
 
     def linearise(self, state: State) -> tuple[Floats, Floats]:
         """A draft of the transmittance, and rows of its derivatives: by each gas, then by wavenumber.
@@ -75,6 +92,12 @@ class Model:
         rows[-1] += 1
         rows = self._over_path(rows)
         return rows[-1], rows[:-1]
+
+    def _absorbed(self, index: int, state: State) -> Complexes:
+        """Fourier coefficients of one band's transmittance less 1."""
+        fine = self._fine(index, state, self._level(index, state, draft=False))
+        fine -= 1
+        return self.depths[index].band.analyse(fine)
 
     def _absorbers(self, index: int, state: State) -> list[tuple[BandDepths, Floats]]:
         pairs = [(self.depths[index], state.ppm)]

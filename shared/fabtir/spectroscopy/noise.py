@@ -49,16 +49,19 @@ def covariance(
     """
     root, kept = _square_root(normal_inverse), len(design)
     # The root is triangular, so rows after `count` bear only on the degrees of freedom: little, if points are many.
-    plenty = _PLENTY * kept * observation.points_per_resolution < np.count_nonzero(spread)
+    plenty = _PLENTY * kept * observation.points_per_resolution < np.count_nonzero(spread > 0)
     if count and plenty and not root[:count, count:].any():
         kept = count
     # These rows are orthonormal, so single precision serves however alike two gases are.
-    influence = (root[:, :kept].T @ design).astype(np.float32)
-    influence *= spread.astype(np.float32)
+    influence = root[:, :kept].T @ design
+    influence *= spread
     moments = np.zeros((kept, kept))
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
         size, amplitude = _amplitude(band, observation.shape, observation.short_side_cm)
-        parts = scipy.fft.rfft(influence[:, where], size).view(np.float32)
+        # Rows are transformed in fours, and those left over one by one: two of them take longer than four.
+        padded = np.zeros((kept if kept % 4 == 1 else -(-kept // 4) * 4, size), np.float32)
+        padded[:kept, : band.points.size] = influence[:, where]
+        parts = scipy.fft.rfft(padded, overwrite_x=True)[:kept].view(np.float32)
         parts *= amplitude
         moments += parts @ parts.T
     total = float(spread @ spread)
@@ -78,9 +81,9 @@ def estimate(observation: Observation, residual: Floats, used: Floats) -> float:
     parts = []
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
         gap, gain = _second_difference(band, observation.shape, observation.short_side_cm)
-        values, valid = residual[where], used[where]
+        values, valid = residual[where].astype(np.float32), used[where] > 0
         wiggle = 2 * values[gap:-gap] - values[: -2 * gap] - values[2 * gap :]
-        parts.append(wiggle[valid[gap:-gap] * valid[: -2 * gap] * valid[2 * gap :] > 0] / gain)
+        parts.append(wiggle[valid[gap:-gap] & valid[: -2 * gap] & valid[2 * gap :]] / gain)
     sizes = np.concatenate(parts)
     if sizes.size < 4:
         return math.sqrt(float(residual @ residual) / max(float(used.sum()), 1.0))

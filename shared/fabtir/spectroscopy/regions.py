@@ -65,7 +65,12 @@ class Band:
 
     def analyse(self, fine: Floats) -> Complexes:
         """Fourier coefficients at `opd_cm` of rows on any level of the fine grid."""
-        coefficients: Complexes = scipy.fft.rfft(fine, norm="forward")[..., : self.opd_cm.size]
+        if fine.ndim == 1 and fine.size >= 4 * self.padded.size:
+            # Four interleaved transforms share the vector unit, and only the kept coefficients are put together.
+            parts = scipy.fft.rfft(fine.reshape(-1, 4).T)[:, : self.opd_cm.size]
+            coefficients: Complexes = np.add.reduce(parts * _twiddles(fine.size, self.opd_cm.size))
+        else:
+            coefficients = scipy.fft.rfft(fine, norm="forward")[..., : self.opd_cm.size]
         return coefficients
 
     def convolve(
@@ -83,6 +88,8 @@ class Band:
         """
         spread = abs(stretch) * self.half_width_per_cm + shape.smear_per_cm(self.half_width_per_cm) / 2
         count = _node_count(2 * math.pi * shape.max_opd_cm * spread, tolerance)
+        if count == 3 and coefficients.ndim == 1:
+            count = 4  # which fill the vector unit, and so take less time
         nodes, kernels, blend = _kernels(self, shape, count)
         product = coefficients[..., None, :] * kernels
         if stretch or shift_per_cm:
@@ -95,6 +102,11 @@ class Band:
     def slope_kernel(self) -> Complexes:
         """Multiplies coefficients to give those of the derivative by wavenumber."""
         return (2j * np.pi * self.opd_cm).astype(np.complex64)
+
+    @cached_property
+    def shift_kernels(self) -> Complexes:
+        """The same for the first four terms of Taylor's series in a shift."""
+        return np.array([(-self.slope_kernel) ** n / math.factorial(n) for n in range(4)])
 
 
 @dataclass(frozen=True)
@@ -206,6 +218,11 @@ def _node_count(phase_spread: float, tolerance: float) -> int:
         count += 1
         error *= phase_spread / (2 * count)
     return count
+
+
+@lru_cache(maxsize=64)
+def _twiddles(size: int, count: int) -> Complexes:
+    return (np.exp(-2j * np.pi / size * np.outer(np.arange(4), np.arange(count))) / size).astype(np.complex64)
 
 
 @lru_cache(maxsize=64)

@@ -16,7 +16,7 @@ from fabtir.spectroscopy.depths import BandDepths
 from fabtir.spectroscopy.model import Model, State
 from fabtir.spectroscopy.observation import CellState
 from fabtir.spectroscopy.tables import TableCache
-from fabtir.spectroscopy.tangent import Tangent, apparent
+from fabtir.spectroscopy.tangent import apparent
 
 Ranges = Sequence[tuple[float, float]]
 
@@ -55,16 +55,15 @@ class Synthetic:
         self._density = pressure_kpa / temperature_k * kelvin / kpa  # over the node's
         self._key = _token(model.layout, model.shape, self._node)
 
-    def corrected(self, references: cls.References, ppm: Floats, stretch: float) -> Tangent:
-        """Protocol A's `references`, with each gas alone brought to Protocol B by the rungs on either side of it."""
-        values, offset = references.values.copy(), np.zeros(references.values.shape[1])
-        amounts, peaks = ppm * self._density, self._tables.get((self._key, "peaks"), self._peaks_per_ppm)
-        for gas in np.flatnonzero(amounts * peaks > _LINEAR_DEPTH).tolist():
-            rung = math.floor(math.log(min(amounts[gas], 1e6), _RUNG))
-            chord = self._tables.get((self._key, stretch, gas, rung), partial(self._chord, gas, rung, stretch))
-            offset += chord[0]
-            values[gas] += chord[1] * self._density
-        return Tangent(values, offset, ppm @ references.slopes)
+    def derivatives(self, references: cls.References, ppm: Floats, stretch: float) -> Floats:
+        """Of each gas's absorbance alone near `ppm`: Protocol A's, corrected by the rungs on either side."""
+        values = references.values.copy()
+        for gas, (amount, peak) in enumerate(zip((ppm * self._density).tolist(), self._peaks, strict=True)):
+            if amount * peak > _LINEAR_DEPTH:
+                rung = math.floor(math.log(min(amount, 1e6), _RUNG))
+                chord = self._tables.get((self._key, stretch, gas, rung), partial(self._chord, gas, rung, stretch))
+                values[gas] += chord if self._density == 1 else chord * self._density
+        return values
 
     def trained(self, ranges_ppm: Ranges, stretch: float) -> tuple[Floats, Floats, Floats]:
         """K̂ less Protocol A's references, the intercept, and each point's highest absorbance in the training set."""
@@ -79,23 +78,25 @@ class Synthetic:
         return rows[:-2] * self._density, rows[-2], rows[-1]
 
     @cached_property
+    def _peaks(self) -> list[float]:
+        peaks: list[float] = self._tables.get((self._key, "peaks"), self._find_peaks).tolist()
+        return peaks
+
+    def _find_peaks(self) -> Floats:
+        return self._at_node.peak_per_ppm(self._count)
+
+    @cached_property
     def _at_node(self) -> Model:
         layout = self._model.layout
         return Model(layout, self._model.shape, [BandDepths(self._tables, band, *self._node) for band in layout.bands])
-
-    def _peaks_per_ppm(self) -> Floats:
-        peaks = np.zeros(self._count)
-        for band in self._at_node.depths:
-            peaks[band.present] = np.maximum(peaks[band.present], band.peak_per_ppm)
-        return peaks
 
     def _absorbance(self, ppm: Floats, stretch: float) -> Floats:
         return apparent(self._at_node.transmittance(State(ppm, stretch)))
 
     def _chord(self, gas: int, rung: int, stretch: float) -> Floats:
-        """The intercept and the gradient in ppm of Protocol B less Protocol A, from this rung to the next."""
+        """The gradient in ppm of Protocol B less Protocol A, from this rung to the next."""
         linear, alone = cls.references(self._at_node, self._count, stretch).values[gas], np.eye(self._count)[gas]
         low, high = _RUNG**rung, _RUNG ** (rung + 1)
         start, end = (self._absorbance(ppm * alone, stretch) - ppm * linear for ppm in (low, high))
-        gradient = (end - start) / (high - low)
-        return np.array([start - low * gradient, gradient])
+        gradient: Floats = (end - start) / (high - low)
+        return gradient

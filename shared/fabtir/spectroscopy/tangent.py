@@ -51,7 +51,8 @@ class Step:
 
     def agrees(self, ppm: Floats, other: Floats, share: float, sigmas: float) -> bool:
         """Whether two mixtures are within `share` of each other in every gas, give or take `sigmas` of noise."""
-        return bool((np.abs(ppm - other) <= share * np.abs(other) + sigmas * self.rough_sigma_ppm).all())
+        gases = zip(ppm.tolist(), other.tolist(), self.rough_sigma_ppm.tolist(), strict=True)
+        return all(abs(one - two) <= share * abs(two) + sigmas * sigma for one, two, sigma in gases)
 
 
 class Problem:
@@ -75,15 +76,30 @@ class Problem:
         plain = cls.solve(target, tangent.values, self.terms) if residual is None else None
         residual = plain.residual if plain else residual
         assert residual is not None
-        levers, stretch, shift = axis.levers(seen, self.settings), 0.0, 0.0
+        levers = axis.levers(seen, self.settings)
         if len(levers) and axis.is_determined(seen, tangent.slope * target.weight, residual):
             solution = cls.solve(target, tangent.values, self.terms, -tangent.slope * levers)
-            stretch, shift = axis.split(self.settings, solution.parameters[-len(levers) :])
         else:
             solution = plain or cls.solve(target, tangent.values, self.terms)
-        ppm = solution.parameters[: len(tangent.values)]
-        moves = stretch * seen.layout.wavenumber_per_cm + shift
-        return Step(tangent, solution, State(ppm, state.stretch + stretch, state.shift_per_cm + shift), moves)
+        return self._to_step(tangent, solution, state)
+
+    def step_through(self, ppm: Floats, values: Floats, residual: Floats) -> Step:
+        """Solve from Protocol B's absorbance at `ppm`, with every term between the gases, along `values`.
+
+        The axis is followed to third order, by solving again for what the straight line left out.
+        """
+        state = State(np.minimum(np.maximum(ppm, 0.0), _MAX_PPM), self.settings.stretch)
+        series = self.model.series(state)
+        shown = np.maximum(series[0], _DARKEST)
+        absorbance, slope = -np.log(shown), series[1] / shown
+        step = self.step(Tangent(values, absorbance - state.ppm @ values, slope), state, residual)
+        solution, moves = step.solution, step.moves_per_cm
+        if solution.parameters.size == len(values) + len(self.terms):
+            return step
+        moved = series[0] + moves * (series[1] + moves * (series[2] + moves * series[3]))
+        bend = apparent(moved) - absorbance + slope * moves
+        solution = solution.less(bend * self.measured.weight)
+        return self._to_step(Tangent(values, step.tangent.offset + bend, slope), solution, state)
 
     def iterate(self, source: Source, start: State) -> tuple[Step, bool]:
         """Step from tangent to tangent until the mixture stays put. Also says whether it did."""
@@ -99,6 +115,12 @@ class Problem:
             stretch = min(max(state.stretch + share * stretch, -axis.MAX_STRETCH), axis.MAX_STRETCH)
             state = State(ppm, stretch, state.shift_per_cm + share * shift)
         return step, False
+
+    def _to_step(self, tangent: Tangent, solution: cls.Solution, state: State) -> Step:
+        count = len(tangent.values)
+        stretch, shift = axis.split(self.settings, solution.parameters[count + len(self.terms) :])
+        end = State(solution.parameters[:count], state.stretch + stretch, state.shift_per_cm + shift)
+        return Step(tangent, solution, end, stretch * self.observation.layout.wavenumber_per_cm + shift)
 
 
 def significant(step: Step) -> Floats:

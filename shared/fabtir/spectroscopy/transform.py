@@ -14,12 +14,15 @@ DEFAULT_APODIZATION: Apodization = "norton-beer-medium"
 MAX_ABSORBANCE = 6.0  # stands in where no light gets through
 _DEFAULT_PHASE_SAMPLES = 512
 _DOUBLE_SIDED = 0.9  # the short side's share of the long one
+_UNSTATED = Optics()
 
 
 def complete(optics: Optics, defaults: Optics) -> Optics:
     """`optics`, with `defaults` wherever it says nothing."""
+    if optics == _UNSTATED:
+        return defaults
     stated = {key: value for key, value in vars(optics).items() if value is not None}
-    return replace(defaults, **stated) if stated else defaults
+    return replace(defaults, **stated)
 
 
 def single_beam(interferogram: Interferogram) -> Spectrum:
