@@ -1,11 +1,11 @@
 """Headless Chromium, and a record of everything that a page should not have done."""
 
 import contextlib
-import os
 import shutil
 
-import pytest
 from playwright.sync_api import sync_playwright
+
+from tests.support import give_up
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
 # Without these, Chromium calls home by itself.
@@ -22,7 +22,6 @@ addEventListener("securitypolicyviolation", (event) => console.error(`CSP: ${eve
 def chromium():
     program = next(filter(None, map(shutil.which, _NAMES)), None)
     if program is None:
-        give_up = pytest.fail if os.environ.get("FABTIR_TEST_REQUIRE_ALL") else pytest.skip
         give_up(f"the console's tests need Chromium: none of {', '.join(_NAMES)} is on PATH")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=_FLAGS)

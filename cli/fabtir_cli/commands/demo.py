@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
         plan_history(args.data_dir, args.history_hours)
         with Stack(site, args.data_dir, port=args.port, anonymous_reads=True) as stack:
             headline = (
-                "fabtir is running a simulated fab. On a first start, its history fills in over the next minute.\n"
+                "fabtir is running a simulated fab. On a first start, its history fills in over a minute or two.\n"
                 "Reading needs no key. To break things in the console, sign in with the admin key."
             )
             stack.run(headline, companion="fabtir_cli.demo")

@@ -25,6 +25,7 @@ const MARKS = {
   unabated: "Counted before abatement, because nothing measures this gas further downstream.",
   suspect: "Part of it comes from flagged scans, or from a period that a check puts in doubt.",
   reprocessed: "Part of it was analysed again with another method version.",
+  saturated: "The gas was beyond the cell's range for part of this time; the true mass may be much greater.",
   calibrated: "A span calibration has been applied.",
 };
 

@@ -51,7 +51,7 @@ export function drawTimeline(figure, { series, gases, runs, start, end }) {
   }
   gases.forEach((gas, index) => {
     layout[`yaxis${index + 3}`] = axis("", { domain: domains[index], fixedrange: true, nticks: 4, tickformat: ",~r" });
-    if (series.gases[gas]) traces.push(...strip(gas, series.gases[gas], series.step_s, `y${index + 3}`));
+    if (series.gases[gas]) traces.push(...strip(gas, series, `y${index + 3}`));
   });
   return figure.draw(traces, layout);
 }
@@ -100,20 +100,26 @@ function runBars(runs, tools) {
 }
 
 /** Stretches of steps with no hole in them. Scans may be longer than a step, so a hole is judged by its neighbours. */
-function stretches(times, stepMs) {
+function stretches(times, stepMs, periods) {
   const gap = (index) => times[index] - times[index - 1] || 0;
+  const stops = periods.filter(({ kind }) => kind !== "suspect").map(({ start }) => Date.parse(start));
+  const isHole = (index) =>
+    gap(index) > 2.5 * stepMs &&
+    (gap(index) > 2.5 * Math.max(gap(index - 1), gap(index + 1)) ||
+      stops.some((stop) => times[index - 1] < stop && stop < times[index]));
   const found = [];
   times.forEach((_, index) => {
-    if (!index || gap(index) > 2.5 * Math.max(stepMs, gap(index - 1), gap(index + 1))) found.push([]);
+    if (!index || isHole(index)) found.push([]);
     found.at(-1).push(index);
   });
   return found;
 }
 
-function strip(gas, values, stepS, yaxis) {
+function strip(gas, { gases, periods, step_s: stepS }, yaxis) {
+  const values = gases[gas];
   const style = gasStyle(gas);
   const x = values.time.map((time) => wall(shifted(time, 500 * stepS)));
-  const parts = stretches(values.time.map(Date.parse), 1000 * stepS);
+  const parts = stretches(values.time.map(Date.parse), 1000 * stepS, periods);
   const along = (value) => parts.flatMap((part) => [...part.map(value), null]);
   const around = (upper, lower) => parts.flatMap((part) => [...part.map(upper), ...part.toReversed().map(lower), null]);
   const high = (index) => Math.max(values.max_ppm[index], values.mean_ppm[index] + 2 * values.sigma_ppm[index]);
@@ -134,7 +140,7 @@ function strip(gas, values, stepS, yaxis) {
     along((index) => values.mean_ppm[index]),
     style,
     {
-      mode: x.length < 80 ? "lines+markers" : "lines",
+      mode: x.length < 80 || parts.length > x.length / 3 ? "lines+markers" : "lines",
       marker: { size: 4, color: style.color },
       customdata: along((index) => values.sigma_ppm[index]),
       hovertemplate: `%{y:,.5~r}${values.sigma_ppm.includes(null) ? "" : " ± %{customdata:.2~r}"} ppm`,

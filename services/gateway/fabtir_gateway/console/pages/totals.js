@@ -3,7 +3,7 @@ import { axis, gasStyle, plain, styleOf } from "../lib/charts.js";
 import { h } from "../lib/dom.js";
 import { mass, massUnit, percent } from "../lib/format.js";
 import { tile } from "../lib/parts.js";
-import { DAY, duration, HOUR, shifted, startOf, wall } from "../lib/time.js";
+import { DAY, duration, HOUR, now, shifted, startOf, wall } from "../lib/time.js";
 
 export const CO2E = "CO₂e";
 const MOST_SERIES = 10;
@@ -17,6 +17,9 @@ export function co2eTile(label, { rows, total }) {
     label,
     bigMass(total.co2e_kg, total.sigma_co2e_kg),
     `${mass(total.measured_co2e_kg)} measured, ${mass(total.estimated_co2e_kg)} estimated`,
+    // The rest is mostly the CO2 of the air that dilutes the exhaust.
+    ![null, total.co2e_kg].includes(total.fluorinated_co2e_kg) &&
+      h("small", `${mass(total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg)} from fluorinated gases`),
   );
 }
 
@@ -25,13 +28,17 @@ function bigMass(kg, sigmaKg) {
   return [value, " ", h("small", rest.join("\u00a0"))];
 }
 
-export function coverageTile(label, { rows, total }) {
-  const detail = `${duration(total.gap_s + total.silent_s)} without data, ${duration(total.suspect_s)} suspect`;
+export function coverageTile(label, { rows, total, start, end }) {
+  // Time before the first reading is in no total, and a share of the rest must not pass for one of the whole range.
+  const countedS = total.measured_s + total.gap_s + total.silent_s;
+  const isPart = 1000 * countedS < 0.95 * (Math.min(now(), Date.parse(end)) - Date.parse(start));
+  const missing = `${duration(total.gap_s + total.silent_s)} without data, ${duration(total.suspect_s)} suspect`;
+  const detail = isPart ? `Of the ${duration(countedS)} since readings began: ${missing}` : missing;
   return rows.length ? tile(label, percent(total.coverage), detail) : tile(label, "–", "No readings");
 }
 
 /** Stacked bars over time, from rows that are grouped by a period and by whatever `name(row)` tells apart. */
-export function drawOverTime(figure, { rows, start, end }, period, name) {
+export function drawOverTime(figure, { rows, start, end, boundary }, period, name) {
   const groups = [
     ...Map.groupBy(
       rows.filter((row) => row.co2e_kg != null),
@@ -44,13 +51,16 @@ export function drawOverTime(figure, { rows, start, end }, period, name) {
     groups.push(["Others", groups.splice(MOST_SERIES - 1).flatMap(([, group]) => group)]);
   const [unit, unitKg] = massUnit(rows.reduce((most, row) => Math.max(most, row.co2e_kg ?? 0), 0));
   const step = { month: "M1", year: "M12" }[period] ?? PERIOD_MS[period];
+  // Plotly makes bars as wide as their spacing, so each series begins with two empty periods, out of sight.
+  const before = (time) => startOf(period, shifted(startOf(period, time), -1));
+  const spacers = [before(before(start)), before(start)].map((time) => ({ start: time, co2e_kg: 0 }));
   const traces = groups.map(([label, group], index) => {
     const { color, shape } = label === group[0].gas ? gasStyle(label) : styleOf(index);
     return {
       type: "bar",
       name: plain(label),
-      x: group.map((row) => wall(row.start)),
-      y: group.map((row) => row.co2e_kg / unitKg),
+      x: [...spacers, ...group].map((row) => wall(row.start)),
+      y: [...spacers, ...group].map((row) => row.co2e_kg / unitKg),
       xperiod: step,
       marker: { color, pattern: { shape, fillmode: "overlay" }, line: { color: "#fff", width: 0.5 } },
       hovertemplate: `%{y:,.3~r} ${unit}`,
@@ -61,14 +71,20 @@ export function drawOverTime(figure, { rows, start, end }, period, name) {
   return figure.draw(traces, {
     height: 290,
     margin: { t: 28, r: 24, b: 40, l: 52 },
-    barmode: "relative",
+    // Gas passes several points, so a stack of theirs would count it again and again.
+    barmode: boundary === "point" ? "group" : "relative",
     bargap: 0.25,
     hovermode: "x unified",
     showlegend: true,
     xaxis: axis("", {
       type: "date",
       showgrid: false,
-      ...(until - new Date(start) <= 6 * PERIOD_MS[period] && { dtick: step }),
+      ...(period !== "hour" && {
+        ticklabelmode: "period",
+        tickformat: { day: "%b %-d", month: "%b %Y", year: "%Y" }[period],
+      }),
+
+      ...(until - new Date(start) <= 8 * PERIOD_MS[period] && { dtick: step }),
       range: [wall(startOf(period, start)), wall(until)],
     }),
     yaxis: axis(`${CO2E} (${unit} per ${period})`, { fixedrange: true }),
