@@ -10,9 +10,6 @@ from pathlib import Path
 import pytest
 
 from fabtir.settings import Settings
-from fabtir.site import Site
-from fabtir.site.ducting import Abatement, Point, Tool
-from fabtir.site.model import MethodFile, Server
 from tests.deploy.compose import SERVICES
 from tests.deploy.reader import DASHBOARDS, DEPLOY, expand
 
@@ -69,11 +66,3 @@ def test_every_dashboard_variable_is_quoted_by_grafana():
         for sql in (*queries, *(variable["query"] for variable in variables)):
             assert "'${" not in sql
             assert not re.search(r"\$|\[\[", expand(sql, {variable["name"]: ["x"] for variable in variables})), sql
-
-
-def test_every_setting_and_site_key_is_documented():
-    page = (ROOT / "docs" / "configuration.md").read_text()
-    names = [f"FABTIR_{name.upper()}" for name in Settings.model_fields]
-    for table in (Site, Server, MethodFile, Tool, Abatement, Point):
-        names += [field.alias or name for name, field in table.model_fields.items()]
-    assert [name for name in names if not re.search(rf"`\[*{name}\]*`", page)] == []

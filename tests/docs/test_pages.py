@@ -22,6 +22,7 @@ from fabtir_cli.main import COMMANDS, build_parser
 from tests.docs.pages import DOCS, PAGES, ROOT, blocks, examples, lines, spans, tokens
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+_SOURCES = ("", ".py", ".yml", ".conf", ".service")
 _CALL = re.compile(r"(?:^|bin/|gateway )fabtir ([^<>|&]+)")
 
 
@@ -163,6 +164,3 @@ def test_every_variable_is_documented_and_every_documented_one_exists():
     documented = {word for word in documented_words() if re.fullmatch("FABTIR_.+", word)}
     # Any secret can come from a file, which the manual says once.
     assert {name for name in used ^ documented if name.removesuffix("_FILE") not in used & documented} == set()
-
-
-_SOURCES = ("", ".py", ".yml", ".conf", ".service")

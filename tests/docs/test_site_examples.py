@@ -1,9 +1,11 @@
 """The examples that need a running site. They share one, so one test follows the pages in turn."""
 
+import asyncio
 import json
 import tomllib
 from pathlib import Path
 
+import asyncpg
 import tomli_w
 
 from tests.docs import files
@@ -32,7 +34,7 @@ def follow_api(reader):
     reader.follow("api.md", copy={"ID": r"Created key (\w+)"})
     assert json.loads(reader.output("get points"))["items"][0]["id"] == "etch-1-exhaust"
     assert json.loads(reader.output("get readings -d order"))["items"][0]["gases"].keys() == {"CF4", "SF6", "C2H4"}
-    assert Path("cf4.csv").read_text().count(",") > 5
+    assert "ppm" in Path("cf4.csv").read_text(encoding="utf-8").splitlines()[0]
 
 
 def follow_quality(reader):
@@ -73,6 +75,17 @@ def follow_instruments(reader):
     until(lambda: state() == "sampling")
 
 
+def follow_grafana(reader):
+    async def query():
+        connection = await asyncpg.connect(reader.stack.state.environment["FABTIR_DATABASE_URL"])
+        try:
+            return await connection.fetch(examples("grafana.md", "sql")[0])
+        finally:
+            await connection.close()
+
+    assert {row["gas"] for row in until(lambda: asyncio.run(query()))} >= {"CF4", "SF6"}
+
+
 def follow_operations(reader):
     # tests/deploy starts a restored site, and restores into another server.
     others = ("docker", "fabtir up", "fabtir backup fab.zip --database-url", "fabtir restore fab.zip --database-url")
@@ -88,6 +101,7 @@ _STEPS = (
     follow_traceability,
     follow_instruments,
     follow_operations,
+    follow_grafana,
     follow_api,
 )
 
