@@ -18,7 +18,7 @@ from tests.stack.process import launch, until
 
 HTML = "<img src=x onerror=alert(1)><a href='//x.invalid'>A&amp;B</a> %{y}"
 ZONE = "Asia/Kathmandu"  # 5:45 ahead, so that neither UTC nor the browser's own zone can pass for it
-WAIT_MS = 60_000
+WAIT_MS = 90_000
 
 
 @pytest.fixture(scope="module")

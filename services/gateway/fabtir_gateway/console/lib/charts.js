@@ -136,7 +136,7 @@ export function chart(page, label, events = {}) {
       modebar: { orientation: "v" },
       uirevision: "kept",
     };
-    await Plotly.react(element, traces, { ...look, ...layout }, CONFIG);
+    await Plotly.react(element, traces, { ...look, ...layout, height }, CONFIG);
     if (isNew) for (const [name, listener] of Object.entries(events)) element.on(`plotly_${name}`, listener);
     return element;
   };

@@ -58,7 +58,7 @@ export default function emissions(page) {
   return [
     heading(
       "Emissions",
-      "Measured and estimated mass are kept apart. ± is one standard deviation.",
+      "Measured and estimated mass are kept apart. ± is one standard deviation here, and two in the report.",
       h("span.quiet", "Report"),
       report("html", "HTML"),
       report("xlsx", "Excel"),

@@ -46,7 +46,7 @@ export async function references(page) {
     : (all.find((one) => one.at || one.gas === "CF4") ?? all[0]);
   const columns = [
     ["Gas", (one) => link(referenceAddress(one.id), h("strong", one.gas))],
-    ["Reference", (one) => (one.kind === "modelled" ? marks(["modelled"]) : one.name)],
+    ["Reference", (one) => [one.at && `${one.name} `, marks(one.modelled ? ["modelled"] : [])]],
     [
       "",
       (one) => [
@@ -102,7 +102,7 @@ function detail(page, reference) {
   ];
   return card(
     reference.at ? `${gas}: ${name}` : `${gas}, built in`,
-    [marks(reference.kind === "modelled" ? ["modelled"] : []), actions],
+    [marks(reference.modelled ? ["modelled"] : []), actions],
     plot,
     facts({
       ...Object.fromEntries(stated),
