@@ -21,7 +21,7 @@ def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
     private = tmp_path / "private"
     private.mkdir(mode=0o700)
     folder = private / "a démo"
-    with launch(folder, "demo", "--data-dir", folder, "--tools", 1) as demo:
+    with launch(folder, "demo", "--data-dir", folder, "--tools", 1, "--history-hours", 0) as demo:
         first = demo.state
         assert set(first.children) >= CHILDREN
         until(demo.measured_s)
@@ -49,7 +49,7 @@ def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
     assert "Traceback" not in demo.output
     assert stat.S_IMODE(private.stat().st_mode) == 0o700
 
-    with launch(folder, "demo", "--data-dir", folder) as again:
+    with launch(folder, "demo", "--data-dir", folder, "--history-hours", 0) as again:
         assert again.key == demo.key
         assert again.get("readings", instrument="ftir-stack", scan_id=latest["scan_id"])["items"] == [latest]
         last = again.state
