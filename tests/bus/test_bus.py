@@ -156,3 +156,11 @@ async def test_a_scan_too_large_for_the_buffers_is_refused_with_the_fix(nats_set
         await bus.wait_connected()
         with pytest.raises(InputError, match="FABTIR_SCAN_BUFFER_MB to 19 or more"):
             await bus.publish(large)
+
+
+def test_only_a_repeat_of_a_dead_letter_has_its_id():
+    def id_of(instrument, cause):
+        return DeadLetter.of(b"", stage="acquirer", source="a.csv, line 2", cause=cause, instrument=instrument).id
+
+    assert id_of("a", "no unit") == id_of("a", "no unit")
+    assert len({id_of("a", "no unit"), id_of("a", "unknown gas"), id_of("b", "no unit")}) == 3
