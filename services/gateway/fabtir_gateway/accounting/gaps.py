@@ -77,29 +77,29 @@ class _Runs:
     async def read(self) -> None:
         self._month_ranges, self._month_of = self._enclosing("month", self._runs)
         if len(self._streams) * len(self._of_table("readings")) < _MANY_RAW_SUMS:
-            await self._read_rollups()
-            await self._read("readings", self._connection)
-        else:  # the raw readings at a range's ragged ends cost as much as all the rest
+            await self._read_whole_hours()
+            await self._read(self._connection, "minutes", "readings")
+        else:  # the parts of an hour at a range's ragged ends cost as much as all the rest
             async with sums.beside(self._connection) as second:
-                raw = asyncio.create_task(self._read("readings", second))
+                ends = asyncio.create_task(self._read(second, "readings", "minutes"))
                 try:
-                    await self._read_rollups()
+                    await self._read_whole_hours()
                 finally:
-                    await raw
+                    await ends
         self.marks = self.sums["marks"].astype(np.int64)
         self.gap_s = self._unmeasured_s(self._first_us, self._last_us, self.sums["measured_s"])
 
-    async def _read_rollups(self) -> None:
+    async def _read_whole_hours(self) -> None:
         self._months = await sums.fetch(self._connection, sums.STORED["month"], self._month_ranges, self._streams)
         whole = self._of_table("months")
         self.sums[whole] = self._months[self._month_of[whole]]
-        for table in ("days", "hours", "minutes"):
-            await self._read(table, self._connection)
+        await self._read(self._connection, "days", "hours")
 
-    async def _read(self, table: str, connection: AsyncConnection) -> None:
-        if chosen := self._of_table(table):
-            ranges = [(self._runs[index].start, self._runs[index].end) for index in chosen]
-            self.sums[chosen] = await sums.fetch(connection, sums.SUMMED[table], ranges, self._streams)
+    async def _read(self, connection: AsyncConnection, *tables: str) -> None:
+        for table in tables:
+            if chosen := self._of_table(table):
+                ranges = [(self._runs[index].start, self._runs[index].end) for index in chosen]
+                self.sums[chosen] = await sums.fetch(connection, sums.SUMMED[table], ranges, self._streams)
 
     def _of_table(self, table: str) -> list[int]:
         return [index for index, run in enumerate(self._runs) if run.table == table]
