@@ -76,7 +76,7 @@ def notes_on_gases(
     if chosen:
         yield from _naming("Asked for, but never measured here", asked.difference(stream.gas for stream in chosen))
     yield from _naming(
-        "The true mass may be much greater, since for part of the time there was too much to measure (saturated) of",
+        "These gases were saturated for part of the time, so their true mass may be much greater",
         (stream.gas for stream, own in pairs if own["marks"] & Mark.SATURATED),
     )
     yield from _naming(
@@ -88,7 +88,7 @@ def notes_on_gases(
         co2e_kg, fluorinated_kg = total.co2e_kg or 0, total.fluorinated_co2e_kg or 0
         share = f", {_percent(fluorinated_kg / co2e_kg)} of it" if 0 < fluorinated_kg < co2e_kg else ""
         yield (
-            f"The CO2e includes all the {', '.join(airborne)} measured, even what came in with the air. "
+            f"The CO2e includes {', '.join(airborne)}, with whatever came in with the air. "
             f"Fluorinated gases alone give {fluorinated_kg / 1000:.4g} t{share}."
         )
 
