@@ -147,6 +147,14 @@ async def test_dre_ignores_idle_tools_and_recipe_edges_and_holds_until_it_is_see
         assert await judged(api, *through_the_scrubber(256, run, dre=0.9, lag_s=2)) == []
 
 
+async def test_dre_alarms_when_a_failure_saturates_the_outlet(settings):
+    black = {"ppm": 900, "sigma_ppm": 1e6, "detection_limit_ppm": 30, "flags": ["saturated"]}
+    inlet = [result(i, 1, {"CF4": 10_000}, "scrubber-in", flow=Flow(slm=50)) for i in range(100)]
+    outlet = [result(i, 1, {"CF4": black}, "scrubber-out", flow=Flow(slm=500)) for i in range(100)]
+    async with start_gateway(settings, SITE + "[alarms]\nmax_age_s = 1000\ndre = [{}]", VirtualClock(at(500))) as api:
+        assert "dre" in [alarm["kind"] for alarm in await judged(api, *inlet, *outlet)]
+
+
 @pytest.mark.parametrize(
     ("alarms", "complaint"),
     [

@@ -12,6 +12,7 @@ from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.overlay import Overlay
 
 _MOST_AT_ONCE = 120  # of one point: after an outage the present matters, not the whole backlog
+_LIMIT_SIGMAS = 3
 _OVERLAY_AGE = timedelta(seconds=5)
 
 _NEW = text(f"""
@@ -19,7 +20,7 @@ _NEW = text(f"""
     LEFT JOIN unnest(CAST(:points AS text[]), CAST(:seen AS timestamptz[])) AS c(point, seen) USING (point)
     CROSS JOIN LATERAL (
         SELECT point, instrument, scan_id, start_at, end_at, flow_mol_per_s, abatement_up, residual_ratio, flags,
-            gases, ppm, sigma_ppm, marks
+            gases, ppm, sigma_ppm, limit_ppm, marks
         FROM gateway.readings
         WHERE point = f.point AND purpose = 'sample' AND NOT superseded AND end_at > :oldest
             AND start_at > greatest(c.seen, CAST(:oldest AS timestamptz) - f.longest)
@@ -44,7 +45,11 @@ class Sample:
         if gas not in row.gases or row.marks[index := row.gases.index(gas)] & Mark.INVALID.value:
             return None
         _, scale, offset_ppm = self.overlay.calibration(row.instrument, gas, row.end_at)
-        return scale * row.ppm[index] + offset_ppm, scale * (row.sigma_ppm[index] or 0.0)
+        noise_ppm = row.sigma_ppm[index] or 0.0
+        if row.marks[index] & Mark.SATURATED.value and row.limit_ppm[index]:
+            # Its sigma says that there may be far more. That is no reason to doubt a failed scrubber.
+            noise_ppm = min(noise_ppm, row.limit_ppm[index] / _LIMIT_SIGMAS)
+        return scale * row.ppm[index] + offset_ppm, scale * noise_ppm
 
     @property
     def source(self) -> dict[str, Any]:
