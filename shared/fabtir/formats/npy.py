@@ -44,7 +44,10 @@ class _Rows(Sequence[Interferogram]):
         if len(data) < size:
             raise InputError(f"the file was cut short while it was being read, at scan {row}")
         full_scale = float(np.iinfo(self.dtype).max) if self.dtype.kind in "iu" else None
-        return Interferogram(np.frombuffer(data, self.dtype).astype(np.float64), Optics(full_scale=full_scale))
+        single = self.dtype.kind == "f" and self.dtype.itemsize == 4  # as the transform takes it
+        stored = np.frombuffer(data, self.dtype)
+        samples = stored.astype(np.float32) if single else stored.astype(np.float64)
+        return Interferogram(samples, Optics(full_scale=full_scale))
 
 
 def detect(data: bytes) -> bool:

@@ -222,7 +222,8 @@ def _node_count(phase_spread: float, tolerance: float) -> int:
 
 @lru_cache(maxsize=64)
 def _twiddles(size: int, count: int) -> Complexes:
-    return (np.exp(-2j * np.pi / size * np.outer(np.arange(4), np.arange(count))) / size).astype(np.complex64)
+    turns: Complexes = np.exp(-2j * np.pi / size * np.outer(np.arange(4), np.arange(count))) / size
+    return turns.astype(np.complex64)
 
 
 @lru_cache(maxsize=64)
