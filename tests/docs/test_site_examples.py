@@ -22,7 +22,7 @@ def start_site(reader):
     Path("tool-exhaust.toml").write_text(files.METHOD)
     text = "\n".join([Path("site.toml").read_text(encoding="utf-8"), *examples("quality.md", "toml")])
     site = tomllib.loads(text)
-    driver = {"kind": "simulator", "sweep_s": 0.1, "range_per_cm": [600, 1700], "recipes": {"etch-1": "idle"}}
+    driver = {"kind": "simulator", "sweep_s": 0.2, "range_per_cm": [600, 1700], "recipes": {"etch-1": "idle"}}
     site["instrument"][0] |= {"driver": driver, "sample_flow_slm": 100, "spike_flow_slm": 10}
     site["instrument"][0]["cylinder"].append({"id": "cf4-low", "role": "reference", "ppm": {"CF4": 500}})
     Path("site.toml").write_text(tomli_w.dumps(site), encoding="utf-8")
