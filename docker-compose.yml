@@ -71,10 +71,11 @@ services:
       NATS_SYNC_INTERVAL: ${NATS_SYNC_INTERVAL:-2s}
     volumes:
       - ./deploy/nats/nats.conf:/etc/nats/nats.conf:ro
+      - ./deploy/nats/health.sh:/etc/nats/health.sh:ro
       - secrets-nats:/secrets/nats:ro
       - nats:/data
     healthcheck:
-      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:8222/healthz"]
+      test: [CMD, sh, /etc/nats/health.sh, "http://127.0.0.1:8222/healthz", /data/nats.pid, /dev/shm/was-well]
       interval: 5s
       start_period: 5m
     depends_on:

@@ -15,13 +15,13 @@ class Nats:
 
     def __init__(self, folder: Path, log_path: Path) -> None:
         self.port = free_port()
-        self._monitor = f"127.0.0.1:{free_port()}"
+        self.monitor = f"127.0.0.1:{free_port()}"
         # Loopback is open to every user of the machine.
         self.password = "p" + secrets.token_hex(24)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         config = {
             "listen": f"127.0.0.1:{self.port}",
-            "http": self._monitor,
+            "http": self.monitor,
             "max_payload": 2**21,
             "jetstream": {"store_dir": str(folder.absolute()), "sync_interval": "2s"},
             "authorization": {"user": self.user, "password": self.password},
@@ -43,7 +43,7 @@ class Nats:
 
     def _complaint(self) -> str | None:
         """After one failed write, as on a full disk, NATS refuses that stream's messages until it is restarted."""
-        answer = http_get(self._monitor, "/healthz")
+        answer = http_get(self.monitor, "/healthz")
         # It is also unhealthy while it recovers its streams, but then it takes no clients yet.
         return answer[1] if answer and answer[0] >= 500 and self.ready() else None
 

@@ -51,8 +51,11 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
     now = gateway.clock.now()
     outcomes: list[InputError | None] = [None] * len(results)
     rows: dict[int, Row] = {}
+    owners = {point: instrument.id for instrument in gateway.site.instruments for point in instrument.points}
     for index, result in enumerate(results):
         try:
+            if result.purpose == "sample" and owners.get(result.point or "", result.instrument) != result.instrument:
+                await _check_stranger(gateway, result, owners[result.point or ""])
             rows[index] = to_row(result, gateway.site.accounting, now)
         except InputError as error:
             outcomes[index] = error
@@ -63,6 +66,19 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
             outcomes[index] = refusal
         _LAG.set((now - max(row["end_at"] for row in rows.values())).total_seconds())
     return outcomes
+
+
+async def _check_stranger(gateway: Gateway, result: Result, owner: str) -> None:
+    """One instrument of the site must not feed another's point, unless it did before the site file moved the point."""
+    if all(instrument.id != result.instrument for instrument in gateway.site.instruments):
+        return  # one that was replaced; only the services' own credentials can still send for it
+    fed = text("SELECT EXISTS (SELECT FROM gateway.feeds WHERE point = :point AND instrument = :instrument)")
+    async with gateway.engine.connect() as connection:
+        if not await connection.scalar(fed, {"point": result.point, "instrument": result.instrument}):
+            raise InputError(
+                f"{result.instrument} sent a sample of point {result.point}, which the gateway's site file gives to "
+                f"{owner}; give the acquirer and the gateway the same site file"
+            )
 
 
 async def store_results(gateway: Gateway) -> None:
