@@ -7,8 +7,9 @@ Each instrument sends one prepared 32,768-point interferogram a second, and a he
 import argparse
 import asyncio
 import contextlib
-import json
+import gc
 import random
+import re
 import tempfile
 import time
 from datetime import UTC, datetime, timedelta
@@ -27,6 +28,7 @@ from fabtir.analysis import Analyzer
 from fabtir.bus import Bus
 from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.scans import Scan
+from fabtir.service import new_event_loop
 from fabtir.spectroscopy.data import Cell, Interferogram, Optics
 from tests.analysis.bench import Bench, noisy
 from tests.faults.rigs import Embedded, settings_of
@@ -34,8 +36,9 @@ from tests.support import eventually, running
 
 GASES = ("CF4", "C2F6", "SF6", "NF3", "CHF3", "H2O")
 BENCH = Bench(spacing_cm=1 / 15798, max_opd_cm=2.0, short_side=1171, path_m=0.01, points=2**20, lit=(0.08, 0.56))
-WARM_UP_S = 15
+WARM_UP_S = 20  # the method is loaded, and each background prepared
 REPORT_S = 60
+END = re.compile(r'"end":"([^"]+)"')
 PLACE = """
 [[tool]]
 id = "i{n}"
@@ -105,11 +108,11 @@ class Load:
         headers = {"Authorization": f"Bearer {rig.environment['FABTIR_ADMIN_KEY']}"}
         async with websockets.connect(f"ws{rig.url[4:]}/api/v1/live", additional_headers=headers) as socket:
             async for text in socket:
-                message = json.loads(text)
-                assert message["type"] != "error", message
-                if message["type"] == "reading":
+                # Parsing it all would take CPU from the stack that is being measured.
+                assert not text.startswith('{"type":"error"'), text
+                if text.startswith('{"type":"reading"'):
                     # From when the scan was due, so that a sender that falls behind counts against us.
-                    self.latencies.append(time.time() - datetime.fromisoformat(message["reading"]["end"]).timestamp())
+                    self.latencies.append(time.time() - datetime.fromisoformat(END.search(text)[1]).timestamp())
 
 
 class Meter:
@@ -174,7 +177,7 @@ async def stored(rig, load):
     async def complete():
         return await connection.fetchval(count) >= load.sent
 
-    await eventually(complete, 600)
+    await eventually(complete, 120)
     print(f"sent {load.sent}, stored {await connection.fetchval(count)}")
     for table in ("readings", "minutes", "archive"):
         size, rows = await connection.fetchrow(
@@ -191,6 +194,7 @@ async def main(args, folder):
     print(
         f"bare analysis {1e3 * bare_s:.2f} ms a scan, {bare_s / unit_s:.1f} units of {1e6 * unit_s:.0f} µs", flush=True
     )
+    gc.freeze()
     async with Embedded(folder) as rig, Bus(settings_of(rig), "load") as bus:
         await bus.wait_connected()
         # The real acquirers would run on other PCs; this one has nothing to do, and its heartbeats would mislead.
@@ -214,5 +218,8 @@ if __name__ == "__main__":
     parser.add_argument("--instruments", type=int, default=200)
     parser.add_argument("--seconds", type=int, default=600)
     parser.add_argument("--outage-s", type=int, default=0, help="afterwards, stop the analyzer for this long")
-    with tempfile.TemporaryDirectory(prefix="fabtir-load-") as scratch:
-        asyncio.run(main(parser.parse_args(), Path(scratch)))
+    with (
+        tempfile.TemporaryDirectory(prefix="fabtir-load-") as scratch,
+        asyncio.Runner(loop_factory=new_event_loop) as loop,
+    ):
+        loop.run(main(parser.parse_args(), Path(scratch)))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import json
 import logging
 import signal
@@ -47,15 +48,28 @@ def run_service(
     logging.captureWarnings(True)
     logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs each URL, and a webhook's may hold a token
 
+    # Each message makes many short-lived objects; by default the collector would keep walking the imported modules.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
     async def run() -> None:
         port = settings.port if serve_metrics else None
         with contextlib.nullcontext() if port is None else health.serving(settings.host, port):
             await main(settings)
 
     try:
-        asyncio.run(_until_signal(run()))
+        with asyncio.Runner(loop_factory=new_event_loop) as runner:
+            runner.run(_until_signal(run()))
     except* FabtirError as group:
         raise _first(group) from None
+
+
+def new_event_loop() -> asyncio.AbstractEventLoop:
+    try:
+        import uvloop
+    except ImportError:  # it has no Windows build
+        return asyncio.new_event_loop()
+    return uvloop.new_event_loop()
 
 
 def _first(error: BaseException) -> BaseException:

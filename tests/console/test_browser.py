@@ -1,5 +1,6 @@
 """The console in Chromium, against one running demo. Each test also fails on whatever `watch` records."""
 
+import contextlib
 import json
 import re
 import tomllib
@@ -10,6 +11,7 @@ from zoneinfo import ZoneInfo
 import httpx
 import pytest
 import tomli_w
+from playwright.sync_api import Error as PlaywrightError
 from playwright.sync_api import expect
 
 from fabtir_cli.demo.site import ensure_site
@@ -159,6 +161,19 @@ def test_a_point_updates_live_zooms_and_leads_to_a_spectrum(page):
     expect(card(page, "Result")).to_contain_text("CF4")
 
 
+def hover_text(page, bar):
+    """A chart that is drawn again drops its label, so point at it until one stays."""
+
+    def label():
+        page.mouse.move(0, 0)
+        with contextlib.suppress(PlaywrightError):
+            bar.hover(force=True, timeout=2000)
+        page.wait_for_timeout(200)
+        return "".join(page.locator(".hoverlayer").all_text_contents())
+
+    return until(label, 60)
+
+
 def test_a_name_full_of_html_stays_text(page, demo):
     now = datetime.now(ZoneInfo(ZONE))
     page.goto("/#/fab")
@@ -166,13 +181,11 @@ def test_a_name_full_of_html_stays_text(page, demo):
     page.goto("/#/emissions?group_by=tool&range=last-7-days")
     expect(page.locator(".legendtext")).to_have_text(HTML)
     expect(card(page, "Abatement")).to_contain_text(HTML)
-    page.locator(".barlayer .point").last.hover(force=True)
-    expect(page.locator(".hoverlayer")).to_contain_text(HTML)
+    assert HTML in hover_text(page, page.locator(".barlayer .point").last)
     expect(page.locator("main img, main svg a")).to_have_count(0)
     page.goto(f"/#/point/etch-1-exhaust?{httpx.QueryParams(start=now - timedelta(minutes=9), end=now)}")
     expect(page.get_by_role("heading", level=1)).to_have_text(HTML)
-    page.locator(".barlayer .point").nth(1).hover(force=True)
-    expect(page.locator(".hoverlayer")).to_contain_text(HTML)
+    assert HTML in hover_text(page, page.locator(".barlayer .point").nth(1))
     expect(page.locator("main img, main svg a")).to_have_count(0)
 
 

@@ -14,8 +14,9 @@ from fabtir_analyzer.library import Library
 from fabtir_analyzer.requests import answer
 from fabtir_analyzer.worker import Worker
 
-# With scans at the payload limit, a batch must stay well under the server's 64 MiB for one client.
-_BATCH = 16
+# With scans at the payload limit, all batches together must stay under the server's 64 MiB for one client.
+_BATCH = 12
+_PULLS = 2  # one batch is analysed while the other's results are sent and its successor fetched
 
 
 async def run(settings: Settings) -> None:
@@ -26,5 +27,6 @@ async def run(settings: Settings) -> None:
             inputs = Inputs(bus)
             worker = Worker(bus, inputs, numerics, site.archive.share)
             tasks.create_task(inputs.follow_catalog())
-            tasks.create_task(consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH))
+            for _ in range(_PULLS):
+                tasks.create_task(consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH))
             tasks.create_task(serve(bus, Analyze, partial(answer, inputs, Library(bus), numerics), concurrency=1))

@@ -230,8 +230,13 @@ def decode(kind: type[_Message], subject: str, data: bytes) -> _Message:
 
 @contextlib.contextmanager
 def unavailable(doing: str) -> Iterator[None]:
+    task = asyncio.current_task()
+    cancels = task.cancelling() if task else 0
     try:
         yield
+        # Before Python 3.12, nats-py's waits swallow a cancellation that comes together with the reply.
+        if task and task.cancelling() > cancels:
+            raise asyncio.CancelledError
     except (OSError, nats.errors.Error) as error:
         raise UnavailableError(f"{doing} failed: {str(error) or type(error).__name__}") from error
 
