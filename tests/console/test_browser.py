@@ -153,21 +153,29 @@ def test_a_point_updates_live_zooms_and_leads_to_a_spectrum(page):
     zoomed = httpx.QueryParams(page.url.partition("?")[2])
     assert (datetime.fromisoformat(zoomed["end"]) - datetime.fromisoformat(zoomed["start"])).seconds in range(55, 65)
     expect(page.locator("main")).to_contain_text(re.compile(r"Each step is 0\.\d"))
-    dot = page.locator(".scatterlayer .point").nth(3).bounding_box()
-    page.mouse.move(dot["x"] + 2, dot["y"] + 2)
-    expect(page.locator(".hovertext").first).to_contain_text("ppm")
-    page.mouse.click(dot["x"] + 2, dot["y"] + 2)
+
+    def open_a_scan():
+        """A click is lost if the chart is drawn again under it."""
+        page.wait_for_timeout(700)  # or the chart takes it, with the last one, for a double click
+        dot = page.locator(".scatterlayer .point").nth(3)
+        if "/spectrum" not in page.url and "ppm" in hover_text(page, dot):
+            with contextlib.suppress(PlaywrightError):
+                dot.click(force=True, timeout=2000)
+            page.wait_for_timeout(1500)
+        return "/spectrum" in page.url
+
+    until(open_a_scan, 60)
     expect(page.locator("main")).to_contain_text("an archived scan")
     expect(card(page, "Result")).to_contain_text("CF4")
 
 
-def hover_text(page, bar):
+def hover_text(page, mark):
     """A chart that is drawn again drops its label, so point at it until one stays."""
 
     def label():
         page.mouse.move(0, 0)
         with contextlib.suppress(PlaywrightError):
-            bar.hover(force=True, timeout=2000)
+            mark.hover(force=True, timeout=2000)
         page.wait_for_timeout(200)
         return "".join(page.locator(".hoverlayer").all_text_contents())
 

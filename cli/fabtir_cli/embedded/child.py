@@ -1,8 +1,11 @@
 """One child process, with its log file."""
 
+import contextlib
 import ctypes
 import http.client
+import itertools
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -19,6 +22,8 @@ from fabtir.errors import FabtirError
 
 _PR_SET_PDEATHSIG = 1
 _STOP_WAIT_S = 15.0
+# Below the ports that systems give to outgoing connections, one of which could take ours before the child binds it.
+_CANDIDATE_PORTS = itertools.cycle(random.SystemRandom().sample(range(12_000, 32_000), 2_000))
 
 
 @dataclass
@@ -101,6 +106,9 @@ def kill_tree(process: psutil.Process) -> None:
 def free_port(host: str = "127.0.0.1", wanted: int = 0) -> int:
     """`wanted` if it can be bound, else raises OSError; any free port for 0."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    for port in () if wanted else itertools.islice(_CANDIDATE_PORTS, 100):
+        with contextlib.suppress(OSError):
+            return free_port(host, port)
     with socket.create_server((host, wanted), family=family) as probe:
         return int(probe.getsockname()[1])
 
