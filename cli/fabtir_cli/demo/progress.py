@@ -2,30 +2,21 @@
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Self
+from typing import ClassVar
 
-from pydantic import AwareDatetime, BaseModel, ValidationError
+from pydantic import AwareDatetime
 
-from fabtir_cli.embedded.state import write_secret
-
-_FILE = "history.json"
+from fabtir_cli.embedded.state import FolderRecord
 
 
-class Progress(BaseModel):
+class Progress(FolderRecord):
+    """If another release wrote the file and it cannot be read, the demo does without a history."""
+
+    FILE: ClassVar[str] = "history.json"
+
     start: AwareDatetime
     end: AwareDatetime  # before the first live scan
     done: bool = False
-
-    @classmethod
-    def read(cls, data_dir: Path) -> Self | None:
-        """`None` also for a file that another release wrote: the demo then does without a history."""
-        try:
-            return cls.model_validate_json((data_dir / _FILE).read_bytes())
-        except (OSError, ValidationError):
-            return None
-
-    def write(self, data_dir: Path) -> None:
-        write_secret(data_dir / _FILE, self.model_dump_json(indent=2))
 
 
 def plan_history(data_dir: Path, hours: float) -> None:

@@ -105,11 +105,16 @@ def kill_tree(process: psutil.Process) -> None:
 
 def free_port(host: str = "127.0.0.1", wanted: int = 0) -> int:
     """`wanted` if it can be bound, else raises OSError; any free port for 0."""
+    if not wanted:
+        for port in itertools.islice(_CANDIDATE_PORTS, 100):
+            with contextlib.suppress(OSError):
+                return _probe(host, port)
+    return _probe(host, wanted)
+
+
+def _probe(host: str, port: int) -> int:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    for port in () if wanted else itertools.islice(_CANDIDATE_PORTS, 100):
-        with contextlib.suppress(OSError):
-            return free_port(host, port)
-    with socket.create_server((host, wanted), family=family) as probe:
+    with socket.create_server((host, port), family=family) as probe:
         return int(probe.getsockname()[1])
 
 

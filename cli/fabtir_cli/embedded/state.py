@@ -2,15 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Self
+from typing import ClassVar, Self
 
 import psutil
 from pydantic import BaseModel, ValidationError
 
 SITE_DIR = Path("fabtir-data")
 DEMO_DIR = Path("fabtir-demo")
-
-_FILE = "stack.json"
 
 
 class ProcessId(BaseModel):
@@ -32,21 +30,29 @@ class ProcessId(BaseModel):
         return process if same else None
 
 
-class State(BaseModel):
-    url: str
-    environment: dict[str, str]  # the services' FABTIR_* variables, secrets included
-    supervisor: ProcessId
-    children: dict[str, ProcessId]
+class FolderRecord(BaseModel):
+    """A JSON file in the data folder. One that is missing or not understood reads as `None`."""
+
+    FILE: ClassVar[str]
 
     @classmethod
     def read(cls, data_dir: Path) -> Self | None:
         try:
-            return cls.model_validate_json((data_dir / _FILE).read_bytes())
+            return cls.model_validate_json((data_dir / cls.FILE).read_bytes())
         except (OSError, ValidationError):
             return None
 
     def write(self, data_dir: Path) -> None:
-        write_secret(data_dir / _FILE, self.model_dump_json(indent=2))
+        write_secret(data_dir / self.FILE, self.model_dump_json(indent=2))
+
+
+class State(FolderRecord):
+    FILE: ClassVar[str] = "stack.json"
+
+    url: str
+    environment: dict[str, str]  # the services' FABTIR_* variables, secrets included
+    supervisor: ProcessId
+    children: dict[str, ProcessId]
 
 
 def write_secret(path: Path, text: str) -> None:
