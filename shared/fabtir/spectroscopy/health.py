@@ -62,15 +62,19 @@ def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
     """
     burst = _burst(sweep)
     offsets = np.flatnonzero((burst == burst.max()) | (burst == burst.min())) - burst.size // 2
-    bins = np.r_[np.linspace(low, high, 3).round().astype(int), survey.size - np.arange(1, 4)]
+    bins = np.array([low, round((low + high) / 2), high, survey.size - 1, survey.size - 2, survey.size - 3])
     templates = np.exp(-1j * np.pi * np.outer(bins / (survey.size - 1), offsets))
-    design, target = np.r_[templates.real, templates.imag], np.r_[survey[bins].real, survey[bins].imag]
     # Cutting lowers a maximum and raises a minimum.
     signs = -np.sign(burst[offsets + burst.size // 2])
+    design = np.concatenate([templates.real, templates.imag]) * signs
+    target = np.concatenate([survey[bins].real, survey[bins].imag])
+    tolerance = 0.15 * np.linalg.norm(target)
+    if np.linalg.norm(target - design @ np.linalg.lstsq(design, target)[0]) >= tolerance:
+        return False  # none of the narrower fits below can do better
     for chosen in (signs != 0, signs > 0, signs < 0):
-        part = (design * signs)[:, chosen]
+        part = design[:, chosen]
         excess = np.linalg.lstsq(part, target)[0].clip(0)
-        if np.linalg.norm(target - part @ excess) < 0.15 * np.linalg.norm(target):
+        if np.linalg.norm(target - part @ excess) < tolerance:
             return True
     return False
 
