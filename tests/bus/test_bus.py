@@ -86,6 +86,26 @@ async def test_a_passing_fault_is_retried_while_later_messages_go_ahead(bus):
     assert done == ["late", "early"]
 
 
+async def test_pacing_gathers_a_trickle_and_does_not_hold_up_a_backlog(bus):
+    batches = []
+
+    async def handle(scans):
+        batches.append([s.scan_id for s in scans])
+
+    for number in range(7):
+        await bus.publish(scan(f"{number}"))
+    async with running(consume(bus, Scan, "worker", handle, batch=3, pace_s=3600)):
+        await eventually(lambda: len(batches) == 3)
+        await bus.publish(scan("late"))
+
+        async def left_in_nats():
+            info = await bus.jetstream.consumer_info("SCANS", "worker")
+            return (info.num_pending, info.num_ack_pending, info.num_waiting) == (1, 0, 0)
+
+        await eventually(left_in_nats)  # where another worker can take it
+    assert batches == [["0", "1", "2"], ["3", "4", "5"], ["6"]]
+
+
 async def test_repeats_are_dropped_but_not_across_instruments(bus):
     for instrument in "aab":
         await bus.publish(scan("1", instrument=instrument))

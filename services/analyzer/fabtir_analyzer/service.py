@@ -14,9 +14,8 @@ from fabtir_analyzer.library import Library
 from fabtir_analyzer.requests import answer
 from fabtir_analyzer.worker import Worker
 
-# With scans at the payload limit, all batches together must stay under the server's 64 MiB for one client.
-_BATCH = 12
-_PULLS = 2  # one batch is analysed while the other's results are sent and its successor fetched
+_BATCH = 24  # of scans at the payload limit, it stays under the server's 64 MiB for one client
+_PACE_S = 0.1  # a scan costs twice as much alone as in a batch, whose tables stay in the CPU's caches
 
 
 async def run(settings: Settings) -> None:
@@ -27,6 +26,5 @@ async def run(settings: Settings) -> None:
             inputs = Inputs(bus)
             worker = Worker(bus, inputs, numerics, site.archive.share)
             tasks.create_task(inputs.follow_catalog())
-            for _ in range(_PULLS):
-                tasks.create_task(consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH))
+            tasks.create_task(consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH, pace_s=_PACE_S))
             tasks.create_task(serve(bus, Analyze, partial(answer, inputs, Library(bus), numerics), concurrency=1))

@@ -34,6 +34,7 @@ class Gateway:
         self.bus = bus
         self.clock = clock
         self.gases = Gases(site.accounting)
+        self.instrument_of = {point: instrument.id for instrument in site.instruments for point in instrument.points}
         self.hub = Hub()
         self.rate_limiter = RateLimiter()
         self.query_slots = asyncio.Semaphore(4)  # long queries must leave connections for ingest

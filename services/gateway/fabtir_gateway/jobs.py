@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
+from functools import partial
 
 from prometheus_client import Gauge
 from sqlalchemy import text
@@ -24,7 +24,7 @@ from fabtir_gateway.storage.rows import Row, to_row
 log = logging.getLogger(__name__)
 
 _BATCH = 500
-_PACE_S = 0.25
+_PACE_S = 0.25  # a transaction costs much the same for one result as for fifty
 _OVERLAY_AGE_S = 1.0
 
 _LAG = Gauge("fabtir_ingest_lag_seconds", "From the end of the newest scan in the last batch to its being stored")
@@ -51,11 +51,11 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
     now = gateway.clock.now()
     outcomes: list[InputError | None] = [None] * len(results)
     rows: dict[int, Row] = {}
-    owners = {point: instrument.id for instrument in gateway.site.instruments for point in instrument.points}
     for index, result in enumerate(results):
         try:
-            if result.purpose == "sample" and owners.get(result.point or "", result.instrument) != result.instrument:
-                await _check_stranger(gateway, result, owners[result.point or ""])
+            owner = gateway.instrument_of.get(result.point or "", result.instrument)
+            if result.purpose == "sample" and owner != result.instrument:
+                await _check_stranger(gateway, result, owner)
             rows[index] = to_row(result, gateway.site.accounting, now)
         except InputError as error:
             outcomes[index] = error
@@ -82,15 +82,7 @@ async def _check_stranger(gateway: Gateway, result: Result, owner: str) -> None:
 
 
 async def store_results(gateway: Gateway) -> None:
-    async def handle(results: list[Result]) -> list[InputError | None]:
-        began = time.monotonic()
-        outcomes = await store_batch(gateway, results)
-        # A transaction costs much the same for one result as for fifty, so let the next ones gather.
-        if len(results) < _BATCH / 10:
-            await asyncio.sleep(_PACE_S - (time.monotonic() - began))
-        return outcomes
-
-    await consume(gateway.bus, Result, "gateway", handle, batch=_BATCH)
+    await consume(gateway.bus, Result, "gateway", partial(store_batch, gateway), batch=_BATCH, pace_s=_PACE_S)
 
 
 async def store_validity(gateway: Gateway) -> None:

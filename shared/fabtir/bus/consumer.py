@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _ACK_WAIT_S = 10.0
 _PULL_S = 2.0
+_PULL_ENDED = ("404", "408")  # no more messages, or none in time
 _MAX_RETRY_DELAY_S = 30.0
 _QUIET_TRIES = 7  # about ten seconds
 _NOTE_EVERY_S = 300.0
@@ -37,22 +38,28 @@ Handler = Callable[[list[_Message]], Awaitable[Sequence[Exception | None] | None
 
 
 async def consume(
-    bus: Bus, kind: type[_Message], durable: str, handler: Handler[_Message], *, batch: int = 16, subjects: str = ">"
+    bus: Bus,
+    kind: type[_Message],
+    durable: str,
+    handler: Handler[_Message],
+    *,
+    batch: int = 16,
+    pace_s: float = 0.0,
+    subjects: str = ">",
 ) -> None:
     """Until cancelled, feed `handler` what has arrived, up to `batch` at a time, without waiting for more.
 
     Processes that give the same `durable` share the work. Messages may repeat and come in any order. The handler
     returns `None` if all went well, or one outcome a message, or raises for the whole batch. `InputError` sends a
     message to the dead-letter stream; any other error brings it back later. `subjects` filters what follows the KIND.
+    After a batch that was not full, the next starts no sooner than `pace_s` after it, so that messages gather.
     """
-    await _Consumer(bus, kind, durable, handler, batch, f"fabtir.{kind.KIND}.{subjects}").run()
+    await _Consumer(bus, kind, durable, handler, f"fabtir.{kind.KIND}.{subjects}").run(batch, pace_s)
 
 
 class _Consumer(Generic[_Message]):
-    def __init__(
-        self, bus: Bus, kind: type[_Message], durable: str, handler: Handler[_Message], batch: int, subject: str
-    ) -> None:
-        self._bus, self._kind, self._durable, self._handler, self._batch = bus, kind, durable, handler, batch
+    def __init__(self, bus: Bus, kind: type[_Message], durable: str, handler: Handler[_Message], subject: str) -> None:
+        self._bus, self._kind, self._durable, self._handler = bus, kind, durable, handler
         self._stream = stream_of(kind)
         self._config = ConsumerConfig(
             durable_name=durable,
@@ -66,7 +73,7 @@ class _Consumer(Generic[_Message]):
         )
         self._noted_at: dict[str, float] = {}
 
-    async def run(self) -> None:
+    async def run(self, batch: int, pace_s: float) -> None:
         while True:
             stop_if_cancelled()
             await self._bus.wait_connected()
@@ -74,46 +81,35 @@ class _Consumer(Generic[_Message]):
                 await ensure_streams(self._bus)
                 with unavailable(f"consuming as {self._durable}"):
                     await self._bus.jetstream.add_consumer(self._stream, self._config)
-                    await self._pull()
+                    await self._pull(batch, pace_s)
             except UnavailableError as error:
                 self._note(error)
                 await asyncio.sleep(0.5)
 
-    async def _pull(self) -> None:
-        # nats-py's fetch() waits to fill its batch, which would add its timeout to every result's latency.
+    async def _pull(self, batch: int, pace_s: float) -> None:
         client = self._bus.client
         inbox: asyncio.Queue[Msg] = asyncio.Queue()
         subscription = await client.subscribe(client.new_inbox(), cb=inbox.put)
-        request = json.dumps({"batch": self._batch, "expires": int(_PULL_S * 1e9)}).encode()
+        # With both no_wait and expires, NATS waits for one message, adds all others that it has, and ends the pull.
+        # nats-py's fetch() waits to fill its batch, which would add its timeout to every result's latency.
+        request = json.dumps({"batch": batch, "no_wait": True, "expires": int(_PULL_S * 1e9)}).encode()
         try:
             while True:
                 stop_if_cancelled()
                 await client.publish(
                     f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}", request, subscription.subject
                 )
-                await self._drain(inbox)
+                if messages := await _collect(inbox, batch):
+                    began = time.monotonic()
+                    await self._work(messages)
+                    if len(messages) < batch:
+                        await asyncio.sleep(pace_s - (time.monotonic() - began))
         finally:
             with contextlib.suppress(nats.errors.Error):
                 await subscription.unsubscribe()
                 while not inbox.empty():
-                    await inbox.get_nowait().nak()
-
-    async def _drain(self, inbox: asyncio.Queue[Msg]) -> None:
-        """Work through one pull request, until it is filled or expires."""
-        owed = self._batch
-        while owed > 0:
-            async with asyncio.timeout(_PULL_S + 3):
-                arrived = [await inbox.get()]
-            await asyncio.sleep(0)  # lets the rest of a burst reach the inbox
-            arrived += [inbox.get_nowait() for _ in range(inbox.qsize())]
-            messages = [raw for raw in arrived if raw.reply]
-            if messages:
-                await self._work(messages)
-            owed -= len(messages)
-            for status in (raw.headers or {} for raw in arrived if not raw.reply):
-                if status.get("Status") != "408":
-                    raise UnavailableError(f"NATS ended the pull: {status.get('Description', status.get('Status'))}")
-                owed = 0
+                    if (raw := inbox.get_nowait()).reply:
+                        await raw.nak()
 
     async def _work(self, messages: list[Msg]) -> None:
         keeper = asyncio.create_task(_keep_alive(messages))
@@ -178,6 +174,21 @@ class _Consumer(Generic[_Message]):
             # A database error carries the driver's as `orig`; its traceback would say nothing new.
             expected = isinstance(error, UnavailableError | OSError) or hasattr(error, "orig")
             log.warning("%s will try again: %s", self._durable, text, exc_info=None if expected else error)
+
+
+async def _collect(inbox: asyncio.Queue[Msg], batch: int) -> list[Msg]:
+    """The answer to one pull. If it breaks off, what has come is delivered again after the wait for its ack."""
+    messages: list[Msg] = []
+    while len(messages) < batch:
+        async with asyncio.timeout(_PULL_S + 3):
+            raw = await inbox.get()
+        if not raw.reply:
+            status = raw.headers or {}
+            if status.get("Status") in _PULL_ENDED:
+                break
+            raise UnavailableError(f"NATS ended the pull: {status.get('Description', status.get('Status'))}")
+        messages.append(raw)
+    return messages
 
 
 async def _keep_alive(messages: list[Msg]) -> None:

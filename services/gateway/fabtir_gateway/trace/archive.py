@@ -61,7 +61,7 @@ async def keep_scans(gateway: Gateway) -> None:
             return await require(connection, request.of_instrument, request.scan_id)
 
     await asyncio.gather(
-        consume(gateway.bus, ArchivedScan, CONSUMER, lambda scans: store(gateway, scans), batch=8),
+        consume(gateway.bus, ArchivedScan, CONSUMER, lambda scans: store(gateway, scans), batch=8, pace_s=0.5),
         serve(gateway.bus, GetArchivedScan, answer, concurrency=2),
         every(600, lambda: drop_old(gateway, gateway.clock.now())),
     )
