@@ -7,7 +7,9 @@ import httpx
 import psutil
 import pytest
 
+from fabtir.site.model import Server, Site
 from fabtir_cli.embedded.child import free_port, kill_tree
+from fabtir_cli.embedded.stack import count_analyzers
 from tests.stack.process import EVER, fabtir, launch, until
 
 CHILDREN = {"nats", "postgres", "acquirer", "analyzer", "calibrator", "gateway"}
@@ -57,12 +59,12 @@ def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
         assert all_ended(last)
 
 
-def three_free_ports():
+def four_free_ports():
     """The first of them, below the range from which the system hands out ports by itself."""
-    for first in range(21000, 21300, 3):
+    for first in range(21000, 21400, 4):
         with contextlib.suppress(OSError):
-            return min(free_port(wanted=first + offset) for offset in range(3))
-    raise AssertionError("no three free ports in a row")
+            return min(free_port(wanted=first + offset) for offset in range(4))
+    raise AssertionError("no four free ports in a row")
 
 
 def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_path):
@@ -73,14 +75,29 @@ def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_pa
         assert httpx.get(f"{site.state.url}/api/v1/emissions", params=EVER).status_code == 401
         kill_tree(psutil.Process(site.process.pid))
         site.process.wait()
-    path, first = tmp_path / "site.toml", three_free_ports()
-    path.write_text(path.read_text().replace("[server]", f"[server]\nmetrics_port = {first}"))
+    path, first = tmp_path / "site.toml", four_free_ports()
+    path.write_text(path.read_text().replace("[server]", f"[server]\nmetrics_port = {first}\nanalyzers = 2"))
     with launch(folder, "up", "site.toml", cwd=tmp_path) as site:
         assert site.measured_s() >= measured_s
         until(lambda: site.measured_s() > measured_s + 2)
-        for offset, metric in enumerate(("fabtir_checks", "fabtir_analysis_seconds", "fabtir_scans_acquired")):
-            assert metric in httpx.get(f"http://127.0.0.1:{first + offset}/metrics").text
+        analysed = 'consumer="analyzer",outcome="done"'
+        for offset, metric in enumerate(("fabtir_checks", analysed, "fabtir_scans_acquired", analysed)):
+            url = f"http://127.0.0.1:{first + offset}/metrics"
+            until(lambda url=url, metric=metric: metric in httpx.get(url).text)
         assert fabtir("doctor", cwd=tmp_path).returncode == 0
+        last = site.state
+    assert set(last.children) == CHILDREN | {"analyzer-2"}
+    assert all_ended(last)
+
+
+@pytest.mark.parametrize(
+    ("instruments", "cores", "asked", "expected"),
+    [(0, 8, None, 1), (100, 8, None, 1), (101, 8, None, 2), (500, 2, None, 2), (1, 2, 5, 5)],
+)
+def test_a_large_site_gets_more_analyzers(monkeypatch, instruments, cores, asked, expected):
+    monkeypatch.setattr("os.cpu_count", lambda: cores)
+    site = Site.model_construct(instruments=(None,) * instruments, server=Server(analyzers=asked))
+    assert count_analyzers(site) == expected
 
 
 def test_init_overwrites_nothing(tmp_path):

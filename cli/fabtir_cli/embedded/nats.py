@@ -30,7 +30,9 @@ class Nats:
         config_path = folder / "nats.conf"
         config_path.write_text(json.dumps(config, indent=2, ensure_ascii=False), encoding="utf-8")
         # It shares the machine with the analysis, and on fewer threads it spends less on waking them.
-        options = {"env": {"GOMAXPROCS": str(max(1, (os.cpu_count() or 1) // 2)), **os.environ}}
+        runtime = {"GOMAXPROCS": str(max(1, (os.cpu_count() or 1) // 2))}
+        runtime["GOGC"] = "30"  # its heap is a few large buffers, so collecting early is cheap, and saves a third
+        options = {"env": runtime | dict(os.environ)}
         command = [str(nats_server_path()), "--config", str(config_path)]
         self.child = Child("nats", command, log_path, options, complaint=self._complaint)
 

@@ -1,6 +1,7 @@
 """Starts the two servers and the four services on one data folder, and stops them in order."""
 
 import contextlib
+import math
 import os
 import secrets
 import signal
@@ -15,6 +16,7 @@ import filelock
 
 from fabtir.errors import FabtirError, InputError
 from fabtir.site import Site
+from fabtir.site.model import MAX_ANALYZERS
 from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
 from fabtir_cli.embedded.nats import Nats
 from fabtir_cli.embedded.postgres import Postgres
@@ -22,6 +24,7 @@ from fabtir_cli.embedded.state import ProcessId, State, write_secret
 from fabtir_cli.embedded.supervisor import Watched
 
 _SERVICES = ("gateway", "calibrator", "analyzer", "acquirer")
+_INSTRUMENTS_PER_ANALYZER = 100
 
 
 @contextlib.contextmanager
@@ -44,6 +47,11 @@ def claim(data_dir: Path) -> Iterator[None]:
         lock.release()
 
 
+def count_analyzers(site: Site) -> int:
+    wanted = math.ceil(len(site.instruments) / _INSTRUMENTS_PER_ANALYZER)
+    return site.server.analyzers or max(1, min(wanted, os.cpu_count() or 1, MAX_ANALYZERS))
+
+
 class Stack:
     """Within `claim(data_dir)`: `with Stack(...) as stack: stack.run(headline)`."""
 
@@ -54,6 +62,7 @@ class Stack:
         self._host = site.server.host
         self._port = self._choose_port(port or site.server.port)
         self._anonymous_reads = anonymous_reads
+        self._services = (*_SERVICES, *(f"analyzer-{number}" for number in range(2, count_analyzers(site) + 1)))
         self._watched: list[Watched] = []
         self._environment: dict[str, str] = {}
         self._stopping = threading.Event()
@@ -80,7 +89,7 @@ class Stack:
 
     def __exit__(self, *_: object) -> None:
         with self._cleanup:
-            services = [w.child for w in self._watched if w.child.name in _SERVICES]
+            services = [w.child for w in self._watched if w.child.name in self._services]
             for child in services:
                 child.ask_to_stop()
             for watched in reversed(self._watched):
@@ -128,10 +137,10 @@ class Stack:
         postgres.child.wait_until(postgres.ready, timeout_s=3600)  # recovery after a crash can be long
         ports = {"gateway": self._port}
         if first := self._site.server.metrics_port:
-            ports |= {name: first + offset for offset, name in enumerate(_SERVICES[1:])}
-        for name in _SERVICES:
+            ports |= {name: first + offset for offset, name in enumerate(self._services[1:])}
+        for name in self._services:
             address = {"FABTIR_HOST": self._host, "FABTIR_PORT": str(ports[name])} if name in ports else {}
-            self._launch_python(name, ["fabtir_cli", name], address)
+            self._launch_python(name, ["fabtir_cli", name.partition("-")[0]], address)
         self._record()
 
     def _launch_python(self, name: str, arguments: list[str], variables: dict[str, str]) -> None:

@@ -19,6 +19,8 @@ from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Quality
 from fabtir.tomlfile import Table
 
+MAX_ANALYZERS = 64
+
 
 class MethodFile(Table):
     id: Id
@@ -31,7 +33,8 @@ class Server(Table):
     data_dir: Path = Path("fabtir-data")
     host: str = "127.0.0.1"
     port: int | None = Field(default=None, ge=1, le=65535)  # None: a free one
-    metrics_port: int | None = Field(default=None, ge=1, le=65533)  # the first of three, for the other services
+    analyzers: int | None = Field(default=None, ge=1, le=MAX_ANALYZERS)  # None: by the instruments and the cores
+    metrics_port: int | None = Field(default=None, ge=1, le=65534 - MAX_ANALYZERS)  # the first of a row
     scan_buffer_mb: int = Field(default=1024, ge=8)
 
 
