@@ -1,13 +1,15 @@
 """The whole embedded stack under load on one machine, with this process standing in for the instruments' PCs.
 
-Run from the project's root: python -m benchmarks.load [--instruments 200] [--seconds 600] [--outage-s 0]
+Run from the project's root: python -m benchmarks.load [--instruments 200 ...] [--seconds 600] [--outage-s 0]
 Each instrument sends one prepared 32,768-point interferogram a second, and a heartbeat every other second.
+Each number of instruments gets a new stack.
 """
 
 import argparse
 import asyncio
 import contextlib
 import gc
+import itertools
 import random
 import re
 import tempfile
@@ -24,12 +26,14 @@ import numpy as np
 import psutil
 import websockets
 
+from benchmarks.meter import Meter, listed
 from fabtir.analysis import Analyzer
 from fabtir.bus import Bus
 from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.scans import Scan
 from fabtir.service import new_event_loop
 from fabtir.spectroscopy.data import Cell, Interferogram, Optics
+from fabtir_acquirer.spool import Spool
 from tests.analysis.bench import Bench, noisy
 from tests.faults.rigs import Embedded, settings_of
 from tests.support import eventually, running
@@ -37,7 +41,7 @@ from tests.support import eventually, running
 GASES = ("CF4", "C2F6", "SF6", "NF3", "CHF3", "H2O")
 BENCH = Bench(spacing_cm=1 / 15798, max_opd_cm=2.0, short_side=1171, path_m=0.01, points=2**20, lit=(0.08, 0.56))
 WARM_UP_S = 20  # the method is loaded, and each background prepared
-REPORT_S = 60
+IDLE_S = 10
 END = re.compile(r'"end":"([^"]+)"')
 PLACE = """
 [[tool]]
@@ -55,26 +59,32 @@ driver = {{ kind = "folder", path = "idle", poll_s = 60 }}
 
 
 class Load:
-    def __init__(self, args, folder):
-        self.args, self.random = args, random.Random(0)
+    def __init__(self, instruments, folder):
+        self.instruments, self.folder, self.random = instruments, folder, random.Random(0)
         self.method = BENCH.analyzer(GASES, [(850, 1420)]).method
         # As in tool exhaust: from 100 ppm to 5 %, where the main bands are black.
         mixtures = [{gas: 10 ** self.random.uniform(2, 4.7) for gas in GASES} | {"H2O": 400} for _ in range(24)]
         self.samples = [single(noisy(BENCH.scan(**mixture), 3e-6)) for mixture in mixtures]
         self.background = single(BENCH.scan())
-        self.sent, self.latencies = 0, []
-        (folder / "idle").mkdir()
-        (folder / "m.toml").write_text(self.method.to_toml())
-        buffer_mb = 1024 + int(0.14 * args.instruments * args.outage_s)
+        self.sent, self.latencies, self.sending = 0, [], True
+
+    @property
+    def waiting(self):
+        return self.sent - len(self.latencies)
+
+    def write_site(self, outage_s):
+        (self.folder / "idle").mkdir()
+        (self.folder / "m.toml").write_text(self.method.to_toml())
+        buffer_mb = 1024 + int(0.14 * self.instruments * outage_s)
         head = f'method = [{{ id = "m", file = "m.toml" }}]\nserver = {{ scan_buffer_mb = {buffer_mb} }}\n'
-        (folder / "site.toml").write_text(head + "".join(PLACE.format(n=n) for n in range(args.instruments)))
+        (self.folder / "site.toml").write_text(head + "".join(PLACE.format(n=n) for n in range(self.instruments)))
 
     def cell(self):
         base = self.method.definition.cell
         wander = self.random.uniform
         return Cell(base.path_m, base.temperature_k + wander(-1, 1), base.pressure_kpa + wander(-1, 1))
 
-    def bare_cost_s(self):
+    def print_bare_cost(self):
         analyzer = Analyzer(self.method)
         background = analyzer.prepare_background(self.background)
 
@@ -82,23 +92,36 @@ class Load:
             for sample in self.samples:
                 analyzer.analyze(sample, background, self.cell())
 
-        return min(cpu_seconds(work) for _ in range(8)) / len(self.samples)
-
-    async def instrument(self, bus, number):
-        name, period = f"i{number}", timedelta(seconds=1)
-        end = datetime.now(UTC) + period * number / self.args.instruments
-        known = {"instrument": name, "method": "m", "origin": "simulated"}
-        await bus.publish(
-            Scan.of(self.background, scan_id="b", purpose="background", start=end - period, end=end, **known)
+        costs_s = [cpu_seconds(work) / len(self.samples) for _ in range(40)]
+        best_s, unit_s = min(costs_s), unit_seconds()
+        print(
+            f"bare analysis, ms a scan: median {1e3 * np.median(costs_s):.2f}, best {1e3 * best_s:.2f} "
+            f"({best_s / unit_s:.1f} units of {1e6 * unit_s:.0f} µs)",
+            flush=True,
         )
+
+    async def instrument(self, bus, number, spooled):
+        if not spooled:
+            await self._send(bus, bus.publish, number)
+            return
+        with contextlib.closing(Spool(self.folder / f"spool-{number}", f"i{number}", 2**30, bus)) as spool:
+            async with running(spool.forward()):
+                await self._send(bus, lambda scan: spool.put([scan], {}), number)
+                await eventually(lambda: not spool.backlog.depth)
+
+    async def _send(self, bus, publish, number):
+        name, period = f"i{number}", timedelta(seconds=1)
+        end = datetime.now(UTC) + period * number / self.instruments
+        known = {"instrument": name, "method": "m", "origin": "simulated"}
+        await publish(Scan.of(self.background, scan_id="b", purpose="background", start=end - period, end=end, **known))
         known |= {"point": name, "background_id": "b", "flow": {"slm": 50}}
-        for count in range(10**6):
+        for count in itertools.count():
             end += period
             await asyncio.sleep((end - datetime.now(UTC)).total_seconds())
+            if not self.sending:
+                return
             sample = self.random.choice(self.samples)
-            await bus.publish(
-                Scan.of(sample, scan_id=f"s{count}", start=end - period, end=end, cell=self.cell(), **known)
-            )
+            await publish(Scan.of(sample, scan_id=f"s{count}", start=end - period, end=end, cell=self.cell(), **known))
             self.sent += 1
             if count % 2:
                 beat = {"boot_id": "b", "state": "sampling", "simulated": True}
@@ -115,59 +138,26 @@ class Load:
                     self.latencies.append(time.time() - datetime.fromisoformat(END.search(text)[1]).timestamp())
 
 
-class Meter:
-    """CPU time and private memory of each stage, between one reading and the next."""
-
-    def __init__(self, rig, load):
-        self.load = load
-        self.stages = {name: rig.process(name) for name in ("nats", "analyzer", "gateway", "postgres", "calibrator")}
-        self.start = self.last = self.read()
-
-    def read(self):
-        cpu = {name: sum(sum(p.cpu_times()[:4]) for p in family(process)) for name, process in self.stages.items()}
-        return time.monotonic(), len(self.load.latencies), cpu | {"senders": time.process_time()}
-
-    def report(self, since=None):
-        (began, first, before), self.last = since or self.last, self.read()
-        now, count, cpu = self.last
-        latencies, done = np.array(self.load.latencies[first:count] or [np.nan]), max(count - first, 1)
-        costs = ", ".join(f"{name} {1e3 * (cpu[name] - before[name]) / done:.2f}" for name in cpu)
-        memory = {name: sum(p.memory_full_info().uss for p in family(process)) for name, process in self.stages.items()}
-        print(
-            f"{now - self.start[0]:5.0f} s  {done / (now - began):5.1f}/s  waiting {self.load.sent - count:5}  "
-            f"latency p50 {np.median(latencies):.2f} p99 {np.quantile(latencies, 0.99):.2f} s, "
-            f"{100 * np.mean(latencies <= 1):.2f} % within 1 s\n"
-            f"         CPU ms a scan: {costs}\n"
-            f"         MB: {', '.join(f'{name} {size / 1e6:.0f}' for name, size in memory.items())}",
-            flush=True,
-        )
-
-    async def report_for(self, seconds):
-        end = time.monotonic() + seconds
-        while (left := end - time.monotonic()) > 1:
-            await asyncio.sleep(min(left, REPORT_S))
-            self.report()
-
-
 def single(scan):
     return Interferogram(scan.samples.astype(np.float32), Optics(BENCH.spacing_cm, BENCH.max_opd_cm))
 
 
-def family(process):
-    return [process, *process.children(recursive=True)]
-
-
-async def outage(rig, load, seconds):
-    """The analyzer stands still while the instruments carry on."""
-    analyzer = rig.process("analyzer")
-    analyzer.suspend()
-    try:
+async def outage(analyzers, load, meter, seconds):
+    """Every analyzer stands still while the instruments carry on."""
+    with contextlib.ExitStack() as paused:
+        for analyzer in analyzers:
+            analyzer.suspend()
+            paused.callback(analyzer.resume)
         await asyncio.sleep(seconds)
-    finally:
-        analyzer.resume()
-    backlog, began = load.sent - len(load.latencies), time.monotonic()
-    await eventually(lambda: load.sent - len(load.latencies) < load.args.instruments, 20 * seconds + 60)
-    print(f"a backlog of {backlog} scans from a {seconds} s outage drained in {time.monotonic() - began:.0f} s")
+    backlog, done, began, peaks = load.waiting, len(load.latencies), time.monotonic(), {}
+    while load.waiting > load.instruments:
+        assert time.monotonic() - began < 10 * seconds, f"{load.waiting} scans still wait"
+        peaks = {name: max(size, peaks.get(name, 0)) for name, size in (await meter.peak_memory(2)).items()}
+    took_s = time.monotonic() - began
+    print(
+        f"a backlog of {backlog} scans from a {seconds} s outage drained in {took_s:.0f} s, "
+        f"at {(len(load.latencies) - done) / took_s:.0f} scans a second\n         peak MB: {listed(peaks, 1e-6, 0)}"
+    )
 
 
 async def stored(rig, load):
@@ -178,7 +168,7 @@ async def stored(rig, load):
         return await connection.fetchval(count) >= load.sent
 
     await eventually(complete, 120)
-    print(f"sent {load.sent}, stored {await connection.fetchval(count)}")
+    print(f"sent {load.sent}, on the WebSocket {len(load.latencies)}, stored {await connection.fetchval(count)}")
     for table in ("readings", "minutes", "archive"):
         size, rows = await connection.fetchrow(
             f"SELECT pg_total_relation_size('gateway.{table}'), count(*) FROM gateway.{table}"
@@ -187,39 +177,51 @@ async def stored(rig, load):
     await connection.close()
 
 
-async def main(args, folder):
-    load = Load(args, folder)
-    bare_s, unit_s = load.bare_cost_s(), unit_seconds()
-    print(f"{args.instruments} instruments, {load.samples[0].samples.size} points, {psutil.cpu_count()} cores")
-    print(
-        f"bare analysis {1e3 * bare_s:.2f} ms a scan, {bare_s / unit_s:.1f} units of {1e6 * unit_s:.0f} µs", flush=True
-    )
+async def run(args, load):
+    load.write_site(args.outage_s)
+    load.print_bare_cost()
     gc.freeze()
-    async with Embedded(folder) as rig, Bus(settings_of(rig), "load") as bus:
+    async with Embedded(load.folder) as rig, Bus(settings_of(rig), "load") as bus:
         await bus.wait_connected()
+        analyzers = [rig.process(name) for name in rig.names if name.startswith("analyzer")]
+        others = {name: [rig.process(name)] for name in ("gateway", "nats", "postgres", "calibrator")}
+        meter = Meter({"analyzers": analyzers} | others, load)
+        print(f"{len(analyzers)} analyzers, {load.samples[0].samples.size} points, {psutil.cpu_count()} cores")
         # The real acquirers would run on other PCs; this one has nothing to do, and its heartbeats would mislead.
         acquirer = rig.process("acquirer")
         acquirer.suspend()
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(acquirer.kill)
-            async with running(load.listen(rig), *(load.instrument(bus, n) for n in range(args.instruments))):
-                await asyncio.sleep(WARM_UP_S)
-                meter = Meter(rig, load)
-                await meter.report_for(args.seconds)
-                print("in all:")
-                meter.report(meter.start)
-                if args.outage_s:
-                    await outage(rig, load, args.outage_s)
-            await stored(rig, load)
+            async with running(load.listen(rig)):
+                await asyncio.sleep(IDLE_S)
+                await meter.measure_idle(IDLE_S)
+                async with asyncio.TaskGroup() as senders:
+                    for number in range(load.instruments):
+                        senders.create_task(load.instrument(bus, number, args.spool))
+                    await asyncio.sleep(WARM_UP_S)
+                    await meter.follow(args.seconds)
+                    if args.outage_s:
+                        await outage(analyzers, load, meter, args.outage_s)
+                    load.sending = False
+                await stored(rig, load)
+        load.print_bare_cost()  # again, as the machine's speed wanders
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--instruments", type=int, nargs="+", default=[200])
+    parser.add_argument("--seconds", type=int, default=600)
+    parser.add_argument("--outage-s", type=int, default=0, help="afterwards, stop the analyzers for this long")
+    parser.add_argument("--spool", action="store_true", help="send through the acquirer's disk spool")
+    args = parser.parse_args()
+    for instruments in args.instruments:
+        print(f"== {instruments} instruments")
+        with (
+            tempfile.TemporaryDirectory(prefix="fabtir-load-") as scratch,
+            asyncio.Runner(loop_factory=new_event_loop) as loop,
+        ):
+            loop.run(run(args, Load(instruments, Path(scratch))))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instruments", type=int, default=200)
-    parser.add_argument("--seconds", type=int, default=600)
-    parser.add_argument("--outage-s", type=int, default=0, help="afterwards, stop the analyzer for this long")
-    with (
-        tempfile.TemporaryDirectory(prefix="fabtir-load-") as scratch,
-        asyncio.Runner(loop_factory=new_event_loop) as loop,
-    ):
-        loop.run(main(parser.parse_args(), Path(scratch)))
+    main()

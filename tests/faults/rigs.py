@@ -39,6 +39,10 @@ class Embedded:
         self._stack = await asyncio.to_thread(self._launches.enter_context, starting)
         self.url, self.environment = self._stack.state.url, self._stack.state.environment
 
+    @property
+    def names(self):
+        return list(self._stack.state.children)
+
     def process(self, name):
         child = self._stack.state.children.get(name)
         return child and child.find()
