@@ -39,6 +39,8 @@ class Meter:
             peaks = await self.peak_memory(min(left_s, REPORT_S))
             before, last = last, self._read()
             print(f"{last.at_s - start.at_s:5.0f} s  {self._flow(before, last)}")
+            count = max(last.results - before.results, 1)
+            print(f"         CPU ms a scan: {listed(spent(before, last), 1e3 / count, 2)}")
             print(f"         peak MB: {listed(peaks, 1e-6, 0)}", flush=True)
         cpu_s, span_s, count = spent(start, last), last.at_s - start.at_s, max(last.results - start.results, 1)
         above_idle_s = {name: cpu_s[name] - self._idle_cores[name] * span_s for name in cpu_s}
