@@ -1,31 +1,41 @@
 """A long fault run on loopback. It fails unless every scan is accounted for and the totals are unharmed.
 
-Run from the project's root: python -m benchmarks.faults [--faults 100] [--seed 0] [--cluster]
+Run from the project's root: python -m benchmarks.faults [--faults 100] [--seed 0] [--cluster | --small-disk DIR]
 """
 
 import argparse
 import asyncio
 import itertools
 import random
+import shutil
 import tempfile
 import time
 from collections import Counter
 from pathlib import Path
 
-from tests.faults.harness import BAD_INPUT, Run, process_faults
+from tests.faults.harness import BAD_INPUT, MAX_DISK_BYTES, Run, process_faults
 from tests.faults.rigs import Cluster, Embedded
 from tests.faults.traffic import Traffic
 
 
-def plan(rig, count, seed):
+def plan(rig, count, seed, small_disk):
     """Every kind of fault in turn, shuffled anew each round. A cluster loses its leader for good near the end."""
     kinds = [*process_faults(rig), *((name,) for name in BAD_INPUT)]
     generator = random.Random(seed)
     if isinstance(rig, Embedded):
         kinds.append(("kill_everything",))
+    if small_disk:
+        kinds += [("fill_disk",)] * 3
     rounds = (generator.sample(kinds, len(kinds)) for _ in itertools.count())
     ending = [("lose_leader",), ("reorder",), ("kill", "gateway")] if isinstance(rig, Cluster) else []
     return [*itertools.islice(itertools.chain.from_iterable(rounds), count - len(ending)), *ending]
+
+
+def small_disk(text):
+    folder = Path(text).resolve()
+    if not folder.is_mount() or shutil.disk_usage(folder).total > MAX_DISK_BYTES:
+        raise argparse.ArgumentTypeError(f"{folder} must be a mount of at most {MAX_DISK_BYTES // 2**30} GiB")
+    return folder
 
 
 async def main(args):
@@ -33,8 +43,10 @@ async def main(args):
     folder = Path(tempfile.mkdtemp(prefix="fabtir-faults-"))
     print(f"data and logs are in {folder}", flush=True)
     traffic = Traffic(folder)
+    if args.small_disk:
+        (folder / "fabtir-data").symlink_to(tempfile.mkdtemp(dir=args.small_disk))
     async with (Cluster if args.cluster else Embedded)(folder) as rig:
-        faults = plan(rig, args.faults, args.seed)
+        faults = plan(rig, args.faults, args.seed, args.small_disk)
         outcome = await Run(rig, traffic, args.seed, args.fault_s, lambda line: print(line, flush=True)).play(faults)
     print(f"{len(faults)} faults in {time.monotonic() - began:.0f} s: {dict(Counter(fault[0] for fault in faults))}")
     print(
@@ -47,5 +59,7 @@ if __name__ == "__main__":
     parser.add_argument("--faults", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fault-s", type=float, default=3.0, help="a pause or a quota lasts once to twice this long")
-    parser.add_argument("--cluster", action="store_true", help="three NATS nodes in place of the embedded stack")
+    rigs = parser.add_mutually_exclusive_group()
+    rigs.add_argument("--cluster", action="store_true", help="three NATS nodes in place of the embedded stack")
+    rigs.add_argument("--small-disk", type=small_disk, help="an empty filesystem to keep the data on, and to fill")
     asyncio.run(main(parser.parse_args()))

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -115,6 +116,11 @@ async def test_its_acquirer_works_and_needs_nothing_of_unix(compose, services):
 
     doctor = subprocess.run([*FABTIR, "doctor", "--format=json"], capture_output=True, check=False, **options)
     assert any(f["level"] == "ok" and f["text"].endswith("over TLS") for f in json.loads(doctor.stdout))
+
+
+async def test_the_server_does_not_limit_its_store_to_the_free_disk(services, tmp_path):
+    await services.jetstream.add_stream(name="LARGE", max_bytes=2 * shutil.disk_usage(tmp_path).total)
+    assert (await services.jetstream.publish("LARGE", b"stored")).seq == 1
 
 
 async def test_it_speaks_for_its_own_instrument_alone(compose, services):

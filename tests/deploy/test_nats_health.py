@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from fabtir_cli.embedded.nats import buffer_shortage
 from tests.support import eventually
 
 SCRIPT = Path(__file__).parents[2] / "deploy" / "nats" / "health.sh"
@@ -29,3 +30,18 @@ async def test_the_health_check_ends_a_server_that_a_failed_write_has_blocked(bu
         await bus.jetstream.publish("fabtir.scan.a", b"refused", timeout=1)
     await eventually(lambda: not well())
     await eventually(lambda: not nats_server.child.running)
+
+
+async def test_the_store_is_not_limited_by_the_disk_that_was_free_at_the_start(bus, tmp_path):
+    """Or a restart on a full disk would leave a limit of zero."""
+    await bus.jetstream.add_stream(name="LARGE", max_bytes=2 * shutil.disk_usage(tmp_path).total)
+    assert (await bus.jetstream.publish("LARGE", b"stored")).seq == 1
+
+
+def test_buffers_that_would_outgrow_the_disk_are_named(tmp_path):
+    free_mb = shutil.disk_usage(tmp_path).free // 2**20
+    assert buffer_shortage(tmp_path, free_mb // 10) is None
+    assert "buffers can grow to" in buffer_shortage(tmp_path, free_mb)
+    with (tmp_path / "1.blk").open("wb") as held:
+        held.truncate(3 * free_mb * 2**20)  # sparse
+    assert buffer_shortage(tmp_path, free_mb) is None

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import os
 import random
 import shutil
 import subprocess
+import time
 from collections import Counter
 from datetime import timedelta
 
@@ -21,6 +23,7 @@ from tests.stack.process import EVER
 from tests.support import eventually, running
 
 BAD_INPUT = ("poison", "oversized", "repeat", "reorder", "skew")
+MAX_DISK_BYTES = 8 * 2**30  # nothing larger is ever filled
 _SCANS_PER_S = 4
 _RECOVERY_S = 240
 
@@ -68,6 +71,23 @@ class Run:
     async def quota(self, name):
         """Every write to a file fails for a while, as on a full disk."""
         await self._meanwhile(name, *(lambda p, size=size: _limit_file_size(p, size) for size in (0, "unlimited")))
+
+    async def fill_disk(self):
+        """The filesystem under the embedded stack's data, which must be a small one of its own, has no room left."""
+        ballast = self._rig.data_dir / "ballast"
+        assert shutil.disk_usage(ballast.parent).total <= MAX_DISK_BYTES
+        try:
+            with ballast.open("wb", buffering=0) as file:
+                os.posix_fallocate(file.fileno(), 0, max(shutil.disk_usage(ballast.parent).free - 2**26, 1))
+                file.seek(0, os.SEEK_END)
+                end = time.monotonic() + self._random.uniform(2 * self._fault_s, 4 * self._fault_s)
+                while time.monotonic() < end:
+                    with contextlib.suppress(OSError):
+                        while True:  # also takes whatever the stack frees
+                            file.write(bytes(4096))
+                    await asyncio.sleep(0.05)
+        finally:
+            ballast.unlink()
 
     async def kill_everything(self):
         await self._rig.kill_everything()

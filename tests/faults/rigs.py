@@ -9,7 +9,7 @@ import psutil
 
 from fabtir.settings import Settings
 from fabtir_cli.embedded.child import Child, free_port, kill_tree
-from fabtir_cli.embedded.nats import nats_server_path
+from fabtir_cli.embedded.nats import MAX_STORE_BYTES, nats_server_path
 from fabtir_cli.embedded.postgres import Postgres
 from fabtir_cli.embedded.supervisor import Watched
 from tests.stack.process import launch, user_environment
@@ -25,6 +25,7 @@ class Embedded:
 
     def __init__(self, folder):
         self._folder = folder
+        self.data_dir = folder / "fabtir-data"
         self._launches = contextlib.ExitStack()
 
     async def __aenter__(self):
@@ -35,7 +36,7 @@ class Embedded:
         self._launches.close()
 
     async def _launch(self):
-        starting = launch(self._folder / "fabtir-data", "up", self._folder / "site.toml")
+        starting = launch(self.data_dir, "up", self._folder / "site.toml")
         self._stack = await asyncio.to_thread(self._launches.enter_context, starting)
         self.url, self.environment = self._stack.state.url, self._stack.state.environment
 
@@ -113,7 +114,7 @@ class Cluster:
         config = {
             "server_name": name,
             "listen": f"127.0.0.1:{ports[number]}",
-            "jetstream": {"store_dir": str(self._folder / name)},
+            "jetstream": {"store_dir": str(self._folder / name), "max_file_store": MAX_STORE_BYTES},
             "cluster": {
                 "name": "fabtir",
                 "listen": f"127.0.0.1:{routes[number]}",

@@ -84,6 +84,7 @@ def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) ->
         yield from files.data_folder(data_dir)
     if data_dir and state and state.supervisor.find():
         settings = settings_of(state)
+        yield from files.buffers(data_dir, settings.scan_buffer_mb)
         yield from files.processes(state, data_dir, settings.site)
         yield from _live(settings, state.url, key, with_nats=True)
     elif data_dir:

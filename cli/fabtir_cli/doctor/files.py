@@ -10,6 +10,7 @@ from fabtir.methods import MethodDefinition, load_method
 from fabtir.site import Site, load_site
 from fabtir_acquirer.service import check_site
 from fabtir_cli.doctor import Finding
+from fabtir_cli.embedded.nats import buffer_shortage
 from fabtir_cli.embedded.state import State
 
 _LOW_DISK_GB, _NO_DISK_GB = 5.0, 0.5
@@ -38,6 +39,11 @@ def data_folder(path: Path) -> Iterator[Finding]:
     else:
         fix = "free some, or lower archive.max_gb or accounting.keep_readings_days"
         yield Finding("problem" if free_gb < _NO_DISK_GB else "warning", "disk", text, fix)
+
+
+def buffers(data_dir: Path, scan_buffer_mb: int) -> Iterator[Finding]:
+    if shortage := buffer_shortage(data_dir / "nats", scan_buffer_mb):
+        yield Finding("warning", "disk", shortage, "free some, or lower server.scan_buffer_mb")
 
 
 def processes(state: State, data_dir: Path, site_path: Path) -> Iterator[Finding]:

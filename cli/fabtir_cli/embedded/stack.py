@@ -18,7 +18,7 @@ from fabtir.errors import FabtirError, InputError
 from fabtir.site import Site
 from fabtir.site.model import MAX_ANALYZERS
 from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
-from fabtir_cli.embedded.nats import Nats
+from fabtir_cli.embedded.nats import Nats, buffer_shortage
 from fabtir_cli.embedded.postgres import Postgres
 from fabtir_cli.embedded.state import ProcessId, State, write_secret
 from fabtir_cli.embedded.supervisor import Watched
@@ -117,6 +117,8 @@ class Stack:
     def _start(self) -> None:
         self.logs.mkdir(mode=0o700, exist_ok=True)
         nats = Nats(self.data_dir / "nats", self.logs / "nats.log")
+        if shortage := buffer_shortage(self.data_dir / "nats", self._site.server.scan_buffer_mb):
+            print(f"warning: {shortage}; free some, or lower server.scan_buffer_mb", file=sys.stderr, flush=True)
         self._launch(nats.child)
         postgres = Postgres(self.data_dir / "postgres", self.logs / "postgres.log")
         self._cleanup.callback(postgres.close)
