@@ -8,7 +8,7 @@ import sys
 import psutil
 
 from fabtir.settings import Settings
-from fabtir_cli.embedded.child import Child, free_port, kill_tree
+from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
 from fabtir_cli.embedded.nats import MAX_STORE_BYTES, nats_server_path
 from fabtir_cli.embedded.postgres import Postgres
 from fabtir_cli.embedded.supervisor import Watched
@@ -106,14 +106,15 @@ class Cluster:
         while True:
             for name, watched in self._watched.items():
                 if name not in self._lost:
-                    watched.tend()
+                    await asyncio.to_thread(watched.tend)  # a paused node keeps its health check waiting
             await asyncio.sleep(0.2)
 
     def _node(self, number, ports, routes):
-        name = f"nats-{number}"
+        name, monitor = f"nats-{number}", f"127.0.0.1:{free_port()}"
         config = {
             "server_name": name,
             "listen": f"127.0.0.1:{ports[number]}",
+            "http": monitor,
             "jetstream": {"store_dir": str(self._folder / name), "max_file_store": MAX_STORE_BYTES},
             "cluster": {
                 "name": "fabtir",
@@ -123,7 +124,13 @@ class Cluster:
         }
         path = self._folder / f"{name}.conf"
         path.write_text(json.dumps(config, indent=2))
-        return Child(name, [nats_server_path(), "--config", path], self._log(name))
+
+        def failed_write():
+            """The rule that docs/operations.md gives. A node is also unhealthy while it catches up."""
+            _, answer = http_get(monitor, "/healthz") or (0, "")
+            return answer if "write error" in answer else None
+
+        return Child(name, [nats_server_path(), "--config", path], self._log(name), complaint=failed_write)
 
     def _log(self, name):
         return self._folder / "logs" / f"{name}.log"
