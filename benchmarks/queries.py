@@ -10,27 +10,20 @@ and raw rows only where these queries read them. So the finer tables' indexes ar
 import asyncio
 import contextlib
 import statistics
-import tempfile
 import time
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
-from pathlib import Path
+from datetime import UTC, datetime
 
 import psutil
-import tomli_w
 from sqlalchemy import text
 
+from benchmarks.gateway import DAY, HOUR, MINUTE, SECOND, gateway, readings
 from fabtir.messages.results import Result
-from fabtir.settings import Settings
-from fabtir_cli.embedded.nats import Nats
-from fabtir_cli.embedded.postgres import Postgres
 from fabtir_cli.output import print_table
 from fabtir_gateway.storage import rollups
-from tests.gateway.support import Api, result, start_gateway
+from tests.gateway.support import Api
 
 POINTS = [f"p{number}" for number in range(200)]
-GASES = ("CF4", "C2F6", "C3F8", "CHF3", "NF3", "SF6", "SiF4", "COF2", "HF", "N2O")
-SECOND, MINUTE, HOUR, DAY = (timedelta(seconds=seconds) for seconds in (1, 60, 3600, 86400))
 YEAR = datetime(2024, 1, 1, tzinfo=UTC), datetime(2025, 1, 1, tzinfo=UTC)
 # In the middle of a month, a day, an hour and a minute at each end.
 RAGGED = datetime(2023, 12, 16, 12, 30, 30, tzinfo=UTC), datetime(2024, 12, 16, 12, 30, 30, tzinfo=UTC)
@@ -41,17 +34,6 @@ SITE = {
     "tool": [{"id": f"tool-{point}"} for point in POINTS],
     "point": [{"id": point, "tool": f"tool-{point}"} for point in POINTS],
 }
-
-
-def readings(point: str, start: datetime, count: int, every_s: float) -> list[Result]:
-    """Each covers nine tenths of its turn, so that there are gaps to estimate everywhere."""
-    errors = {"sigma_ppm": 1, "detection_limit_ppm": 3, "reference_sigma_ppm": 2, "path_sigma_ppm": 1}
-    return [
-        result(
-            start + index * every_s * SECOND, 0.9 * every_s, dict.fromkeys(GASES, {"ppm": index % 97} | errors), point
-        )
-        for index in range(count)
-    ]
 
 
 async def copy(api: Api, table: str, start: datetime, end: datetime, days: range = range(1)) -> None:
@@ -156,23 +138,12 @@ async def time_ingest(api: Api, server: psutil.Process, seconds: int = 15) -> No
     )
 
 
-async def main(folder: Path) -> None:
-    nats, postgres = Nats(folder / "nats", folder / "nats.log"), Postgres(folder / "postgres", folder / "postgres.log")
-    with contextlib.ExitStack() as servers:
-        servers.callback(postgres.close)
-        for server in (nats, postgres):
-            server.child.start()
-            servers.callback(server.child.stop)
-            server.child.wait_until(server.ready)
-        credentials = {"nats_url": nats.url, "nats_user": nats.user, "nats_password": nats.password}
-        settings = Settings(site=folder / "site.toml", data_dir=folder, database_url=postgres.url(), **credentials)
-        async with start_gateway(settings, tomli_w.dumps(SITE)) as api:
-            await fill(api)
-            database = psutil.Process(postgres.child.process.pid)
-            await time_queries(api, database)
-            await time_ingest(api, database)
+async def main() -> None:
+    async with gateway(SITE) as (api, database):
+        await fill(api)
+        await time_queries(api, database)
+        await time_ingest(api, database)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        asyncio.run(main(Path(temporary)))
+    asyncio.run(main())

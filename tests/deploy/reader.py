@@ -29,13 +29,14 @@ def panel_sql(dashboard, title):
     return next(panel for panel in DASHBOARDS[dashboard]["panels"] if panel["title"] == title)["targets"][0]["rawSql"]
 
 
-def expand(sql, variables=None, start=None, end=None):
-    """As Grafana's PostgreSQL source does, with an interval of a minute. The range defaults to the last three hours."""
-    end = end or datetime.now(UTC)
+def expand(sql, variables=None, start=None, end=None, interval=timedelta(minutes=1)):
+    """As Grafana's PostgreSQL source does. The range defaults to the last three hours."""
+    end, step_s = end or datetime.now(UTC), interval.seconds
     low, high = (f"'{time.isoformat()}'" for time in (start or end - timedelta(hours=3), end))
     sql = re.sub(r"\$__timeFilter\((\w+)\)", rf"\1 BETWEEN {low} AND {high}", sql)
-    sql = re.sub(r"\$__timeGroupAlias\((\w+), \$__interval\)", r'floor(extract(epoch from \1)/60)*60 AS "time"', sql)
-    sql = sql.replace("$__timeFrom()", low).replace("$__timeTo()", high).replace("$__interval", "1m")
+    group = rf'floor(extract(epoch from \1)/{step_s})*{step_s} AS "time"'
+    sql = re.sub(r"\$__timeGroupAlias\((\w+), \$__interval\)", group, sql)
+    sql = sql.replace("$__timeFrom()", low).replace("$__timeTo()", high).replace("$__interval", f"{step_s // 60}m")
     return re.sub(r"\$\{(\w+):sqlstring\}", lambda found: ",".join(map(_quoted, variables[found[1]])), sql)
 
 

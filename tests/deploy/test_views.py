@@ -68,6 +68,34 @@ async def test_the_dashboards_totals_are_the_apis_measured_totals(settings, data
             assert co2e_kg > 0
 
 
+async def test_whole_days_give_the_same_totals_across_a_takeover_and_a_late_reading(settings, database_url):
+    async with start_gateway(settings, RULES.format(site=SITE, rule="zero")) as api, reader(database_url) as grafana:
+        # Kolkata's hours begin at half past. The stack's analyser comes in the middle of the fourth day.
+        starts = [HOUR * (number + 0.5) for number in range(6 * 24)]
+        late = starts.pop(30)
+        await api.store(*(result(start, HOUR, {"CF4": 100 + start / HOUR}, "scrubber-out") for start in starts))
+        await api.store(*(result(start, HOUR, {"CF4": 7}, "roof") for start in starts if start > 3.3 * DAY))
+        await jobs.seal(api.gateway)
+        period = at(5 * HOUR + 600), at(5.5 * DAY)
+
+        async def agree():
+            total = "SELECT sum(measured_kg) FROM views.sums($1, $2) WHERE leaves_fab"
+            mass_kg = await grafana.fetchval(total, *period)  # first, as the API seals the days
+            assert mass_kg == pytest.approx((await api.emissions(*period))["total"]["measured_kg"], rel=1e-9)
+
+        whole_days = "SELECT count(*) FROM views.sums($1, $2) WHERE measured_s > 3600"
+        await agree()
+        assert await grafana.fetchval(whole_days, *period) == 5  # the outlet's four but the split one, the stack's two
+        await api.store(result(late, HOUR, {"CF4": 5000}, "scrubber-out"))
+        await agree()
+
+        rates = await grafana.fetch(
+            expand(panel_sql("fab", "CO2e leaving the fab"), {}, at(HOUR / 2), at(6 * DAY + 1800))
+        )
+        in_all_kg = (await api.emissions())["total"]["measured_co2e_kg"]
+        assert sum(row["rate"] for row in rates) == pytest.approx(in_all_kg, rel=1e-9)  # each for an hour
+
+
 async def test_removal_and_readings_are_the_apis(settings, database_url):
     async with start_gateway(settings) as api, reader(database_url) as grafana:
         await fill(api)

@@ -32,20 +32,22 @@ WITH seen AS (
     SELECT point, gas, min(first_at) AS first_at, max(last_at) AS last_at, sum(measured_s) > 0 AS measured,
         sum(detected_s) > 0 AS detected, max(last_at) = max(max(last_at)) OVER (PARTITION BY point) AS is_current
     FROM gateway.months GROUP BY 1, 2
+), pairs AS MATERIALIZED (
+    SELECT own.id AS own, other.id AS other, other.kind, other.active FROM gateway.points own JOIN gateway.points other
+        ON own.tool = other.tool AND own.kind = 'inlet' AND other.kind = 'tool'
+    UNION ALL SELECT own.id, other.id, other.kind, other.active FROM gateway.points own JOIN gateway.points other
+        ON own.abatement = other.abatement
+        AND (own.kind, other.kind) IN (('tool', 'inlet'), ('tool', 'outlet'), ('inlet', 'outlet'))
+    UNION ALL SELECT own.id, other.id, other.kind, other.active FROM gateway.points own JOIN gateway.points other
+        ON own.stack = other.stack AND own.kind <> 'stack' AND other.kind = 'stack'
+), paired AS MATERIALIZED (  -- or the planner pairs all streams of a gas first
+    SELECT s.point, s.gas, s.first_at, other, kind, active FROM pairs JOIN seen s ON s.point = own
 ), covers AS (
-    SELECT s.point, s.gas, other.kind = 'tool' AS at_tool, tstzrange(
+    SELECT s.point, s.gas, s.kind = 'tool' AS at_tool, tstzrange(
         CASE WHEN c.first_at > s.first_at + interval '24 hours' THEN c.first_at END,
-        CASE WHEN NOT (c.is_current AND other.active) THEN c.last_at END
+        CASE WHEN NOT (c.is_current AND s.active) THEN c.last_at END
     ) AS span
-    FROM gateway.points own
-    JOIN gateway.points other ON CASE other.kind
-        WHEN 'tool' THEN own.kind = 'inlet' AND own.tool = other.tool
-        WHEN 'inlet' THEN own.kind = 'tool' AND own.abatement = other.abatement
-        WHEN 'outlet' THEN own.kind IN ('tool', 'inlet') AND own.abatement = other.abatement
-        ELSE own.kind <> 'stack' AND own.stack = other.stack
-    END
-    JOIN seen s ON s.point = own.id
-    JOIN seen c ON c.point = other.id AND c.gas = s.gas AND c.measured
+    FROM paired s JOIN seen c ON c.point = s.other AND c.gas = s.gas AND c.measured
 )
 SELECT point, gas, detected,
     coalesce(range_agg(span) FILTER (WHERE NOT at_tool), '{}') AS counted_downstream,
@@ -53,18 +55,18 @@ SELECT point, gas, detected,
 FROM seen LEFT JOIN covers USING (point, gas) GROUP BY 1, 2, 3
 """
 
+# The first half of leaves_fab lets a query pass over a whole stream without reading its rows.
 _SUMS = """
-CREATE VIEW views.{table} AS
-SELECT r.bucket AS time, point, p.kind, p.tool, p.abatement, p.stack, gas,
+CREATE VIEW views.{view} AS
+SELECT {time} AS time, point, p.kind, p.tool, p.abatement, p.stack, gas,
     r.ppm_s / nullif(r.seen_s, 0) AS mean_ppm, r.ppm_min AS min_ppm, r.ppm_max AS max_ppm,
     r.seen_s AS valid_s, r.measured_s, r.suspect_s, r.invalid_s, r.up_s, r.down_s,
     m.kg AS measured_kg, m.kg * g.gwp AS measured_co2e_kg,
     sqrt(r.noise_mol2 + r.background_mol ^ 2) * g.molar_mass_g_per_mol / 1000 AS noise_kg,
-    NOT s.counted_downstream @> m.middle AS leaves_fab,
+    NOT s.counted_downstream @> tstzrange(NULL, NULL) AND NOT s.counted_downstream @> m.middle AS leaves_fab,
     p.tool IS NOT NULL AND p.kind IN ('tool', 'inlet') AND NOT s.counted_at_tool @> m.middle AS leaves_tool,
     r.marks & 4 > 0 AS modelled, r.marks & 8 > 0 AS simulated, r.marks & 2048 > 0 AS saturated, g.fluorinated
-FROM gateway.{table} r
-JOIN gateway.streams s USING (point, gas)
+FROM {rows}
 JOIN gateway.points p ON p.id = point
 LEFT JOIN gateway.gases g USING (gas)
 CROSS JOIN LATERAL (
@@ -78,6 +80,28 @@ CROSS JOIN LATERAL (
     ) AS kg
 ) m
 """
+_USED = (
+    *("first_at", "last_at", "ppm_s", "ppm_min", "ppm_max", "seen_s", "measured_s", "suspect_s", "invalid_s", "up_s"),
+    *("down_s", "detected_mol", "undetected_mol", "limit_mol", "noise_mol2", "background_mol", "marks"),
+)
+# A day in which another point takes over is given as its hours.
+_DAYS = f"""gateway.days d JOIN gateway.streams s USING (point, gas)
+CROSS JOIN LATERAL (
+    SELECT (s.counted_downstream && span AND NOT s.counted_downstream @> span)
+        OR (s.counted_at_tool && span AND NOT s.counted_at_tool @> span) AS split
+    FROM (SELECT tstzrange(d.first_at, d.last_at) AS span) own
+) day
+CROSS JOIN LATERAL (
+    SELECT {", ".join(f"d.{name}" for name in _USED)} WHERE NOT day.split
+    UNION ALL SELECT {", ".join(f"h.{name}" for name in _USED)} FROM gateway.hours h
+    WHERE day.split AND h.point = d.point AND h.gas = d.gas AND h.bucket >= d.bucket AND h.bucket < d.last_at
+    OFFSET 0
+) r"""
+# Where a day begins, up to the first whose sums are out of date. Stored ones, so that no time zone rule is needed.
+_DAY_STARTS = """
+CREATE VIEW views._day_starts AS SELECT point, bucket AS time FROM gateway.days
+WHERE bucket <= (SELECT coalesce(min(day), 'infinity') FROM gateway.stale_days)
+"""
 
 _FUNCTIONS = """
 CREATE FUNCTION views.sums(start_at timestamptz, end_at timestamptz, step interval DEFAULT NULL)
@@ -88,9 +112,20 @@ RETURNS SETOF views.minutes LANGUAGE sql STABLE AS $$
             ELSE date_trunc('hour', end_at, rollup_timezone)
         END AS high
         FROM views.site, date_trunc('hour', start_at + interval '3599.999999 s', rollup_timezone) AS low
+    ), days AS MATERIALIZED (
+        SELECT coalesce(min(d.low), (SELECT high FROM whole)) AS low,
+            coalesce(max(d.high), (SELECT high FROM whole)) AS high
+        FROM whole, views.points p, LATERAL (
+            SELECT min(time) AS low, max(time) AS high FROM views._day_starts
+            WHERE point = p.point AND time BETWEEN whole.low AND whole.high
+        ) d WHERE step IS NULL
     )
     SELECT * FROM views.minutes WHERE time >= start_at AND time < (SELECT low FROM whole)
-    UNION ALL SELECT * FROM views.hours WHERE time >= (SELECT low FROM whole) AND time < (SELECT high FROM whole)
+    UNION ALL SELECT * FROM views.hours WHERE time >= (SELECT low FROM whole) AND time < (SELECT low FROM days)
+    UNION ALL SELECT * FROM views._days
+        WHERE step IS NULL AND time >= (SELECT low FROM days) AND time < (SELECT high FROM days)
+    UNION ALL SELECT * FROM views.hours
+        WHERE step IS NULL AND time >= (SELECT high FROM days) AND time < (SELECT high FROM whole)
     UNION ALL SELECT * FROM views.minutes WHERE time >= (SELECT high FROM whole) AND time < end_at
 $$;
 CREATE FUNCTION views.rates(start_at timestamptz, end_at timestamptz, step interval DEFAULT NULL)
@@ -179,6 +214,10 @@ CREATE VIEW views.dead_letters AS SELECT at AS time, stage, source, instrument, 
 
 
 def upgrade() -> None:
-    sums = (_SUMS.format(table=table) for table in ("minutes", "hours"))
+    sums = [
+        _SUMS.format(view=table, time="r.bucket", rows=f"gateway.{table} r JOIN gateway.streams s USING (point, gas)")
+        for table in ("minutes", "hours")
+    ]
+    sums += [_SUMS.format(view="_days", time="d.bucket", rows=_DAYS), _DAY_STARTS]
     for statement in ";".join((_SITE, _STREAMS, *sums, _FUNCTIONS, _READINGS, _HEALTH)).split(";"):
         op.execute(statement)
