@@ -26,7 +26,7 @@ import numpy as np
 import psutil
 import websockets
 
-from benchmarks.meter import Meter, listed
+from benchmarks.meter import Meter
 from fabtir.analysis import Analyzer
 from fabtir.bus import Bus
 from fabtir.messages.instrument import Heartbeat
@@ -149,15 +149,10 @@ async def outage(analyzers, load, meter, seconds):
             analyzer.suspend()
             paused.callback(analyzer.resume)
         await asyncio.sleep(seconds)
-    backlog, done, began, peaks = load.waiting, len(load.latencies), time.monotonic(), {}
-    while load.waiting > load.instruments:
-        assert time.monotonic() - began < 10 * seconds, f"{load.waiting} scans still wait"
-        peaks = {name: max(size, peaks.get(name, 0)) for name, size in (await meter.peak_memory(2)).items()}
-    took_s = time.monotonic() - began
-    print(
-        f"a backlog of {backlog} scans from a {seconds} s outage drained in {took_s:.0f} s, "
-        f"at {(len(load.latencies) - done) / took_s:.0f} scans a second\n         peak MB: {listed(peaks, 1e-6, 0)}"
-    )
+    backlog, began = load.waiting, time.monotonic()
+    print(f"a backlog of {backlog} scans from a {seconds} s outage:")
+    await meter.follow(10 * seconds, done=lambda: load.waiting < load.instruments)
+    print(f"{load.waiting} wait after {time.monotonic() - began:.0f} s")
 
 
 async def stored(rig, load):

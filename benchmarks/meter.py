@@ -32,14 +32,14 @@ class Meter:
         self._idle_cores = {name: cpu_s / (last.at_s - first.at_s) for name, cpu_s in spent(first, last).items()}
         print(f"idle, CPU ms a second: {listed(self._idle_cores, 1e3, 1)}", flush=True)
 
-    async def follow(self, seconds):
-        """Report each minute, and the whole."""
+    async def follow(self, seconds, done=lambda: False):
+        """Report each minute, and the whole, until the time is up or `done()`."""
         start = last = self._read()
-        while (left_s := start.at_s + seconds - time.monotonic()) > 1:
-            peaks = await self.peak_memory(min(left_s, REPORT_S))
+        while (left_s := start.at_s + seconds - time.monotonic()) > 1 and not done():
+            peaks = await self._peak_memory(min(left_s, REPORT_S), done)
             before, last = last, self._read()
-            print(f"{last.at_s - start.at_s:5.0f} s  {self._flow(before, last)}")
             count = max(last.results - before.results, 1)
+            print(f"{last.at_s - start.at_s:5.0f} s  {self._flow(before, last)}")
             print(f"         CPU ms a scan: {listed(spent(before, last), 1e3 / count, 2)}")
             print(f"         peak MB: {listed(peaks, 1e-6, 0)}", flush=True)
         cpu_s, span_s, count = spent(start, last), last.at_s - start.at_s, max(last.results - start.results, 1)
@@ -48,10 +48,10 @@ class Meter:
         print(f"CPU ms a scan: {listed(cpu_s, 1e3 / count, 2)}")
         print(f"  above idle:  {listed(above_idle_s, 1e3 / count, 2)}", flush=True)
 
-    async def peak_memory(self, seconds):
+    async def _peak_memory(self, seconds, done):
         """Bytes that are not files or shared buffers. Go's collector makes NATS's rise and fall within seconds."""
         peaks, end = dict.fromkeys(self._stages, 0), time.monotonic() + seconds
-        while (left_s := end - time.monotonic()) > 0:
+        while (left_s := end - time.monotonic()) > 0 and not done():
             await asyncio.sleep(min(left_s, SAMPLE_S))
             for name, processes in self._stages.items():
                 sizes = each(processes, psutil.Process.memory_info)
