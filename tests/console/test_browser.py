@@ -65,6 +65,12 @@ def press(within, name):
     within.get_by_role("button", name=name, exact=True).first.click()
 
 
+def downloaded(page, button):
+    with page.expect_download() as download:
+        press(page, button)
+    return download.value.path().read_bytes()
+
+
 def sign_in(page, key):
     page.get_by_role("dialog", name="Sign in").get_by_label("Key").fill(key)
     page.keyboard.press("Enter")
@@ -134,9 +140,7 @@ def test_totals_are_the_apis_and_the_address_holds_the_choices(page, demo):
     assert float(value) * {"g": 1e-3, "mg": 1e-6}[unit] == pytest.approx(row["mass_kg"], rel=0.02)
     local = datetime.fromisoformat(hour["start"]).astimezone(ZoneInfo(ZONE))
     assert page.get_by_label("From").input_value().startswith(f"{local:%Y-%m-%dT%H:%M}")
-    with page.expect_download() as report:
-        press(page, "CSV")
-    assert "CF4" in report.value.path().read_text()
+    assert b"CF4" in downloaded(page, "CSV")
 
 
 def test_a_point_updates_live_zooms_and_leads_to_a_spectrum(page):
@@ -153,6 +157,7 @@ def test_a_point_updates_live_zooms_and_leads_to_a_spectrum(page):
     zoomed = httpx.QueryParams(page.url.partition("?")[2])
     assert (datetime.fromisoformat(zoomed["end"]) - datetime.fromisoformat(zoomed["start"])).seconds in range(55, 65)
     expect(page.locator("main")).to_contain_text(re.compile(r"Each step is 0\.\d"))
+    assert b"CF4" in downloaded(page, "CSV")
 
     def open_a_scan():
         """A click is lost if the chart is drawn again under it."""
@@ -167,6 +172,7 @@ def test_a_point_updates_live_zooms_and_leads_to_a_spectrum(page):
     until(open_a_scan, 60)
     expect(page.locator("main")).to_contain_text("an archived scan")
     expect(card(page, "Result")).to_contain_text("CF4")
+    assert downloaded(page, "JCAMP-DX").startswith(b"##TITLE")
 
 
 def hover_text(page, mark):
@@ -283,12 +289,13 @@ def test_a_reference_goes_from_upload_to_a_method_version_to_reprocessing(page, 
     band = (f"{x / 10} {0.2 * 2 ** -(((x / 10 - 1283) / 3) ** 2):.6f}" for x in range(12_000, 13_500))
     open_signed_in(page, demo, "/#/library")
     expect(card(page, "References")).to_be_visible()
-    drop(page, {"tank.txt": "\n".join(band).encode()})
+    drop(page, {"tank.txt": (file := "\n".join(band).encode())})
     stated = {"Gas": "CF4", "Concentration": "1.3", "Path": "5", "Temperature": "298", "Pressure": "101.3"}
     for label, value in stated.items():
         page.get_by_role("dialog").get_by_label(label).fill(value)
     press(page, "Import")
     expect(card(page, "CF4: tank.txt")).to_contain_text("Cross-section")
+    assert downloaded(page, "Download") == file
     page.get_by_role("link", name="Methods").click()
     press(card(page, "stack"), "Draft a version…")
     press(page, "Draft")

@@ -8,6 +8,7 @@ from openpyxl import Workbook
 from openpyxl.cell import Cell
 from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.properties import PageSetupProperties
 from openpyxl.worksheet.worksheet import Worksheet
 
 from fabtir.errors import InputError
@@ -87,6 +88,9 @@ def _fill(sheet: Worksheet, document: Document, table: Table) -> None:
         sheet.column_dimensions[get_column_letter(index)].width = min(max([len(column.title), *widths]) + 3, _WIDEST)
     if not body:
         put(_HEADER_ROW + 1, 1, table.if_empty)
+    sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+    sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)
+    sheet.print_title_rows = f"{_HEADER_ROW}:{_HEADER_ROW}"
     sheet.freeze_panes = f"A{_HEADER_ROW + 1}"
 
 
