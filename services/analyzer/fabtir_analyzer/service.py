@@ -15,7 +15,7 @@ from fabtir_analyzer.requests import answer
 from fabtir_analyzer.worker import Worker
 
 _BATCH = 24  # of scans at the payload limit, it stays under the server's 64 MiB for one client
-_PACE_S = 0.1  # a scan costs twice as much alone as in a batch, whose tables stay in the CPU's caches
+_PACE_S = 0.1  # a scan costs less in a batch, whose tables stay in the CPU's caches
 
 
 async def run(settings: Settings) -> None:
