@@ -38,10 +38,14 @@ def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
         assert second.returncode == 1
         assert f"already running on {folder} at {first.url}" in second.stderr
 
+        (obstacle := folder / "stack.json.new").mkdir()  # the new process cannot be written down, as on a full disk
         first.children["analyzer"].find().kill()
-        until(lambda: demo.state.children.get("analyzer", first.children["analyzer"]) != first.children["analyzer"])
+        until(lambda: "analyzer: ended" in demo.output)
         before_s = demo.measured_s(point="stack")
         until(lambda: demo.measured_s(point="stack") > before_s + 1)
+        assert demo.state == first
+        obstacle.rmdir()
+        until(lambda: demo.state.children.get("analyzer", first.children["analyzer"]) != first.children["analyzer"])
         latest = demo.get("readings", point="stack", order="desc", limit=1)["items"][0]
 
         last = demo.state

@@ -101,7 +101,7 @@ class Stack:
         `companion` names a module to run beside the services, with their settings, once the gateway is ready.
         """
         self._start()
-        ready = False
+        ready = outdated = False
         while not self._stopping.wait(0.2):
             if not ready:
                 self._fail_on_refusal()
@@ -110,9 +110,11 @@ class Stack:
                         self._launch_python(companion.rpartition(".")[2], [companion], {})
                         self._record()
                     self._announce(headline)
-            if sum(watched.tend() for watched in self._watched):
-                with contextlib.suppress(OSError):
+            if sum(watched.tend() for watched in self._watched) or outdated:
+                outdated = True
+                with contextlib.suppress(OSError):  # on a full disk, until there is room
                     self._record()
+                    outdated = False
 
     def _start(self) -> None:
         self.logs.mkdir(mode=0o700, exist_ok=True)
