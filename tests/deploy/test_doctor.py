@@ -65,10 +65,24 @@ async def test_it_finds_the_mistakes_in_a_sites_files(doctor, tmp_path, monkeypa
     assert "did you mean 'etch-1'" in (await doctor(site))[1]
 
 
-async def test_it_finds_missing_services_and_a_failing_instrument(doctor, settings, database_url, monkeypatch):
-    for name, value in {"URL": settings.nats_url, "USER": settings.nats_user}.items():
+@pytest.fixture
+def _nats_variables(nats_server, monkeypatch):
+    for name, value in {"URL": nats_server.url, "USER": nats_server.user, "PASSWORD": nats_server.password}.items():
         monkeypatch.setenv(f"FABTIR_NATS_{name}", value)
-    monkeypatch.setenv("FABTIR_NATS_PASSWORD", settings.nats_password.get_secret_value())
+
+
+@pytest.mark.usefixtures("_nats_variables")
+async def test_it_warns_of_a_scan_buffer_that_a_short_outage_would_overflow(doctor, bus):
+    config = (await bus.jetstream.stream_info("SCANS")).config
+    await bus.jetstream.update_stream(config.evolve(max_bytes=100_000))
+    for count, warned in ((0, False), (10, False), (100, True)):
+        for _ in range(count):
+            await bus.jetstream.publish("fabtir.scan.a", bytes(2000))
+        assert ("warning scan buffer: it holds only the last" in (await doctor())[1]) == warned
+
+
+@pytest.mark.usefixtures("_nats_variables")
+async def test_it_finds_missing_services_and_a_failing_instrument(doctor, settings, database_url, monkeypatch):
     monkeypatch.setenv("FABTIR_DATABASE_URL", database_url)
     async with start_gateway(settings, SITE.replace('"simulator"', '"folder", path = "in"')) as api:
         await api.store(result(0, origin="simulated"))

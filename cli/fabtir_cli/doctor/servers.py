@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
+from datetime import UTC, datetime
 
 import nats.js.errors
 from sqlalchemy import text
@@ -18,6 +19,7 @@ from fabtir_cli.operations import target
 
 _CONNECT_S = 5.0
 _FULL_SHARE = 0.5
+_LEAST_BUFFER_S = 600
 # Service -> the stream that it reads, and as which consumer.
 _READERS = {
     "analyzer": ("SCANS", "analyzer"),
@@ -68,10 +70,23 @@ async def nats_server(settings: Settings, *, with_streams: bool) -> list[Finding
             if with_streams:
                 with unavailable("reading the streams"):
                     found += await asyncio.gather(*(_reader(bus, name, *place) for name, place in _READERS.items()))
+                    found += await _short_buffer(bus)
     except FabtirError as error:
         fix = "start it, or correct FABTIR_NATS_URL, the user, the password or FABTIR_NATS_CA_FILE"
         found = [Finding("problem", "NATS", str(error), fix)]
     return found
+
+
+async def _short_buffer(bus: Bus) -> list[Finding]:
+    """Once the stream of scans is full, the age of its oldest is the longest outage that loses nothing."""
+    with contextlib.suppress(nats.js.errors.NotFoundError):
+        held = await bus.jetstream.stream_info("SCANS")
+        oldest = await bus.jetstream.get_msg("SCANS", held.state.first_seq, subject="fabtir.>", next=True)
+        age_s = (datetime.now(UTC) - oldest.time).total_seconds() if oldest.time else _LEAST_BUFFER_S
+        if held.state.bytes > 0.9 * (held.config.max_bytes or 0) and age_s < _LEAST_BUFFER_S:
+            state = f"it holds only the last {age_s:.0f} s, so a longer stop of the analyzers loses scans"
+            return [Finding("warning", "scan buffer", state, "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB")]
+    return []
 
 
 async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Finding:
