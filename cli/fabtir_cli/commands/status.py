@@ -56,7 +56,7 @@ def _today(today: Emissions) -> str:
         return "Today: no readings of a greenhouse gas yet."
     marks = f" ({', '.join(total.marks)})" if total.marks else ""
     co2e = f"{rounded(total.co2e_kg / 1000):g} ± {interval(total.sigma_co2e_kg, 1e-3):g} t CO2e ({today.gwp_set})"
-    return f"Today: {co2e}, coverage {total.coverage:.1%}{marks}"
+    return f"Today: {co2e}, coverage {total.coverage:.1%}{marks}; ± is two standard deviations"
 
 
 def _print_alarms(alarms: Sequence[Alarm], zone: ZoneInfo) -> None:
