@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
-from datetime import UTC, datetime
 
 import nats.js.errors
 from sqlalchemy import text
@@ -12,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir import database
 from fabtir.bus import Bus
 from fabtir.bus.client import unavailable
+from fabtir.bus.streams import age_s
 from fabtir.errors import FabtirError
 from fabtir.settings import Settings
 from fabtir_cli.doctor import Finding
@@ -81,10 +81,10 @@ async def _short_buffer(bus: Bus) -> list[Finding]:
     """Once the stream of scans is full, the age of its oldest is the longest outage that loses nothing."""
     with contextlib.suppress(nats.js.errors.NotFoundError):
         held = await bus.jetstream.stream_info("SCANS")
-        oldest = await bus.jetstream.get_msg("SCANS", held.state.first_seq, subject="fabtir.>", next=True)
-        age_s = (datetime.now(UTC) - oldest.time).total_seconds() if oldest.time else _LEAST_BUFFER_S
-        if held.state.bytes > 0.9 * (held.config.max_bytes or 0) and age_s < _LEAST_BUFFER_S:
-            state = f"it holds only the last {age_s:.0f} s, so a longer stop of the analyzers loses scans"
+        full = held.state.bytes > 0.9 * (held.config.max_bytes or 0)
+        held_s = await age_s(bus, "SCANS", held.state.first_seq) if full else None
+        if held_s is not None and held_s < _LEAST_BUFFER_S:
+            state = f"it holds only the last {held_s:.0f} s, so a longer stop of the analyzers loses scans"
             return [Finding("warning", "scan buffer", state, "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB")]
     return []
 

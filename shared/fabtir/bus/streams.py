@@ -1,5 +1,7 @@
 """The JetStream streams. Each is a capped buffer that drops its oldest messages when full."""
 
+from datetime import UTC, datetime
+
 import nats.js.errors
 from nats.js.api import DiscardPolicy, RetentionPolicy, StorageType, StreamConfig
 
@@ -21,6 +23,15 @@ STREAMS = {
 
 def stream_of(kind: type[Message]) -> str:
     return STREAMS[kind.KIND.partition(".")[0]][0]
+
+
+async def age_s(bus: Bus, stream: str, sequence: int) -> float | None:
+    """Of the stream's first message at or after `sequence`. `None` if there is none."""
+    try:
+        message = await bus.jetstream.get_msg(stream, sequence, subject="fabtir.>", next=True)
+    except nats.js.errors.NotFoundError:
+        return None
+    return max((datetime.now(UTC) - message.time).total_seconds(), 0.0) if message.time else None
 
 
 async def ensure_streams(bus: Bus) -> None:

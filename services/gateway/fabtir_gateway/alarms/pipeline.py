@@ -1,7 +1,6 @@
 """Measures how far behind each stream's reader is, and counts what a full stream discarded before it was dealt with."""
 
 import contextlib
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import nats.js.errors
@@ -12,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import Bus
 from fabtir.bus.client import unavailable
+from fabtir.bus.streams import age_s
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.jobs import every
 from fabtir_gateway.storage.leases import Lease
@@ -101,9 +101,7 @@ async def _counters(bus: Bus, stream: str, consumer: str) -> Counters:
             done = info.ack_floor.stream_seq if info.num_ack_pending else delivered
         waiting = (info.num_pending or 0) + (info.num_ack_pending or 0)
     if waiting:
-        with contextlib.suppress(nats.js.errors.NotFoundError):
-            oldest = await bus.jetstream.get_msg(stream, max(done, gone) + 1, subject="fabtir.>", next=True)
-            lag_s = max((datetime.now(UTC) - oldest.time).total_seconds(), 0.0) if oldest.time else 0.0
+        lag_s = await age_s(bus, stream, max(done, gone) + 1) or 0.0
     return Counters(gone, delivered, deliveries, terminated, waiting, lag_s)
 
 
