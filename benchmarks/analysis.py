@@ -24,7 +24,7 @@ from fabtir.analysis import Analyzer
 from fabtir.library import BUILTIN_GASES, ReferenceFile, builtin_reference
 from fabtir.methods import Method, load_method
 from fabtir.spectroscopy.data import Cell, Interferogram, Optics
-from fabtir.spectroscopy.transform import single_beam
+from fabtir.spectroscopy.signal.transform import single_beam
 from tests.analysis.bench import Bench, noisy
 
 GENERATOR = np.random.default_rng(0)

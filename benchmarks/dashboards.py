@@ -15,9 +15,9 @@ import asyncpg
 from sqlalchemy import text
 
 from benchmarks.gateway import DAY, HOUR, MINUTE, SECOND, gateway, readings
-from fabtir import database
+from fabtir.runtime import database
 from fabtir_cli.operations.target import SCHEMAS
-from fabtir_cli.output import print_table
+from fabtir_cli.output.terminal import print_table
 from fabtir_gateway import jobs
 from tests.deploy.reader import DASHBOARDS, expand, reader
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import tomli_w
 
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.nats import Nats
 from fabtir_cli.embedded.postgres import Postgres
 from tests.gateway.support import result, start_gateway

@@ -14,8 +14,8 @@ from benchmarks.unit import cpu_seconds, in_units, unit_seconds
 import numpy as np
 
 from fabtir.formats.hitran import parse_lines
+from fabtir.spectroscopy.absorption.lines import LineAbsorber
 from fabtir.spectroscopy.data import Grid
-from fabtir.spectroscopy.lines import LineAbsorber
 from tests.library.samples import hapi_cross_section, random_par
 
 LINES, SPAN_PER_CM, STEP_PER_CM = 5000, 400, 0.005

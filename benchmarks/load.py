@@ -31,7 +31,7 @@ from fabtir.analysis import Analyzer
 from fabtir.bus import Bus
 from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.scans import Scan
-from fabtir.service import new_event_loop
+from fabtir.runtime.service import new_event_loop
 from fabtir.spectroscopy.data import Cell, Interferogram, Optics
 from fabtir_acquirer.spool import Spool
 from tests.analysis.bench import Bench, noisy

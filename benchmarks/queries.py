@@ -19,7 +19,7 @@ from sqlalchemy import text
 
 from benchmarks.gateway import DAY, HOUR, MINUTE, SECOND, gateway, readings
 from fabtir.messages.results import Result
-from fabtir_cli.output import print_table
+from fabtir_cli.output.terminal import print_table
 from fabtir_gateway.storage import rollups
 from tests.gateway.support import Api
 

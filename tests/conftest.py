@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings as hypothesis_settings
 
 from fabtir.bus import Bus, ensure_streams
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.nats import Nats
 from fabtir_cli.embedded.postgres import Postgres
 

@@ -12,7 +12,6 @@ from pydantic_core import to_jsonable_python
 
 from fabtir.api.abatement import AbatementPerformance
 from fabtir.api.alarms import Alarm
-from fabtir.api.common import Page
 from fabtir.api.emissions import Emissions
 from fabtir.api.instruments import InstrumentInfo
 from fabtir.api.readings import LiveMessage, Reading
@@ -21,8 +20,9 @@ from fabtir.api.reprocessing import Reprocessing
 from fabtir.api.runs import Factors, Run, RunsStored, StoredRun
 from fabtir.api.series import Series
 from fabtir.api.site import PointInfo, SiteInfo
+from fabtir.bodies import Page
 from fabtir.errors import ConflictError, FabtirError, InputError, NotFoundError, UnavailableError
-from fabtir.times import When, in_zone, to_date
+from fabtir.text.times import When, in_zone, to_date
 
 _Body = TypeVar("_Body", bound=BaseModel)
 _Names = str | Sequence[str] | None

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
 
 GAS_CONSTANT_J_PER_MOL_K = 8.314462618
 

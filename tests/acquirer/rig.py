@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import tomli_w
 
-from fabtir.clock import VirtualClock
 from fabtir.formats import Document, jcamp
 from fabtir.messages.dead import DeadLetter
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir.spectroscopy.data import Spectrum
 from fabtir_acquirer.outbox import Direct

@@ -1,7 +1,7 @@
 import pytest
 
-from fabtir.clock import SystemClock
 from fabtir.messages.instrument import Pause, Resume, TakeBackground
+from fabtir.runtime.clock import SystemClock
 from tests.acquirer.mocks import MISCHIEF, BrukerWebMock, OpusMock
 from tests.acquirer.rig import Rig, having, number_of, opus_file, until
 

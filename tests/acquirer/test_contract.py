@@ -7,10 +7,10 @@ from datetime import timedelta
 
 import pytest
 
-from fabtir.clock import SystemClock
 from fabtir.errors import InputError
 from fabtir.messages.instrument import Pause, Resume
 from fabtir.messages.scans import Scan
+from fabtir.runtime.clock import SystemClock
 from fabtir_acquirer.service import check_site
 from tests.acquirer.mocks import BrukerWebMock, OpusMock
 from tests.acquirer.rig import (

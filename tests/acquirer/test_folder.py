@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabtir.clock import SystemClock
 from fabtir.formats import read
 from fabtir.messages.instrument import Pause
+from fabtir.runtime.clock import SystemClock
 from fabtir_acquirer.drivers.timeline import MEMORY_KEY, Cadence, Timeline
 from tests.acquirer.rig import (
     START,

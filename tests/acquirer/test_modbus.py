@@ -8,9 +8,9 @@ import pytest
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from fabtir.clock import VirtualClock
 from fabtir.errors import InputError
 from fabtir.messages.instrument import Pause, RunCheck
+from fabtir.runtime.clock import VirtualClock
 from fabtir_acquirer.service import check_site
 from fabtir_cli.embedded.child import free_port
 from tests.acquirer.mocks import OpusMock

@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 from fabtir.bus import Bus, ask, consume
-from fabtir.clock import VirtualClock
 from fabtir.errors import ConflictError, InputError, UnavailableError
 from fabtir.messages.instrument import Heartbeat, Pause, Resume, RunCheck, SetFault, TakeBackground
 from fabtir.messages.scans import Scan
+from fabtir.runtime.clock import VirtualClock
 from fabtir_acquirer import service
 from fabtir_acquirer.spool import Spool
 from fabtir_acquirer.station import Station

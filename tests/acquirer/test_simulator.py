@@ -9,7 +9,7 @@ from fabtir.library import builtin_absorber
 from fabtir.messages.instrument import ClearFault, RunCheck, SetFault
 from fabtir.methods import load_method
 from fabtir.spectroscopy.data import Grid
-from fabtir.spectroscopy.transform import absorbance, single_beam
+from fabtir.spectroscopy.signal.transform import absorbance, single_beam
 from fabtir_acquirer.simulator import Fab
 from fabtir_acquirer.simulator.recipes import RECIPES
 from tests.acquirer.rig import CELL, SIMULATOR, START, Rig, having, instrument, write_site

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from fabtir.spectroscopy import transform
 from fabtir.spectroscopy.data import Cell, Interferogram, Optics
+from fabtir.spectroscopy.signal import transform
 from tests.analysis.bench import Bench, noisy, ppm_of
 
 SHORT = Bench()

@@ -7,8 +7,8 @@ import pytest
 
 from fabtir.analysis import Analyzer
 from fabtir.errors import InputError
-from fabtir.spectroscopy import forward
 from fabtir.spectroscopy.data import Cell, Interferogram, Optics, Spectrum
+from fabtir.spectroscopy.forward import solver
 from tests.analysis.bench import Bench, method, noisy
 
 BENCH = Bench()
@@ -79,7 +79,7 @@ def test_a_saturated_gas_is_never_further_off_than_its_sigma_allows(engine):
 
 
 def test_no_convergence(monkeypatch):
-    monkeypatch.setattr(forward, "_MAX_STEPS", 1)
+    monkeypatch.setattr(solver, "_MAX_STEPS", 1)
     scan = noisy(BENCH.scan(CF4=3e4, H2O=2e5), 1e-6)
     assert "no_convergence" in BENCH.analyzer(["CF4", "H2O"]).analyze(scan, BACKGROUND).flags
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from fabtir.bus import ask, consume, serve
-from fabtir.clock import VirtualClock
 from fabtir.errors import NotFoundError, UnavailableError
 from fabtir.library import builtin_absorber
 from fabtir.messages.analysis import Analyze
@@ -13,6 +12,7 @@ from fabtir.messages.dead import DeadLetter
 from fabtir.messages.library import ImportReference, Upload
 from fabtir.messages.results import Result
 from fabtir.messages.scans import ArchivedScan, GetArchivedScan, Scan
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir.spectroscopy.data import Grid, Interferogram
 from fabtir_acquirer.outbox import Direct

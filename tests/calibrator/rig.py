@@ -7,8 +7,8 @@ from time import monotonic
 from typing import get_args
 from unittest import mock
 
-from fabtir.clock import VirtualClock
 from fabtir.messages.instrument import RunCheck
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir.site.quality import QualityCheck
 from fabtir_acquirer.outbox import Direct

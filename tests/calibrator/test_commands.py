@@ -12,8 +12,8 @@ import pytest
 
 from fabtir.library import builtin_absorber
 from fabtir.methods import load_method
+from fabtir.spectroscopy.absorption.lines import column_per_cm2
 from fabtir.spectroscopy.data import Grid
-from fabtir.spectroscopy.lines import column_per_cm2
 from fabtir_cli.main import main
 from tests.calibrator.rig import METHOD, figures
 from tests.gateway.support import ADMIN_KEY

@@ -8,11 +8,11 @@ import asyncpg
 import pytest
 
 from fabtir.bus import ask
-from fabtir.clock import VirtualClock
 from fabtir.errors import ConflictError, NotFoundError, UnavailableError
 from fabtir.messages.methods import Catalog, GetCatalog, GetMethodBundle
 from fabtir.messages.versions import ListMethods, Rollback, RollBackMethod
 from fabtir.methods import Method, load_method
+from fabtir.runtime.clock import VirtualClock
 from fabtir_calibrator import service
 from fabtir_calibrator.context import Context
 from tests.support import eventually, running

@@ -7,17 +7,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.messages.events import ValidityPeriod
 from fabtir.messages.methods import Activation
 from fabtir.site import load_site
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Quality, Rules
-from fabtir_calibrator import spans, validity
-from fabtir_calibrator.checks import plans
 from fabtir_calibrator.statistics import Line
-from fabtir_calibrator.validity import FOR_EVER, Mark, Outcome
+from fabtir_calibrator.validity import plans, policy, spans
+from fabtir_calibrator.validity.policy import FOR_EVER, Mark, Outcome
 
 T0 = datetime(2026, 1, 1, tzinfo=UTC)
 HOUR = timedelta(hours=1)
@@ -38,8 +37,8 @@ def ruling(state, start, end, made):
 
 
 def periods(outcomes, *rulings):
-    marks = [mark for history in validity.histories(outcomes).values() for mark in validity.marks_of(history)]
-    found = validity.periods([*marks, *rulings])
+    marks = [mark for history in policy.histories(outcomes).values() for mark in policy.marks_of(history)]
+    found = policy.periods([*marks, *rulings])
     return [(p.state, (p.start - T0) / HOUR, p.end and (p.end - T0) / HOUR) for p in found]
 
 

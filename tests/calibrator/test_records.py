@@ -7,12 +7,12 @@ import asyncpg
 import pytest
 
 from fabtir.bus import ask, consume
-from fabtir.clock import VirtualClock
 from fabtir.errors import UnavailableError
 from fabtir.messages.checks import CheckOrder, GetCheck, ListChecks, StartCheck
 from fabtir.messages.events import AuditEntry, CheckState, Validity
 from fabtir.messages.scans import CheckTag
 from fabtir.messages.validity import GetAuditLog, GetValidity
+from fabtir.runtime.clock import VirtualClock
 from fabtir.spectroscopy.data import Cell
 from fabtir_calibrator import service
 from tests.calibrator.rig import START, figures, time, write_site

@@ -10,8 +10,8 @@ from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Rules
 from fabtir.spectroscopy.data import Cell
 from fabtir_calibrator.checks.evidence import Evidence
-from fabtir_calibrator.checks.plans import plan_check
 from fabtir_calibrator.checks.verdicts import judge
+from fabtir_calibrator.validity.plans import plan_check
 from tests.gateway.support import result
 
 INSTRUMENT = Instrument(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import asyncpg
 
-from fabtir.database import READER
+from fabtir.runtime.database import READER
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DASHBOARDS = {path.stem: json.loads(path.read_text()) for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))}

@@ -7,9 +7,9 @@ import zipfile
 import asyncpg
 import pytest
 
-from fabtir import database
 from fabtir.errors import FabtirError
-from fabtir.settings import Settings
+from fabtir.runtime import database
+from fabtir.runtime.settings import Settings
 from fabtir_cli.main import main
 from fabtir_cli.operations.target import SCHEMAS, embedded, transaction
 from fabtir_gateway.storage import retention

@@ -15,7 +15,7 @@ from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.dead import DeadLetter
 from fabtir.messages.instrument import Heartbeat, Pause
 from fabtir.messages.scans import Scan
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.child import Child
 from fabtir_cli.operations import credentials
 from tests.acquirer.rig import SIMULATOR, having, instrument, write_site

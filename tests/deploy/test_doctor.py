@@ -9,11 +9,11 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import pytest
 
-from fabtir import health
 from fabtir.bus import Bus
 from fabtir.errors import InputError
 from fabtir.messages.instrument import Heartbeat
-from fabtir.settings import load_settings
+from fabtir.runtime import health
+from fabtir.runtime.settings import load_settings
 from fabtir_cli.embedded.child import free_port
 from fabtir_cli.main import main
 from tests.deploy.reader import DEPLOY

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from tests.deploy.compose import SERVICES
 from tests.deploy.reader import DASHBOARDS, DEPLOY, expand
 

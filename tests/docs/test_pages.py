@@ -11,9 +11,9 @@ import pytest
 import tomli_w
 from pydantic import BaseModel
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.methods import MethodDefinition
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir.site import Site, load_site
 from fabtir_acquirer.driver import Driver
 from fabtir_acquirer.drivers import bruker_web, folder, opus_http, replay, results  # noqa: F401

@@ -7,7 +7,7 @@ import sys
 
 import psutil
 
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
 from fabtir_cli.embedded.nats import MAX_STORE_BYTES, nats_server_path
 from fabtir_cli.embedded.postgres import Postgres

@@ -7,9 +7,9 @@ from datetime import UTC, datetime, timedelta
 import nats.errors
 
 from fabtir.bus import Bus
-from fabtir.clock import VirtualClock
 from fabtir.errors import UnavailableError
 from fabtir.formats import Document, jcamp
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.station import Station

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from fabtir.errors import InputError
 from fabtir.formats import parse, read
-from fabtir.spectroscopy import transform
 from fabtir.spectroscopy.data import Cell, Interferogram
+from fabtir.spectroscopy.signal import transform
 from tests.formats import samples
 from tests.formats.samples import BURST, X, Y
 

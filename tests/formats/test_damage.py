@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.formats import document, parse, read
 from fabtir.formats.results import read_results

@@ -8,7 +8,7 @@ import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.methods import load_method
 from fabtir.site import load_site

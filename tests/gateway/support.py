@@ -8,7 +8,7 @@ import httpx
 
 from fabtir.flow import Flow
 from fabtir.messages.results import GasReading, Result
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir_gateway import jobs, service
 from fabtir_gateway.context import Gateway
 from tests.support import eventually, running

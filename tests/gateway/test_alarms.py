@@ -6,10 +6,10 @@ import re
 import pytest
 from sqlalchemy import text
 
-from fabtir.clock import VirtualClock
 from fabtir.errors import InputError
 from fabtir.flow import Flow
 from fabtir.messages.events import AuditEntry
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from tests.gateway.alarms import active, judged, raised
 from tests.gateway.support import KG_PER_PPM_S, SITE, at, result, start_gateway

@@ -17,7 +17,7 @@ from fabtir.bus import consume, serve
 from fabtir.errors import ConflictError
 from fabtir.messages.events import AuditEntry
 from fabtir.messages.instrument import Accepted, Heartbeat, Pause, TakeBackground
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir_cli.main import main
 from fabtir_gateway import live, service
 from fabtir_gateway.limits import RateLimiter

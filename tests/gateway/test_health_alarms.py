@@ -13,11 +13,11 @@ from nats.js.api import ConsumerConfig
 from sqlalchemy import text
 
 from fabtir.bus import Bus, ensure_streams
-from fabtir.clock import VirtualClock
 from fabtir.messages.dead import DeadLetter
 from fabtir.messages.events import CheckState
 from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.scans import Scan
+from fabtir.runtime.clock import VirtualClock
 from fabtir.spectroscopy.data import Interferogram
 from tests.gateway.alarms import active, cleared, judged, raised
 from tests.gateway.support import SITE, T0, at, result, start_gateway

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from fabtir.clock import VirtualClock
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.simulator import Fab

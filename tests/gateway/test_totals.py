@@ -8,9 +8,9 @@ import pytest
 from pytest import approx
 
 from fabtir.api.emissions import EmissionsQuery
-from fabtir.clock import VirtualClock
 from fabtir.flow import Flow
 from fabtir.messages.events import Calibration, Validity, ValidityPeriod
+from fabtir.runtime.clock import VirtualClock
 from fabtir_gateway.accounting.ledger import open_ledger
 from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.calendar import Calendar

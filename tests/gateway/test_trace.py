@@ -14,12 +14,12 @@ from sqlalchemy import text
 from fabtir.bundle.format import open_bundle
 from fabtir.bundle.verify import verify
 from fabtir.bus import ask
-from fabtir.clock import VirtualClock
 from fabtir.errors import NotFoundError
 from fabtir.formats import parse
 from fabtir.messages.events import Calibration, Validity, ValidityPeriod
 from fabtir.messages.instrument import SetFault
 from fabtir.messages.scans import ArchivedScan, GetArchivedScan
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir.site.faults import Fault
 from fabtir.spectroscopy.data import Interferogram

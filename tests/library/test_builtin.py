@@ -8,9 +8,9 @@ from fabtir.errors import InputError, NotFoundError
 from fabtir.gases import GASES, find_gas, get_gas, same_gas
 from fabtir.library import BUILTIN_GASES, builtin_absorber, builtin_model, builtin_reference, load_absorber
 from fabtir.library.reference import valid_cas
-from fabtir.spectroscopy import isotopologues
-from fabtir.spectroscopy.bands.constants import Rotor, RotorBand
-from fabtir.spectroscopy.bands.rotors import rotor_lines
+from fabtir.spectroscopy.absorption import isotopologues
+from fabtir.spectroscopy.absorption.bands.constants import Rotor, RotorBand
+from fabtir.spectroscopy.absorption.bands.rotors import rotor_lines
 from fabtir.spectroscopy.data import Grid
 
 WIDE = Grid(400.0, 0.25, 18000)

@@ -7,9 +7,9 @@ from fabtir.library import ReferenceFile, builtin_absorber, builtin_reference, l
 from fabtir.library.audit import audit
 from fabtir.library.comparison import compare
 from fabtir.library.limits import AuditLimits
+from fabtir.spectroscopy.absorption.degrade import degrade
 from fabtir.spectroscopy.data import Cell
-from fabtir.spectroscopy.degrade import degrade
-from fabtir.spectroscopy.lineshape import LineShape
+from fabtir.spectroscopy.instrument.lineshape import LineShape
 from tests.library.samples import axis, bands, csv, level, par_line, xs, xsc
 
 X = axis()

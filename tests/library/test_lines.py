@@ -7,9 +7,9 @@ from scipy.special import voigt_profile
 
 from fabtir.errors import InputError
 from fabtir.formats.hitran import parse_lines
+from fabtir.spectroscopy.absorption.lines import LineAbsorber, column_per_cm2
+from fabtir.spectroscopy.absorption.voigt import Profiles, sum_profiles
 from fabtir.spectroscopy.data import Grid
-from fabtir.spectroscopy.lines import LineAbsorber, column_per_cm2
-from fabtir.spectroscopy.voigt import Profiles, sum_profiles
 from tests.library.samples import hapi_cross_section, par_line, random_par
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber
 from fabtir.spectroscopy.data import CrossSection, Grid
-from fabtir.spectroscopy.measured import MeasuredAbsorber
 from tests.library.samples import axis, bands
 
 GRID = Grid(930.013, 0.017, 2000)

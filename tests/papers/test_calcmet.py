@@ -7,7 +7,7 @@ import pytest
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile
 from fabtir.spectroscopy.data import Interferogram, Optics
-from fabtir.spectroscopy.transform import absorbance
+from fabtir.spectroscopy.signal.transform import absorbance
 from tests.analysis.bench import Bench, noisy
 from tests.papers.support import analyzer, as_text, band, cls, spectrum
 

@@ -15,9 +15,9 @@ import pytest
 from pytest import approx
 
 import fabtir
-from fabtir.clock import SystemClock
 from fabtir.formats import jcamp
-from fabtir.times import in_zone, period, to_date
+from fabtir.runtime.clock import SystemClock
+from fabtir.text.times import in_zone, period, to_date
 from tests.docs.pages import examples
 from tests.docs.reader import Reader
 from tests.gateway.support import ADMIN_KEY, KG_PER_PPM_S, SITE, at, result, start_gateway

@@ -4,8 +4,8 @@ from datetime import timedelta
 
 from pytest import approx
 
-from fabtir.clock import VirtualClock
 from fabtir.flow import Flow
+from fabtir.runtime.clock import VirtualClock
 from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.simulator import Fab
 from fabtir_acquirer.station import Station

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fabtir.spectroscopy.data import Grid
-from fabtir.spectroscopy.lineshape import LineShape
-from fabtir.spectroscopy.regions import lay_out
+from fabtir.spectroscopy.instrument.lineshape import LineShape
+from fabtir.spectroscopy.instrument.regions import lay_out
 
 
 # The sinc's width is 0.6034 / L. Norton and Beer designed theirs to be 1.2, 1.4 and 1.6 times as wide; the

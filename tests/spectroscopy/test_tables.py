@@ -3,13 +3,13 @@ import pytest
 
 from fabtir.errors import InputError
 from fabtir.library import builtin_absorber
-from fabtir.spectroscopy import cache
+from fabtir.spectroscopy.absorption.lines import column_per_cm2
 from fabtir.spectroscopy.data import Grid
-from fabtir.spectroscopy.depths import BandDepths
-from fabtir.spectroscopy.lines import column_per_cm2
-from fabtir.spectroscopy.regions import lay_out
-from fabtir.spectroscopy.sweeps import PartialFft
-from fabtir.spectroscopy.tables import TableCache
+from fabtir.spectroscopy.instrument.regions import lay_out
+from fabtir.spectroscopy.model import cache
+from fabtir.spectroscopy.model.depths import BandDepths
+from fabtir.spectroscopy.model.tables import TableCache
+from fabtir.spectroscopy.signal.sweeps import PartialFft
 
 (BAND,) = lay_out(Grid(0.0, 0.48, 9000), ((1350.0, 1450.0),), 1.0).bands
 

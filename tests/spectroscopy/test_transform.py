@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fabtir.errors import InputError
-from fabtir.spectroscopy import transform
 from fabtir.spectroscopy.data import Interferogram, Optics
+from fabtir.spectroscopy.signal import transform
 
 SPACING_CM = 1 / 8000
 SIZE = 8192

@@ -4,8 +4,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from fabtir.clock import VirtualClock
 from fabtir.methods.ready import ready_method
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.simulator import Fab

@@ -4,8 +4,8 @@ import shutil
 
 import numpy as np
 
-from fabtir.clock import SystemClock
 from fabtir.formats import read
+from fabtir.runtime.clock import SystemClock
 from tests.acquirer.rig import Rig, assert_no_overlap, until
 
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fabtir.errors import InputError
 from fabtir.formats import jcamp_blocks, read, spc
 from fabtir.formats.results import read_results
-from fabtir.spectroscopy import transform
-from fabtir.text import decode
+from fabtir.spectroscopy.signal import transform
+from fabtir.text.decoding import decode
 
 OTHER_TECHNIQUES = {
     r"BRUK[A-Z]+\.DX|TEST.*\.DX|ISAS_CDX.DX|o0\d.jdx|fixdec2.jdx|sqzdec1.jdx": "NMR",

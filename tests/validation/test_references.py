@@ -13,10 +13,10 @@ from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, builtin_absorber, builtin_reference, inspect_reference, load_absorber
 from fabtir.library.comparison import compare
 from fabtir.methods import parse_method
+from fabtir.spectroscopy.absorption.degrade import degrade
+from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber
 from fabtir.spectroscopy.data import CrossSection, Grid
-from fabtir.spectroscopy.degrade import degrade
-from fabtir.spectroscopy.lineshape import LineShape
-from fabtir.spectroscopy.measured import MeasuredAbsorber
+from fabtir.spectroscopy.instrument.lineshape import LineShape
 from tests.library.samples import hapi_cross_section, xs
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from fabtir.formats import read
 from fabtir.formats.document import BACKGROUND_BEAM, SAMPLE_BEAM
-from fabtir.spectroscopy.transform import single_beam
+from fabtir.spectroscopy.signal.transform import single_beam
 from fabtir_cli.main import main
 
 

@@ -11,10 +11,10 @@ from fabtir.errors import InputError
 from fabtir.formats import Document, read
 from fabtir.methods import Method, load_method
 from fabtir.spectroscopy.data import Measurement
-from fabtir_cli import fitplot
-from fabtir_cli.hints import hints_from
-from fabtir_cli.readings import WRITERS, Reading
-from fabtir_cli.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.arguments.hints import hints_from
+from fabtir_cli.arguments.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.output import fitplot
+from fabtir_cli.output.readings import WRITERS, Reading
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

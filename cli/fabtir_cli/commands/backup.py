@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from fabtir.errors import InputError
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
 from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, State
 from fabtir_cli.operations import backups, target

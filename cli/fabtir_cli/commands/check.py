@@ -2,8 +2,9 @@
 
 import argparse
 
-from fabtir_cli.output import print_table
-from fabtir_cli.quality import TIME_HELP, Json, Remote, add_command, identifier, print_check, utc
+from fabtir_cli.arguments.subcommands import TIME_HELP, Remote, add_command, identifier
+from fabtir_cli.output.checks import Json, print_check, utc
+from fabtir_cli.output.terminal import print_table
 
 _KINDS = ("cts", "zero", "spectrometer", "response", "leak", "spike", "span")
 

@@ -8,8 +8,8 @@ from fabtir.errors import InputError
 from fabtir.formats import Document, columns, jcamp, read, spc
 from fabtir.formats.document import MAX_POINTS, MAX_SPECTRA
 from fabtir.spectroscopy.data import Interferogram, Measurement
-from fabtir.text import excerpt
-from fabtir_cli.hints import add_hint_arguments, checked_index, hints_from
+from fabtir.text.wording import excerpt
+from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from
 
 _WRITERS = {"jcamp": jcamp.write, "spc": spc.write, "csv": columns.write}
 _SUFFIXES = {".jdx": "jcamp", ".dx": "jcamp", ".jcm": "jcamp", ".jcamp": "jcamp", ".spc": "spc", ".csv": "csv"}

@@ -6,14 +6,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from fabtir import tomlfile
 from fabtir.analysis.design import MODULATION_ERROR, TEMPERATURE_ERROR_K, Experiment, Noise, best
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.gases import same_gas
 from fabtir.methods import Method, MethodDefinition, load_method
-from fabtir_cli import designplot, fitplot
-from fabtir_cli.output import print_table, progress
-from fabtir_cli.scans import say
+from fabtir.text.wording import one_of
+from fabtir_cli.arguments.scans import say
+from fabtir_cli.output import designplot, fitplot
+from fabtir_cli.output.terminal import print_table, progress
 
 _ASSUMED_RESOLUTION_PER_CM = 1.0
 _NOISE_OPTIONS = {
@@ -73,7 +74,7 @@ def _adjusted(method: Method, args: argparse.Namespace) -> Method:
         name, _, span = text.rpartition("=")
         gas = next((gas for gas in settings["gas"] if same_gas(gas["name"], name)), None)
         if gas is None or span.count(":") != 1:
-            raise InputError(f"--range {text} must be GAS=LEAST:MOST in ppm; {tomlfile.one_of(name, method.gases)}")
+            raise InputError(f"--range {text} must be GAS=LEAST:MOST in ppm; {one_of(name, method.gases)}")
         gas["range_ppm"] = span.split(":")
     return Method(tomlfile.validate(MethodDefinition, settings, "the command line"), method.references)
 

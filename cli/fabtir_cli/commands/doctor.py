@@ -11,14 +11,14 @@ from pathlib import Path
 
 from fabtir.client import Client
 from fabtir.errors import InputError
-from fabtir.settings import Settings, load_settings
+from fabtir.runtime.settings import Settings, load_settings
 from fabtir.site import load_site
+from fabtir_cli.arguments.remote import add_server_arguments, running_stack
 from fabtir_cli.doctor import Finding, files, gateway, servers
 from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, State
 from fabtir_cli.operations.credentials import INSTRUMENT_USER_PREFIX
 from fabtir_cli.operations.target import settings_of
-from fabtir_cli.quality import say
-from fabtir_cli.remote import add_server_arguments, running_stack
+from fabtir_cli.output.terminal import say
 
 _TIMEOUT_S = 20.0
 

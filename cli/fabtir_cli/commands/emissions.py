@@ -5,12 +5,11 @@ import sys
 from zoneinfo import ZoneInfo
 
 from fabtir.api.emissions import EmissionRow, Emissions, Total
-from fabtir_cli import totals
-from fabtir_cli.output import print_table
-from fabtir_cli.quality import say
-from fabtir_cli.remote import add_server_arguments, connect
-from fabtir_cli.totals import interval, local, rounded
-from fabtir_gateway.csv_text import csv_lines
+from fabtir.text.spreadsheet import csv_lines
+from fabtir_cli.arguments import totals
+from fabtir_cli.arguments.remote import add_server_arguments, connect
+from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.totals import interval, local, print_notes, rounded
 
 _PLACES = ("point", "tool", "stack")
 _KEYS = ("start", "stack", "tool", "point", "run", "gas")
@@ -80,7 +79,7 @@ def _print(answer: Emissions) -> None:
         print_table([*keys, *_FIGURES], [*rows, total] if keys else rows)
     else:
         print("No readings count in this range. That is not a measurement of zero.")
-    totals.print_notes(answer.notes, answer.recomputing)
+    print_notes(answer.notes, answer.recomputing)
     if answer.gases_without_gwp:
         say(f"No {answer.gwp_set} GWP, so not in any CO2e: {', '.join(answer.gases_without_gwp)}.")
 

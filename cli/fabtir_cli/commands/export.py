@@ -5,9 +5,9 @@ from pathlib import Path
 
 from fabtir.bundle.format import open_bundle
 from fabtir.errors import InputError
-from fabtir_cli.quality import say
-from fabtir_cli.remote import add_server_arguments, connect
-from fabtir_cli.totals import add_range_arguments, names, range_from
+from fabtir_cli.arguments.remote import add_server_arguments, connect
+from fabtir_cli.arguments.totals import add_range_arguments, names, range_from
+from fabtir_cli.output.terminal import say
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from fabtir.service import run_service
+from fabtir.runtime.service import run_service
 from fabtir_gateway import service
 
 

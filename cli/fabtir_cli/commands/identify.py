@@ -13,9 +13,9 @@ from fabtir.library.collection import collect
 from fabtir.library.folders import find_references
 from fabtir.methods import load_method
 from fabtir.methods.amend import write_amended
-from fabtir_cli.output import print_table
-from fabtir_cli.readings import print_csv_row, with_uncertainty
-from fabtir_cli.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.arguments.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.output.readings import with_uncertainty
+from fabtir_cli.output.terminal import print_csv_row, print_table
 
 _MAX_PROBLEMS_SHOWN = 5
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fabtir.errors import InputError
 from fabtir.methods.ready import ready_method, ready_methods
-from fabtir_cli.output import print_table
+from fabtir_cli.output.terminal import print_table
 
 _METHOD = "tool-exhaust"
 

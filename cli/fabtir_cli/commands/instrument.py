@@ -3,7 +3,8 @@
 import argparse
 from functools import partial
 
-from fabtir_cli.quality import Remote, add_command, identifier, say
+from fabtir_cli.arguments.subcommands import Remote, add_command, identifier
+from fabtir_cli.output.terminal import say
 
 _COMMANDS = {
     "pause": ("stop measuring, and put the valves in their safe state", "pause"),

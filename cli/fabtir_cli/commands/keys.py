@@ -5,11 +5,11 @@ import sys
 import typing
 from urllib.parse import quote
 
-from fabtir.api.common import Page
 from fabtir.api.keys import CreatedKey, Key, Scope
+from fabtir.bodies import Page
 from fabtir.client import Client
-from fabtir_cli.output import print_table
-from fabtir_cli.remote import add_server_arguments, connect
+from fabtir_cli.arguments.remote import add_server_arguments, connect
+from fabtir_cli.output.terminal import print_table
 
 _ROUTE = "/api/v1/keys"
 

@@ -3,25 +3,16 @@
 import argparse
 from pathlib import Path
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
+from fabtir.config.spelling import local_path
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, inspect_reference
 from fabtir.methods import MethodDefinition
-from fabtir.spelling import local_path
-from fabtir.text import decode
-from fabtir_cli.output import print_table
-from fabtir_cli.quality import (
-    TIME_HELP,
-    Json,
-    Remote,
-    add_command,
-    failed,
-    identifier,
-    print_figures,
-    print_findings,
-    say,
-    utc,
-)
+from fabtir.text.decoding import decode
+from fabtir.text.wording import one_of
+from fabtir_cli.arguments.subcommands import TIME_HELP, Remote, add_command, identifier
+from fabtir_cli.output.checks import Json, failed, print_figures, print_findings, utc
+from fabtir_cli.output.terminal import print_table, say
 
 _VALIDATED = {True: "passed", False: "FAILED", None: "not run"}
 
@@ -77,7 +68,7 @@ def _route(remote: Remote, args: argparse.Namespace, newest: bool = False) -> st
     if version is None:
         known = {state["id"]: state for state in remote.get("methods")["items"] if state["versions"]}
         if args.method not in known:
-            raise InputError(f"there is no method {args.method!r}; {tomlfile.one_of(args.method, list(known))}")
+            raise InputError(f"there is no method {args.method!r}; {one_of(args.method, list(known))}")
         state = known[args.method]
         version = (not newest and state["active_version"]) or state["versions"][-1]["version"]
     return f"methods/{args.method}/versions/{version}"

@@ -11,9 +11,9 @@ from fabtir.analysis import Analyzer, Background
 from fabtir.errors import InputError
 from fabtir.methods import load_method
 from fabtir.spectroscopy.observation import Observation
-from fabtir.spectroscopy.repeats import hundred_percent_lines
-from fabtir_cli.output import print_table
-from fabtir_cli.scans import Item, Scans, add_scan_arguments, say
+from fabtir.spectroscopy.signal.repeats import hundred_percent_lines
+from fabtir_cli.arguments.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.output.terminal import print_table
 
 _MAX_SCANS = 512
 

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import get_args
 from zoneinfo import ZoneInfo
 
-from fabtir import tomlfile
 from fabtir.api.reports import ReportFormat, StackTest
 from fabtir.client import Client
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
-from fabtir.times import in_zone, to_date
-from fabtir_cli import totals
-from fabtir_cli.remote import add_server_arguments, connect
+from fabtir.text.times import in_zone, to_date
+from fabtir_cli.arguments import totals
+from fabtir_cli.arguments.remote import add_server_arguments, connect
 
 _FORMATS: dict[str, ReportFormat] = {name: name for name in get_args(ReportFormat)} | {"htm": "html"}
 

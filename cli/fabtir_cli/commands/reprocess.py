@@ -6,9 +6,10 @@ import time
 from collections.abc import Iterator
 
 from fabtir.errors import UnavailableError
-from fabtir_cli.output import print_table, progress
-from fabtir_cli.quality import Json, Remote, add_command, identifier, say, utc
-from fabtir_cli.totals import add_range_arguments, range_from
+from fabtir_cli.arguments.subcommands import Remote, add_command, identifier
+from fabtir_cli.arguments.totals import add_range_arguments, range_from
+from fabtir_cli.output.checks import Json, utc
+from fabtir_cli.output.terminal import print_table, progress, say
 
 _POLL_S = 0.5
 _PATIENCE_S = 60.0

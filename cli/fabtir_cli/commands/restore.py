@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from fabtir.errors import InputError
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir_cli.operations import backups, target
 
 

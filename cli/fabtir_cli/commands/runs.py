@@ -12,11 +12,11 @@ from fabtir.api.runs import GasFactors, RunFactors
 from fabtir.client import Client
 from fabtir.errors import InputError
 from fabtir.formats.hints import DateOrder
-from fabtir.times import When, in_zone
-from fabtir_cli import totals
-from fabtir_cli.output import print_table
-from fabtir_cli.quality import Remote, add_command, say
-from fabtir_cli.totals import interval, local, rounded
+from fabtir.text.times import When, in_zone
+from fabtir_cli.arguments import totals
+from fabtir_cli.arguments.subcommands import Remote, add_command
+from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.totals import interval, local, print_notes, rounded
 
 _DEFAULT_RANGE = "the last 24 hours"
 
@@ -112,7 +112,7 @@ def _factors(remote: Remote, args: argparse.Namespace) -> None:
         print(f"Runs from {local(answer.start, zone)} to {local(answer.end, zone)} ({zone.key})")
         for row in answer.rows:
             _print_factors(row)
-        totals.print_notes(["± is two standard deviations.", *answer.notes], answer.recomputing)
+        print_notes(["± is two standard deviations.", *answer.notes], answer.recomputing)
     else:
         _print_none(start, end, zone)
 

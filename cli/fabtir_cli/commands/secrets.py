@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from fabtir.settings import load_settings
+from fabtir.runtime.settings import load_settings
 from fabtir.site import load_site
 from fabtir_cli.operations import credentials
 

@@ -9,14 +9,14 @@ from typing import get_args
 
 import numpy as np
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.formats import Document, read
 from fabtir.methods.definition import InstrumentTable
-from fabtir.spectroscopy import transform
 from fabtir.spectroscopy.data import Apodization, Interferogram, Optics, Spectrum
-from fabtir_cli.hints import add_hint_arguments, checked_index, hints_from
-from fabtir_cli.output import print_table
+from fabtir.spectroscopy.signal import transform
+from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from
+from fabtir_cli.output.terminal import print_table
 
 _SETTINGS = ("sample_spacing_cm", "max_opd_cm", "apodization", "phase", "zero_fill")
 

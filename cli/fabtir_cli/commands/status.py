@@ -11,10 +11,9 @@ from fabtir.api.alarms import Alarm
 from fabtir.api.emissions import Emissions
 from fabtir.api.instruments import InstrumentInfo
 from fabtir.api.site import PointInfo
-from fabtir_cli.output import print_table
-from fabtir_cli.quality import say
-from fabtir_cli.remote import add_server_arguments, connect
-from fabtir_cli.totals import interval, local, rounded
+from fabtir_cli.arguments.remote import add_server_arguments, connect
+from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.totals import interval, local, rounded
 
 _GASES_SHOWN = 4
 

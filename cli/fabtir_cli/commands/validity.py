@@ -2,8 +2,9 @@
 
 import argparse
 
-from fabtir_cli.output import print_table
-from fabtir_cli.quality import TIME_HELP, Json, Remote, add_command, utc
+from fabtir_cli.arguments.subcommands import TIME_HELP, Remote, add_command
+from fabtir_cli.output.checks import Json, utc
+from fabtir_cli.output.terminal import print_table
 
 _RULINGS = {
     "invalidate": ("invalid", "take a period out of the measured totals"),

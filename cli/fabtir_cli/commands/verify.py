@@ -5,8 +5,7 @@ from pathlib import Path
 
 from fabtir.bundle.format import Manifest, open_bundle
 from fabtir.bundle.verify import Verification, verify
-from fabtir_cli.output import print_table, progress
-from fabtir_cli.quality import say
+from fabtir_cli.output.terminal import print_table, progress, say
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

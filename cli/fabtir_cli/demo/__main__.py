@@ -10,8 +10,8 @@ from fabtir.api.runs import Run
 from fabtir.bus import Bus
 from fabtir.client import Client
 from fabtir.errors import ConflictError, UnavailableError
-from fabtir.service import run_service
-from fabtir.settings import Settings
+from fabtir.runtime.service import run_service
+from fabtir.runtime.settings import Settings
 from fabtir.site import Site, load_site
 from fabtir_cli.demo.progress import Progress
 from fabtir_cli.embedded.state import State

@@ -9,11 +9,11 @@ from functools import partial
 from fabtir.bus import Bus
 from fabtir.bus.client import unavailable
 from fabtir.bus.streams import stream_of
-from fabtir.clock import VirtualClock
 from fabtir.errors import UnavailableError
 from fabtir.messages.base import Message
 from fabtir.messages.results import Result
 from fabtir.messages.scans import Scan
+from fabtir.runtime.clock import VirtualClock
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
 from fabtir_acquirer.outbox import Direct

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from fabtir.api.alarms import Pipeline
-from fabtir.api.common import Page
 from fabtir.api.instruments import InstrumentInfo
+from fabtir.bodies import Page
 from fabtir.client import Client
 from fabtir.errors import FabtirError
 from fabtir.messages.versions import MethodState

@@ -8,12 +8,12 @@ import nats.js.errors
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir import database
 from fabtir.bus import Bus
 from fabtir.bus.client import unavailable
 from fabtir.bus.streams import age_s
 from fabtir.errors import FabtirError
-from fabtir.settings import Settings
+from fabtir.runtime import database
+from fabtir.runtime.settings import Settings
 from fabtir_cli.doctor import Finding
 from fabtir_cli.operations import target
 

@@ -7,6 +7,7 @@ import sys
 import time
 from dataclasses import dataclass
 
+from fabtir.text.wording import printable
 from fabtir_cli.embedded.child import Child
 
 _MAX_LOG_BYTES = 20 * 2**20
@@ -86,4 +87,4 @@ def _warning(line: str) -> str | None:
 
 def _say(name: str, text: str) -> None:
     with contextlib.suppress(OSError):  # the terminal may be gone
-        print(f"{name}: {''.join(c if c.isprintable() else ' ' for c in text)}", file=sys.stderr, flush=True)
+        print(f"{name}: {printable(text)}", file=sys.stderr, flush=True)

@@ -17,8 +17,8 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir import database
 from fabtir.errors import ConflictError, InputError
+from fabtir.runtime import database
 from fabtir_cli.operations.target import SCHEMAS
 
 FORMAT_VERSION = 1

@@ -12,13 +12,13 @@ from pydantic import SecretStr
 from sqlalchemy import exc
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir import database
 from fabtir.errors import UnavailableError
-from fabtir.settings import Settings, load_settings
+from fabtir.runtime import database
+from fabtir.runtime.settings import Settings, load_settings
+from fabtir_cli.arguments.remote import running_stack
 from fabtir_cli.embedded.postgres import Postgres
 from fabtir_cli.embedded.stack import claim
 from fabtir_cli.embedded.state import State
-from fabtir_cli.remote import running_stack
 
 # Each service's schema -> its Alembic folder.
 SCHEMAS = {name: Path(str(resources.files(f"fabtir_{name}"))) / "migrations" for name in ("gateway", "calibrator")}

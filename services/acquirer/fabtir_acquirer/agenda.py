@@ -4,11 +4,11 @@ from collections import deque
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
-from fabtir import tomlfile
 from fabtir.errors import ConflictError, InputError
 from fabtir.messages.instrument import CheckStep, Progress, RunCheck
 from fabtir.messages.scans import CheckTag, Purpose
 from fabtir.site.instrument import Instrument
+from fabtir.text.wording import one_of
 from fabtir_acquirer.plant import Plant, Route
 
 MAX_QUEUED_CHECKS = 32
@@ -148,7 +148,7 @@ class Agenda:
             ("point", step.point, instrument.points),
         ):
             if value is not None and value not in allowed:
-                raise InputError(f"{instrument.id} has no {key} {value!r}; {tomlfile.one_of(value, allowed)}")
+                raise InputError(f"{instrument.id} has no {key} {value!r}; {one_of(value, allowed)}")
         point = (step.point or instrument.points[0]) if step.inlet == "probe" else None
         share = min((step.flow_slm or instrument.spike_flow_slm) / instrument.sample_flow_slm, 1.0)
         route = Route(step.cell or self._first_cell, point, step.cylinder, share if point and step.cylinder else 1.0)

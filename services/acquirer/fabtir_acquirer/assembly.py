@@ -3,9 +3,10 @@
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.site.instrument import Instrument
+from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Context, Driver
 from fabtir_acquirer.plant import Plant, Route
 
@@ -44,9 +45,9 @@ def _driver_class(kind: object, key: str) -> type[Driver[Any]]:
     if not isinstance(kind, str) or kind not in known:
         known |= {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
     if kind is None:
-        raise InputError(f"{key} is required but missing; {tomlfile.one_of('', list(known))}")
+        raise InputError(f"{key} is required but missing; {one_of('', list(known))}")
     if not isinstance(kind, str) or kind not in known:
-        raise InputError(f"{key} = {kind!r}: no such driver; {tomlfile.one_of(str(kind), list(known))}")
+        raise InputError(f"{key} = {kind!r}: no such driver; {one_of(str(kind), list(known))}")
     try:
         loaded = known[kind].load()
     except Exception as error:

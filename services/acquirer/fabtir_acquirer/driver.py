@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import ClassVar, Generic, TypeVar
 
-from fabtir.clock import Clock
+from fabtir.config.tomlfile import Table
 from fabtir.flow import Basis
 from fabtir.messages.scans import Origin
+from fabtir.runtime.clock import Clock
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
 from fabtir.spectroscopy.data import Cell, Measurement
-from fabtir.tomlfile import Table
 from fabtir_acquirer.plant import Plant
 
 

@@ -10,10 +10,10 @@ from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
-from fabtir import tomlfile
 from fabtir.errors import InputError, UnavailableError
 from fabtir.site.modbus import Modbus, Signal, Valve
 from fabtir.spectroscopy.data import Cell
+from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Context
 from fabtir_acquirer.plant import Plant, Route, Signals
 
@@ -109,7 +109,7 @@ class ModbusPlant(Plant):
         }
         for key, (names, allowed) in tables.items():
             for name in (name for name in names if name not in allowed):
-                raise InputError(f"modbus.{key}.{name}: unknown id; {tomlfile.one_of(name, allowed)}")
+                raise InputError(f"modbus.{key}.{name}: unknown id; {one_of(name, allowed)}")
         if self.has_valves and any("volume_l" not in cell.model_fields_set for cell in instrument.cells):
             raise InputError("cell.volume_l is required with valves, since the purge is timed from it")
 

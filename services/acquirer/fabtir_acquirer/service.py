@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import logging
 
-from fabtir import tomlfile
 from fabtir.bus import Bus
-from fabtir.clock import Clock, SystemClock
 from fabtir.errors import FabtirError, InputError
-from fabtir.settings import Settings
+from fabtir.runtime.clock import Clock, SystemClock
+from fabtir.runtime.settings import Settings
 from fabtir.site import Site, load_site
 from fabtir.site.instrument import Instrument
+from fabtir.text.wording import one_of
 from fabtir_acquirer.assembly import assemble
 from fabtir_acquirer.driver import Context
 from fabtir_acquirer.spool import Spool
@@ -48,7 +48,7 @@ def _chosen(site: Site, settings: Settings) -> list[Instrument]:
     wanted = dict.fromkeys(filter(None, map(str.strip, settings.instruments.split(",")))) or known
     for name in wanted:
         if name not in known:
-            allowed = tomlfile.one_of(name, list(known))
+            allowed = one_of(name, list(known))
             raise InputError(f"FABTIR_INSTRUMENTS names {name!r}, which is not in {site.path}; {allowed}")
     return [known[name] for name in wanted]
 

@@ -6,7 +6,6 @@ from datetime import datetime
 from typing import Any
 
 from fabtir.bus import Bus, serve
-from fabtir.clock import Clock
 from fabtir.errors import ConflictError, InputError
 from fabtir.messages.instrument import (
     Accepted,
@@ -20,6 +19,7 @@ from fabtir.messages.instrument import (
     TakeBackground,
 )
 from fabtir.messages.scans import Scan
+from fabtir.runtime.clock import Clock
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
 from fabtir.spectroscopy.data import Cell, Interferogram

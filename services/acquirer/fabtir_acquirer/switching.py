@@ -7,7 +7,7 @@ import numpy as np
 from fabtir.errors import InputError
 from fabtir.site.instrument import GasCell, Switching
 from fabtir.spectroscopy.data import Floats, Interferogram, Measurement, Spectrum
-from fabtir.spectroscopy.transform import single_beam, to_absorbance
+from fabtir.spectroscopy.signal.transform import single_beam, to_absorbance
 
 CALM_SCANS = 10  # in a row, before a longer path is tried: each change costs a purge
 _DIM = 0.2  # of the background's peak

@@ -9,7 +9,7 @@ from fabtir.errors import InputError, NotFoundError, UnavailableError
 from fabtir.messages.methods import Catalog, GetCatalog, GetMethodBundle
 from fabtir.messages.scans import GetArchivedScan, Scan
 from fabtir.methods import Method
-from fabtir.tasks import stop_if_cancelled
+from fabtir.runtime.tasks import stop_if_cancelled
 from fabtir_analyzer.cache import Cache
 
 _CATALOG_EVERY_S = 5.0

@@ -6,9 +6,9 @@ from concurrent.futures import Executor
 import numpy as np
 
 from fabtir.analysis import Analyzer, Background, Curves, Identifier
+from fabtir.analysis.pipeline import analyze_scan
 from fabtir.messages.analysis import Analyze, Candidate, Fit, FitCurves
 from fabtir.messages.scans import Scan
-from fabtir.pipeline import analyze_scan
 from fabtir.spectroscopy.data import Floats
 from fabtir_analyzer.inputs import Inputs
 from fabtir_analyzer.library import Library

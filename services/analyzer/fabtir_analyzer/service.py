@@ -7,7 +7,7 @@ from functools import partial
 from fabtir.bus import Bus, consume, serve
 from fabtir.messages.analysis import Analyze
 from fabtir.messages.scans import Scan
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
 from fabtir_analyzer.inputs import Inputs
 from fabtir_analyzer.library import Library

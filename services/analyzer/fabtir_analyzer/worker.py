@@ -9,11 +9,11 @@ from concurrent.futures import Executor
 from prometheus_client import Histogram
 
 from fabtir.analysis import FLAGS, Analyzer, Background
+from fabtir.analysis.pipeline import analyze_scan
 from fabtir.bus import Bus
 from fabtir.errors import FabtirError, InputError
 from fabtir.messages.results import Result
 from fabtir.messages.scans import ArchivedScan, Scan
-from fabtir.pipeline import analyze_scan
 from fabtir_analyzer.inputs import Inputs
 
 log = logging.getLogger(__name__)

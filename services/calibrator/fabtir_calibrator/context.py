@@ -2,30 +2,26 @@
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import asyncpg
-from sqlalchemy import Column, RowMapping, Select, exc, func, select
+from sqlalchemy import Column, RowMapping, Select, func, select
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from fabtir import tomlfile
 from fabtir.bus import Bus
-from fabtir.clock import Clock
 from fabtir.errors import NotFoundError, UnavailableError
 from fabtir.messages.records import Paging
+from fabtir.runtime import retry
+from fabtir.runtime.clock import Clock
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Rules
-from fabtir.tasks import stop_if_cancelled
-
-log = logging.getLogger(__name__)
+from fabtir.text.wording import one_of
 
 SELF = "calibrator"  # the actor of what nobody asked for
 _POLL_S = 1.0
-_AWAY_STATES = ("08", "53", "57")  # connection lost, out of resources, shutting down
 
 
 @dataclass
@@ -40,7 +36,7 @@ class Context:
     def instrument(self, id_: str) -> Instrument:
         known = {instrument.id: instrument for instrument in self.site.instruments}
         if id_ not in known:
-            raise NotFoundError(f"the site has no instrument {id_!r}; {tomlfile.one_of(id_, list(known))}")
+            raise NotFoundError(f"the site has no instrument {id_!r}; {one_of(id_, list(known))}")
         return known[id_]
 
     def rules(self, instrument: str) -> Rules:
@@ -53,11 +49,9 @@ class Context:
         try:
             async with self.engine.begin() as db:
                 yield db
-        except (OSError, exc.TimeoutError, exc.DBAPIError, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
-            cause = getattr(error, "orig", error)
-            state = getattr(cause, "sqlstate", None)
-            lost = getattr(error, "connection_invalidated", not isinstance(error, asyncpg.PostgresError))
-            if lost or str(state).startswith(_AWAY_STATES):
+        except retry.DATABASE_ERRORS as error:
+            if retry.is_passing(error):
+                cause = retry.root_cause(error)
                 raise UnavailableError(f"the calibrator cannot reach its database: {cause}") from error
             raise
 
@@ -76,17 +70,7 @@ class Context:
 
     async def insist(self, work: Callable[["Context"], Awaitable[None]]) -> None:
         """Run `work` until it has gone through once."""
-        last_fault = ""
-        while True:
-            stop_if_cancelled()
-            try:
-                return await work(self)
-            except Exception as error:
-                if str(error) != last_fault:
-                    trace = None if isinstance(error, UnavailableError) else error
-                    log.warning("will try again: %s", error, exc_info=trace)
-                last_fault = str(error)
-                await asyncio.sleep(_POLL_S)
+        await retry.insist(partial(work, self), _POLL_S)
 
     async def repeat(self, work: Callable[["Context"], Awaitable[None]]) -> None:
         """Until cancelled, run `work` after each change and every second. The clock is read, never slept on."""

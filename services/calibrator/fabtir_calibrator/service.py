@@ -8,20 +8,21 @@ from typing import Any, TypeVar
 
 from sqlalchemy import select
 
-from fabtir import database
 from fabtir.bus import Bus, consume, serve
-from fabtir.clock import Clock, SystemClock
 from fabtir.messages import checks, library, methods, validity
 from fabtir.messages import versions as version_messages
 from fabtir.messages.base import Message, Request
 from fabtir.messages.events import AuditEntry
 from fabtir.messages.results import Result
-from fabtir.settings import Settings
+from fabtir.runtime import database
+from fabtir.runtime.clock import Clock, SystemClock
+from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
-from fabtir_calibrator import audit, outbox, rulings, standing, tables
-from fabtir_calibrator.checks import history, intake, plans, runner
+from fabtir_calibrator.checks import history, intake, runner
 from fabtir_calibrator.context import Context
-from fabtir_calibrator.library import activations, drafts, references, site_methods, studies, versions
+from fabtir_calibrator.library import activations, drafts, references, site_methods, studies
+from fabtir_calibrator.storage import audit, outbox, tables, versions
+from fabtir_calibrator.validity import plans, rulings, standing
 
 _MIGRATIONS = Path(__file__).parent / "migrations"
 

@@ -11,11 +11,11 @@ from starlette.requests import HTTPConnection
 
 from fabtir.api.site import PointInfo
 from fabtir.bus import Bus
-from fabtir.clock import Clock
 from fabtir.errors import NotFoundError, UnavailableError
-from fabtir.settings import Settings
+from fabtir.runtime.clock import Clock
+from fabtir.runtime.settings import Settings
 from fabtir.site import Site
-from fabtir.tomlfile import one_of
+from fabtir.text.wording import one_of
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.limits import RateLimiter

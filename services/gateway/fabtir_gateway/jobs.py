@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from functools import partial
 
@@ -15,9 +14,8 @@ from fabtir.messages.dead import DeadLetter
 from fabtir.messages.events import Calibration, Validity
 from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.results import Result
-from fabtir.tasks import stop_if_cancelled
+from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.problems import is_passing
 from fabtir_gateway.storage import audit, dead_letters, ingest, overlay, readings, retention, rollups, site
 from fabtir_gateway.storage.rows import Row, to_row
 
@@ -28,22 +26,6 @@ _PACE_S = 0.25  # a transaction costs much the same for one result as for fifty
 _OVERLAY_AGE_S = 1.0
 
 _LAG = Gauge("fabtir_ingest_lag_seconds", "From the end of the newest scan in the last batch to its being stored")
-
-
-async def every(seconds: float, work: Callable[[], Awaitable[object]]) -> None:
-    """Do `work` for ever, with this pause between rounds. A failure is logged, and the next round tries again."""
-    last_fault = ""
-    while True:
-        stop_if_cancelled()
-        try:
-            await work()
-            last_fault = ""
-        except Exception as error:
-            fault = str(getattr(error, "orig", error))
-            if fault != last_fault:
-                log.warning("a job will try again: %s", fault, exc_info=None if is_passing(error) else error)
-            last_fault = fault
-        await asyncio.sleep(seconds)
 
 
 async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputError | None]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, TypeAdapter
 from pydantic_core import to_json
 
-from fabtir.api.common import Page, Question
+from fabtir.bodies import Page, Question
 from fabtir.errors import InputError
 
 MAX_PAGE = 1000

@@ -5,16 +5,15 @@ from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
-import asyncpg
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from sqlalchemy import exc
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
-from fabtir.api.common import Problem
+from fabtir.bodies import Problem
 from fabtir.errors import ConflictError, InputError, NotFoundError, UnavailableError
+from fabtir.runtime.retry import DATABASE_ERRORS, is_passing, root_cause, sql_state
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +24,6 @@ RESPONSES: dict[int | str, dict[str, Any]] = {
 }
 
 _STATUSES = {NotFoundError: 404, ConflictError: 409, InputError: 422, UnavailableError: 503}
-_DATABASE_ERRORS = (exc.DBAPIError, exc.TimeoutError, asyncpg.PostgresError, asyncpg.InterfaceError, OSError)
-_PASSING_STATES = ("08", "40", "53", "57", "58")  # lost connection, deadlock, no resources, shutdown, I/O
 _TIMED_OUT = "57014"
 _MAX_CAUSES = 5
 
@@ -37,19 +34,8 @@ def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) 
     return JSONResponse(body.model_dump(), status, headers, MEDIA_TYPE)
 
 
-def is_passing(error: BaseException) -> bool:
-    """Whether the error is something being away, as opposed to a bug."""
-    if isinstance(error, _DATABASE_ERRORS):
-        return not _sql_state(error) or _sql_state(error).startswith(_PASSING_STATES)
-    return isinstance(error, UnavailableError)
-
-
-def _sql_state(error: BaseException) -> str:
-    return str(getattr(getattr(error, "orig", error), "sqlstate", None) or "")
-
-
 def add_handlers(app: FastAPI) -> None:
-    for kind in (HTTPException, RequestValidationError, *_STATUSES, *_DATABASE_ERRORS, Exception):
+    for kind in (HTTPException, RequestValidationError, *_STATUSES, *DATABASE_ERRORS, Exception):
         app.add_exception_handler(kind, _answer)
 
 
@@ -60,12 +46,12 @@ async def _answer(request: HTTPConnection, error: Exception) -> JSONResponse:
         return problem(422, "; ".join(map(_cause, error.errors()[:_MAX_CAUSES])))
     if status := next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), None):
         return problem(status, str(error), {"Retry-After": "2"} if status == 503 else None)
-    if _sql_state(error) == _TIMED_OUT:
+    if sql_state(error) == _TIMED_OUT:
         return problem(422, "the search took too long; give a point, or a shorter range")
     if is_passing(error):
-        log.warning("could not answer %s: %s", request.url.path, getattr(error, "orig", error))
+        log.warning("could not answer %s: %s", request.url.path, root_cause(error))
         return problem(503, "the database or the disk is not available; try again shortly", {"Retry-After": "2"})
-    if isinstance(error, _DATABASE_ERRORS):  # the server logs any other by itself
+    if isinstance(error, DATABASE_ERRORS):  # the server logs any other by itself
         log.error("failed on %s", request.url.path, exc_info=error)
     return problem(500, "the gateway failed; its log has the cause")
 

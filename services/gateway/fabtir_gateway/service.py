@@ -10,18 +10,18 @@ from typing import Any
 
 import uvicorn
 
-from fabtir import database
 from fabtir.bus import Bus
-from fabtir.clock import Clock, SystemClock
 from fabtir.errors import InputError
-from fabtir.settings import Settings
+from fabtir.runtime import database
+from fabtir.runtime.clock import Clock, SystemClock
+from fabtir.runtime.retry import is_passing
+from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
 from fabtir_gateway import jobs
 from fabtir_gateway.alarms import evaluator, health, pipeline, webhooks
 from fabtir_gateway.app import create_app
 from fabtir_gateway.auth import is_loopback
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.problems import is_passing
 from fabtir_gateway.storage import site
 from fabtir_gateway.trace import archive, reprocess
 

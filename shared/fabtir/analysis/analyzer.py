@@ -13,19 +13,22 @@ from fabtir.analysis.verdict import FLAGS, judge
 from fabtir.errors import InputError
 from fabtir.methods import Method, MethodDefinition
 from fabtir.methods.definition import PATH_RANGE_M, PRESSURE_RANGE_KPA, TEMPERATURE_RANGE_K
-from fabtir.spectroscopy import axis, beams, cls, forward, noise, shapefit, windows
-from fabtir.spectroscopy.classical import Classical, Variant
+from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
+from fabtir.spectroscopy.cls import least_squares, windows
+from fabtir.spectroscopy.cls.engine import Classical, Variant
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
-from fabtir.spectroscopy.depths import BandDepths
-from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K
-from fabtir.spectroscopy.lineshape import LineShape
-from fabtir.spectroscopy.model import Model, PathGas, State
+from fabtir.spectroscopy.forward import shapefit, solver
+from fabtir.spectroscopy.instrument.lineshape import LineShape
+from fabtir.spectroscopy.instrument.regions import Layout, Region, baseline_terms
+from fabtir.spectroscopy.model import axis, noise
+from fabtir.spectroscopy.model.depths import BandDepths
+from fabtir.spectroscopy.model.tables import TableCache
+from fabtir.spectroscopy.model.transmittance import Model, PathGas, State
 from fabtir.spectroscopy.observation import CellState, Fit, FitSettings, Observation
 from fabtir.spectroscopy.outcome import Analysis, Curves
-from fabtir.spectroscopy.regions import Layout, Region, baseline_terms
-from fabtir.spectroscopy.tables import TableCache
-from fabtir.spectroscopy.transform import to_absorbance
-from fabtir.tomlfile import one_of
+from fabtir.spectroscopy.signal import beams
+from fabtir.spectroscopy.signal.transform import to_absorbance
+from fabtir.text.wording import one_of
 
 ENGINES = ("forward", "cls")
 _BASELINE_SPAN_PER_CM = 600.0  # the forward engine's baseline gains one order for each of these
@@ -129,7 +132,7 @@ class Analyzer:
         seen, settings = scene.seen, scene.settings
         if settings.axis_fit == "none" or not {"residual", "no_convergence"} & set(result.flags):
             return fit, result
-        gases = cls.references(scene.model, fit.ppm.size, settings.stretch).values
+        gases = least_squares.references(scene.model, fit.ppm.size, settings.stretch).values
         rows = np.concatenate([gases, baseline_terms(seen.layout, settings.baseline_orders)])
         stretch = axis.search(seen, rows, settings.stretch)
         if stretch is None:
@@ -166,7 +169,7 @@ class Analyzer:
         if self.engine == "cls":
             fit = self.classical.fit(scene.seen, scene.model, scene.settings, scene.cell)
         else:
-            fit = forward.fit(scene.seen, scene.model, len(self.method.gases), scene.settings)
+            fit = solver.fit(scene.seen, scene.model, len(self.method.gases), scene.settings)
         if not math.isfinite(sum(fit.ppm.tolist() + fit.covariance.diagonal().tolist())):
             raise InputError("the scan cannot be fitted: check that it and its background have light in the regions")
         return fit, judge(self.method, self.engine, scene.seen, fit, scene.model.peak_per_ppm(fit.ppm.size), scene.cell)
@@ -225,7 +228,7 @@ class Analyzer:
         if not has_lines.any() or not self._observer.shows_lines(seen, _PATH_GAS_DEPTH):
             return None
         model = self._model(seen.layout, seen.shape, _ROOM)
-        fit = forward.fit(seen, model, has_lines.size, self._settings(seen, "forward", self_background=True))
+        fit = solver.fit(seen, model, has_lines.size, self._settings(seen, "forward", self_background=True))
         real = has_lines & (fit.ppm > _PATH_GAS_SIGMAS * np.sqrt(np.abs(fit.covariance.diagonal())))
         if not (fit.converged and real.any()):
             return None

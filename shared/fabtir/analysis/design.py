@@ -9,15 +9,15 @@ import numpy as np
 from pydantic import Field
 
 from fabtir.analysis.analyzer import Analyzer
+from fabtir.config.tomlfile import Table
 from fabtir.errors import InputError
 from fabtir.methods import Method
 from fabtir.methods.definition import PATH_RANGE_M
+from fabtir.spectroscopy.cls.synthetic import mixtures
+from fabtir.spectroscopy.cls.windows import Surface, sep_surface
 from fabtir.spectroscopy.data import Cell
-from fabtir.spectroscopy.model import State
+from fabtir.spectroscopy.model.transmittance import State
 from fabtir.spectroscopy.outcome import Analysis
-from fabtir.spectroscopy.synthetic import mixtures
-from fabtir.spectroscopy.windows import Surface, sep_surface
-from fabtir.tomlfile import Table
 
 RESOLUTIONS_PER_CM = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 MODULATION_ERROR = 0.02  # of the imperfect instrument, at the largest path difference

@@ -12,17 +12,17 @@ from fabtir.analysis.analyzer import Analyzer, Background, Scene
 from fabtir.errors import InputError
 from fabtir.gases import same_gas
 from fabtir.library import BUILTIN_GASES, builtin_absorber
-from fabtir.spectroscopy import cls
+from fabtir.spectroscopy.absorption.lines import column_per_cm2
+from fabtir.spectroscopy.cls import least_squares
+from fabtir.spectroscopy.cls.search import LIKELY, Search
+from fabtir.spectroscopy.cls.tangent import Problem, Source, exact
 from fabtir.spectroscopy.data import Absorber, Cell, Floats, Measurement
-from fabtir.spectroscopy.depths import BandDepths
-from fabtir.spectroscopy.lines import column_per_cm2
-from fabtir.spectroscopy.lineshape import LineShape
-from fabtir.spectroscopy.model import Model, State
+from fabtir.spectroscopy.instrument.lineshape import LineShape
+from fabtir.spectroscopy.instrument.regions import Layout
+from fabtir.spectroscopy.model.depths import BandDepths
+from fabtir.spectroscopy.model.tables import TableCache
+from fabtir.spectroscopy.model.transmittance import Model, State
 from fabtir.spectroscopy.observation import CellState
-from fabtir.spectroscopy.regions import Layout
-from fabtir.spectroscopy.search import LIKELY, Search
-from fabtir.spectroscopy.tables import TableCache
-from fabtir.spectroscopy.tangent import Problem, Source, exact
 
 MAX_CANDIDATES = 10
 _MAX_ABSORBANCE = 1.0
@@ -94,7 +94,7 @@ class Identifier:
         for entry, (gas, _) in enumerate(self._library):
             try:
                 model = _model(self._tables_of(entry, cell), layout, shape, cell)
-                rows.append(cls.references(model, 1, stretch).values[0])
+                rows.append(least_squares.references(model, 1, stretch).values[0])
             except InputError as error:
                 _log.warning("%s is not searched for: %s", gas, error)
                 rows.append(np.zeros(layout.size))

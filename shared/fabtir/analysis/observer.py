@@ -8,11 +8,11 @@ import numpy as np
 
 from fabtir.errors import InputError
 from fabtir.methods import Method
-from fabtir.spectroscopy import beams, spectra
 from fabtir.spectroscopy.data import Grid, Interferogram, Measurement, Optics, Spectrum
+from fabtir.spectroscopy.instrument.regions import Region
 from fabtir.spectroscopy.observation import Observation
-from fabtir.spectroscopy.regions import Region
-from fabtir.spectroscopy.transform import DEFAULT_APODIZATION, complete
+from fabtir.spectroscopy.signal import beams, transformed
+from fabtir.spectroscopy.signal.transform import DEFAULT_APODIZATION, complete
 
 DEFAULT_REGION_PER_CM = (700.0, 4200.0)
 
@@ -39,7 +39,7 @@ class Observer:
                 raise InputError("the scan does not fit its background: only the scan is a single-beam spectrum")
             sigma_cm = self._settings.self_background_opd_cm if self.self_background else None
             sample = replace(sample, optics=complete(sample.optics, self._optics))
-            return self._with_optics(spectra.observe(sample, background, self._regions, sigma_cm))
+            return self._with_optics(transformed.observe(sample, background, self._regions, sigma_cm))
         if self.self_background:
             return self.observe_alone(sample)
         if background is None:

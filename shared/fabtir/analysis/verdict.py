@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from fabtir.methods import Method
-from fabtir.spectroscopy import noise
 from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.observation import CellState, Fit, Observation
 from fabtir.spectroscopy.outcome import Analysis, Concentration
 

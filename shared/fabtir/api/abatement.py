@@ -2,9 +2,9 @@
 
 from pydantic import Field
 
-from fabtir.api.common import Answer
 from fabtir.api.emissions import Rules, RulesQuery
-from fabtir.names import Id
+from fabtir.bodies import Answer
+from fabtir.text.names import Id
 
 
 class AbatementQuery(RulesQuery):

@@ -5,9 +5,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from fabtir.api.common import Answer, Question
-from fabtir.names import Text
+from fabtir.bodies import Answer, Question
 from fabtir.site.alarms import AlarmEvent, Severity
+from fabtir.text.names import Text
 
 AlarmKind = Literal[
     "concentration",

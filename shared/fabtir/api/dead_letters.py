@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from fabtir.api.common import Answer
+from fabtir.bodies import Answer
 
 
 class DeadLetterInfo(Answer):

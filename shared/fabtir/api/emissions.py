@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from fabtir.api.common import Answer, Question, Time
-from fabtir.names import Id, Name
+from fabtir.bodies import Answer, Question, Time
 from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
+from fabtir.text.names import Id, Name
 
 Group = Literal["gas", "point", "tool", "stack", "run", "hour", "day", "month", "year"]
 Boundary = Literal["fab", "tool", "point"]

@@ -2,8 +2,8 @@
 
 from datetime import datetime
 
-from fabtir.api.common import Answer
 from fabtir.api.readings import State
+from fabtir.bodies import Answer
 from fabtir.messages.instrument import Heartbeat
 
 

@@ -5,8 +5,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from fabtir.api.common import Answer, Question
-from fabtir.names import Name
+from fabtir.bodies import Answer, Question
+from fabtir.text.names import Name
 
 Scope = Literal["read", "operate", "admin"]  # each includes those before it
 

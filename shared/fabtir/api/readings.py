@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from fabtir.api.common import Answer
+from fabtir.bodies import Answer
 from fabtir.flow import Basis, Flow
 from fabtir.messages.scans import CheckTag, Origin, Purpose
 from fabtir.spectroscopy.data import Cell

@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fabtir.api.common import Answer, Question, Time
 from fabtir.api.emissions import RulesQuery
-from fabtir.names import Id, Name
+from fabtir.bodies import Answer, Question, Time
 from fabtir.site.accounting import GwpSet
+from fabtir.text.names import Id, Name
 
 ReportFormat = Literal["html", "xlsx", "csv"]
 GasClass = Literal["input", "expected by-product", "possible by-product"]

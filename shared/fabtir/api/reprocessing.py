@@ -5,9 +5,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from fabtir.api.common import Answer, Question, Time
+from fabtir.bodies import Answer, Question, Time
 from fabtir.messages.records import Reason
-from fabtir.names import Id
+from fabtir.text.names import Id
 
 
 class ReprocessingOrder(Question):

@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from fabtir.api.common import Answer, Question, Time
 from fabtir.api.emissions import Rules, RulesQuery
+from fabtir.bodies import Answer, Question, Time
 from fabtir.errors import InputError
 from fabtir.gases import get_gas
-from fabtir.names import Id, Name
+from fabtir.text.names import Id, Name
 
 MAX_RUNS_AT_ONCE = 50_000
 MAX_RUN_DAYS = 7

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from fabtir.api.common import Answer
 from fabtir.api.readings import Reading
+from fabtir.bodies import Answer
 from fabtir.messages.analysis import Candidate, FitCurves
 from fabtir.messages.results import Result
 from fabtir.spectroscopy.data import Optics, Quantity

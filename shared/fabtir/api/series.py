@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Literal
 
-from fabtir.api.common import Answer
+from fabtir.bodies import Answer
 
 
 class GasSeries(Answer):

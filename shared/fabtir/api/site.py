@@ -3,8 +3,8 @@
 from datetime import datetime
 from typing import Literal
 
-from fabtir.api.common import Answer
 from fabtir.api.readings import Reading
+from fabtir.bodies import Answer
 from fabtir.site.accounting import Accounting
 from fabtir.site.ducting import Abatement, Stack, Tool
 

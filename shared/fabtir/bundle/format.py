@@ -11,8 +11,8 @@ from pathlib import Path
 
 from pydantic import Field, ValidationError
 
-from fabtir.api.common import Answer
 from fabtir.api.readings import Reading
+from fabtir.bodies import Answer
 from fabtir.errors import InputError
 
 VERSION = 1

@@ -9,15 +9,15 @@ from datetime import datetime
 from pydantic import Field
 
 from fabtir.analysis import Analyzer, Background
-from fabtir.api.common import Answer
+from fabtir.analysis.pipeline import SOFTWARE_VERSION, analyze_scan
 from fabtir.api.readings import Reading
+from fabtir.bodies import Answer
 from fabtir.bundle.format import MANIFEST, Bundle, Entry, Mass, digest, method_member, scan_member
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
 from fabtir.messages.results import Result
 from fabtir.messages.scans import Scan
 from fabtir.methods import Method
-from fabtir.pipeline import SOFTWARE_VERSION, analyze_scan
 
 MAX_PROBLEMS = 100
 # Another processor rounds differently, which moves a fit by a small part of its noise.

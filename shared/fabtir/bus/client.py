@@ -15,11 +15,11 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
 
-from fabtir import health
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import Message
-from fabtir.settings import Settings
-from fabtir.tasks import stop_if_cancelled
+from fabtir.runtime import health
+from fabtir.runtime.settings import Settings
+from fabtir.runtime.tasks import stop_if_cancelled
 
 log = logging.getLogger(__name__)
 

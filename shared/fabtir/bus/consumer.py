@@ -19,8 +19,8 @@ from fabtir.bus.streams import ensure_streams, stream_of
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import SITE, Message
 from fabtir.messages.dead import DeadLetter
-from fabtir.names import ID_PATTERN
-from fabtir.tasks import stop_if_cancelled
+from fabtir.runtime.tasks import stop_if_cancelled
+from fabtir.text.names import ID_PATTERN
 
 log = logging.getLogger(__name__)
 

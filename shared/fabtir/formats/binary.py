@@ -7,7 +7,7 @@ import numpy as np
 
 from fabtir.errors import InputError
 from fabtir.spectroscopy.data import Floats
-from fabtir.text import decode
+from fabtir.text.decoding import decode
 
 
 def require(data: bytes, offset: int, size: int, what: str) -> None:

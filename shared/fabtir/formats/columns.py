@@ -15,7 +15,8 @@ from fabtir.formats.axes import common_axis, settle_axis, settle_values, to_spec
 from fabtir.formats.document import MAX_SPECTRA, Document, check_count, read_text, with_measurements
 from fabtir.formats.hints import AxisUnit, Hints, specify
 from fabtir.spectroscopy.data import Floats, Interferogram, Measurement
-from fabtir.text import decode, excerpt, plain
+from fabtir.text.decoding import decode, plain
+from fabtir.text.wording import excerpt
 
 NAME = "text columns"
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from fabtir.errors import InputError
 from fabtir.formats.hints import specify
-from fabtir.text import excerpt, plain
+from fabtir.text.decoding import plain
+from fabtir.text.wording import excerpt
 
 MISSING = frozenset({"", "?", "-", "--", "nan", "na", "n/a", "#n/a", "#nan", "null", "none"})
 

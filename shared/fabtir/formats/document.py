@@ -7,7 +7,7 @@ from datetime import datetime
 from fabtir.errors import InputError
 from fabtir.formats.hints import Hints
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
-from fabtir.text import decode
+from fabtir.text.decoding import decode
 
 MAX_BYTES = 256 * 2**20
 MAX_TEXT_BYTES = 64 * 2**20

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
 
 AxisUnit = Literal["cm-1", "um", "nm", "points"]
 ValueUnit = Literal["absorbance", "transmittance", "percent-transmittance", "single-beam", "interferogram"]

@@ -11,7 +11,7 @@ from fabtir.errors import InputError
 from fabtir.formats.document import Document
 from fabtir.formats.hints import Hints
 from fabtir.spectroscopy.data import Floats, LineList, Spectrum
-from fabtir.text import decode
+from fabtir.text.decoding import decode
 
 NAME = "HITRAN line list"
 

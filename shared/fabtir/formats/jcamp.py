@@ -15,7 +15,8 @@ from fabtir.formats.document import Document, check_count, read_text, with_measu
 from fabtir.formats.hints import Hints
 from fabtir.formats.jcamp_blocks import Block
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Optics
-from fabtir.text import decode, excerpt
+from fabtir.text.decoding import decode
+from fabtir.text.wording import excerpt
 
 NAME = "JCAMP-DX"
 

@@ -10,7 +10,8 @@ from fabtir.errors import InputError
 from fabtir.formats import jcamp_tables
 from fabtir.formats.document import MAX_SPECTRA, check_count
 from fabtir.spectroscopy.data import Floats
-from fabtir.text import excerpt, plain
+from fabtir.text.decoding import plain
+from fabtir.text.wording import excerpt
 
 _TABLES = ("XYDATA", "XYPOINTS", "DATATABLE", "PEAKTABLE", "PEAKASSIGNMENTS")
 _MAX_LABELS = 10_000

@@ -15,7 +15,7 @@ import numpy as np
 
 from fabtir.errors import InputError
 from fabtir.spectroscopy.data import Floats
-from fabtir.text import excerpt
+from fabtir.text.wording import excerpt
 
 Lines = Sequence[tuple[int, str]]  # each with its number in the file
 

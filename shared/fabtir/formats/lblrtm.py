@@ -13,7 +13,7 @@ from fabtir.errors import InputError
 from fabtir.formats.document import MAX_TEXT_BYTES, Document, by_name, check_count
 from fabtir.formats.hints import Hints
 from fabtir.spectroscopy.data import Cell, CrossSection, Floats, Spectrum
-from fabtir.text import decode
+from fabtir.text.decoding import decode
 
 NAME = "LBLRTM or HITRAN cross-section"
 

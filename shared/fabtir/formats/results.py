@@ -12,7 +12,7 @@ from fabtir.formats import delimited, timestamps
 from fabtir.formats.hints import DateOrder, Hints
 from fabtir.formats.results_header import Layout, is_unit_row, layout
 from fabtir.formats.results_rows import Row, parse_row, stamp
-from fabtir.text import decode, marked_encoding
+from fabtir.text.decoding import decode, marked_encoding
 
 __all__ = ["Batch", "Position", "Problem", "Row", "is_results_table", "read_results"]
 

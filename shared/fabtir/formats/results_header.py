@@ -9,7 +9,7 @@ from functools import lru_cache
 from fabtir.errors import InputError
 from fabtir.formats import delimited, units
 from fabtir.gases import find_gas, get_gas
-from fabtir.text import excerpt
+from fabtir.text.wording import excerpt
 
 _DELIMITERS = "\t;,|"
 _MAX_LINE = 50_000

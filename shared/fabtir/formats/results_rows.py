@@ -12,7 +12,7 @@ from fabtir.formats.delimited import MISSING, Numbers
 from fabtir.formats.hints import DateOrder
 from fabtir.formats.results_header import Channel, Layout
 from fabtir.spectroscopy.data import Cell
-from fabtir.text import excerpt
+from fabtir.text.wording import excerpt
 
 Basis = Literal["wet", "dry"]
 

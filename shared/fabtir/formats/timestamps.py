@@ -8,7 +8,7 @@ from typing import get_args
 
 from fabtir.errors import InputError
 from fabtir.formats.hints import DateOrder, specify
-from fabtir.text import excerpt
+from fabtir.text.wording import excerpt
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(r"(\d{1,4}|[a-z]{3,9})([-/. ]) ?(\d{1,2}|[a-z]{3,9})[-/., ] ?(\d{1,4})(?![\d:])", re.ASCII)

@@ -9,9 +9,9 @@ from fabtir.errors import InputError
 from fabtir.library.contents import other_gas, usable
 from fabtir.library.modelled import absorber_of
 from fabtir.library.reference import ReferenceFile
+from fabtir.spectroscopy.absorption.lines import LineAbsorber, join_lines
+from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber
 from fabtir.spectroscopy.data import Absorber, LineList
-from fabtir.spectroscopy.lines import LineAbsorber, join_lines
-from fabtir.spectroscopy.measured import MeasuredAbsorber
 
 
 def load_absorber(gas: str, files: Sequence[ReferenceFile]) -> Absorber:

@@ -12,11 +12,11 @@ from fabtir.library.contents import usable
 from fabtir.library.limits import AuditLimits, Finding
 from fabtir.library.modelled import builtin_absorber
 from fabtir.library.reference import ReferenceFile
+from fabtir.spectroscopy.absorption.degrade import MAX_FINE_POINTS
+from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K, column_per_cm2
+from fabtir.spectroscopy.absorption.matching import MismatchError
+from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber, peak_absorbance, span_per_cm
 from fabtir.spectroscopy.data import Absorber, Cell, CrossSection, Grid
-from fabtir.spectroscopy.degrade import MAX_FINE_POINTS
-from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K, column_per_cm2
-from fabtir.spectroscopy.matching import MismatchError
-from fabtir.spectroscopy.measured import MeasuredAbsorber, peak_absorbance, span_per_cm
 
 
 @dataclass(frozen=True)

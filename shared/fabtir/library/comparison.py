@@ -12,13 +12,13 @@ from fabtir.library.absorbers import load_absorber
 from fabtir.library.contents import gas_of
 from fabtir.library.limits import AuditLimits, Finding
 from fabtir.library.reference import ReferenceFile
+from fabtir.spectroscopy.absorption.degrade import check_size
+from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
+from fabtir.spectroscopy.absorption.matching import Match, Matcher
+from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber, resolution_per_cm
 from fabtir.spectroscopy.data import Absorber, Apodization, CrossSection, Floats, Grid
-from fabtir.spectroscopy.degrade import check_size
-from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K
-from fabtir.spectroscopy.lineshape import LineShape
-from fabtir.spectroscopy.matching import Match, Matcher
-from fabtir.spectroscopy.measured import MeasuredAbsorber, resolution_per_cm
-from fabtir.spectroscopy.resample import points_within
+from fabtir.spectroscopy.instrument.lineshape import LineShape
+from fabtir.spectroscopy.instrument.resample import points_within
 
 _WINDOW_PER_CM = 600.0  # one shift cannot describe a stretched axis over much more
 _MARGIN_PER_CM = 60.0

@@ -13,11 +13,11 @@ from fabtir.formats import hitran, lblrtm
 from fabtir.gases import find_gas, get_gas, same_gas
 from fabtir.library import headers, modelled
 from fabtir.library.reference import Metadata, ReferenceFile, implausible
-from fabtir.spectroscopy import isotopologues
-from fabtir.spectroscopy.bands import BandModel
+from fabtir.spectroscopy.absorption import isotopologues
+from fabtir.spectroscopy.absorption.bands import BandModel
+from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K, column_per_cm2
 from fabtir.spectroscopy.data import CrossSection, Floats, LineList, Spectrum
-from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K, column_per_cm2
-from fabtir.spectroscopy.resample import grid_of
+from fabtir.spectroscopy.instrument.resample import grid_of
 
 _MAX_CM2_PER_MOLECULE = 2e-15  # thirty times the Q branch of CF4
 _MAX_EVEN_POINTS = 2**22

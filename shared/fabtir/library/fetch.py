@@ -8,7 +8,7 @@ from fabtir.errors import InputError, UnavailableError
 from fabtir.gases import find_gas
 from fabtir.library.absorbers import load_absorber
 from fabtir.library.reference import ReferenceFile
-from fabtir.spectroscopy import isotopologues
+from fabtir.spectroscopy.absorption import isotopologues
 
 MAX_BYTES = 32 * 2**20  # about 200,000 lines
 

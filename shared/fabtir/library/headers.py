@@ -7,8 +7,8 @@ from typing import Any, get_args
 from fabtir.formats import Document, units
 from fabtir.gases import GASES, find_gas
 from fabtir.library.reference import valid_cas
+from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA
 from fabtir.spectroscopy.data import Apodization, Spectrum
-from fabtir.spectroscopy.lines import ATMOSPHERE_KPA
 
 CONCENTRATION_LABEL, MODELLED_LABEL = "$CONCENTRATION", "$MODELLED"  # in the JCAMP-DX files that fabtir writes
 # The absorbance of 1 ppm over 1 m at the header's own temperature and pressure.

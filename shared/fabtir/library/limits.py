@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
-from fabtir.spectroscopy.measured import LINEAR_ABSORBANCE
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
+from fabtir.spectroscopy.absorption.measured import LINEAR_ABSORBANCE
 
 
 class AuditLimits(Table):

@@ -4,13 +4,13 @@ import json
 from functools import cache, lru_cache
 from importlib import resources
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError, NotFoundError
 from fabtir.gases import find_gas
 from fabtir.library.reference import ReferenceFile
-from fabtir.spectroscopy.bands import BandModel, modelled_absorber
+from fabtir.spectroscopy.absorption.bands import BandModel, modelled_absorber
 from fabtir.spectroscopy.data import Absorber
-from fabtir.text import decode
+from fabtir.text.decoding import decode
 
 FORMAT = "fabtir band model"
 VERSION = 1

@@ -7,7 +7,7 @@ from pydantic import Field
 from fabtir.messages.base import Message, Part, Request
 from fabtir.messages.results import Result
 from fabtir.messages.scans import Scan
-from fabtir.names import Id, Name
+from fabtir.text.names import Id, Name
 
 
 class FitCurves(Part):

@@ -4,11 +4,11 @@ from typing import ClassVar, Literal
 
 from pydantic import AwareDatetime, Field
 
-from fabtir.api.common import Page, Question, Time
+from fabtir.bodies import Page, Question, Time
 from fabtir.messages.base import Part, Request
 from fabtir.messages.records import Paging, Reason, Value
-from fabtir.names import Id, Name, Text
 from fabtir.site.quality import QualityCheck
+from fabtir.text.names import Id, Name, Text
 
 CheckKind = QualityCheck | Literal["reference"]  # recording a reference runs like a check, but judges no data
 Verdict = Literal["pending", "pass", "fail", "inconclusive", "overdue"]

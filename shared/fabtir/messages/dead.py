@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 from pydantic import AwareDatetime
 
 from fabtir.messages.base import Message
-from fabtir.names import Id, Name, Text
+from fabtir.text.names import Id, Name, Text
 
 
 class DeadLetter(Message):

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 from pydantic import AwareDatetime, Field
 
 from fabtir.messages.base import Message, Part
-from fabtir.names import Id, Name, Text
+from fabtir.text.names import Id, Name, Text
 
 
 class ValidityPeriod(Part):

@@ -5,9 +5,9 @@ from typing import ClassVar, Literal, Self
 from pydantic import AwareDatetime, Field, model_validator
 
 from fabtir.messages.base import Message, Part, Request
-from fabtir.names import Id, Name, Text
 from fabtir.site.faults import Fault, FaultKind
 from fabtir.spectroscopy.data import Cell
+from fabtir.text.names import Id, Name, Text
 
 State = Literal["starting", "purging", "sampling", "background", "checking", "paused", "fault", "stopped"]
 Progress = Literal["queued", "running", "done", "failed"]

@@ -4,13 +4,13 @@ from typing import ClassVar, Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
-from fabtir.api.common import Page, Question
+from fabtir.bodies import Page, Question
 from fabtir.library.reference import Unit
 from fabtir.messages.base import Part, Request
 from fabtir.messages.checks import Check
 from fabtir.messages.records import Paging, Reason, Value
-from fabtir.names import Id, Name, Text
 from fabtir.spectroscopy.data import Apodization
+from fabtir.text.names import Id, Name, Text
 
 MAX_IMPORT_BYTES = 32 * 2**20
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 from pydantic import AwareDatetime
 
 from fabtir.messages.base import Message, Part, Request
-from fabtir.names import Id
+from fabtir.text.names import Id
 
 
 class Activation(Part):

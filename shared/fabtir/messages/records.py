@@ -4,9 +4,9 @@ from typing import Annotated, Generic, TypeVar
 
 from pydantic import AfterValidator, Field
 
-from fabtir.api.common import Question
+from fabtir.bodies import Question
 from fabtir.messages.base import Message
-from fabtir.names import Text
+from fabtir.text.names import Text
 
 _Content = TypeVar("_Content")
 

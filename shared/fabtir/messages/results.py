@@ -7,7 +7,7 @@ from pydantic import Field
 from fabtir.flow import Basis
 from fabtir.messages.base import Part
 from fabtir.messages.scans import Acquisition
-from fabtir.names import Id, Name
+from fabtir.text.names import Id, Name
 
 _MAX_PPM = 1e9  # far past any real value: it only keeps sums finite
 

@@ -9,8 +9,8 @@ from pydantic import AwareDatetime, Field, model_validator
 from fabtir.errors import InputError
 from fabtir.flow import Flow
 from fabtir.messages.base import Message, Part, Request
-from fabtir.names import Id, Name
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Optics, Quantity, Spectrum
+from fabtir.text.names import Id, Name
 
 Purpose = Literal["sample", "purge", "background", "zero", "cts", "span", "spike", "reference"]
 Origin = Literal["measured", "simulated", "replayed", "vendor"]

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 from pydantic import AwareDatetime, Field
 
-from fabtir.api.common import Page, Question, Time
+from fabtir.bodies import Page, Question, Time
 from fabtir.messages.base import Part, Request
 from fabtir.messages.checks import Figure
 from fabtir.messages.library import Finding
 from fabtir.messages.records import Reason, Value
-from fabtir.names import Id, Name, Text
+from fabtir.text.names import Id, Name, Text
 
 MAX_METHOD_CHARACTERS = 200_000
 

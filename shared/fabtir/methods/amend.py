@@ -7,12 +7,12 @@ from pathlib import Path
 
 import tomli_w
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
+from fabtir.config.spelling import local_path
 from fabtir.errors import InputError
 from fabtir.methods.definition import MethodDefinition
 from fabtir.methods.method import as_toml
-from fabtir.spelling import local_path
-from fabtir.text import decode
+from fabtir.text.decoding import decode
 
 
 def write_amended(source: Path, target: Path, gases: Mapping[str, Sequence[Path]]) -> None:

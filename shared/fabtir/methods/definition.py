@@ -5,13 +5,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from fabtir.config.tomlfile import Table
 from fabtir.gases import same_gas
 from fabtir.library.reference import Unit
-from fabtir.spectroscopy.classical import Calibration, Estimator
+from fabtir.spectroscopy.absorption.lines import merge_ranges
+from fabtir.spectroscopy.cls.engine import Calibration, Estimator
 from fabtir.spectroscopy.data import Apodization, Optics
-from fabtir.spectroscopy.lines import merge_ranges
 from fabtir.spectroscopy.observation import AxisFit
-from fabtir.tomlfile import Table
 
 Engine = Literal["forward", "cls"]
 

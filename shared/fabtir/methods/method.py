@@ -14,12 +14,12 @@ from typing import Any
 
 import tomli_w
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
+from fabtir.config.spelling import local_path
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, builtin_reference, load_absorber
 from fabtir.methods.definition import GasTable, MethodDefinition
 from fabtir.spectroscopy.data import Absorber
-from fabtir.spelling import local_path
 
 Resolver = Callable[[str, list[str]], Sequence[ReferenceFile]]
 """Finds a gas's references from the names in its table. No names means the library's own choice."""

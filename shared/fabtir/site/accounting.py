@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fabtir.names import Name
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
+from fabtir.text.names import Name
 
 GwpSet = Literal["AR4", "AR5", "AR6"]
 GapRule = Literal["local_mean", "month_mean", "none"]

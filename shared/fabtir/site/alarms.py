@@ -5,8 +5,9 @@ from typing import Literal, Self
 
 from pydantic import Field, HttpUrl, SecretStr, model_validator
 
-from fabtir.names import Id, Name
-from fabtir.tomlfile import Table, one_of
+from fabtir.config.tomlfile import Table
+from fabtir.text.names import Id, Name
+from fabtir.text.wording import one_of
 
 Severity = Literal["warning", "critical"]
 AlarmEvent = Literal["raised", "cleared", "acknowledged"]

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
 
 
 class Archive(Table):

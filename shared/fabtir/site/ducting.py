@@ -4,9 +4,9 @@ from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
+from fabtir.config.tomlfile import Table
 from fabtir.flow import Flow
-from fabtir.names import Id, Name
-from fabtir.tomlfile import Table
+from fabtir.text.names import Id, Name
 
 
 class Named(Table):

@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple, Self
 
 from pydantic import AwareDatetime, model_validator
 
-from fabtir.names import Id, Name
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
+from fabtir.text.names import Id, Name
 
 FaultKind = Literal[
     "leak",

@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from fabtir.names import Id, Name
+from fabtir.config.tomlfile import Options, Table
 from fabtir.site.ducting import Named
 from fabtir.site.modbus import Modbus
-from fabtir.tomlfile import Options, Table
+from fabtir.text.names import Id, Name
 
 
 class GasCell(Table):

@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from fabtir.names import Id
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
+from fabtir.text.names import Id
 
 
 class Signal(Table):

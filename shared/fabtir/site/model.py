@@ -8,16 +8,17 @@ from pathlib import Path
 
 from pydantic import Field, PrivateAttr, field_validator
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
+from fabtir.config.tomlfile import Table
 from fabtir.errors import InputError
-from fabtir.names import Id, Name
 from fabtir.site.accounting import Accounting
 from fabtir.site.alarms import Alarms
 from fabtir.site.archive import Archive
 from fabtir.site.ducting import Abatement, Point, Stack, Tool
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Quality
-from fabtir.tomlfile import Table
+from fabtir.text.names import Id, Name
+from fabtir.text.wording import one_of
 
 MAX_ANALYZERS = 64
 
@@ -125,10 +126,10 @@ def _broken_links(site: Site) -> Iterator[str]:
             links += [("points", "point", point) for point in getattr(entry, "points", ())]
             for key, target, value in links:
                 if value is not None and value not in ids[target]:
-                    allowed = tomlfile.one_of(value, ids[target])
+                    allowed = one_of(value, ids[target])
                     yield f"{table}[{number}].{key} = {value!r}: no [[{target}]] has that id; {allowed}"
     for id_ in (id_ for id_ in site.quality.instrument if id_ not in ids["instrument"]):
-        yield f"quality.instrument.{id_}: no [[instrument]] has that id; {tomlfile.one_of(id_, ids['instrument'])}"
+        yield f"quality.instrument.{id_}: no [[instrument]] has that id; {one_of(id_, ids['instrument'])}"
 
 
 def _shared_places(site: Site) -> Iterator[str]:

@@ -4,12 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
+from fabtir.config.spelling import respell
+from fabtir.config.tomlfile import Table
 from fabtir.errors import InputError
 from fabtir.library.limits import AuditLimits
-from fabtir.names import Id, Name
-from fabtir.spelling import respell
-from fabtir.tomlfile import Table
+from fabtir.text.names import Id, Name
 
 QualityCheck = Literal["cts", "zero", "spectrometer", "response", "leak", "spike", "span"]
 Consequence = Literal["invalid", "suspect", "none"]

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from fabtir.spectroscopy.data import Floats
-from fabtir.spectroscopy.lineshape import LineShape
-from fabtir.spectroscopy.regions import Layout
+from fabtir.spectroscopy.instrument.lineshape import LineShape
+from fabtir.spectroscopy.instrument.regions import Layout
 
 AxisFit = Literal["stretch", "shift", "both", "none"]
 CellState = tuple[float, float, float]  # path_m, temperature_k, pressure_kpa

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from fabtir.errors import InputError, UnavailableError
 from fabtir.formats.document import MAX_BYTES
-from fabtir.text import excerpt
+from fabtir.text.wording import excerpt
 from fabtir_acquirer.driver import Batch, Context, Driver
 from fabtir_acquirer.drivers.remote import RemoteOptions, Stopwatch, as_batch, within
 

@@ -8,10 +8,10 @@ from datetime import datetime, timedelta
 
 from pydantic import Field
 
-from fabtir.clock import Clock
+from fabtir.config.tomlfile import Table
 from fabtir.errors import InputError, UnavailableError
 from fabtir.formats import parse
-from fabtir.tomlfile import Table
+from fabtir.runtime.clock import Clock
 from fabtir_acquirer.driver import Batch, Capture, Rejected
 from fabtir_acquirer.drivers.files import raw_signal
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from pydantic import Field
 
+from fabtir.config.tomlfile import Table
 from fabtir.errors import InputError
 from fabtir.formats import Hints, read
 from fabtir.messages.scans import Scan
 from fabtir.spectroscopy.data import Measurement
-from fabtir.tomlfile import Table
 from fabtir_acquirer.driver import Background, Batch, Capture, Context, Driver, Item, Rejected
 from fabtir_acquirer.drivers.files import listing, read_background
 

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, Field
 
-from fabtir.tomlfile import Table
+from fabtir.config.tomlfile import Table
 
 MEMORY_KEY = "timeline"
 

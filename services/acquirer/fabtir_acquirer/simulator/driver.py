@@ -4,11 +4,11 @@ import asyncio
 import zlib
 from datetime import datetime, timedelta
 
-from fabtir import tomlfile
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
 from fabtir.library import BUILTIN_GASES
 from fabtir.site.faults import Fault, FaultKind
+from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Batch, Capture, Context, Driver
 from fabtir_acquirer.simulator.fab import Fab
 from fabtir_acquirer.simulator.faults import History
@@ -107,4 +107,4 @@ class Simulator(Driver[SimulatorOptions]):
 def _check_gas(name: str) -> None:
     gas = find_gas(name)
     if gas is None or gas.name not in BUILTIN_GASES:
-        raise InputError(f"the gas {name!r} cannot be simulated; {tomlfile.one_of(name, list(BUILTIN_GASES))}")
+        raise InputError(f"the gas {name!r} cannot be simulated; {one_of(name, list(BUILTIN_GASES))}")

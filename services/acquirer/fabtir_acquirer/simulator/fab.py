@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.flow import Flow
 from fabtir.gases import get_gas
@@ -21,6 +21,7 @@ from fabtir.site.ducting import Point, Tool
 from fabtir.site.faults import Fault
 from fabtir.site.instrument import Instrument
 from fabtir.spectroscopy.data import Floats
+from fabtir.text.wording import one_of
 from fabtir_acquirer.simulator.faults import History
 from fabtir_acquirer.simulator.options import SimulatorOptions
 from fabtir_acquirer.simulator.recipes import AIR_PPM, DESTRUCTION, GASES, RECIPES, Recipe, RecipeName
@@ -88,7 +89,7 @@ class Fab:
 
     def check(self, points: tuple[str, ...], options: SimulatorOptions) -> None:
         for tool in (tool for tool in options.recipes if tool not in self._tools):
-            raise InputError(f"driver.recipes names the tool {tool!r}; {tomlfile.one_of(tool, list(self._tools))}")
+            raise InputError(f"driver.recipes names the tool {tool!r}; {one_of(tool, list(self._tools))}")
         for point in points:
             flow = self._points[point].flow
             if flow and (flow.basis == "dry" or self.total_slm(point) < _LEAST_SLM):
@@ -148,7 +149,7 @@ class Fab:
     def units(self, points: tuple[str, ...], named: str | None = None) -> list[str]:
         """The abatement unit that is named, or else those that treat the gas at these points."""
         if named is not None and named not in self._stack_of:
-            raise InputError(f"no abatement unit is called {named!r}; {tomlfile.one_of(named, list(self._stack_of))}")
+            raise InputError(f"no abatement unit is called {named!r}; {one_of(named, list(self._stack_of))}")
         tools = (tool for point in points for tool in self._feeders(self._points[point]))
         return [named] if named else sorted({tool.abatement for tool in tools if tool.abatement})
 

@@ -4,10 +4,10 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from fabtir.names import Id
+from fabtir.config.tomlfile import Table
 from fabtir.site.faults import Fault
 from fabtir.spectroscopy.data import Apodization
-from fabtir.tomlfile import Table
+from fabtir.text.names import Id
 from fabtir_acquirer.simulator.recipes import RecipeName
 
 LASER_WAVELENGTH_CM = 6.3299151791366e-05  # helium-neon; one sample a fringe

@@ -10,8 +10,8 @@ from fabtir.messages.checks import Figure
 from fabtir.messages.results import GasReading, Result
 from fabtir.methods import MethodDefinition
 from fabtir.site.instrument import Cylinder
-from fabtir_calibrator.checks.plans import Plan
 from fabtir_calibrator.statistics import rms
+from fabtir_calibrator.validity.plans import Plan
 
 
 class InconclusiveError(Exception):
@@ -66,24 +66,6 @@ class Evidence:
                 "add the gas to the method"
             )
         return found
-
-
-def figure(
-    name: str,
-    value: float,
-    unit: str = "",
-    *,
-    gas: str | None = None,
-    low: float | None = None,
-    high: float | None = None,
-) -> Figure:
-    within = (low is None or low <= value) and (high is None or value <= high)
-    passed = None if low is None and high is None else within
-    return Figure(name=name, gas=gas, value=value, unit=unit, low=low, high=high, passed=passed)
-
-
-def near(name: str, value: float, centre: float, margin: float, unit: str = "", *, gas: str | None = None) -> Figure:
-    return figure(name, value, unit, gas=gas, low=centre - margin, high=centre + margin)
 
 
 def require_signal(gas: str, error: float, noise: float, tolerance: float) -> None:

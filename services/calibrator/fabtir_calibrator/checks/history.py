@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from sqlalchemy import func, select
 
-from fabtir.api.common import Page
+from fabtir.bodies import Page
 from fabtir.messages.checks import (
     Chart,
     ChartPoint,
@@ -19,11 +19,10 @@ from fabtir.messages.checks import (
     ListChecks,
     SeriesState,
 )
-from fabtir_calibrator import charts
-from fabtir_calibrator.checks import ledger
-from fabtir_calibrator.checks.plans import Plan
+from fabtir_calibrator.checks import charts, ledger
 from fabtir_calibrator.context import Context, newest_first, rows
-from fabtir_calibrator.tables import check, series
+from fabtir_calibrator.storage.tables import check, series
+from fabtir_calibrator.validity.plans import Plan
 
 MAX_CHARTED_CHECKS = 5000
 _CHART_SPAN = timedelta(days=90)

@@ -11,14 +11,14 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.errors import InputError
 from fabtir.messages.checks import Figure
 from fabtir.messages.results import Result
-from fabtir_calibrator import standing
-from fabtir_calibrator.checks import ledger, verdicts
+from fabtir_calibrator.checks import ledger, recording, verdicts
 from fabtir_calibrator.checks.evidence import Evidence
-from fabtir_calibrator.checks.plans import Plan
 from fabtir_calibrator.context import Context, rows
 from fabtir_calibrator.last_scan import last_optics
-from fabtir_calibrator.library import recording, versions
-from fabtir_calibrator.tables import check, check_result
+from fabtir_calibrator.storage import versions
+from fabtir_calibrator.storage.tables import check, check_result
+from fabtir_calibrator.validity import standing
+from fabtir_calibrator.validity.plans import Plan
 
 log = logging.getLogger(__name__)
 

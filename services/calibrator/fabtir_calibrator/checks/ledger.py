@@ -12,11 +12,12 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.errors import NotFoundError
 from fabtir.messages.results import Result
 from fabtir.site.quality import Rules
-from fabtir_calibrator import audit, standing
-from fabtir_calibrator.checks.plans import Plan
 from fabtir_calibrator.checks.verdicts import Judgement
 from fabtir_calibrator.context import SELF, Context, rows
-from fabtir_calibrator.tables import check, check_result
+from fabtir_calibrator.storage import audit
+from fabtir_calibrator.storage.tables import check, check_result
+from fabtir_calibrator.validity import standing
+from fabtir_calibrator.validity.plans import Plan
 
 _CHECKS = Counter("fabtir_checks", "Quality checks that reached a verdict", ["kind", "verdict"])
 

@@ -7,9 +7,10 @@ from statistics import fmean, stdev
 from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure
 from fabtir.messages.scans import LINE_SHAPE_STEP
-from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, figure, near, ratio, require_signal
-from fabtir_calibrator.checks.plans import DIRECT, INTERFERENTS, ZERO
+from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, ratio, require_signal
+from fabtir_calibrator.figures import figure, near
 from fabtir_calibrator.statistics import Summary, mean_error, span_line, unpaired_t
+from fabtir_calibrator.validity.plans import DIRECT, INTERFERENTS, ZERO
 
 _DISTINCT_TANKS = 0.05  # two tanks that differ by less give no usable slope
 

@@ -11,12 +11,12 @@ from fabtir.errors import ConflictError, InputError, UnavailableError
 from fabtir.messages.checks import Check, CheckOrder, EnterCheck, StartCheck
 from fabtir.messages.instrument import RunCheck
 from fabtir.messages.library import RecordReference
-from fabtir_calibrator import standing
-from fabtir_calibrator.checks import ledger, plans
-from fabtir_calibrator.checks.plans import Plan
+from fabtir_calibrator.checks import ledger
 from fabtir_calibrator.checks.verdicts import Judgement
 from fabtir_calibrator.context import SELF, Context, rows
-from fabtir_calibrator.tables import check, series
+from fabtir_calibrator.storage.tables import check, series
+from fabtir_calibrator.validity import plans, standing
+from fabtir_calibrator.validity.plans import Plan
 
 MAX_PENDING = 16  # for one instrument
 SCHEDULE = "schedule"

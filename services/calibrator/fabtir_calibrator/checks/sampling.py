@@ -7,9 +7,10 @@ from statistics import fmean
 
 from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure
-from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, figure, near, ratio, require_signal
-from fabtir_calibrator.checks.plans import DIRECT, NATIVE, RISE, SPIKED
+from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, ratio, require_signal
+from fabtir_calibrator.figures import figure, near
 from fabtir_calibrator.statistics import Summary, f_ratio, paired_t
+from fabtir_calibrator.validity.plans import DIRECT, NATIVE, RISE, SPIKED
 
 _SETTLED_WITHIN = 0.4  # of the time scanned; any later, and the last scans are not yet the final level
 _LEAST_ARRIVAL = 0.2  # of the gas that was let in

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from fabtir.messages.checks import Figure, Verdict
 from fabtir_calibrator.checks import optics, sampling
-from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, near
+from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError
+from fabtir_calibrator.figures import near
 
 _JUDGES: dict[str, Callable[[Evidence], Iterator[Figure]]] = {
     "cts": optics.cts,

@@ -8,10 +8,10 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.errors import ConflictError
 from fabtir.messages.methods import Catalog
 from fabtir.messages.versions import ActivateMethod, MethodState, RollBackMethod
-from fabtir_calibrator import audit, standing
 from fabtir_calibrator.context import Context, rows
-from fabtir_calibrator.library import versions
-from fabtir_calibrator.tables import activation
+from fabtir_calibrator.storage import audit, versions
+from fabtir_calibrator.storage.tables import activation
+from fabtir_calibrator.validity import standing
 
 LOCK = "methods"
 

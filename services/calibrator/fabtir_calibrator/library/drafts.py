@@ -7,16 +7,16 @@ from sqlalchemy import select
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, builtin_reference
 from fabtir.messages.versions import DraftMethod, MethodGas, MethodVersion
 from fabtir.methods import Method, MethodDefinition, parse_method
-from fabtir_calibrator import audit
 from fabtir_calibrator.context import Context
-from fabtir_calibrator.library import references, versions
+from fabtir_calibrator.library import references
 from fabtir_calibrator.library.inspection import inspect
-from fabtir_calibrator.tables import method_version, reference
+from fabtir_calibrator.storage import audit, versions
+from fabtir_calibrator.storage.tables import method_version, reference
 
 LIBRARY = "library:"  # in a method file, before the id of a stored reference
 

@@ -8,7 +8,7 @@ from fabtir.library.audit import audit
 from fabtir.library.limits import AuditLimits
 from fabtir.library.limits import Finding as RuleFinding
 from fabtir.messages.library import Finding, Inspection
-from fabtir_calibrator.audit import storable
+from fabtir_calibrator.storage.audit import storable
 
 
 def inspect(file: ReferenceFile, gas: str | None = None) -> Inspection:

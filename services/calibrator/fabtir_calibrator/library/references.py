@@ -7,7 +7,7 @@ from sqlalchemy import RowMapping, select, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.api.common import Page
+from fabtir.bodies import Page
 from fabtir.errors import InputError, NotFoundError
 from fabtir.gases import find_gas
 from fabtir.library import BUILTIN_GASES, ReferenceFile, builtin_reference
@@ -22,10 +22,10 @@ from fabtir.messages.library import (
     SetPreference,
 )
 from fabtir.messages.records import Value
-from fabtir_calibrator import audit
 from fabtir_calibrator.context import Context, newest_first, rows
 from fabtir_calibrator.library.inspection import inspect, vet
-from fabtir_calibrator.tables import reference
+from fabtir_calibrator.storage import audit
+from fabtir_calibrator.storage.tables import reference
 
 MODELLED = "modelled-"  # before a gas, the id of its built-in reference
 _SHORTEST_ID = 8

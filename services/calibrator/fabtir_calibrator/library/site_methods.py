@@ -11,15 +11,15 @@ from sqlalchemy import select
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir import tomlfile
+from fabtir.config import tomlfile
+from fabtir.config.spelling import local_path
 from fabtir.errors import InputError, UnavailableError
 from fabtir.library import ReferenceFile
 from fabtir.site.model import MethodFile
-from fabtir.spelling import local_path
-from fabtir_calibrator import audit
 from fabtir_calibrator.context import Context
 from fabtir_calibrator.library import activations, drafts
-from fabtir_calibrator.tables import site_method
+from fabtir_calibrator.storage import audit
+from fabtir_calibrator.storage.tables import site_method
 
 log = logging.getLogger(__name__)
 

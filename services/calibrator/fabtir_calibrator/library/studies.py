@@ -7,7 +7,7 @@ from dataclasses import asdict
 import numpy as np
 from sqlalchemy import insert
 
-from fabtir.api.common import Page
+from fabtir.bodies import Page
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, inspect_reference, load_absorber
 from fabtir.library.audit import audit as audit_files
@@ -25,16 +25,16 @@ from fabtir.messages.library import (
 from fabtir.messages.versions import AuditMethod, ValidateMethod, Validation
 from fabtir.methods import Method
 from fabtir.site import Site
+from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
 from fabtir.spectroscopy.data import Cell, Grid, Optics
-from fabtir.spectroscopy.lines import ATMOSPHERE_KPA, REFERENCE_K
-from fabtir.spectroscopy.transform import complete
-from fabtir_calibrator import audit
+from fabtir.spectroscopy.signal.transform import complete
 from fabtir_calibrator.context import Context
 from fabtir_calibrator.last_scan import last_optics
-from fabtir_calibrator.library import references, versions
+from fabtir_calibrator.library import references
 from fabtir_calibrator.library.inspection import findings_of
 from fabtir_calibrator.library.validation import Trial
-from fabtir_calibrator.tables import validation
+from fabtir_calibrator.storage import audit, versions
+from fabtir_calibrator.storage.tables import validation
 
 _MAX_FINE_POINTS = 500_000
 

@@ -5,7 +5,6 @@ from datetime import datetime
 
 import numpy as np
 
-from fabtir import tomlfile
 from fabtir.analysis import FLAGS, Analysis, Analyzer
 from fabtir.errors import InputError
 from fabtir.gases import same_gas
@@ -15,8 +14,9 @@ from fabtir.messages.versions import Validation
 from fabtir.methods import Method
 from fabtir.site.quality import ValidationRules
 from fabtir.spectroscopy.data import Cell, Optics
-from fabtir.spectroscopy.transform import complete
-from fabtir_calibrator.checks.evidence import figure, near
+from fabtir.spectroscopy.signal.transform import complete
+from fabtir.text.wording import one_of
+from fabtir_calibrator.figures import figure, near
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -80,7 +80,7 @@ class Trial:
     def _check(self, stated: Ranges) -> None:
         for gas, (least, most) in stated.items():
             if gas not in self._gases:
-                raise InputError(f"the method has no gas {gas!r}; {tomlfile.one_of(gas, self._gases)}")
+                raise InputError(f"the method has no gas {gas!r}; {one_of(gas, self._gases)}")
             if not 1e-9 <= least < most <= 1e6:
                 raise InputError(
                     f"the range of {gas}, {least:g} to {most:g} ppm, must rise from above 0 to at most 1e6"

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from fabtir_gateway.accounting.sums import Floats, Range, Stream
 from fabtir_gateway.calendar import Calendar, Unit
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name, is_fluorinated
-from fabtir_gateway.runs.totals import MAX_RUNS, ToolRuns, all_runs, tally_runs
 from fabtir_gateway.storage.marks import Mark, mark_names
 
 MAX_ROWS = 20_000
@@ -30,62 +30,108 @@ _CO2E = [name for name in Total.model_fields if name.endswith("co2e_kg")]
 _NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_parts_kg": {}, "marks": []})
 
 
-async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
-    if len(times := [unit for unit in (*_UNITS, "run") if unit in query.group_by]) > 1:
+@dataclass(frozen=True)
+class Selection:
+    """What a query is about, within one ledger."""
+
+    streams: list[Stream]  # of the points that pass its filters
+    weighable: list[Stream]  # those of them whose gas has a molar mass
+    unread: list[str]  # active points that pass the filters, and have no reading
+    keys: list[str]  # what its rows are grouped by, besides time
+
+
+async def check_query(gateway: Gateway, query: EmissionsQuery) -> None:
+    """Refuse a query that contradicts itself, or names something that the site lacks."""
+    times = [unit for unit in (*_UNITS, "run") if unit in query.group_by]
+    if len(times) > 1:
         raise InputError(f"group_by has {' and '.join(times)}; give at most one of hour, day, month, year and run")
     if "run" in query.group_by and query.boundary not in (None, "tool"):
         raise InputError("a run's gas can be told apart only as it leaves its tool; leave out boundary")
     await gateway.check_ids(point=query.point, tool=query.tool, stack=query.stack)
-    async with open_ledger(gateway, query, query.point if _boundary(query) == "point" else ()) as ledger:
+
+
+async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
+    """Totals by place, gas and calendar period. `runs.emissions` gives those by process run."""
+    await check_query(gateway, query)
+    points = query.point if _boundary(query) == "point" else ()
+    async with open_ledger(gateway, query, points) as ledger:
         return await emissions_in(ledger, query)
 
 
 async def emissions_in(ledger: Ledger, query: EmissionsQuery) -> Emissions:
-    """Answers from one ledger agree with each other, whatever arrives meanwhile."""
-    gateway, counted_at, whole = ledger.gateway, _boundary(query), [(query.start, query.end)]
-    units = [unit for unit in _UNITS if unit in query.group_by]
-    keys = [key for key in _KEYS if key in query.group_by]
-    chosen = [stream for stream in ledger.streams if _passes(gateway, stream.point, query)]
-    active = {point.id for point in gateway.points.values() if point.active and _passes(gateway, point.id, query)}
-    unread = sorted(active.difference(stream.point for stream in chosen))
-    weighable = [stream for stream in chosen if gateway.gases.molar_mass_g_per_mol(stream.gas)]
-    if "run" in query.group_by:
-        gases = len({stream.gas for stream in weighable}) if "gas" in keys else 1
-        tools = await tally_runs(ledger, weighable, query.tool, most=min(MAX_RUNS, MAX_ROWS // max(gases, 1)))
-        tally = overall = await all_runs(ledger, tools)
-        unsorted = _run_rows(ledger, tools, keys)
+    """Answer a query from an open ledger. Its answers agree with each other, whatever arrives meanwhile."""
+    selection = select(ledger, query)
+    counted_at = _boundary(query)
+    whole = [(query.start, query.end)]
+    unit = next((unit for unit in _UNITS if unit in query.group_by), None)
+
+    row_windows, total_windows = _windows(ledger, selection.weighable, counted_at)
+    groups = grouping(ledger.gateway, row_windows, selection.keys)
+    periods = _periods(ledger, row_windows, unit, len(groups.labels)) if unit else whole
+    tally = await ledger.tally(row_windows, periods)
+    if total_windows == row_windows and unit is None:
+        overall = tally
     else:
-        windows, once = _windows(ledger, weighable, counted_at)
-        groups = Grouping([_label(gateway, stream, keys) for stream in windows])
-        periods = _periods(ledger, windows, units[0], len(groups.labels)) if units else whole
-        tally = await ledger.tally(windows, periods)
-        overall = tally if once == windows and not units else await ledger.tally(once, whole)
-        unsorted = _rows(ledger, tally, groups, keys, periods if units else None, counted_at)
+        overall = await ledger.tally(total_windows, whole)
 
-    def answer() -> Emissions:
-        rows = sorted(unsorted, key=_order)
-        totals = _totals(ledger, overall, Grouping([()] * len(overall.streams)), counted_at)
-        total = next((Total(**fields) for _, _, fields in totals), _NOTHING)
-        seen = {s.gas for s, time_s in zip(tally.streams, _expected_s(tally).sum(axis=0), strict=True) if time_s}
-        site = gateway.site
-        return Emissions(
-            **ledger.rules.model_dump(),
-            rows=rows,
-            total=total,
-            group_by=query.group_by,
-            boundary=counted_at,
-            timezone=site.timezone,
-            standard_temperature_k=site.accounting.standard_temperature_k,
-            standard_pressure_kpa=site.accounting.standard_pressure_kpa,
-            gases_without_gwp=sorted(gas for gas in seen if gateway.gases.gwp(gas, ledger.rules.gwp_set) is None),
-            recomputing=ledger.recomputing,
-            notes=[
-                *notes_for(ledger, chosen, unread, overall, counted_at),
-                *notes_on_gases(ledger, set(map(gas_name, query.gas)), chosen, overall, total),
-            ],
-        )
+    rows = rows_of(ledger, tally, groups, selection.keys, periods if unit else None, counted_at)
+    return await asyncio.to_thread(answer, ledger, query, selection, rows, tally, overall)
 
-    return await asyncio.to_thread(answer)
+
+def select(ledger: Ledger, query: EmissionsQuery) -> Selection:
+    """Apply the query's filters to the ledger's points."""
+    gateway = ledger.gateway
+    streams = [stream for stream in ledger.streams if _passes(gateway, stream.point, query)]
+    active = {point.id for point in gateway.points.values() if point.active and _passes(gateway, point.id, query)}
+    return Selection(
+        streams=streams,
+        weighable=[stream for stream in streams if gateway.gases.molar_mass_g_per_mol(stream.gas)],
+        unread=sorted(active.difference(stream.point for stream in streams)),
+        keys=[key for key in _KEYS if key in query.group_by],
+    )
+
+
+def grouping(gateway: Gateway, streams: Iterable[Stream], keys: Sequence[str]) -> Grouping:
+    """Put together the streams that are alike in these keys."""
+    return Grouping([_label(gateway, stream, keys) for stream in streams])
+
+
+def answer(
+    ledger: Ledger,
+    query: EmissionsQuery,
+    selection: Selection,
+    rows: Iterable[EmissionRow],
+    tally: Tally,
+    overall: Tally,
+) -> Emissions:
+    """Sort the rows, and add the total and the notes. `tally` is the rows', and `overall` the total's.
+
+    This works the rows out, which takes long for a large answer: call it off the event loop.
+    """
+    gateway = ledger.gateway
+    site = gateway.site
+    counted_at = _boundary(query)
+    sorted_rows = sorted(rows, key=_order)
+    totals = _totals(ledger, overall, Grouping([()] * len(overall.streams)), counted_at)
+    total = next((Total(**fields) for _, _, fields in totals), _NOTHING)
+    expected_s = _expected_s(tally).sum(axis=0)
+    gases = {stream.gas for stream, time_s in zip(tally.streams, expected_s, strict=True) if time_s}
+    return Emissions(
+        **ledger.rules.model_dump(),
+        rows=sorted_rows,
+        total=total,
+        group_by=query.group_by,
+        boundary=counted_at,
+        timezone=site.timezone,
+        standard_temperature_k=site.accounting.standard_temperature_k,
+        standard_pressure_kpa=site.accounting.standard_pressure_kpa,
+        gases_without_gwp=sorted(gas for gas in gases if gateway.gases.gwp(gas, ledger.rules.gwp_set) is None),
+        recomputing=ledger.recomputing,
+        notes=[
+            *notes_for(ledger, selection.streams, selection.unread, overall, counted_at),
+            *notes_on_gases(ledger, set(map(gas_name, query.gas)), selection.streams, overall, total),
+        ],
+    )
 
 
 def _boundary(query: EmissionsQuery) -> Boundary:
@@ -143,7 +189,7 @@ def _periods(ledger: Ledger, windows: Windows, unit: Unit, groups: int) -> list[
     return periods
 
 
-def _rows(
+def rows_of(
     ledger: Ledger,
     tally: Tally,
     groups: Grouping,
@@ -159,15 +205,6 @@ def _rows(
         if "gas" in row:
             row["gwp"] = ledger.gateway.gases.gwp(row["gas"], ledger.rules.gwp_set)
         yield EmissionRow(**row)
-
-
-def _run_rows(ledger: Ledger, tools: Sequence[ToolRuns], keys: Sequence[str]) -> Iterator[EmissionRow]:
-    for each in tools:
-        groups = Grouping([_label(ledger.gateway, stream, keys) for stream in each.tally.streams])
-        ids: dict[object, str] = {run.start: run.id for run in each.runs}
-        for row in _rows(ledger, each.tally, groups, keys, each.periods, "tool"):
-            row.tool, row.run = each.tool, ids[row.start]
-            yield row
 
 
 def _order(row: EmissionRow) -> tuple[object, ...]:

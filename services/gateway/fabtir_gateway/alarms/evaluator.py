@@ -17,6 +17,7 @@ from fabtir.bus import ask
 from fabtir.errors import FabtirError
 from fabtir.messages.analysis import Analyze
 from fabtir.messages.scans import Scan
+from fabtir.runtime.retry import every
 from fabtir_gateway.alarms import store
 from fabtir_gateway.alarms.dre import Removal
 from fabtir_gateway.alarms.health import Health
@@ -24,7 +25,6 @@ from fabtir_gateway.alarms.levels import UNEXPLAINED, Levels
 from fabtir_gateway.alarms.samples import Feed
 from fabtir_gateway.alarms.watches import Evidence, Interval, Key, Watches
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.jobs import every
 from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.trace import archive
 

@@ -12,8 +12,8 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.bus import Bus
 from fabtir.bus.client import unavailable
 from fabtir.bus.streams import age_s
+from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.jobs import every
 from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.trace import archive
 

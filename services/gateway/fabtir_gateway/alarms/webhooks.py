@@ -14,9 +14,9 @@ import httpx
 from prometheus_client import Counter
 from sqlalchemy import Row, text
 
+from fabtir.runtime.retry import every
 from fabtir.site.alarms import Webhook
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.jobs import every
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,8 @@ from openpyxl.worksheet.properties import PageSetupProperties
 from openpyxl.worksheet.worksheet import Worksheet
 
 from fabtir.errors import InputError
-from fabtir_gateway.csv_text import csv_lines
+from fabtir.text.spreadsheet import csv_lines
+from fabtir.text.wording import printable
 from fabtir_gateway.reports.document import Column, Document, Table, Value
 
 _HEADER_ROW = 4
@@ -62,7 +63,7 @@ def _fill(sheet: Worksheet, document: Document, table: Table) -> None:
         cell = sheet.cell(row, column)
         assert isinstance(cell, Cell)
         if isinstance(value, str):
-            cell.value = "".join(c if c.isprintable() else " " for c in value)  # XML has no control characters
+            cell.value = printable(value)  # XML has no control characters
             cell.data_type, cell.quotePrefix = "s", value.startswith(("=", "+", "-", "@"))
         else:
             cell.value = value.astimezone(document.zone).replace(tzinfo=None) if isinstance(value, datetime) else value

@@ -7,8 +7,8 @@ from pydantic import TypeAdapter
 from sqlalchemy import text
 
 from fabtir.api.alarms import Acknowledgement, Alarm, AlarmKind, Delivery, Pipeline
-from fabtir.api.common import Page, Time
-from fabtir.names import Id
+from fabtir.bodies import Page, Time
+from fabtir.text.names import Id
 from fabtir_gateway.alarms import store
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import GatewayDep

@@ -6,9 +6,9 @@ from fastapi import APIRouter, Query
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
-from fabtir.api.common import Question, Time
+from fabtir.bodies import Question, Time
 from fabtir.errors import InputError
-from fabtir.names import Id
+from fabtir.text.names import Id
 from fabtir_gateway.auth import Reader
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.trace.export import start_export

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query
 
-from fabtir.api.common import Page
+from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.messages import checks
 from fabtir.messages.checks import Check
-from fabtir.names import Id
+from fabtir.text.names import Id
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import GatewayDep
 

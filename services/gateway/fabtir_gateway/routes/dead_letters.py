@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from pydantic import TypeAdapter
 
-from fabtir.api.common import Page, Time
 from fabtir.api.dead_letters import DeadLetterInfo
-from fabtir.names import Id
+from fabtir.bodies import Page, Time
+from fabtir.text.names import Id
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.paging import PageQuery
 from fabtir_gateway.storage import dead_letters

@@ -8,6 +8,7 @@ from fabtir.api.abatement import AbatementPerformance, AbatementQuery
 from fabtir.api.emissions import Emissions, EmissionsQuery
 from fabtir_gateway.accounting import abatement, totals
 from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.runs.emissions import emissions_by_run
 
 router = APIRouter(tags=["emissions"])
 
@@ -18,6 +19,8 @@ async def get_emissions(gateway: GatewayDep, query: Annotated[EmissionsQuery, Qu
 
     These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I asks for.
     """
+    if "run" in query.group_by:
+        return await emissions_by_run(gateway, query)
     return await totals.emissions(gateway, query)
 
 

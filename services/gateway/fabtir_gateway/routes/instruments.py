@@ -5,13 +5,13 @@ from datetime import timedelta
 from fastapi import APIRouter
 from sqlalchemy import text
 
-from fabtir.api.common import Page
 from fabtir.api.instruments import InstrumentInfo
 from fabtir.api.keys import Caller
+from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.messages.instrument import Accepted, ClearFault, Command, Pause, Resume, SetFault, TakeBackground
-from fabtir.names import Id
 from fabtir.site.faults import Fault, FaultKind
+from fabtir.text.names import Id
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.storage import audit

@@ -2,9 +2,9 @@
 
 from fastapi import APIRouter
 
-from fabtir.api.common import Page
 from fabtir.api.keys import Caller, CreatedKey, Key, NewKey
-from fabtir.names import Id
+from fabtir.bodies import Page
+from fabtir.text.names import Id
 from fabtir_gateway.auth import Admin, Reader
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.storage import keys

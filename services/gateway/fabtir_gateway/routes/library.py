@@ -5,12 +5,12 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 
-from fabtir.api.common import Page
+from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.messages import library
 from fabtir.messages.checks import Check
 from fabtir.messages.library import MAX_IMPORT_BYTES, Finding, Inspection, Reference, Upload
-from fabtir.names import Id
+from fabtir.text.names import Id
 from fabtir_gateway.auth import Admin, Operator
 from fabtir_gateway.context import GatewayDep
 

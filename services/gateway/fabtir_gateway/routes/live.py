@@ -8,15 +8,15 @@ from fastapi import APIRouter, HTTPException, WebSocket, WebSocketDisconnect
 from fastapi.security.utils import get_authorization_scheme_param
 from pydantic import BaseModel, Field, ValidationError
 
-from fabtir.api.common import Question
 from fabtir.api.readings import LiveMessage
+from fabtir.bodies import Question
 from fabtir.errors import InputError, UnavailableError
-from fabtir.names import Id, Name
+from fabtir.runtime.retry import is_passing
+from fabtir.text.names import Id, Name
 from fabtir_gateway import auth
 from fabtir_gateway.context import Gateway, gateway_of
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.live import MAX_BACKLOG, MAX_SUBSCRIBERS, Subscription
-from fabtir_gateway.problems import is_passing
 from fabtir_gateway.storage import readings
 
 router = APIRouter()

@@ -2,12 +2,12 @@
 
 from fastapi import APIRouter
 
-from fabtir.api.common import Page
+from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.messages import versions
 from fabtir.messages.library import Finding
 from fabtir.messages.versions import MethodState
-from fabtir.names import Id
+from fabtir.text.names import Id
 from fabtir_gateway.auth import Admin, Operator
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.routes.library import SLOW_S

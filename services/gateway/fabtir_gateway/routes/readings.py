@@ -8,15 +8,15 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field, TypeAdapter
 from sqlalchemy import text
 
-from fabtir.api.common import Page, Question, Time
 from fabtir.api.readings import Reading
 from fabtir.api.series import Series
+from fabtir.bodies import Page, Question, Time
 from fabtir.errors import InputError
 from fabtir.messages.scans import Purpose
-from fabtir.names import Id, Name
+from fabtir.text.names import Id, Name
+from fabtir.text.spreadsheet import csv_lines
 from fabtir_gateway.accounting.series import series
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.csv_text import csv_lines
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.paging import PageQuery, Serial
 from fabtir_gateway.storage import readings

@@ -6,12 +6,12 @@ from fastapi import APIRouter, Path, Query
 from pydantic import TypeAdapter
 from sqlalchemy import text
 
-from fabtir.api.common import Page
 from fabtir.api.reprocessing import Reprocessing, ReprocessingOrder
+from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.errors import ConflictError, InputError, NotFoundError
 from fabtir.messages.versions import ListMethods
-from fabtir.tomlfile import one_of
+from fabtir.text.wording import one_of
 from fabtir_gateway.auth import Admin
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.paging import PageQuery, Serial

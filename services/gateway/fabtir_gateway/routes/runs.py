@@ -7,11 +7,11 @@ from zoneinfo import ZoneInfo
 from fastapi import APIRouter, Query, Request
 from pydantic import Field, TypeAdapter
 
-from fabtir.api.common import Page, Question, Time
 from fabtir.api.runs import Factors, FactorsQuery, NewRuns, RunsStored, StoredRun
+from fabtir.bodies import Page, Question, Time
 from fabtir.formats.hints import DateOrder
 from fabtir.messages.records import Reason
-from fabtir.names import Id, Name
+from fabtir.text.names import Id, Name
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.paging import PageQuery

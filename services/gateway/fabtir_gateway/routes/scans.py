@@ -7,16 +7,16 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 
-from fabtir.api.common import Question
 from fabtir.api.scans import FileFit, ScanFit, ScanTrace, Signal
+from fabtir.bodies import Question
 from fabtir.bus import ask
 from fabtir.errors import InputError, NotFoundError
 from fabtir.formats import Hints, parse
 from fabtir.messages.methods import GetCatalog
 from fabtir.messages.scans import Scan
-from fabtir.names import Id, Name
 from fabtir.spectroscopy.data import Cell
-from fabtir.tomlfile import one_of
+from fabtir.text.names import Id, Name
+from fabtir.text.wording import one_of
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.routes.library import FILE_BODY, uploaded_file
 from fabtir_gateway.storage import readings

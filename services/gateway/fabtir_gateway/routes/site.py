@@ -4,10 +4,10 @@ from importlib.metadata import version
 
 from fastapi import APIRouter
 
-from fabtir.api.common import Page
 from fabtir.api.site import PointInfo, SiteInfo
+from fabtir.bodies import Page
 from fabtir.errors import NotFoundError
-from fabtir.names import Id
+from fabtir.text.names import Id
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.storage import readings
 

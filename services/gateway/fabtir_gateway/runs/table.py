@@ -18,8 +18,9 @@ from fabtir.flow import Flow
 from fabtir.formats import delimited, timestamps
 from fabtir.formats.hints import DateOrder
 from fabtir.gases import Gas, find_gas, get_gas
-from fabtir.text import decode, excerpt, marked_encoding, plain
-from fabtir.times import in_zone
+from fabtir.text.decoding import decode, marked_encoding, plain
+from fabtir.text.times import in_zone
+from fabtir.text.wording import excerpt
 from fabtir_gateway.runs.store import Offered
 
 MAX_BYTES = 16 * 2**20

@@ -9,8 +9,8 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.bus import consume, serve
 from fabtir.errors import NotFoundError
 from fabtir.messages.scans import ArchivedScan, GetArchivedScan, Scan
+from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.jobs import every
 from fabtir_gateway.storage.locks import lock_points
 
 CONSUMER = "gateway-archive"

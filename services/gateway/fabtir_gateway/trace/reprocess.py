@@ -13,8 +13,8 @@ from fabtir.bus.client import unavailable
 from fabtir.errors import InputError, NotFoundError, UnavailableError
 from fabtir.messages.analysis import Analyze
 from fabtir.messages.scans import Scan
+from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.jobs import every
 from fabtir_gateway.storage import audit, ingest
 from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.storage.rows import Row, to_row

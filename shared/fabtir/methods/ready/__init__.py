@@ -3,7 +3,7 @@
 from importlib import resources
 
 from fabtir.errors import NotFoundError
-from fabtir.tomlfile import one_of
+from fabtir.text.wording import one_of
 
 
 def ready_methods() -> list[str]:

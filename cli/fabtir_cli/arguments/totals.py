@@ -1,0 +1,44 @@
+"""The flags of the commands that sum over a range: the range, and the accounting rules."""
+
+import argparse
+from typing import Any, get_args
+
+from fabtir.errors import InputError
+from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
+from fabtir.text.times import When, period
+
+
+def add_range_arguments(parser: argparse.ArgumentParser, default: str = "the year to date") -> None:
+    group = parser.add_argument_group("range", f"Times without a zone are the site's. The default is {default}.")
+    group.add_argument("--period", help="a year, quarter, month or day: 2026, 2026-Q1, 2026-03 or 2026-03-14")
+    group.add_argument("--start", help="such as 2026-03-01, 2026-03-01T14:30 or 2026-03-01T06:30Z")
+    group.add_argument("--end", help="exclusive: --end 2026-04-01 stops with the end of March; default: now")
+
+
+def range_from(args: argparse.Namespace) -> tuple[When | None, When | None]:
+    if args.period is None:
+        return args.start, args.end
+    if args.start or args.end:
+        raise InputError("give either --period, or --start and --end")
+    return period(args.period)
+
+
+def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("rules", "One that is left out is the site's.")
+    group.add_argument("--gas", action="extend", type=names, help="only these gases")
+    group.add_argument("--gwp-set", type=str.upper, choices=get_args(GwpSet))
+    group.add_argument("--gaps", type=_rule, choices=get_args(GapRule), help="how unwatched time is estimated")
+    group.add_argument("--non-detects", type=_rule, choices=get_args(NonDetectRule))
+
+
+def rules_from(args: argparse.Namespace) -> dict[str, Any]:
+    return {key: getattr(args, key) for key in ("gas", "gwp_set", "gaps", "non_detects")}
+
+
+def names(text: str) -> list[str]:
+    """An argument's type: names separated by commas."""
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _rule(text: str) -> str:
+    return text.lower().replace("-", "_")

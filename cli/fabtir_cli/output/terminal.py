@@ -1,0 +1,55 @@
+"""Tables and progress bars, the same in every command."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from fabtir.text.spreadsheet import csv_lines
+from fabtir.text.wording import printable
+
+_Item = TypeVar("_Item")
+
+
+def say(text: str) -> None:
+    """Print a line that may hold users' text, which must not reach the terminal as escape codes."""
+    print(printable(text))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Aligned columns, with numbers to the right. Nothing is cut to fit the terminal."""
+    body = [list(row) for row in rows]
+    numeric = [any(isinstance(row[i], int | float) for row in body) for i in range(len(header))]
+    lines = [list(header), *([_cell(value) for value in row] for row in body)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = (c.rjust(w) if right else c.ljust(w) for c, w, right in zip(line, widths, numeric, strict=True))
+        print("  ".join(cells).rstrip())
+
+
+def print_csv_row(row: Sequence[object]) -> None:
+    """Print one line of CSV that is safe to open in a spreadsheet."""
+    sys.stdout.write(csv_lines([row], line_end="\n"))
+
+
+def progress(items: Iterable[_Item], total: int | None, description: str) -> Iterator[_Item]:
+    """Yield `items`, with a bar on stderr if that is a terminal."""
+    with Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+        disable=not sys.stderr.isatty(),
+    ) as bar:
+        yield from bar.track(items, total=total, description=description)
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return "-"
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    # Users' text must not reach the terminal as escape codes.
+    return printable(text)

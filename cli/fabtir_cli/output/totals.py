@@ -1,0 +1,28 @@
+"""How the commands that sum over a range print their answers."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from fabtir_cli.output.terminal import say
+
+
+def local(time: datetime | None, zone: ZoneInfo) -> str | None:
+    return None if time is None else f"{time.astimezone(zone):%Y-%m-%d %H:%M:%S}"
+
+
+def rounded(value: float | None, digits: int = 4) -> float | None:
+    return None if value is None else float(f"{value:.{digits}g}")
+
+
+def interval(sigma: float | None, scale: float = 1) -> float | None:
+    """Two standard deviations."""
+    return None if sigma is None else rounded(2 * sigma * scale, 2)
+
+
+def print_notes(notes: Iterable[str], recomputing: bool) -> None:
+    print()
+    for note in notes:
+        say(note)
+    if recomputing:
+        print("A change of validity or calibration is still being applied; ask again.")

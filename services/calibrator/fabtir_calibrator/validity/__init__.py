@@ -1,0 +1,1 @@
+"""What an instrument's checks add up to: its validity, its calibrations, and what is due."""

@@ -1,0 +1,35 @@
+"""Emission totals with a row for each process run."""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+
+from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery
+from fabtir_gateway.accounting import totals
+from fabtir_gateway.accounting.ledger import Ledger, open_ledger
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.runs.totals import MAX_RUNS, ToolRuns, all_runs, tally_runs
+
+
+async def emissions_by_run(gateway: Gateway, query: EmissionsQuery) -> Emissions:
+    """Answer a query that groups by run. Each run's gas is counted as it leaves its tool."""
+    await totals.check_query(gateway, query)
+    async with open_ledger(gateway, query, ()) as ledger:
+        selection = totals.select(ledger, query)
+        rows_per_run = 1
+        if "gas" in selection.keys:
+            rows_per_run = max(len({stream.gas for stream in selection.weighable}), 1)
+        most = min(MAX_RUNS, totals.MAX_ROWS // rows_per_run)
+        tools = await tally_runs(ledger, selection.weighable, query.tool, most=most)
+        overall = await all_runs(ledger, tools)
+        rows = _rows(ledger, tools, selection.keys)
+        return await asyncio.to_thread(totals.answer, ledger, query, selection, rows, overall, overall)
+
+
+def _rows(ledger: Ledger, tools: Sequence[ToolRuns], keys: Sequence[str]) -> Iterator[EmissionRow]:
+    for each in tools:
+        groups = totals.grouping(ledger.gateway, each.tally.streams, keys)
+        ids: dict[object, str] = {run.start: run.id for run in each.runs}
+        for row in totals.rows_of(ledger, each.tally, groups, keys, each.periods, "tool"):
+            row.tool = each.tool
+            row.run = ids[row.start]
+            yield row

@@ -1,0 +1,1 @@
+"""Reads the TOML files that people write, and words their mistakes."""

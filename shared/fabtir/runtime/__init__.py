@@ -1,0 +1,1 @@
+"""What a service process stands on: its settings, clock, database, health and retries."""

@@ -1,0 +1,153 @@
+"""Connecting to PostgreSQL and bringing a service's schema up to date."""
+
+import asyncio
+import logging
+from pathlib import Path
+
+import asyncpg
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection, exc, make_url, text
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
+from sqlalchemy.schema import CreateSchema
+
+from fabtir.errors import FabtirError, InputError
+from fabtir.runtime import health
+from fabtir.runtime.retry import root_cause, sql_state
+from fabtir.runtime.settings import Settings
+
+log = logging.getLogger(__name__)
+
+READER = "fabtir_reader"
+
+_MIGRATION_LOCK = 0xFAB712
+_SESSION = {
+    "timezone": "UTC",
+    "jit": "off",  # compiling costs more than any of our queries gains from it
+    # A change to old readings must go through, however many rows it unpacks. Plain PostgreSQL ignores this.
+    "timescaledb.max_tuples_decompressed_per_dml_transaction": "0",
+}
+_SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full")
+
+# A role belongs to the whole server, so another database's service may be creating it at this moment.
+_SHARE_VIEWS = f"""
+DO $$ BEGIN
+    IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = '{READER}') THEN
+        BEGIN
+            CREATE ROLE {READER};
+            ALTER ROLE {READER} SET statement_timeout = '60s';
+            ALTER ROLE {READER} SET jit = off;
+        EXCEPTION WHEN duplicate_object OR unique_violation THEN NULL;
+        END;
+    END IF;
+    GRANT USAGE ON SCHEMA views TO {READER};
+    GRANT SELECT ON ALL TABLES IN SCHEMA views TO {READER};
+EXCEPTION WHEN insufficient_privilege OR invalid_schema_name THEN NULL;  -- only Grafana needs the role
+END $$
+"""
+_SET_READER_PASSWORD = f"""
+DO $$ BEGIN
+    EXECUTE format('ALTER ROLE {READER} LOGIN PASSWORD %L', current_setting('fabtir.password'));
+    PERFORM set_config('fabtir.password', '', true);
+EXCEPTION WHEN insufficient_privilege OR undefined_object THEN NULL;
+END $$
+"""
+
+
+def create_engine(settings: Settings) -> AsyncEngine:
+    if settings.database_url is None:
+        raise InputError("FABTIR_DATABASE_URL is not set; give postgresql://USER:PASSWORD@HOST:PORT/DATABASE")
+    try:
+        url = make_url(settings.database_url.get_secret_value()).set(drivername="postgresql+asyncpg")
+    except (exc.ArgumentError, ValueError):
+        raise InputError("FABTIR_DATABASE_URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE") from None
+    if settings.database_password:
+        url = url.set(password=settings.database_password.get_secret_value())
+    if unknown := set(url.query) - {"sslmode", "host"}:
+        raise InputError(f"FABTIR_DATABASE_URL has the option {min(unknown)!r}; it takes only sslmode and host")
+    options: dict[str, object] = {"timeout": 10, "server_settings": _SESSION}
+    if mode := url.query.get("sslmode"):
+        if mode not in _SSL_MODES:
+            raise InputError(f"FABTIR_DATABASE_URL has sslmode={mode}; it must be one of {', '.join(_SSL_MODES)}")
+        options["ssl"] = mode
+    url = url.difference_update_query(["sslmode"])
+    # A connection for each of the gateway's jobs: a new one must prepare every statement again.
+    return create_async_engine(url, pool_size=15, max_overflow=5, pool_pre_ping=True, connect_args=options)
+
+
+async def migrate(engine: AsyncEngine, scripts: Path, schema: str) -> None:
+    """Wait for the database, then run the Alembic revisions in `scripts` that `schema` lacks, in one transaction.
+
+    The folder's `env.py` finds the connection and the schema in `context.config.attributes`.
+    """
+    health.needs["the database"] = lambda: False
+    await _wait_for(engine)
+    async with engine.begin() as connection:
+        await lock_schemas(connection)
+        await upgrade(connection, scripts, schema)
+    health.needs.pop("the database", None)
+
+
+async def lock_schemas(connection: AsyncConnection) -> None:
+    """Until the transaction ends, nothing else migrates this database."""
+    await connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+
+
+async def upgrade(connection: AsyncConnection, scripts: Path, schema: str, revision: str = "head") -> None:
+    """The caller holds `lock_schemas`."""
+    require_known(scripts, schema, await revision_of(connection, schema))
+    await connection.execute(CreateSchema(schema, if_not_exists=True))
+    await connection.run_sync(lambda plain: command.upgrade(_config(scripts, schema, plain), revision))
+    await connection.execute(text(_SHARE_VIEWS))
+
+
+async def revision_of(connection: AsyncConnection, schema: str) -> str | None:
+    """`None` if the service has never run on this database."""
+    options = {"version_table_schema": schema}
+    return await connection.run_sync(lambda c: MigrationContext.configure(c, opts=options).get_current_revision())
+
+
+def revisions(scripts: Path) -> list[str]:
+    """Newest first."""
+    return [script.revision for script in ScriptDirectory(str(scripts)).walk_revisions()]
+
+
+def require_known(scripts: Path, schema: str, revision: str | None) -> None:
+    if revision is not None and revision not in revisions(scripts):
+        raise FabtirError(
+            f"schema {schema!r} is at revision {revision}, which this release does not know: a newer fabtir wrote it. "
+            "Upgrade fabtir here (pip install --upgrade, or a newer image), or restore a backup made by this release"
+        )
+
+
+async def let_reader_in(engine: AsyncEngine, password: str) -> None:
+    """Give the read-only role this password. It travels as a parameter, to stay out of the logged statement."""
+    async with engine.begin() as connection:
+        await lock_schemas(connection)
+        await connection.execute(text("SELECT set_config('fabtir.password', :password, true)"), {"password": password})
+        await connection.execute(text(_SET_READER_PASSWORD))
+        if await connection.scalar(text("SELECT current_setting('fabtir.password') <> ''")):
+            log.warning("FABTIR_READER_PASSWORD is ignored, as this database user may not manage the role %s", READER)
+
+
+async def _wait_for(engine: AsyncEngine) -> None:
+    attempt = 0
+    while True:
+        try:
+            async with engine.connect():
+                return
+        except (OSError, asyncpg.PostgresError, exc.DBAPIError) as error:
+            if sql_state(error).startswith(("28", "3D")):  # a wrong password, or no such database
+                raise InputError(f"the database refused FABTIR_DATABASE_URL: {root_cause(error)}") from None
+            if attempt % 60 == 10:
+                log.warning("waiting for the database: %s", error)
+        attempt += 1
+        await asyncio.sleep(0.5)
+
+
+def _config(scripts: Path, schema: str, connection: Connection) -> Config:
+    config = Config(attributes={"connection": connection, "schema": schema})
+    config.set_main_option("script_location", str(scripts).replace("%", "%%"))
+    return config

@@ -1,0 +1,1 @@
+"""Gases' cross-sections: from line lists, measured spectra or band constants."""

@@ -1,6 +1,0 @@
-"""Cross-sections modelled from spectroscopic constants and band figures, for gases with no measured reference."""
-
-from fabtir.spectroscopy.bands.absorbers import modelled_absorber
-from fabtir.spectroscopy.bands.constants import BandModel
-
-__all__ = ["BandModel", "modelled_absorber"]

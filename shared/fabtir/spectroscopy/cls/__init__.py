@@ -1,0 +1,1 @@
+"""The CLS engine: classical least squares on absorbance, and the searches built on it."""

@@ -1,0 +1,1 @@
+"""What a spectrometer does to a spectrum: apodization, line shape and sampling."""

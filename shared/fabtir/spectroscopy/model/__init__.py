@@ -1,0 +1,1 @@
+"""What both engines predict with: optical depths, transmittance, noise and the axis."""

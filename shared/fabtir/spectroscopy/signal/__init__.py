@@ -1,0 +1,1 @@
+"""From what an instrument delivers to the observation that an engine fits."""

@@ -1,0 +1,60 @@
+"""The one place where bytes that a person saved become text."""
+
+import codecs
+import re
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000"
+_PLAIN = (
+    dict.fromkeys(_SPACES, " ")
+    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-")
+    | dict.fromkeys("“”„", '"')
+    | dict.fromkeys("‘’", "'")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms of East Asian keyboards
+)
+_TO_PLAIN = str.maketrans(_PLAIN)
+_ESCAPED_TO_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that the first bytes show: by a byte-order mark, or by UTF-16's zero bytes."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    head = data[:400]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4 and min(even, odd) <= len(head) // 100:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Decode as the bytes are marked, else as `encoding`, else as UTF-8, else as Windows-1252.
+
+    Line ends become `\\n`. Bytes that cannot be decoded become U+FFFD.
+    """
+    if known := marked_encoding(data) or encoding:
+        text = data.decode(known, errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            # Byte by byte, since a file that two editors saved can hold both.
+            text = data.decode("utf-8", errors="surrogateescape").translate(_ESCAPED_TO_CP1252)
+    if "\r" in text:
+        # Text that went through two conversions to Windows line ends has \r\r\n.
+        text = re.sub(r"\r\r?\n|\r", "\n", text)
+    # DOS programs end a file with Ctrl-Z, and files that were joined have marks inside.
+    return text.replace("\ufeff", "").rstrip("\x1a\0")
+
+
+def plain(text: str) -> str:
+    """Undo what word processors do to spaces, minus signs and quotes."""
+    return text if text.isascii() else text.translate(_TO_PLAIN)
