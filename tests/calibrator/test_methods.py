@@ -14,7 +14,7 @@ from fabtir.messages.versions import ListMethods, Rollback, RollBackMethod
 from fabtir.methods import Method, load_method
 from fabtir.runtime.clock import VirtualClock
 from fabtir_calibrator import service
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from tests.support import eventually, running
 
 START = datetime(2026, 3, 1, tzinfo=UTC)
@@ -106,7 +106,7 @@ async def test_a_job_stops_although_a_library_lost_its_cancellation():
             with contextlib.suppress(asyncio.CancelledError):
                 await asyncio.Event().wait()
 
-    job = asyncio.create_task(Context(None, None, None, None).repeat(forgetful))
+    job = asyncio.create_task(Calibrator(None, None, None, None).repeat(forgetful))
     await working.wait()
     job.cancel()
     await eventually(job.cancelled, 30)

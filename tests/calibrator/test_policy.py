@@ -13,10 +13,10 @@ from fabtir.messages.events import ValidityPeriod
 from fabtir.messages.methods import Activation
 from fabtir.site import load_site
 from fabtir.site.instrument import Instrument
-from fabtir.site.quality import Quality, Rules
-from fabtir_calibrator.statistics import Line
+from fabtir.site.quality import Quality, QualityRules
+from fabtir_calibrator.statistics import SpanLine
 from fabtir_calibrator.validity import plans, policy, spans
-from fabtir_calibrator.validity.policy import FOR_EVER, Mark, Outcome
+from fabtir_calibrator.validity.policy import FOR_EVER, MarkedPeriod, Outcome
 
 T0 = datetime(2026, 1, 1, tzinfo=UTC)
 HOUR = timedelta(hours=1)
@@ -33,7 +33,7 @@ def outcome(verdict, hour, series="cts", reach_back_h=100, since=None):
 
 
 def ruling(state, start, end, made):
-    return Mark(at(start), FOR_EVER if end is None else at(end), state, "by hand", at(made))
+    return MarkedPeriod(at(start), FOR_EVER if end is None else at(end), state, "by hand", at(made))
 
 
 def periods(outcomes, *rulings):
@@ -90,7 +90,7 @@ def test_rulings_agree_with_painting_hours_one_by_one(drawn):
 
 
 def scales(readings, not_valid=(), activations=()):
-    found = [spans.Span(str(hour), at(hour), Line(scale), version) for hour, scale, version in readings]
+    found = [spans.SpanResult(str(hour), at(hour), SpanLine(scale), version) for hour, scale, version in readings]
     return [
         (
             (one.start - T0) / HOUR,
@@ -133,10 +133,10 @@ def test_an_instrument_can_have_limits_of_its_own():
 def test_an_instrument_with_no_valves_has_no_schedule_unless_the_site_asks():
     cylinder = {"id": "c", "role": "cts", "ppm": {"C2H4": 100}}
     folder = Instrument(id="a", method="m", points=("p", "q"), driver={"kind": "folder"}, cylinder=[cylinder])
-    assert plans.scheduled(folder, Rules()) == {}
-    assert list(plans.scheduled(folder, Rules(cts={"required": True}))) == ["cts"]
+    assert plans.scheduled(folder, QualityRules()) == {}
+    assert list(plans.scheduled(folder, QualityRules(cts={"required": True}))) == ["cts"]
     simulated = folder.model_copy(update={"driver": {"kind": "simulator"}})
-    assert list(plans.scheduled(simulated, Rules())) == ["cts", "zero", "spectrometer", "leak:p", "leak:q"]
+    assert list(plans.scheduled(simulated, QualityRules())) == ["cts", "zero", "spectrometer", "leak:p", "leak:q"]
 
 
 def test_limits_for_a_misspelt_instrument_are_refused(tmp_path):

@@ -6,14 +6,14 @@ from fabtir.library import builtin_reference
 from fabtir.methods import parse_method
 from fabtir.site.quality import ValidationRules
 from fabtir.spectroscopy.data import Cell, Optics
-from fabtir_calibrator.library.validation import Trial
+from fabtir_calibrator.library.validation import ValidationTrial
 
 METHOD = 'name = "m"\nanalysis = {{ regions = [[1200, 1320]], {} }}\ngas = [{{ name = "CF4" }}, {{ name = "C2F6" }}]'
 
 
 def failures(analysis, ranges):
     method = parse_method(METHOD.format(analysis).encode(), "m", lambda gas, _: [builtin_reference(gas)])
-    trial = Trial(method, Cell(0.01, 298.15, 101.325), Optics(max_opd_cm=0.125), ValidationRules())
+    trial = ValidationTrial(method, Cell(0.01, 298.15, 101.325), Optics(max_opd_cm=0.125), ValidationRules())
     report = trial.run(ranges, {}, [], datetime.now(UTC))
     failed = {figure.label for figure in report.figures if not figure.passed}
     assert report.passed == (not failed)

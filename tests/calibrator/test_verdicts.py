@@ -7,9 +7,9 @@ import pytest
 from fabtir.messages.checks import CheckOrder, Figure
 from fabtir.messages.scans import CheckTag
 from fabtir.site.instrument import Instrument
-from fabtir.site.quality import Rules
+from fabtir.site.quality import QualityRules
 from fabtir.spectroscopy.data import Cell
-from fabtir_calibrator.checks.evidence import Evidence
+from fabtir_calibrator.checks.evidence import CheckEvidence
 from fabtir_calibrator.checks.verdicts import judge
 from fabtir_calibrator.validity.plans import plan_check
 from tests.gateway.support import result
@@ -32,11 +32,11 @@ INSTRUMENT = Instrument(
 
 def judged(kind, reading, rules=None, previous=(), cycles=None, **fields):
     """`reading(step, index)` gives a scan's gases. Scans last a second each."""
-    plan = plan_check(INSTRUMENT, Rules(**rules or {}), CheckOrder(instrument="ftir", kind=kind, cycles=cycles))
+    plan = plan_check(INSTRUMENT, QualityRules(**rules or {}), CheckOrder(instrument="ftir", kind=kind, cycles=cycles))
     tags = [CheckTag(id="c", step=step.label, index=index) for step in plan.steps for index in range(step.scans)]
     fields = {"cell": Cell(10, 300, 100)} | fields
     results = [result(n, 1, reading(tag.step, tag.index), check=tag, **fields) for n, tag in enumerate(tags)]
-    found = judge(Evidence(plan, results, None, previous))
+    found = judge(CheckEvidence(plan, results, None, previous))
     return found, {figure.label: figure.value for figure in found.figures}
 
 

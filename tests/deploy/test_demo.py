@@ -10,7 +10,7 @@ import pytest
 
 from fabtir.bus import Bus
 from fabtir.client import Client
-from fabtir_cli.demo.progress import Progress
+from fabtir_cli.demo.progress import HistoryProgress
 from fabtir_cli.operations.target import embedded, settings_of
 from tests.deploy.reader import DASHBOARDS, expand, reader
 from tests.gateway.support import start_gateway
@@ -86,7 +86,7 @@ async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_t
         key = post(demo, "keys", {"name": "kept", "scope": "read"})["key"]
         reference = samples.xsc(samples.axis(), samples.bands(samples.axis()))
         post(demo, "references", params={"name": "sf6.xsc", "gas": "SF6"}, content=reference)
-        await eventually(lambda: Progress.read(folder).done, 200)
+        await eventually(lambda: HistoryProgress.read(folder).done, 200)
         async with reader(demo.state.environment["FABTIR_DATABASE_URL"]) as grafana:
             for _ in range(100):
                 demo.measured_s()  # a query brings the monthly sums up to date, sooner than the gateway's job

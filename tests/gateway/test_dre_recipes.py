@@ -12,7 +12,7 @@ from fabtir_acquirer.simulator import Fab
 from fabtir_acquirer.simulator.recipes import RECIPES
 from fabtir_gateway.alarms.dre import Removal
 from fabtir_gateway.alarms.samples import Sample
-from fabtir_gateway.alarms.watches import Interval, Watches
+from fabtir_gateway.alarms.watches import ObservedPeriod, Watches
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage.overlay import Overlay
 from fabtir_gateway.storage.site import _resolve
@@ -34,7 +34,7 @@ def sample(fab, point, second, lag_s=0.0):
     ppm = [1e9 * kg.get(gas, 0) / get_gas(gas).molar_mass_g_per_mol / MOL_PER_S[point] for gas in GASES]
     row = SimpleNamespace(point=point, instrument=point, scan_id="s", end_at=at(second + 1), flags=[], gases=GASES)
     vars(row).update(ppm=ppm, sigma_ppm=[0.05] * 6, marks=[0] * 6, flow_mol_per_s=MOL_PER_S[point])
-    return Sample(row, Interval(at(second), at(second + 1)), Overlay())
+    return Sample(row, ObservedPeriod(at(second), at(second + 1)), Overlay())
 
 
 def alarmed_at(site, inlet, outlet, seconds, gap=()):

@@ -13,7 +13,7 @@ from fabtir.messages.events import Validity, ValidityPeriod
 from fabtir_calibrator import service as calibrator
 from fabtir_gateway.reports import emissions, page
 from fabtir_gateway.reports.charts import lay_out
-from fabtir_gateway.reports.document import Bar, Chart
+from fabtir_gateway.reports.document import Bar, ReportChart
 from tests.gateway.support import KG_PER_PPM_S, SITE, T0, at, result, start_gateway
 from tests.gateway.test_simulated import METHOD
 from tests.reports.support import Page
@@ -149,7 +149,7 @@ def test_values_on_the_page(value, style, shown):
 
 
 def test_bars_are_to_scale():
-    layout = lay_out(Chart("", [Bar("noise", -1, 0, 0.5), Bar("CF4", 50, 10, 15)]))
+    layout = lay_out(ReportChart("", [Bar("noise", -1, 0, 0.5), Bar("CF4", 50, 10, 15)]))
 
     large, small = layout.bars
     assert layout.ticks[-1] == (80, 1)

@@ -44,7 +44,7 @@ def test_a_wandering_cell_rebuilds_nothing():
 
 def test_the_cache_drops_what_was_used_longest_ago(monkeypatch):
     monkeypatch.setattr(cache, "_TABLES", cache._Store(2000))
-    store, built = cache.Cache(), []
+    store, built = cache.ArrayCache(), []
     for key in "abacab":
         store.get(key, lambda key=key: built.append(key) or np.zeros(100))
     assert built == ["a", "b", "c", "b"]

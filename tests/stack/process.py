@@ -10,7 +10,7 @@ from pathlib import Path
 
 import httpx
 
-from fabtir_cli.embedded.state import State
+from fabtir_cli.embedded.state import StackFile
 
 FABTIR = (sys.executable, "-m", "fabtir_cli")
 EVER = {"start": "2000-01-01T00:00:00Z", "end": "2100-01-01T00:00:00Z"}
@@ -43,7 +43,7 @@ class Launched:
 
     @property
     def state(self):
-        return State.read(self.data_dir)
+        return StackFile.read(self.data_dir)
 
     @property
     def key(self):

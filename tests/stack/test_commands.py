@@ -7,7 +7,7 @@ import httpx
 import psutil
 import pytest
 
-from fabtir.site.model import Server, Site
+from fabtir.site.model import ServerTable, Site
 from fabtir_cli.embedded.child import free_port, kill_tree
 from fabtir_cli.embedded.stack import count_analyzers
 from tests.stack.process import EVER, fabtir, launch, until
@@ -100,7 +100,7 @@ def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_pa
 )
 def test_a_large_site_gets_more_analyzers(monkeypatch, instruments, cores, asked, expected):
     monkeypatch.setattr("os.cpu_count", lambda: cores)
-    site = Site.model_construct(instruments=(None,) * instruments, server=Server(analyzers=asked))
+    site = Site.model_construct(instruments=(None,) * instruments, server=ServerTable(analyzers=asked))
     assert count_analyzers(site) == expected
 
 

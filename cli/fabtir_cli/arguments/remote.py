@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fabtir.client import Client
 from fabtir.errors import InputError
-from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, State
+from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 
 
 def add_server_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +32,6 @@ def connect(args: argparse.Namespace) -> Client:
     return Client(state.url, key or state.environment["FABTIR_ADMIN_KEY"])
 
 
-def running_stack(data_dir: Path | None) -> State | None:
-    states = (State.read(folder) for folder in ([data_dir] if data_dir else [SITE_DIR, DEMO_DIR]))
+def running_stack(data_dir: Path | None) -> StackFile | None:
+    states = (StackFile.read(folder) for folder in ([data_dir] if data_dir else [SITE_DIR, DEMO_DIR]))
     return next((state for state in states if state and state.supervisor.find()), None)

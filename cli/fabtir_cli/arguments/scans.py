@@ -20,7 +20,7 @@ _Outcome = TypeVar("_Outcome")
 
 
 @dataclass(frozen=True, eq=False)
-class Item:
+class FileScan:
     """The scan at `position` among the `count` in a file."""
 
     path: Path
@@ -53,7 +53,7 @@ class Scans:
         self._files, self._analyzer, self._hints = args.files, analyzer, hints_from(args)
         self._background = self._read_background(args.background) if args.background else None
 
-    def apply(self, work: Callable[[Item], _Outcome], doing: str) -> Iterator[tuple[Item, _Outcome]]:
+    def apply(self, work: Callable[[FileScan], _Outcome], doing: str) -> Iterator[tuple[FileScan, _Outcome]]:
         files = self._files
         # One bar at a time: over the files if there are several, else over the one file's scans.
         for path in progress(files, len(files), doing) if len(files) > 1 else files:
@@ -64,7 +64,9 @@ class Scans:
         if self.failed > _MAX_ERRORS_SHOWN:
             say(f"{self.failed - _MAX_ERRORS_SHOWN} more errors are not shown")
 
-    def _file(self, path: Path, work: Callable[[Item], _Outcome], bar: str | None) -> Iterator[tuple[Item, _Outcome]]:
+    def _file(
+        self, path: Path, work: Callable[[FileScan], _Outcome], bar: str | None
+    ) -> Iterator[tuple[FileScan, _Outcome]]:
         if path.is_dir():
             raise InputError(f"{path}: is a folder; name its files, as in {path / '*'}")
         document = read(path, self._hints)
@@ -74,7 +76,7 @@ class Scans:
         background = self._background or self._prepare(path, document, own=True)
         for index in progress(range(count), count, bar) if bar and count > 1 else range(count):
             try:
-                item = Item(path, index, count, document.scans[index], background, document.cell)
+                item = FileScan(path, index, count, document.scans[index], background, document.cell)
                 outcome = work(item)
             except InputError as error:
                 self._fail(f"{path}{f', scan {index}' if count > 1 else ''}: {error}")

@@ -12,9 +12,9 @@ from fabtir.formats import Document, read
 from fabtir.methods import Method, load_method
 from fabtir.spectroscopy.data import Measurement
 from fabtir_cli.arguments.hints import hints_from
-from fabtir_cli.arguments.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.arguments.scans import FileScan, Scans, add_scan_arguments, say
 from fabtir_cli.output import fitplot
-from fabtir_cli.output.readings import WRITERS, Reading
+from fabtir_cli.output.readings import WRITERS, FileResult
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     writer = WRITERS[args.format](method, args.files)
     flags: Counter[str] = Counter()
     for item, analysis in scans.apply(partial(_analyze, args, analyzer, scans, purge), "Analysing"):
-        writer.write(Reading(str(item.path), item.position, analysis))
+        writer.write(FileResult(str(item.path), item.position, analysis))
         flags.update(analysis.flags)
     sys.stdout.flush()
     _explain(method, flags, scans.done, args.format == "table")
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _analyze(
-    args: argparse.Namespace, analyzer: Analyzer, scans: Scans, purge: Document | None, item: Item
+    args: argparse.Namespace, analyzer: Analyzer, scans: Scans, purge: Document | None, item: FileScan
 ) -> Analysis:
     plotted = bool(args.plot) and scans.done == args.plot_index
     analysis = analyzer.analyze(
@@ -67,7 +67,7 @@ def _analyze(
     return analysis
 
 
-def _partner(args: argparse.Namespace, purge: Document, item: Item) -> Measurement:
+def _partner(args: argparse.Namespace, purge: Document, item: FileScan) -> Measurement:
     """Scans pair off with those of one file, or with files of one scan each."""
     count, one_file = len(purge.scans), len(args.files) == 1
     if count == 1:

@@ -13,7 +13,7 @@ from typing import IO
 from fabtir.errors import InputError
 from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
-from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, State
+from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 from fabtir_cli.operations import backups, target
 
 
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
         site_path = settings.site if "site" in settings.model_fields_set and not args.data_dir else None
         if args.data_dir or settings.database_url is None:
             data_dir = _stack_folder(args.data_dir)
-            state = State.read(data_dir)
+            state = StackFile.read(data_dir)
             site_path = target.settings_of(state).site if state else data_dir / "site.toml"
             settings = stack.enter_context(target.embedded(data_dir))
         files = _site_files(args.site) if args.site else _site_files_if_any(site_path)
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"Saved {manifest.summary()}, {'with' if files else 'without'} the site file.", file=sys.stderr)
 
 
-async def _write(settings: Settings, file: IO[bytes], site_files: dict[str, bytes]) -> backups.Manifest:
+async def _write(settings: Settings, file: IO[bytes], site_files: dict[str, bytes]) -> backups.BackupManifest:
     async with target.transaction(settings, "REPEATABLE READ") as connection:
         return await backups.write(connection, file, site_files)
 

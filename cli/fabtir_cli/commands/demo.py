@@ -7,7 +7,7 @@ from fabtir.errors import InputError
 from fabtir.site import load_site
 from fabtir_cli.demo.progress import plan_history
 from fabtir_cli.demo.site import ensure_site
-from fabtir_cli.embedded.stack import Stack, claim
+from fabtir_cli.embedded.stack import EmbeddedStack, claim
 from fabtir_cli.embedded.state import DEMO_DIR
 
 _DEFAULT_TOOLS = 3
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     with claim(args.data_dir):
         site = load_site(ensure_site(args.data_dir, args.tools, _DEFAULT_TOOLS))
         plan_history(args.data_dir, args.history_hours)
-        with Stack(site, args.data_dir, port=args.port, anonymous_reads=True) as stack:
+        with EmbeddedStack(site, args.data_dir, port=args.port, anonymous_reads=True) as stack:
             headline = (
                 "fabtir is running a simulated fab. On a first start, its history fills in over a minute or two.\n"
                 "Reading needs no key. To break things in the console, sign in with the admin key."

@@ -14,8 +14,8 @@ from fabtir.errors import InputError
 from fabtir.runtime.settings import Settings, load_settings
 from fabtir.site import load_site
 from fabtir_cli.arguments.remote import add_server_arguments, running_stack
-from fabtir_cli.doctor import Finding, files, gateway, servers
-from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, State
+from fabtir_cli.doctor import Diagnosis, files, gateway, servers
+from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 from fabtir_cli.operations.credentials import INSTRUMENT_USER_PREFIX
 from fabtir_cli.operations.target import settings_of
 from fabtir_cli.output.terminal import say
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     return 1 if problems else 0
 
 
-def _examine(args: argparse.Namespace) -> Iterator[Finding]:
+def _examine(args: argparse.Namespace) -> Iterator[Diagnosis]:
     settings = load_settings()
     url, key = args.url or os.environ.get("FABTIR_URL"), args.key or os.environ.get("FABTIR_KEY")
     if args.data_dir or not (url or {"nats_url", "database_url"} & settings.model_fields_set):
@@ -63,9 +63,9 @@ def _examine(args: argparse.Namespace) -> Iterator[Finding]:
     yield from _live(settings, url, key, with_nats="nats_url" in settings.model_fields_set)
 
 
-def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) -> Iterator[Finding]:
+def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) -> Iterator[Diagnosis]:
     if not (site_path or data_dir):
-        known = [folder for folder in (SITE_DIR, DEMO_DIR) if State.read(folder)]
+        known = [folder for folder in (SITE_DIR, DEMO_DIR) if StackFile.read(folder)]
         data_dir = next((folder for folder in known if running_stack(folder)), next(iter(known), None))
         site_path = None if data_dir else Path("site.toml")
         if site_path and not site_path.exists():
@@ -74,7 +74,7 @@ def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) ->
         with contextlib.suppress(InputError, OSError):  # reported below
             site = load_site(site_path)
             data_dir = site.resolve(site.server.data_dir)
-    state = State.read(data_dir) if data_dir else None
+    state = StackFile.read(data_dir) if data_dir else None
     if site_path is None:
         if state is None:
             raise InputError(f"no stack has run on {data_dir}; check --data-dir")
@@ -88,12 +88,12 @@ def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) ->
         yield from files.processes(state, data_dir, settings.site)
         yield from _live(settings, state.url, key, with_nats=True)
     elif data_dir:
-        yield Finding(
+        yield Diagnosis(
             "problem" if state else "warning", "stack", f"is not running on {data_dir}", "`fabtir up` starts it"
         )
 
 
-def _live(settings: Settings, url: str | None, key: str | None, *, with_nats: bool) -> Iterator[Finding]:
+def _live(settings: Settings, url: str | None, key: str | None, *, with_nats: bool) -> Iterator[Diagnosis]:
     if settings.database_url:
         yield from asyncio.run(servers.postgres(settings))
     if with_nats:

@@ -13,7 +13,7 @@ from fabtir.library.collection import collect
 from fabtir.library.folders import find_references
 from fabtir.methods import load_method
 from fabtir.methods.amend import write_amended
-from fabtir_cli.arguments.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.arguments.scans import FileScan, Scans, add_scan_arguments, say
 from fabtir_cli.output.readings import with_uncertainty
 from fabtir_cli.output.terminal import print_csv_row, print_table
 
@@ -78,7 +78,7 @@ def _report(problems: Sequence[str]) -> None:
         say(f"{len(problems) - _MAX_PROBLEMS_SHOWN} more files are not searched")
 
 
-def _show(item: Item, candidates: Sequence[Candidate], style: str) -> list[Sequence[object]]:
+def _show(item: FileScan, candidates: Sequence[Candidate], style: str) -> list[Sequence[object]]:
     """Prints a scan's candidates; or for a table, whose widths are not yet known, gives its rows."""
     file, index = str(item.path), item.position
     if style == "json":

@@ -12,7 +12,7 @@ from fabtir.errors import InputError
 from fabtir.methods import load_method
 from fabtir.spectroscopy.observation import Observation
 from fabtir.spectroscopy.signal.repeats import hundred_percent_lines
-from fabtir_cli.arguments.scans import Item, Scans, add_scan_arguments, say
+from fabtir_cli.arguments.scans import FileScan, Scans, add_scan_arguments, say
 from fabtir_cli.output.terminal import print_table
 
 _MAX_SCANS = 512
@@ -49,7 +49,7 @@ class _Beams:
         self._analyzer = analyzer
         self._first: Background | None = None
 
-    def add(self, item: Item) -> None:
+    def add(self, item: FileScan) -> None:
         self._first = self._first or self._analyzer.prepare_background(item.scan)
         seen = self._analyzer.scene(item.scan, self._first, item.cell).seen
         if self.seen and seen.layout != self.seen[0].layout:

@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
             _place(folder / name, data)
 
 
-async def _load(settings: Settings, archive: zipfile.ZipFile, manifest: backups.Manifest) -> None:
+async def _load(settings: Settings, archive: zipfile.ZipFile, manifest: backups.BackupManifest) -> None:
     async with target.transaction(settings) as connection:
         await backups.load(connection, archive, manifest)
 

@@ -8,7 +8,7 @@ from fabtir.errors import InputError
 from fabtir.methods import MethodDefinition, load_method
 from fabtir.site import Site, load_site
 from fabtir_acquirer.service import check_site
-from fabtir_cli.embedded.stack import Stack, claim
+from fabtir_cli.embedded.stack import EmbeddedStack, claim
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> None:
     check_site(site)
     data_dir = args.data_dir or site.resolve(site.server.data_dir)
     _check_methods(site, first_start=not (data_dir / "postgres").exists())
-    with claim(data_dir), Stack(site, data_dir, port=args.port) as stack:
+    with claim(data_dir), EmbeddedStack(site, data_dir, port=args.port) as stack:
         stack.run(f"fabtir is running {site.name}.")
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from fabtir.bundle.format import Manifest, open_bundle
+from fabtir.bundle.format import BundleManifest, open_bundle
 from fabtir.bundle.verify import Verification, verify
 from fabtir_cli.output.terminal import print_table, progress, say
 
@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     return 0 if report.passed else 1
 
 
-def _print(manifest: Manifest, report: Verification) -> None:
+def _print(manifest: BundleManifest, report: Verification) -> None:
     say(f"{manifest.site}, {manifest.start.isoformat()} to {manifest.end.isoformat()}")
     print(f"Digest {report.digest}\n")
     rows = ((mass.point, mass.gas, mass.measured_kg, mass.recomputed_kg) for mass in report.masses)

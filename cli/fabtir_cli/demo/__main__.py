@@ -13,15 +13,15 @@ from fabtir.errors import ConflictError, UnavailableError
 from fabtir.runtime.service import run_service
 from fabtir.runtime.settings import Settings
 from fabtir.site import Site, load_site
-from fabtir_cli.demo.progress import Progress
-from fabtir_cli.embedded.state import State
+from fabtir_cli.demo.progress import HistoryProgress
+from fabtir_cli.embedded.state import StackFile
 
 _POST_EVERY_S = 5.0
 _RUNS_AT_ONCE = 2000
 
 
 async def _run(settings: Settings) -> None:
-    site, state = load_site(settings.site), State.read(settings.data_dir)
+    site, state = load_site(settings.site), StackFile.read(settings.data_dir)
     assert state and settings.admin_key, "only `fabtir demo` starts this"
     started = datetime.now(UTC)
     with Client(state.url, settings.admin_key.get_secret_value(), timeout_s=10) as client:
@@ -44,7 +44,7 @@ def _has_live_readings(client: Client, since: datetime) -> bool:
 
 
 async def _fill_history(site: Site, settings: Settings, client: Client) -> None:
-    progress = Progress.read(settings.data_dir)
+    progress = HistoryProgress.read(settings.data_dir)
     if progress is None or progress.done:
         return
     # The simulator is slow to import, and until the first totals the services need the processor.

@@ -9,7 +9,7 @@ from pydantic import AwareDatetime
 from fabtir_cli.embedded.state import FolderRecord
 
 
-class Progress(FolderRecord):
+class HistoryProgress(FolderRecord):
     """If another release wrote the file and it cannot be read, the demo does without a history."""
 
     FILE: ClassVar[str] = "history.json"
@@ -23,4 +23,4 @@ def plan_history(data_dir: Path, hours: float) -> None:
     """Call it before the stack starts. Only a folder that has no readings yet gets a history."""
     if not (data_dir / "postgres").exists():
         now = datetime.now(UTC)
-        Progress(start=now - timedelta(hours=hours), end=now, done=not hours).write(data_dir)
+        HistoryProgress(start=now - timedelta(hours=hours), end=now, done=not hours).write(data_dir)

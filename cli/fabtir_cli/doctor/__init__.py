@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 
-class Finding(NamedTuple):
+class Diagnosis(NamedTuple):
     """A problem loses or spoils data now. A warning may, or limits what the figures are good for."""
 
     level: Literal["ok", "warning", "problem"]

@@ -9,21 +9,21 @@ from fabtir.errors import InputError
 from fabtir.methods import MethodDefinition, load_method
 from fabtir.site import Site, load_site
 from fabtir_acquirer.service import check_site
-from fabtir_cli.doctor import Finding
+from fabtir_cli.doctor import Diagnosis
 from fabtir_cli.embedded.nats import buffer_shortage
-from fabtir_cli.embedded.state import State
+from fabtir_cli.embedded.state import StackFile
 
 _LOW_DISK_GB, _NO_DISK_GB = 5.0, 0.5
 
 
-def site_file(path: Path, *, with_methods: bool) -> Iterator[Finding]:
+def site_file(path: Path, *, with_methods: bool) -> Iterator[Diagnosis]:
     try:
         site = load_site(path)
         check_site(site)
     except (InputError, OSError) as error:
-        yield from (Finding("problem", "site file", line) for line in str(error).splitlines())
+        yield from (Diagnosis("problem", "site file", line) for line in str(error).splitlines())
         return
-    yield Finding("ok", "site file", f"{path}: instruments: {len(site.instruments)}, points: {len(site.points)}")
+    yield Diagnosis("ok", "site file", f"{path}: instruments: {len(site.instruments)}, points: {len(site.points)}")
     yield from _ducting(site)
     if with_methods:
         yield from _folders(site)
@@ -31,60 +31,62 @@ def site_file(path: Path, *, with_methods: bool) -> Iterator[Finding]:
             yield _method(method.id, site.resolve(method.file))
 
 
-def data_folder(path: Path) -> Iterator[Finding]:
+def data_folder(path: Path) -> Iterator[Diagnosis]:
     free_gb = shutil.disk_usage(path).free / 1e9
     text = f"{free_gb:.1f} GB free for {path}"
     if free_gb >= _LOW_DISK_GB:
-        yield Finding("ok", "disk", text)
+        yield Diagnosis("ok", "disk", text)
     else:
         fix = "free some, or lower archive.max_gb or accounting.keep_readings_days"
-        yield Finding("problem" if free_gb < _NO_DISK_GB else "warning", "disk", text, fix)
+        yield Diagnosis("problem" if free_gb < _NO_DISK_GB else "warning", "disk", text, fix)
 
 
-def buffers(data_dir: Path, scan_buffer_mb: int) -> Iterator[Finding]:
+def buffers(data_dir: Path, scan_buffer_mb: int) -> Iterator[Diagnosis]:
     if shortage := buffer_shortage(data_dir / "nats", scan_buffer_mb):
-        yield Finding("warning", "disk", shortage, "free some, or lower server.scan_buffer_mb")
+        yield Diagnosis("warning", "disk", shortage, "free some, or lower server.scan_buffer_mb")
 
 
-def processes(state: State, data_dir: Path, site_path: Path) -> Iterator[Finding]:
+def processes(state: StackFile, data_dir: Path, site_path: Path) -> Iterator[Diagnosis]:
     for name, process in state.children.items():
         if not process.find():
-            yield Finding("problem", name, "is not running", f"read {data_dir / 'logs' / name}.log")
+            yield Diagnosis("problem", name, "is not running", f"read {data_dir / 'logs' / name}.log")
     if site_path.exists() and site_path.stat().st_mtime > state.supervisor.started + 60:
-        yield Finding("warning", "site file", "has changed since the stack started", "restart the stack to apply it")
+        yield Diagnosis("warning", "site file", "has changed since the stack started", "restart the stack to apply it")
 
 
-def _ducting(site: Site) -> Iterator[Finding]:
+def _ducting(site: Site) -> Iterator[Diagnosis]:
     if not site.instruments:
-        yield Finding("problem", "site file", "there is no [[instrument]]", "`fabtir init` writes an example")
+        yield Diagnosis("problem", "site file", "there is no [[instrument]]", "`fabtir init` writes an example")
     sampled_by = {point: instrument for instrument in site.instruments for point in instrument.points}
     for point in site.points:
         instrument = sampled_by.get(point.id)
         if instrument is None:
-            yield Finding("warning", point.id, "no instrument samples this point", "add it to an instrument's `points`")
+            yield Diagnosis(
+                "warning", point.id, "no instrument samples this point", "add it to an instrument's `points`"
+            )
         elif not (point.flow or instrument.simulated or (instrument.modbus and point.id in instrument.modbus.flow_slm)):
             fix = "give the point a `flow`, or read one with [instrument.modbus.flow_slm]"
-            yield Finding("problem", point.id, "it has no flow, so its gas is missing from every total", fix)
+            yield Diagnosis("problem", point.id, "it has no flow, so its gas is missing from every total", fix)
     simulated = [instrument.id for instrument in site.instruments if instrument.simulated]
     if 0 < len(simulated) < len(site.instruments):
         text = f"{', '.join(simulated)}: simulated beside real instruments, so made-up gas enters the totals"
-        yield Finding("warning", "site file", text, "run simulators on a site of their own")
+        yield Diagnosis("warning", "site file", text, "run simulators on a site of their own")
 
 
-def _folders(site: Site) -> Iterator[Finding]:
+def _folders(site: Site) -> Iterator[Diagnosis]:
     for instrument in (one for one in site.instruments if one.driver.get("kind") == "folder"):
         if not (folder := site.resolve(instrument.driver["path"])).exists():
             fix = "correct driver.path, or make or mount the folder, unless its acquirer runs elsewhere"
-            yield Finding("warning", instrument.id, f"there is no folder {folder} on this machine", fix)
+            yield Diagnosis("warning", instrument.id, f"there is no folder {folder} on this machine", fix)
 
 
-def _method(name: str, path: Path) -> Finding:
+def _method(name: str, path: Path) -> Diagnosis:
     subject = f"method {name}"
     try:
         tomlfile.validate(MethodDefinition, tomlfile.read(path), str(path))
     except (InputError, OSError) as error:
-        return Finding("problem", subject, str(error))
+        return Diagnosis("problem", subject, str(error))
     try:
-        return Finding("ok", subject, f"{path}: {len(load_method(path).gases)} gases")
+        return Diagnosis("ok", subject, f"{path}: {len(load_method(path).gases)} gases")
     except (InputError, OSError) as error:
-        return Finding("warning", subject, str(error), "put it right, unless the site's library holds that reference")
+        return Diagnosis("warning", subject, str(error), "put it right, unless the site's library holds that reference")

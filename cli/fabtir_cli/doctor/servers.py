@@ -14,7 +14,7 @@ from fabtir.bus.streams import age_s
 from fabtir.errors import FabtirError
 from fabtir.runtime import database
 from fabtir.runtime.settings import Settings
-from fabtir_cli.doctor import Finding
+from fabtir_cli.doctor import Diagnosis
 from fabtir_cli.operations import target
 
 _CONNECT_S = 5.0
@@ -28,37 +28,37 @@ _READERS = {
 }
 
 
-async def postgres(settings: Settings) -> list[Finding]:
+async def postgres(settings: Settings) -> list[Diagnosis]:
     try:
         async with target.transaction(settings) as connection:
             found = [finding async for finding in _inspect(connection)]
     except FabtirError as error:
-        found = [Finding("problem", "database", str(error), "start it, or correct its URL or password")]
+        found = [Diagnosis("problem", "database", str(error), "start it, or correct its URL or password")]
     return found
 
 
-async def _inspect(connection: AsyncConnection) -> AsyncIterator[Finding]:
+async def _inspect(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
     values = {row.name: row.setting for row in await connection.execute(text("SELECT name, setting FROM pg_settings"))}
     timescale = await connection.scalar(text("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'"))
     edition = "" if values.get("timescaledb.license") == "timescale" else ", Apache edition (no compression)"
     extension = f" with TimescaleDB {timescale}{edition}" if timescale else ""
-    yield Finding("ok", "database", f"PostgreSQL {values['server_version'].split()[0]}{extension}")
+    yield Diagnosis("ok", "database", f"PostgreSQL {values['server_version'].split()[0]}{extension}")
     for name in ("fsync", "synchronous_commit", "full_page_writes"):
         if values[name] == "off":
-            yield Finding("warning", "database", f"{name} is off, so a power cut can lose data", f"set {name} = on")
+            yield Diagnosis("warning", "database", f"{name} is off, so a power cut can lose data", f"set {name} = on")
     for schema, scripts in target.SCHEMAS.items():
         revision, newest = await database.revision_of(connection, schema), database.revisions(scripts)[0]
         try:
             database.require_known(scripts, schema, revision)
         except FabtirError as error:
-            yield Finding("problem", "database", str(error))
+            yield Diagnosis("problem", "database", str(error))
             continue
         if revision != newest:
             state = f"schema {schema!r} is at revision {revision or 'none'}, and this release has {newest}"
-            yield Finding("warning", "database", state, f"start this release's {schema}, which upgrades it")
+            yield Diagnosis("warning", "database", state, f"start this release's {schema}, which upgrades it")
 
 
-async def nats_server(settings: Settings, *, with_streams: bool) -> list[Finding]:
+async def nats_server(settings: Settings, *, with_streams: bool) -> list[Diagnosis]:
     """An instrument's credentials may not look at the streams."""
     try:
         async with Bus(settings, "doctor") as bus:
@@ -66,18 +66,18 @@ async def nats_server(settings: Settings, *, with_streams: bool) -> list[Finding
                 await asyncio.wait_for(bus.wait_connected(), _CONNECT_S)
             server = bus.client.connected_server_version
             over = " over TLS" if settings.nats_ca_file else ""
-            found = [Finding("ok", "NATS", f"server {server.major}.{server.minor}.{server.patch}{over}")]
+            found = [Diagnosis("ok", "NATS", f"server {server.major}.{server.minor}.{server.patch}{over}")]
             if with_streams:
                 with unavailable("reading the streams"):
                     found += await asyncio.gather(*(_reader(bus, name, *place) for name, place in _READERS.items()))
                     found += await _short_buffer(bus)
     except FabtirError as error:
         fix = "start it, or correct FABTIR_NATS_URL, the user, the password or FABTIR_NATS_CA_FILE"
-        found = [Finding("problem", "NATS", str(error), fix)]
+        found = [Diagnosis("problem", "NATS", str(error), fix)]
     return found
 
 
-async def _short_buffer(bus: Bus) -> list[Finding]:
+async def _short_buffer(bus: Bus) -> list[Diagnosis]:
     """Once the stream of scans is full, the age of its oldest is the longest outage that loses nothing."""
     with contextlib.suppress(nats.js.errors.NotFoundError):
         held = await bus.jetstream.stream_info("SCANS")
@@ -85,11 +85,11 @@ async def _short_buffer(bus: Bus) -> list[Finding]:
         held_s = await age_s(bus, "SCANS", held.state.first_seq) if full else None
         if held_s is not None and held_s < _LEAST_BUFFER_S:
             state = f"it holds only the last {held_s:.0f} s, so a longer stop of the analyzers loses scans"
-            return [Finding("warning", "scan buffer", state, "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB")]
+            return [Diagnosis("warning", "scan buffer", state, "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB")]
     return []
 
 
-async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Finding:
+async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Diagnosis:
     fix = "start it, or read its log"
     try:
         first = info = await bus.jetstream.consumer_info(stream, consumer)
@@ -101,12 +101,12 @@ async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Finding
             info = await bus.jetstream.consumer_info(stream, consumer)
         held = await bus.jetstream.stream_info(stream)
     except nats.js.errors.NotFoundError:
-        return Finding("problem", service, "has never connected to this NATS server", fix)
+        return Diagnosis("problem", service, "has never connected to this NATS server", fix)
     waiting = (info.num_pending or 0) + (info.num_ack_pending or 0)
     if not alive:
-        return Finding("problem", service, f"is not taking messages; {waiting} wait", fix)
+        return Diagnosis("problem", service, f"is not taking messages; {waiting} wait", fix)
     share = waiting / max(held.state.messages, 1) * held.state.bytes / (held.config.max_bytes or 1)
     if share > _FULL_SHARE:
         state = f"{waiting} messages wait, in {share:.0%} of stream {stream}; when it is full, the oldest are lost"
-        return Finding("problem", service, state, f"start another {service}, or raise the scan buffer")
-    return Finding("ok", service, f"is taking messages; {waiting} wait")
+        return Diagnosis("problem", service, state, f"start another {service}, or raise the scan buffer")
+    return Diagnosis("ok", service, f"is taking messages; {waiting} wait")

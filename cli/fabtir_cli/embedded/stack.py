@@ -20,7 +20,7 @@ from fabtir.site.model import MAX_ANALYZERS
 from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
 from fabtir_cli.embedded.nats import Nats, buffer_shortage
 from fabtir_cli.embedded.postgres import Postgres
-from fabtir_cli.embedded.state import ProcessId, State, write_secret
+from fabtir_cli.embedded.state import ProcessId, StackFile, write_secret
 from fabtir_cli.embedded.supervisor import Watched
 
 _SERVICES = ("gateway", "calibrator", "analyzer", "acquirer")
@@ -32,7 +32,7 @@ def claim(data_dir: Path) -> Iterator[None]:
     """Hold the folder against a second stack, and end whatever a killed one left running on it."""
     data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     lock = filelock.FileLock(data_dir / "stack.lock", blocking=False)
-    previous = State.read(data_dir)
+    previous = StackFile.read(data_dir)
     try:
         lock.acquire()
     except filelock.Timeout:
@@ -52,7 +52,7 @@ def count_analyzers(site: Site) -> int:
     return site.server.analyzers or max(1, min(wanted, os.cpu_count() or 1, MAX_ANALYZERS))
 
 
-class Stack:
+class EmbeddedStack:
     """Within `claim(data_dir)`: `with Stack(...) as stack: stack.run(headline)`."""
 
     def __init__(self, site: Site, data_dir: Path, *, port: int | None = None, anonymous_reads: bool = False) -> None:
@@ -177,7 +177,7 @@ class Stack:
             if w.child.process and w.child.running
         }
         supervisor = ProcessId.of(os.getpid())
-        State(url=self.url, environment=self._environment, supervisor=supervisor, children=children).write(
+        StackFile(url=self.url, environment=self._environment, supervisor=supervisor, children=children).write(
             self.data_dir
         )
 
@@ -192,7 +192,7 @@ class Stack:
         return answer is not None and answer[0] == 200
 
     def _choose_port(self, wanted: int | None) -> int:
-        if wanted is None and (previous := State.read(self.data_dir)):
+        if wanted is None and (previous := StackFile.read(self.data_dir)):
             # The last start's port keeps bookmarks working.
             with contextlib.suppress(OSError):
                 return free_port(self._host, urlsplit(previous.url).port or 0)

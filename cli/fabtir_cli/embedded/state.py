@@ -46,7 +46,7 @@ class FolderRecord(BaseModel):
         write_secret(data_dir / self.FILE, self.model_dump_json(indent=2))
 
 
-class State(FolderRecord):
+class StackFile(FolderRecord):
     FILE: ClassVar[str] = "stack.json"
 
     url: str

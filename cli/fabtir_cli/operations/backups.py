@@ -52,7 +52,7 @@ _SWITCH_TRIGGERS = """
 _EXACT_TEXT = "SET LOCAL extra_float_digits = 3; SET LOCAL datestyle = 'ISO'; SET LOCAL intervalstyle = 'postgres'"
 
 
-class Table(BaseModel):
+class SavedTable(BaseModel):
     schema_name: str
     name: str
     columns: list[str]
@@ -67,11 +67,11 @@ class _Versioned(BaseModel):
     fabtir_backup: int
 
 
-class Manifest(_Versioned):
+class BackupManifest(_Versioned):
     software_version: str
     created_at: AwareDatetime
     revisions: dict[str, str]  # by schema
-    tables: list[Table]  # each after those that it refers to
+    tables: list[SavedTable]  # each after those that it refers to
     sequences: dict[str, int]
 
     def summary(self) -> str:
@@ -79,7 +79,7 @@ class Manifest(_Versioned):
         return f"{rows.get('readings', 0)} readings, {rows.get('archive', 0)} archived scans and the other tables"
 
 
-async def write(connection: AsyncConnection, file: IO[bytes], site_files: Mapping[str, bytes]) -> Manifest:
+async def write(connection: AsyncConnection, file: IO[bytes], site_files: Mapping[str, bytes]) -> BackupManifest:
     """Under REPEATABLE READ, the backup is of one instant, while the services carry on."""
     found = {schema: await database.revision_of(connection, schema) for schema in SCHEMAS}
     revisions = {schema: revision for schema, revision in found.items() if revision}
@@ -87,7 +87,7 @@ async def write(connection: AsyncConnection, file: IO[bytes], site_files: Mappin
         raise InputError("this database holds no fabtir data; check its name")
     driver = await _driver(connection)
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        manifest = Manifest(
+        manifest = BackupManifest(
             fabtir_backup=FORMAT_VERSION,
             software_version=version("fabtir"),
             created_at=datetime.now(UTC),
@@ -101,14 +101,14 @@ async def write(connection: AsyncConnection, file: IO[bytes], site_files: Mappin
     return manifest
 
 
-def read_manifest(archive: zipfile.ZipFile) -> Manifest:
+def read_manifest(archive: zipfile.ZipFile) -> BackupManifest:
     try:
         data = _read_small(archive, _MANIFEST)
         if (found := _Versioned.model_validate_json(data).fabtir_backup) > FORMAT_VERSION:
             raise InputError(
                 f"the backup has format {found}, and this release reads up to {FORMAT_VERSION}; upgrade fabtir here"
             )
-        manifest = Manifest.model_validate_json(data)
+        manifest = BackupManifest.model_validate_json(data)
     except (KeyError, ValidationError):
         raise InputError(f"this is not a fabtir backup: it has no {_MANIFEST} that says so") from None
     for schema, revision in manifest.revisions.items():
@@ -128,7 +128,7 @@ def read_site_files(archive: zipfile.ZipFile) -> dict[Path, bytes]:
     return files
 
 
-async def load(connection: AsyncConnection, archive: zipfile.ZipFile, manifest: Manifest) -> None:
+async def load(connection: AsyncConnection, archive: zipfile.ZipFile, manifest: BackupManifest) -> None:
     """Build the schemas as they were, fill them, and upgrade them, all in the connection's one transaction."""
     await database.lock_schemas(connection)
     driver = await _driver(connection)
@@ -165,13 +165,13 @@ async def _driver(connection: AsyncConnection) -> Any:
     return driver
 
 
-async def _tables(driver: Any) -> list[Table]:
+async def _tables(driver: Any) -> list[SavedTable]:
     rows = {row["oid"]: row for row in await driver.fetch(_TABLES, list(SCHEMAS))}
     order = graphlib.TopologicalSorter({oid: row["parents"] for oid, row in rows.items()}).static_order()
-    return [Table(schema_name=row["schema"], rows=0, **row) for oid in order if (row := rows.get(oid))]
+    return [SavedTable(schema_name=row["schema"], rows=0, **row) for oid in order if (row := rows.get(oid))]
 
 
-async def _save(driver: Any, archive: zipfile.ZipFile, table: Table) -> Table:
+async def _save(driver: Any, archive: zipfile.ZipFile, table: SavedTable) -> SavedTable:
     # A query, since COPY of a hypertable itself gives no rows.
     columns = ", ".join(f'"{column}"' for column in table.columns)
     with archive.open(table.member, "w", force_zip64=True) as member:

@@ -18,7 +18,7 @@ from fabtir.runtime.settings import Settings, load_settings
 from fabtir_cli.arguments.remote import running_stack
 from fabtir_cli.embedded.postgres import Postgres
 from fabtir_cli.embedded.stack import claim
-from fabtir_cli.embedded.state import State
+from fabtir_cli.embedded.state import StackFile
 
 # Each service's schema -> its Alembic folder.
 SCHEMAS = {name: Path(str(resources.files(f"fabtir_{name}"))) / "migrations" for name in ("gateway", "calibrator")}
@@ -35,7 +35,7 @@ def settings_by_url(url: str | None) -> Settings:
     return _with_url(settings, url) if url else settings
 
 
-def settings_of(state: State) -> Settings:
+def settings_of(state: StackFile) -> Settings:
     """An embedded stack's own settings, whatever this process's environment says."""
     values: dict[str, Any] = {name: field.default for name, field in Settings.model_fields.items()}
     values |= {name.removeprefix("FABTIR_").lower(): value for name, value in state.environment.items()}

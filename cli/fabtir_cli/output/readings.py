@@ -18,7 +18,7 @@ _LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "modulation_loss")
 
 
 @dataclass(frozen=True)
-class Reading:
+class FileResult:
     file: str
     position: int
     analysis: Analysis
@@ -30,7 +30,7 @@ class _Writer:
         self._file_width = max(len("file"), *(len(str(path)) for path in files))
         self._started = False
 
-    def write(self, reading: Reading) -> None:
+    def write(self, reading: FileResult) -> None:
         if not self._started:
             self._header(reading.analysis)
             self._started = True
@@ -39,12 +39,12 @@ class _Writer:
     def _header(self, first: Analysis) -> None:
         """Nothing, unless the format has a header."""
 
-    def _row(self, reading: Reading) -> None:
+    def _row(self, reading: FileResult) -> None:
         raise NotImplementedError
 
 
 class _Json(_Writer):
-    def _row(self, reading: Reading) -> None:
+    def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
         line = {
             "file": reading.file,
@@ -68,7 +68,7 @@ class _Csv(_Writer):
         rest = ["flags", "residual_rms", "residual_ratio", "basis", "modelled", *_line_shape(first)]
         print_csv_row(["file", "index", *gases, *rest])
 
-    def _row(self, reading: Reading) -> None:
+    def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
         row: list[object] = [reading.file, reading.position]
         for gas in analysis.gases.values():
@@ -91,7 +91,7 @@ class _Table(_Writer):
         if not self._in_blocks:
             print(header)
 
-    def _row(self, reading: Reading) -> None:
+    def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
         cells = [with_uncertainty(gas.ppm, gas.sigma_ppm) for gas in analysis.gases.values()]
         cells += [f"{analysis.residual_ratio:.1f}", *(f"{value:.4g}" for value in _line_shape(analysis).values())]

@@ -16,7 +16,7 @@ _REMEMBERED_CHECKS = 1000
 
 
 @dataclass(frozen=True)
-class Stage:
+class PlannedScan:
     """One scan to take, once `purge_volumes` have passed since the valves were set to `route`."""
 
     route: Route
@@ -51,7 +51,7 @@ class Agenda:
     def running_check(self) -> str | None:
         return self._checks[0].id if self._checks and self._progress[self._checks[0].id] == "running" else None
 
-    def next(self, now: datetime) -> Stage:
+    def next(self, now: datetime) -> PlannedScan:
         stage = self._check_stage() if self._checks else self._sample_stage()
         if self._background_due(stage.route.cell, now):
             return self._background_stage(stage.route)
@@ -59,7 +59,7 @@ class Agenda:
             self._progress[stage.tag.id] = "running"
         return stage
 
-    def done(self, stage: Stage, start: datetime, end: datetime) -> None:
+    def done(self, stage: PlannedScan, start: datetime, end: datetime) -> None:
         """Note that the scan that `stage` asked for has been taken."""
         if stage.purpose == "background":
             self._background_at[stage.route.cell] = end
@@ -113,21 +113,21 @@ class Agenda:
         expired = self._automatic and taken_at is not None and timedelta(0) < every <= now - taken_at
         return self.background_wanted or expired
 
-    def _background_stage(self, route: Route) -> Stage:
+    def _background_stage(self, route: Route) -> PlannedScan:
         # With no valves, whoever asks has filled the cell with zero gas.
         zero_gas = Route(route.cell) if self._plant.has_valves else route
-        return Stage(zero_gas, "background", self._instrument.flush_volumes)
+        return PlannedScan(zero_gas, "background", self._instrument.flush_volumes)
 
-    def _sample_stage(self) -> Stage:
+    def _sample_stage(self) -> PlannedScan:
         point = self._points[0]
-        return Stage(Route(self.cell_at[point], point), "sample", self._instrument.purge_volumes)
+        return PlannedScan(Route(self.cell_at[point], point), "sample", self._instrument.purge_volumes)
 
-    def _check_stage(self) -> Stage:
+    def _check_stage(self) -> PlannedScan:
         check = self._checks[0]
         step, route = check.steps[0]
         volumes = self._instrument.flush_volumes if step.purge_volumes is None else step.purge_volumes
         tag = CheckTag(id=check.id, step=step.label, index=check.index)
-        return Stage(route, step.purpose, volumes if step.purge else 0.0, tag)
+        return PlannedScan(route, step.purpose, volumes if step.purge else 0.0, tag)
 
     def _advance(self, tag: CheckTag) -> None:
         if self.running_check != tag.id:  # it failed while the scan was under way

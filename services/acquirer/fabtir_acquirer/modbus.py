@@ -11,7 +11,7 @@ from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from fabtir.errors import InputError, UnavailableError
-from fabtir.site.modbus import Modbus, Signal, Valve
+from fabtir.site.modbus import Modbus, ModbusSignal, Valve
 from fabtir.spectroscopy.data import Cell
 from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Context
@@ -154,7 +154,7 @@ class ModbusPlant(Plant):
             if (now - self._watchdog[1]).total_seconds() > self._map.stale_after_s:
                 raise UnavailableError(f"the watchdog of {self._name} has stood at {value:g}: its program has stopped")
 
-    async def _read_into(self, values: dict[str, float], signals: Mapping[str, Signal]) -> None:
+    async def _read_into(self, values: dict[str, float], signals: Mapping[str, ModbusSignal]) -> None:
         for name, signal in signals.items():
             try:
                 value = await self._value(signal)
@@ -169,7 +169,7 @@ class ModbusPlant(Plant):
     async def _verify_valves(self) -> None:
         """A controller that restarts forgets its outputs."""
         for valve in self._valves.all():
-            if bool(await self._value(Signal(address=valve.address, table=valve.table))) != (
+            if bool(await self._value(ModbusSignal(address=valve.address, table=valve.table))) != (
                 valve in self._open_valves
             ):
                 raise UnavailableError(
@@ -183,7 +183,7 @@ class ModbusPlant(Plant):
         else:
             await self._ask(lambda client: client.write_register(valve.address, int(is_open), device_id=device), what)
 
-    async def _value(self, signal: Signal) -> float:
+    async def _value(self, signal: ModbusSignal) -> float:
         is_bit, layout = signal.table in ("coil", "discrete"), _FORMATS[signal.type]
         count = 1 if is_bit else struct.calcsize(layout) // 2
 

@@ -9,9 +9,9 @@ from typing import Any
 from prometheus_client import Counter
 
 from fabtir.errors import FabtirError, UnavailableError
-from fabtir.messages.instrument import State
+from fabtir.messages.instrument import InstrumentState
 from fabtir.spectroscopy.data import Cell
-from fabtir_acquirer.agenda import Agenda, Stage
+from fabtir_acquirer.agenda import Agenda, PlannedScan
 from fabtir_acquirer.driver import Batch, Capture, Concentrations, Driver
 from fabtir_acquirer.outbox import Outbox
 from fabtir_acquirer.plant import Plant, Route, Signals
@@ -25,7 +25,7 @@ _MAX_RETRY_S = 30.0
 _DEAD_TIME = timedelta(seconds=5)  # between two scans, such as for a download; the later scan stands for it
 _SIGNAL_LIFE = timedelta(seconds=60)  # a gauge read now says nothing about a file older than this
 _MAX_CLOCK_STEP = timedelta(hours=1)  # after a longer step back, it was the earlier time that was wrong
-_STATES: dict[str, State] = {"sample": "sampling", "background": "background"}
+_STATES: dict[str, InstrumentState] = {"sample": "sampling", "background": "background"}
 
 _FAULTS = Counter("fabtir_instrument_faults", "Failed steps of the sampling sequence", ["instrument"])
 
@@ -37,7 +37,7 @@ class Sequence:
         self._chooser = CellChooser(self._instrument.cells, self._instrument.switching)
         self.agenda = Agenda(self._instrument, plant, triggered=driver.TRIGGERED)
         self.recorder = Recorder(driver.context, outbox, driver.ORIGIN)
-        self.state: State = "starting"
+        self.state: InstrumentState = "starting"
         self.paused = False
         self.route: Route | None = None
         self.signals = Signals()
@@ -86,9 +86,9 @@ class Sequence:
             await self._open()
             cell = self.agenda.cell_at[self._instrument.points[0]]
             point = None if self._plant.has_valves else self._instrument.points[0]
-            await self._follow(Stage(Route(cell, point), "purge", 0))
+            await self._follow(PlannedScan(Route(cell, point), "purge", 0))
 
-    async def _trigger(self, stage: Stage) -> None:
+    async def _trigger(self, stage: PlannedScan) -> None:
         wait_s = (self._purged_at(stage) - self._clock.now()).total_seconds()
         self._show(stage, purging=wait_s > 0)
         if wait_s > 0 and (stage.purpose == "background" or self.recorder.background(stage.route.cell) is None):
@@ -103,14 +103,14 @@ class Sequence:
         self._unbroken = all(isinstance(item, Capture) for item in items)
         await self._record(replace(batch, items=items), replace(stage, purpose="purge") if early else stage)
 
-    async def _follow(self, stage: Stage) -> None:
+    async def _follow(self, stage: PlannedScan) -> None:
         self._show(stage, purging=self._plant.has_valves and self._clock.now() < self._purged_at(stage))
         if self._outbox.backlog.full:  # its files can wait where they are
             await self._clock.sleep(_IDLE_S)
         else:
             await self._record(await self._driver.acquire(self._instrument.coadd), stage)
 
-    async def _record(self, batch: Batch, stage: Stage) -> None:
+    async def _record(self, batch: Batch, stage: PlannedScan) -> None:
         if batch.items:
             self.signals = await self._plant.read(stage.route)
         for item in batch.items:
@@ -126,7 +126,7 @@ class Sequence:
             raise UnavailableError("the valves cannot be read, or are not as they were set")
         self.last_error, self._retry_s = None, _IDLE_S
 
-    async def _advance(self, stage: Stage, capture: Capture) -> Stage:
+    async def _advance(self, stage: PlannedScan, capture: Capture) -> PlannedScan:
         """The stage that any further capture of the same batch belongs to."""
         self.agenda.done(stage, capture.start, capture.end)
         if stage.purpose == "sample" and len(self._instrument.cells) > 1:
@@ -136,7 +136,7 @@ class Sequence:
         following = self.agenda.next(self._clock.now())
         return following if following.route == stage.route else replace(stage, purpose="purge")
 
-    def _label(self, capture: Capture, stage: Stage) -> Label:
+    def _label(self, capture: Capture, stage: PlannedScan) -> Label:
         signals, followed = self.signals, not self._driver.TRIGGERED
         if followed and self._clock.now() - capture.end > _SIGNAL_LIFE:
             signals = _too_late(signals)
@@ -156,7 +156,7 @@ class Sequence:
             return replace(capture, start=last)
         return capture
 
-    def _purged_at(self, stage: Stage) -> datetime:
+    def _purged_at(self, stage: PlannedScan) -> datetime:
         cell = next((cell for cell in self._instrument.cells if cell.id == stage.route.cell), None)
         # A clock that was set back must not prolong the wait.
         self._routed_at = min(self._routed_at, self._clock.now())
@@ -171,7 +171,7 @@ class Sequence:
                 self._chooser.choose, route.point, route.cell, capture.measurement, background
             )
 
-    def _show(self, stage: Stage, *, purging: bool) -> None:
+    def _show(self, stage: PlannedScan, *, purging: bool) -> None:
         if self.route is None:
             self.state = "paused"
         elif self.last_error is None:

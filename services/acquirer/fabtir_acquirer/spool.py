@@ -15,7 +15,7 @@ from fabtir.messages.dead import DeadLetter
 from fabtir.messages.results import Result
 from fabtir.messages.scans import Scan
 from fabtir_acquirer.outbox import Backlog
-from fabtir_acquirer.store import Entry, Store
+from fabtir_acquirer.store import SpoolEntry, Store
 
 log = logging.getLogger(__name__)
 
@@ -119,7 +119,7 @@ class Spool:
             self._sent_up_to = entry.id
         await asyncio.to_thread(self._store.remove, self._sent_up_to)
 
-    async def _send(self, entry: Entry) -> None:
+    async def _send(self, entry: SpoolEntry) -> None:
         try:
             await self._bus.publish(_KINDS.get(entry.kind, Scan).decode(entry.data))
         except InputError as error:

@@ -26,7 +26,7 @@ COMMIT;
 """
 
 
-class Entry(NamedTuple):
+class SpoolEntry(NamedTuple):
     id: int
     kind: str
     data: bytes
@@ -49,11 +49,11 @@ class Store:
             self.depth += len(messages)
             self.size_bytes += sum(len(data) for _, data in messages)
 
-    def oldest(self, after: int, budget_bytes: int) -> list[Entry]:
+    def oldest(self, after: int, budget_bytes: int) -> list[SpoolEntry]:
         entries = []
         with self._transaction() as db, contextlib.closing(db.cursor()) as rows:
             for row in rows.execute("SELECT id, kind, data FROM queue WHERE id > ? ORDER BY id", (after,)):
-                entries.append(Entry(*row))
+                entries.append(SpoolEntry(*row))
                 budget_bytes -= len(entries[-1].data)
                 if budget_bytes <= 0:
                     break

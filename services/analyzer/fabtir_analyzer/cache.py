@@ -10,7 +10,7 @@ from fabtir.errors import FabtirError
 _Value = TypeVar("_Value")
 
 
-class Cache(Generic[_Value]):
+class IdleCache(Generic[_Value]):
     """Drops what has been idle for `idle_s`, and the least recently used past `size`."""
 
     def __init__(self, size: int, idle_s: float) -> None:

@@ -10,7 +10,7 @@ from fabtir.messages.methods import Catalog, GetCatalog, GetMethodBundle
 from fabtir.messages.scans import GetArchivedScan, Scan
 from fabtir.methods import Method
 from fabtir.runtime.tasks import stop_if_cancelled
-from fabtir_analyzer.cache import Cache
+from fabtir_analyzer.cache import IdleCache
 
 _CATALOG_EVERY_S = 5.0
 
@@ -21,8 +21,8 @@ class Inputs:
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self._catalog = Catalog(activations={})
-        self._analyzers: Cache[Analyzer] = Cache(size=32, idle_s=900)
-        self._backgrounds: Cache[Background] = Cache(size=2048, idle_s=900)
+        self._analyzers: IdleCache[Analyzer] = IdleCache(size=32, idle_s=900)
+        self._backgrounds: IdleCache[Background] = IdleCache(size=2048, idle_s=900)
 
     async def follow_catalog(self) -> None:
         """Broadcasts bring changes at once; asking makes up for one that was missed."""

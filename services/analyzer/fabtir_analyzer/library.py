@@ -9,7 +9,7 @@ from fabtir.errors import FabtirError
 from fabtir.library import ReferenceFile
 from fabtir.library.collection import collect
 from fabtir.messages.library import GetReference, ListReferences, Reference, ReferenceFacts, ReferenceQuery
-from fabtir_analyzer.cache import Cache
+from fabtir_analyzer.cache import IdleCache
 
 _MAX_BYTES = 96 * 2**20  # keeps the analyzer within its memory
 _log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 class Library:
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
-        self._identifiers: Cache[Identifier] = Cache(size=2, idle_s=900)
+        self._identifiers: IdleCache[Identifier] = IdleCache(size=2, idle_s=900)
 
     async def identifier(self, analyzer: Analyzer) -> Identifier:
         """With the calibrator away it has the built-in gases alone, whose candidates say that they are modelled."""

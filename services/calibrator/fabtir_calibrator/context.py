@@ -17,7 +17,7 @@ from fabtir.runtime import retry
 from fabtir.runtime.clock import Clock
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
-from fabtir.site.quality import Rules
+from fabtir.site.quality import QualityRules
 from fabtir.text.wording import one_of
 
 SELF = "calibrator"  # the actor of what nobody asked for
@@ -25,13 +25,13 @@ _POLL_S = 1.0
 
 
 @dataclass
-class Context:
+class Calibrator:
     site: Site
     engine: AsyncEngine
     bus: Bus
     clock: Clock
     _changes: list[asyncio.Event] = field(default_factory=list)
-    _rules: dict[str, Rules] = field(default_factory=dict)
+    _rules: dict[str, QualityRules] = field(default_factory=dict)
 
     def instrument(self, id_: str) -> Instrument:
         known = {instrument.id: instrument for instrument in self.site.instruments}
@@ -39,7 +39,7 @@ class Context:
             raise NotFoundError(f"the site has no instrument {id_!r}; {one_of(id_, list(known))}")
         return known[id_]
 
-    def rules(self, instrument: str) -> Rules:
+    def rules(self, instrument: str) -> QualityRules:
         if instrument not in self._rules:
             self._rules[instrument] = self.site.quality.rules_for(instrument)
         return self._rules[instrument]
@@ -68,11 +68,11 @@ class Context:
         for event in self._changes:
             event.set()
 
-    async def insist(self, work: Callable[["Context"], Awaitable[None]]) -> None:
+    async def insist(self, work: Callable[["Calibrator"], Awaitable[None]]) -> None:
         """Run `work` until it has gone through once."""
         await retry.insist(partial(work, self), _POLL_S)
 
-    async def repeat(self, work: Callable[["Context"], Awaitable[None]]) -> None:
+    async def repeat(self, work: Callable[["Calibrator"], Awaitable[None]]) -> None:
         """Until cancelled, run `work` after each change and every second. The clock is read, never slept on."""
         changed = asyncio.Event()
         self._changes.append(changed)

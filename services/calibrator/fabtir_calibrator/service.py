@@ -19,7 +19,7 @@ from fabtir.runtime.clock import Clock, SystemClock
 from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
 from fabtir_calibrator.checks import history, intake, runner
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.library import activations, drafts, references, site_methods, studies
 from fabtir_calibrator.storage import audit, outbox, tables, versions
 from fabtir_calibrator.validity import plans, rulings, standing
@@ -36,7 +36,7 @@ async def run(settings: Settings, clock: Clock | None = None) -> None:
     try:
         async with Bus(settings, "calibrator") as bus:
             await database.migrate(engine, _MIGRATIONS, tables.SCHEMA)
-            context = Context(site, engine, bus, clock or SystemClock())
+            context = Calibrator(site, engine, bus, clock or SystemClock())
             async with asyncio.TaskGroup() as tasks:
                 for job in (*_answers(context), *_jobs(context)):
                     tasks.create_task(job)
@@ -44,7 +44,7 @@ async def run(settings: Settings, clock: Clock | None = None) -> None:
         await engine.dispose()
 
 
-def _jobs(context: Context) -> list[Coroutine[Any, Any, None]]:
+def _jobs(context: Calibrator) -> list[Coroutine[Any, Any, None]]:
     return [
         site_methods.register_all(context),
         _run_schedule(context),
@@ -56,9 +56,9 @@ def _jobs(context: Context) -> list[Coroutine[Any, Any, None]]:
     ]
 
 
-def _answers(context: Context) -> list[Coroutine[Any, Any, None]]:
+def _answers(context: Calibrator) -> list[Coroutine[Any, Any, None]]:
     def answer(
-        kind: type[_Request], handler: Callable[[Context, _Request], Awaitable[object]], concurrency: int = 4
+        kind: type[_Request], handler: Callable[[Calibrator, _Request], Awaitable[object]], concurrency: int = 4
     ) -> Coroutine[Any, Any, None]:
         async def reply(request: _Request) -> Message:
             value = await handler(context, request)
@@ -97,12 +97,12 @@ def _answers(context: Context) -> list[Coroutine[Any, Any, None]]:
     ]
 
 
-async def _run_schedule(context: Context) -> None:
+async def _run_schedule(context: Calibrator) -> None:
     await context.insist(_catch_up)
     await context.repeat(runner.keep_schedule)
 
 
-async def _catch_up(context: Context) -> None:
+async def _catch_up(context: Calibrator) -> None:
     """The site file may have changed while the service was down."""
     async with context.change() as db:
         await outbox.repeat_states(db)

@@ -36,7 +36,7 @@ class TTest(NamedTuple):
         return self.t > self.critical
 
 
-class Line(NamedTuple):
+class SpanLine(NamedTuple):
     """`true = scale × reading + offset`."""
 
     scale: float
@@ -71,10 +71,10 @@ def f_ratio(sd: float, reference_sd: float) -> float:
     return _ratio(sd**2, reference_sd**2)
 
 
-def span_line(readings: Sequence[float], certified: Sequence[float]) -> Line:
+def span_line(readings: Sequence[float], certified: Sequence[float]) -> SpanLine:
     """Through zero for one tank, through both for two, and by least squares for more."""
     slope, intercept = linear_regression(readings, certified) if len(readings) > 1 else (certified[0] / readings[0], 0)
-    return Line(slope, intercept)
+    return SpanLine(slope, intercept)
 
 
 def _ratio(numerator: float, denominator: float) -> float:

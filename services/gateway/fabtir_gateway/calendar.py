@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-Unit = Literal["minute", "hour", "day", "month", "year"]
+CalendarUnit = Literal["minute", "hour", "day", "month", "year"]
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 FOREVER = datetime(9000, 1, 1, tzinfo=UTC)
@@ -19,7 +19,7 @@ class Calendar:
     def __init__(self, timezone: str) -> None:
         self.zone = ZoneInfo(timezone)
 
-    def floor(self, unit: Unit, time: datetime) -> datetime:
+    def floor(self, unit: CalendarUnit, time: datetime) -> datetime:
         if unit == "minute":
             return _floor(time, _MINUTE)
         if unit == "hour":
@@ -27,7 +27,7 @@ class Calendar:
         day = time.astimezone(self.zone).date()
         return self._midnight({"day": day, "month": day.replace(day=1), "year": date(day.year, 1, 1)}[unit])
 
-    def next(self, unit: Unit, time: datetime) -> datetime:
+    def next(self, unit: CalendarUnit, time: datetime) -> datetime:
         """The first boundary after `time`."""
         if unit == "minute":
             return _floor(time, _MINUTE) + _MINUTE
@@ -37,10 +37,10 @@ class Calendar:
         month = date(day.year + day.month // 12, day.month % 12 + 1, 1)
         return self._midnight({"day": day + timedelta(days=1), "month": month, "year": date(day.year + 1, 1, 1)}[unit])
 
-    def ceil(self, unit: Unit, time: datetime) -> datetime:
+    def ceil(self, unit: CalendarUnit, time: datetime) -> datetime:
         return time if self.floor(unit, time) == time else self.next(unit, time)
 
-    def split(self, unit: Unit, start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime]]:
+    def split(self, unit: CalendarUnit, start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime]]:
         """The range, cut at each boundary."""
         while start < end:
             stop = min(self.next(unit, start), end)

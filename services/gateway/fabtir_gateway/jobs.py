@@ -17,7 +17,7 @@ from fabtir.messages.results import Result
 from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit, dead_letters, ingest, overlay, readings, retention, rollups, site
-from fabtir_gateway.storage.rows import Row, to_row
+from fabtir_gateway.storage.rows import ReadingRow, to_row
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
     """Store results in one transaction. Gives, for each, the reason if it was refused."""
     now = gateway.clock.now()
     outcomes: list[InputError | None] = [None] * len(results)
-    rows: dict[int, Row] = {}
+    rows: dict[int, ReadingRow] = {}
     for index, result in enumerate(results):
         try:
             owner = gateway.instrument_of.get(result.point or "", result.instrument)

@@ -19,12 +19,12 @@ from fabtir.spectroscopy.cls.engine import Classical, Variant
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
 from fabtir.spectroscopy.forward import shapefit, solver
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Layout, Region, baseline_terms
+from fabtir.spectroscopy.instrument.regions import Region, RegionLayout, baseline_terms
 from fabtir.spectroscopy.model import axis, noise
 from fabtir.spectroscopy.model.depths import BandDepths
 from fabtir.spectroscopy.model.tables import TableCache
-from fabtir.spectroscopy.model.transmittance import Model, PathGas, State
-from fabtir.spectroscopy.observation import CellState, Fit, FitSettings, Observation
+from fabtir.spectroscopy.model.transmittance import FitState, Model, PathGas
+from fabtir.spectroscopy.observation import CellState, EngineFit, FitSettings, Observation
 from fabtir.spectroscopy.outcome import Analysis, Curves
 from fabtir.spectroscopy.signal import beams
 from fabtir.spectroscopy.signal.transform import to_absorbance
@@ -43,7 +43,7 @@ class Background:
 
     method_version: str
     prepared: Prepared
-    path_gas: tuple[State, np.ndarray] | None = None  # the lines in the background itself, and their transmittance
+    path_gas: tuple[FitState, np.ndarray] | None = None  # the lines in the background itself, and their transmittance
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class Analyzer:
         model = self._checked_model(seen.layout, seen.shape, state, ready if ready.path_gas else None)
         return Scene(seen, model, self._settings(seen, self.engine, self._observer.self_background), state)
 
-    def solve(self, scene: Scene) -> tuple[Fit, Analysis]:
+    def solve(self, scene: Scene) -> tuple[EngineFit, Analysis]:
         """Fit all the regions; and if that leaves a residual, see whether the axis is far off."""
         fit, result = self._attempt(scene)
         seen, settings = scene.seen, scene.settings
@@ -158,14 +158,14 @@ class Analyzer:
         amounts = np.array(
             [ppm.get(gas, 0.0) * (1 if gas == self._dried_by else dry_share) for gas in self.method.gases]
         )
-        state = State(amounts, self.method.definition.instrument.stretch_ppm * 1e-6)
+        state = FitState(amounts, self.method.definition.instrument.stretch_ppm * 1e-6)
         values = self._model(seen.layout, seen.shape, self._cell(cell)).transmittance(state)
         spread = seen.noise_shape(values) / seen.noise_shape(np.ones(1))
         values += noise_rms * math.log(10) * spread * noise.draw(seen, np.random.default_rng(seed))
         blank.values[seen.layout.take(np.arange(blank.values.size))] = values
         return blank
 
-    def _attempt(self, scene: Scene) -> tuple[Fit, Analysis]:
+    def _attempt(self, scene: Scene) -> tuple[EngineFit, Analysis]:
         if self.engine == "cls":
             fit = self.classical.fit(scene.seen, scene.model, scene.settings, scene.cell)
         else:
@@ -174,7 +174,7 @@ class Analyzer:
             raise InputError("the scan cannot be fitted: check that it and its background have light in the regions")
         return fit, judge(self.method, self.engine, scene.seen, fit, scene.model.peak_per_ppm(fit.ppm.size), scene.cell)
 
-    def _in_own_regions(self, scene: Scene, whole: Fit, result: Analysis) -> Analysis:
+    def _in_own_regions(self, scene: Scene, whole: EngineFit, result: Analysis) -> Analysis:
         """As in Calcmet, a gas with regions of its own is read from a fit of those alone, by all the gases."""
         if not self._own_regions:
             return result
@@ -214,14 +214,16 @@ class Analyzer:
             )
         return background
 
-    def _model(self, layout: Layout, shape: LineShape, cell: CellState, background: Background | None = None) -> Model:
+    def _model(
+        self, layout: RegionLayout, shape: LineShape, cell: CellState, background: Background | None = None
+    ) -> Model:
         def depths(state: CellState) -> list[BandDepths]:
             return [BandDepths(self._tables, band, *state) for band in layout.bands]
 
         path_gas = PathGas(depths(_ROOM), *background.path_gas) if background and background.path_gas else None
         return Model(layout, shape, depths(cell), path_gas)
 
-    def _find_path_gas(self, background: Interferogram) -> tuple[State, np.ndarray] | None:
+    def _find_path_gas(self, background: Interferogram) -> tuple[FitState, np.ndarray] | None:
         """Analyse the background against itself for the gases that have narrow lines."""
         has_lines = np.array([not absorber.levels for absorber in self.method.absorbers.values()])
         seen = self._observer.observe_alone(background)
@@ -232,7 +234,7 @@ class Analyzer:
         real = has_lines & (fit.ppm > _PATH_GAS_SIGMAS * np.sqrt(np.abs(fit.covariance.diagonal())))
         if not (fit.converged and real.any()):
             return None
-        state = State(fit.ppm * real, fit.stretch, fit.shift_per_cm)
+        state = FitState(fit.ppm * real, fit.stretch, fit.shift_per_cm)
         return state, model.transmittance(state).astype(np.float32)
 
     def _cell(self, cell: Cell | None) -> CellState:
@@ -264,7 +266,9 @@ class Analyzer:
         stretch = (1 + self.method.definition.instrument.stretch_ppm * 1e-6) * seen.axis_scale - 1
         return FitSettings(tuple(orders), analysis.axis_fit, stretch, analysis.max_absorbance)
 
-    def _check_model(self, layout: Layout, shape: LineShape, cell: CellState, background: Background | None) -> Model:
+    def _check_model(
+        self, layout: RegionLayout, shape: LineShape, cell: CellState, background: Background | None
+    ) -> Model:
         model = self._model(layout, shape, cell, background)
         covered = {gas for band in model.depths for gas in band.present[band.peak_per_ppm > 0].tolist()}
         for index, gas in enumerate(self.method.gases):
@@ -275,10 +279,10 @@ class Analyzer:
             raise InputError(f"the regions hold {layout.size} points for {unknowns} unknowns; widen them")
         return model
 
-    def _curves(self, seen: Observation, model: Model, fit: Fit) -> Curves:
+    def _curves(self, seen: Observation, model: Model, fit: EngineFit) -> Curves:
         alone = np.diag(fit.ppm)
         bare = replace(model, path_gas=None)
-        gases = [to_absorbance(bare.transmittance(State(ppm, fit.stretch, fit.shift_per_cm))) for ppm in alone]
+        gases = [to_absorbance(bare.transmittance(FitState(ppm, fit.stretch, fit.shift_per_cm))) for ppm in alone]
         ratio = np.divide(seen.signal, seen.reference, out=np.zeros(seen.signal.size), where=seen.reference > 0)
         fitted = to_absorbance(fit.baseline * fit.transmittance)
         by_name = dict(zip(self.method.gases, gases, strict=True))

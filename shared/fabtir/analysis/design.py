@@ -16,7 +16,7 @@ from fabtir.methods.definition import PATH_RANGE_M
 from fabtir.spectroscopy.cls.synthetic import mixtures
 from fabtir.spectroscopy.cls.windows import Surface, sep_surface
 from fabtir.spectroscopy.data import Cell
-from fabtir.spectroscopy.model.transmittance import State
+from fabtir.spectroscopy.model.transmittance import FitState
 from fabtir.spectroscopy.outcome import Analysis
 
 RESOLUTIONS_PER_CM = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
@@ -43,7 +43,7 @@ class Noise(Table):
 
 
 @dataclass(frozen=True)
-class Trial:
+class DesignTrial:
     """One path and resolution. `limits_ppm` is each gas's detection limit with its cross-talk, in a typical mixture."""
 
     path_m: float
@@ -62,7 +62,7 @@ class Window:
     surface: Surface
 
 
-def best(trials: Sequence[Trial]) -> Trial | None:
+def best(trials: Sequence[DesignTrial]) -> DesignTrial | None:
     """The lowest score among those in which no gas saturates."""
     return min((trial for trial in trials if not trial.saturated), key=lambda trial: trial.score, default=None)
 
@@ -99,7 +99,7 @@ class Experiment:
         return {gas: {other: ppm for other, ppm in read.items() if other != gas} for gas, read in readings.items()}
 
     @cached_property
-    def paths(self) -> list[Trial]:
+    def paths(self) -> list[DesignTrial]:
         """From a hundredth of the method's path to where it saturates or runs out of light, the best one included."""
         from scipy.optimize import minimize_scalar  # slow to import
 
@@ -107,7 +107,7 @@ class Experiment:
             trials.append(self._trial(self._analyzer, path_m, self.resolution_per_cm))
             return trials[-1].score
 
-        trials: list[Trial] = []
+        trials: list[DesignTrial] = []
         for path_m in (self.path_m * _PATH_FACTORS).clip(*PATH_RANGE_M).tolist():
             if self._noise.at(path_m - self.path_m, 1.0) > 2 * _MAX_NOISE or (len(trials) > 1 and trials[-2].saturated):
                 break
@@ -119,7 +119,7 @@ class Experiment:
         return sorted(trials, key=lambda trial: trial.path_m)
 
     @cached_property
-    def resolutions(self) -> list[Trial]:
+    def resolutions(self) -> list[DesignTrial]:
         """At the method's path. Those that the references or the regions do not allow are left out."""
         sections = [absorber.levels for absorber in self.method.absorbers.values()]
         finest = max(min((s.resolution_per_cm or 0.0 for s in levels), default=0.0) for levels in sections)
@@ -168,7 +168,7 @@ class Experiment:
     def _read(self, ppm: Mapping[str, float]) -> Analysis:
         return self._analyzer.analyze(self._analyzer.synthesize(ppm, None, self.noise_rms))
 
-    def _trial(self, analyzer: Analyzer, path_m: float, resolution_per_cm: float) -> Trial:
+    def _trial(self, analyzer: Analyzer, path_m: float, resolution_per_cm: float) -> DesignTrial:
         """Every trial has the same draw of noise, so that chance does not choose between them."""
         cell, noise_rms = Cell(path_m), self._noise.at(path_m - self.path_m, resolution_per_cm / self.resolution_per_cm)
         scan = analyzer.synthesize(self._typical, cell, noise_rms)
@@ -178,10 +178,10 @@ class Experiment:
             for gas, ppm in self._typical.items()
         }
         model, most = analyzer.scene(scan, cell=cell).model, np.array(list(self._most.values()))
-        empty, full = (np.linalg.norm(model.linearise(State(ppm))[1][:-1], axis=1) for ppm in (0 * most, most))
+        empty, full = (np.linalg.norm(model.linearise(FitState(ppm))[1][:-1], axis=1) for ppm in (0 * most, most))
         saturated = tuple(gas for gas, left in zip(limits, full / empty, strict=True) if left < _LEAST_RESPONSE)
         score = max(limit / self.least_ppm[gas] for gas, limit in limits.items())
-        return Trial(path_m, resolution_per_cm, noise_rms, limits, score, saturated)
+        return DesignTrial(path_m, resolution_per_cm, noise_rms, limits, score, saturated)
 
     def _misread(self, analyzer: Analyzer, ppm: Mapping[str, float], path_m: float) -> dict[str, float]:
         """With no noise, but a cell that is warmer than stated and a line shape that is a little wider."""

@@ -15,13 +15,13 @@ from fabtir.library import BUILTIN_GASES, builtin_absorber
 from fabtir.spectroscopy.absorption.lines import column_per_cm2
 from fabtir.spectroscopy.cls import least_squares
 from fabtir.spectroscopy.cls.search import LIKELY, Search
-from fabtir.spectroscopy.cls.tangent import Problem, Source, exact
+from fabtir.spectroscopy.cls.tangent import ClsProblem, Source, exact
 from fabtir.spectroscopy.data import Absorber, Cell, Floats, Measurement
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Layout
+from fabtir.spectroscopy.instrument.regions import RegionLayout
 from fabtir.spectroscopy.model.depths import BandDepths
 from fabtir.spectroscopy.model.tables import TableCache
-from fabtir.spectroscopy.model.transmittance import Model, State
+from fabtir.spectroscopy.model.transmittance import FitState, Model
 from fabtir.spectroscopy.observation import CellState
 
 MAX_CANDIDATES = 10
@@ -75,20 +75,20 @@ class Identifier:
         rounded = _rounded(scene.cell)
         spectra = self._screening(scene.seen.layout, scene.seen.shape, rounded, round(fit.stretch, 4))
         search = Search(
-            Problem(scene.seen, scene.model, fit.ppm.size, settings),
+            ClsProblem(scene.seen, scene.model, fit.ppm.size, settings),
             self._analyzer.classical.source(scene.model, scene.cell),
             spectra * (column_per_cm2(*scene.cell) / column_per_cm2(*rounded)),
             partial(self._source, scene),
         )
         candidates = []
-        for match in search.run(State(fit.ppm.clip(0), fit.stretch, fit.shift_per_cm))[:MAX_CANDIDATES]:
+        for match in search.run(FitState(fit.ppm.clip(0), fit.stretch, fit.shift_per_cm))[:MAX_CANDIDATES]:
             gas, absorber = self._library[match.entry]
             candidates.append(
                 Candidate(gas, match.fit, match.probability, match.ppm, match.sigma_ppm, absorber.modelled)
             )
         return candidates
 
-    def _screening_spectra(self, layout: Layout, shape: LineShape, cell: CellState, stretch: float) -> Floats:
+    def _screening_spectra(self, layout: RegionLayout, shape: LineShape, cell: CellState, stretch: float) -> Floats:
         """The tables are not kept, since a library may hold hundreds of gases."""
         rows = []
         for entry, (gas, _) in enumerate(self._library):
@@ -108,7 +108,7 @@ class Identifier:
         return partial(exact, _model(tables, scene.seen.layout, scene.seen.shape, scene.cell))
 
 
-def _model(tables: TableCache, layout: Layout, shape: LineShape, cell: CellState) -> Model:
+def _model(tables: TableCache, layout: RegionLayout, shape: LineShape, cell: CellState) -> Model:
     return Model(layout, shape, [BandDepths(tables, band, *cell) for band in layout.bands])
 
 

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from fabtir.methods import Method
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.model import noise
-from fabtir.spectroscopy.observation import CellState, Fit, Observation
+from fabtir.spectroscopy.observation import CellState, EngineFit, Observation
 from fabtir.spectroscopy.outcome import Analysis, Concentration
 
 FLAGS = {
@@ -36,7 +36,9 @@ _LIT = 0.1
 _LN10 = math.log(10)
 
 
-def judge(method: Method, engine: str, seen: Observation, fit: Fit, peak_per_ppm: Floats, cell: CellState) -> Analysis:
+def judge(
+    method: Method, engine: str, seen: Observation, fit: EngineFit, peak_per_ppm: Floats, cell: CellState
+) -> Analysis:
     """`peak_per_ppm` is each gas's greatest optical depth at full resolution."""
     settings = method.definition.analysis
     light = seen.reference * fit.baseline
@@ -76,7 +78,7 @@ def judge(method: Method, engine: str, seen: Observation, fit: Fit, peak_per_ppm
     return Analysis(gases, flags, engine, residual * to_absorbance, residual / level, diagnostics=diagnostics)
 
 
-def _has_peak(seen: Observation, fit: Fit, limit: float | None) -> bool:
+def _has_peak(seen: Observation, fit: EngineFit, limit: float | None) -> bool:
     """Calcmet's alarm: a residual peak over `limit` in absorbance, among the points that get a tenth of the light."""
     if limit is None:
         return False
@@ -86,7 +88,7 @@ def _has_peak(seen: Observation, fit: Fit, limit: float | None) -> bool:
     return bool(np.abs(share).max(initial=0.0) > limit * _LN10)
 
 
-def _misfit(seen: Observation, fit: Fit, level: float, tolerance: float) -> float:
+def _misfit(seen: Observation, fit: EngineFit, level: float, tolerance: float) -> float:
     """Rms of the residual over what noise and an imperfect reference explain: no reference is exact."""
     reach = round(2 * seen.points_per_resolution)
     absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
@@ -108,7 +110,7 @@ def _out_of_range(method: Method, cell: CellState, max_opd_cm: float) -> tuple[b
 
 
 def _concentrations(
-    method: Method, fit: Fit, peak_per_ppm: Floats, shared: float, out_of_range: tuple[bool, ...]
+    method: Method, fit: EngineFit, peak_per_ppm: Floats, shared: float, out_of_range: tuple[bool, ...]
 ) -> dict[str, Concentration]:
     """`shared` is the part of the noise that the background brings."""
     columns = fit.ppm.tolist(), fit.covariance.diagonal().tolist(), fit.sensitivity.tolist()

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from fabtir.api.readings import State
+from fabtir.api.readings import ValidityState
 from fabtir.bodies import Answer
 from fabtir.messages.instrument import Heartbeat
 
@@ -18,5 +18,5 @@ class InstrumentInfo(Answer):
     heard_at: datetime | None
     heartbeat: Heartbeat | None
     """The latest, however old."""
-    validity: State
+    validity: ValidityState
     validity_reason: str | None

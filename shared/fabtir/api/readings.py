@@ -10,7 +10,8 @@ from fabtir.flow import Basis, Flow
 from fabtir.messages.scans import CheckTag, Origin, Purpose
 from fabtir.spectroscopy.data import Cell
 
-State = Literal["valid", "suspect", "invalid"]
+ValidityState = Literal["valid", "suspect", "invalid"]
+State = ValidityState  # its name in 0.1.0
 
 
 class GasValue(Answer):
@@ -28,7 +29,7 @@ class GasValue(Answer):
     path_sigma_ppm: float | None
     kg_per_h: float | None = Field(examples=[0.00486])
     """Null without a flow or a molar mass, and for anything but a sample."""
-    validity: State
+    validity: ValidityState
     calibration: str | None
     """The id of the span calibration that was applied."""
     modelled: bool
@@ -43,7 +44,7 @@ class Reading(Answer):
     start: datetime
     end: datetime
     gases: dict[str, GasValue]
-    validity: State
+    validity: ValidityState
     """From the instrument's validity periods and the scan's own flags. One gas's may be worse."""
     validity_reason: str | None
     flags: list[str]

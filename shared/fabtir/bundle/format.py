@@ -23,7 +23,7 @@ READINGS = "readings/"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError)
 
 
-class Entry(Answer):
+class BundleEntry(Answer):
     """One line of a page of readings: one revision of one reading. Pages and lines are in order of time."""
 
     reading: Reading
@@ -42,7 +42,7 @@ class Mass(Answer):
     measured_kg: float
 
 
-class Manifest(Answer):
+class BundleManifest(Answer):
     bundle: int = VERSION
     site: str
     start: datetime
@@ -83,7 +83,7 @@ class Writer:
         self._store(name, data)
         return self._take()
 
-    def finish(self, manifest: Manifest) -> tuple[bytes, str]:
+    def finish(self, manifest: BundleManifest) -> tuple[bytes, str]:
         """Also gives the bundle's digest: that of its manifest, and so of everything in it."""
         data = manifest.model_copy(update={"sha256": self._sha256}).model_dump_json(indent=1).encode()
         self._store(MANIFEST, data)
@@ -118,7 +118,7 @@ class Bundle:
             version = json.loads(data)["bundle"]
             if version > VERSION:
                 raise InputError(f"it has format {version}, and this release reads up to {VERSION}; upgrade fabtir")
-            self.manifest = Manifest.model_validate_json(data)
+            self.manifest = BundleManifest.model_validate_json(data)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, RecursionError):
@@ -140,9 +140,9 @@ class Bundle:
     def pages(self) -> list[str]:
         return sorted(name for name in self.manifest.sha256 if name.startswith(READINGS))
 
-    def entries(self, page: str) -> list[Entry]:
+    def entries(self, page: str) -> list[BundleEntry]:
         try:
-            return [Entry.model_validate_json(line) for line in self.read(page).splitlines()]
+            return [BundleEntry.model_validate_json(line) for line in self.read(page).splitlines()]
         except ValidationError:
             raise InputError(f"{page} has a line that is not a reading") from None
 

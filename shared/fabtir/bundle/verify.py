@@ -12,7 +12,7 @@ from fabtir.analysis import Analyzer, Background
 from fabtir.analysis.pipeline import SOFTWARE_VERSION, analyze_scan
 from fabtir.api.readings import Reading
 from fabtir.bodies import Answer
-from fabtir.bundle.format import MANIFEST, Bundle, Entry, Mass, digest, method_member, scan_member
+from fabtir.bundle.format import MANIFEST, Bundle, BundleEntry, Mass, digest, method_member, scan_member
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
 from fabtir.messages.results import Result
@@ -163,12 +163,12 @@ class _Scales:
 
     def __init__(self, start: datetime, end: datetime) -> None:
         self._start, self._end = start, end
-        self._waiting: dict[str, list[Entry]] = defaultdict(list)  # of each point, those with the latest start
+        self._waiting: dict[str, list[BundleEntry]] = defaultdict(list)  # of each point, those with the latest start
         self._covered_until: dict[str, datetime] = {}
         self._net_mol: _Moles = defaultdict(float)
         self._gross_mol: _Moles = defaultdict(float)
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: BundleEntry) -> None:
         """In order of their starts."""
         if (point := entry.reading.point) and _counts(entry.reading):
             if self._waiting[point] and self._waiting[point][0].reading.start != entry.reading.start:
@@ -197,7 +197,7 @@ def _counts(reading: Reading) -> bool:
     return reading.purpose == "sample" and not reading.superseded
 
 
-def _arithmetic(entry: Entry) -> Iterator[str]:
+def _arithmetic(entry: BundleEntry) -> Iterator[str]:
     reading = entry.reading
     for gas, value in reading.gases.items():
         scale, offset_ppm = entry.spans.get(gas, (1.0, 0.0))

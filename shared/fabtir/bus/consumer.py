@@ -34,14 +34,14 @@ _NOTE_EVERY_S = 300.0
 _MESSAGES = Counter("fabtir_messages", "Messages taken from a stream", ["consumer", "outcome"])
 
 _Message = TypeVar("_Message", bound=Message)
-Handler = Callable[[list[_Message]], Awaitable[Sequence[Exception | None] | None]]
+BatchHandler = Callable[[list[_Message]], Awaitable[Sequence[Exception | None] | None]]
 
 
 async def consume(
     bus: Bus,
     kind: type[_Message],
     durable: str,
-    handler: Handler[_Message],
+    handler: BatchHandler[_Message],
     *,
     batch: int = 16,
     pace_s: float = 0.0,
@@ -58,7 +58,9 @@ async def consume(
 
 
 class _Consumer(Generic[_Message]):
-    def __init__(self, bus: Bus, kind: type[_Message], durable: str, handler: Handler[_Message], subject: str) -> None:
+    def __init__(
+        self, bus: Bus, kind: type[_Message], durable: str, handler: BatchHandler[_Message], subject: str
+    ) -> None:
         self._bus, self._kind, self._durable, self._handler = bus, kind, durable, handler
         self._stream = stream_of(kind)
         self._config = ConsumerConfig(

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from fabtir.errors import InputError
 from fabtir.formats import delimited, timestamps
 from fabtir.formats.hints import DateOrder, Hints
-from fabtir.formats.results_header import Layout, is_unit_row, layout
+from fabtir.formats.results_header import TableLayout, is_unit_row, layout
 from fabtir.formats.results_rows import Row, parse_row, stamp
 from fabtir.text.decoding import decode, marked_encoding
 
@@ -61,7 +61,7 @@ class Batch:
 class _Line:
     number: int
     cells: list[str]
-    layout: Layout
+    layout: TableLayout
 
 
 def is_results_table(data: bytes) -> bool:

@@ -48,7 +48,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     delimiter: str
     width: int
     time_columns: tuple[int, ...]
@@ -61,7 +61,7 @@ class Layout:
 
 
 @lru_cache(maxsize=64)
-def layout(names: str, unit_row: str = "") -> Layout | None:
+def layout(names: str, unit_row: str = "") -> TableLayout | None:
     """The layout, if the line `names` is a header: it has a time column and names a gas."""
     if len(names) > _MAX_LINE or not _MENTIONS_TIME.search(names):
         return None
@@ -89,7 +89,7 @@ def layout(names: str, unit_row: str = "") -> Layout | None:
         if re.fullmatch(pattern, _letters(channel.name))
     }
     unknown = tuple(channel for channel in channels if not _gas_name(channel) and not _NOT_A_GAS.search(channel.name))
-    return Layout(delimiter, len(headings), times, is_utc, roles, gases, unknown, conditions, tuple(faults))
+    return TableLayout(delimiter, len(headings), times, is_utc, roles, gases, unknown, conditions, tuple(faults))
 
 
 def is_unit_row(cells: Sequence[str]) -> bool:

@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
 
 from fabtir.errors import InputError
+from fabtir.flow import Basis
 from fabtir.formats import timestamps, units
 from fabtir.formats.delimited import MISSING, Numbers
 from fabtir.formats.hints import DateOrder
-from fabtir.formats.results_header import Channel, Layout
+from fabtir.formats.results_header import Channel, TableLayout
 from fabtir.spectroscopy.data import Cell
 from fabtir.text.wording import excerpt
-
-Basis = Literal["wet", "dry"]
 
 _BASES: dict[str, Basis] = {"wet": "wet", "dry": "dry"}
 _GOOD_STATUS = ("", "ok", "0", "good", "valid", "normal")
@@ -45,12 +43,12 @@ class Row:
         return self.status.casefold().rstrip(".") in _GOOD_STATUS
 
 
-def stamp(cells: list[str], layout: Layout) -> str:
+def stamp(cells: list[str], layout: TableLayout) -> str:
     return " ".join(cells[column] for column in layout.time_columns if column < len(cells))
 
 
 def parse_row(
-    line: int, cells: list[str], layout: Layout, numbers: Numbers, order: DateOrder | None
+    line: int, cells: list[str], layout: TableLayout, numbers: Numbers, order: DateOrder | None
 ) -> tuple[Row, list[str]]:
     """The row, and why any of its gases were left out."""
     if len(cells) < layout.width or any(cells[layout.width :]):
@@ -107,7 +105,7 @@ def _optional(text: str, numbers: Numbers) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _cell(cells: list[str], layout: Layout, numbers: Numbers) -> Cell:
+def _cell(cells: list[str], layout: TableLayout, numbers: Numbers) -> Cell:
     values = {}
     for key, channel in layout.conditions.items():
         if (reading := _optional(cells[channel.column], numbers)) is not None:

@@ -13,7 +13,7 @@ KEY = "$FABTIR"
 _VERSION = 1
 
 
-class Settings(BaseModel):
+class EmbeddedSettings(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     version: int = _VERSION
@@ -27,12 +27,12 @@ def dump(optics: Optics, cell: Cell) -> str:
     return json.dumps({"version": _VERSION} | known)
 
 
-def load(fields: Mapping[str, str]) -> Settings | None:
+def load(fields: Mapping[str, str]) -> EmbeddedSettings | None:
     """What `dump` wrote under `KEY`, if this file came from fabtir."""
     if KEY not in fields:
         return None
     try:
-        settings = Settings.model_validate_json(fields[KEY])
+        settings = EmbeddedSettings.model_validate_json(fields[KEY])
     except ValidationError:
         raise InputError(f"its {KEY} field is corrupt, or was written by a newer fabtir") from None
     if settings.version > _VERSION:

@@ -172,7 +172,9 @@ def _log(data: bytes, header: _Header) -> dict[str, str]:
     return {key.strip(): value.strip() for key, equals, value in entries if equals}
 
 
-def _measurement(x: Floats, y: Floats, header: _Header, own: settings.Settings | None, hints: Hints) -> Measurement:
+def _measurement(
+    x: Floats, y: Floats, header: _Header, own: settings.EmbeddedSettings | None, hints: Hints
+) -> Measurement:
     unit = _VALUE_UNITS.get(header.y_code)
     if hints.quantity or not own:
         unit = settle_values(y, unit, hints, guess=False)

@@ -10,11 +10,11 @@ from scipy import fft
 from fabtir.errors import InputError
 from fabtir.library.absorbers import load_absorber
 from fabtir.library.contents import gas_of
-from fabtir.library.limits import AuditLimits, Finding
+from fabtir.library.limits import AuditFinding, AuditLimits
 from fabtir.library.reference import ReferenceFile
 from fabtir.spectroscopy.absorption.degrade import check_size
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
-from fabtir.spectroscopy.absorption.matching import Match, Matcher
+from fabtir.spectroscopy.absorption.matching import Matcher, ReferenceMatch
 from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber, resolution_per_cm
 from fabtir.spectroscopy.data import Absorber, Apodization, CrossSection, Floats, Grid
 from fabtir.spectroscopy.instrument.lineshape import LineShape
@@ -44,7 +44,7 @@ class Comparison:
     temperature_k: float
     pressure_kpa: float
     modelled: bool  # whether either one is
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[AuditFinding, ...] = ()
 
 
 def compare(
@@ -108,7 +108,7 @@ def compare_absorbers(
     return replace(result, findings=_findings(result, alike, uncertainty, limits))
 
 
-def _best_match(forward: Matcher, backward: Matcher, stated: LineShape | None) -> Match:
+def _best_match(forward: Matcher, backward: Matcher, stated: LineShape | None) -> ReferenceMatch:
     """The plainest account that fits: as stated, blunter than stated, or sharper than the other reference."""
     best = min(forward.fit(stated), forward.fit(None), key=lambda match: match.residual)
     if best.residual < _EXACT:
@@ -118,7 +118,7 @@ def _best_match(forward: Matcher, backward: Matcher, stated: LineShape | None) -
         best = blurred
     reverse = backward.fit_resolution(_SHAPES)
     if reverse.residual < _CLEAR_GAIN * best.residual:
-        best = Match(1 / reverse.scale, -reverse.shift_per_cm, None, reverse.residual)
+        best = ReferenceMatch(1 / reverse.scale, -reverse.shift_per_cm, None, reverse.residual)
     return best
 
 
@@ -180,7 +180,7 @@ def _smoothed(
     return shape.fwhm_per_cm(0) > limits.max_width_ratio * stated.fwhm_per_cm(0)
 
 
-def _findings(result: Comparison, alike: bool, uncertainty: float, limits: AuditLimits) -> tuple[Finding, ...]:
+def _findings(result: Comparison, alike: bool, uncertainty: float, limits: AuditLimits) -> tuple[AuditFinding, ...]:
     tolerance = limits.scale_tolerance + 2 * uncertainty
     agrees = 1 / (1 + tolerance) <= result.scale <= 1 + tolerance
     scale = f"the absorptivity is {result.scale:.4g} times the other's; the limit is {tolerance:.0%} either way"
@@ -194,16 +194,16 @@ def _findings(result: Comparison, alike: bool, uncertainty: float, limits: Audit
     # Another temperature or a model moves and reshapes bands, and neither is the reference's fault.
     judged = alike and not result.modelled
     findings = [
-        Finding("scale", agrees, scale),
-        Finding("shift", abs(result.shift_per_cm) <= shift_limit or (False if judged else None), shift),
-        Finding("shape", result.residual <= limits.max_residual or (False if judged else None), misfit),
-        Finding("smoothing", None if result.smoothed is None else not result.smoothed, _smoothing_detail(result)),
+        AuditFinding("scale", agrees, scale),
+        AuditFinding("shift", abs(result.shift_per_cm) <= shift_limit or (False if judged else None), shift),
+        AuditFinding("shape", result.residual <= limits.max_residual or (False if judged else None), misfit),
+        AuditFinding("smoothing", None if result.smoothed is None else not result.smoothed, _smoothing_detail(result)),
     ]
     if not alike:
         state = f"{result.temperature_k:g} K and {result.pressure_kpa:.4g} kPa"
-        findings.append(Finding("conditions", None, f"the other reference was not recorded near {state}"))
+        findings.append(AuditFinding("conditions", None, f"the other reference was not recorded near {state}"))
     if result.modelled:
-        findings.append(Finding("modelled", None, "one of the two is modelled, not measured"))
+        findings.append(AuditFinding("modelled", None, "one of the two is modelled, not measured"))
     return tuple(findings)
 
 

@@ -25,7 +25,7 @@ class AuditLimits(Table):
 
 
 @dataclass(frozen=True)
-class Finding:
+class AuditFinding:
     rule: str
     passed: bool | None  # None: a note, or a rule that cannot be judged
     detail: str

@@ -12,7 +12,7 @@ from fabtir.errors import InputError
 from fabtir.formats.document import MAX_BYTES
 from fabtir.spectroscopy.data import Apodization
 
-Unit = Literal[
+ReferenceUnit = Literal[
     "absorbance",
     "transmittance",
     "percent-transmittance",
@@ -46,13 +46,13 @@ class Metadata:
     apodization: Apodization | None = None
     source: str | None = None
     relative_uncertainty: float | None = None  # one standard deviation
-    unit: Unit | None = None  # what the values are
+    unit: ReferenceUnit | None = None  # what the values are
 
     def __post_init__(self) -> None:
         for key in _LIMITS:
             if (value := getattr(self, key)) is not None and (problem := implausible(key, value)):
                 raise InputError(problem)
-        for key, allowed in (("apodization", get_args(Apodization)), ("unit", get_args(Unit))):
+        for key, allowed in (("apodization", get_args(Apodization)), ("unit", get_args(ReferenceUnit))):
             if getattr(self, key) not in (None, *allowed):
                 raise InputError(f"{key} = {getattr(self, key)!r}: must be one of {', '.join(allowed)}")
         if self.cas is not None and not valid_cas(self.cas):

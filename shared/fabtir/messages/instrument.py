@@ -9,7 +9,8 @@ from fabtir.site.faults import Fault, FaultKind
 from fabtir.spectroscopy.data import Cell
 from fabtir.text.names import Id, Name, Text
 
-State = Literal["starting", "purging", "sampling", "background", "checking", "paused", "fault", "stopped"]
+InstrumentState = Literal["starting", "purging", "sampling", "background", "checking", "paused", "fault", "stopped"]
+State = InstrumentState  # its name in 0.1.0
 Progress = Literal["queued", "running", "done", "failed"]
 
 
@@ -21,7 +22,7 @@ class Heartbeat(Message):
     instrument: Id
     at: AwareDatetime  # by the instrument's clock
     boot_id: Id  # new at each start of the acquirer
-    state: State
+    state: InstrumentState
     driver: Name = ""
     simulated: bool = False
     has_valves: bool = False  # without them it runs no checks
@@ -46,7 +47,7 @@ class Heartbeat(Message):
 class Accepted(Message):
     """Sent at once; the sequence acts when the scan under way ends."""
 
-    state: State
+    state: InstrumentState
     progress: Progress | None = None  # of the check that was asked for
     detail: Text = ""
 

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 from pydantic import AwareDatetime, ConfigDict, Field
 
 from fabtir.bodies import Page, Question
-from fabtir.library.reference import Unit
+from fabtir.library.reference import ReferenceUnit
 from fabtir.messages.base import Part, Request
 from fabtir.messages.checks import Check
 from fabtir.messages.records import Paging, Reason, Value
@@ -28,7 +28,7 @@ class ReferenceFacts(Part):
     apodization: Apodization | None = None
     source: Text | None = None
     relative_uncertainty: float | None = Field(default=None, description="One standard deviation")
-    unit: Unit | None = None
+    unit: ReferenceUnit | None = None
 
 
 class Finding(Part):

@@ -7,9 +7,9 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from fabtir.config.tomlfile import Table
 from fabtir.gases import same_gas
-from fabtir.library.reference import Unit
+from fabtir.library.reference import ReferenceUnit
 from fabtir.spectroscopy.absorption.lines import merge_ranges
-from fabtir.spectroscopy.cls.engine import Calibration, Estimator
+from fabtir.spectroscopy.cls.engine import ClsCalibration, Estimator
 from fabtir.spectroscopy.data import Apodization, Optics
 from fabtir.spectroscopy.observation import AxisFit
 
@@ -71,7 +71,7 @@ class CellTable(Table):
 
 class AnalysisTable(Table):
     engine: Engine = "forward"
-    calibration: Calibration = "auto"
+    calibration: ClsCalibration = "auto"
     estimator: Estimator = "weighted"
     weights: Literal["noise", "equal"] = "noise"
     basis: Literal["wet", "dry"] = "wet"
@@ -98,7 +98,7 @@ class RecordedTable(Table):
     resolution_per_cm: float | None = None
     apodization: Apodization | None = None
     relative_uncertainty: float | None = None
-    unit: Unit | None = None
+    unit: ReferenceUnit | None = None
 
 
 class GasTable(Table):

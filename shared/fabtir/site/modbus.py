@@ -8,7 +8,7 @@ from fabtir.config.tomlfile import Table
 from fabtir.text.names import Id
 
 
-class Signal(Table):
+class ModbusSignal(Table):
     """One value to read: `raw × scale + offset`. Addresses count from 0, as on the wire."""
 
     address: int = Field(ge=0, le=65535)
@@ -56,10 +56,10 @@ class Modbus(Table):
     port: int = Field(default=502, ge=1, le=65535)
     device_id: int = Field(default=1, ge=0, le=255)
     timeout_s: float = Field(default=2.0, gt=0, le=60)
-    temperature_k: Signal | None = None
-    pressure_kpa: Signal | None = None
-    flow_slm: dict[Id, Signal] = Field(default_factory=dict)  # by point
-    abatement_up: dict[Id, Signal] = Field(default_factory=dict)  # by abatement unit; not zero means up
-    watchdog: Signal | None = None  # a value that the controller keeps changing
+    temperature_k: ModbusSignal | None = None
+    pressure_kpa: ModbusSignal | None = None
+    flow_slm: dict[Id, ModbusSignal] = Field(default_factory=dict)  # by point
+    abatement_up: dict[Id, ModbusSignal] = Field(default_factory=dict)  # by abatement unit; not zero means up
+    watchdog: ModbusSignal | None = None  # a value that the controller keeps changing
     stale_after_s: float = Field(default=30.0, gt=0)  # every signal is stale once the watchdog has stood this long
     valves: Valves = Valves()

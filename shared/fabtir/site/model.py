@@ -28,7 +28,7 @@ class MethodFile(Table):
     file: Path
 
 
-class Server(Table):
+class ServerTable(Table):
     """Read by `fabtir up` alone; a service started by itself takes these from `FABTIR_*` variables."""
 
     data_dir: Path = Path("fabtir-data")
@@ -42,7 +42,7 @@ class Server(Table):
 class Site(Table):
     name: Name = "fab"
     timezone: str = "UTC"
-    server: Server = Server()
+    server: ServerTable = ServerTable()
     methods: tuple[MethodFile, ...] = Field(default=(), alias="method")
     stacks: tuple[Stack, ...] = Field(default=(), alias="stack")
     abatements: tuple[Abatement, ...] = Field(default=(), alias="abatement")

@@ -95,7 +95,7 @@ class ValidationRules(Table):
     noise_absorbance: _Share = 1e-4
 
 
-class Rules(Table):
+class QualityRules(Table):
     """All that can differ from one instrument to the next."""
 
     warm_up_min: _Hours = 30
@@ -116,11 +116,11 @@ class Rules(Table):
         return rules
 
 
-class Quality(Rules):
+class Quality(QualityRules):
     audit: AuditLimits = AuditLimits()
     charts: ChartRules = ChartRules()
     validation: ValidationRules = ValidationRules()
-    instrument: dict[Id, dict[str, Any]] = Field(default_factory=dict)  # any of `Rules`, for one instrument
+    instrument: dict[Id, dict[str, Any]] = Field(default_factory=dict)  # any of `QualityRules`, for one instrument
 
     @model_validator(mode="after")
     def _valid_exceptions(self) -> Self:
@@ -131,9 +131,9 @@ class Quality(Rules):
             raise ValueError(str(error)) from None
         return self
 
-    def rules_for(self, instrument: str) -> Rules:
-        values = self.model_dump(include=set(Rules.model_fields))
-        for key, value in respell(self.instrument.get(instrument, {}), [Rules]).items():
+    def rules_for(self, instrument: str) -> QualityRules:
+        values = self.model_dump(include=set(QualityRules.model_fields))
+        for key, value in respell(self.instrument.get(instrument, {}), [QualityRules]).items():
             both_tables = isinstance(value, dict) and isinstance(values.get(key), dict)
             values[key] = values[key] | value if both_tables else value
-        return tomlfile.validate(Rules, values, f"for instrument {instrument}")
+        return tomlfile.validate(QualityRules, values, f"for instrument {instrument}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Layout
+from fabtir.spectroscopy.instrument.regions import RegionLayout
 
 AxisFit = Literal["stretch", "shift", "both", "none"]
 CellState = tuple[float, float, float]  # path_m, temperature_k, pressure_kpa
@@ -20,7 +20,7 @@ class Observation:
     For a spectrum that is already a ratio, `reference` is 1.
     """
 
-    layout: Layout
+    layout: RegionLayout
     shape: LineShape
     signal: Floats
     reference: Floats
@@ -49,7 +49,7 @@ class FitSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class EngineFit:
     """An engine's answer. Arrays of points follow the observation's layout."""
 
     ppm: Floats

@@ -26,8 +26,8 @@ from fabtir.library.comparison import compare
 from fabtir.library.contents import gas_of, usable
 from fabtir.library.fetch import fetch_lines
 from fabtir.library.headers import CONCENTRATION_LABEL, MODELLED_LABEL
-from fabtir.library.limits import AuditLimits, Finding
-from fabtir.library.reference import Unit
+from fabtir.library.limits import AuditFinding, AuditLimits
+from fabtir.library.reference import ReferenceUnit
 from fabtir.runtime.settings import load_settings
 from fabtir.spectroscopy.absorption.degrade import degrade
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
@@ -45,7 +45,7 @@ STATED_FLAGS: dict[str, dict[str, Any]] = {
     "pressure_kpa": {"type": float, "help": "absolute"},
     "resolution_per_cm": {"type": float, "help": "1 / maximum optical path difference"},
     "apodization": {"choices": get_args(Apodization)},
-    "unit": {"choices": get_args(Unit), "help": "what the values are"},
+    "unit": {"choices": get_args(ReferenceUnit), "help": "what the values are"},
 }
 _VERDICTS = {True: "pass", False: "FAIL", None: "note"}
 
@@ -135,7 +135,7 @@ def _read(name: str, **stated: Any) -> ReferenceFile:
     return ReferenceFile.read(name, **stated)
 
 
-def _print_findings(findings: Iterable[Finding]) -> None:
+def _print_findings(findings: Iterable[AuditFinding]) -> None:
     print_table(("rule", "verdict", "detail"), ((f.rule, _VERDICTS[f.passed], f.detail) for f in findings))
 
 

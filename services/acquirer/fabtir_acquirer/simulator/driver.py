@@ -12,7 +12,7 @@ from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Batch, Capture, Context, Driver
 from fabtir_acquirer.simulator.fab import Fab
 from fabtir_acquirer.simulator.faults import History
-from fabtir_acquirer.simulator.interferometer import Interferometer, Scene
+from fabtir_acquirer.simulator.interferometer import Interferometer, SimulatedScene
 from fabtir_acquirer.simulator.manifold import UNKNOWN_GAS, Manifold, amount
 from fabtir_acquirer.simulator.options import SimulatorOptions
 
@@ -85,14 +85,14 @@ class Simulator(Driver[SimulatorOptions]):
         if fault.kind == "abatement-failure" and not self.fab.units(self.context.instrument.points, fault.abatement):
             raise InputError("no abatement unit treats the gas at this instrument's points; name one with `abatement`")
 
-    def _scene(self, start_s: float, end_s: float) -> Scene:
+    def _scene(self, start_s: float, end_s: float) -> SimulatedScene:
         faults = self._manifold.faults_at(end_s)
         cell = self._manifold.state(faults)
         assert cell.path_m and cell.temperature_k and cell.pressure_kpa
         path_m = cell.path_m * (1 - amount(faults, "short-path"))
         if (drift := faults.get("drift")) and drift.start:
             path_m *= max(1 - drift.amount * (end_s - drift.start.timestamp()) / 86_400, 0.0)
-        return Scene(
+        return SimulatedScene(
             end_s,
             self._manifold.mean_fractions(start_s, end_s),
             path_m,

@@ -27,7 +27,7 @@ _TABLE_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Scene:
+class SimulatedScene:
     """All that decides one scan but its noise."""
 
     time_s: float
@@ -58,7 +58,7 @@ class Interferometer:
         self._source = _source(self._wavenumber, low, high)
         self._drift_phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, 4)
 
-    def scan(self, scene: Scene, sweeps: int) -> Interferogram:
+    def scan(self, scene: SimulatedScene, sweeps: int) -> Interferogram:
         beam = self._source * self._baseline(scene.time_s) * self._transmittance(scene) * np.float32(scene.light)
         phase = self._phase(scene.time_s)
         spectrum = np.zeros(self._size // 2 + 1, np.complex64)
@@ -73,7 +73,7 @@ class Interferometer:
         signal += np.float32(self._noise(total, sweeps)) * self._random(scene).standard_normal(signal.size, np.float32)
         return Interferogram(signal, Optics(LASER_WAVELENGTH_CM, self._options.max_opd_cm, self._options.apodization))
 
-    def _random(self, scene: Scene) -> np.random.Generator:
+    def _random(self, scene: SimulatedScene) -> np.random.Generator:
         return np.random.default_rng([self._seed, abs(round(scene.time_s * 1e6))])
 
     def _noise(self, total: float, sweeps: int) -> float:
@@ -81,7 +81,7 @@ class Interferometer:
         peak = self._size / (4 * total)  # of the spectrum, from one side of the burst
         return self._options.noise * peak * math.sqrt(2 * LASER_WAVELENGTH_CM / sweeps)
 
-    def _transmittance(self, scene: Scene) -> Floats:
+    def _transmittance(self, scene: SimulatedScene) -> Floats:
         """Beer's law on a grid that resolves the lines; then only the detail that the mirror can reach is kept."""
         molecules_per_cm2 = scene.pressure_kpa * 1e3 / (_BOLTZMANN_J_PER_K * scene.temperature_k) * scene.path_m * 1e-4
         shrink = 1 / (1 + scene.stretch)

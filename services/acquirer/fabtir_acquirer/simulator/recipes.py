@@ -7,7 +7,7 @@ RecipeName = Literal["oxide-etch", "nf3-clean", "tungsten-etch", "c2f6-clean", "
 
 
 @dataclass(frozen=True)
-class Step:
+class RecipeStep:
     """Flows are in sccm: cm³ a minute at 0 °C and 1 atm."""
 
     seconds: float
@@ -20,7 +20,7 @@ class Recipe:
     """Each starts with its gases flowing and the plasma off. No step emits more fluorine than it is fed."""
 
     process: Literal["etch", "clean"]
-    steps: tuple[Step, ...]
+    steps: tuple[RecipeStep, ...]
     idle_s: float
 
     @property
@@ -31,7 +31,9 @@ class Recipe:
 def _recipe(
     process: Literal["etch", "clean"], feed: dict[str, float], idle_s: float, *plasma: tuple[float, dict[str, float]]
 ) -> Recipe:
-    return Recipe(process, (Step(5, feed, feed), *(Step(seconds, feed, out) for seconds, out in plasma)), idle_s)
+    return Recipe(
+        process, (RecipeStep(5, feed, feed), *(RecipeStep(seconds, feed, out) for seconds, out in plasma)), idle_s
+    )
 
 
 RECIPES: dict[RecipeName, Recipe] = {

@@ -19,7 +19,7 @@ class InconclusiveError(Exception):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CheckEvidence:
     plan: Plan
     results: Sequence[Result]  # all of the plan's, in order of time
     method: MethodDefinition | None = None

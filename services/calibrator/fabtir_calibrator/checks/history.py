@@ -20,7 +20,7 @@ from fabtir.messages.checks import (
     SeriesState,
 )
 from fabtir_calibrator.checks import charts, ledger
-from fabtir_calibrator.context import Context, newest_first, rows
+from fabtir_calibrator.context import Calibrator, newest_first, rows
 from fabtir_calibrator.storage.tables import check, series
 from fabtir_calibrator.validity.plans import Plan
 
@@ -29,7 +29,7 @@ _CHART_SPAN = timedelta(days=90)
 _WITHOUT_PLAN = select(*(column for column in check.c if column.name != "plan"))
 
 
-async def list_checks(context: Context, request: ListChecks) -> Page[Check]:
+async def list_checks(context: Calibrator, request: ListChecks) -> Page[Check]:
     asked = request.query
     query = _WITHOUT_PLAN.filter_by(**asked.model_dump(include={"instrument", "kind", "verdict"}, exclude_none=True))
     at = func.coalesce(check.c.end, check.c.requested_at)
@@ -42,7 +42,7 @@ async def list_checks(context: Context, request: ListChecks) -> Page[Check]:
     return Page(items=[Check.model_validate(row) for row in page], next_cursor=cursor)
 
 
-async def get_check(context: Context, request: GetCheck) -> CheckDetail:
+async def get_check(context: Calibrator, request: GetCheck) -> CheckDetail:
     async with context.transaction() as db:
         row, results = await ledger.find(db, request.id), await ledger.results_of(db, request.id)
     scans = [
@@ -60,7 +60,7 @@ async def get_check(context: Context, request: GetCheck) -> CheckDetail:
     return CheckDetail.model_validate({**row, "scans": scans, "scans_expected": expected})
 
 
-async def get_schedule(context: Context, request: GetSchedule) -> Page[SeriesState]:
+async def get_schedule(context: Calibrator, request: GetSchedule) -> Page[SeriesState]:
     wanted = [context.instrument(request.instrument)] if request.instrument else context.site.instruments
     query = select(series, series.c.name.label("series")).where(series.c.instrument.in_([one.id for one in wanted]))
     async with context.transaction() as db:
@@ -68,7 +68,7 @@ async def get_schedule(context: Context, request: GetSchedule) -> Page[SeriesSta
     return Page(items=[SeriesState.model_validate(row) for row in found])
 
 
-async def get_charts(context: Context, request: GetCharts) -> Page[Chart]:
+async def get_charts(context: Calibrator, request: GetCharts) -> Page[Chart]:
     asked = request.query
     context.instrument(asked.instrument)
     query = _WITHOUT_PLAN.filter_by(**asked.model_dump(include={"instrument", "kind"}, exclude_none=True))

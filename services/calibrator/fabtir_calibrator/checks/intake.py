@@ -12,8 +12,8 @@ from fabtir.errors import InputError
 from fabtir.messages.checks import Figure
 from fabtir.messages.results import Result
 from fabtir_calibrator.checks import ledger, recording, verdicts
-from fabtir_calibrator.checks.evidence import Evidence
-from fabtir_calibrator.context import Context, rows
+from fabtir_calibrator.checks.evidence import CheckEvidence
+from fabtir_calibrator.context import Calibrator, rows
 from fabtir_calibrator.last_scan import last_optics
 from fabtir_calibrator.storage import versions
 from fabtir_calibrator.storage.tables import check, check_result
@@ -23,12 +23,12 @@ from fabtir_calibrator.validity.plans import Plan
 log = logging.getLogger(__name__)
 
 
-async def take_results(context: Context, results: list[Result]) -> None:
+async def take_results(context: Calibrator, results: list[Result]) -> None:
     for id_ in dict.fromkeys(result.check.id for result in results if result.check):
         await _take(context, id_, [result for result in results if result.check and result.check.id == id_])
 
 
-async def _take(context: Context, id_: str, results: Sequence[Result]) -> None:
+async def _take(context: Calibrator, id_: str, results: Sequence[Result]) -> None:
     async with context.transaction() as db:
         found = await rows(db, select(check).filter_by(id=id_))
         if not found or not found[0]["plan"]:
@@ -59,11 +59,13 @@ def _row(row: RowMapping, plan: Plan, result: Result) -> dict[str, object]:
     return {"check_id": tag.id, "step": tag.step, "index": tag.index, "result": result.model_dump(mode="json")}
 
 
-async def _judge(context: Context, db: AsyncConnection, row: RowMapping, plan: Plan) -> None:
+async def _judge(context: Calibrator, db: AsyncConnection, row: RowMapping, plan: Plan) -> None:
     results = await ledger.results_of(db, row["id"])
     version = results[-1].method_version
     method, previous = await versions.definition(db, version), await _previous(db, row, results[-1])
-    seen = Evidence(plan, results, method, previous, (await last_optics(context.bus, [row["instrument"]])).max_opd_cm)
+    seen = CheckEvidence(
+        plan, results, method, previous, (await last_optics(context.bus, [row["instrument"]])).max_opd_cm
+    )
     if plan.kind == "reference":
         judgement = await recording.make_reference(context, db, seen, row["id"], row["actor"])
     elif any(result.method_version != version for result in results):

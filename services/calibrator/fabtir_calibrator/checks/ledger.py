@@ -11,9 +11,9 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.errors import NotFoundError
 from fabtir.messages.results import Result
-from fabtir.site.quality import Rules
+from fabtir.site.quality import QualityRules
 from fabtir_calibrator.checks.verdicts import Judgement
-from fabtir_calibrator.context import SELF, Context, rows
+from fabtir_calibrator.context import SELF, Calibrator, rows
 from fabtir_calibrator.storage import audit
 from fabtir_calibrator.storage.tables import check, check_result
 from fabtir_calibrator.validity import standing
@@ -23,7 +23,7 @@ _CHECKS = Counter("fabtir_checks", "Quality checks that reached a verdict", ["ki
 
 
 async def open_check(
-    context: Context, db: AsyncConnection, instrument: str, series: str, actor: str, plan: Plan | None = None
+    context: Calibrator, db: AsyncConnection, instrument: str, series: str, actor: str, plan: Plan | None = None
 ) -> RowMapping:
     """One with no plan is not for the acquirer, and is to be closed in the same transaction."""
     kind, now = series.partition(":")[0], context.clock.now()
@@ -49,11 +49,11 @@ async def open_check(
 
 
 async def close_check(
-    context: Context,
+    context: Calibrator,
     db: AsyncConnection,
     row: RowMapping,
     judgement: Judgement,
-    rules: Rules,
+    rules: QualityRules,
     during: tuple[datetime, datetime] | None = None,
     **known: Any,
 ) -> None:

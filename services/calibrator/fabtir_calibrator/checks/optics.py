@@ -7,7 +7,7 @@ from statistics import fmean, stdev
 from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure
 from fabtir.messages.scans import LINE_SHAPE_STEP
-from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, ratio, require_signal
+from fabtir_calibrator.checks.evidence import CheckEvidence, InconclusiveError, ratio, require_signal
 from fabtir_calibrator.figures import figure, near
 from fabtir_calibrator.statistics import Summary, mean_error, span_line, unpaired_t
 from fabtir_calibrator.validity.plans import DIRECT, INTERFERENTS, ZERO
@@ -15,7 +15,7 @@ from fabtir_calibrator.validity.plans import DIRECT, INTERFERENTS, ZERO
 _DISTINCT_TANKS = 0.05  # two tanks that differ by less give no usable slope
 
 
-def cts(seen: Evidence) -> Iterator[Figure]:
+def cts(seen: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.2 and 2.2.6. The fit assumes the declared path, so the true one is in proportion to the reading."""
     rules = seen.plan.rules.cts
     gas, certified = next(iter(seen.certified().items()))
@@ -33,7 +33,7 @@ def cts(seen: Evidence) -> Iterator[Figure]:
         )
 
 
-def zero(seen: Evidence) -> Iterator[Figure]:
+def zero(seen: CheckEvidence) -> Iterator[Figure]:
     """A detection limit is three standard deviations of readings with interferents and no analyte (D6348's MDC#2)."""
     rules = seen.plan.rules.zero
     if (noise := seen.diagnostic(ZERO, "noise_rms")) is not None:
@@ -53,7 +53,7 @@ def zero(seen: Evidence) -> Iterator[Figure]:
             yield near("zero", seen.mean(step, gas), 0, margin, "ppm", gas=gas)
 
 
-def spectrometer(seen: Evidence) -> Iterator[Figure]:
+def spectrometer(seen: CheckEvidence) -> Iterator[Figure]:
     """Line position, resolution and detector linearity, as in Annex A6 of D6348."""
     rules = seen.plan.rules.spectrometer
     seen.certified()  # with no line to fit, a position and a width would be noise
@@ -77,7 +77,7 @@ def spectrometer(seen: Evidence) -> Iterator[Figure]:
     yield near("resolution", resolution, nominal, rules.resolution_tolerance * nominal, "cm-1")
 
 
-def span(seen: Evidence) -> Iterator[Figure]:
+def span(seen: CheckEvidence) -> Iterator[Figure]:
     """Esler's absolute calibration: a scale from one tank, or a scale and an offset from two or more."""
     rules = seen.plan.rules.span
     tanks = defaultdict(list)

@@ -18,9 +18,9 @@ from fabtir.methods import MethodDefinition
 from fabtir.spectroscopy.absorption.measured import LINEAR_ABSORBANCE
 from fabtir.spectroscopy.data import Floats, Interferogram, Optics, Spectrum
 from fabtir.spectroscopy.signal import transform
-from fabtir_calibrator.checks.evidence import Evidence
+from fabtir_calibrator.checks.evidence import CheckEvidence
 from fabtir_calibrator.checks.verdicts import Judgement
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.figures import figure
 from fabtir_calibrator.library import references
 from fabtir_calibrator.library.inspection import inspect
@@ -31,7 +31,9 @@ _LEAST_PEAK_TO_NOISE = 30.0
 _MOST_ABSORBANCE = 2.0
 
 
-async def make_reference(context: Context, db: AsyncConnection, seen: Evidence, id_: str, actor: str) -> Judgement:
+async def make_reference(
+    context: Calibrator, db: AsyncConnection, seen: CheckEvidence, id_: str, actor: str
+) -> Judgement:
     """The reference is stored but not preferred: a method takes it up only when a person says so."""
     zero, gas = [[await _fetch(context, result) for result in seen.step(label)] for label in (ZERO, DIRECT)]
     try:
@@ -61,7 +63,7 @@ async def make_reference(context: Context, db: AsyncConnection, seen: Evidence, 
     return Judgement("pass", summary, (level,), file.digest)
 
 
-async def _fetch(context: Context, result: Result) -> Scan:
+async def _fetch(context: Calibrator, result: Result) -> Scan:
     try:
         return await ask(context.bus, GetArchivedScan(of_instrument=result.instrument, scan_id=result.scan_id))
     except NotFoundError as error:
@@ -94,7 +96,7 @@ def _mean(spectra: Sequence[Spectrum]) -> Floats:
     return np.asarray(np.mean([spectrum.values for spectrum in spectra], axis=0, dtype=float))
 
 
-def _file(seen: Evidence, method: MethodDefinition, spectrum: Spectrum, id_: str) -> ReferenceFile:
+def _file(seen: CheckEvidence, method: MethodDefinition, spectrum: Spectrum, id_: str) -> ReferenceFile:
     cylinder, results = seen.plan.cylinders[0], seen.step(DIRECT)
     ((gas, ppm),) = cylinder.ppm.items()
     conditions = {

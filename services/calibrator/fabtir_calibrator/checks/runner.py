@@ -13,7 +13,7 @@ from fabtir.messages.instrument import RunCheck
 from fabtir.messages.library import RecordReference
 from fabtir_calibrator.checks import ledger
 from fabtir_calibrator.checks.verdicts import Judgement
-from fabtir_calibrator.context import SELF, Context, rows
+from fabtir_calibrator.context import SELF, Calibrator, rows
 from fabtir_calibrator.storage.tables import check, series
 from fabtir_calibrator.validity import plans, standing
 from fabtir_calibrator.validity.plans import Plan
@@ -24,26 +24,26 @@ _ANSWER_S = 3.0
 _PENDING = check.c.verdict == "pending"
 
 
-async def start_check(context: Context, request: StartCheck) -> Check:
+async def start_check(context: Calibrator, request: StartCheck) -> Check:
     instrument = context.instrument(request.order.instrument)
     plan = plans.plan_check(instrument, context.rules(instrument.id), request.order)
     return await _start(context, instrument.id, plan, request.actor)
 
 
-async def start_recording(context: Context, request: RecordReference) -> Check:
+async def start_recording(context: Calibrator, request: RecordReference) -> Check:
     instrument = context.instrument(request.recording.instrument)
     plan = plans.plan_recording(instrument, context.rules(instrument.id), request.recording)
     return await _start(context, instrument.id, plan, request.actor)
 
 
-async def _start(context: Context, instrument: str, plan: Plan, actor: str) -> Check:
+async def _start(context: Calibrator, instrument: str, plan: Plan, actor: str) -> Check:
     async with context.change(standing.lock_name(instrument)) as db:
         if await _pending(db, instrument) >= MAX_PENDING:
             raise ConflictError(f"instrument {instrument} has {MAX_PENDING} checks waiting, which is the limit")
         return Check.model_validate(await ledger.open_check(context, db, instrument, plan.series, actor, plan))
 
 
-async def enter_check(context: Context, request: EnterCheck) -> Check:
+async def enter_check(context: Calibrator, request: EnterCheck) -> Check:
     made, now = request.check, context.clock.now()
     instrument, at = context.instrument(made.instrument), made.at or now
     if at > now:
@@ -56,7 +56,7 @@ async def enter_check(context: Context, request: EnterCheck) -> Check:
         return Check.model_validate(await ledger.find(db, row["id"]))
 
 
-async def keep_schedule(context: Context) -> None:
+async def keep_schedule(context: Calibrator) -> None:
     now = context.clock.now()
     ours = series.c.instrument.in_([instrument.id for instrument in context.site.instruments])
     idle = series.c.instrument.not_in(select(check.c.instrument).where(_PENDING))
@@ -69,7 +69,7 @@ async def keep_schedule(context: Context) -> None:
             await _start_due(context, db, instrument)
 
 
-async def _note_overdue(context: Context, db: AsyncConnection, instrument: str) -> None:
+async def _note_overdue(context: Calibrator, db: AsyncConnection, instrument: str) -> None:
     late = select(series).filter_by(instrument=instrument).where(series.c.overdue_at <= context.clock.now())
     for state in await rows(db, late):
         since, last = state["checked_at"] or state["scheduled_since"], state["checked_at"]
@@ -79,7 +79,7 @@ async def _note_overdue(context: Context, db: AsyncConnection, instrument: str) 
         await ledger.close_check(context, db, row, Judgement("overdue", summary), context.rules(instrument), during)
 
 
-async def _start_due(context: Context, db: AsyncConnection, id_: str) -> None:
+async def _start_due(context: Calibrator, db: AsyncConnection, id_: str) -> None:
     """One at a time, so that sampling goes on between them and a person's check does not wait behind many."""
     due = select(series.c.name).filter_by(instrument=id_).where(series.c.due_at <= context.clock.now())
     name = await db.scalar(due.order_by(series.c.due_at, series.c.name).limit(1))
@@ -90,7 +90,7 @@ async def _start_due(context: Context, db: AsyncConnection, id_: str) -> None:
         await ledger.open_check(context, db, id_, plan.series, SCHEDULE, plan)
 
 
-async def follow_checks(context: Context) -> None:
+async def follow_checks(context: Calibrator) -> None:
     async with context.transaction() as db:
         pending = await rows(db, select(check).where(_PENDING).order_by(check.c.number))
     unsent: dict[str, RowMapping] = {}
@@ -102,7 +102,7 @@ async def follow_checks(context: Context) -> None:
     await asyncio.gather(*(_send(context, row) for row in unsent.values()))
 
 
-async def _send(context: Context, row: RowMapping) -> None:
+async def _send(context: Calibrator, row: RowMapping) -> None:
     command = RunCheck(instrument=row["instrument"], check_id=row["id"], steps=Plan.model_validate(row["plan"]).steps)
     try:
         await ask(context.bus, command, _ANSWER_S)
@@ -115,7 +115,7 @@ async def _send(context: Context, row: RowMapping) -> None:
         await db.execute(update(check).filter_by(id=row["id"]).where(_PENDING).values(accepted=True))
 
 
-async def _give_up(context: Context, row: RowMapping, cause: str | None) -> None:
+async def _give_up(context: Calibrator, row: RowMapping, cause: str | None) -> None:
     plan = Plan.model_validate(row["plan"])
     async with context.change(standing.lock_name(row["instrument"])) as db:
         if (await ledger.find(db, row["id"]))["verdict"] != "pending":

@@ -7,7 +7,7 @@ from statistics import fmean
 
 from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure
-from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError, ratio, require_signal
+from fabtir_calibrator.checks.evidence import CheckEvidence, InconclusiveError, ratio, require_signal
 from fabtir_calibrator.figures import figure, near
 from fabtir_calibrator.statistics import Summary, f_ratio, paired_t
 from fabtir_calibrator.validity.plans import DIRECT, NATIVE, RISE, SPIKED
@@ -16,7 +16,7 @@ _SETTLED_WITHIN = 0.4  # of the time scanned; any later, and the last scans are 
 _LEAST_ARRIVAL = 0.2  # of the gas that was let in
 
 
-def response(seen: Evidence) -> Iterator[Figure]:
+def response(seen: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.3. The final level is the last scans' own, so that a leak or a wrong path does not count here."""
     rules, scans = seen.plan.rules.response, seen.step(RISE)
     times_s = [(scan.start - scans[0].start + (scan.end - scan.start) / 2).total_seconds() for scan in scans]
@@ -43,7 +43,7 @@ def _crossing(points: list[tuple[float, float]], level: float) -> float:
     return t0 + (t1 - t0) * (level - y0) / (y1 - y0)
 
 
-def leak(seen: Evidence) -> Iterator[Figure]:
+def leak(seen: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.4, against the cylinder's direct reading, which cancels the path and the reference."""
     tolerance, dilution = seen.plan.rules.leak.tolerance, seen.plan.dilution
     gas = next(iter(seen.certified()))
@@ -54,7 +54,7 @@ def leak(seen: Evidence) -> Iterator[Figure]:
     yield near("leak", 100 * (1 - recovery), 0, 100 * tolerance, "%")
 
 
-def spike(seen: Evidence) -> Iterator[Figure]:
+def spike(seen: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.5, with the statistics of Methods 320 and 301 and the recovery of D6348."""
     gases = list(seen.certified())
     tracers = (gas for name in seen.plan.rules.spike.tracers for gas in gases if same_gas(gas, name))
@@ -69,7 +69,7 @@ def spike(seen: Evidence) -> Iterator[Figure]:
         yield from _analyte(seen, gas, dilution)
 
 
-def _analyte(seen: Evidence, gas: str, dilution: float) -> Iterator[Figure]:
+def _analyte(seen: CheckEvidence, gas: str, dilution: float) -> Iterator[Figure]:
     rules = seen.plan.rules.spike
     spiked, native = seen.ppm(SPIKED, gas), seen.ppm(NATIVE, gas)
     added = dilution * seen.mean(DIRECT, gas)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from fabtir.messages.checks import Figure, Verdict
 from fabtir_calibrator.checks import optics, sampling
-from fabtir_calibrator.checks.evidence import Evidence, InconclusiveError
+from fabtir_calibrator.checks.evidence import CheckEvidence, InconclusiveError
 from fabtir_calibrator.figures import near
 
-_JUDGES: dict[str, Callable[[Evidence], Iterator[Figure]]] = {
+_JUDGES: dict[str, Callable[[CheckEvidence], Iterator[Figure]]] = {
     "cts": optics.cts,
     "zero": optics.zero,
     "spectrometer": optics.spectrometer,
@@ -27,7 +27,7 @@ class Judgement(NamedTuple):
     reference_id: str | None = None
 
 
-def judge(seen: Evidence) -> Judgement:
+def judge(seen: CheckEvidence) -> Judgement:
     """A figure outside its limits fails the check, even if another could not be had."""
     figures: list[Figure] = []
     doubt = None
@@ -60,7 +60,7 @@ def describe(figure: Figure) -> str:
     return " ".join(filter(None, words))
 
 
-def _pressure(seen: Evidence) -> Iterator[Figure]:
+def _pressure(seen: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.3 to 2.2.5: the cell stays near its stated pressure throughout."""
     nominal = seen.plan.pressure_kpa or (seen.method and seen.method.cell.pressure_kpa)
     gauged = [result.cell.pressure_kpa for result in seen.results if result.cell.pressure_kpa]

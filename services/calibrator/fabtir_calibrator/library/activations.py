@@ -8,7 +8,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.errors import ConflictError
 from fabtir.messages.methods import Catalog
 from fabtir.messages.versions import ActivateMethod, MethodState, RollBackMethod
-from fabtir_calibrator.context import Context, rows
+from fabtir_calibrator.context import Calibrator, rows
 from fabtir_calibrator.storage import audit, versions
 from fabtir_calibrator.storage.tables import activation
 from fabtir_calibrator.validity import standing
@@ -16,7 +16,7 @@ from fabtir_calibrator.validity import standing
 LOCK = "methods"
 
 
-async def activate_method(context: Context, request: ActivateMethod) -> MethodState:
+async def activate_method(context: Calibrator, request: ActivateMethod) -> MethodState:
     order = request.order
     async with context.change(LOCK) as db:
         validated = (await versions.describe(db, request.method, order.version)).validated
@@ -30,7 +30,7 @@ async def activate_method(context: Context, request: ActivateMethod) -> MethodSt
         return await versions.state(context, db, request.method)
 
 
-async def roll_back(context: Context, request: RollBackMethod) -> MethodState:
+async def roll_back(context: Calibrator, request: RollBackMethod) -> MethodState:
     async with context.change(LOCK) as db:
         stack: list[str] = []
         for row in await rows(db, select(activation).filter_by(method=request.method).order_by(activation.c.number)):
@@ -46,7 +46,7 @@ async def roll_back(context: Context, request: RollBackMethod) -> MethodState:
 
 
 async def activate(
-    context: Context,
+    context: Calibrator,
     db: AsyncConnection,
     method: str,
     version: str,
@@ -77,7 +77,7 @@ class Broadcaster:
     def __init__(self) -> None:
         self._told: Catalog | None = None
 
-    async def tell_analyzers(self, context: Context) -> None:
+    async def tell_analyzers(self, context: Calibrator) -> None:
         async with context.transaction() as db:
             catalog = await versions.read_catalog(db)
         if not context.bus.connected:

@@ -12,7 +12,7 @@ from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, builtin_reference
 from fabtir.messages.versions import DraftMethod, MethodGas, MethodVersion
 from fabtir.methods import Method, MethodDefinition, parse_method
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.library import references
 from fabtir_calibrator.library.inspection import inspect
 from fabtir_calibrator.storage import audit, versions
@@ -29,7 +29,7 @@ def file_names(definition: MethodDefinition) -> list[str]:
     return [name for gas in definition.gas for name in gas.references if not name.startswith(LIBRARY)]
 
 
-async def draft_method(context: Context, request: DraftMethod) -> MethodVersion:
+async def draft_method(context: Calibrator, request: DraftMethod) -> MethodVersion:
     draft, source = request.draft, f"method {request.method}"
     if draft.toml is None:
         active = await versions.load(context, request.method, await versions.active_version(context, request.method))
@@ -46,7 +46,7 @@ async def draft_method(context: Context, request: DraftMethod) -> MethodVersion:
         return await versions.describe(db, request.method, method.version)
 
 
-async def build(context: Context, data: bytes, source: str, files: Mapping[str, ReferenceFile]) -> Method:
+async def build(context: Calibrator, data: bytes, source: str, files: Mapping[str, ReferenceFile]) -> Method:
     """`files` has the files that the method names. No name in a method is ever looked for on this machine's disk."""
     definition = await asyncio.to_thread(read_definition, data, source)
     if lacking := [name for name in file_names(definition) if name not in files]:
@@ -62,7 +62,9 @@ async def build(context: Context, data: bytes, source: str, files: Mapping[str, 
     return await _resolve(context, data, source, named)
 
 
-async def _resolve(context: Context, data: bytes, source: str, named: Mapping[str, Sequence[ReferenceFile]]) -> Method:
+async def _resolve(
+    context: Calibrator, data: bytes, source: str, named: Mapping[str, Sequence[ReferenceFile]]
+) -> Method:
     definition = await asyncio.to_thread(read_definition, data, source)
     async with context.transaction() as db:
         chosen = {
@@ -72,7 +74,7 @@ async def _resolve(context: Context, data: bytes, source: str, named: Mapping[st
     return await asyncio.to_thread(parse_method, data, source, lambda gas, _: chosen[gas] or [builtin_reference(gas)])
 
 
-async def store(context: Context, db: AsyncConnection, id_: str, method: Method, actor: str) -> None:
+async def store(context: Calibrator, db: AsyncConnection, id_: str, method: Method, actor: str) -> None:
     """Keep the version, and any of its references that the library lacks."""
     bundle, description = await asyncio.to_thread(lambda: (method.to_bytes(), _description(method)))
     if "\0" in method.definition.description:

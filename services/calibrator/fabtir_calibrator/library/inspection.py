@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from fabtir.errors import InputError
 from fabtir.library import Contents, ReferenceFile, builtin_absorber, inspect_reference, load_absorber
 from fabtir.library.audit import audit
+from fabtir.library.limits import AuditFinding as RuleFinding
 from fabtir.library.limits import AuditLimits
-from fabtir.library.limits import Finding as RuleFinding
 from fabtir.messages.library import Finding, Inspection
 from fabtir_calibrator.storage.audit import storable
 

@@ -22,7 +22,7 @@ from fabtir.messages.library import (
     SetPreference,
 )
 from fabtir.messages.records import Value
-from fabtir_calibrator.context import Context, newest_first, rows
+from fabtir_calibrator.context import Calibrator, newest_first, rows
 from fabtir_calibrator.library.inspection import inspect, vet
 from fabtir_calibrator.storage import audit
 from fabtir_calibrator.storage.tables import reference
@@ -36,11 +36,11 @@ def gas_key(name: str) -> str:
     return gas.name if (gas := find_gas(name)) else name
 
 
-async def inspect_file(_: Context, request: InspectReference) -> Inspection:
+async def inspect_file(_: Calibrator, request: InspectReference) -> Inspection:
     return await asyncio.to_thread(inspect, _uploaded(request))
 
 
-async def import_file(context: Context, request: ImportReference) -> Reference:
+async def import_file(context: Calibrator, request: ImportReference) -> Reference:
     file = _uploaded(request)
     found = await asyncio.to_thread(inspect, file)
     if found.kind == "modelled":
@@ -60,7 +60,7 @@ async def import_file(context: Context, request: ImportReference) -> Reference:
 
 
 async def store(
-    context: Context, db: AsyncConnection, file: ReferenceFile, found: Inspection, actor: str, *, preferred: bool
+    context: Calibrator, db: AsyncConnection, file: ReferenceFile, found: Inspection, actor: str, *, preferred: bool
 ) -> None:
     """Storing a file again changes nothing, but for making it preferred if that is asked for."""
     gas = gas_key(found.gas or "")
@@ -80,7 +80,7 @@ async def store(
         await audit.record(context, db, actor, "reference.import", file.digest, detail)
 
 
-async def list_references(context: Context, request: ListReferences) -> Page[Reference]:
+async def list_references(context: Calibrator, request: ListReferences) -> Page[Reference]:
     asked = request.query
     query = _LIGHT.filter_by(gas=gas_key(asked.gas)) if asked.gas else _LIGHT
     async with context.transaction() as db:
@@ -92,7 +92,7 @@ async def list_references(context: Context, request: ListReferences) -> Page[Ref
     return Page(items=items, next_cursor=cursor)
 
 
-async def get_reference(context: Context, request: GetReference) -> Value[Reference]:
+async def get_reference(context: Calibrator, request: GetReference) -> Value[Reference]:
     async with context.transaction() as db:
         data = (await load(db, request.id)).data if request.with_file else b""
         found = None if request.id.startswith(MODELLED) else _describe(await _find(db, request.id))
@@ -100,7 +100,7 @@ async def get_reference(context: Context, request: GetReference) -> Value[Refere
     return Value[Reference](value=value, payload=data)
 
 
-async def set_preference(context: Context, request: SetPreference) -> Reference:
+async def set_preference(context: Calibrator, request: SetPreference) -> Reference:
     preferred = request.preference.preferred
     async with context.change() as db:
         row = await _find(db, request.id)
@@ -150,7 +150,7 @@ async def _find(db: AsyncConnection, id_: str) -> RowMapping:
     return found[0]
 
 
-async def _modelled(context: Context, gases: list[str]) -> list[Reference]:
+async def _modelled(context: Calibrator, gases: list[str]) -> list[Reference]:
     async with context.transaction() as db:
         replaced = await preferred_gases(db)
     found = await asyncio.to_thread(lambda: [inspect(_builtin(gas)) for gas in gases])

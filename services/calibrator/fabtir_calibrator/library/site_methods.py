@@ -16,7 +16,7 @@ from fabtir.config.spelling import local_path
 from fabtir.errors import InputError, UnavailableError
 from fabtir.library import ReferenceFile
 from fabtir.site.model import MethodFile
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.library import activations, drafts
 from fabtir_calibrator.storage import audit
 from fabtir_calibrator.storage.tables import site_method
@@ -26,12 +26,12 @@ log = logging.getLogger(__name__)
 ACTOR = "site file"
 
 
-async def register_all(context: Context) -> None:
+async def register_all(context: Calibrator) -> None:
     for entry in context.site.methods:
         await context.insist(partial(_register_or_refuse, entry=entry))
 
 
-async def _register_or_refuse(context: Context, entry: MethodFile) -> None:
+async def _register_or_refuse(context: Calibrator, entry: MethodFile) -> None:
     try:
         await _register(context, entry)
     except UnavailableError:
@@ -47,7 +47,7 @@ async def _register_or_refuse(context: Context, entry: MethodFile) -> None:
                 await audit.record(context, db, ACTOR, "method.refuse", entry.id, problem)
 
 
-async def _register(context: Context, entry: MethodFile) -> None:
+async def _register(context: Calibrator, entry: MethodFile) -> None:
     path = context.site.resolve(entry.file)
     data, files, fingerprint = await asyncio.to_thread(_read, path)
     taken = select(site_method.c.fingerprint).filter_by(method=entry.id)

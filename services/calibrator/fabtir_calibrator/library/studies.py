@@ -28,18 +28,18 @@ from fabtir.site import Site
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
 from fabtir.spectroscopy.data import Cell, Grid, Optics
 from fabtir.spectroscopy.signal.transform import complete
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.last_scan import last_optics
 from fabtir_calibrator.library import references
 from fabtir_calibrator.library.inspection import findings_of
-from fabtir_calibrator.library.validation import Trial
+from fabtir_calibrator.library.validation import ValidationTrial
 from fabtir_calibrator.storage import audit, versions
 from fabtir_calibrator.storage.tables import validation
 
 _MAX_FINE_POINTS = 500_000
 
 
-async def get_curve(context: Context, request: GetReferenceCurve) -> ReferenceCurve:
+async def get_curve(context: Calibrator, request: GetReferenceCurve) -> ReferenceCurve:
     async with context.transaction() as db:
         file = await references.load(db, request.id)
     return await asyncio.to_thread(_curve, file, request.query)
@@ -69,14 +69,14 @@ def _curve(file: ReferenceFile, asked: CurveQuery) -> ReferenceCurve:
     )
 
 
-async def compare_references(context: Context, request: CompareReferences) -> ReferenceComparison:
+async def compare_references(context: Calibrator, request: CompareReferences) -> ReferenceComparison:
     async with context.transaction() as db:
         first, second = await references.load(db, request.id), await references.load(db, request.against)
     found = await asyncio.to_thread(compare, first, [second], None, context.site.quality.audit)
     return ReferenceComparison.model_validate(asdict(found) | {"findings": findings_of(found.gas, found.findings)})
 
 
-async def audit_library(context: Context, request: AuditLibrary) -> Page[Finding]:
+async def audit_library(context: Calibrator, request: AuditLibrary) -> Page[Finding]:
     asked, findings = request.query, []
     async with context.transaction() as db:
         gases = [references.gas_key(asked.gas)] if asked.gas else await references.preferred_gases(db)
@@ -88,13 +88,13 @@ async def audit_library(context: Context, request: AuditLibrary) -> Page[Finding
     return Page(items=findings)
 
 
-async def audit_method(context: Context, request: AuditMethod) -> Page[Finding]:
+async def audit_method(context: Calibrator, request: AuditMethod) -> Page[Finding]:
     method = await versions.load(context, request.method, request.version)
     cell = _cell(context.site, request.method, method)
     return Page(items=await asyncio.to_thread(_audit, method, cell, _stated_ranges(method), context.site.quality.audit))
 
 
-async def validate_method(context: Context, request: ValidateMethod) -> Validation:
+async def validate_method(context: Calibrator, request: ValidateMethod) -> Validation:
     method, order, site = await versions.load(context, request.method, request.version), request.order, context.site
     cell, ranges = _cell(site, request.method, method, order.path_m), _stated_ranges(method) | order.range_ppm
     users = [one for one in site.instruments if one.method == request.method]
@@ -104,7 +104,7 @@ async def validate_method(context: Context, request: ValidateMethod) -> Validati
     optics = complete(Optics(max_opd_cm=order.max_opd_cm), await last_optics(context.bus, [one.id for one in users]))
 
     def work() -> Validation:
-        trial = Trial(method, cell, optics, site.quality.validation)
+        trial = ValidationTrial(method, cell, optics, site.quality.validation)
         return trial.run(ranges, cts_ppm, _audit(method, cell, ranges, site.quality.audit), context.clock.now())
 
     report = await asyncio.to_thread(work)

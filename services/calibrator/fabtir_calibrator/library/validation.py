@@ -18,7 +18,7 @@ from fabtir.spectroscopy.signal.transform import complete
 from fabtir.text.wording import one_of
 from fabtir_calibrator.figures import figure, near
 
-Ranges = Mapping[str, tuple[float, float]]
+RangesByGas = Mapping[str, tuple[float, float]]
 
 _LEVELS = 5
 _CTS_SHARE = 0.2
@@ -29,7 +29,7 @@ _ASSUMED_SPAN = 100
 _ASSUMED_SIGMAS = 10
 
 
-class Trial:
+class ValidationTrial:
     def __init__(self, method: Method, cell: Cell, optics: Optics, rules: ValidationRules) -> None:
         """`optics` is what the scans bring, and takes the place of the method's own as it does for them."""
         self._version, definition = method.version, method.definition
@@ -44,7 +44,9 @@ class Trial:
         self._analyzer, self._gases, self._cell, self._rules = Analyzer(method), method.gases, cell, rules
         self._noise = definition.analysis.noise_rms or rules.noise_absorbance
 
-    def run(self, stated: Ranges, cts_ppm: Mapping[str, float], audit: Sequence[Finding], at: datetime) -> Validation:
+    def run(
+        self, stated: RangesByGas, cts_ppm: Mapping[str, float], audit: Sequence[Finding], at: datetime
+    ) -> Validation:
         """A gas with no stated range gets an assumed one, and the report says so."""
         self._check(stated)
         most = {gas: stated[gas][1] if gas in stated else self._assume_most(gas) for gas in self._gases}
@@ -77,7 +79,7 @@ class Trial:
             findings=tuple(findings),
         )
 
-    def _check(self, stated: Ranges) -> None:
+    def _check(self, stated: RangesByGas) -> None:
         for gas, (least, most) in stated.items():
             if gas not in self._gases:
                 raise InputError(f"the method has no gas {gas!r}; {one_of(gas, self._gases)}")
@@ -97,7 +99,7 @@ class Trial:
             ppm = min(ppm * _ASSUMED_ABSORBANCE / float(peak), _ASSUMED_MOST_PPM)
         return float(f"{ppm:.2g}")
 
-    def _selectivity(self, ranges: Ranges, cross_talk: Mapping[str, Mapping[str, float]]) -> Iterator[Figure]:
+    def _selectivity(self, ranges: RangesByGas, cross_talk: Mapping[str, Mapping[str, float]]) -> Iterator[Figure]:
         """With any one other gas at its most, a gas's reading and uncertainty stay below its least of interest."""
         noisy = {gas: self._read({gas: most}, self._noise) for gas, (_, most) in ranges.items()}
         for gas, (least, _) in ranges.items():

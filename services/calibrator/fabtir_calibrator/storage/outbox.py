@@ -7,7 +7,7 @@ from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.messages.events import Calibration, CheckState, Validity
-from fabtir_calibrator.context import Context, rows
+from fabtir_calibrator.context import Calibrator, rows
 from fabtir_calibrator.storage.tables import announcement
 
 Event = Validity | Calibration | CheckState
@@ -35,7 +35,7 @@ async def repeat_states(db: AsyncConnection) -> None:
     await db.execute(update(announcement).where(~closed).values(sent=False))
 
 
-async def send_events(context: Context) -> None:
+async def send_events(context: Calibrator) -> None:
     async with context.transaction() as db:
         waiting = await rows(db, select(announcement).where(~announcement.c.sent))
     for row in waiting:

@@ -18,7 +18,7 @@ from fabtir.messages.versions import (
     MethodVersionDetail,
 )
 from fabtir.methods import Method, MethodDefinition
-from fabtir_calibrator.context import Context, rows
+from fabtir_calibrator.context import Calibrator, rows
 from fabtir_calibrator.storage.tables import activation, method_version, site_method, validation
 
 ALL_TIME = datetime(1900, 1, 1, tzinfo=UTC)
@@ -39,12 +39,12 @@ async def read_catalog(db: AsyncConnection) -> Catalog:
     return Catalog(activations=activations)
 
 
-async def get_catalog(context: Context, _: GetCatalog) -> Catalog:
+async def get_catalog(context: Calibrator, _: GetCatalog) -> Catalog:
     async with context.transaction() as db:
         return await read_catalog(db)
 
 
-async def get_bundle(context: Context, request: GetMethodBundle) -> MethodBundle:
+async def get_bundle(context: Calibrator, request: GetMethodBundle) -> MethodBundle:
     async with context.transaction() as db:
         bundle = await db.scalar(select(method_version.c.bundle).filter_by(version=request.version).limit(1))
     if bundle is None:
@@ -52,14 +52,14 @@ async def get_bundle(context: Context, request: GetMethodBundle) -> MethodBundle
     return MethodBundle(payload=bundle)
 
 
-async def active_version(context: Context, method: str) -> str:
+async def active_version(context: Calibrator, method: str) -> str:
     version = (await get_catalog(context, GetCatalog())).version_at(method, context.clock.now())
     if version is None:
         raise NotFoundError(f"no version of a method {method!r} is active; `fabtir method list` shows the methods")
     return version
 
 
-async def load(context: Context, method: str, version: str) -> Method:
+async def load(context: Calibrator, method: str, version: str) -> Method:
     async with context.transaction() as db:
         await describe(db, method, version)
     bundle = await get_bundle(context, GetMethodBundle(version=version))
@@ -77,20 +77,20 @@ async def describe(db: AsyncConnection, method: str, version: str) -> MethodVers
     return MethodVersion.model_validate(await _find(db, method, version))
 
 
-async def get_version(context: Context, request: GetMethodVersion) -> MethodVersionDetail:
+async def get_version(context: Calibrator, request: GetMethodVersion) -> MethodVersionDetail:
     async with context.transaction() as db:
         found = await _find(db, request.method, request.version)
         reports = select(validation.c.report).filter_by(version=request.version).order_by(validation.c.number.desc())
         return MethodVersionDetail.model_validate(found | {"validation": await db.scalar(reports.limit(1))})
 
 
-async def list_methods(context: Context, _: ListMethods) -> Page[MethodState]:
+async def list_methods(context: Calibrator, _: ListMethods) -> Page[MethodState]:
     async with context.transaction() as db:
         ids = {*await db.scalars(select(method_version.c.method)), *(entry.id for entry in context.site.methods)}
         return Page(items=[await state(context, db, id_) for id_ in sorted(ids)])
 
 
-async def state(context: Context, db: AsyncConnection, method: str) -> MethodState:
+async def state(context: Calibrator, db: AsyncConnection, method: str) -> MethodState:
     history = await rows(db, select(activation).filter_by(method=method).order_by(activation.c.number))
     stored = await rows(db, _VERSIONS.where(method_version.c.method == method))
     return MethodState(

@@ -10,7 +10,7 @@ from fabtir.messages.instrument import CheckStep
 from fabtir.messages.library import Recording
 from fabtir.messages.scans import LINE_SHAPE_STEP
 from fabtir.site.instrument import Cylinder, Instrument
-from fabtir.site.quality import QualityCheck, Rules
+from fabtir.site.quality import QualityCheck, QualityRules
 from fabtir.text.wording import one_of
 
 DIRECT, NATIVE, SPIKED, RISE, ZERO, INTERFERENTS = "direct", "native", "spiked", "rise", "zero", "interferents"
@@ -39,7 +39,7 @@ class Plan(Part):
     cylinders: tuple[Cylinder, ...]
     dilution: float  # the spike's share of the sample flow
     pressure_kpa: float | None  # nominal; None leaves it to the method
-    rules: Rules
+    rules: QualityRules
 
     @property
     def scans(self) -> int:
@@ -59,7 +59,7 @@ def can_run(instrument: Instrument, kind: QualityCheck) -> bool:
     return kind == "zero" or bool(_suitable(instrument, kind))
 
 
-def scheduled(instrument: Instrument, rules: Rules) -> dict[str, CheckOrder]:
+def scheduled(instrument: Instrument, rules: QualityRules) -> dict[str, CheckOrder]:
     """The checks that are due at intervals, by series."""
     orders = [
         CheckOrder(instrument=instrument.id, kind=kind, point=point, cylinder=cylinder)
@@ -92,7 +92,7 @@ def series_of(instrument: Instrument, order: CheckOrder) -> str:
     return ":".join(parts)[:200]
 
 
-def plan_check(instrument: Instrument, rules: Rules, order: CheckOrder) -> Plan:
+def plan_check(instrument: Instrument, rules: QualityRules, order: CheckOrder) -> Plan:
     kind, cylinders = order.kind, _cylinders(instrument, order)
     if order.point and kind not in _THROUGH_THE_LINE:
         raise InputError(f"a {kind} check does not use a point; only {', '.join(_THROUGH_THE_LINE)} do")
@@ -109,7 +109,7 @@ def plan_check(instrument: Instrument, rules: Rules, order: CheckOrder) -> Plan:
     return _plan(instrument, rules, kind, series, steps, cylinders, order.cell)
 
 
-def plan_recording(instrument: Instrument, rules: Rules, recording: Recording) -> Plan:
+def plan_recording(instrument: Instrument, rules: QualityRules, recording: Recording) -> Plan:
     cylinder = _named(instrument, recording.cylinder)
     if len(cylinder.ppm) > 1:
         raise InputError(f"cylinder {cylinder.id} holds {' and '.join(cylinder.ppm)}; a reference is of one gas")
@@ -121,7 +121,9 @@ def plan_recording(instrument: Instrument, rules: Rules, recording: Recording) -
     return _plan(instrument, rules, "reference", f"reference:{cylinder.id}", steps, [cylinder], recording.cell)
 
 
-def _steps(instrument: Instrument, rules: Rules, order: CheckOrder, gas: Sequence[Cylinder]) -> list[dict[str, Any]]:
+def _steps(
+    instrument: Instrument, rules: QualityRules, order: CheckOrder, gas: Sequence[Cylinder]
+) -> list[dict[str, Any]]:
     if order.kind == "zero":
         zero = _zero_step(instrument)
         return [zero, *(zero | {"label": INTERFERENTS, "cylinder": cylinder.id} for cylinder in gas)]
@@ -146,7 +148,7 @@ def _zero_step(instrument: Instrument) -> dict[str, Any]:
 
 def _plan(
     instrument: Instrument,
-    rules: Rules,
+    rules: QualityRules,
     kind: CheckKind,
     series: str,
     steps: Sequence[dict[str, Any]],

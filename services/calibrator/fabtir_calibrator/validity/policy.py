@@ -11,7 +11,7 @@ from fabtir.messages.events import ValidityPeriod
 
 FOR_EVER = datetime.max.replace(tzinfo=UTC)
 
-State = Literal["invalid", "suspect", "valid"]
+ValidityState = Literal["invalid", "suspect", "valid"]
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Mark:
+class MarkedPeriod:
     """A verdict on a period. A `valid` one lifts the marks that were made before it."""
 
     start: datetime
     end: datetime
-    state: State
+    state: ValidityState
     reason: str
     made_at: datetime
 
@@ -55,10 +55,10 @@ def _met_in_time(outcome: Outcome, series: Sequence[Outcome]) -> bool:
     )
 
 
-def marks_of(history: Sequence[Outcome]) -> Iterator[Mark]:
+def marks_of(history: Sequence[Outcome]) -> Iterator[MarkedPeriod]:
     """Each failed or overdue check of one series marks the data until the next pass."""
     last_good, failing = None, False
-    waiting: list[Mark] = []
+    waiting: list[MarkedPeriod] = []
     for outcome in history:
         if outcome.verdict == "pass":
             yield from (replace(mark, end=outcome.end) for mark in waiting)
@@ -71,17 +71,17 @@ def marks_of(history: Sequence[Outcome]) -> Iterator[Mark]:
             start, failing = max(start, last_good or start), True
         if outcome.consequence != "none":
             reason = f"{outcome.series}: {outcome.summary}"
-            waiting.append(Mark(start, FOR_EVER, outcome.consequence, reason, outcome.judged_at))
+            waiting.append(MarkedPeriod(start, FOR_EVER, outcome.consequence, reason, outcome.judged_at))
     yield from waiting
 
 
-def periods(marks: Iterable[Mark]) -> tuple[ValidityPeriod, ...]:
+def periods(marks: Iterable[MarkedPeriod]) -> tuple[ValidityPeriod, ...]:
     """Without overlap. Where marks overlap, invalid outranks suspect, and the earliest gives the reason."""
-    standing: list[Mark] = []
+    standing: list[MarkedPeriod] = []
     for mark in sorted(marks, key=lambda mark: mark.made_at):
         standing = list(_lift(standing, mark)) if mark.state == "valid" else [*standing, mark]
     standing.sort(key=lambda mark: mark.state != "invalid")
-    merged: list[Mark] = []
+    merged: list[MarkedPeriod] = []
     for start, end in pairwise(sorted({edge for mark in standing for edge in (mark.start, mark.end)})):
         top = next((mark for mark in standing if mark.start <= start and end <= mark.end), None)
         if top and merged and (merged[-1].end, merged[-1].state, merged[-1].reason) == (start, top.state, top.reason):
@@ -96,7 +96,7 @@ def periods(marks: Iterable[Mark]) -> tuple[ValidityPeriod, ...]:
     )
 
 
-def _lift(marks: Iterable[Mark], restored: Mark) -> Iterator[Mark]:
+def _lift(marks: Iterable[MarkedPeriod], restored: MarkedPeriod) -> Iterator[MarkedPeriod]:
     for mark in marks:
         if mark.start < restored.start:
             yield replace(mark, end=min(mark.end, restored.start))

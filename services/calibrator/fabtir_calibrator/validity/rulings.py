@@ -6,7 +6,7 @@ from fabtir.bodies import Page
 from fabtir.errors import InputError
 from fabtir.messages.events import Validity
 from fabtir.messages.validity import GetValidity, InstrumentValidity, SetValidity
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.storage import audit, outbox
 from fabtir_calibrator.storage.tables import ruling
 from fabtir_calibrator.validity import standing
@@ -14,7 +14,7 @@ from fabtir_calibrator.validity import standing
 _ACTIONS = {"invalid": "validity.invalidate", "suspect": "validity.suspect", "valid": "validity.restore"}
 
 
-async def set_validity(context: Context, request: SetValidity) -> InstrumentValidity:
+async def set_validity(context: Calibrator, request: SetValidity) -> InstrumentValidity:
     made = request.ruling
     instrument = context.instrument(made.instrument).id
     if made.end and made.end <= made.start:
@@ -26,7 +26,7 @@ async def set_validity(context: Context, request: SetValidity) -> InstrumentVali
         return InstrumentValidity(instrument=instrument, periods=await standing.review(context, db, instrument))
 
 
-async def get_validity(context: Context, request: GetValidity) -> Page[InstrumentValidity]:
+async def get_validity(context: Calibrator, request: GetValidity) -> Page[InstrumentValidity]:
     items = []
     async with context.transaction() as db:
         for instrument in [context.instrument(request.instrument)] if request.instrument else context.site.instruments:

@@ -8,7 +8,7 @@ from sqlalchemy import delete, func, insert, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.site.instrument import Instrument
-from fabtir_calibrator.context import Context
+from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.storage import versions
 from fabtir_calibrator.storage.tables import check, series
 from fabtir_calibrator.validity import plans, spans
@@ -16,7 +16,7 @@ from fabtir_calibrator.validity.policy import Outcome
 
 
 async def write(
-    context: Context, db: AsyncConnection, instrument: Instrument, histories: dict[str, list[Outcome]]
+    context: Calibrator, db: AsyncConnection, instrument: Instrument, histories: dict[str, list[Outcome]]
 ) -> None:
     """Rewrite the instrument's rows in `series`, which is all that the runner has to look at each second."""
     rules, ours = context.rules(instrument.id), {"instrument": instrument.id}

@@ -8,33 +8,33 @@ from datetime import datetime
 
 from fabtir.messages.events import ValidityPeriod
 from fabtir.messages.methods import Activation, Catalog
-from fabtir_calibrator.statistics import Line
+from fabtir_calibrator.statistics import SpanLine
 
-_UNCORRECTED = Line(1.0)
+_UNCORRECTED = SpanLine(1.0)
 
 
 @dataclass(frozen=True)
-class Span:
+class SpanResult:
     """What one passed span check found for one gas."""
 
     check_id: str
     at: datetime
-    line: Line
+    line: SpanLine
     method_version: str | None
 
 
 @dataclass(frozen=True)
-class Interval:
+class SpanInterval:
     check_id: str
     start: datetime
     end: datetime | None
-    first: Line
-    last: Line
+    first: SpanLine
+    last: SpanLine
 
 
 def intervals(
-    spans: Sequence[Span], not_valid: Sequence[ValidityPeriod], activations: Sequence[Activation]
-) -> list[Interval]:
+    spans: Sequence[SpanResult], not_valid: Sequence[ValidityPeriod], activations: Sequence[Activation]
+) -> list[SpanInterval]:
     """One interval for each of a gas's spans, which are given in order of time.
 
     A span that was read while the data was invalid took in the fault, so it is passed over. And a scale belongs to
@@ -52,7 +52,7 @@ def intervals(
         before = usable[later - 1] if later else None
         after = usable[later] if later < len(usable) and (change is None or usable[later].at < change) else None
         lines = [_line_at(time, before, after) for time in (span.at, end or span.at)]
-        found.append(Interval(span.check_id, span.at, end, *lines))
+        found.append(SpanInterval(span.check_id, span.at, end, *lines))
     return [interval for interval in found if interval.start != interval.end]
 
 
@@ -67,8 +67,8 @@ def next_change(at: datetime, version: str | None, activations: Sequence[Activat
     return next((time for time in later if catalog.version_at("method", time) != version), None)
 
 
-def _line_at(time: datetime, before: Span | None, after: Span | None) -> Line:
+def _line_at(time: datetime, before: SpanResult | None, after: SpanResult | None) -> SpanLine:
     if before is None or after is None:
         return before.line if before else _UNCORRECTED
     share = (time - before.at) / (after.at - before.at)
-    return Line(*(first + share * (last - first) for first, last in zip(before.line, after.line, strict=True)))
+    return SpanLine(*(first + share * (last - first) for first, last in zip(before.line, after.line, strict=True)))

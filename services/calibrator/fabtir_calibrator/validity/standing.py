@@ -10,19 +10,19 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.messages.events import Calibration, CheckState, Validity, ValidityPeriod
 from fabtir.site.instrument import Instrument
-from fabtir_calibrator.context import SELF, Context, lock, rows
-from fabtir_calibrator.statistics import Line
+from fabtir_calibrator.context import SELF, Calibrator, lock, rows
+from fabtir_calibrator.statistics import SpanLine
 from fabtir_calibrator.storage import audit, outbox, versions
 from fabtir_calibrator.storage.tables import check, ruling
 from fabtir_calibrator.validity import policy, schedule, spans
-from fabtir_calibrator.validity.policy import Mark, Outcome
+from fabtir_calibrator.validity.policy import MarkedPeriod, Outcome
 
 
 def lock_name(instrument: str) -> str:
     return f"instrument/{instrument}"
 
 
-async def review(context: Context, db: AsyncConnection, instrument: str) -> tuple[ValidityPeriod, ...]:
+async def review(context: Calibrator, db: AsyncConnection, instrument: str) -> tuple[ValidityPeriod, ...]:
     """Call it in the transaction of any change. It starts from the records, so their order of arrival never counts."""
     await lock(db, lock_name(instrument))
     judged = select(*(check.c[name] for name in Outcome.__dataclass_fields__)).filter_by(instrument=instrument)
@@ -39,9 +39,9 @@ async def review(context: Context, db: AsyncConnection, instrument: str) -> tupl
     return periods
 
 
-def _mark(row: RowMapping) -> Mark:
+def _mark(row: RowMapping) -> MarkedPeriod:
     reason = f"{row['actor']}: {row['reason']}"
-    return Mark(row["start"], row["end"] or policy.FOR_EVER, row["state"], reason, row["at"])
+    return MarkedPeriod(row["start"], row["end"] or policy.FOR_EVER, row["state"], reason, row["at"])
 
 
 def describe_period(start: datetime, end: datetime | None) -> str:
@@ -50,7 +50,7 @@ def describe_period(start: datetime, end: datetime | None) -> str:
 
 
 async def _announce_validity(
-    context: Context, db: AsyncConnection, instrument: str, periods: tuple[ValidityPeriod, ...]
+    context: Calibrator, db: AsyncConnection, instrument: str, periods: tuple[ValidityPeriod, ...]
 ) -> None:
     last = (await outbox.latest(db, Validity, instrument)).get("")
     before = last.periods if last else ()
@@ -78,7 +78,7 @@ async def _announce_states(db: AsyncConnection, instrument: str, histories: dict
 
 
 async def _announce_calibrations(
-    context: Context, db: AsyncConnection, instrument: Instrument, periods: Sequence[ValidityPeriod]
+    context: Calibrator, db: AsyncConnection, instrument: Instrument, periods: Sequence[ValidityPeriod]
 ) -> None:
     passed = select(check.c.id, check.c.end, check.c.figures, check.c.method_version)
     applied = passed.where(check.c.plan["rules"]["span"]["apply"].as_boolean()).order_by(check.c.end)
@@ -86,8 +86,8 @@ async def _announce_calibrations(
     for row in await rows(db, applied.filter_by(instrument=instrument.id, kind="span", verdict="pass")):
         values = {(figure["name"], figure["gas"]): figure["value"] for figure in row["figures"]}
         for gas in (gas for name, gas in values if name == "scale"):
-            line = Line(values["scale", gas], values["offset", gas])
-            by_gas[gas].append(spans.Span(row["id"], row["end"], line, row["method_version"]))
+            line = SpanLine(values["scale", gas], values["offset", gas])
+            by_gas[gas].append(spans.SpanResult(row["id"], row["end"], line, row["method_version"]))
     if not by_gas:
         return
     told = await outbox.latest(db, Calibration, instrument.id)
@@ -105,7 +105,7 @@ async def _announce_calibrations(
                 await audit.record(context, db, SELF, "calibration.change", instrument.id, detail)
 
 
-def _calibration(instrument: str, gas: str, interval: spans.Interval) -> Calibration:
+def _calibration(instrument: str, gas: str, interval: spans.SpanInterval) -> Calibration:
     return Calibration(
         id=f"{interval.check_id}-{hashlib.sha256(gas.encode()).hexdigest()[:8]}",
         revision=1,

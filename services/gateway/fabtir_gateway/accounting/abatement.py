@@ -8,7 +8,7 @@ import numpy as np
 from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
-from fabtir_gateway.accounting.sums import Floats
+from fabtir_gateway.accounting.sums import Doubles
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import is_fluorinated
 from fabtir_gateway.storage.marks import mark_names
@@ -77,7 +77,7 @@ def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> 
     if watched and whole and mol_in > _MIN_INLET_SIGMAS * noise_in:
         emitted = mol_out / mol_in
         # With opposite signs, an error of the reference cancels, as does one of the path if one instrument sees both.
-        slopes: Floats = (outlet - emitted * inlet) / mol_in
+        slopes: Doubles = (outlet - emitted * inlet) / mol_in
         variances = tally.variances(slopes, Grouping([()] * len(own)))
         dre, sigma_dre = 1 - emitted, math.sqrt(sum(part.item() for part in variances.values()))
     flows = sums["flow_mol"] / np.maximum(sums["measured_s"], 1e-9)

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 
 from fabtir.api.site import PointInfo
-from fabtir_gateway.accounting.sums import Range, Stream
+from fabtir_gateway.accounting.sums import GasSeries, Range
 from fabtir_gateway.calendar import EPOCH, FOREVER
 
-Windows = dict[Stream, list[Range]]  # when each stream counts
+Windows = dict[GasSeries, list[Range]]  # when each stream counts
 
 # One instrument reaches its points in turn. Until it first reaches an outlet, the inlet is still not an emission.
 _COMMISSIONING = timedelta(days=1)
@@ -16,10 +16,10 @@ _Place = tuple[str, str | None]
 
 
 def leaving_the_fab(
-    streams: Iterable[Stream], others: Iterable[Stream], points: Mapping[str, PointInfo], wanted: Range
+    streams: Iterable[GasSeries], others: Iterable[GasSeries], points: Mapping[str, PointInfo], wanted: Range
 ) -> Windows:
     """Each stream counts while none of `others` measures its gas further downstream."""
-    at: dict[tuple[_Place, str], list[Stream]] = {}
+    at: dict[tuple[_Place, str], list[GasSeries]] = {}
     for stream in others:
         if stream.measured and stream.point in points:
             at.setdefault((_place(points[stream.point]), stream.gas), []).append(stream)
@@ -31,10 +31,10 @@ def leaving_the_fab(
     return windows
 
 
-def leaving_the_tools(streams: Sequence[Stream], points: Mapping[str, PointInfo], wanted: Range) -> Windows:
+def leaving_the_tools(streams: Sequence[GasSeries], points: Mapping[str, PointInfo], wanted: Range) -> Windows:
     """A tool's own point, or failing that the inlet of an abatement unit that serves it alone."""
     placed = [(stream, points[stream.point]) for stream in streams if stream.point in points]
-    own: dict[tuple[str | None, str], list[Stream]] = {}
+    own: dict[tuple[str | None, str], list[GasSeries]] = {}
     for stream, point in placed:
         if point.kind == "tool" and stream.measured:
             own.setdefault((point.tool, stream.gas), []).append(stream)
@@ -55,7 +55,9 @@ def _downstream(point: PointInfo) -> list[_Place]:
     return route[route.index(_place(point)) + 1 :]
 
 
-def _uncovered(stream: Stream, covers: Iterable[Stream], points: Mapping[str, PointInfo], wanted: Range) -> list[Range]:
+def _uncovered(
+    stream: GasSeries, covers: Iterable[GasSeries], points: Mapping[str, PointInfo], wanted: Range
+) -> list[Range]:
     windows = [wanted]
     for cover in covers:
         start = EPOCH if cover.first <= stream.first + _COMMISSIONING else cover.first

@@ -15,8 +15,17 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.site.accounting import GapRule
 from fabtir_gateway.accounting import sums
-from fabtir_gateway.accounting.sums import ADDITIVE, SYSTEMATIC, Floats, Range, Run, Stream, Sums, microseconds
-from fabtir_gateway.calendar import Calendar, Unit
+from fabtir_gateway.accounting.sums import (
+    ADDITIVE,
+    SYSTEMATIC,
+    Doubles,
+    GasSeries,
+    Range,
+    RollupRange,
+    Sums,
+    microseconds,
+)
+from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.storage.terms import AMOUNTS, FILLS, ROUNDING_S
 
 TALLY = np.dtype([*((name, "f8") for name in (*ADDITIVE, "gap_s", "estimate_mol2")), ("marks", "i8")])
@@ -24,11 +33,18 @@ TALLY = np.dtype([*((name, "f8") for name in (*ADDITIVE, "gap_s", "estimate_mol2
 _MANY_RAW_SUMS = 500  # ranges × streams
 
 # The tables whose runs lie within one row of this unit.
-_WITHIN: dict[Unit, tuple[str, ...]] = {"hour": ("readings", "minutes"), "day": ("readings", "minutes", "hours")}
+_WITHIN: dict[CalendarUnit, tuple[str, ...]] = {
+    "hour": ("readings", "minutes"),
+    "day": ("readings", "minutes", "hours"),
+}
 
 
 async def tally(
-    connection: AsyncConnection, calendar: Calendar, streams: Sequence[Stream], periods: Sequence[Range], rule: GapRule
+    connection: AsyncConnection,
+    calendar: Calendar,
+    streams: Sequence[GasSeries],
+    periods: Sequence[Range],
+    rule: GapRule,
 ) -> Sums:
     """An array of `TALLY`, periods by streams. The periods must not overlap."""
     result = np.zeros((len(periods), len(streams)), TALLY)
@@ -61,8 +77,8 @@ class _Runs:
         self,
         connection: AsyncConnection,
         calendar: Calendar,
-        streams: Sequence[Stream],
-        runs: Sequence[Run],
+        streams: Sequence[GasSeries],
+        runs: Sequence[RollupRange],
         owners: NDArray[np.intp],
     ) -> None:
         self._connection, self._calendar, self._streams = connection, calendar, streams
@@ -108,7 +124,7 @@ class _Runs:
         for name in FILLS:
             self.sums[name] = 0
 
-    async def fill_from(self, unit: Unit) -> None:
+    async def fill_from(self, unit: CalendarUnit) -> None:
         gapped = self._open_s.sum(axis=1)
         chosen = [index for index, run in enumerate(self._runs) if gapped[index] and run.table in _WITHIN[unit]]
         if not chosen:
@@ -133,19 +149,19 @@ class _Runs:
         self._add_uncertainty(basis)
 
     @property
-    def _open_s(self) -> Floats:
+    def _open_s(self) -> Doubles:
         return _rounded(self.gap_s - self.sums["filled_s"])
 
-    def _enclosing(self, unit: Unit, runs: Sequence[Run]) -> tuple[list[Range], NDArray[np.intp]]:
+    def _enclosing(self, unit: CalendarUnit, runs: Sequence[RollupRange]) -> tuple[list[Range], NDArray[np.intp]]:
         rows: dict[datetime, int] = {}
         row_of = [rows.setdefault(self._calendar.floor(unit, run.start), len(rows)) for run in runs]
         return [(start, self._calendar.next(unit, start)) for start in rows], np.array(row_of)
 
-    def _unmeasured_s(self, first_us: Floats, last_us: Floats, accounted_s: Floats) -> Floats:
+    def _unmeasured_s(self, first_us: Doubles, last_us: Doubles, accounted_s: Doubles) -> Doubles:
         inside_us = np.minimum(self._end_us, last_us) - np.maximum(self._start_us, first_us)
         return _rounded(inside_us / 1e6 - accounted_s)
 
-    def _fill(self, basis: Sums, rows: NDArray[np.intp], first_us: Floats, last_us: Floats) -> None:
+    def _fill(self, basis: Sums, rows: NDArray[np.intp], first_us: Doubles, last_us: Doubles) -> None:
         """Give what is still open between `first_us` and `last_us` the mean rate of `basis`."""
         seconds = self._unmeasured_s(first_us, last_us, self.sums["measured_s"] + self.sums["filled_s"])
         seconds = np.minimum(seconds, self._open_s) * (basis["measured_s"] > 0)
@@ -173,9 +189,9 @@ class _Runs:
             self.sums[name] += estimated * np.minimum(np.abs(_ratio(month[name], amount)), 1)
 
 
-def _ratio(top: Floats, bottom: Floats) -> Floats:
+def _ratio(top: Doubles, bottom: Doubles) -> Doubles:
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)
 
 
-def _rounded(seconds: Floats) -> Floats:
+def _rounded(seconds: Doubles) -> Doubles:
     return np.where(seconds > ROUNDING_S, seconds, 0.0)

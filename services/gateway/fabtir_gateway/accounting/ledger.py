@@ -13,7 +13,7 @@ from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.errors import InputError
 from fabtir_gateway.accounting import gaps
 from fabtir_gateway.accounting.boundary import Windows
-from fabtir_gateway.accounting.sums import Floats, Range, Stream, Sums, load_streams, microseconds
+from fabtir_gateway.accounting.sums import Doubles, GasSeries, Range, Sums, load_streams, microseconds
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.storage import rollups
@@ -31,18 +31,18 @@ class Grouping:
         self._order = np.argsort(self.numbers, kind="stable")
         self._starts = np.searchsorted(self.numbers[self._order], np.arange(len(numbers)))
 
-    def reduce(self, values: Floats, function: np.ufunc = np.add) -> Floats:
-        reduced: Floats = function.reduceat(values[:, self._order], self._starts, axis=1)
+    def reduce(self, values: Doubles, function: np.ufunc = np.add) -> Doubles:
+        reduced: Doubles = function.reduceat(values[:, self._order], self._starts, axis=1)
         return reduced
 
-    def in_quadrature(self, errors: Floats, causes: "Grouping") -> Floats:
+    def in_quadrature(self, errors: Doubles, causes: "Grouping") -> Doubles:
         """The variance of each group's sum, where errors with one cause add up and different causes are independent."""
         pairs = self.numbers * len(causes.labels) + causes.numbers
         order = np.argsort(pairs, kind="stable")
         _, starts = np.unique(pairs[order], return_index=True)
         shared = np.add.reduceat(errors[:, order], starts, axis=1)
         _, group_starts = np.unique(self.numbers[order[starts]], return_index=True)
-        variance: Floats = np.add.reduceat(shared**2, group_starts, axis=1)
+        variance: Doubles = np.add.reduceat(shared**2, group_starts, axis=1)
         return variance
 
 
@@ -50,12 +50,12 @@ class Grouping:
 class Tally:
     """Arrays of periods by streams. `sums` has the fields of `gaps.TALLY`."""
 
-    streams: list[Stream]
+    streams: list[GasSeries]
     instruments: list[str | None]
     sums: Sums
-    measured_mol: Floats
-    estimated_mol: Floats
-    silent_s: Floats
+    measured_mol: Doubles
+    estimated_mol: Doubles
+    silent_s: Doubles
     gap_relative_uncertainty: float
 
     @functools.cached_property
@@ -64,7 +64,7 @@ class Tally:
         backgrounds = list(zip(self.instruments, gases, strict=True))
         return [Grouping(points), Grouping(gases), Grouping(self.instruments), Grouping(backgrounds)]
 
-    def variances(self, weights: Floats, groups: Grouping) -> dict[str, Floats]:
+    def variances(self, weights: Doubles, groups: Grouping) -> dict[str, Doubles]:
         """By cause, for each group's sum of moles times `weights`."""
         sums, (points, gases, instruments, backgrounds) = self.sums, self._causes
         scatter = groups.in_quadrature(weights * np.sqrt(sums["estimate_mol2"]), points)
@@ -85,7 +85,7 @@ class Ledger:
     gateway: Gateway
     connection: AsyncConnection
     rules: Rules
-    streams: list[Stream]  # those of the gases asked for
+    streams: list[GasSeries]  # those of the gases asked for
     now: datetime
     recomputing: bool
 
@@ -120,19 +120,21 @@ class Ledger:
         floor = self.gateway.site.accounting.gap_relative_uncertainty
         return Tally(streams, instruments, sums, measured, estimated, silent_s, floor)
 
-    def _silent_s(self, streams: Sequence[Stream], periods: Sequence[Range]) -> Floats:
+    def _silent_s(self, streams: Sequence[GasSeries], periods: Sequence[Range]) -> Doubles:
         since_us = np.array([microseconds(s.last if self.is_silent(s) else self.now) for s in streams])
         bounds = [(microseconds(start), microseconds(min(end, self.now))) for start, end in periods]
         bounds_us = np.reshape(bounds, (-1, 2))
-        silent_s: Floats = np.maximum(bounds_us[:, 1:] - np.maximum(bounds_us[:, :1], since_us), 0) / 1e6
+        silent_s: Doubles = np.maximum(bounds_us[:, 1:] - np.maximum(bounds_us[:, :1], since_us), 0) / 1e6
         return silent_s
 
-    def is_silent(self, stream: Stream) -> bool:
+    def is_silent(self, stream: GasSeries) -> bool:
         point = self.gateway.points.get(stream.point)
         overdue = (self.now - stream.last).total_seconds() > self.gateway.site.accounting.silent_after_s
         return overdue and stream.current and point is not None and point.active
 
-    def _non_detect_weights(self, streams: Sequence[Stream], detected: Sequence[bool]) -> tuple[float, Floats | float]:
+    def _non_detect_weights(
+        self, streams: Sequence[GasSeries], detected: Sequence[bool]
+    ) -> tuple[float, Doubles | float]:
         """What a non-detect counts as: shares of its own value and of its detection limit."""
         if self.rules.non_detects != "subpart_i":
             return {"as_measured": (1.0, 0.0), "zero": (0.0, 0.0), "half_limit": (0.0, 0.5)}[self.rules.non_detects]

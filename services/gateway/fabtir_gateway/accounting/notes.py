@@ -7,7 +7,7 @@ import numpy as np
 
 from fabtir.api.emissions import Boundary, Total
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
-from fabtir_gateway.accounting.sums import Stream
+from fabtir_gateway.accounting.sums import GasSeries
 from fabtir_gateway.gases import IN_AIR
 from fabtir_gateway.storage.marks import Mark
 
@@ -23,7 +23,7 @@ MARKED = {
 
 
 def notes_for(
-    ledger: Ledger, chosen: Sequence[Stream], unread: Sequence[str], overall: Tally, counted_at: Boundary
+    ledger: Ledger, chosen: Sequence[GasSeries], unread: Sequence[str], overall: Tally, counted_at: Boundary
 ) -> Iterator[str]:
     """The query's filters let through the streams `chosen`, and the points `unread` that have none."""
     gateway, rules = ledger.gateway, ledger.rules
@@ -69,7 +69,7 @@ def notes_for(
 
 
 def notes_on_gases(
-    ledger: Ledger, asked: set[str], chosen: Sequence[Stream], overall: Tally, total: Total
+    ledger: Ledger, asked: set[str], chosen: Sequence[GasSeries], overall: Tally, total: Total
 ) -> Iterator[str]:
     gases, sums = ledger.gateway.gases, overall.sums[0]
     pairs = list(zip(overall.streams, sums, strict=True))

@@ -9,13 +9,13 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.api.series import GasSeries, Period, Series
-from fabtir_gateway.calendar import Unit
+from fabtir_gateway.calendar import CalendarUnit
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import rollups, terms
 from fabtir_gateway.storage.marks import mark_names
-from fabtir_gateway.storage.terms import OF_PIECES, OF_ROLLUPS, PIECES, SPANS, Span, select_list, span_parameters
+from fabtir_gateway.storage.terms import OF_PIECES, OF_ROLLUPS, PIECES, SPANS, PointRange, select_list, span_parameters
 
-_UNIT_S: dict[Unit, int] = {"day": 86400, "hour": 3600, "minute": 60}
+_UNIT_S: dict[CalendarUnit, int] = {"day": 86400, "hour": 3600, "minute": 60}
 _MAX_RAW_RANGE_S = 3 * 3600
 _MAX_PERIODS = 2000
 _TERMS = (
@@ -55,7 +55,7 @@ async def series(
         step_s = math.ceil(least_s * 10) / 10
     if unit == "day":
         await rollups.seal(gateway.engine, gateway.calendar, [point])
-    values = span_parameters([Span(point, start, end, start)])
+    values = span_parameters([PointRange(point, start, end, start)])
     values |= {"step": timedelta(seconds=step_s), "gases": list(gases), "every": not gases}
     async with gateway.query_slots, gateway.engine.connect() as connection:
         rows = (await connection.execute(text(_query(unit)), values)).mappings().all()
@@ -64,7 +64,7 @@ async def series(
     return Series(point=point, start=start, end=end, step_s=step_s, gases=found, periods=periods)
 
 
-def _query(unit: Unit | None) -> str:
+def _query(unit: CalendarUnit | None) -> str:
     if unit:
         # Daylight saving moves midnight, and the margin keeps each day in its own step.
         margin = "interval '2 hours'" if unit == "day" else "interval '0'"

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from sqlalchemy import TextClause, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir_gateway.calendar import EPOCH, Calendar, Unit
+from fabtir_gateway.calendar import EPOCH, Calendar, CalendarUnit
 from fabtir_gateway.storage import terms
-from fabtir_gateway.storage.terms import FILLS, OF_PIECES, OF_ROLLUPS, PIECES, SPANS, Span, span_parameters
+from fabtir_gateway.storage.terms import FILLS, OF_PIECES, OF_ROLLUPS, PIECES, SPANS, PointRange, span_parameters
 
 Range = tuple[datetime, datetime]
-Floats = NDArray[np.float64]
+Doubles = NDArray[np.float64]
 Sums = NDArray[np.void]  # with the fields of SUMS; the last axis runs over streams
 
 SYSTEMATIC = ("reference_mol", "path_mol", "flow_error_mol")
@@ -32,7 +32,7 @@ SUMS = np.dtype([(name, "f8") for name in _FIELDS])
 
 
 @dataclass(frozen=True)
-class Stream:
+class GasSeries:
     """One gas at one point, from the start of its first reading to the end of its latest."""
 
     point: str
@@ -43,7 +43,7 @@ class Stream:
     current: bool  # whether the point's latest reading holds this gas
 
 
-class Run(NamedTuple):
+class RollupRange(NamedTuple):
     """Whole rows of one table, all within one row of the next coarser table."""
 
     table: str
@@ -56,16 +56,16 @@ def microseconds(time: datetime) -> float:
     return (since.days * 86400 + since.seconds) * 1e6 + since.microseconds
 
 
-async def load_streams(connection: AsyncConnection, points: Sequence[str]) -> list[Stream]:
+async def load_streams(connection: AsyncConnection, points: Sequence[str]) -> list[GasSeries]:
     query = text("""
         SELECT point, gas, min(first_at), max(last_at), sum(measured_s) > 0,
             max(last_at) = max(max(last_at)) OVER (PARTITION BY point)
         FROM gateway.months WHERE :every OR point = ANY(:points) GROUP BY 1, 2 ORDER BY 1, 2
     """)
-    return [Stream(*row) for row in await connection.execute(query, {"every": not points, "points": list(points)})]
+    return [GasSeries(*row) for row in await connection.execute(query, {"every": not points, "points": list(points)})]
 
 
-def runs_in(calendar: Calendar, wanted: Range, occupied: Range) -> Iterator[Run]:
+def runs_in(calendar: Calendar, wanted: Range, occupied: Range) -> Iterator[RollupRange]:
     """Cover the part of `wanted` that can hold data. Nothing is stored outside `occupied`."""
     (start, end), (first, last) = wanted, occupied
     if start >= last or end <= first:
@@ -74,23 +74,23 @@ def runs_in(calendar: Calendar, wanted: Range, occupied: Range) -> Iterator[Run]
         if low >= last:
             return
         if low <= max(first, calendar.floor("month", low)) and high >= min(last, calendar.next("month", low)):
-            yield Run("months", low, high)
+            yield RollupRange("months", low, high)
         else:
             yield from _finer(calendar, low, high, ("day", "hour", "minute"))
 
 
-def _finer(calendar: Calendar, start: datetime, end: datetime, units: Sequence[Unit]) -> Iterator[Run]:
+def _finer(calendar: Calendar, start: datetime, end: datetime, units: Sequence[CalendarUnit]) -> Iterator[RollupRange]:
     if start >= end:
         return
     if not units:
-        yield Run("readings", start, end)
+        yield RollupRange("readings", start, end)
         return
     low, high = calendar.ceil(units[0], start), calendar.floor(units[0], end)
     if low > high:
         low = high = end
     yield from _finer(calendar, start, low, units[1:])
     if low < high:
-        yield Run(f"{units[0]}s", low, high)
+        yield RollupRange(f"{units[0]}s", low, high)
     yield from _finer(calendar, high, end, units[1:])
 
 
@@ -160,14 +160,14 @@ async def beside(connection: AsyncConnection) -> AsyncIterator[AsyncConnection]:
 
 
 async def fetch(
-    connection: AsyncConnection, query: TextClause, ranges: Sequence[Range], streams: Sequence[Stream]
+    connection: AsyncConnection, query: TextClause, ranges: Sequence[Range], streams: Sequence[GasSeries]
 ) -> Sums:
     """One row for each range, which must not overlap. Zeros where nothing is stored."""
     sums = np.zeros((len(ranges), len(streams) + 1, len(_FIELDS)))  # the spare column takes gases not asked for
     columns: dict[str, dict[str, int]] = {}
     for column, stream in enumerate(streams):
         columns.setdefault(stream.point, {})[stream.gas] = column
-    if spans := [Span(point, start, end, start) for point in columns for start, end in ranges]:
+    if spans := [PointRange(point, start, end, start) for point in columns for start, end in ranges]:
         row_of = {start: row for row, (start, _) in enumerate(ranges)}
         found = (await connection.execute(query, span_parameters(spans))).all()
         rows = np.repeat([row_of[key] for key, *_ in found], [len(gases) for _, _, gases, _ in found])

@@ -15,8 +15,8 @@ from fabtir_gateway.accounting import boundary
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
 from fabtir_gateway.accounting.notes import notes_for, notes_on_gases
-from fabtir_gateway.accounting.sums import Floats, Range, Stream
-from fabtir_gateway.calendar import Calendar, Unit
+from fabtir_gateway.accounting.sums import Doubles, GasSeries, Range
+from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name, is_fluorinated
 from fabtir_gateway.storage.marks import Mark, mark_names
@@ -24,7 +24,7 @@ from fabtir_gateway.storage.marks import Mark, mark_names
 MAX_ROWS = 20_000
 MAX_CELLS = 400_000  # periods × points × gases
 
-_UNITS: tuple[Unit, ...] = ("hour", "day", "month", "year")
+_UNITS: tuple[CalendarUnit, ...] = ("hour", "day", "month", "year")
 _KEYS = ("gas", "point", "tool", "stack")
 _CO2E = [name for name in Total.model_fields if name.endswith("co2e_kg")]
 _NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_parts_kg": {}, "marks": []})
@@ -34,8 +34,8 @@ _NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_p
 class Selection:
     """What a query is about, within one ledger."""
 
-    streams: list[Stream]  # of the points that pass its filters
-    weighable: list[Stream]  # those of them whose gas has a molar mass
+    streams: list[GasSeries]  # of the points that pass its filters
+    weighable: list[GasSeries]  # those of them whose gas has a molar mass
     unread: list[str]  # active points that pass the filters, and have no reading
     keys: list[str]  # what its rows are grouped by, besides time
 
@@ -91,7 +91,7 @@ def select(ledger: Ledger, query: EmissionsQuery) -> Selection:
     )
 
 
-def grouping(gateway: Gateway, streams: Iterable[Stream], keys: Sequence[str]) -> Grouping:
+def grouping(gateway: Gateway, streams: Iterable[GasSeries], keys: Sequence[str]) -> Grouping:
     """Put together the streams that are alike in these keys."""
     return Grouping([_label(gateway, stream, keys) for stream in streams])
 
@@ -146,7 +146,7 @@ def _place(gateway: Gateway, point: str, key: str) -> str | None:
     return point if key == "point" else getattr(gateway.points.get(point), key, None)
 
 
-def _label(gateway: Gateway, stream: Stream, keys: Sequence[str]) -> tuple[str | None, ...]:
+def _label(gateway: Gateway, stream: GasSeries, keys: Sequence[str]) -> tuple[str | None, ...]:
     return tuple(stream.gas if key == "gas" else _place(gateway, stream.point, key) for key in keys)
 
 
@@ -155,7 +155,7 @@ def _passes(gateway: Gateway, point: str, query: EmissionsQuery) -> bool:
     return all(not allowed or _place(gateway, point, key) in allowed for key, allowed in filters.items())
 
 
-def _windows(ledger: Ledger, streams: Sequence[Stream], counted_at: Boundary) -> tuple[Windows, Windows]:
+def _windows(ledger: Ledger, streams: Sequence[GasSeries], counted_at: Boundary) -> tuple[Windows, Windows]:
     """When each stream counts in the rows, and in the total."""
     points, wanted = ledger.gateway.points, (ledger.rules.start, ledger.rules.end)
     if counted_at == "point":
@@ -172,7 +172,7 @@ def _counting(windows: Windows) -> Windows:
     return {stream: ranges for stream, ranges in windows.items() if ranges}
 
 
-def _periods(ledger: Ledger, windows: Windows, unit: Unit, groups: int) -> list[Range]:
+def _periods(ledger: Ledger, windows: Windows, unit: CalendarUnit, groups: int) -> list[Range]:
     """The site's hours, days, months or years, as far as there are readings."""
     if not windows:
         return []
@@ -211,8 +211,8 @@ def _order(row: EmissionRow) -> tuple[object, ...]:
     return (row.start or 0, *(key or "" for key in (row.stack, row.tool, row.point, row.gas)))
 
 
-def _expected_s(tally: Tally) -> Floats:
-    expected_s: Floats = tally.sums["measured_s"] + tally.sums["gap_s"] + tally.silent_s
+def _expected_s(tally: Tally) -> Doubles:
+    expected_s: Doubles = tally.sums["measured_s"] + tally.sums["gap_s"] + tally.silent_s
     return expected_s
 
 

@@ -14,7 +14,7 @@ from fabtir.gases import GASES
 from fabtir.site.alarms import DreLimit
 from fabtir_gateway.accounting.abatement import points_around
 from fabtir_gateway.alarms.samples import Sample
-from fabtir_gateway.alarms.watches import Evidence, Interval, Key, Watches
+from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 
@@ -33,7 +33,7 @@ class _Rate(NamedTuple):
 
 @dataclass(frozen=True)
 class _Flows:
-    when: Interval
+    when: ObservedPeriod
     rates: dict[str, _Rate]
     sample: Sample
 
@@ -44,19 +44,23 @@ class _Inlet:
     peaks: dict[str, float] = field(default_factory=dict)  # of each gas, since a run of it was first seen to begin
 
     def add(self, flows: _Flows) -> None:
-        unbroken = self.recent and Interval(self.recent[-1].when.end, flows.when.start).seconds < flows.when.seconds
+        unbroken = (
+            self.recent and ObservedPeriod(self.recent[-1].when.end, flows.when.start).seconds < flows.when.seconds
+        )
         before = self.recent[-1].rates if unbroken else {}
         for gas, rate in flows.rates.items():
             if gas in self.peaks or (rate.present and gas in before and not before[gas].present):
                 self.peaks[gas] = max(self.peaks.get(gas, 0.0), rate.most)
         self.recent.append(flows)
 
-    def bounds(self, window: Interval) -> dict[str, _Rate]:
+    def bounds(self, window: ObservedPeriod) -> dict[str, _Rate]:
         """For each gas that can be judged, the least and the most that may have entered during the window."""
         while self.recent[0].when.end <= window.start:
             self.recent.popleft()
         seen = [flows for flows in self.recent if flows.when.start < window.end]
-        covered_s = sum(Interval(max(f.when.start, window.start), min(f.when.end, window.end)).seconds for f in seen)
+        covered_s = sum(
+            ObservedPeriod(max(f.when.start, window.start), min(f.when.end, window.end)).seconds for f in seen
+        )
         bounds = {}
         for gas in seen[0].rates if seen else ():
             rates = [flows.rates[gas] for flows in seen if gas in flows.rates]
@@ -72,7 +76,7 @@ class Removal:
     """One rule at one unit."""
 
     def __init__(self, gateway: Gateway, watches: Watches, unit: str, rule: DreLimit) -> None:
-        self.key = Key("dre", unit, rule.name)
+        self.key = WatchKey("dre", unit, rule.name)
         self._watches, self._rule = watches, rule
         inlets, outlets = points_around(gateway, unit)
         self.points = (*inlets, *outlets) if inlets and outlets else ()
@@ -104,7 +108,7 @@ class Removal:
         """Judge each outlet reading whose window the inlets have passed."""
         lag, lead = timedelta(seconds=self._rule.outlet_lag_s), timedelta(seconds=self._rule.outlet_lead_s)
         while self._outlet:
-            window = Interval(self._outlet[0].when.start - lag, self._outlet[0].when.end + lead)
+            window = ObservedPeriod(self._outlet[0].when.start - lag, self._outlet[0].when.end + lead)
             if not all(inlet.recent and inlet.recent[-1].when.end >= window.end for inlet in self._inlets.values()):
                 return
             self._judge(self._outlet.popleft(), [inlet.bounds(window) for inlet in self._inlets.values()])
@@ -125,7 +129,7 @@ class Removal:
             dre, below = 1 - passing[worst], self._rule.below
             words = f"at most {100 * dre:.0f} %" if dre > 0 else "none"
             message = f"{self.key.subject} removes {words} of the {worst}; the limit is {100 * below:g} %"
-            evidence = Evidence(message, worst, dre, below, **outlet.sample.source)
+            evidence = AlarmEvidence(message, worst, dre, below, **outlet.sample.source)
             self._watches.bad(self.key, self._rule, outlet.when, evidence)
         elif watch and watch.evidence.gas in removed:  # a step of the recipe without that gas proves nothing
             self._watches.good(self.key, self._rule, outlet.when)

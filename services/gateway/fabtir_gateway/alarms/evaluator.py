@@ -21,9 +21,9 @@ from fabtir.runtime.retry import every
 from fabtir_gateway.alarms import store
 from fabtir_gateway.alarms.dre import Removal
 from fabtir_gateway.alarms.health import Health
-from fabtir_gateway.alarms.levels import UNEXPLAINED, Levels
+from fabtir_gateway.alarms.levels import UNEXPLAINED, LevelAlarms
 from fabtir_gateway.alarms.samples import Feed
-from fabtir_gateway.alarms.watches import Evidence, Interval, Key, Watches
+from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.trace import archive
@@ -72,7 +72,7 @@ class Evaluator:
         self._gateway, self._tasks = gateway, tasks
         self._watches = Watches(active)
         self._feed = Feed(site.alarms.max_age_s)
-        self._levels = Levels(gateway, self._watches)
+        self._levels = LevelAlarms(gateway, self._watches)
         self._removals = [
             Removal(gateway, self._watches, unit, rule)
             for rule in site.alarms.dre
@@ -85,7 +85,7 @@ class Evaluator:
                 self._removals_at[point].append(removal)
         self._health_at = gateway.clock.now()
         self._health = Health(gateway, self._watches, self._feed, self._health_at)
-        self._searches: dict[Key, asyncio.Task[Evidence]] = {}
+        self._searches: dict[WatchKey, asyncio.Task[AlarmEvidence]] = {}
         for key, watch in self._watches.by_key.items():
             watch.standing = self._is_watched(key)
 
@@ -98,7 +98,7 @@ class Evaluator:
         for removal in self._removals:
             removal.evaluate()
         if abs(now - self._health_at) >= _HEALTH_EVERY:
-            await self._health.observe(connection, Interval(min(self._health_at, now), now))
+            await self._health.observe(connection, ObservedPeriod(min(self._health_at, now), now))
             self._health_at = now
         await self._record(connection, now)
 
@@ -116,7 +116,7 @@ class Evaluator:
                 log.warning("alarm %d: %s", alarm.id, alarm.message)
         self._searches = {key: search for key, search in self._searches.items() if key in changes}
 
-    def _explained(self, key: Key, evidence: Evidence) -> Evidence | None:
+    def _explained(self, key: WatchKey, evidence: AlarmEvidence) -> AlarmEvidence | None:
         """`None` while the library is being searched, so that the alarm's first webhook names the gas."""
         if key.kind != "poor_fit" or not evidence.message.endswith(UNEXPLAINED):
             return evidence
@@ -124,7 +124,7 @@ class Evaluator:
             self._searches[key] = self._tasks.create_task(_name_the_gas(self._gateway, evidence))
         return self._searches.pop(key).result() if self._searches[key].done() else None
 
-    def _is_watched(self, key: Key) -> bool:
+    def _is_watched(self, key: WatchKey) -> bool:
         """An alarm whose rule or subject has left the site file would otherwise stand for ever."""
         site = self._gateway.site
         if key.kind in ("concentration", "mass_rate", "dre"):
@@ -134,7 +134,7 @@ class Evaluator:
         return getattr(site.alarms, key.kind).enabled and (anywhere or any(p.id == key.subject for p in places))
 
 
-async def _name_the_gas(gateway: Gateway, evidence: Evidence) -> Evidence:
+async def _name_the_gas(gateway: Gateway, evidence: AlarmEvidence) -> AlarmEvidence:
     try:
         async with asyncio.timeout(_SEARCH_S):
             scan = await _archived(gateway, evidence.instrument or "", evidence.scan_id or "")

@@ -10,7 +10,7 @@ from fabtir.bus import consume
 from fabtir.messages.events import CheckState
 from fabtir.site.instrument import Instrument
 from fabtir_gateway.alarms.samples import Feed
-from fabtir_gateway.alarms.watches import Evidence, Interval, Key, Watches
+from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches, WatchKey
 from fabtir_gateway.context import Gateway
 
 _HEARTBEATS = text("""
@@ -60,7 +60,7 @@ class Health:
         self._began = self._listening_since = now
         self._measuring_since: dict[str, datetime] = {}
 
-    async def observe(self, connection: AsyncConnection, when: Interval) -> None:
+    async def observe(self, connection: AsyncConnection, when: ObservedPeriod) -> None:
         if not self._gateway.bus.connected:
             self._listening_since = when.end
         behind = await self._lag(connection, when)
@@ -70,7 +70,7 @@ class Health:
         await self._checks(connection, when)
         await self._losses(connection, when)
 
-    def _instrument(self, instrument: Instrument, beat: Row[Any] | None, when: Interval, behind: bool) -> None:
+    def _instrument(self, instrument: Instrument, beat: Row[Any] | None, when: ObservedPeriod, behind: bool) -> None:
         name, rule = instrument.id, self._rules.silent
         patience = timedelta(seconds=max(rule.after_s, 3 * instrument.heartbeat_every_s))
         heard = beat is not None and when.end - beat.received_at <= patience
@@ -81,71 +81,73 @@ class Health:
             self._readings(instrument, beat, when, behind)
         elif when.end - self._listening_since > patience:
             since = f"since {beat.received_at:%Y-%m-%d %H:%M:%S} UTC" if beat else "yet"
-            evidence = Evidence(f"{name} has sent no heartbeat {since}", instrument=name)
-            self._watches.bad(Key("silent", name, "heartbeat"), rule, when, evidence)
+            evidence = AlarmEvidence(f"{name} has sent no heartbeat {since}", instrument=name)
+            self._watches.bad(WatchKey("silent", name, "heartbeat"), rule, when, evidence)
 
-    def _heartbeat(self, name: str, beat: Row[Any], when: Interval) -> None:
-        self._watches.good(Key("silent", name, "heartbeat"), self._rules.silent, when)
-        full = Evidence(f"the spool of {name} is full", instrument=name) if beat.spool_full else None
-        self._watches.judge(Key("spool_full", name), self._rules.spool_full, when, full)
+    def _heartbeat(self, name: str, beat: Row[Any], when: ObservedPeriod) -> None:
+        self._watches.good(WatchKey("silent", name, "heartbeat"), self._rules.silent, when)
+        full = AlarmEvidence(f"the spool of {name} is full", instrument=name) if beat.spool_full else None
+        self._watches.judge(WatchKey("spool_full", name), self._rules.spool_full, when, full)
         if beat.state == "fault" or beat.stale_signals:
             cause = beat.last_error if beat.state == "fault" else f"cannot read {', '.join(beat.stale_signals)}"
-            evidence = Evidence(f"{name} has a fault: {cause or 'see its log'}", instrument=name)
-            self._watches.bad(Key("fault", name), self._rules.fault, when, evidence)
+            evidence = AlarmEvidence(f"{name} has a fault: {cause or 'see its log'}", instrument=name)
+            self._watches.bad(WatchKey("fault", name), self._rules.fault, when, evidence)
         elif beat.state != "starting":
-            self._watches.good(Key("fault", name), self._rules.fault, when)
+            self._watches.good(WatchKey("fault", name), self._rules.fault, when)
 
-    def _readings(self, instrument: Instrument, beat: Row[Any], when: Interval, behind: bool) -> None:
+    def _readings(self, instrument: Instrument, beat: Row[Any], when: ObservedPeriod, behind: bool) -> None:
         """An instrument whose readings are too old to be judged must not look as if all were well."""
-        name, key = instrument.id, Key("silent", instrument.id, "readings")
+        name, key = instrument.id, WatchKey("silent", instrument.id, "readings")
         patience = timedelta(seconds=self._rules.max_age_s) + 2 * beat.longest
         newest = (self._feed.newest.get(point) for point in instrument.points)
         if any(reading and when.end - reading.end <= patience for reading in newest):
             self._watches.good(key, self._rules.silent, when)
         elif not behind and when.end - self._measuring_since.get(name, self._began) > patience:
             message = f"{name} runs, but has no reading from the last {patience.total_seconds():.0f} s"
-            evidence = Evidence(f"{message}; check its source, its clock and the dead letters", instrument=name)
+            evidence = AlarmEvidence(f"{message}; check its source, its clock and the dead letters", instrument=name)
             self._watches.bad(key, self._rules.silent, when, evidence)
 
-    async def _lag(self, connection: AsyncConnection, when: Interval) -> bool:
+    async def _lag(self, connection: AsyncConnection, when: ObservedPeriod) -> bool:
         """Whether the pipeline is behind, which would explain any instrument's lack of readings."""
         rule, stages = self._rules.lag, (await connection.execute(_STAGES)).all()
-        running_s = Interval(self._began, when.end).seconds
+        running_s = ObservedPeriod(self._began, when.end).seconds
         unchecked_s = min((stage.unchecked_s for stage in stages), default=float("inf"))
         away = min(unchecked_s, running_s) > max(rule.after_s, 10)
         if away:
-            self._watches.bad(Key("lag", "nats"), rule, when, Evidence("NATS does not answer, so nothing is stored"))
+            self._watches.bad(
+                WatchKey("lag", "nats"), rule, when, AlarmEvidence("NATS does not answer, so nothing is stored")
+            )
         elif unchecked_s <= rule.after_s:
-            self._watches.good(Key("lag", "nats"), rule, when)
+            self._watches.good(WatchKey("lag", "nats"), rule, when)
         for stage in (stage for stage in stages if stage.unchecked_s <= min(rule.after_s, running_s)):
-            key = Key("lag", stage.stage)
+            key = WatchKey("lag", stage.stage)
             if stage.lag_s > rule.after_s:
                 message = f"{stage.waiting} {stage.stage} messages wait in NATS, the oldest for {stage.lag_s:.0f} s"
-                self._watches.bad(key, rule, when, Evidence(message, None, stage.lag_s, rule.after_s, "s"))
+                self._watches.bad(key, rule, when, AlarmEvidence(message, None, stage.lag_s, rule.after_s, "s"))
             elif stage.lag_s <= rule.after_s / 2:
                 self._watches.good(key, rule, when)
             else:
                 self._watches.between(key)
         return away or any(stage.lag_s > rule.after_s for stage in stages)
 
-    async def _checks(self, connection: AsyncConnection, when: Interval) -> None:
+    async def _checks(self, connection: AsyncConnection, when: ObservedPeriod) -> None:
         select = text("SELECT * FROM gateway.check_states WHERE verdict <> 'pass' AND instrument = ANY(:instruments)")
         unwell = set()
         for row in await connection.execute(select, {"instruments": [i.id for i in self._gateway.site.instruments]}):
-            unwell.add(key := Key("check", row.instrument, row.series))
+            unwell.add(key := WatchKey("check", row.instrument, row.series))
             verdict = "failed" if row.verdict == "fail" else "is overdue"
             message = f"the {row.series} check of {row.instrument} {verdict}: {row.summary}"
-            self._watches.bad(key, self._rules.check, when, Evidence(message, instrument=row.instrument))
+            self._watches.bad(key, self._rules.check, when, AlarmEvidence(message, instrument=row.instrument))
         for key in (key for key in self._watches.by_key if key.kind == "check" and key not in unwell):
             self._watches.good(key, self._rules.check, when)
 
-    async def _losses(self, connection: AsyncConnection, when: Interval) -> None:
+    async def _losses(self, connection: AsyncConnection, when: ObservedPeriod) -> None:
         await connection.execute(_COUNT_DROPPED)
         for row in (await connection.execute(text("SELECT * FROM gateway.losses"))).mappings().all():
-            key, rule = Key(row["cause"], row["subject"]), getattr(self._rules, row["cause"])
+            key, rule = WatchKey(row["cause"], row["subject"]), getattr(self._rules, row["cause"])
             if row["count"] == row["alarmed"]:
                 self._watches.good(key, rule, when)
                 continue
-            self._watches.bad(key, rule, when, Evidence(_LOSSES[key.kind].format(**row), value=row["count"]))
+            self._watches.bad(key, rule, when, AlarmEvidence(_LOSSES[key.kind].format(**row), value=row["count"]))
             if not rule.enabled or self._watches.by_key[key].standing:
                 await connection.execute(_TOLD, dict(row))

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from fabtir.site.alarms import ConcentrationLimit, MassRateLimit
 from fabtir_gateway.alarms.samples import Sample
-from fabtir_gateway.alarms.watches import Evidence, Key, Watches
+from fabtir_gateway.alarms.watches import AlarmEvidence, Watches, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 
@@ -20,18 +20,18 @@ _POOR_FITS = {
 }
 
 
-class Levels:
+class LevelAlarms:
     def __init__(self, gateway: Gateway, watches: Watches) -> None:
         self._gateway, self._watches, self._rules = gateway, watches, gateway.site.alarms
-        self._limits: dict[str, dict[Key, ConcentrationLimit | MassRateLimit]] = defaultdict(dict)
-        self._warned: set[Key] = set()
+        self._limits: dict[str, dict[WatchKey, ConcentrationLimit | MassRateLimit]] = defaultdict(dict)
+        self._warned: set[WatchKey] = set()
         points = [point.id for point in gateway.site.points]
         for level in self._rules.concentration:
             for point in level.points or points:
-                self._limits[point][Key("concentration", point, level.name)] = level
+                self._limits[point][WatchKey("concentration", point, level.name)] = level
         for rate in self._rules.mass_rate:
             for point in rate.points or points:
-                self._limits[point][Key("mass_rate", point, rate.name)] = rate
+                self._limits[point][WatchKey("mass_rate", point, rate.name)] = rate
         self.keys = {key for limits in self._limits.values() for key, rule in limits.items() if rule.enabled}
         self._status_from: dict[str, Sample] = {}
 
@@ -41,13 +41,13 @@ class Levels:
             self._limit(key, limit, sample)
         evidence = None
         if cause := next((words for flag, words in _POOR_FITS.items() if flag in row.flags), None):
-            evidence = Evidence(f"{row.point}: {cause}", value=row.residual_ratio, unit="× noise", **sample.source)
-        self._watches.judge(Key("poor_fit", row.point), self._rules.poor_fit, sample.when, evidence)
+            evidence = AlarmEvidence(f"{row.point}: {cause}", value=row.residual_ratio, unit="× noise", **sample.source)
+        self._watches.judge(WatchKey("poor_fit", row.point), self._rules.poor_fit, sample.when, evidence)
         point = self._gateway.points.get(row.point)
         if point and point.abatement and row.abatement_up is not None:
             self._status(point.abatement, sample)
 
-    def _limit(self, key: Key, limit: ConcentrationLimit | MassRateLimit, sample: Sample) -> None:
+    def _limit(self, key: WatchKey, limit: ConcentrationLimit | MassRateLimit, sample: Sample) -> None:
         gas = gas_name(limit.gas)
         value = found[0] if (found := sample.ppm(gas)) else None
         if isinstance(limit, ConcentrationLimit):
@@ -61,7 +61,7 @@ class Levels:
             self._warned.add(key)
         elif value > most:
             message = f"{gas} at {key.subject} is {value:.4g} {unit}; the limit is {most:g} {unit}"
-            self._watches.bad(key, limit, sample.when, Evidence(message, gas, value, most, unit, **sample.source))
+            self._watches.bad(key, limit, sample.when, AlarmEvidence(message, gas, value, most, unit, **sample.source))
         elif value <= most * (1 - limit.hysteresis):
             self._watches.good(key, limit, sample.when)
         else:
@@ -74,5 +74,7 @@ class Levels:
             return
         when = sample.when._replace(start=max(sample.when.start, last.when.end)) if last else sample.when
         self._status_from[unit] = sample
-        evidence = None if sample.row.abatement_up else Evidence(f"{unit} reports that it is down", **sample.source)
-        self._watches.judge(Key("abatement_down", unit), self._rules.abatement_down, when, evidence)
+        evidence = (
+            None if sample.row.abatement_up else AlarmEvidence(f"{unit} reports that it is down", **sample.source)
+        )
+        self._watches.judge(WatchKey("abatement_down", unit), self._rules.abatement_down, when, evidence)

@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import Row, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir_gateway.alarms.watches import Interval
+from fabtir_gateway.alarms.watches import ObservedPeriod
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.overlay import Overlay
 
@@ -33,7 +33,7 @@ _NEW = text(f"""
 @dataclass(frozen=True)
 class Sample:
     row: Row[Any]
-    when: Interval
+    when: ObservedPeriod
     overlay: Overlay
 
     def ppm(self, gas: str) -> tuple[float, float] | None:
@@ -62,7 +62,7 @@ class Feed:
     def __init__(self, max_age_s: float) -> None:
         self._max_age = timedelta(seconds=max_age_s)
         self._overlay: tuple[datetime, Overlay] | None = None
-        self.newest: dict[str, Interval] = {}
+        self.newest: dict[str, ObservedPeriod] = {}
 
     async def read(self, connection: AsyncConnection, now: datetime) -> list[Sample]:
         oldest = now - self._max_age
@@ -70,6 +70,6 @@ class Feed:
             self._overlay = now, await Overlay.load(connection, oldest)
         seen = {"points": list(self.newest), "seen": [when.start for when in self.newest.values()]}
         rows = await connection.execute(_NEW, seen | {"oldest": oldest})
-        samples = [Sample(row, Interval(row.start_at, row.end_at), self._overlay[1]) for row in rows]
+        samples = [Sample(row, ObservedPeriod(row.start_at, row.end_at), self._overlay[1]) for row in rows]
         self.newest |= {sample.row.point: sample.when for sample in samples}
         return samples

@@ -8,13 +8,13 @@ from fabtir.api.alarms import Alarm, AlarmKind
 from fabtir.site.alarms import Rule
 
 
-class Key(NamedTuple):
+class WatchKey(NamedTuple):
     kind: AlarmKind
     subject: str
     rule: str = ""
 
 
-class Interval(NamedTuple):
+class ObservedPeriod(NamedTuple):
     """The time that an observation stands for."""
 
     start: datetime
@@ -26,7 +26,7 @@ class Interval(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class AlarmEvidence:
     """What an alarm says of its cause. These are fields of `Alarm`."""
 
     message: str
@@ -42,7 +42,7 @@ class Evidence:
 class Watch:
     since: datetime
     severity: str
-    evidence: Evidence
+    evidence: AlarmEvidence
     standing: bool = False
     held_s: float = 0.0  # how long what is observed has disagreed with `standing`
     alarm_id: int | None = None  # of its active alarm in the database
@@ -53,13 +53,13 @@ class Watches:
 
     def __init__(self, active: list[Alarm]) -> None:
         self.by_key = {
-            Key(alarm.kind, alarm.subject, alarm.rule): Watch(
-                alarm.since, alarm.severity, Evidence(alarm.message, alarm.gas), standing=True, alarm_id=alarm.id
+            WatchKey(alarm.kind, alarm.subject, alarm.rule): Watch(
+                alarm.since, alarm.severity, AlarmEvidence(alarm.message, alarm.gas), standing=True, alarm_id=alarm.id
             )
             for alarm in active
         }
 
-    def bad(self, key: Key, rule: Rule, when: Interval, evidence: Evidence) -> None:
+    def bad(self, key: WatchKey, rule: Rule, when: ObservedPeriod, evidence: AlarmEvidence) -> None:
         if not rule.enabled:
             return
         watch = self.by_key.setdefault(key, Watch(when.start, rule.severity, evidence))
@@ -71,7 +71,7 @@ class Watches:
         watch.evidence = evidence
         self._hold(watch, when, rule.delay_s)
 
-    def good(self, key: Key, rule: Rule, when: Interval) -> None:
+    def good(self, key: WatchKey, rule: Rule, when: ObservedPeriod) -> None:
         watch = self.by_key.get(key)
         if watch is None:
             return
@@ -80,23 +80,23 @@ class Watches:
         elif when.end > watch.since:  # what came before an alarm says nothing of its end
             self._hold(watch, when, rule.clear_delay_s)
 
-    def between(self, key: Key) -> None:
+    def between(self, key: WatchKey) -> None:
         """Within the hysteresis: things stay as they are, and any delay starts again."""
         if watch := self.by_key.get(key):
             watch.held_s = 0.0
 
-    def judge(self, key: Key, rule: Rule, when: Interval, evidence: Evidence | None) -> None:
+    def judge(self, key: WatchKey, rule: Rule, when: ObservedPeriod, evidence: AlarmEvidence | None) -> None:
         if evidence:
             self.bad(key, rule, when, evidence)
         else:
             self.good(key, rule, when)
 
-    def changes(self) -> list[tuple[Key, Watch]]:
+    def changes(self) -> list[tuple[WatchKey, Watch]]:
         """Those that the database does not reflect. One that came and went since the last call is not among them."""
         return [(key, watch) for key, watch in self.by_key.items() if watch.standing != (watch.alarm_id is not None)]
 
     @staticmethod
-    def _hold(watch: Watch, when: Interval, delay_s: float) -> None:
+    def _hold(watch: Watch, when: ObservedPeriod, delay_s: float) -> None:
         watch.held_s += when.seconds
         if watch.held_s >= delay_s - 1e-6:
             watch.standing, watch.held_s = not watch.standing, 0.0

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from fabtir_gateway.reports.document import Chart
+from fabtir_gateway.reports.document import ReportChart
 
 _MAX_TIME_LABELS = 8
 _MAX_RANKED = 12
@@ -23,13 +23,13 @@ class PlacedBar:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChartLayout:
     bars: list[PlacedBar]
     ticks: list[tuple[float, float]]  # the value, and its place
     left_out: int
 
 
-def lay_out(chart: Chart) -> Layout:
+def lay_out(chart: ReportChart) -> ChartLayout:
     """A negative total is noise about zero, and is drawn as nothing; the tables show it."""
     bars = list(chart.bars)
     if not chart.over_time:
@@ -44,4 +44,4 @@ def lay_out(chart: Chart) -> Layout:
         total = bar.measured + bar.estimated
         ends = (min(bar.measured, total), total, total - bar.uncertainty, total + bar.uncertainty)
         placed.append(PlacedBar(bar.label, index % every == 0, total, *(max(end, 0) / (steps * step) for end in ends)))
-    return Layout(placed, [(i * step, i / steps) for i in range(steps + 1)], len(chart.bars) - len(bars))
+    return ChartLayout(placed, [(i * step, i / steps) for i in range(steps + 1)], len(chart.bars) - len(bars))

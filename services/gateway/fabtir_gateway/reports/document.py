@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
-Value = str | int | float | datetime | None
+CellValue = str | int | float | datetime | None
 Style = Literal["text", "words", "number", "uncertainty", "exact", "percent", "marks", "verdict"]
 
 # The marks that change what a figure may be used for.
@@ -25,12 +25,12 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     id: str  # the name of its sheet, and what a caller asks for
     title: str
     columns: Sequence[Column]
-    rows: Sequence[Sequence[Value]]
-    total: Sequence[Value] | None = None
+    rows: Sequence[Sequence[CellValue]]
+    total: Sequence[CellValue] | None = None
     note: str = ""
     if_empty: str = "None in this period."
 
@@ -43,7 +43,7 @@ class Bar(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chart:
+class ReportChart:
     title: str
     bars: Sequence[Bar]
     over_time: bool = False
@@ -52,19 +52,19 @@ class Chart:
 @dataclass(frozen=True)
 class Section:
     title: str
-    parts: Sequence[Chart | Table]
+    parts: Sequence[ReportChart | ReportTable]
     text: Sequence[str] = ()
 
 
-class Figure(NamedTuple):
+class Headline(NamedTuple):
     label: str
-    value: Value
+    value: CellValue
     style: Style
     detail: str
 
 
 @dataclass(frozen=True)
-class Document:
+class ReportDocument:
     name: str  # of the file: ours, never a user's text
     title: str
     site: str
@@ -74,7 +74,7 @@ class Document:
     made_at: datetime
     marks: Sequence[str]
     notice: Sequence[str]
-    figures: Sequence[Figure]
+    figures: Sequence[Headline]
     cautions: Sequence[str]
     sections: Sequence[Section]
     version: str = field(default_factory=lambda: version("fabtir"))
@@ -89,16 +89,19 @@ class Document:
         return f"CONTAINS {' / '.join(self.warnings).upper()} DATA" if self.warnings else ""
 
     @property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[ReportTable]:
         """The summary, which a page shows as its front matter, and then each section's tables."""
-        rows: list[Sequence[Value]] = [("Report", self.title), ("Site", self.site), ("From", self.start)]
+        rows: list[Sequence[CellValue]] = [("Report", self.title), ("Site", self.site), ("From", self.start)]
         rows += [("To (exclusive)", self.end), ("Time zone", self.zone.key), ("Made at", self.made_at)]
         rows += [("fabtir version", self.version), *((mark.upper(), text) for mark, text in self.warnings.items())]
         rows += [(f.label + " (fraction)" * (f.style == "percent"), f.value) for f in self.figures]
         rows += [*(("Notice", text) for text in self.notice), *(("Caution", text) for text in self.cautions)]
         rows += [(section.title, text) for section in self.sections for text in section.text]
-        summary = Table("summary", "Summary", (Column("Item"), Column("Value", "words")), rows)
-        return [summary, *(part for section in self.sections for part in section.parts if isinstance(part, Table))]
+        summary = ReportTable("summary", "Summary", (Column("Item"), Column("Value", "words")), rows)
+        return [
+            summary,
+            *(part for section in self.sections for part in section.parts if isinstance(part, ReportTable)),
+        ]
 
 
 def tonnes(mass_kg: float | None) -> float | None:

@@ -16,7 +16,17 @@ from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.reports import quality, totals
-from fabtir_gateway.reports.document import WARNINGS, Column, Document, Figure, Section, Table, Value, expanded, tonnes
+from fabtir_gateway.reports.document import (
+    WARNINGS,
+    CellValue,
+    Column,
+    Headline,
+    ReportDocument,
+    ReportTable,
+    Section,
+    expanded,
+    tonnes,
+)
 from fabtir_gateway.reports.page import number
 from fabtir_gateway.runs.factors import factors_in
 from fabtir_gateway.runs.store import start_of_latest
@@ -47,7 +57,7 @@ _SPLITS: dict[Group, str] = {
 }
 
 
-async def emissions_report(gateway: Gateway, query: RulesQuery) -> Document:
+async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocument:
     """The range stops at the present, since nothing later can be reported."""
     now = gateway.clock.now()
     start, end = query.start, min(query.end, now)
@@ -77,7 +87,7 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> Document:
     assurance = [totals.coverage(by_point), *quality.checks(records), *overlay]
     sections.append(Section("Quality assurance", [*assurance, await quality.alarms(gateway, start, end)]))
     sections.append(Section("Basis of the figures", [_rules(gateway, by_gas, query), used, *quality.methods(records)]))
-    return Document(
+    return ReportDocument(
         name="emissions",
         title="Emissions and quality report",
         site=gateway.site.name,
@@ -108,31 +118,31 @@ async def _runs(ledger: Ledger, query: FactorsQuery) -> list[Section]:
     return [totals.process_runs(factors)] if factors.rows else []
 
 
-def _figures(by_gas: Emissions, records: quality.Records, first: datetime) -> list[Figure]:
+def _figures(by_gas: Emissions, records: quality.Records, first: datetime) -> list[Headline]:
     since = f"since {first.astimezone(ZoneInfo(by_gas.timezone)):%Y-%m-%d %H:%M}"
     total, any_rows = by_gas.total, bool(by_gas.rows)
 
     def in_tonnes(mass_kg: float | None) -> float | None:
         return tonnes(mass_kg) if any_rows else None
 
-    def with_error(label: str, co2e_kg: float | None, sigma_kg: float | None) -> Figure:
+    def with_error(label: str, co2e_kg: float | None, sigma_kg: float | None) -> Headline:
         u = in_tonnes(expanded(sigma_kg))
         detail = "" if u is None else f"± {number(u, 'uncertainty')} (95 %), {by_gas.gwp_set}"
-        return Figure(label, in_tonnes(co2e_kg), "number", detail)
+        return Headline(label, in_tonnes(co2e_kg), "number", detail)
 
     estimated = in_tonnes(total.estimated_co2e_kg)
     passed = sum(check.verdict == "pass" for check in records.checks)
     return [
         with_error("Emissions, t CO2e", total.co2e_kg, total.sigma_co2e_kg),
         with_error("Fluorinated, t CO2e", total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg),
-        Figure(
+        Headline(
             "Measured, t CO2e",
             in_tonnes(total.measured_co2e_kg),
             "number",
             "" if estimated is None else f"and {number(estimated)} estimated for gaps",
         ),
-        Figure("Coverage", total.coverage if any_rows else None, "percent", since if any_rows else ""),
-        Figure(
+        Headline("Coverage", total.coverage if any_rows else None, "percent", since if any_rows else ""),
+        Headline(
             "Checks passed",
             f"{passed:,} of {len(records.checks):,}" if records.answered else None,
             "text",
@@ -160,11 +170,11 @@ def _cautions(query: RulesQuery, by_gas: Emissions, records: quality.Records) ->
     yield from (note for note in by_gas.notes if note not in warned)
 
 
-def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Table:
+def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> ReportTable:
     overrides = ", ".join(f"{gas} = {gwp:g}" for gas, gwp in answer.gwp_overrides.items())
     conditions = f"{answer.standard_temperature_k:g} K and {answer.standard_pressure_kpa:g} kPa"
     bias = gateway.site.accounting.gap_relative_uncertainty
-    rows: list[tuple[Value, Value]] = [
+    rows: list[tuple[CellValue, CellValue]] = [
         ("GWP set", f"IPCC {answer.gwp_set}, 100 years"),
         ("The site's own GWPs", overrides or "None"),
         ("Gases", ", ".join(query.gas) or "All that were measured"),
@@ -177,4 +187,4 @@ def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Table:
             f"U is two standard deviations. An estimate adds the readings' scatter, and {bias:.0%} of itself.",
         ),
     ]
-    return Table("rules", "Rules", (Column("Rule"), Column("As applied", "words")), rows)
+    return ReportTable("rules", "Rules", (Column("Rule"), Column("As applied", "words")), rows)

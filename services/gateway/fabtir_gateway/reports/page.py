@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import jinja2
 
 from fabtir_gateway.reports.charts import lay_out
-from fabtir_gateway.reports.document import WARNINGS, Chart, Document, Style, Value
+from fabtir_gateway.reports.document import WARNINGS, CellValue, ReportChart, ReportDocument, Style
 
 MAX_ROWS = 2500  # of one table; the workbook has them all
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
@@ -22,11 +22,11 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def to_html(document: Document) -> bytes:
+def to_html(document: ReportDocument) -> bytes:
     page = _TEMPLATES.get_template("report.html").render(
         document=document,
         show=lambda value, style="text": show(value, style, document.zone),
-        is_chart=lambda part: isinstance(part, Chart),
+        is_chart=lambda part: isinstance(part, ReportChart),
         lay_out=lay_out,
         serious=WARNINGS,
         max_rows=MAX_ROWS,
@@ -35,7 +35,7 @@ def to_html(document: Document) -> bytes:
     return page.encode(errors="replace")
 
 
-def show(value: Value, style: Style, zone: ZoneInfo) -> str:
+def show(value: CellValue, style: Style, zone: ZoneInfo) -> str:
     if value is None:
         return "–"
     if isinstance(value, datetime):

@@ -16,7 +16,7 @@ from fabtir.messages.versions import ListMethods, MethodState, MethodVersion
 from fabtir_gateway.alarms import store as alarm_store
 from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.reports.document import Column, Table, Value
+from fabtir_gateway.reports.document import CellValue, Column, ReportTable
 
 MAX_LISTED = 20_000
 AWAY = "Not available: the calibrator did not answer when this report was made."
@@ -51,7 +51,7 @@ class Records:
     references: dict[str, Reference] = field(default_factory=dict)
 
 
-async def ask_calibrator(gateway: Gateway, start: datetime, end: datetime, used: set[Value]) -> Records:
+async def ask_calibrator(gateway: Gateway, start: datetime, end: datetime, used: set[CellValue]) -> Records:
     """`used` are the method versions that the readings name."""
     records, cursor = Records(answered=True), None
     try:
@@ -86,18 +86,18 @@ def _active(method: MethodState, start: datetime, end: datetime) -> Iterator[str
         until = min(until, since)
 
 
-def checks(records: Records) -> list[Table]:
+def checks(records: Records) -> list[ReportTable]:
     series: dict[tuple[str, str], list[Check]] = {}
     for check in records.checks:
         series.setdefault((check.instrument, check.series), []).append(check)
-    summary: list[list[Value]] = []
+    summary: list[list[CellValue]] = []
     for names, own in sorted(series.items()):
         counts, marks = Counter(str(check.verdict) for check in own), "simulated" * any(c.simulated for c in own)
         summary.append([*names, *(counts[verdict] for verdict in _VERDICTS), _time(own[0]), own[0].verdict, marks])
     first, verdict = (_INSTRUMENT, Column("Check", "words")), Column("Verdict", "verdict")
     counted = (Column(name.capitalize(), "number") for name in _VERDICTS)
     return [
-        Table(
+        ReportTable(
             "checks",
             "Quality checks",
             (*first, *counted, Column("Latest"), verdict, Column("Marks", "marks")),
@@ -105,7 +105,7 @@ def checks(records: Records) -> list[Table]:
             note=f"Only the latest {MAX_LISTED:,} checks are counted." * (len(records.checks) >= MAX_LISTED),
             if_empty="No check was made in this period." if records.answered else AWAY,
         ),
-        Table(
+        ReportTable(
             "failed-checks",
             "Checks that did not pass",
             (*first, Column("Time"), verdict, Column("Finding", "words")),
@@ -114,7 +114,7 @@ def checks(records: Records) -> list[Table]:
                 for c in records.checks[::-1]
                 if c.verdict != "pass"
             ],
-            if_empty=Table.if_empty if records.answered else AWAY,
+            if_empty=ReportTable.if_empty if records.answered else AWAY,
         ),
     ]
 
@@ -123,7 +123,7 @@ def _time(check: Check) -> datetime:
     return check.end or check.requested_at
 
 
-async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -> list[Table]:
+async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -> list[ReportTable]:
     """The invalid periods and span corrections as the totals have them, from the gateway's own copy."""
     values = {"start": start, "end": end}
     invalid, corrections = [
@@ -131,7 +131,7 @@ async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -
         for select in (_INVALID, _CORRECTIONS)
     ]
     return [
-        Table(
+        ReportTable(
             "invalid-periods",
             "Invalid and suspect periods",
             (
@@ -145,7 +145,7 @@ async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -
             invalid,
             note="Invalid time is a gap. Suspect time counts as measured. A period with no end is still open.",
         ),
-        Table(
+        ReportTable(
             "corrections",
             "Span corrections",
             (
@@ -162,7 +162,7 @@ async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -
     ]
 
 
-async def alarms(gateway: Gateway, start: datetime, end: datetime) -> Table:
+async def alarms(gateway: Gateway, start: datetime, end: datetime) -> ReportTable:
     async with gateway.engine.connect() as connection:
         found = await alarm_store.find(connection, MAX_LISTED, start=start, end=end)
     columns = [Column("Since"), Column("Cleared"), Column("Severity", "verdict")]
@@ -179,11 +179,11 @@ async def alarms(gateway: Gateway, start: datetime, end: datetime) -> Table:
         for a in reversed(found)
     ]
     note = f"Only the latest {MAX_LISTED:,} alarms are listed." * (len(found) == MAX_LISTED)
-    return Table("alarms", "Alarms", columns, rows, note=note)
+    return ReportTable("alarms", "Alarms", columns, rows, note=note)
 
 
-async def versions_used(gateway: Gateway, start: datetime, end: datetime) -> Table:
-    rows: Sequence[Sequence[Value]] = []
+async def versions_used(gateway: Gateway, start: datetime, end: datetime) -> ReportTable:
+    rows: Sequence[Sequence[CellValue]] = []
     if_empty = "No readings are kept for this period."
     try:
         async with gateway.query_slots, gateway.engine.begin() as connection:
@@ -196,11 +196,11 @@ async def versions_used(gateway: Gateway, start: datetime, end: datetime) -> Tab
         if_empty = "Too many readings to go through in 20 s. The versions below are those active in this period."
     columns = (_INSTRUMENT, Column("Method", "words"), Column("Version", "words"), _FROM, _TO)
     counts = (Column("Readings", "number"), Column("Reprocessed", "number"))
-    return Table("versions", "Method versions in the readings", (*columns, *counts), rows, if_empty=if_empty)
+    return ReportTable("versions", "Method versions in the readings", (*columns, *counts), rows, if_empty=if_empty)
 
 
-def methods(records: Records) -> list[Table]:
-    if_empty = Table.if_empty if records.answered else AWAY
+def methods(records: Records) -> list[ReportTable]:
+    if_empty = ReportTable.if_empty if records.answered else AWAY
     validated = {True: "pass", False: "fail", None: "none"}
     gases = dict.fromkeys(
         (gas.name, id_, gas.modelled) for v in records.versions for gas in v.gases for id_ in gas.references
@@ -211,7 +211,7 @@ def methods(records: Records) -> list[Table]:
         known = records.references.get(id_)
         references.append([gas, id_, known.name if known else None, users, "modelled" * modelled])
     return [
-        Table(
+        ReportTable(
             "methods",
             "Methods",
             (
@@ -222,7 +222,7 @@ def methods(records: Records) -> list[Table]:
             [[v.method, v.version, v.engine, v.actor, v.at, validated[v.validated]] for v in records.versions],
             if_empty=if_empty,
         ),
-        Table(
+        ReportTable(
             "references",
             "Reference spectra",
             (

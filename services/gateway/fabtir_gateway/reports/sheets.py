@@ -14,7 +14,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 from fabtir.errors import InputError
 from fabtir.text.spreadsheet import csv_lines
 from fabtir.text.wording import printable
-from fabtir_gateway.reports.document import Column, Document, Table, Value
+from fabtir_gateway.reports.document import CellValue, Column, ReportDocument, ReportTable
 
 _HEADER_ROW = 4
 _WIDEST = 90
@@ -23,7 +23,7 @@ _WRAPPED = Alignment(wrap_text=True, vertical="top", horizontal="left")
 _TOP = Alignment(vertical="top")
 
 
-def to_csv(document: Document, table_id: str | None = None) -> bytes:
+def to_csv(document: ReportDocument, table_id: str | None = None) -> bytes:
     """Every table under its title; or one table alone, without its total, for a program to read."""
     tables = {table.id: table for table in document.tables}
     if table_id is None:
@@ -37,17 +37,17 @@ def to_csv(document: Document, table_id: str | None = None) -> bytes:
     return csv_lines(local).encode("utf-8-sig", errors="replace")
 
 
-def _csv_header(table: Table) -> list[str]:
+def _csv_header(table: ReportTable) -> list[str]:
     return [column.title + " (fraction)" * (column.style == "percent") for column in table.columns]
 
 
-def _titled(table: Table) -> Iterator[Sequence[Value]]:
+def _titled(table: ReportTable) -> Iterator[Sequence[CellValue]]:
     yield from ([table.title], _csv_header(table), *(table.rows or [[table.if_empty]]))
     yield from filter(None, (table.total, table.note and [table.note]))
     yield []
 
 
-def to_xlsx(document: Document) -> bytes:
+def to_xlsx(document: ReportDocument) -> bytes:
     book = Workbook()
     book.remove(book.worksheets[0])
     book.properties.creator, book.properties.title = f"fabtir {document.version}", document.title
@@ -58,8 +58,8 @@ def to_xlsx(document: Document) -> bytes:
     return file.getvalue()
 
 
-def _fill(sheet: Worksheet, document: Document, table: Table) -> None:
-    def put(row: int, column: int, value: Value) -> Cell:
+def _fill(sheet: Worksheet, document: ReportDocument, table: ReportTable) -> None:
+    def put(row: int, column: int, value: CellValue) -> Cell:
         cell = sheet.cell(row, column)
         assert isinstance(cell, Cell)
         if isinstance(value, str):
@@ -95,7 +95,7 @@ def _fill(sheet: Worksheet, document: Document, table: Table) -> None:
     sheet.freeze_panes = f"A{_HEADER_ROW + 1}"
 
 
-def _number_format(value: Value, column: Column) -> str:
+def _number_format(value: CellValue, column: Column) -> str:
     if isinstance(value, datetime):
         return "yyyy-mm-dd hh:mm:ss"
     return "0.0%" if column.style == "percent" else "General"

@@ -7,7 +7,17 @@ from zoneinfo import ZoneInfo
 from fabtir.api.abatement import UnitPerformance
 from fabtir.api.emissions import EmissionRow, Emissions, Total
 from fabtir.api.runs import Factors
-from fabtir_gateway.reports.document import Bar, Chart, Column, Section, Table, Value, expanded, listed, tonnes
+from fabtir_gateway.reports.document import (
+    Bar,
+    CellValue,
+    Column,
+    ReportChart,
+    ReportTable,
+    Section,
+    expanded,
+    listed,
+    tonnes,
+)
 
 _COVERAGE, _MARKS = Column("Coverage", "percent"), Column("Marks", "marks")
 _U = Column("± U (t)", "uncertainty")
@@ -33,9 +43,9 @@ def gases(by_gas: Emissions, over_time: Emissions) -> Section:
     return Section(
         "Emissions by gas",
         [
-            Chart(f"CO2e by {unit}, in tonnes", periods, over_time=True),
-            Chart("CO2e by gas, in tonnes", [_bar(row.gas or "", row) for row in ranked if row.gwp is not None]),
-            Table(
+            ReportChart(f"CO2e by {unit}, in tonnes", periods, over_time=True),
+            ReportChart("CO2e by gas, in tonnes", [_bar(row.gas or "", row) for row in ranked if row.gwp is not None]),
+            ReportTable(
                 "gases",
                 "Totals by gas",
                 columns,
@@ -44,7 +54,7 @@ def gases(by_gas: Emissions, over_time: Emissions) -> Section:
                 "",
                 _NO_READINGS,
             ),
-            Table(
+            ReportTable(
                 "uncertainty",
                 "Where the uncertainty comes from",
                 (
@@ -74,17 +84,19 @@ def split_by(key: str, whole: Emissions, by_gas: Emissions, text: Sequence[str])
     detail = [[label(row), row.gas, *_mass(row), *_co2e(row)] for row in ranked]
     bars = [_bar(label(row), row) for row in whole.rows if row.co2e_kg is not None]
     total = [f"All {key}s", *_co2e_parts(whole.total)]
-    parts: list[Chart | Table] = [Chart(f"CO2e by {key}, in tonnes", bars)] if key != "month" and len(bars) > 1 else []
-    parts.append(Table(f"{key}s", f"Totals by {key}", (first, *_CO2E_PARTS), summary, total, "", _NO_READINGS))
+    parts: list[ReportChart | ReportTable] = (
+        [ReportChart(f"CO2e by {key}, in tonnes", bars)] if key != "month" and len(bars) > 1 else []
+    )
+    parts.append(ReportTable(f"{key}s", f"Totals by {key}", (first, *_CO2E_PARTS), summary, total, "", _NO_READINGS))
     columns = (first, Column("Gas", "words"), *_MASS, *_CO2E)
-    parts.append(Table(f"{key}-gases", f"Totals by {key} and gas", columns, detail, if_empty=_NO_READINGS))
+    parts.append(ReportTable(f"{key}-gases", f"Totals by {key} and gas", columns, detail, if_empty=_NO_READINGS))
     return Section(f"Emissions by {key}", parts, text)
 
 
-def coverage(by_point: Emissions) -> Table:
+def coverage(by_point: Emissions) -> ReportTable:
     hours = {"Measured": "measured_s", "of it suspect": "suspect_s", "Gaps": "gap_s", "of them invalid": "invalid_s"}
     hours["Silent"] = "silent_s"
-    return Table(
+    return ReportTable(
         "coverage",
         "Coverage by point",
         (Column("Point", "words"), *(Column(f"{title} (h)", "number") for title in hours), _COVERAGE, _MARKS),
@@ -98,7 +110,7 @@ def coverage(by_point: Emissions) -> Table:
 
 
 def abatement(performance: Sequence[UnitPerformance]) -> Section:
-    units = Table(
+    units = ReportTable(
         "abatement",
         "Uptime",
         (
@@ -116,7 +128,7 @@ def abatement(performance: Sequence[UnitPerformance]) -> Section:
         note="Uptime is over the time for which scans carried the unit's state.",
         if_empty="The site has no abatement unit.",
     )
-    removal = Table(
+    removal = ReportTable(
         "dre",
         "Destruction or removal efficiency (DRE)",
         (
@@ -144,7 +156,7 @@ def abatement(performance: Sequence[UnitPerformance]) -> Section:
 def process_runs(factors: Factors) -> Section:
     names = (Column("Tool", "words"), Column("Recipe", "words"))
     u = Column("± U", "uncertainty")
-    recipes = Table(
+    recipes = ReportTable(
         "recipes",
         "Fluorine balance by recipe",
         (
@@ -160,7 +172,7 @@ def process_runs(factors: Factors) -> Section:
         ],
         note="FTIR cannot see F2, which shows as a shortfall.",
     )
-    by_gas = Table(
+    by_gas = ReportTable(
         "factors",
         "Utilization and by-product factors",
         (
@@ -188,16 +200,16 @@ def _largest_first(row: Total) -> tuple[bool, float]:
     return row.co2e_kg is None, -(row.co2e_kg or row.mass_kg)
 
 
-def _mass(total: Total) -> list[Value]:
+def _mass(total: Total) -> list[CellValue]:
     return [total.measured_kg, total.estimated_kg, total.mass_kg, expanded(total.sigma_kg)]
 
 
-def _co2e(total: Total) -> list[Value]:
+def _co2e(total: Total) -> list[CellValue]:
     co2e = _NO_GWP if total.co2e_kg is None else tonnes(total.co2e_kg)
     return [co2e, tonnes(expanded(total.sigma_co2e_kg)), total.coverage, listed(total.marks)]
 
 
-def _co2e_parts(total: Total) -> list[Value]:
+def _co2e_parts(total: Total) -> list[CellValue]:
     return [tonnes(total.measured_co2e_kg), tonnes(total.estimated_co2e_kg), *_co2e(total)]
 
 

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 from fabtir.api.reports import Worksheet
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.reports.document import Column, Document, Figure, Section, Table, Value, tonnes
+from fabtir_gateway.reports.document import CellValue, Column, Headline, ReportDocument, ReportTable, Section, tonnes
 
 _GAS, _POINT = Column("Gas", "words"), Column("Point", "words")
 _EQUATIONS = (
@@ -19,10 +19,10 @@ _EQUATIONS = (
 )
 
 
-def worksheet_document(gateway: Gateway, sheet: Worksheet) -> Document:
+def worksheet_document(gateway: Gateway, sheet: Worksheet) -> ReportDocument:
     test = sheet.test
     hours = (test.end - test.start).total_seconds() / 3600
-    return Document(
+    return ReportDocument(
         name="stack-test",
         title="Subpart I stack-test worksheet",
         site=gateway.site.name,
@@ -33,10 +33,12 @@ def worksheet_document(gateway: Gateway, sheet: Worksheet) -> Document:
         marks=sheet.marks,
         notice=sheet.notice,
         figures=[
-            Figure("A year, t CO2e", tonnes(sheet.year_co2e_kg), "number", f"{test.gwp_set} GWPs; N2O is not included"),
-            Figure("Test, hours", hours, "exact", f"{len(sheet.intervals)} intervals"),
-            Figure("Uptime in the test", test.test_uptime, "percent", "UT in I-19 and I-20, as given"),
-            Figure("Uptime in the year", test.year_uptime, "percent", "UT in I-21 and I-22, as given"),
+            Headline(
+                "A year, t CO2e", tonnes(sheet.year_co2e_kg), "number", f"{test.gwp_set} GWPs; N2O is not included"
+            ),
+            Headline("Test, hours", hours, "exact", f"{len(sheet.intervals)} intervals"),
+            Headline("Uptime in the test", test.test_uptime, "percent", "UT in I-19 and I-20, as given"),
+            Headline("Uptime in the year", test.year_uptime, "percent", "UT in I-21 and I-22, as given"),
         ],
         cautions=[*sheet.findings, *["Suspect readings are counted."] * ("suspect" in sheet.marks)],
         sections=[
@@ -44,7 +46,11 @@ def worksheet_document(gateway: Gateway, sheet: Worksheet) -> Document:
             Section("At the stacks", [_stacks(sheet), _intervals(sheet)]),
             Section(
                 "Equations",
-                [Table("equations", "As recalled", (Column("Equation"), Column("As applied", "words")), _EQUATIONS)],
+                [
+                    ReportTable(
+                        "equations", "As recalled", (Column("Equation"), Column("As applied", "words")), _EQUATIONS
+                    )
+                ],
                 [
                     "Not checked here: the production rate, changes of tools, the validation of the method, the rule's "
                     "greatest detection limits, and how a, d and uptime were found."
@@ -58,9 +64,9 @@ def _numbers(*titles: str) -> list[Column]:
     return [Column(title, "exact") for title in titles]
 
 
-def _factors(sheet: Worksheet) -> Table:
+def _factors(sheet: Worksheet) -> ReportTable:
     numbers = _numbers("E (kg)", "Emax (kg)", "EF (kg/kg)", "Year (kg)", "GWP", "Year CO2e (t)")
-    rows: list[list[Value]] = [
+    rows: list[list[CellValue]] = [
         [
             *(f.gas, f.role, f.equations, f.test_emission_kg, f.maximum_kg, f.factor, f.year_kg),
             *("no GWP" if f.gwp is None else f.gwp, tonnes(f.year_co2e_kg)),
@@ -68,26 +74,26 @@ def _factors(sheet: Worksheet) -> Table:
         for f in sheet.factors
     ]
     total = ["All gases", *[""] * 7, tonnes(sheet.year_co2e_kg)]
-    return Table(
+    return ReportTable(
         "factors", "Equations I-19 to I-22", (_GAS, Column("Role"), Column("Equations"), *numbers), rows, total
     )
 
 
-def _inputs(sheet: Worksheet) -> Table:
+def _inputs(sheet: Worksheet) -> ReportTable:
     columns = (_GAS, *_numbers("Act: test (kg)", "C: year (kg)", "a", "d"), Column("By-products' a and d", "words"))
-    rows: list[list[Value]] = [
+    rows: list[list[CellValue]] = [
         [
             *(gas, fed.test_kg, fed.year_kg, fed.abated_fraction, fed.dre),
             "; ".join(f"{name}: {how.abated_fraction:g}, {how.dre:g}" for name, how in fed.by_products.items()),
         ]
         for gas, fed in sheet.test.inputs.items()
     ]
-    return Table("inputs", "Consumption and abatement, as given", columns, rows)
+    return ReportTable("inputs", "Consumption and abatement, as given", columns, rows)
 
 
-def _stacks(sheet: Worksheet) -> Table:
+def _stacks(sheet: Worksheet) -> ReportTable:
     numbers = _numbers("MW (g/mol)", "Q (m³/min)", "FDL (ppbv)", "Non-detects", "E (kg)")
-    rows: list[list[Value]] = [
+    rows: list[list[CellValue]] = [
         [
             *(s.point, s.gas, s.gas_class, s.molar_mass_g_per_mol, s.flow_m3_per_min),
             *(s.field_detection_limit_ppbv, s.non_detects, s.mass_kg, s.coverage),
@@ -96,16 +102,16 @@ def _stacks(sheet: Worksheet) -> Table:
     ]
     columns = (_POINT, _GAS, Column("Class"), *numbers, Column("Coverage", "percent"))
     note = "Q is the test's mean flow at 68 °F and 1 atm, on the concentrations' wet or dry basis."
-    return Table("stacks", "Equations I-17 and I-18", columns, rows, note=note)
+    return ReportTable("stacks", "Equations I-17 and I-18", columns, rows, note=note)
 
 
-def _intervals(sheet: Worksheet) -> Table:
+def _intervals(sheet: Worksheet) -> ReportTable:
     columns = (_POINT, _GAS, Column("From"), *_numbers("Δt (min)", "Mean (ppbv)", "X: counted (ppbv)"))
-    rows: list[list[Value]] = [
+    rows: list[list[CellValue]] = [
         [stack.point, stack.gas, start, (end - start).total_seconds() / 60, measured, counted]
         for stack in sheet.stacks
         for (start, end), measured, counted in zip(
             sheet.intervals, stack.measured_ppbv, stack.counted_ppbv, strict=True
         )
     ]
-    return Table("intervals", "Interval means", columns, rows, note="Each mean is weighted by flow.")
+    return ReportTable("intervals", "Interval means", columns, rows, note="Each mean is weighted by flow.")

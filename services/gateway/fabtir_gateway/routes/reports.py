@@ -9,7 +9,7 @@ from fabtir.api.reports import ReportFormat, ReportQuery, StackTest, Worksheet
 from fabtir.errors import InputError
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.reports import page
-from fabtir_gateway.reports.document import Document
+from fabtir_gateway.reports.document import ReportDocument
 from fabtir_gateway.reports.emissions import emissions_report
 from fabtir_gateway.reports.stack_test import worksheet
 from fabtir_gateway.reports.worksheet import worksheet_document
@@ -44,7 +44,7 @@ async def work_out_stack_test(
     return sheet if format == "json" else await asyncio.to_thread(_file, worksheet_document(gateway, sheet), format)
 
 
-def _file(document: Document, format: ReportFormat, table: str | None = None) -> Response:
+def _file(document: ReportDocument, format: ReportFormat, table: str | None = None) -> Response:
     from fabtir_gateway.reports import sheets  # openpyxl would slow the gateway's start
 
     if format == "csv":

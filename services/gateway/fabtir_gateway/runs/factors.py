@@ -13,7 +13,7 @@ from fabtir.api.runs import Factors, FactorsQuery, GasFactors, RunFactors
 from fabtir.errors import InputError
 from fabtir.gases import get_gas
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
-from fabtir_gateway.accounting.sums import Floats
+from fabtir_gateway.accounting.sums import Doubles
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.runs.totals import ToolRuns, summed, tally_runs
@@ -116,7 +116,7 @@ class _Tool:
             marks=mark_names(int(np.bitwise_or.reduce(tally.sums["marks"][0]))) + ["coarse"] * bool(coarse),
         )
 
-    def _gas_rows(self, tally: Tally, feed_kg: dict[str, float], coverage: Floats) -> Iterator[GasFactors]:
+    def _gas_rows(self, tally: Tally, feed_kg: dict[str, float], coverage: Doubles) -> Iterator[GasFactors]:
         """The gases that were fed, and then the others that were measured."""
         measured = {row.gas: row for row in self._masses(tally, feed_kg, coverage)}
         fluorinated_kg = sum(mass_kg for gas, mass_kg in feed_kg.items() if fluorine_atoms(gas))
@@ -132,7 +132,7 @@ class _Tool:
                     row.by_product_factor, row.sigma_by_product_factor = ratio
             yield row
 
-    def _masses(self, tally: Tally, feed_kg: dict[str, float], coverage: Floats) -> Iterator[GasFactors]:
+    def _masses(self, tally: Tally, feed_kg: dict[str, float], coverage: Doubles) -> Iterator[GasFactors]:
         if not tally.streams:
             return
         kg_per_mol = np.array([(self._gases.molar_mass_g_per_mol(s.gas) or 0) / 1000 for s in tally.streams])
@@ -172,7 +172,7 @@ class _Tool:
     def _ratio(self, emitted: float, sigma: float, fed: float) -> tuple[float, float]:
         return emitted / fed, math.hypot(sigma, emitted * self._query.feed_relative_uncertainty) / fed
 
-    def _per_gas(self, values: Floats) -> Floats:
+    def _per_gas(self, values: Doubles) -> Doubles:
         return self._by_gas.reduce(values) if self._names else values
 
 

@@ -11,7 +11,7 @@ from fabtir.api.runs import StoredRun
 from fabtir.errors import InputError
 from fabtir_gateway.accounting import boundary
 from fabtir_gateway.accounting.ledger import Ledger, Tally
-from fabtir_gateway.accounting.sums import Range, Stream
+from fabtir_gateway.accounting.sums import GasSeries, Range
 from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.runs import store
 
@@ -32,7 +32,7 @@ class ToolRuns:
 
 async def tally_runs(
     ledger: Ledger,
-    streams: Sequence[Stream],
+    streams: Sequence[GasSeries],
     tools: Sequence[str],
     recipe: str | None = None,
     tail_s: float = 0,

@@ -13,8 +13,8 @@ from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.storage import rollups
 from fabtir_gateway.storage.locks import lock_points
 from fabtir_gateway.storage.marks import Mark
-from fabtir_gateway.storage.rows import Row
-from fabtir_gateway.storage.terms import SAMPLES_IN_SPAN, SPANS, Span, span_parameters
+from fabtir_gateway.storage.rows import ReadingRow
+from fabtir_gateway.storage.terms import SAMPLES_IN_SPAN, SPANS, PointRange, span_parameters
 
 _INSERT = text("""
     WITH new AS (
@@ -46,14 +46,14 @@ _SUPERSEDE = text("""
 """)
 
 
-async def store(connection: AsyncConnection, calendar: Calendar, rows: Sequence[Row]) -> list[InputError | None]:
+async def store(connection: AsyncConnection, calendar: Calendar, rows: Sequence[ReadingRow]) -> list[InputError | None]:
     """Store each row that is not a repeat. Gives, for each, the reason if it was refused."""
     refusals = await _lock_and_check(connection, rows)
     new = await _insert(connection, [row for row, refusal in zip(rows, refusals, strict=True) if refusal is None])
     if not new:
         return refusals
     stretches = rollups.merge(new)
-    spans = [Span(point, start, end, start) for point, start, end in stretches]
+    spans = [PointRange(point, start, end, start) for point, start, end in stretches]
     starts: dict[str, list[datetime]] = {}
     for point, start, _ in new:
         starts.setdefault(point, []).append(start)
@@ -67,13 +67,15 @@ async def store(connection: AsyncConnection, calendar: Calendar, rows: Sequence[
     return refusals
 
 
-async def revise(connection: AsyncConnection, calendar: Calendar, rows: Sequence[Row], reason: str) -> list[bool]:
+async def revise(
+    connection: AsyncConnection, calendar: Calendar, rows: Sequence[ReadingRow], reason: str
+) -> list[bool]:
     """Make each row its reading's next revision, keeping the old one. Gives, for each, whether it did.
 
     It does not if there is no such reading, if retention has condensed its time, or if the present revision has the
     same method version, so a job may safely repeat its work.
     """
-    revised: list[Row] = []
+    revised: list[ReadingRow] = []
     done: list[bool] = []
     for row, refusal in zip(rows, await _lock_and_check(connection, rows), strict=True):
         old = None if refusal else (await connection.execute(_SUPERSEDE, row)).first()
@@ -86,7 +88,7 @@ async def revise(connection: AsyncConnection, calendar: Calendar, rows: Sequence
     return done
 
 
-async def _lock_and_check(connection: AsyncConnection, rows: Sequence[Row]) -> list[InputError | None]:
+async def _lock_and_check(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> list[InputError | None]:
     points = list({row["point"] for row in rows if row["purpose"] == "sample"})
     await lock_points(connection, points)
     query = text("SELECT point, condensed_until FROM gateway.horizons WHERE point = ANY(:points)")
@@ -94,7 +96,7 @@ async def _lock_and_check(connection: AsyncConnection, rows: Sequence[Row]) -> l
     return [_too_old(row, horizons.get(row["point"])) for row in rows]
 
 
-def _too_old(row: Row, horizon: datetime | None) -> InputError | None:
+def _too_old(row: ReadingRow, horizon: datetime | None) -> InputError | None:
     if horizon is None or row["purpose"] != "sample" or row["start_at"] >= horizon:
         return None
     return InputError(
@@ -103,7 +105,7 @@ def _too_old(row: Row, horizon: datetime | None) -> InputError | None:
     )
 
 
-async def _insert(connection: AsyncConnection, rows: Sequence[Row]) -> list[rollups.Stretch]:
+async def _insert(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> list[rollups.Stretch]:
     """The intervals of the samples that were new."""
     # In one order, so that two gateways storing the same repeats cannot deadlock.
     ordered = sorted(rows, key=lambda row: (row["start_at"], row["instrument"], row["scan_id"]))

@@ -13,7 +13,7 @@ from fabtir_gateway.gases import Gases
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.overlay import Overlay
 
-Position = tuple[datetime, str, str, int]  # start, instrument, scan id and revision: the order of readings
+ReadingKey = tuple[datetime, str, str, int]  # start, instrument, scan id and revision: the order of readings
 
 _ORDER = ("start_at", "instrument", "scan_id", "revision")
 _CONDITIONS = {
@@ -53,7 +53,7 @@ async def find(
     gases: Gases,
     selection: Selection,
     limit: int,
-    after: Position | None = None,
+    after: ReadingKey | None = None,
     *,
     descending: bool = False,
 ) -> list[Reading]:
@@ -69,7 +69,7 @@ async def find(
     return await _present_all(connection, gases, rows, selection.gases)
 
 
-def position(reading: Reading) -> Position:
+def position(reading: Reading) -> ReadingKey:
     return reading.start, reading.instrument, reading.scan_id, reading.revision
 
 

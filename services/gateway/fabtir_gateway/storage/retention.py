@@ -7,7 +7,7 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.storage.locks import lock_points
-from fabtir_gateway.storage.terms import CALIBRATION_OF_PIECE, RAW_PIECES, SPANS, Span, span_parameters
+from fabtir_gateway.storage.terms import CALIBRATION_OF_PIECE, RAW_PIECES, SPANS, PointRange, span_parameters
 
 
 def _flow_weighted(column: str) -> str:
@@ -55,10 +55,10 @@ async def drop_readings(engine: AsyncEngine, calendar: Calendar, before: datetim
         if not due:
             return
         for point, hour in due:
-            await _drop_hour(engine, Span(point, hour, calendar.next("hour", hour), hour), limit)
+            await _drop_hour(engine, PointRange(point, hour, calendar.next("hour", hour), hour), limit)
 
 
-async def _drop_hour(engine: AsyncEngine, span: Span, limit: dict[str, datetime]) -> None:
+async def _drop_hour(engine: AsyncEngine, span: PointRange, limit: dict[str, datetime]) -> None:
     async with engine.begin() as connection:
         await lock_points(connection, [span.point])
         # Another gateway may have done it, or an older reading may have come, while this one waited for the lock.

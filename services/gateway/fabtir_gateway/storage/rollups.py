@@ -10,10 +10,10 @@ from typing import Any
 from sqlalchemy import TextClause, text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from fabtir_gateway.calendar import Calendar, Unit
+from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.storage import terms
 from fabtir_gateway.storage.locks import lock_points, lock_sealing
-from fabtir_gateway.storage.terms import OF_PIECES, OF_ROLLUPS, PIECES, SPANS, Span, select_list, span_parameters
+from fabtir_gateway.storage.terms import OF_PIECES, OF_ROLLUPS, PIECES, SPANS, PointRange, select_list, span_parameters
 
 Stretch = tuple[str, datetime, datetime]  # a point, from, to
 
@@ -103,7 +103,7 @@ async def seal(engine: AsyncEngine, calendar: Calendar, points: Sequence[str] | 
         await lock_sealing(connection)
         waiting = await connection.scalar(text("SELECT EXISTS (SELECT FROM gateway.stale_hours)"))
         stale = await connection.execute(take, {"points": points})
-        if days := [Span(point, day, calendar.next("day", day), day) for point, day in stale]:
+        if days := [PointRange(point, day, calendar.next("day", day), day) for point, day in stale]:
             await _replace(connection, "days", _sum_up("hours", "days"), days)
             await _replace(connection, "months", _sum_up("days", "months"), _whole(calendar, "month", days))
     return bool(waiting)
@@ -120,26 +120,26 @@ def merge(stretches: Iterable[Stretch]) -> list[Stretch]:
     return merged
 
 
-def by_hour(calendar: Calendar, stretches: Iterable[Stretch]) -> list[Span]:
+def by_hour(calendar: Calendar, stretches: Iterable[Stretch]) -> list[PointRange]:
     return [
-        Span(point, start, end, calendar.floor("hour", start))
+        PointRange(point, start, end, calendar.floor("hour", start))
         for point, *stretch in stretches
         for start, end in calendar.split("hour", *stretch)
     ]
 
 
-def _whole(calendar: Calendar, unit: Unit, spans: Iterable[Span]) -> list[Span]:
+def _whole(calendar: Calendar, unit: CalendarUnit, spans: Iterable[PointRange]) -> list[PointRange]:
     starts = {(span.point, calendar.floor(unit, span.start)) for span in spans}
-    return [Span(point, start, calendar.next(unit, start), start) for point, start in sorted(starts)]
+    return [PointRange(point, start, calendar.next(unit, start), start) for point, start in sorted(starts)]
 
 
-async def _replace(connection: AsyncConnection, table: str, insert: TextClause, spans: Sequence[Span]) -> None:
+async def _replace(connection: AsyncConnection, table: str, insert: TextClause, spans: Sequence[PointRange]) -> None:
     ranges: list[dict[str, Any]] = [span._asdict() for span in spans]
     await connection.execute(_clear(table), ranges)
     await connection.execute(insert, span_parameters(spans))
 
 
-async def _mark_days(connection: AsyncConnection, calendar: Calendar, spans: Iterable[Span]) -> None:
+async def _mark_days(connection: AsyncConnection, calendar: Calendar, spans: Iterable[PointRange]) -> None:
     # The table has no key, so marking never waits for a seal in progress, nor is lost to one.
     points, days = zip(*{(span.point, calendar.floor("day", span.key)) for span in spans}, strict=True)
     await connection.execute(_MARK_DAYS, {"p": list(points), "d": list(days)})

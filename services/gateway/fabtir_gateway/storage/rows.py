@@ -10,7 +10,7 @@ from fabtir.site.accounting import Accounting
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.storage.marks import Mark
 
-Row = dict[str, Any]
+ReadingRow = dict[str, Any]
 
 MAX_GASES = 500
 _EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)  # a clock that lost its setting falls back to 1970 or 1980
@@ -22,7 +22,7 @@ _DETAILS = {
 }
 
 
-def to_row(result: Result, rules: Accounting, now: datetime) -> Row:
+def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
     """Raises `InputError` for a result that would corrupt the totals."""
     _check_clock(result, rules, now)
     gases = {gas_name(name): value for name, value in result.gases.items()}

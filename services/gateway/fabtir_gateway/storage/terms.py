@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 from fabtir_gateway.storage.marks import Mark
 
 
-class Span(NamedTuple):
+class PointRange(NamedTuple):
     point: str
     start: datetime
     end: datetime
     key: datetime  # what the span's sums are filed under
 
 
-def span_parameters(spans: Sequence[Span]) -> dict[str, Any]:
+def span_parameters(spans: Sequence[PointRange]) -> dict[str, Any]:
     points, starts, ends, keys = map(list, zip(*spans, strict=True))
     # The overall bounds let TimescaleDB skip chunks when it plans.
     return {"points": points, "starts": starts, "ends": ends, "keys": keys, "start": min(starts), "end": max(ends)}

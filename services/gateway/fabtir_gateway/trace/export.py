@@ -11,7 +11,7 @@ from typing import Any
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.bundle.format import READINGS, Entry, Manifest, Mass, Writer, method_member, scan_member
+from fabtir.bundle.format import READINGS, BundleEntry, BundleManifest, Mass, Writer, method_member, scan_member
 from fabtir.bus import ask
 from fabtir.errors import ConflictError, InputError, NotFoundError, UnavailableError
 from fabtir.messages.methods import GetMethodBundle
@@ -19,7 +19,7 @@ from fabtir.messages.scans import MAX_INTERVAL
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit, readings
 from fabtir_gateway.storage.overlay import Overlay
-from fabtir_gateway.storage.terms import OF_PIECES, PIECES, SPANS, Span, select_list, span_parameters
+from fabtir_gateway.storage.terms import OF_PIECES, PIECES, SPANS, PointRange, select_list, span_parameters
 from fabtir_gateway.trace import archive
 
 MAX_READINGS = 3_000_000
@@ -123,7 +123,9 @@ async def _bundle(
                 yield piece
             after = rows[-1]
     about = {"site": gateway.site.name, "created_at": gateway.clock.now(), "software_version": version_of("fabtir")}
-    piece, digest = await asyncio.to_thread(writer.finish, Manifest.model_validate(chosen | about | {"masses": masses}))
+    piece, digest = await asyncio.to_thread(
+        writer.finish, BundleManifest.model_validate(chosen | about | {"masses": masses})
+    )
     async with gateway.engine.begin() as connection:
         detail = f"digest {digest}: {start.isoformat()} to {end.isoformat()}, {', '.join(points) or 'every point'}"
         await audit.record(connection, actor, "bundle.export", "site", detail[:4000])
@@ -157,7 +159,7 @@ async def _masses(
     points = points or list(await connection.scalars(text("SELECT DISTINCT point FROM gateway.feeds")))
     if not points:
         return []
-    edges = [Span(point, first, last, first) for point in points for first, last in ((start, low), (high, end))]
+    edges = [PointRange(point, first, last, first) for point in points for first, last in ((start, low), (high, end))]
     rows = await connection.execute(_MOLES, span_parameters(edges) | {"low": low, "high": high})
     return [
         Mass(point=point, gas=gas, molar_mass_g_per_mol=molar_mass, measured_kg=mol * molar_mass / 1000)
@@ -173,7 +175,7 @@ def _page(gateway: Gateway, writer: Writer, name: str, rows: Sequence[Mapping[An
         middle = reading.start + (reading.end - reading.start) / 2
         calibrated = (gas for gas, value in reading.gases.items() if value.calibration)
         spans = {gas: overlay.calibration(reading.instrument, gas, middle)[1:] for gas in calibrated}
-        lines.append(Entry(reading=reading, flow_mol_per_s=row["flow_mol_per_s"], spans=spans).model_dump_json())
+        lines.append(BundleEntry(reading=reading, flow_mol_per_s=row["flow_mol_per_s"], spans=spans).model_dump_json())
     return writer.add(name, "\n".join(lines).encode() + b"\n")
 
 

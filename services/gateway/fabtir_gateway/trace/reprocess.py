@@ -17,7 +17,7 @@ from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit, ingest
 from fabtir_gateway.storage.leases import Lease
-from fabtir_gateway.storage.rows import Row, to_row
+from fabtir_gateway.storage.rows import ReadingRow, to_row
 from fabtir_gateway.trace import archive
 from fabtir_gateway.trace.fits import ANALYSIS_TIMEOUT_S
 
@@ -115,7 +115,7 @@ async def _advance(gateway: Gateway, job: RowMapping) -> None:
         if ((await gateway.bus.jetstream.consumer_info("SCANS", "analyzer")).num_pending or 0) > MAX_LIVE_BACKLOG:
             return await asyncio.sleep(1)
     began = time.monotonic()
-    outcomes: list[Row | str | None] = []
+    outcomes: list[ReadingRow | str | None] = []
     for reading in due:
         outcomes.append(None if reading["method_version"] == job["version"] else await _analyse(gateway, job, reading))
         if time.monotonic() - began > _BATCH_S:
@@ -125,7 +125,7 @@ async def _advance(gateway: Gateway, job: RowMapping) -> None:
     return await asyncio.sleep(min(time.monotonic() - began, 2 * _BATCH_S))
 
 
-async def _analyse(gateway: Gateway, job: RowMapping, reading: RowMapping) -> Row | str:
+async def _analyse(gateway: Gateway, job: RowMapping, reading: RowMapping) -> ReadingRow | str:
     """The new revision, or why there is none."""
     try:
         async with gateway.engine.connect() as connection:
@@ -142,7 +142,7 @@ async def _analyse(gateway: Gateway, job: RowMapping, reading: RowMapping) -> Ro
         return f"{reading['instrument']}/{reading['scan_id']}: {error}"
 
 
-async def _store(gateway: Gateway, job: RowMapping, batch: list[tuple[RowMapping, Row | str | None]]) -> None:
+async def _store(gateway: Gateway, job: RowMapping, batch: list[tuple[RowMapping, ReadingRow | str | None]]) -> None:
     fresh = [(reading, outcome) for reading, outcome in batch if isinstance(outcome, dict)]
     unchanged = [reading for reading, outcome in batch if outcome is None]
     causes = [outcome for _, outcome in batch if isinstance(outcome, str)]

@@ -25,7 +25,7 @@ class MismatchError(InputError):
 
 
 @dataclass(frozen=True)
-class Match:
+class ReferenceMatch:
     scale: float
     shift_per_cm: float
     shape: LineShape | None  # None: no further blurring
@@ -53,16 +53,16 @@ class Matcher:
         self._norm = float(np.linalg.norm(self._target))
         self._start = self._first_guess()
 
-    def fit(self, shape: LineShape | None) -> Match:
+    def fit(self, shape: LineShape | None) -> ReferenceMatch:
         """The best scale and shift for a given line shape."""
         found = least_squares(lambda p: self._misfit(p[0], p[1], shape), self._start, x_scale=0.1, max_nfev=12)
         return self._match(found.x[0], found.x[1], shape)
 
-    def fit_resolution(self, apodizations: Sequence[Apodization]) -> Match:
+    def fit_resolution(self, apodizations: Sequence[Apodization]) -> ReferenceMatch:
         """The best of all resolutions, for the best of these apodizations."""
         return min(map(self._fit_resolution, apodizations), key=lambda match: match.residual)
 
-    def _fit_resolution(self, apodization: Apodization) -> Match:
+    def _fit_resolution(self, apodization: Apodization) -> ReferenceMatch:
         def misfit(p: Sequence[float]) -> Floats:
             return self._misfit(p[0], p[1], LineShape(math.exp(-p[2]), apodization))
 
@@ -73,14 +73,14 @@ class Matcher:
         found = least_squares(misfit, start, bounds=bounds, x_scale=0.1, max_nfev=15, ftol=1e-4)
         return self._match(found.x[0], found.x[1], LineShape(math.exp(-found.x[2]), apodization))
 
-    def _match(self, log_scale: float, shift_per_cm: float, shape: LineShape | None) -> Match:
+    def _match(self, log_scale: float, shift_per_cm: float, shape: LineShape | None) -> ReferenceMatch:
         """Least squares follows the peaks, which change with temperature. The scale is set by the bands' areas."""
         misfit = self._misfit(log_scale, shift_per_cm, shape)
         slope = (self._misfit(log_scale + 1e-3, shift_per_cm, shape) - misfit) / 1e-3
         weights = self._envelope(self._source)
         change = -float(weights @ misfit) / float(weights @ slope) if weights @ slope > 0 else 0.0
         scale = math.exp(min(log_scale, 50)) * (1 + max(change, -0.9))
-        return Match(scale, float(shift_per_cm), shape, float(np.linalg.norm(misfit)))
+        return ReferenceMatch(scale, float(shift_per_cm), shape, float(np.linalg.norm(misfit)))
 
     def _envelope(self, values: Floats) -> Floats:
         return self._above_baseline(seen_through(values, self._step, _ENVELOPE))

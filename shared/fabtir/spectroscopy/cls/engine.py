@@ -9,18 +9,18 @@ import numpy as np
 
 from fabtir.spectroscopy.cls import estimators, least_squares
 from fabtir.spectroscopy.cls.levels import Levels, find_levels
-from fabtir.spectroscopy.cls.synthetic import Ranges, Synthetic
-from fabtir.spectroscopy.cls.tangent import Problem, Source, Step, Tangent, exact, significant
+from fabtir.spectroscopy.cls.synthetic import PpmRanges, Synthetic
+from fabtir.spectroscopy.cls.tangent import ClsProblem, Source, Tangent, TangentStep, exact, significant
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.model import axis, noise
 from fabtir.spectroscopy.model.tables import TableCache
-from fabtir.spectroscopy.model.transmittance import Model, State
-from fabtir.spectroscopy.observation import CellState, Fit, FitSettings, Observation
+from fabtir.spectroscopy.model.transmittance import FitState, Model
+from fabtir.spectroscopy.observation import CellState, EngineFit, FitSettings, Observation
 
-Calibration = Literal["auto", "protocol-a", "protocol-b", "levels", "training"]
+ClsCalibration = Literal["auto", "protocol-a", "protocol-b", "levels", "training"]
 Estimator = Literal["weighted", "appendix-d", "bands", "univariate"]
-_Pass = tuple[Step, Floats]  # a solution, and the mixture that fixed references gave before it
+_Pass = tuple[TangentStep, Floats]  # a solution, and the mixture that fixed references gave before it
 _AXIS_STEP = 0.6  # radians at the largest path difference
 _MAX_AXIS_PASSES = 3
 # One step from Protocol A stands up to this share of a gas plus so many sigma, if the residual is then near the noise.
@@ -33,10 +33,10 @@ _BIASED = 0.01
 class Variant:
     """Which CLS. `ranges_ppm` and `peaks` have one entry for each gas, where the variant uses them."""
 
-    calibration: Calibration = "auto"
+    calibration: ClsCalibration = "auto"
     estimator: Estimator = "weighted"
     equal_weights: bool = False
-    ranges_ppm: Ranges = ()
+    ranges_ppm: PpmRanges = ()
     peaks: tuple[estimators.Peak | None, ...] = ()
 
 
@@ -53,10 +53,10 @@ class Classical:
             if variant.calibration != "protocol-b" and sum(bool(s.column_per_cm2) for s in absorber.levels) >= least
         }
 
-    def fit(self, observation: Observation, model: Model, settings: FitSettings, cell: CellState) -> Fit:
+    def fit(self, observation: Observation, model: Model, settings: FitSettings, cell: CellState) -> EngineFit:
         """A variant that can read wrong with a clean residual is checked against the default, and flagged."""
         variant, levels = self._variant, self._levels(model, cell)
-        problem, step, converged = self._best(Problem(observation, model, self._count, settings), cell, levels)
+        problem, step, converged = self._best(ClsProblem(observation, model, self._count, settings), cell, levels)
         fit = (estimators.bands if variant.estimator == "bands" else estimators.weighted)(problem, step)
         flags = [
             (gas, "reference_range")
@@ -73,7 +73,9 @@ class Classical:
         """The best tangents there are: from a gas's recorded levels if it has them, else by Protocol B."""
         return partial(_tangent, model, self._levels(model, cell))
 
-    def _best(self, problem: Problem, cell: CellState, levels: Mapping[int, Levels]) -> tuple[Problem, Step, bool]:
+    def _best(
+        self, problem: ClsProblem, cell: CellState, levels: Mapping[int, Levels]
+    ) -> tuple[ClsProblem, TangentStep, bool]:
         """One step from Protocol A's solution where that step is short, and otherwise the full iteration."""
         problem, step, plain_ppm = self._aligned(problem, partial(_corrected, self._synthetic(problem.model, cell)))
         if (
@@ -85,20 +87,25 @@ class Classical:
             <= _AXIS_STEP
         ):
             return problem, step, True
-        start = State(significant(step), float(np.clip(step.state.stretch, -axis.MAX_STRETCH, axis.MAX_STRETCH)))
+        start = FitState(significant(step), float(np.clip(step.state.stretch, -axis.MAX_STRETCH, axis.MAX_STRETCH)))
         return problem, *problem.iterate(partial(_tangent, problem.model, levels), start)
 
     def _plain(
-        self, problem: Problem, best: Step, settings: FitSettings, cell: CellState, levels: Mapping[int, Levels]
-    ) -> Fit:
+        self,
+        problem: ClsProblem,
+        best: TangentStep,
+        settings: FitSettings,
+        cell: CellState,
+        levels: Mapping[int, Levels],
+    ) -> EngineFit:
         variant, step = self._variant, best
         calibration = variant.calibration
         if variant.estimator == "appendix-d":  # which has no axis terms, and presumes Beer's law
-            problem = Problem(problem.observation, problem.model, self._count, replace(settings, axis_fit="none"))
+            problem = ClsProblem(problem.observation, problem.model, self._count, replace(settings, axis_fit="none"))
             calibration = "protocol-a" if calibration == "auto" else calibration
             if calibration in ("levels", "protocol-b"):
                 source = partial(_tangent, problem.model, levels)
-                step = problem.iterate(source, State(significant(best), settings.stretch))[0]
+                step = problem.iterate(source, FitState(significant(best), settings.stretch))[0]
         if calibration in ("protocol-a", "training"):
             synthetic = self._synthetic(problem.model, cell) if calibration == "training" else None
             problem, step, _ = self._aligned(problem, partial(self._linear, synthetic))
@@ -108,7 +115,9 @@ class Classical:
             return estimators.univariate(problem, step, variant.peaks)
         return (estimators.bands if variant.estimator == "bands" else estimators.weighted)(problem, step)
 
-    def _aligned(self, problem: Problem, solve: Callable[[Problem], _Pass]) -> tuple[Problem, Step, Floats]:
+    def _aligned(
+        self, problem: ClsProblem, solve: Callable[[ClsProblem], _Pass]
+    ) -> tuple[ClsProblem, TangentStep, Floats]:
         """A large error of the axis needs the references moved; in steps, so that they are cached."""
         seen, (step, plain_ppm) = problem.observation, solve(problem)
         unit = _AXIS_STEP / axis.turn(seen, 1.0, 0.0)
@@ -117,11 +126,11 @@ class Classical:
             stretch = problem.settings.stretch + steps * unit
             if steps == 0 or abs(stretch) > axis.MAX_STRETCH:
                 break
-            problem = Problem(seen, problem.model, self._count, replace(problem.settings, stretch=stretch))
+            problem = ClsProblem(seen, problem.model, self._count, replace(problem.settings, stretch=stretch))
             step, plain_ppm = solve(problem)
         return problem, step, plain_ppm
 
-    def _linear(self, training: Synthetic | None, problem: Problem) -> _Pass:
+    def _linear(self, training: Synthetic | None, problem: ClsProblem) -> _Pass:
         """The solution with fixed references: Protocol A's, or those of a `training` set."""
         stretch, values = problem.settings.stretch, problem.references.values
         offset: Floats = np.zeros(1)
@@ -134,7 +143,7 @@ class Classical:
         )
         ppm = first.parameters[: self._count]
         tangent = Tangent(values, offset, ppm @ problem.references.slopes)
-        return problem.step(tangent, State(ppm, stretch), first.residual), ppm
+        return problem.step(tangent, FitState(ppm, stretch), first.residual), ppm
 
     def _levels(self, model: Model, cell: CellState) -> dict[int, Levels]:
         found = {gas: find_levels(sections, model.shape, cell) for gas, sections in self._recorded.items()}
@@ -148,20 +157,20 @@ class Classical:
         return levels
 
 
-def _corrected(synthetic: Synthetic, problem: Problem) -> _Pass:
+def _corrected(synthetic: Synthetic, problem: ClsProblem) -> _Pass:
     first = least_squares.solve(problem.measured, problem.references.values, problem.terms)
     ppm = first.parameters[: len(problem.references.values)]
     values = synthetic.derivatives(problem.references, ppm, problem.settings.stretch)
     return problem.step_through(ppm, values, first.residual), ppm
 
 
-def _is_clean(problem: Problem, step: Step) -> bool:
+def _is_clean(problem: ClsProblem, step: TangentStep) -> bool:
     seen, residual, used = problem.observation, step.solution.residual, problem.used
     level = seen.dark_noise or noise.estimate(seen, residual, used)
     return float(residual @ residual) <= (_CLEAN * level) ** 2 * float(used @ used)
 
 
-def _tangent(model: Model, levels: Mapping[int, Levels], state: State) -> Tangent:
+def _tangent(model: Model, levels: Mapping[int, Levels], state: FitState) -> Tangent:
     computed = state.ppm.copy()
     computed[list(levels)] = 0
     tangent = exact(model, replace(state, ppm=computed))

@@ -7,23 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from fabtir.spectroscopy.cls import least_squares
-from fabtir.spectroscopy.cls.tangent import Problem, Step
+from fabtir.spectroscopy.cls.tangent import ClsProblem, TangentStep
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.model import noise
-from fabtir.spectroscopy.observation import Fit
+from fabtir.spectroscopy.observation import EngineFit
 
 Peak = tuple[float, float]  # the wavenumbers of a peak, and of a baseline point beside it
 
 _NEARBY = 40  # resolution elements within which a baseline point is sought
 
 
-def weighted(problem: Problem, step: Step) -> Fit:
+def weighted(problem: ClsProblem, step: TangentStep) -> EngineFit:
     """Eq. D-8 with each point weighted by its noise, and uncertainties that allow for correlated points."""
     return _fit(problem, step, step.solution, 1.0, problem.used)
 
 
-def appendix_d(problem: Problem, step: Step, *, equal_weights: bool) -> Fit:
+def appendix_d(problem: ClsProblem, step: TangentStep, *, equal_weights: bool) -> EngineFit:
     """Eqs. D-8 to D-11 to the letter, which take the points' noise as independent."""
     used = problem.used
     emphasis = 1 / np.where(used > 0, problem.measured.weight, 1.0) if equal_weights else np.ones(used.size)
@@ -34,7 +34,7 @@ def appendix_d(problem: Problem, step: Step, *, equal_weights: bool) -> Fit:
     return replace(_fit(problem, step, solution, emphasis, used * emphasis), covariance=moments[:count, :count])
 
 
-def bands(problem: Problem, step: Step) -> Fit:
+def bands(problem: ClsProblem, step: TangentStep) -> EngineFit:
     """Sandia's band-by-band CLS: fit each region alone, and pool them by the inverse of their squared residual.
 
     Dividing each region by its own rms residual and solving once is that pooling, for any number of gases.
@@ -52,7 +52,7 @@ def bands(problem: Problem, step: Step) -> Fit:
     return _fit(problem, step, _reweigh(solution, emphasis), emphasis, used)
 
 
-def univariate(problem: Problem, step: Step, peaks: Sequence[Peak | None]) -> Fit:
+def univariate(problem: ClsProblem, step: TangentStep, peaks: Sequence[Peak | None]) -> EngineFit:
     """Sandia's Eq. 1: a peak's height above a point beside it, over the same in the reference."""
     fit, weight = weighted(problem, step), problem.measured.weight
     target = problem.measured.values - step.tangent.offset
@@ -75,8 +75,8 @@ def _reweigh(solution: least_squares.Solution, emphasis: Floats) -> least_square
 
 
 def _fit(
-    problem: Problem, step: Step, solution: least_squares.Solution, emphasis: Floats | float, spread: Floats
-) -> Fit:
+    problem: ClsProblem, step: TangentStep, solution: least_squares.Solution, emphasis: Floats | float, spread: Floats
+) -> EngineFit:
     """`solution` has the noise's weights times `emphasis`, and `spread` is the noise that this leaves each point."""
     seen, tangent, count = problem.observation, step.tangent, step.state.ppm.size
     ppm = solution.parameters[:count]
@@ -84,7 +84,7 @@ def _fit(
     baseline = np.exp(-(solution.parameters[count : count + len(problem.terms)] @ problem.terms).clip(-30, 30))
     clear = seen.reference * baseline / math.sqrt(1 + seen.background_variance)
     absorbance = ppm @ tangent.values + tangent.offset - tangent.slope * step.moves_per_cm
-    return Fit(
+    return EngineFit(
         ppm,
         covariance,
         np.exp(-absorbance.clip(-30, 30)),
@@ -97,7 +97,7 @@ def _fit(
     )
 
 
-def _nearest(problem: Problem, peak: Peak) -> tuple[int, int]:
+def _nearest(problem: ClsProblem, peak: Peak) -> tuple[int, int]:
     layout = problem.observation.layout
     distances = np.abs(layout.wavenumber_per_cm - np.array(peak)[:, None])
     if distances.min(axis=1).max() > layout.step_per_cm:
@@ -106,7 +106,7 @@ def _nearest(problem: Problem, peak: Peak) -> tuple[int, int]:
     return top, foot
 
 
-def _strongest(problem: Problem, reference: Floats) -> tuple[int, int]:
+def _strongest(problem: ClsProblem, reference: Floats) -> tuple[int, int]:
     """The reference's highest point that is in use, and the one nearby where it absorbs least."""
     seen, used = problem.observation, problem.measured.weight > 0
     top = int(np.where(used, reference, -np.inf).argmax())

@@ -14,7 +14,7 @@ from fabtir.spectroscopy.absorption.measured import span_per_cm
 from fabtir.spectroscopy.data import CrossSection, Floats, Grid
 from fabtir.spectroscopy.instrument.apodization import smooth_step
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Layout
+from fabtir.spectroscopy.instrument.regions import RegionLayout
 from fabtir.spectroscopy.instrument.resample import grid_of, resample
 from fabtir.spectroscopy.observation import CellState
 
@@ -33,14 +33,14 @@ class Levels:
         self._groups, self._per_ppm = groups, column_per_cm2(*cell)
         self.count = len(groups)
 
-    def covers(self, ppm: float, sigma_ppm: float, layout: Layout, shape: LineShape) -> bool:
+    def covers(self, ppm: float, sigma_ppm: float, layout: RegionLayout, shape: LineShape) -> bool:
         """Not above the highest level; nor, if detected, well below a lowest one that already fails Beer's law."""
         column = ppm * self._per_ppm
         if ppm > 3 * sigma_ppm and column < _column(self._groups[0]) / 2:
             return _curve(self._groups, layout, shape, 0.0).gain_at_zero <= _BEYOND
         return column <= _BEYOND * _column(self._groups[-1])
 
-    def at(self, ppm: float, layout: Layout, shape: LineShape, stretch: float) -> Floats:
+    def at(self, ppm: float, layout: RegionLayout, shape: LineShape, stretch: float) -> Floats:
         """Rows: absorbance (base e), and its derivatives by concentration and by wavenumber."""
         curve, column = _curve(self._groups, layout, shape, stretch), ppm * self._per_ppm
         (values, slopes), (further, _) = curve(column), curve(column * (1 + _NUDGE))
@@ -96,7 +96,9 @@ class _Curve:
 
 
 @lru_cache(maxsize=32)
-def _curve(groups: tuple[tuple[CrossSection, ...], ...], layout: Layout, shape: LineShape, stretch: float) -> _Curve:
+def _curve(
+    groups: tuple[tuple[CrossSection, ...], ...], layout: RegionLayout, shape: LineShape, stretch: float
+) -> _Curve:
     nudge = _NUDGE / shape.max_opd_cm
     rows = []
     for group in groups:
@@ -105,7 +107,9 @@ def _curve(groups: tuple[tuple[CrossSection, ...], ...], layout: Layout, shape: 
     return _Curve([_column(group) for group in groups], np.array(rows))
 
 
-def _sampled(section: CrossSection, layout: Layout, shape: LineShape, stretch: float, offset_per_cm: float) -> Floats:
+def _sampled(
+    section: CrossSection, layout: RegionLayout, shape: LineShape, stretch: float, offset_per_cm: float
+) -> Floats:
     def roll_off(opd_cm: Floats) -> Floats:
         return smooth_step((1 - opd_cm / shape.max_opd_cm) / shape.roll_off)
 

@@ -10,10 +10,10 @@ import scipy.fft
 from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
-from fabtir.spectroscopy.cls.tangent import Problem, Source, Step, Tangent, significant
+from fabtir.spectroscopy.cls.tangent import ClsProblem, Source, Tangent, TangentStep, significant
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.model import noise
-from fabtir.spectroscopy.model.transmittance import State
+from fabtir.spectroscopy.model.transmittance import FitState
 
 LIKELY = 0.5
 """The probability from which a gas counts as found."""
@@ -28,7 +28,7 @@ _NOISE_ALLOWANCE = 1.25  # of its variance, which is itself an estimate
 
 
 @dataclass(frozen=True)
-class Match:
+class SearchMatch:
     """How well the library's gas number `entry` explains what the other gases leave."""
 
     entry: int
@@ -51,12 +51,12 @@ class Search:
     """`known` gives the method's tangents. `library` has one gas's absorbance per ppm a row, for screening, and
     `source_of` gives an entry's own tangents, for the fit of those that pass."""
 
-    def __init__(self, problem: Problem, known: Source, library: Floats, source_of: Callable[[int], Source]) -> None:
+    def __init__(self, problem: ClsProblem, known: Source, library: Floats, source_of: Callable[[int], Source]) -> None:
         self._problem, self._known, self._library, self._source_of = problem, known, library, source_of
         self._used = problem.used
         self._count = len(problem.references.values)
 
-    def run(self, start: State) -> list[Match]:
+    def run(self, start: FitState) -> list[SearchMatch]:
         """The gases that are found, in the order in which they explain most, and then the runners-up."""
         found: list[int] = []
         step = bare = self._refit(found, start)
@@ -75,11 +75,11 @@ class Search:
         others = sorted(self._screen(step, found), key=lambda match: (-round(match.probability, 2), -match.gain))
         return [*sorted(self._fitted(step, found), key=lambda match: -match.gain), *others]
 
-    def _refit(self, found: Sequence[int], start: State) -> Step:
+    def _refit(self, found: Sequence[int], start: FitState) -> TangentStep:
         sources = [self._source_of(entry) for entry in found]
         return self._problem.iterate(partial(self._together, sources), start)[0]
 
-    def _together(self, sources: Sequence[Source], state: State) -> Tangent:
+    def _together(self, sources: Sequence[Source], state: FitState) -> Tangent:
         parts = np.split(state.ppm, self._count + np.arange(len(sources)))
         each = [source(replace(state, ppm=ppm)) for source, ppm in zip([self._known, *sources], parts, strict=True)]
         return Tangent(
@@ -88,7 +88,7 @@ class Search:
             np.sum([tangent.slope for tangent in each], axis=0),
         )
 
-    def _screen(self, step: Step, found: Sequence[int]) -> list[Match]:
+    def _screen(self, step: TangentStep, found: Sequence[int]) -> list[SearchMatch]:
         """Each gas that is not yet in the fit, if it would be detected."""
         solution, matches = step.solution, []
         rows = self._library * self._problem.measured.weight
@@ -100,7 +100,7 @@ class Search:
                     matches.append(self._match(entry, ppm, row, own, solution.residual - ppm * own))
         return [match for match in matches if match.detected]
 
-    def _fitted(self, step: Step, found: Sequence[int]) -> list[Match]:
+    def _fitted(self, step: TangentStep, found: Sequence[int]) -> list[SearchMatch]:
         design, inverse = step.solution.design, step.solution.normal_inverse
         return [
             self._match(
@@ -113,7 +113,7 @@ class Search:
             for at, entry in enumerate(found, self._count)
         ]
 
-    def _match(self, entry: int, ppm: float, row: Floats, own: Floats, left: Floats) -> Match:
+    def _match(self, entry: int, ppm: float, row: Floats, own: Floats, left: Floats) -> SearchMatch:
         """`own` is the part of the gas's `row` that no other term can mimic, and `left` the residual with it fitted."""
         seen, size = self._problem.observation, math.sqrt(float(own @ own)) + 1e-100
         sigma = math.sqrt(noise.covariance(seen, own[None] / size, np.eye(1), left, self._used)[0, 0]) / size
@@ -123,4 +123,4 @@ class Search:
         bands = (maximum_filter1d(np.abs(row), reach) >= _OWN_BANDS * np.abs(row).max()) * self._used
         allowed = _NOISE_ALLOWANCE * noise.estimate(seen, left, self._used) ** 2 * bands.sum()
         gain, unexplained = (ppm * size) ** 2, max(float(bands @ left**2) - allowed, 0.0)
-        return Match(entry, ppm, sigma, gain / (gain + unexplained + 1e-200), max(ppm, 0) / by_chance, gain)
+        return SearchMatch(entry, ppm, sigma, gain / (gain + unexplained + 1e-200), max(ppm, 0) / by_chance, gain)

@@ -15,10 +15,10 @@ from fabtir.spectroscopy.cls.tangent import apparent
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.model.depths import BandDepths
 from fabtir.spectroscopy.model.tables import TableCache
-from fabtir.spectroscopy.model.transmittance import Model, State
+from fabtir.spectroscopy.model.transmittance import FitState, Model
 from fabtir.spectroscopy.observation import CellState
 
-Ranges = Sequence[tuple[float, float]]
+PpmRanges = Sequence[tuple[float, float]]
 
 TRAINING_SPECTRA = 40  # as Esler et al. used
 _NODE_STEPS = (0.02, 0.04)  # as logarithms of temperature and of pressure
@@ -26,7 +26,7 @@ _RUNG = math.sqrt(2)
 _LINEAR_DEPTH = 0.003  # below this true peak depth, Beer's law holds to 0.1 %
 
 
-def mixtures(ranges_ppm: Ranges) -> Floats:
+def mixtures(ranges_ppm: PpmRanges) -> Floats:
     """A training set's concentrations, one mixture a row: even over each range, and the same every time."""
     low, high = np.transpose(ranges_ppm)
     count = max(TRAINING_SPECTRA, 3 * len(low))
@@ -65,7 +65,7 @@ class Synthetic:
                 values[gas] += chord if self._density == 1 else chord * self._density
         return values
 
-    def trained(self, ranges_ppm: Ranges, stretch: float) -> tuple[Floats, Floats, Floats]:
+    def trained(self, ranges_ppm: PpmRanges, stretch: float) -> tuple[Floats, Floats, Floats]:
         """K̂ less Protocol A's references, the intercept, and each point's highest absorbance in the training set."""
 
         def build() -> Floats:
@@ -91,7 +91,7 @@ class Synthetic:
         return Model(layout, self._model.shape, [BandDepths(self._tables, band, *self._node) for band in layout.bands])
 
     def _absorbance(self, ppm: Floats, stretch: float) -> Floats:
-        return apparent(self._at_node.transmittance(State(ppm, stretch)))
+        return apparent(self._at_node.transmittance(FitState(ppm, stretch)))
 
     def _chord(self, gas: int, rung: int, stretch: float) -> Floats:
         """The gradient in ppm of Protocol B less Protocol A, from this rung to the next."""

@@ -10,7 +10,7 @@ from fabtir.spectroscopy.cls import least_squares
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.instrument.regions import baseline_terms
 from fabtir.spectroscopy.model import axis
-from fabtir.spectroscopy.model.transmittance import Model, State
+from fabtir.spectroscopy.model.transmittance import FitState, Model
 from fabtir.spectroscopy.observation import FitSettings, Observation
 
 _DARKEST = 1e-3
@@ -30,16 +30,16 @@ class Tangent:
     slope: Floats
 
 
-Source = Callable[[State], Tangent]
+Source = Callable[[FitState], Tangent]
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class TangentStep:
     """A solution along `tangent`, and the mixture and axis that it leads to."""
 
     tangent: Tangent
     solution: least_squares.Solution
-    state: State
+    state: FitState
     moves_per_cm: Floats  # of each point, from the tangent's axis to the state's
 
     @property
@@ -56,7 +56,7 @@ class Step:
         return all(abs(one - two) <= share * abs(two) + sigmas * sigma for one, two, sigma in gases)
 
 
-class Problem:
+class ClsProblem:
     """One scan as absorbance, with its baseline terms and the Protocol A references of `model`'s `count` gases."""
 
     def __init__(self, observation: Observation, model: Model, count: int, settings: FitSettings) -> None:
@@ -70,7 +70,7 @@ class Problem:
         self.measured = least_squares.Absorbance(self.measured.values, self.measured.weight * ~points)
         self.used = self.used * ~points
 
-    def step(self, tangent: Tangent, state: State, residual: Floats | None = None) -> Step:
+    def step(self, tangent: Tangent, state: FitState, residual: Floats | None = None) -> TangentStep:
         """Solve along a tangent taken at `state`. An earlier solution's `residual` saves one solve."""
         seen = self.observation
         target = least_squares.Absorbance(self.measured.values - tangent.offset, self.measured.weight)
@@ -84,12 +84,12 @@ class Problem:
             solution = plain or least_squares.solve(target, tangent.values, self.terms)
         return self._to_step(tangent, solution, state)
 
-    def step_through(self, ppm: Floats, values: Floats, residual: Floats) -> Step:
+    def step_through(self, ppm: Floats, values: Floats, residual: Floats) -> TangentStep:
         """Solve from Protocol B's absorbance at `ppm`, with every term between the gases, along `values`.
 
         The axis is followed to third order, by solving again for what the straight line left out.
         """
-        state = State(np.minimum(np.maximum(ppm, 0.0), _MAX_PPM), self.settings.stretch)
+        state = FitState(np.minimum(np.maximum(ppm, 0.0), _MAX_PPM), self.settings.stretch)
         series = self.model.series(state)
         shown = np.maximum(series[0], _DARKEST)
         absorbance, slope = -np.log(shown), series[1] / shown
@@ -102,7 +102,7 @@ class Problem:
         solution = solution.less(bend * self.measured.weight)
         return self._to_step(Tangent(values, step.tangent.offset + bend, slope), solution, state)
 
-    def iterate(self, source: Source, start: State) -> tuple[Step, bool]:
+    def iterate(self, source: Source, start: FitState) -> tuple[TangentStep, bool]:
         """Step from tangent to tangent until the mixture stays put. Also says whether it did."""
         state = start
         for _ in range(_MAX_STEPS):
@@ -114,17 +114,17 @@ class Problem:
                 return step, abs(step.state.stretch) < axis.MAX_STRETCH
             share = 1 / max(turn / _MAX_TURN, 1.0)
             stretch = min(max(state.stretch + share * stretch, -axis.MAX_STRETCH), axis.MAX_STRETCH)
-            state = State(ppm, stretch, state.shift_per_cm + share * shift)
+            state = FitState(ppm, stretch, state.shift_per_cm + share * shift)
         return step, False
 
-    def _to_step(self, tangent: Tangent, solution: least_squares.Solution, state: State) -> Step:
+    def _to_step(self, tangent: Tangent, solution: least_squares.Solution, state: FitState) -> TangentStep:
         count = len(tangent.values)
         stretch, shift = axis.split(self.settings, solution.parameters[count + len(self.terms) :])
-        end = State(solution.parameters[:count], state.stretch + stretch, state.shift_per_cm + shift)
-        return Step(tangent, solution, end, stretch * self.observation.layout.wavenumber_per_cm + shift)
+        end = FitState(solution.parameters[:count], state.stretch + stretch, state.shift_per_cm + shift)
+        return TangentStep(tangent, solution, end, stretch * self.observation.layout.wavenumber_per_cm + shift)
 
 
-def significant(step: Step) -> Floats:
+def significant(step: TangentStep) -> Floats:
     """The mixture about which to take the next tangent. A gas lost in the noise is taken about zero."""
     ppm: Floats = np.where(step.state.ppm > step.rough_sigma_ppm, np.minimum(step.state.ppm, _MAX_PPM), 0.0)
     return ppm
@@ -135,7 +135,7 @@ def apparent(transmittance: Floats) -> Floats:
     return -np.log(np.maximum(transmittance, _DARKEST))
 
 
-def exact(model: Model, state: State) -> Tangent:
+def exact(model: Model, state: FitState) -> Tangent:
     """Protocol B: scale the references at full resolution, and only then apply the line shape."""
     transmittance = model.transmittance(state)
     rows = model.linearise(state)[1] / -np.maximum(transmittance, _DARKEST)

@@ -13,8 +13,8 @@ from fabtir.spectroscopy.cls import least_squares
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.instrument.regions import baseline_terms
 from fabtir.spectroscopy.model import axis, noise
-from fabtir.spectroscopy.model.transmittance import Model, State
-from fabtir.spectroscopy.observation import Fit, FitSettings, Observation
+from fabtir.spectroscopy.model.transmittance import FitState, Model
+from fabtir.spectroscopy.observation import EngineFit, FitSettings, Observation
 
 _MAX_STEPS = 40
 _GUESS_ABSORBANCE = 0.3
@@ -29,7 +29,7 @@ _MAX_PPM = 3e6
 
 @dataclass(frozen=True, eq=False)
 class _Point:
-    state: State
+    state: FitState
     coefficients: Floats  # of the baseline
     transmittance: Floats
     residual: Floats
@@ -40,7 +40,7 @@ class _Point:
 class _Jacobian:
     """Rows of derivatives of the modelled signal at `state`: by the gases, the baseline terms and the axis terms."""
 
-    state: State
+    state: FitState
     design: Floats
     normal_inverse: Floats
     of_transmittance: Floats  # by the gases
@@ -48,7 +48,7 @@ class _Jacobian:
     sharpness: float  # how fast the derivatives turn as the axis moves, over the most that the resolution allows
 
 
-def fit(observation: Observation, model: Model, count: int, settings: FitSettings) -> Fit:
+def fit(observation: Observation, model: Model, count: int, settings: FitSettings) -> EngineFit:
     """Fit the `count` gases of `model`."""
     return _Problem(observation, model, count, settings).solve()
 
@@ -62,14 +62,14 @@ class _Problem:
         self.peak_per_ppm = np.maximum(model.peak_per_ppm(count), 1e-30)
         self.floor = _PRECISION**2 * float(observation.signal @ observation.signal) + 1e-200
 
-    def solve(self) -> Fit:
+    def solve(self) -> EngineFit:
         first, cost = self._descend(self._guess())
         if first.converged and cost < _GROSS_MISFIT**2 * float(self.seen.signal @ self.seen.signal):
             return first
         second, second_cost = self._descend(self._guess_from_below())
         return second if second_cost < cost else first
 
-    def _descend(self, start: State) -> tuple[Fit, float]:
+    def _descend(self, start: FitState) -> tuple[EngineFit, float]:
         """The fit from `start`, and its cost."""
         point, jacobian = self._approach(*self._linearise(start, fit_axis=False))
         exact = False  # whether `point` is of the full model, or of the draft that came with the Jacobian
@@ -105,23 +105,23 @@ class _Problem:
             point, jacobian = trial
         return point, jacobian
 
-    def _propose(self, point: _Point, jacobian: _Jacobian) -> tuple[Floats, float, State, float]:
+    def _propose(self, point: _Point, jacobian: _Jacobian) -> tuple[Floats, float, FitState, float]:
         """The Gauss-Newton step, the fall in cost that it promises, where it ends, and the Jacobian's error there."""
         gradient = jacobian.design @ point.residual
         step = jacobian.normal_inverse @ gradient
         target = self._advance(point.state, step)
         return step, float(step @ gradient), target, _DRAFT_ERROR + self._distance(jacobian, target)
 
-    def _guess(self) -> State:
+    def _guess(self) -> FitState:
         measured = least_squares.absorbance(self.seen, _GUESS_ABSORBANCE)
         solution, stretch, shift = least_squares.solve_with_axis(
             self.seen, measured, self.references, self.terms, self.settings
         )
         # A gas whose every point was left out can come back as anything.
-        start = State(np.maximum(solution.parameters[: self.count], -0.1 / self.peak_per_ppm), self.settings.stretch)
+        start = FitState(np.maximum(solution.parameters[: self.count], -0.1 / self.peak_per_ppm), self.settings.stretch)
         return self._moved(start, 0.0, stretch - start.stretch, shift)
 
-    def _guess_from_below(self) -> State:
+    def _guess_from_below(self) -> FitState:
         """Where CLS has no points left, take black as merely dark. That reads low, but never negative."""
         from scipy.optimize import nnls  # slow to import, and seldom needed
 
@@ -130,12 +130,12 @@ class _Problem:
         depth = -np.log((ratio / max(np.quantile(ratio, 0.98), 1e-30)).clip(_DARK, 1))
         design = self.references.values * light
         norms = np.linalg.norm(design, axis=1) + 1e-100
-        return State(nnls((design / norms[:, None]).T, depth * light)[0] / norms, self.settings.stretch)
+        return FitState(nnls((design / norms[:, None]).T, depth * light)[0] / norms, self.settings.stretch)
 
-    def _evaluate(self, state: State, coefficients: Floats | None = None) -> _Point:
+    def _evaluate(self, state: FitState, coefficients: Floats | None = None) -> _Point:
         return self._point(state, self.model.transmittance(state), coefficients)
 
-    def _point(self, state: State, transmittance: Floats, coefficients: Floats | None) -> _Point:
+    def _point(self, state: FitState, transmittance: Floats, coefficients: Floats | None) -> _Point:
         """Without `coefficients`, the baseline is the best one for this transmittance."""
         signal, shaded = self.seen.signal, self.seen.reference * transmittance
         if coefficients is None:
@@ -144,7 +144,7 @@ class _Problem:
         residual = signal - (coefficients @ self.terms) * shaded
         return _Point(state, coefficients, transmittance, residual, float(residual @ residual))
 
-    def _linearise(self, state: State, fit_axis: bool) -> tuple[_Point, _Jacobian]:
+    def _linearise(self, state: FitState, fit_axis: bool) -> tuple[_Point, _Jacobian]:
         transmittance, derivatives = self.model.linearise(state)
         point = self._point(state, transmittance, None)
         lit = derivatives * (self.seen.reference * (point.coefficients @ self.terms))
@@ -164,27 +164,27 @@ class _Problem:
                 return trial
         return point
 
-    def _advance(self, state: State, step: Floats) -> State:
+    def _advance(self, state: FitState, step: Floats) -> FitState:
         return self._moved(state, step[: self.count], *axis.split(self.settings, step[self.baseline_rows.stop :]))
 
-    def _moved(self, state: State, ppm: Floats | float, stretch: float, shift: float) -> State:
+    def _moved(self, state: FitState, ppm: Floats | float, stretch: float, shift: float) -> FitState:
         """The axis moves by no more than the line shape's linear range, and everything stays within bounds."""
         share = 1 / max(axis.turn(self.seen, stretch, shift) / 3, 1.0)
         limit = axis.MAX_STRETCH * self.seen.layout.bands[-1].centre_per_cm
-        return State(
+        return FitState(
             (state.ppm + ppm).clip(-_MAX_PPM, _MAX_PPM),
             min(max(state.stretch + share * stretch, -axis.MAX_STRETCH), axis.MAX_STRETCH),
             min(max(state.shift_per_cm + share * shift, -limit), limit),
         )
 
-    def _distance(self, jacobian: _Jacobian, end: State) -> float:
+    def _distance(self, jacobian: _Jacobian, end: FitState) -> float:
         """About the relative change of the derivatives. Only depths below 1 count, since deeper points are dark."""
         start = jacobian.state
         depth = np.abs(end.ppm - start.ppm) / (np.abs(start.ppm) + 1 / self.peak_per_ppm)
         turn = axis.turn(self.seen, end.stretch - start.stretch, end.shift_per_cm - start.shift_per_cm)
         return float(depth.max()) + turn * jacobian.sharpness
 
-    def _finish(self, point: _Point, jacobian: _Jacobian, step: Floats, *, converged: bool) -> Fit:
+    def _finish(self, point: _Point, jacobian: _Jacobian, step: Floats, *, converged: bool) -> EngineFit:
         """Take the last step along the derivatives."""
         seen, count, state = self.seen, self.count, self._advance(point.state, step)
         residual = point.residual - step @ jacobian.design
@@ -194,7 +194,7 @@ class _Problem:
         # A region that is black throughout can be fitted by a dark baseline, which must not pass for an empty cell.
         clear = seen.reference * np.maximum(baseline, 0.5 * min(float(baseline.max()), 1.0))
         in_bounds = abs(state.stretch) < axis.MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM
-        return Fit(
+        return EngineFit(
             state.ppm,
             covariance,
             point.transmittance + step[:count] @ jacobian.of_transmittance,

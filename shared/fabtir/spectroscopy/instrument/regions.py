@@ -110,7 +110,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Layout:
+class RegionLayout:
     """All regions, each in one or more bands. A fit's arrays hold their points end to end."""
 
     bands: tuple[Band, ...]
@@ -149,7 +149,7 @@ class Layout:
 
 
 @lru_cache(maxsize=64)
-def lay_out(axis: Grid, regions: Sequence[Region], max_opd_cm: float) -> Layout:
+def lay_out(axis: Grid, regions: Sequence[Region], max_opd_cm: float) -> RegionLayout:
     """Place `regions` (a tuple) on a scan's `axis`.
 
     A wide region is cut into bands, so that each works only on the gases, and the fine grid, that it needs.
@@ -158,11 +158,11 @@ def lay_out(axis: Grid, regions: Sequence[Region], max_opd_cm: float) -> Layout:
     most = max(min(_BAND_WIDTH / max_opd_cm, _MAX_BAND_PER_CM) / axis.step_per_cm, 64)
     parts = [part for span in spans for part in np.array_split(span, max(round(len(span) / most), 1))]
     bands = tuple(_band(axis, int(part[0]), part.size, max_opd_cm) for part in parts)
-    return Layout(bands, tuple(map(len, spans)))
+    return RegionLayout(bands, tuple(map(len, spans)))
 
 
 @lru_cache(maxsize=8)
-def baseline_terms(layout: Layout, orders: tuple[int, ...]) -> Floats:
+def baseline_terms(layout: RegionLayout, orders: tuple[int, ...]) -> Floats:
     """Legendre polynomials up to each region's order, one a row, and zero in the other regions."""
     terms = np.zeros((sum(orders) + len(orders), layout.size))
     rows = _end_to_end([order + 1 for order in orders])

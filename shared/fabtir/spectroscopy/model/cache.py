@@ -31,7 +31,7 @@ _LOCK = threading.Lock()
 _OWNERS = itertools.count()
 
 
-class Cache:
+class ArrayCache:
     """One owner's share. Safe to use from several threads."""
 
     def __init__(self) -> None:

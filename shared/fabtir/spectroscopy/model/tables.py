@@ -13,7 +13,7 @@ import scipy.fft
 from fabtir.spectroscopy.data import Absorber, Floats, Grid
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.instrument.regions import Band
-from fabtir.spectroscopy.model.cache import Cache
+from fabtir.spectroscopy.model.cache import ArrayCache
 
 UNIT_CM2 = 1e-20  # of the tables, which keeps their products within single precision
 
@@ -46,7 +46,7 @@ class Traits(NamedTuple):
     roughness: Floats  # for each level below the finest, the largest part of the cross-section that it cannot hold
 
 
-class TableCache(Cache):
+class TableCache(ArrayCache):
     """The tables of one method's gases. The nodes are spaced out from `temperature_k` and `pressure_kpa`."""
 
     def __init__(self, absorbers: Sequence[Absorber], temperature_k: float, pressure_kpa: float) -> None:

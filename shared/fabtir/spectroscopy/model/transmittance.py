@@ -7,7 +7,7 @@ import numpy as np
 
 from fabtir.spectroscopy.data import Complexes, Floats
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Layout
+from fabtir.spectroscopy.instrument.regions import RegionLayout
 from fabtir.spectroscopy.model.depths import BandDepths
 
 # In optical depth. What a grid drops enters the result only as its square.
@@ -19,7 +19,7 @@ _DARKEST_PATH = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class FitState:
     ppm: Floats
     stretch: float = 0.0
     shift_per_cm: float = 0.0
@@ -33,7 +33,7 @@ class PathGas:
     """
 
     depths: Sequence[BandDepths]
-    state: State
+    state: FitState
     transmittance: Floats
 
 
@@ -41,7 +41,7 @@ class PathGas:
 class Model:
     """ILS ⊗ exp(−Σ τ) at the points of `layout`. `depths` has one entry for each band."""
 
-    layout: Layout
+    layout: RegionLayout
     shape: LineShape
     depths: Sequence[BandDepths]
     path_gas: PathGas | None = None
@@ -55,7 +55,7 @@ class Model:
             peaks[gases.present] = np.maximum(peaks[gases.present], gases.peak_per_ppm)
         return peaks
 
-    def transmittance(self, state: State) -> Floats:
+    def transmittance(self, state: FitState) -> Floats:
         values = np.empty(self.layout.size)
         for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
             coefficients = self._absorbed(index, state)
@@ -63,7 +63,7 @@ class Model:
         values += 1
         return self._over_path(values)
 
-    def series(self, state: State) -> Floats:
+    def series(self, state: FitState) -> Floats:
         """The transmittance as a cubic in a further shift of the features, one power a row."""
         rows = np.empty((4, self.layout.size))
         for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
@@ -72,7 +72,7 @@ class Model:
         rows[0] += 1
         return self._over_path(rows)
 
-    def linearise(self, state: State) -> tuple[Floats, Floats]:
+    def linearise(self, state: FitState) -> tuple[Floats, Floats]:
         """A draft of the transmittance, and rows of its derivatives: by each gas, then by wavenumber.
 
         Both come from a coarser grid. They steer the fit, and `transmittance` alone decides where it ends.
@@ -93,23 +93,23 @@ class Model:
         rows = self._over_path(rows)
         return rows[-1], rows[:-1]
 
-    def _absorbed(self, index: int, state: State) -> Complexes:
+    def _absorbed(self, index: int, state: FitState) -> Complexes:
         """Fourier coefficients of one band's transmittance less 1."""
         fine = self._fine(index, state, self._level(index, state, draft=False))
         fine -= 1
         return self.depths[index].band.analyse(fine)
 
-    def _absorbers(self, index: int, state: State) -> list[tuple[BandDepths, Floats]]:
+    def _absorbers(self, index: int, state: FitState) -> list[tuple[BandDepths, Floats]]:
         pairs = [(self.depths[index], state.ppm)]
         if self.path_gas:
             pairs.append((self.path_gas.depths[index], self.path_gas.state.ppm))
         return [(gases, ppm[gases.present]) for gases, ppm in pairs]
 
-    def _level(self, index: int, state: State, *, draft: bool) -> int:
+    def _level(self, index: int, state: FitState, *, draft: bool) -> int:
         tolerance = _DRAFT_GRID_TOLERANCE if draft else _GRID_TOLERANCE
         return max(gases.level_for(ppm, tolerance, draft=draft) for gases, ppm in self._absorbers(index, state))
 
-    def _fine(self, index: int, state: State, level: int) -> Floats:
+    def _fine(self, index: int, state: FitState, level: int) -> Floats:
         exponent, *others = (gases.depth(level, ppm) for gases, ppm in self._absorbers(index, state))
         for other in others:
             exponent += other

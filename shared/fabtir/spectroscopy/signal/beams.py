@@ -13,7 +13,7 @@ from fabtir.spectroscopy.data import Complexes, Floats, Grid, Interferogram, Opt
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.instrument.apodization import apodize, smooth_step
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Layout, Region, lay_out, unit_phasor
+from fabtir.spectroscopy.instrument.regions import Region, RegionLayout, lay_out, unit_phasor
 from fabtir.spectroscopy.observation import Observation
 from fabtir.spectroscopy.signal import detector
 from fabtir.spectroscopy.signal.sweeps import PartialFft, Sweep, power_of_two, spacing_cm, split
@@ -50,7 +50,7 @@ class BackgroundBeam:
 
     optics: Optics
     samples: int
-    layout: Layout
+    layout: RegionLayout
     shape: LineShape
     size: int
     phases: tuple[_SweepPhase, ...]
@@ -115,7 +115,7 @@ def _prepare(scan: Interferogram, sweeps: list[Sweep], regions: Callable[[Grid],
     return replace(draft, beam=seen.signal.astype(np.float32), dark_noise=seen.dark_noise, clipped=seen.clipped)
 
 
-def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: Layout) -> _SweepPhase:
+def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: RegionLayout) -> _SweepPhase:
     flipped = sweep.backward
     sweep = sweep.reversed() if flipped else sweep
     spacing, limit = spacing_cm(optics), min(sweep.short_side, reach)
@@ -231,7 +231,7 @@ def _round_down(count: int) -> int:
 
 
 @lru_cache(maxsize=16)
-def _partial_fft(layout: Layout, size: int, dark: range) -> PartialFft:
+def _partial_fft(layout: RegionLayout, size: int, dark: range) -> PartialFft:
     return PartialFft(size, np.concatenate([layout.take(np.arange(size // 2 + 1)), np.array(dark, np.intp)]))
 
 
@@ -250,7 +250,7 @@ def _survey_weights(half_width: int) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _layout_powers(layout: Layout, spacing: float) -> Floats:
+def _layout_powers(layout: RegionLayout, spacing: float) -> Floats:
     powers: Floats = (layout.wavenumber_per_cm * 2 * spacing) ** np.arange(3)[:, None]
     return powers.astype(np.float32)
 

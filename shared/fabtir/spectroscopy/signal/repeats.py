@@ -9,7 +9,7 @@ from fabtir.spectroscopy.data import Floats
 
 
 @dataclass(frozen=True)
-class Line:
+class HundredPercentLines:
     """The 100 % lines between means of `coadded` scans."""
 
     coadded: int
@@ -26,7 +26,7 @@ class Line:
         return self.rms / math.log(10)
 
 
-def hundred_percent_lines(beams: Floats) -> list[Line]:
+def hundred_percent_lines(beams: Floats) -> list[HundredPercentLines]:
     """For 1, 2, 4... co-added scans, odd ones against even ones as in Fig. 10. `beams` has one single beam a row.
 
     White noise falls as the root of their number. What does not is drift, or a band that fails to cancel.
@@ -34,7 +34,7 @@ def hundred_percent_lines(beams: Floats) -> list[Line]:
     lines = []
     for coadded in (2**power for power in range((len(beams) // 2).bit_length())):
         groups = beams[: len(beams) // (2 * coadded) * 2 * coadded].reshape(-1, coadded, 2, beams.shape[1]).mean(axis=1)
-        lines.append(Line(coadded, math.sqrt(np.mean([_variance(*pair) for pair in groups]))))
+        lines.append(HundredPercentLines(coadded, math.sqrt(np.mean([_variance(*pair) for pair in groups]))))
     return lines
 
 

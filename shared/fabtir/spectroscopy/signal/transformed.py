@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from fabtir.spectroscopy.data import Floats, Grid, Spectrum
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Layout, Region, lay_out
+from fabtir.spectroscopy.instrument.regions import Region, RegionLayout, lay_out
 from fabtir.spectroscopy.observation import Observation
 
 _MAX_PERCENT = 5.0  # a transmittance above this is in per cent
@@ -56,7 +56,7 @@ def observe(
     return Observation(layout, shape, signal, _reference(background, axis, layout), 0.5)
 
 
-def _reference(background: Spectrum, axis: Grid, layout: Layout) -> Floats:
+def _reference(background: Spectrum, axis: Grid, layout: RegionLayout) -> Floats:
     theirs, values = _even(background, "background")
     offset = (theirs.start_per_cm - axis.start_per_cm) / axis.step_per_cm
     index = layout.take(np.arange(axis.size)) - round(offset)
@@ -91,7 +91,7 @@ def _even(spectrum: Spectrum, what: str) -> tuple[Grid, Floats]:
     return axis, CubicSpline(wavenumber, values)(axis.wavenumber_per_cm)
 
 
-def _finite(layout: Layout, values: Floats, what: str) -> Floats:
+def _finite(layout: RegionLayout, values: Floats, what: str) -> Floats:
     taken: Floats = layout.take(values)
     bad = np.flatnonzero(~np.isfinite(taken))
     if bad.size:
