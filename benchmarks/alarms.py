@@ -22,8 +22,12 @@ _GASES = ("CF4", "C2F6", "C3F8", "CHF3", "NF3", "SF6")
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tools", type=int, default=5)
-    parser.add_argument("--quiet-s", type=float, default=150, help="with no fault, to count false alarms")
-    parser.add_argument("--faults-s", type=float, default=240, help="for how long new failures are started")
+    parser.add_argument(
+        "--quiet-s", type=float, default=150, help="with no fault, to count false alarms"
+    )
+    parser.add_argument(
+        "--faults-s", type=float, default=240, help="for how long new failures are started"
+    )
     args, demo_flags = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as folder:
         Path(folder).chmod(0o755)
@@ -34,11 +38,17 @@ def main():
         ):
             until(lambda: stack.get("pipeline") and all(point.latest for point in client.points()))
             time.sleep(args.quiet_s)
-            print(f"Alarms in {args.quiet_s:g} s with no fault: {[alarm.message for alarm in client.alarms()]}")
+            print(
+                f"Alarms in {args.quiet_s:g} s with no fault: {[alarm.message for alarm in client.alarms()]}"
+            )
             outlets = [point for point in client.points() if point.kind == "outlet"]
             deadline = time.monotonic() + args.faults_s
             with ThreadPoolExecutor(len(outlets)) as pool:
-                trials = [one for each in pool.map(lambda p: _trials(client, p, deadline), outlets) for one in each]
+                trials = [
+                    one
+                    for each in pool.map(lambda p: _trials(client, p, deadline), outlets)
+                    for one in each
+                ]
             for kind in ("dre", "abatement_down"):
                 delays = [trial[kind] for trial in trials]
                 count = len(list(client.alarms(kind=kind)))
@@ -46,14 +56,24 @@ def main():
                     f"{kind}: {count} alarms for {len(trials)} failures; "
                     f"median {statistics.median(delays):.1f} s, worst {max(delays):.1f} s"
                 )
-            print(f"The scan that raised `dre` came at most {max(t['scans_s'] for t in trials):.0f} s after the first")
+            print(
+                f"The scan that raised `dre` came at most {max(t['scans_s'] for t in trials):.0f} s after the first"
+            )
             print(f"Load average: {os.getloadavg()[1]:.1f}")
-            others = [alarm.message for alarm in client.alarms() if alarm.kind not in ("dre", "abatement_down")]
+            others = [
+                alarm.message
+                for alarm in client.alarms()
+                if alarm.kind not in ("dre", "abatement_down")
+            ]
             print(f"Other alarms: {others}")
 
 
 def _trials(client, outlet, deadline):
-    chance, path, trials = random.Random(outlet.id), f"/api/v1/instruments/{outlet.instrument}/faults", []
+    chance, path, trials = (
+        random.Random(outlet.id),
+        f"/api/v1/instruments/{outlet.instrument}/faults",
+        [],
+    )
 
     def active():
         time.sleep(0.5)
@@ -66,11 +86,24 @@ def _trials(client, outlet, deadline):
         alarms = until(lambda: len(found := active()) == 2 and found, 600)
         client.request("DELETE", path)
         # The scan under way counts as the first, though it may have caught too little to show anything.
-        down = [r for r in client.readings(began - timedelta(seconds=10), point=outlet.id) if r.end > began]
+        down = [
+            r
+            for r in client.readings(began - timedelta(seconds=10), point=outlet.id)
+            if r.end > began
+        ]
         # An idle tool sends nothing through a failed scrubber, so only its status shows the failure.
-        shown = next(r for r in down if any(r.gases[gas].ppm > 10 * r.gases[gas].detection_limit_ppm for gas in _GASES))
+        shown = next(
+            r
+            for r in down
+            if any(r.gases[gas].ppm > 10 * r.gases[gas].detection_limit_ppm for gas in _GASES)
+        )
         firsts = {"dre": shown, "abatement_down": down[0]}
-        trials.append({kind: (alarms[kind].raised_at - first.end).total_seconds() for kind, first in firsts.items()})
+        trials.append(
+            {
+                kind: (alarms[kind].raised_at - first.end).total_seconds()
+                for kind, first in firsts.items()
+            }
+        )
         # The rule's own part of the delay, which a busy machine does not lengthen.
         cited = next(client.readings(point=outlet.id, scan_id=alarms["dre"].scan_id))
         trials[-1]["scans_s"] = (cited.end - shown.end).total_seconds()

@@ -28,7 +28,14 @@ from fabtir.spectroscopy.signal.transform import single_beam
 from tests.analysis.bench import Bench, noisy
 
 GENERATOR = np.random.default_rng(0)
-WIDE = Bench(spacing_cm=1 / 15798, max_opd_cm=2.0, short_side=1171, path_m=0.01, points=2**20, lit=(0.08, 0.56))
+WIDE = Bench(
+    spacing_cm=1 / 15798,
+    max_opd_cm=2.0,
+    short_side=1171,
+    path_m=0.01,
+    points=2**20,
+    lit=(0.08, 0.56),
+)
 
 
 def report(name, analyzer, scans, background, wander=False):
@@ -36,7 +43,10 @@ def report(name, analyzer, scans, background, wander=False):
     cell, prepared = analyzer.method.definition.cell, analyzer.prepare_background(background)
 
     def work(scan):
-        kelvin, kpa = cell.temperature_k + GENERATOR.uniform(-5, 5), cell.pressure_kpa + GENERATOR.uniform(-4, 4)
+        kelvin, kpa = (
+            cell.temperature_k + GENERATOR.uniform(-5, 5),
+            cell.pressure_kpa + GENERATOR.uniform(-4, 4),
+        )
         analyzer.analyze(scan, prepared, Cell(None, kelvin, kpa) if wander else None)
 
     first = cpu_seconds(partial(work, scans[0]))
@@ -55,7 +65,11 @@ def cases(data):
             for wander in (False, True):
                 analyzer = Analyzer(load_method(folder / "method.toml"), engine)
                 report(
-                    f"{name}, {engine}{', cell within ±5 K and ±4 kPa' * wander}", analyzer, scans, background, wander
+                    f"{name}, {engine}{', cell within ±5 K and ±4 kPa' * wander}",
+                    analyzer,
+                    scans,
+                    background,
+                    wander,
                 )
 
 
@@ -64,12 +78,17 @@ def invented_reference(name):
     axis = np.arange(600, 4400, 0.125)
     values = sum(0.02 * np.exp(-(((axis - at) / 8) ** 2)) for at in GENERATOR.uniform(750, 3200, 4))
     text = "".join(f"{x} {y + 1e-6:.6f}\n" for x, y in zip(axis, values, strict=True))
-    return ReferenceFile(f"{name}.txt", text.encode(), unit="absorbance-per-ppm-m", temperature_k=300.0)
+    return ReferenceFile(
+        f"{name}.txt", text.encode(), unit="absorbance-per-ppm-m", temperature_k=300.0
+    )
 
 
 def thirty_gases():
     names = [*BUILTIN_GASES, *(f"invented-{i}" for i in range(30 - len(BUILTIN_GASES)))]
-    references = {gas: (builtin_reference(gas) if gas in BUILTIN_GASES else invented_reference(gas),) for gas in names}
+    references = {
+        gas: (builtin_reference(gas) if gas in BUILTIN_GASES else invented_reference(gas),)
+        for gas in names
+    }
     base = WIDE.analyzer(["CF4"], [(700, 4200)]).method.definition
     tables = tuple(base.gas[0].model_copy(update={"name": gas}) for gas in names)
     wide = Method(base.model_copy(update={"gas": tables}), references)
@@ -79,7 +98,9 @@ def thirty_gases():
     for engine, wander in (("cls", False), ("forward", False), ("forward", True)):
         name = f"30 gases over 700-4200 cm-1, {engine}{', cell wandering' * wander}"
         report(name, Analyzer(wide, engine), scans, WIDE.scan(), wander)
-    print(f"memory added by the 30-gas analyzers: {(psutil.Process().memory_info().rss - before) / 1e6:.0f} MB")
+    print(
+        f"memory added by the 30-gas analyzers: {(psutil.Process().memory_info().rss - before) / 1e6:.0f} MB"
+    )
 
 
 def command_memory():
@@ -92,7 +113,9 @@ def command_memory():
             np.save(Path(folder, "scans.npy"), np.broadcast_to(scan, (count, scan.size)))
             command = [sys.executable, "-m", "fabtir_cli", "analyze", "method.toml", "scans.npy"]
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            with psutil.Popen([*command, "--background", "background.npy"], cwd=folder, **quiet) as child:
+            with psutil.Popen(
+                [*command, "--background", "background.npy"], cwd=folder, **quiet
+            ) as child:
                 peak = 0
                 while child.poll() is None:
                     with contextlib.suppress(psutil.Error):
@@ -104,10 +127,14 @@ def command_memory():
 
 def main():
     print(f"the unit, one 65,536-point float32 rfft, takes {unit_seconds() * 1e6:.0f} µs")
-    scan = Interferogram(WIDE.scan().samples.astype(np.float32), Optics(WIDE.spacing_cm, WIDE.max_opd_cm))
+    scan = Interferogram(
+        WIDE.scan().samples.astype(np.float32), Optics(WIDE.spacing_cm, WIDE.max_opd_cm)
+    )
     cost = in_units(partial(single_beam, scan), rounds=50)
     print(f"{f'interferogram ({scan.samples.size} points) to single beam':58} {cost:6.1f}")
-    data = Path(sys.argv[1] if sys.argv[1:] else os.environ.get("FABTIR_VALIDATION_DATA", "../shared/data"))
+    data = Path(
+        sys.argv[1] if sys.argv[1:] else os.environ.get("FABTIR_VALIDATION_DATA", "../shared/data")
+    )
     if (data / "cases").is_dir():
         cases(data)
     thirty_gases()

@@ -35,7 +35,12 @@ SITE = {
     "point": POINTS,
     "alarms": {"silent": {"enabled": False}},
     "instrument": [
-        {"id": point["id"], "method": "pfc", "points": [point["id"]], "driver": {"kind": "simulator"}}
+        {
+            "id": point["id"],
+            "method": "pfc",
+            "points": [point["id"]],
+            "driver": {"kind": "simulator"},
+        }
         for point in POINTS
     ],
 }
@@ -64,7 +69,9 @@ async def spread(connection, table, where, step, count):
             SELECT * FROM unnest(CAST(:points AS text[])) p, source WHERE back >= 0 OFFSET 0
         ) copies ON CONFLICT DO NOTHING
     """
-    await connection.execute(text(statement), {"points": [point["id"] for point in POINTS], "count": count})
+    await connection.execute(
+        text(statement), {"points": [point["id"] for point in POINTS], "count": count}
+    )
 
 
 async def fill(api):
@@ -101,16 +108,25 @@ async def time_panels(grafana):
     for name, dashboard in DASHBOARDS.items():
         chosen, queries = {}, {}
         for variable in dashboard["templating"]["list"]:
-            values = [value for (value,) in await grafana.fetch(expand(variable["query"], chosen, NOW - DAY, NOW))]
+            values = [
+                value
+                for (value,) in await grafana.fetch(
+                    expand(variable["query"], chosen, NOW - DAY, NOW)
+                )
+            ]
             chosen[variable["name"]] = values if variable.get("multi") else values[:1]
             queries[f"${variable['name']}"] = variable["query"]
         queries |= {panel["title"]: panel["targets"][0]["rawSql"] for panel in dashboard["panels"]}
         for title, sql in queries.items():
             times_s = [
-                await timed(grafana, expand(sql, chosen, NOW - span, NOW, step)) for span, step in RANGES.values()
+                await timed(grafana, expand(sql, chosen, NOW - span, NOW, step))
+                for span, step in RANGES.values()
             ]
             rows.append((name, title, *times_s))
-    print_table(("dashboard", "panel", *(f"{name}, s" for name in RANGES)), [r for r in rows if max(r[2:]) >= SLOW_S])
+    print_table(
+        ("dashboard", "panel", *(f"{name}, s" for name in RANGES)),
+        [r for r in rows if max(r[2:]) >= SLOW_S],
+    )
     print(f"The other {sum(max(row[2:]) < SLOW_S for row in rows)} queries took under {SLOW_S} s.")
 
 
@@ -118,7 +134,9 @@ async def main(args):
     async with gateway(SITE, args.database_url) as (api, _):
         await fill(api)
         async with reader(api.gateway.settings.database_url.get_secret_value()) as grafana:
-            await grafana.execute("SET jit = off; SET statement_timeout = '60s'")  # as when the role logs in
+            await grafana.execute(
+                "SET jit = off; SET statement_timeout = '60s'"
+            )  # as when the role logs in
             await time_panels(grafana)
 
 

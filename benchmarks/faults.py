@@ -27,14 +27,18 @@ def plan(rig, count, seed, small_disk):
     if small_disk:
         kinds += [("fill_disk",)] * 3
     rounds = (generator.sample(kinds, len(kinds)) for _ in itertools.count())
-    ending = [("lose_leader",), ("reorder",), ("kill", "gateway")] if isinstance(rig, Cluster) else []
+    ending = (
+        [("lose_leader",), ("reorder",), ("kill", "gateway")] if isinstance(rig, Cluster) else []
+    )
     return [*itertools.islice(itertools.chain.from_iterable(rounds), count - len(ending)), *ending]
 
 
 def small_disk(text):
     folder = Path(text).resolve()
     if not folder.is_mount() or shutil.disk_usage(folder).total > MAX_DISK_BYTES:
-        raise argparse.ArgumentTypeError(f"{folder} must be a mount of at most {MAX_DISK_BYTES // 2**30} GiB")
+        raise argparse.ArgumentTypeError(
+            f"{folder} must be a mount of at most {MAX_DISK_BYTES // 2**30} GiB"
+        )
     return folder
 
 
@@ -47,8 +51,12 @@ async def main(args):
         (folder / "fabtir-data").symlink_to(tempfile.mkdtemp(dir=args.small_disk))
     async with (Cluster if args.cluster else Embedded)(folder) as rig:
         faults = plan(rig, args.faults, args.seed, args.small_disk)
-        outcome = await Run(rig, traffic, args.seed, args.fault_s, lambda line: print(line, flush=True)).play(faults)
-    print(f"{len(faults)} faults in {time.monotonic() - began:.0f} s: {dict(Counter(fault[0] for fault in faults))}")
+        outcome = await Run(
+            rig, traffic, args.seed, args.fault_s, lambda line: print(line, flush=True)
+        ).play(faults)
+    print(
+        f"{len(faults)} faults in {time.monotonic() - began:.0f} s: {dict(Counter(fault[0] for fault in faults))}"
+    )
     print(
         f"{outcome['scans']} scans stored once each, {outcome['refused']} bad inputs refused and alarmed; totals equal"
     )
@@ -58,8 +66,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--fault-s", type=float, default=3.0, help="a pause or a quota lasts once to twice this long")
+    parser.add_argument(
+        "--fault-s",
+        type=float,
+        default=3.0,
+        help="a pause or a quota lasts once to twice this long",
+    )
     rigs = parser.add_mutually_exclusive_group()
-    rigs.add_argument("--cluster", action="store_true", help="three NATS nodes in place of the embedded stack")
-    rigs.add_argument("--small-disk", type=small_disk, help="an empty filesystem to keep the data on, and to fill")
+    rigs.add_argument(
+        "--cluster", action="store_true", help="three NATS nodes in place of the embedded stack"
+    )
+    rigs.add_argument(
+        "--small-disk", type=small_disk, help="an empty filesystem to keep the data on, and to fill"
+    )
     asyncio.run(main(parser.parse_args()))

@@ -31,20 +31,35 @@ async def gateway(site, database_url=None):
 
         nats, process = start(Nats(folder / "nats", folder / "nats.log")), None
         if database_url is None:
-            postgres = servers.enter_context(contextlib.closing(Postgres(folder / "postgres", folder / "postgres.log")))
-            database_url, process = start(postgres).url(), psutil.Process(postgres.child.process.pid)
+            postgres = servers.enter_context(
+                contextlib.closing(Postgres(folder / "postgres", folder / "postgres.log"))
+            )
+            database_url, process = (
+                start(postgres).url(),
+                psutil.Process(postgres.child.process.pid),
+            )
         credentials = {"nats_url": nats.url, "nats_user": nats.user, "nats_password": nats.password}
-        settings = Settings(site=folder / "site.toml", data_dir=folder, database_url=database_url, **credentials)
+        settings = Settings(
+            site=folder / "site.toml", data_dir=folder, database_url=database_url, **credentials
+        )
         async with start_gateway(settings, tomli_w.dumps(site)) as api:
             yield api, process
 
 
 def readings(point, start, count, every_s):
     """Each covers nine tenths of its turn, so that there are gaps to estimate everywhere."""
-    errors = {"sigma_ppm": 1, "detection_limit_ppm": 3, "reference_sigma_ppm": 2, "path_sigma_ppm": 1}
+    errors = {
+        "sigma_ppm": 1,
+        "detection_limit_ppm": 3,
+        "reference_sigma_ppm": 2,
+        "path_sigma_ppm": 1,
+    }
     return [
         result(
-            start + index * every_s * SECOND, 0.9 * every_s, dict.fromkeys(GASES, {"ppm": index % 97} | errors), point
+            start + index * every_s * SECOND,
+            0.9 * every_s,
+            dict.fromkeys(GASES, {"ppm": index % 97} | errors),
+            point,
         )
         for index in range(count)
     ]

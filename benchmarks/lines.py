@@ -34,17 +34,27 @@ def compare(par, absorber, grid, state):
     found = []
     with tempfile.TemporaryDirectory() as folder:
         seconds = cpu_seconds(
-            lambda: found.append(hapi_cross_section(Path(folder), par, grid.wavenumber_per_cm, *state))
+            lambda: found.append(
+                hapi_cross_section(Path(folder), par, grid.wavenumber_per_cm, *state)
+            )
         )
     error = np.abs(absorber.cross_section(grid, *state) - found[0]).max() / found[0].max()
-    print(f"{state[0]:6.0f} {state[1]:6.1f} {ours:7.0f} {seconds / unit_seconds():6.0f}  {error:.4%}")
+    print(
+        f"{state[0]:6.0f} {state[1]:6.1f} {ours:7.0f} {seconds / unit_seconds():6.0f}  {error:.4%}"
+    )
 
 
 def main():
-    par, low = strongest(Path(sys.argv[1])) if sys.argv[1:] else (random_par(LINES, 2000, 2000 + SPAN_PER_CM), 2000)
+    par, low = (
+        strongest(Path(sys.argv[1]))
+        if sys.argv[1:]
+        else (random_par(LINES, 2000, 2000 + SPAN_PER_CM), 2000)
+    )
     absorber = LineAbsorber(parse_lines(par))
     grid = Grid(low, STEP_PER_CM, round(SPAN_PER_CM / STEP_PER_CM))
-    print(f"{absorber.lines.molecule.size} lines, {grid.size} points; the unit is {unit_seconds() * 1e6:.0f} us")
+    print(
+        f"{absorber.lines.molecule.size} lines, {grid.size} points; the unit is {unit_seconds() * 1e6:.0f} us"
+    )
     print("     K    kPa  fabtir   HAPI  worst difference, of HAPI's peak")
     for state in ((296.0, 101.325), (423.0, 101.325), (296.0, 20.0)):
         compare(par, absorber, grid, state)

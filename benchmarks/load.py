@@ -39,7 +39,14 @@ from tests.faults.rigs import Embedded, settings_of
 from tests.support import eventually, running
 
 GASES = ("CF4", "C2F6", "SF6", "NF3", "CHF3", "H2O")
-BENCH = Bench(spacing_cm=1 / 15798, max_opd_cm=2.0, short_side=1171, path_m=0.01, points=2**20, lit=(0.08, 0.56))
+BENCH = Bench(
+    spacing_cm=1 / 15798,
+    max_opd_cm=2.0,
+    short_side=1171,
+    path_m=0.01,
+    points=2**20,
+    lit=(0.08, 0.56),
+)
 WARM_UP_S = 20  # the method is loaded, and each background prepared
 IDLE_S = 10
 END = re.compile(r'"end":"([^"]+)"')
@@ -63,7 +70,10 @@ class Load:
         self.instruments, self.folder, self.random = instruments, folder, random.Random(0)
         self.method = BENCH.analyzer(GASES, [(850, 1420)]).method
         # As in tool exhaust: from 100 ppm to 5 %, where the main bands are black.
-        mixtures = [{gas: 10 ** self.random.uniform(2, 4.7) for gas in GASES} | {"H2O": 400} for _ in range(24)]
+        mixtures = [
+            {gas: 10 ** self.random.uniform(2, 4.7) for gas in GASES} | {"H2O": 400}
+            for _ in range(24)
+        ]
         self.samples = [single(noisy(BENCH.scan(**mixture), 3e-6)) for mixture in mixtures]
         self.background = single(BENCH.scan())
         self.sent, self.latencies, self.sending = 0, [], True
@@ -77,12 +87,16 @@ class Load:
         (self.folder / "m.toml").write_text(self.method.to_toml())
         buffer_mb = 1024 + int(0.14 * self.instruments * outage_s)
         head = f'method = [{{ id = "m", file = "m.toml" }}]\nserver = {{ scan_buffer_mb = {buffer_mb} }}\n'
-        (self.folder / "site.toml").write_text(head + "".join(PLACE.format(n=n) for n in range(self.instruments)))
+        (self.folder / "site.toml").write_text(
+            head + "".join(PLACE.format(n=n) for n in range(self.instruments))
+        )
 
     def cell(self):
         base = self.method.definition.cell
         wander = self.random.uniform
-        return Cell(base.path_m, base.temperature_k + wander(-1, 1), base.pressure_kpa + wander(-1, 1))
+        return Cell(
+            base.path_m, base.temperature_k + wander(-1, 1), base.pressure_kpa + wander(-1, 1)
+        )
 
     def print_bare_cost(self):
         analyzer = Analyzer(self.method)
@@ -104,7 +118,9 @@ class Load:
         if not spooled:
             await self._send(bus, bus.publish, number)
             return
-        with contextlib.closing(Spool(self.folder / f"spool-{number}", f"i{number}", 2**30, bus)) as spool:
+        with contextlib.closing(
+            Spool(self.folder / f"spool-{number}", f"i{number}", 2**30, bus)
+        ) as spool:
             async with running(spool.forward()):
                 await self._send(bus, lambda scan: spool.put([scan], {}), number)
                 await eventually(lambda: not spool.backlog.depth)
@@ -113,7 +129,16 @@ class Load:
         name, period = f"i{number}", timedelta(seconds=1)
         end = datetime.now(UTC) + period * number / self.instruments
         known = {"instrument": name, "method": "m", "origin": "simulated"}
-        await publish(Scan.of(self.background, scan_id="b", purpose="background", start=end - period, end=end, **known))
+        await publish(
+            Scan.of(
+                self.background,
+                scan_id="b",
+                purpose="background",
+                start=end - period,
+                end=end,
+                **known,
+            )
+        )
         known |= {"point": name, "background_id": "b", "flow": {"slm": 50}}
         for count in itertools.count():
             end += period
@@ -121,25 +146,44 @@ class Load:
             if not self.sending:
                 return
             sample = self.random.choice(self.samples)
-            await publish(Scan.of(sample, scan_id=f"s{count}", start=end - period, end=end, cell=self.cell(), **known))
+            await publish(
+                Scan.of(
+                    sample,
+                    scan_id=f"s{count}",
+                    start=end - period,
+                    end=end,
+                    cell=self.cell(),
+                    **known,
+                )
+            )
             self.sent += 1
             if count % 2:
                 beat = {"boot_id": "b", "state": "sampling", "simulated": True}
-                await bus.broadcast(Heartbeat(instrument=name, at=end, last_scan_at=end, scans_acquired=count, **beat))
+                await bus.broadcast(
+                    Heartbeat(
+                        instrument=name, at=end, last_scan_at=end, scans_acquired=count, **beat
+                    )
+                )
 
     async def listen(self, rig):
         headers = {"Authorization": f"Bearer {rig.environment['FABTIR_ADMIN_KEY']}"}
-        async with websockets.connect(f"ws{rig.url[4:]}/api/v1/live", additional_headers=headers) as socket:
+        async with websockets.connect(
+            f"ws{rig.url[4:]}/api/v1/live", additional_headers=headers
+        ) as socket:
             async for text in socket:
                 # Parsing it all would take CPU from the stack that is being measured.
                 assert not text.startswith('{"type":"error"'), text
                 if text.startswith('{"type":"reading"'):
                     # From when the scan was due, so that a sender that falls behind counts against us.
-                    self.latencies.append(time.time() - datetime.fromisoformat(END.search(text)[1]).timestamp())
+                    self.latencies.append(
+                        time.time() - datetime.fromisoformat(END.search(text)[1]).timestamp()
+                    )
 
 
 def single(scan):
-    return Interferogram(scan.samples.astype(np.float32), Optics(BENCH.spacing_cm, BENCH.max_opd_cm))
+    return Interferogram(
+        scan.samples.astype(np.float32), Optics(BENCH.spacing_cm, BENCH.max_opd_cm)
+    )
 
 
 async def outage(analyzers, load, meter, seconds):
@@ -163,7 +207,9 @@ async def stored(rig, load):
         return await connection.fetchval(count) >= load.sent
 
     await eventually(complete, 120)
-    print(f"sent {load.sent}, on the WebSocket {len(load.latencies)}, stored {await connection.fetchval(count)}")
+    print(
+        f"sent {load.sent}, on the WebSocket {len(load.latencies)}, stored {await connection.fetchval(count)}"
+    )
     for table in ("readings", "minutes", "archive"):
         size, rows = await connection.fetchrow(
             f"SELECT pg_total_relation_size('gateway.{table}'), count(*) FROM gateway.{table}"
@@ -179,9 +225,13 @@ async def run(args, load):
     async with Embedded(load.folder) as rig, Bus(settings_of(rig), "load") as bus:
         await bus.wait_connected()
         analyzers = [rig.process(name) for name in rig.names if name.startswith("analyzer")]
-        others = {name: [rig.process(name)] for name in ("gateway", "nats", "postgres", "calibrator")}
+        others = {
+            name: [rig.process(name)] for name in ("gateway", "nats", "postgres", "calibrator")
+        }
         meter = Meter({"analyzers": analyzers} | others, load)
-        print(f"{len(analyzers)} analyzers, {load.samples[0].samples.size} points, {psutil.cpu_count()} cores")
+        print(
+            f"{len(analyzers)} analyzers, {load.samples[0].samples.size} points, {psutil.cpu_count()} cores"
+        )
         # The real acquirers would run on other PCs; this one has nothing to do, and its heartbeats would mislead.
         acquirer = rig.process("acquirer")
         acquirer.suspend()
@@ -206,8 +256,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--instruments", type=int, nargs="+", default=[200])
     parser.add_argument("--seconds", type=int, default=600)
-    parser.add_argument("--outage-s", type=int, default=0, help="afterwards, stop the analyzers for this long")
-    parser.add_argument("--spool", action="store_true", help="send through the acquirer's disk spool")
+    parser.add_argument(
+        "--outage-s", type=int, default=0, help="afterwards, stop the analyzers for this long"
+    )
+    parser.add_argument(
+        "--spool", action="store_true", help="send through the acquirer's disk spool"
+    )
     args = parser.parse_args()
     for instruments in args.instruments:
         print(f"== {instruments} instruments")

@@ -29,7 +29,9 @@ class Meter:
         first = self._read()
         await asyncio.sleep(seconds)
         last = self._read()
-        self._idle_cores = {name: cpu_s / (last.at_s - first.at_s) for name, cpu_s in spent(first, last).items()}
+        self._idle_cores = {
+            name: cpu_s / (last.at_s - first.at_s) for name, cpu_s in spent(first, last).items()
+        }
         print(f"idle, CPU ms a second: {listed(self._idle_cores, 1e3, 1)}", flush=True)
 
     async def follow(self, seconds, done=lambda: False):
@@ -42,7 +44,11 @@ class Meter:
             print(f"{last.at_s - start.at_s:5.0f} s  {self._flow(before, last)}")
             print(f"         CPU ms a scan: {listed(spent(before, last), 1e3 / count, 2)}")
             print(f"         peak MB: {listed(peaks, 1e-6, 0)}", flush=True)
-        cpu_s, span_s, count = spent(start, last), last.at_s - start.at_s, max(last.results - start.results, 1)
+        cpu_s, span_s, count = (
+            spent(start, last),
+            last.at_s - start.at_s,
+            max(last.results - start.results, 1),
+        )
         above_idle_s = {name: cpu_s[name] - self._idle_cores[name] * span_s for name in cpu_s}
         print(f"in all   {self._flow(start, last)}")
         print(f"CPU ms a scan: {listed(cpu_s, 1e3 / count, 2)}")
@@ -63,7 +69,9 @@ class Meter:
             name: sum(sum(times[:4]) for times in each(processes, psutil.Process.cpu_times))
             for name, processes in self._stages.items()
         }
-        return Reading(time.monotonic(), len(self._tally.latencies), cpu_s | {"senders": time.process_time()})
+        return Reading(
+            time.monotonic(), len(self._tally.latencies), cpu_s | {"senders": time.process_time()}
+        )
 
     def _flow(self, first, last):
         latencies = np.array(self._tally.latencies[first.results : last.results] or [np.nan])

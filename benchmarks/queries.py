@@ -26,7 +26,10 @@ from tests.gateway.support import Api
 POINTS = [f"p{number}" for number in range(200)]
 YEAR = datetime(2024, 1, 1, tzinfo=UTC), datetime(2025, 1, 1, tzinfo=UTC)
 # In the middle of a month, a day, an hour and a minute at each end.
-RAGGED = datetime(2023, 12, 16, 12, 30, 30, tzinfo=UTC), datetime(2024, 12, 16, 12, 30, 30, tzinfo=UTC)
+RAGGED = (
+    datetime(2023, 12, 16, 12, 30, 30, tzinfo=UTC),
+    datetime(2024, 12, 16, 12, 30, 30, tzinfo=UTC),
+)
 LIVE = datetime(2025, 1, 16, 12, tzinfo=UTC)
 REPEATS = 5
 
@@ -36,12 +39,16 @@ SITE = {
 }
 
 
-async def copy(api: Api, table: str, start: datetime, end: datetime, days: range = range(1)) -> None:
+async def copy(
+    api: Api, table: str, start: datetime, end: datetime, days: range = range(1)
+) -> None:
     """Copy the first point's rows in a range to every point, once for each shift of `days`."""
     time_column = "start_at" if table == "readings" else "bucket"
     async with api.gateway.engine.begin() as connection:
         columns = (await connection.execute(text(f"SELECT * FROM gateway.{table} LIMIT 0"))).keys()
-        changed = {name: f"{name} + shift * interval '1 day'" for name in ("bucket", "first_at", "last_at")}
+        changed = {
+            name: f"{name} + shift * interval '1 day'" for name in ("bucket", "first_at", "last_at")
+        }
         changed |= {"point": "p", "scan_id": "p || scan_id"}
         statement = f"""
             INSERT INTO gateway.{table} SELECT {", ".join(changed.get(name, name) for name in columns)}
@@ -49,7 +56,9 @@ async def copy(api: Api, table: str, start: datetime, end: datetime, days: range
             WHERE point = 'p0' AND {time_column} >= :start AND {time_column} < :end
             ORDER BY shift, {time_column}, p ON CONFLICT DO NOTHING
         """
-        await connection.execute(text(statement), {"points": POINTS, "days": list(days), "start": start, "end": end})
+        await connection.execute(
+            text(statement), {"points": POINTS, "days": list(days), "start": start, "end": end}
+        )
 
 
 async def fill(api: Api) -> None:
@@ -57,7 +66,9 @@ async def fill(api: Api) -> None:
     for edge in (*RAGGED, LIVE):
         day, hour, minute = (calendar.floor(unit, edge) for unit in ("day", "hour", "minute"))
         last = LIVE if edge == LIVE else day + DAY
-        by_minute = [each for each in readings("p0", day, (last - day) // MINUTE, 60) if each.start != minute]
+        by_minute = [
+            each for each in readings("p0", day, (last - day) // MINUTE, 60) if each.start != minute
+        ]
         await api.store(*by_minute, *(readings("p0", minute, 60, 1) if edge != LIVE else ()))
         await copy(api, "hours", day, day + DAY)
         await copy(api, "minutes", hour, hour + HOUR)
@@ -79,7 +90,10 @@ async def fill(api: Api) -> None:
     await rollups.seal(engine, calendar)
     async with engine.connect() as connection:
         await connection.execution_options(isolation_level="AUTOCOMMIT")
-        for statement in ("VACUUM ANALYZE", "CHECKPOINT"):  # or the server does them during the timing
+        for statement in (
+            "VACUUM ANALYZE",
+            "CHECKPOINT",
+        ):  # or the server does them during the timing
             await connection.execute(text(statement))
 
 
@@ -110,7 +124,13 @@ async def time_queries(api: Api, server: psutil.Process) -> None:
             elapsed.append(time.perf_counter() - began)
             cpu.append(sum(cpu_s(server)) - cpu_before)
         rows.append(
-            (name, *(round(value, 2) for value in (statistics.median(elapsed), max(elapsed), statistics.median(cpu))))
+            (
+                name,
+                *(
+                    round(value, 2)
+                    for value in (statistics.median(elapsed), max(elapsed), statistics.median(cpu))
+                ),
+            )
         )
     print_table(("query", "median s", "slowest s", "median CPU s"), rows)
 
@@ -132,7 +152,9 @@ async def time_ingest(api: Api, server: psutil.Process, seconds: int = 15) -> No
     before = cpu_s(server)
     for index in range(0, len(results), 50):  # the consumer's batches at this rate
         await api.store(*results[index : index + 50])
-    gateway, database = ((after - start) / seconds for after, start in zip(cpu_s(server), before, strict=True))
+    gateway, database = (
+        (after - start) / seconds for after, start in zip(cpu_s(server), before, strict=True)
+    )
     print(
         f"\nStoring 200 results a second takes {gateway:.2f} of a core in the gateway and {database:.2f} in PostgreSQL."
     )

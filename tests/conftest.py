@@ -13,7 +13,9 @@ from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.nats import Nats
 from fabtir_cli.embedded.postgres import Postgres
 
-hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+hypothesis_settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=50
+)
 hypothesis_settings.load_profile("seeded")
 
 

@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fabtir.analysis import Analysis, Analyzer
     from fabtir.client import Client
-    from fabtir.errors import ConflictError, FabtirError, InputError, NotFoundError, UnavailableError
+    from fabtir.errors import (
+        ConflictError,
+        FabtirError,
+        InputError,
+        NotFoundError,
+        UnavailableError,
+    )
     from fabtir.formats import Document, Hints, read
     from fabtir.methods import Method, load_method
     from fabtir.spectroscopy.data import Cell

@@ -11,7 +11,11 @@ _EARLIEST, _LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(3000, 1, 1, tzin
 
 def _restore_plus(value: object) -> object:
     # An unescaped "+08:00" in a URL arrives as " 08:00".
-    return f"{value[:-6]}+{value[-5:]}" if isinstance(value, str) and len(value) > 21 and value[-6] == " " else value
+    return (
+        f"{value[:-6]}+{value[-5:]}"
+        if isinstance(value, str) and len(value) > 21 and value[-6] == " "
+        else value
+    )
 
 
 def _in_utc(time: datetime) -> datetime:

@@ -23,4 +23,9 @@ class Flow(Table):
     @property
     def mol_per_s(self) -> float:
         # kPa × L = J
-        return self.slm / 60 * self.standard_pressure_kpa / (GAS_CONSTANT_J_PER_MOL_K * self.standard_temperature_k)
+        return (
+            self.slm
+            / 60
+            * self.standard_pressure_kpa
+            / (GAS_CONSTANT_J_PER_MOL_K * self.standard_temperature_k)
+        )

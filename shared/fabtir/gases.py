@@ -21,7 +21,11 @@ _ELEMENT = re.compile(r"([A-Z][a-z]?)([1-9]\d?)?")
 def _atoms(formula: str) -> Counter[str] | None:
     """The atoms of a plain formula such as `C2HF5`, or `None` if it is not one."""
     parts = list(_ELEMENT.finditer(formula))
-    if not parts or "".join(p[0] for p in parts) != formula or any(p[1] not in _ATOMIC_WEIGHTS for p in parts):
+    if (
+        not parts
+        or "".join(p[0] for p in parts) != formula
+        or any(p[1] not in _ATOMIC_WEIGHTS for p in parts)
+    ):
         return None
     atoms: Counter[str] = Counter()
     for part in parts:
@@ -40,22 +44,40 @@ class Gas:
 
     @property
     def molar_mass_g_per_mol(self) -> float:
-        return round(sum(_ATOMIC_WEIGHTS[element] * n for element, n in (_atoms(self.formula) or {}).items()), 3)
+        return round(
+            sum(
+                _ATOMIC_WEIGHTS[element] * n for element, n in (_atoms(self.formula) or {}).items()
+            ),
+            3,
+        )
 
     @property
     def fluorine_atoms(self) -> int:
         return (_atoms(self.formula) or Counter())["F"]
 
 
-def _gas(name: str, cas: str, aliases: str, gwp_key: str | None = None, hitran_id: int | None = None) -> Gas:
+def _gas(
+    name: str, cas: str, aliases: str, gwp_key: str | None = None, hitran_id: int | None = None
+) -> Gas:
     return Gas(name, name.removeprefix("c-"), cas, tuple(aliases.split("; ")), gwp_key, hitran_id)
 
 
 GASES: tuple[Gas, ...] = (
-    _gas("CF4", "75-73-0", "tetrafluoromethane; carbon tetrafluoride; PFC-14; CFC-14; R-14; F14", "CF4", 42),
+    _gas(
+        "CF4",
+        "75-73-0",
+        "tetrafluoromethane; carbon tetrafluoride; PFC-14; CFC-14; R-14; F14",
+        "CF4",
+        42,
+    ),
     _gas("C2F6", "76-16-4", "hexafluoroethane; perfluoroethane; PFC-116; R-116; F116", "C2F6"),
     _gas("C3F8", "76-19-7", "octafluoropropane; perfluoropropane; PFC-218; R-218; F218", "C3F8"),
-    _gas("c-C4F8", "115-25-3", "octafluorocyclobutane; perfluorocyclobutane; C4F8; PFC-318; RC-318", "cC4F8"),
+    _gas(
+        "c-C4F8",
+        "115-25-3",
+        "octafluorocyclobutane; perfluorocyclobutane; C4F8; PFC-318; RC-318",
+        "cC4F8",
+    ),
     _gas("C4F10", "355-25-9", "decafluorobutane; perfluorobutane", "C4F10"),
     _gas("C6F14", "355-42-0", "tetradecafluorohexane; perfluorohexane", "C6F14"),
     _gas("C4F6", "685-63-2", "hexafluoro-1,3-butadiene; hexafluorobutadiene"),

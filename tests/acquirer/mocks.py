@@ -30,7 +30,10 @@ class Mock:
 
     async def _serve(self, reader, writer):
         self._tasks.add(asyncio.current_task())
-        with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, asyncio.CancelledError):
+        with (
+            contextlib.closing(writer),
+            contextlib.suppress(OSError, EOFError, asyncio.CancelledError),
+        ):
             path = (await reader.readuntil(b"\r\n\r\n")).split()[1].decode()
             self.requests.append(unquote(path))
             match self.mischief if self.target in path else None:
@@ -62,7 +65,11 @@ class BrukerWebMock(Mock):
         url = urlsplit(path)
         if url.path == "/cmd.htm" and parse_qs(url.query)["WRK"] == ["1"] and not self.stuck:
             self._states = ["IDL", "IDL", "SCN", "SCN", "done"]
-        body = {"/stat.htm": self._stat, "/datafile.htm": self._offer, "/data/last.0": lambda: self.file}
+        body = {
+            "/stat.htm": self._stat,
+            "/datafile.htm": self._offer,
+            "/data/last.0": lambda: self.file,
+        }
         content = body.get(url.path, lambda: b"<HTML></HTML>")()
         return b"HTTP/1.0 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(content), content)
 
@@ -89,13 +96,20 @@ class OpusMock(Mock):
         self.folder, self.stuck = folder, False
 
     def options(self):
-        return {"kind": "opus-http", "port": self.port, "experiment": r"C:\my xpm\gas.xpm", "folder": str(self.folder)}
+        return {
+            "kind": "opus-http",
+            "port": self.port,
+            "experiment": r"C:\my xpm\gas.xpm",
+            "folder": str(self.folder),
+        }
 
     def answer(self, path):
         command = unquote(path.removeprefix("/OpusCommand.htm?"))
         if command.startswith("COMMAND_SAY "):
             return command.split()[1].encode() + b"\r\n"
-        if re.fullmatch(r"MeasureSample \(0, \{EXP='gas.xpm', XPP='C:\\my xpm', NSS=\d+\}\)", command):
+        if re.fullmatch(
+            r"MeasureSample \(0, \{EXP='gas.xpm', XPP='C:\\my xpm', NSS=\d+\}\)", command
+        ):
             self.count += not self.stuck
             (self.folder / f"fab gas.{self.count}").write_bytes(opus_file(self.count))
             return f'OK\n1\n"C:\\OPUS\\meas\\fab gas.{self.count}" 1\n'.encode()

@@ -38,7 +38,14 @@ SIMULATOR = {"kind": "simulator", "range_per_cm": [600, 1700]}
 
 def instrument(driver=SIMULATOR, **keys):
     simulated = {"cell": [CELL], "sample_flow_slm": 6} if driver.get("kind") == "simulator" else {}
-    return {"id": "ftir", "method": "m", "points": ["etch-out"], "driver": driver, **simulated, **keys}
+    return {
+        "id": "ftir",
+        "method": "m",
+        "points": ["etch-out"],
+        "driver": driver,
+        **simulated,
+        **keys,
+    }
 
 
 def write_site(folder, *instruments, **keys):
@@ -116,10 +123,20 @@ def spectrum_file(number, at=None, quantity="absorbance"):
 def opus_file(number, background=None):
     """An interferogram whose mean is about `number`. A file with only a background has `number=None`."""
     levels = {"igsm": number, "igrf": background}
-    blocks = [samples.opus_data(kind, samples.BURST + level) for kind, level in levels.items() if level is not None]
+    blocks = [
+        samples.opus_data(kind, samples.BURST + level)
+        for kind, level in levels.items()
+        if level is not None
+    ]
     return samples.opus([block for pair in blocks for block in pair])
 
 
 def number_of(scan):
     measurement = scan.measurement()
-    return round(float(np.median(measurement.samples if scan.content == "interferogram" else measurement.values)))
+    return round(
+        float(
+            np.median(
+                measurement.samples if scan.content == "interferogram" else measurement.values
+            )
+        )
+    )

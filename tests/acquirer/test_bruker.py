@@ -56,17 +56,22 @@ async def test_a_link_is_followed_on_the_spectrometer_alone(web, tmp_path):
 
 @pytest.mark.parametrize("mischief", MISCHIEF)
 @pytest.mark.parametrize(
-    ("name", "target"), [("web", "stat.htm"), ("web", "datafile.htm"), ("web", "last.0"), ("opus", "MeasureSample")]
+    ("name", "target"),
+    [("web", "stat.htm"), ("web", "datafile.htm"), ("web", "last.0"), ("opus", "MeasureSample")],
 )
 async def test_it_outlives_bad_replies(web, opus, tmp_path, name, target, mischief):
     mock = {"web": web, "opus": opus}[name]
-    rig = rig_for(mock, tmp_path, **{"timeout_s": 0.4, "max_sweep_s": 0.1} if mischief == "hang" else {})
+    rig = rig_for(
+        mock, tmp_path, **{"timeout_s": 0.4, "max_sweep_s": 0.1} if mischief == "hang" else {}
+    )
     await until(rig, lambda: rig.samples)
     mock.mischief, mock.target = mischief, target
     await rig.station.step()
     heartbeat = rig.station.heartbeat()
     assert len(rig.samples) == 1
-    assert rig.dead or (heartbeat.state == "fault" and ("127.0.0.1" in heartbeat.last_error or name == "opus"))
+    assert rig.dead or (
+        heartbeat.state == "fault" and ("127.0.0.1" in heartbeat.last_error or name == "opus")
+    )
     mock.mischief = None
     await until(rig, lambda: len(rig.samples) == 2)
     assert number_of(rig.samples[1]) == mock.count

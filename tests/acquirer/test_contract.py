@@ -44,7 +44,9 @@ def install_the_manuals_example(folder, monkeypatch):
     monkeypatch.delitem(sys.modules, "acme_ftir", raising=False)
 
 
-@pytest.fixture(params=["simulator", "folder", "results", "replay", "bruker-web", "opus-http", "acme"])
+@pytest.fixture(
+    params=["simulator", "folder", "results", "replay", "bruker-web", "opus-http", "acme"]
+)
 async def driver(request, tmp_path, monkeypatch):
     """Options for a driver that has at least twelve measurements to give."""
     kind, folder = request.param, tmp_path / "in"
@@ -52,14 +54,20 @@ async def driver(request, tmp_path, monkeypatch):
     times = [START + timedelta(seconds=20 * n) for n in range(12)]
     async with contextlib.AsyncExitStack() as stack:
         if kind in ("bruker-web", "opus-http"):
-            mock = await stack.enter_async_context(BrukerWebMock() if kind == "bruker-web" else OpusMock(folder))
+            mock = await stack.enter_async_context(
+                BrukerWebMock() if kind == "bruker-web" else OpusMock(folder)
+            )
             yield mock.options()
             return
         for n, time in enumerate(times):
             if kind == "results":
-                (folder / f"{n:02}.csv").write_text(f"Time,CF4 (ppm)\n{time:%Y-%m-%d %H:%M:%S},{n}\n")
+                (folder / f"{n:02}.csv").write_text(
+                    f"Time,CF4 (ppm)\n{time:%Y-%m-%d %H:%M:%S},{n}\n"
+                )
             else:
-                (folder / f"{n:02}").write_bytes(opus_file(n, 50) if kind == "replay" else spectrum_file(n, time))
+                (folder / f"{n:02}").write_bytes(
+                    opus_file(n, 50) if kind == "replay" else spectrum_file(n, time)
+                )
         if kind == "acme":
             install_the_manuals_example(tmp_path, monkeypatch)
         yield {
@@ -83,7 +91,10 @@ async def test_scans_stand_alone(rig, driver):
     backgrounds = set()
     for message in rig.sent:
         assert type(message).decode(message.encode()) == message
-        assert (message.instrument, message.origin) == ("ftir", ORIGINS.get(driver["kind"], "measured"))
+        assert (message.instrument, message.origin) == (
+            "ftir",
+            ORIGINS.get(driver["kind"], "measured"),
+        )
         if message.purpose == "background":
             backgrounds.add(message.scan_id)
             continue
@@ -91,7 +102,11 @@ async def test_scans_stand_alone(rig, driver):
         assert message.background_id in (None, *backgrounds)
         assert message.measurement() if isinstance(message, Scan) else message.gases
     heartbeat = rig.station.heartbeat()
-    assert (heartbeat.state, heartbeat.last_error, heartbeat.driver) == ("sampling", None, driver["kind"])
+    assert (heartbeat.state, heartbeat.last_error, heartbeat.driver) == (
+        "sampling",
+        None,
+        driver["kind"],
+    )
     assert heartbeat.scans_acquired >= 4
 
 
@@ -129,6 +144,7 @@ async def test_it_stops_when_cancelled(rig):
 async def test_a_mistake_in_its_options_is_named(driver, tmp_path):
     site = write_site(tmp_path, instrument(driver | {"colour": "red"}))
     with pytest.raises(
-        InputError, match=r"site\.toml: instrument\[1\]\.driver\.colour = 'red': unknown key; .*allowed"
+        InputError,
+        match=r"site\.toml: instrument\[1\]\.driver\.colour = 'red': unknown key; .*allowed",
     ):
         check_site(site)

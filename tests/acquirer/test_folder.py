@@ -37,7 +37,9 @@ def folder(tmp_path):
 
 
 def watch(folder, timezone="UTC", **options):
-    return Rig(write_site(folder.parent, instrument(FOLDER | options), timezone=timezone), SystemClock())
+    return Rig(
+        write_site(folder.parent, instrument(FOLDER | options), timezone=timezone), SystemClock()
+    )
 
 
 def at(seconds):
@@ -45,7 +47,9 @@ def at(seconds):
 
 
 def spans(slots):
-    return [((slot.start - START).total_seconds(), (slot.end - START).total_seconds()) for slot in slots]
+    return [
+        ((slot.start - START).total_seconds(), (slot.end - START).total_seconds()) for slot in slots
+    ]
 
 
 async def test_a_file_keeps_its_name_values_cell_and_local_time(folder):
@@ -95,7 +99,11 @@ async def test_bad_files_are_dead_letters_and_hold_up_nothing(folder):
     await for_a_while(rig)
     assert [scan.source for scan in rig.samples] == ["c good.spe"]
     cut, empty = sorted(rig.dead, key=lambda letter: letter.source)
-    assert (cut.payload, "a cut.spe" in cut.cause, "empty" in empty.cause) == (samples.gasmet()[:-40], True, True)
+    assert (cut.payload, "a cut.spe" in cut.cause, "empty" in empty.cause) == (
+        samples.gasmet()[:-40],
+        True,
+        True,
+    )
     (folder / "a cut.spe").write_bytes(samples.gasmet(2 * samples.Y))
     await until(rig, lambda: len(rig.samples) == 2)
 
@@ -120,7 +128,9 @@ async def test_a_file_of_several_scans_shares_its_interval(folder):
     (folder / "many.npy").write_bytes(buffer.getvalue())
     rig = watch(folder, interval_s=60)
     await until(rig, lambda: rig.samples)
-    assert [(number_of(s), (s.end - s.start).total_seconds()) for s in rig.samples] == [(n, 15) for n in range(4)]
+    assert [(number_of(s), (s.end - s.start).total_seconds()) for s in rig.samples] == [
+        (n, 15) for n in range(4)
+    ]
 
 
 async def test_a_scan_too_large_to_send_names_the_fix(folder, monkeypatch):
@@ -134,7 +144,14 @@ async def test_a_scan_too_large_to_send_names_the_fix(folder, monkeypatch):
 
 async def test_backgrounds_go_ahead_of_their_scans_once(folder):
     rig = watch(folder, time="modified")
-    files = [opus_file(1, 50), opus_file(2, 50), opus_file(None, 60), opus_file(3), opus_file(4, 70), spectrum_file(5)]
+    files = [
+        opus_file(1, 50),
+        opus_file(2, 50),
+        opus_file(None, 60),
+        opus_file(3),
+        opus_file(4, 70),
+        spectrum_file(5),
+    ]
     for number, data in enumerate(files):
         (folder / f"{number}.0").write_bytes(data)
         os.utime(folder / f"{number}.0", (1.7e9 + number,) * 2)
@@ -176,7 +193,15 @@ async def test_what_is_written_during_a_pause_is_kept_but_does_not_count(folder)
 def test_a_gap_is_not_covered():
     timeline = Timeline(Cadence(), "UTC", None)
     slots = [timeline.place(at(seconds))[0] for seconds in (0, 25, 50, 74, 99, 149, 4000)]
-    assert spans(slots) == [(-1, 0), (0, 25), (25, 50), (50, 74), (74, 99), (124, 149), (3975, 4000)]
+    assert spans(slots) == [
+        (-1, 0),
+        (0, 25),
+        (25, 50),
+        (50, 74),
+        (74, 99),
+        (124, 149),
+        (3975, 4000),
+    ]
     restarted = Timeline(Cadence(), "UTC", timeline.dump()[MEMORY_KEY])
     assert spans(restarted.place(at(124))) == [(99, 124)]  # the one that was missing
     assert not restarted.place(at(30))[0].free
@@ -186,11 +211,17 @@ def test_the_hour_that_comes_twice():
     timeline = Timeline(Cadence(interval_s=1200), "Europe/Berlin", None)
     night = datetime.fromisoformat("2026-10-25T00:00")
     minutes = (100, 120, 140, 160, 120, 140, 160, 180)
-    ends = [timeline.place(timeline.in_utc(night + timedelta(minutes=minute)))[0].end for minute in minutes]
+    ends = [
+        timeline.place(timeline.in_utc(night + timedelta(minutes=minute)))[0].end
+        for minute in minutes
+    ]
     assert set(np.diff(ends)) == {timedelta(minutes=20)}
 
 
-@given(st.lists(st.tuples(st.integers(0, 3000), st.integers(1, 3)), max_size=60), st.sampled_from([None, 0.5, 20]))
+@given(
+    st.lists(st.tuples(st.integers(0, 3000), st.integers(1, 3)), max_size=60),
+    st.sampled_from([None, 0.5, 20]),
+)
 def test_what_counts_never_overlaps_in_any_order(times, interval_s):
     timeline = Timeline(Cadence(interval_s=interval_s), "UTC", None)
     slots = [slot for tenths, count in times for slot in timeline.place(at(tenths / 10), count)]
@@ -213,12 +244,19 @@ async def test_a_backlog_takes_its_own_background_and_leaves_the_live_one_alone(
     rig.restart()
     await drop((40, 3, None), (5040, 4, None))
     level = {scan.scan_id: number_of(scan) for scan in having(rig.sent, "background")}
-    assert {number_of(scan): level[scan.background_id] for scan in rig.samples} == {1: 70, 2: 50, 3: 50, 4: 70}
+    assert {number_of(scan): level[scan.background_id] for scan in rig.samples} == {
+        1: 70,
+        2: 50,
+        3: 50,
+        4: 70,
+    }
 
 
 async def test_a_long_copy_in_any_order_is_waited_for(folder, monkeypatch):
     now_s = 0.0
-    monkeypatch.setattr("fabtir_acquirer.drivers.folder.time", SimpleNamespace(monotonic=lambda: now_s))
+    monkeypatch.setattr(
+        "fabtir_acquirer.drivers.folder.time", SimpleNamespace(monotonic=lambda: now_s)
+    )
     rig = watch(folder, settle_s=0.5)
     for part in range(16):  # each of them thinly spread over the whole time
         for number in range(part, 160, 16):

@@ -22,7 +22,15 @@ from fabtir_acquirer import service
 from fabtir_acquirer.spool import Spool
 from fabtir_acquirer.station import Station
 from fabtir_acquirer.store import Store
-from tests.acquirer.rig import SIMULATOR, START, having, instrument, number_of, spectrum_file, write_site
+from tests.acquirer.rig import (
+    SIMULATOR,
+    START,
+    having,
+    instrument,
+    number_of,
+    spectrum_file,
+    write_site,
+)
 from tests.support import eventually, running
 
 QUICK = {"cell": [{"path_m": 0.01, "volume_l": 0.001}], "heartbeat_every_s": 0.05}
@@ -55,19 +63,35 @@ def spooling(folder, bus, limit_bytes):
 async def test_commands_are_answered_and_one_failure_stops_no_other(nats_settings, bus, tmp_path):
     broken = instrument(FOLDER, id="broken", points=["roof"], **QUICK)
     write_site(tmp_path, broken, LIVE, instrument(id="elsewhere", points=["cvd-out"]))
-    heard, settings = Listener(bus), nats_settings.model_copy(update={"instruments": "broken, ftir"})
+    heard, settings = (
+        Listener(bus),
+        nats_settings.model_copy(update={"instruments": "broken, ftir"}),
+    )
     async with running(*heard.jobs):
         async with running(service.run(settings)):
             beat = await heard.beat(lambda beat: beat.state == "sampling" and beat.peak_signal)
-            assert (beat.point, beat.centre_burst, beat.cell.pressure_kpa) == ("etch-out", 1024, 101.325)
+            assert (beat.point, beat.centre_burst, beat.cell.pressure_kpa) == (
+                "etch-out",
+                1024,
+                101.325,
+            )
             assert 0.5 < beat.peak_signal < 1
-            assert "cannot be read" in (await heard.beat(lambda beat: beat.state == "fault", "broken")).last_error
+            assert (
+                "cannot be read"
+                in (await heard.beat(lambda beat: beat.state == "fault", "broken")).last_error
+            )
             await ask(bus, SetFault(instrument="ftir", fault={"kind": "light-loss"}))
-            await heard.beat(lambda beat: beat.peak_signal < 0.11 and beat.faults == ("light-loss",))
-            check = RunCheck(instrument="ftir", check_id="c", steps=[{"label": "z", "purpose": "zero"}])
+            await heard.beat(
+                lambda beat: beat.peak_signal < 0.11 and beat.faults == ("light-loss",)
+            )
+            check = RunCheck(
+                instrument="ftir", check_id="c", steps=[{"label": "z", "purpose": "zero"}]
+            )
             assert (await ask(bus, check)).progress == "queued"
             await ask(bus, TakeBackground(instrument="ftir"))
-            await eventually(lambda: having(heard.scans, "zero") and len(having(heard.scans, "background")) == 2)
+            await eventually(
+                lambda: having(heard.scans, "zero") and len(having(heard.scans, "background")) == 2
+            )
             await ask(bus, Pause(instrument="ftir"))
             await heard.beat(lambda beat: beat.state == "paused")
             with pytest.raises(ConflictError, match="paused"):
@@ -107,12 +131,20 @@ async def test_kill_9_loses_no_file_and_repeats_none(nats_settings, bus, tmp_pat
     write_site(tmp_path, instrument(FOLDER, **QUICK))
     (tmp_path / "in").mkdir()
     for number in range(200):
-        (tmp_path / "in" / f"{number}.jdx").write_bytes(spectrum_file(number, START + timedelta(seconds=number)))
+        (tmp_path / "in" / f"{number}.jdx").write_bytes(
+            spectrum_file(number, START + timedelta(seconds=number))
+        )
     # With the wrong password it cannot reach NATS, so all that it takes stays in the spool.
-    variables = {"SITE": nats_settings.site, "DATA_DIR": nats_settings.data_dir, "NATS_URL": nats_settings.nats_url}
+    variables = {
+        "SITE": nats_settings.site,
+        "DATA_DIR": nats_settings.data_dir,
+        "NATS_URL": nats_settings.nats_url,
+    }
     environment = os.environ | {f"FABTIR_{name}": str(value) for name, value in variables.items()}
     log = nats_settings.data_dir / "spool" / "ftir.sqlite-wal"
-    with subprocess.Popen([sys.executable, "-m", "fabtir_cli", "acquirer"], env=environment) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "fabtir_cli", "acquirer"], env=environment
+    ) as process:
         try:
             await eventually(lambda: log.exists() and log.stat().st_size > 300_000)
         finally:
@@ -163,7 +195,9 @@ async def test_a_full_spool_counts_what_it_drops_and_keeps_the_background(bus, t
 async def test_files_wait_where_they_are_while_the_spool_is_full(nats_settings, tmp_path):
     (tmp_path / "scan.jdx").write_bytes(spectrum_file(0))
     site = write_site(tmp_path, instrument({"kind": "replay", "path": "*.jdx", "loop": True}))
-    with contextlib.closing(Spool(tmp_path / "spool.sqlite", "ftir", 3000, Bus(nats_settings, "away"))) as spool:
+    with contextlib.closing(
+        Spool(tmp_path / "spool.sqlite", "ftir", 3000, Bus(nats_settings, "away"))
+    ) as spool:
         station = Station(site, site.instruments[0], VirtualClock(START), spool)
         await station.run_until(START + timedelta(seconds=60))
         beat = station.heartbeat()
@@ -171,13 +205,20 @@ async def test_files_wait_where_they_are_while_the_spool_is_full(nats_settings, 
 
 
 @pytest.mark.parametrize("nats_is_up", [True, False])
-async def test_a_full_disk_costs_scans_only_if_nats_is_away_too(nats_settings, bus, tmp_path, nats_is_up):
-    with spooling(tmp_path, bus if nats_is_up else Bus(nats_settings, "away"), 2**30) as (spool, station):
+async def test_a_full_disk_costs_scans_only_if_nats_is_away_too(
+    nats_settings, bus, tmp_path, nats_is_up
+):
+    with spooling(tmp_path, bus if nats_is_up else Bus(nats_settings, "away"), 2**30) as (
+        spool,
+        station,
+    ):
         spool._store._db.execute("PRAGMA max_page_count = 10")
         await station.run_until(START + timedelta(seconds=30))
         beat = station.heartbeat()
     stored = (await bus.jetstream.stream_info("SCANS")).state.messages
-    assert (stored, beat.dropped, beat.spool_full) == ((11, 0, False) if nats_is_up else (0, 11, True))
+    assert (stored, beat.dropped, beat.spool_full) == (
+        (11, 0, False) if nats_is_up else (0, 11, True)
+    )
 
 
 def test_a_spool_is_for_one_process_and_one_format(tmp_path):
@@ -203,5 +244,8 @@ def test_a_damaged_spool_is_set_aside_and_counted(tmp_path, offset):
         with contextlib.suppress(UnavailableError):
             store.oldest(0, 2**20)
         store.append([("scan", b"next")], {})
-        assert ([entry.data for entry in store.oldest(0, 2**20)], store.lost) == ([b"next"], 3 if offset else 1)
+        assert ([entry.data for entry in store.oldest(0, 2**20)], store.lost) == (
+            [b"next"],
+            3 if offset else 1,
+        )
     assert list(tmp_path.glob("spool.sqlite.damaged-*"))

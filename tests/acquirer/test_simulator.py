@@ -20,7 +20,9 @@ METHOD = """
 name = "m"
 analysis = {regions = [[850, 1420]]}
 cell = {path_m = 0.01, temperature_k = 298.15, pressure_kpa = 101.325}
-""" + "".join(f'[[gas]]\nname = "{gas}"\n' for gas in ("CF4", "CHF3", "C2F6", "SF6", "SiF4", "COF2", "H2O"))
+""" + "".join(
+    f'[[gas]]\nname = "{gas}"\n' for gas in ("CF4", "CHF3", "C2F6", "SF6", "SiF4", "COF2", "H2O")
+)
 
 
 @pytest.fixture(scope="module")
@@ -38,12 +40,17 @@ async def rig(tmp_path):
 
 
 def analyze(analyzer, rig, scan):
-    return analyzer.analyze(scan.measurement(), having(rig.sent, "background")[-1].measurement(), scan.cell)
+    return analyzer.analyze(
+        scan.measurement(), having(rig.sent, "background")[-1].measurement(), scan.cell
+    )
 
 
 async def tank(rig, **step):
     """The scans of one step with the tank's gas."""
-    check_id, step = f"c{len(rig.sent)}", {"label": "s", "purpose": "span", "cylinder": "tank"} | step
+    check_id, step = (
+        f"c{len(rig.sent)}",
+        {"label": "s", "purpose": "span", "cylinder": "tank"} | step,
+    )
     while (await rig.ask(RunCheck, check_id=check_id, steps=[step])).progress != "done":
         await rig.station.step()
     return [scan for scan in rig.sent if scan.check and scan.check.id == check_id]
@@ -60,12 +67,17 @@ def test_true_mass_equals_a_sum_by_hand(tmp_path):
 
 def test_a_stack_carries_the_sum_of_what_feeds_it(tmp_path):
     fab = Fab.of(write_site(tmp_path, instrument()))
-    mass = {p: fab.true_mass_kg(p, START, DAY) for p in ("etch-out", "burner-in", "burner-out", "cvd-out", "roof")}
+    mass = {
+        p: fab.true_mass_kg(p, START, DAY)
+        for p in ("etch-out", "burner-in", "burner-out", "cvd-out", "roof")
+    }
     assert mass["burner-in"] == mass["etch-out"]
     assert mass["burner-out"]["CF4"] == pytest.approx(0.11 * mass["burner-in"]["CF4"])
     assert mass["roof"]["CF4"] == pytest.approx(mass["burner-out"]["CF4"] + mass["cvd-out"]["CF4"])
     noon = START + timedelta(seconds=12_345.6)
-    halves = fab.true_mass_kg("roof", START, noon)["NF3"] + fab.true_mass_kg("roof", noon, DAY)["NF3"]
+    halves = (
+        fab.true_mass_kg("roof", START, noon)["NF3"] + fab.true_mass_kg("roof", noon, DAY)["NF3"]
+    )
     assert halves == pytest.approx(mass["roof"]["NF3"])
 
 
@@ -79,17 +91,26 @@ def test_no_recipe_makes_fluorine():
 
 
 async def test_the_seed_decides_everything(tmp_path):
-    first, again, other = [await Rig.of(tmp_path, SIMULATOR | {"seed": seed}).run(26) for seed in (1, 1, 2)]
+    first, again, other = [
+        await Rig.of(tmp_path, SIMULATOR | {"seed": seed}).run(26) for seed in (1, 1, 2)
+    ]
     assert first == again
     assert first[-1].payload != other[-1].payload
 
 
 @pytest.mark.parametrize(("point", "path_m"), [("etch-out", 0.01), ("burner-out", 1.0)])
 async def test_analysed_scans_add_up_to_the_true_mass(tmp_path, analyzer, point, path_m):
-    rig = Rig.of(tmp_path, SIMULATOR | {"sweep_s": 5}, points=[point], cell=[{"path_m": path_m, "volume_l": 0.01}])
+    rig = Rig.of(
+        tmp_path,
+        SIMULATOR | {"sweep_s": 5},
+        points=[point],
+        cell=[{"path_m": path_m, "volume_l": 0.01}],
+    )
     await rig.run(300)
     truth = Fab.of(rig.site).true_mass_kg(point, rig.samples[0].start, rig.samples[-1].end)
-    micromoles = sum(analyze(analyzer, rig, s).gases["CF4"].ppm * s.flow.mol_per_s * 5 for s in rig.samples)
+    micromoles = sum(
+        analyze(analyzer, rig, s).gases["CF4"].ppm * s.flow.mol_per_s * 5 for s in rig.samples
+    )
     assert micromoles * 88.004e-9 == pytest.approx(truth["CF4"], rel=0.01)
 
 
@@ -98,8 +119,12 @@ async def test_a_band_has_the_area_that_beers_law_gives(rig):
     spectrum = absorbance(scan.measurement(), rig.sent[0].measurement())
     band = abs(spectrum.wavenumber_per_cm - 945) < 40
     area = np.trapezoid(spectrum.values[band], spectrum.wavenumber_per_cm[band]) * np.log(10)
-    intensity = builtin_absorber("SF6").cross_section(Grid(905, 0.01, 8000), 298.15, 101.325).sum() * 0.01
-    assert area == pytest.approx(intensity * 500e-6 * 2.4615e19, rel=0.02)  # molecules in 1 cm³ at 25 °C
+    intensity = (
+        builtin_absorber("SF6").cross_section(Grid(905, 0.01, 8000), 298.15, 101.325).sum() * 0.01
+    )
+    assert area == pytest.approx(
+        intensity * 500e-6 * 2.4615e19, rel=0.02
+    )  # molecules in 1 cm³ at 25 °C
 
 
 async def test_noise_is_as_set_and_falls_with_coadding(tmp_path):
@@ -110,7 +135,9 @@ async def test_noise_is_as_set_and_falls_with_coadding(tmp_path):
         await rig.run(30 + 10 * coadd)
         beam = single_beam(rig.samples[0].measurement())
         dark = beam.values[beam.wavenumber_per_cm > 2000]
-        assert dark.std() / np.quantile(beam.values, 0.98) == pytest.approx(0.01 / coadd**0.5, rel=0.1)
+        assert dark.std() / np.quantile(beam.values, 0.98) == pytest.approx(
+            0.01 / coadd**0.5, rel=0.1
+        )
         noises.append(rig.station.heartbeat().noise)
     samples = rig.samples[0].measurement().samples
     assert noises == pytest.approx([4 * samples[-2000:].std(), samples[-2000:].std()], rel=0.15)
@@ -134,7 +161,9 @@ async def test_the_gas_follows_the_valves_and_the_faults(rig, analyzer, fault, s
         await rig.ask(SetFault, fault={"kind": fault})
     (scan,) = await tank(rig, **step)
     gases = analyze(analyzer, rig, scan).gases
-    assert (gases["SF6"].ppm, gases["SiF4"].ppm) == pytest.approx((500 * sf6, 2000 * sif4), rel=0.004)
+    assert (gases["SF6"].ppm, gases["SiF4"].ppm) == pytest.approx(
+        (500 * sf6, 2000 * sif4), rel=0.004
+    )
     assert scan.cell.path_m == 0.01
     assert scan.cell.pressure_kpa == pytest.approx(101.325 * (0.95 if fault == "pressure" else 1))
 
@@ -145,7 +174,9 @@ async def test_the_cell_washes_in_exponentially(rig, analyzer, tau_s):
     scans = await tank(rig, inlet="probe", flow_slm=6, purge=False, scans=4)
     edges = np.exp(-np.arange(5) / tau_s)
     expected = 500 * (1 + tau_s * np.diff(edges))
-    assert [analyze(analyzer, rig, scan).gases["SF6"].ppm for scan in scans] == pytest.approx(expected, abs=1)
+    assert [analyze(analyzer, rig, scan).gases["SF6"].ppm for scan in scans] == pytest.approx(
+        expected, abs=1
+    )
 
 
 async def test_faults_of_the_optics_show_and_clear(rig, analyzer):
@@ -155,7 +186,9 @@ async def test_faults_of_the_optics_show_and_clear(rig, analyzer):
         assert rig.station.heartbeat().faults == (kind,)
         return analyze(analyzer, rig, (await tank(rig, inlet="probe", flow_slm=3))[0])
 
-    assert (await under("axis-shift", size=200)).diagnostics["stretch_ppm"] == pytest.approx(200, abs=5)
+    assert (await under("axis-shift", size=200)).diagnostics["stretch_ppm"] == pytest.approx(
+        200, abs=5
+    )
     assert (await under("light-loss")).diagnostics["light"] == pytest.approx(0.1, rel=0.01)
     assert (await under("nonlinearity")).diagnostics["out_of_band"] > 1e-3
     assert "residual" in (await under("unknown-gas")).flags
@@ -168,9 +201,19 @@ async def test_faults_of_the_optics_show_and_clear(rig, analyzer):
 
 
 async def test_a_fault_in_the_site_file_keeps_its_times(tmp_path):
-    fault = {"kind": "pressure", "start": START + timedelta(seconds=30.5), "end": START + timedelta(seconds=35.5)}
+    fault = {
+        "kind": "pressure",
+        "start": START + timedelta(seconds=30.5),
+        "end": START + timedelta(seconds=35.5),
+    }
     scans = await Rig.of(tmp_path, SIMULATOR | {"fault": [fault]}).run(40)
-    assert [(scan.end - START).seconds for scan in scans if scan.cell.pressure_kpa < 100] == [31, 32, 33, 34, 35]
+    assert [(scan.end - START).seconds for scan in scans if scan.cell.pressure_kpa < 100] == [
+        31,
+        32,
+        33,
+        34,
+        35,
+    ]
 
 
 async def test_failed_abatement_is_seen_by_every_instrument(tmp_path):
@@ -188,7 +231,11 @@ async def test_failed_abatement_is_seen_by_every_instrument(tmp_path):
     repaired_at = inlet.clock.now()
     await inlet.ask(ClearFault)
     await outlet.run(2000)
-    assert [not s.abatement_up for s in outlet.samples] == [failed_at < s.end <= repaired_at for s in outlet.samples]
+    assert [not s.abatement_up for s in outlet.samples] == [
+        failed_at < s.end <= repaired_at for s in outlet.samples
+    ]
     for interval, passed in (((failed_at, repaired_at), 1), ((repaired_at, DAY), 0.11)):
-        before, after = (fab.true_mass_kg(point, *interval)["CF4"] for point in ("burner-in", "burner-out"))
+        before, after = (
+            fab.true_mass_kg(point, *interval)["CF4"] for point in ("burner-in", "burner-out")
+        )
         assert after == pytest.approx(passed * before)

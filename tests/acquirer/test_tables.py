@@ -29,8 +29,17 @@ async def test_a_growing_table_gives_the_vendors_results(tmp_path):
     assert [result.gases["CF4"].ppm for result in rig.samples] == [5, 6, 1234, 9]
     last = rig.samples[-1]
     assert isinstance(last, Result)
-    assert (last.engine, last.origin, last.source, last.flow.slm) == ("vendor", "vendor", "results.csv", 50)
-    assert (last.gases["H2O"].ppm, last.gases["CF4"].sigma_ppm, (last.end - last.start).seconds) == (20000, None, 10)
+    assert (last.engine, last.origin, last.source, last.flow.slm) == (
+        "vendor",
+        "vendor",
+        "results.csv",
+        50,
+    )
+    assert (
+        last.gases["H2O"].ppm,
+        last.gases["CF4"].sigma_ppm,
+        (last.end - last.start).seconds,
+    ) == (20000, None, 10)
     assert [result.flags for result in having(rig.sent, "purge")] == [("vendor_status",)]
     assert "line 5" in rig.dead[0].cause
     assert_no_overlap(rig.samples)
@@ -63,20 +72,28 @@ async def test_ambiguous_dates_are_reported_once_and_nothing_is_lost(tmp_path):
         await rig.run(3)
     (letter,) = rig.sent
     assert "date_order" in letter.cause
-    rig.instrument = rig.instrument.model_copy(update={"driver": TABLE | {"hints": {"date_order": "dmy"}}})
+    rig.instrument = rig.instrument.model_copy(
+        update={"driver": TABLE | {"hints": {"date_order": "dmy"}}}
+    )
     rig.restart()
     assert [result.end.month for result in await rig.run(3)] == [3, 3]
 
 
 @pytest.mark.parametrize(("loop", "numbers"), [(False, [1, 3]), (True, [1, 3, 1, 3, 1])])
 async def test_replay_plays_files_in_order_at_the_present(tmp_path, loop, numbers):
-    for name, data in {"a.rec": opus_file(1, 50), "b.rec": b"\x00\x01", "c.rec": spectrum_file(3)}.items():
+    for name, data in {
+        "a.rec": opus_file(1, 50),
+        "b.rec": b"\x00\x01",
+        "c.rec": spectrum_file(3),
+    }.items():
         (tmp_path / name).write_bytes(data)
     rig = Rig.of(tmp_path, {"kind": "replay", "path": "*.rec", "interval_s": 10, "loop": loop})
     began = rig.clock.now()
     await rig.run(50)
     assert [number_of(scan) for scan in rig.samples] == numbers
-    assert [(scan.end - began).total_seconds() for scan in rig.samples] == [10 * n + 10 for n in range(len(numbers))]
+    assert [(scan.end - began).total_seconds() for scan in rig.samples] == [
+        10 * n + 10 for n in range(len(numbers))
+    ]
     assert {letter.source for letter in rig.dead} == {"b.rec"}
 
 
@@ -85,17 +102,26 @@ async def test_replay_plays_our_own_scans_with_their_backgrounds(tmp_path):
     for number, scan in enumerate(recorded):
         (tmp_path / f"{number:02}.scan").write_bytes(scan.encode())
     played = await Rig.of(tmp_path, {"kind": "replay", "path": "*.scan"}).run(20)
-    assert [(scan.purpose, scan.payload) for scan in played] == [(scan.purpose, scan.payload) for scan in recorded]
+    assert [(scan.purpose, scan.payload) for scan in played] == [
+        (scan.purpose, scan.payload) for scan in recorded
+    ]
     assert (played[-1].background_id, played[-1].cell) == (played[0].scan_id, recorded[-1].cell)
 
 
 async def test_a_column_that_is_left_out_is_reported_once_as_the_table_grows(tmp_path):
     table, rig = tmp_path / "results.csv", Rig.of(tmp_path, TABLE)
-    append(table, "Time,CF4 (ppm),C3HF7 (ppb),Novec 4710 (ppm),SF6 (mg/m3),CF4 error (ppm),Flow (slm)\n")
+    append(
+        table,
+        "Time,CF4 (ppm),C3HF7 (ppb),Novec 4710 (ppm),SF6 (mg/m3),CF4 error (ppm),Flow (slm)\n",
+    )
     for second in range(3):
         append(table, f"2026-03-02 08:00:0{second},1,2000,3,4,5,6\n")
         await rig.run(3)
         rig.restart()
-    assert [{gas: value.ppm for gas, value in r.gases.items()} for r in rig.samples] == [{"CF4": 1, "C3HF7": 2}] * 3
+    assert [{gas: value.ppm for gas, value in r.gases.items()} for r in rig.samples] == [
+        {"CF4": 1, "C3HF7": 2}
+    ] * 3
     unknown, in_mg = sorted(letter.cause for letter in rig.dead)
-    assert "'Novec 4710' is not a gas that fabtir knows" in unknown and "(SF6) has the unit" in in_mg
+    assert (
+        "'Novec 4710' is not a gas that fabtir knows" in unknown and "(SF6) has the unit" in in_mg
+    )

@@ -23,7 +23,9 @@ def method(gases, regions=((850, 1420),), instrument=None, cell=None, **analysis
         "analysis": {"regions": [list(region) for region in regions], **analysis},
         "gas": [{"name": gas} for gas in gases],
     }
-    return parse_method(tomli_w.dumps(content).encode(), "bench.toml", lambda gas, names: [builtin_reference(gas)])
+    return parse_method(
+        tomli_w.dumps(content).encode(), "bench.toml", lambda gas, names: [builtin_reference(gas)]
+    )
 
 
 @lru_cache(maxsize=8)
@@ -53,8 +55,16 @@ class Bench:
         return replace(self, **changes)
 
     def analyzer(self, gases, regions=((850, 1420),), instrument=None, **analysis):
-        optics = {"sample_spacing_cm": self.spacing_cm, "max_opd_cm": self.max_opd_cm, "apodization": self.apodization}
-        cell = {"path_m": self.path_m, "temperature_k": self.temperature_k, "pressure_kpa": self.pressure_kpa}
+        optics = {
+            "sample_spacing_cm": self.spacing_cm,
+            "max_opd_cm": self.max_opd_cm,
+            "apodization": self.apodization,
+        }
+        cell = {
+            "path_m": self.path_m,
+            "temperature_k": self.temperature_k,
+            "pressure_kpa": self.pressure_kpa,
+        }
         return Analyzer(method(gases, regions, optics | (instrument or {}), cell, **analysis))
 
     def scan(self, purge=None, **ppm):
@@ -67,10 +77,14 @@ class Bench:
         edges = (1 + np.exp((self.lit[0] - u) / 0.01)) * (1 + np.exp((u - self.lit[1]) / 0.008))
         source = self.gain * u * np.exp(-2 * u) / edges
         light = self._smeared(source * np.exp(-depth), grid.wavenumber_per_cm)
-        spectrum = light * np.exp(1j * (self.phase + self.chirp * (u - 0.6) ** 2 - np.pi * self.burst * u))
+        spectrum = light * np.exp(
+            1j * (self.phase + self.chirp * (u - 0.6) ** 2 - np.pi * self.burst * u)
+        )
         samples = 10 * scipy.fft.irfft(np.r_[0, spectrum])
         long_side = int(self.max_opd_cm / self.spacing_cm) + 1
-        return Interferogram(np.r_[samples[-self.short_side :], samples[:long_side]] + 0.25, Optics())
+        return Interferogram(
+            np.r_[samples[-self.short_side :], samples[:long_side]] + 0.25, Optics()
+        )
 
     def _smeared(self, light, wavenumber):
         """A ray at angle θ sees ν cos θ, and rays are even in θ². The mean shift is taken out."""
@@ -83,7 +97,9 @@ class Bench:
     def _depth(grid, ppm, path_m, temperature_k, pressure_kpa):
         column = LOSCHMIDT_PER_CM3 * 273.15 / temperature_k * pressure_kpa / 101.325 * path_m * 100
         conditions = (grid, temperature_k, pressure_kpa)
-        return sum(c * 1e-6 * column * _cross_section(gas, *conditions, c * 1e-6) for gas, c in ppm.items())
+        return sum(
+            c * 1e-6 * column * _cross_section(gas, *conditions, c * 1e-6) for gas, c in ppm.items()
+        )
 
 
 def noisy(scan, rms, seed=0):

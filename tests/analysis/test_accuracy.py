@@ -26,9 +26,15 @@ def measure(bench, mixture, sample_bench=None, purge=None, cell=None, **settings
         pytest.param(SHORT.but(chirp=10, apodization="boxcar"), EXHAUST, id="strong chirp"),
         pytest.param(SHORT.but(spacing_cm=4 / 15797.3), EXHAUST, id="another laser"),
         pytest.param(SHORT, {"CF4": 2e4, "C2F6": 5e4, "SF6": 1e4, "NF3": 100}, id="black bands"),
-        pytest.param(SHORT.but(max_opd_cm=0.125, short_side=493), {"CF4": 3e4, "SF6": 5e3, "NF3": 100}, id="8 cm-1"),
+        pytest.param(
+            SHORT.but(max_opd_cm=0.125, short_side=493),
+            {"CF4": 3e4, "SF6": 5e3, "NF3": 100},
+            id="8 cm-1",
+        ),
         pytest.param(LONG, STACK, id="under water"),
-        pytest.param(SHORT.but(pressure_kpa=20, path_m=5, points=2**21), {"H2O": 8000}, id="low pressure"),
+        pytest.param(
+            SHORT.but(pressure_kpa=20, path_m=5, points=2**21), {"H2O": 8000}, id="low pressure"
+        ),
     ],
 )
 def test_concentrations_are_recovered(bench, mixture):
@@ -39,7 +45,8 @@ def test_concentrations_are_recovered(bench, mixture):
 
 
 @pytest.mark.parametrize(
-    "change", [{"burst": 7.8, "phase": 0.5, "chirp": 1.7, "gain": 0.8}, {"burst": -25.5, "phase": 3.3}]
+    "change",
+    [{"burst": 7.8, "phase": 0.5, "chirp": 1.7, "gain": 0.8}, {"burst": -25.5, "phase": 3.3}],
 )
 def test_phase_and_burst_may_move_after_the_background(change):
     result = measure(SHORT, EXHAUST, SHORT.but(**change))
@@ -70,7 +77,9 @@ def test_the_scan_brings_its_own_cell(temperature_k, pressure_kpa):
 @pytest.mark.parametrize("hf_ppm", [5e4, 5e5])
 def test_hf_broadens_its_own_lines(hf_ppm):
     bench = SHORT.but(spacing_cm=1 / 15798, points=2**21, path_m=0.02)
-    assert measure(bench, {"HF": hf_ppm}, regions=[(3700, 4200)]).gases["HF"].ppm == pytest.approx(hf_ppm, rel=1e-3)
+    assert measure(bench, {"HF": hf_ppm}, regions=[(3700, 4200)]).gases["HF"].ppm == pytest.approx(
+        hf_ppm, rel=1e-3
+    )
 
 
 def test_a_method_needs_no_regions_and_may_have_several():
@@ -80,8 +89,14 @@ def test_a_method_needs_no_regions_and_may_have_several():
 
 def test_a_stated_field_of_view_is_modelled_and_an_unstated_one_is_flagged_and_found():
     wide = LONG.but(field_of_view_mrad=35)
-    assert ppm_of(measure(wide, STACK, instrument={"field_of_view_mrad": 35})) == pytest.approx(STACK, rel=3e-3)
-    analyzer, sample, background = wide.analyzer(list(STACK)), noisy(wide.scan(**STACK), 1e-6), wide.scan()
+    assert ppm_of(measure(wide, STACK, instrument={"field_of_view_mrad": 35})) == pytest.approx(
+        STACK, rel=3e-3
+    )
+    analyzer, sample, background = (
+        wide.analyzer(list(STACK)),
+        noisy(wide.scan(**STACK), 1e-6),
+        wide.scan(),
+    )
     assert analyzer.analyze(sample, background).flags == ("residual",)
     fitted = analyzer.analyze(sample, background, fit_line_shape=True)
     assert fitted.diagnostics["field_of_view_mrad"] == pytest.approx(35, abs=0.5)
@@ -98,7 +113,9 @@ def test_the_resolution_of_a_vendors_spectrum_is_fitted():
 
 def test_a_scan_can_be_its_own_background():
     analyzer = LONG.analyzer(["H2O"], [(1400, 1700)], background="self")
-    assert analyzer.analyze(noisy(LONG.scan(H2O=20), 1e-6)).gases["H2O"].ppm == pytest.approx(20, rel=2e-3)
+    assert analyzer.analyze(noisy(LONG.scan(H2O=20), 1e-6)).gases["H2O"].ppm == pytest.approx(
+        20, rel=2e-3
+    )
 
 
 def test_two_sweeps_halve_the_variance():
@@ -115,9 +132,14 @@ def test_two_sweeps_halve_the_variance():
 
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_spectra_give_what_their_interferograms_give(engine):
-    mixture = {"C2F6": 50, "SF6": 10}  # weak, since CLS assumes Beer's law at the instrument's resolution
+    mixture = {
+        "C2F6": 50,
+        "SF6": 10,
+    }  # weak, since CLS assumes Beer's law at the instrument's resolution
     optics = Optics(SHORT.spacing_cm, 1.0, "happ-genzel")
-    sample, background = (Interferogram(scan.samples, optics) for scan in (SHORT.scan(**mixture), SHORT.scan()))
+    sample, background = (
+        Interferogram(scan.samples, optics) for scan in (SHORT.scan(**mixture), SHORT.scan())
+    )
     analyzer = SHORT.analyzer(list(mixture), engine=engine)
     for pair in (
         (sample, background),
@@ -130,11 +152,16 @@ def test_spectra_give_what_their_interferograms_give(engine):
 def test_a_result_does_not_depend_on_earlier_scans():
     generator = np.random.default_rng(0)
     work = [
-        (noisy(SHORT.scan(CF4=30 * 10**i, H2O=3000 * (i + 1)), 1e-6, i), Cell(None, 295 + 7 * i, 101 - 4 * i))
+        (
+            noisy(SHORT.scan(CF4=30 * 10**i, H2O=3000 * (i + 1)), 1e-6, i),
+            Cell(None, 295 + 7 * i, 101 - 4 * i),
+        )
         for i in range(4)
     ]
     background = SHORT.scan()
-    alone = [SHORT.analyzer(["CF4", "H2O"]).analyze(scan, background, cell).gases for scan, cell in work]
+    alone = [
+        SHORT.analyzer(["CF4", "H2O"]).analyze(scan, background, cell).gases for scan, cell in work
+    ]
     shared = SHORT.analyzer(["CF4", "H2O"])
     prepared = shared.prepare_background(background)
     for i in generator.integers(4, size=12):

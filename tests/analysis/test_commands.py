@@ -32,9 +32,13 @@ def test_json_is_one_line_for_each_scan(run):
     status, out, err = run(f"{ANALYZE} --format json")
     lines = [json.loads(line) for line in out.splitlines()]
     assert status == 0
-    assert [(line["file"], line["index"], line["flags"]) for line in lines] == [("scans.npy", i, []) for i in range(3)]
+    assert [(line["file"], line["index"], line["flags"]) for line in lines] == [
+        ("scans.npy", i, []) for i in range(3)
+    ]
     assert [line["gases"]["CF4"]["ppm"] for line in lines] == pytest.approx(LEVELS, rel=2e-3)
-    assert {"sigma_ppm", "detection_limit_ppm", "reference_sigma_ppm", "path_sigma_ppm"} < set(lines[0]["gases"]["SF6"])
+    assert {"sigma_ppm", "detection_limit_ppm", "reference_sigma_ppm", "path_sigma_ppm"} < set(
+        lines[0]["gases"]["SF6"]
+    )
     assert lines[0]["gases"]["CF4"]["modelled"]
     assert "modelled" in err
 
@@ -52,9 +56,13 @@ def test_a_bad_scan_is_named_and_the_rest_are_analysed(run):
     scans[0, 5] = np.nan
     scans[1] = np.minimum(scans[1], 0.8 * scans[1].max())
     np.save("scans.npy", scans)
-    status, out, err = run("analyze method.toml gone.npy scans.npy --background background.npy --format json")
+    status, out, err = run(
+        "analyze method.toml gone.npy scans.npy --background background.npy --format json"
+    )
     assert status == 1
-    assert [(line["index"], "clipped" in line["flags"]) for line in map(json.loads, out.splitlines())] == [
+    assert [
+        (line["index"], "clipped" in line["flags"]) for line in map(json.loads, out.splitlines())
+    ] == [
         (1, True),
         (2, False),
     ]
@@ -75,7 +83,9 @@ def test_plot_and_line_shape(run, tmp_path):
 def test_spectrum(run):
     computed = "spectrum scans.npy --from-interferogram --background background.npy --format csv"
     assert "--sample-spacing-cm" in run(computed)[2]
-    header, *rows = run(f"{computed} --sample-spacing-cm {BENCH.spacing_cm} --index 1")[1].splitlines()
+    header, *rows = run(f"{computed} --sample-spacing-cm {BENCH.spacing_cm} --index 1")[
+        1
+    ].splitlines()
     x, y = np.array([row.split(",") for row in rows], float).T
     lit = (x > 800) & (x < 1600)
     assert header == "wavenumber_per_cm,absorbance"

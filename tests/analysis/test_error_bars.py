@@ -10,7 +10,10 @@ STRONG = {"C2F6": 1000.0, "SF6": 300.0, "NF3": 0.0, "CHF3": 2000.0, "H2O": 20000
 
 def deviations(results, truth):
     return np.array(
-        [[(r.gases[gas].ppm - ppm) / r.gases[gas].sigma_ppm for gas, ppm in truth.items()] for r in results]
+        [
+            [(r.gases[gas].ppm - ppm) / r.gases[gas].sigma_ppm for gas, ppm in truth.items()]
+            for r in results
+        ]
     )
 
 
@@ -18,15 +21,25 @@ def deviations(results, truth):
 @pytest.mark.parametrize("mixture", [MIXTURE, STRONG], ids=["traces", "strong"])
 @pytest.mark.parametrize(
     "bench",
-    [Bench(max_opd_cm=0.5, short_side=150, apodization="blackman-harris"), Bench(max_opd_cm=0.15, short_side=593)],
+    [
+        Bench(max_opd_cm=0.5, short_side=150, apodization="blackman-harris"),
+        Bench(max_opd_cm=0.15, short_side=593),
+    ],
     ids=["single-sided", "double-sided, few points"],
 )
 def test_95_percent_intervals_cover_93_to_97_percent(engine, bench, mixture):
     """The background is as noisy as the sample, and new for every scan."""
     if mixture is STRONG and bench.short_side * bench.spacing_cm < 0.9 * bench.max_opd_cm:
         bench = bench.but(chirp=0.0)  # which otherwise shows above this noise: see the next test
-    analyzer, sample, background = bench.analyzer(list(mixture), engine=engine), bench.scan(**mixture), bench.scan()
-    results = [analyzer.analyze(noisy(sample, 2e-5, 2 * i), noisy(background, 2e-5, 2 * i + 1)) for i in range(400)]
+    analyzer, sample, background = (
+        bench.analyzer(list(mixture), engine=engine),
+        bench.scan(**mixture),
+        bench.scan(),
+    )
+    results = [
+        analyzer.analyze(noisy(sample, 2e-5, 2 * i), noisy(background, 2e-5, 2 * i + 1))
+        for i in range(400)
+    ]
     z = deviations(results, mixture)
     assert 0.93 <= np.mean(np.abs(z) < 1.96) <= 0.97
     np.testing.assert_allclose(z.std(axis=0), 1, atol=0.15)
@@ -48,7 +61,9 @@ def test_the_backgrounds_share_is_the_scatter_that_backgrounds_cause(engine):
     bench = Bench(max_opd_cm=0.5)
     analyzer, sample = bench.analyzer(["SF6"], engine=engine), noisy(bench.scan(SF6=1), 2e-5, 999)
     background = bench.scan()
-    readings = [analyzer.analyze(sample, noisy(background, 1e-5, i)).gases["SF6"] for i in range(150)]
+    readings = [
+        analyzer.analyze(sample, noisy(background, 1e-5, i)).gases["SF6"] for i in range(150)
+    ]
     stated = np.mean([gas.background_sigma_ppm for gas in readings])
     assert np.std([gas.ppm for gas in readings]) == pytest.approx(stated, rel=0.2)
     assert stated < 0.6 * readings[0].sigma_ppm
@@ -56,8 +71,12 @@ def test_the_backgrounds_share_is_the_scatter_that_backgrounds_cause(engine):
 
 def test_synthetic_scans_have_the_noise_asked_for():
     analyzer = Bench().analyzer(list(MIXTURE))
-    assert ppm_of(analyzer.analyze(analyzer.synthesize(MIXTURE))) == pytest.approx(MIXTURE, rel=1e-4, abs=1e-3)
-    results = [analyzer.analyze(analyzer.synthesize(MIXTURE, noise_rms=1e-4, seed=i)) for i in range(100)]
+    assert ppm_of(analyzer.analyze(analyzer.synthesize(MIXTURE))) == pytest.approx(
+        MIXTURE, rel=1e-4, abs=1e-3
+    )
+    results = [
+        analyzer.analyze(analyzer.synthesize(MIXTURE, noise_rms=1e-4, seed=i)) for i in range(100)
+    ]
     assert np.mean([r.diagnostics["noise_rms"] for r in results]) == pytest.approx(1e-4, rel=0.05)
     assert deviations(results, MIXTURE).std() == pytest.approx(1, abs=0.1)
 

@@ -44,14 +44,23 @@ def test_clipping_is_seen_without_knowing_the_converter(analyzer, share):
 
 def test_clipping_is_seen_at_the_converters_limit(analyzer):
     limit = float(SAMPLE.samples.max())
-    assert analyzer.analyze(replace(SAMPLE, optics=Optics(full_scale=limit)), BACKGROUND).flags == ("clipped",)
-    assert analyzer.analyze(replace(SAMPLE, optics=Optics(full_scale=1.01 * limit)), BACKGROUND).flags == ()
+    assert analyzer.analyze(replace(SAMPLE, optics=Optics(full_scale=limit)), BACKGROUND).flags == (
+        "clipped",
+    )
+    assert (
+        analyzer.analyze(replace(SAMPLE, optics=Optics(full_scale=1.01 * limit)), BACKGROUND).flags
+        == ()
+    )
 
 
 def test_a_non_linear_detector_shows_out_of_band_and_is_not_called_clipped(analyzer):
     signal = SAMPLE.samples - 0.25
     bent = analyzer.analyze(Interferogram(signal - 0.05 * signal**2 / signal.max()), BACKGROUND)
-    assert analyzer.analyze(SAMPLE, BACKGROUND).diagnostics["out_of_band"] < 1e-3 < bent.diagnostics["out_of_band"] / 10
+    assert (
+        analyzer.analyze(SAMPLE, BACKGROUND).diagnostics["out_of_band"]
+        < 1e-3
+        < bent.diagnostics["out_of_band"] / 10
+    )
     assert "clipped" not in bent.flags
 
 
@@ -63,7 +72,9 @@ def test_a_reference_outside_its_conditions(analyzer):
 
 def test_a_gas_whose_bands_are_all_black_is_saturated_and_the_others_are_not():
     scan = noisy(BENCH.scan(CF4=5, C2F6=9e5, SF6=10), 1e-5)
-    result = BENCH.analyzer(["CF4", "C2F6", "SF6"], [(900, 1000), (1200, 1292)]).analyze(scan, BACKGROUND)
+    result = BENCH.analyzer(["CF4", "C2F6", "SF6"], [(900, 1000), (1200, 1292)]).analyze(
+        scan, BACKGROUND
+    )
     assert result.gases["C2F6"].flags == ("saturated",)
     assert result.gases["SF6"].flags == ()
 
@@ -71,9 +82,14 @@ def test_a_gas_whose_bands_are_all_black_is_saturated_and_the_others_are_not():
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_a_saturated_gas_is_never_further_off_than_its_sigma_allows(engine):
     bench = BENCH.but(path_m=10, points=2**17)
-    analyzer, background = bench.analyzer(["C2F6", "SF6"], [(930, 960), (1230, 1270)], engine=engine), bench.scan()
+    analyzer, background = (
+        bench.analyzer(["C2F6", "SF6"], [(930, 960), (1230, 1270)], engine=engine),
+        bench.scan(),
+    )
     for ppm in (1e3, 1e4, 1e5):
-        gas = analyzer.analyze(noisy(bench.scan(C2F6=ppm, SF6=ppm / 30), 2e-6), background).gases["C2F6"]
+        gas = analyzer.analyze(noisy(bench.scan(C2F6=ppm, SF6=ppm / 30), 2e-6), background).gases[
+            "C2F6"
+        ]
         assert "saturated" in gas.flags
         assert abs(gas.ppm - ppm) < 3 * gas.sigma_ppm
 
@@ -88,7 +104,9 @@ def test_no_convergence(monkeypatch):
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_a_cell_far_too_long_gives_the_right_number_or_a_flag(path_m, engine):
     bench, mixture = BENCH.but(path_m=path_m), {"CF4": 3e4, "C2F6": 1e5, "SF6": 5e4, "NF3": 1e4}
-    result = bench.analyzer(list(mixture), engine=engine).analyze(noisy(bench.scan(**mixture), 1e-6), BACKGROUND)
+    result = bench.analyzer(list(mixture), engine=engine).analyze(
+        noisy(bench.scan(**mixture), 1e-6), BACKGROUND
+    )
     for name, gas in result.gases.items():
         assert result.flags or gas.ppm == pytest.approx(mixture[name], rel=0.01)
 
@@ -97,9 +115,24 @@ def test_a_cell_far_too_long_gives_the_right_number_or_a_flag(path_m, engine):
     ("sample", "background", "cell", "cause"),
     [
         (SAMPLE, None, None, "needs a background"),
-        (Interferogram(SAMPLE.samples[:3000]), BACKGROUND, None, "does not fit its background: it has 3000 samples"),
-        (Interferogram(np.roll(SAMPLE.samples, 900)), BACKGROUND, None, "does not fit its background: it runs"),
-        (replace(SAMPLE, optics=Optics(1e-4)), BACKGROUND, None, "does not fit its background: its sample spacing"),
+        (
+            Interferogram(SAMPLE.samples[:3000]),
+            BACKGROUND,
+            None,
+            "does not fit its background: it has 3000 samples",
+        ),
+        (
+            Interferogram(np.roll(SAMPLE.samples, 900)),
+            BACKGROUND,
+            None,
+            "does not fit its background: it runs",
+        ),
+        (
+            replace(SAMPLE, optics=Optics(1e-4)),
+            BACKGROUND,
+            None,
+            "does not fit its background: its sample spacing",
+        ),
         (BENCH.but(chirp=-150).scan(), BACKGROUND, None, "phases are unrelated"),
         (SAMPLE, Interferogram(np.zeros(4250)), None, "background is empty"),
         (Interferogram(SAMPLE.samples * np.nan), BACKGROUND, None, "NaN"),
@@ -107,10 +140,20 @@ def test_a_cell_far_too_long_gives_the_right_number_or_a_flag(path_m, engine):
         (SAMPLE, BACKGROUND, Cell(temperature_k=25), "temperature_k is 25; it must be between 150"),
         (SAMPLE, BACKGROUND, Cell(path_m=float("nan")), "path_m is nan"),
         (Spectrum(AXIS, AXIS, "single_beam"), None, None, "needs a single-beam background"),
-        (Spectrum(AXIS, AXIS, "single_beam"), Spectrum(AXIS + 0.1, AXIS, "single_beam"), None, "does not fit"),
+        (
+            Spectrum(AXIS, AXIS, "single_beam"),
+            Spectrum(AXIS + 0.1, AXIS, "single_beam"),
+            None,
+            "does not fit",
+        ),
         (Spectrum(AXIS, AXIS, "other"), None, None, "--quantity"),
         (Spectrum(AXIS, AXIS * 0 + 98, "transmittance"), None, None, "per cent"),
-        (Spectrum(AXIS, np.where(AXIS == 1000, np.nan, 0)), None, None, "NaN or infinite values.* 1000 cm-1"),
+        (
+            Spectrum(AXIS, np.where(AXIS == 1000, np.nan, 0)),
+            None,
+            None,
+            "NaN or infinite values.* 1000 cm-1",
+        ),
         (Spectrum(AXIS + 500, AXIS * 0), None, None, "region 850-1420 cm-1 is outside the scan"),
         (Spectrum(AXIS[:0], AXIS[:0]), None, None, "empty"),
     ],

@@ -37,12 +37,16 @@ def test_a_gas_without_references_takes_the_modelled_one(tmp_path):
 
 def test_the_version_follows_the_numbers_and_nothing_else(tmp_path):
     version = load_method(write(tmp_path / "a")).version
-    same = METHOD.replace("[analysis]", '# why\n[analysis]\nengine = "forward"').replace("refs/", "./refs/")
+    same = METHOD.replace("[analysis]", '# why\n[analysis]\nengine = "forward"').replace(
+        "refs/", "./refs/"
+    )
     assert load_method(write(tmp_path / "b", same)).version == version
     others = {
         load_method(write(tmp_path / "c", METHOD.replace("1420", "1421"))).version,
         load_method(write(tmp_path / "d", METHOD.replace("= 10,", "= 11,"))).version,
-        load_method(write(tmp_path / "e", reference=REFERENCE.replace("0.100000", "0.100001"))).version,
+        load_method(
+            write(tmp_path / "e", reference=REFERENCE.replace("0.100000", "0.100001"))
+        ).version,
     }
     assert len(others | {version}) == 4
 
@@ -50,7 +54,11 @@ def test_the_version_follows_the_numbers_and_nothing_else(tmp_path):
 def test_a_method_survives_its_bundle_and_its_own_toml(tmp_path):
     method = load_method(write(tmp_path / "a"))
     again = Method.from_bytes(method.to_bytes())
-    assert (again.version, again.definition, again.references) == (method.version, method.definition, method.references)
+    assert (again.version, again.definition, again.references) == (
+        method.version,
+        method.definition,
+        method.references,
+    )
     assert again.to_bytes() == method.to_bytes()
     assert load_method(write(tmp_path / "b", method.to_toml())).version == method.version
 
@@ -60,7 +68,9 @@ def repacked(bundle, /, **changes):
     with zipfile.ZipFile(io.BytesIO(bundle)) as old, zipfile.ZipFile(out, "w") as new:
         for name in old.namelist():
             data = old.read(name)
-            new.writestr(name, json.dumps(json.loads(data) | changes) if name == "method.json" else data)
+            new.writestr(
+                name, json.dumps(json.loads(data) | changes) if name == "method.json" else data
+            )
     return out.getvalue()
 
 

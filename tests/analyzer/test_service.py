@@ -53,8 +53,12 @@ async def scans(settings):
     async def keep(scan):
         made.append(scan)
 
-    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(START + timedelta(seconds=30))
-    return next(s for s in made if s.purpose == "background"), [s for s in made if s.purpose == "sample"]
+    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(
+        START + timedelta(seconds=30)
+    )
+    return next(s for s in made if s.purpose == "background"), [
+        s for s in made if s.purpose == "sample"
+    ]
 
 
 def collect(bus, kind, into):
@@ -73,7 +77,11 @@ async def redelivered(bus):
 async def test_a_scan_waits_for_its_method_and_its_background(settings, bus, scans):
     background, samples = scans
     results, dead, archived = {}, {}, {}
-    collectors = collect(bus, Result, results), collect(bus, DeadLetter, dead), collect(bus, ArchivedScan, archived)
+    collectors = (
+        collect(bus, Result, results),
+        collect(bus, DeadLetter, dead),
+        collect(bus, ArchivedScan, archived),
+    )
     await bus.publish(samples[0])
     async with running(analyzer.run(settings), *collectors):
         await eventually(lambda: redelivered(bus))
@@ -98,13 +106,19 @@ async def test_a_background_that_nats_has_lost_comes_from_the_archive(settings, 
         return background
 
     await bus.publish(samples[0])
-    services = analyzer.run(settings), calibrator.run(settings), serve(bus, GetArchivedScan, archive)
+    services = (
+        analyzer.run(settings),
+        calibrator.run(settings),
+        serve(bus, GetArchivedScan, archive),
+    )
     async with running(*services, collect(bus, Result, results)):
         await eventually(lambda: results)
     assert results[samples[0].scan_id].background_id == background.scan_id
 
 
-async def test_bad_scans_are_dead_letters_with_their_cause_and_hold_up_nothing(settings, bus, scans):
+async def test_bad_scans_are_dead_letters_with_their_cause_and_hold_up_nothing(
+    settings, bus, scans
+):
     background, samples = scans
     good = samples[0].measurement()
     signal = good.samples
@@ -148,9 +162,13 @@ async def test_two_analyzers_share_the_scans_and_agree_with_a_request(settings, 
     assert set(asked.curves.gases) == {"CF4", "SF6"}
 
 
-async def test_a_request_finds_the_missing_gas_among_imported_and_built_in_references(settings, bus, scans):
+async def test_a_request_finds_the_missing_gas_among_imported_and_built_in_references(
+    settings, bus, scans
+):
     background, samples = scans
-    settings.site.write_text(SITE.replace('"idle" }', '"idle" }, fault = [{ kind = "unknown-gas" }]'))
+    settings.site.write_text(
+        SITE.replace('"idle" }', '"idle" }, fault = [{ kind = "unknown-gas" }]')
+    )
     site, made = load_site(settings.site), []
 
     async def keep(scan):
@@ -161,19 +179,30 @@ async def test_a_request_finds_the_missing_gas_among_imported_and_built_in_refer
             return await ask(bus, Analyze.of(scan, background, identify=True), timeout_s=60)
         return None
 
-    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(START + timedelta(seconds=30))
+    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(
+        START + timedelta(seconds=30)
+    )
     grid = Grid(900, 0.25, 2400)
     rows = zip(
-        grid.wavenumber_per_cm, builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325) * 0.9, strict=True
+        grid.wavenumber_per_cm,
+        builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325) * 0.9,
+        strict=True,
     )
     upload = Upload(name="weaker.txt", gas="CH2F2", unit="cm2-per-molecule", temperature_k=298.15)
     async with running(analyzer.run(settings), calibrator.run(settings)):
         clean = await eventually(lambda: search(samples[-1]))
         built_in = (await search(made[-1])).candidates[0]
         text = "".join(f"{x} {y:.6e}\n" for x, y in rows)
-        assert (await ask(bus, ImportReference(upload=upload, actor="test", payload=text.encode()), 60)).value.preferred
+        assert (
+            await ask(bus, ImportReference(upload=upload, actor="test", payload=text.encode()), 60)
+        ).value.preferred
         imported = (await search(made[-1])).candidates[0]
     assert not any(one.probability >= 0.5 for one in clean.candidates)
-    assert (built_in.gas, built_in.modelled, imported.gas, imported.modelled) == ("CH2F2", True, "CH2F2", False)
+    assert (built_in.gas, built_in.modelled, imported.gas, imported.modelled) == (
+        "CH2F2",
+        True,
+        "CH2F2",
+        False,
+    )
     assert built_in.probability > 0.9
     assert imported.ppm == pytest.approx(built_in.ppm / 0.9, rel=0.02)

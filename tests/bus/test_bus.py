@@ -17,8 +17,16 @@ START = datetime(2026, 1, 1, tzinfo=UTC)
 
 
 def scan(scan_id, measurement=None, **fields):
-    measurement = measurement or Interferogram(np.arange(64, dtype=np.float32), Optics(max_opd_cm=2.0))
-    defaults = {"instrument": "a", "point": "p", "method": "m", "start": START, "end": START + timedelta(seconds=1)}
+    measurement = measurement or Interferogram(
+        np.arange(64, dtype=np.float32), Optics(max_opd_cm=2.0)
+    )
+    defaults = {
+        "instrument": "a",
+        "point": "p",
+        "method": "m",
+        "start": START,
+        "end": START + timedelta(seconds=1),
+    }
     return Scan.of(measurement, scan_id=scan_id, **defaults | fields)
 
 
@@ -36,7 +44,9 @@ async def answered(bus, request):
 
 
 def test_a_spectrum_survives_the_wire_bit_for_bit():
-    spectrum = Spectrum(np.linspace(600, 4000, 11), np.float32(np.sin(np.arange(11))), "transmittance")
+    spectrum = Spectrum(
+        np.linspace(600, 4000, 11), np.float32(np.sin(np.arange(11))), "transmittance"
+    )
     back = Scan.decode(scan("s", spectrum, source="line\nbreak").encode()).measurement()
     assert back.quantity == "transmittance"
     assert np.array_equal(back.values, spectrum.values)
@@ -61,7 +71,9 @@ async def test_bad_messages_are_set_aside_and_hold_up_nothing(bus):
     await bus.jetstream.publish("fabtir.scan.a", b"\xff\x00 not a scan")
     await bus.jetstream.publish("fabtir.scan.b", scan("forged").encode())
     await bus.publish(scan("last"))
-    async with running(consume(bus, Scan, "worker", handle), consume(bus, DeadLetter, "dead", collector(dead))):
+    async with running(
+        consume(bus, Scan, "worker", handle), consume(bus, DeadLetter, "dead", collector(dead))
+    ):
         await eventually(lambda: len(dead) == 3 and len(good) == 2)
     assert good == ["first", "last"]
     causes = {letter.scan_id or letter.instrument: letter for letter in dead}
@@ -75,8 +87,12 @@ async def test_a_passing_fault_is_retried_while_later_messages_go_ahead(bus):
     done = []
 
     async def handle(scans):
-        outcomes = [UnavailableError("wait") if s.scan_id == "early" and not done else None for s in scans]
-        done.extend(s.scan_id for s, outcome in zip(scans, outcomes, strict=True) if outcome is None)
+        outcomes = [
+            UnavailableError("wait") if s.scan_id == "early" and not done else None for s in scans
+        ]
+        done.extend(
+            s.scan_id for s, outcome in zip(scans, outcomes, strict=True) if outcome is None
+        )
         return outcomes
 
     await bus.publish(scan("early"))
@@ -158,7 +174,10 @@ async def test_everything_resumes_after_nats_is_killed(bus, nats_server):
     await bus.publish(scan("before"))
     nats_server.child.kill()
     late = Bus(bus.settings, "late")
-    async with late, running(consume(late, Scan, "worker", collector(scans)), late.watch(Catalog, note)):
+    async with (
+        late,
+        running(consume(late, Scan, "worker", collector(scans)), late.watch(Catalog, note)),
+    ):
         await eventually(lambda: not bus.connected)
         with pytest.raises(UnavailableError):
             await bus.publish(scan("during"))
@@ -180,7 +199,9 @@ async def test_a_scan_too_large_for_the_buffers_is_refused_with_the_fix(nats_set
 
 def test_only_a_repeat_of_a_dead_letter_has_its_id():
     def id_of(instrument, cause):
-        return DeadLetter.of(b"", stage="acquirer", source="a.csv, line 2", cause=cause, instrument=instrument).id
+        return DeadLetter.of(
+            b"", stage="acquirer", source="a.csv, line 2", cause=cause, instrument=instrument
+        ).id
 
     assert id_of("a", "no unit") == id_of("a", "no unit")
     assert len({id_of("a", "no unit"), id_of("a", "unknown gas"), id_of("b", "no unit")}) == 3

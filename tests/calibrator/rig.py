@@ -82,7 +82,10 @@ class Rig:
         self._calibrating.wake()
 
     async def post(self, path, status=None, **body):
-        body = {key: value.isoformat() if isinstance(value, datetime) else value for key, value in body.items()}
+        body = {
+            key: value.isoformat() if isinstance(value, datetime) else value
+            for key, value in body.items()
+        }
         response = await self.api.http.post(f"/api/v1/{path}", json=body)
         assert response.status_code == status if status else response.is_success, response.text
         return response.json()
@@ -115,7 +118,9 @@ class Rig:
         start = self.clock.now()
         await self.station.run_until(start + timedelta(seconds=seconds))
         period = start, self.clock.now()
-        await self.total(period, lambda total: total["measured_s"] + total["invalid_s"] > seconds - 1e-3)
+        await self.total(
+            period, lambda total: total["measured_s"] + total["invalid_s"] > seconds - 1e-3
+        )
         return period
 
     async def total(self, period, condition=lambda total: True):
@@ -137,7 +142,10 @@ def time(text):
 
 
 def figures(check):
-    return {(one["name"], one["gas"]) if one["gas"] else one["name"]: one["value"] for one in check["figures"]}
+    return {
+        (one["name"], one["gas"]) if one["gas"] else one["name"]: one["value"]
+        for one in check["figures"]
+    }
 
 
 def failures(check):
@@ -146,7 +154,9 @@ def failures(check):
 
 def write_site(settings, quality=ON_DEMAND, site=SITE, seed=0):
     (settings.site.parent / "method.toml").write_text(METHOD)
-    settings.site.write_text(site.replace("SEED", str(seed)) + f"[quality]\nresponse.scans = 16\n{quality}")
+    settings.site.write_text(
+        site.replace("SEED", str(seed)) + f"[quality]\nresponse.scans = 16\n{quality}"
+    )
 
 
 @contextlib.asynccontextmanager
@@ -157,7 +167,9 @@ async def start_rig(settings, quality=ON_DEMAND, site=SITE, seed=0):
         bus = api.gateway.bus
         station = Listening(loaded, loaded.instruments[0], clock, Direct(bus.publish))
         with mock.patch.object(calibrator, "_jobs", wraps=calibrator._jobs) as started:
-            async with running(calibrator.run(settings, clock), analyzer.run(settings), station.serve(bus)):
+            async with running(
+                calibrator.run(settings, clock), analyzer.run(settings), station.serve(bus)
+            ):
                 await patiently(lambda: serving(api))
                 yield Rig(api, station, clock, *started.call_args.args)
 
@@ -175,4 +187,6 @@ async def patiently(probe):
 
 async def serving(api):
     response = await api.http.get("/api/v1/methods")
-    return response.is_success and all(method["active_version"] for method in response.json()["items"])
+    return response.is_success and all(
+        method["active_version"] for method in response.json()["items"]
+    )

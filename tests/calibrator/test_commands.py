@@ -22,7 +22,9 @@ from tests.gateway.support import ADMIN_KEY
 @pytest.fixture
 def fabtir(rig, capsys):
     async def run(line, status=0):
-        found = await asyncio.to_thread(main, [*shlex.split(line), "--url", rig.api.url, "--key", ADMIN_KEY])
+        found = await asyncio.to_thread(
+            main, [*shlex.split(line), "--url", rig.api.url, "--key", ADMIN_KEY]
+        )
         out, err = capsys.readouterr()
         assert found == status, out + err
         return json.loads(out) if "--format json" in line else out + err
@@ -33,7 +35,9 @@ def fabtir(rig, capsys):
 def write_spectrum(path, gas, ppm_m):
     """Two columns, as PNNL gives them for 1 ppm m."""
     grid = Grid(1100, 0.06, 5000)
-    values = builtin_absorber(gas).cross_section(grid, 298.15, 101.325) * column_per_cm2(ppm_m, 296, 101.325)
+    values = builtin_absorber(gas).cross_section(grid, 298.15, 101.325) * column_per_cm2(
+        ppm_m, 296, 101.325
+    )
     path.parent.mkdir(exist_ok=True)
     np.savetxt(path, np.column_stack([grid.wavenumber_per_cm, values / math.log(10)]), "%.7g")
     return path
@@ -44,7 +48,9 @@ async def tank_reading(rig):
     return figures(check)["recovery", "CF4"], check["method_version"]
 
 
-async def test_an_imported_folder_takes_the_place_of_the_models_with_no_restart(rig, fabtir, tmp_path):
+async def test_an_imported_folder_takes_the_place_of_the_models_with_no_restart(
+    rig, fabtir, tmp_path
+):
     modelled, first = await tank_reading(rig)
     write_spectrum(tmp_path / "pnnl" / "CF4_25T.TXT", "CF4", 1.04)
     write_spectrum(tmp_path / "pnnl" / "C2F6_25T.TXT", "C2F6", 10)
@@ -64,7 +70,9 @@ async def test_an_imported_folder_takes_the_place_of_the_models_with_no_restart(
     assert (stored["source"], stored["cas"], built_in["preferred"]) == ("PNNL", "75-73-0", False)
     compared = await rig.get(f"references/{stored['id'][:8]}/comparison", against=built_in["id"])
     assert compared["scale"] == pytest.approx(1.04, rel=5e-3)
-    curves = [await rig.get(f"references/{stored['id']}/curve", points=points) for points in (50, 20_000)]
+    curves = [
+        await rig.get(f"references/{stored['id']}/curve", points=points) for points in (50, 20_000)
+    ]
     assert len(curves[0]["wavenumber_per_cm"]) <= 50
     assert max(curves[0]["cm2_per_molecule"]) == max(curves[1]["cm2_per_molecule"])
     await fabtir(f"library show {stored['id']} --save {tmp_path / 'back'}")
@@ -80,12 +88,16 @@ async def test_an_imported_folder_takes_the_place_of_the_models_with_no_restart(
 async def test_an_import_asks_for_what_the_file_lacks(rig, fabtir, tmp_path, monkeypatch):
     file = write_spectrum(tmp_path / "bare.txt", "CF4", 5)
     assert "specify --gas" in await fabtir(f"library import {file}", status=1)
-    assert "kelvin, not Celsius" in await fabtir(f"library import {file} --temperature-k 25", status=1)
+    assert "kelvin, not Celsius" in await fabtir(
+        f"library import {file} --temperature-k 25", status=1
+    )
 
     answers = io.StringIO("CF4\n500\n0.01\n25\n296\n101.325\n")
     answers.isatty = lambda: True
     monkeypatch.setattr("sys.stdin", answers)
-    (found,) = (await fabtir(f"library import {file} --unit absorbance --no-activate --format json"))["imported"]
+    (found,) = (
+        await fabtir(f"library import {file} --unit absorbance --no-activate --format json")
+    )["imported"]
     assert (found["gas"], found["concentration_ppm"], found["temperature_k"]) == ("CF4", 500, 296)
 
     for route, content, status in (
@@ -94,22 +106,30 @@ async def test_an_import_asks_for_what_the_file_lacks(rig, fabtir, tmp_path, mon
         ("references", b"", 422),
         ("references", bytes(33 * 2**20), 413),
     ):
-        response = await rig.api.http.post(f"/api/v1/{route}", params={"name": "bare.txt"}, content=content)
+        response = await rig.api.http.post(
+            f"/api/v1/{route}", params={"name": "bare.txt"}, content=content
+        )
         assert response.status_code == status
         assert status != 200 or {"gas", "path_m"} <= set(response.json()["missing"])
 
 
-async def test_a_method_is_drafted_validated_and_activated_from_a_stated_time(rig, fabtir, tmp_path):
+async def test_a_method_is_drafted_validated_and_activated_from_a_stated_time(
+    rig, fabtir, tmp_path
+):
     write_spectrum(tmp_path / "own" / "CF4_25T.TXT", "CF4", 1)
     draft = tmp_path / "draft.toml"
-    draft.write_text(METHOD.replace('"CF4"', '"CF4", references = ["own/CF4_25T.TXT"], range_ppm = [5, 5000]'))
+    draft.write_text(
+        METHOD.replace('"CF4"', '"CF4", references = ["own/CF4_25T.TXT"], range_ppm = [5, 5000]')
+    )
     version = (await fabtir(f"method draft etch {draft} --format json"))["version"]
     assert version == load_method(draft).version
     start = (rig.clock.now() + timedelta(hours=1)).isoformat()
     activate = f"method activate etch {version} --start {start} --reason better"
     assert "has not been validated" in await fabtir(activate, status=1)
 
-    assert "uncertainty  NH3" in await fabtir("method validate etch --range NH3 0.001 100", status=1)
+    assert "uncertainty  NH3" in await fabtir(
+        "method validate etch --range NH3 0.001 100", status=1
+    )
     assert "failed validation" in await fabtir(activate, status=1)
     report = await fabtir("method validate etch --format json")
     assert report["cross_talk_ppm"]["CF4"]["CF4"] == pytest.approx(5000, rel=1e-3)
@@ -120,15 +140,23 @@ async def test_a_method_is_drafted_validated_and_activated_from_a_stated_time(ri
     assert (await tank_reading(rig))[1] == version
 
     # A name in a method sent over REST must never be read from the server's disk.
-    refused = await rig.post("methods/etch/versions", 422, toml=draft.read_text().replace("own/", f"{tmp_path}/own/"))
+    refused = await rig.post(
+        "methods/etch/versions", 422, toml=draft.read_text().replace("own/", f"{tmp_path}/own/")
+    )
     assert "was not given" in refused["detail"]
 
 
 async def test_a_reference_is_recorded_on_the_instrument(rig, fabtir):
-    out, check = await asyncio.gather(fabtir("library record ftir low --scans 4"), rig.run_next_check())
+    out, check = await asyncio.gather(
+        fabtir("library record ftir low --scans 4"), rig.run_next_check()
+    )
     assert "recorded CF4 as reference" in out
     reference = await rig.get(f"references/{check['reference_id']}")
-    assert (reference["concentration_ppm"], reference["path_m"], reference["resolution_per_cm"]) == (300, 0.01, 2)
+    assert (
+        reference["concentration_ppm"],
+        reference["path_m"],
+        reference["resolution_per_cm"],
+    ) == (300, 0.01, 2)
     assert reference["source"].startswith("SIMULATED")
     compared = await rig.get(f"references/{reference['id']}/comparison", against="modelled-CF4")
     assert compared["scale"] == pytest.approx(1, abs=0.02)
@@ -147,7 +175,9 @@ async def test_checks_and_validity_from_the_command_line(rig, fabtir):
     await fabtir("check enter ftir cts pass --note 'mirror \x1b[31m aligned'")
     assert [one["verdict"] for one in await fabtir("check list --format json")] == ["pass", "fail"]
     assert "pass" in await fabtir("check schedule")
-    assert "No period" in await fabtir("validity restore ftir --start 2000-01-01 --reason 'wrong cylinder'")
+    assert "No period" in await fabtir(
+        "validity restore ftir --start 2000-01-01 --reason 'wrong cylinder'"
+    )
     log = await fabtir("validity log --actor admin")
     assert "wrong cylinder" in log
     assert "\x1b" not in log

@@ -9,9 +9,27 @@ FAULTS = [
     ({"kind": "short-path", "size": 0.08}, "cts", "path", pytest.approx(0.0092, rel=0.005), "leak"),
     ({"kind": "leak", "size": 0.1}, "leak", "leak", pytest.approx(10, abs=1), "cts"),
     # The cell's 0.24 s, 60 times over, takes ln 20 of those to reach 95 %: 43 s. The scans end too soon to see it all.
-    ({"kind": "slow-response", "size": 60}, "response", ("response time", "C2H4"), pytest.approx(39, abs=5), "cts"),
-    ({"kind": "line-loss", "size": 0.5}, "spike", ("recovery", "NH3"), pytest.approx(50, abs=3), "leak"),
-    ({"kind": "axis-shift", "size": 500}, "spectrometer", "line position", pytest.approx(0.5, abs=0.02), "leak"),
+    (
+        {"kind": "slow-response", "size": 60},
+        "response",
+        ("response time", "C2H4"),
+        pytest.approx(39, abs=5),
+        "cts",
+    ),
+    (
+        {"kind": "line-loss", "size": 0.5},
+        "spike",
+        ("recovery", "NH3"),
+        pytest.approx(50, abs=3),
+        "leak",
+    ),
+    (
+        {"kind": "axis-shift", "size": 500},
+        "spectrometer",
+        "line position",
+        pytest.approx(0.5, abs=0.02),
+        "leak",
+    ),
 ]
 
 
@@ -39,7 +57,9 @@ async def test_each_fault_fails_its_check_and_drops_its_period_until_the_repair(
         assert (await rig.periods())[-1] == ("invalid", time(good["end"]), time(mended["end"]))
         after = await rig.sample()
         for period in (before, after):
-            assert (await rig.total(period, lambda total: total["invalid_s"] == 0))["coverage"] == pytest.approx(1)
+            assert (await rig.total(period, lambda total: total["invalid_s"] == 0))[
+                "coverage"
+            ] == pytest.approx(1)
         for period in (unnoticed, known):
             dropped = await rig.total(period, lambda total: total["invalid_s"] > 0)
             assert dropped["measured_kg"] == pytest.approx(0, abs=1e-15)

@@ -26,7 +26,9 @@ SITE = '[[method]]\nid = "broken"\nfile = "broken.toml"\n[[method]]\nid = "m"\nf
 @pytest.fixture
 def folder(settings):
     settings.site.write_text(SITE)
-    (settings.site.parent / "broken.toml").write_text('name = "b"\n[[gas]]\nname = "CF4"\nreferences = ["gone.jdx"]\n')
+    (settings.site.parent / "broken.toml").write_text(
+        'name = "b"\n[[gas]]\nname = "CF4"\nreferences = ["gone.jdx"]\n'
+    )
     (settings.site.parent / "m.toml").write_text(METHOD.format(path_m=1))
     return settings.site.parent
 
@@ -53,29 +55,44 @@ async def test_a_broken_method_does_not_stop_the_others_being_served(settings, b
         await eventually(lambda: any("m" in catalog.activations for catalog in heard))
         with pytest.raises(NotFoundError, match="no method has a version"):
             await ask(bus, GetMethodBundle(version="nothing"))
-    assert Method.from_bytes(bundle.payload).version == version == load_method(folder / "m.toml").version
+    assert (
+        Method.from_bytes(bundle.payload).version
+        == version
+        == load_method(folder / "m.toml").version
+    )
     assert "gone.jdx" in found["broken"].problem
     assert found["broken"].active_version is None
 
 
-async def test_an_edit_holds_from_now_and_an_unchanged_file_undoes_no_rollback(settings, bus, folder):
-    clock, rollback = VirtualClock(START), RollBackMethod(method="m", order=Rollback(reason="worse"), actor="ann")
+async def test_an_edit_holds_from_now_and_an_unchanged_file_undoes_no_rollback(
+    settings, bus, folder
+):
+    clock, rollback = (
+        VirtualClock(START),
+        RollBackMethod(method="m", order=Rollback(reason="worse"), actor="ann"),
+    )
     async with running(service.run(settings, clock)):
-        first = (await methods_once(bus, lambda found: found["m"].active_version))["m"].active_version
+        first = (await methods_once(bus, lambda found: found["m"].active_version))[
+            "m"
+        ].active_version
         with pytest.raises(ConflictError, match="no earlier version"):
             await ask(bus, rollback)
 
     await clock.sleep(3600)
     (folder / "m.toml").write_text(METHOD.format(path_m=2))
     async with running(service.run(settings, clock)):
-        second = (await methods_once(bus, lambda found: found["m"].active_version != first))["m"].active_version
+        second = (await methods_once(bus, lambda found: found["m"].active_version != first))[
+            "m"
+        ].active_version
         await clock.sleep(3600)
         await ask(bus, rollback)
 
     # The mended file, now last in the site, shows when the restart has been through both.
     (folder / "m.toml").write_text("# only a comment\n" + METHOD.format(path_m=2))
     (folder / "broken.toml").write_text(METHOD.format(path_m=3))
-    settings.site.write_text("".join(reversed(["[[method]]" + part for part in SITE.split("[[method]]")[1:]])))
+    settings.site.write_text(
+        "".join(reversed(["[[method]]" + part for part in SITE.split("[[method]]")[1:]]))
+    )
     async with running(service.run(settings, clock)):
         found = await methods_once(bus, lambda found: found["broken"].active_version)
         catalog = await ask(bus, GetCatalog())
@@ -84,14 +101,18 @@ async def test_an_edit_holds_from_now_and_an_unchanged_file_undoes_no_rollback(s
     assert hours == [first, second, first]
 
 
-async def test_it_starts_before_nats_does_and_outlives_its_database_connections(settings, nats_server, bus, folder):
+async def test_it_starts_before_nats_does_and_outlives_its_database_connections(
+    settings, nats_server, bus, folder
+):
     await asyncio.to_thread(nats_server.child.kill)
     async with running(service.run(settings)):
         await asyncio.sleep(0.3)
         nats_server.child.start()
         assert await methods_once(bus, lambda found: found["m"].active_version)
         database = await asyncpg.connect(settings.database_url.get_secret_value())
-        others = "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
+        others = (
+            "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
+        )
         assert await database.fetch(f"SELECT pg_terminate_backend(pid) {others}")
         await database.close()
         assert await methods_once(bus, lambda found: found["m"].active_version)

@@ -50,7 +50,9 @@ async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings,
 
 
 async def test_a_control_chart_shows_drift_days_before_the_check_fails(settings):
-    async with start_rig(settings, DAILY_CTS + "cts.scans = 1\ncharts.baseline_checks = 4\n") as rig:
+    async with start_rig(
+        settings, DAILY_CTS + "cts.scans = 1\ncharts.baseline_checks = 4\n"
+    ) as rig:
         await rig.post("instruments/ftir/faults", kind="drift", size=0.008, start=START + 3.5 * DAY)
         warning = None
         async for check in scheduled_checks(rig, START + 20 * DAY):

@@ -29,7 +29,17 @@ def at(hour):
 def outcome(verdict, hour, series="cts", reach_back_h=100, since=None):
     consequence = {"pass": "none", "fail": "invalid", "overdue": "suspect"}[verdict]
     start = at(hour if since is None else since)
-    return Outcome(f"{series}{hour}", series, verdict, start, at(hour), at(hour), "", consequence, 3600 * reach_back_h)
+    return Outcome(
+        f"{series}{hour}",
+        series,
+        verdict,
+        start,
+        at(hour),
+        at(hour),
+        "",
+        consequence,
+        3600 * reach_back_h,
+    )
 
 
 def ruling(state, start, end, made):
@@ -37,7 +47,9 @@ def ruling(state, start, end, made):
 
 
 def periods(outcomes, *rulings):
-    marks = [mark for history in policy.histories(outcomes).values() for mark in policy.marks_of(history)]
+    marks = [
+        mark for history in policy.histories(outcomes).values() for mark in policy.marks_of(history)
+    ]
     found = policy.periods([*marks, *rulings])
     return [(p.state, (p.start - T0) / HOUR, p.end and (p.end - T0) / HOUR) for p in found]
 
@@ -50,11 +62,17 @@ def test_a_failure_holds_from_the_last_good_check_to_the_next():
 
 def test_the_reach_back_can_be_bounded_or_switched_off():
     assert periods([outcome("fail", 200)]) == [("invalid", 100, None)]
-    assert periods([outcome("pass", 0), outcome("fail", 48, reach_back_h=0)]) == [("invalid", 48, None)]
+    assert periods([outcome("pass", 0), outcome("fail", 48, reach_back_h=0)]) == [
+        ("invalid", 48, None)
+    ]
 
 
 def test_only_a_pass_of_the_same_series_ends_a_failure():
-    checks = [outcome("pass", 0, "leak:a"), outcome("fail", 5, "leak:a"), outcome("pass", 6, "leak:b")]
+    checks = [
+        outcome("pass", 0, "leak:a"),
+        outcome("fail", 5, "leak:a"),
+        outcome("pass", 6, "leak:b"),
+    ]
     assert periods(checks) == [("invalid", 0, None)]
 
 
@@ -65,16 +83,26 @@ def test_overdue_is_forgotten_if_the_check_was_made_in_time_and_only_came_late()
 
 
 def test_a_restored_period_survives_a_retry_but_not_a_new_failure():
-    checks, restored = [outcome("pass", 0), outcome("fail", 24), outcome("fail", 26)], ruling("valid", 0, 10, made=25)
+    checks, restored = (
+        [outcome("pass", 0), outcome("fail", 24), outcome("fail", 26)],
+        ruling("valid", 0, 10, made=25),
+    )
     assert periods(checks, restored) == [("invalid", 10, None)]
-    assert periods([*checks, outcome("fail", 27, "zero", reach_back_h=27)], restored)[0][:2] == ("invalid", 0)
+    assert periods([*checks, outcome("fail", 27, "zero", reach_back_h=27)], restored)[0][:2] == (
+        "invalid",
+        0,
+    )
 
 
 def test_a_pass_does_not_lift_what_a_person_invalidated():
-    assert periods([outcome("pass", 9)], ruling("invalid", 1, None, made=2)) == [("invalid", 1, None)]
+    assert periods([outcome("pass", 9)], ruling("invalid", 1, None, made=2)) == [
+        ("invalid", 1, None)
+    ]
 
 
-_RULINGS = st.tuples(st.sampled_from(["invalid", "suspect", "valid"]), st.integers(0, 12), st.integers(1, 8))
+_RULINGS = st.tuples(
+    st.sampled_from(["invalid", "suspect", "valid"]), st.integers(0, 12), st.integers(1, 8)
+)
 
 
 @given(st.lists(_RULINGS, max_size=8))
@@ -82,15 +110,26 @@ def test_rulings_agree_with_painting_hours_one_by_one(drawn):
     hours = {}
     for state, start, length in drawn:
         for hour in range(start, start + length):
-            hours[hour] = "invalid" if state == "suspect" and hours.get(hour) == "invalid" else state
-    found = periods([], *(ruling(state, start, start + length, n) for n, (state, start, length) in enumerate(drawn)))
+            hours[hour] = (
+                "invalid" if state == "suspect" and hours.get(hour) == "invalid" else state
+            )
+    found = periods(
+        [],
+        *(
+            ruling(state, start, start + length, n)
+            for n, (state, start, length) in enumerate(drawn)
+        ),
+    )
     assert all(first[2] <= second[1] for first, second in pairwise(found))
     painted = {hour: state for state, start, end in found for hour in range(int(start), int(end))}
     assert painted == {hour: state for hour, state in hours.items() if state != "valid"}
 
 
 def scales(readings, not_valid=(), activations=()):
-    found = [spans.SpanResult(str(hour), at(hour), SpanLine(scale), version) for hour, scale, version in readings]
+    found = [
+        spans.SpanResult(str(hour), at(hour), SpanLine(scale), version)
+        for hour, scale, version in readings
+    ]
     return [
         (
             (one.start - T0) / HOUR,
@@ -116,27 +155,45 @@ def test_a_span_read_during_a_fault_corrects_nothing_after_the_repair():
 
 def test_a_scale_is_not_carried_into_another_method_version():
     activations = [Activation(start=at(-9), version="a"), Activation(start=at(4), version="b")]
-    assert scales([(0, 1.1, "a"), (10, 1.0, "b")], (), activations) == [(0, 4, 1.1, 1.1), (10, None, 1.0, 1.0)]
+    assert scales([(0, 1.1, "a"), (10, 1.0, "b")], (), activations) == [
+        (0, 4, 1.1, 1.1),
+        (10, None, 1.0, 1.0),
+    ]
 
 
 def test_an_instrument_can_have_limits_of_its_own():
-    keys = {"cts": {"path_tolerance": 0.03, "scans": 5}, "instrument": {"a": {"cts": {"path_tolerance": 0.1}}}}
+    keys = {
+        "cts": {"path_tolerance": 0.03, "scans": 5},
+        "instrument": {"a": {"cts": {"path_tolerance": 0.1}}},
+    }
     quality = tomlfile.validate(Quality, keys, "site.toml")
-    assert [(quality.rules_for(i).cts.path_tolerance, quality.rules_for(i).cts.scans) for i in "ab"] == [
+    assert [
+        (quality.rules_for(i).cts.path_tolerance, quality.rules_for(i).cts.scans) for i in "ab"
+    ] == [
         (0.1, 5),
         (0.03, 5),
     ]
     with pytest.raises(InputError, match=r"instrument a: cts\.path_tolerance = 7"):
-        tomlfile.validate(Quality, {"instrument": {"a": {"cts": {"path_tolerance": 7}}}}, "site.toml")
+        tomlfile.validate(
+            Quality, {"instrument": {"a": {"cts": {"path_tolerance": 7}}}}, "site.toml"
+        )
 
 
 def test_an_instrument_with_no_valves_has_no_schedule_unless_the_site_asks():
     cylinder = {"id": "c", "role": "cts", "ppm": {"C2H4": 100}}
-    folder = Instrument(id="a", method="m", points=("p", "q"), driver={"kind": "folder"}, cylinder=[cylinder])
+    folder = Instrument(
+        id="a", method="m", points=("p", "q"), driver={"kind": "folder"}, cylinder=[cylinder]
+    )
     assert plans.scheduled(folder, QualityRules()) == {}
     assert list(plans.scheduled(folder, QualityRules(cts={"required": True}))) == ["cts"]
     simulated = folder.model_copy(update={"driver": {"kind": "simulator"}})
-    assert list(plans.scheduled(simulated, QualityRules())) == ["cts", "zero", "spectrometer", "leak:p", "leak:q"]
+    assert list(plans.scheduled(simulated, QualityRules())) == [
+        "cts",
+        "zero",
+        "spectrometer",
+        "leak:p",
+        "leak:q",
+    ]
 
 
 def test_limits_for_a_misspelt_instrument_are_refused(tmp_path):

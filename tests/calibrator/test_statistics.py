@@ -4,13 +4,26 @@ from statistics import fmean
 
 import pytest
 
-from fabtir_calibrator.statistics import Summary, TTest, f_ratio, mean_error, paired_t, rms, span_line, unpaired_t
+from fabtir_calibrator.statistics import (
+    Summary,
+    TTest,
+    f_ratio,
+    mean_error,
+    paired_t,
+    rms,
+    span_line,
+    unpaired_t,
+)
 
 
 def test_mean_standard_deviation_and_rms():
     values = [10.60, 11.91, 11.09]
     summary = Summary.of(values)
-    assert (round(summary.mean, 2), round(summary.sd, 4), round(rms(values), 2)) == (11.20, 0.6619, 11.21)
+    assert (round(summary.mean, 2), round(summary.sd, 4), round(rms(values), 2)) == (
+        11.20,
+        0.6619,
+        11.21,
+    )
 
 
 def test_mean_error():

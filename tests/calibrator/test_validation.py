@@ -12,8 +12,12 @@ METHOD = 'name = "m"\nanalysis = {{ regions = [[1200, 1320]], {} }}\ngas = [{{ n
 
 
 def failures(analysis, ranges):
-    method = parse_method(METHOD.format(analysis).encode(), "m", lambda gas, _: [builtin_reference(gas)])
-    trial = ValidationTrial(method, Cell(0.01, 298.15, 101.325), Optics(max_opd_cm=0.125), ValidationRules())
+    method = parse_method(
+        METHOD.format(analysis).encode(), "m", lambda gas, _: [builtin_reference(gas)]
+    )
+    trial = ValidationTrial(
+        method, Cell(0.01, 298.15, 101.325), Optics(max_opd_cm=0.125), ValidationRules()
+    )
     report = trial.run(ranges, {}, [], datetime.now(UTC))
     failed = {figure.label for figure in report.figures if not figure.passed}
     assert report.passed == (not failed)
@@ -23,7 +27,9 @@ def failures(analysis, ranges):
 def test_uncorrected_cls_at_low_resolution_is_not_linear_where_the_forward_engine_is():
     ranges = {"CF4": (5, 5000), "C2F6": (5, 500)}
     assert failures('engine = "forward"', ranges) == set()
-    assert {"linearity:CF4", "mixture:CF4"} <= failures('engine = "cls", calibration = "protocol-a"', ranges)
+    assert {"linearity:CF4", "mixture:CF4"} <= failures(
+        'engine = "cls", calibration = "protocol-a"', ranges
+    )
 
 
 def test_a_gas_of_interest_below_the_noise_fails():

@@ -32,24 +32,40 @@ INSTRUMENT = Instrument(
 
 def judged(kind, reading, rules=None, previous=(), cycles=None, **fields):
     """`reading(step, index)` gives a scan's gases. Scans last a second each."""
-    plan = plan_check(INSTRUMENT, QualityRules(**rules or {}), CheckOrder(instrument="ftir", kind=kind, cycles=cycles))
-    tags = [CheckTag(id="c", step=step.label, index=index) for step in plan.steps for index in range(step.scans)]
+    plan = plan_check(
+        INSTRUMENT,
+        QualityRules(**rules or {}),
+        CheckOrder(instrument="ftir", kind=kind, cycles=cycles),
+    )
+    tags = [
+        CheckTag(id="c", step=step.label, index=index)
+        for step in plan.steps
+        for index in range(step.scans)
+    ]
     fields = {"cell": Cell(10, 300, 100)} | fields
-    results = [result(n, 1, reading(tag.step, tag.index), check=tag, **fields) for n, tag in enumerate(tags)]
+    results = [
+        result(n, 1, reading(tag.step, tag.index), check=tag, **fields)
+        for n, tag in enumerate(tags)
+    ]
     found = judge(CheckEvidence(plan, results, None, previous))
     return found, {figure.label: figure.value for figure in found.figures}
 
 
 def test_cts_gives_the_path_and_the_agreement_across_a_run():
     before = [Figure(name="path", value=10.3)]
-    found, values = judged("cts", lambda *_: {"C2H4": 97}, {"cts": {"agreement_tolerance": 0.02}}, before)
+    found, values = judged(
+        "cts", lambda *_: {"C2H4": 97}, {"cts": {"agreement_tolerance": 0.02}}, before
+    )
     assert (values["path"], values["agreement"]) == pytest.approx((9.7, -3.0))
     assert (found.verdict, found.summary) == ("fail", "agreement -3 % (allowed: -2 to 2)")
 
 
 @pytest.mark.parametrize(("pressure_kpa", "verdict"), [(98.1, "pass"), (97.9, "fail")])
 def test_the_cell_pressure_must_be_within_two_percent(pressure_kpa, verdict):
-    assert judged("cts", lambda *_: {"C2H4": 100}, cell=Cell(10, 300, pressure_kpa))[0].verdict == verdict
+    assert (
+        judged("cts", lambda *_: {"C2H4": 100}, cell=Cell(10, 300, pressure_kpa))[0].verdict
+        == verdict
+    )
 
 
 @pytest.mark.parametrize(
@@ -80,13 +96,20 @@ def test_detection_limits_are_taken_with_the_interferents_present():
 
 
 def test_blunted_lines_fail_the_resolution():
-    diagnostics = {"stretch_ppm": 5.0, "resolution_per_cm": 0.6, "max_opd_cm": 2.0, "out_of_band": 0.001}
+    diagnostics = {
+        "stretch_ppm": 5.0,
+        "resolution_per_cm": 0.6,
+        "max_opd_cm": 2.0,
+        "out_of_band": 0.001,
+    }
     found, _ = judged("spectrometer", lambda *_: {"C2H4": 100}, diagnostics=diagnostics)
     assert found.summary == "resolution 0.6 cm-1 (allowed: 0.425 to 0.575)"
 
 
 def rise(tau_s):
-    return lambda step, index: {"C2H4": 80 * (1 - math.exp(-(index + 0.5) / tau_s)) if step == "rise" else 0}
+    return lambda step, index: {
+        "C2H4": 80 * (1 - math.exp(-(index + 0.5) / tau_s)) if step == "rise" else 0
+    }
 
 
 def test_the_response_time_of_a_stirred_cell_is_three_volumes():
@@ -101,7 +124,9 @@ def test_a_slow_line_does_not_pass_because_the_scans_ended_early():
 
 
 def test_the_leak_allows_for_the_gas_already_in_the_exhaust():
-    _, values = judged("leak", lambda step, _: {"C2H4": {"native": 2, "spiked": 0.95 * 10.8, "direct": 90}[step]})
+    _, values = judged(
+        "leak", lambda step, _: {"C2H4": {"native": 2, "spiked": 0.95 * 10.8, "direct": 90}[step]}
+    )
     assert values["leak"] == pytest.approx(5)
 
 
@@ -109,8 +134,13 @@ def spiking(native_hf=lambda _: 10):
     # A dilution of 0.08, not the nominal 0.1, and 2 ppm of the tracer in the exhaust. HF should read 16 + 9.2 ppm.
     def reading(step, index):
         hf = native_hf(index)
-        spiked = {"HF": 14 + 0.92 * native_hf(index + 1) + 0.3 * (-1) ** index, "SF6": 0.8 + 0.92 * 2}
-        return {"direct": {"HF": 200, "SF6": 10}, "native": {"HF": hf, "SF6": 2}, "spiked": spiked}[step.split("-")[0]]
+        spiked = {
+            "HF": 14 + 0.92 * native_hf(index + 1) + 0.3 * (-1) ** index,
+            "SF6": 0.8 + 0.92 * 2,
+        }
+        return {"direct": {"HF": 200, "SF6": 10}, "native": {"HF": hf, "SF6": 2}, "spiked": spiked}[
+            step.split("-")[0]
+        ]
 
     return reading
 

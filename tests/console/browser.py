@@ -32,7 +32,11 @@ def watch(page, origin):
     problems = []
 
     def check(request):
-        if not request.url.replace("ws:", "http:", 1).removeprefix("blob:").startswith((f"{origin}/", "data:")):
+        if (
+            not request.url.replace("ws:", "http:", 1)
+            .removeprefix("blob:")
+            .startswith((f"{origin}/", "data:"))
+        ):
             problems.append(f"asked for {request.url}")
 
     page.add_init_script(_REPORT_VIOLATIONS)

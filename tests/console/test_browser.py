@@ -19,7 +19,9 @@ from tests.console.browser import chromium, drop, watch
 from tests.stack.process import launch, until
 
 HTML = "<img src=x onerror=alert(1)><a href='//x.invalid'>A&amp;B</a> %{y}"
-ZONE = "Asia/Kathmandu"  # 5:45 ahead, so that neither UTC nor the browser's own zone can pass for it
+ZONE = (
+    "Asia/Kathmandu"  # 5:45 ahead, so that neither UTC nor the browser's own zone can pass for it
+)
 WAIT_MS = 90_000
 
 
@@ -49,7 +51,9 @@ def demo(browser, tmp_path_factory):
 @pytest.fixture
 def page(browser, demo):
     url = demo.state.url
-    with browser.new_context(base_url=url, viewport={"width": 1400, "height": 900}, timezone_id="America/Lima") as tab:
+    with browser.new_context(
+        base_url=url, viewport={"width": 1400, "height": 900}, timezone_id="America/Lima"
+    ) as tab:
         tab.set_default_timeout(WAIT_MS)
         page = tab.new_page()
         page.problems = watch(page, url)
@@ -89,10 +93,15 @@ def forgive(page, pattern):
 
 
 def test_the_demo_opens_with_a_past_that_is_whole_and_raised_no_alarm(demo):
-    past = {key: json.loads((demo.data_dir / "history.json").read_text())[key] for key in ("start", "end")}
+    past = {
+        key: json.loads((demo.data_dir / "history.json").read_text())[key]
+        for key in ("start", "end")
+    }
     until(lambda: demo.measured_s(point="stack", **past) > 0.98 * 2 * 3600)
     readings = demo.get("readings", point="stack", gas="CF4", limit=1000)["items"]
-    spans = [[datetime.fromisoformat(reading[key]) for key in ("start", "end")] for reading in readings]
+    spans = [
+        [datetime.fromisoformat(reading[key]) for key in ("start", "end")] for reading in readings
+    ]
     assert all(earlier[1] <= later[0] for earlier, later in pairwise(spans))
     assert not any(reading["flags"] for reading in readings)
     assert len(demo.get("runs", **past)["items"]) > 50
@@ -100,11 +109,41 @@ def test_the_demo_opens_with_a_past_that_is_whole_and_raised_no_alarm(demo):
 
 
 PAGES = {
-    "/": ("CO₂e today", "CO₂e this month", "Data coverage", "Active alarms", "CF4", "Modelled", "Simulated", "Valid"),
-    "/#/point/stack": ("Main stack", "CF4 (ppm)", "oxide-etch", "Purge", "±", "Modelled", "Simulated"),
+    "/": (
+        "CO₂e today",
+        "CO₂e this month",
+        "Data coverage",
+        "Active alarms",
+        "CF4",
+        "Modelled",
+        "Simulated",
+        "Valid",
+    ),
+    "/#/point/stack": (
+        "Main stack",
+        "CF4 (ppm)",
+        "oxide-etch",
+        "Purge",
+        "±",
+        "Modelled",
+        "Simulated",
+    ),
     "/#/point/stack?span=1y": ("Each step is",),
-    "/#/spectrum/stack": ("Measured", "Each gas's share", "Residual", "Sample number", "No flags", "Modelled"),
-    "/#/emissions?range=last-7-days": ("Measured CO₂e", "Estimated CO₂e", "6,630", "no GWP", "DRE by gas"),
+    "/#/spectrum/stack": (
+        "Measured",
+        "Each gas's share",
+        "Residual",
+        "Sample number",
+        "No flags",
+        "Modelled",
+    ),
+    "/#/emissions?range=last-7-days": (
+        "Measured CO₂e",
+        "Estimated CO₂e",
+        "6,630",
+        "no GWP",
+        "DRE by gas",
+    ),
     "/#/quality": ("Path length (CTS)", "Check history"),
     "/#/quality/log": ("method.",),
     "/#/library": ("Cross-section", "Audit findings", "Computed from constants"),
@@ -128,7 +167,10 @@ def test_each_page_shows_its_content_wide_and_narrow(page):
 
 def test_totals_are_the_apis_and_the_address_holds_the_choices(page, demo):
     end = datetime.fromisoformat(json.loads((demo.data_dir / "history.json").read_text())["end"])
-    hour = {"start": (end - timedelta(hours=1.5)).isoformat(), "end": (end - timedelta(hours=0.5)).isoformat()}
+    hour = {
+        "start": (end - timedelta(hours=1.5)).isoformat(),
+        "end": (end - timedelta(hours=0.5)).isoformat(),
+    }
     page.goto(f"/#/emissions?{httpx.QueryParams(hour)}")
     page.get_by_label("GWP set").select_option("AR6")
     expect(page).to_have_url(re.compile("gwp_set=AR6"))
@@ -155,7 +197,9 @@ def test_a_point_updates_live_zooms_and_leads_to_a_spectrum(page):
     page.mouse.up()
     expect(page).to_have_url(re.compile("start=.*end="))
     zoomed = httpx.QueryParams(page.url.partition("?")[2])
-    assert (datetime.fromisoformat(zoomed["end"]) - datetime.fromisoformat(zoomed["start"])).seconds in range(55, 65)
+    assert (
+        datetime.fromisoformat(zoomed["end"]) - datetime.fromisoformat(zoomed["start"])
+    ).seconds in range(55, 65)
     expect(page.locator("main")).to_contain_text(re.compile(r"Each step is 0\.\d"))
     assert b"CF4" in downloaded(page, "CSV")
 
@@ -197,7 +241,9 @@ def test_a_name_full_of_html_stays_text(page, demo):
     expect(card(page, "Abatement")).to_contain_text(HTML)
     assert HTML in hover_text(page, page.locator(".barlayer .point").last)
     expect(page.locator("main img, main svg a")).to_have_count(0)
-    page.goto(f"/#/point/etch-1-exhaust?{httpx.QueryParams(start=now - timedelta(minutes=9), end=now)}")
+    page.goto(
+        f"/#/point/etch-1-exhaust?{httpx.QueryParams(start=now - timedelta(minutes=9), end=now)}"
+    )
     expect(page.get_by_role("heading", level=1)).to_have_text(HTML)
     assert HTML in hover_text(page, page.locator(".barlayer .point").nth(1))
     expect(page.locator("main img, main svg a")).to_have_count(0)
@@ -234,8 +280,12 @@ def test_an_unknown_gas_is_identified_and_a_leak_fails_its_check(page, demo):
     press(page, "Repair: Unknown gas")
     press(page, "Open a leak")
     card(page, "Active alarms").get_by_role("link", name="Quality check").click()
-    card(page, "Check history").get_by_role("row").filter(has_text="Fail").get_by_role("link").click()
-    expect(card(page, "Check").get_by_role("row").nth(1)).to_contain_text(re.compile(r"Leak(1[89]|2[01])\..*Fail"))
+    card(page, "Check history").get_by_role("row").filter(has_text="Fail").get_by_role(
+        "link"
+    ).click()
+    expect(card(page, "Check").get_by_role("row").nth(1)).to_contain_text(
+        re.compile(r"Leak(1[89]|2[01])\..*Fail")
+    )
     page.get_by_role("link", name="Control charts").click()
     page.get_by_role("link", name="Leak").click()
     expect(page.locator(".scatterlayer .point").first).to_be_visible()
@@ -269,7 +319,8 @@ def test_a_dropped_file_is_analysed(page, demo):
     reading = demo.get("readings", point="stack", archived=True, limit=1)["items"][0]
     scans = {"background.jdx": reading["background_id"], "sample.jdx": reading["scan_id"]}
     files = {
-        name: httpx.get(f"{demo.state.url}/api/v1/scans/ftir-stack/{id_}/file").content for name, id_ in scans.items()
+        name: httpx.get(f"{demo.state.url}/api/v1/scans/ftir-stack/{id_}/file").content
+        for name, id_ in scans.items()
     }
     page.goto("/#/spectrum/stack")
     expect(card(page, "Result")).to_contain_text("CF4")
@@ -280,17 +331,33 @@ def test_a_dropped_file_is_analysed(page, demo):
     drop(page, files)
     press(page, "Analyse")
     expect(page.locator("main")).to_contain_text("sample.jdx. Nothing is stored.")
-    water = card(page, "Result").get_by_role("row").filter(has_text="H2O").locator("strong").inner_text()
-    assert float(water.split()[0].replace(",", "")) == pytest.approx(reading["gases"]["H2O"]["ppm"], rel=1e-3)
+    water = (
+        card(page, "Result")
+        .get_by_role("row")
+        .filter(has_text="H2O")
+        .locator("strong")
+        .inner_text()
+    )
+    assert float(water.split()[0].replace(",", "")) == pytest.approx(
+        reading["gases"]["H2O"]["ppm"], rel=1e-3
+    )
     forgive(page, "status of 422")
 
 
 def test_a_reference_goes_from_upload_to_a_method_version_to_reprocessing(page, demo):
-    band = (f"{x / 10} {0.2 * 2 ** -(((x / 10 - 1283) / 3) ** 2):.6f}" for x in range(12_000, 13_500))
+    band = (
+        f"{x / 10} {0.2 * 2 ** -(((x / 10 - 1283) / 3) ** 2):.6f}" for x in range(12_000, 13_500)
+    )
     open_signed_in(page, demo, "/#/library")
     expect(card(page, "References")).to_be_visible()
     drop(page, {"tank.txt": (file := "\n".join(band).encode())})
-    stated = {"Gas": "CF4", "Concentration": "1.3", "Path": "5", "Temperature": "298", "Pressure": "101.3"}
+    stated = {
+        "Gas": "CF4",
+        "Concentration": "1.3",
+        "Path": "5",
+        "Temperature": "298",
+        "Pressure": "101.3",
+    }
     for label, value in stated.items():
         page.get_by_role("dialog").get_by_label(label).fill(value)
     press(page, "Import")
@@ -299,18 +366,25 @@ def test_a_reference_goes_from_upload_to_a_method_version_to_reprocessing(page, 
     page.get_by_role("link", name="Methods").click()
     press(card(page, "stack"), "Draft a version…")
     press(page, "Draft")
-    expect(card(page, "stack").get_by_role("row").nth(1)).to_contain_text(re.compile("Draft.*11 modelled"))
+    expect(card(page, "stack").get_by_role("row").nth(1)).to_contain_text(
+        re.compile("Draft.*11 modelled")
+    )
     page.get_by_role("link", name="Reprocessing").click()
     press(page, "Reprocess…")
     page.get_by_label("Reason").fill("a measured reference")
     page.get_by_label("Even if").check()
     press(page, "Start")
-    expect(card(page, "Jobs")).to_contain_text(re.compile(r"Done.*100\.0.*[1-9]\d* readings? revised"))
+    expect(card(page, "Jobs")).to_contain_text(
+        re.compile(r"Done.*100\.0.*[1-9]\d* readings? revised")
+    )
 
 
 def test_a_site_that_needs_a_key_asks_for_it_and_forgets_it_on_signing_out(page, demo):
     # The demo reads without a key, so a request that has none is given one that it refuses.
-    page.route("**/api/v1/**", lambda r: r.continue_(headers={"authorization": "Bearer none"} | r.request.headers))
+    page.route(
+        "**/api/v1/**",
+        lambda r: r.continue_(headers={"authorization": "Bearer none"} | r.request.headers),
+    )
     page.goto("/#/point/stack")
     press(page, "Sign in with a key")
     sign_in(page, demo.key)
@@ -325,7 +399,9 @@ def test_a_site_that_needs_a_key_asks_for_it_and_forgets_it_on_signing_out(page,
 
 def test_the_api_page_tries_a_route(page):
     page.goto("/docs")
-    entry = page.locator(".operation").filter(has=page.get_by_text("/api/v1/points/{point}", exact=True))
+    entry = page.locator(".operation").filter(
+        has=page.get_by_text("/api/v1/points/{point}", exact=True)
+    )
     entry.locator("summary").click()
     entry.get_by_label("point").fill("stack")
     press(entry, "Send")

@@ -11,15 +11,24 @@ from fabtir_gateway.routes import console
 async def http():
     app = FastAPI(docs_url=None)
     app.include_router(console.router)
-    async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://localhost") as client:
+    async with httpx.AsyncClient(
+        transport=httpx.ASGITransport(app), base_url="http://localhost"
+    ) as client:
         yield client
 
 
 @pytest.mark.parametrize("path", ["/", "/docs"])
 async def test_pages_allow_only_our_own_scripts(http, path):
     response = await http.get(path)
-    policy = dict(part.strip().split(" ", 1) for part in response.headers["content-security-policy"].split(";"))
-    assert (policy["default-src"], policy["script-src"], policy["connect-src"]) == ("'none'", "'self'", "'self'")
+    policy = dict(
+        part.strip().split(" ", 1)
+        for part in response.headers["content-security-policy"].split(";")
+    )
+    assert (policy["default-src"], policy["script-src"], policy["connect-src"]) == (
+        "'none'",
+        "'self'",
+        "'self'",
+    )
     assert "//" not in response.text
 
 
@@ -27,7 +36,9 @@ async def test_plotly_comes_from_its_package_and_only_once(http):
     first = await http.get("/console/plotly.min.js")
     assert "plotly.js v" in first.text[:200]
     assert first.headers["content-type"].startswith("text/javascript")
-    again = await http.get("/console/plotly.min.js", headers={"If-None-Match": first.headers["etag"]})
+    again = await http.get(
+        "/console/plotly.min.js", headers={"If-None-Match": first.headers["etag"]}
+    )
     assert again.status_code == 304
 
 

@@ -47,13 +47,18 @@ class Compose:
         """As `docker compose run` does, or with a running container's port, `exec`."""
         container = _Container(self, name, port or free_port())
         command = container.translate(command or SERVICES[name]["command"])
-        return subprocess.run(command, env=container.environment, capture_output=True, check=False, **options)
+        return subprocess.run(
+            command, env=container.environment, capture_output=True, check=False, **options
+        )
 
     def start(self, name):
         container = _Container(self, name, free_port())
         log = self.folder / f"{name}-{len(self._children)}.log"
         container.child = Child(
-            name, container.translate(SERVICES[name]["command"]), log, {"env": container.environment}
+            name,
+            container.translate(SERVICES[name]["command"]),
+            log,
+            {"env": container.environment},
         )
         self._children.append(container.child)
         container.child.start()
@@ -67,7 +72,11 @@ class Compose:
         return nats
 
     def interpolate(self, text):
-        return re.sub(r"\$\{(\w+):-([^}]*)\}", lambda found: str(self._variables.get(found[1], found[2])), text)
+        return re.sub(
+            r"\$\{(\w+):-([^}]*)\}",
+            lambda found: str(self._variables.get(found[1], found[2])),
+            text,
+        )
 
     def addresses(self, port):
         return {
@@ -87,10 +96,16 @@ class _Container:
         for mount in SERVICES[name]["volumes"]:
             self._mount(*compose.interpolate(mount).split(":")[:2])
         given = SERVICES[name].get("environment", {})
-        self.environment = user_environment() | {key: self._local(value) for key, value in given.items()}
+        self.environment = user_environment() | {
+            key: self._local(value) for key, value in given.items()
+        }
 
     def translate(self, command):
-        programs = {"fabtir": FABTIR, "python": [sys.executable], "nats-server": [nats_server_path()]}
+        programs = {
+            "fabtir": FABTIR,
+            "python": [sys.executable],
+            "nats-server": [nats_server_path()],
+        }
         return [*programs[command[0]], *map(self._local, command[1:])]
 
     def wait_healthy(self):
@@ -102,7 +117,11 @@ class _Container:
     def _mount(self, source, target):
         inside = self._root / target.lstrip("/")
         inside.parent.mkdir(parents=True, exist_ok=True)
-        outside = self._compose.volume(source) if source in COMPOSE["volumes"] else DEPLOY.parent / Path(source)
+        outside = (
+            self._compose.volume(source)
+            if source in COMPOSE["volumes"]
+            else DEPLOY.parent / Path(source)
+        )
         if outside.is_file():
             inside.write_text(self._local(outside.read_text()))
         elif not inside.exists():
@@ -113,9 +132,13 @@ class _Container:
     def _local(self, text):
         addresses = self._compose.addresses(self.port)
         text = re.sub(
-            "|".join(map(re.escape, addresses)), lambda found: addresses[found[0]], self._compose.interpolate(text)
+            "|".join(map(re.escape, addresses)),
+            lambda found: addresses[found[0]],
+            self._compose.interpolate(text),
         )
-        return re.sub(r'(?:^|(?<="))(?=/(?:site|data|secrets|etc)\b)', lambda _: str(self._root), text)
+        return re.sub(
+            r'(?:^|(?<="))(?=/(?:site|data|secrets|etc)\b)', lambda _: str(self._root), text
+        )
 
 
 def answers(url):

@@ -11,7 +11,10 @@ import asyncpg
 from fabtir.runtime.database import READER
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
-DASHBOARDS = {path.stem: json.loads(path.read_text()) for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))}
+DASHBOARDS = {
+    path.stem: json.loads(path.read_text())
+    for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))
+}
 
 
 @contextlib.asynccontextmanager
@@ -26,7 +29,9 @@ async def reader(url):
 
 
 def panel_sql(dashboard, title):
-    return next(panel for panel in DASHBOARDS[dashboard]["panels"] if panel["title"] == title)["targets"][0]["rawSql"]
+    return next(panel for panel in DASHBOARDS[dashboard]["panels"] if panel["title"] == title)[
+        "targets"
+    ][0]["rawSql"]
 
 
 def expand(sql, variables=None, start=None, end=None, interval=timedelta(minutes=1)):
@@ -36,8 +41,14 @@ def expand(sql, variables=None, start=None, end=None, interval=timedelta(minutes
     sql = re.sub(r"\$__timeFilter\((\w+)\)", rf"\1 BETWEEN {low} AND {high}", sql)
     group = rf'floor(extract(epoch from \1)/{step_s})*{step_s} AS "time"'
     sql = re.sub(r"\$__timeGroupAlias\((\w+), \$__interval\)", group, sql)
-    sql = sql.replace("$__timeFrom()", low).replace("$__timeTo()", high).replace("$__interval", f"{step_s // 60}m")
-    return re.sub(r"\$\{(\w+):sqlstring\}", lambda found: ",".join(map(_quoted, variables[found[1]])), sql)
+    sql = (
+        sql.replace("$__timeFrom()", low)
+        .replace("$__timeTo()", high)
+        .replace("$__interval", f"{step_s // 60}m")
+    )
+    return re.sub(
+        r"\$\{(\w+):sqlstring\}", lambda found: ",".join(map(_quoted, variables[found[1]])), sql
+    )
 
 
 def _quoted(value):

@@ -62,7 +62,13 @@ async def test_dropped_readings_come_back_as_equal_totals_in_an_embedded_databas
     settings, database_url, run, tmp_path
 ):
     async with start_gateway(settings) as api:
-        await api.store(*(result(day * DAY + 50 * i, 40, {"CF4": 1 / 3 + i}) for day in (0, 9, 40) for i in range(5)))
+        await api.store(
+            *(
+                result(day * DAY + 50 * i, 40, {"CF4": 1 / 3 + i})
+                for day in (0, 9, 40)
+                for i in range(5)
+            )
+        )
         whole = await api.emissions()
         await retention.drop_readings(api.gateway.engine, api.gateway.calendar, at(20 * DAY))
         assert len((await api.get("readings", start=at(0), end=at(50 * DAY)))["items"]) == 5
@@ -70,38 +76,60 @@ async def test_dropped_readings_come_back_as_equal_totals_in_an_embedded_databas
             "backup", tmp_path / "fab.zip", "--database-url", database_url, "--site", settings.site
         )
     assert (status, (tmp_path / "fab.zip").stat().st_mode & 0o077) == (0, 0), said
-    assert "exists already" in (await run("backup", tmp_path / "fab.zip", "--database-url", database_url))[1]
+    assert (
+        "exists already"
+        in (await run("backup", tmp_path / "fab.zip", "--database-url", database_url))[1]
+    )
 
     assert (await run("restore", tmp_path / "fab.zip", "--data-dir", tmp_path / "new"))[0] == 0
 
     assert (tmp_path / "new" / "site.toml").read_text() == SITE
     with embedded(tmp_path / "new") as restored:
         async with start_gateway(settings, database_url=restored.database_url) as api:
-            assert (await api.emissions())["total"]["mass_kg"] == pytest.approx(whole["total"]["mass_kg"], rel=1e-12)
+            assert (await api.emissions())["total"]["mass_kg"] == pytest.approx(
+                whole["total"]["mass_kg"], rel=1e-12
+            )
 
 
-async def test_an_older_backup_is_upgraded_and_never_overwrites(first_release, database_url, sql, run):
+async def test_an_older_backup_is_upgraded_and_never_overwrites(
+    first_release, database_url, sql, run
+):
     assert (await run("restore", first_release, "--database-url", database_url))[0] == 0
 
-    assert tuple(await sql.fetchrow("SELECT name, abatement, stack FROM gateway.tools")) == (AWKWARD, None, "")
+    assert tuple(await sql.fetchrow("SELECT name, abatement, stack FROM gateway.tools")) == (
+        AWKWARD,
+        None,
+        "",
+    )
     for schema, scripts in SCHEMAS.items():
-        assert await sql.fetchval(f"SELECT * FROM {schema}.alembic_version") == database.revisions(scripts)[0]
+        assert (
+            await sql.fetchval(f"SELECT * FROM {schema}.alembic_version")
+            == database.revisions(scripts)[0]
+        )
     status, said = await run("restore", first_release, "--database-url", database_url)
     assert (status, await sql.fetchval("SELECT count(*) FROM gateway.tools")) == (1, 1)
     assert "never overwrites" in said
 
 
-async def test_a_newer_or_damaged_backup_is_refused_and_leaves_nothing(first_release, database_url, sql, run):
+async def test_a_newer_or_damaged_backup_is_refused_and_leaves_nothing(
+    first_release, database_url, sql, run
+):
     async def refused(path, cause):
         status, said = await run("restore", path, "--database-url", database_url)
         assert (status, await sql.fetchval("SELECT to_regnamespace('gateway')")) == (1, None)
         assert cause in said
 
     await refused(with_manifest(first_release, fabtir_backup=2, tables="changed"), "format 2")
-    await refused(with_manifest(first_release, revisions={"gateway": "9999"}), "upgrade fabtir here")
+    await refused(
+        with_manifest(first_release, revisions={"gateway": "9999"}), "upgrade fabtir here"
+    )
     await refused(with_manifest(first_release, tables=[]), "not those of its schema revision")
-    await refused(altered(first_release, "tables/gateway.tools.tsv", lambda _: b""), "should hold 1 rows")
-    await refused(altered(first_release, "site/../escaped", lambda _: b"x"), "outside the site's folder")
+    await refused(
+        altered(first_release, "tables/gateway.tools.tsv", lambda _: b""), "should hold 1 rows"
+    )
+    await refused(
+        altered(first_release, "site/../escaped", lambda _: b"x"), "outside the site's folder"
+    )
     stored = altered(first_release, "manifest.json", bytes)
     stored.write_bytes(stored.read_bytes().replace(b"slash", b"slosh"))
     await refused(stored, "Bad CRC")
@@ -131,7 +159,9 @@ async def test_a_schema_from_a_newer_release_is_refused_with_the_way_out(databas
     await engine.dispose()
 
 
-async def test_there_are_hypertables_exactly_where_the_server_has_timescaledb(first_release, database_url, sql, run):
+async def test_there_are_hypertables_exactly_where_the_server_has_timescaledb(
+    first_release, database_url, sql, run
+):
     await run("restore", first_release, "--database-url", database_url)
     if "timescaledb" in await sql.fetchval("SHOW shared_preload_libraries"):
         tables = await sql.fetch("SELECT hypertable_name FROM timescaledb_information.hypertables")

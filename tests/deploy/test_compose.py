@@ -52,7 +52,9 @@ def database(compose):
     """In place of the image: a server whose user, database and password are those that the compose file gives it."""
     given = SERVICES["timescaledb"]["environment"]
     assert (given["POSTGRES_USER"], given["POSTGRES_DB"]) == ("fabtir", "fabtir")
-    with contextlib.closing(Postgres(compose.folder / "postgres", compose.folder / "postgres.log")) as server:
+    with contextlib.closing(
+        Postgres(compose.folder / "postgres", compose.folder / "postgres.log")
+    ) as server:
         server.child.command = [*server.child.command, *SERVICES["timescaledb"]["command"][1:]]
         server.child.start()
         try:
@@ -66,12 +68,12 @@ def database(compose):
 
 
 def grafana_url(compose):
-    [source] = yaml.safe_load((DEPLOY / "grafana/provisioning/datasources/fabtir.yml").read_text())["datasources"]
+    [source] = yaml.safe_load((DEPLOY / "grafana/provisioning/datasources/fabtir.yml").read_text())[
+        "datasources"
+    ]
     assert source["url"] == "timescaledb:5432"
     password = compose.secret(*source["secureJsonData"]["password"].rstrip("}").split("/")[2:])
-    return (
-        f"postgresql://{source['user']}:{password}@127.0.0.1:{compose.database_port}/{source['jsonData']['database']}"
-    )
+    return f"postgresql://{source['user']}:{password}@127.0.0.1:{compose.database_port}/{source['jsonData']['database']}"
 
 
 @pytest.mark.timeout(600)
@@ -80,7 +82,9 @@ def test_it_runs_with_nothing_prepared_and_with_two_gateways_and_analyzers(tmp_p
     site = shutil.copytree(DEPLOY / "site", tmp_path / "site")
     with (site / "site.toml").open("a") as file:
         file.write(f'[[alarms.webhook]]\nid = "pager"\nurl = "{url}"\nsecret = "shared"\n')
-        file.write('[[alarms.concentration]]\ngas = "H2O"\npoints = ["roof"]\nabove_ppm = 1\ndelay_s = 0\n')
+        file.write(
+            '[[alarms.concentration]]\ngas = "H2O"\npoints = ["roof"]\nabove_ppm = 1\ndelay_s = 0\n'
+        )
     with contextlib.ExitStack() as stack:
         compose = Compose(tmp_path, FABTIR_SITE_DIR=site, FABTIR_SCAN_BUFFER_MB=64)
         stack.enter_context(compose).start_nats()
@@ -97,26 +101,47 @@ def test_it_runs_with_nothing_prepared_and_with_two_gateways_and_analyzers(tmp_p
             return http.get(f"{container.url}/metrics").text
 
         def points_read(gateway):
-            answer = http.get(f"{gateway.url}/api/v1/emissions", params=EVER | {"group_by": "point"})
+            answer = http.get(
+                f"{gateway.url}/api/v1/emissions", params=EVER | {"group_by": "point"}
+            )
             return len(answer.raise_for_status().json()["rows"])
 
         until(lambda: all(points_read(gateway) == 4 for gateway in containers[:2]))
         assert httpx.get(f"{containers[0].url}/api/v1/points", trust_env=False).status_code == 401
-        until(lambda: all('consumer="analyzer",outcome="done"' in metrics(analyzer) for analyzer in containers[2:4]))
+        until(
+            lambda: all(
+                'consumer="analyzer",outcome="done"' in metrics(analyzer)
+                for analyzer in containers[2:4]
+            )
+        )
         assert all("fabtir_" in metrics(container) for container in containers)
         assert query(grafana_url(compose), "SELECT count(*) FROM views.minutes") > 0
 
         until(lambda: any(told["alarm"]["kind"] == "concentration" for told in notifications))
-        doctor = compose.run("gateway", "fabtir", "doctor", "--format=json", port=containers[0].port)
-        well = {finding["subject"] for finding in json.loads(doctor.stdout) if finding["level"] == "ok"}
-        assert well >= {"site file", "database", "NATS", "analyzer", "calibrator", "gateway", "API"}, doctor.stdout
+        doctor = compose.run(
+            "gateway", "fabtir", "doctor", "--format=json", port=containers[0].port
+        )
+        well = {
+            finding["subject"] for finding in json.loads(doctor.stdout) if finding["level"] == "ok"
+        }
+        assert well >= {
+            "site file",
+            "database",
+            "NATS",
+            "analyzer",
+            "calibrator",
+            "gateway",
+            "API",
+        }, doctor.stdout
         backup = compose.run("gateway", "fabtir", "backup", "-")
         assert backup.stdout.startswith(b"PK"), backup.stderr
         refused = compose.run("gateway", "fabtir", "restore", "-", input=backup.stdout)
         assert b"never overwrites" in refused.stderr
 
     assert [told["alarm"]["kind"] for told in notifications].count("concentration") == 1
-    assert set(Counter((told["alarm"]["id"], told["event"]) for told in notifications).values()) == {1}
+    assert set(
+        Counter((told["alarm"]["id"], told["event"]) for told in notifications).values()
+    ) == {1}
     for container in containers:
         assert container.child.process.returncode == 0
         entries = [json.loads(line) for line in container.child.log_path.read_text().splitlines()]

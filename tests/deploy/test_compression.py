@@ -14,10 +14,17 @@ DAY = 86400
 
 async def compress(api):
     async with api.gateway.engine.begin() as connection:
-        if await connection.scalar(text("SELECT current_setting('timescaledb.license', true)")) == "timescale":
+        if (
+            await connection.scalar(text("SELECT current_setting('timescaledb.license', true)"))
+            == "timescale"
+        ):
             for table in ("readings", "minutes", "condensed"):
-                await connection.execute(text(f"SELECT compress_chunk(c, true) FROM show_chunks('gateway.{table}') c"))
-            assert await connection.scalar(text("SELECT bool_and(is_compressed) FROM timescaledb_information.chunks"))
+                await connection.execute(
+                    text(f"SELECT compress_chunk(c, true) FROM show_chunks('gateway.{table}') c")
+                )
+            assert await connection.scalar(
+                text("SELECT bool_and(is_compressed) FROM timescaledb_information.chunks")
+            )
 
 
 async def test_repeats_late_readings_validity_and_retention_on_old_chunks(settings):
@@ -37,7 +44,9 @@ async def test_repeats_late_readings_validity_and_retention_on_old_chunks(settin
         period = {"start": at(120), "end": at(180), "state": "invalid", "reason": "a leak"}
         await api.publish(Validity(instrument="ftir", revision=1, periods=[period]))
         await expect(80)
-        await retention.drop_readings(api.gateway.engine, api.gateway.calendar, at(0) + timedelta(days=5))
+        await retention.drop_readings(
+            api.gateway.engine, api.gateway.calendar, at(0) + timedelta(days=5)
+        )
         await expect(80)
         await api.publish(Validity(instrument="ftir", revision=2, periods=[]))
         await expect(90)

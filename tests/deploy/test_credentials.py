@@ -53,7 +53,11 @@ sys.exit(main(["acquirer"]))
 def compose(tmp_path):
     site = tmp_path / "site"
     site.mkdir()
-    write_site(site, instrument(SIMULATOR | {"sweep_s": 0.05}, **QUICK), instrument(id="other", points=["roof"]))
+    write_site(
+        site,
+        instrument(SIMULATOR | {"sweep_s": 0.05}, **QUICK),
+        instrument(id="other", points=["roof"]),
+    )
     with Compose(tmp_path, FABTIR_SITE_DIR=site) as started:
         started.nats = started.start_nats()
         yield started
@@ -65,13 +69,21 @@ def own_folder(compose):
 
 def pc_environment(compose):
     """What the systemd unit gives it."""
-    text = (own_folder(compose) / "acquirer.env").read_text().replace(":4222", f":{compose.nats_port}")
-    paths = {"FABTIR_SITE": str(compose.folder / "site/site.toml"), "FABTIR_DATA_DIR": str(compose.folder / "pc")}
+    text = (
+        (own_folder(compose) / "acquirer.env").read_text().replace(":4222", f":{compose.nats_port}")
+    )
+    paths = {
+        "FABTIR_SITE": str(compose.folder / "site/site.toml"),
+        "FABTIR_DATA_DIR": str(compose.folder / "pc"),
+    }
     return user_environment() | dict(line.split("=") for line in text.splitlines()) | paths
 
 
 def as_user(compose, user, folder, **changes):
-    given = {"nats_password": (folder / "nats_password").read_text().strip(), "nats_ca_file": folder / "ca.pem"}
+    given = {
+        "nats_password": (folder / "nats_password").read_text().strip(),
+        "nats_ca_file": folder / "ca.pem",
+    }
     url = f"nats://127.0.0.1:{compose.nats_port}"
     return Settings(nats_url=url, nats_user=user, scan_buffer_mb=64, **given | changes)
 
@@ -100,7 +112,9 @@ async def test_its_acquirer_works_and_needs_nothing_of_unix(compose, services):
         beats.append(beat)
 
     options = {"env": pc_environment(compose), "cwd": own_folder(compose)}
-    acquirer = Child("acquirer", [sys.executable, "-c", WITHOUT_UNIX], compose.folder / "acquirer.log", options)
+    acquirer = Child(
+        "acquirer", [sys.executable, "-c", WITHOUT_UNIX], compose.folder / "acquirer.log", options
+    )
     async with running(consume(services, Scan, "test", take), services.watch(Heartbeat, hear)):
         acquirer.start()
         try:
@@ -114,25 +128,49 @@ async def test_its_acquirer_works_and_needs_nothing_of_unix(compose, services):
     assert acquirer.process.returncode == 0
     assert "violation" not in acquirer.log_path.read_text().lower()
 
-    doctor = subprocess.run([*FABTIR, "doctor", "--format=json"], capture_output=True, check=False, **options)
-    assert any(f["level"] == "ok" and f["text"].endswith("over TLS") for f in json.loads(doctor.stdout))
+    doctor = subprocess.run(
+        [*FABTIR, "doctor", "--format=json"], capture_output=True, check=False, **options
+    )
+    assert any(
+        f["level"] == "ok" and f["text"].endswith("over TLS") for f in json.loads(doctor.stdout)
+    )
 
 
 async def test_the_server_does_not_limit_its_store_to_the_free_disk(services, tmp_path):
-    await services.jetstream.add_stream(name="LARGE", max_bytes=2 * shutil.disk_usage(tmp_path).total)
+    await services.jetstream.add_stream(
+        name="LARGE", max_bytes=2 * shutil.disk_usage(tmp_path).total
+    )
     assert (await services.jetstream.publish("LARGE", b"stored")).seq == 1
 
 
 async def test_it_speaks_for_its_own_instrument_alone(compose, services):
     async with connected(as_user(compose, "instrument-ftir", own_folder(compose))) as own:
-        large = DeadLetter.of(b"", stage="acquirer", source="test", cause="large", instrument="ftir")
+        large = DeadLetter.of(
+            b"", stage="acquirer", source="test", cause="large", instrument="ftir"
+        )
         await own.publish(large.model_copy(update={"payload": os.urandom(3 * 2**20)}))
         await own.publish(result(0))
 
-        others = ["scan.other", "result.other.routine", "blob.other.x.0", "dead.other", "heartbeat.other"]
-        others += ["event.validity.ftir", "archive.ftir", "catalog.site", "rpc.instrument-pause.other"]
+        others = [
+            "scan.other",
+            "result.other.routine",
+            "blob.other.x.0",
+            "dead.other",
+            "heartbeat.other",
+        ]
+        others += [
+            "event.validity.ftir",
+            "archive.ftir",
+            "catalog.site",
+            "rpc.instrument-pause.other",
+        ]
         written = [*(f"fabtir.{subject}" for subject in others), "$JS.API.STREAM.PURGE.RESULTS"]
-        read = ["fabtir.>", "fabtir.result.other.*", "fabtir.rpc.instrument-pause.other", "_INBOX.fabtir.>"]
+        read = [
+            "fabtir.>",
+            "fabtir.result.other.*",
+            "fabtir.rpc.instrument-pause.other",
+            "_INBOX.fabtir.>",
+        ]
         for subject in written:
             await own.client.publish(subject, b"{}")
         for subject in read:
@@ -140,8 +178,13 @@ async def test_it_speaks_for_its_own_instrument_alone(compose, services):
         await own.client.flush(30)
 
     log = compose.nats.child.log_path.read_text()
-    assert (log.count("Publish Violation"), log.count("Subscription Violation")) == (len(written), len(read))
-    held = {info.config.name: info.state.messages for info in await services.jetstream.streams_info()}
+    assert (log.count("Publish Violation"), log.count("Subscription Violation")) == (
+        len(written),
+        len(read),
+    )
+    held = {
+        info.config.name: info.state.messages for info in await services.jetstream.streams_info()
+    }
     assert held == {"DEAD": 1, "BLOBS": 2, "RESULTS": 1, "SCANS": 0, "EVENTS": 0, "ARCHIVE": 0}
 
 
@@ -149,7 +192,9 @@ async def test_a_wrong_password_or_authority_is_refused(compose, tmp_path):
     credentials.generate(tmp_path / "another-site", [], [])
 
     async def refused(cause, **changes):
-        async with Bus(as_user(compose, "instrument-ftir", own_folder(compose), **changes), "test") as bus:
+        async with Bus(
+            as_user(compose, "instrument-ftir", own_folder(compose), **changes), "test"
+        ) as bus:
 
             def named():
                 with pytest.raises(UnavailableError) as raised:
@@ -164,7 +209,11 @@ async def test_a_wrong_password_or_authority_is_refused(compose, tmp_path):
 
 def test_secrets_are_random_and_kept_and_follow_the_site(tmp_path):
     def read(folder):
-        return {str(path.relative_to(folder)): path.read_text() for path in folder.rglob("*") if path.is_file()}
+        return {
+            str(path.relative_to(folder)): path.read_text()
+            for path in folder.rglob("*")
+            if path.is_file()
+        }
 
     one, two = tmp_path / "one", tmp_path / "two"
     for folder in (one, two):
@@ -178,12 +227,16 @@ def test_secrets_are_random_and_kept_and_follow_the_site(tmp_path):
     assert read(one) == first
 
     credentials.generate(one, ["a"], ["fab.example.com", "192.0.2.7"])
-    assert {name for name, text in read(one).items() if text != first[name]} == {"nats/server.pem", "nats/users.conf"}
+    assert {name for name, text in read(one).items() if text != first[name]} == {
+        "nats/server.pem",
+        "nats/users.conf",
+    }
     assert '"instrument-b"' not in read(one)["nats/users.conf"]
 
 
 @pytest.mark.parametrize(
-    ("instruments", "hosts", "cause"), [(["site"], [], "choose another id"), ([], ["fab:4222"], "no scheme or port")]
+    ("instruments", "hosts", "cause"),
+    [(["site"], [], "choose another id"), ([], ["fab:4222"], "no scheme or port")],
 )
 def test_what_would_not_work_is_refused(tmp_path, instruments, hosts, cause):
     with pytest.raises(InputError, match=cause):

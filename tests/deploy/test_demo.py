@@ -36,23 +36,35 @@ async def empty_panels(grafana):
     for dashboard in DASHBOARDS.values():
         chosen = {}
         for variable in dashboard["templating"]["list"]:
-            values = [value for (value,) in await grafana.fetch(expand(variable["query"], chosen))] or [""]
+            values = [
+                value for (value,) in await grafana.fetch(expand(variable["query"], chosen))
+            ] or [""]
             chosen[variable["name"]] = values if variable.get("multi") else values[:1]
         for panel in dashboard["panels"]:
             for target in panel["targets"]:
                 rows = await grafana.fetch(expand(target["rawSql"], chosen))
-                if not any(value is not None for row in rows for name, value in row.items() if name != "time"):
+                if not any(
+                    value is not None
+                    for row in rows
+                    for name, value in row.items()
+                    if name != "time"
+                ):
                     empty.append(panel["title"])
                 elif target["format"] == "time_series":
                     assert [row["time"] for row in rows] == sorted(row["time"] for row in rows)
-                    assert any(isinstance(value, float | int) for row in rows for value in tuple(row)[1:])
+                    assert any(
+                        isinstance(value, float | int) for row in rows for value in tuple(row)[1:]
+                    )
     return empty
 
 
 async def cause_trouble(demo):
     """So that the panels of alarms, losses, checks and validity have something to show."""
     instrument, now = "ftir-etch-1-exhaust", datetime.now(UTC)
-    period = {"start": (now - timedelta(seconds=90)).isoformat(), "end": (now - timedelta(seconds=80)).isoformat()}
+    period = {
+        "start": (now - timedelta(seconds=90)).isoformat(),
+        "end": (now - timedelta(seconds=80)).isoformat(),
+    }
     for path, body in {
         "instruments/ftir-etch-1-outlet/faults": {"kind": "abatement-failure"},
         "checks": {"instrument": instrument, "kind": "cts"},
@@ -71,16 +83,21 @@ async def contents(url):
     digest = """SELECT count(*), md5(string_agg(md5(t::text), '' ORDER BY md5(t::text) COLLATE "C")) FROM {} t"""
     try:
         return {
-            name: tuple(await connection.fetchrow(digest.format(name))) for (name,) in await connection.fetch(names)
+            name: tuple(await connection.fetchrow(digest.format(name)))
+            for (name,) in await connection.fetch(names)
         }
     finally:
         await connection.close()
 
 
 @pytest.mark.timeout(600)
-async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_totals(tmp_path, settings, database_url):
+async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_totals(
+    tmp_path, settings, database_url
+):
     folder = tmp_path / "demo"
-    with launch(folder, "demo", "--data-dir", folder, "--tools", 1, "--history-hours", 0.05) as demo:
+    with launch(
+        folder, "demo", "--data-dir", folder, "--tools", 1, "--history-hours", 0.05
+    ) as demo:
         await eventually(demo.measured_s, 200)
         await cause_trouble(demo)
         key = post(demo, "keys", {"name": "kept", "scope": "read"})["key"]
@@ -95,7 +112,9 @@ async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_t
                 await asyncio.sleep(2)
         assert empty == []
 
-        findings = json.loads((await command("doctor", "--data-dir", folder, "--format", "json")).stdout)
+        findings = json.loads(
+            (await command("doctor", "--data-dir", folder, "--format", "json")).stdout
+        )
         assert {finding["subject"] for finding in findings if finding["level"] == "ok"} >= _SERVICES
         assert any("1 dead letters" in finding["text"] for finding in findings)
 
@@ -106,7 +125,9 @@ async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_t
     assert stopped.returncode == 0, stopped.stderr
     assert zipfile.ZipFile(tmp_path / "live.zip").testzip() is None
     copy = tmp_path / "copy"
-    done = await command("restore", tmp_path / "stopped.zip", "--database-url", database_url, "--site-dir", copy)
+    done = await command(
+        "restore", tmp_path / "stopped.zip", "--database-url", database_url, "--site-dir", copy
+    )
     assert done.returncode == 0, done.stderr
 
     with embedded(folder) as original:
@@ -114,13 +135,20 @@ async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_t
         assert await contents(database_url) == before
         for table in ("reference", "method_version", "quality_check", "audit", "ruling"):
             assert before[f"calibrator.{table}"][0], table
-        assert all(before[f"gateway.{table}"][0] for table in ("readings", "archive", "keys", "alarms", "runs"))
+        assert all(
+            before[f"gateway.{table}"][0]
+            for table in ("readings", "archive", "keys", "alarms", "runs")
+        )
 
         totals = []
         for url, home in ((original.database_url, folder), (database_url, copy)):
-            async with start_gateway(settings, (home / "site.toml").read_text(), database_url=url) as api:
+            async with start_gateway(
+                settings, (home / "site.toml").read_text(), database_url=url
+            ) as api:
                 answer = await api.emissions(group_by="gas")
                 totals.append({row["gas"]: row["mass_kg"] for row in answer["rows"]})
-                assert (await api.http.get("/api/v1/points", headers={"Authorization": f"Bearer {key}"})).is_success
+                assert (
+                    await api.http.get("/api/v1/points", headers={"Authorization": f"Bearer {key}"})
+                ).is_success
     assert totals[0]["CF4"] > 0
     assert totals[1] == pytest.approx(totals[0], rel=1e-12)

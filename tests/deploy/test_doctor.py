@@ -23,7 +23,9 @@ from tests.support import eventually
 
 @pytest.fixture(autouse=True)
 def _no_settings(monkeypatch):
-    for name in [name for name in os.environ if name.startswith("FABTIR_") and "_TEST_" not in name]:
+    for name in [
+        name for name in os.environ if name.startswith("FABTIR_") and "_TEST_" not in name
+    ]:
         monkeypatch.delenv(name)
 
 
@@ -34,7 +36,9 @@ def doctor(capsys):
     async def examine(*arguments):
         status = await asyncio.to_thread(main, ["doctor", "--format=json", *map(str, arguments)])
         findings = json.loads(capsys.readouterr().out)
-        return status, "\n".join("{level} {subject}: {text}".format(**f) for f in findings if f["level"] != "ok")
+        return status, "\n".join(
+            "{level} {subject}: {text}".format(**f) for f in findings if f["level"] != "ok"
+        )
 
     return examine
 
@@ -45,7 +49,8 @@ async def test_it_finds_the_mistakes_in_a_sites_files(doctor, tmp_path, monkeypa
     assert await doctor(site) == (0, f"warning stack: is not running on {folder / 'fabtir-data'}")
 
     real = (
-        text.replace("flow = { slm = 40_000 }", "").rpartition("driver = ")[0] + 'driver = {kind="folder", path="in"}'
+        text.replace("flow = { slm = 40_000 }", "").rpartition("driver = ")[0]
+        + 'driver = {kind="folder", path="in"}'
     )
     site.write_text(real)
     (folder / "stack.toml").unlink()
@@ -67,7 +72,11 @@ async def test_it_finds_the_mistakes_in_a_sites_files(doctor, tmp_path, monkeypa
 
 @pytest.fixture
 def _nats_variables(nats_server, monkeypatch):
-    for name, value in {"URL": nats_server.url, "USER": nats_server.user, "PASSWORD": nats_server.password}.items():
+    for name, value in {
+        "URL": nats_server.url,
+        "USER": nats_server.user,
+        "PASSWORD": nats_server.password,
+    }.items():
         monkeypatch.setenv(f"FABTIR_NATS_{name}", value)
 
 
@@ -82,12 +91,21 @@ async def test_it_warns_of_a_scan_buffer_that_a_short_outage_would_overflow(doct
 
 
 @pytest.mark.usefixtures("_nats_variables")
-async def test_it_finds_missing_services_and_a_failing_instrument(doctor, settings, database_url, monkeypatch):
+async def test_it_finds_missing_services_and_a_failing_instrument(
+    doctor, settings, database_url, monkeypatch
+):
     monkeypatch.setenv("FABTIR_DATABASE_URL", database_url)
     async with start_gateway(settings, SITE.replace('"simulator"', '"folder", path = "in"')) as api:
         await api.store(result(0, origin="simulated"))
         late = datetime.now(UTC) - timedelta(minutes=5)
-        beat = Heartbeat(instrument="ftir", at=late, boot_id="b", state="fault", last_error="no laser", spool_full=True)
+        beat = Heartbeat(
+            instrument="ftir",
+            at=late,
+            boot_id="b",
+            state="fault",
+            last_error="no laser",
+            spool_full=True,
+        )
 
         async def heard():
             await api.gateway.bus.broadcast(beat)
@@ -115,7 +133,9 @@ async def test_it_names_servers_that_are_away_and_shows_no_password(doctor, monk
     monkeypatch.setattr("fabtir_cli.doctor.servers._CONNECT_S", 0.2)
     port = free_port()
     monkeypatch.setenv("FABTIR_NATS_URL", f"nats://127.0.0.1:{port}")
-    monkeypatch.setenv("FABTIR_DATABASE_URL", f"postgresql://fabtir:hunter2@127.0.0.1:{port}/fabtir")
+    monkeypatch.setenv(
+        "FABTIR_DATABASE_URL", f"postgresql://fabtir:hunter2@127.0.0.1:{port}/fabtir"
+    )
     status, said = await doctor("--url", f"http://127.0.0.1:{port}")
     assert (status, [line.partition(":")[0] for line in said.splitlines()]) == (
         1,
@@ -129,7 +149,9 @@ async def test_the_probes_follow_nats_and_the_event_loop(nats_server, nats_setti
     port = free_port()
 
     def get(path):
-        return httpx.get(f"http://127.0.0.1:{port}/{path}", trust_env=False, verify=False, timeout=30)
+        return httpx.get(
+            f"http://127.0.0.1:{port}/{path}", trust_env=False, verify=False, timeout=30
+        )
 
     async def gives(path, text):
         return text in (await asyncio.to_thread(get, path)).text

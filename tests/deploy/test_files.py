@@ -28,12 +28,19 @@ def is_setting(variable):
 
 
 def test_the_compose_files_follow_the_specification():
-    tool("check-jsonschema", "--builtin-schema=vendor.compose-spec", "docker-compose.yml", "deploy/compose.remote.yml")
+    tool(
+        "check-jsonschema",
+        "--builtin-schema=vendor.compose-spec",
+        "docker-compose.yml",
+        "deploy/compose.remote.yml",
+    )
 
 
 def test_the_dockerfile_lints_clean_and_ends_as_an_ordinary_user():
     tool("hadolint", "deploy/Dockerfile")
-    assert re.findall(r"^USER (\d+)", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE) == ["10001"]
+    assert re.findall(r"^USER (\d+)", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE) == [
+        "10001"
+    ]
 
 
 @pytest.mark.parametrize("name", sorted(SERVICES.keys() - {"secrets"}))
@@ -44,7 +51,11 @@ def test_each_service_is_pinned_watched_and_holds_no_password(name):
     assert service["healthcheck"]["test"]
     assert ("ports" in service) == (name in ("gateway", "grafana"))
     assert "container_name" not in service  # it would stop --scale
-    assert not [key for key in service["environment"] if re.search("PASSWORD|KEY", key) and not key.endswith("_FILE")]
+    assert not [
+        key
+        for key in service["environment"]
+        if re.search("PASSWORD|KEY", key) and not key.endswith("_FILE")
+    ]
     assert "secrets-private" not in str(service["volumes"])
     assert all(is_setting(key) for key in service["environment"] if key.startswith("FABTIR_"))
 
@@ -65,4 +76,6 @@ def test_every_dashboard_variable_is_quoted_by_grafana():
         queries = [target["rawSql"] for panel in dashboard["panels"] for target in panel["targets"]]
         for sql in (*queries, *(variable["query"] for variable in variables)):
             assert "'${" not in sql
-            assert not re.search(r"\$|\[\[", expand(sql, {variable["name"]: ["x"] for variable in variables})), sql
+            assert not re.search(
+                r"\$|\[\[", expand(sql, {variable["name"]: ["x"] for variable in variables})
+            ), sql

@@ -31,22 +31,37 @@ def _write(name, data):
 
 def _absorbance_per_ppm_m(gas):
     molecules_per_cm2 = 2.479e15  # 1 ppm over 1 m, at 296 K and 1 atm
-    return builtin_absorber(gas).cross_section(_GRID, 296.0, 101.325) * molecules_per_cm2 / np.log(10)
+    return (
+        builtin_absorber(gas).cross_section(_GRID, 296.0, 101.325) * molecules_per_cm2 / np.log(10)
+    )
 
 
 def cross_section(name, gas, kelvin):
-    _write(name, xs(_GRID.wavenumber_per_cm, builtin_absorber(gas).cross_section(_GRID, kelvin, 101.325), gas, kelvin))
+    _write(
+        name,
+        xs(
+            _GRID.wavenumber_per_cm,
+            builtin_absorber(gas).cross_section(_GRID, kelvin, 101.325),
+            gas,
+            kelvin,
+        ),
+    )
 
 
 def pnnl(name, gas):
-    _write(name, samples.columns("", "{} {}", _GRID.wavenumber_per_cm, _absorbance_per_ppm_m(gas)).encode())
+    _write(
+        name,
+        samples.columns("", "{} {}", _GRID.wavenumber_per_cm, _absorbance_per_ppm_m(gas)).encode(),
+    )
 
 
 def level(name, gas, ppm, path_m=0.1):
     """Absorbance as a spectrometer would record it, with its level and conditions in the header."""
     spectrum = Spectrum(_GRID.wavenumber_per_cm, _absorbance_per_ppm_m(gas) * ppm * path_m)
     header = fabtir.Document(
-        jcamp.NAME, cell=fabtir.Cell(path_m, 296.0, 101.325), metadata={"$CONCENTRATION": f"{ppm} ppm"}
+        jcamp.NAME,
+        cell=fabtir.Cell(path_m, 296.0, 101.325),
+        metadata={"$CONCENTRATION": f"{ppm} ppm"},
     )
     _write(name, jcamp.write({gas: spectrum}, header))
 
@@ -60,7 +75,11 @@ def opus(name):
     blocks = samples.opus_data("a", y, x[0], x[-1]) + samples.opus_data("sm", 1 - y, x[0], x[-1])
     _write(
         name,
-        samples.opus(blocks + samples.opus_data("igsm", samples.BURST) + samples.opus_data("igrf", 2 * samples.BURST)),
+        samples.opus(
+            blocks
+            + samples.opus_data("igsm", samples.BURST)
+            + samples.opus_data("igrf", 2 * samples.BURST)
+        ),
     )
 
 

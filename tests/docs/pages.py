@@ -12,7 +12,9 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 
 def tokens(page):
     """Blocks and their inline parts, in order. `page` is a name under docs/, or a whole path."""
-    for token in MarkdownIt("commonmark").enable("table").parse((DOCS / page).read_text(encoding="utf-8")):
+    for token in (
+        MarkdownIt("commonmark").enable("table").parse((DOCS / page).read_text(encoding="utf-8"))
+    ):
         yield token
         yield from token.children or ()
 
@@ -31,5 +33,7 @@ def spans(page):
 
 def lines(shell):
     """A shell example's commands, without their comments."""
-    commands = (re.sub(r"(^|\s+)# .*", "", line).strip() for line in shell.replace("\\\n", "").splitlines())
+    commands = (
+        re.sub(r"(^|\s+)# .*", "", line).strip() for line in shell.replace("\\\n", "").splitlines()
+    )
     return [command for command in commands if command]

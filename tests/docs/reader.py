@@ -41,7 +41,9 @@ class Reader(contextlib.ExitStack):
                 with Path(file[2]).open("a" if file[1] else "w", encoding="utf-8") as saved:
                     saved.write(text)
             elif language == "python":
-                self._record("python", lambda text=text: exec(compile(text, page, "exec"), self.names))
+                self._record(
+                    "python", lambda text=text: exec(compile(text, page, "exec"), self.names)
+                )
             elif language == "sh":
                 for line in (line for line in pages.lines(text) if not line.startswith(skip)):
                     for start, prepare in (before or {}).items():
@@ -53,10 +55,14 @@ class Reader(contextlib.ExitStack):
         typed = line
         for placeholder, pattern in (copy or {}).items():
             if re.search(rf"\b{placeholder}\b", line):
-                typed = re.sub(rf"\b{placeholder}\b", re.findall(pattern, self._transcript)[-1], typed)
+                typed = re.sub(
+                    rf"\b{placeholder}\b", re.findall(pattern, self._transcript)[-1], typed
+                )
         if _EXAMPLE_URL in line:
             typed = typed.replace(_EXAMPLE_URL, self.stack.state.url)
-        assert (self._record(line, lambda: self._run(typed)) or 0) == status, f"{typed}\n{self.said[line]}"
+        assert (self._record(line, lambda: self._run(typed)) or 0) == status, (
+            f"{typed}\n{self.said[line]}"
+        )
         return self.said[line]
 
     def output(self, start):
@@ -82,10 +88,15 @@ class Reader(contextlib.ExitStack):
             case ["python", script]:
                 return exec(compile(Path(script).read_text(encoding="utf-8"), script, "exec"), {})
             case ["fabtir", "up", *arguments]:
-                self.stack = self.enter_context(launch(Path("fabtir-data").absolute(), "up", *arguments))
+                self.stack = self.enter_context(
+                    launch(Path("fabtir-data").absolute(), "up", *arguments)
+                )
                 return print(self.stack.output)
             case ["fabtir", *arguments, ">", target]:
-                with Path(target).open("w", encoding="utf-8") as file, contextlib.redirect_stdout(file):
+                with (
+                    Path(target).open("w", encoding="utf-8") as file,
+                    contextlib.redirect_stdout(file),
+                ):
                     return main(arguments)
             case ["fabtir", *arguments]:
                 return main(arguments)
@@ -95,7 +106,12 @@ class Reader(contextlib.ExitStack):
         require_program("curl")
         script = "\n".join([*self._definitions, line])
         environment = os.environ | {"no_proxy": "127.0.0.1"}
-        done = subprocess.run([require_program("bash"), "-ec", script], capture_output=True, text=True, env=environment)
+        done = subprocess.run(
+            [require_program("bash"), "-ec", script],
+            capture_output=True,
+            text=True,
+            env=environment,
+        )
         sys.stdout.write(done.stdout + done.stderr)
         return done.returncode
 

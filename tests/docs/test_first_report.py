@@ -30,7 +30,9 @@ def test_a_reader_with_no_spectrometer_gets_a_report(tmp_path, monkeypatch):
         assert "uses them from now on" in imported and "measured" not in imported
         assert len({reading["method_version"] for reading in readings()}) == 2
         for reading in readings():
-            assert [reading["gases"][gas]["ppm"] for gas in ("CF4", "C2F6")] == approx([800, 300], rel=0.01)
+            assert [reading["gases"][gas]["ppm"] for gas in ("CF4", "C2F6")] == approx(
+                [800, 300], rel=0.01
+            )
             assert reading["flags"] == [] and reading["gases"]["CF4"]["modelled"]
 
         rows = json.loads(reader.type("fabtir emissions --gas CF4 --format json"))["rows"]

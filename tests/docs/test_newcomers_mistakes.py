@@ -16,7 +16,9 @@ def _site(tmp_path, monkeypatch):
     Path("tool-exhaust.toml").write_text(files.METHOD)
     site = examples("first-report.md", "toml")[1]
     Path("site.toml").write_text(site)
-    Path("bare.toml").write_text(site.replace("{ slm = 50, standard_temperature_k = 273.15 }", "50"))
+    Path("bare.toml").write_text(
+        site.replace("{ slm = 50, standard_temperature_k = 273.15 }", "50")
+    )
 
 
 @pytest.mark.parametrize(
@@ -50,4 +52,11 @@ def test_results_fit_a_narrow_terminal(monkeypatch, capsys):
     assert main(["analyze", "tool-exhaust.toml", "a.spe"]) == 0
     printed = capsys.readouterr().out.splitlines()
     assert max(map(len, printed)) <= 80
-    assert [line.split()[0] for line in printed if line] == ["a.spe", "CF4", "SF6", "C2H4", "residual/noise", "flags"]
+    assert [line.split()[0] for line in printed if line] == [
+        "a.spe",
+        "CF4",
+        "SF6",
+        "C2H4",
+        "residual/noise",
+        "flags",
+    ]

@@ -33,7 +33,9 @@ def etch(reader):
     Path("etch.toml").write_text(examples("methods.md", "toml")[0], encoding="utf-8")
     for kelvin in (278, 323):
         files.cross_section(f"refs/C2F6_{kelvin}K.xs", "C2F6", kelvin)
-    bench = Bench(path_m=0.01, temperature_k=298.1, spacing_cm=6.3299e-05, max_opd_cm=2.0, lit=(0.07, 0.4))
+    bench = Bench(
+        path_m=0.01, temperature_k=298.1, spacing_cm=6.3299e-05, max_opd_cm=2.0, lit=(0.07, 0.4)
+    )
     np.save("background.npy", noisy(bench.scan(), 1e-6).samples)
     return bench
 
@@ -42,7 +44,10 @@ def test_formats(reader):
     files.opus("sample.0")
     reader.follow("formats.md")
     for name in ("sample.jdx", "beam.csv"):
-        assert fabtir.read(name, fabtir.Hints(quantity="absorbance")).spectrum.values.size == samples.X.size
+        assert (
+            fabtir.read(name, fabtir.Hints(quantity="absorbance")).spectrum.values.size
+            == samples.X.size
+        )
     assert fabtir.read("raw.spc").interferograms
 
 
@@ -51,7 +56,9 @@ def test_methods(reader, etch):
     files.opus("sample.0")
     files.gasmet("field.spe", "etch.toml", C2F6=200)
     reader.follow("methods.md")
-    assert float(reader.output("fabtir analyze etch.toml scans.npy").split("±")[0].split()[-1]) == approx(500, rel=0.01)
+    assert float(
+        reader.output("fabtir analyze etch.toml scans.npy").split("±")[0].split()[-1]
+    ) == approx(500, rel=0.01)
     (row,) = csv.reader(Path("results.csv").read_text(encoding="utf-8").splitlines()[1:])
     assert row[0] == "field.spe"
     assert Path("fit.png").exists()
@@ -99,4 +106,6 @@ def test_the_webhook_receiver_knows_a_forgery(reader):
 
     genuine = reader.names["genuine"]
     assert genuine(b"hush", headers(0), b"body")
-    assert not genuine(b"hush", headers(0), b"forged") and not genuine(b"hush", headers(600), b"body")
+    assert not genuine(b"hush", headers(0), b"forged") and not genuine(
+        b"hush", headers(600), b"body"
+    )

@@ -27,7 +27,9 @@ _CALL = re.compile(r"(?:^|bin/|gateway )fabtir ([^<>|&]+)")
 
 
 def subcommands(parser):
-    return next((a.choices for a in parser._actions if isinstance(a, argparse._SubParsersAction)), {})
+    return next(
+        (a.choices for a in parser._actions if isinstance(a, argparse._SubParsersAction)), {}
+    )
 
 
 def parsers(parser):
@@ -40,14 +42,21 @@ def parsers(parser):
 def test_every_command_has_help_and_a_place_in_the_manual(command):
     for parser in parsers(subcommands(build_parser(command))[command]):
         assert parser.format_help()
-        unexplained = [action.dest for action in parser._actions if not (action.help or action.choices)]
+        unexplained = [
+            action.dest for action in parser._actions if not (action.help or action.choices)
+        ]
         assert unexplained == [], parser.prog
     assert any(f"fabtir {command}" in page.read_text(encoding="utf-8") for page in PAGES)
 
 
 @every_page
 def test_every_command_line_parses(page):
-    typed = [line for language, text in blocks(page) if language not in ("python", "toml") for line in lines(text)]
+    typed = [
+        line
+        for language, text in blocks(page)
+        if language not in ("python", "toml")
+        for line in lines(text)
+    ]
     for call in (call for line in typed for call in _CALL.findall(line)):
         words = shlex.split(call)
         build_parser(words[0]).parse_args(words)
@@ -60,7 +69,9 @@ def test_commands_in_the_text_exist(page):
         parser = build_parser(words[0])
         while words and subcommands(parser) and not words[0].startswith("-"):
             parser = subcommands(parser)[words.pop(0)]
-        assert set(re.findall(r"--[\w-]+", " ".join(words))) <= parser._option_string_actions.keys(), words
+        assert (
+            set(re.findall(r"--[\w-]+", " ".join(words))) <= parser._option_string_actions.keys()
+        ), words
 
     targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     typed = [*spans(page), *(line for text in examples(page, "sh") for line in lines(text))]
@@ -94,7 +105,9 @@ def test_the_readme_leads_to_every_page():
 
 def example_site():
     """What `fabtir init` writes, with the further things that the examples name."""
-    site = tomllib.loads(resources.files("fabtir_cli").joinpath("site_template.toml").read_text(encoding="utf-8"))
+    site = tomllib.loads(
+        resources.files("fabtir_cli").joinpath("site_template.toml").read_text(encoding="utf-8")
+    )
     site |= {"stack": [{"id": "stack"}], "abatement": [{"id": "burner-1", "stack": "stack"}]}
     site["tool"][0]["abatement"] = "burner-1"
     site["point"].append({"id": "stack", "stack": "stack"})
@@ -118,7 +131,9 @@ def test_every_toml_example_loads(page, tmp_path):
         if "project" in content or "interval_min" in content:
             continue  # a driver's pyproject.toml and a stack test, which tests/acquirer and tests/reports use
         if "gas" in content or text.startswith("# add to tool-exhaust.toml"):
-            tomlfile.validate(MethodDefinition, {"name": "m", "gas": [{"name": "CF4"}]} | content, page.name)
+            tomlfile.validate(
+                MethodDefinition, {"name": "m", "gas": [{"name": "CF4"}]} | content, page.name
+            )
             continue
         site = merged(example_site(), content)
         if "modbus" in site["instrument"][0]:
@@ -139,13 +154,17 @@ def keys(annotation):
 def documented_words():
     code = [text for page in PAGES for text in (*spans(page), *examples(page, "toml"))]
     # The audit's keys are documented as the flags of `fabtir library check`.
-    return set(re.findall(r"\w+", " ".join(code))) | {text[2:].replace("-", "_") for text in code if text[:2] == "--"}
+    return set(re.findall(r"\w+", " ".join(code))) | {
+        text[2:].replace("-", "_") for text in code if text[:2] == "--"
+    }
 
 
 def test_every_site_driver_and_method_key_is_documented():
     options = [driver.OPTIONS for driver in descendants(Driver) if hasattr(driver, "OPTIONS")]
     assert len(options) >= 6
-    assert {key for table in (Site, MethodDefinition, *options) for key in keys(table)} - documented_words() == set()
+    assert {
+        key for table in (Site, MethodDefinition, *options) for key in keys(table)
+    } - documented_words() == set()
 
 
 def descendants(parent):
@@ -157,10 +176,19 @@ def descendants(parent):
 
 def test_every_variable_is_documented_and_every_documented_one_exists():
     folders = ("shared", "services", "cli", "deploy", "tests", "benchmarks", ".ci")
-    files = [ROOT / "docker-compose.yml", *(path for name in folders for path in (ROOT / name).rglob("*"))]
-    sources = (path.read_text(encoding="utf-8") for path in files if path.is_file() and path.suffix in _SOURCES)
+    files = [
+        ROOT / "docker-compose.yml",
+        *(path for name in folders for path in (ROOT / name).rglob("*")),
+    ]
+    sources = (
+        path.read_text(encoding="utf-8")
+        for path in files
+        if path.is_file() and path.suffix in _SOURCES
+    )
     used = {name for text in sources for name in re.findall(r"\bFABTIR_[A-Z_]*[A-Z]\b", text)}
     used |= {f"FABTIR_{name.upper()}" for name in Settings.model_fields}
     documented = {word for word in documented_words() if re.fullmatch("FABTIR_.+", word)}
     # Any secret can come from a file, which the manual says once.
-    assert {name for name in used ^ documented if name.removesuffix("_FILE") not in used & documented} == set()
+    assert {
+        name for name in used ^ documented if name.removesuffix("_FILE") not in used & documented
+    } == set()

@@ -20,11 +20,20 @@ def start_site(reader):
     """The site of `fabtir init` with the cylinder and limits of quality.md, made quick and steady."""
     reader.type("fabtir init")
     Path("tool-exhaust.toml").write_text(files.METHOD)
-    text = "\n".join([Path("site.toml").read_text(encoding="utf-8"), *examples("quality.md", "toml")])
+    text = "\n".join(
+        [Path("site.toml").read_text(encoding="utf-8"), *examples("quality.md", "toml")]
+    )
     site = tomllib.loads(text)
-    driver = {"kind": "simulator", "sweep_s": 0.2, "range_per_cm": [600, 1700], "recipes": {"etch-1": "idle"}}
+    driver = {
+        "kind": "simulator",
+        "sweep_s": 0.2,
+        "range_per_cm": [600, 1700],
+        "recipes": {"etch-1": "idle"},
+    }
     site["instrument"][0] |= {"driver": driver, "sample_flow_slm": 100, "spike_flow_slm": 10}
-    site["instrument"][0]["cylinder"].append({"id": "cf4-low", "role": "reference", "ppm": {"CF4": 500}})
+    site["instrument"][0]["cylinder"].append(
+        {"id": "cf4-low", "role": "reference", "ppm": {"CF4": 500}}
+    )
     Path("site.toml").write_text(tomli_w.dumps(site), encoding="utf-8")
     reader.type("fabtir up site.toml")
     until(reader.stack.measured_s)
@@ -33,7 +42,11 @@ def start_site(reader):
 def follow_api(reader):
     reader.follow("api.md", copy={"ID": r"Created key (\w+)"})
     assert json.loads(reader.output("get points"))["items"][0]["id"] == "etch-1-exhaust"
-    assert json.loads(reader.output("get readings -d order"))["items"][0]["gases"].keys() == {"CF4", "SF6", "C2H4"}
+    assert json.loads(reader.output("get readings -d order"))["items"][0]["gases"].keys() == {
+        "CF4",
+        "SF6",
+        "C2H4",
+    }
     assert "ppm" in Path("cf4.csv").read_text(encoding="utf-8").splitlines()[0]
 
 
@@ -47,7 +60,9 @@ def follow_library(reader):
     files.pnnl("pnnl/SF6_25T.TXT", "SF6")
     files.level("cf4.jdx", "CF4", 50)
     reader.type("fabtir convert cf4.jdx cf4.spc")
-    Path("new.toml").write_text(files.METHOD.replace("gas = [", 'gas = [{ name = "COF2", range_ppm = [50, 1000] },'))
+    Path("new.toml").write_text(
+        files.METHOD.replace("gas = [", 'gas = [{ name = "COF2", range_ppm = [50, 1000] },')
+    )
     copy = {"ID": r"(?m)^([0-9a-f]{12}) +CF4", "VERSION": _VERSION}
     # One level of CF4 is too few for the protocol, which is what the audit is to say.
     reader.follow("library.md", failing=("fabtir library audit",), copy=copy)
@@ -71,7 +86,10 @@ def follow_instruments(reader):
     def state():
         return reader.stack.get("instruments/ftir-1")["heartbeat"]["state"]
 
-    reader.follow("instruments.md", before={"fabtir instrument background": lambda: until(lambda: state() == "paused")})
+    reader.follow(
+        "instruments.md",
+        before={"fabtir instrument background": lambda: until(lambda: state() == "paused")},
+    )
     until(lambda: state() == "sampling")
 
 
@@ -88,9 +106,16 @@ def follow_grafana(reader):
 
 def follow_operations(reader):
     # tests/deploy starts a restored site, and restores into another server.
-    others = ("docker", "fabtir up", "fabtir backup fab.zip --database-url", "fabtir restore fab.zip --database-url")
+    others = (
+        "docker",
+        "fabtir up",
+        "fabtir backup fab.zip --database-url",
+        "fabtir restore fab.zip --database-url",
+    )
     reader.follow("operations.md", skip=others)
-    assert Path("restored/site.toml").read_text(encoding="utf-8") == Path("site.toml").read_text(encoding="utf-8")
+    assert Path("restored/site.toml").read_text(encoding="utf-8") == Path("site.toml").read_text(
+        encoding="utf-8"
+    )
 
 
 # The API's comes last, since it alone may skip for want of curl.
@@ -115,7 +140,9 @@ def test_the_examples_that_need_a_site(tmp_path, monkeypatch):
 
 
 def test_no_page_has_examples_that_nothing_runs():
-    tests = "".join(path.read_text(encoding="utf-8") for path in Path(__file__).parent.glob("test_*.py"))
+    tests = "".join(
+        path.read_text(encoding="utf-8") for path in Path(__file__).parent.glob("test_*.py")
+    )
     elsewhere = {
         "python.md": "tests/reports, on known readings",
         "contributing.md": "tests/acquirer, in the drivers' contract",
@@ -124,5 +151,7 @@ def test_no_page_has_examples_that_nothing_runs():
         "validation.md": "the tests themselves",
         "benchmarks.md": "the benchmarks themselves",
     }
-    with_examples = {page.name for page in PAGES if examples(page, "sh") or examples(page, "python")}
+    with_examples = {
+        page.name for page in PAGES if examples(page, "sh") or examples(page, "python")
+    }
     assert {name for name in with_examples if f'follow("{name}"' not in tests} <= elsewhere.keys()

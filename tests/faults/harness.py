@@ -30,7 +30,9 @@ _RECOVERY_S = 240
 
 def process_faults(rig):
     names = (*SERVICES, *rig.servers)
-    quotas = [("quota", name) for name in ("acquirer", *rig.servers)] if shutil.which("prlimit") else []
+    quotas = (
+        [("quota", name) for name in ("acquirer", *rig.servers)] if shutil.which("prlimit") else []
+    )
     return [*((action, name) for action in ("kill", "pause") for name in names), *quotas]
 
 
@@ -51,7 +53,9 @@ class Run:
             self._queue = asyncio.Queue()
             async with running(self._forward()):
                 self._send(self._traffic.scans[0])
-                self._queue.put_nowait(of("messages", self._traffic.background))  # after a scan that needs it
+                self._queue.put_nowait(
+                    of("messages", self._traffic.background)
+                )  # after a scan that needs it
                 await self._recovered()
                 async with running(self._measure()):
                     for number, (action, *arguments) in enumerate(faults, 1):
@@ -70,7 +74,9 @@ class Run:
 
     async def quota(self, name):
         """Every write to a file fails for a while, as on a full disk."""
-        await self._meanwhile(name, *(lambda p, size=size: _limit_file_size(p, size) for size in (0, "unlimited")))
+        await self._meanwhile(
+            name, *(lambda p, size=size: _limit_file_size(p, size) for size in (0, "unlimited"))
+        )
 
     async def fill_disk(self):
         """The filesystem under the embedded stack's data, which must be a small one of its own, has no room left."""
@@ -78,7 +84,9 @@ class Run:
         assert shutil.disk_usage(ballast.parent).total <= MAX_DISK_BYTES
         try:
             with ballast.open("wb", buffering=0) as file:
-                os.posix_fallocate(file.fileno(), 0, max(shutil.disk_usage(ballast.parent).free - 2**26, 1))
+                os.posix_fallocate(
+                    file.fileno(), 0, max(shutil.disk_usage(ballast.parent).free - 2**26, 1)
+                )
                 file.seek(0, os.SEEK_END)
                 end = time.monotonic() + self._random.uniform(2 * self._fault_s, 4 * self._fault_s)
                 while time.monotonic() < end:
@@ -109,7 +117,8 @@ class Run:
     async def oversized(self):
         scan = self._any_scan()
         await self._refuse(
-            "does not fit", of("messages", scan, payload=scan.payload * (3 * 2**20 // len(scan.payload)))
+            "does not fit",
+            of("messages", scan, payload=scan.payload * (3 * 2**20 // len(scan.payload))),
         )
         self._traffic.drop_raw(f"huge-{len(self._refused)}.jdx", MAX_BYTES + 1)
         self._refused.append("huge")
@@ -118,7 +127,9 @@ class Run:
         for _ in range(10):
             scan = of("messages", self._any_scan())
             await self._sender.send_raw(scan.subject, scan.encode())
-        last = await self._sender.persist(lambda bus: bus.jetstream.get_last_msg("RESULTS", "fabtir.result.files.*"))
+        last = await self._sender.persist(
+            lambda bus: bus.jetstream.get_last_msg("RESULTS", "fabtir.result.files.*")
+        )
         await self._sender.send_raw(last.subject, last.data)
 
     async def reorder(self):
@@ -137,7 +148,9 @@ class Run:
             half = timedelta(seconds=1)
             # Within one scan's time, so that the scan that began first keeps all of it.
             times = {"start": early.start + half, "end": early.end - half}
-            await self._sender.send(of("messages", early, scan_id=f"overlap-{self._overlaps}", **times))
+            await self._sender.send(
+                of("messages", early, scan_id=f"overlap-{self._overlaps}", **times)
+            )
 
     async def _meanwhile(self, name, do, undo):
         process = await eventually(lambda: self._rig.process(name), _RECOVERY_S)
@@ -172,17 +185,27 @@ class Run:
         for scan in self._traffic.scans:
             self._traffic.drop(scan, "files-twin")
             await self._sender.send(of("messages-twin", scan))
-        await self._stored({"files-twin": len(self._traffic.scans), "messages-twin": len(self._traffic.scans)})
+        await self._stored(
+            {"files-twin": len(self._traffic.scans), "messages-twin": len(self._traffic.scans)}
+        )
 
     async def _recovered(self):
-        await self._stored({"files": len(self._traffic.scans), "messages": len(self._traffic.scans) + self._overlaps})
+        await self._stored(
+            {
+                "files": len(self._traffic.scans),
+                "messages": len(self._traffic.scans) + self._overlaps,
+            }
+        )
 
     async def _stored(self, expected):
         counts = Counter()
 
         async def complete():
             counts.clear()
-            counts.update(row["instrument"] for row in await self._rows("SELECT instrument FROM gateway.readings"))
+            counts.update(
+                row["instrument"]
+                for row in await self._rows("SELECT instrument FROM gateway.readings")
+            )
             await asyncio.sleep(0.3)
             return all(counts[instrument] >= count for instrument, count in expected.items())
 
@@ -192,7 +215,9 @@ class Run:
 
     async def _account(self):
         async def refusals():
-            letters = await self._rows("SELECT source || ' ' || cause AS text FROM gateway.dead_letters")
+            letters = await self._rows(
+                "SELECT source || ' ' || cause AS text FROM gateway.dead_letters"
+            )
             return len(letters) >= len(self._refused) and [letter["text"] for letter in letters]
 
         async def counted():
@@ -201,21 +226,27 @@ class Run:
 
         if self._refused:
             letters = await eventually(refusals, _RECOVERY_S)
-            assert Counter(next((c for c in self._refused if c in text), text) for text in letters) == Counter(
-                self._refused
-            )
+            assert Counter(
+                next((c for c in self._refused if c in text), text) for text in letters
+            ) == Counter(self._refused)
             assert {loss["cause"] for loss in await eventually(counted)} == {"dead_letters"}
             await eventually(lambda: self._alarms("dead_letters"))
-        rows = (await eventually(lambda: self._get("emissions", **EVER, group_by="point,gas")))["rows"]
+        rows = (await eventually(lambda: self._get("emissions", **EVER, group_by="point,gas")))[
+            "rows"
+        ]
         totals = {
-            (row["point"], row["gas"]): (row["measured_kg"], row["estimated_kg"], row["measured_s"]) for row in rows
+            (row["point"], row["gas"]): (row["measured_kg"], row["estimated_kg"], row["measured_s"])
+            for row in rows
         }
         assert totals["files", "CF4"][0] > 0
         for (point, gas), total in totals.items():
-            assert total == pytest.approx(totals[point.removesuffix("-twin") + "-twin", gas], rel=1e-9, abs=1e-15), (
-                point
-            )
-        return {"scans": 2 * len(self._traffic.scans) + self._overlaps, "refused": len(self._refused)}
+            assert total == pytest.approx(
+                totals[point.removesuffix("-twin") + "-twin", gas], rel=1e-9, abs=1e-15
+            ), point
+        return {
+            "scans": 2 * len(self._traffic.scans) + self._overlaps,
+            "refused": len(self._refused),
+        }
 
     async def _alarms(self, kind):
         return (await self._get("alarms", kind=kind) or {}).get("items")
@@ -224,7 +255,11 @@ class Run:
         headers = {"Authorization": f"Bearer {self._rig.environment['FABTIR_ADMIN_KEY']}"}
         async with httpx.AsyncClient(headers=headers, timeout=30) as http:
             with contextlib.suppress(httpx.HTTPError):
-                return (await http.get(f"{self._rig.url}/api/v1/{path}", params=params)).raise_for_status().json()
+                return (
+                    (await http.get(f"{self._rig.url}/api/v1/{path}", params=params))
+                    .raise_for_status()
+                    .json()
+                )
         return None
 
     async def _rows(self, query):
@@ -248,4 +283,9 @@ def _each(process, action):
 def _limit_file_size(process, size):
     # As the process's own user: when the tests run as root, the stack starts PostgreSQL as another.
     owner = {"user": process.uids().real, "group": process.gids().real}
-    subprocess.run(["prlimit", f"--pid={process.pid}", f"--fsize={size}:"], check=False, capture_output=True, **owner)
+    subprocess.run(
+        ["prlimit", f"--pid={process.pid}", f"--fsize={size}:"],
+        check=False,
+        capture_output=True,
+        **owner,
+    )

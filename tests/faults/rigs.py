@@ -65,7 +65,11 @@ class Cluster:
         self._lost = set()
 
     async def __aenter__(self):
-        ports, routes, gateway_port = [free_port() for _ in range(3)], [free_port() for _ in range(3)], free_port()
+        ports, routes, gateway_port = (
+            [free_port() for _ in range(3)],
+            [free_port() for _ in range(3)],
+            free_port(),
+        )
         postgres = Postgres(self._folder / "postgres", self._folder / "logs" / "postgres.log")
         self._exits.callback(postgres.close)
         self.url = f"http://127.0.0.1:{gateway_port}"
@@ -82,7 +86,9 @@ class Cluster:
         for name in SERVICES:
             port = {"FABTIR_PORT": str(gateway_port)} if name == "gateway" else {}
             options = {"env": user_environment() | self.environment | port}
-            children.append(Child(name, [sys.executable, "-m", "fabtir_cli", name], self._log(name), options))
+            children.append(
+                Child(name, [sys.executable, "-m", "fabtir_cli", name], self._log(name), options)
+            )
         self._watched = {child.name: Watched(child) for child in children}
         for watched in self._watched.values():
             watched.start()
@@ -106,7 +112,9 @@ class Cluster:
         while True:
             for name, watched in self._watched.items():
                 if name not in self._lost:
-                    await asyncio.to_thread(watched.tend)  # a paused node keeps its health check waiting
+                    await asyncio.to_thread(
+                        watched.tend
+                    )  # a paused node keeps its health check waiting
             await asyncio.sleep(0.2)
 
     def _node(self, number, ports, routes):
@@ -130,11 +138,15 @@ class Cluster:
             _, answer = http_get(monitor, "/healthz") or (0, "")
             return answer if "write error" in answer else None
 
-        return Child(name, [nats_server_path(), "--config", path], self._log(name), complaint=failed_write)
+        return Child(
+            name, [nats_server_path(), "--config", path], self._log(name), complaint=failed_write
+        )
 
     def _log(self, name):
         return self._folder / "logs" / f"{name}.log"
 
 
 def settings_of(rig):
-    return Settings(**{name.removeprefix("FABTIR_").lower(): value for name, value in rig.environment.items()})
+    return Settings(
+        **{name.removeprefix("FABTIR_").lower(): value for name, value in rig.environment.items()}
+    )

@@ -22,7 +22,14 @@ async def test_the_embedded_stack_loses_nothing(tmp_path):
 
 async def test_a_cluster_that_loses_a_node_loses_nothing(tmp_path):
     traffic = Traffic(tmp_path)
-    faults = [("kill", "nats-0"), ("repeat",), ("pause", "nats-1"), ("poison",), ("reorder",), ("lose_leader",)]
+    faults = [
+        ("kill", "nats-0"),
+        ("repeat",),
+        ("pause", "nats-1"),
+        ("poison",),
+        ("reorder",),
+        ("lose_leader",),
+    ]
     faults += [("kill", "analyzer"), ("oversized",), ("skew",), ("reorder",)]
     async with Cluster(tmp_path) as rig:
         outcome = await Run(rig, traffic, seed=2, fault_s=1).play(faults)

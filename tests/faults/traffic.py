@@ -59,7 +59,9 @@ class Traffic:
         driver = f'kind = "simulator", max_opd_cm = 0.125, sweep_s = {SCAN_S}'
         (folder / "source.toml").write_text(head + _PLACE.format(id="source", driver=driver))
         source = load_site(folder / "source.toml")
-        self._station = Station(source, source.instruments[0], VirtualClock(START), Direct(self._keep))
+        self._station = Station(
+            source, source.instruments[0], VirtualClock(START), Direct(self._keep)
+        )
 
     async def _keep(self, scan):
         if scan.purpose == "background":
@@ -84,12 +86,16 @@ class Traffic:
 
     @staticmethod
     def _write(scan, path):
-        path.write_bytes(jcamp.write({"scan": scan.measurement()}, Document("scan", acquired_at=scan.end)))
+        path.write_bytes(
+            jcamp.write({"scan": scan.measurement()}, Document("scan", acquired_at=scan.end))
+        )
 
 
 def of(instrument, scan, *, later=timedelta(0), **changes):
     place = {"instrument": instrument, "point": scan.point and instrument}
-    return scan.model_copy(update=place | {"start": scan.start + later, "end": scan.end + later} | changes)
+    return scan.model_copy(
+        update=place | {"start": scan.start + later, "end": scan.end + later} | changes
+    )
 
 
 class Sender:
@@ -117,6 +123,9 @@ class Sender:
         raise AssertionError("NATS did not come back")
 
     async def _current(self):
-        if self._bus is None or self._bus.settings.nats_url != self._rig.environment["FABTIR_NATS_URL"]:
+        if (
+            self._bus is None
+            or self._bus.settings.nats_url != self._rig.environment["FABTIR_NATS_URL"]
+        ):
             self._bus = await self._open.enter_async_context(Bus(settings_of(self._rig), "faults"))
         return self._bus

@@ -16,7 +16,11 @@ def opus_parameters(**values):
         if isinstance(value, str):
             kind, body = 2, value.encode("cp1252") + b"\0" * (4 - len(value) % 4)
         else:
-            kind, body = (0, struct.pack("<i", value)) if isinstance(value, int) else (1, struct.pack("<d", value))
+            kind, body = (
+                (0, struct.pack("<i", value))
+                if isinstance(value, int)
+                else (1, struct.pack("<d", value))
+            )
         block += key.upper().encode() + b"\0" + struct.pack("<2h", kind, len(body) // 2) + body
     return block + b"END\0\0\0\0\0"
 
@@ -28,13 +32,25 @@ def opus_data(kind, values, first=0.0, last=None, padding=(), **status):
     """A data block and its status block, as (type code, bytes)."""
     last = len(values) - 1.0 if last is None else last
     status = {"dpf": 1, "npt": len(values), "fxv": first, "lxv": last, "csf": 1.0} | status
-    status |= {"dxu": "PNT" if "ig" in kind else "WN", "dat": "05/02/2021", "tim": "11:44:26.500 (GMT+1)"}
+    status |= {
+        "dxu": "PNT" if "ig" in kind else "WN",
+        "dat": "05/02/2021",
+        "tim": "11:44:26.500 (GMT+1)",
+    }
     body = np.concatenate([values, padding]).astype("<f4").tobytes()
     return [(OPUS_KINDS[kind], body), (OPUS_KINDS[kind] + 0x10, opus_parameters(**status))]
 
 
 def opus(blocks, **settings):
-    settings = {"hfl": 7900.0, "lfl": 0.0, "res": 64.0, "phr": 128.0, "apf": "HG", "aqm": "DN", "phz": "ML"} | settings
+    settings = {
+        "hfl": 7900.0,
+        "lfl": 0.0,
+        "res": 64.0,
+        "phr": 128.0,
+        "apf": "HG",
+        "aqm": "DN",
+        "phz": "ML",
+    } | settings
     blocks = [*blocks, (0x30, opus_parameters(**settings))]
     directory, offset = b"", 24 + 12 * 40
     for kind, body in blocks:
@@ -51,13 +67,21 @@ def omnic_member(values=Y[::-1], x_code=1, y_code=17, spacing=1.0, sample=None, 
     struct.pack_into("<2I4xf", header, 44, 1024, 256, 2.0)
     struct.pack_into("<2f", header, 80, 15798.0, spacing)
     arrays = {3: values, 102: sample, 103: background}
-    blocks = {key: np.asarray(array, "<f4").tobytes() for key, array in arrays.items() if array is not None}
+    blocks = {
+        key: np.asarray(array, "<f4").tobytes()
+        for key, array in arrays.items()
+        if array is not None
+    }
     return {2: bytes(header), 106: struct.pack("<44xf8x", 8.0)} | blocks
 
 
 def omnic(*members, title=b"sample"):
-    entries = [(key, index, body) for index, member in enumerate(members) for key, body in member.items()]
-    head = struct.pack("<30s256s8xHI4x", b"Spectral Data File\r\n", title, len(entries), 3_814_248_362)
+    entries = [
+        (key, index, body) for index, member in enumerate(members) for key, body in member.items()
+    ]
+    head = struct.pack(
+        "<30s256s8xHI4x", b"Spectral Data File\r\n", title, len(entries), 3_814_248_362
+    )
     offset = len(head) + 16 * len(entries)
     for key, index, body in entries:
         head += struct.pack("<HIIH4x", key, offset, len(body), index)
@@ -67,12 +91,24 @@ def omnic(*members, title=b"sample"):
 
 def gasmet(values=Y, x=X):
     header = bytearray(b"GASMET Spectrum Data File".ljust(432, b"\0"))
-    struct.pack_into("<3Bx2BH3dH", header, 84, 9, 44, 10, 6, 8, 2019, x[0], x[-1], x[1] - x[0], len(values))
+    struct.pack_into(
+        "<3Bx2BH3dH", header, 84, 9, 44, 10, 6, 8, 2019, x[0], x[-1], x[1] - x[0], len(values)
+    )
     struct.pack_into("<2h", header, 180, 32, 977)
     return b"\nCalcmet\n\n\x1a" + header + values.astype("<f8").tobytes() + bytes(12)
 
 
-def spc(bodies, exponent=-128, own_exponents=None, flags=0, x_code=1, y_code=2, order="<", log=b"", x=b""):
+def spc(
+    bodies,
+    exponent=-128,
+    own_exponents=None,
+    flags=0,
+    x_code=1,
+    y_code=2,
+    order="<",
+    log=b"",
+    x=b"",
+):
     """The new format. Each body is one subfile's bytes."""
     flags |= 4 * (len(bodies) > 1)
     subfiles = x + b"".join(
@@ -80,7 +116,17 @@ def spc(bodies, exponent=-128, own_exponents=None, flags=0, x_code=1, y_code=2, 
         for own, body in zip(own_exponents or [exponent] * len(bodies), bodies, strict=True)
     )
     header = bytearray(512)
-    fields = (flags, 0x4B if order == "<" else 0x4C, exponent, len(X), X[0], X[-1], len(bodies), x_code, y_code)
+    fields = (
+        flags,
+        0x4B if order == "<" else 0x4C,
+        exponent,
+        len(X),
+        X[0],
+        X[-1],
+        len(bodies),
+        x_code,
+        y_code,
+    )
     struct.pack_into(order + "BBxbIddIBB", header, 0, *fields)
     if log:
         struct.pack_into(order + "I", header, 248, 512 + len(subfiles))
@@ -89,10 +135,14 @@ def spc(bodies, exponent=-128, own_exponents=None, flags=0, x_code=1, y_code=2, 
 
 
 def old_spc(rows, exponent=1):
-    header = struct.pack("<BBhfffBB", 4 * (len(rows) > 1), 0x4D, exponent, len(X), X[0], X[-1], 1, 2).ljust(224, b"\0")
+    header = struct.pack(
+        "<BBhfffBB", 4 * (len(rows) > 1), 0x4D, exponent, len(X), X[0], X[-1], 1, 2
+    ).ljust(224, b"\0")
     for row in rows:
         words = (divmod(round(value * 2 ** (32 - exponent)), 2**16) for value in row)
-        header += struct.pack("<xb30x", exponent) + b"".join(struct.pack("<hH", *pair) for pair in words)
+        header += struct.pack("<xb30x", exponent) + b"".join(
+            struct.pack("<hH", *pair) for pair in words
+        )
     return header
 
 
@@ -116,11 +166,16 @@ def difdup(integers, per_line=7):
         for step in np.diff(integers[start : start + per_line + 1]).tolist():
             runs.append([step, runs.pop()[1] + 1] if runs and runs[-1][0] == step else [step, 1])
         for step, repeats in runs:
-            line += letters(step, "%JKLMNOPQR", "%jklmnopqr") + letters(repeats, " STUVWXYZs", "") * (repeats > 1)
+            line += letters(step, "%JKLMNOPQR", "%jklmnopqr") + letters(
+                repeats, " STUVWXYZs", ""
+            ) * (repeats > 1)
         lines.append(line)
     return "\n".join(lines)
 
 
 def columns(header="wavenumber (cm-1),absorbance", row="{},{}", x=X, y=Y, decimal="."):
-    rows = [row.format(*(f"{value:.10g}".replace(".", decimal) for value in pair)) for pair in zip(x, y, strict=True)]
+    rows = [
+        row.format(*(f"{value:.10g}".replace(".", decimal) for value in pair))
+        for pair in zip(x, y, strict=True)
+    ]
     return "\n".join([header] * bool(header) + rows) + "\n"

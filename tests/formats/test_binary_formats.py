@@ -62,11 +62,17 @@ def test_opus_axis_stored_low_to_high():
 
 def test_opus_prefers_interferograms_and_brings_their_settings():
     raw = samples.opus_data("igsm", 4 * BURST, csf=0.125) + samples.opus_data("igrf", BURST)
-    document = parse(samples.opus(ABSORBANCE + raw, nli=1, nla=1.01, nlb=-0.02, zff="2", lwn=15800.0, ssp=1), "f")
+    document = parse(
+        samples.opus(ABSORBANCE + raw, nli=1, nla=1.01, nlb=-0.02, zff="2", lwn=15800.0, ssp=1), "f"
+    )
     optics = document.scans[0].optics
     assert_allclose(document.scans[0].samples, BURST / 2, atol=1e-7)
     assert (optics.sample_spacing_cm, optics.max_opd_cm) == (1 / 15800, 0.9 / 64)
-    assert (optics.apodization, optics.zero_fill, optics.nonlinearity) == ("happ-genzel", 2, (1.01, -0.02))
+    assert (optics.apodization, optics.zero_fill, optics.nonlinearity) == (
+        "happ-genzel",
+        2,
+        (1.01, -0.02),
+    )
     assert isinstance(document.background, Interferogram)
 
 
@@ -104,7 +110,9 @@ def test_opus_series_gives_each_scan():
         body = struct.pack("<6i", 0, count, 24, 4 * len(Y), 200, 0) + members
         return samples.opus([(code | series, body), (status_code | series, status)])
 
-    assert_allclose([scan.values for scan in parse(opus(3), "f").scans], np.outer([1, 2, 3], Y), atol=1e-6)
+    assert_allclose(
+        [scan.values for scan in parse(opus(3), "f").scans], np.outer([1, 2, 3], Y), atol=1e-6
+    )
     with pytest.raises(InputError, match="truncated or corrupt"):
         parse(opus(90_000), "f")
 
@@ -118,10 +126,22 @@ def test_dc_level_left_in_the_interferogram_changes_no_absorbance():
 
 
 def test_text_that_is_not_utf8():
-    assert parse(samples.opus(ABSORBANCE, snm="1 mm² à 25 °C"), "f").metadata["SNM"] == "1 mm² à 25 °C"
-    assert parse(samples.omnic(samples.omnic_member(), title=b"\xe9chantillon"), "f").metadata["title"] == "échantillon"
-    assert parse(samples.spc([FLOATS], log=b"Cell= 25 \xb0C\r\n\0"), "f").metadata["Cell"] == "25 °C"
-    assert parse(samples.jcamp("1 1 2", 2, ORIGIN="Koln").replace(b"Ko", b"K\xf6"), "f").metadata["ORIGIN"] == "Köln"
+    assert (
+        parse(samples.opus(ABSORBANCE, snm="1 mm² à 25 °C"), "f").metadata["SNM"] == "1 mm² à 25 °C"
+    )
+    assert (
+        parse(samples.omnic(samples.omnic_member(), title=b"\xe9chantillon"), "f").metadata["title"]
+        == "échantillon"
+    )
+    assert (
+        parse(samples.spc([FLOATS], log=b"Cell= 25 \xb0C\r\n\0"), "f").metadata["Cell"] == "25 °C"
+    )
+    assert (
+        parse(samples.jcamp("1 1 2", 2, ORIGIN="Koln").replace(b"Ko", b"K\xf6"), "f").metadata[
+            "ORIGIN"
+        ]
+        == "Köln"
+    )
 
 
 @pytest.mark.parametrize(("spacing", "folding_per_cm"), [(1.0, 15798), (2.0, 7899)])
@@ -134,7 +154,9 @@ def test_omnic_sample_spacing_and_gains(spacing, folding_per_cm):
 
 
 def test_omnic_group_with_different_backgrounds_gives_its_spectra():
-    members = [samples.omnic_member(Y[::-1] * k, sample=BURST, background=k * BURST) for k in (1, 2)]
+    members = [
+        samples.omnic_member(Y[::-1] * k, sample=BURST, background=k * BURST) for k in (1, 2)
+    ]
     document = parse(samples.omnic(*members), "f")
     assert_allclose([scan.values for scan in document.scans], [Y, 2 * Y], atol=1e-6)
     assert len(document.spectra) == len(document.interferograms) == 2
@@ -157,12 +179,24 @@ def fixed(exponent, dtype="<i4"):
         samples.spc([fixed(1)], exponent=1),
         samples.spc([fixed(1, "<i2")], exponent=1, flags=1),
         samples.spc([fixed(1), fixed(5)], exponent=9, own_exponents=[1, 5]),
-        samples.spc([Y[::-1].astype("<f4").tobytes()], flags=0x80, x=X[::-1].astype("<f4").tobytes()),
+        samples.spc(
+            [Y[::-1].astype("<f4").tobytes()], flags=0x80, x=X[::-1].astype("<f4").tobytes()
+        ),
         samples.spc([X.astype("<f4").tobytes() + FLOATS] * 2, flags=0xC0),
         samples.old_spc([Y]),
         samples.old_spc([Y, Y, Y]),
     ],
-    ids=["float", "big-endian", "fixed", "16-bit", "multi", "own axis", "axis each", "old", "old multi"],
+    ids=[
+        "float",
+        "big-endian",
+        "fixed",
+        "16-bit",
+        "multi",
+        "own axis",
+        "axis each",
+        "old",
+        "old multi",
+    ],
 )
 def test_spc_layouts(data):
     for scan in parse(data, "f").scans:
@@ -177,7 +211,9 @@ def test_spc_floats_with_a_zero_exponent_byte(exponent, own, count):
     assert_is_sample(scans[-1])
 
 
-@pytest.mark.parametrize("values", [Y / 2, np.linspace(0.18, 0.3, 41)], ids=["gas", "all near a quarter"])
+@pytest.mark.parametrize(
+    "values", [Y / 2, np.linspace(0.18, 0.3, 41)], ids=["gas", "all near a quarter"]
+)
 def test_spc_integers_with_a_zero_exponent_stay_integers(values):
     body = np.round(values * 2.0**32).astype("<i4").tobytes()
     assert_allclose(parse(samples.spc([body], exponent=0), "f").spectrum.values, values, atol=1e-9)
@@ -192,7 +228,10 @@ def test_spc_integers_with_a_zero_exponent_stay_integers(values):
         (samples.omnic(samples.omnic_member(x_code=32)), "Raman"),
         (samples.jcamp("400 1 2", 2, 400, 401, XUNITS="NANOMETERS"), "ultraviolet-visible"),
         (samples.jcamp("1 1 2", 2, **{"DATA TYPE": "NMR SPECTRUM"}), "NMR SPECTRUM"),
-        (b"Time,CF4 (ppm),SF6 (ppm)\n2024-01-01 10:00,1,2\n2024-01-01 10:01,1,2\n", "table of concentrations"),
+        (
+            b"Time,CF4 (ppm),SF6 (ppm)\n2024-01-01 10:00,1,2\n2024-01-01 10:01,1,2\n",
+            "table of concentrations",
+        ),
         (b"", "empty"),
         (bytes(range(256)), "not in a known format"),
     ],
@@ -210,7 +249,9 @@ def test_gasmet():
     assert document.cell == Cell(temperature_k=305.15, pressure_kpa=97.7)
 
 
-@pytest.mark.parametrize("array", [BURST, np.outer([1, 2, 3], BURST), np.asfortranarray(np.outer([1, 2], BURST))])
+@pytest.mark.parametrize(
+    "array", [BURST, np.outer([1, 2, 3], BURST), np.asfortranarray(np.outer([1, 2], BURST))]
+)
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "<i2"])
 def test_npy_has_one_scan_a_row(array, dtype):
     stored = (1000 * array).astype(dtype)

@@ -18,17 +18,23 @@ SAME = {
     "semicolons and decimal commas": columns("Wellenzahl;Absorbanz", "{};{}", decimal=","),
     "spaces and decimal commas": columns("", "{} {}", decimal=","),
     "quoted decimal commas": columns('"cm-1","A"', '"{}","{}"', decimal=","),
-    "thousands": CLEAN.replace(",", "\t").replace("\n1100", "\n1,100.0").replace("\n1200", "\n1 200"),
-    "titles": "sep=,\nStack 4 in the 10 um window,\nScans,16\n\n" + CLEAN + "\nExported 2024-01-31\n",
+    "thousands": CLEAN.replace(",", "\t")
+    .replace("\n1100", "\n1,100.0")
+    .replace("\n1200", "\n1 200"),
+    "titles": "sep=,\nStack 4 in the 10 um window,\nScans,16\n\n"
+    + CLEAN
+    + "\nExported 2024-01-31\n",
     "blank rows": CLEAN.replace("\n", "\n\n", 5).replace("\n1000", "\n,\n \n1000") + ",\n,\n",
-    "comments": "# wavenumber absorbance\n" + columns("", "{} {}").replace("\n1000", "\n# 3 4\n1000"),
+    "comments": "# wavenumber absorbance\n"
+    + columns("", "{} {}").replace("\n1000", "\n# 3 4\n1000"),
     "row of units": columns("Wavelength,Signal\nµm,Abs", x=1e4 / X),
     "micrometres": columns("Wavelength (μm),Absorbance", x=1e4 / X),
     "bare micrometres": columns("", x=1e4 / X),
     "nanometres": columns("nm,Abs", x=1e7 / X),
     "columns swapped": columns("absorbance,wavenumber", x=Y, y=X),
     "trailing separator": columns("cm-1;A;", "{};{};"),
-    "row numbers": ",x,y\n" + "".join(f"{i},{x},{y}\n" for i, (x, y) in enumerate(zip(X, Y, strict=True))),
+    "row numbers": ",x,y\n"
+    + "".join(f"{i},{x},{y}\n" for i, (x, y) in enumerate(zip(X, Y, strict=True))),
     "other columns": columns("gas,cm-1,absorbance,absorbance error", "CF4,{},{},0.5"),
     "minus signs": CLEAN.replace("-0.", "−0."),
     "old Mac": CLEAN.replace("\n", "\r"),
@@ -44,19 +50,35 @@ def test_same_spectrum(text):
     assert_allclose(spectrum.values, Y)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251"]
+)
 def test_encodings(encoding):
-    spectrum = parse(columns("Cell at 25 °C\nµm,Absorbance", x=1e4 / X).encode(encoding), "f").spectrum
+    spectrum = parse(
+        columns("Cell at 25 °C\nµm,Absorbance", x=1e4 / X).encode(encoding), "f"
+    ).spectrum
     assert_allclose(spectrum.wavenumber_per_cm, X)
 
 
 def test_code_page_can_be_named():
-    assert parse(("排気\n" + CLEAN).encode("cp932"), "f", Hints(encoding="cp932")).metadata["header"][:2] == "排気"
+    assert (
+        parse(("排気\n" + CLEAN).encode("cp932"), "f", Hints(encoding="cp932")).metadata["header"][
+            :2
+        ]
+        == "排気"
+    )
 
 
 @pytest.mark.parametrize(
     ("header", "scale"),
-    [("cm-1,%T", 100), ("CM-1,TRANSMITTANCE", 100), ("cm-1,T", 1), ("XUNITS,1/CM\nYUNITS,%T", 100), ("", 100), ("", 1)],
+    [
+        ("cm-1,%T", 100),
+        ("CM-1,TRANSMITTANCE", 100),
+        ("cm-1,T", 1),
+        ("XUNITS,1/CM\nYUNITS,%T", 100),
+        ("", 100),
+        ("", 1),
+    ],
 )
 def test_transmittance_becomes_a_fraction(header, scale):
     spectrum = parse(columns(header, y=scale * T).encode(), "f").spectrum
@@ -64,7 +86,9 @@ def test_transmittance_becomes_a_fraction(header, scale):
     assert_allclose(spectrum.values, T)
 
 
-@pytest.mark.parametrize("y", [Y + 0.4, 0.05 * np.sin(np.linspace(0, np.pi, 41)) ** 2], ids=["offset", "single beam"])
+@pytest.mark.parametrize(
+    "y", [Y + 0.4, 0.05 * np.sin(np.linspace(0, np.pi, 41)) ** 2], ids=["offset", "single beam"]
+)
 def test_unlabelled_values_with_no_telling_baseline_are_not_guessed(y):
     data = columns("", y=y).encode()
     assert parse(data, "f").spectrum.quantity == "other"

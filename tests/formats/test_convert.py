@@ -14,19 +14,30 @@ from tests.formats import samples
 from tests.formats.samples import BURST, X, Y
 
 OPTICS = Optics(6.3e-5, 0.225, "happ-genzel", "mertz", 0.03, 2, 1, (1.01, -0.02))
-SOURCE = Document("test", cell=Cell(5.11, 423.15, 99.5), acquired_at=datetime(2024, 1, 31, 14, 5, tzinfo=UTC))
+SOURCE = Document(
+    "test", cell=Cell(5.11, 423.15, 99.5), acquired_at=datetime(2024, 1, 31, 14, 5, tzinfo=UTC)
+)
 
 
 @st.composite
 def series(draw):
     size = draw(st.integers(2, 30))
     steps = st.floats(0.01, 100)
-    gaps = draw(st.lists(steps, min_size=size, max_size=size) | steps.map(lambda step: [step] * size))
+    gaps = draw(
+        st.lists(steps, min_size=size, max_size=size) | steps.map(lambda step: [step] * size)
+    )
     x = draw(st.floats(200, 4000)) + np.cumsum(gaps)
     quantity = draw(st.sampled_from(["absorbance", "transmittance", "single_beam", "other"]))
-    numbers = st.floats(0, 1.25, width=32) if quantity == "transmittance" else st.floats(-(2**20), 2**20, width=32)
+    numbers = (
+        st.floats(0, 1.25, width=32)
+        if quantity == "transmittance"
+        else st.floats(-(2**20), 2**20, width=32)
+    )
     rows = draw(st.lists(st.lists(numbers, min_size=size, max_size=size), min_size=1, max_size=3))
-    return {f"{draw(st.text(max_size=9))} {i}": Spectrum(x, np.array(row), quantity) for i, row in enumerate(rows)}
+    return {
+        f"{draw(st.text(max_size=9))} {i}": Spectrum(x, np.array(row), quantity)
+        for i, row in enumerate(rows)
+    }
 
 
 @pytest.mark.parametrize("writer", [jcamp, spc, columns], ids=lambda module: module.NAME)
@@ -47,12 +58,20 @@ def test_optics_cell_time_and_gaps_survive(writer):
     assert found.acquired_at.isoformat().startswith("2024-01-31T14:05")
     assert_allclose(found.scans[0].samples, BURST, atol=1e-7)
     gappy = np.where(X == 900, np.nan, Y)
-    assert_allclose(parse(writer.write({"a": Spectrum(X, gappy)}, SOURCE), "f").spectrum.values, gappy, atol=1e-7)
+    assert_allclose(
+        parse(writer.write({"a": Spectrum(X, gappy)}, SOURCE), "f").spectrum.values,
+        gappy,
+        atol=1e-7,
+    )
 
 
 @pytest.mark.parametrize(
     ("other", "cause"),
-    [(Spectrum(X + 1, Y), "axes"), (Spectrum(X, Y, "single_beam"), "kinds"), (Spectrum(X, 1e300 * Y), "too large")],
+    [
+        (Spectrum(X + 1, Y), "axes"),
+        (Spectrum(X, Y, "single_beam"), "kinds"),
+        (Spectrum(X, 1e300 * Y), "too large"),
+    ],
 )
 def test_what_spc_cannot_hold_is_refused(other, cause):
     with pytest.raises(InputError, match=cause):
@@ -78,7 +97,9 @@ def source(tmp_path):
     return tmp_path / "in.0"
 
 
-@pytest.mark.parametrize(("suffix", "name"), [(".JDX", "JCAMP-DX"), (".spc", "GRAMS SPC"), (".csv", "text columns")])
+@pytest.mark.parametrize(
+    ("suffix", "name"), [(".JDX", "JCAMP-DX"), (".spc", "GRAMS SPC"), (".csv", "text columns")]
+)
 def test_command(source, suffix, name, capsys):
     output = source.with_suffix(suffix)
 
@@ -105,7 +126,9 @@ def test_command_overwrites_nothing_unasked(source, capsys):
 
 def test_command_takes_hints_and_keeps_a_reference_s_unit_and_owner(tmp_path):
     unit = "(micromol/mol)-1m-1 (base 10)"
-    (tmp_path / "a").write_bytes(samples.jcamp("4 1 2", 2, 4, 5, XUNITS="?", YUNITS=unit, OWNER="A lab"))
+    (tmp_path / "a").write_bytes(
+        samples.jcamp("4 1 2", 2, 4, 5, XUNITS="?", YUNITS=unit, OWNER="A lab")
+    )
     assert main(["convert", str(tmp_path / "a"), str(tmp_path / "b.jdx"), "--axis-unit", "UM"]) == 0
     found = read(tmp_path / "b.jdx")
     assert (found.metadata["YUNITS"], found.metadata["OWNER"]) == (unit, "A lab")

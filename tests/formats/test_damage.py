@@ -20,20 +20,40 @@ ARRAY = io.BytesIO()
 np.save(ARRAY, np.outer([1, 2], BURST[:32]))
 
 FILES = {
-    "opus": samples.opus(samples.opus_data("a", Y, X[0], X[-1]) + samples.opus_data("igsm", BURST[::16]), zff="2"),
+    "opus": samples.opus(
+        samples.opus_data("a", Y, X[0], X[-1]) + samples.opus_data("igsm", BURST[::16]), zff="2"
+    ),
     "omnic": samples.omnic(samples.omnic_member(sample=BURST[::16], background=BURST[::16])),
     "gasmet": samples.gasmet(),
     "spc": samples.spc([Y.astype("<f4").tobytes()] * 2, log=b"Gain= 1\r\nResolution= 4\r\n\0"),
     "spc with axes": samples.spc([np.append(X, Y).astype("<f4").tobytes()] * 2, flags=0xC0),
     "old spc": samples.old_spc([Y]),
     "npy": ARRAY.getvalue(),
-    "jcamp": samples.jcamp(samples.difdup(np.round(Y * 1e4).astype(int).tolist()), 41, FIRSTY=-20).rstrip(b"=\n"),
+    "jcamp": samples.jcamp(
+        samples.difdup(np.round(Y * 1e4).astype(int).tolist()), 41, FIRSTY=-20
+    ).rstrip(b"=\n"),
     "text": samples.columns().encode(),
 }
-RESULTS = b"Date\tTime\tMethane CH4\tUnit\tCF4 (ppm)\tStatus\n" + b"31/01/2024\t1:05:00 PM\t1,5\tppm\t2\tOK\n" * 3
+RESULTS = (
+    b"Date\tTime\tMethane CH4\tUnit\tCF4 (ppm)\tStatus\n"
+    + b"31/01/2024\t1:05:00 PM\t1,5\tppm\t2\tOK\n" * 3
+)
 SETTINGS = 'name = “a”\n[[Tool]]\nfile = "C:\\new"\nx = [1, TRUE]\ny = """b"""\n'.encode()
 PIECES = st.binary(min_size=1, max_size=4) | st.sampled_from(
-    [b"\xff\xff\xff\x7f", b"\xff" * 8, bytes(4), b"\n", b"9e999", b"999999", b",", b"\t", b'"', b"?", b"-", b"##"]
+    [
+        b"\xff\xff\xff\x7f",
+        b"\xff" * 8,
+        bytes(4),
+        b"\n",
+        b"9e999",
+        b"999999",
+        b",",
+        b"\t",
+        b'"',
+        b"?",
+        b"-",
+        b"##",
+    ]
 )
 
 
@@ -83,7 +103,9 @@ def test_damaged_results_table(tmp_path_factory, data):
     path = tmp_path_factory.getbasetemp() / "results.txt"
     path.write_bytes(data)
     with contextlib.suppress(InputError):
-        assert all(np.isfinite(list(row.ppm.values())).all() for row in read_results(path, final=True).rows)
+        assert all(
+            np.isfinite(list(row.ppm.values())).all() for row in read_results(path, final=True).rows
+        )
 
 
 @given(damaged(SETTINGS))

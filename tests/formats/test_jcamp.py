@@ -30,7 +30,18 @@ def values(data):
         "1AJT%j\n6AjV",
         "1AJT%jX\n10@",
     ],
-    ids=["AFFN", "commas", "PAC", "SQZ", "SQZDUP", "DIF", "DIFDUP", "no last check", "no checks", "zero last check"],
+    ids=[
+        "AFFN",
+        "commas",
+        "PAC",
+        "SQZ",
+        "SQZDUP",
+        "DIF",
+        "DIFDUP",
+        "no last check",
+        "no checks",
+        "zero last check",
+    ],
 )
 def test_encodings(table):
     assert_array_equal(values(jcamp(table, 10)), VALUES)
@@ -48,7 +59,10 @@ def test_any_integers_survive_difdup(integers):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (jcamp("1AJJ%j\n5Cjjjjj", 10), "line 11 starts with the check value 3, but the line before it ends with 2"),
+        (
+            jcamp("1AJJ%j\n5Cjjjjj", 10),
+            "line 11 starts with the check value 3, but the line before it ends with 2",
+        ),
         (jcamp("6 1 0 -1 -2 -3\n1 1 2 3 3 2", 10), "line 10 starts at x = 6"),
         (jcamp("1 1 2 3", 10), "3 points, but NPOINTS is 10"),
         (jcamp("1 1 2 * 4", 4), r"line 10 has '\*'"),
@@ -90,7 +104,9 @@ def test_wrong_deltax_is_ignored_and_labels_have_any_case():
 
 
 def test_micrometres_and_percent_transmittance():
-    spectrum = parse(jcamp("4 98 50", 2, 4, 5, XUNITS="MICROMETERS", YUNITS="TRANSMITTANCE"), "f").spectrum
+    spectrum = parse(
+        jcamp("4 98 50", 2, 4, 5, XUNITS="MICROMETERS", YUNITS="TRANSMITTANCE"), "f"
+    ).spectrum
     assert_allclose(spectrum.wavenumber_per_cm, [2000, 2500])
     assert_allclose(spectrum.values, [0.5, 0.98])
 
@@ -104,7 +120,11 @@ def test_transmittance_that_could_be_either_needs_a_hint():
 
 def test_linked_blocks_are_scans_in_order():
     link = b"##TITLE=all\n##JCAMP-DX=5\n##DATA TYPE=LINK\n##BLOCKS=3\n"
-    blocks = [jcamp("1 1 2", 2), jcamp("1 5 6", 2, **{"DATA TYPE": "NMR SPECTRUM"}), jcamp("1 3 4", 2)]
+    blocks = [
+        jcamp("1 1 2", 2),
+        jcamp("1 5 6", 2, **{"DATA TYPE": "NMR SPECTRUM"}),
+        jcamp("1 3 4", 2),
+    ]
     scans = parse(link + b"".join(blocks) + b"##END=\n", "f").scans
     assert_array_equal([scan.values for scan in scans], [[1, 2], [3, 4]])
     with pytest.raises(InputError, match="truncated"):
@@ -130,7 +150,10 @@ def test_ntuples_pages_are_scans():
         501DJT
         ##END NTUPLES=INFRARED SPECTRUM
         ##END="""
-    assert_allclose([scan.values for scan in parse(text.encode(), "f").scans], [[0.3, 0.2, 0.1], [0.6, 0.5, 0.4]])
+    assert_allclose(
+        [scan.values for scan in parse(text.encode(), "f").scans],
+        [[0.3, 0.2, 0.1], [0.6, 0.5, 0.4]],
+    )
 
 
 def test_cell_comes_only_from_values_with_units():

@@ -10,7 +10,14 @@ from fabtir.formats.results import Position, read_results
 
 ATTRIBUTES = "\tUnit\t Compensation\t Residual\t"
 PC_HEADER = "Line\tDate\tTime\tSpectrumFile\tLibraryFile\t" + ATTRIBUTES.join(
-    ["Water vapor H2O", "Freon 14 CF4", "Pressure", "Cell temperature", "Detector temperature", " Status\n"]
+    [
+        "Water vapor H2O",
+        "Freon 14 CF4",
+        "Pressure",
+        "Cell temperature",
+        "Detector temperature",
+        " Status\n",
+    ]
 )
 PC_ROW = (
     "0\t2024-01-31\t14:05:00\tC:\\Samples\\a.SPE\tfab.LIB\t  1.50\tvol-%\twet\t0.0007\t12.125\tppm\tdry\t0.0015\t"
@@ -23,7 +30,9 @@ PLAIN = "Time,CF4 (ppm)\n"
 @pytest.fixture
 def table(tmp_path):
     def write_and_read(content, hints=None):
-        (tmp_path / "results.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
+        (tmp_path / "results.txt").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
         return read_results(tmp_path / "results.txt", hints=hints)
 
     return write_and_read
@@ -60,12 +69,20 @@ def test_basis_status_residual_and_spectrum(table):
     good, warned = table(PC + PC_ROW.replace("OK", "Warning")).rows
     assert (good.basis, good.residual["CF4"]) == ({"H2O": "wet", "CF4": "dry"}, 0.0015)
     assert (good.ok, warned.ok, good.spectrum_file) == (True, False, "C:\\Samples\\a.SPE")
-    assert table("Time,CF4 (ppm dry),SF6 (ppm)\n2024-01-31 14:05,1,2\n").rows[0].basis == {"CF4": "dry"}
+    assert table("Time,CF4 (ppm dry),SF6 (ppm)\n2024-01-31 14:05,1,2\n").rows[0].basis == {
+        "CF4": "dry"
+    }
 
 
 @pytest.mark.parametrize(
     "stamp",
-    ["31/01/2024 14:05", "1/31/2024 2:05:00 PM", "2024/1/31 14:05:00.000", "31-Jan-24 14:05", "45322.58680556"],
+    [
+        "31/01/2024 14:05",
+        "1/31/2024 2:05:00 PM",
+        "2024/1/31 14:05:00.000",
+        "31-Jan-24 14:05",
+        "45322.58680556",
+    ],
 )
 def test_local_times(table, stamp):
     assert table(f"{PLAIN}{stamp},1\n").rows[0].time.isoformat() == "2024-01-31T14:05:00"
@@ -73,7 +90,11 @@ def test_local_times(table, stamp):
 
 @pytest.mark.parametrize(
     "text",
-    [f"{PLAIN}2024-01-31T22:05:00+08:00,1\n", f"{PLAIN}1706709900,1\n", "Time (UTC),CF4 ppm\n2024-01-31 14:05,1\n"],
+    [
+        f"{PLAIN}2024-01-31T22:05:00+08:00,1\n",
+        f"{PLAIN}1706709900,1\n",
+        "Time (UTC),CF4 ppm\n2024-01-31 14:05,1\n",
+    ],
 )
 def test_times_with_a_zone(table, text):
     assert table(text).rows[0].time == datetime(2024, 1, 31, 14, 5, tzinfo=UTC)
@@ -88,7 +109,17 @@ def test_day_and_month_are_never_guessed(table):
 
 
 def test_bad_rows_are_reported_and_block_nothing(table):
-    rows = ["10:00,1", "10:01,oops", "25:00,1", "10:03", "10:04,1,5", "10:05,", "10:06,2e9", '10:07,"1,234"', "10:08,2"]
+    rows = [
+        "10:00,1",
+        "10:01,oops",
+        "25:00,1",
+        "10:03",
+        "10:04,1,5",
+        "10:05,",
+        "10:06,2e9",
+        '10:07,"1,234"',
+        "10:08,2",
+    ]
     batch = table(PLAIN + "".join(f"2024-01-31 {row}\n" for row in rows))
     assert [(row.line, row.ppm["CF4"]) for row in batch.rows] == [(2, 1), (10, 2)]
     assert [problem.line for problem in batch.problems] == list(range(3, 10))
@@ -112,7 +143,9 @@ def test_a_gas_that_cannot_be_used_is_reported_and_the_others_go_on(table, text,
 
 
 def test_a_repeated_header_may_change_the_columns(table):
-    batch = table(f"{PLAIN}2024-01-31 10:00,1\n{PLAIN}Time;SF6 (ppm);CF4 (ppm)\n2024-01-31 10:01;2;3\n")
+    batch = table(
+        f"{PLAIN}2024-01-31 10:00,1\n{PLAIN}Time;SF6 (ppm);CF4 (ppm)\n2024-01-31 10:01;2;3\n"
+    )
     assert [row.ppm for row in batch.rows] == [{"CF4": 1}, {"SF6": 2, "CF4": 3}]
     assert not batch.problems
 
@@ -123,7 +156,9 @@ def test_a_table_with_no_header_is_refused(table):
         table("2024-01-31 10:00,1\n" * 50)
 
 
-@given(st.lists(st.integers(0, 700)), st.sampled_from(["cp1252", "utf-8-sig", "utf-16", "utf-16-be"]))
+@given(
+    st.lists(st.integers(0, 700)), st.sampled_from(["cp1252", "utf-8-sig", "utf-16", "utf-16-be"])
+)
 def test_a_growing_file_gives_each_row_once_wherever_it_is_cut(tmp_path_factory, cuts, encoding):
     path = tmp_path_factory.getbasetemp() / "growing.txt"
     rows = "".join(f"2024-01-31 10:0{i};{i}11,5\r\n" for i in range(1, 9))

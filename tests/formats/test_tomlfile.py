@@ -50,7 +50,9 @@ apply = false
 @pytest.fixture
 def save(tmp_path):
     def write(content):
-        (tmp_path / "file.toml").write_bytes(content if isinstance(content, bytes) else content.encode())
+        (tmp_path / "file.toml").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
         return tmp_path / "file.toml"
 
     return write
@@ -61,7 +63,9 @@ SAME = {
     "UTF-16": METHOD.replace("\n", "\r\n").encode("utf-16"),
     "cp1252": METHOD.encode("cp1252"),
     "foreign comment": "# 排気\n".encode("cp932") + METHOD.encode(),
-    "letter case": METHOD.replace("path_m", "PATH_M").replace("[cell", "[Cell").replace("happ-genzel", "Happ Genzel"),
+    "letter case": METHOD.replace("path_m", "PATH_M")
+    .replace("[cell", "[Cell")
+    .replace("happ-genzel", "Happ Genzel"),
     "tables in two cases": METHOD.replace("[[gas", "[[Gas", 1),
     "curly quotes": METHOD.replace('= "', "= “").replace('"\n', "”\n"),
     "curly quotes in cp1252": METHOD.replace('= "', "= ‘").replace('"\n', "’\n").encode("cp1252"),
@@ -94,12 +98,20 @@ def test_same_site_with_ids_as_typed(save, clean, typed):
 
 def test_reference_path_with_backslashes(save, tmp_path):
     (tmp_path / "refs").mkdir()
-    labels = {"YUNITS": "(micromol/mol)-1m-1 (base 10)", "TEMPERATURE": "23 C", "PRESSURE": "101.3 kPa"}
-    (tmp_path / "refs" / "new.jdx").write_bytes(jcamp("1000" + " 0.001" * 64, 64, 1000, 1063, **labels))
+    labels = {
+        "YUNITS": "(micromol/mol)-1m-1 (base 10)",
+        "TEMPERATURE": "23 C",
+        "PRESSURE": "101.3 kPa",
+    }
+    (tmp_path / "refs" / "new.jdx").write_bytes(
+        jcamp("1000" + " 0.001" * 64, 64, 1000, 1063, **labels)
+    )
     assert load_method(save(METHOD + 'references = ["refs\\new.jdx"]')).modelled_gases == ("CF4",)
 
 
-@pytest.mark.parametrize("path", ["C:\\temp\\new", "C:\\Users\\data\\", "..\\runs", "my scans\\Today"])
+@pytest.mark.parametrize(
+    "path", ["C:\\temp\\new", "C:\\Users\\data\\", "..\\runs", "my scans\\Today"]
+)
 def test_backslashes_in_a_path_are_never_escapes(path):
     assert tomlfile.parse(f'a = "{path}"\nb = "x"'.encode(), "f") == {"a": path, "b": "x"}
 
@@ -136,7 +148,11 @@ def test_declared_code_page():
 TEXT = st.text(st.sampled_from("aT \u00a0“”‘'\"#\\[]=,é"), max_size=12)
 
 
-@given(st.dictionaries(TEXT, TEXT | st.booleans() | st.lists(TEXT, max_size=3) | st.floats(allow_nan=False)))
+@given(
+    st.dictionaries(
+        TEXT, TEXT | st.booleans() | st.lists(TEXT, max_size=3) | st.floats(allow_nan=False)
+    )
+)
 def test_valid_toml_keeps_its_meaning(content):
     text = tomli_w.dumps({"table": content})
     assert tomlfile.parse(text.encode(), "f") == tomllib.loads(text)

@@ -27,7 +27,9 @@ async def judged(api, *results):
         stored_at = await connection.scalar(text("SELECT now()"))
 
     async def round_ended():
-        query = text("SELECT until_at - interval '5 s' > :at FROM gateway.leases WHERE name = 'alarms'")
+        query = text(
+            "SELECT until_at - interval '5 s' > :at FROM gateway.leases WHERE name = 'alarms'"
+        )
         async with api.gateway.engine.connect() as connection:
             return await connection.scalar(query, {"at": stored_at})
 

@@ -97,7 +97,13 @@ def result(start, seconds=10, gases=None, point="roof", **fields):
         "method": "pfc",
         "method_version": "v1",
     }
-    return Result(start=start, end=start + timedelta(seconds=seconds), point=point, gases=readings, **defaults | fields)
+    return Result(
+        start=start,
+        end=start + timedelta(seconds=seconds),
+        point=point,
+        gases=readings,
+        **defaults | fields,
+    )
 
 
 @dataclass
@@ -110,7 +116,10 @@ class Api:
 
     async def get(self, path, **params):
         """The JSON of a GET under /api/v1 that must succeed."""
-        params = {name: value.isoformat() if isinstance(value, datetime) else value for name, value in params.items()}
+        params = {
+            name: value.isoformat() if isinstance(value, datetime) else value
+            for name, value in params.items()
+        }
         response = await self.http.get(f"/api/v1/{path}", params=params)
         assert response.status_code == 200, response.text
         return response.json()
@@ -136,11 +145,19 @@ class Api:
 
     async def caught_up(self):
         jetstream = self.gateway.bus.jetstream
-        consumers = [c for stream in ("RESULTS", "EVENTS", "DEAD") for c in await jetstream.consumers_info(stream)]
-        return not any(c.num_pending or c.num_ack_pending for c in consumers if c.name.startswith("gateway"))
+        consumers = [
+            c
+            for stream in ("RESULTS", "EVENTS", "DEAD")
+            for c in await jetstream.consumers_info(stream)
+        ]
+        return not any(
+            c.num_pending or c.num_ack_pending for c in consumers if c.name.startswith("gateway")
+        )
 
     async def new_key(self, scope):
-        response = await self.http.post("/api/v1/keys", json={"name": f"a key to {scope}", "scope": scope})
+        response = await self.http.post(
+            "/api/v1/keys", json={"name": f"a key to {scope}", "scope": scope}
+        )
         return response.json()
 
 
@@ -154,7 +171,9 @@ async def start_gateway(settings, site=SITE, clock=None, **overrides):
         with service.listen(settings) as listener:
             url = f"http://127.0.0.1:{listener.getsockname()[1]}"
             headers = {"Authorization": f"Bearer {ADMIN_KEY}"}
-            http = httpx.AsyncClient(base_url=url, headers=headers, timeout=120, verify=False, trust_env=False)
+            http = httpx.AsyncClient(
+                base_url=url, headers=headers, timeout=120, verify=False, trust_env=False
+            )
             async with running(service.serve(gateway, listener)), http:
                 await eventually(lambda: _consuming(gateway))
                 yield Api(gateway, url, http)

@@ -31,9 +31,16 @@ async def test_a_limit_has_delay_and_hysteresis(settings):
         assert await judged(api, *series(0, [150, 150, 50, 150, 150, 95, 150, 50])) == []
 
         (alarm,) = await judged(api, *series(8, [150, 160, 170]))
-        assert (alarm["kind"], alarm["subject"], alarm["gas"], alarm["value"]) == ("concentration", "roof", "CF4", 170)
+        assert (alarm["kind"], alarm["subject"], alarm["gas"], alarm["value"]) == (
+            "concentration",
+            "roof",
+            "CF4",
+            170,
+        )
         assert alarm["since"] == "2025-03-01T00:00:08Z"
-        assert (await api.get(f"scans/ftir/{alarm['scan_id']}"))["revisions"][0]["gases"]["CF4"]["ppm"] == 170
+        assert (await api.get(f"scans/ftir/{alarm['scan_id']}"))["revisions"][0]["gases"]["CF4"][
+            "ppm"
+        ] == 170
 
         assert await judged(api, *series(11, [95, 95, 95, 95, 50, 95, 50])) == [alarm]
         assert await judged(api, *series(18, [50])) == []
@@ -54,7 +61,9 @@ async def test_a_mass_rate_is_concentration_times_flow(settings):
 async def test_old_data_neither_raises_nor_clears(settings):
     async with start_gateway(settings, SITE + LIMITS, VirtualClock(at(1000))) as api:
         assert await judged(api, *series(0, [400] * 10)) == []  # too old
-        assert await judged(api, *series(800, [400] * 10 + [1] * 5)) == []  # a spool drains: over when it is heard of
+        assert (
+            await judged(api, *series(800, [400] * 10 + [1] * 5)) == []
+        )  # a spool drains: over when it is heard of
         assert await judged(api, *series(750, [400] * 10)) == []  # recent, but not the newest
         (alarm,) = await judged(api, *series(900, [400] * 3))
         assert await judged(api, *series(100, [1] * 10), *series(880, [1] * 10)) == [alarm]
@@ -69,7 +78,11 @@ async def test_an_alarm_and_its_acknowledgement_survive_a_restart(settings, bus)
         reader = {"Authorization": f"Bearer {(await api.new_key('read'))['key']}"}
         assert (await api.http.post(path, headers=reader)).status_code == 403
         seen = (await api.http.post(path, json={"note": "<b>on it</b>"})).json()
-        assert (seen["acknowledged_by"], seen["note"], seen["cleared_at"]) == ("admin", "<b>on it</b>", None)
+        assert (seen["acknowledged_by"], seen["note"], seen["cleared_at"]) == (
+            "admin",
+            "<b>on it</b>",
+            None,
+        )
         assert (await api.http.post(path)).json() == seen
         assert (await api.http.post("/api/v1/alarms/99/acknowledge")).status_code == 404
 
@@ -101,7 +114,9 @@ async def test_a_second_gateway_takes_over_and_raises_nothing_twice(settings):
             (alarm,) = await judged(second, *series(0, [400] * 3))
             async with second.gateway.engine.begin() as connection:
                 # As a killed gateway leaves it: held, and soon to run out.
-                await connection.execute(text("UPDATE gateway.leases SET holder = 'dead', until_at = now() + '1 s'"))
+                await connection.execute(
+                    text("UPDATE gateway.leases SET holder = 'dead', until_at = now() + '1 s'")
+                )
             await second.store(*series(3, [400] * 3), *series(0, [900], "lab-out"))
             await raised(second, "mass_rate")
             assert [each["id"] for each in await active(first)] == [alarm["id"] + 1, alarm["id"]]
@@ -109,8 +124,13 @@ async def test_a_second_gateway_takes_over_and_raises_nothing_twice(settings):
 
 async def test_a_unit_that_reports_itself_down_raises_one_alarm(settings):
     async with start_gateway(settings, SITE, VirtualClock(at(100))) as api:
-        idle = [series(0, [0] * 2, point, abatement_up=False) for point in ("etch-out", "scrubber-in", "scrubber-out")]
-        assert await judged(api, *(one for each in idle for one in each)) == []  # 2 s, though seen three times
+        idle = [
+            series(0, [0] * 2, point, abatement_up=False)
+            for point in ("etch-out", "scrubber-in", "scrubber-out")
+        ]
+        assert (
+            await judged(api, *(one for each in idle for one in each)) == []
+        )  # 2 s, though seen three times
         (alarm,) = await judged(api, *series(2, [0], "scrubber-in", abatement_up=False))
 
     assert (alarm["kind"], alarm["subject"]) == ("abatement_down", "scrubber")
@@ -120,7 +140,14 @@ def through_the_scrubber(start, inlet_ppm, dre, lag_s):
     """The outlet trails the inlet, and is diluted tenfold. The unit's status says that all is well."""
     outlet_ppm = [ppm * (1 - dre) / 10 for ppm in [0] * lag_s + inlet_ppm[: len(inlet_ppm) - lag_s]]
     return [
-        result(start + i, 1, {"CF4": {"ppm": ppm + noise, "sigma_ppm": 0.2}}, point, flow=flow, abatement_up=True)
+        result(
+            start + i,
+            1,
+            {"CF4": {"ppm": ppm + noise, "sigma_ppm": 0.2}},
+            point,
+            flow=flow,
+            abatement_up=True,
+        )
         for point, values, flow in (
             ("scrubber-in", inlet_ppm, Flow(slm=50)),
             ("scrubber-out", outlet_ppm, Flow(slm=500)),
@@ -129,13 +156,22 @@ def through_the_scrubber(start, inlet_ppm, dre, lag_s):
     ]
 
 
-async def test_dre_ignores_idle_tools_and_recipe_edges_and_holds_until_it_is_seen_to_be_well(settings):
-    run = [0] * 12 + [12_000] * 5 + [400] * 35 + [0] * 12  # a burst of unreacted gas, then the plasma
+async def test_dre_ignores_idle_tools_and_recipe_edges_and_holds_until_it_is_seen_to_be_well(
+    settings,
+):
+    run = (
+        [0] * 12 + [12_000] * 5 + [400] * 35 + [0] * 12
+    )  # a burst of unreacted gas, then the plasma
     site = SITE + "[alarms]\nmax_age_s = 1000\ndre = [{ clear_delay_s = 5 }]"
     async with start_gateway(settings, site, VirtualClock(at(500))) as api:
-        for second in range(0, len(run), 16):  # in parts, as an alarm that came and went in one would not show
+        for second in range(
+            0, len(run), 16
+        ):  # in parts, as an alarm that came and went in one would not show
             part = through_the_scrubber(0, run, dre=0.9, lag_s=8)
-            assert await judged(api, *(r for r in part if at(second) <= r.start < at(second + 16))) == []
+            assert (
+                await judged(api, *(r for r in part if at(second) <= r.start < at(second + 16)))
+                == []
+            )
 
         (alarm,) = await judged(api, *through_the_scrubber(64, run, dre=0.3, lag_s=2))
         assert (alarm["kind"], alarm["subject"], alarm["gas"]) == ("dre", "scrubber", "CF4")
@@ -151,18 +187,26 @@ async def test_dre_alarms_when_a_failure_saturates_the_outlet(settings):
     black = {"ppm": 900, "sigma_ppm": 1e6, "detection_limit_ppm": 30, "flags": ["saturated"]}
     inlet = [result(i, 1, {"CF4": 10_000}, "scrubber-in", flow=Flow(slm=50)) for i in range(100)]
     outlet = [result(i, 1, {"CF4": black}, "scrubber-out", flow=Flow(slm=500)) for i in range(100)]
-    async with start_gateway(settings, SITE + "[alarms]\nmax_age_s = 1000\ndre = [{}]", VirtualClock(at(500))) as api:
+    async with start_gateway(
+        settings, SITE + "[alarms]\nmax_age_s = 1000\ndre = [{}]", VirtualClock(at(500))
+    ) as api:
         assert "dre" in [alarm["kind"] for alarm in await judged(api, *inlet, *outlet)]
 
 
 @pytest.mark.parametrize(
     ("alarms", "complaint"),
     [
-        ('concentration = [{ gas = "CF4", above_ppm = 1, points = ["rof"] }]', "did you mean 'roof'"),
+        (
+            'concentration = [{ gas = "CF4", above_ppm = 1, points = ["rof"] }]',
+            "did you mean 'roof'",
+        ),
         ('dre = [{ abatements = ["burner"] }]', "no [[abatement]] has that id"),
         ("dre = [{ below = 90 }]", "less than 1"),
         ("dre = [{}, { delay_s = 5 }]", "an earlier rule has the same limit"),
-        ('webhook = [{ id = "a", url = "http://127.0.0.1/" }]', "exactly one of `secret` and `secret_env`"),
+        (
+            'webhook = [{ id = "a", url = "http://127.0.0.1/" }]',
+            "exactly one of `secret` and `secret_env`",
+        ),
         ('webhook = [{ id = "a", url = "file:///tmp/x", secret = "s" }]', "alarms.webhook[1].url"),
     ],
 )

@@ -35,7 +35,10 @@ def bearer(key):
 
 def subscribe(api, query="", key=ADMIN_KEY, **options):
     return connect(
-        f"ws{api.url[4:]}/api/v1/live?{query}", additional_headers=key and bearer(key), proxy=None, **options
+        f"ws{api.url[4:]}/api/v1/live?{query}",
+        additional_headers=key and bearer(key),
+        proxy=None,
+        **options,
     )
 
 
@@ -50,14 +53,23 @@ async def last_message(websocket):
 
 async def test_every_route_needs_a_key_and_scopes_are_checked(api):
     paths = (await api.http.get("/openapi.json", headers=NO_KEY)).json()["paths"]
-    routes = [(method, re.sub(r"\{.*?\}", "x", path)) for path in paths if "/api/" in path for method in paths[path]]
+    routes = [
+        (method, re.sub(r"\{.*?\}", "x", path))
+        for path in paths
+        if "/api/" in path
+        for method in paths[path]
+    ]
     reader, operator = [bearer((await api.new_key(scope))["key"]) for scope in ("read", "operate")]
 
     for method, path in routes:
         for headers in (NO_KEY, bearer("fabtir_wrong")):
             refusal = await api.http.request(method, path, headers=headers)
-            assert (refusal.status_code, refusal.headers["www-authenticate"]) == (401, "Bearer"), path
-        if path.startswith("/api/v1/keys") or (method != "get" and path.startswith("/api/v1/instruments")):
+            assert (refusal.status_code, refusal.headers["www-authenticate"]) == (401, "Bearer"), (
+                path
+            )
+        if path.startswith("/api/v1/keys") or (
+            method != "get" and path.startswith("/api/v1/instruments")
+        ):
             assert (await api.http.request(method, path, headers=reader)).status_code == 403, path
     assert (await api.http.get("/api/v1/keys", headers=operator)).status_code == 403
     assert (await api.http.get("/api/v1/points", headers=reader)).status_code == 200
@@ -73,14 +85,18 @@ async def test_every_route_needs_a_key_and_scopes_are_checked(api):
 
 async def test_a_key_is_made_used_revoked_and_audited(api, bus, capsys):
     async def fabtir(*words):
-        status = await asyncio.to_thread(main, ["keys", *words, "--url", api.url, "--key", ADMIN_KEY])
+        status = await asyncio.to_thread(
+            main, ["keys", *words, "--url", api.url, "--key", ADMIN_KEY]
+        )
         return status, capsys.readouterr()
 
     async def note(batch):
         entries.extend((entry.actor, entry.action, entry.target) for entry in batch)
 
     entries = []
-    key = (await fabtir("create", "Robert'); DROP TABLE keys;--", "--scope", "operate"))[1].out.strip()
+    key = (await fabtir("create", "Robert'); DROP TABLE keys;--", "--scope", "operate"))[
+        1
+    ].out.strip()
     caller = (await api.http.get("/api/v1/whoami", headers=bearer(key))).json()
     assert (caller["name"], caller["scope"]) == ("Robert'); DROP TABLE keys;--", "operate")
     listing = (await fabtir("list"))[1].out
@@ -95,7 +111,9 @@ async def test_a_key_is_made_used_revoked_and_audited(api, bus, capsys):
     assert status == 1 and "no key has the id" in output.err
     async with running(consume(bus, AuditEntry, "test", note)):
         await eventually(lambda: len(entries) == 2)
-    assert sorted(entries) == [("admin", action, caller["key_id"]) for action in ("key.create", "key.revoke")]
+    assert sorted(entries) == [
+        ("admin", action, caller["key_id"]) for action in ("key.create", "key.revoke")
+    ]
 
 
 async def test_anonymous_reads_are_for_loopback_alone(settings):
@@ -105,11 +123,16 @@ async def test_anonymous_reads_are_for_loopback_alone(settings):
             return (await api.http.get(f"/api/v1/{path}", headers=NO_KEY | headers)).status_code
 
         assert [await status(), await status("keys")] == [200, 401]
-        assert [await status(host="fab.example"), await status(origin="https://fab.example")] == [401, 401]
+        assert [await status(host="fab.example"), await status(origin="https://fab.example")] == [
+            401,
+            401,
+        ]
         async with subscribe(api, key=None) as websocket:
             assert json.loads(await websocket.recv())["type"] == "ready"
 
-        api.gateway.settings = api.gateway.settings.model_copy(update={"host": "0.0.0.0"})  # as if bound to all
+        api.gateway.settings = api.gateway.settings.model_copy(
+            update={"host": "0.0.0.0"}
+        )  # as if bound to all
         assert await status() == 401
 
 
@@ -129,14 +152,19 @@ async def test_refusals_are_problems_that_name_the_cause(api):
         "nowhere": (404, "Not Found"),
     }
     await api.store(result(-900 * 86400))
-    refusals["emissions?start=2000-01-01T00:00:00Z&end=2100-01-01T00:00:00Z&group_by=hour"] = (422, "20000 rows")
+    refusals["emissions?start=2000-01-01T00:00:00Z&end=2100-01-01T00:00:00Z&group_by=hour"] = (
+        422,
+        "20000 rows",
+    )
 
     for path, (status, cause) in refusals.items():
         response = await api.http.get(f"/api/v1/{path}")
         assert response.headers["content-type"] == "application/problem+json"
         assert (response.status_code, response.json()["status"]) == (status, status), path
         assert cause in response.json()["detail"], path
-    unescaped = await api.http.get("/api/v1/emissions?start=2025-03-01T08:00:00+08:00&end=2025-03-01T08:00:05+08:00")
+    unescaped = await api.http.get(
+        "/api/v1/emissions?start=2025-03-01T08:00:00+08:00&end=2025-03-01T08:00:05+08:00"
+    )
     assert unescaped.json()["total"]["measured_s"] == 5
 
 
@@ -146,7 +174,9 @@ async def test_limits_on_size_time_and_rate(api, monkeypatch):
             yield b" " * 2**20
 
     for body in (b" " * 5 * 2**20, unstated_length()):
-        response = await api.http.post("/api/v1/keys", content=body, headers={"Content-Type": "application/json"})
+        response = await api.http.post(
+            "/api/v1/keys", content=body, headers={"Content-Type": "application/json"}
+        )
         assert (response.status_code, "4 MiB" in response.json()["detail"]) == (413, True)
 
     monkeypatch.setattr(readings, "_MAX_SEARCH_S", 0.05)
@@ -164,7 +194,12 @@ async def test_limits_on_size_time_and_rate(api, monkeypatch):
 
 async def test_pages_and_csv_hold_each_reading_once(api):
     await api.store(
-        *(result(10 * (i // 2), point=("roof", "lab-out")[i % 2], gases={"CF4": -i}, source="=1+1") for i in range(250))
+        *(
+            result(
+                10 * (i // 2), point=("roof", "lab-out")[i % 2], gases={"CF4": -i}, source="=1+1"
+            )
+            for i in range(250)
+        )
     )
 
     for order, expected in (("asc", range(0, 1250, 10)), ("desc", range(1240, -1, -10))):
@@ -176,7 +211,9 @@ async def test_pages_and_csv_hold_each_reading_once(api):
         assert len({reading["scan_id"] for reading in seen}) == len(seen) == 250
         assert [reading["start"] for reading in seen[::2]] == [f"{at(s):%FT%TZ}" for s in expected]
 
-    lines = list(csv.DictReader(io.StringIO((await api.http.get(f"/api/v1/readings.csv?{RANGE}")).text)))
+    lines = list(
+        csv.DictReader(io.StringIO((await api.http.get(f"/api/v1/readings.csv?{RANGE}")).text))
+    )
     assert sorted(float(line["ppm"]) for line in lines) == list(range(-249, 1))
     assert {line["source"] for line in lines} == {"'=1+1"}
     latest = {point["id"]: point["latest"] for point in (await api.get("points"))["items"]}
@@ -188,14 +225,20 @@ async def test_series_keep_a_one_second_peak_at_every_zoom(api):
     await api.store(*(result(3600 + 5 * i, 5, purpose="purge") for i in range(3)))
 
     for half_s in (1800, 43200, 86400 * 10, 86400 * 900):
-        series = await api.get("series", point="roof", start=at(1800 - half_s), end=at(1800 + half_s), max_steps=200)
+        series = await api.get(
+            "series", point="roof", start=at(1800 - half_s), end=at(1800 + half_s), max_steps=200
+        )
         cf4 = series["gases"]["CF4"]
         assert (max(cf4["max_ppm"]), min(cf4["min_ppm"])) == (5000, 100)
         assert len(cf4["time"]) <= 200
     assert cf4["mean_ppm"] == pytest.approx([100 + 4900 / 3600])
     assert cf4["kg_per_h"] == pytest.approx([(360_000 + 4900) * KG_PER_PPM_S])
     (purge,) = (await api.get("series", point="roof", start=at(0), end=at(4000)))["periods"]
-    assert (purge["kind"], purge["start"], purge["end"]) == ("purge", f"{at(3600):%FT%TZ}", f"{at(3615):%FT%TZ}")
+    assert (purge["kind"], purge["start"], purge["end"]) == (
+        "purge",
+        f"{at(3600):%FT%TZ}",
+        f"{at(3615):%FT%TZ}",
+    )
 
 
 async def test_a_slow_subscriber_is_told_and_dropped_and_slows_nobody(api, monkeypatch):
@@ -237,7 +280,10 @@ async def test_heartbeats_are_kept_and_commands_forwarded(api, bus):
         await eventually(online)
         assert (await api.get("instruments/ftir"))["heartbeat"]["state"] == "sampling"
         assert (await post("ftir/pause")).json()["state"] == "paused"
-        statuses = [(await post(path)).status_code for path in ("ftir/background", "ftir/resume", "other/pause")]
+        statuses = [
+            (await post(path)).status_code
+            for path in ("ftir/background", "ftir/resume", "other/pause")
+        ]
     assert statuses == [409, 503, 404]
 
 
@@ -245,17 +291,30 @@ async def test_with_its_database_away_it_is_alive_but_not_ready(nats_settings):
     nats_settings.site.write_text(SITE)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        away = {"database_url": f"postgresql://x:y@127.0.0.1:{closed.getsockname()[1]}/z", "port": 0}
+        away = {
+            "database_url": f"postgresql://x:y@127.0.0.1:{closed.getsockname()[1]}/z",
+            "port": 0,
+        }
         settings = Settings(**nats_settings.model_dump() | away)
         with service.listen(settings) as listener:
             http = httpx.AsyncClient(
-                base_url=f"http://127.0.0.1:{listener.getsockname()[1]}", trust_env=False, timeout=60
+                base_url=f"http://127.0.0.1:{listener.getsockname()[1]}",
+                trust_env=False,
+                timeout=60,
             )
-            async with service.open_gateway(settings) as gateway, running(service.serve(gateway, listener)), http:
-                statuses = [(await http.get(path)).status_code for path in ("/healthz", "/readyz", "/api/v1/points")]
+            async with (
+                service.open_gateway(settings) as gateway,
+                running(service.serve(gateway, listener)),
+                http,
+            ):
+                statuses = [
+                    (await http.get(path)).status_code
+                    for path in ("/healthz", "/readyz", "/api/v1/points")
+                ]
                 gateway.ready = True  # as when it is lost after the start
                 statuses += [
-                    (await http.get(path, headers=bearer("k"))).status_code for path in ("/readyz", "/api/v1/site")
+                    (await http.get(path, headers=bearer("k"))).status_code
+                    for path in ("/readyz", "/api/v1/site")
                 ]
 
     assert statuses == [200, 503, 503, 503, 503]

@@ -31,8 +31,12 @@ instrument = [{{ id = "a", method = "m", points = ["in"], driver = {{ kind = "si
 
 def sample(fab, point, second, lag_s=0.0):
     kg = fab.true_mass_kg(point, at(second - lag_s), at(second + 1 - lag_s))
-    ppm = [1e9 * kg.get(gas, 0) / get_gas(gas).molar_mass_g_per_mol / MOL_PER_S[point] for gas in GASES]
-    row = SimpleNamespace(point=point, instrument=point, scan_id="s", end_at=at(second + 1), flags=[], gases=GASES)
+    ppm = [
+        1e9 * kg.get(gas, 0) / get_gas(gas).molar_mass_g_per_mol / MOL_PER_S[point] for gas in GASES
+    ]
+    row = SimpleNamespace(
+        point=point, instrument=point, scan_id="s", end_at=at(second + 1), flags=[], gases=GASES
+    )
     vars(row).update(ppm=ppm, sigma_ppm=[0.05] * 6, marks=[0] * 6, flow_mol_per_s=MOL_PER_S[point])
     return Sample(row, ObservedPeriod(at(second), at(second + 1)), Overlay())
 
@@ -59,7 +63,12 @@ def test_a_failure_is_seen_within_seconds_and_a_sound_unit_never(tmp_path, recip
     sound = Fab(site)
     inlet = functools.cache(functools.partial(sample, sound, "in"))
     for lag_s in (-2, 0, 3.5, 9.5):
-        assert alarmed_at(site, inlet, functools.partial(sample, sound, "out", lag_s=lag_s), range(400)) is None
+        assert (
+            alarmed_at(
+                site, inlet, functools.partial(sample, sound, "out", lag_s=lag_s), range(400)
+            )
+            is None
+        )
 
     run = sound.runs("tool", T0, at(1000))[1]
     first, last = (int((time - T0).total_seconds()) for time in (run.start, run.end))
@@ -67,18 +76,27 @@ def test_a_failure_is_seen_within_seconds_and_a_sound_unit_never(tmp_path, recip
     for failure in range(first - 4, last - 1):
         failed = Fab(site)
         failed.fail(Fault(kind="abatement-failure", start=at(failure)), ["unit"], at(failure))
-        raised = alarmed_at(site, inlet, functools.partial(sample, failed, "out"), range(failure - 12, failure + 20))
+        raised = alarmed_at(
+            site, inlet, functools.partial(sample, failed, "out"), range(failure - 12, failure + 20)
+        )
         delays.append(raised - max(failure, first))
-    assert max(delays) < 6  # from the first untreated gas, which leaves 4 of the 10 s for the pipeline
+    assert (
+        max(delays) < 6
+    )  # from the first untreated gas, which leaves 4 of the 10 s for the pipeline
 
 
 def test_a_check_at_the_inlet_neither_blinds_the_rule_nor_trips_it(tmp_path):
     (tmp_path / "site.toml").write_text(SITE.format("nf3-clean"))
     site = load_site(tmp_path / "site.toml")
     sound, failed = Fab(site), Fab(site)
-    earlier, start = (int((run.start - T0).total_seconds()) for run in sound.runs("tool", T0, at(1000))[1:3])
+    earlier, start = (
+        int((run.start - T0).total_seconds()) for run in sound.runs("tool", T0, at(1000))[1:3]
+    )
     failed.fail(Fault(kind="abatement-failure", start=at(start)), ["unit"], at(start))
-    inlet, trailing = functools.partial(sample, sound, "in"), functools.partial(sample, sound, "out", lag_s=6)
+    inlet, trailing = (
+        functools.partial(sample, sound, "in"),
+        functools.partial(sample, sound, "out", lag_s=6),
+    )
     gap = range(start - 1, start + 6)  # it hides the burst of NF3 with which each run begins
 
     for began in (earlier - 5, earlier + 20):  # whether or not an earlier burst was seen

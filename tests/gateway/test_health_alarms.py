@@ -41,7 +41,10 @@ async def later(api, seconds):
 
 
 async def losses(api):
-    return {(loss["cause"], loss["subject"]): loss["count"] for loss in (await api.get("pipeline"))["losses"]}
+    return {
+        (loss["cause"], loss["subject"]): loss["count"]
+        for loss in (await api.get("pipeline"))["losses"]
+    }
 
 
 async def test_an_instrument_that_is_silent_faulty_or_late(settings):
@@ -65,20 +68,33 @@ async def test_a_full_spool_and_dead_letters_are_counted_and_alarmed(settings):
         await eventually(lambda: _stages(api))
         assert await beat(api, 1, spool_full=True, dropped=7) == ["dropped", "spool_full"]
         assert await beat(api, 11, dropped=9) == ["dropped"]
-        letter = DeadLetter.of(b"x", stage="analyzer", source="s", cause="{no} good", instrument="ftir")
+        letter = DeadLetter.of(
+            b"x", stage="analyzer", source="s", cause="{no} good", instrument="ftir"
+        )
         await api.publish(letter, letter)
-        assert await beat(api, 1, dropped=2) == ["dead_letters", "dropped"]  # a new spool counts from nothing
+        assert await beat(api, 1, dropped=2) == [
+            "dead_letters",
+            "dropped",
+        ]  # a new spool counts from nothing
         assert await losses(api) == {("dropped", "ftir"): 11, ("dead_letters", "ftir"): 1}
         assert await beat(api, 301, state="paused", dropped=2) == []
 
 
 async def test_the_latest_word_on_a_check_holds(settings):
     def state(seconds, verdict):
-        return CheckState(instrument="ftir", check="cts", at=at(seconds), verdict=verdict, summary="path 8 % short")
+        return CheckState(
+            instrument="ftir",
+            check="cts",
+            at=at(seconds),
+            verdict=verdict,
+            summary="path 8 % short",
+        )
 
     async with start_gateway(settings, SITE + "[alarms.check]\nclear_delay_s = 0") as api:
         await api.publish(state(10, "fail"), state(5, "pass"))
-        assert (await raised(api, "check"))["message"] == "the cts check of ftir failed: path 8 % short"
+        assert (await raised(api, "check"))[
+            "message"
+        ] == "the cts check of ftir failed: path 8 % short"
         await api.publish(state(20, "pass"), state(15, "overdue"))
         await cleared(api, "check")
 
@@ -94,7 +110,12 @@ async def test_what_a_full_stream_discards_is_counted_once_even_while_the_gatewa
 
     async def send(count):
         for _ in range(count):
-            names = {"instrument": "ftir", "point": "roof", "method": "pfc", "scan_id": f"s{next(numbers)}"}
+            names = {
+                "instrument": "ftir",
+                "point": "roof",
+                "method": "pfc",
+                "scan_id": f"s{next(numbers)}",
+            }
             await bus.publish(Scan.of(signal, start=T0, end=at(1), **names))
 
     async def counted(api, expected):
@@ -112,7 +133,9 @@ async def test_what_a_full_stream_discards_is_counted_once_even_while_the_gatewa
             await eventually(lambda: _stages(api))
             await send(10)
             taken = await analyzer.fetch(5)
-            await asyncio.gather(*(message.ack_sync() for message in taken[:3]))  # two stay unfinished
+            await asyncio.gather(
+                *(message.ack_sync() for message in taken[:3])
+            )  # two stay unfinished
             await send(40)
             kept = (await bus.jetstream.stream_info("SCANS")).state.messages
             await counted(api, 50 - 3 - kept)
@@ -146,16 +169,24 @@ async def receiver(*answers):
         if answer == "hang":
             await reader.read()
         else:
-            writer.write(f"HTTP/1.1 {answer} X\r\nLocation: /moved\r\nConnection: close\r\n\r\n".encode())
+            writer.write(
+                f"HTTP/1.1 {answer} X\r\nLocation: /moved\r\nConnection: close\r\n\r\n".encode()
+            )
         writer.close()
 
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
         yield f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/hook", seen
 
 
-async def test_webhooks_are_signed_retried_in_order_and_sent_once_by_two_gateways(settings, monkeypatch):
+async def test_webhooks_are_signed_retried_in_order_and_sent_once_by_two_gateways(
+    settings, monkeypatch
+):
     monkeypatch.setenv("HOOK_SECRET", "hush")
-    async with receiver(500, "hang") as (flaky, tried), receiver() as (good, got), receiver(302) as (moved, once):
+    async with (
+        receiver(500, "hang") as (flaky, tried),
+        receiver() as (good, got),
+        receiver(302) as (moved, once),
+    ):
         site = f"""{SITE}[alarms]
             concentration = [{{ gas = "CF4", above_ppm = 50, delay_s = 0, clear_delay_s = 0 }}]
             webhook = [
@@ -178,12 +209,22 @@ async def test_webhooks_are_signed_retried_in_order_and_sent_once_by_two_gateway
             assert not await active(first)
 
     assert [json.loads(body)["event"] for _, body in got] == ["raised", "acknowledged", "cleared"]
-    assert [json.loads(body)["event"] for _, body in tried] == ["raised"] * 3 + ["acknowledged", "cleared"]
+    assert [json.loads(body)["event"] for _, body in tried] == ["raised"] * 3 + [
+        "acknowledged",
+        "cleared",
+    ]
     assert len({headers["fabtir-delivery"] for headers, _ in tried}) == 3
     assert json.loads(got[0][1])["alarm"] == alarm
     for headers, body in got + tried:
         signed = headers["fabtir-timestamp"].encode() + b"." + body
-        assert headers["fabtir-signature"] == "sha256=" + hmac.new(b"hush", signed, hashlib.sha256).hexdigest()
+        assert (
+            headers["fabtir-signature"]
+            == "sha256=" + hmac.new(b"hush", signed, hashlib.sha256).hexdigest()
+        )
         assert abs(int(headers["fabtir-timestamp"]) - time.time()) < 120
     (abandoned,) = (each for each in deliveries if each["state"] != "delivered")
-    assert (abandoned["webhook"], abandoned["error"], len(once)) == ("moved", "the receiver answered 302", 1)
+    assert (abandoned["webhook"], abandoned["error"], len(once)) == (
+        "moved",
+        "the receiver answered 302",
+        1,
+    )

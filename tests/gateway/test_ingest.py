@@ -45,7 +45,9 @@ async def test_every_message_twice_changes_no_total(api):
     await eventually(api.caught_up)
 
     assert (await api.gateway.bus.jetstream.stream_info("RESULTS")).state.messages == 80
-    assert [row["mass_kg"] for row in (await api.emissions())["rows"]] == [row["mass_kg"] for row in once["rows"]]
+    assert [row["mass_kg"] for row in (await api.emissions())["rows"]] == [
+        row["mass_kg"] for row in once["rows"]
+    ]
     assert len((await api.get("readings"))["items"]) == 40
 
 
@@ -66,13 +68,22 @@ async def test_bad_results_become_dead_letters_and_hold_up_nothing(api, monkeypa
     for expected in ("not a valid Result", "in the future", "before 1990", "stand for one gas"):
         assert any(expected in cause for cause in causes)
     garbage = next(letter for cause, letter in causes.items() if "not a valid" in cause)
-    assert (await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")).content == b"not a result"
+    assert (
+        await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")
+    ).content == b"not a result"
     monkeypatch.setattr(dead_letters, "MAX_PAYLOADS_BYTES", 100)
     async with api.gateway.engine.begin() as connection:
         await dead_letters.drop_old_payloads(connection)
-    assert "dropped" in (await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")).json()["detail"]
+    assert (
+        "dropped"
+        in (await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")).json()["detail"]
+    )
     (reading,) = (await api.get("readings"))["items"]
-    assert (reading["source"], reading["method_version"], reading["archived"]) == ("scan_001.spe", "v1", False)
+    assert (reading["source"], reading["method_version"], reading["archived"]) == (
+        "scan_001.spe",
+        "v1",
+        False,
+    )
 
 
 async def test_two_gateways_share_the_storing_and_both_stream_everything(api, settings):
@@ -80,7 +91,9 @@ async def test_two_gateways_share_the_storing_and_both_stream_everything(api, se
     async with start_gateway(settings) as second:
         urls = [f"ws{each.url[4:]}/api/v1/live?point=roof&gas=CF4" for each in (api, second)]
         async with (
-            connect(urls[0], additional_headers={"Authorization": f"Bearer {ADMIN_KEY}"}, proxy=None) as script,
+            connect(
+                urls[0], additional_headers={"Authorization": f"Bearer {ADMIN_KEY}"}, proxy=None
+            ) as script,
             connect(urls[1], proxy=None) as browser,
         ):
             await browser.send(json.dumps({"key": ADMIN_KEY}))
@@ -89,7 +102,9 @@ async def test_two_gateways_share_the_storing_and_both_stream_everything(api, se
                 assert (latest["type"], list(latest["reading"]["gases"])) == ("latest", ["CF4"])
                 assert json.loads(await socket.recv())["type"] == "ready"
 
-            await api.publish(result(0, point="lab-out"), *(result(10 * i, gases={"CF4": i}) for i in range(20)))
+            await api.publish(
+                result(0, point="lab-out"), *(result(10 * i, gases={"CF4": i}) for i in range(20))
+            )
 
             for socket in (script, browser):
                 received = [json.loads(await socket.recv())["reading"] for _ in range(20)]

@@ -22,7 +22,11 @@ TURN = datetime(2020, 11, 1, 2, 30, tzinfo=UTC)
 ADDITIVE = ("mass_kg", "measured_kg", "estimated_kg", "co2e_kg", "volume_m3", "measured_s", "gap_s")
 TABLES = "readings feeds horizons condensed validity validity_revisions calibrations minutes hours days months"
 
-few = tuned(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture], phases=[Phase.generate])
+few = tuned(
+    max_examples=12,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+    phases=[Phase.generate],
+)
 # Clustered, so that readings overlap and straddle minutes, hours, days and months.
 times = st.builds(
     lambda hours, ms: TURN + timedelta(hours=hours, milliseconds=ms),
@@ -99,14 +103,19 @@ def raw_kg(readings, start, end, invalid=(), correct=lambda reading, ppm: ppm):
     for each in sorted(readings, key=lambda r: (r.start, r.end, r.instrument, r.scan_id)):
         seconds = (min(each.end, end) - max(each.start, taken)).total_seconds()
         taken = max(taken, each.end)
-        void = each.instrument == "ftir" and any(each.start < high and each.end > low for low, high in invalid)
+        void = each.instrument == "ftir" and any(
+            each.start < high and each.end > low for low, high in invalid
+        )
         if seconds > 0 and each.flow and not void:
             ppm_s += correct(each, each.gases["CF4"].ppm) * seconds
     return ppm_s * KG_PER_PPM_S
 
 
 def invalidation(revision, *periods):
-    listed = [ValidityPeriod(start=start, end=end, state="invalid", reason="a test") for start, end in periods]
+    listed = [
+        ValidityPeriod(start=start, end=end, state="invalid", reason="a test")
+        for start, end in periods
+    ]
     return Validity(instrument="ftir", revision=revision, periods=listed)
 
 
@@ -116,9 +125,15 @@ async def test_adjoining_ranges_add_up(gateway, readings, cuts, rule):
     await load(gateway, readings)
     whole = await total(gateway, **rule)
 
-    parts = [await total(gateway, *part, **rule) for part in pairwise([ALL_TIME[0], *sorted(cuts), ALL_TIME[1]])]
+    parts = [
+        await total(gateway, *part, **rule)
+        for part in pairwise([ALL_TIME[0], *sorted(cuts), ALL_TIME[1]])
+    ]
     query = EmissionsQuery(start=ALL_TIME[0], end=ALL_TIME[1], **rule)
-    grouped = [await emissions(gateway, query.model_copy(update={"group_by": [unit]})) for unit in ("day", "month")]
+    grouped = [
+        await emissions(gateway, query.model_copy(update={"group_by": [unit]}))
+        for unit in ("day", "month")
+    ]
 
     for name in ADDITIVE:
         assert sum(part[name] for part in parts) == close(whole[name])
@@ -146,10 +161,14 @@ async def test_order_repeats_and_late_arrival_change_nothing(gateway, readings, 
 
 @few
 @given(results(), ranges, ranges, ranges, ranges)
-async def test_rollups_equal_the_raw_sum_after_any_correction(gateway, readings, first, second, span, wanted):
+async def test_rollups_equal_the_raw_sum_after_any_correction(
+    gateway, readings, first, second, span, wanted
+):
     async def check(**corrections):
         for bounds in (ALL_TIME, wanted):
-            assert (await total(gateway, *bounds))["measured_kg"] == close(raw_kg(readings, *bounds, **corrections))
+            assert (await total(gateway, *bounds))["measured_kg"] == close(
+                raw_kg(readings, *bounds, **corrections)
+            )
 
     def calibrated(reading, ppm):
         share = (reading.start + (reading.end - reading.start) / 2 - span[0]) / (span[1] - span[0])
@@ -163,7 +182,9 @@ async def test_rollups_equal_the_raw_sum_after_any_correction(gateway, readings,
     await check(invalid=[first])
 
     await apply(gateway, overlay.store_validity, invalidation(3, second))
-    await apply(gateway, overlay.store_validity, invalidation(2, ALL_TIME))  # out of date when it comes
+    await apply(
+        gateway, overlay.store_validity, invalidation(2, ALL_TIME)
+    )  # out of date when it comes
     known = {"id": "span", "instrument": "ftir", "gas": "CF4", "start": span[0], "start_scale": 1.1}
     await apply(gateway, overlay.store_calibration, Calibration(revision=1, end_scale=1.1, **known))
     closed = Calibration(revision=2, end=span[1], end_scale=1.3, end_offset_ppm=4, **known)
@@ -172,16 +193,22 @@ async def test_rollups_equal_the_raw_sum_after_any_correction(gateway, readings,
 
     again = {"gases": result(0, gases={"CF4": 77}).gases, "method_version": "v2"}
     readings[::2] = [reading.model_copy(update=again) for reading in readings[::2]]
-    rows = [to_row(reading, gateway.site.accounting, gateway.clock.now()) for reading in readings[::2]]
+    rows = [
+        to_row(reading, gateway.site.accounting, gateway.clock.now()) for reading in readings[::2]
+    ]
     for expected in (True, False):  # repeating the work revises nothing more
         async with gateway.engine.begin() as connection:
-            assert await ingest.revise(connection, gateway.calendar, rows, "a new method") == [expected] * len(rows)
+            assert await ingest.revise(connection, gateway.calendar, rows, "a new method") == [
+                expected
+            ] * len(rows)
     await check(invalid=[second], correct=calibrated)
 
 
 @few
 @given(results(), ranges, times, rules)
-async def test_dropping_readings_leaves_totals_whole_and_open_to_correction(gateway, readings, period, before, rule):
+async def test_dropping_readings_leaves_totals_whole_and_open_to_correction(
+    gateway, readings, period, before, rule
+):
     await load(gateway, readings)
     all_valid = await total(gateway, **rule)
     await apply(gateway, overlay.store_validity, invalidation(1, period))

@@ -9,7 +9,13 @@ from tests.gateway.support import ADMIN_KEY, result
 
 
 async def test_schemathesis_finds_no_server_error(api, tmp_path):
-    await api.store(*(result(50 * i, 40, point=point) for i in range(3) for point in ("scrubber-in", "scrubber-out")))
+    await api.store(
+        *(
+            result(50 * i, 40, point=point)
+            for i in range(3)
+            for point in ("scrubber-in", "scrubber-out")
+        )
+    )
     api.gateway.rate_limiter = RateLimiter(burst=1e9)
     # 503 is the right answer from a route whose service is not running here.
     (tmp_path / "schemathesis.toml").write_text("""
@@ -37,6 +43,8 @@ async def test_schemathesis_finds_no_server_error(api, tmp_path):
         f"--header=Authorization: Bearer {ADMIN_KEY}",
     ]
 
-    run = await asyncio.to_thread(subprocess.run, command, cwd=tmp_path, capture_output=True, text=True)
+    run = await asyncio.to_thread(
+        subprocess.run, command, cwd=tmp_path, capture_output=True, text=True
+    )
 
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr

@@ -57,33 +57,51 @@ async def pipeline(settings, *instruments):
 async def analysed(api):
     async def drained():
         consumers = await api.gateway.bus.jetstream.consumers_info("SCANS")
-        return consumers and not any(c.num_pending or c.num_ack_pending for c in consumers) and await api.caught_up()
+        return (
+            consumers
+            and not any(c.num_pending or c.num_ack_pending for c in consumers)
+            and await api.caught_up()
+        )
 
     await eventually(drained, 240)
 
 
-async def test_a_day_with_two_points_in_turn_and_an_outage_has_its_true_mass_in_the_interval(settings, bus):
+async def test_a_day_with_two_points_in_turn_and_an_outage_has_its_true_mass_in_the_interval(
+    settings, bus
+):
     async with pipeline(settings, instrument(["etch", "clean"], 60, 0.01)) as (api, site):
         clock = VirtualClock(at(-HOUR))
         await Station(site, site.instruments[0], clock, Direct(bus.publish)).run_until(at(9 * HOUR))
         await clock.sleep(6 * HOUR)
-        await Station(site, site.instruments[0], clock, Direct(bus.publish)).run_until(at(25 * HOUR))
+        await Station(site, site.instruments[0], clock, Direct(bus.publish)).run_until(
+            at(25 * HOUR)
+        )
         await analysed(api)
         answer = await api.emissions(0, 24 * HOUR, group_by="point,gas")
 
     rows = {(row["point"], row["gas"]): row for row in answer["rows"]}
-    for point, gas in (("etch", "CF4"), ("etch", "CHF3"), ("etch", "C2F6"), ("clean", "NF3"), ("clean", "CF4")):
+    for point, gas in (
+        ("etch", "CF4"),
+        ("etch", "CHF3"),
+        ("etch", "C2F6"),
+        ("clean", "NF3"),
+        ("clean", "CF4"),
+    ):
         row, true_kg = rows[point, gas], Fab.of(site).true_mass_kg(point, T0, at(24 * HOUR))[gas]
         # The estimate's own uncertainty must cover it, with no help from the references'.
         sigma_kg = row["sigma_parts_kg"]["estimate"]
-        print(f"{point} {gas}: error {row['mass_kg'] / true_kg - 1:+.1%}, sigma {sigma_kg / true_kg:.1%}")
+        print(
+            f"{point} {gas}: error {row['mass_kg'] / true_kg - 1:+.1%}, sigma {sigma_kg / true_kg:.1%}"
+        )
         assert abs(row["mass_kg"] - true_kg) < 2 * sigma_kg < true_kg
         assert row["coverage"] < 0.4
         assert {"modelled", "simulated"} <= set(row["marks"])
 
 
 async def test_the_simulators_dre_is_recovered_within_one_point(settings, bus):
-    async with pipeline(settings, instrument(["inlet"], 3, 0.01), instrument(["outlet"], 3, 0.5)) as (api, site):
+    async with pipeline(
+        settings, instrument(["inlet"], 3, 0.01), instrument(["outlet"], 3, 0.5)
+    ) as (api, site):
         for each in site.instruments:
             await Station(site, each, VirtualClock(T0), Direct(bus.publish)).run_until(at(500))
         await analysed(api)
@@ -91,7 +109,9 @@ async def test_the_simulators_dre_is_recovered_within_one_point(settings, bus):
 
     found = {gas["gas"]: gas for gas in unit["gases"]}
     for gas in ("CF4", "CHF3", "C2F6", "NF3"):
-        print(f"{gas}: DRE {found[gas]['dre']:.4f} ± {found[gas]['sigma_dre']:.4f}, true {DESTRUCTION[gas]}")
+        print(
+            f"{gas}: DRE {found[gas]['dre']:.4f} ± {found[gas]['sigma_dre']:.4f}, true {DESTRUCTION[gas]}"
+        )
         assert abs(found[gas]["dre"] - DESTRUCTION[gas]) < 0.01
         assert round(found[gas]["dilution"], 6) == 8
     assert unit["uptime"] == 1

@@ -29,7 +29,9 @@ def by(answer, key):
 
 
 def invalid(revision, start, end, state="invalid"):
-    period = ValidityPeriod(start=at(start), end=end and at(end), state=state, reason="the CTS check failed")
+    period = ValidityPeriod(
+        start=at(start), end=end and at(end), state=state, reason="the CTS check failed"
+    )
     return Validity(instrument="ftir", revision=revision, periods=[period])
 
 
@@ -42,17 +44,26 @@ async def test_only_gaps_between_readings_are_estimated(settings):
             result(DAY, 100, {"CF4": 80}),
             result(200, 100, {"CF4": 9999}, purpose="purge"),
         )
-        answers = {rule: await api.emissions(gaps=rule) for rule in ("local_mean", "month_mean", "none")}
+        answers = {
+            rule: await api.emissions(gaps=rule) for rule in ("local_mean", "month_mean", "none")
+        }
         total = answers["local_mean"]["total"]
-        outside = [await api.emissions(*bounds) for bounds in ((-DAY, 100), (DAY + 100, 9 * DAY), (5 * DAY, 9 * DAY))]
+        outside = [
+            await api.emissions(*bounds)
+            for bounds in ((-DAY, 100), (DAY + 100, 9 * DAY), (5 * DAY, 9 * DAY))
+        ]
 
     assert ppm_s(total, "measured_kg") == approx(20_000)
     assert ppm_s(total, "estimated_kg") == approx(100 * 20 + 6800 * 40 + (DAY - 7300) * 50)
     assert ppm_s(answers["month_mean"]["total"], "estimated_kg") == approx((DAY - 400) * 50)
     assert answers["none"]["total"]["estimated_kg"] == 0
-    assert (total["measured_s"], total["gap_s"], total["silent_s"]) == approx((400, DAY - 400, DAY - 100))
+    assert (total["measured_s"], total["gap_s"], total["silent_s"]) == approx(
+        (400, DAY - 400, DAY - 100)
+    )
     assert total["coverage"] == approx(400 / (2 * DAY - 100))
-    assert total["sigma_parts_kg"]["estimate"] > 0.5 * total["estimated_kg"]  # 400 s say little about a day
+    assert (
+        total["sigma_parts_kg"]["estimate"] > 0.5 * total["estimated_kg"]
+    )  # 400 s say little about a day
     assert [answer["total"]["mass_kg"] for answer in outside] == [0, 0, 0]
     assert outside[1]["total"]["coverage"] == 0
     assert any("Readings have stopped" in note for note in outside[1]["notes"])
@@ -97,7 +108,9 @@ async def test_the_fab_counts_each_molecule_once_where_it_leaves(api):
     assert {tool: ppm_s(row) / 100 for tool, row in by(tools, "tool").items()} == approx(
         {"etch": 1000, "cvd": 200, "lab": 7}
     )
-    assert {stack: ppm_s(row) / 100 for stack, row in by(stacks, "stack").items()} == approx({"roof": 300, None: 7})
+    assert {stack: ppm_s(row) / 100 for stack, row in by(stacks, "stack").items()} == approx(
+        {"roof": 300, None: 7}
+    )
     assert len(points["rows"]) == 7
     assert ppm_s(points["total"]) == approx(30_700)
 
@@ -121,7 +134,14 @@ async def test_noise_averages_down_and_other_errors_do_not(api):
     relative = {cause: part / total["mass_kg"] for cause, part in total["sigma_parts_kg"].items()}
     # 400 readings; one reference and one cell; two flow meters.
     assert relative == approx(
-        {"noise": 0.1 / 20, "reference": 0.03, "path": 0.02, "flow": 0.05 / 2**0.5, "background": 0, "estimate": 0}
+        {
+            "noise": 0.1 / 20,
+            "reference": 0.03,
+            "path": 0.02,
+            "flow": 0.05 / 2**0.5,
+            "background": 0,
+            "estimate": 0,
+        }
     )
     assert total["sigma_kg"] == approx(math.hypot(*total["sigma_parts_kg"].values()))
     assert total["sigma_co2e_kg"] == approx(6630 * total["sigma_kg"])
@@ -136,25 +156,35 @@ async def test_the_backgrounds_noise_does_not_average_down_for_a_gas_that_is_abs
     series = await api.get("series", point="roof", start=at(0), end=at(20))
 
     assert ppm_s(total["sigma_parts_kg"], "noise") == approx(0.4 * 10 * 400**0.5)
-    assert ppm_s(total["sigma_parts_kg"], "background") == approx(0.3 * 7990)  # the gaps' estimates share it
+    assert ppm_s(total["sigma_parts_kg"], "background") == approx(
+        0.3 * 7990
+    )  # the gaps' estimates share it
     assert total["mass_kg"] < total["sigma_kg"]
     assert series["gases"]["CF4"]["sigma_ppm"] == approx([0.5])
 
 
 async def test_non_detects_are_chosen_at_query_time(settings):
     def gases(**ppm):
-        return {gas: {"ppm": value, "sigma_ppm": 1, "detection_limit_ppm": 4} for gas, value in ppm.items()}
+        return {
+            gas: {"ppm": value, "sigma_ppm": 1, "detection_limit_ppm": 4}
+            for gas, value in ppm.items()
+        }
 
     async with start_gateway(settings, f'[accounting]\nconsumed_gases = ["SF6"]\n{SITE}') as api:
         await api.store(
-            result(0, 10, gases(CF4=1, SF6=1, C3F8=1, C4F6=1)), result(10, 10, gases(CF4=-3, SF6=1, C3F8=1, C4F6=9))
+            result(0, 10, gases(CF4=1, SF6=1, C3F8=1, C4F6=1)),
+            result(10, 10, gases(CF4=-3, SF6=1, C3F8=1, C4F6=9)),
         )
         answers = {
-            rule: await api.emissions(non_detects=rule) for rule in ("as_measured", "zero", "half_limit", "subpart_i")
+            rule: await api.emissions(non_detects=rule)
+            for rule in ("as_measured", "zero", "half_limit", "subpart_i")
         }
 
     m3_per_ppm = 1e-6 * 10 / 60
-    found = {rule: {r["gas"]: r["volume_m3"] / m3_per_ppm for r in a["rows"]} for rule, a in answers.items()}
+    found = {
+        rule: {r["gas"]: r["volume_m3"] / m3_per_ppm for r in a["rows"]}
+        for rule, a in answers.items()
+    }
     assert found["as_measured"] == approx({"CF4": -2, "SF6": 2, "C3F8": 2, "C4F6": 10})
     assert found["zero"] == approx({"CF4": 0, "SF6": 0, "C3F8": 0, "C4F6": 9})
     assert found["half_limit"] == approx({"CF4": 4, "SF6": 4, "C3F8": 4, "C4F6": 11})
@@ -162,13 +192,20 @@ async def test_non_detects_are_chosen_at_query_time(settings):
 
 
 async def test_gwp_sets_overrides_and_gases_that_have_none(settings):
-    async with start_gateway(settings, f'[accounting]\ngwp = {{ "HFC-23" = 10000 }}\n{SITE}') as api:
+    async with start_gateway(
+        settings, f'[accounting]\ngwp = {{ "HFC-23" = 10000 }}\n{SITE}'
+    ) as api:
         await api.store(result(0, 10, {"CF4": 1, "CHF3": 1, "CO2": 1, "HF": 1, "Mystery mix": 1}))
         answers = {name: await api.emissions(gwp_set=name) for name in ("AR4", "AR5", "AR6")}
 
     assert [by(answer, "gas")["CF4"]["gwp"] for answer in answers.values()] == [7390, 6630, 7380]
     rows = by(answers["AR6"], "gas")
-    assert (rows["CHF3"]["gwp"], rows["CO2"]["gwp"], rows["HF"]["gwp"], rows["HF"]["co2e_kg"]) == (10000, 1, None, None)
+    assert (rows["CHF3"]["gwp"], rows["CO2"]["gwp"], rows["HF"]["gwp"], rows["HF"]["co2e_kg"]) == (
+        10000,
+        1,
+        None,
+        None,
+    )
     assert answers["AR6"]["gases_without_gwp"] == ["HF"]
     assert any("Mystery mix" in note for note in answers["AR6"]["notes"])
 
@@ -181,7 +218,12 @@ async def test_basis_flags_and_marks(api):
         ({"basis": "dry"}, {}, 1, ["suspect", "basis_mismatch"]),
         ({"flags": ["residual"], "origin": "simulated"}, {}, 1, ["suspect", "simulated"]),
         ({"flags": ["saturated"]}, {"SF6": {"ppm": 1, "flags": ["saturated"]}}, 1, []),
-        ({"engine": "vendor"}, {"CF4": {"ppm": 100, "modelled": True}}, 1, ["modelled", "vendor", "no_uncertainty"]),
+        (
+            {"engine": "vendor"},
+            {"CF4": {"ppm": 100, "modelled": True}},
+            1,
+            ["modelled", "vendor", "no_uncertainty"],
+        ),
         ({"flags": ["clipped"]}, {}, 0, []),
         ({"flow": None}, {}, 0, []),
     ]
@@ -191,13 +233,17 @@ async def test_basis_flags_and_marks(api):
     for index, (_, _, factor, marks) in enumerate(cases):
         total = (await api.emissions(10 * index, 10 * index + 10, gas="CF4", gaps="none"))["total"]
         assert (ppm_s(total), total["marks"]) == (approx(1000 * factor, rel=1e-5), marks)
-    assert "simulated" in (await api.emissions(70, 80, gas="CF4"))["total"]["marks"]  # an estimate inherits them
+    assert (
+        "simulated" in (await api.emissions(70, 80, gas="CF4"))["total"]["marks"]
+    )  # an estimate inherits them
 
 
 async def test_days_follow_daylight_saving(settings):
     async with start_gateway(settings, f'timezone = "America/Phoenix"\n{SITE}') as api:
         await api.store(*(result(datetime(2025, 3, day, tzinfo=UTC), DAY) for day in range(8, 12)))
-    async with start_gateway(settings, f'timezone = "America/New_York"\n{SITE}') as api:  # the zone may change
+    async with start_gateway(
+        settings, f'timezone = "America/New_York"\n{SITE}'
+    ) as api:  # the zone may change
         days = (await api.emissions(group_by="day"))["rows"]
         hours = (await api.emissions(group_by="hour"))["rows"]
 
@@ -206,13 +252,20 @@ async def test_days_follow_daylight_saving(settings):
     assert len(hours) == 96
 
 
-@pytest.mark.parametrize("zone", ["Australia/Lord_Howe", "America/Havana", "America/Santiago", "Asia/Kathmandu"])
+@pytest.mark.parametrize(
+    "zone", ["Australia/Lord_Howe", "America/Havana", "America/Santiago", "Asia/Kathmandu"]
+)
 def test_days_are_made_of_whole_hours_in_awkward_zones(zone):
-    calendar, year = Calendar(zone), (datetime(2024, 1, 2, tzinfo=UTC), datetime(2025, 1, 1, tzinfo=UTC))
+    calendar, year = (
+        Calendar(zone),
+        (datetime(2024, 1, 2, tzinfo=UTC), datetime(2025, 1, 1, tzinfo=UTC)),
+    )
     hours = list(calendar.split("hour", *year))[1:]
 
     assert all(calendar.floor("hour", end - timedelta(seconds=1)) == start for start, end in hours)
-    assert {start for start, _ in list(calendar.split("day", *year))[1:]} <= {start for start, _ in hours}
+    assert {start for start, _ in list(calendar.split("day", *year))[1:]} <= {
+        start for start, _ in hours
+    }
 
 
 async def test_validity_and_calibration_reach_totals_and_readings(api):
@@ -221,15 +274,23 @@ async def test_validity_and_calibration_reach_totals_and_readings(api):
 
     await api.publish(
         invalid(1, 25, 40),
-        Calibration(id="old", start=at(50), start_scale=2, end_scale=2, **span),  # its closing has not come yet
+        Calibration(
+            id="old", start=at(50), start_scale=2, end_scale=2, **span
+        ),  # its closing has not come yet
         Calibration(id="new", start=at(80), start_scale=3, end_scale=3, **span),
     )
     total = (await api.emissions(0, 100))["total"]
     readings = (await api.get("readings"))["items"]
 
-    assert (ppm_s(total, "measured_kg"), total["invalid_s"], total["coverage"]) == approx((15_000, 20, 0.8))
-    assert [reading["gases"]["CF4"]["ppm"] for reading in readings] == [100] * 5 + [200] * 3 + [300] * 2
-    assert [index for index, reading in enumerate(readings) if reading["validity"] == "invalid"] == [2, 3]
+    assert (ppm_s(total, "measured_kg"), total["invalid_s"], total["coverage"]) == approx(
+        (15_000, 20, 0.8)
+    )
+    assert [reading["gases"]["CF4"]["ppm"] for reading in readings] == [100] * 5 + [200] * 3 + [
+        300
+    ] * 2
+    assert [
+        index for index, reading in enumerate(readings) if reading["validity"] == "invalid"
+    ] == [2, 3]
     assert readings[2]["validity_reason"] == "the CTS check failed"
 
     await api.publish(invalid(2, 0, None, "suspect"))
@@ -272,18 +333,26 @@ async def test_retention_drops_readings_and_a_later_invalidation_still_counts(ap
 
 async def test_dre_with_dilution_error_and_uptime(api):
     errors = {"sigma_ppm": 0, "reference_sigma_ppm": 0, "path_sigma_ppm": 0}
-    inlet = {"CF4": errors | {"ppm": 1000, "reference_sigma_ppm": 100}, "C2F6": {"ppm": 0.1, "sigma_ppm": 1}}
+    inlet = {
+        "CF4": errors | {"ppm": 1000, "reference_sigma_ppm": 100},
+        "C2F6": {"ppm": 0.1, "sigma_ppm": 1},
+    }
     outlet = {"CF4": errors | {"ppm": 10, "reference_sigma_ppm": 1}, "C2F6": 1}
     await api.store(*(result(10 * i, 10, inlet, "scrubber-in") for i in range(-5, 10)))
     await api.store(
-        *(result(10 * i, 10, outlet, "scrubber-out", flow=Flow(slm=8000), abatement_up=i < 9) for i in range(10))
+        *(
+            result(10 * i, 10, outlet, "scrubber-out", flow=Flow(slm=8000), abatement_up=i < 9)
+            for i in range(10)
+        )
     )
 
     (unit,) = (await api.get("abatement", start=at(-DAY), end=at(DAY)))["units"]
 
     c2f6, cf4 = unit["gases"]
     # 1 − 8 × 10 / 1000. The reference cancels, and two flows, each good to 5 %, are left.
-    assert (cf4["dre"], cf4["dilution"], cf4["sigma_dre"]) == approx((0.92, 8, 0.08 * 0.05 * 2**0.5))
+    assert (cf4["dre"], cf4["dilution"], cf4["sigma_dre"]) == approx(
+        (0.92, 8, 0.08 * 0.05 * 2**0.5)
+    )
     assert c2f6["dre"] is None
     made = 138.012 * 11100 / (88.005 * 6630)
     assert unit["co2e_dre"] == approx(1 - (80 + 8 * made) / (1000 + 0.1 * made), rel=1e-4)
@@ -294,7 +363,15 @@ async def test_the_airs_own_gases_are_kept_apart_from_the_pfc_figure(api):
     await api.store(
         result(0, 100, {"CF4": 1000, "CO2": 0}, "scrubber-in"),
         result(0, 100, {"CF4": 100, "CO2": 50_000}, "scrubber-out"),
-        result(0, 100, {"CF4": {"ppm": 0.1, "sigma_ppm": 0.01}, "CO2": {"ppm": 420, "sigma_ppm": 50}, "N2O": 0.34}),
+        result(
+            0,
+            100,
+            {
+                "CF4": {"ppm": 0.1, "sigma_ppm": 0.01},
+                "CO2": {"ppm": 420, "sigma_ppm": 50},
+                "N2O": 0.34,
+            },
+        ),
     )
 
     answer, only_cf4 = await api.emissions(), await api.emissions(gas="CF4")
@@ -302,7 +379,11 @@ async def test_the_airs_own_gases_are_kept_apart_from_the_pfc_figure(api):
 
     total, cf4 = answer["total"], only_cf4["total"]
     assert total["fluorinated_co2e_kg"] == approx(10 * KG_PER_PPM_S * 6630, rel=1e-4)
-    assert total["sigma_fluorinated_co2e_kg"] == approx(cf4["sigma_co2e_kg"]) != approx(total["sigma_co2e_kg"])
+    assert (
+        total["sigma_fluorinated_co2e_kg"]
+        == approx(cf4["sigma_co2e_kg"])
+        != approx(total["sigma_co2e_kg"])
+    )
     assert total["co2e_kg"] == approx(sum(row["co2e_kg"] for row in answer["rows"]))
     # CF4 weighs twice as much as the others: 2 × 0.1 × 6630 beside 420 + 0.34 × 265.
     assert any("CO2, N2O" in note and "72.2 % of it" in note for note in answer["notes"])
@@ -312,7 +393,10 @@ async def test_the_airs_own_gases_are_kept_apart_from_the_pfc_figure(api):
 
 async def test_a_saturated_gas_is_named_and_is_never_a_non_detect(api):
     black = {"ppm": 5000, "sigma_ppm": 1e6, "detection_limit_ppm": 3e6, "flags": ["saturated"]}
-    await api.store(result(0, 10, {"CF4": black, "SF6": 1}, flags=["saturated"]), result(10, 30, {"CF4": 0, "SF6": 1}))
+    await api.store(
+        result(0, 10, {"CF4": black, "SF6": 1}, flags=["saturated"]),
+        result(10, 30, {"CF4": 0, "SF6": 1}),
+    )
 
     for rule in ("as_measured", "zero", "half_limit"):
         answer = await api.emissions(non_detects=rule)
@@ -326,7 +410,10 @@ async def test_a_saturated_gas_is_named_and_is_never_a_non_detect(api):
 async def test_a_misspelt_gas_among_good_ones_is_named(api):
     await api.store(result(0))
 
-    assert "Asked for, but never measured here: C2F7." in (await api.emissions(gas=["cf4", "C2F7"]))["notes"]
+    assert (
+        "Asked for, but never measured here: C2F7."
+        in (await api.emissions(gas=["cf4", "C2F7"]))["notes"]
+    )
 
 
 async def test_ranges_as_people_write_them(api):
@@ -344,7 +431,10 @@ async def test_ranges_as_people_write_them(api):
             response = await api.http.get(f"/api/v1/emissions?{query}&group_by={group_by}")
             assert response.status_code == 200, response.text
             assert ppm_s(response.json()["total"]) == approx(expected, rel=1e-4)
-    for query in (f"start={day}00:00:05Z&end={day}00:00:04Z", f"start=0001-01-01T00:00:00+08:00&end={day}00:00:04Z"):
+    for query in (
+        f"start={day}00:00:05Z&end={day}00:00:04Z",
+        f"start=0001-01-01T00:00:00+08:00&end={day}00:00:04Z",
+    ):
         assert (await api.http.get(f"/api/v1/emissions?{query}")).status_code == 422
 
 

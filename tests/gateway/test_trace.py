@@ -52,7 +52,9 @@ PERIOD = ("--start", at(50).isoformat(), "--end", at(140).isoformat())
 
 
 def method(gases=GASES):
-    return 'name = "m"\nanalysis = { regions = [[880, 1320]] }\n' + "".join(f'[[gas]]\nname = "{g}"\n' for g in gases)
+    return 'name = "m"\nanalysis = { regions = [[880, 1320]] }\n' + "".join(
+        f'[[gas]]\nname = "{g}"\n' for g in gases
+    )
 
 
 @contextlib.asynccontextmanager
@@ -80,7 +82,11 @@ async def measure(api, start, seconds, fault=None):
     async def stored():
         readings = (await api.get("readings", limit=1000))["items"]
         queue = await api.gateway.bus.jetstream.consumer_info("ARCHIVE", archive.CONSUMER)
-        return len(readings) == len(samples) and not (queue.num_pending or queue.num_ack_pending) and readings
+        return (
+            len(readings) == len(samples)
+            and not (queue.num_pending or queue.num_ack_pending)
+            and readings
+        )
 
     return await eventually(stored), samples
 
@@ -91,15 +97,26 @@ async def fabtir(capsys, *arguments, api=None):
     return status, "".join(capsys.readouterr())
 
 
-async def test_a_reading_leads_to_its_interferogram_and_back_to_the_same_number(settings, tmp_path, capsys):
+async def test_a_reading_leads_to_its_interferogram_and_back_to_the_same_number(
+    settings, tmp_path, capsys
+):
     async with services(settings), start_gateway(settings, None) as api:
         readings, scans = await measure(api, T0, 150)
-        reading = max((r for r in readings if r["archived"]), key=lambda r: r["gases"]["CF4"]["ppm"])
-        path, ppm = f"scans/ftir/{reading['scan_id']}", pytest.approx(reading["gases"]["CF4"]["raw_ppm"], rel=1e-6)
+        reading = max(
+            (r for r in readings if r["archived"]), key=lambda r: r["gases"]["CF4"]["ppm"]
+        )
+        path, ppm = (
+            f"scans/ftir/{reading['scan_id']}",
+            pytest.approx(reading["gases"]["CF4"]["raw_ppm"], rel=1e-6),
+        )
         samples = scans[reading["scan_id"]].measurement().samples
 
         trace = await api.get(path)
-        assert (trace["revisions"], trace["archived"], trace["background_archived"]) == ([reading], True, True)
+        assert (trace["revisions"], trace["archived"], trace["background_archived"]) == (
+            [reading],
+            True,
+            True,
+        )
         assert (await api.get(f"{path}/signal"))["y"] == samples.tolist()
         fit = await api.get(f"{path}/fit", signal_points=100)
         assert fit["result"]["gases"]["CF4"]["ppm"] == ppm
@@ -108,17 +125,27 @@ async def test_a_reading_leads_to_its_interferogram_and_back_to_the_same_number(
         assert (len(thin) <= 100, min(thin), max(thin)) == (True, samples.min(), samples.max())
 
         files = [
-            (await api.http.get(f"/api/v1/{p}/file")).content for p in (path, f"scans/ftir/{trace['background_id']}")
+            (await api.http.get(f"/api/v1/{p}/file")).content
+            for p in (path, f"scans/ftir/{trace['background_id']}")
         ]
-        assert np.array_equal(parse(files[0], "scan").scans[0].samples.astype(samples.dtype), samples)
+        assert np.array_equal(
+            parse(files[0], "scan").scans[0].samples.astype(samples.dtype), samples
+        )
         (tmp_path / "scan.jdx").write_bytes(files[0])
         (tmp_path / "background.jdx").write_bytes(files[1])
-        arguments = (tmp_path / "m.toml", tmp_path / "scan.jdx", "--background", tmp_path / "background.jdx")
+        arguments = (
+            tmp_path / "m.toml",
+            tmp_path / "scan.jdx",
+            "--background",
+            tmp_path / "background.jdx",
+        )
         _, printed = await fabtir(capsys, "analyze", *arguments, "--format", "json")
         assert json.loads(printed.splitlines()[0])["gases"]["CF4"]["ppm"] == ppm
 
         async def upload(body, **query):
-            return await api.http.post("/api/v1/analyses", params={"method": "m"} | query, content=body)
+            return await api.http.post(
+                "/api/v1/analyses", params={"method": "m"} | query, content=body
+            )
 
         uploaded = await upload(b"".join(files), background_bytes=len(files[1]))
         assert uploaded.json()["result"]["gases"]["CF4"]["ppm"] == ppm
@@ -129,7 +156,10 @@ async def test_a_reading_leads_to_its_interferogram_and_back_to_the_same_number(
         assert len((await api.get("readings", limit=1000))["items"]) == len(readings)
 
         other = next(r for r in readings if not r["archived"])
-        assert "archive.share" in (await api.http.get(f"/api/v1/scans/ftir/{other['scan_id']}/fit")).json()["detail"]
+        assert (
+            "archive.share"
+            in (await api.http.get(f"/api/v1/scans/ftir/{other['scan_id']}/fit")).json()["detail"]
+        )
         async with api.gateway.engine.begin() as connection:
             await connection.execute(text("DELETE FROM gateway.archive WHERE kind = 'sample'"))
         assert (await api.get("points/etch/fit"))["result"]["scan_id"] == readings[-1]["scan_id"]
@@ -141,8 +171,14 @@ def altered(source, target, change, *, rehash):
         members = {name: bundle.read(name) for name in bundle.namelist()}
     change(members)
     if rehash:
-        sums = {name: hashlib.sha256(data).hexdigest() for name, data in members.items() if name != "manifest.json"}
-        members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | {"sha256": sums})
+        sums = {
+            name: hashlib.sha256(data).hexdigest()
+            for name, data in members.items()
+            if name != "manifest.json"
+        }
+        members["manifest.json"] = json.dumps(
+            json.loads(members["manifest.json"]) | {"sha256": sums}
+        )
     with zipfile.ZipFile(target, "w") as bundle:
         for name, data in members.items():
             bundle.writestr(name, data)
@@ -152,7 +188,11 @@ def altered(source, target, change, *, rehash):
 def halve_cf4(archived):
     def change(members):
         lines = [json.loads(line) for line in members["readings/000001.jsonl"].splitlines()]
-        found = (line["reading"]["gases"]["CF4"] for line in lines if line["reading"]["archived"] == archived)
+        found = (
+            line["reading"]["gases"]["CF4"]
+            for line in lines
+            if line["reading"]["archived"] == archived
+        )
         for value in (value for value in found if not value["calibration"]):
             value["ppm"] = value["raw_ppm"] = value["ppm"] / 2
         members["readings/000001.jsonl"] = "\n".join(map(json.dumps, lines)).encode()
@@ -164,9 +204,18 @@ async def test_a_bundle_verifies_offline_and_shows_tampering(settings, tmp_path,
     bundle, copy = tmp_path / "bundle.zip", tmp_path / "copy.zip"
     async with services(settings), start_gateway(settings, None) as api:
         readings, _ = await measure(api, T0, 150)
-        span = {"id": "span", "revision": 1, "instrument": "ftir", "gas": "CF4", "start_scale": 1.1, "end_scale": 1.2}
+        span = {
+            "id": "span",
+            "revision": 1,
+            "instrument": "ftir",
+            "gas": "CF4",
+            "start_scale": 1.1,
+            "end_scale": 1.2,
+        }
         invalid = ValidityPeriod(start=at(70), end=at(75), state="invalid", reason="a leak")
-        await api.store(result(52.5, 7, point="etch", engine="vendor", method_version=None))  # it overlaps others
+        await api.store(
+            result(52.5, 7, point="etch", engine="vendor", method_version=None)
+        )  # it overlaps others
         await api.publish(
             Calibration(start=at(110), end=at(200), **span),
             Validity(instrument="ftir", revision=99, periods=(invalid,)),
@@ -181,7 +230,9 @@ async def test_a_bundle_verifies_offline_and_shows_tampering(settings, tmp_path,
 
         await eventually(logged)
         assert "exists already" in (await fabtir(capsys, "export", bundle, *PERIOD, api=api))[1]
-        assert "no readings" in (await fabtir(capsys, "export", copy, "--period", "2020", api=api))[1]
+        assert (
+            "no readings" in (await fabtir(capsys, "export", copy, "--period", "2020", api=api))[1]
+        )
         assert not list(tmp_path.glob("copy*"))
 
     status, printed = await fabtir(capsys, "verify", bundle, "--digest", digest, "--format", "json")
@@ -189,11 +240,15 @@ async def test_a_bundle_verifies_offline_and_shows_tampering(settings, tmp_path,
     inside = [
         r
         for r in readings
-        if at(50) < datetime.fromisoformat(r["end"]) and datetime.fromisoformat(r["start"]) < at(140)
+        if at(50) < datetime.fromisoformat(r["end"])
+        and datetime.fromisoformat(r["start"]) < at(140)
     ]
     kept = sum(r["archived"] for r in inside)
     assert (status, report["problems"], report["recomputed"]) == (0, [], kept)
-    assert report["not_recomputed"] == {"scan not archived": len(inside) - kept, "the vendor's own result": 1}
+    assert report["not_recomputed"] == {
+        "scan not archived": len(inside) - kept,
+        "the vendor's own result": 1,
+    }
     assert report["recomputed_share"] == pytest.approx(3 * kept / (3 * len(inside) + 7))
     (mass,) = (mass for mass in report["masses"] if mass["gas"] == "CF4")
     assert mass["recomputed_kg"] == pytest.approx(total["measured_kg"], rel=1e-9)
@@ -217,20 +272,30 @@ async def test_a_bundle_verifies_offline_and_shows_tampering(settings, tmp_path,
         (hide_a_gas, False, (), "has readings, but no stated mass"),
         (newer, False, (), "upgrade fabtir"),
     ):
-        status, printed = await fabtir(capsys, "verify", altered(bundle, copy, change, rehash=rehash), *options)
+        status, printed = await fabtir(
+            capsys, "verify", altered(bundle, copy, change, rehash=rehash), *options
+        )
         assert (status, complaint in printed) == (1, True), printed
     copy.write_bytes(bundle.read_bytes()[:-100])
     assert "cut short" in (await fabtir(capsys, "verify", copy))[1]
 
 
 @pytest.mark.parametrize(("start_s", "end_s"), [(-86400, 86400), (61, 62)])
-async def test_a_bundle_adds_up_with_overlaps_and_with_readings_that_have_just_come(settings, tmp_path, start_s, end_s):
+async def test_a_bundle_adds_up_with_overlaps_and_with_readings_that_have_just_come(
+    settings, tmp_path, start_s, end_s
+):
     async with start_gateway(settings) as api:
-        await api.store(*(result(7 * i, 9, {"CF4": 10 * i}, method_version=None) for i in range(10)))
+        await api.store(
+            *(result(7 * i, 9, {"CF4": 10 * i}, method_version=None) for i in range(10))
+        )
         await api.emissions()  # this seals the day, which the next readings then outdate
-        await api.store(*(result(7 * i, 9, {"CF4": 10 * i}, method_version=None) for i in range(10, 20)))
+        await api.store(
+            *(result(7 * i, 9, {"CF4": 10 * i}, method_version=None) for i in range(10, 20))
+        )
         period = {"start": at(start_s).isoformat(), "end": at(end_s).isoformat()}
-        (tmp_path / "bundle.zip").write_bytes((await api.http.get("/api/v1/bundle", params=period)).content)
+        (tmp_path / "bundle.zip").write_bytes(
+            (await api.http.get("/api/v1/bundle", params=period)).content
+        )
         (total,) = (await api.emissions(start_s, end_s))["rows"]
 
     with open_bundle(tmp_path / "bundle.zip") as bundle:
@@ -239,24 +304,47 @@ async def test_a_bundle_adds_up_with_overlaps_and_with_readings_that_have_just_c
     assert report.masses[0].recomputed_kg == pytest.approx(total["measured_kg"], rel=1e-9)
 
 
-async def test_an_unknown_gas_is_named_and_then_reprocessed_across_a_restart(settings, capsys, monkeypatch):
+async def test_an_unknown_gas_is_named_and_then_reprocessed_across_a_restart(
+    settings, capsys, monkeypatch
+):
     start = datetime.now(UTC) - timedelta(seconds=120)
     period = {"start": start.isoformat(), "end": (start + timedelta(hours=1)).isoformat()}
     monkeypatch.setattr(reprocess, "_BATCH_S", 0)  # a batch for each scan
     async with services(settings):
         async with start_gateway(settings, None) as api:
-            readings, _ = await measure(api, start, 120, Fault(kind="unknown-gas", start=start + timedelta(seconds=75)))
+            readings, _ = await measure(
+                api, start, 120, Fault(kind="unknown-gas", start=start + timedelta(seconds=75))
+            )
             alarm = await raised(api, "poor_fit")
             assert alarm["gas"] == "CH2F2"
             assert "likely CH2F2" in alarm["message"]
-            span = {"id": "span", "revision": 1, "instrument": "ftir", "gas": "CF4", "start_scale": 2, "end_scale": 2}
+            span = {
+                "id": "span",
+                "revision": 1,
+                "instrument": "ftir",
+                "gas": "CF4",
+                "start_scale": 2,
+                "end_scale": 2,
+            }
             await api.publish(Calibration(start=start, **span))
 
-            draft = await api.http.post("/api/v1/methods/m/versions", json={"toml": method([*GASES, "CH2F2"])})
-            order = {"method": "m", "version": draft.json()["version"], "reason": "CH2F2 added"} | period
-            assert (await api.http.post("/api/v1/reprocessings", json=order)).status_code == 409  # not validated
-            monkeypatch.setattr(reprocess, "MAX_LIVE_BACKLOG", -1)  # as if live scans were always waiting
-            assert (await api.http.post("/api/v1/reprocessings", json=order | {"force": True})).status_code == 202
+            draft = await api.http.post(
+                "/api/v1/methods/m/versions", json={"toml": method([*GASES, "CH2F2"])}
+            )
+            order = {
+                "method": "m",
+                "version": draft.json()["version"],
+                "reason": "CH2F2 added",
+            } | period
+            assert (
+                await api.http.post("/api/v1/reprocessings", json=order)
+            ).status_code == 409  # not validated
+            monkeypatch.setattr(
+                reprocess, "MAX_LIVE_BACKLOG", -1
+            )  # as if live scans were always waiting
+            assert (
+                await api.http.post("/api/v1/reprocessings", json=order | {"force": True})
+            ).status_code == 202
 
             async def reached(key, least):
                 job = await api.get("reprocessings/1")
@@ -276,13 +364,23 @@ async def test_an_unknown_gas_is_named_and_then_reprocessed_across_a_restart(set
             assert job["covered_share"] < 1
 
             old, new = (await api.get(f"scans/ftir/{readings[-1]['scan_id']}"))["revisions"]
-            assert (old["superseded"], old["flags"], old["gases"]["CF4"]["calibration"]) == (True, ["residual"], "span")
-            assert (new["revision"], new["flags"], new["gases"]["CF4"]["calibration"]) == (2, [], None)
+            assert (old["superseded"], old["flags"], old["gases"]["CF4"]["calibration"]) == (
+                True,
+                ["residual"],
+                "span",
+            )
+            assert (new["revision"], new["flags"], new["gases"]["CF4"]["calibration"]) == (
+                2,
+                [],
+                None,
+            )
             assert new["revision_reason"] == "reprocessing 1: CH2F2 added"
             assert new["gases"]["CH2F2"]["ppm"] == pytest.approx(500, rel=0.02)
             current = (await api.get("readings", limit=1000))["items"]
             (total,) = (await api.emissions(gas="CF4"))["rows"]
-            assert total["measured_kg"] == pytest.approx(sum(r["gases"]["CF4"]["kg_per_h"] for r in current) * 3 / 3600)
+            assert total["measured_kg"] == pytest.approx(
+                sum(r["gases"]["CF4"]["kg_per_h"] for r in current) * 3 / 3600
+            )
             assert "reprocessed" in total["marks"]
 
             flags = ("--start", period["start"], "--end", period["end"], "--reason", "back")
@@ -294,9 +392,17 @@ async def test_an_unknown_gas_is_named_and_then_reprocessed_across_a_restart(set
 
 async def test_retention_keeps_every_background_that_is_needed(settings):
     def scan(name, second, purpose="sample", background=None):
-        fields = {"instrument": "ftir", "method": "pfc", "point": "roof", "start": at(second), "end": at(second + 10)}
+        fields = {
+            "instrument": "ftir",
+            "method": "pfc",
+            "point": "roof",
+            "start": at(second),
+            "end": at(second + 10),
+        }
         signal = Interferogram(np.zeros(25_000, np.float32))
-        return ArchivedScan.of(signal, scan_id=name, purpose=purpose, background_id=background, **fields)
+        return ArchivedScan.of(
+            signal, scan_id=name, purpose=purpose, background_id=background, **fields
+        )
 
     async def kept():
         await archive.drop_old(api.gateway, clock.now())
@@ -304,22 +410,39 @@ async def test_retention_keeps_every_background_that_is_needed(settings):
             return set(await connection.scalars(text("SELECT scan_id FROM gateway.archive")))
 
     clock, day_s = VirtualClock(at(1000)), 86400
-    async with start_gateway(settings, SITE + "[archive]\nkeep_days = 10\nmax_gb = 0.00085", clock) as api:
+    async with start_gateway(
+        settings, SITE + "[archive]\nkeep_days = 10\nmax_gb = 0.00085", clock
+    ) as api:
         backgrounds = [scan(f"b{i}", i, "background") for i in range(4)]
-        await archive.store(api.gateway, [*backgrounds, scan("old", 10, background="b0"), scan("cts", 20, "cts", "b1")])
-        await api.store(result(10, scan_id="old", archived=True), result(30, scan_id="late", archived=True))
+        await archive.store(
+            api.gateway,
+            [*backgrounds, scan("old", 10, background="b0"), scan("cts", 20, "cts", "b1")],
+        )
+        await api.store(
+            result(10, scan_id="old", archived=True), result(30, scan_id="late", archived=True)
+        )
         await clock.sleep(9 * day_s)
         await archive.store(api.gateway, [scan("late", 30, background="b2")] * 2)
         assert len(await kept()) == 7
 
         await clock.sleep(2 * day_s)
-        assert await kept() == {"cts", "b1", "late", "b2", "b3"}  # b3 is the newest, which live scans may use
+        assert await kept() == {
+            "cts",
+            "b1",
+            "late",
+            "b2",
+            "b3",
+        }  # b3 is the newest, which live scans may use
         assert [r["archived"] for r in (await api.get("readings"))["items"]] == [False, True]
-        assert (await ask(api.gateway.bus, GetArchivedScan(of_instrument="ftir", scan_id="b2"))).start == at(2)
+        assert (
+            await ask(api.gateway.bus, GetArchivedScan(of_instrument="ftir", scan_id="b2"))
+        ).start == at(2)
         with pytest.raises(NotFoundError):
             await ask(api.gateway.bus, GetArchivedScan(of_instrument="ftir", scan_id="b0"))
 
-        await archive.store(api.gateway, [scan(f"s{i}", 40 + i, background="b3") for i in range(4)])  # past max_gb
+        await archive.store(
+            api.gateway, [scan(f"s{i}", 40 + i, background="b3") for i in range(4)]
+        )  # past max_gb
         assert await kept() == {"cts", "b1", "b3", "s0", "s1", "s2", "s3"}
 
 
@@ -328,7 +451,9 @@ async def test_an_instrument_that_flags_every_scan_does_not_push_out_the_others(
     async with start_gateway(settings, SITE + "[archive]\nmax_gb = 0.00055", clock) as api:
         for second, instrument in enumerate(["good"] * 2 + ["flagged"] * 8):
             fields = {"method": "pfc", "point": "roof", "start": at(second), "end": at(second + 1)}
-            scan = ArchivedScan.of(signal, scan_id=f"s{second}", purpose="sample", instrument=instrument, **fields)
+            scan = ArchivedScan.of(
+                signal, scan_id=f"s{second}", purpose="sample", instrument=instrument, **fields
+            )
             await archive.store(api.gateway, [scan])
             await clock.sleep(1)
         await archive.drop_old(api.gateway, clock.now())

@@ -9,7 +9,11 @@ import numpy as np
 
 from fabtir.library import ReferenceFile
 
-BANDS = ((948.0, 0.25, 4e-17), (945.0, 2.5, 1.1e-16), (951.0, 1.2, 3e-17))  # centre, standard deviation, area
+BANDS = (
+    (948.0, 0.25, 4e-17),
+    (945.0, 2.5, 1.1e-16),
+    (951.0, 1.2, 3e-17),
+)  # centre, standard deviation, area
 
 
 def bands(x, shift=0.0, blur=0.0):
@@ -17,7 +21,9 @@ def bands(x, shift=0.0, blur=0.0):
     total = 0
     for centre, width, area in BANDS:
         width = np.hypot(width, blur)
-        total += area * np.exp(-0.5 * ((x - centre - shift) / width) ** 2) / (width * np.sqrt(2 * np.pi))
+        total += (
+            area * np.exp(-0.5 * ((x - centre - shift) / width) ** 2) / (width * np.sqrt(2 * np.pi))
+        )
     return total
 
 
@@ -41,7 +47,9 @@ def xsc(x, values, gas="SF6", temperature_k=296.0, torr=760.0, resolution=0.125)
 
 
 def csv(x, values, heading="wavenumber (cm-1),absorbance\n"):
-    return (heading + "".join(f"{a:.6f},{b:.8e}\n" for a, b in zip(x, values, strict=True))).encode()
+    return (
+        heading + "".join(f"{a:.6f},{b:.8e}\n" for a, b in zip(x, values, strict=True))
+    ).encode()
 
 
 def level(ppm, true_ppm=None, name=None):
@@ -52,7 +60,17 @@ def level(ppm, true_ppm=None, name=None):
     return ReferenceFile(name or f"{ppm:g} ppm.csv", csv(x, absorbance), **stated)
 
 
-def par_line(centre, intensity=1e-20, air=0.07, own=0.3, energy=100.0, exponent=0.7, shift=0.0, molecule=5, iso=1):
+def par_line(
+    centre,
+    intensity=1e-20,
+    air=0.07,
+    own=0.3,
+    energy=100.0,
+    exponent=0.7,
+    shift=0.0,
+    molecule=5,
+    iso=1,
+):
     air_text, shift_text = f"{air:6.4f}"[1:], f"{shift:9.6f}".replace("0.", ".", 1)
     numbers = f"{centre:12.6f}{intensity:10.3E} 1.000E+00{air_text}{own:5.3f}{energy:10.4f}{exponent:4.2f}{shift_text}"
     return f"{molecule:2d}{iso}{numbers}{'':60}000000 0 0 0 0 0 0     1.0    1.0\n"

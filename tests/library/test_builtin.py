@@ -6,7 +6,13 @@ import pytest
 
 from fabtir.errors import InputError, NotFoundError
 from fabtir.gases import GASES, find_gas, get_gas, same_gas
-from fabtir.library import BUILTIN_GASES, builtin_absorber, builtin_model, builtin_reference, load_absorber
+from fabtir.library import (
+    BUILTIN_GASES,
+    builtin_absorber,
+    builtin_model,
+    builtin_reference,
+    load_absorber,
+)
 from fabtir.library.reference import valid_cas
 from fabtir.spectroscopy.absorption import isotopologues
 from fabtir.spectroscopy.absorption.bands.constants import Rotor, RotorBand
@@ -25,7 +31,9 @@ def test_each_gas_has_its_stated_area_inside_its_stated_ranges(gas):
     model, absorber = builtin_model(gas), load_absorber(gas, [builtin_reference(gas)])
     values, x = absorber.cross_section(WIDE, 296, 101.325), WIDE.wavenumber_per_cm
     assert absorber.modelled
-    assert values.sum() * WIDE.step_per_cm / sum(band.area for band in model.bands) == pytest.approx(1, abs=0.01)
+    assert values.sum() * WIDE.step_per_cm / sum(
+        band.area for band in model.bands
+    ) == pytest.approx(1, abs=0.01)
     assert values.min() > -1e-5 * values.max()  # interpolation rings at the wings' cut
     inside = np.any([(low <= x) & (x <= high) for low, high in absorber.ranges_per_cm], axis=0)
     assert np.abs(values[~inside]).max(initial=0) < 1e-3 * values.max()
@@ -54,7 +62,9 @@ def test_asymmetric_top_becomes_a_symmetric_one():
     def spectrum(**c):
         states = {"0": Rotor(A=5.0, B=1.0, **c), "1": Rotor(energy=1000, A=4.9, B=1.0, **c)}
         lines = rotor_lines(band(dipole="x", max_j=6), states)
-        return np.histogram(lines.wavenumber_per_cm, np.arange(900.013, 1100), weights=lines.strength)[0]
+        return np.histogram(
+            lines.wavenumber_per_cm, np.arange(900.013, 1100), weights=lines.strength
+        )[0]
 
     assert spectrum(C=1.0) == pytest.approx(spectrum(), abs=1e-6)
 
@@ -70,11 +80,19 @@ def test_a_missing_gas_and_a_newer_model_are_refused_clearly():
 
 @pytest.mark.parametrize(
     ("name", "mass", "fluorine"),
-    [("CF4", 88.005, 4), ("octafluorocyclobutane", 200.031, 8), ("2551-62-4", 146.05, 6), ("C3HF7", 170.03, 7)],
+    [
+        ("CF4", 88.005, 4),
+        ("octafluorocyclobutane", 200.031, 8),
+        ("2551-62-4", 146.05, 6),
+        ("C3HF7", 170.03, 7),
+    ],
 )
 def test_molar_mass_and_fluorine(name, mass, fluorine):
     gas = get_gas(name)
-    assert (gas.molar_mass_g_per_mol, gas.fluorine_atoms) == (pytest.approx(mass, abs=0.002), fluorine)
+    assert (gas.molar_mass_g_per_mol, gas.fluorine_atoms) == (
+        pytest.approx(mass, abs=0.002),
+        fluorine,
+    )
 
 
 def test_the_table_agrees_with_other_sources():

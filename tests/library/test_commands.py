@@ -42,7 +42,11 @@ def hitran(monkeypatch):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.asked, server.answer, server.url = [], (200, PAR, 0), f"http://127.0.0.1:{server.server_port}"
+        server.asked, server.answer, server.url = (
+            [],
+            (200, PAR, 0),
+            f"http://127.0.0.1:{server.server_port}",
+        )
         monkeypatch.setenv("FABTIR_HITRAN_URL", server.url)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -51,18 +55,31 @@ def hitran(monkeypatch):
 
 
 def test_builtin_lists_gases_and_sources(fabtir):
-    assert [model["gas"] for model in json.loads(fabtir("builtin --format json")[1])] == list(BUILTIN_GASES)
-    assert "recalled" in next(line for line in fabtir("builtin")[1].splitlines() if line.startswith("WF6"))
+    assert [model["gas"] for model in json.loads(fabtir("builtin --format json")[1])] == list(
+        BUILTIN_GASES
+    )
+    assert "recalled" in next(
+        line for line in fabtir("builtin")[1].splitlines() if line.startswith("WF6")
+    )
     assert "PNNL" in fabtir("builtin HFC-23")[1]
 
 
 def test_compare_and_check(fabtir, tmp_path):
     for name, scale in (("a.xs", 10), ("b.xs", 1)):
         (tmp_path / name).write_bytes(xs(axis(), scale * bands(axis())))
-    assert json.loads(fabtir("compare a.xs --against b.xs --format json")[1])["scale"] == pytest.approx(10, rel=1e-3)
+    assert json.loads(fabtir("compare a.xs --against b.xs --format json")[1])[
+        "scale"
+    ] == pytest.approx(10, rel=1e-3)
     assert "mislabelled" in fabtir("compare a.xs --against b.xs")[1]
-    assert [fabtir(f"check {arguments}")[0] for arguments in ("b.xs", "a.xs", "a.xs --scale-tolerance 20")] == [0, 1, 0]
-    assert fabtir("compare a.xs --against c.xs") == (1, "", "fabtir: c.xs: cannot be read: No such file or directory\n")
+    assert [
+        fabtir(f"check {arguments}")[0]
+        for arguments in ("b.xs", "a.xs", "a.xs --scale-tolerance 20")
+    ] == [0, 1, 0]
+    assert fabtir("compare a.xs --against c.xs") == (
+        1,
+        "",
+        "fabtir: c.xs: cannot be read: No such file or directory\n",
+    )
 
 
 def test_a_degraded_file_is_a_whole_reference_and_stays_marked_as_modelled(fabtir):
@@ -70,7 +87,9 @@ def test_a_degraded_file_is_a_whole_reference_and_stays_marked_as_modelled(fabti
     assert fabtir(command)[0] == 0
     assert load_absorber("CO", [ReferenceFile.read("out.jdx")]).modelled
     result = json.loads(fabtir("compare out.jdx --against builtin:CO --format json")[1])
-    assert (result["scale"], result["effective_resolution_per_cm"]) == pytest.approx((1, 2), rel=2e-3)
+    assert (result["scale"], result["effective_resolution_per_cm"]) == pytest.approx(
+        (1, 2), rel=2e-3
+    )
     assert "--force" in fabtir(command)[2]
     assert "not at 900 K" in fabtir(f"{command} --force --temperature-k 900")[2]
 
@@ -79,7 +98,11 @@ def test_fetch_asks_for_every_isotopologue(fabtir, hitran, tmp_path):
     assert fabtir("fetch CO --range 2000 2100")[:2] == (0, "Wrote 20 lines to CO_2000-2100.par\n")
     assert (tmp_path / "CO_2000-2100.par").read_bytes() == PAR
     query = parse_qs(hitran.asked[0].query)
-    assert (hitran.asked[0].path, query["numin"], query["numax"]) == ("/lbl/api", ["2000"], ["2100"])
+    assert (hitran.asked[0].path, query["numin"], query["numax"]) == (
+        "/lbl/api",
+        ["2000"],
+        ["2100"],
+    )
     assert query["iso_ids_list"][0].startswith("26,27,28,29,30,31")
 
 

@@ -23,7 +23,13 @@ def failed(findings):
 
 
 def degraded_line(ppm_m, resolution, apodization="triangular"):
-    return degrade(load_absorber("CO", [ONE_LINE]), LineShape(1 / resolution, apodization), ppm_m, 1.0, **AMBIENT)
+    return degrade(
+        load_absorber("CO", [ONE_LINE]),
+        LineShape(1 / resolution, apodization),
+        ppm_m,
+        1.0,
+        **AMBIENT,
+    )
 
 
 @pytest.mark.parametrize("ppm_m", [10, 5000])
@@ -36,7 +42,10 @@ def test_degrading_equals_a_direct_convolution_of_transmittance(ppm_m):
 
 def test_beers_law_fails_for_a_strong_narrow_line_only_at_low_resolution():
     def linearity(resolution):
-        weak, strong = (degraded_line(ppm_m, resolution, "norton-beer-medium").values.max() for ppm_m in (50, 5000))
+        weak, strong = (
+            degraded_line(ppm_m, resolution, "norton-beer-medium").values.max()
+            for ppm_m in (50, 5000)
+        )
         return strong / weak / 100
 
     assert linearity(0.02) == pytest.approx(1, abs=0.01)
@@ -64,7 +73,9 @@ def test_scale_and_shift_are_found_under_noise_and_a_sloping_baseline(scale, shi
 
 
 @pytest.mark.parametrize("write", [xs, xsc])
-@pytest.mark.parametrize(("values", "width"), [(bands(X, blur=0.4), 0.94), (uniform_filter1d(bands(X), 25), 1.3)])
+@pytest.mark.parametrize(
+    ("values", "width"), [(bands(X, blur=0.4), 0.94), (uniform_filter1d(bands(X), 25), 1.3)]
+)
 def test_secret_smoothing_is_exposed_and_does_not_change_the_scale(write, values, width):
     smoothed = ReferenceFile("a", write(X, values))
     result = compare(smoothed, STANDARD)
@@ -72,24 +83,46 @@ def test_secret_smoothing_is_exposed_and_does_not_change_the_scale(write, values
     assert result.effective_width_per_cm == pytest.approx(width, rel=0.2)
     assert result.scale == pytest.approx(1, abs=3e-3)
     reverse = compare(STANDARD[0], [smoothed])
-    assert (reverse.scale, reverse.effective_resolution_per_cm) == (pytest.approx(1, abs=3e-3), None)
+    assert (reverse.scale, reverse.effective_resolution_per_cm) == (
+        pytest.approx(1, abs=3e-3),
+        None,
+    )
 
 
 def test_an_honest_low_resolution_reference_of_strong_lines_is_matched_in_transmittance():
-    spectrum = degrade(builtin_absorber("NH3"), LineShape(1, "triangular"), 500, 3, **AMBIENT, range_per_cm=(750, 1250))
-    stated = {"concentration_ppm": 400, "path_m": 3, "resolution_per_cm": 1.0, "apodization": "triangular"}
+    spectrum = degrade(
+        builtin_absorber("NH3"),
+        LineShape(1, "triangular"),
+        500,
+        3,
+        **AMBIENT,
+        range_per_cm=(750, 1250),
+    )
+    stated = {
+        "concentration_ppm": 400,
+        "path_m": 3,
+        "resolution_per_cm": 1.0,
+        "apodization": "triangular",
+    }
     file = ReferenceFile("a", csv(spectrum.wavenumber_per_cm, spectrum.values), **stated, **AMBIENT)
     result = compare(file, [builtin_reference("NH3")])
     assert result.scale == pytest.approx(500 / 400, rel=5e-3)
     assert result.effective_resolution_per_cm == pytest.approx(1, rel=0.02)
     assert (result.smoothed, result.modelled) == (False, True)
     assert "true-absorbance" in failed(audit("NH3", [file]))
-    assert spectrum.values.max() < 1.1 < float(audit("NH3", [file])[-1].detail.split("about ")[1].split(";")[0])
+    assert (
+        spectrum.values.max()
+        < 1.1
+        < float(audit("NH3", [file])[-1].detail.split("about ")[1].split(";")[0])
+    )
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(xs(X, bands(X), gas="CF4"), "not of CF4"), (xs(X + 500, bands(X)), "no wavenumbers in common")],
+    [
+        (xs(X, bands(X), gas="CF4"), "not of CF4"),
+        (xs(X + 500, bands(X)), "no wavenumbers in common"),
+    ],
     ids=["gas", "range"],
 )
 def test_references_that_cannot_be_compared(data, message):
@@ -98,7 +131,12 @@ def test_references_that_cannot_be_compared(data, message):
 
 
 def protocol(files, **more):
-    settings = {"engine": "cls", "range_ppm": (1, 1000), "cell": Cell(0.1, 296, 101.325), "against": STANDARD}
+    settings = {
+        "engine": "cls",
+        "range_ppm": (1, 1000),
+        "cell": Cell(0.1, 296, 101.325),
+        "against": STANDARD,
+    }
     return failed(audit("SF6", files, **settings | more))
 
 

@@ -40,7 +40,9 @@ def nist(pressure="101.3 Pa", cas="2551-62-4"):
         "XYDATA": "(X++(Y..Y))",
     }
     rows = "".join(f"{x} {y / 9.2917e-16:.10f}\n" for x, y in zip(X, VALUES, strict=True))
-    return ("".join(f"##{key}={value}\n" for key, value in header.items()) + rows + "##END=\n").encode()
+    return (
+        "".join(f"##{key}={value}\n" for key, value in header.items()) + rows + "##END=\n"
+    ).encode()
 
 
 def section(file):
@@ -55,8 +57,13 @@ def section(file):
         ReferenceFile("a", xs(X, VALUES).decode().replace("\n", "\r\n").encode("utf-16")),
         ReferenceFile("a", xs(X, VALUES).rstrip() + b" 0.000E+00 0.000E+00"),
         ReferenceFile("a", nist()),
-        ReferenceFile("SF6_50T.TXT", csv(X[::-1], VALUES[::-1] * 2.4794e15 / np.log(10), "").replace(b",", b" ")),
-        ReferenceFile("a", csv(X, VALUES, ""), gas="SF6", unit="cm2-per-molecule", temperature_k=296),
+        ReferenceFile(
+            "SF6_50T.TXT",
+            csv(X[::-1], VALUES[::-1] * 2.4794e15 / np.log(10), "").replace(b",", b" "),
+        ),
+        ReferenceFile(
+            "a", csv(X, VALUES, ""), gas="SF6", unit="cm2-per-molecule", temperature_k=296
+        ),
         ReferenceFile(
             "sf6.csv",
             csv(X, 100 * np.exp(-VALUES * 2.4794e15 * 10 * 0.5 * 296 / 400), "cm-1,%T\n"),
@@ -70,14 +77,20 @@ def section(file):
 )
 def test_every_format_gives_the_same_cross_section(file):
     contents = inspect_reference(file)
-    assert (contents.metadata.gas, contents.metadata.cas, contents.missing) == ("SF6", "2551-62-4", ())
+    assert (contents.metadata.gas, contents.metadata.cas, contents.missing) == (
+        "SF6",
+        "2551-62-4",
+        (),
+    )
     assert contents.sections[0].wavenumber_per_cm == pytest.approx(X)
     assert contents.sections[0].cm2_per_molecule == pytest.approx(VALUES, rel=6e-4, abs=1e-23)
 
 
 def test_pnnls_spc_files_are_read_by_their_name():
     absorbance = Spectrum(X, VALUES * 2.4794e15 / np.log(10))
-    found = section(ReferenceFile("SF6_5T.SPC", spc.write({"": absorbance}, formats.Document("test"))))
+    found = section(
+        ReferenceFile("SF6_5T.SPC", spc.write({"": absorbance}, formats.Document("test")))
+    )
     assert found.cm2_per_molecule == pytest.approx(VALUES, rel=1e-4, abs=1e-23)
     assert (found.temperature_k, found.column_per_cm2) == (278.15, None)
 
@@ -85,7 +98,11 @@ def test_pnnls_spc_files_are_read_by_their_name():
 def test_nist_header_is_read_and_its_misprint_noted():
     contents = inspect_reference(ReferenceFile("a", nist()))
     found = contents.metadata
-    assert (found.pressure_kpa, found.temperature_k, found.relative_uncertainty) == (101.325, 296.15, 0.01)
+    assert (found.pressure_kpa, found.temperature_k, found.relative_uncertainty) == (
+        101.325,
+        296.15,
+        0.01,
+    )
     assert (found.resolution_per_cm, found.apodization) == (1.0, "norton-beer-strong")
     assert "misprint" in contents.notes[0]
     assert contents.sections[0].column_per_cm2 is None
@@ -95,12 +112,22 @@ def test_an_implausible_header_is_asked_for_again():
     contents = inspect_reference(ReferenceFile("a", xs(X, VALUES, temperature_k=25)))
     assert contents.missing == ("temperature_k",)
     assert "implausible" in contents.notes[0]
-    assert section(ReferenceFile("a", xs(X, VALUES, temperature_k=25), temperature_k=298)).temperature_k == 298
+    assert (
+        section(
+            ReferenceFile("a", xs(X, VALUES, temperature_k=25), temperature_k=298)
+        ).temperature_k
+        == 298
+    )
 
 
 def test_pnnl_is_always_at_one_atmosphere():
-    assert section(ReferenceFile("a", xs(X, VALUES, torr=5.7436, source="PNNL"))).pressure_kpa == 101.325
-    assert section(ReferenceFile("a", xs(X, VALUES, torr=7.6))).pressure_kpa == pytest.approx(1.01325)
+    assert (
+        section(ReferenceFile("a", xs(X, VALUES, torr=5.7436, source="PNNL"))).pressure_kpa
+        == 101.325
+    )
+    assert section(ReferenceFile("a", xs(X, VALUES, torr=7.6))).pressure_kpa == pytest.approx(
+        1.01325
+    )
 
 
 def test_a_file_may_hold_several_records():
@@ -114,7 +141,10 @@ def test_a_file_may_hold_several_records():
 
 
 def test_an_uneven_axis_is_interpolated_but_a_gap_is_refused():
-    x, stated = 1e4 / np.linspace(10.9, 10.2, 1500), {"unit": "cm2-per-molecule", "temperature_k": 296}
+    x, stated = (
+        1e4 / np.linspace(10.9, 10.2, 1500),
+        {"unit": "cm2-per-molecule", "temperature_k": 296},
+    )
     found = section(ReferenceFile("a", csv(x, bands(x)), **stated))
     assert found.cm2_per_molecule == pytest.approx(bands(found.wavenumber_per_cm), abs=1e-20)
     x = np.delete(x, slice(600, 700))
@@ -143,7 +173,17 @@ def test_par_columns(trim, centre):
     lines = hitran.parse_lines(
         trim(par_line(centre, 3e-19, 0.08, 0.1, 12.5, 0.75, -0.003, molecule=2, iso="A")).encode()
     )
-    assert [column.item() for column in vars(lines).values()] == [2, 11, centre, 3e-19, 0.08, 0.1, 12.5, 0.75, -0.003]
+    assert [column.item() for column in vars(lines).values()] == [
+        2,
+        11,
+        centre,
+        3e-19,
+        0.08,
+        0.1,
+        12.5,
+        0.75,
+        -0.003,
+    ]
 
 
 PAR = random_par(100)
@@ -164,7 +204,11 @@ PAR = random_par(100)
         ("CO", [PAR, builtin_reference("CO").data], "different kinds"),
         ("CO", [PAR[:-120]], "line 100 is not a whole HITRAN record"),
         ("CO", [PAR.replace(b"E-2", b"E-1", 9)], "the intensity is"),
-        ("SF6", [csv(X, VALUES * 1e16)], "state its concentration_ppm, path_m, temperature_k, pressure_kpa"),
+        (
+            "SF6",
+            [csv(X, VALUES * 1e16)],
+            "state its concentration_ppm, path_m, temperature_k, pressure_kpa",
+        ),
         ("SF6", [xs(X, VALUES)[:-112]], "cut short"),
         ("SF6", [xs(X, VALUES)[:-2]], "not a row of values"),
         ("SF6", [xs(X, VALUES * 1e4)], "check the unit"),
@@ -202,7 +246,12 @@ def test_wrong_statements_are_refused(stated, message):
 def test_digest_follows_all_that_changes_the_numbers():
     file = level(1)
     assert file.digest == file.stating(name="other.csv", path_m=1.0).digest
-    others = (file, file.stating(path_m=2), file.stating(data=file.data + b"\n"), file.stating(name="SF6_25T.txt"))
+    others = (
+        file,
+        file.stating(path_m=2),
+        file.stating(data=file.data + b"\n"),
+        file.stating(name="SF6_25T.txt"),
+    )
     assert len({other.digest for other in others}) == 4
 
 
@@ -245,13 +294,17 @@ def test_a_folder_gives_its_references_and_the_reason_for_each_other_file(tmp_pa
 SAMPLES = [xs(X, VALUES), xsc(X, VALUES) * 2, random_par(5), CSV_LINES, nist()]
 SAMPLES += [builtin_reference(gas).data for gas in ("HF", "CH4", "SiF4")]
 EDITS = st.tuples(
-    st.floats(0, 1), st.integers(0, 3), st.sampled_from([b"", b"9", b"0", b"-", b" ", b"\n", b"\xff", b"e99"])
+    st.floats(0, 1),
+    st.integers(0, 3),
+    st.sampled_from([b"", b"9", b"0", b"-", b" ", b"\n", b"\xff", b"e99"]),
 )
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=range(len(SAMPLES)))
 @pytest.mark.filterwarnings("error")
-@given(edits=st.lists(EDITS, min_size=1, max_size=3), keep=st.sampled_from([1, 1, 1, 0.9, 0.3, 0.02]))
+@given(
+    edits=st.lists(EDITS, min_size=1, max_size=3), keep=st.sampled_from([1, 1, 1, 0.9, 0.3, 0.02])
+)
 def test_damaged_files_are_refused_or_give_finite_numbers(sample, edits, keep):
     data = bytearray(sample[: int(keep * len(sample))])
     for where, length, text in edits:

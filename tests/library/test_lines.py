@@ -18,36 +18,47 @@ def one_line(centre, lorentz, sigma):
 
 
 @pytest.mark.parametrize(
-    ("temperature_k", "pressure_kpa", "step"), [(296, 101.325, 0.005), (450, 200, 0.01), (250, 2, 0.001)]
+    ("temperature_k", "pressure_kpa", "step"),
+    [(296, 101.325, 0.005), (450, 200, 0.01), (250, 2, 0.001)],
 )
 def test_agrees_with_hapi(tmp_path, temperature_k, pressure_kpa, step):
     par, grid = random_par(60, 2000, 2060), Grid(2010, step, round(40 / step))
-    expected = hapi_cross_section(tmp_path, par, grid.wavenumber_per_cm, temperature_k, pressure_kpa)
+    expected = hapi_cross_section(
+        tmp_path, par, grid.wavenumber_per_cm, temperature_k, pressure_kpa
+    )
     found = LineAbsorber(parse_lines(par)).cross_section(grid, temperature_k, pressure_kpa)
     assert np.abs(found - expected).max() < 3e-4 * expected.max()
 
 
 def test_self_broadening_agrees_with_hapi(tmp_path):
     par, grid = par_line(2000, air=0.05, own=0.45).encode(), Grid(1990, 0.01, 2000)
-    expected = hapi_cross_section(tmp_path, par, grid.wavenumber_per_cm, 296, 101.325, fraction=0.25)
+    expected = hapi_cross_section(
+        tmp_path, par, grid.wavenumber_per_cm, 296, 101.325, fraction=0.25
+    )
     found = LineAbsorber(parse_lines(par)).cross_section(grid, 296, 101.325, fraction=0.25)
     assert found == pytest.approx(expected, rel=2e-3, abs=0)
     assert found.max() == pytest.approx(1e-20 / (np.pi * 0.15), rel=1e-3, abs=0)
 
 
-@pytest.mark.parametrize(("lorentz", "sigma", "step"), [(0.07, 0.002, 0.03), (0.003, 0.003, 0.001), (0.5, 0.002, 0.2)])
+@pytest.mark.parametrize(
+    ("lorentz", "sigma", "step"), [(0.07, 0.002, 0.03), (0.003, 0.003, 0.001), (0.5, 0.002, 0.2)]
+)
 def test_far_wings_are_right_point_by_point_and_end_at_25(lorentz, sigma, step):
     grid = Grid(960.0, step, round(80 / step))
     x = grid.wavenumber_per_cm - 1000.0123
     found = sum_profiles(one_line(1000.0123, lorentz, sigma), grid)
-    assert found[np.abs(x) < 20] == pytest.approx(voigt_profile(x[np.abs(x) < 20], sigma, lorentz), rel=3e-3)
+    assert found[np.abs(x) < 20] == pytest.approx(
+        voigt_profile(x[np.abs(x) < 20], sigma, lorentz), rel=3e-3
+    )
     assert not found[np.abs(x) > 33].any()
 
 
 @pytest.mark.parametrize("step", [0.05, 0.3, 2.0])
 @pytest.mark.parametrize("between", [0.0, 0.37, 0.5])
 def test_a_line_narrower_than_the_grid_keeps_its_area(step, between):
-    found = sum_profiles(one_line(1000 + between * step, 0.001, 0.001), Grid(940, step, round(120 / step)))
+    found = sum_profiles(
+        one_line(1000 + between * step, 0.001, 0.001), Grid(940, step, round(120 / step))
+    )
     assert found.sum() * step == pytest.approx(1, abs=3e-3)
     assert found.min() > -1e-6 * found.max()
 
@@ -60,7 +71,9 @@ def test_a_line_outside_the_grid_adds_its_wing():
 
 
 def test_ranges_include_the_wings_and_leave_out_gaps():
-    absorber = LineAbsorber(parse_lines((par_line(2000) + par_line(2010) + par_line(4000)).encode()))
+    absorber = LineAbsorber(
+        parse_lines((par_line(2000) + par_line(2010) + par_line(4000)).encode())
+    )
     assert absorber.ranges_per_cm == ((1975, 2035), (3975, 4025))
 
 
@@ -71,7 +84,9 @@ def test_column_gives_loschmidts_number():
 @pytest.mark.parametrize("state", [(0, 100), (296, -1), (float("nan"), 100), (1e6, 100)])
 def test_impossible_conditions_are_refused(state):
     with pytest.raises(InputError):
-        LineAbsorber(parse_lines(par_line(2000).encode())).cross_section(Grid(1990, 0.1, 10), *state)
+        LineAbsorber(parse_lines(par_line(2000).encode())).cross_section(
+            Grid(1990, 0.1, 10), *state
+        )
 
 
 def test_partition_sums_print_no_banner():

@@ -24,23 +24,41 @@ def method(tmp_path):
 
 
 def test_the_command_finds_the_optimum_of_sandias_equation_24(method, tmp_path):
-    options = ("--noise", INSB, "--fixed-noise", TGS, "--cell-transmittance", 0.7, "--cell-section", 2)
+    options = (
+        "--noise",
+        INSB,
+        "--fixed-noise",
+        TGS,
+        "--cell-transmittance",
+        0.7,
+        "--cell-section",
+        2,
+    )
     report = json_lines("design", method, *options, "--plot", tmp_path / "design.svg")[0]
     path_m, score = np.array([(trial["path_m"], trial["score"]) for trial in report["paths"]]).T
     equation_24 = path_m / np.sqrt(2.471e-8 + 8.65e-11 / 0.7**path_m)
     assert report["recommended"]["path_m"] == pytest.approx(14.5, abs=0.1)
-    assert (score * equation_24)[path_m > 1] == pytest.approx(score.min() * equation_24.max(), rel=0.03)
-    assert f"Recommended: {report['recommended']['path_m']:.3g} m" in (tmp_path / "design.svg").read_text()
+    assert (score * equation_24)[path_m > 1] == pytest.approx(
+        score.min() * equation_24.max(), rel=0.03
+    )
+    assert (
+        f"Recommended: {report['recommended']['path_m']:.3g} m"
+        in (tmp_path / "design.svg").read_text()
+    )
     assert report["gases"]["H2O"]["modelled"]
 
 
 @pytest.mark.parametrize(
-    ("loss", "optimum_m"), [(AXIOM, 6.2), ({"transmittance": 0.97, "section_m": 0.55}, 20.0)], ids=["axiom", "white"]
+    ("loss", "optimum_m"),
+    [(AXIOM, 6.2), ({"transmittance": 0.97, "section_m": 0.55}, 20.0)],
+    ids=["axiom", "white"],
 )
 def test_the_optima_with_one_detector_for_both_beams(loss, optimum_m):
     """Section 3.6."""
     through_8_m = 1e-5 / loss["transmittance"] ** (8 / loss["section_m"])
-    assert best(sandia(rms=through_8_m, fixed_rms=1e-5, **loss).paths).path_m == pytest.approx(optimum_m, rel=0.015)
+    assert best(sandia(rms=through_8_m, fixed_rms=1e-5, **loss).paths).path_m == pytest.approx(
+        optimum_m, rel=0.015
+    )
 
 
 def test_narrow_lines_need_not_be_resolved():
@@ -52,18 +70,32 @@ def test_narrow_lines_need_not_be_resolved():
 def test_the_predicted_limit_is_three_times_the_scatter_of_blank_interferograms():
     bench = Bench(short_side=3950)  # double-sided
     method, blank = analyzer(bench, {"NF3": {"range_ppm": [1, 100]}}, [[850, 1100]]), bench.scan()
-    results = [method.analyze(noisy(blank, 1e-6, seed), noisy(blank, 1e-6, 500 + seed)) for seed in range(100)]
+    results = [
+        method.analyze(noisy(blank, 1e-6, seed), noisy(blank, 1e-6, 500 + seed))
+        for seed in range(100)
+    ]
     noise = Noise(rms=np.mean([result.residual_rms for result in results]))
     predicted = Experiment(method.method, noise).detection_limits(crowded=False)["NF3"]
-    assert predicted == pytest.approx(3 * np.std([result.gases["NF3"].ppm for result in results]), rel=0.25)
+    assert predicted == pytest.approx(
+        3 * np.std([result.gases["NF3"].ppm for result in results]), rel=0.25
+    )
 
 
 def test_overlapping_bands_show_as_cross_talk_and_black_ones_limit_the_path():
-    gases = {"C2F6": {"range_ppm": [1, 20_000]}, "COF2": {"range_ppm": [1, 10]}, "SF6": {"range_ppm": [1, 10]}}
-    experiment = Experiment(analyzer(Bench(path_m=0.01), gases, [[900, 1000], [1200, 1300]]).method, Noise())
+    gases = {
+        "C2F6": {"range_ppm": [1, 20_000]},
+        "COF2": {"range_ppm": [1, 10]},
+        "SF6": {"range_ppm": [1, 10]},
+    }
+    experiment = Experiment(
+        analyzer(Bench(path_m=0.01), gases, [[900, 1000], [1200, 1300]]).method, Noise()
+    )
     talk = experiment.cross_talk()["C2F6"]
     assert abs(talk["COF2"]) > 5 * abs(talk["SF6"])
-    assert experiment.detection_limits(crowded=True)["COF2"] > 1.2 * experiment.detection_limits(crowded=False)["COF2"]
+    assert (
+        experiment.detection_limits(crowded=True)["COF2"]
+        > 1.2 * experiment.detection_limits(crowded=False)["COF2"]
+    )
     assert experiment.paths[-1].saturated == ("C2F6",)
     assert best(experiment.paths).path_m < 0.2
 

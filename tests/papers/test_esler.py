@@ -27,7 +27,10 @@ def shares(result, truth):
 
 
 def test_a_training_set_calibrates_within_its_ranges_and_is_flagged_outside_them():
-    trained, plain = (cls(ESLER, GASES, REGION, calibration=c, max_absorbance=0.4) for c in ("training", "protocol-a"))
+    trained, plain = (
+        cls(ESLER, GASES, REGION, calibration=c, max_absorbance=0.4)
+        for c in ("training", "protocol-a")
+    )
     result = trained.analyze(scan(**AIR), scan())
     assert shares(result, AIR) == pytest.approx([1, 1, 1], abs=0.005)
     assert not result.flags
@@ -42,19 +45,29 @@ def test_leaving_out_points_above_a_set_absorbance_removes_most_of_the_error():
     def error(limit):
         keys = {"estimator": "appendix-d", "weights": "equal", "max_absorbance": limit}
         return abs(
-            cls(bench, {"SF6": {}}, [[900, 1000]], **keys).analyze(sample, background).gases["SF6"].ppm / 1000 - 1
+            cls(bench, {"SF6": {}}, [[900, 1000]], **keys)
+            .analyze(sample, background)
+            .gases["SF6"]
+            .ppm
+            / 1000
+            - 1
         )
 
     assert error(0.4) < error(6) / 2
     method = cls(bench, {"SF6": {}}, [[900, 1000]], max_absorbance=0.4)
     true = method.synthesize({"SF6": 1000}, noise_rms=1e-5)
     spoiled = replace(true, values=np.where(true.values < 10**-0.41, 0.1, true.values))
-    assert method.analyze(spoiled).gases["SF6"].ppm == pytest.approx(method.analyze(true).gases["SF6"].ppm, rel=1e-6)
+    assert method.analyze(spoiled).gases["SF6"].ppm == pytest.approx(
+        method.analyze(true).gases["SF6"].ppm, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("calibration", ["auto", "protocol-b"])
 def test_a_fitted_wavenumber_shift_leaves_the_concentrations_as_they_were(calibration):
-    fitted, fixed = (cls(ESLER, GASES, REGION, axis_fit=fit, calibration=calibration) for fit in ("shift", "none"))
+    fitted, fixed = (
+        cls(ESLER, GASES, REGION, axis_fit=fit, calibration=calibration)
+        for fit in ("shift", "none")
+    )
     true = fitted.synthesize(AIR, noise_rms=1e-6)
     shifted = replace(true, wavenumber_per_cm=true.wavenumber_per_cm + 0.15)
     result = fitted.analyze(shifted)
@@ -67,9 +80,16 @@ def test_the_best_window_for_nitrous_oxide_takes_in_baseline_and_retreats_from_c
     """Fig. 7. The paper's upper edge, 2240 cm-1, shows here only once CO2 varies more than it does in clean air."""
 
     def window(most_co2):
-        method = analyzer(ESLER, GASES | {"CO2": {"range_ppm": [340, most_co2]}}, [[1990, 2290]], max_absorbance=0.4)
+        method = analyzer(
+            ESLER,
+            GASES | {"CO2": {"range_ppm": [340, most_co2]}},
+            [[1990, 2290]],
+            max_absorbance=0.4,
+        )
         found = Experiment(method.method, Noise(rms=1e-5)).windows["N2O"]
-        print(f"N2O: {found.low_per_cm:.0f}-{found.high_per_cm:.0f} cm-1, SEP {1e3 * found.sep_ppm:.2f} ppb")
+        print(
+            f"N2O: {found.low_per_cm:.0f}-{found.high_per_cm:.0f} cm-1, SEP {1e3 * found.sep_ppm:.2f} ppb"
+        )
         return found
 
     def sep(low, high):
@@ -84,9 +104,13 @@ def test_the_best_window_for_nitrous_oxide_takes_in_baseline_and_retreats_from_c
 
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_dry_mole_fractions_do_not_depend_on_the_water(engine):
-    method = analyzer(ESLER, {"N2O": {}, "CO": {}, "water": {}}, [[2020, 2240]], basis="dry", engine=engine)
+    method = analyzer(
+        ESLER, {"N2O": {}, "CO": {}, "water": {}}, [[2020, 2240]], basis="dry", engine=engine
+    )
     result = method.analyze(scan(N2O=0.31 * 0.97, CO=0.09 * 0.97, H2O=30_000), scan())
     assert result.basis == "dry"
-    assert shares(result, {"N2O": 0.31, "CO": 0.09, "water": 30_000}) == pytest.approx([1, 1, 1], abs=0.005)
+    assert shares(result, {"N2O": 0.31, "CO": 0.09, "water": 30_000}) == pytest.approx(
+        [1, 1, 1], abs=0.005
+    )
     again = method.analyze(method.synthesize({"N2O": 0.31, "water": 30_000}))
     assert again.gases["N2O"].ppm == pytest.approx(0.31, rel=0.002)

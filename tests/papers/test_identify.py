@@ -33,18 +33,31 @@ def background(bench=BENCH):
 
 
 def likely(sample, against=None):
-    return {one.gas: one.ppm for one in identifier().identify(sample, against or background()) if one.likely}
+    return {
+        one.gas: one.ppm
+        for one in identifier().identify(sample, against or background())
+        if one.likely
+    }
 
 
 @pytest.mark.parametrize(
-    "unknown", [{"CH2F2": 100}, {"SF6": 0.5}, {"NF3": 5000}, {"NH3": 300}, {"CH2F2": 200, "CH3F": 300, "C3F8": 20}]
+    "unknown",
+    [
+        {"CH2F2": 100},
+        {"SF6": 0.5},
+        {"NF3": 5000},
+        {"NH3": 300},
+        {"CH2F2": 200, "CH3F": 300, "C3F8": 20},
+    ],
 )
 def test_the_missing_gases_are_found_with_their_concentrations(unknown):
     assert likely(noisy(scan(**unknown), 1e-6)) == pytest.approx(unknown, rel=0.03)
 
 
 def test_no_gas_is_invented_for_noise():
-    assert not any(identifier().identify(noisy(scan(), 1e-6, seed), background()) for seed in range(40))
+    assert not any(
+        identifier().identify(noisy(scan(), 1e-6, seed), background()) for seed in range(40)
+    )
 
 
 @pytest.mark.parametrize("fault", [{"field_of_view_mrad": 40.0}, {"temperature_k": 330.0}])
@@ -64,7 +77,9 @@ def test_a_gas_that_the_library_lacks_is_not_taken_for_another():
 @pytest.fixture
 def arguments(tmp_path):
     gases = "".join(f'\n[[gas]]\nname = "{gas}"\n' for gas in GASES)
-    text = tomli_w.dumps({key: value for key, value in settings(BENCH, {}, REGION).items() if key != "gas"})
+    text = tomli_w.dumps(
+        {key: value for key, value in settings(BENCH, {}, REGION).items() if key != "gas"}
+    )
     (tmp_path / "m.toml").write_text(f"# my own words\n{text}{gases}")
     np.save(tmp_path / "scans.npy", [noisy(one, 1e-6).samples for one in (scan(), scan(CH2F2=100))])
     np.save(tmp_path / "background.npy", background().samples)
@@ -79,7 +94,9 @@ def test_the_amended_method_keeps_its_comments_and_clears_the_residual(arguments
     assert "modelled references stand behind CH2F2" in err
     assert (tmp_path / "new.toml").read_text().startswith("# my own words")
     assert [line["flags"] for line in json_lines("analyze", *arguments)] == [[], ["residual"]]
-    assert [line["flags"] for line in json_lines("analyze", tmp_path / "new.toml", *arguments[1:])] == [[], []]
+    assert [
+        line["flags"] for line in json_lines("analyze", tmp_path / "new.toml", *arguments[1:])
+    ] == [[], []]
     assert "exists already" in command("identify", *arguments, "--write", tmp_path / "new.toml")[2]
     rows = list(csv.DictReader(io.StringIO(command("identify", *arguments, "--format", "csv")[1])))
     assert (rows[0]["index"], rows[0]["gas"]) == ("1", "CH2F2")
@@ -90,11 +107,19 @@ def test_a_folder_of_references_takes_the_place_of_the_modelled_ones(arguments, 
     folder.mkdir()
     (tmp_path / "elsewhere").mkdir()
     assert "holds no usable reference" in command("identify", *arguments, "--library", folder)[2]
-    per_ppm_m = builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325) * 2.479e15 / np.log(10)
+    per_ppm_m = (
+        builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325) * 2.479e15 / np.log(10)
+    )
     (folder / "CH2F2_25T.TXT").write_bytes(as_text(per_ppm_m / 2, grid.wavenumber_per_cm))
     (folder / "notes.txt").write_text("not a spectrum")
     new = tmp_path / "elsewhere" / "new.toml"
-    first = json_lines("identify", *arguments, "--library", folder, "--write", new)[1]["candidates"][0]
-    assert (first["gas"], first["modelled"], first["ppm"]) == ("CH2F2", False, pytest.approx(200, rel=0.02))
+    first = json_lines("identify", *arguments, "--library", folder, "--write", new)[1][
+        "candidates"
+    ][0]
+    assert (first["gas"], first["modelled"], first["ppm"]) == (
+        "CH2F2",
+        False,
+        pytest.approx(200, rel=0.02),
+    )
     assert load_method(new).modelled_gases == tuple(GASES)
     assert load_method(new).gases == (*GASES, "CH2F2")

@@ -32,13 +32,19 @@ def test_each_reads_a_mixture_in_its_ranges_and_says_that_it_is_modelled(name, t
     # A bare array does not bring its sample spacing, as an instrument's file does.
     spacing = f"[instrument]\nsample_spacing_cm = {bench.spacing_cm}\n"
     text = path.read_text()
-    path.write_text(text.replace("[instrument]\n", spacing) if "[instrument]" in text else text + spacing)
+    path.write_text(
+        text.replace("[instrument]\n", spacing) if "[instrument]" in text else text + spacing
+    )
     np.save(tmp_path / "scan.npy", noisy(bench.scan(**wet), 1e-8).samples)
     np.save(tmp_path / "background.npy", noisy(bench.scan(), 1e-8, seed=1).samples)
 
-    line = json_lines("analyze", path, tmp_path / "scan.npy", "--background", tmp_path / "background.npy")[0]
+    line = json_lines(
+        "analyze", path, tmp_path / "scan.npy", "--background", tmp_path / "background.npy"
+    )[0]
 
-    assert {gas: read["ppm"] for gas, read in line["gases"].items()} == pytest.approx(truth, rel=0.01)
+    assert {gas: read["ppm"] for gas, read in line["gases"].items()} == pytest.approx(
+        truth, rel=0.01
+    )
     assert (line["flags"], line["basis"]) == ([], "dry" if name == "greenhouse-air" else "wet")
     assert all(read["modelled"] for read in line["gases"].values())
     assert "modelled" in text.split("name =")[0]

@@ -9,7 +9,18 @@ import tomli_w
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile
 from tests.analysis.bench import Bench, noisy
-from tests.papers.support import AXIS, WIDE, analyzer, as_text, band, cls, command, json_lines, settings, spectrum
+from tests.papers.support import (
+    AXIS,
+    WIDE,
+    analyzer,
+    as_text,
+    band,
+    cls,
+    command,
+    json_lines,
+    settings,
+    spectrum,
+)
 
 SANDIA = WIDE.but(path_m=8.0, temperature_k=296.0, pressure_kpa=138.8)
 WATER_BAND = [[3600, 3910]]
@@ -23,7 +34,10 @@ def scan(ppm, purge_ppm_m=0.0):
 def precision_ratio(resolution, files=None):
     """The univariate estimator's scatter over that of CLS, as in Fig. 14: boxcar, 3788-3910 cm-1, the best line."""
     bench, gases = SANDIA.but(max_opd_cm=1 / resolution, apodization="boxcar"), {"H2O": {}}
-    both = [cls(bench, gases, [[3788, 3910]], files, estimator=e, axis_fit="none") for e in ("univariate", "weighted")]
+    both = [
+        cls(bench, gases, [[3788, 3910]], files, estimator=e, axis_fit="none")
+        for e in ("univariate", "weighted")
+    ]
     scans = [both[0].synthesize({"H2O": 0.3}, noise_rms=1e-5, seed=seed) for seed in range(80)]
     read = [[one.analyze(scan).gases["H2O"] for scan in scans] for one in both]
     scatter = [np.std([gas.ppm for gas in gases]) for gases in read]
@@ -40,14 +54,24 @@ def test_cls_is_2_to_5_times_more_precise_than_the_univariate_estimator(resoluti
 
 def one_gas(shape):
     state = {"path_m": 0.1, "temperature_k": 300.0, "pressure_kpa": 101.325}
-    return {"X": [ReferenceFile("r.txt", as_text(shape), unit="absorbance", concentration_ppm=1, **state)]}
+    return {
+        "X": [
+            ReferenceFile("r.txt", as_text(shape), unit="absorbance", concentration_ppm=1, **state)
+        ]
+    }
 
 
 def test_the_univariate_estimator_is_equation_1_and_is_flagged_where_a_slope_misleads_it():
     shape, gas = 0.1 * band(1000, 3), {"X": {"peak_per_cm": [1000, 1020]}}
-    method = cls(Bench(), gas, [[950, 1050]], one_gas(shape), estimator="univariate", calibration="levels")
+    method = cls(
+        Bench(), gas, [[950, 1050]], one_gas(shape), estimator="univariate", calibration="levels"
+    )
     for slope, flags in ((0.0, ()), (2e-4, ("biased",))):
-        sample = 0.5 * shape + slope * (AXIS - 900) + 1e-5 * np.random.default_rng(0).standard_normal(AXIS.size)
+        sample = (
+            0.5 * shape
+            + slope * (AXIS - 900)
+            + 1e-5 * np.random.default_rng(0).standard_normal(AXIS.size)
+        )
         height = sample[AXIS == 1000] - sample[AXIS == 1020]
         result = method.analyze(spectrum(sample))
         assert result.gases["X"].ppm == pytest.approx(height[0] / 0.1, rel=1e-6)
@@ -56,18 +80,32 @@ def test_the_univariate_estimator_is_equation_1_and_is_flagged_where_a_slope_mis
 
 def test_bands_are_pooled_by_their_inverse_squared_residual():
     centres = (940, 1000, 1060)
-    shape, regions = sum(0.001 * band(at, 2) for at in centres), [[at - 15, at + 15] for at in centres]
-    sample = 0.8 * shape + 2e-4 * band(1061.5, 1) + 2e-6 * np.random.default_rng(0).standard_normal(AXIS.size)
+    shape, regions = (
+        sum(0.001 * band(at, 2) for at in centres),
+        [[at - 15, at + 15] for at in centres],
+    )
+    sample = (
+        0.8 * shape
+        + 2e-4 * band(1061.5, 1)
+        + 2e-6 * np.random.default_rng(0).standard_normal(AXIS.size)
+    )
     alone = []
     for low, high in regions:
         inside = (low <= AXIS) & (high >= AXIS)
-        fitted, squares, *_ = np.linalg.lstsq(np.column_stack([shape, AXIS**0, AXIS])[inside], sample[inside])
+        fitted, squares, *_ = np.linalg.lstsq(
+            np.column_stack([shape, AXIS**0, AXIS])[inside], sample[inside]
+        )
         alone.append((fitted[0], 1 / squares[0]))
     values, weights = np.transpose(alone)
 
     def read(estimator):
         keys = {"estimator": estimator, "calibration": "levels", "axis_fit": "none"}
-        return cls(Bench(), {"X": {}}, regions, one_gas(shape), **keys).analyze(spectrum(sample)).gases["X"].ppm
+        return (
+            cls(Bench(), {"X": {}}, regions, one_gas(shape), **keys)
+            .analyze(spectrum(sample))
+            .gases["X"]
+            .ppm
+        )
 
     assert read("bands") == pytest.approx(np.average(values, weights=weights), rel=1e-5)
     assert read("bands") == pytest.approx(0.8, rel=0.003)
@@ -87,12 +125,19 @@ def test_the_second_beams_scaled_reading_is_subtracted(tmp_path):
     method = settings(SANDIA, {"H2O": {"purge_scale": 1.103}}, WATER_BAND, background="self")
     (tmp_path / "m.toml").write_text(tomli_w.dumps(method))
     purges = (2.5, 3.5)
-    np.save(tmp_path / "cell.npy", [noisy(scan(0.1, 1.103 * purge), 1e-8).samples for purge in purges])
-    np.save(tmp_path / "beam.npy", [noisy(scan(0.0, purge), 3e-8, seed=1).samples for purge in purges])
+    np.save(
+        tmp_path / "cell.npy", [noisy(scan(0.1, 1.103 * purge), 1e-8).samples for purge in purges]
+    )
+    np.save(
+        tmp_path / "beam.npy", [noisy(scan(0.0, purge), 3e-8, seed=1).samples for purge in purges]
+    )
     analyze = ("analyze", tmp_path / "m.toml", tmp_path / "cell.npy")
     lines = json_lines(*analyze, "--purge", tmp_path / "beam.npy")
     plain = analyzer(SANDIA, {"H2O": {}}, WATER_BAND, background="self")
-    both, beam = (plain.analyze(s) for s in (noisy(scan(0.1, 1.103 * 2.5), 1e-8), noisy(scan(0.0, 2.5), 3e-8, 1)))
+    both, beam = (
+        plain.analyze(s)
+        for s in (noisy(scan(0.1, 1.103 * 2.5), 1e-8), noisy(scan(0.0, 2.5), 3e-8, 1))
+    )
 
     assert both.gases["H2O"].ppm > 0.35
     assert [line["gases"]["H2O"]["ppm"] for line in lines] == pytest.approx([0.1, 0.1], abs=0.003)
@@ -110,20 +155,32 @@ def test_noise_from_100_percent_lines_falls_as_the_root_of_the_scans(tmp_path):
 
     def rows(drift):
         for number in range(16):
-            light = 0.9 * (1 + 1e-3 * generator.standard_normal(axis.size) - drift * number * band(1000, 5, axis))
+            light = 0.9 * (
+                1
+                + 1e-3 * generator.standard_normal(axis.size)
+                - drift * number * band(1000, 5, axis)
+            )
             (tmp_path / f"{number:02}.txt").write_bytes(as_text(light, axis))
-        return json_lines("noise", tmp_path / "m.toml", *sorted(tmp_path.glob("*.txt")), "--quantity", "transmittance")[
-            0
-        ]
+        return json_lines(
+            "noise",
+            tmp_path / "m.toml",
+            *sorted(tmp_path.glob("*.txt")),
+            "--quantity",
+            "transmittance",
+        )[0]
 
     white = rows(0.0)
     assert [row["coadded"] for row in white] == [1, 2, 4, 8]
-    assert [row["noise_to_signal"] for row in white] == pytest.approx(1e-3 / np.sqrt([1, 2, 4, 8]), rel=0.06)
+    assert [row["noise_to_signal"] for row in white] == pytest.approx(
+        1e-3 / np.sqrt([1, 2, 4, 8]), rel=0.06
+    )
     assert white[0]["noise_rms"] == pytest.approx(1e-3 * 2**0.5 / np.log(10), rel=0.03)
     assert rows(0.01)[-1]["over_white_noise"] > 1.5
     assert (
         "needs two scans"
-        in command("noise", tmp_path / "m.toml", tmp_path / "00.txt", "--quantity", "transmittance")[2]
+        in command(
+            "noise", tmp_path / "m.toml", tmp_path / "00.txt", "--quantity", "transmittance"
+        )[2]
     )
 
 
@@ -133,6 +190,6 @@ def test_noise_from_interferograms_is_what_an_analysis_sees(tmp_path):
     (tmp_path / "m.toml").write_text(tomli_w.dumps(settings(bench, {"SF6": {}}, [[850, 1420]])))
     np.save(tmp_path / "scans.npy", [one.samples for one in scans])
     seen = analyzer(bench, {"SF6": {}}, [[850, 1420]]).analyze(scans[1], scans[0]).residual_rms
-    assert json_lines("noise", tmp_path / "m.toml", tmp_path / "scans.npy")[0][0]["noise_rms"] == pytest.approx(
-        seen, 0.1
-    )
+    assert json_lines("noise", tmp_path / "m.toml", tmp_path / "scans.npy")[0][0][
+        "noise_rms"
+    ] == pytest.approx(seen, 0.1)

@@ -17,7 +17,13 @@ RECORDED = {
 FILES = {
     gas: [
         ReferenceFile(
-            "r.txt", as_text(a), unit="absorbance", concentration_ppm=c, path_m=m, temperature_k=t, pressure_kpa=p
+            "r.txt",
+            as_text(a),
+            unit="absorbance",
+            concentration_ppm=c,
+            path_m=m,
+            temperature_k=t,
+            pressure_kpa=p,
         )
     ]
     for gas, (a, c, m, t, p) in RECORDED.items()
@@ -40,19 +46,23 @@ def test_concentrations_and_uncertainties_are_those_of_equations_d3_to_d11(weigh
     moments = v @ n_inverse @ v / (len(a) - 2 - 3) * normal  # D-10
 
     keys = {"estimator": "appendix-d", "calibration": "levels", "weights": weights}
-    result = cls(SAMPLE, {"CF4": {}, "SF6": {}}, [[930, 1070]], FILES, **keys).analyze(spectrum(absorbance))
+    result = cls(SAMPLE, {"CF4": {}, "SF6": {}}, [[930, 1070]], FILES, **keys).analyze(
+        spectrum(absorbance)
+    )
 
     assert [gas.ppm for gas in result.gases.values()] == pytest.approx(TO_PPM * x[:2], rel=1e-7)
-    assert [gas.sigma_ppm for gas in result.gases.values()] == pytest.approx(TO_PPM * moments.diagonal()[:2] ** 0.5)
+    assert [gas.sigma_ppm for gas in result.gases.values()] == pytest.approx(
+        TO_PPM * moments.diagonal()[:2] ** 0.5
+    )
     assert TO_PPM * x[:2] == pytest.approx([300, 150], rel=0.01)
     assert not result.flags
 
 
 def test_it_works_on_interferograms_with_high_resolution_references():
     bench = Bench()
-    result = cls(bench, {"C2F6": {}, "NF3": {}}, [[850, 1300]], estimator="appendix-d", noise_rms=1e-4).analyze(
-        bench.scan(C2F6=100, NF3=200), bench.scan()
-    )
+    result = cls(
+        bench, {"C2F6": {}, "NF3": {}}, [[850, 1300]], estimator="appendix-d", noise_rms=1e-4
+    ).analyze(bench.scan(C2F6=100, NF3=200), bench.scan())
     assert [gas.ppm for gas in result.gases.values()] == pytest.approx([100, 200], rel=0.005)
     assert not result.flags
 

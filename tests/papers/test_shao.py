@@ -16,7 +16,9 @@ def scan(ppm):
 
 
 def read(ppm, **keys):
-    result = cls(EPA, {"NH3": {}}, [[750, 1250]], max_absorbance=3, **keys).analyze(scan(ppm), scan(0))
+    result = cls(EPA, {"NH3": {}}, [[750, 1250]], max_absorbance=3, **keys).analyze(
+        scan(ppm), scan(0)
+    )
     return result.gases["NH3"].ppm / ppm, result.flags
 
 

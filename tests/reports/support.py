@@ -9,7 +9,9 @@ from tests.gateway.support import ADMIN_KEY
 
 async def command(api, *arguments):
     """The exit status of `fabtir ...`, run in a thread, since the gateway needs this one."""
-    return await asyncio.to_thread(main, [*map(str, arguments), "--url", api.url, "--key", ADMIN_KEY])
+    return await asyncio.to_thread(
+        main, [*map(str, arguments), "--url", api.url, "--key", ADMIN_KEY]
+    )
 
 
 class Page(HTMLParser):

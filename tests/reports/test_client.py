@@ -40,7 +40,10 @@ class StoppedClock(SystemClock):
 
 def test_importing_the_package_loads_nothing_heavy_and_every_name_resolves():
     probe = "import sys, fabtir; print({'numpy', 'pydantic', 'httpx'} & sys.modules.keys())"
-    assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout == "set()\n"
+    assert (
+        subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout
+        == "set()\n"
+    )
     assert [getattr(fabtir, name).__name__ for name in fabtir.__all__] == fabtir.__all__
     assert not hasattr(fabtir, "nothing")
 
@@ -48,17 +51,31 @@ def test_importing_the_package_loads_nothing_heavy_and_every_name_resolves():
 async def test_the_manuals_examples_run_as_written(settings, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "method.toml").write_text(METHOD)
-    scan = fabtir.Analyzer(fabtir.load_method("method.toml")).synthesize({"CF4": 250}, noise_rms=1e-5)
+    scan = fabtir.Analyzer(fabtir.load_method("method.toml")).synthesize(
+        {"CF4": 250}, noise_rms=1e-5
+    )
     (tmp_path / "sample.jdx").write_bytes(jcamp.write({"sample": scan}, fabtir.Document("test")))
     async with start_gateway(settings, SITE, StoppedClock()) as api:
-        await api.store(*(result(8 * 3600 + s, 5, point=p) for s in range(0, 70, 5) for p in ("etch-out", "roof")))
+        await api.store(
+            *(
+                result(8 * 3600 + s, 5, point=p)
+                for s in range(0, 70, 5)
+                for p in ("etch-out", "roof")
+            )
+        )
         monkeypatch.setenv("FABTIR_URL", api.url)
         monkeypatch.setenv("FABTIR_KEY", ADMIN_KEY)
         await asyncio.to_thread(Reader().follow, "python.md")
 
     printed = capsys.readouterr().out
     utilization = 1 - 100 * 70 * KG_PER_PPM_S / 0.00037
-    for words in ("CF4: 250 ±", "00:00:00+00:00 CF4 0.000458 ±", "live: 100", f"{utilization:.9f}"[:8], "no tool 'no-"):
+    for words in (
+        "CF4: 250 ±",
+        "00:00:00+00:00 CF4 0.000458 ±",
+        "live: 100",
+        f"{utilization:.9f}"[:8],
+        "no tool 'no-",
+    ):
         assert words in printed
     assert "tool-gases" in openpyxl.load_workbook("march.xlsx").sheetnames
 
@@ -68,9 +85,13 @@ async def test_paging_following_and_failures(api):
     with fabtir.Client(api.url, ADMIN_KEY) as client:
         readings = await asyncio.to_thread(list, client.readings("2025-03-01 01:00:10", limit=2))
         assert [reading.start for reading in readings] == [at(10 * i) for i in range(1, 5)]
-        series = await asyncio.to_thread(client.series, "roof", date(2025, 3, 1), date(2025, 3, 2), gas=["CF4"])
+        series = await asyncio.to_thread(
+            client.series, "roof", date(2025, 3, 1), date(2025, 3, 2), gas=["CF4"]
+        )
         assert series.gases["CF4"].max_ppm == [100]
-        assert (await asyncio.to_thread(client.abatement, "2025-03-01")).units[0].abatement == "scrubber"
+        assert (await asyncio.to_thread(client.abatement, "2025-03-01")).units[
+            0
+        ].abatement == "scrubber"
 
         live = client.follow(point=["roof"])
         assert (await asyncio.to_thread(next, live)).start == at(40)
@@ -96,20 +117,32 @@ async def test_the_commands_take_dates_in_the_sites_zone(api, tmp_path, monkeypa
 
     monkeypatch.chdir(tmp_path)
     # March begins in Berlin an hour before T0, in the middle of this reading.
-    await api.store(result(-3700, 300, {"CF4": 100, "HF": 1}), result(7 * 3600, 70, point="etch-out"))
+    await api.store(
+        result(-3700, 300, {"CF4": 100, "HF": 1}), result(7 * 3600, 70, point="etch-out")
+    )
 
     march = ("emissions", "--period", "2025-03", "--point", "roof")
-    assert json.loads(await output(*march, "--format", "json"))["rows"][0]["mass_kg"] == approx(2e4 * KG_PER_PPM_S)
+    assert json.loads(await output(*march, "--format", "json"))["rows"][0]["mass_kg"] == approx(
+        2e4 * KG_PER_PPM_S
+    )
     table = await output(*march, "--gwp-set", "ar6")
-    assert "2025-03-01 00:00:00 to 2025-04-01 00:00:00 (Europe/Berlin)" in table and "No AR6 GWP" in table
-    months = await output("emissions", "--end", "2025-06-01", "--by", "month,gas", "--gas", "CF4", "--format", "csv")
+    assert (
+        "2025-03-01 00:00:00 to 2025-04-01 00:00:00 (Europe/Berlin)" in table
+        and "No AR6 GWP" in table
+    )
+    months = await output(
+        "emissions", "--end", "2025-06-01", "--by", "month,gas", "--gas", "CF4", "--format", "csv"
+    )
     assert next(csv.DictReader(io.StringIO(months)))["start"] == "2025-02-01T00:00:00+01:00"
     assert "not a measurement of zero" in await output("emissions", "--period", "2020")
     assert "is not a date or time" in await output("emissions", "--start", "01/02/2025", status=1)
 
     status = await output("status", "--check", status=3)
     assert "Fab 7" in status and "OFFLINE" in status and "CF4 100, HF 1" in status
-    assert json.loads(await output("status", "--format", "json"))["site"]["timezone"] == "Europe/Berlin"
+    assert (
+        json.loads(await output("status", "--format", "json"))["site"]["timezone"]
+        == "Europe/Berlin"
+    )
 
     (tmp_path / "runs.csv").write_text(examples("reports.md", "csv")[0].replace("etch-1", "etch"))
     assert "1 added" in await output("runs", "import", "runs.csv")
@@ -119,7 +152,10 @@ async def test_the_commands_take_dates_in_the_sites_zone(api, tmp_path, monkeypa
     await output("runs", "withdraw", "etch", "lot-4711.01", "--reason", "a test")
     assert "No run starts" in await output("runs", "list", "--period", "2025")
 
-    for name in ("fabtir-emissions-2025-01-01-to-2025-04-01.html", "fabtir-emissions-2025-01-01-to-2025-04-01-2.html"):
+    for name in (
+        "fabtir-emissions-2025-01-01-to-2025-04-01.html",
+        "fabtir-emissions-2025-01-01-to-2025-04-01-2.html",
+    ):
         assert await output("report", "--period", "2025-Q1") == f"Wrote {name}\n"
     await output("report", "--period", "2025", "-o", "year.XLSX")
     assert openpyxl.load_workbook("year.XLSX")["gases"]["A5"].value == "CF4"
@@ -131,7 +167,9 @@ def test_times_as_people_give_them():
     assert period("2024-02-29") == (date(2024, 2, 29), date(2024, 3, 1))
     assert to_date(None, "2026-01-01", BERLIN)[0] == datetime(2024, 12, 31, 23, tzinfo=UTC)
     # In Santiago this midnight does not exist, but the day does.
-    assert in_zone("2025-09-07", ZoneInfo("America/Santiago")).astimezone(UTC) == datetime(2025, 9, 7, 4, tzinfo=UTC)
+    assert in_zone("2025-09-07", ZoneInfo("America/Santiago")).astimezone(UTC) == datetime(
+        2025, 9, 7, 4, tzinfo=UTC
+    )
     for mistake in ("2025-13", "2025-00", "0000", "March"):
         with pytest.raises(fabtir.InputError, match="not a period"):
             period(mistake)

@@ -38,7 +38,9 @@ async def table(api, name, **params):
 
 async def test_figures_marks_and_users_text_in_every_form_with_the_calibrator_away(settings):
     site = f"name = '{FORMULA}'\naccounting.molar_mass_g_per_mol = {{ '{MARKUP}' = 50 }}\n"
-    async with start_gateway(settings, f"{site}accounting.gwp = {{ '{MARKUP}' = 2 }}\n{SITE}") as api:
+    async with start_gateway(
+        settings, f"{site}accounting.gwp = {{ '{MARKUP}' = 2 }}\n{SITE}"
+    ) as api:
         # Half an hour either side of the turn of the month.
         for point, ppm, origin in (
             ("roof", 10, "simulated"),
@@ -48,23 +50,35 @@ async def test_figures_marks_and_users_text_in_every_form_with_the_calibrator_aw
         ):
             gases = {"CF4": {"ppm": ppm, "sigma_ppm": 0, "modelled": True}, "HF": 1, MARKUP: 1}
             fields = {"origin": origin, "abatement_up": True}
-            await api.store(*(result(s, 600, gases, point, **fields) for s in range(-1800, 1800, 600)))
-        invalid = ValidityPeriod(start=at(600), end=at(1200), state="invalid", reason=f"{FORMULA}\x07")
+            await api.store(
+                *(result(s, 600, gases, point, **fields) for s in range(-1800, 1800, 600))
+            )
+        invalid = ValidityPeriod(
+            start=at(600), end=at(1200), state="invalid", reason=f"{FORMULA}\x07"
+        )
         await api.publish(Validity(instrument="ftir", revision=1, periods=[invalid]))
-        await post(api, run("r", -1800, 0, recipe="@SUM(A1)", feed_kg={"CF4": 400 * 1800 * KG_PER_PPM_S}))
+        await post(
+            api, run("r", -1800, 0, recipe="@SUM(A1)", feed_kg={"CF4": 400 * 1800 * KG_PER_PPM_S})
+        )
         await api.emissions()
 
         html, book, text = [await report(api, format=form) for form in ("html", "xlsx", "csv")]
         gases, months, dre, factors = [
-            await table(api, name, end=at(1800).isoformat()) for name in ("gases", "month-gases", "dre", "factors")
+            await table(api, name, end=at(1800).isoformat())
+            for name in ("gases", "month-gases", "dre", "factors")
         ]
         only_hf = await table(api, "gases", gas="HF")
 
     cf4 = gases[0]
-    assert [float(cf4[f"{part} (kg)"]) / 10 / KG_PER_PPM_S for part in ("Measured", "Estimated")] == approx([3000, 600])
+    assert [
+        float(cf4[f"{part} (kg)"]) / 10 / KG_PER_PPM_S for part in ("Measured", "Estimated")
+    ] == approx([3000, 600])
     assert float(cf4["CO2e (t)"]) == approx(36_000 * KG_PER_PPM_S * 6.630)
     assert float(cf4["± U (kg)"]) > 0.1 * float(cf4["Total (kg)"])  # the flow alone gives 2 × 5 %
-    assert (float(cf4["Coverage (fraction)"]), cf4["Marks"]) == (approx(5 / 6), "modelled simulated")
+    assert (float(cf4["Coverage (fraction)"]), cf4["Marks"]) == (
+        approx(5 / 6),
+        "modelled simulated",
+    )
     assert [(row["Gas"], row["CO2e (t)"]) for row in only_hf] == [("HF", "no GWP")]
     by_month = {row["Month"]: float(row["Total (kg)"]) for row in months if row["Gas"] == "CF4"}
     assert by_month == approx(dict.fromkeys(("2025-02", "2025-03"), 18_000 * KG_PER_PPM_S))
@@ -74,16 +88,28 @@ async def test_figures_marks_and_users_text_in_every_form_with_the_calibrator_aw
     shown = Page(html.text)
     assert "svg" in shown.tags and not shown.tags & {"script", "img", "link", "a"}
     assert not shown.attributes & {"src", "href", "style"}
-    for words in (FORMULA, MARKUP, "SIMULATED / MODELLED / VENDOR", "calibrator did not answer", "certifies nothing"):
+    for words in (
+        FORMULA,
+        MARKUP,
+        "SIMULATED / MODELLED / VENDOR",
+        "calibrator did not answer",
+        "certifies nothing",
+    ):
         assert words in shown.text
     assert (
-        book.headers["content-disposition"] == 'attachment; filename="fabtir-emissions-2025-01-01-to-2026-01-01.xlsx"'
+        book.headers["content-disposition"]
+        == 'attachment; filename="fabtir-emissions-2025-01-01-to-2026-01-01.xlsx"'
     )
 
     sheets = openpyxl.load_workbook(io.BytesIO(book.content))
     assert all("SIMULATED" in sheet["A2"].value for sheet in sheets)
-    assert not [cell for sheet in sheets for row in sheet.rows for cell in row if cell.data_type == "f"]
-    assert (sheets["summary"]["B6"].value, sheets["invalid-periods"]["F5"].value) == (FORMULA, f"{FORMULA} ")
+    assert not [
+        cell for sheet in sheets for row in sheet.rows for cell in row if cell.data_type == "f"
+    ]
+    assert (sheets["summary"]["B6"].value, sheets["invalid-periods"]["F5"].value) == (
+        FORMULA,
+        f"{FORMULA} ",
+    )
     assert sheets["gases"]["D5"].value == approx(float(cf4["Total (kg)"]))
     cells = [cell for row in csv.reader(io.StringIO(text.text)) for cell in row]
     assert f"'{FORMULA}" in cells and not [cell for cell in cells if cell.startswith(("=", "@"))]
@@ -95,22 +121,44 @@ async def test_checks_methods_references_and_alarms_are_listed(api, settings):
 
         async def registered():
             response = await api.http.get("/api/v1/methods")
-            return response.is_success and response.json()["items"] and response.json()["items"][0]["active_version"]
+            return (
+                response.is_success
+                and response.json()["items"]
+                and response.json()["items"][0]["active_version"]
+            )
 
         version = await eventually(registered)
         await api.store(result(0, method_version=version))
         for verdict, seconds in (("pass", 60), ("fail", 120)):
-            check = {"instrument": "ftir", "kind": "cts", "verdict": verdict, "at": at(seconds).isoformat()}
-            assert (await api.http.post("/api/v1/checks/outside", json=check | {"note": "8 % low"})).is_success
+            check = {
+                "instrument": "ftir",
+                "kind": "cts",
+                "verdict": verdict,
+                "at": at(seconds).isoformat(),
+            }
+            assert (
+                await api.http.post("/api/v1/checks/outside", json=check | {"note": "8 % low"})
+            ).is_success
         yesterday = (datetime.now(UTC) - timedelta(days=1)).isoformat()
-        alarms = await eventually(lambda: table(api, "alarms", end="2900-01-01T00:00:00Z", start=yesterday))
+        alarms = await eventually(
+            lambda: table(api, "alarms", end="2900-01-01T00:00:00Z", start=yesterday)
+        )
         names = ("checks", "failed-checks", "versions", "references")
         (checks,), (failed,), (used,), references = [await table(api, name) for name in names]
 
-    assert (checks["Check"], checks["Pass"], checks["Fail"], checks["Verdict"]) == ("cts", "1", "1", "fail")
+    assert (checks["Check"], checks["Pass"], checks["Fail"], checks["Verdict"]) == (
+        "cts",
+        "1",
+        "1",
+        "fail",
+    )
     assert "8 % low" in failed["Finding"]
     assert (used["Version"], used["Readings"]) == (version, "1")
-    assert [references[0][key] for key in ("Gas", "In versions", "Marks")] == ["CF4", version, "modelled"]
+    assert [references[0][key] for key in ("Gas", "In versions", "Marks")] == [
+        "CF4",
+        version,
+        "modelled",
+    ]
     assert (alarms[0]["Subject"], alarms[0]["Cleared"]) == ("ftir", "active")
 
 
@@ -130,7 +178,9 @@ async def test_an_empty_period_is_not_zero_and_limits_are_stated(api, monkeypatc
         ({"format": "csv", "table": "nope"}, "which has: summary, gases"),
         ({"table": "gases"}, "give format=csv"),
     ):
-        assert words in (await api.http.get("/api/v1/report", params=RANGE | params)).json()["detail"]
+        assert (
+            words in (await api.http.get("/api/v1/report", params=RANGE | params)).json()["detail"]
+        )
 
 
 @pytest.mark.parametrize(
@@ -153,5 +203,7 @@ def test_bars_are_to_scale():
 
     large, small = layout.bars
     assert layout.ticks[-1] == (80, 1)
-    assert (large.measured, large.total, large.low, large.high) == approx((50 / 80, 60 / 80, 45 / 80, 75 / 80))
+    assert (large.measured, large.total, large.low, large.high) == approx(
+        (50 / 80, 60 / 80, 45 / 80, 75 / 80)
+    )
     assert (small.total, small.value) == (0, -1)

@@ -13,7 +13,9 @@ TIMES = "2025-03-14 08:00:00,2025-03-14 08:02:00"
 
 def read(data, decimal=None, date_order=None):
     data = data if isinstance(data, bytes) else data.encode()
-    return [run for run, _ in read_runs(data, ZoneInfo("Europe/Berlin"), decimal, date_order, None)[0]]
+    return [
+        run for run, _ in read_runs(data, ZoneInfo("Europe/Berlin"), decimal, date_order, None)[0]
+    ]
 
 
 @pytest.mark.parametrize(
@@ -43,7 +45,10 @@ def test_volumes_and_flows_are_at_zero_celsius():
     [
         ("", "header with the columns run, tool, start and end"),
         (b"PK\x03\x04", "save the sheet as CSV"),
-        (f"{HEADER}酸化膜エッチ,etch,{TIMES},1\n".encode("cp932"), "line 2 is not UTF-8.*--encoding"),
+        (
+            f"{HEADER}酸化膜エッチ,etch,{TIMES},1\n".encode("cp932"),
+            "line 2 is not UTF-8.*--encoding",
+        ),
         ("run,tool,start,end,CF4\n", "line 1: the column 'CF4' needs a unit"),
         ("run,tool,start,end,CF4 (lb)\n", "needs a unit"),
         ("run,tool,start,end,CF4 (g),PFC-14 (kg)\n", "another column has given"),
@@ -57,9 +62,15 @@ def test_volumes_and_flows_are_at_zero_celsius():
         (f'{HEADER}r,etch,{TIMES},"1,234"\n', "line 2: .*--decimal"),
         (f"{HEADER},etch,{TIMES},1\n", "line 2: run is empty"),
         (f"{HEADER}r,etch,01/02/2025 08:00,01/02/2025 09:00,1\n", "--date-order"),
-        (f"{HEADER}r,etch,2025-10-26 02:30,2025-10-26 04:00,1\n", "line 2: .* change of the clocks"),
+        (
+            f"{HEADER}r,etch,2025-10-26 02:30,2025-10-26 04:00,1\n",
+            "line 2: .* change of the clocks",
+        ),
         (f"{HEADER}r,etch,2025-03-14 09:00,2025-03-14 08:00,1\n", "line 2: end = .* must be after"),
-        (f"run,tool,start,end,gas,g\nr,etch,{TIMES},CF4,1\nr,etch,{TIMES},CF4,1\n", "line 3: .* second row for CF4"),
+        (
+            f"run,tool,start,end,gas,g\nr,etch,{TIMES},CF4,1\nr,etch,{TIMES},CF4,1\n",
+            "line 3: .* second row for CF4",
+        ),
     ],
 )
 def test_mistakes_are_named(data, words):

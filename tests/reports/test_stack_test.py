@@ -23,8 +23,16 @@ FLOW = Flow(slm=1e6 * 273.15 / 293.15)
 
 
 async def store_hours(api, **ppbv):
-    hours = [dict(zip(ppbv, (x / 1000 for x in values), strict=True)) for values in zip(*ppbv.values(), strict=True)]
-    await api.store(*(result(START + timedelta(hours=i), 3600, gases, flow=FLOW) for i, gases in enumerate(hours)))
+    hours = [
+        dict(zip(ppbv, (x / 1000 for x in values), strict=True))
+        for values in zip(*ppbv.values(), strict=True)
+    ]
+    await api.store(
+        *(
+            result(START + timedelta(hours=i), 3600, gases, flow=FLOW)
+            for i, gases in enumerate(hours)
+        )
+    )
 
 
 async def work_out(api, **changes):
@@ -39,10 +47,14 @@ async def test_eight_hours_of_cf4_at_500_ppbv(api, tmp_path):
     found = {factor["gas"]: factor for factor in sheet["factors"]}
     assert found.keys() == {"CF4", "C2F6", "C3F8"}
     figures = [found["CF4"][key] for key in ("test_emission_kg", "maximum_kg", "factor", "year_kg")]
-    assert figures == approx([0.88004, 1.264, 0.155956, 819.885], rel=2e-5)  # these took 88.004 g/mol
+    assert figures == approx(
+        [0.88004, 1.264, 0.155956, 819.885], rel=2e-5
+    )  # these took 88.004 g/mol
     assert found["C3F8"]["year_kg"] == 0
     c2f6_kg = 0.88004 * 10 / 500 * 138.012 / 88.004  # never detected, but expected
-    assert found["C2F6"]["year_kg"] == approx(c2f6_kg * 1000 * (0.98 + 0.02 / 0.216) / (0.95 + 0.05 / 0.216))
+    assert found["C2F6"]["year_kg"] == approx(
+        c2f6_kg * 1000 * (0.98 + 0.02 / 0.216) / (0.95 + 0.05 / 0.216)
+    )
     assert sheet["findings"] == [
         "Not measured at roof, and so left out, though Table I-17 lists them: CHF3, CH2F2, CH3F, C4F6, c-C4F8, c-C5F8."
     ]
@@ -50,25 +62,44 @@ async def test_eight_hours_of_cf4_at_500_ppbv(api, tmp_path):
     (tmp_path / "test.toml").write_text(examples("reports.md", "toml")[0])
     assert await command(api, "report", "--stack-test", tmp_path / "test.toml", "-o", tmp_path) == 0
     text = Page((tmp_path / "fabtir-stack-test-2025-03-01.html").read_text(encoding="utf-8")).text
-    for words in ("819.89", "certifies nothing", "is recalled", "continuous readings is not that rule's figure"):
+    for words in (
+        "819.89",
+        "certifies nothing",
+        "is recalled",
+        "continuous readings is not that rule's figure",
+    ):
         assert words in text
-    assert await command(api, "report", "--stack-test", tmp_path / "test.toml", "-o", tmp_path / "test.xlsx") == 0
-    assert openpyxl.load_workbook(tmp_path / "test.xlsx")["factors"]["G5"].value == approx(found["CF4"]["year_kg"])
+    assert (
+        await command(
+            api, "report", "--stack-test", tmp_path / "test.toml", "-o", tmp_path / "test.xlsx"
+        )
+        == 0
+    )
+    assert openpyxl.load_workbook(tmp_path / "test.xlsx")["factors"]["G5"].value == approx(
+        found["CF4"]["year_kg"]
+    )
 
 
 async def test_non_detects_and_refusals(api):
     await store_hours(api, CF4=[500] * 6 + [19, -3], C3F8=[1] * 7 + [30])
 
-    cf4, c3f8 = sorted((await work_out(api)).json()["stacks"], key=lambda row: row["gas"], reverse=True)
+    cf4, c3f8 = sorted(
+        (await work_out(api)).json()["stacks"], key=lambda row: row["gas"], reverse=True
+    )
     assert (cf4["mass_kg"], cf4["non_detects"]) == (approx(0.66443, rel=2e-5), 2)
     assert c3f8["counted_ppbv"] == approx([10] * 7 + [30])  # one detection switches the whole test
 
-    short = (await work_out(api, end=(START + timedelta(minutes=90)).isoformat(), test_uptime=0.5)).json()
+    short = (
+        await work_out(api, end=(START + timedelta(minutes=90)).isoformat(), test_uptime=0.5)
+    ).json()
     assert short["factors"][0]["test_emission_kg"] == approx(0.88004 * 1.5 / 8, rel=2e-5)
     assert "lasted 1.5 h" in short["findings"][0] and "below 90 %" in short["findings"][1]
     fed = {"test_kg": 1, "year_kg": 1}
     for changes, words in (
-        ({"end": (START + timedelta(hours=9)).isoformat()}, "in the interval from 2025-03-01T15:00"),
+        (
+            {"end": (START + timedelta(hours=9)).isoformat()},
+            "in the interval from 2025-03-01T15:00",
+        ),
         ({"end": START.isoformat()}, "must end after it starts"),
         ({"interval_min": 61}, "less than or equal to 60"),
         ({"points": ["etch-out"]}, "not at a stack"),

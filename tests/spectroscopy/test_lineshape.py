@@ -25,7 +25,9 @@ def test_line_widths_match_the_literature(name, width):
 
 
 def test_a_wide_field_of_view_gives_a_box_of_half_the_angle_squared():
-    assert LineShape(20.0, "happ-genzel", 40.0).fwhm_per_cm(3000.0) == pytest.approx(3000 * 0.04**2 / 2, rel=0.01)
+    assert LineShape(20.0, "happ-genzel", 40.0).fwhm_per_cm(3000.0) == pytest.approx(
+        3000 * 0.04**2 / 2, rel=0.01
+    )
 
 
 @pytest.mark.parametrize("step", [0.1, 0.48, 0.8])
@@ -39,6 +41,9 @@ def test_convolution_puts_the_profile_at_each_line(step, stretch, angle):
     spikes[lines] = 1 / fine.step_per_cm
     x = band.points.wavenumber_per_cm
     expected = sum(
-        np.where(abs(x - at) < 15, shape.profile(x / (1 + stretch) - at, at), 0) for at in fine.wavenumber_per_cm[lines]
+        np.where(abs(x - at) < 15, shape.profile(x / (1 + stretch) - at, at), 0)
+        for at in fine.wavenumber_per_cm[lines]
     )
-    np.testing.assert_allclose(band.convolve(band.analyse(spikes), shape, stretch), expected, atol=1e-3)
+    np.testing.assert_allclose(
+        band.convolve(band.analyse(spikes), shape, stretch), expected, atol=1e-3
+    )

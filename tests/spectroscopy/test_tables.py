@@ -23,7 +23,9 @@ class Counting:
         return getattr(self.absorber, name)
 
 
-@pytest.mark.parametrize(("kelvin", "kpa", "ppm"), [(300, 100, 500), (310, 110, 2e4), (291, 91, 4.5e4), (420, 60, 1e6)])
+@pytest.mark.parametrize(
+    ("kelvin", "kpa", "ppm"), [(300, 100, 500), (310, 110, 2e4), (291, 91, 4.5e4), (420, 60, 1e6)]
+)
 def test_the_expansion_follows_the_exact_cross_section(kelvin, kpa, ppm):
     water, level = builtin_absorber("H2O"), 5
     depths = BandDepths(TableCache([water], 300, 100), BAND, 2.0, kelvin, kpa)

@@ -20,7 +20,9 @@ def record(spectrum, before=2000, after=2000, burst=0.4):
 
 
 def scan(samples, **optics):
-    return Interferogram(samples, Optics(SPACING_CM, **({"apodization": "boxcar", "zero_fill": 4} | optics)))
+    return Interferogram(
+        samples, Optics(SPACING_CM, **({"apodization": "boxcar", "zero_fill": 4} | optics))
+    )
 
 
 @pytest.mark.parametrize(
@@ -28,21 +30,27 @@ def scan(samples, **optics):
     [(2000, 2000, "mertz"), (2000, 2000, "power"), (500, 2000, "mertz"), (2000, 500, "mertz")],
 )
 def test_absorbance_is_recovered_under_chirp_and_a_dc_level(before, after, phase):
-    sample, background = (scan(record(s, before, after), phase=phase) for s in (SOURCE * 10**-ABSORBANCE, SOURCE))
+    sample, background = (
+        scan(record(s, before, after), phase=phase) for s in (SOURCE * 10**-ABSORBANCE, SOURCE)
+    )
     found = transform.absorbance(sample, background)
     np.testing.assert_allclose(found.wavenumber_per_cm, WAVENUMBER)
     np.testing.assert_allclose(found.values[LIT], ABSORBANCE[LIT], atol=2e-3)
 
 
 def test_single_and_double_sided_scans_give_the_same_scale():
-    single, double = (transform.single_beam(scan(record(SOURCE, before))).values for before in (400, 2000))
+    single, double = (
+        transform.single_beam(scan(record(SOURCE, before))).values for before in (400, 2000)
+    )
     np.testing.assert_allclose(single[LIT], SOURCE[LIT], rtol=3e-3)
     np.testing.assert_allclose(double[LIT], SOURCE[LIT], rtol=1e-3)
 
 
 def test_two_sweeps_are_transformed_apart_and_averaged():
     both = np.r_[record(SOURCE, 500), record(3 * SOURCE, 500, burst=-0.2)[::-1]]
-    np.testing.assert_allclose(transform.single_beam(scan(both, sweeps=2)).values[LIT], 2 * SOURCE[LIT], rtol=3e-3)
+    np.testing.assert_allclose(
+        transform.single_beam(scan(both, sweeps=2)).values[LIT], 2 * SOURCE[LIT], rtol=3e-3
+    )
 
 
 def test_correcting_non_linearity_empties_the_spectrum_below_the_cut_off():
@@ -50,11 +58,19 @@ def test_correcting_non_linearity_empties_the_spectrum_below_the_cut_off():
     recorded = (np.sqrt(1 + 4 * curvature * true) - 1) / (2 * curvature)
     dark = (WAVENUMBER > 50) & (WAVENUMBER < 300)
     assert np.abs(transform.single_beam(scan(recorded)).values[dark]).max() > 0.03
-    assert np.abs(transform.single_beam(scan(recorded, nonlinearity=(1.0, curvature))).values[dark]).max() < 1e-4
+    assert (
+        np.abs(
+            transform.single_beam(scan(recorded, nonlinearity=(1.0, curvature))).values[dark]
+        ).max()
+        < 1e-4
+    )
 
 
 def test_zero_filling_only_interpolates():
-    beams = {n: transform.single_beam(scan(record(SOURCE * 10**-ABSORBANCE), zero_fill=n)).values for n in (1, 2, 8)}
+    beams = {
+        n: transform.single_beam(scan(record(SOURCE * 10**-ABSORBANCE), zero_fill=n)).values
+        for n in (1, 2, 8)
+    }
     np.testing.assert_allclose(beams[8][::4], beams[2], atol=2e-4)
     np.testing.assert_allclose(beams[2][::2], beams[1], atol=2e-4)
 
@@ -65,7 +81,10 @@ def test_zero_filling_only_interpolates():
         (np.array([]), "is empty"),
         (np.full(4000, 2.5), "every sample is 2.5"),
         (np.random.default_rng(0).normal(size=4000), "no centre burst"),
-        (np.where(np.arange(4000) == 17, np.nan, record(SOURCE)), "NaN or infinite samples, the first at index 17"),
+        (
+            np.where(np.arange(4000) == 17, np.nan, record(SOURCE)),
+            "NaN or infinite samples, the first at index 17",
+        ),
         (np.where(np.arange(4000) == 3, np.inf, record(SOURCE)), "NaN or infinite"),
         (record(SOURCE)[1998:], "on each side"),
         (record(SOURCE)[:10], "has 10 samples"),

@@ -22,7 +22,9 @@ def user_environment():
 
 def fabtir(*arguments, cwd=None):
     command = [*FABTIR, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=user_environment(), check=False)
+    return subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=user_environment(), check=False
+    )
 
 
 def until(probe, timeout_s=120.0):
@@ -53,7 +55,9 @@ class Launched:
         """The answer's JSON, or None while the gateway is away."""
         headers = {"Authorization": f"Bearer {self.key}"}
         with contextlib.suppress(httpx.TransportError):
-            response = httpx.get(f"{self.state.url}/api/v1/{path}", params=params, headers=headers, timeout=30)
+            response = httpx.get(
+                f"{self.state.url}/api/v1/{path}", params=params, headers=headers, timeout=30
+            )
             return None if response.status_code == 503 else response.raise_for_status().json()
         return None
 
@@ -71,7 +75,9 @@ def launch(data_dir: Path, *arguments, cwd=None, program=FABTIR):
     output = data_dir.with_name(f"output-{time.monotonic_ns()}.txt")
     with output.open("w") as file:
         command = [*program, *map(str, arguments)]
-        process = subprocess.Popen(command, stdout=file, stderr=file, cwd=cwd, env=user_environment())
+        process = subprocess.Popen(
+            command, stdout=file, stderr=file, cwd=cwd, env=user_environment()
+        )
     stack = Launched(process, data_dir, output)
     try:
         until(lambda: "Ctrl-C" in stack.output or process.poll() is not None)

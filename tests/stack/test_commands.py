@@ -31,21 +31,33 @@ def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
         assert httpx.get(f"{first.url}/api/v1/emissions", params=EVER).json()["rows"]
         assert httpx.post(f"{first.url}/api/v1/instruments/ftir-stack/pause").status_code == 401
         family = psutil.Process(demo.process.pid).children(recursive=True)
-        sockets = [c for child in first.children.values() if child.find() for c in child.find().net_connections()]
+        sockets = [
+            c
+            for child in first.children.values()
+            if child.find()
+            for c in child.find().net_connections()
+        ]
         assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
 
         second = fabtir("demo", "--data-dir", folder)
         assert second.returncode == 1
         assert f"already running on {folder} at {first.url}" in second.stderr
 
-        (obstacle := folder / "stack.json.new").mkdir()  # the new process cannot be written down, as on a full disk
+        (
+            obstacle := folder / "stack.json.new"
+        ).mkdir()  # the new process cannot be written down, as on a full disk
         first.children["analyzer"].find().kill()
         until(lambda: "analyzer: ended" in demo.output)
         before_s = demo.measured_s(point="stack")
         until(lambda: demo.measured_s(point="stack") > before_s + 1)
         assert demo.state == first
         obstacle.rmdir()
-        until(lambda: demo.state.children.get("analyzer", first.children["analyzer"]) != first.children["analyzer"])
+        until(
+            lambda: (
+                demo.state.children.get("analyzer", first.children["analyzer"])
+                != first.children["analyzer"]
+            )
+        )
         latest = demo.get("readings", point="stack", order="desc", limit=1)["items"][0]
 
         last = demo.state
@@ -57,7 +69,9 @@ def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
 
     with launch(folder, "demo", "--data-dir", folder, "--history-hours", 0) as again:
         assert again.key == demo.key
-        assert again.get("readings", instrument="ftir-stack", scan_id=latest["scan_id"])["items"] == [latest]
+        assert again.get("readings", instrument="ftir-stack", scan_id=latest["scan_id"])[
+            "items"
+        ] == [latest]
         last = again.state
         assert again.stop(signal.SIGTERM) == 0
         assert all_ended(last)
@@ -80,12 +94,16 @@ def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_pa
         kill_tree(psutil.Process(site.process.pid))
         site.process.wait()
     path, first = tmp_path / "site.toml", four_free_ports()
-    path.write_text(path.read_text().replace("[server]", f"[server]\nmetrics_port = {first}\nanalyzers = 2"))
+    path.write_text(
+        path.read_text().replace("[server]", f"[server]\nmetrics_port = {first}\nanalyzers = 2")
+    )
     with launch(folder, "up", "site.toml", cwd=tmp_path) as site:
         assert site.measured_s() >= measured_s
         until(lambda: site.measured_s() > measured_s + 2)
         analysed = 'consumer="analyzer",outcome="done"'
-        for offset, metric in enumerate(("fabtir_checks", analysed, "fabtir_scans_acquired", analysed)):
+        for offset, metric in enumerate(
+            ("fabtir_checks", analysed, "fabtir_scans_acquired", analysed)
+        ):
             url = f"http://127.0.0.1:{first + offset}/metrics"
             until(lambda url=url, metric=metric: metric in httpx.get(url).text)
         assert fabtir("doctor", cwd=tmp_path).returncode == 0
@@ -100,7 +118,9 @@ def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_pa
 )
 def test_a_large_site_gets_more_analyzers(monkeypatch, instruments, cores, asked, expected):
     monkeypatch.setattr("os.cpu_count", lambda: cores)
-    site = Site.model_construct(instruments=(None,) * instruments, server=ServerTable(analyzers=asked))
+    site = Site.model_construct(
+        instruments=(None,) * instruments, server=ServerTable(analyzers=asked)
+    )
     assert count_analyzers(site) == expected
 
 
@@ -114,7 +134,12 @@ def test_init_overwrites_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("file", "old", "new", "expected"),
     [
-        ("site.toml", '{ kind = "simulator" }', '{ kind = "simulater" }', ("driver.kind = 'simulater'", "folder")),
+        (
+            "site.toml",
+            '{ kind = "simulator" }',
+            '{ kind = "simulater" }',
+            ("driver.kind = 'simulater'", "folder"),
+        ),
         ("site.toml", "tool-exhaust.toml", "absent.toml", ("absent.toml", "cannot be read")),
         ("tool-exhaust.toml", '"WF6"', '"XeF2"', ("tool-exhaust.toml", "XeF2", "reference")),
     ],

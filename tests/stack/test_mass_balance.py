@@ -63,10 +63,15 @@ async def test_totals_are_within_one_percent_of_the_truth_and_repeats_change_non
     async def totals():
         await eventually(drained, 240)
         start, end = (time.isoformat() for time in RANGE)
-        answer = await api.http.get("/api/v1/emissions", params={"start": start, "end": end, "group_by": "point,gas"})
+        answer = await api.http.get(
+            "/api/v1/emissions", params={"start": start, "end": end, "group_by": "point,gas"}
+        )
         return {(row["point"], row["gas"]): row for row in answer.json()["rows"]}
 
-    async with start_gateway(settings, site=SITE) as api, running(analyzer.run(settings), calibrator.run(settings)):
+    async with (
+        start_gateway(settings, site=SITE) as api,
+        running(analyzer.run(settings), calibrator.run(settings)),
+    ):
         site = load_site(settings.site)
         for instrument in site.instruments:
             await Station(site, instrument, VirtualClock(START), Direct(send)).run_until(RANGE[1])
@@ -74,7 +79,10 @@ async def test_totals_are_within_one_percent_of_the_truth_and_repeats_change_non
         for point, gases in MAIN_GASES.items():
             true_kg = Fab.of(site).true_mass_kg(point, *RANGE)
             for gas in gases:
-                assert once[point, gas]["measured_kg"] == pytest.approx(true_kg[gas], rel=0.01), (point, gas)
+                assert once[point, gas]["measured_kg"] == pytest.approx(true_kg[gas], rel=0.01), (
+                    point,
+                    gas,
+                )
                 assert once[point, gas]["coverage"] == 1
 
         # Without their ids NATS cannot drop the repeats, so the database has to.

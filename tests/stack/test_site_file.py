@@ -26,9 +26,21 @@ def test_a_small_site_loads(tmp_path):
     [
         ("slm = 50", "slm = -5", "point[1].flow.slm = -5: must be greater than or equal to 0"),
         ("slm = 50", "slm = nan", "point[1].flow.slm = nan"),
-        ("slm = 50", 'slm = 50, basis = "damp"', "point[1].flow.basis = 'damp': must be 'wet' or 'dry'"),
-        ("flow =", "flo =", "point[1].flo: unknown key; did you mean 'flow'? allowed: id, name, tool"),
-        ('tool = "etch"', 'tool = "etc"', "point[1].tool = 'etc': no [[tool]] has that id; did you mean 'etch'?"),
+        (
+            "slm = 50",
+            'slm = 50, basis = "damp"',
+            "point[1].flow.basis = 'damp': must be 'wet' or 'dry'",
+        ),
+        (
+            "flow =",
+            "flo =",
+            "point[1].flo: unknown key; did you mean 'flow'? allowed: id, name, tool",
+        ),
+        (
+            'tool = "etch"',
+            'tool = "etc"',
+            "point[1].tool = 'etc': no [[tool]] has that id; did you mean 'etch'?",
+        ),
         ('tool = "etch",', "", "point[1]: give exactly one of `tool`, `abatement` and `stack`"),
         ('id = "i"', 'id = "a.>"', "instrument[1].id = 'a.>': must be 1 to 64 letters"),
         ('["p"]', '["p", "p"]', "'p' is listed more than once"),
@@ -38,7 +50,9 @@ def test_a_small_site_loads(tmp_path):
         ("point = [", 'point = [{ id = "q", tool = "etch" }, ', "at the same place as 'q'"),
     ],
 )
-def test_a_mistake_gives_the_file_the_key_the_value_and_what_is_allowed(tmp_path, old, new, expected):
+def test_a_mistake_gives_the_file_the_key_the_value_and_what_is_allowed(
+    tmp_path, old, new, expected
+):
     path = tmp_path / "site.toml"
     path.write_text(SITE.replace(old, new))
     with pytest.raises(InputError) as refusal:

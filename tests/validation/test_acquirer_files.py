@@ -12,7 +12,9 @@ from tests.acquirer.rig import Rig, assert_no_overlap, until
 async def test_every_gasmet_spectrum_dropped_at_once_is_a_sample(data, tmp_path):
     shutil.copytree(data / "instruments" / "gasmet", tmp_path / "in")
     paths = sorted((tmp_path / "in").glob("*.spe"))
-    rig = Rig.of(tmp_path, {"kind": "folder", "path": "in", "settle_s": 0.02, "poll_s": 0.01}, SystemClock())
+    rig = Rig.of(
+        tmp_path, {"kind": "folder", "path": "in", "settle_s": 0.02, "poll_s": 0.01}, SystemClock()
+    )
     await until(rig, lambda: len(rig.sent) == len(paths))
     scans = {scan.source: scan for scan in rig.samples}
     for path in paths:

@@ -73,7 +73,9 @@ def test_each_pfc_is_within_its_limit(data, name, share, ppm):
     gases = [gas for gas in found.gases if gas in PFCS]
     error, true = np.abs(found.error(gases)), found.true(gases)
     used = np.max(error / (share * true + ppm))
-    print(f"{name}: median {np.median(error / true):.3%}, worst {np.max(error / true):.2%}, {used:.0%} of the limit")
+    print(
+        f"{name}: median {np.median(error / true):.3%}, worst {np.max(error / true):.2%}, {used:.0%} of the limit"
+    )
     assert used <= 1
     assert name != "exhaust" or np.median(error / true) < 0.001
     assert not any(line["flags"] for line in found.lines)
@@ -82,7 +84,9 @@ def test_each_pfc_is_within_its_limit(data, name, share, ppm):
 def test_blank(data):
     found = case(data, "blank")
     detected = np.mean(found.column(PFCS) > found.column(PFCS, "detection_limit_ppm"))
-    print(f"blank: rms {found.rms_ppb(PFCS).round(2)} ppb, {detected:.1%} above the detection limit")
+    print(
+        f"blank: rms {found.rms_ppb(PFCS).round(2)} ppb, {detected:.1%} above the detection limit"
+    )
     assert found.rms_ppb(PFCS).max() < 2
     assert detected <= 0.03
 
@@ -114,16 +118,24 @@ def vendors_results(data):
     for table in folder.glob("*.txt"):
         for row in csv.DictReader(table.read_text("latin-1").splitlines(), delimiter="\t"):
             if (file := folder / row["Spectrum file"]).is_file():
-                vendor[file] = (float(row["Methane CH4 (ppm)"]), 1e4 * float(row["Water vapor H2O (vol-%)"]))
+                vendor[file] = (
+                    float(row["Methane CH4 (ppm)"]),
+                    1e4 * float(row["Water vapor H2O (vol-%)"]),
+                )
     return vendor
 
 
 def test_real_spectra_follow_the_vendors_results(data):
     vendor = vendors_results(data)
-    ours = Case(analyze(data / "cases" / "field" / "method.toml", *vendor), None).column(["CH4", "H2O"])
+    ours = Case(analyze(data / "cases" / "field" / "method.toml", *vendor), None).column(
+        ["CH4", "H2O"]
+    )
     theirs = np.array(list(vendor.values()))
     ratio = np.median(ours[:, 0] / theirs[:, 0])
-    r, slope = np.corrcoef(theirs[:, 1], ours[:, 1])[0, 1], np.polyfit(theirs[:, 1], ours[:, 1], 1)[0]
+    r, slope = (
+        np.corrcoef(theirs[:, 1], ours[:, 1])[0, 1],
+        np.polyfit(theirs[:, 1], ours[:, 1], 1)[0],
+    )
     print(f"field, {len(vendor)} spectra: CH4 ratio {ratio:.2f}; H2O r {r:.4f}, slope {slope:.2f}")
     assert len(vendor) > 100
     assert 0.85 <= ratio <= 1.15
@@ -138,7 +150,9 @@ def test_the_engines_agree_on_real_spectra_given_the_same_baseline(data):
     same = Method(method.definition.model_copy(update={"analysis": curved}), method.references)
     analyzers = Analyzer(method, "forward"), Analyzer(method, "cls"), Analyzer(same, "cls")
     for file in list(vendors_results(data))[::8]:
-        forward, straight, alike = (one.analyze(read(file).scans[0]).gases["CH4"] for one in analyzers)
+        forward, straight, alike = (
+            one.analyze(read(file).scans[0]).gases["CH4"] for one in analyzers
+        )
         assert straight.ppm == pytest.approx(forward.ppm, abs=straight.sigma_ppm)
         assert alike.ppm == pytest.approx(forward.ppm, rel=0.03)
 
@@ -152,7 +166,11 @@ def test_two_water_bands_of_a_real_interferogram_agree(data, tmp_path):
             f"analysis.regions = [{region}]\n"
             f"gas = [{{name = 'H2O', references = ['{data / 'references' / 'lines' / lines}']}}]"
         )
-        (line,) = analyze(tmp_path / "air.toml", data / "instruments" / "vendor_fft" / "file.0", "--fit-line-shape")
+        (line,) = analyze(
+            tmp_path / "air.toml",
+            data / "instruments" / "vendor_fft" / "file.0",
+            "--fit-line-shape",
+        )
         assert line["diagnostics"]["resolution_per_cm"] == pytest.approx(4 / 0.9, rel=0.05)
         found.append(line["gases"]["H2O"]["ppm"])
     print(f"water in file.0: {found[0]:.0f} and {found[1]:.0f} ppm m")

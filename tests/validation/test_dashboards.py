@@ -13,4 +13,6 @@ def test_it_follows_grafanas_schema(data, name):
     schema = json.loads((data / "grafana" / "dashboard.jsonschema.json").read_text())
     jsonschema.validate(DASHBOARDS[name], schema)
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(DASHBOARDS[name] | {"panels": [{"type": "stat", "gridPos": "top"}]}, schema)
+        jsonschema.validate(
+            DASHBOARDS[name] | {"panels": [{"type": "stat", "gridPos": "top"}]}, schema
+        )

@@ -27,15 +27,21 @@ OTHER_TECHNIQUES = {
 
 @pytest.fixture(scope="module")
 def files(data):
-    return {path.name: path for path in (data / "instruments").glob("*/*") if path.name != "DX-DIR.TXT"}
+    return {
+        path.name: path for path in (data / "instruments").glob("*/*") if path.name != "DX-DIR.TXT"
+    }
 
 
 def technique(name):
-    return next((words for pattern, words in OTHER_TECHNIQUES.items() if re.fullmatch(pattern, name)), None)
+    return next(
+        (words for pattern, words in OTHER_TECHNIQUES.items() if re.fullmatch(pattern, name)), None
+    )
 
 
 def jcamp_values(path):
-    return [block.points()[1] for block in jcamp_blocks.split(decode(path.read_bytes())) if block.form]
+    return [
+        block.points()[1] for block in jcamp_blocks.split(decode(path.read_bytes())) if block.form
+    ]
 
 
 def test_every_file_is_read_or_refused_by_name(files):
@@ -56,14 +62,22 @@ def test_jcamp_agrees_with_its_own_headers(data):
     for path in infrared:
         headers = re.split("##TITLE", path.read_text("latin-1"))[1:][-5:]
         for header, spectrum in zip(headers, read(path).spectra.values(), strict=True):
-            stated = {key: float(value) for key, value in re.findall(r"##(FIRST[XY]|LASTX|NPOINTS)=(.+)", header)}
+            stated = {
+                key: float(value)
+                for key, value in re.findall(r"##(FIRST[XY]|LASTX|NPOINTS)=(.+)", header)
+            }
             order = 1 if stated["FIRSTX"] < stated["LASTX"] else -1
             assert spectrum.values.size == stated["NPOINTS"]
-            assert spectrum.wavenumber_per_cm[::order][[0, -1]].tolist() == [stated["FIRSTX"], stated["LASTX"]]
+            assert spectrum.wavenumber_per_cm[::order][[0, -1]].tolist() == [
+                stated["FIRSTX"],
+                stated["LASTX"],
+            ]
             first = stated["FIRSTY"] / (100 if stated["FIRSTY"] > 2 else 1)
             if first:  # isopropanol_ASDF.jdx gives 0
                 # jtpolysd.jdx has a digit too many in its YFACTOR, which makes 0.18 %.
-                assert spectrum.values[::order][0] == pytest.approx(first, rel=3e-3, abs=1e-7), path.name
+                assert spectrum.values[::order][0] == pytest.approx(first, rel=3e-3, abs=1e-7), (
+                    path.name
+                )
 
 
 @pytest.mark.parametrize(
@@ -84,7 +98,8 @@ def test_jcamp_ntuples_page_equals_the_simple_file(files):
 
 
 @pytest.mark.parametrize(
-    ("absorbance", "transmittance"), [("BRUKER2.JCM", "BRUKER1.JCM"), ("s_evenx.spc", "jtpolysd.jdx")]
+    ("absorbance", "transmittance"),
+    [("BRUKER2.JCM", "BRUKER1.JCM"), ("s_evenx.spc", "jtpolysd.jdx")],
 )
 def test_absorbance_matches_its_sister_s_transmittance(files, absorbance, transmittance):
     a, t = read(files[absorbance]).spectrum, read(files[transmittance]).spectrum
@@ -94,7 +109,9 @@ def test_absorbance_matches_its_sister_s_transmittance(files, absorbance, transm
 
 
 def test_old_spc_equals_its_copy_in_the_new_format(files):
-    old, new = (np.array(spc.subfiles(files[name].read_bytes())) for name in ("DEMO_3D.SPC", "m_evenz.spc"))
+    old, new = (
+        np.array(spc.subfiles(files[name].read_bytes())) for name in ("DEMO_3D.SPC", "m_evenz.spc")
+    )
     assert_allclose(old, new, atol=1e-6)
 
 
@@ -125,13 +142,17 @@ SUMS = {
 @pytest.mark.parametrize("name", SUMS)
 def test_values_agree_with_other_readers(files, name):
     document = read(files[name])
-    rows = [s.values for s in document.spectra.values()] or [i.samples for i in document.interferograms]
+    rows = [s.values for s in document.spectra.values()] or [
+        i.samples for i in document.interferograms
+    ]
     assert np.sum(rows) == pytest.approx(SUMS[name], rel=1e-6)
 
 
 def test_spc_interferogram_has_the_axis_of_its_background(files):
     sample, background = read(files["IG_SAMP.SPC"]), read(files["IG_BKGND.SPC"]).spectrum
-    assert sample.scans[0].optics.sample_spacing_cm == pytest.approx(1 / float(sample.metadata["Laser_Wavenumber"]))
+    assert sample.scans[0].optics.sample_spacing_cm == pytest.approx(
+        1 / float(sample.metadata["Laser_Wavenumber"])
+    )
     beam = transform.single_beam(sample.scans[0])
     on_axis = np.interp(background.wavenumber_per_cm, beam.wavenumber_per_cm, beam.values)
     assert np.corrcoef(on_axis, background.values)[0, 1] > 0.9
@@ -141,7 +162,9 @@ def test_spc_hydrogen_chloride_lines_lie_where_they_should(files):
     spectrum = read(files["HCL.SPC"]).spectrum
     for line_per_cm in (2821.57, 2925.90, 2963.29):  # P(3), R(1) and R(3) of H35Cl
         near = np.abs(spectrum.wavenumber_per_cm - line_per_cm) < 5
-        assert spectrum.wavenumber_per_cm[near][spectrum.values[near].argmin()] == pytest.approx(line_per_cm, abs=0.5)
+        assert spectrum.wavenumber_per_cm[near][spectrum.values[near].argmin()] == pytest.approx(
+            line_per_cm, abs=0.5
+        )
 
 
 def omnic_errors(computed, stored, beams):
@@ -155,7 +178,9 @@ def omnic_errors(computed, stored, beams):
 def test_omnic_absorbance_from_its_interferograms(files):
     document = read(files["2-BaSO4_0.SPA"])
     pair = (document.scans[0], document.background)
-    ours, vendor = omnic_errors(transform.absorbance(*pair), document.spectrum, map(transform.single_beam, pair))
+    ours, vendor = omnic_errors(
+        transform.absorbance(*pair), document.spectrum, map(transform.single_beam, pair)
+    )
     rms = np.sqrt(np.mean((ours - vendor) ** 2))
     print(f"2-BaSO4_0.SPA: rms {rms:.1e}")
     assert rms < 1e-3
@@ -175,7 +200,11 @@ def test_opus_agrees_with_the_library_s_own_file_reader(files):
     assert len(paths) == 7
     for path in paths:
         theirs, ours = brukeropus.read_opus(str(path)), read(path).spectra
-        for key, name in (("a", "absorbance"), ("sm", "sample single beam"), ("rf", "background single beam")):
+        for key, name in (
+            ("a", "absorbance"),
+            ("sm", "sample single beam"),
+            ("rf", "background single beam"),
+        ):
             assert (key in theirs.data_keys) == (name in ours)
             if name in ours:
                 assert_allclose(ours[name].values[::-1], getattr(theirs, key).y, rtol=1e-6)
@@ -186,13 +215,17 @@ def test_text_agrees_with_numpy(files):
     paths = [path for path in files.values() if path.suffix.lower() in (".dpt", ".csv")]
     assert len(paths) == 7
     for path in paths:
-        table = np.loadtxt(path, delimiter="," if "csv" in path.suffix.lower() else None, comments=("#", ";"))
+        table = np.loadtxt(
+            path, delimiter="," if "csv" in path.suffix.lower() else None, comments=("#", ";")
+        )
         x, y = table[table[:, 0].argsort()].T
         document = read(path)
         if path.name == "IFG_single.dpt":
             assert_array_equal(document.scans[0].samples, y)
         else:
-            assert_array_equal([document.spectrum.wavenumber_per_cm, document.spectrum.values], [x, y])
+            assert_array_equal(
+                [document.spectrum.wavenumber_per_cm, document.spectrum.values], [x, y]
+            )
 
 
 def test_gasmet_spectra_agree_with_the_vendor_s_tables(files):
@@ -205,12 +238,16 @@ def test_gasmet_spectra_agree_with_the_vendor_s_tables(files):
         assert document.cell.temperature_k == pytest.approx(row.cell.temperature_k)
         assert document.cell.pressure_kpa == pytest.approx(row.cell.pressure_kpa)
         assert 0 <= (row.time - document.acquired_at).total_seconds() < 10
-        band, clear = np.interp([1920, 2600], document.spectrum.wavenumber_per_cm, document.spectrum.values)
+        band, clear = np.interp(
+            [1920, 2600], document.spectrum.wavenumber_per_cm, document.spectrum.values
+        )
         water.append(band - clear)
     assert np.corrcoef(water, [row.ppm["H2O"] for row in rows])[0, 1] > 0.95
 
 
-@pytest.mark.parametrize(("name", "count", "methane_ppm"), [("DX4015.TXT", 43, 1.913), ("GT5000.TXT", 15, 1.944)])
+@pytest.mark.parametrize(
+    ("name", "count", "methane_ppm"), [("DX4015.TXT", 43, 1.913), ("GT5000.TXT", 15, 1.944)]
+)
 def test_calcmet_pc_tables(files, name, count, methane_ppm):
     batch = read_results(files[name])
     assert (len(batch.rows), batch.problems) == (count, [])

@@ -10,7 +10,13 @@ from scipy.ndimage import gaussian_filter1d
 from fabtir import formats
 from fabtir.analysis import Analyzer
 from fabtir.errors import InputError
-from fabtir.library import ReferenceFile, builtin_absorber, builtin_reference, inspect_reference, load_absorber
+from fabtir.library import (
+    ReferenceFile,
+    builtin_absorber,
+    builtin_reference,
+    inspect_reference,
+    load_absorber,
+)
 from fabtir.library.comparison import compare
 from fabtir.methods import parse_method
 from fabtir.spectroscopy.absorption.degrade import degrade
@@ -48,27 +54,37 @@ def test_every_file_of_the_manifest(data):
             assert f"sum S={contents.lines.intensity_cm_per_molecule.sum():.3e}" in row["notes"]
         else:
             assert contents.metadata.temperature_k == pytest.approx(float(row["T_K"]))
-            assert contents.metadata.pressure_kpa == pytest.approx(0 if "pure" in row["p"] else 101.3, abs=0.1)
+            assert contents.metadata.pressure_kpa == pytest.approx(
+                0 if "pure" in row["p"] else 101.3, abs=0.1
+            )
 
 
 def test_measured_and_modelled_bands_have_the_tabulated_area_and_centroid(data):
-    absorber = cache(lambda gas, name: load_absorber(gas, [ReferenceFile.read(data / "references" / name)]))
+    absorber = cache(
+        lambda gas, name: load_absorber(gas, [ReferenceFile.read(data / "references" / name)])
+    )
     for row in (row for row in table(data, "BANDS.tsv") if row["lo_cm-1"]):
         span = (float(row["lo_cm-1"]), float(row["hi_cm-1"]), float(row["T_K"]))
         area, centroid = float(row["integrated_cm_per_molecule"]), float(row["centroid_cm-1"])
         x, measured = window(absorber(row["gas"], row["source"]), *span)
         assert measured.sum() * 0.03 / area == pytest.approx(1, abs=4e-3), row
         x, modelled = window(builtin_absorber(row["gas"]), *span)
-        limit = builtin_absorber(row["gas"]).relative_uncertainty if "PNNL" in row["source"] else 0.07
+        limit = (
+            builtin_absorber(row["gas"]).relative_uncertainty if "PNNL" in row["source"] else 0.07
+        )
         if "NCAR" not in row["source"]:  # it is 16 % below NIST's
             assert modelled.sum() * 0.03 / area == pytest.approx(1, abs=limit), row
         assert x @ modelled / modelled.sum() == pytest.approx(centroid, abs=0.6), row
 
 
-@pytest.mark.parametrize(("gas", "low", "high"), [("SF6", 920, 960), ("C2F6", 1080, 1290), ("NF3", 860, 1060)])
+@pytest.mark.parametrize(
+    ("gas", "low", "high"), [("SF6", 920, 960), ("C2F6", 1080, 1290), ("NF3", 860, 1060)]
+)
 def test_298_k_from_278_and_323(read, gas, low, high):
     _, truth = window(load_absorber(gas, [read(f"{gas}_PNNL_298")]), low, high, 298.1)
-    _, found = window(load_absorber(gas, [read(f"{gas}_PNNL_278"), read(f"{gas}_PNNL_323")]), low, high, 298.1)
+    _, found = window(
+        load_absorber(gas, [read(f"{gas}_PNNL_278"), read(f"{gas}_PNNL_323")]), low, high, 298.1
+    )
     assert np.linalg.norm(found - truth) < 0.02 * np.linalg.norm(truth)
 
 
@@ -82,7 +98,14 @@ def test_real_lines_agree_with_hapi(read, tmp_path):
 def test_the_manifests_overlapping_lists_are_refused_and_its_adjacent_ones_joined(read):
     with pytest.raises(InputError, match="same lines"):
         load_absorber("N2O", [read("N2O_2100"), read("N2O_509")])
-    assert len(load_absorber("H2O", [read("H2O_1000"), read("H2O_2000"), read("H2O_3333")]).ranges_per_cm) == 1
+    assert (
+        len(
+            load_absorber(
+                "H2O", [read("H2O_1000"), read("H2O_2000"), read("H2O_3333")]
+            ).ranges_per_cm
+        )
+        == 1
+    )
 
 
 @pytest.mark.parametrize(("gas", "scale"), [("SF6", 1.05), ("C2F6", 1.01)])
@@ -99,7 +122,9 @@ def test_a_real_reference_mislabelled_or_smoothed_is_exposed(read, gas, scale):
     x, values = section.wavenumber_per_cm, section.cm2_per_molecule
     tenfold = compare(ReferenceFile("a", xs(x, 10 * values, gas)), pnnl)
     assert (round(tenfold.scale / 10, 2), tenfold.smoothed) == (scale, False)
-    smoothed = compare(ReferenceFile("a", xs(x, gaussian_filter1d(values, 0.6 / (x[1] - x[0])), gas)), pnnl)
+    smoothed = compare(
+        ReferenceFile("a", xs(x, gaussian_filter1d(values, 0.6 / (x[1] - x[0])), gas)), pnnl
+    )
     assert (round(smoothed.scale, 2), smoothed.smoothed) == (scale, True)
     assert smoothed.effective_width_per_cm == pytest.approx(0.6 * 2.355, rel=0.15)
 
@@ -113,7 +138,9 @@ def test_recalled_co2_lines_are_where_hitran_has_them(read):
             lines.wavenumber_per_cm[strong], lines.intensity_cm_per_molecule[strong], strict=True
         ):
             near = np.abs(model.wavenumber_per_cm - centre) < 0.01
-            assert model.intensity_cm_per_molecule[near].sum() / intensity == pytest.approx(1, abs=0.05)
+            assert model.intensity_cm_per_molecule[near].sum() / intensity == pytest.approx(
+                1, abs=0.05
+            )
 
 
 @pytest.mark.parametrize(
@@ -166,7 +193,9 @@ gas = [{{ name = "{gas}" }}]
         ("H2O", "H2O_3333", 3600, 3910, 200),
     ],
 )
-def test_a_modelled_reference_reads_the_real_gas_within_twice_its_uncertainty(read, gas, name, low, high, ppm):
+def test_a_modelled_reference_reads_the_real_gas_within_twice_its_uncertainty(
+    read, gas, name, low, high, ppm
+):
     """At a peak absorbance near 0.2 and at twenty times that level, each at 0.5 and at 4 cm-1."""
     real = load_absorber(gas, [read(name)])
     if real.pressure_range_kpa[1] < 100:
@@ -175,24 +204,36 @@ def test_a_modelled_reference_reads_the_real_gas_within_twice_its_uncertainty(re
     errors = []
     for opd in (2.0, 0.25):
         text = METHOD.format(gas=gas, low=low, high=high, opd=opd, temperature_k=temperature_k)
-        analyzer = Analyzer(parse_method(text.encode(), "method", lambda gas, _: [builtin_reference(gas)]))
+        analyzer = Analyzer(
+            parse_method(text.encode(), "method", lambda gas, _: [builtin_reference(gas)])
+        )
         for level in (ppm, 20 * ppm):
             shape = LineShape(opd, "norton-beer-medium")
             sample = degrade(real, shape, level, 1.0, temperature_k, 101.325, (low - 40, high + 40))
             errors.append(analyzer.analyze(sample, None).gases[gas].ppm / level - 1)
-    print(f"\n{gas:6} {name:20} {low}-{high} " + " ".join(f"{error:+7.1%}" for error in errors), end="")
+    print(
+        f"\n{gas:6} {name:20} {low}-{high} " + " ".join(f"{error:+7.1%}" for error in errors),
+        end="",
+    )
     assert max(map(abs, errors)) < 2 * builtin_absorber(gas).relative_uncertainty
 
 
 @pytest.mark.parametrize("case", ["exhaust", "stack"])
 def test_mixtures_of_real_gases_with_the_built_in_library_alone(data, case):
     folder = data / "cases" / case
-    method = parse_method((folder / "method.toml").read_bytes(), case, lambda gas, _: [builtin_reference(gas)])
+    method = parse_method(
+        (folder / "method.toml").read_bytes(), case, lambda gas, _: [builtin_reference(gas)]
+    )
     analyzer = Analyzer(method)
     background = analyzer.prepare_background(formats.read(folder / "background.npy").scans[0])
-    results = [analyzer.analyze(scan, background) for scan in formats.read(folder / "samples.npy").scans]
+    results = [
+        analyzer.analyze(scan, background) for scan in formats.read(folder / "samples.npy").scans
+    ]
     truth = np.genfromtxt(folder / "truth_ppm.csv", delimiter=",", names=True)
-    print(f"\n{case}: {sum('residual' in result.flags for result in results)} of {len(results)} flagged", end="")
+    print(
+        f"\n{case}: {sum('residual' in result.flags for result in results)} of {len(results)} flagged",
+        end="",
+    )
     for gas in ("CF4", "C2F6", "SF6", "NF3", "CHF3"):
         errors = np.abs([result.gases[gas].ppm for result in results] / truth[gas] - 1)
         print(f"; {gas} median {np.median(errors):.1%}, worst {errors.max():.1%}", end="")

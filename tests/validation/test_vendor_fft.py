@@ -36,10 +36,15 @@ def test_absorbance(data, capsys, name, limit):
     path = data / "instruments" / "vendor_fft" / name
     document, (axis, ours) = read(path), computed(path, capsys)
     if SAMPLE_BEAM in document.spectra:
-        sample, background = (on(axis, document.spectra[key]) for key in (SAMPLE_BEAM, BACKGROUND_BEAM))
+        sample, background = (
+            on(axis, document.spectra[key]) for key in (SAMPLE_BEAM, BACKGROUND_BEAM)
+        )
         theirs = -np.log10(np.abs(sample / background))
     else:
-        sample, background = (on(axis, single_beam(scan)) for scan in (document.interferograms[0], document.background))
+        sample, background = (
+            on(axis, single_beam(scan))
+            for scan in (document.interferograms[0], document.background)
+        )
         theirs = on(axis, document.spectrum)
     lit = (sample > 0.1 * sample.max()) & (background > 0.1 * background.max())
     print(f"{name}: rms {rms((ours - theirs)[lit]):.1e}")

@@ -25,7 +25,9 @@ def test_gasmet_files_read_the_same_over_rest_as_from_analyze(data, tmp_path):
     method = data / "cases" / "field" / "method.toml"
     files = sorted((data / "instruments" / "gasmet").glob("*.spe"))
     printed = fabtir("analyze", method, *files, "--format", "json")
-    expected = {Path(line["file"]).name: line for line in map(json.loads, printed.stdout.splitlines())}
+    expected = {
+        Path(line["file"]).name: line for line in map(json.loads, printed.stdout.splitlines())
+    }
     assert len(expected) == len(files) > 100
 
     (tmp_path / "site.toml").write_text(SITE.format(method=method))

@@ -29,11 +29,15 @@ def add_hint_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def hints_from(args: argparse.Namespace) -> Hints:
-    return tomlfile.validate(Hints, {key: getattr(args, key) for key in _CHOICES}, "the command line")
+    return tomlfile.validate(
+        Hints, {key: getattr(args, key) for key in _CHOICES}, "the command line"
+    )
 
 
 def checked_index(index: int, count: int) -> int:
     """The `--index` that chooses among the `count` spectra of a file."""
     if not 0 <= index < count:
-        raise InputError(f"--index {index} is out of range; the file holds {count}, numbered from 0")
+        raise InputError(
+            f"--index {index} is out of range; the file holds {count}, numbered from 0"
+        )
     return index

@@ -11,11 +11,14 @@ from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 
 def add_server_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
-        "server", f"With none of these, the stack that runs on ./{SITE_DIR} or ./{DEMO_DIR} is used."
+        "server",
+        f"With none of these, the stack that runs on ./{SITE_DIR} or ./{DEMO_DIR} is used.",
     )
     group.add_argument("--url", help="the gateway's address (or FABTIR_URL)")
     group.add_argument("--key", help="an API key (or FABTIR_KEY)")
-    group.add_argument("--data-dir", type=Path, help="the folder of an embedded stack, which knows both")
+    group.add_argument(
+        "--data-dir", type=Path, help="the folder of an embedded stack, which knows both"
+    )
 
 
 def connect(args: argparse.Namespace) -> Client:
@@ -33,5 +36,7 @@ def connect(args: argparse.Namespace) -> Client:
 
 
 def running_stack(data_dir: Path | None) -> StackFile | None:
-    states = (StackFile.read(folder) for folder in ([data_dir] if data_dir else [SITE_DIR, DEMO_DIR]))
+    states = (
+        StackFile.read(folder) for folder in ([data_dir] if data_dir else [SITE_DIR, DEMO_DIR])
+    )
     return next((state for state in states if state and state.supervisor.find()), None)

@@ -32,11 +32,17 @@ class FileScan:
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
-    parser.add_argument("method", type=Path, metavar="METHOD.toml", help="`fabtir init --method NAME` writes one")
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="interferograms or spectra")
+    parser.add_argument(
+        "method", type=Path, metavar="METHOD.toml", help="`fabtir init --method NAME` writes one"
+    )
+    parser.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="interferograms or spectra"
+    )
     parser.set_defaults(background=None)
     if background:
-        parser.add_argument("--background", type=Path, metavar="FILE", help="in place of the one that a file holds")
+        parser.add_argument(
+            "--background", type=Path, metavar="FILE", help="in place of the one that a file holds"
+        )
     add_hint_arguments(parser)
 
 
@@ -53,7 +59,9 @@ class Scans:
         self._files, self._analyzer, self._hints = args.files, analyzer, hints_from(args)
         self._background = self._read_background(args.background) if args.background else None
 
-    def apply(self, work: Callable[[FileScan], _Outcome], doing: str) -> Iterator[tuple[FileScan, _Outcome]]:
+    def apply(
+        self, work: Callable[[FileScan], _Outcome], doing: str
+    ) -> Iterator[tuple[FileScan, _Outcome]]:
         files = self._files
         # One bar at a time: over the files if there are several, else over the one file's scans.
         for path in progress(files, len(files), doing) if len(files) > 1 else files:
@@ -76,7 +84,9 @@ class Scans:
         background = self._background or self._prepare(path, document, own=True)
         for index in progress(range(count), count, bar) if bar and count > 1 else range(count):
             try:
-                item = FileScan(path, index, count, document.scans[index], background, document.cell)
+                item = FileScan(
+                    path, index, count, document.scans[index], background, document.cell
+                )
                 outcome = work(item)
             except InputError as error:
                 self._fail(f"{path}{f', scan {index}' if count > 1 else ''}: {error}")
@@ -87,7 +97,9 @@ class Scans:
     def _read_background(self, path: Path) -> Background | None:
         document = read(path, self._hints)
         if document.background is None and len(document.scans) != 1:
-            raise InputError(f"{path}: holds {len(document.scans)} scans; a background must be exactly one")
+            raise InputError(
+                f"{path}: holds {len(document.scans)} scans; a background must be exactly one"
+            )
         if self._analyzer.method.definition.analysis.background == "self":
             say(f'{path} is not used: the method has background = "self"')
         return self._prepare(path, document, own=False)

@@ -35,7 +35,9 @@ class Remote:
         return self.call("GET", path, params=params)
 
     def post(self, path: str, **body: Any) -> Json:
-        return self.call("POST", path, json={key: value for key, value in body.items() if value is not None})
+        return self.call(
+            "POST", path, json={key: value for key, value in body.items() if value is not None}
+        )
 
     def call(self, method: str, path: str, **options: Any) -> Json:
         answer: Json = self.client.request(method, f"/api/v1/{path}", **options).json()
@@ -72,13 +74,24 @@ class Remote:
 
 
 def add_command(
-    commands: "Commands", name: str, summary: str, run: Callable[[Remote, argparse.Namespace], int | None]
+    commands: "Commands",
+    name: str,
+    summary: str,
+    run: Callable[[Remote, argparse.Namespace], int | None],
 ) -> argparse.ArgumentParser:
     def connected(args: argparse.Namespace) -> int | None:
         with connect(args) as client:
             remote = Remote(client, args.format == "json")
-            for key in (key for key in ("start", "end", "at") if getattr(args, key, None) is not None):
-                setattr(args, key, in_zone(getattr(args, key), ZoneInfo(remote.get("site")["timezone"])).isoformat())
+            for key in (
+                key for key in ("start", "end", "at") if getattr(args, key, None) is not None
+            ):
+                setattr(
+                    args,
+                    key,
+                    in_zone(
+                        getattr(args, key), ZoneInfo(remote.get("site")["timezone"])
+                    ).isoformat(),
+                )
             return run(remote, args)
 
     parser = commands.add_parser(name, help=summary, description=summary)
@@ -91,5 +104,7 @@ def add_command(
 def identifier(text: str) -> str:
     """An argument's type, for what goes into a route's path."""
     if not re.fullmatch(ID_PATTERN, text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not an id: those have only letters, digits, '-' and '_'")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not an id: those have only letters, digits, '-' and '_'"
+        )
     return text

@@ -9,10 +9,16 @@ from fabtir.text.times import When, period
 
 
 def add_range_arguments(parser: argparse.ArgumentParser, default: str = "the year to date") -> None:
-    group = parser.add_argument_group("range", f"Times without a zone are the site's. The default is {default}.")
-    group.add_argument("--period", help="a year, quarter, month or day: 2026, 2026-Q1, 2026-03 or 2026-03-14")
+    group = parser.add_argument_group(
+        "range", f"Times without a zone are the site's. The default is {default}."
+    )
+    group.add_argument(
+        "--period", help="a year, quarter, month or day: 2026, 2026-Q1, 2026-03 or 2026-03-14"
+    )
     group.add_argument("--start", help="such as 2026-03-01, 2026-03-01T14:30 or 2026-03-01T06:30Z")
-    group.add_argument("--end", help="exclusive: --end 2026-04-01 stops with the end of March; default: now")
+    group.add_argument(
+        "--end", help="exclusive: --end 2026-04-01 stops with the end of March; default: now"
+    )
 
 
 def range_from(args: argparse.Namespace) -> tuple[When | None, When | None]:
@@ -27,7 +33,9 @@ def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("rules", "One that is left out is the site's.")
     group.add_argument("--gas", action="extend", type=names, help="only these gases")
     group.add_argument("--gwp-set", type=str.upper, choices=get_args(GwpSet))
-    group.add_argument("--gaps", type=_rule, choices=get_args(GapRule), help="how unwatched time is estimated")
+    group.add_argument(
+        "--gaps", type=_rule, choices=get_args(GapRule), help="how unwatched time is estimated"
+    )
     group.add_argument("--non-detects", type=_rule, choices=get_args(NonDetectRule))
 
 

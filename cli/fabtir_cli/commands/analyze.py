@@ -22,12 +22,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--engine", choices=["forward", "cls"], help="in place of the method's")
     parser.add_argument("--format", choices=list(WRITERS), default="table")
     parser.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw a fit: measured, fitted, residual (PNG, SVG, PDF)"
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw a fit: measured, fitted, residual (PNG, SVG, PDF)",
     )
-    parser.add_argument("--plot-index", type=int, default=0, metavar="N", help="which result to draw, from 0")
-    parser.add_argument("--fit-line-shape", action="store_true", help="also fit field of view and effective resolution")
     parser.add_argument(
-        "--purge", type=Path, metavar="FILE", help="the second beam's scans: one, or one for each scan in order"
+        "--plot-index", type=int, default=0, metavar="N", help="which result to draw, from 0"
+    )
+    parser.add_argument(
+        "--fit-line-shape",
+        action="store_true",
+        help="also fit field of view and effective resolution",
+    )
+    parser.add_argument(
+        "--purge",
+        type=Path,
+        metavar="FILE",
+        help="the second beam's scans: one, or one for each scan in order",
     )
 
 
@@ -46,12 +58,18 @@ def run(args: argparse.Namespace) -> int:
     sys.stdout.flush()
     _explain(method, flags, scans.done, args.format == "table")
     if args.plot and not scans.failed and not 0 <= args.plot_index < scans.done:
-        raise InputError(f"--plot-index {args.plot_index} is out of range; there are {scans.done} results, from 0")
+        raise InputError(
+            f"--plot-index {args.plot_index} is out of range; there are {scans.done} results, from 0"
+        )
     return 1 if scans.failed else 0
 
 
 def _analyze(
-    args: argparse.Namespace, analyzer: Analyzer, scans: Scans, purge: Document | None, item: FileScan
+    args: argparse.Namespace,
+    analyzer: Analyzer,
+    scans: Scans,
+    purge: Document | None,
+    item: FileScan,
 ) -> Analysis:
     plotted = bool(args.plot) and scans.done == args.plot_index
     analysis = analyzer.analyze(
@@ -63,7 +81,9 @@ def _analyze(
         purge=_partner(args, purge, item) if purge else None,
     )
     if plotted:
-        fitplot.draw(args.plot, analysis, analyzer.method, f"{item.path.name}, scan {item.position}")
+        fitplot.draw(
+            args.plot, analysis, analyzer.method, f"{item.path.name}, scan {item.position}"
+        )
     return analysis
 
 
@@ -73,13 +93,17 @@ def _partner(args: argparse.Namespace, purge: Document, item: FileScan) -> Measu
     if count == 1:
         return purge.scans[0]
     if count != (item.count if one_file else len(args.files)) or not (one_file or item.count == 1):
-        raise InputError(f"{args.purge} holds {count} scans; it must hold one, or one for each scan")
+        raise InputError(
+            f"{args.purge} holds {count} scans; it must hold one, or one for each scan"
+        )
     return purge.scans[item.position if one_file else args.files.index(item.path)]
 
 
 def _explain(method: Method, flags: Counter[str], scans: int, every_flag: bool) -> None:
     if scans and method.modelled_gases:
-        say(f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}")
+        say(
+            f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}"
+        )
     for flag, count in flags.items():
         if every_flag or flag == "clipped":
             say(f"{flag} ({count} of {scans} scans): {FLAGS[flag]}")

@@ -20,15 +20,21 @@ from fabtir_cli.operations import backups, target
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="the backup to write, such as fab.zip; - for standard output")
     target.add_database_arguments(parser)
-    parser.add_argument("--site", type=Path, help="the site file to include (default: the stack's, or FABTIR_SITE)")
-    parser.epilog = f"With no database named, that of ./{SITE_DIR} or ./{DEMO_DIR}. The site may be running."
+    parser.add_argument(
+        "--site", type=Path, help="the site file to include (default: the stack's, or FABTIR_SITE)"
+    )
+    parser.epilog = (
+        f"With no database named, that of ./{SITE_DIR} or ./{DEMO_DIR}. The site may be running."
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(_output(args.file))
         settings = target.settings_by_url(args.database_url)
-        site_path = settings.site if "site" in settings.model_fields_set and not args.data_dir else None
+        site_path = (
+            settings.site if "site" in settings.model_fields_set and not args.data_dir else None
+        )
         if args.data_dir or settings.database_url is None:
             data_dir = _stack_folder(args.data_dir)
             state = StackFile.read(data_dir)
@@ -36,10 +42,15 @@ def run(args: argparse.Namespace) -> None:
             settings = stack.enter_context(target.embedded(data_dir))
         files = _site_files(args.site) if args.site else _site_files_if_any(site_path)
         manifest = asyncio.run(_write(settings, file, files))
-    print(f"Saved {manifest.summary()}, {'with' if files else 'without'} the site file.", file=sys.stderr)
+    print(
+        f"Saved {manifest.summary()}, {'with' if files else 'without'} the site file.",
+        file=sys.stderr,
+    )
 
 
-async def _write(settings: Settings, file: IO[bytes], site_files: dict[str, bytes]) -> backups.BackupManifest:
+async def _write(
+    settings: Settings, file: IO[bytes], site_files: dict[str, bytes]
+) -> backups.BackupManifest:
     async with target.transaction(settings, "REPEATABLE READ") as connection:
         return await backups.write(connection, file, site_files)
 
@@ -49,7 +60,9 @@ def _stack_folder(given: Path | None) -> Path:
     for folder in folders:
         if (folder / "postgres").is_dir():
             return folder
-    raise InputError(f"no site's data in {' or '.join(map(str, folders))}; give --data-dir or --database-url")
+    raise InputError(
+        f"no site's data in {' or '.join(map(str, folders))}; give --data-dir or --database-url"
+    )
 
 
 def _site_files_if_any(path: Path | None) -> dict[str, bytes]:
@@ -63,8 +76,16 @@ def _site_files_if_any(path: Path | None) -> dict[str, bytes]:
 
 def _site_files(path: Path) -> dict[str, bytes]:
     site = load_site(path)
-    beside = (method.file for method in site.methods if not method.file.anchor and ".." not in method.file.parts)
-    methods = {file.as_posix(): site.resolve(file).read_bytes() for file in beside if site.resolve(file).is_file()}
+    beside = (
+        method.file
+        for method in site.methods
+        if not method.file.anchor and ".." not in method.file.parts
+    )
+    methods = {
+        file.as_posix(): site.resolve(file).read_bytes()
+        for file in beside
+        if site.resolve(file).is_file()
+    }
     return methods | {"site.toml": path.read_bytes()}
 
 
@@ -73,7 +94,9 @@ def _output(name: str) -> Iterator[IO[bytes]]:
     """The file appears whole or not at all, and only its owner can read it."""
     if name == "-":
         if sys.stdout.isatty():
-            raise InputError("standard output is a terminal; redirect it to a file (with docker compose exec, add -T)")
+            raise InputError(
+                "standard output is a terminal; redirect it to a file (with docker compose exec, add -T)"
+            )
         yield sys.stdout.buffer
         return
     path = Path(name)

@@ -12,13 +12,25 @@ from fabtir.text.wording import excerpt
 from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from
 
 _WRITERS = {"jcamp": jcamp.write, "spc": spc.write, "csv": columns.write}
-_SUFFIXES = {".jdx": "jcamp", ".dx": "jcamp", ".jcm": "jcamp", ".jcamp": "jcamp", ".spc": "spc", ".csv": "csv"}
+_SUFFIXES = {
+    ".jdx": "jcamp",
+    ".dx": "jcamp",
+    ".jcm": "jcamp",
+    ".jcamp": "jcamp",
+    ".spc": "spc",
+    ".csv": "csv",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="a file in any format that fabtir reads")
     parser.add_argument("output", type=Path, help="the file to write: .jdx, .spc or .csv")
-    parser.add_argument("--format", choices=list(_WRITERS), type=str.lower, help="if the output's suffix does not say")
+    parser.add_argument(
+        "--format",
+        choices=list(_WRITERS),
+        type=str.lower,
+        help="if the output's suffix does not say",
+    )
     parser.add_argument("--force", action="store_true", help="replace the output if it exists")
     group = parser.add_argument_group("what to write, in place of the main spectrum or series")
     group.add_argument("--index", type=int, help="only this one of the file's spectra, from 0")
@@ -30,7 +42,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     kind = args.format or _SUFFIXES.get(args.output.suffix.lower())
     if kind is None:
-        raise InputError(f"{args.output}: the suffix must be .jdx, .spc or .csv, or else specify --format")
+        raise InputError(
+            f"{args.output}: the suffix must be .jdx, .spc or .csv, or else specify --format"
+        )
     document = read(args.file, hints_from(args))
     if args.output.exists() and (not args.force or args.output.samefile(args.file)):
         fix = "choose another name" if args.force else "specify --force to replace it"
@@ -43,7 +57,9 @@ def run(args: argparse.Namespace) -> None:
     args.output.write_bytes(data)
     what = excerpt(next(iter(chosen))) if len(chosen) == 1 else f"{len(chosen)} measurements"
     print(f"Wrote {what} to {args.output}")
-    if left := [f"{i} {excerpt(name)}" for i, name in enumerate(document.spectra) if name not in chosen][:10]:
+    if left := [
+        f"{i} {excerpt(name)}" for i, name in enumerate(document.spectra) if name not in chosen
+    ][:10]:
         print(f"Not written (choose one with --index): {', '.join(left)}", file=sys.stderr)
 
 
@@ -70,5 +86,7 @@ def _interferograms(document: Document, index: int | None) -> dict[str, Measurem
         raise InputError("holds no interferogram")
     positions = range(len(found)) if index is None else [checked_index(index, len(found))]
     if len(positions) > MAX_SPECTRA or len(positions) * found[0].samples.size > MAX_POINTS:
-        raise InputError(f"has more than the {MAX_POINTS:,} points that one output may hold; choose one with --index")
+        raise InputError(
+            f"has more than the {MAX_POINTS:,} points that one output may hold; choose one with --index"
+        )
     return {f"interferogram {position}": found[position] for position in positions}

@@ -18,11 +18,19 @@ _MAX_HISTORY_H = 744
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--port", type=int, help="the gateway's port (default: a free one)")
     parser.add_argument(
-        "--data-dir", type=Path, default=DEMO_DIR, help="a second start carries on (default: %(default)s)"
+        "--data-dir",
+        type=Path,
+        default=DEMO_DIR,
+        help="a second start carries on (default: %(default)s)",
     )
-    parser.add_argument("--tools", type=int, help=f"how many tools the fab has (default: {_DEFAULT_TOOLS})")
     parser.add_argument(
-        "--history-hours", type=float, default=24, help="the past that a new folder opens with (default: %(default)s)"
+        "--tools", type=int, help=f"how many tools the fab has (default: {_DEFAULT_TOOLS})"
+    )
+    parser.add_argument(
+        "--history-hours",
+        type=float,
+        default=24,
+        help="the past that a new folder opens with (default: %(default)s)",
     )
 
 
@@ -30,7 +38,9 @@ def run(args: argparse.Namespace) -> None:
     if args.tools is not None and not 1 <= args.tools <= _MAX_TOOLS:
         raise InputError(f"--tools is {args.tools}; it must be from 1 to {_MAX_TOOLS}")
     if not 0 <= args.history_hours <= _MAX_HISTORY_H:
-        raise InputError(f"--history-hours is {args.history_hours:g}; it must be from 0 to {_MAX_HISTORY_H}")
+        raise InputError(
+            f"--history-hours is {args.history_hours:g}; it must be from 0 to {_MAX_HISTORY_H}"
+        )
     with claim(args.data_dir):
         site = load_site(ensure_site(args.data_dir, args.tools, _DEFAULT_TOOLS))
         plan_history(args.data_dir, args.history_hours)

@@ -18,26 +18,56 @@ from fabtir_cli.output.terminal import print_table, progress
 
 _ASSUMED_RESOLUTION_PER_CM = 1.0
 _NOISE_OPTIONS = {
-    "rms": ("--noise", "RMS", "absorbance noise at the starting path and resolution, as `fabtir noise` gives it"),
-    "fixed_rms": ("--fixed-noise", "RMS", "further noise that the cell's loss does not raise, such as a second beam's"),
-    "transmittance": ("--cell-transmittance", "T", "share of the light left after each --cell-section of path"),
+    "rms": (
+        "--noise",
+        "RMS",
+        "absorbance noise at the starting path and resolution, as `fabtir noise` gives it",
+    ),
+    "fixed_rms": (
+        "--fixed-noise",
+        "RMS",
+        "further noise that the cell's loss does not raise, such as a second beam's",
+    ),
+    "transmittance": (
+        "--cell-transmittance",
+        "T",
+        "share of the light left after each --cell-section of path",
+    ),
     "section_m": ("--cell-section", "METRES", "such as one pass of a White cell"),
-    "exponent": ("--noise-exponent", "N", "noise goes as resolution^-N: 1 in a fixed time, 0.5 for a fixed count"),
+    "exponent": (
+        "--noise-exponent",
+        "N",
+        "noise goes as resolution^-N: 1 in a fixed time, 0.5 for a fixed count",
+    ),
 }
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("method", type=Path, metavar="METHOD.toml", help="gases, ranges, instrument and cell")
     parser.add_argument(
-        "--range", action="append", default=[], metavar="GAS=LEAST:MOST", help="ppm, in place of its range_ppm"
+        "method", type=Path, metavar="METHOD.toml", help="gases, ranges, instrument and cell"
     )
-    parser.add_argument("--path", type=float, metavar="METRES", help="to start from, in place of the method's")
-    parser.add_argument("--resolution", type=float, metavar="CM-1", help="likewise (default: the method's, else 1)")
+    parser.add_argument(
+        "--range",
+        action="append",
+        default=[],
+        metavar="GAS=LEAST:MOST",
+        help="ppm, in place of its range_ppm",
+    )
+    parser.add_argument(
+        "--path", type=float, metavar="METRES", help="to start from, in place of the method's"
+    )
+    parser.add_argument(
+        "--resolution", type=float, metavar="CM-1", help="likewise (default: the method's, else 1)"
+    )
     for key, (flag, metavar, text) in _NOISE_OPTIONS.items():
         default = Noise.model_fields[key].default
-        parser.add_argument(flag, dest=key, type=float, metavar=metavar, help=f"{text} (default: {default:g})")
+        parser.add_argument(
+            flag, dest=key, type=float, metavar=metavar, help=f"{text} (default: {default:g})"
+        )
     parser.add_argument("--format", choices=["table", "json"], default="table")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the whole study (PNG, SVG, PDF)")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the whole study (PNG, SVG, PDF)"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -52,7 +82,9 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         designplot.draw(args.plot, experiment, report)
     if method.modelled_gases:
-        say(f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}")
+        say(
+            f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}"
+        )
 
 
 def _noise(args: argparse.Namespace) -> Noise:
@@ -74,9 +106,13 @@ def _adjusted(method: Method, args: argparse.Namespace) -> Method:
         name, _, span = text.rpartition("=")
         gas = next((gas for gas in settings["gas"] if same_gas(gas["name"], name)), None)
         if gas is None or span.count(":") != 1:
-            raise InputError(f"--range {text} must be GAS=LEAST:MOST in ppm; {one_of(name, method.gases)}")
+            raise InputError(
+                f"--range {text} must be GAS=LEAST:MOST in ppm; {one_of(name, method.gases)}"
+            )
         gas["range_ppm"] = span.split(":")
-    return Method(tomlfile.validate(MethodDefinition, settings, "the command line"), method.references)
+    return Method(
+        tomlfile.validate(MethodDefinition, settings, "the command line"), method.references
+    )
 
 
 def _study(experiment: Experiment) -> dict[str, Any]:
@@ -88,7 +124,9 @@ def _study(experiment: Experiment) -> dict[str, Any]:
         lambda: experiment.paths,
         lambda: experiment.resolutions,
     ]
-    clean, crowded, cross_talk, windows, paths, resolutions = (s() for s in progress(steps, len(steps), "Simulating"))
+    clean, crowded, cross_talk, windows, paths, resolutions = (
+        s() for s in progress(steps, len(steps), "Simulating")
+    )
     path, resolution = best(paths), best(resolutions)
     gases = {
         gas: {
@@ -96,8 +134,12 @@ def _study(experiment: Experiment) -> dict[str, Any]:
             "least_ppm": experiment.least_ppm[gas],
             "detection_limit_ppm": clean[gas],
             "crowded_detection_limit_ppm": crowded[gas],
-            "cross_talk_ppm": {other: read[gas] for other, read in cross_talk.items() if other != gas},
-            "window_per_cm": [windows[gas].low_per_cm, windows[gas].high_per_cm] if gas in windows else None,
+            "cross_talk_ppm": {
+                other: read[gas] for other, read in cross_talk.items() if other != gas
+            },
+            "window_per_cm": [windows[gas].low_per_cm, windows[gas].high_per_cm]
+            if gas in windows
+            else None,
             "sep_ppm": windows[gas].sep_ppm if gas in windows else None,
             "modelled": gas in experiment.method.modelled_gases,
         }
@@ -121,7 +163,16 @@ def _study(experiment: Experiment) -> dict[str, Any]:
 def _print(report: dict[str, Any]) -> None:
     setting = f"{report['path_m']:g} m and {report['resolution_per_cm']:.3g} cm-1"
     print(f"At {setting}, with absorbance noise of {report['noise_rms']:.2g}:\n")
-    header = ("gas", "range ppm", "detection limit", "crowded", "worst cross-talk", "from", "CLS window cm-1", "SEP")
+    header = (
+        "gas",
+        "range ppm",
+        "detection limit",
+        "crowded",
+        "worst cross-talk",
+        "from",
+        "CLS window cm-1",
+        "SEP",
+    )
     print_table(header, (_row(name, gas) for name, gas in report["gases"].items()))
     print(
         "\nAll in ppm. Crowded: with every other gas at its most. Cross-talk: from one gas at its most, with the cell"
@@ -132,7 +183,9 @@ def _print(report: dict[str, Any]) -> None:
 
 
 def _row(name: str, gas: dict[str, Any]) -> tuple[object, ...]:
-    source, ppm = max(gas["cross_talk_ppm"].items(), key=lambda pair: abs(pair[1]), default=(None, None))
+    source, ppm = max(
+        gas["cross_talk_ppm"].items(), key=lambda pair: abs(pair[1]), default=(None, None)
+    )
     numbers = (gas["detection_limit_ppm"], gas["crowded_detection_limit_ppm"], ppm, gas["sep_ppm"])
     clean, crowded, ppm, sep = (None if value is None else _rounded(value) for value in numbers)
     window = gas["window_per_cm"] and "{:.0f}-{:.0f}".format(*gas["window_per_cm"])
@@ -150,11 +203,11 @@ def _advice(report: dict[str, Any], title: str, sweep: str, key: str, unit: str)
     at = next(index for index, trial in enumerate(trials) if trial[key] == value)
     limits = trials[at]["limits_ppm"]
     worst = max(limits, key=lambda gas: limits[gas] / report["gases"][gas]["least_ppm"])
-    text = (
-        f"{title}: {value:.3g} {unit}. The hardest gas, {worst}, is then detected from {_rounded(limits[worst]):g} ppm"
-    )
+    text = f"{title}: {value:.3g} {unit}. The hardest gas, {worst}, is then detected from {_rounded(limits[worst]):g} ppm"
     if trials[at]["score"] > 1:
         text += ", which misses its range"
     if after := [gas for trial in trials[at + 1 : at + 2] for gas in trial["saturated"]]:
         return f"{text}. Beyond it {', '.join(after)} would saturate."
-    return f"{text}. This is the end of what was tried." if at in (0, len(trials) - 1) else f"{text}."
+    return (
+        f"{text}. This is the end of what was tried." if at in (0, len(trials) - 1) else f"{text}."
+    )

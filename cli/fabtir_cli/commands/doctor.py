@@ -24,18 +24,20 @@ _TIMEOUT_S = 20.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("site", type=Path, nargs="?", metavar="SITE.toml", help="also finds the stack that runs it")
+    parser.add_argument(
+        "site", type=Path, nargs="?", metavar="SITE.toml", help="also finds the stack that runs it"
+    )
     parser.add_argument("--format", choices=("table", "json"), default="table")
     add_server_arguments(parser)
-    parser.epilog = (
-        "Beside a service, it uses that service's FABTIR_* variables. The status is 1 if there is a problem."
-    )
+    parser.epilog = "Beside a service, it uses that service's FABTIR_* variables. The status is 1 if there is a problem."
 
 
 def run(args: argparse.Namespace) -> int:
     logging.getLogger("fabtir").setLevel(logging.ERROR)  # the findings say what the warnings would
     findings = list(_examine(args))
-    problems, warnings = (sum(finding.level == level for finding in findings) for level in ("problem", "warning"))
+    problems, warnings = (
+        sum(finding.level == level for finding in findings) for level in ("problem", "warning")
+    )
     if args.format == "json":
         print(json.dumps([finding._asdict() for finding in findings]))
     else:
@@ -55,7 +57,9 @@ def _examine(args: argparse.Namespace) -> Iterator[Diagnosis]:
         yield from _embedded(args.site, args.data_dir, key)
         return
     if args.site or "site" in settings.model_fields_set:
-        yield from files.site_file(args.site or settings.site, with_methods=not _is_instrument(settings))
+        yield from files.site_file(
+            args.site or settings.site, with_methods=not _is_instrument(settings)
+        )
     if "data_dir" in settings.model_fields_set and settings.data_dir.is_dir():
         yield from files.data_folder(settings.data_dir)
     if settings.admin_key and not url:  # beside a gateway
@@ -63,13 +67,19 @@ def _examine(args: argparse.Namespace) -> Iterator[Diagnosis]:
     yield from _live(settings, url, key, with_nats="nats_url" in settings.model_fields_set)
 
 
-def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) -> Iterator[Diagnosis]:
+def _embedded(
+    site_path: Path | None, data_dir: Path | None, key: str | None
+) -> Iterator[Diagnosis]:
     if not (site_path or data_dir):
         known = [folder for folder in (SITE_DIR, DEMO_DIR) if StackFile.read(folder)]
-        data_dir = next((folder for folder in known if running_stack(folder)), next(iter(known), None))
+        data_dir = next(
+            (folder for folder in known if running_stack(folder)), next(iter(known), None)
+        )
         site_path = None if data_dir else Path("site.toml")
         if site_path and not site_path.exists():
-            raise InputError("no site found here; give its site file, or --data-dir, or --url and --key")
+            raise InputError(
+                "no site found here; give its site file, or --data-dir, or --url and --key"
+            )
     if site_path and not data_dir:
         with contextlib.suppress(InputError, OSError):  # reported below
             site = load_site(site_path)
@@ -89,15 +99,22 @@ def _embedded(site_path: Path | None, data_dir: Path | None, key: str | None) ->
         yield from _live(settings, state.url, key, with_nats=True)
     elif data_dir:
         yield Diagnosis(
-            "problem" if state else "warning", "stack", f"is not running on {data_dir}", "`fabtir up` starts it"
+            "problem" if state else "warning",
+            "stack",
+            f"is not running on {data_dir}",
+            "`fabtir up` starts it",
         )
 
 
-def _live(settings: Settings, url: str | None, key: str | None, *, with_nats: bool) -> Iterator[Diagnosis]:
+def _live(
+    settings: Settings, url: str | None, key: str | None, *, with_nats: bool
+) -> Iterator[Diagnosis]:
     if settings.database_url:
         yield from asyncio.run(servers.postgres(settings))
     if with_nats:
-        yield from asyncio.run(servers.nats_server(settings, with_streams=not _is_instrument(settings)))
+        yield from asyncio.run(
+            servers.nats_server(settings, with_streams=not _is_instrument(settings))
+        )
     if url:
         key = key or (settings.admin_key.get_secret_value() if settings.admin_key else None)
         with Client(url, key, timeout_s=_TIMEOUT_S) as client:

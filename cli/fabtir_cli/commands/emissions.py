@@ -13,7 +13,16 @@ from fabtir_cli.output.totals import interval, local, print_notes, rounded
 
 _PLACES = ("point", "tool", "stack")
 _KEYS = ("start", "stack", "tool", "point", "run", "gas")
-_FIGURES = ("measured kg", "estimated kg", "total kg", "± kg", "t CO2e", "± t", "coverage %", "marks")
+_FIGURES = (
+    "measured kg",
+    "estimated kg",
+    "total kg",
+    "± kg",
+    "t CO2e",
+    "± t",
+    "coverage %",
+    "marks",
+)
 _WHERE = {"fab": "leaving the fab", "tool": "leaving the tools", "point": "at each point"}
 
 
@@ -26,7 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="gas (the default), point, tool or stack, and one of hour, day, month, year and run; such as month,gas",
     )
     for place in _PLACES:
-        parser.add_argument(f"--{place}", action="extend", type=totals.names, help=f"only these {place}s")
+        parser.add_argument(
+            f"--{place}", action="extend", type=totals.names, help=f"only these {place}s"
+        )
     parser.add_argument("--boundary", choices=tuple(_WHERE), help="where gas is counted")
     parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
     totals.add_range_arguments(parser)
@@ -48,7 +59,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _keys(answer: Emissions) -> list[str]:
-    return [key for key in _KEYS if key in answer.group_by or any(getattr(row, key) for row in answer.rows)]
+    return [
+        key
+        for key in _KEYS
+        if key in answer.group_by or any(getattr(row, key) for row in answer.rows)
+    ]
 
 
 def _print_csv(answer: Emissions) -> None:
@@ -56,7 +71,9 @@ def _print_csv(answer: Emissions) -> None:
     columns = [*keys, *(name for name in Total.model_fields if name != "sigma_parts_kg"), "gwp"]
     lines: list[list[object]] = [["start", "end", *columns, "gwp_set"]]
     for row in answer.rows:
-        times = (time.astimezone(zone) for time in (row.start or answer.start, row.end or answer.end))
+        times = (
+            time.astimezone(zone) for time in (row.start or answer.start, row.end or answer.end)
+        )
         lines.append([*times, *(getattr(row, name) for name in columns), answer.gwp_set])
     sys.stdout.write(csv_lines(lines).replace("\r\n", "\n"))
     for note in answer.notes:
@@ -65,7 +82,9 @@ def _print_csv(answer: Emissions) -> None:
 
 def _print(answer: Emissions) -> None:
     zone, keys = ZoneInfo(answer.timezone), _keys(answer)
-    print(f"Gas {_WHERE[answer.boundary]}, {local(answer.start, zone)} to {local(answer.end, zone)} ({zone.key})")
+    print(
+        f"Gas {_WHERE[answer.boundary]}, {local(answer.start, zone)} to {local(answer.end, zone)} ({zone.key})"
+    )
     print(
         f"GWPs {answer.gwp_set}; gaps {answer.gaps}; non-detects {answer.non_detects}; ± is two standard deviations\n"
     )
@@ -88,4 +107,11 @@ def _figures(total: Total) -> list[object]:
     masses = map(rounded, (total.measured_kg, total.estimated_kg, total.mass_kg))
     co2e = "no GWP" if total.co2e_kg is None else rounded(total.co2e_kg / 1000)
     coverage, marks = round(100 * total.coverage, 1), " ".join(total.marks)
-    return [*masses, interval(total.sigma_kg), co2e, interval(total.sigma_co2e_kg, 1e-3), coverage, marks]
+    return [
+        *masses,
+        interval(total.sigma_kg),
+        co2e,
+        interval(total.sigma_co2e_kg, 1e-3),
+        coverage,
+        marks,
+    ]

@@ -32,5 +32,7 @@ def run(args: argparse.Namespace) -> None:
         draft.replace(output)
     finally:
         draft.unlink(missing_ok=True)
-    say(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB). Its digest, which the audit log also keeps:")
+    say(
+        f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB). Its digest, which the audit log also keeps:"
+    )
     print(digest)

@@ -32,7 +32,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="measured references to search; the built-in library stands in for the gases that they lack",
     )
-    parser.add_argument("--write", type=Path, metavar="NEW.toml", help="write the method with the likely gases added")
+    parser.add_argument(
+        "--write",
+        type=Path,
+        metavar="NEW.toml",
+        help="write the method with the likely gases added",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -49,17 +54,25 @@ def run(args: argparse.Namespace) -> int:
     rows: list[Sequence[object]] = []
     if args.format == "csv":
         print_csv_row(["file", "index", *(field.name for field in fields(Candidate))])
-    for item, candidates in scans.apply(lambda i: identifier.identify(i.scan, i.background, i.cell), "Searching"):
+    for item, candidates in scans.apply(
+        lambda i: identifier.identify(i.scan, i.background, i.cell), "Searching"
+    ):
         likely |= {one.gas: one.modelled for one in candidates if one.likely}
         rows += _show(item, candidates, args.format)
     if rows:
         print_table(("file", "index", "gas", "fit %", "probability %", "ppm", "reference"), rows)
     if scans.done:
-        _conclude(args, likely, {gas: [paths[file] for file in library.files.get(gas, [])] for gas in likely})
+        _conclude(
+            args,
+            likely,
+            {gas: [paths[file] for file in library.files.get(gas, [])] for gas in likely},
+        )
     return 1 if scans.failed else 0
 
 
-def _references(folders: Sequence[Path], paths: dict[ReferenceFile, Path]) -> Iterator[tuple[str, ReferenceFile]]:
+def _references(
+    folders: Sequence[Path], paths: dict[ReferenceFile, Path]
+) -> Iterator[tuple[str, ReferenceFile]]:
     for folder in folders:
         found = list(find_references(folder))
         _report([one.problem for one in found if one.problem])
@@ -82,27 +95,43 @@ def _show(item: FileScan, candidates: Sequence[Candidate], style: str) -> list[S
     """Prints a scan's candidates; or for a table, whose widths are not yet known, gives its rows."""
     file, index = str(item.path), item.position
     if style == "json":
-        print(json.dumps({"file": file, "index": index, "candidates": [asdict(one) for one in candidates]}))
+        print(
+            json.dumps(
+                {"file": file, "index": index, "candidates": [asdict(one) for one in candidates]}
+            )
+        )
     elif style == "csv":
         for one in candidates:
             print_csv_row([file, index, *astuple(one)])
     else:
-        return [(file, index, *_cells(one)) for one in candidates] or [(file, index, "none", *[None] * 4)]
+        return [(file, index, *_cells(one)) for one in candidates] or [
+            (file, index, "none", *[None] * 4)
+        ]
     return []
 
 
 def _cells(one: Candidate) -> tuple[object, ...]:
-    ppm, reference = with_uncertainty(one.ppm, one.sigma_ppm), "modelled" if one.modelled else "measured"
+    ppm, reference = (
+        with_uncertainty(one.ppm, one.sigma_ppm),
+        "modelled" if one.modelled else "measured",
+    )
     return one.gas, round(100 * one.fit), round(100 * one.probability), ppm, reference
 
 
-def _conclude(args: argparse.Namespace, likely: Mapping[str, bool], references: Mapping[str, Sequence[Path]]) -> None:
+def _conclude(
+    args: argparse.Namespace, likely: Mapping[str, bool], references: Mapping[str, Sequence[Path]]
+) -> None:
     if not likely:
-        say("no gas of the library is likely" + (f", so {args.write} is not written" if args.write else ""))
+        say(
+            "no gas of the library is likely"
+            + (f", so {args.write} is not written" if args.write else "")
+        )
         return
     say(f"likely: {', '.join(likely)}")
     if modelled := [gas for gas, is_modelled in likely.items() if is_modelled]:
-        say(f"modelled references stand behind {', '.join(modelled)}; confirm with measured ones (--library)")
+        say(
+            f"modelled references stand behind {', '.join(modelled)}; confirm with measured ones (--library)"
+        )
     if args.write:
         write_amended(args.method, args.write, references)
         say(f"wrote {args.write}")

@@ -15,16 +15,26 @@ _METHOD = "tool-exhaust"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "path", type=Path, nargs="?", default=Path(), help="a folder, or the site file's name (default: ./site.toml)"
+        "path",
+        type=Path,
+        nargs="?",
+        default=Path(),
+        help="a folder, or the site file's name (default: ./site.toml)",
     )
     instead = parser.add_mutually_exclusive_group()
-    instead.add_argument("--method", metavar="NAME", help="write only this ready method (default: ./NAME.toml)")
-    instead.add_argument("--list-methods", action="store_true", help="list the ready methods, and write nothing")
+    instead.add_argument(
+        "--method", metavar="NAME", help="write only this ready method (default: ./NAME.toml)"
+    )
+    instead.add_argument(
+        "--list-methods", action="store_true", help="list the ready methods, and write nothing"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     if args.list_methods:
-        rows = ((name, tomllib.loads(ready_method(name))["description"]) for name in ready_methods())
+        rows = (
+            (name, tomllib.loads(ready_method(name))["description"]) for name in ready_methods()
+        )
         print_table(("method", "for"), rows)
     elif args.method is not None:
         _write_method(ready_method(args.method), _file(args.path, args.method))
@@ -46,15 +56,21 @@ def _write_method(text: str, path: Path) -> None:
     _make_room(path)
     path.write_text(text, encoding="utf-8")
     print(f"Wrote {path}")
-    print("Its references are modelled until you name or import measured ones; its comments say where that matters.")
+    print(
+        "Its references are modelled until you name or import measured ones; its comments say where that matters."
+    )
 
 
 def _write_site(site_path: Path) -> None:
     method_path = site_path.with_name(f"{_METHOD}.toml")
     if site_path == method_path:
-        raise InputError(f"{site_path} is the name of the method file; call the site file something else")
+        raise InputError(
+            f"{site_path} is the name of the method file; call the site file something else"
+        )
     _make_room(site_path)
-    template = resources.files("fabtir_cli").joinpath("site_template.toml").read_text(encoding="utf-8")
+    template = (
+        resources.files("fabtir_cli").joinpath("site_template.toml").read_text(encoding="utf-8")
+    )
     site_path.write_text(template.replace("METHOD_FILE", method_path.name), encoding="utf-8")
     print(f"Wrote {site_path}")
     if method_path.exists():

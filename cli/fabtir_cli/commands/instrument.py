@@ -9,7 +9,10 @@ from fabtir_cli.output.terminal import say
 _COMMANDS = {
     "pause": ("stop measuring, and put the valves in their safe state", "pause"),
     "resume": ("measure again after a pause", "resume"),
-    "background": ("take a background; with no valves, pause and let in zero gas first", "take a background"),
+    "background": (
+        "take a background; with no valves, pause and let in zero gas first",
+        "take a background",
+    ),
 }
 
 
@@ -26,4 +29,6 @@ def run(args: argparse.Namespace) -> None:
 
 def _send(name: str, effect: str, remote: Remote, args: argparse.Namespace) -> None:
     accepted = remote.post(f"instruments/{args.instrument}/{name}")
-    remote.show(accepted, lambda _: say(f"{args.instrument} will {effect} once the scan under way ends."))
+    remote.show(
+        accepted, lambda _: say(f"{args.instrument} will {effect} once the scan under way ends.")
+    )

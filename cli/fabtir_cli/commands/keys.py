@@ -19,7 +19,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     create = actions.add_parser("create", help="make a key, and print it this once")
     create.add_argument("name", help="who or what will use it; the audit log shows this")
     create.add_argument(
-        "--scope", type=str.lower, choices=typing.get_args(Scope), default="read", help="each includes those before it"
+        "--scope",
+        type=str.lower,
+        choices=typing.get_args(Scope),
+        default="read",
+        help="each includes those before it",
     )
     listing = actions.add_parser("list", help="show every key, but not its secret")
     revoke = actions.add_parser("revoke", help="stop a key from working")
@@ -37,14 +41,24 @@ def run(args: argparse.Namespace) -> None:
 def _create(client: Client, args: argparse.Namespace) -> None:
     response = client.request("POST", _ROUTE, json={"name": args.name, "scope": args.scope})
     created = CreatedKey.model_validate_json(response.content)
-    print(f"Created key {created.id} with scope {created.scope}. It cannot be shown again:", file=sys.stderr)
+    print(
+        f"Created key {created.id} with scope {created.scope}. It cannot be shown again:",
+        file=sys.stderr,
+    )
     print(created.key)
 
 
 def _list(client: Client, _: argparse.Namespace) -> None:
     keys = Page[Key].model_validate_json(client.request("GET", _ROUTE).content).items
     rows = (
-        (k.id, k.name, k.scope, f"{k.created_at:%F %RZ}", k.created_by, k.revoked_at and f"{k.revoked_at:%F %RZ}")
+        (
+            k.id,
+            k.name,
+            k.scope,
+            f"{k.created_at:%F %RZ}",
+            k.created_by,
+            k.revoked_at and f"{k.revoked_at:%F %RZ}",
+        )
         for k in keys
     )
     print_table(("id", "name", "scope", "created", "by", "revoked"), rows)

@@ -21,29 +21,57 @@ def configure(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     add_command(commands, "list", "every method, with its versions and activations", _list)
 
-    _add_version(add_command(commands, "show", "print a version as a method file", _show), "the active one")
+    _add_version(
+        add_command(commands, "show", "print a version as a method file", _show), "the active one"
+    )
 
-    command = add_command(commands, "draft", "store a new version; nothing uses it until it is activated", _draft)
+    command = add_command(
+        commands, "draft", "store a new version; nothing uses it until it is activated", _draft
+    )
     command.add_argument("method", type=identifier, help="its id in the site file")
-    command.add_argument("file", nargs="?", type=Path, help="default: the active version, with today's library")
+    command.add_argument(
+        "file", nargs="?", type=Path, help="default: the active version, with today's library"
+    )
 
-    command = add_command(commands, "validate", "cross-talk, linearity and the worst-case mixture", _validate)
+    command = add_command(
+        commands, "validate", "cross-talk, linearity and the worst-case mixture", _validate
+    )
     _add_version(command, "the newest")
     command.add_argument(
-        "--range", nargs=3, action="append", default=[], metavar=("GAS", "LEAST", "MOST"), help="in ppm; repeatable"
+        "--range",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("GAS", "LEAST", "MOST"),
+        help="in ppm; repeatable",
     )
-    command.add_argument("--max-opd-cm", type=float, help="default: the last scan's, or the method's")
-    command.add_argument("--path-m", type=float, help="default: the instrument's first cell, or the method's")
+    command.add_argument(
+        "--max-opd-cm", type=float, help="default: the last scan's, or the method's"
+    )
+    command.add_argument(
+        "--path-m", type=float, help="default: the instrument's first cell, or the method's"
+    )
 
-    _add_version(add_command(commands, "audit", "audit a version's references", _audit), "the active one")
+    _add_version(
+        add_command(commands, "audit", "audit a version's references", _audit), "the active one"
+    )
 
-    command = add_command(commands, "activate", "analyse with a version from a stated time, with no restart", _activate)
+    command = add_command(
+        commands,
+        "activate",
+        "analyse with a version from a stated time, with no restart",
+        _activate,
+    )
     command.add_argument("method", type=identifier, help="its id in the site file")
     command.add_argument("version", type=identifier, help="as `fabtir method list` shows it")
-    command.add_argument("--force", action="store_true", help="although it has not passed validation")
+    command.add_argument(
+        "--force", action="store_true", help="although it has not passed validation"
+    )
     _add_change(command)
 
-    command = add_command(commands, "rollback", "go back to the version before the last activation", _roll_back)
+    command = add_command(
+        commands, "rollback", "go back to the version before the last activation", _roll_back
+    )
     command.add_argument("method", type=identifier, help="its id in the site file")
     _add_change(command)
 
@@ -66,9 +94,13 @@ def _add_change(command: argparse.ArgumentParser) -> None:
 def _route(remote: Remote, args: argparse.Namespace, newest: bool = False) -> str:
     version = args.version
     if version is None:
-        known = {state["id"]: state for state in remote.get("methods")["items"] if state["versions"]}
+        known = {
+            state["id"]: state for state in remote.get("methods")["items"] if state["versions"]
+        }
         if args.method not in known:
-            raise InputError(f"there is no method {args.method!r}; {one_of(args.method, list(known))}")
+            raise InputError(
+                f"there is no method {args.method!r}; {one_of(args.method, list(known))}"
+            )
         state = known[args.method]
         version = (not newest and state["active_version"]) or state["versions"][-1]["version"]
     return f"methods/{args.method}/versions/{version}"
@@ -83,7 +115,14 @@ def _print_methods(states: list[Json]) -> None:
         modelled = " ".join(gas["name"] for gas in version["gases"] if gas["modelled"])
         active = "active" if version["version"] == state["active_version"] else ""
         drafted = utc(version["at"]), version["actor"]
-        return state["id"], version["version"], active, _VALIDATED[version["validated"]], *drafted, modelled
+        return (
+            state["id"],
+            version["version"],
+            active,
+            _VALIDATED[version["validated"]],
+            *drafted,
+            modelled,
+        )
 
     header = ("method", "version", "", "validation", "drafted (UTC)", "by", "modelled references")
     print_table(header, (row(state, version) for state in states for version in state["versions"]))
@@ -120,7 +159,9 @@ def _draft(remote: Remote, args: argparse.Namespace) -> None:
                 # Stating no more than is needed keeps the version equal to that of the same file used offline.
                 file = file if inspect_reference(file).metadata.gas else file.stating(gas=gas.name)
                 params = {"name": file.name, "preferred": False, **file.known()}
-                files[name] = remote.call("POST", "references", params=params, content=file.data)["id"]
+                files[name] = remote.call("POST", "references", params=params, content=file.data)[
+                    "id"
+                ]
     version = remote.post(f"methods/{args.method}/versions", toml=text, files=files)
     names = f"{args.method} {version['version']}"
     remote.show(version, lambda _: print(f"Drafted {names}. Next: fabtir method validate {names}"))
@@ -139,7 +180,9 @@ def _validate(remote: Remote, args: argparse.Namespace) -> int:
 
 def _print_validation(report: Json) -> None:
     ranges, matrix = report["range_ppm"], report["cross_talk_ppm"]
-    print("Cross-talk: what is read of each gas, in % of its least of interest, with one other alone at its most")
+    print(
+        "Cross-talk: what is read of each gas, in % of its least of interest, with one other alone at its most"
+    )
     rows = (
         (
             f"{gas} at {most:g} ppm",
@@ -151,7 +194,14 @@ def _print_validation(report: Json) -> None:
     values = {(one["name"], one["gas"]): float(f"{one['value']:.4g}") for one in report["figures"]}
     print()
     print_table(
-        ("gas", "least ppm", "most ppm", "uncertainty ppm", "worst non-linearity %", "read in the mixture, ppm"),
+        (
+            "gas",
+            "least ppm",
+            "most ppm",
+            "uncertainty ppm",
+            "worst non-linearity %",
+            "read in the mixture, ppm",
+        ),
         (
             (
                 gas,
@@ -167,7 +217,11 @@ def _print_validation(report: Json) -> None:
         print()
         print_figures(failures)
     print()
-    print_findings(one for one in report["findings"] if not one["passed"] and one["rule"] not in ("note", "modelled"))
+    print_findings(
+        one
+        for one in report["findings"]
+        if not one["passed"] and one["rule"] not in ("note", "modelled")
+    )
     if modelled := [one["gas"] for one in report["findings"] if one["rule"] == "modelled"]:
         say(f"Modelled, not measured: {' '.join(modelled)}")
     print(f"\nVersion {report['version']} {_VALIDATED[report['passed']]}.")
@@ -181,7 +235,10 @@ def _audit(remote: Remote, args: argparse.Namespace) -> int:
 
 def _activate(remote: Remote, args: argparse.Namespace) -> None:
     order = {key: getattr(args, key) for key in ("version", "start", "reason", "force")}
-    remote.show(remote.post(f"methods/{args.method}/activations", **order), lambda state: _print_methods([state]))
+    remote.show(
+        remote.post(f"methods/{args.method}/activations", **order),
+        lambda state: _print_methods([state]),
+    )
 
 
 def _roll_back(remote: Remote, args: argparse.Namespace) -> None:

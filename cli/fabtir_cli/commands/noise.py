@@ -31,13 +31,28 @@ def run(args: argparse.Namespace) -> int:
             say(f"only the first {_MAX_SCANS} scans are used")
             break
     if scans.done < 2:
-        raise InputError(f"a 100 % line needs two scans of the same steady gas, and there are {scans.done}")
+        raise InputError(
+            f"a 100 % line needs two scans of the same steady gas, and there are {scans.done}"
+        )
     rows = list(_rows(beams.seen))
     if args.format == "json":
         print(json.dumps(rows))
     else:
-        header = ("from cm-1", "to cm-1", "co-added", "noise / signal", "absorbance rms", "over white noise")
-        print_table(header, ([float(f"{v:.4g}") if isinstance(v, float) else v for v in row.values()] for row in rows))
+        header = (
+            "from cm-1",
+            "to cm-1",
+            "co-added",
+            "noise / signal",
+            "absorbance rms",
+            "over white noise",
+        )
+        print_table(
+            header,
+            (
+                [float(f"{v:.4g}") if isinstance(v, float) else v for v in row.values()]
+                for row in rows
+            ),
+        )
     return 1 if scans.failed else 0
 
 
@@ -68,5 +83,7 @@ def _rows(seen: list[Observation]) -> Iterator[dict[str, float]]:
                 "coadded": line.coadded,
                 "noise_to_signal": line.noise_to_signal,
                 "noise_rms": line.absorbance_rms,
-                "over_white_noise": line.rms * math.sqrt(line.coadded) / lines[0].rms if lines[0].rms else 1.0,
+                "over_white_noise": line.rms * math.sqrt(line.coadded) / lines[0].rms
+                if lines[0].rms
+                else 1.0,
             }

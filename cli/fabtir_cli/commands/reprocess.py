@@ -21,10 +21,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command = add_command(commands, "start", "start a job, and follow it", _start)
     command.add_argument("method", type=identifier, help="its id in the site file")
     command.add_argument("--version", help="default: the method's active version")
-    command.add_argument("--point", help="only this point's samples, whichever method analysed them")
-    command.add_argument("--instrument", help="only this instrument's, whichever method analysed them")
+    command.add_argument(
+        "--point", help="only this point's samples, whichever method analysed them"
+    )
+    command.add_argument(
+        "--instrument", help="only this instrument's, whichever method analysed them"
+    )
     command.add_argument("--reason", required=True, help="kept with each new revision")
-    command.add_argument("--force", action="store_true", help="use a version that has not passed validation")
+    command.add_argument(
+        "--force", action="store_true", help="use a version that has not passed validation"
+    )
     command.add_argument("--no-wait", action="store_true", help="return once the job is queued")
     add_range_arguments(command)
 
@@ -34,9 +40,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_command(commands, "show", "one job", _show).add_argument(
         "job", type=int, help="as `fabtir reprocess list` shows it"
     )
-    add_command(commands, "cancel", "stop a job; the revisions that it has made stay", _cancel).add_argument(
-        "job", type=int, help="as `fabtir reprocess list` shows it"
-    )
+    add_command(
+        commands, "cancel", "stop a job; the revisions that it has made stay", _cancel
+    ).add_argument("job", type=int, help="as `fabtir reprocess list` shows it")
 
 
 def run(args: argparse.Namespace) -> int | None:
@@ -45,7 +51,9 @@ def run(args: argparse.Namespace) -> int | None:
 
 
 def _start(remote: Remote, args: argparse.Namespace) -> int:
-    order = {key: getattr(args, key) for key in ("version", "point", "instrument", "reason", "force")}
+    order = {
+        key: getattr(args, key) for key in ("version", "point", "instrument", "reason", "force")
+    }
     job = remote.client.reprocess(args.method, *range_from(args), **order).model_dump(mode="json")
     if not args.no_wait:
         print(f"Waiting for job {job['id']}; it goes on if you stop waiting.", file=sys.stderr)
@@ -72,7 +80,17 @@ def _percents(remote: Remote, job: Json) -> Iterator[int]:
 
 def _list(remote: Remote, args: argparse.Namespace) -> None:
     def table(jobs: list[Json]) -> None:
-        header = ("job", "state", "progress", "method", "version", "from (UTC)", "to (UTC)", "revised", "covered")
+        header = (
+            "job",
+            "state",
+            "progress",
+            "method",
+            "version",
+            "from (UTC)",
+            "to (UTC)",
+            "revised",
+            "covered",
+        )
         rows = (
             (
                 j["id"],
@@ -101,7 +119,9 @@ def _cancel(remote: Remote, args: argparse.Namespace) -> None:
 
 
 def _print_job(job: Json) -> None:
-    print(f"Job {job['id']}, {job['method']} version {job['version']}: {job['state']} ({job['progress']:.0%})")
+    print(
+        f"Job {job['id']}, {job['method']} version {job['version']}: {job['state']} ({job['progress']:.0%})"
+    )
     if job["readings"]:
         print(
             "{revised} revised, {unchanged} already on this version, {failed} failed, of {readings} samples.".format(

@@ -18,13 +18,17 @@ from fabtir_cli.operations import backups, target
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="from `fabtir backup`; - for standard input")
     target.add_database_arguments(parser)
-    parser.add_argument("--site-dir", type=Path, help="where to put the site and method files (default: --data-dir)")
+    parser.add_argument(
+        "--site-dir", type=Path, help="where to put the site and method files (default: --data-dir)"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     settings = target.settings_by_url(args.database_url)
     if not args.data_dir and settings.database_url is None:
-        raise InputError("say where to restore to: give --data-dir with a new folder, or --database-url")
+        raise InputError(
+            "say where to restore to: give --data-dir with a new folder, or --database-url"
+        )
     try:
         with contextlib.ExitStack() as stack:
             archive = stack.enter_context(zipfile.ZipFile(stack.enter_context(_input(args.file))))
@@ -33,14 +37,18 @@ def run(args: argparse.Namespace) -> None:
                 settings = stack.enter_context(target.embedded(args.data_dir))
             asyncio.run(_load(settings, archive, manifest))
     except backups.DAMAGE as error:
-        raise InputError(f"{args.file} is damaged, or not a fabtir backup ({error}); nothing was restored") from None
+        raise InputError(
+            f"{args.file} is damaged, or not a fabtir backup ({error}); nothing was restored"
+        ) from None
     print(f"Restored {manifest.summary()}, as they stood at {manifest.created_at:%F %T %Z}.")
     if folder := args.site_dir or args.data_dir:
         for name, data in site_files.items():
             _place(folder / name, data)
 
 
-async def _load(settings: Settings, archive: zipfile.ZipFile, manifest: backups.BackupManifest) -> None:
+async def _load(
+    settings: Settings, archive: zipfile.ZipFile, manifest: backups.BackupManifest
+) -> None:
     async with target.transaction(settings) as connection:
         await backups.load(connection, archive, manifest)
 
@@ -49,7 +57,9 @@ def _input(name: str) -> IO[bytes]:
     if name != "-":
         return Path(name).open("rb")
     if sys.stdin.isatty():
-        raise InputError("standard input is a terminal; redirect a backup to it (with docker compose run, add -T)")
+        raise InputError(
+            "standard input is a terminal; redirect a backup to it (with docker compose run, add -T)"
+        )
     copy = tempfile.TemporaryFile()  # noqa: SIM115  # a zip is read from its end
     shutil.copyfileobj(sys.stdin.buffer, copy)
     return copy
@@ -57,7 +67,9 @@ def _input(name: str) -> IO[bytes]:
 
 def _place(path: Path, data: bytes) -> None:
     if path.exists():
-        print(f"Kept  {path}{'' if path.read_bytes() == data else ', which differs from the one in the backup'}")
+        print(
+            f"Kept  {path}{'' if path.read_bytes() == data else ', which differs from the one in the backup'}"
+        )
     else:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)

@@ -24,23 +24,41 @@ _DEFAULT_RANGE = "the last 24 hours"
 def configure(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    command = add_command(commands, "import", "store the runs of a CSV file: all of them, or none", _import)
-    command.add_argument("file", type=Path, help="with columns such as run,tool,start,end,recipe,CF4 (g),NF3 (sl)")
-    command.add_argument("--replace", metavar="REASON", help="let runs replace stored ones that differ")
-    command.add_argument("--decimal", choices=(".", ","), metavar=".|,", help="where the file leaves it open")
-    command.add_argument("--date-order", type=str.lower, choices=get_args(DateOrder), help="likewise")
+    command = add_command(
+        commands, "import", "store the runs of a CSV file: all of them, or none", _import
+    )
+    command.add_argument(
+        "file", type=Path, help="with columns such as run,tool,start,end,recipe,CF4 (g),NF3 (sl)"
+    )
+    command.add_argument(
+        "--replace", metavar="REASON", help="let runs replace stored ones that differ"
+    )
+    command.add_argument(
+        "--decimal", choices=(".", ","), metavar=".|,", help="where the file leaves it open"
+    )
+    command.add_argument(
+        "--date-order", type=str.lower, choices=get_args(DateOrder), help="likewise"
+    )
     command.add_argument("--encoding", help="of a file that is not Unicode, such as cp932")
 
     listing = add_command(commands, "list", "the runs that start in a range", _list)
-    factors = add_command(commands, "factors", "utilization, by-product factors and the fluorine balance", _factors)
+    factors = add_command(
+        commands, "factors", "utilization, by-product factors and the fluorine balance", _factors
+    )
     for command in (listing, factors):
         command.add_argument("--tool", action="extend", type=totals.names, help="only these tools")
         command.add_argument("--recipe", help="only this recipe's runs")
         totals.add_range_arguments(command, _DEFAULT_RANGE)
     factors.add_argument("--group-by", "--by", choices=("recipe", "run"), default="recipe")
-    factors.add_argument("--tail-s", type=float, help="how long after a run its gas still arrives; default: 0")
-    factors.add_argument("--min-coverage", type=float, help="the share of a run that must be watched; default: 0.9")
-    factors.add_argument("--feed-relative-uncertainty", type=float, help="one standard deviation; default: 0.01")
+    factors.add_argument(
+        "--tail-s", type=float, help="how long after a run its gas still arrives; default: 0"
+    )
+    factors.add_argument(
+        "--min-coverage", type=float, help="the share of a run that must be watched; default: 0.9"
+    )
+    factors.add_argument(
+        "--feed-relative-uncertainty", type=float, help="one standard deviation; default: 0.01"
+    )
     totals.add_rule_arguments(factors)
 
     command = add_command(commands, "withdraw", "take a run out of every total", _withdraw)
@@ -81,7 +99,9 @@ def _range(client: Client, args: argparse.Namespace) -> tuple[When, When, ZoneIn
 
 def _print_none(start: When, end: When, zone: ZoneInfo) -> None:
     first, last = (local(in_zone(time, zone), zone) for time in (start, end))
-    print(f"No run starts from {first} to {last} ({zone.key}); give another range with --period or --start.")
+    print(
+        f"No run starts from {first} to {last} ({zone.key}); give another range with --period or --start."
+    )
 
 
 def _list(remote: Remote, args: argparse.Namespace) -> None:
@@ -90,9 +110,18 @@ def _list(remote: Remote, args: argparse.Namespace) -> None:
     if remote.as_json:
         print(to_json(runs).decode())
     elif runs:
-        feeds = (", ".join(f"{gas} {1000 * kg:.4g}" for gas, kg in each.feed_kg.items()) for each in runs)
+        feeds = (
+            ", ".join(f"{gas} {1000 * kg:.4g}" for gas, kg in each.feed_kg.items()) for each in runs
+        )
         rows = (
-            (each.tool, each.id, local(each.start, zone), (each.end - each.start).total_seconds(), each.recipe, feed)
+            (
+                each.tool,
+                each.id,
+                local(each.start, zone),
+                (each.end - each.start).total_seconds(),
+                each.recipe,
+                feed,
+            )
             for each, feed in zip(runs, feeds, strict=True)
         )
         print_table(("tool", "run", f"start ({zone.key})", "seconds", "recipe", "feed, g"), rows)
@@ -119,11 +148,19 @@ def _factors(remote: Remote, args: argparse.Namespace) -> None:
 
 def _print_factors(row: RunFactors) -> None:
     print()
-    name, marks = ", ".join(filter(None, (row.tool, row.recipe, row.run))), "".join(f"; {mark}" for mark in row.marks)
+    name, marks = (
+        ", ".join(filter(None, (row.tool, row.recipe, row.run))),
+        "".join(f"; {mark}" for mark in row.marks),
+    )
     say(f"{name}: {row.runs_used} of {row.runs} runs used; coverage {row.coverage:.1%}{marks}")
-    print_table(("gas", "fed kg", "emitted kg", "±", "utilization", "±", "by-product", "±"), map(_figures, row.gases))
+    print_table(
+        ("gas", "fed kg", "emitted kg", "±", "utilization", "±", "by-product", "±"),
+        map(_figures, row.gases),
+    )
     if row.fluorine_balance is not None:
-        print(f"Fluorine balance: {row.fluorine_balance:.3f} ± {interval(row.sigma_fluorine_balance):g}")
+        print(
+            f"Fluorine balance: {row.fluorine_balance:.3f} ± {interval(row.sigma_fluorine_balance):g}"
+        )
 
 
 def _figures(gas: GasFactors) -> list[object]:

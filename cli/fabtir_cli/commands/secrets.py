@@ -10,8 +10,14 @@ from fabtir_cli.operations import credentials
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, help="where they go; those that are there already are kept")
-    parser.add_argument("--site", type=Path, help="its instruments get credentials (default: FABTIR_SITE or site.toml)")
+    parser.add_argument(
+        "folder", type=Path, help="where they go; those that are there already are kept"
+    )
+    parser.add_argument(
+        "--site",
+        type=Path,
+        help="its instruments get credentials (default: FABTIR_SITE or site.toml)",
+    )
     parser.add_argument(
         "--hosts",
         default=os.environ.get("FABTIR_NATS_HOSTS", ""),

@@ -24,7 +24,9 @@ _SETTINGS = ("sample_spacing_cm", "max_opd_cm", "apodization", "phase", "zero_fi
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="a file in any format that fabtir reads")
     parser.add_argument("--format", choices=["table", "csv"], default="table")
-    parser.add_argument("--index", type=int, default=0, help="which scan of a file that holds several, from 0")
+    parser.add_argument(
+        "--index", type=int, default=0, help="which scan of a file that holds several, from 0"
+    )
     parser.add_argument(
         "--from-interferogram",
         action="store_true",
@@ -32,11 +34,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("with --from-interferogram, in place of the file's own")
     group.add_argument("--background", type=Path, metavar="FILE", help="the scan to ratio against")
-    group.add_argument("--sample-spacing-cm", type=float, metavar="CM", help="path difference between samples")
+    group.add_argument(
+        "--sample-spacing-cm", type=float, metavar="CM", help="path difference between samples"
+    )
     group.add_argument("--max-opd-cm", type=float, metavar="CM", help="about 1 / resolution")
     group.add_argument("--apodization", choices=get_args(Apodization))
     group.add_argument("--phase", choices=["mertz", "power"])
-    group.add_argument("--zero-fill", type=int, metavar="FACTOR", help="lengthens the transform this many times")
+    group.add_argument(
+        "--zero-fill", type=int, metavar="FACTOR", help="lengthens the transform this many times"
+    )
     add_hint_arguments(parser)
 
 
@@ -47,23 +53,34 @@ def run(args: argparse.Namespace) -> None:
     document = read(args.file, hints_from(args))
     background = read(args.background, hints_from(args)) if args.background else None
     try:
-        found = _computed(args, document, background) if args.from_interferogram else _stored(document, args.index)
+        found = (
+            _computed(args, document, background)
+            if args.from_interferogram
+            else _stored(document, args.index)
+        )
     except InputError as error:
         raise InputError(f"{args.file}: {error}") from error
     if isinstance(found, Spectrum):
         header = ["wavenumber_per_cm", "value" if found.quantity == "other" else found.quantity]
         rows = zip(found.wavenumber_per_cm.tolist(), found.values.tolist(), strict=True)
     else:
-        header, rows = ["point", "signal"], zip(range(found.samples.size), found.samples.tolist(), strict=True)
+        header, rows = (
+            ["point", "signal"],
+            zip(range(found.samples.size), found.samples.tolist(), strict=True),
+        )
     if args.format == "table":
         print_table(header, rows)
     else:
-        csv.writer(sys.stdout, lineterminator="\n").writerows([header, *((f"{x:.12g}", f"{y:.9g}") for x, y in rows)])
+        csv.writer(sys.stdout, lineterminator="\n").writerows(
+            [header, *((f"{x:.12g}", f"{y:.9g}") for x, y in rows)]
+        )
 
 
 def _stored(document: Document, index: int) -> Spectrum | Interferogram:
     spectra = list(document.spectra.values())
-    return spectra[checked_index(index, len(spectra))] if spectra else _interferogram(document, index)
+    return (
+        spectra[checked_index(index, len(spectra))] if spectra else _interferogram(document, index)
+    )
 
 
 def _computed(args: argparse.Namespace, document: Document, other: Document | None) -> Spectrum:
@@ -72,13 +89,18 @@ def _computed(args: argparse.Namespace, document: Document, other: Document | No
     sample = _with(_interferogram(document, args.index), stated)
     if sample.optics.sample_spacing_cm is None:
         raise InputError("the file does not give its sample spacing; specify --sample-spacing-cm")
-    background = document.background if other is None else other.background or _interferogram(other, 0)
+    background = (
+        document.background if other is None else other.background or _interferogram(other, 0)
+    )
     if isinstance(background, Interferogram) and document.interferograms:
         spectrum = transform.absorbance(sample, _with(background, stated))
     elif other is not None:
         raise InputError(f"the background {args.background} holds no interferogram")
     else:
-        print(f"fabtir: {args.file} holds no pair of interferograms, so this is a single beam", file=sys.stderr)
+        print(
+            f"fabtir: {args.file} holds no pair of interferograms, so this is a single beam",
+            file=sys.stderr,
+        )
         spectrum = transform.single_beam(sample)
     return spectrum if document.spectrum is None else _within(spectrum, document.spectrum)
 

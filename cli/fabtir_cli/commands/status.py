@@ -30,22 +30,38 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with connect(args) as client:
-        instruments, points = client.instruments(), [point for point in client.points() if point.active]
+        instruments, points = (
+            client.instruments(),
+            [point for point in client.points() if point.active],
+        )
         alarms, site = list(client.alarms(active=True)), client.site()
         zone = ZoneInfo(site.timezone)
         today = client.emissions(site.now.astimezone(zone).date(), site.now)
     if args.format == "json":
-        state = {"site": site, "instruments": instruments, "points": points, "alarms": alarms, "today": today}
+        state = {
+            "site": site,
+            "instruments": instruments,
+            "points": points,
+            "alarms": alarms,
+            "today": today,
+        }
         print(to_json(state).decode())
     else:
-        say(f"{site.name} at {client.url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})")
+        say(
+            f"{site.name} at {client.url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})"
+        )
         print(_today(today), end="\n\n")
         _print_alarms(alarms, zone)
         print()
         _print_instruments(instruments, site.now)
         print()
-        print_table(("point", "read", "validity", "most abundant, ppm"), (_latest(point, site.now) for point in points))
-    troubled = any(_state(each) in ("OFFLINE", "fault") or each.validity != "valid" for each in instruments)
+        print_table(
+            ("point", "read", "validity", "most abundant, ppm"),
+            (_latest(point, site.now) for point in points),
+        )
+    troubled = any(
+        _state(each) in ("OFFLINE", "fault") or each.validity != "valid" for each in instruments
+    )
     return 3 if args.check and (alarms or troubled) else 0
 
 
@@ -60,7 +76,10 @@ def _today(today: Emissions) -> str:
 
 def _print_alarms(alarms: Sequence[Alarm], zone: ZoneInfo) -> None:
     if alarms:
-        rows = ((str(a.id), a.severity.upper(), local(a.since, zone), a.acknowledged_by, a.message) for a in alarms)
+        rows = (
+            (str(a.id), a.severity.upper(), local(a.since, zone), a.acknowledged_by, a.message)
+            for a in alarms
+        )
         print_table(("alarm", "severity", "since", "acknowledged by", "message"), rows)
     else:
         print("No alarm is active.")
@@ -74,23 +93,48 @@ def _print_instruments(instruments: Sequence[InstrumentInfo], now: datetime) -> 
     rows = []
     for each in instruments:
         beat = each.heartbeat
-        remarks = filter(None, ("simulated" * each.simulated, each.validity_reason, beat.last_error if beat else None))
+        remarks = filter(
+            None,
+            ("simulated" * each.simulated, each.validity_reason, beat.last_error if beat else None),
+        )
         spooled = beat.spool_depth if beat else None
-        rows.append((each.id, _state(each), _age(each.heard_at, now), each.validity, spooled, "; ".join(remarks)))
+        rows.append(
+            (
+                each.id,
+                _state(each),
+                _age(each.heard_at, now),
+                each.validity,
+                spooled,
+                "; ".join(remarks),
+            )
+        )
     print_table(("instrument", "state", "heard", "validity", "spooled", "remarks"), rows)
 
 
 def _latest(point: PointInfo, now: datetime) -> tuple[str | None, ...]:
     if point.latest is None:
         return point.id, "never", None, None
-    detected = [(v.ppm, gas) for gas, v in point.latest.gases.items() if v.ppm >= (v.detection_limit_ppm or 0)]
-    shown = [f"{gas} {rounded(ppm, 3):g}" for ppm, gas in sorted(detected, reverse=True)[:_GASES_SHOWN]]
-    return point.id, _age(point.latest.end, now), point.latest.validity, ", ".join(shown) or "nothing detected"
+    detected = [
+        (v.ppm, gas)
+        for gas, v in point.latest.gases.items()
+        if v.ppm >= (v.detection_limit_ppm or 0)
+    ]
+    shown = [
+        f"{gas} {rounded(ppm, 3):g}" for ppm, gas in sorted(detected, reverse=True)[:_GASES_SHOWN]
+    ]
+    return (
+        point.id,
+        _age(point.latest.end, now),
+        point.latest.validity,
+        ", ".join(shown) or "nothing detected",
+    )
 
 
 def _age(time: datetime | None, now: datetime) -> str:
     if time is None:
         return "never"
     seconds = max((now - time).total_seconds(), 0)
-    unit, size = next(((u, s) for u, s in (("d", 86400), ("h", 3600), ("min", 60)) if seconds >= 2 * s), ("s", 1))
+    unit, size = next(
+        ((u, s) for u, s in (("d", 86400), ("h", 3600), ("min", 60)) if seconds >= 2 * s), ("s", 1)
+    )
     return f"{seconds / size:.0f} {unit} ago"

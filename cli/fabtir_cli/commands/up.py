@@ -13,14 +13,20 @@ from fabtir_cli.embedded.stack import EmbeddedStack, claim
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("site", type=Path, metavar="SITE.toml", help="`fabtir init` writes one")
-    parser.add_argument("--port", type=int, help="the gateway's port (default: the site file's, or a free one)")
-    parser.add_argument("--data-dir", type=Path, help="where everything is stored (default: the site file's)")
+    parser.add_argument(
+        "--port", type=int, help="the gateway's port (default: the site file's, or a free one)"
+    )
+    parser.add_argument(
+        "--data-dir", type=Path, help="where everything is stored (default: the site file's)"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     site = load_site(args.site)
     if not site.instruments:
-        raise InputError(f"{args.site}: there is no [[instrument]]; `fabtir init` writes an example")
+        raise InputError(
+            f"{args.site}: there is no [[instrument]]; `fabtir init` writes an example"
+        )
     check_site(site)
     data_dir = args.data_dir or site.resolve(site.server.data_dir)
     _check_methods(site, first_start=not (data_dir / "postgres").exists())

@@ -52,7 +52,13 @@ def _rule(remote: Remote, args: argparse.Namespace) -> None:
 
 def _print_periods(instruments: list[Json]) -> None:
     rows = [
-        (one["instrument"], period["state"], utc(period["start"]), utc(period["end"]) or "now", period["reason"])
+        (
+            one["instrument"],
+            period["state"],
+            utc(period["start"]),
+            utc(period["end"]) or "now",
+            period["reason"],
+        )
         for one in instruments
         for period in one["periods"]
     ]
@@ -64,7 +70,10 @@ def _print_periods(instruments: list[Json]) -> None:
 
 def _log(remote: Remote, args: argparse.Namespace) -> None:
     def table(entries: list[Json]) -> None:
-        rows = ((e["number"], utc(e["at"]), e["actor"], e["action"], e["target"], e["detail"]) for e in entries)
+        rows = (
+            (e["number"], utc(e["at"]), e["actor"], e["action"], e["target"], e["detail"])
+            for e in entries
+        )
         print_table(("entry", "time (UTC)", "actor", "action", "target", "detail"), rows)
 
     filters = {key: getattr(args, key) for key in ("actor", "action", "target", "start", "end")}

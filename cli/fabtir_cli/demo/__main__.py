@@ -61,7 +61,11 @@ async def _post_runs(site: Site, client: Client, start: datetime, end: datetime)
     from fabtir_acquirer.simulator import Fab
 
     fab = Fab.of(site)
-    runs = [Run(**vars(run)).model_dump(mode="json") for tool in site.tools for run in fab.runs(tool.id, start, end)]
+    runs = [
+        Run(**vars(run)).model_dump(mode="json")
+        for tool in site.tools
+        for run in fab.runs(tool.id, start, end)
+    ]
     while runs:
         try:
             await asyncio.to_thread(

@@ -34,9 +34,13 @@ async def send_history(site: Site, bus: Bus, start: datetime, end: datetime) -> 
         await _send_period(site, bus, start, turn, _EARLIER_SCAN)
 
 
-async def _send_period(site: Site, bus: Bus, start: datetime, end: datetime, scan: timedelta) -> datetime:
+async def _send_period(
+    site: Site, bus: Bus, start: datetime, end: datetime, scan: timedelta
+) -> datetime:
     """Returns when the instruments began: each needs a background and a purge before its first sample."""
-    lead_in = 1 + max(instrument.background_sweeps / instrument.coadd for instrument in site.instruments)
+    lead_in = 1 + max(
+        instrument.background_sweeps / instrument.coadd for instrument in site.instruments
+    )
     first = end - math.ceil((end - start) / scan + lead_in) * scan - _FLUSH
     stations = []
     for instrument in site.instruments:
@@ -45,7 +49,9 @@ async def _send_period(site: Site, bus: Bus, start: datetime, end: datetime, sca
         stations.append((Station(site, _slowed(instrument, scan), clock, outbox), clock))
     steps = 0
     # In turns, so that the fab's totals agree with its tools' all along.
-    while stations := [(station, clock) for station, clock in stations if clock.now() + scan <= end]:
+    while stations := [
+        (station, clock) for station, clock in stations if clock.now() + scan <= end
+    ]:
         for station, _ in stations:
             if steps % _BURST == 0:
                 await _wait_for_quiet(bus)
@@ -72,7 +78,10 @@ async def _publish(bus: Bus, end: datetime, message: Message) -> None:
 async def _wait_for_quiet(bus: Bus) -> None:
     while True:
         with contextlib.suppress(UnavailableError):
-            if await _backlog(bus, Scan, "analyzer") + await _backlog(bus, Result, "gateway") < _BURST:
+            if (
+                await _backlog(bus, Scan, "analyzer") + await _backlog(bus, Result, "gateway")
+                < _BURST
+            ):
                 return
         await asyncio.sleep(0.05)
 

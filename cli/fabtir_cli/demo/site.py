@@ -28,11 +28,15 @@ def ensure_site(folder: Path, tools: int | None, default_tools: int) -> Path:
     path = folder / "site.toml"
     if path.exists():
         if not path.read_bytes().startswith(_HEADER.encode()):
-            raise InputError(f"{path} is not the demo's; give the demo a folder of its own with --data-dir")
+            raise InputError(
+                f"{path} is not the demo's; give the demo a folder of its own with --data-dir"
+            )
         if tools is None:
             return path
     elif (folder / "postgres").exists():
-        raise InputError(f"{folder} holds a real site's data; give the demo a folder of its own with --data-dir")
+        raise InputError(
+            f"{folder} holds a real site's data; give the demo a folder of its own with --data-dir"
+        )
     site = _site(tools or default_tools)
     for method in site["method"]:
         (folder / method["file"]).write_text(ready_method(method["id"]), encoding="utf-8")
@@ -52,7 +56,12 @@ def _site(count: int) -> dict[str, Any]:
         tools.append({"id": tool, "name": name, "abatement": unit})
         units.append({"id": unit, "name": f"{name} scrubber", "stack": "stack"})
         points += [
-            {"id": f"{tool}-exhaust", "name": f"{name} exhaust", "tool": tool, "flow": {"slm": _TOOL_SLM}},
+            {
+                "id": f"{tool}-exhaust",
+                "name": f"{name} exhaust",
+                "tool": tool,
+                "flow": {"slm": _TOOL_SLM},
+            },
             {
                 "id": f"{tool}-outlet",
                 "name": f"{name} scrubber outlet",
@@ -65,7 +74,14 @@ def _site(count: int) -> dict[str, Any]:
             _instrument(f"{tool}-exhaust", "tool-exhaust", path_m=0.01, recipes={tool: recipe}),
             _instrument(f"{tool}-outlet", "tool-exhaust", path_m=0.1),
         ]
-    points.append({"id": "stack", "name": "Main stack", "stack": "stack", "flow": {"slm": _STACK_SLM_PER_TOOL * count}})
+    points.append(
+        {
+            "id": "stack",
+            "name": "Main stack",
+            "stack": "stack",
+            "flow": {"slm": _STACK_SLM_PER_TOOL * count},
+        }
+    )
     instruments.append(_instrument("stack", "stack", path_m=10.0))
     return {
         "name": "Demo fab",
@@ -94,7 +110,10 @@ def _quality(instruments: list[str]) -> dict[str, Any]:
         "charts": {"baseline_checks": 5},
         "cts": {"every_h": 0.1, "grace_h": _NEVER_H},
         **{kind: {"every_h": 0, "grace_h": _NEVER_H} for kind in longer},
-        "instrument": {**turns, at_stack: {"warm_up_min": 3, **{kind: {"every_h": 1} for kind in longer}}},
+        "instrument": {
+            **turns,
+            at_stack: {"warm_up_min": 3, **{kind: {"every_h": 1} for kind in longer}},
+        },
     }
 
 

@@ -23,7 +23,11 @@ def site_file(path: Path, *, with_methods: bool) -> Iterator[Diagnosis]:
     except (InputError, OSError) as error:
         yield from (Diagnosis("problem", "site file", line) for line in str(error).splitlines())
         return
-    yield Diagnosis("ok", "site file", f"{path}: instruments: {len(site.instruments)}, points: {len(site.points)}")
+    yield Diagnosis(
+        "ok",
+        "site file",
+        f"{path}: instruments: {len(site.instruments)}, points: {len(site.points)}",
+    )
     yield from _ducting(site)
     if with_methods:
         yield from _folders(site)
@@ -49,24 +53,44 @@ def buffers(data_dir: Path, scan_buffer_mb: int) -> Iterator[Diagnosis]:
 def processes(state: StackFile, data_dir: Path, site_path: Path) -> Iterator[Diagnosis]:
     for name, process in state.children.items():
         if not process.find():
-            yield Diagnosis("problem", name, "is not running", f"read {data_dir / 'logs' / name}.log")
+            yield Diagnosis(
+                "problem", name, "is not running", f"read {data_dir / 'logs' / name}.log"
+            )
     if site_path.exists() and site_path.stat().st_mtime > state.supervisor.started + 60:
-        yield Diagnosis("warning", "site file", "has changed since the stack started", "restart the stack to apply it")
+        yield Diagnosis(
+            "warning",
+            "site file",
+            "has changed since the stack started",
+            "restart the stack to apply it",
+        )
 
 
 def _ducting(site: Site) -> Iterator[Diagnosis]:
     if not site.instruments:
-        yield Diagnosis("problem", "site file", "there is no [[instrument]]", "`fabtir init` writes an example")
-    sampled_by = {point: instrument for instrument in site.instruments for point in instrument.points}
+        yield Diagnosis(
+            "problem", "site file", "there is no [[instrument]]", "`fabtir init` writes an example"
+        )
+    sampled_by = {
+        point: instrument for instrument in site.instruments for point in instrument.points
+    }
     for point in site.points:
         instrument = sampled_by.get(point.id)
         if instrument is None:
             yield Diagnosis(
-                "warning", point.id, "no instrument samples this point", "add it to an instrument's `points`"
+                "warning",
+                point.id,
+                "no instrument samples this point",
+                "add it to an instrument's `points`",
             )
-        elif not (point.flow or instrument.simulated or (instrument.modbus and point.id in instrument.modbus.flow_slm)):
+        elif not (
+            point.flow
+            or instrument.simulated
+            or (instrument.modbus and point.id in instrument.modbus.flow_slm)
+        ):
             fix = "give the point a `flow`, or read one with [instrument.modbus.flow_slm]"
-            yield Diagnosis("problem", point.id, "it has no flow, so its gas is missing from every total", fix)
+            yield Diagnosis(
+                "problem", point.id, "it has no flow, so its gas is missing from every total", fix
+            )
     simulated = [instrument.id for instrument in site.instruments if instrument.simulated]
     if 0 < len(simulated) < len(site.instruments):
         text = f"{', '.join(simulated)}: simulated beside real instruments, so made-up gas enters the totals"
@@ -77,7 +101,9 @@ def _folders(site: Site) -> Iterator[Diagnosis]:
     for instrument in (one for one in site.instruments if one.driver.get("kind") == "folder"):
         if not (folder := site.resolve(instrument.driver["path"])).exists():
             fix = "correct driver.path, or make or mount the folder, unless its acquirer runs elsewhere"
-            yield Diagnosis("warning", instrument.id, f"there is no folder {folder} on this machine", fix)
+            yield Diagnosis(
+                "warning", instrument.id, f"there is no folder {folder} on this machine", fix
+            )
 
 
 def _method(name: str, path: Path) -> Diagnosis:
@@ -89,4 +115,9 @@ def _method(name: str, path: Path) -> Diagnosis:
     try:
         return Diagnosis("ok", subject, f"{path}: {len(load_method(path).gases)} gases")
     except (InputError, OSError) as error:
-        return Diagnosis("warning", subject, str(error), "put it right, unless the site's library holds that reference")
+        return Diagnosis(
+            "warning",
+            subject,
+            str(error),
+            "put it right, unless the site's library holds that reference",
+        )

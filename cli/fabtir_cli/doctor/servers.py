@@ -33,21 +33,42 @@ async def postgres(settings: Settings) -> list[Diagnosis]:
         async with target.transaction(settings) as connection:
             found = [finding async for finding in _inspect(connection)]
     except FabtirError as error:
-        found = [Diagnosis("problem", "database", str(error), "start it, or correct its URL or password")]
+        found = [
+            Diagnosis("problem", "database", str(error), "start it, or correct its URL or password")
+        ]
     return found
 
 
 async def _inspect(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
-    values = {row.name: row.setting for row in await connection.execute(text("SELECT name, setting FROM pg_settings"))}
-    timescale = await connection.scalar(text("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'"))
-    edition = "" if values.get("timescaledb.license") == "timescale" else ", Apache edition (no compression)"
+    values = {
+        row.name: row.setting
+        for row in await connection.execute(text("SELECT name, setting FROM pg_settings"))
+    }
+    timescale = await connection.scalar(
+        text("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'")
+    )
+    edition = (
+        ""
+        if values.get("timescaledb.license") == "timescale"
+        else ", Apache edition (no compression)"
+    )
     extension = f" with TimescaleDB {timescale}{edition}" if timescale else ""
-    yield Diagnosis("ok", "database", f"PostgreSQL {values['server_version'].split()[0]}{extension}")
+    yield Diagnosis(
+        "ok", "database", f"PostgreSQL {values['server_version'].split()[0]}{extension}"
+    )
     for name in ("fsync", "synchronous_commit", "full_page_writes"):
         if values[name] == "off":
-            yield Diagnosis("warning", "database", f"{name} is off, so a power cut can lose data", f"set {name} = on")
+            yield Diagnosis(
+                "warning",
+                "database",
+                f"{name} is off, so a power cut can lose data",
+                f"set {name} = on",
+            )
     for schema, scripts in target.SCHEMAS.items():
-        revision, newest = await database.revision_of(connection, schema), database.revisions(scripts)[0]
+        revision, newest = (
+            await database.revision_of(connection, schema),
+            database.revisions(scripts)[0],
+        )
         try:
             database.require_known(scripts, schema, revision)
         except FabtirError as error:
@@ -55,7 +76,9 @@ async def _inspect(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
             continue
         if revision != newest:
             state = f"schema {schema!r} is at revision {revision or 'none'}, and this release has {newest}"
-            yield Diagnosis("warning", "database", state, f"start this release's {schema}, which upgrades it")
+            yield Diagnosis(
+                "warning", "database", state, f"start this release's {schema}, which upgrades it"
+            )
 
 
 async def nats_server(settings: Settings, *, with_streams: bool) -> list[Diagnosis]:
@@ -66,10 +89,16 @@ async def nats_server(settings: Settings, *, with_streams: bool) -> list[Diagnos
                 await asyncio.wait_for(bus.wait_connected(), _CONNECT_S)
             server = bus.client.connected_server_version
             over = " over TLS" if settings.nats_ca_file else ""
-            found = [Diagnosis("ok", "NATS", f"server {server.major}.{server.minor}.{server.patch}{over}")]
+            found = [
+                Diagnosis(
+                    "ok", "NATS", f"server {server.major}.{server.minor}.{server.patch}{over}"
+                )
+            ]
             if with_streams:
                 with unavailable("reading the streams"):
-                    found += await asyncio.gather(*(_reader(bus, name, *place) for name, place in _READERS.items()))
+                    found += await asyncio.gather(
+                        *(_reader(bus, name, *place) for name, place in _READERS.items())
+                    )
                     found += await _short_buffer(bus)
     except FabtirError as error:
         fix = "start it, or correct FABTIR_NATS_URL, the user, the password or FABTIR_NATS_CA_FILE"
@@ -85,7 +114,14 @@ async def _short_buffer(bus: Bus) -> list[Diagnosis]:
         held_s = await age_s(bus, "SCANS", held.state.first_seq) if full else None
         if held_s is not None and held_s < _LEAST_BUFFER_S:
             state = f"it holds only the last {held_s:.0f} s, so a longer stop of the analyzers loses scans"
-            return [Diagnosis("warning", "scan buffer", state, "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB")]
+            return [
+                Diagnosis(
+                    "warning",
+                    "scan buffer",
+                    state,
+                    "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB",
+                )
+            ]
     return []
 
 
@@ -108,5 +144,7 @@ async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Diagnos
     share = waiting / max(held.state.messages, 1) * held.state.bytes / (held.config.max_bytes or 1)
     if share > _FULL_SHARE:
         state = f"{waiting} messages wait, in {share:.0%} of stream {stream}; when it is full, the oldest are lost"
-        return Diagnosis("problem", service, state, f"start another {service}, or raise the scan buffer")
+        return Diagnosis(
+            "problem", service, state, f"start another {service}, or raise the scan buffer"
+        )
     return Diagnosis("ok", service, f"is taking messages; {waiting} wait")

@@ -61,7 +61,9 @@ class Child:
         deadline = time.monotonic() + timeout_s
         while not ready():
             if not self.running or time.monotonic() > deadline:
-                raise FabtirError(f"{self.name} did not start. The end of {self.log_path}:\n{self.log_tail()}")
+                raise FabtirError(
+                    f"{self.name} did not start. The end of {self.log_path}:\n{self.log_tail()}"
+                )
             time.sleep(0.05)
 
     def ask_to_stop(self) -> None:

@@ -42,7 +42,9 @@ class Nats:
         config_path.write_text(json.dumps(config, indent=2, ensure_ascii=False), encoding="utf-8")
         # It shares the machine with the analysis, and on fewer threads it spends less on waking them.
         runtime = {"GOMAXPROCS": str(max(1, (os.cpu_count() or 1) // 2))}
-        runtime["GOGC"] = "30"  # its heap is a few large buffers, so collecting early is cheap, and saves a third
+        runtime["GOGC"] = (
+            "30"  # its heap is a few large buffers, so collecting early is cheap, and saves a third
+        )
         options = {"env": runtime | dict(os.environ)}
         command = [str(nats_server_path()), "--config", str(config_path)]
         self.child = Child("nats", command, log_path, options, complaint=self._complaint)
@@ -74,9 +76,7 @@ def buffer_shortage(folder: Path, scan_buffer_mb: int) -> str | None:
             room_bytes += path.stat().st_size
     if needed_bytes <= room_bytes:
         return None
-    return (
-        f"NATS's buffers can grow to {needed_bytes / 1e9:.1f} GB, and the disk has {room_bytes / 1e9:.1f} GB for them"
-    )
+    return f"NATS's buffers can grow to {needed_bytes / 1e9:.1f} GB, and the disk has {room_bytes / 1e9:.1f} GB for them"
 
 
 def nats_server_path() -> Path:

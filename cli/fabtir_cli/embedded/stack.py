@@ -37,7 +37,9 @@ def claim(data_dir: Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout:
         where = f" at {previous.url}" if previous else ""
-        raise InputError(f"fabtir is already running on {data_dir}{where}; stop it, or use another folder") from None
+        raise InputError(
+            f"fabtir is already running on {data_dir}{where}; stop it, or use another folder"
+        ) from None
     try:
         for leftover in previous.children.values() if previous else ():
             if process := leftover.find():
@@ -55,14 +57,19 @@ def count_analyzers(site: Site) -> int:
 class EmbeddedStack:
     """Within `claim(data_dir)`: `with Stack(...) as stack: stack.run(headline)`."""
 
-    def __init__(self, site: Site, data_dir: Path, *, port: int | None = None, anonymous_reads: bool = False) -> None:
+    def __init__(
+        self, site: Site, data_dir: Path, *, port: int | None = None, anonymous_reads: bool = False
+    ) -> None:
         self.data_dir = data_dir.absolute()
         self.logs = self.data_dir / "logs"
         self._site = site
         self._host = site.server.host
         self._port = self._choose_port(port or site.server.port)
         self._anonymous_reads = anonymous_reads
-        self._services = (*_SERVICES, *(f"analyzer-{number}" for number in range(2, count_analyzers(site) + 1)))
+        self._services = (
+            *_SERVICES,
+            *(f"analyzer-{number}" for number in range(2, count_analyzers(site) + 1)),
+        )
         self._watched: list[Watched] = []
         self._environment: dict[str, str] = {}
         self._stopping = threading.Event()
@@ -120,7 +127,11 @@ class EmbeddedStack:
         self.logs.mkdir(mode=0o700, exist_ok=True)
         nats = Nats(self.data_dir / "nats", self.logs / "nats.log")
         if shortage := buffer_shortage(self.data_dir / "nats", self._site.server.scan_buffer_mb):
-            print(f"warning: {shortage}; free some, or lower server.scan_buffer_mb", file=sys.stderr, flush=True)
+            print(
+                f"warning: {shortage}; free some, or lower server.scan_buffer_mb",
+                file=sys.stderr,
+                flush=True,
+            )
         self._launch(nats.child)
         postgres = Postgres(self.data_dir / "postgres", self.logs / "postgres.log")
         self._cleanup.callback(postgres.close)
@@ -138,21 +149,35 @@ class EmbeddedStack:
         }
         self._record()
         nats.child.wait_until(nats.ready)
-        postgres.child.wait_until(postgres.ready, timeout_s=3600)  # recovery after a crash can be long
+        postgres.child.wait_until(
+            postgres.ready, timeout_s=3600
+        )  # recovery after a crash can be long
         ports = {"gateway": self._port}
         if first := self._site.server.metrics_port:
             ports |= {name: first + offset for offset, name in enumerate(self._services[1:])}
         for name in self._services:
-            address = {"FABTIR_HOST": self._host, "FABTIR_PORT": str(ports[name])} if name in ports else {}
+            address = (
+                {"FABTIR_HOST": self._host, "FABTIR_PORT": str(ports[name])}
+                if name in ports
+                else {}
+            )
             self._launch_python(name, ["fabtir_cli", name.partition("-")[0]], address)
         self._record()
 
     def _launch_python(self, name: str, arguments: list[str], variables: dict[str, str]) -> None:
         # Stray settings meant for another deployment must not reach this one.
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("FABTIR_") or k == "FABTIR_LOG_LEVEL"}
+        inherited = {
+            k: v
+            for k, v in os.environ.items()
+            if not k.startswith("FABTIR_") or k == "FABTIR_LOG_LEVEL"
+        }
         options = {"env": inherited | self._environment | variables}
         # -P keeps files in the working folder from shadowing our modules.
-        self._launch(Child(name, [sys.executable, "-P", "-m", *arguments], self.logs / f"{name}.log", options))
+        self._launch(
+            Child(
+                name, [sys.executable, "-P", "-m", *arguments], self.logs / f"{name}.log", options
+            )
+        )
 
     def _announce(self, headline: str) -> None:
         print(
@@ -177,15 +202,17 @@ class EmbeddedStack:
             if w.child.process and w.child.running
         }
         supervisor = ProcessId.of(os.getpid())
-        StackFile(url=self.url, environment=self._environment, supervisor=supervisor, children=children).write(
-            self.data_dir
-        )
+        StackFile(
+            url=self.url, environment=self._environment, supervisor=supervisor, children=children
+        ).write(self.data_dir)
 
     def _fail_on_refusal(self) -> None:
         """A service that turns down its settings would do so at every restart."""
         for child in (watched.child for watched in self._watched):
             if child.process and not child.running and child.process.returncode > 0:
-                raise FabtirError(f"the {child.name} did not start. The end of {child.log_path}:\n{child.log_tail()}")
+                raise FabtirError(
+                    f"the {child.name} did not start. The end of {child.log_path}:\n{child.log_tail()}"
+                )
 
     def _gateway_ready(self) -> bool:
         answer = http_get(urlsplit(self.url).netloc, "/readyz")

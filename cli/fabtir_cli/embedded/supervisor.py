@@ -37,7 +37,11 @@ class Watched:
         with contextlib.suppress(OSError):  # a full disk must not end the supervision
             self._follow_log()
         now = time.monotonic()
-        if self.child.running and self.child.complaint and now - self.examined_at > _EXAMINE_EVERY_S:
+        if (
+            self.child.running
+            and self.child.complaint
+            and now - self.examined_at > _EXAMINE_EVERY_S
+        ):
             self.examined_at = now
             if complaint := self.child.complaint():
                 _say(self.child.name, f"is unwell: {complaint}")
@@ -50,7 +54,10 @@ class Watched:
             self.delay_s = 0.25 if settled else min(2 * self.delay_s + 0.25, _MAX_RESTART_DELAY_S)
             self.restart_at = now + self.delay_s
             status = self.child.process.returncode
-            _say(self.child.name, f"ended with status {status}; starting it again (log: {self.child.log_path})")
+            _say(
+                self.child.name,
+                f"ended with status {status}; starting it again (log: {self.child.log_path})",
+            )
         if now < self.restart_at:
             return False
         try:

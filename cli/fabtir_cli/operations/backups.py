@@ -79,7 +79,9 @@ class BackupManifest(_Versioned):
         return f"{rows.get('readings', 0)} readings, {rows.get('archive', 0)} archived scans and the other tables"
 
 
-async def write(connection: AsyncConnection, file: IO[bytes], site_files: Mapping[str, bytes]) -> BackupManifest:
+async def write(
+    connection: AsyncConnection, file: IO[bytes], site_files: Mapping[str, bytes]
+) -> BackupManifest:
     """Under REPEATABLE READ, the backup is of one instant, while the services carry on."""
     found = {schema: await database.revision_of(connection, schema) for schema in SCHEMAS}
     revisions = {schema: revision for schema, revision in found.items() if revision}
@@ -110,7 +112,9 @@ def read_manifest(archive: zipfile.ZipFile) -> BackupManifest:
             )
         manifest = BackupManifest.model_validate_json(data)
     except (KeyError, ValidationError):
-        raise InputError(f"this is not a fabtir backup: it has no {_MANIFEST} that says so") from None
+        raise InputError(
+            f"this is not a fabtir backup: it has no {_MANIFEST} that says so"
+        ) from None
     for schema, revision in manifest.revisions.items():
         if schema not in SCHEMAS or revision not in database.revisions(SCHEMAS[schema]):
             raise InputError(
@@ -122,13 +126,23 @@ def read_manifest(archive: zipfile.ZipFile) -> BackupManifest:
 
 def read_site_files(archive: zipfile.ZipFile) -> dict[Path, bytes]:
     """By relative path."""
-    files = {Path(n.removeprefix(_SITE)): _read_small(archive, n) for n in archive.namelist() if n.startswith(_SITE)}
-    if outside := next((path for path in files if path.anchor or ".." in path.parts or not path.parts), None):
-        raise InputError(f"the backup is damaged: its file {str(outside)!r} would lie outside the site's folder")
+    files = {
+        Path(n.removeprefix(_SITE)): _read_small(archive, n)
+        for n in archive.namelist()
+        if n.startswith(_SITE)
+    }
+    if outside := next(
+        (path for path in files if path.anchor or ".." in path.parts or not path.parts), None
+    ):
+        raise InputError(
+            f"the backup is damaged: its file {str(outside)!r} would lie outside the site's folder"
+        )
     return files
 
 
-async def load(connection: AsyncConnection, archive: zipfile.ZipFile, manifest: BackupManifest) -> None:
+async def load(
+    connection: AsyncConnection, archive: zipfile.ZipFile, manifest: BackupManifest
+) -> None:
     """Build the schemas as they were, fill them, and upgrade them, all in the connection's one transaction."""
     await database.lock_schemas(connection)
     driver = await _driver(connection)
@@ -139,27 +153,38 @@ async def load(connection: AsyncConnection, archive: zipfile.ZipFile, manifest: 
         )
     for schema, revision in manifest.revisions.items():
         await database.upgrade(connection, SCHEMAS[schema], schema, revision)
-    if {table.member for table in await _tables(driver)} != {table.member for table in manifest.tables}:
+    if {table.member for table in await _tables(driver)} != {
+        table.member for table in manifest.tables
+    }:
         raise InputError(
             "the backup's tables are not those of its schema revision; it is damaged, or they were altered"
         )
     await _switch_triggers(driver, "DISABLE")
     for table in manifest.tables:
         status = await driver.copy_to_table(
-            table.name, schema_name=table.schema_name, columns=table.columns, source=_chunks(archive, table.member)
+            table.name,
+            schema_name=table.schema_name,
+            columns=table.columns,
+            source=_chunks(archive, table.member),
         )
         if status != f"COPY {table.rows}":
-            raise InputError(f"the backup is damaged: {table.member} should hold {table.rows} rows, and gave {status}")
+            raise InputError(
+                f"the backup is damaged: {table.member} should hold {table.rows} rows, and gave {status}"
+            )
         await driver.execute(f'ANALYZE "{table.schema_name}"."{table.name}"')
     await _switch_triggers(driver, "ENABLE")
-    await driver.executemany("SELECT setval(CAST(CAST($1 AS text) AS regclass), $2)", manifest.sequences.items())
+    await driver.executemany(
+        "SELECT setval(CAST(CAST($1 AS text) AS regclass), $2)", manifest.sequences.items()
+    )
     for schema, scripts in SCHEMAS.items():
         await database.upgrade(connection, scripts, schema)
 
 
 async def _driver(connection: AsyncConnection) -> Any:
     """The asyncpg connection, for COPY, within the same transaction."""
-    await connection.execute(text("SET LOCAL statement_timeout = 0"))  # the first statement begins the transaction
+    await connection.execute(
+        text("SET LOCAL statement_timeout = 0")
+    )  # the first statement begins the transaction
     driver: Any = (await connection.get_raw_connection()).driver_connection
     await driver.execute(_EXACT_TEXT)
     return driver
@@ -167,8 +192,14 @@ async def _driver(connection: AsyncConnection) -> Any:
 
 async def _tables(driver: Any) -> list[SavedTable]:
     rows = {row["oid"]: row for row in await driver.fetch(_TABLES, list(SCHEMAS))}
-    order = graphlib.TopologicalSorter({oid: row["parents"] for oid, row in rows.items()}).static_order()
-    return [SavedTable(schema_name=row["schema"], rows=0, **row) for oid in order if (row := rows.get(oid))]
+    order = graphlib.TopologicalSorter(
+        {oid: row["parents"] for oid, row in rows.items()}
+    ).static_order()
+    return [
+        SavedTable(schema_name=row["schema"], rows=0, **row)
+        for oid in order
+        if (row := rows.get(oid))
+    ]
 
 
 async def _save(driver: Any, archive: zipfile.ZipFile, table: SavedTable) -> SavedTable:
@@ -198,5 +229,7 @@ async def _switch_triggers(driver: Any, how: str) -> None:
 
 def _read_small(archive: zipfile.ZipFile, name: str) -> bytes:
     if archive.getinfo(name).file_size > _MAX_SMALL_BYTES:
-        raise InputError(f"the backup is damaged: {name} is past the limit of {_MAX_SMALL_BYTES // 2**20} MiB")
+        raise InputError(
+            f"the backup is damaged: {name} is past the limit of {_MAX_SMALL_BYTES // 2**20} MiB"
+        )
     return archive.read(name)

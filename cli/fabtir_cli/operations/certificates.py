@@ -18,13 +18,21 @@ _AUTHORITY_LIFE = timedelta(days=30 * 365)
 _SERVER_LIFE = timedelta(days=10 * 365)
 _RENEW_BEFORE = timedelta(days=5 * 365)
 _HOST = re.compile(r"(?=.{1,253}$)[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")
-_USES = ("digital_signature", "content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
+_USES = (
+    "digital_signature",
+    "content_commitment",
+    "key_encipherment",
+    "data_encipherment",
+    "key_agreement",
+)
 
 
 def new_key() -> str:
     key = ec.generate_private_key(ec.SECP256R1())
     pem = serialization.Encoding.PEM
-    return key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()).decode()
+    return key.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    ).decode()
 
 
 def authority(key_pem: str) -> str:
@@ -44,9 +52,13 @@ def server(key_pem: str, hosts: Iterable[str], authority_pem: str, authority_key
     draft = (
         _draft("fabtir NATS server", _key(key_pem), _SERVER_LIFE)
         .issuer_name(_certificate(authority_pem).subject)
-        .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), critical=False)
+        .add_extension(
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), critical=False
+        )
         .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
-        .add_extension(x509.SubjectAlternativeName([host_name(host) for host in hosts]), critical=False)
+        .add_extension(
+            x509.SubjectAlternativeName([host_name(host) for host in hosts]), critical=False
+        )
     )
     return _signed(draft, signer)
 
@@ -71,7 +83,9 @@ def host_name(host: str) -> x509.GeneralName:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
         if not _HOST.fullmatch(host.lower()):
-            raise InputError(f"{host!r} is not a host name or an IP address; give it with no scheme or port") from None
+            raise InputError(
+                f"{host!r} is not a host name or an IP address; give it with no scheme or port"
+            ) from None
         return x509.DNSName(host.lower())
 
 
@@ -100,7 +114,9 @@ def _certificate(pem: str) -> x509.Certificate:
     try:
         return x509.load_pem_x509_certificate(pem.encode())
     except ValueError:
-        raise InputError("a certificate (.pem) is damaged; delete it, and a new one is made") from None
+        raise InputError(
+            "a certificate (.pem) is damaged; delete it, and a new one is made"
+        ) from None
 
 
 def _key(pem: str) -> ec.EllipticCurvePrivateKey:
@@ -109,5 +125,7 @@ def _key(pem: str) -> ec.EllipticCurvePrivateKey:
     except (ValueError, TypeError):
         key = None
     if not isinstance(key, ec.EllipticCurvePrivateKey):
-        raise InputError("a private key (.key) is damaged or not fabtir's; delete it, and a new one is made")
+        raise InputError(
+            "a private key (.key) is damaged or not fabtir's; delete it, and a new one is made"
+        )
     return key

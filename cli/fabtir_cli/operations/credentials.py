@@ -25,7 +25,9 @@ _COMMANDS = sorted(
 def generate(folder: Path, instruments: Sequence[str], hosts: Sequence[str]) -> None:
     """`hosts` are the names by which other machines reach NATS; acquirers are told the first."""
     if SITE in instruments:
-        raise InputError(f"instrument.id = {SITE!r} would get the messages of the whole site; choose another id")
+        raise InputError(
+            f"instrument.id = {SITE!r} would get the messages of the whole site; choose another id"
+        )
     for host in hosts:
         certificates.host_name(host)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -38,15 +40,22 @@ def generate(folder: Path, instruments: Sequence[str], hosts: Sequence[str]) -> 
     _keep(grafana / "admin_password", _password)
     _keep(grafana / "secret_key", _password)
 
-    users: list[dict[str, object]] = [{"user": SERVICES_USER, "password": _keep(services / "nats_password", _password)}]
+    users: list[dict[str, object]] = [
+        {"user": SERVICES_USER, "password": _keep(services / "nats_password", _password)}
+    ]
     for instrument in instruments:
         own, user = instrument_folder(folder, instrument), INSTRUMENT_USER_PREFIX + instrument
         password = _keep(own / "nats_password", _password)
-        users.append({"user": user, "password": password, "permissions": _permissions(instrument, user)})
+        users.append(
+            {"user": user, "password": password, "permissions": _permissions(instrument, user)}
+        )
         _write(own / "ca.pem", authority)
-        _write(own / "acquirer.env", _environment(instrument, user, hosts[0] if hosts else "localhost"))
+        _write(
+            own / "acquirer.env", _environment(instrument, user, hosts[0] if hosts else "localhost")
+        )
     _write(
-        folder / "nats" / "users.conf", f"authorization: {json.dumps({'users': users}, indent=2, ensure_ascii=False)}"
+        folder / "nats" / "users.conf",
+        f"authorization: {json.dumps({'users': users}, indent=2, ensure_ascii=False)}",
     )
 
 
@@ -59,7 +68,11 @@ def _permissions(instrument: str, user: str) -> dict[str, object]:
     publish = [f"fabtir.{kind}.{instrument}" for kind in ("scan", "dead", "heartbeat")]
     publish += [f"fabtir.result.{instrument}.*", f"fabtir.blob.{instrument}.>"]
     subscribe = [*(f"fabtir.{kind}.{instrument}" for kind in _COMMANDS), f"_INBOX.{user}.>"]
-    return {"publish": {"allow": publish}, "subscribe": {"allow": subscribe}, "allow_responses": True}
+    return {
+        "publish": {"allow": publish},
+        "subscribe": {"allow": subscribe},
+        "allow_responses": True,
+    }
 
 
 def _environment(instrument: str, user: str, host: str) -> str:
@@ -81,7 +94,10 @@ def _certificates(folder: Path, hosts: Sequence[str]) -> str:
         path.unlink(missing_ok=True)
     authority_key = _keep(key_path, certificates.new_key)
     authority = _keep(path, lambda: certificates.authority(authority_key))
-    key, server = _keep(folder / "nats" / "server.key", certificates.new_key), folder / "nats" / "server.pem"
+    key, server = (
+        _keep(folder / "nats" / "server.key", certificates.new_key),
+        folder / "nats" / "server.pem",
+    )
     if not certificates.still_serves(_read(server), key, hosts, authority):
         _write(server, certificates.server(key, hosts, authority, authority_key))
     return authority
@@ -106,7 +122,9 @@ def _write(path: Path, text: str) -> None:
     path.parent.mkdir(mode=0o750, parents=True, exist_ok=True)
     draft = path.with_name(f"{path.name}.new")
     draft.unlink(missing_ok=True)
-    with open(draft, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o640)) as file:
+    with open(
+        draft, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o640)
+    ) as file:
         file.write(f"{text.strip()}\n")
         file.flush()
         os.fsync(file.fileno())  # a database password that is lost cannot be made again

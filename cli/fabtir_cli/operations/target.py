@@ -21,13 +21,18 @@ from fabtir_cli.embedded.stack import claim
 from fabtir_cli.embedded.state import StackFile
 
 # Each service's schema -> its Alembic folder.
-SCHEMAS = {name: Path(str(resources.files(f"fabtir_{name}"))) / "migrations" for name in ("gateway", "calibrator")}
+SCHEMAS = {
+    name: Path(str(resources.files(f"fabtir_{name}"))) / "migrations"
+    for name in ("gateway", "calibrator")
+}
 
 
 def add_database_arguments(parser: argparse.ArgumentParser) -> None:
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--data-dir", type=Path, help="the folder of an embedded stack")
-    choice.add_argument("--database-url", help="postgresql://USER:PASSWORD@HOST:PORT/NAME (or FABTIR_DATABASE_URL)")
+    choice.add_argument(
+        "--database-url", help="postgresql://USER:PASSWORD@HOST:PORT/NAME (or FABTIR_DATABASE_URL)"
+    )
 
 
 def settings_by_url(url: str | None) -> Settings:
@@ -38,7 +43,9 @@ def settings_by_url(url: str | None) -> Settings:
 def settings_of(state: StackFile) -> Settings:
     """An embedded stack's own settings, whatever this process's environment says."""
     values: dict[str, Any] = {name: field.default for name, field in Settings.model_fields.items()}
-    values |= {name.removeprefix("FABTIR_").lower(): value for name, value in state.environment.items()}
+    values |= {
+        name.removeprefix("FABTIR_").lower(): value for name, value in state.environment.items()
+    }
     return Settings(**values)
 
 
@@ -50,7 +57,9 @@ def embedded(data_dir: Path) -> Iterator[Settings]:
         return
     with claim(data_dir):
         (data_dir / "logs").mkdir(mode=0o700, exist_ok=True)
-        with contextlib.closing(Postgres(data_dir / "postgres", data_dir / "logs" / "postgres.log")) as server:
+        with contextlib.closing(
+            Postgres(data_dir / "postgres", data_dir / "logs" / "postgres.log")
+        ) as server:
             server.child.start()
             try:
                 server.child.wait_until(server.ready, timeout_s=3600)
@@ -60,7 +69,9 @@ def embedded(data_dir: Path) -> Iterator[Settings]:
 
 
 @contextlib.asynccontextmanager
-async def transaction(settings: Settings, isolation: str = "READ COMMITTED") -> AsyncIterator[AsyncConnection]:
+async def transaction(
+    settings: Settings, isolation: str = "READ COMMITTED"
+) -> AsyncIterator[AsyncConnection]:
     """Any failure of the database comes out as one message."""
     engine = database.create_engine(settings)
     where = f"the database {engine.url.database} at {engine.url.host}:{engine.url.port or 5432}"
@@ -71,7 +82,9 @@ async def transaction(settings: Settings, isolation: str = "READ COMMITTED") -> 
                     engine.execution_options(isolation_level=isolation).begin()
                 )
             except OSError as error:
-                raise UnavailableError(f"{where} does not answer: {str(error) or 'timed out'}") from None
+                raise UnavailableError(
+                    f"{where} does not answer: {str(error) or 'timed out'}"
+                ) from None
             yield connection
     except (asyncpg.PostgresError, asyncpg.InterfaceError, exc.DBAPIError) as error:
         raise UnavailableError(f"{where} says: {getattr(error, 'orig', error)}") from None

@@ -18,7 +18,9 @@ def utc(text: str | None) -> str | None:
 
 def print_check(check: Json) -> None:
     simulated = " (simulated)" if check["simulated"] else ""
-    say(f"{check['id']}: {check['series']} on {check['instrument']}{simulated}: {check['verdict'].upper()}")
+    say(
+        f"{check['id']}: {check['series']} on {check['instrument']}{simulated}: {check['verdict'].upper()}"
+    )
     say(check["summary"])
     if check["figures"]:
         print()
@@ -27,7 +29,10 @@ def print_check(check: Json) -> None:
 
 def print_figures(figures: Iterable[Json]) -> None:
     keys = ("name", "gas", "value", "unit", "low", "high")
-    print_table(("figure", *keys[1:], "verdict"), ([*map(f.get, keys), VERDICTS[f["passed"]]] for f in figures))
+    print_table(
+        ("figure", *keys[1:], "verdict"),
+        ([*map(f.get, keys), VERDICTS[f["passed"]]] for f in figures),
+    )
 
 
 def print_findings(findings: Iterable[Json]) -> None:

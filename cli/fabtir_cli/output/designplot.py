@@ -28,18 +28,29 @@ def draw(path: Path, experiment: Experiment, report: dict[str, Any]) -> None:
         panels = top.subplots(1, 2 + (len(gases) > 1))
         _sweep(panels[0], report, "paths", "path_m", "Path", "m")
         _sweep(panels[1], report, "resolutions", "resolution_per_cm", "Resolution", "cm⁻¹")
-        top.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, frameon=False)
+        top.legend(
+            *panels[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=9,
+            frameon=False,
+        )
         if len(gases) > 1:
             _cross_talk(panels[2], gases)
         for index, (gas, window) in enumerate(windows.items()):
             _surface(bottom.add_subplot(rows, _COLUMNS, index + 1), gas, window)
-        bottom.suptitle("CLS windows: standard error of prediction, from dark (the least) to ten times that and more")
+        bottom.suptitle(
+            "CLS windows: standard error of prediction, from dark (the least) to ten times that and more"
+        )
         modelled = "; modelled references" if experiment.method.modelled_gases else ""
-        figure.suptitle(f"{report['method']}: simulated with noise of {report['noise_rms']:.2g}{modelled}")
+        figure.suptitle(
+            f"{report['method']}: simulated with noise of {report['noise_rms']:.2g}{modelled}"
+        )
         figure.savefig(path, dpi=100)
 
 
-def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: str, unit: str) -> None:
+def _sweep(
+    panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: str, unit: str
+) -> None:
     trials = report[sweep]
     x = [trial[key] for trial in trials]
     for index, (name, gas) in enumerate(report["gases"].items()):
@@ -47,7 +58,9 @@ def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: s
         panel.loglog(x, y, marker=".", linestyle=("-", "--", ":")[index // 10 % 3], label=name)
     panel.axhline(1, color="black", linewidth=0.8)
     if saturated := [trial[key] for trial in trials if trial["saturated"]]:
-        panel.axvspan(min(saturated), max(saturated), color="0.85", label="a gas saturates at its most")
+        panel.axvspan(
+            min(saturated), max(saturated), color="0.85", label="a gas saturates at its most"
+        )
     chosen = report["recommended"][key]
     if chosen:
         panel.axvline(chosen, color="tab:green", linewidth=3, alpha=0.4, label="recommended")
@@ -62,18 +75,28 @@ def _sweep(panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: s
 
 def _cross_talk(panel: "Axes", gases: dict[str, Any]) -> None:
     shares = [
-        [abs(gas["cross_talk_ppm"].get(other, np.nan)) / gas["least_ppm"] for other in gases] for gas in gases.values()
+        [abs(gas["cross_talk_ppm"].get(other, np.nan)) / gas["least_ppm"] for other in gases]
+        for gas in gases.values()
     ]
     image = panel.imshow(np.maximum(shares, 1e-3), norm="log", vmin=1e-3, vmax=10, cmap="Reds")
     panel.set_xticks(range(len(gases)), list(gases), rotation=90)
     panel.set_yticks(range(len(gases)), list(gases))
-    panel.set(xlabel="Gas present, at its most", ylabel="Gas read", title="Cross-talk / least of interest")
+    panel.set(
+        xlabel="Gas present, at its most", ylabel="Gas read", title="Cross-talk / least of interest"
+    )
     panel.figure.colorbar(image, ax=panel, format="{x:g}")
 
 
 def _surface(panel: "Axes", gas: str, window: Window) -> None:
     edges, ratio = window.surface.edges_per_cm, window.surface.sep_ppm[..., 0].T / window.sep_ppm
     panel.pcolormesh(edges, edges, np.ma.masked_invalid(ratio), norm="log", vmin=1, vmax=10)
-    panel.plot(window.low_per_cm, window.high_per_cm, marker="*", color="tab:red", markersize=12, clip_on=False)
+    panel.plot(
+        window.low_per_cm,
+        window.high_per_cm,
+        marker="*",
+        color="tab:red",
+        markersize=12,
+        clip_on=False,
+    )
     title = f"{gas}: {window.low_per_cm:.0f}-{window.high_per_cm:.0f}, {window.sep_ppm:.2g} ppm"
     panel.set(xlabel="Lower edge (cm⁻¹)", ylabel="Upper edge (cm⁻¹)", title=title)

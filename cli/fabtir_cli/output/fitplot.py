@@ -34,19 +34,37 @@ def draw(path: Path, analysis: Analysis, method: Method, title: str) -> None:
     residual = 100 * (10**-curves.measured - 10**-curves.fitted)
     with rc_context({"text.parse_math": False, "lines.linewidth": 0.8}):
         figure = Figure(figsize=(13, 8), layout="constrained")
-        ratios = {"height_ratios": [3, 3, 2], "width_ratios": [max(r.size, x.size / 20) for r in regions]}
-        axes = figure.subplots(3, len(regions), sharex="col", sharey="row", squeeze=False, gridspec_kw=ratios)
+        ratios = {
+            "height_ratios": [3, 3, 2],
+            "width_ratios": [max(r.size, x.size / 20) for r in regions],
+        }
+        axes = figure.subplots(
+            3, len(regions), sharex="col", sharey="row", squeeze=False, gridspec_kw=ratios
+        )
         for (top, middle, bottom), at in zip(axes.T, regions, strict=True):
-            top.plot(x[at], np.minimum(curves.measured[at], _OPAQUE), color="black", label="measured")
-            top.plot(x[at], np.minimum(curves.fitted[at], _OPAQUE), color="tab:red", linestyle="--", label="fitted")
+            top.plot(
+                x[at], np.minimum(curves.measured[at], _OPAQUE), color="black", label="measured"
+            )
+            top.plot(
+                x[at],
+                np.minimum(curves.fitted[at], _OPAQUE),
+                color="tab:red",
+                linestyle="--",
+                label="fitted",
+            )
             for name, values in curves.gases.items():
-                gas, modelled = analysis.gases[name], " (modelled)" if name in method.modelled_gases else ""
+                gas, modelled = (
+                    analysis.gases[name],
+                    " (modelled)" if name in method.modelled_gases else "",
+                )
                 label = f"{name} {with_uncertainty(gas.ppm, gas.sigma_ppm)} ppm{modelled}"
                 middle.plot(x[at], np.minimum(values[at], _OPAQUE), label=label)
             bottom.plot(x[at], residual[at], color="black")
             bottom.set_xlim(x[at[0]], x[at[-1]])
         for row, label in zip(
-            axes, ["Absorbance", "Absorbance of each gas", "Residual (% transmittance)"], strict=True
+            axes,
+            ["Absorbance", "Absorbance of each gas", "Residual (% transmittance)"],
+            strict=True,
         ):
             row[0].set_ylabel(label)
         for panel in axes[:2, -1]:
@@ -59,5 +77,7 @@ def draw(path: Path, analysis: Analysis, method: Method, title: str) -> None:
             )
         figure.supxlabel("Wavenumber (cm⁻¹)", fontsize="medium")
         flags = f"; flags: {', '.join(analysis.flags)}" if analysis.flags else ""
-        figure.suptitle(f"{title}: {analysis.engine} fit, residual {analysis.residual_ratio:.1f} × noise{flags}")
+        figure.suptitle(
+            f"{title}: {analysis.engine} fit, residual {analysis.residual_ratio:.1f} × noise{flags}"
+        )
         figure.savefig(path, dpi=120)

@@ -13,7 +13,14 @@ from fabtir.methods import Method
 from fabtir.text.wording import printable
 from fabtir_cli.output.terminal import print_csv_row, print_table
 
-_NUMBERS = ("ppm", "sigma_ppm", "detection_limit_ppm", "background_sigma_ppm", "reference_sigma_ppm", "path_sigma_ppm")
+_NUMBERS = (
+    "ppm",
+    "sigma_ppm",
+    "detection_limit_ppm",
+    "background_sigma_ppm",
+    "reference_sigma_ppm",
+    "path_sigma_ppm",
+)
 _LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "modulation_loss")
 
 
@@ -49,7 +56,10 @@ class _Json(_Writer):
         line = {
             "file": reading.file,
             "index": reading.position,
-            "gases": {name: vars(gas) | {"modelled": name in self._modelled} for name, gas in analysis.gases.items()},
+            "gases": {
+                name: vars(gas) | {"modelled": name in self._modelled}
+                for name, gas in analysis.gases.items()
+            },
             "flags": analysis.flags,
             "residual_rms": analysis.residual_rms,
             "residual_ratio": analysis.residual_ratio,
@@ -73,8 +83,15 @@ class _Csv(_Writer):
         row: list[object] = [reading.file, reading.position]
         for gas in analysis.gases.values():
             row += [*(getattr(gas, key) for key in _NUMBERS), " ".join(gas.flags)]
-        row += [" ".join(analysis.flags), analysis.residual_rms, analysis.residual_ratio, analysis.basis]
-        print_csv_row([*row, " ".join(self._method.modelled_gases), *_line_shape(analysis).values()])
+        row += [
+            " ".join(analysis.flags),
+            analysis.residual_rms,
+            analysis.residual_ratio,
+            analysis.basis,
+        ]
+        print_csv_row(
+            [*row, " ".join(self._method.modelled_gases), *_line_shape(analysis).values()]
+        )
 
 
 class _Table(_Writer):
@@ -83,7 +100,10 @@ class _Table(_Writer):
     def _header(self, first: Analysis) -> None:
         wet = first.gases if first.basis == "wet" else [self._method.definition.water]
         units = {name: "ppm" if name in wet else "ppm dry" for name in first.gases}
-        gases = [f"{name} {units[name]}{' (modelled)' if name in self._modelled else ''}" for name in first.gases]
+        gases = [
+            f"{name} {units[name]}{' (modelled)' if name in self._modelled else ''}"
+            for name in first.gases
+        ]
         self._titles = [*gases, "residual/noise", *_line_shape(first)]
         self._widths = [max(len(title), 20 if title in gases else 0) for title in self._titles]
         header = self._line("file", "index", self._titles, "flags")
@@ -94,7 +114,10 @@ class _Table(_Writer):
     def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
         cells = [with_uncertainty(gas.ppm, gas.sigma_ppm) for gas in analysis.gases.values()]
-        cells += [f"{analysis.residual_ratio:.1f}", *(f"{value:.4g}" for value in _line_shape(analysis).values())]
+        cells += [
+            f"{analysis.residual_ratio:.1f}",
+            *(f"{value:.4g}" for value in _line_shape(analysis).values()),
+        ]
         flags = []
         for flag in analysis.flags:
             named = ", ".join(name for name, gas in analysis.gases.items() if flag in gas.flags)

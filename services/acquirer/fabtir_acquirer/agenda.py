@@ -49,7 +49,11 @@ class Agenda:
 
     @property
     def running_check(self) -> str | None:
-        return self._checks[0].id if self._checks and self._progress[self._checks[0].id] == "running" else None
+        return (
+            self._checks[0].id
+            if self._checks and self._progress[self._checks[0].id] == "running"
+            else None
+        )
 
     def next(self, now: datetime) -> PlannedScan:
         stage = self._check_stage() if self._checks else self._sample_stage()
@@ -74,7 +78,9 @@ class Agenda:
 
     def want_background(self) -> None:
         if not self._triggered:
-            raise ConflictError(f"{self._instrument.id} follows its vendor's software; take the background there")
+            raise ConflictError(
+                f"{self._instrument.id} follows its vendor's software; take the background there"
+            )
         if self._plant.has_valves:
             self._plant.check(Route(self._first_cell))
         self.background_wanted = True
@@ -84,10 +90,16 @@ class Agenda:
 
     def add(self, command: RunCheck) -> None:
         if not self._plant.has_valves:
-            raise InputError(f"{self._instrument.id} has no valves to run a check with; see [instrument.modbus.valves]")
+            raise InputError(
+                f"{self._instrument.id} has no valves to run a check with; see [instrument.modbus.valves]"
+            )
         if len(self._checks) >= MAX_QUEUED_CHECKS:
-            raise ConflictError(f"{self._instrument.id} has {MAX_QUEUED_CHECKS} checks waiting, which is the limit")
-        self._checks.append(_Check(command.check_id, deque((step, self._route(step)) for step in command.steps)))
+            raise ConflictError(
+                f"{self._instrument.id} has {MAX_QUEUED_CHECKS} checks waiting, which is the limit"
+            )
+        self._checks.append(
+            _Check(command.check_id, deque((step, self._route(step)) for step in command.steps))
+        )
         self._progress[command.check_id] = "queued"
         if len(self._progress) > _REMEMBERED_CHECKS:
             del self._progress[next(iter(self._progress))]
@@ -110,7 +122,9 @@ class Agenda:
         if self.running_check:
             return False
         every = timedelta(seconds=self._instrument.background_every_s)
-        expired = self._automatic and taken_at is not None and timedelta(0) < every <= now - taken_at
+        expired = (
+            self._automatic and taken_at is not None and timedelta(0) < every <= now - taken_at
+        )
         return self.background_wanted or expired
 
     def _background_stage(self, route: Route) -> PlannedScan:
@@ -120,12 +134,16 @@ class Agenda:
 
     def _sample_stage(self) -> PlannedScan:
         point = self._points[0]
-        return PlannedScan(Route(self.cell_at[point], point), "sample", self._instrument.purge_volumes)
+        return PlannedScan(
+            Route(self.cell_at[point], point), "sample", self._instrument.purge_volumes
+        )
 
     def _check_stage(self) -> PlannedScan:
         check = self._checks[0]
         step, route = check.steps[0]
-        volumes = self._instrument.flush_volumes if step.purge_volumes is None else step.purge_volumes
+        volumes = (
+            self._instrument.flush_volumes if step.purge_volumes is None else step.purge_volumes
+        )
         tag = CheckTag(id=check.id, step=step.label, index=check.index)
         return PlannedScan(route, step.purpose, volumes if step.purge else 0.0, tag)
 
@@ -148,9 +166,16 @@ class Agenda:
             ("point", step.point, instrument.points),
         ):
             if value is not None and value not in allowed:
-                raise InputError(f"{instrument.id} has no {key} {value!r}; {one_of(value, allowed)}")
+                raise InputError(
+                    f"{instrument.id} has no {key} {value!r}; {one_of(value, allowed)}"
+                )
         point = (step.point or instrument.points[0]) if step.inlet == "probe" else None
         share = min((step.flow_slm or instrument.spike_flow_slm) / instrument.sample_flow_slm, 1.0)
-        route = Route(step.cell or self._first_cell, point, step.cylinder, share if point and step.cylinder else 1.0)
+        route = Route(
+            step.cell or self._first_cell,
+            point,
+            step.cylinder,
+            share if point and step.cylinder else 1.0,
+        )
         self._plant.check(route)
         return route

@@ -41,7 +41,9 @@ def assemble(context: Context) -> tuple[Driver[Any], Plant]:
 
 
 def _driver_class(kind: object, key: str) -> type[Driver[Any]]:
-    known = {name: EntryPoint(name, target, ENTRY_POINT_GROUP) for name, target in _BUILT_IN.items()}
+    known = {
+        name: EntryPoint(name, target, ENTRY_POINT_GROUP) for name, target in _BUILT_IN.items()
+    }
     if not isinstance(kind, str) or kind not in known:
         known |= {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
     if kind is None:
@@ -51,9 +53,13 @@ def _driver_class(kind: object, key: str) -> type[Driver[Any]]:
     try:
         loaded = known[kind].load()
     except Exception as error:
-        raise InputError(f"{key} = {kind!r}: {known[kind].value} cannot be loaded: {error}") from error
+        raise InputError(
+            f"{key} = {kind!r}: {known[kind].value} cannot be loaded: {error}"
+        ) from error
     if not (isinstance(loaded, type) and issubclass(loaded, Driver)):
-        raise InputError(f"{key} = {kind!r}: {known[kind].value} is not a subclass of fabtir_acquirer.driver.Driver")
+        raise InputError(
+            f"{key} = {kind!r}: {known[kind].value} is not a subclass of fabtir_acquirer.driver.Driver"
+        )
     return loaded
 
 
@@ -72,10 +78,14 @@ def _check_valves(instrument: Instrument, plant: Plant) -> None:
     if not plant.has_valves:
         for key, count in (("points", len(instrument.points)), ("cells", len(instrument.cells))):
             if count > 1:
-                raise InputError(f"it has {count} {key} and no valves to choose one; add [instrument.modbus.valves]")
+                raise InputError(
+                    f"it has {count} {key} and no valves to choose one; add [instrument.modbus.valves]"
+                )
         return
     if not instrument.cells:
-        raise InputError("it needs an [[instrument.cell]] with path_m and volume_l, from which the purge is timed")
+        raise InputError(
+            "it needs an [[instrument.cell]] with path_m and volume_l, from which the purge is timed"
+        )
     for cell in instrument.cells:
         for point in instrument.points:
             plant.check(Route(cell.id, point))

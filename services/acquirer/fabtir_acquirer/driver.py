@@ -72,7 +72,9 @@ class Context:
     site: Site
     instrument: Instrument
     clock: Clock
-    recall: Callable[[str], bytes | None]  # what a batch asked to remember under this key, across restarts
+    recall: Callable[
+        [str], bytes | None
+    ]  # what a batch asked to remember under this key, across restarts
 
 
 _Options = TypeVar("_Options", bound=Table)
@@ -85,7 +87,9 @@ class Driver(ABC, Generic[_Options]):
     """
 
     OPTIONS: ClassVar[type[Table]]  # the keys of `[instrument.driver]` besides `kind`
-    TRIGGERED: ClassVar[bool] = True  # False: the spectrometer measures by itself, and the driver follows
+    TRIGGERED: ClassVar[bool] = (
+        True  # False: the spectrometer measures by itself, and the driver follows
+    )
     ORIGIN: ClassVar[Origin] = "measured"
 
     def __init__(self, options: _Options, context: Context) -> None:

@@ -18,9 +18,18 @@ from fabtir_acquirer.driver import Context
 from fabtir_acquirer.plant import Plant, Route, Signals
 
 log = logging.getLogger(__name__)
-logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it logs each failure, which we report once ourselves
+logging.getLogger("pymodbus").setLevel(
+    logging.CRITICAL
+)  # it logs each failure, which we report once ourselves
 
-_FORMATS = {"uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i", "float32": ">f", "float64": ">d"}
+_FORMATS = {
+    "uint16": ">H",
+    "int16": ">h",
+    "uint32": ">I",
+    "int32": ">i",
+    "float32": ">f",
+    "float64": ">d",
+}
 # Beyond these, the gauge is broken or its scale is wrong.
 _PLAUSIBLE = {"temperature": (150.0, 1000.0), "pressure": (0.01, 2000.0), "flow": (0.0, 1e9)}
 _RECONNECT_S = 5.0  # so that a silent controller does not cost every scan a timeout
@@ -36,7 +45,10 @@ class ModbusPlant(Plant):
         self._instrument = context.instrument
         self._name = f"the Modbus server at {modbus.host}:{modbus.port}"
         unit_of = {tool.id: tool.abatement for tool in context.site.tools}
-        self._unit_at = {point.id: point.abatement or unit_of.get(point.tool or "") for point in context.site.points}
+        self._unit_at = {
+            point.id: point.abatement or unit_of.get(point.tool or "")
+            for point in context.site.points
+        }
         self._client: AsyncModbusTcpClient | None = None
         self._failed_at: datetime | None = None
         self._open_valves: list[Valve] = []
@@ -53,7 +65,11 @@ class ModbusPlant(Plant):
         if not self.has_valves:
             return
         valves = self._valves.all()
-        self._open_valves = self._opened_for(route) if route else [valve for valve in valves if valve.safe == "open"]
+        self._open_valves = (
+            self._opened_for(route)
+            if route
+            else [valve for valve in valves if valve.safe == "open"]
+        )
         refusal = None
         for valve in sorted(valves, key=lambda valve: valve in self._open_valves):
             try:
@@ -84,9 +100,14 @@ class ModbusPlant(Plant):
             valves_known = True
         except UnavailableError as error:
             cause = str(error)
-        stale = (*(name for name in signals if name not in values), *(() if valves_known else ("valves",)))
+        stale = (
+            *(name for name in signals if name not in values),
+            *(() if valves_known else ("valves",)),
+        )
         if stale and stale != self._stale:
-            log.warning("%s: no %s from the plant: %s", self._instrument.id, ", ".join(stale), cause)
+            log.warning(
+                "%s: no %s from the plant: %s", self._instrument.id, ", ".join(stale), cause
+            )
         self._stale = stale
         abatement_up = bool(values["abatement"]) if "abatement" in values else None
         cell = Cell(None, values.get("temperature"), values.get("pressure"))
@@ -105,13 +126,20 @@ class ModbusPlant(Plant):
             "valves.points": (valves.points, instrument.points),
             "valves.to_probe": (valves.to_probe, instrument.points),
             "valves.cells": (valves.cells, [cell.id for cell in instrument.cells]),
-            "valves.cylinders": (valves.cylinders, [cylinder.id for cylinder in instrument.cylinders]),
+            "valves.cylinders": (
+                valves.cylinders,
+                [cylinder.id for cylinder in instrument.cylinders],
+            ),
         }
         for key, (names, allowed) in tables.items():
             for name in (name for name in names if name not in allowed):
                 raise InputError(f"modbus.{key}.{name}: unknown id; {one_of(name, allowed)}")
-        if self.has_valves and any("volume_l" not in cell.model_fields_set for cell in instrument.cells):
-            raise InputError("cell.volume_l is required with valves, since the purge is timed from it")
+        if self.has_valves and any(
+            "volume_l" not in cell.model_fields_set for cell in instrument.cells
+        ):
+            raise InputError(
+                "cell.volume_l is required with valves, since the purge is timed from it"
+            )
 
     def _opened_for(self, route: Route) -> list[Valve]:
         valves, needed = self._valves, {}
@@ -129,14 +157,18 @@ class ModbusPlant(Plant):
         elif route.point is None:
             needed["zero"] = valves.zero
         if missing := [key for key, valve in needed.items() if valve is None]:
-            raise InputError(f"modbus.valves.{missing[0]} is needed for this, and the site file has none")
+            raise InputError(
+                f"modbus.valves.{missing[0]} is needed for this, and the site file has none"
+            )
         return list(filter(None, needed.values()))
 
     def _for_share(self, share: float) -> dict[str, Valve | None]:
         instrument = self._instrument
         if share >= 1:
             return {"flood": self._valves.flood}
-        if not math.isclose(share * instrument.sample_flow_slm, instrument.spike_flow_slm, rel_tol=1e-3):
+        if not math.isclose(
+            share * instrument.sample_flow_slm, instrument.spike_flow_slm, rel_tol=1e-3
+        ):
             raise InputError(
                 f"a flow of {share * instrument.sample_flow_slm:g} slm cannot be set: the spike's flow controller is "
                 f"fixed at spike_flow_slm = {instrument.spike_flow_slm:g}"
@@ -145,16 +177,24 @@ class ModbusPlant(Plant):
 
     async def _check_running(self) -> None:
         now = self._clock.now()
-        if self._failed_at and not self.has_valves and 0 <= (now - self._failed_at).total_seconds() < _RECONNECT_S:
+        if (
+            self._failed_at
+            and not self.has_valves
+            and 0 <= (now - self._failed_at).total_seconds() < _RECONNECT_S
+        ):
             raise UnavailableError(f"{self._name} is away")
         if self._map.watchdog:
             value = await self._value(self._map.watchdog)
             if self._watchdog is None or self._watchdog[0] != value:
                 self._watchdog = value, now
             if (now - self._watchdog[1]).total_seconds() > self._map.stale_after_s:
-                raise UnavailableError(f"the watchdog of {self._name} has stood at {value:g}: its program has stopped")
+                raise UnavailableError(
+                    f"the watchdog of {self._name} has stood at {value:g}: its program has stopped"
+                )
 
-    async def _read_into(self, values: dict[str, float], signals: Mapping[str, ModbusSignal]) -> None:
+    async def _read_into(
+        self, values: dict[str, float], signals: Mapping[str, ModbusSignal]
+    ) -> None:
         for name, signal in signals.items():
             try:
                 value = await self._value(signal)
@@ -179,9 +219,14 @@ class ModbusPlant(Plant):
     async def _write(self, valve: Valve, is_open: bool) -> None:
         device, what = self._map.device_id, f"writing {valve.table} {valve.address}"
         if valve.table == "coil":
-            await self._ask(lambda client: client.write_coil(valve.address, is_open, device_id=device), what)
+            await self._ask(
+                lambda client: client.write_coil(valve.address, is_open, device_id=device), what
+            )
         else:
-            await self._ask(lambda client: client.write_register(valve.address, int(is_open), device_id=device), what)
+            await self._ask(
+                lambda client: client.write_register(valve.address, int(is_open), device_id=device),
+                what,
+            )
 
     async def _value(self, signal: ModbusSignal) -> float:
         is_bit, layout = signal.table in ("coil", "discrete"), _FORMATS[signal.type]
@@ -197,13 +242,21 @@ class ModbusPlant(Plant):
             return read(signal.address, count=count, device_id=self._map.device_id)
 
         reply = await self._ask(request, f"reading {signal.table} {signal.address}")
-        words = reply.bits[:1] if is_bit else reply.registers[:: 1 if signal.word_order == "big" else -1]
+        words = (
+            reply.bits[:1]
+            if is_bit
+            else reply.registers[:: 1 if signal.word_order == "big" else -1]
+        )
         if len(words) != count:
-            raise _RefusedError(f"{self._name} sent {len(words)} values for {signal.table} {signal.address}")
+            raise _RefusedError(
+                f"{self._name} sent {len(words)} values for {signal.table} {signal.address}"
+            )
         raw = words[0] if is_bit else struct.unpack(layout, struct.pack(f">{count}H", *words))[0]
         return float(raw) * signal.scale + signal.offset
 
-    async def _ask(self, request: Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]], what: str) -> ModbusPDU:
+    async def _ask(
+        self, request: Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]], what: str
+    ) -> ModbusPDU:
         try:
             reply = await request(await self._connected())
         except (ModbusException, OSError) as error:
@@ -211,14 +264,20 @@ class ModbusPlant(Plant):
             self._failed_at = self._clock.now()
             raise UnavailableError(f"{what} on {self._name} failed: {error}") from error
         if reply.isError():
-            raise _RefusedError(f"{self._name} refused {what}, with exception code {reply.exception_code}")
+            raise _RefusedError(
+                f"{self._name} refused {what}, with exception code {reply.exception_code}"
+            )
         return reply
 
     async def _connected(self) -> AsyncModbusTcpClient:
         if self._client is None or not self._client.connected:
             await self.close()
             self._client = AsyncModbusTcpClient(
-                self._map.host, port=self._map.port, timeout=self._map.timeout_s, retries=0, reconnect_delay=0
+                self._map.host,
+                port=self._map.port,
+                timeout=self._map.timeout_s,
+                retries=0,
+                reconnect_delay=0,
             )
             if not await self._client.connect():
                 raise ConnectionError("no connection")

@@ -19,7 +19,9 @@ class Outbox(Protocol):
     @property
     def backlog(self) -> Backlog: ...
 
-    async def put(self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False) -> bool:
+    async def put(
+        self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False
+    ) -> bool:
         """Take all of it or none. With no room, a `droppable` scan is counted as lost and the answer is False."""
 
     def recall(self, key: str) -> bytes | None: ...
@@ -34,7 +36,9 @@ class Direct:
         self._send = send
         self._memory: dict[str, bytes] = {}
 
-    async def put(self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False) -> bool:
+    async def put(
+        self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False
+    ) -> bool:
         for message in messages:
             await self._send(message)
         self._memory.update(remember)

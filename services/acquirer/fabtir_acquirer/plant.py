@@ -12,7 +12,9 @@ class Route:
     cell: str | None = None
     point: str | None = None
     cylinder: str | None = None
-    share: float = 1.0  # the cylinder's part of the sample flow, where it joins at the point's probe
+    share: float = (
+        1.0  # the cylinder's part of the sample flow, where it joins at the point's probe
+    )
 
 
 @dataclass(frozen=True)

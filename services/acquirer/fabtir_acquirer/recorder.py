@@ -28,7 +28,9 @@ _DEAD_LETTER_BYTES = 2**19  # more would push other letters out of a small strea
 _RESEND_BACKGROUND = timedelta(days=1)  # NATS lets it age out
 
 _SCANS = Counter("fabtir_scans_acquired", "Scans taken", ["instrument", "purpose"])
-_REJECTED = Counter("fabtir_inputs_rejected", "Files and rows that could not be used", ["instrument"])
+_REJECTED = Counter(
+    "fabtir_inputs_rejected", "Files and rows that could not be used", ["instrument"]
+)
 
 
 @dataclass(frozen=True)
@@ -87,20 +89,28 @@ class Recorder:
 
     def note(self, item: Background | Rejected, route: Route) -> None:
         if isinstance(item, Background):
-            self._adopt(self._as_background(item.measurement, self._context.clock.now(), item.source), route)
+            self._adopt(
+                self._as_background(item.measurement, self._context.clock.now(), item.source), route
+            )
             return
         log.warning("%s: %s", self._instrument.id, item.cause)
         _REJECTED.labels(self._instrument.id).inc()
         data = item.data[:_DEAD_LETTER_BYTES]
         letter = DeadLetter.of(
-            data, stage="acquirer", source=item.source, cause=item.cause, instrument=self._instrument.id
+            data,
+            stage="acquirer",
+            source=item.source,
+            cause=item.cause,
+            instrument=self._instrument.id,
         )
         self._messages.append(letter)
 
     async def commit(self, remember: Mapping[str, bytes], *, droppable: bool) -> None:
         messages, self._messages = self._messages, []
         remember = {**self._remember, **remember}
-        if (messages or remember) and await self._outbox.put(messages, remember, droppable=droppable):
+        if (messages or remember) and await self._outbox.put(
+            messages, remember, droppable=droppable
+        ):
             self._remember = {}
         if self._outbox.backlog.dropped != self._dropped:
             # What was lost may have been a background. It goes again, with the first scan that needs it and fits.
@@ -122,7 +132,10 @@ class Recorder:
         if label.purpose != "background" and _is_raw(measurement):
             background = self._background_of(capture, label.route)
         scan = Scan.of(
-            measurement, method=self._instrument.method, background_id=background and background.scan_id, **fields
+            measurement,
+            method=self._instrument.method,
+            background_id=background and background.scan_id,
+            **fields,
         )
         if len(scan.payload) > MAX_MESSAGE_BYTES - 2**16:
             raise InputError(
@@ -147,15 +160,23 @@ class Recorder:
             "check": label.tag,
             "origin": self._origin,
             "source": _printable(capture.source),
-            "flags": (*capture.flags, *label.flags, *(f"stale_{name}" for name in label.signals.stale)),
+            "flags": (
+                *capture.flags,
+                *label.flags,
+                *(f"stale_{name}" for name in label.signals.stale),
+            ),
         }
 
     def _cell(self, capture: Capture, label: Label) -> Cell:
         """A gauge outranks the file, and the file outranks the site's nominal value."""
         cell = self._cells.get(label.route.cell or "")
         nominal = Cell(cell.path_m, cell.temperature_k, cell.pressure_kpa) if cell else Cell()
-        choices = zip(astuple(label.signals.cell), astuple(capture.cell), astuple(nominal), strict=True)
-        return Cell(*(next((value for value in values if value is not None), None) for values in choices))
+        choices = zip(
+            astuple(label.signals.cell), astuple(capture.cell), astuple(nominal), strict=True
+        )
+        return Cell(
+            *(next((value for value in values if value is not None), None) for values in choices)
+        )
 
     def _flow(self, label: Label) -> Flow | None:
         if label.route.point is None or "flow" in label.signals.stale:
@@ -191,7 +212,9 @@ class Recorder:
 
     def _send_background(self, background: Scan) -> None:
         now = self._context.clock.now()
-        self._sent_at = {id_: at for id_, at in self._sent_at.items() if now - at < _RESEND_BACKGROUND}
+        self._sent_at = {
+            id_: at for id_, at in self._sent_at.items() if now - at < _RESEND_BACKGROUND
+        }
         if background.scan_id not in self._sent_at:
             self._sent_at = {**dict(list(self._sent_at.items())[-15:]), background.scan_id: now}
             self._messages.append(background)

@@ -22,12 +22,18 @@ log = logging.getLogger(__name__)
 
 _IDLE_S = 1.0
 _MAX_RETRY_S = 30.0
-_DEAD_TIME = timedelta(seconds=5)  # between two scans, such as for a download; the later scan stands for it
+_DEAD_TIME = timedelta(
+    seconds=5
+)  # between two scans, such as for a download; the later scan stands for it
 _SIGNAL_LIFE = timedelta(seconds=60)  # a gauge read now says nothing about a file older than this
-_MAX_CLOCK_STEP = timedelta(hours=1)  # after a longer step back, it was the earlier time that was wrong
+_MAX_CLOCK_STEP = timedelta(
+    hours=1
+)  # after a longer step back, it was the earlier time that was wrong
 _STATES: dict[str, InstrumentState] = {"sample": "sampling", "background": "background"}
 
-_FAULTS = Counter("fabtir_instrument_faults", "Failed steps of the sampling sequence", ["instrument"])
+_FAULTS = Counter(
+    "fabtir_instrument_faults", "Failed steps of the sampling sequence", ["instrument"]
+)
 
 
 class Sequence:
@@ -91,20 +97,30 @@ class Sequence:
     async def _trigger(self, stage: PlannedScan) -> None:
         wait_s = (self._purged_at(stage) - self._clock.now()).total_seconds()
         self._show(stage, purging=wait_s > 0)
-        if wait_s > 0 and (stage.purpose == "background" or self.recorder.background(stage.route.cell) is None):
+        if wait_s > 0 and (
+            stage.purpose == "background" or self.recorder.background(stage.route.cell) is None
+        ):
             self._unbroken = False
             await self._clock.sleep(min(wait_s, max(_IDLE_S, wait_s / 4)))
             return
-        sweeps = self._instrument.background_sweeps if stage.purpose == "background" else self._instrument.coadd
+        sweeps = (
+            self._instrument.background_sweeps
+            if stage.purpose == "background"
+            else self._instrument.coadd
+        )
         batch = await self._driver.acquire(sweeps)
         starts = (item.start for item in batch.items if isinstance(item, Capture))
         early = self._plant.has_valves and any(start < self._purged_at(stage) for start in starts)
         items = [self._joined(item) if isinstance(item, Capture) else item for item in batch.items]
         self._unbroken = all(isinstance(item, Capture) for item in items)
-        await self._record(replace(batch, items=items), replace(stage, purpose="purge") if early else stage)
+        await self._record(
+            replace(batch, items=items), replace(stage, purpose="purge") if early else stage
+        )
 
     async def _follow(self, stage: PlannedScan) -> None:
-        self._show(stage, purging=self._plant.has_valves and self._clock.now() < self._purged_at(stage))
+        self._show(
+            stage, purging=self._plant.has_valves and self._clock.now() < self._purged_at(stage)
+        )
         if self._outbox.backlog.full:  # its files can wait where they are
             await self._clock.sleep(_IDLE_S)
         else:
@@ -142,7 +158,9 @@ class Sequence:
             signals = _too_late(signals)
         too_early = followed and self._plant.has_valves and capture.start < self._purged_at(stage)
         if stage.purpose == "purge" or too_early or not capture.counts or "valves" in signals.stale:
-            return Label(stage.route, "purge", signals, flags=("paused",) if self.state == "paused" else ())
+            return Label(
+                stage.route, "purge", signals, flags=("paused",) if self.state == "paused" else ()
+            )
         return Label(stage.route, stage.purpose, signals, stage.tag)
 
     def _joined(self, capture: Capture) -> Capture:
@@ -160,7 +178,11 @@ class Sequence:
         cell = next((cell for cell in self._instrument.cells if cell.id == stage.route.cell), None)
         # A clock that was set back must not prolong the wait.
         self._routed_at = min(self._routed_at, self._clock.now())
-        wait_s = stage.purge_volumes * self._instrument.exchange_s(cell) if cell and self._plant.has_valves else 0.0
+        wait_s = (
+            stage.purge_volumes * self._instrument.exchange_s(cell)
+            if cell and self._plant.has_valves
+            else 0.0
+        )
         return self._routed_at + timedelta(seconds=wait_s)
 
     async def _choose_cell(self, route: Route, capture: Capture) -> None:
@@ -218,4 +240,7 @@ def _too_late(signals: Signals) -> Signals:
         "flow": signals.flow_slm,
         "abatement": signals.abatement_up,
     }
-    return Signals(Cell(), stale=(*signals.stale, *(name for name, value in values.items() if value is not None)))
+    return Signals(
+        Cell(),
+        stale=(*signals.stale, *(name for name, value in values.items() if value is not None)),
+    )

@@ -49,7 +49,9 @@ def _chosen(site: Site, settings: Settings) -> list[Instrument]:
     for name in wanted:
         if name not in known:
             allowed = one_of(name, list(known))
-            raise InputError(f"FABTIR_INSTRUMENTS names {name!r}, which is not in {site.path}; {allowed}")
+            raise InputError(
+                f"FABTIR_INSTRUMENTS names {name!r}, which is not in {site.path}; {allowed}"
+            )
     return [known[name] for name in wanted]
 
 
@@ -58,7 +60,12 @@ async def _keep_running(site: Site, instrument: Instrument, clock: Clock, bus: B
         try:
             await _run_instrument(site, instrument, clock, bus)
         except Exception as error:
-            log.error("%s is not running: %s", instrument.id, error, exc_info=not isinstance(error, FabtirError))
+            log.error(
+                "%s is not running: %s",
+                instrument.id,
+                error,
+                exc_info=not isinstance(error, FabtirError),
+            )
             task = asyncio.current_task()
             if task and task.cancelling():
                 raise asyncio.CancelledError from error
@@ -67,9 +74,13 @@ async def _keep_running(site: Site, instrument: Instrument, clock: Clock, bus: B
 
 async def _run_instrument(site: Site, instrument: Instrument, clock: Clock, bus: Bus) -> None:
     path = bus.settings.data_dir / "spool" / f"{instrument.id}.sqlite"
-    with contextlib.closing(Spool(path, instrument.id, int(instrument.spool_mb * 2**20), bus)) as spool:
+    with contextlib.closing(
+        Spool(path, instrument.id, int(instrument.spool_mb * 2**20), bus)
+    ) as spool:
         station = Station(site, instrument, clock, spool)
-        jobs = [asyncio.create_task(job) for job in (station.run(), station.serve(bus), spool.forward())]
+        jobs = [
+            asyncio.create_task(job) for job in (station.run(), station.serve(bus), spool.forward())
+        ]
         try:
             for ended in (await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED))[0]:
                 ended.result()

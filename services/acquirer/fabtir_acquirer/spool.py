@@ -44,11 +44,20 @@ class Spool:
     @property
     def backlog(self) -> Backlog:
         store = self._store
-        return Backlog(store.depth, store.size_bytes, self._at_limit() or self._dropping, self._dropped + store.lost)
+        return Backlog(
+            store.depth,
+            store.size_bytes,
+            self._at_limit() or self._dropping,
+            self._dropped + store.lost,
+        )
 
-    async def put(self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False) -> bool:
+    async def put(
+        self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False
+    ) -> bool:
         if droppable and self._at_limit():
-            return await self._drop(f"it holds its limit of {self._limit_bytes / 2**20:g} MiB (spool_mb)")
+            return await self._drop(
+                f"it holds its limit of {self._limit_bytes / 2**20:g} MiB (spool_mb)"
+            )
         try:
             await self._append([(message.KIND, message.encode()) for message in messages], remember)
         except UnavailableError as error:
@@ -85,7 +94,9 @@ class Spool:
     def _at_limit(self) -> bool:
         return self._store.size_bytes >= self._limit_bytes
 
-    async def _append(self, rows: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]) -> None:
+    async def _append(
+        self, rows: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]
+    ) -> None:
         dropped = self.backlog.dropped
         if dropped != self._dropped_on_disk:
             remember = {**remember, _DROPPED_KEY: b"%d" % dropped}
@@ -104,7 +115,9 @@ class Spool:
 
     async def _drop(self, reason: str) -> bool:
         if not self._dropping:
-            log.error("%s: the spool is full and scans are being dropped: %s", self._instrument, reason)
+            log.error(
+                "%s: the spool is full and scans are being dropped: %s", self._instrument, reason
+            )
         self._dropping = True
         self._dropped += 1
         _DROPPED.labels(self._instrument).inc()
@@ -126,5 +139,11 @@ class Spool:
             log.error("%s: a message in the spool cannot be sent: %s", self._instrument, error)
             head = entry.data[:4096]
             await self._bus.publish(
-                DeadLetter.of(head, stage="acquirer", source="spool", cause=str(error), instrument=self._instrument)
+                DeadLetter.of(
+                    head,
+                    stage="acquirer",
+                    source="spool",
+                    cause=str(error),
+                    instrument=self._instrument,
+                )
             )

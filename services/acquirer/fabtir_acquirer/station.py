@@ -30,7 +30,14 @@ from fabtir_acquirer.outbox import Outbox
 from fabtir_acquirer.sequence import Sequence
 from fabtir_acquirer.simulator import Simulator
 
-_COMMANDS: tuple[type[Command], ...] = (Pause, Resume, TakeBackground, RunCheck, SetFault, ClearFault)
+_COMMANDS: tuple[type[Command], ...] = (
+    Pause,
+    Resume,
+    TakeBackground,
+    RunCheck,
+    SetFault,
+    ClearFault,
+)
 _PAUSED_KEY = "station:paused"
 
 
@@ -69,7 +76,9 @@ class Station:
         """Until cancelled, answer commands and broadcast the heartbeat. Both go by real time."""
         async with asyncio.TaskGroup() as tasks:
             for kind in _COMMANDS:
-                tasks.create_task(serve(bus, kind, self.handle, owner=self._instrument.id, concurrency=1))
+                tasks.create_task(
+                    serve(bus, kind, self.handle, owner=self._instrument.id, concurrency=1)
+                )
             while True:
                 await bus.wait_connected()
                 await bus.broadcast(self.heartbeat())
@@ -96,7 +105,9 @@ class Station:
             case ClearFault():
                 self._simulator().clear_fault(command.kind)
         waits = sequence.paused and self._plant.has_valves and isinstance(command, TakeBackground)
-        return Accepted(state=sequence.state, detail="it is taken once the instrument resumes" if waits else "")
+        return Accepted(
+            state=sequence.state, detail="it is taken once the instrument resumes" if waits else ""
+        )
 
     def heartbeat(self) -> Heartbeat:
         sequence, backlog = self._sequence, self._outbox.backlog
@@ -132,5 +143,7 @@ class Station:
 
     def _simulator(self) -> Simulator:
         if not isinstance(self.driver, Simulator):
-            raise InputError(f"{self._instrument.id} is not simulated; faults can be set on a simulator only")
+            raise InputError(
+                f"{self._instrument.id} is not simulated; faults can be set on a simulator only"
+            )
         return self.driver

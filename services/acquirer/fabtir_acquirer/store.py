@@ -39,20 +39,26 @@ class Store:
         self._path = path
         self._lock = threading.Lock()
         self.depth = self.size_bytes = 0
-        self.lost = 0  # messages given up with a damaged file: at least one, where their number is unknown
+        self.lost = (
+            0  # messages given up with a damaged file: at least one, where their number is unknown
+        )
         self._connect()
 
     def append(self, messages: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]) -> None:
         with self._transaction() as db:
             db.executemany("INSERT INTO queue (kind, data) VALUES (?, ?)", messages)
-            db.executemany("REPLACE INTO memory VALUES (?, ?)", [(_key(k), v) for k, v in remember.items()])
+            db.executemany(
+                "REPLACE INTO memory VALUES (?, ?)", [(_key(k), v) for k, v in remember.items()]
+            )
             self.depth += len(messages)
             self.size_bytes += sum(len(data) for _, data in messages)
 
     def oldest(self, after: int, budget_bytes: int) -> list[SpoolEntry]:
         entries = []
         with self._transaction() as db, contextlib.closing(db.cursor()) as rows:
-            for row in rows.execute("SELECT id, kind, data FROM queue WHERE id > ? ORDER BY id", (after,)):
+            for row in rows.execute(
+                "SELECT id, kind, data FROM queue WHERE id > ? ORDER BY id", (after,)
+            ):
                 entries.append(SpoolEntry(*row))
                 budget_bytes -= len(entries[-1].data)
                 if budget_bytes <= 0:
@@ -95,7 +101,9 @@ class Store:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._db = sqlite3.connect(self._path, timeout=0.2, check_same_thread=False)
         except (OSError, sqlite3.Error) as error:
-            raise InputError(f"the spool {self._path} cannot be opened: {error}; check FABTIR_DATA_DIR") from error
+            raise InputError(
+                f"the spool {self._path} cannot be opened: {error}; check FABTIR_DATA_DIR"
+            ) from error
         try:
             self._prepare()
         except sqlite3.Error as error:
@@ -104,7 +112,9 @@ class Store:
                 return
             self._db.close()
             if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-                raise ConflictError(f"the spool {self._path} is in use: this instrument is running already") from error
+                raise ConflictError(
+                    f"the spool {self._path} is in use: this instrument is running already"
+                ) from error
             raise UnavailableError(f"the spool {self._path} cannot be opened: {error}") from error
 
     def _prepare(self) -> None:
@@ -117,7 +127,12 @@ class Store:
                 f"the spool {self._path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
                 "upgrade fabtir here"
             )
-        for pragma in ("journal_mode = WAL", "synchronous = NORMAL", "secure_delete = OFF", "cache_size = -256"):
+        for pragma in (
+            "journal_mode = WAL",
+            "synchronous = NORMAL",
+            "secure_delete = OFF",
+            "cache_size = -256",
+        ):
             self._db.execute(f"PRAGMA {pragma}")
         if not version:
             self._db.executescript(_SCHEMA)
@@ -137,7 +152,10 @@ class Store:
 
 
 def _damaged(error: sqlite3.Error) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (
+        sqlite3.SQLITE_CORRUPT,
+        sqlite3.SQLITE_NOTADB,
+    )
 
 
 def _key(key: str) -> bytes:

@@ -21,7 +21,9 @@ class CellChooser:
         self._switching = switching
         self._calm: dict[str, int] = {}
 
-    def choose(self, point: str, cell_id: str, sample: Measurement, background: Measurement | None) -> str:
+    def choose(
+        self, point: str, cell_id: str, sample: Measurement, background: Measurement | None
+    ) -> str:
         """The next shorter cell at once if the peak is over the limit; a longer one if it would stay under half."""
         peak = self._peak(sample, background)
         if peak is None:
@@ -52,7 +54,9 @@ class CellChooser:
             return float(values.max())
         # Drift and noise would pass for gas once scaled up to a longer path.
         flat = values - np.polyval(np.polyfit(position, values, 1), position)
-        noise = 1.4826 * np.median(np.abs(np.diff(flat[::4]))) / np.sqrt(2)  # points this far apart are independent
+        noise = (
+            1.4826 * np.median(np.abs(np.diff(flat[::4]))) / np.sqrt(2)
+        )  # points this far apart are independent
         return float(flat.max() - _NOISE_PEAK * noise)
 
 
@@ -64,7 +68,10 @@ def _lit_absorbance(sample: Measurement, background: Measurement | None) -> tupl
         return sample.wavenumber_per_cm, to_absorbance(sample.values)
     if background is None:
         raise InputError("a raw scan has no absorbance without a background")
-    beam, empty = (single_beam(scan) if isinstance(scan, Interferogram) else scan for scan in (sample, background))
+    beam, empty = (
+        single_beam(scan) if isinstance(scan, Interferogram) else scan
+        for scan in (sample, background)
+    )
     light = np.interp(beam.wavenumber_per_cm, empty.wavenumber_per_cm, empty.values)
     lit = np.where(light > _DIM * light.max(), light, np.nan)
     return beam.wavenumber_per_cm, to_absorbance(beam.values / lit)

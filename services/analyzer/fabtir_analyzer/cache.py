@@ -22,13 +22,18 @@ class IdleCache(Generic[_Value]):
         value = self._values.pop(key)[1] if key in self._values else await self._fetch(key, fetch)
         now = time.monotonic()
         self._values[key] = (now, value)
-        while len(self._values) > self._size or next(iter(self._values.values()))[0] < now - self._idle_s:
+        while (
+            len(self._values) > self._size
+            or next(iter(self._values.values()))[0] < now - self._idle_s
+        ):
             self._values.popitem(last=False)
         return value
 
     async def _fetch(self, key: Hashable, fetch: Callable[[], Awaitable[_Value]]) -> _Value:
         began = time.monotonic()
-        self._failures = {other: failure for other, failure in self._failures.items() if failure[0] > began}
+        self._failures = {
+            other: failure for other, failure in self._failures.items() if failure[0] > began
+        }
         if key in self._failures:
             raise self._failures[key][1].with_traceback(None)
         try:

@@ -38,14 +38,18 @@ class Inputs:
         chosen = version or self._catalog.version_at(scan.method, scan.start)
         if chosen is None:
             raise UnavailableError(f"waiting for the calibrator to activate method {scan.method!r}")
-        return await self._analyzers.get(chosen, lambda: self._load(chosen, may_come=version is None))
+        return await self._analyzers.get(
+            chosen, lambda: self._load(chosen, may_come=version is None)
+        )
 
     async def background(self, scan: Scan, analyzer: Analyzer) -> Background | None:
         name = scan.background_id
         if name is None or analyzer.method.definition.analysis.background == "self":
             return None
         key = (analyzer.method.version, scan.instrument, name)
-        return await self._backgrounds.get(key, lambda: self._prepare(analyzer, scan.instrument, name))
+        return await self._backgrounds.get(
+            key, lambda: self._prepare(analyzer, scan.instrument, name)
+        )
 
     async def _take_catalog(self, catalog: Catalog) -> None:
         self._catalog = catalog
@@ -56,7 +60,9 @@ class Inputs:
             return await asyncio.to_thread(lambda: Analyzer(Method.from_bytes(bundle.payload)))
         except InputError as error:
             if may_come:  # the scan is not at fault
-                raise UnavailableError(f"waiting for a usable method version {version}: {error}") from error
+                raise UnavailableError(
+                    f"waiting for a usable method version {version}: {error}"
+                ) from error
             raise
 
     async def _prepare(self, analyzer: Analyzer, instrument: str, scan_id: str) -> Background:
@@ -69,6 +75,8 @@ class Inputs:
 
     async def _archived(self, instrument: str, scan_id: str) -> Scan:
         try:
-            return await ask(self._bus, GetArchivedScan(of_instrument=instrument, scan_id=scan_id), timeout_s=2)
+            return await ask(
+                self._bus, GetArchivedScan(of_instrument=instrument, scan_id=scan_id), timeout_s=2
+            )
         except (NotFoundError, UnavailableError):
             raise UnavailableError(f"waiting for background {scan_id} of {instrument}") from None

@@ -8,7 +8,13 @@ from fabtir.bus import Bus, ask
 from fabtir.errors import FabtirError
 from fabtir.library import ReferenceFile
 from fabtir.library.collection import collect
-from fabtir.messages.library import GetReference, ListReferences, Reference, ReferenceFacts, ReferenceQuery
+from fabtir.messages.library import (
+    GetReference,
+    ListReferences,
+    Reference,
+    ReferenceFacts,
+    ReferenceQuery,
+)
 from fabtir_analyzer.cache import IdleCache
 
 _MAX_BYTES = 96 * 2**20  # keeps the analyzer within its memory
@@ -32,13 +38,17 @@ class Library:
 
     async def _of(self, analyzer: Analyzer, imported: list[Reference]) -> Identifier:
         async def load() -> Identifier:
-            files = await self._files([one for one in imported if one.gas not in analyzer.method.gases])
+            files = await self._files(
+                [one for one in imported if one.gas not in analyzer.method.gases]
+            )
             collection = await asyncio.to_thread(collect, files)
             for problem in collection.problems:
                 _log.warning("left out of the search: %s", problem)
             return await asyncio.to_thread(Identifier, analyzer, collection.absorbers)
 
-        return await self._identifiers.get((analyzer.method.version, *(one.id for one in imported)), load)
+        return await self._identifiers.get(
+            (analyzer.method.version, *(one.id for one in imported)), load
+        )
 
     async def _files(self, imported: list[Reference]) -> list[tuple[str, ReferenceFile]]:
         files: list[tuple[str, ReferenceFile]] = []
@@ -47,7 +57,9 @@ class Library:
             data = (await ask(self._bus, GetReference(id=one.id, with_file=True))).payload
             if (size := size + len(data)) > _MAX_BYTES:
                 _log.warning(
-                    "searching only %d of %d imported references, for lack of memory", len(files), len(imported)
+                    "searching only %d of %d imported references, for lack of memory",
+                    len(files),
+                    len(imported),
                 )
                 break
             facts = one.model_dump(include=set(ReferenceFacts.model_fields))

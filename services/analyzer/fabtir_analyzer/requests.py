@@ -20,13 +20,17 @@ async def answer(inputs: Inputs, library: Library, numerics: Executor, request: 
     loop = asyncio.get_running_loop()
     background: Background | None
     if given:
-        background = await loop.run_in_executor(numerics, analyzer.prepare_background, given.measurement())
+        background = await loop.run_in_executor(
+            numerics, analyzer.prepare_background, given.measurement()
+        )
     else:
         background = await inputs.background(scan, analyzer)
     fit = await loop.run_in_executor(numerics, _fit, request, analyzer, scan, background)
     if not request.identify:
         return fit
-    candidates = await loop.run_in_executor(numerics, _search, await library.identifier(analyzer), scan, background)
+    candidates = await loop.run_in_executor(
+        numerics, _search, await library.identifier(analyzer), scan, background
+    )
     return fit.model_copy(update={"candidates": candidates})
 
 
@@ -35,9 +39,17 @@ def _fit(request: Analyze, analyzer: Analyzer, scan: Scan, background: Backgroun
     return Fit(result=result, curves=_for_the_wire(curves) if curves else None)
 
 
-def _search(identifier: Identifier, scan: Scan, background: Background | None) -> tuple[Candidate, ...]:
+def _search(
+    identifier: Identifier, scan: Scan, background: Background | None
+) -> tuple[Candidate, ...]:
     return tuple(
-        Candidate(gas=one.gas, fit=one.fit, probability=one.probability, ppm=one.ppm, modelled=one.modelled)
+        Candidate(
+            gas=one.gas,
+            fit=one.fit,
+            probability=one.probability,
+            ppm=one.ppm,
+            modelled=one.modelled,
+        )
         for one in identifier.identify(scan.measurement(), background, scan.cell)
     )
 

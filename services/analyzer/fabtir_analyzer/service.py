@@ -26,5 +26,9 @@ async def run(settings: Settings) -> None:
             inputs = Inputs(bus)
             worker = Worker(bus, inputs, numerics, site.archive.share)
             tasks.create_task(inputs.follow_catalog())
-            tasks.create_task(consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH, pace_s=_PACE_S))
-            tasks.create_task(serve(bus, Analyze, partial(answer, inputs, Library(bus), numerics), concurrency=1))
+            tasks.create_task(
+                consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH, pace_s=_PACE_S)
+            )
+            tasks.create_task(
+                serve(bus, Analyze, partial(answer, inputs, Library(bus), numerics), concurrency=1)
+            )

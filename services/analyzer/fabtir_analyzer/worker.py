@@ -19,7 +19,9 @@ from fabtir_analyzer.inputs import Inputs
 log = logging.getLogger(__name__)
 
 _SECONDS = Histogram(
-    "fabtir_analysis_seconds", "CPU time to analyse one scan", buckets=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
+    "fabtir_analysis_seconds",
+    "CPU time to analyse one scan",
+    buckets=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3),
 )
 
 _Job = tuple[Analyzer, Scan, Background | None]
@@ -28,11 +30,18 @@ _Outcome = Result | Exception | None  # None for a background, which has no resu
 
 class Worker:
     def __init__(self, bus: Bus, inputs: Inputs, numerics: Executor, archive_share: float) -> None:
-        self._bus, self._inputs, self._numerics, self._archive_share = bus, inputs, numerics, archive_share
+        self._bus, self._inputs, self._numerics, self._archive_share = (
+            bus,
+            inputs,
+            numerics,
+            archive_share,
+        )
 
     async def handle(self, scans: list[Scan]) -> list[Exception | None]:
         jobs = [await self._gather(scan) for scan in scans]
-        outcomes = await asyncio.get_running_loop().run_in_executor(self._numerics, lambda: list(map(_analyze, jobs)))
+        outcomes = await asyncio.get_running_loop().run_in_executor(
+            self._numerics, lambda: list(map(_analyze, jobs))
+        )
         return await asyncio.gather(*map(self._pass_on, scans, outcomes))
 
     async def _gather(self, scan: Scan) -> _Job | FabtirError | None:
@@ -52,7 +61,9 @@ class Worker:
             if archived:
                 await self._bus.publish(ArchivedScan.model_construct(**dict(scan)))
             if outcome:
-                await self._bus.publish(outcome.model_copy(update={"archived": True}) if archived else outcome)
+                await self._bus.publish(
+                    outcome.model_copy(update={"archived": True}) if archived else outcome
+                )
         except FabtirError as error:
             return error
         if outcome and "clipped" in outcome.flags:
@@ -66,7 +77,9 @@ class Worker:
         if result.purpose != "sample" or result.check or result.flags:
             return True
         # By hash rather than by chance, so that a repeated scan meets the same fate.
-        digest = hashlib.blake2b(f"{result.instrument}/{result.scan_id}".encode(), digest_size=4).digest()
+        digest = hashlib.blake2b(
+            f"{result.instrument}/{result.scan_id}".encode(), digest_size=4
+        ).digest()
         return int.from_bytes(digest) < self._archive_share * 2**32
 
 

@@ -52,7 +52,9 @@ class Calibrator:
         except retry.DATABASE_ERRORS as error:
             if retry.is_passing(error):
                 cause = retry.root_cause(error)
-                raise UnavailableError(f"the calibrator cannot reach its database: {cause}") from error
+                raise UnavailableError(
+                    f"the calibrator cannot reach its database: {cause}"
+                ) from error
             raise
 
     @contextlib.asynccontextmanager
@@ -85,7 +87,9 @@ class Calibrator:
 
 
 async def lock(db: AsyncConnection, name: str) -> None:
-    await db.execute(select(func.pg_advisory_xact_lock(func.hashtextextended(f"calibrator/{name}", 0))))
+    await db.execute(
+        select(func.pg_advisory_xact_lock(func.hashtextextended(f"calibrator/{name}", 0)))
+    )
 
 
 async def rows(db: AsyncConnection, query: Select[*tuple[Any, ...]]) -> Sequence[RowMapping]:

@@ -17,5 +17,7 @@ def figure(
     return Figure(name=name, gas=gas, value=value, unit=unit, low=low, high=high, passed=passed)
 
 
-def near(name: str, value: float, centre: float, margin: float, unit: str = "", *, gas: str | None = None) -> Figure:
+def near(
+    name: str, value: float, centre: float, margin: float, unit: str = "", *, gas: str | None = None
+) -> Figure:
     return figure(name, value, unit, gas=gas, low=centre - margin, high=centre + margin)

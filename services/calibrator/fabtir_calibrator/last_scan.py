@@ -17,7 +17,12 @@ from fabtir.spectroscopy.data import Optics
 async def last_optics(bus: Bus, instruments: Iterable[str]) -> Optics:
     """Of the last scan of the first of these instruments that has one; else nothing is known."""
     for instrument in instruments:
-        with contextlib.suppress(InputError, UnavailableError), unavailable("reading the last scan"):
-            last = await bus.jetstream.get_last_msg(stream_of(Scan), f"fabtir.{Scan.KIND}.{instrument}")
+        with (
+            contextlib.suppress(InputError, UnavailableError),
+            unavailable("reading the last scan"),
+        ):
+            last = await bus.jetstream.get_last_msg(
+                stream_of(Scan), f"fabtir.{Scan.KIND}.{instrument}"
+            )
             return Scan.decode(await bus.unpack(cast(Msg, last))).optics
     return Optics()

@@ -51,14 +51,22 @@ def _jobs(context: Calibrator) -> list[Coroutine[Any, Any, None]]:
         context.repeat(activations.Broadcaster().tell_analyzers),
         context.repeat(outbox.send_events),
         context.repeat(runner.follow_checks),
-        consume(context.bus, Result, "calibrator-checks", partial(intake.take_results, context), subjects="*.check"),
+        consume(
+            context.bus,
+            Result,
+            "calibrator-checks",
+            partial(intake.take_results, context),
+            subjects="*.check",
+        ),
         consume(context.bus, AuditEntry, "calibrator-audit", partial(audit.take_entries, context)),
     ]
 
 
 def _answers(context: Calibrator) -> list[Coroutine[Any, Any, None]]:
     def answer(
-        kind: type[_Request], handler: Callable[[Calibrator, _Request], Awaitable[object]], concurrency: int = 4
+        kind: type[_Request],
+        handler: Callable[[Calibrator, _Request], Awaitable[object]],
+        concurrency: int = 4,
     ) -> Coroutine[Any, Any, None]:
         async def reply(request: _Request) -> Message:
             value = await handler(context, request)

@@ -73,7 +73,11 @@ def f_ratio(sd: float, reference_sd: float) -> float:
 
 def span_line(readings: Sequence[float], certified: Sequence[float]) -> SpanLine:
     """Through zero for one tank, through both for two, and by least squares for more."""
-    slope, intercept = linear_regression(readings, certified) if len(readings) > 1 else (certified[0] / readings[0], 0)
+    slope, intercept = (
+        linear_regression(readings, certified)
+        if len(readings) > 1
+        else (certified[0] / readings[0], 0)
+    )
     return SpanLine(slope, intercept)
 
 

@@ -70,7 +70,9 @@ def create_app(gateway: Gateway) -> FastAPI:
     app.add_middleware(BodyLimit)
     problems.add_handlers(app)
     for router in ROUTERS:
-        app.include_router(router, prefix=PREFIX, dependencies=[Depends(auth.reader)], responses=problems.RESPONSES)
+        app.include_router(
+            router, prefix=PREFIX, dependencies=[Depends(auth.reader)], responses=problems.RESPONSES
+        )
     for router in OPEN_ROUTERS:
         app.include_router(router)
     return app

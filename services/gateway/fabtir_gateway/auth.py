@@ -22,9 +22,15 @@ _BEARER = HTTPBearer(auto_error=False, description="A key from `fabtir keys crea
 async def identify(gateway: Gateway, connection: HTTPConnection, key: str | None) -> Caller | None:
     """`None` for a key that is wrong or revoked, and for no key unless anonymous reading is allowed."""
     if not key:
-        return Caller(name="anonymous", scope="read") if _anonymous_allowed(gateway, connection) else None
+        return (
+            Caller(name="anonymous", scope="read")
+            if _anonymous_allowed(gateway, connection)
+            else None
+        )
     bootstrap = gateway.settings.admin_key
-    if bootstrap and hmac.compare_digest(keys.digest(key), keys.digest(bootstrap.get_secret_value())):
+    if bootstrap and hmac.compare_digest(
+        keys.digest(key), keys.digest(bootstrap.get_secret_value())
+    ):
         return Caller(name="admin", scope="admin", key_id="bootstrap")
     async with gateway.engine.connect() as database:
         return await keys.holder(database, key)
@@ -41,7 +47,9 @@ async def admit(gateway: Gateway, connection: HTTPConnection, key: str | None) -
 
 
 def _unauthorized(cause: str) -> HTTPException:
-    return HTTPException(401, f"{cause}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"})
+    return HTTPException(
+        401, f"{cause}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"}
+    )
 
 
 def is_loopback(host: str | None) -> bool:
@@ -55,7 +63,10 @@ def _anonymous_allowed(gateway: Gateway, connection: HTTPConnection) -> bool:
     if not (gateway.settings.anonymous_reads and is_loopback(gateway.settings.host)):
         return False
     # A page from elsewhere can make a local browser ask, but it cannot hide its own name.
-    named = (f"//{connection.headers.get('host', '')}", connection.headers.get("origin", "//localhost"))
+    named = (
+        f"//{connection.headers.get('host', '')}",
+        connection.headers.get("origin", "//localhost"),
+    )
     try:
         return all(is_loopback(urlsplit(name).hostname) for name in named)
     except ValueError:
@@ -63,7 +74,9 @@ def _anonymous_allowed(gateway: Gateway, connection: HTTPConnection) -> bool:
 
 
 async def reader(
-    request: Request, gateway: GatewayDep, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
+    request: Request,
+    gateway: GatewayDep,
+    bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
 ) -> Caller:
     return await admit(gateway, request, bearer.credentials if bearer else None)
 
@@ -76,7 +89,9 @@ def _requiring(scope: Scope) -> Callable[[Caller], Awaitable[Caller]]:
         if caller.key_id is None:
             raise _unauthorized(f"this needs a key with the scope {scope}")
         if _SCOPES.index(caller.scope) < _SCOPES.index(scope):
-            raise HTTPException(403, f"this needs a key with the scope {scope}, and yours has {caller.scope}")
+            raise HTTPException(
+                403, f"this needs a key with the scope {scope}, and yours has {caller.scope}"
+            )
         return caller
 
     return checked

@@ -25,7 +25,9 @@ class Calendar:
         if unit == "hour":
             return self._on_the_hour(_floor(time, _QUARTER), -_QUARTER)
         day = time.astimezone(self.zone).date()
-        return self._midnight({"day": day, "month": day.replace(day=1), "year": date(day.year, 1, 1)}[unit])
+        return self._midnight(
+            {"day": day, "month": day.replace(day=1), "year": date(day.year, 1, 1)}[unit]
+        )
 
     def next(self, unit: CalendarUnit, time: datetime) -> datetime:
         """The first boundary after `time`."""
@@ -35,12 +37,16 @@ class Calendar:
             return self._on_the_hour(_floor(time, _QUARTER) + _QUARTER, _QUARTER)
         day = time.astimezone(self.zone).date()
         month = date(day.year + day.month // 12, day.month % 12 + 1, 1)
-        return self._midnight({"day": day + timedelta(days=1), "month": month, "year": date(day.year + 1, 1, 1)}[unit])
+        return self._midnight(
+            {"day": day + timedelta(days=1), "month": month, "year": date(day.year + 1, 1, 1)}[unit]
+        )
 
     def ceil(self, unit: CalendarUnit, time: datetime) -> datetime:
         return time if self.floor(unit, time) == time else self.next(unit, time)
 
-    def split(self, unit: CalendarUnit, start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime]]:
+    def split(
+        self, unit: CalendarUnit, start: datetime, end: datetime
+    ) -> Iterator[tuple[datetime, datetime]]:
         """The range, cut at each boundary."""
         while start < end:
             stop = min(self.next(unit, start), end)

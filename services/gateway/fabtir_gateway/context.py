@@ -27,14 +27,18 @@ _MAX_IDS_SHOWN = 30
 class Gateway:
     """`calendar` (the rollups') and `points` (past ones too) are read from the database before `ready` is set."""
 
-    def __init__(self, settings: Settings, site: Site, engine: AsyncEngine, bus: Bus, clock: Clock) -> None:
+    def __init__(
+        self, settings: Settings, site: Site, engine: AsyncEngine, bus: Bus, clock: Clock
+    ) -> None:
         self.settings = settings
         self.site = site
         self.engine = engine
         self.bus = bus
         self.clock = clock
         self.gases = Gases(site.accounting)
-        self.instrument_of = {point: instrument.id for instrument in site.instruments for point in instrument.points}
+        self.instrument_of = {
+            point: instrument.id for instrument in site.instruments for point in instrument.points
+        }
         self.hub = Hub()
         self.rate_limiter = RateLimiter()
         self.query_slots = asyncio.Semaphore(4)  # long queries must leave connections for ingest
@@ -56,7 +60,9 @@ class Gateway:
             if kind == "point" and not known[kind].issuperset(ids):
                 # An acquirer's site file may be newer than this gateway's.
                 async with self.engine.connect() as connection:
-                    known[kind].update(await connection.scalars(text("SELECT point FROM gateway.feeds")))
+                    known[kind].update(
+                        await connection.scalars(text("SELECT point FROM gateway.feeds"))
+                    )
             if unknown := next((id_ for id_ in ids if id_ not in known[kind]), None):
                 allowed = sorted(filter(None, known[kind]))
                 hint = f"; {one_of(unknown, allowed)}" if len(allowed) <= _MAX_IDS_SHOWN else ""

@@ -34,7 +34,9 @@ class Gases:
 
     def __init__(self, rules: Accounting) -> None:
         self.gwp_overrides = {gas_name(name): value for name, value in rules.gwp.items()}
-        self._molar_masses = {gas_name(name): value for name, value in rules.molar_mass_g_per_mol.items()}
+        self._molar_masses = {
+            gas_name(name): value for name, value in rules.molar_mass_g_per_mol.items()
+        }
         self.known = {*(gas.name for gas in GASES), *self.gwp_overrides, *self._molar_masses}
         self.expected = {*EXPECTED_BY_PRODUCTS, *map(gas_name, rules.consumed_gases)}
 

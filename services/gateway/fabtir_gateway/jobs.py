@@ -16,7 +16,16 @@ from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.results import Result
 from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.storage import audit, dead_letters, ingest, overlay, readings, retention, rollups, site
+from fabtir_gateway.storage import (
+    audit,
+    dead_letters,
+    ingest,
+    overlay,
+    readings,
+    retention,
+    rollups,
+    site,
+)
 from fabtir_gateway.storage.rows import ReadingRow, to_row
 
 log = logging.getLogger(__name__)
@@ -25,7 +34,10 @@ _BATCH = 500
 _PACE_S = 0.25  # a transaction costs much the same for one result as for fifty
 _OVERLAY_AGE_S = 1.0
 
-_LAG = Gauge("fabtir_ingest_lag_seconds", "From the end of the newest scan in the last batch to its being stored")
+_LAG = Gauge(
+    "fabtir_ingest_lag_seconds",
+    "From the end of the newest scan in the last batch to its being stored",
+)
 
 
 async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputError | None]:
@@ -54,9 +66,13 @@ async def _check_stranger(gateway: Gateway, result: Result, owner: str) -> None:
     """One instrument of the site must not feed another's point, unless it did before the site file moved the point."""
     if all(instrument.id != result.instrument for instrument in gateway.site.instruments):
         return  # one that was replaced; only the services' own credentials can still send for it
-    fed = text("SELECT EXISTS (SELECT FROM gateway.feeds WHERE point = :point AND instrument = :instrument)")
+    fed = text(
+        "SELECT EXISTS (SELECT FROM gateway.feeds WHERE point = :point AND instrument = :instrument)"
+    )
     async with gateway.engine.connect() as connection:
-        if not await connection.scalar(fed, {"point": result.point, "instrument": result.instrument}):
+        if not await connection.scalar(
+            fed, {"point": result.point, "instrument": result.instrument}
+        ):
             raise InputError(
                 f"{result.instrument} sent a sample of point {result.point}, which the gateway's site file gives to "
                 f"{owner}; give the acquirer and the gateway the same site file"
@@ -64,7 +80,9 @@ async def _check_stranger(gateway: Gateway, result: Result, owner: str) -> None:
 
 
 async def store_results(gateway: Gateway) -> None:
-    await consume(gateway.bus, Result, "gateway", partial(store_batch, gateway), batch=_BATCH, pace_s=_PACE_S)
+    await consume(
+        gateway.bus, Result, "gateway", partial(store_batch, gateway), batch=_BATCH, pace_s=_PACE_S
+    )
 
 
 async def store_validity(gateway: Gateway) -> None:
@@ -94,7 +112,9 @@ async def store_dead_letters(gateway: Gateway) -> None:
         async with gateway.engine.begin() as connection:
             await dead_letters.drop_old_payloads(connection)
 
-    await asyncio.gather(consume(gateway.bus, DeadLetter, "gateway-dead", handle, batch=8), every(300, trim))
+    await asyncio.gather(
+        consume(gateway.bus, DeadLetter, "gateway-dead", handle, batch=8), every(300, trim)
+    )
 
 
 async def store_heartbeats(gateway: Gateway) -> None:
@@ -106,7 +126,11 @@ async def store_heartbeats(gateway: Gateway) -> None:
     heard: dict[str, dict[str, object]] = {}
 
     async def note(beat: Heartbeat) -> None:
-        values = {"instrument": beat.instrument, "at": gateway.clock.now(), "heartbeat": beat.model_dump_json()}
+        values = {
+            "instrument": beat.instrument,
+            "at": gateway.clock.now(),
+            "heartbeat": beat.model_dump_json(),
+        }
         heard[beat.instrument] = values
 
     async def write() -> None:
@@ -124,7 +148,9 @@ async def feed_subscribers(gateway: Gateway) -> None:
     async def refresh() -> None:
         nonlocal current
         async with gateway.engine.connect() as connection:
-            current = await overlay.Overlay.load(connection, gateway.clock.now() - timedelta(days=14))
+            current = await overlay.Overlay.load(
+                connection, gateway.clock.now() - timedelta(days=14)
+            )
 
     async def forward(result: Result) -> None:
         if gateway.hub.wants(result.point):
@@ -157,7 +183,12 @@ async def seal(gateway: Gateway) -> None:
 async def drop_old_readings(gateway: Gateway) -> None:
     if days := gateway.site.accounting.keep_readings_days:
         age = timedelta(days=days)
-        await every(600, lambda: retention.drop_readings(gateway.engine, gateway.calendar, gateway.clock.now() - age))
+        await every(
+            600,
+            lambda: retention.drop_readings(
+                gateway.engine, gateway.calendar, gateway.clock.now() - age
+            ),
+        )
 
 
 async def publish_audit_entries(gateway: Gateway) -> None:

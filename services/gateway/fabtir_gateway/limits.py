@@ -19,7 +19,9 @@ class RateLimiter:
 
     def __init__(self, per_s: float = 100, burst: float = 500) -> None:
         self._per_s, self._burst = per_s, burst
-        self._buckets: dict[str, tuple[float, float]] = {}  # tokens, and when; the least recently used comes first
+        self._buckets: dict[
+            str, tuple[float, float]
+        ] = {}  # tokens, and when; the least recently used comes first
 
     def spend(self, caller: str) -> None:
         now = time.monotonic()
@@ -30,7 +32,9 @@ class RateLimiter:
             del self._buckets[next(iter(self._buckets))]
         if tokens < 1:
             detail = f"too many requests: the limit is {self._per_s:g} a second, after a burst of {self._burst:g}"
-            raise HTTPException(429, detail, {"Retry-After": str(math.ceil((1 - tokens) / self._per_s))})
+            raise HTTPException(
+                429, detail, {"Retry-After": str(math.ceil((1 - tokens) / self._per_s))}
+            )
 
 
 class BodyLimit:
@@ -43,7 +47,11 @@ class BodyLimit:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
-        limit = MAX_JSON_BYTES if "json" in headers.get("content-type", "").lower() else MAX_UPLOAD_BYTES
+        limit = (
+            MAX_JSON_BYTES
+            if "json" in headers.get("content-type", "").lower()
+            else MAX_UPLOAD_BYTES
+        )
         detail = f"the body is larger than the limit of {limit // 2**20} MiB"
         stated = headers.get("content-length", "")
         if stated.isdecimal() and int(stated) > limit:

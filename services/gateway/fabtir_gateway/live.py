@@ -48,10 +48,16 @@ class Hub:
     def publish(self, reading: Reading) -> None:
         encoded: dict[frozenset[str], str] = {}
         for each in list(self.subscriptions):
-            if not each.follows(reading.point) or (each.gases and each.gases.isdisjoint(reading.gases)):
+            if not each.follows(reading.point) or (
+                each.gases and each.gases.isdisjoint(reading.gases)
+            ):
                 continue
             if each.gases not in encoded:
-                gases = {gas: value for gas, value in reading.gases.items() if not each.gases or gas in each.gases}
+                gases = {
+                    gas: value
+                    for gas, value in reading.gases.items()
+                    if not each.gases or gas in each.gases
+                }
                 shown = reading.model_copy(update={"gases": gases})
                 encoded[each.gases] = LiveMessage(type="reading", reading=shown).model_dump_json()
             try:

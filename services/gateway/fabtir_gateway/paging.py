@@ -27,9 +27,15 @@ class PageQuery(Question):
     def after(self, key: TypeAdapter[Any]) -> Any:
         """The sort key in the cursor, or `None` for the first page. `key` is like `TypeAdapter(tuple[Time, Id])`."""
         try:
-            return key.validate_json(base64.urlsafe_b64decode(self.cursor + "==")) if self.cursor else None
+            return (
+                key.validate_json(base64.urlsafe_b64decode(self.cursor + "=="))
+                if self.cursor
+                else None
+            )
         except ValueError:
-            raise InputError("cursor is not one that this route gave out; leave it out to start again") from None
+            raise InputError(
+                "cursor is not one that this route gave out; leave it out to start again"
+            ) from None
 
     def page(self, items: Sequence[_Item], key: Callable[[_Item], object]) -> Page[_Item]:
         """Fetch `limit + 1` items for this: the last only shows that there are more."""

@@ -19,8 +19,14 @@ log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
 RESPONSES: dict[int | str, dict[str, Any]] = {
-    status: {"description": description, "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
-    for status, description in {"4XX": "Refused", "5XX": "The database or a service is away"}.items()
+    status: {
+        "description": description,
+        "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}},
+    }
+    for status, description in {
+        "4XX": "Refused",
+        "5XX": "The database or a service is away",
+    }.items()
 }
 
 _STATUSES = {NotFoundError: 404, ConflictError: 409, InputError: 422, UnavailableError: 503}
@@ -44,13 +50,19 @@ async def _answer(request: HTTPConnection, error: Exception) -> JSONResponse:
         return problem(error.status_code, str(error.detail), error.headers)
     if isinstance(error, RequestValidationError):
         return problem(422, "; ".join(map(_cause, error.errors()[:_MAX_CAUSES])))
-    if status := next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), None):
+    if status := next(
+        (status for kind, status in _STATUSES.items() if isinstance(error, kind)), None
+    ):
         return problem(status, str(error), {"Retry-After": "2"} if status == 503 else None)
     if sql_state(error) == _TIMED_OUT:
         return problem(422, "the search took too long; give a point, or a shorter range")
     if is_passing(error):
         log.warning("could not answer %s: %s", request.url.path, root_cause(error))
-        return problem(503, "the database or the disk is not available; try again shortly", {"Retry-After": "2"})
+        return problem(
+            503,
+            "the database or the disk is not available; try again shortly",
+            {"Retry-After": "2"},
+        )
     if isinstance(error, DATABASE_ERRORS):  # the server logs any other by itself
         log.error("failed on %s", request.url.path, exc_info=error)
     return problem(500, "the gateway failed; its log has the cause")
@@ -60,5 +72,7 @@ def _cause(detail: Mapping[str, Any]) -> str:
     value = detail.get("input")
     shown = f" = {repr(value)[:80]}" if isinstance(value, str | int | float) else ""
     message = str(detail["msg"]).removeprefix("Value error, ").replace("Input should", "must")
-    message = {"missing": "is required", "extra_forbidden": "is not known here"}.get(detail["type"], message)
+    message = {"missing": "is required", "extra_forbidden": "is not known here"}.get(
+        detail["type"], message
+    )
     return f"{'.'.join(map(str, detail['loc']))[:200]}{shown}: {message}"

@@ -73,7 +73,9 @@ def listen(settings: Settings) -> socket.socket:
         family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
         return socket.create_server((settings.host, port), family=family)
     except OSError as error:
-        raise InputError(f"cannot listen on {settings.host}:{port}: {error}; choose another port or host") from None
+        raise InputError(
+            f"cannot listen on {settings.host}:{port}: {error}; choose another port or host"
+        ) from None
 
 
 async def prepare(gateway: Gateway) -> None:
@@ -97,7 +99,10 @@ async def prepare(gateway: Gateway) -> None:
 async def serve(gateway: Gateway, listener: socket.socket) -> None:
     """`/healthz` answers at once; the API and the jobs wait for the database."""
     if gateway.settings.anonymous_reads and not is_loopback(gateway.settings.host):
-        log.warning("FABTIR_ANONYMOUS_READS is ignored, as %s is not a loopback address", gateway.settings.host)
+        log.warning(
+            "FABTIR_ANONYMOUS_READS is ignored, as %s is not a loopback address",
+            gateway.settings.host,
+        )
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(_serve_http(gateway, listener))
         await prepare(gateway)

@@ -5,4 +5,13 @@ from fabtir.analysis.identify import Candidate, Identifier
 from fabtir.analysis.verdict import FLAGS
 from fabtir.spectroscopy.outcome import Analysis, Concentration, Curves
 
-__all__ = ["FLAGS", "Analysis", "Analyzer", "Background", "Candidate", "Concentration", "Curves", "Identifier"]
+__all__ = [
+    "FLAGS",
+    "Analysis",
+    "Analyzer",
+    "Background",
+    "Candidate",
+    "Concentration",
+    "Curves",
+    "Identifier",
+]

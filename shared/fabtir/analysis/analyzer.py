@@ -32,7 +32,11 @@ from fabtir.text.wording import one_of
 
 ENGINES = ("forward", "cls")
 _BASELINE_SPAN_PER_CM = 600.0  # the forward engine's baseline gains one order for each of these
-_ROOM = (1.0, REFERENCE_K, ATMOSPHERE_KPA)  # the path, temperature and pressure taken for gas outside the cell
+_ROOM = (
+    1.0,
+    REFERENCE_K,
+    ATMOSPHERE_KPA,
+)  # the path, temperature and pressure taken for gas outside the cell
 _PATH_GAS_SIGMAS = 8.0
 _PATH_GAS_DEPTH = 0.002
 
@@ -43,7 +47,9 @@ class Background:
 
     method_version: str
     prepared: Prepared
-    path_gas: tuple[FitState, np.ndarray] | None = None  # the lines in the background itself, and their transmittance
+    path_gas: tuple[FitState, np.ndarray] | None = (
+        None  # the lines in the background itself, and their transmittance
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +72,18 @@ class Analyzer:
         if self.engine not in ENGINES:
             raise InputError(f"engine {self.engine!r} is unknown; allowed: {', '.join(ENGINES)}")
         self._observer = Observer(method)
-        anchor = (definition.cell.temperature_k or REFERENCE_K, definition.cell.pressure_kpa or ATMOSPHERE_KPA)
+        anchor = (
+            definition.cell.temperature_k or REFERENCE_K,
+            definition.cell.pressure_kpa or ATMOSPHERE_KPA,
+        )
         self._tables = TableCache(list(method.absorbers.values()), *anchor)
         self.classical = Classical(self._tables, _variant(definition))
-        self._checked_model = lru_cache(maxsize=1)(self._check_model)  # a steady cell needs no new one
-        self._purge_scales = {gas.name: gas.purge_scale for gas in definition.gas if gas.purge_scale}
+        self._checked_model = lru_cache(maxsize=1)(
+            self._check_model
+        )  # a steady cell needs no new one
+        self._purge_scales = {
+            gas.name: gas.purge_scale for gas in definition.gas if gas.purge_scale
+        }
         self._dried_by = definition.water if definition.analysis.basis == "dry" else None
         self._own_regions: dict[tuple[Region, ...], list[str]] = {}
         for gas in definition.gas:
@@ -104,8 +117,14 @@ class Analyzer:
         scene = self.scene(sample, background, cell)
         fit, result = self.solve(scene)
         if fit_line_shape:
-            shape = shapefit.fit(scene.seen, scene.model, fit.ppm.size, replace(scene.settings, stretch=fit.stretch))
-            scene = replace(scene, seen=replace(scene.seen, shape=shape), model=replace(scene.model, shape=shape))
+            shape = shapefit.fit(
+                scene.seen, scene.model, fit.ppm.size, replace(scene.settings, stretch=fit.stretch)
+            )
+            scene = replace(
+                scene,
+                seen=replace(scene.seen, shape=shape),
+                model=replace(scene.model, shape=shape),
+            )
             fit, result = self.solve(scene)
             result.diagnostics.update(shapefit.describe(scene.seen, shape))
         result = self._in_own_regions(scene, fit, result)
@@ -115,16 +134,25 @@ class Analyzer:
             result = corrections.subtract_purge(result, reading, self._purge_scales)
         if self._dried_by:
             result = corrections.to_dry(result, self._dried_by)
-        return replace(result, curves=self._curves(scene.seen, scene.model, fit)) if curves else result
+        return (
+            replace(result, curves=self._curves(scene.seen, scene.model, fit)) if curves else result
+        )
 
     def scene(
-        self, sample: Measurement, background: Measurement | Background | None = None, cell: Cell | None = None
+        self,
+        sample: Measurement,
+        background: Measurement | Background | None = None,
+        cell: Cell | None = None,
     ) -> Scene:
         """The first half of `analyze`, for this package's other tools: `solve` is the second."""
         state, ready = self._cell(cell), self._ready(sample, background)
         seen = self._observer.observe(sample, ready.prepared)
-        model = self._checked_model(seen.layout, seen.shape, state, ready if ready.path_gas else None)
-        return Scene(seen, model, self._settings(seen, self.engine, self._observer.self_background), state)
+        model = self._checked_model(
+            seen.layout, seen.shape, state, ready if ready.path_gas else None
+        )
+        return Scene(
+            seen, model, self._settings(seen, self.engine, self._observer.self_background), state
+        )
 
     def solve(self, scene: Scene) -> tuple[EngineFit, Analysis]:
         """Fit all the regions; and if that leaves a residual, see whether the axis is far off."""
@@ -141,7 +169,11 @@ class Analyzer:
         return second if second[1].residual_rms < result.residual_rms else (fit, result)
 
     def synthesize(
-        self, ppm: Mapping[str, float], cell: Cell | None = None, noise_rms: float = 0.0, seed: int = 0
+        self,
+        ppm: Mapping[str, float],
+        cell: Cell | None = None,
+        noise_rms: float = 0.0,
+        seed: int = 0,
     ) -> Spectrum:
         """The transmittance that the method's instrument would show, by the forward model, for `analyze` to take.
 
@@ -149,14 +181,19 @@ class Analyzer:
         """
         for gas, value in ppm.items():
             if gas not in self.method.gases:
-                raise InputError(f"gas {gas!r} is not in the method; {one_of(gas, self.method.gases)}")
+                raise InputError(
+                    f"gas {gas!r} is not in the method; {one_of(gas, self.method.gases)}"
+                )
             if not 0 <= value <= 1e6:
                 raise InputError(f"{gas} at {value:g} ppm; it must be from 0 to 1,000,000")
         blank = self._observer.blank()
         seen = self._observer.observe(blank, None)
         dry_share = 1 - ppm.get(self._dried_by or "", 0.0) * 1e-6
         amounts = np.array(
-            [ppm.get(gas, 0.0) * (1 if gas == self._dried_by else dry_share) for gas in self.method.gases]
+            [
+                ppm.get(gas, 0.0) * (1 if gas == self._dried_by else dry_share)
+                for gas in self.method.gases
+            ]
         )
         state = FitState(amounts, self.method.definition.instrument.stretch_ppm * 1e-6)
         values = self._model(seen.layout, seen.shape, self._cell(cell)).transmittance(state)
@@ -171,8 +208,17 @@ class Analyzer:
         else:
             fit = solver.fit(scene.seen, scene.model, len(self.method.gases), scene.settings)
         if not math.isfinite(sum(fit.ppm.tolist() + fit.covariance.diagonal().tolist())):
-            raise InputError("the scan cannot be fitted: check that it and its background have light in the regions")
-        return fit, judge(self.method, self.engine, scene.seen, fit, scene.model.peak_per_ppm(fit.ppm.size), scene.cell)
+            raise InputError(
+                "the scan cannot be fitted: check that it and its background have light in the regions"
+            )
+        return fit, judge(
+            self.method,
+            self.engine,
+            scene.seen,
+            fit,
+            scene.model.peak_per_ppm(fit.ppm.size),
+            scene.cell,
+        )
 
     def _in_own_regions(self, scene: Scene, whole: EngineFit, result: Analysis) -> Analysis:
         """As in Calcmet, a gas with regions of its own is read from a fit of those alone, by all the gases."""
@@ -182,7 +228,10 @@ class Analyzer:
         for regions, names in self._own_regions.items():
             own = self.solve(self._narrowed(scene, regions, whole.stretch))[1]
             alarms = tuple(flag for flag in own.flags if flag in ("residual", "no_convergence"))
-            gases |= {name: replace(own.gases[name], flags=own.gases[name].flags + alarms) for name in names}
+            gases |= {
+                name: replace(own.gases[name], flags=own.gases[name].flags + alarms)
+                for name in names
+            }
         of_scan = set(result.flags).difference(*(gas.flags for gas in result.gases.values()))
         raised = of_scan.union(*(gas.flags for gas in gases.values()))
         return replace(result, gases=gases, flags=tuple(flag for flag in FLAGS if flag in raised))
@@ -190,20 +239,34 @@ class Analyzer:
     def _narrowed(self, scene: Scene, regions: tuple[Region, ...], stretch: float) -> Scene:
         seen, index = windows.narrow(scene.seen, regions)
         lines = scene.model.path_gas
-        background = Background(self.method.version, None, (lines.state, lines.transmittance[index]) if lines else None)
+        background = Background(
+            self.method.version, None, (lines.state, lines.transmittance[index]) if lines else None
+        )
         settings = self._settings(seen, self.engine, self._observer.self_background)
         # A narrow window may not fix the axis by itself. Rounded, since tables are kept for each starting value.
-        settings = replace(settings, stretch=settings.stretch + round(stretch - settings.stretch, 5))
-        return Scene(seen, self._model(seen.layout, seen.shape, scene.cell, background), settings, scene.cell)
+        settings = replace(
+            settings, stretch=settings.stretch + round(stretch - settings.stretch, 5)
+        )
+        return Scene(
+            seen, self._model(seen.layout, seen.shape, scene.cell, background), settings, scene.cell
+        )
 
     def _check_purge(self, purge: Measurement | None) -> None:
         if purge is None and self._purge_scales:
-            raise InputError("the method has a purge_scale, so each scan needs the second beam's; give it with --purge")
+            raise InputError(
+                "the method has a purge_scale, so each scan needs the second beam's; give it with --purge"
+            )
         if purge is not None and not self._purge_scales:
-            raise InputError("a second beam's scan is given, but no gas of the method has a purge_scale; set one")
+            raise InputError(
+                "a second beam's scan is given, but no gas of the method has a purge_scale; set one"
+            )
 
-    def _ready(self, sample: Measurement, background: Measurement | Background | None) -> Background:
-        if background is None or (isinstance(sample, Spectrum) and sample.quantity != "single_beam"):
+    def _ready(
+        self, sample: Measurement, background: Measurement | Background | None
+    ) -> Background:
+        if background is None or (
+            isinstance(sample, Spectrum) and sample.quantity != "single_beam"
+        ):
             return Background(self.method.version, None)
         if not isinstance(background, Background):
             return self.prepare_background(background)
@@ -215,12 +278,20 @@ class Analyzer:
         return background
 
     def _model(
-        self, layout: RegionLayout, shape: LineShape, cell: CellState, background: Background | None = None
+        self,
+        layout: RegionLayout,
+        shape: LineShape,
+        cell: CellState,
+        background: Background | None = None,
     ) -> Model:
         def depths(state: CellState) -> list[BandDepths]:
             return [BandDepths(self._tables, band, *state) for band in layout.bands]
 
-        path_gas = PathGas(depths(_ROOM), *background.path_gas) if background and background.path_gas else None
+        path_gas = (
+            PathGas(depths(_ROOM), *background.path_gas)
+            if background and background.path_gas
+            else None
+        )
         return Model(layout, shape, depths(cell), path_gas)
 
     def _find_path_gas(self, background: Interferogram) -> tuple[FitState, np.ndarray] | None:
@@ -230,7 +301,9 @@ class Analyzer:
         if not has_lines.any() or not self._observer.shows_lines(seen, _PATH_GAS_DEPTH):
             return None
         model = self._model(seen.layout, seen.shape, _ROOM)
-        fit = solver.fit(seen, model, has_lines.size, self._settings(seen, "forward", self_background=True))
+        fit = solver.fit(
+            seen, model, has_lines.size, self._settings(seen, "forward", self_background=True)
+        )
         real = has_lines & (fit.ppm > _PATH_GAS_SIGMAS * np.sqrt(np.abs(fit.covariance.diagonal())))
         if not (fit.converged and real.any()):
             return None
@@ -239,14 +312,22 @@ class Analyzer:
 
     def _cell(self, cell: Cell | None) -> CellState:
         values = []
-        limits = {"path_m": PATH_RANGE_M, "temperature_k": TEMPERATURE_RANGE_K, "pressure_kpa": PRESSURE_RANGE_KPA}
+        limits = {
+            "path_m": PATH_RANGE_M,
+            "temperature_k": TEMPERATURE_RANGE_K,
+            "pressure_kpa": PRESSURE_RANGE_KPA,
+        }
         for key, (low, high) in limits.items():
             value = getattr(cell, key, None)
             value = getattr(self.method.definition.cell, key) if value is None else value
             if value is None:
-                raise InputError(f"neither the scan nor the method gives the cell's {key}; set cell.{key}")
+                raise InputError(
+                    f"neither the scan nor the method gives the cell's {key}; set cell.{key}"
+                )
             if not low <= value <= high:
-                raise InputError(f"the cell's {key} is {value:g}; it must be between {low:g} and {high:g}")
+                raise InputError(
+                    f"the cell's {key} is {value:g}; it must be between {low:g} and {high:g}"
+                )
             values.append(float(value))
         return values[0], values[1], values[2]
 
@@ -260,7 +341,10 @@ class Analyzer:
             if self_background:
                 # The smoothed scan still holds the gases' mean absorption, which the baseline must give back.
                 order = 1 + math.ceil(10 * analysis.self_background_opd_cm * width)
-            if analysis.baseline_order is not None and self_background == self._observer.self_background:
+            if (
+                analysis.baseline_order is not None
+                and self_background == self._observer.self_background
+            ):
                 order = analysis.baseline_order
             orders.append(min(order, points // 4))
         stretch = (1 + self.method.definition.instrument.stretch_ppm * 1e-6) * seen.axis_scale - 1
@@ -270,27 +354,42 @@ class Analyzer:
         self, layout: RegionLayout, shape: LineShape, cell: CellState, background: Background | None
     ) -> Model:
         model = self._model(layout, shape, cell, background)
-        covered = {gas for band in model.depths for gas in band.present[band.peak_per_ppm > 0].tolist()}
+        covered = {
+            gas for band in model.depths for gas in band.present[band.peak_per_ppm > 0].tolist()
+        }
         for index, gas in enumerate(self.method.gases):
             if index not in covered:
-                raise InputError(f"gas {gas} has no reference data in the part of the scan that is analysed")
+                raise InputError(
+                    f"gas {gas} has no reference data in the part of the scan that is analysed"
+                )
         unknowns = len(self.method.gases) + 2 * len(layout.region_slices) + 1
         if layout.size < 2 * unknowns:
-            raise InputError(f"the regions hold {layout.size} points for {unknowns} unknowns; widen them")
+            raise InputError(
+                f"the regions hold {layout.size} points for {unknowns} unknowns; widen them"
+            )
         return model
 
     def _curves(self, seen: Observation, model: Model, fit: EngineFit) -> Curves:
         alone = np.diag(fit.ppm)
         bare = replace(model, path_gas=None)
-        gases = [to_absorbance(bare.transmittance(FitState(ppm, fit.stretch, fit.shift_per_cm))) for ppm in alone]
-        ratio = np.divide(seen.signal, seen.reference, out=np.zeros(seen.signal.size), where=seen.reference > 0)
+        gases = [
+            to_absorbance(bare.transmittance(FitState(ppm, fit.stretch, fit.shift_per_cm)))
+            for ppm in alone
+        ]
+        ratio = np.divide(
+            seen.signal, seen.reference, out=np.zeros(seen.signal.size), where=seen.reference > 0
+        )
         fitted = to_absorbance(fit.baseline * fit.transmittance)
         by_name = dict(zip(self.method.gases, gases, strict=True))
-        return Curves(seen.layout.wavenumber_per_cm / seen.axis_scale, to_absorbance(ratio), fitted, by_name)
+        return Curves(
+            seen.layout.wavenumber_per_cm / seen.axis_scale, to_absorbance(ratio), fitted, by_name
+        )
 
 
 def _variant(definition: MethodDefinition) -> Variant:
     analysis = definition.analysis
     ranges_ppm = tuple(gas.range_ppm for gas in definition.gas if gas.range_ppm)
     peaks = tuple(gas.peak_per_cm for gas in definition.gas)
-    return Variant(analysis.calibration, analysis.estimator, analysis.weights == "equal", ranges_ppm, peaks)
+    return Variant(
+        analysis.calibration, analysis.estimator, analysis.weights == "equal", ranges_ppm, peaks
+    )

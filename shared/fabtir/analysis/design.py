@@ -31,7 +31,9 @@ _MAX_NOISE = 0.01
 class Noise(Table):
     """Absorbance noise, as in Sandia's Eq. 23: a part that grows as the cell loses light, and one that does not."""
 
-    rms: float = Field(1e-4, ge=1e-7, le=_MAX_NOISE)  # the first, at the method's path and resolution
+    rms: float = Field(
+        1e-4, ge=1e-7, le=_MAX_NOISE
+    )  # the first, at the method's path and resolution
     fixed_rms: float = Field(0.0, ge=0, le=_MAX_NOISE)
     transmittance: float = Field(0.97, gt=0, le=1)  # of the empty cell, over `section_m`
     section_m: float = Field(0.55, gt=0)
@@ -39,7 +41,9 @@ class Noise(Table):
 
     def at(self, added_m: float, resolution_ratio: float) -> float:
         dimming = math.exp(min(-math.log(self.transmittance) * added_m / self.section_m, 50))
-        return math.hypot(self.rms * dimming, self.fixed_rms) / math.pow(resolution_ratio, self.exponent)
+        return math.hypot(self.rms * dimming, self.fixed_rms) / math.pow(
+            resolution_ratio, self.exponent
+        )
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,9 @@ class DesignTrial:
     resolution_per_cm: float
     noise_rms: float
     limits_ppm: dict[str, float]
-    score: float  # the worst gas's limit over its least of interest: under 1, the method does its job
+    score: (
+        float  # the worst gas's limit over its least of interest: under 1, the method does its job
+    )
     saturated: tuple[str, ...]  # with every gas at its most
 
 
@@ -64,7 +70,11 @@ class Window:
 
 def best(trials: Sequence[DesignTrial]) -> DesignTrial | None:
     """The lowest score among those in which no gas saturates."""
-    return min((trial for trial in trials if not trial.saturated), key=lambda trial: trial.score, default=None)
+    return min(
+        (trial for trial in trials if not trial.saturated),
+        key=lambda trial: trial.score,
+        default=None,
+    )
 
 
 class Experiment:
@@ -77,13 +87,22 @@ class Experiment:
                 f"no range is given for {', '.join(missing)}; set range_ppm, or use --range GAS=LEAST:MOST"
             )
         if definition.cell.path_m is None or definition.instrument.max_opd_cm is None:
-            raise InputError("a design starts from cell.path_m and instrument.max_opd_cm; set them in the method")
+            raise InputError(
+                "a design starts from cell.path_m and instrument.max_opd_cm; set them in the method"
+            )
         self.method, self._noise = method, noise
-        self.path_m, self.resolution_per_cm = definition.cell.path_m, 1 / definition.instrument.max_opd_cm
+        self.path_m, self.resolution_per_cm = (
+            definition.cell.path_m,
+            1 / definition.instrument.max_opd_cm,
+        )
         self.ranges_ppm = {gas.name: gas.range_ppm for gas in definition.gas if gas.range_ppm}
         self._most = {gas: most for gas, (_, most) in self.ranges_ppm.items()}
-        self.least_ppm = {gas: least or most / 1000 for gas, (least, most) in self.ranges_ppm.items()}
-        self._typical = {gas: math.sqrt(least * self._most[gas]) for gas, least in self.least_ppm.items()}
+        self.least_ppm = {
+            gas: least or most / 1000 for gas, (least, most) in self.ranges_ppm.items()
+        }
+        self._typical = {
+            gas: math.sqrt(least * self._most[gas]) for gas, least in self.least_ppm.items()
+        }
         self._analyzer = self._analyzer_at(self.resolution_per_cm)
         self.noise_rms = noise.at(0.0, 1.0)
 
@@ -91,12 +110,21 @@ class Experiment:
         """In clean gas, or `crowded`: with every other gas at its most."""
         if not crowded:
             return {gas: one.detection_limit_ppm for gas, one in self._read({}).gases.items()}
-        return {gas: self._read(self._most | {gas: 0.0}).gases[gas].detection_limit_ppm for gas in self._most}
+        return {
+            gas: self._read(self._most | {gas: 0.0}).gases[gas].detection_limit_ppm
+            for gas in self._most
+        }
 
     def cross_talk(self) -> dict[str, dict[str, float]]:
         """For each gas alone at its most, what the others read on an imperfect instrument."""
-        readings = {gas: self._misread(self._analyzer, {gas: most}, self.path_m) for gas, most in self._most.items()}
-        return {gas: {other: ppm for other, ppm in read.items() if other != gas} for gas, read in readings.items()}
+        readings = {
+            gas: self._misread(self._analyzer, {gas: most}, self.path_m)
+            for gas, most in self._most.items()
+        }
+        return {
+            gas: {other: ppm for other, ppm in read.items() if other != gas}
+            for gas, read in readings.items()
+        }
 
     @cached_property
     def paths(self) -> list[DesignTrial]:
@@ -109,25 +137,33 @@ class Experiment:
 
         trials: list[DesignTrial] = []
         for path_m in (self.path_m * _PATH_FACTORS).clip(*PATH_RANGE_M).tolist():
-            if self._noise.at(path_m - self.path_m, 1.0) > 2 * _MAX_NOISE or (len(trials) > 1 and trials[-2].saturated):
+            if self._noise.at(path_m - self.path_m, 1.0) > 2 * _MAX_NOISE or (
+                len(trials) > 1 and trials[-2].saturated
+            ):
                 break
             score(path_m)
         if (coarse := best(trials)) and (at := trials.index(coarse)):
             after = trials[min(at + 1, len(trials) - 1)]
             bounds = (trials[at - 1].path_m, (coarse if after.saturated else after).path_m)
-            minimize_scalar(score, bounds=bounds, options={"xatol": 0.001 * coarse.path_m, "maxiter": 12})
+            minimize_scalar(
+                score, bounds=bounds, options={"xatol": 0.001 * coarse.path_m, "maxiter": 12}
+            )
         return sorted(trials, key=lambda trial: trial.path_m)
 
     @cached_property
     def resolutions(self) -> list[DesignTrial]:
         """At the method's path. Those that the references or the regions do not allow are left out."""
         sections = [absorber.levels for absorber in self.method.absorbers.values()]
-        finest = max(min((s.resolution_per_cm or 0.0 for s in levels), default=0.0) for levels in sections)
+        finest = max(
+            min((s.resolution_per_cm or 0.0 for s in levels), default=0.0) for levels in sections
+        )
         trials = [self._trial(self._analyzer, self.path_m, self.resolution_per_cm)]
         for resolution in RESOLUTIONS_PER_CM:
             if resolution >= 0.9 * finest and abs(resolution / self.resolution_per_cm - 1) > 0.1:
                 try:
-                    trials.append(self._trial(self._analyzer_at(resolution), self.path_m, resolution))
+                    trials.append(
+                        self._trial(self._analyzer_at(resolution), self.path_m, resolution)
+                    )
                 except InputError:
                     continue
         return sorted(trials, key=lambda trial: trial.resolution_per_cm)
@@ -141,12 +177,19 @@ class Experiment:
                 (low, high), sep_ppm = surface.best(index)
                 if sep_ppm < (found[gas].sep_ppm if gas in found else math.inf):
                     found[gas] = Window(
-                        low, high, sep_ppm, Surface(surface.edges_per_cm, surface.sep_ppm[..., [index]])
+                        low,
+                        high,
+                        sep_ppm,
+                        Surface(surface.edges_per_cm, surface.sep_ppm[..., [index]]),
                     )
         return found
 
     def _surfaces(self) -> Iterator[Surface]:
-        analyzer, gases, ppm = self._analyzer, self.method.gases, mixtures(list(self.ranges_ppm.values()))
+        analyzer, gases, ppm = (
+            self._analyzer,
+            self.method.gases,
+            mixtures(list(self.ranges_ppm.values())),
+        )
         scans = [
             analyzer.synthesize(dict(zip(gases, row, strict=True)), None, self.noise_rms, seed)
             for seed, row in enumerate(ppm)
@@ -155,12 +198,16 @@ class Experiment:
         spectra = -np.log10(np.maximum([layout.take(scan.values) for scan in scans], 1e-7))
         usable = 1.0 * (spectra.max(axis=0) <= self.method.definition.analysis.max_absorbance)
         for where in layout.region_slices:
-            yield sep_surface(layout.wavenumber_per_cm[where], ppm, spectra[:, where], usable[where])
+            yield sep_surface(
+                layout.wavenumber_per_cm[where], ppm, spectra[:, where], usable[where]
+            )
 
     def _analyzer_at(self, resolution_per_cm: float) -> Analyzer:
         definition = self.method.definition
         changes = {
-            "instrument": definition.instrument.model_copy(update={"max_opd_cm": 1 / resolution_per_cm}),
+            "instrument": definition.instrument.model_copy(
+                update={"max_opd_cm": 1 / resolution_per_cm}
+            ),
             "gas": tuple(gas.model_copy(update={"purge_scale": None}) for gas in definition.gas),
         }
         return Analyzer(Method(definition.model_copy(update=changes), self.method.references))
@@ -170,20 +217,36 @@ class Experiment:
 
     def _trial(self, analyzer: Analyzer, path_m: float, resolution_per_cm: float) -> DesignTrial:
         """Every trial has the same draw of noise, so that chance does not choose between them."""
-        cell, noise_rms = Cell(path_m), self._noise.at(path_m - self.path_m, resolution_per_cm / self.resolution_per_cm)
+        cell, noise_rms = (
+            Cell(path_m),
+            self._noise.at(path_m - self.path_m, resolution_per_cm / self.resolution_per_cm),
+        )
         scan = analyzer.synthesize(self._typical, cell, noise_rms)
-        read, misread = analyzer.analyze(scan, cell=cell), self._misread(analyzer, self._typical, path_m)
+        read, misread = (
+            analyzer.analyze(scan, cell=cell),
+            self._misread(analyzer, self._typical, path_m),
+        )
         limits = {
-            gas: math.hypot(read.gases[gas].detection_limit_ppm, max(abs(misread[gas] - ppm) - _SCALE_ERROR * ppm, 0))
+            gas: math.hypot(
+                read.gases[gas].detection_limit_ppm,
+                max(abs(misread[gas] - ppm) - _SCALE_ERROR * ppm, 0),
+            )
             for gas, ppm in self._typical.items()
         }
         model, most = analyzer.scene(scan, cell=cell).model, np.array(list(self._most.values()))
-        empty, full = (np.linalg.norm(model.linearise(FitState(ppm))[1][:-1], axis=1) for ppm in (0 * most, most))
-        saturated = tuple(gas for gas, left in zip(limits, full / empty, strict=True) if left < _LEAST_RESPONSE)
+        empty, full = (
+            np.linalg.norm(model.linearise(FitState(ppm))[1][:-1], axis=1)
+            for ppm in (0 * most, most)
+        )
+        saturated = tuple(
+            gas for gas, left in zip(limits, full / empty, strict=True) if left < _LEAST_RESPONSE
+        )
         score = max(limit / self.least_ppm[gas] for gas, limit in limits.items())
         return DesignTrial(path_m, resolution_per_cm, noise_rms, limits, score, saturated)
 
-    def _misread(self, analyzer: Analyzer, ppm: Mapping[str, float], path_m: float) -> dict[str, float]:
+    def _misread(
+        self, analyzer: Analyzer, ppm: Mapping[str, float], path_m: float
+    ) -> dict[str, float]:
         """With no noise, but a cell that is warmer than stated and a line shape that is a little wider."""
         kelvin = self.method.definition.cell.temperature_k
         scan = analyzer.synthesize(ppm, Cell(path_m, kelvin and kelvin + TEMPERATURE_ERROR_K))

@@ -27,7 +27,9 @@ from fabtir.spectroscopy.observation import CellState
 MAX_CANDIDATES = 10
 _MAX_ABSORBANCE = 1.0
 _LEAST_BASELINE_ORDER = 2  # a curved baseline must not pass for a broad band
-_SCREENING_STEP = 0.04  # as a logarithm: temperatures and pressures this close share their screening spectra
+_SCREENING_STEP = (
+    0.04  # as a logarithm: temperatures and pressures this close share their screening spectra
+)
 _log = logging.getLogger(__name__)
 
 
@@ -52,7 +54,11 @@ class Identifier:
 
     def __init__(self, analyzer: Analyzer, library: Mapping[str, Absorber] | None = None) -> None:
         given = dict(library or {})
-        given |= {gas: builtin_absorber(gas) for gas in BUILTIN_GASES if not any(same_gas(gas, g) for g in given)}
+        given |= {
+            gas: builtin_absorber(gas)
+            for gas in BUILTIN_GASES
+            if not any(same_gas(gas, g) for g in given)
+        }
         self._analyzer = analyzer
         self._library = [
             (gas, absorber)
@@ -63,17 +69,24 @@ class Identifier:
         self._tables = lru_cache(maxsize=8)(self._tables_of)
 
     def identify(
-        self, sample: Measurement, background: Measurement | Background | None = None, cell: Cell | None = None
+        self,
+        sample: Measurement,
+        background: Measurement | Background | None = None,
+        cell: Cell | None = None,
     ) -> list[Candidate]:
         """The likely gases, and then the runners-up. Empty where nothing stands out of the noise."""
         scene = self._analyzer.scene(sample, background, cell)
         fit = self._analyzer.solve(scene)[0]
         if not self._library:
             return []
-        orders = tuple(max(order, _LEAST_BASELINE_ORDER) for order in scene.settings.baseline_orders)
+        orders = tuple(
+            max(order, _LEAST_BASELINE_ORDER) for order in scene.settings.baseline_orders
+        )
         settings = replace(scene.settings, baseline_orders=orders, max_absorbance=_MAX_ABSORBANCE)
         rounded = _rounded(scene.cell)
-        spectra = self._screening(scene.seen.layout, scene.seen.shape, rounded, round(fit.stretch, 4))
+        spectra = self._screening(
+            scene.seen.layout, scene.seen.shape, rounded, round(fit.stretch, 4)
+        )
         search = Search(
             ClsProblem(scene.seen, scene.model, fit.ppm.size, settings),
             self._analyzer.classical.source(scene.model, scene.cell),
@@ -81,14 +94,20 @@ class Identifier:
             partial(self._source, scene),
         )
         candidates = []
-        for match in search.run(FitState(fit.ppm.clip(0), fit.stretch, fit.shift_per_cm))[:MAX_CANDIDATES]:
+        for match in search.run(FitState(fit.ppm.clip(0), fit.stretch, fit.shift_per_cm))[
+            :MAX_CANDIDATES
+        ]:
             gas, absorber = self._library[match.entry]
             candidates.append(
-                Candidate(gas, match.fit, match.probability, match.ppm, match.sigma_ppm, absorber.modelled)
+                Candidate(
+                    gas, match.fit, match.probability, match.ppm, match.sigma_ppm, absorber.modelled
+                )
             )
         return candidates
 
-    def _screening_spectra(self, layout: RegionLayout, shape: LineShape, cell: CellState, stretch: float) -> Floats:
+    def _screening_spectra(
+        self, layout: RegionLayout, shape: LineShape, cell: CellState, stretch: float
+    ) -> Floats:
         """The tables are not kept, since a library may hold hundreds of gases."""
         rows = []
         for entry, (gas, _) in enumerate(self._library):
@@ -113,5 +132,7 @@ def _model(tables: TableCache, layout: RegionLayout, shape: LineShape, cell: Cel
 
 
 def _rounded(cell: CellState) -> CellState:
-    kelvin, kpa = (math.exp(_SCREENING_STEP * round(math.log(value) / _SCREENING_STEP)) for value in cell[1:])
+    kelvin, kpa = (
+        math.exp(_SCREENING_STEP * round(math.log(value) / _SCREENING_STEP)) for value in cell[1:]
+    )
     return 1.0, kelvin, kpa

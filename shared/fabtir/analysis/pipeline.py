@@ -25,14 +25,19 @@ def analyze_scan(
     if scan.check and scan.check.step == LINE_SHAPE_STEP:
         # A second fit, since a check must judge the concentrations that samples get, not better ones.
         with contextlib.suppress(InputError):
-            shaped = analyzer.analyze(measurement, background, scan.cell, fit_line_shape=True).diagnostics
+            shaped = analyzer.analyze(
+                measurement, background, scan.cell, fit_line_shape=True
+            ).diagnostics
             diagnostics |= {name: shaped[name] for name in _LINE_SHAPE if name in shaped}
     method = analyzer.method
     modelled = method.modelled_gases
     try:
         fields = {
             "flags": tuple(dict.fromkeys((*scan.flags, *analysis.flags))),
-            "gases": {gas: GasReading(**vars(c), modelled=gas in modelled) for gas, c in analysis.gases.items()},
+            "gases": {
+                gas: GasReading(**vars(c), modelled=gas in modelled)
+                for gas, c in analysis.gases.items()
+            },
             "basis": analysis.basis,
             "engine": analysis.engine,
             "method": scan.method,
@@ -40,9 +45,13 @@ def analyze_scan(
             "software_version": SOFTWARE_VERSION,
             "residual_rms": analysis.residual_rms,
             "residual_ratio": analysis.residual_ratio,
-            "diagnostics": {name: value for name, value in diagnostics.items() if math.isfinite(value)},
+            "diagnostics": {
+                name: value for name, value in diagnostics.items() if math.isfinite(value)
+            },
         }
         return Result(**scan.acquisition() | fields), analysis.curves
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(f"the fit gave no usable number: {first['loc'][-1]} = {first['input']}") from None
+        raise InputError(
+            f"the fit gave no usable number: {first['loc'][-1]} = {first['input']}"
+        ) from None

@@ -37,7 +37,12 @@ _LN10 = math.log(10)
 
 
 def judge(
-    method: Method, engine: str, seen: Observation, fit: EngineFit, peak_per_ppm: Floats, cell: CellState
+    method: Method,
+    engine: str,
+    seen: Observation,
+    fit: EngineFit,
+    peak_per_ppm: Floats,
+    cell: CellState,
 ) -> Analysis:
     """`peak_per_ppm` is each gas's greatest optical depth at full resolution."""
     settings = method.definition.analysis
@@ -48,7 +53,10 @@ def judge(
     # Turns noise in the signal into absorbance in a clear part of the spectrum.
     to_absorbance = math.sqrt(1 + background) / (mean_light * _LN10)
     if settings.noise_rms is None:
-        level = min(noise.estimate(seen, fit.residual, fit.used), _MAX_OVER_DARK_NOISE * (seen.dark_noise or math.inf))
+        level = min(
+            noise.estimate(seen, fit.residual, fit.used),
+            _MAX_OVER_DARK_NOISE * (seen.dark_noise or math.inf),
+        )
     else:
         level = settings.noise_rms / to_absorbance
     level = max(level, _MIN_NOISE * mean_light)
@@ -66,7 +74,9 @@ def judge(
     }
     # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
     shared = math.sqrt(background / (1 + background))
-    gases = _concentrations(method, fit, peak_per_ppm, shared, _out_of_range(method, cell, seen.shape.max_opd_cm))
+    gases = _concentrations(
+        method, fit, peak_per_ppm, shared, _out_of_range(method, cell, seen.shape.max_opd_cm)
+    )
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
     diagnostics = seen.diagnostics | {
         "stretch_ppm": ((1 + fit.stretch) / seen.axis_scale - 1) * 1e6,
@@ -75,7 +85,9 @@ def judge(
         "light": share_of_light,
     }
     flags = tuple(flag for flag in FLAGS if raised.get(flag) or flag in of_gases)
-    return Analysis(gases, flags, engine, residual * to_absorbance, residual / level, diagnostics=diagnostics)
+    return Analysis(
+        gases, flags, engine, residual * to_absorbance, residual / level, diagnostics=diagnostics
+    )
 
 
 def _has_peak(seen: Observation, fit: EngineFit, limit: float | None) -> bool:
@@ -94,7 +106,9 @@ def _misfit(seen: Observation, fit: EngineFit, level: float, tolerance: float) -
     absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
     absorbed += _SPILL * absorbed.max()
     allowed = level**2 + np.square(tolerance * absorbed * seen.reference * fit.baseline)
-    return math.sqrt(float(np.sum(np.square(fit.residual) / allowed)) / max(float(fit.used.sum()), 1.0))
+    return math.sqrt(
+        float(np.sum(np.square(fit.residual) / allowed)) / max(float(fit.used.sum()), 1.0)
+    )
 
 
 @lru_cache(maxsize=1)
@@ -104,13 +118,21 @@ def _out_of_range(method: Method, cell: CellState, max_opd_cm: float) -> tuple[b
     found = []
     for absorber in method.absorbers.values():
         (cold, hot), (thin, dense) = absorber.temperature_range_k, absorber.pressure_range_kpa
-        coarse = min((level.resolution_per_cm or 0.0 for level in absorber.levels), default=0.0) * max_opd_cm > _COARSE
+        coarse = (
+            min((level.resolution_per_cm or 0.0 for level in absorber.levels), default=0.0)
+            * max_opd_cm
+            > _COARSE
+        )
         found.append(coarse or not (cold <= temperature_k <= hot and thin <= pressure_kpa <= dense))
     return tuple(found)
 
 
 def _concentrations(
-    method: Method, fit: EngineFit, peak_per_ppm: Floats, shared: float, out_of_range: tuple[bool, ...]
+    method: Method,
+    fit: EngineFit,
+    peak_per_ppm: Floats,
+    shared: float,
+    out_of_range: tuple[bool, ...],
 ) -> dict[str, Concentration]:
     """`shared` is the part of the noise that the background brings."""
     columns = fit.ppm.tolist(), fit.covariance.diagonal().tolist(), fit.sensitivity.tolist()
@@ -118,7 +140,9 @@ def _concentrations(
     gases = {}
     for index, ((name, absorber), ppm, variance, sensitivity) in enumerate(rows):
         flags = [flag for gas, flag in fit.gas_flags if gas == index]
-        sigma = min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM) if sensitivity else _MAX_SIGMA_PPM
+        sigma = (
+            min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM) if sensitivity else _MAX_SIGMA_PPM
+        )
         limit, unbounded = DETECTION_SIGMAS * sigma, False
         if sensitivity < _BLACK or (sensitivity < _SHADED and sigma > 0.02 * abs(ppm)):
             flags.append("saturated")

@@ -32,7 +32,9 @@ class RulesQuery(Question):
 
 
 class EmissionsQuery(RulesQuery):
-    group_by: Annotated[list[Group], BeforeValidator(_split_commas)] = Field(default=["gas"], max_length=8)
+    group_by: Annotated[list[Group], BeforeValidator(_split_commas)] = Field(
+        default=["gas"], max_length=8
+    )
     """Repeated, or separated by commas. At most one of hour, day, month and year, which are the site's, and run:
     each process run that starts in the range, counted whole as its gas leaves the tool."""
     point: list[Id] = Field(default=[], max_length=1000)

@@ -37,17 +37,21 @@ class Run(Question):
     end: Time = Field(examples=["2026-03-01T08:01:10Z"])
     recipe: Name = Field(default="", examples=["oxide-etch"])
     process: Name = Field(default="", examples=["etch"])
-    feed_kg: Annotated[dict[Name, _Mass], Field(max_length=50), AfterValidator(_by_gas_name)] = Field(
-        default={}, examples=[{"CF4": 0.00037, "CHF3": 0.00015}]
+    feed_kg: Annotated[dict[Name, _Mass], Field(max_length=50), AfterValidator(_by_gas_name)] = (
+        Field(default={}, examples=[{"CF4": 0.00037, "CHF3": 0.00015}])
     )
     """What the tool was fed of each gas."""
 
     @model_validator(mode="after")
     def _lasts(self) -> Self:
         if self.end <= self.start:
-            raise ValueError(f"end = {self.end.isoformat()} must be after start = {self.start.isoformat()}")
+            raise ValueError(
+                f"end = {self.end.isoformat()} must be after start = {self.start.isoformat()}"
+            )
         if self.end - self.start > timedelta(days=MAX_RUN_DAYS):
-            raise ValueError(f"it lasts {self.end - self.start}, and the limit is {MAX_RUN_DAYS} days")
+            raise ValueError(
+                f"it lasts {self.end - self.start}, and the limit is {MAX_RUN_DAYS} days"
+            )
         return self
 
 

@@ -85,13 +85,17 @@ class Writer:
 
     def finish(self, manifest: BundleManifest) -> tuple[bytes, str]:
         """Also gives the bundle's digest: that of its manifest, and so of everything in it."""
-        data = manifest.model_copy(update={"sha256": self._sha256}).model_dump_json(indent=1).encode()
+        data = (
+            manifest.model_copy(update={"sha256": self._sha256}).model_dump_json(indent=1).encode()
+        )
         self._store(MANIFEST, data)
         self._archive.close()
         return self._take(), digest(data)
 
     def _store(self, name: str, data: bytes) -> None:
-        compression = zipfile.ZIP_DEFLATED if name.endswith((".json", ".jsonl")) else zipfile.ZIP_STORED
+        compression = (
+            zipfile.ZIP_DEFLATED if name.endswith((".json", ".jsonl")) else zipfile.ZIP_STORED
+        )
         self._archive.writestr(name, data, compression, compresslevel=1)
 
     def _take(self) -> bytes:
@@ -117,7 +121,9 @@ class Bundle:
         try:
             version = json.loads(data)["bundle"]
             if version > VERSION:
-                raise InputError(f"it has format {version}, and this release reads up to {VERSION}; upgrade fabtir")
+                raise InputError(
+                    f"it has format {version}, and this release reads up to {VERSION}; upgrade fabtir"
+                )
             self.manifest = BundleManifest.model_validate_json(data)
         except InputError:
             raise
@@ -155,6 +161,9 @@ def open_bundle(path: Path) -> Iterator[Bundle]:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except _DAMAGE as error:
-            cause = getattr(error, "strerror", None) or "not a bundle from `fabtir export`, or one that is cut short"
+            cause = (
+                getattr(error, "strerror", None)
+                or "not a bundle from `fabtir export`, or one that is cut short"
+            )
             raise InputError(f"{path}: {cause}") from None
         yield bundle

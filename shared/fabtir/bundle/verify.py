@@ -12,7 +12,15 @@ from fabtir.analysis import Analyzer, Background
 from fabtir.analysis.pipeline import SOFTWARE_VERSION, analyze_scan
 from fabtir.api.readings import Reading
 from fabtir.bodies import Answer
-from fabtir.bundle.format import MANIFEST, Bundle, BundleEntry, Mass, digest, method_member, scan_member
+from fabtir.bundle.format import (
+    MANIFEST,
+    Bundle,
+    BundleEntry,
+    Mass,
+    digest,
+    method_member,
+    scan_member,
+)
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
 from fabtir.messages.results import Result
@@ -24,7 +32,17 @@ MAX_PROBLEMS = 100
 _TOLERANCE_SIGMAS, _TOLERANCE = 0.05, 1e-5
 _SIGMA_TOLERANCE = 0.01
 _MASS_TOLERANCE = 1e-9
-_FROM_THE_SCAN = ("instrument", "scan_id", "point", "purpose", "start", "end", "cell", "flow", "background_id")
+_FROM_THE_SCAN = (
+    "instrument",
+    "scan_id",
+    "point",
+    "purpose",
+    "start",
+    "end",
+    "cell",
+    "flow",
+    "background_id",
+)
 
 _Moles = defaultdict[tuple[str, str], float]  # by point and gas
 
@@ -49,16 +67,22 @@ class Verification(Answer):
     notes: list[str] = Field(default_factory=list)
 
 
-def verify(bundle: Bundle, expected_digest: str | None = None, pages: Iterable[str] | None = None) -> Verification:
+def verify(
+    bundle: Bundle, expected_digest: str | None = None, pages: Iterable[str] | None = None
+) -> Verification:
     """`pages` stands in for `bundle.pages`, so that a caller can show progress."""
     report = Verification(digest=bundle.digest)
-    for problem in _Verifier(bundle, report).problems(expected_digest, bundle.pages if pages is None else pages):
+    for problem in _Verifier(bundle, report).problems(
+        expected_digest, bundle.pages if pages is None else pages
+    ):
         report.problem_count += 1
         if len(report.problems) < MAX_PROBLEMS:
             report.problems.append(problem)
     report.passed = not report.problem_count
     if expected_digest is None:
-        report.notes.append("No digest was given. Only the one in the site's audit log shows that this is its bundle.")
+        report.notes.append(
+            "No digest was given. Only the one in the site's audit log shows that this is its bundle."
+        )
     return report
 
 
@@ -83,16 +107,25 @@ class _Verifier:
                 continue
             for entry in entries:
                 name = f"{entry.reading.instrument}/{entry.reading.scan_id} revision {entry.reading.revision}"
-                yield from (f"{name}: {problem}" for problem in (*_arithmetic(entry), *self._recompute(entry.reading)))
+                yield from (
+                    f"{name}: {problem}"
+                    for problem in (*_arithmetic(entry), *self._recompute(entry.reading))
+                )
                 self._scales.add(entry)
         yield from self._masses()
-        self._report.recomputed_share = self._recomputed_s / self._sample_s if self._sample_s else None
+        self._report.recomputed_share = (
+            self._recomputed_s / self._sample_s if self._sample_s else None
+        )
         if others := ", ".join(sorted(self._software - {SOFTWARE_VERSION})):
-            self._report.notes.append(f"Results were made by fabtir {others}; {SOFTWARE_VERSION} may fit differently.")
+            self._report.notes.append(
+                f"Results were made by fabtir {others}; {SOFTWARE_VERSION} may fit differently."
+            )
 
     def _checksums(self) -> Iterator[str]:
         for name, count in Counter(self._bundle.names).items():
-            if count > 1 or (name != MANIFEST and name not in self._members and not name.endswith("/")):
+            if count > 1 or (
+                name != MANIFEST and name not in self._members and not name.endswith("/")
+            ):
                 yield f"{name} was added"
         for name, expected in self._members.items():
             try:
@@ -127,9 +160,16 @@ class _Verifier:
             return "the vendor's own result"
         if scan_member(reading.instrument, reading.scan_id) not in self._members:
             return "scan missing from the archive" if reading.archived else "scan not archived"
-        if reading.background_id and scan_member(reading.instrument, reading.background_id) not in self._members:
+        if (
+            reading.background_id
+            and scan_member(reading.instrument, reading.background_id) not in self._members
+        ):
             return "background missing from the archive"
-        return None if method_member(reading.method_version) in self._members else "method version missing"
+        return (
+            None
+            if method_member(reading.method_version) in self._members
+            else "method version missing"
+        )
 
     def _load_analyzer(self, version: str) -> Analyzer:
         method = Method.from_bytes(self._bundle.read(method_member(version)))
@@ -137,7 +177,9 @@ class _Verifier:
             raise InputError(f"method version {version} holds version {method.version}")
         return Analyzer(method)
 
-    def _load_background(self, version: str, instrument: str, scan_id: str | None) -> Background | None:
+    def _load_background(
+        self, version: str, instrument: str, scan_id: str | None
+    ) -> Background | None:
         analyzer = self._analyzer(version)
         if scan_id is None or analyzer.method.definition.analysis.background == "self":
             return None
@@ -147,12 +189,16 @@ class _Verifier:
     def _masses(self) -> Iterator[str]:
         net_mol, gross_mol = self._scales.finish()
         stated = {(mass.point, mass.gas) for mass in self._bundle.manifest.masses}
-        for point, gas in sorted(key for key, mol in gross_mol.items() if mol and key not in stated):
+        for point, gas in sorted(
+            key for key, mol in gross_mol.items() if mol and key not in stated
+        ):
             if find_gas(gas):  # any other may have no molar mass
                 yield f"{gas} at {point} has readings, but no stated mass"
         for mass in self._bundle.manifest.masses:
             kg_per_mol = mass.molar_mass_g_per_mol / 1000
-            net_kg, gross_kg = (kg_per_mol * moles[mass.point, mass.gas] for moles in (net_mol, gross_mol))
+            net_kg, gross_kg = (
+                kg_per_mol * moles[mass.point, mass.gas] for moles in (net_mol, gross_mol)
+            )
             self._report.masses.append(CheckedMass(**dict(mass), recomputed_kg=net_kg))
             if not abs(net_kg - mass.measured_kg) <= _MASS_TOLERANCE * gross_kg + 1e-18:
                 yield f"{mass.gas} at {mass.point}: the readings give {net_kg:.9g} kg, not {mass.measured_kg:.9g}"
@@ -163,7 +209,9 @@ class _Scales:
 
     def __init__(self, start: datetime, end: datetime) -> None:
         self._start, self._end = start, end
-        self._waiting: dict[str, list[BundleEntry]] = defaultdict(list)  # of each point, those with the latest start
+        self._waiting: dict[str, list[BundleEntry]] = defaultdict(
+            list
+        )  # of each point, those with the latest start
         self._covered_until: dict[str, datetime] = {}
         self._net_mol: _Moles = defaultdict(float)
         self._gross_mol: _Moles = defaultdict(float)
@@ -171,7 +219,10 @@ class _Scales:
     def add(self, entry: BundleEntry) -> None:
         """In order of their starts."""
         if (point := entry.reading.point) and _counts(entry.reading):
-            if self._waiting[point] and self._waiting[point][0].reading.start != entry.reading.start:
+            if (
+                self._waiting[point]
+                and self._waiting[point][0].reading.start != entry.reading.start
+            ):
                 self._weigh(point)
             self._waiting[point].append(entry)
 
@@ -184,7 +235,9 @@ class _Scales:
     def _weigh(self, point: str) -> None:
         for entry in sorted(self._waiting.pop(point, []), key=lambda entry: entry.reading.end):
             reading, covered = entry.reading, self._covered_until.get(point, self._start)
-            seconds = max((min(reading.end, self._end) - max(reading.start, covered)).total_seconds(), 0.0)
+            seconds = max(
+                (min(reading.end, self._end) - max(reading.start, covered)).total_seconds(), 0.0
+            )
             self._covered_until[point] = max(covered, reading.end)
             for gas, value in reading.gases.items():
                 if value.validity != "invalid":
@@ -215,7 +268,10 @@ def _differences(reading: Reading, result: Result) -> Iterator[str]:
             yield f"its {field} is {getattr(reading, field)}, and its scan's is {getattr(result, field)}"
     if set(reading.flags) != set(result.flags):
         yield f"its flags are {sorted(reading.flags)}, and its scan gives {sorted(result.flags)}"
-    gases = {known.name if (known := find_gas(name)) else name: value for name, value in result.gases.items()}
+    gases = {
+        known.name if (known := find_gas(name)) else name: value
+        for name, value in result.gases.items()
+    }
     if gases.keys() != reading.gases.keys():
         yield f"it has {', '.join(reading.gases)}, and its method has {', '.join(gases)}"
         return

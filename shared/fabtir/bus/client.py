@@ -65,7 +65,9 @@ class Bus:
     @property
     def client(self) -> Client:
         if not self.connected:
-            raise UnavailableError(f"not connected to NATS ({self._last_error or 'still connecting'})")
+            raise UnavailableError(
+                f"not connected to NATS ({self._last_error or 'still connecting'})"
+            )
         return self._client
 
     @property
@@ -94,7 +96,9 @@ class Bus:
             body, headers = await self.pack(message.owner, message.encode())
             await self.client.publish(message.subject, body, headers=headers or None)
 
-    async def watch(self, kind: type[_Message], handler: Callable[[_Message], Awaitable[None]]) -> None:
+    async def watch(
+        self, kind: type[_Message], handler: Callable[[_Message], Awaitable[None]]
+    ) -> None:
         """Until cancelled, hand over each message of this kind as it is broadcast or published. Some may be missed."""
         async for raw in self.subscribe(f"fabtir.{kind.KIND}.>"):
             try:
@@ -155,7 +159,9 @@ class Bus:
         with unavailable("reading a blob"):
             while len(parts) < count:
                 try:
-                    part = await self.jetstream.get_last_msg("BLOBS", f"fabtir.blob.{owner}.{key}.{len(parts)}", True)
+                    part = await self.jetstream.get_last_msg(
+                        "BLOBS", f"fabtir.blob.{owner}.{key}.{len(parts)}", True
+                    )
                     count = int((part.headers or {})[_PARTS_HEADER])
                 except (nats.js.errors.NotFoundError, KeyError, ValueError):
                     return None
@@ -164,9 +170,13 @@ class Bus:
 
     async def _put_blob(self, owner: str, key: str, data: bytes) -> None:
         if len(data) > MAX_MESSAGE_BYTES:
-            raise InputError(f"a message of {len(data)} bytes is past the limit of {MAX_MESSAGE_BYTES // 2**20} MiB")
+            raise InputError(
+                f"a message of {len(data)} bytes is past the limit of {MAX_MESSAGE_BYTES // 2**20} MiB"
+            )
         # A blob that fills much of its stream pushes out its own first parts, or the backgrounds.
-        if (needed_mb := math.ceil(_BUFFER_PER_BLOB * len(data) / 2**20)) > self.settings.scan_buffer_mb:
+        if (
+            needed_mb := math.ceil(_BUFFER_PER_BLOB * len(data) / 2**20)
+        ) > self.settings.scan_buffer_mb:
             raise InputError(
                 f"a message of {len(data) / 2**20:.1f} MiB is too large for NATS's buffers; set FABTIR_SCAN_BUFFER_MB "
                 f"to {needed_mb} or more for every service (it is {self.settings.scan_buffer_mb})"
@@ -224,7 +234,9 @@ def decode(kind: type[_Message], subject: str, data: bytes) -> _Message:
     message = kind.decode(data)
     # Permissions are by subject, so this keeps one instrument from speaking for another.
     if message.subject != subject:
-        raise InputError(f"the message came on {subject}, but its content belongs on {message.subject}")
+        raise InputError(
+            f"the message came on {subject}, but its content belongs on {message.subject}"
+        )
     return message
 
 
@@ -247,4 +259,6 @@ def _tls_context(settings: Settings) -> ssl.SSLContext | None:
     try:
         return ssl.create_default_context(cafile=settings.nats_ca_file)
     except OSError as error:
-        raise InputError(f"FABTIR_NATS_CA_FILE={settings.nats_ca_file}: not a readable certificate: {error}") from None
+        raise InputError(
+            f"FABTIR_NATS_CA_FILE={settings.nats_ca_file}: not a readable certificate: {error}"
+        ) from None

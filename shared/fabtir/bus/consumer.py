@@ -54,12 +54,19 @@ async def consume(
     message to the dead-letter stream; any other error brings it back later. `subjects` filters what follows the KIND.
     After a batch that was not full, the next starts no sooner than `pace_s` after it, so that messages gather.
     """
-    await _Consumer(bus, kind, durable, handler, f"fabtir.{kind.KIND}.{subjects}").run(batch, pace_s)
+    await _Consumer(bus, kind, durable, handler, f"fabtir.{kind.KIND}.{subjects}").run(
+        batch, pace_s
+    )
 
 
 class _Consumer(Generic[_Message]):
     def __init__(
-        self, bus: Bus, kind: type[_Message], durable: str, handler: BatchHandler[_Message], subject: str
+        self,
+        bus: Bus,
+        kind: type[_Message],
+        durable: str,
+        handler: BatchHandler[_Message],
+        subject: str,
     ) -> None:
         self._bus, self._kind, self._durable, self._handler = bus, kind, durable, handler
         self._stream = stream_of(kind)
@@ -94,12 +101,16 @@ class _Consumer(Generic[_Message]):
         subscription = await client.subscribe(client.new_inbox(), cb=inbox.put)
         # With both no_wait and expires, NATS waits for one message, adds all others that it has, and ends the pull.
         # nats-py's fetch() waits to fill its batch, which would add its timeout to every result's latency.
-        request = json.dumps({"batch": batch, "no_wait": True, "expires": int(_PULL_S * 1e9)}).encode()
+        request = json.dumps(
+            {"batch": batch, "no_wait": True, "expires": int(_PULL_S * 1e9)}
+        ).encode()
         try:
             while True:
                 stop_if_cancelled()
                 await client.publish(
-                    f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}", request, subscription.subject
+                    f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}",
+                    request,
+                    subscription.subject,
                 )
                 if messages := await _collect(inbox, batch):
                     began = time.monotonic()
@@ -147,11 +158,15 @@ class _Consumer(Generic[_Message]):
             log.warning("refused a message on %s: %s", raw.subject, error)
             if self._kind is not DeadLetter:
                 await self._bus.publish(self._dead_letter(raw, message, error))
-            await raw.ack()  # not term(): the gateway counts terminations as losses to a full stream
+            await (
+                raw.ack()
+            )  # not term(): the gateway counts terminations as losses to a full stream
             outcome = "dead"
         else:
             # A short wait is normal while the services start.
-            if raw.metadata.num_delivered >= _QUIET_TRIES or not isinstance(error, UnavailableError):
+            if raw.metadata.num_delivered >= _QUIET_TRIES or not isinstance(
+                error, UnavailableError
+            ):
                 self._note(error)
             await raw.nak(delay=min(0.25 * raw.metadata.num_delivered**1.5, _MAX_RETRY_DELAY_S))
             outcome = "retried"
@@ -170,12 +185,16 @@ class _Consumer(Generic[_Message]):
 
     def _note(self, error: Exception) -> None:
         now, text = time.monotonic(), str(getattr(error, "orig", error))
-        self._noted_at = {other: at for other, at in self._noted_at.items() if at > now - _NOTE_EVERY_S}
+        self._noted_at = {
+            other: at for other, at in self._noted_at.items() if at > now - _NOTE_EVERY_S
+        }
         if text not in self._noted_at:
             self._noted_at[text] = now
             # A database error carries the driver's as `orig`; its traceback would say nothing new.
             expected = isinstance(error, UnavailableError | OSError) or hasattr(error, "orig")
-            log.warning("%s will try again: %s", self._durable, text, exc_info=None if expected else error)
+            log.warning(
+                "%s will try again: %s", self._durable, text, exc_info=None if expected else error
+            )
 
 
 async def _collect(inbox: asyncio.Queue[Msg], batch: int) -> list[Msg]:
@@ -188,7 +207,9 @@ async def _collect(inbox: asyncio.Queue[Msg], batch: int) -> list[Msg]:
             status = raw.headers or {}
             if status.get("Status") in _PULL_ENDED:
                 break
-            raise UnavailableError(f"NATS ended the pull: {status.get('Description', status.get('Status'))}")
+            raise UnavailableError(
+                f"NATS ended the pull: {status.get('Description', status.get('Status'))}"
+            )
         messages.append(raw)
     return messages
 

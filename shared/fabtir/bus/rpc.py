@@ -26,9 +26,13 @@ async def ask(bus: Bus, request: Request[Reply], timeout_s: float = 10.0) -> Rep
     body, headers = await bus.pack(request.owner, request.encode())
     with unavailable(f"asking {request.subject}"):
         try:
-            raw = await bus.client.request(request.subject, body, timeout=timeout_s, headers=headers or None)
+            raw = await bus.client.request(
+                request.subject, body, timeout=timeout_s, headers=headers or None
+            )
         except nats.errors.NoRespondersError:
-            raise UnavailableError(f"the service that answers {request.subject} is not running") from None
+            raise UnavailableError(
+                f"the service that answers {request.subject} is not running"
+            ) from None
     if kind := (raw.headers or {}).get(_ERROR_HEADER):
         raise _ERRORS.get(kind, UnavailableError)(raw.data.decode(errors="replace"))
     return request.reply_type().decode(await bus.unpack(raw))
@@ -47,12 +51,18 @@ async def serve(
     async with asyncio.TaskGroup() as answers:
         async for raw in bus.subscribe(f"fabtir.{kind.KIND}.{owner}", queue="fabtir"):
             await slots.acquire()
-            answer = answers.create_task(_answer(bus, kind, handler, raw, SITE if owner == "*" else owner))
+            answer = answers.create_task(
+                _answer(bus, kind, handler, raw, SITE if owner == "*" else owner)
+            )
             answer.add_done_callback(lambda _: slots.release())
 
 
 async def _answer(
-    bus: Bus, kind: type[_Request], handler: Callable[[_Request], Awaitable[Message]], raw: Msg, owner: str
+    bus: Bus,
+    kind: type[_Request],
+    handler: Callable[[_Request], Awaitable[Message]],
+    raw: Msg,
+    owner: str,
 ) -> None:
     try:
         reply = await handler(decode(kind, raw.subject, await bus.unpack(raw)))
@@ -62,7 +72,9 @@ async def _answer(
         if not isinstance(error, InputError | UnavailableError):
             log.exception("failed to answer %s", raw.subject)
             text = f"the {bus.name} could not answer ({type(error).__name__}); see its log"
-        name = next((name for name, known in _ERRORS.items() if isinstance(error, known)), "unavailable")
+        name = next(
+            (name for name, known in _ERRORS.items() if isinstance(error, known)), "unavailable"
+        )
         body, headers = text[:8000].encode(errors="replace"), {_ERROR_HEADER: name}
     with contextlib.suppress(UnavailableError), unavailable("answering"):
         await bus.client.publish(raw.reply, body, headers=headers or None)

@@ -30,8 +30,16 @@ def respell(value: Any, annotations: Iterable[Any], key: str = "") -> Any:
     if isinstance(value, Mapping):
         return _table(value, kinds, key)
     if isinstance(value, list):
-        items = [item for kind in kinds if typing.get_origin(kind) is not Literal for item in typing.get_args(kind)]
-        return [respell(item, items, f"{key}[{position}]") for position, item in enumerate(value, start=1)]
+        items = [
+            item
+            for kind in kinds
+            if typing.get_origin(kind) is not Literal
+            for item in typing.get_args(kind)
+        ]
+        return [
+            respell(item, items, f"{key}[{position}]")
+            for position, item in enumerate(value, start=1)
+        ]
     if isinstance(value, bool) and bool not in kinds and (float in kinds or int in kinds):
         return str(value).lower()  # to be refused, where it would pass for 0 or 1
     return _text(value, kinds, key) if isinstance(value, str) else value
@@ -42,7 +50,9 @@ def local_path(text: str) -> Path:
     if os.name == "nt":
         return Path(text)
     if re.match(r"[A-Za-z]:[\\/]|\\\\", text):
-        raise InputError(f"'{text}' is a Windows drive or share; give the path where it is mounted on this machine")
+        raise InputError(
+            f"'{text}' is a Windows drive or share; give the path where it is mounted on this machine"
+        )
     return Path(text.replace("\\", "/"))
 
 
@@ -62,7 +72,9 @@ def _table(table: Mapping[Any, Any], kinds: list[Any], key: str) -> dict[Any, An
     for model in (kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)):
         for name, field in model.model_fields.items():
             fields[field.alias or name].append(field.annotation)
-    mappings = [typing.get_args(kind) for kind in kinds if typing.get_origin(kind) in (dict, Mapping)]
+    mappings = [
+        typing.get_args(kind) for kind in kinds if typing.get_origin(kind) in (dict, Mapping)
+    ]
     result = {}
     for typed, value in table.items():
         name = _choice(typed, fields) if fields else respell(typed, [keys for keys, _ in mappings])
@@ -81,9 +93,23 @@ def _text(text: str, kinds: list[Any], key: str) -> str:
             raise InputError(f"{key}: {error}") from None
     if str in kinds:
         # Accents and spaces can be stored in two ways. A file's name must keep the way that the disk has.
-        return text if re.search(r"[\\/]|\.\w+\Z", text) else unicodedata.normalize("NFC", text).replace("\xa0", " ")
-    choices = [choice for kind in kinds if typing.get_origin(kind) is Literal for choice in typing.get_args(kind)]
-    choices += [item.value for kind in kinds if isinstance(kind, type) and issubclass(kind, Enum) for item in kind]
+        return (
+            text
+            if re.search(r"[\\/]|\.\w+\Z", text)
+            else unicodedata.normalize("NFC", text).replace("\xa0", " ")
+        )
+    choices = [
+        choice
+        for kind in kinds
+        if typing.get_origin(kind) is Literal
+        for choice in typing.get_args(kind)
+    ]
+    choices += [
+        item.value
+        for kind in kinds
+        if isinstance(kind, type) and issubclass(kind, Enum)
+        for item in kind
+    ]
     return _choice(text, [choice for choice in choices if isinstance(choice, str)])
 
 

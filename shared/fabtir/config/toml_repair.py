@@ -54,7 +54,9 @@ def _decode(data: bytes) -> tuple[str, bool]:
         try:
             data.decode(encoding := codecs.lookup(declared[1].decode()).name)
         except (LookupError, ValueError):
-            raise InputError(f"is not in {declared[1].decode()}, as its `coding` line says; save it as UTF-8") from None
+            raise InputError(
+                f"is not in {declared[1].decode()}, as its `coding` line says; save it as UTF-8"
+            ) from None
         return decode(data, encoding), False
     return decode(data), False
 
@@ -64,7 +66,12 @@ def _repair(text: str, is_guessed: bool) -> str:
     tables: dict[str, str] = {}
     for match in _TOKEN.finditer(text):
         piece = match[0]
-        if is_guessed and match.lastgroup != "bare" and not piece.startswith("#") and _is_garbled(piece[1:-1]):
+        if (
+            is_guessed
+            and match.lastgroup != "bare"
+            and not piece.startswith("#")
+            and _is_garbled(piece[1:-1])
+        ):
             line = text.count("\n", 0, match.start()) + 1
             raise InputError(
                 f"line {line} is neither UTF-8 nor Western European text; save the file as UTF-8, "
@@ -72,7 +79,9 @@ def _repair(text: str, is_guessed: bool) -> str:
             )
         if match.lastgroup == "bare":
             piece = _BOOLEAN.sub(lambda word: word[0].lower(), plain(piece))
-            piece = _TABLE.sub(lambda table: table[1] + _same_case(table[2], "[[" in table[1], tables), piece)
+            piece = _TABLE.sub(
+                lambda table: table[1] + _same_case(table[2], "[[" in table[1], tables), piece
+            )
         elif match.lastgroup in ("basic", "curly"):
             piece = _string(piece, pieces[-1][-100:] if pieces else "")
         pieces.append(piece)
@@ -83,7 +92,11 @@ def _is_garbled(text: str) -> bool:
     """Western words have an accent here and there. Other scripts, read as Western, have little else."""
     if len(text.encode("cp1252", errors="ignore")) < len(text):
         return True
-    return bool(re.search(r"[^\0-\x7f]{3}|[ƒ„†‡ˆ‰‹›˜‚¤¦¨¬¯¸][@-~]|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])", text))
+    return bool(
+        re.search(
+            r"[^\0-\x7f]{3}|[ƒ„†‡ˆ‰‹›˜‚¤¦¨¬¯¸][@-~]|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])", text
+        )
+    )
 
 
 def _same_case(name: str, is_array: bool, seen: dict[str, str]) -> str:
@@ -91,7 +104,11 @@ def _same_case(name: str, is_array: bool, seen: dict[str, str]) -> str:
     spelt = ""
     for depth, part in enumerate(name.split(".", 20)):
         spelt = f"{spelt}.{part.strip()}" if depth else part.strip()
-        spelt = seen.setdefault(spelt.lower(), spelt) if depth == 0 or is_array else seen.get(spelt.lower(), spelt)
+        spelt = (
+            seen.setdefault(spelt.lower(), spelt)
+            if depth == 0 or is_array
+            else seen.get(spelt.lower(), spelt)
+        )
     return spelt
 
 
@@ -102,7 +119,9 @@ def _string(quoted: str, before: str) -> str:
         return json.dumps(body, ensure_ascii=False) if quoted[0] in "‘’'" else f'"{body}"'
     unpaired = body.replace("\\\\", "")
     is_invalid = re.search(r'\\(?![btnfr"]|u[\da-fA-F]{4}|U[\da-fA-F]{8})', unpaired)
-    is_path = re.search(r"\\[btnfr]", unpaired) and (_PATH_KEY.search(before) or _PATH_VALUE.search(body))
+    is_path = re.search(r"\\[btnfr]", unpaired) and (
+        _PATH_KEY.search(before) or _PATH_VALUE.search(body)
+    )
     return json.dumps(body, ensure_ascii=False) if is_invalid or is_path else f'"{body}"'
 
 
@@ -112,5 +131,7 @@ def _advice(message: str, text: str) -> str:
     line = text.split("\n")[int(place[1] or 0) - 1].strip()
     if "overwrite" in message or "twice" in message:
         return f": {excerpt(line)}; it is given twice"
-    advice = next((f"; {advice}" for pattern, advice in _ADVICE.items() if re.search(pattern, line[:500])), "")
+    advice = next(
+        (f"; {advice}" for pattern, advice in _ADVICE.items() if re.search(pattern, line[:500])), ""
+    )
     return f": {excerpt(line)}{advice}" if line else ""

@@ -32,7 +32,9 @@ def _fold_options(options: Any) -> Any:
     folded = {fold(str(key)): value for key, value in options.items()}
     if len(folded) < len(options):
         raise ValueError("has a key twice, in different letter case")
-    return folded | ({"kind": kind.strip().casefold()} if isinstance(kind := folded.get("kind"), str) else {})
+    return folded | (
+        {"kind": kind.strip().casefold()} if isinstance(kind := folded.get("kind"), str) else {}
+    )
 
 
 # A table with a `kind`, whose other keys are checked later by whatever that names.
@@ -76,7 +78,10 @@ def validate(model: type[_Model], data: Mapping[str, Any], source: str, prefix: 
 def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
     location = detail["loc"]
     # Entries count from 1, as a person counts the [[tables]] in a file.
-    key = (prefix + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)).lstrip(".")
+    key = (
+        prefix
+        + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
+    ).lstrip(".")
     value = detail["input"]
     shown = "" if isinstance(value, Mapping) else f" = {_shorten(repr(value))}"
     if detail["type"] == "missing":
@@ -84,7 +89,9 @@ def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
     if detail["type"] == "extra_forbidden":
         return f"{key}{shown}: unknown key; {one_of(str(location[-1]), _keys_at(model, location[:-1]))}"
     if detail["type"] == "model_type":
-        return f"{key}{shown}: must be a table, whose keys are {', '.join(_keys_at(model, location))}"
+        return (
+            f"{key}{shown}: must be a table, whose keys are {', '.join(_keys_at(model, location))}"
+        )
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if _has_decimal_comma(detail):
         message += "; write numbers with a decimal point and no thousands separator"
@@ -95,7 +102,9 @@ def _has_decimal_comma(detail: ErrorDetails) -> bool:
     value = detail["input"]
     if detail["type"] == "too_long" and isinstance(value, list):
         return all(isinstance(item, int) for item in value)  # [850,5, 1300] is three numbers
-    return detail["type"] in ("float_parsing", "int_parsing") and bool(re.search(r"\d,\d", str(value)))
+    return detail["type"] in ("float_parsing", "int_parsing") and bool(
+        re.search(r"\d,\d", str(value))
+    )
 
 
 def _shorten(text: str) -> str:
@@ -105,9 +114,13 @@ def _shorten(text: str) -> str:
 def _keys_at(model: type[BaseModel], location: Sequence[int | str]) -> list[str]:
     models = [model]
     for part in location:
-        fields = [f for m in models for name, f in m.model_fields.items() if (f.alias or name) == part]
+        fields = [
+            f for m in models for name, f in m.model_fields.items() if (f.alias or name) == part
+        ]
         models = [inner for f in fields for inner in _models_in(f.annotation)] or models
-    return list(dict.fromkeys(f.alias or name for m in models for name, f in m.model_fields.items()))
+    return list(
+        dict.fromkeys(f.alias or name for m in models for name, f in m.model_fields.items())
+    )
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -28,7 +28,9 @@ def to_spectrum(
     if not np.isfinite(x).all():
         raise InputError("the axis has values that are not finite numbers")
     if axis_unit == "points":
-        raise InputError(f"the axis counts points; {specify('quantity', 'interferogram')}, if it is one")
+        raise InputError(
+            f"the axis counts points; {specify('quantity', 'interferogram')}, if it is one"
+        )
     if axis_unit in _PER_CM:
         if x.min() <= 1e-9:
             raise InputError(f"a wavelength must be positive, not {x.min():g} {axis_unit}")
@@ -39,9 +41,13 @@ def to_spectrum(
     if x[0] > x[-1]:
         x, y = x[::-1], y[::-1]
     if (wrong := np.flatnonzero(x[1:] <= x[:-1])).size:
-        raise InputError(f"the axis repeats or turns back at {x[wrong[0]]:.8g} cm-1; it must run one way")
+        raise InputError(
+            f"the axis repeats or turns back at {x[wrong[0]]:.8g} cm-1; it must run one way"
+        )
     values = y / 100 if unit == "percent-transmittance" else np.ascontiguousarray(y)
-    return Spectrum(np.ascontiguousarray(x), values, _QUANTITIES.get(unit, "other"), optics or Optics())
+    return Spectrum(
+        np.ascontiguousarray(x), values, _QUANTITIES.get(unit, "other"), optics or Optics()
+    )
 
 
 def settle_axis(x: Floats, labelled: AxisUnit | None, hints: Hints) -> AxisUnit:
@@ -55,10 +61,14 @@ def settle_axis(x: Floats, labelled: AxisUnit | None, hints: Hints) -> AxisUnit:
         return "nm"  # an FTIR's points are evenly spaced in wavenumber
     if low >= 0 and 100 < high <= _LASER_PER_CM:
         return "cm-1"
-    raise InputError(f"the axis runs from {low:g} to {high:g} with no unit; {specify('axis_unit', 'cm-1, um or nm')}")
+    raise InputError(
+        f"the axis runs from {low:g} to {high:g} with no unit; {specify('axis_unit', 'cm-1, um or nm')}"
+    )
 
 
-def settle_values(y: Floats, labelled: ValueUnit | None, hints: Hints, guess: bool) -> ValueUnit | None:
+def settle_values(
+    y: Floats, labelled: ValueUnit | None, hints: Hints, guess: bool
+) -> ValueUnit | None:
     """The quantity: the user's, else the file's, else (with `guess`) what the baseline shows beyond doubt."""
     finite = y[np.isfinite(y)]
     if hints.quantity or not finite.size:
@@ -98,18 +108,26 @@ def _fraction_or_percent(y: Floats) -> ValueUnit:
     if median > 2:
         return "percent-transmittance"
     choices = specify("quantity", "transmittance or percent-transmittance")
-    raise InputError(f"transmittance with a median of {median:.3g} could be a fraction or a percentage; {choices}")
+    raise InputError(
+        f"transmittance with a median of {median:.3g} could be a fraction or a percentage; {choices}"
+    )
 
 
 def _by_baseline(y: Floats) -> ValueUnit | None:
     """A gas's bands rise from an absorbance of 0, or hang from a transmittance of 1 or 100."""
     median, top = float(np.median(y)), float(y.max())
     # A single beam also rises from 0, but in one broad hump.
-    is_peaked = np.percentile(y, 70) <= 0.25 * top or (median < 0.005 and top < 0.01 and y.min() < 0)
+    is_peaked = np.percentile(y, 70) <= 0.25 * top or (
+        median < 0.005 and top < 0.01 and y.min() < 0
+    )
     if abs(median) <= 0.1 and top <= 10 and is_peaked:
         return "absorbance"
     full_scales: dict[ValueUnit, float] = {"transmittance": 1, "percent-transmittance": 100}
     for unit, full in full_scales.items():
-        if 0.8 <= median / full <= 1.1 and np.percentile(y, 95) <= 1.2 * full and y.mean() <= median + 0.002 * full:
+        if (
+            0.8 <= median / full <= 1.1
+            and np.percentile(y, 95) <= 1.2 * full
+            and y.mean() <= median + 0.002 * full
+        ):
             return unit
     return None

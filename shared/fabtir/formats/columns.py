@@ -25,7 +25,9 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|//|[;%!*]+ )")
 _SPOILT_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[+-]?(?i:inf|infinity)|\D{0,10}\d+[.,]\d+\S?")
 _COMMAS_ONLY = re.compile(r"^(\d+,\d+),(?=-?\d+(?:,\d+)?(?:[eE][+-]?\d+)?$)", re.MULTILINE)
 _NOT_A_SPECTRUM = re.compile(r"err|sigma|std|dev|uncert|resid|noise", re.IGNORECASE)
-_OTHER_QUANTITY = re.compile(r"reflect|%\s*r|kubelka|raman|absorptivity|cross.?section|^other\b", re.IGNORECASE)
+_OTHER_QUANTITY = re.compile(
+    r"reflect|%\s*r|kubelka|raman|absorptivity|cross.?section|^other\b", re.IGNORECASE
+)
 _SNIFFED_BYTES = 2**16
 
 _Row = tuple[int, list[str]]  # with its line number
@@ -96,12 +98,18 @@ def _table(lines: list[str]) -> _Table:
     delimiter, width = dialect
     check_count(width, "the number of columns", MAX_SPECTRA)
     check_count(width * len(lines), "the number of cells")
-    rows = [(number, row) for number, line in enumerate(lines, 1) if (row := _cells(line, delimiter))]
+    rows = [
+        (number, row) for number, line in enumerate(lines, 1) if (row := _cells(line, delimiter))
+    ]
     start, end = _extent([row for _, row in rows], width)
-    body = [(number, row) for number, row in rows[start:end] if not _COMMENT.match(lines[number - 1])]
+    body = [
+        (number, row) for number, row in rows[start:end] if not _COMMENT.match(lines[number - 1])
+    ]
     for number, row in body:
         if len(row) > width or (len(row) < width and (delimiter or "\t") not in lines[number - 1]):
-            raise InputError(f"line {number}, {excerpt(lines[number - 1])}, does not have the table's {width} columns")
+            raise InputError(
+                f"line {number}, {excerpt(lines[number - 1])}, does not have the table's {width} columns"
+            )
         row += [""] * (width - len(row))
     preamble = [plain(lines[number - 1]).strip(" ") for number, _ in rows[:start]]
     return _Table(preamble, _headings(preamble, delimiter, width), body, delimiter)
@@ -109,17 +117,23 @@ def _table(lines: list[str]) -> _Table:
 
 def _extent(rows: list[list[str]], width: int) -> tuple[int, int]:
     """Where the numbers start and end. Titles above them, and notes below, are no part of the table."""
-    model = next(row for row in rows[len(rows) // 2 :] + rows if len(row) == width and _is_data(row, least=2))
+    model = next(
+        row for row in rows[len(rows) // 2 :] + rows if len(row) == width and _is_data(row, least=2)
+    )
     numeric = [index for index, cell in enumerate(model) if delimited.is_number(cell)]
 
     def belongs(row: list[str]) -> bool:
         values = [row[index] for index in numeric if index < len(row)]
         words = [cell for cell in values if not delimited.is_number(cell)]
-        is_spoilt = all(cell.casefold() in delimited.MISSING or _SPOILT_NUMBER.fullmatch(cell) for cell in words)
+        is_spoilt = all(
+            cell.casefold() in delimited.MISSING or _SPOILT_NUMBER.fullmatch(cell) for cell in words
+        )
         return len(words) < len(values) and is_spoilt and not _COMMENT.match(row[0])
 
     start = next(i for i, row in enumerate(rows) if len(row) == width and belongs(row))
-    end = next(i for i in reversed(range(len(rows))) if belongs(rows[i]) or delimited.is_number(rows[i][0]))
+    end = next(
+        i for i in reversed(range(len(rows))) if belongs(rows[i]) or delimited.is_number(rows[i][0])
+    )
     return start, end + 1
 
 
@@ -131,33 +145,53 @@ def _headings(preamble: list[str], delimiter: str | None, width: int) -> list[st
         if re.match(r"\W*[xy]\W?units?\b", line, re.IGNORECASE):
             continue
         # Where spaces separate the columns, a unit in brackets stays with its name.
-        splits = [_cells(line, delimiter and delimiter[0]), _cells(line, ","), re.split(r"\s{2,}|\t", line)]
+        splits = [
+            _cells(line, delimiter and delimiter[0]),
+            _cells(line, ","),
+            re.split(r"\s{2,}|\t", line),
+        ]
         splits.append(re.split(r"\s+(?![(\[]|%(?!\w))", line))
         is_title = len(splits[0]) == 1 and " " in splits[0][0] and delimiter is not None
         if row := next((split for split in splits if len(split) == width), None):
             rows.append(row if not is_title or units.axis_unit(row[0]) else [""] * width)
         elif rows and len(splits[0]) < width and delimiter and delimiter[0] in line:
             rows.append(splits[0] + [""] * (width - len(splits[0])))
-    return [" ".join(filter(None, parts)) for parts in zip(*rows, strict=True)] if rows else [""] * width
+    return (
+        [" ".join(filter(None, parts)) for parts in zip(*rows, strict=True)]
+        if rows
+        else [""] * width
+    )
 
 
 def _stated(preamble: list[str], axis: str) -> str:
     """A unit that a line such as `YUNITS %T` gives."""
-    matches = (re.match(rf"\W*{axis}\W?units?\b[\s,;:=]*(.*)", line, re.IGNORECASE) for line in preamble)
+    matches = (
+        re.match(rf"\W*{axis}\W?units?\b[\s,;:=]*(.*)", line, re.IGNORECASE) for line in preamble
+    )
     return next((match[1] for match in matches if match), "")
 
 
 def _choose_columns(table: _Table, hints: Hints) -> tuple[int, list[int]]:
     sample = _sample(table.rows)
-    columns = [i for i in range(len(table.headings)) if any(delimited.is_number(row[i]) for _, row in sample)]
+    columns = [
+        i
+        for i in range(len(table.headings))
+        if any(delimited.is_number(row[i]) for _, row in sample)
+    ]
     labelled = [i for i in columns if units.axis_unit(table.headings[i]) not in (None, "points")]
     counts = [row[columns[0]] for _, row in table.rows[:3]] in (["0", "1", "2"], ["1", "2", "3"])
-    if not labelled and counts and len(columns) > 2 and not units.axis_unit(table.headings[columns[0]]):
+    if (
+        not labelled
+        and counts
+        and len(columns) > 2
+        and not units.axis_unit(table.headings[columns[0]])
+    ):
         columns = columns[1:]  # row numbers
     axis = (labelled or columns)[0]
     others = [i for i in columns if i != axis]
     listed = ", ".join(
-        f"{i + 1}" + f" ({excerpt(table.headings[i], 30)})" * bool(table.headings[i]) for i in others[:12]
+        f"{i + 1}" + f" ({excerpt(table.headings[i], 30)})" * bool(table.headings[i])
+        for i in others[:12]
     )
     if hints.column is not None:
         wanted = str(hints.column).casefold()
@@ -168,13 +202,17 @@ def _choose_columns(table: _Table, hints: Hints) -> tuple[int, list[int]]:
         return axis, others
     spectra = [i for i in others if _names_a_spectrum(table.headings[i])]
     if not spectra:
-        commas = "; or, if some commas are decimal marks, --decimal ," if table.delimiter == "," else ""
+        commas = (
+            "; or, if some commas are decimal marks, --decimal ," if table.delimiter == "," else ""
+        )
         raise InputError(f"has several columns of values; {specify('column', listed)}{commas}")
     return axis, spectra
 
 
 def _names_a_spectrum(heading: str) -> bool:
-    return bool(units.value_unit(heading) or _OTHER_QUANTITY.search(heading)) and not _NOT_A_SPECTRUM.search(heading)
+    return bool(
+        units.value_unit(heading) or _OTHER_QUANTITY.search(heading)
+    ) and not _NOT_A_SPECTRUM.search(heading)
 
 
 def _column(table: _Table, index: int, table_mark: str | None, hints: Hints) -> Floats:
@@ -192,7 +230,9 @@ def _column(table: _Table, index: int, table_mark: str | None, hints: Hints) -> 
 
 def _measurement(x: Floats, y: Floats, x_label: str, y_label: str, hints: Hints) -> Measurement:
     labelled = units.value_unit(y_label)
-    if (hints.quantity or labelled) == "interferogram" or (not (hints.quantity or labelled) and _is_burst(x, y)):
+    if (hints.quantity or labelled) == "interferogram" or (
+        not (hints.quantity or labelled) and _is_burst(x, y)
+    ):
         return Interferogram(y if x[0] < x[-1] else y[::-1])
     unit = settle_values(y, labelled, hints, guess=not _OTHER_QUANTITY.search(y_label))
     return to_spectrum(x, y, _axis_unit(x, x_label, hints), unit)
@@ -211,7 +251,9 @@ def _axis_unit(x: Floats, label: str, hints: Hints) -> AxisUnit:
     labelled = units.axis_unit(label)
     unit = settle_axis(x, labelled, hints)
     is_wavelength = "wavelength" in label.casefold().replace(" ", "") and not labelled
-    if not hints.axis_unit and ((is_wavelength and unit == "cm-1") or (unit == "um" and x.max() > 1000)):
+    if not hints.axis_unit and (
+        (is_wavelength and unit == "cm-1") or (unit == "um" and x.max() > 1000)
+    ):
         span = f"{excerpt(label)} runs from {x.min():g} to {x.max():g}"
         raise InputError(f"the axis {span}; {specify('axis_unit', 'cm-1, um or nm')}")
     return unit
@@ -220,12 +262,19 @@ def _axis_unit(x: Floats, label: str, hints: Hints) -> AxisUnit:
 def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
     """CSV with a header row. Headings are the quantities, numbered where there are several."""
     x, rows = common_axis(measurements)
-    kinds = [getattr(measurement, "quantity", "interferogram") for measurement in measurements.values()]
-    headings = kinds if len(kinds) == 1 else [f"{kind} {position}" for position, kind in enumerate(kinds, 1)]
+    kinds = [
+        getattr(measurement, "quantity", "interferogram") for measurement in measurements.values()
+    ]
+    headings = (
+        kinds
+        if len(kinds) == 1
+        else [f"{kind} {position}" for position, kind in enumerate(kinds, 1)]
+    )
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
     writer.writerow(["point" if kinds[0] == "interferogram" else "wavenumber_per_cm", *headings])
     writer.writerows(
-        [f"{position:.12g}", *(f"{v:.9g}" for v in values)] for position, *values in zip(x, *rows, strict=True)
+        [f"{position:.12g}", *(f"{v:.9g}" for v in values)]
+        for position, *values in zip(x, *rows, strict=True)
     )
     return output.getvalue().encode()

@@ -45,7 +45,11 @@ def decimal_mark(numbers: Iterable[str]) -> str | None:
     """The mark that the numbers prove to be in use; None if they prove neither, or both. 1,234 proves nothing."""
     proven = set()
     for cell in numbers:
-        fitting = [mark for mark, spelling in _SPELLINGS.items() if mark in cell and spelling.fullmatch(cell)]
+        fitting = [
+            mark
+            for mark, spelling in _SPELLINGS.items()
+            if mark in cell and spelling.fullmatch(cell)
+        ]
         if fitting and not _SPELLINGS[_OTHER_MARK[fitting[0]]].fullmatch(cell):
             proven.add(fitting[0])
     return proven.pop() if len(proven) == 1 else None
@@ -78,7 +82,10 @@ class Numbers:
             return _value(cell, self.mark if own else other)
         if cell.casefold() in MISSING:
             return math.nan
-        raise InputError(f"{excerpt(cell)} is not a number" + f" with the decimal mark {self.mark!r}" * self.certain)
+        raise InputError(
+            f"{excerpt(cell)} is not a number"
+            + f" with the decimal mark {self.mark!r}" * self.certain
+        )
 
 
 def _value(cell: str, mark: str) -> float:

@@ -43,7 +43,9 @@ class Document:
         return next(iter(self.spectra.values()), None)
 
 
-def with_best_scans(document: Document, stored: Sequence[Spectrum], background: Interferogram | None) -> Document:
+def with_best_scans(
+    document: Document, stored: Sequence[Spectrum], background: Interferogram | None
+) -> Document:
     """Choose what to analyse: raw signal where the file has both sides of the ratio, else the `stored` spectra."""
     raw = document.interferograms
     if raw and background is not None:
@@ -61,7 +63,9 @@ def with_measurements(document: Document, named: Sequence[tuple[str, Measurement
     spectra = [(name, item) for name, item in named if isinstance(item, Spectrum)]
     raw = [item for _, item in named if isinstance(item, Interferogram)]
     stored = [item for _, item in spectra if item.quantity == spectra[0][1].quantity]
-    return with_best_scans(replace(document, spectra=by_name(spectra), interferograms=raw), stored, None)
+    return with_best_scans(
+        replace(document, spectra=by_name(spectra), interferograms=raw), stored, None
+    )
 
 
 def by_name(named: Sequence[tuple[str, Spectrum]]) -> dict[str, Spectrum]:
@@ -78,13 +82,17 @@ def by_name(named: Sequence[tuple[str, Spectrum]]) -> dict[str, Spectrum]:
 def check_count(count: float, what: str, limit: int = MAX_POINTS, least: int = 2) -> int:
     """Refuse a header's count before anything is allocated for it."""
     if not least <= count <= limit or count != int(count):
-        raise InputError(f"{what} is {count:.15g}; it must be a whole number from {least} to {limit:,}")
+        raise InputError(
+            f"{what} is {count:.15g}; it must be a whole number from {least} to {limit:,}"
+        )
     return int(count)
 
 
 def read_text(data: bytes, hints: Hints) -> str:
     if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; split it")
+        raise InputError(
+            f"larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; split it"
+        )
     text = decode(data, hints.encoding)
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more than the limit of {MAX_LINES:,} lines; split it")

@@ -43,12 +43,17 @@ def parse(data: bytes, hints: Hints) -> Document:
         spectra={"absorbance": spectrum},
         cell=_cell(data, start),
         acquired_at=_clock(data, start),
-        metadata={"software": binary.string(data[:start]).partition("\n")[0], "path in cm (inferred)": f"{path_cm:g}"},
+        metadata={
+            "software": binary.string(data[:start]).partition("\n")[0],
+            "path in cm (inferred)": f"{path_cm:g}",
+        },
     )
 
 
 def _clock(data: bytes, start: int) -> datetime | None:
-    second, minute, hour, day, month, year = binary.unpack("<3Bx2BH", data, start + _CLOCK, "the header")
+    second, minute, hour, day, month, year = binary.unpack(
+        "<3Bx2BH", data, start + _CLOCK, "the header"
+    )
     try:
         return datetime(year, month, day, hour, minute, second)  # noqa: DTZ001 (the analyser's clock has no zone)
     except ValueError:

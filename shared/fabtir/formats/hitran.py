@@ -36,7 +36,9 @@ _FIELDS = (
 _PAR_START = re.compile(r"[ \d]?\d[\dAB][ \d]{5}\.\d{6} ?\d\.\d{3}[Ee][-\d]\d\d")
 _PAR_POSITION = re.compile(r"\d\.\d{6}")
 _INTENSITY = re.compile(r"\d[Ee]-[1-9]\d")
-_COLUMN_NAMES = re.compile(r"\W*mol\w*\W+\w*iso\w*\W+nu\W+s\w*\W+a\W+\w*air\W+\w*self\W+elow\w*\W+n_?air\W+delta", re.I)
+_COLUMN_NAMES = re.compile(
+    r"\W*mol\w*\W+\w*iso\w*\W+nu\W+s\w*\W+a\W+\w*air\W+\w*self\W+elow\w*\W+n_?air\W+delta", re.I
+)
 
 
 def detect(data: bytes) -> bool:
@@ -48,16 +50,24 @@ def parse(data: bytes, hints: Hints) -> Document:
     """The lines as a stick spectrum: intensity at 296 K in cm per molecule, added up where positions coincide."""
     lines = parse_lines(data)
     positions, index = np.unique(lines.wavenumber_per_cm, return_inverse=True)
-    sticks = Spectrum(positions, np.bincount(index, lines.intensity_cm_per_molecule).astype(float), "other")
+    sticks = Spectrum(
+        positions, np.bincount(index, lines.intensity_cm_per_molecule).astype(float), "other"
+    )
     molecules = ", ".join(map(str, np.unique(lines.molecule)))
-    metadata = {"HITRAN molecule": molecules, "lines": str(index.size), "unit": "cm/molecule at 296 K"}
+    metadata = {
+        "HITRAN molecule": molecules,
+        "lines": str(index.size),
+        "unit": "cm/molecule at 296 K",
+    }
     return Document(NAME, spectra={"line intensity": sticks}, metadata=metadata)
 
 
 def parse_lines(data: bytes) -> LineList:
     """The lines in the file's order. A self width that is given as zero is unknown, and takes the air width."""
     if max(data.count(b"\n"), data.count(b"\r")) > MAX_LINES:
-        raise InputError(f"has more than the limit of {MAX_LINES:,} lines; keep only the range that you analyse")
+        raise InputError(
+            f"has more than the limit of {MAX_LINES:,} lines; keep only the range that you analyse"
+        )
     rows = _rows(decode(data))
     if not rows:
         raise InputError("has no lines")
@@ -70,22 +80,39 @@ def parse_lines(data: bytes) -> LineList:
             raise InputError(f"line {number} is not a whole HITRAN record: {row[:67]!r}") from None
     _check(table, rows)
     _refuse_repeats(table[:, 2], rows)
-    molecule, isotopologue, wavenumber, intensity, _, air, own, energy, exponent, shift = table.T.copy()
+    molecule, isotopologue, wavenumber, intensity, _, air, own, energy, exponent, shift = (
+        table.T.copy()
+    )
     own = np.where(own > 0, own, air)
     return LineList(
-        molecule.astype(int), isotopologue.astype(int), wavenumber, intensity, air, own, energy, exponent, shift
+        molecule.astype(int),
+        isotopologue.astype(int),
+        wavenumber,
+        intensity,
+        air,
+        own,
+        energy,
+        exponent,
+        shift,
     )
 
 
 def _rows(text: str) -> list[tuple[int, str]]:
     numbered = enumerate(text.replace('"', "").rstrip("\x1a").split("\n"), start=1)
-    rows = [(number, row) for number, row in numbered if row.strip(" \t,;") and not row.startswith("#")]
+    rows = [
+        (number, row) for number, row in numbered if row.strip(" \t,;") and not row.startswith("#")
+    ]
     return list(dropwhile(lambda numbered: _is_heading(numbered[1]), rows))
 
 
 def _is_heading(row: str) -> bool:
     """A title, or the names of the columns in HITRAN's order."""
-    is_title = len(row) < 160 and len(_cells(row)) < 3 and not _INTENSITY.search(row) and not _PAR_POSITION.search(row)
+    is_title = (
+        len(row) < 160
+        and len(_cells(row)) < 3
+        and not _INTENSITY.search(row)
+        and not _PAR_POSITION.search(row)
+    )
     return is_title or bool(_COLUMN_NAMES.match(row[:200]))
 
 
@@ -101,7 +128,9 @@ def _is_csv(row: str) -> bool:
 
 
 def _par_fields(row: str) -> list[str]:
-    if row[14:15] == " " or row[7:8] == ".":  # an editor has trimmed the space before a one-digit molecule
+    if (
+        row[14:15] == " " or row[7:8] == "."
+    ):  # an editor has trimmed the space before a one-digit molecule
         row = " " + row
     if len(row) < _EDGES[-1]:
         raise ValueError
@@ -127,7 +156,9 @@ def _check(table: Floats, rows: list[tuple[int, str]]) -> None:
             good &= column == np.round(column)
         if not good.all():
             at = int(np.argmin(good))
-            raise InputError(f"line {rows[at][0]}: the {name} is {column[at]:g}; it must be from {least} to {greatest}")
+            raise InputError(
+                f"line {rows[at][0]}: the {name} is {column[at]:g}; it must be from {least} to {greatest}"
+            )
 
 
 def _refuse_repeats(wavenumber_per_cm: Floats, rows: list[tuple[int, str]]) -> None:

@@ -21,7 +21,11 @@ from fabtir.text.wording import excerpt
 NAME = "JCAMP-DX"
 
 _INFRARED = re.compile(r"INFRA|\b(FT|N|M)?IR\b|INTERFEROGRAM|^$", re.IGNORECASE)
-_Y_UNITS = {"absorbance": "ABSORBANCE", "transmittance": "TRANSMITTANCE", "single_beam": "SINGLE BEAM"}
+_Y_UNITS = {
+    "absorbance": "ABSORBANCE",
+    "transmittance": "TRANSMITTANCE",
+    "single_beam": "SINGLE BEAM",
+}
 _LINE_WIDTH = 80
 # What describes the table, and so is not copied from the source of a conversion.
 _STRUCTURAL = re.compile(
@@ -43,15 +47,23 @@ def parse(data: bytes, hints: Hints) -> Document:
         kinds = [block.labels.get("DATATYPE", "") for block in blocks if block.form] or [""]
         if any(block.form for block in infrared):
             raise InputError("holds a peak table, not a spectrum")
-        raise InputError(f"holds {excerpt(kinds[0])}, not an infrared spectrum" if kinds[0] else "has no data table")
-    check_count(sum(abs(block.number("NPOINTS")) for block in usable), "##NPOINTS, over all blocks,")
+        raise InputError(
+            f"holds {excerpt(kinds[0])}, not an infrared spectrum"
+            if kinds[0]
+            else "has no data table"
+        )
+    check_count(
+        sum(abs(block.number("NPOINTS")) for block in usable), "##NPOINTS, over all blocks,"
+    )
     labels = blocks[0].labels | usable[0].labels
     own = settings.load(labels)
     named = [(block.labels.get("TITLE", ""), _measurement(block, hints)) for block in usable]
     # Absorptivities are no scans, and NIST's give their pressure in the wrong unit.
     is_scan = getattr(named[0][1], "quantity", None) != "other"
     cell = own.cell if own else _cell(labels) if is_scan else Cell()
-    return with_measurements(Document(NAME, cell=cell, acquired_at=_clock(labels), metadata=labels), named)
+    return with_measurements(
+        Document(NAME, cell=cell, acquired_at=_clock(labels), metadata=labels), named
+    )
 
 
 def _measurement(block: Block, hints: Hints) -> Measurement:
@@ -59,11 +71,16 @@ def _measurement(block: Block, hints: Hints) -> Measurement:
     own = settings.load(block.labels)
     optics = own.optics if own else Optics()
     x_label, y_label = block.labels.get("XUNITS", ""), block.labels.get("YUNITS", "")
-    if hints.quantity == "interferogram" or "INTERFEROGRAM" in block.labels.get("DATATYPE", "").upper():
+    if (
+        hints.quantity == "interferogram"
+        or "INTERFEROGRAM" in block.labels.get("DATATYPE", "").upper()
+    ):
         return Interferogram(y, optics)
     axis_unit = units.axis_unit(x_label)
     if x_label and not (axis_unit or hints.axis_unit):
-        raise InputError(f"##XUNITS is {excerpt(x_label)}, not wavenumbers, micrometres or nanometres")
+        raise InputError(
+            f"##XUNITS is {excerpt(x_label)}, not wavenumbers, micrometres or nanometres"
+        )
     unit = units.value_unit(y_label)
     if unit != "transmittance" or not own:
         unit = settle_values(y, unit, hints, guess=not y_label)
@@ -98,9 +115,16 @@ def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
     """Uncompressed, since every reader takes that form. Several measurements become linked blocks."""
     lines = []
     if len(measurements) > 1:
-        lines += ["##TITLE=linked spectra", "##JCAMP-DX=5.01", "##DATA TYPE=LINK", f"##BLOCKS={len(measurements)}"]
+        lines += [
+            "##TITLE=linked spectra",
+            "##JCAMP-DX=5.01",
+            "##DATA TYPE=LINK",
+            f"##BLOCKS={len(measurements)}",
+        ]
     for position, (name, measurement) in enumerate(measurements.items(), start=1):
-        header = _header(name, measurement, source) | ({"BLOCK_ID": str(position)} if len(measurements) > 1 else {})
+        header = _header(name, measurement, source) | (
+            {"BLOCK_ID": str(position)} if len(measurements) > 1 else {}
+        )
         lines += [line for label, value in header.items() for line in _record(label, value)]
         lines += [*_table(measurement), "##END="]
     if len(measurements) > 1:
@@ -115,18 +139,38 @@ def _header(name: str, measurement: Measurement, source: Document) -> dict[str, 
     else:
         kind, x_unit = "INFRARED SPECTRUM", "1/CM"
         stored = inherited.get("YUNITS", "")
-        y_unit = _Y_UNITS.get(measurement.quantity) or (not units.value_unit(stored) and stored) or "ARBITRARY UNITS"
-    header = {"TITLE": name, "JCAMP-DX": "5.01", "DATA TYPE": kind, "ORIGIN": f"{source.format} file", "OWNER": ""}
-    header |= {label: value for label, value in inherited.items() if not _STRUCTURAL.fullmatch(label)}
+        y_unit = (
+            _Y_UNITS.get(measurement.quantity)
+            or (not units.value_unit(stored) and stored)
+            or "ARBITRARY UNITS"
+        )
+    header = {
+        "TITLE": name,
+        "JCAMP-DX": "5.01",
+        "DATA TYPE": kind,
+        "ORIGIN": f"{source.format} file",
+        "OWNER": "",
+    }
+    header |= {
+        label: value for label, value in inherited.items() if not _STRUCTURAL.fullmatch(label)
+    }
     if source.acquired_at:
         header["LONGDATE"] = source.acquired_at.strftime("%Y/%m/%d %H:%M:%S.%f%z")
-    return header | {settings.KEY: settings.dump(measurement.optics, source.cell), "XUNITS": x_unit, "YUNITS": y_unit}
+    return header | {
+        settings.KEY: settings.dump(measurement.optics, source.cell),
+        "XUNITS": x_unit,
+        "YUNITS": y_unit,
+    }
 
 
 def _record(label: str, value: str) -> list[str]:
     # A user's text must not start a record or a comment of its own.
-    safe = re.sub(r"([#$])(?=\1)", r"\1 ", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", value)))
-    return textwrap.wrap(f"##{label}={safe}", _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+    safe = re.sub(
+        r"([#$])(?=\1)", r"\1 ", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", value))
+    )
+    return textwrap.wrap(
+        f"##{label}={safe}", _LINE_WIDTH, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def _table(measurement: Measurement) -> Iterator[str]:

@@ -43,7 +43,9 @@ class Block:
         """The table's x and y values, in the file's own units and order."""
         count = check_count(self.number("NPOINTS"), "##NPOINTS")
         if sum(len(line) for _, line in self.table) > 100 * count:
-            raise InputError(f"corrupt: the table is far too long for the {count} points of NPOINTS")
+            raise InputError(
+                f"corrupt: the table is far too long for the {count} points of NPOINTS"
+            )
         x_factor, y_factor = self.number("XFACTOR", 1.0), self.number("YFACTOR", 1.0)
         if not y_factor:
             raise InputError("##YFACTOR is 0")
@@ -62,7 +64,9 @@ class Block:
         top = np.abs(y[np.isfinite(y)]).max(initial=0)
         claims = [(first, y[0]), (first / 100, y[0]), (max(abs(high), abs(low)), top)]
         if first and all(abs(stated - found) > 0.05 * top for stated, found in claims):
-            raise InputError(f"corrupt: ##FIRSTY is {first:g}, but the table and ##YFACTOR give {y[0]:g}")
+            raise InputError(
+                f"corrupt: ##FIRSTY is {first:g}, but the table and ##YFACTOR give {y[0]:g}"
+            )
 
     def _loose_number(self, label: str) -> float:
         try:
@@ -94,9 +98,13 @@ def split(text: str) -> list[Block]:
         elif label:
             block.labels[label] = "\n".join([value, *(line for _, line in rest)]).strip()
         if len(blocks) > MAX_SPECTRA or len(block.labels) > _MAX_LABELS:
-            raise InputError(f"has more than the limit of {MAX_SPECTRA:,} blocks, or of {_MAX_LABELS:,} labels in one")
+            raise InputError(
+                f"has more than the limit of {MAX_SPECTRA:,} blocks, or of {_MAX_LABELS:,} labels in one"
+            )
     # Some programs leave out the END of the outermost block; its count then shows that nothing is lost.
-    if unfinished and not (len(unfinished) == 1 and 0 < unfinished[0].number("BLOCKS", 0) < len(blocks) - pages):
+    if unfinished and not (
+        len(unfinished) == 1 and 0 < unfinished[0].number("BLOCKS", 0) < len(blocks) - pages
+    ):
         raise InputError("truncated: ##END= is missing")
     return blocks
 
@@ -134,5 +142,8 @@ def _page(block: Block, value: str, table: list[tuple[int, str]]) -> Block:
         "LASTX": attribute("LAST", x),
     }
     for name, position in (("X", x), ("Y", y)):
-        labels |= {f"{name}UNITS": attribute("UNITS", position), f"{name}FACTOR": attribute("FACTOR", position)}
+        labels |= {
+            f"{name}UNITS": attribute("UNITS", position),
+            f"{name}FACTOR": attribute("FACTOR", position),
+        }
     return Block(labels, ("PEAKTABLE" if "PEAKS" in form else "XYDATA") + form, table)

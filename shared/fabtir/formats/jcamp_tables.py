@@ -22,7 +22,9 @@ Lines = Sequence[tuple[int, str]]  # each with its number in the file
 _DECIMAL = r"[+-]?(?:\d+\.?\d*|\.\d+)"
 _PLAIN_TOKEN = re.compile(rf"{_DECIMAL}(?:[Ee][+-]?\d+)?|[^\s,;]", re.ASCII)
 # E and e are also digits of the compressed forms, so an exponent counts there only in its full form.
-_COMPRESSED_TOKEN = re.compile(rf"[+-]?\d*\.\d*[Ee][+-]\d+|{_DECIMAL}|[@%A-Za-s]\d*\.?\d*|[^\s,;]", re.ASCII)
+_COMPRESSED_TOKEN = re.compile(
+    rf"[+-]?\d*\.\d*[Ee][+-]\d+|{_DECIMAL}|[@%A-Za-s]\d*\.?\d*|[^\s,;]", re.ASCII
+)
 _COMPRESSED_LETTER = re.compile(r"[@%A-DF-Za-df-s]")
 _DECIMAL_COMMA = re.compile(r",(?=\d)")
 
@@ -47,7 +49,11 @@ def ordinates(lines: Lines, axis: Axis) -> Floats:
     """The unscaled values of an (X++(Y..Y)) table. `?` becomes NaN."""
     compressed = any(_COMPRESSED_LETTER.search(line) for _, line in lines)
     tokens = [_COMPRESSED_TOKEN] if compressed else [_PLAIN_TOKEN, _COMPRESSED_TOKEN]
-    readings = [partial(_ordinates, spelt, axis, token, True) for token in tokens for spelt in _spellings(lines)]
+    readings = [
+        partial(_ordinates, spelt, axis, token, True)
+        for token in tokens
+        for spelt in _spellings(lines)
+    ]
     if compressed:
         readings.append(partial(_ordinates, lines, axis, _COMPRESSED_TOKEN, False))
     return _first_that_fits(readings)
@@ -76,9 +82,13 @@ def _first_that_fits(readings: Sequence[Callable[[], _Table]]) -> _Table:
 
 
 def _pairs(lines: Lines, count: int) -> tuple[Floats, Floats]:
-    values = np.array([_value(token, number) for number, line in lines for token in _PLAIN_TOKEN.findall(line)])
+    values = np.array(
+        [_value(token, number) for number, line in lines for token in _PLAIN_TOKEN.findall(line)]
+    )
     if len(values) != 2 * count:
-        raise InputError(f"truncated or corrupt: the table has {len(values) / 2:g} points, but NPOINTS is {count}")
+        raise InputError(
+            f"truncated or corrupt: the table has {len(values) / 2:g} points, but NPOINTS is {count}"
+        )
     return values[0::2], values[1::2]
 
 
@@ -95,7 +105,9 @@ def _ordinates(lines: Lines, axis: Axis, token: re.Pattern[str], has_y_checks: b
         start = len(values)
         is_check = _extend(values, tokens, axis.count, number) and has_y_checks
         if expected is not None:
-            closing_zero = number == lines[-1][0] and tokens == ["@"]  # as Spectrafile-IR writes its last check
+            closing_zero = number == lines[-1][0] and tokens == [
+                "@"
+            ]  # as Spectrafile-IR writes its last check
             if abs(values[start] - expected) > 1e-9 * abs(expected) + 1e-12 and not closing_zero:
                 raise InputError(
                     f"corrupt: line {number} starts with the check value {values[start]:.12g}, "
@@ -103,7 +115,9 @@ def _ordinates(lines: Lines, axis: Axis, token: re.Pattern[str], has_y_checks: b
                 )
             values[start] = expected
     if len(values) != axis.count:
-        raise InputError(f"truncated or corrupt: the table has {len(values)} points, but NPOINTS is {axis.count}")
+        raise InputError(
+            f"truncated or corrupt: the table has {len(values)} points, but NPOINTS is {axis.count}"
+        )
     return np.frombuffer(values)
 
 
@@ -111,14 +125,20 @@ def _extend(values: "array[float]", tokens: list[str], count: int, line: int) ->
     """Append one line's values. True if it ends in a difference."""
     difference: float | None = None
     if tokens[0][0] in _DUP or (tokens[0][0] in _DIF and not values):
-        raise InputError(f"corrupt: line {line} starts with {excerpt(tokens[0])} in place of a value")
+        raise InputError(
+            f"corrupt: line {line} starts with {excerpt(tokens[0])} in place of a value"
+        )
     for token in tokens:
         letter = token[0]
         if letter in _DUP:
             repeats = _value(_DUP[letter] + token[1:], line) - 1
             if len(values) + repeats > count:
-                raise InputError(f"corrupt: line {line} repeats a value beyond the {count} points of NPOINTS")
-            values.frombytes((values[-1] + (difference or 0.0) * np.arange(1, int(repeats) + 1)).tobytes())
+                raise InputError(
+                    f"corrupt: line {line} repeats a value beyond the {count} points of NPOINTS"
+                )
+            values.frombytes(
+                (values[-1] + (difference or 0.0) * np.arange(1, int(repeats) + 1)).tobytes()
+            )
         elif letter in _DIF:
             difference = _value(_DIF[letter] + token[1:], line)
             values.append(values[-1] + difference)
@@ -134,11 +154,15 @@ def _check_x(token: str, index: int, axis: Axis, line: int) -> None:
     rounding = abs(axis.factor) * 10.0 ** -len(token.partition(".")[2])
     # NIST's files are one point behind, and others add up a rounded step.
     if not abs(found - expected) <= 1.5 * abs(step) + rounding + 1e-4 * abs(expected):
-        raise InputError(f"corrupt: line {line} starts at x = {found:.8g}, but its first point lies at {expected:.8g}")
+        raise InputError(
+            f"corrupt: line {line} starts at x = {found:.8g}, but its first point lies at {expected:.8g}"
+        )
 
 
 def _value(token: str, line: int) -> float:
     try:
         return math.nan if token == "?" else float(token)
     except ValueError:
-        raise InputError(f"corrupt: line {line} has {excerpt(token)} where a number should be") from None
+        raise InputError(
+            f"corrupt: line {line} has {excerpt(token)} where a number should be"
+        ) from None

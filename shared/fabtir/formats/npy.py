@@ -63,10 +63,14 @@ def open_lazily(opener: Callable[[], BinaryIO]) -> Document:
         rows, points, by_column, dtype, offset = _header(file.read(2**16))
         size, found = rows * points * dtype.itemsize, file.seek(0, io.SEEK_END) - offset
         if found < size:
-            raise InputError(f"truncated: {rows:,} scans of {points:,} points take {size:,} bytes, not {found:,}")
+            raise InputError(
+                f"truncated: {rows:,} scans of {points:,} points take {size:,} bytes, not {found:,}"
+            )
         if by_column and rows > 1:
             if size > MAX_BYTES:
-                raise InputError(f"in Fortran order the limit is {MAX_BYTES // 2**20} MiB; save it in C order")
+                raise InputError(
+                    f"in Fortran order the limit is {MAX_BYTES // 2**20} MiB; save it in C order"
+                )
             file.seek(offset)
             by_row = np.frombuffer(file.read(size), dtype).reshape(points, rows).T.tobytes()
             opener, offset = lambda: io.BytesIO(by_row), 0
@@ -78,14 +82,24 @@ def _header(data: bytes) -> tuple[int, int, bool, np.dtype[Any], int]:
     file = io.BytesIO(data)
     try:
         major, _ = npy_format.read_magic(file)
-        reader = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
+        reader = (
+            npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
+        )
         with warnings.catch_warnings(action="ignore"):
             shape, by_column, dtype = reader(file)
     except (ValueError, SyntaxError, TypeError, RecursionError, tokenize.TokenError) as error:
         raise InputError(f"the header is truncated or corrupt: {str(error)[:120]}") from None
     if dtype.kind not in "fiu":
-        raise InputError(f"holds {dtype} values; interferograms are real numbers, and objects are never unpickled")
+        raise InputError(
+            f"holds {dtype} values; interferograms are real numbers, and objects are never unpickled"
+        )
     if len(shape) not in (1, 2):
         raise InputError(f"has shape {shape}; it must be one scan, or one scan a row")
     rows = check_count(shape[0] if len(shape) == 2 else 1, "the number of scans", 2**31, least=1)
-    return rows, check_count(shape[-1], "the number of points in a scan (a row)"), by_column, dtype, file.tell()
+    return (
+        rows,
+        check_count(shape[-1], "the number of points in a scan (a row)"),
+        by_column,
+        dtype,
+        file.tell(),
+    )

@@ -17,10 +17,23 @@ from fabtir.spectroscopy.data import Interferogram, Optics, Spectrum
 NAME = "Thermo OMNIC"
 
 # Keys in the directory.
-_HEADER, _VALUES, _COMMENT, _HISTORY, _SAMPLE, _BACKGROUND, _BENCH, _TITLE = 2, 3, 4, 27, 102, 103, 106, 107
+_HEADER, _VALUES, _COMMENT, _HISTORY, _SAMPLE, _BACKGROUND, _BENCH, _TITLE = (
+    2,
+    3,
+    4,
+    27,
+    102,
+    103,
+    106,
+    107,
+)
 _KNOWN_KEYS = (_HEADER, _VALUES, _COMMENT, _HISTORY, _SAMPLE, _BACKGROUND, _BENCH, _TITLE)
 _AXIS_UNITS: dict[int, AxisUnit] = {1: "cm-1", 2: "points", 3: "nm", 4: "um"}
-_VALUE_UNITS: dict[int, ValueUnit] = {15: "single-beam", 16: "percent-transmittance", 17: "absorbance"}
+_VALUE_UNITS: dict[int, ValueUnit] = {
+    15: "single-beam",
+    16: "percent-transmittance",
+    17: "absorbance",
+}
 _RAMAN_SHIFT, _RAMAN_INTENSITY = 32, 31
 _EPOCH = datetime(1899, 12, 31, tzinfo=UTC)
 
@@ -45,7 +58,10 @@ def parse(data: bytes, hints: Hints) -> Document:
     members = [_member(blocks, hints) for blocks in groups]
     # A group repeats, for each member, the title and time that a single file has at its top.
     top = binary.unpack("<256s10xI", data, 30, "the title")
-    labels = [binary.unpack("<256sI", blocks[_TITLE], 0, "a title") if _TITLE in blocks else top for blocks in groups]
+    labels = [
+        binary.unpack("<256sI", blocks[_TITLE], 0, "a title") if _TITLE in blocks else top
+        for blocks in groups
+    ]
     titles = [binary.string(title) for title, _ in labels]
     named = [(title, m.spectrum) for title, m in zip(titles, members, strict=True) if m.spectrum]
     samples = [m.sample for m in members if m.sample]
@@ -67,7 +83,9 @@ def _directory(data: bytes) -> list[_Blocks]:
     members: dict[int, _Blocks] = defaultdict(dict)
     total = 0
     for position in range(count):
-        key, offset, size, member = binary.unpack("<HIIH", data, 304 + 16 * position, "the directory")
+        key, offset, size, member = binary.unpack(
+            "<HIIH", data, 304 + 16 * position, "the directory"
+        )
         binary.require(data, offset, size, "a block")
         if (total := total + size) > 2 * len(data):
             raise InputError("corrupt: its blocks overlap")
@@ -86,17 +104,27 @@ def _member(blocks: _Blocks, hints: Hints) -> _Member:
         raise InputError("holds a Raman spectrum, not an infrared one")
     if x_code not in _AXIS_UNITS:
         raise InputError(f"its axis has the unknown unit code {x_code}")
-    values = binary.array("<f4", check_count(count, "the number of points"), blocks[_VALUES], 0, "a spectrum")
+    values = binary.array(
+        "<f4", check_count(count, "the number of points"), blocks[_VALUES], 0, "a spectrum"
+    )
     optics = _optics(header)
-    sample_gain = binary.unpack("<f", blocks[_BENCH], 44, "the bench settings")[0] if _BENCH in blocks else 1.0
+    sample_gain = (
+        binary.unpack("<f", blocks[_BENCH], 44, "the bench settings")[0]
+        if _BENCH in blocks
+        else 1.0
+    )
     (background_gain,) = binary.unpack("<f", header, 56, "a spectrum's header")
     background = _interferogram(blocks.get(_BACKGROUND), background_gain, optics)
     if _AXIS_UNITS[x_code] == "points":
-        return _Member(None, _interferogram(blocks[_VALUES][: 4 * count], sample_gain, optics), background)
+        return _Member(
+            None, _interferogram(blocks[_VALUES][: 4 * count], sample_gain, optics), background
+        )
     unit = hints.quantity or _VALUE_UNITS.get(y_code)
     # The file does not say how the stored spectrum was apodized, so that is left to the method.
     stored = Optics(max_opd_cm=optics.max_opd_cm)
-    spectrum = to_spectrum(np.linspace(first, last, count), values, _AXIS_UNITS[x_code], unit, stored)
+    spectrum = to_spectrum(
+        np.linspace(first, last, count), values, _AXIS_UNITS[x_code], unit, stored
+    )
     return _Member(spectrum, _interferogram(blocks.get(_SAMPLE), sample_gain, optics), background)
 
 
@@ -121,11 +149,15 @@ def _optics(header: bytes) -> Optics:
 def _interferogram(block: bytes | None, gain: float, optics: Optics) -> Interferogram | None:
     if not block:
         return None
-    samples = binary.array("<f4", check_count(len(block) // 4, "the number of points"), block, 0, "an interferogram")
+    samples = binary.array(
+        "<f4", check_count(len(block) // 4, "the number of points"), block, 0, "an interferogram"
+    )
     return Interferogram(samples / gain if 0 < gain < math.inf else samples, optics)
 
 
 def _shared_background(members: list[_Member]) -> Interferogram | None:
     first = members[0].background
-    same = first and all(m.background and np.array_equal(m.background.samples, first.samples) for m in members)
+    same = first and all(
+        m.background and np.array_equal(m.background.samples, first.samples) for m in members
+    )
     return first if same else None

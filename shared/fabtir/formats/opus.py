@@ -81,7 +81,11 @@ def parse(data: bytes, hints: Hints) -> Document:
     parameters = {"sm": sample, "rf": reference or sample}
     found = _data(blocks)
     raw = {
-        side: [Interferogram(row, _optics(own, row)) for d in _first(found, "ig" + side) for row in d.rows]
+        side: [
+            Interferogram(row, _optics(own, row))
+            for d in _first(found, "ig" + side)
+            for row in d.rows
+        ]
         if not _number(own, "lfl")  # undersampled, which the transform cannot undo
         else []
         for side, own in parameters.items()
@@ -94,12 +98,18 @@ def parse(data: bytes, hints: Hints) -> Document:
     ]
     if not (stored or raw["sm"] or raw["rf"]):
         kinds = ", ".join(sorted({b.get_label() for b in blocks if not b.is_param()})) or "no data"
-        raise InputError(f"holds no infrared spectrum, and no interferogram with a low folding limit of 0 ({kinds})")
+        raise InputError(
+            f"holds no infrared spectrum, and no interferogram with a low folding limit of 0 ({kinds})"
+        )
     main = next((spectra for key, spectra in stored if key not in ("rf", "phsm", "phrf")), [])
-    timed = [d for key in ("igsm", "sm", "a", "t", "igrf", "rf") for d in _first(found, key)] or found
+    timed = [
+        d for key in ("igsm", "sm", "a", "t", "igrf", "rf") for d in _first(found, key)
+    ] or found
     document = Document(
         NAME,
-        spectra=by_name([(_SPECTRA[key][0], spectrum) for key, spectra in stored for spectrum in spectra]),
+        spectra=by_name(
+            [(_SPECTRA[key][0], spectrum) for key, spectra in stored for spectrum in spectra]
+        ),
         interferograms=raw["sm"],
         acquired_at=_clock(timed[0].status),
         metadata={key.upper(): str(value) for key, value in sample.items()}
@@ -160,7 +170,9 @@ def _data(blocks: list[Any]) -> list[_Data]:
     paired = {_key(block) for block, _ in pairs}
     for block in blocks:
         if not block.is_param() and _key(block) not in paired:
-            raise InputError(f"corrupt: the block {block.get_label()!r} has no header, or is shorter than that says")
+            raise InputError(
+                f"corrupt: the block {block.get_label()!r} has no header, or is shorter than that says"
+            )
     return [_Data(_key(block), _values(block, status.data), status.data) for block, status in pairs]
 
 
@@ -168,7 +180,9 @@ def _values(block: Any, status: _Parameters) -> Floats:
     count = check_count(status["npt"], "the number of points")
     rows = block.data["y"] if block.is_data_series() else block.data[np.newaxis]
     if rows.shape[1] < count:
-        raise InputError(f"corrupt: a block has {rows.shape[1]} points, but its header says {count}")
+        raise InputError(
+            f"corrupt: a block has {rows.shape[1]} points, but its header says {count}"
+        )
     # A block may be longer than its point count.
     rows = rows[:, -count:] if block.is_compact_data() else rows[:, :count]
     if status.get("dpf") == 2:
@@ -193,7 +207,9 @@ def _spectra(found: _Data, parameters: _Parameters) -> list[Spectrum]:
     if unit not in _AXIS_UNITS:
         raise InputError(f"the axis unit is {unit!r}, not wavenumbers or micrometres")
     optics = _resolution(parameters)
-    return [to_spectrum(x, row, _AXIS_UNITS[unit], _SPECTRA[found.key][1], optics) for row in found.rows]
+    return [
+        to_spectrum(x, row, _AXIS_UNITS[unit], _SPECTRA[found.key][1], optics) for row in found.rows
+    ]
 
 
 def _number(parameters: _Parameters, key: str) -> float | None:
@@ -224,9 +240,13 @@ def _optics(parameters: _Parameters, samples: Floats) -> Optics:
         apodization=resolution.apodization,
         phase="power" if parameters.get("phz") == "PW" else "mertz",
         phase_opd_cm=_over(_OPD_TIMES_RESOLUTION, _number(parameters, "phr")),
-        zero_fill=int(zero_fill) if 1 <= (zero_fill := _number(parameters, "zff") or 0) <= 512 else None,
+        zero_fill=int(zero_fill)
+        if 1 <= (zero_fill := _number(parameters, "zff") or 0) <= 512
+        else None,
         sweeps=2 if _has_two_sweeps(parameters, samples) else 1,
-        nonlinearity=(a, b) if parameters.get("nli") == 1 and a is not None and b is not None else None,
+        nonlinearity=(a, b)
+        if parameters.get("nli") == 1 and a is not None and b is not None
+        else None,
     )
 
 
@@ -241,13 +261,18 @@ def _has_two_sweeps(parameters: _Parameters, samples: Floats) -> bool:
 
 def _clock(status: _Parameters) -> datetime | None:
     date = re.fullmatch(r"(\d+)/(\d+)/(\d+)", str(status.get("dat")))
-    time = re.match(r"(\d+):(\d+):(\d+)(\.\d+)?(?: \((?:GMT|UTC)([+-])(\d+)(?::(\d\d))?\))?", str(status.get("tim")))
+    time = re.match(
+        r"(\d+):(\d+):(\d+)(\.\d+)?(?: \((?:GMT|UTC)([+-])(\d+)(?::(\d\d))?\))?",
+        str(status.get("tim")),
+    )
     if not (date and time):
         return None
     year, month, day = map(int, date.groups() if len(date[1]) == 4 else reversed(date.groups()))
     try:
         zone = (
-            timezone(int(time[5] + "1") * timedelta(hours=int(time[6]), minutes=int(time[7] or 0))) if time[5] else None
+            timezone(int(time[5] + "1") * timedelta(hours=int(time[6]), minutes=int(time[7] or 0)))
+            if time[5]
+            else None
         )
         start = datetime(year, month, day, int(time[1]), int(time[2]), int(time[3]), tzinfo=zone)
         return start + timedelta(seconds=float(time[4] or 0))

@@ -22,7 +22,9 @@ _FINGERPRINT_BYTES = 1024
 _MAX_TITLE_LINES = 40
 _MAX_LEFT_OUT = 200
 _VERSION = 1
-_NO_HEADER = "has no header row with a date or time column and gas columns, such as `Time,CF4 (ppm)`"
+_NO_HEADER = (
+    "has no header row with a date or time column and gas columns, such as `Time,CF4 (ppm)`"
+)
 
 
 class Position(BaseModel):
@@ -82,7 +84,9 @@ def read_results(
         if position.version > _VERSION:
             raise InputError("was last read by a newer fabtir; upgrade to carry on")
         with path.open("rb") as file:
-            restarted = position.offset > 0 and _fingerprint(file, position.offset) != position.fingerprint
+            restarted = (
+                position.offset > 0 and _fingerprint(file, position.offset) != position.fingerprint
+            )
             start = Position() if restarted else position
             lines, offset, more = _next_lines(file, start.offset, hints, final)
             fingerprint = _fingerprint(file, offset)
@@ -108,7 +112,9 @@ def _fingerprint(file: BinaryIO, offset: int) -> str:
     return digest.hexdigest()
 
 
-def _next_lines(file: BinaryIO, offset: int, hints: Hints, final: bool) -> tuple[list[str], int, bool]:
+def _next_lines(
+    file: BinaryIO, offset: int, hints: Hints, final: bool
+) -> tuple[list[str], int, bool]:
     """The lines, the offset after them, and whether the file goes on."""
     file.seek(0)
     head = file.read(_HEAD_BYTES)
@@ -131,7 +137,11 @@ def _next_lines(file: BinaryIO, offset: int, hints: Hints, final: bool) -> tuple
 
 def _parse(lines: list[str], start: Position, hints: Hints, name: str) -> Batch:
     header, found = _sort_lines(lines, start)
-    order = hints.date_order or start.date_order or timestamps.date_order(stamp(f.cells, f.layout) for f in found)
+    order = (
+        hints.date_order
+        or start.date_order
+        or timestamps.date_order(stamp(f.cells, f.layout) for f in found)
+    )
     marks = [delimited.decimal_mark(line.cells) for line in found]
     proven = set(filter(None, marks))
     usual = proven.pop() if len(proven) == 1 else start.decimal
@@ -147,11 +157,21 @@ def _parse(lines: list[str], start: Position, hints: Hints, name: str) -> Batch:
             faults.append((line.number, str(error)))
             continue
         rows.append(row)
-        faults += [(line.number, fault) for fault in (*line.layout.faults, *left_out) if fault not in reported]
+        faults += [
+            (line.number, fault)
+            for fault in (*line.layout.faults, *left_out)
+            if fault not in reported
+        ]
         reported |= dict.fromkeys((*line.layout.faults, *left_out))
     known = tuple(reported)[-_MAX_LEFT_OUT:]
-    end = Position(line=start.line + len(lines), header=header, decimal=usual, date_order=order, left_out=known)
-    return Batch(end, rows, [Problem(number, f"{name}, line {number}: {text}") for number, text in sorted(faults)])
+    end = Position(
+        line=start.line + len(lines), header=header, decimal=usual, date_order=order, left_out=known
+    )
+    return Batch(
+        end,
+        rows,
+        [Problem(number, f"{name}, line {number}: {text}") for number, text in sorted(faults)],
+    )
 
 
 def _sort_lines(lines: list[str], start: Position) -> tuple[tuple[str, ...], list[_Line]]:

@@ -26,7 +26,9 @@ _ROLES = {
     "other": r"line|libraryfile",
 }
 # Columns that have a concentration's unit and are no concentration. Calcmet gives even its GPS position in ppm.
-_NOT_A_GAS = re.compile(r"(?<![a-z])(sigma|err|std|sd\b|uncert|lod|loq|mdl|limit|resid|gps|humidity)", re.IGNORECASE)
+_NOT_A_GAS = re.compile(
+    r"(?<![a-z])(sigma|err|std|sd\b|uncert|lod|loq|mdl|limit|resid|gps|humidity)", re.IGNORECASE
+)
 _ATTRIBUTES = ("unit", "compensation", "residual")  # Calcmet repeats these after each channel
 # The first that a table has is taken. A portable analyser's cell is at the ambient pressure.
 _CONDITIONS = {
@@ -88,12 +90,20 @@ def layout(names: str, unit_row: str = "") -> TableLayout | None:
         for channel in reversed(channels)
         if re.fullmatch(pattern, _letters(channel.name))
     }
-    unknown = tuple(channel for channel in channels if not _gas_name(channel) and not _NOT_A_GAS.search(channel.name))
-    return TableLayout(delimiter, len(headings), times, is_utc, roles, gases, unknown, conditions, tuple(faults))
+    unknown = tuple(
+        channel
+        for channel in channels
+        if not _gas_name(channel) and not _NOT_A_GAS.search(channel.name)
+    )
+    return TableLayout(
+        delimiter, len(headings), times, is_utc, roles, gases, unknown, conditions, tuple(faults)
+    )
 
 
 def is_unit_row(cells: Sequence[str]) -> bool:
-    return not any(map(delimited.is_number, cells)) and any(units.ppm(1, cell.strip("[]")) for cell in cells)
+    return not any(map(delimited.is_number, cells)) and any(
+        units.ppm(1, cell.strip("[]")) for cell in cells
+    )
 
 
 def _letters(text: str) -> str:
@@ -125,9 +135,20 @@ def _channels(headings: list[str], below: list[str]) -> list[Channel]:
 def _channel(column: int, heading: str) -> Channel:
     basis = _BASIS.search(heading)
     name = _BASIS.sub("", heading).strip(" _,")
-    unit = next((text.strip(" ,") for text in _BRACKETED.findall(name) if text.strip() and not find_gas(text)), "")
-    name = _BRACKETED.sub(lambda match: f" {match[1]}" if find_gas(match[1]) else "", name).strip(" _")
-    if not unit and (suffix := re.fullmatch(r"(.*?[^ _/])(?:[ _/]+(?:in )?|(?=%))([^ _]+)", name[:200])):
+    unit = next(
+        (
+            text.strip(" ,")
+            for text in _BRACKETED.findall(name)
+            if text.strip() and not find_gas(text)
+        ),
+        "",
+    )
+    name = _BRACKETED.sub(lambda match: f" {match[1]}" if find_gas(match[1]) else "", name).strip(
+        " _"
+    )
+    if not unit and (
+        suffix := re.fullmatch(r"(.*?[^ _/])(?:[ _/]+(?:in )?|(?=%))([^ _]+)", name[:200])
+    ):
         converters = (units.ppm, units.kelvin, units.kilopascals, units.metres)
         if any(convert(1, suffix[2]) is not None for convert in converters) or "g/" in suffix[2]:
             name, unit = suffix[1], suffix[2]
@@ -139,7 +160,9 @@ def _gas_name(channel: Channel) -> str | None:
     if gas := find_gas(name):
         return gas.name
     # `ID`, `P1` and `CH1` (a channel) would pass for formulas too, so it must hold fluorine.
-    if re.search(r".F(?![a-z])", name) and ("unit" in channel.attributes or units.ppm(1, channel.unit)):
+    if re.search(r".F(?![a-z])", name) and (
+        "unit" in channel.attributes or units.ppm(1, channel.unit)
+    ):
         with contextlib.suppress(InputError):
             return get_gas(name).name
     # Calcmet writes "Methane CH4". Elsewhere the words before a formula may be "detection limit".
@@ -158,8 +181,12 @@ def _gases(channels: list[Channel]) -> tuple[dict[str, Channel], list[str]]:
             found.setdefault(gas, []).append(channel)
         elif channel.unit or channel.name != "No":  # a row's number, not nitric oxide
             unit = f"the unit {excerpt(channel.unit)}" if channel.unit else "no unit"
-            faults.append(f"column {channel.column + 1} ({gas}) has {unit}; it must be ppm, ppb or vol-%")
+            faults.append(
+                f"column {channel.column + 1} ({gas}) has {unit}; it must be ppm, ppb or vol-%"
+            )
     for gas, same in found.items():
         if len(same) > 1:
-            faults.append(f"columns {same[0].column + 1} and {same[1].column + 1} both give {gas}; export only one")
+            faults.append(
+                f"columns {same[0].column + 1} and {same[1].column + 1} both give {gas}; export only one"
+            )
     return {gas: same[0] for gas, same in found.items() if len(same) == 1}, faults

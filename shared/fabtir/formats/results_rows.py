@@ -57,12 +57,16 @@ def parse_row(
     ppm, basis, residual, faults = {}, {}, {}, []
     for gas, channel in layout.gases.items():
         unit = _attribute(cells, channel, "unit") or channel.unit
-        compensation = _attribute(cells, channel, "compensation").casefold().rstrip(".") or channel.basis
+        compensation = (
+            _attribute(cells, channel, "compensation").casefold().rstrip(".") or channel.basis
+        )
         # These two are the vendor's settings, and so would cost every row.
         if (ppm_per_unit := units.ppm(1, unit)) is None:
             faults.append(f"{gas} has the unit {excerpt(unit)}; it must be ppm, ppb or vol-%")
         elif compensation not in _BASES and compensation not in MISSING:
-            faults.append(f"{gas} has the compensation {excerpt(compensation)}; it must be wet or dry")
+            faults.append(
+                f"{gas} has the compensation {excerpt(compensation)}; it must be wet or dry"
+            )
         elif not math.isnan(value := _ppm(gas, cells[channel.column], ppm_per_unit, numbers)):
             ppm[gas] = value
             if compensation in _BASES:
@@ -77,9 +81,13 @@ def parse_row(
             )
     if not ppm:
         raise InputError("; ".join(faults) or "has no concentration")
-    status, spectrum_file = (cells[layout.roles[r]] if r in layout.roles else "" for r in ("status", "spectrum_file"))
+    status, spectrum_file = (
+        cells[layout.roles[r]] if r in layout.roles else "" for r in ("status", "spectrum_file")
+    )
     time = time.replace(tzinfo=UTC) if layout.is_utc and time.tzinfo is None else time
-    return Row(line, time, ppm, basis, residual, status, _cell(cells, layout, numbers), spectrum_file), faults
+    return Row(
+        line, time, ppm, basis, residual, status, _cell(cells, layout, numbers), spectrum_file
+    ), faults
 
 
 def _attribute(cells: list[str], channel: Channel, name: str) -> str:
@@ -88,7 +96,9 @@ def _attribute(cells: list[str], channel: Channel, name: str) -> str:
 
 def _ppm(gas: str, text: str, ppm_per_unit: float, numbers: Numbers) -> float:
     try:
-        value = ppm_per_unit * numbers.read(text.removesuffix("%").strip() if ppm_per_unit == 1e4 else text)
+        value = ppm_per_unit * numbers.read(
+            text.removesuffix("%").strip() if ppm_per_unit == 1e4 else text
+        )
     except InputError as error:
         raise InputError(f"{gas}: {error}") from None
     if abs(value) > _MAX_PPM:

@@ -23,7 +23,10 @@ class EmbeddedSettings(BaseModel):
 
 def dump(optics: Optics, cell: Cell) -> str:
     parts = {"optics": asdict(optics), "cell": asdict(cell)}
-    known = {name: {key: value for key, value in part.items() if value is not None} for name, part in parts.items()}
+    known = {
+        name: {key: value for key, value in part.items() if value is not None}
+        for name, part in parts.items()
+    }
     return json.dumps({"version": _VERSION} | known)
 
 
@@ -36,5 +39,7 @@ def load(fields: Mapping[str, str]) -> EmbeddedSettings | None:
     except ValidationError:
         raise InputError(f"its {KEY} field is corrupt, or was written by a newer fabtir") from None
     if settings.version > _VERSION:
-        raise InputError(f"its {KEY} field has version {settings.version}; upgrade fabtir to read it")
+        raise InputError(
+            f"its {KEY} field has version {settings.version}; upgrade fabtir to read it"
+        )
     return settings

@@ -11,9 +11,12 @@ from fabtir.formats.hints import DateOrder, specify
 from fabtir.text.wording import excerpt
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DATE = re.compile(r"(\d{1,4}|[a-z]{3,9})([-/. ]) ?(\d{1,2}|[a-z]{3,9})[-/., ] ?(\d{1,4})(?![\d:])", re.ASCII)
+_DATE = re.compile(
+    r"(\d{1,4}|[a-z]{3,9})([-/. ]) ?(\d{1,2}|[a-z]{3,9})[-/., ] ?(\d{1,4})(?![\d:])", re.ASCII
+)
 _TIME = re.compile(
-    r"(\d\d?):(\d\d)(?::(\d\d)([.,]\d{1,9})?)? ?([ap]m)? ?(?:(z|utc|gmt)|([+-])(\d\d)(?::?(\d\d))?)?", re.ASCII
+    r"(\d\d?):(\d\d)(?::(\d\d)([.,]\d{1,9})?)? ?([ap]m)? ?(?:(z|utc|gmt)|([+-])(\d\d)(?::?(\d\d))?)?",
+    re.ASCII,
 )
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
@@ -58,7 +61,9 @@ def parse(stamp: str, order: DateOrder | None) -> datetime:
             return datetime.combine(day, moment)
     except (ValueError, OverflowError, OSError):
         pass
-    raise InputError(f"{excerpt(stamp)} is not a date with a time of day, such as 2024-01-31 14:05:00")
+    raise InputError(
+        f"{excerpt(stamp)} is not a date with a time of day, such as 2024-01-31 14:05:00"
+    )
 
 
 def _needs_order(match: re.Match[str]) -> bool:
@@ -86,6 +91,8 @@ def _time(text: str) -> time | None:
         return None
     zone = UTC if utc else None
     if sign:
-        zone = timezone(int(sign + "1") * timedelta(hours=int(zone_hours), minutes=int(zone_minutes or 0)))
+        zone = timezone(
+            int(sign + "1") * timedelta(hours=int(zone_hours), minutes=int(zone_minutes or 0))
+        )
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
     return time(hours, int(minute), int(second or 0), int(fraction[1:7].ljust(6, "0")), zone)

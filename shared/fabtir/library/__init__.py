@@ -2,7 +2,12 @@
 
 from fabtir.library.absorbers import load_absorber
 from fabtir.library.contents import Contents, inspect_reference
-from fabtir.library.modelled import BUILTIN_GASES, builtin_absorber, builtin_model, builtin_reference
+from fabtir.library.modelled import (
+    BUILTIN_GASES,
+    builtin_absorber,
+    builtin_model,
+    builtin_reference,
+)
 from fabtir.library.reference import Metadata, ReferenceFile
 
 __all__ = [

@@ -17,7 +17,9 @@ from fabtir.spectroscopy.data import Absorber, LineList
 def load_absorber(gas: str, files: Sequence[ReferenceFile]) -> Absorber:
     """Raises InputError for what would give a wrong number: another gas, lines given twice, an unknown level."""
     if not files:
-        raise InputError(f"{gas} has no reference; name a file, or use a gas of the built-in library")
+        raise InputError(
+            f"{gas} has no reference; name a file, or use a gas of the built-in library"
+        )
     read = [usable(file) for file in files]
     for file, contents in zip(files, read, strict=True):
         if actual := other_gas(gas, contents.metadata):
@@ -34,7 +36,9 @@ def load_absorber(gas: str, files: Sequence[ReferenceFile]) -> Absorber:
     if read[0].kind == "measured":
         sections = [section for contents in read for section in contents.sections]
         return MeasuredAbsorber(sections, modelled=any(contents.modelled for contents in read))
-    lists = [(file.name, c.lines) for file, c in zip(files, read, strict=True) if c.lines is not None]
+    lists = [
+        (file.name, c.lines) for file, c in zip(files, read, strict=True) if c.lines is not None
+    ]
     _refuse_doubled_lines(lists)
     stated = [file.relative_uncertainty for file in files if file.relative_uncertainty]
     lines = join_lines([lines for _, lines in lists])

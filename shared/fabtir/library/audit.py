@@ -47,17 +47,29 @@ def audit(
     except InputError as error:
         return [AuditFinding("usable", False, str(error))]
     standard = _standard(gas, against)
-    findings = [AuditFinding("usable", True, f"{len(files)} {'file' if len(files) == 1 else 'files'} of {gas}")]
+    findings = [
+        AuditFinding(
+            "usable", True, f"{len(files)} {'file' if len(files) == 1 else 'files'} of {gas}"
+        )
+    ]
     levels = []
     for file in files:
         contents = usable(file)
         findings += [AuditFinding("note", None, f"{file.name}: {note}") for note in contents.notes]
-        levels += [_Level(file.name, s, s.column_per_cm2) for s in contents.sections if s.column_per_cm2]
+        levels += [
+            _Level(file.name, s, s.column_per_cm2) for s in contents.sections if s.column_per_cm2
+        ]
         if contents.sections:
-            findings += _against(gas, file.name, MeasuredAbsorber(contents.sections), standard, limits)
+            findings += _against(
+                gas, file.name, MeasuredAbsorber(contents.sections), standard, limits
+            )
     if absorber.modelled:
         findings.append(
-            AuditFinding("modelled", None, "computed from constants; import a measured reference for real work")
+            AuditFinding(
+                "modelled",
+                None,
+                "computed from constants; import a measured reference for real work",
+            )
         )
     findings += _conditions(absorber, cell or Cell())
     levels.sort(key=lambda level: level.column_per_cm2)
@@ -85,14 +97,18 @@ def _against(
         yield AuditFinding("scale", False, f"{name}: {error}")
         return
     except InputError as error:
-        yield AuditFinding("smoothing", None, f"{name}: scale and smoothing were not checked: {error}")
+        yield AuditFinding(
+            "smoothing", None, f"{name}: scale and smoothing were not checked: {error}"
+        )
         return
     label = f"{name} against the built-in model" if standard.modelled else name
     for finding in result.findings:
         # A model's widths are not good enough to convict a measurement.
         doubtful = standard.modelled and finding.rule == "smoothing" and not finding.passed
         if finding.rule != "modelled":
-            yield AuditFinding(finding.rule, None if doubtful else finding.passed, f"{label}: {finding.detail}")
+            yield AuditFinding(
+                finding.rule, None if doubtful else finding.passed, f"{label}: {finding.detail}"
+            )
 
 
 def _conditions(absorber: Absorber, cell: Cell) -> Iterator[AuditFinding]:
@@ -125,45 +141,67 @@ def _true_peak(level: _Level, standard: Absorber | None) -> float:
     peak = peak_absorbance(section) or 0.0
     if standard is None:
         return peak
-    state, (low, high) = (section.temperature_k, section.pressure_kpa or ATMOSPHERE_KPA), span_per_cm(section)
+    state, (low, high) = (
+        (section.temperature_k, section.pressure_kpa or ATMOSPHERE_KPA),
+        span_per_cm(section),
+    )
     step = max(standard.feature_width_per_cm(*state) / 2, (high - low) / MAX_FINE_POINTS)
     sharp = standard.cross_section(Grid(low, step, int((high - low) / step) + 1), *state)
     return max(peak, float(sharp.max()) * level.column_per_cm2 / math.log(10))
 
 
 def _protocol(
-    gas: str, levels: Sequence[_Level], range_ppm: tuple[float, float] | None, cell: Cell, limits: AuditLimits
+    gas: str,
+    levels: Sequence[_Level],
+    range_ppm: tuple[float, float] | None,
+    cell: Cell,
+    limits: AuditLimits,
 ) -> Iterator[AuditFinding]:
     if not levels:
-        yield AuditFinding("levels", None, "no spectrum has a level of its own; all are generated from absorptivities")
+        yield AuditFinding(
+            "levels",
+            None,
+            "no spectrum has a level of its own; all are generated from absorptivities",
+        )
         return
     groups: list[list[_Level]] = []
     for level in levels:
-        if groups and level.column_per_cm2 <= groups[-1][0].column_per_cm2 * (1 + limits.duplicate_span):
+        if groups and level.column_per_cm2 <= groups[-1][0].column_per_cm2 * (
+            1 + limits.duplicate_span
+        ):
             groups[-1].append(level)
         else:
             groups.append([level])
     count = len(groups)
     yield AuditFinding(
-        "levels", count >= limits.min_levels, f"distinct levels: {count}; at least {limits.min_levels} needed"
+        "levels",
+        count >= limits.min_levels,
+        f"distinct levels: {count}; at least {limits.min_levels} needed",
     )
-    steps = [(b[0].column_per_cm2 / a[-1].column_per_cm2, a[-1].name, b[0].name) for a, b in pairwise(groups)]
+    steps = [
+        (b[0].column_per_cm2 / a[-1].column_per_cm2, a[-1].name, b[0].name)
+        for a, b in pairwise(groups)
+    ]
     if steps:
         ratio, lower, upper = max(steps)
-        detail = (
-            f"the widest step is {ratio:.3g} times, from {lower} to {upper}; the limit is {limits.max_level_ratio:g}"
-        )
+        detail = f"the widest step is {ratio:.3g} times, from {lower} to {upper}; the limit is {limits.max_level_ratio:g}"
         yield AuditFinding("spacing", ratio <= limits.max_level_ratio * (1 + 1e-9), detail)
     yield _coverage(levels, range_ppm, cell)
     for group in groups:
         yield from _duplicates(gas, group, limits)
 
 
-def _coverage(levels: Sequence[_Level], range_ppm: tuple[float, float] | None, cell: Cell) -> AuditFinding:
+def _coverage(
+    levels: Sequence[_Level], range_ppm: tuple[float, float] | None, cell: Cell
+) -> AuditFinding:
     """The protocol demands a level above the most expected; one below the least of interest is only its advice."""
     if range_ppm is None or cell.path_m is None:
-        return AuditFinding("range", None, "the expected range and the cell's path are needed to judge it")
-    per_ppm = column_per_cm2(cell.path_m, cell.temperature_k or REFERENCE_K, cell.pressure_kpa or ATMOSPHERE_KPA)
+        return AuditFinding(
+            "range", None, "the expected range and the cell's path are needed to judge it"
+        )
+    per_ppm = column_per_cm2(
+        cell.path_m, cell.temperature_k or REFERENCE_K, cell.pressure_kpa or ATMOSPHERE_KPA
+    )
     lowest, highest = levels[0].column_per_cm2 / per_ppm, levels[-1].column_per_cm2 / per_ppm
     detail = f"in this cell the levels stand for {lowest:.4g} to {highest:.4g} ppm"
     detail += f", and {range_ppm[0]:g} to {range_ppm[1]:g} ppm is expected"
@@ -172,16 +210,21 @@ def _coverage(levels: Sequence[_Level], range_ppm: tuple[float, float] | None, c
 
 def _duplicates(gas: str, group: Sequence[_Level], limits: AuditLimits) -> Iterator[AuditFinding]:
     if len(group) == 1:
-        yield AuditFinding("duplicates", None, f"{group[0].name} has no duplicate; record one where that is practical")
+        yield AuditFinding(
+            "duplicates",
+            None,
+            f"{group[0].name} has no duplicate; record one where that is practical",
+        )
     for first, second in pairwise(group):
         # Both carry the same deviation from Beer's law, so they are compared as they are.
-        pair = [MeasuredAbsorber([replace(level.section, column_per_cm2=None)]) for level in (first, second)]
+        pair = [
+            MeasuredAbsorber([replace(level.section, column_per_cm2=None)])
+            for level in (first, second)
+        ]
         try:
             difference = abs(compare_absorbers(gas, pair[0], pair[1], None, limits).scale - 1)
         except InputError as error:
             yield AuditFinding("duplicates", None, f"{first.name} and {second.name}: {error}")
             continue
-        detail = (
-            f"{first.name} and {second.name} differ by {difference:.1%}; the limit is {limits.duplicate_tolerance:.0%}"
-        )
+        detail = f"{first.name} and {second.name} differ by {difference:.1%}; the limit is {limits.duplicate_tolerance:.0%}"
         yield AuditFinding("duplicates", difference <= limits.duplicate_tolerance, detail)

@@ -59,35 +59,63 @@ def compare(
     try:
         return compare_absorbers(gas, first, second, range_per_cm, limits or AuditLimits())
     except InputError as error:
-        raise InputError(f"{file.name} against {', '.join(each.name for each in against)}: {error}") from None
+        raise InputError(
+            f"{file.name} against {', '.join(each.name for each in against)}: {error}"
+        ) from None
 
 
 def compare_absorbers(
-    gas: str, first: Absorber, second: Absorber, range_per_cm: tuple[float, float] | None, limits: AuditLimits
+    gas: str,
+    first: Absorber,
+    second: Absorber,
+    range_per_cm: tuple[float, float] | None,
+    limits: AuditLimits,
 ) -> Comparison:
     own, other = _nearest_ambient(first.levels), _nearest_ambient(second.levels)
     measured = own or other
     temperature_k = measured.temperature_k if measured else REFERENCE_K
     # A pure gas's pressure is written as zero.
-    pressure_kpa = ATMOSPHERE_KPA if measured is None or measured.pressure_kpa is None else measured.pressure_kpa or 1.0
+    pressure_kpa = (
+        ATMOSPHERE_KPA
+        if measured is None or measured.pressure_kpa is None
+        else measured.pressure_kpa or 1.0
+    )
     state = (temperature_k, pressure_kpa)
     spans = _common_spans(first, second, range_per_cm, state)
     step = min(first.feature_width_per_cm(*state), second.feature_width_per_cm(*state), 0.25)
     low, high = spans[0][0], spans[-1][1]
     check_size(8 * (high - low + 2 * _MARGIN_PER_CM) / step)
-    grid = Grid(low - _MARGIN_PER_CM, step, fft.next_fast_len(int((high - low + 2 * _MARGIN_PER_CM) / step), real=True))
+    grid = Grid(
+        low - _MARGIN_PER_CM,
+        step,
+        fft.next_fast_len(int((high - low + 2 * _MARGIN_PER_CM) / step), real=True),
+    )
     valid = np.zeros(grid.size)
     for span in spans:
         valid[points_within(grid, *span)] = 1
 
     def matcher(target: Absorber, section: CrossSection | None, source: Absorber) -> Matcher:
         column = section.column_per_cm2 if section else None
-        return Matcher(grid, valid, _as_recorded(target, grid, state), source.cross_section(grid, *state), column)
+        return Matcher(
+            grid,
+            valid,
+            _as_recorded(target, grid, state),
+            source.cross_section(grid, *state),
+            column,
+        )
 
-    stated = LineShape(1 / resolution_per_cm(own), own.apodization or "norton-beer-medium") if own else None
+    stated = (
+        LineShape(1 / resolution_per_cm(own), own.apodization or "norton-beer-medium")
+        if own
+        else None
+    )
     best = _best_match(matcher(first, own, second), matcher(second, other, first), stated)
     # A line shape no wider than the second's own says nothing about the first's.
-    shape = best.shape if best.shape and 1 / best.shape.max_opd_cm > 1.2 * _finest_per_cm(second, state) else None
+    shape = (
+        best.shape
+        if best.shape and 1 / best.shape.max_opd_cm > 1.2 * _finest_per_cm(second, state)
+        else None
+    )
     alike = _covers(second, state, _SAME_TEMPERATURE_K)
     result = Comparison(
         gas=gas,
@@ -104,7 +132,9 @@ def compare_absorbers(
         pressure_kpa=pressure_kpa,
         modelled=first.modelled or second.modelled,
     )
-    uncertainty = math.hypot(*(each.relative_uncertainty for each in (first, second) if each.modelled))
+    uncertainty = math.hypot(
+        *(each.relative_uncertainty for each in (first, second) if each.modelled)
+    )
     return replace(result, findings=_findings(result, alike, uncertainty, limits))
 
 
@@ -113,7 +143,9 @@ def _best_match(forward: Matcher, backward: Matcher, stated: LineShape | None) -
     best = min(forward.fit(stated), forward.fit(None), key=lambda match: match.residual)
     if best.residual < _EXACT:
         return best
-    blurred = forward.fit_resolution(list(dict.fromkeys([stated.apodization, *_SHAPES])) if stated else _SHAPES)
+    blurred = forward.fit_resolution(
+        list(dict.fromkeys([stated.apodization, *_SHAPES])) if stated else _SHAPES
+    )
     if blurred.residual < _CLEAR_GAIN * best.residual:
         best = blurred
     reverse = backward.fit_resolution(_SHAPES)
@@ -133,24 +165,36 @@ def _nearest_ambient(levels: Sequence[CrossSection]) -> CrossSection | None:
 def _as_recorded(absorber: Absorber, grid: Grid, state: tuple[float, float]) -> Floats:
     """With the apodization left in."""
     if absorber.levels:
-        absorber = MeasuredAbsorber([replace(section, apodization=None) for section in absorber.levels])
+        absorber = MeasuredAbsorber(
+            [replace(section, apodization=None) for section in absorber.levels]
+        )
     return absorber.cross_section(grid, *state)
 
 
 def _finest_per_cm(absorber: Absorber, state: tuple[float, float]) -> float:
     """The finest resolution at which this reference still has something to show."""
-    return min(map(resolution_per_cm, absorber.levels), default=absorber.feature_width_per_cm(*state))
+    return min(
+        map(resolution_per_cm, absorber.levels), default=absorber.feature_width_per_cm(*state)
+    )
 
 
 def _covers(absorber: Absorber, state: tuple[float, float], margin_k: float) -> bool:
     """Whether it is known at these conditions, so that a difference in width is the instrument's."""
-    temperatures = [section.temperature_k for section in absorber.levels] or absorber.temperature_range_k
+    temperatures = [
+        section.temperature_k for section in absorber.levels
+    ] or absorber.temperature_range_k
     low_kpa, high_kpa = absorber.pressure_range_kpa
-    return min(temperatures) - margin_k <= state[0] <= max(temperatures) + margin_k and low_kpa <= state[1] <= high_kpa
+    return (
+        min(temperatures) - margin_k <= state[0] <= max(temperatures) + margin_k
+        and low_kpa <= state[1] <= high_kpa
+    )
 
 
 def _common_spans(
-    first: Absorber, second: Absorber, range_per_cm: tuple[float, float] | None, state: tuple[float, float]
+    first: Absorber,
+    second: Absorber,
+    range_per_cm: tuple[float, float] | None,
+    state: tuple[float, float],
 ) -> list[tuple[float, float]]:
     def within(low: float, high: float) -> list[tuple[float, float]]:
         pairs = ((a, b) for a in first.ranges_per_cm for b in second.ranges_per_cm)
@@ -159,7 +203,9 @@ def _common_spans(
 
     spans = within(*(range_per_cm or (0.0, 2e4)))
     if not spans:
-        raise InputError("they have no wavenumbers in common" + (" in that range" if range_per_cm else ""))
+        raise InputError(
+            "they have no wavenumbers in common" + (" in that range" if range_per_cm else "")
+        )
     low, high = spans[0][0], spans[-1][1]
     if range_per_cm or high - low <= _WINDOW_PER_CM:
         return spans
@@ -180,28 +226,46 @@ def _smoothed(
     return shape.fwhm_per_cm(0) > limits.max_width_ratio * stated.fwhm_per_cm(0)
 
 
-def _findings(result: Comparison, alike: bool, uncertainty: float, limits: AuditLimits) -> tuple[AuditFinding, ...]:
+def _findings(
+    result: Comparison, alike: bool, uncertainty: float, limits: AuditLimits
+) -> tuple[AuditFinding, ...]:
     tolerance = limits.scale_tolerance + 2 * uncertainty
     agrees = 1 / (1 + tolerance) <= result.scale <= 1 + tolerance
     scale = f"the absorptivity is {result.scale:.4g} times the other's; the limit is {tolerance:.0%} either way"
-    if not agrees and (power := round(math.log10(result.scale))) and abs(math.log10(result.scale) - power) < 0.15:
+    if (
+        not agrees
+        and (power := round(math.log10(result.scale)))
+        and abs(math.log10(result.scale) - power) < 0.15
+    ):
         scale += f". A factor of {10 ** abs(power)} suggests a mislabelled concentration or path"
     elif not agrees and abs(abs(math.log(result.scale)) - math.log(math.log(10))) < 0.1:
         scale += ". A factor of 2.3 suggests that base e and base 10 were confused"
     shift_limit = max(limits.shift_tolerance_per_cm, 0.1 * (result.effective_width_per_cm or 0))
-    shift = f"the axis is shifted by {result.shift_per_cm:+.3f} cm-1; the limit is {shift_limit:.2g}"
+    shift = (
+        f"the axis is shifted by {result.shift_per_cm:+.3f} cm-1; the limit is {shift_limit:.2g}"
+    )
     misfit = f"{result.residual:.1%} of the bands is left unexplained; the limit is {limits.max_residual:.0%}"
     # Another temperature or a model moves and reshapes bands, and neither is the reference's fault.
     judged = alike and not result.modelled
     findings = [
         AuditFinding("scale", agrees, scale),
-        AuditFinding("shift", abs(result.shift_per_cm) <= shift_limit or (False if judged else None), shift),
-        AuditFinding("shape", result.residual <= limits.max_residual or (False if judged else None), misfit),
-        AuditFinding("smoothing", None if result.smoothed is None else not result.smoothed, _smoothing_detail(result)),
+        AuditFinding(
+            "shift", abs(result.shift_per_cm) <= shift_limit or (False if judged else None), shift
+        ),
+        AuditFinding(
+            "shape", result.residual <= limits.max_residual or (False if judged else None), misfit
+        ),
+        AuditFinding(
+            "smoothing",
+            None if result.smoothed is None else not result.smoothed,
+            _smoothing_detail(result),
+        ),
     ]
     if not alike:
         state = f"{result.temperature_k:g} K and {result.pressure_kpa:.4g} kPa"
-        findings.append(AuditFinding("conditions", None, f"the other reference was not recorded near {state}"))
+        findings.append(
+            AuditFinding("conditions", None, f"the other reference was not recorded near {state}")
+        )
     if result.modelled:
         findings.append(AuditFinding("modelled", None, "one of the two is modelled, not measured"))
     return tuple(findings)
@@ -212,9 +276,7 @@ def _smoothing_detail(result: Comparison) -> str:
         return "it takes a sharper reference at the same temperature and pressure to tell"
     if result.effective_resolution_per_cm is None:
         return "it is as sharp as the other reference"
-    found = (
-        f"it looks like {result.effective_resolution_per_cm:.3g} cm-1 with {result.effective_apodization} apodization"
-    )
+    found = f"it looks like {result.effective_resolution_per_cm:.3g} cm-1 with {result.effective_apodization} apodization"
     if not result.smoothed:
         return found
     if result.stated_resolution_per_cm is None:

@@ -14,14 +14,20 @@ MAX_BYTES = 32 * 2**20  # about 200,000 lines
 
 
 def fetch_lines(
-    gas: str, range_per_cm: tuple[float, float], base_url: str, max_bytes: int = MAX_BYTES, timeout_s: float = 300.0
+    gas: str,
+    range_per_cm: tuple[float, float],
+    base_url: str,
+    max_bytes: int = MAX_BYTES,
+    timeout_s: float = 300.0,
 ) -> ReferenceFile:
     """All isotopologues' lines in a range. The answer is returned only if it is a usable list of that gas."""
     listed = find_gas(gas)
     name = listed.name if listed else gas
     ids = isotopologues.global_ids(name)
     if not ids:
-        raise InputError(f"HITRAN has no line list of {gas}; import a measured cross-section in its place")
+        raise InputError(
+            f"HITRAN has no line list of {gas}; import a measured cross-section in its place"
+        )
     low, high = range_per_cm
     if not 0 <= low < high <= 1e5:
         raise InputError(f"the range {low:g}-{high:g} cm-1 must ascend, within 0-100000")
@@ -34,7 +40,9 @@ def fetch_lines(
         if load_absorber(name, [file]).levels:
             raise InputError("it is a spectrum")
     except InputError as error:
-        raise InputError(f"the answer from {base_url} is not a line list of {name}: {error}") from None
+        raise InputError(
+            f"the answer from {base_url} is not a line list of {name}: {error}"
+        ) from None
     return file
 
 
@@ -42,26 +50,42 @@ def _download(base_url: str, query: str, max_bytes: int, timeout_s: float) -> by
     deadline, data = time.monotonic() + timeout_s, bytearray()
     url = f"{base_url.rstrip('/')}/lbl/api?{query}"
     try:
-        with httpx.stream("GET", url, timeout=min(timeout_s, 60), headers={"Accept-Encoding": "identity"}) as response:
+        with httpx.stream(
+            "GET", url, timeout=min(timeout_s, 60), headers={"Accept-Encoding": "identity"}
+        ) as response:
             _check_status(response, base_url)
             for chunk in response.iter_bytes():
                 data += chunk
                 if len(data) > max_bytes:
-                    raise InputError(f"the list is larger than {max_bytes / 2**20:.3g} MiB; ask for a narrower range")
+                    raise InputError(
+                        f"the list is larger than {max_bytes / 2**20:.3g} MiB; ask for a narrower range"
+                    )
                 if time.monotonic() > deadline:
-                    raise UnavailableError(f"{base_url} did not finish within {timeout_s:g} s; try a narrower range")
+                    raise UnavailableError(
+                        f"{base_url} did not finish within {timeout_s:g} s; try a narrower range"
+                    )
     except (httpx.InvalidURL, httpx.UnsupportedProtocol) as error:
-        raise InputError(f"{base_url!r} is not a web address such as https://hitran.org: {error}") from None
+        raise InputError(
+            f"{base_url!r} is not a web address such as https://hitran.org: {error}"
+        ) from None
     except httpx.HTTPError as error:
-        raise UnavailableError(f"no whole answer from {base_url}: {error or type(error).__name__}") from None
+        raise UnavailableError(
+            f"no whole answer from {base_url}: {error or type(error).__name__}"
+        ) from None
     return bytes(data)
 
 
 def _check_status(response: httpx.Response, base_url: str) -> None:
     status = response.status_code
     if status in (403, 429):
-        raise UnavailableError(f"{base_url} refused the request ({status}); HITRAN limits the queries of one day")
+        raise UnavailableError(
+            f"{base_url} refused the request ({status}); HITRAN limits the queries of one day"
+        )
     if response.is_redirect:
-        raise InputError(f"{base_url} has moved to {response.headers.get('location')!r}; give that address instead")
+        raise InputError(
+            f"{base_url} has moved to {response.headers.get('location')!r}; give that address instead"
+        )
     if status != 200:
-        raise (UnavailableError if status >= 500 else InputError)(f"{base_url} answered with status {status}")
+        raise (UnavailableError if status >= 500 else InputError)(
+            f"{base_url} answered with status {status}"
+        )

@@ -31,10 +31,16 @@ def find_references(folder: Path, **stated: Any) -> Iterator[Found]:
     """
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder")
-    visible = (p for p in folder.rglob("*") if not any(part.startswith(".") for part in p.relative_to(folder).parts))
+    visible = (
+        p
+        for p in folder.rglob("*")
+        if not any(part.startswith(".") for part in p.relative_to(folder).parts)
+    )
     paths = sorted(islice(filter(Path.is_file, visible), MAX_FILES + 1))
     if len(paths) > MAX_FILES:
-        raise InputError(f"{folder}: has more than {MAX_FILES:,} files; import its subfolders one by one")
+        raise InputError(
+            f"{folder}: has more than {MAX_FILES:,} files; import its subfolders one by one"
+        )
     for path in paths:
         try:
             file = ReferenceFile.read(path, **stated)
@@ -42,7 +48,9 @@ def find_references(folder: Path, **stated: Any) -> Iterator[Found]:
             if gas is None and (listed := find_gas(path.parent.name)):
                 gas, file = listed.name, file.stating(gas=listed.name)
             if gas is None:
-                raise InputError(f"{path.name}: neither its header nor its name says which gas it is; state the gas")
+                raise InputError(
+                    f"{path.name}: neither its header nor its name says which gas it is; state the gas"
+                )
         except InputError as error:
             yield Found(path, problem=str(error))
         else:

@@ -10,7 +10,10 @@ from fabtir.library.reference import valid_cas
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA
 from fabtir.spectroscopy.data import Apodization, Spectrum
 
-CONCENTRATION_LABEL, MODELLED_LABEL = "$CONCENTRATION", "$MODELLED"  # in the JCAMP-DX files that fabtir writes
+CONCENTRATION_LABEL, MODELLED_LABEL = (
+    "$CONCENTRATION",
+    "$MODELLED",
+)  # in the JCAMP-DX files that fabtir writes
 # The absorbance of 1 ppm over 1 m at the header's own temperature and pressure.
 _NIST_UNIT = "(micromol/mol)-1m-1(base10)"
 _NIST_APODIZATIONS: dict[str, Apodization] = {
@@ -35,7 +38,12 @@ def gas_in_file_name(name: str) -> str | None:
             phrase = "".join(words[first:last])
             gas = find_gas(phrase)
             # "no", "co" and "cos" are words too; capitals or a name of their own set them apart.
-            if gas and (not phrase.isalpha() or len(phrase) > 3 or phrase != phrase.lower() or phrase == stem):
+            if gas and (
+                not phrase.isalpha()
+                or len(phrase) > 3
+                or phrase != phrase.lower()
+                or phrase == stem
+            ):
                 found.add(gas.name)
                 first = last - 1
                 break
@@ -60,8 +68,10 @@ def header_values(document: Document, spectrum: Spectrum, notes: list[str]) -> d
     values = {
         "gas": gas_in_header(names[:1] if valid_cas(cas) else names),
         "cas": cas if valid_cas(cas) else None,
-        "temperature_k": cell.temperature_k or _quantity(header.get("TEMPERATURE", ""), units.kelvin),
-        "pressure_kpa": cell.pressure_kpa or _quantity(header.get("PRESSURE", ""), units.kilopascals),
+        "temperature_k": cell.temperature_k
+        or _quantity(header.get("TEMPERATURE", ""), units.kelvin),
+        "pressure_kpa": cell.pressure_kpa
+        or _quantity(header.get("PRESSURE", ""), units.kilopascals),
         "path_m": cell.path_m,
         "concentration_ppm": _quantity(header.get(CONCENTRATION_LABEL, ""), units.ppm),
         "resolution_per_cm": 1 / optics.max_opd_cm if optics.max_opd_cm else resolution,
@@ -72,7 +82,9 @@ def header_values(document: Document, spectrum: Spectrum, notes: list[str]) -> d
     if is_nist_quantitative(document):
         values |= _nist_values(header, values["pressure_kpa"], notes)
     elif "$NISTSOURCE" in header:
-        notes.append("this NIST WebBook spectrum is not from the quantitative set; do not calibrate with it")
+        notes.append(
+            "this NIST WebBook spectrum is not from the quantitative set; do not calibrate with it"
+        )
     return {key: value for key, value in values.items() if value is not None}
 
 
@@ -82,7 +94,9 @@ def _nist_values(header: Mapping[str, str], pressure_kpa: Any, notes: list[str])
         notes.append("the header's pressure, 101.3 Pa, is a known misprint for kPa; 1 atm is used")
         pressure_kpa = ATMOSPHERE_KPA
     if percent := re.match(r"\s*(\d+\.?\d*)\s*%", header.get("$UNCERTAINTYINY", "")):
-        values["relative_uncertainty"] = round(float(percent[1]) / 200, 6)  # NIST's figure is two standard deviations
+        values["relative_uncertainty"] = round(
+            float(percent[1]) / 200, 6
+        )  # NIST's figure is two standard deviations
     return values | {"pressure_kpa": pressure_kpa}
 
 
@@ -97,5 +111,7 @@ def _per_cm(value: float, unit: str) -> float | None:
 
 def _apodization(text: str) -> str | None:
     squeezed = re.sub(r"[^a-z0-9]", "", text.lower())
-    names = _NIST_APODIZATIONS | {name.replace("-", ""): name for name in reversed(get_args(Apodization))}
+    names = _NIST_APODIZATIONS | {
+        name.replace("-", ""): name for name in reversed(get_args(Apodization))
+    }
     return next((name for key, name in names.items() if key in squeezed), None)

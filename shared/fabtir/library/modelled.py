@@ -67,5 +67,7 @@ def parse(data: bytes, name: str) -> BandModel:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name}: not valid JSON: {error}") from None
     if isinstance(version := constants.get("version"), int) and version > VERSION:
-        raise InputError(f"{name}: is a band model of version {version}, and this fabtir reads {VERSION}; upgrade it")
+        raise InputError(
+            f"{name}: is a band model of version {version}, and this fabtir reads {VERSION}; upgrade it"
+        )
     return tomlfile.validate(BandModel, constants, name)

@@ -27,7 +27,11 @@ _LIMITS = {
     "temperature_k": (150.0, 2000.0, "give it in kelvin, not Celsius"),
     "pressure_kpa": (0.0, 500.0, "give it in kPa, not Pa, mbar or Torr"),
     "resolution_per_cm": (1e-4, 64.0, "give it in cm-1"),
-    "relative_uncertainty": (1e-4, 1.0, "give one standard deviation as a fraction, not in percent"),
+    "relative_uncertainty": (
+        1e-4,
+        1.0,
+        "give one standard deviation as a fraction, not in percent",
+    ),
 }
 _PNNL_NAME = re.compile(r"_(5|25|50)T\.(txt|spc)$", re.IGNORECASE)
 
@@ -52,15 +56,24 @@ class Metadata:
         for key in _LIMITS:
             if (value := getattr(self, key)) is not None and (problem := implausible(key, value)):
                 raise InputError(problem)
-        for key, allowed in (("apodization", get_args(Apodization)), ("unit", get_args(ReferenceUnit))):
+        for key, allowed in (
+            ("apodization", get_args(Apodization)),
+            ("unit", get_args(ReferenceUnit)),
+        ):
             if getattr(self, key) not in (None, *allowed):
-                raise InputError(f"{key} = {getattr(self, key)!r}: must be one of {', '.join(allowed)}")
+                raise InputError(
+                    f"{key} = {getattr(self, key)!r}: must be one of {', '.join(allowed)}"
+                )
         if self.cas is not None and not valid_cas(self.cas):
-            raise InputError(f"cas = {self.cas!r}: not a CAS number such as 75-73-0, or its check digit is wrong")
+            raise InputError(
+                f"cas = {self.cas!r}: not a CAS number such as 75-73-0, or its check digit is wrong"
+            )
 
     def known(self) -> dict[str, Any]:
         """The values that are set, as keyword arguments or JSON."""
-        return {f.name: value for f in fields(Metadata) if (value := getattr(self, f.name)) is not None}
+        return {
+            f.name: value for f in fields(Metadata) if (value := getattr(self, f.name)) is not None
+        }
 
 
 @dataclass(frozen=True)
@@ -102,8 +115,15 @@ class ReferenceFile(Metadata):
     def digest(self) -> str:
         """SHA-256 over all that decides the numbers: the bytes and, if there is any, the metadata."""
         digest = hashlib.sha256(self.data).hexdigest()
-        stated = {key: float(v) if key in _LIMITS else v for key, v in (self.implied | self.known()).items()}
-        return hashlib.sha256((digest + json.dumps(stated, sort_keys=True)).encode()).hexdigest() if stated else digest
+        stated = {
+            key: float(v) if key in _LIMITS else v
+            for key, v in (self.implied | self.known()).items()
+        }
+        return (
+            hashlib.sha256((digest + json.dumps(stated, sort_keys=True)).encode()).hexdigest()
+            if stated
+            else digest
+        )
 
 
 def implausible(key: str, value: object) -> str | None:
@@ -118,4 +138,6 @@ def valid_cas(text: str) -> bool:
     if not re.fullmatch(r"[0-9]{2,7}-[0-9]{2}-[0-9]", text):
         return False
     *digits, check = (int(c) for c in text if c != "-")
-    return sum(weight * digit for weight, digit in enumerate(reversed(digits), start=1)) % 10 == check
+    return (
+        sum(weight * digit for weight, digit in enumerate(reversed(digits), start=1)) % 10 == check
+    )

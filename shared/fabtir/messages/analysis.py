@@ -41,7 +41,9 @@ class Analyze(Request[Fit]):
     KIND: ClassVar[str] = "rpc.analyze"
 
     scan_bytes: int = Field(gt=0)
-    method_version: Id | None = None  # None: the version of the scan's method that was active at its time
+    method_version: Id | None = (
+        None  # None: the version of the scan's method that was active at its time
+    )
     curves: bool = False
     identify: bool = False
 
@@ -59,9 +61,15 @@ class Analyze(Request[Fit]):
         data = scan.encode()
         payload = data + (background.encode() if background else b"")
         return cls(
-            scan_bytes=len(data), payload=payload, method_version=method_version, curves=curves, identify=identify
+            scan_bytes=len(data),
+            payload=payload,
+            method_version=method_version,
+            curves=curves,
+            identify=identify,
         )
 
     def scans(self) -> tuple[Scan, Scan | None]:
         background = self.payload[self.scan_bytes :]
-        return Scan.decode(self.payload[: self.scan_bytes]), Scan.decode(background) if background else None
+        return Scan.decode(self.payload[: self.scan_bytes]), Scan.decode(
+            background
+        ) if background else None

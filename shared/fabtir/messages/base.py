@@ -28,7 +28,9 @@ class Message(Part):
     @classmethod
     def _known_version(cls, version: int) -> int:
         if not 1 <= version <= SCHEMA_VERSION:
-            raise ValueError(f"is {version}, and this release reads up to {SCHEMA_VERSION}; upgrade fabtir here")
+            raise ValueError(
+                f"is {version}, and this release reads up to {SCHEMA_VERSION}; upgrade fabtir here"
+            )
         return version
 
     @property
@@ -60,7 +62,9 @@ class Message(Part):
         try:
             message = cls.model_validate_json(head)
         except ValidationError as error:
-            causes = (f"{'.'.join(map(str, e['loc']))} {e['msg']}".strip() for e in error.errors()[:3])
+            causes = (
+                f"{'.'.join(map(str, e['loc']))} {e['msg']}".strip() for e in error.errors()[:3]
+            )
             raise InputError(f"not a valid {cls.__name__} message: {'; '.join(causes)}") from None
         return message.model_copy(update={"payload": payload}) if payload else message
 
@@ -73,7 +77,9 @@ class Request(Message, Generic[Reply]):
 
     @classmethod
     def reply_type(cls) -> type[Reply]:
-        arguments = (getattr(base, "__pydantic_generic_metadata__", {}).get("args") for base in cls.__mro__)
+        arguments = (
+            getattr(base, "__pydantic_generic_metadata__", {}).get("args") for base in cls.__mro__
+        )
         reply: type[Reply] = next(filter(None, arguments))[0]
         return reply
 

@@ -10,7 +10,9 @@ from fabtir.messages.records import Paging, Reason, Value
 from fabtir.site.quality import QualityCheck
 from fabtir.text.names import Id, Name, Text
 
-CheckKind = QualityCheck | Literal["reference"]  # recording a reference runs like a check, but judges no data
+CheckKind = (
+    QualityCheck | Literal["reference"]
+)  # recording a reference runs like a check, but judges no data
 Verdict = Literal["pending", "pass", "fail", "inconclusive", "overdue"]
 
 
@@ -34,7 +36,9 @@ class Check(Part):
     id: Id
     instrument: Id
     kind: CheckKind
-    series: Name = Field(description="What it tests, such as `leak:etch-1`. Only a pass of the same ends a failure")
+    series: Name = Field(
+        description="What it tests, such as `leak:etch-1`. Only a pass of the same ends a failure"
+    )
     verdict: Verdict
     summary: Text
     actor: Name
@@ -67,10 +71,16 @@ class CheckDetail(Check):
 class CheckOrder(Question):
     instrument: Id
     kind: QualityCheck
-    point: Id | None = Field(default=None, description="For response, leak and spike; the first point if left out")
-    cylinder: Id | None = Field(default=None, description="The first one of the right role if left out")
+    point: Id | None = Field(
+        default=None, description="For response, leak and spike; the first point if left out"
+    )
+    cylinder: Id | None = Field(
+        default=None, description="The first one of the right role if left out"
+    )
     cell: Id | None = Field(default=None, description="The instrument's first cell if left out")
-    cycles: int | None = Field(default=None, ge=1, le=40, description="For spike: 1 gives 4 + 4, and 3 gives 12 + 12")
+    cycles: int | None = Field(
+        default=None, ge=1, le=40, description="For spike: 1 gives 4 + 4, and 3 gives 12 + 12"
+    )
 
 
 class StartCheck(Request[Value[Check]]):
@@ -122,7 +132,9 @@ class SeriesState(Part):
     instrument: Id
     series: Name
     kind: QualityCheck
-    verdict: Literal["pass", "fail", "overdue"] | None = Field(description="None before the first verdict")
+    verdict: Literal["pass", "fail", "overdue"] | None = Field(
+        description="None before the first verdict"
+    )
     check_id: Id | None
     checked_at: AwareDatetime | None
     due_at: AwareDatetime | None = Field(description="None if it is not run on a schedule")
@@ -142,7 +154,9 @@ class ChartPoint(Part):
     low: float | None  # the tolerance at the time
     high: float | None
     passed: bool | None
-    average: float | None = Field(default=None, description="Exponentially weighted; None within the baseline")
+    average: float | None = Field(
+        default=None, description="Exponentially weighted; None within the baseline"
+    )
     drifting: bool = False
 
 
@@ -159,13 +173,17 @@ class Chart(Part):
     control_low: float | None = None
     control_high: float | None = None
     drifting: bool = False
-    limit_expected_at: AwareDatetime | None = Field(default=None, description="When the drift would fail the check")
+    limit_expected_at: AwareDatetime | None = Field(
+        default=None, description="When the drift would fail the check"
+    )
 
 
 class ChartQuery(Question):
     instrument: Id
     kind: QualityCheck | None = None
-    start: Time | None = Field(default=None, description="90 days before the last check if left out")
+    start: Time | None = Field(
+        default=None, description="90 days before the last check if left out"
+    )
     end: Time | None = None
 
 

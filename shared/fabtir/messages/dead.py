@@ -25,12 +25,21 @@ class DeadLetter(Message):
 
     @classmethod
     def of(
-        cls, data: bytes, *, stage: str, source: str, cause: str, instrument: str | None, scan_id: str | None = None
+        cls,
+        data: bytes,
+        *,
+        stage: str,
+        source: str,
+        cause: str,
+        instrument: str | None,
+        scan_id: str | None = None,
     ) -> Self:
         source = _storable(source)
         # Instruments may use the same file names, and one line of a table may have several faults.
         content = data or _storable(cause).encode()
-        digest = hashlib.sha256(f"{stage}\n{instrument}\n{source}\n".encode() + content).hexdigest()[:32]
+        digest = hashlib.sha256(
+            f"{stage}\n{instrument}\n{source}\n".encode() + content
+        ).hexdigest()[:32]
         return cls(
             id=digest,
             at=datetime.now(UTC),

@@ -9,7 +9,9 @@ from fabtir.site.faults import Fault, FaultKind
 from fabtir.spectroscopy.data import Cell
 from fabtir.text.names import Id, Name, Text
 
-InstrumentState = Literal["starting", "purging", "sampling", "background", "checking", "paused", "fault", "stopped"]
+InstrumentState = Literal[
+    "starting", "purging", "sampling", "background", "checking", "paused", "fault", "stopped"
+]
 State = InstrumentState  # its name in 0.1.0
 Progress = Literal["queued", "running", "done", "failed"]
 
@@ -35,11 +37,15 @@ class Heartbeat(Message):
     cell_id: Id | None = None
     cell: Cell = Cell()
     stale_signals: tuple[Name, ...] = ()  # plant signals that could not be read
-    scans_acquired: int = Field(default=0, ge=0)  # since this boot, backgrounds and a vendor's rows included
+    scans_acquired: int = Field(
+        default=0, ge=0
+    )  # since this boot, backgrounds and a vendor's rows included
     spool_depth: int = Field(default=0, ge=0)  # messages waiting for NATS
     spool_bytes: int = Field(default=0, ge=0)
     spool_full: bool = False  # dropping now
-    dropped: int = Field(default=0, ge=0)  # scans lost to a full spool or disk; kept across restarts
+    dropped: int = Field(
+        default=0, ge=0
+    )  # scans lost to a full spool or disk; kept across restarts
     last_error: Text | None = None  # cleared by the next good scan
     faults: tuple[FaultKind, ...] = ()  # simulated faults in force
 
@@ -84,11 +90,15 @@ class CheckStep(Part):
     cylinder: Id | None = None
     inlet: Literal["cell", "probe"] = "cell"
     point: Id | None = None  # for the probe; None: the instrument's first point
-    flow_slm: float | None = Field(default=None, gt=0)  # for the probe; None: the instrument's spike_flow_slm
+    flow_slm: float | None = Field(
+        default=None, gt=0
+    )  # for the probe; None: the instrument's spike_flow_slm
     cell: Id | None = None  # None: the instrument's first cell
     scans: int = Field(default=1, ge=1, le=1000)
     purge: bool = True  # False: scan from the moment that the valves move, to time the response
-    purge_volumes: float | None = Field(default=None, ge=0, le=1000)  # None: the instrument's flush_volumes
+    purge_volumes: float | None = Field(
+        default=None, ge=0, le=1000
+    )  # None: the instrument's flush_volumes
 
 
 class RunCheck(Command):

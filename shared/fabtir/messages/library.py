@@ -41,10 +41,14 @@ class Finding(Part):
 class Inspection(ReferenceFacts):
     name: Name
     kind: Literal["measured", "lines", "modelled"]
-    modelled: bool = Field(default=False, description="Built in, or a spectrum that was computed from one that is")
+    modelled: bool = Field(
+        default=False, description="Built in, or a spectrum that was computed from one that is"
+    )
     format: Name
     range_per_cm: tuple[float, float] | None = None
-    missing: tuple[Name, ...] = Field(default=(), description="What must be stated before it can be imported")
+    missing: tuple[Name, ...] = Field(
+        default=(), description="What must be stated before it can be imported"
+    )
     findings: tuple[Finding, ...] = ()
 
 
@@ -58,8 +62,12 @@ class Reference(Inspection):
 class Upload(ReferenceFacts):
     model_config = ConfigDict(extra="forbid")
 
-    name: Name = Field(min_length=1, description="The file's name; those of PNNL say how they were recorded")
-    preferred: bool = Field(default=True, description="Use it for its gas wherever a draft names no references")
+    name: Name = Field(
+        min_length=1, description="The file's name; those of PNNL say how they were recorded"
+    )
+    preferred: bool = Field(
+        default=True, description="Use it for its gas wherever a draft names no references"
+    )
 
 
 class InspectReference(Request[Value[Inspection]]):
@@ -139,7 +147,9 @@ class ReferenceComparison(Part):
     scale: float = Field(description="The first one's absorptivity relative to the second's")
     gas: Name
     shift_per_cm: float
-    effective_resolution_per_cm: float | None = Field(description="None if the first is at least as sharp")
+    effective_resolution_per_cm: float | None = Field(
+        description="None if the first is at least as sharp"
+    )
     stated_resolution_per_cm: float | None
     smoothed: bool | None
     residual: float
@@ -156,8 +166,12 @@ class CompareReferences(Request[Value[ReferenceComparison]]):
 
 
 class LibraryAuditQuery(Question):
-    gas: Name | None = Field(default=None, description="Every gas that has preferred references if left out")
-    engine: Literal["forward", "cls"] = Field(default="forward", description="`cls` adds the protocol's rules")
+    gas: Name | None = Field(
+        default=None, description="Every gas that has preferred references if left out"
+    )
+    engine: Literal["forward", "cls"] = Field(
+        default="forward", description="`cls` adds the protocol's rules"
+    )
 
 
 class AuditLibrary(Request[Value[Page[Finding]]]):

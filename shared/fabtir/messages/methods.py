@@ -23,7 +23,9 @@ class Catalog(Message):
 
     def version_at(self, method: str, time: datetime) -> str | None:
         """The last activation made that reaches back to `time` decides."""
-        return next((a.version for a in reversed(self.activations.get(method, ())) if a.start <= time), None)
+        return next(
+            (a.version for a in reversed(self.activations.get(method, ())) if a.start <= time), None
+        )
 
 
 class GetCatalog(Request[Catalog]):

@@ -28,4 +28,6 @@ class Value(Message, Generic[_Content]):
 
 class Paging(Question):
     limit: int = Field(default=100, ge=1, le=1000)
-    cursor: str | None = Field(default=None, pattern=r"^[0-9]{1,18}$", description="The last page's `next_cursor`")
+    cursor: str | None = Field(
+        default=None, pattern=r"^[0-9]{1,18}$", description="The last page's `next_cursor`"
+    )

@@ -17,7 +17,9 @@ class GasReading(Part):
 
     ppm: float = Field(ge=-_MAX_PPM, le=_MAX_PPM)
     sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
-    background_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)  # the background's part of sigma_ppm
+    background_sigma_ppm: float | None = Field(
+        default=None, ge=0, le=_MAX_PPM
+    )  # the background's part of sigma_ppm
     detection_limit_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     reference_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     path_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)

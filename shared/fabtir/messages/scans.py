@@ -16,7 +16,9 @@ Purpose = Literal["sample", "purge", "background", "zero", "cts", "span", "spike
 Origin = Literal["measured", "simulated", "replayed", "vendor"]
 
 MAX_INTERVAL = timedelta(days=1)
-LINE_SHAPE_STEP = "line-shape"  # the scans of a check step with this label also have their line shape fitted
+LINE_SHAPE_STEP = (
+    "line-shape"  # the scans of a check step with this label also have their line shape fitted
+)
 
 
 class CheckTag(Part):
@@ -48,7 +50,9 @@ class Acquisition(Message):
     @model_validator(mode="after")
     def _plausible(self) -> Self:
         if not timedelta(0) < self.end - self.start <= MAX_INTERVAL:
-            raise ValueError(f"the interval from {self.start} to {self.end} must be positive and at most a day")
+            raise ValueError(
+                f"the interval from {self.start} to {self.end} must be positive and at most a day"
+            )
         if self.purpose == "sample" and self.point is None:
             raise ValueError("a sample must name its point")
         return self
@@ -77,18 +81,32 @@ class Scan(Acquisition):
             axis = measurement.wavenumber_per_cm.astype("<f8").tobytes()
         dtype = "<f4" if values.dtype == np.float32 else "<f8"
         payload = values.astype(dtype, copy=False).tobytes() + axis
-        known = {"content": content, "dtype": dtype, "optics": measurement.optics, "payload": payload}
+        known = {
+            "content": content,
+            "dtype": dtype,
+            "optics": measurement.optics,
+            "payload": payload,
+        }
         return cls.model_validate(known | fields)
 
     def measurement(self) -> Measurement:
         value_bytes = np.dtype(self.dtype).itemsize
-        count, spare = divmod(len(self.payload), value_bytes + (0 if self.content == "interferogram" else 8))
+        count, spare = divmod(
+            len(self.payload), value_bytes + (0 if self.content == "interferogram" else 8)
+        )
         if spare or not count:
-            raise InputError(f"the scan is empty or cut short: it holds {len(self.payload)} bytes of samples")
+            raise InputError(
+                f"the scan is empty or cut short: it holds {len(self.payload)} bytes of samples"
+            )
         values = np.frombuffer(self.payload, self.dtype, count)
         if self.content == "interferogram":
             return Interferogram(values, self.optics)
-        return Spectrum(np.frombuffer(self.payload[count * value_bytes :], "<f8"), values, self.content, self.optics)
+        return Spectrum(
+            np.frombuffer(self.payload[count * value_bytes :], "<f8"),
+            values,
+            self.content,
+            self.optics,
+        )
 
     @property
     def dedupe_id(self) -> str:

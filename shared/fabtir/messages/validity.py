@@ -30,7 +30,9 @@ class Ruling(Question):
     instrument: Id
     state: Literal["invalid", "suspect", "valid"]
     start: Time
-    end: Time | None = Field(default=None, description="Exclusive; until further notice if left out")
+    end: Time | None = Field(
+        default=None, description="Exclusive; until further notice if left out"
+    )
     reason: Reason
 
 

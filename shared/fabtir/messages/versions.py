@@ -28,7 +28,9 @@ class MethodVersion(Part):
     gases: tuple[MethodGas, ...]
     at: AwareDatetime
     actor: Name
-    validated: bool | None = Field(description="Whether its last validation passed; None if it has had none")
+    validated: bool | None = Field(
+        description="Whether its last validation passed; None if it has had none"
+    )
 
 
 class Validation(Part):
@@ -37,9 +39,15 @@ class Validation(Part):
     version: Id
     at: AwareDatetime
     passed: bool
-    range_ppm: dict[Name, tuple[float, float]] = Field(description="The least of interest, and the most expected")
-    cross_talk_ppm: dict[Name, dict[Name, float]] = Field(description="[gas at its most][gas that is read]")
-    linearity_ppm: dict[Name, tuple[tuple[float, float], ...]] = Field(description="Pairs of true and read")
+    range_ppm: dict[Name, tuple[float, float]] = Field(
+        description="The least of interest, and the most expected"
+    )
+    cross_talk_ppm: dict[Name, dict[Name, float]] = Field(
+        description="[gas at its most][gas that is read]"
+    )
+    linearity_ppm: dict[Name, tuple[tuple[float, float], ...]] = Field(
+        description="Pairs of true and read"
+    )
     figures: tuple[Figure, ...]
     findings: tuple[Finding, ...]
 
@@ -91,7 +99,9 @@ class Draft(Question):
         description="A method file. If left out: the active version, with the library's present choice of references",
     )
     files: dict[Text, Id] = Field(
-        default_factory=dict, max_length=1000, description="The id of the reference for each file that `toml` names"
+        default_factory=dict,
+        max_length=1000,
+        description="The id of the reference for each file that `toml` names",
     )
 
 
@@ -109,7 +119,9 @@ class ValidationOrder(Question):
     max_opd_cm: float | None = Field(default=None, ge=0.005, le=100)
     path_m: float | None = Field(default=None, ge=1e-5, le=1e4)
     range_ppm: dict[Name, tuple[float, float]] = Field(
-        default_factory=dict, max_length=100, description="The least of interest and the most expected, by gas"
+        default_factory=dict,
+        max_length=100,
+        description="The least of interest and the most expected, by gas",
     )
 
 
@@ -129,7 +141,9 @@ class Rollback(Question):
 
 class ActivationOrder(Rollback):
     version: Id
-    force: bool = Field(default=False, description="Activate it although it has not passed validation")
+    force: bool = Field(
+        default=False, description="Activate it although it has not passed validation"
+    )
 
 
 class ActivateMethod(Request[Value[MethodState]]):

@@ -20,17 +20,24 @@ def write_amended(source: Path, target: Path, gases: Mapping[str, Sequence[Path]
 
     The text and its comments are kept where the new tables can just be added to it. Otherwise it is written afresh.
     """
-    settings = _definition(source.read_bytes(), source).model_dump(mode="json", exclude_defaults=True)
+    settings = _definition(source.read_bytes(), source).model_dump(
+        mode="json", exclude_defaults=True
+    )
     for gas in settings["gas"]:
         if source.parent.resolve() != target.parent.resolve() and "references" in gas:
-            gas["references"] = [_relative(source.parent / local_path(name), target) for name in gas["references"]]
+            gas["references"] = [
+                _relative(source.parent / local_path(name), target) for name in gas["references"]
+            ]
     added = [
-        {"name": name} | ({"references": [_relative(path, target) for path in paths]} if paths else {})
+        {"name": name}
+        | ({"references": [_relative(path, target) for path in paths]} if paths else {})
         for name, paths in gases.items()
     ]
     settings["gas"] += added
     text, wanted = as_toml(settings), tomlfile.validate(MethodDefinition, settings, str(target))
-    extended = decode(source.read_bytes()) + "".join(f"\n[[gas]]\n{tomli_w.dumps(gas)}" for gas in added)
+    extended = decode(source.read_bytes()) + "".join(
+        f"\n[[gas]]\n{tomli_w.dumps(gas)}" for gas in added
+    )
     with contextlib.suppress(InputError):
         text = extended if _definition(extended.encode(), target) == wanted else text
     with target.open("x", encoding="utf-8", newline="") as file:

@@ -59,7 +59,9 @@ class InstrumentTable(Table):
 
     @property
     def optics(self) -> Optics:
-        return Optics(**self.model_dump(exclude={"field_of_view_mrad", "modulation_loss", "stretch_ppm"}))
+        return Optics(
+            **self.model_dump(exclude={"field_of_view_mrad", "modulation_loss", "stretch_ppm"})
+        )
 
 
 class CellTable(Table):
@@ -103,11 +105,15 @@ class RecordedTable(Table):
 
 class GasTable(Table):
     name: _Name
-    references: tuple[Annotated[str, Field(min_length=1, pattern=_PRINTABLE)], ...] = Field((), max_length=100)
+    references: tuple[Annotated[str, Field(min_length=1, pattern=_PRINTABLE)], ...] = Field(
+        (), max_length=100
+    )
     recorded: RecordedTable = RecordedTable()
     range_ppm: tuple[_Ppm, _Ppm] | None = None  # the least of interest, and the most expected
     regions: _Regions = Field((), max_length=MAX_GAS_REGIONS)
-    peak_per_cm: tuple[_Wavenumber, _Wavenumber] | None = None  # a peak, and a baseline point beside it
+    peak_per_cm: tuple[_Wavenumber, _Wavenumber] | None = (
+        None  # a peak, and a baseline point beside it
+    )
     purge_scale: float | None = Field(None, gt=0, le=100)
 
     @field_validator("range_ppm")
@@ -131,24 +137,37 @@ class MethodDefinition(Table):
     def _distinct(cls, gases: tuple[GasTable, ...]) -> tuple[GasTable, ...]:
         for first, second in combinations(gases, 2):
             if first.name == second.name or same_gas(first.name, second.name):
-                raise ValueError(f"{second.name} is listed twice; give all its references in one [[gas]]")
+                raise ValueError(
+                    f"{second.name} is listed twice; give all its references in one [[gas]]"
+                )
         return gases
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         analysis = self.analysis
-        if analysis.engine != "cls" and (analysis.calibration, analysis.estimator) != ("auto", "weighted"):
-            raise ValueError('analysis.calibration and analysis.estimator belong to CLS; set analysis.engine = "cls"')
+        if analysis.engine != "cls" and (analysis.calibration, analysis.estimator) != (
+            "auto",
+            "weighted",
+        ):
+            raise ValueError(
+                'analysis.calibration and analysis.estimator belong to CLS; set analysis.engine = "cls"'
+            )
         if analysis.weights == "equal" and analysis.estimator != "appendix-d":
             raise ValueError('analysis.weights = "equal" needs analysis.estimator = "appendix-d"')
         if analysis.basis == "dry" and self.water is None:
-            raise ValueError('analysis.basis = "dry" needs the water content; add a [[gas]] named H2O')
+            raise ValueError(
+                'analysis.basis = "dry" needs the water content; add a [[gas]] named H2O'
+            )
         for gas in self.gas:
             if analysis.calibration == "training" and gas.range_ppm is None:
-                raise ValueError(f'gas {gas.name} needs a range_ppm, from which calibration = "training" draws')
+                raise ValueError(
+                    f'gas {gas.name} needs a range_ppm, from which calibration = "training" draws'
+                )
             for low, high in gas.regions if analysis.regions else ():
                 if not any(start <= low and high <= end for start, end in analysis.regions):
-                    raise ValueError(f"gas {gas.name}: region {low:g}-{high:g} cm-1 is outside analysis.regions")
+                    raise ValueError(
+                        f"gas {gas.name}: region {low:g}-{high:g} cm-1 is outside analysis.regions"
+                    )
         return self
 
     @property

@@ -65,8 +65,16 @@ class Method:
 
     def to_bytes(self) -> bytes:
         """A ZIP archive of the settings and every reference, from which `from_bytes` rebuilds the method."""
-        files = {gas: [[f.name, _digest(f), f.known()] for f in self.references[gas]] for gas in self.gases}
-        manifest = {"bundle": BUNDLE_VERSION, "version": self.version, "settings": self._settings(), "files": files}
+        files = {
+            gas: [[f.name, _digest(f), f.known()] for f in self.references[gas]]
+            for gas in self.gases
+        }
+        manifest = {
+            "bundle": BUNDLE_VERSION,
+            "version": self.version,
+            "settings": self._settings(),
+            "files": files,
+        }
         members = {_MANIFEST: json.dumps(manifest).encode()}
         members |= {_digest(file): file.data for gas in self.gases for file in self.references[gas]}
         buffer = io.BytesIO()
@@ -83,12 +91,23 @@ class Method:
                 return cls._unpack(archive)
         except InputError:
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            ValueError,
+            TypeError,
+            RuntimeError,
+        ) as error:
             raise InputError(f"not a method bundle, or a damaged one: {error}") from error
 
     @classmethod
     def _unpack(cls, archive: zipfile.ZipFile) -> "Method":
-        _check_size(sum(member.file_size for member in archive.infolist()) - tomlfile.MAX_BYTES, "method bundle")
+        _check_size(
+            sum(member.file_size for member in archive.infolist()) - tomlfile.MAX_BYTES,
+            "method bundle",
+        )
         manifest = json.loads(archive.read(_MANIFEST))
         if manifest["bundle"] > BUNDLE_VERSION:
             raise InputError(
@@ -98,12 +117,17 @@ class Method:
         definition = tomlfile.validate(MethodDefinition, manifest["settings"], "method bundle")
         contents = {name: archive.read(name) for name in set(archive.namelist())}
         references = {
-            gas.name: tuple(ReferenceFile(n, contents[key], **stated) for n, key, stated in manifest["files"][gas.name])
+            gas.name: tuple(
+                ReferenceFile(n, contents[key], **stated)
+                for n, key, stated in manifest["files"][gas.name]
+            )
             for gas in definition.gas
         }
         method = cls(definition, references)
         if method.version != manifest["version"]:
-            raise InputError(f"the method bundle says it is version {manifest['version']}, but holds {method.version}")
+            raise InputError(
+                f"the method bundle says it is version {manifest['version']}, but holds {method.version}"
+            )
         return method
 
     def _settings(self) -> dict[str, Any]:
@@ -123,7 +147,9 @@ def load_method(path: str | PathLike[str]) -> Method:
     file = Path(path)
 
     def resolve(gas: str, names: list[str]) -> list[ReferenceFile]:
-        return [ReferenceFile.read(file.parent / local_path(name)) for name in names] or [builtin_reference(gas)]
+        return [ReferenceFile.read(file.parent / local_path(name)) for name in names] or [
+            builtin_reference(gas)
+        ]
 
     return _build(tomlfile.read(file), str(file), resolve)
 
@@ -135,7 +161,9 @@ def parse_method(data: bytes, source: str, resolve: Resolver) -> Method:
 
 def _build(content: Mapping[str, Any], source: str, resolve: Resolver) -> Method:
     if "point" in content and "gas" not in content:
-        raise InputError(f"{source}: is a site file, and a method is needed here; its [[method]] tables name them")
+        raise InputError(
+            f"{source}: is a site file, and a method is needed here; its [[method]] tables name them"
+        )
     definition = tomlfile.validate(MethodDefinition, content, source)
     references: dict[str, tuple[ReferenceFile, ...]] = {}
     for gas in definition.gas:
@@ -144,7 +172,9 @@ def _build(content: Mapping[str, Any], source: str, resolve: Resolver) -> Method
         except InputError as error:
             raise InputError(f"{source}: gas {gas.name}: {error}") from error
         if not references[gas.name]:
-            raise InputError(f"{source}: gas {gas.name} has no reference; list one under `references`")
+            raise InputError(
+                f"{source}: gas {gas.name} has no reference; list one under `references`"
+            )
         _check_size(sum(len(file.data) for files in references.values() for file in files), source)
     method = Method(definition, references)
     try:
@@ -174,7 +204,9 @@ def _resolve(gas: GasTable, resolve: Resolver) -> tuple[ReferenceFile, ...]:
 
 def _check_size(size: int, source: str) -> None:
     if size > MAX_REFERENCE_BYTES:
-        raise InputError(f"{source}: its references exceed the limit of {MAX_REFERENCE_BYTES // 2**20} MiB")
+        raise InputError(
+            f"{source}: its references exceed the limit of {MAX_REFERENCE_BYTES // 2**20} MiB"
+        )
 
 
 def _digest(file: ReferenceFile) -> str:

@@ -58,23 +58,35 @@ END $$
 
 def create_engine(settings: Settings) -> AsyncEngine:
     if settings.database_url is None:
-        raise InputError("FABTIR_DATABASE_URL is not set; give postgresql://USER:PASSWORD@HOST:PORT/DATABASE")
+        raise InputError(
+            "FABTIR_DATABASE_URL is not set; give postgresql://USER:PASSWORD@HOST:PORT/DATABASE"
+        )
     try:
-        url = make_url(settings.database_url.get_secret_value()).set(drivername="postgresql+asyncpg")
+        url = make_url(settings.database_url.get_secret_value()).set(
+            drivername="postgresql+asyncpg"
+        )
     except (exc.ArgumentError, ValueError):
-        raise InputError("FABTIR_DATABASE_URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE") from None
+        raise InputError(
+            "FABTIR_DATABASE_URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE"
+        ) from None
     if settings.database_password:
         url = url.set(password=settings.database_password.get_secret_value())
     if unknown := set(url.query) - {"sslmode", "host"}:
-        raise InputError(f"FABTIR_DATABASE_URL has the option {min(unknown)!r}; it takes only sslmode and host")
+        raise InputError(
+            f"FABTIR_DATABASE_URL has the option {min(unknown)!r}; it takes only sslmode and host"
+        )
     options: dict[str, object] = {"timeout": 10, "server_settings": _SESSION}
     if mode := url.query.get("sslmode"):
         if mode not in _SSL_MODES:
-            raise InputError(f"FABTIR_DATABASE_URL has sslmode={mode}; it must be one of {', '.join(_SSL_MODES)}")
+            raise InputError(
+                f"FABTIR_DATABASE_URL has sslmode={mode}; it must be one of {', '.join(_SSL_MODES)}"
+            )
         options["ssl"] = mode
     url = url.difference_update_query(["sslmode"])
     # A connection for each of the gateway's jobs: a new one must prepare every statement again.
-    return create_async_engine(url, pool_size=15, max_overflow=5, pool_pre_ping=True, connect_args=options)
+    return create_async_engine(
+        url, pool_size=15, max_overflow=5, pool_pre_ping=True, connect_args=options
+    )
 
 
 async def migrate(engine: AsyncEngine, scripts: Path, schema: str) -> None:
@@ -95,18 +107,24 @@ async def lock_schemas(connection: AsyncConnection) -> None:
     await connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
 
 
-async def upgrade(connection: AsyncConnection, scripts: Path, schema: str, revision: str = "head") -> None:
+async def upgrade(
+    connection: AsyncConnection, scripts: Path, schema: str, revision: str = "head"
+) -> None:
     """The caller holds `lock_schemas`."""
     require_known(scripts, schema, await revision_of(connection, schema))
     await connection.execute(CreateSchema(schema, if_not_exists=True))
-    await connection.run_sync(lambda plain: command.upgrade(_config(scripts, schema, plain), revision))
+    await connection.run_sync(
+        lambda plain: command.upgrade(_config(scripts, schema, plain), revision)
+    )
     await connection.execute(text(_SHARE_VIEWS))
 
 
 async def revision_of(connection: AsyncConnection, schema: str) -> str | None:
     """`None` if the service has never run on this database."""
     options = {"version_table_schema": schema}
-    return await connection.run_sync(lambda c: MigrationContext.configure(c, opts=options).get_current_revision())
+    return await connection.run_sync(
+        lambda c: MigrationContext.configure(c, opts=options).get_current_revision()
+    )
 
 
 def revisions(scripts: Path) -> list[str]:
@@ -126,10 +144,15 @@ async def let_reader_in(engine: AsyncEngine, password: str) -> None:
     """Give the read-only role this password. It travels as a parameter, to stay out of the logged statement."""
     async with engine.begin() as connection:
         await lock_schemas(connection)
-        await connection.execute(text("SELECT set_config('fabtir.password', :password, true)"), {"password": password})
+        await connection.execute(
+            text("SELECT set_config('fabtir.password', :password, true)"), {"password": password}
+        )
         await connection.execute(text(_SET_READER_PASSWORD))
         if await connection.scalar(text("SELECT current_setting('fabtir.password') <> ''")):
-            log.warning("FABTIR_READER_PASSWORD is ignored, as this database user may not manage the role %s", READER)
+            log.warning(
+                "FABTIR_READER_PASSWORD is ignored, as this database user may not manage the role %s",
+                READER,
+            )
 
 
 async def _wait_for(engine: AsyncEngine) -> None:
@@ -140,7 +163,9 @@ async def _wait_for(engine: AsyncEngine) -> None:
                 return
         except (OSError, asyncpg.PostgresError, exc.DBAPIError) as error:
             if sql_state(error).startswith(("28", "3D")):  # a wrong password, or no such database
-                raise InputError(f"the database refused FABTIR_DATABASE_URL: {root_cause(error)}") from None
+                raise InputError(
+                    f"the database refused FABTIR_DATABASE_URL: {root_cause(error)}"
+                ) from None
             if attempt % 60 == 10:
                 log.warning("waiting for the database: %s", error)
         attempt += 1

@@ -30,7 +30,9 @@ def serving(host: str, port: int) -> Iterator[None]:
             status, body = (200, generate_latest()) if path == "/metrics" else _probe(loop, path)
             with contextlib.suppress(OSError):
                 self.send_response(status)
-                self.send_header("Content-Type", CONTENT_TYPE_LATEST if path == "/metrics" else "text/plain")
+                self.send_header(
+                    "Content-Type", CONTENT_TYPE_LATEST if path == "/metrics" else "text/plain"
+                )
                 self.send_header("Content-Length", str(len(body)))
                 self.end_headers()
                 self.wfile.write(body)
@@ -44,7 +46,9 @@ def serving(host: str, port: int) -> Iterator[None]:
     try:
         server = Server((host, port), Handler)
     except OSError as error:
-        raise InputError(f"cannot listen on {host}:{port}: {error}; choose another FABTIR_PORT") from None
+        raise InputError(
+            f"cannot listen on {host}:{port}: {error}; choose another FABTIR_PORT"
+        ) from None
     with server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
@@ -60,6 +64,8 @@ def _probe(loop: asyncio.AbstractEventLoop, path: str) -> tuple[int, bytes]:
     loop.call_soon_threadsafe(turned.set)
     if not turned.wait(_STUCK_S):
         return 503, b"the event loop is stuck\n"
-    if path == "/readyz" and (missing := [name for name, there in list(needs.items()) if not there()]):
+    if path == "/readyz" and (
+        missing := [name for name, there in list(needs.items()) if not there()]
+    ):
         return 503, f"waiting for {' and '.join(missing)}\n".encode()
     return 200, b"ok\n"

@@ -46,7 +46,9 @@ def run_service(
     handler.setFormatter(_JsonFormatter(name))
     logging.basicConfig(level=settings.log_level, handlers=[handler], force=True)
     logging.captureWarnings(True)
-    logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs each URL, and a webhook's may hold a token
+    logging.getLogger("httpx").setLevel(
+        logging.WARNING
+    )  # it logs each URL, and a webhook's may hold a token
 
     # Each message makes many short-lived objects; by default the collector would keep walking the imported modules.
     gc.freeze()

@@ -32,7 +32,9 @@ class Settings(BaseSettings):
     reader_password: SecretStr | None = None  # lets the read-only role log in, as Grafana does
 
     host: str = "127.0.0.1"
-    port: int | None = Field(default=None, ge=0, le=65535)  # the gateway's API; another service's metrics
+    port: int | None = Field(
+        default=None, ge=0, le=65535
+    )  # the gateway's API; another service's metrics
     admin_key: SecretStr | None = None
     anonymous_reads: bool = False
     instruments: str = ""  # ids that this acquirer runs, separated by commas; empty for all
@@ -49,7 +51,9 @@ def load_settings() -> Settings:
     try:
         return Settings(**from_files)
     except ValidationError as error:
-        mistakes = (f"FABTIR_{str(e['loc'][0]).upper()}={e['input']!r}: {e['msg']}" for e in error.errors())
+        mistakes = (
+            f"FABTIR_{str(e['loc'][0]).upper()}={e['input']!r}: {e['msg']}" for e in error.errors()
+        )
         raise InputError("\n".join(mistakes)) from None
 
 

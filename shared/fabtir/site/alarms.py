@@ -28,7 +28,9 @@ class Limit(Rule):
     gas: Name
     points: tuple[Id, ...] = ()  # none: all
     delay_s: float = Field(default=10, ge=0, le=_DAY_S)
-    hysteresis: float = Field(default=0.1, ge=0, lt=1)  # the share of the limit by which a value must fall below it
+    hysteresis: float = Field(
+        default=0.1, ge=0, lt=1
+    )  # the share of the limit by which a value must fall below it
 
 
 class ConcentrationLimit(Limit):
@@ -49,12 +51,16 @@ class MassRateLimit(Limit):
 
 class DreLimit(Rule):
     below: float = Field(default=0.6, gt=0, lt=1)
-    hysteresis: float = Field(default=0.1, ge=0, lt=1)  # the share by which what gets through must fall again
+    hysteresis: float = Field(
+        default=0.1, ge=0, lt=1
+    )  # the share by which what gets through must fall again
     gases: tuple[Name, ...] = ()  # none: every fluorinated gas that has a GWP
     abatements: tuple[Id, ...] = ()  # none: all
     severity: Severity = "critical"
     min_inlet_ppm: float = Field(default=10, ge=0)
-    outlet_lag_s: float = Field(default=10, ge=0, le=600)  # the most by which the outlet's readings trail the inlet's
+    outlet_lag_s: float = Field(
+        default=10, ge=0, le=600
+    )  # the most by which the outlet's readings trail the inlet's
     outlet_lead_s: float = Field(default=2, ge=0, le=600)
 
     @property
@@ -98,7 +104,9 @@ class Webhook(Table):
 
 
 class Alarms(Table):
-    max_age_s: float = Field(default=300, gt=0, le=_DAY_S)  # an older reading raises and clears nothing
+    max_age_s: float = Field(
+        default=300, gt=0, le=_DAY_S
+    )  # an older reading raises and clears nothing
     concentration: tuple[ConcentrationLimit, ...] = ()
     mass_rate: tuple[MassRateLimit, ...] = ()
     dre: tuple[DreLimit, ...] = (DreLimit(),)

@@ -16,7 +16,9 @@ class Named(Table):
     @model_validator(mode="before")
     @classmethod
     def _name_from_id(cls, data: Any) -> Any:
-        unnamed = isinstance(data, dict) and not data.get("name") and isinstance(data.get("id"), str)
+        unnamed = (
+            isinstance(data, dict) and not data.get("name") and isinstance(data.get("id"), str)
+        )
         return {**data, "name": data["id"]} if unnamed else data
 
 
@@ -37,7 +39,9 @@ class Tool(Named):
     @model_validator(mode="after")
     def _one_way_out(self) -> Self:
         if self.abatement and self.stack:
-            raise ValueError("give `abatement` or `stack`, not both; an abatement unit names its own stack")
+            raise ValueError(
+                "give `abatement` or `stack`, not both; an abatement unit names its own stack"
+            )
         return self
 
 
@@ -46,7 +50,9 @@ class Point(Named):
     abatement: Id | None = None
     side: Literal["inlet", "outlet"] | None = None
     stack: Id | None = None
-    flow: Flow | None = None  # used as it stands, unless the instrument reads the flow from the plant
+    flow: Flow | None = (
+        None  # used as it stands, unless the instrument reads the flow from the plant
+    )
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

@@ -36,10 +36,14 @@ SIZES: dict[FaultKind, Size] = {
     "unknown-gas": Size(500, 0, 1e5, "ppm of the gas in the sample"),
     "abatement-failure": Size(1, 0, 1, "the share of the exhaust that passes untreated"),
     "short-path": Size(0.08, -0.9, 0.9, "the share by which the path is short"),
-    "slow-response": Size(10, 1, 1000, "the factor by which gas from the probe is slower to fill the cell"),
+    "slow-response": Size(
+        10, 1, 1000, "the factor by which gas from the probe is slower to fill the cell"
+    ),
     "line-loss": Size(0.5, 0, 1, "the share of a reactive gas that the sample line takes up"),
     "axis-shift": Size(500, -5000, 5000, "ppm by which lines appear too high in wavenumber"),
-    "nonlinearity": Size(0.1, 0, 0.4, "the share by which the detector falls short at the centre burst"),
+    "nonlinearity": Size(
+        0.1, 0, 0.4, "the share by which the detector falls short at the centre burst"
+    ),
     "pressure": Size(0.05, -0.9, 0.9, "the share by which the cell's pressure is low"),
 }
 
@@ -47,8 +51,12 @@ SIZES: dict[FaultKind, Size] = {
 class Fault(Table):
     kind: FaultKind
     size: float | None = None  # None: the kind's default
-    gas: Name | None = None  # unknown-gas: CH2F2 unless named. line-loss: every reactive gas unless named
-    abatement: Id | None = None  # abatement-failure: the units nearest to the instrument's points unless named
+    gas: Name | None = (
+        None  # unknown-gas: CH2F2 unless named. line-loss: every reactive gas unless named
+    )
+    abatement: Id | None = (
+        None  # abatement-failure: the units nearest to the instrument's points unless named
+    )
     start: AwareDatetime | None = None
     end: AwareDatetime | None = None
 
@@ -56,7 +64,9 @@ class Fault(Table):
     def _within_limits(self) -> Self:
         limits = SIZES[self.kind]
         if not limits.least <= self.amount <= limits.most:
-            raise ValueError(f"size = {self.size} must be from {limits.least:g} to {limits.most:g}: {limits.meaning}")
+            raise ValueError(
+                f"size = {self.size} must be from {limits.least:g} to {limits.most:g}: {limits.meaning}"
+            )
         if self.start and self.end and self.end <= self.start:
             raise ValueError(f"end = {self.end} must be after start = {self.start}")
         return self

@@ -51,13 +51,19 @@ class Instrument(Named):
     cylinders: tuple[Cylinder, ...] = Field(default=(), alias="cylinder")
     sample_flow_slm: float = Field(default=5.0, gt=0, le=1e4)  # through the cell, a spike included
     spike_flow_slm: float = Field(default=0.5, gt=0, le=1e4)
-    line_volume_l: float = Field(default=0.0, ge=0, le=1000)  # from the manifold to the cell; purged with it
+    line_volume_l: float = Field(
+        default=0.0, ge=0, le=1000
+    )  # from the manifold to the cell; purged with it
 
     coadd: int = Field(default=1, ge=1, le=10_000)  # sweeps averaged into one scan
-    background_coadd: int | None = Field(default=None, ge=2, le=100_000)  # None: eight times `coadd`
+    background_coadd: int | None = Field(
+        default=None, ge=2, le=100_000
+    )  # None: eight times `coadd`
     background_every_s: float = Field(default=86_400, ge=0)  # 0: only at the start and on demand
     purge_volumes: float = Field(default=4.0, ge=0, le=1000)
-    flush_volumes: float = Field(default=12.0, ge=0, le=1000)  # the purge before a background or a check's step
+    flush_volumes: float = Field(
+        default=12.0, ge=0, le=1000
+    )  # the purge before a background or a check's step
     dwell_s: float = Field(default=300.0, gt=0)  # at each of several points, after the purge
     switching: Switching = Switching()
 
@@ -70,7 +76,9 @@ class Instrument(Named):
         _refuse_repeats("cell", [cell.id for cell in self.cells])
         _refuse_repeats("cylinder", [cylinder.id for cylinder in self.cylinders])
         if self.background_sweeps < 2 * self.coadd:
-            raise ValueError(f"background_coadd = {self.background_coadd} must be at least twice coadd = {self.coadd}")
+            raise ValueError(
+                f"background_coadd = {self.background_coadd} must be at least twice coadd = {self.coadd}"
+            )
         return self
 
     @property

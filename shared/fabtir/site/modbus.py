@@ -35,7 +35,9 @@ class Valves(Table):
     cylinders: dict[Id, Valve] = Field(default_factory=dict)
     zero: Valve | None = None  # zero gas into the cell
     to_cell: Valve | None = None  # the open cylinder's gas into the cell
-    to_probe: dict[Id, Valve] = Field(default_factory=dict)  # the same at the spike flow, to each point's probe
+    to_probe: dict[Id, Valve] = Field(
+        default_factory=dict
+    )  # the same at the spike flow, to each point's probe
     flood: Valve | None = None  # bypasses the spike's flow controller, to flood the probe
 
     def all(self) -> list[Valve]:
@@ -59,7 +61,11 @@ class Modbus(Table):
     temperature_k: ModbusSignal | None = None
     pressure_kpa: ModbusSignal | None = None
     flow_slm: dict[Id, ModbusSignal] = Field(default_factory=dict)  # by point
-    abatement_up: dict[Id, ModbusSignal] = Field(default_factory=dict)  # by abatement unit; not zero means up
+    abatement_up: dict[Id, ModbusSignal] = Field(
+        default_factory=dict
+    )  # by abatement unit; not zero means up
     watchdog: ModbusSignal | None = None  # a value that the controller keeps changing
-    stale_after_s: float = Field(default=30.0, gt=0)  # every signal is stale once the watchdog has stood this long
+    stale_after_s: float = Field(
+        default=30.0, gt=0
+    )  # every signal is stale once the watchdog has stood this long
     valves: Valves = Valves()

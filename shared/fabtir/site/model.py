@@ -34,8 +34,12 @@ class ServerTable(Table):
     data_dir: Path = Path("fabtir-data")
     host: str = "127.0.0.1"
     port: int | None = Field(default=None, ge=1, le=65535)  # None: a free one
-    analyzers: int | None = Field(default=None, ge=1, le=MAX_ANALYZERS)  # None: by the instruments and the cores
-    metrics_port: int | None = Field(default=None, ge=1, le=65534 - MAX_ANALYZERS)  # the first of a row
+    analyzers: int | None = Field(
+        default=None, ge=1, le=MAX_ANALYZERS
+    )  # None: by the instruments and the cores
+    metrics_port: int | None = Field(
+        default=None, ge=1, le=65534 - MAX_ANALYZERS
+    )  # the first of a row
     scan_buffer_mb: int = Field(default=1024, ge=8)
 
 
@@ -76,10 +80,17 @@ class Site(Table):
 def load_site(path: Path | str) -> Site:
     content = tomlfile.read(Path(path))
     if "gas" in content and "point" not in content:
-        raise InputError(f"{path}: is a method, and a site file is needed here; `fabtir init` writes one")
+        raise InputError(
+            f"{path}: is a method, and a site file is needed here; `fabtir init` writes one"
+        )
     site = tomlfile.validate(Site, content, str(path))
     site._path = Path(path).absolute()
-    found = (*_repeats(site), *_broken_links(site), *_shared_places(site), *site.alarms.mistakes(_ids(site)))
+    found = (
+        *_repeats(site),
+        *_broken_links(site),
+        *_shared_places(site),
+        *site.alarms.mistakes(_ids(site)),
+    )
     if mistakes := [f"{path}: {mistake}" for mistake in found]:
         raise InputError("\n".join(mistakes))
     return site
@@ -105,7 +116,9 @@ def _ids(site: Site) -> dict[str, list[str]]:
 def _repeats(site: Site) -> Iterator[str]:
     for table, ids in _ids(site).items():
         yield from (
-            f"{table}.id = {id_!r}: used {n} times; each must differ" for id_, n in Counter(ids).items() if n > 1
+            f"{table}.id = {id_!r}: used {n} times; each must differ"
+            for id_, n in Counter(ids).items()
+            if n > 1
         )
     sampled = Counter(point for instrument in site.instruments for point in instrument.points)
     for point in (point for point, count in sampled.items() if count > 1):
@@ -122,7 +135,10 @@ def _broken_links(site: Site) -> Iterator[str]:
     }
     for table, entries in tables.items():
         for number, entry in enumerate(entries, 1):
-            links = [(key, key, getattr(entry, key, None)) for key in ("tool", "abatement", "stack", "method")]
+            links = [
+                (key, key, getattr(entry, key, None))
+                for key in ("tool", "abatement", "stack", "method")
+            ]
             links += [("points", "point", point) for point in getattr(entry, "points", ())]
             for key, target, value in links:
                 if value is not None and value not in ids[target]:

@@ -38,7 +38,10 @@ class ZeroRules(CheckRules):
     scans: int = Field(default=7, ge=3, le=1000)
     max_noise_absorbance: _Positive = 0.01
     max_offset_limits: _Positive = 2.0
-    ambient_gases: tuple[Name, ...] = ("H2O", "CO2")  # they come and go in the optics, so their zero is not judged
+    ambient_gases: tuple[Name, ...] = (
+        "H2O",
+        "CO2",
+    )  # they come and go in the optics, so their zero is not judged
     max_detection_limit_ppm: dict[Name, _Positive] = Field(default_factory=dict)
 
 
@@ -120,7 +123,9 @@ class Quality(QualityRules):
     audit: AuditLimits = AuditLimits()
     charts: ChartRules = ChartRules()
     validation: ValidationRules = ValidationRules()
-    instrument: dict[Id, dict[str, Any]] = Field(default_factory=dict)  # any of `QualityRules`, for one instrument
+    instrument: dict[Id, dict[str, Any]] = Field(
+        default_factory=dict
+    )  # any of `QualityRules`, for one instrument
 
     @model_validator(mode="after")
     def _valid_exceptions(self) -> Self:

@@ -1,6 +1,6 @@
 """The values that pass between files, instruments and the numerics."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -66,6 +66,11 @@ class Cell:
     temperature_k: float | None = None
     pressure_kpa: float | None = None
 
+    def or_else(self, other: "Cell") -> "Cell":
+        """This cell, with the other's values where it has none."""
+        stated = {name: value for name, value in vars(self).items() if value is not None}
+        return replace(other, **stated)
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -91,7 +96,9 @@ class CrossSection:
     resolution_per_cm: float | None = None
     apodization: Apodization | None = None
     relative_uncertainty: float | None = None  # one standard deviation
-    column_per_cm2: float | None = None  # molecules in the beam when it was recorded: its level, for CLS
+    column_per_cm2: float | None = (
+        None  # molecules in the beam when it was recorded: its level, for CLS
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,5 +146,7 @@ class Absorber(Protocol):
     def feature_width_per_cm(self, temperature_k: float, pressure_kpa: float) -> float:
         """Half width of the narrowest feature that matters, from which a caller chooses its grid."""
 
-    def cross_section(self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0) -> Floats:
+    def cross_section(
+        self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0
+    ) -> Floats:
         """cm² per molecule, base e, sampled on `grid`, with the gas at mole `fraction` in air."""

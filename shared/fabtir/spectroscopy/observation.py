@@ -62,4 +62,6 @@ class EngineFit:
     stretch: float = 0.0
     shift_per_cm: float = 0.0
     converged: bool = True
-    gas_flags: tuple[tuple[int, str], ...] = ()  # that only the engine can know of, each with its gas's index
+    gas_flags: tuple[
+        tuple[int, str], ...
+    ] = ()  # that only the engine can know of, each with its gas's index

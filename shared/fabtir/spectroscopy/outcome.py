@@ -16,7 +16,9 @@ class Concentration:
     reference_sigma_ppm: float = 0.0
     path_sigma_ppm: float = 0.0
     flags: tuple[str, ...] = ()
-    background_sigma_ppm: float = 0.0  # the part of `sigma_ppm`, in quadrature, that scans with one background share
+    background_sigma_ppm: float = (
+        0.0  # the part of `sigma_ppm`, in quadrature, that scans with one background share
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,10 +17,14 @@ _PLAIN = (
     | dict.fromkeys("“”„", '"')
     | dict.fromkeys("‘’", "'")
     | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
-    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms of East Asian keyboards
+    | {
+        chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)
+    }  # the full-width forms of East Asian keyboards
 )
 _TO_PLAIN = str.maketrans(_PLAIN)
-_ESCAPED_TO_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
+_ESCAPED_TO_CP1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)
+}
 
 
 def marked_encoding(data: bytes) -> str | None:

@@ -11,7 +11,9 @@ _ID = re.compile(ID_PATTERN)
 
 def _check_id(value: str) -> str:
     if not _ID.fullmatch(value):
-        raise ValueError("must be 1 to 64 letters, digits, '-' or '_', and start with a letter or digit")
+        raise ValueError(
+            "must be 1 to 64 letters, digits, '-' or '_', and start with a letter or digit"
+        )
     return value
 
 
@@ -21,6 +23,8 @@ def _check_text(value: str) -> str:
     return value
 
 
-Id = Annotated[str, AfterValidator(_check_id), WithJsonSchema({"type": "string", "pattern": ID_PATTERN})]
+Id = Annotated[
+    str, AfterValidator(_check_id), WithJsonSchema({"type": "string", "pattern": ID_PATTERN})
+]
 Name = Annotated[str, Field(max_length=200), AfterValidator(_check_text)]
 Text = Annotated[str, Field(max_length=4000), AfterValidator(_check_text)]

@@ -24,9 +24,15 @@ _STATED: dict[str, dict[str, Any]] = STATED_FLAGS | {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="a reference file, or a folder of them")
-    parser.add_argument("--no-activate", action="store_true", help="leave the running methods as they are")
-    group = parser.add_argument_group("how the files were recorded, where their headers do not say or are wrong")
+    parser.add_argument(
+        "paths", nargs="+", type=Path, metavar="PATH", help="a reference file, or a folder of them"
+    )
+    parser.add_argument(
+        "--no-activate", action="store_true", help="leave the running methods as they are"
+    )
+    group = parser.add_argument_group(
+        "how the files were recorded, where their headers do not say or are wrong"
+    )
     for key, options in _STATED.items():
         group.add_argument(_flag(key), **options)
 
@@ -35,7 +41,11 @@ def run(remote: Remote, args: argparse.Namespace) -> int:
     stated = Metadata(**{key: getattr(args, key) for key in _STATED}).known()
     imported, problems = [], []
     for path in args.paths:
-        files = progress(find_references(path, **stated), None, "importing") if path.is_dir() else [_one(path, stated)]
+        files = (
+            progress(find_references(path, **stated), None, "importing")
+            if path.is_dir()
+            else [_one(path, stated)]
+        )
         for found in files:
             try:
                 imported.append(_upload(remote, found))
@@ -56,7 +66,9 @@ def _one(path: Path, stated: dict[str, Any]) -> Found:
         while lacking := _lacking(file):
             if not sys.stdin.isatty():
                 flags = ", ".join(map(_flag, lacking))
-                raise InputError(f"{path}: the file does not give its {', '.join(lacking)}; specify {flags}")
+                raise InputError(
+                    f"{path}: the file does not give its {', '.join(lacking)}; specify {flags}"
+                )
             file = _ask(file, lacking[0])
     except InputError as error:
         return Found(path, problem=str(error))
@@ -71,7 +83,9 @@ def _lacking(file: ReferenceFile) -> tuple[str, ...]:
 def _ask(file: ReferenceFile, key: str) -> ReferenceFile:
     choices = f" ({', '.join(_STATED[key]['choices'])})" if "choices" in _STATED[key] else ""
     while True:
-        print(f"{file.name} does not give its {key}{choices}: ", end="", file=sys.stderr, flush=True)
+        print(
+            f"{file.name} does not give its {key}{choices}: ", end="", file=sys.stderr, flush=True
+        )
         if not (answer := sys.stdin.readline().strip()):
             raise InputError(f"{file.name}: no {key} was given")
         try:
@@ -84,7 +98,9 @@ def _upload(remote: Remote, found: Found) -> Json:
     if found.file is None:
         raise InputError(found.problem)
     if len(found.file.data) > MAX_IMPORT_BYTES:
-        raise InputError(f"{found.path}: larger than the limit of {MAX_IMPORT_BYTES // 2**20} MiB for an import")
+        raise InputError(
+            f"{found.path}: larger than the limit of {MAX_IMPORT_BYTES // 2**20} MiB for an import"
+        )
     params = {"name": found.file.name, **found.file.known()}
     return remote.call("POST", "references", params=params, content=found.file.data)
 
@@ -93,7 +109,12 @@ def _update_methods(remote: Remote, gases: set[str]) -> Iterator[Json]:
     """Draft, validate and activate each running method that leaves one of these gases to the library."""
     for state in remote.get("methods")["items"]:
         id_, active = state["id"], state["active_version"]
-        measured = [gas["name"] for one in state["versions"] if one["version"] == active for gas in one["gases"]]
+        measured = [
+            gas["name"]
+            for one in state["versions"]
+            if one["version"] == active
+            for gas in one["gases"]
+        ]
         if not any(same_gas(name, gas) for name in measured for gas in gases):
             continue
         try:
@@ -107,7 +128,9 @@ def _update_methods(remote: Remote, gases: set[str]) -> Iterator[Json]:
 def _validate_and_activate(remote: Remote, method: str, version: str) -> Json:
     report = remote.post(f"methods/{method}/versions/{version}/validation")
     if report["passed"]:
-        remote.post(f"methods/{method}/activations", version=version, reason="references were imported")
+        remote.post(
+            f"methods/{method}/activations", version=version, reason="references were imported"
+        )
         detail = f"uses them from now on, as version {version}"
     else:
         detail = f"is unchanged, since its draft failed validation; see `fabtir method validate {method} {version}`"
@@ -118,11 +141,18 @@ def _print_outcome(outcome: Json) -> None:
     imported = outcome["imported"]
     if imported:
         print_references(imported)
-    if remarks := [f for one in imported for f in one["findings"] if f["rule"] == "note" or f["passed"] is False]:
+    if remarks := [
+        f
+        for one in imported
+        for f in one["findings"]
+        if f["rule"] == "note" or f["passed"] is False
+    ]:
         print()
         print_findings(remarks)
     for one in (one for one in imported if not one["preferred"]):
-        say(f"{one['name']} is stored but not used; if it is right, run `fabtir library prefer {one['id'][:12]}`.")
+        say(
+            f"{one['name']} is stored but not used; if it is right, run `fabtir library prefer {one['id'][:12]}`."
+        )
     for method in outcome["methods"]:
         say(f"Method {method['method']} {method['detail']}.")
 
@@ -134,7 +164,16 @@ def print_references(references: list[Json]) -> None:
         state = one["temperature_k"], one["pressure_kpa"], one["resolution_per_cm"]
         audit = "FAIL" if failed(one["findings"]) else ""
         kind = "modelled" if one["modelled"] else one["kind"]
-        return id_, one["gas"], kind, span, *state, "yes" if one["preferred"] else "no", audit, one["name"]
+        return (
+            id_,
+            one["gas"],
+            kind,
+            span,
+            *state,
+            "yes" if one["preferred"] else "no",
+            audit,
+            one["name"],
+        )
 
     header = ("id", "gas", "kind", "cm-1", "K", "kPa", "resolution", "preferred", "audit", "file")
     print_table(header, map(row, references))

@@ -16,7 +16,9 @@ from fabtir_acquirer.drivers.remote import RemoteOptions, Stopwatch, as_batch, w
 
 _MAX_PAGE_BYTES = 2**20
 _STATE = re.compile(r'ID="?MSTCO"?>([^<]{0,100})<', re.IGNORECASE)
-_FILE_STATUS = re.compile(r"Datafile status.{0,500}?<TD[^>]{0,200}>([^<]{0,200})", re.IGNORECASE | re.DOTALL)
+_FILE_STATUS = re.compile(
+    r"Datafile status.{0,500}?<TD[^>]{0,200}>([^<]{0,200})", re.IGNORECASE | re.DOTALL
+)
 _LINK = re.compile(r'<A HREF="([^"]{1,500})"', re.IGNORECASE)
 _OWN_KEYS = ("WRK", "NSS")
 
@@ -84,7 +86,11 @@ class BrukerWeb(Driver[BrukerWebOptions]):
         if status is None:
             raise UnavailableError(f"datafile.htm of {self._name} shows no 'Datafile status'")
         link = _LINK.search(page)
-        return html.unescape(link[1]) if link and status[1].strip().lower() == "ready for download" else None
+        return (
+            html.unescape(link[1])
+            if link and status[1].strip().lower() == "ready for download"
+            else None
+        )
 
     async def _page(self, name: str) -> str:
         return (await self._get(name)).decode("latin-1")
@@ -100,13 +106,19 @@ class BrukerWeb(Driver[BrukerWebOptions]):
                 self._client.stream("GET", url) as response,
             ):
                 if response.status_code != httpx.codes.OK:
-                    raise UnavailableError(f"{self._name} answered {shown} with status {response.status_code}")
+                    raise UnavailableError(
+                        f"{self._name} answered {shown} with status {response.status_code}"
+                    )
                 async for chunk in response.aiter_raw():
                     body += chunk
                     if len(body) > limit_bytes:
-                        raise UnavailableError(f"{shown} from {self._name} is over {limit_bytes // 2**20} MiB")
+                        raise UnavailableError(
+                            f"{shown} from {self._name} is over {limit_bytes // 2**20} MiB"
+                        )
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            raise UnavailableError(f"{shown} from {self._name} failed: {str(error) or repr(error)}") from error
+            raise UnavailableError(
+                f"{shown} from {self._name} failed: {str(error) or repr(error)}"
+            ) from error
         return bytes(body)
 
 

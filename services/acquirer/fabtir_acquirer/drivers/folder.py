@@ -25,12 +25,16 @@ from fabtir_acquirer.recorder import content_id
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 10  # times `settle_s`, for a file that is empty or locked, or a copy that is still going on
+_PATIENCE = (
+    10  # times `settle_s`, for a file that is empty or locked, or a copy that is still going on
+)
 _MANY_FILES = 8
 _COPY_FILES_PER_S = 10  # more than any spectrometer writes
 _LONGEST_COPY_S = 1800
 _BACKGROUNDS_KEY, _MOST_BACKGROUNDS = "backgrounds", 1000
-_BACKGROUNDS = TypeAdapter(list[tuple[datetime, bytes]], config=ConfigDict(ser_json_bytes="hex", val_json_bytes="hex"))
+_BACKGROUNDS = TypeAdapter(
+    list[tuple[datetime, bytes]], config=ConfigDict(ser_json_bytes="hex", val_json_bytes="hex")
+)
 _PLAUSIBLE_YEARS = range(1980, 2200)
 _LATEST_S = 2**32
 
@@ -61,19 +65,27 @@ class Folder(Driver[FolderOptions]):
     def __init__(self, options: FolderOptions, context: Context) -> None:
         super().__init__(options, context)
         self._folder = context.site.resolve(options.path)
-        self._background_path = context.site.resolve(options.background) if options.background else None
+        self._background_path = (
+            context.site.resolve(options.background) if options.background else None
+        )
         if self._folder.is_file():
-            raise InputError(f"driver.path = {str(options.path)!r} is a file; it must be the folder that holds them")
+            raise InputError(
+                f"driver.path = {str(options.path)!r} is a file; it must be the folder that holds them"
+            )
 
     async def open(self) -> None:
-        self._timeline = Timeline(self.options, self.context.site.timezone, self.context.recall(MEMORY_KEY))
+        self._timeline = Timeline(
+            self.options, self.context.site.timezone, self.context.recall(MEMORY_KEY)
+        )
         self._taken: dict[str, bytes] = {}
         self._waiting: dict[str, _Sighting] = {}
         self._ready: list[str] = []
         self._busy_since_s: float | None = None
         self._background: tuple[bytes, Measurement] | None = None
         # The files that hold only a background, by their times.
-        self._background_files = _BACKGROUNDS.validate_json(self.context.recall(_BACKGROUNDS_KEY) or b"[]")
+        self._background_files = _BACKGROUNDS.validate_json(
+            self.context.recall(_BACKGROUNDS_KEY) or b"[]"
+        )
         await asyncio.to_thread(self._named_background)
 
     async def acquire(self, sweeps: int) -> Batch:
@@ -82,15 +94,22 @@ class Folder(Driver[FolderOptions]):
             self._ready = await asyncio.to_thread(self._look)
             if not self._ready:
                 # A large folder is listed less often.
-                await self.context.clock.sleep(max(self.options.poll_s, min(5 * (time.monotonic() - started_s), 10)))
+                await self.context.clock.sleep(
+                    max(self.options.poll_s, min(5 * (time.monotonic() - started_s), 10))
+                )
                 return Batch()
         return await asyncio.to_thread(self._take, self._ready.pop())
 
     def _look(self) -> list[str]:
         """The files that are complete, the latest first."""
         now_s, changed, waiting = time.monotonic(), 0, {}
-        files = dict(listing(self._folder, self.options.pattern, subfolders=self.options.subfolders))
-        self._taken = {name: self._taken.get(name) or self.context.recall(f"file:{name}") or b"" for name in files}
+        files = dict(
+            listing(self._folder, self.options.pattern, subfolders=self.options.subfolders)
+        )
+        self._taken = {
+            name: self._taken.get(name) or self.context.recall(f"file:{name}") or b""
+            for name in files
+        }
         for name, status in files.items():
             signature = _signature(status)
             if self._taken[name] == signature or self._folder / name == self._background_path:
@@ -102,12 +121,16 @@ class Folder(Driver[FolderOptions]):
             waiting[name] = sighting
             changed += now_s - sighting.since_s < self.options.settle_s
         self._waiting = waiting
-        complete = [name for name, sighting in waiting.items() if self._is_complete(name, sighting, now_s)]
+        complete = [
+            name for name, sighting in waiting.items() if self._is_complete(name, sighting, now_s)
+        ]
         # Files that are copied in together come in any order, so let the rest of them arrive.
         if complete and changed and changed + len(complete) > _MANY_FILES:
             self._busy_since_s = self._busy_since_s or now_s
             copying = changed > max(_MANY_FILES, _COPY_FILES_PER_S * self.options.settle_s)
-            if now_s - self._busy_since_s < max(_PATIENCE * self.options.settle_s, copying * _LONGEST_COPY_S):
+            if now_s - self._busy_since_s < max(
+                _PATIENCE * self.options.settle_s, copying * _LONGEST_COPY_S
+            ):
                 return []
         self._busy_since_s = None
         return complete if len(complete) < 2 else sorted(complete, key=self._order, reverse=True)
@@ -124,7 +147,9 @@ class Folder(Driver[FolderOptions]):
 
     def _order(self, name: str) -> tuple[datetime, str]:
         try:
-            return self._time(parse(self._read(name), name, self.options.hints), self._waiting[name]), name
+            return self._time(
+                parse(self._read(name), name, self.options.hints), self._waiting[name]
+            ), name
         except Exception:  # reported when it is taken
             return self._waiting[name].modified, name
 
@@ -148,39 +173,74 @@ class Folder(Driver[FolderOptions]):
             return Batch()
         except OSError as error:
             sighting.reported = True
-            return Batch([Rejected(name, f"{name}: cannot be read: {error.strerror}; it is taken once it can be")])
+            return Batch(
+                [
+                    Rejected(
+                        name,
+                        f"{name}: cannot be read: {error.strerror}; it is taken once it can be",
+                    )
+                ]
+            )
         remember = {f"file:{name}": sighting.signature}
         items = self._items(name, data, sighting, remember)
         self._taken[name] = sighting.signature
         return Batch(items, remember | self._timeline.dump())
 
-    def _items(self, name: str, data: bytes, sighting: _Sighting, remember: dict[str, bytes]) -> list[Item]:
+    def _items(
+        self, name: str, data: bytes, sighting: _Sighting, remember: dict[str, bytes]
+    ) -> list[Item]:
         try:
             if is_results_table(data):
                 if not self._taken[name]:
-                    log.info("%s: passed over %s, a table for the `results` driver", self.context.instrument.id, name)
+                    log.info(
+                        "%s: passed over %s, a table for the `results` driver",
+                        self.context.instrument.id,
+                        name,
+                    )
                 return []
             document = parse(data, name, self.options.hints)
             scans = list(document.scans)
-        except Exception as error:  # whatever one file does to a reader, it must not hold up the next
-            cause = str(error) if isinstance(error, InputError) else f"{name}: cannot be read: {error!r}"
+        except (
+            Exception
+        ) as error:  # whatever one file does to a reader, it must not hold up the next
+            cause = (
+                str(error)
+                if isinstance(error, InputError)
+                else f"{name}: cannot be read: {error!r}"
+            )
             return [Rejected(name, cause, data)]
         measured_at = self._time(document, sighting)
         if not scans:
             if document.background is None:
-                return [Rejected(name, f"{name} ({document.format}): holds no scan and no background", data)]
+                return [
+                    Rejected(
+                        name, f"{name} ({document.format}): holds no scan and no background", data
+                    )
+                ]
             entry = measured_at, os.fsencode(name)
             others = (other for other in self._background_files if other[1] != entry[1])
             self._background_files = sorted([*others, entry])[-_MOST_BACKGROUNDS:]
             remember[_BACKGROUNDS_KEY] = _BACKGROUNDS.dump_json(self._background_files)
-            return [Background(document.background, name)] if self._background_files[-1] == entry else []
+            return (
+                [Background(document.background, name)]
+                if self._background_files[-1] == entry
+                else []
+            )
         # By what was measured, so that a file that is renamed, copied or saved again is still the same one.
-        digest = hashlib.sha256(repr((document.acquired_at, *map(content_id, scans))).encode()).hexdigest()[:32]
+        digest = hashlib.sha256(
+            repr((document.acquired_at, *map(content_id, scans))).encode()
+        ).hexdigest()[:32]
         if self.context.recall(f"taken:{digest}"):
-            log.info("%s: passed over %s, whose measurement was taken before", self.context.instrument.id, name)
+            log.info(
+                "%s: passed over %s, whose measurement was taken before",
+                self.context.instrument.id,
+                name,
+            )
             return []
         remember[f"taken:{digest}"] = b"1"
-        background = self._named_background() or document.background or self._earlier_background(measured_at)
+        background = (
+            self._named_background() or document.background or self._earlier_background(measured_at)
+        )
         slots = self._timeline.place(measured_at, len(scans))
         return [
             Capture(

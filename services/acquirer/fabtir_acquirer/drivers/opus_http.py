@@ -21,7 +21,9 @@ _PREVIOUS_KEY = "opus:previous"
 class OpusHttpOptions(RemoteOptions):
     host: str = Field(default="127.0.0.1", pattern=r"^[A-Za-z0-9_.:-]+$")
     experiment: str = Field(pattern=r"^[^'{}\r\n]+$")  # the .xpm file's full path on OPUS's PC
-    folder: Path | None = None  # where OPUS's data folder is seen from here, if not at the same path
+    folder: Path | None = (
+        None  # where OPUS's data folder is seen from here, if not at the same path
+    )
 
 
 class OpusHttp(Driver[OpusHttpOptions]):
@@ -37,23 +39,33 @@ class OpusHttp(Driver[OpusHttpOptions]):
             )
 
     async def open(self) -> None:
-        if (reply := await self._command("COMMAND_SAY fabtir", self.options.timeout_s)) != ["fabtir"]:
-            raise UnavailableError(f"{self._name} did not echo a greeting; it said {excerpt(' '.join(reply))}")
+        if (reply := await self._command("COMMAND_SAY fabtir", self.options.timeout_s)) != [
+            "fabtir"
+        ]:
+            raise UnavailableError(
+                f"{self._name} did not echo a greeting; it said {excerpt(' '.join(reply))}"
+            )
 
     async def acquire(self, sweeps: int) -> Batch:
         # OPUS keeps every measurement in memory, and holds its file, until it is unloaded.
         await self._command("UnloadAll()", self.options.timeout_s)
         stopwatch = Stopwatch(self.context.clock)
         experiment = f"EXP='{self._experiment.name}', XPP='{self._experiment.parent}'"
-        reply = await self._command(f"MeasureSample (0, {{{experiment}, NSS={sweeps}}})", self.options.limit_s(sweeps))
+        reply = await self._command(
+            f"MeasureSample (0, {{{experiment}, NSS={sweeps}}})", self.options.limit_s(sweeps)
+        )
         interval = stopwatch.interval()
         if len(reply) < 3 or reply[:2] != ["OK", "1"]:
-            raise UnavailableError(f"{self._name} did not measure; it said {excerpt(' '.join(reply))}")
+            raise UnavailableError(
+                f"{self._name} did not measure; it said {excerpt(' '.join(reply))}"
+            )
         path = self._local(reply[2])
         data = await asyncio.to_thread(_read, path)
         digest = hashlib.sha256(data).digest()
         if digest == self.context.recall(_PREVIOUS_KEY):
-            raise UnavailableError(f"{self._name} named {path.name}, which holds the previous measurement")
+            raise UnavailableError(
+                f"{self._name} named {path.name}, which holds the previous measurement"
+            )
         return Batch((await as_batch(data, path.name, interval)).items, {_PREVIOUS_KEY: digest})
 
     def _local(self, line: str) -> Path:
@@ -77,7 +89,9 @@ class OpusHttp(Driver[OpusHttpOptions]):
                     while chunk := await reader.read(_MAX_REPLY_BYTES):
                         reply += chunk
                         if len(reply) > _MAX_REPLY_BYTES:
-                            raise UnavailableError(f"{self._name} answered {word} with over {_MAX_REPLY_BYTES} bytes")
+                            raise UnavailableError(
+                                f"{self._name} answered {word} with over {_MAX_REPLY_BYTES} bytes"
+                            )
         except OSError as error:
             raise UnavailableError(f"{self._name} cannot be reached: {error}") from error
         text = reply.decode("cp1252", errors="replace").replace("\r", "")

@@ -20,7 +20,9 @@ class RemoteOptions(Table):
     host: str = Field(pattern=r"^[A-Za-z0-9_.:-]+$")
     port: int = Field(default=80, ge=1, le=65535)
     timeout_s: float = Field(default=10.0, gt=0, le=600)  # for one reply
-    max_sweep_s: float = Field(default=10.0, gt=0, le=3600)  # a measurement that is slower than this has hung
+    max_sweep_s: float = Field(
+        default=10.0, gt=0, le=3600
+    )  # a measurement that is slower than this has hung
 
     def limit_s(self, sweeps: int) -> float:
         return self.timeout_s + sweeps * self.max_sweep_s

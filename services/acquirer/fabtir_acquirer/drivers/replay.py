@@ -37,19 +37,27 @@ class Replay(Driver[ReplayOptions]):
     def __init__(self, options: ReplayOptions, context: Context) -> None:
         super().__init__(options, context)
         path = context.site.resolve(options.path)
-        self._folder, self._pattern = (path, "*") if path.is_dir() else (path.parent, path.name.replace("[", "[[]"))
-        self._background_path = context.site.resolve(options.background) if options.background else None
+        self._folder, self._pattern = (
+            (path, "*") if path.is_dir() else (path.parent, path.name.replace("[", "[[]"))
+        )
+        self._background_path = (
+            context.site.resolve(options.background) if options.background else None
+        )
         self._background: Measurement | None = None
         self._end = context.clock.now()
         self._played = False  # any scan in this round; without one, looping must not spin
 
     async def open(self) -> None:
         if self._background_path:
-            self._background = await asyncio.to_thread(read_background, self._background_path, self.options.hints)
+            self._background = await asyncio.to_thread(
+                read_background, self._background_path, self.options.hints
+            )
         paths = sorted(self._folder / name for name, _ in listing(self._folder, self._pattern))
         self._paths = [path for path in paths if path != self._background_path]
         if not self._paths:
-            raise InputError(f"there is nothing to replay: no file in {self._folder} matches {self._pattern!r}")
+            raise InputError(
+                f"there is nothing to replay: no file in {self._folder} matches {self._pattern!r}"
+            )
         file, item = map(int, (self.context.recall(_POSITION_KEY) or b"0 0").split())
         self._items = self._from(file, item)
 
@@ -89,7 +97,13 @@ class Replay(Driver[ReplayOptions]):
                 yield Background(scan.measurement(), path.name)
             else:
                 capture = Capture(
-                    scan.measurement(), scan.start, scan.end, None, self._background, scan.cell, path.name
+                    scan.measurement(),
+                    scan.start,
+                    scan.end,
+                    None,
+                    self._background,
+                    scan.cell,
+                    path.name,
                 )
                 yield replace(capture, counts=scan.purpose == "sample")
             return
@@ -98,4 +112,6 @@ class Replay(Driver[ReplayOptions]):
             yield Background(document.background, path.name)
         for measurement in document.scans:
             background = self._background or document.background
-            yield Capture(measurement, self._end, self._end, None, background, document.cell, path.name)
+            yield Capture(
+                measurement, self._end, self._end, None, background, document.cell, path.name
+            )

@@ -34,10 +34,14 @@ class ResultsTable(Driver[ResultsOptions]):
         super().__init__(options, context)
         self._path = context.site.resolve(options.path)
         if self._path.is_dir():
-            raise InputError(f'driver.path = {str(options.path)!r} is a folder; name the table, or end with "/*.txt"')
+            raise InputError(
+                f'driver.path = {str(options.path)!r} is a folder; name the table, or end with "/*.txt"'
+            )
 
     async def open(self) -> None:
-        self._timeline = Timeline(self.options, self.context.site.timezone, self.context.recall(MEMORY_KEY))
+        self._timeline = Timeline(
+            self.options, self.context.site.timezone, self.context.recall(MEMORY_KEY)
+        )
         self._read_at: dict[str, tuple[int, int, bool]] = {}
         self._unchanged_since_s: dict[str, tuple[int, float]] = {}
 
@@ -68,7 +72,9 @@ class ResultsTable(Driver[ResultsOptions]):
         stored = self.context.recall(f"position:{name}")
         position = Position.model_validate_json(stored) if stored else Position()
         try:
-            found = read_results(self._path.parent / name, position, self.options.hints, final=final)
+            found = read_results(
+                self._path.parent / name, position, self.options.hints, final=final
+            )
         except InputError as error:
             return self._unreadable(name, error)
         if found.more:
@@ -81,7 +87,9 @@ class ResultsTable(Driver[ResultsOptions]):
             try:
                 items += self._captures(name, row, remember)
             except (InputError, OverflowError) as error:
-                items.append(Rejected(f"{name}, line {row.line}", f"{name}, line {row.line}: {error}"))
+                items.append(
+                    Rejected(f"{name}, line {row.line}", f"{name}, line {row.line}: {error}")
+                )
         return Batch(items, remember | self._timeline.dump())
 
     def _unreadable(self, name: str, error: InputError) -> Batch:
@@ -102,10 +110,26 @@ class ResultsTable(Driver[ResultsOptions]):
         (slot,) = self._timeline.place(self._timeline.in_utc(row.time))
         remember[f"taken:{digest}"] = b"1"
         flags = (*(() if row.ok else ("vendor_status",)), *(() if slot.free else ("overlap",)))
-        return [Capture(concentrations, slot.start, slot.end, digest, None, row.cell, name, flags, counts=not flags)]
+        return [
+            Capture(
+                concentrations,
+                slot.start,
+                slot.end,
+                digest,
+                None,
+                row.cell,
+                name,
+                flags,
+                counts=not flags,
+            )
+        ]
 
     def _on_one_basis(self, row: Row) -> Concentrations:
-        dry = {gas for gas in row.ppm if gas != "H2O" and row.basis.get(gas, self.options.basis) == "dry"}
+        dry = {
+            gas
+            for gas in row.ppm
+            if gas != "H2O" and row.basis.get(gas, self.options.basis) == "dry"
+        }
         if not dry:
             return Concentrations(row.ppm)
         if "H2O" in row.ppm:
@@ -113,7 +137,11 @@ class ResultsTable(Driver[ResultsOptions]):
             water_is_dry = row.basis.get("H2O") == "dry"
             dry_share = 1 / (1 + abs(water)) if water_is_dry else 1 - water
             dry |= {"H2O"} if water_is_dry else set()
-            return Concentrations({gas: ppm * (dry_share if gas in dry else 1) for gas, ppm in row.ppm.items()})
+            return Concentrations(
+                {gas: ppm * (dry_share if gas in dry else 1) for gas, ppm in row.ppm.items()}
+            )
         if dry != set(row.ppm):
-            raise InputError("some gases are dry and some wet, and there is no H2O column to bring them to one basis")
+            raise InputError(
+                "some gases are dry and some wet, and there is no H2O column to bring them to one basis"
+            )
         return Concentrations(row.ppm, "dry")

@@ -22,7 +22,9 @@ _LEAST_GAPS, _MOST_GAPS, _MOST_SPANS = 3, 15, 500
 
 
 class Cadence(Table):
-    interval_s: float | None = Field(default=None, ge=0.01, le=43_200)  # None: learnt from the times
+    interval_s: float | None = Field(
+        default=None, ge=0.01, le=43_200
+    )  # None: learnt from the times
 
 
 class Slot(NamedTuple):
@@ -52,11 +54,17 @@ class Timeline:
         """When summer time ends an hour comes twice. `near` tells which is meant; failing that, the order does."""
         if time.tzinfo:
             return time.astimezone(UTC)
-        first, second = (time.replace(tzinfo=self._zone, fold=fold).astimezone(UTC) for fold in (0, 1))
+        first, second = (
+            time.replace(tzinfo=self._zone, fold=fold).astimezone(UTC) for fold in (0, 1)
+        )
         if near and min(abs(first - near), abs(second - near)) < timedelta(minutes=30):
             return min(first, second, key=lambda candidate: abs(candidate - near))
         previous = self._state.previous
-        return second if previous is not None and _micros(first) < previous <= _micros(second) else first
+        return (
+            second
+            if previous is not None and _micros(first) < previous <= _micros(second)
+            else first
+        )
 
     def place(self, time: datetime, count: int = 1) -> list[Slot]:
         """Intervals for `count` measurements that share one time, in equal parts."""
@@ -66,7 +74,10 @@ class Timeline:
         if free and previous is not None and abs(moment - previous) >= 50 * _SLIVER:
             self._state.gaps = [*self._state.gaps, abs(moment - previous)][-_MOST_GAPS:]
         self._state.previous = moment
-        edges = [_EPOCH + timedelta(microseconds=start + (end - start) * part // count) for part in range(count + 1)]
+        edges = [
+            _EPOCH + timedelta(microseconds=start + (end - start) * part // count)
+            for part in range(count + 1)
+        ]
         return [Slot(edges[part], edges[part + 1], free) for part in range(count)]
 
     def _claim(self, moment: int, count: int) -> tuple[int, int, bool]:
@@ -78,7 +89,9 @@ class Timeline:
         earlier = spans[index - 1][1] if index else None
         if earlier is not None and end < earlier + least:
             # Several may bear the same time, as after a copy. Each is kept, and together they claim next to nothing.
-            if earlier - end > _SECOND or (index < len(spans) and spans[index][0] < earlier + least):
+            if earlier - end > _SECOND or (
+                index < len(spans) and spans[index][0] < earlier + least
+            ):
                 return end - least, end, False
             start, end = earlier, earlier + least
         else:
@@ -89,7 +102,9 @@ class Timeline:
     @property
     def _period(self) -> int | None:
         gaps = self._state.gaps
-        return self._stated or (min(statistics.median_low(gaps), _MAX_PERIOD) if len(gaps) >= _LEAST_GAPS else None)
+        return self._stated or (
+            min(statistics.median_low(gaps), _MAX_PERIOD) if len(gaps) >= _LEAST_GAPS else None
+        )
 
     def _overreached(self, span: tuple[int, int], end: int) -> bool:
         """Whether the span began with a guess that took in a little of the measurement before it, which came late."""

@@ -28,16 +28,24 @@ class Simulator(Driver[SimulatorOptions]):
         super().__init__(options, context)
         instrument = context.instrument
         if options.sweep_s * instrument.background_sweeps > _MAX_SCAN_S:
-            raise InputError("a background would take over a day; lower sweep_s, coadd or background_coadd")
+            raise InputError(
+                "a background would take over a day; lower sweep_s, coadd or background_coadd"
+            )
         self.fab = Fab.of(context.site)
         self.fab.check(instrument.points, options)
         for gas in (gas for cylinder in instrument.cylinders for gas in cylinder.ppm):
             _check_gas(gas)
         for fault in options.faults:
             self._check(fault)
-        self._history = History(fault for fault in options.faults if fault.kind != "abatement-failure")
-        self.plant = self._manifold = Manifold(context, self.fab, self._history, list(BUILTIN_GASES))
-        self._interferometer = Interferometer(options, options.seed << 32 | zlib.crc32(instrument.id.encode()))
+        self._history = History(
+            fault for fault in options.faults if fault.kind != "abatement-failure"
+        )
+        self.plant = self._manifold = Manifold(
+            context, self.fab, self._history, list(BUILTIN_GASES)
+        )
+        self._interferometer = Interferometer(
+            options, options.seed << 32 | zlib.crc32(instrument.id.encode())
+        )
         self._failed_units = set(self.fab.units(instrument.points))
         self._last: tuple[int, datetime] | None = None
 
@@ -45,13 +53,19 @@ class Simulator(Driver[SimulatorOptions]):
         clock = self.context.clock
         start = clock.now()
         # The mirror never stops: unless the valves have moved, a scan starts where the last one ended.
-        if self._last and self._last[0] == self._manifold.moves and abs(start - self._last[1]) < _MAX_LAG:
+        if (
+            self._last
+            and self._last[0] == self._manifold.moves
+            and abs(start - self._last[1]) < _MAX_LAG
+        ):
             start = self._last[1]
         end = start + timedelta(seconds=sweeps * self.options.sweep_s)
         await clock.sleep((end - clock.now()).total_seconds())
         self._last = self._manifold.moves, end
         scene = self._scene(start.timestamp(), end.timestamp())
-        return Batch([Capture(await asyncio.to_thread(self._interferometer.scan, scene, sweeps), start, end)])
+        return Batch(
+            [Capture(await asyncio.to_thread(self._interferometer.scan, scene, sweeps), start, end)]
+        )
 
     async def close(self) -> None:
         self._last = None
@@ -76,14 +90,20 @@ class Simulator(Driver[SimulatorOptions]):
 
     def faults_in_force(self) -> tuple[FaultKind, ...]:
         now_s = self.context.clock.now().timestamp()
-        failures = [fault for fault in self.fab.failures.at(now_s) if fault.abatement in self._failed_units]
+        failures = [
+            fault for fault in self.fab.failures.at(now_s) if fault.abatement in self._failed_units
+        ]
         return tuple(dict.fromkeys(fault.kind for fault in (*self._history.at(now_s), *failures)))
 
     def _check(self, fault: Fault) -> None:
         if fault.gas or fault.kind == "unknown-gas":
             _check_gas(fault.gas or UNKNOWN_GAS)
-        if fault.kind == "abatement-failure" and not self.fab.units(self.context.instrument.points, fault.abatement):
-            raise InputError("no abatement unit treats the gas at this instrument's points; name one with `abatement`")
+        if fault.kind == "abatement-failure" and not self.fab.units(
+            self.context.instrument.points, fault.abatement
+        ):
+            raise InputError(
+                "no abatement unit treats the gas at this instrument's points; name one with `abatement`"
+            )
 
     def _scene(self, start_s: float, end_s: float) -> SimulatedScene:
         faults = self._manifold.faults_at(end_s)
@@ -107,4 +127,6 @@ class Simulator(Driver[SimulatorOptions]):
 def _check_gas(name: str) -> None:
     gas = find_gas(name)
     if gas is None or gas.name not in BUILTIN_GASES:
-        raise InputError(f"the gas {name!r} cannot be simulated; {one_of(name, list(BUILTIN_GASES))}")
+        raise InputError(
+            f"the gas {name!r} cannot be simulated; {one_of(name, list(BUILTIN_GASES))}"
+        )

@@ -20,7 +20,9 @@ class History:
 
     def changes(self, start_s: float, end_s: float) -> list[float]:
         """The times within the interval at which a fault begins or ends."""
-        times = (time.timestamp() for fault in self.faults for time in (fault.start, fault.end) if time)
+        times = (
+            time.timestamp() for fault in self.faults for time in (fault.start, fault.end) if time
+        )
         return sorted({time for time in times if start_s < time < end_s})
 
     def end(self, now: datetime, chosen: Callable[[Fault], bool]) -> None:

@@ -54,15 +54,24 @@ class Interferometer:
         self._count = min(count, (self._size // 2 - self._first) // 2 * 2)
         self._factor = fft.next_fast_len(math.ceil(step / _FINE_STEP_PER_CM), real=True)
         self._fine = Grid(self._first * step, step / self._factor, self._count * self._factor)
-        self._wavenumber: Floats = ((self._first + np.arange(self._count)) * step).astype(np.float32)
+        self._wavenumber: Floats = ((self._first + np.arange(self._count)) * step).astype(
+            np.float32
+        )
         self._source = _source(self._wavenumber, low, high)
         self._drift_phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, 4)
 
     def scan(self, scene: SimulatedScene, sweeps: int) -> Interferogram:
-        beam = self._source * self._baseline(scene.time_s) * self._transmittance(scene) * np.float32(scene.light)
+        beam = (
+            self._source
+            * self._baseline(scene.time_s)
+            * self._transmittance(scene)
+            * np.float32(scene.light)
+        )
         phase = self._phase(scene.time_s)
         spectrum = np.zeros(self._size // 2 + 1, np.complex64)
-        spectrum[self._first : self._first + self._count] = beam * (np.cos(phase) + 1j * np.sin(phase))
+        spectrum[self._first : self._first + self._count] = beam * (
+            np.cos(phase) + 1j * np.sin(phase)
+        )
         # Scaled so that with an empty cell the mean level is 1, and the centre burst just under 2.
         total = float(self._source.sum())
         periodic = fft.irfft(spectrum, self._size) * np.float32(self._size / (2 * total))
@@ -70,8 +79,12 @@ class Interferometer:
         signal += beam.sum() / total
         if scene.nonlinearity:
             signal -= np.float32(scene.nonlinearity / 2) * signal**2
-        signal += np.float32(self._noise(total, sweeps)) * self._random(scene).standard_normal(signal.size, np.float32)
-        return Interferogram(signal, Optics(LASER_WAVELENGTH_CM, self._options.max_opd_cm, self._options.apodization))
+        signal += np.float32(self._noise(total, sweeps)) * self._random(scene).standard_normal(
+            signal.size, np.float32
+        )
+        return Interferogram(
+            signal, Optics(LASER_WAVELENGTH_CM, self._options.max_opd_cm, self._options.apodization)
+        )
 
     def _random(self, scene: SimulatedScene) -> np.random.Generator:
         return np.random.default_rng([self._seed, abs(round(scene.time_s * 1e6))])
@@ -83,9 +96,17 @@ class Interferometer:
 
     def _transmittance(self, scene: SimulatedScene) -> Floats:
         """Beer's law on a grid that resolves the lines; then only the detail that the mirror can reach is kept."""
-        molecules_per_cm2 = scene.pressure_kpa * 1e3 / (_BOLTZMANN_J_PER_K * scene.temperature_k) * scene.path_m * 1e-4
+        molecules_per_cm2 = (
+            scene.pressure_kpa
+            * 1e3
+            / (_BOLTZMANN_J_PER_K * scene.temperature_k)
+            * scene.path_m
+            * 1e-4
+        )
         shrink = 1 / (1 + scene.stretch)
-        grid = Grid(self._fine.start_per_cm * shrink, self._fine.step_per_cm * shrink, self._fine.size)
+        grid = Grid(
+            self._fine.start_per_cm * shrink, self._fine.step_per_cm * shrink, self._fine.size
+        )
         depth = np.zeros(grid.size, np.float32)
         for gas, fraction in scene.fractions.items():
             column = fraction * molecules_per_cm2
@@ -107,7 +128,9 @@ class Interferometer:
 
     def _baseline(self, time_s: float) -> Floats:
         tilt = 0.002 * self._wander(time_s, 0, 7.0) / 2000
-        return np.float32(1 + 0.003 * self._wander(time_s, 1, 24.0)) + np.float32(tilt) * (self._wavenumber - 2000)
+        return np.float32(1 + 0.003 * self._wander(time_s, 1, 24.0)) + np.float32(tilt) * (
+            self._wavenumber - 2000
+        )
 
     def _phase(self, time_s: float) -> Floats:
         """The centre burst falls between two samples, and the beam splitter's dispersion chirps it."""
@@ -120,7 +143,9 @@ def _source(wavenumber_per_cm: Floats, low: float, high: float) -> Floats:
     """A glowing rod, seen through a detector whose response falls with wavenumber. The peak is 1."""
     wavenumber = wavenumber_per_cm.astype(float)
     photons = wavenumber**2 / np.expm1(_SECOND_RADIATION_CM_K * wavenumber / _SOURCE_K)
-    rising, falling = (np.clip(x / _EDGE_PER_CM, 0, 1) for x in (wavenumber - low, high - wavenumber))
+    rising, falling = (
+        np.clip(x / _EDGE_PER_CM, 0, 1) for x in (wavenumber - low, high - wavenumber)
+    )
     response = np.prod([x - np.sin(2 * np.pi * x) / (2 * np.pi) for x in (rising, falling)], axis=0)
     return np.asarray(photons * response / (photons * response).max(), np.float32)
 
@@ -131,7 +156,11 @@ def _bands(
 ) -> tuple[tuple[slice, Floats], ...]:
     """The cross-section in 1e-20 cm², only where the gas absorbs."""
     absorber = builtin_absorber(gas)
-    values = (absorber.cross_section(grid, temperature_k, pressure_kpa, fraction) * 1e20).astype(np.float32)
+    values = (absorber.cross_section(grid, temperature_k, pressure_kpa, fraction) * 1e20).astype(
+        np.float32
+    )
     values[np.abs(values) < 1e-12] = 0  # denormal numbers are slow
     edges = np.searchsorted(grid.wavenumber_per_cm, absorber.ranges_per_cm).tolist()
-    return tuple((slice(first, last), values[first:last].copy()) for first, last in edges if first < last)
+    return tuple(
+        (slice(first, last), values[first:last].copy()) for first, last in edges if first < last
+    )

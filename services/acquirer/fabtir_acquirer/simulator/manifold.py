@@ -32,14 +32,23 @@ class Manifold(Plant):
     has_valves = True
 
     def __init__(self, context: Context, fab: Fab, history: History, gases: list[str]) -> None:
-        self._instrument, self._clock, self._fab, self._history = context.instrument, context.clock, fab, history
+        self._instrument, self._clock, self._fab, self._history = (
+            context.instrument,
+            context.clock,
+            fab,
+            history,
+        )
         self._gases = list(dict.fromkeys([*GASES, *gases]))  # the fab's come first
         self._cells = {cell.id: cell for cell in self._instrument.cells}
         self._cylinders = {
-            cylinder.id: self._fractions({get_gas(gas).name: ppm for gas, ppm in cylinder.ppm.items()})
+            cylinder.id: self._fractions(
+                {get_gas(gas).name: ppm for gas, ppm in cylinder.ppm.items()}
+            )
             for cylinder in self._instrument.cylinders
         }
-        self._contents: dict[str, Floats] = {cell: np.zeros(len(self._gases)) for cell in self._cells}
+        self._contents: dict[str, Floats] = {
+            cell: np.zeros(len(self._gases)) for cell in self._cells
+        }
         self._route: Route | None = None
         self._time_s = self._clock.now().timestamp()
         self.moves = 0
@@ -60,7 +69,9 @@ class Manifold(Plant):
         if route.point is None:
             return Signals(gauges)
         return Signals(
-            gauges, self._fab.flow_slm(route.point), self._fab.abatement_up(route.point, self._time_s - 1e-3)
+            gauges,
+            self._fab.flow_slm(route.point),
+            self._fab.abatement_up(route.point, self._time_s - 1e-3),
         )
 
     def faults_at(self, time_s: float) -> Faults:
@@ -75,12 +86,16 @@ class Manifold(Plant):
         """The mole fractions in the cell, averaged over a scan."""
         self._catch_up(start_s)
         times = pairwise([start_s, *self._history.changes(start_s, end_s), end_s])
-        total = sum((self._flow_through(first, last) for first, last in times), np.zeros(len(self._gases)))
+        total = sum(
+            (self._flow_through(first, last) for first, last in times), np.zeros(len(self._gases))
+        )
         self._time_s = end_s
         return dict(zip(self._gases, (total / (end_s - start_s)).tolist(), strict=True))
 
     def _catch_up(self, time_s: float) -> None:
-        start_s = max(self._time_s, time_s - _FORGOTTEN_EXCHANGES * self._exchange_s(self.faults_at(time_s)))
+        start_s = max(
+            self._time_s, time_s - _FORGOTTEN_EXCHANGES * self._exchange_s(self.faults_at(time_s))
+        )
         if start_s < time_s:
             self._flow_through(start_s, time_s)
         self._time_s = time_s
@@ -118,10 +133,16 @@ class Manifold(Plant):
         share, leak = route.share if route.cylinder else 0.0, amount(faults, "leak")
         passed = np.full(len(self._gases), 1 - leak)
         if loss := faults.get("line-loss"):
-            passed[np.isin(self._gases, [get_gas(loss.gas).name] if loss.gas else REACTIVE)] *= 1 - loss.amount
+            passed[np.isin(self._gases, [get_gas(loss.gas).name] if loss.gas else REACTIVE)] *= (
+                1 - loss.amount
+            )
         extra = faults.get("unknown-gas")
-        unknown = self._fractions({get_gas(extra.gas or UNKNOWN_GAS).name: extra.amount} if extra else {})
-        steady = passed * (share * cylinder + (1 - share) * unknown) + leak * self._fractions(AIR_PPM)
+        unknown = self._fractions(
+            {get_gas(extra.gas or UNKNOWN_GAS).name: extra.amount} if extra else {}
+        )
+        steady = passed * (share * cylinder + (1 - share) * unknown) + leak * self._fractions(
+            AIR_PPM
+        )
         return steady, passed * (1 - share)
 
     def _fractions(self, ppm: Mapping[str, float]) -> Floats:

@@ -29,10 +29,15 @@ class Recipe:
 
 
 def _recipe(
-    process: Literal["etch", "clean"], feed: dict[str, float], idle_s: float, *plasma: tuple[float, dict[str, float]]
+    process: Literal["etch", "clean"],
+    feed: dict[str, float],
+    idle_s: float,
+    *plasma: tuple[float, dict[str, float]],
 ) -> Recipe:
     return Recipe(
-        process, (RecipeStep(5, feed, feed), *(RecipeStep(seconds, feed, out) for seconds, out in plasma)), idle_s
+        process,
+        (RecipeStep(5, feed, feed), *(RecipeStep(seconds, feed, out) for seconds, out in plasma)),
+        idle_s,
     )
 
 
@@ -41,8 +46,23 @@ RECIPES: dict[RecipeName, Recipe] = {
         "etch",
         {"CF4": 80, "CHF3": 40},
         20,
-        (50, {"CF4": 56, "CHF3": 16, "C2F6": 3, "SiF4": 18, "COF2": 14, "HF": 22, "CO": 16, "CO2": 10}),
-        (15, {"CF4": 64, "CHF3": 20, "C2F6": 5, "SiF4": 5, "COF2": 16, "HF": 19, "CO": 7, "CO2": 3}),
+        (
+            50,
+            {
+                "CF4": 56,
+                "CHF3": 16,
+                "C2F6": 3,
+                "SiF4": 18,
+                "COF2": 14,
+                "HF": 22,
+                "CO": 16,
+                "CO2": 10,
+            },
+        ),
+        (
+            15,
+            {"CF4": 64, "CHF3": 20, "C2F6": 5, "SiF4": 5, "COF2": 16, "HF": 19, "CO": 7, "CO2": 3},
+        ),
     ),
     "nf3-clean": _recipe(
         "clean",
@@ -84,5 +104,10 @@ REACTIVE = ("HF", "SiF4", "COF2", "WF6", "NH3", "HCl")
 AIR_PPM = {"H2O": 10_000.0, "CO2": 420.0}
 
 GASES = tuple(
-    dict.fromkeys([*(gas for r in RECIPES.values() for step in r.steps for gas in step.exhaust_sccm), *AIR_PPM])
+    dict.fromkeys(
+        [
+            *(gas for r in RECIPES.values() for step in r.steps for gas in step.exhaust_sccm),
+            *AIR_PPM,
+        ]
+    )
 )

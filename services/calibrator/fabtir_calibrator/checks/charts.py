@@ -18,14 +18,21 @@ _HORIZON = timedelta(days=365)
 
 def control(points: Sequence[ChartPoint], rules: ChartRules) -> dict[str, Any]:
     """The fields of a `Chart` that follow from its points. The first that passed are the baseline."""
-    good = [index for index, point in enumerate(points) if point.passed is not False][: rules.baseline_checks]
+    good = [index for index, point in enumerate(points) if point.passed is not False][
+        : rules.baseline_checks
+    ]
     if len(good) < rules.baseline_checks:
         return {"points": tuple(points)}
     baseline = [points[index].value for index in good]
     centre = fmean(baseline)
-    room = min((abs(limit - centre) for limit in (points[-1].low, points[-1].high) if limit is not None), default=0.0)
+    room = min(
+        (abs(limit - centre) for limit in (points[-1].low, points[-1].high) if limit is not None),
+        default=0.0,
+    )
     # From moving ranges, which a drift within the baseline hardly widens.
-    sigma = max(fmean(abs(b - a) for a, b in pairwise(baseline)) / _RANGE_PER_SIGMA, _LEAST_SIGMA * room)
+    sigma = max(
+        fmean(abs(b - a) for a, b in pairwise(baseline)) / _RANGE_PER_SIGMA, _LEAST_SIGMA * room
+    )
     # The centre is itself uncertain, being the mean of a few checks.
     margin = rules.sigmas * sigma * math.sqrt(rules.weight / (2 - rules.weight) + 1 / len(baseline))
     charted, average = list(points[: good[-1] + 1]), centre
@@ -40,7 +47,9 @@ def control(points: Sequence[ChartPoint], rules: ChartRules) -> dict[str, Any]:
         "control_low": centre - margin,
         "control_high": centre + margin,
         "drifting": charted[-1].drifting,
-        "limit_expected_at": _limit_expected_at(points) if charted[-1].drifting and points[-1].passed else None,
+        "limit_expected_at": _limit_expected_at(points)
+        if charted[-1].drifting and points[-1].passed
+        else None,
     }
 
 

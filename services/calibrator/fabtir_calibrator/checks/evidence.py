@@ -23,14 +23,20 @@ class CheckEvidence:
     plan: Plan
     results: Sequence[Result]  # all of the plan's, in order of time
     method: MethodDefinition | None = None
-    previous: Sequence[Figure] = ()  # of the check before this one in its series, if it passed with the same method
+    previous: Sequence[
+        Figure
+    ] = ()  # of the check before this one in its series, if it passed with the same method
     max_opd_cm: float | None = None  # as the instrument's scans state it
 
     def step(self, label: str) -> list[Result]:
         """The results of one step; in a spike, of that step in every cycle."""
         cycled = self.plan.kind == "spike"
         steps = ((result, result.check.step) for result in self.results if result.check)
-        return [result for result, step in steps if (step.partition("-")[0] if cycled else step) == label]
+        return [
+            result
+            for result, step in steps
+            if (step.partition("-")[0] if cycled else step) == label
+        ]
 
     def readings(self, label: str, gas: str) -> list[GasReading]:
         return [result.gases[gas] for result in self.step(label)]
@@ -46,20 +52,34 @@ class CheckEvidence:
         return rms(sigmas) / math.sqrt(len(sigmas))
 
     def diagnostic(self, label: str, name: str) -> float | None:
-        values = [result.diagnostics[name] for result in self.step(label) if name in result.diagnostics]
+        values = [
+            result.diagnostics[name] for result in self.step(label) if name in result.diagnostics
+        ]
         return fmean(values) if values else None
 
     def before(self, name: str, gas: str | None = None) -> float | None:
-        return next((figure.value for figure in self.previous if (figure.name, figure.gas) == (name, gas)), None)
+        return next(
+            (figure.value for figure in self.previous if (figure.name, figure.gas) == (name, gas)),
+            None,
+        )
 
     @property
     def gases(self) -> list[str]:
-        return [gas for gas in self.results[0].gases if all(gas in result.gases for result in self.results)]
+        return [
+            gas
+            for gas in self.results[0].gases
+            if all(gas in result.gases for result in self.results)
+        ]
 
     def certified(self, cylinder: Cylinder | None = None) -> dict[str, float]:
         """The ppm of those of a cylinder's gases that the method measures, under the method's names."""
         cylinder = cylinder or self.plan.cylinders[0]
-        found = {gas: ppm for name, ppm in cylinder.ppm.items() for gas in self.gases if same_gas(gas, name)}
+        found = {
+            gas: ppm
+            for name, ppm in cylinder.ppm.items()
+            for gas in self.gases
+            if same_gas(gas, name)
+        }
         if not found:
             raise InconclusiveError(
                 f"the method does not measure {' or '.join(cylinder.ppm)}, which cylinder {cylinder.id} holds; "

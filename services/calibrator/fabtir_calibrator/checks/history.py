@@ -31,7 +31,9 @@ _WITHOUT_PLAN = select(*(column for column in check.c if column.name != "plan"))
 
 async def list_checks(context: Calibrator, request: ListChecks) -> Page[Check]:
     asked = request.query
-    query = _WITHOUT_PLAN.filter_by(**asked.model_dump(include={"instrument", "kind", "verdict"}, exclude_none=True))
+    query = _WITHOUT_PLAN.filter_by(
+        **asked.model_dump(include={"instrument", "kind", "verdict"}, exclude_none=True)
+    )
     at = func.coalesce(check.c.end, check.c.requested_at)
     if asked.start:
         query = query.where(at >= asked.start)
@@ -61,8 +63,12 @@ async def get_check(context: Calibrator, request: GetCheck) -> CheckDetail:
 
 
 async def get_schedule(context: Calibrator, request: GetSchedule) -> Page[SeriesState]:
-    wanted = [context.instrument(request.instrument)] if request.instrument else context.site.instruments
-    query = select(series, series.c.name.label("series")).where(series.c.instrument.in_([one.id for one in wanted]))
+    wanted = (
+        [context.instrument(request.instrument)] if request.instrument else context.site.instruments
+    )
+    query = select(series, series.c.name.label("series")).where(
+        series.c.instrument.in_([one.id for one in wanted])
+    )
     async with context.transaction() as db:
         found = await rows(db, query.order_by(series.c.instrument, series.c.name))
     return Page(items=[SeriesState.model_validate(row) for row in found])
@@ -71,7 +77,9 @@ async def get_schedule(context: Calibrator, request: GetSchedule) -> Page[Series
 async def get_charts(context: Calibrator, request: GetCharts) -> Page[Chart]:
     asked = request.query
     context.instrument(asked.instrument)
-    query = _WITHOUT_PLAN.filter_by(**asked.model_dump(include={"instrument", "kind"}, exclude_none=True))
+    query = _WITHOUT_PLAN.filter_by(
+        **asked.model_dump(include={"instrument", "kind"}, exclude_none=True)
+    )
     query = query.where(check.c.verdict.in_(("pass", "fail")), check.c.kind != "reference")
     if asked.end:
         query = query.where(check.c.end < asked.end)
@@ -85,13 +93,20 @@ async def get_charts(context: Calibrator, request: GetCharts) -> Page[Chart]:
     for row in reversed(found):
         for figure in map(Figure.model_validate, row["figures"]):
             if figure.passed is not None or figure.name == "detection limit":
-                point = ChartPoint.model_validate({**dict(figure), "check_id": row["id"], "at": row["end"]})
+                point = ChartPoint.model_validate(
+                    {**dict(figure), "check_id": row["id"], "at": row["end"]}
+                )
                 points[row["series"], figure.name, figure.gas, figure.unit].append(point)
     rules = context.site.quality.charts
     return Page(
         items=[
             Chart(
-                instrument=asked.instrument, series=name, figure=of, gas=gas, unit=unit, **charts.control(line, rules)
+                instrument=asked.instrument,
+                series=name,
+                figure=of,
+                gas=gas,
+                unit=unit,
+                **charts.control(line, rules),
             )
             for (name, of, gas, unit), line in sorted(points.items(), key=lambda item: item[0][0])
         ]

@@ -25,7 +25,9 @@ log = logging.getLogger(__name__)
 
 async def take_results(context: Calibrator, results: list[Result]) -> None:
     for id_ in dict.fromkeys(result.check.id for result in results if result.check):
-        await _take(context, id_, [result for result in results if result.check and result.check.id == id_])
+        await _take(
+            context, id_, [result for result in results if result.check and result.check.id == id_]
+        )
 
 
 async def _take(context: Calibrator, id_: str, results: Sequence[Result]) -> None:
@@ -36,13 +38,22 @@ async def _take(context: Calibrator, id_: str, results: Sequence[Result]) -> Non
             return
         row, plan = found[0], Plan.model_validate(found[0]["plan"])
         values = [_row(row, plan, result) for result in results]
-        if await db.scalar(insert(check_result).values(values).on_conflict_do_nothing().returning(check_result.c.step)):
+        if await db.scalar(
+            insert(check_result)
+            .values(values)
+            .on_conflict_do_nothing()
+            .returning(check_result.c.step)
+        ):
             # The checks that wait behind this one are not timed out either while its scans are arriving.
             waiting = update(check).filter_by(instrument=row["instrument"], verdict="pending")
-            await db.execute(waiting.where(check.c.number >= row["number"]).values(heard_at=context.clock.now()))
+            await db.execute(
+                waiting.where(check.c.number >= row["number"]).values(heard_at=context.clock.now())
+            )
     # Counted after the commit, so that of two calibrators with a part each, the later sees the whole.
     async with context.transaction() as db:
-        if (await db.scalar(select(func.count()).where(check_result.c.check_id == id_)) or 0) < plan.scans:
+        if (
+            await db.scalar(select(func.count()).where(check_result.c.check_id == id_)) or 0
+        ) < plan.scans:
             return
     async with context.change(standing.lock_name(row["instrument"])) as db:
         row = await ledger.find(db, id_)
@@ -55,8 +66,15 @@ def _row(row: RowMapping, plan: Plan, result: Result) -> dict[str, object]:
     tag = result.check
     planned = tag and any(step.label == tag.step and tag.index < step.scans for step in plan.steps)
     if not (tag and planned) or result.instrument != row["instrument"]:
-        raise InputError(f"scan {result.scan_id} of {result.instrument} is no part of check {row['id']}")
-    return {"check_id": tag.id, "step": tag.step, "index": tag.index, "result": result.model_dump(mode="json")}
+        raise InputError(
+            f"scan {result.scan_id} of {result.instrument} is no part of check {row['id']}"
+        )
+    return {
+        "check_id": tag.id,
+        "step": tag.step,
+        "index": tag.index,
+        "result": result.model_dump(mode="json"),
+    }
 
 
 async def _judge(context: Calibrator, db: AsyncConnection, row: RowMapping, plan: Plan) -> None:
@@ -64,12 +82,18 @@ async def _judge(context: Calibrator, db: AsyncConnection, row: RowMapping, plan
     version = results[-1].method_version
     method, previous = await versions.definition(db, version), await _previous(db, row, results[-1])
     seen = CheckEvidence(
-        plan, results, method, previous, (await last_optics(context.bus, [row["instrument"]])).max_opd_cm
+        plan,
+        results,
+        method,
+        previous,
+        (await last_optics(context.bus, [row["instrument"]])).max_opd_cm,
     )
     if plan.kind == "reference":
         judgement = await recording.make_reference(context, db, seen, row["id"], row["actor"])
     elif any(result.method_version != version for result in results):
-        judgement = verdicts.Judgement("inconclusive", "the method changed while the check ran; run it again")
+        judgement = verdicts.Judgement(
+            "inconclusive", "the method changed while the check ran; run it again"
+        )
     else:
         judgement = await asyncio.to_thread(verdicts.judge, seen)
     during = results[0].start, results[-1].end
@@ -82,7 +106,9 @@ async def _judge(context: Calibrator, db: AsyncConnection, row: RowMapping, plan
 async def _previous(db: AsyncConnection, row: RowMapping, last: Result) -> list[Figure]:
     """After a failure the run between is lost already, and the check that follows a repair must be free to differ."""
     same = select(check).filter_by(instrument=row["instrument"], series=row["series"])
-    earlier = same.where(check.c.verdict.in_(("pass", "fail")), check.c.end < last.end).order_by(check.c.end.desc())
+    earlier = same.where(check.c.verdict.in_(("pass", "fail")), check.c.end < last.end).order_by(
+        check.c.end.desc()
+    )
     for before in await rows(db, earlier.limit(1)):
         if before["verdict"] == "pass" and before["method_version"] == last.method_version:
             return [Figure.model_validate(figure) for figure in before["figures"]]

@@ -23,12 +23,23 @@ _CHECKS = Counter("fabtir_checks", "Quality checks that reached a verdict", ["ki
 
 
 async def open_check(
-    context: Calibrator, db: AsyncConnection, instrument: str, series: str, actor: str, plan: Plan | None = None
+    context: Calibrator,
+    db: AsyncConnection,
+    instrument: str,
+    series: str,
+    actor: str,
+    plan: Plan | None = None,
 ) -> RowMapping:
     """One with no plan is not for the acquirer, and is to be closed in the same transaction."""
     kind, now = series.partition(":")[0], context.clock.now()
     id_ = f"{kind}-{now:%Y%m%d-%H%M}-{secrets.token_hex(4)}"
-    blank = {"accepted": False, "figures": [], "consequence": "none", "reach_back_s": 0.0, "simulated": False}
+    blank = {
+        "accepted": False,
+        "figures": [],
+        "consequence": "none",
+        "reach_back_s": 0.0,
+        "simulated": False,
+    }
     new = insert(check).values(
         id=id_,
         instrument=instrument,
@@ -60,7 +71,10 @@ async def close_check(
     """Store the verdict with what the policy makes of it, and bring the instrument's standing up to date."""
     verdict, summary = judgement.verdict, audit.storable(judgement.summary)
     values = known | {"verdict": verdict, "summary": summary, "judged_at": context.clock.now()}
-    values |= {"figures": [figure.model_dump() for figure in judgement.figures], "reference_id": judgement.reference_id}
+    values |= {
+        "figures": [figure.model_dump() for figure in judgement.figures],
+        "reference_id": judgement.reference_id,
+    }
     if during:
         values["start"], values["end"] = during
     if row["kind"] != "reference" and verdict in ("fail", "overdue"):

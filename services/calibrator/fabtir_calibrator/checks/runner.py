@@ -39,20 +39,30 @@ async def start_recording(context: Calibrator, request: RecordReference) -> Chec
 async def _start(context: Calibrator, instrument: str, plan: Plan, actor: str) -> Check:
     async with context.change(standing.lock_name(instrument)) as db:
         if await _pending(db, instrument) >= MAX_PENDING:
-            raise ConflictError(f"instrument {instrument} has {MAX_PENDING} checks waiting, which is the limit")
-        return Check.model_validate(await ledger.open_check(context, db, instrument, plan.series, actor, plan))
+            raise ConflictError(
+                f"instrument {instrument} has {MAX_PENDING} checks waiting, which is the limit"
+            )
+        return Check.model_validate(
+            await ledger.open_check(context, db, instrument, plan.series, actor, plan)
+        )
 
 
 async def enter_check(context: Calibrator, request: EnterCheck) -> Check:
     made, now = request.check, context.clock.now()
     instrument, at = context.instrument(made.instrument), made.at or now
     if at > now:
-        raise InputError(f"at = {at.isoformat()} is in the future; enter a check after it has been made")
-    name = plans.series_of(instrument, CheckOrder(instrument=instrument.id, kind=made.kind, point=made.point))
+        raise InputError(
+            f"at = {at.isoformat()} is in the future; enter a check after it has been made"
+        )
+    name = plans.series_of(
+        instrument, CheckOrder(instrument=instrument.id, kind=made.kind, point=made.point)
+    )
     async with context.change(standing.lock_name(instrument.id)) as db:
         row = await ledger.open_check(context, db, instrument.id, name, request.actor)
         judgement = Judgement(made.verdict, f"entered by {request.actor}: {made.note}")
-        await ledger.close_check(context, db, row, judgement, context.rules(instrument.id), (at, at))
+        await ledger.close_check(
+            context, db, row, judgement, context.rules(instrument.id), (at, at)
+        )
         return Check.model_validate(await ledger.find(db, row["id"]))
 
 
@@ -70,18 +80,32 @@ async def keep_schedule(context: Calibrator) -> None:
 
 
 async def _note_overdue(context: Calibrator, db: AsyncConnection, instrument: str) -> None:
-    late = select(series).filter_by(instrument=instrument).where(series.c.overdue_at <= context.clock.now())
+    late = (
+        select(series)
+        .filter_by(instrument=instrument)
+        .where(series.c.overdue_at <= context.clock.now())
+    )
     for state in await rows(db, late):
         since, last = state["checked_at"] or state["scheduled_since"], state["checked_at"]
-        summary = f"overdue: the last was on {last:%Y-%m-%d %H:%M} UTC" if last else "overdue: none has been made"
+        summary = (
+            f"overdue: the last was on {last:%Y-%m-%d %H:%M} UTC"
+            if last
+            else "overdue: none has been made"
+        )
         row = await ledger.open_check(context, db, instrument, state["name"], SELF)
         during = since, state["overdue_at"]
-        await ledger.close_check(context, db, row, Judgement("overdue", summary), context.rules(instrument), during)
+        await ledger.close_check(
+            context, db, row, Judgement("overdue", summary), context.rules(instrument), during
+        )
 
 
 async def _start_due(context: Calibrator, db: AsyncConnection, id_: str) -> None:
     """One at a time, so that sampling goes on between them and a person's check does not wait behind many."""
-    due = select(series.c.name).filter_by(instrument=id_).where(series.c.due_at <= context.clock.now())
+    due = (
+        select(series.c.name)
+        .filter_by(instrument=id_)
+        .where(series.c.due_at <= context.clock.now())
+    )
     name = await db.scalar(due.order_by(series.c.due_at, series.c.name).limit(1))
     instrument, rules = context.instrument(id_), context.rules(id_)
     order = plans.scheduled(instrument, rules).get(name or "")
@@ -95,7 +119,9 @@ async def follow_checks(context: Calibrator) -> None:
         pending = await rows(db, select(check).where(_PENDING).order_by(check.c.number))
     unsent: dict[str, RowMapping] = {}
     for row in pending:
-        if context.clock.now() - row["heard_at"] > timedelta(minutes=row["plan"]["rules"]["timeout_min"]):
+        if context.clock.now() - row["heard_at"] > timedelta(
+            minutes=row["plan"]["rules"]["timeout_min"]
+        ):
             await _give_up(context, row, None)
         elif not row["accepted"]:
             unsent.setdefault(row["instrument"], row)
@@ -103,7 +129,11 @@ async def follow_checks(context: Calibrator) -> None:
 
 
 async def _send(context: Calibrator, row: RowMapping) -> None:
-    command = RunCheck(instrument=row["instrument"], check_id=row["id"], steps=Plan.model_validate(row["plan"]).steps)
+    command = RunCheck(
+        instrument=row["instrument"],
+        check_id=row["id"],
+        steps=Plan.model_validate(row["plan"]).steps,
+    )
     try:
         await ask(context.bus, command, _ANSWER_S)
     except UnavailableError:
@@ -112,7 +142,9 @@ async def _send(context: Calibrator, row: RowMapping) -> None:
         await _give_up(context, row, f"the instrument refused it: {error}")
         return
     async with context.change() as db:
-        await db.execute(update(check).filter_by(id=row["id"]).where(_PENDING).values(accepted=True))
+        await db.execute(
+            update(check).filter_by(id=row["id"]).where(_PENDING).values(accepted=True)
+        )
 
 
 async def _give_up(context: Calibrator, row: RowMapping, cause: str | None) -> None:
@@ -130,4 +162,6 @@ async def _give_up(context: Calibrator, row: RowMapping, cause: str | None) -> N
 
 
 async def _pending(db: AsyncConnection, instrument: str) -> int:
-    return await db.scalar(select(func.count()).where(_PENDING, check.c.instrument == instrument)) or 0
+    return (
+        await db.scalar(select(func.count()).where(_PENDING, check.c.instrument == instrument)) or 0
+    )

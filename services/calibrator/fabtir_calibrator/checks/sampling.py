@@ -7,19 +7,29 @@ from statistics import fmean
 
 from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure
-from fabtir_calibrator.checks.evidence import CheckEvidence, InconclusiveError, ratio, require_signal
+from fabtir_calibrator.checks.evidence import (
+    CheckEvidence,
+    InconclusiveError,
+    ratio,
+    require_signal,
+)
 from fabtir_calibrator.figures import figure, near
 from fabtir_calibrator.statistics import Summary, f_ratio, paired_t
 from fabtir_calibrator.validity.plans import DIRECT, NATIVE, RISE, SPIKED
 
-_SETTLED_WITHIN = 0.4  # of the time scanned; any later, and the last scans are not yet the final level
+_SETTLED_WITHIN = (
+    0.4  # of the time scanned; any later, and the last scans are not yet the final level
+)
 _LEAST_ARRIVAL = 0.2  # of the gas that was let in
 
 
 def response(seen: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.3. The final level is the last scans' own, so that a leak or a wrong path does not count here."""
     rules, scans = seen.plan.rules.response, seen.step(RISE)
-    times_s = [(scan.start - scans[0].start + (scan.end - scan.start) / 2).total_seconds() for scan in scans]
+    times_s = [
+        (scan.start - scans[0].start + (scan.end - scan.start) / 2).total_seconds()
+        for scan in scans
+    ]
     window_s = (scans[-1].end - scans[0].start).total_seconds()
     for gas, certified in seen.certified().items():
         start, readings = seen.mean(NATIVE, gas), seen.ppm(RISE, gas)
@@ -28,13 +38,17 @@ def response(seen: CheckEvidence) -> Iterator[Figure]:
                 f"the exhaust holds about as much {gas} as the cylinder, so there is no step to time"
             )
         step = fmean(readings[-len(readings) // 4 :]) - start
-        arrival = figure("arrival", 100 * step / (certified - start), "%", gas=gas, low=100 * _LEAST_ARRIVAL)
+        arrival = figure(
+            "arrival", 100 * step / (certified - start), "%", gas=gas, low=100 * _LEAST_ARRIVAL
+        )
         yield arrival
         if arrival.passed:
             shares = [(reading - start) / step for reading in readings]
             time_s = _crossing([(0.0, 0.0), *zip(times_s, shares, strict=True)], rules.level)
             if _SETTLED_WITHIN * window_s < time_s <= rules.max_time_s:
-                raise InconclusiveError(f"{gas} had not settled after {window_s:.0f} s; raise quality.response.scans")
+                raise InconclusiveError(
+                    f"{gas} had not settled after {window_s:.0f} s; raise quality.response.scans"
+                )
             yield figure("response time", time_s, "s", gas=gas, high=rules.max_time_s)
 
 
@@ -57,7 +71,9 @@ def leak(seen: CheckEvidence) -> Iterator[Figure]:
 def spike(seen: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.5, with the statistics of Methods 320 and 301 and the recovery of D6348."""
     gases = list(seen.certified())
-    tracers = (gas for name in seen.plan.rules.spike.tracers for gas in gases if same_gas(gas, name))
+    tracers = (
+        gas for name in seen.plan.rules.spike.tracers for gas in gases if same_gas(gas, name)
+    )
     tracer = next(tracers, None) if len(gases) > 1 else None
     dilution = seen.plan.dilution
     if tracer:
@@ -78,7 +94,9 @@ def _analyte(seen: CheckEvidence, gas: str, dilution: float) -> Iterator[Figure]
     test, recovery = paired_t(bias), ratio(added + bias.mean, added)
     scatter = ratio(Summary.of(spiked).sd, expected)
     doubt = ratio(test.critical * bias.standard_error, added)
-    if scatter > rules.max_scatter or (doubt > rules.recovery_tolerance > abs(recovery - 1) - doubt):
+    if scatter > rules.max_scatter or (
+        doubt > rules.recovery_tolerance > abs(recovery - 1) - doubt
+    ):
         raise InconclusiveError(
             f"the exhaust's own {gas} varied too much to see the spike (recovery {recovery:.0%} ± {doubt:.0%}); "
             "spike while the process is steady, or use a stronger cylinder"

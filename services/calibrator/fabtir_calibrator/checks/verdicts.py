@@ -39,12 +39,16 @@ def judge(seen: CheckEvidence) -> Judgement:
     figures += _pressure(seen)
     if failed := [figure for figure in figures if figure.passed is False]:
         return Judgement("fail", "; ".join(map(describe, failed)), tuple(figures))
-    if spoiled := sorted({flag for result in seen.results for flag in result.flags} & _SPOILING_FLAGS):
+    if spoiled := sorted(
+        {flag for result in seen.results for flag in result.flags} & _SPOILING_FLAGS
+    ):
         doubt = f"its scans are flagged {' and '.join(spoiled)}"
     if doubt:
         return Judgement("inconclusive", doubt, tuple(figures))
     judged = [figure for figure in figures if figure.passed]
-    summary = "; ".join(map(describe, judged[:2])) + (f"; {len(judged) - 2} more within limits" * (len(judged) > 2))
+    summary = "; ".join(map(describe, judged[:2])) + (
+        f"; {len(judged) - 2} more within limits" * (len(judged) > 2)
+    )
     if seen.plan.kind == "zero" and not seen.plan.cylinders:
         summary += "; no interferents were present"
     return Judgement("pass", summary, tuple(figures))
@@ -66,4 +70,6 @@ def _pressure(seen: CheckEvidence) -> Iterator[Figure]:
     gauged = [result.cell.pressure_kpa for result in seen.results if result.cell.pressure_kpa]
     if nominal and gauged:
         worst = max(gauged, key=lambda pressure: abs(pressure - nominal))
-        yield near("cell pressure", worst, nominal, nominal * seen.plan.rules.pressure_tolerance, "kPa")
+        yield near(
+            "cell pressure", worst, nominal, nominal * seen.plan.rules.pressure_tolerance, "kPa"
+        )

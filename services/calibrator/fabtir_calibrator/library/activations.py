@@ -26,14 +26,18 @@ async def activate_method(context: Calibrator, request: ActivateMethod) -> Metho
                 f"see `fabtir method validate {request.method} {order.version}`, or force it"
             )
         reason = order.reason + ("" if validated else " (forced: it has not passed validation)")
-        await activate(context, db, request.method, order.version, order.start, request.actor, reason)
+        await activate(
+            context, db, request.method, order.version, order.start, request.actor, reason
+        )
         return await versions.state(context, db, request.method)
 
 
 async def roll_back(context: Calibrator, request: RollBackMethod) -> MethodState:
     async with context.change(LOCK) as db:
         stack: list[str] = []
-        for row in await rows(db, select(activation).filter_by(method=request.method).order_by(activation.c.number)):
+        for row in await rows(
+            db, select(activation).filter_by(method=request.method).order_by(activation.c.number)
+        ):
             if row["rollback"]:
                 stack.pop()
             elif stack[-1:] != [row["version"]]:
@@ -41,7 +45,16 @@ async def roll_back(context: Calibrator, request: RollBackMethod) -> MethodState
         if len(stack) < 2:
             raise ConflictError(f"method {request.method!r} has no earlier version to go back to")
         order = request.order
-        await activate(context, db, request.method, stack[-2], order.start, request.actor, order.reason, rollback=True)
+        await activate(
+            context,
+            db,
+            request.method,
+            stack[-2],
+            order.start,
+            request.actor,
+            order.reason,
+            rollback=True,
+        )
         return await versions.state(context, db, request.method)
 
 
@@ -60,9 +73,19 @@ async def activate(
     now = context.clock.now()
     first = method not in (await versions.read_catalog(db)).activations
     start = start or (versions.ALL_TIME if first else now)
-    record = {"method": method, "version": version, "start": start, "rollback": rollback, "reason": reason}
+    record = {
+        "method": method,
+        "version": version,
+        "start": start,
+        "rollback": rollback,
+        "reason": reason,
+    }
     await db.execute(insert(activation).values(at=now, actor=actor, **record))
-    since = "for all time" if start == versions.ALL_TIME else f"from {start.isoformat(timespec='seconds')}"
+    since = (
+        "for all time"
+        if start == versions.ALL_TIME
+        else f"from {start.isoformat(timespec='seconds')}"
+    )
     action = "method.rollback" if rollback else "method.activate"
     await audit.record(context, db, actor, action, method, f"version {version} {since}: {reason}")
     if not first:

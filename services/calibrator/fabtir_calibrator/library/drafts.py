@@ -26,15 +26,21 @@ def read_definition(data: bytes, source: str) -> MethodDefinition:
 
 
 def file_names(definition: MethodDefinition) -> list[str]:
-    return [name for gas in definition.gas for name in gas.references if not name.startswith(LIBRARY)]
+    return [
+        name for gas in definition.gas for name in gas.references if not name.startswith(LIBRARY)
+    ]
 
 
 async def draft_method(context: Calibrator, request: DraftMethod) -> MethodVersion:
     draft, source = request.draft, f"method {request.method}"
     if draft.toml is None:
-        active = await versions.load(context, request.method, await versions.active_version(context, request.method))
+        active = await versions.load(
+            context, request.method, await versions.active_version(context, request.method)
+        )
         data = active.to_toml().encode()
-        named = {gas.name: active.references[gas.name] for gas in active.definition.gas if gas.references}
+        named = {
+            gas.name: active.references[gas.name] for gas in active.definition.gas if gas.references
+        }
         method = await _resolve(context, data, source, named)
     else:
         data = draft.toml.encode(errors="replace")
@@ -46,7 +52,9 @@ async def draft_method(context: Calibrator, request: DraftMethod) -> MethodVersi
         return await versions.describe(db, request.method, method.version)
 
 
-async def build(context: Calibrator, data: bytes, source: str, files: Mapping[str, ReferenceFile]) -> Method:
+async def build(
+    context: Calibrator, data: bytes, source: str, files: Mapping[str, ReferenceFile]
+) -> Method:
     """`files` has the files that the method names. No name in a method is ever looked for on this machine's disk."""
     definition = await asyncio.to_thread(read_definition, data, source)
     if lacking := [name for name in file_names(definition) if name not in files]:
@@ -56,7 +64,10 @@ async def build(context: Calibrator, data: bytes, source: str, files: Mapping[st
         )
     async with context.transaction() as db:
         named = {
-            gas.name: [files.get(name) or await references.load(db, name[len(LIBRARY) :]) for name in gas.references]
+            gas.name: [
+                files.get(name) or await references.load(db, name[len(LIBRARY) :])
+                for name in gas.references
+            ]
             for gas in definition.gas
         }
     return await _resolve(context, data, source, named)
@@ -68,13 +79,18 @@ async def _resolve(
     definition = await asyncio.to_thread(read_definition, data, source)
     async with context.transaction() as db:
         chosen = {
-            gas.name: named.get(gas.name) or await references.preferred_for(db, gas.name, definition.analysis.regions)
+            gas.name: named.get(gas.name)
+            or await references.preferred_for(db, gas.name, definition.analysis.regions)
             for gas in definition.gas
         }
-    return await asyncio.to_thread(parse_method, data, source, lambda gas, _: chosen[gas] or [builtin_reference(gas)])
+    return await asyncio.to_thread(
+        parse_method, data, source, lambda gas, _: chosen[gas] or [builtin_reference(gas)]
+    )
 
 
-async def store(context: Calibrator, db: AsyncConnection, id_: str, method: Method, actor: str) -> None:
+async def store(
+    context: Calibrator, db: AsyncConnection, id_: str, method: Method, actor: str
+) -> None:
     """Keep the version, and any of its references that the library lacks."""
     bundle, description = await asyncio.to_thread(lambda: (method.to_bytes(), _description(method)))
     if "\0" in method.definition.description:
@@ -85,7 +101,12 @@ async def store(context: Calibrator, db: AsyncConnection, id_: str, method: Meth
                 found = await asyncio.to_thread(inspect, file, gas)
                 await references.store(context, db, file, found, actor, preferred=False)
     new = insert(method_version).values(
-        method=id_, version=method.version, bundle=bundle, description=description, at=context.clock.now(), actor=actor
+        method=id_,
+        version=method.version,
+        bundle=bundle,
+        description=description,
+        at=context.clock.now(),
+        actor=actor,
     )
     if await db.scalar(new.on_conflict_do_nothing().returning(method_version.c.version)):
         await audit.record(context, db, actor, "method.draft", id_, f"version {method.version}")
@@ -93,9 +114,15 @@ async def store(context: Calibrator, db: AsyncConnection, id_: str, method: Meth
 
 def _description(method: Method) -> dict[str, object]:
     gases = [
-        MethodGas(name=gas, modelled=True, references=(references.MODELLED + references.gas_key(gas),))
+        MethodGas(
+            name=gas, modelled=True, references=(references.MODELLED + references.gas_key(gas),)
+        )
         if gas in method.modelled_gases
-        else MethodGas(name=gas, modelled=False, references=tuple(file.digest for file in method.references[gas]))
+        else MethodGas(
+            name=gas,
+            modelled=False,
+            references=tuple(file.digest for file in method.references[gas]),
+        )
         for gas in method.gases
     ]
     return {

@@ -3,7 +3,13 @@
 from collections.abc import Iterable, Sequence
 
 from fabtir.errors import InputError
-from fabtir.library import Contents, ReferenceFile, builtin_absorber, inspect_reference, load_absorber
+from fabtir.library import (
+    Contents,
+    ReferenceFile,
+    builtin_absorber,
+    inspect_reference,
+    load_absorber,
+)
 from fabtir.library.audit import audit
 from fabtir.library.limits import AuditFinding as RuleFinding
 from fabtir.library.limits import AuditLimits
@@ -24,7 +30,9 @@ def inspect(file: ReferenceFile, gas: str | None = None) -> Inspection:
         format=contents.format,
         range_per_cm=_range(contents),
         missing=contents.missing + (() if facts["gas"] else ("gas",)),
-        findings=tuple(Finding(rule="note", passed=None, detail=storable(note)) for note in contents.notes),
+        findings=tuple(
+            Finding(rule="note", passed=None, detail=storable(note)) for note in contents.notes
+        ),
     )
 
 
@@ -37,18 +45,31 @@ def vet(
     try:
         load_absorber(found.gas, [*others, file])
     except InputError as error:
-        findings.append(Finding(rule="usable", gas=found.gas, passed=False, detail=storable(str(error))))
-    fit = not any(finding.passed is False and finding.rule in ("usable", "scale") for finding in findings)
+        findings.append(
+            Finding(rule="usable", gas=found.gas, passed=False, detail=storable(str(error)))
+        )
+    fit = not any(
+        finding.passed is False and finding.rule in ("usable", "scale") for finding in findings
+    )
     return found.model_copy(update={"findings": tuple(findings)}), fit
 
 
 def findings_of(gas: str, found: Iterable[RuleFinding]) -> list[Finding]:
-    return [Finding(rule=one.rule, gas=gas, passed=one.passed, detail=storable(one.detail)) for one in found]
+    return [
+        Finding(rule=one.rule, gas=gas, passed=one.passed, detail=storable(one.detail))
+        for one in found
+    ]
 
 
 def _range(contents: Contents) -> tuple[float, float] | None:
     if contents.model:
         spans = builtin_absorber(contents.model.gas).ranges_per_cm
         return spans[0][0], spans[-1][1]
-    axes = [part.wavenumber_per_cm for part in (*contents.sections, contents.lines) if part is not None]
-    return (float(min(axis.min() for axis in axes)), float(max(axis.max() for axis in axes))) if axes else None
+    axes = [
+        part.wavenumber_per_cm for part in (*contents.sections, contents.lines) if part is not None
+    ]
+    return (
+        (float(min(axis.min() for axis in axes)), float(max(axis.max() for axis in axes)))
+        if axes
+        else None
+    )

@@ -44,23 +44,39 @@ async def import_file(context: Calibrator, request: ImportReference) -> Referenc
     file = _uploaded(request)
     found = await asyncio.to_thread(inspect, file)
     if found.kind == "modelled":
-        raise InputError(f"{file.name}: is a modelled reference, and those are built in; import measured ones")
+        raise InputError(
+            f"{file.name}: is a modelled reference, and those are built in; import measured ones"
+        )
     if found.missing:
         notes = "".join(f" ({finding.detail})" for finding in found.findings)
-        raise InputError(f"{file.name}: the file does not give its {', '.join(found.missing)}; state that too{notes}")
+        raise InputError(
+            f"{file.name}: the file does not give its {', '.join(found.missing)}; state that too{notes}"
+        )
     assert found.gas
     async with context.transaction() as db:
-        others = [one for one in await preferred_for(db, found.gas, kind=found.kind) if one.digest != file.digest]
+        others = [
+            one
+            for one in await preferred_for(db, found.gas, kind=found.kind)
+            if one.digest != file.digest
+        ]
     found, fit = await asyncio.to_thread(
         vet, file, found, others if request.upload.preferred else [], context.site.quality.audit
     )
     async with context.change() as db:
-        await store(context, db, file, found, request.actor, preferred=request.upload.preferred and fit)
+        await store(
+            context, db, file, found, request.actor, preferred=request.upload.preferred and fit
+        )
         return _describe(await _find(db, file.digest))
 
 
 async def store(
-    context: Calibrator, db: AsyncConnection, file: ReferenceFile, found: Inspection, actor: str, *, preferred: bool
+    context: Calibrator,
+    db: AsyncConnection,
+    file: ReferenceFile,
+    found: Inspection,
+    actor: str,
+    *,
+    preferred: bool,
 ) -> None:
     """Storing a file again changes nothing, but for making it preferred if that is asked for."""
     gas = gas_key(found.gas or "")
@@ -71,10 +87,18 @@ async def store(
         "description": found.model_dump(mode="json"),
     }
     new = insert(reference).values(
-        id=file.digest, gas=gas, kind=found.kind, preferred=preferred, at=context.clock.now(), actor=actor, **content
+        id=file.digest,
+        gas=gas,
+        kind=found.kind,
+        preferred=preferred,
+        at=context.clock.now(),
+        actor=actor,
+        **content,
     )
     promoted = new.excluded.preferred & ~reference.c.preferred
-    stored = new.on_conflict_do_update(index_elements=["id"], set_={"preferred": True}, where=promoted)
+    stored = new.on_conflict_do_update(
+        index_elements=["id"], set_={"preferred": True}, where=promoted
+    )
     if await db.scalar(stored.returning(reference.c.id)):
         detail = f"{gas} from {file.name}" + (", preferred" if preferred else "")
         await audit.record(context, db, actor, "reference.import", file.digest, detail)
@@ -118,10 +142,15 @@ async def load(db: AsyncConnection, id_: str) -> ReferenceFile:
 
 
 async def preferred_for(
-    db: AsyncConnection, gas: str, regions: tuple[tuple[float, float], ...] = (), kind: str | None = None
+    db: AsyncConnection,
+    gas: str,
+    regions: tuple[tuple[float, float], ...] = (),
+    kind: str | None = None,
 ) -> list[ReferenceFile]:
     """The gas's preferred references that reach into the regions. Spectra and line lists do not mix: the newer win."""
-    found = await rows(db, _LIGHT.filter_by(gas=gas_key(gas), preferred=True).order_by(reference.c.number))
+    found = await rows(
+        db, _LIGHT.filter_by(gas=gas_key(gas), preferred=True).order_by(reference.c.number)
+    )
     usable = [row for row in found if _reaches(row["description"]["range_per_cm"], regions)]
     chosen = sorted(row["id"] for row in usable if row["kind"] == (kind or usable[-1]["kind"]))
     return [file for id_ in chosen for file in await _files(db, id=id_)]
@@ -155,7 +184,9 @@ async def _modelled(context: Calibrator, gases: list[str]) -> list[Reference]:
         replaced = await preferred_gases(db)
     found = await asyncio.to_thread(lambda: [inspect(_builtin(gas)) for gas in gases])
     return [
-        Reference(**dict(one), id=MODELLED + gas, preferred=gas not in replaced, at=None, actor="built in")
+        Reference(
+            **dict(one), id=MODELLED + gas, preferred=gas not in replaced, at=None, actor="built in"
+        )
         for gas, one in zip(gases, found, strict=True)
     ]
 
@@ -168,11 +199,17 @@ def _builtin(gas: str) -> ReferenceFile:
 
 
 def _describe(row: RowMapping) -> Reference:
-    return Reference.model_validate(row["description"] | {key: row[key] for key in ("id", "preferred", "at", "actor")})
+    return Reference.model_validate(
+        row["description"] | {key: row[key] for key in ("id", "preferred", "at", "actor")}
+    )
 
 
 def _uploaded(request: InspectReference | ImportReference) -> ReferenceFile:
     name = request.upload.name.replace("\\", "/").rpartition("/")[2]
     if not 0 < len(request.payload) <= MAX_IMPORT_BYTES:
-        raise InputError(f"{name}: has {len(request.payload)} bytes; it must have 1 to {MAX_IMPORT_BYTES // 2**20} MiB")
-    return ReferenceFile(name, request.payload, **request.upload.model_dump(exclude={"name", "preferred"}))
+        raise InputError(
+            f"{name}: has {len(request.payload)} bytes; it must have 1 to {MAX_IMPORT_BYTES // 2**20} MiB"
+        )
+    return ReferenceFile(
+        name, request.payload, **request.upload.model_dump(exclude={"name", "preferred"})
+    )

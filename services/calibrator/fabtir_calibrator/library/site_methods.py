@@ -59,7 +59,9 @@ async def _register(context: Calibrator, entry: MethodFile) -> None:
     async with context.change(activations.LOCK) as db:
         if await db.scalar(taken) != fingerprint:  # or else another calibrator was quicker
             await drafts.store(context, db, entry.id, method, ACTOR)
-            await activations.activate(context, db, entry.id, method.version, None, ACTOR, f"read from {path.name}")
+            await activations.activate(
+                context, db, entry.id, method.version, None, ACTOR, f"read from {path.name}"
+            )
             await _note(db, entry.id, fingerprint=fingerprint, problem=None)
     log.info("method %s is at version %s", entry.id, method.version)
 
@@ -73,7 +75,10 @@ def _read(path: Path) -> tuple[bytes, dict[str, ReferenceFile], str]:
     data = path.read_bytes()
     names = drafts.file_names(drafts.read_definition(data, str(path)))
     files = {name: ReferenceFile.read(path.parent / local_path(name)) for name in names}
-    written = json.dumps([content, [hashlib.sha256(file.data).hexdigest() for file in files.values()]], sort_keys=True)
+    written = json.dumps(
+        [content, [hashlib.sha256(file.data).hexdigest() for file in files.values()]],
+        sort_keys=True,
+    )
     return data, files, hashlib.sha256(written.encode()).hexdigest()
 
 

@@ -52,13 +52,20 @@ def _curve(file: ReferenceFile, asked: CurveQuery) -> ReferenceCurve:
     first, last = absorber.ranges_per_cm[0][0], absorber.ranges_per_cm[-1][1]
     low, high = max(asked.low_per_cm, first), min(asked.high_per_cm, last)
     if high - low < 0.1:
-        raise InputError(f"the reference covers {first:.0f} to {last:.0f} cm-1; ask for at least 0.1 cm-1 of that")
-    step = max(min(absorber.feature_width_per_cm(*state), (high - low) / 10), (high - low) / _MAX_FINE_POINTS)
+        raise InputError(
+            f"the reference covers {first:.0f} to {last:.0f} cm-1; ask for at least 0.1 cm-1 of that"
+        )
+    step = max(
+        min(absorber.feature_width_per_cm(*state), (high - low) / 10),
+        (high - low) / _MAX_FINE_POINTS,
+    )
     grid = Grid(low, step, int((high - low) / step) + 1)
     values = absorber.cross_section(grid, *state)
     width = math.ceil(2 * grid.size / asked.points)
     rows = np.pad(values, (0, -grid.size % width), mode="edge").reshape(-1, width)
-    kept = np.unique(np.arange(len(rows)) * width + np.array([rows.argmin(axis=1), rows.argmax(axis=1)]))
+    kept = np.unique(
+        np.arange(len(rows)) * width + np.array([rows.argmin(axis=1), rows.argmax(axis=1)])
+    )
     return ReferenceCurve(
         gas=facts.gas or file.name,
         modelled=absorber.modelled,
@@ -69,21 +76,34 @@ def _curve(file: ReferenceFile, asked: CurveQuery) -> ReferenceCurve:
     )
 
 
-async def compare_references(context: Calibrator, request: CompareReferences) -> ReferenceComparison:
+async def compare_references(
+    context: Calibrator, request: CompareReferences
+) -> ReferenceComparison:
     async with context.transaction() as db:
-        first, second = await references.load(db, request.id), await references.load(db, request.against)
+        first, second = (
+            await references.load(db, request.id),
+            await references.load(db, request.against),
+        )
     found = await asyncio.to_thread(compare, first, [second], None, context.site.quality.audit)
-    return ReferenceComparison.model_validate(asdict(found) | {"findings": findings_of(found.gas, found.findings)})
+    return ReferenceComparison.model_validate(
+        asdict(found) | {"findings": findings_of(found.gas, found.findings)}
+    )
 
 
 async def audit_library(context: Calibrator, request: AuditLibrary) -> Page[Finding]:
     asked, findings = request.query, []
     async with context.transaction() as db:
-        gases = [references.gas_key(asked.gas)] if asked.gas else await references.preferred_gases(db)
+        gases = (
+            [references.gas_key(asked.gas)] if asked.gas else await references.preferred_gases(db)
+        )
     for gas in gases:
         async with context.transaction() as db:
-            files = await references.preferred_for(db, gas) or [await references.load(db, references.MODELLED + gas)]
-        found = await asyncio.to_thread(audit_files, gas, files, engine=asked.engine, limits=context.site.quality.audit)
+            files = await references.preferred_for(db, gas) or [
+                await references.load(db, references.MODELLED + gas)
+            ]
+        found = await asyncio.to_thread(
+            audit_files, gas, files, engine=asked.engine, limits=context.site.quality.audit
+        )
         findings += findings_of(gas, found)
     return Page(items=findings)
 
@@ -91,36 +111,66 @@ async def audit_library(context: Calibrator, request: AuditLibrary) -> Page[Find
 async def audit_method(context: Calibrator, request: AuditMethod) -> Page[Finding]:
     method = await versions.load(context, request.method, request.version)
     cell = _cell(context.site, request.method, method)
-    return Page(items=await asyncio.to_thread(_audit, method, cell, _stated_ranges(method), context.site.quality.audit))
+    return Page(
+        items=await asyncio.to_thread(
+            _audit, method, cell, _stated_ranges(method), context.site.quality.audit
+        )
+    )
 
 
 async def validate_method(context: Calibrator, request: ValidateMethod) -> Validation:
-    method, order, site = await versions.load(context, request.method, request.version), request.order, context.site
-    cell, ranges = _cell(site, request.method, method, order.path_m), _stated_ranges(method) | order.range_ppm
+    method, order, site = (
+        await versions.load(context, request.method, request.version),
+        request.order,
+        context.site,
+    )
+    cell, ranges = (
+        _cell(site, request.method, method, order.path_m),
+        _stated_ranges(method) | order.range_ppm,
+    )
     users = [one for one in site.instruments if one.method == request.method]
     cylinders = [cylinder for one in users for cylinder in one.cylinders]
-    cts_ppm = {gas: ppm for cylinder in cylinders if cylinder.role == "cts" for gas, ppm in cylinder.ppm.items()}
+    cts_ppm = {
+        gas: ppm
+        for cylinder in cylinders
+        if cylinder.role == "cts"
+        for gas, ppm in cylinder.ppm.items()
+    }
 
-    optics = complete(Optics(max_opd_cm=order.max_opd_cm), await last_optics(context.bus, [one.id for one in users]))
+    optics = complete(
+        Optics(max_opd_cm=order.max_opd_cm),
+        await last_optics(context.bus, [one.id for one in users]),
+    )
 
     def work() -> Validation:
         trial = ValidationTrial(method, cell, optics, site.quality.validation)
-        return trial.run(ranges, cts_ppm, _audit(method, cell, ranges, site.quality.audit), context.clock.now())
+        return trial.run(
+            ranges, cts_ppm, _audit(method, cell, ranges, site.quality.audit), context.clock.now()
+        )
 
     report = await asyncio.to_thread(work)
     async with context.change() as db:
-        stored = {"version": request.version, "passed": report.passed, "report": report.model_dump(mode="json")}
+        stored = {
+            "version": request.version,
+            "passed": report.passed,
+            "report": report.model_dump(mode="json"),
+        }
         await db.execute(insert(validation).values(**stored))
         detail = f"version {request.version} {'passed' if report.passed else 'failed'}"
         await audit.record(context, db, request.actor, "method.validate", request.method, detail)
     return report
 
 
-def _audit(method: Method, cell: Cell, ranges: dict[str, tuple[float, float]], limits: AuditLimits) -> list[Finding]:
+def _audit(
+    method: Method, cell: Cell, ranges: dict[str, tuple[float, float]], limits: AuditLimits
+) -> list[Finding]:
     engine, findings = method.definition.analysis.engine, []
     for gas, files in method.references.items():
         findings += findings_of(
-            gas, audit_files(gas, files, engine=engine, range_ppm=ranges.get(gas), cell=cell, limits=limits)
+            gas,
+            audit_files(
+                gas, files, engine=engine, range_ppm=ranges.get(gas), cell=cell, limits=limits
+            ),
         )
     return findings
 
@@ -131,11 +181,16 @@ def _stated_ranges(method: Method) -> dict[str, tuple[float, float]]:
 
 def _cell(site: Site, id_: str, method: Method, path_m: float | None = None) -> Cell:
     """As for a scan: the cell of the first instrument that uses the method, and else the method's own."""
-    cells = [*[one.cells[0] for one in site.instruments if one.method == id_ and one.cells][:1], method.definition.cell]
+    cells = [
+        *[one.cells[0] for one in site.instruments if one.method == id_ and one.cells][:1],
+        method.definition.cell,
+    ]
 
     def first(key: str) -> float | None:
         return next(filter(None, (getattr(cell, key) for cell in cells)), None)
 
     return Cell(
-        path_m or first("path_m"), first("temperature_k") or REFERENCE_K, first("pressure_kpa") or ATMOSPHERE_KPA
+        path_m or first("path_m"),
+        first("temperature_k") or REFERENCE_K,
+        first("pressure_kpa") or ATMOSPHERE_KPA,
     )

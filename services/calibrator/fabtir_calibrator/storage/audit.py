@@ -15,7 +15,9 @@ def storable(text: str) -> str:
     return text.encode(errors="replace").decode().replace("\0", "?")[:4000]
 
 
-async def record(context: Calibrator, db: AsyncConnection, actor: str, action: str, target: str, detail: str) -> None:
+async def record(
+    context: Calibrator, db: AsyncConnection, actor: str, action: str, target: str, detail: str
+) -> None:
     entry = {"actor": actor, "action": action, "target": target, "detail": storable(detail)}
     await db.execute(insert(audit).values(at=context.clock.now(), **entry))
 
@@ -28,7 +30,9 @@ async def take_entries(context: Calibrator, entries: list[AuditEntry]) -> None:
 
 async def read_log(context: Calibrator, request: GetAuditLog) -> Page[AuditRecord]:
     asked = request.query
-    query = select(audit).filter_by(**asked.model_dump(include={"actor", "action", "target"}, exclude_none=True))
+    query = select(audit).filter_by(
+        **asked.model_dump(include={"actor", "action", "target"}, exclude_none=True)
+    )
     if asked.start:
         query = query.where(audit.c.at >= asked.start)
     if asked.end:

@@ -18,7 +18,9 @@ _Event = TypeVar("_Event", Validity, Calibration, CheckState)
 async def latest(db: AsyncConnection, kind: type[_Event], instrument: str) -> dict[str, _Event]:
     """The last event announced on each topic."""
     prefix = f"{kind.KIND}/{instrument}/"
-    found = await rows(db, select(announcement).where(announcement.c.key.startswith(prefix, autoescape=True)))
+    found = await rows(
+        db, select(announcement).where(announcement.c.key.startswith(prefix, autoescape=True))
+    )
     return {row["key"].removeprefix(prefix): kind.model_validate(row["message"]) for row in found}
 
 
@@ -42,4 +44,8 @@ async def send_events(context: Calibrator) -> None:
         await context.bus.publish(_KINDS[row["kind"]].model_validate(row["message"]))
         async with context.transaction() as db:
             # A newer event that took its place meanwhile has still to go.
-            await db.execute(update(announcement).filter_by(key=row["key"], message=row["message"]).values(sent=True))
+            await db.execute(
+                update(announcement)
+                .filter_by(key=row["key"], message=row["message"])
+                .values(sent=True)
+            )

@@ -29,14 +29,27 @@ def _table(name: str, key: str, /, **columns: Any) -> Table:
         name,
         metadata,
         *(
-            Column(column, kind, *([Identity()] if column == "number" else []), primary_key=column in key.split())
+            Column(
+                column,
+                kind,
+                *([Identity()] if column == "number" else []),
+                primary_key=column in key.split(),
+            )
             for column, kind in columns.items()
         ),
     )
 
 
 audit = _table(
-    "audit", "number", number=BigInteger, event_id=Text, at=_Time, actor=Text, action=Text, target=Text, detail=Text
+    "audit",
+    "number",
+    number=BigInteger,
+    event_id=Text,
+    at=_Time,
+    actor=Text,
+    action=Text,
+    target=Text,
+    detail=Text,
 )
 
 # The latest event on each subject, kept until NATS has it, and after that to compare the next one with.
@@ -69,7 +82,9 @@ method_version = _table(
     actor=Text,
 )
 
-validation = _table("validation", "number", number=BigInteger, version=Text, passed=Boolean, report=_Json)
+validation = _table(
+    "validation", "number", number=BigInteger, version=Text, passed=Boolean, report=_Json
+)
 
 activation = _table(
     "activation",
@@ -113,7 +128,9 @@ check = _table(
     reference_id=Text,
 )
 
-check_result = _table("check_result", "check_id step index", check_id=Text, step=Text, index=Integer, result=_Json)
+check_result = _table(
+    "check_result", "check_id step index", check_id=Text, step=Text, index=Integer, result=_Json
+)
 
 series = _table(
     "series",

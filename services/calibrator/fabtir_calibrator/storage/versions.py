@@ -24,7 +24,9 @@ from fabtir_calibrator.storage.tables import activation, method_version, site_me
 ALL_TIME = datetime(1900, 1, 1, tzinfo=UTC)
 
 _LAST_VALIDATION = (
-    select(validation).where(validation.c.version == method_version.c.version).order_by(validation.c.number.desc())
+    select(validation)
+    .where(validation.c.version == method_version.c.version)
+    .order_by(validation.c.number.desc())
 ).limit(1)
 _VERSIONS = select(
     *(column for column in method_version.c if column.name != "bundle"),
@@ -35,7 +37,10 @@ _VERSIONS = select(
 async def read_catalog(db: AsyncConnection) -> Catalog:
     activations: dict[str, tuple[Activation, ...]] = {}
     for row in await rows(db, select(activation).order_by(activation.c.number)):
-        activations[row["method"]] = (*activations.get(row["method"], ()), Activation.model_validate(row))
+        activations[row["method"]] = (
+            *activations.get(row["method"], ()),
+            Activation.model_validate(row),
+        )
     return Catalog(activations=activations)
 
 
@@ -46,16 +51,22 @@ async def get_catalog(context: Calibrator, _: GetCatalog) -> Catalog:
 
 async def get_bundle(context: Calibrator, request: GetMethodBundle) -> MethodBundle:
     async with context.transaction() as db:
-        bundle = await db.scalar(select(method_version.c.bundle).filter_by(version=request.version).limit(1))
+        bundle = await db.scalar(
+            select(method_version.c.bundle).filter_by(version=request.version).limit(1)
+        )
     if bundle is None:
-        raise NotFoundError(f"no method has a version {request.version!r}; `fabtir method list` shows them")
+        raise NotFoundError(
+            f"no method has a version {request.version!r}; `fabtir method list` shows them"
+        )
     return MethodBundle(payload=bundle)
 
 
 async def active_version(context: Calibrator, method: str) -> str:
     version = (await get_catalog(context, GetCatalog())).version_at(method, context.clock.now())
     if version is None:
-        raise NotFoundError(f"no version of a method {method!r} is active; `fabtir method list` shows the methods")
+        raise NotFoundError(
+            f"no version of a method {method!r} is active; `fabtir method list` shows the methods"
+        )
     return version
 
 
@@ -68,7 +79,11 @@ async def load(context: Calibrator, method: str, version: str) -> Method:
 
 async def definition(db: AsyncConnection, version: str | None) -> MethodDefinition | None:
     """A version's settings, without the cost of its references."""
-    query = select(method_version.c.description["settings"]).where(method_version.c.version == version).limit(1)
+    query = (
+        select(method_version.c.description["settings"])
+        .where(method_version.c.version == version)
+        .limit(1)
+    )
     settings = await db.scalar(query)
     return MethodDefinition.model_validate(settings) if settings else None
 
@@ -80,18 +95,29 @@ async def describe(db: AsyncConnection, method: str, version: str) -> MethodVers
 async def get_version(context: Calibrator, request: GetMethodVersion) -> MethodVersionDetail:
     async with context.transaction() as db:
         found = await _find(db, request.method, request.version)
-        reports = select(validation.c.report).filter_by(version=request.version).order_by(validation.c.number.desc())
-        return MethodVersionDetail.model_validate(found | {"validation": await db.scalar(reports.limit(1))})
+        reports = (
+            select(validation.c.report)
+            .filter_by(version=request.version)
+            .order_by(validation.c.number.desc())
+        )
+        return MethodVersionDetail.model_validate(
+            found | {"validation": await db.scalar(reports.limit(1))}
+        )
 
 
 async def list_methods(context: Calibrator, _: ListMethods) -> Page[MethodState]:
     async with context.transaction() as db:
-        ids = {*await db.scalars(select(method_version.c.method)), *(entry.id for entry in context.site.methods)}
+        ids = {
+            *await db.scalars(select(method_version.c.method)),
+            *(entry.id for entry in context.site.methods),
+        }
         return Page(items=[await state(context, db, id_) for id_ in sorted(ids)])
 
 
 async def state(context: Calibrator, db: AsyncConnection, method: str) -> MethodState:
-    history = await rows(db, select(activation).filter_by(method=method).order_by(activation.c.number))
+    history = await rows(
+        db, select(activation).filter_by(method=method).order_by(activation.c.number)
+    )
     stored = await rows(db, _VERSIONS.where(method_version.c.method == method))
     return MethodState(
         id=method,
@@ -99,16 +125,22 @@ async def state(context: Calibrator, db: AsyncConnection, method: str) -> Method
         problem=await db.scalar(select(site_method.c.problem).filter_by(method=method)),
         versions=tuple(MethodVersion.model_validate(_flat(row)) for row in stored),
         activations=tuple(
-            ActivationRecord.model_validate({**row, "start": None if row["start"] == ALL_TIME else row["start"]})
+            ActivationRecord.model_validate(
+                {**row, "start": None if row["start"] == ALL_TIME else row["start"]}
+            )
             for row in history
         ),
     )
 
 
 async def _find(db: AsyncConnection, method: str, version: str) -> dict[str, object]:
-    found = await rows(db, _VERSIONS.where(method_version.c.method == method, method_version.c.version == version))
+    found = await rows(
+        db, _VERSIONS.where(method_version.c.method == method, method_version.c.version == version)
+    )
     if not found:
-        raise NotFoundError(f"there is no version {version!r} of a method {method!r}; `fabtir method list` shows them")
+        raise NotFoundError(
+            f"there is no version {version!r} of a method {method!r}; `fabtir method list` shows them"
+        )
     return _flat(found[0])
 
 

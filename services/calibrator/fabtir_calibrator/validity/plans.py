@@ -13,7 +13,14 @@ from fabtir.site.instrument import Cylinder, Instrument
 from fabtir.site.quality import QualityCheck, QualityRules
 from fabtir.text.wording import one_of
 
-DIRECT, NATIVE, SPIKED, RISE, ZERO, INTERFERENTS = "direct", "native", "spiked", "rise", "zero", "interferents"
+DIRECT, NATIVE, SPIKED, RISE, ZERO, INTERFERENTS = (
+    "direct",
+    "native",
+    "spiked",
+    "rise",
+    "zero",
+    "interferents",
+)
 
 _THROUGH_THE_LINE = ("response", "leak", "spike")
 _ROLES: dict[QualityCheck, tuple[str, ...]] = {  # of the cylinder, by preference
@@ -25,7 +32,12 @@ _ROLES: dict[QualityCheck, tuple[str, ...]] = {  # of the cylinder, by preferenc
     "spike": ("spike", "cts"),
     "span": ("span",),
 }
-_PURPOSES = {"cts": "cts", "spectrometer": "cts", "zero": "zero", "span": "span"}  # the rest go in at the probe
+_PURPOSES = {
+    "cts": "cts",
+    "spectrometer": "cts",
+    "zero": "zero",
+    "span": "span",
+}  # the rest go in at the probe
 _ZERO_PURGE_VOLUMES = 15.0  # leaves 0.3 ppm of a pure gas
 
 
@@ -95,7 +107,9 @@ def series_of(instrument: Instrument, order: CheckOrder) -> str:
 def plan_check(instrument: Instrument, rules: QualityRules, order: CheckOrder) -> Plan:
     kind, cylinders = order.kind, _cylinders(instrument, order)
     if order.point and kind not in _THROUGH_THE_LINE:
-        raise InputError(f"a {kind} check does not use a point; only {', '.join(_THROUGH_THE_LINE)} do")
+        raise InputError(
+            f"a {kind} check does not use a point; only {', '.join(_THROUGH_THE_LINE)} do"
+        )
     if order.cycles and kind != "spike":
         raise InputError(f"a {kind} check has no cycles; only spike does")
     if not cylinders and kind != "zero":
@@ -105,20 +119,33 @@ def plan_check(instrument: Instrument, rules: QualityRules, order: CheckOrder) -
         )
     series = series_of(instrument, order)
     common = {"purpose": _PURPOSES.get(kind, "spike"), "cell": order.cell}
-    steps = [{"scans": rules.of(kind).scans} | common | step for step in _steps(instrument, rules, order, cylinders)]
+    steps = [
+        {"scans": rules.of(kind).scans} | common | step
+        for step in _steps(instrument, rules, order, cylinders)
+    ]
     return _plan(instrument, rules, kind, series, steps, cylinders, order.cell)
 
 
 def plan_recording(instrument: Instrument, rules: QualityRules, recording: Recording) -> Plan:
     cylinder = _named(instrument, recording.cylinder)
     if len(cylinder.ppm) > 1:
-        raise InputError(f"cylinder {cylinder.id} holds {' and '.join(cylinder.ppm)}; a reference is of one gas")
+        raise InputError(
+            f"cylinder {cylinder.id} holds {' and '.join(cylinder.ppm)}; a reference is of one gas"
+        )
     if recording.cell:
         _one_of(recording.cell, [cell.id for cell in instrument.cells], "cell", instrument)
     common = {"purpose": "reference", "cell": recording.cell, "scans": recording.scans}
     # Zero gas just before the cylinder's is a fresher background than the instrument's own.
     steps = [common | _zero_step(instrument), common | {"label": DIRECT, "cylinder": cylinder.id}]
-    return _plan(instrument, rules, "reference", f"reference:{cylinder.id}", steps, [cylinder], recording.cell)
+    return _plan(
+        instrument,
+        rules,
+        "reference",
+        f"reference:{cylinder.id}",
+        steps,
+        [cylinder],
+        recording.cell,
+    )
 
 
 def _steps(
@@ -126,7 +153,10 @@ def _steps(
 ) -> list[dict[str, Any]]:
     if order.kind == "zero":
         zero = _zero_step(instrument)
-        return [zero, *(zero | {"label": INTERFERENTS, "cylinder": cylinder.id} for cylinder in gas)]
+        return [
+            zero,
+            *(zero | {"label": INTERFERENTS, "cylinder": cylinder.id} for cylinder in gas),
+        ]
     if order.kind == "span":
         return [{"label": cylinder.id, "cylinder": cylinder.id} for cylinder in gas]
     direct = {"label": DIRECT, "cylinder": gas[0].id}
@@ -135,11 +165,17 @@ def _steps(
     native = {"label": NATIVE, "inlet": "probe", "point": order.point or instrument.points[0]}
     spiked = native | {"label": SPIKED, "cylinder": gas[0].id}
     if order.kind == "response":  # 2.2.3
-        return [native | {"scans": 3}, spiked | {"label": RISE, "flow_slm": instrument.sample_flow_slm, "purge": False}]
+        return [
+            native | {"scans": 3},
+            spiked | {"label": RISE, "flow_slm": instrument.sample_flow_slm, "purge": False},
+        ]
     if order.kind == "leak":  # 2.2.4
         return [native, spiked, direct]
     cycles = range(1, (order.cycles or rules.spike.cycles) + 1)  # 2.2.5
-    return [direct, *(step | {"label": f"{step['label']}-{n}"} for n in cycles for step in (spiked, native))]
+    return [
+        direct,
+        *(step | {"label": f"{step['label']}-{n}"} for n in cycles for step in (spiked, native)),
+    ]
 
 
 def _zero_step(instrument: Instrument) -> dict[str, Any]:
@@ -174,7 +210,10 @@ def _cylinders(instrument: Instrument, order: CheckOrder) -> list[Cylinder]:
 
 
 def _suitable(instrument: Instrument, kind: QualityCheck) -> list[Cylinder]:
-    by_role = ([cylinder for cylinder in instrument.cylinders if cylinder.role == role] for role in _ROLES[kind])
+    by_role = (
+        [cylinder for cylinder in instrument.cylinders if cylinder.role == role]
+        for role in _ROLES[kind]
+    )
     return next(filter(None, by_role), [])
 
 
@@ -185,5 +224,7 @@ def _named(instrument: Instrument, id_: str) -> Cylinder:
 
 def _one_of(id_: str | None, allowed: Sequence[str], what: str, instrument: Instrument) -> str:
     if id_ is not None and id_ not in allowed:
-        raise InputError(f"instrument {instrument.id} has no {what} {id_!r}; {one_of(id_, allowed)}")
+        raise InputError(
+            f"instrument {instrument.id} has no {what} {id_!r}; {one_of(id_, allowed)}"
+        )
     return id_ or allowed[0]

@@ -44,9 +44,14 @@ class MarkedPeriod:
 def histories(outcomes: Iterable[Outcome]) -> dict[str, list[Outcome]]:
     """Each series in order of time, without what was only overdue because the scans were slow to arrive."""
     by_series = defaultdict(list)
-    for outcome in sorted(outcomes, key=lambda outcome: (outcome.end, outcome.verdict != "overdue")):
+    for outcome in sorted(
+        outcomes, key=lambda outcome: (outcome.end, outcome.verdict != "overdue")
+    ):
         by_series[outcome.series].append(outcome)
-    return {name: [one for one in found if not _met_in_time(one, found)] for name, found in by_series.items()}
+    return {
+        name: [one for one in found if not _met_in_time(one, found)]
+        for name, found in by_series.items()
+    }
 
 
 def _met_in_time(outcome: Outcome, series: Sequence[Outcome]) -> bool:
@@ -71,7 +76,9 @@ def marks_of(history: Sequence[Outcome]) -> Iterator[MarkedPeriod]:
             start, failing = max(start, last_good or start), True
         if outcome.consequence != "none":
             reason = f"{outcome.series}: {outcome.summary}"
-            waiting.append(MarkedPeriod(start, FOR_EVER, outcome.consequence, reason, outcome.judged_at))
+            waiting.append(
+                MarkedPeriod(start, FOR_EVER, outcome.consequence, reason, outcome.judged_at)
+            )
     yield from waiting
 
 
@@ -82,15 +89,27 @@ def periods(marks: Iterable[MarkedPeriod]) -> tuple[ValidityPeriod, ...]:
         standing = list(_lift(standing, mark)) if mark.state == "valid" else [*standing, mark]
     standing.sort(key=lambda mark: mark.state != "invalid")
     merged: list[MarkedPeriod] = []
-    for start, end in pairwise(sorted({edge for mark in standing for edge in (mark.start, mark.end)})):
+    for start, end in pairwise(
+        sorted({edge for mark in standing for edge in (mark.start, mark.end)})
+    ):
         top = next((mark for mark in standing if mark.start <= start and end <= mark.end), None)
-        if top and merged and (merged[-1].end, merged[-1].state, merged[-1].reason) == (start, top.state, top.reason):
+        if (
+            top
+            and merged
+            and (merged[-1].end, merged[-1].state, merged[-1].reason)
+            == (start, top.state, top.reason)
+        ):
             merged[-1] = replace(merged[-1], end=end)
         elif top:
             merged.append(replace(top, start=start, end=end))
     return tuple(
         ValidityPeriod.model_validate(
-            {"start": m.start, "end": None if m.end == FOR_EVER else m.end, "state": m.state, "reason": m.reason[:4000]}
+            {
+                "start": m.start,
+                "end": None if m.end == FOR_EVER else m.end,
+                "state": m.state,
+                "reason": m.reason[:4000],
+            }
         )
         for m in merged
     )

@@ -33,7 +33,9 @@ class SpanInterval:
 
 
 def intervals(
-    spans: Sequence[SpanResult], not_valid: Sequence[ValidityPeriod], activations: Sequence[Activation]
+    spans: Sequence[SpanResult],
+    not_valid: Sequence[ValidityPeriod],
+    activations: Sequence[Activation],
 ) -> list[SpanInterval]:
     """One interval for each of a gas's spans, which are given in order of time.
 
@@ -50,17 +52,25 @@ def intervals(
         usable = trusted[span.method_version]
         later = bisect_right(usable, span.at, key=lambda one: one.at)
         before = usable[later - 1] if later else None
-        after = usable[later] if later < len(usable) and (change is None or usable[later].at < change) else None
+        after = (
+            usable[later]
+            if later < len(usable) and (change is None or usable[later].at < change)
+            else None
+        )
         lines = [_line_at(time, before, after) for time in (span.at, end or span.at)]
         found.append(SpanInterval(span.check_id, span.at, end, *lines))
     return [interval for interval in found if interval.start != interval.end]
 
 
 def _invalid_at(time: datetime, periods: Sequence[ValidityPeriod]) -> bool:
-    return any(p.state == "invalid" and p.start < time and (p.end is None or time < p.end) for p in periods)
+    return any(
+        p.state == "invalid" and p.start < time and (p.end is None or time < p.end) for p in periods
+    )
 
 
-def next_change(at: datetime, version: str | None, activations: Sequence[Activation]) -> datetime | None:
+def next_change(
+    at: datetime, version: str | None, activations: Sequence[Activation]
+) -> datetime | None:
     """The first time after `at` when another method version takes over."""
     catalog = Catalog(activations={"method": tuple(activations)})
     later = sorted(activation.start for activation in activations if activation.start > at)
@@ -71,4 +81,9 @@ def _line_at(time: datetime, before: SpanResult | None, after: SpanResult | None
     if before is None or after is None:
         return before.line if before else _UNCORRECTED
     share = (time - before.at) / (after.at - before.at)
-    return SpanLine(*(first + share * (last - first) for first, last in zip(before.line, after.line, strict=True)))
+    return SpanLine(
+        *(
+            first + share * (last - first)
+            for first, last in zip(before.line, after.line, strict=True)
+        )
+    )

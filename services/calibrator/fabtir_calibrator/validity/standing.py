@@ -22,13 +22,22 @@ def lock_name(instrument: str) -> str:
     return f"instrument/{instrument}"
 
 
-async def review(context: Calibrator, db: AsyncConnection, instrument: str) -> tuple[ValidityPeriod, ...]:
+async def review(
+    context: Calibrator, db: AsyncConnection, instrument: str
+) -> tuple[ValidityPeriod, ...]:
     """Call it in the transaction of any change. It starts from the records, so their order of arrival never counts."""
     await lock(db, lock_name(instrument))
-    judged = select(*(check.c[name] for name in Outcome.__dataclass_fields__)).filter_by(instrument=instrument)
-    found = await rows(db, judged.where(check.c.verdict.in_(("pass", "fail", "overdue")), check.c.kind != "reference"))
+    judged = select(*(check.c[name] for name in Outcome.__dataclass_fields__)).filter_by(
+        instrument=instrument
+    )
+    found = await rows(
+        db,
+        judged.where(check.c.verdict.in_(("pass", "fail", "overdue")), check.c.kind != "reference"),
+    )
     histories = policy.histories(Outcome(**row) for row in found)
-    rulings = await rows(db, select(ruling).filter_by(instrument=instrument).order_by(ruling.c.number))
+    rulings = await rows(
+        db, select(ruling).filter_by(instrument=instrument).order_by(ruling.c.number)
+    )
     marks = [mark for history in histories.values() for mark in policy.marks_of(history)]
     periods = policy.periods([*marks, *map(_mark, rulings)])
     await _announce_validity(context, db, instrument, periods)
@@ -41,7 +50,9 @@ async def review(context: Calibrator, db: AsyncConnection, instrument: str) -> t
 
 def _mark(row: RowMapping) -> MarkedPeriod:
     reason = f"{row['actor']}: {row['reason']}"
-    return MarkedPeriod(row["start"], row["end"] or policy.FOR_EVER, row["state"], reason, row["at"])
+    return MarkedPeriod(
+        row["start"], row["end"] or policy.FOR_EVER, row["state"], reason, row["at"]
+    )
 
 
 def describe_period(start: datetime, end: datetime | None) -> str:
@@ -57,14 +68,23 @@ async def _announce_validity(
     if periods == before:
         return
     await outbox.announce(
-        db, Validity(instrument=instrument, revision=last.revision + 1 if last else 1, periods=periods)
+        db,
+        Validity(instrument=instrument, revision=last.revision + 1 if last else 1, periods=periods),
     )
-    changes = [f"now {p.state} {describe_period(p.start, p.end)} ({p.reason})" for p in periods if p not in before]
-    changes += [f"was {p.state} {describe_period(p.start, p.end)}" for p in before if p not in periods]
+    changes = [
+        f"now {p.state} {describe_period(p.start, p.end)} ({p.reason})"
+        for p in periods
+        if p not in before
+    ]
+    changes += [
+        f"was {p.state} {describe_period(p.start, p.end)}" for p in before if p not in periods
+    ]
     await audit.record(context, db, SELF, "validity.change", instrument, "; ".join(changes))
 
 
-async def _announce_states(db: AsyncConnection, instrument: str, histories: dict[str, list[Outcome]]) -> None:
+async def _announce_states(
+    db: AsyncConnection, instrument: str, histories: dict[str, list[Outcome]]
+) -> None:
     told = await outbox.latest(db, CheckState, instrument)
     for name, history in histories.items():
         now, last = history[-1], told.get(name)
@@ -72,18 +92,30 @@ async def _announce_states(db: AsyncConnection, instrument: str, histories: dict
             # The latest `at` holds, and a late pass may be older than the overdue notice that it cancels.
             at = max(now.end, last.at + timedelta(microseconds=1)) if last else now.end
             state = CheckState(
-                instrument=instrument, check=name, check_id=now.id, at=at, verdict=now.verdict, summary=now.summary
+                instrument=instrument,
+                check=name,
+                check_id=now.id,
+                at=at,
+                verdict=now.verdict,
+                summary=now.summary,
             )
             await outbox.announce(db, state, name)
 
 
 async def _announce_calibrations(
-    context: Calibrator, db: AsyncConnection, instrument: Instrument, periods: Sequence[ValidityPeriod]
+    context: Calibrator,
+    db: AsyncConnection,
+    instrument: Instrument,
+    periods: Sequence[ValidityPeriod],
 ) -> None:
     passed = select(check.c.id, check.c.end, check.c.figures, check.c.method_version)
-    applied = passed.where(check.c.plan["rules"]["span"]["apply"].as_boolean()).order_by(check.c.end)
+    applied = passed.where(check.c.plan["rules"]["span"]["apply"].as_boolean()).order_by(
+        check.c.end
+    )
     by_gas = defaultdict(list)
-    for row in await rows(db, applied.filter_by(instrument=instrument.id, kind="span", verdict="pass")):
+    for row in await rows(
+        db, applied.filter_by(instrument=instrument.id, kind="span", verdict="pass")
+    ):
         values = {(figure["name"], figure["gas"]): figure["value"] for figure in row["figures"]}
         for gas in (gas for name, gas in values if name == "scale"):
             line = SpanLine(values["scale", gas], values["offset", gas])
@@ -98,7 +130,9 @@ async def _announce_calibrations(
             last = told.get(event.id)
             if last is None or last.model_copy(update={"revision": 1}) != event:
                 await outbox.announce(
-                    db, event.model_copy(update={"revision": last.revision + 1 if last else 1}), event.id
+                    db,
+                    event.model_copy(update={"revision": last.revision + 1 if last else 1}),
+                    event.id,
                 )
                 scales = f"scale {event.start_scale:.5g} to {event.end_scale:.5g}"
                 detail = f"{gas}: {scales} {describe_period(event.start, event.end)}"

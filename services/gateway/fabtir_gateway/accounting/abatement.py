@@ -18,7 +18,11 @@ _MIN_INLET_SIGMAS = 10  # below this a ratio to the inlet's mass is mostly noise
 
 async def performance(gateway: Gateway, query: AbatementQuery) -> AbatementPerformance:
     await gateway.check_ids(abatement=query.abatement)
-    units = [unit.id for unit in gateway.site.abatements if not query.abatement or unit.id in query.abatement]
+    units = [
+        unit.id
+        for unit in gateway.site.abatements
+        if not query.abatement or unit.id in query.abatement
+    ]
     sides = {unit: points_around(gateway, unit) for unit in units}
     points = [point for inlets, outlets in sides.values() for point in (*inlets, *outlets)]
     async with open_ledger(gateway, query, points) as ledger:
@@ -28,13 +32,19 @@ async def performance(gateway: Gateway, query: AbatementQuery) -> AbatementPerfo
 
 def points_around(gateway: Gateway, unit: str) -> tuple[list[str], list[str]]:
     """Its inlet, or else the points of its tools if every one has a point; and its outlet."""
-    points = [point for point in gateway.points.values() if point.active and point.abatement == unit]
-    inlets, outlets, at_tools = ([p.id for p in points if p.kind == kind] for kind in ("inlet", "outlet", "tool"))
+    points = [
+        point for point in gateway.points.values() if point.active and point.abatement == unit
+    ]
+    inlets, outlets, at_tools = (
+        [p.id for p in points if p.kind == kind] for kind in ("inlet", "outlet", "tool")
+    )
     tools = sum(tool.abatement == unit for tool in gateway.site.tools)
     return inlets or (at_tools if len(at_tools) == tools else []), outlets
 
 
-async def unit_performance(ledger: Ledger, unit: str, inlets: list[str], outlets: list[str]) -> UnitPerformance:
+async def unit_performance(
+    ledger: Ledger, unit: str, inlets: list[str], outlets: list[str]
+) -> UnitPerformance:
     wanted = ledger.rules.start, ledger.rules.end
     streams = [stream for stream in ledger.streams if stream.point in (*inlets, *outlets)]
     # A gas is compared only over the time for which every point on both sides has had readings of it.
@@ -42,15 +52,24 @@ async def unit_performance(ledger: Ledger, unit: str, inlets: list[str], outlets
     for gas in sorted({stream.gas for stream in streams}):
         sides = [stream for stream in streams if stream.gas == gas and stream.measured]
         if inlets and outlets and len(sides) == len(inlets) + len(outlets):
-            common = max(wanted[0], *(s.first for s in sides)), min(wanted[1], *(s.last for s in sides))
+            common = (
+                max(wanted[0], *(s.first for s in sides)),
+                min(wanted[1], *(s.last for s in sides)),
+            )
             windows |= {stream: [common] for stream in sides if common[0] < common[1]}
     tally = await ledger.tally(windows, [wanted])
-    weighable = (gas for gas in dict.fromkeys(s.gas for s in windows) if ledger.gateway.gases.molar_mass_g_per_mol(gas))
+    weighable = (
+        gas
+        for gas in dict.fromkeys(s.gas for s in windows)
+        if ledger.gateway.gases.molar_mass_g_per_mol(gas)
+    )
     gases = [_removal(ledger, tally, gas, outlets) for gas in weighable]
 
     states = (await ledger.tally({stream: [wanted] for stream in streams}, [wanted])).sums[0]
     # Every gas at a point repeats the unit's state, so take the one that saw the most of it.
-    up_s, down_s = max(zip(states["up_s"], states["down_s"], strict=True), key=sum, default=(0.0, 0.0))
+    up_s, down_s = max(
+        zip(states["up_s"], states["down_s"], strict=True), key=sum, default=(0.0, 0.0)
+    )
     return UnitPerformance(
         abatement=unit,
         inlet_points=inlets,
@@ -101,7 +120,11 @@ def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> 
 def _co2e_dre(ledger: Ledger, gases: Sequence[GasRemoval]) -> float | None:
     # An outlet's CO2 is the burner's and the dilution air's, and says nothing of what was destroyed.
     fluorinated = (gas for gas in gases if is_fluorinated(gas.gas))
-    weighted = [(gas, gwp) for gas in fluorinated if (gwp := ledger.gateway.gases.gwp(gas.gas, ledger.rules.gwp_set))]
+    weighted = [
+        (gas, gwp)
+        for gas in fluorinated
+        if (gwp := ledger.gateway.gases.gwp(gas.gas, ledger.rules.gwp_set))
+    ]
     co2e_in = sum(gas.inlet_kg * gwp for gas, gwp in weighted)
     if co2e_in <= 0 or all(gas.dre is None for gas, _ in weighted):
         return None

@@ -16,7 +16,10 @@ _Place = tuple[str, str | None]
 
 
 def leaving_the_fab(
-    streams: Iterable[GasSeries], others: Iterable[GasSeries], points: Mapping[str, PointInfo], wanted: Range
+    streams: Iterable[GasSeries],
+    others: Iterable[GasSeries],
+    points: Mapping[str, PointInfo],
+    wanted: Range,
 ) -> Windows:
     """Each stream counts while none of `others` measures its gas further downstream."""
     at: dict[tuple[_Place, str], list[GasSeries]] = {}
@@ -26,12 +29,18 @@ def leaving_the_fab(
     windows = {}
     for stream in streams:
         if stream.point in points:
-            covers = [cover for place in _downstream(points[stream.point]) for cover in at.get((place, stream.gas), ())]
+            covers = [
+                cover
+                for place in _downstream(points[stream.point])
+                for cover in at.get((place, stream.gas), ())
+            ]
             windows[stream] = _uncovered(stream, covers, points, wanted)
     return windows
 
 
-def leaving_the_tools(streams: Sequence[GasSeries], points: Mapping[str, PointInfo], wanted: Range) -> Windows:
+def leaving_the_tools(
+    streams: Sequence[GasSeries], points: Mapping[str, PointInfo], wanted: Range
+) -> Windows:
     """A tool's own point, or failing that the inlet of an abatement unit that serves it alone."""
     placed = [(stream, points[stream.point]) for stream in streams if stream.point in points]
     own: dict[tuple[str | None, str], list[GasSeries]] = {}
@@ -41,7 +50,9 @@ def leaving_the_tools(streams: Sequence[GasSeries], points: Mapping[str, PointIn
     windows = {stream: [wanted] for stream, point in placed if point.kind == "tool"}
     for stream, point in placed:
         if point.kind == "inlet" and point.tool:
-            windows[stream] = _uncovered(stream, own.get((point.tool, stream.gas), []), points, wanted)
+            windows[stream] = _uncovered(
+                stream, own.get((point.tool, stream.gas), []), points, wanted
+            )
     return windows
 
 
@@ -50,7 +61,11 @@ def _place(point: PointInfo) -> _Place:
 
 
 def _downstream(point: PointInfo) -> list[_Place]:
-    route: list[_Place] = [("tool", point.tool), ("inlet", point.abatement), ("outlet", point.abatement)]
+    route: list[_Place] = [
+        ("tool", point.tool),
+        ("inlet", point.abatement),
+        ("outlet", point.abatement),
+    ]
     route.append(("stack", point.stack))
     return route[route.index(_place(point)) + 1 :]
 
@@ -63,6 +78,10 @@ def _uncovered(
         start = EPOCH if cover.first <= stream.first + _COMMISSIONING else cover.first
         # A point that is late or silent still has the duty; one that was retired, or lost the gas, hands it back.
         end = FOREVER if cover.current and points[cover.point].active else cover.last
-        parts = [part for low, high in windows for part in ((low, min(high, start)), (max(low, end), high))]
+        parts = [
+            part
+            for low, high in windows
+            for part in ((low, min(high, start)), (max(low, end), high))
+        ]
         windows = [(low, high) for low, high in parts if low < high and high > stream.first]
     return windows

@@ -28,7 +28,9 @@ from fabtir_gateway.accounting.sums import (
 from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.storage.terms import AMOUNTS, FILLS, ROUNDING_S
 
-TALLY = np.dtype([*((name, "f8") for name in (*ADDITIVE, "gap_s", "estimate_mol2")), ("marks", "i8")])
+TALLY = np.dtype(
+    [*((name, "f8") for name in (*ADDITIVE, "gap_s", "estimate_mol2")), ("marks", "i8")]
+)
 
 _MANY_RAW_SUMS = 500  # ranges × streams
 
@@ -49,7 +51,11 @@ async def tally(
     """An array of `TALLY`, periods by streams. The periods must not overlap."""
     result = np.zeros((len(periods), len(streams)), TALLY)
     occupied = min(stream.first for stream in streams), max(stream.last for stream in streams)
-    planned = [(index, run) for index, period in enumerate(periods) for run in sums.runs_in(calendar, period, occupied)]
+    planned = [
+        (index, run)
+        for index, period in enumerate(periods)
+        for run in sums.runs_in(calendar, period, occupied)
+    ]
     if not planned:
         return result
     owners = np.array([index for index, _ in planned])
@@ -106,7 +112,9 @@ class _Runs:
         self.gap_s = self._unmeasured_s(self._first_us, self._last_us, self.sums["measured_s"])
 
     async def _read_whole_hours(self) -> None:
-        self._months = await sums.fetch(self._connection, sums.STORED["month"], self._month_ranges, self._streams)
+        self._months = await sums.fetch(
+            self._connection, sums.STORED["month"], self._month_ranges, self._streams
+        )
         whole = self._of_table("months")
         self.sums[whole] = self._months[self._month_of[whole]]
         await self._read(self._connection, "days", "hours")
@@ -115,7 +123,9 @@ class _Runs:
         for table in tables:
             if chosen := self._of_table(table):
                 ranges = [(self._runs[index].start, self._runs[index].end) for index in chosen]
-                self.sums[chosen] = await sums.fetch(connection, sums.SUMMED[table], ranges, self._streams)
+                self.sums[chosen] = await sums.fetch(
+                    connection, sums.SUMMED[table], ranges, self._streams
+                )
 
     def _of_table(self, table: str) -> list[int]:
         return [index for index, run in enumerate(self._runs) if run.table == table]
@@ -126,21 +136,33 @@ class _Runs:
 
     async def fill_from(self, unit: CalendarUnit) -> None:
         gapped = self._open_s.sum(axis=1)
-        chosen = [index for index, run in enumerate(self._runs) if gapped[index] and run.table in _WITHIN[unit]]
+        chosen = [
+            index
+            for index, run in enumerate(self._runs)
+            if gapped[index] and run.table in _WITHIN[unit]
+        ]
         if not chosen:
             return
         ranges, row_of = self._enclosing(unit, [self._runs[index] for index in chosen])
         basis = np.zeros_like(self.sums)
-        basis[chosen] = (await sums.fetch(self._connection, sums.STORED[unit], ranges, self._streams))[row_of]
+        basis[chosen] = (
+            await sums.fetch(self._connection, sums.STORED[unit], ranges, self._streams)
+        )[row_of]
         rows = np.full(len(self._runs), -1)
         rows[chosen] = row_of
         self._fill(basis, rows, basis["first_us"], basis["last_us"])
 
     async def fill_from_months(self) -> None:
         empty = (self._months["measured_s"][self._month_of] == 0) & (self._open_s > 0)
-        rows, columns = np.unique(self._month_of[empty.any(axis=1)]), np.flatnonzero(empty.any(axis=0))
+        rows, columns = (
+            np.unique(self._month_of[empty.any(axis=1)]),
+            np.flatnonzero(empty.any(axis=0)),
+        )
         if len(rows):
-            ranges, streams = [self._month_ranges[i] for i in rows], [self._streams[i] for i in columns.tolist()]
+            ranges, streams = (
+                [self._month_ranges[i] for i in rows],
+                [self._streams[i] for i in columns.tolist()],
+            )
             nearest = await sums.fetch(self._connection, sums.NEIGHBOURS, ranges, streams)
             own = self._months[np.ix_(rows, columns)]
             self._months[np.ix_(rows, columns)] = np.where(own["measured_s"] > 0, own, nearest)
@@ -152,7 +174,9 @@ class _Runs:
     def _open_s(self) -> Doubles:
         return _rounded(self.gap_s - self.sums["filled_s"])
 
-    def _enclosing(self, unit: CalendarUnit, runs: Sequence[RollupRange]) -> tuple[list[Range], NDArray[np.intp]]:
+    def _enclosing(
+        self, unit: CalendarUnit, runs: Sequence[RollupRange]
+    ) -> tuple[list[Range], NDArray[np.intp]]:
         rows: dict[datetime, int] = {}
         row_of = [rows.setdefault(self._calendar.floor(unit, run.start), len(rows)) for run in runs]
         return [(start, self._calendar.next(unit, start)) for start in rows], np.array(row_of)
@@ -161,9 +185,13 @@ class _Runs:
         inside_us = np.minimum(self._end_us, last_us) - np.maximum(self._start_us, first_us)
         return _rounded(inside_us / 1e6 - accounted_s)
 
-    def _fill(self, basis: Sums, rows: NDArray[np.intp], first_us: Doubles, last_us: Doubles) -> None:
+    def _fill(
+        self, basis: Sums, rows: NDArray[np.intp], first_us: Doubles, last_us: Doubles
+    ) -> None:
         """Give what is still open between `first_us` and `last_us` the mean rate of `basis`."""
-        seconds = self._unmeasured_s(first_us, last_us, self.sums["measured_s"] + self.sums["filled_s"])
+        seconds = self._unmeasured_s(
+            first_us, last_us, self.sums["measured_s"] + self.sums["filled_s"]
+        )
         seconds = np.minimum(seconds, self._open_s) * (basis["measured_s"] > 0)
         self.sums["filled_s"] += seconds
         for amount in AMOUNTS:
@@ -184,7 +212,9 @@ class _Runs:
         minutes = np.maximum(month["measured_s"] / 60, 1)
         self.estimate_mol2 = self.sums["filled_s2"] * (scatter2 + mean**2 / minutes)
         estimated = self.sums["filled_detected_mol"] + self.sums["filled_undetected_mol"]
-        self.sums["background_mol"] += self.sums["filled_s"] * _ratio(month["background_mol"], month["measured_s"])
+        self.sums["background_mol"] += self.sums["filled_s"] * _ratio(
+            month["background_mol"], month["measured_s"]
+        )
         for name in SYSTEMATIC:
             self.sums[name] += estimated * np.minimum(np.abs(_ratio(month[name], amount)), 1)
 

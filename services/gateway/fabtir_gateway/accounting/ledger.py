@@ -13,7 +13,14 @@ from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.errors import InputError
 from fabtir_gateway.accounting import gaps
 from fabtir_gateway.accounting.boundary import Windows
-from fabtir_gateway.accounting.sums import Doubles, GasSeries, Range, Sums, load_streams, microseconds
+from fabtir_gateway.accounting.sums import (
+    Doubles,
+    GasSeries,
+    Range,
+    Sums,
+    load_streams,
+    microseconds,
+)
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.storage import rollups
@@ -26,7 +33,9 @@ class Grouping:
 
     def __init__(self, labels: Sequence[Hashable]) -> None:
         numbers: dict[Hashable, int] = {}
-        self.numbers = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.intp)
+        self.numbers = np.array(
+            [numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.intp
+        )
         self.labels = list(numbers)
         self._order = np.argsort(self.numbers, kind="stable")
         self._starts = np.searchsorted(self.numbers[self._order], np.arange(len(numbers)))
@@ -60,15 +69,25 @@ class Tally:
 
     @functools.cached_property
     def _causes(self) -> list[Grouping]:
-        points, gases = [stream.point for stream in self.streams], [stream.gas for stream in self.streams]
+        points, gases = (
+            [stream.point for stream in self.streams],
+            [stream.gas for stream in self.streams],
+        )
         backgrounds = list(zip(self.instruments, gases, strict=True))
-        return [Grouping(points), Grouping(gases), Grouping(self.instruments), Grouping(backgrounds)]
+        return [
+            Grouping(points),
+            Grouping(gases),
+            Grouping(self.instruments),
+            Grouping(backgrounds),
+        ]
 
     def variances(self, weights: Doubles, groups: Grouping) -> dict[str, Doubles]:
         """By cause, for each group's sum of moles times `weights`."""
         sums, (points, gases, instruments, backgrounds) = self.sums, self._causes
         scatter = groups.in_quadrature(weights * np.sqrt(sums["estimate_mol2"]), points)
-        bias = groups.in_quadrature(weights * self.estimated_mol * self.gap_relative_uncertainty, points)
+        bias = groups.in_quadrature(
+            weights * self.estimated_mol * self.gap_relative_uncertainty, points
+        )
         return {
             "noise": groups.reduce(weights**2 * sums["noise_mol2"]),
             # As if one background served throughout. Renewing it makes the true error smaller, never larger.
@@ -105,14 +124,22 @@ class Ledger:
             step = max(_MAX_CELLS_AT_ONCE // len(members), 1)
             for row in range(0, len(periods), step):
                 part = await gaps.tally(
-                    self.connection, self.gateway.calendar, members, clipped[row : row + step], self.rules.gaps
+                    self.connection,
+                    self.gateway.calendar,
+                    members,
+                    clipped[row : row + step],
+                    self.rules.gaps,
                 )
                 for name in gaps.TALLY.names or ():
                     combine = np.bitwise_or if name == "marks" else np.add
-                    sums[name][row : row + step, columns] = combine(sums[name][row : row + step, columns], part[name])
+                    sums[name][row : row + step, columns] = combine(
+                        sums[name][row : row + step, columns], part[name]
+                    )
         kept, of_limit = self._non_detect_weights(streams, sums["detected_s"].sum(axis=0) > 0)
         measured, estimated = (
-            sums[f"{part}detected_mol"] + kept * sums[f"{part}undetected_mol"] + of_limit * sums[f"{part}limit_mol"]
+            sums[f"{part}detected_mol"]
+            + kept * sums[f"{part}undetected_mol"]
+            + of_limit * sums[f"{part}limit_mol"]
             for part in ("", "filled_")
         )
         points = self.gateway.points
@@ -121,15 +148,21 @@ class Ledger:
         return Tally(streams, instruments, sums, measured, estimated, silent_s, floor)
 
     def _silent_s(self, streams: Sequence[GasSeries], periods: Sequence[Range]) -> Doubles:
-        since_us = np.array([microseconds(s.last if self.is_silent(s) else self.now) for s in streams])
+        since_us = np.array(
+            [microseconds(s.last if self.is_silent(s) else self.now) for s in streams]
+        )
         bounds = [(microseconds(start), microseconds(min(end, self.now))) for start, end in periods]
         bounds_us = np.reshape(bounds, (-1, 2))
-        silent_s: Doubles = np.maximum(bounds_us[:, 1:] - np.maximum(bounds_us[:, :1], since_us), 0) / 1e6
+        silent_s: Doubles = (
+            np.maximum(bounds_us[:, 1:] - np.maximum(bounds_us[:, :1], since_us), 0) / 1e6
+        )
         return silent_s
 
     def is_silent(self, stream: GasSeries) -> bool:
         point = self.gateway.points.get(stream.point)
-        overdue = (self.now - stream.last).total_seconds() > self.gateway.site.accounting.silent_after_s
+        overdue = (
+            self.now - stream.last
+        ).total_seconds() > self.gateway.site.accounting.silent_after_s
         return overdue and stream.current and point is not None and point.active
 
     def _non_detect_weights(
@@ -137,16 +170,24 @@ class Ledger:
     ) -> tuple[float, Doubles | float]:
         """What a non-detect counts as: shares of its own value and of its detection limit."""
         if self.rules.non_detects != "subpart_i":
-            return {"as_measured": (1.0, 0.0), "zero": (0.0, 0.0), "half_limit": (0.0, 0.5)}[self.rules.non_detects]
+            return {"as_measured": (1.0, 0.0), "zero": (0.0, 0.0), "half_limit": (0.0, 0.5)}[
+                self.rules.non_detects
+            ]
         always = self.gateway.gases.expected
-        return 0.0, np.array([0.5 * (seen or s.gas in always) for s, seen in zip(streams, detected, strict=True)])
+        return 0.0, np.array(
+            [0.5 * (seen or s.gas in always) for s, seen in zip(streams, detected, strict=True)]
+        )
 
 
 @contextlib.asynccontextmanager
-async def open_ledger(gateway: Gateway, query: RulesQuery, points: Sequence[str] = ()) -> AsyncIterator[Ledger]:
+async def open_ledger(
+    gateway: Gateway, query: RulesQuery, points: Sequence[str] = ()
+) -> AsyncIterator[Ledger]:
     """If `points` are given, the ledger holds those alone."""
     if query.end < query.start:
-        raise InputError(f"end = {query.end.isoformat()} is before start = {query.start.isoformat()}")
+        raise InputError(
+            f"end = {query.end.isoformat()} is before start = {query.start.isoformat()}"
+        )
     site = gateway.site.accounting
     rules = Rules(
         start=query.start,
@@ -161,5 +202,7 @@ async def open_ledger(gateway: Gateway, query: RulesQuery, points: Sequence[str]
         recomputing = await rollups.seal(gateway.engine, gateway.calendar, list(points) or None)
         async with gateway.engine.connect() as connection:
             await connection.execution_options(isolation_level="REPEATABLE READ")
-            streams = [s for s in await load_streams(connection, points) if not gases or s.gas in gases]
+            streams = [
+                s for s in await load_streams(connection, points) if not gases or s.gas in gases
+            ]
             yield Ledger(gateway, connection, rules, streams, gateway.clock.now(), recomputing)

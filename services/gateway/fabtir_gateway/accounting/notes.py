@@ -23,11 +23,17 @@ MARKED = {
 
 
 def notes_for(
-    ledger: Ledger, chosen: Sequence[GasSeries], unread: Sequence[str], overall: Tally, counted_at: Boundary
+    ledger: Ledger,
+    chosen: Sequence[GasSeries],
+    unread: Sequence[str],
+    overall: Tally,
+    counted_at: Boundary,
 ) -> Iterator[str]:
     """The query's filters let through the streams `chosen`, and the points `unread` that have none."""
     gateway, rules = ledger.gateway, ledger.rules
-    in_range = [stream for stream in chosen if stream.first < rules.end and stream.last > rules.start]
+    in_range = [
+        stream for stream in chosen if stream.first < rules.end and stream.last > rules.start
+    ]
     sums = overall.sums[0]
     pairs = list(zip(overall.streams, sums, overall.silent_s[0], strict=True))
     counted = [stream for stream, own, _ in pairs if own["measured_s"] + own["gap_s"] > 0]
@@ -40,7 +46,10 @@ def notes_for(
     if counted_at == "fab":
         points = (gateway.points[stream.point] for stream in counted)
         unabated = (point.id for point in points if point.abatement and point.kind != "outlet")
-        yield from _naming("No credit is taken for abatement, since nothing after it measures the gas, at", unabated)
+        yield from _naming(
+            "No credit is taken for abatement, since nothing after it measures the gas, at",
+            unabated,
+        )
     yield from _naming(
         "Left out for want of a molar mass (set accounting.molar_mass_g_per_mol)",
         (stream.gas for stream in in_range if not gateway.gases.molar_mass_g_per_mol(stream.gas)),
@@ -74,7 +83,9 @@ def notes_on_gases(
     gases, sums = ledger.gateway.gases, overall.sums[0]
     pairs = list(zip(overall.streams, sums, strict=True))
     if chosen:
-        yield from _naming("Asked for, but never measured here", asked.difference(stream.gas for stream in chosen))
+        yield from _naming(
+            "Asked for, but never measured here", asked.difference(stream.gas for stream in chosen)
+        )
     yield from _naming(
         "These gases were saturated for part of the time, so their true mass may be much greater",
         (stream.gas for stream, own in pairs if own["marks"] & Mark.SATURATED),
@@ -84,9 +95,13 @@ def notes_on_gases(
         (f"{gas} {_percent(share)}" for gas, share in _suspect_shares(overall).items() if share),
     )
     measured = {stream.gas for stream, own in pairs if own["measured_s"] + own["filled_s"]}
-    if airborne := [gas for gas in IN_AIR if gas in measured and gases.gwp(gas, ledger.rules.gwp_set)]:
+    if airborne := [
+        gas for gas in IN_AIR if gas in measured and gases.gwp(gas, ledger.rules.gwp_set)
+    ]:
         co2e_kg, fluorinated_kg = total.co2e_kg or 0, total.fluorinated_co2e_kg or 0
-        share = f", {_percent(fluorinated_kg / co2e_kg)} of it" if 0 < fluorinated_kg < co2e_kg else ""
+        share = (
+            f", {_percent(fluorinated_kg / co2e_kg)} of it" if 0 < fluorinated_kg < co2e_kg else ""
+        )
         yield (
             f"The CO2e includes {', '.join(airborne)}, with whatever came in with the air. "
             f"Fluorinated gases alone give {fluorinated_kg / 1000:.4g} t{share}."
@@ -97,7 +112,9 @@ def _suspect_shares(tally: Tally) -> dict[str, float]:
     if not tally.streams:
         return {}
     gases = Grouping([stream.gas for stream in tally.streams])
-    suspect_s, measured_s = (gases.reduce(tally.sums[name])[0] for name in ("suspect_s", "measured_s"))
+    suspect_s, measured_s = (
+        gases.reduce(tally.sums[name])[0] for name in ("suspect_s", "measured_s")
+    )
     return dict(zip(map(str, gases.labels), suspect_s / np.maximum(measured_s, 1e-9), strict=True))
 
 

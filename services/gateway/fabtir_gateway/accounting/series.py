@@ -13,7 +13,15 @@ from fabtir_gateway.calendar import CalendarUnit
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import rollups, terms
 from fabtir_gateway.storage.marks import mark_names
-from fabtir_gateway.storage.terms import OF_PIECES, OF_ROLLUPS, PIECES, SPANS, PointRange, select_list, span_parameters
+from fabtir_gateway.storage.terms import (
+    OF_PIECES,
+    OF_ROLLUPS,
+    PIECES,
+    SPANS,
+    PointRange,
+    select_list,
+    span_parameters,
+)
 
 _UNIT_S: dict[CalendarUnit, int] = {"day": 86400, "hour": 3600, "minute": 60}
 _MAX_RAW_RANGE_S = 3 * 3600
@@ -42,7 +50,12 @@ _OTHER_SCANS = text(f"""
 
 
 async def series(
-    gateway: Gateway, point: str, start: datetime, end: datetime, gases: Sequence[str], max_steps: int
+    gateway: Gateway,
+    point: str,
+    start: datetime,
+    end: datetime,
+    gases: Sequence[str],
+    max_steps: int,
 ) -> Series:
     """The range grows to whole rows of the table that is read."""
     range_s = (end - start).total_seconds()
@@ -50,7 +63,9 @@ async def series(
     unit = next((unit for unit, seconds in _UNIT_S.items() if least_s >= seconds), None)
     if unit:
         start, end = gateway.calendar.floor(unit, start), gateway.calendar.ceil(unit, end)
-        step_s: float = math.ceil((end - start).total_seconds() / max_steps / _UNIT_S[unit]) * _UNIT_S[unit]
+        step_s: float = (
+            math.ceil((end - start).total_seconds() / max_steps / _UNIT_S[unit]) * _UNIT_S[unit]
+        )
     else:
         step_s = math.ceil(least_s * 10) / 10
     if unit == "day":
@@ -71,7 +86,11 @@ def _query(unit: CalendarUnit | None) -> str:
         source = f"{SPANS}, source AS (SELECT r.* FROM spans s, LATERAL (SELECT * {terms.rows_in_span(f'{unit}s')}) r)"
         time, aggregates = f"bucket + {margin}", OF_ROLLUPS
     else:
-        source, time, aggregates = f"{SPANS}, {PIECES}, source AS (SELECT * FROM pieces)", "from_at", OF_PIECES
+        source, time, aggregates = (
+            f"{SPANS}, {PIECES}, source AS (SELECT * FROM pieces)",
+            "from_at",
+            OF_PIECES,
+        )
     return f"""
         WITH {source}, steps AS (
             SELECT gas, date_bin(CAST(:step AS interval), {time}, {terms.START}) AS at,
@@ -93,11 +112,20 @@ def _gas_series(gateway: Gateway, row: Any) -> GasSeries:
 
 
 async def _periods(
-    connection: AsyncConnection, gateway: Gateway, point: str, start: datetime, end: datetime, *, scans: bool
+    connection: AsyncConnection,
+    gateway: Gateway,
+    point: str,
+    start: datetime,
+    end: datetime,
+    *,
+    scans: bool,
 ) -> list[Period]:
     instrument = gateway.points[point].instrument if point in gateway.points else None
     values = {"point": point, "instrument": instrument, "start": start, "end": end}
     periods = []
     for query in (_VALIDITY, _OTHER_SCANS) if scans else (_VALIDITY,):
-        periods += [Period.model_validate(dict(row)) for row in (await connection.execute(query, values)).mappings()]
+        periods += [
+            Period.model_validate(dict(row))
+            for row in (await connection.execute(query, values)).mappings()
+        ]
     return sorted(periods, key=lambda period: period.start)

@@ -13,7 +13,15 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir_gateway.calendar import EPOCH, Calendar, CalendarUnit
 from fabtir_gateway.storage import terms
-from fabtir_gateway.storage.terms import FILLS, OF_PIECES, OF_ROLLUPS, PIECES, SPANS, PointRange, span_parameters
+from fabtir_gateway.storage.terms import (
+    FILLS,
+    OF_PIECES,
+    OF_ROLLUPS,
+    PIECES,
+    SPANS,
+    PointRange,
+    span_parameters,
+)
 
 Range = tuple[datetime, datetime]
 Doubles = NDArray[np.float64]
@@ -21,7 +29,17 @@ Sums = NDArray[np.void]  # with the fields of SUMS; the last axis runs over stre
 
 SYSTEMATIC = ("reference_mol", "path_mol", "flow_error_mol")
 ADDITIVE = (
-    *("measured_s", "suspect_s", "invalid_s", "detected_s", "up_s", "down_s", "flow_mol", "noise_mol2", "rate2"),
+    *(
+        "measured_s",
+        "suspect_s",
+        "invalid_s",
+        "detected_s",
+        "up_s",
+        "down_s",
+        "flow_mol",
+        "noise_mol2",
+        "rate2",
+    ),
     "background_mol",
     *terms.AMOUNTS,
     *SYSTEMATIC,
@@ -62,7 +80,10 @@ async def load_streams(connection: AsyncConnection, points: Sequence[str]) -> li
             max(last_at) = max(max(last_at)) OVER (PARTITION BY point)
         FROM gateway.months WHERE :every OR point = ANY(:points) GROUP BY 1, 2 ORDER BY 1, 2
     """)
-    return [GasSeries(*row) for row in await connection.execute(query, {"every": not points, "points": list(points)})]
+    return [
+        GasSeries(*row)
+        for row in await connection.execute(query, {"every": not points, "points": list(points)})
+    ]
 
 
 def runs_in(calendar: Calendar, wanted: Range, occupied: Range) -> Iterator[RollupRange]:
@@ -73,13 +94,17 @@ def runs_in(calendar: Calendar, wanted: Range, occupied: Range) -> Iterator[Roll
     for low, high in calendar.split("month", max(start, calendar.floor("month", first)), end):
         if low >= last:
             return
-        if low <= max(first, calendar.floor("month", low)) and high >= min(last, calendar.next("month", low)):
+        if low <= max(first, calendar.floor("month", low)) and high >= min(
+            last, calendar.next("month", low)
+        ):
             yield RollupRange("months", low, high)
         else:
             yield from _finer(calendar, low, high, ("day", "hour", "minute"))
 
 
-def _finer(calendar: Calendar, start: datetime, end: datetime, units: Sequence[CalendarUnit]) -> Iterator[RollupRange]:
+def _finer(
+    calendar: Calendar, start: datetime, end: datetime, units: Sequence[CalendarUnit]
+) -> Iterator[RollupRange]:
     if start >= end:
         return
     if not units:
@@ -97,7 +122,8 @@ def _finer(calendar: Calendar, start: datetime, end: datetime, units: Sequence[C
 def _packed(aggregates: dict[str, str]) -> str:
     """The fields as one string of bytes, which costs far less to decode than as many columns."""
     known = aggregates | {
-        f"{edge}_us": f"round(date_part('epoch', {aggregates[f'{edge}_at']}) * 1e6)" for edge in ("first", "last")
+        f"{edge}_us": f"round(date_part('epoch', {aggregates[f'{edge}_at']}) * 1e6)"
+        for edge in ("first", "last")
     }
     return f"substring(array_send(CAST(ARRAY[{', '.join(known.get(name, '0') for name in _FIELDS)}] AS float8[])), 21)"
 
@@ -115,11 +141,15 @@ def _by_span(inner: str) -> TextClause:
 
 
 def _summed(table: str, fills: dict[str, str]) -> TextClause:
-    return _by_span(f"SELECT gas, {_packed(OF_ROLLUPS | fills)} AS packed {terms.rows_in_span(table)} GROUP BY gas")
+    return _by_span(
+        f"SELECT gas, {_packed(OF_ROLLUPS | fills)} AS packed {terms.rows_in_span(table)} GROUP BY gas"
+    )
 
 
 def _as_stored(table: str, columns: Sequence[str]) -> TextClause:
-    return _by_span(f"SELECT gas, {_packed({name: name for name in columns})} AS packed {terms.rows_in_span(table)}")
+    return _by_span(
+        f"SELECT gas, {_packed({name: name for name in columns})} AS packed {terms.rows_in_span(table)}"
+    )
 
 
 # Runs, with the gaps inside their rows estimated; and single rows as they are stored.
@@ -160,17 +190,26 @@ async def beside(connection: AsyncConnection) -> AsyncIterator[AsyncConnection]:
 
 
 async def fetch(
-    connection: AsyncConnection, query: TextClause, ranges: Sequence[Range], streams: Sequence[GasSeries]
+    connection: AsyncConnection,
+    query: TextClause,
+    ranges: Sequence[Range],
+    streams: Sequence[GasSeries],
 ) -> Sums:
     """One row for each range, which must not overlap. Zeros where nothing is stored."""
-    sums = np.zeros((len(ranges), len(streams) + 1, len(_FIELDS)))  # the spare column takes gases not asked for
+    sums = np.zeros(
+        (len(ranges), len(streams) + 1, len(_FIELDS))
+    )  # the spare column takes gases not asked for
     columns: dict[str, dict[str, int]] = {}
     for column, stream in enumerate(streams):
         columns.setdefault(stream.point, {})[stream.gas] = column
-    if spans := [PointRange(point, start, end, start) for point in columns for start, end in ranges]:
+    if spans := [
+        PointRange(point, start, end, start) for point in columns for start, end in ranges
+    ]:
         row_of = {start: row for row, (start, _) in enumerate(ranges)}
         found = (await connection.execute(query, span_parameters(spans))).all()
-        rows = np.repeat([row_of[key] for key, *_ in found], [len(gases) for _, _, gases, _ in found])
+        rows = np.repeat(
+            [row_of[key] for key, *_ in found], [len(gases) for _, _, gases, _ in found]
+        )
         places = [columns[point].get(gas, -1) for _, point, gases, _ in found for gas in gases]
         values = np.frombuffer(b"".join(packed for *_, packed in found), _ELEMENT)["value"]
         if places:

@@ -27,7 +27,9 @@ MAX_CELLS = 400_000  # periods × points × gases
 _UNITS: tuple[CalendarUnit, ...] = ("hour", "day", "month", "year")
 _KEYS = ("gas", "point", "tool", "stack")
 _CO2E = [name for name in Total.model_fields if name.endswith("co2e_kg")]
-_NOTHING = Total.model_validate(dict.fromkeys(Total.model_fields, 0) | {"sigma_parts_kg": {}, "marks": []})
+_NOTHING = Total.model_validate(
+    dict.fromkeys(Total.model_fields, 0) | {"sigma_parts_kg": {}, "marks": []}
+)
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,13 @@ async def check_query(gateway: Gateway, query: EmissionsQuery) -> None:
     """Refuse a query that contradicts itself, or names something that the site lacks."""
     times = [unit for unit in (*_UNITS, "run") if unit in query.group_by]
     if len(times) > 1:
-        raise InputError(f"group_by has {' and '.join(times)}; give at most one of hour, day, month, year and run")
+        raise InputError(
+            f"group_by has {' and '.join(times)}; give at most one of hour, day, month, year and run"
+        )
     if "run" in query.group_by and query.boundary not in (None, "tool"):
-        raise InputError("a run's gas can be told apart only as it leaves its tool; leave out boundary")
+        raise InputError(
+            "a run's gas can be told apart only as it leaves its tool; leave out boundary"
+        )
     await gateway.check_ids(point=query.point, tool=query.tool, stack=query.stack)
 
 
@@ -82,7 +88,11 @@ def select(ledger: Ledger, query: EmissionsQuery) -> Selection:
     """Apply the query's filters to the ledger's points."""
     gateway = ledger.gateway
     streams = [stream for stream in ledger.streams if _passes(gateway, stream.point, query)]
-    active = {point.id for point in gateway.points.values() if point.active and _passes(gateway, point.id, query)}
+    active = {
+        point.id
+        for point in gateway.points.values()
+        if point.active and _passes(gateway, point.id, query)
+    }
     return Selection(
         streams=streams,
         weighable=[stream for stream in streams if gateway.gases.molar_mass_g_per_mol(stream.gas)],
@@ -125,11 +135,15 @@ def answer(
         timezone=site.timezone,
         standard_temperature_k=site.accounting.standard_temperature_k,
         standard_pressure_kpa=site.accounting.standard_pressure_kpa,
-        gases_without_gwp=sorted(gas for gas in gases if gateway.gases.gwp(gas, ledger.rules.gwp_set) is None),
+        gases_without_gwp=sorted(
+            gas for gas in gases if gateway.gases.gwp(gas, ledger.rules.gwp_set) is None
+        ),
         recomputing=ledger.recomputing,
         notes=[
             *notes_for(ledger, selection.streams, selection.unread, overall, counted_at),
-            *notes_on_gases(ledger, set(map(gas_name, query.gas)), selection.streams, overall, total),
+            *notes_on_gases(
+                ledger, set(map(gas_name, query.gas)), selection.streams, overall, total
+            ),
         ],
     )
 
@@ -152,10 +166,14 @@ def _label(gateway: Gateway, stream: GasSeries, keys: Sequence[str]) -> tuple[st
 
 def _passes(gateway: Gateway, point: str, query: EmissionsQuery) -> bool:
     filters = {"point": query.point, "tool": query.tool, "stack": query.stack}
-    return all(not allowed or _place(gateway, point, key) in allowed for key, allowed in filters.items())
+    return all(
+        not allowed or _place(gateway, point, key) in allowed for key, allowed in filters.items()
+    )
 
 
-def _windows(ledger: Ledger, streams: Sequence[GasSeries], counted_at: Boundary) -> tuple[Windows, Windows]:
+def _windows(
+    ledger: Ledger, streams: Sequence[GasSeries], counted_at: Boundary
+) -> tuple[Windows, Windows]:
     """When each stream counts in the rows, and in the total."""
     points, wanted = ledger.gateway.points, (ledger.rules.start, ledger.rules.end)
     if counted_at == "point":
@@ -223,9 +241,15 @@ def _totals(
     if not tally.sums.size:
         return
     gases, site = ledger.gateway.gases, ledger.gateway.site.accounting
-    kg_per_mol = np.array([(gases.molar_mass_g_per_mol(stream.gas) or 0) / 1000 for stream in tally.streams])
-    gwps = np.array([gases.gwp(stream.gas, ledger.rules.gwp_set) for stream in tally.streams], dtype=float)
-    m3_per_mol = GAS_CONSTANT_J_PER_MOL_K * site.standard_temperature_k / (site.standard_pressure_kpa * 1000)
+    kg_per_mol = np.array(
+        [(gases.molar_mass_g_per_mol(stream.gas) or 0) / 1000 for stream in tally.streams]
+    )
+    gwps = np.array(
+        [gases.gwp(stream.gas, ledger.rules.gwp_set) for stream in tally.streams], dtype=float
+    )
+    m3_per_mol = (
+        GAS_CONSTANT_J_PER_MOL_K * site.standard_temperature_k / (site.standard_pressure_kpa * 1000)
+    )
     present = _expected_s(tally) > 0
     count = groups.reduce(present.astype(np.float64))
 
@@ -240,18 +264,30 @@ def _totals(
     fields["mass_kg"] = fields["measured_kg"] + fields["estimated_kg"]
     fields["co2e_kg"] = fields["measured_co2e_kg"] + fields["estimated_co2e_kg"]
     fluorinated = co2e_per_mol * [is_fluorinated(stream.gas) for stream in tally.streams]
-    fields["fluorinated_co2e_kg"] = groups.reduce((tally.measured_mol + tally.estimated_mol) * fluorinated)
-    fields["sigma_fluorinated_co2e_kg"] = np.sqrt(sum(tally.variances(fluorinated, groups).values()))
+    fields["fluorinated_co2e_kg"] = groups.reduce(
+        (tally.measured_mol + tally.estimated_mol) * fluorinated
+    )
+    fields["sigma_fluorinated_co2e_kg"] = np.sqrt(
+        sum(tally.variances(fluorinated, groups).values())
+    )
     seconds = {name: tally.sums[name] for name in ("measured_s", "suspect_s", "gap_s", "invalid_s")}
     for name, values in (seconds | {"silent_s": tally.silent_s}).items():
         fields[name] = groups.reduce(values) / np.maximum(count, 1)
     has_gwp = groups.reduce(np.where(np.isfinite(gwps), present, 0.0)) > 0
-    marks = groups.reduce(tally.sums["marks"] | present * _unabated(ledger, tally, counted_at), np.bitwise_or)
+    marks = groups.reduce(
+        tally.sums["marks"] | present * _unabated(ledger, tally, counted_at), np.bitwise_or
+    )
 
     for period, group in np.argwhere(count).tolist():
-        total: dict[str, Any] = {name: values.item(period, group) for name, values in fields.items()}
-        total["coverage"] = total["measured_s"] / (total["measured_s"] + total["gap_s"] + total["silent_s"])
-        total["sigma_parts_kg"] = {cause: part.item(period, group) ** 0.5 for cause, part in variances["kg"].items()}
+        total: dict[str, Any] = {
+            name: values.item(period, group) for name, values in fields.items()
+        }
+        total["coverage"] = total["measured_s"] / (
+            total["measured_s"] + total["gap_s"] + total["silent_s"]
+        )
+        total["sigma_parts_kg"] = {
+            cause: part.item(period, group) ** 0.5 for cause, part in variances["kg"].items()
+        }
         total["marks"] = mark_names(int(marks[period, group]))
         yield period, group, total if has_gwp[period, group] else total | dict.fromkeys(_CO2E)
 
@@ -259,5 +295,8 @@ def _totals(
 def _unabated(ledger: Ledger, tally: Tally, counted_at: Boundary) -> list[int]:
     """The mark for gas that is counted as leaving the fab, though abatement lies after the last point to see it."""
     points = (ledger.gateway.points.get(stream.point) for stream in tally.streams)
-    upstream = (point is not None and point.abatement is not None and point.kind != "outlet" for point in points)
+    upstream = (
+        point is not None and point.abatement is not None and point.kind != "outlet"
+        for point in points
+    )
     return [Mark.UNABATED.value * (before and counted_at == "fab") for before in upstream]

@@ -110,7 +110,9 @@ class Evaluator:
                 watch.alarm_id = None
             elif evidence := self._explained(key, watch.evidence):
                 fields = {"severity": watch.severity, "since": watch.since, "raised_at": now}
-                alarm = await store.add(self._gateway, connection, key._asdict() | asdict(evidence) | fields)
+                alarm = await store.add(
+                    self._gateway, connection, key._asdict() | asdict(evidence) | fields
+                )
                 watch.alarm_id = alarm.id
                 _RAISED.labels(key.kind).inc()
                 log.warning("alarm %d: %s", alarm.id, alarm.message)
@@ -128,10 +130,16 @@ class Evaluator:
         """An alarm whose rule or subject has left the site file would otherwise stand for ever."""
         site = self._gateway.site
         if key.kind in ("concentration", "mass_rate", "dre"):
-            return key in self._levels.keys or any(key == each.key and each.points for each in self._removals)
-        places = {"poor_fit": site.points, "abatement_down": site.abatements}.get(key.kind, site.instruments)
+            return key in self._levels.keys or any(
+                key == each.key and each.points for each in self._removals
+            )
+        places = {"poor_fit": site.points, "abatement_down": site.abatements}.get(
+            key.kind, site.instruments
+        )
         anywhere = key.kind in ("lag", "dropped", "discarded", "dead_letters")
-        return getattr(site.alarms, key.kind).enabled and (anywhere or any(p.id == key.subject for p in places))
+        return getattr(site.alarms, key.kind).enabled and (
+            anywhere or any(p.id == key.subject for p in places)
+        )
 
 
 async def _name_the_gas(gateway: Gateway, evidence: AlarmEvidence) -> AlarmEvidence:
@@ -143,7 +151,9 @@ async def _name_the_gas(gateway: Gateway, evidence: AlarmEvidence) -> AlarmEvide
         log.warning("could not search the library for scan %s: %r", evidence.scan_id, error)
         return replace(evidence, message=f"{evidence.message}; the library could not be searched")
     if not fit.candidates or (best := fit.candidates[0]).probability < _LIKELY:
-        return replace(evidence, message=f"{evidence.message}, and no gas in the library explains it")
+        return replace(
+            evidence, message=f"{evidence.message}, and no gas in the library explains it"
+        )
     words = f"likely {best.gas}, at about {best.ppm:.3g} ppm{' by a modelled reference' if best.modelled else ''}"
     return replace(evidence, message=f"{evidence.message}; {words}", gas=best.gas)
 

@@ -29,8 +29,12 @@ _COUNT_DROPPED = text("""
         count = l.count + excluded.counter - CASE WHEN excluded.counter > l.counter THEN l.counter ELSE 0 END,
         last_at = CASE WHEN excluded.counter > 0 THEN now() ELSE l.last_at END, counter = excluded.counter
 """)
-_TOLD = text("UPDATE gateway.losses SET alarmed = :count WHERE cause = :cause AND subject = :subject")
-_STAGES = text("SELECT *, date_part('epoch', now() - checked_at) AS unchecked_s FROM gateway.pipeline")
+_TOLD = text(
+    "UPDATE gateway.losses SET alarmed = :count WHERE cause = :cause AND subject = :subject"
+)
+_STAGES = text(
+    "SELECT *, date_part('epoch', now() - checked_at) AS unchecked_s FROM gateway.pipeline"
+)
 _LOSSES = {
     "dropped": "{subject} is dropping scans, as its spool or disk is full ({count} so far)",
     "discarded": "NATS is full, and discards {subject} messages that were never dealt with ({count} so far)",
@@ -55,7 +59,12 @@ async def store_check_states(gateway: Gateway) -> None:
 
 class Health:
     def __init__(self, gateway: Gateway, watches: Watches, feed: Feed, now: datetime) -> None:
-        self._gateway, self._watches, self._feed, self._rules = gateway, watches, feed, gateway.site.alarms
+        self._gateway, self._watches, self._feed, self._rules = (
+            gateway,
+            watches,
+            feed,
+            gateway.site.alarms,
+        )
         # An instrument cannot be blamed for time in which nobody listened, or in which it was not meant to measure.
         self._began = self._listening_since = now
         self._measuring_since: dict[str, datetime] = {}
@@ -70,7 +79,9 @@ class Health:
         await self._checks(connection, when)
         await self._losses(connection, when)
 
-    def _instrument(self, instrument: Instrument, beat: Row[Any] | None, when: ObservedPeriod, behind: bool) -> None:
+    def _instrument(
+        self, instrument: Instrument, beat: Row[Any] | None, when: ObservedPeriod, behind: bool
+    ) -> None:
         name, rule = instrument.id, self._rules.silent
         patience = timedelta(seconds=max(rule.after_s, 3 * instrument.heartbeat_every_s))
         heard = beat is not None and when.end - beat.received_at <= patience
@@ -86,16 +97,28 @@ class Health:
 
     def _heartbeat(self, name: str, beat: Row[Any], when: ObservedPeriod) -> None:
         self._watches.good(WatchKey("silent", name, "heartbeat"), self._rules.silent, when)
-        full = AlarmEvidence(f"the spool of {name} is full", instrument=name) if beat.spool_full else None
+        full = (
+            AlarmEvidence(f"the spool of {name} is full", instrument=name)
+            if beat.spool_full
+            else None
+        )
         self._watches.judge(WatchKey("spool_full", name), self._rules.spool_full, when, full)
         if beat.state == "fault" or beat.stale_signals:
-            cause = beat.last_error if beat.state == "fault" else f"cannot read {', '.join(beat.stale_signals)}"
-            evidence = AlarmEvidence(f"{name} has a fault: {cause or 'see its log'}", instrument=name)
+            cause = (
+                beat.last_error
+                if beat.state == "fault"
+                else f"cannot read {', '.join(beat.stale_signals)}"
+            )
+            evidence = AlarmEvidence(
+                f"{name} has a fault: {cause or 'see its log'}", instrument=name
+            )
             self._watches.bad(WatchKey("fault", name), self._rules.fault, when, evidence)
         elif beat.state != "starting":
             self._watches.good(WatchKey("fault", name), self._rules.fault, when)
 
-    def _readings(self, instrument: Instrument, beat: Row[Any], when: ObservedPeriod, behind: bool) -> None:
+    def _readings(
+        self, instrument: Instrument, beat: Row[Any], when: ObservedPeriod, behind: bool
+    ) -> None:
         """An instrument whose readings are too old to be judged must not look as if all were well."""
         name, key = instrument.id, WatchKey("silent", instrument.id, "readings")
         patience = timedelta(seconds=self._rules.max_age_s) + 2 * beat.longest
@@ -103,8 +126,12 @@ class Health:
         if any(reading and when.end - reading.end <= patience for reading in newest):
             self._watches.good(key, self._rules.silent, when)
         elif not behind and when.end - self._measuring_since.get(name, self._began) > patience:
-            message = f"{name} runs, but has no reading from the last {patience.total_seconds():.0f} s"
-            evidence = AlarmEvidence(f"{message}; check its source, its clock and the dead letters", instrument=name)
+            message = (
+                f"{name} runs, but has no reading from the last {patience.total_seconds():.0f} s"
+            )
+            evidence = AlarmEvidence(
+                f"{message}; check its source, its clock and the dead letters", instrument=name
+            )
             self._watches.bad(key, self._rules.silent, when, evidence)
 
     async def _lag(self, connection: AsyncConnection, when: ObservedPeriod) -> bool:
@@ -115,15 +142,22 @@ class Health:
         away = min(unchecked_s, running_s) > max(rule.after_s, 10)
         if away:
             self._watches.bad(
-                WatchKey("lag", "nats"), rule, when, AlarmEvidence("NATS does not answer, so nothing is stored")
+                WatchKey("lag", "nats"),
+                rule,
+                when,
+                AlarmEvidence("NATS does not answer, so nothing is stored"),
             )
         elif unchecked_s <= rule.after_s:
             self._watches.good(WatchKey("lag", "nats"), rule, when)
-        for stage in (stage for stage in stages if stage.unchecked_s <= min(rule.after_s, running_s)):
+        for stage in (
+            stage for stage in stages if stage.unchecked_s <= min(rule.after_s, running_s)
+        ):
             key = WatchKey("lag", stage.stage)
             if stage.lag_s > rule.after_s:
                 message = f"{stage.waiting} {stage.stage} messages wait in NATS, the oldest for {stage.lag_s:.0f} s"
-                self._watches.bad(key, rule, when, AlarmEvidence(message, None, stage.lag_s, rule.after_s, "s"))
+                self._watches.bad(
+                    key, rule, when, AlarmEvidence(message, None, stage.lag_s, rule.after_s, "s")
+                )
             elif stage.lag_s <= rule.after_s / 2:
                 self._watches.good(key, rule, when)
             else:
@@ -131,23 +165,35 @@ class Health:
         return away or any(stage.lag_s > rule.after_s for stage in stages)
 
     async def _checks(self, connection: AsyncConnection, when: ObservedPeriod) -> None:
-        select = text("SELECT * FROM gateway.check_states WHERE verdict <> 'pass' AND instrument = ANY(:instruments)")
+        select = text(
+            "SELECT * FROM gateway.check_states WHERE verdict <> 'pass' AND instrument = ANY(:instruments)"
+        )
         unwell = set()
-        for row in await connection.execute(select, {"instruments": [i.id for i in self._gateway.site.instruments]}):
+        for row in await connection.execute(
+            select, {"instruments": [i.id for i in self._gateway.site.instruments]}
+        ):
             unwell.add(key := WatchKey("check", row.instrument, row.series))
             verdict = "failed" if row.verdict == "fail" else "is overdue"
             message = f"the {row.series} check of {row.instrument} {verdict}: {row.summary}"
-            self._watches.bad(key, self._rules.check, when, AlarmEvidence(message, instrument=row.instrument))
-        for key in (key for key in self._watches.by_key if key.kind == "check" and key not in unwell):
+            self._watches.bad(
+                key, self._rules.check, when, AlarmEvidence(message, instrument=row.instrument)
+            )
+        for key in (
+            key for key in self._watches.by_key if key.kind == "check" and key not in unwell
+        ):
             self._watches.good(key, self._rules.check, when)
 
     async def _losses(self, connection: AsyncConnection, when: ObservedPeriod) -> None:
         await connection.execute(_COUNT_DROPPED)
-        for row in (await connection.execute(text("SELECT * FROM gateway.losses"))).mappings().all():
+        for row in (
+            (await connection.execute(text("SELECT * FROM gateway.losses"))).mappings().all()
+        ):
             key, rule = WatchKey(row["cause"], row["subject"]), getattr(self._rules, row["cause"])
             if row["count"] == row["alarmed"]:
                 self._watches.good(key, rule, when)
                 continue
-            self._watches.bad(key, rule, when, AlarmEvidence(_LOSSES[key.kind].format(**row), value=row["count"]))
+            self._watches.bad(
+                key, rule, when, AlarmEvidence(_LOSSES[key.kind].format(**row), value=row["count"])
+            )
             if not rule.enabled or self._watches.by_key[key].standing:
                 await connection.execute(_TOLD, dict(row))

@@ -18,12 +18,22 @@ from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.trace import archive
 
 # Stage -> its stream, and the consumer that must see all of it.
-STAGES = {"scans": ("SCANS", "analyzer"), "results": ("RESULTS", "gateway"), "archive": ("ARCHIVE", archive.CONSUMER)}
+STAGES = {
+    "scans": ("SCANS", "analyzer"),
+    "results": ("RESULTS", "gateway"),
+    "archive": ("ARCHIVE", archive.CONSUMER),
+}
 _PAUSE_S = 2.0
 
 _WAITING = Gauge("fabtir_pipeline_waiting", "Messages that wait in NATS", ["stage"])
-_LAG = Gauge("fabtir_pipeline_lag_seconds", "The age of the oldest message that waits in NATS", ["stage"])
-_LOST = Gauge("fabtir_lost", "Scans and results that were dropped, discarded or refused, ever", ["cause", "subject"])
+_LAG = Gauge(
+    "fabtir_pipeline_lag_seconds", "The age of the oldest message that waits in NATS", ["stage"]
+)
+_LOST = Gauge(
+    "fabtir_lost",
+    "Scans and results that were dropped, discarded or refused, ever",
+    ["cause", "subject"],
+)
 _ACTIVE = Gauge("fabtir_alarms_active", "Alarms that are active")
 
 _STORE = text("""
@@ -61,11 +71,15 @@ class Counters(NamedTuple):
 
     def discarded_since(self, last: Row[Any] | None) -> int:
         """The consumer moves past a message by being given it, or else because it was discarded."""
-        passed, deliveries, terminated = (last.passed, last.deliveries, last.terminated) if last else (0, 0, 0)
+        passed, deliveries, terminated = (
+            (last.passed, last.deliveries, last.terminated) if last else (0, 0, 0)
+        )
         skipped = (self.passed - passed) - max(self.deliveries - deliveries, 0)
         # Repeated deliveries hide some of what was skipped, but not what is gone and still ahead of the consumer.
         unread = max(min(skipped, self.gone - passed), self.gone - max(self.delivered, passed), 0)
-        return unread + (self.terminated - terminated if self.terminated >= terminated else self.terminated)
+        return unread + (
+            self.terminated - terminated if self.terminated >= terminated else self.terminated
+        )
 
 
 async def watch_pipeline(gateway: Gateway) -> None:
@@ -77,7 +91,9 @@ async def watch_pipeline(gateway: Gateway) -> None:
         term, found = lease.term, {}
         with unavailable("measuring the pipeline"):
             for stage, (stream, consumer) in STAGES.items():
-                with contextlib.suppress(nats.js.errors.NotFoundError):  # the stream is yet to be made
+                with contextlib.suppress(
+                    nats.js.errors.NotFoundError
+                ):  # the stream is yet to be made
                     found[stage] = await _counters(gateway.bus, stream, consumer)
         async with lease.held() as connection:
             if connection is not None and lease.term == term:
@@ -112,24 +128,41 @@ async def _terminated(bus: Bus, stream: str, consumer: str) -> int:
         info = await bus.jetstream.stream_info(name)
     except nats.js.errors.NotFoundError:
         subjects = [f"$JS.EVENT.ADVISORY.CONSUMER.MSG_TERMINATED.{stream}.{consumer}"]
-        config = StreamConfig(name=name, subjects=subjects, max_msgs=1, num_replicas=bus.settings.stream_replicas)
+        config = StreamConfig(
+            name=name, subjects=subjects, max_msgs=1, num_replicas=bus.settings.stream_replicas
+        )
         info = await bus.jetstream.add_stream(config)
     return info.state.last_seq
 
 
 async def _store(connection: AsyncConnection, found: dict[str, Counters]) -> None:
-    last = {row.stage: row for row in await connection.execute(text("SELECT * FROM gateway.pipeline"))}
+    last = {
+        row.stage: row for row in await connection.execute(text("SELECT * FROM gateway.pipeline"))
+    }
     for stage, counters in found.items():
-        values = {"stage": stage, "passed": counters.passed, "discarded": counters.discarded_since(last.get(stage))}
+        values = {
+            "stage": stage,
+            "passed": counters.passed,
+            "discarded": counters.discarded_since(last.get(stage)),
+        }
         await connection.execute(_STORE, counters._asdict() | values)
 
 
 async def _set_metrics(gateway: Gateway) -> None:
     """From the tables, so that every gateway gives the same figures."""
     async with gateway.engine.connect() as connection:
-        for row in await connection.execute(text("SELECT stage, waiting, lag_s FROM gateway.pipeline")):
+        for row in await connection.execute(
+            text("SELECT stage, waiting, lag_s FROM gateway.pipeline")
+        ):
             _WAITING.labels(row.stage).set(row.waiting)
             _LAG.labels(row.stage).set(row.lag_s)
-        for cause, subject, count in await connection.execute(text("SELECT cause, subject, count FROM gateway.losses")):
+        for cause, subject, count in await connection.execute(
+            text("SELECT cause, subject, count FROM gateway.losses")
+        ):
             _LOST.labels(cause, subject).set(count)
-        _ACTIVE.set(await connection.scalar(text("SELECT count(*) FROM gateway.alarms WHERE cleared_at IS NULL")) or 0)
+        _ACTIVE.set(
+            await connection.scalar(
+                text("SELECT count(*) FROM gateway.alarms WHERE cleared_at IS NULL")
+            )
+            or 0
+        )

@@ -70,6 +70,8 @@ class Feed:
             self._overlay = now, await Overlay.load(connection, oldest)
         seen = {"points": list(self.newest), "seen": [when.start for when in self.newest.values()]}
         rows = await connection.execute(_NEW, seen | {"oldest": oldest})
-        samples = [Sample(row, ObservedPeriod(row.start_at, row.end_at), self._overlay[1]) for row in rows]
+        samples = [
+            Sample(row, ObservedPeriod(row.start_at, row.end_at), self._overlay[1]) for row in rows
+        ]
         self.newest |= {sample.row.point: sample.when for sample in samples}
         return samples

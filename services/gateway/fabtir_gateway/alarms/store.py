@@ -28,7 +28,9 @@ _QUEUE = text("""
 """)
 
 
-async def find(connection: AsyncConnection, limit: int | None = None, **filters: object) -> list[Alarm]:
+async def find(
+    connection: AsyncConnection, limit: int | None = None, **filters: object
+) -> list[Alarm]:
     """The newest first. `start` and `end` choose those that were active at some time in that range."""
     values = {name: value for name, value in filters.items() if value is not None}
     conditions = " AND ".join(["true", *(_CONDITIONS[name] for name in values)])
@@ -49,12 +51,16 @@ async def add(gateway: Gateway, connection: AsyncConnection, fields: dict[str, A
     return alarm
 
 
-async def clear(gateway: Gateway, connection: AsyncConnection, alarm_id: int, now: datetime) -> None:
+async def clear(
+    gateway: Gateway, connection: AsyncConnection, alarm_id: int, now: datetime
+) -> None:
     update = "UPDATE gateway.alarms SET cleared_at = greatest(:now, raised_at) WHERE id = :id AND cleared_at IS NULL"
     await _change(gateway, connection, "cleared", update, {"id": alarm_id, "now": now})
 
 
-async def acknowledge(gateway: Gateway, connection: AsyncConnection, alarm_id: int, actor: str, note: str) -> Alarm:
+async def acknowledge(
+    gateway: Gateway, connection: AsyncConnection, alarm_id: int, actor: str, note: str
+) -> Alarm:
     """The first acknowledgement stands; another changes nothing."""
     update = """
         UPDATE gateway.alarms SET acknowledged_at = :now, acknowledged_by = :actor, note = nullif(:note, '')
@@ -68,14 +74,20 @@ async def acknowledge(gateway: Gateway, connection: AsyncConnection, alarm_id: i
 
 
 async def _change(
-    gateway: Gateway, connection: AsyncConnection, event: AlarmEvent, statement: str, values: dict[str, Any]
+    gateway: Gateway,
+    connection: AsyncConnection,
+    event: AlarmEvent,
+    statement: str,
+    values: dict[str, Any],
 ) -> list[Alarm]:
     rows = await connection.execute(text(f"{statement} RETURNING *"), values)
     alarms = [Alarm.model_validate(dict(row)) for row in rows.mappings()]
     for alarm in alarms:
         for webhook in gateway.site.alarms.webhooks:
             if event in webhook.events and alarm.severity in webhook.severities:
-                news = Notification(id=uuid.uuid4().hex, event=event, site=gateway.site.name, alarm=alarm)
+                news = Notification(
+                    id=uuid.uuid4().hex, event=event, site=gateway.site.name, alarm=alarm
+                )
                 delivery = {"id": news.id, "alarm": alarm.id, "webhook": webhook.id, "event": event}
                 await connection.execute(_QUEUE, delivery | {"body": news.model_dump_json()})
     return alarms

@@ -54,7 +54,11 @@ class Watches:
     def __init__(self, active: list[Alarm]) -> None:
         self.by_key = {
             WatchKey(alarm.kind, alarm.subject, alarm.rule): Watch(
-                alarm.since, alarm.severity, AlarmEvidence(alarm.message, alarm.gas), standing=True, alarm_id=alarm.id
+                alarm.since,
+                alarm.severity,
+                AlarmEvidence(alarm.message, alarm.gas),
+                standing=True,
+                alarm_id=alarm.id,
             )
             for alarm in active
         }
@@ -85,7 +89,9 @@ class Watches:
         if watch := self.by_key.get(key):
             watch.held_s = 0.0
 
-    def judge(self, key: WatchKey, rule: Rule, when: ObservedPeriod, evidence: AlarmEvidence | None) -> None:
+    def judge(
+        self, key: WatchKey, rule: Rule, when: ObservedPeriod, evidence: AlarmEvidence | None
+    ) -> None:
         if evidence:
             self.bad(key, rule, when, evidence)
         else:
@@ -93,7 +99,11 @@ class Watches:
 
     def changes(self) -> list[tuple[WatchKey, Watch]]:
         """Those that the database does not reflect. One that came and went since the last call is not among them."""
-        return [(key, watch) for key, watch in self.by_key.items() if watch.standing != (watch.alarm_id is not None)]
+        return [
+            (key, watch)
+            for key, watch in self.by_key.items()
+            if watch.standing != (watch.alarm_id is not None)
+        ]
 
     @staticmethod
     def _hold(watch: Watch, when: ObservedPeriod, delay_s: float) -> None:

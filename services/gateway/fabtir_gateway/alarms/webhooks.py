@@ -48,8 +48,12 @@ _SETTLE = text("""
 async def send_webhooks(gateway: Gateway) -> None:
     """A loop for each webhook, so that a dead receiver holds up no other."""
     if webhooks := gateway.site.alarms.webhooks:
-        async with httpx.AsyncClient(verify=ssl.create_default_context(), trust_env=False, timeout=None) as http:
-            await asyncio.gather(*(every(_PAUSE_S, partial(_drain, gateway, http, each)) for each in webhooks))
+        async with httpx.AsyncClient(
+            verify=ssl.create_default_context(), trust_env=False, timeout=None
+        ) as http:
+            await asyncio.gather(
+                *(every(_PAUSE_S, partial(_drain, gateway, http, each)) for each in webhooks)
+            )
 
 
 async def _drain(gateway: Gateway, http: httpx.AsyncClient, webhook: Webhook) -> None:
@@ -61,21 +65,36 @@ async def _drain(gateway: Gateway, http: httpx.AsyncClient, webhook: Webhook) ->
             return
         error = await _post(http, webhook, delivery)
         delay_s = min(2 ** min(delivery.attempts - 1, 20), _MAX_RETRY_DELAY_S)
-        outcome = {"number": delivery.number, "error": error, "delay_s": delay_s, "retry_for_s": webhook.retry_for_s}
+        outcome = {
+            "number": delivery.number,
+            "error": error,
+            "delay_s": delay_s,
+            "retry_for_s": webhook.retry_for_s,
+        }
         async with gateway.engine.begin() as connection:
             state = await connection.scalar(_SETTLE, outcome)
-        _ATTEMPTS.labels(webhook.id, "retried" if state == "pending" else state or "delivered").inc()
+        _ATTEMPTS.labels(
+            webhook.id, "retried" if state == "pending" else state or "delivered"
+        ).inc()
         if error and (delivery.attempts == 1 or state == "abandoned"):
-            log.warning("webhook %s for alarm %d is %s: %s", webhook.id, delivery.alarm, state, error)
+            log.warning(
+                "webhook %s for alarm %d is %s: %s", webhook.id, delivery.alarm, state, error
+            )
 
 
 async def _post(http: httpx.AsyncClient, webhook: Webhook, delivery: Row[Any]) -> str | None:
     """Gives what went wrong, without the address, which may hold a token."""
-    secret = webhook.secret.get_secret_value() if webhook.secret else os.environ.get(webhook.secret_env or "")
+    secret = (
+        webhook.secret.get_secret_value()
+        if webhook.secret
+        else os.environ.get(webhook.secret_env or "")
+    )
     if not secret:
         return f"the gateway's environment has no {webhook.secret_env} to sign with"
     body, timestamp = delivery.body.encode(), str(int(time.time()))
-    signature = hmac.new(secret.encode(), f"{timestamp}.".encode() + body, hashlib.sha256).hexdigest()
+    signature = hmac.new(
+        secret.encode(), f"{timestamp}.".encode() + body, hashlib.sha256
+    ).hexdigest()
     headers = {
         "Content-Type": "application/json",
         "Fabtir-Delivery": delivery.id,

@@ -43,5 +43,14 @@ def lay_out(chart: ReportChart) -> ChartLayout:
     for index, bar in enumerate(bars):
         total = bar.measured + bar.estimated
         ends = (min(bar.measured, total), total, total - bar.uncertainty, total + bar.uncertainty)
-        placed.append(PlacedBar(bar.label, index % every == 0, total, *(max(end, 0) / (steps * step) for end in ends)))
-    return ChartLayout(placed, [(i * step, i / steps) for i in range(steps + 1)], len(chart.bars) - len(bars))
+        placed.append(
+            PlacedBar(
+                bar.label,
+                index % every == 0,
+                total,
+                *(max(end, 0) / (steps * step) for end in ends),
+            )
+        )
+    return ChartLayout(
+        placed, [(i * step, i / steps) for i in range(steps + 1)], len(chart.bars) - len(bars)
+    )

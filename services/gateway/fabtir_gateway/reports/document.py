@@ -91,16 +91,37 @@ class ReportDocument:
     @property
     def tables(self) -> list[ReportTable]:
         """The summary, which a page shows as its front matter, and then each section's tables."""
-        rows: list[Sequence[CellValue]] = [("Report", self.title), ("Site", self.site), ("From", self.start)]
-        rows += [("To (exclusive)", self.end), ("Time zone", self.zone.key), ("Made at", self.made_at)]
-        rows += [("fabtir version", self.version), *((mark.upper(), text) for mark, text in self.warnings.items())]
+        rows: list[Sequence[CellValue]] = [
+            ("Report", self.title),
+            ("Site", self.site),
+            ("From", self.start),
+        ]
+        rows += [
+            ("To (exclusive)", self.end),
+            ("Time zone", self.zone.key),
+            ("Made at", self.made_at),
+        ]
+        rows += [
+            ("fabtir version", self.version),
+            *((mark.upper(), text) for mark, text in self.warnings.items()),
+        ]
         rows += [(f.label + " (fraction)" * (f.style == "percent"), f.value) for f in self.figures]
-        rows += [*(("Notice", text) for text in self.notice), *(("Caution", text) for text in self.cautions)]
+        rows += [
+            *(("Notice", text) for text in self.notice),
+            *(("Caution", text) for text in self.cautions),
+        ]
         rows += [(section.title, text) for section in self.sections for text in section.text]
-        summary = ReportTable("summary", "Summary", (Column("Item"), Column("Value", "words")), rows)
+        summary = ReportTable(
+            "summary", "Summary", (Column("Item"), Column("Value", "words")), rows
+        )
         return [
             summary,
-            *(part for section in self.sections for part in section.parts if isinstance(part, ReportTable)),
+            *(
+                part
+                for section in self.sections
+                for part in section.parts
+                if isinstance(part, ReportTable)
+            ),
         ]
 
 

@@ -68,25 +68,41 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
     rules = query.model_dump(include=set(RulesQuery.model_fields)) | {"end": end}
     async with open_ledger(gateway, RulesQuery(**rules | {"gas": []})) as of_every_gas:
         chosen = set(map(gas_name, query.gas))
-        ledger = replace(of_every_gas, streams=[s for s in of_every_gas.streams if not chosen or s.gas in chosen])
+        ledger = replace(
+            of_every_gas, streams=[s for s in of_every_gas.streams if not chosen or s.gas in chosen]
+        )
 
         async def grouped(*group_by: Group) -> Emissions:
             return await emissions_in(ledger, EmissionsQuery(**rules, group_by=list(group_by)))
 
         first, last = _extent(ledger)
-        unit: Group = "hour" if (last - first).days < 3 else "day" if (last - first).days < 93 else "month"
+        unit: Group = (
+            "hour" if (last - first).days < 3 else "day" if (last - first).days < 93 else "month"
+        )
         by_gas, by_point = await grouped("gas"), await grouped("point")
         sections = [totals.gases(by_gas, await grouped(unit))]
         for key, text in _SPLITS.items():
-            sections.append(totals.split_by(key, await grouped(key), await grouped(key, "gas"), [text]))
-        units = [await unit_performance(ledger, u.id, *points_around(gateway, u.id)) for u in gateway.site.abatements]
+            sections.append(
+                totals.split_by(key, await grouped(key), await grouped(key, "gas"), [text])
+            )
+        units = [
+            await unit_performance(ledger, u.id, *points_around(gateway, u.id))
+            for u in gateway.site.abatements
+        ]
         sections += [totals.abatement(units), *await _runs(of_every_gas, FactorsQuery(**rules))]
         overlay = await quality.overlay(ledger.connection, start, end)
     used = await quality.versions_used(gateway, start, end)
     records = await quality.ask_calibrator(gateway, start, end, {row[2] for row in used.rows})
     assurance = [totals.coverage(by_point), *quality.checks(records), *overlay]
-    sections.append(Section("Quality assurance", [*assurance, await quality.alarms(gateway, start, end)]))
-    sections.append(Section("Basis of the figures", [_rules(gateway, by_gas, query), used, *quality.methods(records)]))
+    sections.append(
+        Section("Quality assurance", [*assurance, await quality.alarms(gateway, start, end)])
+    )
+    sections.append(
+        Section(
+            "Basis of the figures",
+            [_rules(gateway, by_gas, query), used, *quality.methods(records)],
+        )
+    )
     return ReportDocument(
         name="emissions",
         title="Emissions and quality report",
@@ -112,9 +128,13 @@ def _extent(ledger: Ledger) -> Range:
 
 async def _runs(ledger: Ledger, query: FactorsQuery) -> list[Section]:
     since = await start_of_latest(ledger.connection, MAX_RUNS, query.start, query.end)
-    factors = await factors_in(replace(ledger, rules=ledger.rules.model_copy(update={"start": since})), query)
+    factors = await factors_in(
+        replace(ledger, rules=ledger.rules.model_copy(update={"start": since})), query
+    )
     if since > query.start:
-        factors.notes.insert(0, f"The period has too many runs to go through; these are the latest {MAX_RUNS:,}.")
+        factors.notes.insert(
+            0, f"The period has too many runs to go through; these are the latest {MAX_RUNS:,}."
+        )
     return [totals.process_runs(factors)] if factors.rows else []
 
 
@@ -134,14 +154,18 @@ def _figures(by_gas: Emissions, records: quality.Records, first: datetime) -> li
     passed = sum(check.verdict == "pass" for check in records.checks)
     return [
         with_error("Emissions, t CO2e", total.co2e_kg, total.sigma_co2e_kg),
-        with_error("Fluorinated, t CO2e", total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg),
+        with_error(
+            "Fluorinated, t CO2e", total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg
+        ),
         Headline(
             "Measured, t CO2e",
             in_tonnes(total.measured_co2e_kg),
             "number",
             "" if estimated is None else f"and {number(estimated)} estimated for gaps",
         ),
-        Headline("Coverage", total.coverage if any_rows else None, "percent", since if any_rows else ""),
+        Headline(
+            "Coverage", total.coverage if any_rows else None, "percent", since if any_rows else ""
+        ),
         Headline(
             "Checks passed",
             f"{passed:,} of {len(records.checks):,}" if records.answered else None,
@@ -178,8 +202,14 @@ def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> ReportTabl
         ("GWP set", f"IPCC {answer.gwp_set}, 100 years"),
         ("The site's own GWPs", overrides or "None"),
         ("Gases", ", ".join(query.gas) or "All that were measured"),
-        ("Standard conditions", f"{conditions} for volumes. Each flow is converted from its own standard."),
-        ("Wet or dry basis", "Each flow is put on the basis of its concentrations; a row that could not be is marked."),
+        (
+            "Standard conditions",
+            f"{conditions} for volumes. Each flow is converted from its own standard.",
+        ),
+        (
+            "Wet or dry basis",
+            "Each flow is put on the basis of its concentrations; a row that could not be is marked.",
+        ),
         (f"Gaps ({answer.gaps})", _GAPS[answer.gaps]),
         (f"Non-detects ({answer.non_detects})", _NON_DETECTS[answer.non_detects]),
         (

@@ -44,7 +44,9 @@ def show(value: CellValue, style: Style, zone: ZoneInfo) -> str:
         return value
     if style == "percent":
         # Nearly all is not all.
-        return "> 99.9 %" if 0.9995 <= value < 1 - 1e-9 else f"{100 * value:.1f} %".replace("-", "−")
+        return (
+            "> 99.9 %" if 0.9995 <= value < 1 - 1e-9 else f"{100 * value:.1f} %".replace("-", "−")
+        )
     return f"{value:,}" if isinstance(value, int) else number(value, style)
 
 

@@ -51,7 +51,9 @@ class Records:
     references: dict[str, Reference] = field(default_factory=dict)
 
 
-async def ask_calibrator(gateway: Gateway, start: datetime, end: datetime, used: set[CellValue]) -> Records:
+async def ask_calibrator(
+    gateway: Gateway, start: datetime, end: datetime, used: set[CellValue]
+) -> Records:
     """`used` are the method versions that the readings name."""
     records, cursor = Records(answered=True), None
     try:
@@ -59,16 +61,24 @@ async def ask_calibrator(gateway: Gateway, start: datetime, end: datetime, used:
             query = CheckQuery(start=start, end=end, limit=500, cursor=cursor)
             page = (await ask(gateway.bus, ListChecks(query=query), _PATIENCE_S)).value
             records.checks += [
-                check for check in page.items if check.verdict in _VERDICTS and check.kind != "reference"
+                check
+                for check in page.items
+                if check.verdict in _VERDICTS and check.kind != "reference"
             ]
             if (cursor := page.next_cursor) is None:
                 break
         for method in (await ask(gateway.bus, ListMethods(), _PATIENCE_S)).value.items:
             wanted = used | set(_active(method, start, end))
-            records.versions += [version for version in method.versions if version.version in wanted]
-        for id_ in {id_ for version in records.versions for gas in version.gases for id_ in gas.references}:
+            records.versions += [
+                version for version in method.versions if version.version in wanted
+            ]
+        for id_ in {
+            id_ for version in records.versions for gas in version.gases for id_ in gas.references
+        }:
             try:
-                records.references[id_] = (await ask(gateway.bus, GetReference(id=id_), _PATIENCE_S)).value
+                records.references[id_] = (
+                    await ask(gateway.bus, GetReference(id=id_), _PATIENCE_S)
+                ).value
             except NotFoundError:
                 continue  # its id is still shown
     except UnavailableError:
@@ -92,8 +102,19 @@ def checks(records: Records) -> list[ReportTable]:
         series.setdefault((check.instrument, check.series), []).append(check)
     summary: list[list[CellValue]] = []
     for names, own in sorted(series.items()):
-        counts, marks = Counter(str(check.verdict) for check in own), "simulated" * any(c.simulated for c in own)
-        summary.append([*names, *(counts[verdict] for verdict in _VERDICTS), _time(own[0]), own[0].verdict, marks])
+        counts, marks = (
+            Counter(str(check.verdict) for check in own),
+            "simulated" * any(c.simulated for c in own),
+        )
+        summary.append(
+            [
+                *names,
+                *(counts[verdict] for verdict in _VERDICTS),
+                _time(own[0]),
+                own[0].verdict,
+                marks,
+            ]
+        )
     first, verdict = (_INSTRUMENT, Column("Check", "words")), Column("Verdict", "verdict")
     counted = (Column(name.capitalize(), "number") for name in _VERDICTS)
     return [
@@ -102,7 +123,8 @@ def checks(records: Records) -> list[ReportTable]:
             "Quality checks",
             (*first, *counted, Column("Latest"), verdict, Column("Marks", "marks")),
             summary,
-            note=f"Only the latest {MAX_LISTED:,} checks are counted." * (len(records.checks) >= MAX_LISTED),
+            note=f"Only the latest {MAX_LISTED:,} checks are counted."
+            * (len(records.checks) >= MAX_LISTED),
             if_empty="No check was made in this period." if records.answered else AWAY,
         ),
         ReportTable(
@@ -127,7 +149,10 @@ async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -
     """The invalid periods and span corrections as the totals have them, from the gateway's own copy."""
     values = {"start": start, "end": end}
     invalid, corrections = [
-        [tuple(row) for row in await connection.execute(text(f"{select} ORDER BY start_at, 1, 2"), values)]
+        [
+            tuple(row)
+            for row in await connection.execute(text(f"{select} ORDER BY start_at, 1, 2"), values)
+        ]
         for select in (_INVALID, _CORRECTIONS)
     ]
     return [
@@ -189,25 +214,35 @@ async def versions_used(gateway: Gateway, start: datetime, end: datetime) -> Rep
         async with gateway.query_slots, gateway.engine.begin() as connection:
             # This alone reads every reading, and must not cost a large site its report.
             await connection.execute(text("SET LOCAL statement_timeout = '20s'"))
-            rows = [tuple(row) for row in await connection.execute(_VERSIONS, {"start": start, "end": end})]
+            rows = [
+                tuple(row)
+                for row in await connection.execute(_VERSIONS, {"start": start, "end": end})
+            ]
     except exc.DBAPIError as error:
         if getattr(error.orig, "sqlstate", None) != _QUERY_CANCELLED:
             raise
         if_empty = "Too many readings to go through in 20 s. The versions below are those active in this period."
     columns = (_INSTRUMENT, Column("Method", "words"), Column("Version", "words"), _FROM, _TO)
     counts = (Column("Readings", "number"), Column("Reprocessed", "number"))
-    return ReportTable("versions", "Method versions in the readings", (*columns, *counts), rows, if_empty=if_empty)
+    return ReportTable(
+        "versions", "Method versions in the readings", (*columns, *counts), rows, if_empty=if_empty
+    )
 
 
 def methods(records: Records) -> list[ReportTable]:
     if_empty = ReportTable.if_empty if records.answered else AWAY
     validated = {True: "pass", False: "fail", None: "none"}
     gases = dict.fromkeys(
-        (gas.name, id_, gas.modelled) for v in records.versions for gas in v.gases for id_ in gas.references
+        (gas.name, id_, gas.modelled)
+        for v in records.versions
+        for gas in v.gases
+        for id_ in gas.references
     )
     references = []
     for gas, id_, modelled in gases:
-        users = ", ".join(v.version for v in records.versions if any(id_ in each.references for each in v.gases))
+        users = ", ".join(
+            v.version for v in records.versions if any(id_ in each.references for each in v.gases)
+        )
         known = records.references.get(id_)
         references.append([gas, id_, known.name if known else None, users, "modelled" * modelled])
     return [
@@ -219,7 +254,10 @@ def methods(records: Records) -> list[ReportTable]:
                 Column("Stored"),
                 Column("Validation", "verdict"),
             ),
-            [[v.method, v.version, v.engine, v.actor, v.at, validated[v.validated]] for v in records.versions],
+            [
+                [v.method, v.version, v.engine, v.actor, v.at, validated[v.validated]]
+                for v in records.versions
+            ],
             if_empty=if_empty,
         ),
         ReportTable(

@@ -31,8 +31,13 @@ def to_csv(document: ReportDocument, table_id: str | None = None) -> bytes:
     elif table_id in tables:
         lines = [_csv_header(tables[table_id]), *tables[table_id].rows]
     else:
-        raise InputError(f"table = {table_id!r} is not in this report, which has: {', '.join(tables)}")
-    local = ([v.astimezone(document.zone) if isinstance(v, datetime) else v for v in line] for line in lines)
+        raise InputError(
+            f"table = {table_id!r} is not in this report, which has: {', '.join(tables)}"
+        )
+    local = (
+        [v.astimezone(document.zone) if isinstance(v, datetime) else v for v in line]
+        for line in lines
+    )
     # Without the mark, Excel reads the file in the local code page.
     return csv_lines(local).encode("utf-8-sig", errors="replace")
 
@@ -66,7 +71,11 @@ def _fill(sheet: Worksheet, document: ReportDocument, table: ReportTable) -> Non
             cell.value = printable(value)  # XML has no control characters
             cell.data_type, cell.quotePrefix = "s", value.startswith(("=", "+", "-", "@"))
         else:
-            cell.value = value.astimezone(document.zone).replace(tzinfo=None) if isinstance(value, datetime) else value
+            cell.value = (
+                value.astimezone(document.zone).replace(tzinfo=None)
+                if isinstance(value, datetime)
+                else value
+            )
         return cell
 
     put(1, 1, table.title).font = Font(bold=True, size=14)
@@ -75,7 +84,10 @@ def _fill(sheet: Worksheet, document: ReportDocument, table: ReportTable) -> Non
     body = [*table.rows, *filter(None, [table.total])]
     for index, column in enumerate(table.columns, 1):
         heading = put(_HEADER_ROW, index, column.title)
-        heading.font, heading.fill = Font(bold=True, color="FFFFFF"), PatternFill("solid", fgColor="17375E")
+        heading.font, heading.fill = (
+            Font(bold=True, color="FFFFFF"),
+            PatternFill("solid", fgColor="17375E"),
+        )
         values = [row[index - 1] for row in body]
         for row, value in enumerate(values, _HEADER_ROW + 1):
             cell = put(row, index, value)
@@ -84,9 +96,12 @@ def _fill(sheet: Worksheet, document: ReportDocument, table: ReportTable) -> Non
             if row > _HEADER_ROW + len(table.rows):
                 cell.font = _BOLD
         widths = [
-            len(value) if isinstance(value, str) else 17 if isinstance(value, datetime) else 11 for value in values
+            len(value) if isinstance(value, str) else 17 if isinstance(value, datetime) else 11
+            for value in values
         ]
-        sheet.column_dimensions[get_column_letter(index)].width = min(max([len(column.title), *widths]) + 3, _WIDEST)
+        sheet.column_dimensions[get_column_letter(index)].width = min(
+            max([len(column.title), *widths]) + 3, _WIDEST
+        )
     if not body:
         put(_HEADER_ROW + 1, 1, table.if_empty)
     sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0

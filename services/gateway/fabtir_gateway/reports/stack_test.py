@@ -32,7 +32,9 @@ NOTICE = [
     "that rule's figure.",
 ]
 
-_M3_PER_MOL = GAS_CONSTANT_J_PER_MOL_K * 293.15 / 101_325  # the flow's true volume at 68 °F and 1 atm
+_M3_PER_MOL = (
+    GAS_CONSTANT_J_PER_MOL_K * 293.15 / 101_325
+)  # the flow's true volume at 68 °F and 1 atm
 _LEAST_TEST = timedelta(hours=8)
 _LEAST_UPTIME = 0.9
 _LEAST_COVERAGE = 0.9
@@ -47,8 +49,12 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
     intervals = _intervals(test)
     rules = RulesQuery(start=test.start, end=test.end, gaps="none", non_detects="as_measured")
     async with open_ledger(gateway, rules, test.points) as ledger:
-        streams = [s for s in ledger.streams if s.gas in test.inputs or _is_reported(gateway, s.gas)]
-        tally = await ledger.tally({stream: [(test.start, test.end)] for stream in streams}, intervals)
+        streams = [
+            s for s in ledger.streams if s.gas in test.inputs or _is_reported(gateway, s.gas)
+        ]
+        tally = await ledger.tally(
+            {stream: [(test.start, test.end)] for stream in streams}, intervals
+        )
     stacks = list(_stacks(gateway, test, tally, intervals))
     emitted_kg: dict[str, float] = defaultdict(float)
     for row in stacks:
@@ -61,9 +67,13 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
     findings = list(_findings(gateway, test, stacks, factors))
     marks = int(np.bitwise_or.reduce(tally.sums["marks"], axis=None))
     if marks & Mark.SATURATED:
-        findings.append("A gas was saturated for part of the test, so its true mass may be much greater.")
+        findings.append(
+            "A gas was saturated for part of the test, so its true mass may be much greater."
+        )
     if ledger.recomputing:
-        findings.append("A change of validity or calibration was still being applied; make the worksheet again.")
+        findings.append(
+            "A change of validity or calibration was still being applied; make the worksheet again."
+        )
     return Worksheet(
         test=test,
         intervals=intervals,
@@ -77,23 +87,39 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
 
 
 def _completed(gateway: Gateway, test: StackTest, gwp_set: GwpSet) -> StackTest:
-    at_stacks = [point.id for point in gateway.points.values() if point.kind == "stack" and point.active]
+    at_stacks = [
+        point.id for point in gateway.points.values() if point.kind == "stack" and point.active
+    ]
     points = list(dict.fromkeys(test.points)) or at_stacks
     if not points:
         raise InputError("the site has no point at a stack")
     stacks = [gateway.points[point].stack for point in points if point in gateway.points]
-    if other := next((p for p in points if p not in gateway.points or gateway.points[p].kind != "stack"), None):
-        raise InputError(f"point {other!r} is not at a stack; those that are: {', '.join(at_stacks) or 'none'}")
+    if other := next(
+        (p for p in points if p not in gateway.points or gateway.points[p].kind != "stack"), None
+    ):
+        raise InputError(
+            f"point {other!r} is not at a stack; those that are: {', '.join(at_stacks) or 'none'}"
+        )
     if len(set(stacks)) < len(stacks):
-        raise InputError("two of the points are at one stack, whose gas would count twice; name one in `points`")
+        raise InputError(
+            "two of the points are at one stack, whose gas would count twice; name one in `points`"
+        )
     inputs = {
-        gas: fed.model_copy(update={"by_products": _named(fed.by_products)}) for gas, fed in _named(test.inputs).items()
+        gas: fed.model_copy(update={"by_products": _named(fed.by_products)})
+        for gas, fed in _named(test.inputs).items()
     }
     if outside := next((gas for gas in inputs if not fluorine_atoms(gas)), None):
-        raise InputError(f"{outside} is not a fluorinated gas, so it is outside the stack method (N2O: Equation I-10)")
+        raise InputError(
+            f"{outside} is not a fluorinated gas, so it is outside the stack method (N2O: Equation I-10)"
+        )
     limits = _named(test.field_detection_limit_ppbv)
     return test.model_copy(
-        update={"points": points, "inputs": inputs, "field_detection_limit_ppbv": limits, "gwp_set": gwp_set}
+        update={
+            "points": points,
+            "inputs": inputs,
+            "field_detection_limit_ppbv": limits,
+            "gwp_set": gwp_set,
+        }
     )
 
 
@@ -108,26 +134,45 @@ def _intervals(test: StackTest) -> list[Range]:
     step = timedelta(minutes=test.interval_min)
     count = math.ceil((test.end - test.start) / step)
     if not 0 < count <= MAX_INTERVALS:
-        raise InputError(f"the test must end after it starts, and last at most {MAX_INTERVALS} intervals")
-    return [(test.start + i * step, min(test.start + (i + 1) * step, test.end)) for i in range(count)]
+        raise InputError(
+            f"the test must end after it starts, and last at most {MAX_INTERVALS} intervals"
+        )
+    return [
+        (test.start + i * step, min(test.start + (i + 1) * step, test.end)) for i in range(count)
+    ]
 
 
 def _is_reported(gateway: Gateway, gas: str) -> bool:
     """Whether it is a fluorinated greenhouse gas, unlike HF or SiF4."""
-    return gas in subpart_i.BY_PRODUCTS or (fluorine_atoms(gas) > 0 and gateway.gases.gwp(gas, "AR6") is not None)
+    return gas in subpart_i.BY_PRODUCTS or (
+        fluorine_atoms(gas) > 0 and gateway.gases.gwp(gas, "AR6") is not None
+    )
 
 
-def _stacks(gateway: Gateway, test: StackTest, tally: Tally, intervals: Sequence[Range]) -> Iterator[StackGas]:
+def _stacks(
+    gateway: Gateway, test: StackTest, tally: Tally, intervals: Sequence[Range]
+) -> Iterator[StackGas]:
     minutes = [(end - start).total_seconds() / 60 for start, end in intervals]
     seen = {
-        (s.point, s.gas): column for column, s in enumerate(tally.streams) if tally.sums["flow_mol"][:, column].any()
+        (s.point, s.gas): column
+        for column, s in enumerate(tally.streams)
+        if tally.sums["flow_mol"][:, column].any()
     }
-    if missing := next(((p, gas) for p in test.points for gas in test.inputs if (p, gas) not in seen), None):
-        raise InputError(f"{missing[0]} has no valid reading of {missing[1]} with a flow during the test")
+    if missing := next(
+        ((p, gas) for p in test.points for gas in test.inputs if (p, gas) not in seen), None
+    ):
+        raise InputError(
+            f"{missing[0]} has no valid reading of {missing[1]} with a flow during the test"
+        )
     if unlimited := {gas for _, gas in seen} - test.field_detection_limit_ppbv.keys():
-        raise InputError(f"field_detection_limit_ppbv lacks gases that were measured: {', '.join(sorted(unlimited))}")
+        raise InputError(
+            f"field_detection_limit_ppbv lacks gases that were measured: {', '.join(sorted(unlimited))}"
+        )
     for (point, gas), column in seen.items():
-        flow_mol, measured_s = tally.sums["flow_mol"][:, column], tally.sums["measured_s"][:, column]
+        flow_mol, measured_s = (
+            tally.sums["flow_mol"][:, column],
+            tally.sums["measured_s"][:, column],
+        )
         if not flow_mol.all():
             raise InputError(
                 f"{point} has no valid reading of {gas} with a flow in the interval from "
@@ -158,7 +203,9 @@ def _findings(
 ) -> Iterator[str]:
     if test.end - test.start < _LEAST_TEST:
         yield f"The test lasted {(test.end - test.start) / timedelta(hours=1):.3g} h; 98.94(j) asks for at least 8 h."
-    if test.test_uptime < _LEAST_UPTIME and any(fed.abated_fraction for fed in test.inputs.values()):
+    if test.test_uptime < _LEAST_UPTIME and any(
+        fed.abated_fraction for fed in test.inputs.values()
+    ):
         yield "Abatement uptime in the test was below 90 %; 98.94(j) allows that only at 90 % or more of last year's."
     tested = {gateway.points[point].stack for point in test.points}
     if untested := [stack.id for stack in gateway.site.stacks if stack.id not in tested]:

@@ -12,7 +12,13 @@ from fabtir.gases import get_gas
 from fabtir_gateway.gases import EXPECTED_BY_PRODUCTS
 
 MOLAR_VOLUME_M3_PER_MOL = 0.0240  # the rule's SV, at 68 °F and 1 atm; an ideal gas has 0.024055
-BY_PRODUCTS = (*EXPECTED_BY_PRODUCTS, "C3F8", "C4F6", "c-C4F8", "c-C5F8")  # Table I-17: expected, then possible
+BY_PRODUCTS = (
+    *EXPECTED_BY_PRODUCTS,
+    "C3F8",
+    "C4F6",
+    "c-C4F8",
+    "c-C5F8",
+)  # Table I-17: expected, then possible
 
 _MOST_EMITTED = 0.8  # of an input gas that holds carbon
 
@@ -33,14 +39,21 @@ def classify(gas: str, test: StackTest) -> GasClass:
     return "expected by-product" if gas in EXPECTED_BY_PRODUCTS else "possible by-product"
 
 
-def counted_ppbv(measured_ppbv: Sequence[float], limit_ppbv: float, gas_class: GasClass) -> list[float]:
+def counted_ppbv(
+    measured_ppbv: Sequence[float], limit_ppbv: float, gas_class: GasClass
+) -> list[float]:
     """98.93(i)(3)(ii): a non-detect is half the limit, or zero for a possible by-product that is never detected."""
     never = gas_class == "possible by-product" and max(measured_ppbv) < limit_ppbv
-    return [ppbv if ppbv >= limit_ppbv else 0.0 if never else limit_ppbv / 2 for ppbv in measured_ppbv]
+    return [
+        ppbv if ppbv >= limit_ppbv else 0.0 if never else limit_ppbv / 2 for ppbv in measured_ppbv
+    ]
 
 
 def stack_mass_kg(
-    molar_mass_g_per_mol: float, flow_m3_per_min: float, ppbv: Sequence[float], minutes: Sequence[float]
+    molar_mass_g_per_mol: float,
+    flow_m3_per_min: float,
+    ppbv: Sequence[float],
+    minutes: Sequence[float],
 ) -> float:
     """Equations I-17 and I-18."""
     ppbv_min = sum(x * dt for x, dt in zip(ppbv, minutes, strict=True))
@@ -53,23 +66,36 @@ def factors(emitted_kg: Mapping[str, float], test: StackTest) -> Iterator[Factor
     for gas, fed in test.inputs.items():
         mass_kg, destroyed = emitted_kg[gas], fed.abated_fraction * fed.dre
         holds_carbon = re.search("C(?![a-z])", get_gas(gas).formula)
-        most_kg = _MOST_EMITTED * fed.test_kg * (1 - test.test_uptime * destroyed) if holds_carbon else None
+        most_kg = (
+            _MOST_EMITTED * fed.test_kg * (1 - test.test_uptime * destroyed)
+            if holds_carbon
+            else None
+        )
         if most_kg is not None and mass_kg > most_kg:
             equation, factor = "I-19C", _MOST_EMITTED * (1 - destroyed)
             by_products[gas] = mass_kg - most_kg
         else:
-            equation, factor = "I-19B", mass_kg / (fed.test_kg * _for_downtime(test.test_uptime, fed))
+            equation, factor = (
+                "I-19B",
+                mass_kg / (fed.test_kg * _for_downtime(test.test_uptime, fed)),
+            )
         year_kg = factor * fed.year_kg * _for_downtime(test.year_uptime, fed)
         yield Factor(gas, "input", f"{equation}, I-21", mass_kg, most_kg, factor, year_kg)
     for gas, mass_kg in by_products.items():
-        yield _by_product(gas, mass_kg, [fed for name, fed in test.inputs.items() if name != gas], test)
+        yield _by_product(
+            gas, mass_kg, [fed for name, fed in test.inputs.items() if name != gas], test
+        )
 
 
 def _by_product(gas: str, mass_kg: float, sources: Sequence[InputGas], test: StackTest) -> Factor:
     factor = year_kg = None
     if abated := [(fed, fed.by_products.get(gas, Abated())) for fed in sources]:
-        factor = mass_kg / sum(fed.test_kg * _for_downtime(test.test_uptime, how) for fed, how in abated)
-        year_kg = factor * sum(fed.year_kg * _for_downtime(test.year_uptime, how) for fed, how in abated)
+        factor = mass_kg / sum(
+            fed.test_kg * _for_downtime(test.test_uptime, how) for fed, how in abated
+        )
+        year_kg = factor * sum(
+            fed.year_kg * _for_downtime(test.year_uptime, how) for fed, how in abated
+        )
     return Factor(gas, "by-product", "I-20, I-22", mass_kg, None, factor, year_kg)
 
 

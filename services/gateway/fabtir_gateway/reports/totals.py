@@ -26,7 +26,10 @@ _MASS = (
     Column("± U (kg)", "uncertainty"),
 )
 _CO2E = (Column("CO2e (t)", "number"), _U, _COVERAGE, _MARKS)
-_CO2E_PARTS = (*(Column(f"{part} CO2e (t)", "number") for part in ("Measured", "Estimated")), *_CO2E)
+_CO2E_PARTS = (
+    *(Column(f"{part} CO2e (t)", "number") for part in ("Measured", "Estimated")),
+    *_CO2E,
+)
 _NO_GWP, _NO_READINGS = "no GWP", "No readings count here in this period."
 _LABELS = {"hour": "%d %b %H:%M", "day": "%d %b", "month": "%b %Y"}
 
@@ -35,16 +38,30 @@ def gases(by_gas: Emissions, over_time: Emissions) -> Section:
     zone, unit = ZoneInfo(by_gas.timezone), over_time.group_by[0]
     ranked = sorted(by_gas.rows, key=_largest_first)
     rows = [
-        [row.gas, *_mass(row), row.volume_m3, _NO_GWP if row.gwp is None else row.gwp, *_co2e(row)] for row in ranked
+        [row.gas, *_mass(row), row.volume_m3, _NO_GWP if row.gwp is None else row.gwp, *_co2e(row)]
+        for row in ranked
     ]
-    columns = (Column("Gas", "words"), *_MASS, Column("Volume (m³)", "number"), Column("GWP", "exact"), *_CO2E)
-    periods = [_bar(_local(row.start, zone, _LABELS[unit]), row) for row in over_time.rows if row.co2e_kg is not None]
+    columns = (
+        Column("Gas", "words"),
+        *_MASS,
+        Column("Volume (m³)", "number"),
+        Column("GWP", "exact"),
+        *_CO2E,
+    )
+    periods = [
+        _bar(_local(row.start, zone, _LABELS[unit]), row)
+        for row in over_time.rows
+        if row.co2e_kg is not None
+    ]
     causes = list(by_gas.total.sigma_parts_kg)
     return Section(
         "Emissions by gas",
         [
             ReportChart(f"CO2e by {unit}, in tonnes", periods, over_time=True),
-            ReportChart("CO2e by gas, in tonnes", [_bar(row.gas or "", row) for row in ranked if row.gwp is not None]),
+            ReportChart(
+                "CO2e by gas, in tonnes",
+                [_bar(row.gas or "", row) for row in ranked if row.gwp is not None],
+            ),
             ReportTable(
                 "gases",
                 "Totals by gas",
@@ -62,12 +79,21 @@ def gases(by_gas: Emissions, over_time: Emissions) -> Section:
                     *(Column(f"{cause.capitalize()} (kg)", "uncertainty") for cause in causes),
                     _MASS[-1],
                 ),
-                [[row.gas, *(2 * row.sigma_parts_kg[cause] for cause in causes), 2 * row.sigma_kg] for row in ranked],
+                [
+                    [
+                        row.gas,
+                        *(2 * row.sigma_parts_kg[cause] for cause in causes),
+                        2 * row.sigma_kg,
+                    ]
+                    for row in ranked
+                ],
                 note="The parts add in quadrature. Noise averages down over time; the others do not.",
                 if_empty=_NO_READINGS,
             ),
         ],
-        ["Each molecule is counted once, where it leaves the building. U is two standard deviations (about 95 %)."],
+        [
+            "Each molecule is counted once, where it leaves the building. U is two standard deviations (about 95 %)."
+        ],
     )
 
 
@@ -76,7 +102,11 @@ def split_by(key: str, whole: Emissions, by_gas: Emissions, text: Sequence[str])
     zone = ZoneInfo(whole.timezone)
 
     def label(row: EmissionRow) -> str:
-        return _local(row.start, zone, "%Y-%m") if key == "month" else getattr(row, key) or f"(no {key})"
+        return (
+            _local(row.start, zone, "%Y-%m")
+            if key == "month"
+            else getattr(row, key) or f"(no {key})"
+        )
 
     first = Column(key.capitalize(), "words")
     summary = [[label(row), *_co2e_parts(row)] for row in whole.rows]
@@ -87,21 +117,44 @@ def split_by(key: str, whole: Emissions, by_gas: Emissions, text: Sequence[str])
     parts: list[ReportChart | ReportTable] = (
         [ReportChart(f"CO2e by {key}, in tonnes", bars)] if key != "month" and len(bars) > 1 else []
     )
-    parts.append(ReportTable(f"{key}s", f"Totals by {key}", (first, *_CO2E_PARTS), summary, total, "", _NO_READINGS))
+    parts.append(
+        ReportTable(
+            f"{key}s", f"Totals by {key}", (first, *_CO2E_PARTS), summary, total, "", _NO_READINGS
+        )
+    )
     columns = (first, Column("Gas", "words"), *_MASS, *_CO2E)
-    parts.append(ReportTable(f"{key}-gases", f"Totals by {key} and gas", columns, detail, if_empty=_NO_READINGS))
+    parts.append(
+        ReportTable(
+            f"{key}-gases", f"Totals by {key} and gas", columns, detail, if_empty=_NO_READINGS
+        )
+    )
     return Section(f"Emissions by {key}", parts, text)
 
 
 def coverage(by_point: Emissions) -> ReportTable:
-    hours = {"Measured": "measured_s", "of it suspect": "suspect_s", "Gaps": "gap_s", "of them invalid": "invalid_s"}
+    hours = {
+        "Measured": "measured_s",
+        "of it suspect": "suspect_s",
+        "Gaps": "gap_s",
+        "of them invalid": "invalid_s",
+    }
     hours["Silent"] = "silent_s"
     return ReportTable(
         "coverage",
         "Coverage by point",
-        (Column("Point", "words"), *(Column(f"{title} (h)", "number") for title in hours), _COVERAGE, _MARKS),
+        (
+            Column("Point", "words"),
+            *(Column(f"{title} (h)", "number") for title in hours),
+            _COVERAGE,
+            _MARKS,
+        ),
         [
-            [row.point, *(getattr(row, name) / 3600 for name in hours.values()), row.coverage, listed(row.marks)]
+            [
+                row.point,
+                *(getattr(row, name) / 3600 for name in hours.values()),
+                row.coverage,
+                listed(row.marks),
+            ]
             for row in by_point.rows
         ],
         note="Coverage counts from a point's first reading. Gaps are estimated; silence after the last reading is not.",
@@ -176,11 +229,26 @@ def process_runs(factors: Factors) -> Section:
         "factors",
         "Utilization and by-product factors",
         (
-            *(*names, Column("Gas", "words"), Column("Fed (kg)", "number"), Column("Emitted (kg)", "number")),
+            *(
+                *names,
+                Column("Gas", "words"),
+                Column("Fed (kg)", "number"),
+                Column("Emitted (kg)", "number"),
+            ),
             *(Column("Factor"), Column("Value", "number"), u, _MARKS),
         ),
         [
-            [row.tool, row.recipe, gas.gas, gas.feed_kg, gas.mass_kg, kind, value, expanded(sigma), listed(row.marks)]
+            [
+                row.tool,
+                row.recipe,
+                gas.gas,
+                gas.feed_kg,
+                gas.mass_kg,
+                kind,
+                value,
+                expanded(sigma),
+                listed(row.marks),
+            ]
             for row in factors.rows
             for gas in row.gases
             for kind, value, sigma in (

@@ -4,18 +4,32 @@ from zoneinfo import ZoneInfo
 
 from fabtir.api.reports import Worksheet
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.reports.document import CellValue, Column, Headline, ReportDocument, ReportTable, Section, tonnes
+from fabtir_gateway.reports.document import (
+    CellValue,
+    Column,
+    Headline,
+    ReportDocument,
+    ReportTable,
+    Section,
+    tonnes,
+)
 
 _GAS, _POINT = Column("Gas", "words"), Column("Point", "words")
 _EQUATIONS = (
     ("I-17, I-18", "E = MW × Q / SV / 10³ × Σ (X / 10⁹ × Δt), with SV = 0.0240 m³/mol"),
     ("I-19A", "Emax = 0.8 × Act × (1 − UT × a × d), for an input gas that holds carbon"),
     ("I-19B", "EF = E / (Act × (UT + (1 − UT) / (1 − a × d)))"),
-    ("I-19C", "EF = 0.8 × (1 − a × d) if E > Emax; the excess is a by-product of the other input gases"),
+    (
+        "I-19C",
+        "EF = 0.8 × (1 − a × d) if E > Emax; the excess is a by-product of the other input gases",
+    ),
     ("I-20", "EF = E / Σ Act × (UT + (1 − UT) / (1 − a × d)), over the input gases"),
     ("I-21", "Year = EF × C × UT + EF / (1 − a × d) × C × (1 − UT)"),
     ("I-22", "Year = EF × Σ (C × UT + C × (1 − UT) / (1 − a × d)), over the input gases"),
-    ("Non-detects", "Half the field detection limit; zero for a possible by-product never detected at that stack"),
+    (
+        "Non-detects",
+        "Half the field detection limit; zero for a possible by-product never detected at that stack",
+    ),
 )
 
 
@@ -34,11 +48,18 @@ def worksheet_document(gateway: Gateway, sheet: Worksheet) -> ReportDocument:
         notice=sheet.notice,
         figures=[
             Headline(
-                "A year, t CO2e", tonnes(sheet.year_co2e_kg), "number", f"{test.gwp_set} GWPs; N2O is not included"
+                "A year, t CO2e",
+                tonnes(sheet.year_co2e_kg),
+                "number",
+                f"{test.gwp_set} GWPs; N2O is not included",
             ),
             Headline("Test, hours", hours, "exact", f"{len(sheet.intervals)} intervals"),
-            Headline("Uptime in the test", test.test_uptime, "percent", "UT in I-19 and I-20, as given"),
-            Headline("Uptime in the year", test.year_uptime, "percent", "UT in I-21 and I-22, as given"),
+            Headline(
+                "Uptime in the test", test.test_uptime, "percent", "UT in I-19 and I-20, as given"
+            ),
+            Headline(
+                "Uptime in the year", test.year_uptime, "percent", "UT in I-21 and I-22, as given"
+            ),
         ],
         cautions=[*sheet.findings, *["Suspect readings are counted."] * ("suspect" in sheet.marks)],
         sections=[
@@ -48,7 +69,10 @@ def worksheet_document(gateway: Gateway, sheet: Worksheet) -> ReportDocument:
                 "Equations",
                 [
                     ReportTable(
-                        "equations", "As recalled", (Column("Equation"), Column("As applied", "words")), _EQUATIONS
+                        "equations",
+                        "As recalled",
+                        (Column("Equation"), Column("As applied", "words")),
+                        _EQUATIONS,
                     )
                 ],
                 [
@@ -75,16 +99,27 @@ def _factors(sheet: Worksheet) -> ReportTable:
     ]
     total = ["All gases", *[""] * 7, tonnes(sheet.year_co2e_kg)]
     return ReportTable(
-        "factors", "Equations I-19 to I-22", (_GAS, Column("Role"), Column("Equations"), *numbers), rows, total
+        "factors",
+        "Equations I-19 to I-22",
+        (_GAS, Column("Role"), Column("Equations"), *numbers),
+        rows,
+        total,
     )
 
 
 def _inputs(sheet: Worksheet) -> ReportTable:
-    columns = (_GAS, *_numbers("Act: test (kg)", "C: year (kg)", "a", "d"), Column("By-products' a and d", "words"))
+    columns = (
+        _GAS,
+        *_numbers("Act: test (kg)", "C: year (kg)", "a", "d"),
+        Column("By-products' a and d", "words"),
+    )
     rows: list[list[CellValue]] = [
         [
             *(gas, fed.test_kg, fed.year_kg, fed.abated_fraction, fed.dre),
-            "; ".join(f"{name}: {how.abated_fraction:g}, {how.dre:g}" for name, how in fed.by_products.items()),
+            "; ".join(
+                f"{name}: {how.abated_fraction:g}, {how.dre:g}"
+                for name, how in fed.by_products.items()
+            ),
         ]
         for gas, fed in sheet.test.inputs.items()
     ]
@@ -106,7 +141,12 @@ def _stacks(sheet: Worksheet) -> ReportTable:
 
 
 def _intervals(sheet: Worksheet) -> ReportTable:
-    columns = (_POINT, _GAS, Column("From"), *_numbers("Δt (min)", "Mean (ppbv)", "X: counted (ppbv)"))
+    columns = (
+        _POINT,
+        _GAS,
+        Column("From"),
+        *_numbers("Δt (min)", "Mean (ppbv)", "X: counted (ppbv)"),
+    )
     rows: list[list[CellValue]] = [
         [stack.point, stack.gas, start, (end - start).total_seconds() / 60, measured, counted]
         for stack in sheet.stacks
@@ -114,4 +154,6 @@ def _intervals(sheet: Worksheet) -> ReportTable:
             sheet.intervals, stack.measured_ppbv, stack.counted_ppbv, strict=True
         )
     ]
-    return ReportTable("intervals", "Interval means", columns, rows, note="Each mean is weighted by flow.")
+    return ReportTable(
+        "intervals", "Interval means", columns, rows, note="Each mean is weighted by flow."
+    )

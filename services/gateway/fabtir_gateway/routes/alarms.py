@@ -35,7 +35,9 @@ async def list_alarms(gateway: GatewayDep, query: Annotated[AlarmsQuery, Query()
     """The newest first."""
     filters = query.model_dump(exclude={"limit", "cursor"})
     async with gateway.engine.connect() as connection:
-        found = await store.find(connection, query.limit + 1, before=query.after(_POSITION), **filters)
+        found = await store.find(
+            connection, query.limit + 1, before=query.after(_POSITION), **filters
+        )
     return query.page(found, lambda alarm: alarm.id)
 
 
@@ -51,7 +53,9 @@ async def acknowledge_alarm(
 ) -> Alarm:
     """Say that someone has seen it. The audit log keeps who, and the note. Needs the operate scope."""
     async with gateway.engine.begin() as connection:
-        return await store.acknowledge(gateway, connection, alarm, caller.name, body.note if body else "")
+        return await store.acknowledge(
+            gateway, connection, alarm, caller.name, body.note if body else ""
+        )
 
 
 @router.get("/alarms/{alarm}/deliveries")
@@ -72,5 +76,10 @@ async def get_pipeline(gateway: GatewayDep) -> Pipeline:
         "losses": "SELECT * FROM gateway.losses WHERE count > 0 ORDER BY cause, subject",
     }
     async with gateway.engine.connect() as connection:
-        found = {name: (await connection.execute(text(query))).mappings() for name, query in queries.items()}
-    return Pipeline.model_validate({name: [dict(row) for row in rows] for name, rows in found.items()})
+        found = {
+            name: (await connection.execute(text(query))).mappings()
+            for name, query in queries.items()
+        }
+    return Pipeline.model_validate(
+        {name: [dict(row) for row in rows] for name, rows in found.items()}
+    )

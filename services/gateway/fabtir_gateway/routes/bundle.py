@@ -31,8 +31,12 @@ async def export_bundle(
 ) -> StreamingResponse:
     """Readings, archived scans, backgrounds and methods, streamed. The audit log keeps the bundle's digest."""
     if not 0 < (query.end - query.start).total_seconds() <= MAX_DAYS * 86400:
-        raise InputError(f"end = {query.end.isoformat()} must be after start, by at most {MAX_DAYS} days")
+        raise InputError(
+            f"end = {query.end.isoformat()} must be after start, by at most {MAX_DAYS} days"
+        )
     await gateway.check_ids(point=query.point)
     pieces = await start_export(gateway, query.start, query.end, query.point, caller.name)
-    headers = {"Content-Disposition": f'attachment; filename="fabtir-{query.start:%Y%m%dT%H%M%SZ}.zip"'}
+    headers = {
+        "Content-Disposition": f'attachment; filename="fabtir-{query.start:%Y%m%dT%H%M%SZ}.zip"'
+    }
     return StreamingResponse(pieces, media_type=_ZIP, headers=headers)

@@ -16,7 +16,9 @@ router = APIRouter(tags=["quality"])
 
 
 @router.get("/checks")
-async def list_checks(gateway: GatewayDep, query: Annotated[checks.CheckQuery, Query()]) -> Page[Check]:
+async def list_checks(
+    gateway: GatewayDep, query: Annotated[checks.CheckQuery, Query()]
+) -> Page[Check]:
     """The newest first."""
     return (await ask(gateway.bus, checks.ListChecks(query=query))).value
 
@@ -34,7 +36,9 @@ async def enter_check(gateway: GatewayDep, caller: Operator, check: checks.Outsi
 
 
 @router.get("/checks/schedule")
-async def get_schedule(gateway: GatewayDep, instrument: Id | None = None) -> Page[checks.SeriesState]:
+async def get_schedule(
+    gateway: GatewayDep, instrument: Id | None = None
+) -> Page[checks.SeriesState]:
     """How each check stands and when it is due, in one page."""
     return (await ask(gateway.bus, checks.GetSchedule(instrument=instrument))).value
 
@@ -46,6 +50,8 @@ async def get_check(gateway: GatewayDep, check: Id) -> checks.CheckDetail:
 
 
 @router.get("/control-charts")
-async def get_control_charts(gateway: GatewayDep, query: Annotated[checks.ChartQuery, Query()]) -> Page[checks.Chart]:
+async def get_control_charts(
+    gateway: GatewayDep, query: Annotated[checks.ChartQuery, Query()]
+) -> Page[checks.Chart]:
     """One for each judged figure and detection limit, over at most the last 5,000 checks, in one page."""
     return (await ask(gateway.bus, checks.GetCharts(query=query))).value

@@ -23,17 +23,26 @@ class DeadLettersQuery(PageQuery):
 
 
 @router.get("")
-async def list_dead_letters(gateway: GatewayDep, query: Annotated[DeadLettersQuery, Query()]) -> Page[DeadLetterInfo]:
+async def list_dead_letters(
+    gateway: GatewayDep, query: Annotated[DeadLettersQuery, Query()]
+) -> Page[DeadLetterInfo]:
     """The newest first."""
     async with gateway.engine.connect() as connection:
-        letters = await dead_letters.newest(connection, query.instrument, query.limit + 1, query.after(_POSITION))
+        letters = await dead_letters.newest(
+            connection, query.instrument, query.limit + 1, query.after(_POSITION)
+        )
     return query.page(letters, lambda letter: (letter.at, letter.id))
 
 
-@router.get("/{letter_id}/payload", response_class=Response, responses={200: {"content": {_BYTES: {}}}})
+@router.get(
+    "/{letter_id}/payload", response_class=Response, responses={200: {"content": {_BYTES: {}}}}
+)
 async def get_payload(gateway: GatewayDep, letter_id: Id) -> Response:
     """The refused message or file, as it came."""
     async with gateway.engine.connect() as connection:
         payload = await dead_letters.payload(connection, letter_id)
-    headers = {"Content-Disposition": f'attachment; filename="{letter_id}.bin"', "X-Content-Type-Options": "nosniff"}
+    headers = {
+        "Content-Disposition": f'attachment; filename="{letter_id}.bin"',
+        "X-Content-Type-Options": "nosniff",
+    }
     return Response(payload, media_type=_BYTES, headers=headers)

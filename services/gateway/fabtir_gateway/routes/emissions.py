@@ -14,7 +14,9 @@ router = APIRouter(tags=["emissions"])
 
 
 @router.get("/emissions")
-async def get_emissions(gateway: GatewayDep, query: Annotated[EmissionsQuery, Query()]) -> Emissions:
+async def get_emissions(
+    gateway: GatewayDep, query: Annotated[EmissionsQuery, Query()]
+) -> Emissions:
     """Mass, volume and CO2e, measured and estimated, with uncertainty and coverage.
 
     These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I asks for.
@@ -25,6 +27,8 @@ async def get_emissions(gateway: GatewayDep, query: Annotated[EmissionsQuery, Qu
 
 
 @router.get("/abatement")
-async def get_abatement(gateway: GatewayDep, query: Annotated[AbatementQuery, Query()]) -> AbatementPerformance:
+async def get_abatement(
+    gateway: GatewayDep, query: Annotated[AbatementQuery, Query()]
+) -> AbatementPerformance:
     """Each unit's destruction or removal efficiency (DRE) by gas, with its dilution and error, and its uptime."""
     return await abatement.performance(gateway, query)

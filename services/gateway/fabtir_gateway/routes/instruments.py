@@ -9,7 +9,15 @@ from fabtir.api.instruments import InstrumentInfo
 from fabtir.api.keys import Caller
 from fabtir.bodies import Page
 from fabtir.bus import ask
-from fabtir.messages.instrument import Accepted, ClearFault, Command, Pause, Resume, SetFault, TakeBackground
+from fabtir.messages.instrument import (
+    Accepted,
+    ClearFault,
+    Command,
+    Pause,
+    Resume,
+    SetFault,
+    TakeBackground,
+)
 from fabtir.site.faults import Fault, FaultKind
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Operator
@@ -27,7 +35,10 @@ async def list_instruments(gateway: GatewayDep) -> Page[InstrumentInfo]:
     """Every instrument with its latest heartbeat, in one page."""
     now = gateway.clock.now()
     async with gateway.engine.connect() as connection:
-        beats = {row.instrument: row for row in await connection.execute(text("SELECT * FROM gateway.heartbeats"))}
+        beats = {
+            row.instrument: row
+            for row in await connection.execute(text("SELECT * FROM gateway.heartbeats"))
+        }
         overlay = await Overlay.load(connection, now)
     items = []
     for instrument in gateway.site.instruments:
@@ -68,19 +79,27 @@ async def take_background(gateway: GatewayDep, caller: Operator, instrument: Id)
 
 
 @router.post("/{instrument}/faults")
-async def set_fault(gateway: GatewayDep, caller: Operator, instrument: Id, fault: Fault) -> Accepted:
+async def set_fault(
+    gateway: GatewayDep, caller: Operator, instrument: Id, fault: Fault
+) -> Accepted:
     """Break something in a simulated instrument."""
     command = SetFault(instrument=instrument, fault=fault)
     return await _forward(gateway, caller, command, fault.model_dump_json(exclude_none=True))
 
 
 @router.delete("/{instrument}/faults")
-async def clear_fault(gateway: GatewayDep, caller: Operator, instrument: Id, kind: FaultKind | None = None) -> Accepted:
+async def clear_fault(
+    gateway: GatewayDep, caller: Operator, instrument: Id, kind: FaultKind | None = None
+) -> Accepted:
     """Repair one kind of simulated fault, or all of them."""
-    return await _forward(gateway, caller, ClearFault(instrument=instrument, kind=kind), kind or "all")
+    return await _forward(
+        gateway, caller, ClearFault(instrument=instrument, kind=kind), kind or "all"
+    )
 
 
-async def _forward(gateway: Gateway, caller: Caller, command: Command, detail: str = "") -> Accepted:
+async def _forward(
+    gateway: Gateway, caller: Caller, command: Command, detail: str = ""
+) -> Accepted:
     await gateway.check_ids(instrument=[command.instrument])
     accepted = await ask(gateway.bus, command)
     action = command.KIND.removeprefix("rpc.").replace("-", ".", 1)

@@ -52,21 +52,29 @@ async def _serve(gateway: Gateway, socket: WebSocket) -> None:
     if not gateway.ready:
         raise UnavailableError("the gateway is starting, or waiting for its database")
     try:
-        wanted = _Wanted.model_validate({name: socket.query_params.getlist(name) for name in socket.query_params})
+        wanted = _Wanted.model_validate(
+            {name: socket.query_params.getlist(name) for name in socket.query_params}
+        )
     except ValidationError:
-        raise InputError("the query may hold only `point` ids and `gas` names; a key does not go in the URL") from None
+        raise InputError(
+            "the query may hold only `point` ids and `gas` names; a key does not go in the URL"
+        ) from None
     key = await _key(gateway, socket)
     await auth.admit(gateway, socket, key)
     await gateway.check_ids(point=wanted.point)
     if len(gateway.hub.subscriptions) >= MAX_SUBSCRIBERS:
-        raise UnavailableError(f"this gateway has reached its limit of {MAX_SUBSCRIBERS} subscribers")
+        raise UnavailableError(
+            f"this gateway has reached its limit of {MAX_SUBSCRIBERS} subscribers"
+        )
     with gateway.hub.subscribe(wanted.point, [gas_name(gas) for gas in wanted.gas]) as subscription:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_send(gateway, socket, subscription))
             tasks.create_task(_listen(socket))
             tasks.create_task(_recheck(gateway, socket, key))
             await subscription.dropped.wait()
-            raise UnavailableError(f"too slow: {MAX_BACKLOG} readings behind; connect again for fewer points or gases")
+            raise UnavailableError(
+                f"too slow: {MAX_BACKLOG} readings behind; connect again for fewer points or gases"
+            )
 
 
 async def _key(gateway: Gateway, socket: WebSocket) -> str | None:
@@ -77,13 +85,19 @@ async def _key(gateway: Gateway, socket: WebSocket) -> str | None:
     if await auth.identify(gateway, socket, None):
         return None
     try:
-        return _SignIn.model_validate_json(await asyncio.wait_for(socket.receive_text(), _SIGN_IN_S)).key
+        return _SignIn.model_validate_json(
+            await asyncio.wait_for(socket.receive_text(), _SIGN_IN_S)
+        ).key
     except (TimeoutError, KeyError, ValidationError):
-        raise InputError('this needs a key: send `Authorization: Bearer KEY`, or {"key": "KEY"} first') from None
+        raise InputError(
+            'this needs a key: send `Authorization: Bearer KEY`, or {"key": "KEY"} first'
+        ) from None
 
 
 async def _send(gateway: Gateway, socket: WebSocket, subscription: Subscription) -> NoReturn:
-    points = sorted(subscription.points or (point.id for point in gateway.points.values() if point.active))
+    points = sorted(
+        subscription.points or (point.id for point in gateway.points.values() if point.active)
+    )
     async with gateway.engine.connect() as connection:
         latest = await readings.latest(connection, gateway.gases, points, list(subscription.gases))
     for reading in latest:

@@ -22,13 +22,21 @@ async def list_methods(gateway: GatewayDep) -> Page[MethodState]:
 
 
 @router.post("/{method}/versions")
-async def draft_method(gateway: GatewayDep, caller: Admin, method: Id, draft: versions.Draft) -> versions.MethodVersion:
+async def draft_method(
+    gateway: GatewayDep, caller: Admin, method: Id, draft: versions.Draft
+) -> versions.MethodVersion:
     """Store a version. Nothing uses it until it is activated. Needs the admin scope."""
-    return (await ask(gateway.bus, versions.DraftMethod(method=method, draft=draft, actor=caller.name), SLOW_S)).value
+    return (
+        await ask(
+            gateway.bus, versions.DraftMethod(method=method, draft=draft, actor=caller.name), SLOW_S
+        )
+    ).value
 
 
 @router.get("/{method}/versions/{version}")
-async def get_method_version(gateway: GatewayDep, method: Id, version: Id) -> versions.MethodVersionDetail:
+async def get_method_version(
+    gateway: GatewayDep, method: Id, version: Id
+) -> versions.MethodVersionDetail:
     """With its method file and its last validation."""
     return (await ask(gateway.bus, versions.GetMethodVersion(method=method, version=version))).value
 
@@ -36,7 +44,9 @@ async def get_method_version(gateway: GatewayDep, method: Id, version: Id) -> ve
 @router.get("/{method}/versions/{version}/audit")
 async def audit_method(gateway: GatewayDep, method: Id, version: Id) -> Page[Finding]:
     """Audit its references, by the rules of its engine."""
-    return (await ask(gateway.bus, versions.AuditMethod(method=method, version=version), SLOW_S)).value
+    return (
+        await ask(gateway.bus, versions.AuditMethod(method=method, version=version), SLOW_S)
+    ).value
 
 
 @router.post("/{method}/versions/{version}/validation")
@@ -44,7 +54,9 @@ async def validate_method(
     gateway: GatewayDep, caller: Operator, method: Id, version: Id, order: versions.ValidationOrder
 ) -> versions.Validation:
     """Cross-talk, linearity, the worst-case mixture and the audit. It takes seconds, and the report is kept."""
-    question = versions.ValidateMethod(method=method, version=version, order=order, actor=caller.name)
+    question = versions.ValidateMethod(
+        method=method, version=version, order=order, actor=caller.name
+    )
     return (await ask(gateway.bus, question, SLOW_S)).value
 
 
@@ -54,13 +66,23 @@ async def activate_method(
 ) -> MethodState:
     """Analyse scans from `start` on with this version. Stored results stay until they are reprocessed."""
     return (
-        await ask(gateway.bus, versions.ActivateMethod(method=method, order=order, actor=caller.name), SLOW_S)
+        await ask(
+            gateway.bus,
+            versions.ActivateMethod(method=method, order=order, actor=caller.name),
+            SLOW_S,
+        )
     ).value
 
 
 @router.post("/{method}/rollback")
-async def roll_back_method(gateway: GatewayDep, caller: Admin, method: Id, order: versions.Rollback) -> MethodState:
+async def roll_back_method(
+    gateway: GatewayDep, caller: Admin, method: Id, order: versions.Rollback
+) -> MethodState:
     """Go back to the version before the last activation. Each further rollback goes one further back."""
     return (
-        await ask(gateway.bus, versions.RollBackMethod(method=method, order=order, actor=caller.name), SLOW_S)
+        await ask(
+            gateway.bus,
+            versions.RollBackMethod(method=method, order=order, actor=caller.name),
+            SLOW_S,
+        )
     ).value

@@ -27,8 +27,26 @@ MAX_CSV_DAYS = 366
 _MAX_SEARCH_S = 20
 _CSV_PAGE = 200
 _POSITION = TypeAdapter(tuple[Time, Id, Id, Serial])
-_READING_COLUMNS = ("start", "end", "point", "instrument", "scan_id", "purpose", "revision", "basis", "origin")
-_GAS_COLUMNS = ("ppm", "raw_ppm", "sigma_ppm", "detection_limit_ppm", "kg_per_h", "validity", "modelled")
+_READING_COLUMNS = (
+    "start",
+    "end",
+    "point",
+    "instrument",
+    "scan_id",
+    "purpose",
+    "revision",
+    "basis",
+    "origin",
+)
+_GAS_COLUMNS = (
+    "ppm",
+    "raw_ppm",
+    "sigma_ppm",
+    "detection_limit_ppm",
+    "kg_per_h",
+    "validity",
+    "modelled",
+)
 _LAST_COLUMNS = ("flags", "method_version", "source")
 
 
@@ -47,10 +65,14 @@ class _Filters(Question):
 
     async def selection(self, gateway: Gateway) -> readings.Selection:
         if self.start and self.end and self.end < self.start:
-            raise InputError(f"end = {self.end.isoformat()} is before start = {self.start.isoformat()}")
+            raise InputError(
+                f"end = {self.end.isoformat()} is before start = {self.start.isoformat()}"
+            )
         await gateway.check_ids(point=[self.point] if self.point else [])
         return readings.Selection(
-            **self.model_dump(include={"start", "end", "point", "instrument", "scan_id", "flag", "archived"}),
+            **self.model_dump(
+                include={"start", "end", "point", "instrument", "scan_id", "flag", "archived"}
+            ),
             purpose=None if self.purpose == "all" else self.purpose,
             gases=[gas_name(gas) for gas in self.gas] or None,
             superseded=None if self.revisions == "all" else False,
@@ -75,23 +97,35 @@ class SeriesQuery(Question):
 
 
 @router.get("/readings")
-async def list_readings(gateway: GatewayDep, query: Annotated[ReadingsQuery, Query()]) -> Page[Reading]:
+async def list_readings(
+    gateway: GatewayDep, query: Annotated[ReadingsQuery, Query()]
+) -> Page[Reading]:
     """Readings in order of time, with validity and span calibrations applied."""
     selection, after = await query.selection(gateway), query.after(_POSITION)
     async with gateway.query_slots, gateway.engine.connect() as connection:
         # A rare flag or gas can send the search through every reading.
         await connection.execute(text(f"SET LOCAL statement_timeout = '{_MAX_SEARCH_S}s'"))
         descending = query.order == "desc"
-        found = await readings.find(connection, gateway.gases, selection, query.limit + 1, after, descending=descending)
+        found = await readings.find(
+            connection, gateway.gases, selection, query.limit + 1, after, descending=descending
+        )
     return query.page(found, readings.position)
 
 
-@router.get("/readings.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
-async def export_readings(gateway: GatewayDep, query: Annotated[CsvQuery, Query()]) -> StreamingResponse:
+@router.get(
+    "/readings.csv",
+    response_class=StreamingResponse,
+    responses={200: {"content": {"text/csv": {}}}},
+)
+async def export_readings(
+    gateway: GatewayDep, query: Annotated[CsvQuery, Query()]
+) -> StreamingResponse:
     """One line for each gas of each reading, streamed."""
     selection = await query.selection(gateway)
     if (query.end - query.start).total_seconds() > MAX_CSV_DAYS * 86400:
-        raise InputError(f"the range is longer than the limit of {MAX_CSV_DAYS} days for CSV; ask for it in parts")
+        raise InputError(
+            f"the range is longer than the limit of {MAX_CSV_DAYS} days for CSV; ask for it in parts"
+        )
     headers = {"Content-Disposition": 'attachment; filename="readings.csv"'}
     return StreamingResponse(_csv(gateway, selection), media_type="text/csv", headers=headers)
 
@@ -100,7 +134,9 @@ async def export_readings(gateway: GatewayDep, query: Annotated[CsvQuery, Query(
 async def get_series(gateway: GatewayDep, query: Annotated[SeriesQuery, Query()]) -> Series:
     """A point's concentrations in at most `max_steps` steps, each with its mean, least and greatest."""
     if query.end <= query.start:
-        raise InputError(f"end = {query.end.isoformat()} must be after start = {query.start.isoformat()}")
+        raise InputError(
+            f"end = {query.end.isoformat()} must be after start = {query.start.isoformat()}"
+        )
     await gateway.check_ids(point=[query.point])
     gases = [gas_name(gas) for gas in query.gas]
     return await series(gateway, query.point, query.start, query.end, gases, query.max_steps)
@@ -120,6 +156,8 @@ async def _csv(gateway: Gateway, selection: readings.Selection) -> AsyncIterator
 
 
 def _lines(reading: Reading) -> Iterator[list[object]]:
-    first, last = ([getattr(reading, name) for name in names] for names in (_READING_COLUMNS, _LAST_COLUMNS))
+    first, last = (
+        [getattr(reading, name) for name in names] for names in (_READING_COLUMNS, _LAST_COLUMNS)
+    )
     for gas, value in reading.gases.items():
         yield [*first, gas, *(getattr(value, name) for name in _GAS_COLUMNS), *last]

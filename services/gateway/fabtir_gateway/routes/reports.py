@@ -21,7 +21,9 @@ _MEDIA_TYPES = {
     "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
     "csv": "text/csv",
 }
-_FILES: dict[int | str, dict[str, Any]] = {200: {"content": {kind: {} for kind in _MEDIA_TYPES.values()}}}
+_FILES: dict[int | str, dict[str, Any]] = {
+    200: {"content": {kind: {} for kind in _MEDIA_TYPES.values()}}
+}
 
 
 @router.get("/report", response_class=Response, responses=_FILES)
@@ -29,7 +31,9 @@ async def get_report(gateway: GatewayDep, query: Annotated[ReportQuery, Query()]
     """Totals, abatement, checks, invalid periods and alarms, as a page that is ready to print, a workbook or CSV."""
     if query.table and query.format != "csv":
         raise InputError("table chooses a part of the CSV form; give format=csv with it")
-    return await asyncio.to_thread(_file, await emissions_report(gateway, query), query.format, query.table)
+    return await asyncio.to_thread(
+        _file, await emissions_report(gateway, query), query.format, query.table
+    )
 
 
 @router.post("/stack-test", response_model=Worksheet, responses=_FILES)
@@ -41,7 +45,11 @@ async def work_out_stack_test(
     The algebra is recalled, and the software certifies nothing.
     """
     sheet = await worksheet(gateway, test)
-    return sheet if format == "json" else await asyncio.to_thread(_file, worksheet_document(gateway, sheet), format)
+    return (
+        sheet
+        if format == "json"
+        else await asyncio.to_thread(_file, worksheet_document(gateway, sheet), format)
+    )
 
 
 def _file(document: ReportDocument, format: ReportFormat, table: str | None = None) -> Response:

@@ -26,12 +26,22 @@ _JobId = Annotated[int, Path(ge=1, lt=2**31)]
 
 
 @router.post("", status_code=202)
-async def start_reprocessing(gateway: GatewayDep, caller: Admin, order: ReprocessingOrder) -> Reprocessing:
+async def start_reprocessing(
+    gateway: GatewayDep, caller: Admin, order: ReprocessingOrder
+) -> Reprocessing:
     """Give the period's archived samples a new revision, and keep the old. Jobs run in turn. Needs the admin scope."""
     if not 0 < (order.end - order.start).total_seconds() <= MAX_DAYS * 86400:
-        raise InputError(f"end = {order.end.isoformat()} must be after start, by at most {MAX_DAYS} days")
-    await gateway.check_ids(**{kind: [id_] for kind in ("point", "instrument") if (id_ := getattr(order, kind))})
-    values = dict(order) | {"version": await _version(gateway, order), "actor": caller.name, "now": gateway.clock.now()}
+        raise InputError(
+            f"end = {order.end.isoformat()} must be after start, by at most {MAX_DAYS} days"
+        )
+    await gateway.check_ids(
+        **{kind: [id_] for kind in ("point", "instrument") if (id_ := getattr(order, kind))}
+    )
+    values = dict(order) | {
+        "version": await _version(gateway, order),
+        "actor": caller.name,
+        "now": gateway.clock.now(),
+    }
     insert = text("""
         INSERT INTO gateway.reprocessings
             (created_at, actor, reason, method, version, start_at, end_at, point, instrument)
@@ -46,9 +56,13 @@ async def start_reprocessing(gateway: GatewayDep, caller: Admin, order: Reproces
 
 
 @router.get("")
-async def list_reprocessings(gateway: GatewayDep, query: Annotated[PageQuery, Query()]) -> Page[Reprocessing]:
+async def list_reprocessings(
+    gateway: GatewayDep, query: Annotated[PageQuery, Query()]
+) -> Page[Reprocessing]:
     """The newest first."""
-    select = text("SELECT * FROM gateway.reprocessings WHERE id < :before ORDER BY id DESC LIMIT :limit")
+    select = text(
+        "SELECT * FROM gateway.reprocessings WHERE id < :before ORDER BY id DESC LIMIT :limit"
+    )
     async with gateway.engine.connect() as connection:
         rows = await connection.execute(
             select, {"before": query.after(_POSITION) or 2**31 - 1, "limit": query.limit + 1}
@@ -59,7 +73,9 @@ async def list_reprocessings(gateway: GatewayDep, query: Annotated[PageQuery, Qu
 @router.get("/{job}")
 async def get_reprocessing(gateway: GatewayDep, job: _JobId) -> Reprocessing:
     async with gateway.engine.connect() as connection:
-        rows = await connection.execute(text("SELECT * FROM gateway.reprocessings WHERE id = :id"), {"id": job})
+        rows = await connection.execute(
+            text("SELECT * FROM gateway.reprocessings WHERE id = :id"), {"id": job}
+        )
     if row := rows.mappings().first():
         return describe(row)
     raise NotFoundError(f"there is no reprocessing job {job}")
@@ -82,11 +98,24 @@ async def _version(gateway: Gateway, order: ReprocessingOrder) -> str:
     """A version must be as fit for the past as activation demands that it be for the future."""
     methods = {method.id: method for method in (await ask(gateway.bus, ListMethods())).value.items}
     if order.method not in methods:
-        raise NotFoundError(f"there is no method {order.method!r}; {one_of(order.method, list(methods))}")
+        raise NotFoundError(
+            f"there is no method {order.method!r}; {one_of(order.method, list(methods))}"
+        )
     method = methods[order.method]
-    versions, version = {each.version: each for each in method.versions}, order.version or method.active_version or ""
+    versions, version = (
+        {each.version: each for each in method.versions},
+        order.version or method.active_version or "",
+    )
     if version not in versions:
-        raise NotFoundError(f"method {method.id} has no version {version!r}; {one_of(version, list(versions))}")
-    if not (order.force or versions[version].validated or any(a.version == version for a in method.activations)):
-        raise ConflictError(f"version {version} has not passed validation; validate it, or force its use")
+        raise NotFoundError(
+            f"method {method.id} has no version {version!r}; {one_of(version, list(versions))}"
+        )
+    if not (
+        order.force
+        or versions[version].validated
+        or any(a.version == version for a in method.activations)
+    ):
+        raise ConflictError(
+            f"version {version} has not passed validation; validate it, or force its use"
+        )
     return version

@@ -82,19 +82,25 @@ async def add_runs(
     return await store.store(gateway, offered, caller.name, query.replace)
 
 
-@router.post("/import", openapi_extra={"requestBody": {"required": True, "content": {"text/csv": _CSV_BODY}}})
+@router.post(
+    "/import", openapi_extra={"requestBody": {"required": True, "content": {"text/csv": _CSV_BODY}}}
+)
 async def import_runs(
     gateway: GatewayDep, caller: Operator, query: Annotated[ImportQuery, Query()], request: Request
 ) -> RunsStored:
     """The same, from a CSV file as the body. Times without a zone are the site's. Needs the operate scope."""
     data, zone = await request.body(), ZoneInfo(gateway.site.timezone)
-    offered, ignored = await asyncio.to_thread(read_runs, data, zone, query.decimal, query.date_order, query.encoding)
+    offered, ignored = await asyncio.to_thread(
+        read_runs, data, zone, query.decimal, query.date_order, query.encoding
+    )
     stored = await store.store(gateway, offered, caller.name, query.replace)
     return stored.model_copy(update={"ignored_columns": ignored})
 
 
 @router.delete("", status_code=204)
-async def withdraw_run(gateway: GatewayDep, caller: Operator, query: Annotated[WithdrawQuery, Query()]) -> None:
+async def withdraw_run(
+    gateway: GatewayDep, caller: Operator, query: Annotated[WithdrawQuery, Query()]
+) -> None:
     """Take a run out of every total. It is kept, with the reason. Needs the operate scope."""
     await store.withdraw(gateway, query.tool, query.id, caller.name, query.reason)
 

@@ -61,7 +61,9 @@ async def trace_scan(gateway: GatewayDep, instrument: Id, scan_id: Id) -> ScanTr
         archived = await archive.holds(connection, instrument, scan_id)
         if not (revisions or archived):
             raise NotFoundError(f"there is no scan {scan_id!r} of {instrument!r}")
-        described = revisions[-1] if revisions else await archive.require(connection, instrument, scan_id)
+        described = (
+            revisions[-1] if revisions else await archive.require(connection, instrument, scan_id)
+        )
         background = described.background_id
         return ScanTrace(
             instrument=instrument,
@@ -69,7 +71,8 @@ async def trace_scan(gateway: GatewayDep, instrument: Id, scan_id: Id) -> ScanTr
             revisions=revisions,
             archived=archived,
             background_id=background,
-            background_archived=background is not None and await archive.holds(connection, instrument, background),
+            background_archived=background is not None
+            and await archive.holds(connection, instrument, background),
         )
 
 
@@ -81,10 +84,16 @@ async def get_signal(
     max_points: Annotated[int, Query(ge=2, le=MAX_SIGNAL_POINTS)] = MAX_SIGNAL_POINTS,
 ) -> Signal:
     """The archived interferogram, or the spectrum where the instrument gave nothing else."""
-    return await asyncio.to_thread(fits.signal, await _archived(gateway, instrument, scan_id), max_points)
+    return await asyncio.to_thread(
+        fits.signal, await _archived(gateway, instrument, scan_id), max_points
+    )
 
 
-@router.get("/scans/{instrument}/{scan_id}/file", response_class=Response, responses={200: {"content": {_JCAMP: {}}}})
+@router.get(
+    "/scans/{instrument}/{scan_id}/file",
+    response_class=Response,
+    responses={200: {"content": {_JCAMP: {}}}},
+)
 async def get_scan_file(gateway: GatewayDep, instrument: Id, scan_id: Id) -> Response:
     """As JCAMP-DX, which `fabtir analyze` reads. Its background comes from this route too, by its own id."""
     data = await asyncio.to_thread(fits.to_jcamp, await _archived(gateway, instrument, scan_id))
@@ -93,7 +102,9 @@ async def get_scan_file(gateway: GatewayDep, instrument: Id, scan_id: Id) -> Res
 
 
 @router.get("/scans/{instrument}/{scan_id}/fit")
-async def fit_scan(gateway: GatewayDep, instrument: Id, scan_id: Id, query: Annotated[FitQuery, Query()]) -> ScanFit:
+async def fit_scan(
+    gateway: GatewayDep, instrument: Id, scan_id: Id, query: Annotated[FitQuery, Query()]
+) -> ScanFit:
     """An archived scan, fitted with the method version of its current revision."""
     scan = await _archived(gateway, instrument, scan_id)
     if scan.purpose == "background":
@@ -105,42 +116,63 @@ async def fit_scan(gateway: GatewayDep, instrument: Id, scan_id: Id, query: Anno
 
 
 @router.get("/points/{point}/fit")
-async def fit_latest_scan(gateway: GatewayDep, point: Id, query: Annotated[FitQuery, Query()]) -> ScanFit:
+async def fit_latest_scan(
+    gateway: GatewayDep, point: Id, query: Annotated[FitQuery, Query()]
+) -> ScanFit:
     """The point's live scan, archived or not. While its instrument is elsewhere, its last archived one."""
     await gateway.check_ids(point=[point])
     return await _fit(gateway, await fits.latest_scan(gateway, point), None, query, None)
 
 
 @router.post("/analyses", openapi_extra=FILE_BODY)
-async def analyse_file(gateway: GatewayDep, request: Request, query: Annotated[FileQuery, Query()]) -> FileFit:
+async def analyse_file(
+    gateway: GatewayDep, request: Request, query: Annotated[FileQuery, Query()]
+) -> FileFit:
     """The body is a spectrometer's file, of at most 32 MiB. Nothing is stored."""
     body, now = await uploaded_file(request), gateway.clock.now()
     catalog = await ask(gateway.bus, GetCatalog())
     version = query.version or catalog.version_at(query.method, now)
     if version is None:
-        raise NotFoundError(f"no method {query.method!r} is active; {one_of(query.method, list(catalog.activations))}")
+        raise NotFoundError(
+            f"no method {query.method!r} is active; {one_of(query.method, list(catalog.activations))}"
+        )
     async with gateway.query_slots:
         scan, background, form, count = await asyncio.to_thread(_read, gateway, body, query)
-    return FileFit(**dict(await _fit(gateway, scan, background, query, version)), format=form, scans=count)
+    return FileFit(
+        **dict(await _fit(gateway, scan, background, query, version)), format=form, scans=count
+    )
 
 
 def _read(gateway: Gateway, body: bytes, query: FileQuery) -> tuple[Scan, Scan | None, str, int]:
     split = len(body) - query.background_bytes
     if split < 0:
-        raise InputError(f"background_bytes = {query.background_bytes} is more than the body's {len(body)} bytes")
+        raise InputError(
+            f"background_bytes = {query.background_bytes} is more than the body's {len(body)} bytes"
+        )
     document = parse(body[:split], query.name, query)
     count, background = len(document.scans), document.background
     if query.index >= count:
-        raise InputError(f"{query.name} holds {count} sample scans, so none has the index {query.index}")
+        raise InputError(
+            f"{query.name} holds {count} sample scans, so none has the index {query.index}"
+        )
     if query.background_bytes:
         other = parse(body[split:], "the background", query)
         if other.background is None and len(other.scans) != 1:
-            raise InputError(f"the background file holds {len(other.scans)} scans; it must be exactly one")
+            raise InputError(
+                f"the background file holds {len(other.scans)} scans; it must be exactly one"
+            )
         background = other.background or other.scans[0]
-    cell = Cell(**{key: getattr(query, key) or value for key, value in asdict(document.cell).items()})
+    cell = Cell(
+        **{key: getattr(query, key) or value for key, value in asdict(document.cell).items()}
+    )
     now = gateway.clock.now()
     scan = fits.uploaded(document.scans[query.index], query.method, cell, now)
-    return scan, fits.uploaded(background, query.method, cell, now) if background else None, document.format, count
+    return (
+        scan,
+        fits.uploaded(background, query.method, cell, now) if background else None,
+        document.format,
+        count,
+    )
 
 
 async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Scan:
@@ -148,8 +180,15 @@ async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Scan:
         return await archive.require(connection, instrument, scan_id)
 
 
-async def _fit(gateway: Gateway, scan: Scan, background: Scan | None, query: FitQuery, version: str | None) -> ScanFit:
+async def _fit(
+    gateway: Gateway, scan: Scan, background: Scan | None, query: FitQuery, version: str | None
+) -> ScanFit:
     version = query.version or version
     return await fits.fit(
-        gateway, scan, background, version, identify=query.identify, signal_points=query.signal_points
+        gateway,
+        scan,
+        background,
+        version,
+        identify=query.identify,
+        signal_points=query.signal_points,
     )

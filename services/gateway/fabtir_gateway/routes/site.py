@@ -49,5 +49,10 @@ async def get_point(gateway: GatewayDep, point: Id) -> PointInfo:
 
 async def _with_latest(gateway: Gateway, points: list[str]) -> list[PointInfo]:
     async with gateway.engine.connect() as connection:
-        latest = {reading.point: reading for reading in await readings.latest(connection, gateway.gases, points)}
-    return [gateway.points[point].model_copy(update={"latest": latest.get(point)}) for point in points]
+        latest = {
+            reading.point: reading
+            for reading in await readings.latest(connection, gateway.gases, points)
+        }
+    return [
+        gateway.points[point].model_copy(update={"latest": latest.get(point)}) for point in points
+    ]

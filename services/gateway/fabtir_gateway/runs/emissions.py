@@ -22,7 +22,9 @@ async def emissions_by_run(gateway: Gateway, query: EmissionsQuery) -> Emissions
         tools = await tally_runs(ledger, selection.weighable, query.tool, most=most)
         overall = await all_runs(ledger, tools)
         rows = _rows(ledger, tools, selection.keys)
-        return await asyncio.to_thread(totals.answer, ledger, query, selection, rows, overall, overall)
+        return await asyncio.to_thread(
+            totals.answer, ledger, query, selection, rows, overall, overall
+        )
 
 
 def _rows(ledger: Ledger, tools: Sequence[ToolRuns], keys: Sequence[str]) -> Iterator[EmissionRow]:

@@ -14,10 +14,14 @@ from fabtir.errors import ConflictError, InputError, NotFoundError
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit
 
-_COLUMNS = 'id, tool, start_at AS start, end_at AS "end", recipe, process, feed_kg, stored_at, stored_by'
+_COLUMNS = (
+    'id, tool, start_at AS start, end_at AS "end", recipe, process, feed_kg, stored_at, stored_by'
+)
 _LOCK = text("SELECT pg_advisory_xact_lock(hashtext('gateway.runs'), 0)")
 _NAMED = "retired_at IS NULL AND (tool, id) IN (SELECT * FROM unnest(CAST(:tools AS text[]), CAST(:ids AS text[])))"
-_RETIRE = text(f"UPDATE gateway.runs SET retired_at = :now, retired_by = :actor, retired_reason = :why WHERE {_NAMED}")
+_RETIRE = text(
+    f"UPDATE gateway.runs SET retired_at = :now, retired_by = :actor, retired_reason = :why WHERE {_NAMED}"
+)
 _INSERT = text("""
     INSERT INTO gateway.runs (start_at, end_at, tool, id, recipe, process, feed_kg, stored_at, stored_by)
     SELECT *, :now, :actor FROM jsonb_to_recordset(CAST(CAST(:runs AS text) AS jsonb))
@@ -30,18 +34,25 @@ class Offered(NamedTuple):
     place: str  # where the caller will find it, such as "line 7"
 
 
-async def store(gateway: Gateway, offered: Sequence[Offered], actor: str, replace_reason: str | None) -> RunsStored:
+async def store(
+    gateway: Gateway, offered: Sequence[Offered], actor: str, replace_reason: str | None
+) -> RunsStored:
     """All or nothing. A run that is stored already changes nothing; one that differs needs `replace_reason`."""
     await _check_tools(gateway, offered)
     distinct = _distinct(offered)
     async with gateway.engine.begin() as connection:
         await connection.execute(_LOCK)
         found = await connection.execute(
-            text(f"SELECT {_COLUMNS} FROM gateway.runs WHERE {_NAMED}"), _names([run for run, _ in distinct.values()])
+            text(f"SELECT {_COLUMNS} FROM gateway.runs WHERE {_NAMED}"),
+            _names([run for run, _ in distinct.values()]),
         )
         stored = {(row.tool, row.id): row for row in found}
         new = [each for name, each in distinct.items() if name not in stored]
-        changed = [each for name, each in distinct.items() if name in stored and _difference(each.run, stored[name])]
+        changed = [
+            each
+            for name, each in distinct.items()
+            if name in stored and _difference(each.run, stored[name])
+        ]
         if changed and not replace_reason:
             run, place = changed[0]
             raise ConflictError(
@@ -49,18 +60,30 @@ async def store(gateway: Gateway, offered: Sequence[Offered], actor: str, replac
                 f"{_difference(run, stored[run.tool, run.id])}; to correct it, give a reason in `replace` (--replace)"
             )
         stamp = {"now": gateway.clock.now(), "actor": actor}
-        await connection.execute(_RETIRE, stamp | _names([run for run, _ in changed]) | {"why": replace_reason})
+        await connection.execute(
+            _RETIRE, stamp | _names([run for run, _ in changed]) | {"why": replace_reason}
+        )
         if fresh := new + changed:
             await _refuse_overlap(connection, fresh)
-            await connection.execute(_INSERT, stamp | {"runs": to_json([run for run, _ in fresh]).decode()})
+            await connection.execute(
+                _INSERT, stamp | {"runs": to_json([run for run, _ in fresh]).decode()}
+            )
         if changed:
-            detail = f"{len(changed)} replaced, the first being {changed[0].run.id!r}: {replace_reason}"
+            detail = (
+                f"{len(changed)} replaced, the first being {changed[0].run.id!r}: {replace_reason}"
+            )
             await audit.record(connection, actor, "runs.replace", changed[0].run.tool, detail)
     return RunsStored(added=len(new), unchanged=len(distinct) - len(fresh), replaced=len(changed))
 
 
 async def withdraw(gateway: Gateway, tool: str, run_id: str, actor: str, reason: str) -> None:
-    values = {"now": gateway.clock.now(), "actor": actor, "why": reason, "tools": [tool], "ids": [run_id]}
+    values = {
+        "now": gateway.clock.now(),
+        "actor": actor,
+        "why": reason,
+        "tools": [tool],
+        "ids": [run_id],
+    }
     async with gateway.engine.begin() as connection:
         await connection.execute(_LOCK)
         if not (await connection.execute(_RETIRE, values)).rowcount:
@@ -87,24 +110,36 @@ async def find(
         "recipe = :recipe": recipe,
         "(start_at, tool) > (:after_at, :after_tool)": after,
     }
-    where = " AND ".join(["retired_at IS NULL", *(sql for sql, value in conditions.items() if value is not None)])
+    where = " AND ".join(
+        ["retired_at IS NULL", *(sql for sql, value in conditions.items() if value is not None)]
+    )
     values = {"start": start, "end": end, "tools": list(tools), "recipe": recipe, "limit": limit}
-    select = text(f"SELECT {_COLUMNS} FROM gateway.runs WHERE {where} ORDER BY start_at, tool LIMIT :limit")
-    rows = await connection.execute(select, values | {"after_at": after_at, "after_tool": after_tool})
+    select = text(
+        f"SELECT {_COLUMNS} FROM gateway.runs WHERE {where} ORDER BY start_at, tool LIMIT :limit"
+    )
+    rows = await connection.execute(
+        select, values | {"after_at": after_at, "after_tool": after_tool}
+    )
     return [StoredRun.model_validate(dict(row)) for row in rows.mappings()]
 
 
-async def start_of_latest(connection: AsyncConnection, count: int, start: datetime, end: datetime) -> datetime:
+async def start_of_latest(
+    connection: AsyncConnection, count: int, start: datetime, end: datetime
+) -> datetime:
     """`start`, or a later time if it takes that to leave at most `count` runs in the range."""
     select = text("""
         SELECT start_at + interval '1 microsecond' FROM gateway.runs
         WHERE retired_at IS NULL AND start_at >= :start AND start_at < :end ORDER BY start_at DESC OFFSET :count LIMIT 1
     """)
-    later: datetime | None = await connection.scalar(select, {"start": start, "end": end, "count": count})
+    later: datetime | None = await connection.scalar(
+        select, {"start": start, "end": end, "count": count}
+    )
     return later or start
 
 
-async def next_starts(connection: AsyncConnection, tool: str, ends: Sequence[datetime]) -> list[datetime | None]:
+async def next_starts(
+    connection: AsyncConnection, tool: str, ends: Sequence[datetime]
+) -> list[datetime | None]:
     """When the tool's next run begins, after each of these times."""
     select = text("""
         SELECT (SELECT min(start_at) FROM gateway.runs WHERE retired_at IS NULL AND tool = :tool AND start_at >= e.at)
@@ -127,7 +162,9 @@ def _distinct(offered: Sequence[Offered]) -> dict[tuple[str, str], Offered]:
     for each in offered:
         run, first = each.run, distinct.setdefault((each.run.tool, each.run.id), each)
         if differing := _difference(run, first.run):
-            raise InputError(f"{each.place}: run {run.id!r} of {run.tool} has another {differing} at {first.place}")
+            raise InputError(
+                f"{each.place}: run {run.id!r} of {run.tool} has another {differing} at {first.place}"
+            )
     return distinct
 
 
@@ -145,7 +182,9 @@ async def _refuse_overlap(connection: AsyncConnection, fresh: Sequence[Offered])
     in_order = sorted(fresh, key=lambda each: (each.run.tool, each.run.start))
     for (earlier, earlier_place), (run, place) in itertools.pairwise(in_order):
         if run.tool == earlier.tool and run.start < earlier.end:
-            raise InputError(f"{place}: run {run.id!r} overlaps run {earlier.id!r} at {earlier_place}{advice}")
+            raise InputError(
+                f"{place}: run {run.id!r} overlaps run {earlier.id!r} at {earlier_place}{advice}"
+            )
     # Stored runs do not overlap, so only the last one to start before a run's end can reach into it.
     select = text("""
         SELECT n.position, r.id FROM unnest(
@@ -156,7 +195,12 @@ async def _refuse_overlap(connection: AsyncConnection, fresh: Sequence[Offered])
         ) r WHERE r.end_at > n.start_at ORDER BY 1 LIMIT 1
     """)
     runs = [run for run, _ in fresh]
-    values = _names(runs) | {"starts": [run.start for run in runs], "ends": [run.end for run in runs]}
+    values = _names(runs) | {
+        "starts": [run.start for run in runs],
+        "ends": [run.end for run in runs],
+    }
     if clash := (await connection.execute(select, values)).first():
         run, place = fresh[clash.position - 1]
-        raise ConflictError(f"{place}: run {run.id!r} overlaps the stored run {clash.id!r} of {run.tool}{advice}")
+        raise ConflictError(
+            f"{place}: run {run.id!r} overlaps the stored run {clash.id!r} of {run.tool}{advice}"
+        )

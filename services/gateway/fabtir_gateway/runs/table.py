@@ -50,16 +50,24 @@ _Row = tuple[int, list[str]]  # with its line number
 class _Header:
     titles: list[str]
     roles: dict[str, int] = field(default_factory=dict)
-    feeds: dict[int, tuple[Gas | None, str]] = field(default_factory=dict)  # None: the gas column's; the unit
+    feeds: dict[int, tuple[Gas | None, str]] = field(
+        default_factory=dict
+    )  # None: the gas column's; the unit
     ignored: list[str] = field(default_factory=list)
 
 
 def read_runs(
-    data: bytes, zone: ZoneInfo, decimal: str | None, date_order: DateOrder | None, encoding: str | None
+    data: bytes,
+    zone: ZoneInfo,
+    decimal: str | None,
+    date_order: DateOrder | None,
+    encoding: str | None,
 ) -> tuple[list[Offered], list[str]]:
     """The runs, and the columns that were ignored. A time that has no zone is in `zone`."""
     if len(data) > MAX_BYTES:
-        raise InputError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB; import it in parts")
+        raise InputError(
+            f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB; import it in parts"
+        )
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive; save the sheet as CSV")
     _check_code_page(data, encoding)
@@ -99,7 +107,9 @@ def _is_code_page(encoding: str) -> bool:
         b"a".decode(encoding, "replace")
     except (LookupError, ValueError):
         return False
-    return not re.search("escape|punycode|utf-7", codecs.lookup(encoding).name)  # these can make text that is not valid
+    return not re.search(
+        "escape|punycode|utf-7", codecs.lookup(encoding).name
+    )  # these can make text that is not valid
 
 
 def _split(text: str) -> tuple[_Header, str, list[_Row]]:
@@ -112,7 +122,11 @@ def _split(text: str) -> tuple[_Header, str, list[_Row]]:
                     header = _header(titles)
                 except InputError as error:
                     raise InputError(f"line {skipped + 1}: {error}") from None
-                return header, delimiter, list(_rows("\n".join(lines[skipped + 1 :]), skipped + 1, delimiter, header))
+                return (
+                    header,
+                    delimiter,
+                    list(_rows("\n".join(lines[skipped + 1 :]), skipped + 1, delimiter, header)),
+                )
     raise InputError(
         f"none of the first {_MAX_TITLE_LINES} lines is a header with the columns run, tool, start and end, "
         "such as: run,tool,start,end,recipe,CF4 (g),CHF3 (g)"
@@ -128,7 +142,9 @@ def _header(titles: list[str]) -> _Header:
     for column, title in enumerate(titles):
         if role := _role(title):
             if header.roles.setdefault(role, column) != column:
-                raise InputError(f"the columns {titles[header.roles[role]]!r} and {title!r} mean the same")
+                raise InputError(
+                    f"the columns {titles[header.roles[role]]!r} and {title!r} mean the same"
+                )
         elif len(title) < 100 and (amount := _AMOUNT.fullmatch(title)):
             name = _FEED_WORD.sub("", amount[1] or "")
             gas = _gas(name) if name else None
@@ -137,7 +153,9 @@ def _header(titles: list[str]) -> _Header:
             header.feeds[column] = gas, amount[2].lower()
         elif find_gas(re.split(r"[\s_(\[/]", _FEED_WORD.sub("", title))[0]):
             # Ignoring it would store the run without that feed.
-            raise InputError(f"the column {excerpt(title)} needs a unit: one of {', '.join([*_KG, *_LITRES])}")
+            raise InputError(
+                f"the column {excerpt(title)} needs a unit: one of {', '.join([*_KG, *_LITRES])}"
+            )
         elif title:
             header.ignored.append(title[:100])
     unnamed = [gas is None for gas, _ in header.feeds.values()]
@@ -150,7 +168,9 @@ def _header(titles: list[str]) -> _Header:
 
 def _gas(name: str) -> Gas:
     # The inert gases are not listed, and a formula is case-sensitive.
-    inert = {formula.casefold(): formula for formula in ("Ar", "He", "Kr", "Xe", "N2", "O2", "H2", "Cl2")}
+    inert = {
+        formula.casefold(): formula for formula in ("Ar", "He", "Kr", "Xe", "N2", "O2", "H2", "Cl2")
+    }
     return get_gas(inert.get(name.casefold(), name[:100]))
 
 
@@ -162,11 +182,17 @@ def _rows(text: str, offset: int, delimiter: str, header: _Header) -> Iterator[_
         for row in reader:
             cells = [plain(cell).strip() for cell in row]
             remark = any(cells) and cells[0].startswith("#") and len(cells) < needed
-            if any(cells) and not remark and cells != header.titles:  # files that were joined repeat their header
+            if (
+                any(cells) and not remark and cells != header.titles
+            ):  # files that were joined repeat their header
                 if len(cells) < needed or any(cells[width:]):
-                    raise InputError(f"line {line} has {len(cells)} cells, and the header has {width}")
+                    raise InputError(
+                        f"line {line} has {len(cells)} cells, and the header has {width}"
+                    )
                 if (count := count + 1) > MAX_RUNS_AT_ONCE:
-                    raise InputError(f"the file has more than the limit of {MAX_RUNS_AT_ONCE} rows; import it in parts")
+                    raise InputError(
+                        f"the file has more than the limit of {MAX_RUNS_AT_ONCE} rows; import it in parts"
+                    )
                 yield line, cells
             line = offset + reader.line_num + 1
     except csv.Error as error:
@@ -189,14 +215,20 @@ class _RowReader:
         for column, (gas, unit) in self.header.feeds.items():
             if amount := self._amount(cells[column], self.header.titles[column]):
                 fed = gas or _gas(row_gas)
-                feed_kg[fed.name] = amount * _kg_per_unit(fed, unit, (end.timestamp() - start.timestamp()) / 60)
+                feed_kg[fed.name] = amount * _kg_per_unit(
+                    fed, unit, (end.timestamp() - start.timestamp()) / 60
+                )
         try:
             # Without its feeds first, since a flow over a negative time would be reported as the mistake.
             fields = named | {"start": start, "end": end}
             return Run.model_validate(fields if end <= start else fields | {"feed_kg": feed_kg})
         except ValidationError as error:
             first = error.errors()[0]
-            where = f"{' '.join(map(str, first['loc']))} = {excerpt(str(first['input']))}: " if first["loc"] else ""
+            where = (
+                f"{' '.join(map(str, first['loc']))} = {excerpt(str(first['input']))}: "
+                if first["loc"]
+                else ""
+            )
             raise InputError(where + first["msg"].removeprefix("Value error, ")) from None
 
     def _amount(self, cell: str, title: str) -> float:
@@ -205,7 +237,9 @@ class _RowReader:
         except InputError as error:
             raise InputError(f"{title}: {error}") from None
         if not 0 <= amount < math.inf:
-            raise InputError(f"{title}: {excerpt(cell)} is not an amount; give 0 or more, or nothing if none was fed")
+            raise InputError(
+                f"{title}: {excerpt(cell)} is not an amount; give 0 or more, or nothing if none was fed"
+            )
         return amount
 
     def _time(self, cell: str) -> datetime:
@@ -223,10 +257,16 @@ def _joined(rows: list[Offered]) -> list[Offered]:
     """One run from its rows, which give a gas each."""
     runs: dict[tuple[str, str], Offered] = {}
     for run, place in rows:
-        whole, first = runs.setdefault((run.tool, run.id), Offered(run.model_copy(update={"feed_kg": {}}), place))
+        whole, first = runs.setdefault(
+            (run.tool, run.id), Offered(run.model_copy(update={"feed_kg": {}}), place)
+        )
         if run.model_dump(exclude={"feed_kg"}) != whole.model_dump(exclude={"feed_kg"}):
-            raise InputError(f"{place}: run {run.id!r} of {run.tool} has other times or another recipe at {first}")
+            raise InputError(
+                f"{place}: run {run.id!r} of {run.tool} has other times or another recipe at {first}"
+            )
         if repeated := run.feed_kg.keys() & whole.feed_kg.keys():
-            raise InputError(f"{place}: run {run.id!r} has a second row for {min(repeated)}; give the sum in one row")
+            raise InputError(
+                f"{place}: run {run.id!r} has a second row for {min(repeated)}; give the sum in one row"
+            )
         whole.feed_kg.update(run.feed_kg)
     return list(runs.values())

@@ -40,7 +40,9 @@ async def tally_runs(
 ) -> list[ToolRuns]:
     """The runs that start in the ledger's range, each counted whole."""
     gateway, rules = ledger.gateway, ledger.rules
-    found = await store.find(ledger.connection, most + 1, start=rules.start, end=rules.end, tools=tools, recipe=recipe)
+    found = await store.find(
+        ledger.connection, most + 1, start=rules.start, end=rules.end, tools=tools, recipe=recipe
+    )
     if len(found) > most:
         raise InputError(
             f"the range holds more than the limit of {most} runs, which it reaches at "
@@ -55,9 +57,16 @@ async def tally_runs(
         if tail_s:
             following = await store.next_starts(ledger.connection, tool, ends)
             tail = timedelta(seconds=tail_s)
-            ends = [min(end + tail, limit or FOREVER) for end, limit in zip(ends, following, strict=True)]
+            ends = [
+                min(end + tail, limit or FOREVER)
+                for end, limit in zip(ends, following, strict=True)
+            ]
         periods = [(run.start, end) for run, end in zip(runs, ends, strict=True)]
-        own = {stream: ranges for stream, ranges in windows.items() if gateway.points[stream.point].tool == tool}
+        own = {
+            stream: ranges
+            for stream, ranges in windows.items()
+            if gateway.points[stream.point].tool == tool
+        }
         tallies.append(ToolRuns(tool, runs, periods, await ledger.tally(own, periods)))
     return tallies
 
@@ -78,7 +87,9 @@ async def all_runs(ledger: Ledger, tools: Sequence[ToolRuns]) -> Tally:
     """Every run of every tool as one period."""
     empty = await ledger.tally({}, [(ledger.rules.start, ledger.rules.end)])
     parts = [empty, *(summed(tool.tally, range(len(tool.runs))) for tool in tools)]
-    arrays: dict[str, Any] = {name: np.hstack([getattr(part, name) for part in parts]) for name in ("sums", *_ARRAYS)}
+    arrays: dict[str, Any] = {
+        name: np.hstack([getattr(part, name) for part in parts]) for name in ("sums", *_ARRAYS)
+    }
     return dataclasses.replace(
         empty,
         streams=[stream for part in parts for stream in part.streams],

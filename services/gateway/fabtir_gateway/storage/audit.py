@@ -10,10 +10,17 @@ from fabtir.bus import Bus
 from fabtir.messages.events import AuditEntry
 
 
-async def record(connection: AsyncConnection, actor: str, action: str, target: str, detail: str = "") -> None:
+async def record(
+    connection: AsyncConnection, actor: str, action: str, target: str, detail: str = ""
+) -> None:
     """Call it in the transaction that makes the change."""
     entry = AuditEntry(
-        id=uuid.uuid4().hex, at=datetime.now(UTC), actor=actor, action=action, target=target, detail=detail
+        id=uuid.uuid4().hex,
+        at=datetime.now(UTC),
+        actor=actor,
+        action=action,
+        target=target,
+        detail=detail,
     )
     insert = text("INSERT INTO gateway.audit_outbox VALUES (:id, :entry)")
     await connection.execute(insert, {"id": entry.id, "entry": entry.encode()})
@@ -21,5 +28,7 @@ async def record(connection: AsyncConnection, actor: str, action: str, target: s
 
 async def publish(engine: AsyncEngine, bus: Bus) -> None:
     async with engine.begin() as connection:
-        for entry in await connection.scalars(text("DELETE FROM gateway.audit_outbox RETURNING entry")):
+        for entry in await connection.scalars(
+            text("DELETE FROM gateway.audit_outbox RETURNING entry")
+        ):
             await bus.publish(AuditEntry.decode(entry))

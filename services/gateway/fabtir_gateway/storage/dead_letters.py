@@ -18,11 +18,16 @@ async def store(connection: AsyncConnection, letters: Sequence[DeadLetter]) -> N
         INSERT INTO gateway.dead_letters
         VALUES (:id, :at, :stage, :source, :cause, :instrument, :scan_id, :size_bytes, :payload) ON CONFLICT DO NOTHING
     """)
-    await connection.execute(insert, [dict(letter, size_bytes=len(letter.payload)) for letter in letters])
+    await connection.execute(
+        insert, [dict(letter, size_bytes=len(letter.payload)) for letter in letters]
+    )
 
 
 async def newest(
-    connection: AsyncConnection, instrument: str | None, limit: int, before: tuple[datetime, str] | None
+    connection: AsyncConnection,
+    instrument: str | None,
+    limit: int,
+    before: tuple[datetime, str] | None,
 ) -> list[DeadLetterInfo]:
     at, id_ = before or (None, None)
     select = text("""
@@ -31,7 +36,9 @@ async def newest(
             AND (CAST(:at AS timestamptz) IS NULL OR (at, id) < (:at, :id))
         ORDER BY at DESC, id DESC LIMIT :limit
     """)
-    rows = await connection.execute(select, {"instrument": instrument, "at": at, "id": id_, "limit": limit})
+    rows = await connection.execute(
+        select, {"instrument": instrument, "at": at, "id": id_, "limit": limit}
+    )
     return [DeadLetterInfo.model_validate(dict(row)) for row in rows.mappings()]
 
 

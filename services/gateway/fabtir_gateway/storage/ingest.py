@@ -46,10 +46,14 @@ _SUPERSEDE = text("""
 """)
 
 
-async def store(connection: AsyncConnection, calendar: Calendar, rows: Sequence[ReadingRow]) -> list[InputError | None]:
+async def store(
+    connection: AsyncConnection, calendar: Calendar, rows: Sequence[ReadingRow]
+) -> list[InputError | None]:
     """Store each row that is not a repeat. Gives, for each, the reason if it was refused."""
     refusals = await _lock_and_check(connection, rows)
-    new = await _insert(connection, [row for row, refusal in zip(rows, refusals, strict=True) if refusal is None])
+    new = await _insert(
+        connection, [row for row, refusal in zip(rows, refusals, strict=True) if refusal is None]
+    )
     if not new:
         return refusals
     stretches = rollups.merge(new)
@@ -82,13 +86,18 @@ async def revise(
         done.append(old is not None)
         if old:
             mark = 0 if old.first_version == row["method_version"] else Mark.REPROCESSED.value
-            changed = {"revision": old.revision + 1, "marks": [marks | mark for marks in row["marks"]]}
+            changed = {
+                "revision": old.revision + 1,
+                "marks": [marks | mark for marks in row["marks"]],
+            }
             revised.append(row | changed | {"revision_reason": reason, "archived": old.archived})
     await rollups.rebuild(connection, calendar, await _insert(connection, revised))
     return done
 
 
-async def _lock_and_check(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> list[InputError | None]:
+async def _lock_and_check(
+    connection: AsyncConnection, rows: Sequence[ReadingRow]
+) -> list[InputError | None]:
     points = list({row["point"] for row in rows if row["purpose"] == "sample"})
     await lock_points(connection, points)
     query = text("SELECT point, condensed_until FROM gateway.horizons WHERE point = ANY(:points)")
@@ -109,5 +118,7 @@ async def _insert(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> li
     """The intervals of the samples that were new."""
     # In one order, so that two gateways storing the same repeats cannot deadlock.
     ordered = sorted(rows, key=lambda row: (row["start_at"], row["instrument"], row["scan_id"]))
-    stored = await connection.execute(_INSERT, {"rows": to_json(ordered, inf_nan_mode="null").decode()})
+    stored = await connection.execute(
+        _INSERT, {"rows": to_json(ordered, inf_nan_mode="null").decode()}
+    )
     return [(point, start, end) for point, start, end in stored]

@@ -18,8 +18,12 @@ def digest(key: str) -> bytes:
 async def create(connection: AsyncConnection, new: NewKey, actor: str) -> CreatedKey:
     key_id = secrets.token_hex(6)
     key = f"fabtir_{key_id}_{secrets.token_urlsafe(32)}"
-    insert = text("INSERT INTO gateway.keys VALUES (:id, :name, :scope, :sha256, now(), :actor) RETURNING *")
-    stored = await connection.execute(insert, {"id": key_id, "sha256": digest(key), "actor": actor, **new.model_dump()})
+    insert = text(
+        "INSERT INTO gateway.keys VALUES (:id, :name, :scope, :sha256, now(), :actor) RETURNING *"
+    )
+    stored = await connection.execute(
+        insert, {"id": key_id, "sha256": digest(key), "actor": actor, **new.model_dump()}
+    )
     await record(connection, actor, "key.create", key_id, f"{new.name}, with scope {new.scope}")
     return CreatedKey.model_validate({**stored.mappings().one(), "key": key})
 
@@ -30,7 +34,9 @@ async def revoke(connection: AsyncConnection, key_id: str, actor: str) -> None:
     if key is None:
         raise NotFoundError(f"no key has the id {key_id!r}; `fabtir keys list` shows them")
     if key.revoked_at is None:
-        await connection.execute(text("UPDATE gateway.keys SET revoked_at = now() WHERE id = :id"), {"id": key_id})
+        await connection.execute(
+            text("UPDATE gateway.keys SET revoked_at = now() WHERE id = :id"), {"id": key_id}
+        )
         await record(connection, actor, "key.revoke", key_id, key.name)
 
 
@@ -40,6 +46,8 @@ async def list_all(connection: AsyncConnection) -> list[Key]:
 
 
 async def holder(connection: AsyncConnection, key: str) -> Caller | None:
-    query = text("SELECT name, scope, id AS key_id FROM gateway.keys WHERE sha256 = :sha256 AND revoked_at IS NULL")
+    query = text(
+        "SELECT name, scope, id AS key_id FROM gateway.keys WHERE sha256 = :sha256 AND revoked_at IS NULL"
+    )
     row = (await connection.execute(query, {"sha256": digest(key)})).mappings().first()
     return Caller.model_validate(dict(row)) if row else None

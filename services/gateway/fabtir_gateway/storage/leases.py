@@ -19,8 +19,12 @@ _HOLD = text(f"""
     WHERE l.holder = excluded.holder OR l.until_at < now()
     RETURNING term, set_config('idle_in_transaction_session_timeout', '15s', true)
 """)
-_TAKEN = text("SELECT true FROM gateway.leases WHERE name = :name AND holder <> :holder AND until_at >= now()")
-_RELEASE = text("UPDATE gateway.leases SET until_at = now() WHERE name = :name AND holder = :holder")
+_TAKEN = text(
+    "SELECT true FROM gateway.leases WHERE name = :name AND holder <> :holder AND until_at >= now()"
+)
+_RELEASE = text(
+    "UPDATE gateway.leases SET until_at = now() WHERE name = :name AND holder = :holder"
+)
 
 
 class Lease:

@@ -15,7 +15,9 @@ class Mark(enum.IntFlag):
     BASIS_MISMATCH = 128
     CALIBRATED = 256
     UNABATED = 512
-    REPROCESSED = 1024  # by another method version than the first, to which any span calibration belongs
+    REPROCESSED = (
+        1024  # by another method version than the first, to which any span calibration belongs
+    )
     SATURATED = 2048
 
 

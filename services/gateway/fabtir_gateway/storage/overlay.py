@@ -40,12 +40,21 @@ async def store_validity(connection: AsyncConnection, event: Validity) -> None:
     """)
     if not await connection.scalar(newer, key | {"revision": event.revision}):
         return
-    remove = text("DELETE FROM gateway.validity WHERE instrument = :instrument RETURNING start_at, end_at, state")
-    old = {(start, end or FOREVER, state) for start, end, state in await connection.execute(remove, key)}
+    remove = text(
+        "DELETE FROM gateway.validity WHERE instrument = :instrument RETURNING start_at, end_at, state"
+    )
+    old = {
+        (start, end or FOREVER, state)
+        for start, end, state in await connection.execute(remove, key)
+    }
     if event.periods:
-        insert = text("INSERT INTO gateway.validity VALUES (:instrument, :start, :end, :state, :reason)")
+        insert = text(
+            "INSERT INTO gateway.validity VALUES (:instrument, :start, :end, :state, :reason)"
+        )
         await connection.execute(insert, [key | period.model_dump() for period in event.periods])
-    changed = old ^ {(period.start, period.end or FOREVER, period.state) for period in event.periods}
+    changed = old ^ {
+        (period.start, period.end or FOREVER, period.state) for period in event.periods
+    }
     await _mark_stale(connection, event.instrument, {(start, end) for start, end, _ in changed})
 
 
@@ -80,8 +89,13 @@ async def store_calibration(connection: AsyncConnection, event: Calibration) -> 
 def _calibration_values(event: Calibration) -> dict[str, Any]:
     scales = (event.start_scale, event.end_scale)
     offsets = (round(event.start_offset_ppm, 15), round(event.end_offset_ppm, 15))
-    if not all(1 / _MAX_SCALE <= scale <= _MAX_SCALE for scale in scales) or max(map(abs, offsets)) > _MAX_OFFSET_PPM:
-        raise InputError(f"calibration {event.id} is not plausible: scales {scales}, offsets {offsets} ppm")
+    if (
+        not all(1 / _MAX_SCALE <= scale <= _MAX_SCALE for scale in scales)
+        or max(map(abs, offsets)) > _MAX_OFFSET_PPM
+    ):
+        raise InputError(
+            f"calibration {event.id} is not plausible: scales {scales}, offsets {offsets} ppm"
+        )
     seconds = (event.end - event.start).total_seconds() if event.end else 0
     return event.model_dump(include={"instrument", "id", "revision", "start", "end"}) | {
         "gas": gas_name(event.gas),
@@ -92,7 +106,9 @@ def _calibration_values(event: Calibration) -> dict[str, Any]:
     }
 
 
-async def _calibrations_of(connection: AsyncConnection, key: dict[str, Any]) -> set[tuple[Any, ...]]:
+async def _calibrations_of(
+    connection: AsyncConnection, key: dict[str, Any]
+) -> set[tuple[Any, ...]]:
     query = text("""
         SELECT start_at, until_at, scale, scale_per_s, offset_ppm, offset_ppm_per_s
         FROM gateway.calibrations WHERE instrument = :instrument AND gas = :gas
@@ -104,7 +120,9 @@ async def _mark_stale(
     connection: AsyncConnection, instrument: str, ranges: Iterable[tuple[datetime, datetime]]
 ) -> None:
     for _, start, end in merge((instrument, start, end) for start, end in ranges):
-        await connection.execute(_MARK_STALE, {"instrument": instrument, "start": start, "end": end})
+        await connection.execute(
+            _MARK_STALE, {"instrument": instrument, "start": start, "end": end}
+        )
 
 
 @dataclass
@@ -112,15 +130,21 @@ class Overlay:
     """The part of the overlay that touches one range, for presenting single readings."""
 
     periods: dict[str, list[Row[Any]]] = field(default_factory=lambda: defaultdict(list))
-    calibrations: dict[tuple[str, str], list[Row[Any]]] = field(default_factory=lambda: defaultdict(list))
+    calibrations: dict[tuple[str, str], list[Row[Any]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
 
     @classmethod
-    async def load(cls, connection: AsyncConnection, start: datetime, end: datetime = FOREVER) -> Self:
+    async def load(
+        cls, connection: AsyncConnection, start: datetime, end: datetime = FOREVER
+    ) -> Self:
         overlay, bounds = cls(), {"start": start, "end": end}
         periods = "SELECT * FROM gateway.validity WHERE coalesce(end_at, 'infinity') > :start AND start_at < :end"
         for row in await connection.execute(text(periods), bounds):
             overlay.periods[row.instrument].append(row)
-        calibrations = "SELECT * FROM gateway.calibrations WHERE until_at > :start AND start_at < :end"
+        calibrations = (
+            "SELECT * FROM gateway.calibrations WHERE until_at > :start AND start_at < :end"
+        )
         for row in await connection.execute(text(calibrations), bounds):
             overlay.calibrations[row.instrument, row.gas].append(row)
         return overlay
@@ -128,10 +152,16 @@ class Overlay:
     def validity(self, instrument: str, start: datetime, end: datetime) -> tuple[str, str | None]:
         """The worst state of the periods that the interval touches, and its reason."""
         periods = self.periods.get(instrument, ())
-        touched = [(p.state, p.reason) for p in periods if p.start_at < end and (p.end_at or FOREVER) > start]
+        touched = [
+            (p.state, p.reason)
+            for p in periods
+            if p.start_at < end and (p.end_at or FOREVER) > start
+        ]
         return min(touched, key=lambda period: period[0] != "invalid", default=("valid", None))
 
-    def calibration(self, instrument: str, gas: str, time: datetime) -> tuple[str | None, float, float]:
+    def calibration(
+        self, instrument: str, gas: str, time: datetime
+    ) -> tuple[str | None, float, float]:
         """The calibration's id, its scale, and its offset in ppm."""
         for row in self.calibrations.get((instrument, gas), ()):
             if row.start_at <= time < row.until_at:

@@ -7,7 +7,13 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.storage.locks import lock_points
-from fabtir_gateway.storage.terms import CALIBRATION_OF_PIECE, RAW_PIECES, SPANS, PointRange, span_parameters
+from fabtir_gateway.storage.terms import (
+    CALIBRATION_OF_PIECE,
+    RAW_PIECES,
+    SPANS,
+    PointRange,
+    span_parameters,
+)
 
 
 def _flow_weighted(column: str) -> str:
@@ -55,7 +61,9 @@ async def drop_readings(engine: AsyncEngine, calendar: Calendar, before: datetim
         if not due:
             return
         for point, hour in due:
-            await _drop_hour(engine, PointRange(point, hour, calendar.next("hour", hour), hour), limit)
+            await _drop_hour(
+                engine, PointRange(point, hour, calendar.next("hour", hour), hour), limit
+            )
 
 
 async def _drop_hour(engine: AsyncEngine, span: PointRange, limit: dict[str, datetime]) -> None:
@@ -63,7 +71,10 @@ async def _drop_hour(engine: AsyncEngine, span: PointRange, limit: dict[str, dat
         await lock_points(connection, [span.point])
         # Another gateway may have done it, or an older reading may have come, while this one waited for the lock.
         oldest = text(f"{_NEXT_HOURS.text} AND point = :point")
-        if (await connection.execute(oldest, {"point": span.point, **limit})).first() == (span.point, span.start):
+        if (await connection.execute(oldest, {"point": span.point, **limit})).first() == (
+            span.point,
+            span.start,
+        ):
             await connection.execute(_CONDENSE, span_parameters([span]))
             await connection.execute(_ADVANCE, span._asdict())
             await connection.execute(_DROP, span._asdict())

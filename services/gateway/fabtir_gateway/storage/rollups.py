@@ -13,7 +13,15 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.storage import terms
 from fabtir_gateway.storage.locks import lock_points, lock_sealing
-from fabtir_gateway.storage.terms import OF_PIECES, OF_ROLLUPS, PIECES, SPANS, PointRange, select_list, span_parameters
+from fabtir_gateway.storage.terms import (
+    OF_PIECES,
+    OF_ROLLUPS,
+    PIECES,
+    SPANS,
+    PointRange,
+    select_list,
+    span_parameters,
+)
 
 Stretch = tuple[str, datetime, datetime]  # a point, from, to
 
@@ -33,12 +41,16 @@ _ADD = text(f"""
     SELECT point, key, gas, {select_list(OF_ROLLUPS)} FROM sums GROUP BY 1, 2, 3
     ON CONFLICT (point, bucket, gas) DO UPDATE SET {terms.ADD_TO_OLD}
 """)
-_MARK_DAYS = text("INSERT INTO gateway.stale_days SELECT * FROM unnest(CAST(:p AS text[]), CAST(:d AS timestamptz[]))")
+_MARK_DAYS = text(
+    "INSERT INTO gateway.stale_days SELECT * FROM unnest(CAST(:p AS text[]), CAST(:d AS timestamptz[]))"
+)
 
 
 def _clear(table: str) -> TextClause:
     # One statement a span always finds its rows by the index; a join against all the spans may not.
-    return text(f"DELETE FROM gateway.{table} WHERE point = :point AND bucket >= :start AND bucket < :end")
+    return text(
+        f"DELETE FROM gateway.{table} WHERE point = :point AND bucket >= :start AND bucket < :end"
+    )
 
 
 def _sum_up(source: str, target: str) -> TextClause:
@@ -51,7 +63,9 @@ def _sum_up(source: str, target: str) -> TextClause:
     """)
 
 
-async def add(connection: AsyncConnection, calendar: Calendar, stretches: Sequence[Stretch]) -> None:
+async def add(
+    connection: AsyncConnection, calendar: Calendar, stretches: Sequence[Stretch]
+) -> None:
     """Add the readings in stretches that do not overlap, and that held none before."""
     spans = by_hour(calendar, stretches)
     if spans:
@@ -59,13 +73,20 @@ async def add(connection: AsyncConnection, calendar: Calendar, stretches: Sequen
         await _mark_days(connection, calendar, spans)
 
 
-async def rebuild(connection: AsyncConnection, calendar: Calendar, stretches: Sequence[Stretch]) -> None:
+async def rebuild(
+    connection: AsyncConnection, calendar: Calendar, stretches: Sequence[Stretch]
+) -> None:
     """Compute again every minute and hour that the stretches touch."""
-    whole = ((point, calendar.floor("minute", start), calendar.ceil("minute", end)) for point, start, end in stretches)
+    whole = (
+        (point, calendar.floor("minute", start), calendar.ceil("minute", end))
+        for point, start, end in stretches
+    )
     spans = by_hour(calendar, merge(whole))
     if spans:
         await _replace(connection, "minutes", text(_MINUTES + _INTO_MINUTES), spans)
-        await _replace(connection, "hours", _sum_up("minutes", "hours"), _whole(calendar, "hour", spans))
+        await _replace(
+            connection, "hours", _sum_up("minutes", "hours"), _whole(calendar, "hour", spans)
+        )
         await _mark_days(connection, calendar, spans)
 
 
@@ -85,11 +106,15 @@ async def rebuild_stale_hour(engine: AsyncEngine, calendar: Calendar) -> bool:
         stale = (await connection.execute(take)).first()
         if stale:
             await lock_points(connection, [stale.point])
-            await rebuild(connection, calendar, [(stale.point, stale.hour, calendar.next("hour", stale.hour))])
+            await rebuild(
+                connection, calendar, [(stale.point, stale.hour, calendar.next("hour", stale.hour))]
+            )
     return stale is not None
 
 
-async def seal(engine: AsyncEngine, calendar: Calendar, points: Sequence[str] | None = None) -> bool:
+async def seal(
+    engine: AsyncEngine, calendar: Calendar, points: Sequence[str] | None = None
+) -> bool:
     """Bring the day and month sums of these points, or of all, up to date. It holds up no ingest.
 
     True if some hours were still waiting to be rebuilt.
@@ -105,7 +130,9 @@ async def seal(engine: AsyncEngine, calendar: Calendar, points: Sequence[str] | 
         stale = await connection.execute(take, {"points": points})
         if days := [PointRange(point, day, calendar.next("day", day), day) for point, day in stale]:
             await _replace(connection, "days", _sum_up("hours", "days"), days)
-            await _replace(connection, "months", _sum_up("days", "months"), _whole(calendar, "month", days))
+            await _replace(
+                connection, "months", _sum_up("days", "months"), _whole(calendar, "month", days)
+            )
     return bool(waiting)
 
 
@@ -130,16 +157,25 @@ def by_hour(calendar: Calendar, stretches: Iterable[Stretch]) -> list[PointRange
 
 def _whole(calendar: Calendar, unit: CalendarUnit, spans: Iterable[PointRange]) -> list[PointRange]:
     starts = {(span.point, calendar.floor(unit, span.start)) for span in spans}
-    return [PointRange(point, start, calendar.next(unit, start), start) for point, start in sorted(starts)]
+    return [
+        PointRange(point, start, calendar.next(unit, start), start)
+        for point, start in sorted(starts)
+    ]
 
 
-async def _replace(connection: AsyncConnection, table: str, insert: TextClause, spans: Sequence[PointRange]) -> None:
+async def _replace(
+    connection: AsyncConnection, table: str, insert: TextClause, spans: Sequence[PointRange]
+) -> None:
     ranges: list[dict[str, Any]] = [span._asdict() for span in spans]
     await connection.execute(_clear(table), ranges)
     await connection.execute(insert, span_parameters(spans))
 
 
-async def _mark_days(connection: AsyncConnection, calendar: Calendar, spans: Iterable[PointRange]) -> None:
+async def _mark_days(
+    connection: AsyncConnection, calendar: Calendar, spans: Iterable[PointRange]
+) -> None:
     # The table has no key, so marking never waits for a seal in progress, nor is lost to one.
-    points, days = zip(*{(span.point, calendar.floor("day", span.key)) for span in spans}, strict=True)
+    points, days = zip(
+        *{(span.point, calendar.floor("day", span.key)) for span in spans}, strict=True
+    )
     await connection.execute(_MARK_DAYS, {"p": list(points), "d": list(days)})

@@ -13,11 +13,28 @@ from fabtir_gateway.storage.marks import Mark
 ReadingRow = dict[str, Any]
 
 MAX_GASES = 500
-_EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)  # a clock that lost its setting falls back to 1970 or 1980
+_EARLIEST = datetime(
+    1990, 1, 1, tzinfo=UTC
+)  # a clock that lost its setting falls back to 1970 or 1980
 _MAX_WATER_FRACTION = 0.9
-_ORIGINS = {"measured": 0, "simulated": Mark.SIMULATED, "replayed": Mark.REPLAYED, "vendor": Mark.VENDOR}
+_ORIGINS = {
+    "measured": 0,
+    "simulated": Mark.SIMULATED,
+    "replayed": Mark.REPLAYED,
+    "vendor": Mark.VENDOR,
+}
 _DETAILS = {
-    *("basis", "flow", "cell", "origin", "source", "background_id", "check", "engine", "software_version"),
+    *(
+        "basis",
+        "flow",
+        "cell",
+        "origin",
+        "source",
+        "background_id",
+        "check",
+        "engine",
+        "software_version",
+    ),
     *("residual_rms", "diagnostics"),
 }
 
@@ -27,7 +44,9 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
     _check_clock(result, rules, now)
     gases = {gas_name(name): value for name, value in result.gases.items()}
     if len(gases) != len(result.gases):
-        raise InputError(f"two of the names {', '.join(result.gases)} stand for one gas; keep one in the method")
+        raise InputError(
+            f"two of the names {', '.join(result.gases)} stand for one gas; keep one in the method"
+        )
     if len(gases) > MAX_GASES:
         raise InputError(f"the result has {len(gases)} gases; the limit is {MAX_GASES}")
     flow_mol_per_s, flow_marks = _flow(result, gases.get("H2O"), rules)
@@ -41,7 +60,9 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
         "end_at": result.end.astimezone(UTC),
         "stored_at": now,
         "flow_mol_per_s": _flush(flow_mol_per_s),
-        "flow_relative_uncertainty": _flush(result.flow.relative_uncertainty) if result.flow else None,
+        "flow_relative_uncertainty": _flush(result.flow.relative_uncertainty)
+        if result.flow
+        else None,
         "residual_ratio": result.residual_ratio,
         "revision": 1,
         "revision_reason": None,
@@ -70,7 +91,9 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
 
 def _check_clock(result: Result, rules: Accounting, now: datetime) -> None:
     if result.start < _EARLIEST:
-        raise InputError(f"the scan is dated {result.start}, before {_EARLIEST.year}; set the instrument's clock")
+        raise InputError(
+            f"the scan is dated {result.start}, before {_EARLIEST.year}; set the instrument's clock"
+        )
     if (result.end - now).total_seconds() > rules.max_clock_lead_s:
         raise InputError(
             f"the scan ends at {result.end}, more than {rules.max_clock_lead_s:g} s in the future "
@@ -89,7 +112,9 @@ def _flow(result: Result, water: GasReading | None, rules: Accounting) -> tuple[
         fraction = max(water.ppm, 0) * 1e-6  # water itself is always a share of the wet gas
     if fraction is None or fraction > _MAX_WATER_FRACTION:
         return result.flow.mol_per_s, Mark.BASIS_MISMATCH | Mark.SUSPECT
-    return result.flow.mol_per_s * (1 / (1 - fraction) if result.basis == "wet" else 1 - fraction), 0
+    return result.flow.mol_per_s * (
+        1 / (1 - fraction) if result.basis == "wet" else 1 - fraction
+    ), 0
 
 
 def _gas_marks(value: GasReading, rules: Accounting) -> int:

@@ -24,9 +24,17 @@ async def sync(connection: AsyncConnection, site: Site, gases: Gases) -> Calenda
     zone = await connection.scalar(upsert, {"name": site.name, "timezone": site.timezone, **rules})
     for table in ("tools", "points"):
         await connection.execute(text(f"UPDATE gateway.{table} SET active = false"))
-    await _upsert(connection, "tools", [tool.model_dump() | {"active": True} for tool in site.tools])
-    await _upsert(connection, "points", [_resolve(site, point).model_dump(exclude={"latest"}) for point in site.points])
-    await _store_gases(connection, site, gases, {*gases.known, *await connection.scalars(text(_GASES_SEEN))})
+    await _upsert(
+        connection, "tools", [tool.model_dump() | {"active": True} for tool in site.tools]
+    )
+    await _upsert(
+        connection,
+        "points",
+        [_resolve(site, point).model_dump(exclude={"latest"}) for point in site.points],
+    )
+    await _store_gases(
+        connection, site, gases, {*gases.known, *await connection.scalars(text(_GASES_SEEN))}
+    )
     return Calendar(zone)
 
 
@@ -36,7 +44,9 @@ async def add_new_gases(connection: AsyncConnection, site: Site, gases: Gases) -
     await _store_gases(connection, site, gases, set(new))
 
 
-async def _store_gases(connection: AsyncConnection, site: Site, gases: Gases, names: set[str]) -> None:
+async def _store_gases(
+    connection: AsyncConnection, site: Site, gases: Gases, names: set[str]
+) -> None:
     rows: list[dict[str, object]] = [
         {
             "gas": gas,
@@ -57,7 +67,10 @@ async def load_points(connection: AsyncConnection) -> dict[str, PointInfo]:
 
 def _resolve(site: Site, point: Point) -> PointInfo:
     stack_of = {unit.id: unit.stack for unit in site.abatements}
-    routes = {tool.id: (tool.abatement, tool.stack or stack_of.get(tool.abatement or "")) for tool in site.tools}
+    routes = {
+        tool.id: (tool.abatement, tool.stack or stack_of.get(tool.abatement or ""))
+        for tool in site.tools
+    }
     if point.tool:
         (abatement, stack), tools = routes[point.tool], [point.tool]
     elif point.abatement:
@@ -73,7 +86,10 @@ def _resolve(site: Site, point: Point) -> PointInfo:
         tool=tools[0] if len(tools) == 1 else None,
         abatement=abatement,
         stack=stack,
-        instrument=next((instrument.id for instrument in site.instruments if point.id in instrument.points), None),
+        instrument=next(
+            (instrument.id for instrument in site.instruments if point.id in instrument.points),
+            None,
+        ),
         active=True,
     )
 

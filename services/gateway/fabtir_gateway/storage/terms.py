@@ -20,7 +20,14 @@ class PointRange(NamedTuple):
 def span_parameters(spans: Sequence[PointRange]) -> dict[str, Any]:
     points, starts, ends, keys = map(list, zip(*spans, strict=True))
     # The overall bounds let TimescaleDB skip chunks when it plans.
-    return {"points": points, "starts": starts, "ends": ends, "keys": keys, "start": min(starts), "end": max(ends)}
+    return {
+        "points": points,
+        "starts": starts,
+        "ends": ends,
+        "keys": keys,
+        "start": min(starts),
+        "end": max(ends),
+    }
 
 
 START, END = "CAST(:start AS timestamptz)", "CAST(:end AS timestamptz)"
@@ -138,7 +145,10 @@ _SUMS = {
     "background_ppm_s": ("scale * background_ppm * seconds", "valid"),
 }
 # Term -> its aggregate over pieces.
-OF_PIECES = {name: f"coalesce(sum({value}) FILTER (WHERE {when}), 0)" for name, (value, when) in _SUMS.items()} | {
+OF_PIECES = {
+    name: f"coalesce(sum({value}) FILTER (WHERE {when}), 0)"
+    for name, (value, when) in _SUMS.items()
+} | {
     "first_at": "min(from_at)",
     "last_at": "max(to_at)",
     "ppm_min": "min(scale * ppm_min + offset_ppm) FILTER (WHERE valid)",
@@ -154,9 +164,15 @@ _COMBINE = dict.fromkeys(_SUMS, "sum") | {
 }
 # Term -> its aggregate over rollup rows.
 OF_ROLLUPS = {name: f"{function}({name})" for name, function in _COMBINE.items()}
-_PAIRWISE = {"sum": "{} + {}", "min": "least({}, {})", "max": "greatest({}, {})", "bit_or": "{} | {}"}
+_PAIRWISE = {
+    "sum": "{} + {}",
+    "min": "least({}, {})",
+    "max": "greatest({}, {})",
+    "bit_or": "{} | {}",
+}
 ADD_TO_OLD = ", ".join(
-    f"{name} = {_PAIRWISE[function].format(f'old.{name}', f'excluded.{name}')}" for name, function in _COMBINE.items()
+    f"{name} = {_PAIRWISE[function].format(f'old.{name}', f'excluded.{name}')}"
+    for name, function in _COMBINE.items()
 )
 
 AMOUNTS = ("detected_mol", "undetected_mol", "limit_mol")
@@ -170,7 +186,9 @@ def fills_of(table: str) -> dict[str, str]:
     gap_s = f"date_part('epoch', last_at - first_at) - measured_s - {inner['filled_s']}"
     own_s = f"(CASE WHEN measured_s > 0 AND {gap_s} > {ROUNDING_S} THEN {gap_s} ELSE 0 END)"
     own = {"filled_s": own_s, "filled_s2": f"{own_s} ^ 2"}
-    own |= {f"filled_{amount}": f"{own_s} * {amount} / greatest(measured_s, 1e-9)" for amount in AMOUNTS}
+    own |= {
+        f"filled_{amount}": f"{own_s} * {amount} / greatest(measured_s, 1e-9)" for amount in AMOUNTS
+    }
     return {name: f"sum({inner[name]} + {own[name]})" for name in FILLS}
 
 

@@ -61,7 +61,14 @@ async def keep_scans(gateway: Gateway) -> None:
             return await require(connection, request.of_instrument, request.scan_id)
 
     await asyncio.gather(
-        consume(gateway.bus, ArchivedScan, CONSUMER, lambda scans: store(gateway, scans), batch=8, pace_s=0.5),
+        consume(
+            gateway.bus,
+            ArchivedScan,
+            CONSUMER,
+            lambda scans: store(gateway, scans),
+            batch=8,
+            pace_s=0.5,
+        ),
         serve(gateway.bus, GetArchivedScan, answer, concurrency=2),
         every(600, lambda: drop_old(gateway, gateway.clock.now())),
     )
@@ -69,19 +76,32 @@ async def keep_scans(gateway: Gateway) -> None:
 
 async def store(gateway: Gateway, scans: list[ArchivedScan]) -> None:
     rows = []
-    for scan in sorted(scans, key=lambda scan: (scan.instrument, scan.scan_id)):  # one order, so no deadlock
+    for scan in sorted(
+        scans, key=lambda scan: (scan.instrument, scan.scan_id)
+    ):  # one order, so no deadlock
         data = scan.encode()
         kind = scan.purpose if scan.purpose in ("background", "sample") else "check"
-        extra = {"now": gateway.clock.now(), "path_m": scan.cell.path_m, "size_bytes": len(data), "scan": data}
-        rows.append(dict(scan) | extra | {"kind": "check" if scan.check and kind == "sample" else kind})
+        extra = {
+            "now": gateway.clock.now(),
+            "path_m": scan.cell.path_m,
+            "size_bytes": len(data),
+            "scan": data,
+        }
+        rows.append(
+            dict(scan) | extra | {"kind": "check" if scan.check and kind == "sample" else kind}
+        )
     async with gateway.engine.begin() as connection:
         await connection.execute(_INSERT, rows)
 
 
 async def load(connection: AsyncConnection, instrument: str, scan_id: str) -> bytes | None:
     """The scan as it was sent."""
-    select = text("SELECT scan FROM gateway.archive WHERE instrument = :instrument AND scan_id = :scan_id")
-    data: bytes | None = await connection.scalar(select, {"instrument": instrument, "scan_id": scan_id})
+    select = text(
+        "SELECT scan FROM gateway.archive WHERE instrument = :instrument AND scan_id = :scan_id"
+    )
+    data: bytes | None = await connection.scalar(
+        select, {"instrument": instrument, "scan_id": scan_id}
+    )
     return data
 
 
@@ -96,7 +116,9 @@ async def require(connection: AsyncConnection, instrument: str, scan_id: str) ->
 
 
 async def holds(connection: AsyncConnection, instrument: str, scan_id: str) -> bool:
-    select = text("SELECT true FROM gateway.archive WHERE instrument = :instrument AND scan_id = :scan_id")
+    select = text(
+        "SELECT true FROM gateway.archive WHERE instrument = :instrument AND scan_id = :scan_id"
+    )
     return bool(await connection.scalar(select, {"instrument": instrument, "scan_id": scan_id}))
 
 
@@ -106,7 +128,9 @@ async def drop_old(gateway: Gateway, now: datetime) -> None:
     before = now - timedelta(days=rules.keep_days)
     await _drop(gateway, "sample", before)
     async with gateway.engine.connect() as connection:
-        overflow = (await connection.execute(_OVERFLOW, {"max_bytes": int(rules.max_gb * 1e9)})).all()
+        overflow = (
+            await connection.execute(_OVERFLOW, {"max_bytes": int(rules.max_gb * 1e9)})
+        ).all()
     for instrument, stored_at in overflow:
         await _drop(gateway, "sample", stored_at, instrument)
     before = max(before, min((stored_at for _, stored_at in overflow), default=before))
@@ -116,10 +140,16 @@ async def drop_old(gateway: Gateway, now: datetime) -> None:
         await connection.execute(_DROP_BACKGROUNDS, {"before": before})
 
 
-async def _drop(gateway: Gateway, kind: str, before: datetime, instrument: str | None = None) -> None:
+async def _drop(
+    gateway: Gateway, kind: str, before: datetime, instrument: str | None = None
+) -> None:
     while True:
         async with gateway.engine.begin() as connection:
-            due = (await connection.execute(_OLDEST, {"kind": kind, "before": before, "instrument": instrument})).all()
+            due = (
+                await connection.execute(
+                    _OLDEST, {"kind": kind, "before": before, "instrument": instrument}
+                )
+            ).all()
             if not due:
                 return
             await lock_points(connection, {scan.point or "" for scan in due})

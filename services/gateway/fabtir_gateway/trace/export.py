@@ -11,7 +11,15 @@ from typing import Any
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.bundle.format import READINGS, BundleEntry, BundleManifest, Mass, Writer, method_member, scan_member
+from fabtir.bundle.format import (
+    READINGS,
+    BundleEntry,
+    BundleManifest,
+    Mass,
+    Writer,
+    method_member,
+    scan_member,
+)
 from fabtir.bus import ask
 from fabtir.errors import ConflictError, InputError, NotFoundError, UnavailableError
 from fabtir.messages.methods import GetMethodBundle
@@ -19,7 +27,14 @@ from fabtir.messages.scans import MAX_INTERVAL
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit, readings
 from fabtir_gateway.storage.overlay import Overlay
-from fabtir_gateway.storage.terms import OF_PIECES, PIECES, SPANS, PointRange, select_list, span_parameters
+from fabtir_gateway.storage.terms import (
+    OF_PIECES,
+    PIECES,
+    SPANS,
+    PointRange,
+    select_list,
+    span_parameters,
+)
 from fabtir_gateway.trace import archive
 
 MAX_READINGS = 3_000_000
@@ -64,7 +79,9 @@ async def start_export(
 ) -> AsyncIterator[bytes]:
     """Whatever can be refused is refused here, before the first byte."""
     if len(_running) >= _MAX_AT_ONCE:
-        raise UnavailableError(f"{_MAX_AT_ONCE} exports are running, which is the limit; try again when one has ended")
+        raise UnavailableError(
+            f"{_MAX_AT_ONCE} exports are running, which is the limit; try again when one has ended"
+        )
     pieces: asyncio.Queue[bytes | Exception | None] = asyncio.Queue(4)
 
     # In a task of its own, so that the snapshot is given back whether or not the caller ever reads on.
@@ -109,20 +126,33 @@ async def _bundle(
         for version in await _survey(connection, chosen):
             with contextlib.suppress(NotFoundError):  # `fabtir verify` says that it is missing
                 method = await ask(gateway.bus, GetMethodBundle(version=version), 60)
-                methods.append(await asyncio.to_thread(writer.add, method_member(version), method.payload))
+                methods.append(
+                    await asyncio.to_thread(writer.add, method_member(version), method.payload)
+                )
         masses = await _masses(gateway, connection, start, end, points)
         yield b"".join(methods)
         overlay = await Overlay.load(connection, start - MAX_INTERVAL, end + MAX_INTERVAL)
-        after: Mapping[Any, Any] = {"start_at": start - MAX_INTERVAL, "instrument": "", "scan_id": "", "revision": 0}
+        after: Mapping[Any, Any] = {
+            "start_at": start - MAX_INTERVAL,
+            "instrument": "",
+            "scan_id": "",
+            "revision": 0,
+        }
         for number in itertools.count(1):
             rows = (await connection.execute(_NEXT, {**after, **chosen})).mappings().all()
             if not rows:
                 break
-            yield await asyncio.to_thread(_page, gateway, writer, f"{READINGS}{number:06}.jsonl", rows, overlay)
+            yield await asyncio.to_thread(
+                _page, gateway, writer, f"{READINGS}{number:06}.jsonl", rows, overlay
+            )
             async for piece in _scans(connection, writer, rows):
                 yield piece
             after = rows[-1]
-    about = {"site": gateway.site.name, "created_at": gateway.clock.now(), "software_version": version_of("fabtir")}
+    about = {
+        "site": gateway.site.name,
+        "created_at": gateway.clock.now(),
+        "software_version": version_of("fabtir"),
+    }
     piece, digest = await asyncio.to_thread(
         writer.finish, BundleManifest.model_validate(chosen | about | {"masses": masses})
     )
@@ -134,8 +164,12 @@ async def _bundle(
 
 async def _survey(connection: AsyncConnection, chosen: dict[str, Any]) -> list[str]:
     """Refuses a period that cannot be exported, and gives the method versions of one that can."""
-    if await connection.scalar(text(f"SELECT true FROM gateway.stale_hours WHERE {_AT_POINTS} LIMIT 1"), chosen):
-        raise UnavailableError("a change of validity or calibration is still being applied; try again shortly")
+    if await connection.scalar(
+        text(f"SELECT true FROM gateway.stale_hours WHERE {_AT_POINTS} LIMIT 1"), chosen
+    ):
+        raise UnavailableError(
+            "a change of validity or calibration is still being applied; try again shortly"
+        )
     if (horizon := await connection.scalar(_HORIZON, chosen)) and horizon > chosen["start"]:
         raise ConflictError(
             f"readings before {horizon.isoformat()} have been dropped (accounting.keep_readings_days); start from then"
@@ -156,26 +190,45 @@ async def _masses(
 ) -> list[Mass]:
     low = min(gateway.calendar.ceil("minute", start), end)
     high = max(gateway.calendar.floor("minute", end), low)
-    points = points or list(await connection.scalars(text("SELECT DISTINCT point FROM gateway.feeds")))
+    points = points or list(
+        await connection.scalars(text("SELECT DISTINCT point FROM gateway.feeds"))
+    )
     if not points:
         return []
-    edges = [PointRange(point, first, last, first) for point in points for first, last in ((start, low), (high, end))]
+    edges = [
+        PointRange(point, first, last, first)
+        for point in points
+        for first, last in ((start, low), (high, end))
+    ]
     rows = await connection.execute(_MOLES, span_parameters(edges) | {"low": low, "high": high})
     return [
-        Mass(point=point, gas=gas, molar_mass_g_per_mol=molar_mass, measured_kg=mol * molar_mass / 1000)
+        Mass(
+            point=point,
+            gas=gas,
+            molar_mass_g_per_mol=molar_mass,
+            measured_kg=mol * molar_mass / 1000,
+        )
         for point, gas, mol in rows
         if (molar_mass := gateway.gases.molar_mass_g_per_mol(gas))
     ]
 
 
-def _page(gateway: Gateway, writer: Writer, name: str, rows: Sequence[Mapping[Any, Any]], overlay: Overlay) -> bytes:
+def _page(
+    gateway: Gateway, writer: Writer, name: str, rows: Sequence[Mapping[Any, Any]], overlay: Overlay
+) -> bytes:
     lines = []
     for row in rows:
         reading = readings.present(row, overlay, gateway.gases)
         middle = reading.start + (reading.end - reading.start) / 2
         calibrated = (gas for gas, value in reading.gases.items() if value.calibration)
-        spans = {gas: overlay.calibration(reading.instrument, gas, middle)[1:] for gas in calibrated}
-        lines.append(BundleEntry(reading=reading, flow_mol_per_s=row["flow_mol_per_s"], spans=spans).model_dump_json())
+        spans = {
+            gas: overlay.calibration(reading.instrument, gas, middle)[1:] for gas in calibrated
+        }
+        lines.append(
+            BundleEntry(
+                reading=reading, flow_mol_per_s=row["flow_mol_per_s"], spans=spans
+            ).model_dump_json()
+        )
     return writer.add(name, "\n".join(lines).encode() + b"\n")
 
 
@@ -185,5 +238,7 @@ async def _scans(
     for row in (row for row in rows if row["archived"]):
         for scan_id in filter(None, (row["details"]["background_id"], row["scan_id"])):
             name = scan_member(row["instrument"], scan_id)
-            if name not in writer and (data := await archive.load(connection, row["instrument"], scan_id)):
+            if name not in writer and (
+                data := await archive.load(connection, row["instrument"], scan_id)
+            ):
                 yield writer.add(name, data)

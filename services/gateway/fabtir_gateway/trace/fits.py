@@ -28,12 +28,20 @@ _UPLOAD = "upload"
 
 
 async def fit(
-    gateway: Gateway, scan: Scan, background: Scan | None, version: str | None, *, identify: bool, signal_points: int
+    gateway: Gateway,
+    scan: Scan,
+    background: Scan | None,
+    version: str | None,
+    *,
+    identify: bool,
+    signal_points: int,
 ) -> ScanFit:
     request = Analyze.of(scan, background, method_version=version, curves=True, identify=identify)
     answer = await ask(gateway.bus, request, ANALYSIS_TIMEOUT_S)
     shown = await asyncio.to_thread(signal, scan, signal_points) if signal_points else None
-    return ScanFit(result=answer.result, curves=answer.curves, candidates=list(answer.candidates), signal=shown)
+    return ScanFit(
+        result=answer.result, curves=answer.curves, candidates=list(answer.candidates), signal=shown
+    )
 
 
 def signal(scan: Scan, max_points: int) -> Signal:
@@ -66,26 +74,44 @@ async def latest_scan(gateway: Gateway, point: str) -> Scan:
         ORDER BY start_at DESC LIMIT 1
     """)
     async with gateway.engine.connect() as connection:
-        newer = await connection.scalar(select, {"point": point, "after": live.start if live else None})
+        newer = await connection.scalar(
+            select, {"point": point, "after": live.start if live else None}
+        )
     if found := Scan.decode(newer) if newer else live:
         return found
-    raise NotFoundError(f"no scan of {point!r} is at hand: its instrument is elsewhere, or sends only results")
+    raise NotFoundError(
+        f"no scan of {point!r} is at hand: its instrument is elsewhere, or sends only results"
+    )
 
 
 async def _last_sent(bus: Bus, instrument: str) -> Scan | None:
-    with unavailable("reading the last scan"), contextlib.suppress(nats.js.errors.NotFoundError, InputError):
+    with (
+        unavailable("reading the last scan"),
+        contextlib.suppress(nats.js.errors.NotFoundError, InputError),
+    ):
         raw = await bus.jetstream.get_last_msg(stream_of(Scan), f"fabtir.{Scan.KIND}.{instrument}")
-        return Scan.decode(await bus.unpack(Msg(bus.client, data=raw.data or b"", headers=raw.headers)))
+        return Scan.decode(
+            await bus.unpack(Msg(bus.client, data=raw.data or b"", headers=raw.headers))
+        )
     return None
 
 
 def uploaded(measurement: Measurement, method: str, cell: Cell, now: datetime) -> Scan:
     size = axis_and_values(measurement)[1].size
     if size > MAX_UPLOAD_POINTS:
-        raise InputError(f"the scan has {size:,} points; the limit here is {MAX_UPLOAD_POINTS:,}. Use `fabtir analyze`")
+        raise InputError(
+            f"the scan has {size:,} points; the limit here is {MAX_UPLOAD_POINTS:,}. Use `fabtir analyze`"
+        )
     names = dict.fromkeys(("instrument", "point", "scan_id"), _UPLOAD)
     try:
-        return Scan.of(measurement, method=method, cell=cell, start=now, end=now + timedelta(seconds=1), **names)
+        return Scan.of(
+            measurement,
+            method=method,
+            cell=cell,
+            start=now,
+            end=now + timedelta(seconds=1),
+            **names,
+        )
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"the file's {first['loc'][-1]} cannot be used: {first['msg']}") from None

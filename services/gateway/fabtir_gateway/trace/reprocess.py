@@ -65,23 +65,34 @@ _FINISH = text("""
     SET finished_at = :now, state = CASE WHEN failed > 0 AND revised + unchanged = 0 THEN 'failed' ELSE 'done' END
     WHERE id = :id AND state = 'running' RETURNING *
 """)
-_OLDEST = text("SELECT * FROM gateway.reprocessings WHERE state IN ('queued', 'running') ORDER BY id LIMIT 1")
+_OLDEST = text(
+    "SELECT * FROM gateway.reprocessings WHERE state IN ('queued', 'running') ORDER BY id LIMIT 1"
+)
 
 
 def describe(job: Mapping[Any, Any]) -> Reprocessing:
-    handled, ended = job["revised"] + job["unchanged"] + job["failed"], job["state"] in ("done", "failed")
+    handled, ended = (
+        job["revised"] + job["unchanged"] + job["failed"],
+        job["state"] in ("done", "failed"),
+    )
     notes = []
     if job["scans"] < job["readings"]:
-        notes.append(f"{job['readings'] - job['scans']} samples have no archived scan, and keep their results.")
+        notes.append(
+            f"{job['readings'] - job['scans']} samples have no archived scan, and keep their results."
+        )
     if job["failed"]:
         notes.append(f"{job['failed']} scans could not be reprocessed; the last: {job['detail']}")
     if job["revised"]:
-        notes.append("Span calibrations apply only to the method version that first analysed a scan.")
+        notes.append(
+            "Span calibrations apply only to the method version that first analysed a scan."
+        )
     derived = {
         "start": job["start_at"],
         "end": job["end_at"],
         "progress": 1.0 if ended else min(handled / max(job["scans"], 1), 1.0),
-        "covered_share": min(job["covered_s"] / job["readings_s"], 1.0) if job["readings_s"] else None,
+        "covered_share": min(job["covered_s"] / job["readings_s"], 1.0)
+        if job["readings_s"]
+        else None,
         "notes": notes,
     }
     return Reprocessing.model_validate({**job, **derived})
@@ -112,12 +123,18 @@ async def _advance(gateway: Gateway, job: RowMapping) -> None:
     if not due:
         return await _finish(gateway, job)
     with unavailable("looking at the analyzers' backlog"):
-        if ((await gateway.bus.jetstream.consumer_info("SCANS", "analyzer")).num_pending or 0) > MAX_LIVE_BACKLOG:
+        if (
+            (await gateway.bus.jetstream.consumer_info("SCANS", "analyzer")).num_pending or 0
+        ) > MAX_LIVE_BACKLOG:
             return await asyncio.sleep(1)
     began = time.monotonic()
     outcomes: list[ReadingRow | str | None] = []
     for reading in due:
-        outcomes.append(None if reading["method_version"] == job["version"] else await _analyse(gateway, job, reading))
+        outcomes.append(
+            None
+            if reading["method_version"] == job["version"]
+            else await _analyse(gateway, job, reading)
+        )
         if time.monotonic() - began > _BATCH_S:
             break
     await _store(gateway, job, list(zip(due, outcomes, strict=False)))
@@ -129,20 +146,30 @@ async def _analyse(gateway: Gateway, job: RowMapping, reading: RowMapping) -> Re
     """The new revision, or why there is none."""
     try:
         async with gateway.engine.connect() as connection:
-            scan: Scan = await archive.require(connection, reading["instrument"], reading["scan_id"])
+            scan: Scan = await archive.require(
+                connection, reading["instrument"], reading["scan_id"]
+            )
             # Without it the analyzer would say "not yet" for ever.
-            if scan.background_id and not await archive.holds(connection, scan.instrument, scan.background_id):
+            if scan.background_id and not await archive.holds(
+                connection, scan.instrument, scan.background_id
+            ):
                 raise NotFoundError(f"its background {scan.background_id} is not in the archive")
-        request = Analyze.of(scan.model_copy(update={"method": job["method"]}), method_version=job["version"])
+        request = Analyze.of(
+            scan.model_copy(update={"method": job["method"]}), method_version=job["version"]
+        )
         fit = await ask(gateway.bus, request, ANALYSIS_TIMEOUT_S)
         return to_row(fit.result, gateway.site.accounting, gateway.clock.now())
     except (InputError, UnavailableError) as error:
-        if isinstance(error, UnavailableError) and "could not answer" not in str(error):  # else the fit itself broke
+        if isinstance(error, UnavailableError) and "could not answer" not in str(
+            error
+        ):  # else the fit itself broke
             raise
         return f"{reading['instrument']}/{reading['scan_id']}: {error}"
 
 
-async def _store(gateway: Gateway, job: RowMapping, batch: list[tuple[RowMapping, ReadingRow | str | None]]) -> None:
+async def _store(
+    gateway: Gateway, job: RowMapping, batch: list[tuple[RowMapping, ReadingRow | str | None]]
+) -> None:
     fresh = [(reading, outcome) for reading, outcome in batch if isinstance(outcome, dict)]
     unchanged = [reading for reading, outcome in batch if outcome is None]
     causes = [outcome for _, outcome in batch if isinstance(outcome, str)]
@@ -150,20 +177,33 @@ async def _store(gateway: Gateway, job: RowMapping, batch: list[tuple[RowMapping
         if not await connection.scalar(_CLAIM, dict(job)):
             return
         reason = f"reprocessing {job['id']}: {job['reason']}"
-        done = await ingest.revise(connection, gateway.calendar, [row for _, row in fresh], reason) if fresh else []
+        done = (
+            await ingest.revise(connection, gateway.calendar, [row for _, row in fresh], reason)
+            if fresh
+            else []
+        )
         revised = [reading for (reading, _), stored in zip(fresh, done, strict=True) if stored]
-        causes += ["its reading has been dropped, or does not match its scan"] * (len(fresh) - len(revised))
+        causes += ["its reading has been dropped, or does not match its scan"] * (
+            len(fresh) - len(revised)
+        )
         counts = {"revised": len(revised), "unchanged": len(unchanged), "failed": len(causes)}
         covered_s = sum(reading["seconds"] for reading in (*revised, *unchanged))
         detail = causes[-1].replace("\0", "?") if causes else None
         await connection.execute(
-            _ADVANCE, {**batch[-1][0], **counts, "id": job["id"], "covered_s": covered_s, "detail": detail}
+            _ADVANCE,
+            {**batch[-1][0], **counts, "id": job["id"], "covered_s": covered_s, "detail": detail},
         )
 
 
 async def _finish(gateway: Gateway, job: RowMapping) -> None:
     async with gateway.engine.begin() as connection:
-        for row in (await connection.execute(_FINISH, {"id": job["id"], "now": gateway.clock.now()})).mappings().all():
+        for row in (
+            (await connection.execute(_FINISH, {"id": job["id"], "now": gateway.clock.now()}))
+            .mappings()
+            .all()
+        ):
             done = describe(row)
             detail = f"job {done.id}: {done.revised} revised, {done.failed} failed, of {done.readings} samples"
-            await audit.record(connection, done.actor, f"reprocess.{done.state}", done.method, detail)
+            await audit.record(
+                connection, done.actor, f"reprocess.{done.state}", done.method, detail
+            )

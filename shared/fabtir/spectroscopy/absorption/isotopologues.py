@@ -44,7 +44,11 @@ def molar_mass_g_per_mol(molecule: int, isotopologue: int) -> float:
 def global_ids(name: str) -> list[int]:
     """The numbers by which HITRAN's server knows a molecule's isotopologues; empty if it has no such molecule."""
     hapi = _hapi()
-    return [row[hapi.ISO_INDEX["id"]] for row in hapi.ISO.values() if row[hapi.ISO_INDEX["mol_name"]] == name]
+    return [
+        row[hapi.ISO_INDEX["id"]]
+        for row in hapi.ISO.values()
+        if row[hapi.ISO_INDEX["mol_name"]] == name
+    ]
 
 
 @lru_cache(maxsize=1024)

@@ -39,11 +39,18 @@ def merge_ranges(ranges: Iterable[tuple[float, float]]) -> tuple[tuple[float, fl
 def join_lines(lists: Sequence[LineList]) -> LineList:
     """One list, in ascending order of wavenumber."""
     order = np.argsort(np.concatenate([lines.wavenumber_per_cm for lines in lists]), kind="stable")
-    return LineList(*(np.concatenate([getattr(lines, f.name) for lines in lists])[order] for f in fields(LineList)))
+    return LineList(
+        *(
+            np.concatenate([getattr(lines, f.name) for lines in lists])[order]
+            for f in fields(LineList)
+        )
+    )
 
 
 def check_conditions(temperature_k: float, pressure_kpa: float, fraction: float = 0.0) -> None:
-    if not (0 < temperature_k < math.inf and 0 < pressure_kpa < math.inf and math.isfinite(fraction)):
+    if not (
+        0 < temperature_k < math.inf and 0 < pressure_kpa < math.inf and math.isfinite(fraction)
+    ):
         raise InputError(
             f"cannot compute a cross-section at {temperature_k:g} K, {pressure_kpa:g} kPa and a mole fraction of "
             f"{fraction:g}: temperature and pressure must be positive, and all three finite"
@@ -60,7 +67,9 @@ class VoigtAbsorber(ABC):
         self._molar_mass = molar_mass_g_per_mol
         centres = np.sort(lines.wavenumber_per_cm)
         groups = np.split(centres, np.flatnonzero(np.diff(centres) > 2 * WING_PER_CM) + 1)
-        self.ranges_per_cm = tuple((max(0.0, float(g[0]) - WING_PER_CM), float(g[-1]) + WING_PER_CM) for g in groups)
+        self.ranges_per_cm = tuple(
+            (max(0.0, float(g[0]) - WING_PER_CM), float(g[-1]) + WING_PER_CM) for g in groups
+        )
 
     @abstractmethod
     def partition_ratio(self, temperature_k: float) -> Floats:
@@ -70,31 +79,51 @@ class VoigtAbsorber(ABC):
         """Each line's area in cm per molecule."""
         lines, c2 = self.lines, SECOND_RADIATION_CM_K
         # HITRAN writes -1 for a lower state that is not known.
-        population = np.exp(-c2 * np.maximum(lines.lower_energy_per_cm, 0) * (1 / temperature_k - 1 / REFERENCE_K))
+        population = np.exp(
+            -c2 * np.maximum(lines.lower_energy_per_cm, 0) * (1 / temperature_k - 1 / REFERENCE_K)
+        )
         emission = np.expm1(-c2 * lines.wavenumber_per_cm / temperature_k)
         emission /= np.expm1(-c2 * lines.wavenumber_per_cm / REFERENCE_K)
-        return lines.intensity_cm_per_molecule * self.partition_ratio(temperature_k) * population * emission
+        return (
+            lines.intensity_cm_per_molecule
+            * self.partition_ratio(temperature_k)
+            * population
+            * emission
+        )
 
     def feature_width_per_cm(self, temperature_k: float, pressure_kpa: float) -> float:
         lines = self._profiles(temperature_k, pressure_kpa, 0.0)
-        lorentz, gauss = lines.lorentz_half_width_per_cm, math.sqrt(2 * math.log(2)) * lines.doppler_sigma_per_cm
-        width = 0.5346 * lorentz + np.sqrt(0.2166 * lorentz**2 + gauss**2)  # Olivero and Longbothum 1977
+        lorentz, gauss = (
+            lines.lorentz_half_width_per_cm,
+            math.sqrt(2 * math.log(2)) * lines.doppler_sigma_per_cm,
+        )
+        width = 0.5346 * lorentz + np.sqrt(
+            0.2166 * lorentz**2 + gauss**2
+        )  # Olivero and Longbothum 1977
         order = np.argsort(width)
         area = np.cumsum(lines.area_cm_per_molecule[order])
         return float(width[order][np.searchsorted(area, _NARROW_SHARE * area[-1])])
 
-    def cross_section(self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0) -> Floats:
+    def cross_section(
+        self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0
+    ) -> Floats:
         return sum_profiles(self._profiles(temperature_k, pressure_kpa, fraction), grid)
 
     def _profiles(self, temperature_k: float, pressure_kpa: float, fraction: float) -> Profiles:
         check_conditions(temperature_k, pressure_kpa, fraction)
-        lines, atmospheres, fraction = self.lines, pressure_kpa / ATMOSPHERE_KPA, min(max(fraction, 0.0), 1.0)
+        lines, atmospheres, fraction = (
+            self.lines,
+            pressure_kpa / ATMOSPHERE_KPA,
+            min(max(fraction, 0.0), 1.0),
+        )
         width = (1 - fraction) * lines.air_width_per_cm + fraction * lines.self_width_per_cm
         width = width * atmospheres * (REFERENCE_K / temperature_k) ** lines.width_exponent
         centre = lines.wavenumber_per_cm + atmospheres * lines.air_shift_per_cm
         sigma = _DOPPLER * lines.wavenumber_per_cm * np.sqrt(temperature_k / self._molar_mass)
         order = np.argsort(centre, kind="stable")
-        return Profiles(centre[order], self.intensities(temperature_k)[order], width[order], sigma[order])
+        return Profiles(
+            centre[order], self.intensities(temperature_k)[order], width[order], sigma[order]
+        )
 
 
 class LineAbsorber(VoigtAbsorber):
@@ -108,7 +137,9 @@ class LineAbsorber(VoigtAbsorber):
     def __init__(self, lines: LineList, relative_uncertainty: float = 0.02) -> None:
         if not lines.wavenumber_per_cm.size:
             raise InputError("the line list is empty")
-        codes, self._kind = np.unique(lines.molecule * 100 + lines.isotopologue, return_inverse=True)
+        codes, self._kind = np.unique(
+            lines.molecule * 100 + lines.isotopologue, return_inverse=True
+        )
         self._kinds = [divmod(int(code), 100) for code in codes]
         masses = np.array([isotopologues.molar_mass_g_per_mol(*kind) for kind in self._kinds])
         super().__init__(lines, masses[self._kind])
@@ -116,4 +147,6 @@ class LineAbsorber(VoigtAbsorber):
 
     def partition_ratio(self, temperature_k: float) -> Floats:
         total = isotopologues.partition_sum
-        return np.array([total(*kind, REFERENCE_K) / total(*kind, temperature_k) for kind in self._kinds])[self._kind]
+        return np.array(
+            [total(*kind, REFERENCE_K) / total(*kind, temperature_k) for kind in self._kinds]
+        )[self._kind]

@@ -39,7 +39,14 @@ class Matcher:
     shape acts on transmittance.
     """
 
-    def __init__(self, grid: Grid, valid: Floats, target: Floats, source: Floats, column_per_cm2: float | None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        valid: Floats,
+        target: Floats,
+        source: Floats,
+        column_per_cm2: float | None,
+    ) -> None:
         self._step, self._source, self._column = grid.step_per_cm, source, column_per_cm2
         labels, count = ndimage.label(valid * _near_bands(source, self._step, valid))
         self._points = np.flatnonzero(labels)
@@ -47,7 +54,9 @@ class Matcher:
             raise InputError("the references have no band in common")
         self._band = labels[self._points] - 1
         self._counts = np.bincount(self._band, minlength=count)
-        self._ramp = self._points - (np.bincount(self._band, self._points) / self._counts)[self._band]
+        self._ramp = (
+            self._points - (np.bincount(self._band, self._points) / self._counts)[self._band]
+        )
         self._ramp /= np.sqrt(np.maximum(np.bincount(self._band, self._ramp**2), 1e-12))[self._band]
         self._target = self._above_baseline(target)
         self._norm = float(np.linalg.norm(self._target))
@@ -55,7 +64,9 @@ class Matcher:
 
     def fit(self, shape: LineShape | None) -> ReferenceMatch:
         """The best scale and shift for a given line shape."""
-        found = least_squares(lambda p: self._misfit(p[0], p[1], shape), self._start, x_scale=0.1, max_nfev=12)
+        found = least_squares(
+            lambda p: self._misfit(p[0], p[1], shape), self._start, x_scale=0.1, max_nfev=12
+        )
         return self._match(found.x[0], found.x[1], shape)
 
     def fit_resolution(self, apodizations: Sequence[Apodization]) -> ReferenceMatch:
@@ -73,7 +84,9 @@ class Matcher:
         found = least_squares(misfit, start, bounds=bounds, x_scale=0.1, max_nfev=15, ftol=1e-4)
         return self._match(found.x[0], found.x[1], LineShape(math.exp(-found.x[2]), apodization))
 
-    def _match(self, log_scale: float, shift_per_cm: float, shape: LineShape | None) -> ReferenceMatch:
+    def _match(
+        self, log_scale: float, shift_per_cm: float, shape: LineShape | None
+    ) -> ReferenceMatch:
         """Least squares follows the peaks, which change with temperature. The scale is set by the bands' areas."""
         misfit = self._misfit(log_scale, shift_per_cm, shape)
         slope = (self._misfit(log_scale + 1e-3, shift_per_cm, shape) - misfit) / 1e-3
@@ -88,7 +101,10 @@ class Matcher:
     def _misfit(self, log_scale: float, shift_per_cm: float, shape: LineShape | None) -> Floats:
         scaled = self._source * math.exp(min(log_scale, 50))
         if self._column:
-            model = apparent_depth(scaled * self._column, self._step, shape, shift_per_cm) / self._column
+            model = (
+                apparent_depth(scaled * self._column, self._step, shape, shift_per_cm)
+                / self._column
+            )
         else:
             model = seen_through(scaled, self._step, shape, shift_per_cm)
         return (self._above_baseline(model) - self._target) / self._norm
@@ -104,14 +120,20 @@ class Matcher:
         target[self._points] = self._target
         correlation = fft.irfft(fft.rfft(target) * fft.rfft(self._source).conj(), target.size)
         reach = int(MAX_SHIFT_PER_CM / self._step)
-        shift = (int(np.argmax(np.take(correlation, np.arange(-reach, reach + 1), mode="wrap"))) - reach) * self._step
+        shift = (
+            int(np.argmax(np.take(correlation, np.arange(-reach, reach + 1), mode="wrap"))) - reach
+        ) * self._step
         ours, theirs = self._envelope(target), self._envelope(self._source)
         if not ours @ theirs > 0:
-            raise MismatchError("the references do not resemble each other; are they of one gas, and both absorbance?")
+            raise MismatchError(
+                "the references do not resemble each other; are they of one gas, and both absorbance?"
+            )
         return [math.log(ours @ theirs / (theirs @ theirs)), shift]
 
 
 def _near_bands(values: Floats, step_per_cm: float, valid: Floats) -> Floats:
     smooth = ndimage.uniform_filter1d(values, int(3 / step_per_cm) + 1) * valid
     strong = (smooth > _BAND_LEVEL * smooth.max()).astype(float)
-    return np.asarray(ndimage.maximum_filter1d(strong, 2 * int(_BAND_MARGIN_PER_CM / step_per_cm) + 1))
+    return np.asarray(
+        ndimage.maximum_filter1d(strong, 2 * int(_BAND_MARGIN_PER_CM / step_per_cm) + 1)
+    )

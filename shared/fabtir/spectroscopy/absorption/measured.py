@@ -13,13 +13,17 @@ from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.instrument.apodization import apodize
 from fabtir.spectroscopy.instrument.resample import grid_of, points_within, resample
 
-LINEAR_ABSORBANCE = 0.5  # Beer's law holds below this true absorbance at any resolution (Shao et al. 2006)
+LINEAR_ABSORBANCE = (
+    0.5  # Beer's law holds below this true absorbance at any resolution (Shao et al. 2006)
+)
 DEFAULT_UNCERTAINTY = 0.03
 _SAME_TEMPERATURE_K = 2.5
 _TEMPERATURE_MARGIN_K = 10.0
 _PRESSURE_MARGIN_KPA = 20.0
 _LEAST_WINDOW = 0.04  # undoing more would bring back only noise
-_SLIVER_PER_CM = 5.0  # where the ends of files differ by less, it does not narrow the valid conditions
+_SLIVER_PER_CM = (
+    5.0  # where the ends of files differ by less, it does not narrow the valid conditions
+)
 
 
 def peak_absorbance(section: CrossSection) -> float | None:
@@ -60,28 +64,50 @@ class MeasuredAbsorber:
         self.levels, self.modelled = tuple(sections), modelled
         spans = [span_per_cm(section) for section in sections]
         self.ranges_per_cm = merge_ranges(spans)
-        self.relative_uncertainty = max(s.relative_uncertainty or DEFAULT_UNCERTAINTY for s in sections)
+        self.relative_uncertainty = max(
+            s.relative_uncertainty or DEFAULT_UNCERTAINTY for s in sections
+        )
         self._stretches = [
             (low, high, covering)
             for low, high in pairwise(sorted({edge for span in spans for edge in span}))
-            if (covering := [s for s, span in zip(sections, spans, strict=True) if span[0] <= low and high <= span[1]])
+            if (
+                covering := [
+                    s
+                    for s, span in zip(sections, spans, strict=True)
+                    if span[0] <= low and high <= span[1]
+                ]
+            )
         ]
-        wide = [covering for low, high, covering in self._stretches if high - low > _SLIVER_PER_CM] or [list(sections)]
-        self.temperature_range_k = _common([[s.temperature_k for s in c] for c in wide], _TEMPERATURE_MARGIN_K)
-        self.pressure_range_kpa = _common([[_pressure_kpa(s) for s in c] for c in wide], _PRESSURE_MARGIN_KPA)
+        wide = [
+            covering for low, high, covering in self._stretches if high - low > _SLIVER_PER_CM
+        ] or [list(sections)]
+        self.temperature_range_k = _common(
+            [[s.temperature_k for s in c] for c in wide], _TEMPERATURE_MARGIN_K
+        )
+        self.pressure_range_kpa = _common(
+            [[_pressure_kpa(s) for s in c] for c in wide], _PRESSURE_MARGIN_KPA
+        )
 
     def feature_width_per_cm(self, temperature_k: float, pressure_kpa: float) -> float:
-        used = (s for *_, covering in self._stretches for s, _ in _weights(covering, temperature_k, pressure_kpa))
+        used = (
+            s
+            for *_, covering in self._stretches
+            for s, _ in _weights(covering, temperature_k, pressure_kpa)
+        )
         return min(map(_detail_per_cm, used))
 
-    def cross_section(self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0) -> Floats:
+    def cross_section(
+        self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0
+    ) -> Floats:
         check_conditions(temperature_k, pressure_kpa, fraction)
         result = np.zeros(grid.size)
         for low, high, covering in self._stretches:
             inside = points_within(grid, low, high)
             if inside.stop > inside.start:
                 weights = _weights(covering, temperature_k, pressure_kpa)
-                result[inside] = sum(weight * _sampled(section, grid)[inside] for section, weight in weights)
+                result[inside] = sum(
+                    weight * _sampled(section, grid)[inside] for section, weight in weights
+                )
         return result
 
 
@@ -89,7 +115,9 @@ class MeasuredAbsorber:
 def _sampled(section: CrossSection, grid: Grid) -> Floats:
     def gain(opd_cm: Floats) -> Floats:
         u = opd_cm * (section.resolution_per_cm or 0.0)
-        return np.where(u <= 1, 1 / np.maximum(apodize(section.apodization or "boxcar", u), _LEAST_WINDOW), 1.0)
+        return np.where(
+            u <= 1, 1 / np.maximum(apodize(section.apodization or "boxcar", u), _LEAST_WINDOW), 1.0
+        )
 
     return resample(section.cm2_per_molecule, grid_of(section.wavenumber_per_cm), grid, gain)
 
@@ -113,7 +141,12 @@ def _weights(
     groups = [_best(group) for group in groups]
     nodes = [-1 / np.mean([s.temperature_k for s in group]) for group in groups]
     shares = [float(np.interp(-1 / temperature_k, nodes, unit)) for unit in np.eye(len(groups))]
-    return [(s, share / len(group)) for group, share in zip(groups, shares, strict=True) if share for s in group]
+    return [
+        (s, share / len(group))
+        for group, share in zip(groups, shares, strict=True)
+        if share
+        for s in group
+    ]
 
 
 def _best(sections: list[CrossSection]) -> list[CrossSection]:
@@ -126,4 +159,8 @@ def _best(sections: list[CrossSection]) -> list[CrossSection]:
         return composites
     peaks = [peak_absorbance(s) or 0.0 for s in sections]
     chosen = max((peak for peak in peaks if peak <= LINEAR_ABSORBANCE), default=min(peaks))
-    return [s for s, peak in zip(sections, peaks, strict=True) if abs(peak - chosen) <= 0.1 * abs(chosen)]
+    return [
+        s
+        for s, peak in zip(sections, peaks, strict=True)
+        if abs(peak - chosen) <= 0.1 * abs(chosen)
+    ]

@@ -51,11 +51,15 @@ def sum_profiles(lines: Profiles, grid: Grid) -> Floats:
     A line too narrow for the grid is widened just enough to keep its area, wherever it falls between two points.
     """
     step = grid.step_per_cm
-    lines = lines.between(grid.start_per_cm - WING_PER_CM, grid.start_per_cm + step * grid.size + WING_PER_CM)
+    lines = lines.between(
+        grid.start_per_cm - WING_PER_CM, grid.start_per_cm + step * grid.size + WING_PER_CM
+    )
     if not lines.centre_per_cm.size:
         return np.zeros(grid.size)
     lorentz = lines.lorentz_half_width_per_cm
-    least_variance = (-math.log(_ALIASING) - 2 * math.pi * lorentz / step) * step**2 / (2 * math.pi**2)
+    least_variance = (
+        (-math.log(_ALIASING) - 2 * math.pi * lorentz / step) * step**2 / (2 * math.pi**2)
+    )
     sigma = np.sqrt(np.maximum(lines.doppler_sigma_per_cm**2, least_variance))
     coarsening = max(_COARSENING, math.ceil(_DOPPLER_REACH * sigma.max() / (_CORE_STEPS * step)))
     lines = Profiles(lines.centre_per_cm, lines.area_cm_per_molecule, lorentz, sigma)
@@ -67,7 +71,11 @@ def _level(lines: Profiles, grid: Grid, coarsening: int, finest: bool) -> Floats
     coarse_step = coarsening * grid.step_per_cm
     if _CORE_STEPS * coarse_step > WING_PER_CM / 2:
         return _deposit(lines, grid, None, finest)
-    coarse = Grid(grid.start_per_cm + _NODES[0] * coarse_step, coarse_step, grid.size // coarsening + _NODES.size)
+    coarse = Grid(
+        grid.start_per_cm + _NODES[0] * coarse_step,
+        coarse_step,
+        grid.size // coarsening + _NODES.size,
+    )
     rest = _refine(_level(lines, coarse, _COARSENING, finest=False), coarsening)
     return _deposit(lines, grid, _CORE_STEPS * coarsening, finest) + rest[: grid.size]
 
@@ -76,7 +84,9 @@ def _refine(values: Floats, factor: int) -> Floats:
     """Lagrange interpolation to `factor` points a step, from the third value on."""
     at = np.arange(factor) / factor
     weights = [np.prod([(at - m) / (n - m) for m in _NODES if m != n], axis=0) for n in _NODES]
-    refined: Floats = np.ascontiguousarray(sliding_window_view(values, _NODES.size)) @ np.array(weights)
+    refined: Floats = np.ascontiguousarray(sliding_window_view(values, _NODES.size)) @ np.array(
+        weights
+    )
     return refined.ravel()
 
 
@@ -84,7 +94,9 @@ def _deposit(lines: Profiles, grid: Grid, core_steps: int | None, finest: bool) 
     """This grid's share of every line: out to `core_steps`, or on the coarsest grid to the end of the wings."""
     step = grid.step_per_cm
     reach = core_steps or math.ceil(WING_PER_CM / step) + 1
-    lines = lines.between(grid.start_per_cm - reach * step, grid.start_per_cm + (grid.size + reach) * step)
+    lines = lines.between(
+        grid.start_per_cm - reach * step, grid.start_per_cm + (grid.size + reach) * step
+    )
     offsets = np.arange(1 - reach, reach + 1)
     margin = 2 * reach + 1
     total = np.zeros(grid.size + 2 * margin)
@@ -96,13 +108,17 @@ def _deposit(lines: Profiles, grid: Grid, core_steps: int | None, finest: bool) 
         x = offsets.astype(np.float32)[:, None] - (position - below).astype(np.float32)
         shape = _share(block, x, step, core_steps, finest)
         weights = shape * (block.area_cm_per_molecule / (math.pi * step))
-        summed = np.bincount(((offsets - offsets[0])[:, None] + (below - below[0])).ravel(), weights.ravel())
+        summed = np.bincount(
+            ((offsets - offsets[0])[:, None] + (below - below[0])).ravel(), weights.ravel()
+        )
         start = below[0] + offsets[0] + margin
         total[start : start + summed.size] += summed
     return total[margin:-margin]
 
 
-def _share(lines: Profiles, x: Floats, step_per_cm: float, core_steps: int | None, finest: bool) -> Floats:
+def _share(
+    lines: Profiles, x: Floats, step_per_cm: float, core_steps: int | None, finest: bool
+) -> Floats:
     """π times the share of unit-area profiles at `x` steps from their centres, one column a line."""
     width = (lines.lorentz_half_width_per_cm / step_per_cm).astype(np.float32)
     distance2 = x * x + width * width + np.float32(1e-12)
@@ -113,10 +129,16 @@ def _share(lines: Profiles, x: Floats, step_per_cm: float, core_steps: int | Non
         q3: Floats = q * q * q
         return q3 * q3
 
-    outer = core(core_steps) if core_steps else np.clip(WING_PER_CM / step_per_cm + 0.5 - np.abs(x), 0, 1)
+    outer = (
+        core(core_steps)
+        if core_steps
+        else np.clip(WING_PER_CM / step_per_cm + 0.5 - np.abs(x), 0, 1)
+    )
     if not finest:
         return lorentz * (outer - core(_CORE_STEPS))
-    voigt = _voigt(x, width, (lines.doppler_sigma_per_cm / step_per_cm).astype(np.float32), distance2)
+    voigt = _voigt(
+        x, width, (lines.doppler_sigma_per_cm / step_per_cm).astype(np.float32), distance2
+    )
     return voigt - lorentz * (1 - outer) if core_steps else voigt * outer
 
 
@@ -125,7 +147,9 @@ def _voigt(x: Floats, width: Floats, sigma: Floats, distance2: Floats) -> Floats
     shifted, cross = distance2 + 3 * sigma * sigma, x * (math.sqrt(12) * sigma)
     near = distance2 < 64 * sigma * sigma
     with np.errstate(divide="ignore", invalid="ignore"):  # only at points that are replaced below
-        voigt: Floats = (width / 3) * (2 / distance2 + shifted / (shifted * shifted - cross * cross))
+        voigt: Floats = (width / 3) * (
+            2 / distance2 + shifted / (shifted * shifted - cross * cross)
+        )
     if near.any():
         columns = np.nonzero(near)[1]
         voigt[near] = math.pi * voigt_profile(x[near], sigma[columns], width[columns])

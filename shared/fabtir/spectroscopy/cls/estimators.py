@@ -26,12 +26,20 @@ def weighted(problem: ClsProblem, step: TangentStep) -> EngineFit:
 def appendix_d(problem: ClsProblem, step: TangentStep, *, equal_weights: bool) -> EngineFit:
     """Eqs. D-8 to D-11 to the letter, which take the points' noise as independent."""
     used = problem.used
-    emphasis = 1 / np.where(used > 0, problem.measured.weight, 1.0) if equal_weights else np.ones(used.size)
+    emphasis = (
+        1 / np.where(used > 0, problem.measured.weight, 1.0)
+        if equal_weights
+        else np.ones(used.size)
+    )
     solution = _reweigh(step.solution, emphasis)
-    freedom = max(used.sum() - solution.parameters.size - 1, 1)  # N − M − 3 with one linear baseline
+    freedom = max(
+        used.sum() - solution.parameters.size - 1, 1
+    )  # N − M − 3 with one linear baseline
     moments = float(solution.residual @ solution.residual) / freedom * solution.normal_inverse
     count = step.state.ppm.size
-    return replace(_fit(problem, step, solution, emphasis, used * emphasis), covariance=moments[:count, :count])
+    return replace(
+        _fit(problem, step, solution, emphasis, used * emphasis), covariance=moments[:count, :count]
+    )
 
 
 def bands(problem: ClsProblem, step: TangentStep) -> EngineFit:
@@ -43,7 +51,9 @@ def bands(problem: ClsProblem, step: TangentStep) -> EngineFit:
     emphasis = np.ones(used.size)
     for where in problem.observation.layout.region_slices:
         rows = solution.design[:, where]
-        alone = least_squares.solve(least_squares.Absorbance(solution.residual[where], used[where]), rows)
+        alone = least_squares.solve(
+            least_squares.Absorbance(solution.residual[where], used[where]), rows
+        )
         freedom = used[where].sum() - np.count_nonzero(rows.any(axis=1))
         residual = alone.residual if freedom >= 4 else solution.residual
         variance = float(residual @ residual) / (freedom if freedom >= 4 else max(used.sum(), 1))
@@ -65,8 +75,15 @@ def univariate(problem: ClsProblem, step: TangentStep, peaks: Sequence[Peak | No
             influence[gas, [top, foot]] = 1 / (height * weight[top]), -1 / (height * weight[foot])
     size = np.linalg.norm(influence, axis=1)
     rows = influence / (size[:, None] + 1e-300)
-    moments = noise.covariance(problem.observation, rows, np.eye(len(rows)), step.solution.residual, fit.used)
-    return replace(fit, ppm=ppm, covariance=moments * size * size[:, None], sensitivity=fit.sensitivity * (size > 0))
+    moments = noise.covariance(
+        problem.observation, rows, np.eye(len(rows)), step.solution.residual, fit.used
+    )
+    return replace(
+        fit,
+        ppm=ppm,
+        covariance=moments * size * size[:, None],
+        sensitivity=fit.sensitivity * (size > 0),
+    )
 
 
 def _reweigh(solution: least_squares.Solution, emphasis: Floats) -> least_squares.Solution:
@@ -75,13 +92,21 @@ def _reweigh(solution: least_squares.Solution, emphasis: Floats) -> least_square
 
 
 def _fit(
-    problem: ClsProblem, step: TangentStep, solution: least_squares.Solution, emphasis: Floats | float, spread: Floats
+    problem: ClsProblem,
+    step: TangentStep,
+    solution: least_squares.Solution,
+    emphasis: Floats | float,
+    spread: Floats,
 ) -> EngineFit:
     """`solution` has the noise's weights times `emphasis`, and `spread` is the noise that this leaves each point."""
     seen, tangent, count = problem.observation, step.tangent, step.state.ppm.size
     ppm = solution.parameters[:count]
-    covariance = noise.covariance(seen, solution.design, solution.normal_inverse, solution.residual, spread, count)
-    baseline = np.exp(-(solution.parameters[count : count + len(problem.terms)] @ problem.terms).clip(-30, 30))
+    covariance = noise.covariance(
+        seen, solution.design, solution.normal_inverse, solution.residual, spread, count
+    )
+    baseline = np.exp(
+        -(solution.parameters[count : count + len(problem.terms)] @ problem.terms).clip(-30, 30)
+    )
     clear = seen.reference * baseline / math.sqrt(1 + seen.background_variance)
     absorbance = ppm @ tangent.values + tangent.offset - tangent.slope * step.moves_per_cm
     return EngineFit(
@@ -101,7 +126,9 @@ def _nearest(problem: ClsProblem, peak: Peak) -> tuple[int, int]:
     layout = problem.observation.layout
     distances = np.abs(layout.wavenumber_per_cm - np.array(peak)[:, None])
     if distances.min(axis=1).max() > layout.step_per_cm:
-        raise InputError(f"peak_per_cm = [{peak[0]:g}, {peak[1]:g}] is not within the analysis regions")
+        raise InputError(
+            f"peak_per_cm = [{peak[0]:g}, {peak[1]:g}] is not within the analysis regions"
+        )
     top, foot = distances.argmin(axis=1).tolist()
     return top, foot
 
@@ -110,7 +137,10 @@ def _strongest(problem: ClsProblem, reference: Floats) -> tuple[int, int]:
     """The reference's highest point that is in use, and the one nearby where it absorbs least."""
     seen, used = problem.observation, problem.measured.weight > 0
     top = int(np.where(used, reference, -np.inf).argmax())
-    distance = np.abs(seen.layout.wavenumber_per_cm - seen.layout.wavenumber_per_cm[top]) * seen.shape.max_opd_cm
+    distance = (
+        np.abs(seen.layout.wavenumber_per_cm - seen.layout.wavenumber_per_cm[top])
+        * seen.shape.max_opd_cm
+    )
     # The nearest of points that are about as clear, since a sloping baseline goes into the height.
     cost = np.abs(reference) + 0.05 * abs(reference[top]) * distance / _NEARBY
     return top, int(np.where(used & (distance <= _NEARBY), cost, np.inf).argmin())

@@ -72,7 +72,9 @@ def absorbance(observation: Observation, max_absorbance: float) -> Absorbance:
     ranked, rank = ratio.astype(np.float32), ratio.size - 1 - np.count_nonzero(lit) // 20
     ranked.partition(rank)
     least = max(float(ranked[rank]), 1e-30) * 10**-max_absorbance
-    return Absorbance(-np.log(np.maximum(ratio, least)), signal / observation.noise_shape(ratio) * (ratio > least))
+    return Absorbance(
+        -np.log(np.maximum(ratio, least)), signal / observation.noise_shape(ratio) * (ratio > least)
+    )
 
 
 def solve(measured: Absorbance, *rows: Floats) -> Solution:
@@ -86,13 +88,19 @@ def solve(measured: Absorbance, *rows: Floats) -> Solution:
 
 
 def solve_with_axis(
-    observation: Observation, measured: Absorbance, gases: References, terms: Floats, settings: FitSettings
+    observation: Observation,
+    measured: Absorbance,
+    gases: References,
+    terms: Floats,
+    settings: FitSettings,
 ) -> tuple[Solution, float, float]:
     """Solve, then again with the slope of the fitted absorbance as a component. Also gives the stretch and shift."""
     first = solve(measured, gases.values, terms)
     levers = axis.levers(observation, settings)
     slope = first.parameters[: len(gases.values)] @ gases.slopes
-    if not (len(levers) and axis.is_determined(observation, slope * measured.weight, first.residual)):
+    if not (
+        len(levers) and axis.is_determined(observation, slope * measured.weight, first.residual)
+    ):
         return first, settings.stretch, 0.0
     second = solve(measured, gases.values, terms, -slope * levers)
     stretch, shift = axis.split(settings, second.parameters[-len(levers) :])

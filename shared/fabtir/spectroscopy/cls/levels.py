@@ -44,21 +44,35 @@ class Levels:
         """Rows: absorbance (base e), and its derivatives by concentration and by wavenumber."""
         curve, column = _curve(self._groups, layout, shape, stretch), ppm * self._per_ppm
         (values, slopes), (further, _) = curve(column), curve(column * (1 + _NUDGE))
-        return np.array([values * column, (values + (further - values) / _NUDGE) * self._per_ppm, slopes * column])
+        return np.array(
+            [
+                values * column,
+                (values + (further - values) / _NUDGE) * self._per_ppm,
+                slopes * column,
+            ]
+        )
 
 
-def find_levels(sections: Sequence[CrossSection], shape: LineShape, cell: CellState) -> Levels | None:
+def find_levels(
+    sections: Sequence[CrossSection], shape: LineShape, cell: CellState
+) -> Levels | None:
     """The references whose level is known, and whose resolution and apodization are the scan's or are not stated."""
     own = [
         section
         for section in sections
         if section.column_per_cm2
         and section.apodization in (None, shape.apodization)
-        and abs((section.resolution_per_cm or 1 / shape.max_opd_cm) * shape.max_opd_cm - 1) <= _SAME_RESOLUTION
+        and abs((section.resolution_per_cm or 1 / shape.max_opd_cm) * shape.max_opd_cm - 1)
+        <= _SAME_RESOLUTION
     ]
-    if not own or np.ptp([span_per_cm(section) for section in own], axis=0).max() > _SAME_SPAN_PER_CM:
+    if (
+        not own
+        or np.ptp([span_per_cm(section) for section in own], axis=0).max() > _SAME_SPAN_PER_CM
+    ):
         return None
-    nearest = min((section.temperature_k for section in own), key=lambda kelvin: abs(kelvin - cell[1]))
+    nearest = min(
+        (section.temperature_k for section in own), key=lambda kelvin: abs(kelvin - cell[1])
+    )
     groups: list[tuple[CrossSection, ...]] = []
     for section in sorted(own, key=lambda section: _column([section])):
         if abs(section.temperature_k - nearest) > _SAME_TEMPERATURE_K:
@@ -81,7 +95,11 @@ class _Curve:
         strongest = rows[-1, 0]
         strength = np.maximum(rows[:, 0] @ strongest / (strongest @ strongest + 1e-300), 1e-3)
         weakness, shapes = strength**-2, rows / strength[:, None, None]
-        fall = (weakness[1] - weakness[0]) * min(columns[0] / (columns[1] - columns[0]), 1) if len(rows) > 1 else 0.0
+        fall = (
+            (weakness[1] - weakness[0]) * min(columns[0] / (columns[1] - columns[0]), 1)
+            if len(rows) > 1
+            else 0.0
+        )
         at_zero = max(weakness[0] - fall, weakness[0] / 4)
         self.gain_at_zero = math.sqrt(weakness[0] / at_zero)  # over the lowest level's strength
         self._lowest, self._highest = columns[0], columns[-1]
@@ -97,18 +115,28 @@ class _Curve:
 
 @lru_cache(maxsize=32)
 def _curve(
-    groups: tuple[tuple[CrossSection, ...], ...], layout: RegionLayout, shape: LineShape, stretch: float
+    groups: tuple[tuple[CrossSection, ...], ...],
+    layout: RegionLayout,
+    shape: LineShape,
+    stretch: float,
 ) -> _Curve:
     nudge = _NUDGE / shape.max_opd_cm
     rows = []
     for group in groups:
-        here, above = (np.mean([_sampled(s, layout, shape, stretch, at) for s in group], axis=0) for at in (0, nudge))
+        here, above = (
+            np.mean([_sampled(s, layout, shape, stretch, at) for s in group], axis=0)
+            for at in (0, nudge)
+        )
         rows.append(np.array([here, (above - here) / nudge]))
     return _Curve([_column(group) for group in groups], np.array(rows))
 
 
 def _sampled(
-    section: CrossSection, layout: RegionLayout, shape: LineShape, stretch: float, offset_per_cm: float
+    section: CrossSection,
+    layout: RegionLayout,
+    shape: LineShape,
+    stretch: float,
+    offset_per_cm: float,
 ) -> Floats:
     def roll_off(opd_cm: Floats) -> Floats:
         return smooth_step((1 - opd_cm / shape.max_opd_cm) / shape.roll_off)
@@ -118,7 +146,11 @@ def _sampled(
         start = points.start_per_cm / (1 + stretch) + offset_per_cm
         # Taken on a finer grid, since `resample` would filter away what a scan's own spacing still holds.
         fine = Grid(start, points.step_per_cm / (1 + stretch) / 4, 4 * points.size)
-        parts.append(resample(section.cm2_per_molecule, source, fine, roll_off if shape.roll_off else None)[::4])
+        parts.append(
+            resample(section.cm2_per_molecule, source, fine, roll_off if shape.roll_off else None)[
+                ::4
+            ]
+        )
     return np.concatenate(parts)
 
 

@@ -51,8 +51,19 @@ class Search:
     """`known` gives the method's tangents. `library` has one gas's absorbance per ppm a row, for screening, and
     `source_of` gives an entry's own tangents, for the fit of those that pass."""
 
-    def __init__(self, problem: ClsProblem, known: Source, library: Floats, source_of: Callable[[int], Source]) -> None:
-        self._problem, self._known, self._library, self._source_of = problem, known, library, source_of
+    def __init__(
+        self,
+        problem: ClsProblem,
+        known: Source,
+        library: Floats,
+        source_of: Callable[[int], Source],
+    ) -> None:
+        self._problem, self._known, self._library, self._source_of = (
+            problem,
+            known,
+            library,
+            source_of,
+        )
         self._used = problem.used
         self._count = len(problem.references.values)
 
@@ -66,13 +77,21 @@ class Search:
             if best is None or len(found) == _MAX_FOUND:
                 break
             found.append(best.entry)
-            step = self._refit(found, replace(step.state, ppm=np.append(significant(step), best.ppm)))
+            step = self._refit(
+                found, replace(step.state, ppm=np.append(significant(step), best.ppm))
+            )
         # Gases whose bands overlap can be judged only together, so add first, and then drop the weakest.
-        while found and (weakest := min(self._fitted(step, found), key=lambda m: m.probability)).probability < LIKELY:
+        while (
+            found
+            and (weakest := min(self._fitted(step, found), key=lambda m: m.probability)).probability
+            < LIKELY
+        ):
             ppm = np.delete(significant(step), self._count + found.index(weakest.entry))
             found.remove(weakest.entry)
             step = self._refit(found, replace(step.state, ppm=ppm)) if found else bare
-        others = sorted(self._screen(step, found), key=lambda match: (-round(match.probability, 2), -match.gain))
+        others = sorted(
+            self._screen(step, found), key=lambda match: (-round(match.probability, 2), -match.gain)
+        )
         return [*sorted(self._fitted(step, found), key=lambda match: -match.gain), *others]
 
     def _refit(self, found: Sequence[int], start: FitState) -> TangentStep:
@@ -81,7 +100,10 @@ class Search:
 
     def _together(self, sources: Sequence[Source], state: FitState) -> Tangent:
         parts = np.split(state.ppm, self._count + np.arange(len(sources)))
-        each = [source(replace(state, ppm=ppm)) for source, ppm in zip([self._known, *sources], parts, strict=True)]
+        each = [
+            source(replace(state, ppm=ppm))
+            for source, ppm in zip([self._known, *sources], parts, strict=True)
+        ]
         return Tangent(
             np.concatenate([tangent.values for tangent in each]),
             np.sum([tangent.offset for tangent in each], axis=0),
@@ -116,11 +138,18 @@ class Search:
     def _match(self, entry: int, ppm: float, row: Floats, own: Floats, left: Floats) -> SearchMatch:
         """`own` is the part of the gas's `row` that no other term can mimic, and `left` the residual with it fitted."""
         seen, size = self._problem.observation, math.sqrt(float(own @ own)) + 1e-100
-        sigma = math.sqrt(noise.covariance(seen, own[None] / size, np.eye(1), left, self._used)[0, 0]) / size
+        sigma = (
+            math.sqrt(noise.covariance(seen, own[None] / size, np.eye(1), left, self._used)[0, 0])
+            / size
+        )
         overlaps = scipy.fft.irfft(scipy.fft.rfft(own) * scipy.fft.rfft(left).conj(), own.size)
         by_chance = max(float(np.sqrt(np.mean(overlaps**2))) / size**2, sigma, 1e-100)
         reach = 2 * round(2 * seen.points_per_resolution) + 1
-        bands = (maximum_filter1d(np.abs(row), reach) >= _OWN_BANDS * np.abs(row).max()) * self._used
+        bands = (
+            maximum_filter1d(np.abs(row), reach) >= _OWN_BANDS * np.abs(row).max()
+        ) * self._used
         allowed = _NOISE_ALLOWANCE * noise.estimate(seen, left, self._used) ** 2 * bands.sum()
         gain, unexplained = (ppm * size) ** 2, max(float(bands @ left**2) - allowed, 0.0)
-        return SearchMatch(entry, ppm, sigma, gain / (gain + unexplained + 1e-200), max(ppm, 0) / by_chance, gain)
+        return SearchMatch(
+            entry, ppm, sigma, gain / (gain + unexplained + 1e-200), max(ppm, 0) / by_chance, gain
+        )

@@ -49,19 +49,29 @@ class Synthetic:
     def __init__(self, tables: TableCache, model: Model, cell: CellState) -> None:
         self._tables, self._model, self._count = tables, model, len(tables.absorbers)
         path_m, temperature_k, pressure_kpa = cell
-        anchors = zip(tables.locate(temperature_k, pressure_kpa)[0], cell[1:], _NODE_STEPS, strict=True)
-        kelvin, kpa = (at * math.exp(step * round(math.log(value / at) / step)) for at, value, step in anchors)
+        anchors = zip(
+            tables.locate(temperature_k, pressure_kpa)[0], cell[1:], _NODE_STEPS, strict=True
+        )
+        kelvin, kpa = (
+            at * math.exp(step * round(math.log(value / at) / step)) for at, value, step in anchors
+        )
         self._node = (path_m, kelvin, kpa)
         self._density = pressure_kpa / temperature_k * kelvin / kpa  # over the node's
         self._key = _token(model.layout, model.shape, self._node)
 
-    def derivatives(self, references: least_squares.References, ppm: Floats, stretch: float) -> Floats:
+    def derivatives(
+        self, references: least_squares.References, ppm: Floats, stretch: float
+    ) -> Floats:
         """Of each gas's absorbance alone near `ppm`: Protocol A's, corrected by the rungs on either side."""
         values = references.values.copy()
-        for gas, (amount, peak) in enumerate(zip((ppm * self._density).tolist(), self._peaks, strict=True)):
+        for gas, (amount, peak) in enumerate(
+            zip((ppm * self._density).tolist(), self._peaks, strict=True)
+        ):
             if amount * peak > _LINEAR_DEPTH:
                 rung = math.floor(math.log(min(amount, 1e6), _RUNG))
-                chord = self._tables.get((self._key, stretch, gas, rung), partial(self._chord, gas, rung, stretch))
+                chord = self._tables.get(
+                    (self._key, stretch, gas, rung), partial(self._chord, gas, rung, stretch)
+                )
                 values[gas] += chord if self._density == 1 else chord * self._density
         return values
 
@@ -69,7 +79,10 @@ class Synthetic:
         """K̂ less Protocol A's references, the intercept, and each point's highest absorbance in the training set."""
 
         def build() -> Floats:
-            ppm, linear = mixtures(ranges_ppm), least_squares.references(self._at_node, self._count, stretch).values
+            ppm, linear = (
+                mixtures(ranges_ppm),
+                least_squares.references(self._at_node, self._count, stretch).values,
+            )
             spectra = np.array([self._absorbance(row, stretch) for row in ppm])
             fitted = np.linalg.lstsq(with_intercept(ppm), spectra - ppm @ linear, rcond=None)[0]
             return np.vstack([fitted, spectra.max(axis=0)])
@@ -88,7 +101,11 @@ class Synthetic:
     @cached_property
     def _at_node(self) -> Model:
         layout = self._model.layout
-        return Model(layout, self._model.shape, [BandDepths(self._tables, band, *self._node) for band in layout.bands])
+        return Model(
+            layout,
+            self._model.shape,
+            [BandDepths(self._tables, band, *self._node) for band in layout.bands],
+        )
 
     def _absorbance(self, ppm: Floats, stretch: float) -> Floats:
         return apparent(self._at_node.transmittance(FitState(ppm, stretch)))

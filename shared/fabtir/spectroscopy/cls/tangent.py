@@ -59,7 +59,9 @@ class TangentStep:
 class ClsProblem:
     """One scan as absorbance, with its baseline terms and the Protocol A references of `model`'s `count` gases."""
 
-    def __init__(self, observation: Observation, model: Model, count: int, settings: FitSettings) -> None:
+    def __init__(
+        self, observation: Observation, model: Model, count: int, settings: FitSettings
+    ) -> None:
         self.observation, self.model, self.settings = observation, model, settings
         self.measured = least_squares.absorbance(observation, settings.max_absorbance)
         self.used: Floats = (self.measured.weight > 0).astype(np.float64)
@@ -67,19 +69,29 @@ class ClsProblem:
         self.terms = baseline_terms(observation.layout, settings.baseline_orders)
 
     def leave_out(self, points: NDArray[np.bool_]) -> None:
-        self.measured = least_squares.Absorbance(self.measured.values, self.measured.weight * ~points)
+        self.measured = least_squares.Absorbance(
+            self.measured.values, self.measured.weight * ~points
+        )
         self.used = self.used * ~points
 
-    def step(self, tangent: Tangent, state: FitState, residual: Floats | None = None) -> TangentStep:
+    def step(
+        self, tangent: Tangent, state: FitState, residual: Floats | None = None
+    ) -> TangentStep:
         """Solve along a tangent taken at `state`. An earlier solution's `residual` saves one solve."""
         seen = self.observation
-        target = least_squares.Absorbance(self.measured.values - tangent.offset, self.measured.weight)
-        plain = least_squares.solve(target, tangent.values, self.terms) if residual is None else None
+        target = least_squares.Absorbance(
+            self.measured.values - tangent.offset, self.measured.weight
+        )
+        plain = (
+            least_squares.solve(target, tangent.values, self.terms) if residual is None else None
+        )
         residual = plain.residual if plain else residual
         assert residual is not None
         levers = axis.levers(seen, self.settings)
         if len(levers) and axis.is_determined(seen, tangent.slope * target.weight, residual):
-            solution = least_squares.solve(target, tangent.values, self.terms, -tangent.slope * levers)
+            solution = least_squares.solve(
+                target, tangent.values, self.terms, -tangent.slope * levers
+            )
         else:
             solution = plain or least_squares.solve(target, tangent.values, self.terms)
         return self._to_step(tangent, solution, state)
@@ -107,7 +119,10 @@ class ClsProblem:
         state = start
         for _ in range(_MAX_STEPS):
             step = self.step(source(state), state)
-            stretch, shift = step.state.stretch - state.stretch, step.state.shift_per_cm - state.shift_per_cm
+            stretch, shift = (
+                step.state.stretch - state.stretch,
+                step.state.shift_per_cm - state.shift_per_cm,
+            )
             turn = axis.turn(self.observation, stretch, shift)
             ppm = significant(step)
             if turn < _SETTLED_TURN and step.agrees(ppm, state.ppm, _SETTLED_SHARE, 2.0):
@@ -117,16 +132,24 @@ class ClsProblem:
             state = FitState(ppm, stretch, state.shift_per_cm + share * shift)
         return step, False
 
-    def _to_step(self, tangent: Tangent, solution: least_squares.Solution, state: FitState) -> TangentStep:
+    def _to_step(
+        self, tangent: Tangent, solution: least_squares.Solution, state: FitState
+    ) -> TangentStep:
         count = len(tangent.values)
         stretch, shift = axis.split(self.settings, solution.parameters[count + len(self.terms) :])
-        end = FitState(solution.parameters[:count], state.stretch + stretch, state.shift_per_cm + shift)
-        return TangentStep(tangent, solution, end, stretch * self.observation.layout.wavenumber_per_cm + shift)
+        end = FitState(
+            solution.parameters[:count], state.stretch + stretch, state.shift_per_cm + shift
+        )
+        return TangentStep(
+            tangent, solution, end, stretch * self.observation.layout.wavenumber_per_cm + shift
+        )
 
 
 def significant(step: TangentStep) -> Floats:
     """The mixture about which to take the next tangent. A gas lost in the noise is taken about zero."""
-    ppm: Floats = np.where(step.state.ppm > step.rough_sigma_ppm, np.minimum(step.state.ppm, _MAX_PPM), 0.0)
+    ppm: Floats = np.where(
+        step.state.ppm > step.rough_sigma_ppm, np.minimum(step.state.ppm, _MAX_PPM), 0.0
+    )
     return ppm
 
 

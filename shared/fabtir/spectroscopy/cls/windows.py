@@ -27,21 +27,32 @@ class Surface:
     def best(self, gas: int) -> tuple[Region, float]:
         """The widest window whose SEP is as low as any, given how well a training set can tell; and that SEP."""
         sep, widths = self.sep_ppm[..., gas], self.edges_per_cm - self.edges_per_cm[:, None]
-        low, high = np.unravel_index(np.where(sep <= _AS_GOOD * sep.min(), widths, -np.inf).argmax(), sep.shape)
-        return (float(self.edges_per_cm[low]), float(self.edges_per_cm[high])), float(sep[low, high])
+        low, high = np.unravel_index(
+            np.where(sep <= _AS_GOOD * sep.min(), widths, -np.inf).argmax(), sep.shape
+        )
+        return (float(self.edges_per_cm[low]), float(self.edges_per_cm[high])), float(
+            sep[low, high]
+        )
 
 
-def narrow(observation: Observation, regions: Sequence[Region]) -> tuple[Observation, NDArray[np.intp]]:
+def narrow(
+    observation: Observation, regions: Sequence[Region]
+) -> tuple[Observation, NDArray[np.intp]]:
     """The part of `observation` in `regions`, and where its points lie in the whole."""
     layout, step = observation.layout, observation.layout.step_per_cm
     wavenumber, first = layout.wavenumber_per_cm, layout.bands[0]
     spans = [np.flatnonzero((wavenumber >= low) & (wavenumber <= high)) for low, high in regions]
     for span, (low, high) in zip(spans, regions, strict=True):
         if span.size < max((high - low) / step - 3, 1):
-            raise InputError(f"region {low:g}-{high:g} cm-1 is not within the analysed part of the scan")
+            raise InputError(
+                f"region {low:g}-{high:g} cm-1 is not within the analysed part of the scan"
+            )
     start = first.points.start_per_cm - first.first * step
     whole = Grid(start, step, round((wavenumber[-1] - start) / step) + 1)
-    exact = tuple((float(wavenumber[span[0]]) - step / 4, float(wavenumber[span[-1]]) + step / 4) for span in spans)
+    exact = tuple(
+        (float(wavenumber[span[0]]) - step / 4, float(wavenumber[span[-1]]) + step / 4)
+        for span in spans
+    )
     index = np.concatenate(spans)
     part = lay_out(whole, exact, observation.shape.max_opd_cm)
     signal, reference = observation.signal[index], observation.reference[index]
@@ -62,7 +73,9 @@ def sep_surface(wavenumber_per_cm: Floats, ppm: Floats, spectra: Floats, usable:
         others = np.arange(len(ppm)) != left_out
         calibration = np.linalg.pinv(known[others]) @ spectra[others]
         rows = np.vstack([calibration[:-1], line, spectra[left_out] - calibration[-1]]) * usable
-        products = [rows[:, a:b] @ rows[:, a:b].T for a, b in zip(np.r_[0, cuts[:-1]], cuts, strict=True)]
+        products = [
+            rows[:, a:b] @ rows[:, a:b].T for a, b in zip(np.r_[0, cuts[:-1]], cuts, strict=True)
+        ]
         running = np.cumsum(products, axis=0)
         squares += np.square(_solve(running[highs] - running[lows])[:, :count] - ppm[left_out])
     points = np.r_[0, np.cumsum(usable)][cuts]

@@ -35,22 +35,34 @@ def fit(observation: Observation, model: Model, count: int, settings: FitSetting
 
     def residual(x: Floats) -> Floats:
         trial = shape(x)
-        return solver.fit(replace(observation, shape=trial), replace(model, shape=trial), count, settings).residual
+        return solver.fit(
+            replace(observation, shape=trial), replace(model, shape=trial), count, settings
+        ).residual
 
     longest = model.layout.bands[0].opd_cm[-1] / nominal.max_opd_cm
     widest = min(_MAX_SMEAR, _MAX_FIELD_OF_VIEW_MRAD**2 / per_smear) ** 2
-    lower, upper = np.array([0.0, -0.5 if nominal.roll_off else max(1 - longest, -0.5)]), np.array([widest, 0.9])
+    lower, upper = (
+        np.array([0.0, -0.5 if nominal.roll_off else max(1 - longest, -0.5)]),
+        np.array([widest, 0.9]),
+    )
     # A wrong path difference has false minima, so it is tried in steps first.
     starts = [0.02] if nominal.roll_off else np.arange(lower[1] + 0.01, 0.8, 0.05).tolist()
-    start = min((np.array([0.01 * widest, x]) for x in starts), key=lambda x: float(np.linalg.norm(residual(x))))
+    start = min(
+        (np.array([0.01 * widest, x]) for x in starts),
+        key=lambda x: float(np.linalg.norm(residual(x))),
+    )
     scale = float(np.linalg.norm(residual(start))) + 1e-100
 
     def jacobian(x: Floats) -> Floats:
         # Steps wide enough to stand clear of the inner fit's own tolerance.
-        ends = [(np.minimum(x + step, upper), np.maximum(x - step, lower)) for step in 0.01 * np.eye(2)]
+        ends = [
+            (np.minimum(x + step, upper), np.maximum(x - step, lower)) for step in 0.01 * np.eye(2)
+        ]
         return np.array([(residual(a) - residual(b)) / (scale * (a - b).sum()) for a, b in ends]).T
 
-    found = least_squares(lambda x: residual(x) / scale, start, jacobian, (lower, upper), ftol=1e-4, max_nfev=15)
+    found = least_squares(
+        lambda x: residual(x) / scale, start, jacobian, (lower, upper), ftol=1e-4, max_nfev=15
+    )
     return shape(found.x)
 
 

@@ -54,7 +54,9 @@ def fit(observation: Observation, model: Model, count: int, settings: FitSetting
 
 
 class _Problem:
-    def __init__(self, observation: Observation, model: Model, count: int, settings: FitSettings) -> None:
+    def __init__(
+        self, observation: Observation, model: Model, count: int, settings: FitSettings
+    ) -> None:
         self.seen, self.model, self.count, self.settings = observation, model, count, settings
         self.terms = baseline_terms(observation.layout, settings.baseline_orders)
         self.baseline_rows = slice(count, count + len(self.terms))
@@ -79,11 +81,17 @@ class _Problem:
             if exact and error < _STALE and gain * error**2 <= _SETTLED**2 * variance:
                 return self._finish(point, jacobian, step, converged=True), point.cost
             fresh = jacobian.state is point.state
-            trial = self._evaluate(target, point.coefficients + step[self.baseline_rows] if error < _STALE else None)
+            trial = self._evaluate(
+                target, point.coefficients + step[self.baseline_rows] if error < _STALE else None
+            )
             if trial.cost >= point.cost and not exact:
                 point, exact = self._evaluate(point.state, point.coefficients), True
                 continue
-            if trial.cost >= point.cost and fresh and (trial := self._shorter(point, step)) is point:
+            if (
+                trial.cost >= point.cost
+                and fresh
+                and (trial := self._shorter(point, step)) is point
+            ):
                 # Stalled. That is the minimum if the step promised little, as when rounding sets the floor.
                 converged = gain < 0.02 * point.cost + self.floor
                 return self._finish(point, jacobian, 0 * step, converged=converged), point.cost
@@ -118,7 +126,10 @@ class _Problem:
             self.seen, measured, self.references, self.terms, self.settings
         )
         # A gas whose every point was left out can come back as anything.
-        start = FitState(np.maximum(solution.parameters[: self.count], -0.1 / self.peak_per_ppm), self.settings.stretch)
+        start = FitState(
+            np.maximum(solution.parameters[: self.count], -0.1 / self.peak_per_ppm),
+            self.settings.stretch,
+        )
         return self._moved(start, 0.0, stretch - start.stretch, shift)
 
     def _guess_from_below(self) -> FitState:
@@ -130,7 +141,9 @@ class _Problem:
         depth = -np.log((ratio / max(np.quantile(ratio, 0.98), 1e-30)).clip(_DARK, 1))
         design = self.references.values * light
         norms = np.linalg.norm(design, axis=1) + 1e-100
-        return FitState(nnls((design / norms[:, None]).T, depth * light)[0] / norms, self.settings.stretch)
+        return FitState(
+            nnls((design / norms[:, None]).T, depth * light)[0] / norms, self.settings.stretch
+        )
 
     def _evaluate(self, state: FitState, coefficients: Floats | None = None) -> _Point:
         return self._point(state, self.model.transmittance(state), coefficients)
@@ -153,8 +166,14 @@ class _Problem:
             rows.append(-lit[-1] * axis.levers(self.seen, self.settings))
         design = np.concatenate(rows)
         slope, bend = derivatives[-1], np.diff(derivatives[-1])
-        sharpness = math.sqrt((bend @ bend) / (slope @ slope + 1e-200)) * self.seen.points_per_resolution / 4
-        return point, _Jacobian(state, design, noise.inverse(design @ design.T), derivatives[:-1], fit_axis, sharpness)
+        sharpness = (
+            math.sqrt((bend @ bend) / (slope @ slope + 1e-200))
+            * self.seen.points_per_resolution
+            / 4
+        )
+        return point, _Jacobian(
+            state, design, noise.inverse(design @ design.T), derivatives[:-1], fit_axis, sharpness
+        )
 
     def _shorter(self, point: _Point, step: Floats) -> _Point:
         """The first fraction of `step` that lowers the cost, or else `point`."""
@@ -165,9 +184,13 @@ class _Problem:
         return point
 
     def _advance(self, state: FitState, step: Floats) -> FitState:
-        return self._moved(state, step[: self.count], *axis.split(self.settings, step[self.baseline_rows.stop :]))
+        return self._moved(
+            state, step[: self.count], *axis.split(self.settings, step[self.baseline_rows.stop :])
+        )
 
-    def _moved(self, state: FitState, ppm: Floats | float, stretch: float, shift: float) -> FitState:
+    def _moved(
+        self, state: FitState, ppm: Floats | float, stretch: float, shift: float
+    ) -> FitState:
         """The axis moves by no more than the line shape's linear range, and everything stays within bounds."""
         share = 1 / max(axis.turn(self.seen, stretch, shift) / 3, 1.0)
         limit = axis.MAX_STRETCH * self.seen.layout.bands[-1].centre_per_cm
@@ -181,19 +204,27 @@ class _Problem:
         """About the relative change of the derivatives. Only depths below 1 count, since deeper points are dark."""
         start = jacobian.state
         depth = np.abs(end.ppm - start.ppm) / (np.abs(start.ppm) + 1 / self.peak_per_ppm)
-        turn = axis.turn(self.seen, end.stretch - start.stretch, end.shift_per_cm - start.shift_per_cm)
+        turn = axis.turn(
+            self.seen, end.stretch - start.stretch, end.shift_per_cm - start.shift_per_cm
+        )
         return float(depth.max()) + turn * jacobian.sharpness
 
-    def _finish(self, point: _Point, jacobian: _Jacobian, step: Floats, *, converged: bool) -> EngineFit:
+    def _finish(
+        self, point: _Point, jacobian: _Jacobian, step: Floats, *, converged: bool
+    ) -> EngineFit:
         """Take the last step along the derivatives."""
         seen, count, state = self.seen, self.count, self._advance(point.state, step)
         residual = point.residual - step @ jacobian.design
         baseline = (point.coefficients + step[self.baseline_rows]) @ self.terms
         spread = seen.noise_shape(point.transmittance * baseline)
-        covariance = noise.covariance(seen, jacobian.design, jacobian.normal_inverse, residual, spread, count)
+        covariance = noise.covariance(
+            seen, jacobian.design, jacobian.normal_inverse, residual, spread, count
+        )
         # A region that is black throughout can be fitted by a dark baseline, which must not pass for an empty cell.
         clear = seen.reference * np.maximum(baseline, 0.5 * min(float(baseline.max()), 1.0))
-        in_bounds = abs(state.stretch) < axis.MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM
+        in_bounds = (
+            abs(state.stretch) < axis.MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM
+        )
         return EngineFit(
             state.ppm,
             covariance,

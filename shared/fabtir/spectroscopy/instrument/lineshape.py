@@ -27,7 +27,9 @@ class LineShape:
         u = np.abs(opd_cm) / self.max_opd_cm
         # The point that straddles the end counts in part, so that the result is continuous in `max_opd_cm`.
         edge = (
-            smooth_step((1 - u) / self.roll_off) if self.roll_off else np.clip((1 - u) / abs(u[1] - u[0]) + 0.5, 0, 1)
+            smooth_step((1 - u) / self.roll_off)
+            if self.roll_off
+            else np.clip((1 - u) / abs(u[1] - u[0]) + 0.5, 0, 1)
         )
         return apodize(self.apodization, np.minimum(u, 1)) * edge
 
@@ -53,4 +55,6 @@ class LineShape:
         profile = self.profile(offset, wavenumber_per_cm)
         half = profile.max() / 2
         last = np.flatnonzero(profile >= half)[-1]
-        return 2 * float(np.interp(half, profile[last : last + 2][::-1], offset[last : last + 2][::-1]))
+        return 2 * float(
+            np.interp(half, profile[last : last + 2][::-1], offset[last : last + 2][::-1])
+        )

@@ -37,7 +37,9 @@ class Band:
     stride: int
 
     def __hash__(self) -> int:
-        return hash((self.first, self.padded.size, self.padded.step_per_cm))  # bands are keys on the per-scan path
+        return hash(
+            (self.first, self.padded.size, self.padded.step_per_cm)
+        )  # bands are keys on the per-scan path
 
     @cached_property
     def inside(self) -> slice:
@@ -56,7 +58,9 @@ class Band:
         return self.points.start_per_cm + self.half_width_per_cm
 
     def fine_grid(self, level: int) -> Grid:
-        return Grid(self.padded.start_per_cm, self.padded.step_per_cm / 2**level, self.padded.size << level)
+        return Grid(
+            self.padded.start_per_cm, self.padded.step_per_cm / 2**level, self.padded.size << level
+        )
 
     def taper(self, level: int) -> Floats:
         """Falls to zero over the outer half of each margin, where the periodic grid joins up."""
@@ -86,7 +90,9 @@ class Band:
         The kernel changes along the band with the stretch and the field of view. So convolve with it at a few
         Chebyshev nodes, as many as `tolerance` asks for, and interpolate between the results.
         """
-        spread = abs(stretch) * self.half_width_per_cm + shape.smear_per_cm(self.half_width_per_cm) / 2
+        spread = (
+            abs(stretch) * self.half_width_per_cm + shape.smear_per_cm(self.half_width_per_cm) / 2
+        )
         count = _node_count(2 * math.pi * shape.max_opd_cm * spread, tolerance)
         if count == 3 and coefficients.ndim == 1:
             count = 4  # which fill the vector unit, and so take less time
@@ -95,7 +101,9 @@ class Band:
         if stretch or shift_per_cm:
             moves = (nodes * stretch + shift_per_cm) * (-2 * math.pi / (1 + stretch))
             product *= unit_phasor((moves[:, None] * self.opd_cm).astype(np.float32))
-        values: Floats = scipy.fft.irfft(product, self.padded.size, norm="forward", overwrite_x=True)[..., self.inside]
+        values: Floats = scipy.fft.irfft(
+            product, self.padded.size, norm="forward", overwrite_x=True
+        )[..., self.inside]
         return values[..., 0, :] if count == 1 else (values * blend).sum(axis=-2)
 
     @cached_property
@@ -145,7 +153,9 @@ class RegionLayout:
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """A copy of the regions' points out of `values`, which lie on the scan's axis."""
-        return np.concatenate([values[band.first : band.first + band.points.size] for band in self.bands])
+        return np.concatenate(
+            [values[band.first : band.first + band.points.size] for band in self.bands]
+        )
 
 
 @lru_cache(maxsize=64)
@@ -156,7 +166,9 @@ def lay_out(axis: Grid, regions: Sequence[Region], max_opd_cm: float) -> RegionL
     """
     spans = [_span(axis, region) for region in regions]
     most = max(min(_BAND_WIDTH / max_opd_cm, _MAX_BAND_PER_CM) / axis.step_per_cm, 64)
-    parts = [part for span in spans for part in np.array_split(span, max(round(len(span) / most), 1))]
+    parts = [
+        part for span in spans for part in np.array_split(span, max(round(len(span) / most), 1))
+    ]
     bands = tuple(_band(axis, int(part[0]), part.size, max_opd_cm) for part in parts)
     return RegionLayout(bands, tuple(map(len, spans)))
 
@@ -166,7 +178,9 @@ def baseline_terms(layout: RegionLayout, orders: tuple[int, ...]) -> Floats:
     """Legendre polynomials up to each region's order, one a row, and zero in the other regions."""
     terms = np.zeros((sum(orders) + len(orders), layout.size))
     rows = _end_to_end([order + 1 for order in orders])
-    for own, where, size, order in zip(rows, layout.region_slices, layout.region_sizes, orders, strict=True):
+    for own, where, size, order in zip(
+        rows, layout.region_slices, layout.region_sizes, orders, strict=True
+    ):
         terms[own, where] = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), order).T
     return terms
 
@@ -208,7 +222,13 @@ def _band(axis: Grid, first: int, count: int, max_opd_cm: float) -> Band:
     margin = math.ceil(_MARGIN / max_opd_cm / fine_step)
     size = 2 * scipy.fft.next_fast_len((count * stride + 1) // 2 + margin, real=True)
     margin = (size - count * stride) // 2
-    return Band(first, points, Grid(points.start_per_cm - margin * fine_step, fine_step, size), margin, stride)
+    return Band(
+        first,
+        points,
+        Grid(points.start_per_cm - margin * fine_step, fine_step, size),
+        margin,
+        stride,
+    )
 
 
 def _node_count(phase_spread: float, tolerance: float) -> int:

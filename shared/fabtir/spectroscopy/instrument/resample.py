@@ -17,7 +17,11 @@ _MARGIN = 256  # mirrored points that carry each end smoothly down to zero
 
 def grid_of(wavenumber_per_cm: Floats) -> Grid:
     """The grid of an evenly spaced axis."""
-    first, last, size = float(wavenumber_per_cm[0]), float(wavenumber_per_cm[-1]), wavenumber_per_cm.size
+    first, last, size = (
+        float(wavenumber_per_cm[0]),
+        float(wavenumber_per_cm[-1]),
+        wavenumber_per_cm.size,
+    )
     return Grid(first, (last - first) / (size - 1), size)
 
 
@@ -29,14 +33,18 @@ def points_within(grid: Grid, low_per_cm: float, high_per_cm: float) -> slice:
     return slice(first, min(max(last + 1, first), grid.size))
 
 
-def resample(values: Floats, source: Grid, target: Grid, gain: Callable[[Floats], Floats] | None = None) -> Floats:
+def resample(
+    values: Floats, source: Grid, target: Grid, gain: Callable[[Floats], Floats] | None = None
+) -> Floats:
     """`values` on `target`, and zero where `source` does not reach. `gain` weights each path difference in cm.
 
     On a coarser target, detail that would fold back below half of its Nyquist frequency is removed first. Band areas
     are then kept, and so is all that an instrument sees whose resolution is four steps of the target or more.
     """
     result = np.zeros(target.size)
-    inside = points_within(target, source.start_per_cm, source.start_per_cm + source.step_per_cm * (source.size - 1))
+    inside = points_within(
+        target, source.start_per_cm, source.start_per_cm + source.step_per_cm * (source.size - 1)
+    )
     if inside.stop == inside.start:
         return result
     padded = np.pad(np.asarray(values, dtype=float), _MARGIN, mode="reflect")
@@ -51,7 +59,11 @@ def resample(values: Floats, source: Grid, target: Grid, gain: Callable[[Floats]
     ratio = target.step_per_cm / source.step_per_cm
     cycles = np.arange(terms.size) * ratio / size  # per step of the target
     terms = (terms * np.cos(2 * math.pi * np.clip(cycles - 0.5, 0, 0.25)) ** 2)[cycles < 0.75]
-    first = (target.start_per_cm - source.start_per_cm) / source.step_per_cm + inside.start * ratio + _MARGIN
+    first = (
+        (target.start_per_cm - source.start_per_cm) / source.step_per_cm
+        + inside.start * ratio
+        + _MARGIN
+    )
     result[inside] = _fourier_series(terms, first / size, ratio / size, inside.stop - inside.start)
     return result
 
@@ -65,5 +77,7 @@ def _fourier_series(terms: np.ndarray, first: float, step: float, count: int) ->
     kernel[:count] = chirp[:count].conj()
     kernel[size - terms.size + 1 :] = chirp[terms.size - 1 : 0 : -1].conj()
     weighted = terms * chirp[: terms.size] * np.exp(2j * math.pi * first * k[: terms.size])
-    series: Floats = (chirp[:count] * fft.ifft(fft.fft(weighted, size) * fft.fft(kernel))[:count]).real
+    series: Floats = (
+        chirp[:count] * fft.ifft(fft.fft(weighted, size) * fft.fft(kernel))[:count]
+    ).real
     return series

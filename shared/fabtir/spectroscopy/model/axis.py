@@ -18,7 +18,9 @@ def levers(observation: Observation, settings: FitSettings) -> Floats:
     wavenumber = observation.layout.wavenumber_per_cm
     if settings.axis_fit == "stretch":
         return wavenumber[None]
-    rows = {"shift": [wavenumber**0], "both": [wavenumber, wavenumber**0], "none": []}[settings.axis_fit]
+    rows = {"shift": [wavenumber**0], "both": [wavenumber, wavenumber**0], "none": []}[
+        settings.axis_fit
+    ]
     return np.array(rows).reshape(-1, wavenumber.size)
 
 
@@ -54,7 +56,9 @@ def search(observation: Observation, rows: Floats, stretch: float) -> float | No
     """
     wavenumber, light = observation.layout.wavenumber_per_cm, observation.reference.clip(0)
     step = max(1 / turn(observation, 1.0, 0.0), 2 * MAX_STRETCH / _MAX_CANDIDATES)
-    offsets = step * np.arange(math.ceil((-MAX_STRETCH - stretch) / step), (MAX_STRETCH - stretch) / step)
+    offsets = step * np.arange(
+        math.ceil((-MAX_STRETCH - stretch) / step), (MAX_STRETCH - stretch) / step
+    )
     if offsets.size < 3:
         return None
     ratio = observation.signal / np.maximum(light, 0.05 * light.max())
@@ -66,4 +70,8 @@ def search(observation: Observation, rows: Floats, stretch: float) -> float | No
         projection = design @ target
         costs.append(target @ target - projection @ normal_inverse @ projection)
     best, here = int(np.argmin(costs)), int(np.argmin(np.abs(offsets)))
-    return stretch + float(offsets[best]) if abs(best - here) > 1 and costs[best] < 0.8 * costs[here] else None
+    return (
+        stretch + float(offsets[best])
+        if abs(best - here) > 1 and costs[best] < 0.8 * costs[here]
+        else None
+    )

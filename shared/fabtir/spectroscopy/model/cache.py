@@ -26,7 +26,10 @@ class _Store:
         self.entries[key] = values
 
 
-_TABLES, _STEPPING_STONES = _Store(MAX_BYTES - _MAX_STEPPING_STONE_BYTES), _Store(_MAX_STEPPING_STONE_BYTES)
+_TABLES, _STEPPING_STONES = (
+    _Store(MAX_BYTES - _MAX_STEPPING_STONE_BYTES),
+    _Store(_MAX_STEPPING_STONE_BYTES),
+)
 _LOCK = threading.Lock()
 _OWNERS = itertools.count()
 
@@ -37,7 +40,9 @@ class ArrayCache:
     def __init__(self) -> None:
         self._owner = next(_OWNERS)
 
-    def get(self, key: Hashable, build: Callable[[], Floats], *, stepping_stone: bool = False) -> Floats:
+    def get(
+        self, key: Hashable, build: Callable[[], Floats], *, stepping_stone: bool = False
+    ) -> Floats:
         """A `stepping_stone` only serves to build other arrays, and never pushes them out."""
         store, owned = _STEPPING_STONES if stepping_stone else _TABLES, (self._owner, key)
         with _LOCK:

@@ -10,7 +10,9 @@ from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import Band
 from fabtir.spectroscopy.model.tables import UNIT_CM2, Node, TableCache, fraction_node, terms
 
-_SHARED_LEVEL = 2  # the finest on which all gases are tabulated; finer tables are for the gases that need them
+_SHARED_LEVEL = (
+    2  # the finest on which all gases are tabulated; finer tables are for the gases that need them
+)
 _MAX_VALUES = 2**23  # of the derivatives in one band, which bounds the memory that a scan takes
 _SMOOTH = 0.01  # optical depth that a gas may lose on that level
 _NEGLIGIBLE_BROADENING = (5e-3, 1e-4)  # of a line's width, and in optical depth
@@ -19,7 +21,14 @@ _NEGLIGIBLE_BROADENING = (5e-3, 1e-4)  # of a line's width, and in optical depth
 class BandDepths:
     """One band's gases. Depth is base e, and `ppm` arrays hold the gases in `present`, in that order."""
 
-    def __init__(self, cache: TableCache, band: Band, path_m: float, temperature_k: float, pressure_kpa: float) -> None:
+    def __init__(
+        self,
+        cache: TableCache,
+        band: Band,
+        path_m: float,
+        temperature_k: float,
+        pressure_kpa: float,
+    ) -> None:
         self.band = band
         self._cache = cache
         self._state, offsets = cache.locate(temperature_k, pressure_kpa)
@@ -97,9 +106,13 @@ class BandDepths:
                 offset = (fraction - at) / step
                 weights = self._weights(terms(self._offsets, offset))
                 if derivative:  # a central difference is exact for a quadratic
-                    after, before = (self._weights(terms(self._offsets, offset + half)) for half in (0.5, -0.5))
+                    after, before = (
+                        self._weights(terms(self._offsets, offset + half)) for half in (0.5, -0.5)
+                    )
                     weights += fraction / step * (after - before)
-                found[row] = weights @ self._alone(row, level if fine else min(level, _SHARED_LEVEL), at, step)
+                found[row] = weights @ self._alone(
+                    row, level if fine else min(level, _SHARED_LEVEL), at, step
+                )
             elif fine:
                 found[row] = self._mix @ self._alone(row, level, 0.0, 0.0)
         return found
@@ -109,7 +122,9 @@ class BandDepths:
 
     def _refined(self, values: Floats, level: int) -> Floats:
         coefficients = scipy.fft.rfft(values, norm="forward")[..., :-1]
-        refined: Floats = scipy.fft.irfft(coefficients, self.band.padded.size << level, norm="forward")
+        refined: Floats = scipy.fft.irfft(
+            coefficients, self.band.padded.size << level, norm="forward"
+        )
         return refined
 
     def _blend(self, table: Floats) -> Floats:
@@ -123,7 +138,9 @@ class BandDepths:
 
     def _table(self, level: int) -> Floats:
         def build() -> Floats:
-            table = np.empty((self._mix.size, self.present.size, self.band.padded.size << level), np.float32)
+            table = np.empty(
+                (self._mix.size, self.present.size, self.band.padded.size << level), np.float32
+            )
             for row in range(self.present.size):
                 table[:, row] = self._cache.expansion(self._node(row), level, moved=self._moved)
             return table
@@ -133,25 +150,33 @@ class BandDepths:
     def _alone(self, row: int, level: int, fraction: float, step: float) -> Floats:
         return self._cache.get(
             (self._key, level, row, fraction, step),
-            lambda: self._cache.expansion(self._node(row, fraction), level, moved=self._moved, fraction_step=step),
+            lambda: self._cache.expansion(
+                self._node(row, fraction), level, moved=self._moved, fraction_step=step
+            ),
         )
 
     def _find_present(self) -> Floats:
         low = self.band.padded.start_per_cm
         high = low + self.band.padded.step_per_cm * self.band.padded.size
         ranges = (absorber.ranges_per_cm for absorber in self._cache.absorbers)
-        return np.flatnonzero([any(a < high and b > low for a, b in spans) for spans in ranges]).astype(float)
+        return np.flatnonzero(
+            [any(a < high and b > low for a, b in spans) for spans in ranges]
+        ).astype(float)
 
     def _find_traits(self) -> Floats:
         """One row of `Traits` for each gas. Roughness is zero from a gas's finest level on."""
         found = [self._cache.traits(self._node(row)) for row in range(self.present.size)]
-        points = self.band.padded.size << max((traits.resolving_level for traits in found), default=0)
+        points = self.band.padded.size << max(
+            (traits.resolving_level for traits in found), default=0
+        )
         if points * len(found) > _MAX_VALUES:
             raise InputError(
                 f"{len(found)} gases near {self.band.centre_per_cm:.0f} cm-1 at {self._state[1]:.3g} kPa need "
                 f"{points * len(found)} values, over the limit of {_MAX_VALUES}; use narrower regions or fewer gases"
             )
-        table = np.zeros((len(found), 4 + max((traits.roughness.size for traits in found), default=0)))
+        table = np.zeros(
+            (len(found), 4 + max((traits.roughness.size for traits in found), default=0))
+        )
         for row, (*numbers, roughness) in zip(table, found, strict=True):
             row[: 3 + roughness.size] = [*numbers, *roughness]
         return table

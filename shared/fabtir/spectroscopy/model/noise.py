@@ -95,7 +95,9 @@ def draw(observation: Observation, generator: np.random.Generator) -> Floats:
     parts = []
     for band in observation.layout.bands:
         power = _power(band, observation.shape, observation.short_side_cm)
-        shaped = scipy.fft.ifft(scipy.fft.fft(generator.standard_normal(power.size)) * np.sqrt(power))
+        shaped = scipy.fft.ifft(
+            scipy.fft.fft(generator.standard_normal(power.size)) * np.sqrt(power)
+        )
         parts.append(shaped.real[: band.points.size])
     return np.concatenate(parts)
 
@@ -121,7 +123,11 @@ def _power(band: Band, shape: LineShape, short_side_cm: float) -> Floats:
     # Points further apart than the resolution fold the far path differences back.
     opd = np.fft.fftfreq(size * band.stride, band.padded.step_per_cm)
     u = opd / short_side_cm
-    power = (shape.window(opd) ** 2 * (ramp(u) ** 2 + ramp(-u) ** 2)).reshape(band.stride, size).sum(axis=0)
+    power = (
+        (shape.window(opd) ** 2 * (ramp(u) ** 2 + ramp(-u) ** 2))
+        .reshape(band.stride, size)
+        .sum(axis=0)
+    )
     normalised: Floats = power / power.mean()
     return normalised
 
@@ -131,13 +137,17 @@ def _amplitude(band: Band, shape: LineShape, short_side_cm: float) -> tuple[int,
     power = _power(band, shape, short_side_cm)
     half = 2 * power[: power.size // 2 + 1] / power.size
     half[[0, -1]] /= 2
-    return power.size, np.sqrt(half).repeat(2).astype(np.float32)  # for the real and imaginary parts
+    return power.size, np.sqrt(half).repeat(2).astype(
+        np.float32
+    )  # for the real and imaginary parts
 
 
 @lru_cache(maxsize=64)
 def _second_difference(band: Band, shape: LineShape, short_side_cm: float) -> tuple[int, float]:
     """The gap in points, and the rms that a second difference over it has for noise of rms 1."""
-    gap = max(min(round(1 / (2 * shape.max_opd_cm * band.points.step_per_cm)), band.points.size // 3), 1)
+    gap = max(
+        min(round(1 / (2 * shape.max_opd_cm * band.points.step_per_cm)), band.points.size // 3), 1
+    )
     power = _power(band, shape, short_side_cm)
     response = 2 - 2 * np.cos(2 * np.pi * gap * np.fft.fftfreq(power.size))
     return gap, math.sqrt(float(np.mean(power * response**2)))

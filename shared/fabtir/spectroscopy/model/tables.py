@@ -49,18 +49,24 @@ class Traits(NamedTuple):
 class TableCache(ArrayCache):
     """The tables of one method's gases. The nodes are spaced out from `temperature_k` and `pressure_kpa`."""
 
-    def __init__(self, absorbers: Sequence[Absorber], temperature_k: float, pressure_kpa: float) -> None:
+    def __init__(
+        self, absorbers: Sequence[Absorber], temperature_k: float, pressure_kpa: float
+    ) -> None:
         super().__init__()
         self.absorbers = tuple(absorbers)
         self._anchor = (temperature_k, pressure_kpa)
 
-    def locate(self, temperature_k: float, pressure_kpa: float) -> tuple[tuple[float, float], tuple[float, float]]:
+    def locate(
+        self, temperature_k: float, pressure_kpa: float
+    ) -> tuple[tuple[float, float], tuple[float, float]]:
         """The nearest node's temperature and pressure, and the offsets from it as `terms` takes them."""
         temperature, t = _nearest(temperature_k, self._anchor[0], _TEMPERATURE_STEP)
         pressure, p = _nearest(pressure_kpa, self._anchor[1], _PRESSURE_STEP)
         return (temperature, pressure), (t, p)
 
-    def expansion(self, node: Node, level: int, *, moved: bool, fraction_step: float = 0.0) -> Floats:
+    def expansion(
+        self, node: Node, level: int, *, moved: bool, fraction_step: float = 0.0
+    ) -> Floats:
         """The cross-section about `node`, one row for each of `terms`.
 
         It follows temperature and pressure if the cell has `moved`, and the mole fraction given a `fraction_step`.
@@ -71,7 +77,11 @@ class TableCache(ArrayCache):
         if fraction_step:
             inward = 1 if node.fraction + fraction_step <= 1 else -1
             other = -inward if 0 <= node.fraction - inward * fraction_step <= 1 else inward / 2
-            offsets += [(0, 0, inward), (0, 0, other), *([(0.7, 0, 0.7 * inward), (0, 0.7, 0.7 * inward)] * moved)]
+            offsets += [
+                (0, 0, inward),
+                (0, 0, other),
+                *([(0.7, 0, 0.7 * inward), (0, 0.7, 0.7 * inward)] * moved),
+            ]
         levels = self._levels(node)
         samples = [
             self._sampled(
@@ -85,7 +95,9 @@ class TableCache(ArrayCache):
             )
             for t, p, f in offsets
         ]
-        design = [terms((t, p) if moved else None, f if fraction_step else None) for t, p, f in offsets]
+        design = [
+            terms((t, p) if moved else None, f if fraction_step else None) for t, p, f in offsets
+        ]
         rows: Floats = np.linalg.inv(design).astype(np.float32) @ np.array(samples)
         return rows
 
@@ -94,10 +106,14 @@ class TableCache(ArrayCache):
         exact = self._direct(node, finest)
         coefficients = scipy.fft.rfft(exact)
         kept = (coefficients[: (node.band.padded.size << level) // 2] for level in range(finest))
-        roughness = np.array([np.abs(exact - scipy.fft.irfft(part, exact.size)).max() for part in kept])
+        roughness = np.array(
+            [np.abs(exact - scipy.fft.irfft(part, exact.size)).max() for part in kept]
+        )
         peak = float(np.abs(exact).max())
         # Lines fall in height as much as they grow in width.
-        change = float(np.abs(self._direct(node._replace(fraction=_PROBE_FRACTION), finest) - exact).max())
+        change = float(
+            np.abs(self._direct(node._replace(fraction=_PROBE_FRACTION), finest) - exact).max()
+        )
         return Traits(peak, change / (peak + 1e-30) / _PROBE_FRACTION, resolving, roughness)
 
     def _levels(self, node: Node) -> tuple[int, int]:
@@ -120,18 +136,26 @@ class TableCache(ArrayCache):
         if level >= resolving:
             return self._direct(node, level)
         size = node.band.padded.size << level
-        coefficients = scipy.fft.rfft(self._direct(node, min(resolving + 1, finest)), norm="forward")[: size // 2]
+        coefficients = scipy.fft.rfft(
+            self._direct(node, min(resolving + 1, finest)), norm="forward"
+        )[: size // 2]
         filtered: Floats = scipy.fft.irfft(coefficients, size, norm="forward")
         return filtered
 
     def _direct(self, node: Node, level: int) -> Floats:
         def build() -> Floats:
             grid = node.band.fine_grid(level)
-            skip = max(math.ceil((1.0 - grid.start_per_cm) / grid.step_per_cm), 0)  # a margin may reach below zero
-            positive = Grid(grid.start_per_cm + skip * grid.step_per_cm, grid.step_per_cm, grid.size - skip)
+            skip = max(
+                math.ceil((1.0 - grid.start_per_cm) / grid.step_per_cm), 0
+            )  # a margin may reach below zero
+            positive = Grid(
+                grid.start_per_cm + skip * grid.step_per_cm, grid.step_per_cm, grid.size - skip
+            )
             values = np.zeros(grid.size)
             absorber = self.absorbers[node.gas]
-            values[skip:] = absorber.cross_section(positive, node.temperature_k, node.pressure_kpa, node.fraction)
+            values[skip:] = absorber.cross_section(
+                positive, node.temperature_k, node.pressure_kpa, node.fraction
+            )
             return (values * (node.band.taper(level) / UNIT_CM2)).astype(np.float32)
 
         return self.get((node, level), build, stepping_stone=True)
@@ -151,7 +175,9 @@ def terms(offsets: tuple[float, float] | None, fraction: float | None = None) ->
 def fraction_node(fraction: float, self_broadening: float) -> tuple[float, float]:
     """The nearest node of mole fraction, and the step in which offsets from it are counted."""
     width, _ = _nearest(1 + fraction * self_broadening, 1.0, _WIDTH_STEP)
-    return min((width - 1) / self_broadening, 1.0), min(_REACH * _WIDTH_STEP * width / self_broadening, 0.5)
+    return min((width - 1) / self_broadening, 1.0), min(
+        _REACH * _WIDTH_STEP * width / self_broadening, 0.5
+    )
 
 
 def _nearest(value: float, anchor: float, step: float) -> tuple[float, float]:

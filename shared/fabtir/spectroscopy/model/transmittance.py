@@ -59,7 +59,9 @@ class Model:
         values = np.empty(self.layout.size)
         for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
             coefficients = self._absorbed(index, state)
-            values[where] = gases.band.convolve(coefficients, self.shape, state.stretch, state.shift_per_cm)
+            values[where] = gases.band.convolve(
+                coefficients, self.shape, state.stretch, state.shift_per_cm
+            )
         values += 1
         return self._over_path(values)
 
@@ -68,7 +70,9 @@ class Model:
         rows = np.empty((4, self.layout.size))
         for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
             coefficients = self._absorbed(index, state) * gases.band.shift_kernels
-            rows[:, where] = gases.band.convolve(coefficients, self.shape, state.stretch, state.shift_per_cm)
+            rows[:, where] = gases.band.convolve(
+                coefficients, self.shape, state.stretch, state.shift_per_cm
+            )
         rows[0] += 1
         return self._over_path(rows)
 
@@ -82,11 +86,15 @@ class Model:
             band, level = gases.band, self._level(index, state, draft=True)
             fine = np.empty((gases.present.size + 2, band.padded.size << level), np.float32)
             transmittance = self._fine(index, state, level)
-            np.multiply(gases.slopes(level, state.ppm[gases.present]), -transmittance, out=fine[:-2])
+            np.multiply(
+                gases.slopes(level, state.ppm[gases.present]), -transmittance, out=fine[:-2]
+            )
             fine[-2:] = transmittance - 1
             coefficients = band.analyse(fine)
             coefficients[-2] *= band.slope_kernel
-            seen = band.convolve(coefficients, self.shape, state.stretch, state.shift_per_cm, _DRAFT_KERNEL_TOLERANCE)
+            seen = band.convolve(
+                coefficients, self.shape, state.stretch, state.shift_per_cm, _DRAFT_KERNEL_TOLERANCE
+            )
             rows[gases.present, where] = seen[:-2]
             rows[-2:, where] = seen[-2:]
         rows[-1] += 1
@@ -107,10 +115,15 @@ class Model:
 
     def _level(self, index: int, state: FitState, *, draft: bool) -> int:
         tolerance = _DRAFT_GRID_TOLERANCE if draft else _GRID_TOLERANCE
-        return max(gases.level_for(ppm, tolerance, draft=draft) for gases, ppm in self._absorbers(index, state))
+        return max(
+            gases.level_for(ppm, tolerance, draft=draft)
+            for gases, ppm in self._absorbers(index, state)
+        )
 
     def _fine(self, index: int, state: FitState, level: int) -> Floats:
-        exponent, *others = (gases.depth(level, ppm) for gases, ppm in self._absorbers(index, state))
+        exponent, *others = (
+            gases.depth(level, ppm) for gases, ppm in self._absorbers(index, state)
+        )
         for other in others:
             exponent += other
         np.negative(exponent, out=exponent)
@@ -119,4 +132,8 @@ class Model:
         return transmittance
 
     def _over_path(self, values: Floats) -> Floats:
-        return values / np.maximum(self.path_gas.transmittance, _DARKEST_PATH) if self.path_gas else values
+        return (
+            values / np.maximum(self.path_gas.transmittance, _DARKEST_PATH)
+            if self.path_gas
+            else values
+        )

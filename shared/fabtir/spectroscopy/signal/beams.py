@@ -59,7 +59,9 @@ class BackgroundBeam:
     clipped: bool = False
 
 
-def prepare(background: Interferogram, regions: Callable[[Grid], Sequence[Region]]) -> BackgroundBeam:
+def prepare(
+    background: Interferogram, regions: Callable[[Grid], Sequence[Region]]
+) -> BackgroundBeam:
     """Transform a background. `regions` chooses them, given the axis."""
     return _prepare(background, split(background, "background"), regions)
 
@@ -72,7 +74,9 @@ def observe(sample: Interferogram, background: BackgroundBeam) -> Observation:
     return _observe(sample, sweeps, background)
 
 
-def observe_alone(sample: Interferogram, regions: Callable[[Grid], Sequence[Region]], sigma_cm: float) -> Observation:
+def observe_alone(
+    sample: Interferogram, regions: Callable[[Grid], Sequence[Region]], sigma_cm: float
+) -> Observation:
     """Sandia's self-background: the scan's own interferogram under a Gaussian of `sigma_cm` about the burst."""
     sweeps = split(sample)
     own = _prepare(sample, sweeps, regions)
@@ -80,9 +84,15 @@ def observe_alone(sample: Interferogram, regions: Callable[[Grid], Sequence[Regi
     for sweep, phase in zip(sweeps, own.phases, strict=True):
         half_width = min(sweep.short_side, own.size // 2 - 1)
         sigma = min(sigma_cm / spacing_cm(sample.optics), half_width / 4)
-        weights = np.exp(-0.5 * (np.arange(-half_width, half_width + 1) / sigma) ** 2).astype(np.float32)
-        smooth += np.abs(own.layout.take(_oriented(sweep, phase).transform(weights, half_width, own.size)))
-    return replace(_observe(sample, sweeps, own), reference=smooth / len(sweeps), background_variance=0.0)
+        weights = np.exp(-0.5 * (np.arange(-half_width, half_width + 1) / sigma) ** 2).astype(
+            np.float32
+        )
+        smooth += np.abs(
+            own.layout.take(_oriented(sweep, phase).transform(weights, half_width, own.size))
+        )
+    return replace(
+        _observe(sample, sweeps, own), reference=smooth / len(sweeps), background_variance=0.0
+    )
 
 
 def ramp(u: Floats) -> Floats:
@@ -94,7 +104,9 @@ def ramp(u: Floats) -> Floats:
     return 1 + np.sign(u) * smooth_step(2 * np.abs(u) - 1)
 
 
-def _prepare(scan: Interferogram, sweeps: list[Sweep], regions: Callable[[Grid], Sequence[Region]]) -> BackgroundBeam:
+def _prepare(
+    scan: Interferogram, sweeps: list[Sweep], regions: Callable[[Grid], Sequence[Region]]
+) -> BackgroundBeam:
     optics, spacing = scan.optics, _nominal_spacing_cm(scan.optics)
     available = min(sweep.long_side for sweep in sweeps)
     max_opd_cm = optics.max_opd_cm or math.inf
@@ -102,7 +114,9 @@ def _prepare(scan: Interferogram, sweeps: list[Sweep], regions: Callable[[Grid],
         max_opd_cm = _round_down(available) * spacing
     reach = max_opd_cm / spacing
     if reach < 16:
-        raise InputError(f"max_opd_cm = {optics.max_opd_cm} spans {reach:.0f} samples; it must span at least 16")
+        raise InputError(
+            f"max_opd_cm = {optics.max_opd_cm} spans {reach:.0f} samples; it must span at least 16"
+        )
     shape = LineShape(max_opd_cm, optics.apodization or DEFAULT_APODIZATION, roll_off=ROLL_OFF)
     size = power_of_two(2 * reach + 2)
     axis = Grid(0.0, 1 / (size * spacing), size // 2 + 1)
@@ -110,12 +124,20 @@ def _prepare(scan: Interferogram, sweeps: list[Sweep], regions: Callable[[Grid],
     phases = tuple(_phase(sweep, optics, int(reach), size, layout) for sweep in sweeps)
     draft = BackgroundBeam(optics, sweeps[0].signal.size, layout, shape, size, phases, np.ones(0))
     seen = _observe(scan, sweeps, draft)
-    if seen.signal.max() <= max(10 * (seen.dark_noise or 0.0), 1e-4 * seen.diagnostics["peak_signal"]):
-        raise InputError("the background has no light in the analysis regions; check them against the detector's range")
-    return replace(draft, beam=seen.signal.astype(np.float32), dark_noise=seen.dark_noise, clipped=seen.clipped)
+    if seen.signal.max() <= max(
+        10 * (seen.dark_noise or 0.0), 1e-4 * seen.diagnostics["peak_signal"]
+    ):
+        raise InputError(
+            "the background has no light in the analysis regions; check them against the detector's range"
+        )
+    return replace(
+        draft, beam=seen.signal.astype(np.float32), dark_noise=seen.dark_noise, clipped=seen.clipped
+    )
 
 
-def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: RegionLayout) -> _SweepPhase:
+def _phase(
+    sweep: Sweep, optics: Optics, reach: int, size: int, layout: RegionLayout
+) -> _SweepPhase:
     flipped = sweep.backward
     sweep = sweep.reversed() if flipped else sweep
     spacing, limit = spacing_cm(optics), min(sweep.short_side, reach)
@@ -124,13 +146,21 @@ def _phase(sweep: Sweep, optics: Optics, reach: int, size: int, layout: RegionLa
     half_width = min(max(round(_SURVEY_OPD_CM / spacing), 64), limit)
     survey = _survey(sweep, half_width)
     survey /= np.abs(survey).max()
-    bins = np.minimum(layout.wavenumber_per_cm * 2 * spacing * (survey.size - 1), survey.size - 2).astype(np.intp)
+    bins = np.minimum(
+        layout.wavenumber_per_cm * 2 * spacing * (survey.size - 1), survey.size - 2
+    ).astype(np.intp)
     delay = -cmath.phase(np.vdot(survey[bins], survey[bins + 1])) * (survey.size - 1) / math.pi
-    return _SweepPhase(flipped, factor, survey.conj(), half_width, detector.dark_bins(survey, spacing, size), delay)
+    return _SweepPhase(
+        flipped, factor, survey.conj(), half_width, detector.dark_bins(survey, spacing, size), delay
+    )
 
 
 def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBeam) -> Observation:
-    spacing, layout, shape = _nominal_spacing_cm(background.optics), background.layout, background.shape
+    spacing, layout, shape = (
+        _nominal_spacing_cm(background.optics),
+        background.layout,
+        background.shape,
+    )
     reach = shape.max_opd_cm / spacing
     # A sweep with no partner in the background has no phase, and is left out.
     pairs = list(zip(sweeps, background.phases, strict=False))
@@ -155,10 +185,14 @@ def _observe(scan: Interferogram, sweeps: list[Sweep], background: BackgroundBea
         shape,
         signal if len(pairs) == 1 else signal / len(pairs),
         background.beam.astype(np.float64),
-        background_variance=min(background.dark_noise / noise, 30) ** 2 if background.dark_noise and noise else 1.0,
+        background_variance=min(background.dark_noise / noise, 30) ** 2
+        if background.dark_noise and noise
+        else 1.0,
         short_side_cm=short_side * spacing,
         dark_noise=noise,
-        clipped=background.clipped or detector.reaches_full_scale(scan) or any(r.clipped for r in reports),
+        clipped=background.clipped
+        or detector.reaches_full_scale(scan)
+        or any(r.clipped for r in reports),
         axis_scale=spacing_cm(scan.optics) / spacing,
         diagnostics={
             "peak_signal": abs(float(sweeps[0].signal[sweeps[0].centre])),
@@ -205,7 +239,9 @@ def _align(sweep: Sweep, phase: _SweepPhase) -> tuple[Sweep, Complexes, list[flo
 
 
 def _survey(sweep: Sweep, half_width: int) -> Complexes:
-    return sweep.transform(_survey_weights(half_width), half_width, power_of_two(2 * half_width + 1))
+    return sweep.transform(
+        _survey_weights(half_width), half_width, power_of_two(2 * half_width + 1)
+    )
 
 
 def _check_reach(sweep: Sweep, reach: float) -> None:
@@ -221,7 +257,9 @@ def _check_reach(sweep: Sweep, reach: float) -> None:
 def _nominal_spacing_cm(optics: Optics) -> float:
     """Rounded to 100 ppm, so that instruments whose lasers differ a little share their tables."""
     octaves = math.log2(spacing_cm(optics) / _HELIUM_NEON_CM)
-    return float(_HELIUM_NEON_CM * 2 ** (round(octaves * _SPACINGS_PER_OCTAVE) / _SPACINGS_PER_OCTAVE))
+    return float(
+        _HELIUM_NEON_CM * 2 ** (round(octaves * _SPACINGS_PER_OCTAVE) / _SPACINGS_PER_OCTAVE)
+    )
 
 
 def _round_down(count: int) -> int:
@@ -232,7 +270,9 @@ def _round_down(count: int) -> int:
 
 @lru_cache(maxsize=16)
 def _partial_fft(layout: RegionLayout, size: int, dark: range) -> PartialFft:
-    return PartialFft(size, np.concatenate([layout.take(np.arange(size // 2 + 1)), np.array(dark, np.intp)]))
+    return PartialFft(
+        size, np.concatenate([layout.take(np.arange(size // 2 + 1)), np.array(dark, np.intp)])
+    )
 
 
 @lru_cache(maxsize=16)

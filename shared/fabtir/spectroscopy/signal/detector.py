@@ -37,12 +37,19 @@ def inspect(sweep: Sweep, survey: Complexes, dark: Floats, spacing_cm: float) ->
     below = sum(level[low : high + 1].tolist()) / (high + 1 - low)
     noise = _noise(dark)
     lit = below > max(_CLIPPED_FLOOR * peak, 3 * (noise or 0.0))
-    return Report(noise, below / peak, _has_flat_top(sweep) or (lit and _has_cut_peak(sweep, survey, low, high)))
+    return Report(
+        noise,
+        below / peak,
+        _has_flat_top(sweep) or (lit and _has_cut_peak(sweep, survey, low, high)),
+    )
 
 
 def reaches_full_scale(scan: Interferogram) -> bool:
     limit = scan.optics.full_scale
-    return limit is not None and max(float(scan.samples.max()), -float(scan.samples.min())) >= 0.9999 * limit
+    return (
+        limit is not None
+        and max(float(scan.samples.max()), -float(scan.samples.min())) >= 0.9999 * limit
+    )
 
 
 def _burst(sweep: Sweep) -> Floats:
@@ -62,7 +69,9 @@ def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
     """
     burst = _burst(sweep)
     offsets = np.flatnonzero((burst == burst.max()) | (burst == burst.min())) - burst.size // 2
-    bins = np.array([low, round((low + high) / 2), high, survey.size - 1, survey.size - 2, survey.size - 3])
+    bins = np.array(
+        [low, round((low + high) / 2), high, survey.size - 1, survey.size - 2, survey.size - 3]
+    )
     templates = np.exp(-1j * np.pi * np.outer(bins / (survey.size - 1), offsets))
     # Cutting lowers a maximum and raises a minimum.
     signs = -np.sign(burst[offsets + burst.size // 2])
@@ -80,7 +89,10 @@ def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
 
 
 def _below_cut_off(survey: Complexes, spacing_cm: float) -> tuple[int, int]:
-    low, high = (min(math.ceil(2 * spacing_cm * w * (survey.size - 1)), survey.size - 2) for w in _BELOW_CUT_OFF_PER_CM)
+    low, high = (
+        min(math.ceil(2 * spacing_cm * w * (survey.size - 1)), survey.size - 2)
+        for w in _BELOW_CUT_OFF_PER_CM
+    )
     return low, high
 
 
@@ -89,7 +101,9 @@ def _noise(dark: Floats) -> float | None:
     gap = 8
     if dark.size < 4 * gap:
         return None
-    return median_size(2 * dark[gap:-gap] - dark[: -2 * gap] - dark[2 * gap :]) / math.sqrt(6) or None
+    return (
+        median_size(2 * dark[gap:-gap] - dark[: -2 * gap] - dark[2 * gap :]) / math.sqrt(6) or None
+    )
 
 
 def median_size(values: Floats) -> float:

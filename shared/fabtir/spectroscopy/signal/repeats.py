@@ -33,8 +33,14 @@ def hundred_percent_lines(beams: Floats) -> list[HundredPercentLines]:
     """
     lines = []
     for coadded in (2**power for power in range((len(beams) // 2).bit_length())):
-        groups = beams[: len(beams) // (2 * coadded) * 2 * coadded].reshape(-1, coadded, 2, beams.shape[1]).mean(axis=1)
-        lines.append(HundredPercentLines(coadded, math.sqrt(np.mean([_variance(*pair) for pair in groups]))))
+        groups = (
+            beams[: len(beams) // (2 * coadded) * 2 * coadded]
+            .reshape(-1, coadded, 2, beams.shape[1])
+            .mean(axis=1)
+        )
+        lines.append(
+            HundredPercentLines(coadded, math.sqrt(np.mean([_variance(*pair) for pair in groups])))
+        )
     return lines
 
 

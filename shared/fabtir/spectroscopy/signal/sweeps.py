@@ -50,8 +50,14 @@ class Sweep:
         left = min(before, centre)
         right = min(weights.size - before, self.signal.size - centre)
         rotated = np.zeros(size, np.float32)
-        np.multiply(self.signal[centre : centre + right], weights[before : before + right], out=rotated[:right])
-        rotated[size - left :] += self.signal[centre - left : centre] * weights[before - left : before]
+        np.multiply(
+            self.signal[centre : centre + right],
+            weights[before : before + right],
+            out=rotated[:right],
+        )
+        rotated[size - left :] += (
+            self.signal[centre - left : centre] * weights[before - left : before]
+        )
         return rotated
 
 
@@ -67,7 +73,9 @@ class PartialFft:
         mirrored = folded > quarter // 2
         self._rows = np.where(mirrored, quarter - folded, folded)
         self._signs = np.where(mirrored, -1, 1).astype(np.float32)
-        self._twiddles = np.exp(-2j * np.pi / size * np.outer(np.arange(4), bins * self._signs)).astype(np.complex64)
+        self._twiddles = np.exp(
+            -2j * np.pi / size * np.outer(np.arange(4), bins * self._signs)
+        ).astype(np.complex64)
 
     def __call__(self, signal: Floats) -> Complexes:
         parts = scipy.fft.rfft(signal.reshape(-1, 4).T, overwrite_x=True).take(self._rows, axis=1)
@@ -85,15 +93,21 @@ def split(interferogram: Interferogram, what: str = "interferogram") -> list[Swe
     if samples.size == 0:
         raise InputError(f"the {what} is empty")
     if not MIN_SAMPLES * count <= samples.size <= MAX_SAMPLES:
-        raise InputError(f"the {what} has {samples.size} samples; it needs {MIN_SAMPLES * count} to {MAX_SAMPLES}")
+        raise InputError(
+            f"the {what} has {samples.size} samples; it needs {MIN_SAMPLES * count} to {MAX_SAMPLES}"
+        )
     if samples.size % count:
-        raise InputError(f"the {what} has {samples.size} samples, which cannot be two equal sweeps; check `sweeps`")
+        raise InputError(
+            f"the {what} has {samples.size} samples, which cannot be two equal sweeps; check `sweeps`"
+        )
     return [_sweep(row, interferogram.optics, what) for row in samples.reshape(count, -1)]
 
 
 def spacing_cm(optics: Optics) -> float:
     if optics.sample_spacing_cm is None:
-        raise InputError("the scan does not give its sample spacing; set instrument.sample_spacing_cm in the method")
+        raise InputError(
+            "the scan does not give its sample spacing; set instrument.sample_spacing_cm in the method"
+        )
     return optics.sample_spacing_cm
 
 
@@ -107,19 +121,29 @@ def _sweep(samples: Floats, optics: Optics, what: str) -> Sweep:
     if not math.isfinite(top - bottom):
         bad = np.flatnonzero(~np.isfinite(samples))
         if bad.size:
-            raise InputError(f"the {what} has {bad.size} NaN or infinite samples, the first at index {bad[0]}")
+            raise InputError(
+                f"the {what} has {bad.size} NaN or infinite samples, the first at index {bad[0]}"
+            )
     if top == bottom:
-        raise InputError(f"the {what} is empty: every sample is {top:g}; check the source and the detector")
+        raise InputError(
+            f"the {what} is empty: every sample is {top:g}; check the source and the detector"
+        )
     if max(top, -bottom) > _MAX_MAGNITUDE or top - bottom < 1 / _MAX_MAGNITUDE:
-        raise InputError(f"the {what} spans {bottom:g} to {top:g}; rescale it to between 1e-15 and 1e15")
+        raise InputError(
+            f"the {what} spans {bottom:g} to {top:g}; rescale it to between 1e-15 and 1e15"
+        )
     if optics.nonlinearity is not None:
         gain, curvature = optics.nonlinearity
         samples = gain * (samples + curvature * np.square(samples, dtype=np.float64))
     signal = (samples - samples.sum() / samples.size).astype(np.float32, copy=False)
     centre = highest if abs(signal[highest]) >= abs(signal[lowest]) else lowest
     # The largest of n samples of noise stands about √(2 ln n) deviations high.
-    if float(signal[centre]) ** 2 * signal.size < (2 * math.log(signal.size) + 14) * float(signal @ signal):
-        raise InputError(f"the {what} is empty: no centre burst stands above the noise; check the source and the beam")
+    if float(signal[centre]) ** 2 * signal.size < (2 * math.log(signal.size) + 14) * float(
+        signal @ signal
+    ):
+        raise InputError(
+            f"the {what} is empty: no centre burst stands above the noise; check the source and the beam"
+        )
     sweep = Sweep(signal, centre)
     if sweep.short_side < MIN_SHORT_SIDE:
         raise InputError(

@@ -45,7 +45,9 @@ def absorbance(sample: Interferogram, background: Interferogram) -> Spectrum:
     reach = min(_reach(sweeps, optics), _reach(background_sweeps, theirs))
     size = _size(reach, optics)
     beam = _single_beam(sweeps, optics, reach, size)
-    reference = _single_beam(background_sweeps, replace(theirs, apodization=optics.apodization), reach, size).values
+    reference = _single_beam(
+        background_sweeps, replace(theirs, apodization=optics.apodization), reach, size
+    ).values
     ratio = np.divide(beam.values, reference, out=np.zeros(reference.size), where=reference > 0)
     return replace(beam, values=to_absorbance(ratio), quantity="absorbance")
 
@@ -74,12 +76,17 @@ def check_same_length(sample: int, background: int) -> None:
 def phase_factor(sweep: Sweep, half_width: int, apodization: Apodization, size: int) -> Complexes:
     """exp(−iφ) at each point of a `size`-point transform, from `half_width` samples each side of the burst."""
     coarse_size = min(power_of_two(8 * half_width), size)
-    coarse = sweep.transform(_weights(apodization, half_width, half_width), half_width, coarse_size).conj()
+    coarse = sweep.transform(
+        _weights(apodization, half_width, half_width), half_width, coarse_size
+    ).conj()
     coarse /= np.abs(coarse) + np.float32(1e-30)
     # The coarse points lie so close that a straight line between them keeps its length, and needs no unwrapping.
     steps = np.arange(size // coarse_size) * (coarse_size / size)
     factor = np.empty(size // 2 + 1, np.complex64)
-    ends, shares = np.stack([coarse[:-1], coarse[1:]], axis=1), np.array([1 - steps, steps], np.complex64)
+    ends, shares = (
+        np.stack([coarse[:-1], coarse[1:]], axis=1),
+        np.array([1 - steps, steps], np.complex64),
+    )
     np.matmul(ends, shares, out=factor[:-1].reshape(-1, steps.size))
     factor[-1] = coarse[-1]
     return factor
@@ -92,14 +99,18 @@ def _reach(sweeps: list[Sweep], optics: Optics) -> int:
         return available
     wanted = round(optics.max_opd_cm / spacing_cm(optics))
     if wanted < 16:
-        raise InputError(f"max_opd_cm = {optics.max_opd_cm:g} spans {wanted} samples; it must span at least 16")
+        raise InputError(
+            f"max_opd_cm = {optics.max_opd_cm:g} spans {wanted} samples; it must span at least 16"
+        )
     return wanted if wanted <= 1.01 * available else available
 
 
 def _size(reach: int, optics: Optics) -> int:
     size = power_of_two(reach) * (optics.zero_fill or 2)
     if size > 4 * MAX_SAMPLES:
-        raise InputError(f"zero-filling to {size} points is over the limit of {4 * MAX_SAMPLES}; lower zero_fill")
+        raise InputError(
+            f"zero-filling to {size} points is over the limit of {4 * MAX_SAMPLES}; lower zero_fill"
+        )
     return size
 
 
@@ -110,7 +121,9 @@ def _single_beam(sweeps: list[Sweep], optics: Optics, reach: int, size: int) -> 
     beams = [_corrected(sweep, optics, reach, full_size) for sweep in sweeps]
     values = beams[0] if len(beams) == 1 else (beams[0] + beams[1]) / 2
     stride = 2 if size < 2 * reach else 1
-    used = replace(optics, max_opd_cm=reach * spacing, apodization=optics.apodization or DEFAULT_APODIZATION)
+    used = replace(
+        optics, max_opd_cm=reach * spacing, apodization=optics.apodization or DEFAULT_APODIZATION
+    )
     return Spectrum(_axis(full_size // stride, spacing), values[::stride], "single_beam", used)
 
 
@@ -121,9 +134,15 @@ def _corrected(sweep: Sweep, optics: Optics, reach: int, size: int) -> Floats:
     spectrum = sweep.transform(_weights(apodization, before, reach), before, size)
     if optics.phase == "power":
         if before < reach:
-            raise InputError('phase = "power" needs a double-sided scan, and this one is single-sided; use "mertz"')
+            raise InputError(
+                'phase = "power" needs a double-sided scan, and this one is single-sided; use "mertz"'
+            )
         return np.abs(spectrum)
-    wanted = round(optics.phase_opd_cm / spacing_cm(optics)) if optics.phase_opd_cm else _DEFAULT_PHASE_SAMPLES
+    wanted = (
+        round(optics.phase_opd_cm / spacing_cm(optics))
+        if optics.phase_opd_cm
+        else _DEFAULT_PHASE_SAMPLES
+    )
     spectrum *= phase_factor(sweep, max(min(wanted, sweep.short_side, reach), 2), apodization, size)
     return spectrum.real
 

@@ -15,7 +15,10 @@ _MAX_PERCENT = 5.0  # a transmittance above this is in per cent
 
 
 def observe(
-    sample: Spectrum, background: Spectrum | None, regions: Callable[[Grid], Sequence[Region]], sigma_cm: float | None
+    sample: Spectrum,
+    background: Spectrum | None,
+    regions: Callable[[Grid], Sequence[Region]],
+    sigma_cm: float | None,
 ) -> Observation:
     """A single beam needs `background`, or `sigma_cm` to make one by smoothing. Ratios need neither."""
     if sample.quantity == "other":
@@ -25,8 +28,12 @@ def observe(
         )
     optics = sample.optics
     if optics.max_opd_cm is None or optics.apodization is None:
-        missing = "max_opd_cm (1 / resolution in cm-1)" if optics.max_opd_cm is None else "apodization"
-        raise InputError(f"the spectrum does not give its line shape; set instrument.{missing} in the method")
+        missing = (
+            "max_opd_cm (1 / resolution in cm-1)" if optics.max_opd_cm is None else "apodization"
+        )
+        raise InputError(
+            f"the spectrum does not give its line shape; set instrument.{missing} in the method"
+        )
     axis, values = _even(sample, "spectrum")
     if optics.max_opd_cm * axis.step_per_cm > 16:
         raise InputError(
@@ -41,7 +48,9 @@ def observe(
     if not signal.any() and sample.quantity != "absorbance":
         raise InputError("the spectrum is empty: it is zero throughout the analysis regions")
     if sample.quantity == "absorbance":
-        return Observation(layout, shape, 10 ** -np.clip(signal, -10, 10), np.ones(signal.size), 0.5)
+        return Observation(
+            layout, shape, 10 ** -np.clip(signal, -10, 10), np.ones(signal.size), 0.5
+        )
     if sample.quantity == "transmittance":
         if np.median(signal) > _MAX_PERCENT:
             raise InputError(
@@ -49,10 +58,14 @@ def observe(
             )
         return Observation(layout, shape, signal, np.ones(signal.size), 0.5)
     if sigma_cm is not None:
-        smooth = gaussian_filter1d(np.nan_to_num(values), 1 / (2 * np.pi * sigma_cm * axis.step_per_cm), mode="nearest")
+        smooth = gaussian_filter1d(
+            np.nan_to_num(values), 1 / (2 * np.pi * sigma_cm * axis.step_per_cm), mode="nearest"
+        )
         return Observation(layout, shape, signal, layout.take(smooth), 0.0)
     if background is None:
-        raise InputError('a single-beam spectrum needs a single-beam background, or analysis.background = "self"')
+        raise InputError(
+            'a single-beam spectrum needs a single-beam background, or analysis.background = "self"'
+        )
     return Observation(layout, shape, signal, _reference(background, axis, layout), 0.5)
 
 
@@ -60,7 +73,10 @@ def _reference(background: Spectrum, axis: Grid, layout: RegionLayout) -> Floats
     theirs, values = _even(background, "background")
     offset = (theirs.start_per_cm - axis.start_per_cm) / axis.step_per_cm
     index = layout.take(np.arange(axis.size)) - round(offset)
-    aligned = abs(offset - round(offset)) + axis.size * abs(theirs.step_per_cm / axis.step_per_cm - 1) < 0.1
+    aligned = (
+        abs(offset - round(offset)) + axis.size * abs(theirs.step_per_cm / axis.step_per_cm - 1)
+        < 0.1
+    )
     if not aligned or index[0] < 0 or index[-1] >= theirs.size:
         raise InputError(
             f"the scan does not fit its background: it has {axis.size} points {axis.step_per_cm:.6g} cm-1 apart from "
@@ -69,19 +85,28 @@ def _reference(background: Spectrum, axis: Grid, layout: RegionLayout) -> Floats
         )
     reference: Floats = values[index]
     if not np.isfinite(reference).all() or reference.max() <= 0:
-        raise InputError("the background is empty, or has NaN or infinite values in the analysis regions")
+        raise InputError(
+            "the background is empty, or has NaN or infinite values in the analysis regions"
+        )
     return reference
 
 
 def _even(spectrum: Spectrum, what: str) -> tuple[Grid, Floats]:
     """The spectrum on an even axis. An axis that is even but for rounding is taken as even."""
-    wavenumber, values = np.asarray(spectrum.wavenumber_per_cm, float), np.asarray(spectrum.values, float)
+    wavenumber, values = (
+        np.asarray(spectrum.wavenumber_per_cm, float),
+        np.asarray(spectrum.values, float),
+    )
     if wavenumber.ndim != 1 or wavenumber.size < 2 or wavenumber.shape != values.shape:
-        raise InputError(f"the {what} is empty or malformed: {wavenumber.size} wavenumbers and {values.size} values")
+        raise InputError(
+            f"the {what} is empty or malformed: {wavenumber.size} wavenumbers and {values.size} values"
+        )
     steps = np.diff(wavenumber)
     if not np.isfinite(steps).all() or steps.min() <= 0:
         raise InputError(f"the {what}'s wavenumbers must be finite and ascending")
-    axis = Grid(float(wavenumber[0]), float(wavenumber[-1] - wavenumber[0]) / steps.size, wavenumber.size)
+    axis = Grid(
+        float(wavenumber[0]), float(wavenumber[-1] - wavenumber[0]) / steps.size, wavenumber.size
+    )
     if np.abs(wavenumber - axis.wavenumber_per_cm).max() < 0.1 * axis.step_per_cm:
         return axis, values
     if not np.isfinite(values).all():

@@ -42,11 +42,17 @@ def modelled_absorber(model: BandModel) -> Absorber:
 class RotorAbsorber(VoigtAbsorber):
     modelled = True
     temperature_range_k = _TEMPERATURE_RANGE_K
-    pressure_range_kpa = (20.0, 200.0)  # below, lines are narrower than the errors in their positions
+    pressure_range_kpa = (
+        20.0,
+        200.0,
+    )  # below, lines are narrower than the errors in their positions
 
     def __init__(self, model: BandModel, broadening: Broadening) -> None:
         bands = [band for band in model.bands if not isinstance(band, ContourBand)]
-        super().__init__(join_lines([_lines(model, band, broadening) for band in bands]), model.molar_mass_g_per_mol)
+        super().__init__(
+            join_lines([_lines(model, band, broadening) for band in bands]),
+            model.molar_mass_g_per_mol,
+        )
         self.relative_uncertainty = model.relative_uncertainty
         self._vibrations_per_cm = np.array(model.vibrations)
         self._ground = model.states[bands[0].lower]
@@ -78,7 +84,9 @@ def _lines(model: BandModel, band: RotorBand | SphericalBand, broadening: Broade
     def width(first: float, last: float, scale: float, power: float) -> Floats:
         return np.asarray(last + (first - last) * np.exp(-((j[kept] / max(scale, 1e-3)) ** power)))
 
-    hot = np.where((position > 1) & (position < 1e5) & (energy >= 0), intensity(_TEMPERATURE_RANGE_K[1]), 0)
+    hot = np.where(
+        (position > 1) & (position < 1e5) & (energy >= 0), intensity(_TEMPERATURE_RANGE_K[1]), 0
+    )
     kept = hot > _WEAKEST_LINE * hot.max()
     area = intensity(REFERENCE_K)[kept]
     if not 0 < area.sum() < math.inf:
@@ -107,13 +115,17 @@ class ContourAbsorber:
         self.relative_uncertainty = model.relative_uncertainty
         self._bands = [band for band in model.bands if isinstance(band, ContourBand)]
         self._branches = [branch for band in self._bands for branch in band.branches]
-        extents = (_extent(*_shape(branch, t)) for branch in self._branches for t in _TEMPERATURE_RANGE_K)
+        extents = (
+            _extent(*_shape(branch, t)) for branch in self._branches for t in _TEMPERATURE_RANGE_K
+        )
         self.ranges_per_cm = merge_ranges(extents)
 
     def feature_width_per_cm(self, temperature_k: float, pressure_kpa: float) -> float:
         return min(_shape(branch, temperature_k)[1] for branch in self._branches)
 
-    def cross_section(self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0) -> Floats:
+    def cross_section(
+        self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0
+    ) -> Floats:
         check_conditions(temperature_k, pressure_kpa, fraction)
         result = np.zeros(grid.size)
         for band in self._bands:
@@ -125,12 +137,19 @@ class ContourAbsorber:
 def _contour(branches: Sequence[Branch], grid: Grid, temperature_k: float) -> Floats:
     """A band of unit area. A branch too narrow for the grid is widened, so that it keeps its area."""
     result, axis = np.zeros(grid.size), grid.wavenumber_per_cm
-    shares = [branch.share * (temperature_k / REFERENCE_K) ** branch.share_exponent for branch in branches]
+    shares = [
+        branch.share * (temperature_k / REFERENCE_K) ** branch.share_exponent for branch in branches
+    ]
     for branch, share in zip(branches, shares, strict=True):
         centre, width, tail = _shape(branch, temperature_k)
         width = max(width, 0.6 * grid.step_per_cm)
         inside = points_within(grid, *_extent(centre, width, tail))
-        result[inside] += share / sum(shares) * _tailed_gaussian((axis[inside] - centre) / width, tail / width) / width
+        result[inside] += (
+            share
+            / sum(shares)
+            * _tailed_gaussian((axis[inside] - centre) / width, tail / width)
+            / width
+        )
     return result
 
 

@@ -27,7 +27,9 @@ class Rotor(_Constants):
     C: float | None = Field(None, gt=0, le=100)
     diagonal: tuple[float, ...] = Field((), max_length=7)
     off_diagonal: tuple[float, ...] = Field((), max_length=5)
-    bending: float = Field(0, ge=0, le=1)  # K² becomes 2 (√(1 + bending K²) − 1) / bending, so that water converges
+    bending: float = Field(
+        0, ge=0, le=1
+    )  # K² becomes 2 (√(1 + bending K²) − 1) / bending, so that water converges
     vibrational_momentum: int = Field(0, ge=0, le=4)  # ℓ of a linear molecule
     l_doubling: float = 0  # added to B in a linear molecule's Q branch
     coriolis: float = 0  # A ζ of a symmetric top's degenerate state
@@ -36,14 +38,18 @@ class Rotor(_Constants):
 class _Band(_Constants):
     name: str
     area: _Area
-    basis: Literal["fitted", "recalled"]  # fitted to published data, or from memory and not verified
+    basis: Literal[
+        "fitted", "recalled"
+    ]  # fitted to published data, or from memory and not verified
 
 
 class Excitation(_Constants):
     """An upper state, and the dipole that leads to it."""
 
     upper: str
-    dipole: Literal["z", "x", "y"] = "z"  # z: parallel or a-type; x: perpendicular or b-type; y: c-type
+    dipole: Literal["z", "x", "y"] = (
+        "z"  # z: parallel or a-type; x: perpendicular or b-type; y: c-type
+    )
     # The dipole's relative change with m, n, m², mn, n² and the mean J(J+1) and K², for m = Δ(J(J+1))/2 and n = ΔK².
     herman_wallis: tuple[float, ...] = Field((), max_length=7)
     asymmetry_dipole: float = 0  # the weight of the dipole's commutator with J₊² + J₋²
@@ -53,7 +59,9 @@ class Resonance(Excitation):
     """A second upper state of an asymmetric top, which Coriolis forces about y mix with the band's own."""
 
     relative_dipole: float
-    coupling: tuple[float, float, float, float]  # of JxJz + JzJx; of that times J(J+1), and times K²; of i Jy
+    coupling: tuple[
+        float, float, float, float
+    ]  # of JxJz + JzJx; of that times J(J+1), and times K²; of i Jy
 
 
 class RotorBand(Excitation, _Band):
@@ -64,13 +72,20 @@ class RotorBand(Excitation, _Band):
     max_j: int = Field(ge=1, le=120)
     # Nuclear spin weights of the lower state. Asymmetric top: by KaKc = ee, eo, oe, oo. Others: by K, cyclically.
     k_weights: tuple[_Weight, ...] = Field((1,), min_length=1, max_length=4)
-    j_weights: tuple[_Weight, _Weight] = (1, 1)  # for even and odd J, in a linear molecule or where K = 0
+    j_weights: tuple[_Weight, _Weight] = (
+        1,
+        1,
+    )  # for even and odd J, in a linear molecule or where K = 0
     resonance: Resonance | None = None
 
 
 class SphericalBranch(_Constants):
-    position: tuple[float, ...] = Field(min_length=1, max_length=4)  # polynomial in the lower J, constant first
-    splitting: tuple[float, float]  # (s, p): the tetrahedral components spread by s J^p, as a signed rms
+    position: tuple[float, ...] = Field(
+        min_length=1, max_length=4
+    )  # polynomial in the lower J, constant first
+    splitting: tuple[
+        float, float
+    ]  # (s, p): the tetrahedral components spread by s J^p, as a signed rms
 
 
 class SphericalBand(_Band):
@@ -88,7 +103,9 @@ class Branch(_Constants):
 
     centre: _Wavenumber
     width: float = Field(ge=0.01, le=200)  # standard deviation; grows as √T
-    tail: float = Field(0, ge=-200, le=200)  # decay length, negative toward low wavenumbers; grows as T
+    tail: float = Field(
+        0, ge=-200, le=200
+    )  # decay length, negative toward low wavenumbers; grows as T
     share: float = Field(gt=0, le=1)
     drift_per_k: float = Field(0, ge=-1, le=1)
     share_exponent: float = Field(0, ge=-10, le=10)  # of T; shares are then scaled to add up to 1
@@ -96,7 +113,9 @@ class Branch(_Constants):
 
 class ContourBand(_Band):
     kind: Literal["contour"] = "contour"
-    area_exponent: float = Field(0, ge=-10, le=10)  # of T; a combination of low modes gains with heat
+    area_exponent: float = Field(
+        0, ge=-10, le=10
+    )  # of T; a combination of low modes gains with heat
     branches: tuple[Branch, ...] = Field(min_length=1, max_length=16)
 
 
@@ -123,22 +142,33 @@ class BandModel(_Constants):
     vibrations: tuple[_Wavenumber, ...] = Field((), max_length=30)
     broadening: Broadening | None = None
     states: dict[str, Rotor] = Field({}, max_length=60)
-    bands: tuple[Annotated[RotorBand | SphericalBand | ContourBand, Field(discriminator="kind")], ...] = Field(
-        min_length=1, max_length=40
-    )
+    bands: tuple[
+        Annotated[RotorBand | SphericalBand | ContourBand, Field(discriminator="kind")], ...
+    ] = Field(min_length=1, max_length=40)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         for band in self.bands:
             if isinstance(band, ContourBand) != (self.broadening is None):
-                raise ValueError(f"band {band.name}: lines need `broadening`, and contours must have none")
+                raise ValueError(
+                    f"band {band.name}: lines need `broadening`, and contours must have none"
+                )
             names = [getattr(band, side) for side in ("lower", "upper") if hasattr(band, side)]
             if isinstance(band, RotorBand) and band.resonance:
                 names.append(band.resonance.upper)
             if unknown := [name for name in names if name not in self.states]:
                 raise ValueError(f"band {band.name}: there is no state {unknown[0]!r}")
-            if len({(self.states[name].A is None, self.states[name].C is None) for name in names}) > 1:
+            if (
+                len({(self.states[name].A is None, self.states[name].C is None) for name in names})
+                > 1
+            ):
                 raise ValueError(f"band {band.name}: its states are different kinds of rotor")
-            if not isinstance(band, ContourBand) and self.states[band.lower].A and band.max_j > _MAX_TOP_J:
-                raise ValueError(f"band {band.name}: max_j must be at most {_MAX_TOP_J} unless the molecule is linear")
+            if (
+                not isinstance(band, ContourBand)
+                and self.states[band.lower].A
+                and band.max_j > _MAX_TOP_J
+            ):
+                raise ValueError(
+                    f"band {band.name}: max_j must be at most {_MAX_TOP_J} unless the molecule is linear"
+                )
         return self

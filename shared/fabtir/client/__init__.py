@@ -30,7 +30,11 @@ _Names = str | Sequence[str] | None
 _PAGE = 500
 _REFUSED = 1008  # the WebSocket's close code
 
-_ERRORS: dict[int, type[FabtirError]] = {404: NotFoundError, 409: ConflictError, 429: UnavailableError}
+_ERRORS: dict[int, type[FabtirError]] = {
+    404: NotFoundError,
+    409: ConflictError,
+    429: UnavailableError,
+}
 
 
 class Client:
@@ -43,7 +47,9 @@ class Client:
     def __init__(self, url: str, key: str | None = None, *, timeout_s: float = 120.0) -> None:
         self.url = url.rstrip("/")
         if not self.url.startswith(("http://", "https://")):
-            raise InputError(f"{url!r} is not a gateway's address; it must start with http:// or https://")
+            raise InputError(
+                f"{url!r} is not a gateway's address; it must start with http:// or https://"
+            )
         if key and not (key.isascii() and key.isprintable()):
             raise InputError("the key holds characters that no fabtir key has")
         headers = {"Authorization": f"Bearer {key.strip()}"} if key else {}
@@ -73,45 +79,84 @@ class Client:
         return self._get(Page[InstrumentInfo], "instruments").items
 
     def readings(
-        self, start: When | None = None, end: When | None = None, *, point: str | None = None, **filters: Any
+        self,
+        start: When | None = None,
+        end: When | None = None,
+        *,
+        point: str | None = None,
+        **filters: Any,
     ) -> Iterator[Reading]:
         """In order of time. Pages are fetched as they are needed."""
         return self._pages(Page[Reading], "readings", start=start, end=end, point=point, **filters)
 
-    def series(self, point: str, start: When, end: When | None = None, *, gas: _Names = None, **options: Any) -> Series:
+    def series(
+        self,
+        point: str,
+        start: When,
+        end: When | None = None,
+        *,
+        gas: _Names = None,
+        **options: Any,
+    ) -> Series:
         """Concentrations thinned for a chart, with their peaks."""
-        return self._get(Series, "series", point=point, gas=gas, **self._range(start, end), **options)
+        return self._get(
+            Series, "series", point=point, gas=gas, **self._range(start, end), **options
+        )
 
     def emissions(
-        self, start: When | None = None, end: When | None = None, *, group_by: _Names = "gas", **options: Any
+        self,
+        start: When | None = None,
+        end: When | None = None,
+        *,
+        group_by: _Names = "gas",
+        **options: Any,
     ) -> Emissions:
         """Totals. Like the other calls that sum a range, it takes the year to date unless told otherwise."""
-        return self._get(Emissions, "emissions", group_by=group_by, **self._range(start, end), **options)
+        return self._get(
+            Emissions, "emissions", group_by=group_by, **self._range(start, end), **options
+        )
 
-    def abatement(self, start: When | None = None, end: When | None = None, **options: Any) -> AbatementPerformance:
+    def abatement(
+        self, start: When | None = None, end: When | None = None, **options: Any
+    ) -> AbatementPerformance:
         return self._get(AbatementPerformance, "abatement", **self._range(start, end), **options)
 
     def alarms(
-        self, start: When | None = None, end: When | None = None, *, active: bool | None = None, **filters: Any
+        self,
+        start: When | None = None,
+        end: When | None = None,
+        *,
+        active: bool | None = None,
+        **filters: Any,
     ) -> Iterator[Alarm]:
         """The newest first."""
         return self._pages(Page[Alarm], "alarms", start=start, end=end, active=active, **filters)
 
-    def runs(self, start: When | None = None, end: When | None = None, **filters: Any) -> Iterator[StoredRun]:
+    def runs(
+        self, start: When | None = None, end: When | None = None, **filters: Any
+    ) -> Iterator[StoredRun]:
         return self._pages(Page[StoredRun], "runs", start=start, end=end, **filters)
 
-    def add_runs(self, runs: Iterable[Run | Mapping[str, Any]], *, replace: str | None = None) -> RunsStored:
+    def add_runs(
+        self, runs: Iterable[Run | Mapping[str, Any]], *, replace: str | None = None
+    ) -> RunsStored:
         """All or nothing, and safe to repeat. `replace` is the reason why they may replace stored runs."""
         body = {"runs": [self._encoded(dict(run)) for run in runs]}
-        return _parse(RunsStored, self.request("POST", "/api/v1/runs", params={"replace": replace}, json=body))
+        return _parse(
+            RunsStored, self.request("POST", "/api/v1/runs", params={"replace": replace}, json=body)
+        )
 
     def import_runs(self, csv: bytes, *, replace: str | None = None, **hints: Any) -> RunsStored:
         """The same, from the content of a CSV file."""
         params = {"replace": replace} | hints
-        return _parse(RunsStored, self.request("POST", "/api/v1/runs/import", params=params, content=csv))
+        return _parse(
+            RunsStored, self.request("POST", "/api/v1/runs/import", params=params, content=csv)
+        )
 
     def withdraw_run(self, tool: str, run_id: str, reason: str) -> None:
-        self.request("DELETE", "/api/v1/runs", params={"tool": tool, "id": run_id, "reason": reason})
+        self.request(
+            "DELETE", "/api/v1/runs", params={"tool": tool, "id": run_id, "reason": reason}
+        )
 
     def run_factors(
         self,
@@ -122,10 +167,17 @@ class Client:
         **options: Any,
     ) -> Factors:
         """Utilization, by-product factors and the fluorine balance."""
-        return self._get(Factors, "runs/factors", group_by=group_by, **self._range(start, end), **options)
+        return self._get(
+            Factors, "runs/factors", group_by=group_by, **self._range(start, end), **options
+        )
 
     def report(
-        self, start: When | None = None, end: When | None = None, *, format: ReportFormat = "html", **options: Any
+        self,
+        start: When | None = None,
+        end: When | None = None,
+        *,
+        format: ReportFormat = "html",
+        **options: Any,
     ) -> bytes:
         """The emissions and QA report, as the content of a file."""
         params = self._encoded(self._range(start, end) | options | {"format": format})
@@ -133,14 +185,22 @@ class Client:
 
     def stack_test(self, test: StackTest | Mapping[str, Any]) -> Worksheet:
         """The Subpart I worksheet's figures."""
-        return _parse(Worksheet, self.request("POST", "/api/v1/stack-test", json=self._encoded(dict(test))))
+        return _parse(
+            Worksheet, self.request("POST", "/api/v1/stack-test", json=self._encoded(dict(test)))
+        )
 
-    def stack_test_report(self, test: StackTest | Mapping[str, Any], *, format: ReportFormat = "html") -> bytes:
+    def stack_test_report(
+        self, test: StackTest | Mapping[str, Any], *, format: ReportFormat = "html"
+    ) -> bytes:
         """The same worksheet, as the content of a file."""
         body = self._encoded(dict(test))
-        return self.request("POST", "/api/v1/stack-test", params={"format": format}, json=body).content
+        return self.request(
+            "POST", "/api/v1/stack-test", params={"format": format}, json=body
+        ).content
 
-    def export(self, start: When | None = None, end: When | None = None, *, point: _Names = None) -> Iterator[bytes]:
+    def export(
+        self, start: When | None = None, end: When | None = None, *, point: _Names = None
+    ) -> Iterator[bytes]:
         """A bundle for `fabtir verify`, piece by piece."""
         query = self._encoded(self._range(start, end) | {"point": point or []})
         try:
@@ -150,10 +210,18 @@ class Client:
             raise UnavailableError(f"no whole bundle from {self.url}: {error}") from error
 
     def reprocess(
-        self, method: str, start: When | None = None, end: When | None = None, *, reason: str, **options: Any
+        self,
+        method: str,
+        start: When | None = None,
+        end: When | None = None,
+        *,
+        reason: str,
+        **options: Any,
     ) -> Reprocessing:
         """Queue a job, and return at once."""
-        order = self._encoded({"method": method, "reason": reason} | self._range(start, end) | options)
+        order = self._encoded(
+            {"method": method, "reason": reason} | self._range(start, end) | options
+        )
         return _parse(Reprocessing, self.request("POST", "/api/v1/reprocessings", json=order))
 
     def follow(self, *, point: _Names = None, gas: _Names = None) -> Generator[Reading, None, None]:
@@ -161,7 +229,9 @@ class Client:
         from websockets.exceptions import WebSocketException
         from websockets.sync.client import connect
 
-        query = httpx.QueryParams({name: value for name, value in (("point", point), ("gas", gas)) if value})
+        query = httpx.QueryParams(
+            {name: value for name, value in (("point", point), ("gas", gas)) if value}
+        )
         url, detail, socket = f"ws{self.url.removeprefix('http')}/api/v1/live?{query}", None, None
         try:
             with connect(url, additional_headers=self._headers) as socket:
@@ -200,7 +270,11 @@ class Client:
         return {"start": first, "end": last}
 
     def _encoded(self, values: dict[str, Any]) -> dict[str, Any]:
-        times = {key: in_zone(values[key], self._zone) for key in ("start", "end") if values.get(key) is not None}
+        times = {
+            key: in_zone(values[key], self._zone)
+            for key in ("start", "end")
+            if values.get(key) is not None
+        }
         encoded: dict[str, Any] = to_jsonable_python(values | times)
         return encoded
 
@@ -229,7 +303,9 @@ def _parse(body: type[_Body], response: httpx.Response) -> _Body:
     try:
         return body.model_validate_json(response.content)
     except ValidationError as error:
-        raise UnavailableError(f"{response.url} did not answer as a fabtir gateway of this version would") from error
+        raise UnavailableError(
+            f"{response.url} did not answer as a fabtir gateway of this version would"
+        ) from error
 
 
 def _cause(response: httpx.Response) -> str:
