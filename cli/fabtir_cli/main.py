@@ -5,7 +5,8 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
+
+import fabtir
 
 # Only the chosen command's module is imported, so that each starts quickly.
 COMMANDS = {
@@ -71,7 +72,7 @@ def build_parser(chosen: str) -> argparse.ArgumentParser:
         description="FTIR monitoring of a fab's exhaust.",
         epilog="New here? Try `fabtir demo`, then follow docs/first-report.md.",
     )
-    parser.add_argument("--version", action="version", version=f"fabtir {version('fabtir')}")
+    parser.add_argument("--version", action="version", version=f"fabtir {fabtir.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary.replace("%", "%%"), description=summary)

@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import AsyncIterator, Mapping
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,6 +16,7 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+import fabtir
 from fabtir.errors import ConflictError, InputError
 from fabtir.runtime import database
 from fabtir_cli.operations.target import SCHEMAS
@@ -91,7 +91,7 @@ async def write(
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         manifest = BackupManifest(
             fabtir_backup=FORMAT_VERSION,
-            software_version=version("fabtir"),
+            software_version=fabtir.__version__,
             created_at=datetime.now(UTC),
             revisions=revisions,
             tables=[await _save(driver, archive, table) for table in await _tables(driver)],
