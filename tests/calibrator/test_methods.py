@@ -10,8 +10,15 @@ import pytest
 from fabtir.bus import ask
 from fabtir.errors import ConflictError, NotFoundError, UnavailableError
 from fabtir.messages.methods import Catalog, GetCatalog, GetMethodBundle
-from fabtir.messages.versions import ListMethods, Rollback, RollBackMethod
-from fabtir.methods import Method, load_method
+from fabtir.messages.versions import (
+    Draft,
+    DraftMethod,
+    GetMethodVersion,
+    ListMethods,
+    Rollback,
+    RollBackMethod,
+)
+from fabtir.methods import Method, load_method, revisions
 from fabtir.runtime.clock import VirtualClock
 from fabtir_calibrator import service
 from fabtir_calibrator.context import Calibrator
@@ -131,3 +138,27 @@ async def test_a_job_stops_although_a_library_lost_its_cancellation():
     await working.wait()
     job.cancel()
     await eventually(job.cancelled, 30)
+
+
+async def test_an_upgrade_changes_no_running_method_until_its_file_is_drafted(
+    settings, bus, folder, monkeypatch
+):
+    async def draft(**source):
+        request = DraftMethod(method="m", draft=Draft(**source), actor="ann")
+        return (await ask(bus, request)).value
+
+    async with running(service.run(settings)):
+        before = (await methods_once(bus, lambda found: found["m"].active_version))["m"]
+    old = revisions.newest()
+    monkeypatch.setitem(revisions.CHANGED_DEFAULTS, old + 1, {})
+
+    async with running(service.run(settings)):
+        after = (await methods_once(bus, lambda found: found["m"].active_version))["m"]
+        shown = (await ask(bus, GetMethodVersion(method="m", version=before.active_version))).value
+        from_active = await draft()
+        from_shown = await draft(toml=shown.toml)
+        from_file = await draft(toml=(folder / "m.toml").read_text())
+    assert after == before
+    assert from_active.version == from_shown.version == before.active_version
+    assert (shown.revision, from_file.revision) == (old, old + 1)
+    assert from_file.version != before.active_version

@@ -118,7 +118,7 @@ class _Verifier:
         )
         if others := ", ".join(sorted(self._software - {SOFTWARE_VERSION})):
             self._report.notes.append(
-                f"Results were made by fabtir {others}; {SOFTWARE_VERSION} may fit differently."
+                f"Results were made by fabtir {others}, and recomputed by {SOFTWARE_VERSION}."
             )
 
     def _checksums(self) -> Iterator[str]:

@@ -25,6 +25,7 @@ class MethodVersion(Part):
     version: Id
     name: Name
     engine: Name
+    revision: int = Field(1, description="Of the analysis; it is part of the version")
     gases: tuple[MethodGas, ...]
     at: AwareDatetime
     actor: Name

@@ -1,52 +1,61 @@
 """Writes a copy of a method file with more gases."""
 
-import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
 from fabtir.config import tomlfile
 from fabtir.config.spelling import local_path
 from fabtir.errors import InputError
-from fabtir.methods.definition import MethodDefinition
-from fabtir.methods.method import as_toml
+from fabtir.methods.definition import MethodDefinition, as_toml
 from fabtir.text.decoding import decode
 
 
 def write_amended(source: Path, target: Path, gases: Mapping[str, Sequence[Path]]) -> None:
-    """`gases` names each new gas's reference files; none means the library's. `target` must not exist.
+    """Write the method at `source` to `target`, which must not exist, with these gases added.
 
-    The text and its comments are kept where the new tables can just be added to it. Otherwise it is written afresh.
+    `gases` names each new gas's reference files; none means the library's. The text and its
+    comments are kept where the new tables can just be added to it. Otherwise it is written afresh.
     """
-    settings = _definition(source.read_bytes(), source).model_dump(
-        mode="json", exclude_defaults=True
-    )
-    for gas in settings["gas"]:
-        if source.parent.resolve() != target.parent.resolve() and "references" in gas:
-            gas["references"] = [
-                _relative(source.parent / local_path(name), target) for name in gas["references"]
-            ]
-    added = [
-        {"name": name}
-        | ({"references": [_relative(path, target) for path in paths]} if paths else {})
-        for name, paths in gases.items()
-    ]
+    original = source.read_bytes()
+    # Only what the file says, so that the copy names a revision if and only if the original does.
+    settings = _definition(original, source).model_dump(mode="json", exclude_unset=True)
+    if source.parent.resolve() != target.parent.resolve():
+        for gas in settings["gas"]:
+            if "references" in gas:
+                paths = [source.parent / local_path(name) for name in gas["references"]]
+                gas["references"] = _relative(paths, target)
+    added = [_gas_table(name, paths, target) for name, paths in gases.items()]
     settings["gas"] += added
-    text, wanted = as_toml(settings), tomlfile.validate(MethodDefinition, settings, str(target))
-    extended = decode(source.read_bytes()) + "".join(
-        f"\n[[gas]]\n{tomli_w.dumps(gas)}" for gas in added
-    )
-    with contextlib.suppress(InputError):
-        text = extended if _definition(extended.encode(), target) == wanted else text
+    wanted = tomlfile.validate(MethodDefinition, settings, str(target))
+
+    text = decode(original) + "".join(f"\n[[gas]]\n{tomli_w.dumps(gas)}" for gas in added)
+    if not _means(text, wanted, target):
+        text = as_toml(settings)
     with target.open("x", encoding="utf-8", newline="") as file:
         file.write(text)
+
+
+def _gas_table(name: str, references: Sequence[Path], target: Path) -> dict[str, Any]:
+    if not references:
+        return {"name": name}
+    return {"name": name, "references": _relative(references, target)}
+
+
+def _means(text: str, wanted: MethodDefinition, path: Path) -> bool:
+    try:
+        return _definition(text.encode(), path) == wanted
+    except InputError:
+        return False
 
 
 def _definition(data: bytes, path: Path) -> MethodDefinition:
     return tomlfile.validate(MethodDefinition, tomlfile.parse(data, str(path)), str(path))
 
 
-def _relative(path: Path, target: Path) -> str:
-    return Path(os.path.relpath(path.resolve(), target.parent.resolve())).as_posix()
+def _relative(paths: Sequence[Path], target: Path) -> list[str]:
+    folder = target.parent.resolve()
+    return [Path(os.path.relpath(path.resolve(), folder)).as_posix() for path in paths]

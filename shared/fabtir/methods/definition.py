@@ -1,13 +1,17 @@
-"""The keys of a method file."""
+"""The keys of a method file. docs/methods.md says what each means."""
 
+from collections.abc import Mapping
 from itertools import combinations, pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
+import tomli_w
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from fabtir.config import tomlfile
 from fabtir.config.tomlfile import Table
 from fabtir.gases import same_gas
 from fabtir.library.reference import ReferenceUnit
+from fabtir.methods import revisions
 from fabtir.spectroscopy.absorption.lines import merge_ranges
 from fabtir.spectroscopy.cls.engine import ClsCalibration, Estimator
 from fabtir.spectroscopy.data import Apodization, Optics
@@ -15,9 +19,11 @@ from fabtir.spectroscopy.observation import AxisFit
 
 Engine = Literal["forward", "cls"]
 
+# Far beyond any real method. They bound the work that one file can ask for.
 MAX_GASES = 100
 MAX_REGIONS = 50
 MAX_GAS_REGIONS = 3
+# Wide enough for any gas cell, and narrow enough to catch most values in another unit.
 PATH_RANGE_M = (1e-5, 1e4)
 TEMPERATURE_RANGE_K = (150.0, 1500.0)
 PRESSURE_RANGE_KPA = (0.01, 2000.0)
@@ -26,6 +32,7 @@ _PRINTABLE = r"^[^\x00-\x1f\x7f]*$"
 _Name = Annotated[str, Field(min_length=1, max_length=100, pattern=_PRINTABLE)]
 _Ppm = Annotated[float, Field(ge=0, le=1e6)]
 _Wavenumber = Annotated[float, Field(gt=0, le=20000)]
+_Revision = Annotated[int, Field(ge=revisions.FIRST), AfterValidator(revisions.require_known)]
 
 
 def _in_order(regions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
@@ -42,7 +49,7 @@ _Regions = Annotated[tuple[tuple[_Wavenumber, _Wavenumber], ...], AfterValidator
 
 
 class InstrumentTable(Table):
-    """The keys that `Optics` has too apply where a scan brings none."""
+    """The spectrometer. The keys that `Optics` has too apply where a scan brings none."""
 
     sample_spacing_cm: float | None = Field(None, ge=1e-6, le=1e-2)
     max_opd_cm: float | None = Field(None, ge=0.005, le=100)
@@ -65,6 +72,8 @@ class InstrumentTable(Table):
 
 
 class CellTable(Table):
+    """The gas cell. Its state applies where a scan brings none."""
+
     path_m: float | None = Field(None, ge=PATH_RANGE_M[0], le=PATH_RANGE_M[1])
     temperature_k: float | None = Field(None, ge=TEMPERATURE_RANGE_K[0], le=TEMPERATURE_RANGE_K[1])
     pressure_kpa: float | None = Field(None, ge=PRESSURE_RANGE_KPA[0], le=PRESSURE_RANGE_KPA[1])
@@ -72,6 +81,9 @@ class CellTable(Table):
 
 
 class AnalysisTable(Table):
+    """How the fit is made. The defaults are those of the first revision, and never change."""
+
+    revision: _Revision = Field(default_factory=revisions.newest)
     engine: Engine = "forward"
     calibration: ClsCalibration = "auto"
     estimator: Estimator = "weighted"
@@ -104,6 +116,8 @@ class RecordedTable(Table):
 
 
 class GasTable(Table):
+    """One gas to fit."""
+
     name: _Name
     references: tuple[Annotated[str, Field(min_length=1, pattern=_PRINTABLE)], ...] = Field(
         (), max_length=100
@@ -125,12 +139,49 @@ class GasTable(Table):
 
 
 class MethodDefinition(Table):
+    """A method's settings, with its references by name only."""
+
     name: _Name
     description: str = Field("", max_length=2000)
     instrument: InstrumentTable = InstrumentTable()
     cell: CellTable = CellTable()
-    analysis: AnalysisTable = AnalysisTable()
+    analysis: AnalysisTable = Field(default_factory=AnalysisTable, validate_default=True)
     gas: tuple[GasTable, ...] = Field(min_length=1, max_length=MAX_GASES)
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, Any], source: str) -> Self:
+        """Read what `stored` gave. Unlike in a file, no revision means the first."""
+        analysis = {"revision": revisions.FIRST, **settings.get("analysis", {})}
+        return tomlfile.validate(cls, {**settings, "analysis": analysis}, source)
+
+    def stored(self) -> dict[str, Any]:
+        """The settings as a version keeps and hashes them.
+
+        Defaults and the first revision are left out, so that a key which a later release adds
+        leaves every existing version as it is.
+        """
+        settings = self.pinned()
+        if self.analysis.revision == revisions.FIRST:
+            del settings["analysis"]["revision"]
+        if not settings["analysis"]:
+            del settings["analysis"]
+        return settings
+
+    def pinned(self) -> dict[str, Any]:
+        """The fewest settings with which a method file means this method in every release."""
+        settings = self.model_dump(mode="json", exclude_defaults=True)
+        # A revision's own defaults are written out, or one that was set back would be lost.
+        always = {"revision", *revisions.CHANGED_DEFAULTS[self.analysis.revision]}
+        stated = self.analysis.model_dump(mode="json", include=always)
+        settings["analysis"] = stated | settings.get("analysis", {})
+        return settings
+
+    @field_validator("analysis")
+    @classmethod
+    def _with_defaults_of_revision(cls, analysis: AnalysisTable) -> AnalysisTable:
+        defaults = revisions.CHANGED_DEFAULTS[analysis.revision]
+        unset = defaults.keys() - analysis.model_fields_set
+        return analysis.model_copy(update={key: defaults[key] for key in unset})
 
     @field_validator("gas")
     @classmethod
@@ -144,30 +195,13 @@ class MethodDefinition(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        analysis = self.analysis
-        if analysis.engine != "cls" and (analysis.calibration, analysis.estimator) != (
-            "auto",
-            "weighted",
-        ):
-            raise ValueError(
-                'analysis.calibration and analysis.estimator belong to CLS; set analysis.engine = "cls"'
-            )
-        if analysis.weights == "equal" and analysis.estimator != "appendix-d":
-            raise ValueError('analysis.weights = "equal" needs analysis.estimator = "appendix-d"')
-        if analysis.basis == "dry" and self.water is None:
+        _check_engine(self.analysis)
+        if self.analysis.basis == "dry" and self.water is None:
             raise ValueError(
                 'analysis.basis = "dry" needs the water content; add a [[gas]] named H2O'
             )
         for gas in self.gas:
-            if analysis.calibration == "training" and gas.range_ppm is None:
-                raise ValueError(
-                    f'gas {gas.name} needs a range_ppm, from which calibration = "training" draws'
-                )
-            for low, high in gas.regions if analysis.regions else ():
-                if not any(start <= low and high <= end for start, end in analysis.regions):
-                    raise ValueError(
-                        f"gas {gas.name}: region {low:g}-{high:g} cm-1 is outside analysis.regions"
-                    )
+            _check_gas(gas, self.analysis)
         return self
 
     @property
@@ -177,7 +211,44 @@ class MethodDefinition(Table):
 
     @property
     def regions(self) -> tuple[tuple[float, float], ...]:
-        """Those of `analysis`, or else the gases' together if each has its own. Empty leaves them to the scan."""
+        """The wavenumbers to fit. Empty leaves them to the scan.
+
+        They are those of `analysis`, or else the gases' together if each has its own.
+        """
         if self.analysis.regions or not all(gas.regions for gas in self.gas):
             return self.analysis.regions
         return merge_ranges([region for gas in self.gas for region in gas.regions])
+
+
+def _check_engine(analysis: AnalysisTable) -> None:
+    chooses_kind_of_cls = analysis.calibration != "auto" or analysis.estimator != "weighted"
+    if chooses_kind_of_cls and analysis.engine != "cls":
+        raise ValueError(
+            'analysis.calibration and analysis.estimator belong to CLS; set analysis.engine = "cls"'
+        )
+    if analysis.weights == "equal" and analysis.estimator != "appendix-d":
+        raise ValueError('analysis.weights = "equal" needs analysis.estimator = "appendix-d"')
+
+
+def _check_gas(gas: GasTable, analysis: AnalysisTable) -> None:
+    if analysis.calibration == "training" and gas.range_ppm is None:
+        raise ValueError(
+            f'gas {gas.name} needs a range_ppm, from which calibration = "training" draws'
+        )
+    if not analysis.regions:
+        return
+    for low, high in gas.regions:
+        if not any(start <= low and high <= end for start, end in analysis.regions):
+            raise ValueError(
+                f"gas {gas.name}: region {low:g}-{high:g} cm-1 is outside analysis.regions"
+            )
+
+
+def as_toml(settings: Mapping[str, Any]) -> str:
+    """A method file's text, with a [[gas]] table for each gas."""
+    parts = [tomli_w.dumps({key: value for key, value in settings.items() if key != "gas"})]
+    for gas in settings["gas"]:
+        # Given a list of short tables, the writer would put them all on one line.
+        table = tomli_w.dumps({"gas": gas})
+        parts.append("[[gas]]" + table.removeprefix("[gas]"))
+    return "\n".join(parts)

@@ -128,7 +128,8 @@ def _description(method: Method) -> dict[str, object]:
     return {
         "name": method.name,
         "engine": method.definition.analysis.engine,
+        "revision": method.revision,
         "gases": [gas.model_dump(mode="json") for gas in gases],
         "toml": method.to_toml(),
-        "settings": method.definition.model_dump(mode="json", exclude_defaults=True),
+        "settings": method.definition.stored(),
     }

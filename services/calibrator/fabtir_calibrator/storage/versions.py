@@ -18,6 +18,7 @@ from fabtir.messages.versions import (
     MethodVersionDetail,
 )
 from fabtir.methods import Method, MethodDefinition
+from fabtir.methods.definition import as_toml
 from fabtir_calibrator.context import Calibrator, rows
 from fabtir_calibrator.storage.tables import activation, method_version, site_method, validation
 
@@ -85,7 +86,9 @@ async def definition(db: AsyncConnection, version: str | None) -> MethodDefiniti
         .limit(1)
     )
     settings = await db.scalar(query)
-    return MethodDefinition.model_validate(settings) if settings else None
+    if not settings:
+        return None
+    return MethodDefinition.from_stored(settings, f"method version {version}")
 
 
 async def describe(db: AsyncConnection, method: str, version: str) -> MethodVersion:
@@ -100,9 +103,11 @@ async def get_version(context: Calibrator, request: GetMethodVersion) -> MethodV
             .filter_by(version=request.version)
             .order_by(validation.c.number.desc())
         )
-        return MethodVersionDetail.model_validate(
-            found | {"validation": await db.scalar(reports.limit(1))}
-        )
+        found["validation"] = await db.scalar(reports.limit(1))
+        # The text that 0.1.0 stored names no revision, and so would mean the newest.
+        if settings := await definition(db, request.version):
+            found["toml"] = as_toml(settings.pinned())
+        return MethodVersionDetail.model_validate(found)
 
 
 async def list_methods(context: Calibrator, _: ListMethods) -> Page[MethodState]:
