@@ -6,8 +6,8 @@ import re
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.database import create_engine, migrate
-from fabtir.settings import Settings
+from fabtir.runtime.database import create_engine, migrate
+from fabtir.runtime.settings import Settings
 from fabtir_cli.operations.target import SCHEMAS
 from tests.compatibility.surface.environment import only_variables
 from tests.compatibility.surface.facts import ROOT, Facts

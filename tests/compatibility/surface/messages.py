@@ -8,7 +8,7 @@ from nats.js.api import StreamConfig
 
 from fabtir.bus import ensure_streams
 from fabtir.messages.base import Message, Request
-from fabtir.settings import Settings
+from fabtir.runtime.settings import Settings
 from tests.compatibility.surface.facts import Facts
 from tests.compatibility.surface.names import modules_of
 from tests.compatibility.surface.schemas import describe_model

@@ -16,7 +16,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
-from fabtir.api.common import Answer
+from fabtir.bodies import Answer
 from tests.compatibility.surface.facts import Facts
 from tests.compatibility.surface.names import public_names
 from tests.compatibility.surface.values import field_default, plain

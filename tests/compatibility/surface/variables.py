@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from fabtir import InputError
-from fabtir.settings import Settings, load_settings
+from fabtir.runtime.settings import Settings, load_settings
 from tests.compatibility.surface.environment import only_variables
 from tests.compatibility.surface.facts import ROOT, Facts
 from tests.compatibility.surface.schemas import Walker
