@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -6,44 +7,72 @@ from pathlib import Path
 import psutil
 import pytest
 
+from fabtir_cli.embedded import supervisor
 from fabtir_cli.embedded.nats import buffer_shortage
-from tests.support import eventually
+from tests.stack.process import until
+from tests.support import eventually, require_program
 
 SCRIPT = Path(__file__).parents[2] / "deploy" / "nats" / "health.sh"
 
 
-@pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("wget"), reason="needs Linux and wget"
-)
-async def test_the_health_check_ends_a_server_that_a_failed_write_has_blocked(
-    bus, nats_server, tmp_path
-):
-    server = psutil.Process(nats_server.child.process.pid)
-    (tmp_path / "nats.pid").write_text(str(server.pid))
-    check = [
-        "sh",
-        SCRIPT,
-        f"http://{nats_server.monitor}/healthz",
-        tmp_path / "nats.pid",
-        tmp_path / "was-well",
-    ]
+@pytest.fixture
+async def well(bus, nats_server, tmp_path):
+    """Runs the container's health check, which has seen the server well."""
+    if sys.platform != "linux":
+        pytest.skip("the health check runs in a Linux container")
+    require_program("wget")
+    pid_file = tmp_path / "nats.pid"
+    pid_file.write_text(str(nats_server.child.process.pid))
+    os.utime(pid_file, (0, 0))  # the shell compares files' times in whole seconds
+    check = ["sh", SCRIPT, f"http://{nats_server.monitor}/healthz", pid_file, tmp_path / "was-well"]
 
     def well():
         return subprocess.run(check, check=False).returncode == 0
 
+    await eventually(well)
+    return well
+
+
+async def test_the_health_check_ends_a_server_that_a_failed_write_has_blocked(
+    bus, nats_server, well
+):
     await bus.jetstream.publish("fabtir.scan.a", b"stored")
-    await eventually(
-        lambda: (
-            well()
-            and (tmp_path / "was-well").stat().st_mtime
-            > (tmp_path / "nats.pid").stat().st_mtime + 1
-        )
-    )
+    server = psutil.Process(nats_server.child.process.pid)
     server.rlimit(psutil.RLIMIT_FSIZE, (0, psutil.RLIM_INFINITY))
     with pytest.raises(TimeoutError):
         await bus.jetstream.publish("fabtir.scan.a", b"refused", timeout=1)
     await eventually(lambda: not well())
-    await eventually(lambda: not nats_server.child.running)
+    await eventually(lambda: not (well() or nats_server.child.running))
+
+
+def half_made_stream(nats_server):
+    """A stream's folder with no stream, as there is while NATS creates one."""
+    config = Path(nats_server.child.command[-1])
+    folder = config.parent / "jetstream" / "$G" / "streams" / "NEW"
+    folder.mkdir()
+    assert "could not be recovered" in until(nats_server.child.complaint)
+    return folder
+
+
+async def test_the_health_check_spares_a_server_that_is_creating_a_stream(bus, nats_server, well):
+    folder = half_made_stream(nats_server)
+    assert not well()
+    folder.rmdir()
+    await eventually(well)
+    assert (await bus.jetstream.publish("fabtir.scan.a", b"stored")).stream == "SCANS"
+
+
+async def test_the_supervisor_stops_nats_only_if_it_stays_unwell(bus, nats_server, monkeypatch):
+    monkeypatch.setattr(supervisor, "_EXAMINE_EVERY_S", 0)
+    watched = supervisor.Watched(nats_server.child)
+    folder = half_made_stream(nats_server)
+    watched.tend()
+    folder.rmdir()
+    watched.tend()
+    assert nats_server.child.running
+
+    half_made_stream(nats_server)
+    until(lambda: watched.tend() or not nats_server.child.running)
 
 
 async def test_the_store_is_not_limited_by_the_disk_that_was_free_at_the_start(bus, tmp_path):

@@ -14,6 +14,7 @@ from fabtir_cli.embedded.state import StackFile
 
 FABTIR = (sys.executable, "-m", "fabtir_cli")
 EVER = {"start": "2000-01-01T00:00:00Z", "end": "2100-01-01T00:00:00Z"}
+PATIENCE_S = 60.0  # for what takes a moment on a quiet machine
 
 
 def user_environment():
@@ -56,10 +57,16 @@ class Launched:
         headers = {"Authorization": f"Bearer {self.key}"}
         with contextlib.suppress(httpx.TransportError):
             response = httpx.get(
-                f"{self.state.url}/api/v1/{path}", params=params, headers=headers, timeout=30
+                f"{self.state.url}/api/v1/{path}",
+                params=params,
+                headers=headers,
+                timeout=PATIENCE_S,
             )
             return None if response.status_code == 503 else response.raise_for_status().json()
         return None
+
+    def readings(self, **params):
+        return until(lambda: self.get("readings", **params))["items"]
 
     def measured_s(self, **params):
         answer = self.get("emissions", **EVER | params)

@@ -10,7 +10,7 @@ import pytest
 from fabtir.site.model import ServerTable, Site
 from fabtir_cli.embedded.child import free_port, kill_tree
 from fabtir_cli.embedded.stack import count_analyzers
-from tests.stack.process import EVER, fabtir, launch, until
+from tests.stack.process import EVER, PATIENCE_S, fabtir, launch, until
 
 CHILDREN = {"nats", "postgres", "acquirer", "analyzer", "calibrator", "gateway"}
 
@@ -19,59 +19,57 @@ def all_ended(state):
     return not any(child.find() for child in state.children.values())
 
 
+def check_it_is_closed_to_others(demo):
+    url = demo.state.url
+    assert httpx.get(f"{url}/api/v1/emissions", params=EVER, timeout=PATIENCE_S).json()["rows"]
+    pause = httpx.post(f"{url}/api/v1/instruments/ftir-stack/pause", timeout=PATIENCE_S)
+    assert pause.status_code == 401
+    processes = filter(None, (child.find() for child in demo.state.children.values()))
+    sockets = [one for process in processes for one in process.net_connections()]
+    assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
+
+    second = fabtir("demo", "--data-dir", demo.data_dir)
+    assert second.returncode == 1
+    assert f"already running on {demo.data_dir} at {url}" in second.stderr
+
+
+def check_it_heals_on_a_full_disk(demo):
+    """A killed child is started again at once, and written down when that can be done."""
+    obstacle = demo.data_dir / "stack.json.new"
+    obstacle.mkdir()
+    killed = demo.state.children["analyzer"]
+    killed.find().kill()
+    until(lambda: "analyzer: ended" in demo.output)
+    before_s = until(lambda: demo.measured_s(point="stack"))
+    until(lambda: demo.measured_s(point="stack") > before_s + 1)
+    assert demo.state.children["analyzer"] == killed
+    obstacle.rmdir()
+    until(lambda: demo.state.children.get("analyzer", killed) != killed)
+
+
+@pytest.mark.timeout(600)
 def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
     private = tmp_path / "private"
     private.mkdir(mode=0o700)
     folder = private / "a démo"
     with launch(folder, "demo", "--data-dir", folder, "--tools", 1, "--history-hours", 0) as demo:
-        first = demo.state
-        assert set(first.children) >= CHILDREN
+        assert set(demo.state.children) >= CHILDREN
         until(demo.measured_s)
-
-        assert httpx.get(f"{first.url}/api/v1/emissions", params=EVER).json()["rows"]
-        assert httpx.post(f"{first.url}/api/v1/instruments/ftir-stack/pause").status_code == 401
         family = psutil.Process(demo.process.pid).children(recursive=True)
-        sockets = [
-            c
-            for child in first.children.values()
-            if child.find()
-            for c in child.find().net_connections()
-        ]
-        assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
-
-        second = fabtir("demo", "--data-dir", folder)
-        assert second.returncode == 1
-        assert f"already running on {folder} at {first.url}" in second.stderr
-
-        (
-            obstacle := folder / "stack.json.new"
-        ).mkdir()  # the new process cannot be written down, as on a full disk
-        first.children["analyzer"].find().kill()
-        until(lambda: "analyzer: ended" in demo.output)
-        before_s = demo.measured_s(point="stack")
-        until(lambda: demo.measured_s(point="stack") > before_s + 1)
-        assert demo.state == first
-        obstacle.rmdir()
-        until(
-            lambda: (
-                demo.state.children.get("analyzer", first.children["analyzer"])
-                != first.children["analyzer"]
-            )
-        )
-        latest = demo.get("readings", point="stack", order="desc", limit=1)["items"][0]
+        check_it_is_closed_to_others(demo)
+        check_it_heals_on_a_full_disk(demo)
+        latest = demo.readings(point="stack", order="desc", limit=1)[0]
 
         last = demo.state
         assert demo.stop(signal.SIGINT) == 0
         assert all_ended(last)
-        assert not psutil.wait_procs(family, timeout=10)[1]
+        assert not psutil.wait_procs(family, timeout=PATIENCE_S)[1]
     assert "Traceback" not in demo.output
     assert stat.S_IMODE(private.stat().st_mode) == 0o700
 
     with launch(folder, "demo", "--data-dir", folder, "--history-hours", 0) as again:
         assert again.key == demo.key
-        assert again.get("readings", instrument="ftir-stack", scan_id=latest["scan_id"])[
-            "items"
-        ] == [latest]
+        assert again.readings(instrument="ftir-stack", scan_id=latest["scan_id"]) == [latest]
         last = again.state
         assert again.stop(signal.SIGTERM) == 0
         assert all_ended(last)
@@ -85,12 +83,21 @@ def four_free_ports():
     raise AssertionError("no four free ports in a row")
 
 
+def text_at(url):
+    """Empty while nothing answers there: the gateway can be ready before the other services."""
+    try:
+        return httpx.get(url, timeout=PATIENCE_S).text
+    except httpx.TransportError:
+        return ""
+
+
 def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_path):
     assert fabtir("init", cwd=tmp_path).returncode == 0
     folder = tmp_path / "fabtir-data"
     with launch(folder, "up", "site.toml", cwd=tmp_path) as site:
         measured_s = until(site.measured_s)
-        assert httpx.get(f"{site.state.url}/api/v1/emissions", params=EVER).status_code == 401
+        anonymous = httpx.get(f"{site.state.url}/api/v1/emissions", timeout=PATIENCE_S)
+        assert anonymous.status_code == 401
         kill_tree(psutil.Process(site.process.pid))
         site.process.wait()
     path, first = tmp_path / "site.toml", four_free_ports()
@@ -98,14 +105,14 @@ def test_the_site_that_init_writes_works_and_needs_no_repair_after_kill_9(tmp_pa
         path.read_text().replace("[server]", f"[server]\nmetrics_port = {first}\nanalyzers = 2")
     )
     with launch(folder, "up", "site.toml", cwd=tmp_path) as site:
-        assert site.measured_s() >= measured_s
+        assert until(site.measured_s) >= measured_s
         until(lambda: site.measured_s() > measured_s + 2)
         analysed = 'consumer="analyzer",outcome="done"'
         for offset, metric in enumerate(
             ("fabtir_checks", analysed, "fabtir_scans_acquired", analysed)
         ):
             url = f"http://127.0.0.1:{first + offset}/metrics"
-            until(lambda url=url, metric=metric: metric in httpx.get(url).text)
+            until(lambda url=url, metric=metric: metric in text_at(url))
         assert fabtir("doctor", cwd=tmp_path).returncode == 0
         last = site.state
     assert set(last.children) == CHILDREN | {"analyzer-2"}
