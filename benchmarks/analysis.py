@@ -132,11 +132,11 @@ def main():
     )
     cost = in_units(partial(single_beam, scan), rounds=50)
     print(f"{f'interferogram ({scan.samples.size} points) to single beam':58} {cost:6.1f}")
-    data = Path(
-        sys.argv[1] if sys.argv[1:] else os.environ.get("FABTIR_VALIDATION_DATA", "../shared/data")
-    )
-    if (data / "cases").is_dir():
-        cases(data)
+    data = sys.argv[1] if sys.argv[1:] else os.environ.get("FABTIR_VALIDATION_DATA")
+    if data:
+        cases(Path(data))
+    else:
+        print("the validation cases are left out, since FABTIR_VALIDATION_DATA is not set")
     thirty_gases()
     command_memory()
 

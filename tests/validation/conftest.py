@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import give_up
-
 
 @pytest.fixture(scope="session")
 def data():
-    default = Path(__file__).parents[3] / "shared" / "data"
-    folder = Path(os.environ.get("FABTIR_VALIDATION_DATA", default))
-    if not (folder / "cases").is_dir():
-        give_up(f"no validation data in {folder}; set FABTIR_VALIDATION_DATA")
-    return folder.resolve()
+    """The data's folder. With none named, these tests skip; a wrong name must not look the same."""
+    named = os.environ.get("FABTIR_VALIDATION_DATA")
+    if not named:
+        pytest.skip("FABTIR_VALIDATION_DATA is not set; see docs/validation.md")
+    if not Path(named).is_dir():
+        pytest.fail(f"FABTIR_VALIDATION_DATA is {named}, which is not a folder", pytrace=False)
+    return Path(named).resolve()
