@@ -1,4 +1,4 @@
-"""Exhaust flow, and the step from a concentration to a mass rate."""
+"""Exhaust flow: standard litres a minute, and the moles a second that they come to."""
 
 from typing import Literal
 
@@ -17,15 +17,12 @@ class Flow(Table):
     slm: float = Field(ge=0, le=1e9)
     standard_temperature_k: float = Field(default=273.15, ge=250, le=320)
     standard_pressure_kpa: float = Field(default=101.325, ge=90, le=110)
-    basis: Basis = "wet"
+    basis: Basis = "wet"  # "dry" if the flow leaves out water
     relative_uncertainty: float = Field(default=0.05, ge=0, le=1)  # one standard deviation
 
     @property
     def mol_per_s(self) -> float:
-        # kPa × L = J
-        return (
-            self.slm
-            / 60
-            * self.standard_pressure_kpa
-            / (GAS_CONSTANT_J_PER_MOL_K * self.standard_temperature_k)
-        )
+        """The molar flow, by the ideal gas law."""
+        litres_per_s = self.slm / 60
+        joules_per_s = litres_per_s * self.standard_pressure_kpa  # kPa × L = J
+        return joules_per_s / (GAS_CONSTANT_J_PER_MOL_K * self.standard_temperature_k)

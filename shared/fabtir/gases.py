@@ -10,56 +10,55 @@ __all__ = ["GASES", "Gas", "find_gas", "get_gas", "same_gas"]
 
 # IUPAC's abridged standard atomic weights, g/mol.
 _ATOMIC_WEIGHTS = {
-    "H": 1.008, "D": 2.014, "He": 4.0026, "B": 10.81, "C": 12.011, "N": 14.007, "O": 15.999, "F": 18.998403,
-    "Ne": 20.180, "Al": 26.982, "Si": 28.085, "P": 30.974, "S": 32.06, "Cl": 35.45, "Ar": 39.95, "Ti": 47.867,
-    "Ga": 69.723, "Ge": 72.630, "As": 74.922, "Se": 78.971, "Br": 79.904, "Kr": 83.798, "Mo": 95.95, "Sn": 118.71,
-    "I": 126.90, "Xe": 131.29, "W": 183.84,
+    "H": 1.008, "D": 2.014, "He": 4.0026, "B": 10.81, "C": 12.011, "N": 14.007, "O": 15.999,
+    "F": 18.998403, "Ne": 20.180, "Al": 26.982, "Si": 28.085, "P": 30.974, "S": 32.06, "Cl": 35.45,
+    "Ar": 39.95, "Ti": 47.867, "Ga": 69.723, "Ge": 72.630, "As": 74.922, "Se": 78.971,
+    "Br": 79.904, "Kr": 83.798, "Mo": 95.95, "Sn": 118.71, "I": 126.90, "Xe": 131.29, "W": 183.84,
 }  # fmt: skip
-_ELEMENT = re.compile(r"([A-Z][a-z]?)([1-9]\d?)?")
+_ELEMENT_AND_COUNT = re.compile(r"([A-Z][a-z]?)([1-9]\d?)?")
+_ISOMER_PREFIX = re.compile(r"^[cni]-")  # cyclo, normal or iso
 
 
-def _atoms(formula: str) -> Counter[str] | None:
-    """The atoms of a plain formula such as `C2HF5`, or `None` if it is not one."""
-    parts = list(_ELEMENT.finditer(formula))
-    if (
-        not parts
-        or "".join(p[0] for p in parts) != formula
-        or any(p[1] not in _ATOMIC_WEIGHTS for p in parts)
-    ):
-        return None
+def _atoms(formula: str) -> Counter[str]:
+    """The atoms of a plain formula such as `C2HF5`; none if it is not one."""
+    parts = _ELEMENT_AND_COUNT.findall(formula)
+    is_whole = "".join(element + count for element, count in parts) == formula
+    if not is_whole or any(element not in _ATOMIC_WEIGHTS for element, _ in parts):
+        return Counter()
     atoms: Counter[str] = Counter()
-    for part in parts:
-        atoms[part[1]] += int(part[2] or 1)
+    for element, count in parts:
+        atoms[element] += int(count or 1)
     return atoms
 
 
 @dataclass(frozen=True)
 class Gas:
+    """A gas's identity. Readings and totals go by its `name`."""
+
     name: str
     formula: str
     cas: str | None = None
     aliases: tuple[str, ...] = ()
     gwp_key: str | None = None  # its key in the `globalwarmingpotentials` package
-    hitran_id: int | None = None
+    hitran_id: int | None = None  # its molecule number in HITRAN's line lists
 
     @property
     def molar_mass_g_per_mol(self) -> float:
-        return round(
-            sum(
-                _ATOMIC_WEIGHTS[element] * n for element, n in (_atoms(self.formula) or {}).items()
-            ),
-            3,
-        )
+        atoms = _atoms(self.formula)
+        mass = sum(_ATOMIC_WEIGHTS[element] * count for element, count in atoms.items())
+        return round(mass, 3)
 
     @property
     def fluorine_atoms(self) -> int:
-        return (_atoms(self.formula) or Counter())["F"]
+        return _atoms(self.formula)["F"]
 
 
 def _gas(
     name: str, cas: str, aliases: str, gwp_key: str | None = None, hitran_id: int | None = None
 ) -> Gas:
-    return Gas(name, name.removeprefix("c-"), cas, tuple(aliases.split("; ")), gwp_key, hitran_id)
+    """A listed gas, whose name is its formula. `aliases` has `; ` between them."""
+    formula = name.removeprefix("c-")
+    return Gas(name, formula, cas, tuple(aliases.split("; ")), gwp_key, hitran_id)
 
 
 GASES: tuple[Gas, ...] = (
@@ -67,8 +66,8 @@ GASES: tuple[Gas, ...] = (
         "CF4",
         "75-73-0",
         "tetrafluoromethane; carbon tetrafluoride; PFC-14; CFC-14; R-14; F14",
-        "CF4",
-        42,
+        gwp_key="CF4",
+        hitran_id=42,
     ),
     _gas("C2F6", "76-16-4", "hexafluoroethane; perfluoroethane; PFC-116; R-116; F116", "C2F6"),
     _gas("C3F8", "76-19-7", "octafluoropropane; perfluoropropane; PFC-218; R-218; F218", "C3F8"),
@@ -76,7 +75,7 @@ GASES: tuple[Gas, ...] = (
         "c-C4F8",
         "115-25-3",
         "octafluorocyclobutane; perfluorocyclobutane; C4F8; PFC-318; RC-318",
-        "cC4F8",
+        gwp_key="cC4F8",
     ),
     _gas("C4F10", "355-25-9", "decafluorobutane; perfluorobutane", "C4F10"),
     _gas("C6F14", "355-42-0", "tetradecafluorohexane; perfluorohexane", "C6F14"),
@@ -136,11 +135,19 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_,-]", "", name).casefold()
 
 
-_BY_KEY = {_key(name): gas for gas in GASES for name in (gas.name, gas.cas, *gas.aliases) if name}
+def _by_key() -> dict[str, Gas]:
+    gases = {}
+    for gas in GASES:
+        for name in filter(None, (gas.name, gas.cas, *gas.aliases)):
+            gases[_key(name)] = gas
+    return gases
+
+
+_BY_KEY = _by_key()
 
 
 def find_gas(name: str) -> Gas | None:
-    """The listed gas with this name, alias or CAS number; case, spaces and hyphens do not count."""
+    """The listed gas with this name, alias or CAS number. Case, spaces and hyphens are ignored."""
     return _BY_KEY.get(_key(name))
 
 
@@ -148,8 +155,8 @@ def get_gas(name: str) -> Gas:
     """A listed gas, or else one made from a plain formula such as `C3HF7`."""
     if gas := find_gas(name):
         return gas
-    formula = re.sub(r"^[cni]-", "", name)
-    if _atoms(formula) is None:
+    formula = _ISOMER_PREFIX.sub("", name)
+    if not _atoms(formula):
         raise InputError(
             f"unknown gas {name!r}: use a listed name (such as CF4 or HFC-23), its CAS number, "
             "or a plain formula (such as C3HF7)"

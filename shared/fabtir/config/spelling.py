@@ -1,4 +1,4 @@
-"""Matches the keys and choices that a person typed to a model's own, whatever their letter case."""
+"""Matches the keys and choices that a person typed to a model's own, in any letter case."""
 
 import os
 import re
@@ -16,47 +16,49 @@ from pydantic import BaseModel
 from fabtir.errors import InputError
 from fabtir.text.decoding import plain
 
+_DRIVE_OR_SHARE = re.compile(r"[A-Za-z]:[\\/]|\\\\")
+_SLASH_OR_SUFFIX = re.compile(r"[\\/]|\.\w+\Z")
+
 
 def fold(word: str) -> str:
-    """What is left of a key or a choice when case, and the kind of gap between its words, do not count."""
+    """A key or a choice in the form for comparing: lower case, with `_` for any kind of gap."""
     return re.sub(r"[\s_-]+", "_", plain(word).strip().casefold())
 
 
 def respell(value: Any, annotations: Iterable[Any], key: str = "") -> Any:
-    """`value` with keys and choices spelt as in `annotations`. Users' own names and ids stay as they are."""
+    """`value` with its keys and choices spelt as in the types that it may have.
+
+    Users' own names and ids stay as they are, and so does whatever fits none of `annotations`:
+    validation refuses that later. `key` is the value's place in the file, for messages.
+    """
     kinds = [kind for annotation in annotations for kind in _alternatives(annotation)]
     if not kinds or Any in kinds:
         return value
     if isinstance(value, Mapping):
         return _table(value, kinds, key)
     if isinstance(value, list):
-        items = [
-            item
-            for kind in kinds
-            if typing.get_origin(kind) is not Literal
-            for item in typing.get_args(kind)
-        ]
-        return [
-            respell(item, items, f"{key}[{position}]")
-            for position, item in enumerate(value, start=1)
-        ]
+        return _list(value, kinds, key)
+    if isinstance(value, str):
+        return _text(value, kinds, key)
     if isinstance(value, bool) and bool not in kinds and (float in kinds or int in kinds):
         return str(value).lower()  # to be refused, where it would pass for 0 or 1
-    return _text(value, kinds, key) if isinstance(value, str) else value
+    return value
 
 
 def local_path(text: str) -> Path:
-    """A path as typed on any system. Raises InputError for a Windows drive or share where there are none."""
+    """A path as typed on any system. A Windows drive or share is refused where there are none."""
     if os.name == "nt":
         return Path(text)
-    if re.match(r"[A-Za-z]:[\\/]|\\\\", text):
+    if _DRIVE_OR_SHARE.match(text):
         raise InputError(
-            f"'{text}' is a Windows drive or share; give the path where it is mounted on this machine"
+            f"'{text}' is a Windows drive or share; "
+            "give the path where it is mounted on this machine"
         )
     return Path(text.replace("\\", "/"))
 
 
 def _alternatives(annotation: Any) -> Iterator[Any]:
+    """The members of a union, without their `Annotated` wrappers."""
     origin = typing.get_origin(annotation)
     if origin is Annotated:
         yield from _alternatives(typing.get_args(annotation)[0])
@@ -68,51 +70,66 @@ def _alternatives(annotation: Any) -> Iterator[Any]:
 
 
 def _table(table: Mapping[Any, Any], kinds: list[Any], key: str) -> dict[Any, Any]:
-    fields: dict[str, list[Any]] = defaultdict(list)
-    for model in (kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)):
-        for name, field in model.model_fields.items():
-            fields[field.alias or name].append(field.annotation)
-    mappings = [
-        typing.get_args(kind) for kind in kinds if typing.get_origin(kind) in (dict, Mapping)
-    ]
-    result = {}
+    """A table that stands for a model, whose keys are fixed, or else for a mapping."""
+    field_kinds: dict[str, list[Any]] = defaultdict(list)
+    key_kinds = []
+    value_kinds = []
+    for kind in kinds:
+        if isinstance(kind, type) and issubclass(kind, BaseModel):
+            for name, field in kind.model_fields.items():
+                field_kinds[field.alias or name].append(field.annotation)
+        elif typing.get_origin(kind) in (dict, Mapping):
+            key_kind, value_kind = typing.get_args(kind)
+            key_kinds.append(key_kind)
+            value_kinds.append(value_kind)
+
+    respelt = {}
     for typed, value in table.items():
-        name = _choice(typed, fields) if fields else respell(typed, [keys for keys, _ in mappings])
+        name = _choice(typed, field_kinds) if field_kinds else respell(typed, key_kinds)
         place = f"{key}.{name}".lstrip(".")
-        if name in result:
+        if name in respelt:
             raise InputError(f"{place} is given twice, the second time as {typed!r}")
-        result[name] = respell(value, fields.get(name) or [values for _, values in mappings], place)
-    return result
+        respelt[name] = respell(value, field_kinds.get(name) or value_kinds, place)
+    return respelt
+
+
+def _list(items: list[Any], kinds: list[Any], key: str) -> list[Any]:
+    item_kinds: list[Any] = []
+    for kind in kinds:
+        if typing.get_origin(kind) is not Literal:
+            item_kinds += typing.get_args(kind)
+    return [
+        respell(item, item_kinds, f"{key}[{position}]")
+        for position, item in enumerate(items, start=1)
+    ]
 
 
 def _text(text: str, kinds: list[Any], key: str) -> str:
+    """Text that stands for a path, for free text, or for one of a fixed set."""
     if Path in kinds:
         try:
             return str(local_path(text)) if text else text
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
     if str in kinds:
-        # Accents and spaces can be stored in two ways. A file's name must keep the way that the disk has.
-        return (
-            text
-            if re.search(r"[\\/]|\.\w+\Z", text)
-            else unicodedata.normalize("NFC", text).replace("\xa0", " ")
-        )
-    choices = [
-        choice
-        for kind in kinds
-        if typing.get_origin(kind) is Literal
-        for choice in typing.get_args(kind)
-    ]
-    choices += [
-        item.value
-        for kind in kinds
-        if isinstance(kind, type) and issubclass(kind, Enum)
-        for item in kind
-    ]
-    return _choice(text, [choice for choice in choices if isinstance(choice, str)])
+        # Accents and spaces can be stored in two ways. A file's name must keep the disk's way.
+        if _SLASH_OR_SUFFIX.search(text):
+            return text
+        return unicodedata.normalize("NFC", text).replace("\xa0", " ")
+    return _choice(text, _fixed_choices(kinds))
+
+
+def _fixed_choices(kinds: list[Any]) -> list[str]:
+    choices: list[object] = []
+    for kind in kinds:
+        if typing.get_origin(kind) is Literal:
+            choices += typing.get_args(kind)
+        elif isinstance(kind, type) and issubclass(kind, Enum):
+            choices += [member.value for member in kind]
+    return [choice for choice in choices if isinstance(choice, str)]
 
 
 def _choice(typed: str, allowed: Iterable[str]) -> str:
+    """The one allowed spelling of what was typed; if there are none or several, what was typed."""
     matching = [choice for choice in allowed if fold(choice) == fold(str(typed))]
     return matching[0] if len(matching) == 1 else typed

@@ -1,137 +1,200 @@
-"""TOML as people type and save it: other encodings, a word processor's punctuation, Windows paths."""
+"""TOML as people type and save it: other encodings, curly punctuation, Windows paths."""
 
 import codecs
 import json
 import re
 import tomllib
-from typing import Any
+from typing import Any, NamedTuple
 
 from fabtir.errors import InputError
 from fabtir.text.decoding import decode, marked_encoding, plain
 from fabtir.text.wording import excerpt
 
+# Cuts the text into pieces, so that each repair touches only the kind that it is meant for.
 _TOKEN = re.compile(
-    r"""(?P<kept>\#[^\n]*|\"\"\"(?:[^\\]|\\.)*?(?:\"{3,5}|\Z)|'''.*?(?:'{3,5}|\Z))
-    |(?P<basic>"[A-Za-z]:\\(?!\\)[^"\n]*"|"(?:[^"\\\n]|\\.)*+"|"[^"\n]*\\"(?![^"\n]*"))
+    r"""
+    (?P<kept>
+        \#[^\n]*                                # a comment
+        |\"\"\"(?:[^\\]|\\.)*?(?:\"{3,5}|\Z)    # strings of several lines
+        |'''.*?(?:'{3,5}|\Z)
+    )
+    |(?P<basic>
+        "[A-Za-z]:\\(?!\\)[^"\n]*"              # a path on a drive, which has no escapes
+        |"(?:[^"\\\n]|\\.)*+"                   # a well-formed string
+        |"[^"\n]*\\"(?![^"\n]*")                # a path that ends in a backslash
+    )
     |(?P<literal>'[^'\n]*')
-    |(?P<curly>[“”„][^“”"\n]*[“”"]|"[^“”"\n]*[“”](?![^"\n]*")|[‘’'][^‘’'\n]*[‘’'])
-    |(?P<bare>[^\#"'“”„‘’]+)
-    |(?P<unclosed>[^\n]*)""",
+    |(?P<curly>
+        [“”„][^“”"\n]*[“”"]
+        |"[^“”"\n]*[“”](?![^"\n]*")
+        |[‘’'][^‘’'\n]*[‘’']
+    )
+    |(?P<bare>[^\#"'“”„‘’]+)                    # keys, numbers and punctuation
+    |(?P<unclosed>[^\n]*)
+    """,
     re.VERBOSE | re.DOTALL,
 )
+_CODE_FENCE = re.compile(r"\A\s*```\w*\n(.*)```\s*\Z", re.DOTALL)
+# As in a Python file, on the first or second line.
 _CODING = re.compile(rb"\A(?:[^\n]*\n)?[ \t]*#[ \t*-]*(?:en)?coding[ \t]*[:=][ \t]*([\w-]+)")
 _BOOLEAN = re.compile(r"(?<=[=,\s\[])(true|false)(?=[ \t]*(?:[,}\]\n]|\Z))", re.IGNORECASE)
-_TABLE = re.compile(r"^([ \t]*\[\[?)([\w .-]+)(?=\]\]?[ \t]*$|\.\Z)", re.MULTILINE | re.ASCII)
+_TABLE_HEADING = re.compile(
+    r"^(?P<opening>[ \t]*\[\[?)(?P<name>[\w .-]+)(?=\]\]?[ \t]*$|\.\Z)", re.MULTILINE | re.ASCII
+)
 _PATH_KEY = re.compile(r"(file|path|folder|dir|directory)s?\s*=\s*\Z", re.IGNORECASE)
 _PATH_VALUE = re.compile(r"\A([A-Za-z]:|\.\.?)\\|\.[A-Za-z]\w{0,4}\Z")
+_INVALID_ESCAPE = re.compile(r'\\(?![btnfr"]|u[\da-fA-F]{4}|U[\da-fA-F]{8})')
+_CONTROL_ESCAPE = re.compile(r"\\[btnfr]")
+_SINGLE_QUOTES = "‘’'"
+_GARBLED = re.compile(
+    r"[^\0-\x7f]{3}"  # three accents or symbols in a row
+    r"|[ƒ„†‡ˆ‰‹›˜‚¤¦¨¬¯¸][@-~]"  # the two bytes of an East Asian character
+    r"|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])"  # a word of two such characters alone
+)
+# By a pattern that the faulty line has. The first that fits is given.
 _ADVICE = {
     r"\d,\d": "write numbers with a decimal point and no thousands separator, such as 1234.5",
     r"=\s*[-+]?[\d.]+\s*[^\d\s.#,}\]]": "give the number alone; its unit is in the key's name",
     r"=\s*[^\s\d\"'\[{]": "put text in double quotes",
 }
 
+# These bound the work on a damaged file, and lie well past what a real one needs.
+_MAX_KEY_LENGTH = 100
+_MAX_TABLE_DEPTH = 20
+_MAX_ADVISED_LENGTH = 500
+
+
+class _Decoded(NamedTuple):
+    text: str
+    is_guessed: bool  # the code page was neither shown nor declared
+
 
 def load(data: bytes) -> dict[str, Any]:
-    """Parse TOML. Valid TOML keeps its meaning, except that a path's backslashes are never escapes."""
-    text, is_guessed = _decode(data)
-    text = re.sub(r"\A\s*```\w*\n(.*)```\s*\Z", r"\n\1", text, flags=re.DOTALL)
-    repaired = _repair(text, is_guessed)
+    """Parse TOML, after mending what editors and word processors do to it.
+
+    Valid TOML keeps its meaning, except that a path's backslashes are never escapes.
+    """
+    decoded = _decode(data)
+    # The fence's line stays as an empty one, so that messages have the right line numbers.
+    text = _CODE_FENCE.sub(r"\n\1", decoded.text)
+    repaired = _repair(text, decoded.is_guessed)
     try:
         return tomllib.loads(repaired)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}{_advice(str(error), repaired)}") from None
 
 
-def _decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether its code page was guessed."""
-    if marked_encoding(data):
-        return decode(data), False
+def _decode(data: bytes) -> _Decoded:
+    if marked_encoding(data) or _is_utf8(data):
+        return _Decoded(decode(data), is_guessed=False)
+    declaration = _CODING.match(data)
+    if not declaration:
+        return _Decoded(decode(data), is_guessed=True)
+    declared = declaration[1].decode()
+    try:
+        encoding = codecs.lookup(declared).name
+        data.decode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(
+            f"is not in {declared}, as its `coding` line says; save it as UTF-8"
+        ) from None
+    return _Decoded(decode(data, encoding), is_guessed=False)
+
+
+def _is_utf8(data: bytes) -> bool:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        if not (declared := _CODING.match(data)):
-            return decode(data), True
-        try:
-            data.decode(encoding := codecs.lookup(declared[1].decode()).name)
-        except (LookupError, ValueError):
-            raise InputError(
-                f"is not in {declared[1].decode()}, as its `coding` line says; save it as UTF-8"
-            ) from None
-        return decode(data, encoding), False
-    return decode(data), False
+        return False
+    return True
 
 
 def _repair(text: str, is_guessed: bool) -> str:
     pieces: list[str] = []
-    tables: dict[str, str] = {}
+    first_spellings: dict[str, str] = {}
     for match in _TOKEN.finditer(text):
         piece = match[0]
-        if (
-            is_guessed
-            and match.lastgroup != "bare"
-            and not piece.startswith("#")
-            and _is_garbled(piece[1:-1])
-        ):
+        kind = match.lastgroup
+        is_string = kind != "bare" and not piece.startswith("#")
+        if is_guessed and is_string and _is_garbled(piece[1:-1]):
             line = text.count("\n", 0, match.start()) + 1
             raise InputError(
                 f"line {line} is neither UTF-8 nor Western European text; save the file as UTF-8, "
                 "or name its code page in a first line such as `# coding: cp932`"
             )
-        if match.lastgroup == "bare":
-            piece = _BOOLEAN.sub(lambda word: word[0].lower(), plain(piece))
-            piece = _TABLE.sub(
-                lambda table: table[1] + _same_case(table[2], "[[" in table[1], tables), piece
-            )
-        elif match.lastgroup in ("basic", "curly"):
-            piece = _string(piece, pieces[-1][-100:] if pieces else "")
+        if kind == "bare":
+            piece = _repair_bare(piece, first_spellings)
+        elif kind in ("basic", "curly"):
+            before = pieces[-1][-_MAX_KEY_LENGTH:] if pieces else ""
+            piece = _repair_string(piece, before)
         pieces.append(piece)
     return "".join(pieces)
 
 
 def _is_garbled(text: str) -> bool:
-    """Western words have an accent here and there. Other scripts, read as Western, have little else."""
-    if len(text.encode("cp1252", errors="ignore")) < len(text):
-        return True
-    return bool(
-        re.search(
-            r"[^\0-\x7f]{3}|[ƒ„†‡ˆ‰‹›˜‚¤¦¨¬¯¸][@-~]|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])", text
-        )
-    )
+    """Whether text that was read as Windows-1252 is in fact of another script.
+
+    Western words have an accent here and there. Other scripts, read as Western, have little else.
+    """
+    has_undefined_bytes = len(text.encode("cp1252", errors="ignore")) < len(text)
+    return has_undefined_bytes or bool(_GARBLED.search(text))
 
 
-def _same_case(name: str, is_array: bool, seen: dict[str, str]) -> str:
-    """Spell a table as it was first spelt, since [[Tool]] and [[tool]] would be two lists. Ids keep their case."""
+def _repair_bare(piece: str, first_spellings: dict[str, str]) -> str:
+    """Mend what stands outside strings: punctuation, and the case of booleans and tables."""
+
+    def respell_heading(heading: re.Match[str]) -> str:
+        is_array = "[[" in heading["opening"]
+        return heading["opening"] + _as_first_spelt(heading["name"], is_array, first_spellings)
+
+    piece = _BOOLEAN.sub(lambda word: word[0].lower(), plain(piece))
+    return _TABLE_HEADING.sub(respell_heading, piece)
+
+
+def _as_first_spelt(name: str, is_array: bool, first_spellings: dict[str, str]) -> str:
+    """Spell a table as it was first spelt, since [[Tool]] and [[tool]] would be two lists.
+
+    Only top tables and lists are remembered. Any other part may be an id, which keeps its case.
+    """
     spelt = ""
-    for depth, part in enumerate(name.split(".", 20)):
+    for depth, part in enumerate(name.split(".", _MAX_TABLE_DEPTH)):
         spelt = f"{spelt}.{part.strip()}" if depth else part.strip()
-        spelt = (
-            seen.setdefault(spelt.lower(), spelt)
-            if depth == 0 or is_array
-            else seen.get(spelt.lower(), spelt)
-        )
+        if depth == 0 or is_array:
+            first_spellings.setdefault(spelt.lower(), spelt)
+        spelt = first_spellings.get(spelt.lower(), spelt)
     return spelt
 
 
-def _string(quoted: str, before: str) -> str:
-    """The string in straight quotes. In a Windows path, \\n and \\t are not escapes."""
+def _repair_string(quoted: str, before: str) -> str:
+    """The string in straight quotes. `before` is the text that leads up to it, with its key."""
     body = quoted[1:-1]
-    if "\\" not in body or quoted[0] in "‘’'":
-        return json.dumps(body, ensure_ascii=False) if quoted[0] in "‘’'" else f'"{body}"'
+    if quoted[0] in _SINGLE_QUOTES or _has_plain_backslashes(body, before):
+        return json.dumps(body, ensure_ascii=False)  # JSON's escapes are also TOML's
+    return f'"{body}"'
+
+
+def _has_plain_backslashes(body: str, before: str) -> bool:
+    """Whether a string's backslashes are no escapes, as in the Windows path `scans\\new`."""
     unpaired = body.replace("\\\\", "")
-    is_invalid = re.search(r'\\(?![btnfr"]|u[\da-fA-F]{4}|U[\da-fA-F]{8})', unpaired)
-    is_path = re.search(r"\\[btnfr]", unpaired) and (
-        _PATH_KEY.search(before) or _PATH_VALUE.search(body)
-    )
-    return json.dumps(body, ensure_ascii=False) if is_invalid or is_path else f'"{body}"'
+    if _INVALID_ESCAPE.search(unpaired):
+        return True
+    if not _CONTROL_ESCAPE.search(unpaired):
+        return False
+    return bool(_PATH_KEY.search(before) or _PATH_VALUE.search(body))
 
 
 def _advice(message: str, text: str) -> str:
-    if not (place := re.search(r"at (?:line (\d+)|end of document)", message)):
+    """What to add to the parser's message: the faulty line, and its likely cure."""
+    place = re.search(r"at (?:line (\d+)|end of document)", message)
+    if not place:
         return ""
-    line = text.split("\n")[int(place[1] or 0) - 1].strip()
+    index = int(place[1]) - 1 if place[1] else -1
+    line = text.split("\n")[index].strip()
     if "overwrite" in message or "twice" in message:
         return f": {excerpt(line)}; it is given twice"
-    advice = next(
-        (f"; {advice}" for pattern, advice in _ADVICE.items() if re.search(pattern, line[:500])), ""
-    )
-    return f": {excerpt(line)}{advice}" if line else ""
+    if not line:
+        return ""
+    for pattern, advice in _ADVICE.items():
+        if re.search(pattern, line[:_MAX_ADVISED_LENGTH]):
+            return f": {excerpt(line)}; {advice}"
+    return f": {excerpt(line)}"

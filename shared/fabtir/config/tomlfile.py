@@ -1,4 +1,7 @@
-"""Reads site and method files, and words their mistakes: the file, the key, the value and what is allowed."""
+"""Reads site and method files, and words their mistakes.
+
+Each message gives the file, the key, the value and what is allowed.
+"""
 
 import re
 import typing
@@ -7,6 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from fabtir.config import toml_repair
@@ -14,14 +18,16 @@ from fabtir.config.spelling import fold, respell
 from fabtir.errors import InputError
 from fabtir.text.wording import one_of
 
-MAX_BYTES = 4 * 2**20
+MAX_BYTES = 4 * 2**20  # a larger file is of another kind, and is refused before it fills memory
+# A message must fit on a screen.
 _MAX_MISTAKES_SHOWN = 10
+_MAX_VALUE_SHOWN = 80
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
 class Table(BaseModel):
-    """Base of every table in a file that people write: an unknown key is a mistake, not ignored."""
+    """Base of every table in a file that people write. An unknown key is a mistake."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -32,9 +38,10 @@ def _fold_options(options: Any) -> Any:
     folded = {fold(str(key)): value for key, value in options.items()}
     if len(folded) < len(options):
         raise ValueError("has a key twice, in different letter case")
-    return folded | (
-        {"kind": kind.strip().casefold()} if isinstance(kind := folded.get("kind"), str) else {}
-    )
+    kind = folded.get("kind")
+    if isinstance(kind, str):
+        folded["kind"] = kind.strip().casefold()
+    return folded
 
 
 # A table with a `kind`, whose other keys are checked later by whatever that names.
@@ -42,6 +49,7 @@ Options = Annotated[dict[str, Any], BeforeValidator(_fold_options)]
 
 
 def read(path: Path) -> dict[str, Any]:
+    """The content of a TOML file, not yet checked against any model."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -51,6 +59,7 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def parse(data: bytes, source: str) -> dict[str, Any]:
+    """As `read`, for a file's bytes. `source` is only for messages."""
     if len(data) > MAX_BYTES:
         raise InputError(f"{source}: larger than the limit of {MAX_BYTES // 2**20} MiB")
     try:
@@ -70,57 +79,73 @@ def validate(model: type[_Model], data: Mapping[str, Any], source: str, prefix: 
         raise InputError(f"{source}: {error}") from None
     except ValidationError as error:
         mistakes = [f"{source}: {_explain(model, detail, prefix)}" for detail in error.errors()]
-        hidden = len(mistakes) - _MAX_MISTAKES_SHOWN
-        more = [f"and {hidden} more"] if hidden > 0 else []
-        raise InputError("\n".join(mistakes[:_MAX_MISTAKES_SHOWN] + more)) from None
+        lines = mistakes[:_MAX_MISTAKES_SHOWN]
+        if len(mistakes) > len(lines):
+            lines.append(f"and {len(mistakes) - len(lines)} more")
+        raise InputError("\n".join(lines)) from None
 
 
 def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
+    """One of pydantic's errors, in the terms of the file."""
     location = detail["loc"]
-    # Entries count from 1, as a person counts the [[tables]] in a file.
-    key = (
-        prefix
-        + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
-    ).lstrip(".")
+    key = _key(prefix, location)
     value = detail["input"]
-    shown = "" if isinstance(value, Mapping) else f" = {_shorten(repr(value))}"
+    entry = key if isinstance(value, Mapping) else f"{key} = {_shorten(repr(value))}"
     if detail["type"] == "missing":
         return f"{key} is required but missing"
     if detail["type"] == "extra_forbidden":
-        return f"{key}{shown}: unknown key; {one_of(str(location[-1]), _keys_at(model, location[:-1]))}"
+        allowed = _keys_at(model, location[:-1])
+        return f"{entry}: unknown key; {one_of(str(location[-1]), allowed)}"
     if detail["type"] == "model_type":
-        return (
-            f"{key}{shown}: must be a table, whose keys are {', '.join(_keys_at(model, location))}"
-        )
+        allowed = _keys_at(model, location)
+        return f"{entry}: must be a table, whose keys are {', '.join(allowed)}"
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if _has_decimal_comma(detail):
         message += "; write numbers with a decimal point and no thousands separator"
-    return f"{key}{shown}: {message}" if key else message
+    return f"{entry}: {message}" if key else message
+
+
+def _key(prefix: str, location: Sequence[int | str]) -> str:
+    """A key such as `point[1].flow`. Entries count from 1, as a person counts [[tables]]."""
+    key = prefix
+    for part in location:
+        key += f"[{part + 1}]" if isinstance(part, int) else f".{part}"
+    return key.lstrip(".")
 
 
 def _has_decimal_comma(detail: ErrorDetails) -> bool:
     value = detail["input"]
     if detail["type"] == "too_long" and isinstance(value, list):
         return all(isinstance(item, int) for item in value)  # [850,5, 1300] is three numbers
-    return detail["type"] in ("float_parsing", "int_parsing") and bool(
-        re.search(r"\d,\d", str(value))
-    )
+    if detail["type"] in ("float_parsing", "int_parsing"):
+        return bool(re.search(r"\d,\d", str(value)))
+    return False
 
 
 def _shorten(text: str) -> str:
-    return text if len(text) <= 80 else text[:77] + "..."
+    if len(text) <= _MAX_VALUE_SHOWN:
+        return text
+    return text[: _MAX_VALUE_SHOWN - 3] + "..."
 
 
 def _keys_at(model: type[BaseModel], location: Sequence[int | str]) -> list[str]:
+    """The keys that the table at `location` may have."""
     models = [model]
     for part in location:
-        fields = [
-            f for m in models for name, f in m.model_fields.items() if (f.alias or name) == part
-        ]
-        models = [inner for f in fields for inner in _models_in(f.annotation)] or models
-    return list(
-        dict.fromkeys(f.alias or name for m in models for name, f in m.model_fields.items())
-    )
+        inner_models: list[type[BaseModel]] = []
+        for key, field in _fields(models):
+            if key == part:
+                inner_models += _models_in(field.annotation)
+        # A list's index, or a mapping's key, is no field and leads to the same models.
+        models = inner_models or models
+    return list(dict.fromkeys(key for key, _ in _fields(models)))
+
+
+def _fields(models: Sequence[type[BaseModel]]) -> Iterator[tuple[str, FieldInfo]]:
+    """Every field of the models, with the key that it has in a file."""
+    for model in models:
+        for name, field in model.model_fields.items():
+            yield field.alias or name, field
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:

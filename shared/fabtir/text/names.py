@@ -1,4 +1,7 @@
-"""Identifiers go into subjects, URLs and file names, so they are narrow. Free text goes in a `name`."""
+"""The types of ids and of free text.
+
+Ids go into subjects, URLs and file names, so they are narrow. Free text goes in a `name`.
+"""
 
 import re
 from typing import Annotated
@@ -18,7 +21,7 @@ def _check_id(value: str) -> str:
 
 
 def _check_text(value: str) -> str:
-    if "\0" in value:
+    if "\0" in value:  # PostgreSQL cannot store it
         raise ValueError("must not hold a NUL character")
     return value
 

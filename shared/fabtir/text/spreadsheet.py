@@ -11,7 +11,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 def csv_lines(rows: Iterable[Iterable[object]], line_end: str = "\r\n") -> str:
     """Write rows as CSV.
 
-    Text that a spreadsheet would run as a formula gets an apostrophe in front. Numbers stay numbers.
+    Text that a spreadsheet would run as a formula gets an apostrophe in front. Numbers stay
+    numbers.
     """
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator=line_end).writerows(map(_cell, row) for row in rows)

@@ -10,29 +10,28 @@ from fabtir.text.wording import excerpt
 
 When = datetime | date | str
 
+# Far from the ends of `datetime`'s range, where a change of zone overflows.
 _YEARS = range(1901, 2999)
+_WHOLE_MONTHS = re.compile(r"(?P<year>\d{4})(?:-?q(?P<quarter>[1-4])|-(?P<month>\d\d?))?", re.ASCII)
 
 
 def in_zone(when: When, zone: ZoneInfo) -> datetime:
-    """A date is its midnight. A time that the clocks skip or repeat is refused unless it has its offset."""
-    try:
-        given = (
-            datetime.fromisoformat(plain(when).strip().upper()) if isinstance(when, str) else when
-        )
-    except ValueError:
-        given = None
+    """The instant that `when` stands for, taken in `zone` unless it has an offset of its own.
+
+    A date is its midnight. A time that the clocks skip or repeat must have its offset.
+    """
+    given = _parse(when) if isinstance(when, str) else when
     if not isinstance(given, date) or given.year not in _YEARS:
         raise InputError(
-            f"{excerpt(str(when))} is not a date or time such as 2026-03-01, 2026-03-01T14:30 or 2026-03-01T06:30Z"
+            f"{excerpt(str(when))} is not a date or time such as "
+            "2026-03-01, 2026-03-01T14:30 or 2026-03-01T06:30Z"
         )
     moment = given if isinstance(given, datetime) else datetime.combine(given, time())
     if moment.tzinfo:
         return moment
     # Where the clocks change at midnight, a day still begins at its first instant.
-    if (
-        moment.time() != time()
-        and len({moment.replace(tzinfo=zone, fold=fold).utcoffset() for fold in (0, 1)}) > 1
-    ):
+    is_midnight = moment.time() == time()
+    if not is_midnight and _is_skipped_or_repeated(moment, zone):
         raise InputError(
             f"{moment} falls in a change of the clocks in {zone.key}; add its offset from UTC"
         )
@@ -40,28 +39,46 @@ def in_zone(when: When, zone: ZoneInfo) -> datetime:
 
 
 def to_date(start: When | None, end: When, zone: ZoneInfo) -> tuple[datetime, datetime]:
-    """With no start, the range begins with the year that it ends in."""
-    last = in_zone(end, zone)
-    return in_zone(
-        start or date((last - timedelta.resolution).astimezone(zone).year, 1, 1), zone
-    ), last
+    """The two ends of a range. With no start, it begins with the year that it ends in."""
+    end_time = in_zone(end, zone)
+    if not start:
+        # The end is excluded, so a range that ends on New Year's midnight is of the old year.
+        last_instant = end_time - timedelta.resolution
+        start = date(last_instant.astimezone(zone).year, 1, 1)
+    return in_zone(start, zone), end_time
 
 
 def period(name: str) -> tuple[date, date]:
     """The first day of a year, quarter, month or day, and the day after its last."""
     try:
-        if match := re.fullmatch(
-            r"(\d{4})(?:-?q([1-4])|-(\d\d?))?", name.strip().casefold(), re.ASCII
-        ):
-            year, quarter, month = (int(part) if part else None for part in match.groups())
-            first, months = (
-                (3 * quarter - 2, 3) if quarter else (1, 12) if month is None else (month, 1)
-            )
-            years, after = divmod(first + months - 1, 12)
-            return date(year or 0, first, 1), date((year or 0) + years, after + 1, 1)
+        if match := _WHOLE_MONTHS.fullmatch(name.strip().casefold()):
+            year = int(match["year"])
+            if match["quarter"]:
+                return _months(year, first=3 * int(match["quarter"]) - 2, count=3)
+            if match["month"]:
+                return _months(year, first=int(match["month"]), count=1)
+            return _months(year, first=1, count=12)
         day = date.fromisoformat(name.strip())
         return day, day + timedelta(days=1)
     except (ValueError, OverflowError):
         raise InputError(
             f"{excerpt(name)} is not a period such as 2026, 2026-Q1, 2026-03 or 2026-03-14"
         ) from None
+
+
+def _parse(text: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(plain(text).strip().upper())
+    except ValueError:
+        return None
+
+
+def _is_skipped_or_repeated(moment: datetime, zone: ZoneInfo) -> bool:
+    offset_before = moment.replace(tzinfo=zone, fold=0).utcoffset()
+    offset_after = moment.replace(tzinfo=zone, fold=1).utcoffset()
+    return offset_before != offset_after
+
+
+def _months(year: int, first: int, count: int) -> tuple[date, date]:
+    years_on, months_into_year = divmod(first - 1 + count, 12)
+    return date(year, first, 1), date(year + years_on, months_into_year + 1, 1)
