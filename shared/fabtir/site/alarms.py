@@ -1,7 +1,7 @@
 """Alarm rules, and where alarms are sent. `docs/alarms.md` explains each key."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 from pydantic import Field, HttpUrl, SecretStr, model_validator
 
@@ -16,24 +16,29 @@ _DAY_S = 86400
 
 
 class Rule(Table):
-    """A condition must last `delay_s` to raise its alarm, and be gone for `clear_delay_s` to clear it."""
+    """When one kind of alarm is raised and cleared."""
 
     enabled: bool = True
     severity: Severity = "warning"
+    # How long the condition must last, without a break, to raise the alarm.
     delay_s: float = Field(default=0, ge=0, le=_DAY_S)
+    # How long it must be gone to clear it.
     clear_delay_s: float = Field(default=10, ge=0, le=_DAY_S)
 
 
 class Limit(Rule):
+    """An upper limit on one gas."""
+
     gas: Name
     points: tuple[Id, ...] = ()  # none: all
     delay_s: float = Field(default=10, ge=0, le=_DAY_S)
-    hysteresis: float = Field(
-        default=0.1, ge=0, lt=1
-    )  # the share of the limit by which a value must fall below it
+    # To clear, a value must fall this share of the limit below it.
+    hysteresis: float = Field(default=0.1, ge=0, lt=1)
 
 
 class ConcentrationLimit(Limit):
+    """A limit on a gas's calibrated concentration."""
+
     above_ppm: float = Field(gt=0)
 
     @property
@@ -42,6 +47,8 @@ class ConcentrationLimit(Limit):
 
 
 class MassRateLimit(Limit):
+    """A limit on the mass of a gas that passes a point."""
+
     above_kg_per_h: float = Field(gt=0)
 
     @property
@@ -50,50 +57,67 @@ class MassRateLimit(Limit):
 
 
 class DreLimit(Rule):
+    """A lower limit on the destruction or removal efficiency (DRE) of abatement units."""
+
+    # The least DRE of each gas, as a fraction.
     below: float = Field(default=0.6, gt=0, lt=1)
-    hysteresis: float = Field(
-        default=0.1, ge=0, lt=1
-    )  # the share by which what gets through must fall again
+    # To clear, what gets through must fall this share under its limit: with 0.6, at a DRE of 0.64.
+    hysteresis: float = Field(default=0.1, ge=0, lt=1)
     gases: tuple[Name, ...] = ()  # none: every fluorinated gas that has a GWP
     abatements: tuple[Id, ...] = ()  # none: all
     severity: Severity = "critical"
+    # Under this at the inlet, a gas is not judged.
     min_inlet_ppm: float = Field(default=10, ge=0)
-    outlet_lag_s: float = Field(
-        default=10, ge=0, le=600
-    )  # the most by which the outlet's readings trail the inlet's
+    # The most by which the outlet's readings trail the inlet's, sample lines included.
+    outlet_lag_s: float = Field(default=10, ge=0, le=600)
+    # The most by which they lead. The alarm waits this long.
     outlet_lead_s: float = Field(default=2, ge=0, le=600)
 
     @property
     def name(self) -> str:
-        return f"{', '.join(self.gases) or 'DRE'} below {self.below:.15g}"
+        gases = ", ".join(self.gases) or "DRE"
+        return f"{gases} below {self.below:.15g}"
 
 
 class AbatementDown(Rule):
+    """The rule for a unit whose status signal says that it is down."""
+
     severity: Severity = "critical"
     delay_s: float = Field(default=3, ge=0, le=_DAY_S)
 
 
 class Lasting(Rule):
+    """A rule for a condition that matters only if it persists."""
+
     delay_s: float = Field(default=10, ge=0, le=_DAY_S)
     clear_delay_s: float = Field(default=30, ge=0, le=_DAY_S)
 
 
 class Late(Rule):
+    """A rule for something that has been awaited for more than `after_s`."""
+
     after_s: float = Field(default=60, gt=0, le=_DAY_S)
 
 
 class Lost(Rule):
+    """A rule for a loss of data. That is over at once, so its alarm is held for longer."""
+
     clear_delay_s: float = Field(default=300, ge=0, le=_DAY_S)
 
 
 class Webhook(Table):
+    """An address to which alarms are posted, with a signature."""
+
     id: Id
     url: HttpUrl
+    # The key of the signature, or the name of a variable of the gateway's that holds it.
     secret: SecretStr | None = None
-    secret_env: Name | None = None  # the name of a variable in the gateway's environment
+    secret_env: Name | None = None
     events: tuple[AlarmEvent, ...] = ("raised", "cleared", "acknowledged")
     severities: tuple[Severity, ...] = ("warning", "critical")
+    # For one attempt.
     timeout_s: float = Field(default=10, gt=0, le=60)
+    # How long a delivery that fails is tried again.
     retry_for_s: float = Field(default=_DAY_S, ge=0, le=30 * _DAY_S)
 
     @model_validator(mode="after")
@@ -104,40 +128,60 @@ class Webhook(Table):
 
 
 class Alarms(Table):
-    max_age_s: float = Field(
-        default=300, gt=0, le=_DAY_S
-    )  # an older reading raises and clears nothing
+    """The rules for every kind of alarm, and the webhooks."""
+
+    # An older reading raises and clears nothing.
+    max_age_s: float = Field(default=300, gt=0, le=_DAY_S)
     concentration: tuple[ConcentrationLimit, ...] = ()
     mass_rate: tuple[MassRateLimit, ...] = ()
     dre: tuple[DreLimit, ...] = (DreLimit(),)
     abatement_down: AbatementDown = AbatementDown()
-    poor_fit: Lasting = Lasting()
-    check: Rule = Rule()
-    silent: Late = Late()
-    fault: Lasting = Lasting()
-    lag: Late = Late()
+    poor_fit: Lasting = Lasting()  # a point's scans are flagged for their fit or their signal
+    check: Rule = Rule()  # a quality check failed or is overdue
+    silent: Late = Late()  # an instrument gives no heartbeat, or no recent reading
+    fault: Lasting = Lasting()  # an acquirer reports a fault, or cannot read a plant signal
+    lag: Late = Late()  # a message waits in NATS, or NATS does not answer
     spool_full: Rule = Rule()
-    dropped: Lost = Lost()
-    discarded: Lost = Lost()
-    dead_letters: Lost = Lost()
+    dropped: Lost = Lost()  # an instrument lost scans to a full spool or disk
+    discarded: Lost = Lost()  # a full NATS stream discarded messages
+    dead_letters: Lost = Lost()  # input was refused
     webhooks: tuple[Webhook, ...] = Field(default=(), alias="webhook")
 
     def mistakes(self, ids: Mapping[str, Sequence[str]]) -> Iterator[str]:
-        """Given the site's ids by table. A rule for a place that does not exist would stay quiet for ever."""
-        tables: dict[str, list[tuple[str, str, tuple[str, ...]]]] = {
-            "concentration": [(rule.name, "point", rule.points) for rule in self.concentration],
-            "mass_rate": [(rule.name, "point", rule.points) for rule in self.mass_rate],
-            "dre": [(rule.name, "abatement", rule.abatements) for rule in self.dre],
-        }
-        for table, rules in tables.items():
-            seen: set[tuple[str, str]] = set()
-            for number, (name, target, places) in enumerate(rules, 1):
-                key = f"alarms.{table}[{number}]"
-                for place in (place for place in places if place not in ids[target]):
-                    yield f"{key}.{target}s = {place!r}: no [[{target}]] has that id; {one_of(place, ids[target])}"
-                watched = {(name, place) for place in places or ids[target]}
-                if watched & seen:
-                    yield f"{key}: an earlier rule has the same limit at the same {target}; keep one"
-                seen |= watched
+        """A message for each rule that names no real place, and each rule or webhook given twice.
+
+        `ids` has the site's ids by table. A rule for a place that does not exist would stay
+        quiet for ever.
+        """
+        concentration = [_Scope(rule.name, rule.points) for rule in self.concentration]
+        mass_rate = [_Scope(rule.name, rule.points) for rule in self.mass_rate]
+        dre = [_Scope(rule.name, rule.abatements) for rule in self.dre]
+        yield from _scope_mistakes("concentration", concentration, "point", ids)
+        yield from _scope_mistakes("mass_rate", mass_rate, "point", ids)
+        yield from _scope_mistakes("dre", dre, "abatement", ids)
         if len({webhook.id for webhook in self.webhooks}) < len(self.webhooks):
             yield "alarms.webhook.id is used more than once; each must differ"
+
+
+class _Scope(NamedTuple):
+    """What one rule watches."""
+
+    limit: str
+    places: tuple[str, ...]  # none: all
+
+
+def _scope_mistakes(
+    table: str, scopes: Sequence[_Scope], target: str, ids: Mapping[str, Sequence[str]]
+) -> Iterator[str]:
+    """The mistakes in one list of rules, whose places are entries of the table `target`."""
+    watched_earlier: set[tuple[str, str]] = set()
+    for number, scope in enumerate(scopes, start=1):
+        key = f"alarms.{table}[{number}]"
+        for place in scope.places:
+            if place not in ids[target]:
+                allowed = one_of(place, ids[target])
+                yield f"{key}.{target}s = {place!r}: no [[{target}]] has that id; {allowed}"
+        watched = {(scope.limit, place) for place in scope.places or ids[target]}
+        if watched & watched_earlier:
+            yield f"{key}: an earlier rule has the same limit at the same {target}; keep one"
+        watched_earlier |= watched

@@ -6,9 +6,13 @@ from fabtir.config.tomlfile import Table
 
 
 class Archive(Table):
-    """Backgrounds, check scans and flagged scans are always archived. Ages count from a scan's arrival."""
+    """The archive's limits. Backgrounds, check scans and flagged scans are always archived."""
 
-    share: float = Field(default=0.05, ge=0, le=1)  # of the other samples
+    # Of unflagged samples, chosen by a hash of the scan's id.
+    share: float = Field(default=0.05, ge=0, le=1)
+    # For samples. Ages count from a scan's arrival.
     keep_days: float = Field(default=400, gt=0, le=36500)
-    keep_checks_days: float | None = Field(default=None, gt=0, le=36500)  # None: for ever
-    max_gb: float = Field(default=50, gt=0, le=1e6)  # past this, the oldest samples go early
+    # For check scans. None: for ever.
+    keep_checks_days: float | None = Field(default=None, gt=0, le=36500)
+    # Past this, the oldest samples go early.
+    max_gb: float = Field(default=50, gt=0, le=1e6)

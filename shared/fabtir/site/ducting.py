@@ -10,28 +10,35 @@ from fabtir.text.names import Id, Name
 
 
 class Named(Table):
+    """An entry that others refer to by its `id`, and that people see by its `name`."""
+
     id: Id
-    name: Name = ""
+    name: Name = ""  # empty: the id
 
     @model_validator(mode="before")
     @classmethod
     def _name_from_id(cls, data: Any) -> Any:
-        unnamed = (
-            isinstance(data, dict) and not data.get("name") and isinstance(data.get("id"), str)
-        )
-        return {**data, "name": data["id"]} if unnamed else data
+        if isinstance(data, dict) and not data.get("name") and isinstance(data.get("id"), str):
+            return {**data, "name": data["id"]}
+        return data
 
 
 class Stack(Named):
-    pass
+    """Where exhaust leaves the building."""
 
 
 class Abatement(Named):
-    stack: Id | None = None
+    """A unit that treats the exhaust of tools."""
+
+    stack: Id | None = None  # the one that it leads to
 
 
 class Tool(Named):
-    """Its exhaust goes to an abatement unit, straight to a stack, or, with neither, out of the building."""
+    """A process tool.
+
+    Its exhaust goes to an abatement unit, straight to a stack, or, with neither, out of the
+    building.
+    """
 
     abatement: Id | None = None
     stack: Id | None = None
@@ -46,13 +53,14 @@ class Tool(Named):
 
 
 class Point(Named):
+    """Where gas is drawn: at a tool, on one side of an abatement unit, or in a stack."""
+
     tool: Id | None = None
     abatement: Id | None = None
-    side: Literal["inlet", "outlet"] | None = None
+    side: Literal["inlet", "outlet"] | None = None  # of the abatement unit
     stack: Id | None = None
-    flow: Flow | None = (
-        None  # used as it stands, unless the instrument reads the flow from the plant
-    )
+    # The exhaust's flow, unless the instrument reads it from the plant. With none there is no mass.
+    flow: Flow | None = None
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

@@ -23,6 +23,8 @@ FaultKind = Literal[
 
 
 class Size(NamedTuple):
+    """What the `size` of one kind of fault means, and the values that it may have."""
+
     default: float
     least: float
     most: float
@@ -49,14 +51,15 @@ SIZES: dict[FaultKind, Size] = {
 
 
 class Fault(Table):
+    """A simulated fault, which holds from `start` to `end`."""
+
     kind: FaultKind
-    size: float | None = None  # None: the kind's default
-    gas: Name | None = (
-        None  # unknown-gas: CH2F2 unless named. line-loss: every reactive gas unless named
-    )
-    abatement: Id | None = (
-        None  # abatement-failure: the units nearest to the instrument's points unless named
-    )
+    # `SIZES` gives its meaning. None: the kind's default.
+    size: float | None = None
+    # For unknown-gas (None: CH2F2) and line-loss (None: every reactive gas).
+    gas: Name | None = None
+    # For abatement-failure. None: the units nearest to the instrument's points.
+    abatement: Id | None = None
     start: AwareDatetime | None = None
     end: AwareDatetime | None = None
 
@@ -65,7 +68,8 @@ class Fault(Table):
         limits = SIZES[self.kind]
         if not limits.least <= self.amount <= limits.most:
             raise ValueError(
-                f"size = {self.size} must be from {limits.least:g} to {limits.most:g}: {limits.meaning}"
+                f"size = {self.size} must be from {limits.least:g} to {limits.most:g}: "
+                f"{limits.meaning}"
             )
         if self.start and self.end and self.end <= self.start:
             raise ValueError(f"end = {self.end} must be after start = {self.start}")
@@ -73,4 +77,5 @@ class Fault(Table):
 
     @property
     def amount(self) -> float:
+        """The size that is in force."""
         return SIZES[self.kind].default if self.size is None else self.size

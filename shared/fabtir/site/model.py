@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib import resources
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import Field, PrivateAttr, field_validator
 
@@ -24,28 +25,34 @@ MAX_ANALYZERS = 64
 
 
 class MethodFile(Table):
+    """A method's file, and the id by which instruments refer to it."""
+
     id: Id
     file: Path
 
 
 class ServerTable(Table):
-    """Read by `fabtir up` alone; a service started by itself takes these from `FABTIR_*` variables."""
+    """The settings of `fabtir up`. A service started by itself reads `FABTIR_*` variables."""
 
+    # Holds the database, NATS's buffer, the spools, the logs and the admin key.
     data_dir: Path = Path("fabtir-data")
+    # The gateway's address. With no port, a free one is taken.
     host: str = "127.0.0.1"
-    port: int | None = Field(default=None, ge=1, le=65535)  # None: a free one
-    analyzers: int | None = Field(
-        default=None, ge=1, le=MAX_ANALYZERS
-    )  # None: by the instruments and the cores
-    metrics_port: int | None = Field(
-        default=None, ge=1, le=65534 - MAX_ANALYZERS
-    )  # the first of a row
+    port: int | None = Field(default=None, ge=1, le=65535)
+    # The number of analyzer processes. None: chosen from the instruments and the cores.
+    analyzers: int | None = Field(default=None, ge=1, le=MAX_ANALYZERS)
+    # The first of a row of ports for probes and metrics: the calibrator, the acquirer and each
+    # analyzer take one.
+    metrics_port: int | None = Field(default=None, ge=1, le=65534 - MAX_ANALYZERS)
+    # The cap of the stream of scans in NATS.
     scan_buffer_mb: int = Field(default=1024, ge=8)
 
 
 class Site(Table):
+    """A site file's content. `docs/configuration.md` explains each key."""
+
     name: Name = "fab"
-    timezone: str = "UTC"
+    timezone: str = "UTC"  # hours, days, months and years are cut in it
     server: ServerTable = ServerTable()
     methods: tuple[MethodFile, ...] = Field(default=(), alias="method")
     stacks: tuple[Stack, ...] = Field(default=(), alias="stack")
@@ -63,21 +70,23 @@ class Site(Table):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
-        known = next((zone for zone in _zones() if zone.casefold() == name.casefold()), None)
-        if known is None:
-            raise ValueError('must be an IANA time zone, such as "UTC" or "Asia/Taipei"')
-        return known
+        for zone in _zones():
+            if zone.casefold() == name.casefold():
+                return zone
+        raise ValueError('must be an IANA time zone, such as "UTC" or "Asia/Taipei"')
 
     @property
     def path(self) -> Path:
+        """The file that the site was loaded from."""
         return self._path
 
     def resolve(self, path: Path | str) -> Path:
-        """Paths in the file are relative to it."""
+        """Where a path in the site file leads: a relative one starts from the file's folder."""
         return self._path.parent / Path(path).expanduser()
 
 
 def load_site(path: Path | str) -> Site:
+    """Read and check a site file. Raises InputError, with a line for each mistake."""
     content = tomlfile.read(Path(path))
     if "gas" in content and "point" not in content:
         raise InputError(
@@ -85,15 +94,23 @@ def load_site(path: Path | str) -> Site:
         )
     site = tomlfile.validate(Site, content, str(path))
     site._path = Path(path).absolute()
-    found = (
+    mistakes = [
         *_repeats(site),
         *_broken_links(site),
         *_shared_places(site),
         *site.alarms.mistakes(_ids(site)),
-    )
-    if mistakes := [f"{path}: {mistake}" for mistake in found]:
-        raise InputError("\n".join(mistakes))
+    ]
+    if mistakes:
+        raise InputError("\n".join(f"{path}: {mistake}" for mistake in mistakes))
     return site
+
+
+class _Link(NamedTuple):
+    """A key whose value is the id of an entry in the table `target`."""
+
+    key: str
+    target: str
+    id: str
 
 
 @cache
@@ -115,14 +132,16 @@ def _ids(site: Site) -> dict[str, list[str]]:
 
 def _repeats(site: Site) -> Iterator[str]:
     for table, ids in _ids(site).items():
-        yield from (
-            f"{table}.id = {id_!r}: used {n} times; each must differ"
-            for id_, n in Counter(ids).items()
-            if n > 1
-        )
+        for id_, count in Counter(ids).items():
+            if count > 1:
+                yield f"{table}.id = {id_!r}: used {count} times; each must differ"
     sampled = Counter(point for instrument in site.instruments for point in instrument.points)
-    for point in (point for point, count in sampled.items() if count > 1):
-        yield f"instrument.points: {point!r} is listed more than once, so its gas would be counted twice"
+    for point, count in sampled.items():
+        if count > 1:
+            yield (
+                f"instrument.points: {point!r} is listed more than once, "
+                "so its gas would be counted twice"
+            )
 
 
 def _broken_links(site: Site) -> Iterator[str]:
@@ -134,26 +153,35 @@ def _broken_links(site: Site) -> Iterator[str]:
         "instrument": site.instruments,
     }
     for table, entries in tables.items():
-        for number, entry in enumerate(entries, 1):
-            links = [
-                (key, key, getattr(entry, key, None))
-                for key in ("tool", "abatement", "stack", "method")
-            ]
-            links += [("points", "point", point) for point in getattr(entry, "points", ())]
-            for key, target, value in links:
-                if value is not None and value not in ids[target]:
-                    allowed = one_of(value, ids[target])
-                    yield f"{table}[{number}].{key} = {value!r}: no [[{target}]] has that id; {allowed}"
-    for id_ in (id_ for id_ in site.quality.instrument if id_ not in ids["instrument"]):
-        yield f"quality.instrument.{id_}: no [[instrument]] has that id; {one_of(id_, ids['instrument'])}"
+        for number, entry in enumerate(entries, start=1):
+            for link in _links(entry):
+                if link.id not in ids[link.target]:
+                    yield (
+                        f"{table}[{number}].{link.key} = {link.id!r}: "
+                        f"no [[{link.target}]] has that id; {one_of(link.id, ids[link.target])}"
+                    )
+    for id_ in site.quality.instrument:
+        if id_ not in ids["instrument"]:
+            allowed = one_of(id_, ids["instrument"])
+            yield f"quality.instrument.{id_}: no [[instrument]] has that id; {allowed}"
+
+
+def _links(entry: Table) -> Iterator[_Link]:
+    for key in ("tool", "abatement", "stack", "method"):
+        id_ = getattr(entry, key, None)
+        if id_ is not None:
+            yield _Link(key, target=key, id=id_)
+    for point in getattr(entry, "points", ()):
+        yield _Link("points", target="point", id=point)
 
 
 def _shared_places(site: Site) -> Iterator[str]:
-    first: dict[tuple[str | None, ...], str] = {}
-    for number, point in enumerate(site.points, 1):
-        other = first.setdefault((point.tool, point.abatement, point.side, point.stack), point.id)
-        if other != point.id:
+    first_at: dict[tuple[str | None, ...], str] = {}
+    for number, point in enumerate(site.points, start=1):
+        place = (point.tool, point.abatement, point.side, point.stack)
+        first = first_at.setdefault(place, point.id)
+        if first != point.id:
             yield (
-                f"point[{number}].id = {point.id!r}: at the same place as {other!r}, so its gas would count twice; "
-                "give each duct its own tool, abatement unit or stack"
+                f"point[{number}].id = {point.id!r}: at the same place as {first!r}, "
+                "so its gas would count twice; give each duct its own tool, abatement unit or stack"
             )
