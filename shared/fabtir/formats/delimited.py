@@ -11,20 +11,27 @@ from fabtir.formats.hints import specify
 from fabtir.text.decoding import plain
 from fabtir.text.wording import excerpt
 
+# How a cell says that it has no value, in lower case.
 MISSING = frozenset({"", "?", "-", "--", "nan", "na", "n/a", "#n/a", "#nan", "null", "none"})
 
-_OTHER_MARK = {".": ",", ",": "."}
-_SPELLINGS = {
-    mark: re.compile(
-        rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d+|(?=[{mark}]\d))(?:[{mark}]\d*)?(?:[ed][+-]?\d+)?",
-        re.IGNORECASE | re.ASCII,
+
+def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{other_mark} ']\d{{3}})+"  # 1,234 or 1 234 or 1'234
+    absent = rf"(?=[{mark}]\d)"  # .5
+    fraction = rf"[{mark}]\d*"
+    exponent = r"[ed][+-]?\d+"  # Fortran writes a D
+    return re.compile(
+        rf"[+-]?(?:{grouped}|\d+|{absent})(?:{fraction})?(?:{exponent})?", re.IGNORECASE | re.ASCII
     )
-    for mark, group in _OTHER_MARK.items()
-}
+
+
+_OTHER_MARK = {".": ",", ",": "."}
+# A number, by its decimal mark.
+_SPELLINGS = {mark: _number_pattern(mark, other) for mark, other in _OTHER_MARK.items()}
 
 
 def cells(line: str, delimiter: str | None) -> list[str]:
-    """One line's cells, unquoted and trimmed. A delimiter of None stands for any run of white space."""
+    """One line's cells, unquoted and trimmed. A delimiter of None is any run of white space."""
     line = plain(line).replace("\0", "")
     if delimiter is None:
         return line.replace('"', " ").split()
@@ -37,32 +44,50 @@ def cells(line: str, delimiter: str | None) -> list[str]:
     return [part.strip() for part in parts]
 
 
+def without_empty_end(row: list[str]) -> list[str]:
+    """The cells up to the last one that holds anything."""
+    end = len(row)
+    while end and not row[end - 1]:
+        end -= 1
+    return row[:end]
+
+
+def padded(row: list[str], width: int) -> list[str]:
+    """The cells, with as many empty ones as it takes to make `width`."""
+    return row + [""] * (width - len(row))
+
+
 def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
     return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
 
 
 def decimal_mark(numbers: Iterable[str]) -> str | None:
-    """The mark that the numbers prove to be in use; None if they prove neither, or both. 1,234 proves nothing."""
+    """The mark that the numbers prove to be in use; None if they prove neither, or both.
+
+    A number proves a mark if it can be read with that one alone. So 1,5 does, and 1,234 does not.
+    """
     proven = set()
     for cell in numbers:
-        fitting = [
-            mark
-            for mark, spelling in _SPELLINGS.items()
-            if mark in cell and spelling.fullmatch(cell)
-        ]
-        if fitting and not _SPELLINGS[_OTHER_MARK[fitting[0]]].fullmatch(cell):
-            proven.add(fitting[0])
+        for mark, other in _OTHER_MARK.items():
+            fits = mark in cell and _SPELLINGS[mark].fullmatch(cell)
+            if fits and not _SPELLINGS[other].fullmatch(cell):
+                proven.add(mark)
     return proven.pop() if len(proven) == 1 else None
 
 
 def usual_mark(delimiter: str | None) -> str:
-    """Spreadsheets separate cells with semicolons where the comma is the decimal mark."""
+    """The likely decimal mark: spreadsheets separate cells with semicolons where it is a comma."""
     return "," if delimiter == ";" else "."
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """Reads numbers with a decimal mark. The other one groups thousands, if `certain` or if the cell shows it."""
+    """Reads numbers that have the decimal mark `mark`.
+
+    If that is `certain`, the other mark can only group thousands. If not, a cell that can be read
+    in just one way is read in that way, and one that can be read in both is refused.
+    """
 
     mark: str
     certain: bool = False
@@ -70,22 +95,25 @@ class Numbers:
     def read(self, cell: str) -> float:
         """The cell's value; NaN if it is marked as missing."""
         other = _OTHER_MARK[self.mark]
-        own = _SPELLINGS[self.mark].fullmatch(cell)
-        if own and (self.certain or other not in cell):
+        fits_own = _SPELLINGS[self.mark].fullmatch(cell)
+        if fits_own and (self.certain or other not in cell):
             return _value(cell, self.mark)
-        foreign = not self.certain and _SPELLINGS[other].fullmatch(cell)
-        if own and foreign:
+        fits_other = not self.certain and _SPELLINGS[other].fullmatch(cell)
+        if fits_own and fits_other:
             raise InputError(
-                f"{excerpt(cell)} has a decimal mark or a thousands separator; {specify('decimal', '. or ,')}"
+                f"{excerpt(cell)} has a decimal mark or a thousands separator; "
+                f"{specify('decimal', '. or ,')}"
             )
-        if own or foreign:
-            return _value(cell, self.mark if own else other)
+        if fits_own:
+            return _value(cell, self.mark)
+        if fits_other:
+            return _value(cell, other)
         if cell.casefold() in MISSING:
             return math.nan
-        raise InputError(
-            f"{excerpt(cell)} is not a number"
-            + f" with the decimal mark {self.mark!r}" * self.certain
-        )
+        message = f"{excerpt(cell)} is not a number"
+        if self.certain:
+            message += f" with the decimal mark {self.mark!r}"
+        raise InputError(message)
 
 
 def _value(cell: str, mark: str) -> float:
