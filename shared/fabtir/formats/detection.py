@@ -13,16 +13,21 @@ from fabtir.formats.hints import Hints
 
 
 class _Format(Protocol):
+    """A module that reads one format."""
+
     NAME: str
 
     def detect(self, data: bytes) -> bool: ...
     def parse(self, data: bytes, hints: Hints) -> Document: ...
 
 
-# The surest signatures come first. Text columns, which almost any table of numbers passes for, come last.
+# The surest signatures come first. Almost any table of numbers passes for text columns.
 _FORMATS: tuple[_Format, ...] = (npy, opus, omnic, gasmet, spc, jcamp, hitran, lblrtm, columns)
+# Kinds of file that are refused by name, by their first bytes.
 _NOT_READ = {
-    b"\xd0\xcf\x11\xe0": "a Shimadzu .spc or another OLE file (such as .xls), which is not GRAMS SPC",
+    b"\xd0\xcf\x11\xe0": (
+        "a Shimadzu .spc or another OLE file (such as .xls), which is not GRAMS SPC"
+    ),
     b"Spectral Exte File": "an OMNIC series (.srs)",
     b"PEPE": "a PerkinElmer .sp file",
     b"PK\x03\x04": "a zip archive (such as .xlsx or .npz)",
@@ -33,11 +38,30 @@ _NOT_READ = {
 
 
 def read(path: Path | str, hints: Hints | None = None) -> Document:
-    """Read a file of any known format. Raises InputError, which names the file and the cause."""
+    """Read a spectrometer's file, whose format is found from its content and never its name.
+
+    The formats are JCAMP-DX, GRAMS SPC, Bruker OPUS, Thermo OMNIC, Gasmet SPE, NumPy arrays of
+    interferograms, columns of text, and HITRAN's and LBLRTM's references. Spectra come on an
+    ascending axis in cm⁻¹, with transmittance as a fraction. See docs/formats.md.
+
+        document = fabtir.read("sample.0")
+        document = fabtir.read("export.csv", fabtir.Hints(quantity="absorbance"))
+
+    Args:
+        path: The file. A NumPy file's scans are read as they are asked for, so it must stay.
+        hints: What the file leaves open, such as a text file's units.
+
+    Returns:
+        A `Document`, whose `scans` and `background` are what an `Analyzer` takes.
+
+    Raises:
+        InputError: The file cannot be opened, or is too large, truncated, corrupt, ambiguous or
+            not an infrared one. The message names the file, the cause and any hint to give.
+    """
     path = Path(path)
     try:
         with _open(path) as file:
-            data = file.read(2**16)
+            data = file.read(npy.HEAD_BYTES)
             if npy.detect(data) and file.seekable():
                 return npy.open_lazily(partial(_open, path.absolute()))
             _check_size(path.stat().st_size)
@@ -50,7 +74,7 @@ def read(path: Path | str, hints: Hints | None = None) -> Document:
 
 
 def parse(data: bytes, name: str, hints: Hints | None = None) -> Document:
-    """As `read`, for a file's bytes. `name` is only for messages."""
+    """Read a file that is already in memory, as `read` does. `name` is only for messages."""
     try:
         _check_size(len(data))
         reader = _identify(data)

@@ -9,23 +9,37 @@ from fabtir.formats.hints import Hints
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
 from fabtir.text.decoding import decode
 
+# Limits on the memory and time that one file can take. Text costs more a byte than binary does.
 MAX_BYTES = 256 * 2**20
 MAX_TEXT_BYTES = 64 * 2**20
 MAX_POINTS = 2**23  # in one spectrum or interferogram, and in all of a compressed text file
 MAX_SPECTRA = 100_000
 MAX_LINES = 2_000_000
+# A file's zero filling beyond this is taken as damage, since it sizes the transform.
+MAX_ZERO_FILL = 512
 
+# Names in `Document.spectra`.
 SAMPLE_BEAM = "sample single beam"
 BACKGROUND_BEAM = "background single beam"
 
 
 @dataclass(frozen=True, eq=False)
 class Document:
-    """One file's content.
+    """The content of one spectrometer's file, as `read` gives it.
 
-    `scans` is what there is to analyse, in order, and `background` is what to ratio them against. A file that holds
-    only a background has no scans. `spectra` has every stored spectrum by name, the main one first. `interferograms`
-    has the sample's raw signal, even where `scans` does not. `acquired_at` has no zone if the file gives none.
+    To analyse the file, use `scans` and `background`. To see what the vendor's software stored,
+    use `spectrum`, `spectra` and `interferograms`.
+
+    Attributes:
+        format: The format's name, such as "Bruker OPUS".
+        scans: What there is to analyse, in order. These are interferograms where the file has both
+            the sample's and the background's. A file that holds only a background has none.
+        background: What to ratio the scans against, if they need it and the file has it.
+        spectra: Every stored spectrum by name, the main one first.
+        interferograms: The sample's raw signal, even where `scans` has spectra.
+        cell: The path, temperature and pressure, as far as the file gives them.
+        acquired_at: When it was measured, if the file says. It has no zone if the file gives none.
+        metadata: The file's labels, parameters and comments, as text.
     """
 
     format: str
@@ -46,30 +60,39 @@ class Document:
 def with_best_scans(
     document: Document, stored: Sequence[Spectrum], background: Interferogram | None
 ) -> Document:
-    """Choose what to analyse: raw signal where the file has both sides of the ratio, else the `stored` spectra."""
-    raw = document.interferograms
-    if raw and background is not None:
-        return replace(document, scans=raw, background=background)
+    """Fill in `scans` and `background`, with the first of these that the file has:
+
+    1. The interferograms of both the sample and the `background`.
+    2. `stored` spectra that are ratios already.
+    3. Other `stored` spectra, if there is a background beam for them or no interferogram to prefer.
+    4. The sample's interferograms, if any, with whatever background there is.
+    """
+    interferograms = document.interferograms
+    if interferograms and background is not None:
+        return replace(document, scans=interferograms, background=background)
     if stored and stored[0].quantity in ("absorbance", "transmittance"):
         return replace(document, scans=stored)
     beam = document.spectra.get(BACKGROUND_BEAM)
-    if stored and (beam is not None or not raw):
+    if stored and (beam is not None or not interferograms):
         return replace(document, scans=stored, background=beam or background)
-    return replace(document, scans=raw, background=background or beam)
+    return replace(document, scans=interferograms, background=background or beam)
 
 
 def with_measurements(document: Document, named: Sequence[tuple[str, Measurement]]) -> Document:
-    """Fill in a file that is a plain list of measurements. The scans are those of the first one's kind."""
-    spectra = [(name, item) for name, item in named if isinstance(item, Spectrum)]
-    raw = [item for _, item in named if isinstance(item, Interferogram)]
-    stored = [item for _, item in spectra if item.quantity == spectra[0][1].quantity]
-    return with_best_scans(
-        replace(document, spectra=by_name(spectra), interferograms=raw), stored, None
-    )
+    """Fill in a file that is a plain list of measurements.
+
+    Of its spectra, only those of the first one's quantity can be scans.
+    """
+    named_spectra = [(name, item) for name, item in named if isinstance(item, Spectrum)]
+    interferograms = [item for _, item in named if isinstance(item, Interferogram)]
+    spectra = [spectrum for _, spectrum in named_spectra]
+    alike = [spectrum for spectrum in spectra if spectrum.quantity == spectra[0].quantity]
+    document = replace(document, spectra=by_name(named_spectra), interferograms=interferograms)
+    return with_best_scans(document, alike, background=None)
 
 
 def by_name(named: Sequence[tuple[str, Spectrum]]) -> dict[str, Spectrum]:
-    """Number the names that repeat, so that no spectrum hides another."""
+    """The spectra by name. A name that repeats is numbered, so that none hides another."""
     spectra: dict[str, Spectrum] = {}
     for position, (name, spectrum) in enumerate(named, start=1):
         unique = name or f"spectrum {position}"
@@ -80,7 +103,7 @@ def by_name(named: Sequence[tuple[str, Spectrum]]) -> dict[str, Spectrum]:
 
 
 def check_count(count: float, what: str, limit: int = MAX_POINTS, least: int = 2) -> int:
-    """Refuse a header's count before anything is allocated for it."""
+    """A header's count, refused if it is out of bounds before anything is allocated for it."""
     if not least <= count <= limit or count != int(count):
         raise InputError(
             f"{what} is {count:.15g}; it must be a whole number from {least} to {limit:,}"
@@ -89,6 +112,7 @@ def check_count(count: float, what: str, limit: int = MAX_POINTS, least: int = 2
 
 
 def read_text(data: bytes, hints: Hints) -> str:
+    """A text file's content, refused if it is past the limits."""
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(
             f"larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; split it"

@@ -15,7 +15,21 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
 class Hints(Table):
-    """Each is a key in a site file's `hints` table, and a flag of the commands that read spectra."""
+    """What a file leaves open, for `read`. The message about an ambiguous file names the hint.
+
+    Give only those that are needed, as in `Hints(decimal=",", quantity="absorbance")`. A hint
+    overrides a text file's own labels. Each is also a key in a driver's `hints` table in the site
+    file, and all but `date_order` are flags of the commands that read spectra.
+
+    Attributes:
+        decimal: "." or ",", where no number shows whether 1,234 has a decimal mark.
+        axis_unit: "cm-1", "um" or "nm", where the axis has no unit and its range does not tell.
+        quantity: "absorbance", "transmittance", "percent-transmittance", "single-beam" or
+            "interferogram", where the values have no label and no telling baseline.
+        encoding: A code page such as "cp932", for text that is neither Unicode nor Western.
+        column: The heading of the column to read, or its number from 1, where text has several.
+        date_order: "dmy", "mdy" or "ymd", where a results table has only dates like 01/02/2024.
+    """
 
     decimal: Literal[".", ","] | None = Field(
         None, description="the decimal mark of numbers in text"
@@ -35,9 +49,11 @@ class Hints(Table):
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
         try:
-            if name is not None:
-                b"text".decode(codecs.lookup(name).name, errors="replace")
+            # Python also has codecs that are not for text, such as base64. Decoding refuses them.
+            b"text".decode(codecs.lookup(name).name, errors="replace")
         except (LookupError, ValueError):
             raise ValueError(
                 "must name a text encoding, such as utf-8, cp1252 or shift-jis"
@@ -47,4 +63,8 @@ class Hints(Table):
 
 def specify(key: str, choices: str) -> str:
     """The end of a message about an ambiguous file."""
-    return f"specify --{key.replace('_', '-')} (`{key}` in a site file's hints): {choices}"
+    flag = key.replace("_", "-")
+    return f"specify --{flag} (`{key}` in a site file's hints): {choices}"
+
+
+SPECIFY_AXIS_UNIT = specify("axis_unit", "cm-1, um or nm")

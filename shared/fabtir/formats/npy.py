@@ -1,11 +1,15 @@
-"""NumPy arrays of interferograms, one scan a row. Rows are read when asked for, and nothing is unpickled."""
+"""NumPy arrays of interferograms, one scan a row.
+
+Rows are read when they are asked for, and nothing is unpickled.
+"""
 
 import io
 import tokenize
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO, overload
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple, overload
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -17,10 +21,26 @@ from fabtir.spectroscopy.data import Interferogram, Optics
 
 NAME = "NumPy"
 
+HEAD_BYTES = 2**16  # more than the longest header that NumPy agrees to read
+_MAX_SCANS = 2**31  # rows cost no memory until they are read
+_MAX_CAUSE_SHOWN = 120
+
+
+class _Header(NamedTuple):
+    scans: int
+    points: int  # in each scan
+    is_fortran_order: bool
+    dtype: np.dtype[Any]
+    values_offset: int
+
 
 @dataclass(frozen=True)
 class _Rows(Sequence[Interferogram]):
-    # Plain reads, because pages of a memory map would count as resident.
+    """Some rows of an array in a file, which is opened for each.
+
+    These are plain reads, because the pages of a memory map would count as resident.
+    """
+
     opener: Callable[[], BinaryIO]
     offset: int
     dtype: np.dtype[Any]
@@ -37,16 +57,18 @@ class _Rows(Sequence[Interferogram]):
     def __getitem__(self, index: int | slice) -> Interferogram | Sequence[Interferogram]:
         if isinstance(index, slice):
             return replace(self, rows=self.rows[index])
-        row, size = self.rows[index], self.points * self.dtype.itemsize
+        row = self.rows[index]
+        size = self.points * self.dtype.itemsize
         with self.opener() as file:
             file.seek(self.offset + row * size)
             data = file.read(size)
         if len(data) < size:
             raise InputError(f"the file was cut short while it was being read, at scan {row}")
         full_scale = float(np.iinfo(self.dtype).max) if self.dtype.kind in "iu" else None
-        single = self.dtype.kind == "f" and self.dtype.itemsize == 4  # as the transform takes it
+        # Single precision stays so, since the transform takes it as it is.
+        is_single = self.dtype.kind == "f" and self.dtype.itemsize == 4
         stored = np.frombuffer(data, self.dtype)
-        samples = stored.astype(np.float32) if single else stored.astype(np.float64)
+        samples = stored.astype(np.float32) if is_single else stored.astype(np.float64)
         return Interferogram(samples, Optics(full_scale=full_scale))
 
 
@@ -55,51 +77,63 @@ def detect(data: bytes) -> bool:
 
 
 def parse(data: bytes, hints: Hints) -> Document:
-    return open_lazily(lambda: io.BytesIO(data))
+    return open_lazily(partial(io.BytesIO, data))
 
 
 def open_lazily(opener: Callable[[], BinaryIO]) -> Document:
+    """A document whose scans stay in the file that `opener` opens."""
     with opener() as file:
-        rows, points, by_column, dtype, offset = _header(file.read(2**16))
-        size, found = rows * points * dtype.itemsize, file.seek(0, io.SEEK_END) - offset
+        header = _header(file.read(HEAD_BYTES))
+        offset = header.values_offset
+        size = header.scans * header.points * header.dtype.itemsize
+        found = file.seek(0, io.SEEK_END) - offset
         if found < size:
             raise InputError(
-                f"truncated: {rows:,} scans of {points:,} points take {size:,} bytes, not {found:,}"
+                f"truncated: {header.scans:,} scans of {header.points:,} points "
+                f"take {size:,} bytes, not {found:,}"
             )
-        if by_column and rows > 1:
-            if size > MAX_BYTES:
-                raise InputError(
-                    f"in Fortran order the limit is {MAX_BYTES // 2**20} MiB; save it in C order"
-                )
-            file.seek(offset)
-            by_row = np.frombuffer(file.read(size), dtype).reshape(points, rows).T.tobytes()
-            opener, offset = lambda: io.BytesIO(by_row), 0
-    scans = _Rows(opener, offset, dtype, points, range(rows))
+        if header.is_fortran_order and header.scans > 1:
+            opener = partial(io.BytesIO, _in_c_order(file, header, size))
+            offset = 0
+    scans = _Rows(opener, offset, header.dtype, header.points, range(header.scans))
     return Document(NAME, scans=scans, interferograms=scans)
 
 
-def _header(data: bytes) -> tuple[int, int, bool, np.dtype[Any], int]:
+def _in_c_order(file: BinaryIO, header: _Header, size: int) -> bytes:
+    """All the values, row by row. In Fortran order each row is spread over the whole file."""
+    if size > MAX_BYTES:
+        raise InputError(
+            f"in Fortran order the limit is {MAX_BYTES // 2**20} MiB; save it in C order"
+        )
+    file.seek(header.values_offset)
+    columns = np.frombuffer(file.read(size), header.dtype).reshape(header.points, header.scans)
+    return columns.T.tobytes()
+
+
+def _header(data: bytes) -> _Header:
     file = io.BytesIO(data)
     try:
-        major, _ = npy_format.read_magic(file)
-        reader = (
-            npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
-        )
+        major_version, _ = npy_format.read_magic(file)
         with warnings.catch_warnings(action="ignore"):
-            shape, by_column, dtype = reader(file)
+            if major_version == 1:
+                shape, is_fortran_order, dtype = npy_format.read_array_header_1_0(file)
+            else:
+                shape, is_fortran_order, dtype = npy_format.read_array_header_2_0(file)
     except (ValueError, SyntaxError, TypeError, RecursionError, tokenize.TokenError) as error:
-        raise InputError(f"the header is truncated or corrupt: {str(error)[:120]}") from None
+        cause = str(error)[:_MAX_CAUSE_SHOWN]
+        raise InputError(f"the header is truncated or corrupt: {cause}") from None
     if dtype.kind not in "fiu":
         raise InputError(
-            f"holds {dtype} values; interferograms are real numbers, and objects are never unpickled"
+            f"holds {dtype} values; interferograms are real numbers, "
+            "and objects are never unpickled"
         )
     if len(shape) not in (1, 2):
         raise InputError(f"has shape {shape}; it must be one scan, or one scan a row")
-    rows = check_count(shape[0] if len(shape) == 2 else 1, "the number of scans", 2**31, least=1)
-    return (
-        rows,
-        check_count(shape[-1], "the number of points in a scan (a row)"),
-        by_column,
-        dtype,
-        file.tell(),
+    rows = shape[0] if len(shape) == 2 else 1
+    return _Header(
+        scans=check_count(rows, "the number of scans", _MAX_SCANS, least=1),
+        points=check_count(shape[-1], "the number of points in a scan (a row)"),
+        is_fortran_order=is_fortran_order,
+        dtype=dtype,
+        values_offset=file.tell(),
     )

@@ -1,36 +1,33 @@
-"""Bruker OPUS files. `brukeropus` decodes the blocks; this module bounds them first, and says what they mean."""
+"""Bruker OPUS files: what their blocks and parameters mean. `opus_blocks` gets them out."""
 
-import math
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone
-from typing import Any
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
-from brukeropus.file.block import FileBlock, pair_data_and_status_blocks
-from brukeropus.file.parse import parse_directory
+from brukeropus.file.block import FileBlock
 
 from fabtir.errors import InputError
-from fabtir.formats import binary
 from fabtir.formats.axes import to_spectrum
 from fabtir.formats.document import (
     BACKGROUND_BEAM,
-    MAX_SPECTRA,
+    MAX_ZERO_FILL,
     SAMPLE_BEAM,
     Document,
     by_name,
-    check_count,
     with_best_scans,
 )
 from fabtir.formats.hints import AxisUnit, Hints, ValueUnit
+from fabtir.formats.opus_blocks import DataBlock, Parameters, data_blocks, number, read_blocks
+from fabtir.formats.timestamps import fixed_zone
 from fabtir.spectroscopy.data import Apodization, Floats, Interferogram, Optics, Spectrum
 
 NAME = "Bruker OPUS"
 
-_MAX_BLOCKS = 1000
-_TRANSFORM_SETTINGS = (2, 3, 4)  # the instrument, acquisition and Fourier transform blocks
+_SIGNATURE = b"\n\n\xfe\xfe"
 _OPD_TIMES_RESOLUTION = 0.9  # Bruker's definition of resolution
+# One double-sided sweep has its burst in the middle, and two have theirs at the quarters.
+_MAX_BURST_OFF_CENTRE = 0.1  # as a share of the length
 _APODIZATIONS: dict[str, Apodization] = {
     "BX": "boxcar",
     "TR": "triangular",
@@ -42,239 +39,221 @@ _APODIZATIONS: dict[str, Apodization] = {
     "NBS": "norton-beer-strong",
 }
 _AXIS_UNITS: dict[str, AxisUnit] = {"WN": "cm-1", "MI": "um"}
-# By the library's key for a block, in the order in which one is taken as the main spectrum.
-_SPECTRA: dict[str, tuple[str, ValueUnit | None]] = {
-    "a": ("absorbance", "absorbance"),
-    "t": ("transmittance", "transmittance"),
-    "r": ("reflectance", None),
-    "logr": ("log reflectance", None),
-    "km": ("Kubelka-Munk", None),
-    "atr": ("ATR", None),
-    "pas": ("photoacoustic", None),
-    "e": ("emission", None),
-    "sm": (SAMPLE_BEAM, "single-beam"),
-    "rf": (BACKGROUND_BEAM, "single-beam"),
-    "phsm": ("sample phase", None),
-    "phrf": ("background phase", None),
+_DATE = re.compile(r"(\d+)/(\d+)/(\d+)")
+_TIME = re.compile(
+    r"(?P<hour>\d+):(?P<minute>\d+):(?P<second>\d+)(?P<fraction>\.\d+)?"
+    r"(?: \((?:GMT|UTC)(?P<sign>[+-])(?P<zone_hours>\d+)(?::(?P<zone_minutes>\d\d))?\))?"
+)
+
+
+class _Kind(NamedTuple):
+    """A kind of stored spectrum."""
+
+    name: str
+    unit: ValueUnit | None = None
+
+
+# By the library's key for a block, in the order in which one is taken as the main spectrum. In
+# those keys `sm` is the sample, and `rf` the reference or background.
+_SPECTRA = {
+    "a": _Kind("absorbance", "absorbance"),
+    "t": _Kind("transmittance", "transmittance"),
+    "r": _Kind("reflectance"),
+    "logr": _Kind("log reflectance"),
+    "km": _Kind("Kubelka-Munk"),
+    "atr": _Kind("ATR"),
+    "pas": _Kind("photoacoustic"),
+    "e": _Kind("emission"),
+    "sm": _Kind(SAMPLE_BEAM, "single-beam"),
+    "rf": _Kind(BACKGROUND_BEAM, "single-beam"),
+    "phsm": _Kind("sample phase"),
+    "phrf": _Kind("background phase"),
 }
+_NEVER_SCANS = ("rf", "phsm", "phrf")
+_SAMPLE_INTERFEROGRAM = "igsm"
+_BACKGROUND_INTERFEROGRAM = "igrf"
+_DATA_KEYS = (*_SPECTRA, _SAMPLE_INTERFEROGRAM, _BACKGROUND_INTERFEROGRAM)
+# The first of these that a file has gives its time: the sample's before the background's.
+_TIMED_KEYS = (_SAMPLE_INTERFEROGRAM, "sm", "a", "t", _BACKGROUND_INTERFEROGRAM, "rf")
 
-_Parameters = Mapping[str, Any]
 
-
-@dataclass(frozen=True)
-class _Data:
-    """One data block with its status: a row of values for each scan."""
+class _Stored(NamedTuple):
+    """The spectra of one block."""
 
     key: str
-    rows: Floats
-    status: _Parameters
+    spectra: list[Spectrum]
 
 
 def detect(data: bytes) -> bool:
-    return data.startswith(b"\n\n\xfe\xfe")
+    return data.startswith(_SIGNATURE)
 
 
 def parse(data: bytes, hints: Hints) -> Document:
-    blocks = list(_blocks(data))
-    sample = {key: value for b in blocks if b.is_sm_param() for key, value in b.data.items()}
-    reference = {key: value for b in blocks if b.is_rf_param() for key, value in b.data.items()}
-    parameters = {"sm": sample, "rf": reference or sample}
-    found = _data(blocks)
-    raw = {
-        side: [
-            Interferogram(row, _optics(own, row))
-            for d in _first(found, "ig" + side)
-            for row in d.rows
-        ]
-        if not _number(own, "lfl")  # undersampled, which the transform cannot undo
-        else []
-        for side, own in parameters.items()
-    }
-    stored = [
-        (d.key, _spectra(d, parameters["rf" if key.endswith("rf") else "sm"]))
-        for key in _SPECTRA
-        for d in found
-        if d.key == key
-    ]
-    if not (stored or raw["sm"] or raw["rf"]):
-        kinds = ", ".join(sorted({b.get_label() for b in blocks if not b.is_param()})) or "no data"
+    blocks = list(read_blocks(data, _DATA_KEYS))
+    sample_parameters = _merged([block for block in blocks if block.is_sm_param()])
+    reference_parameters = _merged([block for block in blocks if block.is_rf_param()])
+    background_parameters = reference_parameters or sample_parameters
+
+    found = data_blocks(blocks)
+    samples = _interferograms(_latest(found, _SAMPLE_INTERFEROGRAM), sample_parameters)
+    backgrounds = _interferograms(_latest(found, _BACKGROUND_INTERFEROGRAM), background_parameters)
+    stored = _stored_spectra(found, sample_parameters, background_parameters)
+    if not (stored or samples or backgrounds):
+        labels = {block.get_label() for block in blocks if not block.is_param()}
+        kinds = ", ".join(sorted(labels)) or "no data"
         raise InputError(
-            f"holds no infrared spectrum, and no interferogram with a low folding limit of 0 ({kinds})"
+            "holds no infrared spectrum, and no interferogram with a low folding limit of 0 "
+            f"({kinds})"
         )
-    main = next((spectra for key, spectra in stored if key not in ("rf", "phsm", "phrf")), [])
-    timed = [
-        d for key in ("igsm", "sm", "a", "t", "igrf", "rf") for d in _first(found, key)
-    ] or found
+
+    named = []
+    for key, spectra in stored:
+        named += [(_SPECTRA[key].name, spectrum) for spectrum in spectra]
     document = Document(
         NAME,
-        spectra=by_name(
-            [(_SPECTRA[key][0], spectrum) for key, spectra in stored for spectrum in spectra]
-        ),
-        interferograms=raw["sm"],
-        acquired_at=_clock(timed[0].status),
-        metadata={key.upper(): str(value) for key, value in sample.items()}
-        | {f"background {key.upper()}": str(value) for key, value in reference.items()},
+        spectra=by_name(named),
+        interferograms=samples,
+        acquired_at=_clock(_timed_block(found).status),
+        metadata=_as_text(sample_parameters) | _as_text(reference_parameters, "background "),
     )
-    return with_best_scans(document, main, next(iter(raw["rf"]), None))
+    main = next((spectra for key, spectra in stored if key not in _NEVER_SCANS), [])
+    return with_best_scans(document, main, backgrounds[0] if backgrounds else None)
 
 
-def _blocks(data: bytes) -> Iterator[Any]:
-    """The parameter and data blocks. Reports, logs and blocks of unknown kinds are passed over."""
-    start, capacity = binary.unpack("<2i", data, 12, "the header")
-    size = 12 * check_count(capacity, "the directory's size", _MAX_BLOCKS, least=1)
-    binary.require(data, start, size, "the directory")
-    entries = parse_directory(data[start : start + size])
-    for _, size, start in entries:
-        binary.require(data, start, size, "a block")
-    if sum(size for _, size, _ in entries) > 2 * len(data):
-        raise InputError("corrupt: its blocks overlap")
-    for kind, size, start in entries:
-        block = FileBlock(data, kind, size, start)
-        is_data = _key(block) in (*_SPECTRA, "igsm", "igrf")
-        if is_data and block.is_data_series():
-            _check_series(block.bytes)
-        if is_data or (block.is_param() and _is_parameter_list(block.bytes)):
-            block.parse()
-        if block.data is not None:
-            yield block
-        elif is_data or block.type[2] in _TRANSFORM_SETTINGS:
-            raise InputError(f"corrupt: the block {block.get_label()!r} cannot be decoded")
-
-
-def _key(block: Any) -> str:
-    return str(block.get_data_key()).removesuffix("_c")  # the suffix marks OPUS's compact storage
-
-
-def _is_parameter_list(block: bytes) -> bool:
-    # The library would loop for ever on a negative length.
-    offset = 0
-    while offset + 8 <= len(block) and block[offset : offset + 3] != b"END":
-        words = int.from_bytes(block[offset + 6 : offset + 8], "little", signed=True)
-        if words < 0:
-            return False
-        offset += 8 + 2 * words
-    return True
-
-
-def _check_series(block: bytes) -> None:
-    _, count, offset, size, info_size, _ = binary.unpack("<6i", block, 0, "a series' header")
-    check_count(count, "the number of spectra in a series", MAX_SPECTRA, least=1)
-    check_count(size // 4, "the number of points in a series")
-    binary.require(block, offset, count * size + (count - 1) * max(info_size, 0), "a series")
-
-
-def _data(blocks: list[Any]) -> list[_Data]:
-    """The data blocks, the one that was written last first."""
-    usable = [b for b in blocks if not b.is_data_status() or isinstance(b.data.get("npt"), int)]
-    pairs = pair_data_and_status_blocks(usable)
-    paired = {_key(block) for block, _ in pairs}
+def _merged(blocks: list[FileBlock]) -> Parameters:
+    parameters = {}
     for block in blocks:
-        if not block.is_param() and _key(block) not in paired:
-            raise InputError(
-                f"corrupt: the block {block.get_label()!r} has no header, or is shorter than that says"
-            )
-    return [_Data(_key(block), _values(block, status.data), status.data) for block, status in pairs]
+        parameters.update(block.data)
+    return parameters
 
 
-def _values(block: Any, status: _Parameters) -> Floats:
-    count = check_count(status["npt"], "the number of points")
-    rows = block.data["y"] if block.is_data_series() else block.data[np.newaxis]
-    if rows.shape[1] < count:
-        raise InputError(
-            f"corrupt: a block has {rows.shape[1]} points, but its header says {count}"
-        )
-    # A block may be longer than its point count.
-    rows = rows[:, -count:] if block.is_compact_data() else rows[:, :count]
-    if status.get("dpf") == 2:
-        rows = rows.view(np.int32)
-    # The scale factor also takes out the amplifier's gain.
-    values: Floats = rows.astype(np.float64) * (_number(status, "csf") or 1.0)
-    return values
+def _as_text(parameters: Parameters, prefix: str = "") -> dict[str, str]:
+    return {prefix + name.upper(): str(value) for name, value in parameters.items()}
 
 
-def _first(found: list[_Data], key: str) -> list[_Data]:
-    return [d for d in found if d.key == key][:1]
+def _latest(found: list[DataBlock], key: str) -> DataBlock | None:
+    return next((block for block in found if block.key == key), None)
 
 
-def _spectra(found: _Data, parameters: _Parameters) -> list[Spectrum]:
-    unit = found.status.get("dxu", "WN")
-    first, last = _number(found.status, "fxv"), _number(found.status, "lxv")
+def _timed_block(found: list[DataBlock]) -> DataBlock:
+    for key in _TIMED_KEYS:
+        if block := _latest(found, key):
+            return block
+    return found[0]
+
+
+def _interferograms(block: DataBlock | None, parameters: Parameters) -> list[Interferogram]:
+    """The block's scans; none if they are undersampled, which the transform cannot undo."""
+    low_folding_limit_per_cm = number(parameters, "lfl")
+    if block is None or low_folding_limit_per_cm:
+        return []
+    return [Interferogram(row, _optics(parameters, row)) for row in block.rows]
+
+
+def _stored_spectra(
+    found: list[DataBlock], sample: Parameters, background: Parameters
+) -> list[_Stored]:
+    stored = []
+    for key in _SPECTRA:
+        parameters = background if key.endswith("rf") else sample
+        stored += [_Stored(key, _spectra(block, parameters)) for block in found if block.key == key]
+    return stored
+
+
+def _spectra(block: DataBlock, parameters: Parameters) -> list[Spectrum]:
+    first = number(block.status, "fxv")
+    last = number(block.status, "lxv")
     if first is None or last is None:
         raise InputError("corrupt: a spectrum has no axis")
-    x = np.linspace(first, last, found.rows.shape[1])
-    if unit == "LGW":
-        x, unit = np.exp(x), "WN"
-    if unit not in _AXIS_UNITS:
-        raise InputError(f"the axis unit is {unit!r}, not wavenumbers or micrometres")
-    optics = _resolution(parameters)
-    return [
-        to_spectrum(x, row, _AXIS_UNITS[unit], _SPECTRA[found.key][1], optics) for row in found.rows
-    ]
-
-
-def _number(parameters: _Parameters, key: str) -> float | None:
-    try:
-        value = float(parameters[key])
-    except (KeyError, ValueError):
-        return None
-    return value if math.isfinite(value) else None
+    x = np.linspace(first, last, block.rows.shape[1])
+    axis_code = block.status.get("dxu", "WN")
+    if axis_code == "LGW":  # the logarithm of the wavenumber
+        x = np.exp(x)
+        axis_code = "WN"
+    if axis_code not in _AXIS_UNITS:
+        raise InputError(f"the axis unit is {axis_code!r}, not wavenumbers or micrometres")
+    unit = _SPECTRA[block.key].unit
+    optics = _line_shape(parameters)
+    return [to_spectrum(x, row, _AXIS_UNITS[axis_code], unit, optics) for row in block.rows]
 
 
 def _over(numerator: float, denominator: float | None) -> float | None:
-    return numerator / denominator if denominator and denominator > 0 else None
+    if denominator is None or denominator <= 0:
+        return None
+    return numerator / denominator
 
 
-def _resolution(parameters: _Parameters) -> Optics:
+def _line_shape(parameters: Parameters) -> Optics:
+    """The settings that still matter once a spectrum has been computed."""
+    resolution_per_cm = number(parameters, "res")
     return Optics(
-        max_opd_cm=_over(_OPD_TIMES_RESOLUTION, _number(parameters, "res")),
+        max_opd_cm=_over(_OPD_TIMES_RESOLUTION, resolution_per_cm),
         apodization=_APODIZATIONS.get(parameters.get("apf", "")),
     )
 
 
-def _optics(parameters: _Parameters, samples: Floats) -> Optics:
-    a, b = _number(parameters, "nla"), _number(parameters, "nlb")
-    resolution = _resolution(parameters)
+def _optics(parameters: Parameters, samples: Floats) -> Optics:
+    """All that it takes to transform an interferogram as OPUS would."""
+    line_shape = _line_shape(parameters)
+    high_folding_limit_per_cm = number(parameters, "hfl")
+    phase_resolution_per_cm = number(parameters, "phr")
+    phase_mode = parameters.get("phz")
+    zero_fill = number(parameters, "zff") or 0
     return Optics(
-        sample_spacing_cm=_over(0.5, _number(parameters, "hfl")),
-        max_opd_cm=resolution.max_opd_cm,
-        apodization=resolution.apodization,
-        phase="power" if parameters.get("phz") == "PW" else "mertz",
-        phase_opd_cm=_over(_OPD_TIMES_RESOLUTION, _number(parameters, "phr")),
-        zero_fill=int(zero_fill)
-        if 1 <= (zero_fill := _number(parameters, "zff") or 0) <= 512
-        else None,
+        sample_spacing_cm=_over(0.5, high_folding_limit_per_cm),  # two samples a wavelength
+        max_opd_cm=line_shape.max_opd_cm,
+        apodization=line_shape.apodization,
+        phase="power" if phase_mode == "PW" else "mertz",
+        phase_opd_cm=_over(_OPD_TIMES_RESOLUTION, phase_resolution_per_cm),
+        zero_fill=int(zero_fill) if 1 <= zero_fill <= MAX_ZERO_FILL else None,
         sweeps=2 if _has_two_sweeps(parameters, samples) else 1,
-        nonlinearity=(a, b)
-        if parameters.get("nli") == 1 and a is not None and b is not None
-        else None,
+        nonlinearity=_nonlinearity(parameters),
     )
 
 
-def _has_two_sweeps(parameters: _Parameters, samples: Floats) -> bool:
-    """The mode alone does not tell: a forward-backward measurement of one scan stores one sweep."""
+def _nonlinearity(parameters: Parameters) -> tuple[float, float] | None:
+    """The coefficients of the detector's correction, if that is switched on."""
+    is_on = parameters.get("nli") == 1
+    alpha = number(parameters, "nla")
+    beta = number(parameters, "nlb")
+    if not is_on or alpha is None or beta is None:
+        return None
+    return alpha, beta
+
+
+def _has_two_sweeps(parameters: Parameters, samples: Floats) -> bool:
+    """Whether the samples are a forward sweep and then a backward one.
+
+    The mode alone does not tell: a forward-backward measurement of one scan stores one sweep.
+    """
     mode = parameters.get("aqm")
-    if mode not in ("DD", "SD") or 0 in (parameters.get("gfw"), parameters.get("gbw")):
+    is_forward_backward = mode in ("DD", "SD")  # double-sided and single-sided
+    good_forward_scans = parameters.get("gfw")
+    good_backward_scans = parameters.get("gbw")
+    if not is_forward_backward or 0 in (good_forward_scans, good_backward_scans):
         return False
+    if mode == "SD":
+        return True
     burst = int(np.abs(samples - samples.mean()).argmax())
-    return mode == "SD" or abs(burst / len(samples) - 0.5) > 0.1
+    return abs(burst / len(samples) - 0.5) > _MAX_BURST_OFF_CENTRE
 
 
-def _clock(status: _Parameters) -> datetime | None:
-    date = re.fullmatch(r"(\d+)/(\d+)/(\d+)", str(status.get("dat")))
-    time = re.match(
-        r"(\d+):(\d+):(\d+)(\.\d+)?(?: \((?:GMT|UTC)([+-])(\d+)(?::(\d\d))?\))?",
-        str(status.get("tim")),
-    )
+def _clock(status: Parameters) -> datetime | None:
+    """A block's time, from texts such as `05/02/2021` and `11:44:26.500 (GMT+1)`."""
+    date = _DATE.fullmatch(str(status.get("dat")))
+    time = _TIME.match(str(status.get("tim")))
     if not (date and time):
         return None
-    year, month, day = map(int, date.groups() if len(date[1]) == 4 else reversed(date.groups()))
+    if len(date[1]) == 4:
+        year, month, day = map(int, date.groups())
+    else:
+        day, month, year = map(int, date.groups())
     try:
-        zone = (
-            timezone(int(time[5] + "1") * timedelta(hours=int(time[6]), minutes=int(time[7] or 0)))
-            if time[5]
-            else None
-        )
-        start = datetime(year, month, day, int(time[1]), int(time[2]), int(time[3]), tzinfo=zone)
-        return start + timedelta(seconds=float(time[4] or 0))
+        zone = None
+        if time["sign"]:
+            zone = fixed_zone(time["sign"], time["zone_hours"], time["zone_minutes"])
+        hour, minute, second = map(int, time.group("hour", "minute", "second"))
+        whole = datetime(year, month, day, hour, minute, second, tzinfo=zone)
+        return whole + timedelta(seconds=float(time["fraction"] or 0))
     except (ValueError, OverflowError):
         return None

@@ -1,4 +1,4 @@
-"""Carries a measurement's optics and cell in a file's free text fields, so that converting loses neither."""
+"""Carries a measurement's optics and cell in a file's free text, so that converting keeps both."""
 
 import json
 from collections.abc import Mapping
@@ -9,11 +9,13 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from fabtir.errors import InputError
 from fabtir.spectroscopy.data import Cell, Optics
 
-KEY = "$FABTIR"
+KEY = "$FABTIR"  # JCAMP-DX leaves labels that start with $ to each program
 _VERSION = 1
 
 
 class EmbeddedSettings(BaseModel):
+    """What fabtir adds to the JCAMP-DX and SPC files that it writes."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     version: int = _VERSION
@@ -22,12 +24,12 @@ class EmbeddedSettings(BaseModel):
 
 
 def dump(optics: Optics, cell: Cell) -> str:
-    parts = {"optics": asdict(optics), "cell": asdict(cell)}
-    known = {
-        name: {key: value for key, value in part.items() if value is not None}
-        for name, part in parts.items()
-    }
-    return json.dumps({"version": _VERSION} | known)
+    """The text to store under `KEY`: JSON, without the values that are unknown."""
+    return json.dumps({"version": _VERSION, "optics": _known(optics), "cell": _known(cell)})
+
+
+def _known(part: Optics | Cell) -> dict[str, object]:
+    return {key: value for key, value in asdict(part).items() if value is not None}
 
 
 def load(fields: Mapping[str, str]) -> EmbeddedSettings | None:

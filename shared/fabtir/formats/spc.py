@@ -1,318 +1,291 @@
-"""GRAMS SPC: the old (0x4D) and new (0x4B, 0x4C) formats are read, and the new one is written."""
+"""GRAMS SPC: the old and new formats are read, and the new one is written."""
 
 import struct
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from datetime import datetime
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fabtir.errors import InputError
 from fabtir.formats import binary, settings
-from fabtir.formats.axes import common_axis, is_even, settle_values, to_spectrum
-from fabtir.formats.document import MAX_SPECTRA, Document, check_count, with_measurements
-from fabtir.formats.hints import AxisUnit, Hints, ValueUnit, specify
+from fabtir.formats import spc_layout as layout
+from fabtir.formats.axes import common_axis, is_even, kind_of, settle_values, to_spectrum
+from fabtir.formats.document import Document, check_count, with_measurements
+from fabtir.formats.hints import SPECIFY_AXIS_UNIT, AxisUnit, Hints, ValueUnit
+from fabtir.formats.settings import EmbeddedSettings
+from fabtir.formats.spc_layout import FLOAT_BYTES, FLOAT_EXPONENT, Header
 from fabtir.spectroscopy.data import Cell, Floats, Interferogram, Measurement, Optics
 
 NAME = "GRAMS SPC"
 
-_NEW, _NEW_BIG_ENDIAN, _OLD = 0x4B, 0x4C, 0x4D
-_SHORT_VALUES, _MULTI, _OWN_AXES, _HAS_AXIS = 0x01, 0x04, 0x40, 0x80  # flags
-_FLOATS = -128  # in place of an exponent
-_NEW_HEADER = "BBBbIddIBBBBI9s9s34x130s30xI260x"
-_OLD_HEADER = "<BBhfffBBHBBBB8s32x130s30x"
-_SUBHEADER = "xbHff4xI12x"
-_LOG_HEADER = "3I52x"
-
-_AXIS_UNITS: dict[int, AxisUnit] = {1: "cm-1", 2: "um", 3: "nm", 22: "points"}
-_OTHER_AXES = {4: "a time trace", 5: "a chromatogram", 9: "a mass spectrum", 10: "an NMR spectrum"}
-_OTHER_AXES |= {6: "an NMR spectrum", 13: "a Raman spectrum"}
+# The format's codes for the units of x and y.
+_X_WAVENUMBER = 1
+_X_POINTS = 22
+_AXIS_UNITS: dict[int, AxisUnit] = {_X_WAVENUMBER: "cm-1", 2: "um", 3: "nm", _X_POINTS: "points"}
+_OTHER_AXES = {
+    4: "a time trace",
+    5: "a chromatogram",
+    6: "an NMR spectrum",
+    9: "a mass spectrum",
+    10: "an NMR spectrum",
+    13: "a Raman spectrum",
+}
+_Y_INTERFEROGRAM = 1
 _VALUE_UNITS: dict[int, ValueUnit] = {
-    1: "interferogram",
+    _Y_INTERFEROGRAM: "interferogram",
     2: "absorbance",
     128: "transmittance",
     130: "single-beam",
 }
-_VALUE_CODES = {"absorbance": 2, "transmittance": 128, "single_beam": 130, "other": 0}
+_VALUE_CODES = {
+    "other": 0,
+    "interferogram": _Y_INTERFEROGRAM,
+    "absorbance": 2,
+    "transmittance": 128,
+    "single_beam": 130,
+}
+
+_LEAST_BYTES = 32
+_SNIFFED_BYTES = 256
+_MAX_EXPONENT = 127  # the old header has room for more than a subfile's one byte does
+_MAX_LOG_LINES = 10_000  # bounds the metadata of a damaged file
+_MAX_COMMENT_BYTES = 129  # its field, less the closing zero
+_LOG_SIZE_IN_MEMORY = 4096
 
 
-@dataclass(frozen=True)
-class _Header:
-    order: str  # of bytes, as `struct` spells it
-    old: bool
-    flags: int
+class _Subfile(NamedTuple):
+    x: Floats
+    stored: bytes  # its values, not yet decoded
     exponent: int
-    points: int
-    first: float
-    last: float
-    subfiles: int
-    x_code: int
-    y_code: int
-    date: tuple[int, int, int, int, int]
-    log_offset: int
-    texts: Mapping[str, bytes]
 
 
 def detect(data: bytes) -> bool:
     # The format has no signature, but no text has zero bytes beside a K, L or M in second place.
-    return len(data) >= 32 and data[1] in (_NEW, _NEW_BIG_ENDIAN, _OLD) and b"\0\0" in data[:256]
+    return (
+        len(data) >= _LEAST_BYTES
+        and data[layout.VERSION_OFFSET] in (layout.NEW, layout.NEW_BIG_ENDIAN, layout.OLD)
+        and b"\0\0" in data[:_SNIFFED_BYTES]
+    )
 
 
 def parse(data: bytes, hints: Hints) -> Document:
-    header = _header(data)
-    if header.x_code not in _AXIS_UNITS and not hints.axis_unit and header.y_code != 1:
-        if header.x_code in _OTHER_AXES:
-            raise InputError(f"holds {_OTHER_AXES[header.x_code]}, not an infrared spectrum")
-        raise InputError(
-            f"its axis has the unit code {header.x_code}; {specify('axis_unit', 'cm-1, um or nm')}"
-        )
-    metadata = {
-        name: text for name, field in header.texts.items() if (text := binary.string(field))
-    }
+    header = layout.read_header(data)
+    _check_axis_code(header, hints)
+    metadata = {}
+    for name, field in header.texts.items():
+        if text := binary.string(field):
+            metadata[name] = text
     metadata |= _log(data, header)
-    own = settings.load(metadata)
-    named = [("", _measurement(x, y, header, own, hints)) for x, y in subfiles(data)]
-    try:
-        acquired_at = datetime(*header.date)  # noqa: DTZ001 (the format has no zone)
-    except ValueError:
-        acquired_at = None
-    document = Document(
-        NAME, cell=own.cell if own else Cell(), acquired_at=acquired_at, metadata=metadata
-    )
-    return with_measurements(document, named)
+    embedded = settings.load(metadata)
+    unnamed = [("", _measurement(x, y, header, embedded, hints)) for x, y in subfiles(data)]
+    cell = embedded.cell if embedded else Cell()
+    document = Document(NAME, cell=cell, acquired_at=header.acquired_at, metadata=metadata)
+    return with_measurements(document, unnamed)
 
 
 def subfiles(data: bytes) -> list[tuple[Floats, Floats]]:
     """The x and y values of each subfile, in the file's own units and order."""
-    header = _header(data)
-    blocks = list(_blocks(data, header))
-    may_be_floats = header.exponent == 0 and not header.old and not header.flags & _SHORT_VALUES
-    if may_be_floats and all(
-        exponent == 0 and _are_floats(block, header) for _, block, exponent in blocks
-    ):
-        header = replace(header, exponent=_FLOATS)
-    return [(x, _values(block, header, exponent)) for x, block, exponent in blocks]
+    header = layout.read_header(data)
+    found = list(_subfiles(data, header))
+    if _has_unmarked_floats(header, found):
+        header = replace(header, exponent=FLOAT_EXPONENT)
+    return [(subfile.x, _values(subfile, header)) for subfile in found]
 
 
-def _blocks(data: bytes, header: _Header) -> Iterator[tuple[Floats, bytes, int]]:
-    """Each subfile's axis, the bytes of its values, and its exponent."""
-    offset = struct.calcsize(_OLD_HEADER if header.old else "<" + _NEW_HEADER)
-    width = 2 if header.flags & _SHORT_VALUES else 4
-    if not header.flags & _OWN_AXES:
-        count = check_count(header.points, "the number of points")
-        binary.require(data, offset, header.subfiles * (32 + width * count), "the spectra")
-        x: Floats = np.linspace(header.first, header.last, count)
-        if header.flags & _HAS_AXIS:
-            x, offset = (
-                binary.array(header.order + "f4", count, data, offset, "the axis"),
-                offset + 4 * count,
-            )
+def _check_axis_code(header: Header, hints: Hints) -> None:
+    """Refuse an axis that is not an infrared spectrum's. An interferogram needs none."""
+    if header.x_code in _AXIS_UNITS or hints.axis_unit or header.y_code == _Y_INTERFEROGRAM:
+        return
+    if header.x_code in _OTHER_AXES:
+        raise InputError(f"holds {_OTHER_AXES[header.x_code]}, not an infrared spectrum")
+    raise InputError(f"its axis has the unit code {header.x_code}; {SPECIFY_AXIS_UNIT}")
+
+
+def _subfiles(data: bytes, header: Header) -> Iterator[_Subfile]:
+    offset = layout.OLD_HEADER_BYTES if header.is_old else layout.NEW_HEADER_BYTES
+    integer_bytes = layout.integer_bytes(header.flags)
+    has_own_axes = header.flags & layout.OWN_AXES
+    if not has_own_axes:
+        points = check_count(header.points, "the number of points")
+        least_size = header.subfiles * (layout.SUBFILE_HEADER_BYTES + integer_bytes * points)
+        binary.require(data, offset, least_size, "the spectra")
+        if header.flags & layout.HAS_AXIS:
+            x = binary.array(header.order + "f4", points, data, offset, "the axis")
+            offset += FLOAT_BYTES * points
+        else:
+            x = np.linspace(header.first, header.last, points)
+
+    subfile_layout = header.order + layout.SUBFILE_LAYOUT
     for _ in range(header.subfiles):
-        exponent, _, _, _, own_count = binary.unpack(
-            header.order + _SUBHEADER, data, offset, "a subfile's header"
-        )
-        offset += 32
-        if header.flags & _OWN_AXES:
-            count = check_count(own_count, "the number of points in a subfile")
-            x, offset = (
-                binary.array(header.order + "f4", count, data, offset, "an axis"),
-                offset + 4 * count,
-            )
-        is_float = _FLOATS in (exponent, header.exponent)
-        size = count * (4 if is_float else width)
+        fields = binary.unpack(subfile_layout, data, offset, "a subfile's header")
+        own = layout.SubfileFields(*fields)
+        offset += layout.SUBFILE_HEADER_BYTES
+        if has_own_axes:
+            points = check_count(own.points, "the number of points in a subfile")
+            x = binary.array(header.order + "f4", points, data, offset, "an axis")
+            offset += FLOAT_BYTES * points
+        size = points * (FLOAT_BYTES if _marks_floats(header, own.exponent) else integer_bytes)
         binary.require(data, offset, size, "a spectrum")
-        yield x, data[offset : offset + size], exponent
+        yield _Subfile(x, data[offset : offset + size], own.exponent)
         offset += size
 
 
-def _header(data: bytes) -> _Header:
-    return _old_header(data) if data[1] == _OLD else _new_header(data)
-
-
-def _new_header(data: bytes) -> _Header:
-    order = "<" if data[1] == _NEW else ">"
-    fields = binary.unpack(order + _NEW_HEADER, data, 0, "the header")
-    (
-        flags,
-        _,
-        _,
-        exponent,
-        points,
-        first,
-        last,
-        count,
-        x_code,
-        y_code,
-        _,
-        _,
-        stamp,
-        *texts,
-        log_offset,
-    ) = fields
-    count = (
-        check_count(count, "the number of subfiles", MAX_SPECTRA, least=1) if flags & _MULTI else 1
-    )
-    date = (stamp >> 20, stamp >> 16 & 15, stamp >> 11 & 31, stamp >> 6 & 31, stamp & 63)
-    named = dict(zip(("resolution", "instrument", "comment"), texts, strict=True))
-    return _Header(
-        order,
-        False,
-        flags,
-        exponent,
-        points,
-        first,
-        last,
-        count,
-        x_code,
-        y_code,
-        date,
-        log_offset,
-        named,
-    )
-
-
-def _old_header(data: bytes) -> _Header:
-    fields = binary.unpack(_OLD_HEADER, data, 0, "the header")
-    (
-        flags,
-        _,
-        exponent,
-        points,
-        first,
-        last,
-        x_code,
-        y_code,
-        year,
-        month,
-        day,
-        hour,
-        minute,
-        *texts,
-    ) = fields
-    points = check_count(points, "the number of points")
-    # This header has no count of subfiles.
-    count, rest = divmod(
-        len(data) - struct.calcsize(_OLD_HEADER), 32 + points * (2 if flags & _SHORT_VALUES else 4)
-    )
-    if not count or (rest >= 128 and flags & _MULTI):
-        raise InputError(f"truncated: spectrum {count + 1} has fewer than its {points} points")
-    count = (
-        check_count(count, "the number of subfiles", MAX_SPECTRA, least=1) if flags & _MULTI else 1
-    )
-    year &= 0xFFF
-    date = (year + 1900 if 0 < year < 200 else year, month, day, hour, minute)
-    named = dict(zip(("resolution", "comment"), texts, strict=True))
-    flags &= _SHORT_VALUES | _MULTI
-    return _Header(
-        "<", True, flags, exponent, points, first, last, count, x_code, y_code, date, 0, named
-    )
-
-
-def _values(block: bytes, header: _Header, own_exponent: int) -> Floats:
+def _marks_floats(header: Header, own_exponent: int) -> bool:
     # Some programs mark floats in only one of the two headers, and leave the other exponent 0.
-    if _FLOATS in (own_exponent, header.exponent):
-        return np.frombuffer(block, header.order + "f4").astype(np.float64)
-    exponent = own_exponent if header.flags & _MULTI else header.exponent
-    if abs(exponent) > 127:
+    return FLOAT_EXPONENT in (own_exponent, header.exponent)
+
+
+def _has_unmarked_floats(header: Header, found: list[_Subfile]) -> bool:
+    """Some programs write floats, and leave every exponent 0."""
+    if header.exponent != 0 or header.is_old or header.flags & layout.SHORT_VALUES:
+        return False
+    return all(subfile.exponent == 0 and _look_like_floats(subfile, header) for subfile in found)
+
+
+def _look_like_floats(subfile: _Subfile, header: Header) -> bool:
+    """Whether the values are of like size. Integers, read as floats, span dozens of decades."""
+    values = np.frombuffer(subfile.stored, header.order + "f4")
+    sizes = np.abs(values[values != 0])
+    if not (sizes.size and 1e-9 < sizes.max() < 1e9):
+        return False
+    # Noise about a baseline of 0 is far below the peaks too, but has both signs.
+    least_ratio = 1e-9 if values.min() < 0 else 1e-5
+    return bool(np.median(sizes) > least_ratio * sizes.max())
+
+
+def _values(subfile: _Subfile, header: Header) -> Floats:
+    if _marks_floats(header, subfile.exponent):
+        return np.frombuffer(subfile.stored, header.order + "f4").astype(np.float64)
+    exponent = subfile.exponent if header.flags & layout.SEVERAL_SUBFILES else header.exponent
+    if abs(exponent) > _MAX_EXPONENT:
         raise InputError(f"corrupt: the exponent is {exponent}")
-    if header.flags & _SHORT_VALUES:
-        integers, bits = np.frombuffer(block, header.order + "i2"), 16
-    elif header.old:
-        integers, bits = (
-            np.frombuffer(block, "<u2").reshape(-1, 2)[:, ::-1].copy().view("<i4").ravel(),
-            32,
-        )
+    if header.flags & layout.SHORT_VALUES:
+        integers = np.frombuffer(subfile.stored, header.order + "i2")
+    elif header.is_old:
+        # Each value is two little-endian words, with the high one first.
+        words = np.frombuffer(subfile.stored, "<u2").reshape(-1, 2)
+        integers = words[:, ::-1].copy().view("<i4").ravel()
     else:
-        integers, bits = np.frombuffer(block, header.order + "i4"), 32
+        integers = np.frombuffer(subfile.stored, header.order + "i4")
+    bits = 8 * integers.itemsize
     return integers.astype(np.float64) * 2.0 ** (exponent - bits)
 
 
-def _are_floats(block: bytes, header: _Header) -> bool:
-    """For files that mark floats nowhere. Read as floats, fixed-point values spread over dozens of decades."""
-    values = np.frombuffer(block, header.order + "f4")
-    size = np.abs(values[values != 0])
-    if not (size.size and 1e-9 < size.max() < 1e9):
-        return False
-    # Noise about a baseline of 0 is small too, but has both signs.
-    return bool(
-        np.median(size) > 1e-5 * size.max()
-        or (values.min() < 0 and np.median(size) > 1e-9 * size.max())
-    )
-
-
-def _log(data: bytes, header: _Header) -> dict[str, str]:
-    if not header.log_offset:
+def _log(data: bytes, header: Header) -> dict[str, str]:
+    """The `key=value` lines of the log."""
+    start = header.log_offset
+    if not start:
         return {}
-    size, _, start = binary.unpack(header.order + _LOG_HEADER, data, header.log_offset, "the log")
+    log = layout.LogFields(*binary.unpack(header.order + layout.LOG_LAYOUT, data, start, "the log"))
     if not data.endswith(b"\0"):  # some programs overstate the size of a log that is whole
-        binary.require(data, header.log_offset, size, "the log")
-    binary.require(data, header.log_offset, start + (size > start), "the log")
-    text = binary.string(data[header.log_offset + start : header.log_offset + size])
-    entries = (line.partition("=") for line in text.split("\n", 10_000))
-    return {key.strip(): value.strip() for key, equals, value in entries if equals}
+        binary.require(data, start, log.size, "the log")
+    has_text = log.size > log.text_offset
+    least_size = log.text_offset + 1 if has_text else log.text_offset
+    binary.require(data, start, least_size, "the log")
+
+    text = binary.string(data[start + log.text_offset : start + log.size])
+    entries = {}
+    for line in text.split("\n", _MAX_LOG_LINES):
+        key, equals, value = line.partition("=")
+        if equals:
+            entries[key.strip()] = value.strip()
+    return entries
 
 
 def _measurement(
-    x: Floats, y: Floats, header: _Header, own: settings.EmbeddedSettings | None, hints: Hints
+    x: Floats, y: Floats, header: Header, embedded: EmbeddedSettings | None, hints: Hints
 ) -> Measurement:
     unit = _VALUE_UNITS.get(header.y_code)
-    if hints.quantity or not own:
+    if hints.quantity or not embedded:  # in fabtir's own files the code is beyond doubt
         unit = settle_values(y, unit, hints, guess=False)
-    if unit != "interferogram":
-        axis_unit = hints.axis_unit or _AXIS_UNITS.get(header.x_code, "points")
-        return to_spectrum(x, y, axis_unit, unit, own.optics if own else None)
-    # An interferogram's header has the range of the spectrum to come, from 0 to the folding wavenumber.
-    folds = header.x_code == 1 and abs(header.first) < 1e-3 and 100 < header.last < 1e6
-    return Interferogram(
-        y, own.optics if own else Optics(sample_spacing_cm=0.5 / header.last if folds else None)
-    )
+    optics = embedded.optics if embedded else None
+    if unit == "interferogram":
+        return Interferogram(y, optics or Optics(sample_spacing_cm=_sample_spacing_cm(header)))
+    axis_unit = hints.axis_unit or _AXIS_UNITS.get(header.x_code, "points")
+    return to_spectrum(x, y, axis_unit, unit, optics)
+
+
+def _sample_spacing_cm(header: Header) -> float | None:
+    """An interferogram's spacing, if its header has the range of the spectrum to come.
+
+    That runs from 0 to the folding wavenumber, at which there are two samples a wavelength.
+    """
+    starts_at_zero = abs(header.first) < 1e-3
+    is_plausible = 100 < header.last < 1e6
+    if header.x_code == _X_WAVENUMBER and starts_at_zero and is_plausible:
+        return 0.5 / header.last
+    return None
 
 
 def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
-    """The new format, with 32-bit floats. Several measurements of one kind and axis become subfiles."""
+    """An SPC file of the measurements, with the time and cell of `source`.
+
+    It has the new format, with 32-bit floats. Several of one kind and axis become subfiles.
+    """
     x, rows = common_axis(measurements)
-    kinds = {getattr(measurement, "quantity", None) for measurement in measurements.values()}
+    kind = _common_kind(measurements)
+    for values in (x, *rows):
+        if (np.abs(values[np.isfinite(values)]) > np.finfo(np.float32).max).any():
+            raise InputError("has values too large for SPC's 32-bit floats; write JCAMP-DX or CSV")
+
+    flags = layout.SEVERAL_SUBFILES if len(rows) > 1 else 0
+    axis = b""
+    if not is_even(x):
+        flags |= layout.HAS_AXIS
+        axis = x.astype("<f4").tobytes()
+    body = axis + b"".join(_pack_subfile(index, row) for index, row in enumerate(rows))
+
+    name, first = next(iter(measurements.items()))
+    fields = layout.NewFields(
+        flags=flags,
+        version=layout.NEW,
+        technique=0,
+        exponent=FLOAT_EXPONENT,
+        points=len(x),
+        first=x[0],
+        last=x[-1],
+        subfiles=len(rows),
+        x_code=_X_POINTS if kind == "interferogram" else _X_WAVENUMBER,
+        y_code=_VALUE_CODES[kind],
+        z_code=0,
+        posting=0,
+        packed_time=layout.pack_time(source.acquired_at) if source.acquired_at else 0,
+        resolution=b"",
+        instrument=b"",
+        comment=name.encode("cp1252", errors="replace")[:_MAX_COMMENT_BYTES],
+        log_offset=layout.NEW_HEADER_BYTES + len(body),
+    )
+    header = struct.pack("<" + layout.NEW_LAYOUT, *fields)
+    return header + body + _pack_log(first.optics, source.cell)
+
+
+def _common_kind(measurements: Mapping[str, Measurement]) -> str:
+    kinds = {kind_of(measurement) for measurement in measurements.values()}
     if len(kinds) > 1:
         raise InputError(
-            "the spectra are of different kinds, and an SPC file holds one; choose one with --index, or write JCAMP-DX"
+            "the spectra are of different kinds, and an SPC file holds one; "
+            "choose one with --index, or write JCAMP-DX"
         )
-    if any(
-        (np.abs(values[np.isfinite(values)]) > np.finfo(np.float32).max).any()
-        for values in (x, *rows)
-    ):
-        raise InputError("has values too large for SPC's 32-bit floats; write JCAMP-DX or CSV")
-    kind = kinds.pop()
-    x_code, y_code = (1, _VALUE_CODES[kind]) if kind else (22, 1)
-    body = b"" if is_even(x) else x.astype("<f4").tobytes()
-    flags = (_HAS_AXIS if body else 0) | (_MULTI if len(rows) > 1 else 0)
-    body += b"".join(
-        struct.pack("<" + _SUBHEADER, _FLOATS, i % 2**16, i, i + 1, 0) + row.astype("<f4").tobytes()
-        for i, row in enumerate(rows)
+    return kinds.pop()
+
+
+def _pack_subfile(index: int, values: Floats) -> bytes:
+    fields = layout.SubfileFields(
+        exponent=FLOAT_EXPONENT,
+        number=index % 2**16,  # the field has 16 bits
+        z=index,
+        next_z=index + 1,
+        points=0,
     )
-    at = source.acquired_at
-    stamp = (
-        at.year % 4096 << 20 | at.month << 16 | at.day << 11 | at.hour << 6 | at.minute if at else 0
+    return struct.pack("<" + layout.SUBFILE_LAYOUT, *fields) + values.astype("<f4").tobytes()
+
+
+def _pack_log(optics: Optics, cell: Cell) -> bytes:
+    text = f"{settings.KEY}={settings.dump(optics, cell)}\r\n\0".encode()
+    fields = layout.LogFields(
+        size=layout.LOG_HEADER_BYTES + len(text),
+        size_in_memory=_LOG_SIZE_IN_MEMORY,
+        text_offset=layout.LOG_HEADER_BYTES,
     )
-    name, first = next(iter(measurements.items()))
-    comment = name.encode("cp1252", errors="replace")[:129]
-    fields = (
-        flags,
-        _NEW,
-        0,
-        _FLOATS,
-        len(x),
-        x[0],
-        x[-1],
-        len(rows),
-        x_code,
-        y_code,
-        0,
-        0,
-        stamp,
-        b"",
-        b"",
-        comment,
-    )
-    log = f"{settings.KEY}={settings.dump(first.optics, source.cell)}\r\n\0".encode()
-    log_header = struct.pack("<" + _LOG_HEADER, 64 + len(log), 4096, 64)
-    return struct.pack("<" + _NEW_HEADER, *fields, 512 + len(body)) + body + log_header + log
+    return struct.pack("<" + layout.LOG_LAYOUT, *fields) + text
