@@ -1,6 +1,7 @@
 """Small files in the vendors' layouts, built by code that shares nothing with the readers."""
 
 import struct
+from itertools import groupby
 
 import numpy as np
 
@@ -10,17 +11,19 @@ POINTS = np.arange(512)
 BURST = np.sinc((POINTS - 256) / 6) * np.cos(0.9 * (POINTS - 256))
 
 
+def opus_value(value):
+    """A parameter's type code and bytes."""
+    if isinstance(value, int):
+        return 0, struct.pack("<i", value)
+    if isinstance(value, str):
+        return 2, value.encode("cp1252") + b"\0" * (4 - len(value) % 4)
+    return 1, struct.pack("<d", value)
+
+
 def opus_parameters(**values):
     block = b""
     for key, value in values.items():
-        if isinstance(value, str):
-            kind, body = 2, value.encode("cp1252") + b"\0" * (4 - len(value) % 4)
-        else:
-            kind, body = (
-                (0, struct.pack("<i", value))
-                if isinstance(value, int)
-                else (1, struct.pack("<d", value))
-            )
+        kind, body = opus_value(value)
         block += key.upper().encode() + b"\0" + struct.pack("<2h", kind, len(body) // 2) + body
     return block + b"END\0\0\0\0\0"
 
@@ -52,7 +55,8 @@ def opus(blocks, **settings):
         "phz": "ML",
     } | settings
     blocks = [*blocks, (0x30, opus_parameters(**settings))]
-    directory, offset = b"", 24 + 12 * 40
+    directory = b""
+    offset = 24 + 12 * 40  # after the header, and a directory with room for 40 entries
     for kind, body in blocks:
         directory += struct.pack("<3i", kind, len(body) // 4, offset)
         offset += len(body)
@@ -76,9 +80,9 @@ def omnic_member(values=Y[::-1], x_code=1, y_code=17, spacing=1.0, sample=None, 
 
 
 def omnic(*members, title=b"sample"):
-    entries = [
-        (key, index, body) for index, member in enumerate(members) for key, body in member.items()
-    ]
+    entries = []
+    for index, member in enumerate(members):
+        entries += [(key, index, body) for key, body in member.items()]
     head = struct.pack(
         "<30s256s8xHI4x", b"Spectral Data File\r\n", title, len(entries), 3_814_248_362
     )
@@ -91,11 +95,13 @@ def omnic(*members, title=b"sample"):
 
 def gasmet(values=Y, x=X):
     header = bytearray(b"GASMET Spectrum Data File".ljust(432, b"\0"))
-    struct.pack_into(
-        "<3Bx2BH3dH", header, 84, 9, 44, 10, 6, 8, 2019, x[0], x[-1], x[1] - x[0], len(values)
-    )
+    struct.pack_into("<3Bx2BH", header, 84, 9, 44, 10, 6, 8, 2019)  # 10:44:09 on 6 August
+    struct.pack_into("<3dH", header, 92, x[0], x[-1], x[1] - x[0], len(values))
     struct.pack_into("<2h", header, 180, 32, 977)
     return b"\nCalcmet\n\n\x1a" + header + values.astype("<f8").tobytes() + bytes(12)
+
+
+SPC_MULTI = 0x04
 
 
 def spc(
@@ -110,24 +116,16 @@ def spc(
     x=b"",
 ):
     """The new format. Each body is one subfile's bytes."""
-    flags |= 4 * (len(bodies) > 1)
+    if len(bodies) > 1:
+        flags |= SPC_MULTI
     subfiles = x + b"".join(
         struct.pack(order + "xb14xI12x", own, len(X)) + body
         for own, body in zip(own_exponents or [exponent] * len(bodies), bodies, strict=True)
     )
     header = bytearray(512)
-    fields = (
-        flags,
-        0x4B if order == "<" else 0x4C,
-        exponent,
-        len(X),
-        X[0],
-        X[-1],
-        len(bodies),
-        x_code,
-        y_code,
-    )
-    struct.pack_into(order + "BBxbIddIBB", header, 0, *fields)
+    version = 0x4B if order == "<" else 0x4C
+    struct.pack_into(order + "BBxb", header, 0, flags, version, exponent)
+    struct.pack_into(order + "IddIBB", header, 4, len(X), X[0], X[-1], len(bodies), x_code, y_code)
     if log:
         struct.pack_into(order + "I", header, 248, 512 + len(subfiles))
         log = struct.pack(order + "3I52x", 64 + len(log), 4096, 64) + log
@@ -135,15 +133,14 @@ def spc(
 
 
 def old_spc(rows, exponent=1):
-    header = struct.pack(
-        "<BBhfffBB", 4 * (len(rows) > 1), 0x4D, exponent, len(X), X[0], X[-1], 1, 2
-    ).ljust(224, b"\0")
+    flags = SPC_MULTI if len(rows) > 1 else 0
+    fields = struct.pack("<BBhfffBB", flags, 0x4D, exponent, len(X), X[0], X[-1], 1, 2)
+    data = fields.ljust(224, b"\0")
     for row in rows:
         words = (divmod(round(value * 2 ** (32 - exponent)), 2**16) for value in row)
-        header += struct.pack("<xb30x", exponent) + b"".join(
-            struct.pack("<hH", *pair) for pair in words
-        )
-    return header
+        data += struct.pack("<xb30x", exponent)
+        data += b"".join(struct.pack("<hH", high, low) for high, low in words)
+    return data
 
 
 def jcamp(table, count, first=1, last=None, form="XYDATA=(X++(Y..Y))", **labels):
@@ -162,13 +159,13 @@ def difdup(integers, per_line=7):
 
     lines = []
     for start in range(0, len(integers), per_line):
-        line, runs = f"{start + 1}{letters(integers[start], '@ABCDEFGHI', '@abcdefghi')}", []
-        for step in np.diff(integers[start : start + per_line + 1]).tolist():
-            runs.append([step, runs.pop()[1] + 1] if runs and runs[-1][0] == step else [step, 1])
-        for step, repeats in runs:
-            line += letters(step, "%JKLMNOPQR", "%jklmnopqr") + letters(
-                repeats, " STUVWXYZs", ""
-            ) * (repeats > 1)
+        line = str(start + 1) + letters(integers[start], "@ABCDEFGHI", "@abcdefghi")
+        steps = np.diff(integers[start : start + per_line + 1]).tolist()
+        for step, run in groupby(steps):
+            line += letters(step, "%JKLMNOPQR", "%jklmnopqr")
+            repeats = len(list(run))
+            if repeats > 1:
+                line += letters(repeats, " STUVWXYZs", "")
         lines.append(line)
     return "\n".join(lines)
 
@@ -178,4 +175,5 @@ def columns(header="wavenumber (cm-1),absorbance", row="{},{}", x=X, y=Y, decima
         row.format(*(f"{value:.10g}".replace(".", decimal) for value in pair))
         for pair in zip(x, y, strict=True)
     ]
-    return "\n".join([header] * bool(header) + rows) + "\n"
+    lines = [header, *rows] if header else rows
+    return "\n".join(lines) + "\n"

@@ -1,4 +1,4 @@
-"""OPUS, OMNIC, SPC, Gasmet and NumPy files, with the faults that users have reported against other readers."""
+"""OPUS, OMNIC, SPC, Gasmet and NumPy files, with the faults reported against other readers."""
 
 import io
 import struct
@@ -62,17 +62,14 @@ def test_opus_axis_stored_low_to_high():
 
 def test_opus_prefers_interferograms_and_brings_their_settings():
     raw = samples.opus_data("igsm", 4 * BURST, csf=0.125) + samples.opus_data("igrf", BURST)
-    document = parse(
-        samples.opus(ABSORBANCE + raw, nli=1, nla=1.01, nlb=-0.02, zff="2", lwn=15800.0, ssp=1), "f"
-    )
+    data = samples.opus(ABSORBANCE + raw, nli=1, nla=1.01, nlb=-0.02, zff="2", lwn=15800.0, ssp=1)
+    document = parse(data, "f")
     optics = document.scans[0].optics
     assert_allclose(document.scans[0].samples, BURST / 2, atol=1e-7)
     assert (optics.sample_spacing_cm, optics.max_opd_cm) == (1 / 15800, 0.9 / 64)
-    assert (optics.apodization, optics.zero_fill, optics.nonlinearity) == (
-        "happ-genzel",
-        2,
-        (1.01, -0.02),
-    )
+    assert optics.apodization == "happ-genzel"
+    assert optics.zero_fill == 2
+    assert optics.nonlinearity == (1.01, -0.02)
     assert isinstance(document.background, Interferogram)
 
 
@@ -110,9 +107,8 @@ def test_opus_series_gives_each_scan():
         body = struct.pack("<6i", 0, count, 24, 4 * len(Y), 200, 0) + members
         return samples.opus([(code | series, body), (status_code | series, status)])
 
-    assert_allclose(
-        [scan.values for scan in parse(opus(3), "f").scans], np.outer([1, 2, 3], Y), atol=1e-6
-    )
+    scans = parse(opus(3), "f").scans
+    assert_allclose([scan.values for scan in scans], np.outer([1, 2, 3], Y), atol=1e-6)
     with pytest.raises(InputError, match="truncated or corrupt"):
         parse(opus(90_000), "f")
 
@@ -125,23 +121,18 @@ def test_dc_level_left_in_the_interferogram_changes_no_absorbance():
     assert_allclose(spectrum.values[lit], 1, atol=1e-3)
 
 
-def test_text_that_is_not_utf8():
-    assert (
-        parse(samples.opus(ABSORBANCE, snm="1 mm² à 25 °C"), "f").metadata["SNM"] == "1 mm² à 25 °C"
-    )
-    assert (
-        parse(samples.omnic(samples.omnic_member(), title=b"\xe9chantillon"), "f").metadata["title"]
-        == "échantillon"
-    )
-    assert (
-        parse(samples.spc([FLOATS], log=b"Cell= 25 \xb0C\r\n\0"), "f").metadata["Cell"] == "25 °C"
-    )
-    assert (
-        parse(samples.jcamp("1 1 2", 2, ORIGIN="Koln").replace(b"Ko", b"K\xf6"), "f").metadata[
-            "ORIGIN"
-        ]
-        == "Köln"
-    )
+@pytest.mark.parametrize(
+    ("data", "key", "text"),
+    [
+        (samples.opus(ABSORBANCE, snm="1 mm² à 25 °C"), "SNM", "1 mm² à 25 °C"),
+        (samples.omnic(samples.omnic_member(), title=b"\xe9chantillon"), "title", "échantillon"),
+        (samples.spc([FLOATS], log=b"Cell= 25 \xb0C\r\n\0"), "Cell", "25 °C"),
+        (samples.jcamp("1 1 2", 2, ORIGIN="Koln").replace(b"Ko", b"K\xf6"), "ORIGIN", "Köln"),
+    ],
+    ids=["OPUS", "OMNIC", "SPC", "JCAMP-DX"],
+)
+def test_text_that_is_not_utf8(data, key, text):
+    assert parse(data, "f").metadata[key] == text
 
 
 @pytest.mark.parametrize(("spacing", "folding_per_cm"), [(1.0, 15798), (2.0, 7899)])
@@ -171,33 +162,22 @@ def fixed(exponent, dtype="<i4"):
     return np.round(Y * 2.0 ** (8 * np.dtype(dtype).itemsize - exponent)).astype(dtype).tobytes()
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        samples.spc([FLOATS]),
-        samples.spc([Y.astype(">f4").tobytes()], order=">"),
-        samples.spc([fixed(1)], exponent=1),
-        samples.spc([fixed(1, "<i2")], exponent=1, flags=1),
-        samples.spc([fixed(1), fixed(5)], exponent=9, own_exponents=[1, 5]),
-        samples.spc(
-            [Y[::-1].astype("<f4").tobytes()], flags=0x80, x=X[::-1].astype("<f4").tobytes()
-        ),
-        samples.spc([X.astype("<f4").tobytes() + FLOATS] * 2, flags=0xC0),
-        samples.old_spc([Y]),
-        samples.old_spc([Y, Y, Y]),
-    ],
-    ids=[
-        "float",
-        "big-endian",
-        "fixed",
-        "16-bit",
-        "multi",
-        "own axis",
-        "axis each",
-        "old",
-        "old multi",
-    ],
-)
+SPC_LAYOUTS = {
+    "float": samples.spc([FLOATS]),
+    "big-endian": samples.spc([Y.astype(">f4").tobytes()], order=">"),
+    "fixed": samples.spc([fixed(1)], exponent=1),
+    "16-bit": samples.spc([fixed(1, "<i2")], exponent=1, flags=1),
+    "multi": samples.spc([fixed(1), fixed(5)], exponent=9, own_exponents=[1, 5]),
+    "own axis": samples.spc(
+        [Y[::-1].astype("<f4").tobytes()], flags=0x80, x=X[::-1].astype("<f4").tobytes()
+    ),
+    "axis each": samples.spc([X.astype("<f4").tobytes() + FLOATS] * 2, flags=0xC0),
+    "old": samples.old_spc([Y]),
+    "old multi": samples.old_spc([Y, Y, Y]),
+}
+
+
+@pytest.mark.parametrize("data", SPC_LAYOUTS.values(), ids=SPC_LAYOUTS)
 def test_spc_layouts(data):
     for scan in parse(data, "f").scans:
         assert_is_sample(scan, atol=2e-5)

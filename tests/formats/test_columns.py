@@ -1,4 +1,4 @@
-"""Text as people save it gives the same spectrum as a clean file, or a message that says what to specify."""
+"""Text as people save it gives a clean file's spectrum, or a message that says what to specify."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from fabtir.formats import Hints, parse
 from tests.formats.samples import BURST, POINTS, X, Y, columns
 
 CLEAN = columns()
+TABBED = CLEAN.replace(",", "\t")
 T = 10**-Y
 
 SAME = {
@@ -18,23 +19,17 @@ SAME = {
     "semicolons and decimal commas": columns("Wellenzahl;Absorbanz", "{};{}", decimal=","),
     "spaces and decimal commas": columns("", "{} {}", decimal=","),
     "quoted decimal commas": columns('"cm-1","A"', '"{}","{}"', decimal=","),
-    "thousands": CLEAN.replace(",", "\t")
-    .replace("\n1100", "\n1,100.0")
-    .replace("\n1200", "\n1 200"),
-    "titles": "sep=,\nStack 4 in the 10 um window,\nScans,16\n\n"
-    + CLEAN
-    + "\nExported 2024-01-31\n",
+    "thousands": TABBED.replace("\n1100", "\n1,100.0").replace("\n1200", "\n1 200"),
+    "titles": f"sep=,\nStack 4 in the 10 um window,\nScans,16\n\n{CLEAN}\nExported 2024-01-31\n",
     "blank rows": CLEAN.replace("\n", "\n\n", 5).replace("\n1000", "\n,\n \n1000") + ",\n,\n",
-    "comments": "# wavenumber absorbance\n"
-    + columns("", "{} {}").replace("\n1000", "\n# 3 4\n1000"),
+    "comments": columns("# wavenumber absorbance", "{} {}").replace("\n1000", "\n# 3 4\n1000"),
     "row of units": columns("Wavelength,Signal\nµm,Abs", x=1e4 / X),
     "micrometres": columns("Wavelength (μm),Absorbance", x=1e4 / X),
     "bare micrometres": columns("", x=1e4 / X),
     "nanometres": columns("nm,Abs", x=1e7 / X),
     "columns swapped": columns("absorbance,wavenumber", x=Y, y=X),
     "trailing separator": columns("cm-1;A;", "{};{};"),
-    "row numbers": ",x,y\n"
-    + "".join(f"{i},{x},{y}\n" for i, (x, y) in enumerate(zip(X, Y, strict=True))),
+    "row numbers": ",x,y\n" + "".join(f"{i},{X[i]},{Y[i]}\n" for i in range(len(X))),
     "other columns": columns("gas,cm-1,absorbance,absorbance error", "CF4,{},{},0.5"),
     "minus signs": CLEAN.replace("-0.", "−0."),
     "old Mac": CLEAN.replace("\n", "\r"),
@@ -54,19 +49,15 @@ def test_same_spectrum(text):
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251"]
 )
 def test_encodings(encoding):
-    spectrum = parse(
-        columns("Cell at 25 °C\nµm,Absorbance", x=1e4 / X).encode(encoding), "f"
-    ).spectrum
+    text = columns("Cell at 25 °C\nµm,Absorbance", x=1e4 / X)
+    spectrum = parse(text.encode(encoding), "f").spectrum
     assert_allclose(spectrum.wavenumber_per_cm, X)
 
 
 def test_code_page_can_be_named():
-    assert (
-        parse(("排気\n" + CLEAN).encode("cp932"), "f", Hints(encoding="cp932")).metadata["header"][
-            :2
-        ]
-        == "排気"
-    )
+    data = ("排気\n" + CLEAN).encode("cp932")
+    document = parse(data, "f", Hints(encoding="cp932"))
+    assert document.metadata["header"].startswith("排気")
 
 
 @pytest.mark.parametrize(

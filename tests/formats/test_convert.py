@@ -22,17 +22,15 @@ SOURCE = Document(
 @st.composite
 def series(draw):
     size = draw(st.integers(2, 30))
-    steps = st.floats(0.01, 100)
-    gaps = draw(
-        st.lists(steps, min_size=size, max_size=size) | steps.map(lambda step: [step] * size)
-    )
-    x = draw(st.floats(200, 4000)) + np.cumsum(gaps)
+    step = st.floats(0.01, 100)
+    uneven_steps = st.lists(step, min_size=size, max_size=size)
+    even_steps = step.map(lambda value: [value] * size)
+    x = draw(st.floats(200, 4000)) + np.cumsum(draw(uneven_steps | even_steps))
     quantity = draw(st.sampled_from(["absorbance", "transmittance", "single_beam", "other"]))
-    numbers = (
-        st.floats(0, 1.25, width=32)
-        if quantity == "transmittance"
-        else st.floats(-(2**20), 2**20, width=32)
-    )
+    if quantity == "transmittance":
+        numbers = st.floats(0, 1.25, width=32)
+    else:
+        numbers = st.floats(-(2**20), 2**20, width=32)
     rows = draw(st.lists(st.lists(numbers, min_size=size, max_size=size), min_size=1, max_size=3))
     return {
         f"{draw(st.text(max_size=9))} {i}": Spectrum(x, np.array(row), quantity)
@@ -58,11 +56,8 @@ def test_optics_cell_time_and_gaps_survive(writer):
     assert found.acquired_at.isoformat().startswith("2024-01-31T14:05")
     assert_allclose(found.scans[0].samples, BURST, atol=1e-7)
     gappy = np.where(X == 900, np.nan, Y)
-    assert_allclose(
-        parse(writer.write({"a": Spectrum(X, gappy)}, SOURCE), "f").spectrum.values,
-        gappy,
-        atol=1e-7,
-    )
+    data = writer.write({"a": Spectrum(X, gappy)}, SOURCE)
+    assert_allclose(parse(data, "f").spectrum.values, gappy, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A damaged file is read or refused with a message. It never crashes, hangs or sizes an allocation."""
+"""A damaged file is read, or refused by name. It never crashes, hangs or sizes an allocation."""
 
 import contextlib
 import io
@@ -39,29 +39,18 @@ RESULTS = (
     + b"31/01/2024\t1:05:00 PM\t1,5\tppm\t2\tOK\n" * 3
 )
 SETTINGS = 'name = “a”\n[[Tool]]\nfile = "C:\\new"\nx = [1, TRUE]\ny = """b"""\n'.encode()
-PIECES = st.binary(min_size=1, max_size=4) | st.sampled_from(
-    [
-        b"\xff\xff\xff\x7f",
-        b"\xff" * 8,
-        bytes(4),
-        b"\n",
-        b"9e999",
-        b"999999",
-        b",",
-        b"\t",
-        b'"',
-        b"?",
-        b"-",
-        b"##",
-    ]
-)
+EXTREME_NUMBERS = [b"\xff\xff\xff\x7f", b"\xff" * 8, bytes(4), b"9e999", b"999999"]
+PUNCTUATION = [b"\n", b",", b"\t", b'"', b"?", b"-", b"##"]
+PIECES = st.binary(min_size=1, max_size=4) | st.sampled_from(EXTREME_NUMBERS + PUNCTUATION)
 
 
 @st.composite
 def damaged(draw, data):
     for _ in range(draw(st.integers(1, 4))):
-        at, piece = draw(st.sampled_from(range(len(data)))), draw(PIECES)
-        data = data[:at] + piece + data[at + draw(st.sampled_from([len(piece), len(piece), 0])) :]
+        at = draw(st.sampled_from(range(len(data))))
+        piece = draw(PIECES)
+        overwritten = draw(st.sampled_from([len(piece), len(piece), 0]))
+        data = data[:at] + piece + data[at + overwritten :]
     return data
 
 
@@ -103,9 +92,8 @@ def test_damaged_results_table(tmp_path_factory, data):
     path = tmp_path_factory.getbasetemp() / "results.txt"
     path.write_bytes(data)
     with contextlib.suppress(InputError):
-        assert all(
-            np.isfinite(list(row.ppm.values())).all() for row in read_results(path, final=True).rows
-        )
+        for row in read_results(path, final=True).rows:
+            assert np.isfinite(list(row.ppm.values())).all()
 
 
 @given(damaged(SETTINGS))

@@ -16,33 +16,21 @@ def values(data):
     return parse(data, "f").spectrum.values
 
 
-@pytest.mark.parametrize(
-    "table",
-    [
-        "1 1 2 3 3 2\n6 1 0 -1 -2 -3",
-        "1, 1.0, 2E+00, 0.3e1, 3, 2 $$ a comment\n6,1,0,-1,-2,-3",
-        "1+1+2+3+3+2\n6+1+0-1-2-3",
-        "1ABCCB\n6A@abc",
-        "1ABCTB\n6A@abc",
-        "1AJJ%j\n5Bjjjjj\n10c",
-        "1AJT%jX\n10c",
-        "1AJT%jX",
-        "1AJT%j\n6AjV",
-        "1AJT%jX\n10@",
-    ],
-    ids=[
-        "AFFN",
-        "commas",
-        "PAC",
-        "SQZ",
-        "SQZDUP",
-        "DIF",
-        "DIFDUP",
-        "no last check",
-        "no checks",
-        "zero last check",
-    ],
-)
+TABLES = {
+    "AFFN": "1 1 2 3 3 2\n6 1 0 -1 -2 -3",
+    "commas": "1, 1.0, 2E+00, 0.3e1, 3, 2 $$ a comment\n6,1,0,-1,-2,-3",
+    "PAC": "1+1+2+3+3+2\n6+1+0-1-2-3",
+    "SQZ": "1ABCCB\n6A@abc",
+    "SQZDUP": "1ABCTB\n6A@abc",
+    "DIF": "1AJJ%j\n5Bjjjjj\n10c",
+    "DIFDUP": "1AJT%jX\n10c",
+    "no last check": "1AJT%jX",
+    "no checks": "1AJT%j\n6AjV",
+    "zero last check": "1AJT%jX\n10@",
+}
+
+
+@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
 def test_encodings(table):
     assert_array_equal(values(jcamp(table, 10)), VALUES)
 
@@ -104,9 +92,8 @@ def test_wrong_deltax_is_ignored_and_labels_have_any_case():
 
 
 def test_micrometres_and_percent_transmittance():
-    spectrum = parse(
-        jcamp("4 98 50", 2, 4, 5, XUNITS="MICROMETERS", YUNITS="TRANSMITTANCE"), "f"
-    ).spectrum
+    data = jcamp("4 98 50", 2, 4, 5, XUNITS="MICROMETERS", YUNITS="TRANSMITTANCE")
+    spectrum = parse(data, "f").spectrum
     assert_allclose(spectrum.wavenumber_per_cm, [2000, 2500])
     assert_allclose(spectrum.values, [0.5, 0.98])
 
@@ -150,10 +137,8 @@ def test_ntuples_pages_are_scans():
         501DJT
         ##END NTUPLES=INFRARED SPECTRUM
         ##END="""
-    assert_allclose(
-        [scan.values for scan in parse(text.encode(), "f").scans],
-        [[0.3, 0.2, 0.1], [0.6, 0.5, 0.4]],
-    )
+    scans = parse(text.encode(), "f").scans
+    assert_allclose([scan.values for scan in scans], [[0.3, 0.2, 0.1], [0.6, 0.5, 0.4]])
 
 
 def test_cell_comes_only_from_values_with_units():

@@ -20,8 +20,13 @@ PC_HEADER = "Line\tDate\tTime\tSpectrumFile\tLibraryFile\t" + ATTRIBUTES.join(
     ]
 )
 PC_ROW = (
-    "0\t2024-01-31\t14:05:00\tC:\\Samples\\a.SPE\tfab.LIB\t  1.50\tvol-%\twet\t0.0007\t12.125\tppm\tdry\t0.0015\t"
-    "985.00\tmbar\tN/A\t0.0000\t180.00\t°C\tN/A\t0.0000\t 37.06\t-°C\tN/A\t0.0000\tOK\n"
+    "0\t2024-01-31\t14:05:00\tC:\\Samples\\a.SPE\tfab.LIB\t"
+    "  1.50\tvol-%\twet\t0.0007\t"
+    "12.125\tppm\tdry\t0.0015\t"
+    "985.00\tmbar\tN/A\t0.0000\t"
+    "180.00\t°C\tN/A\t0.0000\t"
+    " 37.06\t-°C\tN/A\t0.0000\t"
+    "OK\n"
 )
 PC = PC_HEADER + PC_ROW
 PLAIN = "Time,CF4 (ppm)\n"
@@ -30,10 +35,9 @@ PLAIN = "Time,CF4 (ppm)\n"
 @pytest.fixture
 def table(tmp_path):
     def write_and_read(content, hints=None):
-        (tmp_path / "results.txt").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return read_results(tmp_path / "results.txt", hints=hints)
+        path = tmp_path / "results.txt"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_results(path, hints=hints)
 
     return write_and_read
 
@@ -45,13 +49,23 @@ SAME = {
     "decimal commas": PC.replace(".", ","),
     "upper case": PC.upper(),
     "reversed": "".join("\t".join(line.split("\t")[::-1]) + "\n" for line in PC.splitlines()),
-    "Calcmet PDA": "Date\tWater vapor H2O (vol-%)\tResidual\tCarbon tetrafluoride CF4 (ppm)\tResidual\t"
-    "Ambient pressure (mbar)\tResidual\tCell temperature (°C)\tResidual\tLongitude GPS (ppm)\tResidual\n"
-    "2024-01-31 14:05:00\t1.5\t0\t12.125\t0\t985\t0\t180\t0\t44.7\t0\n",
-    "titles and units in names": "\ufeffStack 4\nExported,2024-02-01\n\nNo,timestamp,h2o_%,cf4_ppb,CF4 sigma (ppb),"
-    "LOD CF4 (ppb),pressure_kpa,temperature_k\n\n1,2024-01-31T14:05:00,1.5,12125,3,9,98.5,453.15\n,,,\n",
-    "row of units": "Datum;Zeit;H2O;Tetrafluoromethane (CF4);Cell pressure;Temp\n;;[Vol.-%];[ppmv];bar;degF\n"
-    "31.01.2024;14:05;1,5;12,125;0,985;356\n",
+    "Calcmet PDA": (
+        "Date\tWater vapor H2O (vol-%)\tResidual\tCarbon tetrafluoride CF4 (ppm)\tResidual\t"
+        "Ambient pressure (mbar)\tResidual\tCell temperature (°C)\tResidual\t"
+        "Longitude GPS (ppm)\tResidual\n"
+        "2024-01-31 14:05:00\t1.5\t0\t12.125\t0\t985\t0\t180\t0\t44.7\t0\n"
+    ),
+    "titles and units in names": (
+        "\ufeffStack 4\nExported,2024-02-01\n\n"
+        "No,timestamp,h2o_%,cf4_ppb,CF4 sigma (ppb),LOD CF4 (ppb),pressure_kpa,temperature_k\n\n"
+        "1,2024-01-31T14:05:00,1.5,12125,3,9,98.5,453.15\n"
+        ",,,\n"
+    ),
+    "row of units": (
+        "Datum;Zeit;H2O;Tetrafluoromethane (CF4);Cell pressure;Temp\n"
+        ";;[Vol.-%];[ppmv];bar;degF\n"
+        "31.01.2024;14:05;1,5;12,125;0,985;356\n"
+    ),
 }
 
 
@@ -69,9 +83,8 @@ def test_basis_status_residual_and_spectrum(table):
     good, warned = table(PC + PC_ROW.replace("OK", "Warning")).rows
     assert (good.basis, good.residual["CF4"]) == ({"H2O": "wet", "CF4": "dry"}, 0.0015)
     assert (good.ok, warned.ok, good.spectrum_file) == (True, False, "C:\\Samples\\a.SPE")
-    assert table("Time,CF4 (ppm dry),SF6 (ppm)\n2024-01-31 14:05,1,2\n").rows[0].basis == {
-        "CF4": "dry"
-    }
+    batch = table("Time,CF4 (ppm dry),SF6 (ppm)\n2024-01-31 14:05,1,2\n")
+    assert batch.rows[0].basis == {"CF4": "dry"}
 
 
 @pytest.mark.parametrize(
@@ -163,7 +176,8 @@ def test_a_growing_file_gives_each_row_once_wherever_it_is_cut(tmp_path_factory,
     path = tmp_path_factory.getbasetemp() / "growing.txt"
     rows = "".join(f"2024-01-31 10:0{i};{i}11,5\r\n" for i in range(1, 9))
     data = f"Étage 2\r\nTime;CF4\r\n;ppm\r\n{rows}".encode(encoding)
-    stored, found = Position().model_dump_json(), []
+    stored = Position().model_dump_json()
+    found = []
     for cut in [*sorted(cuts), len(data)]:
         path.write_bytes(data[:cut])
         batch = read_results(path, Position.model_validate_json(stored))
@@ -185,7 +199,8 @@ def test_a_replaced_file_is_read_from_its_top(tmp_path):
 
 def test_a_long_file_comes_in_batches_even_past_an_endless_line(tmp_path, monkeypatch):
     monkeypatch.setattr(results, "BATCH_BYTES", 100)
-    path, rows = tmp_path / "results.csv", "2024-01-31 10:00,1\n" * 10
+    path = tmp_path / "results.csv"
+    rows = "2024-01-31 10:00,1\n" * 10
     path.write_text(PLAIN + rows + "x" * 250 + "\n" + rows)
     batches = [read_results(path)]
     while batches[-1].more:

@@ -50,22 +50,20 @@ apply = false
 @pytest.fixture
 def save(tmp_path):
     def write(content):
-        (tmp_path / "file.toml").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return tmp_path / "file.toml"
+        path = tmp_path / "file.toml"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
 
     return write
 
 
+MIXED_CASE_KEYS = METHOD.replace("path_m", "PATH_M").replace("[cell", "[Cell")
 SAME = {
     "BOM": METHOD.encode("utf-8-sig"),
     "UTF-16": METHOD.replace("\n", "\r\n").encode("utf-16"),
     "cp1252": METHOD.encode("cp1252"),
     "foreign comment": "# 排気\n".encode("cp932") + METHOD.encode(),
-    "letter case": METHOD.replace("path_m", "PATH_M")
-    .replace("[cell", "[Cell")
-    .replace("happ-genzel", "Happ Genzel"),
+    "letter case": MIXED_CASE_KEYS.replace("happ-genzel", "Happ Genzel"),
     "tables in two cases": METHOD.replace("[[gas", "[[Gas", 1),
     "curly quotes": METHOD.replace('= "', "= “").replace('"\n', "”\n"),
     "curly quotes in cp1252": METHOD.replace('= "', "= ‘").replace('"\n', "’\n").encode("cp1252"),
