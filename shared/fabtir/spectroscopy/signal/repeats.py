@@ -1,4 +1,7 @@
-"""An instrument's noise from 100 % lines: the ratios of scans repeated on a steady sample (Sandia, section 2.4)."""
+"""An instrument's noise from 100 % lines (Sandia, section 2.4).
+
+A 100 % line is the ratio of two scans that were repeated on a steady sample.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,35 +20,39 @@ class HundredPercentLines:
 
     @property
     def noise_to_signal(self) -> float:
-        """Of one single beam: both sides of the ratio bring noise."""
+        """The noise of one single beam: both sides of the ratio bring noise."""
         return self.rms / math.sqrt(2)
 
     @property
     def absorbance_rms(self) -> float:
-        """Of a sample against a background that is averaged as long."""
+        """The noise of a sample against a background that is averaged as long."""
         return self.rms / math.log(10)
 
 
 def hundred_percent_lines(beams: Floats) -> list[HundredPercentLines]:
-    """For 1, 2, 4... co-added scans, odd ones against even ones as in Fig. 10. `beams` has one single beam a row.
+    """The lines of 1, 2, 4... co-added scans, odd ones against even ones as in Sandia's Fig. 10.
 
-    White noise falls as the root of their number. What does not is drift, or a band that fails to cancel.
+    `beams` has one single beam a row. White noise falls as the root of the number co-added. What
+    does not is drift, or a band that fails to cancel.
     """
+    scans = len(beams)
     lines = []
-    for coadded in (2**power for power in range((len(beams) // 2).bit_length())):
-        groups = (
-            beams[: len(beams) // (2 * coadded) * 2 * coadded]
-            .reshape(-1, coadded, 2, beams.shape[1])
-            .mean(axis=1)
-        )
-        lines.append(
-            HundredPercentLines(coadded, math.sqrt(np.mean([_variance(*pair) for pair in groups])))
-        )
+    coadded = 1
+    while 2 * coadded <= scans:
+        used = scans - scans % (2 * coadded)
+        pairs = beams[:used].reshape(-1, coadded, 2, beams.shape[1]).mean(axis=1)
+        variance = np.mean([_ratio_variance(odd, even) for odd, even in pairs])
+        lines.append(HundredPercentLines(coadded, math.sqrt(variance)))
+        coadded *= 2
     return lines
 
 
-def _variance(first: Floats, second: Floats) -> float:
-    """About a straight line, as a fit would remove. Weighted by the light, so that dark points do not rule."""
+def _ratio_variance(first: Floats, second: Floats) -> float:
+    """The variance of two beams' ratio about a straight line, which a fit would remove.
+
+    It is weighted by the light, so that dark points do not rule.
+    """
     trend = np.array([second, second * np.linspace(-1, 1, second.size)]).T
-    left = first - trend @ np.linalg.lstsq(trend, first, rcond=None)[0]
-    return float(left @ left) / (float(first @ first) + 1e-200)
+    residual = first - trend @ np.linalg.lstsq(trend, first, rcond=None)[0]
+    power = float(first @ first) + 1e-200  # never zero
+    return float(residual @ residual) / power
