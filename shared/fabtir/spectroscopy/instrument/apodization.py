@@ -4,14 +4,15 @@ import numpy as np
 
 from fabtir.spectroscopy.data import Apodization, Floats
 
-# Coefficients of cos(n π u).
+# Coefficients of cos(n π u), from n = 0.
 _COSINE = {
     "boxcar": (1.0,),
     "happ-genzel": (0.54, 0.46),
     "blackman-harris": (0.42323, 0.49755, 0.07922),
     "blackman-harris-4": (0.35875, 0.48829, 0.14128, 0.01168),
 }
-# Coefficients of (1 − u²)ⁿ: Norton and Beer, J. Opt. Soc. Am. 66, 259 (1976), with the erratum of 1977.
+# Coefficients of (1 − u²)ⁿ, from n = 0: Norton and Beer, J. Opt. Soc. Am. 66, 259 (1976), with the
+# erratum of 1977.
 _NORTON_BEER = {
     "norton-beer-weak": (0.384093, -0.087577, 0.703484),
     "norton-beer-medium": (0.152442, -0.136176, 0.983734),
@@ -27,6 +28,7 @@ def apodize(name: Apodization, u: Floats) -> Floats:
     elif name in _NORTON_BEER:
         weight = np.polynomial.polynomial.polyval(1 - u**2, _NORTON_BEER[name])
     else:
+        # Chebyshev's polynomial Tₙ(cos θ) is cos nθ.
         weight = np.polynomial.chebyshev.chebval(np.cos(np.pi * u), _COSINE[name])
     return np.where(u <= 1, weight, 0.0)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -14,39 +15,46 @@ from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.instrument.apodization import smooth_step
 from fabtir.spectroscopy.instrument.lineshape import LineShape
 
-Region = tuple[float, float]
+Region = tuple[float, float]  # its lowest and highest wavenumber, in cm⁻¹
 
-MIN_POINTS = 6
-_MARGIN = 48  # in units of 1 / max_opd_cm: how far outside a region absorption is still modelled
-_BAND_WIDTH = 1000  # in the same unit
+MIN_POINTS = 6  # of a region
+# How far outside a region absorption is still modelled, in units of 1 / max_opd_cm. More follows
+# the line shape's side lobes further, and lengthens every transform.
+_MARGIN = 48
+# The width that a band aims at, in the same unit. Narrower bands leave out more gases and need
+# fewer nodes, but each has its own two margins.
+_BAND_WIDTH = 1000
 _MAX_BAND_PER_CM = 1200
-_MAX_NODES = 40
+_MIN_BAND_POINTS = 64
+_MAX_NODES = 40  # bounds the work when a fit tries a wild stretch or field of view
 
 
 @dataclass(frozen=True)
 class Band:
-    """A region, or part of one. Its `points` lie inside `padded`, a periodic grid that resolves the line shape.
+    """A region, or a part of one, with the grids on which it is modelled.
 
-    Level n of the fine grid has 2ⁿ points for each one of `padded`.
+    Its `points` lie inside `padded`, a periodic grid that resolves the line shape. Level n of the
+    fine grid has 2ⁿ points for each one of `padded`.
     """
 
     first: int  # index of the first point on the scan's axis
     points: Grid
     padded: Grid
-    margin: int
-    stride: int
+    margin: int  # index of the first point on `padded`
+    stride: int  # steps of `padded` from one point to the next
 
     def __hash__(self) -> int:
-        return hash(
-            (self.first, self.padded.size, self.padded.step_per_cm)
-        )  # bands are keys on the per-scan path
+        # Bands are keys of caches on every scan's path, so only a few fields are hashed.
+        return hash((self.first, self.padded.size, self.padded.step_per_cm))
 
     @cached_property
     def inside(self) -> slice:
+        """Where `points` lie on `padded`."""
         return slice(self.margin, self.margin + self.points.size * self.stride, self.stride)
 
     @cached_property
     def opd_cm(self) -> Floats:
+        """The path difference of each Fourier coefficient of `padded`."""
         return np.fft.rfftfreq(self.padded.size, self.padded.step_per_cm)
 
     @property
@@ -58,23 +66,26 @@ class Band:
         return self.points.start_per_cm + self.half_width_per_cm
 
     def fine_grid(self, level: int) -> Grid:
-        return Grid(
-            self.padded.start_per_cm, self.padded.step_per_cm / 2**level, self.padded.size << level
-        )
+        """`padded`, with its step halved `level` times."""
+        step_per_cm = self.padded.step_per_cm / 2**level
+        return Grid(self.padded.start_per_cm, step_per_cm, self.padded.size << level)
 
     def taper(self, level: int) -> Floats:
         """Falls to zero over the outer half of each margin, where the periodic grid joins up."""
         index = np.arange(self.padded.size << level) / 2**level
-        return smooth_step(np.minimum(index, self.padded.size - index) / (self.margin / 2))
+        from_end = np.minimum(index, self.padded.size - index)
+        return smooth_step(from_end / (self.margin / 2))
 
     def analyse(self, fine: Floats) -> Complexes:
         """Fourier coefficients at `opd_cm` of rows on any level of the fine grid."""
+        kept = self.opd_cm.size
         if fine.ndim == 1 and fine.size >= 4 * self.padded.size:
-            # Four interleaved transforms share the vector unit, and only the kept coefficients are put together.
-            parts = scipy.fft.rfft(fine.reshape(-1, 4).T)[:, : self.opd_cm.size]
-            coefficients: Complexes = np.add.reduce(parts * _twiddles(fine.size, self.opd_cm.size))
+            # Four interleaved transforms share the vector unit, and only the kept coefficients are
+            # put together.
+            parts = scipy.fft.rfft(fine.reshape(-1, 4).T)[:, :kept]
+            coefficients: Complexes = np.add.reduce(parts * _twiddles(fine.size, kept))
         else:
-            coefficients = scipy.fft.rfft(fine, norm="forward")[..., : self.opd_cm.size]
+            coefficients = scipy.fft.rfft(fine, norm="forward")[..., :kept]
         return coefficients
 
     def convolve(
@@ -85,26 +96,29 @@ class Band:
         shift_per_cm: float = 0.0,
         tolerance: float = 1e-4,
     ) -> Floats:
-        """What the instrument shows at `points` when a feature at ν appears at ν (1 + stretch) + shift.
+        """What the instrument shows at `points`, given the `coefficients` from `analyse`.
 
-        The kernel changes along the band with the stretch and the field of view. So convolve with it at a few
-        Chebyshev nodes, as many as `tolerance` asks for, and interpolate between the results.
+        A feature at ν appears at ν (1 + stretch) + shift. The kernel changes along the band with
+        the stretch and the field of view. So convolve with it at a few Chebyshev nodes, as many as
+        `tolerance` asks for, and interpolate between the results.
         """
-        spread = (
-            abs(stretch) * self.half_width_per_cm + shape.smear_per_cm(self.half_width_per_cm) / 2
-        )
-        count = _node_count(2 * math.pi * shape.max_opd_cm * spread, tolerance)
+        # How far the kernel's edge moves, from the band's centre to its end.
+        half_width = self.half_width_per_cm
+        spread_per_cm = abs(stretch) * half_width + shape.smear_per_cm(half_width) / 2
+        count = _node_count(2 * math.pi * shape.max_opd_cm * spread_per_cm, tolerance)
         if count == 3 and coefficients.ndim == 1:
             count = 4  # which fill the vector unit, and so take less time
-        nodes, kernels, blend = _kernels(self, shape, count)
-        product = coefficients[..., None, :] * kernels
+        nodes = _nodes(self, shape, count)
+
+        product = coefficients[..., None, :] * nodes.modulation
         if stretch or shift_per_cm:
-            moves = (nodes * stretch + shift_per_cm) * (-2 * math.pi / (1 + stretch))
-            product *= unit_phasor((moves[:, None] * self.opd_cm).astype(np.float32))
-        values: Floats = scipy.fft.irfft(
-            product, self.padded.size, norm="forward", overwrite_x=True
-        )[..., self.inside]
-        return values[..., 0, :] if count == 1 else (values * blend).sum(axis=-2)
+            # A move by δ multiplies the coefficient at path difference x by exp(−2πi δ x).
+            moves_per_cm = nodes.wavenumber_per_cm * stretch + shift_per_cm
+            radians_per_cm = moves_per_cm * (-2 * math.pi / (1 + stretch))
+            product *= unit_phasor((radians_per_cm[:, None] * self.opd_cm).astype(np.float32))
+        padded = scipy.fft.irfft(product, self.padded.size, norm="forward", overwrite_x=True)
+        values: Floats = padded[..., self.inside]
+        return values[..., 0, :] if count == 1 else (values * nodes.blend).sum(axis=-2)
 
     @cached_property
     def slope_kernel(self) -> Complexes:
@@ -113,7 +127,7 @@ class Band:
 
     @cached_property
     def shift_kernels(self) -> Complexes:
-        """The same for the first four terms of Taylor's series in a shift."""
+        """Multiply coefficients to give the first four terms of Taylor's series in a shift."""
         return np.array([(-self.slope_kernel) ** n / math.factorial(n) for n in range(4)])
 
 
@@ -133,10 +147,12 @@ class RegionLayout:
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
+        """Where each band lies in a fit's arrays."""
         return _end_to_end([band.points.size for band in self.bands])
 
     @cached_property
     def region_slices(self) -> tuple[slice, ...]:
+        """Where each region lies in a fit's arrays."""
         return _end_to_end(self.region_sizes)
 
     @cached_property
@@ -158,30 +174,40 @@ class RegionLayout:
         )
 
 
+class _Nodes(NamedTuple):
+    """The places in a band at which its kernel is computed, one a row."""
+
+    wavenumber_per_cm: Floats
+    modulation: Complexes  # at the band's `opd_cm`
+    blend: Floats  # the node's Lagrange weight at the band's `points`
+
+
 @lru_cache(maxsize=64)
 def lay_out(axis: Grid, regions: Sequence[Region], max_opd_cm: float) -> RegionLayout:
     """Place `regions` (a tuple) on a scan's `axis`.
 
-    A wide region is cut into bands, so that each works only on the gases, and the fine grid, that it needs.
+    A wide region is cut into bands, so that each works only on the gases, and the fine grid, that
+    it needs.
     """
     spans = [_span(axis, region) for region in regions]
-    most = max(min(_BAND_WIDTH / max_opd_cm, _MAX_BAND_PER_CM) / axis.step_per_cm, 64)
-    parts = [
-        part for span in spans for part in np.array_split(span, max(round(len(span) / most), 1))
-    ]
-    bands = tuple(_band(axis, int(part[0]), part.size, max_opd_cm) for part in parts)
-    return RegionLayout(bands, tuple(map(len, spans)))
+    band_width_per_cm = min(_BAND_WIDTH / max_opd_cm, _MAX_BAND_PER_CM)
+    band_points = max(band_width_per_cm / axis.step_per_cm, _MIN_BAND_POINTS)
+    bands = []
+    for span in spans:
+        band_count = max(round(len(span) / band_points), 1)
+        for part in np.array_split(span, band_count):
+            bands.append(_band(axis, int(part[0]), part.size, max_opd_cm))
+    return RegionLayout(tuple(bands), tuple(map(len, spans)))
 
 
 @lru_cache(maxsize=8)
 def baseline_terms(layout: RegionLayout, orders: tuple[int, ...]) -> Floats:
     """Legendre polynomials up to each region's order, one a row, and zero in the other regions."""
     terms = np.zeros((sum(orders) + len(orders), layout.size))
-    rows = _end_to_end([order + 1 for order in orders])
-    for own, where, size, order in zip(
-        rows, layout.region_slices, layout.region_sizes, orders, strict=True
-    ):
-        terms[own, where] = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), order).T
+    region_rows = _end_to_end([order + 1 for order in orders])
+    for rows, points, order in zip(region_rows, layout.region_slices, orders, strict=True):
+        reduced = np.linspace(-1, 1, points.stop - points.start)
+        terms[rows, points] = np.polynomial.legendre.legvander(reduced, order).T
     return terms
 
 
@@ -198,42 +224,48 @@ def _end_to_end(sizes: Sequence[int]) -> tuple[slice, ...]:
 
 
 def _span(axis: Grid, region: Region) -> range:
-    (low, high), step = region, axis.step_per_cm
-    end = axis.start_per_cm + step * (axis.size - 1)
-    if low < axis.start_per_cm - step or high > end + step:
+    """The indices of the points of `axis` that lie in `region`."""
+    low, high = region
+    start = axis.start_per_cm
+    step = axis.step_per_cm
+    end = start + step * (axis.size - 1)
+    if low < start - step or high > end + step:
         raise InputError(
-            f"region {low:g}-{high:g} cm-1 is outside the scan, which covers {axis.start_per_cm:g}-{end:g} cm-1"
+            f"region {low:g}-{high:g} cm-1 is outside the scan, which covers {start:g}-{end:g} cm-1"
         )
-    first = max(math.ceil((low - axis.start_per_cm) / step), 0)
-    count = min(math.floor((high - axis.start_per_cm) / step), axis.size - 1) - first + 1
+    first = max(math.ceil((low - start) / step), 0)
+    last = min(math.floor((high - start) / step), axis.size - 1)
+    count = last - first + 1
     if count < MIN_POINTS:
         raise InputError(
-            f"region {low:g}-{high:g} cm-1 holds {count} points at this scan's spacing of {step:.3g} cm-1; "
-            f"widen it to at least {MIN_POINTS}"
+            f"region {low:g}-{high:g} cm-1 holds {count} points at this scan's spacing of "
+            f"{step:.3g} cm-1; widen it to at least {MIN_POINTS}"
         )
-    return range(first, first + count)
+    return range(first, last + 1)
 
 
 def _band(axis: Grid, first: int, count: int, max_opd_cm: float) -> Band:
     step = axis.step_per_cm
     points = Grid(axis.start_per_cm + first * step, step, count)
+    # The line shape is resolved by any step under 1 / (2 max_opd_cm).
     stride = math.floor(2 * max_opd_cm * step) + 1
-    fine_step = step / stride
-    margin = math.ceil(_MARGIN / max_opd_cm / fine_step)
-    size = 2 * scipy.fft.next_fast_len((count * stride + 1) // 2 + margin, real=True)
-    margin = (size - count * stride) // 2
-    return Band(
-        first,
-        points,
-        Grid(points.start_per_cm - margin * fine_step, fine_step, size),
-        margin,
-        stride,
-    )
+    padded_step = step / stride
+    inner_size = count * stride
+    # The margins grow until the whole has an even length that transforms fast.
+    least_margin = math.ceil(_MARGIN / max_opd_cm / padded_step)
+    size = 2 * scipy.fft.next_fast_len((inner_size + 1) // 2 + least_margin, real=True)
+    margin = (size - inner_size) // 2
+    padded = Grid(points.start_per_cm - margin * padded_step, padded_step, size)
+    return Band(first, points, padded, margin, stride)
 
 
 def _node_count(phase_spread: float, tolerance: float) -> int:
-    """Chebyshev interpolation of exp(iθu) on n nodes errs by at most 2 (θ/2)ⁿ / n!."""
-    count, error = 1, phase_spread
+    """The fewest nodes that interpolate exp(iθu) from u = −1 to 1, where θ is `phase_spread`.
+
+    On n Chebyshev nodes the error is at most 2 (θ/2)ⁿ / n!.
+    """
+    count = 1
+    error = phase_spread
     while error > tolerance and count < _MAX_NODES:
         count += 1
         error *= phase_spread / (2 * count)
@@ -242,19 +274,18 @@ def _node_count(phase_spread: float, tolerance: float) -> int:
 
 @lru_cache(maxsize=64)
 def _twiddles(size: int, count: int) -> Complexes:
+    """The factors that join four interleaved transforms, for the first `count` coefficients."""
     turns: Complexes = np.exp(-2j * np.pi / size * np.outer(np.arange(4), np.arange(count))) / size
     return turns.astype(np.complex64)
 
 
 @lru_cache(maxsize=64)
-def _kernels(band: Band, shape: LineShape, count: int) -> tuple[Floats, Complexes, Floats]:
-    """The nodes' wavenumbers, the modulation at each, and each one's Lagrange weight along the band."""
+def _nodes(band: Band, shape: LineShape, count: int) -> _Nodes:
     chebyshev = np.polynomial.chebyshev
     reduced = chebyshev.chebpts1(count)
-    nodes = band.centre_per_cm + band.half_width_per_cm * reduced
-    kernels = np.array([shape.modulation(band.opd_cm, node) for node in nodes], np.complex64)
-    blend = np.linalg.solve(
-        chebyshev.chebvander(reduced, count - 1).T,
-        chebyshev.chebvander(np.linspace(-1, 1, band.points.size), count - 1).T,
-    )
-    return nodes, kernels, blend.astype(np.float32)
+    wavenumbers = band.centre_per_cm + band.half_width_per_cm * reduced
+    modulation = [shape.modulation(band.opd_cm, wavenumber) for wavenumber in wavenumbers]
+    at_nodes = chebyshev.chebvander(reduced, count - 1).T
+    at_points = chebyshev.chebvander(np.linspace(-1, 1, band.points.size), count - 1).T
+    blend = np.linalg.solve(at_nodes, at_points)
+    return _Nodes(wavenumbers, np.array(modulation, np.complex64), blend.astype(np.float32))
