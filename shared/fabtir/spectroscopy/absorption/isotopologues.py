@@ -1,4 +1,4 @@
-"""Masses and total internal partition sums (TIPS) of HITRAN's isotopologues, from `hitran-api`."""
+"""Masses and total internal partition sums of HITRAN's isotopologues, from `hitran-api`."""
 
 import importlib.util
 import warnings
@@ -13,10 +13,13 @@ from fabtir.spectroscopy.errors import FabtirError, InputError
 def _hapi() -> ModuleType:
     """HAPI, loaded on first use (20 MB) and without its banner.
 
-    It gets a `print` of its own, since redirecting stdout would swallow what other threads write meanwhile.
+    It gets a `print` of its own, since redirecting stdout would swallow what other threads
+    write meanwhile.
     """
     package = importlib.util.find_spec("hapi")
-    spec = package and PathFinder.find_spec("hapi.hapi", package.submodule_search_locations)
+    spec = None
+    if package is not None:
+        spec = PathFinder.find_spec("hapi.hapi", package.submodule_search_locations)
     if spec is None or spec.loader is None:
         raise FabtirError("line lists need the hitran-api package: pip install hitran-api")
     module = importlib.util.module_from_spec(spec)
@@ -42,21 +45,21 @@ def molar_mass_g_per_mol(molecule: int, isotopologue: int) -> float:
 
 
 def global_ids(name: str) -> list[int]:
-    """The numbers by which HITRAN's server knows a molecule's isotopologues; empty if it has no such molecule."""
+    """The numbers by which HITRAN's server knows a molecule's isotopologues, if it has any."""
     hapi = _hapi()
-    return [
-        row[hapi.ISO_INDEX["id"]]
-        for row in hapi.ISO.values()
-        if row[hapi.ISO_INDEX["mol_name"]] == name
-    ]
+    id_column = hapi.ISO_INDEX["id"]
+    name_column = hapi.ISO_INDEX["mol_name"]
+    return [row[id_column] for row in hapi.ISO.values() if row[name_column] == name]
 
 
 @lru_cache(maxsize=1024)
 def partition_sum(molecule: int, isotopologue: int, temperature_k: float) -> float:
+    """Q(T), from HITRAN's TIPS tables."""
     hapi = _hapi()
     try:
         return float(hapi.partitionSum(molecule, isotopologue, temperature_k))
     except Exception as error:  # HAPI raises nothing narrower
         raise InputError(
-            f"no partition sum for isotopologue {isotopologue} of molecule {molecule} at {temperature_k:g} K: {error}"
+            f"no partition sum for isotopologue {isotopologue} of molecule {molecule} "
+            f"at {temperature_k:g} K: {error}"
         ) from error

@@ -1,4 +1,4 @@
-"""Cross-sections modelled from spectroscopic constants and band figures, for gases with no measured reference."""
+"""Cross-sections modelled from spectroscopic constants, for gases with no measured reference."""
 
 from fabtir.spectroscopy.absorption.bands.absorbers import modelled_absorber
 from fabtir.spectroscopy.absorption.bands.constants import BandModel

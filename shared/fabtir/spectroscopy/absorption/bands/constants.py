@@ -1,10 +1,14 @@
-"""The constants of a modelled gas. Wavenumbers and energies are in cm⁻¹; areas in cm per molecule at 296 K."""
+"""The constants of a modelled gas, as its file holds them.
+
+Wavenumbers and energies are in cm⁻¹, and areas in cm per molecule at 296 K. The fields' bounds keep
+a damaged file from asking for endless work.
+"""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-_MAX_TOP_J = 50
+_MAX_TOP_J = 50  # a top has 2J + 1 levels for each J, where a linear molecule has one
 _Wavenumber = Annotated[float, Field(gt=0, le=2e4)]
 _Area = Annotated[float, Field(gt=0, le=1e-15)]
 _Weight = Annotated[float, Field(ge=0, le=100)]
@@ -17,8 +21,9 @@ class _Constants(BaseModel):
 class Rotor(_Constants):
     """One vibrational state, in Watson's A-reduced Hamiltonian with z as the unique or the a axis.
 
-    A linear molecule has no `A`, and a symmetric top no `C`. With x = J(J+1), `diagonal` holds the coefficients of
-    x², xK², K⁴, x³, x²K², xK⁴ and K⁶, and `off_diagonal` those of x, K², x², xK² and K⁴ in the asymmetry term.
+    A linear molecule has no `A`, and a symmetric top no `C`. With x = J(J+1), `diagonal` holds the
+    coefficients of x², xK², K⁴, x³, x²K², xK⁴ and K⁶, and `off_diagonal` those of x, K², x², xK²
+    and K⁴ in the asymmetry term.
     """
 
     energy: float = Field(0, ge=0, le=2e4)
@@ -27,41 +32,40 @@ class Rotor(_Constants):
     C: float | None = Field(None, gt=0, le=100)
     diagonal: tuple[float, ...] = Field((), max_length=7)
     off_diagonal: tuple[float, ...] = Field((), max_length=5)
-    bending: float = Field(
-        0, ge=0, le=1
-    )  # K² becomes 2 (√(1 + bending K²) − 1) / bending, so that water converges
+    # K² becomes 2 (√(1 + bending K²) − 1) / bending, so that water converges.
+    bending: float = Field(0, ge=0, le=1)
     vibrational_momentum: int = Field(0, ge=0, le=4)  # ℓ of a linear molecule
     l_doubling: float = 0  # added to B in a linear molecule's Q branch
     coriolis: float = 0  # A ζ of a symmetric top's degenerate state
 
 
 class _Band(_Constants):
+    """What every kind of band has."""
+
     name: str
     area: _Area
-    basis: Literal[
-        "fitted", "recalled"
-    ]  # fitted to published data, or from memory and not verified
+    # "fitted" to published data, or "recalled" and not checked against a source.
+    basis: Literal["fitted", "recalled"]
 
 
 class Excitation(_Constants):
     """An upper state, and the dipole that leads to it."""
 
     upper: str
-    dipole: Literal["z", "x", "y"] = (
-        "z"  # z: parallel or a-type; x: perpendicular or b-type; y: c-type
-    )
-    # The dipole's relative change with m, n, m², mn, n² and the mean J(J+1) and K², for m = Δ(J(J+1))/2 and n = ΔK².
+    # z: parallel or a-type; x: perpendicular or b-type; y: c-type.
+    dipole: Literal["z", "x", "y"] = "z"
+    # The dipole's relative change with m, n, m², mn, n² and the mean J(J+1) and K², for
+    # m = Δ(J(J+1))/2 and n = ΔK².
     herman_wallis: tuple[float, ...] = Field((), max_length=7)
     asymmetry_dipole: float = 0  # the weight of the dipole's commutator with J₊² + J₋²
 
 
 class Resonance(Excitation):
-    """A second upper state of an asymmetric top, which Coriolis forces about y mix with the band's own."""
+    """An asymmetric top's second upper state, which Coriolis forces about y mix with the first."""
 
     relative_dipole: float
-    coupling: tuple[
-        float, float, float, float
-    ]  # of JxJz + JzJx; of that times J(J+1), and times K²; of i Jy
+    # The coefficients of JxJz + JzJx; of that times J(J+1), and times K²; and of i Jy.
+    coupling: tuple[float, float, float, float]
 
 
 class RotorBand(Excitation, _Band):
@@ -70,22 +74,21 @@ class RotorBand(Excitation, _Band):
     kind: Literal["rotor"] = "rotor"
     lower: str
     max_j: int = Field(ge=1, le=120)
-    # Nuclear spin weights of the lower state. Asymmetric top: by KaKc = ee, eo, oe, oo. Others: by K, cyclically.
+    # Nuclear spin weights of the lower state. Asymmetric top: by KaKc = ee, eo, oe, oo.
+    # Others: by K, cyclically.
     k_weights: tuple[_Weight, ...] = Field((1,), min_length=1, max_length=4)
-    j_weights: tuple[_Weight, _Weight] = (
-        1,
-        1,
-    )  # for even and odd J, in a linear molecule or where K = 0
+    # The same for even and odd J, in a linear molecule or where K = 0.
+    j_weights: tuple[_Weight, _Weight] = (1, 1)
     resonance: Resonance | None = None
 
 
 class SphericalBranch(_Constants):
-    position: tuple[float, ...] = Field(
-        min_length=1, max_length=4
-    )  # polynomial in the lower J, constant first
-    splitting: tuple[
-        float, float
-    ]  # (s, p): the tetrahedral components spread by s J^p, as a signed rms
+    """The P, Q or R branch of a spherical top."""
+
+    # A polynomial in the lower J, with the constant first.
+    position: tuple[float, ...] = Field(min_length=1, max_length=4)
+    # (s, p): the tetrahedral components spread by s J^p, as a signed rms.
+    splitting: tuple[float, float]
 
 
 class SphericalBand(_Band):
@@ -99,28 +102,31 @@ class SphericalBand(_Band):
 
 
 class Branch(_Constants):
-    """A Gaussian with an exponential tail: a P, Q or R branch and its hot bands, whose lines are not resolved."""
+    """An unresolved P, Q or R branch with its hot bands: a Gaussian with an exponential tail."""
 
     centre: _Wavenumber
     width: float = Field(ge=0.01, le=200)  # standard deviation; grows as √T
-    tail: float = Field(
-        0, ge=-200, le=200
-    )  # decay length, negative toward low wavenumbers; grows as T
+    # The decay length, negative toward low wavenumbers. It grows as T.
+    tail: float = Field(0, ge=-200, le=200)
     share: float = Field(gt=0, le=1)
     drift_per_k: float = Field(0, ge=-1, le=1)
     share_exponent: float = Field(0, ge=-10, le=10)  # of T; shares are then scaled to add up to 1
 
 
 class ContourBand(_Band):
+    """A band whose lines are not resolved."""
+
     kind: Literal["contour"] = "contour"
-    area_exponent: float = Field(
-        0, ge=-10, le=10
-    )  # of T; a combination of low modes gains with heat
+    # Of T. A combination of low modes gains with heat.
+    area_exponent: float = Field(0, ge=-10, le=10)
     branches: tuple[Branch, ...] = Field(min_length=1, max_length=16)
 
 
 class Broadening(_Constants):
-    """Half widths at 1 atm. Each is (first, last, scale, power): last + (first − last) exp(−(J / scale)^power)."""
+    """The lines' half widths at 1 atm, in air and in the gas itself.
+
+    Each is (first, last, scale, power), for last + (first − last) exp(−(J / scale)^power).
+    """
 
     air: tuple[_Weight, _Weight, _Weight, _Weight]
     own: tuple[_Weight, _Weight, _Weight, _Weight]
@@ -128,8 +134,11 @@ class Broadening(_Constants):
     shift: float = Field(0, ge=-1, le=1)
 
 
+_AnyBand = Annotated[RotorBand | SphericalBand | ContourBand, Field(discriminator="kind")]
+
+
 class BandModel(_Constants):
-    """Either contours alone, or bands of lines with their `states` and `broadening`."""
+    """A gas: either contours alone, or bands of lines with their `states` and `broadening`."""
 
     format: Literal["fabtir band model"]
     version: Literal[1]
@@ -138,37 +147,39 @@ class BandModel(_Constants):
     relative_uncertainty: float = Field(gt=0, le=1)
     source: str
     limits: str
-    # The normal modes, for the partition sum of a model with lines. A contour includes its hot bands.
+    # The normal modes, for the partition sum of a model with lines. Contours include hot bands.
     vibrations: tuple[_Wavenumber, ...] = Field((), max_length=30)
     broadening: Broadening | None = None
     states: dict[str, Rotor] = Field({}, max_length=60)
-    bands: tuple[
-        Annotated[RotorBand | SphericalBand | ContourBand, Field(discriminator="kind")], ...
-    ] = Field(min_length=1, max_length=40)
+    bands: tuple[_AnyBand, ...] = Field(min_length=1, max_length=40)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        has_lines = self.broadening is not None
         for band in self.bands:
-            if isinstance(band, ContourBand) != (self.broadening is None):
+            if isinstance(band, ContourBand) == has_lines:
                 raise ValueError(
                     f"band {band.name}: lines need `broadening`, and contours must have none"
                 )
-            names = [getattr(band, side) for side in ("lower", "upper") if hasattr(band, side)]
-            if isinstance(band, RotorBand) and band.resonance:
-                names.append(band.resonance.upper)
-            if unknown := [name for name in names if name not in self.states]:
-                raise ValueError(f"band {band.name}: there is no state {unknown[0]!r}")
-            if (
-                len({(self.states[name].A is None, self.states[name].C is None) for name in names})
-                > 1
-            ):
-                raise ValueError(f"band {band.name}: its states are different kinds of rotor")
-            if (
-                not isinstance(band, ContourBand)
-                and self.states[band.lower].A
-                and band.max_j > _MAX_TOP_J
-            ):
-                raise ValueError(
-                    f"band {band.name}: max_j must be at most {_MAX_TOP_J} unless the molecule is linear"
-                )
+            if not isinstance(band, ContourBand):
+                self._check_states(band)
         return self
+
+    def _check_states(self, band: RotorBand | SphericalBand) -> None:
+        names = [band.lower]
+        if isinstance(band, RotorBand):
+            names.append(band.upper)
+            if band.resonance:
+                names.append(band.resonance.upper)
+        for name in names:
+            if name not in self.states:
+                raise ValueError(f"band {band.name}: there is no state {name!r}")
+        states = [self.states[name] for name in names]
+        kinds_of_rotor = {(state.A is None, state.C is None) for state in states}
+        if len(kinds_of_rotor) > 1:
+            raise ValueError(f"band {band.name}: its states are different kinds of rotor")
+        if self.states[band.lower].A and band.max_j > _MAX_TOP_J:
+            raise ValueError(
+                f"band {band.name}: max_j must be at most {_MAX_TOP_J} "
+                "unless the molecule is linear"
+            )
