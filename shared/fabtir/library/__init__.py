@@ -1,4 +1,4 @@
-"""Reference spectra and line lists: reading, checking and comparing them, and the built-in modelled library."""
+"""Reference spectra and line lists: reading, checking and comparing them, and built-in models."""
 
 from fabtir.library.absorbers import load_absorber
 from fabtir.library.contents import Contents, inspect_reference

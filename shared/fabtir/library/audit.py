@@ -1,9 +1,13 @@
-"""Audits a gas's references: the rules of the SEMATECH protocol (2.1.2, 2.1.3) and of Shao et al. 2006."""
+"""Audits a gas's references by the SEMATECH protocol (2.1.2, 2.1.3) and Shao et al. 2006.
+
+See docs/references.md, "Auditing". The *standard* is the second reference that they are judged by.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 from fabtir.errors import InputError, NotFoundError
 from fabtir.library.absorbers import load_absorber
@@ -18,12 +22,25 @@ from fabtir.spectroscopy.absorption.matching import MismatchError
 from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber, peak_absorbance, span_per_cm
 from fabtir.spectroscopy.data import Absorber, Cell, CrossSection, Grid
 
+_RATIO_ROUNDING = 1e-9  # levels whose ratio is exactly the limit pass
+_RANGE_ROUNDING = 1e-3  # so does a level that is the most expected, but for rounded conditions
+
 
 @dataclass(frozen=True)
 class _Level:
+    """A spectrum that was recorded at a known amount of the gas, and its file's name."""
+
     name: str
     section: CrossSection
     column_per_cm2: float
+
+
+class _Step(NamedTuple):
+    """From one level to the next."""
+
+    ratio: float
+    lower_name: str
+    upper_name: str
 
 
 def audit(
@@ -36,46 +53,42 @@ def audit(
     against: Sequence[ReferenceFile] = (),
     limits: AuditLimits | None = None,
 ) -> list[AuditFinding]:
-    """The references pass if no finding has `passed` False.
+    """Check a gas's references against every rule. They pass if no finding has `passed` False.
 
-    `range_ppm` is the least concentration of interest and the most expected, in `cell`. `against` is a sharper
-    reference to judge scale, smoothing and true absorbance by; without one, the built-in model serves.
+    `range_ppm` is the least concentration of interest and the most expected, in `cell`. `against`
+    is a sharper reference to judge scale, smoothing and true absorbance by; without one, the
+    built-in model serves. The protocol's rules on levels apply only if `engine` is "cls".
     """
     limits = limits or AuditLimits()
+    cell = cell or Cell()
     try:
         absorber = load_absorber(gas, files)
     except InputError as error:
         return [AuditFinding("usable", False, str(error))]
     standard = _standard(gas, against)
-    findings = [
-        AuditFinding(
-            "usable", True, f"{len(files)} {'file' if len(files) == 1 else 'files'} of {gas}"
-        )
-    ]
+    noun = "file" if len(files) == 1 else "files"
+    findings = [AuditFinding("usable", True, f"{len(files)} {noun} of {gas}")]
+
     levels = []
     for file in files:
         contents = usable(file)
         findings += [AuditFinding("note", None, f"{file.name}: {note}") for note in contents.notes]
-        levels += [
-            _Level(file.name, s, s.column_per_cm2) for s in contents.sections if s.column_per_cm2
-        ]
+        for section in contents.sections:
+            if section.column_per_cm2:
+                levels.append(_Level(file.name, section, section.column_per_cm2))
         if contents.sections:
-            findings += _against(
-                gas, file.name, MeasuredAbsorber(contents.sections), standard, limits
-            )
-    if absorber.modelled:
-        findings.append(
-            AuditFinding(
-                "modelled",
-                None,
-                "computed from constants; import a measured reference for real work",
-            )
-        )
-    findings += _conditions(absorber, cell or Cell())
+            own = MeasuredAbsorber(contents.sections)
+            findings += _against_standard(gas, file.name, own, standard, limits)
     levels.sort(key=lambda level: level.column_per_cm2)
-    findings += _true_absorbance(levels, len(absorber.levels), standard, limits)
+
+    if absorber.modelled:
+        detail = "computed from constants; import a measured reference for real work"
+        findings.append(AuditFinding("modelled", None, detail))
+    findings += _conditions(absorber, cell)
+    has_absorptivity = len(levels) < len(absorber.levels)
+    findings += _true_absorbance(levels, has_absorptivity, standard, limits)
     if engine == "cls":
-        findings += _protocol(gas, levels, range_ppm, cell or Cell(), limits)
+        findings += _protocol(gas, levels, range_ppm, cell, limits)
     return findings
 
 
@@ -86,68 +99,86 @@ def _standard(gas: str, against: Sequence[ReferenceFile]) -> Absorber | None:
         return None
 
 
-def _against(
+def _against_standard(
     gas: str, name: str, own: Absorber, standard: Absorber | None, limits: AuditLimits
 ) -> Iterator[AuditFinding]:
+    """The findings of comparing one file with the standard, or why that cannot be done."""
     try:
         if standard is None:
             raise InputError("there is no second reference to compare it with")
-        result = compare_absorbers(gas, own, standard, None, limits)
+        comparison = compare_absorbers(gas, own, standard, None, limits)
     except MismatchError as error:
         yield AuditFinding("scale", False, f"{name}: {error}")
         return
     except InputError as error:
-        yield AuditFinding(
-            "smoothing", None, f"{name}: scale and smoothing were not checked: {error}"
-        )
+        detail = f"{name}: scale and smoothing were not checked: {error}"
+        yield AuditFinding("smoothing", None, detail)
         return
     label = f"{name} against the built-in model" if standard.modelled else name
-    for finding in result.findings:
-        # A model's widths are not good enough to convict a measurement.
-        doubtful = standard.modelled and finding.rule == "smoothing" and not finding.passed
-        if finding.rule != "modelled":
-            yield AuditFinding(
-                finding.rule, None if doubtful else finding.passed, f"{label}: {finding.detail}"
-            )
+    for finding in comparison.findings:
+        if finding.rule == "modelled":
+            continue  # the label says so
+        passed = finding.passed
+        if standard.modelled and finding.rule == "smoothing" and not passed:
+            passed = None  # a model's widths are not good enough to convict a measurement
+        yield AuditFinding(finding.rule, passed, f"{label}: {finding.detail}")
 
 
 def _conditions(absorber: Absorber, cell: Cell) -> Iterator[AuditFinding]:
-    for rule, value, (low, high), unit in (
-        ("temperature", cell.temperature_k, absorber.temperature_range_k, "K"),
-        ("pressure", cell.pressure_kpa, absorber.pressure_range_kpa, "kPa"),
-    ):
-        if value is not None:
-            detail = f"the cell is at {value:.4g} {unit}, and the references hold from {low:.4g} to {high:.4g} {unit}"
-            yield AuditFinding(rule, low <= value <= high, detail)
+    if cell.temperature_k is not None:
+        yield _condition("temperature", cell.temperature_k, absorber.temperature_range_k, "K")
+    if cell.pressure_kpa is not None:
+        yield _condition("pressure", cell.pressure_kpa, absorber.pressure_range_kpa, "kPa")
+
+
+def _condition(rule: str, value: float, covered: tuple[float, float], unit: str) -> AuditFinding:
+    low, high = covered
+    detail = (
+        f"the cell is at {value:.4g} {unit}, "
+        f"and the references hold from {low:.4g} to {high:.4g} {unit}"
+    )
+    return AuditFinding(rule, low <= value <= high, detail)
 
 
 def _true_absorbance(
-    levels: Sequence[_Level], spectra: int, standard: Absorber | None, limits: AuditLimits
+    levels: Sequence[_Level], has_absorptivity: bool, standard: Absorber | None, limits: AuditLimits
 ) -> Iterator[AuditFinding]:
-    """One linear reference is enough: CLS needs the stronger levels, and the forward engine passes over them."""
+    """Whether each level is weak enough for Beer's law.
+
+    One linear reference is enough: CLS needs the stronger levels, and the forward engine passes
+    over them. Without a standard the true peak is not known, so no level can be said to pass.
+    """
     peaks = [_true_peak(level, standard) for level in levels]
     limit = limits.max_true_absorbance
-    has_linear = len(levels) < spectra or min(peaks, default=0) < limit
+    has_linear = has_absorptivity or min(peaks, default=0) < limit
+    if_weak = True if standard else None
+    if_strong = None if has_linear else False
+    bound = "about" if standard else "at least"
     for level, peak in zip(levels, peaks, strict=True):
-        bound = "about" if standard else "at least"
-        detail = f"{level.name}: its true peak absorbance is {bound} {peak:.3g}; Beer's law holds below {limit:g}"
-        passed = (True if standard else None) if peak < limit else (None if has_linear else False)
-        yield AuditFinding("true-absorbance", passed, detail)
+        detail = (
+            f"{level.name}: its true peak absorbance is {bound} {peak:.3g}; "
+            f"Beer's law holds below {limit:g}"
+        )
+        yield AuditFinding("true-absorbance", if_weak if peak < limit else if_strong, detail)
 
 
 def _true_peak(level: _Level, standard: Absorber | None) -> float:
-    """The instrument hides how deep narrow lines are, so that comes from the sharper reference."""
+    """A level's peak absorbance at full resolution.
+
+    The instrument hides how deep narrow lines are, so that comes from the sharper standard.
+    """
     section = level.section
-    peak = peak_absorbance(section) or 0.0
+    recorded_peak = peak_absorbance(section) or 0.0
     if standard is None:
-        return peak
-    state, (low, high) = (
-        (section.temperature_k, section.pressure_kpa or ATMOSPHERE_KPA),
-        span_per_cm(section),
-    )
-    step = max(standard.feature_width_per_cm(*state) / 2, (high - low) / MAX_FINE_POINTS)
-    sharp = standard.cross_section(Grid(low, step, int((high - low) / step) + 1), *state)
-    return max(peak, float(sharp.max()) * level.column_per_cm2 / math.log(10))
+        return recorded_peak
+    temperature_k = section.temperature_k
+    pressure_kpa = section.pressure_kpa or ATMOSPHERE_KPA
+    low, high = span_per_cm(section)
+    feature_width = standard.feature_width_per_cm(temperature_k, pressure_kpa)
+    step = max(feature_width / 2, (high - low) / MAX_FINE_POINTS)
+    grid = Grid(low, step, int((high - low) / step) + 1)
+    sharp = standard.cross_section(grid, temperature_k, pressure_kpa)
+    return max(recorded_peak, float(sharp.max()) * level.column_per_cm2 / math.log(10))
 
 
 def _protocol(
@@ -157,74 +188,84 @@ def _protocol(
     cell: Cell,
     limits: AuditLimits,
 ) -> Iterator[AuditFinding]:
+    """The protocol's rules on the number, spacing, range and duplicates of ascending `levels`."""
     if not levels:
-        yield AuditFinding(
-            "levels",
-            None,
-            "no spectrum has a level of its own; all are generated from absorptivities",
-        )
+        detail = "no spectrum has a level of its own; all are generated from absorptivities"
+        yield AuditFinding("levels", None, detail)
         return
-    groups: list[list[_Level]] = []
-    for level in levels:
-        if groups and level.column_per_cm2 <= groups[-1][0].column_per_cm2 * (
-            1 + limits.duplicate_span
-        ):
-            groups[-1].append(level)
-        else:
-            groups.append([level])
-    count = len(groups)
-    yield AuditFinding(
-        "levels",
-        count >= limits.min_levels,
-        f"distinct levels: {count}; at least {limits.min_levels} needed",
-    )
-    steps = [
-        (b[0].column_per_cm2 / a[-1].column_per_cm2, a[-1].name, b[0].name)
-        for a, b in pairwise(groups)
-    ]
-    if steps:
-        ratio, lower, upper = max(steps)
-        detail = f"the widest step is {ratio:.3g} times, from {lower} to {upper}; the limit is {limits.max_level_ratio:g}"
-        yield AuditFinding("spacing", ratio <= limits.max_level_ratio * (1 + 1e-9), detail)
+    groups = _group_duplicates(levels, limits.duplicate_span)
+    detail = f"distinct levels: {len(groups)}; at least {limits.min_levels} needed"
+    yield AuditFinding("levels", len(groups) >= limits.min_levels, detail)
+    if len(groups) > 1:
+        yield _spacing(groups, limits.max_level_ratio)
     yield _coverage(levels, range_ppm, cell)
     for group in groups:
         yield from _duplicates(gas, group, limits)
 
 
+def _group_duplicates(levels: Sequence[_Level], span: float) -> list[list[_Level]]:
+    groups: list[list[_Level]] = []
+    for level in levels:
+        if groups and level.column_per_cm2 <= groups[-1][0].column_per_cm2 * (1 + span):
+            groups[-1].append(level)
+        else:
+            groups.append([level])
+    return groups
+
+
+def _spacing(groups: Sequence[Sequence[_Level]], max_ratio: float) -> AuditFinding:
+    steps = []
+    for lower_group, upper_group in pairwise(groups):
+        lower = lower_group[-1]
+        upper = upper_group[0]
+        steps.append(_Step(upper.column_per_cm2 / lower.column_per_cm2, lower.name, upper.name))
+    widest = max(steps)
+    detail = (
+        f"the widest step is {widest.ratio:.3g} times, "
+        f"from {widest.lower_name} to {widest.upper_name}; the limit is {max_ratio:g}"
+    )
+    return AuditFinding("spacing", widest.ratio <= max_ratio * (1 + _RATIO_ROUNDING), detail)
+
+
 def _coverage(
     levels: Sequence[_Level], range_ppm: tuple[float, float] | None, cell: Cell
 ) -> AuditFinding:
-    """The protocol demands a level above the most expected; one below the least of interest is only its advice."""
+    """Whether a level reaches the most expected, as the protocol demands.
+
+    One below the least of interest is only its advice.
+    """
     if range_ppm is None or cell.path_m is None:
-        return AuditFinding(
-            "range", None, "the expected range and the cell's path are needed to judge it"
-        )
-    per_ppm = column_per_cm2(
-        cell.path_m, cell.temperature_k or REFERENCE_K, cell.pressure_kpa or ATMOSPHERE_KPA
+        detail = "the expected range and the cell's path are needed to judge it"
+        return AuditFinding("range", None, detail)
+    least_ppm, most_ppm = range_ppm
+    temperature_k = cell.temperature_k or REFERENCE_K
+    pressure_kpa = cell.pressure_kpa or ATMOSPHERE_KPA
+    column_per_ppm = column_per_cm2(cell.path_m, temperature_k, pressure_kpa)
+    lowest_ppm = levels[0].column_per_cm2 / column_per_ppm
+    highest_ppm = levels[-1].column_per_cm2 / column_per_ppm
+    detail = (
+        f"in this cell the levels stand for {lowest_ppm:.4g} to {highest_ppm:.4g} ppm, "
+        f"and {least_ppm:g} to {most_ppm:g} ppm is expected"
     )
-    lowest, highest = levels[0].column_per_cm2 / per_ppm, levels[-1].column_per_cm2 / per_ppm
-    detail = f"in this cell the levels stand for {lowest:.4g} to {highest:.4g} ppm"
-    detail += f", and {range_ppm[0]:g} to {range_ppm[1]:g} ppm is expected"
-    return AuditFinding("range", highest >= range_ppm[1] * (1 - 1e-3), detail)
+    return AuditFinding("range", highest_ppm >= most_ppm * (1 - _RANGE_ROUNDING), detail)
 
 
 def _duplicates(gas: str, group: Sequence[_Level], limits: AuditLimits) -> Iterator[AuditFinding]:
     if len(group) == 1:
-        yield AuditFinding(
-            "duplicates",
-            None,
-            f"{group[0].name} has no duplicate; record one where that is practical",
-        )
-    for first, second in pairwise(group):
+        detail = f"{group[0].name} has no duplicate; record one where that is practical"
+        yield AuditFinding("duplicates", None, detail)
+    tolerance = limits.duplicate_tolerance
+    for pair in pairwise(group):
+        names = " and ".join(level.name for level in pair)
         # Both carry the same deviation from Beer's law, so they are compared as they are.
-        pair = [
-            MeasuredAbsorber([replace(level.section, column_per_cm2=None)])
-            for level in (first, second)
-        ]
+        first, second = (
+            MeasuredAbsorber([replace(level.section, column_per_cm2=None)]) for level in pair
+        )
         try:
-            difference = abs(compare_absorbers(gas, pair[0], pair[1], None, limits).scale - 1)
+            comparison = compare_absorbers(gas, first, second, None, limits)
         except InputError as error:
-            yield AuditFinding("duplicates", None, f"{first.name} and {second.name}: {error}")
+            yield AuditFinding("duplicates", None, f"{names}: {error}")
             continue
-        detail = f"{first.name} and {second.name} differ by {difference:.1%}; the limit is {limits.duplicate_tolerance:.0%}"
-        yield AuditFinding("duplicates", difference <= limits.duplicate_tolerance, detail)
+        difference = abs(comparison.scale - 1)
+        detail = f"{names} differ by {difference:.1%}; the limit is {tolerance:.0%}"
+        yield AuditFinding("duplicates", difference <= tolerance, detail)

@@ -12,22 +12,29 @@ from fabtir.spectroscopy.data import Absorber
 
 @dataclass(frozen=True)
 class Collection:
+    """The absorbers that could be made, by gas."""
+
     absorbers: dict[str, Absorber] = field(default_factory=dict)
     files: dict[str, list[ReferenceFile]] = field(default_factory=dict)  # behind each absorber
     problems: list[str] = field(default_factory=list)  # why files were left out
 
 
 def collect(references: Iterable[tuple[str, ReferenceFile]]) -> Collection:
-    """Group (gas, file) pairs by gas. A file that does not go with its gas's earlier ones is left out."""
+    """Make an absorber for each gas, from (gas, file) pairs.
+
+    A file that does not go with its gas's earlier ones is left out.
+    """
     by_gas: dict[str, list[ReferenceFile]] = {}
     for name, file in references:
-        by_gas.setdefault(gas.name if (gas := find_gas(name)) else name, []).append(file)
+        listed = find_gas(name)
+        gas = listed.name if listed else name
+        by_gas.setdefault(gas, []).append(file)
     collection = Collection()
-    for name, files in by_gas.items():
+    for gas, files in by_gas.items():
         try:
-            _add(collection, name, files)
+            _add(collection, gas, files)
         except InputError:
-            _add_each(collection, name, files)
+            _add_each(collection, gas, files)
     return collection
 
 

@@ -11,6 +11,8 @@ from fabtir.library.reference import ReferenceFile
 from fabtir.spectroscopy.absorption import isotopologues
 
 MAX_BYTES = 32 * 2**20  # about 200,000 lines
+_MAX_WAVENUMBER_PER_CM = 1e5
+_MAX_SILENCE_S = 60  # for each wait on the server, where `timeout_s` is for the whole download
 
 
 def fetch_lines(
@@ -20,7 +22,10 @@ def fetch_lines(
     max_bytes: int = MAX_BYTES,
     timeout_s: float = 300.0,
 ) -> ReferenceFile:
-    """All isotopologues' lines in a range. The answer is returned only if it is a usable list of that gas."""
+    """Download the lines of all a gas's isotopologues in a range.
+
+    The answer is returned only if it is a usable line list of that gas.
+    """
     listed = find_gas(gas)
     name = listed.name if listed else gas
     ids = isotopologues.global_ids(name)
@@ -29,7 +34,7 @@ def fetch_lines(
             f"HITRAN has no line list of {gas}; import a measured cross-section in its place"
         )
     low, high = range_per_cm
-    if not 0 <= low < high <= 1e5:
+    if not 0 <= low < high <= _MAX_WAVENUMBER_PER_CM:
         raise InputError(f"the range {low:g}-{high:g} cm-1 must ascend, within 0-100000")
     query = f"iso_ids_list={','.join(map(str, ids))}&numin={low:.10g}&numax={high:.10g}"
     data = _download(base_url, query, max_bytes, timeout_s)
@@ -47,18 +52,20 @@ def fetch_lines(
 
 
 def _download(base_url: str, query: str, max_bytes: int, timeout_s: float) -> bytes:
-    deadline, data = time.monotonic() + timeout_s, bytearray()
+    deadline = time.monotonic() + timeout_s
+    data = bytearray()
     url = f"{base_url.rstrip('/')}/lbl/api?{query}"
+    silence_s = min(timeout_s, _MAX_SILENCE_S)
+    uncompressed = {"Accept-Encoding": "identity"}
     try:
-        with httpx.stream(
-            "GET", url, timeout=min(timeout_s, 60), headers={"Accept-Encoding": "identity"}
-        ) as response:
+        with httpx.stream("GET", url, timeout=silence_s, headers=uncompressed) as response:
             _check_status(response, base_url)
             for chunk in response.iter_bytes():
                 data += chunk
                 if len(data) > max_bytes:
                     raise InputError(
-                        f"the list is larger than {max_bytes / 2**20:.3g} MiB; ask for a narrower range"
+                        f"the list is larger than {max_bytes / 2**20:.3g} MiB; "
+                        "ask for a narrower range"
                     )
                 if time.monotonic() > deadline:
                     raise UnavailableError(
@@ -83,9 +90,9 @@ def _check_status(response: httpx.Response, base_url: str) -> None:
         )
     if response.is_redirect:
         raise InputError(
-            f"{base_url} has moved to {response.headers.get('location')!r}; give that address instead"
+            f"{base_url} has moved to {response.headers.get('location')!r}; "
+            "give that address instead"
         )
     if status != 200:
-        raise (UnavailableError if status >= 500 else InputError)(
-            f"{base_url} answered with status {status}"
-        )
+        error_type = UnavailableError if status >= 500 else InputError
+        raise error_type(f"{base_url} answered with status {status}")

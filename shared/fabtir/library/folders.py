@@ -9,9 +9,9 @@ from typing import Any
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
 from fabtir.library.contents import usable
-from fabtir.library.reference import ReferenceFile
+from fabtir.library.reference import MetadataValues, ReferenceFile
 
-MAX_FILES = 20_000
+MAX_FILES = 20_000  # stops a walk through a folder that was named by mistake, such as a whole disk
 
 
 @dataclass(frozen=True)
@@ -25,33 +25,40 @@ class Found:
 
 
 def find_references(folder: Path, **stated: Any) -> Iterator[Found]:
-    """Every file under `folder` but hidden ones, read one at a time. `stated` applies to all of them.
+    """Read every file under `folder` but hidden ones, one at a time. `stated` applies to all.
 
     The gas comes from the header, else the file's name, else the name of the folder that holds it.
     """
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder")
-    visible = (
-        p
-        for p in folder.rglob("*")
-        if not any(part.startswith(".") for part in p.relative_to(folder).parts)
-    )
-    paths = sorted(islice(filter(Path.is_file, visible), MAX_FILES + 1))
+    paths = sorted(islice(_visible_files(folder), MAX_FILES + 1))
     if len(paths) > MAX_FILES:
         raise InputError(
             f"{folder}: has more than {MAX_FILES:,} files; import its subfolders one by one"
         )
     for path in paths:
         try:
-            file = ReferenceFile.read(path, **stated)
-            gas = usable(file).metadata.gas
-            if gas is None and (listed := find_gas(path.parent.name)):
-                gas, file = listed.name, file.stating(gas=listed.name)
-            if gas is None:
-                raise InputError(
-                    f"{path.name}: neither its header nor its name says which gas it is; state the gas"
-                )
+            found = _read(path, stated)
         except InputError as error:
-            yield Found(path, problem=str(error))
-        else:
-            yield Found(path, file, gas)
+            found = Found(path, problem=str(error))
+        yield found
+
+
+def _visible_files(folder: Path) -> Iterator[Path]:
+    for path in folder.rglob("*"):
+        hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+        if not hidden and path.is_file():
+            yield path
+
+
+def _read(path: Path, stated: MetadataValues) -> Found:
+    file = ReferenceFile.read(path, **stated)
+    gas = usable(file).metadata.gas
+    if gas is not None:
+        return Found(path, file, gas)
+    listed = find_gas(path.parent.name)
+    if listed is None:
+        raise InputError(
+            f"{path.name}: neither its header nor its name says which gas it is; state the gas"
+        )
+    return Found(path, file.stating(gas=listed.name), listed.name)

@@ -1,19 +1,19 @@
-"""What the header of a spectrum file says about it as a reference, and which gas a header or a file name names."""
+"""What a file's header says about it as a reference, and which gas a header or a name means."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, get_args
+from typing import get_args
 
-from fabtir.formats import Document, units
+from fabtir.formats import Document, lblrtm, units
 from fabtir.gases import GASES, find_gas
-from fabtir.library.reference import valid_cas
+from fabtir.library.reference import MetadataValues, valid_cas
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA
 from fabtir.spectroscopy.data import Apodization, Spectrum
 
-CONCENTRATION_LABEL, MODELLED_LABEL = (
-    "$CONCENTRATION",
-    "$MODELLED",
-)  # in the JCAMP-DX files that fabtir writes
+# Labels in the JCAMP-DX files that fabtir writes.
+CONCENTRATION_LABEL = "$CONCENTRATION"
+MODELLED_LABEL = "$MODELLED"
 # The absorbance of 1 ppm over 1 m at the header's own temperature and pressure.
 _NIST_UNIT = "(micromol/mol)-1m-1(base10)"
 _NIST_APODIZATIONS: dict[str, Apodization] = {
@@ -21,88 +21,160 @@ _NIST_APODIZATIONS: dict[str, Apodization] = {
     "3termblackmanharris": "blackman-harris",
     "4termblackmanharris": "blackman-harris-4",
 }
+# The first that a header contains is taken. The order puts "blackman-harris-4" before its own stem.
+_APODIZATIONS: dict[str, Apodization] = _NIST_APODIZATIONS | {
+    name.replace("-", ""): name for name in reversed(get_args(Apodization))
+}
+# These bound the work on a damaged name or header.
+_MAX_NAME_LENGTH = 200
+_MAX_WORDS_IN_GAS = 6
+_MAX_QUANTITY_LENGTH = 80
+# A header's pressure means 1 atm if it is within about 1.5 % of it, in either unit.
+_ATMOSPHERE_TORR = 760
+_NEAR_TORR = 10
+_ATMOSPHERE_MBAR = 1013
+_NEAR_MBAR = 15
+_SAME_PEAK = 0.05  # the header's largest value may be rounded
 
 
 def gas_in_header(names: Iterable[str]) -> str | None:
     """The first of a header's names that is a listed gas."""
-    return next((gas.name for name in names if (gas := find_gas(name))), None)
+    for name in names:
+        gas = find_gas(name)
+        if gas:
+            return gas.name
+    return None
 
 
 def gas_in_file_name(name: str) -> str | None:
-    """The one listed gas that a name such as `SF6_25T.TXT` or `Sulfur hexafluoride 0.5.jdx` holds."""
-    stem = re.split(r"[/\\]", name)[-1][:200].rsplit(".", 1)[0]
+    """The one listed gas in a name such as `SF6_25T.TXT` or `Sulfur hexafluoride 0.5.jdx`."""
+    base_name = re.split(r"[/\\]", name)[-1]
+    stem = base_name[:_MAX_NAME_LENGTH].rsplit(".", 1)[0]
     words = [word for word in re.split(r"[\s_.()-]+", stem) if word]
-    found, first = set(), 0
+    found = set()
+    first = 0
     while first < len(words):
-        for last in range(min(len(words), first + 6), first, -1):
-            phrase = "".join(words[first:last])
+        # Take the longest run of words from here that names a gas, or else pass over one word.
+        following = first + 1
+        for end in range(min(len(words), first + _MAX_WORDS_IN_GAS), first, -1):
+            phrase = "".join(words[first:end])
             gas = find_gas(phrase)
-            # "no", "co" and "cos" are words too; capitals or a name of their own set them apart.
-            if gas and (
-                not phrase.isalpha()
-                or len(phrase) > 3
-                or phrase != phrase.lower()
-                or phrase == stem
-            ):
+            if gas and (phrase == stem or not _may_be_a_plain_word(phrase)):
                 found.add(gas.name)
-                first = last - 1
+                following = end
                 break
-        first += 1
+        first = following
     return found.pop() if len(found) == 1 else None
 
 
 def gas_of_hitran_id(molecule: int) -> str | None:
+    """The listed gas that HITRAN knows by this number."""
     return next((gas.name for gas in GASES if gas.hitran_id == molecule), None)
 
 
 def is_nist_quantitative(document: Document) -> bool:
+    """Whether a file is of NIST's quantitative set, which its unit shows."""
     return "".join(document.metadata.get("YUNITS", "").lower().split()) == _NIST_UNIT
 
 
-def header_values(document: Document, spectrum: Spectrum, notes: list[str]) -> dict[str, Any]:
-    """Keyword arguments for `Metadata`, not yet checked for plausibility. Corrections are added to `notes`."""
-    header, cell, optics = document.metadata, document.cell, spectrum.optics
+def header_values(document: Document, spectrum: Spectrum, notes: list[str]) -> MetadataValues:
+    """What a spectrum's header says, plausible or not. Corrections are added to `notes`."""
+    header = document.metadata
+    cell = document.cell
+    optics = spectrum.optics
+
+    def quantity(label: str, convert: Callable[[float, str], float | None]) -> float | None:
+        return _quantity(header.get(label, ""), convert)
+
     cas = header.get("CASREGISTRYNO", "").strip()
-    names = [cas, *(header.get(key, "") for key in ("CASNAME", "TITLE", "MOLFORM"))]
-    resolution = _quantity(header.get("RESOLUTION", ""), _per_cm)
-    values = {
-        "gas": gas_in_header(names[:1] if valid_cas(cas) else names),
+    names = [cas]
+    if not valid_cas(cas):  # a valid number settles the gas, even if that is not a listed one
+        names += [header.get(label, "") for label in ("CASNAME", "TITLE", "MOLFORM")]
+    resolution_per_cm = quantity("RESOLUTION", _per_cm)
+    if optics.max_opd_cm:
+        resolution_per_cm = 1 / optics.max_opd_cm
+    pressure_kpa = cell.pressure_kpa or quantity("PRESSURE", units.kilopascals)
+    values: MetadataValues = {
+        "gas": gas_in_header(names),
         "cas": cas if valid_cas(cas) else None,
-        "temperature_k": cell.temperature_k
-        or _quantity(header.get("TEMPERATURE", ""), units.kelvin),
-        "pressure_kpa": cell.pressure_kpa
-        or _quantity(header.get("PRESSURE", ""), units.kilopascals),
+        "temperature_k": cell.temperature_k or quantity("TEMPERATURE", units.kelvin),
+        "pressure_kpa": pressure_kpa,
         "path_m": cell.path_m,
-        "concentration_ppm": _quantity(header.get(CONCENTRATION_LABEL, ""), units.ppm),
-        "resolution_per_cm": 1 / optics.max_opd_cm if optics.max_opd_cm else resolution,
+        "concentration_ppm": quantity(CONCENTRATION_LABEL, units.ppm),
+        "resolution_per_cm": resolution_per_cm,
         "apodization": optics.apodization or _apodization(header.get("DATAPROCESSING", "")),
         "source": " ".join(header.get("ORIGIN", "").split()) or None,
         "unit": spectrum.quantity if spectrum.quantity in ("absorbance", "transmittance") else None,
     }
     if is_nist_quantitative(document):
-        values |= _nist_values(header, values["pressure_kpa"], notes)
+        values |= _nist_values(header, pressure_kpa, notes)
     elif "$NISTSOURCE" in header:
         notes.append(
             "this NIST WebBook spectrum is not from the quantitative set; do not calibrate with it"
         )
+    return _without_unknowns(values)
+
+
+def record_values(record: lblrtm.Record, notes: list[str]) -> MetadataValues:
+    """The same for one record of a cross-section file."""
+    section = record.section
+    words = record.remark.split()
+    values: MetadataValues = {
+        "gas": gas_in_header([record.molecule, *words]) or record.molecule,
+        "temperature_k": section.temperature_k,
+        "pressure_kpa": section.pressure_kpa,
+        "resolution_per_cm": section.resolution_per_cm,
+        "source": record.remark or None,
+        "unit": "cm2-per-molecule",
+    }
+    as_written = (section.pressure_kpa or 0.0) / lblrtm.KPA_PER_TORR
+    if "PNNL" in words and abs(as_written - _ATMOSPHERE_TORR) > _NEAR_TORR:
+        notes.append(
+            f"the header's pressure, {as_written:g} Torr, cannot be right: "
+            "PNNL measured at 1 atm, which is used"
+        )
+        values["pressure_kpa"] = ATMOSPHERE_KPA
+    elif abs(as_written - _ATMOSPHERE_MBAR) < _NEAR_MBAR:
+        notes.append(f"the header's pressure, {as_written:g}, is taken to be in mbar, not Torr")
+        values["pressure_kpa"] = as_written / 10
+    peak = float(section.cm2_per_molecule.max())
+    if record.stated_peak > 0 and not math.isclose(peak, record.stated_peak, rel_tol=_SAME_PEAK):
+        notes.append(
+            f"the largest value is {peak:.4g}, but the header says {record.stated_peak:.4g}; "
+            "was it edited?"
+        )
+    return _without_unknowns(values)
+
+
+def _may_be_a_plain_word(phrase: str) -> bool:
+    """Such as "no", "co" and "cos". Capitals or digits set a formula apart."""
+    return phrase.isalpha() and len(phrase) <= 3 and phrase == phrase.lower()
+
+
+def _without_unknowns(values: MetadataValues) -> MetadataValues:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def _nist_values(header: Mapping[str, str], pressure_kpa: Any, notes: list[str]) -> dict[str, Any]:
-    values: dict[str, Any] = {"unit": "absorbance", "concentration_ppm": 1.0, "path_m": 1.0}
+def _nist_values(
+    header: Mapping[str, str], pressure_kpa: float | None, notes: list[str]
+) -> MetadataValues:
+    values: MetadataValues = {"unit": "absorbance", "concentration_ppm": 1.0, "path_m": 1.0}
     if pressure_kpa is not None and abs(pressure_kpa * 1e3 - ATMOSPHERE_KPA) < 0.1:
         notes.append("the header's pressure, 101.3 Pa, is a known misprint for kPa; 1 atm is used")
-        pressure_kpa = ATMOSPHERE_KPA
-    if percent := re.match(r"\s*(\d+\.?\d*)\s*%", header.get("$UNCERTAINTYINY", "")):
-        values["relative_uncertainty"] = round(
-            float(percent[1]) / 200, 6
-        )  # NIST's figure is two standard deviations
-    return values | {"pressure_kpa": pressure_kpa}
+        values["pressure_kpa"] = ATMOSPHERE_KPA
+    if match := re.match(r"\s*(\d+\.?\d*)\s*%", header.get("$UNCERTAINTYINY", "")):
+        # NIST's figure is two standard deviations, in per cent.
+        values["relative_uncertainty"] = round(float(match[1]) / 200, 6)
+    return values
 
 
 def _quantity(text: str, convert: Callable[[float, str], float | None]) -> float | None:
-    match = re.fullmatch(r"(-?[0-9]*[.,]?[0-9]+(?:[Ee][-+]?[0-9]+)?)\.? *(.*)", text.strip()[:80])
-    return convert(float(match[1].replace(",", ".")), match[2]) if match else None
+    """Read a number and its unit, such as "23 C" or "1,5 bar", and convert it."""
+    text = text.strip()[:_MAX_QUANTITY_LENGTH]
+    if match := re.fullmatch(r"(-?[0-9]*[.,]?[0-9]+(?:[Ee][-+]?[0-9]+)?)\.? *(.*)", text):
+        number, unit = match.groups()
+        return convert(float(number.replace(",", ".")), unit)
+    return None
 
 
 def _per_cm(value: float, unit: str) -> float | None:
@@ -111,7 +183,4 @@ def _per_cm(value: float, unit: str) -> float | None:
 
 def _apodization(text: str) -> str | None:
     squeezed = re.sub(r"[^a-z0-9]", "", text.lower())
-    names = _NIST_APODIZATIONS | {
-        name.replace("-", ""): name for name in reversed(get_args(Apodization))
-    }
-    return next((name for key, name in names.items() if key in squeezed), None)
+    return next((name for key, name in _APODIZATIONS.items() if key in squeezed), None)

@@ -9,6 +9,8 @@ from fabtir.spectroscopy.absorption.measured import LINEAR_ABSORBANCE
 
 
 class AuditLimits(Table):
+    """The tolerances by which references are audited and compared."""
+
     min_levels: int = Field(4, ge=1, description="levels that CLS needs")
     max_level_ratio: float = Field(6.0, gt=1, description="greatest ratio of adjacent levels")
     duplicate_span: float = Field(
@@ -36,6 +38,8 @@ class AuditLimits(Table):
 
 @dataclass(frozen=True)
 class AuditFinding:
+    """The verdict on one rule, with the figures behind it in words."""
+
     rule: str
     passed: bool | None  # None: a note, or a rule that cannot be judged
     detail: str
