@@ -28,12 +28,13 @@ def band(**more):
 
 @pytest.mark.parametrize("gas", BUILTIN_GASES)
 def test_each_gas_has_its_stated_area_inside_its_stated_ranges(gas):
-    model, absorber = builtin_model(gas), load_absorber(gas, [builtin_reference(gas)])
-    values, x = absorber.cross_section(WIDE, 296, 101.325), WIDE.wavenumber_per_cm
+    model = builtin_model(gas)
+    absorber = load_absorber(gas, [builtin_reference(gas)])
+    values = absorber.cross_section(WIDE, 296, 101.325)
+    x = WIDE.wavenumber_per_cm
     assert absorber.modelled
-    assert values.sum() * WIDE.step_per_cm / sum(
-        band.area for band in model.bands
-    ) == pytest.approx(1, abs=0.01)
+    stated_area = sum(band.area for band in model.bands)
+    assert values.sum() * WIDE.step_per_cm / stated_area == pytest.approx(1, abs=0.01)
     assert values.min() > -1e-5 * values.max()  # interpolation rings at the wings' cut
     inside = np.any([(low <= x) & (x <= high) for low, high in absorber.ranges_per_cm], axis=0)
     assert np.abs(values[~inside]).max(initial=0) < 1e-3 * values.max()
@@ -59,12 +60,12 @@ def test_asymmetric_top_gives_the_closed_forms_of_j_1():
 
 
 def test_asymmetric_top_becomes_a_symmetric_one():
-    def spectrum(**c):
-        states = {"0": Rotor(A=5.0, B=1.0, **c), "1": Rotor(energy=1000, A=4.9, B=1.0, **c)}
-        lines = rotor_lines(band(dipole="x", max_j=6), states)
-        return np.histogram(
-            lines.wavenumber_per_cm, np.arange(900.013, 1100), weights=lines.strength
-        )[0]
+    def spectrum(**constants):
+        lower = Rotor(A=5.0, B=1.0, **constants)
+        upper = Rotor(energy=1000, A=4.9, B=1.0, **constants)
+        lines = rotor_lines(band(dipole="x", max_j=6), {"0": lower, "1": upper})
+        edges = np.arange(900.013, 1100)
+        return np.histogram(lines.wavenumber_per_cm, edges, weights=lines.strength)[0]
 
     assert spectrum(C=1.0) == pytest.approx(spectrum(), abs=1e-6)
 
@@ -89,10 +90,8 @@ def test_a_missing_gas_and_a_newer_model_are_refused_clearly():
 )
 def test_molar_mass_and_fluorine(name, mass, fluorine):
     gas = get_gas(name)
-    assert (gas.molar_mass_g_per_mol, gas.fluorine_atoms) == (
-        pytest.approx(mass, abs=0.002),
-        fluorine,
-    )
+    assert gas.molar_mass_g_per_mol == pytest.approx(mass, abs=0.002)
+    assert gas.fluorine_atoms == fluorine
 
 
 def test_the_table_agrees_with_other_sources():

@@ -10,7 +10,7 @@ from fabtir.library.limits import AuditLimits
 from fabtir.spectroscopy.absorption.degrade import degrade
 from fabtir.spectroscopy.data import Cell
 from fabtir.spectroscopy.instrument.lineshape import LineShape
-from tests.library.samples import axis, bands, csv, level, par_line, xs, xsc
+from tests.library.samples import COLUMN_PER_PPM_M, axis, bands, csv, level, par_line, xs, xsc
 
 X = axis()
 STANDARD = [ReferenceFile("standard", xsc(X, bands(X)))]
@@ -23,19 +23,14 @@ def failed(findings):
 
 
 def degraded_line(ppm_m, resolution, apodization="triangular"):
-    return degrade(
-        load_absorber("CO", [ONE_LINE]),
-        LineShape(1 / resolution, apodization),
-        ppm_m,
-        1.0,
-        **AMBIENT,
-    )
+    absorber = load_absorber("CO", [ONE_LINE])
+    return degrade(absorber, LineShape(1 / resolution, apodization), ppm_m, 1.0, **AMBIENT)
 
 
 @pytest.mark.parametrize("ppm_m", [10, 5000])
 def test_degrading_equals_a_direct_convolution_of_transmittance(ppm_m):
     offset = np.linspace(-25, 25, 50001)
-    depth = ppm_m * 2.4794e15 * 1e-19 * 0.1 / np.pi / (offset**2 + 0.01)
+    depth = ppm_m * COLUMN_PER_PPM_M * 1e-19 * 0.1 / np.pi / (offset**2 + 0.01)
     expected = -np.log10(1 - np.trapezoid(-np.expm1(-depth) * np.sinc(offset) ** 2, offset))
     assert degraded_line(ppm_m, 1.0).values.max() == pytest.approx(expected, rel=2e-3)
 
@@ -83,21 +78,14 @@ def test_secret_smoothing_is_exposed_and_does_not_change_the_scale(write, values
     assert result.effective_width_per_cm == pytest.approx(width, rel=0.2)
     assert result.scale == pytest.approx(1, abs=3e-3)
     reverse = compare(STANDARD[0], [smoothed])
-    assert (reverse.scale, reverse.effective_resolution_per_cm) == (
-        pytest.approx(1, abs=3e-3),
-        None,
-    )
+    assert reverse.scale == pytest.approx(1, abs=3e-3)
+    assert reverse.effective_resolution_per_cm is None
 
 
 def test_an_honest_low_resolution_reference_of_strong_lines_is_matched_in_transmittance():
-    spectrum = degrade(
-        builtin_absorber("NH3"),
-        LineShape(1, "triangular"),
-        500,
-        3,
-        **AMBIENT,
-        range_per_cm=(750, 1250),
-    )
+    ammonia = builtin_absorber("NH3")
+    shape = LineShape(1, "triangular")
+    spectrum = degrade(ammonia, shape, 500, 3, **AMBIENT, range_per_cm=(750, 1250))
     stated = {
         "concentration_ppm": 400,
         "path_m": 3,
@@ -109,12 +97,10 @@ def test_an_honest_low_resolution_reference_of_strong_lines_is_matched_in_transm
     assert result.scale == pytest.approx(500 / 400, rel=5e-3)
     assert result.effective_resolution_per_cm == pytest.approx(1, rel=0.02)
     assert (result.smoothed, result.modelled) == (False, True)
-    assert "true-absorbance" in failed(audit("NH3", [file]))
-    assert (
-        spectrum.values.max()
-        < 1.1
-        < float(audit("NH3", [file])[-1].detail.split("about ")[1].split(";")[0])
-    )
+    findings = audit("NH3", [file])
+    assert "true-absorbance" in failed(findings)
+    true_peak = float(findings[-1].detail.split("about ")[1].split(";")[0])
+    assert spectrum.values.max() < 1.1 < true_peak
 
 
 @pytest.mark.parametrize(

@@ -12,11 +12,22 @@ from fabtir.library import ReferenceFile, builtin_reference, inspect_reference, 
 from fabtir.library.folders import find_references
 from fabtir.library.headers import gas_in_file_name
 from fabtir.spectroscopy.data import Grid, Spectrum
-from tests.library.samples import axis, bands, csv, level, par_line, random_par, xs, xsc
+from tests.library.samples import (
+    COLUMN_PER_PPM_M,
+    axis,
+    bands,
+    csv,
+    level,
+    par_line,
+    random_par,
+    xs,
+    xsc,
+)
 
 X = axis(0.5, 930, 965)
 VALUES = bands(X) - 1e-20
-CSV_LINES = b" 5,1, 2000.500000, 1.000E-20, 1.0E+00,.0700,0.300,  100.0000,0.70,-.002000\n" + (
+CSV_LINES = (
+    b" 5,1, 2000.500000, 1.000E-20, 1.0E+00,.0700,0.300,  100.0000,0.70,-.002000\n"
     b" 5,2, 2001.500000, 2.000E-21, 1.0E+00,.0600,0.000,  200.0000,0.60,0.001000\n"
 )
 
@@ -40,9 +51,8 @@ def nist(pressure="101.3 Pa", cas="2551-62-4"):
         "XYDATA": "(X++(Y..Y))",
     }
     rows = "".join(f"{x} {y / 9.2917e-16:.10f}\n" for x, y in zip(X, VALUES, strict=True))
-    return (
-        "".join(f"##{key}={value}\n" for key, value in header.items()) + rows + "##END=\n"
-    ).encode()
+    labels = "".join(f"##{key}={value}\n" for key, value in header.items())
+    return f"{labels}{rows}##END=\n".encode()
 
 
 def section(file):
@@ -59,14 +69,14 @@ def section(file):
         ReferenceFile("a", nist()),
         ReferenceFile(
             "SF6_50T.TXT",
-            csv(X[::-1], VALUES[::-1] * 2.4794e15 / np.log(10), "").replace(b",", b" "),
+            csv(X[::-1], VALUES[::-1] * COLUMN_PER_PPM_M / np.log(10), "").replace(b",", b" "),
         ),
         ReferenceFile(
             "a", csv(X, VALUES, ""), gas="SF6", unit="cm2-per-molecule", temperature_k=296
         ),
         ReferenceFile(
             "sf6.csv",
-            csv(X, 100 * np.exp(-VALUES * 2.4794e15 * 10 * 0.5 * 296 / 400), "cm-1,%T\n"),
+            csv(X, 100 * np.exp(-VALUES * COLUMN_PER_PPM_M * 10 * 0.5 * 296 / 400), "cm-1,%T\n"),
             concentration_ppm=5,
             path_m=2,
             temperature_k=400,
@@ -77,20 +87,16 @@ def section(file):
 )
 def test_every_format_gives_the_same_cross_section(file):
     contents = inspect_reference(file)
-    assert (contents.metadata.gas, contents.metadata.cas, contents.missing) == (
-        "SF6",
-        "2551-62-4",
-        (),
-    )
+    assert (contents.metadata.gas, contents.metadata.cas) == ("SF6", "2551-62-4")
+    assert contents.missing == ()
     assert contents.sections[0].wavenumber_per_cm == pytest.approx(X)
     assert contents.sections[0].cm2_per_molecule == pytest.approx(VALUES, rel=6e-4, abs=1e-23)
 
 
 def test_pnnls_spc_files_are_read_by_their_name():
-    absorbance = Spectrum(X, VALUES * 2.4794e15 / np.log(10))
-    found = section(
-        ReferenceFile("SF6_5T.SPC", spc.write({"": absorbance}, formats.Document("test")))
-    )
+    absorbance = Spectrum(X, VALUES * COLUMN_PER_PPM_M / np.log(10))
+    data = spc.write({"": absorbance}, formats.Document("test"))
+    found = section(ReferenceFile("SF6_5T.SPC", data))
     assert found.cm2_per_molecule == pytest.approx(VALUES, rel=1e-4, abs=1e-23)
     assert (found.temperature_k, found.column_per_cm2) == (278.15, None)
 
@@ -98,53 +104,39 @@ def test_pnnls_spc_files_are_read_by_their_name():
 def test_nist_header_is_read_and_its_misprint_noted():
     contents = inspect_reference(ReferenceFile("a", nist()))
     found = contents.metadata
-    assert (found.pressure_kpa, found.temperature_k, found.relative_uncertainty) == (
-        101.325,
-        296.15,
-        0.01,
-    )
+    assert (found.pressure_kpa, found.temperature_k) == (101.325, 296.15)
+    assert found.relative_uncertainty == 0.01
     assert (found.resolution_per_cm, found.apodization) == (1.0, "norton-beer-strong")
     assert "misprint" in contents.notes[0]
     assert contents.sections[0].column_per_cm2 is None
 
 
 def test_an_implausible_header_is_asked_for_again():
-    contents = inspect_reference(ReferenceFile("a", xs(X, VALUES, temperature_k=25)))
+    in_celsius = xs(X, VALUES, temperature_k=25)
+    contents = inspect_reference(ReferenceFile("a", in_celsius))
     assert contents.missing == ("temperature_k",)
     assert "implausible" in contents.notes[0]
-    assert (
-        section(
-            ReferenceFile("a", xs(X, VALUES, temperature_k=25), temperature_k=298)
-        ).temperature_k
-        == 298
-    )
+    assert section(ReferenceFile("a", in_celsius, temperature_k=298)).temperature_k == 298
 
 
 def test_pnnl_is_always_at_one_atmosphere():
-    assert (
-        section(ReferenceFile("a", xs(X, VALUES, torr=5.7436, source="PNNL"))).pressure_kpa
-        == 101.325
-    )
-    assert section(ReferenceFile("a", xs(X, VALUES, torr=7.6))).pressure_kpa == pytest.approx(
-        1.01325
-    )
+    pnnl = section(ReferenceFile("a", xs(X, VALUES, torr=5.7436, source="PNNL")))
+    assert pnnl.pressure_kpa == 101.325
+    other = section(ReferenceFile("a", xs(X, VALUES, torr=7.6)))
+    assert other.pressure_kpa == pytest.approx(1.01325)
 
 
 def test_a_file_may_hold_several_records():
     data = xsc(X, VALUES, temperature_k=250) + xsc(X, 2 * VALUES, temperature_k=300, torr=380)
-    found = [
-        (s.temperature_k, s.pressure_kpa, s.resolution_per_cm)
-        for s in inspect_reference(ReferenceFile("a", data)).sections
-    ]
+    sections = inspect_reference(ReferenceFile("a", data)).sections
+    found = [(each.temperature_k, each.pressure_kpa, each.resolution_per_cm) for each in sections]
     assert found == [(250, 101.325, 0.125), (300, 50.6625, 0.125)]
     assert len(formats.parse(data, "a").spectra) == 2
 
 
 def test_an_uneven_axis_is_interpolated_but_a_gap_is_refused():
-    x, stated = (
-        1e4 / np.linspace(10.9, 10.2, 1500),
-        {"unit": "cm2-per-molecule", "temperature_k": 296},
-    )
+    x = 1e4 / np.linspace(10.9, 10.2, 1500)
+    stated = {"unit": "cm2-per-molecule", "temperature_k": 296}
     found = section(ReferenceFile("a", csv(x, bands(x)), **stated))
     assert found.cm2_per_molecule == pytest.approx(bands(found.wavenumber_per_cm), abs=1e-20)
     x = np.delete(x, slice(600, 700))
@@ -170,20 +162,10 @@ def test_line_list_as_csv(data):
 @pytest.mark.parametrize("trim", [str, str.lstrip])
 @pytest.mark.parametrize("centre", [667.25, 2349.25, 12001.25])
 def test_par_columns(trim, centre):
-    lines = hitran.parse_lines(
-        trim(par_line(centre, 3e-19, 0.08, 0.1, 12.5, 0.75, -0.003, molecule=2, iso="A")).encode()
-    )
-    assert [column.item() for column in vars(lines).values()] == [
-        2,
-        11,
-        centre,
-        3e-19,
-        0.08,
-        0.1,
-        12.5,
-        0.75,
-        -0.003,
-    ]
+    record = par_line(centre, 3e-19, 0.08, 0.1, 12.5, 0.75, -0.003, molecule=2, iso="A")
+    lines = hitran.parse_lines(trim(record).encode())
+    found = [column.item() for column in vars(lines).values()]
+    assert found == [2, 11, centre, 3e-19, 0.08, 0.1, 12.5, 0.75, -0.003]
 
 
 PAR = random_par(100)

@@ -22,7 +22,8 @@ def one_line(centre, lorentz, sigma):
     [(296, 101.325, 0.005), (450, 200, 0.01), (250, 2, 0.001)],
 )
 def test_agrees_with_hapi(tmp_path, temperature_k, pressure_kpa, step):
-    par, grid = random_par(60, 2000, 2060), Grid(2010, step, round(40 / step))
+    par = random_par(60, 2000, 2060)
+    grid = Grid(2010, step, round(40 / step))
     expected = hapi_cross_section(
         tmp_path, par, grid.wavenumber_per_cm, temperature_k, pressure_kpa
     )
@@ -31,7 +32,8 @@ def test_agrees_with_hapi(tmp_path, temperature_k, pressure_kpa, step):
 
 
 def test_self_broadening_agrees_with_hapi(tmp_path):
-    par, grid = par_line(2000, air=0.05, own=0.45).encode(), Grid(1990, 0.01, 2000)
+    par = par_line(2000, air=0.05, own=0.45).encode()
+    grid = Grid(1990, 0.01, 2000)
     expected = hapi_cross_section(
         tmp_path, par, grid.wavenumber_per_cm, 296, 101.325, fraction=0.25
     )
@@ -47,18 +49,16 @@ def test_far_wings_are_right_point_by_point_and_end_at_25(lorentz, sigma, step):
     grid = Grid(960.0, step, round(80 / step))
     x = grid.wavenumber_per_cm - 1000.0123
     found = sum_profiles(one_line(1000.0123, lorentz, sigma), grid)
-    assert found[np.abs(x) < 20] == pytest.approx(
-        voigt_profile(x[np.abs(x) < 20], sigma, lorentz), rel=3e-3
-    )
+    near = np.abs(x) < 20
+    assert found[near] == pytest.approx(voigt_profile(x[near], sigma, lorentz), rel=3e-3)
     assert not found[np.abs(x) > 33].any()
 
 
 @pytest.mark.parametrize("step", [0.05, 0.3, 2.0])
 @pytest.mark.parametrize("between", [0.0, 0.37, 0.5])
 def test_a_line_narrower_than_the_grid_keeps_its_area(step, between):
-    found = sum_profiles(
-        one_line(1000 + between * step, 0.001, 0.001), Grid(940, step, round(120 / step))
-    )
+    line = one_line(1000 + between * step, 0.001, 0.001)
+    found = sum_profiles(line, Grid(940, step, round(120 / step)))
     assert found.sum() * step == pytest.approx(1, abs=3e-3)
     assert found.min() > -1e-6 * found.max()
 
@@ -71,9 +71,8 @@ def test_a_line_outside_the_grid_adds_its_wing():
 
 
 def test_ranges_include_the_wings_and_leave_out_gaps():
-    absorber = LineAbsorber(
-        parse_lines((par_line(2000) + par_line(2010) + par_line(4000)).encode())
-    )
+    par = par_line(2000) + par_line(2010) + par_line(4000)
+    absorber = LineAbsorber(parse_lines(par.encode()))
     assert absorber.ranges_per_cm == ((1975, 2035), (3975, 4025))
 
 
@@ -83,14 +82,16 @@ def test_column_gives_loschmidts_number():
 
 @pytest.mark.parametrize("state", [(0, 100), (296, -1), (float("nan"), 100), (1e6, 100)])
 def test_impossible_conditions_are_refused(state):
+    absorber = LineAbsorber(parse_lines(par_line(2000).encode()))
     with pytest.raises(InputError):
-        LineAbsorber(parse_lines(par_line(2000).encode())).cross_section(
-            Grid(1990, 0.1, 10), *state
-        )
+        absorber.cross_section(Grid(1990, 0.1, 10), *state)
 
 
 def test_partition_sums_print_no_banner():
-    code = "from fabtir.spectroscopy.isotopologues import partition_sum; print(partition_sum(5, 1, 296.0))"
+    code = (
+        "from fabtir.spectroscopy.absorption.isotopologues import partition_sum\n"
+        "print(partition_sum(5, 1, 296.0))"
+    )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert float(done.stdout) == pytest.approx(107.42, abs=0.01)
     assert not done.stderr

@@ -18,29 +18,26 @@ def at(absorber, wavenumber=950.0, temperature_k=296.0, pressure_kpa=101.3):
 
 
 def test_narrow_peaks_survive_interpolation():
-    x, truth = axis(0.2), bands(GRID.wavenumber_per_cm - 0.1)
+    x = axis(0.2)
+    truth = bands(GRID.wavenumber_per_cm - 0.1)
     found = MeasuredAbsorber([CrossSection(x, bands(x - 0.1), 296)]).cross_section(GRID, 296, 101.3)
     assert np.abs(found - truth).max() < 2e-4 * truth.max()
-    assert (
-        np.abs(np.interp(GRID.wavenumber_per_cm, x, bands(x - 0.1)) - truth).max()
-        > 0.04 * truth.max()
-    )
+    straight_lines = np.interp(GRID.wavenumber_per_cm, x, bands(x - 0.1))
+    assert np.abs(straight_lines - truth).max() > 0.04 * truth.max()
 
 
 @pytest.mark.parametrize("start", [880.0, 880.5, 881.1])
 def test_a_coarse_grid_keeps_the_area_wherever_its_points_fall(start):
     x = axis()
-    found = MeasuredAbsorber([CrossSection(x, bands(x), 296)]).cross_section(
-        Grid(start, 2.0, 69), 296, 101.3
-    )
+    absorber = MeasuredAbsorber([CrossSection(x, bands(x), 296)])
+    found = absorber.cross_section(Grid(start, 2.0, 69), 296, 101.3)
     assert found.sum() * 2.0 * 1e16 == pytest.approx(1.8, rel=1e-3)
 
 
 def test_negative_noise_is_kept_and_nothing_is_made_up_beyond_the_data():
     absorber = MeasuredAbsorber([flat(-0.01)])
-    assert (at(absorber), at(absorber, 880), at(absorber, 879.8)) == pytest.approx(
-        (-0.01, -0.01, 0), abs=1e-6
-    )
+    found = [at(absorber, wavenumber) for wavenumber in (950, 880, 879.8)]
+    assert found == pytest.approx([-0.01, -0.01, 0], abs=1e-6)
 
 
 def test_temperatures_are_interpolated_in_their_reciprocal_and_never_extrapolated():
@@ -53,9 +50,8 @@ def test_temperatures_are_interpolated_in_their_reciprocal_and_never_extrapolate
 def test_files_may_cover_different_ranges_and_overlaps_do_not_add():
     absorber = MeasuredAbsorber([flat(1, high=960), flat(3, low=940), flat(5, low=1400, high=1450)])
     assert absorber.ranges_per_cm == ((880, 1020), (1400, 1450))
-    assert [at(absorber, x) for x in (900, 950, 1000, 1200, 1420)] == pytest.approx(
-        [1, 2, 3, 0, 5], rel=1e-4
-    )
+    found = [at(absorber, wavenumber) for wavenumber in (900, 950, 1000, 1200, 1420)]
+    assert found == pytest.approx([1, 2, 3, 0, 5], rel=1e-4)
 
 
 def test_valid_temperatures_are_those_of_every_band():
@@ -65,9 +61,8 @@ def test_valid_temperatures_are_those_of_every_band():
 
 def test_the_nearest_pressure_is_used():
     absorber = MeasuredAbsorber([flat(1, pressure_kpa=10.0), flat(2, pressure_kpa=100.0)])
-    assert (at(absorber, pressure_kpa=20), at(absorber, pressure_kpa=90)) == pytest.approx(
-        (1, 2), rel=1e-4
-    )
+    assert at(absorber, pressure_kpa=20) == pytest.approx(1, rel=1e-4)
+    assert at(absorber, pressure_kpa=90) == pytest.approx(2, rel=1e-4)
 
 
 def test_the_strongest_linear_level_is_used():
@@ -80,12 +75,10 @@ def test_the_strongest_linear_level_is_used():
 
 
 def test_a_known_apodization_is_undone():
-    """Happ-Genzel is, in the spectrum, an average of three copies half a resolution element apart."""
+    """In the spectrum, Happ-Genzel averages three copies half a resolution element apart."""
     x = axis()
     recorded = 0.54 * bands(x) + 0.23 * (bands(x, shift=0.125) + bands(x, shift=-0.125))
     section = CrossSection(x, recorded, 296, resolution_per_cm=0.25, apodization="happ-genzel")
-    found, truth = (
-        MeasuredAbsorber([section]).cross_section(GRID, 296, 101.3),
-        bands(GRID.wavenumber_per_cm),
-    )
+    found = MeasuredAbsorber([section]).cross_section(GRID, 296, 101.3)
+    truth = bands(GRID.wavenumber_per_cm)
     assert np.abs(found - truth).max() < 1e-4 * truth.max()

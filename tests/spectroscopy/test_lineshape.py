@@ -6,8 +6,8 @@ from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import lay_out
 
 
-# The sinc's width is 0.6034 / L. Norton and Beer designed theirs to be 1.2, 1.4 and 1.6 times as wide; the
-# cosine windows' widths are the 6 dB bandwidths in Harris (1978), in bins of 1 / 2L.
+# The sinc's width is 0.6034 / L. Norton and Beer designed theirs to be 1.2, 1.4 and 1.6 times as
+# wide; the cosine windows' widths are the 6 dB bandwidths in Harris (1978), in bins of 1 / 2L.
 @pytest.mark.parametrize(
     ("name", "width"),
     [
@@ -25,9 +25,8 @@ def test_line_widths_match_the_literature(name, width):
 
 
 def test_a_wide_field_of_view_gives_a_box_of_half_the_angle_squared():
-    assert LineShape(20.0, "happ-genzel", 40.0).fwhm_per_cm(3000.0) == pytest.approx(
-        3000 * 0.04**2 / 2, rel=0.01
-    )
+    shape = LineShape(20.0, "happ-genzel", field_of_view_mrad=40.0)
+    assert shape.fwhm_per_cm(3000.0) == pytest.approx(3000 * 0.04**2 / 2, rel=0.01)
 
 
 @pytest.mark.parametrize("step", [0.1, 0.48, 0.8])
@@ -44,6 +43,5 @@ def test_convolution_puts_the_profile_at_each_line(step, stretch, angle):
         np.where(abs(x - at) < 15, shape.profile(x / (1 + stretch) - at, at), 0)
         for at in fine.wavenumber_per_cm[lines]
     )
-    np.testing.assert_allclose(
-        band.convolve(band.analyse(spikes), shape, stretch), expected, atol=1e-3
-    )
+    found = band.convolve(band.analyse(spikes), shape, stretch)
+    np.testing.assert_allclose(found, expected, atol=1e-3)

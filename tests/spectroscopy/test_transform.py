@@ -20,9 +20,12 @@ def record(spectrum, before=2000, after=2000, burst=0.4):
 
 
 def scan(samples, **optics):
-    return Interferogram(
-        samples, Optics(SPACING_CM, **({"apodization": "boxcar", "zero_fill": 4} | optics))
-    )
+    defaults = {"apodization": "boxcar", "zero_fill": 4}
+    return Interferogram(samples, Optics(SPACING_CM, **(defaults | optics)))
+
+
+def beam(samples, **optics):
+    return transform.single_beam(scan(samples, **optics)).values
 
 
 @pytest.mark.parametrize(
@@ -30,47 +33,37 @@ def scan(samples, **optics):
     [(2000, 2000, "mertz"), (2000, 2000, "power"), (500, 2000, "mertz"), (2000, 500, "mertz")],
 )
 def test_absorbance_is_recovered_under_chirp_and_a_dc_level(before, after, phase):
-    sample, background = (
-        scan(record(s, before, after), phase=phase) for s in (SOURCE * 10**-ABSORBANCE, SOURCE)
-    )
+    sample = scan(record(SOURCE * 10**-ABSORBANCE, before, after), phase=phase)
+    background = scan(record(SOURCE, before, after), phase=phase)
     found = transform.absorbance(sample, background)
     np.testing.assert_allclose(found.wavenumber_per_cm, WAVENUMBER)
     np.testing.assert_allclose(found.values[LIT], ABSORBANCE[LIT], atol=2e-3)
 
 
 def test_single_and_double_sided_scans_give_the_same_scale():
-    single, double = (
-        transform.single_beam(scan(record(SOURCE, before))).values for before in (400, 2000)
-    )
+    single = beam(record(SOURCE, before=400))
+    double = beam(record(SOURCE, before=2000))
     np.testing.assert_allclose(single[LIT], SOURCE[LIT], rtol=3e-3)
     np.testing.assert_allclose(double[LIT], SOURCE[LIT], rtol=1e-3)
 
 
 def test_two_sweeps_are_transformed_apart_and_averaged():
     both = np.r_[record(SOURCE, 500), record(3 * SOURCE, 500, burst=-0.2)[::-1]]
-    np.testing.assert_allclose(
-        transform.single_beam(scan(both, sweeps=2)).values[LIT], 2 * SOURCE[LIT], rtol=3e-3
-    )
+    np.testing.assert_allclose(beam(both, sweeps=2)[LIT], 2 * SOURCE[LIT], rtol=3e-3)
 
 
 def test_correcting_non_linearity_empties_the_spectrum_below_the_cut_off():
-    true, curvature = record(SOURCE) - 5.0, 0.2
+    true = record(SOURCE) - 5.0
+    curvature = 0.2
     recorded = (np.sqrt(1 + 4 * curvature * true) - 1) / (2 * curvature)
     dark = (WAVENUMBER > 50) & (WAVENUMBER < 300)
-    assert np.abs(transform.single_beam(scan(recorded)).values[dark]).max() > 0.03
-    assert (
-        np.abs(
-            transform.single_beam(scan(recorded, nonlinearity=(1.0, curvature))).values[dark]
-        ).max()
-        < 1e-4
-    )
+    assert np.abs(beam(recorded)[dark]).max() > 0.03
+    assert np.abs(beam(recorded, nonlinearity=(1.0, curvature))[dark]).max() < 1e-4
 
 
 def test_zero_filling_only_interpolates():
-    beams = {
-        n: transform.single_beam(scan(record(SOURCE * 10**-ABSORBANCE), zero_fill=n)).values
-        for n in (1, 2, 8)
-    }
+    samples = record(SOURCE * 10**-ABSORBANCE)
+    beams = {factor: beam(samples, zero_fill=factor) for factor in (1, 2, 8)}
     np.testing.assert_allclose(beams[8][::4], beams[2], atol=2e-4)
     np.testing.assert_allclose(beams[2][::2], beams[1], atol=2e-4)
 
