@@ -5,6 +5,7 @@ A *survey* is a sweep's complex spectrum at low resolution, from 0 to the foldin
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def dark_bins(survey: Complexes, spacing_cm: float, size: int) -> range:
     Those above the light are no guide: filters have emptied them.
     """
     level = np.abs(survey)
-    low, high = _below_cut_off(survey, spacing_cm)
+    low, high = _below_cut_off(survey.size, spacing_cm)
     lit = level[high:] >= _DARK * level[DC_BINS:].max()
     first_lit = high + int(np.argmax(lit))
     bins_per_survey_bin = size // 2 // (survey.size - 1)
@@ -55,7 +56,7 @@ def dark_bins(survey: Complexes, spacing_cm: float, size: int) -> range:
 def inspect(sweep: Sweep, survey: Complexes, dark: Floats, spacing_cm: float) -> Report:
     """Judge a sweep's detector. `dark` is the sweep's spectrum in `dark_bins`."""
     level = np.abs(survey)
-    low, high = _below_cut_off(survey, spacing_cm)
+    low, high = _below_cut_off(survey.size, spacing_cm)
     peak = float(level[DC_BINS:].max()) + 1e-30  # never zero
     floor = sum(level[low : high + 1].tolist()) / (high + 1 - low)
     noise = _noise(dark)
@@ -128,9 +129,10 @@ def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
     return False
 
 
-def _below_cut_off(survey: Complexes, spacing_cm: float) -> tuple[int, int]:
-    """The first and the last of the survey's bins where no detector responds."""
-    last = survey.size - 1
+@lru_cache(maxsize=16)
+def _below_cut_off(survey_size: int, spacing_cm: float) -> tuple[int, int]:
+    """The first and the last of a survey's bins where no detector responds."""
+    last = survey_size - 1
     low, high = (
         min(math.ceil(2 * spacing_cm * wavenumber * last), last - 1)
         for wavenumber in _BELOW_CUT_OFF_PER_CM
