@@ -6,4 +6,7 @@ class FabtirError(Exception):
 
 
 class InputError(FabtirError, ValueError):
-    """The input is wrong, and trying again cannot help. The message gives the value, the limit and the fix."""
+    """The input is wrong, and trying again cannot help.
+
+    The message gives the value, the limit and the fix.
+    """

@@ -8,22 +8,43 @@ from fabtir.spectroscopy.data import Floats
 
 @dataclass(frozen=True)
 class Concentration:
-    """One gas in one scan. Every uncertainty is one standard deviation."""
+    """One gas in one scan. Every uncertainty is one standard deviation, in ppm.
+
+    Attributes:
+        ppm: The mole fraction in parts per million, on the analysis's `basis`. It is not clipped
+            at zero, so a gas that is absent reads negative half of the time.
+        sigma_ppm: From noise alone. It is 1,000,000 for a saturated gas that has no upper bound.
+        detection_limit_ppm: Three standard deviations of the noise.
+        reference_sigma_ppm: From the scale of the gas's reference.
+        path_sigma_ppm: From the length of the cell's path.
+        flags: What is wrong with this gas, such as "saturated". Faults of the whole scan are in
+            `Analysis.flags`, so read those as well.
+        background_sigma_ppm: The part of `sigma_ppm`, in quadrature, that comes from the
+            background. Scans with one background share it, so it does not average down.
+    """
 
     ppm: float
-    sigma_ppm: float  # noise alone
+    sigma_ppm: float
     detection_limit_ppm: float
     reference_sigma_ppm: float = 0.0
     path_sigma_ppm: float = 0.0
     flags: tuple[str, ...] = ()
-    background_sigma_ppm: float = (
-        0.0  # the part of `sigma_ppm`, in quadrature, that scans with one background share
-    )
+    background_sigma_ppm: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """The fit as absorbance, for plots. The residual is `measured - fitted`."""
+    """The fit as absorbance (base 10), for plots. The residual is `measured - fitted`.
+
+    Every array holds the points of the method's regions, end to end.
+
+    Attributes:
+        wavenumber_per_cm: The scan's own axis, in cm⁻¹.
+        measured: The scan against its background.
+        fitted: The model of all the gases together, with the baseline.
+        gases: By name, what each gas would show alone, with no baseline. Strong bands do not
+            add up to `fitted`, since Beer's law fails at the instrument's resolution.
+    """
 
     wavenumber_per_cm: Floats
     measured: Floats
@@ -33,13 +54,28 @@ class Curves:
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """The concentrations in one scan, and how far to trust them."""
+    """The concentrations in one scan, and how far to trust them.
+
+    Attributes:
+        gases: Each gas of the method, by name and in the method's order.
+        flags: The scan's own flags and every gas's; empty if nothing is wrong. They are
+            "residual", "no_convergence", "saturated", "reference_range", "biased", "low_light"
+            and "clipped". See docs/methods.md.
+        engine: "forward" or "cls".
+        residual_rms: What the fit leaves, as absorbance (base 10).
+        residual_ratio: The residual over the noise: near 1 for a complete fit.
+        basis: "wet" if `ppm` is a share of all the gas, or "dry" if of the gas without its
+            water. Water itself is always a share of the wet gas.
+        diagnostics: Further figures by name, such as "noise_rms" (absorbance), "light" (the share
+            of the background's that is left) and "stretch_ppm" (the wavenumber axis's error).
+        curves: The measured and fitted spectra, if they were asked for.
+    """
 
     gases: dict[str, Concentration]
-    flags: tuple[str, ...]  # the scan's own, and every gas's
+    flags: tuple[str, ...]
     engine: str
-    residual_rms: float  # absorbance
-    residual_ratio: float  # residual over the noise: near 1 for a complete fit
+    residual_rms: float
+    residual_ratio: float
     basis: Literal["wet", "dry"] = "wet"
     diagnostics: dict[str, float] = field(default_factory=dict)
     curves: Curves | None = None
