@@ -1,7 +1,8 @@
 """Scans in, concentrations out. See docs/mathematics.md."""
 
-from fabtir.analysis.analyzer import Analyzer, Background
+from fabtir.analysis.analyzer import Analyzer, MissingPurgeError
 from fabtir.analysis.identify import Candidate, Identifier
+from fabtir.analysis.scene import Background
 from fabtir.analysis.verdict import FLAGS
 from fabtir.spectroscopy.outcome import Analysis, Concentration, Curves
 
@@ -14,4 +15,5 @@ __all__ = [
     "Concentration",
     "Curves",
     "Identifier",
+    "MissingPurgeError",
 ]

@@ -2,68 +2,65 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fabtir.analysis import corrections
-from fabtir.analysis.observer import Observer, Prepared
+from fabtir.analysis.scene import Background, Scene, SceneBuilder
 from fabtir.analysis.verdict import FLAGS, judge
 from fabtir.errors import InputError
 from fabtir.methods import Method, MethodDefinition
-from fabtir.methods.definition import PATH_RANGE_M, PRESSURE_RANGE_KPA, TEMPERATURE_RANGE_K
-from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
-from fabtir.spectroscopy.cls import least_squares, windows
+from fabtir.spectroscopy.cls import least_squares
 from fabtir.spectroscopy.cls.engine import Classical, Variant
-from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
+from fabtir.spectroscopy.data import Cell, Floats, Measurement, Spectrum
 from fabtir.spectroscopy.forward import shapefit, solver
-from fabtir.spectroscopy.instrument.lineshape import LineShape
-from fabtir.spectroscopy.instrument.regions import Region, RegionLayout, baseline_terms
+from fabtir.spectroscopy.instrument.regions import Region, baseline_terms
 from fabtir.spectroscopy.model import axis, noise
-from fabtir.spectroscopy.model.depths import BandDepths
-from fabtir.spectroscopy.model.tables import TableCache
-from fabtir.spectroscopy.model.transmittance import FitState, Model, PathGas
-from fabtir.spectroscopy.observation import CellState, EngineFit, FitSettings, Observation
+from fabtir.spectroscopy.model.transmittance import FitState
+from fabtir.spectroscopy.observation import EngineFit
 from fabtir.spectroscopy.outcome import Analysis, Curves
-from fabtir.spectroscopy.signal import beams
 from fabtir.spectroscopy.signal.transform import to_absorbance
 from fabtir.text.wording import one_of
 
 ENGINES = ("forward", "cls")
-_BASELINE_SPAN_PER_CM = 600.0  # the forward engine's baseline gains one order for each of these
-_ROOM = (
-    1.0,
-    REFERENCE_K,
-    ATMOSPHERE_KPA,
-)  # the path, temperature and pressure taken for gas outside the cell
-_PATH_GAS_SIGMAS = 8.0
-_PATH_GAS_DEPTH = 0.002
+_POOR_FIT_FLAGS = ("residual", "no_convergence")
 
 
-@dataclass(frozen=True, eq=False)
-class Background:
-    """A background made ready by `Analyzer.prepare_background`, for analyzers of the same method version."""
-
-    method_version: str
-    prepared: Prepared
-    path_gas: tuple[FitState, np.ndarray] | None = (
-        None  # the lines in the background itself, and their transmittance
-    )
+class MissingPurgeError(InputError):
+    """The method subtracts a second beam's reading, and `analyze` was given no `purge` scan."""
 
 
-@dataclass(frozen=True, eq=False)
-class Scene:
-    """One scan, with all that a fit of it needs."""
+class Solved(NamedTuple):
+    """An engine's fit of a scene, and the verdict on it."""
 
-    seen: Observation
-    model: Model
-    settings: FitSettings
-    cell: CellState
+    fit: EngineFit
+    analysis: Analysis
 
 
 class Analyzer:
-    """Keeps what depends only on the method and the cell. Safe to share between threads and instruments."""
+    """Finds the concentrations of a method's gases in scans. It needs no server.
+
+    Make one for a method and keep it: the first scan builds tables that later ones reuse. Threads
+    and instruments may share it, and no result depends on the scans that came before.
+
+        analyzer = fabtir.Analyzer(fabtir.load_method("method.toml"))
+        analysis = analyzer.analyze(sample, background)
+        print(analysis.gases["CF4"].ppm, analysis.flags)
+
+    Args:
+        method: The gases, their references and the settings, from `load_method`.
+        engine: "forward" fits a model of the cell and the instrument to the single beam. "cls" is
+            classical least squares on absorbance. The default is the method's choice.
+
+    Attributes:
+        method: As given.
+        engine: The engine in use.
+
+    Raises:
+        InputError: The engine is unknown.
+    """
 
     def __init__(self, method: Method, engine: str | None = None) -> None:
         definition = method.definition
@@ -71,16 +68,8 @@ class Analyzer:
         self.engine = engine or definition.analysis.engine
         if self.engine not in ENGINES:
             raise InputError(f"engine {self.engine!r} is unknown; allowed: {', '.join(ENGINES)}")
-        self._observer = Observer(method)
-        anchor = (
-            definition.cell.temperature_k or REFERENCE_K,
-            definition.cell.pressure_kpa or ATMOSPHERE_KPA,
-        )
-        self._tables = TableCache(list(method.absorbers.values()), *anchor)
-        self.classical = Classical(self._tables, _variant(definition))
-        self._checked_model = lru_cache(maxsize=1)(
-            self._check_model
-        )  # a steady cell needs no new one
+        self._scenes = SceneBuilder(method, self.engine)
+        self.classical = Classical(self._scenes.tables, _variant(definition))
         self._purge_scales = {
             gas.name: gas.purge_scale for gas in definition.gas if gas.purge_scale
         }
@@ -91,11 +80,18 @@ class Analyzer:
                 self._own_regions.setdefault(gas.regions, []).append(gas.name)
 
     def prepare_background(self, background: Measurement) -> Background:
-        """Do a background's share of the work once. Pass the result to `analyze` in its place."""
-        prepared = self._observer.prepare(background)
-        if isinstance(background, Interferogram) and isinstance(prepared, beams.BackgroundBeam):
-            return Background(self.method.version, prepared, self._find_path_gas(background))
-        return Background(self.method.version, prepared)
+        """Do a background's share of the work once, for many scans.
+
+        Args:
+            background: An interferogram or a single-beam spectrum of the empty cell.
+
+        Returns:
+            What to pass to `analyze` in its place.
+
+        Raises:
+            InputError: The background is unusable, or the method lacks a setting that it needs.
+        """
+        return self._scenes.prepare_background(background)
 
     def analyze(
         self,
@@ -107,36 +103,45 @@ class Analyzer:
         fit_line_shape: bool = False,
         purge: Measurement | None = None,
     ) -> Analysis:
-        """The concentrations in `sample`. Absorbance and transmittance spectra need no background.
+        """Find the concentrations in one scan.
 
-        `curves` adds the measured and fitted spectra. `fit_line_shape` fits the field of view and the effective
-        resolution first, analyses with them, and reports them in `diagnostics`; it is some thirty times slower.
-        `purge` is the scan of a second beam that passes the cell by, for a method whose gases have a `purge_scale`.
+        Args:
+            sample: An `Interferogram` or a `Spectrum`, such as one of the scans that `read` gives.
+            background: A scan of the empty cell, of the same kind, or a prepared one. Absorbance
+                and transmittance need none, nor does a method with `background = "self"`.
+            cell: The path, temperature and pressure. What it leaves out is the method's.
+            curves: Add the measured and fitted spectra to the result.
+            fit_line_shape: First fit the field of view and the effective resolution, analyse with
+                them, and report them in `diagnostics`. It is some thirty times slower.
+            purge: The scan of a second beam that passes the cell by. A method whose gases have a
+                `purge_scale` needs it, and any other refuses it.
+
+        Returns:
+            Each gas's ppm with its uncertainties. A poor fit is no error: it shows in `flags`.
+
+        Raises:
+            InputError: The scan cannot be analysed. For example it does not match its background,
+                it misses the method's regions, or a value of the cell is missing or out of range.
         """
         self._check_purge(purge)
         scene = self.scene(sample, background, cell)
-        fit, result = self.solve(scene)
+        solved = self.solve(scene)
         if fit_line_shape:
-            shape = shapefit.fit(
-                scene.seen, scene.model, fit.ppm.size, replace(scene.settings, stretch=fit.stretch)
-            )
-            scene = replace(
-                scene,
-                seen=replace(scene.seen, shape=shape),
-                model=replace(scene.model, shape=shape),
-            )
-            fit, result = self.solve(scene)
-            result.diagnostics.update(shapefit.describe(scene.seen, shape))
-        result = self._in_own_regions(scene, fit, result)
+            settings = replace(scene.settings, stretch=solved.fit.stretch)
+            shape = shapefit.fit(scene.observation, scene.model, solved.fit.ppm.size, settings)
+            scene = scene.with_shape(shape)
+            solved = self.solve(scene)
+            solved.analysis.diagnostics.update(shapefit.describe(scene.observation, shape))
+        analysis = self._in_own_regions(scene, solved)
         if purge is not None:
-            outside = self.scene(purge, None, cell)
-            reading = self._in_own_regions(outside, *self.solve(outside))
-            result = corrections.subtract_purge(result, reading, self._purge_scales)
+            purge_scene = self.scene(purge, None, cell)
+            outside = self._in_own_regions(purge_scene, self.solve(purge_scene))
+            analysis = corrections.subtract_purge(analysis, outside, self._purge_scales)
         if self._dried_by:
-            result = corrections.to_dry(result, self._dried_by)
-        return (
-            replace(result, curves=self._curves(scene.seen, scene.model, fit)) if curves else result
-        )
+            analysis = corrections.to_dry(analysis, self._dried_by)
+        if curves:
+            analysis = replace(analysis, curves=self._curves(scene, solved.fit))
+        return analysis
 
     def scene(
         self,
@@ -144,29 +149,28 @@ class Analyzer:
         background: Measurement | Background | None = None,
         cell: Cell | None = None,
     ) -> Scene:
-        """The first half of `analyze`, for this package's other tools: `solve` is the second."""
-        state, ready = self._cell(cell), self._ready(sample, background)
-        seen = self._observer.observe(sample, ready.prepared)
-        model = self._checked_model(
-            seen.layout, seen.shape, state, ready if ready.path_gas else None
-        )
-        return Scene(
-            seen, model, self._settings(seen, self.engine, self._observer.self_background), state
-        )
+        """Set a scan up for a fit: the first half of `analyze`, for fabtir's other tools."""
+        return self._scenes.build(sample, background, cell)
 
-    def solve(self, scene: Scene) -> tuple[EngineFit, Analysis]:
-        """Fit all the regions; and if that leaves a residual, see whether the axis is far off."""
-        fit, result = self._attempt(scene)
-        seen, settings = scene.seen, scene.settings
-        if settings.axis_fit == "none" or not {"residual", "no_convergence"} & set(result.flags):
-            return fit, result
-        gases = least_squares.references(scene.model, fit.ppm.size, settings.stretch).values
-        rows = np.concatenate([gases, baseline_terms(seen.layout, settings.baseline_orders)])
-        stretch = axis.search(seen, rows, settings.stretch)
+    def solve(self, scene: Scene) -> Solved:
+        """Fit all the regions: the second half of `analyze`, for fabtir's other tools.
+
+        If the fit is poor, it looks whether the wavenumber axis is far off, and fits again.
+        """
+        first = self._attempt(scene)
+        settings = scene.settings
+        is_poor = any(flag in _POOR_FIT_FLAGS for flag in first.analysis.flags)
+        if settings.axis_fit == "none" or not is_poor:
+            return first
+
+        gases = least_squares.references(scene.model, first.fit.ppm.size, settings.stretch).values
+        baseline = baseline_terms(scene.observation.layout, settings.baseline_orders)
+        rows = np.concatenate([gases, baseline])
+        stretch = axis.search(scene.observation, rows, settings.stretch)
         if stretch is None:
-            return fit, result
+            return first
         second = self._attempt(replace(scene, settings=replace(settings, stretch=stretch)))
-        return second if second[1].residual_rms < result.residual_rms else (fit, result)
+        return second if second.analysis.residual_rms < first.analysis.residual_rms else first
 
     def synthesize(
         self,
@@ -175,10 +179,38 @@ class Analyzer:
         noise_rms: float = 0.0,
         seed: int = 0,
     ) -> Spectrum:
-        """The transmittance that the method's instrument would show, by the forward model, for `analyze` to take.
+        """Compute the spectrum that the method's instrument would show for a mixture.
 
-        It is 1 outside the regions. `ppm` is on the method's basis, and `noise_rms` is absorbance where it is clear.
+        Args:
+            ppm: By gas, on the method's basis, from 0 to 1,000,000. A gas left out is absent.
+            cell: The path, temperature and pressure. What it leaves out is the method's.
+            noise_rms: Of the noise to add, as absorbance (base 10) where the spectrum is clear.
+            seed: The same seed gives the same noise.
+
+        Returns:
+            A transmittance that `analyze` takes. It is 1 outside the method's regions.
+
+        Raises:
+            InputError: A gas is not in the method or is out of range, or the resolution or a value
+                of the cell is missing.
         """
+        wet_ppm = self._wet_ppm(ppm)
+        blank = self._scenes.observer.blank()
+        observation = self._scenes.observer.observe(blank, None)
+        cell_state = self._scenes.cell_state(cell)
+        model = self._scenes.model(observation.layout, observation.shape, cell_state)
+        stretch = self.method.definition.instrument.stretch_ppm * 1e-6
+        values = model.transmittance(FitState(wet_ppm, stretch))
+
+        spread = observation.noise_shape(values) / observation.noise_shape(np.ones(1))
+        unit_noise = noise.draw(observation, np.random.default_rng(seed))
+        values += noise_rms * math.log(10) * spread * unit_noise
+        in_regions = observation.layout.take(np.arange(blank.values.size))
+        blank.values[in_regions] = values
+        return blank
+
+    def _wet_ppm(self, ppm: Mapping[str, float]) -> Floats:
+        """Check a mixture on the method's basis, and give each gas's share of the wet gas."""
         for gas, value in ppm.items():
             if gas not in self.method.gases:
                 raise InputError(
@@ -186,210 +218,85 @@ class Analyzer:
                 )
             if not 0 <= value <= 1e6:
                 raise InputError(f"{gas} at {value:g} ppm; it must be from 0 to 1,000,000")
-        blank = self._observer.blank()
-        seen = self._observer.observe(blank, None)
-        dry_share = 1 - ppm.get(self._dried_by or "", 0.0) * 1e-6
-        amounts = np.array(
-            [
-                ppm.get(gas, 0.0) * (1 if gas == self._dried_by else dry_share)
-                for gas in self.method.gases
-            ]
-        )
-        state = FitState(amounts, self.method.definition.instrument.stretch_ppm * 1e-6)
-        values = self._model(seen.layout, seen.shape, self._cell(cell)).transmittance(state)
-        spread = seen.noise_shape(values) / seen.noise_shape(np.ones(1))
-        values += noise_rms * math.log(10) * spread * noise.draw(seen, np.random.default_rng(seed))
-        blank.values[seen.layout.take(np.arange(blank.values.size))] = values
-        return blank
+        water_ppm = ppm.get(self._dried_by, 0.0) if self._dried_by else 0.0
+        dry_share = 1 - water_ppm * 1e-6
+        amounts = []
+        for gas in self.method.gases:
+            amount = ppm.get(gas, 0.0)
+            amounts.append(amount if gas == self._dried_by else amount * dry_share)
+        return np.array(amounts)
 
-    def _attempt(self, scene: Scene) -> tuple[EngineFit, Analysis]:
+    def _attempt(self, scene: Scene) -> Solved:
+        """Run the engine once, and judge its fit."""
+        count = len(self.method.gases)
         if self.engine == "cls":
-            fit = self.classical.fit(scene.seen, scene.model, scene.settings, scene.cell)
+            fit = self.classical.fit(scene.observation, scene.model, scene.settings, scene.cell)
         else:
-            fit = solver.fit(scene.seen, scene.model, len(self.method.gases), scene.settings)
-        if not math.isfinite(sum(fit.ppm.tolist() + fit.covariance.diagonal().tolist())):
+            fit = solver.fit(scene.observation, scene.model, count, scene.settings)
+        numbers = fit.ppm.tolist() + fit.covariance.diagonal().tolist()
+        if not math.isfinite(sum(numbers)):
             raise InputError(
-                "the scan cannot be fitted: check that it and its background have light in the regions"
+                "the scan cannot be fitted: "
+                "check that it and its background have light in the regions"
             )
-        return fit, judge(
-            self.method,
-            self.engine,
-            scene.seen,
-            fit,
-            scene.model.peak_per_ppm(fit.ppm.size),
-            scene.cell,
-        )
+        peak_per_ppm = scene.model.peak_per_ppm(count)
+        analysis = judge(self.method, self.engine, scene.observation, fit, peak_per_ppm, scene.cell)
+        return Solved(fit, analysis)
 
-    def _in_own_regions(self, scene: Scene, whole: EngineFit, result: Analysis) -> Analysis:
-        """As in Calcmet, a gas with regions of its own is read from a fit of those alone, by all the gases."""
+    def _in_own_regions(self, scene: Scene, whole: Solved) -> Analysis:
+        """As in Calcmet, read a gas that has regions of its own from a fit of those alone.
+
+        All the gases take part in that fit.
+        """
+        analysis = whole.analysis
         if not self._own_regions:
-            return result
-        gases = dict(result.gases)
+            return analysis
+        gases = dict(analysis.gases)
         for regions, names in self._own_regions.items():
-            own = self.solve(self._narrowed(scene, regions, whole.stretch))[1]
-            alarms = tuple(flag for flag in own.flags if flag in ("residual", "no_convergence"))
-            gases |= {
-                name: replace(own.gases[name], flags=own.gases[name].flags + alarms)
-                for name in names
-            }
-        of_scan = set(result.flags).difference(*(gas.flags for gas in result.gases.values()))
+            own = self.solve(self._scenes.narrow(scene, regions, whole.fit.stretch)).analysis
+            poor_fit_flags = tuple(flag for flag in own.flags if flag in _POOR_FIT_FLAGS)
+            for name in names:
+                gas = own.gases[name]
+                gases[name] = replace(gas, flags=gas.flags + poor_fit_flags)
+        of_scan = set(analysis.flags).difference(*(gas.flags for gas in analysis.gases.values()))
         raised = of_scan.union(*(gas.flags for gas in gases.values()))
-        return replace(result, gases=gases, flags=tuple(flag for flag in FLAGS if flag in raised))
-
-    def _narrowed(self, scene: Scene, regions: tuple[Region, ...], stretch: float) -> Scene:
-        seen, index = windows.narrow(scene.seen, regions)
-        lines = scene.model.path_gas
-        background = Background(
-            self.method.version, None, (lines.state, lines.transmittance[index]) if lines else None
-        )
-        settings = self._settings(seen, self.engine, self._observer.self_background)
-        # A narrow window may not fix the axis by itself. Rounded, since tables are kept for each starting value.
-        settings = replace(
-            settings, stretch=settings.stretch + round(stretch - settings.stretch, 5)
-        )
-        return Scene(
-            seen, self._model(seen.layout, seen.shape, scene.cell, background), settings, scene.cell
-        )
+        return replace(analysis, gases=gases, flags=tuple(flag for flag in FLAGS if flag in raised))
 
     def _check_purge(self, purge: Measurement | None) -> None:
         if purge is None and self._purge_scales:
-            raise InputError(
-                "the method has a purge_scale, so each scan needs the second beam's; give it with --purge"
+            raise MissingPurgeError(
+                "the method has a purge_scale, so each scan needs the second beam's; "
+                "give it with --purge"
             )
         if purge is not None and not self._purge_scales:
             raise InputError(
                 "a second beam's scan is given, but no gas of the method has a purge_scale; set one"
             )
 
-    def _ready(
-        self, sample: Measurement, background: Measurement | Background | None
-    ) -> Background:
-        if background is None or (
-            isinstance(sample, Spectrum) and sample.quantity != "single_beam"
-        ):
-            return Background(self.method.version, None)
-        if not isinstance(background, Background):
-            return self.prepare_background(background)
-        if background.method_version != self.method.version:
-            raise InputError(
-                f"the background was prepared for method version {background.method_version}, "
-                f"not {self.method.version}; prepare it again"
-            )
-        return background
-
-    def _model(
-        self,
-        layout: RegionLayout,
-        shape: LineShape,
-        cell: CellState,
-        background: Background | None = None,
-    ) -> Model:
-        def depths(state: CellState) -> list[BandDepths]:
-            return [BandDepths(self._tables, band, *state) for band in layout.bands]
-
-        path_gas = (
-            PathGas(depths(_ROOM), *background.path_gas)
-            if background and background.path_gas
-            else None
-        )
-        return Model(layout, shape, depths(cell), path_gas)
-
-    def _find_path_gas(self, background: Interferogram) -> tuple[FitState, np.ndarray] | None:
-        """Analyse the background against itself for the gases that have narrow lines."""
-        has_lines = np.array([not absorber.levels for absorber in self.method.absorbers.values()])
-        seen = self._observer.observe_alone(background)
-        if not has_lines.any() or not self._observer.shows_lines(seen, _PATH_GAS_DEPTH):
-            return None
-        model = self._model(seen.layout, seen.shape, _ROOM)
-        fit = solver.fit(
-            seen, model, has_lines.size, self._settings(seen, "forward", self_background=True)
-        )
-        real = has_lines & (fit.ppm > _PATH_GAS_SIGMAS * np.sqrt(np.abs(fit.covariance.diagonal())))
-        if not (fit.converged and real.any()):
-            return None
-        state = FitState(fit.ppm * real, fit.stretch, fit.shift_per_cm)
-        return state, model.transmittance(state).astype(np.float32)
-
-    def _cell(self, cell: Cell | None) -> CellState:
-        values = []
-        limits = {
-            "path_m": PATH_RANGE_M,
-            "temperature_k": TEMPERATURE_RANGE_K,
-            "pressure_kpa": PRESSURE_RANGE_KPA,
-        }
-        for key, (low, high) in limits.items():
-            value = getattr(cell, key, None)
-            value = getattr(self.method.definition.cell, key) if value is None else value
-            if value is None:
-                raise InputError(
-                    f"neither the scan nor the method gives the cell's {key}; set cell.{key}"
-                )
-            if not low <= value <= high:
-                raise InputError(
-                    f"the cell's {key} is {value:g}; it must be between {low:g} and {high:g}"
-                )
-            values.append(float(value))
-        return values[0], values[1], values[2]
-
-    def _settings(self, seen: Observation, engine: str, self_background: bool) -> FitSettings:
-        analysis = self.method.definition.analysis
-        orders = []
-        for where in seen.layout.region_slices:
-            points = where.stop - where.start
-            width = points * seen.layout.step_per_cm
-            order = 1 if engine == "cls" else 2 + int(width / _BASELINE_SPAN_PER_CM)
-            if self_background:
-                # The smoothed scan still holds the gases' mean absorption, which the baseline must give back.
-                order = 1 + math.ceil(10 * analysis.self_background_opd_cm * width)
-            if (
-                analysis.baseline_order is not None
-                and self_background == self._observer.self_background
-            ):
-                order = analysis.baseline_order
-            orders.append(min(order, points // 4))
-        stretch = (1 + self.method.definition.instrument.stretch_ppm * 1e-6) * seen.axis_scale - 1
-        return FitSettings(tuple(orders), analysis.axis_fit, stretch, analysis.max_absorbance)
-
-    def _check_model(
-        self, layout: RegionLayout, shape: LineShape, cell: CellState, background: Background | None
-    ) -> Model:
-        model = self._model(layout, shape, cell, background)
-        covered = {
-            gas for band in model.depths for gas in band.present[band.peak_per_ppm > 0].tolist()
-        }
-        for index, gas in enumerate(self.method.gases):
-            if index not in covered:
-                raise InputError(
-                    f"gas {gas} has no reference data in the part of the scan that is analysed"
-                )
-        unknowns = len(self.method.gases) + 2 * len(layout.region_slices) + 1
-        if layout.size < 2 * unknowns:
-            raise InputError(
-                f"the regions hold {layout.size} points for {unknowns} unknowns; widen them"
-            )
-        return model
-
-    def _curves(self, seen: Observation, model: Model, fit: EngineFit) -> Curves:
-        alone = np.diag(fit.ppm)
-        bare = replace(model, path_gas=None)
-        gases = [
-            to_absorbance(bare.transmittance(FitState(ppm, fit.stretch, fit.shift_per_cm)))
-            for ppm in alone
-        ]
-        ratio = np.divide(
-            seen.signal, seen.reference, out=np.zeros(seen.signal.size), where=seen.reference > 0
-        )
-        fitted = to_absorbance(fit.baseline * fit.transmittance)
-        by_name = dict(zip(self.method.gases, gases, strict=True))
+    def _curves(self, scene: Scene, fit: EngineFit) -> Curves:
+        observation = scene.observation
+        cell_only = replace(scene.model, path_gas=None)
+        gases = {}
+        for name, ppm_alone in zip(self.method.gases, np.diag(fit.ppm), strict=True):
+            state = FitState(ppm_alone, fit.stretch, fit.shift_per_cm)
+            gases[name] = to_absorbance(cell_only.transmittance(state))
+        lit = observation.reference > 0
+        ratio = np.zeros(observation.signal.size)
+        np.divide(observation.signal, observation.reference, out=ratio, where=lit)
         return Curves(
-            seen.layout.wavenumber_per_cm / seen.axis_scale, to_absorbance(ratio), fitted, by_name
+            wavenumber_per_cm=observation.layout.wavenumber_per_cm / observation.axis_scale,
+            measured=to_absorbance(ratio),
+            fitted=to_absorbance(fit.baseline * fit.transmittance),
+            gases=gases,
         )
 
 
 def _variant(definition: MethodDefinition) -> Variant:
     analysis = definition.analysis
-    ranges_ppm = tuple(gas.range_ppm for gas in definition.gas if gas.range_ppm)
-    peaks = tuple(gas.peak_per_cm for gas in definition.gas)
     return Variant(
-        analysis.calibration, analysis.estimator, analysis.weights == "equal", ranges_ppm, peaks
+        calibration=analysis.calibration,
+        estimator=analysis.estimator,
+        equal_weights=analysis.weights == "equal",
+        ranges_ppm=tuple(gas.range_ppm for gas in definition.gas if gas.range_ppm),
+        peaks=tuple(gas.peak_per_cm for gas in definition.gas),
     )

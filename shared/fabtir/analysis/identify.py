@@ -2,40 +2,45 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
 
-from fabtir.analysis.analyzer import Analyzer, Background, Scene
+from fabtir.analysis.analyzer import Analyzer
+from fabtir.analysis.scene import Background, Scene
 from fabtir.errors import InputError
 from fabtir.gases import same_gas
 from fabtir.library import BUILTIN_GASES, builtin_absorber
 from fabtir.spectroscopy.absorption.lines import column_per_cm2
 from fabtir.spectroscopy.cls import least_squares
-from fabtir.spectroscopy.cls.search import LIKELY, Search
+from fabtir.spectroscopy.cls.search import LIKELY, Search, SearchMatch
 from fabtir.spectroscopy.cls.tangent import ClsProblem, Source, exact
 from fabtir.spectroscopy.data import Absorber, Cell, Floats, Measurement
 from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import RegionLayout
-from fabtir.spectroscopy.model.depths import BandDepths
 from fabtir.spectroscopy.model.tables import TableCache
-from fabtir.spectroscopy.model.transmittance import FitState, Model
+from fabtir.spectroscopy.model.transmittance import FitState, Model, band_depths
 from fabtir.spectroscopy.observation import CellState
 
 MAX_CANDIDATES = 10
+# Base 10, and twice a fit's default, so that more of a strong unknown gas's bands stay in view.
 _MAX_ABSORBANCE = 1.0
 _LEAST_BASELINE_ORDER = 2  # a curved baseline must not pass for a broad band
-_SCREENING_STEP = (
-    0.04  # as a logarithm: temperatures and pressures this close share their screening spectra
-)
+# Screening spectra take long to make and need not be exact, so scans share them if their
+# temperatures and pressures are this close, as logarithms, and their stretches round alike.
+_SCREENING_STEP = 0.04
+_STRETCH_DECIMALS = 4
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A library gas that would explain some of a residual. See docs/identify.md for the scores, which run to 1."""
+    """A library gas that would explain some of a residual.
+
+    `fit` and `probability` are scores from 0 to 1: see docs/identify.md.
+    """
 
     gas: str
     fit: float
@@ -50,20 +55,19 @@ class Candidate:
 
 
 class Identifier:
-    """Searches `library`, and the built-in one for the gases that it lacks. The method's own gases are left out."""
+    """Searches the residual of an analyzer's fit for gases that its method lacks.
+
+    It tries each gas of `library`, and each built-in gas that `library` does not have.
+    """
 
     def __init__(self, analyzer: Analyzer, library: Mapping[str, Absorber] | None = None) -> None:
-        given = dict(library or {})
-        given |= {
-            gas: builtin_absorber(gas)
-            for gas in BUILTIN_GASES
-            if not any(same_gas(gas, g) for g in given)
-        }
         self._analyzer = analyzer
+        given = dict(library or {})
+        builtin = {gas: builtin_absorber(gas) for gas in BUILTIN_GASES if not _among(gas, given)}
         self._library = [
             (gas, absorber)
-            for gas, absorber in given.items()
-            if not any(same_gas(gas, own) for own in analyzer.method.gases)
+            for gas, absorber in (given | builtin).items()
+            if not _among(gas, analyzer.method.gases)
         ]
         self._screening = lru_cache(maxsize=4)(self._screening_spectra)
         self._tables = lru_cache(maxsize=8)(self._tables_of)
@@ -74,41 +78,48 @@ class Identifier:
         background: Measurement | Background | None = None,
         cell: Cell | None = None,
     ) -> list[Candidate]:
-        """The likely gases, and then the runners-up. Empty where nothing stands out of the noise."""
+        """The likely gases, and then the runners-up. Empty if nothing stands out of the noise."""
         scene = self._analyzer.scene(sample, background, cell)
-        fit = self._analyzer.solve(scene)[0]
+        fit = self._analyzer.solve(scene).fit
         if not self._library:
             return []
-        orders = tuple(
-            max(order, _LEAST_BASELINE_ORDER) for order in scene.settings.baseline_orders
+        observation = scene.observation
+        orders = [max(order, _LEAST_BASELINE_ORDER) for order in scene.settings.baseline_orders]
+        settings = replace(
+            scene.settings, baseline_orders=tuple(orders), max_absorbance=_MAX_ABSORBANCE
         )
-        settings = replace(scene.settings, baseline_orders=orders, max_absorbance=_MAX_ABSORBANCE)
-        rounded = _rounded(scene.cell)
+        rounded_cell = _rounded(scene.cell)
+        rounded_stretch = round(fit.stretch, _STRETCH_DECIMALS)
         spectra = self._screening(
-            scene.seen.layout, scene.seen.shape, rounded, round(fit.stretch, 4)
+            observation.layout, observation.shape, rounded_cell, rounded_stretch
         )
         search = Search(
-            ClsProblem(scene.seen, scene.model, fit.ppm.size, settings),
-            self._analyzer.classical.source(scene.model, scene.cell),
-            spectra * (column_per_cm2(*scene.cell) / column_per_cm2(*rounded)),
-            partial(self._source, scene),
+            problem=ClsProblem(observation, scene.model, fit.ppm.size, settings),
+            known=self._analyzer.classical.source(scene.model, scene.cell),
+            library=spectra * (column_per_cm2(*scene.cell) / column_per_cm2(*rounded_cell)),
+            source_of=partial(self._source, scene),
         )
-        candidates = []
-        for match in search.run(FitState(fit.ppm.clip(0), fit.stretch, fit.shift_per_cm))[
-            :MAX_CANDIDATES
-        ]:
-            gas, absorber = self._library[match.entry]
-            candidates.append(
-                Candidate(
-                    gas, match.fit, match.probability, match.ppm, match.sigma_ppm, absorber.modelled
-                )
-            )
-        return candidates
+        matches = search.run(FitState(fit.ppm.clip(0), fit.stretch, fit.shift_per_cm))
+        return [self._candidate(match) for match in matches[:MAX_CANDIDATES]]
+
+    def _candidate(self, match: SearchMatch) -> Candidate:
+        gas, absorber = self._library[match.entry]
+        return Candidate(
+            gas=gas,
+            fit=match.fit,
+            probability=match.probability,
+            ppm=match.ppm,
+            sigma_ppm=match.sigma_ppm,
+            modelled=absorber.modelled,
+        )
 
     def _screening_spectra(
         self, layout: RegionLayout, shape: LineShape, cell: CellState, stretch: float
     ) -> Floats:
-        """The tables are not kept, since a library may hold hundreds of gases."""
+        """Each entry's absorbance per ppm by Protocol A; zero if it cannot be modelled.
+
+        The tables are not kept, since a library may hold hundreds of gases.
+        """
         rows = []
         for entry, (gas, _) in enumerate(self._library):
             try:
@@ -120,19 +131,28 @@ class Identifier:
         return np.array(rows, np.float32)
 
     def _tables_of(self, entry: int, cell: CellState) -> TableCache:
-        return TableCache([self._library[entry][1]], *cell[1:])
+        _, absorber = self._library[entry]
+        return TableCache([absorber], cell.temperature_k, cell.pressure_kpa)
 
     def _source(self, scene: Scene, entry: int) -> Source:
+        """One entry's tangents by Protocol B."""
         tables = self._tables(entry, _rounded(scene.cell))
-        return partial(exact, _model(tables, scene.seen.layout, scene.seen.shape, scene.cell))
+        model = _model(tables, scene.observation.layout, scene.observation.shape, scene.cell)
+        return partial(exact, model)
+
+
+def _among(gas: str, names: Iterable[str]) -> bool:
+    return any(same_gas(gas, name) for name in names)
 
 
 def _model(tables: TableCache, layout: RegionLayout, shape: LineShape, cell: CellState) -> Model:
-    return Model(layout, shape, [BandDepths(tables, band, *cell) for band in layout.bands])
+    return Model(layout, shape, band_depths(tables, layout, cell))
 
 
 def _rounded(cell: CellState) -> CellState:
-    kelvin, kpa = (
-        math.exp(_SCREENING_STEP * round(math.log(value) / _SCREENING_STEP)) for value in cell[1:]
-    )
-    return 1.0, kelvin, kpa
+    """A cell of 1 m at the nearest of the states for which screening spectra are made."""
+
+    def nearest(value: float) -> float:
+        return math.exp(_SCREENING_STEP * round(math.log(value) / _SCREENING_STEP))
+
+    return CellState(1.0, nearest(cell.temperature_k), nearest(cell.pressure_kpa))

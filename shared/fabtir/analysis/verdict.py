@@ -7,156 +7,203 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from fabtir.methods import Method
-from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.data import Absorber, Floats
 from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.observation import CellState, EngineFit, Observation
 from fabtir.spectroscopy.outcome import Analysis, Concentration
 
 FLAGS = {
-    "residual": "the fit leaves more than noise: a gas is missing, or a reference or the line shape is off",
+    "residual": (
+        "the fit leaves more than noise: a gas is missing, or a reference or the line shape is off"
+    ),
     "no_convergence": "the fit did not settle, so its concentrations are not to be trusted",
     "saturated": "the gas has no unsaturated signal left; use a shorter cell or a weaker band",
-    "reference_range": "the gas's references do not reach the cell's temperature, pressure, resolution or level",
-    "biased": "the chosen kind of CLS reads over 1 % off: Beer's law fails at this level, or another gas interferes",
+    "reference_range": (
+        "the gas's references do not reach the cell's temperature, pressure, resolution or level"
+    ),
+    "biased": (
+        "the chosen kind of CLS reads over 1 % off: Beer's law fails at this level, "
+        "or another gas interferes"
+    ),
     "low_light": "little light reaches the detector; check the source, the windows and the mirrors",
     "clipped": "the interferogram or its background is clipped; lower the gain",
 }
 """Every flag, with its meaning."""
 
-DETECTION_SIGMAS = 3.0
-_MAX_SIGMA_PPM = 1e6
+DETECTION_SIGMAS = 3.0  # the usual convention
+_MAX_SIGMA_PPM = 1e6  # the pure gas, which says that nothing is known
+# Caps the noise that is read from a residual, so that a dense misfit cannot pass for noise.
 _MAX_OVER_DARK_NOISE = 2.0
 _MIN_NOISE = 3e-7  # of the light: the rounding of single precision
-_MAX_NOISE = 0.02  # of the light
-_SHADED = 0.05  # of a gas's response in an empty cell
-_SPILL = 0.01  # of an error in a strong band reaches the clear parts, through the baseline
-_COARSE = 1.15  # a reference's resolution over the scan's
+_MAX_NOISE = 0.02  # of the light: with a signal under 50 times the noise, the light counts as low
+# A gas is saturated if under `_BLACK` of its response in an empty cell is left, or under `_SHADED`
+# with noise over `_IMPRECISE` of its reading. Higher shares would flag more readings that are good.
 _BLACK = 1e-3
-_LIT = 0.1
+_SHADED = 0.05
+_IMPRECISE = 0.02
+_SPILL = 0.01  # of an error in a strong band reaches the clear parts, through the baseline
+_ERROR_REACH = 2  # resolution elements over which the line shape spreads a reference's error
+# A reference's resolution over the scan's. It is not 1, since a stated resolution is nominal.
+_COARSE = 1.15
+_LIT = 0.1  # of the brightest point: in less light, noise alone makes peaks of absorbance
 _LN10 = math.log(10)
 
 
 def judge(
     method: Method,
     engine: str,
-    seen: Observation,
+    observation: Observation,
     fit: EngineFit,
     peak_per_ppm: Floats,
     cell: CellState,
 ) -> Analysis:
-    """`peak_per_ppm` is each gas's greatest optical depth at full resolution."""
+    """Turn an engine's fit into a result: each gas's uncertainty, detection limit and flags.
+
+    `peak_per_ppm` is each gas's greatest optical depth at full resolution; it decides whether a
+    saturated gas still has an upper bound. See docs/mathematics.md, "Uncertainty".
+    """
     settings = method.definition.analysis
-    light = seen.reference * fit.baseline
-    points = max(float(fit.used @ fit.used), 1.0)
+    reference = observation.reference
+    light = reference * fit.baseline
     mean_light = math.sqrt(float(light @ light) / light.size) + 1e-100
-    background = seen.background_variance * (float(fit.baseline.sum()) / light.size) ** 2
+    share_of_light = float(light @ reference) / float(reference @ reference)
+    mean_baseline = float(fit.baseline.sum()) / light.size
+    background_variance = observation.background_variance * mean_baseline**2
     # Turns noise in the signal into absorbance in a clear part of the spectrum.
-    to_absorbance = math.sqrt(1 + background) / (mean_light * _LN10)
+    to_absorbance = math.sqrt(1 + background_variance) / (mean_light * _LN10)
+
+    # The noise and the residual are in units of the signal.
     if settings.noise_rms is None:
-        level = min(
-            noise.estimate(seen, fit.residual, fit.used),
-            _MAX_OVER_DARK_NOISE * (seen.dark_noise or math.inf),
-        )
+        most = _MAX_OVER_DARK_NOISE * (observation.dark_noise or math.inf)
+        noise_level = min(noise.estimate(observation, fit.residual, fit.used), most)
     else:
-        level = settings.noise_rms / to_absorbance
-    level = max(level, _MIN_NOISE * mean_light)
+        noise_level = settings.noise_rms / to_absorbance
+    noise_level = max(noise_level, _MIN_NOISE * mean_light)
+    points = max(float(fit.used @ fit.used), 1.0)
     residual = math.sqrt(float(fit.residual @ fit.residual) / points)
-    share_of_light = float(light @ seen.reference) / float(seen.reference @ seen.reference)
-    raised = {
-        "residual": _has_peak(seen, fit, settings.max_residual_absorbance)
-        or (
-            residual > settings.residual_limit * level
-            and _misfit(seen, fit, level, settings.model_tolerance) > settings.residual_limit
-        ),
-        "no_convergence": not fit.converged,
-        "low_light": share_of_light < settings.min_light or level > _MAX_NOISE * mean_light,
-        "clipped": seen.clipped,
-    }
-    # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
-    shared = math.sqrt(background / (1 + background))
-    gases = _concentrations(
-        method, fit, peak_per_ppm, shared, _out_of_range(method, cell, seen.shape.max_opd_cm)
+
+    # The first test is cheap, and the second cannot hold without it.
+    is_misfit = (
+        residual > settings.residual_limit * noise_level
+        and _misfit(observation, fit, noise_level, settings.model_tolerance)
+        > settings.residual_limit
     )
+    of_scan = {
+        "residual": is_misfit or _has_peak(observation, fit, settings.max_residual_absorbance),
+        "no_convergence": not fit.converged,
+        "low_light": share_of_light < settings.min_light or noise_level > _MAX_NOISE * mean_light,
+        "clipped": observation.clipped,
+    }
+
+    # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
+    background_share = math.sqrt(background_variance / (1 + background_variance))
+    out_of_range = _out_of_range(method, cell, observation.shape.max_opd_cm)
+    gases = _concentrations(method, fit, peak_per_ppm, background_share, out_of_range)
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
-    diagnostics = seen.diagnostics | {
-        "stretch_ppm": ((1 + fit.stretch) / seen.axis_scale - 1) * 1e6,
+    diagnostics = observation.diagnostics | {
+        "stretch_ppm": ((1 + fit.stretch) / observation.axis_scale - 1) * 1e6,
         "shift_per_cm": fit.shift_per_cm,
-        "noise_rms": level * to_absorbance,
+        "noise_rms": noise_level * to_absorbance,
         "light": share_of_light,
     }
-    flags = tuple(flag for flag in FLAGS if raised.get(flag) or flag in of_gases)
     return Analysis(
-        gases, flags, engine, residual * to_absorbance, residual / level, diagnostics=diagnostics
+        gases=gases,
+        flags=tuple(flag for flag in FLAGS if of_scan.get(flag) or flag in of_gases),
+        engine=engine,
+        residual_rms=residual * to_absorbance,
+        residual_ratio=residual / noise_level,
+        diagnostics=diagnostics,
     )
 
 
-def _has_peak(seen: Observation, fit: EngineFit, limit: float | None) -> bool:
-    """Calcmet's alarm: a residual peak over `limit` in absorbance, among the points that get a tenth of the light."""
-    if limit is None:
+def _has_peak(observation: Observation, fit: EngineFit, max_absorbance: float | None) -> bool:
+    """Calcmet's alarm: a peak of the residual over `max_absorbance`, among the well-lit points."""
+    if max_absorbance is None:
         return False
-    light = seen.reference * fit.baseline * fit.transmittance
+    light = observation.reference * fit.baseline * fit.transmittance
     lit = (fit.used > 0) & (light > _LIT * light.max())
-    share = (fit.residual * seen.noise_shape(fit.baseline * fit.transmittance))[lit] / light[lit]
-    return bool(np.abs(share).max(initial=0.0) > limit * _LN10)
+    unweighted = fit.residual * observation.noise_shape(fit.baseline * fit.transmittance)
+    share = unweighted[lit] / light[lit]
+    return bool(np.abs(share).max(initial=0.0) > max_absorbance * _LN10)
 
 
-def _misfit(seen: Observation, fit: EngineFit, level: float, tolerance: float) -> float:
-    """Rms of the residual over what noise and an imperfect reference explain: no reference is exact."""
-    reach = round(2 * seen.points_per_resolution)
+def _misfit(
+    observation: Observation, fit: EngineFit, noise_level: float, tolerance: float
+) -> float:
+    """The residual's rms over what noise and an imperfect reference explain.
+
+    No reference is exact, so each may be off by the share `tolerance` of what it absorbs. See
+    docs/mathematics.md, "Judging the residual".
+    """
+    reach = round(_ERROR_REACH * observation.points_per_resolution)
     absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
     absorbed += _SPILL * absorbed.max()
-    allowed = level**2 + np.square(tolerance * absorbed * seen.reference * fit.baseline)
-    return math.sqrt(
-        float(np.sum(np.square(fit.residual) / allowed)) / max(float(fit.used.sum()), 1.0)
-    )
+    model_error = tolerance * absorbed * observation.reference * fit.baseline
+    allowed = noise_level**2 + np.square(model_error)
+    points = max(float(fit.used.sum()), 1.0)
+    return math.sqrt(float(np.sum(np.square(fit.residual) / allowed)) / points)
 
 
 @lru_cache(maxsize=1)
 def _out_of_range(method: Method, cell: CellState, max_opd_cm: float) -> tuple[bool, ...]:
-    """For each gas, whether its references fall short of the cell's state or the scan's resolution."""
-    _, temperature_k, pressure_kpa = cell
+    """For each gas, whether its references miss the cell's state or the scan's resolution."""
     found = []
     for absorber in method.absorbers.values():
-        (cold, hot), (thin, dense) = absorber.temperature_range_k, absorber.pressure_range_kpa
-        coarse = (
-            min((level.resolution_per_cm or 0.0 for level in absorber.levels), default=0.0)
-            * max_opd_cm
-            > _COARSE
-        )
-        found.append(coarse or not (cold <= temperature_k <= hot and thin <= pressure_kpa <= dense))
+        cold, hot = absorber.temperature_range_k
+        thin, dense = absorber.pressure_range_kpa
+        reaches_cell = cold <= cell.temperature_k <= hot and thin <= cell.pressure_kpa <= dense
+        too_coarse = finest_resolution_per_cm(absorber) * max_opd_cm > _COARSE
+        found.append(too_coarse or not reaches_cell)
     return tuple(found)
+
+
+def finest_resolution_per_cm(absorber: Absorber) -> float:
+    """Of a gas's references. It is 0 for a line list, or if one of them states none."""
+    return min((section.resolution_per_cm or 0.0 for section in absorber.levels), default=0.0)
 
 
 def _concentrations(
     method: Method,
     fit: EngineFit,
     peak_per_ppm: Floats,
-    shared: float,
+    background_share: float,
     out_of_range: tuple[bool, ...],
 ) -> dict[str, Concentration]:
-    """`shared` is the part of the noise that the background brings."""
-    columns = fit.ppm.tolist(), fit.covariance.diagonal().tolist(), fit.sensitivity.tolist()
-    rows = zip(method.absorbers.items(), *columns, strict=True)
+    """Each gas's reading. `background_share` is the part of the noise from the background."""
+    path_uncertainty = method.definition.cell.path_uncertainty
+    rows = zip(
+        method.absorbers.items(),
+        fit.ppm.tolist(),
+        fit.covariance.diagonal().tolist(),
+        fit.sensitivity.tolist(),
+        strict=True,
+    )
     gases = {}
     for index, ((name, absorber), ppm, variance, sensitivity) in enumerate(rows):
         flags = [flag for gas, flag in fit.gas_flags if gas == index]
-        sigma = (
-            min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM) if sensitivity else _MAX_SIGMA_PPM
-        )
-        limit, unbounded = DETECTION_SIGMAS * sigma, False
-        if sensitivity < _BLACK or (sensitivity < _SHADED and sigma > 0.02 * abs(ppm)):
+        noise_ppm = _MAX_SIGMA_PPM
+        if sensitivity:
+            noise_ppm = min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM)
+        limit_ppm = DETECTION_SIGMAS * noise_ppm
+
+        sigma_ppm = noise_ppm
+        is_black = sensitivity < _BLACK
+        if is_black or (sensitivity < _SHADED and noise_ppm > _IMPRECISE * abs(ppm)):
             flags.append("saturated")
             # Unless the gas is merely shaded by another, any amount more would look the same.
-            unbounded = sensitivity < _BLACK or (abs(ppm) + limit) * peak_per_ppm[index] > 1
+            own_depth = (abs(ppm) + limit_ppm) * peak_per_ppm[index]
+            if is_black or own_depth > 1:
+                sigma_ppm = _MAX_SIGMA_PPM
         if out_of_range[index] and "reference_range" not in flags:
             flags.append("reference_range")
+
         gases[name] = Concentration(
-            ppm,
-            _MAX_SIGMA_PPM if unbounded else sigma,
-            limit,
-            abs(ppm) * absorber.relative_uncertainty,
-            abs(ppm) * method.definition.cell.path_uncertainty,
-            tuple(flags),
-            shared * sigma,
+            ppm=ppm,
+            sigma_ppm=sigma_ppm,
+            detection_limit_ppm=limit_ppm,
+            reference_sigma_ppm=abs(ppm) * absorber.relative_uncertainty,
+            path_sigma_ppm=abs(ppm) * path_uncertainty,
+            flags=tuple(flags),
+            background_sigma_ppm=background_share * noise_ppm,
         )
     return gases

@@ -1,7 +1,7 @@
 """What an engine is given, and what it gives back."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,14 @@ from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import RegionLayout
 
 AxisFit = Literal["stretch", "shift", "both", "none"]
-CellState = tuple[float, float, float]  # path_m, temperature_k, pressure_kpa
+
+
+class CellState(NamedTuple):
+    """The gas cell with every value known and checked, which a `Cell` need not be."""
+
+    path_m: float
+    temperature_k: float
+    pressure_kpa: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,7 @@ class Observation:
 
     @property
     def points_per_resolution(self) -> float:
+        """Points in one resolution element, which is 1 / `max_opd_cm` wide."""
         return 1 / (self.shape.max_opd_cm * self.layout.step_per_cm)
 
     def noise_shape(self, transmittance: Floats) -> Floats:
@@ -42,10 +50,19 @@ class Observation:
 
 @dataclass(frozen=True)
 class FitSettings:
+    """What is fitted beside the gases, and which points take part."""
+
     baseline_orders: tuple[int, ...]  # one for each region
     axis_fit: AxisFit = "stretch"
     stretch: float = 0.0  # where the fit starts, and stays if the scan shows too little to fit it
     max_absorbance: float = 0.5  # CLS leaves out points above this
+
+
+class GasFlag(NamedTuple):
+    """A flag on the method's gas number `gas`."""
+
+    gas: int
+    flag: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +79,9 @@ class EngineFit:
     stretch: float = 0.0
     shift_per_cm: float = 0.0
     converged: bool = True
-    gas_flags: tuple[
-        tuple[int, str], ...
-    ] = ()  # that only the engine can know of, each with its gas's index
+    gas_flags: tuple[GasFlag, ...] = ()  # those that only the engine can know of
+
+    @property
+    def sigma_ppm(self) -> Floats:
+        """Each gas's standard deviation."""
+        return np.sqrt(np.abs(self.covariance.diagonal()))

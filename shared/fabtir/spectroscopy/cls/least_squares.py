@@ -1,7 +1,7 @@
-"""The arithmetic of classical least squares on absorbance: Appendix D of SEMATECH's FTIR protocol.
+"""The arithmetic of classical least squares on absorbance: Appendix D of SEMATECH's protocol.
 
-The protocol's reduced absorptivity times L p / T (Eqs. D-3, D-4) is a row of `design`, so the scaling factors come
-out in ppm. Absorbance is base e here, which changes no result.
+The protocol's reduced absorptivity times L p / T (Eqs. D-3, D-4) is a row of `design`, so the
+scaling factors come out in ppm. Absorbance is base e here, which changes no result.
 """
 
 from dataclasses import dataclass
@@ -11,15 +11,18 @@ import numpy as np
 
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.model import axis, noise
-from fabtir.spectroscopy.model.transmittance import Model
+from fabtir.spectroscopy.model.transmittance import FitState, Model
 from fabtir.spectroscopy.observation import FitSettings, Observation
 
-_LIT = 0.02  # of the background's peak in the regions
+# Of the background's peak in the regions. With less light a ratio is mostly noise.
+_LIT = 0.02
+# The clearest one point in so many stands for a clear cell. The very clearest would be noise.
+_CLEAREST_ONE_IN = 20
 
 
 @dataclass(frozen=True, eq=False)
 class References:
-    """Absorbance per ppm at the observation's points, one gas a row, and its derivative by wavenumber."""
+    """Absorbance per ppm at the scan's points, one gas a row, and its slope by wavenumber."""
 
     values: Floats
     slopes: Floats
@@ -31,17 +34,21 @@ class References:
 
 @dataclass(frozen=True, eq=False)
 class Absorbance:
-    """A scan as CLS takes it. `weight` is the inverse of each point's noise, and 0 where it is left out."""
+    """A scan as CLS takes it."""
 
     values: Floats
-    weight: Floats
+    weight: Floats  # the inverse of each point's noise, and 0 where it is left out
+
+    def less(self, offset: Floats) -> "Absorbance":
+        """The scan with `offset` taken out, and its weights as they were."""
+        return Absorbance(self.values - offset, self.weight)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Eqs. D-8 and D-9. The parameters are the gases, the baseline terms, and then the axis terms if any."""
+    """A weighted least-squares solution: Eqs. D-8 and D-9."""
 
-    parameters: Floats
+    parameters: Floats  # the gases, the baseline terms, and then the axis terms if any
     design: Floats  # weighted
     normal_inverse: Floats
     residual: Floats  # weighted
@@ -55,26 +62,37 @@ class Solution:
 
 @lru_cache(maxsize=1)  # scans in a steady cell share their model
 def references(model: Model, count: int, stretch: float) -> References:
-    """The model's `count` gases, degraded to its line shape. The arrays are shared: do not change them."""
+    """Protocol A's references: the model's `count` gases, degraded to its line shape.
+
+    The arrays are shared, so do not change them.
+    """
     if len(model.depths) == 1 and model.depths[0].present.size == count:
         return References(*model.depths[0].degraded(model.shape, stretch).astype(np.float64))
     rows = np.zeros((2, count, model.layout.size))
-    for band, where in zip(model.depths, model.layout.slices, strict=True):
-        rows[:, band.present, where] = band.degraded(model.shape, stretch)
+    for depths, where in zip(model.depths, model.layout.slices, strict=True):
+        rows[:, depths.present, where] = depths.degraded(model.shape, stretch)
     return References(*rows)
 
 
 def absorbance(observation: Observation, max_absorbance: float) -> Absorbance:
-    """Leave out points more than `max_absorbance` (base 10) above the clearest ones, and points with no light."""
-    signal, reference = observation.signal, observation.reference
+    """A scan as weighted absorbance.
+
+    Points more than `max_absorbance` (base 10) above the clearest ones are left out, and so are
+    points with no light.
+    """
+    signal = observation.signal
+    reference = observation.reference
     lit = reference > _LIT * reference.max()
     ratio = np.divide(signal, reference, out=np.zeros(signal.size), where=lit)
-    ranked, rank = ratio.astype(np.float32), ratio.size - 1 - np.count_nonzero(lit) // 20
+
+    rank = ratio.size - 1 - np.count_nonzero(lit) // _CLEAREST_ONE_IN
+    ranked = ratio.astype(np.float32)
     ranked.partition(rank)
-    least = max(float(ranked[rank]), 1e-30) * 10**-max_absorbance
-    return Absorbance(
-        -np.log(np.maximum(ratio, least)), signal / observation.noise_shape(ratio) * (ratio > least)
-    )
+    clear = max(float(ranked[rank]), 1e-30)
+    least = clear * 10**-max_absorbance
+
+    weight = signal / observation.noise_shape(ratio) * (ratio > least)
+    return Absorbance(-np.log(np.maximum(ratio, least)), weight)
 
 
 def solve(measured: Absorbance, *rows: Floats) -> Solution:
@@ -93,18 +111,20 @@ def solve_with_axis(
     gases: References,
     terms: Floats,
     settings: FitSettings,
-) -> tuple[Solution, float, float]:
-    """Solve, then again with the slope of the fitted absorbance as a component. Also gives the stretch and shift."""
+) -> FitState:
+    """Solve for the gases; and if the scan determines the axis, again for them and the axis.
+
+    An error of the axis enters as one more component: the slope of the fitted absorbance.
+    """
+    count = len(gases.values)
     first = solve(measured, gases.values, terms)
     levers = axis.levers(observation, settings)
-    slope = first.parameters[: len(gases.values)] @ gases.slopes
-    if not (
-        len(levers) and axis.is_determined(observation, slope * measured.weight, first.residual)
-    ):
-        return first, settings.stretch, 0.0
-    second = solve(measured, gases.values, terms, -slope * levers)
-    stretch, shift = axis.split(settings, second.parameters[-len(levers) :])
-    return second, settings.stretch + stretch, shift
+    slope = first.parameters[:count] @ gases.slopes
+    if len(levers) and axis.is_determined(observation, slope * measured.weight, first.residual):
+        second = solve(measured, gases.values, terms, -slope * levers)
+        stretch, shift_per_cm = axis.split(settings, second.parameters[-len(levers) :])
+        return FitState(second.parameters[:count], settings.stretch + stretch, shift_per_cm)
+    return FitState(first.parameters[:count], settings.stretch)
 
 
 def sensitivity(response: Floats, gases: References, light: Floats) -> Floats:

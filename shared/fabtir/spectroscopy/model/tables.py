@@ -1,6 +1,7 @@
-"""Cross-sections on the fine grids, computed at fixed nodes of the cell's state and kept in a bounded cache.
+"""Cross-sections on the fine grids, computed at fixed nodes of the cell's state.
 
-The nodes are fixed in advance, so no result depends on what the cache holds.
+They are kept in a bounded cache. The nodes are fixed in advance, so no result depends on what the
+cache holds. Level n of a band's fine grid has 2ⁿ points for each one of its padded grid.
 """
 
 import math
@@ -17,24 +18,44 @@ from fabtir.spectroscopy.model.cache import ArrayCache
 
 UNIT_CM2 = 1e-20  # of the tables, which keeps their products within single precision
 
-# Node spacings, as logarithms of temperature, of pressure and of the self-broadened width. A cell's usual
-# wandering stays within one node, and a quadratic across it errs by at most 0.3 % of a line's peak.
+# Node spacings, as logarithms of temperature, of pressure and of the self-broadened width. A cell's
+# usual wandering stays within one node, and a quadratic across it errs by at most 0.3 % of a
+# line's peak.
 _TEMPERATURE_STEP = 0.07
 _PRESSURE_STEP = 0.2
 _WIDTH_STEP = 0.16
-_REACH = 0.43  # of a step: where Chebyshev's nodes put the outer samples
+_REACH = 0.43  # of a step: Chebyshev's outer nodes are at √3 / 2 of the half step
+_DIAGONAL = 0.7  # about 1 / √2, so that a sample off both axes is as far out as the others
+_MAX_FRACTION_STEP = 0.5  # so that one step up or down stays between none and the pure gas
+# The mole fraction at which self-broadening is measured: small, so that its effect is linear.
 _PROBE_FRACTION = 0.002
 _EXTRA_LINE_LEVELS = 2  # the narrowest lines hold little area, but go black in a long cell
+_LEAST_FINEST_LEVEL = 2  # since exp(−τ) has sharper edges than τ
+_LEVEL_SLACK = 0.01  # a step that is under 1 % too wide is not worth twice the points
+# Points in one row. Finer levels than resolve a gas stop at the first (1 MiB), and a gas that
+# needs more than the second (8 MiB) is refused.
 _PLENTY_POINTS = 2**18
 _MAX_POINTS = 2**21
 
+Offsets = tuple[float, float]  # of temperature and of pressure from a node, in units of `_REACH`
+
 
 class Node(NamedTuple):
+    """One gas in one band, at a state for which its cross-section is computed."""
+
     gas: int
     band: Band
     temperature_k: float
     pressure_kpa: float
     fraction: float = 0.0
+
+
+class Location(NamedTuple):
+    """The node nearest to a cell's state, and the cell's offsets from it."""
+
+    temperature_k: float
+    pressure_kpa: float
+    offsets: Offsets
 
 
 class Traits(NamedTuple):
@@ -43,111 +64,116 @@ class Traits(NamedTuple):
     peak: float
     self_broadening: float  # relative growth of the lines' width per unit of mole fraction
     resolving_level: int
-    roughness: Floats  # for each level below the finest, the largest part of the cross-section that it cannot hold
+    # For each level below the finest, the largest part of the cross-section that it cannot hold.
+    roughness: Floats
+
+
+class _GridLevels(NamedTuple):
+    """The coarsest level that resolves a gas, and the finest that it can need."""
+
+    resolving: int
+    finest: int
 
 
 class TableCache(ArrayCache):
-    """The tables of one method's gases. The nodes are spaced out from `temperature_k` and `pressure_kpa`."""
+    """The tables of one method's gases.
+
+    The nodes are spaced out from `temperature_k` and `pressure_kpa`.
+    """
 
     def __init__(
         self, absorbers: Sequence[Absorber], temperature_k: float, pressure_kpa: float
     ) -> None:
         super().__init__()
         self.absorbers = tuple(absorbers)
-        self._anchor = (temperature_k, pressure_kpa)
+        self._anchor_k = temperature_k
+        self._anchor_kpa = pressure_kpa
 
-    def locate(
-        self, temperature_k: float, pressure_kpa: float
-    ) -> tuple[tuple[float, float], tuple[float, float]]:
-        """The nearest node's temperature and pressure, and the offsets from it as `terms` takes them."""
-        temperature, t = _nearest(temperature_k, self._anchor[0], _TEMPERATURE_STEP)
-        pressure, p = _nearest(pressure_kpa, self._anchor[1], _PRESSURE_STEP)
-        return (temperature, pressure), (t, p)
+    def locate(self, temperature_k: float, pressure_kpa: float) -> Location:
+        """The nearest node, and the offsets from it as `terms` takes them."""
+        node_k, warmer = nearest_node(temperature_k, self._anchor_k, _TEMPERATURE_STEP)
+        node_kpa, denser = nearest_node(pressure_kpa, self._anchor_kpa, _PRESSURE_STEP)
+        return Location(node_k, node_kpa, (warmer, denser))
 
     def expansion(
         self, node: Node, level: int, *, moved: bool, fraction_step: float = 0.0
     ) -> Floats:
-        """The cross-section about `node`, one row for each of `terms`.
+        """The cross-section about `node` as a quadratic, one row for each of `terms`.
 
-        It follows temperature and pressure if the cell has `moved`, and the mole fraction given a `fraction_step`.
+        It follows temperature and pressure if the cell has `moved` off the node, and the mole
+        fraction if there is a `fraction_step`.
         """
-        offsets = [(0.0, 0.0, 0.0)]
-        if moved:
-            offsets += [(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0.7, 0.7, 0)]
-        if fraction_step:
-            inward = 1 if node.fraction + fraction_step <= 1 else -1
-            other = -inward if 0 <= node.fraction - inward * fraction_step <= 1 else inward / 2
-            offsets += [
-                (0, 0, inward),
-                (0, 0, other),
-                *([(0.7, 0, 0.7 * inward), (0, 0.7, 0.7 * inward)] * moved),
-            ]
         levels = self._levels(node)
-        samples = [
-            self._sampled(
-                node._replace(
-                    temperature_k=node.temperature_k * math.exp(t * _REACH * _TEMPERATURE_STEP),
-                    pressure_kpa=node.pressure_kpa * math.exp(p * _REACH * _PRESSURE_STEP),
-                    fraction=node.fraction + f * fraction_step,
-                ),
-                level,
-                levels,
+        samples = []
+        design = []
+        for warmer, denser, richer in _sample_offsets(node.fraction, fraction_step, moved=moved):
+            nearby = node._replace(
+                temperature_k=node.temperature_k * math.exp(warmer * _REACH * _TEMPERATURE_STEP),
+                pressure_kpa=node.pressure_kpa * math.exp(denser * _REACH * _PRESSURE_STEP),
+                fraction=node.fraction + richer * fraction_step,
             )
-            for t, p, f in offsets
-        ]
-        design = [
-            terms((t, p) if moved else None, f if fraction_step else None) for t, p, f in offsets
-        ]
+            samples.append(self._sampled(nearby, level, levels))
+            offsets = (warmer, denser) if moved else None
+            design.append(terms(offsets, richer if fraction_step else None))
         rows: Floats = np.linalg.inv(design).astype(np.float32) @ np.array(samples)
         return rows
 
     def traits(self, node: Node) -> Traits:
+        """Measure a gas's traits on the finest grid that it can need."""
         resolving, finest = self._levels(node)
         exact = self._direct(node, finest)
         coefficients = scipy.fft.rfft(exact)
-        kept = (coefficients[: (node.band.padded.size << level) // 2] for level in range(finest))
-        roughness = np.array(
-            [np.abs(exact - scipy.fft.irfft(part, exact.size)).max() for part in kept]
-        )
+        roughness = []
+        for level in range(finest):
+            held = coefficients[: (node.band.padded.size << level) // 2]
+            roughness.append(np.abs(exact - scipy.fft.irfft(held, exact.size)).max())
         peak = float(np.abs(exact).max())
         # Lines fall in height as much as they grow in width.
-        change = float(
-            np.abs(self._direct(node._replace(fraction=_PROBE_FRACTION), finest) - exact).max()
-        )
-        return Traits(peak, change / (peak + 1e-30) / _PROBE_FRACTION, resolving, roughness)
+        broadened = self._direct(node._replace(fraction=_PROBE_FRACTION), finest)
+        fall = float(np.abs(broadened - exact).max())
+        self_broadening = fall / (peak + 1e-30) / _PROBE_FRACTION
+        return Traits(peak, self_broadening, resolving, np.array(roughness))
 
-    def _levels(self, node: Node) -> tuple[int, int]:
-        """The coarsest level that resolves the gas, and the finest that it can need."""
-        absorber, padded = self.absorbers[node.gas], node.band.padded
+    def _levels(self, node: Node) -> _GridLevels:
+        absorber = self.absorbers[node.gas]
+        padded = node.band.padded
         width = absorber.feature_width_per_cm(node.temperature_k, node.pressure_kpa)
-        level = max(math.ceil(math.log2(padded.step_per_cm / width) - 0.01), 1)
-        if padded.size << level > _MAX_POINTS:
+        resolving = max(math.ceil(math.log2(padded.step_per_cm / width) - _LEVEL_SLACK), 1)
+        if padded.size << resolving > _MAX_POINTS:
             raise InputError(
-                f"lines {width:.2g} cm-1 wide at {node.pressure_kpa:.3g} kPa need more than {_MAX_POINTS} points at "
-                f"this resolution near {node.band.centre_per_cm:.0f} cm-1; raise the cell's pressure"
+                f"lines {width:.2g} cm-1 wide at {node.pressure_kpa:.3g} kPa need more than "
+                f"{_MAX_POINTS} points at this resolution near {node.band.centre_per_cm:.0f} cm-1; "
+                "raise the cell's pressure"
             )
-        # Two levels at least, since exp(−τ) has sharper edges than τ.
-        wanted = max(level, 2) if absorber.levels else level + _EXTRA_LINE_LEVELS
-        return level, max(level, min(wanted, (_PLENTY_POINTS // padded.size).bit_length() - 1))
+        is_line_list = not absorber.levels
+        if is_line_list:
+            wanted = resolving + _EXTRA_LINE_LEVELS
+        else:
+            wanted = max(resolving, _LEAST_FINEST_LEVEL)
+        affordable = (_PLENTY_POINTS // padded.size).bit_length() - 1
+        return _GridLevels(resolving, max(resolving, min(wanted, affordable)))
 
-    def _sampled(self, node: Node, level: int, levels: tuple[int, int]) -> Floats:
-        """On a level that does not resolve the gas it is filtered, never aliased, so weak absorption stays exact."""
-        resolving, finest = levels
-        if level >= resolving:
+    def _sampled(self, node: Node, level: int, levels: _GridLevels) -> Floats:
+        """The cross-section on any level.
+
+        On one that does not resolve the gas it is filtered, never aliased, so weak absorption
+        stays exact.
+        """
+        if level >= levels.resolving:
             return self._direct(node, level)
         size = node.band.padded.size << level
-        coefficients = scipy.fft.rfft(
-            self._direct(node, min(resolving + 1, finest)), norm="forward"
-        )[: size // 2]
+        resolved = self._direct(node, min(levels.resolving + 1, levels.finest))
+        coefficients = scipy.fft.rfft(resolved, norm="forward")[: size // 2]
         filtered: Floats = scipy.fft.irfft(coefficients, size, norm="forward")
         return filtered
 
     def _direct(self, node: Node, level: int) -> Floats:
+        """The absorber's own cross-section at this level's points, tapered in the margins."""
+
         def build() -> Floats:
             grid = node.band.fine_grid(level)
-            skip = max(
-                math.ceil((1.0 - grid.start_per_cm) / grid.step_per_cm), 0
-            )  # a margin may reach below zero
+            # A margin may reach below zero, so leave out the points under 1 cm⁻¹.
+            skip = max(math.ceil((1.0 - grid.start_per_cm) / grid.step_per_cm), 0)
             positive = Grid(
                 grid.start_per_cm + skip * grid.step_per_cm, grid.step_per_cm, grid.size - skip
             )
@@ -161,25 +187,50 @@ class TableCache(ArrayCache):
         return self.get((node, level), build, stepping_stone=True)
 
 
-def terms(offsets: tuple[float, float] | None, fraction: float | None = None) -> list[float]:
-    """The terms of a quadratic in the offsets of temperature and pressure, and in that of the mole fraction."""
+def terms(offsets: Offsets | None, fraction: float | None = None) -> list[float]:
+    """The terms of a quadratic in the offsets of temperature, pressure and mole fraction.
+
+    What is `None` is not followed, and has no terms.
+    """
     values = [1.0]
     if offsets is not None:
         t, p = offsets
         values += [t, p, t * t, t * p, p * p]
     if fraction is not None:
-        values += [fraction * value for value in values[:3]] + [fraction * fraction]
+        up_to_linear = values[:3]
+        values += [fraction * value for value in up_to_linear]
+        values.append(fraction * fraction)
     return values
 
 
 def fraction_node(fraction: float, self_broadening: float) -> tuple[float, float]:
     """The nearest node of mole fraction, and the step in which offsets from it are counted."""
-    width, _ = _nearest(1 + fraction * self_broadening, 1.0, _WIDTH_STEP)
-    return min((width - 1) / self_broadening, 1.0), min(
-        _REACH * _WIDTH_STEP * width / self_broadening, 0.5
-    )
+    width, _ = nearest_node(1 + fraction * self_broadening, 1.0, _WIDTH_STEP)
+    node = min((width - 1) / self_broadening, 1.0)
+    step = min(_REACH * _WIDTH_STEP * width / self_broadening, _MAX_FRACTION_STEP)
+    return node, step
 
 
-def _nearest(value: float, anchor: float, step: float) -> tuple[float, float]:
+def nearest_node(value: float, anchor: float, step: float) -> tuple[float, float]:
+    """The nearest of the nodes `anchor` × exp(n `step`), and the offset of `value` from it."""
     steps = math.log(value / anchor) / step
-    return anchor * math.exp(step * round(steps)), (steps - round(steps)) / _REACH
+    node = anchor * math.exp(step * round(steps))
+    return node, (steps - round(steps)) / _REACH
+
+
+def _sample_offsets(
+    fraction: float, fraction_step: float, *, moved: bool
+) -> list[tuple[float, float, float]]:
+    """Offsets of temperature, pressure and mole fraction: one sample for each of `terms`."""
+    offsets = [(0.0, 0.0, 0.0)]
+    if moved:
+        offsets += [(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (_DIAGONAL, _DIAGONAL, 0)]
+    if fraction_step:
+        # A mole fraction must stay from 0 to 1, so at either end both samples lie on one side.
+        inward = 1 if fraction + fraction_step <= 1 else -1
+        room_on_both_sides = 0 <= fraction - inward * fraction_step <= 1
+        other = -inward if room_on_both_sides else inward / 2
+        offsets += [(0, 0, inward), (0, 0, other)]
+        if moved:
+            offsets += [(_DIAGONAL, 0, _DIAGONAL * inward), (0, _DIAGONAL, _DIAGONAL * inward)]
+    return offsets

@@ -1,7 +1,8 @@
-"""The forward model: the transmittance that the instrument shows for a mixture, and its derivatives."""
+"""The forward model: the transmittance that the instrument shows, and its derivatives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,17 +10,27 @@ from fabtir.spectroscopy.data import Complexes, Floats
 from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import RegionLayout
 from fabtir.spectroscopy.model.depths import BandDepths
+from fabtir.spectroscopy.model.tables import TableCache
+from fabtir.spectroscopy.observation import CellState
 
 # In optical depth. What a grid drops enters the result only as its square.
 _GRID_TOLERANCE = 0.01
+# A draft only steers a fit, so it gives up accuracy for speed: in its grid, and in how closely
+# the line shape is followed along a band.
 _DRAFT_GRID_TOLERANCE = 0.5
 _DRAFT_KERNEL_TOLERANCE = 0.1
-_MAX_GAIN = 3.0  # a trial step may make a concentration very negative
+# The bounds of −τ. The lower keeps clear of subnormal numbers, which are very slow. The upper
+# prevents overflow when a trial step makes a concentration very negative.
+_LEAST_EXPONENT = -40
+_MOST_EXPONENT = 3.0
+# The least transmittance of the path gas that is divided by, since its lines may be black.
 _DARKEST_PATH = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class FitState:
+    """A mixture, and the error of the axis on which the instrument shows it."""
+
     ppm: Floats
     stretch: float = 0.0
     shift_per_cm: float = 0.0
@@ -27,14 +38,27 @@ class FitState:
 
 @dataclass(frozen=True, eq=False)
 class PathGas:
-    """Gas that the beam crosses for the background as well, such as water in the instrument's purge.
+    """Gas that the beam crosses for the background too, such as water in the instrument's purge.
 
-    Its narrow lines darken the cell's, so the two do not cancel in a ratio. `transmittance` is what it shows alone.
+    Its narrow lines darken the cell's, so the two do not cancel in a ratio. `transmittance` is
+    what it shows alone.
     """
 
     depths: Sequence[BandDepths]
     state: FitState
     transmittance: Floats
+
+
+class Draft(NamedTuple):
+    """The model from a coarse grid."""
+
+    transmittance: Floats
+    derivatives: Floats  # one a row: by each gas's ppm, and last by wavenumber
+
+
+def band_depths(tables: TableCache, layout: RegionLayout, cell: CellState) -> list[BandDepths]:
+    """The depths of the gases of `tables` in `cell`, for each band of `layout`."""
+    return [BandDepths(tables, band, *cell) for band in layout.bands]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +75,16 @@ class Model:
         if len(self.depths) == 1 and self.depths[0].present.size == count:
             return self.depths[0].peak_per_ppm
         peaks = np.zeros(count)
-        for gases in self.depths:
-            peaks[gases.present] = np.maximum(peaks[gases.present], gases.peak_per_ppm)
+        for depths in self.depths:
+            peaks[depths.present] = np.maximum(peaks[depths.present], depths.peak_per_ppm)
         return peaks
 
     def transmittance(self, state: FitState) -> Floats:
+        """The exact model: what the instrument shows for `state`."""
         values = np.empty(self.layout.size)
-        for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
+        for index, (depths, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
             coefficients = self._absorbed(index, state)
-            values[where] = gases.band.convolve(
+            values[where] = depths.band.convolve(
                 coefficients, self.shape, state.stretch, state.shift_per_cm
             )
         values += 1
@@ -68,38 +93,39 @@ class Model:
     def series(self, state: FitState) -> Floats:
         """The transmittance as a cubic in a further shift of the features, one power a row."""
         rows = np.empty((4, self.layout.size))
-        for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
-            coefficients = self._absorbed(index, state) * gases.band.shift_kernels
-            rows[:, where] = gases.band.convolve(
+        for index, (depths, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
+            coefficients = self._absorbed(index, state) * depths.band.shift_kernels
+            rows[:, where] = depths.band.convolve(
                 coefficients, self.shape, state.stretch, state.shift_per_cm
             )
         rows[0] += 1
         return self._over_path(rows)
 
-    def linearise(self, state: FitState) -> tuple[Floats, Floats]:
-        """A draft of the transmittance, and rows of its derivatives: by each gas, then by wavenumber.
+    def linearise(self, state: FitState) -> Draft:
+        """A draft of the transmittance, and its derivatives.
 
-        Both come from a coarser grid. They steer the fit, and `transmittance` alone decides where it ends.
+        They steer a fit, and `transmittance` alone decides where it ends.
         """
+        # All go through one convolution, as rows: by each gas, by wavenumber, and the draft less 1.
         rows: Floats = np.zeros((state.ppm.size + 2, self.layout.size))
-        for index, (gases, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
-            band, level = gases.band, self._level(index, state, draft=True)
-            fine = np.empty((gases.present.size + 2, band.padded.size << level), np.float32)
+        for index, (depths, where) in enumerate(zip(self.depths, self.layout.slices, strict=True)):
+            band = depths.band
+            level = self._level(index, state, draft=True)
+            fine = np.empty((depths.present.size + 2, band.padded.size << level), np.float32)
             transmittance = self._fine(index, state, level)
-            np.multiply(
-                gases.slopes(level, state.ppm[gases.present]), -transmittance, out=fine[:-2]
-            )
+            slopes = depths.slopes(level, state.ppm[depths.present])
+            np.multiply(slopes, -transmittance, out=fine[:-2])
             fine[-2:] = transmittance - 1
             coefficients = band.analyse(fine)
             coefficients[-2] *= band.slope_kernel
-            seen = band.convolve(
+            convolved = band.convolve(
                 coefficients, self.shape, state.stretch, state.shift_per_cm, _DRAFT_KERNEL_TOLERANCE
             )
-            rows[gases.present, where] = seen[:-2]
-            rows[-2:, where] = seen[-2:]
+            rows[depths.present, where] = convolved[:-2]
+            rows[-2:, where] = convolved[-2:]
         rows[-1] += 1
         rows = self._over_path(rows)
-        return rows[-1], rows[:-1]
+        return Draft(rows[-1], rows[:-1])
 
     def _absorbed(self, index: int, state: FitState) -> Complexes:
         """Fourier coefficients of one band's transmittance less 1."""
@@ -107,33 +133,31 @@ class Model:
         fine -= 1
         return self.depths[index].band.analyse(fine)
 
-    def _absorbers(self, index: int, state: FitState) -> list[tuple[BandDepths, Floats]]:
-        pairs = [(self.depths[index], state.ppm)]
-        if self.path_gas:
-            pairs.append((self.path_gas.depths[index], self.path_gas.state.ppm))
-        return [(gases, ppm[gases.present]) for gases, ppm in pairs]
-
     def _level(self, index: int, state: FitState, *, draft: bool) -> int:
+        """The level of one band's fine grid that both the cell's gas and the path gas need."""
         tolerance = _DRAFT_GRID_TOLERANCE if draft else _GRID_TOLERANCE
-        return max(
-            gases.level_for(ppm, tolerance, draft=draft)
-            for gases, ppm in self._absorbers(index, state)
-        )
+        inside = self.depths[index]
+        level = inside.level_for(state.ppm[inside.present], tolerance, draft=draft)
+        if self.path_gas:
+            outside = self.path_gas.depths[index]
+            outside_ppm = self.path_gas.state.ppm[outside.present]
+            level = max(level, outside.level_for(outside_ppm, tolerance, draft=draft))
+        return level
 
     def _fine(self, index: int, state: FitState, level: int) -> Floats:
-        exponent, *others = (
-            gases.depth(level, ppm) for gases, ppm in self._absorbers(index, state)
-        )
-        for other in others:
-            exponent += other
+        """exp(−Σ τ) on one band's fine grid, with the path gas. It is worked out in place."""
+        inside = self.depths[index]
+        exponent = inside.depth(level, state.ppm[inside.present])
+        if self.path_gas:
+            outside = self.path_gas.depths[index]
+            exponent += outside.depth(level, self.path_gas.state.ppm[outside.present])
         np.negative(exponent, out=exponent)
-        # The lower bound keeps clear of subnormal numbers, which are very slow.
-        transmittance: Floats = np.exp(exponent.clip(-40, _MAX_GAIN, out=exponent), out=exponent)
+        exponent.clip(_LEAST_EXPONENT, _MOST_EXPONENT, out=exponent)
+        transmittance: Floats = np.exp(exponent, out=exponent)
         return transmittance
 
     def _over_path(self, values: Floats) -> Floats:
-        return (
-            values / np.maximum(self.path_gas.transmittance, _DARKEST_PATH)
-            if self.path_gas
-            else values
-        )
+        """Divide by what the path gas shows alone, as the ratio to the background does."""
+        if not self.path_gas:
+            return values
+        return values / np.maximum(self.path_gas.transmittance, _DARKEST_PATH)
