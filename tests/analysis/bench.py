@@ -1,4 +1,7 @@
-"""A spectrometer on the test bench: interferograms by brute force, sharing no numerics with the analysis."""
+"""A spectrometer on the test bench.
+
+It makes interferograms by brute force, and shares no numerics with the analysis.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -35,6 +38,8 @@ def _cross_section(gas, grid, temperature_k, pressure_kpa, fraction):
 
 @dataclass(frozen=True)
 class Bench:
+    """An instrument and its cell."""
+
     path_m: float = 0.1
     temperature_k: float = 300.0
     pressure_kpa: float = 101.325
@@ -54,37 +59,46 @@ class Bench:
     def but(self, **changes):
         return replace(self, **changes)
 
-    def analyzer(self, gases, regions=((850, 1420),), instrument=None, **analysis):
-        optics = {
+    @property
+    def instrument_table(self):
+        return {
             "sample_spacing_cm": self.spacing_cm,
             "max_opd_cm": self.max_opd_cm,
             "apodization": self.apodization,
         }
-        cell = {
+
+    @property
+    def cell_table(self):
+        return {
             "path_m": self.path_m,
             "temperature_k": self.temperature_k,
             "pressure_kpa": self.pressure_kpa,
         }
-        return Analyzer(method(gases, regions, optics | (instrument or {}), cell, **analysis))
+
+    def analyzer(self, gases, regions=((850, 1420),), instrument=None, **analysis):
+        instrument = self.instrument_table | (instrument or {})
+        return Analyzer(method(gases, regions, instrument, self.cell_table, **analysis))
 
     def scan(self, purge=None, **ppm):
-        """Free of noise, with a peak near 1. `purge` is ppm·m of room-temperature gas outside the cell."""
+        """An interferogram free of noise, with a peak near 1.
+
+        `purge` is ppm·m of room-temperature gas outside the cell.
+        """
         step = 1 / (self.points * self.spacing_cm * (1 + self.stretch_ppm * 1e-6))
         grid = Grid(step, step, self.points // 2)
-        u = np.arange(1, grid.size + 1) / grid.size
+        u = np.arange(1, grid.size + 1) / grid.size  # wavenumber over the folding limit
         depth = self._depth(grid, ppm, self.path_m, self.temperature_k, self.pressure_kpa)
         depth = depth + self._depth(grid, purge or {}, 1.0, 296.0, 101.325)
-        edges = (1 + np.exp((self.lit[0] - u) / 0.01)) * (1 + np.exp((u - self.lit[1]) / 0.008))
+        low, high = self.lit
+        edges = (1 + np.exp((low - u) / 0.01)) * (1 + np.exp((u - high) / 0.008))
         source = self.gain * u * np.exp(-2 * u) / edges
         light = self._smeared(source * np.exp(-depth), grid.wavenumber_per_cm)
-        spectrum = light * np.exp(
-            1j * (self.phase + self.chirp * (u - 0.6) ** 2 - np.pi * self.burst * u)
-        )
-        samples = 10 * scipy.fft.irfft(np.r_[0, spectrum])
+        phase = self.phase + self.chirp * (u - 0.6) ** 2 - np.pi * self.burst * u
+        spectrum = light * np.exp(1j * phase)
+        periodic = 10 * scipy.fft.irfft(np.r_[0, spectrum])
         long_side = int(self.max_opd_cm / self.spacing_cm) + 1
-        return Interferogram(
-            np.r_[samples[-self.short_side :], samples[:long_side]] + 0.25, Optics()
-        )
+        samples = np.r_[periodic[-self.short_side :], periodic[:long_side]]
+        return Interferogram(samples + 0.25, Optics())
 
     def _smeared(self, light, wavenumber):
         """A ray at angle θ sees ν cos θ, and rays are even in θ². The mean shift is taken out."""
@@ -96,10 +110,12 @@ class Bench:
     @staticmethod
     def _depth(grid, ppm, path_m, temperature_k, pressure_kpa):
         column = LOSCHMIDT_PER_CM3 * 273.15 / temperature_k * pressure_kpa / 101.325 * path_m * 100
-        conditions = (grid, temperature_k, pressure_kpa)
-        return sum(
-            c * 1e-6 * column * _cross_section(gas, *conditions, c * 1e-6) for gas, c in ppm.items()
-        )
+        depth = 0
+        for gas, amount in ppm.items():
+            fraction = amount * 1e-6
+            cross_section = _cross_section(gas, grid, temperature_k, pressure_kpa, fraction)
+            depth = depth + fraction * column * cross_section
+        return depth
 
 
 def noisy(scan, rms, seed=0):

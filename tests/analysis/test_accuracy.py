@@ -1,9 +1,9 @@
-"""The forward engine against brute-force interferograms, under the conditions that real instruments bring."""
+"""The forward engine against brute-force interferograms, with the faults of real instruments."""
 
 import numpy as np
 import pytest
 
-from fabtir.spectroscopy.data import Cell, Interferogram, Optics
+from fabtir.spectroscopy.data import Cell, Interferogram, Optics, Spectrum
 from fabtir.spectroscopy.signal import transform
 from tests.analysis.bench import Bench, noisy, ppm_of
 
@@ -77,9 +77,8 @@ def test_the_scan_brings_its_own_cell(temperature_k, pressure_kpa):
 @pytest.mark.parametrize("hf_ppm", [5e4, 5e5])
 def test_hf_broadens_its_own_lines(hf_ppm):
     bench = SHORT.but(spacing_cm=1 / 15798, points=2**21, path_m=0.02)
-    assert measure(bench, {"HF": hf_ppm}, regions=[(3700, 4200)]).gases["HF"].ppm == pytest.approx(
-        hf_ppm, rel=1e-3
-    )
+    result = measure(bench, {"HF": hf_ppm}, regions=[(3700, 4200)])
+    assert result.gases["HF"].ppm == pytest.approx(hf_ppm, rel=1e-3)
 
 
 def test_a_method_needs_no_regions_and_may_have_several():
@@ -89,14 +88,12 @@ def test_a_method_needs_no_regions_and_may_have_several():
 
 def test_a_stated_field_of_view_is_modelled_and_an_unstated_one_is_flagged_and_found():
     wide = LONG.but(field_of_view_mrad=35)
-    assert ppm_of(measure(wide, STACK, instrument={"field_of_view_mrad": 35})) == pytest.approx(
-        STACK, rel=3e-3
-    )
-    analyzer, sample, background = (
-        wide.analyzer(list(STACK)),
-        noisy(wide.scan(**STACK), 1e-6),
-        wide.scan(),
-    )
+    stated = measure(wide, STACK, instrument={"field_of_view_mrad": 35})
+    assert ppm_of(stated) == pytest.approx(STACK, rel=3e-3)
+
+    analyzer = wide.analyzer(list(STACK))
+    sample = noisy(wide.scan(**STACK), 1e-6)
+    background = wide.scan()
     assert analyzer.analyze(sample, background).flags == ("residual",)
     fitted = analyzer.analyze(sample, background, fit_line_shape=True)
     assert fitted.diagnostics["field_of_view_mrad"] == pytest.approx(35, abs=0.5)
@@ -106,16 +103,15 @@ def test_a_stated_field_of_view_is_modelled_and_an_unstated_one_is_flagged_and_f
 
 def test_the_resolution_of_a_vendors_spectrum_is_fitted():
     spectrum = LONG.but(max_opd_cm=0.8).analyzer(["H2O"]).synthesize({"H2O": 3000}, noise_rms=1e-4)
-    unlabelled = type(spectrum)(spectrum.wavenumber_per_cm, spectrum.values, "transmittance")
+    unlabelled = Spectrum(spectrum.wavenumber_per_cm, spectrum.values, "transmittance")
     fitted = LONG.analyzer(["H2O"]).analyze(unlabelled, fit_line_shape=True)
     assert fitted.diagnostics["resolution_per_cm"] == pytest.approx(1 / 0.8, rel=0.01)
 
 
 def test_a_scan_can_be_its_own_background():
     analyzer = LONG.analyzer(["H2O"], [(1400, 1700)], background="self")
-    assert analyzer.analyze(noisy(LONG.scan(H2O=20), 1e-6)).gases["H2O"].ppm == pytest.approx(
-        20, rel=2e-3
-    )
+    result = analyzer.analyze(noisy(LONG.scan(H2O=20), 1e-6))
+    assert result.gases["H2O"].ppm == pytest.approx(20, rel=2e-3)
 
 
 def test_two_sweeps_halve_the_variance():
@@ -123,7 +119,9 @@ def test_two_sweeps_halve_the_variance():
         halves = [noisy(scan, 1e-5, seed).samples, noisy(scan, 1e-5, seed + 1).samples[::-1]]
         return Interferogram(np.concatenate(halves), Optics(sweeps=2))
 
-    analyzer, sample, background = SHORT.analyzer(["CF4"]), SHORT.scan(CF4=30), SHORT.scan()
+    analyzer = SHORT.analyzer(["CF4"])
+    sample = SHORT.scan(CF4=30)
+    background = SHORT.scan()
     two = analyzer.analyze(both(sample, 0), both(background, 2)).gases["CF4"]
     one = analyzer.analyze(noisy(sample, 1e-5), noisy(background, 1e-5, 2)).gases["CF4"]
     assert two.ppm == pytest.approx(30, abs=4 * two.sigma_ppm)
@@ -132,14 +130,11 @@ def test_two_sweeps_halve_the_variance():
 
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_spectra_give_what_their_interferograms_give(engine):
-    mixture = {
-        "C2F6": 50,
-        "SF6": 10,
-    }  # weak, since CLS assumes Beer's law at the instrument's resolution
+    # Weak, since CLS assumes Beer's law at the instrument's resolution.
+    mixture = {"C2F6": 50, "SF6": 10}
     optics = Optics(SHORT.spacing_cm, 1.0, "happ-genzel")
-    sample, background = (
-        Interferogram(scan.samples, optics) for scan in (SHORT.scan(**mixture), SHORT.scan())
-    )
+    sample = Interferogram(SHORT.scan(**mixture).samples, optics)
+    background = Interferogram(SHORT.scan().samples, optics)
     analyzer = SHORT.analyzer(list(mixture), engine=engine)
     for pair in (
         (sample, background),
@@ -151,18 +146,14 @@ def test_spectra_give_what_their_interferograms_give(engine):
 
 def test_a_result_does_not_depend_on_earlier_scans():
     generator = np.random.default_rng(0)
-    work = [
-        (
-            noisy(SHORT.scan(CF4=30 * 10**i, H2O=3000 * (i + 1)), 1e-6, i),
-            Cell(None, 295 + 7 * i, 101 - 4 * i),
-        )
-        for i in range(4)
-    ]
+    scans = [noisy(SHORT.scan(CF4=30 * 10**i, H2O=3000 * (i + 1)), 1e-6, i) for i in range(4)]
+    cells = [Cell(None, 295 + 7 * i, 101 - 4 * i) for i in range(4)]
     background = SHORT.scan()
     alone = [
-        SHORT.analyzer(["CF4", "H2O"]).analyze(scan, background, cell).gases for scan, cell in work
+        SHORT.analyzer(["CF4", "H2O"]).analyze(scan, background, cell).gases
+        for scan, cell in zip(scans, cells, strict=True)
     ]
     shared = SHORT.analyzer(["CF4", "H2O"])
     prepared = shared.prepare_background(background)
     for i in generator.integers(4, size=12):
-        assert shared.analyze(work[i][0], prepared, work[i][1]).gases == alone[i]
+        assert shared.analyze(scans[i], prepared, cells[i]).gases == alone[i]

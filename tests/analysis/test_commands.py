@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -12,6 +13,12 @@ BENCH = Bench()
 LEVELS = [10, 100, 1000]
 
 
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -20,7 +27,8 @@ def run(tmp_path, monkeypatch, capsys):
     np.save("scans.npy", [noisy(BENCH.scan(CF4=ppm, SF6=5), 1e-6).samples for ppm in LEVELS])
 
     def call(line):
-        return (main(line.split()), *capsys.readouterr())
+        status = main(line.split())
+        return Outcome(status, *capsys.readouterr())
 
     return call
 
@@ -32,21 +40,19 @@ def test_json_is_one_line_for_each_scan(run):
     status, out, err = run(f"{ANALYZE} --format json")
     lines = [json.loads(line) for line in out.splitlines()]
     assert status == 0
-    assert [(line["file"], line["index"], line["flags"]) for line in lines] == [
-        ("scans.npy", i, []) for i in range(3)
-    ]
+    named = [(line["file"], line["index"], line["flags"]) for line in lines]
+    assert named == [("scans.npy", index, []) for index in range(3)]
     assert [line["gases"]["CF4"]["ppm"] for line in lines] == pytest.approx(LEVELS, rel=2e-3)
-    assert {"sigma_ppm", "detection_limit_ppm", "reference_sigma_ppm", "path_sigma_ppm"} < set(
-        lines[0]["gases"]["SF6"]
-    )
+    uncertainties = {"sigma_ppm", "detection_limit_ppm", "reference_sigma_ppm", "path_sigma_ppm"}
+    assert uncertainties < set(lines[0]["gases"]["SF6"])
     assert lines[0]["gases"]["CF4"]["modelled"]
     assert "modelled" in err
 
 
 def test_csv_and_table(run):
-    rows = list(csv.DictReader(io.StringIO(run(f"{ANALYZE} --format csv --engine cls")[1])))
+    rows = list(csv.DictReader(io.StringIO(run(f"{ANALYZE} --format csv --engine cls").out)))
     assert [float(row["SF6_ppm"]) for row in rows] == pytest.approx([5] * 3, rel=0.02)
-    header, first, *_ = run(ANALYZE)[1].splitlines()
+    header, first, *_ = run(ANALYZE).out.splitlines()
     assert "CF4 ppm (modelled)" in header
     assert "±" in first
 
@@ -60,12 +66,9 @@ def test_a_bad_scan_is_named_and_the_rest_are_analysed(run):
         "analyze method.toml gone.npy scans.npy --background background.npy --format json"
     )
     assert status == 1
-    assert [
-        (line["index"], "clipped" in line["flags"]) for line in map(json.loads, out.splitlines())
-    ] == [
-        (1, True),
-        (2, False),
-    ]
+    lines = [json.loads(line) for line in out.splitlines()]
+    clipped = [(line["index"], "clipped" in line["flags"]) for line in lines]
+    assert clipped == [(1, True), (2, False)]
     assert "gone.npy" in err
     assert "scans.npy, scan 0: the interferogram has 1 NaN" in err
     assert "is clipped" in err
@@ -76,18 +79,17 @@ def test_plot_and_line_shape(run, tmp_path):
     assert status == 0
     assert "field_of_view_mrad" in out
     assert "scan 1" in (tmp_path / "fit.svg").read_text()
-    assert "must end in" in run(f"{ANALYZE} --plot fit.doc")[2]
-    assert "out of range" in run(f"{ANALYZE} --plot fit.png --plot-index 7")[2]
+    assert "must end in" in run(f"{ANALYZE} --plot fit.doc").err
+    assert "out of range" in run(f"{ANALYZE} --plot fit.png --plot-index 7").err
 
 
 def test_spectrum(run):
     computed = "spectrum scans.npy --from-interferogram --background background.npy --format csv"
-    assert "--sample-spacing-cm" in run(computed)[2]
-    header, *rows = run(f"{computed} --sample-spacing-cm {BENCH.spacing_cm} --index 1")[
-        1
-    ].splitlines()
-    x, y = np.array([row.split(",") for row in rows], float).T
-    lit = (x > 800) & (x < 1600)
+    assert "--sample-spacing-cm" in run(computed).err
+    out = run(f"{computed} --sample-spacing-cm {BENCH.spacing_cm} --index 1").out
+    header, *rows = out.splitlines()
+    wavenumber, absorbance = np.array([row.split(",") for row in rows], float).T
+    lit = (wavenumber > 800) & (wavenumber < 1600)
     assert header == "wavenumber_per_cm,absorbance"
-    assert x[lit][y[lit].argmax()] == pytest.approx(1283, abs=2)
-    assert run("spectrum scans.npy")[1].split()[:2] == ["point", "signal"]
+    assert wavenumber[lit][absorbance[lit].argmax()] == pytest.approx(1283, abs=2)
+    assert run("spectrum scans.npy").out.split()[:2] == ["point", "signal"]

@@ -9,12 +9,12 @@ STRONG = {"C2F6": 1000.0, "SF6": 300.0, "NF3": 0.0, "CHF3": 2000.0, "H2O": 20000
 
 
 def deviations(results, truth):
-    return np.array(
-        [
-            [(r.gases[gas].ppm - ppm) / r.gases[gas].sigma_ppm for gas, ppm in truth.items()]
-            for r in results
-        ]
-    )
+    """Each reading's error in its own standard deviations: one result a row, one gas a column."""
+    rows = []
+    for result in results:
+        gases = result.gases
+        rows.append([(gases[gas].ppm - ppm) / gases[gas].sigma_ppm for gas, ppm in truth.items()])
+    return np.array(rows)
 
 
 @pytest.mark.parametrize("engine", ["forward", "cls"])
@@ -31,11 +31,9 @@ def test_95_percent_intervals_cover_93_to_97_percent(engine, bench, mixture):
     """The background is as noisy as the sample, and new for every scan."""
     if mixture is STRONG and bench.short_side * bench.spacing_cm < 0.9 * bench.max_opd_cm:
         bench = bench.but(chirp=0.0)  # which otherwise shows above this noise: see the next test
-    analyzer, sample, background = (
-        bench.analyzer(list(mixture), engine=engine),
-        bench.scan(**mixture),
-        bench.scan(),
-    )
+    analyzer = bench.analyzer(list(mixture), engine=engine)
+    sample = bench.scan(**mixture)
+    background = bench.scan()
     results = [
         analyzer.analyze(noisy(sample, 2e-5, 2 * i), noisy(background, 2e-5, 2 * i + 1))
         for i in range(400)
@@ -43,8 +41,8 @@ def test_95_percent_intervals_cover_93_to_97_percent(engine, bench, mixture):
     z = deviations(results, mixture)
     assert 0.93 <= np.mean(np.abs(z) < 1.96) <= 0.97
     np.testing.assert_allclose(z.std(axis=0), 1, atol=0.15)
-    assert sum(bool(r.flags) for r in results) <= 4
-    absent = [r.gases["NF3"] for r in results]
+    assert sum(bool(result.flags) for result in results) <= 4
+    absent = [result.gases["NF3"] for result in results]
     assert 0.4 < np.mean([gas.ppm < 0 for gas in absent]) < 0.6, "readings are not clipped at zero"
     assert np.mean([gas.ppm > gas.detection_limit_ppm for gas in absent]) <= 0.01
 
@@ -59,7 +57,8 @@ def test_chirp_costs_a_single_sided_scan_under_a_thousandth():
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_the_backgrounds_share_is_the_scatter_that_backgrounds_cause(engine):
     bench = Bench(max_opd_cm=0.5)
-    analyzer, sample = bench.analyzer(["SF6"], engine=engine), noisy(bench.scan(SF6=1), 2e-5, 999)
+    analyzer = bench.analyzer(["SF6"], engine=engine)
+    sample = noisy(bench.scan(SF6=1), 2e-5, 999)
     background = bench.scan()
     readings = [
         analyzer.analyze(sample, noisy(background, 1e-5, i)).gases["SF6"] for i in range(150)
@@ -71,13 +70,13 @@ def test_the_backgrounds_share_is_the_scatter_that_backgrounds_cause(engine):
 
 def test_synthetic_scans_have_the_noise_asked_for():
     analyzer = Bench().analyzer(list(MIXTURE))
-    assert ppm_of(analyzer.analyze(analyzer.synthesize(MIXTURE))) == pytest.approx(
-        MIXTURE, rel=1e-4, abs=1e-3
-    )
+    noiseless = analyzer.analyze(analyzer.synthesize(MIXTURE))
+    assert ppm_of(noiseless) == pytest.approx(MIXTURE, rel=1e-4, abs=1e-3)
     results = [
         analyzer.analyze(analyzer.synthesize(MIXTURE, noise_rms=1e-4, seed=i)) for i in range(100)
     ]
-    assert np.mean([r.diagnostics["noise_rms"] for r in results]) == pytest.approx(1e-4, rel=0.05)
+    noise_rms = np.mean([result.diagnostics["noise_rms"] for result in results])
+    assert noise_rms == pytest.approx(1e-4, rel=0.05)
     assert deviations(results, MIXTURE).std() == pytest.approx(1, abs=0.1)
 
 
@@ -87,6 +86,5 @@ def test_reference_and_path_uncertainty_stand_beside_the_noise():
     gas = analyzer.analyze(noisy(bench.scan(SF6=50), 1e-6), bench.scan()).gases["SF6"]
     assert gas.sigma_ppm < 0.01
     assert gas.path_sigma_ppm == pytest.approx(0.02 * 50, rel=1e-3)
-    assert gas.reference_sigma_ppm == pytest.approx(
-        50 * analyzer.method.absorbers["SF6"].relative_uncertainty, rel=1e-3
-    )
+    of_reference = analyzer.method.absorbers["SF6"].relative_uncertainty
+    assert gas.reference_sigma_ppm == pytest.approx(50 * of_reference, rel=1e-3)

@@ -44,23 +44,17 @@ def test_clipping_is_seen_without_knowing_the_converter(analyzer, share):
 
 def test_clipping_is_seen_at_the_converters_limit(analyzer):
     limit = float(SAMPLE.samples.max())
-    assert analyzer.analyze(replace(SAMPLE, optics=Optics(full_scale=limit)), BACKGROUND).flags == (
-        "clipped",
-    )
-    assert (
-        analyzer.analyze(replace(SAMPLE, optics=Optics(full_scale=1.01 * limit)), BACKGROUND).flags
-        == ()
-    )
+    at_limit = replace(SAMPLE, optics=Optics(full_scale=limit))
+    just_under = replace(SAMPLE, optics=Optics(full_scale=1.01 * limit))
+    assert analyzer.analyze(at_limit, BACKGROUND).flags == ("clipped",)
+    assert analyzer.analyze(just_under, BACKGROUND).flags == ()
 
 
 def test_a_non_linear_detector_shows_out_of_band_and_is_not_called_clipped(analyzer):
     signal = SAMPLE.samples - 0.25
     bent = analyzer.analyze(Interferogram(signal - 0.05 * signal**2 / signal.max()), BACKGROUND)
-    assert (
-        analyzer.analyze(SAMPLE, BACKGROUND).diagnostics["out_of_band"]
-        < 1e-3
-        < bent.diagnostics["out_of_band"] / 10
-    )
+    linear = analyzer.analyze(SAMPLE, BACKGROUND)
+    assert linear.diagnostics["out_of_band"] < 1e-3 < bent.diagnostics["out_of_band"] / 10
     assert "clipped" not in bent.flags
 
 
@@ -72,9 +66,8 @@ def test_a_reference_outside_its_conditions(analyzer):
 
 def test_a_gas_whose_bands_are_all_black_is_saturated_and_the_others_are_not():
     scan = noisy(BENCH.scan(CF4=5, C2F6=9e5, SF6=10), 1e-5)
-    result = BENCH.analyzer(["CF4", "C2F6", "SF6"], [(900, 1000), (1200, 1292)]).analyze(
-        scan, BACKGROUND
-    )
+    analyzer = BENCH.analyzer(["CF4", "C2F6", "SF6"], [(900, 1000), (1200, 1292)])
+    result = analyzer.analyze(scan, BACKGROUND)
     assert result.gases["C2F6"].flags == ("saturated",)
     assert result.gases["SF6"].flags == ()
 
@@ -82,14 +75,11 @@ def test_a_gas_whose_bands_are_all_black_is_saturated_and_the_others_are_not():
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_a_saturated_gas_is_never_further_off_than_its_sigma_allows(engine):
     bench = BENCH.but(path_m=10, points=2**17)
-    analyzer, background = (
-        bench.analyzer(["C2F6", "SF6"], [(930, 960), (1230, 1270)], engine=engine),
-        bench.scan(),
-    )
+    analyzer = bench.analyzer(["C2F6", "SF6"], [(930, 960), (1230, 1270)], engine=engine)
+    background = bench.scan()
     for ppm in (1e3, 1e4, 1e5):
-        gas = analyzer.analyze(noisy(bench.scan(C2F6=ppm, SF6=ppm / 30), 2e-6), background).gases[
-            "C2F6"
-        ]
+        sample = noisy(bench.scan(C2F6=ppm, SF6=ppm / 30), 2e-6)
+        gas = analyzer.analyze(sample, background).gases["C2F6"]
         assert "saturated" in gas.flags
         assert abs(gas.ppm - ppm) < 3 * gas.sigma_ppm
 
@@ -102,13 +92,14 @@ def test_no_convergence(monkeypatch):
 
 @pytest.mark.parametrize("path_m", [1, 20])
 @pytest.mark.parametrize("engine", ["forward", "cls"])
-def test_a_cell_far_too_long_gives_the_right_number_or_a_flag(path_m, engine):
-    bench, mixture = BENCH.but(path_m=path_m), {"CF4": 3e4, "C2F6": 1e5, "SF6": 5e4, "NF3": 1e4}
-    result = bench.analyzer(list(mixture), engine=engine).analyze(
-        noisy(bench.scan(**mixture), 1e-6), BACKGROUND
-    )
+def test_a_cell_far_too_long_gives_each_gas_the_right_number_or_its_own_flag(path_m, engine):
+    bench = BENCH.but(path_m=path_m)
+    mixture = {"CF4": 3e4, "C2F6": 1e5, "SF6": 5e4, "NF3": 1e4}
+    analyzer = bench.analyzer(list(mixture), engine=engine)
+    result = analyzer.analyze(noisy(bench.scan(**mixture), 1e-6), BACKGROUND)
     for name, gas in result.gases.items():
-        assert result.flags or gas.ppm == pytest.approx(mixture[name], rel=0.01)
+        is_right = gas.ppm == pytest.approx(mixture[name], rel=0.01)
+        assert is_right or "saturated" in gas.flags, name
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+from typing import NamedTuple
 
 import numpy as np
 import tomli_w
@@ -21,33 +22,31 @@ AXIS = np.arange(900, 1100, 0.5)
 OPTICS = Optics(max_opd_cm=1.0, apodization="norton-beer-medium")
 
 
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
 def settings(bench, gases, regions, **analysis):
-    """`gases` maps each name to its keys."""
-    optics = {
-        "sample_spacing_cm": bench.spacing_cm,
-        "max_opd_cm": bench.max_opd_cm,
-        "apodization": bench.apodization,
-    }
+    """The content of a method file for `bench`. `gases` maps each name to its keys."""
     return {
         "name": "papers",
-        "instrument": optics,
-        "cell": {
-            "path_m": bench.path_m,
-            "temperature_k": bench.temperature_k,
-            "pressure_kpa": bench.pressure_kpa,
-        },
+        "instrument": bench.instrument_table,
+        "cell": bench.cell_table,
         "analysis": {"regions": regions, **analysis},
         "gas": [{"name": name, **keys} for name, keys in gases.items()],
     }
 
 
 def analyzer(bench, gases, regions, files=None, **analysis):
+    """An analyzer with the references in `files`, by gas, and built-in ones for the others."""
+
+    def references(gas, _names):
+        return (files or {}).get(gas) or [builtin_reference(gas)]
+
     text = tomli_w.dumps(settings(bench, gases, regions, **analysis)).encode()
-    return Analyzer(
-        parse_method(
-            text, "m.toml", lambda gas, _: (files or {}).get(gas) or [builtin_reference(gas)]
-        )
-    )
+    return Analyzer(parse_method(text, "m.toml", references))
 
 
 def cls(bench, gases, regions, files=None, **analysis):
@@ -73,7 +72,7 @@ def command(*arguments):
         contextlib.redirect_stderr(io.StringIO()) as err,
     ):
         status = main([str(argument) for argument in arguments])
-    return status, out.getvalue(), err.getvalue()
+    return Outcome(status, out.getvalue(), err.getvalue())
 
 
 def json_lines(*arguments):

@@ -24,14 +24,11 @@ def scan(ppm):
 def recorded(ppm):
     """A reference as the instrument's own software would store it."""
     optics = Optics(GASMET.spacing_cm, GASMET.max_opd_cm, GASMET.apodization)
-    made = absorbance(*(Interferogram(scan(level).samples, optics) for level in (ppm, 0)))
+    sample = Interferogram(scan(ppm).samples, optics)
+    background = Interferogram(scan(0).samples, optics)
+    made = absorbance(sample, background)
     inside = (made.wavenumber_per_cm > 1900) & (made.wavenumber_per_cm < 2400)
-    state = {
-        "path_m": 5.0,
-        "temperature_k": 300.0,
-        "pressure_kpa": 101.325,
-        "resolution_per_cm": 8.0,
-    }
+    state = GASMET.cell_table | {"resolution_per_cm": 8.0}
     text = as_text(made.values[inside], made.wavenumber_per_cm[inside])
     return ReferenceFile(f"{ppm}.txt", text, unit="absorbance", concentration_ppm=ppm, **state)
 
@@ -67,33 +64,28 @@ def test_levels_need_references_from_the_same_instrument():
 @pytest.mark.parametrize("engine", ["forward", "cls"])
 def test_a_gas_is_read_in_its_own_regions_clear_of_an_unknown_one(engine):
     bench = Bench()
-    sample, background = (
-        noisy(bench.scan(C2F6=100, SF6=20, CH2F2=600), 1e-6),
-        noisy(bench.scan(), 1e-6, 1),
-    )
+    sample = noisy(bench.scan(C2F6=100, SF6=20, CH2F2=600), 1e-6)
+    background = noisy(bench.scan(), 1e-6, 1)
 
     def result(regions):
         gases = {"C2F6": regions, "SF6": {}, "NF3": {"regions": [[870, 930]]}}
         return analyzer(bench, gases, [[700, 1300]], engine=engine).analyze(sample, background)
 
-    clear, covered = (
-        result({"regions": r}) for r in ([[700, 730], [1235, 1250], [1252, 1290]], [[1080, 1140]])
-    )
+    clear = result({"regions": [[700, 730], [1235, 1250], [1252, 1290]]})
+    covered = result({"regions": [[1080, 1140]]})
     assert abs(result({}).gases["C2F6"].ppm - 100) > 2
     assert clear.gases["C2F6"].ppm == pytest.approx(100, rel=0.01)
     assert abs(clear.gases["NF3"].ppm) < 1
-    assert (clear.flags, clear.gases["C2F6"].flags, covered.gases["C2F6"].flags) == (
-        ("residual",),
-        (),
-        ("residual",),
-    )
+    assert clear.flags == ("residual",)
+    assert clear.gases["C2F6"].flags == ()
+    assert covered.gases["C2F6"].flags == ("residual",)
 
 
 def test_the_gases_regions_serve_where_the_method_has_no_others():
-    bench, gases = Bench(), {"CF4": {"regions": [[1240, 1300]]}, "SF6": {"regions": [[910, 980]]}}
-    result = analyzer(bench, gases, []).analyze(
-        noisy(bench.scan(CF4=10, SF6=20, CH3F=900), 1e-6), bench.scan()
-    )
+    bench = Bench()
+    gases = {"CF4": {"regions": [[1240, 1300]]}, "SF6": {"regions": [[910, 980]]}}
+    sample = noisy(bench.scan(CF4=10, SF6=20, CH3F=900), 1e-6)
+    result = analyzer(bench, gases, []).analyze(sample, bench.scan())
     assert [gas.ppm for gas in result.gases.values()] == pytest.approx([10, 20], rel=0.01)
 
 

@@ -1,4 +1,7 @@
-"""Esler et al., Precision Trace Gas Analysis by FT-IR Spectroscopy, with the cell and ranges of its Fig. 8."""
+"""Esler et al., Precision Trace Gas Analysis by FT-IR Spectroscopy.
+
+The cell and the ranges are those of its Fig. 8.
+"""
 
 from dataclasses import replace
 from functools import cache
@@ -27,10 +30,8 @@ def shares(result, truth):
 
 
 def test_a_training_set_calibrates_within_its_ranges_and_is_flagged_outside_them():
-    trained, plain = (
-        cls(ESLER, GASES, REGION, calibration=c, max_absorbance=0.4)
-        for c in ("training", "protocol-a")
-    )
+    trained = cls(ESLER, GASES, REGION, calibration="training", max_absorbance=0.4)
+    plain = cls(ESLER, GASES, REGION, calibration="protocol-a", max_absorbance=0.4)
     result = trained.analyze(scan(**AIR), scan())
     assert shares(result, AIR) == pytest.approx([1, 1, 1], abs=0.005)
     assert not result.flags
@@ -40,34 +41,26 @@ def test_a_training_set_calibrates_within_its_ranges_and_is_flagged_outside_them
 
 def test_leaving_out_points_above_a_set_absorbance_removes_most_of_the_error():
     bench = Bench()
-    sample, background = noisy(bench.scan(SF6=1000), 1e-6), bench.scan()
+    sample = noisy(bench.scan(SF6=1000), 1e-6)
+    background = bench.scan()
 
     def error(limit):
         keys = {"estimator": "appendix-d", "weights": "equal", "max_absorbance": limit}
-        return abs(
-            cls(bench, {"SF6": {}}, [[900, 1000]], **keys)
-            .analyze(sample, background)
-            .gases["SF6"]
-            .ppm
-            / 1000
-            - 1
-        )
+        result = cls(bench, {"SF6": {}}, [[900, 1000]], **keys).analyze(sample, background)
+        return abs(result.gases["SF6"].ppm / 1000 - 1)
 
     assert error(0.4) < error(6) / 2
     method = cls(bench, {"SF6": {}}, [[900, 1000]], max_absorbance=0.4)
     true = method.synthesize({"SF6": 1000}, noise_rms=1e-5)
     spoiled = replace(true, values=np.where(true.values < 10**-0.41, 0.1, true.values))
-    assert method.analyze(spoiled).gases["SF6"].ppm == pytest.approx(
-        method.analyze(true).gases["SF6"].ppm, rel=1e-6
-    )
+    unspoiled_ppm = method.analyze(true).gases["SF6"].ppm
+    assert method.analyze(spoiled).gases["SF6"].ppm == pytest.approx(unspoiled_ppm, rel=1e-6)
 
 
 @pytest.mark.parametrize("calibration", ["auto", "protocol-b"])
 def test_a_fitted_wavenumber_shift_leaves_the_concentrations_as_they_were(calibration):
-    fitted, fixed = (
-        cls(ESLER, GASES, REGION, axis_fit=fit, calibration=calibration)
-        for fit in ("shift", "none")
-    )
+    fitted = cls(ESLER, GASES, REGION, axis_fit="shift", calibration=calibration)
+    fixed = cls(ESLER, GASES, REGION, axis_fit="none", calibration=calibration)
     true = fitted.synthesize(AIR, noise_rms=1e-6)
     shifted = replace(true, wavenumber_per_cm=true.wavenumber_per_cm + 0.15)
     result = fitted.analyze(shifted)
@@ -77,19 +70,17 @@ def test_a_fitted_wavenumber_shift_leaves_the_concentrations_as_they_were(calibr
 
 
 def test_the_best_window_for_nitrous_oxide_takes_in_baseline_and_retreats_from_carbon_dioxide():
-    """Fig. 7. The paper's upper edge, 2240 cm-1, shows here only once CO2 varies more than it does in clean air."""
+    """Fig. 7.
+
+    The paper's upper edge, 2240 cm-1, shows here only once CO2 varies more than in clean air.
+    """
 
     def window(most_co2):
-        method = analyzer(
-            ESLER,
-            GASES | {"CO2": {"range_ppm": [340, most_co2]}},
-            [[1990, 2290]],
-            max_absorbance=0.4,
-        )
-        found = Experiment(method.method, Noise(rms=1e-5)).windows["N2O"]
-        print(
-            f"N2O: {found.low_per_cm:.0f}-{found.high_per_cm:.0f} cm-1, SEP {1e3 * found.sep_ppm:.2f} ppb"
-        )
+        gases = GASES | {"CO2": {"range_ppm": [340, most_co2]}}
+        method = analyzer(ESLER, gases, [[1990, 2290]], max_absorbance=0.4).method
+        found = Experiment(method, Noise(rms=1e-5)).windows["N2O"]
+        span = f"{found.low_per_cm:.0f}-{found.high_per_cm:.0f} cm-1"
+        print(f"N2O: {span}, SEP {1e3 * found.sep_ppm:.2f} ppb")
         return found
 
     def sep(low, high):
@@ -109,8 +100,7 @@ def test_dry_mole_fractions_do_not_depend_on_the_water(engine):
     )
     result = method.analyze(scan(N2O=0.31 * 0.97, CO=0.09 * 0.97, H2O=30_000), scan())
     assert result.basis == "dry"
-    assert shares(result, {"N2O": 0.31, "CO": 0.09, "water": 30_000}) == pytest.approx(
-        [1, 1, 1], abs=0.005
-    )
+    truth = {"N2O": 0.31, "CO": 0.09, "water": 30_000}
+    assert shares(result, truth) == pytest.approx([1, 1, 1], abs=0.005)
     again = method.analyze(method.synthesize({"N2O": 0.31, "water": 30_000}))
     assert again.gases["N2O"].ppm == pytest.approx(0.31, rel=0.002)

@@ -14,7 +14,8 @@ from tests.analysis.bench import Bench, noisy
 from tests.papers.support import analyzer, as_text, band, command, json_lines, settings
 
 BENCH = Bench()
-GASES, REGION = {"CF4": {}, "C2F6": {}, "CHF3": {}}, [[850, 1420]]
+GASES = {"CF4": {}, "C2F6": {}, "CHF3": {}}
+REGION = [[850, 1420]]
 
 
 @cache
@@ -33,11 +34,8 @@ def background(bench=BENCH):
 
 
 def likely(sample, against=None):
-    return {
-        one.gas: one.ppm
-        for one in identifier().identify(sample, against or background())
-        if one.likely
-    }
+    candidates = identifier().identify(sample, against or background())
+    return {candidate.gas: candidate.ppm for candidate in candidates if candidate.likely}
 
 
 @pytest.mark.parametrize(
@@ -71,15 +69,15 @@ def test_a_gas_that_the_library_lacks_is_not_taken_for_another():
     spectrum = method.synthesize({"CF4": 100}, noise_rms=1e-4)
     spectrum.values[:] *= 10 ** -(0.03 * band(1090, 6, spectrum.wavenumber_per_cm))
     assert "residual" in method.analyze(spectrum).flags
-    assert not any(one.likely for one in identifier().identify(spectrum))
+    assert not any(candidate.likely for candidate in identifier().identify(spectrum))
 
 
 @pytest.fixture
 def arguments(tmp_path):
     gases = "".join(f'\n[[gas]]\nname = "{gas}"\n' for gas in GASES)
-    text = tomli_w.dumps(
-        {key: value for key, value in settings(BENCH, {}, REGION).items() if key != "gas"}
-    )
+    content = settings(BENCH, {}, REGION)
+    del content["gas"]
+    text = tomli_w.dumps(content)
     (tmp_path / "m.toml").write_text(f"# my own words\n{text}{gases}")
     np.save(tmp_path / "scans.npy", [noisy(one, 1e-6).samples for one in (scan(), scan(CH2F2=100))])
     np.save(tmp_path / "background.npy", background().samples)
@@ -87,39 +85,42 @@ def arguments(tmp_path):
 
 
 def test_the_amended_method_keeps_its_comments_and_clears_the_residual(arguments, tmp_path):
-    status, out, err = command("identify", *arguments, "--write", tmp_path / "new.toml")
+    new = tmp_path / "new.toml"
+    status, out, err = command("identify", *arguments, "--write", new)
     assert status == 0
     assert [line.split()[2] for line in out.splitlines()[1:3]] == ["none", "CH2F2"]
     assert "modelled" in out
     assert "modelled references stand behind CH2F2" in err
-    assert (tmp_path / "new.toml").read_text().startswith("# my own words")
-    assert [line["flags"] for line in json_lines("analyze", *arguments)] == [[], ["residual"]]
-    assert [
-        line["flags"] for line in json_lines("analyze", tmp_path / "new.toml", *arguments[1:])
-    ] == [[], []]
-    assert "exists already" in command("identify", *arguments, "--write", tmp_path / "new.toml")[2]
-    rows = list(csv.DictReader(io.StringIO(command("identify", *arguments, "--format", "csv")[1])))
+    assert new.read_text().startswith("# my own words")
+
+    old, *scans = arguments
+    assert [line["flags"] for line in json_lines("analyze", old, *scans)] == [[], ["residual"]]
+    assert [line["flags"] for line in json_lines("analyze", new, *scans)] == [[], []]
+    assert "exists already" in command("identify", *arguments, "--write", new).err
+
+
+def test_csv_has_a_row_for_each_candidate(arguments):
+    out = command("identify", *arguments, "--format", "csv").out
+    rows = list(csv.DictReader(io.StringIO(out)))
     assert (rows[0]["index"], rows[0]["gas"]) == ("1", "CH2F2")
 
 
 def test_a_folder_of_references_takes_the_place_of_the_modelled_ones(arguments, tmp_path):
-    folder, grid = tmp_path / "pnnl", Grid(900, 0.06, 10_000)
+    folder = tmp_path / "pnnl"
     folder.mkdir()
     (tmp_path / "elsewhere").mkdir()
-    assert "holds no usable reference" in command("identify", *arguments, "--library", folder)[2]
-    per_ppm_m = (
-        builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325) * 2.479e15 / np.log(10)
-    )
+    assert "holds no usable reference" in command("identify", *arguments, "--library", folder).err
+
+    grid = Grid(900, 0.06, 10_000)
+    cross_section = builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325)
+    per_ppm_m = cross_section * 2.479e15 / np.log(10)  # molecules per cm² in 1 ppm·m at 296 K
     (folder / "CH2F2_25T.TXT").write_bytes(as_text(per_ppm_m / 2, grid.wavenumber_per_cm))
     (folder / "notes.txt").write_text("not a spectrum")
     new = tmp_path / "elsewhere" / "new.toml"
-    first = json_lines("identify", *arguments, "--library", folder, "--write", new)[1][
-        "candidates"
-    ][0]
-    assert (first["gas"], first["modelled"], first["ppm"]) == (
-        "CH2F2",
-        False,
-        pytest.approx(200, rel=0.02),
-    )
+    lines = json_lines("identify", *arguments, "--library", folder, "--write", new)
+    first = lines[1]["candidates"][0]
+    assert first["gas"] == "CH2F2"
+    assert first["modelled"] is False
+    assert first["ppm"] == pytest.approx(200, rel=0.02)
     assert load_method(new).modelled_gases == tuple(GASES)
     assert load_method(new).gases == (*GASES, "CH2F2")

@@ -1,4 +1,7 @@
-"""Shao et al., Quantitative Vapor-Phase Infrared Spectrometry of Ammonia: 1 cm-1, 3 m, 750-1250 cm-1."""
+"""Shao et al., Quantitative Vapor-Phase Infrared Spectrometry of Ammonia.
+
+As there: a resolution of 1 cm-1, a path of 3 m, and 750-1250 cm-1.
+"""
 
 from functools import cache
 
@@ -16,9 +19,9 @@ def scan(ppm):
 
 
 def read(ppm, **keys):
-    result = cls(EPA, {"NH3": {}}, [[750, 1250]], max_absorbance=3, **keys).analyze(
-        scan(ppm), scan(0)
-    )
+    """The reading as a share of the truth, and its flags."""
+    method = cls(EPA, {"NH3": {}}, [[750, 1250]], max_absorbance=3, **keys)
+    result = method.analyze(scan(ppm), scan(0))
     return result.gases["NH3"].ppm / ppm, result.flags
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -15,11 +17,15 @@ from fabtir.spectroscopy.signal.sweeps import PartialFft
 
 
 class Counting:
+    """An absorber that counts the cross-sections that are asked of it."""
+
     def __init__(self, gas):
-        self.absorber, self.calls = builtin_absorber(gas), 0
+        self.absorber = builtin_absorber(gas)
+        self.calls = 0
 
     def __getattr__(self, name):
-        self.calls += name == "cross_section"
+        if name == "cross_section":
+            self.calls += 1
         return getattr(self.absorber, name)
 
 
@@ -27,7 +33,8 @@ class Counting:
     ("kelvin", "kpa", "ppm"), [(300, 100, 500), (310, 110, 2e4), (291, 91, 4.5e4), (420, 60, 1e6)]
 )
 def test_the_expansion_follows_the_exact_cross_section(kelvin, kpa, ppm):
-    water, level = builtin_absorber("H2O"), 5
+    water = builtin_absorber("H2O")
+    level = 5
     depths = BandDepths(TableCache([water], 300, 100), BAND, 2.0, kelvin, kpa)
     exact = water.cross_section(BAND.fine_grid(level), kelvin, kpa, ppm * 1e-6) * BAND.taper(level)
     exact *= column_per_cm2(2.0 * ppm, kelvin, kpa)
@@ -35,7 +42,8 @@ def test_the_expansion_follows_the_exact_cross_section(kelvin, kpa, ppm):
 
 
 def test_a_wandering_cell_rebuilds_nothing():
-    water, generator = Counting("H2O"), np.random.default_rng(0)
+    water = Counting("H2O")
+    generator = np.random.default_rng(0)
     tables = TableCache([water], 300, 100)
     BandDepths(tables, BAND, 10, 300.1, 100).depth(4, np.array([1e4]))
     calls = water.calls
@@ -46,9 +54,15 @@ def test_a_wandering_cell_rebuilds_nothing():
 
 def test_the_cache_drops_what_was_used_longest_ago(monkeypatch):
     monkeypatch.setattr(cache, "_TABLES", cache._Store(2000))
-    store, built = cache.ArrayCache(), []
+    store = cache.ArrayCache()
+    built = []
+
+    def build(key):
+        built.append(key)
+        return np.zeros(100)  # 800 bytes, so the store holds two
+
     for key in "abacab":
-        store.get(key, lambda key=key: built.append(key) or np.zeros(100))
+        store.get(key, partial(build, key))
     assert built == ["a", "b", "c", "b"]
 
 
@@ -59,5 +73,6 @@ def test_a_grid_too_fine_to_hold_is_refused():
 
 
 def test_the_partial_fft_equals_the_whole_one():
-    signal, bins = np.random.default_rng(0).normal(size=256).astype(np.float32), np.arange(129)
+    signal = np.random.default_rng(0).normal(size=256).astype(np.float32)
+    bins = np.arange(129)
     np.testing.assert_allclose(PartialFft(256, bins)(signal.copy()), np.fft.rfft(signal), atol=1e-4)
