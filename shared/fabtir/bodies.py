@@ -6,16 +6,23 @@ from typing import Annotated, Generic, TypeVar
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
 _Item = TypeVar("_Item")
-_EARLIEST, _LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(3000, 1, 1, tzinfo=UTC)
+
+# Far outside any real data, and far enough inside `datetime`'s own limits that adding an offset or
+# a year to a caller's time cannot overflow.
+_EARLIEST = datetime(1900, 1, 1, tzinfo=UTC)
+_LATEST = datetime(3000, 1, 1, tzinfo=UTC)
+
+_OFFSET_LENGTH = len("+08:00")
+_SHORTEST_WITH_OFFSET = len("2026-03-01T14:30+08:00")
 
 
 def _restore_plus(value: object) -> object:
-    # An unescaped "+08:00" in a URL arrives as " 08:00".
-    return (
-        f"{value[:-6]}+{value[-5:]}"
-        if isinstance(value, str) and len(value) > 21 and value[-6] == " "
-        else value
-    )
+    """Mend a time's offset: an unescaped "+08:00" in a URL arrives as " 08:00"."""
+    if not isinstance(value, str) or len(value) < _SHORTEST_WITH_OFFSET:
+        return value
+    local_time = value[:-_OFFSET_LENGTH]
+    offset = value[-_OFFSET_LENGTH:]
+    return f"{local_time}+{offset[1:]}" if offset.startswith(" ") else value
 
 
 def _in_utc(time: datetime) -> datetime:
@@ -29,18 +36,26 @@ Time = Annotated[AwareDatetime, BeforeValidator(_restore_plus), AfterValidator(_
 
 
 class Answer(BaseModel):
-    """A response body. Unknown fields are ignored, so that a client can read a later release's answers."""
+    """A response body.
+
+    Unknown fields are ignored, so that a client can read a later release's answers.
+    """
 
     model_config = ConfigDict(extra="ignore", use_attribute_docstrings=True)
 
 
 class Question(BaseModel):
-    """A request body or query. An unknown field is a mistake: a misspelt filter must not widen an answer."""
+    """A request body or query.
+
+    An unknown field is a mistake: a misspelt filter must not widen an answer.
+    """
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
 
 class Page(Answer, Generic[_Item]):
+    """One page of a listing."""
+
     items: list[_Item]
     next_cursor: str | None = None
     """Pass it as `cursor` for the next page. Null on the last."""

@@ -1,1 +1,202 @@
-"""The bodies of the REST API, one module a resource. The gateway and the Python client share them."""
+"""The bodies of the REST API, which the gateway and the Python client share.
+
+Every body that a route or a call of `fabtir.Client` takes or returns can be imported from here,
+under the name that it has in `/openapi.json`. Those that only the API uses are defined here, one
+module a resource. The rest also travel over NATS or stand in a site file, and are defined there.
+"""
+
+from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
+from fabtir.api.alarms import Acknowledgement, Alarm, Delivery, Loss, Notification, Pipeline, Stage
+from fabtir.api.dead_letters import DeadLetterInfo
+from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery, Rules, RulesQuery, Total
+from fabtir.api.instruments import InstrumentInfo
+from fabtir.api.keys import Caller, CreatedKey, Key, NewKey
+from fabtir.api.readings import GasValue, LiveMessage, Reading
+from fabtir.api.reports import (
+    Abated,
+    EmissionFactor,
+    InputGas,
+    ReportFormat,
+    ReportQuery,
+    StackGas,
+    StackTest,
+    Worksheet,
+)
+from fabtir.api.reprocessing import Reprocessing, ReprocessingOrder
+from fabtir.api.runs import (
+    Factors,
+    FactorsQuery,
+    GasFactors,
+    NewRuns,
+    Run,
+    RunFactors,
+    RunsStored,
+    StoredRun,
+)
+from fabtir.api.scans import FileFit, ScanFit, ScanTrace, Signal
+from fabtir.api.series import GasSeries, Period, Series
+from fabtir.api.site import PointInfo, SiteInfo
+from fabtir.bodies import Page, Problem
+from fabtir.flow import Flow
+from fabtir.messages.analysis import Candidate, FitCurves
+from fabtir.messages.checks import (
+    Chart,
+    ChartPoint,
+    ChartQuery,
+    Check,
+    CheckDetail,
+    CheckOrder,
+    CheckQuery,
+    CheckScan,
+    Figure,
+    OutsideCheck,
+    SeriesState,
+)
+from fabtir.messages.events import ValidityPeriod
+from fabtir.messages.instrument import Accepted, Heartbeat
+from fabtir.messages.library import (
+    CurveQuery,
+    Finding,
+    Inspection,
+    LibraryAuditQuery,
+    Preference,
+    Recording,
+    Reference,
+    ReferenceComparison,
+    ReferenceCurve,
+    ReferenceQuery,
+    Upload,
+)
+from fabtir.messages.results import GasReading, Result
+from fabtir.messages.scans import CheckTag
+from fabtir.messages.validity import AuditQuery, AuditRecord, InstrumentValidity, Ruling
+from fabtir.messages.versions import (
+    ActivationOrder,
+    ActivationRecord,
+    Draft,
+    MethodGas,
+    MethodState,
+    MethodVersion,
+    MethodVersionDetail,
+    Rollback,
+    Validation,
+    ValidationOrder,
+)
+from fabtir.site.accounting import Accounting
+from fabtir.site.ducting import Abatement, Stack, Tool
+from fabtir.site.faults import Fault
+from fabtir.site.quality import QualityCheck
+from fabtir.spectroscopy.data import Cell, Optics
+from fabtir.text.times import When
+
+__all__ = [
+    "Abated",
+    "Abatement",
+    "AbatementPerformance",
+    "AbatementQuery",
+    "Accepted",
+    "Accounting",
+    "Acknowledgement",
+    "ActivationOrder",
+    "ActivationRecord",
+    "Alarm",
+    "AuditQuery",
+    "AuditRecord",
+    "Caller",
+    "Candidate",
+    "Cell",
+    "Chart",
+    "ChartPoint",
+    "ChartQuery",
+    "Check",
+    "CheckDetail",
+    "CheckOrder",
+    "CheckQuery",
+    "CheckScan",
+    "CheckTag",
+    "CreatedKey",
+    "CurveQuery",
+    "DeadLetterInfo",
+    "Delivery",
+    "Draft",
+    "EmissionFactor",
+    "EmissionRow",
+    "Emissions",
+    "EmissionsQuery",
+    "Factors",
+    "FactorsQuery",
+    "Fault",
+    "Figure",
+    "FileFit",
+    "Finding",
+    "FitCurves",
+    "Flow",
+    "GasFactors",
+    "GasReading",
+    "GasRemoval",
+    "GasSeries",
+    "GasValue",
+    "Heartbeat",
+    "InputGas",
+    "Inspection",
+    "InstrumentInfo",
+    "InstrumentValidity",
+    "Key",
+    "LibraryAuditQuery",
+    "LiveMessage",
+    "Loss",
+    "MethodGas",
+    "MethodState",
+    "MethodVersion",
+    "MethodVersionDetail",
+    "NewKey",
+    "NewRuns",
+    "Notification",
+    "Optics",
+    "OutsideCheck",
+    "Page",
+    "Period",
+    "Pipeline",
+    "PointInfo",
+    "Preference",
+    "Problem",
+    "QualityCheck",
+    "Reading",
+    "Recording",
+    "Reference",
+    "ReferenceComparison",
+    "ReferenceCurve",
+    "ReferenceQuery",
+    "ReportFormat",
+    "ReportQuery",
+    "Reprocessing",
+    "ReprocessingOrder",
+    "Result",
+    "Rollback",
+    "Rules",
+    "RulesQuery",
+    "Ruling",
+    "Run",
+    "RunFactors",
+    "RunsStored",
+    "ScanFit",
+    "ScanTrace",
+    "Series",
+    "SeriesState",
+    "Signal",
+    "SiteInfo",
+    "Stack",
+    "StackGas",
+    "StackTest",
+    "Stage",
+    "StoredRun",
+    "Tool",
+    "Total",
+    "UnitPerformance",
+    "Upload",
+    "Validation",
+    "ValidationOrder",
+    "ValidityPeriod",
+    "When",
+    "Worksheet",
+]

@@ -8,15 +8,21 @@ from fabtir.text.names import Id
 
 
 class AbatementQuery(RulesQuery):
+    """Which abatement units to judge, over what range, and by which rules."""
+
     abatement: list[Id] = Field(default=[], max_length=1000)
 
 
 class GasRemoval(Answer):
+    """How much of one gas a unit removed."""
+
     gas: str = Field(examples=["CF4"])
     inlet_kg: float
     outlet_kg: float
     dre: float | None = Field(examples=[0.953])
-    """1 − outlet mass / inlet mass. Null if too little came in to tell it from noise; negative if the unit makes it."""
+    """1 − outlet mass / inlet mass. Null if too little came in to tell it from noise; negative if
+    the unit makes it.
+    """
     sigma_dre: float | None = Field(examples=[0.003])
     dilution: float | None = Field(examples=[8.0])
     """Outlet flow over inlet flow."""
@@ -26,6 +32,8 @@ class GasRemoval(Answer):
 
 
 class UnitPerformance(Answer):
+    """How well one abatement unit worked, and for how much of the time it was up."""
+
     abatement: str
     inlet_points: list[str]
     outlet_points: list[str]
@@ -39,4 +47,6 @@ class UnitPerformance(Answer):
 
 
 class AbatementPerformance(Rules):
+    """How well the abatement units worked over a range."""
+
     units: list[UnitPerformance]

@@ -27,7 +27,10 @@ AlarmKind = Literal[
 
 
 class Alarm(Answer):
-    """It is active until `cleared_at` is set. An acknowledgement does not clear it."""
+    """A condition that needs attention.
+
+    It is active until `cleared_at` is set. An acknowledgement does not clear it.
+    """
 
     id: int
     kind: AlarmKind
@@ -56,6 +59,8 @@ class Alarm(Answer):
 
 
 class Acknowledgement(Question):
+    """A person's word that they have seen an alarm."""
+
     note: Text = ""
 
 
@@ -70,6 +75,8 @@ class Notification(Answer):
 
 
 class Delivery(Answer):
+    """How the sending of one notification to one webhook stands."""
+
     id: str
     webhook: str
     event: AlarmEvent
@@ -81,6 +88,8 @@ class Delivery(Answer):
 
 
 class Stage(Answer):
+    """The backlog at one stage of the pipeline."""
+
     stage: Literal["scans", "results", "archive"]
     waiting: int
     lag_s: float
@@ -89,6 +98,8 @@ class Stage(Answer):
 
 
 class Loss(Answer):
+    """A count of what was lost at one place, for one cause."""
+
     cause: Literal["dropped", "discarded", "dead_letters"]
     """By an acquirer's full spool, by a full NATS stream, or refused."""
     subject: str
@@ -99,5 +110,7 @@ class Loss(Answer):
 
 
 class Pipeline(Answer):
+    """The pipeline's health: what is waiting, and what has been lost."""
+
     stages: list[Stage]
     losses: list[Loss]

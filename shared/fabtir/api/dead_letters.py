@@ -6,6 +6,8 @@ from fabtir.bodies import Answer
 
 
 class DeadLetterInfo(Answer):
+    """A message or a file that a service refused, and why."""
+
     id: str
     at: datetime
     stage: str

@@ -14,9 +14,11 @@ Boundary = Literal["fab", "tool", "point"]
 
 
 def _split_commas(values: object) -> object:
+    """Let one parameter hold several values, as in `group_by=month,gas`."""
     if not isinstance(values, list):
         return values
-    return [part.strip() for value in values for part in str(value).split(",") if part.strip()]
+    parts = ",".join(map(str, values)).split(",")
+    return [part.strip() for part in parts if part.strip()]
 
 
 class RulesQuery(Question):
@@ -32,21 +34,30 @@ class RulesQuery(Question):
 
 
 class EmissionsQuery(RulesQuery):
+    """Which emissions to sum, and how to group them."""
+
     group_by: Annotated[list[Group], BeforeValidator(_split_commas)] = Field(
         default=["gas"], max_length=8
     )
-    """Repeated, or separated by commas. At most one of hour, day, month and year, which are the site's, and run:
-    each process run that starts in the range, counted whole as its gas leaves the tool."""
+    """Repeated, or separated by commas. At most one of hour, day, month and year, which are the
+    site's, and run: each process run that starts in the range, counted whole as its gas leaves the
+    tool.
+    """
     point: list[Id] = Field(default=[], max_length=1000)
     tool: list[Id] = Field(default=[], max_length=1000)
     stack: list[Id] = Field(default=[], max_length=1000)
     boundary: Boundary | None = None
-    """Where gas is counted: as it leaves the `fab`, as it leaves each `tool`, or at each `point`. The default is
-    `point` when points are grouped or chosen, else `tool` when tools are, else `fab`."""
+    """Where gas is counted: as it leaves the `fab`, as it leaves each `tool`, or at each `point`.
+    The default is `point` when points are grouped or chosen, else `tool` when tools are, else
+    `fab`.
+    """
 
 
 class Total(Answer):
-    """Each `sigma` is one standard deviation, from every cause in `sigma_parts_kg` together."""
+    """A mass of gas that was emitted, with its uncertainty, its CO2e and its coverage.
+
+    Each `sigma` is one standard deviation, from every cause in `sigma_parts_kg` together.
+    """
 
     mass_kg: float = Field(examples=[12.5])
     """Measured plus estimated."""
@@ -65,7 +76,9 @@ class Total(Answer):
     estimated_co2e_kg: float | None
     sigma_co2e_kg: float | None
     fluorinated_co2e_kg: float | None = Field(examples=[82875.0])
-    """The PFC figure: `co2e_kg` without gases such as CO2, N2O and CH4, which exhaust also draws in with the air."""
+    """The PFC figure: `co2e_kg` without gases such as CO2, N2O and CH4, which exhaust also draws in
+    with the air.
+    """
     sigma_fluorinated_co2e_kg: float | None
     coverage: float = Field(examples=[0.968])
     """`measured_s` over the sum of `measured_s`, `gap_s` and `silent_s`."""
@@ -81,7 +94,10 @@ class Total(Answer):
 
 
 class EmissionRow(Total):
-    """A key that was not grouped by is null, as is a tool or stack that the gas cannot be put down to."""
+    """The total of one group.
+
+    A key that was not grouped by is null, as is a tool or stack that the gas cannot be put down to.
+    """
 
     gas: str | None = Field(default=None, examples=["CF4"])
     point: str | None = None
@@ -105,6 +121,8 @@ class Rules(Answer):
 
 
 class Emissions(Rules):
+    """The emissions of a range: a row for each group, and the total of them all."""
+
     rows: list[EmissionRow]
     total: Total
     """Each molecule once, even where one row's gas passes through another's point."""

@@ -8,6 +8,8 @@ from fabtir.messages.instrument import Heartbeat
 
 
 class InstrumentInfo(Answer):
+    """An instrument of the site file, and how it stands at present."""
+
     id: str
     name: str
     method: str

@@ -20,11 +20,15 @@ class Caller(Answer):
 
 
 class NewKey(Question):
+    """An API key to create: who or what will use it, and what it may do."""
+
     name: Name = Field(min_length=1, max_length=100, examples=["reporting script"])
     scope: Scope = "read"
 
 
 class Key(Answer):
+    """An API key, without its secret."""
+
     id: str
     name: str
     scope: Scope
@@ -34,5 +38,7 @@ class Key(Answer):
 
 
 class CreatedKey(Key):
+    """A new API key, with its secret."""
+
     key: str
     """Shown this once. Only its hash is stored."""

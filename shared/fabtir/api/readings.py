@@ -37,6 +37,8 @@ class GasValue(Answer):
 
 
 class Reading(Answer):
+    """The concentrations in one scan, with their validity and the versions that produced them."""
+
     instrument: str = Field(examples=["ftir-1"])
     scan_id: str
     point: str | None = Field(examples=["etch-1-out"])
@@ -70,7 +72,11 @@ class Reading(Answer):
 
 
 class LiveMessage(Answer):
-    """What the WebSocket sends: `latest` for each point, then `ready`, then each `reading`; `error` before closing."""
+    """What the WebSocket sends.
+
+    First comes `latest` for each point, then `ready`, then each `reading`. An `error` comes before
+    it closes.
+    """
 
     type: Literal["latest", "ready", "reading", "error"]
     reading: Reading | None = None

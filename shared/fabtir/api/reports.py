@@ -17,12 +17,16 @@ _Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class ReportQuery(RulesQuery):
+    """The range, the rules and the format of an emissions and QA report."""
+
     format: ReportFormat = "html"
     table: Id | None = Field(default=None, examples=["gases"])
     """For CSV: this table alone, as a header and rows. Without it, every table in turn."""
 
 
 class Abated(Question):
+    """How much of a gas goes through abatement, and how much of that is removed."""
+
     abated_fraction: _Share = 0
     """The rule's a: the share that is exhausted from tools with abatement."""
     dre: float = Field(default=0, ge=0, le=0.999999)
@@ -30,6 +34,8 @@ class Abated(Question):
 
 
 class InputGas(Abated):
+    """A gas that the fab consumes, and how it and its by-products are abated."""
+
     test_kg: float = Field(ge=1e-9, le=1e9, examples=[5])
     """Consumed during the test."""
     year_kg: float = Field(ge=0, le=1e9, examples=[5000])
@@ -38,6 +44,8 @@ class InputGas(Abated):
 
 
 class StackTest(Question):
+    """A stack test: when and where it was made, and the facts that fabtir cannot measure."""
+
     start: Time = Field(examples=["2026-03-01T08:00:00Z"])
     end: Time = Field(examples=["2026-03-01T16:00:00Z"])
     points: list[Id] = Field(default=[], max_length=100)
@@ -50,12 +58,14 @@ class StackTest(Question):
     field_detection_limit_ppbv: dict[Name, Annotated[float, Field(gt=0, le=1e6)]] = Field(
         max_length=100, examples=[{"CF4": 20}]
     )
-    """As achieved in the test, for each input gas and each fluorinated greenhouse gas that was measured."""
+    """As achieved in the test, for each input gas and each fluorinated greenhouse gas that was
+    measured.
+    """
     gwp_set: GwpSet | None = None
 
 
 class StackGas(Answer):
-    """Equation I-17 or I-18."""
+    """One gas's emission from one stack during the test, by equation I-17 or I-18."""
 
     point: str
     gas: str
@@ -74,6 +84,8 @@ class StackGas(Answer):
 
 
 class EmissionFactor(Answer):
+    """One gas's emission factor from the test, and the yearly emission that it gives."""
+
     gas: str
     role: Literal["input", "by-product"]
     equations: str = Field(examples=["I-19B, I-21"])
@@ -81,13 +93,17 @@ class EmissionFactor(Answer):
     maximum_kg: float | None
     """Equation I-19A, for an input gas that holds carbon."""
     factor: float | None
-    """Kilograms a kilogram consumed, at full uptime. Null if no other input gas could have made the by-product."""
+    """Kilograms a kilogram consumed, at full uptime. Null if no other input gas could have made the
+    by-product.
+    """
     year_kg: float | None
     gwp: float | None
     year_co2e_kg: float | None
 
 
 class Worksheet(Answer):
+    """The figures of a stack test's worksheet."""
+
     test: StackTest
     """As given, with the names of gases, the points and the GWP set filled in."""
     intervals: list[tuple[datetime, datetime]]

@@ -11,6 +11,8 @@ from fabtir.text.names import Id
 
 
 class ReprocessingOrder(Question):
+    """Which archived samples to analyse again, with which method version, and why."""
+
     method: Id = Field(examples=["tool-exhaust"])
     version: Id | None = None
     """The active one if left out."""
@@ -25,6 +27,8 @@ class ReprocessingOrder(Question):
 
 
 class Reprocessing(Answer):
+    """A job that analyses archived samples again, and how far it has come."""
+
     id: int
     state: Literal["queued", "running", "done", "cancelled", "failed"]
     progress: float
@@ -49,5 +53,7 @@ class Reprocessing(Answer):
     failed: int
     """They keep their old revision."""
     covered_share: float | None = Field(examples=[0.05])
-    """Of the time that the period's samples stand for, the share that is so far known to be on this version."""
+    """Of the time that the period's samples stand for, the share that is so far known to be on this
+    version.
+    """
     notes: list[str]

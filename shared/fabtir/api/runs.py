@@ -11,11 +11,15 @@ from fabtir.errors import InputError
 from fabtir.gases import get_gas
 from fabtir.text.names import Id, Name
 
+# A request's runs are stored all or none. More would take a larger file whole, and hold the
+# database for longer.
 MAX_RUNS_AT_ONCE = 50_000
+# A longer limit would allow longer runs, and let more mistyped dates pass for one.
 MAX_RUN_DAYS = 7
 
 
 def _by_gas_name(feed_kg: dict[str, float]) -> dict[str, float]:
+    """The feeds under each gas's usual name, less any that are zero."""
     try:
         named = {get_gas(gas).name: mass_kg for gas, mass_kg in feed_kg.items()}
     except InputError as error:
@@ -26,6 +30,7 @@ def _by_gas_name(feed_kg: dict[str, float]) -> dict[str, float]:
 
 
 _Mass = Annotated[float, Field(ge=0, le=1e6)]
+_Feeds = Annotated[dict[Name, _Mass], Field(max_length=50), AfterValidator(_by_gas_name)]
 
 
 class Run(Question):
@@ -37,13 +42,11 @@ class Run(Question):
     end: Time = Field(examples=["2026-03-01T08:01:10Z"])
     recipe: Name = Field(default="", examples=["oxide-etch"])
     process: Name = Field(default="", examples=["etch"])
-    feed_kg: Annotated[dict[Name, _Mass], Field(max_length=50), AfterValidator(_by_gas_name)] = (
-        Field(default={}, examples=[{"CF4": 0.00037, "CHF3": 0.00015}])
-    )
+    feed_kg: _Feeds = Field(default={}, examples=[{"CF4": 0.00037, "CHF3": 0.00015}])
     """What the tool was fed of each gas."""
 
     @model_validator(mode="after")
-    def _lasts(self) -> Self:
+    def _check_duration(self) -> Self:
         if self.end <= self.start:
             raise ValueError(
                 f"end = {self.end.isoformat()} must be after start = {self.start.isoformat()}"
@@ -56,6 +59,8 @@ class Run(Question):
 
 
 class StoredRun(Answer):
+    """A process run as the site holds it, with who stored it and when."""
+
     id: str
     tool: str
     start: Time
@@ -68,10 +73,14 @@ class StoredRun(Answer):
 
 
 class NewRuns(Question):
+    """Process runs to store: all of them, or none."""
+
     runs: list[Run] = Field(max_length=MAX_RUNS_AT_ONCE)
 
 
 class RunsStored(Answer):
+    """How many of the runs that were sent were new, known already, or replaced."""
+
     added: int
     unchanged: int
     replaced: int
@@ -80,13 +89,15 @@ class RunsStored(Answer):
 
 
 class FactorsQuery(RulesQuery):
-    """A run is in the range if it starts there."""
+    """Which runs to give emission factors for. A run is in the range if it starts there."""
 
     group_by: Literal["recipe", "run"] = "recipe"
     tool: list[Id] = Field(default=[], max_length=1000)
     recipe: Name | None = None
     tail_s: float = Field(default=0, ge=0, le=3600)
-    """How long after a run its gas still reaches the point. It stops at the start of the tool's next run."""
+    """How long after a run its gas still reaches the point. It stops at the start of the tool's
+    next run.
+    """
     min_coverage: float = Field(default=0.9, ge=0.01, le=1)
     """A run that was watched for less than this share of its time gives no factors."""
     feed_relative_uncertainty: float = Field(default=0.01, ge=0, le=1)
@@ -94,19 +105,22 @@ class FactorsQuery(RulesQuery):
 
 
 class GasFactors(Answer):
-    """Each `sigma` is one standard deviation."""
+    """What was fed and emitted of one gas. Each `sigma` is one standard deviation."""
 
     gas: str = Field(examples=["CF4"])
     feed_kg: float
     mass_kg: float | None
-    """Leaving the tool: measured plus estimated. Null for a gas that was fed but is not measured."""
+    """Leaving the tool: measured plus estimated. Null for a gas that was fed but is not measured.
+    """
     measured_kg: float | None
     estimated_kg: float | None
     sigma_kg: float | None
     co2e_kg: float | None
     coverage: float
     utilization: float | None = Field(default=None, examples=[0.26])
-    """1 − mass / feed, for a gas that was fed. Negative if the process makes more of it than it uses."""
+    """1 − mass / feed, for a gas that was fed. Negative if the process makes more of it than it
+    uses.
+    """
     sigma_utilization: float | None = None
     by_product_factor: float | None = None
     """Mass over the mass of all fluorinated gas fed, for a gas that was not fed."""
@@ -127,12 +141,16 @@ class RunFactors(Answer):
     coverage: float
     gases: list[GasFactors]
     fluorine_balance: float | None = Field(examples=[0.93])
-    """Fluorine atoms measured leaving, over those fed. FTIR cannot see F2, which shows as a shortfall."""
+    """Fluorine atoms measured leaving, over those fed. FTIR cannot see F2, which shows as a
+    shortfall.
+    """
     sigma_fluorine_balance: float | None
     marks: list[str]
 
 
 class Factors(Rules):
+    """The emission factors of the runs in a range, by recipe or by run."""
+
     rows: list[RunFactors]
     tail_s: float
     min_coverage: float

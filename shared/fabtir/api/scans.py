@@ -10,10 +10,14 @@ from fabtir.spectroscopy.data import Optics, Quantity
 
 
 class ScanTrace(Answer):
+    """All that is kept of one scan: its readings, and whether its signal is archived."""
+
     instrument: str
     scan_id: str
     revisions: list[Reading]
-    """Oldest first. Each names its method version, software version and calibrations. A background has none."""
+    """Oldest first. Each names its method version, software version and calibrations. A background
+    has none.
+    """
     archived: bool
     """Whether its signal, file and fit can be had."""
     background_id: str | None
@@ -26,7 +30,7 @@ class Signal(Answer):
     content: Literal["interferogram"] | Quantity
     optics: Optics
     points: int
-    """In the whole scan. If `x` has fewer, each stretch gave its least and its greatest."""
+    """In the whole scan. If `x` has fewer, each group of points gave its least and its greatest."""
     x: list[float]
     """Sample numbers for an interferogram, else wavenumbers in cm⁻¹."""
     y: list[float]
@@ -44,7 +48,10 @@ class ScanFit(Answer):
 
 
 class FileFit(ScanFit):
-    """The result's instrument, point, id and times are placeholders."""
+    """A fit of a scan in an uploaded file.
+
+    The result's instrument, point, id and times are placeholders.
+    """
 
     format: str
     scans: int

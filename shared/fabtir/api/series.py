@@ -7,7 +7,10 @@ from fabtir.bodies import Answer
 
 
 class GasSeries(Answer):
-    """Parallel columns, with one entry for each step that holds a sample that is not invalid."""
+    """One gas over time.
+
+    The columns are parallel, with one entry for each step that holds a sample that is not invalid.
+    """
 
     time: list[datetime]
     """The start of the step."""
@@ -21,6 +24,8 @@ class GasSeries(Answer):
 
 
 class Period(Answer):
+    """A time in which readings are invalid or suspect, or the instrument was not sampling."""
+
     start: datetime
     end: datetime
     kind: Literal["invalid", "suspect", "purge", "check"]
@@ -28,6 +33,8 @@ class Period(Answer):
 
 
 class Series(Answer):
+    """One point's concentrations over a range, thinned for a chart."""
+
     point: str
     start: datetime
     end: datetime

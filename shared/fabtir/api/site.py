@@ -12,6 +12,8 @@ PointKind = Literal["tool", "inlet", "outlet", "stack"]
 
 
 class SiteInfo(Answer):
+    """The site's name, clock, ducting and accounting rules."""
+
     name: str
     timezone: str
     version: str
@@ -24,6 +26,8 @@ class SiteInfo(Answer):
 
 
 class PointInfo(Answer):
+    """A sampling point, its place in the ducting, and its latest reading."""
+
     id: str
     name: str
     kind: PointKind
