@@ -10,6 +10,7 @@ from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 
 
 def add_server_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `connect` reads."""
     group = parser.add_argument_group(
         "server",
         f"With none of these, the stack that runs on ./{SITE_DIR} or ./{DEMO_DIR} is used.",
@@ -22,21 +23,30 @@ def add_server_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def connect(args: argparse.Namespace) -> Client:
+    """A client for the first of: `--url`, `--data-dir`, FABTIR_URL, a stack in this folder.
+
+    An embedded stack's own admin key is used unless another is given.
+    """
     key = args.key or os.environ.get("FABTIR_KEY")
-    url = args.url or (None if args.data_dir else os.environ.get("FABTIR_URL"))
+    url = args.url
+    if not url and not args.data_dir:
+        url = os.environ.get("FABTIR_URL")
     if url:
         return Client(url, key)
-    state = running_stack(args.data_dir)
-    if state is None:
+    stack = running_stack(args.data_dir)
+    if stack is None:
         raise InputError(
-            "no running site found here; start `fabtir up SITE.toml` or `fabtir demo` in this folder, "
-            "or give --url and --key, or --data-dir"
+            "no running site found here; start `fabtir up SITE.toml` or `fabtir demo` in this "
+            "folder, or give --url and --key, or --data-dir"
         )
-    return Client(state.url, key or state.environment["FABTIR_ADMIN_KEY"])
+    return Client(stack.url, key or stack.environment["FABTIR_ADMIN_KEY"])
 
 
 def running_stack(data_dir: Path | None) -> StackFile | None:
-    states = (
-        StackFile.read(folder) for folder in ([data_dir] if data_dir else [SITE_DIR, DEMO_DIR])
-    )
-    return next((state for state in states if state and state.supervisor.find()), None)
+    """The embedded stack that runs on a folder, or with none given, on a default one."""
+    folders = [data_dir] if data_dir else [SITE_DIR, DEMO_DIR]
+    for folder in folders:
+        stack = StackFile.read(folder)
+        if stack and stack.supervisor.find():
+            return stack
+    return None

@@ -1,104 +1,70 @@
-"""What the commands that talk to the calibrator have in common."""
+"""What the commands that have subcommands for a running site share."""
 
 import argparse
 import json
 import re
 import sys
-import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from zoneinfo import ZoneInfo
 
+from pydantic_core import to_jsonable_python
+
+from fabtir.api import Check
 from fabtir.client import Client
-from fabtir.errors import UnavailableError
+from fabtir.client.connection import PAGE_SIZE
 from fabtir.text.names import ID_PATTERN
 from fabtir.text.times import in_zone
 from fabtir_cli.arguments.remote import add_server_arguments, connect
-from fabtir_cli.output.checks import Json, print_check
+from fabtir_cli.output.checks import print_check
 
 if TYPE_CHECKING:
-    Commands = argparse._SubParsersAction[argparse.ArgumentParser]
+    # argparse's class is generic only for type checkers.
+    Commands: TypeAlias = argparse._SubParsersAction[argparse.ArgumentParser]
+
+_Answer = TypeVar("_Answer")
 
 TIME_HELP = "such as 2026-03-01T14:30, in the site's time zone, or 2026-03-01T06:30Z"
 
-_POLL_S = 0.5
-_PATIENCE_S = 60.0
 
-
-class Remote:
-    """The routes under /api/v1."""
-
-    def __init__(self, client: Client, as_json: bool) -> None:
-        self.client, self.as_json = client, as_json
-
-    def get(self, path: str, **params: Any) -> Json:
-        return self.call("GET", path, params=params)
-
-    def post(self, path: str, **body: Any) -> Json:
-        return self.call(
-            "POST", path, json={key: value for key, value in body.items() if value is not None}
-        )
-
-    def call(self, method: str, path: str, **options: Any) -> Json:
-        answer: Json = self.client.request(method, f"/api/v1/{path}", **options).json()
-        return answer
-
-    def pages(self, path: str, most: int | None = None, **params: Any) -> Iterator[Json]:
-        cursor, left = None, most or sys.maxsize
-        while left > 0:
-            page = self.get(path, **params, cursor=cursor, limit=min(left, 500))
-            yield from page["items"]
-            cursor, left = page["next_cursor"], left - len(page["items"])
-            if cursor is None:
-                return
-
-    def show(self, value: Any, readable: Callable[[Any], None]) -> None:
-        if self.as_json:
-            print(json.dumps(value))
-        else:
-            readable(value)
-
-    def follow(self, check: Json) -> int:
-        """Wait for a check's verdict and show it. The status is 0 only if it passed."""
-        print(f"Waiting for {check['id']}; it goes on if you stop waiting.", file=sys.stderr)
-        heard = time.monotonic()
-        while check["verdict"] == "pending":
-            time.sleep(_POLL_S)
-            try:
-                check, heard = self.get(f"checks/{check['id']}"), time.monotonic()
-            except UnavailableError:
-                if time.monotonic() - heard > _PATIENCE_S:
-                    raise
-        self.show(check, print_check)
-        return int(check["verdict"] != "pass")
+def add_commands(parser: argparse.ArgumentParser) -> "Commands":
+    """Give a command its list of subcommands, one of which must be chosen."""
+    return parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
 
 def add_command(
     commands: "Commands",
     name: str,
     summary: str,
-    run: Callable[[Remote, argparse.Namespace], int | None],
+    run: Callable[[Client, argparse.Namespace], int | None],
 ) -> argparse.ArgumentParser:
+    """Add a subcommand that takes `--format` and the server's flags, and is run with a client."""
+
     def connected(args: argparse.Namespace) -> int | None:
         with connect(args) as client:
-            remote = Remote(client, args.format == "json")
-            for key in (
-                key for key in ("start", "end", "at") if getattr(args, key, None) is not None
-            ):
-                setattr(
-                    args,
-                    key,
-                    in_zone(
-                        getattr(args, key), ZoneInfo(remote.get("site")["timezone"])
-                    ).isoformat(),
-                )
-            return run(remote, args)
+            _resolve_times(client, args)
+            return run(client, args)
 
     parser = commands.add_parser(name, help=summary, description=summary)
     parser.add_argument("--format", choices=("table", "json"), default="table")
     add_server_arguments(parser)
     parser.set_defaults(command=connected)
     return parser
+
+
+def run_subcommand(args: argparse.Namespace) -> int | None:
+    """Run the one that was chosen from those that `add_command` added."""
+    status: int | None = args.command(args)
+    return status
+
+
+def _resolve_times(client: Client, args: argparse.Namespace) -> None:
+    """Give each time its offset from UTC. An empty one is refused, not taken as left out."""
+    for key in ("start", "end", "at"):
+        given = getattr(args, key, None)
+        if given is not None:
+            zone = ZoneInfo(client.site().timezone)
+            setattr(args, key, in_zone(given, zone).isoformat())
 
 
 def identifier(text: str) -> str:
@@ -108,3 +74,30 @@ def identifier(text: str) -> str:
             f"{text!r} is not an id: those have only letters, digits, '-' and '_'"
         )
     return text
+
+
+def first(limit: int, listing: Callable[..., Iterator[_Answer]], **filters: Any) -> list[_Answer]:
+    """As many of a client's listing as `--limit` asks for, where 0 asks for all."""
+    if limit == 0:
+        return list(listing(**filters))
+    items = listing(limit=min(limit, PAGE_SIZE), **filters)
+    return [item for _, item in zip(range(limit), items, strict=False)]
+
+
+def show(args: argparse.Namespace, answer: _Answer, readable: Callable[[_Answer], None]) -> None:
+    """Print an answer as JSON or with `readable`, as `--format` says."""
+    if args.format == "json":
+        print(json.dumps(to_jsonable_python(answer)))
+    else:
+        readable(answer)
+
+
+def follow_check(client: Client, args: argparse.Namespace, queued: Check) -> int:
+    """Show a check's verdict, and return 0 only if it passed. `--no-wait` shows it as queued."""
+    if args.no_wait:
+        show(args, queued, print_check)
+        return 0
+    print(f"Waiting for {queued.id}; it goes on if you stop waiting.", file=sys.stderr)
+    check = client.wait_for_check(queued.id)
+    show(args, check, print_check)
+    return 0 if check.verdict == "pass" else 1

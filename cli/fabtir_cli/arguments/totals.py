@@ -1,14 +1,24 @@
 """The flags of the commands that sum over a range: the range, and the accounting rules."""
 
 import argparse
-from typing import Any, get_args
+from typing import TypedDict, get_args
 
 from fabtir.errors import InputError
 from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
 from fabtir.text.times import When, period
 
 
+class RuleOptions(TypedDict):
+    """The rules as keywords of a client's call. One that is `None` is the site's."""
+
+    gas: list[str] | None
+    gwp_set: GwpSet | None
+    gaps: GapRule | None
+    non_detects: NonDetectRule | None
+
+
 def add_range_arguments(parser: argparse.ArgumentParser, default: str = "the year to date") -> None:
+    """Add the flags that `range_from` reads. `default` is only for the help."""
     group = parser.add_argument_group(
         "range", f"Times without a zone are the site's. The default is {default}."
     )
@@ -22,6 +32,7 @@ def add_range_arguments(parser: argparse.ArgumentParser, default: str = "the yea
 
 
 def range_from(args: argparse.Namespace) -> tuple[When | None, When | None]:
+    """The start and the end that were given. One that was left out is `None`."""
     if args.period is None:
         return args.start, args.end
     if args.start or args.end:
@@ -30,6 +41,7 @@ def range_from(args: argparse.Namespace) -> tuple[When | None, When | None]:
 
 
 def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `rules_from` reads."""
     group = parser.add_argument_group("rules", "One that is left out is the site's.")
     group.add_argument("--gas", action="extend", type=names, help="only these gases")
     group.add_argument("--gwp-set", type=str.upper, choices=get_args(GwpSet))
@@ -39,8 +51,11 @@ def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--non-detects", type=_rule, choices=get_args(NonDetectRule))
 
 
-def rules_from(args: argparse.Namespace) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in ("gas", "gwp_set", "gaps", "non_detects")}
+def rules_from(args: argparse.Namespace) -> RuleOptions:
+    """The accounting rules that were given."""
+    return RuleOptions(
+        gas=args.gas, gwp_set=args.gwp_set, gaps=args.gaps, non_detects=args.non_detects
+    )
 
 
 def names(text: str) -> list[str]:
@@ -49,4 +64,5 @@ def names(text: str) -> list[str]:
 
 
 def _rule(text: str) -> str:
+    """An argument's type: a rule's name, which may be written as `Half-Limit`."""
     return text.lower().replace("-", "_")

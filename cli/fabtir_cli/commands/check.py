@@ -1,16 +1,28 @@
 """`fabtir check`: run quality checks, and read their history, schedule and control charts."""
 
 import argparse
+from typing import get_args
 
-from fabtir_cli.arguments.subcommands import TIME_HELP, Remote, add_command, identifier
-from fabtir_cli.output.checks import Json, print_check, utc
+from fabtir.api import Chart, Check, CheckDetail, QualityCheck, SeriesState
+from fabtir.client import Client
+from fabtir_cli.arguments.subcommands import (
+    TIME_HELP,
+    add_command,
+    add_commands,
+    first,
+    follow_check,
+    identifier,
+    run_subcommand,
+    show,
+)
+from fabtir_cli.output.checks import print_check, utc
 from fabtir_cli.output.terminal import print_table
 
-_KINDS = ("cts", "zero", "spectrometer", "response", "leak", "spike", "span")
+_KINDS = get_args(QualityCheck)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = add_commands(parser)
 
     command = add_command(
         commands,
@@ -57,8 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int | None:
-    status: int | None = args.command(args)
-    return status
+    return run_subcommand(args)
 
 
 def _add_subject(command: argparse.ArgumentParser) -> None:
@@ -67,97 +78,75 @@ def _add_subject(command: argparse.ArgumentParser) -> None:
     command.add_argument("--point", help="for response, leak and spike; default: the first")
 
 
-def _run(remote: Remote, args: argparse.Namespace) -> int:
-    keys = ("instrument", "kind", "point", "cylinder", "cell", "cycles")
-    check = remote.post("checks", **{key: getattr(args, key) for key in keys})
-    if not args.no_wait:
-        return remote.follow(check)
-    remote.show(check, print_check)
-    return 0
-
-
-def _enter(remote: Remote, args: argparse.Namespace) -> None:
-    keys = ("instrument", "kind", "point", "verdict", "note", "at")
-    remote.show(
-        remote.post("checks/outside", **{key: getattr(args, key) for key in keys}), print_check
+def _run(client: Client, args: argparse.Namespace) -> int:
+    queued = client.start_check(
+        args.instrument,
+        args.kind,
+        point=args.point,
+        cylinder=args.cylinder,
+        cell=args.cell,
+        cycles=args.cycles,
     )
+    return follow_check(client, args, queued)
 
 
-def _list(remote: Remote, args: argparse.Namespace) -> None:
-    def table(checks: list[Json]) -> None:
-        rows = (
-            (
-                c["id"],
-                utc(c["end"] or c["requested_at"]),
-                c["instrument"],
-                c["series"],
-                c["verdict"],
-                c["summary"],
-            )
-            for c in checks
-        )
-        print_table(("id", "time (UTC)", "instrument", "check", "verdict", "summary"), rows)
-
-    found = remote.pages(
-        "checks", args.limit, instrument=args.instrument, kind=args.kind, verdict=args.verdict
+def _enter(client: Client, args: argparse.Namespace) -> None:
+    check = client.enter_check(
+        args.instrument, args.kind, args.verdict, note=args.note, at=args.at, point=args.point
     )
-    remote.show(list(found), table)
+    show(args, check, print_check)
 
 
-def _show(remote: Remote, args: argparse.Namespace) -> None:
-    def page(check: Json) -> None:
-        print_check(check)
-        if scans := check["scans"]:
-            print(f"\n{len(scans)} of {check['scans_expected']} scans, in ppm")
-            gases = list(scans[0]["ppm"])
-            rows = (
-                (
-                    s["step"],
-                    s["scan_id"],
-                    utc(s["start"]),
-                    *map(s["ppm"].get, gases),
-                    " ".join(s["flags"]),
-                )
-                for s in scans
-            )
-            print_table(("step", "scan", "start (UTC)", *gases, "flags"), rows)
-
-    remote.show(remote.get(f"checks/{args.id}"), page)
+def _list(client: Client, args: argparse.Namespace) -> None:
+    checks = first(
+        args.limit, client.checks, instrument=args.instrument, kind=args.kind, verdict=args.verdict
+    )
+    show(args, checks, _print_checks)
 
 
-def _schedule(remote: Remote, args: argparse.Namespace) -> None:
-    def table(states: list[Json]) -> None:
-        times = ("checked_at", "due_at", "overdue_at")
-        rows = (
-            (s["instrument"], s["series"], s["verdict"], *(utc(s[key]) for key in times))
-            for s in states
-        )
-        print_table(
-            ("instrument", "check", "state", "last (UTC)", "due (UTC)", "overdue from (UTC)"), rows
-        )
-
-    remote.show(remote.get("checks/schedule", instrument=args.instrument)["items"], table)
+def _print_checks(checks: list[Check]) -> None:
+    rows = []
+    for check in checks:
+        time = utc(check.end or check.requested_at)
+        rows.append((check.id, time, check.instrument, check.series, check.verdict, check.summary))
+    print_table(("id", "time (UTC)", "instrument", "check", "verdict", "summary"), rows)
 
 
-def _charts(remote: Remote, args: argparse.Namespace) -> None:
-    def row(chart: Json) -> list[object]:
-        last = chart["points"][-1]
-        state = (
-            "no baseline yet"
-            if chart["centre"] is None
-            else "DRIFTING"
-            if chart["drifting"]
-            else "in control"
-        )
-        what = [chart[key] for key in ("series", "figure", "gas", "unit")]
-        numbers = [len(chart["points"]), last["value"], chart["centre"], last["average"]]
-        return [
-            *what,
-            *numbers,
-            "FAILED" if last["passed"] is False else state,
-            utc(chart["limit_expected_at"]),
-        ]
+def _show(client: Client, args: argparse.Namespace) -> None:
+    show(args, client.check(args.id), _print_with_scans)
 
+
+def _print_with_scans(check: CheckDetail) -> None:
+    print_check(check)
+    if not check.scans:
+        return
+    print(f"\n{len(check.scans)} of {check.scans_expected} scans, in ppm")
+    gases = list(check.scans[0].ppm)
+    rows = []
+    for scan in check.scans:
+        levels_ppm = [scan.ppm.get(gas) for gas in gases]
+        rows.append((scan.step, scan.scan_id, utc(scan.start), *levels_ppm, " ".join(scan.flags)))
+    print_table(("step", "scan", "start (UTC)", *gases, "flags"), rows)
+
+
+def _schedule(client: Client, args: argparse.Namespace) -> None:
+    show(args, client.check_schedule(instrument=args.instrument), _print_schedule)
+
+
+def _print_schedule(states: list[SeriesState]) -> None:
+    header = ("instrument", "check", "state", "last (UTC)", "due (UTC)", "overdue from (UTC)")
+    rows = []
+    for state in states:
+        times = (utc(state.checked_at), utc(state.due_at), utc(state.overdue_at))
+        rows.append((state.instrument, state.series, state.verdict, *times))
+    print_table(header, rows)
+
+
+def _charts(client: Client, args: argparse.Namespace) -> None:
+    show(args, client.control_charts(args.instrument, args.start, kind=args.kind), _print_charts)
+
+
+def _print_charts(charts: list[Chart]) -> None:
     header = (
         "check",
         "figure",
@@ -170,7 +159,28 @@ def _charts(remote: Remote, args: argparse.Namespace) -> None:
         "state",
         "would fail on (UTC)",
     )
-    charts = remote.get(
-        "control-charts", instrument=args.instrument, kind=args.kind, start=args.start
-    )["items"]
-    remote.show(charts, lambda found: print_table(header, map(row, found)))
+    print_table(header, map(_chart_row, charts))
+
+
+def _chart_row(chart: Chart) -> tuple[object, ...]:
+    last = chart.points[-1]
+    return (
+        chart.series,
+        chart.figure,
+        chart.gas,
+        chart.unit,
+        len(chart.points),
+        last.value,
+        chart.centre,
+        last.average,
+        _chart_state(chart),
+        utc(chart.limit_expected_at),
+    )
+
+
+def _chart_state(chart: Chart) -> str:
+    if chart.points[-1].passed is False:
+        return "FAILED"
+    if chart.centre is None:
+        return "no baseline yet"
+    return "DRIFTING" if chart.drifting else "in control"

@@ -23,6 +23,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{output} exists already; remove it, or name another file")
     if not output.parent.is_dir():
         raise InputError(f"there is no folder {output.parent}")
+    # The bundle gets its name only once it is whole and opens.
     draft = output.with_name(f"{output.name}.part")
     try:
         with connect(args) as client, draft.open("wb") as file:
@@ -32,7 +33,6 @@ def run(args: argparse.Namespace) -> None:
         draft.replace(output)
     finally:
         draft.unlink(missing_ok=True)
-    say(
-        f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB). Its digest, which the audit log also keeps:"
-    )
+    size_mb = output.stat().st_size / 1e6
+    say(f"Wrote {output} ({size_mb:.1f} MB). Its digest, which the audit log also keeps:")
     print(digest)

@@ -2,11 +2,12 @@
 
 import argparse
 import sys
-import typing
+from datetime import datetime
+from typing import get_args
 from urllib.parse import quote
 
-from fabtir.api.keys import CreatedKey, Key, Scope
-from fabtir.bodies import Page
+from fabtir.api import CreatedKey, Key, Page
+from fabtir.api.keys import Scope
 from fabtir.client import Client
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 from fabtir_cli.output.terminal import print_table
@@ -21,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     create.add_argument(
         "--scope",
         type=str.lower,
-        choices=typing.get_args(Scope),
+        choices=get_args(Scope),
         default="read",
         help="each includes those before it",
     )
@@ -49,19 +50,17 @@ def _create(client: Client, args: argparse.Namespace) -> None:
 
 
 def _list(client: Client, _: argparse.Namespace) -> None:
-    keys = Page[Key].model_validate_json(client.request("GET", _ROUTE).content).items
-    rows = (
-        (
-            k.id,
-            k.name,
-            k.scope,
-            f"{k.created_at:%F %RZ}",
-            k.created_by,
-            k.revoked_at and f"{k.revoked_at:%F %RZ}",
-        )
-        for k in keys
-    )
+    response = client.request("GET", _ROUTE)
+    rows = []
+    for key in Page[Key].model_validate_json(response.content).items:
+        created = _minute(key.created_at)
+        revoked = _minute(key.revoked_at)
+        rows.append((key.id, key.name, key.scope, created, key.created_by, revoked))
     print_table(("id", "name", "scope", "created", "by", "revoked"), rows)
+
+
+def _minute(utc_time: datetime | None) -> str | None:
+    return None if utc_time is None else f"{utc_time:%F %RZ}"
 
 
 def _revoke(client: Client, args: argparse.Namespace) -> None:

@@ -3,27 +3,31 @@
 import argparse
 from pathlib import Path
 
-from fabtir.config import tomlfile
-from fabtir.config.spelling import local_path
+from fabtir.api import MethodState, Validation
+from fabtir.client import Client
+from fabtir.client.workflows import draft_from_file
 from fabtir.errors import InputError
-from fabtir.library import ReferenceFile, inspect_reference
-from fabtir.methods import MethodDefinition
-from fabtir.text.decoding import decode
 from fabtir.text.wording import one_of
-from fabtir_cli.arguments.subcommands import TIME_HELP, Remote, add_command, identifier
-from fabtir_cli.output.checks import Json, failed, print_figures, print_findings, utc
+from fabtir_cli.arguments.subcommands import (
+    TIME_HELP,
+    add_command,
+    add_commands,
+    identifier,
+    run_subcommand,
+    show,
+)
+from fabtir_cli.output.checks import failed, print_figures, print_findings, utc
 from fabtir_cli.output.terminal import print_table, say
 
 _VALIDATED = {True: "passed", False: "FAILED", None: "not run"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = add_commands(parser)
     add_command(commands, "list", "every method, with its versions and activations", _list)
 
-    _add_version(
-        add_command(commands, "show", "print a version as a method file", _show), "the active one"
-    )
+    command = add_command(commands, "show", "print a version as a method file", _show)
+    _add_version(command, "the active one")
 
     command = add_command(
         commands, "draft", "store a new version; nothing uses it until it is activated", _draft
@@ -52,9 +56,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--path-m", type=float, help="default: the instrument's first cell, or the method's"
     )
 
-    _add_version(
-        add_command(commands, "audit", "audit a version's references", _audit), "the active one"
-    )
+    command = add_command(commands, "audit", "audit a version's references", _audit)
+    _add_version(command, "the active one")
 
     command = add_command(
         commands,
@@ -77,8 +80,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int | None:
-    status: int | None = args.command(args)
-    return status
+    return run_subcommand(args)
 
 
 def _add_version(command: argparse.ArgumentParser, default: str) -> None:
@@ -91,156 +93,165 @@ def _add_change(command: argparse.ArgumentParser) -> None:
     command.add_argument("--reason", required=True, help="for the audit log")
 
 
-def _route(remote: Remote, args: argparse.Namespace, newest: bool = False) -> str:
-    version = args.version
-    if version is None:
-        known = {
-            state["id"]: state for state in remote.get("methods")["items"] if state["versions"]
-        }
-        if args.method not in known:
-            raise InputError(
-                f"there is no method {args.method!r}; {one_of(args.method, list(known))}"
-            )
-        state = known[args.method]
-        version = (not newest and state["active_version"]) or state["versions"][-1]["version"]
-    return f"methods/{args.method}/versions/{version}"
+def _newest_version(client: Client, method_id: str) -> str:
+    return _method(client, method_id).versions[-1].version
 
 
-def _list(remote: Remote, _: argparse.Namespace) -> None:
-    remote.show(remote.get("methods")["items"], _print_methods)
+def _active_version(client: Client, method_id: str) -> str:
+    """The active version, or the newest of a method that has none active."""
+    method = _method(client, method_id)
+    return method.active_version or method.versions[-1].version
 
 
-def _print_methods(states: list[Json]) -> None:
-    def row(state: Json, version: Json) -> tuple[object, ...]:
-        modelled = " ".join(gas["name"] for gas in version["gases"] if gas["modelled"])
-        active = "active" if version["version"] == state["active_version"] else ""
-        drafted = utc(version["at"]), version["actor"]
-        return (
-            state["id"],
-            version["version"],
-            active,
-            _VALIDATED[version["validated"]],
-            *drafted,
-            modelled,
-        )
-
-    header = ("method", "version", "", "validation", "drafted (UTC)", "by", "modelled references")
-    print_table(header, (row(state, version) for state in states for version in state["versions"]))
-    print()
-    rows = (
-        (
-            state["id"],
-            a["version"],
-            utc(a["start"]) or "all time",
-            a["actor"],
-            "rollback: " * a["rollback"] + a["reason"],
-        )
-        for state in states
-        for a in state["activations"]
-    )
-    print_table(("method", "activated", "from (UTC)", "by", "reason"), rows)
-    for state in (state for state in states if state["problem"]):
-        say(f"The file of {state['id']} was refused: {state['problem']}")
+def _method(client: Client, method_id: str) -> MethodState:
+    known = {method.id: method for method in client.methods() if method.versions}
+    if method_id not in known:
+        raise InputError(f"there is no method {method_id!r}; {one_of(method_id, list(known))}")
+    return known[method_id]
 
 
-def _show(remote: Remote, args: argparse.Namespace) -> None:
-    remote.show(remote.get(_route(remote, args)), lambda version: print(version["toml"], end=""))
+def _list(client: Client, args: argparse.Namespace) -> None:
+    show(args, client.methods(), _print_methods)
 
 
-def _draft(remote: Remote, args: argparse.Namespace) -> None:
-    text, files = None, {}
+def _show(client: Client, args: argparse.Namespace) -> None:
+    version = args.version or _active_version(client, args.method)
+    detail = client.method_version(args.method, version)
+    show(args, detail, lambda _: print(detail.toml, end=""))
+
+
+def _draft(client: Client, args: argparse.Namespace) -> None:
     if args.file:
-        definition = tomlfile.validate(MethodDefinition, tomlfile.read(args.file), str(args.file))
-        text = decode(args.file.read_bytes())
-        for gas in definition.gas:
-            stated = gas.recorded.model_dump(exclude_none=True)
-            for name in (name for name in gas.references if not name.startswith("library:")):
-                file = ReferenceFile.read(args.file.parent / local_path(name), **stated)
-                # Stating no more than is needed keeps the version equal to that of the same file used offline.
-                file = file if inspect_reference(file).metadata.gas else file.stating(gas=gas.name)
-                params = {"name": file.name, "preferred": False, **file.known()}
-                files[name] = remote.call("POST", "references", params=params, content=file.data)[
-                    "id"
-                ]
-    version = remote.post(f"methods/{args.method}/versions", toml=text, files=files)
-    names = f"{args.method} {version['version']}"
-    remote.show(version, lambda _: print(f"Drafted {names}. Next: fabtir method validate {names}"))
+        draft = draft_from_file(client, args.method, args.file)
+    else:
+        draft = client.draft_method(args.method)
+    names = f"{args.method} {draft.version}"
+    show(args, draft, lambda _: print(f"Drafted {names}. Next: fabtir method validate {names}"))
 
 
-def _validate(remote: Remote, args: argparse.Namespace) -> int:
+def _validate(client: Client, args: argparse.Namespace) -> int:
     try:
-        ranges = {gas: (float(least), float(most)) for gas, least, most in args.range}
+        range_ppm = {gas: (float(least), float(most)) for gas, least, most in args.range}
     except ValueError as error:
         raise InputError(f"--range takes a gas and two numbers: {error}") from None
-    route = f"{_route(remote, args, newest=True)}/validation"
-    report = remote.post(route, range_ppm=ranges, max_opd_cm=args.max_opd_cm, path_m=args.path_m)
-    remote.show(report, _print_validation)
-    return int(not report["passed"])
+    version = args.version or _newest_version(client, args.method)
+    validation = client.validate_method(
+        args.method, version, range_ppm=range_ppm, max_opd_cm=args.max_opd_cm, path_m=args.path_m
+    )
+    show(args, validation, _print_validation)
+    return 0 if validation.passed else 1
 
 
-def _print_validation(report: Json) -> None:
-    ranges, matrix = report["range_ppm"], report["cross_talk_ppm"]
-    print(
-        "Cross-talk: what is read of each gas, in % of its least of interest, with one other alone at its most"
+def _audit(client: Client, args: argparse.Namespace) -> int:
+    version = args.version or _active_version(client, args.method)
+    findings = client.audit_method(args.method, version)
+    show(args, findings, print_findings)
+    return 1 if failed(findings) else 0
+
+
+def _activate(client: Client, args: argparse.Namespace) -> None:
+    method = client.activate_method(
+        args.method, args.version, args.start, reason=args.reason, force=args.force
     )
-    rows = (
-        (
-            f"{gas} at {most:g} ppm",
-            *(None if to == gas else round(100 * matrix[gas][to] / ranges[to][0]) for to in ranges),
-        )
-        for gas, (_, most) in ranges.items()
-    )
-    print_table(("", *ranges), rows)
-    values = {(one["name"], one["gas"]): float(f"{one['value']:.4g}") for one in report["figures"]}
+    show(args, method, lambda _: _print_methods([method]))
+
+
+def _roll_back(client: Client, args: argparse.Namespace) -> None:
+    method = client.roll_back_method(args.method, args.start, reason=args.reason)
+    show(args, method, lambda _: _print_methods([method]))
+
+
+def _print_methods(methods: list[MethodState]) -> None:
+    _print_versions(methods)
     print()
-    print_table(
-        (
-            "gas",
-            "least ppm",
-            "most ppm",
-            "uncertainty ppm",
-            "worst non-linearity %",
-            "read in the mixture, ppm",
-        ),
-        (
-            (
-                gas,
-                *span,
-                values.get(("uncertainty", gas)),
-                round(values["linearity", gas], 2) + 0,
-                values["mixture", gas],
+    _print_activations(methods)
+    for method in methods:
+        if method.problem:
+            say(f"The file of {method.id} was refused: {method.problem}")
+
+
+def _print_versions(methods: list[MethodState]) -> None:
+    header = ("method", "version", "", "validation", "drafted (UTC)", "by", "modelled references")
+    rows = []
+    for method in methods:
+        for version in method.versions:
+            row = (
+                method.id,
+                version.version,
+                "active" if version.version == method.active_version else "",
+                _VALIDATED[version.validated],
+                utc(version.at),
+                version.actor,
+                " ".join(gas.name for gas in version.gases if gas.modelled),
             )
-            for gas, span in ranges.items()
-        ),
-    )
-    if failures := failed(report["figures"]):
+            rows.append(row)
+    print_table(header, rows)
+
+
+def _print_activations(methods: list[MethodState]) -> None:
+    rows = []
+    for method in methods:
+        for activation in method.activations:
+            start = utc(activation.start) or "all time"
+            reason = activation.reason
+            if activation.rollback:
+                reason = f"rollback: {reason}"
+            rows.append((method.id, activation.version, start, activation.actor, reason))
+    print_table(("method", "activated", "from (UTC)", "by", "reason"), rows)
+
+
+def _print_validation(validation: Validation) -> None:
+    _print_cross_talk(validation)
+    print()
+    _print_accuracy(validation)
+    failures = failed(validation.figures)
+    if failures:
         print()
         print_figures(failures)
     print()
     print_findings(
-        one
-        for one in report["findings"]
-        if not one["passed"] and one["rule"] not in ("note", "modelled")
+        finding
+        for finding in validation.findings
+        if not finding.passed and finding.rule not in ("note", "modelled")
     )
-    if modelled := [one["gas"] for one in report["findings"] if one["rule"] == "modelled"]:
+    modelled = [str(finding.gas) for finding in validation.findings if finding.rule == "modelled"]
+    if modelled:
         say(f"Modelled, not measured: {' '.join(modelled)}")
-    print(f"\nVersion {report['version']} {_VALIDATED[report['passed']]}.")
+    print(f"\nVersion {validation.version} {_VALIDATED[validation.passed]}.")
 
 
-def _audit(remote: Remote, args: argparse.Namespace) -> int:
-    findings = remote.get(f"{_route(remote, args)}/audit")["items"]
-    remote.show(findings, print_findings)
-    return int(bool(failed(findings)))
-
-
-def _activate(remote: Remote, args: argparse.Namespace) -> None:
-    order = {key: getattr(args, key) for key in ("version", "start", "reason", "force")}
-    remote.show(
-        remote.post(f"methods/{args.method}/activations", **order),
-        lambda state: _print_methods([state]),
+def _print_cross_talk(validation: Validation) -> None:
+    print(
+        "Cross-talk: what is read of each gas, in % of its least of interest, "
+        "with one other alone at its most"
     )
+    rows = []
+    for present, (_, most_ppm) in validation.range_ppm.items():
+        read_ppm = validation.cross_talk_ppm[present]
+        percents = [
+            None if gas == present else round(100 * read_ppm[gas] / least_ppm)
+            for gas, (least_ppm, _) in validation.range_ppm.items()
+        ]
+        rows.append((f"{present} at {most_ppm:g} ppm", *percents))
+    print_table(("", *validation.range_ppm), rows)
 
 
-def _roll_back(remote: Remote, args: argparse.Namespace) -> None:
-    answer = remote.post(f"methods/{args.method}/rollback", start=args.start, reason=args.reason)
-    remote.show(answer, lambda state: _print_methods([state]))
+def _print_accuracy(validation: Validation) -> None:
+    header = (
+        "gas",
+        "least ppm",
+        "most ppm",
+        "uncertainty ppm",
+        "worst non-linearity %",
+        "read in the mixture, ppm",
+    )
+    values = {
+        (figure.name, figure.gas): float(f"{figure.value:.4g}") for figure in validation.figures
+    }
+    rows = []
+    for gas, (least_ppm, most_ppm) in validation.range_ppm.items():
+        uncertainty_ppm = values.get(("uncertainty", gas))
+        non_linearity_percent = round(values["linearity", gas], 2) + 0  # adding 0 turns -0 into 0
+        mixture_ppm = values["mixture", gas]
+        rows.append((gas, least_ppm, most_ppm, uncertainty_ppm, non_linearity_percent, mixture_ppm))
+    print_table(header, rows)

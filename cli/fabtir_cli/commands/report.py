@@ -3,10 +3,10 @@
 import argparse
 import sys
 from pathlib import Path
-from typing import get_args
+from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
-from fabtir.api.reports import ReportFormat, StackTest
+from fabtir.api import ReportFormat, StackTest
 from fabtir.client import Client
 from fabtir.config import tomlfile
 from fabtir.errors import InputError
@@ -14,9 +14,17 @@ from fabtir.text.times import in_zone, to_date
 from fabtir_cli.arguments import totals
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 
-_FORMATS: dict[str, ReportFormat] = {name: name for name in get_args(ReportFormat)} | {
-    "htm": "html"
-}
+_FORMAT_OF_EXTENSION: dict[str, ReportFormat] = {name: name for name in get_args(ReportFormat)}
+_FORMAT_OF_EXTENSION["htm"] = "html"
+# A file with one of these would be opened as what it is not, so not even --format allows them.
+_MISLEADING_EXTENSIONS = ("pdf", "xls")
+
+
+class _Report(NamedTuple):
+    """A file's content, and the stem of its name in case the user gives none."""
+
+    stem: str
+    content: bytes
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,64 +55,79 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    form = _format(args)
+    file_format = _format(args)
     with connect(args) as client:
-        name, content = (_worksheet if args.stack_test else _report)(client, args, form)
+        if args.stack_test:
+            report = _worksheet(client, args, file_format)
+        else:
+            report = _emissions_report(client, args, file_format)
     if args.output == Path("-"):
-        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.write(report.content)
         return
-    path = (
-        args.output
-        if args.output and not args.output.is_dir()
-        else _unused(args.output or Path(), name, form)
-    )
-    path.write_bytes(content)
+    if _names_a_file(args.output):
+        path = args.output
+    else:
+        path = _unused_path(args.output or Path(), report.stem, file_format)
+    path.write_bytes(report.content)
     print(f"Wrote {path}")
 
 
+def _names_a_file(output: Path | None) -> bool:
+    return output is not None and not output.is_dir()
+
+
 def _format(args: argparse.Namespace) -> ReportFormat:
-    extension = args.output.suffix[1:].lower() if args.output and not args.output.is_dir() else ""
-    if extension in ("pdf", "xls") or (extension and extension not in _FORMATS and not args.format):
+    """The format that `--format` or the output's extension gives. The two must agree."""
+    extension = args.output.suffix[1:].lower() if _names_a_file(args.output) else ""
+    implied = _FORMAT_OF_EXTENSION.get(extension)
+    stated: ReportFormat | None = args.format
+    if extension in _MISLEADING_EXTENSIONS or (extension and not implied and not stated):
         raise InputError(
-            f"a report is html, xlsx or csv, not {extension}; for a PDF, print the HTML from a browser"
+            f"a report is html, xlsx or csv, not {extension}; "
+            "for a PDF, print the HTML from a browser"
         )
-    if args.format and _FORMATS.get(extension, args.format) != args.format:
-        raise InputError(f"--format {args.format} does not fit the name {args.output}")
-    return _FORMATS[args.format or extension or ("csv" if args.table else "html")]
+    if stated and implied and stated != implied:
+        raise InputError(f"--format {stated} does not fit the name {args.output}")
+    default: ReportFormat = "csv" if args.table else "html"
+    return stated or implied or default
 
 
-def _report(client: Client, args: argparse.Namespace, form: ReportFormat) -> tuple[str, bytes]:
-    site, (start, end) = client.site(), totals.range_from(args)
+def _emissions_report(
+    client: Client, args: argparse.Namespace, file_format: ReportFormat
+) -> _Report:
+    site = client.site()
     zone = ZoneInfo(site.timezone)
+    start, end = totals.range_from(args)
     start, end = to_date(start, end or site.now, zone)
-    content = client.report(start, end, format=form, table=args.table, **totals.rules_from(args))
-    return (
-        f"emissions-{start.astimezone(zone).date()}-to-{min(end, site.now).astimezone(zone).date()}",
-        content,
-    )
+    rules = totals.rules_from(args)
+    content = client.report(start, end, format=file_format, table=args.table, **rules)
+    from_day = start.astimezone(zone).date()
+    to_day = min(end, site.now).astimezone(zone).date()
+    return _Report(f"emissions-{from_day}-to-{to_day}", content)
 
 
-def _worksheet(client: Client, args: argparse.Namespace, form: ReportFormat) -> tuple[str, bytes]:
+def _worksheet(client: Client, args: argparse.Namespace, file_format: ReportFormat) -> _Report:
     if any((args.period, args.start, args.end, args.table, *totals.rules_from(args).values())):
         raise InputError(
             "--stack-test takes its range and rules from the file, and no flag for them"
         )
-    given, zone = tomlfile.read(args.stack_test), ZoneInfo(client.site().timezone)
+    given = tomlfile.read(args.stack_test)
+    zone = ZoneInfo(client.site().timezone)
     times = {
         key: in_zone(value, zone)
         for key, value in given.items()
         if key.casefold() in ("start", "end")
     }
     test = tomlfile.validate(StackTest, given | times, str(args.stack_test))
-    return f"stack-test-{test.start.astimezone(zone).date()}", client.stack_test_report(
-        test, format=form
-    )
+    content = client.stack_test_report(test, format=file_format)
+    return _Report(f"stack-test-{test.start.astimezone(zone).date()}", content)
 
 
-def _unused(folder: Path, name: str, form: str) -> Path:
-    """An earlier report may have been handed in, so a name of our choosing never replaces one."""
-    path, number = folder / f"fabtir-{name}.{form}", 1
+def _unused_path(folder: Path, stem: str, extension: str) -> Path:
+    """A name that no file has: an earlier report may have been handed in, so none is replaced."""
+    path = folder / f"fabtir-{stem}.{extension}"
+    number = 1
     while path.exists():
         number += 1
-        path = folder / f"fabtir-{name}-{number}.{form}"
+        path = folder / f"fabtir-{stem}-{number}.{extension}"
     return path

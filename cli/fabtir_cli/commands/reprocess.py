@@ -2,21 +2,26 @@
 
 import argparse
 import sys
-import time
 from collections.abc import Iterator
 
-from fabtir.errors import UnavailableError
-from fabtir_cli.arguments.subcommands import Remote, add_command, identifier
+from fabtir.api import Reprocessing
+from fabtir.client import Client
+from fabtir.client.workflows import follow_reprocessing
+from fabtir_cli.arguments.subcommands import (
+    add_command,
+    add_commands,
+    first,
+    identifier,
+    run_subcommand,
+    show,
+)
 from fabtir_cli.arguments.totals import add_range_arguments, range_from
-from fabtir_cli.output.checks import Json, utc
+from fabtir_cli.output.checks import utc
 from fabtir_cli.output.terminal import print_table, progress, say
-
-_POLL_S = 0.5
-_PATIENCE_S = 60.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = add_commands(parser)
 
     command = add_command(commands, "start", "start a job, and follow it", _start)
     command.add_argument("method", type=identifier, help="its id in the site file")
@@ -34,106 +39,113 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("--no-wait", action="store_true", help="return once the job is queued")
     add_range_arguments(command)
 
-    add_command(commands, "list", "the jobs, newest first", _list).add_argument(
-        "--limit", type=int, default=50, help="default: %(default)s"
-    )
-    add_command(commands, "show", "one job", _show).add_argument(
-        "job", type=int, help="as `fabtir reprocess list` shows it"
-    )
-    add_command(
+    command = add_command(commands, "list", "the jobs, newest first", _list)
+    command.add_argument("--limit", type=int, default=50, help="default: %(default)s")
+
+    command = add_command(commands, "show", "one job", _show)
+    command.add_argument("job", type=int, help="as `fabtir reprocess list` shows it")
+
+    command = add_command(
         commands, "cancel", "stop a job; the revisions that it has made stay", _cancel
-    ).add_argument("job", type=int, help="as `fabtir reprocess list` shows it")
+    )
+    command.add_argument("job", type=int, help="as `fabtir reprocess list` shows it")
 
 
 def run(args: argparse.Namespace) -> int | None:
-    status: int | None = args.command(args)
-    return status
+    return run_subcommand(args)
 
 
-def _start(remote: Remote, args: argparse.Namespace) -> int:
-    order = {
-        key: getattr(args, key) for key in ("version", "point", "instrument", "reason", "force")
-    }
-    job = remote.client.reprocess(args.method, *range_from(args), **order).model_dump(mode="json")
-    if not args.no_wait:
-        print(f"Waiting for job {job['id']}; it goes on if you stop waiting.", file=sys.stderr)
-        for _ in progress(_percents(remote, job), 100, "Reprocessing"):
-            pass
-    remote.show(job, _print_job)
-    return int(job["state"] in ("failed", "cancelled") or job["failed"] > 0)
-
-
-def _percents(remote: Remote, job: Json) -> Iterator[int]:
-    """Keeps `job` current until it ends, and yields each percent as it is reached."""
-    shown, heard = 0, time.monotonic()
-    while job["state"] in ("queued", "running"):
-        time.sleep(_POLL_S)
-        try:
-            job |= remote.get(f"reprocessings/{job['id']}")
-            heard = time.monotonic()
-        except UnavailableError:
-            if time.monotonic() - heard > _PATIENCE_S:
-                raise
-        yield from range(shown, reached := int(100 * job["progress"]))
-        shown = max(shown, reached)
-
-
-def _list(remote: Remote, args: argparse.Namespace) -> None:
-    def table(jobs: list[Json]) -> None:
-        header = (
-            "job",
-            "state",
-            "progress",
-            "method",
-            "version",
-            "from (UTC)",
-            "to (UTC)",
-            "revised",
-            "covered",
-        )
-        rows = (
-            (
-                j["id"],
-                j["state"],
-                f"{j['progress']:.0%}",
-                j["method"],
-                j["version"],
-                utc(j["start"]),
-                utc(j["end"]),
-                j["revised"],
-                _covered(j),
-            )
-            for j in jobs
-        )
-        print_table(header, rows)
-
-    remote.show(list(remote.pages("reprocessings", args.limit)), table)
-
-
-def _show(remote: Remote, args: argparse.Namespace) -> None:
-    remote.show(remote.get(f"reprocessings/{args.job}"), _print_job)
-
-
-def _cancel(remote: Remote, args: argparse.Namespace) -> None:
-    remote.show(remote.call("POST", f"reprocessings/{args.job}/cancel"), _print_job)
-
-
-def _print_job(job: Json) -> None:
-    print(
-        f"Job {job['id']}, {job['method']} version {job['version']}: {job['state']} ({job['progress']:.0%})"
+def _start(client: Client, args: argparse.Namespace) -> int:
+    start, end = range_from(args)
+    job = client.reprocess(
+        args.method,
+        start,
+        end,
+        reason=args.reason,
+        version=args.version,
+        point=args.point,
+        instrument=args.instrument,
+        force=args.force,
     )
-    if job["readings"]:
+    if not args.no_wait:
+        job = _wait(client, job)
+    show(args, job, _print_job)
+    whole = job.state not in ("failed", "cancelled") and job.failed == 0
+    return 0 if whole else 1
+
+
+def _wait(client: Client, queued: Reprocessing) -> Reprocessing:
+    """Show a progress bar until the job ends, and return it as it ended."""
+    print(f"Waiting for job {queued.id}; it goes on if you stop waiting.", file=sys.stderr)
+    job = queued
+
+    def percents() -> Iterator[int]:
+        nonlocal job
+        shown = 0
+        for job in follow_reprocessing(client, queued.id):
+            reached = int(100 * job.progress)
+            yield from range(shown, reached)
+            shown = max(shown, reached)
+
+    for _ in progress(percents(), 100, "Reprocessing"):
+        pass
+    return job
+
+
+def _list(client: Client, args: argparse.Namespace) -> None:
+    show(args, first(args.limit, client.reprocessings), _print_jobs)
+
+
+def _show(client: Client, args: argparse.Namespace) -> None:
+    show(args, client.reprocessing(args.job), _print_job)
+
+
+def _cancel(client: Client, args: argparse.Namespace) -> None:
+    show(args, client.cancel_reprocessing(args.job), _print_job)
+
+
+def _print_jobs(jobs: list[Reprocessing]) -> None:
+    header = (
+        "job",
+        "state",
+        "progress",
+        "method",
+        "version",
+        "from (UTC)",
+        "to (UTC)",
+        "revised",
+        "covered",
+    )
+    print_table(header, map(_job_row, jobs))
+
+
+def _job_row(job: Reprocessing) -> tuple[object, ...]:
+    return (
+        job.id,
+        job.state,
+        f"{job.progress:.0%}",
+        job.method,
+        job.version,
+        utc(job.start),
+        utc(job.end),
+        job.revised,
+        _covered(job),
+    )
+
+
+def _print_job(job: Reprocessing) -> None:
+    print(f"Job {job.id}, {job.method} version {job.version}: {job.state} ({job.progress:.0%})")
+    if job.readings:
         print(
-            "{revised} revised, {unchanged} already on this version, {failed} failed, of {readings} samples.".format(
-                **job
-            )
+            f"{job.revised} revised, {job.unchanged} already on this version, "
+            f"{job.failed} failed, of {job.readings} samples."
         )
         print(f"This version now covers {_covered(job)} of the period's sampled time.")
-    elif job["state"] == "done":
+    elif job.state == "done":
         print("The period has no such samples.")
-    for note in job["notes"]:
+    for note in job.notes:
         say(note)
 
 
-def _covered(job: Json) -> str | None:
-    return None if job["covered_share"] is None else f"{job['covered_share']:.1%}"
+def _covered(job: Reprocessing) -> str | None:
+    return None if job.covered_share is None else f"{job.covered_share:.1%}"

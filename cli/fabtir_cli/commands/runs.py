@@ -1,28 +1,36 @@
 """`fabtir runs`: import, list and withdraw process runs, and show their emission factors."""
 
 import argparse
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
-from typing import get_args
+from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
 from pydantic_core import to_json
 
-from fabtir.api.runs import GasFactors, RunFactors
+from fabtir.api import GasFactors, RunFactors, StoredRun
 from fabtir.client import Client
 from fabtir.errors import InputError
 from fabtir.formats.hints import DateOrder
-from fabtir.text.times import When, in_zone
+from fabtir.text.times import in_zone
 from fabtir_cli.arguments import totals
-from fabtir_cli.arguments.subcommands import Remote, add_command
+from fabtir_cli.arguments.subcommands import add_command, add_commands, run_subcommand, show
 from fabtir_cli.output.terminal import print_table, say
 from fabtir_cli.output.totals import interval, local, print_notes, rounded
 
 _DEFAULT_RANGE = "the last 24 hours"
 
 
+class _Range(NamedTuple):
+    """The range that was asked for, and the site's zone to show it in."""
+
+    start: datetime
+    end: datetime
+    zone: ZoneInfo
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = add_commands(parser)
 
     command = add_command(
         commands, "import", "store the runs of a CSV file: all of them, or none", _import
@@ -67,17 +75,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("--reason", required=True, help="for the audit log")
 
 
-def run(args: argparse.Namespace) -> None:
-    args.command(args)
+def run(args: argparse.Namespace) -> int | None:
+    return run_subcommand(args)
 
 
-def _import(remote: Remote, args: argparse.Namespace) -> None:
-    hints = {key: getattr(args, key) for key in ("decimal", "date_order", "encoding")}
+def _import(client: Client, args: argparse.Namespace) -> None:
     try:
-        stored = remote.client.import_runs(args.file.read_bytes(), replace=args.replace, **hints)
+        stored = client.import_runs(
+            args.file.read_bytes(),
+            replace=args.replace,
+            decimal=args.decimal,
+            date_order=args.date_order,
+            encoding=args.encoding,
+        )
     except InputError as error:
         raise InputError(f"{args.file}: {error}. Nothing was stored.") from None
-    if remote.as_json:
+    if args.format == "json":
         print(stored.model_dump_json())
         return
     print(f"{stored.added} added, {stored.unchanged} already stored, {stored.replaced} replaced.")
@@ -85,87 +98,89 @@ def _import(remote: Remote, args: argparse.Namespace) -> None:
         say(f"Ignored columns: {', '.join(stored.ignored_columns)}")
 
 
-def _withdraw(remote: Remote, args: argparse.Namespace) -> None:
-    remote.client.withdraw_run(args.tool, args.id, args.reason)
-    remote.show({"withdrawn": args.id}, lambda _: say(f"Withdrew run {args.id} of {args.tool}."))
+def _withdraw(client: Client, args: argparse.Namespace) -> None:
+    client.withdraw_run(args.tool, args.id, args.reason)
+    show(args, {"withdrawn": args.id}, lambda _: say(f"Withdrew run {args.id} of {args.tool}."))
 
 
-def _range(client: Client, args: argparse.Namespace) -> tuple[When, When, ZoneInfo]:
-    site, (start, end) = client.site(), totals.range_from(args)
+def _range(client: Client, args: argparse.Namespace) -> _Range:
+    site = client.site()
     zone = ZoneInfo(site.timezone)
-    end = in_zone(end or site.now, zone)
-    return start or end - timedelta(days=1), end, zone
+    given_start, given_end = totals.range_from(args)
+    end = in_zone(given_end or site.now, zone)
+    start = in_zone(given_start or end - timedelta(days=1), zone)
+    return _Range(start, end, zone)
 
 
-def _print_none(start: When, end: When, zone: ZoneInfo) -> None:
-    first, last = (local(in_zone(time, zone), zone) for time in (start, end))
+def _print_none(start: datetime, end: datetime, zone: ZoneInfo) -> None:
     print(
-        f"No run starts from {first} to {last} ({zone.key}); give another range with --period or --start."
+        f"No run starts from {local(start, zone)} to {local(end, zone)} ({zone.key}); "
+        "give another range with --period or --start."
     )
 
 
-def _list(remote: Remote, args: argparse.Namespace) -> None:
-    start, end, zone = _range(remote.client, args)
-    runs = list(remote.client.runs(start, end, tool=args.tool, recipe=args.recipe))
-    if remote.as_json:
+def _list(client: Client, args: argparse.Namespace) -> None:
+    start, end, zone = _range(client, args)
+    runs = list(client.runs(start, end, tool=args.tool, recipe=args.recipe))
+    if args.format == "json":
         print(to_json(runs).decode())
     elif runs:
-        feeds = (
-            ", ".join(f"{gas} {1000 * kg:.4g}" for gas, kg in each.feed_kg.items()) for each in runs
-        )
-        rows = (
-            (
-                each.tool,
-                each.id,
-                local(each.start, zone),
-                (each.end - each.start).total_seconds(),
-                each.recipe,
-                feed,
-            )
-            for each, feed in zip(runs, feeds, strict=True)
-        )
-        print_table(("tool", "run", f"start ({zone.key})", "seconds", "recipe", "feed, g"), rows)
+        header = ("tool", "run", f"start ({zone.key})", "seconds", "recipe", "feed, g")
+        print_table(header, (_run_row(stored, zone) for stored in runs))
     else:
         _print_none(start, end, zone)
 
 
-def _factors(remote: Remote, args: argparse.Namespace) -> None:
-    start, end, zone = _range(remote.client, args)
-    keys = ("group_by", "tool", "recipe", "tail_s", "min_coverage", "feed_relative_uncertainty")
-    answer = remote.client.run_factors(
-        start, end, **{key: getattr(args, key) for key in keys}, **totals.rules_from(args)
+def _run_row(stored: StoredRun, zone: ZoneInfo) -> tuple[object, ...]:
+    duration_s = (stored.end - stored.start).total_seconds()
+    feed_g = ", ".join(f"{gas} {1000 * mass_kg:.4g}" for gas, mass_kg in stored.feed_kg.items())
+    return stored.tool, stored.id, local(stored.start, zone), duration_s, stored.recipe, feed_g
+
+
+def _factors(client: Client, args: argparse.Namespace) -> None:
+    start, end, zone = _range(client, args)
+    factors = client.run_factors(
+        start,
+        end,
+        group_by=args.group_by,
+        tool=args.tool,
+        recipe=args.recipe,
+        tail_s=args.tail_s,
+        min_coverage=args.min_coverage,
+        feed_relative_uncertainty=args.feed_relative_uncertainty,
+        **totals.rules_from(args),
     )
-    if remote.as_json:
-        print(answer.model_dump_json())
-    elif answer.rows:
-        print(f"Runs from {local(answer.start, zone)} to {local(answer.end, zone)} ({zone.key})")
-        for row in answer.rows:
+    if args.format == "json":
+        print(factors.model_dump_json())
+    elif factors.rows:
+        print(f"Runs from {local(factors.start, zone)} to {local(factors.end, zone)} ({zone.key})")
+        for row in factors.rows:
             _print_factors(row)
-        print_notes(["± is two standard deviations.", *answer.notes], answer.recomputing)
+        print_notes(["± is two standard deviations.", *factors.notes], factors.recomputing)
     else:
         _print_none(start, end, zone)
 
 
 def _print_factors(row: RunFactors) -> None:
+    name = ", ".join(part for part in (row.tool, row.recipe, row.run) if part)
+    marks = "".join(f"; {mark}" for mark in row.marks)
     print()
-    name, marks = (
-        ", ".join(filter(None, (row.tool, row.recipe, row.run))),
-        "".join(f"; {mark}" for mark in row.marks),
-    )
     say(f"{name}: {row.runs_used} of {row.runs} runs used; coverage {row.coverage:.1%}{marks}")
-    print_table(
-        ("gas", "fed kg", "emitted kg", "±", "utilization", "±", "by-product", "±"),
-        map(_figures, row.gases),
-    )
+    header = ("gas", "fed kg", "emitted kg", "±", "utilization", "±", "by-product", "±")
+    print_table(header, map(_gas_row, row.gases))
     if row.fluorine_balance is not None:
-        print(
-            f"Fluorine balance: {row.fluorine_balance:.3f} ± {interval(row.sigma_fluorine_balance):g}"
-        )
+        half_width = interval(row.sigma_fluorine_balance)
+        print(f"Fluorine balance: {row.fluorine_balance:.3f} ± {half_width:g}")
 
 
-def _figures(gas: GasFactors) -> list[object]:
-    return [
-        *(gas.gas, rounded(gas.feed_kg) or None, rounded(gas.mass_kg), interval(gas.sigma_kg)),
-        *(rounded(gas.utilization, 3), interval(gas.sigma_utilization)),
-        *(rounded(gas.by_product_factor, 3), interval(gas.sigma_by_product_factor)),
-    ]
+def _gas_row(factors: GasFactors) -> tuple[object, ...]:
+    return (
+        factors.gas,
+        rounded(factors.feed_kg) or None,  # a dash for a gas that was not fed
+        rounded(factors.mass_kg),
+        interval(factors.sigma_kg),
+        rounded(factors.utilization, 3),
+        interval(factors.sigma_utilization),
+        rounded(factors.by_product_factor, 3),
+        interval(factors.sigma_by_product_factor),
+    )

@@ -2,20 +2,32 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from pydantic_core import to_json
 
-from fabtir.api.alarms import Alarm
-from fabtir.api.emissions import Emissions
-from fabtir.api.instruments import InstrumentInfo
-from fabtir.api.site import PointInfo
+from fabtir.api import Alarm, Emissions, InstrumentInfo, PointInfo, Reading, SiteInfo
+from fabtir.client import Client
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 from fabtir_cli.output.terminal import print_table, say
 from fabtir_cli.output.totals import interval, local, rounded
 
-_GASES_SHOWN = 4
+_GASES_SHOWN = 4  # for each point; more would tell more, and widen its line
+_TROUBLE_STATUS = 3  # 1 is a command that failed, and 2 is argparse's for a mistyped one
+_AGE_UNITS_S = {"d": 86400, "h": 3600, "min": 60}
+
+
+@dataclass(frozen=True)
+class _Status:
+    """All that the command shows. The fields are those of `--format json`."""
+
+    site: SiteInfo
+    instruments: list[InstrumentInfo]
+    points: list[PointInfo]
+    alarms: list[Alarm]
+    today: Emissions
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,118 +35,127 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--check",
         action="store_true",
-        help="exit with status 3 if an alarm is active, or an instrument is offline, faulty or not valid",
+        help=f"exit with status {_TROUBLE_STATUS} if an alarm is active, "
+        "or an instrument is offline, faulty or not valid",
     )
     add_server_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     with connect(args) as client:
-        instruments, points = (
-            client.instruments(),
-            [point for point in client.points() if point.active],
-        )
-        alarms, site = list(client.alarms(active=True)), client.site()
-        zone = ZoneInfo(site.timezone)
-        today = client.emissions(site.now.astimezone(zone).date(), site.now)
+        status = _ask(client)
     if args.format == "json":
-        state = {
-            "site": site,
-            "instruments": instruments,
-            "points": points,
-            "alarms": alarms,
-            "today": today,
-        }
-        print(to_json(state).decode())
+        print(to_json(status).decode())
     else:
-        say(
-            f"{site.name} at {client.url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})"
-        )
-        print(_today(today), end="\n\n")
-        _print_alarms(alarms, zone)
-        print()
-        _print_instruments(instruments, site.now)
-        print()
-        print_table(
-            ("point", "read", "validity", "most abundant, ppm"),
-            (_latest(point, site.now) for point in points),
-        )
-    troubled = any(
-        _state(each) in ("OFFLINE", "fault") or each.validity != "valid" for each in instruments
+        _print_status(status, client.url)
+    if args.check and (status.alarms or any(map(_is_troubled, status.instruments))):
+        return _TROUBLE_STATUS
+    return 0
+
+
+def _ask(client: Client) -> _Status:
+    instruments = client.instruments()
+    points = [point for point in client.points() if point.active]
+    alarms = list(client.alarms(active=True))
+    site = client.site()
+    day = site.now.astimezone(ZoneInfo(site.timezone)).date()
+    return _Status(site, instruments, points, alarms, today=client.emissions(day, site.now))
+
+
+def _is_troubled(instrument: InstrumentInfo) -> bool:
+    return _state(instrument) in ("OFFLINE", "fault") or instrument.validity != "valid"
+
+
+def _state(instrument: InstrumentInfo) -> str:
+    if instrument.online and instrument.heartbeat:
+        return instrument.heartbeat.state
+    return "OFFLINE"
+
+
+def _print_status(status: _Status, url: str) -> None:
+    site = status.site
+    zone = ZoneInfo(site.timezone)
+    say(f"{site.name} at {url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})")
+    print(_describe_today(status.today), end="\n\n")
+    _print_alarms(status.alarms, zone)
+    print()
+    print_table(
+        ("instrument", "state", "heard", "validity", "spooled", "remarks"),
+        (_instrument_row(instrument, site.now) for instrument in status.instruments),
     )
-    return 3 if args.check and (alarms or troubled) else 0
+    print()
+    print_table(
+        ("point", "read", "validity", "most abundant, ppm"),
+        (_point_row(point, site.now) for point in status.points),
+    )
 
 
-def _today(today: Emissions) -> str:
+def _describe_today(today: Emissions) -> str:
     total = today.total
     if not today.rows or total.co2e_kg is None:
         return "Today: no readings of a greenhouse gas yet."
+    tonnes = rounded(total.co2e_kg / 1000)
+    half_width_tonnes = interval(total.sigma_co2e_kg, 1e-3)
+    co2e = f"{tonnes:g} ± {half_width_tonnes:g} t CO2e ({today.gwp_set})"
     marks = f" ({', '.join(total.marks)})" if total.marks else ""
-    co2e = f"{rounded(total.co2e_kg / 1000):g} ± {interval(total.sigma_co2e_kg, 1e-3):g} t CO2e ({today.gwp_set})"
     return f"Today: {co2e}, coverage {total.coverage:.1%}{marks}; ± is two standard deviations"
 
 
 def _print_alarms(alarms: Sequence[Alarm], zone: ZoneInfo) -> None:
-    if alarms:
-        rows = (
-            (str(a.id), a.severity.upper(), local(a.since, zone), a.acknowledged_by, a.message)
-            for a in alarms
-        )
-        print_table(("alarm", "severity", "since", "acknowledged by", "message"), rows)
-    else:
+    if not alarms:
         print("No alarm is active.")
-
-
-def _state(instrument: InstrumentInfo) -> str:
-    return instrument.heartbeat.state if instrument.online and instrument.heartbeat else "OFFLINE"
-
-
-def _print_instruments(instruments: Sequence[InstrumentInfo], now: datetime) -> None:
+        return
     rows = []
-    for each in instruments:
-        beat = each.heartbeat
-        remarks = filter(
-            None,
-            ("simulated" * each.simulated, each.validity_reason, beat.last_error if beat else None),
-        )
-        spooled = beat.spool_depth if beat else None
-        rows.append(
-            (
-                each.id,
-                _state(each),
-                _age(each.heard_at, now),
-                each.validity,
-                spooled,
-                "; ".join(remarks),
-            )
-        )
-    print_table(("instrument", "state", "heard", "validity", "spooled", "remarks"), rows)
+    for alarm in alarms:
+        severity = alarm.severity.upper()
+        since = local(alarm.since, zone)
+        rows.append((str(alarm.id), severity, since, alarm.acknowledged_by, alarm.message))
+    print_table(("alarm", "severity", "since", "acknowledged by", "message"), rows)
 
 
-def _latest(point: PointInfo, now: datetime) -> tuple[str | None, ...]:
-    if point.latest is None:
-        return point.id, "never", None, None
-    detected = [
-        (v.ppm, gas)
-        for gas, v in point.latest.gases.items()
-        if v.ppm >= (v.detection_limit_ppm or 0)
-    ]
-    shown = [
-        f"{gas} {rounded(ppm, 3):g}" for ppm, gas in sorted(detected, reverse=True)[:_GASES_SHOWN]
-    ]
+def _instrument_row(instrument: InstrumentInfo, now: datetime) -> tuple[object, ...]:
+    heartbeat = instrument.heartbeat
+    remarks = []
+    if instrument.simulated:
+        remarks.append("simulated")
+    if instrument.validity_reason:
+        remarks.append(instrument.validity_reason)
+    if heartbeat and heartbeat.last_error:
+        remarks.append(heartbeat.last_error)
     return (
-        point.id,
-        _age(point.latest.end, now),
-        point.latest.validity,
-        ", ".join(shown) or "nothing detected",
+        instrument.id,
+        _state(instrument),
+        _age(instrument.heard_at, now),
+        instrument.validity,
+        heartbeat.spool_depth if heartbeat else None,
+        "; ".join(remarks),
     )
+
+
+def _point_row(point: PointInfo, now: datetime) -> tuple[object, ...]:
+    reading = point.latest
+    if reading is None:
+        return point.id, "never", None, None
+    return point.id, _age(reading.end, now), reading.validity, _most_abundant(reading)
+
+
+def _most_abundant(reading: Reading) -> str:
+    detected = [
+        (value.ppm, gas)
+        for gas, value in reading.gases.items()
+        if value.ppm >= (value.detection_limit_ppm or 0)
+    ]
+    detected.sort(reverse=True)
+    shown = [f"{gas} {rounded(ppm, 3):g}" for ppm, gas in detected[:_GASES_SHOWN]]
+    return ", ".join(shown) or "nothing detected"
 
 
 def _age(time: datetime | None, now: datetime) -> str:
+    """How long ago, in the largest unit of which there are two or more."""
     if time is None:
         return "never"
-    seconds = max((now - time).total_seconds(), 0)
-    unit, size = next(
-        ((u, s) for u, s in (("d", 86400), ("h", 3600), ("min", 60)) if seconds >= 2 * s), ("s", 1)
-    )
-    return f"{seconds / size:.0f} {unit} ago"
+    age_s = max((now - time).total_seconds(), 0)
+    for unit, unit_s in _AGE_UNITS_S.items():
+        if age_s >= 2 * unit_s:
+            return f"{age_s / unit_s:.0f} {unit} ago"
+    return f"{age_s:.0f} s ago"

@@ -2,24 +2,34 @@
 
 import argparse
 
-from fabtir_cli.arguments.subcommands import TIME_HELP, Remote, add_command
-from fabtir_cli.output.checks import Json, utc
+from fabtir.api import AuditRecord, InstrumentValidity
+from fabtir.client import Client
+from fabtir_cli.arguments.subcommands import (
+    TIME_HELP,
+    add_command,
+    add_commands,
+    first,
+    run_subcommand,
+    show,
+)
+from fabtir_cli.output.checks import utc
 from fabtir_cli.output.terminal import print_table
 
-_RULINGS = {
-    "invalidate": ("invalid", "take a period out of the measured totals"),
-    "suspect": ("suspect", "mark a period as doubtful; it still counts"),
-    "restore": ("valid", "make a period valid again, whatever had marked it"),
-}
+# Each subcommand that rules on a period, the state that it gives, and its help.
+_RULINGS = (
+    ("invalidate", "invalid", "take a period out of the measured totals"),
+    ("suspect", "suspect", "mark a period as doubtful; it still counts"),
+    ("restore", "valid", "make a period valid again, whatever had marked it"),
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = add_commands(parser)
 
     command = add_command(commands, "list", "the periods that are invalid or suspect", _list)
     command.add_argument("instrument", nargs="?", help="default: all")
 
-    for name, (state, summary) in _RULINGS.items():
+    for name, state, summary in _RULINGS:
         command = add_command(commands, name, summary, _rule)
         command.set_defaults(state=state)
         command.add_argument("instrument", help="its id in the site file")
@@ -37,44 +47,48 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int | None:
-    status: int | None = args.command(args)
-    return status
+    return run_subcommand(args)
 
 
-def _list(remote: Remote, args: argparse.Namespace) -> None:
-    remote.show(remote.get("validity", instrument=args.instrument)["items"], _print_periods)
+def _list(client: Client, args: argparse.Namespace) -> None:
+    show(args, client.validity(instrument=args.instrument), _print_periods)
 
 
-def _rule(remote: Remote, args: argparse.Namespace) -> None:
-    ruling = {key: getattr(args, key) for key in ("instrument", "state", "start", "end", "reason")}
-    remote.show(remote.post("validity", **ruling), lambda answer: _print_periods([answer]))
+def _rule(client: Client, args: argparse.Namespace) -> None:
+    validity = client.set_validity(
+        args.instrument, args.state, args.start, args.end, reason=args.reason
+    )
+    show(args, validity, lambda _: _print_periods([validity]))
 
 
-def _print_periods(instruments: list[Json]) -> None:
-    rows = [
-        (
-            one["instrument"],
-            period["state"],
-            utc(period["start"]),
-            utc(period["end"]) or "now",
-            period["reason"],
-        )
-        for one in instruments
-        for period in one["periods"]
-    ]
+def _print_periods(validities: list[InstrumentValidity]) -> None:
+    rows = []
+    for validity in validities:
+        for period in validity.periods:
+            end = utc(period.end) or "now"
+            rows.append((validity.instrument, period.state, utc(period.start), end, period.reason))
     if rows:
         print_table(("instrument", "state", "from (UTC)", "to (UTC)", "reason"), rows)
     else:
         print("No period is invalid or suspect.")
 
 
-def _log(remote: Remote, args: argparse.Namespace) -> None:
-    def table(entries: list[Json]) -> None:
-        rows = (
-            (e["number"], utc(e["at"]), e["actor"], e["action"], e["target"], e["detail"])
-            for e in entries
-        )
-        print_table(("entry", "time (UTC)", "actor", "action", "target", "detail"), rows)
+def _log(client: Client, args: argparse.Namespace) -> None:
+    records = first(
+        args.limit,
+        client.audit_log,
+        start=args.start,
+        end=args.end,
+        actor=args.actor,
+        action=args.action,
+        target=args.target,
+    )
+    show(args, records, _print_log)
 
-    filters = {key: getattr(args, key) for key in ("actor", "action", "target", "start", "end")}
-    remote.show(list(remote.pages("audit-log", args.limit, **filters)), table)
+
+def _print_log(records: list[AuditRecord]) -> None:
+    rows = (
+        (record.number, utc(record.at), record.actor, record.action, record.target, record.detail)
+        for record in records
+    )
+    print_table(("entry", "time (UTC)", "actor", "action", "target", "detail"), rows)

@@ -2,43 +2,50 @@
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import Any
+from typing import TypeVar
 
+from fabtir.api import Check, Figure, Finding
 from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.totals import local
 
-Json = dict[str, Any]
+_Judged = TypeVar("_Judged", Figure, Finding)
 
-
-VERDICTS = {True: "pass", False: "FAIL", None: ""}
-
-
-def utc(text: str | None) -> str | None:
-    return text and f"{datetime.fromisoformat(text).astimezone(UTC):%Y-%m-%d %H:%M:%S}"
+_FIGURE_VERDICTS = {True: "pass", False: "FAIL", None: ""}
+FINDING_VERDICTS = {True: "pass", False: "FAIL", None: "note"}
 
 
-def print_check(check: Json) -> None:
-    simulated = " (simulated)" if check["simulated"] else ""
-    say(
-        f"{check['id']}: {check['series']} on {check['instrument']}{simulated}: {check['verdict'].upper()}"
-    )
-    say(check["summary"])
-    if check["figures"]:
+def utc(time: datetime | None) -> str | None:
+    """A time as a table shows it, in UTC."""
+    return local(time, UTC)
+
+
+def print_check(check: Check) -> None:
+    """Print a check's verdict and summary, and its figures if it has any."""
+    simulated = " (simulated)" if check.simulated else ""
+    say(f"{check.id}: {check.series} on {check.instrument}{simulated}: {check.verdict.upper()}")
+    say(check.summary)
+    if check.figures:
         print()
-        print_figures(check["figures"])
+        print_figures(check.figures)
 
 
-def print_figures(figures: Iterable[Json]) -> None:
-    keys = ("name", "gas", "value", "unit", "low", "high")
-    print_table(
-        ("figure", *keys[1:], "verdict"),
-        ([*map(f.get, keys), VERDICTS[f["passed"]]] for f in figures),
+def print_figures(figures: Iterable[Figure]) -> None:
+    rows = []
+    for figure in figures:
+        limits = (figure.low, figure.high)
+        verdict = _FIGURE_VERDICTS[figure.passed]
+        rows.append((figure.name, figure.gas, figure.value, figure.unit, *limits, verdict))
+    print_table(("figure", "gas", "value", "unit", "low", "high", "verdict"), rows)
+
+
+def print_findings(findings: Iterable[Finding]) -> None:
+    rows = (
+        (finding.gas, finding.rule, FINDING_VERDICTS[finding.passed], finding.detail)
+        for finding in findings
     )
-
-
-def print_findings(findings: Iterable[Json]) -> None:
-    rows = ((f["gas"], f["rule"], VERDICTS[f["passed"]] or "note", f["detail"]) for f in findings)
     print_table(("gas", "rule", "verdict", "detail"), rows)
 
 
-def failed(findings: Iterable[Json]) -> list[Json]:
-    return [finding for finding in findings if finding["passed"] is False]
+def failed(judged: Iterable[_Judged]) -> list[_Judged]:
+    """The figures or findings that failed. One that is only reported has not."""
+    return [item for item in judged if item.passed is False]

@@ -14,20 +14,22 @@ _Item = TypeVar("_Item")
 
 
 def say(text: str) -> None:
-    """Print a line that may hold users' text, which must not reach the terminal as escape codes."""
+    """Print a line that may hold users' text, which must not reach a terminal as escape codes."""
     print(printable(text))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Aligned columns, with numbers to the right. Nothing is cut to fit the terminal."""
+    """Print aligned columns, with numbers to the right. Nothing is cut to fit the terminal."""
     body = [list(row) for row in rows]
-    numeric = [any(isinstance(row[i], int | float) for row in body) for i in range(len(header))]
-    lines = [list(header), *([_cell(value) for value in row] for row in body)]
+    numeric = [_has_number(body, column) for column in range(len(header))]
+    lines = [list(header)]
+    for row in body:
+        lines.append([_cell(value) for value in row])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = (
-            c.rjust(w) if right else c.ljust(w)
-            for c, w, right in zip(line, widths, numeric, strict=True)
+            text.rjust(width) if to_the_right else text.ljust(width)
+            for text, width, to_the_right in zip(line, widths, numeric, strict=True)
         )
         print("  ".join(cells).rstrip())
 
@@ -48,6 +50,10 @@ def progress(items: Iterable[_Item], total: int | None, description: str) -> Ite
         disable=not sys.stderr.isatty(),
     ) as bar:
         yield from bar.track(items, total=total, description=description)
+
+
+def _has_number(rows: Iterable[Sequence[object]], column: int) -> bool:
+    return any(isinstance(row[column], int | float) for row in rows)
 
 
 def _cell(value: object) -> str:

@@ -1,4 +1,4 @@
-"""`fabtir library`: the references of a running site, and the commands that work on local files."""
+"""`fabtir library`: the references of a running site, and reference files on this computer."""
 
 from fabtir_cli.commands.library.references import configure, run
 

@@ -1,26 +1,55 @@
-"""`fabtir library import`: files and folders into a site's library, and from there into its methods."""
+"""`fabtir library import`: files and folders into a site's library, and on into its methods."""
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
+from fabtir.api import Reference
+from fabtir.client import Client
+from fabtir.client.workflows import MethodUpdate, import_file, update_methods
 from fabtir.errors import InputError
-from fabtir.gases import same_gas
 from fabtir.library import Metadata, ReferenceFile, inspect_reference
 from fabtir.library.folders import Found, find_references
 from fabtir.messages.library import MAX_IMPORT_BYTES
-from fabtir_cli.arguments.subcommands import Remote
-from fabtir_cli.commands.library.offline import STATED_FLAGS
-from fabtir_cli.output.checks import Json, failed, print_findings
-from fabtir_cli.output.terminal import print_table, progress, say
+from fabtir_cli.arguments.subcommands import show
+from fabtir_cli.commands.library.flags import STATED_FLAGS, flag, given
+from fabtir_cli.output.checks import print_findings
+from fabtir_cli.output.references import print_references, short_id
+from fabtir_cli.output.terminal import progress, say
 
-_STATED: dict[str, dict[str, Any]] = STATED_FLAGS | {
+_IMPORT_FLAGS: dict[str, dict[str, Any]] = STATED_FLAGS | {
     "cas": {"help": "its CAS number"},
     "relative_uncertainty": {"type": float, "help": "one standard deviation, as a fraction"},
     "source": {"help": "who measured it"},
 }
+
+
+class _MethodReport(TypedDict):
+    """One method in the outcome. It has no `version` if the site refused a step."""
+
+    method: str
+    version: NotRequired[str]
+    activated: bool
+    detail: str
+
+
+@dataclass
+class _Outcome:
+    """What an import did. The fields are those of `--format json`."""
+
+    imported: list[Reference] = field(default_factory=list)
+    methods: list[_MethodReport] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    def is_whole(self) -> bool:
+        """Whether there were files, and every one is stored, preferred and taken up."""
+        if self.problems or not self.imported:
+            return False
+        all_preferred = all(reference.preferred for reference in self.imported)
+        return all_preferred and all(report["activated"] for report in self.methods)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,151 +62,120 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "how the files were recorded, where their headers do not say or are wrong"
     )
-    for key, options in _STATED.items():
-        group.add_argument(_flag(key), **options)
+    for key, options in _IMPORT_FLAGS.items():
+        group.add_argument(flag(key), **options)
 
 
-def run(remote: Remote, args: argparse.Namespace) -> int:
-    stated = Metadata(**{key: getattr(args, key) for key in _STATED}).known()
-    imported, problems = [], []
+def run(client: Client, args: argparse.Namespace) -> int:
+    stated = Metadata(**given(args, _IMPORT_FLAGS))
+    outcome = _Outcome()
     for path in args.paths:
-        files = (
-            progress(find_references(path, **stated), None, "importing")
-            if path.is_dir()
-            else [_one(path, stated)]
-        )
-        for found in files:
+        for found in _find(path, stated):
             try:
-                imported.append(_upload(remote, found))
+                outcome.imported.append(_upload(client, found))
             except InputError as error:
-                problems.append(str(error))
-    gases = {reference["gas"] for reference in imported if reference["preferred"]}
-    methods = [] if args.no_activate else list(_update_methods(remote, gases))
-    remote.show({"imported": imported, "methods": methods, "problems": problems}, _print_outcome)
-    for problem in problems:
+                outcome.problems.append(str(error))
+    if not args.no_activate:
+        preferred = [reference for reference in outcome.imported if reference.preferred]
+        gases = {reference.gas for reference in preferred if reference.gas}
+        outcome.methods = [_report(update) for update in update_methods(client, gases)]
+    show(args, outcome, _print_outcome)
+    for problem in outcome.problems:
         print(f"fabtir: not imported: {problem}", file=sys.stderr)
-    whole = all(one["preferred"] for one in imported) and all(one["activated"] for one in methods)
-    return int(bool(problems) or not imported or not whole)
+    return 0 if outcome.is_whole() else 1
 
 
-def _one(path: Path, stated: dict[str, Any]) -> Found:
+def _find(path: Path, stated: Metadata) -> Iterable[Found]:
+    """A folder's files, or one file. Only for a single file is the user asked for what it lacks."""
+    if path.is_dir():
+        return progress(find_references(path, **stated.known()), None, "importing")
     try:
-        file = ReferenceFile.read(path, **stated)
-        while lacking := _lacking(file):
-            if not sys.stdin.isatty():
-                flags = ", ".join(map(_flag, lacking))
-                raise InputError(
-                    f"{path}: the file does not give its {', '.join(lacking)}; specify {flags}"
-                )
-            file = _ask(file, lacking[0])
+        return [Found(path, _read_whole(path, stated))]
     except InputError as error:
-        return Found(path, problem=str(error))
-    return Found(path, file)
+        return [Found(path, problem=str(error))]
+
+
+def _read_whole(path: Path, stated: Metadata) -> ReferenceFile:
+    """Read a file, and ask at a terminal for each fact that an import needs and it lacks."""
+    file = ReferenceFile.read(path, **stated.known())
+    lacking = _lacking(file)
+    if lacking and not sys.stdin.isatty():
+        flags = ", ".join(map(flag, lacking))
+        raise InputError(
+            f"{path}: the file does not give its {', '.join(lacking)}; specify {flags}"
+        )
+    while lacking:
+        file = _ask(file, lacking[0])
+        lacking = _lacking(file)  # an answer, such as the unit, can change what else is needed
+    return file
 
 
 def _lacking(file: ReferenceFile) -> tuple[str, ...]:
     contents = inspect_reference(file)
-    return (() if contents.metadata.gas else ("gas",)) + contents.missing
+    if contents.metadata.gas:
+        return contents.missing
+    return ("gas", *contents.missing)
 
 
 def _ask(file: ReferenceFile, key: str) -> ReferenceFile:
-    choices = f" ({', '.join(_STATED[key]['choices'])})" if "choices" in _STATED[key] else ""
+    """Ask until the answer is plausible. An empty one gives up."""
+    options = _IMPORT_FLAGS[key]
+    convert = options.get("type", str)
+    choices = f" ({', '.join(options['choices'])})" if "choices" in options else ""
+    prompt = f"{file.name} does not give its {key}{choices}: "
     while True:
-        print(
-            f"{file.name} does not give its {key}{choices}: ", end="", file=sys.stderr, flush=True
-        )
-        if not (answer := sys.stdin.readline().strip()):
+        print(prompt, end="", file=sys.stderr, flush=True)
+        answer = sys.stdin.readline().strip()
+        if not answer:
             raise InputError(f"{file.name}: no {key} was given")
         try:
-            return file.stating(**{key: _STATED[key].get("type", str)(answer)})
+            return file.stating(**{key: convert(answer)})
         except (InputError, ValueError) as error:
             print(error, file=sys.stderr)
 
 
-def _upload(remote: Remote, found: Found) -> Json:
+def _upload(client: Client, found: Found) -> Reference:
     if found.file is None:
         raise InputError(found.problem)
     if len(found.file.data) > MAX_IMPORT_BYTES:
         raise InputError(
             f"{found.path}: larger than the limit of {MAX_IMPORT_BYTES // 2**20} MiB for an import"
         )
-    params = {"name": found.file.name, **found.file.known()}
-    return remote.call("POST", "references", params=params, content=found.file.data)
+    return import_file(client, found.file)
 
 
-def _update_methods(remote: Remote, gases: set[str]) -> Iterator[Json]:
-    """Draft, validate and activate each running method that leaves one of these gases to the library."""
-    for state in remote.get("methods")["items"]:
-        id_, active = state["id"], state["active_version"]
-        measured = [
-            gas["name"]
-            for one in state["versions"]
-            if one["version"] == active
-            for gas in one["gases"]
-        ]
-        if not any(same_gas(name, gas) for name in measured for gas in gases):
-            continue
-        try:
-            version = remote.post(f"methods/{id_}/versions")["version"]
-            if version != active:
-                yield _validate_and_activate(remote, id_, version)
-        except InputError as error:
-            yield {"method": id_, "activated": False, "detail": f"is unchanged: {error}"}
-
-
-def _validate_and_activate(remote: Remote, method: str, version: str) -> Json:
-    report = remote.post(f"methods/{method}/versions/{version}/validation")
-    if report["passed"]:
-        remote.post(
-            f"methods/{method}/activations", version=version, reason="references were imported"
-        )
-        detail = f"uses them from now on, as version {version}"
+def _report(update: MethodUpdate) -> _MethodReport:
+    if update.version is None:
+        detail = f"is unchanged: {update.refusal}"
+        return _MethodReport(method=update.method, activated=False, detail=detail)
+    if update.activated:
+        detail = f"uses them from now on, as version {update.version}"
     else:
-        detail = f"is unchanged, since its draft failed validation; see `fabtir method validate {method} {version}`"
-    return {"method": method, "version": version, "activated": report["passed"], "detail": detail}
+        detail = (
+            "is unchanged, since its draft failed validation; "
+            f"see `fabtir method validate {update.method} {update.version}`"
+        )
+    return _MethodReport(
+        method=update.method, version=update.version, activated=update.activated, detail=detail
+    )
 
 
-def _print_outcome(outcome: Json) -> None:
-    imported = outcome["imported"]
-    if imported:
-        print_references(imported)
-    if remarks := [
-        f
-        for one in imported
-        for f in one["findings"]
-        if f["rule"] == "note" or f["passed"] is False
-    ]:
+def _print_outcome(outcome: _Outcome) -> None:
+    if outcome.imported:
+        print_references(outcome.imported)
+    remarks = []
+    for reference in outcome.imported:
+        for finding in reference.findings:
+            if finding.rule == "note" or finding.passed is False:
+                remarks.append(finding)
+    if remarks:
         print()
         print_findings(remarks)
-    for one in (one for one in imported if not one["preferred"]):
-        say(
-            f"{one['name']} is stored but not used; if it is right, run `fabtir library prefer {one['id'][:12]}`."
-        )
-    for method in outcome["methods"]:
-        say(f"Method {method['method']} {method['detail']}.")
-
-
-def print_references(references: list[Json]) -> None:
-    def row(one: Json) -> tuple[object, ...]:
-        id_ = one["id"] if one["kind"] == "modelled" else one["id"][:12]
-        span = "{:.0f}-{:.0f}".format(*one["range_per_cm"])
-        state = one["temperature_k"], one["pressure_kpa"], one["resolution_per_cm"]
-        audit = "FAIL" if failed(one["findings"]) else ""
-        kind = "modelled" if one["modelled"] else one["kind"]
-        return (
-            id_,
-            one["gas"],
-            kind,
-            span,
-            *state,
-            "yes" if one["preferred"] else "no",
-            audit,
-            one["name"],
-        )
-
-    header = ("id", "gas", "kind", "cm-1", "K", "kPa", "resolution", "preferred", "audit", "file")
-    print_table(header, map(row, references))
-
-
-def _flag(key: str) -> str:
-    return f"--{key.replace('_', '-')}"
+    for reference in outcome.imported:
+        if not reference.preferred:
+            say(
+                f"{reference.name} is stored but not used; "
+                f"if it is right, run `fabtir library prefer {short_id(reference)}`."
+            )
+    for report in outcome.methods:
+        say(f"Method {report['method']} {report['detail']}.")

@@ -1,19 +1,30 @@
-"""`fabtir library`: the references of a running site, and the commands that work on local files."""
+"""The list of `fabtir library`'s commands, and those that ask a site about its references."""
 
 import argparse
 from pathlib import Path
 
-from fabtir_cli.arguments.subcommands import Remote, add_command, identifier
-from fabtir_cli.commands.library import importing, offline
-from fabtir_cli.output.checks import Json, failed, print_check, print_findings
-from fabtir_cli.output.terminal import print_table, say
+from fabtir.api import Reference
+from fabtir.client import Client
+from fabtir.client.workflows import audit_gases, imported_gases
+from fabtir_cli.arguments.subcommands import (
+    add_command,
+    add_commands,
+    follow_check,
+    identifier,
+    run_subcommand,
+    show,
+)
+from fabtir_cli.commands.library import builtin, importing, judging, writing
+from fabtir_cli.output.checks import failed, print_findings
+from fabtir_cli.output.references import print_reference, print_references
+from fabtir_cli.output.terminal import say
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    importing.configure(
-        add_command(commands, "import", "add files or folders to a site", importing.run)
-    )
+    commands = add_commands(parser)
+
+    command = add_command(commands, "import", "add files or folders to a site", importing.run)
+    importing.configure(command)
 
     command = add_command(commands, "list", "a site's references", _list)
     command.add_argument("gas", nargs="?", help="default: all")
@@ -44,83 +55,64 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--no-wait", action="store_true", help="return once it is queued")
 
-    for name, summary in (("prefer", "use"), ("withdraw", "no longer use")):
-        command = add_command(
-            commands, name, f"{summary} a reference in drafts that name none for its gas", _prefer
-        )
+    for name, verb in (("prefer", "use"), ("withdraw", "no longer use")):
+        summary = f"{verb} a reference in drafts that name none for its gas"
+        command = add_command(commands, name, summary, _set_preference)
         command.set_defaults(preferred=name == "prefer")
         command.add_argument("id", type=identifier, help="as `fabtir library list` shows it")
         command.add_argument("--reason", required=True, help="for the audit log")
 
-    offline.add_commands(commands)
+    builtin.add_commands(commands)
+    judging.add_commands(commands)
+    writing.add_commands(commands)
 
 
 def run(args: argparse.Namespace) -> int | None:
-    status: int | None = args.command(args)
-    return status
+    return run_subcommand(args)
 
 
-def _list(remote: Remote, args: argparse.Namespace) -> None:
-    found = sorted(
-        remote.pages("references", gas=args.gas),
-        key=lambda one: (one["kind"] == "modelled", one["gas"]),
-    )
-    remote.show(found, importing.print_references)
+def _list(client: Client, args: argparse.Namespace) -> None:
+    references = sorted(client.references(gas=args.gas), key=_imported_first)
+    show(args, references, print_references)
 
 
-def _show(remote: Remote, args: argparse.Namespace) -> None:
-    def page(reference: Json) -> None:
-        facts = (
-            (key, str(value)) for key, value in reference.items() if value and key != "findings"
-        )
-        print_table(("key", "value"), facts)
-        print()
-        print_findings(reference["findings"])
+def _imported_first(reference: Reference) -> tuple[bool, str | None]:
+    return reference.kind == "modelled", reference.gas
 
+
+def _show(client: Client, args: argparse.Namespace) -> None:
     if args.save:
-        content = remote.client.request("GET", f"/api/v1/references/{args.id}/file").content
+        content = client.reference_file(args.id)
         with args.save.open("xb") as file:
             file.write(content)
-    remote.show(remote.get(f"references/{args.id}"), page)
+    show(args, client.reference(args.id), print_reference)
 
 
-def _audit(remote: Remote, args: argparse.Namespace) -> int:
-    # A gas at a time, since a large library would take longer than one request may.
-    stored = (
-        one["gas"]
-        for one in remote.pages("references")
-        if one["preferred"] and one["kind"] != "modelled"
+def _audit(client: Client, args: argparse.Namespace) -> int:
+    gases = [args.gas] if args.gas else imported_gases(client)
+    findings = audit_gases(client, gases, args.engine)
+    if gases:
+        show(args, findings, print_findings)
+    else:
+        show(args, findings, lambda _: print("Nothing has been imported: all is modelled."))
+    return 1 if failed(findings) else 0
+
+
+def _record(client: Client, args: argparse.Namespace) -> int:
+    queued = client.record_reference(
+        args.instrument, args.cylinder, cell=args.cell, scans=args.scans
     )
-    gases = [args.gas] if args.gas else sorted(set(stored))
-    findings = [
-        one
-        for gas in gases
-        for one in remote.get("references/audit", gas=gas, engine=args.engine)["items"]
-    ]
-    remote.show(
-        findings,
-        print_findings if gases else lambda _: print("Nothing has been imported: all is modelled."),
-    )
-    return int(bool(failed(findings)))
+    return follow_check(client, args, queued)
 
 
-def _record(remote: Remote, args: argparse.Namespace) -> int:
-    recording = {key: getattr(args, key) for key in ("instrument", "cylinder", "cell", "scans")}
-    check = remote.post("references/recordings", **recording)
-    if not args.no_wait:
-        return remote.follow(check)
-    remote.show(check, print_check)
-    return 0
+def _set_preference(client: Client, args: argparse.Namespace) -> None:
+    if args.preferred:
+        reference = client.prefer_reference(args.id, reason=args.reason)
+    else:
+        reference = client.withdraw_reference(args.id, reason=args.reason)
+    show(args, reference, _print_preference)
 
 
-def _prefer(remote: Remote, args: argparse.Namespace) -> None:
-    def page(reference: Json) -> None:
-        importing.print_references([reference])
-        say("Running methods are unchanged; `fabtir method draft METHOD` takes this up.")
-
-    remote.show(
-        remote.post(
-            f"references/{args.id}/preference", preferred=args.preferred, reason=args.reason
-        ),
-        page,
-    )
+def _print_preference(reference: Reference) -> None:
+    print_references([reference])
+    say("Running methods are unchanged; `fabtir method draft METHOD` takes this up.")

@@ -1,0 +1,63 @@
+"""`fabtir library builtin`: the modelled gases, with their sources and limits."""
+
+import argparse
+import json
+import textwrap
+from typing import TYPE_CHECKING
+
+from fabtir.library import BUILTIN_GASES, builtin_absorber, builtin_model
+from fabtir_cli.commands.library import flags
+from fabtir_cli.output.terminal import print_table
+
+if TYPE_CHECKING:
+    from fabtir_cli.arguments.subcommands import Commands
+
+_PROSE_COLUMNS = 100  # wider takes fewer lines, and wraps again on a narrow terminal
+
+
+def add_commands(commands: "Commands") -> None:
+    summary = "list the modelled gases, or show one's sources and limits"
+    parser = flags.add_offline_command(commands, "builtin", summary, _builtin)
+    parser.add_argument("gas", nargs="?", help="default: all")
+    flags.add_format(parser)
+
+
+def _builtin(args: argparse.Namespace) -> None:
+    if args.format == "json":
+        gases = [args.gas] if args.gas else BUILTIN_GASES
+        models = [builtin_model(gas).model_dump(exclude_defaults=True) for gas in gases]
+        print(json.dumps([model | {"modelled": True} for model in models]))
+    elif args.gas:
+        _print_gas(args.gas)
+    else:
+        _print_all()
+
+
+def _print_gas(gas: str) -> None:
+    model = builtin_model(gas)
+    absorber = builtin_absorber(gas)
+    low_k, high_k = absorber.temperature_range_k
+    low_kpa, high_kpa = absorber.pressure_range_kpa
+    uncertainty = f"{model.relative_uncertainty:.0%}"
+    print(f"{model.gas}: modelled, not measured; uncertain by about {uncertainty}")
+    print(f"For {low_k:g}-{high_k:g} K and {low_kpa:g}-{high_kpa:g} kPa")
+    print(textwrap.fill(f"Source: {model.source}", _PROSE_COLUMNS))
+    print(textwrap.fill(f"Limits: {model.limits}", _PROSE_COLUMNS))
+    print()
+    rows = ((band.name, band.area, band.basis) for band in model.bands)
+    print_table(("band", "cm/molecule", "figures"), rows)
+
+
+def _print_all() -> None:
+    rows = []
+    for gas in BUILTIN_GASES:
+        model = builtin_model(gas)
+        modelled_as = "lines" if model.broadening else "contours"
+        uncertainty_percent = round(100 * model.relative_uncertainty)
+        bases = sorted({band.basis for band in model.bands})
+        rows.append((model.gas, modelled_as, uncertainty_percent, " and ".join(bases)))
+    print_table(("gas", "modelled as", "uncertainty %", "figures"), rows)
+    print(
+        "\nRecalled figures are not verified. "
+        "`fabtir library builtin GAS` gives a gas's sources and limits."
+    )
