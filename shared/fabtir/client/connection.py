@@ -135,8 +135,8 @@ def route(template: str, *ids: str | int) -> str:
     What is not an id is refused. Escaping it would not do: the gateway decodes a path before it
     chooses the route, so `%2F` parts it as `/` does.
     """
-    for id_ in map(str, ids):
-        if not re.fullmatch(ID_PATTERN, id_):
+    for id_ in ids:
+        if not isinstance(id_, int) and not re.fullmatch(ID_PATTERN, id_):
             raise InputError(
                 f"{excerpt(id_)} is not an id: those have only letters, digits, '-' and '_'"
             )
