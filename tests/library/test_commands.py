@@ -1,6 +1,9 @@
+"""The `fabtir library` commands that need no site."""
+
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from typing import NamedTuple
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -14,13 +17,19 @@ from tests.library.samples import axis, bands, random_par, xs
 PAR = random_par(20)
 
 
+class Done(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
 @pytest.fixture
 def fabtir(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(command):
         status = main(["library", *command.split()])
-        return status, *capsys.readouterr()
+        return Done(status, *capsys.readouterr())
 
     return run
 
@@ -32,9 +41,9 @@ def hitran(monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             server.asked.append(urlsplit(self.path))
-            status, body, missing = server.answer
+            status, body, missing_bytes = server.answer
             self.send_response(status)
-            self.send_header("Content-Length", str(len(body) + missing))
+            self.send_header("Content-Length", str(len(body) + missing_bytes))
             self.end_headers()
             self.wfile.write(body)
 
@@ -42,11 +51,9 @@ def hitran(monkeypatch):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.asked, server.answer, server.url = (
-            [],
-            (200, PAR, 0),
-            f"http://127.0.0.1:{server.server_port}",
-        )
+        server.asked = []
+        server.answer = (200, PAR, 0)
+        server.url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setenv("FABTIR_HITRAN_URL", server.url)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -55,54 +62,45 @@ def hitran(monkeypatch):
 
 
 def test_builtin_lists_gases_and_sources(fabtir):
-    assert [model["gas"] for model in json.loads(fabtir("builtin --format json")[1])] == list(
-        BUILTIN_GASES
-    )
-    assert "recalled" in next(
-        line for line in fabtir("builtin")[1].splitlines() if line.startswith("WF6")
-    )
-    assert "PNNL" in fabtir("builtin HFC-23")[1]
+    models = json.loads(fabtir("builtin --format json").out)
+    assert [model["gas"] for model in models] == list(BUILTIN_GASES)
+    lines = fabtir("builtin").out.splitlines()
+    assert "recalled" in next(line for line in lines if line.startswith("WF6"))
+    assert "PNNL" in fabtir("builtin HFC-23").out
 
 
 def test_compare_and_check(fabtir, tmp_path):
     for name, scale in (("a.xs", 10), ("b.xs", 1)):
         (tmp_path / name).write_bytes(xs(axis(), scale * bands(axis())))
-    assert json.loads(fabtir("compare a.xs --against b.xs --format json")[1])[
-        "scale"
-    ] == pytest.approx(10, rel=1e-3)
-    assert "mislabelled" in fabtir("compare a.xs --against b.xs")[1]
-    assert [
-        fabtir(f"check {arguments}")[0]
-        for arguments in ("b.xs", "a.xs", "a.xs --scale-tolerance 20")
-    ] == [0, 1, 0]
-    assert fabtir("compare a.xs --against c.xs") == (
-        1,
-        "",
-        "fabtir: c.xs: cannot be read: No such file or directory\n",
-    )
+    comparison = json.loads(fabtir("compare a.xs --against b.xs --format json").out)
+    assert comparison["scale"] == pytest.approx(10, rel=1e-3)
+    assert "mislabelled" in fabtir("compare a.xs --against b.xs").out
+    assert fabtir("check b.xs").status == 0
+    assert fabtir("check a.xs").status == 1
+    assert fabtir("check a.xs --scale-tolerance 20").status == 0
+    message = "fabtir: c.xs: cannot be read: No such file or directory\n"
+    assert fabtir("compare a.xs --against c.xs") == Done(1, "", message)
 
 
 def test_a_degraded_file_is_a_whole_reference_and_stays_marked_as_modelled(fabtir):
-    command = "degrade builtin:CO --resolution 2 --concentration-ppm 300 --path-m 5 --temperature-k 350 -o out.jdx"
-    assert fabtir(command)[0] == 0
+    conditions = "--concentration-ppm 300 --path-m 5 --temperature-k 350"
+    command = f"degrade builtin:CO --resolution 2 {conditions} -o out.jdx"
+    assert fabtir(command).status == 0
     assert load_absorber("CO", [ReferenceFile.read("out.jdx")]).modelled
-    result = json.loads(fabtir("compare out.jdx --against builtin:CO --format json")[1])
-    assert (result["scale"], result["effective_resolution_per_cm"]) == pytest.approx(
-        (1, 2), rel=2e-3
-    )
-    assert "--force" in fabtir(command)[2]
-    assert "not at 900 K" in fabtir(f"{command} --force --temperature-k 900")[2]
+    comparison = json.loads(fabtir("compare out.jdx --against builtin:CO --format json").out)
+    assert comparison["scale"] == pytest.approx(1, rel=2e-3)
+    assert comparison["effective_resolution_per_cm"] == pytest.approx(2, rel=2e-3)
+    assert "--force" in fabtir(command).err
+    assert "not at 900 K" in fabtir(f"{command} --force --temperature-k 900").err
 
 
 def test_fetch_asks_for_every_isotopologue(fabtir, hitran, tmp_path):
-    assert fabtir("fetch CO --range 2000 2100")[:2] == (0, "Wrote 20 lines to CO_2000-2100.par\n")
+    done = fabtir("fetch CO --range 2000 2100")
+    assert (done.status, done.out) == (0, "Wrote 20 lines to CO_2000-2100.par\n")
     assert (tmp_path / "CO_2000-2100.par").read_bytes() == PAR
     query = parse_qs(hitran.asked[0].query)
-    assert (hitran.asked[0].path, query["numin"], query["numax"]) == (
-        "/lbl/api",
-        ["2000"],
-        ["2100"],
-    )
+    assert hitran.asked[0].path == "/lbl/api"
+    assert (query["numin"], query["numax"]) == (["2000"], ["2100"])
     assert query["iso_ids_list"][0].startswith("26,27,28,29,30,31")
 
 
@@ -120,9 +118,10 @@ def test_fetch_asks_for_every_isotopologue(fabtir, hitran, tmp_path):
 )
 def test_a_bad_answer_writes_nothing(fabtir, hitran, tmp_path, answer, message):
     hitran.answer = answer
-    status, _, error = fabtir(f"fetch CO --hitran-url {hitran.url}")
-    assert (status, list(tmp_path.iterdir())) == (1, [])
-    assert message in error
+    done = fabtir(f"fetch CO --hitran-url {hitran.url}")
+    assert done.status == 1
+    assert list(tmp_path.iterdir()) == []
+    assert message in done.err
 
 
 def test_fetch_is_bounded_and_asks_only_for_what_exists(hitran):
