@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The stack and its tests start many Python processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint format install pins
+.PHONY: demo test lint format install pins release-set
 
 demo: $(VENV)/.run
 	@exec $(BIN)/fabtir demo $(ARGS)
@@ -24,6 +24,10 @@ lint: $(VENV)/.dev
 format: $(VENV)/.dev
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+
+# Adds the installed version's stored data and public surface to tests/compatibility/releases/.
+release-set: $(VENV)/.dev
+	$(BIN)/python -m tests.compatibility.add_release $(ARGS)
 
 # Rewrites constraints.txt with the newest versions that pyproject.toml allows.
 pins:
