@@ -2,7 +2,7 @@
 
 import pytest
 
-from fabtir_cli.embedded.state import State
+from fabtir_cli.embedded.state import StackFile
 from tests.compatibility.stored import backlog, folders, streams
 from tests.compatibility.stored.answers import assert_same_answers
 from tests.compatibility.stored.comparison import assert_kept
@@ -26,7 +26,7 @@ def test_a_site_keeps_its_past_takes_what_waited_and_measures_again(stored, tmp_
     site = folders.unpack(stored / "data-folder.tar.xz", tmp_path / "site")
     data_dir = site / DATA_DIR
     admin_key = (data_dir / "admin.key").read_text().strip()
-    assert State.read(data_dir), "stack.json is no longer understood"
+    assert StackFile.read(data_dir), "stack.json is no longer understood"
     with streams.serve(data_dir / "nats") as server:
         assert server.renew_waiting() == expected["waiting_in_nats"]
 
