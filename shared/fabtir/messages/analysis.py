@@ -11,7 +11,10 @@ from fabtir.text.names import Id, Name
 
 
 class FitCurves(Part):
-    """Absorbance; the residual is `measured - fitted`."""
+    """The spectra of a fit, in absorbance: measured, fitted, and each gas's share.
+
+    The residual is `measured - fitted`.
+    """
 
     wavenumber_per_cm: list[float]
     measured: list[float]
@@ -30,20 +33,24 @@ class Candidate(Part):
 
 
 class Fit(Message):
+    """The result of one analysis, with its curves and candidates if they were asked for."""
+
     result: Result
     curves: FitCurves | None = None
     candidates: tuple[Candidate, ...] = ()
 
 
 class Analyze(Request[Fit]):
-    """Answered by any analyzer, which stores nothing. The payload is the scan, then its background."""
+    """Analyse one scan and store nothing. Any analyzer answers.
+
+    The payload is the scan, then its background.
+    """
 
     KIND: ClassVar[str] = "rpc.analyze"
 
-    scan_bytes: int = Field(gt=0)
-    method_version: Id | None = (
-        None  # None: the version of the scan's method that was active at its time
-    )
+    scan_bytes: int = Field(gt=0)  # where the scan ends in the payload
+    # None: the version of the scan's method that was active at its time.
+    method_version: Id | None = None
     curves: bool = False
     identify: bool = False
 
@@ -57,7 +64,7 @@ class Analyze(Request[Fit]):
         curves: bool = False,
         identify: bool = False,
     ) -> Self:
-        """With no `background`, the analyzer looks for the one that the scan names."""
+        """Ask about a scan. With no `background`, the analyzer looks for the one that it names."""
         data = scan.encode()
         payload = data + (background.encode() if background else b"")
         return cls(
@@ -69,7 +76,8 @@ class Analyze(Request[Fit]):
         )
 
     def scans(self) -> tuple[Scan, Scan | None]:
-        background = self.payload[self.scan_bytes :]
-        return Scan.decode(self.payload[: self.scan_bytes]), Scan.decode(
-            background
-        ) if background else None
+        """Decode the scan, and its background if one was sent."""
+        scan = Scan.decode(self.payload[: self.scan_bytes])
+        rest = self.payload[self.scan_bytes :]
+        background = Scan.decode(rest) if rest else None
+        return scan, background

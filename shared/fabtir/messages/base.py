@@ -8,16 +8,33 @@ from fabtir.errors import InputError
 
 SCHEMA_VERSION = 1
 SITE = "site"  # the owner of whatever belongs to no one instrument
+# The lengths that `Name` and `Text` allow.
+MAX_NAME_CHARACTERS = 200
+MAX_TEXT_CHARACTERS = 4000
+_ERRORS_SHOWN = 3  # of a message that cannot be read: enough to find the cause, in one line
+
+
+def storable(text: str) -> str:
+    """Make any text fit a `Text` field and PostgreSQL, which takes no NUL or lone surrogate."""
+    encodable = text.encode(errors="replace").decode()
+    return encodable.replace("\0", "?")[:MAX_TEXT_CHARACTERS]
 
 
 class Part(BaseModel):
-    """A piece of a message. Unknown fields are ignored, so that a later release can add some."""
+    """A piece of a message.
+
+    Unknown fields are ignored, so that a later release can add some.
+    """
 
     model_config = ConfigDict(frozen=True, extra="ignore", allow_inf_nan=False)
 
 
 class Message(Part):
-    """Travels on `fabtir.<KIND>.<owner>[.<topic>]`. The first word of KIND chooses the stream, if any."""
+    """What one service sends to another.
+
+    It travels on `fabtir.<KIND>.<owner>[.<topic>]`. The first word of KIND chooses the stream, if
+    any.
+    """
 
     KIND: ClassVar[str] = ""
 
@@ -40,6 +57,7 @@ class Message(Part):
 
     @property
     def subject(self) -> str:
+        """The NATS subject that the message is sent on."""
         return f"fabtir.{self.KIND}.{self.owner}"
 
     @property
@@ -53,20 +71,27 @@ class Message(Part):
         return None
 
     def encode(self) -> bytes:
+        """Give the message as it travels and is stored."""
         head = self.model_dump_json().encode()
         return b"\n".join((head, self.payload)) if self.payload else head
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
+        """Read what `encode` gave, or raise `InputError`."""
         head, _, payload = data.partition(b"\n")
         try:
             message = cls.model_validate_json(head)
         except ValidationError as error:
-            causes = (
-                f"{'.'.join(map(str, e['loc']))} {e['msg']}".strip() for e in error.errors()[:3]
-            )
-            raise InputError(f"not a valid {cls.__name__} message: {'; '.join(causes)}") from None
+            raise InputError(f"not a valid {cls.__name__} message: {_causes(error)}") from None
         return message.model_copy(update={"payload": payload}) if payload else message
+
+
+def _causes(error: ValidationError) -> str:
+    causes = []
+    for detail in error.errors()[:_ERRORS_SHOWN]:
+        field = ".".join(str(part) for part in detail["loc"])
+        causes.append(f"{field} {detail['msg']}".strip())
+    return "; ".join(causes)
 
 
 Reply = TypeVar("Reply", bound=Message)
@@ -77,6 +102,7 @@ class Request(Message, Generic[Reply]):
 
     @classmethod
     def reply_type(cls) -> type[Reply]:
+        """The `X` of `Request[X]`, from the nearest base class that states it."""
         arguments = (
             getattr(base, "__pydantic_generic_metadata__", {}).get("args") for base in cls.__mro__
         )

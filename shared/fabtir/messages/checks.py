@@ -10,14 +10,16 @@ from fabtir.messages.records import Paging, Reason, Value
 from fabtir.site.quality import QualityCheck
 from fabtir.text.names import Id, Name, Text
 
-CheckKind = (
-    QualityCheck | Literal["reference"]
-)  # recording a reference runs like a check, but judges no data
+# Recording a reference runs like a check, but judges no data.
+CheckKind = QualityCheck | Literal["reference"]
 Verdict = Literal["pending", "pass", "fail", "inconclusive", "overdue"]
 
 
 class Figure(Part):
-    """One number that a check found, with the limits that held then. One with no limits is only reported."""
+    """One number that a check or a validation found, with the limits that held then.
+
+    One with no limits is only reported, and its `passed` is None.
+    """
 
     name: Name
     gas: Name | None = None
@@ -29,10 +31,16 @@ class Figure(Part):
 
     @property
     def label(self) -> str:
+        """The name with the gas, if any, such as `recovery:CF4`."""
         return f"{self.name}:{self.gas}" if self.gas else self.name
 
 
 class Check(Part):
+    """One quality check of an instrument, with its verdict and figures.
+
+    Its verdict is `pending` until its scans have been judged.
+    """
+
     id: Id
     instrument: Id
     kind: CheckKind
@@ -52,6 +60,8 @@ class Check(Part):
 
 
 class CheckScan(Part):
+    """One scan of a check: its place in the check's steps, and what it read."""
+
     step: Name
     index: int
     scan_id: Id
@@ -64,11 +74,15 @@ class CheckScan(Part):
 
 
 class CheckDetail(Check):
+    """A check, with those of its scans that have come so far."""
+
     scans_expected: int
     scans: tuple[CheckScan, ...]
 
 
 class CheckOrder(Question):
+    """An order to run a quality check on an instrument, after any that are waiting."""
+
     instrument: Id
     kind: QualityCheck
     point: Id | None = Field(
@@ -84,6 +98,8 @@ class CheckOrder(Question):
 
 
 class StartCheck(Request[Value[Check]]):
+    """Queue a check. The reply comes at once, while the check is still pending."""
+
     KIND: ClassVar[str] = "rpc.check-start"
 
     order: CheckOrder
@@ -91,7 +107,10 @@ class StartCheck(Request[Value[Check]]):
 
 
 class OutsideCheck(Question):
-    """A check that was made by hand or by a vendor's software."""
+    """The verdict of a check that was made by other means, such as a vendor's software.
+
+    It counts for the schedule and for validity as one of fabtir's own does.
+    """
 
     instrument: Id
     kind: QualityCheck
@@ -102,6 +121,8 @@ class OutsideCheck(Question):
 
 
 class EnterCheck(Request[Value[Check]]):
+    """Store the verdict of a check that was made by other means."""
+
     KIND: ClassVar[str] = "rpc.check-enter"
 
     check: OutsideCheck
@@ -109,12 +130,19 @@ class EnterCheck(Request[Value[Check]]):
 
 
 class GetCheck(Request[Value[CheckDetail]]):
+    """Read one check, with its scans."""
+
     KIND: ClassVar[str] = "rpc.check"
 
     id: Id
 
 
 class CheckQuery(Paging):
+    """Which checks to list, newest first.
+
+    A check's time is its end, or that of its request if it has none. `end` is exclusive.
+    """
+
     instrument: Id | None = None
     kind: CheckKind | None = None
     verdict: Verdict | None = None
@@ -123,12 +151,19 @@ class CheckQuery(Paging):
 
 
 class ListChecks(Request[Value[Page[Check]]]):
+    """List past and pending checks."""
+
     KIND: ClassVar[str] = "rpc.checks"
 
     query: CheckQuery
 
 
 class SeriesState(Part):
+    """Where one series of checks stands: its last verdict, and when the next is due.
+
+    A series is what a check tests, such as `cts` or `leak:etch-1`.
+    """
+
     instrument: Id
     series: Name
     kind: QualityCheck
@@ -142,16 +177,20 @@ class SeriesState(Part):
 
 
 class GetSchedule(Request[Value[Page[SeriesState]]]):
+    """Read where each series stands, for one instrument or for all."""
+
     KIND: ClassVar[str] = "rpc.check-schedule"
 
     instrument: Id | None = None
 
 
 class ChartPoint(Part):
+    """One check's value on a control chart."""
+
     check_id: Id
     at: AwareDatetime
     value: float
-    low: float | None  # the tolerance at the time
+    low: float | None  # with `high`, the tolerance at the time
     high: float | None
     passed: bool | None
     average: float | None = Field(
@@ -161,7 +200,10 @@ class ChartPoint(Part):
 
 
 class Chart(Part):
-    """One figure over time. The control limits apply to `average`, and are None until the baseline is complete."""
+    """A control chart: one figure of one series over time, and whether it is drifting.
+
+    The control limits apply to each point's `average`, and are None until the baseline is complete.
+    """
 
     instrument: Id
     series: Name
@@ -179,6 +221,8 @@ class Chart(Part):
 
 
 class ChartQuery(Question):
+    """Which of an instrument's checks to chart. The first passes in the range are the baseline."""
+
     instrument: Id
     kind: QualityCheck | None = None
     start: Time | None = Field(
@@ -188,6 +232,8 @@ class ChartQuery(Question):
 
 
 class GetCharts(Request[Value[Page[Chart]]]):
+    """Read an instrument's control charts."""
+
     KIND: ClassVar[str] = "rpc.control-charts"
 
     query: ChartQuery

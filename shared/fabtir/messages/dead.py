@@ -6,12 +6,12 @@ from typing import ClassVar, Self
 
 from pydantic import AwareDatetime
 
-from fabtir.messages.base import Message
+from fabtir.messages.base import Message, storable
 from fabtir.text.names import Id, Name, Text
 
 
 class DeadLetter(Message):
-    """The payload is the refused message or file, as it came."""
+    """Input that a service refused, and why. The payload is the message or file as it came."""
 
     KIND: ClassVar[str] = "dead"
 
@@ -34,18 +34,19 @@ class DeadLetter(Message):
         instrument: str | None,
         scan_id: str | None = None,
     ) -> Self:
-        source = _storable(source)
+        """Wrap refused data. Its id comes from its content, so a repeat is the same letter."""
+        source = storable(source)
+        cause = storable(cause)
         # Instruments may use the same file names, and one line of a table may have several faults.
-        content = data or _storable(cause).encode()
-        digest = hashlib.sha256(
-            f"{stage}\n{instrument}\n{source}\n".encode() + content
-        ).hexdigest()[:32]
+        content = data or cause.encode()
+        origin = f"{stage}\n{instrument}\n{source}\n".encode()
+        digest = hashlib.sha256(origin + content).hexdigest()
         return cls(
-            id=digest,
+            id=digest[:32],  # 128 bits, which do not collide by chance
             at=datetime.now(UTC),
             stage=stage,
             source=source,
-            cause=_storable(cause),
+            cause=cause,
             instrument=instrument,
             scan_id=scan_id,
             payload=data,
@@ -54,7 +55,3 @@ class DeadLetter(Message):
     @property
     def dedupe_id(self) -> str:
         return self.id
-
-
-def _storable(text: str) -> str:
-    return text.encode(errors="replace").decode().replace("\0", "?")[:4000]

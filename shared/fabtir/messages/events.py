@@ -1,4 +1,7 @@
-"""Durable news from the calibrator that changes what the stored readings mean, and entries for the audit log."""
+"""Durable news from the calibrator that changes what the stored readings mean.
+
+Entries for the audit log travel on the same stream, the other way.
+"""
 
 from typing import ClassVar, Literal
 
@@ -9,16 +12,22 @@ from fabtir.text.names import Id, Name, Text
 
 
 class ValidityPeriod(Part):
+    """A time in which an instrument's data is invalid or suspect, and why.
+
+    With no `end`, it holds until further notice.
+    """
+
     start: AwareDatetime
-    end: AwareDatetime | None = None  # None: until further notice
+    end: AwareDatetime | None = None
     state: Literal["invalid", "suspect"]
     reason: Text
 
 
 class Validity(Message):
-    """All of an instrument's periods that are not valid, without overlap. The highest revision holds.
+    """All of an instrument's periods that are not valid, without overlap.
 
-    A reading takes the state of any period that it touches; invalid outranks suspect.
+    The highest revision holds. A reading takes the state of any period that it touches; invalid
+    outranks suspect.
     """
 
     KIND: ClassVar[str] = "event.validity"
@@ -31,8 +40,9 @@ class Validity(Message):
 class Calibration(Message):
     """Corrects one gas from one span check to the next: `true = scale × ppm + offset_ppm`.
 
-    While `end` is None the start values hold. The next check closes the interval with a higher revision of the
-    same id; scale and offset then run linearly in time between the start and end values.
+    While `end` is None the start values hold. The next check closes the interval with a higher
+    revision of the same id; scale and offset then run linearly in time between the start and end
+    values.
     """
 
     KIND: ClassVar[str] = "event.calibration"
@@ -50,12 +60,15 @@ class Calibration(Message):
 
 
 class CheckState(Message):
-    """The latest word on one kind of check of one instrument, for alarms. The latest `at` holds."""
+    """The latest word on one series of checks of one instrument, for alarms.
+
+    The latest `at` holds.
+    """
 
     KIND: ClassVar[str] = "event.check"
 
     instrument: Id
-    check: Name
+    check: Name  # the series
     check_id: Id | None = None
     at: AwareDatetime
     verdict: Literal["pass", "fail", "overdue"]

@@ -17,7 +17,10 @@ Progress = Literal["queued", "running", "done", "failed"]
 
 
 class Heartbeat(Message):
-    """Broadcast every few seconds. The figures are those of the latest scan; `None` where it gives none."""
+    """What an instrument is doing, and how it is. Its acquirer broadcasts it every few seconds.
+
+    The figures are those of the latest scan; `None` where it gives none.
+    """
 
     KIND: ClassVar[str] = "heartbeat"
 
@@ -37,21 +40,22 @@ class Heartbeat(Message):
     cell_id: Id | None = None
     cell: Cell = Cell()
     stale_signals: tuple[Name, ...] = ()  # plant signals that could not be read
-    scans_acquired: int = Field(
-        default=0, ge=0
-    )  # since this boot, backgrounds and a vendor's rows included
+    # Since this boot, backgrounds and a vendor's rows included.
+    scans_acquired: int = Field(default=0, ge=0)
     spool_depth: int = Field(default=0, ge=0)  # messages waiting for NATS
     spool_bytes: int = Field(default=0, ge=0)
     spool_full: bool = False  # dropping now
-    dropped: int = Field(
-        default=0, ge=0
-    )  # scans lost to a full spool or disk; kept across restarts
+    # Scans lost to a full spool or disk; kept across restarts.
+    dropped: int = Field(default=0, ge=0)
     last_error: Text | None = None  # cleared by the next good scan
     faults: tuple[FaultKind, ...] = ()  # simulated faults in force
 
 
 class Accepted(Message):
-    """Sent at once; the sequence acts when the scan under way ends."""
+    """An acquirer's word that it has taken a command.
+
+    It is sent at once. The instrument acts when the scan under way ends.
+    """
 
     state: InstrumentState
     progress: Progress | None = None  # of the check that was asked for
@@ -59,30 +63,41 @@ class Accepted(Message):
 
 
 class Command(Request[Accepted]):
-    """Refused with `InputError` if it names what the instrument lacks, or `ConflictError` if it cannot be done now."""
+    """An order to one instrument's acquirer.
+
+    It is refused with `InputError` if it names what the instrument lacks, or with `ConflictError`
+    if it cannot be done now.
+    """
 
     instrument: Id
 
 
 class Pause(Command):
-    """Stop measuring, fail any check under way or queued, and put the valves in their safe state."""
+    """Stop measuring, fail any check under way or queued, and make the valves safe."""
 
     KIND: ClassVar[str] = "rpc.instrument-pause"
 
 
 class Resume(Command):
+    """Start measuring again after a pause."""
+
     KIND: ClassVar[str] = "rpc.instrument-resume"
 
 
 class TakeBackground(Command):
+    """Take a new background, without waiting until one is due."""
+
     KIND: ClassVar[str] = "rpc.instrument-background"
 
 
 class CheckStep(Part):
-    """Set the valves, wait for the purge, and take scans tagged `CheckTag(check id, label, 0..scans-1)`.
+    """One step of a check: set the valves, wait for the purge, and take scans.
 
-    At the `cell`, the cylinder's gas (with none: zero gas) replaces the sample. At the `probe`, the point's exhaust is
-    drawn, and the cylinder's gas, if any, makes up `flow_slm` of the sample flow: all of it floods the probe.
+    The scans are tagged `CheckTag(check id, label, 0..scans-1)`.
+
+    At the `cell`, the cylinder's gas (with none: zero gas) replaces the sample. At the `probe`, the
+    point's exhaust is drawn, and the cylinder's gas, if any, makes up `flow_slm` of the sample
+    flow: all of it floods the probe.
     """
 
     label: Name = Field(min_length=1)
@@ -90,21 +105,23 @@ class CheckStep(Part):
     cylinder: Id | None = None
     inlet: Literal["cell", "probe"] = "cell"
     point: Id | None = None  # for the probe; None: the instrument's first point
-    flow_slm: float | None = Field(
-        default=None, gt=0
-    )  # for the probe; None: the instrument's spike_flow_slm
+    # For the probe; None: the instrument's spike_flow_slm.
+    flow_slm: float | None = Field(default=None, gt=0)
     cell: Id | None = None  # None: the instrument's first cell
     scans: int = Field(default=1, ge=1, le=1000)
     purge: bool = True  # False: scan from the moment that the valves move, to time the response
-    purge_volumes: float | None = Field(
-        default=None, ge=0, le=1000
-    )  # None: the instrument's flush_volumes
+    # None: the instrument's flush_volumes.
+    purge_volumes: float | None = Field(default=None, ge=0, le=1000)
 
 
 class RunCheck(Command):
-    """Checks run one at a time, in order. Asking again with the same id only reports that check's progress.
+    """Run the steps of a check.
 
-    A fault or a pause fails the check. Ids are forgotten at a restart, so after one, ask with a new id.
+    Checks run one at a time, in order. Asking again with the same id only reports that check's
+    progress.
+
+    A fault or a pause fails the check. Ids are forgotten at a restart, so after one, ask with a new
+    id.
     """
 
     KIND: ClassVar[str] = "rpc.instrument-check"
@@ -120,7 +137,10 @@ class RunCheck(Command):
 
 
 class SetFault(Command):
-    """Simulated instruments only. Replaces any fault of the same kind; with no `start`, it begins now."""
+    """Give a simulated instrument a fault.
+
+    It replaces any fault of the same kind. With no `start`, it begins now.
+    """
 
     KIND: ClassVar[str] = "rpc.instrument-set-fault"
 
@@ -128,6 +148,8 @@ class SetFault(Command):
 
 
 class ClearFault(Command):
+    """End one fault of a simulated instrument, or all of them."""
+
     KIND: ClassVar[str] = "rpc.instrument-clear-fault"
 
     kind: FaultKind | None = None  # None: all

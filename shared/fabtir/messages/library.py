@@ -12,11 +12,15 @@ from fabtir.messages.records import Paging, Reason, Value
 from fabtir.spectroscopy.data import Apodization
 from fabtir.text.names import Id, Name, Text
 
+# A file is held whole in memory by the gateway and the calibrator, and stored in one row.
 MAX_IMPORT_BYTES = 32 * 2**20
 
 
 class ReferenceFacts(Part):
-    """How a reference was recorded. What an import states takes the place of what the file's header says."""
+    """How a reference was recorded.
+
+    What an import states takes the place of what the file's header says.
+    """
 
     gas: Name | None = None
     cas: Name | None = None
@@ -32,6 +36,8 @@ class ReferenceFacts(Part):
 
 
 class Finding(Part):
+    """What one rule of an audit or a validation found."""
+
     rule: Name
     gas: Name | None = None
     passed: bool | None = Field(description="None where the rule cannot be judged, or for a note")
@@ -39,6 +45,8 @@ class Finding(Part):
 
 
 class Inspection(ReferenceFacts):
+    """What a reference file holds, and what must be stated before it can be imported."""
+
     name: Name
     kind: Literal["measured", "lines", "modelled"]
     modelled: bool = Field(
@@ -53,6 +61,8 @@ class Inspection(ReferenceFacts):
 
 
 class Reference(Inspection):
+    """A reference in the site's library: imported, recorded or built in."""
+
     id: Id = Field(description="A hash of the file and of what was stated about it")
     preferred: bool = Field(description="Used for a gas whose method names no references")
     at: AwareDatetime | None = Field(description="When it was imported; None for the built-in ones")
@@ -60,6 +70,11 @@ class Reference(Inspection):
 
 
 class Upload(ReferenceFacts):
+    """What is stated about a reference file that is being sent.
+
+    Each fact that is given takes the place of what the file's header says.
+    """
+
     model_config = ConfigDict(extra="forbid")
 
     name: Name = Field(
@@ -71,7 +86,7 @@ class Upload(ReferenceFacts):
 
 
 class InspectReference(Request[Value[Inspection]]):
-    """The payload is the file. Nothing is stored."""
+    """Describe a file, and store nothing. The payload is the file."""
 
     KIND: ClassVar[str] = "rpc.reference-inspect"
 
@@ -79,7 +94,7 @@ class InspectReference(Request[Value[Inspection]]):
 
 
 class ImportReference(Request[Value[Reference]]):
-    """The payload is the file."""
+    """Audit a file and store it in the library. The payload is the file."""
 
     KIND: ClassVar[str] = "rpc.reference-import"
 
@@ -88,17 +103,21 @@ class ImportReference(Request[Value[Reference]]):
 
 
 class ReferenceQuery(Paging):
+    """Which references to list: the stored ones newest first, and then the built-in ones."""
+
     gas: Name | None = None
 
 
 class ListReferences(Request[Value[Page[Reference]]]):
+    """List the library's references."""
+
     KIND: ClassVar[str] = "rpc.references"
 
     query: ReferenceQuery
 
 
 class GetReference(Request[Value[Reference]]):
-    """With `with_file`, the answer's payload is the file as it was imported."""
+    """Read one reference. With `with_file`, the reply's payload is the file as imported."""
 
     KIND: ClassVar[str] = "rpc.reference"
 
@@ -107,11 +126,19 @@ class GetReference(Request[Value[Reference]]):
 
 
 class Preference(Question):
+    """A decision to prefer a reference, or to withdraw it.
+
+    A gas takes its preferred references where a method names none. No method changes until it is
+    drafted again.
+    """
+
     preferred: bool
     reason: Reason
 
 
 class SetPreference(Request[Value[Reference]]):
+    """Prefer or withdraw a stored reference."""
+
     KIND: ClassVar[str] = "rpc.reference-prefer"
 
     id: Id
@@ -120,7 +147,7 @@ class SetPreference(Request[Value[Reference]]):
 
 
 class ReferenceCurve(Part):
-    """Thinned so that peaks are kept."""
+    """A reference's cross-section for plotting, thinned so that its peaks are kept."""
 
     gas: Name
     modelled: bool
@@ -131,12 +158,16 @@ class ReferenceCurve(Part):
 
 
 class CurveQuery(Question):
+    """Which wavenumbers of a reference to plot, and with about how many points."""
+
     low_per_cm: float = Field(default=400, ge=1, le=20_000)
     high_per_cm: float = Field(default=5000, ge=1, le=20_000)
     points: int = Field(default=4000, ge=10, le=20_000)
 
 
 class GetReferenceCurve(Request[Value[ReferenceCurve]]):
+    """Compute a reference's curve."""
+
     KIND: ClassVar[str] = "rpc.reference-curve"
 
     id: Id  # or `modelled-<gas>`
@@ -144,6 +175,8 @@ class GetReferenceCurve(Request[Value[ReferenceCurve]]):
 
 
 class ReferenceComparison(Part):
+    """How one reference differs from another in scale, wavenumber axis and resolution."""
+
     scale: float = Field(description="The first one's absorptivity relative to the second's")
     gas: Name
     shift_per_cm: float
@@ -159,6 +192,8 @@ class ReferenceComparison(Part):
 
 
 class CompareReferences(Request[Value[ReferenceComparison]]):
+    """Compare the reference `id` with the reference `against`."""
+
     KIND: ClassVar[str] = "rpc.reference-compare"
 
     id: Id
@@ -166,6 +201,11 @@ class CompareReferences(Request[Value[ReferenceComparison]]):
 
 
 class LibraryAuditQuery(Question):
+    """Which gases to audit, and for which engine.
+
+    A gas's preferred references are audited together. If it has none, its built-in one is.
+    """
+
     gas: Name | None = Field(
         default=None, description="Every gas that has preferred references if left out"
     )
@@ -175,12 +215,20 @@ class LibraryAuditQuery(Question):
 
 
 class AuditLibrary(Request[Value[Page[Finding]]]):
+    """Audit the library's preferred references."""
+
     KIND: ClassVar[str] = "rpc.library-audit"
 
     query: LibraryAuditQuery
 
 
 class Recording(Question):
+    """An order to record a reference on an instrument, from zero gas and then a cylinder.
+
+    It runs like a check, with `scans` of each gas. The reference is not preferred until someone
+    says so.
+    """
+
     instrument: Id
     cylinder: Id = Field(description="It must hold one gas")
     cell: Id | None = None
@@ -188,6 +236,8 @@ class Recording(Question):
 
 
 class RecordReference(Request[Value[Check]]):
+    """Queue a recording. The reply is the pending check that makes it."""
+
     KIND: ClassVar[str] = "rpc.reference-record"
 
     recording: Recording

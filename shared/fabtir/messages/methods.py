@@ -10,33 +10,46 @@ from fabtir.text.names import Id
 
 
 class Activation(Part):
+    """A method version, and the time from which it holds."""
+
     start: AwareDatetime
     version: Id
 
 
 class Catalog(Message):
-    """Each method's activations, in the order in which they were made. Broadcast when it changes."""
+    """Each method's activations, in the order in which they were made.
+
+    It is broadcast when it changes.
+    """
 
     KIND: ClassVar[str] = "catalog"
 
     activations: dict[Id, tuple[Activation, ...]]
 
     def version_at(self, method: str, time: datetime) -> str | None:
-        """The last activation made that reaches back to `time` decides."""
-        return next(
-            (a.version for a in reversed(self.activations.get(method, ())) if a.start <= time), None
-        )
+        """Find the version that analyses a scan of this time; None if no version does.
+
+        The last activation made that reaches back to `time` decides.
+        """
+        for activation in reversed(self.activations.get(method, ())):
+            if activation.start <= time:
+                return activation.version
+        return None
 
 
 class GetCatalog(Request[Catalog]):
+    """Read the catalog as it stands."""
+
     KIND: ClassVar[str] = "rpc.catalog"
 
 
 class MethodBundle(Message):
-    """The payload is `Method.to_bytes()`."""
+    """A method version with its references. The payload is `Method.to_bytes()`."""
 
 
 class GetMethodBundle(Request[MethodBundle]):
+    """Fetch a method version, of whichever method has it."""
+
     KIND: ClassVar[str] = "rpc.method-bundle"
 
     version: Id

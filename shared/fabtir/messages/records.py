@@ -17,6 +17,7 @@ def _not_blank(text: str) -> str:
     return text.strip()
 
 
+# Why a person made a change.
 Reason = Annotated[Text, Field(min_length=1, max_length=1000), AfterValidator(_not_blank)]
 
 
@@ -27,7 +28,10 @@ class Value(Message, Generic[_Content]):
 
 
 class Paging(Question):
+    """Which page of a list to give, and how many items it may have."""
+
     limit: int = Field(default=100, ge=1, le=1000)
+    # A row's number. With 18 digits at most, it fits PostgreSQL's bigint.
     cursor: str | None = Field(
         default=None, pattern=r"^[0-9]{1,18}$", description="The last page's `next_cursor`"
     )

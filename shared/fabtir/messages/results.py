@@ -13,13 +13,15 @@ _MAX_PPM = 1e9  # far past any real value: it only keeps sums finite
 
 
 class GasReading(Part):
-    """Every uncertainty is one standard deviation. A vendor's table gives none, hence `None`."""
+    """One gas's concentration in one scan, with its uncertainties and flags.
+
+    Every uncertainty is one standard deviation. A vendor's table gives none, hence `None`.
+    """
 
     ppm: float = Field(ge=-_MAX_PPM, le=_MAX_PPM)
     sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
-    background_sigma_ppm: float | None = Field(
-        default=None, ge=0, le=_MAX_PPM
-    )  # the background's part of sigma_ppm
+    # The background's part of sigma_ppm.
+    background_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     detection_limit_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     reference_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     path_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
@@ -28,7 +30,10 @@ class GasReading(Part):
 
 
 class Result(Acquisition):
-    """`flags` holds the scan's, the fit's and every gas's. No span calibration has been applied."""
+    """The concentrations in one scan, before any span calibration.
+
+    `flags` holds the scan's, the fit's and every gas's.
+    """
 
     KIND: ClassVar[str] = "result"
 
@@ -46,7 +51,8 @@ class Result(Acquisition):
     @property
     def subject(self) -> str:
         # The calibrator follows the checks without reading every sample.
-        return f"fabtir.result.{self.instrument}.{'check' if self.check else 'routine'}"
+        topic = "check" if self.check else "routine"
+        return f"fabtir.result.{self.instrument}.{topic}"
 
     @property
     def dedupe_id(self) -> str:

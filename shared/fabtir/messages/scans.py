@@ -15,7 +15,8 @@ from fabtir.text.names import Id, Name
 Purpose = Literal["sample", "purge", "background", "zero", "cts", "span", "spike", "reference"]
 Origin = Literal["measured", "simulated", "replayed", "vendor"]
 
-MAX_INTERVAL = timedelta(days=1)
+MAX_INTERVAL = timedelta(days=1)  # the longest time that one scan may stand for
+_AXIS_DTYPE = np.dtype("<f8")
 LINE_SHAPE_STEP = (
     "line-shape"  # the scans of a check step with this label also have their line shape fitted
 )
@@ -36,7 +37,8 @@ class Acquisition(Message):
     instrument: Id
     point: Id | None = None
     purpose: Purpose = "sample"  # only samples count toward totals
-    start: AwareDatetime  # the interval that the scan stands for; those of one instrument do not overlap
+    # The interval that the scan stands for. Those of one instrument do not overlap.
+    start: AwareDatetime
     end: AwareDatetime
     cell: Cell = Cell()
     flow: Flow | None = None  # None when it is unknown or stale
@@ -63,7 +65,10 @@ class Acquisition(Message):
 
 
 class Scan(Acquisition):
-    """The payload is the little-endian values; a spectrum's are followed by its float64 axis."""
+    """An interferogram or a spectrum, and the method that is to analyse it.
+
+    The payload is the little-endian values; a spectrum's are followed by its float64 axis.
+    """
 
     KIND: ClassVar[str] = "scan"
 
@@ -74,11 +79,15 @@ class Scan(Acquisition):
 
     @classmethod
     def of(cls, measurement: Measurement, **fields: Any) -> Self:
+        """Wrap a measurement for sending. `fields` are the scan's other fields."""
         if isinstance(measurement, Interferogram):
-            content, values, axis = "interferogram", measurement.samples, b""
+            content = "interferogram"
+            values = measurement.samples
+            axis = b""
         else:
-            content, values = measurement.quantity, measurement.values
-            axis = measurement.wavenumber_per_cm.astype("<f8").tobytes()
+            content = measurement.quantity
+            values = measurement.values
+            axis = measurement.wavenumber_per_cm.astype(_AXIS_DTYPE).tobytes()
         dtype = "<f4" if values.dtype == np.float32 else "<f8"
         payload = values.astype(dtype, copy=False).tobytes() + axis
         known = {
@@ -90,10 +99,10 @@ class Scan(Acquisition):
         return cls.model_validate(known | fields)
 
     def measurement(self) -> Measurement:
+        """Unpack the payload, or raise `InputError` if it is not a whole number of points."""
         value_bytes = np.dtype(self.dtype).itemsize
-        count, spare = divmod(
-            len(self.payload), value_bytes + (0 if self.content == "interferogram" else 8)
-        )
+        axis_bytes = 0 if self.content == "interferogram" else _AXIS_DTYPE.itemsize
+        count, spare = divmod(len(self.payload), value_bytes + axis_bytes)
         if spare or not count:
             raise InputError(
                 f"the scan is empty or cut short: it holds {len(self.payload)} bytes of samples"
@@ -101,12 +110,8 @@ class Scan(Acquisition):
         values = np.frombuffer(self.payload, self.dtype, count)
         if self.content == "interferogram":
             return Interferogram(values, self.optics)
-        return Spectrum(
-            np.frombuffer(self.payload[count * value_bytes :], "<f8"),
-            values,
-            self.content,
-            self.optics,
-        )
+        wavenumber_per_cm = np.frombuffer(self.payload[count * value_bytes :], _AXIS_DTYPE)
+        return Spectrum(wavenumber_per_cm, values, self.content, self.optics)
 
     @property
     def dedupe_id(self) -> str:
@@ -128,7 +133,10 @@ class ArchivedScan(Scan):
 
 
 class GetArchivedScan(Request[Scan]):
-    """Answered by the gateway, for a background that NATS no longer holds."""
+    """Fetch a scan from the gateway's archive.
+
+    It serves a background that NATS no longer holds, and the scans of a recording.
+    """
 
     KIND: ClassVar[str] = "rpc.archive"
 

@@ -1,4 +1,4 @@
-"""Asking which data is valid, overruling that by hand, and reading the audit log."""
+"""Asking which data is valid, overruling that, and reading the audit log."""
 
 from typing import ClassVar, Literal
 
@@ -12,20 +12,25 @@ from fabtir.text.names import Id, Name, Text
 
 
 class InstrumentValidity(Part):
-    """Any time outside `periods` is valid."""
+    """The periods in which an instrument's data is invalid or suspect. All other time is valid."""
 
     instrument: Id
     periods: tuple[ValidityPeriod, ...]
 
 
 class GetValidity(Request[Value[Page[InstrumentValidity]]]):
+    """Read the periods that are not valid, of one instrument or of each."""
+
     KIND: ClassVar[str] = "rpc.validity"
 
     instrument: Id | None = None
 
 
 class Ruling(Question):
-    """A person's word on a period. `valid` lifts what is known now; a check that fails later still counts."""
+    """A person's word that an instrument's data in a period is invalid, suspect or valid.
+
+    `valid` lifts what is known now; a check that fails later still counts.
+    """
 
     instrument: Id
     state: Literal["invalid", "suspect", "valid"]
@@ -37,6 +42,8 @@ class Ruling(Question):
 
 
 class SetValidity(Request[Value[InstrumentValidity]]):
+    """Store a ruling. The reply has the instrument's periods as they stand with it."""
+
     KIND: ClassVar[str] = "rpc.validity-set"
 
     ruling: Ruling
@@ -44,6 +51,8 @@ class SetValidity(Request[Value[InstrumentValidity]]):
 
 
 class AuditRecord(Part):
+    """One entry of the audit log: who did what to which thing, and when."""
+
     number: int
     at: AwareDatetime
     actor: Name
@@ -53,6 +62,8 @@ class AuditRecord(Part):
 
 
 class AuditQuery(Paging):
+    """Which entries of the audit log to list, newest first. `end` is exclusive."""
+
     actor: Name | None = None
     action: Name | None = None
     target: Name | None = None
@@ -61,6 +72,8 @@ class AuditQuery(Paging):
 
 
 class GetAuditLog(Request[Value[Page[AuditRecord]]]):
+    """Read a page of the audit log."""
+
     KIND: ClassVar[str] = "rpc.audit-log"
 
     query: AuditQuery

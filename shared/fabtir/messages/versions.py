@@ -11,16 +11,20 @@ from fabtir.messages.library import Finding
 from fabtir.messages.records import Reason, Value
 from fabtir.text.names import Id, Name, Text
 
-MAX_METHOD_CHARACTERS = 200_000
+MAX_METHOD_CHARACTERS = 200_000  # bounds the work of parsing what a caller sends
 
 
 class MethodGas(Part):
+    """One gas of a method version, and the ids of the references that it is fitted with."""
+
     name: Name
     modelled: bool
     references: tuple[Id, ...]
 
 
 class MethodVersion(Part):
+    """One stored version of a method. It is a hash of its content, and never changes."""
+
     method: Id
     version: Id
     name: Name
@@ -35,7 +39,11 @@ class MethodVersion(Part):
 
 
 class Validation(Part):
-    """Section 2.1.5 of the SEMATECH protocol, on spectra simulated from the method's own references."""
+    """How a method version did on spectra simulated from its own references.
+
+    The tests are those of section 2.1.5 of the SEMATECH protocol: cross-talk, linearity, and a
+    mixture of all the gases at their most.
+    """
 
     version: Id
     at: AwareDatetime
@@ -54,11 +62,15 @@ class Validation(Part):
 
 
 class MethodVersionDetail(MethodVersion):
+    """A method version, with its method file and the report of its last validation."""
+
     toml: str
     validation: Validation | None
 
 
 class ActivationRecord(Part):
+    """One activation or rollback: which version holds from when, and who decided that."""
+
     version: Id
     start: AwareDatetime | None = Field(description="None: it reaches back to all time")
     rollback: bool
@@ -68,6 +80,8 @@ class ActivationRecord(Part):
 
 
 class MethodState(Part):
+    """A method, with all its versions, their activations, and the one that holds at present."""
+
     id: Id
     active_version: Id | None
     problem: Text | None = Field(description="Why its file in the site was refused")
@@ -76,10 +90,14 @@ class MethodState(Part):
 
 
 class ListMethods(Request[Value[Page[MethodState]]]):
+    """List every method that is stored or is in the site file."""
+
     KIND: ClassVar[str] = "rpc.methods"
 
 
 class GetMethodVersion(Request[Value[MethodVersionDetail]]):
+    """Read one version of a method."""
+
     KIND: ClassVar[str] = "rpc.method-version"
 
     method: Id
@@ -87,6 +105,8 @@ class GetMethodVersion(Request[Value[MethodVersionDetail]]):
 
 
 class AuditMethod(Request[Value[Page[Finding]]]):
+    """Audit the references of one version of a method."""
+
     KIND: ClassVar[str] = "rpc.method-audit"
 
     method: Id
@@ -94,10 +114,15 @@ class AuditMethod(Request[Value[Page[Finding]]]):
 
 
 class Draft(Question):
+    """What to make a new version of a method from. Drafting does not activate it."""
+
     toml: str | None = Field(
         default=None,
         max_length=MAX_METHOD_CHARACTERS,
-        description="A method file. If left out: the active version, with the library's present choice of references",
+        description=(
+            "A method file. If left out: the active version, with the library's present choice of "
+            "references"
+        ),
     )
     files: dict[Text, Id] = Field(
         default_factory=dict,
@@ -107,6 +132,8 @@ class Draft(Question):
 
 
 class DraftMethod(Request[Value[MethodVersion]]):
+    """Store a new version of a method."""
+
     KIND: ClassVar[str] = "rpc.method-draft"
 
     method: Id
@@ -115,7 +142,10 @@ class DraftMethod(Request[Value[MethodVersion]]):
 
 
 class ValidationOrder(Question):
-    """Each value takes the place of the method's own."""
+    """The conditions to validate a method version for.
+
+    Each value that is given takes the place of the method's own.
+    """
 
     max_opd_cm: float | None = Field(default=None, ge=0.005, le=100)
     path_m: float | None = Field(default=None, ge=1e-5, le=1e4)
@@ -127,6 +157,8 @@ class ValidationOrder(Question):
 
 
 class ValidateMethod(Request[Value[Validation]]):
+    """Validate one version of a method, and store the report."""
+
     KIND: ClassVar[str] = "rpc.method-validate"
 
     method: Id
@@ -136,11 +168,18 @@ class ValidateMethod(Request[Value[Validation]]):
 
 
 class Rollback(Question):
+    """An order to go back to a method's previous version. Each one goes a step further back."""
+
     start: Time | None = Field(default=None, description="Now if left out")
     reason: Reason
 
 
 class ActivationOrder(Rollback):
+    """An order to analyse the scans from `start` on with one version of a method.
+
+    Results that are already stored stay as they are until they are reprocessed.
+    """
+
     version: Id
     force: bool = Field(
         default=False, description="Activate it although it has not passed validation"
@@ -148,6 +187,8 @@ class ActivationOrder(Rollback):
 
 
 class ActivateMethod(Request[Value[MethodState]]):
+    """Activate one version of a method."""
+
     KIND: ClassVar[str] = "rpc.method-activate"
 
     method: Id
@@ -156,6 +197,8 @@ class ActivateMethod(Request[Value[MethodState]]):
 
 
 class RollBackMethod(Request[Value[MethodState]]):
+    """Go back to a method's previous version."""
+
     KIND: ClassVar[str] = "rpc.method-rollback"
 
     method: Id
