@@ -1,1 +1,4 @@
-"""A period's readings, scans and methods in one file, from which an auditor recomputes the results offline."""
+"""A period's readings, scans and methods in one file.
+
+From it, an auditor recomputes the results offline.
+"""

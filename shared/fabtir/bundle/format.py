@@ -1,4 +1,7 @@
-"""The bundle as a file: a ZIP archive whose manifest, written last, holds the SHA-256 of every other member."""
+"""The bundle as a file.
+
+It is a ZIP archive whose manifest, written last, holds the SHA-256 of every other member.
+"""
 
 import contextlib
 import hashlib
@@ -17,14 +20,19 @@ from fabtir.errors import InputError
 
 VERSION = 1
 MANIFEST = "manifest.json"
+# A member is read whole, so this bounds the memory that a damaged or hostile file can take.
 MAX_MEMBER_BYTES = 300 * 2**20
-READINGS = "readings/"
+READINGS = "readings/"  # the folder of the pages of readings
 
+# What `zipfile` raises for a file that is damaged, or is no ZIP archive.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError)
 
 
 class BundleEntry(Answer):
-    """One line of a page of readings: one revision of one reading. Pages and lines are in order of time."""
+    """One line of a page of readings: one revision of one reading.
+
+    Pages and lines are in order of time.
+    """
 
     reading: Reading
     flow_mol_per_s: float | None
@@ -34,7 +42,10 @@ class BundleEntry(Answer):
 
 
 class Mass(Answer):
-    """As the site's totals gave it at each point, with non-detects as measured."""
+    """The measured mass of one gas at one point, as the site's totals gave it.
+
+    Non-detects count as measured.
+    """
 
     point: str
     gas: str
@@ -43,6 +54,8 @@ class Mass(Answer):
 
 
 class BundleManifest(Answer):
+    """What a bundle covers, the masses that the site stated, and each other member's SHA-256."""
+
     bundle: int = VERSION
     site: str
     start: datetime
@@ -56,14 +69,17 @@ class BundleManifest(Answer):
 
 
 def scan_member(instrument: str, scan_id: str) -> str:
+    """Name the member that holds an archived scan."""
     return f"scans/{instrument}/{scan_id}.scan"
 
 
 def method_member(version: str) -> str:
+    """Name the member that holds a method version."""
     return f"methods/{version}.zip"
 
 
 def digest(data: bytes) -> str:
+    """The SHA-256, in lower-case hexadecimal."""
     return hashlib.sha256(data).hexdigest()
 
 
@@ -79,27 +95,32 @@ class Writer:
         return name in self._sha256
 
     def add(self, name: str, data: bytes) -> bytes:
+        """Add a member, and give the bytes that come next."""
         self._sha256[name] = digest(data)
         self._store(name, data)
         return self._take()
 
     def finish(self, manifest: BundleManifest) -> tuple[bytes, str]:
-        """Also gives the bundle's digest: that of its manifest, and so of everything in it."""
-        data = (
-            manifest.model_copy(update={"sha256": self._sha256}).model_dump_json(indent=1).encode()
-        )
+        """Add the manifest, and give the file's last bytes and the bundle's digest.
+
+        The digest is that of the manifest, and so of everything in the bundle.
+        """
+        complete = manifest.model_copy(update={"sha256": self._sha256})
+        data = complete.model_dump_json(indent=1).encode()
         self._store(MANIFEST, data)
         self._archive.close()
         return self._take(), digest(data)
 
     def _store(self, name: str, data: bytes) -> None:
-        compression = (
-            zipfile.ZIP_DEFLATED if name.endswith((".json", ".jsonl")) else zipfile.ZIP_STORED
-        )
+        # Scans are noisy numbers and methods are archives already, so only text is worth
+        # compressing. The lowest level trades size for the gateway's time.
+        is_text = name.endswith((".json", ".jsonl"))
+        compression = zipfile.ZIP_DEFLATED if is_text else zipfile.ZIP_STORED
         self._archive.writestr(name, data, compression, compresslevel=1)
 
     def _take(self) -> bytes:
-        data, self._unsent = bytes(self._unsent), bytearray()
+        data = bytes(self._unsent)
+        self._unsent = bytearray()
         return data
 
     # What `zipfile` needs of a stream.
@@ -113,24 +134,20 @@ class Writer:
 
 
 class Bundle:
+    """A bundle that is open for reading.
+
+    Opening it reads only the manifest. `fabtir.bundle.verify` checks the rest.
+    """
+
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
-        self.names = archive.namelist()
+        self.names = archive.namelist()  # as the archive lists them, with any repeats
         data = self.read(MANIFEST)
         self.digest = digest(data)
-        try:
-            version = json.loads(data)["bundle"]
-            if version > VERSION:
-                raise InputError(
-                    f"it has format {version}, and this release reads up to {VERSION}; upgrade fabtir"
-                )
-            self.manifest = BundleManifest.model_validate_json(data)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, RecursionError):
-            raise InputError(f"its {MANIFEST} is not a bundle's, or is damaged") from None
+        self.manifest = _read_manifest(data)
 
     def read(self, name: str) -> bytes:
+        """Read a member, or raise `InputError` if it is missing, damaged or too large."""
         try:
             with self._archive.open(name) as member:
                 data = member.read(MAX_MEMBER_BYTES + 1)
@@ -144,26 +161,43 @@ class Bundle:
 
     @property
     def pages(self) -> list[str]:
+        """The members that hold readings, in order of time."""
         return sorted(name for name in self.manifest.sha256 if name.startswith(READINGS))
 
     def entries(self, page: str) -> list[BundleEntry]:
+        """Read one page, or raise `InputError`."""
         try:
             return [BundleEntry.model_validate_json(line) for line in self.read(page).splitlines()]
         except ValidationError:
             raise InputError(f"{page} has a line that is not a reading") from None
 
 
+def _read_manifest(data: bytes) -> BundleManifest:
+    try:
+        # The format comes first, since a later one may not parse as this one.
+        version = json.loads(data)["bundle"]
+        is_newer = version > VERSION
+        if not is_newer:
+            return BundleManifest.model_validate_json(data)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"its {MANIFEST} is not a bundle's, or is damaged") from None
+    raise InputError(
+        f"it has format {version}, and this release reads up to {VERSION}; upgrade fabtir"
+    )
+
+
 @contextlib.contextmanager
 def open_bundle(path: Path) -> Iterator[Bundle]:
+    """Open a bundle's file, or raise `InputError` with its path and what is wrong."""
     with contextlib.ExitStack() as stack:
         try:
             bundle = Bundle(stack.enter_context(zipfile.ZipFile(path)))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except _DAMAGE as error:
-            cause = (
-                getattr(error, "strerror", None)
-                or "not a bundle from `fabtir export`, or one that is cut short"
-            )
+            if isinstance(error, OSError) and error.strerror:
+                cause = error.strerror
+            else:
+                cause = "not a bundle from `fabtir export`, or one that is cut short"
             raise InputError(f"{path}: {cause}") from None
         yield bundle

@@ -1,4 +1,17 @@
-"""Checks a bundle with no server: its checksums, each archived scan's result, and the measured mass."""
+"""Checks a bundle with no server, so that an auditor can trust the masses that it states.
+
+`verify` makes four checks, each of which is one part of this file:
+
+1. The files are those that the site exported: the manifest has the digest that the auditor was
+   given, and each member has the SHA-256 that the manifest lists.
+2. Each reading agrees with itself: a concentration is its raw value with its span calibration,
+   and the molar flow is that of the stated flow.
+3. Each reading whose scan was archived is what that scan gives when it is analysed again.
+4. The readings add up to the measured mass that the site stated for each point and gas.
+
+Some things are taken as stated, and only the digest protects them: readings with no archived scan,
+validity, span calibrations, molar masses, and a flow that was converted between wet and dry.
+"""
 
 import functools
 import math
@@ -10,7 +23,7 @@ from pydantic import Field
 
 from fabtir.analysis import Analyzer, Background
 from fabtir.analysis.pipeline import SOFTWARE_VERSION, analyze_scan
-from fabtir.api.readings import Reading
+from fabtir.api.readings import GasValue, Reading
 from fabtir.bodies import Answer
 from fabtir.bundle.format import (
     MANIFEST,
@@ -23,16 +36,28 @@ from fabtir.bundle.format import (
 )
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
-from fabtir.messages.results import Result
+from fabtir.messages.results import GasReading, Result
 from fabtir.messages.scans import Scan
 from fabtir.methods import Method
 
-MAX_PROBLEMS = 100
-# Another processor rounds differently, which moves a fit by a small part of its noise.
-_TOLERANCE_SIGMAS, _TOLERANCE = 0.05, 1e-5
-_SIGMA_TOLERANCE = 0.01
+MAX_PROBLEMS = 100  # are listed, so that the report stays readable; all are counted
+
+# Another processor rounds differently, which moves a fit by a small part of its noise. So a
+# recomputed concentration may differ by the sum of the first two, and its noise by the third.
+_PPM_TOLERANCE_OF_NOISE = 0.05
+_PPM_TOLERANCE_OF_VALUE = 1e-5
+_NOISE_TOLERANCE = 0.01
+# The site adds the same terms in another order, so a mass may differ by rounding: by this share of
+# the sum of the terms' sizes.
 _MASS_TOLERANCE = 1e-9
-_FROM_THE_SCAN = (
+# A share of zero allows nothing. So differences this small count as none, whatever the value.
+_NEGLIGIBLE_KG = 1e-18
+_NEGLIGIBLE_PPM = 1e-12
+_NEGLIGIBLE_NOISE_PPM = 1e-20
+_NEGLIGIBLE_MOL_PER_S = 1e-20
+
+# What a reading copies from its scan, and so must have exactly as the scan has it.
+_COPIED_FROM_THE_SCAN = (
     "instrument",
     "scan_id",
     "point",
@@ -44,14 +69,20 @@ _FROM_THE_SCAN = (
     "background_id",
 )
 
-_Moles = defaultdict[tuple[str, str], float]  # by point and gas
+# These trade memory for time. Readings come in order of time, so few of either are in use at once.
+_CACHED_ANALYZERS = 8
+_CACHED_BACKGROUNDS = 1024
 
 
 class CheckedMass(Mass):
+    """A mass that the site stated, beside the one that the bundle's readings add up to."""
+
     recomputed_kg: float
 
 
 class Verification(Answer):
+    """What checking a bundle found. It has passed if there was no problem."""
+
     passed: bool = False
     digest: str
     readings: int = 0
@@ -70,109 +101,210 @@ class Verification(Answer):
 def verify(
     bundle: Bundle, expected_digest: str | None = None, pages: Iterable[str] | None = None
 ) -> Verification:
-    """`pages` stands in for `bundle.pages`, so that a caller can show progress."""
-    report = Verification(digest=bundle.digest)
-    for problem in _Verifier(bundle, report).problems(
-        expected_digest, bundle.pages if pages is None else pages
-    ):
-        report.problem_count += 1
-        if len(report.problems) < MAX_PROBLEMS:
-            report.problems.append(problem)
-    report.passed = not report.problem_count
+    """Check a bundle's files, readings and masses, and report all that disagrees.
+
+    `expected_digest` is the one in the site's audit log. Without it, a bundle can be shown to be
+    consistent, but not to be the site's. `pages` stands in for `bundle.pages`, so that a caller can
+    show progress.
+    """
+    manifest = bundle.manifest
+    problems = _Problems()
+    reanalysis = _Reanalysis(bundle)
+    amounts = _Amounts(manifest.start, manifest.end)
+
+    problems.add_all(_check_files(bundle, expected_digest))
+
+    for page in bundle.pages if pages is None else pages:
+        try:
+            entries = bundle.entries(page)
+        except InputError as error:
+            problems.add(str(error))
+            continue
+        for entry in entries:
+            reading = entry.reading
+            name = f"{reading.instrument}/{reading.scan_id} revision {reading.revision}"
+            problems.add_all(_check_arithmetic(entry), prefix=f"{name}: ")
+            problems.add_all(reanalysis.check(reading), prefix=f"{name}: ")
+            amounts.add(entry)
+
+    amounts.finish()
+    problems.add_all(_check_masses(manifest.masses, amounts))
+
+    return Verification(
+        passed=problems.count == 0,
+        digest=bundle.digest,
+        readings=reanalysis.readings,
+        recomputed=reanalysis.recomputed,
+        not_recomputed=dict(reanalysis.not_recomputed),
+        recomputed_share=reanalysis.recomputed_share,
+        masses=[
+            CheckedMass(**dict(mass), recomputed_kg=amounts.net_kg(mass))
+            for mass in manifest.masses
+        ],
+        problem_count=problems.count,
+        problems=problems.listed,
+        notes=_notes(reanalysis.software_versions, expected_digest),
+    )
+
+
+class _Problems:
+    """Counts every problem, and keeps the first `MAX_PROBLEMS`."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.listed: list[str] = []
+
+    def add(self, problem: str) -> None:
+        self.count += 1
+        if len(self.listed) < MAX_PROBLEMS:
+            self.listed.append(problem)
+
+    def add_all(self, problems: Iterable[str], prefix: str = "") -> None:
+        for problem in problems:
+            self.add(prefix + problem)
+
+
+def _notes(software_versions: set[str], expected_digest: str | None) -> list[str]:
+    notes = []
+    others = ", ".join(sorted(software_versions - {SOFTWARE_VERSION}))
+    if others:
+        notes.append(f"Results were made by fabtir {others}, and recomputed by {SOFTWARE_VERSION}.")
     if expected_digest is None:
-        report.notes.append(
-            "No digest was given. Only the one in the site's audit log shows that this is its bundle."
+        notes.append(
+            "No digest was given. "
+            "Only the one in the site's audit log shows that this is its bundle."
         )
-    return report
+    return notes
 
 
-class _Verifier:
-    def __init__(self, bundle: Bundle, report: Verification) -> None:
-        self._bundle, self._report, self._members = bundle, report, bundle.manifest.sha256
-        self._analyzer = functools.lru_cache(8)(self._load_analyzer)
-        self._background = functools.lru_cache(1024)(self._load_background)
-        self._scales = _Scales(bundle.manifest.start, bundle.manifest.end)
-        self._sample_s = self._recomputed_s = 0.0
-        self._software: set[str] = set()
+def _is_current_sample(reading: Reading) -> bool:
+    """Only samples count toward a mass, and only in their latest revision."""
+    return reading.purpose == "sample" and not reading.superseded
 
-    def problems(self, expected_digest: str | None, pages: Iterable[str]) -> Iterator[str]:
-        if expected_digest is not None and expected_digest.lower() != self._bundle.digest:
-            yield f"the bundle's digest is {self._bundle.digest}, not the one that was given"
-        yield from self._checksums()
-        for page in pages:
-            try:
-                entries = self._bundle.entries(page)
-            except InputError as error:
-                yield str(error)
-                continue
-            for entry in entries:
-                name = f"{entry.reading.instrument}/{entry.reading.scan_id} revision {entry.reading.revision}"
-                yield from (
-                    f"{name}: {problem}"
-                    for problem in (*_arithmetic(entry), *self._recompute(entry.reading))
-                )
-                self._scales.add(entry)
-        yield from self._masses()
-        self._report.recomputed_share = (
-            self._recomputed_s / self._sample_s if self._sample_s else None
-        )
-        if others := ", ".join(sorted(self._software - {SOFTWARE_VERSION})):
-            self._report.notes.append(
-                f"Results were made by fabtir {others}, and recomputed by {SOFTWARE_VERSION}."
+
+# 1. The files
+
+
+def _check_files(bundle: Bundle, expected_digest: str | None) -> Iterator[str]:
+    """Find a manifest that is not the site's, and members that were added, changed or lost."""
+    if expected_digest is not None and expected_digest.lower() != bundle.digest:
+        yield f"the bundle's digest is {bundle.digest}, not the one that was given"
+
+    checksums = bundle.manifest.sha256
+    for name, copies in Counter(bundle.names).items():
+        is_folder = name.endswith("/")
+        belongs = name == MANIFEST or name in checksums or is_folder
+        # A ZIP archive can hold a name twice, and another tool might read the other copy.
+        if copies > 1 or not belongs:
+            yield f"{name} was added"
+
+    for name, checksum in checksums.items():
+        try:
+            data = bundle.read(name)
+        except InputError as error:
+            yield str(error)
+            continue
+        if digest(data) != checksum:
+            yield f"{name} was changed"
+
+
+# 2. Each reading against itself
+
+
+def _check_arithmetic(entry: BundleEntry) -> Iterator[str]:
+    """Check that the two numbers which go into a mass follow from the rest of the reading."""
+    reading = entry.reading
+    for gas, value in reading.gases.items():
+        scale, offset_ppm = entry.spans.get(gas, (1.0, 0.0))
+        calibrated_ppm = scale * value.raw_ppm + offset_ppm
+        if not math.isclose(value.ppm, calibrated_ppm, abs_tol=_NEGLIGIBLE_PPM):
+            yield (
+                f"{gas} is {value.ppm:.9g} ppm, which its raw value and its calibration do not give"
             )
 
-    def _checksums(self) -> Iterator[str]:
-        for name, count in Counter(self._bundle.names).items():
-            if count > 1 or (
-                name != MANIFEST and name not in self._members and not name.endswith("/")
-            ):
-                yield f"{name} was added"
-        for name, expected in self._members.items():
-            try:
-                if digest(self._bundle.read(name)) != expected:
-                    yield f"{name} was changed"
-            except InputError as error:
-                yield str(error)
+    flow = reading.flow
+    if flow is not None and flow.basis != reading.basis:
+        return  # it was converted between wet and dry, which is taken as stated
+    stated_mol_per_s = flow.mol_per_s if flow else 0.0
+    used_mol_per_s = entry.flow_mol_per_s or 0.0
+    if not math.isclose(used_mol_per_s, stated_mol_per_s, abs_tol=_NEGLIGIBLE_MOL_PER_S):
+        yield "its molar flow is not that of its stated flow"
 
-    def _recompute(self, reading: Reading) -> Iterator[str]:
-        report = self._report
-        seconds = (reading.end - reading.start).total_seconds() if _counts(reading) else 0.0
-        report.readings += 1
-        self._sample_s += seconds
-        if lack := self._lack(reading):
-            report.not_recomputed[lack] = report.not_recomputed.get(lack, 0) + 1
-            return
-        version = reading.method_version or ""
+
+# 3. Each reading against its scan
+
+
+class _Reanalysis:
+    """Analyses the archived scans again, and counts how many of the readings that covers."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._bundle = bundle
+        self._analyzer = functools.lru_cache(_CACHED_ANALYZERS)(self._load_analyzer)
+        self._background = functools.lru_cache(_CACHED_BACKGROUNDS)(self._load_background)
+        self._sampled_s = 0.0
+        self._recomputed_s = 0.0
+        self.readings = 0
+        self.recomputed = 0
+        self.not_recomputed: Counter[str] = Counter()  # by reason
+        self.software_versions: set[str] = set()  # that made the recomputed readings
+
+    @property
+    def recomputed_share(self) -> float | None:
+        """Of the time that the current samples stand for; None if there are none."""
+        return self._recomputed_s / self._sampled_s if self._sampled_s else None
+
+    def check(self, reading: Reading) -> list[str]:
+        """List how a reading differs from what its scan gives.
+
+        One that the bundle lacks the means to recompute is counted, and is not a problem.
+        """
+        duration_s = (reading.end - reading.start).total_seconds()
+        sampled_s = duration_s if _is_current_sample(reading) else 0.0
+        self.readings += 1
+        self._sampled_s += sampled_s
+
+        reason = self._why_not_recomputable(reading)
+        if reason:
+            self.not_recomputed[reason] += 1
+            return []
         try:
-            scan = Scan.decode(self._bundle.read(scan_member(reading.instrument, reading.scan_id)))
-            background = self._background(version, scan.instrument, scan.background_id)
-            result, _ = analyze_scan(self._analyzer(version), scan, background)
+            result = self._analyze(reading)
         except InputError as error:
-            yield f"cannot be recomputed: {error}"
-            return
-        report.recomputed += 1
-        self._recomputed_s += seconds
-        self._software.add(reading.software_version or SOFTWARE_VERSION)
-        yield from _differences(reading, result)
+            return [f"cannot be recomputed: {error}"]
 
-    def _lack(self, reading: Reading) -> str | None:
+        self.recomputed += 1
+        self._recomputed_s += sampled_s
+        self.software_versions.add(reading.software_version or SOFTWARE_VERSION)
+        return list(_compare_reading(reading, result))
+
+    def _why_not_recomputable(self, reading: Reading) -> str | None:
+        members = self._bundle.manifest.sha256
         if reading.method_version is None:
             return "the vendor's own result"
-        if scan_member(reading.instrument, reading.scan_id) not in self._members:
+        if scan_member(reading.instrument, reading.scan_id) not in members:
             return "scan missing from the archive" if reading.archived else "scan not archived"
-        if (
-            reading.background_id
-            and scan_member(reading.instrument, reading.background_id) not in self._members
-        ):
+        background_id = reading.background_id
+        if background_id and scan_member(reading.instrument, background_id) not in members:
             return "background missing from the archive"
-        return (
-            None
-            if method_member(reading.method_version) in self._members
-            else "method version missing"
-        )
+        if method_member(reading.method_version) not in members:
+            return "method version missing"
+        return None
+
+    def _analyze(self, reading: Reading) -> Result:
+        """Run the analyzer's own code on the reading's scan, with the reading's method version."""
+        version = reading.method_version
+        assert version is not None
+        scan = self._load_scan(reading.instrument, reading.scan_id)
+        background = self._background(version, scan.instrument, scan.background_id)
+        result, _ = analyze_scan(self._analyzer(version), scan, background)
+        return result
+
+    def _load_scan(self, instrument: str, scan_id: str) -> Scan:
+        return Scan.decode(self._bundle.read(scan_member(instrument, scan_id)))
 
     def _load_analyzer(self, version: str) -> Analyzer:
         method = Method.from_bytes(self._bundle.read(method_member(version)))
+        # A version is a hash of the method's content, so an edited method has another.
         if method.version != version:
             raise InputError(f"method version {version} holds version {method.version}")
         return Analyzer(method)
@@ -183,104 +315,141 @@ class _Verifier:
         analyzer = self._analyzer(version)
         if scan_id is None or analyzer.method.definition.analysis.background == "self":
             return None
-        scan = Scan.decode(self._bundle.read(scan_member(instrument, scan_id)))
-        return analyzer.prepare_background(scan.measurement())
-
-    def _masses(self) -> Iterator[str]:
-        net_mol, gross_mol = self._scales.finish()
-        stated = {(mass.point, mass.gas) for mass in self._bundle.manifest.masses}
-        for point, gas in sorted(
-            key for key, mol in gross_mol.items() if mol and key not in stated
-        ):
-            if find_gas(gas):  # any other may have no molar mass
-                yield f"{gas} at {point} has readings, but no stated mass"
-        for mass in self._bundle.manifest.masses:
-            kg_per_mol = mass.molar_mass_g_per_mol / 1000
-            net_kg, gross_kg = (
-                kg_per_mol * moles[mass.point, mass.gas] for moles in (net_mol, gross_mol)
-            )
-            self._report.masses.append(CheckedMass(**dict(mass), recomputed_kg=net_kg))
-            if not abs(net_kg - mass.measured_kg) <= _MASS_TOLERANCE * gross_kg + 1e-18:
-                yield f"{mass.gas} at {mass.point}: the readings give {net_kg:.9g} kg, not {mass.measured_kg:.9g}"
+        return analyzer.prepare_background(self._load_scan(instrument, scan_id).measurement())
 
 
-class _Scales:
-    """Adds up concentration × flow × time. Where readings overlap, each instant belongs to the one that began first."""
+def _compare_reading(reading: Reading, result: Result) -> Iterator[str]:
+    """Find where a stated reading differs from the recomputed result."""
+    for field in _COPIED_FROM_THE_SCAN:
+        stated = getattr(reading, field)
+        recomputed = getattr(result, field)
+        if stated != recomputed:
+            yield f"its {field} is {stated}, and its scan's is {recomputed}"
 
-    def __init__(self, start: datetime, end: datetime) -> None:
-        self._start, self._end = start, end
-        self._waiting: dict[str, list[BundleEntry]] = defaultdict(
-            list
-        )  # of each point, those with the latest start
-        self._covered_until: dict[str, datetime] = {}
-        self._net_mol: _Moles = defaultdict(float)
-        self._gross_mol: _Moles = defaultdict(float)
-
-    def add(self, entry: BundleEntry) -> None:
-        """In order of their starts."""
-        if (point := entry.reading.point) and _counts(entry.reading):
-            if (
-                self._waiting[point]
-                and self._waiting[point][0].reading.start != entry.reading.start
-            ):
-                self._weigh(point)
-            self._waiting[point].append(entry)
-
-    def finish(self) -> tuple[_Moles, _Moles]:
-        """The sums, and the sums without signs, which set the scale of rounding."""
-        for point in list(self._waiting):
-            self._weigh(point)
-        return self._net_mol, self._gross_mol
-
-    def _weigh(self, point: str) -> None:
-        for entry in sorted(self._waiting.pop(point, []), key=lambda entry: entry.reading.end):
-            reading, covered = entry.reading, self._covered_until.get(point, self._start)
-            seconds = max(
-                (min(reading.end, self._end) - max(reading.start, covered)).total_seconds(), 0.0
-            )
-            self._covered_until[point] = max(covered, reading.end)
-            for gas, value in reading.gases.items():
-                if value.validity != "invalid":
-                    mol = 1e-6 * value.ppm * (entry.flow_mol_per_s or 0.0) * seconds
-                    self._net_mol[point, gas] += mol
-                    self._gross_mol[point, gas] += abs(mol)
-
-
-def _counts(reading: Reading) -> bool:
-    return reading.purpose == "sample" and not reading.superseded
-
-
-def _arithmetic(entry: BundleEntry) -> Iterator[str]:
-    reading = entry.reading
-    for gas, value in reading.gases.items():
-        scale, offset_ppm = entry.spans.get(gas, (1.0, 0.0))
-        if not math.isclose(value.ppm, scale * value.raw_ppm + offset_ppm, abs_tol=1e-12):
-            yield f"{gas} is {value.ppm:.9g} ppm, which its raw value and its calibration do not give"
-    if reading.flow is None or reading.flow.basis == reading.basis:
-        stated = reading.flow.mol_per_s if reading.flow else 0.0
-        if not math.isclose(entry.flow_mol_per_s or 0.0, stated, abs_tol=1e-20):
-            yield "its molar flow is not that of its stated flow"
-
-
-def _differences(reading: Reading, result: Result) -> Iterator[str]:
-    for field in _FROM_THE_SCAN:
-        if getattr(reading, field) != getattr(result, field):
-            yield f"its {field} is {getattr(reading, field)}, and its scan's is {getattr(result, field)}"
     if set(reading.flags) != set(result.flags):
         yield f"its flags are {sorted(reading.flags)}, and its scan gives {sorted(result.flags)}"
-    gases = {
-        known.name if (known := find_gas(name)) else name: value
-        for name, value in result.gases.items()
-    }
+
+    gases = {_stored_name(name): value for name, value in result.gases.items()}
     if gases.keys() != reading.gases.keys():
         yield f"it has {', '.join(reading.gases)}, and its method has {', '.join(gases)}"
         return
     for gas, value in reading.gases.items():
-        fresh = gases[gas]
-        allowed = _TOLERANCE_SIGMAS * (fresh.sigma_ppm or 0.0) + _TOLERANCE * abs(fresh.ppm)
-        if not abs(value.raw_ppm - fresh.ppm) <= allowed:
-            yield f"{gas} is {value.raw_ppm:.9g} ppm, and its scan gives {fresh.ppm:.9g}"
-        elif value.calibration is None and not math.isclose(
-            value.sigma_ppm or 0.0, fresh.sigma_ppm or 0.0, rel_tol=_SIGMA_TOLERANCE, abs_tol=1e-20
-        ):
-            yield f"the noise of {gas} is {value.sigma_ppm} ppm, and its scan gives {fresh.sigma_ppm}"
+        yield from _compare_gas(gas, value, gases[gas])
+
+
+def _stored_name(name: str) -> str:
+    """A reading has a known gas under its usual name, however the method spells it."""
+    gas = find_gas(name)
+    return gas.name if gas else name
+
+
+def _compare_gas(gas: str, stated: GasValue, recomputed: GasReading) -> Iterator[str]:
+    noise_ppm = recomputed.sigma_ppm or 0.0
+    allowed_ppm = _PPM_TOLERANCE_OF_NOISE * noise_ppm
+    allowed_ppm += _PPM_TOLERANCE_OF_VALUE * abs(recomputed.ppm)
+    if not _within(stated.raw_ppm, recomputed.ppm, allowed_ppm):
+        yield f"{gas} is {stated.raw_ppm:.9g} ppm, and its scan gives {recomputed.ppm:.9g}"
+        return
+
+    if stated.calibration is not None:
+        return  # its stated noise has been scaled, and the raw one is not in the bundle
+    same_noise = math.isclose(
+        stated.sigma_ppm or 0.0, noise_ppm, rel_tol=_NOISE_TOLERANCE, abs_tol=_NEGLIGIBLE_NOISE_PPM
+    )
+    if not same_noise:
+        yield (
+            f"the noise of {gas} is {stated.sigma_ppm} ppm, "
+            f"and its scan gives {recomputed.sigma_ppm}"
+        )
+
+
+def _within(first: float, second: float, allowed: float) -> bool:
+    """Whether two numbers agree. One that is not a number agrees with nothing."""
+    return abs(first - second) <= allowed
+
+
+# 4. The masses
+
+
+class _Amounts:
+    """Adds up the moles of each gas at each point: concentration × flow × time.
+
+    Only the time inside the bundle's period counts, and no instant counts twice at a point. Where
+    readings overlap, it belongs to the one that began first, or of those, that ended first. An
+    invalid concentration adds nothing, but its reading still takes its time.
+    """
+
+    def __init__(self, start: datetime, end: datetime) -> None:
+        self._start = start
+        self._end = end
+        # By point: the readings that share its latest start, which cannot be put in order of their
+        # ends until all have come.
+        self._waiting: dict[str, list[BundleEntry]] = defaultdict(list)
+        self._counted_until: dict[str, datetime] = {}
+        # By point and gas: the sum, and the sum without signs, which sets the scale of rounding.
+        self._net_mol: dict[tuple[str, str], float] = defaultdict(float)
+        self._gross_mol: dict[tuple[str, str], float] = defaultdict(float)
+
+    def add(self, entry: BundleEntry) -> None:
+        """Take the next reading. They must come in order of their starts."""
+        reading = entry.reading
+        if not reading.point or not _is_current_sample(reading):
+            return
+        waiting = self._waiting[reading.point]
+        if waiting and waiting[0].reading.start != reading.start:
+            self._count_waiting(reading.point)
+        self._waiting[reading.point].append(entry)
+
+    def finish(self) -> None:
+        """Count the last readings. The sums are whole only after this."""
+        for point in list(self._waiting):
+            self._count_waiting(point)
+
+    def _count_waiting(self, point: str) -> None:
+        for entry in sorted(self._waiting.pop(point), key=lambda entry: entry.reading.end):
+            self._count(point, entry)
+
+    def _count(self, point: str, entry: BundleEntry) -> None:
+        reading = entry.reading
+        counted_until = self._counted_until.get(point, self._start)
+        start = max(reading.start, counted_until)
+        end = min(reading.end, self._end)
+        seconds = max((end - start).total_seconds(), 0.0)
+        self._counted_until[point] = max(counted_until, reading.end)
+
+        flow_mol_per_s = entry.flow_mol_per_s or 0.0
+        for gas, value in reading.gases.items():
+            if value.validity != "invalid":
+                mol = 1e-6 * value.ppm * flow_mol_per_s * seconds
+                self._net_mol[point, gas] += mol
+                self._gross_mol[point, gas] += abs(mol)
+
+    def points_and_gases(self) -> list[tuple[str, str]]:
+        """Each point and gas to which some reading added an amount."""
+        return sorted(key for key, mol in self._gross_mol.items() if mol)
+
+    def net_kg(self, mass: Mass) -> float:
+        """What the readings give for the point and gas of a stated mass."""
+        return mass.molar_mass_g_per_mol / 1000 * self._net_mol[mass.point, mass.gas]
+
+    def gross_kg(self, mass: Mass) -> float:
+        """The same, with negative readings counted as positive."""
+        return mass.molar_mass_g_per_mol / 1000 * self._gross_mol[mass.point, mass.gas]
+
+
+def _check_masses(masses: list[Mass], amounts: _Amounts) -> Iterator[str]:
+    """Find masses that were left out, and those that the readings do not add up to."""
+    stated = {(mass.point, mass.gas) for mass in masses}
+    for point, gas in amounts.points_and_gases():
+        # A gas that fabtir does not know may have no molar mass, and so no mass to state.
+        if (point, gas) not in stated and find_gas(gas):
+            yield f"{gas} at {point} has readings, but no stated mass"
+
+    for mass in masses:
+        net_kg = amounts.net_kg(mass)
+        allowed_kg = _MASS_TOLERANCE * amounts.gross_kg(mass) + _NEGLIGIBLE_KG
+        if not _within(net_kg, mass.measured_kg, allowed_kg):
+            yield (
+                f"{mass.gas} at {mass.point}: "
+                f"the readings give {net_kg:.9g} kg, not {mass.measured_kg:.9g}"
+            )
