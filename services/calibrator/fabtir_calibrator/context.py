@@ -21,11 +21,15 @@ from fabtir.site.quality import QualityRules
 from fabtir.text.wording import one_of
 
 SELF = "calibrator"  # the actor of what nobody asked for
+# How late a background task may notice the clock, or another calibrator's change. A shorter wait
+# costs more queries while nothing happens.
 _POLL_S = 1.0
 
 
 @dataclass
 class Calibrator:
+    """The running service: its site, database, bus and clock."""
+
     site: Site
     engine: AsyncEngine
     bus: Bus
@@ -34,18 +38,28 @@ class Calibrator:
     _rules: dict[str, QualityRules] = field(default_factory=dict)
 
     def instrument(self, id_: str) -> Instrument:
+        """Find one of the site's instruments, or raise `NotFoundError`."""
         known = {instrument.id: instrument for instrument in self.site.instruments}
         if id_ not in known:
             raise NotFoundError(f"the site has no instrument {id_!r}; {one_of(id_, list(known))}")
         return known[id_]
 
+    def instruments(self, id_: str | None) -> Sequence[Instrument]:
+        """The instrument that a request names, or all of them if it names none."""
+        return [self.instrument(id_)] if id_ else self.site.instruments
+
+    def instruments_using(self, method: str) -> list[Instrument]:
+        return [instrument for instrument in self.site.instruments if instrument.method == method]
+
     def rules(self, instrument: str) -> QualityRules:
+        """The site's quality rules, with the instrument's own keys in their place."""
         if instrument not in self._rules:
             self._rules[instrument] = self.site.quality.rules_for(instrument)
         return self._rules[instrument]
 
     @contextlib.asynccontextmanager
     async def transaction(self) -> AsyncIterator[AsyncConnection]:
+        """Open a transaction. A database that is only away for now raises `UnavailableError`."""
         try:
             async with self.engine.begin() as db:
                 yield db
@@ -59,7 +73,10 @@ class Calibrator:
 
     @contextlib.asynccontextmanager
     async def change(self, *locks: str) -> AsyncIterator[AsyncConnection]:
-        """A transaction that is alone with what `locks` names, and wakes the background tasks once it is committed."""
+        """Open a transaction that is alone with what `locks` names.
+
+        Once it is committed, the background tasks are woken.
+        """
         async with self.transaction() as db:
             for name in locks:
                 await lock(db, name)
@@ -67,6 +84,7 @@ class Calibrator:
         self.wake()
 
     def wake(self) -> None:
+        """Have each task under `repeat` run again without waiting."""
         for event in self._changes:
             event.set()
 
@@ -75,7 +93,10 @@ class Calibrator:
         await retry.insist(partial(work, self), _POLL_S)
 
     async def repeat(self, work: Callable[["Calibrator"], Awaitable[None]]) -> None:
-        """Until cancelled, run `work` after each change and every second. The clock is read, never slept on."""
+        """Until cancelled, run `work` after each change and every second.
+
+        That second is real time: `clock` is read, never slept on.
+        """
         changed = asyncio.Event()
         self._changes.append(changed)
         while True:
@@ -87,9 +108,9 @@ class Calibrator:
 
 
 async def lock(db: AsyncConnection, name: str) -> None:
-    await db.execute(
-        select(func.pg_advisory_xact_lock(func.hashtextextended(f"calibrator/{name}", 0)))
-    )
+    """Wait for the lock of this name, and hold it until the transaction ends."""
+    key = func.hashtextextended(f"calibrator/{name}", 0)
+    await db.execute(select(func.pg_advisory_xact_lock(key)))
 
 
 async def rows(db: AsyncConnection, query: Select[*tuple[Any, ...]]) -> Sequence[RowMapping]:
@@ -104,4 +125,5 @@ async def newest_first(
         query = query.where(number < int(paging.cursor))
     found = await rows(db, query.order_by(number.desc()).limit(paging.limit + 1))
     page = found[: paging.limit]
-    return page, str(page[-1]["number"]) if len(found) > paging.limit else None
+    next_cursor = str(page[-1]["number"]) if len(found) > paging.limit else None
+    return page, next_cursor

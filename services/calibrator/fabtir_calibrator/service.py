@@ -27,52 +27,55 @@ from fabtir_calibrator.validity import plans, rulings, standing
 _MIGRATIONS = Path(__file__).parent / "migrations"
 
 _Request = TypeVar("_Request", bound=Request[Any])
+_Job = Coroutine[Any, Any, None]
 
 
 async def run(settings: Settings, clock: Clock | None = None) -> None:
-    """Until cancelled. `clock` is only read, so it may be a virtual one that an acquirer moves."""
+    """Run the calibrator until cancelled.
+
+    `clock` is only read, so it may be a virtual one that an acquirer moves.
+    """
     site = load_site(settings.site)
     engine = database.create_engine(settings)
     try:
         async with Bus(settings, "calibrator") as bus:
             await database.migrate(engine, _MIGRATIONS, tables.SCHEMA)
-            context = Calibrator(site, engine, bus, clock or SystemClock())
+            calibrator = Calibrator(site, engine, bus, clock or SystemClock())
             async with asyncio.TaskGroup() as tasks:
-                for job in (*_answers(context), *_jobs(context)):
+                for job in (*_answers(calibrator), *_jobs(calibrator)):
                     tasks.create_task(job)
     finally:
         await engine.dispose()
 
 
-def _jobs(context: Calibrator) -> list[Coroutine[Any, Any, None]]:
+def _jobs(calibrator: Calibrator) -> list[_Job]:
+    """The work that nobody asks for."""
+    take_results = partial(intake.take_results, calibrator)
+    take_entries = partial(audit.take_entries, calibrator)
     return [
-        site_methods.register_all(context),
-        _run_schedule(context),
-        context.repeat(activations.Broadcaster().tell_analyzers),
-        context.repeat(outbox.send_events),
-        context.repeat(runner.follow_checks),
-        consume(
-            context.bus,
-            Result,
-            "calibrator-checks",
-            partial(intake.take_results, context),
-            subjects="*.check",
-        ),
-        consume(context.bus, AuditEntry, "calibrator-audit", partial(audit.take_entries, context)),
+        site_methods.register_all(calibrator),
+        _run_schedule(calibrator),
+        calibrator.repeat(activations.Broadcaster().tell_analyzers),
+        calibrator.repeat(outbox.send_events),
+        calibrator.repeat(runner.follow_checks),
+        consume(calibrator.bus, Result, "calibrator-checks", take_results, subjects="*.check"),
+        consume(calibrator.bus, AuditEntry, "calibrator-audit", take_entries),
     ]
 
 
-def _answers(context: Calibrator) -> list[Coroutine[Any, Any, None]]:
+def _answers(calibrator: Calibrator) -> list[_Job]:
+    """A server for each kind of request. Those that compute spectra take fewer at a time."""
+
     def answer(
         kind: type[_Request],
         handler: Callable[[Calibrator, _Request], Awaitable[object]],
         concurrency: int = 4,
-    ) -> Coroutine[Any, Any, None]:
+    ) -> _Job:
         async def reply(request: _Request) -> Message:
-            value = await handler(context, request)
+            value = await handler(calibrator, request)
             return value if isinstance(value, Message) else kind.reply_type()(value=value)
 
-        return serve(context.bus, kind, reply, concurrency=concurrency)
+        return serve(calibrator.bus, kind, reply, concurrency=concurrency)
 
     return [
         answer(methods.GetCatalog, versions.get_catalog),
@@ -105,17 +108,18 @@ def _answers(context: Calibrator) -> list[Coroutine[Any, Any, None]]:
     ]
 
 
-async def _run_schedule(context: Calibrator) -> None:
-    await context.insist(_catch_up)
-    await context.repeat(runner.keep_schedule)
+async def _run_schedule(calibrator: Calibrator) -> None:
+    await calibrator.insist(_catch_up)
+    await calibrator.repeat(runner.keep_schedule)
 
 
-async def _catch_up(context: Calibrator) -> None:
-    """The site file may have changed while the service was down."""
-    async with context.change() as db:
+async def _catch_up(calibrator: Calibrator) -> None:
+    """Review the instruments at start-up: the site file may have changed in the meantime."""
+    async with calibrator.change() as db:
         await outbox.repeat_states(db)
         known = set(await db.scalars(select(tables.series.c.instrument).distinct()))
-    for instrument in context.site.instruments:
-        if instrument.id in known or plans.scheduled(instrument, context.rules(instrument.id)):
-            async with context.change() as db:
-                await standing.review(context, db, instrument.id)
+    for instrument in calibrator.site.instruments:
+        rules = calibrator.rules(instrument.id)
+        if instrument.id in known or plans.scheduled(instrument, rules):
+            async with calibrator.change() as db:
+                await standing.review(calibrator, db, instrument.id)

@@ -17,59 +17,82 @@ _JUDGES: dict[str, Callable[[CheckEvidence], Iterator[Figure]]] = {
     "leak": sampling.leak,
     "spike": sampling.spike,
 }
-_SPOILING_FLAGS = {"clipped", "no_convergence"}
+_SPOILING_FLAGS = {"clipped", "no_convergence"}  # such readings cannot be trusted to pass a check
+_FIGURES_IN_SUMMARY = 2  # of a pass, so that it fits a line; the check keeps them all
 
 
 class Judgement(NamedTuple):
+    """A verdict, with the words and figures that explain it."""
+
     verdict: Verdict
     summary: str
     figures: tuple[Figure, ...] = ()
-    reference_id: str | None = None
+    reference_id: str | None = None  # of the reference that a recording made
 
 
-def judge(seen: CheckEvidence) -> Judgement:
-    """A figure outside its limits fails the check, even if another could not be had."""
-    figures: list[Figure] = []
-    doubt = None
-    try:
-        for figure in _JUDGES[seen.plan.kind](seen):
-            figures.append(figure)
-    except InconclusiveError as error:
-        doubt = str(error)
-    figures += _pressure(seen)
-    if failed := [figure for figure in figures if figure.passed is False]:
-        return Judgement("fail", "; ".join(map(describe, failed)), tuple(figures))
-    if spoiled := sorted(
-        {flag for result in seen.results for flag in result.flags} & _SPOILING_FLAGS
-    ):
-        doubt = f"its scans are flagged {' and '.join(spoiled)}"
+def judge(evidence: CheckEvidence) -> Judgement:
+    """Give a check its verdict. The first of these that holds decides:
+
+    - it fails if a figure is outside its limits, even if another could not be had;
+    - it is inconclusive if its scans are spoiled, or if a figure could not be had;
+    - it passes.
+    """
+    figures, doubt = _figures(evidence)
+    failed = [figure for figure in figures if figure.passed is False]
+    if failed:
+        return Judgement("fail", "; ".join(describe(figure) for figure in failed), figures)
+
+    flags: set[str] = set()
+    for result in evidence.results:
+        flags.update(result.flags)
+    spoiling = sorted(flags & _SPOILING_FLAGS)
+    if spoiling:
+        doubt = f"its scans are flagged {' and '.join(spoiling)}"
     if doubt:
-        return Judgement("inconclusive", doubt, tuple(figures))
+        return Judgement("inconclusive", doubt, figures)
+
     judged = [figure for figure in figures if figure.passed]
-    summary = "; ".join(map(describe, judged[:2])) + (
-        f"; {len(judged) - 2} more within limits" * (len(judged) > 2)
-    )
-    if seen.plan.kind == "zero" and not seen.plan.cylinders:
+    summary = "; ".join(describe(figure) for figure in judged[:_FIGURES_IN_SUMMARY])
+    if len(judged) > _FIGURES_IN_SUMMARY:
+        summary += f"; {len(judged) - _FIGURES_IN_SUMMARY} more within limits"
+    if evidence.plan.kind == "zero" and not evidence.plan.cylinders:
         summary += "; no interferents were present"
-    return Judgement("pass", summary, tuple(figures))
+    return Judgement("pass", summary, figures)
 
 
 def describe(figure: Figure) -> str:
-    low, high = figure.low, figure.high
-    if low is None or high is None:
-        limits = f"at most {high:.4g}" if low is None else f"at least {low:.4g}"
+    """Word a figure that has limits, such as `CF4 drift 6 % (allowed: -5 to 5)`."""
+    if figure.low is None:
+        limits = f"at most {figure.high:.4g}"
+    elif figure.high is None:
+        limits = f"at least {figure.low:.4g}"
     else:
-        limits = f"{low:.4g} to {high:.4g}"
+        limits = f"{figure.low:.4g} to {figure.high:.4g}"
     words = (figure.gas, figure.name, f"{figure.value:.4g}", figure.unit, f"(allowed: {limits})")
-    return " ".join(filter(None, words))
+    return " ".join(word for word in words if word)
 
 
-def _pressure(seen: CheckEvidence) -> Iterator[Figure]:
+def _figures(evidence: CheckEvidence) -> tuple[tuple[Figure, ...], str | None]:
+    """The figures that could be had, and why the rest could not."""
+    figures: list[Figure] = []
+    doubt = None
+    try:
+        for figure in _JUDGES[evidence.plan.kind](evidence):
+            figures.append(figure)
+    except InconclusiveError as error:
+        doubt = str(error)
+    figures += _pressure(evidence)
+    return tuple(figures), doubt
+
+
+def _pressure(evidence: CheckEvidence) -> Iterator[Figure]:
     """SEMATECH 2.2.3 to 2.2.5: the cell stays near its stated pressure throughout."""
-    nominal = seen.plan.pressure_kpa or (seen.method and seen.method.cell.pressure_kpa)
-    gauged = [result.cell.pressure_kpa for result in seen.results if result.cell.pressure_kpa]
-    if nominal and gauged:
-        worst = max(gauged, key=lambda pressure: abs(pressure - nominal))
-        yield near(
-            "cell pressure", worst, nominal, nominal * seen.plan.rules.pressure_tolerance, "kPa"
-        )
+    nominal_kpa = evidence.plan.pressure_kpa
+    if not nominal_kpa and evidence.method:
+        nominal_kpa = evidence.method.cell.pressure_kpa
+    cells = [result.cell for result in evidence.results]
+    gauged_kpa = [cell.pressure_kpa for cell in cells if cell.pressure_kpa]
+    if nominal_kpa and gauged_kpa:
+        worst_kpa = max(gauged_kpa, key=lambda pressure_kpa: abs(pressure_kpa - nominal_kpa))
+        margin_kpa = nominal_kpa * evidence.plan.rules.pressure_tolerance
+        yield near("cell pressure", worst_kpa, nominal_kpa, margin_kpa, "kPa")

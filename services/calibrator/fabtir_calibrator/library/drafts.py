@@ -22,109 +22,127 @@ LIBRARY = "library:"  # in a method file, before the id of a stored reference
 
 
 def read_definition(data: bytes, source: str) -> MethodDefinition:
+    """Read a method file's settings, without its references. `source` names it in errors."""
     return tomlfile.validate(MethodDefinition, tomlfile.parse(data, source), source)
 
 
 def file_names(definition: MethodDefinition) -> list[str]:
-    return [
-        name for gas in definition.gas for name in gas.references if not name.startswith(LIBRARY)
-    ]
+    """The references that a method names as files, and not by their id in the library."""
+    names: list[str] = []
+    for gas in definition.gas:
+        names += [name for name in gas.references if not name.startswith(LIBRARY)]
+    return names
 
 
-async def draft_method(context: Calibrator, request: DraftMethod) -> MethodVersion:
-    draft, source = request.draft, f"method {request.method}"
+async def draft_method(calibrator: Calibrator, request: DraftMethod) -> MethodVersion:
+    """Store a version, of the given text or else of the active one, without activating it."""
+    draft = request.draft
+    source = f"method {request.method}"
     if draft.toml is None:
-        active = await versions.load(
-            context, request.method, await versions.active_version(context, request.method)
-        )
-        data = active.to_toml().encode()
-        named = {
-            gas.name: active.references[gas.name] for gas in active.definition.gas if gas.references
-        }
-        method = await _resolve(context, data, source, named)
+        method = await _rebuild_active(calibrator, request.method, source)
     else:
-        data = draft.toml.encode(errors="replace")
-        async with context.transaction() as db:
+        async with calibrator.transaction() as db:
             files = {name: await references.load(db, id_) for name, id_ in draft.files.items()}
-        method = await build(context, data, source, files)
-    async with context.change() as db:
-        await store(context, db, request.method, method, request.actor)
+        method = await build(calibrator, draft.toml.encode(errors="replace"), source, files)
+    async with calibrator.change() as db:
+        await store(calibrator, db, request.method, method, request.actor)
         return await versions.describe(db, request.method, method.version)
 
 
+async def _rebuild_active(calibrator: Calibrator, id_: str, source: str) -> Method:
+    """The active version, with the library's present choice for each gas that names none."""
+    version = await versions.active_version(calibrator, id_)
+    active = await versions.load(calibrator, id_, version)
+    named = {
+        gas.name: active.references[gas.name] for gas in active.definition.gas if gas.references
+    }
+    return await _resolve(calibrator, active.to_toml().encode(), source, named)
+
+
 async def build(
-    context: Calibrator, data: bytes, source: str, files: Mapping[str, ReferenceFile]
+    calibrator: Calibrator, data: bytes, source: str, files: Mapping[str, ReferenceFile]
 ) -> Method:
-    """`files` has the files that the method names. No name in a method is ever looked for on this machine's disk."""
+    """Make a method of a method file, the `files` that it names, and the library.
+
+    No name in a method is ever looked for on this machine's disk.
+    """
     definition = await asyncio.to_thread(read_definition, data, source)
-    if lacking := [name for name in file_names(definition) if name not in files]:
-        raise InputError(
-            f"{source}: names the file {lacking[0]!r}, which was not given; import it, and then list its id under "
-            f'`files` or name it as "{LIBRARY}<id>"'
-        )
-    async with context.transaction() as db:
-        named = {
-            gas.name: [
-                files.get(name) or await references.load(db, name[len(LIBRARY) :])
+    for name in file_names(definition):
+        if name not in files:
+            raise InputError(
+                f"{source}: names the file {name!r}, which was not given; import it, and then "
+                f'list its id under `files` or name it as "{LIBRARY}<id>"'
+            )
+    named = {}
+    async with calibrator.transaction() as db:
+        for gas in definition.gas:
+            named[gas.name] = [
+                files.get(name) or await references.load(db, name.removeprefix(LIBRARY))
                 for name in gas.references
             ]
-            for gas in definition.gas
-        }
-    return await _resolve(context, data, source, named)
+    return await _resolve(calibrator, data, source, named)
 
 
 async def _resolve(
-    context: Calibrator, data: bytes, source: str, named: Mapping[str, Sequence[ReferenceFile]]
+    calibrator: Calibrator, data: bytes, source: str, named: Mapping[str, Sequence[ReferenceFile]]
 ) -> Method:
+    """Each gas takes its named references, else the preferred ones, else the built-in model."""
     definition = await asyncio.to_thread(read_definition, data, source)
-    async with context.transaction() as db:
-        chosen = {
-            gas.name: named.get(gas.name)
-            or await references.preferred_for(db, gas.name, definition.analysis.regions)
-            for gas in definition.gas
-        }
+    regions = definition.analysis.regions
+    chosen = {}
+    async with calibrator.transaction() as db:
+        for gas in definition.gas:
+            files = named.get(gas.name)
+            chosen[gas.name] = files or await references.preferred_for(db, gas.name, regions)
     return await asyncio.to_thread(
         parse_method, data, source, lambda gas, _: chosen[gas] or [builtin_reference(gas)]
     )
 
 
 async def store(
-    context: Calibrator, db: AsyncConnection, id_: str, method: Method, actor: str
+    calibrator: Calibrator, db: AsyncConnection, id_: str, method: Method, actor: str
 ) -> None:
     """Keep the version, and any of its references that the library lacks."""
-    bundle, description = await asyncio.to_thread(lambda: (method.to_bytes(), _description(method)))
-    if "\0" in method.definition.description:
+    bundle = await asyncio.to_thread(method.to_bytes)
+    description = await asyncio.to_thread(_description, method)
+    if "\0" in method.definition.description:  # which PostgreSQL cannot store in JSON
         raise InputError(f"method {id_}: its description must not hold a NUL character")
-    for gas in (gas for gas in method.gases if gas not in method.modelled_gases):
-        for file in method.references[gas]:
-            if not await db.scalar(select(reference.c.id).filter_by(id=file.digest)):
-                found = await asyncio.to_thread(inspect, file, gas)
-                await references.store(context, db, file, found, actor, preferred=False)
+    await _store_references(calibrator, db, method, actor)
     new = insert(method_version).values(
         method=id_,
         version=method.version,
         bundle=bundle,
         description=description,
-        at=context.clock.now(),
+        at=calibrator.clock.now(),
         actor=actor,
     )
     if await db.scalar(new.on_conflict_do_nothing().returning(method_version.c.version)):
-        await audit.record(context, db, actor, "method.draft", id_, f"version {method.version}")
+        await audit.record(calibrator, db, actor, "method.draft", id_, f"version {method.version}")
+
+
+async def _store_references(
+    calibrator: Calibrator, db: AsyncConnection, method: Method, actor: str
+) -> None:
+    for gas in method.gases:
+        if gas in method.modelled_gases:
+            continue
+        for file in method.references[gas]:
+            if not await db.scalar(select(reference.c.id).filter_by(id=file.digest)):
+                inspection = await asyncio.to_thread(inspect, file, gas)
+                await references.store(calibrator, db, file, inspection, actor, preferred=False)
+
+
+def _describe_gas(method: Method, gas: str) -> MethodGas:
+    if gas in method.modelled_gases:
+        model_id = references.MODELLED + references.gas_key(gas)
+        return MethodGas(name=gas, modelled=True, references=(model_id,))
+    ids = tuple(file.digest for file in method.references[gas])
+    return MethodGas(name=gas, modelled=False, references=ids)
 
 
 def _description(method: Method) -> dict[str, object]:
-    gases = [
-        MethodGas(
-            name=gas, modelled=True, references=(references.MODELLED + references.gas_key(gas),)
-        )
-        if gas in method.modelled_gases
-        else MethodGas(
-            name=gas,
-            modelled=False,
-            references=tuple(file.digest for file in method.references[gas]),
-        )
-        for gas in method.gases
-    ]
+    """What is told of a version without loading its references."""
+    gases = [_describe_gas(method, gas) for gas in method.gases]
     return {
         "name": method.name,
         "engine": method.definition.analysis.engine,

@@ -1,7 +1,6 @@
 """References, stored for good under the hash of their content."""
 
 import asyncio
-from typing import Any
 
 from sqlalchemy import RowMapping, select, update
 from sqlalchemy.dialects.postgresql import insert
@@ -28,167 +27,194 @@ from fabtir_calibrator.storage import audit
 from fabtir_calibrator.storage.tables import reference
 
 MODELLED = "modelled-"  # before a gas, the id of its built-in reference
-_SHORTEST_ID = 8
-_LIGHT = select(*(column for column in reference.c if column.name != "data"))
+_SHORTEST_ID = 8  # so that the start of an id is unlikely ever to match a later import as well
+_WITHOUT_DATA = select(*(column for column in reference.c if column.name != "data"))
+
+_Regions = tuple[tuple[float, float], ...]
 
 
 def gas_key(name: str) -> str:
-    return gas.name if (gas := find_gas(name)) else name
+    """The name that a gas's references are filed under, however the gas was spelt."""
+    gas = find_gas(name)
+    return gas.name if gas else name
 
 
 async def inspect_file(_: Calibrator, request: InspectReference) -> Inspection:
+    """Describe an uploaded file, and store nothing."""
     return await asyncio.to_thread(inspect, _uploaded(request))
 
 
-async def import_file(context: Calibrator, request: ImportReference) -> Reference:
+async def import_file(calibrator: Calibrator, request: ImportReference) -> Reference:
+    """Store an uploaded file. It is preferred if that is asked for, and its audit allows it."""
     file = _uploaded(request)
-    found = await asyncio.to_thread(inspect, file)
-    if found.kind == "modelled":
+    inspection = await asyncio.to_thread(inspect, file)
+    if inspection.kind == "modelled":
         raise InputError(
             f"{file.name}: is a modelled reference, and those are built in; import measured ones"
         )
-    if found.missing:
-        notes = "".join(f" ({finding.detail})" for finding in found.findings)
+    if inspection.missing:
+        missing = ", ".join(inspection.missing)
+        notes = "".join(f" ({finding.detail})" for finding in inspection.findings)
         raise InputError(
-            f"{file.name}: the file does not give its {', '.join(found.missing)}; state that too{notes}"
+            f"{file.name}: the file does not give its {missing}; state that too{notes}"
         )
-    assert found.gas
-    async with context.transaction() as db:
-        others = [
-            one
-            for one in await preferred_for(db, found.gas, kind=found.kind)
-            if one.digest != file.digest
-        ]
-    found, fit = await asyncio.to_thread(
-        vet, file, found, others if request.upload.preferred else [], context.site.quality.audit
-    )
-    async with context.change() as db:
-        await store(
-            context, db, file, found, request.actor, preferred=request.upload.preferred and fit
-        )
+    assert inspection.gas
+
+    async with calibrator.transaction() as db:
+        in_use = await preferred_for(db, inspection.gas, kind=inspection.kind)
+    others = []
+    if request.upload.preferred:
+        others = [other for other in in_use if other.digest != file.digest]
+    limits = calibrator.site.quality.audit
+    inspection, may_be_preferred = await asyncio.to_thread(vet, file, inspection, others, limits)
+
+    preferred = request.upload.preferred and may_be_preferred
+    async with calibrator.change() as db:
+        await store(calibrator, db, file, inspection, request.actor, preferred=preferred)
         return _describe(await _find(db, file.digest))
 
 
 async def store(
-    context: Calibrator,
+    calibrator: Calibrator,
     db: AsyncConnection,
     file: ReferenceFile,
-    found: Inspection,
+    inspection: Inspection,
     actor: str,
     *,
     preferred: bool,
 ) -> None:
-    """Storing a file again changes nothing, but for making it preferred if that is asked for."""
-    gas = gas_key(found.gas or "")
-    content = {
-        "name": file.name,
-        "stated": file.known(),
-        "data": file.data,
-        "description": found.model_dump(mode="json"),
-    }
+    """Keep a file. Storing it again changes nothing, but for making it preferred if asked to."""
+    gas = gas_key(inspection.gas or "")
     new = insert(reference).values(
         id=file.digest,
         gas=gas,
-        kind=found.kind,
+        kind=inspection.kind,
+        name=file.name,
+        stated=file.known(),
+        data=file.data,
+        description=inspection.model_dump(mode="json"),
         preferred=preferred,
-        at=context.clock.now(),
+        at=calibrator.clock.now(),
         actor=actor,
-        **content,
     )
     promoted = new.excluded.preferred & ~reference.c.preferred
     stored = new.on_conflict_do_update(
         index_elements=["id"], set_={"preferred": True}, where=promoted
     )
     if await db.scalar(stored.returning(reference.c.id)):
-        detail = f"{gas} from {file.name}" + (", preferred" if preferred else "")
-        await audit.record(context, db, actor, "reference.import", file.digest, detail)
+        detail = f"{gas} from {file.name}"
+        if preferred:
+            detail += ", preferred"
+        await audit.record(calibrator, db, actor, "reference.import", file.digest, detail)
 
 
-async def list_references(context: Calibrator, request: ListReferences) -> Page[Reference]:
+async def list_references(calibrator: Calibrator, request: ListReferences) -> Page[Reference]:
+    """One page of stored references, newest first. The built-in ones follow on the last page."""
     asked = request.query
-    query = _LIGHT.filter_by(gas=gas_key(asked.gas)) if asked.gas else _LIGHT
-    async with context.transaction() as db:
+    query = _WITHOUT_DATA
+    if asked.gas:
+        query = query.filter_by(gas=gas_key(asked.gas))
+    async with calibrator.transaction() as db:
         page, cursor = await newest_first(db, query, reference.c.number, asked)
     items = [_describe(row) for row in page]
     if cursor is None:
         wanted = [gas for gas in BUILTIN_GASES if not asked.gas or gas == gas_key(asked.gas)]
-        items += await _modelled(context, wanted)
+        items += await _describe_builtin(calibrator, wanted)
     return Page(items=items, next_cursor=cursor)
 
 
-async def get_reference(context: Calibrator, request: GetReference) -> Value[Reference]:
-    async with context.transaction() as db:
-        data = (await load(db, request.id)).data if request.with_file else b""
-        found = None if request.id.startswith(MODELLED) else _describe(await _find(db, request.id))
-    value = found or (await _modelled(context, [request.id.removeprefix(MODELLED)]))[0]
-    return Value[Reference](value=value, payload=data)
+async def get_reference(calibrator: Calibrator, request: GetReference) -> Value[Reference]:
+    """Describe a stored or built-in reference, with its file as the payload if asked to."""
+    data = b""
+    async with calibrator.transaction() as db:
+        if request.with_file:
+            file = await load(db, request.id)
+            data = file.data
+        if not request.id.startswith(MODELLED):
+            return Value[Reference](value=_describe(await _find(db, request.id)), payload=data)
+    (builtin,) = await _describe_builtin(calibrator, [request.id.removeprefix(MODELLED)])
+    return Value[Reference](value=builtin, payload=data)
 
 
-async def set_preference(context: Calibrator, request: SetPreference) -> Reference:
-    preferred = request.preference.preferred
-    async with context.change() as db:
+async def set_preference(calibrator: Calibrator, request: SetPreference) -> Reference:
+    """Prefer or withdraw a reference. No method changes until it is drafted again."""
+    preference = request.preference
+    action = "reference.prefer" if preference.preferred else "reference.withdraw"
+    async with calibrator.change() as db:
         row = await _find(db, request.id)
-        await db.execute(update(reference).filter_by(id=row["id"]).values(preferred=preferred))
-        action = "reference.prefer" if preferred else "reference.withdraw"
-        await audit.record(context, db, request.actor, action, row["id"], request.preference.reason)
-        return _describe(await _find(db, row["id"]))
+        id_ = row["id"]
+        await db.execute(update(reference).filter_by(id=id_).values(preferred=preference.preferred))
+        await audit.record(calibrator, db, request.actor, action, id_, preference.reason)
+        return _describe(await _find(db, id_))
 
 
 async def load(db: AsyncConnection, id_: str) -> ReferenceFile:
-    """By its id, the start of that, or `modelled-<gas>`."""
+    """Load a reference by its id, by the start of that, or as `modelled-<gas>`."""
     if id_.startswith(MODELLED):
         return _builtin(id_.removeprefix(MODELLED))
-    return (await _files(db, id=(await _find(db, id_))["id"]))[0]
+    row = await _find(db, id_)
+    return await _stored_file(db, row["id"])
 
 
 async def preferred_for(
-    db: AsyncConnection,
-    gas: str,
-    regions: tuple[tuple[float, float], ...] = (),
-    kind: str | None = None,
+    db: AsyncConnection, gas: str, regions: _Regions = (), kind: str | None = None
 ) -> list[ReferenceFile]:
-    """The gas's preferred references that reach into the regions. Spectra and line lists do not mix: the newer win."""
-    found = await rows(
-        db, _LIGHT.filter_by(gas=gas_key(gas), preferred=True).order_by(reference.c.number)
-    )
+    """The gas's preferred references that reach into the regions, in order of id.
+
+    Spectra and line lists do not mix. With no `kind`, that of the newest is taken.
+    """
+    query = _WITHOUT_DATA.filter_by(gas=gas_key(gas), preferred=True).order_by(reference.c.number)
+    found = await rows(db, query)
     usable = [row for row in found if _reaches(row["description"]["range_per_cm"], regions)]
-    chosen = sorted(row["id"] for row in usable if row["kind"] == (kind or usable[-1]["kind"]))
-    return [file for id_ in chosen for file in await _files(db, id=id_)]
+    if not usable:
+        return []
+    kind = kind or usable[-1]["kind"]
+    ids = sorted(row["id"] for row in usable if row["kind"] == kind)
+    return [await _stored_file(db, id_) for id_ in ids]
 
 
 async def preferred_gases(db: AsyncConnection) -> list[str]:
+    """The gases that have a preferred reference."""
     return sorted(await db.scalars(select(reference.c.gas).where(reference.c.preferred).distinct()))
 
 
-def _reaches(span: list[float], regions: tuple[tuple[float, float], ...]) -> bool:
-    return not regions or any(span[0] < high and low < span[1] for low, high in regions)
+def _reaches(range_per_cm: list[float], regions: _Regions) -> bool:
+    if not regions:
+        return True
+    first, last = range_per_cm
+    return any(first < high and low < last for low, high in regions)
 
 
-async def _files(db: AsyncConnection, **conditions: Any) -> list[ReferenceFile]:
-    found = await rows(db, select(reference).filter_by(**conditions))
-    return [ReferenceFile(row["name"], row["data"], **row["stated"]) for row in found]
+async def _stored_file(db: AsyncConnection, whole_id: str) -> ReferenceFile:
+    (row,) = await rows(db, select(reference).filter_by(id=whole_id))
+    return ReferenceFile(row["name"], row["data"], **row["stated"])
 
 
 async def _find(db: AsyncConnection, id_: str) -> RowMapping:
-    found = await rows(db, _LIGHT.where(reference.c.id.startswith(id_, autoescape=True)).limit(2))
+    """The row, without its file, of the one reference whose id starts so."""
+    matches = reference.c.id.startswith(id_, autoescape=True)
+    found = await rows(db, _WITHOUT_DATA.where(matches).limit(2))
     if len(found) != 1 or len(id_) < _SHORTEST_ID:
         raise NotFoundError(
-            f"no one stored reference has the id {id_!r}; give at least {_SHORTEST_ID} characters of an id "
-            "that `fabtir library list` shows"
+            f"no one stored reference has the id {id_!r}; give at least {_SHORTEST_ID} "
+            "characters of an id that `fabtir library list` shows"
         )
     return found[0]
 
 
-async def _modelled(context: Calibrator, gases: list[str]) -> list[Reference]:
-    async with context.transaction() as db:
+async def _describe_builtin(calibrator: Calibrator, gases: list[str]) -> list[Reference]:
+    """A built-in reference counts as preferred until a stored one of its gas is."""
+    async with calibrator.transaction() as db:
         replaced = await preferred_gases(db)
-    found = await asyncio.to_thread(lambda: [inspect(_builtin(gas)) for gas in gases])
-    return [
-        Reference(
-            **dict(one), id=MODELLED + gas, preferred=gas not in replaced, at=None, actor="built in"
+
+    def describe(gas: str) -> Reference:
+        inspection = inspect(_builtin(gas))
+        preferred = gas not in replaced
+        return Reference(
+            **dict(inspection), id=MODELLED + gas, preferred=preferred, at=None, actor="built in"
         )
-        for gas, one in zip(gases, found, strict=True)
-    ]
+
+    return await asyncio.to_thread(lambda: [describe(gas) for gas in gases])
 
 
 def _builtin(gas: str) -> ReferenceFile:
@@ -199,17 +225,16 @@ def _builtin(gas: str) -> ReferenceFile:
 
 
 def _describe(row: RowMapping) -> Reference:
-    return Reference.model_validate(
-        row["description"] | {key: row[key] for key in ("id", "preferred", "at", "actor")}
-    )
+    columns = {key: row[key] for key in ("id", "preferred", "at", "actor")}
+    return Reference.model_validate(row["description"] | columns)
 
 
 def _uploaded(request: InspectReference | ImportReference) -> ReferenceFile:
-    name = request.upload.name.replace("\\", "/").rpartition("/")[2]
+    name = request.upload.name.replace("\\", "/").rpartition("/")[2]  # without its folder
     if not 0 < len(request.payload) <= MAX_IMPORT_BYTES:
         raise InputError(
-            f"{name}: has {len(request.payload)} bytes; it must have 1 to {MAX_IMPORT_BYTES // 2**20} MiB"
+            f"{name}: has {len(request.payload)} bytes; "
+            f"it must have 1 to {MAX_IMPORT_BYTES // 2**20} MiB"
         )
-    return ReferenceFile(
-        name, request.payload, **request.upload.model_dump(exclude={"name", "preferred"})
-    )
+    stated = request.upload.model_dump(exclude={"name", "preferred"})
+    return ReferenceFile(name, request.payload, **stated)

@@ -6,6 +6,7 @@ import json
 import logging
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from sqlalchemy import select
 from sqlalchemy.dialects.postgresql import insert
@@ -15,6 +16,7 @@ from fabtir.config import tomlfile
 from fabtir.config.spelling import local_path
 from fabtir.errors import InputError, UnavailableError
 from fabtir.library import ReferenceFile
+from fabtir.messages.base import storable
 from fabtir.site.model import MethodFile
 from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.library import activations, drafts
@@ -26,60 +28,68 @@ log = logging.getLogger(__name__)
 ACTOR = "site file"
 
 
-async def register_all(context: Calibrator) -> None:
-    for entry in context.site.methods:
-        await context.insist(partial(_register_or_refuse, entry=entry))
+class _Written(NamedTuple):
+    """A method file as its author wrote it."""
+
+    data: bytes
+    files: dict[str, ReferenceFile]  # the references that it names
+    # A hash of its settings and those files. That is not the version, which also follows the
+    # library: an import or an upgrade must not look like an edit.
+    fingerprint: str
 
 
-async def _register_or_refuse(context: Calibrator, entry: MethodFile) -> None:
+async def register_all(calibrator: Calibrator) -> None:
+    """Store and activate each method file that has changed since it was last taken."""
+    for entry in calibrator.site.methods:
+        await calibrator.insist(partial(_register_or_refuse, entry=entry))
+
+
+async def _register_or_refuse(calibrator: Calibrator, entry: MethodFile) -> None:
     try:
-        await _register(context, entry)
+        await _register(calibrator, entry)
     except UnavailableError:
         raise
     except Exception as error:
-        # Whatever is wrong with this one, the others and its own last good version are still served.
+        # Whatever is wrong with it, the others and its own last good version are still served.
         trace = None if isinstance(error, InputError) else error
         log.error("method %s was not taken: %s", entry.id, error, exc_info=trace)
-        problem = audit.storable(str(error))
-        async with context.change() as db:
-            if problem != await db.scalar(select(site_method.c.problem).filter_by(method=entry.id)):
+        problem = storable(str(error))
+        async with calibrator.change() as db:
+            noted = await db.scalar(select(site_method.c.problem).filter_by(method=entry.id))
+            if problem != noted:
                 await _note(db, entry.id, problem=problem)
-                await audit.record(context, db, ACTOR, "method.refuse", entry.id, problem)
+                await audit.record(calibrator, db, ACTOR, "method.refuse", entry.id, problem)
 
 
-async def _register(context: Calibrator, entry: MethodFile) -> None:
-    path = context.site.resolve(entry.file)
-    data, files, fingerprint = await asyncio.to_thread(_read, path)
-    taken = select(site_method.c.fingerprint).filter_by(method=entry.id)
-    async with context.transaction() as db:
-        if await db.scalar(taken) == fingerprint:
+async def _register(calibrator: Calibrator, entry: MethodFile) -> None:
+    path = calibrator.site.resolve(entry.file)
+    written = await asyncio.to_thread(_read, path)
+    last_taken = select(site_method.c.fingerprint).filter_by(method=entry.id)
+    async with calibrator.transaction() as db:
+        if await db.scalar(last_taken) == written.fingerprint:
             await _note(db, entry.id, problem=None)
             return
-    method = await drafts.build(context, data, str(path), files)
-    async with context.change(activations.LOCK) as db:
-        if await db.scalar(taken) != fingerprint:  # or else another calibrator was quicker
-            await drafts.store(context, db, entry.id, method, ACTOR)
+    method = await drafts.build(calibrator, written.data, str(path), written.files)
+    async with calibrator.change(activations.LOCK) as db:
+        # Another calibrator may have been quicker.
+        if await db.scalar(last_taken) != written.fingerprint:
+            await drafts.store(calibrator, db, entry.id, method, ACTOR)
+            reason = f"read from {path.name}"
             await activations.activate(
-                context, db, entry.id, method.version, None, ACTOR, f"read from {path.name}"
+                calibrator, db, entry.id, method.version, start=None, actor=ACTOR, reason=reason
             )
-            await _note(db, entry.id, fingerprint=fingerprint, problem=None)
+            await _note(db, entry.id, fingerprint=written.fingerprint, problem=None)
     log.info("method %s is at version %s", entry.id, method.version)
 
 
-def _read(path: Path) -> tuple[bytes, dict[str, ReferenceFile], str]:
-    """The file, the references that it names, and a hash of what its author wrote.
-
-    That is not the version, which also follows the library: an import or an upgrade must not look like an edit.
-    """
-    content = tomlfile.read(path)
+def _read(path: Path) -> _Written:
+    settings = tomlfile.read(path)
     data = path.read_bytes()
     names = drafts.file_names(drafts.read_definition(data, str(path)))
     files = {name: ReferenceFile.read(path.parent / local_path(name)) for name in names}
-    written = json.dumps(
-        [content, [hashlib.sha256(file.data).hexdigest() for file in files.values()]],
-        sort_keys=True,
-    )
-    return data, files, hashlib.sha256(written.encode()).hexdigest()
+    file_hashes = [hashlib.sha256(file.data).hexdigest() for file in files.values()]
+    content = json.dumps([settings, file_hashes], sort_keys=True)
+    return _Written(data, files, hashlib.sha256(content.encode()).hexdigest())
 
 
 async def _note(db: AsyncConnection, method: str, **values: str | None) -> None:

@@ -2,9 +2,11 @@
 
 import asyncio
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
+from numpy.typing import NDArray
 from sqlalchemy import insert
 
 from fabtir.bodies import Page
@@ -24,23 +26,28 @@ from fabtir.messages.library import (
 )
 from fabtir.messages.versions import AuditMethod, ValidateMethod, Validation
 from fabtir.methods import Method
-from fabtir.site import Site
+from fabtir.site.instrument import Instrument
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
-from fabtir.spectroscopy.data import Cell, Grid, Optics
+from fabtir.spectroscopy.data import Cell, Floats, Grid, Optics
 from fabtir.spectroscopy.signal.transform import complete
 from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.last_scan import last_optics
 from fabtir_calibrator.library import references
 from fabtir_calibrator.library.inspection import findings_of
-from fabtir_calibrator.library.validation import ValidationTrial
+from fabtir_calibrator.library.validation import RangesByGas, ValidationTrial
 from fabtir_calibrator.storage import audit, versions
 from fabtir_calibrator.storage.tables import validation
 
+# A curve is computed on a grid that resolves the narrowest feature, and then thinned. These bound
+# that grid: the first its memory and time, and the second its coarseness over a narrow range.
 _MAX_FINE_POINTS = 500_000
+_LEAST_FINE_POINTS = 10
+_LEAST_RANGE_PER_CM = 0.1
 
 
-async def get_curve(context: Calibrator, request: GetReferenceCurve) -> ReferenceCurve:
-    async with context.transaction() as db:
+async def get_curve(calibrator: Calibrator, request: GetReferenceCurve) -> ReferenceCurve:
+    """A reference's cross-section for plotting, at its own temperature and pressure."""
+    async with calibrator.transaction() as db:
         file = await references.load(db, request.id)
     return await asyncio.to_thread(_curve, file, request.query)
 
@@ -48,130 +55,124 @@ async def get_curve(context: Calibrator, request: GetReferenceCurve) -> Referenc
 def _curve(file: ReferenceFile, asked: CurveQuery) -> ReferenceCurve:
     facts = inspect_reference(file).metadata
     absorber = load_absorber(facts.gas or "the gas", [file])
-    state = facts.temperature_k or REFERENCE_K, facts.pressure_kpa or ATMOSPHERE_KPA
-    first, last = absorber.ranges_per_cm[0][0], absorber.ranges_per_cm[-1][1]
-    low, high = max(asked.low_per_cm, first), min(asked.high_per_cm, last)
-    if high - low < 0.1:
+    temperature_k = facts.temperature_k or REFERENCE_K
+    pressure_kpa = facts.pressure_kpa or ATMOSPHERE_KPA
+
+    first_per_cm = absorber.ranges_per_cm[0][0]
+    last_per_cm = absorber.ranges_per_cm[-1][1]
+    low_per_cm = max(asked.low_per_cm, first_per_cm)
+    range_per_cm = min(asked.high_per_cm, last_per_cm) - low_per_cm
+    if range_per_cm < _LEAST_RANGE_PER_CM:
         raise InputError(
-            f"the reference covers {first:.0f} to {last:.0f} cm-1; ask for at least 0.1 cm-1 of that"
+            f"the reference covers {first_per_cm:.0f} to {last_per_cm:.0f} cm-1; "
+            f"ask for at least {_LEAST_RANGE_PER_CM} cm-1 of that"
         )
-    step = max(
-        min(absorber.feature_width_per_cm(*state), (high - low) / 10),
-        (high - low) / _MAX_FINE_POINTS,
-    )
-    grid = Grid(low, step, int((high - low) / step) + 1)
-    values = absorber.cross_section(grid, *state)
-    width = math.ceil(2 * grid.size / asked.points)
-    rows = np.pad(values, (0, -grid.size % width), mode="edge").reshape(-1, width)
-    kept = np.unique(
-        np.arange(len(rows)) * width + np.array([rows.argmin(axis=1), rows.argmax(axis=1)])
-    )
+
+    step_per_cm = absorber.feature_width_per_cm(temperature_k, pressure_kpa)
+    step_per_cm = min(step_per_cm, range_per_cm / _LEAST_FINE_POINTS)
+    step_per_cm = max(step_per_cm, range_per_cm / _MAX_FINE_POINTS)
+    grid = Grid(low_per_cm, step_per_cm, int(range_per_cm / step_per_cm) + 1)
+    values = absorber.cross_section(grid, temperature_k, pressure_kpa)
+    kept = _extremes(values, asked.points)
+    # Rounded, since further digits would only lengthen the JSON.
     return ReferenceCurve(
         gas=facts.gas or file.name,
         modelled=absorber.modelled,
-        temperature_k=state[0],
-        pressure_kpa=state[1],
+        temperature_k=temperature_k,
+        pressure_kpa=pressure_kpa,
         wavenumber_per_cm=np.round(grid.wavenumber_per_cm[kept], 4).tolist(),
         cm2_per_molecule=[float(f"{value:.5g}") for value in values[kept]],
     )
 
 
+def _extremes(values: Floats, count: int) -> NDArray[np.intp]:
+    """About `count` indices that keep the peaks: the least and the greatest value of each bin."""
+    bin_size = math.ceil(2 * values.size / count)
+    padded = np.pad(values, (0, -values.size % bin_size), mode="edge")
+    bins = padded.reshape(-1, bin_size)
+    bin_starts = np.arange(len(bins)) * bin_size
+    within_bins = np.array([bins.argmin(axis=1), bins.argmax(axis=1)])
+    return np.unique(bin_starts + within_bins)
+
+
 async def compare_references(
-    context: Calibrator, request: CompareReferences
+    calibrator: Calibrator, request: CompareReferences
 ) -> ReferenceComparison:
-    async with context.transaction() as db:
-        first, second = (
-            await references.load(db, request.id),
-            await references.load(db, request.against),
-        )
-    found = await asyncio.to_thread(compare, first, [second], None, context.site.quality.audit)
-    return ReferenceComparison.model_validate(
-        asdict(found) | {"findings": findings_of(found.gas, found.findings)}
-    )
+    """Compare one reference's scale, axis and resolution with another's."""
+    async with calibrator.transaction() as db:
+        first = await references.load(db, request.id)
+        second = await references.load(db, request.against)
+    limits = calibrator.site.quality.audit
+    comparison = await asyncio.to_thread(compare, first, [second], None, limits)
+    findings = findings_of(comparison.gas, comparison.findings)
+    return ReferenceComparison.model_validate(asdict(comparison) | {"findings": findings})
 
 
-async def audit_library(context: Calibrator, request: AuditLibrary) -> Page[Finding]:
-    asked, findings = request.query, []
-    async with context.transaction() as db:
-        gases = (
-            [references.gas_key(asked.gas)] if asked.gas else await references.preferred_gases(db)
-        )
+async def audit_library(calibrator: Calibrator, request: AuditLibrary) -> Page[Finding]:
+    """Audit each gas's preferred references together, or its built-in one if it has none."""
+    asked = request.query
+    limits = calibrator.site.quality.audit
+    async with calibrator.transaction() as db:
+        if asked.gas:
+            gases = [references.gas_key(asked.gas)]
+        else:
+            gases = await references.preferred_gases(db)
+    findings = []
     for gas in gases:
-        async with context.transaction() as db:
-            files = await references.preferred_for(db, gas) or [
-                await references.load(db, references.MODELLED + gas)
-            ]
-        found = await asyncio.to_thread(
-            audit_files, gas, files, engine=asked.engine, limits=context.site.quality.audit
-        )
+        async with calibrator.transaction() as db:
+            files = await references.preferred_for(db, gas)
+            if not files:
+                files = [await references.load(db, references.MODELLED + gas)]
+        found = await asyncio.to_thread(audit_files, gas, files, engine=asked.engine, limits=limits)
         findings += findings_of(gas, found)
     return Page(items=findings)
 
 
-async def audit_method(context: Calibrator, request: AuditMethod) -> Page[Finding]:
-    method = await versions.load(context, request.method, request.version)
-    cell = _cell(context.site, request.method, method)
-    return Page(
-        items=await asyncio.to_thread(
-            _audit, method, cell, _stated_ranges(method), context.site.quality.audit
-        )
+async def audit_method(calibrator: Calibrator, request: AuditMethod) -> Page[Finding]:
+    """Audit a version's references, for its own engine, ranges and cell."""
+    method = await versions.load(calibrator, request.method, request.version)
+    cell = _cell(calibrator.instruments_using(request.method), method)
+    limits = calibrator.site.quality.audit
+    findings = await asyncio.to_thread(_audit, method, cell, _stated_ranges(method), limits)
+    return Page(items=findings)
+
+
+async def validate_method(calibrator: Calibrator, request: ValidateMethod) -> Validation:
+    """Try a version on spectra simulated for the instruments that use it, and keep the report."""
+    method = await versions.load(calibrator, request.method, request.version)
+    order = request.order
+    quality = calibrator.site.quality
+    instruments = calibrator.instruments_using(request.method)
+    cell = _cell(instruments, method, order.path_m)
+    ranges = _stated_ranges(method) | order.range_ppm
+    scanned = await last_optics(calibrator.bus, [instrument.id for instrument in instruments])
+    optics = complete(Optics(max_opd_cm=order.max_opd_cm), scanned)
+
+    def validate() -> Validation:
+        trial = ValidationTrial(method, cell, optics, quality.validation)
+        findings = _audit(method, cell, ranges, quality.audit)
+        return trial.run(ranges, _cts_ppm(instruments), findings, calibrator.clock.now())
+
+    report = await asyncio.to_thread(validate)
+    new = insert(validation).values(
+        version=request.version, passed=report.passed, report=report.model_dump(mode="json")
     )
-
-
-async def validate_method(context: Calibrator, request: ValidateMethod) -> Validation:
-    method, order, site = (
-        await versions.load(context, request.method, request.version),
-        request.order,
-        context.site,
-    )
-    cell, ranges = (
-        _cell(site, request.method, method, order.path_m),
-        _stated_ranges(method) | order.range_ppm,
-    )
-    users = [one for one in site.instruments if one.method == request.method]
-    cylinders = [cylinder for one in users for cylinder in one.cylinders]
-    cts_ppm = {
-        gas: ppm
-        for cylinder in cylinders
-        if cylinder.role == "cts"
-        for gas, ppm in cylinder.ppm.items()
-    }
-
-    optics = complete(
-        Optics(max_opd_cm=order.max_opd_cm),
-        await last_optics(context.bus, [one.id for one in users]),
-    )
-
-    def work() -> Validation:
-        trial = ValidationTrial(method, cell, optics, site.quality.validation)
-        return trial.run(
-            ranges, cts_ppm, _audit(method, cell, ranges, site.quality.audit), context.clock.now()
-        )
-
-    report = await asyncio.to_thread(work)
-    async with context.change() as db:
-        stored = {
-            "version": request.version,
-            "passed": report.passed,
-            "report": report.model_dump(mode="json"),
-        }
-        await db.execute(insert(validation).values(**stored))
-        detail = f"version {request.version} {'passed' if report.passed else 'failed'}"
-        await audit.record(context, db, request.actor, "method.validate", request.method, detail)
+    detail = f"version {request.version} {'passed' if report.passed else 'failed'}"
+    async with calibrator.change() as db:
+        await db.execute(new)
+        await audit.record(calibrator, db, request.actor, "method.validate", request.method, detail)
     return report
 
 
-def _audit(
-    method: Method, cell: Cell, ranges: dict[str, tuple[float, float]], limits: AuditLimits
-) -> list[Finding]:
-    engine, findings = method.definition.analysis.engine, []
+def _audit(method: Method, cell: Cell, ranges: RangesByGas, limits: AuditLimits) -> list[Finding]:
+    engine = method.definition.analysis.engine
+    findings = []
     for gas, files in method.references.items():
-        findings += findings_of(
-            gas,
-            audit_files(
-                gas, files, engine=engine, range_ppm=ranges.get(gas), cell=cell, limits=limits
-            ),
+        range_ppm = ranges.get(gas)
+        found = audit_files(
+            gas, files, engine=engine, range_ppm=range_ppm, cell=cell, limits=limits
         )
+        findings += findings_of(gas, found)
     return findings
 
 
@@ -179,18 +180,27 @@ def _stated_ranges(method: Method) -> dict[str, tuple[float, float]]:
     return {gas.name: gas.range_ppm for gas in method.definition.gas if gas.range_ppm}
 
 
-def _cell(site: Site, id_: str, method: Method, path_m: float | None = None) -> Cell:
-    """As for a scan: the cell of the first instrument that uses the method, and else the method's own."""
-    cells = [
-        *[one.cells[0] for one in site.instruments if one.method == id_ and one.cells][:1],
-        method.definition.cell,
-    ]
+def _cts_ppm(instruments: Sequence[Instrument]) -> dict[str, float]:
+    """What the instruments' cylinders of calibration transfer standard hold."""
+    ppm: dict[str, float] = {}
+    for instrument in instruments:
+        for cylinder in instrument.cylinders:
+            if cylinder.role == "cts":
+                ppm.update(cylinder.ppm)
+    return ppm
 
-    def first(key: str) -> float | None:
-        return next(filter(None, (getattr(cell, key) for cell in cells)), None)
+
+def _cell(instruments: Sequence[Instrument], method: Method, path_m: float | None = None) -> Cell:
+    """As for a scan: the first of the instruments' cells, and the method's for what that lacks."""
+    first_cells = [instrument.cells[0] for instrument in instruments if instrument.cells]
+    cells = [*first_cells[:1], method.definition.cell]
+
+    def first_stated(key: str) -> float | None:
+        values = [getattr(cell, key) for cell in cells]
+        return next((value for value in values if value), None)
 
     return Cell(
-        path_m or first("path_m"),
-        first("temperature_k") or REFERENCE_K,
-        first("pressure_kpa") or ATMOSPHERE_KPA,
+        path_m or first_stated("path_m"),
+        first_stated("temperature_k") or REFERENCE_K,
+        first_stated("pressure_kpa") or ATMOSPHERE_KPA,
     )

@@ -1,4 +1,4 @@
-"""Run by `fabtir.database.migrate`, inside its transaction."""
+"""Run by `fabtir.runtime.database.migrate`, inside its transaction."""
 
 from alembic import context
 

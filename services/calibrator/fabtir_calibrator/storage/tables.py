@@ -1,4 +1,7 @@
-"""The tables, as queries see them. The migrations create them, with the triggers that keep records unchanged."""
+"""The tables, as queries see them.
+
+The migrations create them, with the triggers that keep records unchanged.
+"""
 
 from typing import Any
 
@@ -24,27 +27,24 @@ _Time = DateTime(timezone=True)
 _Json = JSONB(none_as_null=True)
 
 
-def _table(name: str, key: str, /, **columns: Any) -> Table:
-    return Table(
-        name,
-        metadata,
-        *(
-            Column(
-                column,
-                kind,
-                *([Identity()] if column == "number" else []),
-                primary_key=column in key.split(),
-            )
-            for column, kind in columns.items()
-        ),
-    )
+def _table(name: str, primary_key: str, /, **column_types: Any) -> Table:
+    """Declare a table. `primary_key` lists its columns, with spaces between.
+
+    A column called `number` is counted up by the database, and gives the order of the rows.
+    """
+    columns = []
+    for column, column_type in column_types.items():
+        identity = [Identity()] if column == "number" else []
+        in_key = column in primary_key.split()
+        columns.append(Column(column, column_type, *identity, primary_key=in_key))
+    return Table(name, metadata, *columns)
 
 
 audit = _table(
     "audit",
     "number",
     number=BigInteger,
-    event_id=Text,
+    event_id=Text,  # of another service's entry
     at=_Time,
     actor=Text,
     action=Text,
@@ -52,7 +52,8 @@ audit = _table(
     detail=Text,
 )
 
-# The latest event on each subject, kept until NATS has it, and after that to compare the next one with.
+# The latest event on each topic. It is kept until NATS has it, and after that to compare the next
+# one with.
 announcement = _table("announcement", "key", key=Text, kind=Text, message=_Json, sent=Boolean)
 
 reference = _table(
@@ -121,7 +122,8 @@ check = _table(
     start=_Time,
     end=_Time,
     judged_at=_Time,
-    consequence=Text,  # this and the next are the policy of the day, so that a new one does not rewrite the past
+    # These two are the policy of the day, so that a new one does not rewrite the past.
+    consequence=Text,
     reach_back_s=Double,
     method_version=Text,
     simulated=Boolean,
@@ -132,6 +134,7 @@ check_result = _table(
     "check_result", "check_id step index", check_id=Text, step=Text, index=Integer, result=_Json
 )
 
+# Each series' latest verdict and next due time. `validity.schedule` derives it from the checks.
 series = _table(
     "series",
     "instrument name",
@@ -146,6 +149,7 @@ series = _table(
     overdue_at=_Time,
 )
 
+# People's rulings on validity.
 ruling = _table(
     "ruling",
     "number",

@@ -1,6 +1,7 @@
 """Reading method versions and the record of their activations."""
 
 import asyncio
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from sqlalchemy import RowMapping, select
@@ -22,39 +23,51 @@ from fabtir.methods.definition import as_toml
 from fabtir_calibrator.context import Calibrator, rows
 from fabtir_calibrator.storage.tables import activation, method_version, site_method, validation
 
+# The start of an activation that reaches back to all time: the earliest time that the API takes.
 ALL_TIME = datetime(1900, 1, 1, tzinfo=UTC)
 
-_LAST_VALIDATION = (
-    select(validation)
+_PASSED_LAST_VALIDATION = (
+    select(validation.c.passed)
     .where(validation.c.version == method_version.c.version)
     .order_by(validation.c.number.desc())
-).limit(1)
+    .limit(1)
+)
 _VERSIONS = select(
     *(column for column in method_version.c if column.name != "bundle"),
-    _LAST_VALIDATION.with_only_columns(validation.c.passed).scalar_subquery().label("validated"),
+    _PASSED_LAST_VALIDATION.scalar_subquery().label("validated"),
 ).order_by(method_version.c.at)
 
 
 async def read_catalog(db: AsyncConnection) -> Catalog:
-    activations: dict[str, tuple[Activation, ...]] = {}
+    """Every method's activations, in the order in which they were made."""
+    by_method: dict[str, tuple[Activation, ...]] = {}
     for row in await rows(db, select(activation).order_by(activation.c.number)):
-        activations[row["method"]] = (
-            *activations.get(row["method"], ()),
-            Activation.model_validate(row),
-        )
-    return Catalog(activations=activations)
+        earlier = by_method.get(row["method"], ())
+        by_method[row["method"]] = (*earlier, Activation.model_validate(row))
+    return Catalog(activations=by_method)
 
 
-async def get_catalog(context: Calibrator, _: GetCatalog) -> Catalog:
-    async with context.transaction() as db:
+async def activations_of(db: AsyncConnection, method: str) -> tuple[Activation, ...]:
+    """One method's part of the catalog."""
+    catalog = await read_catalog(db)
+    return catalog.activations.get(method, ())
+
+
+async def activation_rows(db: AsyncConnection, method: str) -> Sequence[RowMapping]:
+    """The whole record of a method's activations, in the order in which they were made."""
+    return await rows(db, select(activation).filter_by(method=method).order_by(activation.c.number))
+
+
+async def get_catalog(calibrator: Calibrator, _: GetCatalog) -> Catalog:
+    async with calibrator.transaction() as db:
         return await read_catalog(db)
 
 
-async def get_bundle(context: Calibrator, request: GetMethodBundle) -> MethodBundle:
-    async with context.transaction() as db:
-        bundle = await db.scalar(
-            select(method_version.c.bundle).filter_by(version=request.version).limit(1)
-        )
+async def get_bundle(calibrator: Calibrator, request: GetMethodBundle) -> MethodBundle:
+    """A version with its references. It is a hash of its content, so any method's copy will do."""
+    query = select(method_version.c.bundle).filter_by(version=request.version).limit(1)
+    async with calibrator.transaction() as db:
+        bundle = await db.scalar(query)
     if bundle is None:
         raise NotFoundError(
             f"no method has a version {request.version!r}; `fabtir method list` shows them"
@@ -62,8 +75,10 @@ async def get_bundle(context: Calibrator, request: GetMethodBundle) -> MethodBun
     return MethodBundle(payload=bundle)
 
 
-async def active_version(context: Calibrator, method: str) -> str:
-    version = (await get_catalog(context, GetCatalog())).version_at(method, context.clock.now())
+async def active_version(calibrator: Calibrator, method: str) -> str:
+    """The version that holds at present, or raise `NotFoundError`."""
+    catalog = await get_catalog(calibrator, GetCatalog())
+    version = catalog.version_at(method, calibrator.clock.now())
     if version is None:
         raise NotFoundError(
             f"no version of a method {method!r} is active; `fabtir method list` shows the methods"
@@ -71,10 +86,11 @@ async def active_version(context: Calibrator, method: str) -> str:
     return version
 
 
-async def load(context: Calibrator, method: str, version: str) -> Method:
-    async with context.transaction() as db:
+async def load(calibrator: Calibrator, method: str, version: str) -> Method:
+    """Load a version with its references, or raise `NotFoundError` if it is not this method's."""
+    async with calibrator.transaction() as db:
         await describe(db, method, version)
-    bundle = await get_bundle(context, GetMethodBundle(version=version))
+    bundle = await get_bundle(calibrator, GetMethodBundle(version=version))
     return await asyncio.to_thread(Method.from_bytes, bundle.payload)
 
 
@@ -92,62 +108,65 @@ async def definition(db: AsyncConnection, version: str | None) -> MethodDefiniti
 
 
 async def describe(db: AsyncConnection, method: str, version: str) -> MethodVersion:
+    """Summarise a stored version, or raise `NotFoundError`."""
     return MethodVersion.model_validate(await _find(db, method, version))
 
 
-async def get_version(context: Calibrator, request: GetMethodVersion) -> MethodVersionDetail:
-    async with context.transaction() as db:
-        found = await _find(db, request.method, request.version)
-        reports = (
-            select(validation.c.report)
-            .filter_by(version=request.version)
-            .order_by(validation.c.number.desc())
-        )
-        found["validation"] = await db.scalar(reports.limit(1))
-        # The text that 0.1.0 stored names no revision, and so would mean the newest.
-        if settings := await definition(db, request.version):
-            found["toml"] = as_toml(settings.pinned())
-        return MethodVersionDetail.model_validate(found)
-
-
-async def list_methods(context: Calibrator, _: ListMethods) -> Page[MethodState]:
-    async with context.transaction() as db:
-        ids = {
-            *await db.scalars(select(method_version.c.method)),
-            *(entry.id for entry in context.site.methods),
-        }
-        return Page(items=[await state(context, db, id_) for id_ in sorted(ids)])
-
-
-async def state(context: Calibrator, db: AsyncConnection, method: str) -> MethodState:
-    history = await rows(
-        db, select(activation).filter_by(method=method).order_by(activation.c.number)
+async def get_version(calibrator: Calibrator, request: GetMethodVersion) -> MethodVersionDetail:
+    """A version with its text and its last validation."""
+    last_report = (
+        select(validation.c.report)
+        .filter_by(version=request.version)
+        .order_by(validation.c.number.desc())
+        .limit(1)
     )
+    async with calibrator.transaction() as db:
+        fields = await _find(db, request.method, request.version)
+        fields["validation"] = await db.scalar(last_report)
+        settings = await definition(db, request.version)
+        if settings:
+            # The text that 0.1.0 stored names no revision, and so would mean the newest.
+            fields["toml"] = as_toml(settings.pinned())
+        return MethodVersionDetail.model_validate(fields)
+
+
+async def list_methods(calibrator: Calibrator, _: ListMethods) -> Page[MethodState]:
+    """Each method that has a stored version or is in the site file."""
+    async with calibrator.transaction() as db:
+        ids = set(await db.scalars(select(method_version.c.method)))
+        ids.update(entry.id for entry in calibrator.site.methods)
+        return Page(items=[await state(calibrator, db, id_) for id_ in sorted(ids)])
+
+
+async def state(calibrator: Calibrator, db: AsyncConnection, method: str) -> MethodState:
+    """A method's versions and activations, and which version holds at present."""
+    history = await activation_rows(db, method)
     stored = await rows(db, _VERSIONS.where(method_version.c.method == method))
+    catalog = await read_catalog(db)
     return MethodState(
         id=method,
-        active_version=(await read_catalog(db)).version_at(method, context.clock.now()),
+        active_version=catalog.version_at(method, calibrator.clock.now()),
         problem=await db.scalar(select(site_method.c.problem).filter_by(method=method)),
-        versions=tuple(MethodVersion.model_validate(_flat(row)) for row in stored),
-        activations=tuple(
-            ActivationRecord.model_validate(
-                {**row, "start": None if row["start"] == ALL_TIME else row["start"]}
-            )
-            for row in history
-        ),
+        versions=tuple(MethodVersion.model_validate(_with_description(row)) for row in stored),
+        activations=tuple(_activation_record(row) for row in history),
     )
+
+
+def _activation_record(row: RowMapping) -> ActivationRecord:
+    start = None if row["start"] == ALL_TIME else row["start"]
+    return ActivationRecord.model_validate({**row, "start": start})
 
 
 async def _find(db: AsyncConnection, method: str, version: str) -> dict[str, object]:
-    found = await rows(
-        db, _VERSIONS.where(method_version.c.method == method, method_version.c.version == version)
-    )
+    query = _VERSIONS.where(method_version.c.method == method, method_version.c.version == version)
+    found = await rows(db, query)
     if not found:
         raise NotFoundError(
-            f"there is no version {version!r} of a method {method!r}; `fabtir method list` shows them"
+            f"there is no version {version!r} of a method {method!r}; "
+            "`fabtir method list` shows them"
         )
-    return _flat(found[0])
+    return _with_description(found[0])
 
 
-def _flat(row: RowMapping) -> dict[str, object]:
+def _with_description(row: RowMapping) -> dict[str, object]:
     return {**row, **row["description"]}

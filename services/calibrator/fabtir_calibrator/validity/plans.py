@@ -1,10 +1,11 @@
 """What each check asks of the instrument. Section numbers are the SEMATECH protocol's."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from itertools import product
+from typing import Literal, TypedDict, get_args
 
 from fabtir.errors import ConflictError, InputError
-from fabtir.messages.base import Part
+from fabtir.messages.base import MAX_NAME_CHARACTERS, Part
 from fabtir.messages.checks import CheckKind, CheckOrder
 from fabtir.messages.instrument import CheckStep
 from fabtir.messages.library import Recording
@@ -13,17 +14,17 @@ from fabtir.site.instrument import Cylinder, Instrument
 from fabtir.site.quality import QualityCheck, QualityRules
 from fabtir.text.wording import one_of
 
-DIRECT, NATIVE, SPIKED, RISE, ZERO, INTERFERENTS = (
-    "direct",
-    "native",
-    "spiked",
-    "rise",
-    "zero",
-    "interferents",
-)
+# The labels of a check's steps, by which its scans are found again.
+DIRECT = "direct"  # the cylinder's gas, straight into the cell
+NATIVE = "native"  # the exhaust alone
+SPIKED = "spiked"  # the exhaust, with the cylinder's gas let in at the probe
+RISE = "rise"  # the cylinder's gas flooding the probe, scanned as it arrives
+ZERO = "zero"  # zero gas
+INTERFERENTS = "interferents"  # the interferents' cylinder, straight into the cell
 
 _THROUGH_THE_LINE = ("response", "leak", "spike")
-_ROLES: dict[QualityCheck, tuple[str, ...]] = {  # of the cylinder, by preference
+# The roles of the cylinders that each check can use, the preferred one first.
+_ROLES: dict[QualityCheck, tuple[str, ...]] = {
     "cts": ("cts",),
     "zero": ("interferent",),
     "spectrometer": ("cts",),
@@ -32,17 +33,26 @@ _ROLES: dict[QualityCheck, tuple[str, ...]] = {  # of the cylinder, by preferenc
     "spike": ("spike", "cts"),
     "span": ("span",),
 }
-_PURPOSES = {
+_Purpose = Literal["zero", "cts", "span", "spike", "reference"]
+_PURPOSES: dict[QualityCheck, _Purpose] = {
     "cts": "cts",
-    "spectrometer": "cts",
     "zero": "zero",
+    "spectrometer": "cts",
+    "response": "spike",
+    "leak": "spike",
+    "spike": "spike",
     "span": "span",
-}  # the rest go in at the probe
-_ZERO_PURGE_VOLUMES = 15.0  # leaves 0.3 ppm of a pure gas
+}
+_ZERO_PURGE_VOLUMES = 15.0  # leaves exp(-15), or 0.3 ppm, of a pure gas
+# A response check's own `scans` are for the rise. The level before it needs only a mean.
+_SCANS_BEFORE_RISE = 3
 
 
 class Plan(Part):
-    """Stored with the check, so that it is judged by the cylinders and limits of its own day."""
+    """The steps of one check, and what it is judged by.
+
+    It is stored with the check, which so keeps the cylinders and limits of its own day.
+    """
 
     version: Literal[1] = 1
     kind: CheckKind
@@ -58,54 +68,102 @@ class Plan(Part):
         return sum(step.scans for step in self.steps)
 
 
+class _StepFields(TypedDict, total=False):
+    """Some of the fields of a `CheckStep`."""
+
+    label: str
+    purpose: _Purpose
+    cylinder: str
+    inlet: Literal["cell", "probe"]
+    point: str
+    flow_slm: float
+    cell: str | None
+    scans: int
+    purge: bool
+    purge_volumes: float
+
+
 def can_run(instrument: Instrument, kind: QualityCheck) -> bool:
     """Whether the instrument has the gas and the valves for this check with no cylinder named."""
-    valves = instrument.modbus.valves if instrument.modbus else None
-    if not instrument.cylinders or not (instrument.simulated or (valves and valves.cylinders)):
+    if not instrument.cylinders:
         return False
-    if valves and not instrument.simulated:
-        needed = {"zero": valves.zero, "response": valves.to_probe and valves.flood}
-        through_line = valves.to_probe and valves.to_cell
-        if not needed.get(kind, through_line if kind in _THROUGH_THE_LINE else valves.to_cell):
-            return False
+    if not (instrument.simulated or _has_valves(instrument, kind)):
+        return False
     return kind == "zero" or bool(_suitable(instrument, kind))
+
+
+def _has_valves(instrument: Instrument, kind: QualityCheck) -> bool:
+    valves = instrument.modbus.valves if instrument.modbus else None
+    if not valves or not valves.cylinders:
+        return False
+    if kind == "zero":
+        return bool(valves.zero)
+    if kind == "response":
+        return bool(valves.to_probe and valves.flood)
+    if kind in _THROUGH_THE_LINE:
+        return bool(valves.to_probe and valves.to_cell)
+    return bool(valves.to_cell)
 
 
 def scheduled(instrument: Instrument, rules: QualityRules) -> dict[str, CheckOrder]:
     """The checks that are due at intervals, by series."""
-    orders = [
+    by_series = {}
+    for kind in get_args(QualityCheck):
+        check_rules = rules.of(kind)
+        if check_rules.every_h and (check_rules.required or can_run(instrument, kind)):
+            for order in _orders(instrument, kind):
+                by_series[series_of(instrument, order)] = order
+    return by_series
+
+
+def _orders(instrument: Instrument, kind: QualityCheck) -> list[CheckOrder]:
+    """A check through the line is made at each point, and a spike with each of its cylinders."""
+    points: Sequence[str | None] = instrument.points if kind in _THROUGH_THE_LINE else [None]
+    cylinders: Sequence[str | None] = [None]
+    if kind == "spike":
+        cylinders = [cylinder.id for cylinder in _suitable(instrument, kind)] or cylinders
+    return [
         CheckOrder(instrument=instrument.id, kind=kind, point=point, cylinder=cylinder)
-        for kind in get_args(QualityCheck)
-        if rules.of(kind).every_h and (rules.of(kind).required or can_run(instrument, kind))
-        for point in (instrument.points if kind in _THROUGH_THE_LINE else [None])
-        for cylinder in _spiked_with(instrument, kind)
+        for point, cylinder in product(points, cylinders)
     ]
-    return {series_of(instrument, order): order for order in orders}
-
-
-def _spiked_with(instrument: Instrument, kind: QualityCheck) -> Sequence[str | None]:
-    each = [cylinder.id for cylinder in _suitable(instrument, kind)]
-    return each if each and kind == "spike" else [None]
 
 
 def series_of(instrument: Instrument, order: CheckOrder) -> str:
-    """Names what is tested: a leak in one point's line is not mended by a pass at another."""
+    """Name what a check tests: a leak in one point's line is not mended by a pass at another.
+
+    The name is the kind of check, and then, with colons between:
+
+    - the point, for a check through the line;
+    - the gases, for a response or a spike with another cylinder than a `cts` one;
+    - the cylinder, for a span that does not use exactly the span cylinders;
+    - the cell, unless it is the first.
+    """
     parts: list[str] = [order.kind]
     if order.kind in _THROUGH_THE_LINE:
-        parts.append(_one_of(order.point, instrument.points, "point", instrument))
+        point = order.point or instrument.points[0]
+        _require(point, instrument.points, "point", instrument)
+        parts.append(point)
     cylinders = _cylinders(instrument, order)
     if order.kind in ("response", "spike") and cylinders and cylinders[0].role != "cts":
         parts.append("+".join(sorted(cylinders[0].ppm)))
     if order.kind == "span" and cylinders != _suitable(instrument, "span"):
         parts.append(cylinders[0].id)
-    cells = [cell.id for cell in instrument.cells]
-    if order.cell and _one_of(order.cell, cells, "cell", instrument) != cells[0]:
-        parts.append(order.cell)
-    return ":".join(parts)[:200]
+    if order.cell:
+        _require_cell(instrument, order.cell)
+        if order.cell != instrument.cells[0].id:
+            parts.append(order.cell)
+    return ":".join(parts)[:MAX_NAME_CHARACTERS]
+
+
+def kind_of(series: str) -> str:
+    """The kind of the checks in a series."""
+    return series.partition(":")[0]
 
 
 def plan_check(instrument: Instrument, rules: QualityRules, order: CheckOrder) -> Plan:
-    kind, cylinders = order.kind, _cylinders(instrument, order)
+    """Lay out the steps of a check, or refuse an order that the instrument cannot follow."""
+    kind = order.kind
+    cylinders = _cylinders(instrument, order)
     if order.point and kind not in _THROUGH_THE_LINE:
         raise InputError(
             f"a {kind} check does not use a point; only {', '.join(_THROUGH_THE_LINE)} do"
@@ -118,68 +176,66 @@ def plan_check(instrument: Instrument, rules: QualityRules, order: CheckOrder) -
             f'add an [[instrument.cylinder]] with role = "{_ROLES[kind][0]}" to the site file'
         )
     series = series_of(instrument, order)
-    common = {"purpose": _PURPOSES.get(kind, "spike"), "cell": order.cell}
-    steps = [
-        {"scans": rules.of(kind).scans} | common | step
-        for step in _steps(instrument, rules, order, cylinders)
-    ]
+    common = _StepFields(purpose=_PURPOSES[kind], cell=order.cell, scans=rules.of(kind).scans)
+    steps = [common | step for step in _steps(instrument, rules, order, cylinders)]
     return _plan(instrument, rules, kind, series, steps, cylinders, order.cell)
 
 
 def plan_recording(instrument: Instrument, rules: QualityRules, recording: Recording) -> Plan:
+    """Lay out the steps that record a reference from a cylinder of one gas."""
     cylinder = _named(instrument, recording.cylinder)
     if len(cylinder.ppm) > 1:
         raise InputError(
             f"cylinder {cylinder.id} holds {' and '.join(cylinder.ppm)}; a reference is of one gas"
         )
     if recording.cell:
-        _one_of(recording.cell, [cell.id for cell in instrument.cells], "cell", instrument)
-    common = {"purpose": "reference", "cell": recording.cell, "scans": recording.scans}
+        _require_cell(instrument, recording.cell)
+    common = _StepFields(purpose="reference", cell=recording.cell, scans=recording.scans)
+    direct = _StepFields(label=DIRECT, cylinder=cylinder.id)
     # Zero gas just before the cylinder's is a fresher background than the instrument's own.
-    steps = [common | _zero_step(instrument), common | {"label": DIRECT, "cylinder": cylinder.id}]
-    return _plan(
-        instrument,
-        rules,
-        "reference",
-        f"reference:{cylinder.id}",
-        steps,
-        [cylinder],
-        recording.cell,
-    )
+    steps = [common | _zero_step(instrument), common | direct]
+    series = f"reference:{cylinder.id}"
+    return _plan(instrument, rules, "reference", series, steps, [cylinder], recording.cell)
 
 
 def _steps(
-    instrument: Instrument, rules: QualityRules, order: CheckOrder, gas: Sequence[Cylinder]
-) -> list[dict[str, Any]]:
+    instrument: Instrument, rules: QualityRules, order: CheckOrder, cylinders: Sequence[Cylinder]
+) -> list[_StepFields]:
+    """What sets each step of a check apart, in the order in which they run."""
     if order.kind == "zero":
         zero = _zero_step(instrument)
-        return [
-            zero,
-            *(zero | {"label": INTERFERENTS, "cylinder": cylinder.id} for cylinder in gas),
+        interferents = [
+            zero | _StepFields(label=INTERFERENTS, cylinder=cylinder.id) for cylinder in cylinders
         ]
+        return [zero, *interferents]
     if order.kind == "span":
-        return [{"label": cylinder.id, "cylinder": cylinder.id} for cylinder in gas]
-    direct = {"label": DIRECT, "cylinder": gas[0].id}
-    if order.kind not in _THROUGH_THE_LINE:
-        return [direct | {"label": LINE_SHAPE_STEP} if order.kind == "spectrometer" else direct]
-    native = {"label": NATIVE, "inlet": "probe", "point": order.point or instrument.points[0]}
-    spiked = native | {"label": SPIKED, "cylinder": gas[0].id}
+        return [_StepFields(label=cylinder.id, cylinder=cylinder.id) for cylinder in cylinders]
+
+    cylinder_id = cylinders[0].id
+    direct = _StepFields(label=DIRECT, cylinder=cylinder_id)
+    if order.kind == "cts":
+        return [direct]
+    if order.kind == "spectrometer":
+        return [direct | _StepFields(label=LINE_SHAPE_STEP)]
+
+    native = _StepFields(label=NATIVE, inlet="probe", point=order.point or instrument.points[0])
+    spiked = native | _StepFields(label=SPIKED, cylinder=cylinder_id)
     if order.kind == "response":  # 2.2.3
-        return [
-            native | {"scans": 3},
-            spiked | {"label": RISE, "flow_slm": instrument.sample_flow_slm, "purge": False},
-        ]
+        flood = _StepFields(label=RISE, flow_slm=instrument.sample_flow_slm, purge=False)
+        return [native | _StepFields(scans=_SCANS_BEFORE_RISE), spiked | flood]
     if order.kind == "leak":  # 2.2.4
         return [native, spiked, direct]
-    cycles = range(1, (order.cycles or rules.spike.cycles) + 1)  # 2.2.5
-    return [
-        direct,
-        *(step | {"label": f"{step['label']}-{n}"} for n in cycles for step in (spiked, native)),
-    ]
+
+    steps = [direct]  # of a spike, 2.2.5
+    cycles = order.cycles or rules.spike.cycles
+    for cycle in range(1, cycles + 1):
+        steps.append(spiked | _StepFields(label=f"{SPIKED}-{cycle}"))
+        steps.append(native | _StepFields(label=f"{NATIVE}-{cycle}"))
+    return steps
 
 
-def _zero_step(instrument: Instrument) -> dict[str, Any]:
-    return {"label": ZERO, "purge_volumes": max(_ZERO_PURGE_VOLUMES, instrument.purge_volumes)}
+def _zero_step(instrument: Instrument) -> _StepFields:
+    return _StepFields(label=ZERO, purge_volumes=max(_ZERO_PURGE_VOLUMES, instrument.purge_volumes))
 
 
 def _plan(
@@ -187,44 +243,51 @@ def _plan(
     rules: QualityRules,
     kind: CheckKind,
     series: str,
-    steps: Sequence[dict[str, Any]],
+    steps: Sequence[_StepFields],
     cylinders: Sequence[Cylinder],
     cell_id: str | None,
 ) -> Plan:
-    cell = next((cell for cell in instrument.cells if cell_id in (None, cell.id)), None)
+    cells = [cell for cell in instrument.cells if cell_id is None or cell.id == cell_id]
     return Plan(
         kind=kind,
         series=series,
         steps=tuple(CheckStep(**step) for step in steps),
         cylinders=tuple(cylinders),
         dilution=min(1.0, instrument.spike_flow_slm / instrument.sample_flow_slm),
-        pressure_kpa=cell.pressure_kpa if cell else None,
+        pressure_kpa=cells[0].pressure_kpa if cells else None,
         rules=rules,
     )
 
 
 def _cylinders(instrument: Instrument, order: CheckOrder) -> list[Cylinder]:
+    """The cylinder that the order names; else the first that suits, or for a span all that do."""
     if order.cylinder:
         return [_named(instrument, order.cylinder)]
-    return _suitable(instrument, order.kind)[: None if order.kind == "span" else 1]
+    suitable = _suitable(instrument, order.kind)
+    return suitable if order.kind == "span" else suitable[:1]
 
 
 def _suitable(instrument: Instrument, kind: QualityCheck) -> list[Cylinder]:
-    by_role = (
-        [cylinder for cylinder in instrument.cylinders if cylinder.role == role]
-        for role in _ROLES[kind]
-    )
-    return next(filter(None, by_role), [])
+    """The cylinders of the first of this check's roles that has any."""
+    for role in _ROLES[kind]:
+        cylinders = [cylinder for cylinder in instrument.cylinders if cylinder.role == role]
+        if cylinders:
+            return cylinders
+    return []
 
 
 def _named(instrument: Instrument, id_: str) -> Cylinder:
     cylinders = {cylinder.id: cylinder for cylinder in instrument.cylinders}
-    return cylinders[_one_of(id_, list(cylinders), "cylinder", instrument)]
+    _require(id_, list(cylinders), "cylinder", instrument)
+    return cylinders[id_]
 
 
-def _one_of(id_: str | None, allowed: Sequence[str], what: str, instrument: Instrument) -> str:
-    if id_ is not None and id_ not in allowed:
+def _require_cell(instrument: Instrument, id_: str) -> None:
+    _require(id_, [cell.id for cell in instrument.cells], "cell", instrument)
+
+
+def _require(id_: str, allowed: Sequence[str], what: str, instrument: Instrument) -> None:
+    if id_ not in allowed:
         raise InputError(
             f"instrument {instrument.id} has no {what} {id_!r}; {one_of(id_, allowed)}"
         )
-    return id_ or allowed[0]

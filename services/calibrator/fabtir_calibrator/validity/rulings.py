@@ -4,11 +4,9 @@ from sqlalchemy import insert
 
 from fabtir.bodies import Page
 from fabtir.errors import InputError
-from fabtir.messages.events import Validity
 from fabtir.messages.validity import GetValidity, InstrumentValidity, SetValidity
 from fabtir_calibrator.context import Calibrator
-from fabtir_calibrator.storage import audit, outbox
-from fabtir_calibrator.storage.tables import ruling
+from fabtir_calibrator.storage import audit, outbox, tables
 from fabtir_calibrator.validity import standing
 
 _ACTIONS = {
@@ -18,34 +16,32 @@ _ACTIONS = {
 }
 
 
-async def set_validity(context: Calibrator, request: SetValidity) -> InstrumentValidity:
-    made = request.ruling
-    instrument = context.instrument(made.instrument).id
-    if made.end and made.end <= made.start:
+async def set_validity(calibrator: Calibrator, request: SetValidity) -> InstrumentValidity:
+    """Store a ruling, and give the instrument's periods as they stand with it."""
+    ruling = request.ruling
+    instrument = calibrator.instrument(ruling.instrument).id
+    if ruling.end and ruling.end <= ruling.start:
         raise InputError(
-            f"end = {made.end.isoformat()} must be after start = {made.start.isoformat()}"
+            f"end = {ruling.end.isoformat()} must be after start = {ruling.start.isoformat()}"
         )
-    async with context.change(standing.lock_name(instrument)) as db:
-        await db.execute(
-            insert(ruling).values(at=context.clock.now(), actor=request.actor, **made.model_dump())
+    async with calibrator.change(standing.lock_name(instrument)) as db:
+        new = insert(tables.ruling).values(
+            at=calibrator.clock.now(), actor=request.actor, **ruling.model_dump()
         )
-        detail = f"{standing.describe_period(made.start, made.end)}: {made.reason}"
-        await audit.record(context, db, request.actor, _ACTIONS[made.state], instrument, detail)
-        return InstrumentValidity(
-            instrument=instrument, periods=await standing.review(context, db, instrument)
-        )
+        await db.execute(new)
+        action = _ACTIONS[ruling.state]
+        detail = f"{standing.describe_period(ruling.start, ruling.end)}: {ruling.reason}"
+        await audit.record(calibrator, db, request.actor, action, instrument, detail)
+        periods = await standing.review(calibrator, db, instrument)
+        return InstrumentValidity(instrument=instrument, periods=periods)
 
 
-async def get_validity(context: Calibrator, request: GetValidity) -> Page[InstrumentValidity]:
+async def get_validity(calibrator: Calibrator, request: GetValidity) -> Page[InstrumentValidity]:
+    """The periods that are not valid, of one instrument or of each."""
     items = []
-    async with context.transaction() as db:
-        for instrument in (
-            [context.instrument(request.instrument)]
-            if request.instrument
-            else context.site.instruments
-        ):
-            last = (await outbox.latest(db, Validity, instrument.id)).get("")
-            items.append(
-                InstrumentValidity(instrument=instrument.id, periods=last.periods if last else ())
-            )
+    async with calibrator.transaction() as db:
+        for instrument in calibrator.instruments(request.instrument):
+            validity = await outbox.latest_validity(db, instrument.id)
+            periods = validity.periods if validity else ()
+            items.append(InstrumentValidity(instrument=instrument.id, periods=periods))
     return Page(items=items)
