@@ -1,4 +1,7 @@
-"""A simulated instrument with the real analyzer, calibrator and gateway, on a clock that the test moves."""
+"""A simulated instrument with the real analyzer, calibrator and gateway.
+
+They run on a clock that the test moves.
+"""
 
 import asyncio
 import contextlib
@@ -7,6 +10,8 @@ from time import monotonic
 from typing import get_args
 from unittest import mock
 
+from sqlalchemy import select
+
 from fabtir.messages.instrument import RunCheck
 from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
@@ -14,7 +19,8 @@ from fabtir.site.quality import QualityCheck
 from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.station import Station
 from fabtir_analyzer import service as analyzer
-from fabtir_calibrator import service as calibrator
+from fabtir_calibrator import service
+from fabtir_calibrator.storage.tables import announcement
 from tests.gateway.support import start_gateway
 from tests.support import eventually, running
 
@@ -39,7 +45,11 @@ id = "ftir"
 method = "etch"
 points = ["duct"]
 background_coadd = 4
-driver = { kind = "simulator", seed = SEED, sweep_s = 4, max_opd_cm = 0.5, range_per_cm = [600, 1600] }
+driver.kind = "simulator"
+driver.seed = SEED
+driver.sweep_s = 4
+driver.max_opd_cm = 0.5
+driver.range_per_cm = [600, 1600]
 cell = [{ path_m = 0.01, volume_l = 0.02, temperature_k = 298.15, pressure_kpa = 101.325 }]
 cylinder = [
     { id = "ethylene", role = "cts", ppm = { C2H4 = 50000 } },
@@ -51,6 +61,7 @@ cylinder = [
 """
 
 ON_DEMAND = "".join(f"{kind}.every_h = 0\n" for kind in get_args(QualityCheck))
+DAILY_CTS = ON_DEMAND.replace("cts.every_h = 0\n", "")
 
 
 class Listening(Station):
@@ -72,22 +83,45 @@ class Listening(Station):
 
 
 class Rig:
-    def __init__(self, api, station, clock, calibrating):
-        self.api, self.station, self.clock, self.get = api, station, clock, api.get
-        self._calibrating = calibrating
+    """The running services. `station` is the acquirer of the site's first instrument."""
+
+    def __init__(self, api, station, clock, calibrator):
+        self.api = api
+        self.station = station
+        self.clock = clock
+        self.calibrator = calibrator
+        self.get = api.get
+
+    async def items(self, path, **params):
+        page = await self.get(path, **params)
+        return page["items"]
 
     async def skip(self, seconds):
         """Move the clock on, and spare the wait until the calibrator would next read it."""
         await self.clock.sleep(seconds)
-        self._calibrating.wake()
+        self.calibrator.wake()
+
+    async def settle(self):
+        """Wait until the gateway has had all that the calibrator has announced so far."""
+
+        async def all_sent():
+            async with self.calibrator.transaction() as db:
+                return not await db.scalar(select(announcement.c.key).where(~announcement.c.sent))
+
+        await patiently(all_sent)
+        await patiently(self.api.caught_up)
 
     async def post(self, path, status=None, **body):
+        """Give the JSON of a POST that must have this status, or else succeed."""
         body = {
             key: value.isoformat() if isinstance(value, datetime) else value
             for key, value in body.items()
         }
         response = await self.api.http.post(f"/api/v1/{path}", json=body)
-        assert response.status_code == status if status else response.is_success, response.text
+        if status:
+            assert response.status_code == status, response.text
+        else:
+            assert response.is_success, response.text
         return response.json()
 
     async def check(self, kind, **order):
@@ -105,12 +139,12 @@ class Rig:
     async def verdict(self, id_):
         async def judged():
             check = await self.get(f"checks/{id_}")
-            return check["verdict"] != "pending" and check
+            return None if check["verdict"] == "pending" else check
 
         return await patiently(judged)
 
     async def sample(self, seconds=24):
-        """Sample for a while, wait until the gateway has it all, and return the period, less the purge."""
+        """Sample until the gateway has this much, and return the period, less the purge."""
         while True:
             await self.station.step()
             if self.station.heartbeat().state == "sampling":
@@ -127,55 +161,64 @@ class Rig:
         """The period's CF4, once it meets the condition."""
 
         async def probe():
-            total = (await self.api.emissions(*period, gas="CF4"))["total"]
-            return condition(total) and total
+            answer = await self.api.emissions(*period, gas="CF4")
+            return answer["total"] if condition(answer["total"]) else None
 
         return await patiently(probe)
 
     async def periods(self):
-        found = (await self.get("validity", instrument="ftir"))["items"][0]["periods"]
-        return [(period["state"], time(period["start"]), time(period["end"])) for period in found]
+        """The state, start and end of each period that is not valid."""
+        (validity,) = await self.items("validity", instrument="ftir")
+        return [
+            (period["state"], time(period["start"]), time(period["end"]))
+            for period in validity["periods"]
+        ]
 
 
 def time(text):
-    return text and datetime.fromisoformat(text)
+    return datetime.fromisoformat(text) if text else None
 
 
 def figures(check):
-    return {
-        (one["name"], one["gas"]) if one["gas"] else one["name"]: one["value"]
-        for one in check["figures"]
-    }
+    """A check's values, by name, or by name and gas for those that have one."""
+    values = {}
+    for figure in check["figures"]:
+        key = (figure["name"], figure["gas"]) if figure["gas"] else figure["name"]
+        values[key] = figure["value"]
+    return values
 
 
 def failures(check):
-    return {one["name"] for one in check["figures"] if one["passed"] is False}
+    return {figure["name"] for figure in check["figures"] if figure["passed"] is False}
 
 
 def write_site(settings, quality=ON_DEMAND, site=SITE, seed=0):
     (settings.site.parent / "method.toml").write_text(METHOD)
-    settings.site.write_text(
-        site.replace("SEED", str(seed)) + f"[quality]\nresponse.scans = 16\n{quality}"
-    )
+    seeded = site.replace("SEED", str(seed))
+    settings.site.write_text(f"{seeded}[quality]\nresponse.scans = 16\n{quality}")
 
 
 @contextlib.asynccontextmanager
 async def start_rig(settings, quality=ON_DEMAND, site=SITE, seed=0):
+    """Run the services on `site`, with the lines of `quality` as its `[quality]` table."""
     write_site(settings, quality, site, seed)
-    clock, loaded = VirtualClock(START), load_site(settings.site)
+    clock = VirtualClock(START)
+    loaded = load_site(settings.site)
     async with start_gateway(settings, None, clock) as api:
         bus = api.gateway.bus
         station = Listening(loaded, loaded.instruments[0], clock, Direct(bus.publish))
-        with mock.patch.object(calibrator, "_jobs", wraps=calibrator._jobs) as started:
+        # Only watched, to get at the `Calibrator` that the service makes.
+        with mock.patch.object(service, "_jobs", wraps=service._jobs) as jobs:
             async with running(
-                calibrator.run(settings, clock), analyzer.run(settings), station.serve(bus)
+                service.run(settings, clock), analyzer.run(settings), station.serve(bus)
             ):
                 await patiently(lambda: serving(api))
-                yield Rig(api, station, clock, *started.call_args.args)
+                (calibrator,) = jobs.call_args.args
+                yield Rig(api, station, clock, calibrator)
 
 
 async def patiently(probe):
-    """Like `eventually`, but asks less often as it waits: the services share this process and its one core."""
+    """Like `eventually`, but asks less often as it waits: the services share this one process."""
     began = monotonic()
 
     async def later():
@@ -187,6 +230,6 @@ async def patiently(probe):
 
 async def serving(api):
     response = await api.http.get("/api/v1/methods")
-    return response.is_success and all(
-        method["active_version"] for method in response.json()["items"]
-    )
+    if not response.is_success:
+        return False
+    return all(method["active_version"] for method in response.json()["items"])

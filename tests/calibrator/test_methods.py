@@ -27,12 +27,13 @@ from tests.support import eventually, running
 START = datetime(2026, 3, 1, tzinfo=UTC)
 LONG_AGO = datetime(1999, 1, 1, tzinfo=UTC)
 METHOD = 'name = "m"\n[cell]\npath_m = {path_m}\n[[gas]]\nname = "CF4"\n'
-SITE = '[[method]]\nid = "broken"\nfile = "broken.toml"\n[[method]]\nid = "m"\nfile = "m.toml"\n'
+BROKEN_ENTRY = '[[method]]\nid = "broken"\nfile = "broken.toml"\n'
+GOOD_ENTRY = '[[method]]\nid = "m"\nfile = "m.toml"\n'
 
 
 @pytest.fixture
 def folder(settings):
-    settings.site.write_text(SITE)
+    settings.site.write_text(BROKEN_ENTRY + GOOD_ENTRY)
     (settings.site.parent / "broken.toml").write_text(
         'name = "b"\n[[gas]]\nname = "CF4"\nreferences = ["gone.jdx"]\n'
     )
@@ -41,12 +42,25 @@ def folder(settings):
 
 
 async def methods_once(bus, condition):
+    """The methods' states by id, once the calibrator answers and they meet the condition."""
+
     async def probe():
-        with contextlib.suppress(UnavailableError):
-            found = {state.id: state for state in (await ask(bus, ListMethods())).value.items}
-            return condition(found) and found
+        try:
+            reply = await ask(bus, ListMethods())
+        except UnavailableError:
+            return None
+        found = {state.id: state for state in reply.value.items}
+        return found if condition(found) else None
 
     return await eventually(probe)
+
+
+async def once_active(bus, other_than=None):
+    """The state of the method `m`, once it has an active version."""
+    found = await methods_once(
+        bus, lambda found: found["m"].active_version not in (None, other_than)
+    )
+    return found["m"]
 
 
 async def test_a_broken_method_does_not_stop_the_others_being_served(settings, bus, folder):
@@ -62,11 +76,8 @@ async def test_a_broken_method_does_not_stop_the_others_being_served(settings, b
         await eventually(lambda: any("m" in catalog.activations for catalog in heard))
         with pytest.raises(NotFoundError, match="no method has a version"):
             await ask(bus, GetMethodBundle(version="nothing"))
-    assert (
-        Method.from_bytes(bundle.payload).version
-        == version
-        == load_method(folder / "m.toml").version
-    )
+    assert Method.from_bytes(bundle.payload).version == version
+    assert load_method(folder / "m.toml").version == version
     assert "gone.jdx" in found["broken"].problem
     assert found["broken"].active_version is None
 
@@ -74,32 +85,24 @@ async def test_a_broken_method_does_not_stop_the_others_being_served(settings, b
 async def test_an_edit_holds_from_now_and_an_unchanged_file_undoes_no_rollback(
     settings, bus, folder
 ):
-    clock, rollback = (
-        VirtualClock(START),
-        RollBackMethod(method="m", order=Rollback(reason="worse"), actor="ann"),
-    )
+    clock = VirtualClock(START)
+    rollback = RollBackMethod(method="m", order=Rollback(reason="worse"), actor="ann")
     async with running(service.run(settings, clock)):
-        first = (await methods_once(bus, lambda found: found["m"].active_version))[
-            "m"
-        ].active_version
+        first = (await once_active(bus)).active_version
         with pytest.raises(ConflictError, match="no earlier version"):
             await ask(bus, rollback)
 
     await clock.sleep(3600)
     (folder / "m.toml").write_text(METHOD.format(path_m=2))
     async with running(service.run(settings, clock)):
-        second = (await methods_once(bus, lambda found: found["m"].active_version != first))[
-            "m"
-        ].active_version
+        second = (await once_active(bus, other_than=first)).active_version
         await clock.sleep(3600)
         await ask(bus, rollback)
 
     # The mended file, now last in the site, shows when the restart has been through both.
     (folder / "m.toml").write_text("# only a comment\n" + METHOD.format(path_m=2))
     (folder / "broken.toml").write_text(METHOD.format(path_m=3))
-    settings.site.write_text(
-        "".join(reversed(["[[method]]" + part for part in SITE.split("[[method]]")[1:]]))
-    )
+    settings.site.write_text(GOOD_ENTRY + BROKEN_ENTRY)
     async with running(service.run(settings, clock)):
         found = await methods_once(bus, lambda found: found["broken"].active_version)
         catalog = await ask(bus, GetCatalog())
@@ -113,16 +116,16 @@ async def test_it_starts_before_nats_does_and_outlives_its_database_connections(
 ):
     await asyncio.to_thread(nats_server.child.kill)
     async with running(service.run(settings)):
-        await asyncio.sleep(0.3)
+        await asyncio.sleep(0.3)  # lets it try NATS in vain; nothing below depends on how long
         nats_server.child.start()
-        assert await methods_once(bus, lambda found: found["m"].active_version)
+        assert await once_active(bus)
         database = await asyncpg.connect(settings.database_url.get_secret_value())
         others = (
             "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
         )
         assert await database.fetch(f"SELECT pg_terminate_backend(pid) {others}")
         await database.close()
-        assert await methods_once(bus, lambda found: found["m"].active_version)
+        assert await once_active(bus)
 
 
 async def test_a_job_stops_although_a_library_lost_its_cancellation():
@@ -148,12 +151,12 @@ async def test_an_upgrade_changes_no_running_method_until_its_file_is_drafted(
         return (await ask(bus, request)).value
 
     async with running(service.run(settings)):
-        before = (await methods_once(bus, lambda found: found["m"].active_version))["m"]
+        before = await once_active(bus)
     old = revisions.newest()
     monkeypatch.setitem(revisions.CHANGED_DEFAULTS, old + 1, {})
 
     async with running(service.run(settings)):
-        after = (await methods_once(bus, lambda found: found["m"].active_version))["m"]
+        after = await once_active(bus)
         shown = (await ask(bus, GetMethodVersion(method="m", version=before.active_version))).value
         from_active = await draft()
         from_shown = await draft(toml=shown.toml)

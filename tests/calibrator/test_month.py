@@ -6,24 +6,23 @@ from datetime import timedelta
 
 import pytest
 
-from tests.calibrator.rig import ON_DEMAND, START, start_rig, time
+from tests.calibrator.rig import DAILY_CTS, START, start_rig, time
 from tests.support import eventually
 
 DAY = timedelta(days=1)
-DAILY_CTS = ON_DEMAND.replace("cts.every_h = 0\n", "")
 
 
-async def schedule(rig):
-    return await eventually(lambda: items(rig, "checks/schedule"))
-
-
-async def items(rig, path, **params):
-    return (await rig.get(path, **params))["items"]
+async def next_due(rig):
+    schedule = await eventually(lambda: rig.items("checks/schedule"))
+    return min(time(series["due_at"]) for series in schedule)
 
 
 async def scheduled_checks(rig, until):
     """Jump from each due time to the next, with no sampling between."""
-    while (due := min(time(series["due_at"]) for series in await schedule(rig))) < until:
+    while True:
+        due = await next_due(rig)
+        if due >= until:
+            return
         await rig.skip((due - rig.clock.now()).total_seconds())
         yield await rig.run_next_check()
 
@@ -33,8 +32,8 @@ async def scheduled_checks(rig, until):
 async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings, seed):
     async with start_rig(settings, quality="", seed=seed) as rig:
         checks = [check async for check in scheduled_checks(rig, START + 30 * DAY)]
-        charts = await items(rig, "control-charts", instrument="ftir")
-        overdue = await items(rig, "checks", verdict="overdue")
+        charts = await rig.items("control-charts", instrument="ftir")
+        overdue = await rig.items("checks", verdict="overdue")
     assert Counter(check["kind"] for check in checks) == {
         "cts": 30,
         "zero": 30,
@@ -46,23 +45,25 @@ async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings,
     print(f"seed {seed}: {len(failed)} of {len(checks)} checks did not pass {failed}")
     assert len(failed) <= 0.01 * len(checks)
     assert not overdue
-    assert not next(chart for chart in charts if chart["figure"] == "path")["drifting"]
+    path_chart = next(chart for chart in charts if chart["figure"] == "path")
+    assert not path_chart["drifting"]
 
 
 async def test_a_control_chart_shows_drift_days_before_the_check_fails(settings):
-    async with start_rig(
-        settings, DAILY_CTS + "cts.scans = 1\ncharts.baseline_checks = 4\n"
-    ) as rig:
+    quality = DAILY_CTS + "cts.scans = 1\ncharts.baseline_checks = 4\n"
+    async with start_rig(settings, quality) as rig:
         await rig.post("instruments/ftir/faults", kind="drift", size=0.008, start=START + 3.5 * DAY)
-        warning = None
+        warned_at = None
         async for check in scheduled_checks(rig, START + 20 * DAY):
-            chart = (await items(rig, "control-charts", instrument="ftir"))[0]
+            chart = (await rig.items("control-charts", instrument="ftir"))[0]
             if check["verdict"] == "fail":
                 break
-            warning = warning or (chart["drifting"] and time(check["end"]))
+            if chart["drifting"] and warned_at is None:
+                warned_at = time(check["end"])
             expected_at = time(chart["limit_expected_at"])
-    assert time(check["end"]) - warning > 3 * DAY
-    assert abs(expected_at - (START + (3.5 + 0.05 / 0.008) * DAY)) < DAY / 2
+    assert time(check["end"]) - warned_at > 3 * DAY
+    reaches_the_tolerance_at = START + (3.5 + 0.05 / 0.008) * DAY
+    assert abs(expected_at - reaches_the_tolerance_at) < DAY / 2
 
 
 async def test_an_overdue_check_makes_data_suspect_until_one_passes(settings):
@@ -70,7 +71,7 @@ async def test_an_overdue_check_makes_data_suspect_until_one_passes(settings):
         (first,) = [check async for check in scheduled_checks(rig, START + DAY)]
         await rig.post("instruments/ftir/pause")
         await rig.skip(27 * 3600)
-        (refused,) = await eventually(lambda: items(rig, "checks", verdict="inconclusive"))
+        (refused,) = await eventually(lambda: rig.items("checks", verdict="inconclusive"))
         assert "is paused" in refused["summary"]
         overdue_from = time(first["end"]) + timedelta(hours=26)
         assert await rig.periods() == [("suspect", overdue_from, None)]

@@ -26,32 +26,36 @@ def at(hour):
     return T0 + hour * HOUR
 
 
+def hour_of(time):
+    return (time - T0) / HOUR if time else None
+
+
 def outcome(verdict, hour, series="cts", reach_back_h=100, since=None):
     consequence = {"pass": "none", "fail": "invalid", "overdue": "suspect"}[verdict]
-    start = at(hour if since is None else since)
     return Outcome(
-        f"{series}{hour}",
-        series,
-        verdict,
-        start,
-        at(hour),
-        at(hour),
-        "",
-        consequence,
-        3600 * reach_back_h,
+        id=f"{series}{hour}",
+        series=series,
+        verdict=verdict,
+        start=at(hour if since is None else since),
+        end=at(hour),
+        judged_at=at(hour),
+        consequence=consequence,
+        reach_back_s=3600 * reach_back_h,
     )
 
 
 def ruling(state, start, end, made):
-    return MarkedPeriod(at(start), FOR_EVER if end is None else at(end), state, "by hand", at(made))
+    until = FOR_EVER if end is None else at(end)
+    return MarkedPeriod(at(start), until, state, "a ruling", at(made))
 
 
 def periods(outcomes, *rulings):
-    marks = [
-        mark for history in policy.histories(outcomes).values() for mark in policy.marks_of(history)
-    ]
+    """The state, first hour and last hour of each period that is not valid."""
+    marks = []
+    for history in policy.histories(outcomes).values():
+        marks += policy.marks_of(history)
     found = policy.periods([*marks, *rulings])
-    return [(p.state, (p.start - T0) / HOUR, p.end and (p.end - T0) / HOUR) for p in found]
+    return [(period.state, hour_of(period.start), hour_of(period.end)) for period in found]
 
 
 def test_a_failure_holds_from_the_last_good_check_to_the_next():
@@ -62,9 +66,8 @@ def test_a_failure_holds_from_the_last_good_check_to_the_next():
 
 def test_the_reach_back_can_be_bounded_or_switched_off():
     assert periods([outcome("fail", 200)]) == [("invalid", 100, None)]
-    assert periods([outcome("pass", 0), outcome("fail", 48, reach_back_h=0)]) == [
-        ("invalid", 48, None)
-    ]
+    checks = [outcome("pass", 0), outcome("fail", 48, reach_back_h=0)]
+    assert periods(checks) == [("invalid", 48, None)]
 
 
 def test_only_a_pass_of_the_same_series_ends_a_failure():
@@ -83,21 +86,17 @@ def test_overdue_is_forgotten_if_the_check_was_made_in_time_and_only_came_late()
 
 
 def test_a_restored_period_survives_a_retry_but_not_a_new_failure():
-    checks, restored = (
-        [outcome("pass", 0), outcome("fail", 24), outcome("fail", 26)],
-        ruling("valid", 0, 10, made=25),
-    )
+    checks = [outcome("pass", 0), outcome("fail", 24), outcome("fail", 26)]
+    restored = ruling("valid", 0, 10, made=25)
     assert periods(checks, restored) == [("invalid", 10, None)]
-    assert periods([*checks, outcome("fail", 27, "zero", reach_back_h=27)], restored)[0][:2] == (
-        "invalid",
-        0,
-    )
+    new_failure = outcome("fail", 27, "zero", reach_back_h=27)
+    state, start, _ = periods([*checks, new_failure], restored)[0]
+    assert (state, start) == ("invalid", 0)
 
 
 def test_a_pass_does_not_lift_what_a_person_invalidated():
-    assert periods([outcome("pass", 9)], ruling("invalid", 1, None, made=2)) == [
-        ("invalid", 1, None)
-    ]
+    invalidated = ruling("invalid", 1, None, made=2)
+    assert periods([outcome("pass", 9)], invalidated) == [("invalid", 1, None)]
 
 
 _RULINGS = st.tuples(
@@ -107,37 +106,37 @@ _RULINGS = st.tuples(
 
 @given(st.lists(_RULINGS, max_size=8))
 def test_rulings_agree_with_painting_hours_one_by_one(drawn):
-    hours = {}
-    for state, start, length in drawn:
+    expected = {}
+    rulings = []
+    for made, (state, start, length) in enumerate(drawn):
+        rulings.append(ruling(state, start, start + length, made))
         for hour in range(start, start + length):
-            hours[hour] = (
-                "invalid" if state == "suspect" and hours.get(hour) == "invalid" else state
-            )
-    found = periods(
-        [],
-        *(
-            ruling(state, start, start + length, n)
-            for n, (state, start, length) in enumerate(drawn)
-        ),
-    )
-    assert all(first[2] <= second[1] for first, second in pairwise(found))
-    painted = {hour: state for state, start, end in found for hour in range(int(start), int(end))}
-    assert painted == {hour: state for hour, state in hours.items() if state != "valid"}
+            outranked = state == "suspect" and expected.get(hour) == "invalid"
+            if not outranked:
+                expected[hour] = state
+
+    found = periods([], *rulings)
+    assert all(end <= next_start for (_, _, end), (_, next_start, _) in pairwise(found))
+    painted = {}
+    for state, start, end in found:
+        painted |= dict.fromkeys(range(int(start), int(end)), state)
+    assert painted == {hour: state for hour, state in expected.items() if state != "valid"}
 
 
 def scales(readings, not_valid=(), activations=()):
-    found = [
+    """From each span's hour, scale and version, each interval's two hours and two scales."""
+    results = [
         spans.SpanResult(str(hour), at(hour), SpanLine(scale), version)
         for hour, scale, version in readings
     ]
     return [
         (
-            (one.start - T0) / HOUR,
-            one.end and (one.end - T0) / HOUR,
-            round(one.first.scale, 9),
-            round(one.last.scale, 9),
+            hour_of(interval.start),
+            hour_of(interval.end),
+            round(interval.first.scale, 9),
+            round(interval.last.scale, 9),
         )
-        for one in spans.intervals(found, not_valid, activations)
+        for interval in spans.intervals(results, not_valid, activations)
     ]
 
 
@@ -167,16 +166,14 @@ def test_an_instrument_can_have_limits_of_its_own():
         "instrument": {"a": {"cts": {"path_tolerance": 0.1}}},
     }
     quality = tomlfile.validate(Quality, keys, "site.toml")
-    assert [
-        (quality.rules_for(i).cts.path_tolerance, quality.rules_for(i).cts.scans) for i in "ab"
-    ] == [
-        (0.1, 5),
-        (0.03, 5),
-    ]
+    own = quality.rules_for("a").cts
+    assert (own.path_tolerance, own.scans) == (0.1, 5)
+    common = quality.rules_for("b").cts
+    assert (common.path_tolerance, common.scans) == (0.03, 5)
+
+    out_of_range = {"instrument": {"a": {"cts": {"path_tolerance": 7}}}}
     with pytest.raises(InputError, match=r"instrument a: cts\.path_tolerance = 7"):
-        tomlfile.validate(
-            Quality, {"instrument": {"a": {"cts": {"path_tolerance": 7}}}}, "site.toml"
-        )
+        tomlfile.validate(Quality, out_of_range, "site.toml")
 
 
 def test_an_instrument_with_no_valves_has_no_schedule_unless_the_site_asks():
@@ -187,13 +184,8 @@ def test_an_instrument_with_no_valves_has_no_schedule_unless_the_site_asks():
     assert plans.scheduled(folder, QualityRules()) == {}
     assert list(plans.scheduled(folder, QualityRules(cts={"required": True}))) == ["cts"]
     simulated = folder.model_copy(update={"driver": {"kind": "simulator"}})
-    assert list(plans.scheduled(simulated, QualityRules())) == [
-        "cts",
-        "zero",
-        "spectrometer",
-        "leak:p",
-        "leak:q",
-    ]
+    series = list(plans.scheduled(simulated, QualityRules()))
+    assert series == ["cts", "zero", "spectrometer", "leak:p", "leak:q"]
 
 
 def test_limits_for_a_misspelt_instrument_are_refused(tmp_path):

@@ -1,7 +1,7 @@
-"""What the calibrator keeps and announces, with results that are repeated, reordered, late or never come."""
+"""What the calibrator keeps and announces, when results are repeated, reordered, late or lost."""
 
-import contextlib
 from datetime import timedelta
+from functools import partial
 
 import asyncpg
 import pytest
@@ -21,12 +21,23 @@ from tests.support import eventually, running
 
 
 async def answer(bus, request, condition=lambda value: True):
+    """The value of the reply, once the calibrator answers and it meets the condition."""
+
     async def probe():
-        with contextlib.suppress(UnavailableError):
-            value = (await ask(bus, request, 2)).value
-            return condition(value) and value
+        try:
+            reply = await ask(bus, request, 2)
+        except UnavailableError:
+            return None
+        return reply.value if condition(reply.value) else None
 
     return await eventually(probe)
+
+
+async def start_cts(bus):
+    await answer(bus, GetValidity())  # so that the check is asked for only once
+    order = CheckOrder(instrument="ftir", kind="cts")
+    reply = await ask(bus, StartCheck(order=order, actor="ann"))
+    return reply.value
 
 
 def cts_results(check_id, ppm):
@@ -43,25 +54,19 @@ async def test_a_check_times_out_and_is_still_judged_when_its_scans_come_late_an
     write_site(settings)
     clock = VirtualClock(START)
     async with running(service.run(settings, clock)):
-        await answer(bus, GetValidity())
-        asked = (
-            await ask(bus, StartCheck(order=CheckOrder(instrument="ftir", kind="cts"), actor="ann"))
-        ).value
+        asked = await start_cts(bus)
         await clock.sleep(31 * 60)
         given_up = await answer(
             bus, GetCheck(id=asked.id), lambda check: check.verdict != "pending"
         )
-        assert (given_up.verdict, given_up.summary) == (
-            "inconclusive",
-            "timed out after 30 min: the acquirer did not answer",
-        )
+        assert given_up.verdict == "inconclusive"
+        assert given_up.summary == "timed out after 30 min: the acquirer did not answer"
         assert (await answer(bus, GetValidity())).items[0].periods == ()
 
         first, second, third = cts_results(asked.id, 45_000)
         for late in (third, first, third, first, second, second):
-            await bus.jetstream.publish(
-                late.subject, late.encode()
-            )  # with no id, so NATS drops no repeat
+            # With no id, so that NATS drops no repeat.
+            await bus.jetstream.publish(late.subject, late.encode())
         judged = await answer(
             bus, GetCheck(id=asked.id), lambda check: check.verdict != "inconclusive"
         )
@@ -80,7 +85,8 @@ async def test_events_are_sent_after_a_stop_between_the_commit_and_the_publishin
     settings, bus, monkeypatch
 ):
     write_site(settings)
-    clock, heard = VirtualClock(START), []
+    clock = VirtualClock(START)
+    heard = []
 
     async def away(_):
         raise UnavailableError("NATS is away")
@@ -91,14 +97,9 @@ async def test_events_are_sent_after_a_stop_between_the_commit_and_the_publishin
     with monkeypatch.context() as patch:
         patch.setattr(service.outbox, "send_events", away)
         async with running(service.run(settings, clock)):
-            await answer(bus, GetValidity())
-            asked = (
-                await ask(
-                    bus, StartCheck(order=CheckOrder(instrument="ftir", kind="cts"), actor="ann")
-                )
-            ).value
-            for one in cts_results(asked.id, 40_000):
-                await bus.publish(one)
+            asked = await start_cts(bus)
+            for cts_result in cts_results(asked.id, 40_000):
+                await bus.publish(cts_result)
             await answer(bus, GetCheck(id=asked.id), lambda check: check.verdict == "fail")
     assert (await bus.jetstream.stream_info("EVENTS")).state.messages == 0
 
@@ -107,11 +108,10 @@ async def test_events_are_sent_after_a_stop_between_the_commit_and_the_publishin
         consume(bus, Validity, "v", hear),
         consume(bus, CheckState, "c", hear),
     ):
-        await eventually(lambda: len(heard) >= 2)
+        await eventually(lambda: {type(event) for event in heard} == {Validity, CheckState})
     by_kind = {type(event): event for event in heard}
-    assert [(period.state, period.end) for period in by_kind[Validity].periods] == [
-        ("invalid", None)
-    ]
+    (period,) = by_kind[Validity].periods
+    assert (period.state, period.end) == ("invalid", None)
     assert (by_kind[CheckState].check, by_kind[CheckState].verdict) == ("cts", "fail")
 
 
@@ -124,9 +124,8 @@ async def test_the_database_refuses_to_change_the_record(settings, bus, database
         for event in (entry, entry, entry.model_copy(update={"id": "e2", "actor": "last"})):
             await bus.publish(event)
         await answer(bus, GetAuditLog(query={"actor": "last"}), lambda page: page.items)
-        assert [
-            one.target for one in (await answer(bus, GetAuditLog(query={"actor": "bob"}))).items
-        ] == [entry.target]
+        log = await answer(bus, GetAuditLog(query={"actor": "bob"}))
+        assert [record.target for record in log.items] == [entry.target]
     database = await asyncpg.connect(database_url)
     try:
         for statement in (
@@ -145,74 +144,69 @@ async def test_the_database_refuses_to_change_the_record(settings, bus, database
 
 
 async def test_a_person_invalidates_and_restores_a_period_and_the_log_names_them(rig):
-    start, end = await rig.sample(24)
-    whole, middle = await rig.total((start, end)), start + timedelta(seconds=8)
-    reader, operator = [(await rig.api.new_key(scope))["key"] for scope in ("read", "operate")]
+    period = await rig.sample(24)
+    start, _ = period
+    middle = start + timedelta(seconds=8)
+    whole = await rig.total(period)
     ruling = {
         "instrument": "ftir",
         "state": "invalid",
         "start": start.isoformat(),
         "reason": "<b>fogged</b> window",
     }
-    for key, status in ((reader, 403), (operator, 200)):
-        response = await rig.api.http.post(
-            "/api/v1/validity", json=ruling, headers={"Authorization": f"Bearer {key}"}
-        )
+    for scope, status in (("read", 403), ("operate", 200)):
+        key = await rig.api.new_key(scope)
+        headers = {"Authorization": f"Bearer {key['key']}"}
+        response = await rig.api.http.post("/api/v1/validity", json=ruling, headers=headers)
         assert response.status_code == status
-    assert (await rig.total((start, end), lambda total: total["invalid_s"]))[
-        "invalid_s"
-    ] == pytest.approx(24)
+    invalidated = await rig.total(period, lambda total: total["invalid_s"])
+    assert invalidated["invalid_s"] == pytest.approx(24)
 
-    await rig.post(
-        "validity", instrument="ftir", state="valid", start=middle, reason="it was clear again"
-    )
-    await rig.total((start, end), lambda total: total["invalid_s"] == pytest.approx(8))
-    await rig.post(
-        "validity", instrument="ftir", state="valid", start=start, end=middle, reason="a mistake"
-    )
-    restored = await rig.total((start, end), lambda total: total["invalid_s"] == 0)
+    restore = partial(rig.post, "validity", instrument="ftir", state="valid")
+    await restore(start=middle, reason="it was clear again")
+    await rig.total(period, lambda total: total["invalid_s"] == pytest.approx(8))
+    await restore(start=start, end=middle, reason="a mistake")
+    restored = await rig.total(period, lambda total: total["invalid_s"] == 0)
     assert restored["measured_kg"] == pytest.approx(whole["measured_kg"])
 
-    page = await rig.get("audit-log", action="validity.restore", limit=1)
-    older = await rig.get(
-        "audit-log", action="validity.restore", limit=1, cursor=page["next_cursor"]
-    )
-    assert [one["items"][0]["detail"].rpartition(": ")[2] for one in (page, older)] == [
-        "a mistake",
-        "it was clear again",
-    ]
-    (entry,) = (await rig.get("audit-log", action="validity.invalidate"))["items"]
-    assert (entry["actor"], entry["detail"].endswith("<b>fogged</b> window")) == (
-        "a key to operate",
-        True,
-    )
+    restorations = partial(rig.get, "audit-log", action="validity.restore", limit=1)
+    newest = await restorations()
+    older = await restorations(cursor=newest["next_cursor"])
+    assert newest["items"][0]["detail"].endswith(": a mistake")
+    assert older["items"][0]["detail"].endswith(": it was clear again")
+    (entry,) = await rig.items("audit-log", action="validity.invalidate")
+    assert entry["actor"] == "a key to operate"
+    assert entry["detail"].endswith("<b>fogged</b> window")
 
+
+async def test_a_ruling_or_a_check_with_a_mistake_is_refused(rig):
+    ruling = {"instrument": "ftir", "state": "invalid", "start": START, "reason": "fogged window"}
     await rig.post("validity", 422, **ruling | {"reason": " "})
-    await rig.post("validity", 422, **ruling | {"end": start - timedelta(hours=1)})
+    await rig.post("validity", 422, **ruling | {"end": START - timedelta(hours=1)})
     await rig.post("validity", 404, **ruling | {"instrument": "other"})
     await rig.post("checks", 422, instrument="ftir", kind="cts", cylinder="argon")
 
 
 async def test_span_tanks_correct_the_readings_between_them(rig):
     first = await rig.check("span")
-    period = await rig.sample()
-    raw = (await rig.total(period))["measured_kg"]
+    between = await rig.sample()
+    raw_kg = (await rig.total(between))["measured_kg"]
     await rig.post("instruments/ftir/faults", kind="short-path", size=0.03)
     second = await rig.check("span")
     assert figures(second)["scale", "CF4"] == pytest.approx(1 / 0.97, rel=3e-3)
-    await rig.total(period, lambda total: total["measured_kg"] > 1.005 * raw)
-
+    await rig.total(between, lambda total: total["measured_kg"] > 1.005 * raw_kg)
     after = await rig.sample()
-    lines = [
-        [figures(check)[name, "CF4"] for name in ("scale", "offset")] for check in (first, second)
-    ]
-    for start, end in (period, after):
-        (reading, *_) = (await rig.get("readings", point="duct", start=start, end=end, gas="CF4"))[
-            "items"
-        ]
+    await rig.settle()
+
+    def interpolated(name, at):
+        share = min(1, (at - time(first["end"])) / (time(second["end"]) - time(first["end"])))
+        earlier = figures(first)[name, "CF4"]
+        later = figures(second)[name, "CF4"]
+        return earlier + share * (later - earlier)
+
+    for start, end in (between, after):
+        reading, *_ = await rig.items("readings", point="duct", start=start, end=end, gas="CF4")
         middle = time(reading["start"]) + (time(reading["end"]) - time(reading["start"])) / 2
-        share = min(1, (middle - time(first["end"])) / (time(second["end"]) - time(first["end"])))
-        scale, offset = (a + share * (b - a) for a, b in zip(*lines, strict=True))
-        assert reading["gases"]["CF4"]["ppm"] == pytest.approx(
-            scale * reading["gases"]["CF4"]["raw_ppm"] + offset, rel=1e-5
-        )
+        cf4 = reading["gases"]["CF4"]
+        expected = interpolated("scale", middle) * cf4["raw_ppm"] + interpolated("offset", middle)
+        assert cf4["ppm"] == pytest.approx(expected, rel=1e-5)

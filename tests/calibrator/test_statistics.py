@@ -1,4 +1,4 @@
-"""The worked examples printed in 40 CFR 1065.602 and 1065.672, and the critical values of its Table 1."""
+"""The worked examples of 40 CFR 1065.602 and 1065.672, and the critical values of its Table 1."""
 
 from statistics import fmean
 
@@ -19,11 +19,9 @@ from fabtir_calibrator.statistics import (
 def test_mean_standard_deviation_and_rms():
     values = [10.60, 11.91, 11.09]
     summary = Summary.of(values)
-    assert (round(summary.mean, 2), round(summary.sd, 4), round(rms(values), 2)) == (
-        11.20,
-        0.6619,
-        11.21,
-    )
+    assert round(summary.mean, 2) == 11.20
+    assert round(summary.sd, 4) == 0.6619
+    assert round(rms(values), 2) == 11.21
 
 
 def test_mean_error():

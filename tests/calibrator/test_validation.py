@@ -8,16 +8,21 @@ from fabtir.site.quality import ValidationRules
 from fabtir.spectroscopy.data import Cell, Optics
 from fabtir_calibrator.library.validation import ValidationTrial
 
-METHOD = 'name = "m"\nanalysis = {{ regions = [[1200, 1320]], {} }}\ngas = [{{ name = "CF4" }}, {{ name = "C2F6" }}]'
+METHOD = """
+name = "m"
+gas = [{ name = "CF4" }, { name = "C2F6" }]
+
+[analysis]
+regions = [[1200, 1320]]
+"""
 
 
 def failures(analysis, ranges):
-    method = parse_method(
-        METHOD.format(analysis).encode(), "m", lambda gas, _: [builtin_reference(gas)]
-    )
-    trial = ValidationTrial(
-        method, Cell(0.01, 298.15, 101.325), Optics(max_opd_cm=0.125), ValidationRules()
-    )
+    """The labels of the figures that fail, with these further lines in the method's analysis."""
+    text = METHOD + analysis
+    method = parse_method(text.encode(), "m", lambda gas, _: [builtin_reference(gas)])
+    cell = Cell(0.01, 298.15, 101.325)
+    trial = ValidationTrial(method, cell, Optics(max_opd_cm=0.125), ValidationRules())
     report = trial.run(ranges, {}, [], datetime.now(UTC))
     failed = {figure.label for figure in report.figures if not figure.passed}
     assert report.passed == (not failed)
@@ -27,9 +32,8 @@ def failures(analysis, ranges):
 def test_uncorrected_cls_at_low_resolution_is_not_linear_where_the_forward_engine_is():
     ranges = {"CF4": (5, 5000), "C2F6": (5, 500)}
     assert failures('engine = "forward"', ranges) == set()
-    assert {"linearity:CF4", "mixture:CF4"} <= failures(
-        'engine = "cls", calibration = "protocol-a"', ranges
-    )
+    uncorrected = 'engine = "cls"\ncalibration = "protocol-a"'
+    assert {"linearity:CF4", "mixture:CF4"} <= failures(uncorrected, ranges)
 
 
 def test_a_gas_of_interest_below_the_noise_fails():

@@ -1,4 +1,4 @@
-"""Each check's figures, from readings that were made up so that the answer can be worked out by hand."""
+"""Each check's figures, from readings that were made up so that the answers are easy to derive."""
 
 import math
 
@@ -31,22 +31,19 @@ INSTRUMENT = Instrument(
 
 
 def judged(kind, reading, rules=None, previous=(), cycles=None, **fields):
-    """`reading(step, index)` gives a scan's gases. Scans last a second each."""
-    plan = plan_check(
-        INSTRUMENT,
-        QualityRules(**rules or {}),
-        CheckOrder(instrument="ftir", kind=kind, cycles=cycles),
-    )
-    tags = [
-        CheckTag(id="c", step=step.label, index=index)
-        for step in plan.steps
-        for index in range(step.scans)
-    ]
+    """The judgement of a check, and its figures' values by label.
+
+    `reading(step, index)` gives a scan's gases. Scans last a second each.
+    """
+    order = CheckOrder(instrument="ftir", kind=kind, cycles=cycles)
+    plan = plan_check(INSTRUMENT, QualityRules(**rules or {}), order)
     fields = {"cell": Cell(10, 300, 100)} | fields
-    results = [
-        result(n, 1, reading(tag.step, tag.index), check=tag, **fields)
-        for n, tag in enumerate(tags)
-    ]
+    results = []
+    for step in plan.steps:
+        for index in range(step.scans):
+            tag = CheckTag(id="c", step=step.label, index=index)
+            start_s = len(results)
+            results.append(result(start_s, 1, reading(step.label, index), check=tag, **fields))
     found = judge(CheckEvidence(plan, results, None, previous))
     return found, {figure.label: figure.value for figure in found.figures}
 
@@ -62,10 +59,8 @@ def test_cts_gives_the_path_and_the_agreement_across_a_run():
 
 @pytest.mark.parametrize(("pressure_kpa", "verdict"), [(98.1, "pass"), (97.9, "fail")])
 def test_the_cell_pressure_must_be_within_two_percent(pressure_kpa, verdict):
-    assert (
-        judged("cts", lambda *_: {"C2H4": 100}, cell=Cell(10, 300, pressure_kpa))[0].verdict
-        == verdict
-    )
+    found, _ = judged("cts", lambda *_: {"C2H4": 100}, cell=Cell(10, 300, pressure_kpa))
+    assert found.verdict == verdict
 
 
 @pytest.mark.parametrize(
@@ -107,9 +102,11 @@ def test_blunted_lines_fail_the_resolution():
 
 
 def rise(tau_s):
-    return lambda step, index: {
-        "C2H4": 80 * (1 - math.exp(-(index + 0.5) / tau_s)) if step == "rise" else 0
-    }
+    def reading(step, index):
+        share = 1 - math.exp(-(index + 0.5) / tau_s)
+        return {"C2H4": 80 * share if step == "rise" else 0}
+
+    return reading
 
 
 def test_the_response_time_of_a_stirred_cell_is_three_volumes():
@@ -124,23 +121,24 @@ def test_a_slow_line_does_not_pass_because_the_scans_ended_early():
 
 
 def test_the_leak_allows_for_the_gas_already_in_the_exhaust():
-    _, values = judged(
-        "leak", lambda step, _: {"C2H4": {"native": 2, "spiked": 0.95 * 10.8, "direct": 90}[step]}
-    )
+    ppm = {"native": 2, "spiked": 0.95 * 10.8, "direct": 90}
+    _, values = judged("leak", lambda step, _: {"C2H4": ppm[step]})
     assert values["leak"] == pytest.approx(5)
 
 
 def spiking(native_hf=lambda _: 10):
-    # A dilution of 0.08, not the nominal 0.1, and 2 ppm of the tracer in the exhaust. HF should read 16 + 9.2 ppm.
+    """A dilution of 0.08, not the nominal 0.1, and 2 ppm of the tracer in the exhaust.
+
+    HF should read 16 + 9.2 ppm.
+    """
+
     def reading(step, index):
-        hf = native_hf(index)
-        spiked = {
-            "HF": 14 + 0.92 * native_hf(index + 1) + 0.3 * (-1) ** index,
-            "SF6": 0.8 + 0.92 * 2,
-        }
-        return {"direct": {"HF": 200, "SF6": 10}, "native": {"HF": hf, "SF6": 2}, "spiked": spiked}[
-            step.split("-")[0]
-        ]
+        if step == "direct":
+            return {"HF": 200, "SF6": 10}
+        if step.startswith("native"):
+            return {"HF": native_hf(index), "SF6": 2}
+        scatter = 0.3 * (-1) ** index
+        return {"HF": 14 + 0.92 * native_hf(index + 1) + scatter, "SF6": 0.8 + 0.92 * 2}
 
     return reading
 
