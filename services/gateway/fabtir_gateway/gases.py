@@ -1,4 +1,4 @@
-"""Molar masses and 100-year global warming potentials, with the site's overrides."""
+"""Molar masses and 100-year global warming potentials (GWPs), with the site's overrides."""
 
 import functools
 
@@ -12,17 +12,26 @@ from fabtir.site.accounting import Accounting, GwpSet
 EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")
 IN_AIR = ("CO2", "N2O", "CH4")  # the greenhouse gases that dilution air brings with it
 
+_NAMES_CACHED = 4096  # names come from results and queries, so a cache of them needs a bound
+_KG_PER_H_IN_G_PER_S = 3.6
 
-@functools.lru_cache(maxsize=4096)
+
+@functools.lru_cache(maxsize=_NAMES_CACHED)
 def gas_name(name: str) -> str:
-    """The one name under which a gas is stored, so that `HFC-23` at a tool and `CHF3` at its stack are one gas."""
+    """The one name under which a gas is stored.
+
+    So `HFC-23` at a tool and `CHF3` at its stack are one gas.
+    """
     gas = find_gas(name)
     return gas.name if gas else name
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=_NAMES_CACHED)
 def is_fluorinated(gas: str) -> bool:
-    """A name that gives no formula, such as a refrigerant's, is taken to be."""
+    """Whether the gas holds fluorine.
+
+    A name that gives no formula, such as a refrigerant's, is taken to.
+    """
     try:
         return get_gas(gas).fluorine_atoms > 0
     except InputError:
@@ -30,28 +39,40 @@ def is_fluorinated(gas: str) -> bool:
 
 
 class Gases:
-    """Takes names from `gas_name`. What is not known is `None`, never zero."""
+    """What a site knows of each gas, by the name that `gas_name` gives it.
+
+    A molar mass or GWP that is not known is `None`, never zero.
+    """
 
     def __init__(self, rules: Accounting) -> None:
         self.gwp_overrides = {gas_name(name): value for name, value in rules.gwp.items()}
         self._molar_masses = {
             gas_name(name): value for name, value in rules.molar_mass_g_per_mol.items()
         }
-        self.known = {*(gas.name for gas in GASES), *self.gwp_overrides, *self._molar_masses}
+        # Those that fabtir lists or the site file describes.
+        self.known = {gas.name for gas in GASES}.union(self.gwp_overrides, self._molar_masses)
+        # Those whose non-detects Subpart I always counts at half the limit.
         self.expected = {*EXPECTED_BY_PRODUCTS, *map(gas_name, rules.consumed_gases)}
 
     def molar_mass_g_per_mol(self, gas: str) -> float | None:
+        """The site's value, or else that of the gas's formula."""
         return self._molar_masses.get(gas) or _molar_mass_g_per_mol(gas)
 
+    def kg_per_mol(self, gas: str) -> float:
+        """The weight of a mole in a total: zero for a gas with no molar mass, which is left out."""
+        return (self.molar_mass_g_per_mol(gas) or 0) / 1000
+
     def kg_per_h(self, gas: str, mol_per_s: float) -> float | None:
+        """A molar rate as a mass rate."""
         molar_mass = self.molar_mass_g_per_mol(gas)
-        return None if molar_mass is None else mol_per_s * molar_mass * 3.6
+        return None if molar_mass is None else mol_per_s * molar_mass * _KG_PER_H_IN_G_PER_S
 
     def gwp(self, gas: str, gwp_set: GwpSet) -> float | None:
+        """The site's value, or else the set's."""
         return self.gwp_overrides.get(gas, _gwp(gas, gwp_set))
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=_NAMES_CACHED)
 def _gwp(gas: str, gwp_set: GwpSet) -> float | None:
     if gas == "CO2":
         return 1.0  # by definition, so the package leaves it out
@@ -61,7 +82,7 @@ def _gwp(gas: str, gwp_set: GwpSet) -> float | None:
     return value
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=_NAMES_CACHED)
 def _molar_mass_g_per_mol(gas: str) -> float | None:
     try:
         return get_gas(gas).molar_mass_g_per_mol
