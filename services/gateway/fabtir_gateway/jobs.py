@@ -1,12 +1,17 @@
-"""The background work of storing what comes over NATS, and of keeping the rollups current."""
+"""The background work of storing what comes over NATS, and of keeping the rollups current.
+
+All but `store_batch` and `seal` run until they are cancelled.
+"""
 
 import asyncio
-import logging
+from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from functools import partial
+from typing import TypeVar
 
 from prometheus_client import Gauge
 from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import consume
 from fabtir.errors import InputError
@@ -28,11 +33,32 @@ from fabtir_gateway.storage import (
 )
 from fabtir_gateway.storage.rows import ReadingRow, to_row
 
-log = logging.getLogger(__name__)
+_OverlayEvent = TypeVar("_OverlayEvent", Validity, Calibration)
 
-_BATCH = 500
-_PACE_S = 0.25  # a transaction costs much the same for one result as for fifty
-_OVERLAY_AGE_S = 1.0
+_RESULTS_BATCH = 500  # a larger one clears a backlog sooner, and holds its points' locks longer
+_RESULTS_PACE_S = 0.25  # a transaction costs much the same for one result as for fifty
+_DEAD_LETTERS_BATCH = 8  # each may hold a whole scan
+_LIVE_OVERLAY_REACH = timedelta(days=14)  # as long as NATS keeps a scan or a result
+
+# The pause between a job's rounds. Each trades the delay of its effect against load on the
+# database, so those whose effect someone is waiting to see are short.
+_STALE_HOURS_PAUSE_S = 0.25
+_HEARTBEATS_PAUSE_S = 0.5
+_LIVE_OVERLAY_PAUSE_S = 1.0
+_AUDIT_PAUSE_S = 1
+_SEAL_PAUSE_S = 30
+_PAYLOADS_PAUSE_S = 300
+_RETENTION_PAUSE_S = 600
+
+_HAS_FED = text("""
+    SELECT EXISTS (SELECT FROM gateway.feeds WHERE point = :point AND instrument = :instrument)
+""")
+_UPSERT_HEARTBEAT = text("""
+    INSERT INTO gateway.heartbeats AS old VALUES (:instrument, :at, CAST(:heartbeat AS jsonb))
+    ON CONFLICT (instrument) DO UPDATE
+    SET received_at = excluded.received_at, heartbeat = excluded.heartbeat
+    WHERE old.received_at <= excluded.received_at
+""")
 
 _LAG = Gauge(
     "fabtir_ingest_lag_seconds",
@@ -44,7 +70,7 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
     """Store results in one transaction. Gives, for each, the reason if it was refused."""
     now = gateway.clock.now()
     outcomes: list[InputError | None] = [None] * len(results)
-    rows: dict[int, ReadingRow] = {}
+    rows: dict[int, ReadingRow] = {}  # by their place among the results
     for index, result in enumerate(results):
         try:
             owner = gateway.instrument_of.get(result.point or "", result.instrument)
@@ -58,52 +84,62 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
             refusals = await ingest.store(connection, gateway.calendar, list(rows.values()))
         for index, refusal in zip(rows, refusals, strict=True):
             outcomes[index] = refusal
-        _LAG.set((now - max(row["end_at"] for row in rows.values())).total_seconds())
+        newest_end = max(row["end_at"] for row in rows.values())
+        _LAG.set((now - newest_end).total_seconds())
     return outcomes
 
 
 async def _check_stranger(gateway: Gateway, result: Result, owner: str) -> None:
-    """One instrument of the site must not feed another's point, unless it did before the site file moved the point."""
+    """Refuse one instrument's sample of another's point, unless the point was once its own."""
     if all(instrument.id != result.instrument for instrument in gateway.site.instruments):
         return  # one that was replaced; only the services' own credentials can still send for it
-    fed = text(
-        "SELECT EXISTS (SELECT FROM gateway.feeds WHERE point = :point AND instrument = :instrument)"
-    )
+    feed = {"point": result.point, "instrument": result.instrument}
     async with gateway.engine.connect() as connection:
-        if not await connection.scalar(
-            fed, {"point": result.point, "instrument": result.instrument}
-        ):
-            raise InputError(
-                f"{result.instrument} sent a sample of point {result.point}, which the gateway's site file gives to "
-                f"{owner}; give the acquirer and the gateway the same site file"
-            )
+        has_fed = await connection.scalar(_HAS_FED, feed)
+    if not has_fed:
+        raise InputError(
+            f"{result.instrument} sent a sample of point {result.point}, which the gateway's site "
+            f"file gives to {owner}; give the acquirer and the gateway the same site file"
+        )
 
 
 async def store_results(gateway: Gateway) -> None:
+    """Store the results that come, as readings."""
+    store = partial(store_batch, gateway)
     await consume(
-        gateway.bus, Result, "gateway", partial(store_batch, gateway), batch=_BATCH, pace_s=_PACE_S
+        gateway.bus, Result, "gateway", store, batch=_RESULTS_BATCH, pace_s=_RESULTS_PACE_S
     )
 
 
 async def store_validity(gateway: Gateway) -> None:
-    async def handle(events: list[Validity]) -> None:
-        async with gateway.engine.begin() as connection:
-            for event in events:
-                await overlay.store_validity(connection, event)
-
-    await consume(gateway.bus, Validity, "gateway-validity", handle)
+    """Store the calibrator's word on when each instrument was suspect or invalid."""
+    await _store_overlay_events(gateway, Validity, "gateway-validity", overlay.store_validity)
 
 
 async def store_calibrations(gateway: Gateway) -> None:
-    async def handle(events: list[Calibration]) -> None:
+    """Store the calibrator's span calibrations."""
+    await _store_overlay_events(
+        gateway, Calibration, "gateway-calibration", overlay.store_calibration
+    )
+
+
+async def _store_overlay_events(
+    gateway: Gateway,
+    kind: type[_OverlayEvent],
+    durable: str,
+    store: Callable[[AsyncConnection, _OverlayEvent], Awaitable[None]],
+) -> None:
+    async def handle(events: list[_OverlayEvent]) -> None:
         async with gateway.engine.begin() as connection:
             for event in events:
-                await overlay.store_calibration(connection, event)
+                await store(connection, event)
 
-    await consume(gateway.bus, Calibration, "gateway-calibration", handle)
+    await consume(gateway.bus, kind, durable, handle)
 
 
 async def store_dead_letters(gateway: Gateway) -> None:
+    """Store every service's dead letters, and drop the oldest payloads."""
+
     async def handle(letters: list[DeadLetter]) -> None:
         async with gateway.engine.begin() as connection:
             await dead_letters.store(connection, letters)
@@ -113,83 +149,93 @@ async def store_dead_letters(gateway: Gateway) -> None:
             await dead_letters.drop_old_payloads(connection)
 
     await asyncio.gather(
-        consume(gateway.bus, DeadLetter, "gateway-dead", handle, batch=8), every(300, trim)
+        consume(gateway.bus, DeadLetter, "gateway-dead", handle, batch=_DEAD_LETTERS_BATCH),
+        every(_PAYLOADS_PAUSE_S, trim),
     )
 
 
 async def store_heartbeats(gateway: Gateway) -> None:
-    upsert = text("""
-        INSERT INTO gateway.heartbeats AS old VALUES (:instrument, :at, CAST(:heartbeat AS jsonb))
-        ON CONFLICT (instrument) DO UPDATE SET received_at = excluded.received_at, heartbeat = excluded.heartbeat
-        WHERE old.received_at <= excluded.received_at
-    """)
-    heard: dict[str, dict[str, object]] = {}
+    """Keep each instrument's latest heartbeat. Those of one round are written together."""
+    unwritten: dict[str, dict[str, object]] = {}  # by instrument
 
-    async def note(beat: Heartbeat) -> None:
-        values = {
-            "instrument": beat.instrument,
+    async def note(heartbeat: Heartbeat) -> None:
+        unwritten[heartbeat.instrument] = {
+            "instrument": heartbeat.instrument,
             "at": gateway.clock.now(),
-            "heartbeat": beat.model_dump_json(),
+            "heartbeat": heartbeat.model_dump_json(),
         }
-        heard[beat.instrument] = values
 
     async def write() -> None:
-        if rows := [heard.pop(instrument) for instrument in sorted(heard)]:
+        # In one order, so that two gateways cannot deadlock.
+        rows = [unwritten.pop(instrument) for instrument in sorted(unwritten)]
+        if rows:
             async with gateway.engine.begin() as connection:
-                await connection.execute(upsert, rows)
+                await connection.execute(_UPSERT_HEARTBEAT, rows)
 
-    await asyncio.gather(gateway.bus.watch(Heartbeat, note), every(0.5, write))
+    await asyncio.gather(gateway.bus.watch(Heartbeat, note), every(_HEARTBEATS_PAUSE_S, write))
 
 
 async def feed_subscribers(gateway: Gateway) -> None:
-    """Straight from NATS, so that every gateway's subscribers see every result, whichever gateway stores it."""
+    """Pass results on to the WebSockets.
+
+    They come straight from NATS, so that every gateway's subscribers see every result, whichever
+    gateway stores it.
+    """
     current = overlay.Overlay()
 
     async def refresh() -> None:
         nonlocal current
         async with gateway.engine.connect() as connection:
-            current = await overlay.Overlay.load(
-                connection, gateway.clock.now() - timedelta(days=14)
-            )
+            since = gateway.clock.now() - _LIVE_OVERLAY_REACH
+            current = await overlay.Overlay.load(connection, since)
 
     async def forward(result: Result) -> None:
         if gateway.hub.wants(result.point):
             row = to_row(result, gateway.site.accounting, gateway.clock.now())
-            gateway.hub.publish(readings.present(row, current, gateway.gases))
+            gateway.hub.publish(readings.to_reading(row, current, gateway.gases))
             await asyncio.sleep(0)  # in a burst, subscribers that keep up must get their turn
 
-    await asyncio.gather(every(_OVERLAY_AGE_S, refresh), gateway.bus.watch(Result, forward))
+    await asyncio.gather(every(_LIVE_OVERLAY_PAUSE_S, refresh), gateway.bus.watch(Result, forward))
 
 
 async def rebuild_stale_hours(gateway: Gateway) -> None:
+    """Apply changes of validity and calibration to the rollups."""
+
     async def drain() -> None:
         while await rollups.rebuild_stale_hour(gateway.engine, gateway.calendar):
             pass
 
-    await every(0.25, drain)
+    await every(_STALE_HOURS_PAUSE_S, drain)
 
 
 async def seal_days(gateway: Gateway) -> None:
-    """A query for totals seals what it needs; this keeps that work small, and the tables current for Grafana."""
-    await every(30, lambda: seal(gateway))
+    """Keep the sums of days and months current for Grafana.
+
+    A query for totals seals what it needs by itself, and this keeps that work small.
+    """
+    await every(_SEAL_PAUSE_S, lambda: seal(gateway))
 
 
 async def seal(gateway: Gateway) -> None:
+    """One round of `seal_days`."""
     await rollups.seal(gateway.engine, gateway.calendar)
     async with gateway.engine.begin() as connection:
         await site.add_new_gases(connection, gateway.site, gateway.gases)
 
 
 async def drop_old_readings(gateway: Gateway) -> None:
-    if days := gateway.site.accounting.keep_readings_days:
-        age = timedelta(days=days)
-        await every(
-            600,
-            lambda: retention.drop_readings(
-                gateway.engine, gateway.calendar, gateway.clock.now() - age
-            ),
-        )
+    """Apply `accounting.keep_readings_days`. It ends at once if the site keeps them for ever."""
+    days = gateway.site.accounting.keep_readings_days
+    if not days:
+        return
+
+    async def drop() -> None:
+        before = gateway.clock.now() - timedelta(days=days)
+        await retention.drop_readings(gateway.engine, gateway.calendar, before)
+
+    await every(_RETENTION_PAUSE_S, drop)
 
 
 async def publish_audit_entries(gateway: Gateway) -> None:
-    await every(1, lambda: audit.publish(gateway.engine, gateway.bus))
+    """Send the audit entries that are waiting in the database on to NATS."""
+    await every(_AUDIT_PAUSE_S, lambda: audit.publish(gateway.engine, gateway.bus))

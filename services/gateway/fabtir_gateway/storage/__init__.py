@@ -1,1 +1,5 @@
-"""The gateway's tables, one module a topic. Functions take a connection; the caller owns the transaction."""
+"""The gateway's tables, one module a topic.
+
+A function that takes a connection works in its caller's transaction. One that takes an engine
+opens its own.
+"""

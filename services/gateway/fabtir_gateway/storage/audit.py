@@ -1,4 +1,7 @@
-"""Entries for the audit log. Each waits in a table until NATS has it, so that none is lost while NATS is away."""
+"""Entries for the audit log.
+
+Each waits in a table until NATS has it, so that none is lost while NATS is away.
+"""
 
 import uuid
 from datetime import UTC, datetime
@@ -13,7 +16,7 @@ from fabtir.messages.events import AuditEntry
 async def record(
     connection: AsyncConnection, actor: str, action: str, target: str, detail: str = ""
 ) -> None:
-    """Call it in the transaction that makes the change."""
+    """Queue an entry. Call it in the transaction that makes the change."""
     entry = AuditEntry(
         id=uuid.uuid4().hex,
         at=datetime.now(UTC),
@@ -27,8 +30,8 @@ async def record(
 
 
 async def publish(engine: AsyncEngine, bus: Bus) -> None:
+    """Send every waiting entry to NATS. If one fails, all of them stay in the table."""
+    take = text("DELETE FROM gateway.audit_outbox RETURNING entry")
     async with engine.begin() as connection:
-        for entry in await connection.scalars(
-            text("DELETE FROM gateway.audit_outbox RETURNING entry")
-        ):
+        for entry in await connection.scalars(take):
             await bus.publish(AuditEntry.decode(entry))

@@ -1,10 +1,14 @@
-"""What a reader must know about a value. Marks are stored as bits, and a total carries those of all its parts."""
+"""What a reader must know about a value.
+
+Marks are stored as bits, and a total carries those of all its parts.
+"""
 
 import enum
 
 
 class Mark(enum.IntFlag):
-    # These numbers are stored: never change one.
+    """The bits of a `marks` column. These numbers are stored: never change one."""
+
     INVALID = 1
     SUSPECT = 2
     MODELLED = 4
@@ -15,14 +19,14 @@ class Mark(enum.IntFlag):
     BASIS_MISMATCH = 128
     CALIBRATED = 256
     UNABATED = 512
-    REPROCESSED = (
-        1024  # by another method version than the first, to which any span calibration belongs
-    )
+    # By another method version than the first, to which any span calibration belongs.
+    REPROCESSED = 1024
     SATURATED = 2048
 
 
-_NAMES = {name.lower(): mark.value for name, mark in Mark.__members__.items()}
+_BIT_OF = {name.lower(): mark.value for name, mark in Mark.__members__.items()}
 
 
 def mark_names(bits: int) -> list[str]:
-    return [name for name, bit in _NAMES.items() if bits & bit]
+    """The marks that are set, as the API spells them."""
+    return [name for name, bit in _BIT_OF.items() if bits & bit]

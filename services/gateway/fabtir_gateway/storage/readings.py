@@ -5,19 +5,20 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import text
+from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.api.readings import Reading
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.storage.marks import Mark
-from fabtir_gateway.storage.overlay import Overlay
+from fabtir_gateway.storage.overlay import NO_CORRECTION, Overlay
+from fabtir_gateway.storage.rows import ReadingRow, from_columns
 
-ReadingKey = tuple[
-    datetime, str, str, int
-]  # start, instrument, scan id and revision: the order of readings
+# A reading's place in the order of readings, by the columns of `_ORDER`.
+ReadingKey = tuple[datetime, str, str, int]
 
 _ORDER = ("start_at", "instrument", "scan_id", "revision")
+# A field of `Selection` -> its condition.
 _CONDITIONS = {
     "start": "start_at >= :start",
     "end": "start_at < :end",
@@ -30,22 +31,12 @@ _CONDITIONS = {
     "gases": "gases && CAST(:gases AS text[])",
     "superseded": "superseded = :superseded",
 }
-_PER_GAS = (
-    "gases",
-    "ppm",
-    "sigma_ppm",
-    "background_ppm",
-    "limit_ppm",
-    "reference_ppm",
-    "path_ppm",
-    "marks",
-)
 _STATE_MARKS = {"valid": 0, "suspect": Mark.SUSPECT.value, "invalid": Mark.INVALID.value}
 
 
 @dataclass(frozen=True)
 class Selection:
-    """`None` lets anything through. A reading is in the range if it starts there."""
+    """Which readings to find. `None` lets any through. One is in the range if it starts there."""
 
     start: datetime | None = None
     end: datetime | None = None
@@ -68,23 +59,27 @@ async def find(
     *,
     descending: bool = False,
 ) -> list[Reading]:
+    """A page of readings in order of time. `after` is the `position` that ended the last page."""
     values = {name: value for name, value in asdict(selection).items() if value is not None}
     conditions = ["true", *(_CONDITIONS[name] for name in values)]
-    beyond, direction = ("<", "DESC") if descending else (">", "ASC")
     if after:
-        values |= dict(zip("abcd", after, strict=True))
-        conditions.append(
-            f"start_at {beyond}= :a AND ({', '.join(_ORDER)}) {beyond} (:a, :b, :c, :d)"
-        )
+        beyond = "<" if descending else ">"
+        names = [f"after_{column}" for column in _ORDER]
+        values.update(zip(names, after, strict=True))
+        placeholders = ", ".join(f":{name}" for name in names)
+        # The first follows from the second, but an index can use it without the other columns.
+        conditions.append(f"start_at {beyond}= :after_start_at")
+        conditions.append(f"({', '.join(_ORDER)}) {beyond} ({placeholders})")
+    direction = "DESC" if descending else "ASC"
     order = ", ".join(f"{column} {direction}" for column in _ORDER)
-    query = text(
-        f"SELECT * FROM gateway.readings WHERE {' AND '.join(conditions)} ORDER BY {order} LIMIT :limit"
-    )
+    where = " AND ".join(conditions)
+    query = text(f"SELECT * FROM gateway.readings WHERE {where} ORDER BY {order} LIMIT :limit")
     rows = (await connection.execute(query, values | {"limit": limit})).mappings().all()
     return await _present_all(connection, gases, rows, selection.gases)
 
 
 def position(reading: Reading) -> ReadingKey:
+    """Where a reading stands in the order that `find` gives."""
     return reading.start, reading.instrument, reading.scan_id, reading.revision
 
 
@@ -94,10 +89,11 @@ async def latest(
     points: Sequence[str],
     only: Sequence[str] | None = None,
 ) -> list[Reading]:
-    """The newest sample of each point that has one."""
+    """The newest sample of each point that has one, with `only` these gases if any are given."""
     query = text("""
         SELECT r.* FROM unnest(CAST(:points AS text[])) AS p(id) CROSS JOIN LATERAL (
-            SELECT * FROM gateway.readings WHERE point = p.id AND purpose = 'sample' AND NOT superseded
+            SELECT * FROM gateway.readings
+            WHERE point = p.id AND purpose = 'sample' AND NOT superseded
             ORDER BY point DESC, start_at DESC, end_at DESC LIMIT 1
         ) r WHERE EXISTS (SELECT FROM gateway.feeds WHERE point = p.id)
     """)
@@ -108,78 +104,96 @@ async def latest(
 async def _present_all(
     connection: AsyncConnection,
     gases: Gases,
-    rows: Sequence[Mapping[Any, Any]],
+    rows: Sequence[RowMapping],
     only: Sequence[str] | None,
 ) -> list[Reading]:
     if not rows:
         return []
-    overlay = await Overlay.load(
-        connection, min(row["start_at"] for row in rows), max(row["end_at"] for row in rows)
-    )
+    start = min(row["start_at"] for row in rows)
+    end = max(row["end_at"] for row in rows)
+    overlay = await Overlay.load(connection, start, end)
     return [present(row, overlay, gases, only) for row in rows]
 
 
 def present(
     row: Mapping[Any, Any], overlay: Overlay, gases: Gases, only: Sequence[str] | None = None
 ) -> Reading:
-    """A row of `gateway.readings` as the API shows it, with `only` these gases if any are given."""
-    instrument, start, end, details = (
-        row["instrument"],
-        row["start_at"],
-        row["end_at"],
-        row["details"],
-    )
-    state, reason = overlay.validity(instrument, start, end)
-    flow_mol_per_s = row["flow_mol_per_s"] if row["purpose"] == "sample" else None
-    values = {}
-    for gas, raw_ppm, *errors, marks in zip(*(row[column] for column in _PER_GAS), strict=True):
-        if only and gas not in only:
-            continue
-        span = overlay.calibration(instrument, gas, start + (end - start) / 2)
-        calibration, scale, offset_ppm = (
-            (None, 1.0, 0.0) if marks & Mark.REPROCESSED.value else span
-        )
-        ppm = scale * raw_ppm + offset_ppm
-        sigma, background, limit, reference, path = (
-            None if error is None else scale * error for error in errors
-        )
-        values[gas] = {
-            "ppm": ppm,
-            "raw_ppm": raw_ppm,
-            "sigma_ppm": sigma,
-            "background_sigma_ppm": background,
-            "detection_limit_ppm": limit,
-            "reference_sigma_ppm": reference,
-            "path_sigma_ppm": path,
-            "kg_per_h": None
-            if flow_mol_per_s is None
-            else gases.kg_per_h(gas, ppm * 1e-6 * flow_mol_per_s),
-            "validity": _state(marks | _STATE_MARKS[state]),
-            "calibration": calibration,
-            "modelled": bool(marks & Mark.MODELLED.value),
-            "flags": details["gas_flags"].get(gas, ()),
-        }
-    validity = _state(details["scan_marks"] | _STATE_MARKS[state])
-    if validity != state:
-        mismatch = (
-            ["wet and dry basis differ"] if details["scan_marks"] & Mark.BASIS_MISMATCH else []
-        )
-        reason = f"flagged: {', '.join([*row['flags'], *mismatch])}"
+    """`to_reading` for a row as the database gives it, with every column of `gateway.readings`."""
+    return to_reading(from_columns(row), overlay, gases, only)
+
+
+def to_reading(
+    row: ReadingRow, overlay: Overlay, gases: Gases, only: Sequence[str] | None = None
+) -> Reading:
+    """A reading as the API shows it, with `only` these gases if any are given."""
+    period_state, reason = overlay.validity(row["instrument"], row["start_at"], row["end_at"])
+    period_marks = _STATE_MARKS[period_state]
+    validity = _state(row["details"]["scan_marks"] | period_marks)
+    if validity != period_state:  # the scan's own flags make it worse than its periods do
+        reason = _flagged_reason(row)
+    values = {
+        gas: _gas_value(row, index, period_marks, overlay, gases)
+        for index, gas in enumerate(row["gases"])
+        if not only or gas in only
+    }
     shown = {
-        "start": start,
-        "end": end,
+        "start": row["start_at"],
+        "end": row["end_at"],
         "gases": values,
         "validity": validity,
         "validity_reason": reason,
     }
-    return Reading.model_validate({**row, **details, **shown})
+    return Reading.model_validate({**row, **row["details"], **shown})
+
+
+def _gas_value(
+    row: ReadingRow, index: int, period_marks: int, overlay: Overlay, gases: Gases
+) -> dict[str, object]:
+    """The fields of a `GasValue` for the row's gas at `index`, calibrated as `terms` does it."""
+    gas = row["gases"][index]
+    marks = row["marks"][index]
+    raw_ppm = row["ppm"][index]
+
+    correction = NO_CORRECTION
+    if not marks & Mark.REPROCESSED.value:
+        middle = row["start_at"] + (row["end_at"] - row["start_at"]) / 2
+        correction = overlay.calibration(row["instrument"], gas, middle)
+    scale = correction.scale
+    ppm = scale * raw_ppm + correction.offset_ppm
+
+    kg_per_h = None
+    if row["purpose"] == "sample" and row["flow_mol_per_s"] is not None:
+        kg_per_h = gases.kg_per_h(gas, ppm * 1e-6 * row["flow_mol_per_s"])
+    return {
+        "ppm": ppm,
+        "raw_ppm": raw_ppm,
+        "sigma_ppm": _scaled(scale, row["sigma_ppm"][index]),
+        "background_sigma_ppm": _scaled(scale, row["background_sigma_ppm"][index]),
+        "detection_limit_ppm": _scaled(scale, row["detection_limit_ppm"][index]),
+        "reference_sigma_ppm": _scaled(scale, row["reference_sigma_ppm"][index]),
+        "path_sigma_ppm": _scaled(scale, row["path_sigma_ppm"][index]),
+        "kg_per_h": kg_per_h,
+        "validity": _state(marks | period_marks),
+        "calibration": correction.calibration_id,
+        "modelled": bool(marks & Mark.MODELLED.value),
+        "flags": row["details"]["gas_flags"].get(gas, ()),
+    }
+
+
+def _scaled(scale: float, ppm: float | None) -> float | None:
+    return None if ppm is None else scale * ppm
+
+
+def _flagged_reason(row: ReadingRow) -> str:
+    causes = list(row["flags"])
+    if row["details"]["scan_marks"] & Mark.BASIS_MISMATCH:
+        causes.append("wet and dry basis differ")
+    return f"flagged: {', '.join(causes)}"
 
 
 def _state(marks: int) -> str:
-    return (
-        "invalid"
-        if marks & Mark.INVALID.value
-        else "suspect"
-        if marks & Mark.SUSPECT.value
-        else "valid"
-    )
+    if marks & Mark.INVALID.value:
+        return "invalid"
+    if marks & Mark.SUSPECT.value:
+        return "suspect"
+    return "valid"

@@ -1,4 +1,7 @@
-"""Dropping old readings. Each minute's raw sums stay, so that validity and calibrations can still change its totals."""
+"""Dropping old readings.
+
+Each minute's raw sums stay, so that validity and calibrations can still change its totals.
+"""
 
 from datetime import datetime
 
@@ -17,34 +20,46 @@ from fabtir_gateway.storage.terms import (
 
 
 def _flow_weighted(column: str) -> str:
-    return f"coalesce(sum({column} * flow_mol) / nullif(sum(flow_mol), 0), sum({column} * seconds) / sum(seconds))"
+    """The mean that keeps the mass. Where nothing flowed, the mean over time."""
+    by_flow = f"sum({column} * flow_mol) / nullif(sum(flow_mol), 0)"
+    by_time = f"sum({column} * seconds) / sum(seconds)"
+    return f"coalesce({by_flow}, {by_time})"
 
 
+# Pieces on the two sides of a validity period differ in this, and so are not joined across it.
+_NEXT_END_OF_A_PERIOD = """(
+    SELECT min(coalesce(v.end_at, 'infinity')) FROM gateway.validity v
+    WHERE v.instrument = p.instrument AND coalesce(v.end_at, 'infinity') > p.start_at
+)"""
 # Only pieces that are treated alike are joined, so the totals of whole minutes stay as they are.
 _CONDENSE = text(f"""
     WITH {SPANS} INSERT INTO gateway.condensed
-    SELECT min(from_at), max(to_at), min(p.start_at), max(p.end_at), sum(seconds), sum(flow_mol),
-        flow_relative_uncertainty, {_flow_weighted("ppm")}, sum(ppm * seconds) / sum(seconds), min(ppm), max(ppm),
+    SELECT min(from_at), max(to_at),
+        min(p.start_at), max(p.end_at),
+        sum(seconds), sum(flow_mol), flow_relative_uncertainty,
+        {_flow_weighted("ppm")}, sum(ppm * seconds) / sum(seconds), min(ppm), max(ppm),
         sum(noise_ppm2_s2), sum(noise_mol2), sum(rate2),
         {_flow_weighted("background_ppm")}, {_flow_weighted("limit_ppm")},
         {_flow_weighted("reference_ppm")}, {_flow_weighted("path_ppm")},
         marks, detected, abatement_up, point, p.instrument, p.gas
     FROM ({RAW_PIECES}) p {CALIBRATION_OF_PIECE}
-    GROUP BY date_bin('1 min', from_at, 'epoch'), point, p.instrument, p.gas, flow_relative_uncertainty, marks,
-        detected, abatement_up, verdict, c.id, (
-            SELECT min(coalesce(v.end_at, 'infinity')) FROM gateway.validity v
-            WHERE v.instrument = p.instrument AND coalesce(v.end_at, 'infinity') > p.start_at
-        )
+    GROUP BY date_bin('1 min', from_at, 'epoch'), point, p.instrument, p.gas,
+        flow_relative_uncertainty, marks, detected, abatement_up, verdict, c.id,
+        {_NEXT_END_OF_A_PERIOD}
 """)
+# Each point's oldest hour that is not yet condensed, if it is due.
 _NEXT_HOURS = text("""
-    SELECT point, hour FROM (SELECT DISTINCT point FROM gateway.feeds) f LEFT JOIN gateway.horizons USING (point),
+    SELECT point, hour
+    FROM (SELECT DISTINCT point FROM gateway.feeds) f LEFT JOIN gateway.horizons USING (point),
     LATERAL (
         SELECT min(bucket) AS hour FROM gateway.hours h
         WHERE h.point = f.point AND h.bucket >= coalesce(condensed_until, '-infinity')
     ) oldest WHERE hour < :before
 """)
-_ADVANCE = text("""
-    INSERT INTO gateway.horizons VALUES (:point, :end) ON CONFLICT (point) DO UPDATE SET condensed_until = :end
+_NEXT_HOUR_OF_POINT = text(f"{_NEXT_HOURS.text} AND point = :point")
+_ADVANCE_HORIZON = text("""
+    INSERT INTO gateway.horizons VALUES (:point, :end)
+    ON CONFLICT (point) DO UPDATE SET condensed_until = :end
 """)
 _DROP = text("""
     DELETE FROM gateway.readings
@@ -53,28 +68,30 @@ _DROP = text("""
 
 
 async def drop_readings(engine: AsyncEngine, calendar: Calendar, before: datetime) -> None:
-    """Condense and drop the samples and purges of each whole hour before this time. Checks' readings stay."""
-    limit = {"before": calendar.floor("hour", before)}
+    """Condense and drop the samples and purges of each whole hour before this time.
+
+    The readings of checks stay.
+    """
+    cutoff = calendar.floor("hour", before)
     while True:
         async with engine.connect() as connection:
-            due = (await connection.execute(_NEXT_HOURS, limit)).all()
+            due = (await connection.execute(_NEXT_HOURS, {"before": cutoff})).all()
         if not due:
             return
         for point, hour in due:
-            await _drop_hour(
-                engine, PointRange(point, hour, calendar.next("hour", hour), hour), limit
-            )
+            span = PointRange(point, hour, calendar.next("hour", hour), key=hour)
+            await _drop_hour(engine, span, cutoff)
 
 
-async def _drop_hour(engine: AsyncEngine, span: PointRange, limit: dict[str, datetime]) -> None:
+async def _drop_hour(engine: AsyncEngine, span: PointRange, cutoff: datetime) -> None:
     async with engine.begin() as connection:
         await lock_points(connection, [span.point])
-        # Another gateway may have done it, or an older reading may have come, while this one waited for the lock.
-        oldest = text(f"{_NEXT_HOURS.text} AND point = :point")
-        if (await connection.execute(oldest, {"point": span.point, **limit})).first() == (
-            span.point,
-            span.start,
-        ):
-            await connection.execute(_CONDENSE, span_parameters([span]))
-            await connection.execute(_ADVANCE, span._asdict())
-            await connection.execute(_DROP, span._asdict())
+        # While this gateway waited for the lock, another may have done this hour, or an older
+        # reading may have come.
+        values = {"point": span.point, "before": cutoff}
+        oldest = (await connection.execute(_NEXT_HOUR_OF_POINT, values)).first()
+        if oldest is None or oldest.hour != span.start:
+            return
+        await connection.execute(_CONDENSE, span_parameters([span]))
+        await connection.execute(_ADVANCE_HORIZON, span._asdict())
+        await connection.execute(_DROP, span._asdict())

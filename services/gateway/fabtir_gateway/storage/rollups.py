@@ -1,16 +1,18 @@
-"""Minute and hour sums change with the readings, in one transaction. Days and months are sealed from the hours.
+"""Keeping the sums of minutes, hours, days and months.
 
-The caller of `add` and `rebuild` holds `lock_points`.
+Minutes and hours change with the readings, in one transaction, whose owner holds `lock_points`.
+Days and months are only marked stale then, and are *sealed* from the hours later.
 """
 
+import itertools
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from typing import Any
+from typing import NamedTuple
 
 from sqlalchemy import TextClause, text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from fabtir_gateway.calendar import Calendar, CalendarUnit
+from fabtir_gateway.calendar import Calendar, CalendarUnit, merge_ranges
 from fabtir_gateway.storage import terms
 from fabtir_gateway.storage.locks import lock_points, lock_sealing
 from fabtir_gateway.storage.terms import (
@@ -23,92 +25,98 @@ from fabtir_gateway.storage.terms import (
     span_parameters,
 )
 
-Stretch = tuple[str, datetime, datetime]  # a point, from, to
+
+class Interval(NamedTuple):
+    """The time from `start` up to `end` at one point."""
+
+    point: str
+    start: datetime
+    end: datetime
+
 
 _COLUMNS = ", ".join(OF_PIECES)
-_MINUTES = f"""
+# Each span lies within one hour, and has that hour's start as its key.
+_WITH_MINUTE_SUMS = f"""
     WITH {SPANS}, {PIECES}, sums AS (
-        SELECT key, point, date_bin('1 min', from_at, 'epoch') AS bucket, gas, {select_list(OF_PIECES)}
+        SELECT key, point, date_bin('1 min', from_at, 'epoch') AS bucket, gas,
+            {select_list(OF_PIECES)}
         FROM pieces GROUP BY 1, 2, 3, 4
     )
 """
 _INTO_MINUTES = f"""
-    INSERT INTO gateway.minutes AS old (point, bucket, gas, {_COLUMNS}) SELECT point, bucket, gas, {_COLUMNS} FROM sums
+    INSERT INTO gateway.minutes AS old (point, bucket, gas, {_COLUMNS})
+    SELECT point, bucket, gas, {_COLUMNS} FROM sums
 """
-_ADD = text(f"""
-    {_MINUTES}, minutes AS ({_INTO_MINUTES} ON CONFLICT (point, bucket, gas) DO UPDATE SET {terms.ADD_TO_OLD})
+_OR_ADD_TO_OLD = f"ON CONFLICT (point, bucket, gas) DO UPDATE SET {terms.ADD_TO_OLD}"
+_INSERT_MINUTES = text(_WITH_MINUTE_SUMS + _INTO_MINUTES)
+_ADD_TO_MINUTES_AND_HOURS = text(f"""
+    {_WITH_MINUTE_SUMS}, minutes AS ({_INTO_MINUTES} {_OR_ADD_TO_OLD})
     INSERT INTO gateway.hours AS old (point, bucket, gas, {", ".join(OF_ROLLUPS)})
     SELECT point, key, gas, {select_list(OF_ROLLUPS)} FROM sums GROUP BY 1, 2, 3
-    ON CONFLICT (point, bucket, gas) DO UPDATE SET {terms.ADD_TO_OLD}
+    {_OR_ADD_TO_OLD}
 """)
-_MARK_DAYS = text(
-    "INSERT INTO gateway.stale_days SELECT * FROM unnest(CAST(:p AS text[]), CAST(:d AS timestamptz[]))"
-)
-
-
-def _clear(table: str) -> TextClause:
-    # One statement a span always finds its rows by the index; a join against all the spans may not.
-    return text(
-        f"DELETE FROM gateway.{table} WHERE point = :point AND bucket >= :start AND bucket < :end"
-    )
-
-
-def _sum_up(source: str, target: str) -> TextClause:
-    aggregates = OF_ROLLUPS if source == "minutes" else OF_ROLLUPS | terms.fills_of(source)
-    return text(f"""
-        WITH {SPANS} INSERT INTO gateway.{target} (point, bucket, gas, {", ".join(aggregates)})
-        SELECT s.point, s.key, sums.* FROM spans s CROSS JOIN LATERAL (
-            SELECT gas, {select_list(aggregates)} {terms.rows_in_span(source)} GROUP BY gas
-        ) sums
-    """)
+# The table has no key, so marking never waits for a seal in progress, nor is lost to one.
+_MARK_DAYS = text("""
+    INSERT INTO gateway.stale_days
+    SELECT * FROM unnest(CAST(:points AS text[]), CAST(:days AS timestamptz[]))
+""")
+# The hour that was marked last, with all its repeats. Another gateway's hour is passed over.
+_TAKE_STALE_HOUR = text("""
+    DELETE FROM gateway.stale_hours WHERE id = ANY(ARRAY(
+        SELECT id FROM gateway.stale_hours WHERE (point, hour) = (
+            SELECT point, hour FROM gateway.stale_hours
+            ORDER BY id DESC LIMIT 1 FOR UPDATE SKIP LOCKED
+        ) FOR UPDATE SKIP LOCKED
+    )) RETURNING point, hour
+""")
+_TAKE_STALE_DAYS = text("""
+    WITH taken AS (
+        DELETE FROM gateway.stale_days
+        WHERE CAST(:points AS text[]) IS NULL OR point = ANY(:points) RETURNING *
+    ) SELECT DISTINCT point, day FROM taken
+""")
+_ANY_STALE_HOUR = text("SELECT EXISTS (SELECT FROM gateway.stale_hours)")
 
 
 async def add(
-    connection: AsyncConnection, calendar: Calendar, stretches: Sequence[Stretch]
+    connection: AsyncConnection, calendar: Calendar, intervals: Sequence[Interval]
 ) -> None:
-    """Add the readings in stretches that do not overlap, and that held none before."""
-    spans = by_hour(calendar, stretches)
-    if spans:
-        await connection.execute(_ADD, span_parameters(spans))
-        await _mark_days(connection, calendar, spans)
+    """Add the readings in intervals that do not overlap, and that held none before."""
+    spans = _split_by_hour(calendar, intervals)
+    if not spans:
+        return
+    await connection.execute(_ADD_TO_MINUTES_AND_HOURS, span_parameters(spans))
+    await _mark_days(connection, calendar, spans)
 
 
 async def rebuild(
-    connection: AsyncConnection, calendar: Calendar, stretches: Sequence[Stretch]
+    connection: AsyncConnection, calendar: Calendar, intervals: Sequence[Interval]
 ) -> None:
-    """Compute again every minute and hour that the stretches touch."""
-    whole = (
-        (point, calendar.floor("minute", start), calendar.ceil("minute", end))
-        for point, start, end in stretches
+    """Compute again every minute and hour that the intervals touch."""
+    minutes = merge(
+        Interval(point, calendar.floor("minute", start), calendar.ceil("minute", end))
+        for point, start, end in intervals
     )
-    spans = by_hour(calendar, merge(whole))
-    if spans:
-        await _replace(connection, "minutes", text(_MINUTES + _INTO_MINUTES), spans)
-        await _replace(
-            connection, "hours", _sum_up("minutes", "hours"), _whole(calendar, "hour", spans)
-        )
-        await _mark_days(connection, calendar, spans)
+    spans = _split_by_hour(calendar, minutes)
+    if not spans:
+        return
+    hours = _enclosing(calendar, "hour", spans)
+    await _replace(connection, "minutes", _INSERT_MINUTES, spans)
+    await _replace(connection, "hours", _sum_up("minutes", "hours"), hours)
+    await _mark_days(connection, calendar, spans)
 
 
 async def rebuild_stale_hour(engine: AsyncEngine, calendar: Calendar) -> bool:
-    """Rebuild one hour that a change of validity or calibration left stale. False if none is waiting.
+    """Rebuild one hour that a change of validity or calibration left stale. False if none is.
 
     One hour a transaction, so that a change reaching back a month does not hold up live results.
     """
-    take = text("""
-        DELETE FROM gateway.stale_hours WHERE id = ANY(ARRAY(
-            SELECT id FROM gateway.stale_hours WHERE (point, hour) = (
-                SELECT point, hour FROM gateway.stale_hours ORDER BY id DESC LIMIT 1 FOR UPDATE SKIP LOCKED
-            ) FOR UPDATE SKIP LOCKED
-        )) RETURNING point, hour
-    """)
     async with engine.begin() as connection:
-        stale = (await connection.execute(take)).first()
+        stale = (await connection.execute(_TAKE_STALE_HOUR)).first()
         if stale:
             await lock_points(connection, [stale.point])
-            await rebuild(
-                connection, calendar, [(stale.point, stale.hour, calendar.next("hour", stale.hour))]
-            )
+            hour = Interval(stale.point, stale.hour, calendar.next("hour", stale.hour))
+            await rebuild(connection, calendar, [hour])
     return stale is not None
 
 
@@ -119,63 +127,71 @@ async def seal(
 
     True if some hours were still waiting to be rebuilt.
     """
-    take = text("""
-        WITH taken AS (
-            DELETE FROM gateway.stale_days WHERE CAST(:points AS text[]) IS NULL OR point = ANY(:points) RETURNING *
-        ) SELECT DISTINCT point, day FROM taken
-    """)
     async with engine.begin() as connection:
         await lock_sealing(connection)
-        waiting = await connection.scalar(text("SELECT EXISTS (SELECT FROM gateway.stale_hours)"))
-        stale = await connection.execute(take, {"points": points})
-        if days := [PointRange(point, day, calendar.next("day", day), day) for point, day in stale]:
+        hours_waiting = await connection.scalar(_ANY_STALE_HOUR)
+        stale = await connection.execute(_TAKE_STALE_DAYS, {"points": points})
+        days = [PointRange(point, day, calendar.next("day", day), key=day) for point, day in stale]
+        if days:
+            months = _enclosing(calendar, "month", days)
             await _replace(connection, "days", _sum_up("hours", "days"), days)
-            await _replace(
-                connection, "months", _sum_up("days", "months"), _whole(calendar, "month", days)
-            )
-    return bool(waiting)
+            await _replace(connection, "months", _sum_up("days", "months"), months)
+    return bool(hours_waiting)
 
 
-def merge(stretches: Iterable[Stretch]) -> list[Stretch]:
-    """Join those of a point that touch or overlap."""
-    merged: list[Stretch] = []
-    for point, start, end in sorted(stretches):
-        if merged and merged[-1][0] == point and start <= merged[-1][2]:
-            merged[-1] = (point, merged[-1][1], max(end, merged[-1][2]))
-        else:
-            merged.append((point, start, end))
+def merge(intervals: Iterable[Interval]) -> list[Interval]:
+    """Join the intervals of a point that touch or overlap. They come back by point and time."""
+    merged = []
+    for point, own in itertools.groupby(sorted(intervals), key=lambda interval: interval.point):
+        for start, end in merge_ranges((interval.start, interval.end) for interval in own):
+            merged.append(Interval(point, start, end))
     return merged
 
 
-def by_hour(calendar: Calendar, stretches: Iterable[Stretch]) -> list[PointRange]:
-    return [
-        PointRange(point, start, end, calendar.floor("hour", start))
-        for point, *stretch in stretches
-        for start, end in calendar.split("hour", *stretch)
-    ]
+def _split_by_hour(calendar: Calendar, intervals: Iterable[Interval]) -> list[PointRange]:
+    spans = []
+    for interval in intervals:
+        for start, end in calendar.split("hour", interval.start, interval.end):
+            spans.append(PointRange(interval.point, start, end, key=calendar.floor("hour", start)))
+    return spans
 
 
-def _whole(calendar: Calendar, unit: CalendarUnit, spans: Iterable[PointRange]) -> list[PointRange]:
+def _enclosing(
+    calendar: Calendar, unit: CalendarUnit, spans: Iterable[PointRange]
+) -> list[PointRange]:
+    """The whole hours or months in which the spans start, each once."""
     starts = {(span.point, calendar.floor(unit, span.start)) for span in spans}
     return [
-        PointRange(point, start, calendar.next(unit, start), start)
+        PointRange(point, start, calendar.next(unit, start), key=start)
         for point, start in sorted(starts)
     ]
+
+
+def _sum_up(source: str, target: str) -> TextClause:
+    """The INSERT that makes one row of `target` for each span and gas, from those of `source`."""
+    aggregates = OF_ROLLUPS if source == "minutes" else OF_ROLLUPS | terms.fills_of(source)
+    return text(f"""
+        WITH {SPANS} INSERT INTO gateway.{target} (point, bucket, gas, {", ".join(aggregates)})
+        SELECT s.point, s.key, sums.* FROM spans s CROSS JOIN LATERAL (
+            SELECT gas, {select_list(aggregates)} {terms.rows_in_span(source)} GROUP BY gas
+        ) sums
+    """)
 
 
 async def _replace(
     connection: AsyncConnection, table: str, insert: TextClause, spans: Sequence[PointRange]
 ) -> None:
-    ranges: list[dict[str, Any]] = [span._asdict() for span in spans]
-    await connection.execute(_clear(table), ranges)
+    # One statement a span always finds its rows by the index; a join against all the spans may not.
+    delete = text(
+        f"DELETE FROM gateway.{table} WHERE point = :point AND bucket >= :start AND bucket < :end"
+    )
+    await connection.execute(delete, [span._asdict() for span in spans])
     await connection.execute(insert, span_parameters(spans))
 
 
 async def _mark_days(
     connection: AsyncConnection, calendar: Calendar, spans: Iterable[PointRange]
 ) -> None:
-    # The table has no key, so marking never waits for a seal in progress, nor is lost to one.
-    points, days = zip(
-        *{(span.point, calendar.floor("day", span.key)) for span in spans}, strict=True
-    )
-    await connection.execute(_MARK_DAYS, {"p": list(points), "d": list(days)})
+    stale = {(span.point, calendar.floor("day", span.key)) for span in spans}
+    points, days = zip(*stale, strict=True)
+    await connection.execute(_MARK_DAYS, {"points": list(points), "days": list(days)})

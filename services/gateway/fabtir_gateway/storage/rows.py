@@ -1,8 +1,8 @@
 """A result as a row of `gateway.readings`, and the checks that it must pass to become one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple, TypedDict, TypeVar, cast
 
 from fabtir.errors import InputError
 from fabtir.messages.results import GasReading, Result
@@ -10,59 +10,123 @@ from fabtir.site.accounting import Accounting
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.storage.marks import Mark
 
-ReadingRow = dict[str, Any]
+_Number = TypeVar("_Number", float, float | None)
 
-MAX_GASES = 500
-_EARLIEST = datetime(
-    1990, 1, 1, tzinfo=UTC
-)  # a clock that lost its setting falls back to 1970 or 1980
+MAX_GASES = 500  # every gas is a row in each rollup, so this bounds what one result can cost
+
+# A clock that lost its setting falls back to 1970 or 1980.
+_EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)
+# The most that `accounting.water_fraction` may be. Here the correction is already tenfold.
 _MAX_WATER_FRACTION = 0.9
-_ORIGINS = {
+# PostgreSQL raises an error where a product underflows, so anything smaller is stored as zero.
+_SMALLEST = 1e-30
+_ORIGIN_MARKS = {
     "measured": 0,
-    "simulated": Mark.SIMULATED,
-    "replayed": Mark.REPLAYED,
-    "vendor": Mark.VENDOR,
+    "simulated": Mark.SIMULATED.value,
+    "replayed": Mark.REPLAYED.value,
+    "vendor": Mark.VENDOR.value,
 }
-_DETAILS = {
-    *(
-        "basis",
-        "flow",
-        "cell",
-        "origin",
-        "source",
-        "background_id",
-        "check",
-        "engine",
-        "software_version",
-    ),
-    *("residual_rms", "diagnostics"),
+# The fields of a result that are stored in `details`.
+_DETAIL_FIELDS = {
+    "basis",
+    "flow",
+    "cell",
+    "origin",
+    "source",
+    "background_id",
+    "check",
+    "engine",
+    "software_version",
+    "residual_rms",
+    "diagnostics",
 }
+
+
+class ReadingDetails(TypedDict):
+    """The JSON column `details`. Beside these keys it holds the result's `_DETAIL_FIELDS`."""
+
+    gas_flags: dict[str, Sequence[str]]  # of the gases that have any
+    scan_marks: int  # the marks that all the gases share
+
+
+class ReadingRow(TypedDict):
+    """One revision of one reading. `to_columns` and `from_columns` lead to and from the table."""
+
+    start_at: datetime
+    end_at: datetime
+    stored_at: datetime
+    flow_mol_per_s: float | None  # on the same wet or dry basis as the concentrations
+    flow_relative_uncertainty: float | None
+    residual_ratio: float | None
+    revision: int
+    revision_reason: str | None
+    superseded: bool
+    archived: bool
+    abatement_up: bool | None
+    instrument: str
+    scan_id: str
+    point: str | None
+    purpose: str
+    method: str | None
+    method_version: str | None
+    flags: Sequence[str]
+    gases: list[str]  # the lists that follow run parallel to this one
+    ppm: list[float]
+    sigma_ppm: list[float | None]
+    background_sigma_ppm: list[float | None]
+    detection_limit_ppm: list[float | None]
+    reference_sigma_ppm: list[float | None]
+    path_sigma_ppm: list[float | None]
+    marks: list[int]
+    details: ReadingDetails
+
+
+# A row names a gas's values as `GasReading` does. These four have shorter names in the database.
+_COLUMN_OF = {
+    "background_sigma_ppm": "background_ppm",
+    "detection_limit_ppm": "limit_ppm",
+    "reference_sigma_ppm": "reference_ppm",
+    "path_sigma_ppm": "path_ppm",
+}
+
+
+def to_columns(row: ReadingRow) -> dict[str, object]:
+    """The row's values by the names of their columns."""
+    columns: dict[str, object] = dict(row)
+    for field, column in _COLUMN_OF.items():
+        columns[column] = columns.pop(field)
+    return columns
+
+
+def from_columns(columns: Mapping[Any, Any]) -> ReadingRow:
+    """The row that `SELECT * FROM gateway.readings` gave."""
+    row = dict(columns)
+    for field, column in _COLUMN_OF.items():
+        row[field] = row.pop(column)
+    return cast(ReadingRow, row)
 
 
 def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
-    """Raises `InputError` for a result that would corrupt the totals."""
+    """Make the first revision of a result's reading, with the marks that the site's rules give it.
+
+    Raises `InputError` for a result that would corrupt the totals.
+    """
     _check_clock(result, rules, now)
-    gases = {gas_name(name): value for name, value in result.gases.items()}
-    if len(gases) != len(result.gases):
-        raise InputError(
-            f"two of the names {', '.join(result.gases)} stand for one gas; keep one in the method"
-        )
-    if len(gases) > MAX_GASES:
-        raise InputError(f"the result has {len(gases)} gases; the limit is {MAX_GASES}")
-    flow_mol_per_s, flow_marks = _flow(result, gases.get("H2O"), rules)
-    scan_flags = set(result.flags).difference(*(value.flags for value in gases.values()))
-    scan_marks = _flag_marks(scan_flags, rules) | flow_marks | _ORIGINS[result.origin]
-    scan_marks |= Mark.VENDOR if result.engine == "vendor" else 0
-    gas_flags = {name: value.flags for name, value in gases.items() if value.flags}
+    gases = _by_stored_name(result)
     values = gases.values()
+    flow = _molar_flow(result, gases.get("H2O"), rules)
+    flow_uncertainty = result.flow.relative_uncertainty if result.flow else None
+    scan_marks = _scan_marks(result, rules) | flow.marks
+
+    details = cast(ReadingDetails, result.model_dump(mode="json", include=_DETAIL_FIELDS))
+    details["gas_flags"] = {name: value.flags for name, value in gases.items() if value.flags}
+    details["scan_marks"] = scan_marks
     return {
         "start_at": result.start.astimezone(UTC),
         "end_at": result.end.astimezone(UTC),
         "stored_at": now,
-        "flow_mol_per_s": _flush(flow_mol_per_s),
-        "flow_relative_uncertainty": _flush(result.flow.relative_uncertainty)
-        if result.flow
-        else None,
+        "flow_mol_per_s": _flush(flow.mol_per_s),
+        "flow_relative_uncertainty": _flush(flow_uncertainty),
         "residual_ratio": result.residual_ratio,
         "revision": 1,
         "revision_reason": None,
@@ -79,13 +143,12 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
         "gases": list(gases),
         "ppm": [_flush(value.ppm) for value in values],
         "sigma_ppm": [_flush(value.sigma_ppm) for value in values],
-        "background_ppm": [_flush(value.background_sigma_ppm) for value in values],
-        "limit_ppm": [_flush(value.detection_limit_ppm) for value in values],
-        "reference_ppm": [_flush(value.reference_sigma_ppm) for value in values],
-        "path_ppm": [_flush(value.path_sigma_ppm) for value in values],
-        "marks": [int(scan_marks) | _gas_marks(value, rules) for value in values],
-        "details": result.model_dump(mode="json", include=_DETAILS)
-        | {"gas_flags": gas_flags, "scan_marks": int(scan_marks)},
+        "background_sigma_ppm": [_flush(value.background_sigma_ppm) for value in values],
+        "detection_limit_ppm": [_flush(value.detection_limit_ppm) for value in values],
+        "reference_sigma_ppm": [_flush(value.reference_sigma_ppm) for value in values],
+        "path_sigma_ppm": [_flush(value.path_sigma_ppm) for value in values],
+        "marks": [scan_marks | _gas_marks(value, rules) for value in values],
+        "details": details,
     }
 
 
@@ -101,20 +164,52 @@ def _check_clock(result: Result, rules: Accounting, now: datetime) -> None:
         )
 
 
-def _flow(result: Result, water: GasReading | None, rules: Accounting) -> tuple[float | None, int]:
-    """The molar flow on the concentrations' basis: dry flow = wet flow × (1 − water fraction)."""
+def _by_stored_name(result: Result) -> dict[str, GasReading]:
+    gases = {gas_name(name): value for name, value in result.gases.items()}
+    if len(gases) != len(result.gases):
+        raise InputError(
+            f"two of the names {', '.join(result.gases)} stand for one gas; keep one in the method"
+        )
+    if len(gases) > MAX_GASES:
+        raise InputError(f"the result has {len(gases)} gases; the limit is {MAX_GASES}")
+    return gases
+
+
+class _MolarFlow(NamedTuple):
+    mol_per_s: float | None
+    marks: int = 0
+
+
+def _molar_flow(result: Result, water: GasReading | None, rules: Accounting) -> _MolarFlow:
+    """The flow on the concentrations' basis: dry flow = wet flow × (1 − water fraction).
+
+    The fraction is the reading's own H2O unless that is invalid, and else the site's. With neither,
+    or with an absurd one, the flow is left as it is and the reading is suspect.
+    """
     if result.flow is None:
-        return None, 0
+        return _MolarFlow(None)
+    mol_per_s = result.flow.mol_per_s
     if result.flow.basis == result.basis:
-        return result.flow.mol_per_s, 0
+        return _MolarFlow(mol_per_s)
+
     fraction = rules.water_fraction
     if water is not None and not _flag_marks(water.flags, rules) & Mark.INVALID:
         fraction = max(water.ppm, 0) * 1e-6  # water itself is always a share of the wet gas
     if fraction is None or fraction > _MAX_WATER_FRACTION:
-        return result.flow.mol_per_s, Mark.BASIS_MISMATCH | Mark.SUSPECT
-    return result.flow.mol_per_s * (
-        1 / (1 - fraction) if result.basis == "wet" else 1 - fraction
-    ), 0
+        return _MolarFlow(mol_per_s, Mark.BASIS_MISMATCH.value | Mark.SUSPECT.value)
+    factor = 1 / (1 - fraction) if result.basis == "wet" else 1 - fraction
+    return _MolarFlow(mol_per_s * factor)
+
+
+def _scan_marks(result: Result, rules: Accounting) -> int:
+    """The marks of the scan's origin, and of those of the result's flags that no gas carries."""
+    scan_flags = set(result.flags)
+    for value in result.gases.values():
+        scan_flags.difference_update(value.flags)
+    marks = _flag_marks(scan_flags, rules) | _ORIGIN_MARKS[result.origin]
+    if result.engine == "vendor":
+        marks |= Mark.VENDOR.value
+    return marks
 
 
 def _gas_marks(value: GasReading, rules: Accounting) -> int:
@@ -138,6 +233,7 @@ def _flag_marks(flags: Iterable[str], rules: Accounting) -> int:
     return marks
 
 
-def _flush(value: float | None) -> float | None:
-    # PostgreSQL raises an error where a product underflows.
-    return 0.0 if value is not None and abs(value) < 1e-30 else value
+def _flush(value: _Number) -> _Number:
+    if value is not None and abs(value) < _SMALLEST:
+        return 0.0
+    return value

@@ -1,4 +1,6 @@
-"""The site file as tables: for Grafana, and so that a point's past still counts after it leaves the file."""
+"""The site file as tables: for Grafana, and so that a retired point's past still counts."""
+
+from collections.abc import Mapping, Sequence
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -10,44 +12,56 @@ from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases, is_fluorinated
 
 _GASES_SEEN = "SELECT DISTINCT gas FROM gateway.months"
+# `rollup_timezone` is set once, at the first start. The row's lock makes a second gateway wait.
+_UPSERT_SITE = text("""
+    INSERT INTO gateway.site VALUES (true, :name, :timezone, :gwp_set, :timezone, :non_detects)
+    ON CONFLICT (single) DO UPDATE
+    SET name = :name, timezone = :timezone, gwp_set = :gwp_set, non_detects = :non_detects
+    RETURNING rollup_timezone
+""")
 
 
 async def sync(connection: AsyncConnection, site: Site, gases: Gases) -> Calendar:
-    """Gives the calendar that the rollups are kept in."""
-    # This row's lock also makes a second gateway wait its turn.
-    upsert = text("""
-        INSERT INTO gateway.site VALUES (true, :name, :timezone, :gwp_set, :timezone, :non_detects)
-        ON CONFLICT (single) DO UPDATE
-        SET name = :name, timezone = :timezone, gwp_set = :gwp_set, non_detects = :non_detects RETURNING rollup_timezone
-    """)
-    rules = site.accounting.model_dump(include={"gwp_set", "non_detects"})
-    zone = await connection.scalar(upsert, {"name": site.name, "timezone": site.timezone, **rules})
+    """Bring the tables in line with the site file, and give the calendar of the rollups.
+
+    A tool or point that has left the file stays in its table, as inactive.
+    """
+    values = {
+        "name": site.name,
+        "timezone": site.timezone,
+        "gwp_set": site.accounting.gwp_set,
+        "non_detects": site.accounting.non_detects,
+    }
+    rollup_timezone = await connection.scalar(_UPSERT_SITE, values)
+
     for table in ("tools", "points"):
         await connection.execute(text(f"UPDATE gateway.{table} SET active = false"))
-    await _upsert(
-        connection, "tools", [tool.model_dump() | {"active": True} for tool in site.tools]
-    )
-    await _upsert(
-        connection,
-        "points",
-        [_resolve(site, point).model_dump(exclude={"latest"}) for point in site.points],
-    )
-    await _store_gases(
-        connection, site, gases, {*gases.known, *await connection.scalars(text(_GASES_SEEN))}
-    )
-    return Calendar(zone)
+    tools = [tool.model_dump() | {"active": True} for tool in site.tools]
+    await _upsert(connection, "tools", tools)
+    points = [_resolve(site, point).model_dump(exclude={"latest"}) for point in site.points]
+    await _upsert(connection, "points", points)
+
+    measured = await connection.scalars(text(_GASES_SEEN))
+    await _store_gases(connection, site, gases, gases.known.union(measured))
+    return Calendar(rollup_timezone)
 
 
 async def add_new_gases(connection: AsyncConnection, site: Site, gases: Gases) -> None:
-    """The views can weigh a gas only once it is listed."""
+    """List the gases that have been measured since, as the views can weigh only listed ones."""
     new = await connection.scalars(text(f"{_GASES_SEEN} EXCEPT SELECT gas FROM gateway.gases"))
     await _store_gases(connection, site, gases, set(new))
+
+
+async def load_points(connection: AsyncConnection) -> dict[str, PointInfo]:
+    """Every point that the site has ever had, by id."""
+    rows = await connection.execute(text("SELECT * FROM gateway.points ORDER BY id"))
+    return {row["id"]: PointInfo.model_validate(dict(row)) for row in rows.mappings()}
 
 
 async def _store_gases(
     connection: AsyncConnection, site: Site, gases: Gases, names: set[str]
 ) -> None:
-    rows: list[dict[str, object]] = [
+    rows = [
         {
             "gas": gas,
             "molar_mass_g_per_mol": gases.molar_mass_g_per_mol(gas),
@@ -60,25 +74,24 @@ async def _store_gases(
     await _upsert(connection, "gases", rows)
 
 
-async def load_points(connection: AsyncConnection) -> dict[str, PointInfo]:
-    rows = await connection.execute(text("SELECT * FROM gateway.points ORDER BY id"))
-    return {row["id"]: PointInfo.model_validate(dict(row)) for row in rows.mappings()}
-
-
 def _resolve(site: Site, point: Point) -> PointInfo:
+    """A point with the tool, abatement unit and stack that its gas passes, and its instrument."""
     stack_of = {unit.id: unit.stack for unit in site.abatements}
-    routes = {
-        tool.id: (tool.abatement, tool.stack or stack_of.get(tool.abatement or ""))
-        for tool in site.tools
-    }
     if point.tool:
-        (abatement, stack), tools = routes[point.tool], [point.tool]
+        tool = next(tool for tool in site.tools if tool.id == point.tool)
+        tools = [tool.id]
+        abatement = tool.abatement
+        stack = stack_of.get(abatement) if abatement else tool.stack
     elif point.abatement:
-        abatement, stack = point.abatement, stack_of[point.abatement]
-        tools = [tool for tool, route in routes.items() if route[0] == abatement]
+        tools = [tool.id for tool in site.tools if tool.abatement == point.abatement]
+        abatement = point.abatement
+        stack = stack_of[abatement]
     else:
-        # A stack carries the exhaust of much that is not in the site file, so it is never one tool's.
-        abatement, stack, tools = None, point.stack, []
+        # A stack carries the exhaust of much that is not in the site file, so it is no tool's own.
+        tools = []
+        abatement = None
+        stack = point.stack
+    instruments = (each.id for each in site.instruments if point.id in each.points)
     return PointInfo(
         id=point.id,
         name=point.name,
@@ -86,20 +99,23 @@ def _resolve(site: Site, point: Point) -> PointInfo:
         tool=tools[0] if len(tools) == 1 else None,
         abatement=abatement,
         stack=stack,
-        instrument=next(
-            (instrument.id for instrument in site.instruments if point.id in instrument.points),
-            None,
-        ),
+        instrument=next(instruments, None),
         active=True,
     )
 
 
-async def _upsert(connection: AsyncConnection, table: str, rows: list[dict[str, object]]) -> None:
-    """The first column is the key."""
-    if rows:
-        key, *others = columns = list(rows[0])
-        statement = f"""
-            INSERT INTO gateway.{table} ({", ".join(columns)}) VALUES ({", ".join(f":{name}" for name in columns)})
-            ON CONFLICT ({key}) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in others)}
-        """
-        await connection.execute(text(statement), rows)
+async def _upsert(
+    connection: AsyncConnection, table: str, rows: Sequence[Mapping[str, object]]
+) -> None:
+    """Insert the rows, or update those that are there. The first column is the key."""
+    if not rows:
+        return
+    columns = list(rows[0])
+    key, *others = columns
+    placeholders = ", ".join(f":{name}" for name in columns)
+    updates = ", ".join(f"{name} = excluded.{name}" for name in others)
+    statement = text(f"""
+        INSERT INTO gateway.{table} ({", ".join(columns)}) VALUES ({placeholders})
+        ON CONFLICT ({key}) DO UPDATE SET {updates}
+    """)
+    await connection.execute(statement, rows)
