@@ -1,1 +1,6 @@
-"""From rollups to totals: `sums` reads them, `gaps` estimates, `boundary` picks the points, `totals` adds them up."""
+"""From rollups to totals.
+
+`sums` reads the rollups, `gaps` estimates what they lack, and `boundary` picks the points that
+count. `ledger` applies a query's rules to those, `figures` turns its moles into kilograms, and
+`totals` makes the answer. A *series* is one gas at one point: a `GasSeries`.
+"""

@@ -1,22 +1,28 @@
-"""Destruction or removal efficiency by total mass, as in Method 2 of EPA 430-R-10-003, and uptime."""
+"""Destruction or removal efficiency (DRE) and uptime of abatement units.
+
+The DRE is by total mass, as in Method 2 of EPA 430-R-10-003.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
 from fabtir_gateway.accounting.boundary import Windows
-from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
-from fabtir_gateway.accounting.sums import Doubles
+from fabtir_gateway.accounting.ledger import Ledger, Tally, open_ledger
+from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries, Range
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import is_fluorinated
 from fabtir_gateway.storage.marks import mark_names
 
 _MIN_INLET_SIGMAS = 10  # below this a ratio to the inlet's mass is mostly noise
+_UNFILLED_ROUNDING_S = 1e-3  # a gap that is filled to within this is filled
 
 
 async def performance(gateway: Gateway, query: AbatementQuery) -> AbatementPerformance:
+    """The performance of the units that the query names, or of all."""
     await gateway.check_ids(abatement=query.abatement)
     units = [
         unit.id
@@ -24,86 +30,109 @@ async def performance(gateway: Gateway, query: AbatementQuery) -> AbatementPerfo
         if not query.abatement or unit.id in query.abatement
     ]
     sides = {unit: points_around(gateway, unit) for unit in units}
-    points = [point for inlets, outlets in sides.values() for point in (*inlets, *outlets)]
+    points = []
+    for inlets, outlets in sides.values():
+        points += inlets + outlets
     async with open_ledger(gateway, query, points) as ledger:
-        found = [await unit_performance(ledger, unit, *sides[unit]) for unit in units]
-    return AbatementPerformance(**ledger.rules.model_dump(), units=found)
+        performances = [await unit_performance(ledger, unit, *sides[unit]) for unit in units]
+    return AbatementPerformance(**ledger.rules.model_dump(), units=performances)
 
 
 def points_around(gateway: Gateway, unit: str) -> tuple[list[str], list[str]]:
-    """Its inlet, or else the points of its tools if every one has a point; and its outlet."""
+    """The ids of the active points before a unit, and of those after it.
+
+    Where it has no inlet point, its tools' points stand in, if every one of its tools has one.
+    """
     points = [
         point for point in gateway.points.values() if point.active and point.abatement == unit
     ]
-    inlets, outlets, at_tools = (
-        [p.id for p in points if p.kind == kind] for kind in ("inlet", "outlet", "tool")
-    )
-    tools = sum(tool.abatement == unit for tool in gateway.site.tools)
-    return inlets or (at_tools if len(at_tools) == tools else []), outlets
+    inlets = [point.id for point in points if point.kind == "inlet"]
+    outlets = [point.id for point in points if point.kind == "outlet"]
+    at_tools = [point.id for point in points if point.kind == "tool"]
+    tool_count = sum(tool.abatement == unit for tool in gateway.site.tools)
+    if not inlets and len(at_tools) == tool_count:
+        inlets = at_tools
+    return inlets, outlets
 
 
 async def unit_performance(
     ledger: Ledger, unit: str, inlets: list[str], outlets: list[str]
 ) -> UnitPerformance:
-    wanted = ledger.rules.start, ledger.rules.end
-    streams = [stream for stream in ledger.streams if stream.point in (*inlets, *outlets)]
-    # A gas is compared only over the time for which every point on both sides has had readings of it.
-    windows: Windows = {}
-    for gas in sorted({stream.gas for stream in streams}):
-        sides = [stream for stream in streams if stream.gas == gas and stream.measured]
-        if inlets and outlets and len(sides) == len(inlets) + len(outlets):
-            common = (
-                max(wanted[0], *(s.first for s in sides)),
-                min(wanted[1], *(s.last for s in sides)),
-            )
-            windows |= {stream: [common] for stream in sides if common[0] < common[1]}
-    tally = await ledger.tally(windows, [wanted])
-    weighable = (
-        gas
-        for gas in dict.fromkeys(s.gas for s in windows)
-        if ledger.gateway.gases.molar_mass_g_per_mol(gas)
-    )
-    gases = [_removal(ledger, tally, gas, outlets) for gas in weighable]
+    """One unit's DRE for each gas, and its uptime, over the ledger's range."""
+    wanted = ledger.time_range
+    points = [*inlets, *outlets]
+    all_series = [series for series in ledger.streams if series.point in points]
 
-    states = (await ledger.tally({stream: [wanted] for stream in streams}, [wanted])).sums[0]
+    windows = _common_windows(all_series, len(points), wanted) if inlets and outlets else {}
+    tally = await ledger.tally(windows, [wanted])
+    removals = [
+        _removal(ledger, tally, gas, outlets)
+        for gas in dict.fromkeys(series.gas for series in windows)
+        if ledger.gateway.gases.molar_mass_g_per_mol(gas)
+    ]
+
+    throughout = await ledger.tally({series: [wanted] for series in all_series}, [wanted])
+    sums = throughout.sums[0]
     # Every gas at a point repeats the unit's state, so take the one that saw the most of it.
-    up_s, down_s = max(
-        zip(states["up_s"], states["down_s"], strict=True), key=sum, default=(0.0, 0.0)
-    )
+    states = zip(sums["up_s"], sums["down_s"], strict=True)
+    up_s, down_s = max(states, key=sum, default=(0.0, 0.0))
     return UnitPerformance(
         abatement=unit,
         inlet_points=inlets,
         outlet_points=outlets,
-        gases=gases,
-        co2e_dre=_co2e_dre(ledger, gases),
+        gases=removals,
+        co2e_dre=_co2e_dre(ledger, removals),
         uptime=up_s / (up_s + down_s) if up_s + down_s else None,
         up_s=up_s,
         down_s=down_s,
     )
 
 
+def _common_windows(all_series: Sequence[GasSeries], point_count: int, wanted: Range) -> Windows:
+    """For each gas, the time in which every point on both sides has had readings of it."""
+    wanted_start, wanted_end = wanted
+    windows: Windows = {}
+    for gas in sorted({series.gas for series in all_series}):
+        of_gas = [series for series in all_series if series.gas == gas and series.measured]
+        if len(of_gas) != point_count:
+            continue
+        start = max(wanted_start, *(series.first for series in of_gas))
+        end = min(wanted_end, *(series.last for series in of_gas))
+        if start < end:
+            windows |= {series: [(start, end)] for series in of_gas}
+    return windows
+
+
 def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> GasRemoval:
-    sums, mol = tally.sums[0], tally.measured_mol[0] + tally.estimated_mol[0]
-    own = np.array([stream.gas == gas for stream in tally.streams])
-    outlet = own & np.array([stream.point in outlets for stream in tally.streams])
-    inlet = own & ~outlet
-    mol_in, mol_out = mol[inlet].sum(), mol[outlet].sum()
-    watched = bool(sums["measured_s"][own].all())
+    """What went in and came out of one gas. The tally has one period."""
+    sums = tally.sums[0]
+    of_gas = np.array([series.gas == gas for series in tally.streams])
+    outlet = of_gas & np.array([series.point in outlets for series in tally.streams])
+    inlet = of_gas & ~outlet
+    mol = tally.mol[0]
+    mol_in = mol[inlet].sum()
+    mol_out = mol[outlet].sum()
+
+    all_watched = sums["measured_s"][of_gas].all()
     # Without estimates, masses over unequal shares of the time cannot be compared.
-    whole = bool(np.allclose(sums["filled_s"][own], sums["gap_s"][own], atol=1e-3))
-    dre = sigma_dre = dilution = None
+    gaps_filled = np.allclose(
+        sums["filled_s"][of_gas], sums["gap_s"][of_gas], atol=_UNFILLED_ROUNDING_S
+    )
     noise_in = math.sqrt(sums["noise_mol2"][inlet].sum() + sums["background_mol"][inlet].sum() ** 2)
-    if watched and whole and mol_in > _MIN_INLET_SIGMAS * noise_in:
-        emitted = mol_out / mol_in
-        # With opposite signs, an error of the reference cancels, as does one of the path if one instrument sees both.
-        slopes: Doubles = (outlet - emitted * inlet) / mol_in
-        variances = tally.variances(slopes, Grouping([()] * len(own)))
-        dre, sigma_dre = 1 - emitted, math.sqrt(sum(part.item() for part in variances.values()))
-    flows = sums["flow_mol"] / np.maximum(sums["measured_s"], 1e-9)
-    if watched and flows[inlet].sum():
-        dilution = flows[outlet].sum() / flows[inlet].sum()
-    coverage = sums["measured_s"] / np.maximum(sums["measured_s"] + sums["gap_s"], 1e-9)
-    kg_per_mol = (ledger.gateway.gases.molar_mass_g_per_mol(gas) or 0) / 1000
+    dre = None
+    sigma_dre = None
+    if all_watched and gaps_filled and mol_in > _MIN_INLET_SIGMAS * noise_in:
+        dre = 1 - mol_out / mol_in
+        sigma_dre = _sigma_dre(tally, inlet, outlet, mol_in, mol_out)
+
+    flow_mol_per_s = sums["flow_mol"] / np.maximum(sums["measured_s"], TINY_S)
+    dilution = None
+    if all_watched and flow_mol_per_s[inlet].sum():
+        dilution = flow_mol_per_s[outlet].sum() / flow_mol_per_s[inlet].sum()
+
+    coverage = sums["measured_s"] / np.maximum(sums["measured_s"] + sums["gap_s"], TINY_S)
+    kg_per_mol = ledger.gateway.gases.kg_per_mol(gas)
+    marks = int(np.bitwise_or.reduce(sums["marks"][of_gas]))
     return GasRemoval(
         gas=gas,
         inlet_kg=mol_in * kg_per_mol,
@@ -113,19 +142,35 @@ def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> 
         dilution=dilution,
         inlet_coverage=coverage[inlet].mean(),
         outlet_coverage=coverage[outlet].mean(),
-        marks=mark_names(int(np.bitwise_or.reduce(sums["marks"][own]))),
+        marks=mark_names(marks),
     )
 
 
-def _co2e_dre(ledger: Ledger, gases: Sequence[GasRemoval]) -> float | None:
-    # An outlet's CO2 is the burner's and the dilution air's, and says nothing of what was destroyed.
-    fluorinated = (gas for gas in gases if is_fluorinated(gas.gas))
-    weighted = [
-        (gas, gwp)
-        for gas in fluorinated
-        if (gwp := ledger.gateway.gases.gwp(gas.gas, ledger.rules.gwp_set))
-    ]
-    co2e_in = sum(gas.inlet_kg * gwp for gas, gwp in weighted)
-    if co2e_in <= 0 or all(gas.dre is None for gas, _ in weighted):
+def _sigma_dre(
+    tally: Tally, inlet: NDArray[np.bool_], outlet: NDArray[np.bool_], mol_in: float, mol_out: float
+) -> float:
+    """The standard deviation of `mol_out / mol_in`, from its slope by each series' moles.
+
+    The two sides' slopes have opposite signs. So an error of the reference cancels, as does one of
+    the path if one instrument sees both.
+    """
+    emitted = mol_out / mol_in
+    slopes: Doubles = (outlet - emitted * inlet) / mol_in
+    return tally.sigma_of_sum(slopes)
+
+
+def _co2e_dre(ledger: Ledger, removals: Sequence[GasRemoval]) -> float | None:
+    """The DRE of the fluorinated gases together, each weighted by its GWP.
+
+    An outlet's CO2 is the burner's and the dilution air's, and says nothing of what was destroyed.
+    """
+    weighted = []
+    for removal in removals:
+        gwp = ledger.gateway.gases.gwp(removal.gas, ledger.rules.gwp_set)
+        if gwp and is_fluorinated(removal.gas):
+            weighted.append((removal, gwp))
+    co2e_in = sum(removal.inlet_kg * gwp for removal, gwp in weighted)
+    co2e_out = sum(removal.outlet_kg * gwp for removal, gwp in weighted)
+    if co2e_in <= 0 or all(removal.dre is None for removal, _ in weighted):
         return None
-    return 1 - sum(gas.outlet_kg * gwp for gas, gwp in weighted) / co2e_in
+    return 1 - co2e_out / co2e_in

@@ -2,86 +2,113 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
+from typing import NamedTuple
 
 from fabtir.api.site import PointInfo
 from fabtir_gateway.accounting.sums import GasSeries, Range
 from fabtir_gateway.calendar import EPOCH, FOREVER
 
-Windows = dict[GasSeries, list[Range]]  # when each stream counts
+Windows = dict[GasSeries, list[Range]]  # when each series counts
 
-# One instrument reaches its points in turn. Until it first reaches an outlet, the inlet is still not an emission.
+# A downstream point that begins within this time of an upstream one counts from the start. One
+# instrument reaches its points in turn, and until it reaches an outlet the inlet is no emission.
 _COMMISSIONING = timedelta(days=1)
 
-_Place = tuple[str, str | None]
+
+class _Place(NamedTuple):
+    """A stop on the exhaust's way out."""
+
+    kind: str  # tool, inlet, outlet or stack
+    owner: str | None  # the id of the tool, abatement unit or stack
 
 
 def leaving_the_fab(
-    streams: Iterable[GasSeries],
+    all_series: Iterable[GasSeries],
     others: Iterable[GasSeries],
     points: Mapping[str, PointInfo],
     wanted: Range,
 ) -> Windows:
-    """Each stream counts while none of `others` measures its gas further downstream."""
-    at: dict[tuple[_Place, str], list[GasSeries]] = {}
-    for stream in others:
-        if stream.measured and stream.point in points:
-            at.setdefault((_place(points[stream.point]), stream.gas), []).append(stream)
+    """When each series counts as an emission: while none of `others` has its gas downstream.
+
+    A series whose point is not among `points` is left out.
+    """
+    measured_at: dict[tuple[_Place, str], list[GasSeries]] = {}
+    for other in others:
+        if other.measured and other.point in points:
+            place = _place(points[other.point])
+            measured_at.setdefault((place, other.gas), []).append(other)
     windows = {}
-    for stream in streams:
-        if stream.point in points:
-            covers = [
-                cover
-                for place in _downstream(points[stream.point])
-                for cover in at.get((place, stream.gas), ())
-            ]
-            windows[stream] = _uncovered(stream, covers, points, wanted)
+    for series in all_series:
+        if series.point not in points:
+            continue
+        covers: list[GasSeries] = []
+        for place in _downstream(points[series.point]):
+            covers += measured_at.get((place, series.gas), ())
+        windows[series] = _uncovered(series, covers, points, wanted)
     return windows
 
 
 def leaving_the_tools(
-    streams: Sequence[GasSeries], points: Mapping[str, PointInfo], wanted: Range
+    all_series: Sequence[GasSeries], points: Mapping[str, PointInfo], wanted: Range
 ) -> Windows:
-    """A tool's own point, or failing that the inlet of an abatement unit that serves it alone."""
-    placed = [(stream, points[stream.point]) for stream in streams if stream.point in points]
-    own: dict[tuple[str | None, str], list[GasSeries]] = {}
-    for stream, point in placed:
-        if point.kind == "tool" and stream.measured:
-            own.setdefault((point.tool, stream.gas), []).append(stream)
-    windows = {stream: [wanted] for stream, point in placed if point.kind == "tool"}
-    for stream, point in placed:
+    """When each series counts as one tool's exhaust, before any abatement.
+
+    A tool's own point always does. The inlet of a unit that serves one tool alone does while that
+    tool's own point lacks the gas. No other point is in the answer.
+    """
+    placed = [(series, points[series.point]) for series in all_series if series.point in points]
+    windows = {}
+    at_tool: dict[tuple[str | None, str], list[GasSeries]] = {}
+    for series, point in placed:
+        if point.kind == "tool":
+            windows[series] = [wanted]
+            if series.measured:
+                at_tool.setdefault((point.tool, series.gas), []).append(series)
+    for series, point in placed:
         if point.kind == "inlet" and point.tool:
-            windows[stream] = _uncovered(
-                stream, own.get((point.tool, stream.gas), []), points, wanted
-            )
+            covers = at_tool.get((point.tool, series.gas), [])
+            windows[series] = _uncovered(series, covers, points, wanted)
     return windows
 
 
+def is_before_abatement(point: PointInfo) -> bool:
+    """Whether the gas at this point has yet to pass an abatement unit."""
+    return point.abatement is not None and point.kind != "outlet"
+
+
 def _place(point: PointInfo) -> _Place:
-    return point.kind, {"tool": point.tool, "stack": point.stack}.get(point.kind, point.abatement)
+    if point.kind == "tool":
+        return _Place("tool", point.tool)
+    if point.kind == "stack":
+        return _Place("stack", point.stack)
+    return _Place(point.kind, point.abatement)
 
 
 def _downstream(point: PointInfo) -> list[_Place]:
-    route: list[_Place] = [
-        ("tool", point.tool),
-        ("inlet", point.abatement),
-        ("outlet", point.abatement),
+    route = [
+        _Place("tool", point.tool),
+        _Place("inlet", point.abatement),
+        _Place("outlet", point.abatement),
+        _Place("stack", point.stack),
     ]
-    route.append(("stack", point.stack))
     return route[route.index(_place(point)) + 1 :]
 
 
 def _uncovered(
-    stream: GasSeries, covers: Iterable[GasSeries], points: Mapping[str, PointInfo], wanted: Range
+    series: GasSeries, covers: Iterable[GasSeries], points: Mapping[str, PointInfo], wanted: Range
 ) -> list[Range]:
+    """The parts of `wanted` in which none of `covers` counts in the place of `series`."""
     windows = [wanted]
     for cover in covers:
-        start = EPOCH if cover.first <= stream.first + _COMMISSIONING else cover.first
-        # A point that is late or silent still has the duty; one that was retired, or lost the gas, hands it back.
-        end = FOREVER if cover.current and points[cover.point].active else cover.last
-        parts = [
-            part
-            for low, high in windows
-            for part in ((low, min(high, start)), (max(low, end), high))
-        ]
-        windows = [(low, high) for low, high in parts if low < high and high > stream.first]
+        began_together = cover.first <= series.first + _COMMISSIONING
+        takes_over = EPOCH if began_together else cover.first
+        # A point that is late or silent keeps the duty. One that was retired, or lost the gas,
+        # hands it back.
+        still_on_duty = cover.current and points[cover.point].active
+        hands_back = FOREVER if still_on_duty else cover.last
+        parts = []
+        for start, end in windows:
+            parts.append((start, min(end, takes_over)))
+            parts.append((max(start, hands_back), end))
+        windows = [(start, end) for start, end in parts if start < end and end > series.first]
     return windows

@@ -1,8 +1,9 @@
 """Sums for periods, with the gaps between readings estimated.
 
-Each second of a gap takes a rate that depends on that second alone and never on the range asked for, which is why
-estimates add up across adjoining ranges. Under `local_mean` it is the mean of the hour, or else the day, that holds
-readings on both sides of it; failing that, and under `month_mean`, it is the mean of its month.
+Each second of a gap takes a rate that depends on that second alone and never on the range asked
+for, which is why estimates add up across adjoining ranges. Under `local_mean` it is the mean of the
+hour, or else the day, that holds readings on both sides of it. Failing that, and under
+`month_mean`, it is the mean of its month.
 """
 
 import asyncio
@@ -28,13 +29,16 @@ from fabtir_gateway.accounting.sums import (
 from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.storage.terms import AMOUNTS, FILLS, ROUNDING_S
 
-TALLY = np.dtype(
-    [*((name, "f8") for name in (*ADDITIVE, "gap_s", "estimate_mol2")), ("marks", "i8")]
-)
+# The fields of a period's sums. `gap_s` is the time between a series' first reading and its latest
+# that was not measured, and `estimate_mol2` the variance of what is estimated for that time.
+TALLY_ADDITIVE = (*ADDITIVE, "gap_s", "estimate_mol2")
+TALLY = np.dtype([(name, "f8") for name in TALLY_ADDITIVE] + [("marks", "i8")])
 
-_MANY_RAW_SUMS = 500  # ranges × streams
+# From this many sums of raw readings (ranges × series), a second connection reads them meanwhile.
+# For few, setting it up would cost more than it saves.
+_MANY_RAW_SUMS = 500
 
-# The tables whose runs lie within one row of this unit.
+# The tables whose ranges lie within one row of this unit.
 _WITHIN: dict[CalendarUnit, tuple[str, ...]] = {
     "hour": ("readings", "minutes"),
     "day": ("readings", "minutes", "hours"),
@@ -44,61 +48,77 @@ _WITHIN: dict[CalendarUnit, tuple[str, ...]] = {
 async def tally(
     connection: AsyncConnection,
     calendar: Calendar,
-    streams: Sequence[GasSeries],
+    all_series: Sequence[GasSeries],
     periods: Sequence[Range],
     rule: GapRule,
 ) -> Sums:
-    """An array of `TALLY`, periods by streams. The periods must not overlap."""
-    result = np.zeros((len(periods), len(streams)), TALLY)
-    occupied = min(stream.first for stream in streams), max(stream.last for stream in streams)
-    planned = [
-        (index, run)
-        for index, period in enumerate(periods)
-        for run in sums.runs_in(calendar, period, occupied)
-    ]
-    if not planned:
+    """What was measured and what is estimated: an array of `TALLY`, periods by series.
+
+    The periods must not overlap.
+    """
+    result = np.zeros((len(periods), len(all_series)), TALLY)
+    first = min(series.first for series in all_series)
+    last = max(series.last for series in all_series)
+    ranges: list[RollupRange] = []
+    period_numbers: list[int] = []
+    for number, period in enumerate(periods):
+        for rollup_range in sums.rollup_ranges(calendar, period, occupied=(first, last)):
+            ranges.append(rollup_range)
+            period_numbers.append(number)
+    if not ranges:
         return result
-    owners = np.array([index for index, _ in planned])
-    runs = _Runs(connection, calendar, streams, [run for _, run in planned], owners)
-    await runs.read()
-    if rule != "local_mean":
-        runs.forget_estimates()
+
+    period_of = np.array(period_numbers)
+    filler = _GapFiller(connection, calendar, all_series, ranges, period_of)
+    await filler.read()
+    if rule == "local_mean":
+        await filler.fill_from("hour")
+        await filler.fill_from("day")
     else:
-        await runs.fill_from("hour")
-        await runs.fill_from("day")
+        filler.forget_local_means()
     if rule != "none":
-        await runs.fill_from_months()
+        await filler.fill_from_months()
+
     for name in ADDITIVE:
-        np.add.at(result[name], owners, runs.sums[name])
-    np.add.at(result["gap_s"], owners, runs.gap_s)
-    np.add.at(result["estimate_mol2"], owners, runs.estimate_mol2)
-    np.bitwise_or.at(result["marks"], owners, runs.marks)
+        np.add.at(result[name], period_of, filler.sums[name])
+    np.add.at(result["gap_s"], period_of, filler.gap_s)
+    np.add.at(result["estimate_mol2"], period_of, filler.estimate_mol2)
+    np.bitwise_or.at(result["marks"], period_of, filler.marks)
     return result
 
 
-class _Runs:
-    """Arrays of runs by streams, while their gaps are being filled."""
+class _GapFiller:
+    """Arrays of rollup ranges by series, while their gaps are being filled. Call `read` first.
+
+    A gap is *open* until it has been given a rate. `period_of` has each range's period.
+    """
 
     def __init__(
         self,
         connection: AsyncConnection,
         calendar: Calendar,
-        streams: Sequence[GasSeries],
-        runs: Sequence[RollupRange],
-        owners: NDArray[np.intp],
+        all_series: Sequence[GasSeries],
+        ranges: Sequence[RollupRange],
+        period_of: NDArray[np.intp],
     ) -> None:
-        self._connection, self._calendar, self._streams = connection, calendar, streams
-        self._runs, self._owners = runs, owners
-        self._start_us = np.array([[microseconds(run.start)] for run in runs])
-        self._end_us = np.array([[microseconds(run.end)] for run in runs])
-        self._first_us = np.array([microseconds(stream.first) for stream in streams])
-        self._last_us = np.array([microseconds(stream.last) for stream in streams])
-        self.sums: Sums = np.zeros((len(runs), len(streams)), sums.SUMS)
+        self._connection = connection
+        self._calendar = calendar
+        self._all_series = all_series
+        self._ranges = ranges
+        self._period_of = period_of
+        self._month_ranges, self._month_of = self._enclosing("month", ranges)
+        # Two columns and two rows, which broadcast to ranges by series.
+        self._start_us = np.array([[microseconds(each.start)] for each in ranges])
+        self._end_us = np.array([[microseconds(each.end)] for each in ranges])
+        self._first_us = np.array([microseconds(series.first) for series in all_series])
+        self._last_us = np.array([microseconds(series.last) for series in all_series])
+        self.sums: Sums = np.zeros((len(ranges), len(all_series)), sums.SUMS)
         self.estimate_mol2 = np.zeros(self.sums.shape)
 
     async def read(self) -> None:
-        self._month_ranges, self._month_of = self._enclosing("month", self._runs)
-        if len(self._streams) * len(self._of_table("readings")) < _MANY_RAW_SUMS:
+        """Fetch the sums. Whole hours, days and months come with their inner gaps filled."""
+        raw_sums = len(self._all_series) * len(self._of_table("readings"))
+        if raw_sums < _MANY_RAW_SUMS:
             await self._read_whole_hours()
             await self._read(self._connection, "minutes", "readings")
         else:  # the parts of an hour at a range's ragged ends cost as much as all the rest
@@ -109,11 +129,42 @@ class _Runs:
                 finally:
                     await ends
         self.marks = self.sums["marks"].astype(np.int64)
-        self.gap_s = self._unmeasured_s(self._first_us, self._last_us, self.sums["measured_s"])
+        self.gap_s = self._seconds_left(self._first_us, self._last_us, self.sums["measured_s"])
+
+    def forget_local_means(self) -> None:
+        """Open again the gaps that came filled, which was by the rule `local_mean`."""
+        for name in FILLS:
+            self.sums[name] = 0
+
+    async def fill_from(self, unit: CalendarUnit) -> None:
+        """Fill the ranges that are part of an hour, or of a day, at the mean rate of its whole."""
+        open_s = self._open_s.sum(axis=1)
+        chosen = [
+            index
+            for index, each in enumerate(self._ranges)
+            if open_s[index] and each.table in _WITHIN[unit]
+        ]
+        if not chosen:
+            return
+        enclosing, row_of = self._enclosing(unit, [self._ranges[index] for index in chosen])
+        stored = await sums.fetch(self._connection, sums.STORED[unit], enclosing, self._all_series)
+        basis = np.zeros_like(self.sums)
+        basis[chosen] = stored[row_of]
+        basis_of = np.full(len(self._ranges), -1)
+        basis_of[chosen] = row_of
+        self._fill(basis, basis_of, basis["first_us"], basis["last_us"])
+
+    async def fill_from_months(self) -> None:
+        """Fill what is still open at its month's mean rate, and give every estimate its error."""
+        await self._replace_empty_months()
+        basis = self._months[self._month_of]
+        self._fill(basis, self._month_of, self._first_us, self._last_us)
+        self._add_uncertainty(basis)
 
     async def _read_whole_hours(self) -> None:
+        # Every month is read, whole or not, since any gap may need its mean.
         self._months = await sums.fetch(
-            self._connection, sums.STORED["month"], self._month_ranges, self._streams
+            self._connection, sums.STORED["month"], self._month_ranges, self._all_series
         )
         whole = self._of_table("months")
         self.sums[whole] = self._months[self._month_of[whole]]
@@ -121,107 +172,116 @@ class _Runs:
 
     async def _read(self, connection: AsyncConnection, *tables: str) -> None:
         for table in tables:
-            if chosen := self._of_table(table):
-                ranges = [(self._runs[index].start, self._runs[index].end) for index in chosen]
-                self.sums[chosen] = await sums.fetch(
-                    connection, sums.SUMMED[table], ranges, self._streams
-                )
+            chosen = self._of_table(table)
+            if not chosen:
+                continue
+            times = [(self._ranges[index].start, self._ranges[index].end) for index in chosen]
+            query = sums.SUMMED[table]
+            self.sums[chosen] = await sums.fetch(connection, query, times, self._all_series)
+
+    async def _replace_empty_months(self) -> None:
+        """Where a gap needs the mean of a month that has none, put in the neighbouring months."""
+        unmeasured = self._months["measured_s"][self._month_of] == 0
+        lacking = unmeasured & (self._open_s > 0)
+        if not lacking.any():
+            return
+        rows = np.unique(self._month_of[lacking.any(axis=1)])
+        columns = np.flatnonzero(lacking.any(axis=0))
+        months = [self._month_ranges[row] for row in rows]
+        chosen_series = [self._all_series[column] for column in columns.tolist()]
+        neighbours = await sums.fetch(self._connection, sums.NEIGHBOURS, months, chosen_series)
+        block = np.ix_(rows, columns)
+        own = self._months[block]
+        self._months[block] = np.where(own["measured_s"] > 0, own, neighbours)
 
     def _of_table(self, table: str) -> list[int]:
-        return [index for index, run in enumerate(self._runs) if run.table == table]
+        return [index for index, each in enumerate(self._ranges) if each.table == table]
 
-    def forget_estimates(self) -> None:
-        for name in FILLS:
-            self.sums[name] = 0
-
-    async def fill_from(self, unit: CalendarUnit) -> None:
-        gapped = self._open_s.sum(axis=1)
-        chosen = [
-            index
-            for index, run in enumerate(self._runs)
-            if gapped[index] and run.table in _WITHIN[unit]
-        ]
-        if not chosen:
-            return
-        ranges, row_of = self._enclosing(unit, [self._runs[index] for index in chosen])
-        basis = np.zeros_like(self.sums)
-        basis[chosen] = (
-            await sums.fetch(self._connection, sums.STORED[unit], ranges, self._streams)
-        )[row_of]
-        rows = np.full(len(self._runs), -1)
-        rows[chosen] = row_of
-        self._fill(basis, rows, basis["first_us"], basis["last_us"])
-
-    async def fill_from_months(self) -> None:
-        empty = (self._months["measured_s"][self._month_of] == 0) & (self._open_s > 0)
-        rows, columns = (
-            np.unique(self._month_of[empty.any(axis=1)]),
-            np.flatnonzero(empty.any(axis=0)),
-        )
-        if len(rows):
-            ranges, streams = (
-                [self._month_ranges[i] for i in rows],
-                [self._streams[i] for i in columns.tolist()],
-            )
-            nearest = await sums.fetch(self._connection, sums.NEIGHBOURS, ranges, streams)
-            own = self._months[np.ix_(rows, columns)]
-            self._months[np.ix_(rows, columns)] = np.where(own["measured_s"] > 0, own, nearest)
-        basis = self._months[self._month_of]
-        self._fill(basis, self._month_of, self._first_us, self._last_us)
-        self._add_uncertainty(basis)
+    def _enclosing(
+        self, unit: CalendarUnit, ranges: Sequence[RollupRange]
+    ) -> tuple[list[Range], NDArray[np.intp]]:
+        """The hours, days or months that hold these ranges, and which of them holds each."""
+        numbers: dict[datetime, int] = {}
+        row_of = []
+        for each in ranges:
+            start = self._calendar.floor(unit, each.start)
+            row_of.append(numbers.setdefault(start, len(numbers)))
+        enclosing = [(start, self._calendar.next(unit, start)) for start in numbers]
+        return enclosing, np.array(row_of)
 
     @property
     def _open_s(self) -> Doubles:
         return _rounded(self.gap_s - self.sums["filled_s"])
 
-    def _enclosing(
-        self, unit: CalendarUnit, runs: Sequence[RollupRange]
-    ) -> tuple[list[Range], NDArray[np.intp]]:
-        rows: dict[datetime, int] = {}
-        row_of = [rows.setdefault(self._calendar.floor(unit, run.start), len(rows)) for run in runs]
-        return [(start, self._calendar.next(unit, start)) for start in rows], np.array(row_of)
-
-    def _unmeasured_s(self, first_us: Doubles, last_us: Doubles, accounted_s: Doubles) -> Doubles:
+    def _seconds_left(self, first_us: Doubles, last_us: Doubles, accounted_s: Doubles) -> Doubles:
+        """The time of each range between `first_us` and `last_us`, less `accounted_s`."""
         inside_us = np.minimum(self._end_us, last_us) - np.maximum(self._start_us, first_us)
         return _rounded(inside_us / 1e6 - accounted_s)
 
     def _fill(
-        self, basis: Sums, rows: NDArray[np.intp], first_us: Doubles, last_us: Doubles
+        self, basis: Sums, basis_of: NDArray[np.intp], first_us: Doubles, last_us: Doubles
     ) -> None:
-        """Give what is still open between `first_us` and `last_us` the mean rate of `basis`."""
-        seconds = self._unmeasured_s(
-            first_us, last_us, self.sums["measured_s"] + self.sums["filled_s"]
-        )
-        seconds = np.minimum(seconds, self._open_s) * (basis["measured_s"] > 0)
+        """Give what is still open between `first_us` and `last_us` the mean rate of `basis`.
+
+        `basis` has, for each range and series, the sums of the hour, day or month around the
+        range. Ranges within the same one have the same number in `basis_of`. A second is:
+
+        - Measured, or filled from a shorter basis: it is left as it is.
+        - Outside those bounds: it stays open. For an hour or a day they are its own first and last
+          readings, so its mean serves only between them. For a month they are the whole series'.
+        - Under a basis with nothing measured: it stays open, as there is no mean.
+        - Otherwise filled. It takes the basis's rate of each amount, so that the rule for
+          non-detects applies to it too, and the basis's marks.
+        """
+        accounted_s = self.sums["measured_s"] + self.sums["filled_s"]
+        fillable_s = np.minimum(self._seconds_left(first_us, last_us, accounted_s), self._open_s)
+        seconds = np.where(basis["measured_s"] > 0, fillable_s, 0.0)
+
         self.sums["filled_s"] += seconds
         for amount in AMOUNTS:
-            self.sums[f"filled_{amount}"] += seconds * _ratio(basis[amount], basis["measured_s"])
-        self.marks |= basis["marks"].astype(np.int64) * (seconds > 0)
-        # The seconds of a period that rest on one mean err together, so they are summed before squaring.
-        _, shared = np.unique(self._owners * (len(rows) + 1) + rows, return_inverse=True)
-        together = np.zeros_like(seconds)
-        np.add.at(together, shared, seconds)
-        self.sums["filled_s2"] += seconds * together[shared]
+            mol_per_s = _ratio(basis[amount], basis["measured_s"])
+            self.sums[f"filled_{amount}"] += seconds * mol_per_s
+        self.marks |= np.where(seconds > 0, basis["marks"].astype(np.int64), 0)
+
+        # The seconds of a period that rest on one mean err together, so they are summed before
+        # squaring. Each range takes its share of that square: its seconds times its group's.
+        period_and_basis = self._period_of * (len(basis_of) + 1) + basis_of
+        _, group_of = np.unique(period_and_basis, return_inverse=True)
+        group_s = np.zeros_like(seconds)
+        np.add.at(group_s, group_of, seconds)
+        self.sums["filled_s2"] += seconds * group_s[group_of]
 
     def _add_uncertainty(self, month: Sums) -> None:
-        """A gap's rate may differ from its estimate by as much as the month's readings differ from their mean."""
-        amount = month["detected_mol"] + month["undetected_mol"]
-        mean = _ratio(amount, month["measured_s"])
-        scatter2 = np.maximum(_ratio(month["rate2"], month["measured_s"]) - mean**2, 0)
-        # A few readings show little scatter, yet say little: one minute of them leaves the mean 100 % uncertain.
-        minutes = np.maximum(month["measured_s"] / 60, 1)
-        self.estimate_mol2 = self.sums["filled_s2"] * (scatter2 + mean**2 / minutes)
-        estimated = self.sums["filled_detected_mol"] + self.sums["filled_undetected_mol"]
-        self.sums["background_mol"] += self.sums["filled_s"] * _ratio(
-            month["background_mol"], month["measured_s"]
-        )
+        """Give the estimates their errors. See docs/totals.md, "Uncertainty".
+
+        A gap's rate may differ from its estimate by as much as the month's readings differ from
+        their mean. An estimate also shares the errors of the readings that it rests on.
+        """
+        measured_s = month["measured_s"]
+        measured_mol = month["detected_mol"] + month["undetected_mol"]
+        mean_rate = _ratio(measured_mol, measured_s)
+        rate_variance = np.maximum(_ratio(month["rate2"], measured_s) - mean_rate**2, 0)
+        # A few readings show little scatter, yet say little: a minute of them leaves the mean
+        # 100 % uncertain.
+        minutes = np.maximum(measured_s / 60, 1)
+        self.estimate_mol2 = self.sums["filled_s2"] * (rate_variance + mean_rate**2 / minutes)
+
+        # The background's error is an offset, so it goes with the time.
+        background_rate = _ratio(month["background_mol"], measured_s)
+        self.sums["background_mol"] += self.sums["filled_s"] * background_rate
+        # The others go with the amount. Their ratio to it runs wild where the month's readings
+        # nearly cancel, hence the cap.
+        estimated_mol = self.sums["filled_detected_mol"] + self.sums["filled_undetected_mol"]
         for name in SYSTEMATIC:
-            self.sums[name] += estimated * np.minimum(np.abs(_ratio(month[name], amount)), 1)
+            relative_error = np.minimum(np.abs(_ratio(month[name], measured_mol)), 1)
+            self.sums[name] += estimated_mol * relative_error
 
 
 def _ratio(top: Doubles, bottom: Doubles) -> Doubles:
+    """Zero where `bottom` is."""
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)
 
 
 def _rounded(seconds: Doubles) -> Doubles:
+    """Zero for a time that is negative, or only an error of rounding."""
     return np.where(seconds > ROUNDING_S, seconds, 0.0)

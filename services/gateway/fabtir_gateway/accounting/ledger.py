@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import AsyncIterator, Hashable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple, Self
 
 import numpy as np
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -18,191 +20,275 @@ from fabtir_gateway.accounting.sums import (
     GasSeries,
     Range,
     Sums,
-    load_streams,
+    load_series,
     microseconds,
 )
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.storage import rollups
 
-_MAX_CELLS_AT_ONCE = 40_000
+_MAX_CELLS_AT_ONCE = 40_000  # periods × series; more takes fewer statements, and more memory
 
 
 class Grouping:
-    """Adds the columns of an array that have the same label. `labels` holds each label once, in order of appearance."""
+    """Adds the columns of an array that have the same label.
+
+    `labels` holds each label once, in order of appearance, and `numbers` each column's place in it.
+    """
 
     def __init__(self, labels: Sequence[Hashable]) -> None:
-        numbers: dict[Hashable, int] = {}
-        self.numbers = np.array(
-            [numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.intp
-        )
-        self.labels = list(numbers)
+        number_of = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        self.labels = list(number_of)
+        self.numbers = np.array([number_of[label] for label in labels], dtype=np.intp)
+        # The columns with each group's together, and where each group starts among those.
         self._order = np.argsort(self.numbers, kind="stable")
-        self._starts = np.searchsorted(self.numbers[self._order], np.arange(len(numbers)))
+        self._starts = np.searchsorted(self.numbers[self._order], np.arange(len(self.labels)))
+
+    @classmethod
+    def all_in_one(cls, columns: int) -> Self:
+        """One group of this many columns."""
+        return cls([()] * columns)
 
     def reduce(self, values: Doubles, function: np.ufunc = np.add) -> Doubles:
+        """An array with a column for each group."""
         reduced: Doubles = function.reduceat(values[:, self._order], self._starts, axis=1)
         return reduced
 
     def in_quadrature(self, errors: Doubles, causes: "Grouping") -> Doubles:
-        """The variance of each group's sum, where errors with one cause add up and different causes are independent."""
-        pairs = self.numbers * len(causes.labels) + causes.numbers
-        order = np.argsort(pairs, kind="stable")
-        _, starts = np.unique(pairs[order], return_index=True)
-        shared = np.add.reduceat(errors[:, order], starts, axis=1)
-        _, group_starts = np.unique(self.numbers[order[starts]], return_index=True)
-        variance: Doubles = np.add.reduceat(shared**2, group_starts, axis=1)
+        """The variance of each group's sum.
+
+        Errors with one cause add up as they stand. Different causes are independent, so the
+        squares of those sums add up.
+        """
+        group_and_cause = self.numbers * len(causes.labels) + causes.numbers
+        order = np.argsort(group_and_cause, kind="stable")
+        _, cause_starts = np.unique(group_and_cause[order], return_index=True)
+        by_cause = np.add.reduceat(errors[:, order], cause_starts, axis=1)
+
+        group_of_cause = self.numbers[order[cause_starts]]
+        _, group_starts = np.unique(group_of_cause, return_index=True)
+        variance: Doubles = np.add.reduceat(by_cause**2, group_starts, axis=1)
         return variance
+
+
+class _Causes(NamedTuple):
+    """The ways in which series share an error."""
+
+    point: Grouping
+    gas: Grouping
+    instrument: Grouping
+    instrument_and_gas: Grouping
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Arrays of periods by streams. `sums` has the fields of `gaps.TALLY`."""
+    """What some series gave in some periods. Each array is periods by series."""
 
     streams: list[GasSeries]
-    instruments: list[str | None]
-    sums: Sums
-    measured_mol: Doubles
+    instruments: list[str | None]  # of each series
+    sums: Sums  # with the fields of `gaps.TALLY`
+    measured_mol: Doubles  # these two are by the query's rule for non-detects
     estimated_mol: Doubles
-    silent_s: Doubles
+    silent_s: Doubles  # since the latest reading of a series that has fallen silent
     gap_relative_uncertainty: float
 
-    @functools.cached_property
-    def _causes(self) -> list[Grouping]:
-        points, gases = (
-            [stream.point for stream in self.streams],
-            [stream.gas for stream in self.streams],
-        )
-        backgrounds = list(zip(self.instruments, gases, strict=True))
-        return [
-            Grouping(points),
-            Grouping(gases),
-            Grouping(self.instruments),
-            Grouping(backgrounds),
-        ]
+    @property
+    def mol(self) -> Doubles:
+        """Measured plus estimated."""
+        return self.measured_mol + self.estimated_mol
+
+    @property
+    def expected_s(self) -> Doubles:
+        """The time to be accounted for: measured, in a gap, or silent."""
+        expected_s: Doubles = self.sums["measured_s"] + self.sums["gap_s"] + self.silent_s
+        return expected_s
 
     def variances(self, weights: Doubles, groups: Grouping) -> dict[str, Doubles]:
-        """By cause, for each group's sum of moles times `weights`."""
-        sums, (points, gases, instruments, backgrounds) = self.sums, self._causes
-        scatter = groups.in_quadrature(weights * np.sqrt(sums["estimate_mol2"]), points)
-        bias = groups.in_quadrature(
-            weights * self.estimated_mol * self.gap_relative_uncertainty, points
-        )
+        """The variance by cause, periods by groups, of each group's sum of moles times `weights`.
+
+        docs/totals.md, "Uncertainty", says which series share each error.
+        """
+        sums = self.sums
+        by = self._causes
+        scatter = weights * np.sqrt(sums["estimate_mol2"])
+        bias = weights * self.estimated_mol * self.gap_relative_uncertainty
+        estimate = groups.in_quadrature(scatter, by.point) + groups.in_quadrature(bias, by.point)
+        # As if one background served throughout. Renewing it can only make the true error smaller.
+        background = groups.in_quadrature(weights * sums["background_mol"], by.instrument_and_gas)
         return {
             "noise": groups.reduce(weights**2 * sums["noise_mol2"]),
-            # As if one background served throughout. Renewing it makes the true error smaller, never larger.
-            "background": groups.in_quadrature(weights * sums["background_mol"], backgrounds),
-            "reference": groups.in_quadrature(weights * sums["reference_mol"], gases),
-            "path": groups.in_quadrature(weights * sums["path_mol"], instruments),
-            "flow": groups.in_quadrature(weights * sums["flow_error_mol"], points),
-            "estimate": scatter + bias,
+            "background": background,
+            "reference": groups.in_quadrature(weights * sums["reference_mol"], by.gas),
+            "path": groups.in_quadrature(weights * sums["path_mol"], by.instrument),
+            "flow": groups.in_quadrature(weights * sums["flow_error_mol"], by.point),
+            "estimate": estimate,
         }
+
+    def sigma_of_sum(self, weights: Doubles) -> float:
+        """The standard deviation of the sum of all moles times `weights`, for one period."""
+        variances = self.variances(weights, Grouping.all_in_one(len(self.streams)))
+        return math.sqrt(sum(part.item() for part in variances.values()))
+
+    @functools.cached_property
+    def _causes(self) -> _Causes:
+        gases = [series.gas for series in self.streams]
+        return _Causes(
+            point=Grouping([series.point for series in self.streams]),
+            gas=Grouping(gases),
+            instrument=Grouping(self.instruments),
+            instrument_and_gas=Grouping(list(zip(self.instruments, gases, strict=True))),
+        )
+
+
+class _NonDetectShares(NamedTuple):
+    """What a non-detect counts as."""
+
+    of_value: float
+    of_limit: Doubles | float  # one for all series, or one for each
+
+
+_FIXED_SHARES = {
+    "as_measured": _NonDetectShares(of_value=1.0, of_limit=0.0),
+    "zero": _NonDetectShares(of_value=0.0, of_limit=0.0),
+    "half_limit": _NonDetectShares(of_value=0.0, of_limit=0.5),
+}
 
 
 @dataclass(frozen=True)
 class Ledger:
+    """One snapshot of the database, and the rules to count it by. `open_ledger` gives one."""
+
     gateway: Gateway
     connection: AsyncConnection
     rules: Rules
     streams: list[GasSeries]  # those of the gases asked for
     now: datetime
-    recomputing: bool
+    recomputing: bool  # whether a change of validity or calibration is still being applied
+
+    @property
+    def time_range(self) -> Range:
+        """The time that was asked for."""
+        return self.rules.start, self.rules.end
 
     async def tally(self, windows: Windows, periods: Sequence[Range]) -> Tally:
-        """What each stream gave in each period, while within its windows. The periods must not overlap."""
-        streams = list(windows)
-        sums = np.zeros((len(periods), len(streams)), gaps.TALLY)
-        silent_s = np.zeros(sums.shape)
-        sharing: dict[Range, list[int]] = {}
-        for column, stream in enumerate(streams):
-            for window in windows[stream]:
-                sharing.setdefault(window, []).append(column)
-        for (low, high), columns in sharing.items():
-            members = [streams[column] for column in columns]
-            clipped = [(max(start, low), min(end, high)) for start, end in periods]
-            silent_s[:, columns] += self._silent_s(members, clipped)
-            step = max(_MAX_CELLS_AT_ONCE // len(members), 1)
-            for row in range(0, len(periods), step):
-                part = await gaps.tally(
-                    self.connection,
-                    self.gateway.calendar,
-                    members,
-                    clipped[row : row + step],
-                    self.rules.gaps,
-                )
-                for name in gaps.TALLY.names or ():
-                    combine = np.bitwise_or if name == "marks" else np.add
-                    sums[name][row : row + step, columns] = combine(
-                        sums[name][row : row + step, columns], part[name]
-                    )
-        kept, of_limit = self._non_detect_weights(streams, sums["detected_s"].sum(axis=0) > 0)
-        measured, estimated = (
-            sums[f"{part}detected_mol"]
-            + kept * sums[f"{part}undetected_mol"]
-            + of_limit * sums[f"{part}limit_mol"]
-            for part in ("", "filled_")
-        )
-        points = self.gateway.points
-        instruments = [points[s.point].instrument if s.point in points else None for s in streams]
-        floor = self.gateway.site.accounting.gap_relative_uncertainty
-        return Tally(streams, instruments, sums, measured, estimated, silent_s, floor)
+        """What each series gave in each period, while within its windows.
 
-    def _silent_s(self, streams: Sequence[GasSeries], periods: Sequence[Range]) -> Doubles:
-        since_us = np.array(
-            [microseconds(s.last if self.is_silent(s) else self.now) for s in streams]
+        The periods must not overlap.
+        """
+        all_series = list(windows)
+        sums = np.zeros((len(periods), len(all_series)), gaps.TALLY)
+        silent_s = np.zeros(sums.shape)
+        for (opens, closes), columns in _columns_by_window(windows).items():
+            members = [all_series[column] for column in columns]
+            clipped = [(max(start, opens), min(end, closes)) for start, end in periods]
+            silent_s[:, columns] += self._silent_s(members, clipped)
+            await self._add_sums(sums, columns, members, clipped)
+
+        shares = self._non_detect_shares(all_series, sums)
+        points = [self.gateway.points.get(series.point) for series in all_series]
+        return Tally(
+            streams=all_series,
+            instruments=[point.instrument if point else None for point in points],
+            sums=sums,
+            measured_mol=_counted_mol(sums, shares, prefix=""),
+            estimated_mol=_counted_mol(sums, shares, prefix="filled_"),
+            silent_s=silent_s,
+            gap_relative_uncertainty=self.gateway.site.accounting.gap_relative_uncertainty,
         )
-        bounds = [(microseconds(start), microseconds(min(end, self.now))) for start, end in periods]
-        bounds_us = np.reshape(bounds, (-1, 2))
-        silent_s: Doubles = (
-            np.maximum(bounds_us[:, 1:] - np.maximum(bounds_us[:, :1], since_us), 0) / 1e6
-        )
+
+    def is_silent(self, series: GasSeries) -> bool:
+        """Whether readings of it are overdue. None are due once its point or its gas is retired."""
+        point = self.gateway.points.get(series.point)
+        if point is None or not point.active or not series.current:
+            return False
+        quiet_s = (self.now - series.last).total_seconds()
+        return quiet_s > self.gateway.site.accounting.silent_after_s
+
+    async def _add_sums(
+        self,
+        sums: Sums,
+        columns: list[int],
+        members: Sequence[GasSeries],
+        periods: Sequence[Range],
+    ) -> None:
+        """Add what `members` gave in each period to their columns of `sums`."""
+        step = max(_MAX_CELLS_AT_ONCE // len(members), 1)
+        for first_row in range(0, len(periods), step):
+            rows = slice(first_row, first_row + step)
+            part = await gaps.tally(
+                self.connection, self.gateway.calendar, members, periods[rows], self.rules.gaps
+            )
+            for name in gaps.TALLY_ADDITIVE:
+                sums[name][rows, columns] += part[name]
+            sums["marks"][rows, columns] |= part["marks"]
+
+    def _silent_s(self, all_series: Sequence[GasSeries], periods: Sequence[Range]) -> Doubles:
+        """The time of each period that lies between a silent series' latest reading and now."""
+        since = [series.last if self.is_silent(series) else self.now for series in all_series]
+        since_us = np.array([microseconds(time) for time in since])
+        start_us = np.array([microseconds(start) for start, _ in periods])
+        end_us = np.array([microseconds(min(end, self.now)) for _, end in periods])
+        silent_us = end_us[:, np.newaxis] - np.maximum(start_us[:, np.newaxis], since_us)
+        silent_s: Doubles = np.maximum(silent_us, 0) / 1e6
         return silent_s
 
-    def is_silent(self, stream: GasSeries) -> bool:
-        point = self.gateway.points.get(stream.point)
-        overdue = (
-            self.now - stream.last
-        ).total_seconds() > self.gateway.site.accounting.silent_after_s
-        return overdue and stream.current and point is not None and point.active
-
-    def _non_detect_weights(
-        self, streams: Sequence[GasSeries], detected: Sequence[bool]
-    ) -> tuple[float, Doubles | float]:
-        """What a non-detect counts as: shares of its own value and of its detection limit."""
+    def _non_detect_shares(self, all_series: Sequence[GasSeries], sums: Sums) -> _NonDetectShares:
         if self.rules.non_detects != "subpart_i":
-            return {"as_measured": (1.0, 0.0), "zero": (0.0, 0.0), "half_limit": (0.0, 0.5)}[
-                self.rules.non_detects
-            ]
-        always = self.gateway.gases.expected
-        return 0.0, np.array(
-            [0.5 * (seen or s.gas in always) for s, seen in zip(streams, detected, strict=True)]
-        )
+            return _FIXED_SHARES[self.rules.non_detects]
+        # Half the limit for a gas that is expected, or was detected there in any of the periods.
+        detected = sums["detected_s"].sum(axis=0) > 0
+        expected_gases = self.gateway.gases.expected
+        expected = np.array([series.gas in expected_gases for series in all_series], dtype=bool)
+        return _NonDetectShares(of_value=0.0, of_limit=np.where(detected | expected, 0.5, 0.0))
+
+
+def _columns_by_window(windows: Windows) -> dict[Range, list[int]]:
+    """The places of the series that have each window. Those can be read together."""
+    columns: dict[Range, list[int]] = {}
+    for column, own_windows in enumerate(windows.values()):
+        for window in own_windows:
+            columns.setdefault(window, []).append(column)
+    return columns
+
+
+def _counted_mol(sums: Sums, shares: _NonDetectShares, prefix: str) -> Doubles:
+    """The moles that count, of the amounts whose names have this prefix."""
+    mol: Doubles = (
+        sums[f"{prefix}detected_mol"]
+        + shares.of_value * sums[f"{prefix}undetected_mol"]
+        + shares.of_limit * sums[f"{prefix}limit_mol"]
+    )
+    return mol
 
 
 @contextlib.asynccontextmanager
 async def open_ledger(
     gateway: Gateway, query: RulesQuery, points: Sequence[str] = ()
 ) -> AsyncIterator[Ledger]:
-    """If `points` are given, the ledger holds those alone."""
+    """Bring the sums up to date, and hold one snapshot of them for a query.
+
+    The site's rules apply where the query gives none. If `points` are given, the ledger holds
+    those alone.
+    """
     if query.end < query.start:
         raise InputError(
             f"end = {query.end.isoformat()} is before start = {query.start.isoformat()}"
         )
-    site = gateway.site.accounting
+    defaults = gateway.site.accounting
     rules = Rules(
         start=query.start,
         end=query.end,
-        gwp_set=query.gwp_set or site.gwp_set,
+        gwp_set=query.gwp_set or defaults.gwp_set,
         gwp_overrides=gateway.gases.gwp_overrides,
-        gaps=query.gaps or site.gaps,
-        non_detects=query.non_detects or site.non_detects,
+        gaps=query.gaps or defaults.gaps,
+        non_detects=query.non_detects or defaults.non_detects,
     )
     gases = set(map(gas_name, query.gas))
     async with gateway.query_slots:
         recomputing = await rollups.seal(gateway.engine, gateway.calendar, list(points) or None)
         async with gateway.engine.connect() as connection:
             await connection.execution_options(isolation_level="REPEATABLE READ")
-            streams = [
-                s for s in await load_streams(connection, points) if not gases or s.gas in gases
-            ]
-            yield Ledger(gateway, connection, rules, streams, gateway.clock.now(), recomputing)
+            all_series = await load_series(connection, points)
+            if gases:
+                all_series = [series for series in all_series if series.gas in gases]
+            yield Ledger(gateway, connection, rules, all_series, gateway.clock.now(), recomputing)

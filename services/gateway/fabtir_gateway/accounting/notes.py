@@ -6,19 +6,22 @@ from datetime import timedelta
 import numpy as np
 
 from fabtir.api.emissions import Boundary, Total
+from fabtir_gateway.accounting.boundary import is_before_abatement
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
-from fabtir_gateway.accounting.sums import GasSeries
+from fabtir_gateway.accounting.sums import TINY_S, GasSeries
 from fabtir_gateway.gases import IN_AIR
 from fabtir_gateway.storage.marks import Mark
 
-_MAX_NAMED = 8
+_MAX_NAMED = 8  # a note counts the rest, so that it stays one sentence at a large site
 MARKED = {
     Mark.MODELLED: "Some concentrations rest on modelled references, not measured ones.",
     Mark.SIMULATED: "Some readings come from a simulated instrument.",
     Mark.REPLAYED: "Some readings were replayed from files.",
     Mark.VENDOR: "Some concentrations are a vendor's own, which fabtir did not compute.",
     Mark.NO_UNCERTAINTY: "Some readings state no uncertainty, so the total's is too small.",
-    Mark.BASIS_MISMATCH: "Some flows and concentrations differ in wet or dry basis, and no water content was known.",
+    Mark.BASIS_MISMATCH: (
+        "Some flows and concentrations differ in wet or dry basis, and no water content was known."
+    ),
 }
 
 
@@ -29,49 +32,30 @@ def notes_for(
     overall: Tally,
     counted_at: Boundary,
 ) -> Iterator[str]:
-    """The query's filters let through the streams `chosen`, and the points `unread` that have none."""
-    gateway, rules = ledger.gateway, ledger.rules
-    in_range = [
-        stream for stream in chosen if stream.first < rules.end and stream.last > rules.start
-    ]
-    sums = overall.sums[0]
-    pairs = list(zip(overall.streams, sums, overall.silent_s[0], strict=True))
-    counted = [stream for stream, own, _ in pairs if own["measured_s"] + own["gap_s"] > 0]
-    late = rules.start + timedelta(seconds=gateway.site.accounting.silent_after_s)
+    """Notes on where a total was counted, what it leaves out, and its marks.
 
-    if counted_at == "tool":
-        yield "This is gas as it leaves each tool, before any abatement; it is not what the fab emits."
-    if counted_at == "point":
-        yield "Gas may pass several points, so rows need not add up to the total, which counts it at the last of them."
-    if counted_at == "fab":
-        points = (gateway.points[stream.point] for stream in counted)
-        unabated = (point.id for point in points if point.abatement and point.kind != "outlet")
-        yield from _naming(
-            "No credit is taken for abatement, since nothing after it measures the gas, at",
-            unabated,
-        )
-    yield from _naming(
-        "Left out for want of a molar mass (set accounting.molar_mass_g_per_mol)",
-        (stream.gas for stream in in_range if not gateway.gases.molar_mass_g_per_mol(stream.gas)),
-    )
-    yield from _naming(
-        "Left out of the total, as the site file does not say where they are",
-        (stream.point for stream in in_range if stream.point not in gateway.points),
-    )
+    The query's filters let through the series `chosen`, and the points `unread` that have none.
+    `overall` is the total's tally, of one period.
+    """
+    sums = overall.sums[0]
+    counted = _series_where(overall, sums["measured_s"] + sums["gap_s"] > 0)
+    yield from _on_the_boundary(ledger, counted, counted_at)
+    yield from _on_what_is_left_out(ledger, chosen)
     yield from _naming(
         "Nothing could be counted or estimated, for want of a flow or of a valid reading, at",
-        (stream.point for stream in counted if not stream.measured),
+        (series.point for series in counted if not series.measured),
     )
+    late = ledger.rules.start + timedelta(seconds=ledger.gateway.site.accounting.silent_after_s)
     yield from _naming(
         "Readings begin after the start of the range, and nothing is estimated before them, at",
-        (stream.point for stream in overall.streams if stream.first > late),
+        (series.point for series in overall.streams if series.first > late),
     )
     yield from _naming("There has never been a reading of these gases at", unread)
     yield from _naming(
         "Readings have stopped, and nothing is estimated after the last, at",
-        (stream.point for stream, _, silent_s in pairs if silent_s),
+        (series.point for series in _series_where(overall, overall.silent_s[0])),
     )
-    if rules.gaps == "none" and sums["gap_s"].any():
+    if ledger.rules.gaps == "none" and sums["gap_s"].any():
         yield "Gaps between readings are counted as zero."
     marks = int(np.bitwise_or.reduce(sums["marks"]))
     yield from (note for mark, note in MARKED.items() if marks & mark)
@@ -80,42 +64,90 @@ def notes_for(
 def notes_on_gases(
     ledger: Ledger, asked: set[str], chosen: Sequence[GasSeries], overall: Tally, total: Total
 ) -> Iterator[str]:
-    gases, sums = ledger.gateway.gases, overall.sums[0]
-    pairs = list(zip(overall.streams, sums, strict=True))
+    """Notes on the gases that are missing, saturated or suspect, or that came in with the air."""
     if chosen:
-        yield from _naming(
-            "Asked for, but never measured here", asked.difference(stream.gas for stream in chosen)
-        )
+        missing = asked.difference(series.gas for series in chosen)
+        yield from _naming("Asked for, but never measured here", missing)
+    saturated = _series_where(overall, overall.sums[0]["marks"] & Mark.SATURATED.value)
     yield from _naming(
         "These gases were saturated for part of the time, so their true mass may be much greater",
-        (stream.gas for stream, own in pairs if own["marks"] & Mark.SATURATED),
+        (series.gas for series in saturated),
     )
     yield from _naming(
         "Suspect readings are counted as measured. They make up this share of the time measured",
         (f"{gas} {_percent(share)}" for gas, share in _suspect_shares(overall).items() if share),
     )
-    measured = {stream.gas for stream, own in pairs if own["measured_s"] + own["filled_s"]}
-    if airborne := [
-        gas for gas in IN_AIR if gas in measured and gases.gwp(gas, ledger.rules.gwp_set)
-    ]:
-        co2e_kg, fluorinated_kg = total.co2e_kg or 0, total.fluorinated_co2e_kg or 0
-        share = (
-            f", {_percent(fluorinated_kg / co2e_kg)} of it" if 0 < fluorinated_kg < co2e_kg else ""
-        )
+    yield from _on_the_air(ledger, overall, total)
+
+
+def _on_the_boundary(
+    ledger: Ledger, counted: Sequence[GasSeries], counted_at: Boundary
+) -> Iterator[str]:
+    if counted_at == "tool":
         yield (
-            f"The CO2e includes {', '.join(airborne)}, with whatever came in with the air. "
-            f"Fluorinated gases alone give {fluorinated_kg / 1000:.4g} t{share}."
+            "This is gas as it leaves each tool, before any abatement; "
+            "it is not what the fab emits."
         )
+    elif counted_at == "point":
+        yield (
+            "Gas may pass several points, so rows need not add up to the total, "
+            "which counts it at the last of them."
+        )
+    else:
+        points = (ledger.gateway.points[series.point] for series in counted)
+        yield from _naming(
+            "No credit is taken for abatement, since nothing after it measures the gas, at",
+            (point.id for point in points if is_before_abatement(point)),
+        )
+
+
+def _on_what_is_left_out(ledger: Ledger, chosen: Sequence[GasSeries]) -> Iterator[str]:
+    gateway = ledger.gateway
+    start, end = ledger.time_range
+    in_range = [series for series in chosen if series.first < end and series.last > start]
+    yield from _naming(
+        "Left out for want of a molar mass (set accounting.molar_mass_g_per_mol)",
+        (series.gas for series in in_range if not gateway.gases.molar_mass_g_per_mol(series.gas)),
+    )
+    yield from _naming(
+        "Left out of the total, as the site file does not say where they are",
+        (series.point for series in in_range if series.point not in gateway.points),
+    )
+
+
+def _on_the_air(ledger: Ledger, overall: Tally, total: Total) -> Iterator[str]:
+    sums = overall.sums[0]
+    with_mass = _series_where(overall, sums["measured_s"] + sums["filled_s"])
+    gases = {series.gas for series in with_mass}
+    gwp_set = ledger.rules.gwp_set
+    airborne = [gas for gas in IN_AIR if gas in gases and ledger.gateway.gases.gwp(gas, gwp_set)]
+    if not airborne:
+        return
+    co2e_kg = total.co2e_kg or 0
+    fluorinated_kg = total.fluorinated_co2e_kg or 0
+    share = ""
+    if 0 < fluorinated_kg < co2e_kg:
+        share = f", {_percent(fluorinated_kg / co2e_kg)} of it"
+    yield (
+        f"The CO2e includes {', '.join(airborne)}, with whatever came in with the air. "
+        f"Fluorinated gases alone give {fluorinated_kg / 1000:.4g} t{share}."
+    )
+
+
+def _series_where(tally: Tally, values: Iterable[object]) -> list[GasSeries]:
+    """The tally's series whose value is true, or not zero."""
+    return [series for series, value in zip(tally.streams, values, strict=True) if value]
 
 
 def _suspect_shares(tally: Tally) -> dict[str, float]:
+    """Each gas's suspect time, as a share of its measured time."""
     if not tally.streams:
         return {}
-    gases = Grouping([stream.gas for stream in tally.streams])
-    suspect_s, measured_s = (
-        gases.reduce(tally.sums[name])[0] for name in ("suspect_s", "measured_s")
-    )
-    return dict(zip(map(str, gases.labels), suspect_s / np.maximum(measured_s, 1e-9), strict=True))
+    by_gas = Grouping([series.gas for series in tally.streams])
+    suspect_s = by_gas.reduce(tally.sums["suspect_s"])[0]
+    measured_s = by_gas.reduce(tally.sums["measured_s"])[0]
+    shares = suspect_s / np.maximum(measured_s, TINY_S)
+    return dict(zip(map(str, by_gas.labels), shares, strict=True))
 
 
 def _percent(share: float) -> str:
@@ -123,6 +155,11 @@ def _percent(share: float) -> str:
 
 
 def _naming(statement: str, names: Iterable[str]) -> Iterator[str]:
-    if distinct := sorted(set(names)):
-        more = f" and {len(distinct) - _MAX_NAMED} more" if len(distinct) > _MAX_NAMED else ""
-        yield f"{statement}: {', '.join(distinct[:_MAX_NAMED])}{more}."
+    """The statement followed by the names, or nothing if there are none."""
+    distinct = sorted(set(names))
+    if not distinct:
+        return
+    listed = ", ".join(distinct[:_MAX_NAMED])
+    if len(distinct) > _MAX_NAMED:
+        listed += f" and {len(distinct) - _MAX_NAMED} more"
+    yield f"{statement}: {listed}."
