@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery
 from fabtir_gateway.accounting import totals
@@ -17,7 +18,8 @@ async def emissions_by_run(gateway: Gateway, query: EmissionsQuery) -> Emissions
         selection = totals.select(ledger, query)
         rows_per_run = 1
         if "gas" in selection.keys:
-            rows_per_run = max(len({stream.gas for stream in selection.weighable}), 1)
+            gases = {series.gas for series in selection.weighable}
+            rows_per_run = max(len(gases), 1)
         most = min(MAX_RUNS, totals.MAX_ROWS // rows_per_run)
         tools = await tally_runs(ledger, selection.weighable, query.tool, most=most)
         overall = await all_runs(ledger, tools)
@@ -28,10 +30,12 @@ async def emissions_by_run(gateway: Gateway, query: EmissionsQuery) -> Emissions
 
 
 def _rows(ledger: Ledger, tools: Sequence[ToolRuns], keys: Sequence[str]) -> Iterator[EmissionRow]:
-    for each in tools:
-        groups = totals.grouping(ledger.gateway, each.tally.streams, keys)
-        ids: dict[object, str] = {run.start: run.id for run in each.runs}
-        for row in totals.rows_of(ledger, each.tally, groups, keys, each.periods, "tool"):
-            row.tool = each.tool
-            row.run = ids[row.start]
+    for tool_runs in tools:
+        tally = tool_runs.tally
+        groups = totals.grouping(ledger.gateway, tally.streams, keys)
+        # A tool's runs never overlap, so a row's start tells which run it is of.
+        id_of: dict[datetime | None, str] = {run.start: run.id for run in tool_runs.runs}
+        for row in totals.rows_of(ledger, tally, groups, keys, tool_runs.periods, "tool"):
+            row.tool = tool_runs.tool
+            row.run = id_of[row.start]
             yield row

@@ -1,59 +1,55 @@
-"""Runs from a CSV file: a row for each run with a column for each gas, or a row for each gas of each run."""
+"""Runs from a CSV file.
+
+It has a row for each run with a column for each gas, or else a row for each gas of each run.
+"""
 
 import codecs
 import csv
 import io
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
 from fabtir.api.runs import MAX_RUNS_AT_ONCE, Run
 from fabtir.errors import InputError
-from fabtir.flow import Flow
 from fabtir.formats import delimited, timestamps
 from fabtir.formats.hints import DateOrder
-from fabtir.gases import Gas, find_gas, get_gas
 from fabtir.text.decoding import decode, marked_encoding, plain
 from fabtir.text.times import in_zone
 from fabtir.text.wording import excerpt
+from fabtir_gateway.runs.header import NEEDED_ROLES, Header, fed_gas, is_header, read_header
 from fabtir_gateway.runs.store import Offered
 
-MAX_BYTES = 16 * 2**20
+MAX_BYTES = 16 * 2**20  # over 300 bytes for each of `MAX_RUNS_AT_ONCE` rows
 
-_MAX_TITLE_LINES = 20
-_ROLES = {
-    "id": ("run", "runid", "id"),
-    "tool": ("tool", "toolid"),
-    "start": ("start", "starttime", "started", "begin"),
-    "end": ("end", "endtime", "ended", "stop"),
-    "recipe": ("recipe", "recipeid", "recipename"),
-    "process": ("process", "processtype"),
-    "gas": ("gas",),
-}
-_ROLE_OF = {spelling: role for role, spellings in _ROLES.items() for spelling in spellings}
-_NEEDED = ("id", "tool", "start", "end")
-_AMOUNT = re.compile(r"(?:(.*?)[\s_(\[/]+)?(kg|mg|g|sl|scc|slm|sccm)[)\]]?", re.IGNORECASE)
-_FEED_WORD = re.compile(r"^(feed|amount|mass|flow)($|[\s_]+)|[\s_]+(feed|flow)$", re.IGNORECASE)
-_KG = {"kg": 1.0, "g": 1e-3, "mg": 1e-6}
-_LITRES = {"sl": 1.0, "scc": 1e-3, "slm": 1.0, "sccm": 1e-3}
-_MOL_PER_LITRE = Flow(slm=60).mol_per_s  # flow controllers refer to 0 °C and 1 atm
-
-_Row = tuple[int, list[str]]  # with its line number
+_MAX_TITLE_LINES = 20  # how far down the header may be, below an export's title and remarks
+_DELIMITERS = ",;\t|"
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # of .xlsx, which is a ZIP, and .xls
+# Four characters outside ASCII in a row. In a double-byte code page, each may end in an ASCII byte.
+_DENSE_NON_ASCII = re.compile(rb"(?:[\x80-\xff][@-~]?){4}")
+_UNSAFE_CODECS = re.compile("escape|punycode|utf-7")  # these can make text that is not valid
 
 
-@dataclass
-class _Header:
-    titles: list[str]
-    roles: dict[str, int] = field(default_factory=dict)
-    feeds: dict[int, tuple[Gas | None, str]] = field(
-        default_factory=dict
-    )  # None: the gas column's; the unit
-    ignored: list[str] = field(default_factory=list)
+class _Row(NamedTuple):
+    line: int  # where it starts in the file, from 1
+    cells: list[str]
+
+
+class _Table(NamedTuple):
+    header: Header
+    delimiter: str
+    rows: list[_Row]
+
+    def cells_of(self, columns: Iterable[int]) -> list[str]:
+        """The cells of these columns, row by row."""
+        chosen = list(columns)
+        return [row.cells[column] for row in self.rows for column in chosen]
 
 
 def read_runs(
@@ -63,31 +59,45 @@ def read_runs(
     date_order: DateOrder | None,
     encoding: str | None,
 ) -> tuple[list[Offered], list[str]]:
-    """The runs, and the columns that were ignored. A time that has no zone is in `zone`."""
+    """The runs in a file, and the titles of the columns that were ignored.
+
+    A time that has no zone is in `zone`. The other three are told from the file if not given.
+    Raises `InputError`, which names the line of a mistake.
+    """
     if len(data) > MAX_BYTES:
         raise InputError(
             f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB; import it in parts"
         )
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith(_WORKBOOK_SIGNATURES):
         raise InputError("this is a workbook or an archive; save the sheet as CSV")
     _check_code_page(data, encoding)
-    header, delimiter, rows = _split(decode(data, encoding))
-    amounts = [cells[column] for _, cells in rows for column in header.feeds]
-    mark = decimal or delimited.decimal_mark(amounts)
-    numbers = delimited.Numbers(mark or delimited.usual_mark(delimiter), certain=mark is not None)
-    stamps = (cells[header.roles[edge]] for _, cells in rows for edge in ("start", "end"))
-    reader = _RowReader(header, numbers, date_order or timestamps.date_order(stamps), zone)
+    table = _split(decode(data, encoding))
+    header = table.header
+
+    mark = decimal or delimited.decimal_mark(table.cells_of(header.feeds))
+    likely_mark = mark or delimited.usual_mark(table.delimiter)
+    numbers = delimited.Numbers(likely_mark, certain=mark is not None)
+    if not date_order:
+        stamps = table.cells_of([header.roles["start"], header.roles["end"]])
+        date_order = timestamps.date_order(stamps)
+    reader = _RowReader(header, numbers, date_order, zone)
+
     offered = []
-    for line, cells in rows:
+    for line, cells in table.rows:
         try:
             offered.append(Offered(reader.run(cells), f"line {line}"))
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
-    return _joined(offered) if "gas" in header.roles else offered, header.ignored
+    if "gas" in header.roles:
+        offered = _joined(offered)
+    return offered, header.ignored
 
 
 def _check_code_page(data: bytes, encoding: str | None) -> None:
-    """Windows-1252 is assumed only for text that looks Western, where letters outside ASCII are sparse."""
+    """Refuse an encoding that is not known, and a file whose encoding would be a wild guess.
+
+    Windows-1252 is assumed only for text that looks Western: its letters outside ASCII are sparse.
+    """
     if encoding and not _is_code_page(encoding):
         raise InputError(f"encoding = {encoding!r} is not known; try cp1252, cp932, gbk or big5")
     if encoding or marked_encoding(data):
@@ -95,10 +105,11 @@ def _check_code_page(data: bytes, encoding: str | None) -> None:
     try:
         data.decode()
     except UnicodeDecodeError:
-        if dense := re.search(rb"(?:[\x80-\xff][@-~]?){4}", data):
+        if dense := _DENSE_NON_ASCII.search(data):
             line = data.count(b"\n", 0, dense.start()) + 1
             raise InputError(
-                f"line {line} is not UTF-8; save the file as that, or give --encoding, such as cp932, gbk or cp1251"
+                f"line {line} is not UTF-8; save the file as that, or give --encoding, "
+                "such as cp932, gbk or cp1251"
             ) from None
 
 
@@ -107,138 +118,113 @@ def _is_code_page(encoding: str) -> bool:
         b"a".decode(encoding, "replace")
     except (LookupError, ValueError):
         return False
-    return not re.search(
-        "escape|punycode|utf-7", codecs.lookup(encoding).name
-    )  # these can make text that is not valid
+    return not _UNSAFE_CODECS.search(codecs.lookup(encoding).name)
 
 
-def _split(text: str) -> tuple[_Header, str, list[_Row]]:
+def _split(text: str) -> _Table:
+    """Find the header, by trying each delimiter on each of the first lines, and read the rest."""
     lines = text.split("\n", _MAX_TITLE_LINES)
-    for skipped, line in enumerate(lines[:_MAX_TITLE_LINES]):
-        for delimiter in ",;\t|":
+    for number, line in enumerate(lines[:_MAX_TITLE_LINES], 1):
+        for delimiter in _DELIMITERS:
             titles = delimited.cells(line.lstrip("#"), delimiter)
-            if {_role(title) for title in titles}.issuperset(_NEEDED):
-                try:
-                    header = _header(titles)
-                except InputError as error:
-                    raise InputError(f"line {skipped + 1}: {error}") from None
-                return (
-                    header,
-                    delimiter,
-                    list(_rows("\n".join(lines[skipped + 1 :]), skipped + 1, delimiter, header)),
-                )
+            if not is_header(titles):
+                continue
+            try:
+                header = read_header(titles)
+            except InputError as error:
+                raise InputError(f"line {number}: {error}") from None
+            body = "\n".join(lines[number:])
+            return _Table(header, delimiter, _data_rows(_rows(body, number, delimiter), header))
     raise InputError(
-        f"none of the first {_MAX_TITLE_LINES} lines is a header with the columns run, tool, start and end, "
-        "such as: run,tool,start,end,recipe,CF4 (g),CHF3 (g)"
+        f"none of the first {_MAX_TITLE_LINES} lines is a header with the columns run, tool, "
+        "start and end, such as: run,tool,start,end,recipe,CF4 (g),CHF3 (g)"
     )
 
 
-def _role(title: str) -> str | None:
-    return _ROLE_OF.get(re.sub(r"[\s_-]", "", title).casefold())
-
-
-def _header(titles: list[str]) -> _Header:
-    header = _Header(titles)
-    for column, title in enumerate(titles):
-        if role := _role(title):
-            if header.roles.setdefault(role, column) != column:
-                raise InputError(
-                    f"the columns {titles[header.roles[role]]!r} and {title!r} mean the same"
-                )
-        elif len(title) < 100 and (amount := _AMOUNT.fullmatch(title)):
-            name = _FEED_WORD.sub("", amount[1] or "")
-            gas = _gas(name) if name else None
-            if any(gas == other for other, _ in header.feeds.values()):
-                raise InputError(f"the column {title!r} gives a feed that another column has given")
-            header.feeds[column] = gas, amount[2].lower()
-        elif find_gas(re.split(r"[\s_(\[/]", _FEED_WORD.sub("", title))[0]):
-            # Ignoring it would store the run without that feed.
-            raise InputError(
-                f"the column {excerpt(title)} needs a unit: one of {', '.join([*_KG, *_LITRES])}"
-            )
-        elif title:
-            header.ignored.append(title[:100])
-    unnamed = [gas is None for gas, _ in header.feeds.values()]
-    if unnamed != [True] if "gas" in header.roles else any(unnamed):
-        raise InputError(
-            "give either a column for each gas, such as `CF4 (g)`, or the two columns `gas` and `feed (g)`"
-        )
-    return header
-
-
-def _gas(name: str) -> Gas:
-    # The inert gases are not listed, and a formula is case-sensitive.
-    inert = {
-        formula.casefold(): formula for formula in ("Ar", "He", "Kr", "Xe", "N2", "O2", "H2", "Cl2")
-    }
-    return get_gas(inert.get(name.casefold(), name[:100]))
-
-
-def _rows(text: str, offset: int, delimiter: str, header: _Header) -> Iterator[_Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    width, count, line = len(header.titles), 0, offset + 1
-    needed = max([*header.roles.values(), *header.feeds]) + 1
+def _rows(body: str, lines_before: int, delimiter: str) -> Iterator[_Row]:
+    """Every row of the text below the header. A quoted cell may run over several lines."""
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    line = lines_before + 1
     try:
-        for row in reader:
-            cells = [plain(cell).strip() for cell in row]
-            remark = any(cells) and cells[0].startswith("#") and len(cells) < needed
-            if (
-                any(cells) and not remark and cells != header.titles
-            ):  # files that were joined repeat their header
-                if len(cells) < needed or any(cells[width:]):
-                    raise InputError(
-                        f"line {line} has {len(cells)} cells, and the header has {width}"
-                    )
-                if (count := count + 1) > MAX_RUNS_AT_ONCE:
-                    raise InputError(
-                        f"the file has more than the limit of {MAX_RUNS_AT_ONCE} rows; import it in parts"
-                    )
-                yield line, cells
-            line = offset + reader.line_num + 1
+        for cells in reader:
+            yield _Row(line, [plain(cell).strip() for cell in cells])
+            line = lines_before + reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {line}: {error}; is a quotation mark left open?") from None
 
 
+def _data_rows(rows: Iterable[_Row], header: Header) -> list[_Row]:
+    """The rows that are not blank, a remark, or the header again, as in files that were joined."""
+    width = len(header.titles)
+    needed = max([*header.roles.values(), *header.feeds]) + 1
+    kept: list[_Row] = []
+    for row in rows:
+        cells = row.cells
+        if not any(cells) or cells == header.titles:
+            continue
+        too_short = len(cells) < needed
+        if too_short and cells[0].startswith("#"):  # in a full row, it is part of a value
+            continue
+        if too_short or any(cells[width:]):
+            raise InputError(f"line {row.line} has {len(cells)} cells, and the header has {width}")
+        if len(kept) == MAX_RUNS_AT_ONCE:
+            raise InputError(
+                f"the file has more than the limit of {MAX_RUNS_AT_ONCE} rows; import it in parts"
+            )
+        kept.append(row)
+    return kept
+
+
 @dataclass(frozen=True)
 class _RowReader:
-    header: _Header
+    """Makes a run of a row, by the conventions of its file."""
+
+    header: Header
     numbers: delimited.Numbers
     date_order: DateOrder | None
     zone: ZoneInfo
 
     def run(self, cells: list[str]) -> Run:
-        named = {role: cells[column] for role, column in self.header.roles.items()}
-        if empty := next((role for role in _NEEDED if not named[role]), None):
-            raise InputError(f"{self.header.titles[self.header.roles[empty]]} is empty")
-        start, end = self._time(named.pop("start")), self._time(named.pop("end"))
-        row_gas, feed_kg = named.pop("gas", ""), {}
-        for column, (gas, unit) in self.header.feeds.items():
-            if amount := self._amount(cells[column], self.header.titles[column]):
-                fed = gas or _gas(row_gas)
-                feed_kg[fed.name] = amount * _kg_per_unit(
-                    fed, unit, (end.timestamp() - start.timestamp()) / 60
-                )
+        roles = self.header.roles
+        named = {role: cells[column] for role, column in roles.items()}
+        for role in NEEDED_ROLES:
+            if not named[role]:
+                raise InputError(f"{self.header.titles[roles[role]]} is empty")
+        start = self._time(named.pop("start"))
+        end = self._time(named.pop("end"))
+        row_gas = named.pop("gas", "")
+        minutes = (end.timestamp() - start.timestamp()) / 60
+        feed_kg = self._feed_kg(cells, row_gas, minutes)
+
+        fields: dict[str, object] = {**named, "start": start, "end": end}
+        # A flow over a negative time is a negative mass, which would be reported as the mistake.
+        if end > start:
+            fields["feed_kg"] = feed_kg
         try:
-            # Without its feeds first, since a flow over a negative time would be reported as the mistake.
-            fields = named | {"start": start, "end": end}
-            return Run.model_validate(fields if end <= start else fields | {"feed_kg": feed_kg})
+            return Run.model_validate(fields)
         except ValidationError as error:
-            first = error.errors()[0]
-            where = (
-                f"{' '.join(map(str, first['loc']))} = {excerpt(str(first['input']))}: "
-                if first["loc"]
-                else ""
-            )
-            raise InputError(where + first["msg"].removeprefix("Value error, ")) from None
+            raise InputError(_first_mistake(error)) from None
+
+    def _feed_kg(self, cells: list[str], row_gas: str, minutes: float) -> dict[str, float]:
+        feed_kg = {}
+        for column, feed in self.header.feeds.items():
+            amount = self._amount(cells[column], self.header.titles[column])
+            if amount:
+                gas = feed.gas or fed_gas(row_gas)
+                feed_kg[gas.name] = amount * feed.kg_per_unit(gas, minutes)
+        return feed_kg
 
     def _amount(self, cell: str, title: str) -> float:
+        if cell in ("", "-"):
+            return 0.0
         try:
-            amount = 0.0 if cell in ("", "-") else self.numbers.read(cell)
+            amount = self.numbers.read(cell)
         except InputError as error:
             raise InputError(f"{title}: {error}") from None
         if not 0 <= amount < math.inf:
             raise InputError(
-                f"{title}: {excerpt(cell)} is not an amount; give 0 or more, or nothing if none was fed"
+                f"{title}: {excerpt(cell)} is not an amount; "
+                "give 0 or more, or nothing if none was fed"
             )
         return amount
 
@@ -246,27 +232,31 @@ class _RowReader:
         return in_zone(timestamps.parse(cell, self.date_order), self.zone)
 
 
-def _kg_per_unit(gas: Gas, unit: str, minutes: float) -> float:
-    if unit in _KG:
-        return _KG[unit]
-    litres = _LITRES[unit] * (minutes if unit.endswith("m") else 1)
-    return litres * _MOL_PER_LITRE * gas.molar_mass_g_per_mol / 1000
+def _first_mistake(error: ValidationError) -> str:
+    first = error.errors()[0]
+    message = first["msg"].removeprefix("Value error, ")
+    if not first["loc"]:
+        return message
+    field = " ".join(map(str, first["loc"]))
+    return f"{field} = {excerpt(str(first['input']))}: {message}"
 
 
 def _joined(rows: list[Offered]) -> list[Offered]:
-    """One run from its rows, which give a gas each."""
+    """Make each run one, from its rows that give a gas each."""
     runs: dict[tuple[str, str], Offered] = {}
     for run, place in rows:
-        whole, first = runs.setdefault(
-            (run.tool, run.id), Offered(run.model_copy(update={"feed_kg": {}}), place)
-        )
+        unfed = run.model_copy(update={"feed_kg": {}})
+        whole, first_place = runs.setdefault((run.tool, run.id), Offered(unfed, place))
         if run.model_dump(exclude={"feed_kg"}) != whole.model_dump(exclude={"feed_kg"}):
             raise InputError(
-                f"{place}: run {run.id!r} of {run.tool} has other times or another recipe at {first}"
+                f"{place}: run {run.id!r} of {run.tool} has other times or another recipe "
+                f"at {first_place}"
             )
-        if repeated := run.feed_kg.keys() & whole.feed_kg.keys():
+        repeated = run.feed_kg.keys() & whole.feed_kg.keys()
+        if repeated:
             raise InputError(
-                f"{place}: run {run.id!r} has a second row for {min(repeated)}; give the sum in one row"
+                f"{place}: run {run.id!r} has a second row for {min(repeated)}; "
+                "give the sum in one row"
             )
         whole.feed_kg.update(run.feed_kg)
     return list(runs.values())

@@ -3,96 +3,115 @@
 import dataclasses
 from collections.abc import Sequence
 from datetime import timedelta
-from typing import Any
 
 import numpy as np
 
 from fabtir.api.runs import StoredRun
 from fabtir.errors import InputError
 from fabtir_gateway.accounting import boundary
+from fabtir_gateway.accounting.gaps import TALLY, TALLY_ADDITIVE
 from fabtir_gateway.accounting.ledger import Ledger, Tally
 from fabtir_gateway.accounting.sums import GasSeries, Range
 from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.runs import store
 
-MAX_RUNS = 5000
-
-_ARRAYS = ("measured_mol", "estimated_mol", "silent_s")
+MAX_RUNS = 5000  # each run's two ends are summed from raw readings, so this bounds a query's time
 
 
 @dataclasses.dataclass(frozen=True)
 class ToolRuns:
-    """`periods` and the rows of `tally` run parallel to `runs`."""
+    """One tool's runs and their sums. `periods` and the rows of `tally` run parallel to `runs`."""
 
     tool: str
     runs: list[StoredRun]
-    periods: list[Range]
+    periods: list[Range]  # each run's time, with its tail
     tally: Tally
 
 
 async def tally_runs(
     ledger: Ledger,
-    streams: Sequence[GasSeries],
+    all_series: Sequence[GasSeries],
     tools: Sequence[str],
     recipe: str | None = None,
     tail_s: float = 0,
     most: int = MAX_RUNS,
 ) -> list[ToolRuns]:
-    """The runs that start in the ledger's range, each counted whole."""
-    gateway, rules = ledger.gateway, ledger.rules
+    """Tally the runs that start in the ledger's range, of these tools or of all.
+
+    Each is counted whole, and for `tail_s` more. Raises `InputError` for more than `most` runs.
+    """
+    gateway = ledger.gateway
+    start, end = ledger.time_range
     found = await store.find(
-        ledger.connection, most + 1, start=rules.start, end=rules.end, tools=tools, recipe=recipe
+        ledger.connection, most + 1, start=start, end=end, tools=tools, recipe=recipe
     )
     if len(found) > most:
         raise InputError(
             f"the range holds more than the limit of {most} runs, which it reaches at "
             f"{found[-1].start.isoformat()}; shorten it, or choose a tool"
         )
-    weighable = [stream for stream in streams if gateway.gases.molar_mass_g_per_mol(stream.gas)]
+    weighable = [series for series in all_series if gateway.gases.molar_mass_g_per_mol(series.gas)]
     windows = boundary.leaving_the_tools(weighable, gateway.points, (EPOCH, FOREVER))
     tallies = []
     for tool in sorted({run.tool for run in found}):
         runs = [run for run in found if run.tool == tool]
-        ends = [run.end for run in runs]
-        if tail_s:
-            following = await store.next_starts(ledger.connection, tool, ends)
-            tail = timedelta(seconds=tail_s)
-            ends = [
-                min(end + tail, limit or FOREVER)
-                for end, limit in zip(ends, following, strict=True)
-            ]
-        periods = [(run.start, end) for run, end in zip(runs, ends, strict=True)]
-        own = {
-            stream: ranges
-            for stream, ranges in windows.items()
-            if gateway.points[stream.point].tool == tool
+        periods = await _periods(ledger, tool, runs, tail_s)
+        own_windows = {
+            series: ranges
+            for series, ranges in windows.items()
+            if gateway.points[series.point].tool == tool
         }
-        tallies.append(ToolRuns(tool, runs, periods, await ledger.tally(own, periods)))
+        tally = await ledger.tally(own_windows, periods)
+        tallies.append(ToolRuns(tool, runs, periods, tally))
     return tallies
 
 
-def summed(tally: Tally, rows: Sequence[int]) -> Tally:
-    """These periods as one."""
-    chosen = tally.sums[list(rows)]
-    sums = np.zeros((1, len(tally.streams)), chosen.dtype)
-    for name in chosen.dtype.names or ():
-        sums[name] = (np.bitwise_or if name == "marks" else np.add).reduce(chosen[name], axis=0)
+async def _periods(
+    ledger: Ledger, tool: str, runs: Sequence[StoredRun], tail_s: float
+) -> list[Range]:
+    """Each run's time with its tail, which stops where the tool's next run starts."""
+    if not tail_s:
+        return [(run.start, run.end) for run in runs]
+    tail = timedelta(seconds=tail_s)
+    next_starts = await store.next_starts(ledger.connection, tool, [run.end for run in runs])
+    return [
+        (run.start, min(run.end + tail, next_start or FOREVER))
+        for run, next_start in zip(runs, next_starts, strict=True)
+    ]
+
+
+def summed(tally: Tally, periods: Sequence[int]) -> Tally:
+    """The periods with these numbers, as one."""
+    rows = list(periods)
+    chosen = tally.sums[rows]
+    sums = np.zeros((1, len(tally.streams)), TALLY)
+    for name in TALLY_ADDITIVE:
+        sums[name] = chosen[name].sum(axis=0)
+    sums["marks"] = np.bitwise_or.reduce(chosen["marks"], axis=0)
     # The periods' estimates may rest on the same mean, so their errors are taken to add up.
     sums["estimate_mol2"] = np.sqrt(chosen["estimate_mol2"]).sum(axis=0) ** 2
-    arrays = {name: getattr(tally, name)[list(rows)].sum(axis=0, keepdims=True) for name in _ARRAYS}
-    return dataclasses.replace(tally, sums=sums, **arrays)
+    return dataclasses.replace(
+        tally,
+        sums=sums,
+        measured_mol=tally.measured_mol[rows].sum(axis=0, keepdims=True),
+        estimated_mol=tally.estimated_mol[rows].sum(axis=0, keepdims=True),
+        silent_s=tally.silent_s[rows].sum(axis=0, keepdims=True),
+    )
 
 
 async def all_runs(ledger: Ledger, tools: Sequence[ToolRuns]) -> Tally:
-    """Every run of every tool as one period."""
-    empty = await ledger.tally({}, [(ledger.rules.start, ledger.rules.end)])
-    parts = [empty, *(summed(tool.tally, range(len(tool.runs))) for tool in tools)]
-    arrays: dict[str, Any] = {
-        name: np.hstack([getattr(part, name) for part in parts]) for name in ("sums", *_ARRAYS)
-    }
+    """Every run of every tool as one period, with the tools' series side by side."""
+    empty = await ledger.tally(
+        {}, [ledger.time_range]
+    )  # gives the arrays a shape if there is no tool
+    parts = [empty]
+    parts += [summed(tool_runs.tally, range(len(tool_runs.runs))) for tool_runs in tools]
     return dataclasses.replace(
         empty,
-        streams=[stream for part in parts for stream in part.streams],
+        streams=[series for part in parts for series in part.streams],
         instruments=[instrument for part in parts for instrument in part.instruments],
-        **arrays,
+        sums=np.hstack([part.sums for part in parts]),
+        measured_mol=np.hstack([part.measured_mol for part in parts]),
+        estimated_mol=np.hstack([part.estimated_mol for part in parts]),
+        silent_s=np.hstack([part.silent_s for part in parts]),
     )
