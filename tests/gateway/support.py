@@ -17,7 +17,8 @@ ADMIN_KEY = "a-key-for-tests"
 T0 = datetime(2025, 3, 1, tzinfo=UTC)
 ALL_TIME = (datetime(2000, 1, 1, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC))
 FLOW = Flow(slm=1000)
-KG_PER_PPM_S = 1e-6 * 1000 / 60 / 22.41396954 * 88.005e-3  # of CF4 in FLOW
+# Of CF4, 88.005 g/mol, in FLOW. A mole fills 22.41396954 L at 0 °C and 1 atm.
+KG_PER_PPM_S = 1e-6 * 1000 / 60 / 22.41396954 * 88.005e-3
 
 # etch -> scrubber -> roof;  cvd -> roof;  lab -> out of the building
 SITE = """
@@ -82,13 +83,19 @@ def at(seconds):
     return seconds if isinstance(seconds, datetime) else T0 + timedelta(seconds=seconds)
 
 
+def ppm_s(total, field="mass_kg"):
+    """A total's mass as the ppm × seconds of CF4 in FLOW that would give it."""
+    return total[field] / KG_PER_PPM_S
+
+
 def result(start, seconds=10, gases=None, point="roof", **fields):
-    """`gases` maps a name to its ppm, or to the fields of a `GasReading`. Other keywords are a `Result`'s."""
+    """A sample, by default of 100 ppm of CF4.
+
+    `gases` maps a name to its ppm, or to the fields of a `GasReading`. Other keywords are a
+    `Result`'s.
+    """
     start = at(start)
-    readings = {
-        gas: GasReading(**value if isinstance(value, dict) else {"ppm": value, "sigma_ppm": 0})
-        for gas, value in (gases or {"CF4": 100}).items()
-    }
+    readings = {gas: _gas_reading(value) for gas, value in (gases or {"CF4": 100}).items()}
     defaults = {
         "scan_id": f"{point}-{start:%Y%m%dT%H%M%S%f}",
         "instrument": "ftir",
@@ -106,9 +113,15 @@ def result(start, seconds=10, gases=None, point="roof", **fields):
     )
 
 
+def _gas_reading(value):
+    if isinstance(value, dict):
+        return GasReading(**value)
+    return GasReading(ppm=value, sigma_ppm=0)
+
+
 @dataclass
 class Api:
-    """`http` sends the admin key. `gateway` is the running service's context."""
+    """A running gateway. `http` sends the admin key, and `gateway` is the service's context."""
 
     gateway: Gateway
     url: str
@@ -144,15 +157,14 @@ class Api:
         await eventually(self.caught_up)
 
     async def caught_up(self):
-        jetstream = self.gateway.bus.jetstream
-        consumers = [
-            c
-            for stream in ("RESULTS", "EVENTS", "DEAD")
-            for c in await jetstream.consumers_info(stream)
-        ]
-        return not any(
-            c.num_pending or c.num_ack_pending for c in consumers if c.name.startswith("gateway")
-        )
+        """Whether the gateway has dealt with every message that NATS holds for it."""
+        # DEAD comes last, since a message that is refused moves there from the others.
+        for stream in ("RESULTS", "EVENTS", "DEAD"):
+            for consumer in await self.gateway.bus.jetstream.consumers_info(stream):
+                is_busy = consumer.num_pending or consumer.num_ack_pending
+                if is_busy and consumer.name.startswith("gateway"):
+                    return False
+        return True
 
     async def new_key(self, scope):
         response = await self.http.post(
@@ -163,7 +175,7 @@ class Api:
 
 @contextlib.asynccontextmanager
 async def start_gateway(settings, site=SITE, clock=None, **overrides):
-    """The whole service on a free loopback port. With `site=None`, the site file is left as it is."""
+    """The whole service on a free loopback port. `site=None` leaves the site file as it is."""
     if site is not None:
         settings.site.write_text(site)
     settings = Settings(**settings.model_dump() | {"port": 0, "admin_key": ADMIN_KEY} | overrides)
