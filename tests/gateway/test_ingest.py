@@ -12,9 +12,10 @@ from tests.gateway.support import ADMIN_KEY, at, result, start_gateway
 from tests.support import eventually
 
 
-async def test_ppm_becomes_the_kilograms_worked_out_by_hand(api):
-    # 500 ppm of 1000 L/min for an hour is 30 L of CF4. At 0 °C and 1 atm a mole fills 22.414 L (CODATA), so that is
-    # 1.33845 mol, and at 88.004 g/mol 117.789 g. AR5 gives CF4 a GWP of 6630: 780.94 kg CO2e.
+async def test_ppm_becomes_the_kilograms_of_a_separate_calculation(api):
+    # 500 ppm of 1000 L/min for an hour is 30 L of CF4. At 0 °C and 1 atm a mole fills 22.414 L
+    # (CODATA), so that is 1.33845 mol, and at 88.004 g/mol 117.789 g. AR5 gives CF4 a GWP of 6630:
+    # 780.94 kg CO2e.
     await api.publish(*(result(60 * minute, 60, {"CF4": 500}) for minute in range(60)))
 
     answer = await api.emissions(group_by="gas")
@@ -28,7 +29,8 @@ async def test_ppm_becomes_the_kilograms_worked_out_by_hand(api):
 
 
 async def test_the_printed_example_of_40_cfr_1065_650(api):
-    # (c)(3)(ii): 144.0 µg/mol in 57.692 mol/s for 1200 s is 9.9692 g. As CO, 28.010 g/mol, that is 5.1410 ppm.
+    # (c)(3)(ii): 144.0 µg/mol in 57.692 mol/s for 1200 s is 9.9692 g.
+    # As CO, 28.010 g/mol, that is 5.1410 ppm.
     flow = Flow(slm=57.692 * 60 * 24.055, standard_temperature_k=293.15)
     await api.store(result(0, 1200, {"CO": 144.0 / 28.010}, flow=flow))
 
@@ -45,9 +47,8 @@ async def test_every_message_twice_changes_no_total(api):
     await eventually(api.caught_up)
 
     assert (await api.gateway.bus.jetstream.stream_info("RESULTS")).state.messages == 80
-    assert [row["mass_kg"] for row in (await api.emissions())["rows"]] == [
-        row["mass_kg"] for row in once["rows"]
-    ]
+    twice = await api.emissions()
+    assert [row["mass_kg"] for row in twice["rows"]] == [row["mass_kg"] for row in once["rows"]]
     assert len((await api.get("readings"))["items"]) == 40
 
 
@@ -62,49 +63,45 @@ async def test_bad_results_become_dead_letters_and_hold_up_nothing(api, monkeypa
 
     async def letters():
         found = (await api.get("dead-letters"))["items"]
-        return len(found) == 4 and found
+        return found if len(found) == 4 else None
 
     causes = {letter["cause"]: letter for letter in await eventually(letters)}
     for expected in ("not a valid Result", "in the future", "before 1990", "stand for one gas"):
         assert any(expected in cause for cause in causes)
     garbage = next(letter for cause, letter in causes.items() if "not a valid" in cause)
-    assert (
-        await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")
-    ).content == b"not a result"
+    payload_path = f"/api/v1/dead-letters/{garbage['id']}/payload"
+    assert (await api.http.get(payload_path)).content == b"not a result"
+
     monkeypatch.setattr(dead_letters, "MAX_PAYLOADS_BYTES", 100)
     async with api.gateway.engine.begin() as connection:
         await dead_letters.drop_old_payloads(connection)
-    assert (
-        "dropped"
-        in (await api.http.get(f"/api/v1/dead-letters/{garbage['id']}/payload")).json()["detail"]
-    )
+    assert "dropped" in (await api.http.get(payload_path)).json()["detail"]
+
     (reading,) = (await api.get("readings"))["items"]
-    assert (reading["source"], reading["method_version"], reading["archived"]) == (
-        "scan_001.spe",
-        "v1",
-        False,
-    )
+    assert reading["source"] == "scan_001.spe"
+    assert reading["method_version"] == "v1"
+    assert reading["archived"] is False
+
+
+def live(api, **options):
+    """A connection to the live readings of CF4 at the roof."""
+    url = f"ws{api.url.removeprefix('http')}/api/v1/live?point=roof&gas=CF4"
+    return connect(url, proxy=None, open_timeout=120, **options)
 
 
 async def test_two_gateways_share_the_storing_and_both_stream_everything(api, settings):
     await api.store(result(-10, gases={"CF4": 7, "SF6": 1}))
     async with start_gateway(settings) as second:
-        urls = [f"ws{each.url[4:]}/api/v1/live?point=roof&gas=CF4" for each in (api, second)]
-        async with (
-            connect(
-                urls[0], additional_headers={"Authorization": f"Bearer {ADMIN_KEY}"}, proxy=None
-            ) as script,
-            connect(urls[1], proxy=None) as browser,
-        ):
+        headers = {"Authorization": f"Bearer {ADMIN_KEY}"}
+        async with live(api, additional_headers=headers) as script, live(second) as browser:
             await browser.send(json.dumps({"key": ADMIN_KEY}))
             for socket in (script, browser):
                 latest = json.loads(await socket.recv())
                 assert (latest["type"], list(latest["reading"]["gases"])) == ("latest", ["CF4"])
                 assert json.loads(await socket.recv())["type"] == "ready"
 
-            await api.publish(
-                result(0, point="lab-out"), *(result(10 * i, gases={"CF4": i}) for i in range(20))
-            )
+            at_the_roof = [result(10 * i, gases={"CF4": i}) for i in range(20)]
+            await api.publish(result(0, point="lab-out"), *at_the_roof)
 
             for socket in (script, browser):
                 received = [json.loads(await socket.recv())["reading"] for _ in range(20)]

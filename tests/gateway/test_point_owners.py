@@ -1,22 +1,29 @@
+"""Which instrument may send a point's samples."""
+
 from fabtir_gateway import jobs
 from tests.gateway.support import SITE, result, start_gateway
 
-SECOND = '\n[[instrument]]\nid = "second"\nmethod = "pfc"\npoints = ["lab-out"]\ndriver = { kind = "simulator" }\n'
+SECOND = """
+[[instrument]]
+id = "second"
+method = "pfc"
+points = ["lab-out"]
+driver = { kind = "simulator" }
+"""
+LAB_MOVED_TO_SECOND = SITE.replace('"lab-out", "scrubber-in"', '"scrubber-in"') + SECOND
 
 
 async def test_an_instrument_cannot_feed_another_s_point_unless_it_was_once_its_own(settings):
     async with start_gateway(settings) as api:
         await api.store(result(0, point="lab-out"))
-    async with start_gateway(
-        settings, site=SITE.replace('"lab-out", "scrubber-in"', '"scrubber-in"') + SECOND
-    ) as api:
-        late, stranger = result(10, point="lab-out"), result(0, point="roof", instrument="second")
+    late = result(10, point="lab-out")
+    stranger = result(0, point="roof", instrument="second")
+
+    async with start_gateway(settings, LAB_MOVED_TO_SECOND) as api:
         accepted, refused = await jobs.store_batch(api.gateway, [late, stranger])
-        assert accepted is None
-        assert (
-            "second sent a sample of point roof, which the gateway's site file gives to ftir"
-            in str(refused)
-        )
-        assert [row["point"] for row in (await api.emissions(group_by="point"))["rows"]] == [
-            "lab-out"
-        ]
+        rows = (await api.emissions(group_by="point"))["rows"]
+
+    assert accepted is None
+    reason = "second sent a sample of point roof, which the gateway's site file gives to ftir"
+    assert reason in str(refused)
+    assert [row["point"] for row in rows] == ["lab-out"]

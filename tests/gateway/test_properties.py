@@ -1,4 +1,4 @@
-"""Properties of totals on a real database, against exact arithmetic that shares nothing with the gateway's SQL."""
+"""Properties of totals on a real database, against a sum that shares nothing with their SQL."""
 
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -17,10 +17,23 @@ from fabtir_gateway.storage import ingest, overlay, retention, rollups
 from fabtir_gateway.storage.rows import to_row
 from tests.gateway.support import ALL_TIME, FLOW, KG_PER_PPM_S, SITE, result
 
-# Midnight at the turn of a month in St John's, 3.5 hours from UTC. Its clocks go back two hours later.
+# Midnight at the turn of a month in St John's. Two hours later its clocks go back, from 2.5 to
+# 3.5 hours behind UTC.
 TURN = datetime(2020, 11, 1, 2, 30, tzinfo=UTC)
 ADDITIVE = ("mass_kg", "measured_kg", "estimated_kg", "co2e_kg", "volume_m3", "measured_s", "gap_s")
-TABLES = "readings feeds horizons condensed validity validity_revisions calibrations minutes hours days months"
+TABLES = (
+    "readings",
+    "feeds",
+    "horizons",
+    "condensed",
+    "validity",
+    "validity_revisions",
+    "calibrations",
+    "minutes",
+    "hours",
+    "days",
+    "months",
+)
 
 few = tuned(
     max_examples=12,
@@ -44,24 +57,17 @@ rules = st.fixed_dictionaries(
 
 @st.composite
 def results(draw):
-    return [
-        result(
-            draw(times),
-            draw(st.sampled_from([0.7, 20, 60, 130, 4000])),
-            {
-                "CF4": {
-                    "ppm": draw(st.integers(-5, 900)),
-                    "sigma_ppm": 3,
-                    "background_sigma_ppm": 1,
-                    "detection_limit_ppm": 200,
-                }
-            },
-            scan_id=f"scan-{index}",
-            instrument=draw(st.sampled_from(["ftir", "ftir", "spare"])),
-            flow=draw(st.sampled_from([FLOW, FLOW, FLOW, None])),
-        )
-        for index in range(draw(st.integers(6, 16)))
-    ]
+    drawn = []
+    for index in range(draw(st.integers(6, 16))):
+        start = draw(times)
+        seconds = draw(st.sampled_from([0.7, 20, 60, 130, 4000]))
+        ppm = draw(st.integers(-5, 900))
+        instrument = draw(st.sampled_from(["ftir", "ftir", "spare"]))
+        flow = draw(st.sampled_from([FLOW, FLOW, FLOW, None]))
+        cf4 = {"ppm": ppm, "sigma_ppm": 3, "background_sigma_ppm": 1, "detection_limit_ppm": 200}
+        fields = {"scan_id": f"scan-{index}", "instrument": instrument, "flow": flow}
+        drawn.append(result(start, seconds, {"CF4": cf4}, **fields))
+    return drawn
 
 
 @pytest.fixture
@@ -74,14 +80,16 @@ async def gateway(settings):
 
 
 async def load(gateway, *batches):
+    """Empty the database, and store these batches of results."""
     async with gateway.engine.begin() as connection:
-        for table in TABLES.split():
+        for table in TABLES:
             await connection.execute(text(f"DELETE FROM gateway.{table}"))
     for batch in batches:
         assert not any(await jobs.store_batch(gateway, batch))
 
 
 async def apply(gateway, store, event):
+    """Store a validity or a calibration, and bring the rollups in line with it."""
     async with gateway.engine.begin() as connection:
         await store(connection, event)
     while await rollups.rebuild_stale_hour(gateway.engine, gateway.calendar):
@@ -99,13 +107,13 @@ def close(expected):
 
 def raw_kg(readings, start, end, invalid=(), correct=lambda reading, ppm: ppm):
     """Sweep through time, giving each instant to the reading that began first."""
-    ppm_s, taken = 0.0, start
+    ppm_s = 0.0
+    taken_until = start
     for each in sorted(readings, key=lambda r: (r.start, r.end, r.instrument, r.scan_id)):
-        seconds = (min(each.end, end) - max(each.start, taken)).total_seconds()
-        taken = max(taken, each.end)
-        void = each.instrument == "ftir" and any(
-            each.start < high and each.end > low for low, high in invalid
-        )
+        seconds = (min(each.end, end) - max(each.start, taken_until)).total_seconds()
+        taken_until = max(taken_until, each.end)
+        touches_invalid = any(each.start < high and each.end > low for low, high in invalid)
+        void = each.instrument == "ftir" and touches_invalid
         if seconds > 0 and each.flow and not void:
             ppm_s += correct(each, each.gases["CF4"].ppm) * seconds
     return ppm_s * KG_PER_PPM_S
@@ -166,12 +174,12 @@ async def test_rollups_equal_the_raw_sum_after_any_correction(
 ):
     async def check(**corrections):
         for bounds in (ALL_TIME, wanted):
-            assert (await total(gateway, *bounds))["measured_kg"] == close(
-                raw_kg(readings, *bounds, **corrections)
-            )
+            expected_kg = raw_kg(readings, *bounds, **corrections)
+            assert (await total(gateway, *bounds))["measured_kg"] == close(expected_kg)
 
     def calibrated(reading, ppm):
-        share = (reading.start + (reading.end - reading.start) / 2 - span[0]) / (span[1] - span[0])
+        middle = reading.start + (reading.end - reading.start) / 2
+        share = (middle - span[0]) / (span[1] - span[0])
         # A span calibration belongs to the method version that read the cylinder.
         applies = (reading.instrument, reading.method_version) == ("ftir", "v1") and 0 <= share < 1
         return (1.1 + 0.2 * share) * ppm + 4 * share if applies else ppm
@@ -182,9 +190,8 @@ async def test_rollups_equal_the_raw_sum_after_any_correction(
     await check(invalid=[first])
 
     await apply(gateway, overlay.store_validity, invalidation(3, second))
-    await apply(
-        gateway, overlay.store_validity, invalidation(2, ALL_TIME)
-    )  # out of date when it comes
+    out_of_date = invalidation(2, ALL_TIME)
+    await apply(gateway, overlay.store_validity, out_of_date)
     known = {"id": "span", "instrument": "ftir", "gas": "CF4", "start": span[0], "start_scale": 1.1}
     await apply(gateway, overlay.store_calibration, Calibration(revision=1, end_scale=1.1, **known))
     closed = Calibration(revision=2, end=span[1], end_scale=1.3, end_offset_ppm=4, **known)
@@ -193,14 +200,12 @@ async def test_rollups_equal_the_raw_sum_after_any_correction(
 
     again = {"gases": result(0, gases={"CF4": 77}).gases, "method_version": "v2"}
     readings[::2] = [reading.model_copy(update=again) for reading in readings[::2]]
-    rows = [
-        to_row(reading, gateway.site.accounting, gateway.clock.now()) for reading in readings[::2]
-    ]
+    now = gateway.clock.now()
+    rows = [to_row(reading, gateway.site.accounting, now) for reading in readings[::2]]
     for expected in (True, False):  # repeating the work revises nothing more
         async with gateway.engine.begin() as connection:
-            assert await ingest.revise(connection, gateway.calendar, rows, "a new method") == [
-                expected
-            ] * len(rows)
+            revised = await ingest.revise(connection, gateway.calendar, rows, "a new method")
+        assert revised == [expected] * len(rows)
     await check(invalid=[second], correct=calibrated)
 
 

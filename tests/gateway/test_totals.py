@@ -14,14 +14,10 @@ from fabtir.runtime.clock import VirtualClock
 from fabtir_gateway.accounting.ledger import open_ledger
 from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.calendar import Calendar
-from tests.gateway.support import KG_PER_PPM_S, SITE, at, result, start_gateway
+from tests.gateway.support import KG_PER_PPM_S, SITE, at, ppm_s, result, start_gateway
 from tests.support import eventually
 
 DAY = 86400
-
-
-def ppm_s(total, field="mass_kg"):
-    return total[field] / KG_PER_PPM_S
 
 
 def by(answer, key):
@@ -29,13 +25,14 @@ def by(answer, key):
 
 
 def invalid(revision, start, end, state="invalid"):
-    period = ValidityPeriod(
-        start=at(start), end=end and at(end), state=state, reason="the CTS check failed"
-    )
+    end = None if end is None else at(end)
+    period = ValidityPeriod(start=at(start), end=end, state=state, reason="the CTS check failed")
     return Validity(instrument="ftir", revision=revision, periods=[period])
 
 
-async def test_only_gaps_between_readings_are_estimated(settings):
+@pytest.fixture
+async def gapped(settings):
+    """A gateway with four readings over a day, which have been silent for the day since."""
     async with start_gateway(settings, clock=VirtualClock(at(2 * DAY))) as api:
         await api.store(
             result(100, 100, {"CF4": 10}),  # then 100 s at this hour's mean of 20
@@ -44,29 +41,39 @@ async def test_only_gaps_between_readings_are_estimated(settings):
             result(DAY, 100, {"CF4": 80}),
             result(200, 100, {"CF4": 9999}, purpose="purge"),
         )
-        answers = {
-            rule: await api.emissions(gaps=rule) for rule in ("local_mean", "month_mean", "none")
-        }
-        total = answers["local_mean"]["total"]
-        outside = [
-            await api.emissions(*bounds)
-            for bounds in ((-DAY, 100), (DAY + 100, 9 * DAY), (5 * DAY, 9 * DAY))
-        ]
+        yield api
 
-    assert ppm_s(total, "measured_kg") == approx(20_000)
-    assert ppm_s(total, "estimated_kg") == approx(100 * 20 + 6800 * 40 + (DAY - 7300) * 50)
-    assert ppm_s(answers["month_mean"]["total"], "estimated_kg") == approx((DAY - 400) * 50)
-    assert answers["none"]["total"]["estimated_kg"] == 0
-    assert (total["measured_s"], total["gap_s"], total["silent_s"]) == approx(
-        (400, DAY - 400, DAY - 100)
-    )
+
+async def test_each_rule_estimates_the_gaps_between_readings(gapped):
+    local_mean = (await gapped.emissions(gaps="local_mean"))["total"]
+    month_mean = (await gapped.emissions(gaps="month_mean"))["total"]
+    none = (await gapped.emissions(gaps="none"))["total"]
+
+    assert ppm_s(local_mean, "measured_kg") == approx(20_000)
+    assert ppm_s(local_mean, "estimated_kg") == approx(100 * 20 + 6800 * 40 + (DAY - 7300) * 50)
+    assert ppm_s(month_mean, "estimated_kg") == approx((DAY - 400) * 50)
+    assert none["estimated_kg"] == 0
+    # 400 s say little about a day.
+    assert local_mean["sigma_parts_kg"]["estimate"] > 0.5 * local_mean["estimated_kg"]
+
+
+async def test_time_is_measured_a_gap_or_silent(gapped):
+    total = (await gapped.emissions(gaps="local_mean"))["total"]
+
+    assert total["measured_s"] == approx(400)
+    assert total["gap_s"] == approx(DAY - 400)
+    assert total["silent_s"] == approx(DAY - 100)
     assert total["coverage"] == approx(400 / (2 * DAY - 100))
-    assert (
-        total["sigma_parts_kg"]["estimate"] > 0.5 * total["estimated_kg"]
-    )  # 400 s say little about a day
-    assert [answer["total"]["mass_kg"] for answer in outside] == [0, 0, 0]
-    assert outside[1]["total"]["coverage"] == 0
-    assert any("Readings have stopped" in note for note in outside[1]["notes"])
+
+
+async def test_nothing_is_estimated_before_the_first_reading_or_after_the_last(gapped):
+    before = await gapped.emissions(-DAY, 100)
+    after = await gapped.emissions(DAY + 100, 9 * DAY)
+    future = await gapped.emissions(5 * DAY, 9 * DAY)
+
+    assert [answer["total"]["mass_kg"] for answer in (before, after, future)] == [0, 0, 0]
+    assert after["total"]["coverage"] == 0
+    assert any("Readings have stopped" in note for note in after["notes"])
 
 
 async def test_an_empty_month_takes_the_mean_of_its_neighbours(api):
@@ -102,15 +109,12 @@ async def test_the_fab_counts_each_molecule_once_where_it_leaves(api):
         ("SF6", "etch-out"): ["unabated"],
     }
     assert any("not-in-the-site" in note for note in fab["notes"])
-    assert "never been a reading of these gases at: roof" in str(
-        (await api.emissions(gas="NF3", point="roof"))["notes"]
-    )
-    assert {tool: ppm_s(row) / 100 for tool, row in by(tools, "tool").items()} == approx(
-        {"etch": 1000, "cvd": 200, "lab": 7}
-    )
-    assert {stack: ppm_s(row) / 100 for stack, row in by(stacks, "stack").items()} == approx(
-        {"roof": 300, None: 7}
-    )
+    absent = await api.emissions(gas="NF3", point="roof")
+    assert "never been a reading of these gases at: roof" in str(absent["notes"])
+    ppm_by_tool = {tool: ppm_s(row) / 100 for tool, row in by(tools, "tool").items()}
+    assert ppm_by_tool == approx({"etch": 1000, "cvd": 200, "lab": 7})
+    ppm_by_stack = {stack: ppm_s(row) / 100 for stack, row in by(stacks, "stack").items()}
+    assert ppm_by_stack == approx({"roof": 300, None: 7})
     assert len(points["rows"]) == 7
     assert ppm_s(points["total"]) == approx(30_700)
 
@@ -156,9 +160,8 @@ async def test_the_backgrounds_noise_does_not_average_down_for_a_gas_that_is_abs
     series = await api.get("series", point="roof", start=at(0), end=at(20))
 
     assert ppm_s(total["sigma_parts_kg"], "noise") == approx(0.4 * 10 * 400**0.5)
-    assert ppm_s(total["sigma_parts_kg"], "background") == approx(
-        0.3 * 7990
-    )  # the gaps' estimates share it
+    # The gaps' estimates share it.
+    assert ppm_s(total["sigma_parts_kg"], "background") == approx(0.3 * 7990)
     assert total["mass_kg"] < total["sigma_kg"]
     assert series["gases"]["CF4"]["sigma_ppm"] == approx([0.5])
 
@@ -181,10 +184,9 @@ async def test_non_detects_are_chosen_at_query_time(settings):
         }
 
     m3_per_ppm = 1e-6 * 10 / 60
-    found = {
-        rule: {r["gas"]: r["volume_m3"] / m3_per_ppm for r in a["rows"]}
-        for rule, a in answers.items()
-    }
+    found = {}
+    for rule, answer in answers.items():
+        found[rule] = {row["gas"]: row["volume_m3"] / m3_per_ppm for row in answer["rows"]}
     assert found["as_measured"] == approx({"CF4": -2, "SF6": 2, "C3F8": 2, "C4F6": 10})
     assert found["zero"] == approx({"CF4": 0, "SF6": 0, "C3F8": 0, "C4F6": 9})
     assert found["half_limit"] == approx({"CF4": 4, "SF6": 4, "C3F8": 4, "C4F6": 11})
@@ -192,20 +194,17 @@ async def test_non_detects_are_chosen_at_query_time(settings):
 
 
 async def test_gwp_sets_overrides_and_gases_that_have_none(settings):
-    async with start_gateway(
-        settings, f'[accounting]\ngwp = {{ "HFC-23" = 10000 }}\n{SITE}'
-    ) as api:
+    site = f'[accounting]\ngwp = {{ "HFC-23" = 10000 }}\n{SITE}'
+    async with start_gateway(settings, site) as api:
         await api.store(result(0, 10, {"CF4": 1, "CHF3": 1, "CO2": 1, "HF": 1, "Mystery mix": 1}))
         answers = {name: await api.emissions(gwp_set=name) for name in ("AR4", "AR5", "AR6")}
 
     assert [by(answer, "gas")["CF4"]["gwp"] for answer in answers.values()] == [7390, 6630, 7380]
     rows = by(answers["AR6"], "gas")
-    assert (rows["CHF3"]["gwp"], rows["CO2"]["gwp"], rows["HF"]["gwp"], rows["HF"]["co2e_kg"]) == (
-        10000,
-        1,
-        None,
-        None,
-    )
+    assert rows["CHF3"]["gwp"] == 10000
+    assert rows["CO2"]["gwp"] == 1
+    assert rows["HF"]["gwp"] is None
+    assert rows["HF"]["co2e_kg"] is None
     assert answers["AR6"]["gases_without_gwp"] == ["HF"]
     assert any("Mystery mix" in note for note in answers["AR6"]["notes"])
 
@@ -233,17 +232,15 @@ async def test_basis_flags_and_marks(api):
     for index, (_, _, factor, marks) in enumerate(cases):
         total = (await api.emissions(10 * index, 10 * index + 10, gas="CF4", gaps="none"))["total"]
         assert (ppm_s(total), total["marks"]) == (approx(1000 * factor, rel=1e-5), marks)
-    assert (
-        "simulated" in (await api.emissions(70, 80, gas="CF4"))["total"]["marks"]
-    )  # an estimate inherits them
+    estimate = (await api.emissions(70, 80, gas="CF4"))["total"]
+    assert "simulated" in estimate["marks"]  # inherited from the readings that it rests on
 
 
 async def test_days_follow_daylight_saving(settings):
     async with start_gateway(settings, f'timezone = "America/Phoenix"\n{SITE}') as api:
         await api.store(*(result(datetime(2025, 3, day, tzinfo=UTC), DAY) for day in range(8, 12)))
-    async with start_gateway(
-        settings, f'timezone = "America/New_York"\n{SITE}'
-    ) as api:  # the zone may change
+    # The zone may change.
+    async with start_gateway(settings, f'timezone = "America/New_York"\n{SITE}') as api:
         days = (await api.emissions(group_by="day"))["rows"]
         hours = (await api.emissions(group_by="hour"))["rows"]
 
@@ -256,41 +253,31 @@ async def test_days_follow_daylight_saving(settings):
     "zone", ["Australia/Lord_Howe", "America/Havana", "America/Santiago", "Asia/Kathmandu"]
 )
 def test_days_are_made_of_whole_hours_in_awkward_zones(zone):
-    calendar, year = (
-        Calendar(zone),
-        (datetime(2024, 1, 2, tzinfo=UTC), datetime(2025, 1, 1, tzinfo=UTC)),
-    )
+    calendar = Calendar(zone)
+    year = (datetime(2024, 1, 2, tzinfo=UTC), datetime(2025, 1, 1, tzinfo=UTC))
     hours = list(calendar.split("hour", *year))[1:]
+    days = list(calendar.split("day", *year))[1:]
 
     assert all(calendar.floor("hour", end - timedelta(seconds=1)) == start for start, end in hours)
-    assert {start for start, _ in list(calendar.split("day", *year))[1:]} <= {
-        start for start, _ in hours
-    }
+    assert {start for start, _ in days} <= {start for start, _ in hours}
 
 
 async def test_validity_and_calibration_reach_totals_and_readings(api):
     await api.store(*(result(10 * i) for i in range(10)))
     span = {"instrument": "ftir", "gas": "CF4", "revision": 1}
+    never_closed = Calibration(id="old", start=at(50), start_scale=2, end_scale=2, **span)
+    following = Calibration(id="new", start=at(80), start_scale=3, end_scale=3, **span)
 
-    await api.publish(
-        invalid(1, 25, 40),
-        Calibration(
-            id="old", start=at(50), start_scale=2, end_scale=2, **span
-        ),  # its closing has not come yet
-        Calibration(id="new", start=at(80), start_scale=3, end_scale=3, **span),
-    )
+    await api.publish(invalid(1, 25, 40), never_closed, following)
     total = (await api.emissions(0, 100))["total"]
     readings = (await api.get("readings"))["items"]
 
-    assert (ppm_s(total, "measured_kg"), total["invalid_s"], total["coverage"]) == approx(
-        (15_000, 20, 0.8)
-    )
-    assert [reading["gases"]["CF4"]["ppm"] for reading in readings] == [100] * 5 + [200] * 3 + [
-        300
-    ] * 2
-    assert [
-        index for index, reading in enumerate(readings) if reading["validity"] == "invalid"
-    ] == [2, 3]
+    assert ppm_s(total, "measured_kg") == approx(15_000)
+    assert (total["invalid_s"], total["coverage"]) == approx((20, 0.8))
+    ppm = [reading["gases"]["CF4"]["ppm"] for reading in readings]
+    assert ppm == [100, 100, 100, 100, 100, 200, 200, 200, 300, 300]
+    voided = [index for index, reading in enumerate(readings) if reading["validity"] == "invalid"]
+    assert voided == [2, 3]
     assert readings[2]["validity_reason"] == "the CTS check failed"
 
     await api.publish(invalid(2, 0, None, "suspect"))
@@ -327,8 +314,11 @@ async def test_retention_drops_readings_and_a_later_invalidation_still_counts(ap
         await eventually(dropped)
     await api.publish(invalid(1, 600, 1200), result(0, 30, scan_id="replayed"))
 
+    async def letters():
+        return (await api.get("dead-letters"))["items"]
+
     assert ppm_s((await api.emissions())["total"], "measured_kg") == approx(660_000)
-    assert "have been dropped" in (await api.get("dead-letters"))["items"][0]["cause"]
+    assert "have been dropped" in (await eventually(letters))[0]["cause"]
 
 
 async def test_dre_with_dilution_error_and_uptime(api):
@@ -339,51 +329,46 @@ async def test_dre_with_dilution_error_and_uptime(api):
     }
     outlet = {"CF4": errors | {"ppm": 10, "reference_sigma_ppm": 1}, "C2F6": 1}
     await api.store(*(result(10 * i, 10, inlet, "scrubber-in") for i in range(-5, 10)))
-    await api.store(
-        *(
-            result(10 * i, 10, outlet, "scrubber-out", flow=Flow(slm=8000), abatement_up=i < 9)
-            for i in range(10)
-        )
-    )
+    diluted = Flow(slm=8000)
+    at_outlet = [
+        result(10 * i, 10, outlet, "scrubber-out", flow=diluted, abatement_up=i < 9)
+        for i in range(10)
+    ]
+    await api.store(*at_outlet)
 
     (unit,) = (await api.get("abatement", start=at(-DAY), end=at(DAY)))["units"]
 
     c2f6, cf4 = unit["gases"]
     # 1 − 8 × 10 / 1000. The reference cancels, and two flows, each good to 5 %, are left.
-    assert (cf4["dre"], cf4["dilution"], cf4["sigma_dre"]) == approx(
-        (0.92, 8, 0.08 * 0.05 * 2**0.5)
-    )
+    assert (cf4["dre"], cf4["dilution"]) == approx((0.92, 8))
+    assert cf4["sigma_dre"] == approx(0.08 * 0.05 * 2**0.5)
     assert c2f6["dre"] is None
-    made = 138.012 * 11100 / (88.005 * 6630)
+    made = 138.012 * 11100 / (88.005 * 6630)  # the CO2e of a mole of C2F6, in moles of CF4
     assert unit["co2e_dre"] == approx(1 - (80 + 8 * made) / (1000 + 0.1 * made), rel=1e-4)
     assert unit["uptime"] == approx(0.9)
 
 
 async def test_the_airs_own_gases_are_kept_apart_from_the_pfc_figure(api):
+    at_the_roof = {
+        "CF4": {"ppm": 0.1, "sigma_ppm": 0.01},
+        "CO2": {"ppm": 420, "sigma_ppm": 50},
+        "N2O": 0.34,
+    }
     await api.store(
         result(0, 100, {"CF4": 1000, "CO2": 0}, "scrubber-in"),
         result(0, 100, {"CF4": 100, "CO2": 50_000}, "scrubber-out"),
-        result(
-            0,
-            100,
-            {
-                "CF4": {"ppm": 0.1, "sigma_ppm": 0.01},
-                "CO2": {"ppm": 420, "sigma_ppm": 50},
-                "N2O": 0.34,
-            },
-        ),
+        result(0, 100, at_the_roof),
     )
 
-    answer, only_cf4 = await api.emissions(), await api.emissions(gas="CF4")
+    answer = await api.emissions()
+    only_cf4 = await api.emissions(gas="CF4")
     (unit,) = (await api.get("abatement", start=at(0), end=at(100)))["units"]
 
-    total, cf4 = answer["total"], only_cf4["total"]
+    total = answer["total"]
+    cf4 = only_cf4["total"]
     assert total["fluorinated_co2e_kg"] == approx(10 * KG_PER_PPM_S * 6630, rel=1e-4)
-    assert (
-        total["sigma_fluorinated_co2e_kg"]
-        == approx(cf4["sigma_co2e_kg"])
-        != approx(total["sigma_co2e_kg"])
-    )
+    assert total["sigma_fluorinated_co2e_kg"] == approx(cf4["sigma_co2e_kg"])
+    assert total["sigma_fluorinated_co2e_kg"] != approx(total["sigma_co2e_kg"])
     assert total["co2e_kg"] == approx(sum(row["co2e_kg"] for row in answer["rows"]))
     # CF4 weighs twice as much as the others: 2 × 0.1 × 6630 beside 420 + 0.34 × 265.
     assert any("CO2, N2O" in note and "72.2 % of it" in note for note in answer["notes"])
@@ -410,10 +395,9 @@ async def test_a_saturated_gas_is_named_and_is_never_a_non_detect(api):
 async def test_a_misspelt_gas_among_good_ones_is_named(api):
     await api.store(result(0))
 
-    assert (
-        "Asked for, but never measured here: C2F7."
-        in (await api.emissions(gas=["cf4", "C2F7"]))["notes"]
-    )
+    answer = await api.emissions(gas=["cf4", "C2F7"])
+
+    assert "Asked for, but never measured here: C2F7." in answer["notes"]
 
 
 async def test_ranges_as_people_write_them(api):

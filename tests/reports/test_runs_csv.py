@@ -1,3 +1,5 @@
+"""Runs from CSV files as people export them, and the mistakes in those."""
+
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -10,23 +12,37 @@ from fabtir_gateway.runs.table import read_runs
 HEADER = "run,tool,start,end,CF4 (g)\n"
 TIMES = "2025-03-14 08:00:00,2025-03-14 08:02:00"
 
+ONE_RUN = f"{HEADER}Lös 1,etch,{TIMES},1.5\n"
+GERMAN_EXPORT = (
+    "Export\r\n"
+    "\r\n"
+    "Run ID;Tool;Start Time;End Time;cf4_kg\r\n"
+    "Lös 1;etch;14.03.2025 08:00;14.03.2025 08:02;0,0015\r\n"
+    ";;;;\r\n"
+)
+TABS_IN_ANOTHER_ORDER = (
+    "tool\tid\tend\tstart\tPFC-14 [mg]\n"
+    'etch\t"Lös 1"\t3/14/2025 8:02 AM\t2025-03-14T07:00:00Z\t1500\n'
+)
+A_ROW_FOR_EACH_GAS = (
+    f"run,tool,start,end,gas,feed (g)\nLös 1,etch,{TIMES},CF4,1.5\nLös 1,etch,{TIMES},ar,0\n"
+)
+
 
 def read(data, decimal=None, date_order=None):
     data = data if isinstance(data, bytes) else data.encode()
-    return [
-        run for run, _ in read_runs(data, ZoneInfo("Europe/Berlin"), decimal, date_order, None)[0]
-    ]
+    offered, _ = read_runs(data, ZoneInfo("Europe/Berlin"), decimal, date_order, None)
+    return [offer.run for offer in offered]
 
 
 @pytest.mark.parametrize(
     "data",
     [
-        f"{HEADER}Lös 1,etch,{TIMES},1.5\n",
-        f"{HEADER}Lös 1,etch,{TIMES},1.5\n{HEADER}".encode("utf-16"),
-        "Export\r\n\r\nRun ID;Tool;Start Time;End Time;cf4_kg\r\nLös 1;etch;14.03.2025 08:00;14.03.2025 08:02;0,0015"
-        "\r\n;;;;\r\n".encode("cp1252"),
-        'tool\tid\tend\tstart\tPFC-14 [mg]\netch\t"Lös 1"\t3/14/2025 8:02 AM\t2025-03-14T07:00:00Z\t1500\n',
-        f"run,tool,start,end,gas,feed (g)\nLös 1,etch,{TIMES},CF4,1.5\nLös 1,etch,{TIMES},ar,0\n",
+        ONE_RUN,
+        (ONE_RUN + HEADER).encode("utf-16"),
+        GERMAN_EXPORT.encode("cp1252"),
+        TABS_IN_ANOTHER_ORDER,
+        A_ROW_FOR_EACH_GAS,
     ],
 )
 def test_one_run_in_many_spellings(data):
