@@ -1,4 +1,8 @@
-"""The simulated fab: what each duct carries, as a pure function of the site, the seed, the time and the faults."""
+"""The simulated fab.
+
+What each duct carries is a pure function of the site, the seed, the time and the faults. Times in
+seconds are POSIX times.
+"""
 
 import contextlib
 import hashlib
@@ -33,28 +37,39 @@ from fabtir_acquirer.simulator.recipes import (
     RecipeName,
 )
 
-_MOLAR_VOLUME_L = 22.41396954  # of an ideal gas at 0 °C and 1 atm
+# The fab's litres are of an ideal gas at 0 °C and 1 atm.
+_NORMAL_TEMPERATURE_K = 273.15
+_NORMAL_PRESSURE_KPA = 101.325
+_MOLAR_VOLUME_L = 22.41396954
+
+# Plausible flows, for a point that states none.
 _TOOL_SLM = 50.0  # the pump's nitrogen purge
-_ABATEMENT_DILUTION = 10.0
-_STACK_SLM = 200_000.0
-_LEAST_SLM = 5.0
-_IDLE_SHARE = 0.1  # of a tool's time slots
-_FEED_SPREAD = 0.05
+_ABATEMENT_DILUTION = 10.0  # a unit's outflow over its inflow
+_STACK_DILUTION = 2 * _ABATEMENT_DILUTION  # so that a stack carries more than its units let out
+_STACK_SLM = 200_000.0  # at least
+_LEAST_SLM = 5.0  # a recipe emits under 1 slm, which must stay a small part of the flow
+
+_IDLE_SHARE = 0.1  # of a tool's time slots, so that its runs are not strictly periodic
+_FEED_SPREAD = 0.05  # a run's flows are within this share of its recipe's
+_RUN_ID_TOOL_CHARACTERS = 48  # leaves room in an id for the slot's number
+_RANDOM_BYTES = 6  # a float holds this many exactly
 
 
 def vector(values: Mapping[str, float]) -> Floats:
+    """Put values in the order of `GASES`, with 0 for a gas that has none."""
     return np.array([values.get(gas, 0.0) for gas in GASES], float)
 
 
 _DESTRUCTION = vector(DESTRUCTION)
-_AIR = 1e-6 * vector(AIR_PPM)
+_AIR_FRACTIONS = 1e-6 * vector(AIR_PPM)
 _EXHAUST_SLM = {
-    name: [vector(step.exhaust_sccm) / 1000 for step in r.steps] for name, r in RECIPES.items()
+    name: [vector(step.exhaust_sccm) / 1000 for step in recipe.steps]
+    for name, recipe in RECIPES.items()
 }
 
 
 class Pulse(NamedTuple):
-    """A steady flow of each of `GASES`, between two POSIX times. A duct carries the sum of its pulses."""
+    """A steady flow of each of `GASES`, between two times. A duct carries the sum of its pulses."""
 
     start_s: float
     end_s: float
@@ -74,19 +89,36 @@ class Run:
     feed_kg: dict[str, float]
 
 
+class _Slot(NamedTuple):
+    """One run's place in a tool's time, and its flows over its recipe's."""
+
+    number: int
+    start_s: float
+    scale: float
+
+
 class Fab:
+    """A site's tools, abatement units and stacks at work: the truth that the simulator measures."""
+
     _shared: ClassVar[WeakValueDictionary[int, "Fab"]] = WeakValueDictionary()
 
     @classmethod
     def of(cls, site: Site) -> "Fab":
-        """The one that this site's simulated instruments measure, so that a failure set on one is seen by all."""
-        return cls._shared.get(id(site)) or cls._shared.setdefault(id(site), cls(site))
+        """Give the fab that this site's simulated instruments measure.
+
+        They share it, so that an abatement failure that is set on one is seen by all.
+        """
+        fab = cls._shared.get(id(site))
+        if fab is None:
+            fab = cls._shared.setdefault(id(site), cls(site))
+        return fab
 
     def __init__(self, site: Site) -> None:
         self._site = site
         self._points = {point.id: point for point in site.points}
         self._tools = {tool.id: tool for tool in site.tools}
         self._stack_of = {unit.id: unit.stack for unit in site.abatements}
+        # Tools take the recipes in turn, unless an instrument names theirs.
         names: list[RecipeName] = [name for name in RECIPES if name != "idle"]
         self._recipes = {
             tool.id: names[number % len(names)] for number, tool in enumerate(site.tools)
@@ -99,15 +131,18 @@ class Fab:
                 self._configure(instrument)
 
     def check(self, points: tuple[str, ...], options: SimulatorOptions) -> None:
-        for tool in (tool for tool in options.recipes if tool not in self._tools):
-            raise InputError(
-                f"driver.recipes names the tool {tool!r}; {one_of(tool, list(self._tools))}"
-            )
+        """Raise `InputError` unless an instrument with these points and options can be run."""
+        for tool in options.recipes:
+            if tool not in self._tools:
+                raise InputError(
+                    f"driver.recipes names the tool {tool!r}; {one_of(tool, list(self._tools))}"
+                )
         for point in points:
             flow = self._points[point].flow
             if flow and (flow.basis == "dry" or self.total_slm(point) < _LEAST_SLM):
                 raise InputError(
-                    f"the flow of {point!r} must be wet and at least {_LEAST_SLM:g} slm to be simulated"
+                    f"the flow of {point!r} must be wet and at least {_LEAST_SLM:g} slm "
+                    "to be simulated"
                 )
 
     def true_mass_kg(self, point: str, start: datetime, end: datetime) -> dict[str, float]:
@@ -124,54 +159,43 @@ class Fab:
     def runs(self, tool: str, start: datetime, end: datetime) -> list[Run]:
         """The tool's runs that end after `start` and by `end`."""
         name = self._recipes[tool]
-        recipe, runs = RECIPES[name], []
-        for slot, start_s, scale in self._slots(tool, recipe, start.timestamp(), end.timestamp()):
-            times = [
-                datetime.fromtimestamp(time_s, UTC) for time_s in (start_s, start_s + recipe.run_s)
-            ]
-            if start < times[1] <= end:
-                feed_kg: dict[str, float] = {}
-                for step in recipe.steps:
-                    for gas, sccm in step.feed_sccm.items():
-                        feed_kg[gas] = feed_kg.get(gas, 0.0) + _kilograms(
-                            gas, scale * sccm * step.seconds / 60_000
-                        )
-                runs.append(
-                    Run(
-                        f"{tool[:48]}-{slot}",
-                        tool,
-                        name,
-                        recipe.process,
-                        times[0],
-                        times[1],
-                        feed_kg,
-                    )
-                )
+        recipe = RECIPES[name]
+        runs = []
+        for slot in self._slots(tool, recipe, start.timestamp(), end.timestamp()):
+            run_start = datetime.fromtimestamp(slot.start_s, UTC)
+            run_end = datetime.fromtimestamp(slot.start_s + recipe.run_s, UTC)
+            if start < run_end <= end:
+                run_id = f"{tool[:_RUN_ID_TOOL_CHARACTERS]}-{slot.number}"
+                feed_kg = _feed_kg(recipe, slot.scale)
+                runs.append(Run(run_id, tool, name, recipe.process, run_start, run_end, feed_kg))
         return runs
 
     def pulses(self, point_id: str, start_s: float, end_s: float) -> Iterator[Pulse]:
+        """Give all that the duct carries past a point, cut to the interval."""
         point = self._points[point_id]
-        treated = point.stack is not None or point.side == "outlet"
+        downstream = point.stack is not None or point.side == "outlet"
         tools = self._feeders(point)
         for tool in tools:
             for pulse in self._exhaust(tool.id, start_s, end_s):
-                yield from (
-                    self._abated(pulse, tool.abatement) if treated and tool.abatement else (pulse,)
-                )
-        if treated and start_s < end_s:  # the rest of the flow is air
-            yield Pulse(
-                start_s, end_s, _AIR * max(self.total_slm(point_id) - _TOOL_SLM * len(tools), 0.0)
-            )
+                if downstream and tool.abatement:
+                    yield from self._abated(pulse, tool.abatement)
+                else:
+                    yield pulse
+        if downstream and start_s < end_s:  # the rest of the flow is air
+            air_slm = max(self.total_slm(point_id) - _TOOL_SLM * len(tools), 0.0)
+            yield Pulse(start_s, end_s, _AIR_FRACTIONS * air_slm)
 
     def total_slm(self, point_id: str) -> float:
         """The point's flow at 0 °C and 1 atm: the site file's, or else a usual one."""
         point = self._points[point_id]
         if point.flow:
             return _normal_slm(point.flow)
-        inflow = _TOOL_SLM * max(len(self._feeders(point)), 1)
+        inflow_slm = _TOOL_SLM * max(len(self._feeders(point)), 1)
         if point.stack:
-            return max(_STACK_SLM, 2 * _ABATEMENT_DILUTION * inflow)
-        return inflow * _ABATEMENT_DILUTION if point.side == "outlet" else inflow
+            return max(_STACK_SLM, _STACK_DILUTION * inflow_slm)
+        if point.side == "outlet":
+            return inflow_slm * _ABATEMENT_DILUTION
+        return inflow_slm
 
     def flow_slm(self, point_id: str) -> float:
         """As a flow meter at the point reads, in the point's own standard litres."""
@@ -179,9 +203,12 @@ class Fab:
         return flow.slm if flow else self.total_slm(point_id)
 
     def abatement_up(self, point_id: str, time_s: float) -> bool | None:
+        """Whether the point's abatement unit works in full. `None` if it has none."""
         point = self._points[point_id]
         unit = self._tools[point.tool].abatement if point.tool else point.abatement
-        return None if unit is None else not self._untreated(unit, time_s)
+        if unit is None:
+            return None
+        return self._untreated_share(unit, time_s) == 0
 
     def units(self, points: tuple[str, ...], named: str | None = None) -> list[str]:
         """The abatement unit that is named, or else those that treat the gas at these points."""
@@ -189,90 +216,101 @@ class Fab:
             raise InputError(
                 f"no abatement unit is called {named!r}; {one_of(named, list(self._stack_of))}"
             )
-        tools = (tool for point in points for tool in self._feeders(self._points[point]))
-        return [named] if named else sorted({tool.abatement for tool in tools if tool.abatement})
+        if named:
+            return [named]
+        units: set[str] = set()
+        for point in points:
+            tools = self._feeders(self._points[point])
+            units.update(tool.abatement for tool in tools if tool.abatement)
+        return sorted(units)
 
     def fail(self, fault: Fault, units: list[str], now: datetime) -> None:
+        """Give these abatement units a failure, in place of any that they have."""
         self.repair(units, now)
-        self.failures.faults += [_of_unit(fault, unit) for unit in units]
+        self._add_failure(fault, units)
 
     def repair(self, units: list[str], now: datetime) -> None:
+        """End the failures of these abatement units."""
         self.failures.end(now, lambda fault: fault.abatement in units)
 
+    def _add_failure(self, fault: Fault, units: list[str]) -> None:
+        self.failures.faults += [fault.model_copy(update={"abatement": unit}) for unit in units]
+
     def _configure(self, instrument: Instrument) -> None:
+        """Take the seed, the recipes and the abatement failures from an instrument's options."""
         keys = {key: value for key, value in instrument.driver.items() if key != "kind"}
         options = tomlfile.validate(SimulatorOptions, keys, instrument.id)
         self._seed = options.seed
         self._recipes.update(options.recipes)
-        for fault in (fault for fault in options.faults if fault.kind == "abatement-failure"):
-            self.failures.faults += [
-                _of_unit(fault, unit) for unit in self.units(instrument.points, fault.abatement)
-            ]
+        for fault in options.faults:
+            if fault.kind == "abatement-failure":
+                self._add_failure(fault, self.units(instrument.points, fault.abatement))
 
     def _feeders(self, point: Point) -> list[Tool]:
+        """The tools whose exhaust passes the point."""
         if point.tool:
             return [self._tools[point.tool]]
         if point.abatement:
             return [tool for tool in self._site.tools if tool.abatement == point.abatement]
-        return [
-            t
-            for t in self._site.tools
-            if (t.stack or self._stack_of.get(t.abatement or "")) == point.stack
-        ]
+        return [tool for tool in self._site.tools if self._stack(tool) == point.stack]
 
-    def _slots(
-        self, tool: str, recipe: Recipe, start_s: float, end_s: float
-    ) -> Iterator[tuple[int, float, float]]:
-        """Number, start and scale of each run that may touch the interval. Time is cut into slots of one run each."""
+    def _stack(self, tool: Tool) -> str | None:
+        return tool.stack or self._stack_of.get(tool.abatement or "")
+
+    def _slots(self, tool: str, recipe: Recipe, start_s: float, end_s: float) -> Iterator[_Slot]:
+        """Give each run that may touch the interval. Time is cut into slots of one run each."""
         period_s = recipe.run_s + recipe.idle_s
         offset_s = math.floor(self._uniform(tool, "phase") * period_s)
-        for slot in range(
-            math.floor((start_s - offset_s) / period_s),
-            math.floor((end_s - offset_s) / period_s) + 1,
-        ):
-            if recipe.steps and self._uniform(tool, slot, "idle") >= _IDLE_SHARE:
-                yield (
-                    slot,
-                    offset_s + slot * period_s,
-                    1 + _FEED_SPREAD * (2 * self._uniform(tool, slot) - 1),
-                )
+        first = math.floor((start_s - offset_s) / period_s)
+        last = math.floor((end_s - offset_s) / period_s)
+        for number in range(first, last + 1):
+            if recipe.steps and self._uniform(tool, number, "idle") >= _IDLE_SHARE:
+                scale = 1 + _FEED_SPREAD * (2 * self._uniform(tool, number) - 1)
+                yield _Slot(number, offset_s + number * period_s, scale)
 
     def _exhaust(self, tool: str, start_s: float, end_s: float) -> Iterator[Pulse]:
         name = self._recipes[tool]
-        for _, time_s, scale in self._slots(tool, RECIPES[name], start_s, end_s):
-            for step, slm in zip(RECIPES[name].steps, _EXHAUST_SLM[name], strict=True):
-                first, last = max(time_s, start_s), min(time_s + step.seconds, end_s)
-                if first < last:
-                    yield Pulse(first, last, scale * slm)
-                time_s += step.seconds
+        recipe = RECIPES[name]
+        for slot in self._slots(tool, recipe, start_s, end_s):
+            step_start_s = slot.start_s
+            for step, slm in zip(recipe.steps, _EXHAUST_SLM[name], strict=True):
+                first_s = max(step_start_s, start_s)
+                last_s = min(step_start_s + step.seconds, end_s)
+                if first_s < last_s:
+                    yield Pulse(first_s, last_s, slot.scale * slm)
+                step_start_s += step.seconds
 
     def _abated(self, pulse: Pulse, unit: str) -> Iterator[Pulse]:
-        for first, last in pairwise(
-            [pulse.start_s, *self.failures.changes(pulse.start_s, pulse.end_s), pulse.end_s]
-        ):
-            yield Pulse(
-                first, last, pulse.slm * (1 - _DESTRUCTION * (1 - self._untreated(unit, first)))
-            )
+        """Give what is left of a pulse after a unit, cut wherever a failure begins or ends."""
+        changes_s = self.failures.changes(pulse.start_s, pulse.end_s)
+        for first_s, last_s in pairwise([pulse.start_s, *changes_s, pulse.end_s]):
+            treated_share = 1 - self._untreated_share(unit, first_s)
+            yield Pulse(first_s, last_s, pulse.slm * (1 - _DESTRUCTION * treated_share))
 
-    def _untreated(self, unit: str, time_s: float) -> float:
-        return max(
-            (fault.amount for fault in self.failures.at(time_s) if fault.abatement == unit),
-            default=0.0,
-        )
+    def _untreated_share(self, unit: str, time_s: float) -> float:
+        shares = [fault.amount for fault in self.failures.at(time_s) if fault.abatement == unit]
+        return max(shares, default=0.0)
 
     def _uniform(self, *key: object) -> float:
-        digest = hashlib.blake2b(repr((self._seed, *key)).encode(), digest_size=6).digest()
-        return int.from_bytes(digest) / 2**48
+        """A random number in [0, 1) that depends only on the seed and the key."""
+        text = repr((self._seed, *key))
+        digest = hashlib.blake2b(text.encode(), digest_size=_RANDOM_BYTES).digest()
+        return int.from_bytes(digest) / (1 << 8 * _RANDOM_BYTES)
 
 
-def _of_unit(fault: Fault, unit: str) -> Fault:
-    return fault.model_copy(update={"abatement": unit})
+def _feed_kg(recipe: Recipe, scale: float) -> dict[str, float]:
+    feed_kg: dict[str, float] = {}
+    for step in recipe.steps:
+        for gas, sccm in step.feed_sccm.items():
+            litres = scale * sccm * step.seconds / 60_000  # 60 s a minute, 1000 cm³ a litre
+            feed_kg[gas] = feed_kg.get(gas, 0.0) + _kilograms(gas, litres)
+    return feed_kg
 
 
 def _normal_slm(flow: Flow) -> float:
-    return (
-        flow.slm * (flow.standard_pressure_kpa / 101.325) * (273.15 / flow.standard_temperature_k)
-    )
+    pressure_ratio = flow.standard_pressure_kpa / _NORMAL_PRESSURE_KPA
+    temperature_ratio = _NORMAL_TEMPERATURE_K / flow.standard_temperature_k
+    return flow.slm * pressure_ratio * temperature_ratio
 
 
 def _kilograms(gas: str, normal_litres: float) -> float:
