@@ -4,19 +4,32 @@ import os
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import NamedTuple
 
 from fabtir.errors import InputError, UnavailableError
 from fabtir.formats import Document, Hints, read
+from fabtir.formats.document import MAX_BYTES
 from fabtir.spectroscopy.data import Measurement
 
+_HIDDEN = (".", "~")
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", ".filepart", "~")
 _CLUTTER = ("thumbs.db", "desktop.ini")
 
 
-def listing(
-    folder: Path, pattern: str, *, subfolders: bool = False
-) -> Iterator[tuple[str, os.stat_result]]:
-    """The files that match in any letter case, by their names from `folder` on. Hidden and temporary ones are not."""
+class ListedFile(NamedTuple):
+    """A file in a listing. Its name runs from the listed folder on, with / after a subfolder."""
+
+    name: str
+    status: os.stat_result
+
+
+def folder_and_pattern(path: Path) -> tuple[Path, str]:
+    """Split a path for `listing`. In its last part * and ? are wild, but [ is only a bracket."""
+    return path.parent, path.name.replace("[", "[[]")
+
+
+def listing(folder: Path, pattern: str, *, subfolders: bool = False) -> Iterator[ListedFile]:
+    """List the files that match in any letter case, less those that are hidden or temporary."""
     try:
         yield from _entries(folder, "", pattern.casefold(), subfolders)
     except OSError as error:
@@ -25,30 +38,31 @@ def listing(
         ) from error
 
 
-def _entries(
-    folder: Path, prefix: str, pattern: str, subfolders: bool
-) -> Iterator[tuple[str, os.stat_result]]:
+def _entries(folder: Path, prefix: str, pattern: str, subfolders: bool) -> Iterator[ListedFile]:
     with os.scandir(folder) as entries:
         for entry in entries:
-            name = entry.name.casefold()
-            if name.startswith((".", "~")) or name.endswith(_UNFINISHED) or name in _CLUTTER:
+            folded = entry.name.casefold()
+            if folded.startswith(_HIDDEN) or folded.endswith(_UNFINISHED) or folded in _CLUTTER:
                 continue
+            name = prefix + entry.name
             try:
                 if subfolders and entry.is_dir(follow_symlinks=False):
-                    yield from _entries(
-                        Path(entry.path), f"{prefix}{entry.name}/", pattern, subfolders
-                    )
-                elif fnmatchcase(name, pattern) and entry.is_file():
-                    yield prefix + entry.name, entry.stat()
-            except (
-                FileNotFoundError,
-                PermissionError,
-            ):  # renamed under our hands, or a system's own folder
-                continue
+                    yield from _entries(Path(entry.path), f"{name}/", pattern, subfolders)
+                elif fnmatchcase(folded, pattern) and entry.is_file():
+                    yield ListedFile(name, entry.stat())
+            except (FileNotFoundError, PermissionError):
+                continue  # it was renamed meanwhile, or is a system's own folder
+
+
+def read_bounded(path: Path) -> bytes:
+    """Read a file. One past `MAX_BYTES` is cut a byte later, so that the parser refuses it."""
+    with path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        return file.read(min(size, MAX_BYTES) + 1)
 
 
 def read_background(path: Path, hints: Hints) -> Measurement:
-    """The file's background, or else its one scan: the same choice as `fabtir analyze --background` makes."""
+    """Read a file's background, or else its one scan, as `fabtir analyze --background` does."""
     document = read(path, hints)
     if document.background is not None:
         return document.background
@@ -60,7 +74,7 @@ def read_background(path: Path, hints: Hints) -> Measurement:
 
 
 def raw_signal(document: Document, source: str) -> Measurement:
-    """The interferogram of a measurement that we asked for, since we ratio it against our own backgrounds."""
+    """Take the interferogram of a triggered measurement, to be ratioed against our background."""
     if document.interferograms:
         return document.interferograms[0]
     raise InputError(

@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from pydantic import Field
 
@@ -15,32 +16,47 @@ from fabtir.runtime.clock import Clock
 from fabtir_acquirer.driver import Batch, Capture, Rejected
 from fabtir_acquirer.drivers.files import raw_signal
 
+HOST_PATTERN = r"^[A-Za-z0-9_.:-]+$"  # a name or an address, and nothing that could alter a request
+_SHORTEST_S = 1e-3  # a scan's interval cannot be empty
+
 
 class RemoteOptions(Table):
-    host: str = Field(pattern=r"^[A-Za-z0-9_.:-]+$")
+    """The keys of `[instrument.driver]` that say where a spectrometer is, and how long to wait."""
+
+    host: str = Field(pattern=HOST_PATTERN)
     port: int = Field(default=80, ge=1, le=65535)
     timeout_s: float = Field(default=10.0, gt=0, le=600)  # for one reply
-    max_sweep_s: float = Field(
-        default=10.0, gt=0, le=3600
-    )  # a measurement that is slower than this has hung
+    max_sweep_s: float = Field(default=10.0, gt=0, le=3600)  # a sweep that is slower has hung
 
     def limit_s(self, sweeps: int) -> float:
+        """The longest that a measurement of this many sweeps may take."""
         return self.timeout_s + sweeps * self.max_sweep_s
 
 
+class Interval(NamedTuple):
+    """When a measurement began and ended."""
+
+    start: datetime
+    end: datetime
+
+
 class Stopwatch:
-    """Times a measurement in such a way that setting the clock meanwhile does not stretch it."""
+    """Times a measurement in such a way that setting the clock meanwhile leaves its length true."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._started_s = clock, time.perf_counter()
+        self._clock = clock
+        self._started_s = time.perf_counter()
 
-    def interval(self) -> tuple[datetime, datetime]:
+    def interval(self) -> Interval:
+        """From when the stopwatch was made until now."""
         end = self._clock.now()
-        return end - timedelta(seconds=max(time.perf_counter() - self._started_s, 1e-3)), end
+        elapsed_s = max(time.perf_counter() - self._started_s, _SHORTEST_S)
+        return Interval(end - timedelta(seconds=elapsed_s), end)
 
 
 @contextlib.asynccontextmanager
 async def within(seconds: float, waiting_for: str) -> AsyncIterator[None]:
+    """Limit a block's time. Past it, `UnavailableError` says what was waited for."""
     try:
         async with asyncio.timeout(seconds):
             yield
@@ -48,9 +64,11 @@ async def within(seconds: float, waiting_for: str) -> AsyncIterator[None]:
         raise UnavailableError(f"waited {seconds:g} s in vain for {waiting_for}") from None
 
 
-async def as_batch(data: bytes, source: str, interval: tuple[datetime, datetime]) -> Batch:
+async def as_batch(data: bytes, source: str, interval: Interval) -> Batch:
+    """Turn a measurement's file into a capture, or into a dead letter if it cannot be used."""
     try:
         document = await asyncio.to_thread(parse, data, source)
-        return Batch([Capture(raw_signal(document, source), *interval)])
+        interferogram = raw_signal(document, source)
     except InputError as error:
         return Batch([Rejected(source, str(error), data)])
+    return Batch([Capture(interferogram, interval.start, interval.end)])

@@ -1,9 +1,16 @@
-"""Follows the tables of concentrations that a vendor's software writes, for a site that has no spectra."""
+"""Follows the tables of concentrations that a vendor's software writes, for want of spectra.
+
+It remembers these keys in the spool, besides the timeline's:
+
+- `position:NAME`: how far the table has been read.
+- `problem:NAME`: why it could not be read, as last reported.
+- `taken:DIGEST`: that this row was taken, from whatever table.
+"""
 
 import asyncio
-import hashlib
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import Field
 
@@ -12,38 +19,59 @@ from fabtir.flow import Basis
 from fabtir.formats import Hints
 from fabtir.formats.results import Position, Row, read_results
 from fabtir_acquirer.driver import Batch, Capture, Concentrations, Context, Driver, Item, Rejected
-from fabtir_acquirer.drivers.files import listing
+from fabtir_acquirer.drivers.files import folder_and_pattern, listing
 from fabtir_acquirer.drivers.timeline import MEMORY_KEY, Cadence, Timeline
+from fabtir_acquirer.recorder import digest_id
 
 _FINISHED_AFTER_S = 600.0  # a last line that has stood this long without a line end is whole
 
 
 class ResultsOptions(Cadence):
+    """The keys of `[instrument.driver]` for a results table."""
+
     path: Path  # its last part may hold * and ?, for software that starts a new table each day
     basis: Basis = "wet"  # where the table does not say
     poll_s: float = Field(default=1.0, ge=0.01, le=60)
     hints: Hints = Hints()
 
 
+class _TableState(NamedTuple):
+    """A table is read again when any of this changes."""
+
+    size_bytes: int
+    modified_ns: int
+    is_finished: bool
+
+
+class _Size(NamedTuple):
+    """A table's size, and since when it has had it, on the monotonic clock."""
+
+    size_bytes: int
+    since_s: float
+
+
 class ResultsTable(Driver[ResultsOptions]):
+    """Each call of `acquire` takes new rows from one table, the oldest that has any."""
+
     OPTIONS = ResultsOptions
     TRIGGERED = False
     ORIGIN = "vendor"
 
     def __init__(self, options: ResultsOptions, context: Context) -> None:
         super().__init__(options, context)
-        self._path = context.site.resolve(options.path)
-        if self._path.is_dir():
+        path = context.site.resolve(options.path)
+        if path.is_dir():
             raise InputError(
-                f'driver.path = {str(options.path)!r} is a folder; name the table, or end with "/*.txt"'
+                f"driver.path = {str(options.path)!r} is a folder; "
+                'name the table, or end with "/*.txt"'
             )
+        self._folder, self._pattern = folder_and_pattern(path)
 
     async def open(self) -> None:
-        self._timeline = Timeline(
-            self.options, self.context.site.timezone, self.context.recall(MEMORY_KEY)
-        )
-        self._read_at: dict[str, tuple[int, int, bool]] = {}
-        self._unchanged_since_s: dict[str, tuple[int, float]] = {}
+        stored = self.context.recall(MEMORY_KEY)
+        self._timeline = Timeline(self.options, self.context.site.timezone, stored)
+        self._state_when_read: dict[str, _TableState] = {}
+        self._sizes: dict[str, _Size] = {}
 
     async def acquire(self, sweeps: int) -> Batch:
         batch = await asyncio.to_thread(self._next)
@@ -52,96 +80,118 @@ class ResultsTable(Driver[ResultsOptions]):
         return batch
 
     def _next(self) -> Batch:
-        tables = listing(self._path.parent, self._path.name.replace("[", "[[]"))
-        for name, status in sorted(tables, key=lambda table: (table[1].st_mtime_ns, table[0])):
-            state = status.st_size, status.st_mtime_ns, self._is_finished(name, status.st_size)
-            if status.st_size and self._read_at.get(name) != state:
-                self._read_at[name] = state
-                batch = self._read(name, final=state[2])
-                if batch.items or batch.remember:
-                    return batch
+        tables = listing(self._folder, self._pattern)
+        oldest_first = sorted(tables, key=lambda table: (table.status.st_mtime_ns, table.name))
+        for name, status in oldest_first:
+            is_finished = self._is_finished(name, status.st_size)
+            state = _TableState(status.st_size, status.st_mtime_ns, is_finished)
+            if not status.st_size or self._state_when_read.get(name) == state:
+                continue
+            self._state_when_read[name] = state
+            batch = self._read(name, final=is_finished)
+            if batch.items or batch.remember:
+                return batch
         return Batch()
 
-    def _is_finished(self, name: str, size: int) -> bool:
+    def _is_finished(self, name: str, size_bytes: int) -> bool:
         now_s = time.monotonic()
-        if self._unchanged_since_s.get(name, (-1,))[0] != size:
-            self._unchanged_since_s[name] = size, now_s
-        return now_s - self._unchanged_since_s[name][1] > _FINISHED_AFTER_S
+        known = self._sizes.get(name)
+        if known is None or known.size_bytes != size_bytes:
+            self._sizes[name] = _Size(size_bytes, now_s)
+        return now_s - self._sizes[name].since_s > _FINISHED_AFTER_S
 
     def _read(self, name: str, *, final: bool) -> Batch:
-        stored = self.context.recall(f"position:{name}")
+        position_key = f"position:{name}"
+        stored = self.context.recall(position_key)
         position = Position.model_validate_json(stored) if stored else Position()
         try:
-            found = read_results(
-                self._path.parent / name, position, self.options.hints, final=final
-            )
+            found = read_results(self._folder / name, position, self.options.hints, final=final)
         except InputError as error:
             return self._unreadable(name, error)
-        if found.more:
-            del self._read_at[name]
+        if found.more:  # so read on, though the table may not change
+            del self._state_when_read[name]
         if found.position == position:
             return Batch()
-        remember = {f"position:{name}": found.position.model_dump_json().encode()}
-        items: list[Item] = [Rejected(f"{name}, line {p.line}", p.message) for p in found.problems]
+
+        remember = {position_key: found.position.model_dump_json().encode()}
+        items: list[Item] = [
+            Rejected(f"{name}, line {problem.line}", problem.message) for problem in found.problems
+        ]
         for row in found.rows:
             try:
-                items += self._captures(name, row, remember)
+                capture = self._capture(name, row, remember)
             except (InputError, OverflowError) as error:
-                items.append(
-                    Rejected(f"{name}, line {row.line}", f"{name}, line {row.line}: {error}")
-                )
+                source = f"{name}, line {row.line}"
+                items.append(Rejected(source, f"{source}: {error}"))
+                continue
+            if capture:
+                items.append(capture)
         return Batch(items, remember | self._timeline.dump())
 
     def _unreadable(self, name: str, error: InputError) -> Batch:
-        """The position stays, so nothing is lost; the cause is reported once, and other tables go on."""
-        if isinstance(error.__cause__, OSError):
-            del self._read_at[name]
+        """Report a cause once. The position stays, so nothing is lost, and other tables go on."""
+        if isinstance(error.__cause__, OSError):  # which may pass, with no change to the table
+            del self._state_when_read[name]
+        problem_key = f"problem:{name}"
         cause = str(error).encode(errors="replace")
-        if self.context.recall(f"problem:{name}") == cause:
+        if self.context.recall(problem_key) == cause:
             return Batch()
-        return Batch([Rejected(name, str(error))], {f"problem:{name}": cause})
+        return Batch([Rejected(name, str(error))], {problem_key: cause})
 
-    def _captures(self, name: str, row: Row, remember: dict[str, bytes]) -> list[Capture]:
+    def _capture(self, name: str, row: Row, remember: dict[str, bytes]) -> Capture | None:
+        """Turn a row into a capture, and note it in `remember`. `None` if it was taken before."""
         # A table that is replaced is read from its top, and may repeat what the old one held.
-        digest = hashlib.sha256(repr((row.time, sorted(row.ppm.items()))).encode()).hexdigest()[:32]
-        if f"taken:{digest}" in remember or self.context.recall(f"taken:{digest}"):
-            return []
+        identity = (row.time, sorted(row.ppm.items()))
+        digest = digest_id(repr(identity).encode())
+        taken_key = f"taken:{digest}"
+        if taken_key in remember or self.context.recall(taken_key):
+            return None
         concentrations = self._on_one_basis(row)
         (slot,) = self._timeline.place(self._timeline.in_utc(row.time))
-        remember[f"taken:{digest}"] = b"1"
-        flags = (*(() if row.ok else ("vendor_status",)), *(() if slot.free else ("overlap",)))
-        return [
-            Capture(
-                concentrations,
-                slot.start,
-                slot.end,
-                digest,
-                None,
-                row.cell,
-                name,
-                flags,
-                counts=not flags,
-            )
-        ]
+        remember[taken_key] = b"1"
+        flags = []
+        if not row.ok:
+            flags.append("vendor_status")
+        if not slot.free:
+            flags.append("overlap")
+        return Capture(
+            concentrations,
+            slot.start,
+            slot.end,
+            id=digest,
+            cell=row.cell,
+            source=name,
+            flags=tuple(flags),
+            counts=not flags,
+        )
 
     def _on_one_basis(self, row: Row) -> Concentrations:
-        dry = {
+        """Make a row's values all wet, if it says how much water there is; else all must be alike.
+
+        Water is a share of the wet gas unless the table itself says that it is dry.
+        """
+        dry_gases = {
             gas
             for gas in row.ppm
             if gas != "H2O" and row.basis.get(gas, self.options.basis) == "dry"
         }
-        if not dry:
+        if not dry_gases:
             return Concentrations(row.ppm)
-        if "H2O" in row.ppm:
-            water = 1e-6 * row.ppm["H2O"]
-            water_is_dry = row.basis.get("H2O") == "dry"
-            dry_share = 1 / (1 + abs(water)) if water_is_dry else 1 - water
-            dry |= {"H2O"} if water_is_dry else set()
-            return Concentrations(
-                {gas: ppm * (dry_share if gas in dry else 1) for gas, ppm in row.ppm.items()}
-            )
-        if dry != set(row.ppm):
-            raise InputError(
-                "some gases are dry and some wet, and there is no H2O column to bring them to one basis"
-            )
-        return Concentrations(row.ppm, "dry")
+        if "H2O" not in row.ppm:
+            if dry_gases != set(row.ppm):
+                raise InputError(
+                    "some gases are dry and some wet, "
+                    "and there is no H2O column to bring them to one basis"
+                )
+            return Concentrations(row.ppm, "dry")
+
+        water = 1e-6 * row.ppm["H2O"]
+        if row.basis.get("H2O") == "dry":
+            dry_gases.add("H2O")
+            dry_share = 1 / (1 + abs(water))
+        else:
+            dry_share = 1 - water
+        wet_ppm = dict(row.ppm)
+        for gas in dry_gases:
+            wet_ppm[gas] *= dry_share
+        return Concentrations(wet_ppm)
