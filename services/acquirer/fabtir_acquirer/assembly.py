@@ -1,4 +1,4 @@
-"""Builds an instrument's driver and plant from the site file, and says what the file gets wrong."""
+"""Builds an instrument's driver and plant from the site file, and says what it gets wrong."""
 
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
@@ -24,15 +24,17 @@ _BUILT_IN = {
 
 
 def assemble(context: Context) -> tuple[Driver[Any], Plant]:
-    """Touches no hardware."""
-    site, instrument = context.site, context.instrument
-    ids = [entry.id for entry in site.instruments]
-    key = f"instrument[{ids.index(instrument.id) + 1}]"
-    options = dict(instrument.driver)
-    kind = _driver_class(options.pop("kind", None), f"{site.path}: {key}.driver.kind")
-    checked = tomlfile.validate(kind.OPTIONS, options, str(site.path), f"{key}.driver")
+    """Build the driver and the plant, or raise `InputError`. This touches no hardware."""
+    site = context.site
+    instrument = context.instrument
+    number = [entry.id for entry in site.instruments].index(instrument.id) + 1
+    key = f"instrument[{number}]"
+    given = dict(instrument.driver)
+    kind = given.pop("kind", None)
+    driver_class = _driver_class(kind, f"{site.path}: {key}.driver.kind")
+    options = tomlfile.validate(driver_class.OPTIONS, given, str(site.path), f"{key}.driver")
     try:
-        driver = kind(checked, context)
+        driver = driver_class(options, context)
         plant = _plant(driver, context)
         _check_valves(instrument, plant)
     except InputError as error:
@@ -41,6 +43,7 @@ def assemble(context: Context) -> tuple[Driver[Any], Plant]:
 
 
 def _driver_class(kind: object, key: str) -> type[Driver[Any]]:
+    """Load a driver by its kind. Other packages are searched only if it is not built in."""
     known = {
         name: EntryPoint(name, target, ENTRY_POINT_GROUP) for name, target in _BUILT_IN.items()
     }
@@ -50,15 +53,14 @@ def _driver_class(kind: object, key: str) -> type[Driver[Any]]:
         raise InputError(f"{key} is required but missing; {one_of('', list(known))}")
     if not isinstance(kind, str) or kind not in known:
         raise InputError(f"{key} = {kind!r}: no such driver; {one_of(str(kind), list(known))}")
+    entry = known[kind]
     try:
-        loaded = known[kind].load()
+        loaded = entry.load()
     except Exception as error:
-        raise InputError(
-            f"{key} = {kind!r}: {known[kind].value} cannot be loaded: {error}"
-        ) from error
+        raise InputError(f"{key} = {kind!r}: {entry.value} cannot be loaded: {error}") from error
     if not (isinstance(loaded, type) and issubclass(loaded, Driver)):
         raise InputError(
-            f"{key} = {kind!r}: {known[kind].value} is not a subclass of fabtir_acquirer.driver.Driver"
+            f"{key} = {kind!r}: {entry.value} is not a subclass of fabtir_acquirer.driver.Driver"
         )
     return loaded
 
@@ -69,6 +71,7 @@ def _plant(driver: Driver[Any], context: Context) -> Plant:
         return driver.plant or Plant()
     if driver.plant:
         raise InputError("this driver has valves and gauges of its own; remove [instrument.modbus]")
+    # Imported here, so that pymodbus loads only where it is used.
     from fabtir_acquirer.modbus import ModbusPlant
 
     return ModbusPlant(modbus, context)
@@ -79,12 +82,14 @@ def _check_valves(instrument: Instrument, plant: Plant) -> None:
         for key, count in (("points", len(instrument.points)), ("cells", len(instrument.cells))):
             if count > 1:
                 raise InputError(
-                    f"it has {count} {key} and no valves to choose one; add [instrument.modbus.valves]"
+                    f"it has {count} {key} and no valves to choose one; "
+                    "add [instrument.modbus.valves]"
                 )
         return
     if not instrument.cells:
         raise InputError(
-            "it needs an [[instrument.cell]] with path_m and volume_l, from which the purge is timed"
+            "it needs an [[instrument.cell]] with path_m and volume_l, "
+            "from which the purge is timed"
         )
     for cell in instrument.cells:
         for point in instrument.points:

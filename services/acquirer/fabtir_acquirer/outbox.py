@@ -9,6 +9,8 @@ from fabtir.messages.base import Message
 
 @dataclass(frozen=True)
 class Backlog:
+    """The messages that wait in an outbox, and how many it has lost."""
+
     depth: int = 0
     size_bytes: int = 0
     full: bool = False
@@ -16,19 +18,28 @@ class Backlog:
 
 
 class Outbox(Protocol):
+    """Takes an instrument's messages, together with what it must remember of them."""
+
     @property
     def backlog(self) -> Backlog: ...
 
     async def put(
         self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False
     ) -> bool:
-        """Take all of it or none. With no room, a `droppable` scan is counted as lost and the answer is False."""
+        """Take all of it or none, and say whether it was taken.
 
-    def recall(self, key: str) -> bytes | None: ...
+        With no room, a `droppable` scan is counted as lost and the answer is False.
+        """
+
+    def recall(self, key: str) -> bytes | None:
+        """What `put` was last asked to remember under this key."""
 
 
 class Direct:
-    """Hands each message straight on, such as to `Bus.publish`, and remembers in memory: for simulated time."""
+    """An `Outbox` for simulated time, which remembers in memory only.
+
+    It hands each message straight to `send`, which may be `Bus.publish`.
+    """
 
     backlog = Backlog()
 

@@ -1,11 +1,11 @@
-"""Turns what a driver captured into messages that stand alone, and keeps each background ahead of its scans."""
+"""Turns a driver's captures into messages that stand alone, each behind its background."""
 
 import hashlib
 import logging
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import TypedDict
 
 from prometheus_client import Counter
 from pydantic import ValidationError
@@ -26,6 +26,10 @@ log = logging.getLogger(__name__)
 
 _DEAD_LETTER_BYTES = 2**19  # more would push other letters out of a small stream
 _RESEND_BACKGROUND = timedelta(days=1)  # NATS lets it age out
+_REMEMBERED_SENDINGS = 16  # of backgrounds; one that is forgotten is only sent once more
+_FIELDS_BYTES = 2**16  # the room in a message for all but its samples
+_SOURCE_CHARACTERS = 200  # all that a message's `source` holds
+_ID_DIGITS = 32  # half of a SHA-256, which leaves room in an id for a prefix or a suffix
 
 _SCANS = Counter("fabtir_scans_acquired", "Scans taken", ["instrument", "purpose"])
 _REJECTED = Counter(
@@ -44,21 +48,55 @@ class Label:
     flags: tuple[str, ...] = ()
 
 
+class _AcquisitionFields(TypedDict):
+    """What a scan and a vendor's result have in common."""
+
+    scan_id: str
+    instrument: str
+    point: str | None
+    purpose: Purpose
+    start: datetime
+    end: datetime
+    cell: Cell
+    flow: Flow | None
+    abatement_up: bool | None
+    check: CheckTag | None
+    origin: Origin
+    source: str | None
+    flags: tuple[str, ...]
+
+
+def digest_id(data: bytes) -> str:
+    """Make an id that is the same whenever the data are."""
+    return hashlib.sha256(data).hexdigest()[:_ID_DIGITS]
+
+
 def content_id(measurement: Measurement) -> str:
+    """Make an id from a measurement's optics and values."""
     values = measurement.samples if isinstance(measurement, Interferogram) else measurement.values
-    return hashlib.sha256(repr(measurement.optics).encode() + values.tobytes()).hexdigest()[:32]
+    return digest_id(repr(measurement.optics).encode() + values.tobytes())
+
+
+def storable(text: str) -> str:
+    """Put a ? for each character that a message refuses: NUL, and what is not valid Unicode."""
+    return text.encode(errors="replace").decode().replace("\0", "?")
 
 
 class Recorder:
-    """`add` and `note` gather messages; `commit` hands them to the outbox in one piece."""
+    """Makes one instrument's messages.
+
+    `add` and `note` gather them, and `commit` hands them to the outbox in one piece.
+    """
 
     def __init__(self, context: Context, outbox: Outbox, origin: Origin) -> None:
-        self._context, self._outbox, self._origin = context, outbox, origin
+        self._clock = context.clock
+        self._outbox = outbox
+        self._origin = origin
         self._instrument = context.instrument
         self._flows = {point.id: point.flow for point in context.site.points}
         self._cells = {cell.id: cell for cell in self._instrument.cells}
-        self._backgrounds: dict[str | None, Scan | None] = {}
-        self._sent_at: dict[str, datetime] = {}
+        self._backgrounds: dict[str | None, Scan | None] = {}  # the latest, by cell
+        self._sent_at: dict[str, datetime] = {}  # by background id, oldest first
         self._messages: list[Message] = []
         self._remember: dict[str, bytes] = {}
         self._dropped = outbox.backlog.dropped
@@ -66,18 +104,19 @@ class Recorder:
         self.latest: Scan | Result | None = None
 
     def background(self, cell: str | None) -> Scan | None:
-        """The latest for this cell, also from before a restart."""
+        """The latest background for this cell, also from before a restart."""
         if cell not in self._backgrounds:
-            stored = self._outbox.recall(f"background:{cell}")
+            stored = self._outbox.recall(_background_key(cell))
             self._backgrounds[cell] = Scan.decode(stored) if stored else None
         return self._backgrounds[cell]
 
     def add(self, capture: Capture, label: Label) -> None:
+        """Gather a capture's message, or a dead letter if it cannot be made into one."""
         try:
             message = self._message(capture, label)
         except (InputError, ValidationError) as error:
             cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else str(error)
-            self.note(Rejected(capture.source or f"the scan at {capture.end}", cause), label.route)
+            self._reject(Rejected(capture.source or f"the scan at {capture.end}", cause))
             return
         if isinstance(message, Scan) and label.purpose == "background":
             self._adopt(message, label.route)
@@ -88,32 +127,25 @@ class Recorder:
         _SCANS.labels(self._instrument.id, label.purpose).inc()
 
     def note(self, item: Background | Rejected, route: Route) -> None:
+        """Gather the message for an item that is not a capture."""
         if isinstance(item, Background):
-            self._adopt(
-                self._as_background(item.measurement, self._context.clock.now(), item.source), route
-            )
-            return
-        log.warning("%s: %s", self._instrument.id, item.cause)
-        _REJECTED.labels(self._instrument.id).inc()
-        data = item.data[:_DEAD_LETTER_BYTES]
-        letter = DeadLetter.of(
-            data,
-            stage="acquirer",
-            source=item.source,
-            cause=item.cause,
-            instrument=self._instrument.id,
-        )
-        self._messages.append(letter)
+            background = self._as_background(item.measurement, self._clock.now(), item.source)
+            self._adopt(background, route)
+        else:
+            self._reject(item)
 
     async def commit(self, remember: Mapping[str, bytes], *, droppable: bool) -> None:
-        messages, self._messages = self._messages, []
+        """Put what was gathered in the outbox, with what the driver asks to remember."""
+        messages = self._messages
+        self._messages = []
         remember = {**self._remember, **remember}
-        if (messages or remember) and await self._outbox.put(
-            messages, remember, droppable=droppable
-        ):
-            self._remember = {}
+        if messages or remember:
+            taken = await self._outbox.put(messages, remember, droppable=droppable)
+            if taken:
+                self._remember = {}
         if self._outbox.backlog.dropped != self._dropped:
-            # What was lost may have been a background. It goes again, with the first scan that needs it and fits.
+            # What was lost may have been a background. It goes again, with the first scan that
+            # needs it and fits.
             self._dropped = self._outbox.backlog.dropped
             self._sent_at.clear()
 
@@ -121,6 +153,18 @@ class Recorder:
         """Forget what a failed step had gathered."""
         self._messages.clear()
         self._sent_at.clear()
+
+    def _reject(self, rejected: Rejected) -> None:
+        log.warning("%s: %s", self._instrument.id, rejected.cause)
+        _REJECTED.labels(self._instrument.id).inc()
+        letter = DeadLetter.of(
+            rejected.data[:_DEAD_LETTER_BYTES],
+            stage="acquirer",
+            source=rejected.source,
+            cause=rejected.cause,
+            instrument=self._instrument.id,
+        )
+        self._messages.append(letter)
 
     def _message(self, capture: Capture, label: Label) -> Scan | Result:
         fields = self._fields(capture, label)
@@ -134,19 +178,20 @@ class Recorder:
         scan = Scan.of(
             measurement,
             method=self._instrument.method,
-            background_id=background and background.scan_id,
+            background_id=background.scan_id if background else None,
             **fields,
         )
-        if len(scan.payload) > MAX_MESSAGE_BYTES - 2**16:
+        if len(scan.payload) > MAX_MESSAGE_BYTES - _FIELDS_BYTES:
             raise InputError(
-                f"the scan has {len(scan.payload) / 2**20:.0f} MiB, past the limit of {MAX_MESSAGE_BYTES // 2**20} "
-                "MiB; lower the resolution or narrow the range"
+                f"the scan has {len(scan.payload) / 2**20:.0f} MiB, past the limit of "
+                f"{MAX_MESSAGE_BYTES // 2**20} MiB; lower the resolution or narrow the range"
             )
         if background:
             self._send_background(background)
         return scan
 
-    def _fields(self, capture: Capture, label: Label) -> dict[str, Any]:
+    def _fields(self, capture: Capture, label: Label) -> _AcquisitionFields:
+        stale_flags = [f"stale_{name}" for name in label.signals.stale]
         return {
             "scan_id": capture.id or f"{capture.start.astimezone(UTC):%Y%m%dT%H%M%S%f}",
             "instrument": self._instrument.id,
@@ -159,32 +204,25 @@ class Recorder:
             "abatement_up": label.signals.abatement_up,
             "check": label.tag,
             "origin": self._origin,
-            "source": _printable(capture.source),
-            "flags": (
-                *capture.flags,
-                *label.flags,
-                *(f"stale_{name}" for name in label.signals.stale),
-            ),
+            "source": _as_source(capture.source),
+            "flags": (*capture.flags, *label.flags, *stale_flags),
         }
 
     def _cell(self, capture: Capture, label: Label) -> Cell:
-        """A gauge outranks the file, and the file outranks the site's nominal value."""
+        """The cell's conditions: a gauge's, or else the capture's, or else the site file's."""
         cell = self._cells.get(label.route.cell or "")
         nominal = Cell(cell.path_m, cell.temperature_k, cell.pressure_kpa) if cell else Cell()
-        choices = zip(
-            astuple(label.signals.cell), astuple(capture.cell), astuple(nominal), strict=True
-        )
-        return Cell(
-            *(next((value for value in values if value is not None), None) for values in choices)
-        )
+        return label.signals.cell.or_else(capture.cell).or_else(nominal)
 
     def _flow(self, label: Label) -> Flow | None:
+        """The point's flow, with the gauge's reading in place of the site file's figure."""
         if label.route.point is None or "flow" in label.signals.stale:
             return None
         stated = self._flows[label.route.point]
         if label.signals.flow_slm is None:
             return stated
-        return (stated or Flow(slm=0)).model_copy(update={"slm": label.signals.flow_slm})
+        conditions = stated or Flow(slm=0)
+        return conditions.model_copy(update={"slm": label.signals.flow_slm})
 
     def _background_of(self, capture: Capture, route: Route) -> Scan | None:
         if capture.background is None:
@@ -192,7 +230,7 @@ class Recorder:
         return self._as_background(capture.background, capture.start, capture.source)
 
     def _as_background(self, measurement: Measurement, at: datetime, source: str | None) -> Scan:
-        # It was measured at some time that we do not know, and so it stands for no more than an instant.
+        # It was measured at an unknown time, and so it stands for no more than an instant.
         return Scan.of(
             measurement,
             scan_id=f"background-{content_id(measurement)}",
@@ -202,27 +240,41 @@ class Recorder:
             start=at - timedelta(microseconds=1),
             end=at,
             origin=self._origin,
-            source=_printable(source),
+            source=_as_source(source),
         )
 
     def _adopt(self, background: Scan, route: Route) -> None:
+        """Make this the cell's latest background."""
         self._backgrounds[route.cell] = background
-        self._remember[f"background:{route.cell}"] = background.encode()
+        self._remember[_background_key(route.cell)] = background.encode()
         self._send_background(background)
 
     def _send_background(self, background: Scan) -> None:
-        now = self._context.clock.now()
+        """Gather a background, unless it was sent lately."""
+        now = self._clock.now()
         self._sent_at = {
-            id_: at for id_, at in self._sent_at.items() if now - at < _RESEND_BACKGROUND
+            scan_id: at for scan_id, at in self._sent_at.items() if now - at < _RESEND_BACKGROUND
         }
-        if background.scan_id not in self._sent_at:
-            self._sent_at = {**dict(list(self._sent_at.items())[-15:]), background.scan_id: now}
-            self._messages.append(background)
+        if background.scan_id in self._sent_at:
+            return
+        self._sent_at[background.scan_id] = now
+        if len(self._sent_at) > _REMEMBERED_SENDINGS:
+            oldest = next(iter(self._sent_at))
+            del self._sent_at[oldest]
+        self._messages.append(background)
+
+
+def _background_key(cell: str | None) -> str:
+    return f"background:{cell}"
 
 
 def _is_raw(measurement: Measurement) -> bool:
+    """Whether it has yet to be ratioed against a background."""
     return isinstance(measurement, Interferogram) or measurement.quantity == "single_beam"
 
 
-def _printable(name: str | None) -> str | None:
-    return name and name.encode(errors="replace").decode().replace("\0", "?")[-200:]
+def _as_source(name: str | None) -> str | None:
+    """Fit a file's name to a message. Of a long path, the end says the most."""
+    if name is None:
+        return None
+    return storable(name)[-_SOURCE_CHARACTERS:]

@@ -1,4 +1,4 @@
-"""The sampling sequence: a state machine that sets the valves, waits out the purge, and takes one scan a step."""
+"""The sampling sequence: sets the valves, waits out the purge, and takes one scan a step."""
 
 import asyncio
 import logging
@@ -10,7 +10,6 @@ from prometheus_client import Counter
 
 from fabtir.errors import FabtirError, UnavailableError
 from fabtir.messages.instrument import InstrumentState
-from fabtir.spectroscopy.data import Cell
 from fabtir_acquirer.agenda import Agenda, PlannedScan
 from fabtir_acquirer.driver import Batch, Capture, Concentrations, Driver
 from fabtir_acquirer.outbox import Outbox
@@ -20,16 +19,18 @@ from fabtir_acquirer.switching import CellChooser
 
 log = logging.getLogger(__name__)
 
+# A step with nothing to do waits this long, which is also how late a command may take effect.
 _IDLE_S = 1.0
+# The wait after a fault doubles up to this. Longer is quieter, but slower to notice a repair.
 _MAX_RETRY_S = 30.0
-_DEAD_TIME = timedelta(
-    seconds=5
-)  # between two scans, such as for a download; the later scan stands for it
-_SIGNAL_LIFE = timedelta(seconds=60)  # a gauge read now says nothing about a file older than this
-_MAX_CLOCK_STEP = timedelta(
-    hours=1
-)  # after a longer step back, it was the earlier time that was wrong
-_STATES: dict[str, InstrumentState] = {"sample": "sampling", "background": "background"}
+# A pause between two scans that is this short, such as for a download, is not a gap.
+_DEAD_TIME = timedelta(seconds=5)
+# A gauge that is read now says nothing about a file older than this.
+_SIGNAL_LIFE = timedelta(seconds=60)
+# After a longer step back of the clock, it was the earlier time that was wrong.
+_MAX_CLOCK_STEP = timedelta(hours=1)
+# Every other purpose is a check's.
+_STATE_OF_PURPOSE: dict[str, InstrumentState] = {"sample": "sampling", "background": "background"}
 
 _FAULTS = Counter(
     "fabtir_instrument_faults", "Failed steps of the sampling sequence", ["instrument"]
@@ -37,15 +38,20 @@ _FAULTS = Counter(
 
 
 class Sequence:
+    """One instrument's state machine. The agenda plans each scan, and the recorder sends it."""
+
     def __init__(self, driver: Driver[Any], plant: Plant, outbox: Outbox) -> None:
-        self._driver, self._plant, self._outbox = driver, plant, outbox
-        self._instrument, self._clock = driver.context.instrument, driver.context.clock
+        self._driver = driver
+        self._plant = plant
+        self._outbox = outbox
+        self._instrument = driver.context.instrument
+        self._clock = driver.context.clock
         self._chooser = CellChooser(self._instrument.cells, self._instrument.switching)
         self.agenda = Agenda(self._instrument, plant, triggered=driver.TRIGGERED)
         self.recorder = Recorder(driver.context, outbox, driver.ORIGIN)
         self.state: InstrumentState = "starting"
         self.paused = False
-        self.route: Route | None = None
+        self.route: Route | None = None  # None: the valves are safe, or not known
         self.signals = Signals()
         self.last_error: str | None = None
         self._routed_at = self._clock.now()
@@ -56,11 +62,18 @@ class Sequence:
         self._retry_s = _IDLE_S
 
     async def step(self) -> None:
-        """Take at most one scan. No fault escapes: the valves go to their safe state and a later step tries again."""
+        """Take at most one scan.
+
+        No fault escapes: the valves go to their safe state, and a later step tries again.
+        """
         try:
-            # With no valves, a person pauses, fills the cell with zero gas, and asks for the background.
-            by_hand = self.agenda.background_wanted and not self._plant.has_valves
-            await (self._rest() if self.paused and not by_hand else self._work())
+            # With no valves, a person pauses, fills the cell with zero gas, and asks for a
+            # background.
+            manual_background = self.agenda.background_wanted and not self._plant.has_valves
+            if self.paused and not manual_background:
+                await self._rest()
+            else:
+                await self._work()
         except Exception as error:
             self._note_fault(error)
             await self._shut_down()
@@ -68,18 +81,29 @@ class Sequence:
             self._retry_s = min(2 * self._retry_s, _MAX_RETRY_S)
 
     async def stop(self) -> None:
+        """Fail every check, make the valves safe, and disconnect."""
         self.agenda.fail_checks(queued_too=True)
         await self._shut_down()
         self.state = "stopped"
 
     async def _work(self) -> None:
         await self._open()
-        stage = self.agenda.next(self._clock.now())
-        if stage.route != self.route:
-            self.route, self._is_safe, self._unbroken = None, False, False
-            await self._plant.set_route(stage.route)
-            self.route, self._routed_at = stage.route, self._clock.now()
-        await (self._trigger(stage) if self._driver.TRIGGERED else self._follow(stage))
+        planned = self.agenda.next(self._clock.now())
+        if planned.route != self.route:
+            await self._set_route(planned.route)
+        if self._driver.TRIGGERED:
+            await self._trigger(planned)
+        else:
+            await self._follow(planned)
+
+    async def _set_route(self, route: Route) -> None:
+        # Should this fail part way, the valves are neither safe nor on any route.
+        self.route = None
+        self._is_safe = False
+        self._unbroken = False
+        await self._plant.set_route(route)
+        self.route = route
+        self._routed_at = self._clock.now()
 
     async def _rest(self) -> None:
         await self._make_safe()
@@ -88,116 +112,139 @@ class Sequence:
             self.state = "paused"
             await self._clock.sleep(_IDLE_S)
         else:
-            # The vendor's software goes on. Left for later, what it writes now would count after all.
+            # The vendor's software goes on. Left for later, what it writes now would count.
             await self._open()
-            cell = self.agenda.cell_at[self._instrument.points[0]]
-            point = None if self._plant.has_valves else self._instrument.points[0]
+            first_point = self._instrument.points[0]
+            cell = self.agenda.cell_at[first_point]
+            point = None if self._plant.has_valves else first_point
             await self._follow(PlannedScan(Route(cell, point), "purge", 0))
 
-    async def _trigger(self, stage: PlannedScan) -> None:
-        wait_s = (self._purged_at(stage) - self._clock.now()).total_seconds()
-        self._show(stage, purging=wait_s > 0)
-        if wait_s > 0 and (
-            stage.purpose == "background" or self.recorder.background(stage.route.cell) is None
-        ):
-            self._unbroken = False
-            await self._clock.sleep(min(wait_s, max(_IDLE_S, wait_s / 4)))
-            return
-        sweeps = (
-            self._instrument.background_sweeps
-            if stage.purpose == "background"
-            else self._instrument.coadd
-        )
-        batch = await self._driver.acquire(sweeps)
-        starts = (item.start for item in batch.items if isinstance(item, Capture))
-        early = self._plant.has_valves and any(start < self._purged_at(stage) for start in starts)
-        items = [self._joined(item) if isinstance(item, Capture) else item for item in batch.items]
-        self._unbroken = all(isinstance(item, Capture) for item in items)
-        await self._record(
-            replace(batch, items=items), replace(stage, purpose="purge") if early else stage
-        )
+    async def _trigger(self, planned: PlannedScan) -> None:
+        """Have the driver measure. During the purge, that scan gets the purpose `purge`.
 
-    async def _follow(self, stage: PlannedScan) -> None:
-        self._show(
-            stage, purging=self._plant.has_valves and self._clock.now() < self._purged_at(stage)
-        )
+        No scan is taken while purging for a background, or with no background to analyse it by.
+        """
+        is_background = planned.purpose == "background"
+        wait_s = (self._purged_at(planned) - self._clock.now()).total_seconds()
+        purging = wait_s > 0
+        self._show(planned, purging=purging)
+        if purging and (is_background or self.recorder.background(planned.route.cell) is None):
+            self._unbroken = False
+            # Only a part of the wait, so that a command need not sit out all of it.
+            part_s = max(_IDLE_S, wait_s / 4)
+            await self._clock.sleep(min(wait_s, part_s))
+            return
+
+        sweeps = self._instrument.background_sweeps if is_background else self._instrument.coadd
+        batch = await self._driver.acquire(sweeps)
+        captures = [item for item in batch.items if isinstance(item, Capture)]
+        if any(self._is_purging(planned, capture.start) for capture in captures):
+            planned = replace(planned, purpose="purge")
+        items = [self._joined(item) if isinstance(item, Capture) else item for item in batch.items]
+        self._unbroken = len(captures) == len(items)
+        await self._record(replace(batch, items=items), planned)
+
+    async def _follow(self, planned: PlannedScan) -> None:
+        """Take whatever the vendor's software has written."""
+        self._show(planned, purging=self._is_purging(planned, self._clock.now()))
         if self._outbox.backlog.full:  # its files can wait where they are
             await self._clock.sleep(_IDLE_S)
-        else:
-            await self._record(await self._driver.acquire(self._instrument.coadd), stage)
+            return
+        batch = await self._driver.acquire(self._instrument.coadd)
+        await self._record(batch, planned)
 
-    async def _record(self, batch: Batch, stage: PlannedScan) -> None:
+    async def _record(self, batch: Batch, planned: PlannedScan) -> None:
         if batch.items:
-            self.signals = await self._plant.read(stage.route)
+            self.signals = await self._plant.read(planned.route)
         for item in batch.items:
             if not isinstance(item, Capture):
-                self.recorder.note(item, stage.route)
+                self.recorder.note(item, planned.route)
                 continue
-            label = self._label(item, stage)
+            label = self._label(item, planned)
             self.recorder.add(item, label)
             if label.purpose != "purge":
-                stage = await self._advance(stage, item)
+                planned = await self._advance(planned, item)
         await self.recorder.commit(batch.remember, droppable=self._driver.TRIGGERED)
         if batch.items and "valves" in self.signals.stale:
             raise UnavailableError("the valves cannot be read, or are not as they were set")
-        self.last_error, self._retry_s = None, _IDLE_S
+        self.last_error = None
+        self._retry_s = _IDLE_S
 
-    async def _advance(self, stage: PlannedScan, capture: Capture) -> PlannedScan:
-        """The stage that any further capture of the same batch belongs to."""
-        self.agenda.done(stage, capture.start, capture.end)
-        if stage.purpose == "sample" and len(self._instrument.cells) > 1:
-            await self._choose_cell(stage.route, capture)
+    async def _advance(self, planned: PlannedScan, capture: Capture) -> PlannedScan:
+        """Move the agenda on, and return the plan for any further capture of the same batch."""
+        self.agenda.done(planned, capture.start, capture.end)
+        if planned.purpose == "sample" and len(self._instrument.cells) > 1:
+            await self._choose_cell(planned.route, capture)
         if self._driver.TRIGGERED or not self._plant.has_valves:
-            return stage
+            return planned
         following = self.agenda.next(self._clock.now())
-        return following if following.route == stage.route else replace(stage, purpose="purge")
+        if following.route != planned.route:  # and the valves have not moved yet
+            return replace(planned, purpose="purge")
+        return following
 
-    def _label(self, capture: Capture, stage: PlannedScan) -> Label:
-        signals, followed = self.signals, not self._driver.TRIGGERED
-        if followed and self._clock.now() - capture.end > _SIGNAL_LIFE:
-            signals = _too_late(signals)
-        too_early = followed and self._plant.has_valves and capture.start < self._purged_at(stage)
-        if stage.purpose == "purge" or too_early or not capture.counts or "valves" in signals.stale:
-            return Label(
-                stage.route, "purge", signals, flags=("paused",) if self.state == "paused" else ()
-            )
-        return Label(stage.route, stage.purpose, signals, stage.tag)
+    def _label(self, capture: Capture, planned: PlannedScan) -> Label:
+        """Say what a capture is of. In any doubt its purpose is `purge`, which adds no mass."""
+        signals = self.signals
+        too_early = False
+        if not self._driver.TRIGGERED:
+            if self._clock.now() - capture.end > _SIGNAL_LIFE:
+                signals = _all_stale(signals)
+            too_early = self._is_purging(planned, capture.start)
+        in_doubt = too_early or not capture.counts or "valves" in signals.stale
+        if planned.purpose == "purge" or in_doubt:
+            flags = ("paused",) if self.state == "paused" else ()
+            return Label(planned.route, "purge", signals, flags=flags)
+        return Label(planned.route, planned.purpose, signals, planned.tag)
 
     def _joined(self, capture: Capture) -> Capture:
-        """Make a triggered scan start where the last one ended, unless something came between them."""
-        last = self._last_end
-        if last and timedelta(0) <= last - capture.end < _MAX_CLOCK_STEP:
+        """Fit a triggered scan's interval to that of the scan before it.
+
+        - If it ends no later, the clock was set back. It does not count, or time would count twice.
+        - If it overlaps, or follows after a short pause and nothing else, it starts where the last
+          one ended.
+        - Otherwise it stays as it is, and the time between them is a gap.
+        """
+        last_end = self._last_end
+        if last_end and timedelta(0) <= last_end - capture.end < _MAX_CLOCK_STEP:
             return replace(capture, counts=False, flags=(*capture.flags, "clock_stepped_back"))
         self._last_end = capture.end
-        allowed = max(_DEAD_TIME, capture.end - capture.start) if self._unbroken else timedelta(0)
-        if last and last < capture.end and capture.start - last <= allowed:
-            return replace(capture, start=last)
+        longest_pause = timedelta(0)
+        if self._unbroken:
+            longest_pause = max(_DEAD_TIME, capture.end - capture.start)
+        if last_end and last_end < capture.end and capture.start - last_end <= longest_pause:
+            return replace(capture, start=last_end)
         return capture
 
-    def _purged_at(self, stage: PlannedScan) -> datetime:
-        cell = next((cell for cell in self._instrument.cells if cell.id == stage.route.cell), None)
+    def _is_purging(self, planned: PlannedScan, at: datetime) -> bool:
+        return self._plant.has_valves and at < self._purged_at(planned)
+
+    def _purged_at(self, planned: PlannedScan) -> datetime:
         # A clock that was set back must not prolong the wait.
         self._routed_at = min(self._routed_at, self._clock.now())
-        wait_s = (
-            stage.purge_volumes * self._instrument.exchange_s(cell)
-            if cell and self._plant.has_valves
-            else 0.0
-        )
-        return self._routed_at + timedelta(seconds=wait_s)
+        for cell in self._instrument.cells:
+            if self._plant.has_valves and cell.id == planned.route.cell:
+                purge_s = planned.purge_volumes * self._instrument.exchange_s(cell)
+                return self._routed_at + timedelta(seconds=purge_s)
+        return self._routed_at
 
     async def _choose_cell(self, route: Route, capture: Capture) -> None:
-        if route.point and route.cell and not isinstance(capture.measurement, Concentrations):
-            latest = self.recorder.background(route.cell)
-            background = capture.background or (latest.measurement() if latest else None)
-            self.agenda.cell_at[route.point] = await asyncio.to_thread(
-                self._chooser.choose, route.point, route.cell, capture.measurement, background
-            )
+        if not route.point or not route.cell or isinstance(capture.measurement, Concentrations):
+            return
+        latest = self.recorder.background(route.cell)
+        background = capture.background
+        if background is None and latest:
+            background = latest.measurement()
+        self.agenda.cell_at[route.point] = await asyncio.to_thread(
+            self._chooser.choose, route.point, route.cell, capture.measurement, background
+        )
 
-    def _show(self, stage: PlannedScan, *, purging: bool) -> None:
+    def _show(self, planned: PlannedScan, *, purging: bool) -> None:
+        """Set the state that the heartbeat shows. A fault stays until a step has gone through."""
         if self.route is None:
             self.state = "paused"
         elif self.last_error is None:
-            self.state = "purging" if purging else _STATES.get(stage.purpose, "checking")
+            working = _STATE_OF_PURPOSE.get(planned.purpose, "checking")
+            self.state = "purging" if purging else working
 
     def _note_fault(self, error: Exception) -> None:
         expected = isinstance(error, FabtirError)
@@ -205,7 +252,8 @@ class Sequence:
         if text != self.last_error:
             log.error("%s: %s", self._instrument.id, text, exc_info=not expected)
         _FAULTS.labels(self._instrument.id).inc()
-        self.state, self.last_error = "fault", text
+        self.state = "fault"
+        self.last_error = text
         self.agenda.fail_checks(queued_too=False)
         self.recorder.discard()
 
@@ -220,7 +268,8 @@ class Sequence:
         await self._driver.close()
 
     async def _make_safe(self) -> None:
-        self.route, self._unbroken = None, False
+        self.route = None
+        self._unbroken = False
         if not self._is_safe:
             await self._plant.set_route(None)
             self._is_safe = True
@@ -233,14 +282,13 @@ class Sequence:
                 log.error("%s: could not be shut down in full: %s", self._instrument.id, error)
 
 
-def _too_late(signals: Signals) -> Signals:
+def _all_stale(signals: Signals) -> Signals:
+    """Drop every value, and name it as stale."""
     values = {
         "temperature": signals.cell.temperature_k,
         "pressure": signals.cell.pressure_kpa,
         "flow": signals.flow_slm,
         "abatement": signals.abatement_up,
     }
-    return Signals(
-        Cell(),
-        stale=(*signals.stale, *(name for name, value in values.items() if value is not None)),
-    )
+    dropped = [name for name, value in values.items() if value is not None]
+    return Signals(stale=(*signals.stale, *dropped))

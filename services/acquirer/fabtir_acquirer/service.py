@@ -1,4 +1,4 @@
-"""The acquirer service: every instrument of the site, or those named in the settings, each in a task of its own."""
+"""The acquirer service. Each instrument runs in a task of its own."""
 
 import asyncio
 import contextlib
@@ -18,15 +18,20 @@ from fabtir_acquirer.station import Station
 
 log = logging.getLogger(__name__)
 
-_RESTART_S = 5.0
+_RESTART_S = 5.0  # each failed start is logged, so sooner would be louder
 
 
 def check_site(site: Site, instruments: list[Instrument] | None = None) -> None:
-    """Raise `InputError` with every mistake in the instruments' drivers and valves. Touches no hardware."""
+    """Raise `InputError` with every mistake in the instruments' drivers and valves.
+
+    It checks all of the site's instruments, unless some are given. It touches no hardware.
+    """
+    if instruments is None:
+        instruments = list(site.instruments)
     mistakes = []
-    for instrument in site.instruments if instruments is None else instruments:
+    for instrument in instruments:
         try:
-            assemble(Context(site, instrument, SystemClock(), lambda _: None))
+            assemble(Context(site, instrument, SystemClock(), recall=lambda _: None))
         except InputError as error:
             mistakes.append(str(error))
     if mistakes:
@@ -34,6 +39,7 @@ def check_site(site: Site, instruments: list[Instrument] | None = None) -> None:
 
 
 async def run(settings: Settings, clock: Clock | None = None) -> None:
+    """Until cancelled, run every instrument of the site, or those that the settings name."""
     site = load_site(settings.site)
     instruments = _chosen(site, settings)
     check_site(site, instruments)
@@ -45,7 +51,8 @@ async def run(settings: Settings, clock: Clock | None = None) -> None:
 
 def _chosen(site: Site, settings: Settings) -> list[Instrument]:
     known = {instrument.id: instrument for instrument in site.instruments}
-    wanted = dict.fromkeys(filter(None, map(str.strip, settings.instruments.split(",")))) or known
+    names = [name.strip() for name in settings.instruments.split(",") if name.strip()]
+    wanted = list(dict.fromkeys(names or known))
     for name in wanted:
         if name not in known:
             allowed = one_of(name, list(known))
@@ -60,12 +67,9 @@ async def _keep_running(site: Site, instrument: Instrument, clock: Clock, bus: B
         try:
             await _run_instrument(site, instrument, clock, bus)
         except Exception as error:
-            log.error(
-                "%s is not running: %s",
-                instrument.id,
-                error,
-                exc_info=not isinstance(error, FabtirError),
-            )
+            expected = isinstance(error, FabtirError)
+            log.error("%s is not running: %s", instrument.id, error, exc_info=not expected)
+            # An error in the clean-up takes the place of the cancellation that began it.
             task = asyncio.current_task()
             if task and task.cancelling():
                 raise asyncio.CancelledError from error
@@ -73,17 +77,20 @@ async def _keep_running(site: Site, instrument: Instrument, clock: Clock, bus: B
 
 
 async def _run_instrument(site: Site, instrument: Instrument, clock: Clock, bus: Bus) -> None:
+    """Measure, answer commands and empty the spool, until one of the three fails."""
     path = bus.settings.data_dir / "spool" / f"{instrument.id}.sqlite"
-    with contextlib.closing(
-        Spool(path, instrument.id, int(instrument.spool_mb * 2**20), bus)
-    ) as spool:
+    limit_bytes = int(instrument.spool_mb * 2**20)
+    with contextlib.closing(Spool(path, instrument.id, limit_bytes, bus)) as spool:
         station = Station(site, instrument, clock, spool)
         jobs = [
-            asyncio.create_task(job) for job in (station.run(), station.serve(bus), spool.forward())
+            asyncio.create_task(station.run()),
+            asyncio.create_task(station.serve(bus)),
+            asyncio.create_task(spool.forward()),
         ]
         try:
-            for ended in (await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED))[0]:
-                ended.result()
+            ended, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+            for job in ended:
+                job.result()  # raises what ended it
         finally:
             for job in jobs:
                 job.cancel()

@@ -1,4 +1,4 @@
-"""A bounded queue on disk between an instrument and NATS. Every message goes through it, in order."""
+"""A bounded queue on disk between an instrument and NATS. All messages go through it, in order."""
 
 import asyncio
 import contextlib
@@ -15,56 +15,69 @@ from fabtir.messages.dead import DeadLetter
 from fabtir.messages.results import Result
 from fabtir.messages.scans import Scan
 from fabtir_acquirer.outbox import Backlog
-from fabtir_acquirer.store import SpoolEntry, Store
+from fabtir_acquirer.store import Encoded, SpoolEntry, Store
 
 log = logging.getLogger(__name__)
 
 _KINDS: dict[str, type[Message]] = {kind.KIND: kind for kind in (Scan, Result, DeadLetter)}
 _DROPPED_KEY = "spool:dropped"
-_READ_BYTES = 2 * 2**20
-_RETRY_S = 0.5
+_READ_BYTES = 2 * 2**20  # at a time; more saves transactions, but more is sent twice after a crash
+_RETRY_S = 0.5  # short, so that little piles up once NATS takes messages again
+_DEAD_LETTER_BYTES = 4096  # of a message that cannot be sent; its fields come before its samples
 
 _DROPPED = Counter("fabtir_spool_dropped", "Scans lost to a full spool or disk", ["instrument"])
 _DEPTH = Gauge("fabtir_spool_depth", "Messages waiting for NATS", ["instrument"])
 
 
 class Spool:
-    """An `Outbox`. When it is full the newest scan is dropped, so that what waits stays whole and in order."""
+    """An `Outbox` on disk, which `forward` empties into NATS.
+
+    When it is full the newest scan is dropped, so that what waits stays whole and in order.
+    """
 
     def __init__(self, path: Path, instrument: str, limit_bytes: int, bus: Bus) -> None:
         self._store = Store(path)
-        self._instrument, self._limit_bytes, self._bus = instrument, limit_bytes, bus
-        self._dropped = self._dropped_on_disk = int(self._store.recall(_DROPPED_KEY) or 0)
+        self._instrument = instrument
+        self._limit_bytes = limit_bytes
+        self._bus = bus
+        self._dropped_on_disk = int(self._store.recall(_DROPPED_KEY) or 0)
+        self._dropped = self._dropped_on_disk
         self._dropping = False
         self._sent_up_to = 0
         self._arrived = asyncio.Event()
         _DEPTH.labels(instrument).set_function(lambda: self._store.depth)
-        _DROPPED.labels(instrument)
+        _DROPPED.labels(instrument)  # so that the metric shows as 0 until the first loss
 
     @property
     def backlog(self) -> Backlog:
-        store = self._store
         return Backlog(
-            store.depth,
-            store.size_bytes,
-            self._at_limit() or self._dropping,
-            self._dropped + store.lost,
+            depth=self._store.depth,
+            size_bytes=self._store.size_bytes,
+            full=self._at_limit() or self._dropping,
+            dropped=self._dropped + self._store.lost,
         )
 
     async def put(
         self, messages: Sequence[Message], remember: Mapping[str, bytes], *, droppable: bool = False
     ) -> bool:
+        """Queue the messages, and say whether they were taken.
+
+        - At the spool's limit, those that are `droppable` are lost, and others are still queued.
+        - If the disk fails, those that are `droppable` go straight to NATS, or are lost if it is
+          away too. Others raise `UnavailableError`.
+        """
         if droppable and self._at_limit():
-            return await self._drop(
-                f"it holds its limit of {self._limit_bytes / 2**20:g} MiB (spool_mb)"
-            )
+            await self._drop(f"it holds its limit of {self._limit_bytes / 2**20:g} MiB (spool_mb)")
+            return False
+        encoded = [Encoded(message.KIND, message.encode()) for message in messages]
         try:
-            await self._append([(message.KIND, message.encode()) for message in messages], remember)
+            await self._append(encoded, remember)
         except UnavailableError as error:
             if not droppable:
                 raise
             if not await self._bypass(messages):
-                return await self._drop(str(error))
+                await self._drop(str(error))
+                return False
         self._dropping = False
         return True
 
@@ -94,18 +107,17 @@ class Spool:
     def _at_limit(self) -> bool:
         return self._store.size_bytes >= self._limit_bytes
 
-    async def _append(
-        self, rows: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]
-    ) -> None:
+    async def _append(self, messages: Sequence[Encoded], remember: Mapping[str, bytes]) -> None:
+        """Write to the file, with the count of dropped scans if that has changed."""
         dropped = self.backlog.dropped
         if dropped != self._dropped_on_disk:
             remember = {**remember, _DROPPED_KEY: b"%d" % dropped}
-        await asyncio.to_thread(self._store.append, rows, remember)
+        await asyncio.to_thread(self._store.append, messages, remember)
         self._dropped_on_disk = dropped
         self._arrived.set()
 
     async def _bypass(self, messages: Sequence[Message]) -> bool:
-        """A full disk need cost nothing while NATS is there."""
+        """Try to publish at once: a full disk need cost nothing while NATS is there."""
         try:
             for message in messages:
                 await self._bus.publish(message)
@@ -113,7 +125,7 @@ class Spool:
             return False
         return True
 
-    async def _drop(self, reason: str) -> bool:
+    async def _drop(self, reason: str) -> None:
         if not self._dropping:
             log.error(
                 "%s: the spool is full and scans are being dropped: %s", self._instrument, reason
@@ -122,28 +134,28 @@ class Spool:
         self._dropped += 1
         _DROPPED.labels(self._instrument).inc()
         with contextlib.suppress(UnavailableError):
-            await self._append((), {})
-        return False
+            await self._append((), {})  # saves the count
 
     async def _send_oldest(self) -> None:
-        # `_sent_up_to` outlives a removal that fails on a full disk, so that nothing is sent over and over.
-        for entry in await asyncio.to_thread(self._store.oldest, self._sent_up_to, _READ_BYTES):
+        # `_sent_up_to` outlives a removal that fails on a full disk, so that nothing is sent over
+        # and over.
+        entries = await asyncio.to_thread(self._store.oldest, self._sent_up_to, _READ_BYTES)
+        for entry in entries:
             await self._send(entry)
             self._sent_up_to = entry.id
         await asyncio.to_thread(self._store.remove, self._sent_up_to)
 
     async def _send(self, entry: SpoolEntry) -> None:
+        kind = _KINDS.get(entry.kind, Scan)
         try:
-            await self._bus.publish(_KINDS.get(entry.kind, Scan).decode(entry.data))
+            await self._bus.publish(kind.decode(entry.data))
         except InputError as error:
             log.error("%s: a message in the spool cannot be sent: %s", self._instrument, error)
-            head = entry.data[:4096]
-            await self._bus.publish(
-                DeadLetter.of(
-                    head,
-                    stage="acquirer",
-                    source="spool",
-                    cause=str(error),
-                    instrument=self._instrument,
-                )
+            letter = DeadLetter.of(
+                entry.data[:_DEAD_LETTER_BYTES],
+                stage="acquirer",
+                source="spool",
+                cause=str(error),
+                instrument=self._instrument,
             )
+            await self._bus.publish(letter)

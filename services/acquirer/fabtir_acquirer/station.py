@@ -3,7 +3,6 @@
 import asyncio
 import uuid
 from datetime import datetime
-from typing import Any
 
 from fabtir.bus import Bus, serve
 from fabtir.errors import ConflictError, InputError
@@ -27,6 +26,7 @@ from fabtir_acquirer.assembly import assemble
 from fabtir_acquirer.driver import Context
 from fabtir_acquirer.health import Vitals, vitals
 from fabtir_acquirer.outbox import Outbox
+from fabtir_acquirer.recorder import storable
 from fabtir_acquirer.sequence import Sequence
 from fabtir_acquirer.simulator import Simulator
 
@@ -39,13 +39,22 @@ _COMMANDS: tuple[type[Command], ...] = (
     ClearFault,
 )
 _PAUSED_KEY = "station:paused"
+_ERROR_CHARACTERS = 1000  # every heartbeat repeats the last error, so a long one is cut
 
 
 class Station:
-    """On simulated time: `Station(site, instrument, VirtualClock(start), Direct(bus.publish)).run_until(end)`."""
+    """Joins an instrument's driver, plant and outbox, and takes one scan a step.
+
+    On simulated time it goes as fast as the machine does:
+
+        station = Station(site, instrument, VirtualClock(start), Direct(bus.publish))
+        await station.run_until(end)
+    """
 
     def __init__(self, site: Site, instrument: Instrument, clock: Clock, outbox: Outbox) -> None:
-        self._instrument, self._clock, self._outbox = instrument, clock, outbox
+        self._instrument = instrument
+        self._clock = clock
+        self._outbox = outbox
         self.driver, self._plant = assemble(Context(site, instrument, clock, outbox.recall))
         self._sequence = Sequence(self.driver, self._plant, outbox)
         # Someone may have the sample lines apart, so a restart must not open the valves.
@@ -61,15 +70,17 @@ class Station:
             await self.stop()
 
     async def run_until(self, time: datetime) -> None:
-        """Take whole scans until the clock has reached `time`. A later call carries on from there."""
+        """Take whole scans until the clock has reached `time`. A later call carries on."""
         while self._clock.now() < time:
             await self.step()
 
     async def step(self) -> None:
+        """Take at most one scan."""
         await self._sequence.step()
         await asyncio.sleep(0)  # a driver that never waits must not starve the other instruments
 
     async def stop(self) -> None:
+        """Put the valves in their safe state, and disconnect."""
         await self._sequence.stop()
 
     async def serve(self, bus: Bus) -> None:
@@ -85,37 +96,32 @@ class Station:
                 await asyncio.sleep(self._instrument.heartbeat_every_s)
 
     async def handle(self, command: Command) -> Accepted:
-        sequence, agenda = self._sequence, self._sequence.agenda
+        """Carry out a command. It takes effect when the scan under way ends."""
+        detail = ""
         match command:
-            case Pause() | Resume():
-                sequence.paused = isinstance(command, Pause)
-                if sequence.paused:
-                    agenda.fail_checks(queued_too=True)
-                await self._outbox.put((), {_PAUSED_KEY: b"1" if sequence.paused else b""})
+            case Pause():
+                await self._set_paused(True)
+            case Resume():
+                await self._set_paused(False)
             case TakeBackground():
-                agenda.want_background()
+                self._sequence.agenda.want_background()
+                if self._sequence.paused and self._plant.has_valves:
+                    detail = "it is taken once the instrument resumes"
             case RunCheck():
-                if agenda.progress(command.check_id) is None:
-                    if sequence.paused:
-                        raise ConflictError(f"{self._instrument.id} is paused; resume it first")
-                    agenda.add(command)
-                return Accepted(state=sequence.state, progress=agenda.progress(command.check_id))
+                return self._run_check(command)
             case SetFault():
                 self._simulator().set_fault(command.fault)
             case ClearFault():
                 self._simulator().clear_fault(command.kind)
-        waits = sequence.paused and self._plant.has_valves and isinstance(command, TakeBackground)
-        return Accepted(
-            state=sequence.state, detail="it is taken once the instrument resumes" if waits else ""
-        )
+        return Accepted(state=self._sequence.state, detail=detail)
 
     def heartbeat(self) -> Heartbeat:
-        sequence, backlog = self._sequence, self._outbox.backlog
-        latest, route = sequence.recorder.latest, sequence.route
-        measurement = latest.measurement() if isinstance(latest, Scan) and latest.payload else None
-        figures: dict[str, Any] = (
-            vitals(measurement) if isinstance(measurement, Interferogram) else Vitals()
-        )._asdict()
+        """Describe the instrument's present state, and its latest scan."""
+        sequence = self._sequence
+        backlog = self._outbox.backlog
+        latest = sequence.recorder.latest
+        route = sequence.route
+        figures = self._latest_vitals()
         error = sequence.last_error
         return Heartbeat(
             instrument=self._instrument.id,
@@ -136,10 +142,34 @@ class Station:
             spool_bytes=backlog.size_bytes,
             spool_full=backlog.full,
             dropped=backlog.dropped,
-            last_error=error and error.encode(errors="replace").decode().replace("\0", "?")[:1000],
+            last_error=None if error is None else storable(error)[:_ERROR_CHARACTERS],
             faults=self.driver.faults_in_force() if isinstance(self.driver, Simulator) else (),
-            **figures,
+            peak_signal=figures.peak_signal,
+            centre_burst=figures.centre_burst,
+            noise=figures.noise,
         )
+
+    async def _set_paused(self, paused: bool) -> None:
+        self._sequence.paused = paused
+        if paused:
+            self._sequence.agenda.fail_checks(queued_too=True)
+        await self._outbox.put((), {_PAUSED_KEY: b"1" if paused else b""})
+
+    def _run_check(self, command: RunCheck) -> Accepted:
+        """Queue a check that is new. Asking again only reports how far it has come."""
+        agenda = self._sequence.agenda
+        if agenda.progress(command.check_id) is None:
+            if self._sequence.paused:
+                raise ConflictError(f"{self._instrument.id} is paused; resume it first")
+            agenda.add(command)
+        return Accepted(state=self._sequence.state, progress=agenda.progress(command.check_id))
+
+    def _latest_vitals(self) -> Vitals:
+        latest = self._sequence.recorder.latest
+        if not isinstance(latest, Scan) or not latest.payload:
+            return Vitals()
+        measurement = latest.measurement()
+        return vitals(measurement) if isinstance(measurement, Interferogram) else Vitals()
 
     def _simulator(self) -> Simulator:
         if not isinstance(self.driver, Simulator):

@@ -1,4 +1,4 @@
-"""The spool's file: a queue of messages and a table of things to remember, in one SQLite database."""
+"""The spool's SQLite file: a queue of messages, and a table of things to remember."""
 
 import contextlib
 import logging
@@ -17,55 +17,80 @@ FORMAT_VERSION = 1
 
 _SCHEMA = f"""
 BEGIN EXCLUSIVE;
-CREATE TABLE IF NOT EXISTS queue (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, data BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS
+    queue (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, data BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS memory (key BLOB PRIMARY KEY, value BLOB NOT NULL);
 -- Ids go on rising in a file that replaces a damaged one.
-INSERT INTO sqlite_sequence SELECT 'queue', strftime('%s') * 1000000 WHERE NOT EXISTS (SELECT * FROM sqlite_sequence);
+INSERT INTO sqlite_sequence SELECT 'queue', strftime('%s') * 1000000
+    WHERE NOT EXISTS (SELECT * FROM sqlite_sequence);
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
+_PRAGMAS = (
+    # These two spare a sync at each scan. A power cut may cost the last scans, but not the file.
+    "journal_mode = WAL",
+    "synchronous = NORMAL",
+    "secure_delete = OFF",  # every scan would be written a second time, as zeros
+    "cache_size = -256",  # KiB; a message is read only once, so a larger cache gains little
+)
+_BUSY_S = 0.2  # another acquirer never lets go of its lock, so a longer wait gains nothing
+_PRIMARY_CODE = 0xFF  # the part of SQLite's extended error code that says which kind it is
+
+
+class Encoded(NamedTuple):
+    """A message's `KIND`, and its bytes."""
+
+    kind: str
+    data: bytes
 
 
 class SpoolEntry(NamedTuple):
+    """A message in the queue. Ids rise in the order of arrival."""
+
     id: int
     kind: str
     data: bytes
 
 
 class Store:
-    """Safe to call from any thread. A full or failing disk raises `UnavailableError`."""
+    """An open spool file. It is safe to call from any thread.
+
+    A full or failing disk raises `UnavailableError`.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._lock = threading.Lock()
-        self.depth = self.size_bytes = 0
-        self.lost = (
-            0  # messages given up with a damaged file: at least one, where their number is unknown
-        )
+        self.depth = 0
+        self.size_bytes = 0
+        # Messages given up with a damaged file: at least one, where their number is unknown.
+        self.lost = 0
         self._connect()
 
-    def append(self, messages: Sequence[tuple[str, bytes]], remember: Mapping[str, bytes]) -> None:
+    def append(self, messages: Sequence[Encoded], remember: Mapping[str, bytes]) -> None:
+        """Queue the messages and store what is to be remembered, in one transaction."""
+        memories = [(_encode_key(key), value) for key, value in remember.items()]
         with self._transaction() as db:
             db.executemany("INSERT INTO queue (kind, data) VALUES (?, ?)", messages)
-            db.executemany(
-                "REPLACE INTO memory VALUES (?, ?)", [(_key(k), v) for k, v in remember.items()]
-            )
+            db.executemany("REPLACE INTO memory VALUES (?, ?)", memories)
             self.depth += len(messages)
             self.size_bytes += sum(len(data) for _, data in messages)
 
     def oldest(self, after: int, budget_bytes: int) -> list[SpoolEntry]:
+        """Read the entries past the id `after`, up to and with the one that spends the budget."""
+        query = "SELECT id, kind, data FROM queue WHERE id > ? ORDER BY id"
         entries = []
-        with self._transaction() as db, contextlib.closing(db.cursor()) as rows:
-            for row in rows.execute(
-                "SELECT id, kind, data FROM queue WHERE id > ? ORDER BY id", (after,)
-            ):
-                entries.append(SpoolEntry(*row))
-                budget_bytes -= len(entries[-1].data)
+        with self._transaction() as db, contextlib.closing(db.cursor()) as cursor:
+            for row in cursor.execute(query, (after,)):
+                entry = SpoolEntry(*row)
+                entries.append(entry)
+                budget_bytes -= len(entry.data)
                 if budget_bytes <= 0:
                     break
         return entries
 
     def remove(self, up_to: int) -> None:
+        """Delete the entries up to and with this id."""
         with self._transaction() as db:
             count, size = db.execute(
                 "SELECT count(*), total(length(data)) FROM queue WHERE id <= ?", (up_to,)
@@ -75,8 +100,10 @@ class Store:
             self.size_bytes -= int(size)
 
     def recall(self, key: str) -> bytes | None:
+        """What `append` was last asked to remember under this key."""
+        query = "SELECT value FROM memory WHERE key = ?"
         with self._transaction() as db:
-            row = db.execute("SELECT value FROM memory WHERE key = ?", (_key(key),)).fetchone()
+            row = db.execute(query, (_encode_key(key),)).fetchone()
         return bytes(row[0]) if row else None
 
     def close(self) -> None:
@@ -85,13 +112,16 @@ class Store:
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
+        """Commit on leaving. After an error, the counts go back as the file does."""
         with self._lock:
-            before = self.depth, self.size_bytes
+            depth_before = self.depth
+            size_before = self.size_bytes
             try:
                 with self._db:
                     yield self._db
             except sqlite3.Error as error:
-                self.depth, self.size_bytes = before
+                self.depth = depth_before
+                self.size_bytes = size_before
                 if _damaged(error):
                     self._start_again(error)
                 raise UnavailableError(f"the spool {self._path} cannot be used: {error}") from error
@@ -99,7 +129,7 @@ class Store:
     def _connect(self) -> None:
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(self._path, timeout=0.2, check_same_thread=False)
+            self._db = sqlite3.connect(self._path, timeout=_BUSY_S, check_same_thread=False)
         except (OSError, sqlite3.Error) as error:
             raise InputError(
                 f"the spool {self._path} cannot be opened: {error}; check FABTIR_DATA_DIR"
@@ -118,29 +148,25 @@ class Store:
             raise UnavailableError(f"the spool {self._path} cannot be opened: {error}") from error
 
     def _prepare(self) -> None:
-        # The lock is held until the process ends, which keeps a second acquirer off the same valves.
+        # The lock is held until the file is closed. It keeps a second acquirer off the same valves.
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             self._db.close()
             raise InputError(
-                f"the spool {self._path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
-                "upgrade fabtir here"
+                f"the spool {self._path} has format {version}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade fabtir here"
             )
-        for pragma in (
-            "journal_mode = WAL",
-            "synchronous = NORMAL",
-            "secure_delete = OFF",
-            "cache_size = -256",
-        ):
+        for pragma in _PRAGMAS:
             self._db.execute(f"PRAGMA {pragma}")
         if not version:
             self._db.executescript(_SCHEMA)
         depth, size = self._db.execute("SELECT count(*), total(length(data)) FROM queue").fetchone()
-        self.depth, self.size_bytes = depth, int(size)
+        self.depth = depth
+        self.size_bytes = int(size)
 
     def _start_again(self, error: sqlite3.Error) -> None:
-        """Measuring goes on; the damaged file is kept for whoever wants to salvage it."""
+        """Start a new file, so that measuring goes on. The damaged one is kept, for salvage."""
         self._db.close()
         self.lost += max(self.depth, 1)
         kept = self._path.with_name(f"{self._path.name}.damaged-{time.time_ns()}")
@@ -152,12 +178,10 @@ class Store:
 
 
 def _damaged(error: sqlite3.Error) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (
-        sqlite3.SQLITE_CORRUPT,
-        sqlite3.SQLITE_NOTADB,
-    )
+    code = getattr(error, "sqlite_errorcode", 0) & _PRIMARY_CODE
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-def _key(key: str) -> bytes:
+def _encode_key(key: str) -> bytes:
     # File names need not be valid Unicode.
     return key.encode(errors="surrogatepass")
