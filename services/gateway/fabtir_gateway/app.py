@@ -31,7 +31,8 @@ from fabtir_gateway.routes import (
 
 PREFIX = "/api/v1"
 
-# Served under PREFIX. Every route needs the read scope at least; one that needs more takes an Operator or an Admin.
+# Served under PREFIX. Every route needs the read scope at least; one that needs more takes an
+# Operator or an Admin.
 ROUTERS: list[APIRouter] = [
     site.router,
     instruments.router,
@@ -59,6 +60,7 @@ OPEN_ROUTERS: list[APIRouter] = [
 
 
 def create_app(gateway: Gateway) -> FastAPI:
+    """The API and the console, with their limits, keys and error handlers."""
     app = FastAPI(
         title="fabtir",
         summary="Readings and emission totals from FTIR analysers in a fab's exhaust.",

@@ -1,4 +1,7 @@
-"""Who is asking, and whether they may. A route names its scope by taking a `Reader`, an `Operator` or an `Admin`."""
+"""Who is asking, and whether they may.
+
+A route names its scope by taking a `Reader`, an `Operator` or an `Admin`.
+"""
 
 import hmac
 import ipaddress
@@ -15,32 +18,42 @@ from fabtir.api.keys import Caller, Scope
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.storage import keys
 
-_SCOPES: tuple[Scope, ...] = typing.get_args(Scope)
+_SCOPES: tuple[Scope, ...] = typing.get_args(Scope)  # each allows what those before it do
 _BEARER = HTTPBearer(auto_error=False, description="A key from `fabtir keys create`.")
 
 
 async def identify(gateway: Gateway, connection: HTTPConnection, key: str | None) -> Caller | None:
-    """`None` for a key that is wrong or revoked, and for no key unless anonymous reading is allowed."""
+    """Find who holds a key.
+
+    Gives `None` for a key that is wrong or revoked, and for no key unless anonymous reading is
+    allowed.
+    """
     if not key:
-        return (
-            Caller(name="anonymous", scope="read")
-            if _anonymous_allowed(gateway, connection)
-            else None
-        )
-    bootstrap = gateway.settings.admin_key
-    if bootstrap and hmac.compare_digest(
-        keys.digest(key), keys.digest(bootstrap.get_secret_value())
-    ):
+        if _anonymous_allowed(gateway, connection):
+            return Caller(name="anonymous", scope="read")
+        return None
+    if _is_bootstrap_key(gateway, key):
         return Caller(name="admin", scope="admin", key_id="bootstrap")
     async with gateway.engine.connect() as database:
         return await keys.holder(database, key)
 
 
+def _is_bootstrap_key(gateway: Gateway, key: str) -> bool:
+    """Whether it is the admin key from the settings. The time taken tells nothing of that key."""
+    bootstrap = gateway.settings.admin_key
+    if not bootstrap:
+        return False
+    return hmac.compare_digest(keys.digest(key), keys.digest(bootstrap.get_secret_value()))
+
+
 async def admit(gateway: Gateway, connection: HTTPConnection, key: str | None) -> Caller:
     """Let in a caller who may read, and count the request against their rate."""
     caller = await identify(gateway, connection, key)
-    address = connection.client.host if connection.client else ""
-    gateway.rate_limiter.spend(caller.key_id if caller and caller.key_id else f"address {address}")
+    if caller and caller.key_id:
+        gateway.rate_limiter.spend(caller.key_id)
+    else:  # a wrong key counts too, which slows guessing
+        address = connection.client.host if connection.client else ""
+        gateway.rate_limiter.spend(f"address {address}")
     if caller is None:
         raise _unauthorized("the key is wrong or has been revoked" if key else "this needs a key")
     return caller
@@ -63,12 +76,10 @@ def _anonymous_allowed(gateway: Gateway, connection: HTTPConnection) -> bool:
     if not (gateway.settings.anonymous_reads and is_loopback(gateway.settings.host)):
         return False
     # A page from elsewhere can make a local browser ask, but it cannot hide its own name.
-    named = (
-        f"//{connection.headers.get('host', '')}",
-        connection.headers.get("origin", "//localhost"),
-    )
+    host_url = f"//{connection.headers.get('host', '')}"
+    origin_url = connection.headers.get("origin", "//localhost")
     try:
-        return all(is_loopback(urlsplit(name).hostname) for name in named)
+        return all(is_loopback(urlsplit(url).hostname) for url in (host_url, origin_url))
     except ValueError:
         return False
 
@@ -78,6 +89,7 @@ async def reader(
     gateway: GatewayDep,
     bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
 ) -> Caller:
+    """The dependency that admits every request under the API's prefix."""
     return await admit(gateway, request, bearer.credentials if bearer else None)
 
 
@@ -85,6 +97,8 @@ Reader = Annotated[Caller, Depends(reader)]
 
 
 def _requiring(scope: Scope) -> Callable[[Caller], Awaitable[Caller]]:
+    """A dependency that refuses a reader whose key has a lesser scope."""
+
     async def checked(caller: Reader) -> Caller:
         if caller.key_id is None:
             raise _unauthorized(f"this needs a key with the scope {scope}")

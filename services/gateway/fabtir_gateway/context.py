@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Annotated
 
 from fastapi import Depends
-from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncEngine
 from starlette.requests import HTTPConnection
 
@@ -20,12 +19,18 @@ from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.limits import RateLimiter
 from fabtir_gateway.live import Hub
+from fabtir_gateway.storage import feeds
 
-_MAX_IDS_SHOWN = 30
+_MAX_IDS_SHOWN = 30  # a refusal lists the known ids only if they are few enough to read
+_LONG_QUERIES_AT_ONCE = 4  # they must leave connections for ingest
 
 
 class Gateway:
-    """`calendar` (the rollups') and `points` (past ones too) are read from the database before `ready` is set."""
+    """The settings, the site and the connections of one running gateway.
+
+    `calendar` (the rollups') and `points` (past ones too) are read from the database before `ready`
+    is set. A long query holds one of the `query_slots`.
+    """
 
     def __init__(
         self, settings: Settings, site: Site, engine: AsyncEngine, bus: Bus, clock: Clock
@@ -41,43 +46,58 @@ class Gateway:
         }
         self.hub = Hub()
         self.rate_limiter = RateLimiter()
-        self.query_slots = asyncio.Semaphore(4)  # long queries must leave connections for ingest
+        self.query_slots = asyncio.Semaphore(_LONG_QUERIES_AT_ONCE)
         self.ready = False
         self.calendar = Calendar(site.timezone)
         self.points: dict[str, PointInfo] = {}
 
+    def require_ready(self) -> None:
+        if not self.ready:
+            raise UnavailableError("the gateway is starting, or waiting for its database")
+
     async def check_ids(self, **wanted: Sequence[str]) -> None:
-        """Raise `NotFoundError` for a point, tool, stack, abatement or instrument that the site has never had."""
-        site, points = self.site, self.points.values()
-        known: dict[str, set[str | None]] = {
-            "point": {*self.points},
-            "tool": {*(tool.id for tool in site.tools), *(point.tool for point in points)},
-            "stack": {*(stack.id for stack in site.stacks), *(point.stack for point in points)},
+        """Raise `NotFoundError` for an id that the site has never had.
+
+        The keywords are `point`, `tool`, `stack`, `abatement` and `instrument`.
+        """
+        known_by_kind = self._known_ids()
+        for kind, ids in wanted.items():
+            known = known_by_kind[kind]
+            if kind == "point" and not known.issuperset(ids):
+                # An acquirer's site file may be newer than this gateway's.
+                async with self.engine.connect() as connection:
+                    known.update(await feeds.points_with_readings(connection))
+            unknown = next((id_ for id_ in ids if id_ not in known), None)
+            if unknown:
+                message = f"there is no {kind} {unknown!r}"
+                if len(known) <= _MAX_IDS_SHOWN:
+                    message += f"; {one_of(unknown, sorted(known))}"
+                raise NotFoundError(message)
+
+    def _known_ids(self) -> dict[str, set[str]]:
+        """The site file's ids by kind, with the past points and the tools and stacks of those."""
+        site = self.site
+        points = self.points.values()
+        tools_of_points = {point.tool for point in points if point.tool}
+        stacks_of_points = {point.stack for point in points if point.stack}
+        return {
+            "point": set(self.points),
+            "tool": {tool.id for tool in site.tools} | tools_of_points,
+            "stack": {stack.id for stack in site.stacks} | stacks_of_points,
             "abatement": {unit.id for unit in site.abatements},
             "instrument": {instrument.id for instrument in site.instruments},
         }
-        for kind, ids in wanted.items():
-            if kind == "point" and not known[kind].issuperset(ids):
-                # An acquirer's site file may be newer than this gateway's.
-                async with self.engine.connect() as connection:
-                    known[kind].update(
-                        await connection.scalars(text("SELECT point FROM gateway.feeds"))
-                    )
-            if unknown := next((id_ for id_ in ids if id_ not in known[kind]), None):
-                allowed = sorted(filter(None, known[kind]))
-                hint = f"; {one_of(unknown, allowed)}" if len(allowed) <= _MAX_IDS_SHOWN else ""
-                raise NotFoundError(f"there is no {kind} {unknown!r}{hint}")
 
 
 def gateway_of(connection: HTTPConnection) -> Gateway:
+    """The gateway behind a request, ready or not. Routes take a `GatewayDep`, which is ready."""
     gateway: Gateway = connection.app.state.gateway
     return gateway
 
 
 async def _when_ready(connection: HTTPConnection) -> Gateway:
     gateway = gateway_of(connection)
-    if not gateway.ready:
-        raise UnavailableError("the gateway is starting, or waiting for its database")
+    gateway.require_ready()
     return gateway
 
 

@@ -29,6 +29,10 @@ log = logging.getLogger(__name__)
 
 DEFAULT_PORT = 8000
 
+_DATABASE_PAUSE_S = 1  # between attempts to start
+_MAX_WEBSOCKET_MESSAGE_BYTES = 4096  # a subscriber sends nothing but a key
+_SHUTDOWN_S = 2  # for open requests to end; a download or a WebSocket would hold it up for ever
+
 # Each starts once the database is ready, and must outlive NATS or the database being away.
 JOBS: list[Callable[[Gateway], Coroutine[Any, Any, None]]] = [
     jobs.store_results,
@@ -51,6 +55,7 @@ JOBS: list[Callable[[Gateway], Coroutine[Any, Any, None]]] = [
 
 
 async def run(settings: Settings, clock: Clock | None = None) -> None:
+    """Run the gateway until it is cancelled."""
     async with open_gateway(settings, clock) as gateway:
         with listen(settings) as listener:
             await serve(gateway, listener)
@@ -58,6 +63,7 @@ async def run(settings: Settings, clock: Clock | None = None) -> None:
 
 @contextlib.asynccontextmanager
 async def open_gateway(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Gateway]:
+    """Load the site file, and hold the connections to NATS and the database. Nothing runs yet."""
     site_file = load_site(settings.site)
     engine = database.create_engine(settings)
     try:
@@ -68,6 +74,7 @@ async def open_gateway(settings: Settings, clock: Clock | None = None) -> AsyncI
 
 
 def listen(settings: Settings) -> socket.socket:
+    """Open the API's socket. Port 0 takes a free one."""
     port = DEFAULT_PORT if settings.port is None else settings.port
     try:
         family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
@@ -79,7 +86,7 @@ def listen(settings: Settings) -> socket.socket:
 
 
 async def prepare(gateway: Gateway) -> None:
-    """Wait for the database, bring its schema and its copy of the site up to date, and set `gateway.ready`."""
+    """Wait for the database, update its schema and its copy of the site, and set `ready`."""
     while not gateway.ready:
         try:
             await database.migrate(gateway.engine, Path(__file__).parent / "migrations", "gateway")
@@ -93,11 +100,14 @@ async def prepare(gateway: Gateway) -> None:
             if not is_passing(error):
                 raise
             log.warning("lost the database while starting: %s", getattr(error, "orig", error))
-            await asyncio.sleep(1)
+            await asyncio.sleep(_DATABASE_PAUSE_S)
 
 
 async def serve(gateway: Gateway, listener: socket.socket) -> None:
-    """`/healthz` answers at once; the API and the jobs wait for the database."""
+    """Serve HTTP and run the jobs, for ever.
+
+    `/healthz` answers at once; the API and the jobs wait for the database.
+    """
     if gateway.settings.anonymous_reads and not is_loopback(gateway.settings.host):
         log.warning(
             "FABTIR_ANONYMOUS_READS is ignored, as %s is not a loopback address",
@@ -111,6 +121,8 @@ async def serve(gateway: Gateway, listener: socket.socket) -> None:
 
 
 class _Server(uvicorn.Server):
+    """Uvicorn's server, without its signal handlers."""
+
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # signals belong to whoever runs the service, and reach this as cancellation
@@ -123,14 +135,14 @@ async def _serve_http(gateway: Gateway, listener: socket.socket) -> None:
         access_log=False,
         lifespan="off",
         server_header=False,
-        ws_max_size=4096,
+        ws_max_size=_MAX_WEBSOCKET_MESSAGE_BYTES,
         ws_per_message_deflate=False,
-        timeout_graceful_shutdown=2,
+        timeout_graceful_shutdown=_SHUTDOWN_S,
     )
     server = _Server(config)
     serving = asyncio.create_task(server.serve([listener]))
     try:
-        await asyncio.shield(serving)
+        await asyncio.shield(serving)  # on cancellation, it is asked to stop and then waited for
     finally:
         server.should_exit = True
         await asyncio.wait([serving])
