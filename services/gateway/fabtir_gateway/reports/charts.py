@@ -2,16 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from fabtir_gateway.reports.document import ReportChart
+from fabtir_gateway.reports.document import Bar, ReportChart
 
+# More of any of these would show more, and crowd a chart that is one page wide.
 _MAX_TIME_LABELS = 8
-_MAX_RANKED = 12
+_MAX_RANKED_BARS = 12
+_MAX_STEPS = 5
+
+_SHORTEST_AXIS = 1e-12  # a chart of zeros still needs an axis with a logarithm
+_ROUNDING = 1e-9  # a value that is over a round number by this share still fits under it
 
 
 @dataclass(frozen=True)
 class PlacedBar:
-    """Each length is a share of the value axis."""
+    """A bar on its axis. `value` is its total in the chart's unit; the rest are shares of the axis.
+
+    `low` and `high` are the ends of its whisker.
+    """
 
     label: str
     labelled: bool
@@ -22,35 +31,66 @@ class PlacedBar:
     high: float
 
 
+class Tick(NamedTuple):
+    """A round value, and its place as a share of the axis."""
+
+    value: float
+    place: float
+
+
 @dataclass(frozen=True)
 class ChartLayout:
+    """What the template draws. `left_out` counts the smallest bars of a long ranking."""
+
     bars: list[PlacedBar]
-    ticks: list[tuple[float, float]]  # the value, and its place
+    ticks: list[Tick]
     left_out: int
 
 
 def lay_out(chart: ReportChart) -> ChartLayout:
-    """A negative total is noise about zero, and is drawn as nothing; the tables show it."""
-    bars = list(chart.bars)
-    if not chart.over_time:
-        bars = sorted(bars, key=lambda bar: -bar.measured - bar.estimated)[:_MAX_RANKED]
-    most = max(max(bar.measured + bar.estimated + bar.uncertainty for bar in bars), 1e-12)
-    decade = 10 ** math.floor(math.log10(most / 5))
-    step = next(size * decade for size in (1, 2, 5, 10) if size * decade * 5 >= most * (1 - 1e-9))
-    steps = math.ceil(most / step)
-    every = math.ceil(len(bars) / _MAX_TIME_LABELS) if chart.over_time else 1
-    placed = []
-    for index, bar in enumerate(bars):
-        total = bar.measured + bar.estimated
-        ends = (min(bar.measured, total), total, total - bar.uncertainty, total + bar.uncertainty)
-        placed.append(
-            PlacedBar(
-                bar.label,
-                index % every == 0,
-                total,
-                *(max(end, 0) / (steps * step) for end in ends),
-            )
-        )
+    """Put a chart's bars on an axis that runs from zero to a round number.
+
+    A negative total is noise about zero, and is drawn as nothing; the tables show it.
+    """
+    if chart.over_time:
+        bars = list(chart.bars)
+        label_every = math.ceil(len(bars) / _MAX_TIME_LABELS)
+    else:
+        bars = sorted(chart.bars, key=lambda bar: -bar.total)[:_MAX_RANKED_BARS]
+        label_every = 1
+
+    highest = max(bar.total + bar.uncertainty for bar in bars)
+    highest = max(highest, _SHORTEST_AXIS)
+    step = _round_step(highest)
+    steps = math.ceil(highest / step)
+    axis_end = steps * step
     return ChartLayout(
-        placed, [(i * step, i / steps) for i in range(steps + 1)], len(chart.bars) - len(bars)
+        bars=[
+            _place(bar, axis_end, labelled=index % label_every == 0)
+            for index, bar in enumerate(bars)
+        ],
+        ticks=[Tick(index * step, index / steps) for index in range(steps + 1)],
+        left_out=len(chart.bars) - len(bars),
+    )
+
+
+def _round_step(highest: float) -> float:
+    """The least step of 1, 2 or 5 times a power of ten that reaches `highest` in `_MAX_STEPS`."""
+    decade: float = 10 ** math.floor(math.log10(highest / _MAX_STEPS))
+    candidates = (size * decade for size in (1, 2, 5, 10))
+    return next(step for step in candidates if step * _MAX_STEPS >= highest * (1 - _ROUNDING))
+
+
+def _place(bar: Bar, axis_end: float, *, labelled: bool) -> PlacedBar:
+    def share(value: float) -> float:
+        return max(value, 0) / axis_end
+
+    return PlacedBar(
+        label=bar.label,
+        labelled=labelled,
+        value=bar.total,
+        measured=share(min(bar.measured, bar.total)),
+        total=share(bar.total),
+        low=share(bar.total - bar.uncertainty),
+        high=share(bar.total + bar.uncertainty),
     )

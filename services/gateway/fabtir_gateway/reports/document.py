@@ -1,4 +1,4 @@
-"""What a report says, apart from the form that it is written in. Every string in it is plain text."""
+"""What a report says, apart from the form that it is written in. Every string is plain text."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -8,42 +8,69 @@ from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 CellValue = str | int | float | datetime | None
+TableRow = Sequence[CellValue]
+# `words` may wrap, unlike `text`. A `percent` is held as a fraction. `page.show` has the digits.
 Style = Literal["text", "words", "number", "uncertainty", "exact", "percent", "marks", "verdict"]
 
 # The marks that change what a figure may be used for.
 WARNINGS = {
     "simulated": "Readings come from a simulated instrument. These are not real emissions.",
-    "modelled": "Concentrations rest on modelled reference spectra, not measured ones, and are not fit for compliance.",
-    "vendor": "Concentrations are a vendor's own. fabtir did not compute them, and cannot trace them to a spectrum.",
+    "modelled": (
+        "Concentrations rest on modelled reference spectra, not measured ones, "
+        "and are not fit for compliance."
+    ),
+    "vendor": (
+        "Concentrations are a vendor's own. fabtir did not compute them, "
+        "and cannot trace them to a spectrum."
+    ),
     "replayed": "Readings were replayed from files, not measured at the times shown.",
 }
+NO_GWP = "no GWP"
+NONE_IN_PERIOD = "None in this period."
 
 
 class Column(NamedTuple):
+    """A column's heading, and how its values are shown."""
+
     title: str
-    style: Style = "text"  # `words` may wrap; a `percent` is held as a fraction
+    style: Style = "text"
+
+
+GAS = Column("Gas", "words")
+COVERAGE = Column("Coverage", "percent")
+MARKS = Column("Marks", "marks")
 
 
 @dataclass(frozen=True)
 class ReportTable:
+    """A table on the page, a sheet of the workbook, or a block of the CSV."""
+
     id: str  # the name of its sheet, and what a caller asks for
     title: str
     columns: Sequence[Column]
-    rows: Sequence[Sequence[CellValue]]
-    total: Sequence[CellValue] | None = None
+    rows: Sequence[TableRow]
+    total: TableRow | None = None
     note: str = ""
-    if_empty: str = "None in this period."
+    if_empty: str = NONE_IN_PERIOD
 
 
 class Bar(NamedTuple):
+    """One total in a chart. `uncertainty` is the length of its whisker on either side."""
+
     label: str
     measured: float
     estimated: float
     uncertainty: float
 
+    @property
+    def total(self) -> float:
+        return self.measured + self.estimated
+
 
 @dataclass(frozen=True)
 class ReportChart:
+    """A bar chart, in order of time or else ranked. Only the page shows charts."""
+
     title: str
     bars: Sequence[Bar]
     over_time: bool = False
@@ -51,12 +78,16 @@ class ReportChart:
 
 @dataclass(frozen=True)
 class Section:
+    """A numbered heading, its opening paragraphs (`text`), and its charts and tables."""
+
     title: str
     parts: Sequence[ReportChart | ReportTable]
     text: Sequence[str] = ()
 
 
 class Headline(NamedTuple):
+    """A figure that stands large at the top of the page, with `detail` below it."""
+
     label: str
     value: CellValue
     style: Style
@@ -65,6 +96,8 @@ class Headline(NamedTuple):
 
 @dataclass(frozen=True)
 class ReportDocument:
+    """A whole report. `notice` is said in every report of its kind; `cautions` are its own."""
+
     name: str  # of the file: ours, never a user's text
     title: str
     site: str
@@ -85,44 +118,39 @@ class ReportDocument:
 
     @property
     def stamp(self) -> str:
-        """For every page and sheet; empty if there is nothing to warn of."""
+        """The warning for every page and sheet; empty if there is nothing to warn of."""
         return f"CONTAINS {' / '.join(self.warnings).upper()} DATA" if self.warnings else ""
 
     @property
     def tables(self) -> list[ReportTable]:
         """The summary, which a page shows as its front matter, and then each section's tables."""
-        rows: list[Sequence[CellValue]] = [
+        tables = [self._summary()]
+        for section in self.sections:
+            tables += [part for part in section.parts if isinstance(part, ReportTable)]
+        return tables
+
+    def _summary(self) -> ReportTable:
+        rows: list[TableRow] = [
             ("Report", self.title),
             ("Site", self.site),
             ("From", self.start),
-        ]
-        rows += [
             ("To (exclusive)", self.end),
             ("Time zone", self.zone.key),
             ("Made at", self.made_at),
-        ]
-        rows += [
             ("fabtir version", self.version),
-            *((mark.upper(), text) for mark, text in self.warnings.items()),
         ]
-        rows += [(f.label + " (fraction)" * (f.style == "percent"), f.value) for f in self.figures]
-        rows += [
-            *(("Notice", text) for text in self.notice),
-            *(("Caution", text) for text in self.cautions),
-        ]
-        rows += [(section.title, text) for section in self.sections for text in section.text]
-        summary = ReportTable(
-            "summary", "Summary", (Column("Item"), Column("Value", "words")), rows
-        )
-        return [
-            summary,
-            *(
-                part
-                for section in self.sections
-                for part in section.parts
-                if isinstance(part, ReportTable)
-            ),
-        ]
+        rows += [(mark.upper(), text) for mark, text in self.warnings.items()]
+        rows += [(raw_title(figure.label, figure.style), figure.value) for figure in self.figures]
+        rows += [("Notice", text) for text in self.notice]
+        rows += [("Caution", text) for text in self.cautions]
+        for section in self.sections:
+            rows += [(section.title, text) for text in section.text]
+        return ReportTable("summary", "Summary", [Column("Item"), Column("Value", "words")], rows)
+
+
+def raw_title(title: str, style: Style) -> str:
+    """The title of a value that is written as it is held, where 0.95 must not read as 0.95 %."""
+    return f"{title} (fraction)" if style == "percent" else title
 
 
 def tonnes(mass_kg: float | None) -> float | None:
@@ -130,9 +158,10 @@ def tonnes(mass_kg: float | None) -> float | None:
 
 
 def expanded(sigma: float | None) -> float | None:
-    """The half-width of an interval of about 95 %."""
+    """The expanded uncertainty U: the half-width of an interval of about 95 %."""
     return None if sigma is None else 2 * sigma
 
 
 def listed(marks: Iterable[str]) -> str:
+    """The cell of a column of the style `marks`."""
     return " ".join(marks)

@@ -1,6 +1,6 @@
 """The emissions and QA report: its figures gathered and put in order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -16,93 +16,120 @@ from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.reports import quality, totals
+from fabtir_gateway.reports.abatement import abatement_section
 from fabtir_gateway.reports.document import (
     WARNINGS,
-    CellValue,
     Column,
     Headline,
     ReportDocument,
     ReportTable,
     Section,
+    TableRow,
     expanded,
     tonnes,
 )
 from fabtir_gateway.reports.page import number
+from fabtir_gateway.reports.records import Records, ask_calibrator
+from fabtir_gateway.reports.runs import runs_section
 from fabtir_gateway.runs.factors import factors_in
 from fabtir_gateway.runs.store import start_of_latest
 from fabtir_gateway.runs.totals import MAX_RUNS
 from fabtir_gateway.storage.marks import mark_names
 
-MAX_YEARS = 5
+MAX_YEARS = 5  # bounds the work of one report
 
-_NOTICE = (
-    "These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I asks for, which is "
-    "an emission factor times the year's consumption. The software certifies nothing.",
-)
-_GAPS = {
-    "local_mean": "Estimated at the mean rate of the hour, or else the day, around them; failing that, of the month.",
+# The chart over time takes the finest period that gives it fewer than about a hundred bars.
+_HOURLY_BELOW_DAYS = 3
+_DAILY_BELOW_DAYS = 93
+
+_NOTICE = [
+    "These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I "
+    "asks for, which is an emission factor times the year's consumption. "
+    "The software certifies nothing."
+]
+_GAP_RULES = {
+    "local_mean": (
+        "Estimated at the mean rate of the hour, or else the day, around them; "
+        "failing that, of the month."
+    ),
     "month_mean": "Estimated at the mean rate of their month.",
     "none": "Not estimated: they count as zero.",
 }
-_NON_DETECTS = {
+_NON_DETECT_RULES = {
     "as_measured": "Counted as measured, negative values included, so that noise cancels.",
     "zero": "Counted as zero.",
     "half_limit": "Counted as half the detection limit.",
-    "subpart_i": "Half the detection limit for a consumed gas, an expected by-product or one ever detected; else zero.",
+    "subpart_i": (
+        "Half the detection limit for a consumed gas, an expected by-product or one ever "
+        "detected; else zero."
+    ),
 }
+# Each gets a section, which opens with this text.
 _SPLITS: dict[Group, str] = {
     "month": "Months are those of the site's time zone.",
     "stack": "Gas that leaves by no known stack has a row of its own.",
-    "tool": "This is gas as it leaves each tool, before any abatement. It is not added to the fab's total.",
+    "tool": (
+        "This is gas as it leaves each tool, before any abatement. "
+        "It is not added to the fab's total."
+    ),
 }
 
 
 async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocument:
-    """The range stops at the present, since nothing later can be reported."""
+    """Gather a period's totals, and the evidence for them.
+
+    The range stops at the present, since nothing later can be reported. All totals come from one
+    ledger, so that they agree with each other.
+    """
     now = gateway.clock.now()
-    start, end = query.start, min(query.end, now)
+    start = query.start
+    end = min(query.end, now)
     if not timedelta() < end - start <= timedelta(days=366 * MAX_YEARS):
         raise InputError(
-            f"start = {start.isoformat()} must be before the end and the present, by at most {MAX_YEARS} years"
+            f"start = {start.isoformat()} must be before the end and the present, "
+            f"by at most {MAX_YEARS} years"
         )
     rules = query.model_dump(include=set(RulesQuery.model_fields)) | {"end": end}
-    async with open_ledger(gateway, RulesQuery(**rules | {"gas": []})) as of_every_gas:
-        chosen = set(map(gas_name, query.gas))
-        ledger = replace(
-            of_every_gas, streams=[s for s in of_every_gas.streams if not chosen or s.gas in chosen]
-        )
+
+    # A run's fluorine balance needs every gas, whichever are reported.
+    async with open_ledger(gateway, RulesQuery(**rules | {"gas": []})) as ledger_of_all:
+        ledger = _of_gases(ledger_of_all, query.gas)
 
         async def grouped(*group_by: Group) -> Emissions:
             return await emissions_in(ledger, EmissionsQuery(**rules, group_by=list(group_by)))
 
         first, last = _extent(ledger)
-        unit: Group = (
-            "hour" if (last - first).days < 3 else "day" if (last - first).days < 93 else "month"
-        )
-        by_gas, by_point = await grouped("gas"), await grouped("point")
-        sections = [totals.gases(by_gas, await grouped(unit))]
+        by_gas = await grouped("gas")
+        by_point = await grouped("point")
+        over_time = await grouped(_chart_period(last - first))
+        sections = [totals.gases(by_gas, over_time)]
         for key, text in _SPLITS.items():
-            sections.append(
-                totals.split_by(key, await grouped(key), await grouped(key, "gas"), [text])
-            )
-        units = [
-            await unit_performance(ledger, u.id, *points_around(gateway, u.id))
-            for u in gateway.site.abatements
-        ]
-        sections += [totals.abatement(units), *await _runs(of_every_gas, FactorsQuery(**rules))]
-        overlay = await quality.overlay(ledger.connection, start, end)
-    used = await quality.versions_used(gateway, start, end)
-    records = await quality.ask_calibrator(gateway, start, end, {row[2] for row in used.rows})
-    assurance = [totals.coverage(by_point), *quality.checks(records), *overlay]
-    sections.append(
-        Section("Quality assurance", [*assurance, await quality.alarms(gateway, start, end)])
-    )
-    sections.append(
-        Section(
-            "Basis of the figures",
-            [_rules(gateway, by_gas, query), used, *quality.methods(records)],
-        )
-    )
+            by_key = await grouped(key)
+            by_key_and_gas = await grouped(key, "gas")
+            sections.append(totals.split_by(key, by_key, by_key_and_gas, [text]))
+        sections.append(await _abatement(gateway, ledger))
+        sections += await _runs(ledger_of_all, FactorsQuery(**rules))
+        invalid_periods = await quality.invalid_periods(ledger.connection, start, end)
+        corrections = await quality.corrections(ledger.connection, start, end)
+
+    uses = await quality.find_version_uses(gateway, start, end)
+    records = await ask_calibrator(gateway.bus, start, end, {use.version for use in uses or []})
+    assurance = [
+        totals.coverage(by_point),
+        quality.checks(records),
+        quality.failed_checks(records),
+        invalid_periods,
+        corrections,
+        await quality.alarms(gateway, start, end),
+    ]
+    basis = [
+        _rules_table(gateway, by_gas, query),
+        quality.versions_used(uses),
+        quality.methods(records),
+        quality.references(records),
+    ]
+    sections.append(Section("Quality assurance", assurance))
+    sections.append(Section("Basis of the figures", basis))
     return ReportDocument(
         name="emissions",
         title="Emissions and quality report",
@@ -113,108 +140,142 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
         made_at=now,
         marks=[mark for row in (by_gas.total, *by_point.rows) for mark in row.marks],
         notice=_NOTICE,
-        figures=_figures(by_gas, records, first),
+        figures=[*_emission_headlines(by_gas, first), _checks_headline(records)],
         cautions=list(_cautions(query, by_gas, records)),
         sections=sections,
     )
 
 
+def _of_gases(ledger: Ledger, gases: Sequence[str]) -> Ledger:
+    """The ledger with only these gases, or with all if none is named."""
+    chosen = {gas_name(gas) for gas in gases}
+    kept = [series for series in ledger.streams if not chosen or series.gas in chosen]
+    return replace(ledger, streams=kept)
+
+
 def _extent(ledger: Ledger) -> Range:
     """The part of the range that has readings."""
-    start, end = ledger.rules.start, ledger.rules.end
-    first = min((stream.first for stream in ledger.streams), default=start)
-    return max(first, start), min(max((stream.last for stream in ledger.streams), default=end), end)
+    start = ledger.rules.start
+    end = ledger.rules.end
+    first = min((series.first for series in ledger.streams), default=start)
+    last = max((series.last for series in ledger.streams), default=end)
+    return max(first, start), min(last, end)
+
+
+def _chart_period(extent: timedelta) -> Group:
+    if extent.days < _HOURLY_BELOW_DAYS:
+        return "hour"
+    if extent.days < _DAILY_BELOW_DAYS:
+        return "day"
+    return "month"
+
+
+async def _abatement(gateway: Gateway, ledger: Ledger) -> Section:
+    units = []
+    for unit in gateway.site.abatements:
+        inlets, outlets = points_around(gateway, unit.id)
+        units.append(await unit_performance(ledger, unit.id, inlets, outlets))
+    return abatement_section(units)
 
 
 async def _runs(ledger: Ledger, query: FactorsQuery) -> list[Section]:
+    """The section on the period's latest `MAX_RUNS` runs, or none if it had no run."""
     since = await start_of_latest(ledger.connection, MAX_RUNS, query.start, query.end)
-    factors = await factors_in(
-        replace(ledger, rules=ledger.rules.model_copy(update={"start": since})), query
-    )
+    rules = ledger.rules.model_copy(update={"start": since})
+    factors = await factors_in(replace(ledger, rules=rules), query)
     if since > query.start:
-        factors.notes.insert(
-            0, f"The period has too many runs to go through; these are the latest {MAX_RUNS:,}."
-        )
-    return [totals.process_runs(factors)] if factors.rows else []
+        note = f"The period has too many runs to go through; these are the latest {MAX_RUNS:,}."
+        factors.notes.insert(0, note)
+    return [runs_section(factors)] if factors.rows else []
 
 
-def _figures(by_gas: Emissions, records: quality.Records, first: datetime) -> list[Headline]:
-    since = f"since {first.astimezone(ZoneInfo(by_gas.timezone)):%Y-%m-%d %H:%M}"
-    total, any_rows = by_gas.total, bool(by_gas.rows)
+def _emission_headlines(by_gas: Emissions, first_reading_at: datetime) -> list[Headline]:
+    """The totals and their coverage. With no readings they are blank, which is not zero."""
+    total = by_gas.total
 
     def in_tonnes(mass_kg: float | None) -> float | None:
-        return tonnes(mass_kg) if any_rows else None
+        return tonnes(mass_kg) if by_gas.rows else None
 
-    def with_error(label: str, co2e_kg: float | None, sigma_kg: float | None) -> Headline:
-        u = in_tonnes(expanded(sigma_kg))
-        detail = "" if u is None else f"± {number(u, 'uncertainty')} (95 %), {by_gas.gwp_set}"
+    def with_uncertainty(label: str, co2e_kg: float | None, sigma_kg: float | None) -> Headline:
+        uncertainty_t = in_tonnes(expanded(sigma_kg))
+        detail = ""
+        if uncertainty_t is not None:
+            detail = f"± {number(uncertainty_t, 'uncertainty')} (95 %), {by_gas.gwp_set}"
         return Headline(label, in_tonnes(co2e_kg), "number", detail)
 
-    estimated = in_tonnes(total.estimated_co2e_kg)
-    passed = sum(check.verdict == "pass" for check in records.checks)
+    estimated_t = in_tonnes(total.estimated_co2e_kg)
+    for_gaps = "" if estimated_t is None else f"and {number(estimated_t)} estimated for gaps"
+    if by_gas.rows:
+        since = first_reading_at.astimezone(ZoneInfo(by_gas.timezone))
+        coverage = Headline("Coverage", total.coverage, "percent", f"since {since:%Y-%m-%d %H:%M}")
+    else:
+        coverage = Headline("Coverage", None, "percent", "")
     return [
-        with_error("Emissions, t CO2e", total.co2e_kg, total.sigma_co2e_kg),
-        with_error(
+        with_uncertainty("Emissions, t CO2e", total.co2e_kg, total.sigma_co2e_kg),
+        with_uncertainty(
             "Fluorinated, t CO2e", total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg
         ),
-        Headline(
-            "Measured, t CO2e",
-            in_tonnes(total.measured_co2e_kg),
-            "number",
-            "" if estimated is None else f"and {number(estimated)} estimated for gaps",
-        ),
-        Headline(
-            "Coverage", total.coverage if any_rows else None, "percent", since if any_rows else ""
-        ),
-        Headline(
-            "Checks passed",
-            f"{passed:,} of {len(records.checks):,}" if records.answered else None,
-            "text",
-            "in this period" if records.answered else "the calibrator did not answer",
-        ),
+        Headline("Measured, t CO2e", in_tonnes(total.measured_co2e_kg), "number", for_gaps),
+        coverage,
     ]
 
 
-def _cautions(query: RulesQuery, by_gas: Emissions, records: quality.Records) -> Iterator[str]:
+def _checks_headline(records: Records) -> Headline:
+    label = "Checks passed"
+    if not records.answered:
+        return Headline(label, None, "text", "the calibrator did not answer")
+    passed = sum(check.verdict == "pass" for check in records.checks)
+    return Headline(label, f"{passed:,} of {len(records.checks):,}", "text", "in this period")
+
+
+def _cautions(query: RulesQuery, by_gas: Emissions, records: Records) -> Iterator[str]:
+    """What a reader should know before quoting the figures."""
     if not by_gas.rows:
         yield "No readings count in this period. That is not a measurement of zero."
     if query.gas:
         yield f"Only these gases are reported: {', '.join(query.gas)}."
     if not records.answered:
-        yield "The calibrator did not answer, so checks, methods and references are missing. No total is affected."
+        yield (
+            "The calibrator did not answer, so checks, methods and references are missing. "
+            "No total is affected."
+        )
     if by_gas.recomputing:
         yield "A change of validity or calibration was still being applied. Make this report again."
     if by_gas.gases_without_gwp:
         yield f"No {by_gas.gwp_set} GWP, so not in any CO2e: {', '.join(by_gas.gases_without_gwp)}."
-    if failed := sum(check.verdict != "pass" for check in records.checks):
+
+    failed = sum(check.verdict != "pass" for check in records.checks)
+    if failed:
         yield f"{failed:,} of {len(records.checks):,} checks did not pass; see Quality assurance."
     elif records.answered and not records.checks:
         yield "No quality check was made in this period."
+
+    # A mark that has a warning of its own needs no caution too.
     warned = {note for mark, note in MARKED.items() if mark_names(mark)[0] in WARNINGS}
     yield from (note for note in by_gas.notes if note not in warned)
 
 
-def _rules(gateway: Gateway, answer: Emissions, query: RulesQuery) -> ReportTable:
+def _rules_table(gateway: Gateway, answer: Emissions, query: RulesQuery) -> ReportTable:
     overrides = ", ".join(f"{gas} = {gwp:g}" for gas, gwp in answer.gwp_overrides.items())
-    conditions = f"{answer.standard_temperature_k:g} K and {answer.standard_pressure_kpa:g} kPa"
-    bias = gateway.site.accounting.gap_relative_uncertainty
-    rows: list[tuple[CellValue, CellValue]] = [
+    conditions = (
+        f"{answer.standard_temperature_k:g} K and {answer.standard_pressure_kpa:g} kPa "
+        "for volumes. Each flow is converted from its own standard."
+    )
+    basis = (
+        "Each flow is put on the basis of its concentrations; a row that could not be is marked."
+    )
+    uncertainty = (
+        "U is two standard deviations. An estimate adds the readings' scatter, "
+        f"and {gateway.site.accounting.gap_relative_uncertainty:.0%} of itself."
+    )
+    rows: list[TableRow] = [
         ("GWP set", f"IPCC {answer.gwp_set}, 100 years"),
         ("The site's own GWPs", overrides or "None"),
         ("Gases", ", ".join(query.gas) or "All that were measured"),
-        (
-            "Standard conditions",
-            f"{conditions} for volumes. Each flow is converted from its own standard.",
-        ),
-        (
-            "Wet or dry basis",
-            "Each flow is put on the basis of its concentrations; a row that could not be is marked.",
-        ),
-        (f"Gaps ({answer.gaps})", _GAPS[answer.gaps]),
-        (f"Non-detects ({answer.non_detects})", _NON_DETECTS[answer.non_detects]),
-        (
-            "Uncertainty",
-            f"U is two standard deviations. An estimate adds the readings' scatter, and {bias:.0%} of itself.",
-        ),
+        ("Standard conditions", conditions),
+        ("Wet or dry basis", basis),
+        (f"Gaps ({answer.gaps})", _GAP_RULES[answer.gaps]),
+        (f"Non-detects ({answer.non_detects})", _NON_DETECT_RULES[answer.non_detects]),
+        ("Uncertainty", uncertainty),
     ]
-    return ReportTable("rules", "Rules", (Column("Rule"), Column("As applied", "words")), rows)
+    return ReportTable("rules", "Rules", [Column("Rule"), Column("As applied", "words")], rows)

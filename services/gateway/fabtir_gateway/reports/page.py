@@ -10,9 +10,19 @@ from fabtir_gateway.reports.charts import lay_out
 from fabtir_gateway.reports.document import WARNINGS, CellValue, ReportChart, ReportDocument, Style
 
 MAX_ROWS = 2500  # of one table; the workbook has them all
+# The page's Content-Security-Policy: its own styles, and nothing else.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
-_DIGITS = {"uncertainty": 2, "exact": 6}
+# Significant digits.
+_USUAL_DIGITS = 4
+_DIGITS_OF_STYLE = {"uncertainty": 2, "exact": 6}
+_MAX_DIGITS_WITH_EXPONENT = 3
+_EXPONENT_BELOW = 1e-4  # smaller numbers would be mostly zeros
+
+# A share between these would round to 100.0 %, but nearly all is not all.
+_ROUNDS_TO_ALL = 0.9995
+_ALL = 1 - 1e-9  # but for the rounding of sums
+
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("fabtir_gateway.reports"),
     autoescape=True,
@@ -36,6 +46,7 @@ def to_html(document: ReportDocument) -> bytes:
 
 
 def show(value: CellValue, style: Style, zone: ZoneInfo) -> str:
+    """A cell's value as the page prints it."""
     if value is None:
         return "–"
     if isinstance(value, datetime):
@@ -43,19 +54,33 @@ def show(value: CellValue, style: Style, zone: ZoneInfo) -> str:
     if isinstance(value, str):
         return value
     if style == "percent":
-        # Nearly all is not all.
-        return (
-            "> 99.9 %" if 0.9995 <= value < 1 - 1e-9 else f"{100 * value:.1f} %".replace("-", "−")
-        )
-    return f"{value:,}" if isinstance(value, int) else number(value, style)
+        return _percent(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    return number(value, style)
 
 
 def number(value: float, style: Style = "number") -> str:
-    """Four significant digits, or those of the style."""
-    digits = _DIGITS.get(style, 4)
+    """A number with its style's significant digits. Digits before the point are all kept."""
     if value == 0:
         return "0"
-    if abs(value) < 1e-4:
-        return f"{value:.{min(digits, 3) - 1}e}".replace("e-0", "e-").replace("-", "−")
-    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}".replace("-", "−")
-    return text.rstrip("0").rstrip(".") if style == "exact" and "." in text else text
+    digits = _DIGITS_OF_STYLE.get(style, _USUAL_DIGITS)
+    if abs(value) < _EXPONENT_BELOW:
+        decimals = min(digits, _MAX_DIGITS_WITH_EXPONENT) - 1
+        return _with_minus_signs(f"{value:.{decimals}e}".replace("e-0", "e-"))
+    exponent = math.floor(math.log10(abs(value)))
+    decimals = max(digits - 1 - exponent, 0)
+    text = _with_minus_signs(f"{value:,.{decimals}f}")
+    if style == "exact" and "." in text:
+        return text.rstrip("0").rstrip(".")
+    return text
+
+
+def _percent(share: float) -> str:
+    if _ROUNDS_TO_ALL <= share < _ALL:
+        return "> 99.9 %"
+    return _with_minus_signs(f"{100 * share:.1f} %")
+
+
+def _with_minus_signs(text: str) -> str:
+    return text.replace("-", "−")

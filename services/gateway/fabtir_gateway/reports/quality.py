@@ -1,274 +1,290 @@
-"""The report's tables on quality and provenance. Those that the calibrator keeps say so when it is away."""
+"""The report's tables on quality and provenance. The calibrator's say so when it is away."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from datetime import datetime
+from typing import NamedTuple
 
 from sqlalchemy import exc, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.bus import ask
-from fabtir.errors import NotFoundError, UnavailableError
-from fabtir.messages.checks import Check, CheckQuery, ListChecks
-from fabtir.messages.library import GetReference, Reference
-from fabtir.messages.versions import ListMethods, MethodState, MethodVersion
+from fabtir.messages.checks import Check
+from fabtir.messages.versions import MethodVersion
+from fabtir.runtime.retry import sql_state
 from fabtir_gateway.alarms import store as alarm_store
-from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.reports.document import CellValue, Column, ReportTable
+from fabtir_gateway.problems import STATEMENT_TIMED_OUT
+from fabtir_gateway.reports.document import (
+    GAS,
+    MARKS,
+    NONE_IN_PERIOD,
+    Column,
+    ReportTable,
+    TableRow,
+)
+from fabtir_gateway.reports.records import MAX_LISTED, VERDICTS, Records
+from fabtir_gateway.storage.statements import limit_statements
 
-MAX_LISTED = 20_000
 AWAY = "Not available: the calibrator did not answer when this report was made."
 
-_PATIENCE_S = 5.0
-_QUERY_CANCELLED = "57014"
-_VERDICTS = ("pass", "fail", "inconclusive", "overdue")
-_INSTRUMENT, _FROM, _TO = Column("Instrument", "words"), Column("From"), Column("To")
-_INVALID = """
+# Finding the versions alone reads every reading, and must not cost a large site its report.
+_MAX_VERSION_SEARCH_S = 20
+_VALIDATION_VERDICTS = {True: "pass", False: "fail", None: "none"}
+
+_INSTRUMENT = Column("Instrument", "words")
+_CHECK = Column("Check", "words")
+_VERDICT = Column("Verdict", "verdict")
+_METHOD = Column("Method", "words")
+_VERSION = Column("Version", "words")
+_FROM = Column("From")
+_TO = Column("To")
+
+# Each selects its table's columns, in their order.
+_INVALID_PERIODS = text("""
     SELECT instrument, state, start_at, end_at,
         date_part('epoch', least(end_at, :end) - greatest(start_at, :start)) / 3600, reason
-    FROM gateway.validity WHERE start_at < :end AND coalesce(end_at, 'infinity') > :start
-"""
-_CORRECTIONS = """
+    FROM gateway.validity
+    WHERE start_at < :end AND coalesce(end_at, 'infinity') > :start
+    ORDER BY start_at, instrument, state
+""")
+_CORRECTIONS = text("""
     SELECT instrument, gas, start_at, end_at, scale, offset_ppm
-    FROM gateway.calibrations WHERE start_at < :end AND until_at > :start
-"""
-_VERSIONS = text("""
-    SELECT instrument, method, method_version, min(start_at), max(end_at), count(*), count(revision_reason)
-    FROM gateway.readings WHERE purpose = 'sample' AND NOT superseded AND start_at >= :start AND start_at < :end
-    GROUP BY 1, 2, 3 ORDER BY 1, 4
+    FROM gateway.calibrations
+    WHERE start_at < :end AND until_at > :start
+    ORDER BY start_at, instrument, gas
+""")
+_VERSION_USES = text("""
+    SELECT instrument, method, method_version, min(start_at), max(end_at),
+        count(*), count(revision_reason)
+    FROM gateway.readings
+    WHERE purpose = 'sample' AND NOT superseded AND start_at >= :start AND start_at < :end
+    GROUP BY instrument, method, method_version
+    ORDER BY instrument, min(start_at)
 """)
 
 
-@dataclass
-class Records:
-    """What the calibrator knows of a period."""
+class VersionUse(NamedTuple):
+    """When, and for how many of an instrument's samples, a method version was used."""
 
-    answered: bool = False
-    checks: list[Check] = field(default_factory=list)  # the newest first
-    versions: list[MethodVersion] = field(default_factory=list)
-    references: dict[str, Reference] = field(default_factory=dict)
-
-
-async def ask_calibrator(
-    gateway: Gateway, start: datetime, end: datetime, used: set[CellValue]
-) -> Records:
-    """`used` are the method versions that the readings name."""
-    records, cursor = Records(answered=True), None
-    try:
-        while len(records.checks) < MAX_LISTED:
-            query = CheckQuery(start=start, end=end, limit=500, cursor=cursor)
-            page = (await ask(gateway.bus, ListChecks(query=query), _PATIENCE_S)).value
-            records.checks += [
-                check
-                for check in page.items
-                if check.verdict in _VERDICTS and check.kind != "reference"
-            ]
-            if (cursor := page.next_cursor) is None:
-                break
-        for method in (await ask(gateway.bus, ListMethods(), _PATIENCE_S)).value.items:
-            wanted = used | set(_active(method, start, end))
-            records.versions += [
-                version for version in method.versions if version.version in wanted
-            ]
-        for id_ in {
-            id_ for version in records.versions for gas in version.gases for id_ in gas.references
-        }:
-            try:
-                records.references[id_] = (
-                    await ask(gateway.bus, GetReference(id=id_), _PATIENCE_S)
-                ).value
-            except NotFoundError:
-                continue  # its id is still shown
-    except UnavailableError:
-        return Records()
-    return records
+    instrument: str
+    method: str | None
+    version: str | None
+    start: datetime
+    end: datetime
+    readings: int
+    reprocessed: int
 
 
-def _active(method: MethodState, start: datetime, end: datetime) -> Iterator[str]:
-    """A later activation overrules an earlier one from its own start on."""
-    until = FOREVER
-    for activation in reversed(method.activations):
-        since = activation.start or EPOCH
-        if max(since, start) < min(until, end):
-            yield activation.version
-        until = min(until, since)
-
-
-def checks(records: Records) -> list[ReportTable]:
-    series: dict[tuple[str, str], list[Check]] = {}
+def checks(records: Records) -> ReportTable:
+    """Each series of checks, with a count of each verdict, and the latest."""
+    by_series: dict[tuple[str, str], list[Check]] = defaultdict(list)
     for check in records.checks:
-        series.setdefault((check.instrument, check.series), []).append(check)
-    summary: list[list[CellValue]] = []
-    for names, own in sorted(series.items()):
-        counts, marks = (
-            Counter(str(check.verdict) for check in own),
-            "simulated" * any(c.simulated for c in own),
-        )
-        summary.append(
-            [
-                *names,
-                *(counts[verdict] for verdict in _VERDICTS),
-                _time(own[0]),
-                own[0].verdict,
-                marks,
-            ]
-        )
-    first, verdict = (_INSTRUMENT, Column("Check", "words")), Column("Verdict", "verdict")
-    counted = (Column(name.capitalize(), "number") for name in _VERDICTS)
-    return [
-        ReportTable(
-            "checks",
-            "Quality checks",
-            (*first, *counted, Column("Latest"), verdict, Column("Marks", "marks")),
-            summary,
-            note=f"Only the latest {MAX_LISTED:,} checks are counted."
-            * (len(records.checks) >= MAX_LISTED),
-            if_empty="No check was made in this period." if records.answered else AWAY,
-        ),
-        ReportTable(
-            "failed-checks",
-            "Checks that did not pass",
-            (*first, Column("Time"), verdict, Column("Finding", "words")),
-            [
-                [c.instrument, c.series, _time(c), c.verdict, c.summary]
-                for c in records.checks[::-1]
-                if c.verdict != "pass"
-            ],
-            if_empty=ReportTable.if_empty if records.answered else AWAY,
-        ),
+        by_series[check.instrument, check.series].append(check)
+
+    rows: list[TableRow] = []
+    for (instrument, series), newest_first in sorted(by_series.items()):
+        verdicts = Counter(str(check.verdict) for check in newest_first)
+        counts = [verdicts[verdict] for verdict in VERDICTS]
+        latest = newest_first[0]
+        marks = "simulated" if any(check.simulated for check in newest_first) else ""
+        rows.append([instrument, series, *counts, _time_of(latest), latest.verdict, marks])
+
+    count_columns = [Column(verdict.capitalize(), "number") for verdict in VERDICTS]
+    cut_short = len(records.checks) >= MAX_LISTED
+    return ReportTable(
+        "checks",
+        "Quality checks",
+        [_INSTRUMENT, _CHECK, *count_columns, Column("Latest"), _VERDICT, MARKS],
+        rows,
+        note=f"Only the latest {MAX_LISTED:,} checks are counted." if cut_short else "",
+        if_empty="No check was made in this period." if records.answered else AWAY,
+    )
+
+
+def failed_checks(records: Records) -> ReportTable:
+    """Every check that did not pass, the oldest first."""
+    rows: list[TableRow] = [
+        [check.instrument, check.series, _time_of(check), check.verdict, check.summary]
+        for check in reversed(records.checks)
+        if check.verdict != "pass"
     ]
+    return ReportTable(
+        "failed-checks",
+        "Checks that did not pass",
+        [_INSTRUMENT, _CHECK, Column("Time"), _VERDICT, Column("Finding", "words")],
+        rows,
+        if_empty=_if_empty(records),
+    )
 
 
-def _time(check: Check) -> datetime:
-    return check.end or check.requested_at
-
-
-async def overlay(connection: AsyncConnection, start: datetime, end: datetime) -> list[ReportTable]:
-    """The invalid periods and span corrections as the totals have them, from the gateway's own copy."""
-    values = {"start": start, "end": end}
-    invalid, corrections = [
-        [
-            tuple(row)
-            for row in await connection.execute(text(f"{select} ORDER BY start_at, 1, 2"), values)
-        ]
-        for select in (_INVALID, _CORRECTIONS)
+async def invalid_periods(
+    connection: AsyncConnection, start: datetime, end: datetime
+) -> ReportTable:
+    """The invalid and suspect periods as the totals have them, from the gateway's own copy."""
+    rows = await connection.execute(_INVALID_PERIODS, {"start": start, "end": end})
+    columns = [
+        _INSTRUMENT,
+        Column("State", "verdict"),
+        _FROM,
+        _TO,
+        Column("In range (h)", "number"),
+        Column("Reason", "words"),
     ]
-    return [
-        ReportTable(
-            "invalid-periods",
-            "Invalid and suspect periods",
-            (
-                _INSTRUMENT,
-                Column("State", "verdict"),
-                _FROM,
-                _TO,
-                Column("In range (h)", "number"),
-                Column("Reason", "words"),
-            ),
-            invalid,
-            note="Invalid time is a gap. Suspect time counts as measured. A period with no end is still open.",
+    return ReportTable(
+        "invalid-periods",
+        "Invalid and suspect periods",
+        columns,
+        [tuple(row) for row in rows],
+        note=(
+            "Invalid time is a gap. Suspect time counts as measured. "
+            "A period with no end is still open."
         ),
-        ReportTable(
-            "corrections",
-            "Span corrections",
-            (
-                _INSTRUMENT,
-                Column("Gas", "words"),
-                _FROM,
-                _TO,
-                Column("Scale", "number"),
-                Column("Offset (ppm)", "number"),
-            ),
-            corrections,
-            note="Corrected = scale × reading + offset. Both run linearly from these values to the next.",
+    )
+
+
+async def corrections(connection: AsyncConnection, start: datetime, end: datetime) -> ReportTable:
+    """The span corrections as the totals have them, from the gateway's own copy."""
+    rows = await connection.execute(_CORRECTIONS, {"start": start, "end": end})
+    return ReportTable(
+        "corrections",
+        "Span corrections",
+        [_INSTRUMENT, GAS, _FROM, _TO, Column("Scale", "number"), Column("Offset (ppm)", "number")],
+        [tuple(row) for row in rows],
+        note=(
+            "Corrected = scale × reading + offset. Both run linearly from these values to the next."
         ),
-    ]
+    )
 
 
 async def alarms(gateway: Gateway, start: datetime, end: datetime) -> ReportTable:
+    """The alarms that were active at some time in the period, the oldest first."""
     async with gateway.engine.connect() as connection:
-        found = await alarm_store.find(connection, MAX_LISTED, start=start, end=end)
-    columns = [Column("Since"), Column("Cleared"), Column("Severity", "verdict")]
-    columns += (Column(title, "words") for title in ("Subject", "Message", "Acknowledged by"))
-    rows = [
-        [
-            a.since,
-            a.cleared_at or "active",
-            a.severity,
-            a.subject,
-            a.message,
-            ": ".join(filter(None, (a.acknowledged_by, a.note))),
-        ]
-        for a in reversed(found)
+        newest_first = await alarm_store.find(connection, MAX_LISTED, start=start, end=end)
+    columns = [
+        Column("Since"),
+        Column("Cleared"),
+        Column("Severity", "verdict"),
+        Column("Subject", "words"),
+        Column("Message", "words"),
+        Column("Acknowledged by", "words"),
     ]
-    note = f"Only the latest {MAX_LISTED:,} alarms are listed." * (len(found) == MAX_LISTED)
+    rows: list[TableRow] = [
+        [
+            alarm.since,
+            alarm.cleared_at or "active",
+            alarm.severity,
+            alarm.subject,
+            alarm.message,
+            ": ".join(words for words in (alarm.acknowledged_by, alarm.note) if words),
+        ]
+        for alarm in reversed(newest_first)
+    ]
+    cut_short = len(newest_first) == MAX_LISTED
+    note = f"Only the latest {MAX_LISTED:,} alarms are listed." if cut_short else ""
     return ReportTable("alarms", "Alarms", columns, rows, note=note)
 
 
-async def versions_used(gateway: Gateway, start: datetime, end: datetime) -> ReportTable:
-    rows: Sequence[Sequence[CellValue]] = []
-    if_empty = "No readings are kept for this period."
+async def find_version_uses(
+    gateway: Gateway, start: datetime, end: datetime
+) -> list[VersionUse] | None:
+    """The method versions that the period's samples name, or `None` if that takes too long."""
     try:
         async with gateway.query_slots, gateway.engine.begin() as connection:
-            # This alone reads every reading, and must not cost a large site its report.
-            await connection.execute(text("SET LOCAL statement_timeout = '20s'"))
-            rows = [
-                tuple(row)
-                for row in await connection.execute(_VERSIONS, {"start": start, "end": end})
-            ]
+            await limit_statements(connection, _MAX_VERSION_SEARCH_S)
+            rows = await connection.execute(_VERSION_USES, {"start": start, "end": end})
+            return [VersionUse(*row) for row in rows]
     except exc.DBAPIError as error:
-        if getattr(error.orig, "sqlstate", None) != _QUERY_CANCELLED:
-            raise
-        if_empty = "Too many readings to go through in 20 s. The versions below are those active in this period."
-    columns = (_INSTRUMENT, Column("Method", "words"), Column("Version", "words"), _FROM, _TO)
-    counts = (Column("Readings", "number"), Column("Reprocessed", "number"))
-    return ReportTable(
-        "versions", "Method versions in the readings", (*columns, *counts), rows, if_empty=if_empty
-    )
+        if sql_state(error) == STATEMENT_TIMED_OUT:
+            return None
+        raise
 
 
-def methods(records: Records) -> list[ReportTable]:
-    if_empty = ReportTable.if_empty if records.answered else AWAY
-    validated = {True: "pass", False: "fail", None: "none"}
-    gases = dict.fromkeys(
-        (gas.name, id_, gas.modelled)
-        for v in records.versions
-        for gas in v.gases
-        for id_ in gas.references
-    )
-    references = []
-    for gas, id_, modelled in gases:
-        users = ", ".join(
-            v.version for v in records.versions if any(id_ in each.references for each in v.gases)
+def versions_used(uses: Sequence[VersionUse] | None) -> ReportTable:
+    """The table of what `find_version_uses` found."""
+    if uses is None:
+        if_empty = (
+            f"Too many readings to go through in {_MAX_VERSION_SEARCH_S} s. "
+            "The versions below are those active in this period."
         )
-        known = records.references.get(id_)
-        references.append([gas, id_, known.name if known else None, users, "modelled" * modelled])
-    return [
-        ReportTable(
-            "methods",
-            "Methods",
-            (
-                *(Column(title, "words") for title in ("Method", "Version", "Engine", "Stored by")),
-                Column("Stored"),
-                Column("Validation", "verdict"),
-            ),
-            [
-                [v.method, v.version, v.engine, v.actor, v.at, validated[v.validated]]
-                for v in records.versions
-            ],
-            if_empty=if_empty,
-        ),
-        ReportTable(
-            "references",
-            "Reference spectra",
-            (
-                *(Column(title, "words") for title in ("Gas", "Reference", "File", "In versions")),
-                Column("Marks", "marks"),
-            ),
-            references,
-            note="A version is a hash of the method's settings and of its references' contents.",
-            if_empty=if_empty,
-        ),
+    else:
+        if_empty = "No readings are kept for this period."
+    columns = [
+        _INSTRUMENT,
+        _METHOD,
+        _VERSION,
+        _FROM,
+        _TO,
+        Column("Readings", "number"),
+        Column("Reprocessed", "number"),
     ]
+    return ReportTable(
+        "versions", "Method versions in the readings", columns, uses or [], if_empty=if_empty
+    )
+
+
+def methods(records: Records) -> ReportTable:
+    """Who stored each method version, and whether it passed validation."""
+    columns = [
+        _METHOD,
+        _VERSION,
+        Column("Engine", "words"),
+        Column("Stored by", "words"),
+        Column("Stored"),
+        Column("Validation", "verdict"),
+    ]
+    rows: list[TableRow] = [
+        [
+            version.method,
+            version.version,
+            version.engine,
+            version.actor,
+            version.at,
+            _VALIDATION_VERDICTS[version.validated],
+        ]
+        for version in records.versions
+    ]
+    return ReportTable("methods", "Methods", columns, rows, if_empty=_if_empty(records))
+
+
+def references(records: Records) -> ReportTable:
+    """Each reference spectrum of those versions, once."""
+    uses = []
+    for version in records.versions:
+        for gas in version.gases:
+            uses += [(gas.name, reference_id, gas.modelled) for reference_id in gas.references]
+
+    rows: list[TableRow] = []
+    for gas_name, reference_id, modelled in dict.fromkeys(uses):
+        reference = records.references.get(reference_id)
+        file = reference.name if reference else None
+        users = [version.version for version in records.versions if _uses(version, reference_id)]
+        marks = "modelled" if modelled else ""
+        rows.append([gas_name, reference_id, file, ", ".join(users), marks])
+
+    columns = [
+        GAS,
+        Column("Reference", "words"),
+        Column("File", "words"),
+        Column("In versions", "words"),
+        MARKS,
+    ]
+    return ReportTable(
+        "references",
+        "Reference spectra",
+        columns,
+        rows,
+        note="A version is a hash of the method's settings and of its references' contents.",
+        if_empty=_if_empty(records),
+    )
+
+
+def _uses(version: MethodVersion, reference_id: str) -> bool:
+    return any(reference_id in gas.references for gas in version.gases)
+
+
+def _time_of(check: Check) -> datetime:
+    return check.end or check.requested_at
+
+
+def _if_empty(records: Records) -> str:
+    return NONE_IN_PERIOD if records.answered else AWAY

@@ -1,8 +1,9 @@
-"""A document as a workbook or as CSV. Numbers keep all their digits, and text is never a formula."""
+"""A document as a workbook or as CSV. Numbers keep all their digits; text is never a formula."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 from openpyxl import Workbook
 from openpyxl.cell import Cell
@@ -14,11 +15,35 @@ from openpyxl.worksheet.worksheet import Worksheet
 from fabtir.errors import InputError
 from fabtir.text.spreadsheet import csv_lines
 from fabtir.text.wording import printable
-from fabtir_gateway.reports.document import CellValue, Column, ReportDocument, ReportTable
+from fabtir_gateway.reports.document import (
+    CellValue,
+    Column,
+    ReportDocument,
+    ReportTable,
+    TableRow,
+    raw_title,
+)
 
+# A sheet's rows, from the top.
+_TITLE_ROW = 1
+_STAMP_ROW = 2
+_NOTE_ROW = 3
 _HEADER_ROW = 4
-_WIDEST = 90
-_BOLD = Font(bold=True)
+_FIRST_BODY_ROW = 5
+
+# Widths, in characters. A column is as wide as its widest cell and the margin, up to the most.
+_TIME_WIDTH = 17
+_NUMBER_WIDTH = 11
+_MARGIN_WIDTH = 3
+_MAX_WIDTH = 90
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_TITLE_FONT = Font(bold=True, size=14)
+_STAMP_FONT = Font(bold=True, color="B42318")
+_NOTE_FONT = Font(italic=True, color="667085")
+_HEADER_FONT = Font(bold=True, color="FFFFFF")
+_HEADER_FILL = PatternFill("solid", fgColor="17375E")
+_TOTAL_FONT = Font(bold=True)
 _WRAPPED = Alignment(wrap_text=True, vertical="top", horizontal="left")
 _TOP = Alignment(vertical="top")
 
@@ -26,88 +51,114 @@ _TOP = Alignment(vertical="top")
 def to_csv(document: ReportDocument, table_id: str | None = None) -> bytes:
     """Every table under its title; or one table alone, without its total, for a program to read."""
     tables = {table.id: table for table in document.tables}
+    lines: list[TableRow] = []
     if table_id is None:
-        lines = [line for table in tables.values() for line in _titled(table)]
+        for table in tables.values():
+            lines += _titled(table)
     elif table_id in tables:
         lines = [_csv_header(tables[table_id]), *tables[table_id].rows]
     else:
         raise InputError(
             f"table = {table_id!r} is not in this report, which has: {', '.join(tables)}"
         )
-    local = (
-        [v.astimezone(document.zone) if isinstance(v, datetime) else v for v in line]
-        for line in lines
-    )
-    # Without the mark, Excel reads the file in the local code page.
-    return csv_lines(local).encode("utf-8-sig", errors="replace")
+    text = csv_lines(_in_local_time(line, document.zone) for line in lines)
+    # Without the byte order mark, Excel reads the file in the local code page.
+    return text.encode("utf-8-sig", errors="replace")
 
 
 def _csv_header(table: ReportTable) -> list[str]:
-    return [column.title + " (fraction)" * (column.style == "percent") for column in table.columns]
+    return [raw_title(column.title, column.style) for column in table.columns]
 
 
-def _titled(table: ReportTable) -> Iterator[Sequence[CellValue]]:
-    yield from ([table.title], _csv_header(table), *(table.rows or [[table.if_empty]]))
-    yield from filter(None, (table.total, table.note and [table.note]))
+def _titled(table: ReportTable) -> Iterator[TableRow]:
+    yield [table.title]
+    yield _csv_header(table)
+    yield from table.rows
+    if not table.rows:
+        yield [table.if_empty]
+    if table.total:
+        yield table.total
+    if table.note:
+        yield [table.note]
     yield []
 
 
+def _in_local_time(line: TableRow, zone: ZoneInfo) -> list[CellValue]:
+    return [value.astimezone(zone) if isinstance(value, datetime) else value for value in line]
+
+
 def to_xlsx(document: ReportDocument) -> bytes:
+    """A workbook with a sheet for each table."""
     book = Workbook()
     book.remove(book.worksheets[0])
-    book.properties.creator, book.properties.title = f"fabtir {document.version}", document.title
+    book.properties.creator = f"fabtir {document.version}"
+    book.properties.title = document.title
     for table in document.tables:
-        _fill(book.create_sheet(table.id), document, table)
+        sheet = book.create_sheet(table.id)
+        _fill(sheet, document, table)
+        _set_up_page(sheet)
     file = io.BytesIO()
     book.save(file)
     return file.getvalue()
 
 
 def _fill(sheet: Worksheet, document: ReportDocument, table: ReportTable) -> None:
-    def put(row: int, column: int, value: CellValue) -> Cell:
-        cell = sheet.cell(row, column)
+    def put(row_number: int, column_number: int, value: CellValue) -> Cell:
+        cell = sheet.cell(row_number, column_number)
         assert isinstance(cell, Cell)
-        if isinstance(value, str):
-            cell.value = printable(value)  # XML has no control characters
-            cell.data_type, cell.quotePrefix = "s", value.startswith(("=", "+", "-", "@"))
-        else:
-            cell.value = (
-                value.astimezone(document.zone).replace(tzinfo=None)
-                if isinstance(value, datetime)
-                else value
-            )
+        _set_value(cell, value, document.zone)
         return cell
 
-    put(1, 1, table.title).font = Font(bold=True, size=14)
-    put(2, 1, document.stamp).font = Font(bold=True, color="B42318")
-    put(3, 1, table.note).font = Font(italic=True, color="667085")
-    body = [*table.rows, *filter(None, [table.total])]
-    for index, column in enumerate(table.columns, 1):
-        heading = put(_HEADER_ROW, index, column.title)
-        heading.font, heading.fill = (
-            Font(bold=True, color="FFFFFF"),
-            PatternFill("solid", fgColor="17375E"),
-        )
-        values = [row[index - 1] for row in body]
-        for row, value in enumerate(values, _HEADER_ROW + 1):
-            cell = put(row, index, value)
+    put(_TITLE_ROW, 1, table.title).font = _TITLE_FONT
+    put(_STAMP_ROW, 1, document.stamp).font = _STAMP_FONT
+    put(_NOTE_ROW, 1, table.note).font = _NOTE_FONT
+
+    body = list(table.rows)
+    if table.total:
+        body.append(table.total)
+    total_row_number = _FIRST_BODY_ROW + len(table.rows)
+    for column_number, column in enumerate(table.columns, 1):
+        heading = put(_HEADER_ROW, column_number, column.title)
+        heading.font = _HEADER_FONT
+        heading.fill = _HEADER_FILL
+        values = [row[column_number - 1] for row in body]
+        for row_number, value in enumerate(values, _FIRST_BODY_ROW):
+            cell = put(row_number, column_number, value)
             cell.number_format = _number_format(value, column)
             cell.alignment = _WRAPPED if column.style == "words" else _TOP
-            if row > _HEADER_ROW + len(table.rows):
-                cell.font = _BOLD
-        widths = [
-            len(value) if isinstance(value, str) else 17 if isinstance(value, datetime) else 11
-            for value in values
-        ]
-        sheet.column_dimensions[get_column_letter(index)].width = min(
-            max([len(column.title), *widths]) + 3, _WIDEST
-        )
+            if row_number == total_row_number:
+                cell.font = _TOTAL_FONT
+        widest = max(_width(value) for value in [column.title, *values])
+        letter = get_column_letter(column_number)
+        sheet.column_dimensions[letter].width = min(widest + _MARGIN_WIDTH, _MAX_WIDTH)
     if not body:
-        put(_HEADER_ROW + 1, 1, table.if_empty)
-    sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+        put(_FIRST_BODY_ROW, 1, table.if_empty)
+
+
+def _set_value(cell: Cell, value: CellValue, zone: ZoneInfo) -> None:
+    if isinstance(value, str):
+        cell.value = printable(value)  # XML has no control characters
+        cell.data_type = "s"  # openpyxl takes text that starts with = for a formula
+        cell.quotePrefix = value.startswith(_FORMULA_STARTS)
+    elif isinstance(value, datetime):
+        cell.value = value.astimezone(zone).replace(tzinfo=None)  # Excel has no time zones
+    else:
+        cell.value = value
+
+
+def _set_up_page(sheet: Worksheet) -> None:
+    """Print one page wide and any number high, and keep the header in sight."""
+    sheet.page_setup.orientation = "landscape"
+    sheet.page_setup.fitToHeight = 0
     sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)
     sheet.print_title_rows = f"{_HEADER_ROW}:{_HEADER_ROW}"
-    sheet.freeze_panes = f"A{_HEADER_ROW + 1}"
+    sheet.freeze_panes = f"A{_FIRST_BODY_ROW}"
+
+
+def _width(value: CellValue) -> int:
+    if isinstance(value, str):
+        return len(value)
+    return _TIME_WIDTH if isinstance(value, datetime) else _NUMBER_WIDTH
 
 
 def _number_format(value: CellValue, column: Column) -> str:
