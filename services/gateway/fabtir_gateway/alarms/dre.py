@@ -1,11 +1,19 @@
-"""Live destruction or removal efficiency (DRE), bounded so that idle tools and recipe edges cannot trip it.
+"""Live destruction or removal efficiency (DRE), bounded so that idling and steps cannot trip it.
 
-Gas takes time to pass a unit and its sample lines, so a plain ratio of two readings is wild at every step of a
-recipe. An outlet reading is therefore held against the inlet's readings in a window around it: against their
-greatest to raise the alarm, and against their least to clear it.
+DRE is 1 − out / in, in moles a second. Gas takes time to pass a unit and its sample lines, so a
+plain ratio of two readings is wild at every step of a recipe. Each outlet reading is therefore held
+against the inlets' readings in a window, from `outlet_lag_s` before it to `outlet_lead_s` after:
+
+    raise   if  least out / most in  >  1 − below                        for any gas
+    clear   if  most out / least in  <  (1 − below) × (1 − hysteresis)   for the alarm's gas
+
+"Least" and "most" allow for each reading's noise, and at the inlets for all that the window holds.
+Several inlets are added up. A gas that is present at none of them is not judged, so an idle tool
+proves nothing either way. See docs/alarms.md, "Falling DRE".
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import NamedTuple
@@ -18,9 +26,12 @@ from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 
+# By default one reading raises the alarm, so noise must all but never cross the margin.
 _MARGIN_SIGMAS = 5.0
 _MISFIT_FACTOR = 10.0  # a residual that is not noise does not average down over a band's points
-_MIN_COVERAGE = 0.8  # of the window, by each inlet
+_PRESENT_MARGINS = 2  # a gas is present only if its margin is less than half of it
+# Of the window, by each inlet. Less than all allows for the pauses between scans.
+_MIN_COVERAGE = 0.8
 
 
 class _Rate(NamedTuple):
@@ -33,6 +44,8 @@ class _Rate(NamedTuple):
 
 @dataclass(frozen=True)
 class _Flows:
+    """One sample, as a rate for each gas."""
+
     when: ObservedPeriod
     rates: dict[str, _Rate]
     sample: Sample
@@ -40,134 +53,180 @@ class _Flows:
 
 @dataclass
 class _Inlet:
+    """An inlet's recent readings, and the most that it has shown of each gas.
+
+    A gas has a peak only from when it was first seen to arrive. A run that was joined part way may
+    have begun with a burst, far above anything that was read.
+    """
+
     recent: deque[_Flows] = field(default_factory=deque)
-    peaks: dict[str, float] = field(
-        default_factory=dict
-    )  # of each gas, since a run of it was first seen to begin
+    peaks: dict[str, float] = field(default_factory=dict)
 
     def add(self, flows: _Flows) -> None:
-        unbroken = (
-            self.recent
-            and ObservedPeriod(self.recent[-1].when.end, flows.when.start).seconds
-            < flows.when.seconds
-        )
-        before = self.recent[-1].rates if unbroken else {}
+        before = self._rates_just_before(flows.when)
         for gas, rate in flows.rates.items():
-            if gas in self.peaks or (rate.present and gas in before and not before[gas].present):
+            arrives = rate.present and gas in before and not before[gas].present
+            if arrives or gas in self.peaks:
                 self.peaks[gas] = max(self.peaks.get(gas, 0.0), rate.most)
         self.recent.append(flows)
 
+    def _rates_just_before(self, when: ObservedPeriod) -> dict[str, _Rate]:
+        """The last reading's rates, unless a whole scan would fit between it and this one."""
+        if not self.recent:
+            return {}
+        last = self.recent[-1]
+        pause = ObservedPeriod(last.when.end, when.start)
+        return last.rates if pause.seconds < when.seconds else {}
+
+    def has_passed(self, window: ObservedPeriod) -> bool:
+        return bool(self.recent) and self.recent[-1].when.end >= window.end
+
     def bounds(self, window: ObservedPeriod) -> dict[str, _Rate]:
-        """For each gas that can be judged, the least and the most that may have entered during the window."""
+        """The least and the most of each gas that may have entered during the window.
+
+        - Read throughout: the extremes of its readings. One without the gas counts as zero.
+        - With a gap, as for a check: from zero to its peak, since the gap may hide as much.
+        - With a gap, and no peak yet: it cannot be judged, and is left out.
+
+        Windows come in order of time, so readings from before this one are forgotten.
+        """
         while self.recent[0].when.end <= window.start:
             self.recent.popleft()
-        seen = [flows for flows in self.recent if flows.when.start < window.end]
-        covered_s = sum(
-            ObservedPeriod(max(f.when.start, window.start), min(f.when.end, window.end)).seconds
-            for f in seen
-        )
+        inside = [flows for flows in self.recent if flows.when.start < window.end]
+        if not inside:
+            return {}
+        covered_s = sum(_overlap_s(flows.when, window) for flows in inside)
+        covered = covered_s >= _MIN_COVERAGE * window.seconds
+
         bounds = {}
-        for gas in seen[0].rates if seen else ():
-            rates = [flows.rates[gas] for flows in seen if gas in flows.rates]
-            most, present = (
-                max(0.0, *(rate.most for rate in rates)),
-                any(rate.present for rate in rates),
-            )
-            if len(rates) == len(seen) and covered_s >= _MIN_COVERAGE * window.seconds:
-                bounds[gas] = _Rate(
-                    min(rate.least if rate.present else 0.0 for rate in rates), most, present
-                )
-            elif (
-                gas in self.peaks
-            ):  # a gap, as for a check, may hide anything that has been seen before
+        for gas in inside[0].rates:
+            rates = [flows.rates[gas] for flows in inside if gas in flows.rates]
+            most = max(0.0, *(rate.most for rate in rates))
+            present = any(rate.present for rate in rates)
+            if covered and len(rates) == len(inside):
+                least = min(rate.least if rate.present else 0.0 for rate in rates)
+                bounds[gas] = _Rate(least, most, present)
+            elif gas in self.peaks:
                 bounds[gas] = _Rate(0.0, max(most, self.peaks[gas]), present)
         return bounds
 
 
 class Removal:
-    """One rule at one unit."""
+    """One DRE rule at one unit. Give `observe` the samples of its `points`, and then `evaluate`.
+
+    A unit that lacks an inlet or an outlet has no `points`.
+    """
 
     def __init__(self, gateway: Gateway, watches: Watches, unit: str, rule: DreLimit) -> None:
-        self.key = WatchKey("dre", unit, rule.name)
-        self._watches, self._rule = watches, rule
         inlets, outlets = points_around(gateway, unit)
+        self.key = WatchKey("dre", unit, rule.name)
         self.points = (*inlets, *outlets) if inlets and outlets else ()
+        self._watches = watches
+        self._rule = rule
+        self._gases = [gas_name(gas) for gas in rule.gases] or _fluorinated_with_gwp(gateway)
         self._inlets = {point: _Inlet() for point in inlets}
-        self._outlet: deque[_Flows] = deque()
-        gwp_set = gateway.site.accounting.gwp_set
-        usual = [
-            gas.name for gas in GASES if gas.fluorine_atoms and gateway.gases.gwp(gas.name, gwp_set)
-        ]
-        self._gases = [gas_name(gas) for gas in rule.gases] or usual
-        self._memory = timedelta(
-            seconds=gateway.site.alarms.max_age_s + rule.outlet_lag_s + rule.outlet_lead_s
-        )
+        self._outlet: deque[_Flows] = deque()  # readings that wait to be judged
+        # One side's readings may come this much later than those that they are held against.
+        memory_s = gateway.site.alarms.max_age_s + rule.outlet_lag_s + rule.outlet_lead_s
+        self._memory = timedelta(seconds=memory_s)
 
     def observe(self, sample: Sample) -> None:
-        row = sample.row
-        if not row.flow_mol_per_s:
+        """Keep a sample of an inlet or of the outlet. One without a flow is of no use."""
+        flow_mol_per_s = sample.row.flow_mol_per_s
+        if not flow_mol_per_s:
             return
-        sigmas = _MARGIN_SIGMAS * (
-            _MISFIT_FACTOR * (row.residual_ratio or 1) if "residual" in row.flags else 1
-        )
+        flows = _Flows(sample.when, self._rates(sample, flow_mol_per_s), sample)
+        inlet = self._inlets.get(sample.row.point)
+        if inlet is None:
+            self._outlet.append(flows)
+            kept = self._outlet
+        else:
+            inlet.add(flows)
+            kept = inlet.recent
+        while kept[0].when.end < sample.when.start - self._memory:
+            kept.popleft()
+
+    def _rates(self, sample: Sample, flow_mol_per_s: float) -> dict[str, _Rate]:
+        sigmas = _MARGIN_SIGMAS
+        if "residual" in sample.row.flags:
+            sigmas *= _MISFIT_FACTOR * (sample.row.residual_ratio or 1)
         rates = {}
         for gas in self._gases:
-            if found := sample.ppm(gas):
-                ppm, margin = found[0], sigmas * found[1]
-                present = ppm > max(self._rule.min_inlet_ppm, 2 * margin)
-                rates[gas] = _Rate(
-                    (ppm - margin) * row.flow_mol_per_s,
-                    (ppm + margin) * row.flow_mol_per_s,
-                    present,
-                )
-        inlet = self._inlets.get(row.point)
-        add, recent = (inlet.add, inlet.recent) if inlet else (self._outlet.append, self._outlet)
-        add(_Flows(sample.when, rates, sample))
-        while recent[0].when.end < sample.when.start - self._memory:
-            recent.popleft()
+            level = sample.level(gas)
+            if level is None:
+                continue
+            margin_ppm = sigmas * level.noise_ppm
+            rates[gas] = _Rate(
+                least=(level.ppm - margin_ppm) * flow_mol_per_s,
+                most=(level.ppm + margin_ppm) * flow_mol_per_s,
+                present=level.ppm > max(self._rule.min_inlet_ppm, _PRESENT_MARGINS * margin_ppm),
+            )
+        return rates
 
     def evaluate(self) -> None:
         """Judge each outlet reading whose window the inlets have passed."""
-        lag, lead = (
-            timedelta(seconds=self._rule.outlet_lag_s),
-            timedelta(seconds=self._rule.outlet_lead_s),
-        )
+        lag = timedelta(seconds=self._rule.outlet_lag_s)
+        lead = timedelta(seconds=self._rule.outlet_lead_s)
+        inlets = self._inlets.values()
         while self._outlet:
-            window = ObservedPeriod(
-                self._outlet[0].when.start - lag, self._outlet[0].when.end + lead
-            )
-            if not all(
-                inlet.recent and inlet.recent[-1].when.end >= window.end
-                for inlet in self._inlets.values()
-            ):
+            when = self._outlet[0].when
+            window = ObservedPeriod(when.start - lag, when.end + lead)
+            if not all(inlet.has_passed(window) for inlet in inlets):
                 return
-            self._judge(
-                self._outlet.popleft(), [inlet.bounds(window) for inlet in self._inlets.values()]
-            )
+            outlet = self._outlet.popleft()
+            self._judge(outlet, [inlet.bounds(window) for inlet in inlets])
 
-    def _judge(self, outlet: _Flows, inlets: list[dict[str, _Rate]]) -> None:
-        allowed = 1 - self._rule.below
-        passing: dict[str, float] = {}  # gas -> the least share that gets through
-        removed: set[str] = set()
-        for gas, out in outlet.rates.items():
-            rates = [inlet[gas] for inlet in inlets if gas in inlet]
-            if len(rates) == len(inlets) and any(rate.present for rate in rates):
-                passing[gas] = out.least / sum(rate.most for rate in rates)
-                if max(out.most, 0.0) < allowed * (1 - self._rule.hysteresis) * sum(
-                    rate.least for rate in rates
-                ):
-                    removed.add(gas)
-        worst = max(passing, key=passing.__getitem__, default=None)
+    def _judge(self, outlet: _Flows, inlets: Sequence[dict[str, _Rate]]) -> None:
+        """Apply the two inequalities at the top of this module to one outlet reading."""
+        raise_above = 1 - self._rule.below
+        clear_below = raise_above * (1 - self._rule.hysteresis)
+        least_through: dict[str, float] = {}  # of each gas, the share that surely gets through
+        surely_removed: set[str] = set()
+        for gas, leaving in outlet.rates.items():
+            entering = _sum_of_inlets(gas, inlets)
+            if entering is None or not entering.present:
+                continue
+            least_through[gas] = leaving.least / entering.most
+            # Multiplied out, as the least that enters may be zero.
+            if max(leaving.most, 0.0) < clear_below * entering.least:
+                surely_removed.add(gas)
+
+        worst_gas = max(least_through, key=lambda gas: least_through[gas], default=None)
         watch = self._watches.by_key.get(self.key)
-        if worst and passing[worst] > allowed:
-            dre, below = 1 - passing[worst], self._rule.below
-            words = f"at most {100 * dre:.0f} %" if dre > 0 else "none"
-            message = (
-                f"{self.key.subject} removes {words} of the {worst}; the limit is {100 * below:g} %"
-            )
-            evidence = AlarmEvidence(message, worst, dre, below, **outlet.sample.source)
+        if worst_gas and least_through[worst_gas] > raise_above:
+            evidence = self._evidence(worst_gas, 1 - least_through[worst_gas], outlet.sample)
             self._watches.bad(self.key, self._rule, outlet.when, evidence)
-        elif (
-            watch and watch.evidence.gas in removed
-        ):  # a step of the recipe without that gas proves nothing
+        elif watch and watch.evidence.gas in surely_removed:
+            # Only the alarm's own gas clears it: a step of the recipe without it proves nothing.
             self._watches.good(self.key, self._rule, outlet.when)
+
+    def _evidence(self, gas: str, most_dre: float, sample: Sample) -> AlarmEvidence:
+        limit = self._rule.below
+        removed = f"at most {100 * most_dre:.0f} %" if most_dre > 0 else "none"
+        message = (
+            f"{self.key.subject} removes {removed} of the {gas}; the limit is {100 * limit:g} %"
+        )
+        return AlarmEvidence(message, gas, value=most_dre, threshold=limit, **sample.source)
+
+
+def _sum_of_inlets(gas: str, inlets: Sequence[dict[str, _Rate]]) -> _Rate | None:
+    """The bounds of all that enters the unit, or `None` if any inlet has none for this gas."""
+    rates = [inlet[gas] for inlet in inlets if gas in inlet]
+    if len(rates) < len(inlets):
+        return None
+    return _Rate(
+        least=sum(rate.least for rate in rates),
+        most=sum(rate.most for rate in rates),
+        present=any(rate.present for rate in rates),
+    )
+
+
+def _overlap_s(one: ObservedPeriod, other: ObservedPeriod) -> float:
+    return (min(one.end, other.end) - max(one.start, other.start)).total_seconds()
+
+
+def _fluorinated_with_gwp(gateway: Gateway) -> list[str]:
+    gwp_set = gateway.site.accounting.gwp_set
+    return [
+        gas.name for gas in GASES if gas.fluorine_atoms and gateway.gases.gwp(gas.name, gwp_set)
+    ]

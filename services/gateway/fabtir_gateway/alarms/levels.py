@@ -1,4 +1,4 @@
-"""Conditions that one sample shows: concentration, mass rate, a poor fit, and an abatement unit's own status."""
+"""Conditions that one sample shows: concentration, mass rate, a poor fit, and a unit's status."""
 
 import logging
 from collections import defaultdict
@@ -12,6 +12,7 @@ from fabtir_gateway.gases import gas_name
 log = logging.getLogger(__name__)
 
 UNEXPLAINED = "the fit leaves more than noise"
+# Of a scan's flags, the first in this order is named: a fault of the signal spoils the fit too.
 _POOR_FITS = {
     "clipped": "the interferogram is clipped",
     "low_light": "little light reaches the detector",
@@ -19,93 +20,103 @@ _POOR_FITS = {
     "no_convergence": "the fit does not settle",
 }
 
+_Limit = ConcentrationLimit | MassRateLimit
+
 
 class LevelAlarms:
+    """Judges each sample by itself. `keys` are those of the site's enabled limits."""
+
     def __init__(self, gateway: Gateway, watches: Watches) -> None:
-        self._gateway, self._watches, self._rules = gateway, watches, gateway.site.alarms
-        self._limits: dict[str, dict[WatchKey, ConcentrationLimit | MassRateLimit]] = defaultdict(
-            dict
-        )
+        self._gateway = gateway
+        self._watches = watches
+        self._rules = gateway.site.alarms
         self._warned: set[WatchKey] = set()
-        points = [point.id for point in gateway.site.points]
-        for level in self._rules.concentration:
-            for point in level.points or points:
-                self._limits[point][WatchKey("concentration", point, level.name)] = level
-        for rate in self._rules.mass_rate:
-            for point in rate.points or points:
-                self._limits[point][WatchKey("mass_rate", point, rate.name)] = rate
-        self.keys = {
-            key for limits in self._limits.values() for key, rule in limits.items() if rule.enabled
-        }
-        self._status_from: dict[str, Sample] = {}
+        self._last_status: dict[str, Sample] = {}  # by unit
+
+        limits: dict[WatchKey, _Limit] = {}
+        every_point = [point.id for point in gateway.site.points]
+        for concentration in self._rules.concentration:
+            for point in concentration.points or every_point:
+                limits[WatchKey("concentration", point, concentration.name)] = concentration
+        for mass_rate in self._rules.mass_rate:
+            for point in mass_rate.points or every_point:
+                limits[WatchKey("mass_rate", point, mass_rate.name)] = mass_rate
+        self.keys = {key for key, limit in limits.items() if limit.enabled}
+        self._limits_at: dict[str, dict[WatchKey, _Limit]] = defaultdict(dict)
+        for key, limit in limits.items():
+            self._limits_at[key.subject][key] = limit
 
     def observe(self, sample: Sample) -> None:
+        """Judge a sample against its point's limits, its own flags and its unit's status."""
         row = sample.row
-        for key, limit in self._limits[row.point].items():
-            self._limit(key, limit, sample)
-        evidence = None
-        if cause := next((words for flag, words in _POOR_FITS.items() if flag in row.flags), None):
-            evidence = AlarmEvidence(
-                f"{row.point}: {cause}", value=row.residual_ratio, unit="× noise", **sample.source
-            )
-        self._watches.judge(
-            WatchKey("poor_fit", row.point), self._rules.poor_fit, sample.when, evidence
-        )
+        for key, limit in self._limits_at[row.point].items():
+            self._judge_limit(key, limit, sample)
+        key = WatchKey("poor_fit", row.point)
+        self._watches.judge(key, self._rules.poor_fit, sample.when, _poor_fit(sample))
         point = self._gateway.points.get(row.point)
         if point and point.abatement and row.abatement_up is not None:
-            self._status(point.abatement, sample)
+            self._judge_status(point.abatement, sample)
 
-    def _limit(
-        self, key: WatchKey, limit: ConcentrationLimit | MassRateLimit, sample: Sample
-    ) -> None:
+    def _judge_limit(self, key: WatchKey, limit: _Limit, sample: Sample) -> None:
         gas = gas_name(limit.gas)
-        value = found[0] if (found := sample.ppm(gas)) else None
         if isinstance(limit, ConcentrationLimit):
-            most, unit = limit.above_ppm, "ppm"
+            level = sample.level(gas)
+            value = None if level is None else level.ppm
+            threshold = limit.above_ppm
+            unit = "ppm"
         else:
-            most, unit, flow = limit.above_kg_per_h, "kg/h", sample.row.flow_mol_per_s
-            value = (
-                None
-                if value is None or flow is None
-                else self._gateway.gases.kg_per_h(gas, value * 1e-6 * flow)
-            )
+            value = self._kg_per_h(gas, sample)
+            threshold = limit.above_kg_per_h
+            unit = "kg/h"
+
         if value is None:
-            if key not in self._warned:
-                log.warning(
-                    "the alarm for %s cannot judge %s: it gives no such value",
-                    limit.name,
-                    key.subject,
-                )
-            self._warned.add(key)
-        elif value > most:
-            message = f"{gas} at {key.subject} is {value:.4g} {unit}; the limit is {most:g} {unit}"
-            self._watches.bad(
-                key,
-                limit,
-                sample.when,
-                AlarmEvidence(message, gas, value, most, unit, **sample.source),
+            self._warn_once(key)
+        elif value > threshold:
+            message = (
+                f"{gas} at {key.subject} is {value:.4g} {unit}; the limit is {threshold:g} {unit}"
             )
-        elif value <= most * (1 - limit.hysteresis):
+            evidence = AlarmEvidence(message, gas, value, threshold, unit, **sample.source)
+            self._watches.bad(key, limit, sample.when, evidence)
+        elif value <= threshold * (1 - limit.hysteresis):
             self._watches.good(key, limit, sample.when)
         else:
             self._watches.between(key)
 
-    def _status(self, unit: str, sample: Sample) -> None:
+    def _kg_per_h(self, gas: str, sample: Sample) -> float | None:
+        level = sample.level(gas)
+        flow_mol_per_s = sample.row.flow_mol_per_s
+        if level is None or flow_mol_per_s is None:
+            return None
+        return self._gateway.gases.kg_per_h(gas, level.ppm * 1e-6 * flow_mol_per_s)
+
+    def _warn_once(self, key: WatchKey) -> None:
+        if key not in self._warned:
+            log.warning(
+                "the alarm for %s cannot judge %s: it gives no such value", key.rule, key.subject
+            )
+            self._warned.add(key)
+
+    def _judge_status(self, unit: str, sample: Sample) -> None:
         # Every point around a unit repeats its status, and the same seconds must count only once.
-        last = self._status_from.get(unit)
-        if last and sample.when.end <= last.when.end:
-            return
-        when = (
-            sample.when._replace(start=max(sample.when.start, last.when.end))
-            if last
-            else sample.when
-        )
-        self._status_from[unit] = sample
-        evidence = (
-            None
-            if sample.row.abatement_up
-            else AlarmEvidence(f"{unit} reports that it is down", **sample.source)
-        )
-        self._watches.judge(
-            WatchKey("abatement_down", unit), self._rules.abatement_down, when, evidence
-        )
+        when = sample.when
+        last = self._last_status.get(unit)
+        if last is not None:
+            if when.end <= last.when.end:
+                return
+            when = when._replace(start=max(when.start, last.when.end))
+        self._last_status[unit] = sample
+
+        evidence = None
+        if not sample.row.abatement_up:
+            evidence = AlarmEvidence(f"{unit} reports that it is down", **sample.source)
+        key = WatchKey("abatement_down", unit)
+        self._watches.judge(key, self._rules.abatement_down, when, evidence)
+
+
+def _poor_fit(sample: Sample) -> AlarmEvidence | None:
+    row = sample.row
+    for flag, cause in _POOR_FITS.items():
+        if flag in row.flags:
+            message = f"{row.point}: {cause}"
+            return AlarmEvidence(message, value=row.residual_ratio, unit="× noise", **sample.source)
+    return None

@@ -1,20 +1,23 @@
-"""Measures how far behind each stream's reader is, and counts what a full stream discarded before it was dealt with."""
+"""Measures how far behind each stream's reader is, and what a full stream discarded unhandled."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import nats.js.errors
 from nats.js.api import StreamConfig
 from prometheus_client import Gauge
-from sqlalchemy import Row, text
+from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import Bus
 from fabtir.bus.client import unavailable
 from fabtir.bus.streams import age_s
 from fabtir.runtime.retry import every
+from fabtir_gateway.alarms import store
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.storage import pipeline
 from fabtir_gateway.storage.leases import Lease
+from fabtir_gateway.storage.pipeline import StageRow
 from fabtir_gateway.trace import archive
 
 # Stage -> its stream, and the consumer that must see all of it.
@@ -23,7 +26,7 @@ STAGES = {
     "results": ("RESULTS", "gateway"),
     "archive": ("ARCHIVE", archive.CONSUMER),
 }
-_PAUSE_S = 2.0
+_PAUSE_S = 2.0  # between measurements; it must stay well below a lease's life
 
 _WAITING = Gauge("fabtir_pipeline_waiting", "Messages that wait in NATS", ["stage"])
 _LAG = Gauge(
@@ -36,10 +39,13 @@ _LOST = Gauge(
 )
 _ACTIVE = Gauge("fabtir_alarms_active", "Alarms that are active")
 
+# One measurement of a stage: its present state, its minute's worst for dashboards, and its losses.
 _STORE = text("""
     WITH state AS (
-        INSERT INTO gateway.pipeline VALUES (:stage, now(), :waiting, :lag_s, :passed, :deliveries, :terminated)
-        ON CONFLICT (stage) DO UPDATE SET (checked_at, waiting, lag_s, passed, deliveries, terminated)
+        INSERT INTO gateway.pipeline
+        VALUES (:stage, now(), :waiting, :lag_s, :passed, :deliveries, :terminated)
+        ON CONFLICT (stage) DO UPDATE
+        SET (checked_at, waiting, lag_s, passed, deliveries, terminated)
             = (now(), :waiting, :lag_s, :passed, :deliveries, :terminated)
     ), history AS (
         INSERT INTO gateway.pipeline_minutes AS m
@@ -56,7 +62,7 @@ _STORE = text("""
 
 
 class Counters(NamedTuple):
-    """The first four count from the stream's beginning."""
+    """What NATS says of a stage. The first four count from the stream's beginning."""
 
     gone: int  # have left the stream
     delivered: int  # the sequence number of the newest that the consumer was given
@@ -67,40 +73,57 @@ class Counters(NamedTuple):
 
     @property
     def passed(self) -> int:
+        """The sequence number up to which the consumer will be given nothing new."""
         return max(self.gone, self.delivered)
 
-    def discarded_since(self, last: Row[Any] | None) -> int:
-        """The consumer moves past a message by being given it, or else because it was discarded."""
-        passed, deliveries, terminated = (
-            (last.passed, last.deliveries, last.terminated) if last else (0, 0, 0)
-        )
-        skipped = (self.passed - passed) - max(self.deliveries - deliveries, 0)
-        # Repeated deliveries hide some of what was skipped, but not what is gone and still ahead of the consumer.
-        unread = max(min(skipped, self.gone - passed), self.gone - max(self.delivered, passed), 0)
-        return unread + (
-            self.terminated - terminated if self.terminated >= terminated else self.terminated
-        )
+    def discarded_since(self, last: StageRow | None) -> int:
+        """How many messages were lost since the last measurement, unread or half handled.
+
+        The consumer moves past a message by being given it, or else because it was discarded.
+        """
+        last_passed = last.passed if last else 0
+        last_deliveries = last.deliveries if last else 0
+        last_terminated = last.terminated if last else 0
+
+        newly_given = max(self.deliveries - last_deliveries, 0)
+        skipped = (self.passed - last_passed) - newly_given
+        skipped = min(skipped, self.gone - last_passed)  # only what is gone can have been discarded
+        # Repeated deliveries hide some of what was skipped, but not what is gone and still ahead
+        # of the consumer.
+        gone_ahead = self.gone - max(self.delivered, last_passed)
+        unread = max(skipped, gone_ahead, 0)
+
+        if self.terminated < last_terminated:  # the count has started again
+            return unread + self.terminated
+        return unread + self.terminated - last_terminated
 
 
 async def watch_pipeline(gateway: Gateway) -> None:
+    """Keep this gateway's metrics fresh, and measure the stages while it holds the lease."""
+
     async def measure() -> None:
         await _set_metrics(gateway)
         if not await lease.renew():
             return
         await gateway.bus.wait_connected()
-        term, found = lease.term, {}
-        with unavailable("measuring the pipeline"):
-            for stage, (stream, consumer) in STAGES.items():
-                with contextlib.suppress(
-                    nats.js.errors.NotFoundError
-                ):  # the stream is yet to be made
-                    found[stage] = await _counters(gateway.bus, stream, consumer)
+        term = lease.term
+        by_stage = await _measure_stages(gateway.bus)
         async with lease.held() as connection:
+            # If another gateway has had a turn meanwhile, its counters are newer than these.
             if connection is not None and lease.term == term:
-                await _store(connection, found)
+                await _store(connection, by_stage)
 
     async with Lease(gateway.engine, "pipeline") as lease:
         await every(_PAUSE_S, measure)
+
+
+async def _measure_stages(bus: Bus) -> dict[str, Counters]:
+    by_stage = {}
+    with unavailable("measuring the pipeline"):
+        for stage, (stream, consumer) in STAGES.items():
+            with contextlib.suppress(nats.js.errors.NotFoundError):  # the stream is yet to be made
+                by_stage[stage] = await _counters(bus, stream, consumer)
+    return by_stage
 
 
 async def _counters(bus: Bus, stream: str, consumer: str) -> Counters:
@@ -108,21 +131,30 @@ async def _counters(bus: Bus, stream: str, consumer: str) -> Counters:
     # The stream first: what had left it by then, and is later found undelivered, is certainly lost.
     state = (await bus.jetstream.stream_info(stream)).state
     gone = max(state.first_seq - 1, 0)
-    delivered = deliveries = done = 0
-    waiting, lag_s = state.messages, 0.0
+    delivered = 0
+    deliveries = 0
+    done = 0  # the sequence number up to which every message has been dealt with
+    waiting = state.messages
     with contextlib.suppress(nats.js.errors.NotFoundError):  # its service has never run
         info = await bus.jetstream.consumer_info(stream, consumer)
         if info.delivered and info.ack_floor:
-            delivered, deliveries = info.delivered.stream_seq, info.delivered.consumer_seq
+            delivered = info.delivered.stream_seq
+            deliveries = info.delivered.consumer_seq
             done = info.ack_floor.stream_seq if info.num_ack_pending else delivered
         waiting = (info.num_pending or 0) + (info.num_ack_pending or 0)
+    lag_s = 0.0
     if waiting:
-        lag_s = await age_s(bus, stream, max(done, gone) + 1) or 0.0
+        oldest_waiting = max(done, gone) + 1
+        lag_s = await age_s(bus, stream, oldest_waiting) or 0.0
     return Counters(gone, delivered, deliveries, terminated, waiting, lag_s)
 
 
 async def _terminated(bus: Bus, stream: str, consumer: str) -> int:
-    """NATS announces each such loss. A stream that keeps one announcement counts them all, even while we are away."""
+    """How many messages have left the stream between a delivery and its acknowledgement.
+
+    NATS announces each such loss. A stream that keeps one announcement counts them all in its
+    sequence number, even while every gateway is away.
+    """
     name = f"{stream}_DISCARDED"
     try:
         info = await bus.jetstream.stream_info(name)
@@ -135,11 +167,9 @@ async def _terminated(bus: Bus, stream: str, consumer: str) -> int:
     return info.state.last_seq
 
 
-async def _store(connection: AsyncConnection, found: dict[str, Counters]) -> None:
-    last = {
-        row.stage: row for row in await connection.execute(text("SELECT * FROM gateway.pipeline"))
-    }
-    for stage, counters in found.items():
+async def _store(connection: AsyncConnection, by_stage: dict[str, Counters]) -> None:
+    last = {row.stage: row for row in await pipeline.stages(connection)}
+    for stage, counters in by_stage.items():
         values = {
             "stage": stage,
             "passed": counters.passed,
@@ -149,20 +179,11 @@ async def _store(connection: AsyncConnection, found: dict[str, Counters]) -> Non
 
 
 async def _set_metrics(gateway: Gateway) -> None:
-    """From the tables, so that every gateway gives the same figures."""
+    """Set the gauges from the tables, so that every gateway gives the same figures."""
     async with gateway.engine.connect() as connection:
-        for row in await connection.execute(
-            text("SELECT stage, waiting, lag_s FROM gateway.pipeline")
-        ):
-            _WAITING.labels(row.stage).set(row.waiting)
-            _LAG.labels(row.stage).set(row.lag_s)
-        for cause, subject, count in await connection.execute(
-            text("SELECT cause, subject, count FROM gateway.losses")
-        ):
-            _LOST.labels(cause, subject).set(count)
-        _ACTIVE.set(
-            await connection.scalar(
-                text("SELECT count(*) FROM gateway.alarms WHERE cleared_at IS NULL")
-            )
-            or 0
-        )
+        for stage in await pipeline.stages(connection):
+            _WAITING.labels(stage.stage).set(stage.waiting)
+            _LAG.labels(stage.stage).set(stage.lag_s)
+        for loss in await pipeline.losses(connection):
+            _LOST.labels(loss.cause, loss.subject).set(loss.count)
+        _ACTIVE.set(await store.count_active(connection))

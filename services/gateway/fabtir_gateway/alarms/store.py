@@ -1,6 +1,10 @@
-"""Alarms in the database. Each change queues its webhooks in the same transaction, so none is lost or sent twice."""
+"""Alarms in the database.
+
+Each change queues its webhooks in the same transaction, so none is lost or sent twice.
+"""
 
 import uuid
+from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
@@ -10,9 +14,13 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.api.alarms import Alarm, Notification
 from fabtir.errors import NotFoundError
 from fabtir.site.alarms import AlarmEvent
+from fabtir_gateway.alarms.watches import AlarmEvidence, Watch, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit
 
+_MAX_AUDIT_DETAIL = 4000  # characters: the most that an audit entry's `Text` holds
+
+# The filters that `find` takes.
 _CONDITIONS = {
     "id": "id = :id",
     "before": "id < :before",
@@ -24,14 +32,18 @@ _CONDITIONS = {
     "subject": "subject = :subject",
 }
 _QUEUE = text("""
-    INSERT INTO gateway.deliveries (id, alarm, webhook, event, body) VALUES (:id, :alarm, :webhook, :event, :body)
+    INSERT INTO gateway.deliveries (id, alarm, webhook, event, body)
+    VALUES (:id, :alarm, :webhook, :event, :body)
 """)
 
 
 async def find(
     connection: AsyncConnection, limit: int | None = None, **filters: object
 ) -> list[Alarm]:
-    """The newest first. `start` and `end` choose those that were active at some time in that range."""
+    """The alarms that pass the filters, the newest first. A filter of `None` is left out.
+
+    `start` and `end` choose those that were active at some time in that range.
+    """
     values = {name: value for name, value in filters.items() if value is not None}
     conditions = " AND ".join(["true", *(_CONDITIONS[name] for name in values)])
     select = text(f"SELECT * FROM gateway.alarms WHERE {conditions} ORDER BY id DESC LIMIT :limit")
@@ -40,35 +52,62 @@ async def find(
 
 
 async def get(connection: AsyncConnection, alarm_id: int) -> Alarm:
-    if found := await find(connection, id=alarm_id):
-        return found[0]
-    raise NotFoundError(f"there is no alarm {alarm_id}")
+    """The alarm with this id. Raises `NotFoundError` if there is none."""
+    found = await find(connection, id=alarm_id)
+    if not found:
+        raise NotFoundError(f"there is no alarm {alarm_id}")
+    return found[0]
 
 
-async def add(gateway: Gateway, connection: AsyncConnection, fields: dict[str, Any]) -> Alarm:
-    insert = f"INSERT INTO gateway.alarms ({', '.join(fields)}) VALUES ({', '.join(f':{name}' for name in fields)})"
-    (alarm,) = await _change(gateway, connection, "raised", insert, fields)
+async def count_active(connection: AsyncConnection) -> int:
+    select = text("SELECT count(*) FROM gateway.alarms WHERE cleared_at IS NULL")
+    return await connection.scalar(select) or 0
+
+
+async def add(
+    gateway: Gateway,
+    connection: AsyncConnection,
+    key: WatchKey,
+    watch: Watch,
+    evidence: AlarmEvidence,
+    now: datetime,
+) -> Alarm:
+    """Raise a watch's alarm, with this evidence in place of the watch's own."""
+    values = key._asdict() | asdict(evidence)
+    values |= {"severity": watch.severity, "since": watch.since, "raised_at": now}
+    columns = ", ".join(values)
+    parameters = ", ".join(f":{name}" for name in values)
+    insert = f"INSERT INTO gateway.alarms ({columns}) VALUES ({parameters})"
+    (alarm,) = await _change(gateway, connection, "raised", insert, values)
     return alarm
 
 
 async def clear(
     gateway: Gateway, connection: AsyncConnection, alarm_id: int, now: datetime
 ) -> None:
-    update = "UPDATE gateway.alarms SET cleared_at = greatest(:now, raised_at) WHERE id = :id AND cleared_at IS NULL"
+    """Clear an alarm, never at a time before it was raised, whatever the gateways' clocks say."""
+    update = """
+        UPDATE gateway.alarms SET cleared_at = greatest(:now, raised_at)
+        WHERE id = :id AND cleared_at IS NULL
+    """
     await _change(gateway, connection, "cleared", update, {"id": alarm_id, "now": now})
 
 
 async def acknowledge(
     gateway: Gateway, connection: AsyncConnection, alarm_id: int, actor: str, note: str
 ) -> Alarm:
-    """The first acknowledgement stands; another changes nothing."""
+    """Note who has seen an alarm. The first acknowledgement stands; another changes nothing."""
     update = """
-        UPDATE gateway.alarms SET acknowledged_at = :now, acknowledged_by = :actor, note = nullif(:note, '')
+        UPDATE gateway.alarms
+        SET acknowledged_at = :now, acknowledged_by = :actor, note = nullif(:note, '')
         WHERE id = :id AND acknowledged_at IS NULL
     """
     values = {"id": alarm_id, "now": gateway.clock.now(), "actor": actor, "note": note}
     for alarm in await _change(gateway, connection, "acknowledged", update, values):
-        detail = f"alarm {alarm.id} ({alarm.kind}){': ' if note else ''}{note}"[:4000]
+        detail = f"alarm {alarm.id} ({alarm.kind})"
+        if note:
+            detail += f": {note}"
+        detail = detail[:_MAX_AUDIT_DETAIL]
         await audit.record(connection, actor, "alarm.acknowledge", alarm.subject, detail)
     return await get(connection, alarm_id)
 
@@ -80,14 +119,27 @@ async def _change(
     statement: str,
     values: dict[str, Any],
 ) -> list[Alarm]:
+    """Run a statement, queue the webhooks of each alarm that it changed, and give those."""
     rows = await connection.execute(text(f"{statement} RETURNING *"), values)
     alarms = [Alarm.model_validate(dict(row)) for row in rows.mappings()]
     for alarm in alarms:
-        for webhook in gateway.site.alarms.webhooks:
-            if event in webhook.events and alarm.severity in webhook.severities:
-                news = Notification(
-                    id=uuid.uuid4().hex, event=event, site=gateway.site.name, alarm=alarm
-                )
-                delivery = {"id": news.id, "alarm": alarm.id, "webhook": webhook.id, "event": event}
-                await connection.execute(_QUEUE, delivery | {"body": news.model_dump_json()})
+        await _queue_webhooks(gateway, connection, event, alarm)
     return alarms
+
+
+async def _queue_webhooks(
+    gateway: Gateway, connection: AsyncConnection, event: AlarmEvent, alarm: Alarm
+) -> None:
+    for webhook in gateway.site.alarms.webhooks:
+        if event not in webhook.events or alarm.severity not in webhook.severities:
+            continue
+        delivery_id = uuid.uuid4().hex
+        body = Notification(id=delivery_id, event=event, site=gateway.site.name, alarm=alarm)
+        delivery = {
+            "id": delivery_id,
+            "alarm": alarm.id,
+            "webhook": webhook.id,
+            "event": event,
+            "body": body.model_dump_json(),
+        }
+        await connection.execute(_QUEUE, delivery)

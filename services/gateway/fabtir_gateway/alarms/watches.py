@@ -7,8 +7,12 @@ from typing import NamedTuple
 from fabtir.api.alarms import Alarm, AlarmKind
 from fabtir.site.alarms import Rule
 
+_ROUNDING_S = 1e-6  # ten observations of 0.1 s must fill a delay of 1 s
+
 
 class WatchKey(NamedTuple):
+    """Names one condition, which has at most one active alarm. These are fields of `Alarm`."""
+
     kind: AlarmKind
     subject: str
     rule: str = ""
@@ -40,6 +44,8 @@ class AlarmEvidence:
 
 @dataclass
 class Watch:
+    """A condition that has been seen to be bad, and whether its alarm should be `standing`."""
+
     since: datetime
     severity: str
     evidence: AlarmEvidence
@@ -49,7 +55,10 @@ class Watch:
 
 
 class Watches:
-    """Delays count observed time, so a point that is not being sampled neither raises nor clears."""
+    """Every condition's state. Tell it of each observation: `bad`, `good` or `between`.
+
+    Delays count observed time, so a point that is not being sampled neither raises nor clears.
+    """
 
     def __init__(self, active: list[Alarm]) -> None:
         self.by_key = {
@@ -64,6 +73,7 @@ class Watches:
         }
 
     def bad(self, key: WatchKey, rule: Rule, when: ObservedPeriod, evidence: AlarmEvidence) -> None:
+        """The condition holds: count towards raising the alarm, or start its clearing again."""
         if not rule.enabled:
             return
         watch = self.by_key.setdefault(key, Watch(when.start, rule.severity, evidence))
@@ -76,6 +86,7 @@ class Watches:
         self._hold(watch, when, rule.delay_s)
 
     def good(self, key: WatchKey, rule: Rule, when: ObservedPeriod) -> None:
+        """The condition is gone: count towards clearing the alarm, or start its delay again."""
         watch = self.by_key.get(key)
         if watch is None:
             return
@@ -92,13 +103,17 @@ class Watches:
     def judge(
         self, key: WatchKey, rule: Rule, when: ObservedPeriod, evidence: AlarmEvidence | None
     ) -> None:
+        """For a condition without hysteresis: `bad` if there is evidence, and else `good`."""
         if evidence:
             self.bad(key, rule, when, evidence)
         else:
             self.good(key, rule, when)
 
     def changes(self) -> list[tuple[WatchKey, Watch]]:
-        """Those that the database does not reflect. One that came and went since the last call is not among them."""
+        """The watches whose alarm must be raised or cleared in the database.
+
+        One that came and went since the last call is not among them.
+        """
         return [
             (key, watch)
             for key, watch in self.by_key.items()
@@ -108,5 +123,6 @@ class Watches:
     @staticmethod
     def _hold(watch: Watch, when: ObservedPeriod, delay_s: float) -> None:
         watch.held_s += when.seconds
-        if watch.held_s >= delay_s - 1e-6:
-            watch.standing, watch.held_s = not watch.standing, 0.0
+        if watch.held_s >= delay_s - _ROUNDING_S:
+            watch.standing = not watch.standing
+            watch.held_s = 0.0

@@ -1,4 +1,4 @@
-"""Sends the queued webhooks: signed, in order for each alarm, and again until the receiver takes them."""
+"""Sends the queued webhooks: signed, in order for each alarm, and again until they are taken."""
 
 import asyncio
 import hashlib
@@ -8,11 +8,11 @@ import os
 import ssl
 import time
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import httpx
 from prometheus_client import Counter
-from sqlalchemy import Row, text
+from sqlalchemy import text
 
 from fabtir.runtime.retry import every
 from fabtir.site.alarms import Webhook
@@ -20,81 +20,110 @@ from fabtir_gateway.context import Gateway
 
 log = logging.getLogger(__name__)
 
-_PAUSE_S = 0.25
-_MAX_RETRY_DELAY_S = 300
-_CLAIM_SPARE_S = 20
+_PAUSE_S = 0.25  # between looks at an empty queue; it adds to the time to every webhook
+_MAX_RETRY_DELAY_S = 300  # the longest that a receiver waits once it is back
+_MAX_DOUBLINGS = 20  # far past that delay; it only keeps the power small
+_CLAIM_SPARE_S = 20  # beyond the webhook's timeout, in which to store the outcome
 
 _ATTEMPTS = Counter("fabtir_webhook_attempts", "Attempts to send a webhook", ["webhook", "outcome"])
 
-# Moving it into the future keeps other gateways off it, and brings it back if this one dies.
+# Takes the next delivery that is due and has no earlier one of its alarm pending. Moving it into
+# the future keeps other gateways off it, and brings it back if this one dies.
 _CLAIM = text("""
-    UPDATE gateway.deliveries SET attempts = attempts + 1, due_at = now() + make_interval(secs => :claim_s)
+    UPDATE gateway.deliveries
+    SET attempts = attempts + 1, due_at = now() + make_interval(secs => :claim_s)
     WHERE number = (
         SELECT number FROM gateway.deliveries d
         WHERE webhook = :webhook AND state = 'pending' AND due_at <= now() AND NOT EXISTS (
-            SELECT FROM gateway.deliveries e
-            WHERE e.alarm = d.alarm AND e.webhook = d.webhook AND e.state = 'pending' AND e.number < d.number
-        ) ORDER BY due_at LIMIT 1 FOR UPDATE SKIP LOCKED
-    ) RETURNING *
+            SELECT FROM gateway.deliveries earlier
+            WHERE earlier.alarm = d.alarm AND earlier.webhook = d.webhook
+                AND earlier.state = 'pending' AND earlier.number < d.number
+        )
+        ORDER BY due_at LIMIT 1 FOR UPDATE SKIP LOCKED
+    )
+    RETURNING number, id, alarm, body, attempts
 """)
 _SETTLE = text("""
-    UPDATE gateway.deliveries SET error = :error, due_at = now() + make_interval(secs => :delay_s), state = CASE
+    UPDATE gateway.deliveries
+    SET error = :error, due_at = now() + make_interval(secs => :delay_s), state = CASE
         WHEN CAST(:error AS text) IS NULL THEN 'delivered'
-        WHEN now() >= created_at + make_interval(secs => :retry_for_s) THEN 'abandoned' ELSE 'pending' END
-    WHERE number = :number AND state = 'pending' RETURNING state
+        WHEN now() >= created_at + make_interval(secs => :retry_for_s) THEN 'abandoned'
+        ELSE 'pending'
+    END
+    WHERE number = :number AND state = 'pending'
+    RETURNING state
 """)
+
+
+class _Claimed(NamedTuple):
+    """A delivery that is this gateway's to attempt."""
+
+    number: int  # its place in the queue
+    id: str  # what the receiver knows it by
+    alarm: int
+    body: str
+    attempts: int  # this one included
 
 
 async def send_webhooks(gateway: Gateway) -> None:
-    """A loop for each webhook, so that a dead receiver holds up no other."""
-    if webhooks := gateway.site.alarms.webhooks:
-        async with httpx.AsyncClient(
-            verify=ssl.create_default_context(), trust_env=False, timeout=None
-        ) as http:
-            await asyncio.gather(
-                *(every(_PAUSE_S, partial(_drain, gateway, http, each)) for each in webhooks)
-            )
+    """Send for ever, with a loop for each webhook, so that a dead receiver holds up no other."""
+    webhooks = gateway.site.alarms.webhooks
+    if not webhooks:
+        return
+    certificates = ssl.create_default_context()
+    async with httpx.AsyncClient(verify=certificates, trust_env=False, timeout=None) as http:
+        loops = [every(_PAUSE_S, partial(_drain, gateway, http, webhook)) for webhook in webhooks]
+        await asyncio.gather(*loops)
 
 
 async def _drain(gateway: Gateway, http: httpx.AsyncClient, webhook: Webhook) -> None:
-    claim = {"webhook": webhook.id, "claim_s": webhook.timeout_s + _CLAIM_SPARE_S}
+    """Attempt a webhook's deliveries until none is due."""
     while True:
-        async with gateway.engine.begin() as connection:
-            delivery = (await connection.execute(_CLAIM, claim)).first()
+        delivery = await _claim(gateway, webhook)
         if delivery is None:
             return
         error = await _post(http, webhook, delivery)
-        delay_s = min(2 ** min(delivery.attempts - 1, 20), _MAX_RETRY_DELAY_S)
-        outcome = {
-            "number": delivery.number,
-            "error": error,
-            "delay_s": delay_s,
-            "retry_for_s": webhook.retry_for_s,
-        }
-        async with gateway.engine.begin() as connection:
-            state = await connection.scalar(_SETTLE, outcome)
-        _ATTEMPTS.labels(
-            webhook.id, "retried" if state == "pending" else state or "delivered"
-        ).inc()
+        state = await _settle(gateway, webhook, delivery, error)
+        outcome = state or "delivered"
+        _ATTEMPTS.labels(webhook.id, "retried" if outcome == "pending" else outcome).inc()
         if error and (delivery.attempts == 1 or state == "abandoned"):
             log.warning(
                 "webhook %s for alarm %d is %s: %s", webhook.id, delivery.alarm, state, error
             )
 
 
-async def _post(http: httpx.AsyncClient, webhook: Webhook, delivery: Row[Any]) -> str | None:
-    """Gives what went wrong, without the address, which may hold a token."""
-    secret = (
-        webhook.secret.get_secret_value()
-        if webhook.secret
-        else os.environ.get(webhook.secret_env or "")
-    )
+async def _claim(gateway: Gateway, webhook: Webhook) -> _Claimed | None:
+    values = {"webhook": webhook.id, "claim_s": webhook.timeout_s + _CLAIM_SPARE_S}
+    async with gateway.engine.begin() as connection:
+        row = (await connection.execute(_CLAIM, values)).first()
+    return None if row is None else _Claimed(*row)
+
+
+async def _settle(
+    gateway: Gateway, webhook: Webhook, delivery: _Claimed, error: str | None
+) -> str | None:
+    """Store an attempt's outcome. Gives the new state, or `None` if it was settled meanwhile."""
+    doublings = min(delivery.attempts - 1, _MAX_DOUBLINGS)
+    values = {
+        "number": delivery.number,
+        "error": error,
+        "delay_s": min(2**doublings, _MAX_RETRY_DELAY_S),
+        "retry_for_s": webhook.retry_for_s,
+    }
+    async with gateway.engine.begin() as connection:
+        state: str | None = await connection.scalar(_SETTLE, values)
+    return state
+
+
+async def _post(http: httpx.AsyncClient, webhook: Webhook, delivery: _Claimed) -> str | None:
+    """Make one attempt. Gives what went wrong, without the address, which may hold a token."""
+    secret = _secret(webhook)
     if not secret:
         return f"the gateway's environment has no {webhook.secret_env} to sign with"
-    body, timestamp = delivery.body.encode(), str(int(time.time()))
-    signature = hmac.new(
-        secret.encode(), f"{timestamp}.".encode() + body, hashlib.sha256
-    ).hexdigest()
+    body = delivery.body.encode()
+    timestamp = str(int(time.time()))
+    signed = f"{timestamp}.".encode() + body
+    signature = hmac.new(secret.encode(), signed, hashlib.sha256).hexdigest()
     headers = {
         "Content-Type": "application/json",
         "Fabtir-Delivery": delivery.id,
@@ -112,3 +141,9 @@ async def _post(http: httpx.AsyncClient, webhook: Webhook, delivery: Row[Any]) -
         return f"no answer within {webhook.timeout_s:g} s"
     except (httpx.HTTPError, OSError) as error:
         return f"the receiver could not be reached ({type(error).__name__})"
+
+
+def _secret(webhook: Webhook) -> str | None:
+    if webhook.secret:
+        return webhook.secret.get_secret_value()
+    return os.environ.get(webhook.secret_env or "")
