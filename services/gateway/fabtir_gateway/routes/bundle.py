@@ -7,19 +7,20 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from fabtir.bodies import Question, Time
-from fabtir.errors import InputError
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Reader
 from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.limits import check_period
 from fabtir_gateway.trace.export import start_export
 
 router = APIRouter(tags=["scans"])
 
-MAX_DAYS = 366
 _ZIP = "application/zip"
 
 
 class BundleQuery(Question):
+    """The period and the points to export. With no point named, all are exported."""
+
     start: Time = Field(examples=["2026-03-01T00:00:00Z"])
     end: Time = Field(examples=["2026-03-02T00:00:00Z"])
     point: list[Id] = Field(default=[], max_length=1000)
@@ -29,14 +30,13 @@ class BundleQuery(Question):
 async def export_bundle(
     gateway: GatewayDep, caller: Reader, query: Annotated[BundleQuery, Query()]
 ) -> StreamingResponse:
-    """Readings, archived scans, backgrounds and methods, streamed. The audit log keeps the bundle's digest."""
-    if not 0 < (query.end - query.start).total_seconds() <= MAX_DAYS * 86400:
-        raise InputError(
-            f"end = {query.end.isoformat()} must be after start, by at most {MAX_DAYS} days"
-        )
+    """Export a period's readings, archived scans, backgrounds and methods, streamed.
+
+    The audit log keeps the bundle's digest.
+    """
+    check_period(query.start, query.end)
     await gateway.check_ids(point=query.point)
     pieces = await start_export(gateway, query.start, query.end, query.point, caller.name)
-    headers = {
-        "Content-Disposition": f'attachment; filename="fabtir-{query.start:%Y%m%dT%H%M%SZ}.zip"'
-    }
+    name = f"fabtir-{query.start:%Y%m%dT%H%M%SZ}.zip"
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
     return StreamingResponse(pieces, media_type=_ZIP, headers=headers)

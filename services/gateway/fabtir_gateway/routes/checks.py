@@ -19,13 +19,16 @@ router = APIRouter(tags=["quality"])
 async def list_checks(
     gateway: GatewayDep, query: Annotated[checks.CheckQuery, Query()]
 ) -> Page[Check]:
-    """The newest first."""
+    """List quality checks, the newest first."""
     return (await ask(gateway.bus, checks.ListChecks(query=query))).value
 
 
 @router.post("/checks", status_code=202)
 async def start_check(gateway: GatewayDep, caller: Operator, order: checks.CheckOrder) -> Check:
-    """Run a check now. Ask for it by its id until the verdict is no longer `pending`. Needs the operate scope."""
+    """Run a check now.
+
+    Ask for it by its id until the verdict is no longer `pending`. Needs the operate scope.
+    """
     return (await ask(gateway.bus, checks.StartCheck(order=order, actor=caller.name))).value
 
 
@@ -45,7 +48,7 @@ async def get_schedule(
 
 @router.get("/checks/{check}")
 async def get_check(gateway: GatewayDep, check: Id) -> checks.CheckDetail:
-    """With the results of the scans that have come so far."""
+    """Get one check, with the results of the scans that have come so far."""
     return (await ask(gateway.bus, checks.GetCheck(id=check))).value
 
 
@@ -53,5 +56,8 @@ async def get_check(gateway: GatewayDep, check: Id) -> checks.CheckDetail:
 async def get_control_charts(
     gateway: GatewayDep, query: Annotated[checks.ChartQuery, Query()]
 ) -> Page[checks.Chart]:
-    """One for each judged figure and detection limit, over at most the last 5,000 checks, in one page."""
+    """Get a control chart for each judged figure and detection limit, in one page.
+
+    They cover at most the last 5,000 checks.
+    """
     return (await ask(gateway.bus, checks.GetCharts(query=query))).value

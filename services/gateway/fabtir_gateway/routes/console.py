@@ -1,4 +1,4 @@
-"""The console's files, and the API's docs page. They hold no data of the site's, so they need no key."""
+"""The console's files, and the API's docs page. They hold no site data, so they need no key."""
 
 import mimetypes
 
@@ -7,21 +7,24 @@ from fastapi.staticfiles import StaticFiles
 
 router = APIRouter(include_in_schema=False)
 
-# Plotly writes its styles inline. No script may be inline, evaluated from text, or from anywhere else.
+# Plotly writes its styles inline. No script may be inline, evaluated from text, or from elsewhere.
 _POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
-    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data: blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'"
 )
 _HEADERS = {
     "Content-Security-Policy": _POLICY,
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-cache",  # ask each time, so that an upgrade never mixes old modules with new
+    # Ask each time, so that an upgrade never mixes old modules with new.
+    "Cache-Control": "no-cache",
 }
 _OURS = StaticFiles(packages=[("fabtir_gateway", "console")])
 _PLOTLY = StaticFiles(packages=[("plotly", "package_data")])
 
-# Windows takes types from its registry, where this one is often text/plain, and browsers then refuse modules.
+# Windows takes types from its registry, where this one is often text/plain, and browsers then
+# refuse modules.
 mimetypes.add_type("text/javascript", ".js")
 
 
@@ -38,7 +41,7 @@ async def plotly(request: Request) -> Response:
 
 @router.get("/console/{path:path}")
 async def asset(request: Request, path: str) -> Response:
-    if not path.isprintable():
+    if not path.isprintable():  # the file system would raise an error at a NUL
         raise HTTPException(404)
     return await _serve(_OURS, path, request)
 

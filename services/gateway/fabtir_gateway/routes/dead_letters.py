@@ -19,6 +19,8 @@ _BYTES = "application/octet-stream"
 
 
 class DeadLettersQuery(PageQuery):
+    """Whose dead letters to list."""
+
     instrument: Id | None = None
 
 
@@ -26,11 +28,10 @@ class DeadLettersQuery(PageQuery):
 async def list_dead_letters(
     gateway: GatewayDep, query: Annotated[DeadLettersQuery, Query()]
 ) -> Page[DeadLetterInfo]:
-    """The newest first."""
+    """List the input that was refused, the newest first."""
     async with gateway.engine.connect() as connection:
-        letters = await dead_letters.newest(
-            connection, query.instrument, query.limit + 1, query.after(_POSITION)
-        )
+        after = query.after(_POSITION)
+        letters = await dead_letters.newest(connection, query.instrument, query.limit + 1, after)
     return query.page(letters, lambda letter: (letter.at, letter.id))
 
 

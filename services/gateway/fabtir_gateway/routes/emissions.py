@@ -19,7 +19,8 @@ async def get_emissions(
 ) -> Emissions:
     """Mass, volume and CO2e, measured and estimated, with uncertainty and coverage.
 
-    These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I asks for.
+    These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I
+    asks for.
     """
     if "run" in query.group_by:
         return await emissions_by_run(gateway, query)
@@ -30,5 +31,8 @@ async def get_emissions(
 async def get_abatement(
     gateway: GatewayDep, query: Annotated[AbatementQuery, Query()]
 ) -> AbatementPerformance:
-    """Each unit's destruction or removal efficiency (DRE) by gas, with its dilution and error, and its uptime."""
+    """Each abatement unit's uptime, and its destruction or removal efficiency (DRE) by gas.
+
+    Each DRE comes with its dilution and its uncertainty.
+    """
     return await abatement.performance(gateway, query)

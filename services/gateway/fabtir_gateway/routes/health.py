@@ -4,13 +4,15 @@ import asyncio
 
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from sqlalchemy import text
 
 from fabtir.errors import UnavailableError
 from fabtir_gateway import problems
 from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.storage.statements import ping
 
 router = APIRouter(tags=["health"])
+
+_PATIENCE_S = 3  # a probe is better answered "not ready" than left waiting for the database
 
 
 @router.get("/healthz")
@@ -22,8 +24,8 @@ async def alive() -> dict[str, str]:
 @router.get("/readyz", responses=problems.RESPONSES)
 async def ready(gateway: GatewayDep) -> dict[str, str]:
     """The database and NATS both answer."""
-    async with asyncio.timeout(3), gateway.engine.connect() as connection:
-        await connection.execute(text("SELECT 1"))
+    async with asyncio.timeout(_PATIENCE_S), gateway.engine.connect() as connection:
+        await ping(connection)
     if not gateway.bus.connected:
         raise UnavailableError("not connected to NATS")
     return {"status": "ready"}

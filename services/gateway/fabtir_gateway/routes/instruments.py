@@ -3,7 +3,6 @@
 from datetime import timedelta
 
 from fastapi import APIRouter
-from sqlalchemy import text
 
 from fabtir.api.instruments import InstrumentInfo
 from fabtir.api.keys import Caller
@@ -22,12 +21,13 @@ from fabtir.site.faults import Fault, FaultKind
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.storage import audit
+from fabtir_gateway.storage import audit, heartbeats
 from fabtir_gateway.storage.overlay import Overlay
 
 router = APIRouter(prefix="/instruments", tags=["instruments"])
 
-_ONLINE_FOR = timedelta(seconds=30)
+_ONLINE_FOR = timedelta(seconds=30)  # as `InstrumentInfo.online` promises
+_INSTANT = timedelta(microseconds=1)  # validity is looked up over a range
 
 
 @router.get("")
@@ -35,20 +35,17 @@ async def list_instruments(gateway: GatewayDep) -> Page[InstrumentInfo]:
     """Every instrument with its latest heartbeat, in one page."""
     now = gateway.clock.now()
     async with gateway.engine.connect() as connection:
-        beats = {
-            row.instrument: row
-            for row in await connection.execute(text("SELECT * FROM gateway.heartbeats"))
-        }
+        latest = await heartbeats.latest(connection)
         overlay = await Overlay.load(connection, now)
     items = []
     for instrument in gateway.site.instruments:
-        beat = beats.get(instrument.id)
-        validity, reason = overlay.validity(instrument.id, now, now + timedelta(microseconds=1))
+        beat = latest.get(instrument.id)
+        validity, reason = overlay.validity(instrument.id, now, now + _INSTANT)
         info = {
             "simulated": instrument.simulated,
             "online": beat is not None and now - beat.received_at < _ONLINE_FOR,
-            "heard_at": beat and beat.received_at,
-            "heartbeat": beat and beat.heartbeat,
+            "heard_at": beat.received_at if beat else None,
+            "heartbeat": beat.heartbeat if beat else None,
             "validity": validity,
             "validity_reason": reason,
         }
@@ -58,23 +55,30 @@ async def list_instruments(gateway: GatewayDep) -> Page[InstrumentInfo]:
 
 @router.get("/{instrument}")
 async def get_instrument(gateway: GatewayDep, instrument: Id) -> InstrumentInfo:
+    """One instrument with its latest heartbeat."""
     await gateway.check_ids(instrument=[instrument])
-    return next(info for info in (await list_instruments(gateway)).items if info.id == instrument)
+    every_instrument = await list_instruments(gateway)
+    return next(info for info in every_instrument.items if info.id == instrument)
 
 
 @router.post("/{instrument}/pause")
 async def pause(gateway: GatewayDep, caller: Operator, instrument: Id) -> Accepted:
-    """Stop measuring, and put the valves in their safe state. Needs the operate scope, as every command does."""
+    """Stop measuring, and put the valves in their safe state.
+
+    Needs the operate scope, as every command does.
+    """
     return await _forward(gateway, caller, Pause(instrument=instrument))
 
 
 @router.post("/{instrument}/resume")
 async def resume(gateway: GatewayDep, caller: Operator, instrument: Id) -> Accepted:
+    """Measure again after a pause."""
     return await _forward(gateway, caller, Resume(instrument=instrument))
 
 
 @router.post("/{instrument}/background")
 async def take_background(gateway: GatewayDep, caller: Operator, instrument: Id) -> Accepted:
+    """Have the instrument take a new background."""
     return await _forward(gateway, caller, TakeBackground(instrument=instrument))
 
 
@@ -92,14 +96,14 @@ async def clear_fault(
     gateway: GatewayDep, caller: Operator, instrument: Id, kind: FaultKind | None = None
 ) -> Accepted:
     """Repair one kind of simulated fault, or all of them."""
-    return await _forward(
-        gateway, caller, ClearFault(instrument=instrument, kind=kind), kind or "all"
-    )
+    command = ClearFault(instrument=instrument, kind=kind)
+    return await _forward(gateway, caller, command, kind or "all")
 
 
 async def _forward(
     gateway: Gateway, caller: Caller, command: Command, detail: str = ""
 ) -> Accepted:
+    """Send a command to its acquirer, and put it in the audit log once it is accepted."""
     await gateway.check_ids(instrument=[command.instrument])
     accepted = await ask(gateway.bus, command)
     action = command.KIND.removeprefix("rpc.").replace("-", ".", 1)

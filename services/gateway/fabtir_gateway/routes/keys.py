@@ -27,13 +27,13 @@ async def list_keys(gateway: GatewayDep, _: Admin) -> Page[Key]:
 
 @router.post("/keys", status_code=201)
 async def create_key(gateway: GatewayDep, caller: Admin, new: NewKey) -> CreatedKey:
-    """Needs the admin scope."""
+    """Make a key, which is shown only in this answer. Needs the admin scope."""
     async with gateway.engine.begin() as connection:
         return await keys.create(connection, new, caller.name)
 
 
 @router.delete("/keys/{key_id}", status_code=204)
 async def revoke_key(gateway: GatewayDep, caller: Admin, key_id: Id) -> None:
-    """It stops working at once, on every gateway. Needs the admin scope."""
+    """Revoke a key. It stops working at once, on every gateway. Needs the admin scope."""
     async with gateway.engine.begin() as connection:
         await keys.revoke(connection, key_id, caller.name)

@@ -1,36 +1,34 @@
 """The library of references, which the calibrator keeps."""
 
-from typing import Annotated, Any
+from typing import Annotated
 from urllib.parse import quote
 
-from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.messages import library
 from fabtir.messages.checks import Check
-from fabtir.messages.library import MAX_IMPORT_BYTES, Finding, Inspection, Reference, Upload
+from fabtir.messages.library import Finding, Inspection, Reference, Upload
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Admin, Operator
 from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.routes.uploads import FILE_BODY, uploaded_file
 
 router = APIRouter(prefix="/references", tags=["library"])
 
 SLOW_S = 110.0  # for what takes real computing; clients wait 120 s
 _BYTES = "application/octet-stream"
-FILE_BODY: dict[str, Any] = {
-    "requestBody": {
-        "required": True,
-        "content": {_BYTES: {"schema": {"type": "string", "format": "binary"}}},
-    }
-}
 
 
 @router.get("")
 async def list_references(
     gateway: GatewayDep, query: Annotated[library.ReferenceQuery, Query()]
 ) -> Page[Reference]:
-    """The newest first. The last page also has the built-in, modelled ones, as `modelled-<gas>`."""
+    """List references, the newest first.
+
+    The last page also has the built-in, modelled ones, as `modelled-<gas>`.
+    """
     return (await ask(gateway.bus, library.ListReferences(query=query), SLOW_S)).value
 
 
@@ -38,13 +36,13 @@ async def list_references(
 async def import_reference(
     gateway: GatewayDep, caller: Admin, request: Request, upload: Annotated[Upload, Query()]
 ) -> Reference:
-    """The body is the file, of at most 32 MiB. Importing it again changes nothing. Needs the admin scope.
+    """Import a reference. The body is its file, of at most 32 MiB.
 
-    One whose scale is implausible, or that clashes with a preferred one, is stored but not preferred.
+    Importing it again changes nothing. One whose scale is implausible, or that clashes with a
+    preferred one, is stored but not preferred. Needs the admin scope.
     """
-    question = library.ImportReference(
-        upload=upload, actor=caller.name, payload=await uploaded_file(request)
-    )
+    file = await uploaded_file(request)
+    question = library.ImportReference(upload=upload, actor=caller.name, payload=file)
     return (await ask(gateway.bus, question, SLOW_S)).value
 
 
@@ -53,23 +51,20 @@ async def inspect_reference(
     gateway: GatewayDep, _: Operator, request: Request, upload: Annotated[Upload, Query()]
 ) -> Inspection:
     """What a file says about itself, and what is `missing` for an import. Nothing is stored."""
-    return (
-        await ask(
-            gateway.bus,
-            library.InspectReference(upload=upload, payload=await uploaded_file(request)),
-            SLOW_S,
-        )
-    ).value
+    question = library.InspectReference(upload=upload, payload=await uploaded_file(request))
+    return (await ask(gateway.bus, question, SLOW_S)).value
 
 
 @router.post("/recordings", status_code=202)
 async def record_reference(
     gateway: GatewayDep, caller: Operator, recording: library.Recording
 ) -> Check:
-    """Record a cylinder on the instrument. Follow it at `/checks/{id}`, which gives the `reference_id` in the end."""
-    return (
-        await ask(gateway.bus, library.RecordReference(recording=recording, actor=caller.name))
-    ).value
+    """Record a cylinder on the instrument, as a new reference.
+
+    Follow it at `/checks/{id}`, which gives the `reference_id` in the end.
+    """
+    question = library.RecordReference(recording=recording, actor=caller.name)
+    return (await ask(gateway.bus, question)).value
 
 
 @router.get("/audit")
@@ -82,7 +77,7 @@ async def audit_library(
 
 @router.get("/{reference}")
 async def get_reference(gateway: GatewayDep, reference: Id) -> Reference:
-    """Here and below, the first eight characters of an id are enough."""
+    """Get one reference. Here and below, the first eight characters of an id are enough."""
     return (await ask(gateway.bus, library.GetReference(id=reference))).value
 
 
@@ -90,6 +85,7 @@ async def get_reference(gateway: GatewayDep, reference: Id) -> Reference:
     "/{reference}/file", response_class=Response, responses={200: {"content": {_BYTES: {}}}}
 )
 async def get_reference_file(gateway: GatewayDep, reference: Id) -> Response:
+    """Download a reference's file."""
     answer = await ask(gateway.bus, library.GetReference(id=reference, with_file=True), SLOW_S)
     attachment = f"attachment; filename*=UTF-8''{quote(answer.value.name, safe='')}"
     headers = {"Content-Disposition": attachment, "X-Content-Type-Options": "nosniff"}
@@ -100,42 +96,27 @@ async def get_reference_file(gateway: GatewayDep, reference: Id) -> Response:
 async def get_reference_curve(
     gateway: GatewayDep, reference: Id, query: Annotated[library.CurveQuery, Query()]
 ) -> library.ReferenceCurve:
-    """Its cross-section, for a plot."""
-    return (
-        await ask(gateway.bus, library.GetReferenceCurve(id=reference, query=query), SLOW_S)
-    ).value
+    """A reference's cross-section, for a plot."""
+    question = library.GetReferenceCurve(id=reference, query=query)
+    return (await ask(gateway.bus, question, SLOW_S)).value
 
 
 @router.get("/{reference}/comparison")
 async def compare_references(
     gateway: GatewayDep, reference: Id, against: Id
 ) -> library.ReferenceComparison:
-    """Its scale, wavenumber shift and effective resolution against another."""
-    return (
-        await ask(gateway.bus, library.CompareReferences(id=reference, against=against), SLOW_S)
-    ).value
+    """A reference's scale, wavenumber shift and effective resolution against another."""
+    question = library.CompareReferences(id=reference, against=against)
+    return (await ask(gateway.bus, question, SLOW_S)).value
 
 
 @router.post("/{reference}/preference")
 async def set_preference(
     gateway: GatewayDep, caller: Admin, reference: Id, preference: library.Preference
 ) -> Reference:
-    """Choose whether later drafts take it up. It stays stored either way, and no method version changes."""
-    return (
-        await ask(
-            gateway.bus,
-            library.SetPreference(id=reference, preference=preference, actor=caller.name),
-        )
-    ).value
+    """Choose whether later drafts take a reference up.
 
-
-async def uploaded_file(request: Request) -> bytes:
-    too_large = HTTPException(
-        413, f"the file is larger than the limit of {MAX_IMPORT_BYTES // 2**20} MiB"
-    )
-    stated = request.headers.get("content-length", "")
-    if stated.isdecimal() and int(stated) > MAX_IMPORT_BYTES:
-        raise too_large
-    if len(body := await request.body()) > MAX_IMPORT_BYTES:
-        raise too_large
-    return body
+    It stays stored either way, and no method version changes.
+    """
+    question = library.SetPreference(id=reference, preference=preference, actor=caller.name)
+    return (await ask(gateway.bus, question)).value

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from http import HTTPStatus
 from typing import NoReturn
 
 from fastapi import APIRouter, HTTPException, WebSocket, WebSocketDisconnect
@@ -21,23 +22,31 @@ from fabtir_gateway.storage import readings
 
 router = APIRouter()
 
-_SIGN_IN_S = 5.0
-_RECHECK_S = 2.0
-_FAREWELL_S = 20.0
-_REFUSED, _TRY_AGAIN = 1008, 1013  # close codes
+_SIGN_IN_S = 5.0  # for a key to arrive; until then the socket is open to anyone
+_RECHECK_S = 2.0  # the longest that a revoked key goes on receiving
+_FAREWELL_S = 20.0  # for a slow subscriber to get through to the last message
+
+# Close codes, from the WebSocket registry: "Policy Violation" and "Try Again Later".
+_REFUSED = 1008
+_TRY_AGAIN = 1013
 
 
 class _Wanted(Question):
+    """The query string. With no points or no gases named, all are sent."""
+
     point: list[Id] = Field(default=[], max_length=1000)
     gas: list[Name] = Field(default=[], max_length=200)
 
 
 class _SignIn(BaseModel):
+    """A first message that holds the key."""
+
     key: str
 
 
 @router.websocket("/api/v1/live")
 async def live(socket: WebSocket) -> None:
+    """Send live readings until the subscriber leaves, or say why not and close."""
     # Accepted before any check, because a browser shows its script nothing of a refused handshake.
     await socket.accept()
     try:
@@ -49,16 +58,8 @@ async def live(socket: WebSocket) -> None:
 
 
 async def _serve(gateway: Gateway, socket: WebSocket) -> None:
-    if not gateway.ready:
-        raise UnavailableError("the gateway is starting, or waiting for its database")
-    try:
-        wanted = _Wanted.model_validate(
-            {name: socket.query_params.getlist(name) for name in socket.query_params}
-        )
-    except ValidationError:
-        raise InputError(
-            "the query may hold only `point` ids and `gas` names; a key does not go in the URL"
-        ) from None
+    gateway.require_ready()
+    wanted = _wanted(socket)
     key = await _key(gateway, socket)
     await auth.admit(gateway, socket, key)
     await gateway.check_ids(point=wanted.point)
@@ -66,7 +67,9 @@ async def _serve(gateway: Gateway, socket: WebSocket) -> None:
         raise UnavailableError(
             f"this gateway has reached its limit of {MAX_SUBSCRIBERS} subscribers"
         )
-    with gateway.hub.subscribe(wanted.point, [gas_name(gas) for gas in wanted.gas]) as subscription:
+    gases = [gas_name(gas) for gas in wanted.gas]
+    with gateway.hub.subscribe(wanted.point, gases) as subscription:
+        # Whichever of the four raises first ends the others.
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_send(gateway, socket, subscription))
             tasks.create_task(_listen(socket))
@@ -77,27 +80,40 @@ async def _serve(gateway: Gateway, socket: WebSocket) -> None:
             )
 
 
+def _wanted(socket: WebSocket) -> _Wanted:
+    query = {name: socket.query_params.getlist(name) for name in socket.query_params}
+    try:
+        return _Wanted.model_validate(query)
+    except ValidationError:
+        raise InputError(
+            "the query may hold only `point` ids and `gas` names; a key does not go in the URL"
+        ) from None
+
+
 async def _key(gateway: Gateway, socket: WebSocket) -> str | None:
-    """From the header, or else from a first message, since a browser cannot set headers on a WebSocket."""
+    """The subscriber's key, or `None` if they may read without one.
+
+    It comes in the header, or else in a first message, since a browser cannot set headers on a
+    WebSocket.
+    """
     scheme, key = get_authorization_scheme_param(socket.headers.get("authorization"))
     if scheme.lower() == "bearer":
         return key
     if await auth.identify(gateway, socket, None):
         return None
     try:
-        return _SignIn.model_validate_json(
-            await asyncio.wait_for(socket.receive_text(), _SIGN_IN_S)
-        ).key
-    except (TimeoutError, KeyError, ValidationError):
+        message = await asyncio.wait_for(socket.receive_text(), _SIGN_IN_S)
+        return _SignIn.model_validate_json(message).key
+    except (TimeoutError, KeyError, ValidationError):  # KeyError: the message was not text
         raise InputError(
             'this needs a key: send `Authorization: Bearer KEY`, or {"key": "KEY"} first'
         ) from None
 
 
 async def _send(gateway: Gateway, socket: WebSocket, subscription: Subscription) -> NoReturn:
-    points = sorted(
-        subscription.points or (point.id for point in gateway.points.values() if point.active)
-    )
+    """Send each point's latest reading, then `ready`, and then readings as they come."""
+    active = [point.id for point in gateway.points.values() if point.active]
+    points = sorted(subscription.points or active)
     async with gateway.engine.connect() as connection:
         latest = await readings.latest(connection, gateway.gases, points, list(subscription.gases))
     for reading in latest:
@@ -109,6 +125,7 @@ async def _send(gateway: Gateway, socket: WebSocket, subscription: Subscription)
 
 
 async def _listen(socket: WebSocket) -> NoReturn:
+    """Ignore what the subscriber sends, and raise when they leave."""
     while (await socket.receive())["type"] != "websocket.disconnect":
         pass
     raise WebSocketDisconnect
@@ -121,12 +138,19 @@ async def _recheck(gateway: Gateway, socket: WebSocket, key: str | None) -> NoRe
 
 
 async def _farewell(socket: WebSocket, error: BaseException) -> None:
+    """Say why the socket closes. An error that is a bug is raised again, for the server's log."""
     if isinstance(error, HTTPException):
-        detail, code = str(error.detail), _TRY_AGAIN if error.status_code == 429 else _REFUSED
-    elif isinstance(error, InputError | UnavailableError):
-        detail, code = str(error), _REFUSED if isinstance(error, InputError) else _TRY_AGAIN
+        detail = str(error.detail)
+        code = _TRY_AGAIN if error.status_code == HTTPStatus.TOO_MANY_REQUESTS else _REFUSED
+    elif isinstance(error, InputError):
+        detail = str(error)
+        code = _REFUSED
+    elif isinstance(error, UnavailableError):
+        detail = str(error)
+        code = _TRY_AGAIN
     elif is_passing(error):
-        detail, code = "the database is not available; connect again shortly", _TRY_AGAIN
+        detail = "the database is not available; connect again shortly"
+        code = _TRY_AGAIN
     else:
         raise error
     with contextlib.suppress(TimeoutError, WebSocketDisconnect, RuntimeError):

@@ -26,34 +26,33 @@ async def draft_method(
     gateway: GatewayDep, caller: Admin, method: Id, draft: versions.Draft
 ) -> versions.MethodVersion:
     """Store a version. Nothing uses it until it is activated. Needs the admin scope."""
-    return (
-        await ask(
-            gateway.bus, versions.DraftMethod(method=method, draft=draft, actor=caller.name), SLOW_S
-        )
-    ).value
+    question = versions.DraftMethod(method=method, draft=draft, actor=caller.name)
+    return (await ask(gateway.bus, question, SLOW_S)).value
 
 
 @router.get("/{method}/versions/{version}")
 async def get_method_version(
     gateway: GatewayDep, method: Id, version: Id
 ) -> versions.MethodVersionDetail:
-    """With its method file and its last validation."""
+    """Get one version, with its method file and its last validation."""
     return (await ask(gateway.bus, versions.GetMethodVersion(method=method, version=version))).value
 
 
 @router.get("/{method}/versions/{version}/audit")
 async def audit_method(gateway: GatewayDep, method: Id, version: Id) -> Page[Finding]:
-    """Audit its references, by the rules of its engine."""
-    return (
-        await ask(gateway.bus, versions.AuditMethod(method=method, version=version), SLOW_S)
-    ).value
+    """Audit a version's references, by the rules of its engine."""
+    question = versions.AuditMethod(method=method, version=version)
+    return (await ask(gateway.bus, question, SLOW_S)).value
 
 
 @router.post("/{method}/versions/{version}/validation")
 async def validate_method(
     gateway: GatewayDep, caller: Operator, method: Id, version: Id, order: versions.ValidationOrder
 ) -> versions.Validation:
-    """Cross-talk, linearity, the worst-case mixture and the audit. It takes seconds, and the report is kept."""
+    """Validate a version: cross-talk, linearity, the worst-case mixture and the audit.
+
+    It takes seconds, and the report is kept.
+    """
     question = versions.ValidateMethod(
         method=method, version=version, order=order, actor=caller.name
     )
@@ -64,25 +63,21 @@ async def validate_method(
 async def activate_method(
     gateway: GatewayDep, caller: Admin, method: Id, order: versions.ActivationOrder
 ) -> MethodState:
-    """Analyse scans from `start` on with this version. Stored results stay until they are reprocessed."""
-    return (
-        await ask(
-            gateway.bus,
-            versions.ActivateMethod(method=method, order=order, actor=caller.name),
-            SLOW_S,
-        )
-    ).value
+    """Analyse scans from `start` on with this version.
+
+    Stored results stay until they are reprocessed.
+    """
+    question = versions.ActivateMethod(method=method, order=order, actor=caller.name)
+    return (await ask(gateway.bus, question, SLOW_S)).value
 
 
 @router.post("/{method}/rollback")
 async def roll_back_method(
     gateway: GatewayDep, caller: Admin, method: Id, order: versions.Rollback
 ) -> MethodState:
-    """Go back to the version before the last activation. Each further rollback goes one further back."""
-    return (
-        await ask(
-            gateway.bus,
-            versions.RollBackMethod(method=method, order=order, actor=caller.name),
-            SLOW_S,
-        )
-    ).value
+    """Go back to the version before the last activation.
+
+    Each further rollback goes one further back.
+    """
+    question = versions.RollBackMethod(method=method, order=order, actor=caller.name)
+    return (await ask(gateway.bus, question, SLOW_S)).value

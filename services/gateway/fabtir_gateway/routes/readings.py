@@ -1,12 +1,12 @@
 """Readings, one by one or as CSV, and series for charts."""
 
 from collections.abc import AsyncIterator, Iterator
+from datetime import timedelta
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query
 from fastapi.responses import StreamingResponse
 from pydantic import Field, TypeAdapter
-from sqlalchemy import text
 
 from fabtir.api.readings import Reading
 from fabtir.api.series import Series
@@ -18,15 +18,18 @@ from fabtir.text.spreadsheet import csv_lines
 from fabtir_gateway.accounting.series import series
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.gases import gas_name
+from fabtir_gateway.limits import MAX_PERIOD_DAYS
 from fabtir_gateway.paging import PageQuery, Serial
 from fabtir_gateway.storage import readings
+from fabtir_gateway.storage.statements import limit_statements
 
 router = APIRouter(tags=["readings"])
 
-MAX_CSV_DAYS = 366
-_MAX_SEARCH_S = 20
-_CSV_PAGE = 200
-_POSITION = TypeAdapter(tuple[Time, Id, Id, Serial])
+_MAX_SEARCH_S = 20  # a rare flag or gas can send the search through every reading
+_CSV_PAGE = 200  # readings in memory at once
+_POSITION = TypeAdapter(tuple[Time, Id, Id, Serial])  # a `readings.ReadingKey`
+
+# A line of CSV has the reading's first fields, the gas and its fields, and the reading's last.
 _READING_COLUMNS = (
     "start",
     "end",
@@ -51,6 +54,8 @@ _LAST_COLUMNS = ("flags", "method_version", "source")
 
 
 class _Filters(Question):
+    """Which readings are wanted, as a list or as CSV."""
+
     start: Time | None = None
     """A reading is in the range if it starts there."""
     end: Time | None = None
@@ -64,15 +69,20 @@ class _Filters(Question):
     revisions: Literal["current", "all"] = "current"
 
     async def selection(self, gateway: Gateway) -> readings.Selection:
+        """The filters in the storage's terms. Refuses a backward range or an unknown point."""
         if self.start and self.end and self.end < self.start:
             raise InputError(
                 f"end = {self.end.isoformat()} is before start = {self.start.isoformat()}"
             )
         await gateway.check_ids(point=[self.point] if self.point else [])
         return readings.Selection(
-            **self.model_dump(
-                include={"start", "end", "point", "instrument", "scan_id", "flag", "archived"}
-            ),
+            start=self.start,
+            end=self.end,
+            point=self.point,
+            instrument=self.instrument,
+            scan_id=self.scan_id,
+            flag=self.flag,
+            archived=self.archived,
             purpose=None if self.purpose == "all" else self.purpose,
             gases=[gas_name(gas) for gas in self.gas] or None,
             superseded=None if self.revisions == "all" else False,
@@ -80,15 +90,21 @@ class _Filters(Question):
 
 
 class ReadingsQuery(_Filters, PageQuery):
+    """A page of readings, in either order of time."""
+
     order: Literal["asc", "desc"] = "asc"
 
 
 class CsvQuery(_Filters):
+    """The filters, with a range that must be given."""
+
     start: Time = Field(examples=["2026-03-01T00:00:00Z"])
     end: Time = Field(examples=["2026-03-02T00:00:00Z"])
 
 
 class SeriesQuery(Question):
+    """One point's gases over a range, for a chart."""
+
     point: Id
     start: Time = Field(examples=["2026-03-01T00:00:00Z"])
     end: Time = Field(examples=["2026-03-02T00:00:00Z"])
@@ -101,11 +117,11 @@ async def list_readings(
     gateway: GatewayDep, query: Annotated[ReadingsQuery, Query()]
 ) -> Page[Reading]:
     """Readings in order of time, with validity and span calibrations applied."""
-    selection, after = await query.selection(gateway), query.after(_POSITION)
+    selection = await query.selection(gateway)
+    after = query.after(_POSITION)
+    descending = query.order == "desc"
     async with gateway.query_slots, gateway.engine.connect() as connection:
-        # A rare flag or gas can send the search through every reading.
-        await connection.execute(text(f"SET LOCAL statement_timeout = '{_MAX_SEARCH_S}s'"))
-        descending = query.order == "desc"
+        await limit_statements(connection, _MAX_SEARCH_S)
         found = await readings.find(
             connection, gateway.gases, selection, query.limit + 1, after, descending=descending
         )
@@ -120,11 +136,12 @@ async def list_readings(
 async def export_readings(
     gateway: GatewayDep, query: Annotated[CsvQuery, Query()]
 ) -> StreamingResponse:
-    """One line for each gas of each reading, streamed."""
+    """Export readings as CSV, streamed, with one line for each gas of each reading."""
     selection = await query.selection(gateway)
-    if (query.end - query.start).total_seconds() > MAX_CSV_DAYS * 86400:
+    if query.end - query.start > timedelta(days=MAX_PERIOD_DAYS):
         raise InputError(
-            f"the range is longer than the limit of {MAX_CSV_DAYS} days for CSV; ask for it in parts"
+            f"the range is longer than the limit of {MAX_PERIOD_DAYS} days for CSV; "
+            "ask for it in parts"
         )
     headers = {"Content-Disposition": 'attachment; filename="readings.csv"'}
     return StreamingResponse(_csv(gateway, selection), media_type="text/csv", headers=headers)
@@ -132,7 +149,10 @@ async def export_readings(
 
 @router.get("/series")
 async def get_series(gateway: GatewayDep, query: Annotated[SeriesQuery, Query()]) -> Series:
-    """A point's concentrations in at most `max_steps` steps, each with its mean, least and greatest."""
+    """A point's concentrations over time, for a chart.
+
+    There are at most `max_steps` steps, each with its mean, least and greatest.
+    """
     if query.end <= query.start:
         raise InputError(
             f"end = {query.end.isoformat()} must be after start = {query.start.isoformat()}"
@@ -156,8 +176,8 @@ async def _csv(gateway: Gateway, selection: readings.Selection) -> AsyncIterator
 
 
 def _lines(reading: Reading) -> Iterator[list[object]]:
-    first, last = (
-        [getattr(reading, name) for name in names] for names in (_READING_COLUMNS, _LAST_COLUMNS)
-    )
+    first = [getattr(reading, name) for name in _READING_COLUMNS]
+    last = [getattr(reading, name) for name in _LAST_COLUMNS]
     for gas, value in reading.gases.items():
-        yield [*first, gas, *(getattr(value, name) for name in _GAS_COLUMNS), *last]
+        of_gas = [getattr(value, name) for name in _GAS_COLUMNS]
+        yield [*first, gas, *of_gas, *last]

@@ -28,12 +28,14 @@ _FILES: dict[int | str, dict[str, Any]] = {
 
 @router.get("/report", response_class=Response, responses=_FILES)
 async def get_report(gateway: GatewayDep, query: Annotated[ReportQuery, Query()]) -> Response:
-    """Totals, abatement, checks, invalid periods and alarms, as a page that is ready to print, a workbook or CSV."""
+    """Report a period's totals, abatement, checks, invalid periods and alarms.
+
+    It comes as a page that is ready to print, as a workbook, or as CSV.
+    """
     if query.table and query.format != "csv":
         raise InputError("table chooses a part of the CSV form; give format=csv with it")
-    return await asyncio.to_thread(
-        _file, await emissions_report(gateway, query), query.format, query.table
-    )
+    document = await emissions_report(gateway, query)
+    return await asyncio.to_thread(_file, document, query.format, query.table)
 
 
 @router.post("/stack-test", response_model=Worksheet, responses=_FILES)
@@ -45,25 +47,32 @@ async def work_out_stack_test(
     The algebra is recalled, and the software certifies nothing.
     """
     sheet = await worksheet(gateway, test)
-    return (
-        sheet
-        if format == "json"
-        else await asyncio.to_thread(_file, worksheet_document(gateway, sheet), format)
-    )
+    if format == "json":
+        return sheet
+    return await asyncio.to_thread(_file, worksheet_document(gateway, sheet), format)
 
 
 def _file(document: ReportDocument, format: ReportFormat, table: str | None = None) -> Response:
+    """A document as a page to show, or as a file to download."""
     from fabtir_gateway.reports import sheets  # openpyxl would slow the gateway's start
 
     if format == "csv":
         content = sheets.to_csv(document, table)
+    elif format == "html":
+        content = page.to_html(document)
     else:
-        content = page.to_html(document) if format == "html" else sheets.to_xlsx(document)
-    start, end = (time.astimezone(document.zone).date() for time in (document.start, document.end))
-    name = "-".join(filter(None, ("fabtir", document.name, table, f"{start}-to-{end}")))
+        content = sheets.to_xlsx(document)
+    disposition = "inline" if format == "html" else "attachment"
     headers = {
-        "Content-Disposition": f'{"inline" if format == "html" else "attachment"}; filename="{name}.{format}"',
+        "Content-Disposition": f'{disposition}; filename="{_file_stem(document, table)}.{format}"',
         "Content-Security-Policy": page.POLICY,
         "X-Content-Type-Options": "nosniff",
     }
     return Response(content, media_type=_MEDIA_TYPES[format], headers=headers)
+
+
+def _file_stem(document: ReportDocument, table: str | None) -> str:
+    start = document.start.astimezone(document.zone).date()
+    end = document.end.astimezone(document.zone).date()
+    name = f"{document.name}-{table}" if table else document.name
+    return f"fabtir-{name}-{start}-to-{end}"

@@ -24,11 +24,16 @@ router = APIRouter(prefix="/runs", tags=["process runs"])
 _POSITION = TypeAdapter(tuple[Time, Id])
 _CSV_BODY = {
     "schema": {"type": "string"},
-    "example": "run,tool,start,end,recipe,CF4 (g)\nlot-1,etch-1,2026-03-01 08:00:00,2026-03-01 08:01:10,oxide,0.37\n",
+    "example": (
+        "run,tool,start,end,recipe,CF4 (g)\n"
+        "lot-1,etch-1,2026-03-01 08:00:00,2026-03-01 08:01:10,oxide,0.37\n"
+    ),
 }
 
 
 class RunsQuery(PageQuery):
+    """Which runs to list."""
+
     start: Time | None = None
     """A run is in the range if it starts there."""
     end: Time | None = None
@@ -37,12 +42,14 @@ class RunsQuery(PageQuery):
 
 
 class StoreQuery(Question):
+    """How to treat runs that are stored already."""
+
     replace: Reason | None = None
     """Why runs that differ from the stored ones may replace them. The old ones are kept."""
 
 
 class ImportQuery(StoreQuery):
-    """Each is needed only where the file leaves it open."""
+    """How to read a CSV file. Each is needed only where the file leaves it open."""
 
     decimal: Literal[".", ","] | None = None
     date_order: DateOrder | None = None
@@ -50,6 +57,8 @@ class ImportQuery(StoreQuery):
 
 
 class WithdrawQuery(Question):
+    """Which run to withdraw, and why."""
+
     tool: Id
     id: Name
     reason: Reason
@@ -57,7 +66,7 @@ class WithdrawQuery(Question):
 
 @router.get("")
 async def list_runs(gateway: GatewayDep, query: Annotated[RunsQuery, Query()]) -> Page[StoredRun]:
-    """In order of their start."""
+    """List process runs, in order of their start."""
     await gateway.check_ids(tool=query.tool)
     after = query.after(_POSITION)
     async with gateway.engine.connect() as connection:
@@ -77,7 +86,10 @@ async def list_runs(gateway: GatewayDep, query: Annotated[RunsQuery, Query()]) -
 async def add_runs(
     gateway: GatewayDep, caller: Operator, query: Annotated[StoreQuery, Query()], body: NewRuns
 ) -> RunsStored:
-    """All are stored, or none. Sending a run again changes nothing. Needs the operate scope."""
+    """Store process runs: all of them, or none.
+
+    Sending a run again changes nothing. Needs the operate scope.
+    """
     offered = [store.Offered(run, f"runs.{index}") for index, run in enumerate(body.runs)]
     return await store.store(gateway, offered, caller.name, query.replace)
 
@@ -88,8 +100,12 @@ async def add_runs(
 async def import_runs(
     gateway: GatewayDep, caller: Operator, query: Annotated[ImportQuery, Query()], request: Request
 ) -> RunsStored:
-    """The same, from a CSV file as the body. Times without a zone are the site's. Needs the operate scope."""
-    data, zone = await request.body(), ZoneInfo(gateway.site.timezone)
+    """Store process runs from a CSV file, which is the body: all of them, or none.
+
+    Times without a zone are the site's. Needs the operate scope.
+    """
+    data = await request.body()
+    zone = ZoneInfo(gateway.site.timezone)
     offered, ignored = await asyncio.to_thread(
         read_runs, data, zone, query.decimal, query.date_order, query.encoding
     )

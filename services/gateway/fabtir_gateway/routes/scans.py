@@ -1,8 +1,7 @@
-"""From a reading down to its versions, its raw signal and its fit; and the fit of a live scan or of a file."""
+"""From a reading down to its revisions, signal and fit; and the fit of a live scan or a file."""
 
 import asyncio
-from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
@@ -14,22 +13,24 @@ from fabtir.errors import InputError, NotFoundError
 from fabtir.formats import Hints, parse
 from fabtir.messages.methods import GetCatalog
 from fabtir.messages.scans import Scan
-from fabtir.spectroscopy.data import Cell
+from fabtir.spectroscopy.data import Cell, Measurement
 from fabtir.text.names import Id, Name
 from fabtir.text.wording import one_of
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.routes.library import FILE_BODY, uploaded_file
+from fabtir_gateway.routes.uploads import FILE_BODY, uploaded_file
 from fabtir_gateway.storage import readings
 from fabtir_gateway.trace import archive, fits
 
 router = APIRouter(tags=["scans"])
 
-MAX_SIGNAL_POINTS = 2**17
-_MAX_REVISIONS = 1000
+MAX_SIGNAL_POINTS = 2**17  # bounds an answer to a few megabytes of JSON
+_MAX_REVISIONS = 1000  # `readings.find` needs a limit; each takes a reprocessing job
 _JCAMP = "chemical/x-jcamp-dx"
 
 
 class FitQuery(Question):
+    """How to fit a scan, and what to give besides."""
+
     version: Id | None = None
     """Another method version to fit with."""
     identify: bool = False
@@ -39,6 +40,8 @@ class FitQuery(Question):
 
 
 class FileQuery(FitQuery, Hints):
+    """How to read an uploaded file, and fit one of its scans."""
+
     method: Id
     name: Name = "the file"
     """For messages."""
@@ -52,6 +55,15 @@ class FileQuery(FitQuery, Hints):
     pressure_kpa: float | None = Field(default=None, gt=0)
 
 
+class _Upload(NamedTuple):
+    """The chosen scan of an uploaded file, and what the answer says of that file."""
+
+    scan: Scan
+    background: Scan | None
+    format: str
+    scan_count: int
+
+
 @router.get("/scans/{instrument}/{scan_id}")
 async def trace_scan(gateway: GatewayDep, instrument: Id, scan_id: Id) -> ScanTrace:
     """Every revision of a reading, and what the archive holds of it."""
@@ -61,19 +73,22 @@ async def trace_scan(gateway: GatewayDep, instrument: Id, scan_id: Id) -> ScanTr
         archived = await archive.holds(connection, instrument, scan_id)
         if not (revisions or archived):
             raise NotFoundError(f"there is no scan {scan_id!r} of {instrument!r}")
-        described = (
-            revisions[-1] if revisions else await archive.require(connection, instrument, scan_id)
-        )
-        background = described.background_id
-        return ScanTrace(
-            instrument=instrument,
-            scan_id=scan_id,
-            revisions=revisions,
-            archived=archived,
-            background_id=background,
-            background_archived=background is not None
-            and await archive.holds(connection, instrument, background),
-        )
+        if revisions:
+            background_id = revisions[-1].background_id
+        else:
+            scan = await archive.require(connection, instrument, scan_id)
+            background_id = scan.background_id
+        background_archived = False
+        if background_id is not None:
+            background_archived = await archive.holds(connection, instrument, background_id)
+    return ScanTrace(
+        instrument=instrument,
+        scan_id=scan_id,
+        revisions=revisions,
+        archived=archived,
+        background_id=background_id,
+        background_archived=background_archived,
+    )
 
 
 @router.get("/scans/{instrument}/{scan_id}/signal")
@@ -84,9 +99,8 @@ async def get_signal(
     max_points: Annotated[int, Query(ge=2, le=MAX_SIGNAL_POINTS)] = MAX_SIGNAL_POINTS,
 ) -> Signal:
     """The archived interferogram, or the spectrum where the instrument gave nothing else."""
-    return await asyncio.to_thread(
-        fits.signal, await _archived(gateway, instrument, scan_id), max_points
-    )
+    scan = await _archived(gateway, instrument, scan_id)
+    return await asyncio.to_thread(fits.signal, scan, max_points)
 
 
 @router.get(
@@ -95,8 +109,12 @@ async def get_signal(
     responses={200: {"content": {_JCAMP: {}}}},
 )
 async def get_scan_file(gateway: GatewayDep, instrument: Id, scan_id: Id) -> Response:
-    """As JCAMP-DX, which `fabtir analyze` reads. Its background comes from this route too, by its own id."""
-    data = await asyncio.to_thread(fits.to_jcamp, await _archived(gateway, instrument, scan_id))
+    """Download an archived scan as JCAMP-DX, which `fabtir analyze` reads.
+
+    Its background comes from this route too, by its own id.
+    """
+    scan = await _archived(gateway, instrument, scan_id)
+    data = await asyncio.to_thread(fits.to_jcamp, scan)
     headers = {"Content-Disposition": f'attachment; filename="{instrument}-{scan_id}.jdx"'}
     return Response(data, media_type=_JCAMP, headers=headers)
 
@@ -112,67 +130,75 @@ async def fit_scan(
     async with gateway.engine.connect() as connection:
         selection = readings.Selection(start=scan.start, instrument=instrument, scan_id=scan_id)
         stored = await readings.find(connection, gateway.gases, selection, 1)
-    return await _fit(gateway, scan, None, query, stored[0].method_version if stored else None)
+    version = stored[0].method_version if stored else None
+    return await _fit(gateway, scan, query, version)
 
 
 @router.get("/points/{point}/fit")
 async def fit_latest_scan(
     gateway: GatewayDep, point: Id, query: Annotated[FitQuery, Query()]
 ) -> ScanFit:
-    """The point's live scan, archived or not. While its instrument is elsewhere, its last archived one."""
+    """Fit a point's live scan, archived or not.
+
+    While its instrument is elsewhere, its last archived scan is fitted.
+    """
     await gateway.check_ids(point=[point])
-    return await _fit(gateway, await fits.latest_scan(gateway, point), None, query, None)
+    scan = await fits.latest_scan(gateway, point)
+    return await _fit(gateway, scan, query)
 
 
 @router.post("/analyses", openapi_extra=FILE_BODY)
 async def analyse_file(
     gateway: GatewayDep, request: Request, query: Annotated[FileQuery, Query()]
 ) -> FileFit:
-    """The body is a spectrometer's file, of at most 32 MiB. Nothing is stored."""
-    body, now = await uploaded_file(request), gateway.clock.now()
+    """Fit a spectrometer's file, which is the body, of at most 32 MiB. Nothing is stored."""
+    body = await uploaded_file(request)
+    now = gateway.clock.now()
     catalog = await ask(gateway.bus, GetCatalog())
     version = query.version or catalog.version_at(query.method, now)
     if version is None:
-        raise NotFoundError(
-            f"no method {query.method!r} is active; {one_of(query.method, list(catalog.activations))}"
-        )
+        hint = one_of(query.method, list(catalog.activations))
+        raise NotFoundError(f"no method {query.method!r} is active; {hint}")
     async with gateway.query_slots:
-        scan, background, form, count = await asyncio.to_thread(_read, gateway, body, query)
-    return FileFit(
-        **dict(await _fit(gateway, scan, background, query, version)), format=form, scans=count
-    )
+        upload = await asyncio.to_thread(_read_upload, gateway, body, query)
+    fit = await _fit(gateway, upload.scan, query, version, upload.background)
+    return FileFit(**dict(fit), format=upload.format, scans=upload.scan_count)
 
 
-def _read(gateway: Gateway, body: bytes, query: FileQuery) -> tuple[Scan, Scan | None, str, int]:
-    split = len(body) - query.background_bytes
-    if split < 0:
+def _read_upload(gateway: Gateway, body: bytes, query: FileQuery) -> _Upload:
+    """Parse a body that holds a sample's file, and perhaps a background's after it."""
+    sample_bytes = len(body) - query.background_bytes
+    if sample_bytes < 0:
         raise InputError(
             f"background_bytes = {query.background_bytes} is more than the body's {len(body)} bytes"
         )
-    document = parse(body[:split], query.name, query)
-    count, background = len(document.scans), document.background
+    document = parse(body[:sample_bytes], query.name, query)
+    count = len(document.scans)
     if query.index >= count:
         raise InputError(
             f"{query.name} holds {count} sample scans, so none has the index {query.index}"
         )
+    measured_background = document.background
     if query.background_bytes:
-        other = parse(body[split:], "the background", query)
-        if other.background is None and len(other.scans) != 1:
-            raise InputError(
-                f"the background file holds {len(other.scans)} scans; it must be exactly one"
-            )
-        background = other.background or other.scans[0]
-    cell = Cell(
-        **{key: getattr(query, key) or value for key, value in asdict(document.cell).items()}
-    )
+        measured_background = _read_background(body[sample_bytes:], query)
+
+    cell = Cell(query.path_m, query.temperature_k, query.pressure_kpa).or_else(document.cell)
     now = gateway.clock.now()
     scan = fits.uploaded(document.scans[query.index], query.method, cell, now)
-    return (
-        scan,
-        fits.uploaded(background, query.method, cell, now) if background else None,
-        document.format,
-        count,
-    )
+    background = None
+    if measured_background:
+        background = fits.uploaded(measured_background, query.method, cell, now)
+    return _Upload(scan, background, document.format, count)
+
+
+def _read_background(data: bytes, hints: Hints) -> Measurement:
+    """The background that a file names as such, or else its only scan."""
+    document = parse(data, "the background", hints)
+    if document.background is None and len(document.scans) != 1:
+        raise InputError(
+            f"the background file holds {len(document.scans)} scans; it must be exactly one"
+        )
+    return document.background or document.scans[0]
 
 
 async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Scan:
@@ -181,14 +207,18 @@ async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Scan:
 
 
 async def _fit(
-    gateway: Gateway, scan: Scan, background: Scan | None, query: FitQuery, version: str | None
+    gateway: Gateway,
+    scan: Scan,
+    query: FitQuery,
+    usual_version: str | None = None,
+    background: Scan | None = None,
 ) -> ScanFit:
-    version = query.version or version
+    """Fit a scan as the query asks. The analyzer finds a version or background that is `None`."""
     return await fits.fit(
         gateway,
         scan,
         background,
-        version,
+        query.version or usual_version,
         identify=query.identify,
         signal_points=query.signal_points,
     )

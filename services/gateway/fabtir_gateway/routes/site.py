@@ -41,18 +41,18 @@ async def list_points(gateway: GatewayDep) -> Page[PointInfo]:
 
 @router.get("/points/{point}")
 async def get_point(gateway: GatewayDep, point: Id) -> PointInfo:
+    """One point with its latest sample."""
     await gateway.check_ids(point=[point])
     if point not in gateway.points:
         raise NotFoundError(f"point {point!r} has readings, but is not in this gateway's site file")
-    return (await _with_latest(gateway, [point]))[0]
+    (info,) = await _with_latest(gateway, [point])
+    return info
 
 
 async def _with_latest(gateway: Gateway, points: list[str]) -> list[PointInfo]:
     async with gateway.engine.connect() as connection:
-        latest = {
-            reading.point: reading
-            for reading in await readings.latest(connection, gateway.gases, points)
-        }
+        found = await readings.latest(connection, gateway.gases, points)
+    latest = {reading.point: reading for reading in found}
     return [
         gateway.points[point].model_copy(update={"latest": latest.get(point)}) for point in points
     ]

@@ -27,7 +27,10 @@ async def get_validity(
 async def set_validity(
     gateway: GatewayDep, caller: Operator, ruling: validity.Ruling
 ) -> InstrumentValidity:
-    """Invalidate, doubt or restore a period. No reading is changed or deleted. Needs the operate scope."""
+    """Invalidate, doubt or restore a period.
+
+    No reading is changed or deleted. Needs the operate scope.
+    """
     return (await ask(gateway.bus, validity.SetValidity(ruling=ruling, actor=caller.name))).value
 
 

@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
+import math
 from datetime import datetime, timedelta
 
 import nats.js.errors
 import numpy as np
 from nats.aio.msg import Msg
 from pydantic import ValidationError
-from sqlalchemy import text
 
 from fabtir.api.scans import ScanFit, Signal
 from fabtir.bus import Bus, ask
@@ -21,10 +21,11 @@ from fabtir.messages.analysis import Analyze
 from fabtir.messages.scans import Scan
 from fabtir.spectroscopy.data import Cell, Measurement
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.trace import archive
 
-ANALYSIS_TIMEOUT_S = 60.0
+ANALYSIS_TIMEOUT_S = 60.0  # half of what clients wait, so that they are told the cause
 MAX_UPLOAD_POINTS = 2**20  # the analyzer's live scans wait while it fits one
-_UPLOAD = "upload"
+_UPLOAD = "upload"  # stands for the instrument, point and scan id that a file lacks
 
 
 async def fit(
@@ -36,6 +37,7 @@ async def fit(
     identify: bool,
     signal_points: int,
 ) -> ScanFit:
+    """Have an analyzer fit a scan, with its curves. With `signal_points`, add its raw signal."""
     request = Analyze.of(scan, background, method_version=version, curves=True, identify=identify)
     answer = await ask(gateway.bus, request, ANALYSIS_TIMEOUT_S)
     shown = await asyncio.to_thread(signal, scan, signal_points) if signal_points else None
@@ -45,64 +47,76 @@ async def fit(
 
 
 def signal(scan: Scan, max_points: int) -> Signal:
+    """A scan's raw signal, for a plot of at most `max_points`.
+
+    A longer one is cut into blocks, which keep their least and greatest points, so no peak is lost.
+    """
     x, y = axis_and_values(scan.measurement())
-    size, y = y.size, np.nan_to_num(y)
+    size = y.size
+    y = np.nan_to_num(y)
     if size > max_points:
-        width = -(-size // max(max_points // 2, 1))
-        stretches = np.pad(y, (0, -size % width), "edge").reshape(-1, width)
-        firsts = width * np.arange(len(stretches))
-        kept = np.union1d(firsts + stretches.argmin(axis=1), firsts + stretches.argmax(axis=1))
-        x, y = x[kept], y[kept]
+        block_size = math.ceil(size / max(max_points // 2, 1))
+        padding = -size % block_size
+        blocks = np.pad(y, (0, padding), "edge").reshape(-1, block_size)
+        starts = block_size * np.arange(len(blocks))
+        kept = np.union1d(starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1))
+        x = x[kept]
+        y = y[kept]
     return Signal(content=scan.content, optics=scan.optics, points=size, x=x.tolist(), y=y.tolist())
 
 
 def to_jcamp(scan: Scan) -> bytes:
-    """With the optics and the cell, so that `fabtir analyze` needs only the method and the background."""
+    """A scan as a JCAMP-DX file.
+
+    It has the optics and the cell, so `fabtir analyze` needs only the method and the background.
+    """
     source = Document("fabtir archive", cell=scan.cell, acquired_at=scan.start)
     return jcamp.write({f"{scan.instrument} {scan.scan_id}": scan.measurement()}, source)
 
 
 async def latest_scan(gateway: Gateway, point: str) -> Scan:
-    """The instrument's last scan if that is of this point; else, or if it is newer, the point's last archived one."""
-    info = gateway.points.get(point)
-    live = await _last_sent(gateway.bus, info.instrument) if info and info.instrument else None
-    if live and (live.point != point or live.purpose == "background"):
-        live = None
-    select = text("""
-        SELECT scan FROM gateway.archive
-        WHERE point = :point AND kind = 'sample' AND start_at > coalesce(CAST(:after AS timestamptz), '-infinity')
-        ORDER BY start_at DESC LIMIT 1
-    """)
+    """A point's newest scan: its instrument's last, if of this point, or else an archived one."""
+    live = await _live_scan(gateway, point)
     async with gateway.engine.connect() as connection:
-        newer = await connection.scalar(
-            select, {"point": point, "after": live.start if live else None}
+        newer = await archive.newest_sample(connection, point, after=live.start if live else None)
+    scan = newer or live
+    if scan is None:
+        raise NotFoundError(
+            f"no scan of {point!r} is at hand: its instrument is elsewhere, or sends only results"
         )
-    if found := Scan.decode(newer) if newer else live:
-        return found
-    raise NotFoundError(
-        f"no scan of {point!r} is at hand: its instrument is elsewhere, or sends only results"
-    )
+    return scan
+
+
+async def _live_scan(gateway: Gateway, point: str) -> Scan | None:
+    info = gateway.points.get(point)
+    if info is None or not info.instrument:
+        return None
+    scan = await _last_sent(gateway.bus, info.instrument)
+    if scan is None or scan.point != point or scan.purpose == "background":
+        return None
+    return scan
 
 
 async def _last_sent(bus: Bus, instrument: str) -> Scan | None:
+    """An instrument's last scan in NATS, or `None` if there is none that can be read."""
     with (
         unavailable("reading the last scan"),
         contextlib.suppress(nats.js.errors.NotFoundError, InputError),
     ):
         raw = await bus.jetstream.get_last_msg(stream_of(Scan), f"fabtir.{Scan.KIND}.{instrument}")
-        return Scan.decode(
-            await bus.unpack(Msg(bus.client, data=raw.data or b"", headers=raw.headers))
-        )
+        message = Msg(bus.client, data=raw.data or b"", headers=raw.headers)
+        return Scan.decode(await bus.unpack(message))
     return None
 
 
 def uploaded(measurement: Measurement, method: str, cell: Cell, now: datetime) -> Scan:
-    size = axis_and_values(measurement)[1].size
-    if size > MAX_UPLOAD_POINTS:
+    """A file's measurement as a scan that an analyzer can be asked to fit."""
+    _, values = axis_and_values(measurement)
+    if values.size > MAX_UPLOAD_POINTS:
         raise InputError(
-            f"the scan has {size:,} points; the limit here is {MAX_UPLOAD_POINTS:,}. Use `fabtir analyze`"
+            f"the scan has {values.size:,} points; the limit here is {MAX_UPLOAD_POINTS:,}. "
+            "Use `fabtir analyze`"
         )
-    names = dict.fromkeys(("instrument", "point", "scan_id"), _UPLOAD)
     try:
         return Scan.of(
             measurement,
@@ -110,7 +124,9 @@ def uploaded(measurement: Measurement, method: str, cell: Cell, now: datetime) -
             cell=cell,
             start=now,
             end=now + timedelta(seconds=1),
-            **names,
+            instrument=_UPLOAD,
+            point=_UPLOAD,
+            scan_id=_UPLOAD,
         )
     except ValidationError as error:
         first = error.errors()[0]
