@@ -1,8 +1,8 @@
 """Alarms on readings: delay, hysteresis, late data, restarts and a second gateway."""
 
-import asyncio
 import re
 
+import nats.js.errors
 import pytest
 from sqlalchemy import text
 
@@ -16,13 +16,23 @@ from tests.gateway.support import KG_PER_PPM_S, SITE, at, result, start_gateway
 from tests.support import eventually
 
 LIMITS = f"""
-[alarms]
-concentration = [{{ gas = "cf4", above_ppm = 100, points = ["roof"], delay_s = 3, clear_delay_s = 2 }}]
-mass_rate = [{{ gas = "CF4", above_kg_per_h = {500 * KG_PER_PPM_S * 3600}, delay_s = 0, severity = "critical" }}]
+[[alarms.concentration]]
+gas = "cf4"
+above_ppm = 100
+points = ["roof"]
+delay_s = 3
+clear_delay_s = 2
+
+[[alarms.mass_rate]]
+gas = "CF4"
+above_kg_per_h = {500 * KG_PER_PPM_S * 3600}
+delay_s = 0
+severity = "critical"
 """
 
 
 def series(start, values, point="roof", **fields):
+    """A reading of CF4 each second."""
     return [result(start + i, 1, {"CF4": ppm}, point, **fields) for i, ppm in enumerate(values)]
 
 
@@ -31,16 +41,11 @@ async def test_a_limit_has_delay_and_hysteresis(settings):
         assert await judged(api, *series(0, [150, 150, 50, 150, 150, 95, 150, 50])) == []
 
         (alarm,) = await judged(api, *series(8, [150, 160, 170]))
-        assert (alarm["kind"], alarm["subject"], alarm["gas"], alarm["value"]) == (
-            "concentration",
-            "roof",
-            "CF4",
-            170,
-        )
+        assert (alarm["kind"], alarm["subject"]) == ("concentration", "roof")
+        assert (alarm["gas"], alarm["value"]) == ("CF4", 170)
         assert alarm["since"] == "2025-03-01T00:00:08Z"
-        assert (await api.get(f"scans/ftir/{alarm['scan_id']}"))["revisions"][0]["gases"]["CF4"][
-            "ppm"
-        ] == 170
+        trace = await api.get(f"scans/ftir/{alarm['scan_id']}")
+        assert trace["revisions"][0]["gases"]["CF4"]["ppm"] == 170
 
         assert await judged(api, *series(11, [95, 95, 95, 95, 50, 95, 50])) == [alarm]
         assert await judged(api, *series(18, [50])) == []
@@ -61,9 +66,8 @@ async def test_a_mass_rate_is_concentration_times_flow(settings):
 async def test_old_data_neither_raises_nor_clears(settings):
     async with start_gateway(settings, SITE + LIMITS, VirtualClock(at(1000))) as api:
         assert await judged(api, *series(0, [400] * 10)) == []  # too old
-        assert (
-            await judged(api, *series(800, [400] * 10 + [1] * 5)) == []
-        )  # a spool drains: over when it is heard of
+        # A spool drains, and the excursion is over when it is heard of.
+        assert await judged(api, *series(800, [400] * 10 + [1] * 5)) == []
         assert await judged(api, *series(750, [400] * 10)) == []  # recent, but not the newest
         (alarm,) = await judged(api, *series(900, [400] * 3))
         assert await judged(api, *series(100, [1] * 10), *series(880, [1] * 10)) == [alarm]
@@ -75,35 +79,32 @@ async def test_an_alarm_and_its_acknowledgement_survive_a_restart(settings, bus)
     async with start_gateway(settings, SITE + LIMITS, clock) as api:
         (alarm,) = await judged(api, *series(0, [1, 1, 1, 400, 400, 400]))
         path = f"/api/v1/alarms/{alarm['id']}/acknowledge"
-        reader = {"Authorization": f"Bearer {(await api.new_key('read'))['key']}"}
+        key = await api.new_key("read")
+        reader = {"Authorization": f"Bearer {key['key']}"}
         assert (await api.http.post(path, headers=reader)).status_code == 403
-        seen = (await api.http.post(path, json={"note": "<b>on it</b>"})).json()
-        assert (seen["acknowledged_by"], seen["note"], seen["cleared_at"]) == (
-            "admin",
-            "<b>on it</b>",
-            None,
-        )
-        assert (await api.http.post(path)).json() == seen
+        acknowledged = (await api.http.post(path, json={"note": "<b>on it</b>"})).json()
+        assert acknowledged["acknowledged_by"] == "admin"
+        assert acknowledged["note"] == "<b>on it</b>"
+        assert acknowledged["cleared_at"] is None
+        assert (await api.http.post(path)).json() == acknowledged
         assert (await api.http.post("/api/v1/alarms/99/acknowledge")).status_code == 404
 
         async def audited():
-            last = await bus.jetstream.get_last_msg("EVENTS", "fabtir.event.audit.site")
+            try:
+                last = await bus.jetstream.get_last_msg("EVENTS", "fabtir.event.audit.site")
+            except (nats.js.errors.NotFoundError, TimeoutError):
+                return False
             return "on it" in AuditEntry.decode(last.data).detail
 
-        await eventually(lambda: _quietly(audited))
+        await eventually(audited)
 
     async with start_gateway(settings, SITE + LIMITS, clock) as api:
-        assert await judged(api, *series(6, [400])) == [seen]
-        assert (await api.get("alarms", start=at(500), end=at(600)))["items"] == [seen]
+        assert await judged(api, *series(6, [400])) == [acknowledged]
+        assert (await api.get("alarms", start=at(500), end=at(600)))["items"] == [acknowledged]
         assert (await api.get("alarms", end=at(50)))["items"] == []
 
     async with start_gateway(settings, SITE, clock) as api:  # the rule is gone
         assert await judged(api) == []
-
-
-async def _quietly(probe):
-    (outcome,) = await asyncio.gather(probe(), return_exceptions=True)
-    return outcome is True
 
 
 async def test_a_second_gateway_takes_over_and_raises_nothing_twice(settings):
@@ -124,54 +125,46 @@ async def test_a_second_gateway_takes_over_and_raises_nothing_twice(settings):
 
 async def test_a_unit_that_reports_itself_down_raises_one_alarm(settings):
     async with start_gateway(settings, SITE, VirtualClock(at(100))) as api:
-        idle = [
-            series(0, [0] * 2, point, abatement_up=False)
-            for point in ("etch-out", "scrubber-in", "scrubber-out")
-        ]
-        assert (
-            await judged(api, *(one for each in idle for one in each)) == []
-        )  # 2 s, though seen three times
+        two_seconds_thrice = []
+        for point in ("etch-out", "scrubber-in", "scrubber-out"):
+            two_seconds_thrice += series(0, [0] * 2, point, abatement_up=False)
+        assert await judged(api, *two_seconds_thrice) == []
         (alarm,) = await judged(api, *series(2, [0], "scrubber-in", abatement_up=False))
 
     assert (alarm["kind"], alarm["subject"]) == ("abatement_down", "scrubber")
 
 
 def through_the_scrubber(start, inlet_ppm, dre, lag_s):
-    """The outlet trails the inlet, and is diluted tenfold. The unit's status says that all is well."""
-    outlet_ppm = [ppm * (1 - dre) / 10 for ppm in [0] * lag_s + inlet_ppm[: len(inlet_ppm) - lag_s]]
-    return [
-        result(
-            start + i,
-            1,
-            {"CF4": {"ppm": ppm + noise, "sigma_ppm": 0.2}},
-            point,
-            flow=flow,
-            abatement_up=True,
-        )
-        for point, values, flow in (
-            ("scrubber-in", inlet_ppm, Flow(slm=50)),
-            ("scrubber-out", outlet_ppm, Flow(slm=500)),
-        )
-        for i, (ppm, noise) in enumerate(zip(values, [0.3, -0.2, 0.4] * len(values), strict=False))
-    ]
+    """Readings of an inlet, and of an outlet that trails it and is diluted tenfold.
+
+    The unit's status says that all is well.
+    """
+    delayed_ppm = ([0] * lag_s + inlet_ppm)[: len(inlet_ppm)]
+    outlet_ppm = [ppm * (1 - dre) / 10 for ppm in delayed_ppm]
+    noise_ppm = (0.3, -0.2, 0.4)
+    results = []
+    for point, values, flow in (
+        ("scrubber-in", inlet_ppm, Flow(slm=50)),
+        ("scrubber-out", outlet_ppm, Flow(slm=500)),
+    ):
+        for second, ppm in enumerate(values):
+            gases = {"CF4": {"ppm": ppm + noise_ppm[second % 3], "sigma_ppm": 0.2}}
+            results.append(result(start + second, 1, gases, point, flow=flow, abatement_up=True))
+    return results
 
 
 async def test_dre_ignores_idle_tools_and_recipe_edges_and_holds_until_it_is_seen_to_be_well(
     settings,
 ):
-    run = (
-        [0] * 12 + [12_000] * 5 + [400] * 35 + [0] * 12
-    )  # a burst of unreacted gas, then the plasma
+    # A burst of unreacted gas, then the plasma.
+    run = [0] * 12 + [12_000] * 5 + [400] * 35 + [0] * 12
     site = SITE + "[alarms]\nmax_age_s = 1000\ndre = [{ clear_delay_s = 5 }]"
     async with start_gateway(settings, site, VirtualClock(at(500))) as api:
-        for second in range(
-            0, len(run), 16
-        ):  # in parts, as an alarm that came and went in one would not show
-            part = through_the_scrubber(0, run, dre=0.9, lag_s=8)
-            assert (
-                await judged(api, *(r for r in part if at(second) <= r.start < at(second + 16)))
-                == []
-            )
+        sound = through_the_scrubber(0, run, dre=0.9, lag_s=8)
+        # In parts, as an alarm that came and went in one would not show.
+        for second in range(0, len(run), 16):
+            part = [each for each in sound if at(second) <= each.start < at(second + 16)]
+            assert await judged(api, *part) == []
 
         (alarm,) = await judged(api, *through_the_scrubber(64, run, dre=0.3, lag_s=2))
         assert (alarm["kind"], alarm["subject"], alarm["gas"]) == ("dre", "scrubber", "CF4")
@@ -187,9 +180,8 @@ async def test_dre_alarms_when_a_failure_saturates_the_outlet(settings):
     black = {"ppm": 900, "sigma_ppm": 1e6, "detection_limit_ppm": 30, "flags": ["saturated"]}
     inlet = [result(i, 1, {"CF4": 10_000}, "scrubber-in", flow=Flow(slm=50)) for i in range(100)]
     outlet = [result(i, 1, {"CF4": black}, "scrubber-out", flow=Flow(slm=500)) for i in range(100)]
-    async with start_gateway(
-        settings, SITE + "[alarms]\nmax_age_s = 1000\ndre = [{}]", VirtualClock(at(500))
-    ) as api:
+    site = SITE + "[alarms]\nmax_age_s = 1000\ndre = [{}]"
+    async with start_gateway(settings, site, VirtualClock(at(500))) as api:
         assert "dre" in [alarm["kind"] for alarm in await judged(api, *inlet, *outlet)]
 
 

@@ -34,12 +34,9 @@ def bearer(key):
 
 
 def subscribe(api, query="", key=ADMIN_KEY, **options):
-    return connect(
-        f"ws{api.url[4:]}/api/v1/live?{query}",
-        additional_headers=key and bearer(key),
-        proxy=None,
-        **options,
-    )
+    url = f"{api.url.replace('http', 'ws', 1)}/api/v1/live?{query}"
+    headers = bearer(key) if key else None
+    return connect(url, additional_headers=headers, proxy=None, **options)
 
 
 async def last_message(websocket):
@@ -51,28 +48,22 @@ async def last_message(websocket):
         return json.loads(message)
 
 
-async def test_every_route_needs_a_key_and_scopes_are_checked(api):
-    paths = (await api.http.get("/openapi.json", headers=NO_KEY)).json()["paths"]
-    routes = [
-        (method, re.sub(r"\{.*?\}", "x", path))
-        for path in paths
-        if "/api/" in path
-        for method in paths[path]
-    ]
-    reader, operator = [bearer((await api.new_key(scope))["key"]) for scope in ("read", "operate")]
+async def api_routes(api):
+    """Each operation's method, and its path with a made-up id."""
+    document = (await api.http.get("/openapi.json", headers=NO_KEY)).json()
+    routes = []
+    for path, operations in document["paths"].items():
+        if "/api/" in path:
+            routes += [(method, re.sub(r"\{.*?\}", "x", path)) for method in operations]
+    return routes
 
-    for method, path in routes:
+
+async def test_every_route_needs_a_key(api):
+    for method, path in await api_routes(api):
         for headers in (NO_KEY, bearer("fabtir_wrong")):
             refusal = await api.http.request(method, path, headers=headers)
-            assert (refusal.status_code, refusal.headers["www-authenticate"]) == (401, "Bearer"), (
-                path
-            )
-        if path.startswith("/api/v1/keys") or (
-            method != "get" and path.startswith("/api/v1/instruments")
-        ):
-            assert (await api.http.request(method, path, headers=reader)).status_code == 403, path
-    assert (await api.http.get("/api/v1/keys", headers=operator)).status_code == 403
-    assert (await api.http.get("/api/v1/points", headers=reader)).status_code == 200
+            assert refusal.status_code == 401, path
+            assert refusal.headers["www-authenticate"] == "Bearer", path
     for path in ("/healthz", "/readyz", "/metrics"):
         assert (await api.http.get(path, headers=NO_KEY)).status_code == 200
     for key in (None, "fabtir_wrong"):
@@ -83,32 +74,45 @@ async def test_every_route_needs_a_key_and_scopes_are_checked(api):
             assert websocket.close_code == 1008
 
 
+async def test_scopes_are_checked(api):
+    reader = bearer((await api.new_key("read"))["key"])
+    operator = bearer((await api.new_key("operate"))["key"])
+
+    for method, path in await api_routes(api):
+        is_command = method != "get" and path.startswith("/api/v1/instruments")
+        if is_command or path.startswith("/api/v1/keys"):
+            assert (await api.http.request(method, path, headers=reader)).status_code == 403, path
+    assert (await api.http.get("/api/v1/keys", headers=operator)).status_code == 403
+    assert (await api.http.get("/api/v1/points", headers=reader)).status_code == 200
+
+
 async def test_a_key_is_made_used_revoked_and_audited(api, bus, capsys):
-    async def fabtir(*words):
-        status = await asyncio.to_thread(
-            main, ["keys", *words, "--url", api.url, "--key", ADMIN_KEY]
-        )
+    async def fabtir_keys(*words):
+        arguments = ["keys", *words, "--url", api.url, "--key", ADMIN_KEY]
+        status = await asyncio.to_thread(main, arguments)
         return status, capsys.readouterr()
 
     async def note(batch):
         entries.extend((entry.actor, entry.action, entry.target) for entry in batch)
 
     entries = []
-    key = (await fabtir("create", "Robert'); DROP TABLE keys;--", "--scope", "operate"))[
-        1
-    ].out.strip()
+    name = "Robert'); DROP TABLE keys;--"
+    _, created = await fabtir_keys("create", name, "--scope", "operate")
+    key = created.out.strip()
     caller = (await api.http.get("/api/v1/whoami", headers=bearer(key))).json()
-    assert (caller["name"], caller["scope"]) == ("Robert'); DROP TABLE keys;--", "operate")
-    listing = (await fabtir("list"))[1].out
-    assert caller["key_id"] in listing and key not in listing
+    assert (caller["name"], caller["scope"]) == (name, "operate")
+    _, listing = await fabtir_keys("list")
+    assert caller["key_id"] in listing.out
+    assert key not in listing.out
 
     async with subscribe(api, key=key) as websocket:
         assert json.loads(await websocket.recv())["type"] == "ready"
-        await fabtir("revoke", caller["key_id"])
+        await fabtir_keys("revoke", caller["key_id"])
         assert (await api.http.get("/api/v1/whoami", headers=bearer(key))).status_code == 401
         assert "revoked" in (await last_message(websocket))["detail"]
-    status, output = await fabtir("revoke", "nothing")
-    assert status == 1 and "no key has the id" in output.err
+    status, refusal = await fabtir_keys("revoke", "nothing")
+    assert status == 1
+    assert "no key has the id" in refusal.err
     async with running(consume(bus, AuditEntry, "test", note)):
         await eventually(lambda: len(entries) == 2)
     assert sorted(entries) == [
@@ -122,22 +126,21 @@ async def test_anonymous_reads_are_for_loopback_alone(settings):
         async def status(path="points", **headers):
             return (await api.http.get(f"/api/v1/{path}", headers=NO_KEY | headers)).status_code
 
-        assert [await status(), await status("keys")] == [200, 401]
-        assert [await status(host="fab.example"), await status(origin="https://fab.example")] == [
-            401,
-            401,
-        ]
+        assert await status() == 200
+        assert await status("keys") == 401
+        assert await status(host="fab.example") == 401
+        assert await status(origin="https://fab.example") == 401
         async with subscribe(api, key=None) as websocket:
             assert json.loads(await websocket.recv())["type"] == "ready"
 
-        api.gateway.settings = api.gateway.settings.model_copy(
-            update={"host": "0.0.0.0"}
-        )  # as if bound to all
+        # As if it were bound to every address.
+        api.gateway.settings = api.gateway.settings.model_copy(update={"host": "0.0.0.0"})
         assert await status() == 401
 
 
 async def test_refusals_are_problems_that_name_the_cause(api):
-    await api.store(result(0), result(600 * 86400))
+    await api.store(result(0), result(600 * 86400), result(-900 * 86400))
+    century = "start=2000-01-01T00:00:00Z&end=2100-01-01T00:00:00Z"
     refusals = {
         "emissions?start=yesterday&end=2026-01-01T00:00:00Z": (422, "query.start = 'yesterday'"),
         "emissions?start=2025-01-01T00:00:00&end=2026-01-01T00:00:00Z": (422, "timezone"),
@@ -150,12 +153,8 @@ async def test_refusals_are_problems_that_name_the_cause(api):
         "readings?cursor=nonsense": (422, "cursor"),
         "readings.csv?start=2020-01-01T00:00:00Z&end=2026-01-01T00:00:00Z": (422, "366 days"),
         "nowhere": (404, "Not Found"),
+        f"emissions?{century}&group_by=hour": (422, "20000 rows"),
     }
-    await api.store(result(-900 * 86400))
-    refusals["emissions?start=2000-01-01T00:00:00Z&end=2100-01-01T00:00:00Z&group_by=hour"] = (
-        422,
-        "20000 rows",
-    )
 
     for path, (status, cause) in refusals.items():
         response = await api.http.get(f"/api/v1/{path}")
@@ -177,7 +176,8 @@ async def test_limits_on_size_time_and_rate(api, monkeypatch):
         response = await api.http.post(
             "/api/v1/keys", content=body, headers={"Content-Type": "application/json"}
         )
-        assert (response.status_code, "4 MiB" in response.json()["detail"]) == (413, True)
+        assert response.status_code == 413
+        assert "4 MiB" in response.json()["detail"]
 
     monkeypatch.setattr(readings, "_MAX_SEARCH_S", 0.05)
     async with api.gateway.engine.begin() as connection:
@@ -193,27 +193,25 @@ async def test_limits_on_size_time_and_rate(api, monkeypatch):
 
 
 async def test_pages_and_csv_hold_each_reading_once(api):
-    await api.store(
-        *(
-            result(
-                10 * (i // 2), point=("roof", "lab-out")[i % 2], gases={"CF4": -i}, source="=1+1"
-            )
-            for i in range(250)
-        )
-    )
+    results = []
+    for pair in range(125):
+        for point in ("roof", "lab-out"):
+            gases = {"CF4": -len(results)}
+            results.append(result(10 * pair, point=point, gases=gases, source="=1+1"))
+    await api.store(*results)
 
-    for order, expected in (("asc", range(0, 1250, 10)), ("desc", range(1240, -1, -10))):
-        seen, paging = [], {}
-        while paging.get("cursor", True):
-            page = await api.get("readings", limit=33, order=order, **paging)
-            seen += page["items"]
-            paging = {"cursor": page["next_cursor"]}
-        assert len({reading["scan_id"] for reading in seen}) == len(seen) == 250
-        assert [reading["start"] for reading in seen[::2]] == [f"{at(s):%FT%TZ}" for s in expected]
+    for order, expected_s in (("asc", range(0, 1250, 10)), ("desc", range(1240, -1, -10))):
+        page = await api.get("readings", limit=33, order=order)
+        listed = page["items"]
+        while page["next_cursor"]:
+            page = await api.get("readings", limit=33, order=order, cursor=page["next_cursor"])
+            listed += page["items"]
+        assert len({reading["scan_id"] for reading in listed}) == len(listed) == 250
+        starts = [reading["start"] for reading in listed[::2]]
+        assert starts == [f"{at(second):%FT%TZ}" for second in expected_s]
 
-    lines = list(
-        csv.DictReader(io.StringIO((await api.http.get(f"/api/v1/readings.csv?{RANGE}")).text))
-    )
+    exported = await api.http.get(f"/api/v1/readings.csv?{RANGE}")
+    lines = list(csv.DictReader(io.StringIO(exported.text)))
     assert sorted(float(line["ppm"]) for line in lines) == list(range(-249, 1))
     assert {line["source"] for line in lines} == {"'=1+1"}
     latest = {point["id"]: point["latest"] for point in (await api.get("points"))["items"]}
@@ -234,11 +232,8 @@ async def test_series_keep_a_one_second_peak_at_every_zoom(api):
     assert cf4["mean_ppm"] == pytest.approx([100 + 4900 / 3600])
     assert cf4["kg_per_h"] == pytest.approx([(360_000 + 4900) * KG_PER_PPM_S])
     (purge,) = (await api.get("series", point="roof", start=at(0), end=at(4000)))["periods"]
-    assert (purge["kind"], purge["start"], purge["end"]) == (
-        "purge",
-        f"{at(3600):%FT%TZ}",
-        f"{at(3615):%FT%TZ}",
-    )
+    assert purge["kind"] == "purge"
+    assert (purge["start"], purge["end"]) == (f"{at(3600):%FT%TZ}", f"{at(3615):%FT%TZ}")
 
 
 async def test_a_slow_subscriber_is_told_and_dropped_and_slows_nobody(api, monkeypatch):
@@ -249,7 +244,8 @@ async def test_a_slow_subscriber_is_told_and_dropped_and_slows_nobody(api, monke
     bulky = {f"figure-{index:0190}": 1.0 for index in range(300)}
 
     async with subscribe(api, sock=narrow, max_queue=1) as slow, subscribe(api) as quick:
-        await quick.recv(), await slow.recv()
+        for websocket in (quick, slow):
+            await websocket.recv()  # ready
         for index in range(1000):
             await api.gateway.bus.broadcast(result(index, 1, {"CF4": index}, diagnostics=bulky))
             assert json.loads(await quick.recv())["reading"]["gases"]["CF4"]["ppm"] == index
@@ -280,11 +276,9 @@ async def test_heartbeats_are_kept_and_commands_forwarded(api, bus):
         await eventually(online)
         assert (await api.get("instruments/ftir"))["heartbeat"]["state"] == "sampling"
         assert (await post("ftir/pause")).json()["state"] == "paused"
-        statuses = [
-            (await post(path)).status_code
-            for path in ("ftir/background", "ftir/resume", "other/pause")
-        ]
-    assert statuses == [409, 503, 404]
+        assert (await post("ftir/background")).status_code == 409
+        assert (await post("ftir/resume")).status_code == 503  # nobody answers it
+        assert (await post("other/pause")).status_code == 404
 
 
 async def test_with_its_database_away_it_is_alive_but_not_ready(nats_settings):
@@ -307,14 +301,9 @@ async def test_with_its_database_away_it_is_alive_but_not_ready(nats_settings):
                 running(service.serve(gateway, listener)),
                 http,
             ):
-                statuses = [
-                    (await http.get(path)).status_code
-                    for path in ("/healthz", "/readyz", "/api/v1/points")
-                ]
+                assert (await http.get("/healthz")).status_code == 200
+                for path in ("/readyz", "/api/v1/points"):
+                    assert (await http.get(path)).status_code == 503, path
                 gateway.ready = True  # as when it is lost after the start
-                statuses += [
-                    (await http.get(path, headers=bearer("k"))).status_code
-                    for path in ("/readyz", "/api/v1/site")
-                ]
-
-    assert statuses == [200, 503, 503, 503, 503]
+                for path in ("/readyz", "/api/v1/site"):
+                    assert (await http.get(path, headers=bearer("k"))).status_code == 503, path

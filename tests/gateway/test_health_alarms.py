@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import hashlib
 import hmac
+import itertools
 import json
 import time
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 from nats.js.api import ConsumerConfig
@@ -25,26 +27,27 @@ from tests.support import eventually
 
 
 async def beat(api, seconds=0, **fields):
-    """Move the clock on, with a heartbeat at the new time, and give the alarms that are then active."""
+    """As `later`, with a heartbeat at the new time."""
     now = api.gateway.clock.now() + timedelta(seconds=seconds)
     heartbeat = Heartbeat(instrument="ftir", at=now, boot_id="b", **{"state": "sampling"} | fields)
-    upsert = """INSERT INTO gateway.heartbeats VALUES ('ftir', :now, CAST(:beat AS jsonb))
-        ON CONFLICT (instrument) DO UPDATE SET received_at = :now, heartbeat = excluded.heartbeat"""
+    upsert = """
+        INSERT INTO gateway.heartbeats VALUES ('ftir', :now, CAST(:beat AS jsonb))
+        ON CONFLICT (instrument) DO UPDATE SET received_at = :now, heartbeat = excluded.heartbeat
+    """
     async with api.gateway.engine.begin() as connection:
         await connection.execute(text(upsert), {"now": now, "beat": heartbeat.model_dump_json()})
     return await later(api, seconds)
 
 
 async def later(api, seconds):
+    """Move the clock on, and give the kind and rule of each alarm that is then active."""
     await api.gateway.clock.sleep(seconds)
     return sorted(f"{alarm['kind']} {alarm['rule']}".strip() for alarm in await judged(api))
 
 
 async def losses(api):
-    return {
-        (loss["cause"], loss["subject"]): loss["count"]
-        for loss in (await api.get("pipeline"))["losses"]
-    }
+    pipeline = await api.get("pipeline")
+    return {(loss["cause"], loss["subject"]): loss["count"] for loss in pipeline["losses"]}
 
 
 async def test_an_instrument_that_is_silent_faulty_or_late(settings):
@@ -72,10 +75,8 @@ async def test_a_full_spool_and_dead_letters_are_counted_and_alarmed(settings):
             b"x", stage="analyzer", source="s", cause="{no} good", instrument="ftir"
         )
         await api.publish(letter, letter)
-        assert await beat(api, 1, dropped=2) == [
-            "dead_letters",
-            "dropped",
-        ]  # a new spool counts from nothing
+        # A new spool counts from nothing.
+        assert await beat(api, 1, dropped=2) == ["dead_letters", "dropped"]
         assert await losses(api) == {("dropped", "ftir"): 11, ("dead_letters", "ftir"): 1}
         assert await beat(api, 301, state="paused", dropped=2) == []
 
@@ -92,9 +93,8 @@ async def test_the_latest_word_on_a_check_holds(settings):
 
     async with start_gateway(settings, SITE + "[alarms.check]\nclear_delay_s = 0") as api:
         await api.publish(state(10, "fail"), state(5, "pass"))
-        assert (await raised(api, "check"))[
-            "message"
-        ] == "the cts check of ftir failed: path 8 % short"
+        alarm = await raised(api, "check")
+        assert alarm["message"] == "the cts check of ftir failed: path 8 % short"
         await api.publish(state(20, "pass"), state(15, "overdue"))
         await cleared(api, "check")
 
@@ -105,18 +105,15 @@ async def _stages(api):
 
 async def test_what_a_full_stream_discards_is_counted_once_even_while_the_gateway_is_away(settings):
     settings = settings.model_copy(update={"scan_buffer_mb": 8})
-    signal, numbers = Interferogram(np.zeros(2**16, np.float32)), iter(range(1000))
+    signal = Interferogram(np.zeros(2**16, np.float32))
+    numbers = itertools.count()
     site = SITE + "[alarms.lag]\nafter_s = 3\nclear_delay_s = 0"
 
     async def send(count):
         for _ in range(count):
-            names = {
-                "instrument": "ftir",
-                "point": "roof",
-                "method": "pfc",
-                "scan_id": f"s{next(numbers)}",
-            }
-            await bus.publish(Scan.of(signal, start=T0, end=at(1), **names))
+            names = {"instrument": "ftir", "point": "roof", "method": "pfc"}
+            scan = Scan.of(signal, start=T0, end=at(1), scan_id=f"s{next(numbers)}", **names)
+            await bus.publish(scan)
 
     async def counted(api, expected):
         async def equal():
@@ -133,9 +130,8 @@ async def test_what_a_full_stream_discards_is_counted_once_even_while_the_gatewa
             await eventually(lambda: _stages(api))
             await send(10)
             taken = await analyzer.fetch(5)
-            await asyncio.gather(
-                *(message.ack_sync() for message in taken[:3])
-            )  # two stay unfinished
+            for message in taken[:3]:  # two stay unfinished
+                await message.ack_sync()
             await send(40)
             kept = (await bus.jetstream.stream_info("SCANS")).state.messages
             await counted(api, 50 - 3 - kept)
@@ -156,44 +152,80 @@ async def test_what_a_full_stream_discards_is_counted_once_even_while_the_gatewa
             await eventually(exported)
 
 
+class Post(NamedTuple):
+    headers: dict[str, str]
+    body: bytes
+
+
+class Receiver(NamedTuple):
+    url: str
+    posts: list[Post]
+
+    @property
+    def events(self):
+        return [json.loads(post.body)["event"] for post in self.posts]
+
+
 @contextlib.asynccontextmanager
 async def receiver(*answers):
-    """A loopback mock that gives these answers in turn, and then 204. Gives its address and what it was sent."""
-    script, seen = list(answers), []
+    """A loopback mock that gives these answers in turn, and then 204."""
+    script = list(answers)
+    posts = []
 
     async def serve(reader, writer):
-        lines = (await reader.readuntil(b"\r\n\r\n")).decode().split("\r\n")[1:-2]
-        headers = {name.lower(): value for name, value in (line.split(": ", 1) for line in lines)}
-        seen.append((headers, await reader.readexactly(int(headers["content-length"]))))
+        head = (await reader.readuntil(b"\r\n\r\n")).decode()
+        headers = {}
+        for line in head.strip().splitlines()[1:]:
+            name, value = line.split(": ", 1)
+            headers[name.lower()] = value
+        body = await reader.readexactly(int(headers["content-length"]))
+        posts.append(Post(headers, body))
         answer = script.pop(0) if script else 204
         if answer == "hang":
             await reader.read()
         else:
-            writer.write(
-                f"HTTP/1.1 {answer} X\r\nLocation: /moved\r\nConnection: close\r\n\r\n".encode()
-            )
+            response = f"HTTP/1.1 {answer} X\r\nLocation: /moved\r\nConnection: close\r\n\r\n"
+            writer.write(response.encode())
         writer.close()
 
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
-        yield f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/hook", seen
+        port = server.sockets[0].getsockname()[1]
+        yield Receiver(f"http://127.0.0.1:{port}/hook", posts)
+
+
+def assert_signed(post, secret):
+    timestamp = post.headers["fabtir-timestamp"]
+    signature = hmac.new(secret, timestamp.encode() + b"." + post.body, hashlib.sha256)
+    assert post.headers["fabtir-signature"] == f"sha256={signature.hexdigest()}"
+    assert abs(int(timestamp) - time.time()) < 120
 
 
 async def test_webhooks_are_signed_retried_in_order_and_sent_once_by_two_gateways(
     settings, monkeypatch
 ):
     monkeypatch.setenv("HOOK_SECRET", "hush")
-    async with (
-        receiver(500, "hang") as (flaky, tried),
-        receiver() as (good, got),
-        receiver(302) as (moved, once),
-    ):
+    async with receiver(500, "hang") as flaky, receiver() as good, receiver(302) as moved:
         site = f"""{SITE}[alarms]
             concentration = [{{ gas = "CF4", above_ppm = 50, delay_s = 0, clear_delay_s = 0 }}]
-            webhook = [
-                {{ id = "flaky", url = "{flaky}", secret = "hush", timeout_s = 1.5 }},
-                {{ id = "good", url = "{good}", secret_env = "HOOK_SECRET" }},
-                {{ id = "moved", url = "{moved}", secret = "hush", retry_for_s = 0, events = ["raised"] }},
-            ]"""
+
+            [[alarms.webhook]]
+            id = "flaky"
+            url = "{flaky.url}"
+            secret = "hush"
+            timeout_s = 5  # only the answer that hangs may miss it, even on a busy machine
+
+            [[alarms.webhook]]
+            id = "good"
+            url = "{good.url}"
+            secret_env = "HOOK_SECRET"
+
+            [[alarms.webhook]]
+            id = "moved"
+            url = "{moved.url}"
+            secret = "hush"
+            retry_for_s = 0
+            events = ["raised"]
+        """
         now = datetime.now(UTC)
         async with start_gateway(settings, site) as first:
             async with start_gateway(settings, site):
@@ -203,28 +235,17 @@ async def test_webhooks_are_signed_retried_in_order_and_sent_once_by_two_gateway
 
                 async def settled():
                     found = (await first.get(f"alarms/{alarm['id']}/deliveries"))["items"]
-                    return all(each["state"] != "pending" for each in found) and found
+                    return None if any(each["state"] == "pending" for each in found) else found
 
                 deliveries = await eventually(settled)
             assert not await active(first)
 
-    assert [json.loads(body)["event"] for _, body in got] == ["raised", "acknowledged", "cleared"]
-    assert [json.loads(body)["event"] for _, body in tried] == ["raised"] * 3 + [
-        "acknowledged",
-        "cleared",
-    ]
-    assert len({headers["fabtir-delivery"] for headers, _ in tried}) == 3
-    assert json.loads(got[0][1])["alarm"] == alarm
-    for headers, body in got + tried:
-        signed = headers["fabtir-timestamp"].encode() + b"." + body
-        assert (
-            headers["fabtir-signature"]
-            == "sha256=" + hmac.new(b"hush", signed, hashlib.sha256).hexdigest()
-        )
-        assert abs(int(headers["fabtir-timestamp"]) - time.time()) < 120
+    assert good.events == ["raised", "acknowledged", "cleared"]
+    assert flaky.events == ["raised", "raised", "raised", "acknowledged", "cleared"]
+    assert len({post.headers["fabtir-delivery"] for post in flaky.posts}) == 3
+    assert json.loads(good.posts[0].body)["alarm"] == alarm
+    for post in good.posts + flaky.posts:
+        assert_signed(post, b"hush")
     (abandoned,) = (each for each in deliveries if each["state"] != "delivered")
-    assert (abandoned["webhook"], abandoned["error"], len(once)) == (
-        "moved",
-        "the receiver answered 302",
-        1,
-    )
+    assert (abandoned["webhook"], abandoned["error"]) == ("moved", "the receiver answered 302")
+    assert len(moved.posts) == 1

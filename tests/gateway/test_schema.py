@@ -9,13 +9,8 @@ from tests.gateway.support import ADMIN_KEY, result
 
 
 async def test_schemathesis_finds_no_server_error(api, tmp_path):
-    await api.store(
-        *(
-            result(50 * i, 40, point=point)
-            for i in range(3)
-            for point in ("scrubber-in", "scrubber-out")
-        )
-    )
+    for point in ("scrubber-in", "scrubber-out"):
+        await api.store(*(result(start, 40, point=point) for start in (0, 50, 100)))
     api.gateway.rate_limiter = RateLimiter(burst=1e9)
     # 503 is the right answer from a route whose service is not running here.
     (tmp_path / "schemathesis.toml").write_text("""
@@ -36,8 +31,6 @@ async def test_schemathesis_finds_no_server_error(api, tmp_path):
         f"{api.url}/openapi.json",
         "--seed=1",
         "--max-examples=3",
-    ]
-    command += [
         "--phases=examples,fuzzing",
         "--generation-database=none",
         f"--header=Authorization: Bearer {ADMIN_KEY}",

@@ -9,15 +9,18 @@ from tests.gateway.support import ADMIN_KEY
 
 async def command(api, *arguments):
     """The exit status of `fabtir ...`, run in a thread, since the gateway needs this one."""
-    return await asyncio.to_thread(
-        main, [*map(str, arguments), "--url", api.url, "--key", ADMIN_KEY]
-    )
+    words = [str(argument) for argument in arguments]
+    return await asyncio.to_thread(main, [*words, "--url", api.url, "--key", ADMIN_KEY])
 
 
 class Page(HTMLParser):
+    """The names of a page's tags and attributes, and its text."""
+
     def __init__(self, html):
         super().__init__()
-        self.tags, self.attributes, self.text = set(), set(), ""
+        self.tags = set()
+        self.attributes = set()
+        self.text = ""
         self.feed(html)
 
     def handle_starttag(self, tag, attributes):

@@ -36,12 +36,16 @@ async def table(api, name, **params):
     return list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"))))
 
 
-async def test_figures_marks_and_users_text_in_every_form_with_the_calibrator_away(settings):
-    site = f"name = '{FORMULA}'\naccounting.molar_mass_g_per_mol = {{ '{MARKUP}' = 50 }}\n"
-    async with start_gateway(
-        settings, f"{site}accounting.gwp = {{ '{MARKUP}' = 2 }}\n{SITE}"
-    ) as api:
-        # Half an hour either side of the turn of the month.
+@pytest.fixture
+async def filled(settings):
+    """A gateway with an hour of readings, hostile text where users write, and no calibrator."""
+    site = f"""
+        name = '{FORMULA}'
+        accounting.molar_mass_g_per_mol = {{ '{MARKUP}' = 50 }}
+        accounting.gwp = {{ '{MARKUP}' = 2 }}
+        {SITE}"""
+    async with start_gateway(settings, site) as api:
+        starts = range(-1800, 1800, 600)  # half an hour either side of the turn of the month
         for point, ppm, origin in (
             ("roof", 10, "simulated"),
             ("etch-out", 100, "vendor"),
@@ -50,43 +54,50 @@ async def test_figures_marks_and_users_text_in_every_form_with_the_calibrator_aw
         ):
             gases = {"CF4": {"ppm": ppm, "sigma_ppm": 0, "modelled": True}, "HF": 1, MARKUP: 1}
             fields = {"origin": origin, "abatement_up": True}
-            await api.store(
-                *(result(s, 600, gases, point, **fields) for s in range(-1800, 1800, 600))
-            )
-        invalid = ValidityPeriod(
-            start=at(600), end=at(1200), state="invalid", reason=f"{FORMULA}\x07"
-        )
+            await api.store(*(result(start, 600, gases, point, **fields) for start in starts))
+        reason = f"{FORMULA}\x07"
+        invalid = ValidityPeriod(start=at(600), end=at(1200), state="invalid", reason=reason)
         await api.publish(Validity(instrument="ftir", revision=1, periods=[invalid]))
-        await post(
-            api, run("r", -1800, 0, recipe="@SUM(A1)", feed_kg={"CF4": 400 * 1800 * KG_PER_PPM_S})
-        )
+        feed_kg = {"CF4": 400 * 1800 * KG_PER_PPM_S}
+        await post(api, run("r", -1800, 0, recipe="@SUM(A1)", feed_kg=feed_kg))
         await api.emissions()
+        yield api
 
-        html, book, text = [await report(api, format=form) for form in ("html", "xlsx", "csv")]
-        gases, months, dre, factors = [
-            await table(api, name, end=at(1800).isoformat())
-            for name in ("gases", "month-gases", "dre", "factors")
-        ]
-        only_hf = await table(api, "gases", gas="HF")
 
-    cf4 = gases[0]
-    assert [
-        float(cf4[f"{part} (kg)"]) / 10 / KG_PER_PPM_S for part in ("Measured", "Estimated")
-    ] == approx([3000, 600])
-    assert float(cf4["CO2e (t)"]) == approx(36_000 * KG_PER_PPM_S * 6.630)
+async def table_of_the_hour(api, name):
+    return await table(api, name, end=at(1800).isoformat())
+
+
+async def test_the_totals_by_gas(filled):
+    cf4 = (await table_of_the_hour(filled, "gases"))[0]
+    only_hf = await table(filled, "gases", gas="HF")
+
+    kg_per_s = 10 * KG_PER_PPM_S
+    assert float(cf4["Measured (kg)"]) / kg_per_s == approx(3000)
+    assert float(cf4["Estimated (kg)"]) / kg_per_s == approx(600)
+    assert float(cf4["CO2e (t)"]) == approx(3600 * kg_per_s * 6.630)
     assert float(cf4["± U (kg)"]) > 0.1 * float(cf4["Total (kg)"])  # the flow alone gives 2 × 5 %
-    assert (float(cf4["Coverage (fraction)"]), cf4["Marks"]) == (
-        approx(5 / 6),
-        "modelled simulated",
-    )
+    assert float(cf4["Coverage (fraction)"]) == approx(5 / 6)
+    assert cf4["Marks"] == "modelled simulated"
     assert [(row["Gas"], row["CO2e (t)"]) for row in only_hf] == [("HF", "no GWP")]
+
+
+async def test_months_abatement_and_factors(filled):
+    months = await table_of_the_hour(filled, "month-gases")
+    dre = await table_of_the_hour(filled, "dre")
+    factors = await table_of_the_hour(filled, "factors")
+
     by_month = {row["Month"]: float(row["Total (kg)"]) for row in months if row["Gas"] == "CF4"}
     assert by_month == approx(dict.fromkeys(("2025-02", "2025-03"), 18_000 * KG_PER_PPM_S))
     assert [float(row["DRE (%)"]) for row in dre if row["Gas"] == "CF4"] == approx([95])
     assert (factors[0]["Recipe"], float(factors[0]["Value"])) == ("'@SUM(A1)", approx(0.75))
 
-    shown = Page(html.text)
-    assert "svg" in shown.tags and not shown.tags & {"script", "img", "link", "a"}
+
+async def test_the_page_shows_marks_and_users_text_and_fetches_nothing(filled):
+    shown = Page((await report(filled, format="html")).text)
+
+    assert "svg" in shown.tags
+    assert not shown.tags & {"script", "img", "link", "a"}
     assert not shown.attributes & {"src", "href", "style"}
     for words in (
         FORMULA,
@@ -96,23 +107,26 @@ async def test_figures_marks_and_users_text_in_every_form_with_the_calibrator_aw
         "certifies nothing",
     ):
         assert words in shown.text
-    assert (
-        book.headers["content-disposition"]
-        == 'attachment; filename="fabtir-emissions-2025-01-01-to-2026-01-01.xlsx"'
-    )
 
+
+async def test_users_text_is_never_a_formula_in_the_workbook_or_the_csv(filled):
+    book = await report(filled, format="xlsx")
+    text = (await report(filled, format="csv")).text
+    cf4 = (await table_of_the_hour(filled, "gases"))[0]
+
+    name = "fabtir-emissions-2025-01-01-to-2026-01-01.xlsx"
+    assert book.headers["content-disposition"] == f'attachment; filename="{name}"'
     sheets = openpyxl.load_workbook(io.BytesIO(book.content))
-    assert all("SIMULATED" in sheet["A2"].value for sheet in sheets)
-    assert not [
-        cell for sheet in sheets for row in sheet.rows for cell in row if cell.data_type == "f"
-    ]
-    assert (sheets["summary"]["B6"].value, sheets["invalid-periods"]["F5"].value) == (
-        FORMULA,
-        f"{FORMULA} ",
-    )
+    for sheet in sheets:
+        assert "SIMULATED" in sheet["A2"].value
+        assert "f" not in {cell.data_type for row in sheet.rows for cell in row}
+    assert sheets["summary"]["B6"].value == FORMULA
+    assert sheets["invalid-periods"]["F5"].value == f"{FORMULA} "
     assert sheets["gases"]["D5"].value == approx(float(cf4["Total (kg)"]))
-    cells = [cell for row in csv.reader(io.StringIO(text.text)) for cell in row]
-    assert f"'{FORMULA}" in cells and not [cell for cell in cells if cell.startswith(("=", "@"))]
+
+    cells = [cell for row in csv.reader(io.StringIO(text)) for cell in row]
+    assert f"'{FORMULA}" in cells
+    assert not [cell for cell in cells if cell.startswith(("=", "@"))]
 
 
 async def test_checks_methods_references_and_alarms_are_listed(api, settings):
@@ -121,11 +135,8 @@ async def test_checks_methods_references_and_alarms_are_listed(api, settings):
 
         async def registered():
             response = await api.http.get("/api/v1/methods")
-            return (
-                response.is_success
-                and response.json()["items"]
-                and response.json()["items"][0]["active_version"]
-            )
+            methods = response.json()["items"] if response.is_success else []
+            return methods[0]["active_version"] if methods else None
 
         version = await eventually(registered)
         await api.store(result(0, method_version=version))
@@ -135,30 +146,24 @@ async def test_checks_methods_references_and_alarms_are_listed(api, settings):
                 "kind": "cts",
                 "verdict": verdict,
                 "at": at(seconds).isoformat(),
+                "note": "8 % low",
             }
-            assert (
-                await api.http.post("/api/v1/checks/outside", json=check | {"note": "8 % low"})
-            ).is_success
+            assert (await api.http.post("/api/v1/checks/outside", json=check)).is_success
         yesterday = (datetime.now(UTC) - timedelta(days=1)).isoformat()
         alarms = await eventually(
             lambda: table(api, "alarms", end="2900-01-01T00:00:00Z", start=yesterday)
         )
-        names = ("checks", "failed-checks", "versions", "references")
-        (checks,), (failed,), (used,), references = [await table(api, name) for name in names]
+        (checks,) = await table(api, "checks")
+        (failed,) = await table(api, "failed-checks")
+        (used,) = await table(api, "versions")
+        reference = (await table(api, "references"))[0]
 
-    assert (checks["Check"], checks["Pass"], checks["Fail"], checks["Verdict"]) == (
-        "cts",
-        "1",
-        "1",
-        "fail",
-    )
+    assert (checks["Check"], checks["Verdict"]) == ("cts", "fail")
+    assert (checks["Pass"], checks["Fail"]) == ("1", "1")
     assert "8 % low" in failed["Finding"]
     assert (used["Version"], used["Readings"]) == (version, "1")
-    assert [references[0][key] for key in ("Gas", "In versions", "Marks")] == [
-        "CF4",
-        version,
-        "modelled",
-    ]
+    assert (reference["Gas"], reference["Marks"]) == ("CF4", "modelled")
+    assert reference["In versions"] == version
     assert (alarms[0]["Subject"], alarms[0]["Cleared"]) == ("ftir", "active")
 
 
@@ -178,9 +183,8 @@ async def test_an_empty_period_is_not_zero_and_limits_are_stated(api, monkeypatc
         ({"format": "csv", "table": "nope"}, "which has: summary, gases"),
         ({"table": "gases"}, "give format=csv"),
     ):
-        assert (
-            words in (await api.http.get("/api/v1/report", params=RANGE | params)).json()["detail"]
-        )
+        refusal = await api.http.get("/api/v1/report", params=RANGE | params)
+        assert words in refusal.json()["detail"]
 
 
 @pytest.mark.parametrize(
@@ -203,7 +207,6 @@ def test_bars_are_to_scale():
 
     large, small = layout.bars
     assert layout.ticks[-1] == (80, 1)
-    assert (large.measured, large.total, large.low, large.high) == approx(
-        (50 / 80, 60 / 80, 45 / 80, 75 / 80)
-    )
+    assert (large.measured, large.total) == approx((50 / 80, 60 / 80))
+    assert (large.low, large.high) == approx((45 / 80, 75 / 80))
     assert (small.total, small.value) == (0, -1)

@@ -1,4 +1,4 @@
-"""The worksheet against figures worked out apart from this code, though from the same recalled algebra."""
+"""The worksheet against a separate calculation, though from the same recalled algebra."""
 
 import tomllib
 from datetime import UTC, datetime, timedelta
@@ -23,16 +23,12 @@ FLOW = Flow(slm=1e6 * 273.15 / 293.15)
 
 
 async def store_hours(api, **ppbv):
-    hours = [
-        dict(zip(ppbv, (x / 1000 for x in values), strict=True))
-        for values in zip(*ppbv.values(), strict=True)
-    ]
-    await api.store(
-        *(
-            result(START + timedelta(hours=i), 3600, gases, flow=FLOW)
-            for i, gases in enumerate(hours)
-        )
-    )
+    """Store a reading for each hour, given each gas's ppbv hour by hour."""
+    results = []
+    for hour, values in enumerate(zip(*ppbv.values(), strict=True)):
+        gases = {gas: value / 1000 for gas, value in zip(ppbv, values, strict=True)}
+        results.append(result(START + timedelta(hours=hour), 3600, gases, flow=FLOW))
+    await api.store(*results)
 
 
 async def work_out(api, **changes):
@@ -47,20 +43,21 @@ async def test_eight_hours_of_cf4_at_500_ppbv(api, tmp_path):
     found = {factor["gas"]: factor for factor in sheet["factors"]}
     assert found.keys() == {"CF4", "C2F6", "C3F8"}
     figures = [found["CF4"][key] for key in ("test_emission_kg", "maximum_kg", "factor", "year_kg")]
-    assert figures == approx(
-        [0.88004, 1.264, 0.155956, 819.885], rel=2e-5
-    )  # these took 88.004 g/mol
+    # These took 88.004 g/mol.
+    assert figures == approx([0.88004, 1.264, 0.155956, 819.885], rel=2e-5)
     assert found["C3F8"]["year_kg"] == 0
     c2f6_kg = 0.88004 * 10 / 500 * 138.012 / 88.004  # never detected, but expected
     assert found["C2F6"]["year_kg"] == approx(
         c2f6_kg * 1000 * (0.98 + 0.02 / 0.216) / (0.95 + 0.05 / 0.216)
     )
     assert sheet["findings"] == [
-        "Not measured at roof, and so left out, though Table I-17 lists them: CHF3, CH2F2, CH3F, C4F6, c-C4F8, c-C5F8."
+        "Not measured at roof, and so left out, though Table I-17 lists them: "
+        "CHF3, CH2F2, CH3F, C4F6, c-C4F8, c-C5F8."
     ]
 
-    (tmp_path / "test.toml").write_text(examples("reports.md", "toml")[0])
-    assert await command(api, "report", "--stack-test", tmp_path / "test.toml", "-o", tmp_path) == 0
+    test_file = tmp_path / "test.toml"
+    test_file.write_text(examples("reports.md", "toml")[0])
+    assert await command(api, "report", "--stack-test", test_file, "-o", tmp_path) == 0
     text = Page((tmp_path / "fabtir-stack-test-2025-03-01.html").read_text(encoding="utf-8")).text
     for words in (
         "819.89",
@@ -69,31 +66,26 @@ async def test_eight_hours_of_cf4_at_500_ppbv(api, tmp_path):
         "continuous readings is not that rule's figure",
     ):
         assert words in text
-    assert (
-        await command(
-            api, "report", "--stack-test", tmp_path / "test.toml", "-o", tmp_path / "test.xlsx"
-        )
-        == 0
-    )
-    assert openpyxl.load_workbook(tmp_path / "test.xlsx")["factors"]["G5"].value == approx(
-        found["CF4"]["year_kg"]
-    )
+    book = tmp_path / "test.xlsx"
+    assert await command(api, "report", "--stack-test", test_file, "-o", book) == 0
+    year_kg = openpyxl.load_workbook(book)["factors"]["G5"].value
+    assert year_kg == approx(found["CF4"]["year_kg"])
 
 
 async def test_non_detects_and_refusals(api):
     await store_hours(api, CF4=[500] * 6 + [19, -3], C3F8=[1] * 7 + [30])
 
-    cf4, c3f8 = sorted(
-        (await work_out(api)).json()["stacks"], key=lambda row: row["gas"], reverse=True
-    )
+    stacks = (await work_out(api)).json()["stacks"]
+    c3f8, cf4 = sorted(stacks, key=lambda row: row["gas"])
     assert (cf4["mass_kg"], cf4["non_detects"]) == (approx(0.66443, rel=2e-5), 2)
     assert c3f8["counted_ppbv"] == approx([10] * 7 + [30])  # one detection switches the whole test
 
-    short = (
-        await work_out(api, end=(START + timedelta(minutes=90)).isoformat(), test_uptime=0.5)
-    ).json()
+    end = (START + timedelta(minutes=90)).isoformat()
+    short = (await work_out(api, end=end, test_uptime=0.5)).json()
     assert short["factors"][0]["test_emission_kg"] == approx(0.88004 * 1.5 / 8, rel=2e-5)
-    assert "lasted 1.5 h" in short["findings"][0] and "below 90 %" in short["findings"][1]
+    assert "lasted 1.5 h" in short["findings"][0]
+    assert "below 90 %" in short["findings"][1]
+
     fed = {"test_kg": 1, "year_kg": 1}
     for changes, words in (
         (
@@ -109,7 +101,8 @@ async def test_non_detects_and_refusals(api):
         ({"inputs": {"CF4": fed | {"dre": 1}}}, "dre = 1"),
     ):
         refusal = await work_out(api, **changes)
-        assert (refusal.status_code, words in refusal.json()["detail"]) == (422, True), refusal.text
+        assert refusal.status_code == 422, refusal.text
+        assert words in refusal.json()["detail"]
 
 
 def test_an_excess_becomes_a_by_product_of_the_other_gases():
@@ -122,4 +115,5 @@ def test_an_excess_becomes_a_by_product_of_the_other_gases():
     assert (nf3.equations, nf3.factor) == ("I-19B, I-21", approx(0.9))  # no carbon, so no cap
     assert (excess.gas, excess.factor, excess.year_kg) == ("CF4", approx(0.2 / 4), approx(40))
     alone = test.model_copy(update={"inputs": {"CF4": test.inputs["CF4"]}})
-    assert list(subpart_i.factors({"CF4": 1.0}, alone))[1].factor is None
+    _, unexplained = subpart_i.factors({"CF4": 1.0}, alone)
+    assert unexplained.factor is None
