@@ -1,9 +1,8 @@
 """The FastAPI application."""
 
-from importlib.metadata import version
-
 from fastapi import APIRouter, Depends, FastAPI
 
+import fabtir
 from fabtir_gateway import auth, problems
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.limits import BodyLimit
@@ -64,7 +63,7 @@ def create_app(gateway: Gateway) -> FastAPI:
     app = FastAPI(
         title="fabtir",
         summary="Readings and emission totals from FTIR analysers in a fab's exhaust.",
-        version=version("fabtir"),
+        version=fabtir.__version__,
         docs_url=None,  # FastAPI's own pages load their scripts from the internet
         redoc_url=None,
     )

@@ -20,7 +20,6 @@ from fabtir.text.decoding import NumberedLine, decode, numbered_lines
 
 NAME = "LBLRTM or HITRAN cross-section"
 
-KPA_PER_TORR = units.KPA_PER_TORR
 _HEAD_BYTES = 4096
 _MAX_HEADER_LENGTH = 200
 _MAX_LINE_SHOWN = 40
@@ -152,7 +151,7 @@ def _record(line: NumberedLine, following: Iterator[NumberedLine]) -> Record:
         wavenumber_per_cm=np.linspace(header.first_per_cm, header.last_per_cm, count),
         cm2_per_molecule=values,
         temperature_k=header.temperature_k,
-        pressure_kpa=header.pressure_torr * KPA_PER_TORR,
+        pressure_kpa=header.pressure_torr * units.KPA_PER_TORR,
         resolution_per_cm=header.resolution_per_cm or None,
     )
     return Record(header.molecule, " ".join(header.remark.split()), section, header.peak)

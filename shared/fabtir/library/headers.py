@@ -127,7 +127,7 @@ def record_values(record: lblrtm.Record, notes: list[str]) -> MetadataValues:
         "source": record.remark or None,
         "unit": "cm2-per-molecule",
     }
-    as_written = (section.pressure_kpa or 0.0) / lblrtm.KPA_PER_TORR
+    as_written = (section.pressure_kpa or 0.0) / units.KPA_PER_TORR
     if "PNNL" in words and abs(as_written - _ATMOSPHERE_TORR) > _NEAR_TORR:
         notes.append(
             f"the header's pressure, {as_written:g} Torr, cannot be right: "

@@ -61,7 +61,7 @@ async def unit_performance(
     """One unit's DRE for each gas, and its uptime, over the ledger's range."""
     wanted = ledger.time_range
     points = [*inlets, *outlets]
-    all_series = [series for series in ledger.streams if series.point in points]
+    all_series = [series for series in ledger.all_series if series.point in points]
 
     windows = _common_windows(all_series, len(points), wanted) if inlets and outlets else {}
     tally = await ledger.tally(windows, [wanted])
@@ -106,8 +106,8 @@ def _common_windows(all_series: Sequence[GasSeries], point_count: int, wanted: R
 def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> GasRemoval:
     """What went in and came out of one gas. The tally has one period."""
     sums = tally.sums[0]
-    of_gas = np.array([series.gas == gas for series in tally.streams])
-    outlet = of_gas & np.array([series.point in outlets for series in tally.streams])
+    of_gas = np.array([series.gas == gas for series in tally.all_series])
+    outlet = of_gas & np.array([series.point in outlets for series in tally.all_series])
     inlet = of_gas & ~outlet
     mol = tally.mol[0]
     mol_in = mol[inlet].sum()

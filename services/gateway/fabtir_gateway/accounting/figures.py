@@ -37,7 +37,7 @@ def figures_of(
         return
     gases = ledger.gateway.gases
     # One value for each series. A GWP that is not known becomes NaN.
-    names = [series.gas for series in tally.streams]
+    names = [series.gas for series in tally.all_series]
     kg_per_mol = np.array([gases.kg_per_mol(gas) for gas in names])
     gwps = np.array([gases.gwp(gas, ledger.rules.gwp_set) for gas in names], dtype=float)
     co2e_per_mol = kg_per_mol * np.nan_to_num(gwps)
@@ -91,7 +91,7 @@ def _masses(
 def _co2e(tally: Tally, groups: Grouping, co2e_per_mol: Doubles) -> dict[str, Doubles]:
     measured_kg = groups.reduce(tally.measured_mol * co2e_per_mol)
     estimated_kg = groups.reduce(tally.estimated_mol * co2e_per_mol)
-    fluorinated = [is_fluorinated(series.gas) for series in tally.streams]
+    fluorinated = [is_fluorinated(series.gas) for series in tally.all_series]
     fluorinated_per_mol = np.where(fluorinated, co2e_per_mol, 0.0)
     return {
         "co2e_kg": measured_kg + estimated_kg,
@@ -119,6 +119,6 @@ def _mean_seconds(tally: Tally, groups: Grouping, series_count: Doubles) -> dict
 def _unabated(ledger: Ledger, tally: Tally, counted_at: Boundary) -> NDArray[np.bool_]:
     """Which series are counted as leaving the fab, though abatement lies after their point."""
     if counted_at != "fab":
-        return np.zeros(len(tally.streams), dtype=bool)
-    points = (ledger.gateway.points.get(series.point) for series in tally.streams)
+        return np.zeros(len(tally.all_series), dtype=bool)
+    points = (ledger.gateway.points.get(series.point) for series in tally.all_series)
     return np.array([point is not None and is_before_abatement(point) for point in points])

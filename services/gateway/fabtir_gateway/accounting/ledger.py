@@ -84,7 +84,7 @@ class _Causes(NamedTuple):
 class Tally:
     """What some series gave in some periods. Each array is periods by series."""
 
-    streams: list[GasSeries]
+    all_series: list[GasSeries]
     instruments: list[str | None]  # of each series
     sums: Sums  # with the fields of `gaps.TALLY`
     measured_mol: Doubles  # these two are by the query's rule for non-detects
@@ -126,14 +126,14 @@ class Tally:
 
     def sigma_of_sum(self, weights: Doubles) -> float:
         """The standard deviation of the sum of all moles times `weights`, for one period."""
-        variances = self.variances(weights, Grouping.all_in_one(len(self.streams)))
+        variances = self.variances(weights, Grouping.all_in_one(len(self.all_series)))
         return math.sqrt(sum(part.item() for part in variances.values()))
 
     @functools.cached_property
     def _causes(self) -> _Causes:
-        gases = [series.gas for series in self.streams]
+        gases = [series.gas for series in self.all_series]
         return _Causes(
-            point=Grouping([series.point for series in self.streams]),
+            point=Grouping([series.point for series in self.all_series]),
             gas=Grouping(gases),
             instrument=Grouping(self.instruments),
             instrument_and_gas=Grouping(list(zip(self.instruments, gases, strict=True))),
@@ -161,7 +161,7 @@ class Ledger:
     gateway: Gateway
     connection: AsyncConnection
     rules: Rules
-    streams: list[GasSeries]  # those of the gases asked for
+    all_series: list[GasSeries]  # those of the gases asked for
     now: datetime
     recomputing: bool  # whether a change of validity or calibration is still being applied
 
@@ -187,7 +187,7 @@ class Ledger:
         shares = self._non_detect_shares(all_series, sums)
         points = [self.gateway.points.get(series.point) for series in all_series]
         return Tally(
-            streams=all_series,
+            all_series=all_series,
             instruments=[point.instrument if point else None for point in points],
             sums=sums,
             measured_mol=_counted_mol(sums, shares, prefix=""),

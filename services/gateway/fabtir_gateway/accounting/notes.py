@@ -48,7 +48,7 @@ def notes_for(
     late = ledger.rules.start + timedelta(seconds=ledger.gateway.site.accounting.silent_after_s)
     yield from _naming(
         "Readings begin after the start of the range, and nothing is estimated before them, at",
-        (series.point for series in overall.streams if series.first > late),
+        (series.point for series in overall.all_series if series.first > late),
     )
     yield from _naming("There has never been a reading of these gases at", unread)
     yield from _naming(
@@ -136,14 +136,14 @@ def _on_the_air(ledger: Ledger, overall: Tally, total: Total) -> Iterator[str]:
 
 def _series_where(tally: Tally, values: Iterable[object]) -> list[GasSeries]:
     """The tally's series whose value is true, or not zero."""
-    return [series for series, value in zip(tally.streams, values, strict=True) if value]
+    return [series for series, value in zip(tally.all_series, values, strict=True) if value]
 
 
 def _suspect_shares(tally: Tally) -> dict[str, float]:
     """Each gas's suspect time, as a share of its measured time."""
-    if not tally.streams:
+    if not tally.all_series:
         return {}
-    by_gas = Grouping([series.gas for series in tally.streams])
+    by_gas = Grouping([series.gas for series in tally.all_series])
     suspect_s = by_gas.reduce(tally.sums["suspect_s"])[0]
     measured_s = by_gas.reduce(tally.sums["measured_s"])[0]
     shares = suspect_s / np.maximum(measured_s, TINY_S)

@@ -95,7 +95,7 @@ async def emissions_in(ledger: Ledger, query: EmissionsQuery) -> Emissions:
 def select(ledger: Ledger, query: EmissionsQuery) -> Selection:
     """Apply the query's filters to the ledger's points."""
     gateway = ledger.gateway
-    chosen = [series for series in ledger.streams if _passes(gateway, series.point, query)]
+    chosen = [series for series in ledger.all_series if _passes(gateway, series.point, query)]
     active = {
         point.id
         for point in gateway.points.values()
@@ -169,14 +169,16 @@ def answer(
 
 
 def _total(ledger: Ledger, overall: Tally, counted_at: Boundary) -> Total:
-    everything = Grouping.all_in_one(len(overall.streams))
+    everything = Grouping.all_in_one(len(overall.all_series))
     figures = next(figures_of(ledger, overall, everything, counted_at), None)
     return _NOTHING if figures is None else Total(**figures.fields)
 
 
 def _gases_without_gwp(ledger: Ledger, tally: Tally) -> list[str]:
     expected_s = tally.expected_s.sum(axis=0)
-    shown = {series.gas for series, time_s in zip(tally.streams, expected_s, strict=True) if time_s}
+    shown = {
+        series.gas for series, time_s in zip(tally.all_series, expected_s, strict=True) if time_s
+    }
     gases = ledger.gateway.gases
     return sorted(gas for gas in shown if gases.gwp(gas, ledger.rules.gwp_set) is None)
 
@@ -223,7 +225,7 @@ def _windows(ledger: Ledger, chosen: Sequence[GasSeries], counted_at: Boundary) 
     if counted_at == "tool":
         windows = boundary.leaving_the_tools(chosen, points, wanted)
     else:
-        windows = boundary.leaving_the_fab(chosen, ledger.streams, points, wanted)
+        windows = boundary.leaving_the_fab(chosen, ledger.all_series, points, wanted)
     windows = _without_empty(windows)
     return _Counting(in_rows=windows, in_total=windows)
 

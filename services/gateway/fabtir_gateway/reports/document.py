@@ -1,11 +1,12 @@
 """What a report says, apart from the form that it is written in. Every string is plain text."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
-from importlib.metadata import version
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
+
+import fabtir
 
 CellValue = str | int | float | datetime | None
 TableRow = Sequence[CellValue]
@@ -110,7 +111,7 @@ class ReportDocument:
     figures: Sequence[Headline]
     cautions: Sequence[str]
     sections: Sequence[Section]
-    version: str = field(default_factory=lambda: version("fabtir"))
+    version: str = fabtir.__version__
 
     @property
     def warnings(self) -> dict[str, str]:

@@ -149,16 +149,16 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
 def _of_gases(ledger: Ledger, gases: Sequence[str]) -> Ledger:
     """The ledger with only these gases, or with all if none is named."""
     chosen = {gas_name(gas) for gas in gases}
-    kept = [series for series in ledger.streams if not chosen or series.gas in chosen]
-    return replace(ledger, streams=kept)
+    kept = [series for series in ledger.all_series if not chosen or series.gas in chosen]
+    return replace(ledger, all_series=kept)
 
 
 def _extent(ledger: Ledger) -> Range:
     """The part of the range that has readings."""
     start = ledger.rules.start
     end = ledger.rules.end
-    first = min((series.first for series in ledger.streams), default=start)
-    last = max((series.last for series in ledger.streams), default=end)
+    first = min((series.first for series in ledger.all_series), default=start)
+    last = max((series.last for series in ledger.all_series), default=end)
     return max(first, start), min(last, end)
 
 

@@ -55,7 +55,7 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
     async with open_ledger(gateway, rules, test.points) as ledger:
         counted = {
             series: [(test.start, test.end)]
-            for series in ledger.streams
+            for series in ledger.all_series
             if series.gas in test.inputs or _is_reported(gateway, series.gas)
         }
         tally = await ledger.tally(counted, intervals)
@@ -166,7 +166,7 @@ def _measured_columns(tally: Tally, test: StackTest) -> list[int]:
     """
     columns = {
         (series.point, series.gas): column
-        for column, series in enumerate(tally.streams)
+        for column, series in enumerate(tally.all_series)
         if tally.sums["flow_mol"][:, column].any()
     }
     for point in test.points:
@@ -186,8 +186,8 @@ def _stack_gas(
     gateway: Gateway, test: StackTest, tally: Tally, column: int, intervals: Sequence[Range]
 ) -> StackGas:
     """One gas at one stack: the inputs and the result of Equation I-17 or I-18."""
-    point = tally.streams[column].point
-    gas = tally.streams[column].gas
+    point = tally.all_series[column].point
+    gas = tally.all_series[column].gas
     # Each of these three has a value for each interval.
     gas_mol = tally.measured_mol[:, column]
     flow_mol = tally.sums["flow_mol"][:, column]

@@ -1,9 +1,8 @@
 """The site and its points."""
 
-from importlib.metadata import version
-
 from fastapi import APIRouter
 
+import fabtir
 from fabtir.api.site import PointInfo, SiteInfo
 from fabtir.bodies import Page
 from fabtir.errors import NotFoundError
@@ -13,7 +12,7 @@ from fabtir_gateway.storage import readings
 
 router = APIRouter(tags=["site"])
 
-_VERSION = version("fabtir")
+_VERSION = fabtir.__version__
 
 
 @router.get("/site")

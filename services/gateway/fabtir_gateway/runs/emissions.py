@@ -32,7 +32,7 @@ async def emissions_by_run(gateway: Gateway, query: EmissionsQuery) -> Emissions
 def _rows(ledger: Ledger, tools: Sequence[ToolRuns], keys: Sequence[str]) -> Iterator[EmissionRow]:
     for tool_runs in tools:
         tally = tool_runs.tally
-        groups = totals.grouping(ledger.gateway, tally.streams, keys)
+        groups = totals.grouping(ledger.gateway, tally.all_series, keys)
         # A tool's runs never overlap, so a row's start tells which run it is of.
         id_of: dict[datetime | None, str] = {run.start: run.id for run in tool_runs.runs}
         for row in totals.rows_of(ledger, tally, groups, keys, tool_runs.periods, "tool"):

@@ -50,7 +50,7 @@ async def factors(gateway: Gateway, query: FactorsQuery) -> Factors:
 
 async def factors_in(ledger: Ledger, query: FactorsQuery) -> Factors:
     """`factors` from an open ledger, whose range and gases apply."""
-    tools = await tally_runs(ledger, ledger.streams, query.tool, query.recipe, query.tail_s)
+    tools = await tally_runs(ledger, ledger.all_series, query.tool, query.recipe, query.tail_s)
     scan_s = {tool_runs.tool: await _scan_s(ledger, tool_runs) for tool_runs in tools}
 
     def answer() -> Factors:
@@ -81,7 +81,7 @@ def fluorine_atoms(gas: str) -> int:
 async def _scan_s(ledger: Ledger, tool_runs: ToolRuns) -> float:
     """How long a scan takes at the slowest of a tool's points. Zero if there are no readings."""
     longest_s = 0.0
-    for point in {series.point for series in tool_runs.tally.streams}:
+    for point in {series.point for series in tool_runs.tally.all_series}:
         values = {"point": point, "start": tool_runs.runs[0].start}
         mean_s = await ledger.connection.scalar(_MEAN_SCAN_S, values)
         longest_s = max(longest_s, mean_s or 0.0)
@@ -105,7 +105,7 @@ class _ToolFactors:
         self._tool_runs = tool_runs
         self._scan_s = scan_s
         self._shown_gases = set(map(gas_name, query.gas))
-        self._by_gas = Grouping([series.gas for series in tool_runs.tally.streams])
+        self._by_gas = Grouping([series.gas for series in tool_runs.tally.all_series])
         self._gas_names = [str(label) for label in self._by_gas.labels]
         self._run_s = np.array([(end - start).total_seconds() for start, end in tool_runs.periods])
         exhausts = sum(
@@ -200,9 +200,9 @@ class _ToolFactors:
         self, tally: Tally, feed_kg: dict[str, float], coverage: Doubles
     ) -> Iterator[GasFactors]:
         """A row, as yet without factors, for each gas that was measured or estimated."""
-        if not tally.streams:
+        if not tally.all_series:
             return
-        kg_per_mol = np.array([self._gases.kg_per_mol(series.gas) for series in tally.streams])
+        kg_per_mol = np.array([self._gases.kg_per_mol(series.gas) for series in tally.all_series])
         measured_kg = self._per_gas(tally.measured_mol * kg_per_mol)[0]
         estimated_kg = self._per_gas(tally.estimated_mol * kg_per_mol)[0]
         variances = list(tally.variances(kg_per_mol, self._by_gas).values())
@@ -239,7 +239,7 @@ class _ToolFactors:
             return None
         if not all(self._is_enough(row.coverage) for row in carriers):
             return None
-        atoms = np.array([float(fluorine_atoms(series.gas)) for series in tally.streams])
+        atoms = np.array([float(fluorine_atoms(series.gas)) for series in tally.all_series])
         emitted_mol = float(tally.mol[0] @ atoms)
         return self._ratio(emitted_mol, tally.sigma_of_sum(atoms), fed_mol)
 
@@ -272,7 +272,7 @@ def _notes(
     ledger: Ledger, query: FactorsQuery, tools: Sequence[ToolRuns], rows: Sequence[RunFactors]
 ) -> Iterator[str]:
     yield "This is gas as it leaves each tool, before any abatement."
-    unwatched = [tool_runs.tool for tool_runs in tools if not tool_runs.tally.streams]
+    unwatched = [tool_runs.tool for tool_runs in tools if not tool_runs.tally.all_series]
     if unwatched:
         yield f"No point has measured the exhaust of these tools alone: {', '.join(unwatched)}."
     run_count = sum(row.runs for row in rows)

@@ -84,7 +84,7 @@ def summed(tally: Tally, periods: Sequence[int]) -> Tally:
     """The periods with these numbers, as one."""
     rows = list(periods)
     chosen = tally.sums[rows]
-    sums = np.zeros((1, len(tally.streams)), TALLY)
+    sums = np.zeros((1, len(tally.all_series)), TALLY)
     for name in TALLY_ADDITIVE:
         sums[name] = chosen[name].sum(axis=0)
     sums["marks"] = np.bitwise_or.reduce(chosen["marks"], axis=0)
@@ -108,7 +108,7 @@ async def all_runs(ledger: Ledger, tools: Sequence[ToolRuns]) -> Tally:
     parts += [summed(tool_runs.tally, range(len(tool_runs.runs))) for tool_runs in tools]
     return dataclasses.replace(
         empty,
-        streams=[series for part in parts for series in part.streams],
+        all_series=[series for part in parts for series in part.all_series],
         instruments=[instrument for part in parts for instrument in part.instruments],
         sums=np.hstack([part.sums for part in parts]),
         measured_mol=np.hstack([part.measured_mol for part in parts]),

@@ -5,12 +5,12 @@ import contextlib
 import itertools
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from datetime import datetime
-from importlib.metadata import version as version_of
 from typing import Any, NamedTuple
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+import fabtir
 from fabtir.bundle.format import (
     READINGS,
     BundleEntry,
@@ -184,7 +184,7 @@ async def _bundle(gateway: Gateway, chosen: _Chosen, actor: str) -> AsyncGenerat
     manifest = BundleManifest(
         site=gateway.site.name,
         created_at=gateway.clock.now(),
-        software_version=version_of("fabtir"),
+        software_version=fabtir.__version__,
         start=chosen.start,
         end=chosen.end,
         points=chosen.points,
