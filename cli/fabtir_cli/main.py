@@ -44,7 +44,8 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # The products are small, so threads only cost; scale with processes. This must precede numpy's import.
+    # The matrix products are small, so threads only cost; scale with processes.
+    # This must precede numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from fabtir.errors import FabtirError
 

@@ -1,4 +1,4 @@
-"""The METHOD FILE... arguments that several commands share, and the walk over those files' scans."""
+"""The METHOD FILE... arguments that several commands share, and the walk over their scans."""
 
 import argparse
 import sys

@@ -59,7 +59,8 @@ def run(args: argparse.Namespace) -> int:
     _explain(method, flags, scans.done, args.format == "table")
     if args.plot and not scans.failed and not 0 <= args.plot_index < scans.done:
         raise InputError(
-            f"--plot-index {args.plot_index} is out of range; there are {scans.done} results, from 0"
+            f"--plot-index {args.plot_index} is out of range; "
+            f"there are {scans.done} results, from 0"
         )
     return 1 if scans.failed else 0
 
@@ -101,9 +102,8 @@ def _partner(args: argparse.Namespace, purge: Document, item: FileScan) -> Measu
 
 def _explain(method: Method, flags: Counter[str], scans: int, every_flag: bool) -> None:
     if scans and method.modelled_gases:
-        say(
-            f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}"
-        )
+        modelled = ", ".join(method.modelled_gases)
+        say(f"modelled references, not measured ones, stand behind {modelled}")
     for flag, count in flags.items():
         if every_flag or flag == "clipped":
             say(f"{flag} ({count} of {scans} scans): {FLAGS[flag]}")

@@ -95,7 +95,8 @@ def _output(name: str) -> Iterator[IO[bytes]]:
     if name == "-":
         if sys.stdout.isatty():
             raise InputError(
-                "standard output is a terminal; redirect it to a file (with docker compose exec, add -T)"
+                "standard output is a terminal; "
+                "redirect it to a file (with docker compose exec, add -T)"
             )
         yield sys.stdout.buffer
         return

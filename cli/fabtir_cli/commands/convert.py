@@ -73,7 +73,8 @@ def _choose(document: Document, args: argparse.Namespace) -> dict[str, Measureme
     named = list(document.spectra.items())
     if args.index is not None:
         return dict([named[checked_index(args.index, len(named))]])
-    # The members of a series are scans. Other spectra are steps on the way to the main one, such as single beams.
+    # The members of a series are scans. Other spectra are steps on the way to the main one,
+    # such as single beams.
     series = set(document.scans) if len(document.scans) > 1 else set()
     return {name: spectrum for name, spectrum in named if spectrum in series} or dict(named[:1])
 
@@ -87,6 +88,7 @@ def _interferograms(document: Document, index: int | None) -> dict[str, Measurem
     positions = range(len(found)) if index is None else [checked_index(index, len(found))]
     if len(positions) > MAX_SPECTRA or len(positions) * found[0].samples.size > MAX_POINTS:
         raise InputError(
-            f"has more than the {MAX_POINTS:,} points that one output may hold; choose one with --index"
+            f"has more than the {MAX_POINTS:,} points that one output may hold; "
+            "choose one with --index"
         )
     return {f"interferogram {position}": found[position] for position in positions}

@@ -46,7 +46,8 @@ def run(args: argparse.Namespace) -> None:
         plan_history(args.data_dir, args.history_hours)
         with EmbeddedStack(site, args.data_dir, port=args.port, anonymous_reads=True) as stack:
             headline = (
-                "fabtir is running a simulated fab. On a first start, its history fills in over a minute or two.\n"
+                "fabtir is running a simulated fab. "
+                "On a first start, its history fills in over a minute or two.\n"
                 "Reading needs no key. To break things in the console, sign in with the admin key."
             )
             stack.run(headline, companion="fabtir_cli.demo")

@@ -1,4 +1,4 @@
-"""`fabtir design`: what a method would achieve, and how to set up the instrument, before any gas flows."""
+"""`fabtir design`: what a method would achieve, and how to set up the instrument for it."""
 
 import argparse
 import json
@@ -82,9 +82,8 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         designplot.draw(args.plot, experiment, report)
     if method.modelled_gases:
-        say(
-            f"modelled references, not measured ones, stand behind {', '.join(method.modelled_gases)}"
-        )
+        modelled = ", ".join(method.modelled_gases)
+        say(f"modelled references, not measured ones, stand behind {modelled}")
 
 
 def _noise(args: argparse.Namespace) -> Noise:
@@ -175,8 +174,10 @@ def _print(report: dict[str, Any]) -> None:
     )
     print_table(header, (_row(name, gas) for name, gas in report["gases"].items()))
     print(
-        "\nAll in ppm. Crowded: with every other gas at its most. Cross-talk: from one gas at its most, with the cell"
-        f"\n{TEMPERATURE_ERROR_K:g} K warmer than stated and {MODULATION_ERROR:.0%} of the modulation lost.\n"
+        "\nAll in ppm. Crowded: with every other gas at its most. "
+        "Cross-talk: from one gas at its most, with the cell\n"
+        f"{TEMPERATURE_ERROR_K:g} K warmer than stated "
+        f"and {MODULATION_ERROR:.0%} of the modulation lost.\n"
     )
     print(_advice(report, "Path", "paths", "path_m", "m"))
     print(_advice(report, "Resolution", "resolutions", "resolution_per_cm", "cm-1"))
@@ -197,17 +198,24 @@ def _rounded(ppm: float) -> float:
 
 
 def _advice(report: dict[str, Any], title: str, sweep: str, key: str, unit: str) -> str:
-    value, trials = report["recommended"][key], report[sweep]
+    """Say which value of `key` is best among the trials of a sweep, and what limits it."""
+    value = report["recommended"][key]
+    trials = report[sweep]
     if value is None:
-        return f"{title}: none will do, since {', '.join(trials[0]['saturated'])} saturates; shorten the path"
-    at = next(index for index, trial in enumerate(trials) if trial[key] == value)
-    limits = trials[at]["limits_ppm"]
-    worst = max(limits, key=lambda gas: limits[gas] / report["gases"][gas]["least_ppm"])
-    text = f"{title}: {value:.3g} {unit}. The hardest gas, {worst}, is then detected from {_rounded(limits[worst]):g} ppm"
-    if trials[at]["score"] > 1:
-        text += ", which misses its range"
-    if after := [gas for trial in trials[at + 1 : at + 2] for gas in trial["saturated"]]:
-        return f"{text}. Beyond it {', '.join(after)} would saturate."
-    return (
-        f"{text}. This is the end of what was tried." if at in (0, len(trials) - 1) else f"{text}."
+        saturated = ", ".join(trials[0]["saturated"])
+        return f"{title}: none will do, since {saturated} saturates; shorten the path"
+    chosen = next(index for index, trial in enumerate(trials) if trial[key] == value)
+    limits_ppm = trials[chosen]["limits_ppm"]
+    hardest = max(limits_ppm, key=lambda gas: limits_ppm[gas] / report["gases"][gas]["least_ppm"])
+    text = (
+        f"{title}: {value:.3g} {unit}. The hardest gas, {hardest}, "
+        f"is then detected from {_rounded(limits_ppm[hardest]):g} ppm"
     )
+    if trials[chosen]["score"] > 1:
+        text += ", which misses its range"
+    is_last = chosen == len(trials) - 1
+    if not is_last and trials[chosen + 1]["saturated"]:
+        return f"{text}. Beyond it {', '.join(trials[chosen + 1]['saturated'])} would saturate."
+    if chosen == 0 or is_last:
+        return f"{text}. This is the end of what was tried."
+    return f"{text}."

@@ -29,7 +29,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--format", choices=("table", "json"), default="table")
     add_server_arguments(parser)
-    parser.epilog = "Beside a service, it uses that service's FABTIR_* variables. The status is 1 if there is a problem."
+    parser.epilog = (
+        "Beside a service, it uses that service's FABTIR_* variables. "
+        "The status is 1 if there is a problem."
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -63,7 +66,8 @@ def _examine(args: argparse.Namespace) -> Iterator[Diagnosis]:
     if "data_dir" in settings.model_fields_set and settings.data_dir.is_dir():
         yield from files.data_folder(settings.data_dir)
     if settings.admin_key and not url:  # beside a gateway
-        url = f"http://{'127.0.0.1' if settings.host == '0.0.0.0' else settings.host}:{settings.port or 8000}"
+        host = "127.0.0.1" if settings.host == "0.0.0.0" else settings.host
+        url = f"http://{host}:{settings.port or 8000}"
     yield from _live(settings, url, key, with_nats="nats_url" in settings.model_fields_set)
 
 

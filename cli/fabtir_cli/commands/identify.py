@@ -30,7 +30,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FOLDER",
-        help="measured references to search; the built-in library stands in for the gases that they lack",
+        help="measured references to search; "
+        "the built-in library stands in for the gases that they lack",
     )
     parser.add_argument(
         "--write",
@@ -92,7 +93,7 @@ def _report(problems: Sequence[str]) -> None:
 
 
 def _show(item: FileScan, candidates: Sequence[Candidate], style: str) -> list[Sequence[object]]:
-    """Prints a scan's candidates; or for a table, whose widths are not yet known, gives its rows."""
+    """Print a scan's candidates; or for a table, whose widths are not yet known, give its rows."""
     file, index = str(item.path), item.position
     if style == "json":
         print(
@@ -130,7 +131,8 @@ def _conclude(
     say(f"likely: {', '.join(likely)}")
     if modelled := [gas for gas, is_modelled in likely.items() if is_modelled]:
         say(
-            f"modelled references stand behind {', '.join(modelled)}; confirm with measured ones (--library)"
+            f"modelled references stand behind {', '.join(modelled)}; "
+            "confirm with measured ones (--library)"
         )
     if args.write:
         write_amended(args.method, args.write, references)

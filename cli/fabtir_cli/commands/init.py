@@ -1,4 +1,4 @@
-"""`fabtir init`: a commented site file and its method, which work as they stand; or one ready method."""
+"""`fabtir init`: a commented site file and its method, ready to run; or one ready method."""
 
 import argparse
 import shlex
@@ -57,7 +57,8 @@ def _write_method(text: str, path: Path) -> None:
     path.write_text(text, encoding="utf-8")
     print(f"Wrote {path}")
     print(
-        "Its references are modelled until you name or import measured ones; its comments say where that matters."
+        "Its references are modelled until you name or import measured ones; "
+        "its comments say where that matters."
     )
 
 

@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 class _Beams:
-    """The scans' single beams in the method's regions. The first scan gives the others their phase."""
+    """The scans' single beams in the method's regions. The first gives the others their phase."""
 
     def __init__(self, analyzer: Analyzer) -> None:
         self.seen: list[Observation] = []

@@ -58,7 +58,8 @@ def _input(name: str) -> IO[bytes]:
         return Path(name).open("rb")
     if sys.stdin.isatty():
         raise InputError(
-            "standard input is a terminal; redirect a backup to it (with docker compose run, add -T)"
+            "standard input is a terminal; "
+            "redirect a backup to it (with docker compose run, add -T)"
         )
     copy = tempfile.TemporaryFile()  # noqa: SIM115  # a zip is read from its end
     shutil.copyfileobj(sys.stdin.buffer, copy)
@@ -66,11 +67,12 @@ def _input(name: str) -> IO[bytes]:
 
 
 def _place(path: Path, data: bytes) -> None:
-    if path.exists():
-        print(
-            f"Kept  {path}{'' if path.read_bytes() == data else ', which differs from the one in the backup'}"
-        )
-    else:
+    """Write one of the site's files, unless there is one of that name already."""
+    if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
         print(f"Wrote {path}")
+    elif path.read_bytes() == data:
+        print(f"Kept  {path}")
+    else:
+        print(f"Kept  {path}, which differs from the one in the backup")

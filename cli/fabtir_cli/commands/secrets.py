@@ -21,7 +21,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--hosts",
         default=os.environ.get("FABTIR_NATS_HOSTS", ""),
-        help="names or addresses by which other machines reach NATS, separated by commas (or FABTIR_NATS_HOSTS)",
+        help="names or addresses by which other machines reach NATS, "
+        "separated by commas (or FABTIR_NATS_HOSTS)",
     )
 
 
@@ -32,6 +33,7 @@ def run(args: argparse.Namespace) -> None:
     # No secret is printed, since a container's output goes to its log.
     print(
         f"The gateway's admin key is in {args.folder / 'services' / 'admin_key'}\n"
-        f"The password of Grafana's user 'admin' is in {args.folder / 'grafana' / 'admin_password'}\n"
+        "The password of Grafana's user 'admin' is in "
+        f"{args.folder / 'grafana' / 'admin_password'}\n"
         f"Each instrument's credentials are in {credentials.instrument_folder(args.folder, 'ID')}"
     )

@@ -1,4 +1,4 @@
-"""The demo's own process. It fills in the history, and posts process runs as a fab's tools would."""
+"""The demo's own process. It fills in the history, and posts process runs as tools would."""
 
 import asyncio
 import contextlib

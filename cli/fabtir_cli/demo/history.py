@@ -1,4 +1,4 @@
-"""The demo's past: simulated scans that go through the real pipeline whenever it has nothing live to do."""
+"""The demo's past: simulated scans, sent through the real pipeline whenever it is idle."""
 
 import asyncio
 import contextlib
@@ -28,7 +28,10 @@ _BURST = 8  # scans sent at once, and only while fewer than this are waiting
 
 
 async def send_history(site: Site, bus: Bus, start: datetime, end: datetime) -> None:
-    """No scan ends after `end`. Ids follow from the times, so sending it all again stores nothing twice."""
+    """Send every instrument's scans of a period, of which none ends after `end`.
+
+    Ids follow from the times, so sending it all again stores nothing twice.
+    """
     turn = await _send_period(site, bus, max(start, end - _RECENT), end, _RECENT_SCAN)
     if start < turn:
         await _send_period(site, bus, start, turn, _EARLIER_SCAN)
@@ -37,7 +40,10 @@ async def send_history(site: Site, bus: Bus, start: datetime, end: datetime) -> 
 async def _send_period(
     site: Site, bus: Bus, start: datetime, end: datetime, scan: timedelta
 ) -> datetime:
-    """Returns when the instruments began: each needs a background and a purge before its first sample."""
+    """Send a period in scans of one length, and return when the instruments began.
+
+    That is before `start`: each needs a background and a purge before its first sample.
+    """
     lead_in = 1 + max(
         instrument.background_sweeps / instrument.coadd for instrument in site.instruments
     )

@@ -1,4 +1,4 @@
-"""What the demo remembers of its own work, so that a second start neither repeats nor overlaps the first."""
+"""What the demo remembers, so that a second start neither repeats nor overlaps the first."""
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path

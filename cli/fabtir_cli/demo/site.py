@@ -1,4 +1,7 @@
-"""Writes the demo's site file: each tool has an abatement unit, an analyser on either side of it, and one stack."""
+"""Writes the demo's site file.
+
+Each tool has an abatement unit, with an analyser on either side of it. All share one stack.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -96,9 +99,11 @@ def _site(count: int) -> dict[str, Any]:
 
 
 def _quality(instruments: list[str]) -> dict[str, Any]:
-    """A day's checks in minutes. None falls overdue while the demo is stopped, and a failure spares the history.
+    """The `[quality]` table, which makes a day's checks in minutes.
 
-    An instrument sees no exhaust during a check, so they take turns, and only the stack's runs the long ones unasked.
+    None falls overdue while the demo is stopped, and a failure spares the history. An instrument
+    sees no exhaust during a check, so they take turns, and only the stack's runs the long ones
+    unasked.
     """
     *at_tools, at_stack = instruments
     longer = ("zero", "spectrometer", "leak")

@@ -4,7 +4,10 @@ from typing import Literal, NamedTuple
 
 
 class Diagnosis(NamedTuple):
-    """A problem loses or spoils data now. A warning may, or limits what the figures are good for."""
+    """What one check found, and what to do about it.
+
+    A problem loses or spoils data now. A warning may, or limits what the figures are good for.
+    """
 
     level: Literal["ok", "warning", "problem"]
     subject: str

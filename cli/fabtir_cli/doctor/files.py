@@ -93,17 +93,23 @@ def _ducting(site: Site) -> Iterator[Diagnosis]:
             )
     simulated = [instrument.id for instrument in site.instruments if instrument.simulated]
     if 0 < len(simulated) < len(site.instruments):
-        text = f"{', '.join(simulated)}: simulated beside real instruments, so made-up gas enters the totals"
+        names = ", ".join(simulated)
+        text = f"{names}: simulated beside real instruments, so made-up gas enters the totals"
         yield Diagnosis("warning", "site file", text, "run simulators on a site of their own")
 
 
 def _folders(site: Site) -> Iterator[Diagnosis]:
-    for instrument in (one for one in site.instruments if one.driver.get("kind") == "folder"):
-        if not (folder := site.resolve(instrument.driver["path"])).exists():
-            fix = "correct driver.path, or make or mount the folder, unless its acquirer runs elsewhere"
-            yield Diagnosis(
-                "warning", instrument.id, f"there is no folder {folder} on this machine", fix
+    for instrument in site.instruments:
+        if instrument.driver.get("kind") != "folder":
+            continue
+        folder = site.resolve(instrument.driver["path"])
+        if not folder.exists():
+            text = f"there is no folder {folder} on this machine"
+            fix = (
+                "correct driver.path, or make or mount the folder, "
+                "unless its acquirer runs elsewhere"
             )
+            yield Diagnosis("warning", instrument.id, text, fix)
 
 
 def _method(name: str, path: Path) -> Diagnosis:

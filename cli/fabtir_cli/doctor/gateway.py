@@ -33,7 +33,8 @@ def examine(client: Client) -> Iterator[Diagnosis]:
             client.request("GET", "/api/v1/pipeline").content
         ).losses:
             if loss.count:
-                lost = f"{loss.count} {loss.cause.replace('_', ' ')} in all, the last at {loss.last_at:%F %R %Z}"
+                cause = loss.cause.replace("_", " ")
+                lost = f"{loss.count} {cause} in all, the last at {loss.last_at:%F %R %Z}"
                 yield Diagnosis("warning", loss.subject, lost)
         if (
             not any(i.simulated for i in instruments)
@@ -87,9 +88,11 @@ def _instrument(instrument: InstrumentInfo) -> Iterator[Diagnosis]:
         )
     if beat.faults:
         yield Diagnosis("warning", name, f"simulates the faults {', '.join(beat.faults)}")
-    if abs(lead_s := (beat.at - heard_at).total_seconds()) > _MAX_CLOCK_ERROR_S:
-        state = f"its clock is {abs(lead_s):.0f} s {'ahead of' if lead_s > 0 else 'behind'} the gateway's"
-        yield Diagnosis("warning", name, state, "set both by NTP")
+    lead_s = (beat.at - heard_at).total_seconds()
+    if abs(lead_s) > _MAX_CLOCK_ERROR_S:
+        direction = "ahead of" if lead_s > 0 else "behind"
+        text = f"its clock is {abs(lead_s):.0f} s {direction} the gateway's"
+        yield Diagnosis("warning", name, text, "set both by NTP")
 
 
 def _methods(client: Client, on_real_gas: set[str]) -> Iterator[Diagnosis]:

@@ -75,7 +75,10 @@ async def _inspect(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
             yield Diagnosis("problem", "database", str(error))
             continue
         if revision != newest:
-            state = f"schema {schema!r} is at revision {revision or 'none'}, and this release has {newest}"
+            state = (
+                f"schema {schema!r} is at revision {revision or 'none'}, "
+                f"and this release has {newest}"
+            )
             yield Diagnosis(
                 "warning", "database", state, f"start this release's {schema}, which upgrades it"
             )
@@ -107,13 +110,19 @@ async def nats_server(settings: Settings, *, with_streams: bool) -> list[Diagnos
 
 
 async def _short_buffer(bus: Bus) -> list[Diagnosis]:
-    """Once the stream of scans is full, the age of its oldest is the longest outage that loses nothing."""
+    """Warn if the stream of scans covers only a short outage.
+
+    Once it is full, the age of its oldest scan is the longest outage that loses nothing.
+    """
     with contextlib.suppress(nats.js.errors.NotFoundError):
         held = await bus.jetstream.stream_info("SCANS")
         full = held.state.bytes > 0.9 * (held.config.max_bytes or 0)
         held_s = await age_s(bus, "SCANS", held.state.first_seq) if full else None
         if held_s is not None and held_s < _LEAST_BUFFER_S:
-            state = f"it holds only the last {held_s:.0f} s, so a longer stop of the analyzers loses scans"
+            state = (
+                f"it holds only the last {held_s:.0f} s, "
+                "so a longer stop of the analyzers loses scans"
+            )
             return [
                 Diagnosis(
                     "warning",
@@ -143,7 +152,10 @@ async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Diagnos
         return Diagnosis("problem", service, f"is not taking messages; {waiting} wait", fix)
     share = waiting / max(held.state.messages, 1) * held.state.bytes / (held.config.max_bytes or 1)
     if share > _FULL_SHARE:
-        state = f"{waiting} messages wait, in {share:.0%} of stream {stream}; when it is full, the oldest are lost"
+        state = (
+            f"{waiting} messages wait, in {share:.0%} of stream {stream}; "
+            "when it is full, the oldest are lost"
+        )
         return Diagnosis(
             "problem", service, state, f"start another {service}, or raise the scan buffer"
         )

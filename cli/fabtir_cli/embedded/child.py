@@ -22,7 +22,8 @@ from fabtir.errors import FabtirError
 
 _PR_SET_PDEATHSIG = 1
 _STOP_WAIT_S = 15.0
-# Below the ports that systems give to outgoing connections, one of which could take ours before the child binds it.
+# Below the ports that systems give to outgoing connections, one of which could take ours before
+# the child binds it.
 _CANDIDATE_PORTS = itertools.cycle(random.SystemRandom().sample(range(12_000, 32_000), 2_000))
 
 
@@ -121,7 +122,10 @@ def _probe(host: str, port: int) -> int:
 
 
 def http_get(address: str, path: str) -> tuple[int, str] | None:
-    """Status and body, or None for no answer. Unlike a full client, it loads quickly and ignores proxy settings."""
+    """Get a page's status and the start of its body, or None for no answer.
+
+    Unlike a full client, this loads quickly and ignores proxy settings.
+    """
     connection = http.client.HTTPConnection(address, timeout=2)
     try:
         connection.request("GET", path)

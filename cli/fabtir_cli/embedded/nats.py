@@ -13,8 +13,9 @@ from fabtir.bus.streams import STREAMS
 from fabtir.errors import FabtirError
 from fabtir_cli.embedded.child import Child, free_port, http_get
 
-# In effect none; the streams have caps. Left unset, NATS takes its limit from the disk that is free as it starts,
-# so after a start on a full disk it would refuse every message, even once there is room.
+# In effect none; the streams have caps. Left unset, NATS takes its limit from the disk that is
+# free as it starts, so after a start on a full disk it would refuse every message, even once
+# there is room.
 MAX_STORE_BYTES = 2**50
 
 
@@ -40,11 +41,12 @@ class Nats:
         }
         config_path = folder / "nats.conf"
         config_path.write_text(json.dumps(config, indent=2, ensure_ascii=False), encoding="utf-8")
-        # It shares the machine with the analysis, and on fewer threads it spends less on waking them.
-        runtime = {"GOMAXPROCS": str(max(1, (os.cpu_count() or 1) // 2))}
-        runtime["GOGC"] = (
-            "30"  # its heap is a few large buffers, so collecting early is cheap, and saves a third
-        )
+        runtime = {
+            # It shares the machine with the analysis, and spends less on waking fewer threads.
+            "GOMAXPROCS": str(max(1, (os.cpu_count() or 1) // 2)),
+            # Its heap is a few large buffers, so collecting early is cheap, and saves a third.
+            "GOGC": "30",
+        }
         options = {"env": runtime | dict(os.environ)}
         command = [str(nats_server_path()), "--config", str(config_path)]
         self.child = Child("nats", command, log_path, options, complaint=self._complaint)
@@ -61,14 +63,20 @@ class Nats:
             return False
 
     def _complaint(self) -> str | None:
-        """After one failed write, as on a full disk, NATS refuses that stream's messages until it is restarted."""
+        """Why the server needs a restart, if it does.
+
+        After one failed write, as on a full disk, it refuses that stream's messages until then.
+        """
         answer = http_get(self.monitor, "/healthz")
         # It is also unhealthy while it recovers its streams, but then it takes no clients yet.
         return answer[1] if answer and answer[0] >= 500 and self.ready() else None
 
 
 def buffer_shortage(folder: Path, scan_buffer_mb: int) -> str | None:
-    """A stream keeps what has been dealt with, so in time it reaches its cap even if nothing is behind."""
+    """Say so if the disk has no room for the streams at their caps.
+
+    A stream keeps what has been dealt with, so in time it fills even if nothing is behind.
+    """
     needed_bytes = sum(share for _, share in STREAMS.values()) * scan_buffer_mb * 2**20
     room_bytes = shutil.disk_usage(folder).free
     for path in folder.rglob("*.blk"):
@@ -76,7 +84,10 @@ def buffer_shortage(folder: Path, scan_buffer_mb: int) -> str | None:
             room_bytes += path.stat().st_size
     if needed_bytes <= room_bytes:
         return None
-    return f"NATS's buffers can grow to {needed_bytes / 1e9:.1f} GB, and the disk has {room_bytes / 1e9:.1f} GB for them"
+    return (
+        f"NATS's buffers can grow to {needed_bytes / 1e9:.1f} GB, "
+        f"and the disk has {room_bytes / 1e9:.1f} GB for them"
+    )
 
 
 def nats_server_path() -> Path:

@@ -103,9 +103,10 @@ class EmbeddedStack:
                 watched.child.stop()
 
     def run(self, headline: str, companion: str | None = None) -> None:
-        """Start everything, say where to look once the gateway is ready, and supervise until a signal.
+        """Start everything, say where to look once the gateway is ready, and supervise.
 
-        `companion` names a module to run beside the services, with their settings, once the gateway is ready.
+        It returns on a signal. `companion` names a module to run beside the services, with their
+        settings, once the gateway is ready.
         """
         self._start()
         ready = outdated = False
@@ -211,7 +212,8 @@ class EmbeddedStack:
         for child in (watched.child for watched in self._watched):
             if child.process and not child.running and child.process.returncode > 0:
                 raise FabtirError(
-                    f"the {child.name} did not start. The end of {child.log_path}:\n{child.log_tail()}"
+                    f"the {child.name} did not start. "
+                    f"The end of {child.log_path}:\n{child.log_tail()}"
                 )
 
     def _gateway_ready(self) -> bool:

@@ -1,4 +1,4 @@
-"""What an embedded stack writes down about itself, for other commands and for its own next start."""
+"""What an embedded stack writes down about itself, for other commands and its own next start."""
 
 import os
 from pathlib import Path

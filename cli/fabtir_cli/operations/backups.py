@@ -1,7 +1,7 @@
-"""The backup file: a zip of `manifest.json`, each table in PostgreSQL's COPY text format, and the site's files.
+"""The backup file: a zip of `manifest.json`, each table as COPY text, and the site's files.
 
-It holds rows and no DDL. The schema comes from the migrations, so that a backup moves between PostgreSQL
-versions, and between plain tables and hypertables.
+It holds rows and no DDL. The schema comes from the migrations, so that a backup moves between
+PostgreSQL versions, and between plain tables and hypertables.
 """
 
 import graphlib
@@ -32,11 +32,17 @@ _TABLES = """
     SELECT c.oid, n.nspname AS schema, c.relname AS name,
         ARRAY(
             SELECT CAST(attname AS text) FROM pg_attribute
-            WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '' ORDER BY attnum
+            WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = ''
+            ORDER BY attnum
         ) AS columns,
-        ARRAY(SELECT confrelid FROM pg_constraint WHERE conrelid = c.oid AND confrelid NOT IN (0, c.oid)) AS parents
-    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE n.nspname = ANY($1) AND c.relkind = 'r' AND c.relname <> 'alembic_version' ORDER BY 2, 3
+        ARRAY(
+            SELECT confrelid FROM pg_constraint
+            WHERE conrelid = c.oid AND confrelid NOT IN (0, c.oid)
+        ) AS parents
+    FROM pg_class c
+    JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE n.nspname = ANY($1) AND c.relkind = 'r' AND c.relname <> 'alembic_version'
+    ORDER BY 2, 3
 """
 _SEQUENCES = """
     SELECT schemaname || '.' || sequencename, last_value FROM pg_sequences
@@ -44,12 +50,20 @@ _SEQUENCES = """
 """
 # Our own triggers, not TimescaleDB's. What they once wrote is in the backup already.
 _SWITCH_TRIGGERS = """
-    SELECT format('ALTER TABLE %s %s TRIGGER %I', CAST(t.tgrelid AS regclass), CAST($2 AS text), t.tgname)
-    FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid JOIN pg_namespace n ON n.oid = p.pronamespace
+    SELECT format(
+        'ALTER TABLE %s %s TRIGGER %I', CAST(t.tgrelid AS regclass), CAST($2 AS text), t.tgname
+    )
+    FROM pg_trigger t
+    JOIN pg_proc p ON p.oid = t.tgfoid
+    JOIN pg_namespace n ON n.oid = p.pronamespace
     WHERE n.nspname = ANY($1)
 """
 # A server's own defaults must not change how values are written.
-_EXACT_TEXT = "SET LOCAL extra_float_digits = 3; SET LOCAL datestyle = 'ISO'; SET LOCAL intervalstyle = 'postgres'"
+_EXACT_TEXT = """
+    SET LOCAL extra_float_digits = 3;
+    SET LOCAL datestyle = 'ISO';
+    SET LOCAL intervalstyle = 'postgres'
+"""
 
 
 class SavedTable(BaseModel):
@@ -76,7 +90,9 @@ class BackupManifest(_Versioned):
 
     def summary(self) -> str:
         rows = {table.name: table.rows for table in self.tables}
-        return f"{rows.get('readings', 0)} readings, {rows.get('archive', 0)} archived scans and the other tables"
+        readings = rows.get("readings", 0)
+        scans = rows.get("archive", 0)
+        return f"{readings} readings, {scans} archived scans and the other tables"
 
 
 async def write(
@@ -106,9 +122,11 @@ async def write(
 def read_manifest(archive: zipfile.ZipFile) -> BackupManifest:
     try:
         data = _read_small(archive, _MANIFEST)
-        if (found := _Versioned.model_validate_json(data).fabtir_backup) > FORMAT_VERSION:
+        found = _Versioned.model_validate_json(data).fabtir_backup
+        if found > FORMAT_VERSION:
             raise InputError(
-                f"the backup has format {found}, and this release reads up to {FORMAT_VERSION}; upgrade fabtir here"
+                f"the backup has format {found}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade fabtir here"
             )
         manifest = BackupManifest.model_validate_json(data)
     except (KeyError, ValidationError):
@@ -118,7 +136,8 @@ def read_manifest(archive: zipfile.ZipFile) -> BackupManifest:
     for schema, revision in manifest.revisions.items():
         if schema not in SCHEMAS or revision not in database.revisions(SCHEMAS[schema]):
             raise InputError(
-                f"fabtir {manifest.software_version} made this backup, with schema {schema!r} at revision {revision}, "
+                f"fabtir {manifest.software_version} made this backup, "
+                f"with schema {schema!r} at revision {revision}, "
                 "which this release does not know; upgrade fabtir here"
             )
     return manifest
@@ -143,7 +162,7 @@ def read_site_files(archive: zipfile.ZipFile) -> dict[Path, bytes]:
 async def load(
     connection: AsyncConnection, archive: zipfile.ZipFile, manifest: BackupManifest
 ) -> None:
-    """Build the schemas as they were, fill them, and upgrade them, all in the connection's one transaction."""
+    """Build the schemas as they were, fill them, and upgrade them, all in one transaction."""
     await database.lock_schemas(connection)
     driver = await _driver(connection)
     if await _tables(driver):
@@ -157,7 +176,8 @@ async def load(
         table.member for table in manifest.tables
     }:
         raise InputError(
-            "the backup's tables are not those of its schema revision; it is damaged, or they were altered"
+            "the backup's tables are not those of its schema revision; "
+            "it is damaged, or they were altered"
         )
     await _switch_triggers(driver, "DISABLE")
     for table in manifest.tables:
@@ -169,7 +189,8 @@ async def load(
         )
         if status != f"COPY {table.rows}":
             raise InputError(
-                f"the backup is damaged: {table.member} should hold {table.rows} rows, and gave {status}"
+                f"the backup is damaged: {table.member} should hold {table.rows} rows, "
+                f"and gave {status}"
             )
         await driver.execute(f'ANALYZE "{table.schema_name}"."{table.name}"')
     await _switch_triggers(driver, "ENABLE")

@@ -13,7 +13,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from fabtir.errors import InputError
 
-# A site may run for years without a restart, and an expired certificate would stop every instrument at once.
+# A site may run for years without a restart, and an expired certificate would stop every
+# instrument at once.
 _AUTHORITY_LIFE = timedelta(days=30 * 365)
 _SERVER_LIFE = timedelta(days=10 * 365)
 _RENEW_BEFORE = timedelta(days=5 * 365)
@@ -64,7 +65,7 @@ def server(key_pem: str, hosts: Iterable[str], authority_pem: str, authority_key
 
 
 def still_serves(pem: str, key_pem: str, hosts: Iterable[str], authority_pem: str) -> bool:
-    """Whether a server's certificate has years left, and fits this key, these hosts and this authority."""
+    """Whether a server's certificate has years left, and fits this key, hosts and authority."""
     try:
         certificate = _certificate(pem)
         certificate.verify_directly_issued_by(_certificate(authority_pem))

@@ -64,7 +64,10 @@ def instrument_folder(folder: Path, instrument: str) -> Path:
 
 
 def _permissions(instrument: str, user: str) -> dict[str, object]:
-    """Its own subjects and its answers to commands. With no JetStream API, it cannot read or change a stream."""
+    """What an instrument may use: its own subjects, and its answers to commands.
+
+    With no JetStream API, it cannot read or change a stream.
+    """
     publish = [f"fabtir.{kind}.{instrument}" for kind in ("scan", "dead", "heartbeat")]
     publish += [f"fabtir.result.{instrument}.*", f"fabtir.blob.{instrument}.>"]
     subscribe = [*(f"fabtir.{kind}.{instrument}" for kind in _COMMANDS), f"_INBOX.{user}.>"]

@@ -39,7 +39,8 @@ def draw(path: Path, experiment: Experiment, report: dict[str, Any]) -> None:
         for index, (gas, window) in enumerate(windows.items()):
             _surface(bottom.add_subplot(rows, _COLUMNS, index + 1), gas, window)
         bottom.suptitle(
-            "CLS windows: standard error of prediction, from dark (the least) to ten times that and more"
+            "CLS windows: standard error of prediction, "
+            "from dark (the least) to ten times that and more"
         )
         modelled = "; modelled references" if experiment.method.modelled_gases else ""
         figure.suptitle(

@@ -22,7 +22,7 @@ def check_target(path: Path) -> None:
 
 
 def draw(path: Path, analysis: Analysis, method: Method, title: str) -> None:
-    """Measured and fitted absorbance, each gas's share, and the residual, with one column for each region."""
+    """Draw measured and fitted absorbance, each gas's share and the residual, region by region."""
     from matplotlib import rc_context  # slow to import
     from matplotlib.figure import Figure
 

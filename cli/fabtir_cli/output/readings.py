@@ -1,4 +1,4 @@
-"""Prints the results of `fabtir analyze` one by one, so that memory does not grow with their number."""
+"""Prints the results of `fabtir analyze` one by one, so that memory does not grow with them."""
 
 import json
 import math
