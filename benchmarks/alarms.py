@@ -1,4 +1,6 @@
-"""Fails the demo's scrubbers at random moments, and times each alarm from the first scan that shows the failure.
+"""Fails the demo's scrubbers at random moments, and times each alarm.
+
+An alarm is timed from the first scan that shows the failure.
 
 python -m benchmarks.alarms [--tools 5] [--quiet-s 150] [--faults-s 240]
 """
@@ -38,9 +40,8 @@ def main():
         ):
             until(lambda: stack.get("pipeline") and all(point.latest for point in client.points()))
             time.sleep(args.quiet_s)
-            print(
-                f"Alarms in {args.quiet_s:g} s with no fault: {[alarm.message for alarm in client.alarms()]}"
-            )
+            messages = [alarm.message for alarm in client.alarms()]
+            print(f"Alarms in {args.quiet_s:g} s with no fault: {messages}")
             outlets = [point for point in client.points() if point.kind == "outlet"]
             deadline = time.monotonic() + args.faults_s
             with ThreadPoolExecutor(len(outlets)) as pool:
@@ -56,9 +57,8 @@ def main():
                     f"{kind}: {count} alarms for {len(trials)} failures; "
                     f"median {statistics.median(delays):.1f} s, worst {max(delays):.1f} s"
                 )
-            print(
-                f"The scan that raised `dre` came at most {max(t['scans_s'] for t in trials):.0f} s after the first"
-            )
+            latest_s = max(trial["scans_s"] for trial in trials)
+            print(f"The scan that raised `dre` came at most {latest_s:.0f} s after the first")
             print(f"Load average: {os.getloadavg()[1]:.1f}")
             others = [
                 alarm.message
@@ -85,13 +85,13 @@ def _trials(client, outlet, deadline):
         client.request("POST", path, json={"kind": "abatement-failure"})
         alarms = until(lambda: len(found := active()) == 2 and found, 600)
         client.request("DELETE", path)
-        # The scan under way counts as the first, though it may have caught too little to show anything.
+        # The scan under way counts as the first, though it may have caught too little to show.
         down = [
             r
             for r in client.readings(began - timedelta(seconds=10), point=outlet.id)
             if r.end > began
         ]
-        # An idle tool sends nothing through a failed scrubber, so only its status shows the failure.
+        # An idle tool sends nothing through a failed scrubber, so only its status shows the fault.
         shown = next(
             r
             for r in down

@@ -98,9 +98,8 @@ def thirty_gases():
     for engine, wander in (("cls", False), ("forward", False), ("forward", True)):
         name = f"30 gases over 700-4200 cm-1, {engine}{', cell wandering' * wander}"
         report(name, Analyzer(wide, engine), scans, WIDE.scan(), wander)
-    print(
-        f"memory added by the 30-gas analyzers: {(psutil.Process().memory_info().rss - before) / 1e6:.0f} MB"
-    )
+    added_mb = (psutil.Process().memory_info().rss - before) / 1e6
+    print(f"memory added by the 30-gas analyzers: {added_mb:.0f} MB")
 
 
 def command_memory():

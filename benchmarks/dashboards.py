@@ -1,8 +1,9 @@
-"""How long each Grafana panel's SQL takes for a fab of 200 points and 10 gases that has been running for a while.
+"""How long each Grafana panel's SQL takes for a long-running fab of 200 points and 10 gases.
 
-Run from the project's root: python -m benchmarks.dashboards [--database-url URL_OF_AN_EMPTY_DATABASE]
-One point's sums are stored in the usual way and copied: months and days for a year, hours for a month, minutes for a
-day, and a reading a second for 20 minutes. That takes a few GB.
+Run from the project's root:
+    python -m benchmarks.dashboards [--database-url URL_OF_AN_EMPTY_DATABASE]
+One point's sums are stored in the usual way and copied: months and days for a year, hours for a
+month, minutes for a day, and a reading a second for 20 minutes. That takes a few GB.
 """
 
 import argparse

@@ -1,6 +1,7 @@
-"""A long fault run on loopback. It fails unless every scan is accounted for and the totals are unharmed.
+"""A long fault run on loopback. Every scan must be accounted for, and the totals unharmed.
 
-Run from the project's root: python -m benchmarks.faults [--faults 100] [--seed 0] [--cluster | --small-disk DIR]
+Run from the project's root:
+    python -m benchmarks.faults [--faults 100] [--seed 0] [--cluster | --small-disk DIR]
 """
 
 import argparse
@@ -19,7 +20,10 @@ from tests.faults.traffic import Traffic
 
 
 def plan(rig, count, seed, small_disk):
-    """Every kind of fault in turn, shuffled anew each round. A cluster loses its leader for good near the end."""
+    """Every kind of fault in turn, shuffled anew each round.
+
+    A cluster loses its leader for good near the end.
+    """
     kinds = [*process_faults(rig), *((name,) for name in BAD_INPUT)]
     generator = random.Random(seed)
     if isinstance(rig, Embedded):
@@ -54,11 +58,11 @@ async def main(args):
         outcome = await Run(
             rig, traffic, args.seed, args.fault_s, lambda line: print(line, flush=True)
         ).play(faults)
+    counts = dict(Counter(fault[0] for fault in faults))
+    print(f"{len(faults)} faults in {time.monotonic() - began:.0f} s: {counts}")
     print(
-        f"{len(faults)} faults in {time.monotonic() - began:.0f} s: {dict(Counter(fault[0] for fault in faults))}"
-    )
-    print(
-        f"{outcome['scans']} scans stored once each, {outcome['refused']} bad inputs refused and alarmed; totals equal"
+        f"{outcome['scans']} scans stored once each, "
+        f"{outcome['refused']} bad inputs refused and alarmed; totals equal"
     )
 
 

@@ -19,7 +19,7 @@ SECOND, MINUTE, HOUR, DAY = (timedelta(seconds=seconds) for seconds in (1, 60, 3
 
 @contextlib.asynccontextmanager
 async def gateway(site, database_url=None):
-    """Gives the gateway's `Api`, and the embedded PostgreSQL's process unless `database_url` stands in for it."""
+    """Gives the gateway's `Api` and, without a `database_url`, the embedded server's process."""
     with contextlib.ExitStack() as servers:
         folder = Path(servers.enter_context(tempfile.TemporaryDirectory()))
 

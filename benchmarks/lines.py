@@ -1,4 +1,6 @@
-"""Line-by-line speed: 5,000 lines over 400 cm-1 at 0.005 cm-1 with 25 cm-1 wings, against HAPI on the same lines.
+"""Line-by-line speed, against HAPI on the same lines.
+
+The load is 5,000 lines over 400 cm-1 at 0.005 cm-1, with 25 cm-1 wings.
 
 Run from the project's root: python -m benchmarks.lines [FILE.par]
 """
@@ -52,9 +54,8 @@ def main():
     )
     absorber = LineAbsorber(parse_lines(par))
     grid = Grid(low, STEP_PER_CM, round(SPAN_PER_CM / STEP_PER_CM))
-    print(
-        f"{absorber.lines.molecule.size} lines, {grid.size} points; the unit is {unit_seconds() * 1e6:.0f} us"
-    )
+    unit_us = unit_seconds() * 1e6
+    print(f"{absorber.lines.molecule.size} lines, {grid.size} points; the unit is {unit_us:.0f} us")
     print("     K    kPa  fabtir   HAPI  worst difference, of HAPI's peak")
     for state in ((296.0, 101.325), (423.0, 101.325), (296.0, 20.0)):
         compare(par, absorber, grid, state)

@@ -1,8 +1,9 @@
-"""The whole embedded stack under load on one machine, with this process standing in for the instruments' PCs.
+"""The whole embedded stack under load on one machine. This process stands for the instruments.
 
-Run from the project's root: python -m benchmarks.load [--instruments 200 ...] [--seconds 600] [--outage-s 0]
-Each instrument sends one prepared 32,768-point interferogram a second, and a heartbeat every other second.
-Each number of instruments gets a new stack.
+Run from the project's root:
+    python -m benchmarks.load [--instruments 200 ...] [--seconds 600] [--outage-s 0]
+Each instrument sends one prepared 32,768-point interferogram a second, and a heartbeat every other
+second. Each number of instruments gets a new stack.
 """
 
 import argparse
@@ -86,7 +87,10 @@ class Load:
         (self.folder / "idle").mkdir()
         (self.folder / "m.toml").write_text(self.method.to_toml())
         buffer_mb = 1024 + int(0.14 * self.instruments * outage_s)
-        head = f'method = [{{ id = "m", file = "m.toml" }}]\nserver = {{ scan_buffer_mb = {buffer_mb} }}\n'
+        head = (
+            'method = [{ id = "m", file = "m.toml" }]\n'
+            f"server = {{ scan_buffer_mb = {buffer_mb} }}\n"
+        )
         (self.folder / "site.toml").write_text(
             head + "".join(PLACE.format(n=n) for n in range(self.instruments))
         )
@@ -109,7 +113,8 @@ class Load:
         costs_s = [cpu_seconds(work) / len(self.samples) for _ in range(40)]
         best_s, unit_s = min(costs_s), unit_seconds()
         print(
-            f"bare analysis, ms a scan: median {1e3 * np.median(costs_s):.2f}, best {1e3 * best_s:.2f} "
+            f"bare analysis, ms a scan: median {1e3 * np.median(costs_s):.2f}, "
+            f"best {1e3 * best_s:.2f} "
             f"({best_s / unit_s:.1f} units of {1e6 * unit_s:.0f} µs)",
             flush=True,
         )
@@ -174,7 +179,7 @@ class Load:
                 # Parsing it all would take CPU from the stack that is being measured.
                 assert not text.startswith('{"type":"error"'), text
                 if text.startswith('{"type":"reading"'):
-                    # From when the scan was due, so that a sender that falls behind counts against us.
+                    # From when the scan was due, so that a late sender counts against us.
                     self.latencies.append(
                         time.time() - datetime.fromisoformat(END.search(text)[1]).timestamp()
                     )
@@ -207,9 +212,8 @@ async def stored(rig, load):
         return await connection.fetchval(count) >= load.sent
 
     await eventually(complete, 120)
-    print(
-        f"sent {load.sent}, on the WebSocket {len(load.latencies)}, stored {await connection.fetchval(count)}"
-    )
+    stored = await connection.fetchval(count)
+    print(f"sent {load.sent}, on the WebSocket {len(load.latencies)}, stored {stored}")
     for table in ("readings", "minutes", "archive"):
         size, rows = await connection.fetchrow(
             f"SELECT pg_total_relation_size('gateway.{table}'), count(*) FROM gateway.{table}"
@@ -229,10 +233,9 @@ async def run(args, load):
             name: [rig.process(name)] for name in ("gateway", "nats", "postgres", "calibrator")
         }
         meter = Meter({"analyzers": analyzers} | others, load)
-        print(
-            f"{len(analyzers)} analyzers, {load.samples[0].samples.size} points, {psutil.cpu_count()} cores"
-        )
-        # The real acquirers would run on other PCs; this one has nothing to do, and its heartbeats would mislead.
+        points = load.samples[0].samples.size
+        print(f"{len(analyzers)} analyzers, {points} points, {psutil.cpu_count()} cores")
+        # The real acquirers would run on other PCs. This one is idle, and its heartbeats mislead.
         acquirer = rig.process("acquirer")
         acquirer.suspend()
         with contextlib.ExitStack() as cleanup:

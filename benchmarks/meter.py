@@ -1,4 +1,4 @@
-"""The CPU time and memory of each stage of a running stack, and the latency of what comes out of it."""
+"""The CPU time and memory of each stage of a running stack, and the latency of its results."""
 
 import asyncio
 import contextlib
@@ -19,7 +19,10 @@ class Reading(NamedTuple):
 
 
 class Meter:
-    """`stages` maps a name to its processes. `tally` has the count `sent`, and the list `latencies`."""
+    """Measures `stages`, which maps a name to its processes.
+
+    `tally` has the count `sent`, and the list `latencies`.
+    """
 
     def __init__(self, stages, tally):
         self._stages, self._tally = stages, tally
@@ -55,7 +58,10 @@ class Meter:
         print(f"  above idle:  {listed(above_idle_s, 1e3 / count, 2)}", flush=True)
 
     async def _peak_memory(self, seconds, done):
-        """Bytes that are not files or shared buffers. Go's collector makes NATS's rise and fall within seconds."""
+        """Each stage's most bytes that are not files or shared buffers.
+
+        Go's collector makes NATS's rise and fall within seconds.
+        """
         peaks, end = dict.fromkeys(self._stages, 0), time.monotonic() + seconds
         while (left_s := end - time.monotonic()) > 0 and not done():
             await asyncio.sleep(min(left_s, SAMPLE_S))
@@ -78,7 +84,8 @@ class Meter:
         median, p99, worst = np.quantile(latencies, [0.5, 0.99, 1])
         span_s = last.at_s - first.at_s
         return (
-            f"{(last.results - first.results) / span_s:5.1f}/s  waiting {self._tally.sent - last.results:5}  "
+            f"{(last.results - first.results) / span_s:5.1f}/s  "
+            f"waiting {self._tally.sent - last.results:5}  "
             f"cores {sum(spent(first, last).values()) / span_s:.2f}  "
             f"latency p50 {median:.2f} p99 {p99:.2f} max {worst:.2f} s, "
             f"{100 * np.mean(latencies <= 1):.2f} % within 1 s"

@@ -1,10 +1,11 @@
-"""How fast the gateway answers for a year of 200 points and 10 gases, and what storing a result costs.
+"""How fast the gateway answers for a year of 200 points and 10 gases, and what a result costs.
 
     python -m benchmarks.queries
 
-Requests go over HTTP to the real gateway, on the embedded PostgreSQL. To keep the set-up to seconds, one point's
-readings are stored in the usual way and its rows are copied: day and month rows for the whole year, but hour, minute
-and raw rows only where these queries read them. So the finer tables' indexes are smaller than a real site's.
+Requests go over HTTP to the real gateway, on the embedded PostgreSQL. To keep the set-up to
+seconds, one point's readings are stored in the usual way and its rows are copied: day and month
+rows for the whole year, but hour, minute and raw rows only where these queries read them. So the
+finer tables' indexes are smaller than a real site's.
 """
 
 import asyncio
@@ -50,9 +51,11 @@ async def copy(
             name: f"{name} + shift * interval '1 day'" for name in ("bucket", "first_at", "last_at")
         }
         changed |= {"point": "p", "scan_id": "p || scan_id"}
+        values = ", ".join(changed.get(name, name) for name in columns)
         statement = f"""
-            INSERT INTO gateway.{table} SELECT {", ".join(changed.get(name, name) for name in columns)}
-            FROM gateway.{table}, unnest(CAST(:points AS text[])) p, unnest(CAST(:days AS int[])) shift
+            INSERT INTO gateway.{table} SELECT {values}
+            FROM gateway.{table},
+                unnest(CAST(:points AS text[])) p, unnest(CAST(:days AS int[])) shift
             WHERE point = 'p0' AND {time_column} >= :start AND {time_column} < :end
             ORDER BY shift, {time_column}, p ON CONFLICT DO NOTHING
         """
@@ -77,9 +80,11 @@ async def fill(api: Api) -> None:
     first = calendar.floor("day", RAGGED[0])
     await copy(api, "days", first, first + DAY, range(-1, (LIVE - first).days))
     feeds = """
-        INSERT INTO gateway.feeds SELECT unnest(CAST(:points AS text[])), 'ftir', '1 min' ON CONFLICT DO NOTHING
+        INSERT INTO gateway.feeds SELECT unnest(CAST(:points AS text[])), 'ftir', '1 min'
+        ON CONFLICT DO NOTHING
     """
-    # Sealing a day that has no hours leaves an outage on the third of each month, and sums up the month.
+    # Sealing a day that has no hours leaves an outage on the third of each month, and sums up the
+    # month.
     stale = """
         INSERT INTO gateway.stale_days SELECT DISTINCT point, bucket FROM gateway.days
         WHERE date_part('day', bucket) = 3 OR bucket = :first
@@ -156,7 +161,8 @@ async def time_ingest(api: Api, server: psutil.Process, seconds: int = 15) -> No
         (after - start) / seconds for after, start in zip(cpu_s(server), before, strict=True)
     )
     print(
-        f"\nStoring 200 results a second takes {gateway:.2f} of a core in the gateway and {database:.2f} in PostgreSQL."
+        f"\nStoring 200 results a second takes {gateway:.2f} of a core in the gateway "
+        f"and {database:.2f} in PostgreSQL."
     )
 
 

@@ -25,7 +25,10 @@ def unit_seconds(repeats=20):
 
 
 def in_units(*works, rounds=15):
-    """The mean cost of `works`, run in random order. Each counts with its best time, since other load only adds."""
+    """The mean cost of `works`, run in random order.
+
+    Each counts with its best time, since other load only adds.
+    """
     generator, best, unit = np.random.default_rng(0), np.full(len(works), np.inf), np.inf
     for _ in range(rounds):
         unit = min(unit, unit_seconds())

@@ -32,7 +32,7 @@ def nats_server(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def postgres_url(tmp_path_factory):
-    """A superuser's URL: FABTIR_TEST_DATABASE_URL, such as a TimescaleDB's, or else an embedded server's."""
+    """A superuser's URL: FABTIR_TEST_DATABASE_URL, or else an embedded server's."""
     if url := os.environ.get("FABTIR_TEST_DATABASE_URL"):
         yield url
         return

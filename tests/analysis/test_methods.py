@@ -17,7 +17,8 @@ name = "CF4"
 [[gas]]
 name = "SF6"
 references = ["refs/sf6.txt"]
-recorded = {unit = "absorbance", concentration_ppm = 10, path_m = 1, temperature_k = 296, pressure_kpa = 101}
+recorded = {unit = "absorbance", concentration_ppm = 10, path_m = 1, \
+temperature_k = 296, pressure_kpa = 101}
 """
 REFERENCE = "".join(f"{900 + i / 4} {0.1 / (1 + (i - 190) ** 2 / 100):.6f}\n" for i in range(400))
 

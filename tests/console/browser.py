@@ -14,7 +14,9 @@ _FLAGS = (
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
 )
 _REPORT_VIOLATIONS = """
-addEventListener("securitypolicyviolation", (event) => console.error(`CSP: ${event.violatedDirective}`));
+addEventListener("securitypolicyviolation", (event) => {
+    console.error(`CSP: ${event.violatedDirective}`);
+});
 """
 
 
@@ -28,7 +30,7 @@ def chromium():
 
 
 def watch(page, origin):
-    """The list gains each console error, uncaught error, breach of the policy, and request to another origin."""
+    """List each console error, uncaught error, policy breach and request to another origin."""
     problems = []
 
     def check(request):

@@ -1,4 +1,4 @@
-"""The console in Chromium, against one running demo. Each test also fails on whatever `watch` records."""
+"""The console in Chromium, against one running demo. Whatever `watch` records fails a test."""
 
 import contextlib
 import json

@@ -1,6 +1,7 @@
-"""Runs the compose file's services as plain processes, each with its own command, environment and mounts.
+"""Runs the compose file's services as plain processes, with their commands, variables and mounts.
 
-A container's file system becomes a folder with a link for each mount, and its network address a loopback port.
+A container's file system becomes a folder with a link for each mount, and its network address a
+loopback port.
 """
 
 import contextlib

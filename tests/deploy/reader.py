@@ -1,4 +1,4 @@
-"""Reads the database as Grafana does: as the read-only role, with the dashboards' macros expanded."""
+"""Reads the database as Grafana does: as the read-only role, with its macros expanded."""
 
 import contextlib
 import json

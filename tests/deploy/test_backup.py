@@ -1,4 +1,7 @@
-"""Backup and restore at their edges, and schemas from other releases. `test_demo.py` has the round trip of a site."""
+"""Backup and restore at their edges, and schemas from other releases.
+
+`test_demo.py` has the round trip of a site.
+"""
 
 import asyncio
 import json

@@ -1,4 +1,7 @@
-"""The compose file's own commands and environment, as plain processes. Grafana and the database image are not run."""
+"""The compose file's own commands and environment, as plain processes.
+
+Grafana and the database image are not run.
+"""
 
 import asyncio
 import contextlib
@@ -49,7 +52,7 @@ def query(url, sql):
 
 @contextlib.contextmanager
 def database(compose):
-    """In place of the image: a server whose user, database and password are those that the compose file gives it."""
+    """In place of the image: a server with the compose file's user, database and password."""
     given = SERVICES["timescaledb"]["environment"]
     assert (given["POSTGRES_USER"], given["POSTGRES_DB"]) == ("fabtir", "fabtir")
     with contextlib.closing(

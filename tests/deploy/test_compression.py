@@ -1,4 +1,7 @@
-"""Old readings can still change. Where the server's edition compresses, their chunks are compressed at each step."""
+"""Old readings can still change.
+
+Where the server's edition compresses, their chunks are compressed at each step.
+"""
 
 from datetime import timedelta
 

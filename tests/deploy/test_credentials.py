@@ -1,4 +1,4 @@
-"""An instrument's credentials, against the real server with the deployment's own configuration, over TLS."""
+"""An instrument's credentials, over TLS, on the real server with the deployment's configuration."""
 
 import asyncio
 import contextlib
@@ -33,9 +33,10 @@ import asyncio, os, signal, socket, sys
 for name in ("fcntl", "grp", "pty", "pwd", "resource", "syslog", "termios", "tty"):
     sys.modules[name] = None
 for module, names in {
-    os: "fork forkpty getuid geteuid getgid setsid killpg nice chown fchown mkfifo statvfs sync fdatasync pread pwrite "
-    "lockf getloadavg O_DIRECTORY O_NONBLOCK",
-    signal: "SIGHUP SIGKILL SIGQUIT SIGUSR1 SIGUSR2 SIGALRM SIGPIPE SIGCHLD alarm setitimer pthread_sigmask",
+    os: "fork forkpty getuid geteuid getgid setsid killpg nice chown fchown mkfifo statvfs sync "
+    "fdatasync pread pwrite lockf getloadavg O_DIRECTORY O_NONBLOCK",
+    signal: "SIGHUP SIGKILL SIGQUIT SIGUSR1 SIGUSR2 SIGALRM SIGPIPE SIGCHLD alarm setitimer "
+    "pthread_sigmask",
     socket: "SO_REUSEPORT",
     asyncio: "open_unix_connection start_unix_server",
     asyncio.SelectorEventLoop: "add_signal_handler create_unix_connection create_unix_server",

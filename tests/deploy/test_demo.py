@@ -79,8 +79,14 @@ async def cause_trouble(demo):
 async def contents(url):
     """Each table's rows, as text in a fixed order."""
     connection = await asyncpg.connect(url, server_settings={"timezone": "UTC"})
-    names = "SELECT schemaname || '.' || tablename FROM pg_tables WHERE schemaname IN ('gateway', 'calibrator')"
-    digest = """SELECT count(*), md5(string_agg(md5(t::text), '' ORDER BY md5(t::text) COLLATE "C")) FROM {} t"""
+    names = """
+        SELECT schemaname || '.' || tablename FROM pg_tables
+        WHERE schemaname IN ('gateway', 'calibrator')
+    """
+    digest = """
+        SELECT count(*), md5(string_agg(md5(t::text), '' ORDER BY md5(t::text) COLLATE "C"))
+        FROM {} t
+    """
     try:
         return {
             name: tuple(await connection.fetchrow(digest.format(name)))
@@ -106,7 +112,8 @@ async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_t
         await eventually(lambda: HistoryProgress.read(folder).done, 200)
         async with reader(demo.state.environment["FABTIR_DATABASE_URL"]) as grafana:
             for _ in range(100):
-                demo.measured_s()  # a query brings the monthly sums up to date, sooner than the gateway's job
+                # A query brings the monthly sums up to date, sooner than the gateway's job.
+                demo.measured_s()
                 if not (empty := await empty_panels(grafana)):
                     break
                 await asyncio.sleep(2)

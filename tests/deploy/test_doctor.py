@@ -1,4 +1,4 @@
-"""`fabtir doctor` names what is wrong; and the probes and settings that it shares with the services."""
+"""`fabtir doctor` names what is wrong; and the probes and settings that the services share."""
 
 import asyncio
 import json

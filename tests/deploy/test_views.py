@@ -10,11 +10,17 @@ from tests.gateway.support import SITE, at, result, start_gateway
 
 HOUR, DAY = 3600, 86400
 TRACE = {"ppm": 0.2, "sigma_ppm": 0.3, "detection_limit_ppm": 1}
-RULES = 'timezone = "Asia/Kolkata"\n{site}\n[accounting]\ngwp_set = "AR6"\nnon_detects = "{rule}"\ngwp = {{SF6 = 20000}}'
+RULES = """\
+timezone = "Asia/Kolkata"
+{site}
+[accounting]
+gwp_set = "AR6"
+non_detects = "{rule}"
+gwp = {{SF6 = 20000}}"""
 
 
 async def fill(api):
-    """Four hours at each point with holes in them, and a stack whose analyser comes two days later."""
+    """Four hours with holes at each point, and a stack whose analyser comes two days later."""
     gases = {
         "etch-out": {"CF4": 1000, "SF6": 50, "C2F6": TRACE, "C3F8": TRACE},
         "scrubber-in": {"CF4": 990, "SF6": 48, "NF3": 300},
@@ -96,7 +102,7 @@ async def test_whole_days_give_the_same_totals_across_a_takeover_and_a_late_read
         start_gateway(settings, RULES.format(site=SITE, rule="zero")) as api,
         reader(database_url) as grafana,
     ):
-        # Kolkata's hours begin at half past. The stack's analyser comes in the middle of the fourth day.
+        # Kolkata's hours begin at half past. The stack's analyser comes midway through day four.
         starts = [HOUR * (number + 0.5) for number in range(6 * 24)]
         late = starts.pop(30)
         await api.store(

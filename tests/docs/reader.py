@@ -1,4 +1,4 @@
-"""Follows a page as a reader would: saves its files, types its commands and runs its Python, in order."""
+"""Follows a page as a reader would: saves its files, types its commands and runs its Python."""
 
 import contextlib
 import glob
@@ -21,7 +21,10 @@ _EXAMPLE_URL = "http://127.0.0.1:8000"
 
 
 class Reader(contextlib.ExitStack):
-    """Works in the current folder. `fabtir` runs in this process, since starting it a hundred times takes minutes."""
+    """A reader who works in the current folder.
+
+    `fabtir` runs in this process, since starting it a hundred times takes minutes.
+    """
 
     def __init__(self, stack=None):
         super().__init__()
@@ -32,9 +35,11 @@ class Reader(contextlib.ExitStack):
         self._definitions = []
 
     def follow(self, page, *, skip=(), failing=(), before=None, copy=None):
-        """`skip`, `failing` and the keys of `before` are how commands begin. `failing` ones must end with status 1.
+        """Do what a page says, in order.
 
-        `copy` maps a placeholder, such as ID, to the pattern that finds its value in what was printed last.
+        `skip`, `failing` and the keys of `before` are how commands begin. `failing` ones must end
+        with status 1. `copy` maps a placeholder, such as ID, to the pattern that finds its value in
+        what was printed last.
         """
         for language, text in pages.blocks(page):
             if file := _FILE.match(text):

@@ -1,4 +1,7 @@
-"""What holds for every page without running it: commands parse, links resolve, TOML loads, and no key is left out."""
+"""What holds for every page without running it.
+
+Commands parse, links resolve, TOML loads, and no key is left out.
+"""
 
 import argparse
 import re
@@ -129,7 +132,8 @@ def test_every_toml_example_loads(page, tmp_path):
     for text in examples(page, "toml"):
         content = tomllib.loads(text)
         if "project" in content or "interval_min" in content:
-            continue  # a driver's pyproject.toml and a stack test, which tests/acquirer and tests/reports use
+            # A driver's pyproject.toml and a stack test: see tests/acquirer and tests/reports.
+            continue
         if "gas" in content or text.startswith("# add to tool-exhaust.toml"):
             tomlfile.validate(
                 MethodDefinition, {"name": "m", "gas": [{"name": "CF4"}]} | content, page.name

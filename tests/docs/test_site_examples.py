@@ -17,7 +17,7 @@ _VERSION = r"Drafted exhaust (\w+)"
 
 
 def start_site(reader):
-    """The site of `fabtir init` with the cylinder and limits of quality.md, made quick and steady."""
+    """The site of `fabtir init` with the cylinder and limits of quality.md, quick and steady."""
     reader.type("fabtir init")
     Path("tool-exhaust.toml").write_text(files.METHOD)
     text = "\n".join(

@@ -1,4 +1,7 @@
-"""Runs scans through a whole stack while things break, then accounts for every one. Seeded, bounded, on loopback."""
+"""Runs scans through a whole stack while things break, then accounts for every one.
+
+A run is seeded and bounded, and stays on loopback.
+"""
 
 import asyncio
 import contextlib
@@ -79,7 +82,7 @@ class Run:
         )
 
     async def fill_disk(self):
-        """The filesystem under the embedded stack's data, which must be a small one of its own, has no room left."""
+        """Fill the filesystem under the stack's data, which must be a small one of its own."""
         ballast = self._rig.data_dir / "ballast"
         assert shutil.disk_usage(ballast.parent).total <= MAX_DISK_BYTES
         try:

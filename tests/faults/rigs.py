@@ -134,7 +134,7 @@ class Cluster:
         path.write_text(json.dumps(config, indent=2))
 
         def failed_write():
-            """The rule that docs/operations.md gives. A node is also unhealthy while it catches up."""
+            """The rule of docs/operations.md. A node is also unhealthy while it catches up."""
             _, answer = http_get(monitor, "/healthz") or (0, "")
             return answer if "write error" in answer else None
 

@@ -1,4 +1,7 @@
-"""The scans of a fault run. Each goes to an instrument that suffers the faults, and later to a twin that does not."""
+"""The scans of a fault run.
+
+Each goes to an instrument that suffers the faults, and later to a twin that does not.
+"""
 
 import asyncio
 import contextlib
@@ -20,7 +23,9 @@ SCAN_S = 7  # so that scans straddle minutes and hours
 
 _METHOD = """
 name = "m"
-instrument = { sample_spacing_cm = 6.3299151791366e-05, max_opd_cm = 0.125, apodization = "norton-beer-medium" }
+instrument.sample_spacing_cm = 6.3299151791366e-05
+instrument.max_opd_cm = 0.125
+instrument.apodization = "norton-beer-medium"
 cell = { path_m = 0.01, temperature_k = 298.15, pressure_kpa = 101.325 }
 analysis = { regions = [[1080, 1420]] }
 gas = [{ name = "CF4" }, { name = "CHF3" }, { name = "C2F6" }, { name = "COF2" }]
@@ -39,11 +44,14 @@ points = ["{id}"]
 cell = [{{ path_m = 0.01, volume_l = 0.02 }}]
 driver = {{ {driver} }}
 """
-_FOLDER = 'kind = "folder", path = "{id}", background = "background.jdx", settle_s = 0.1, poll_s = 0.1, interval_s = 7'
+_FOLDER = (
+    'kind = "folder", path = "{id}", background = "background.jdx", '
+    "settle_s = 0.1, poll_s = 0.1, interval_s = 7"
+)
 
 
 class Traffic:
-    """Files go through the real acquirer, as `files`. Messages go straight to NATS, as `messages`."""
+    """Files go through the real acquirer, as `files`; messages straight to NATS, as `messages`."""
 
     def __init__(self, folder):
         self._folder = folder

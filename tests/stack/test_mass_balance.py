@@ -38,7 +38,9 @@ id = "{point}"
 method = "m"
 points = ["{point}"]
 background_coadd = 16
-driver = {{ kind = "simulator", sweep_s = 2, recipes = {{ etch = "oxide-etch", clean = "nf3-clean" }} }}
+driver.kind = "simulator"
+driver.sweep_s = 2
+driver.recipes = {{ etch = "oxide-etch", clean = "nf3-clean" }}
 cell = [{{ path_m = {path_m}, volume_l = 0.02 }}]
 """
     for point, path_m in (("etch-in", 0.01), ("clean-in", 0.01), ("clean-out", 0.5))

@@ -74,7 +74,8 @@ def test_each_pfc_is_within_its_limit(data, name, share, ppm):
     error, true = np.abs(found.error(gases)), found.true(gases)
     used = np.max(error / (share * true + ppm))
     print(
-        f"{name}: median {np.median(error / true):.3%}, worst {np.max(error / true):.2%}, {used:.0%} of the limit"
+        f"{name}: median {np.median(error / true):.3%}, worst {np.max(error / true):.2%}, "
+        f"{used:.0%} of the limit"
     )
     assert used <= 1
     assert name != "exhaust" or np.median(error / true) < 0.001
@@ -144,7 +145,10 @@ def test_real_spectra_follow_the_vendors_results(data):
 
 
 def test_the_engines_agree_on_real_spectra_given_the_same_baseline(data):
-    """By default `cls` has a straight baseline and `forward` a curved one, which moves methane by under a sigma."""
+    """By default `cls` has a straight baseline and `forward` a curved one.
+
+    That moves methane by under a sigma.
+    """
     method = load_method(data / "cases" / "field" / "method.toml")
     curved = method.definition.analysis.model_copy(update={"baseline_order": 2})
     same = Method(method.definition.model_copy(update={"analysis": curved}), method.references)

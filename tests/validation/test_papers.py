@@ -1,4 +1,4 @@
-"""Library search and the CLS engine on mixtures of measured references, and Sandia's figures on HITRAN's lines."""
+"""Library search and CLS on mixtures of measured references; Sandia's figures on HITRAN's lines."""
 
 import numpy as np
 import pytest
@@ -27,9 +27,8 @@ def test_difluoromethane_comes_first_and_alone(data, tmp_path, measured):
     )
     first = [line["candidates"][0] for line in lines]
     error = np.array([one["ppm"] for one in first]) / truth(data, "unknown")["CH2F2"] - 1
-    print(
-        f"CH2F2: probability from {min(one['probability'] for one in first):.2f}, within {abs(error).max():.1%}"
-    )
+    least_probability = min(one["probability"] for one in first)
+    print(f"CH2F2: probability from {least_probability:.2f}, within {abs(error).max():.1%}")
     assert {(one["gas"], one["modelled"]) for one in first} == {("CH2F2", not measured)}
     assert [sum(one["probability"] >= 0.5 for one in line["candidates"]) for line in lines] == [
         1

@@ -230,10 +230,8 @@ def test_mixtures_of_real_gases_with_the_built_in_library_alone(data, case):
         analyzer.analyze(scan, background) for scan in formats.read(folder / "samples.npy").scans
     ]
     truth = np.genfromtxt(folder / "truth_ppm.csv", delimiter=",", names=True)
-    print(
-        f"\n{case}: {sum('residual' in result.flags for result in results)} of {len(results)} flagged",
-        end="",
-    )
+    flagged = sum("residual" in result.flags for result in results)
+    print(f"\n{case}: {flagged} of {len(results)} flagged", end="")
     for gas in ("CF4", "C2F6", "SF6", "NF3", "CHF3"):
         errors = np.abs([result.gases[gas].ppm for result in results] / truth[gas] - 1)
         print(f"; {gas} median {np.median(errors):.1%}, worst {errors.max():.1%}", end="")

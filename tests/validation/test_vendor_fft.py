@@ -1,4 +1,4 @@
-"""Our transform of real interferograms against the spectra that the vendors' software stored with them."""
+"""Our transform of real interferograms, against the spectra that the vendors stored with them."""
 
 import numpy as np
 import pytest
