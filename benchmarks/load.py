@@ -212,8 +212,8 @@ async def stored(rig, load):
         return await connection.fetchval(count) >= load.sent
 
     await eventually(complete, 120)
-    stored = await connection.fetchval(count)
-    print(f"sent {load.sent}, on the WebSocket {len(load.latencies)}, stored {stored}")
+    stored_count = await connection.fetchval(count)
+    print(f"sent {load.sent}, on the WebSocket {len(load.latencies)}, stored {stored_count}")
     for table in ("readings", "minutes", "archive"):
         size, rows = await connection.fetchrow(
             f"SELECT pg_total_relation_size('gateway.{table}'), count(*) FROM gateway.{table}"
