@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from functools import partial
 
 from fabtir.analysis import Analyzer, Background
 from fabtir.bus import Bus, ask
@@ -13,48 +14,60 @@ from fabtir.runtime.tasks import stop_if_cancelled
 from fabtir_analyzer.cache import IdleCache
 
 _CATALOG_EVERY_S = 5.0
+_EMPTY_CATALOG_EVERY_S = 0.2  # every scan waits until a method is active
+_ARCHIVE_TIMEOUT_S = 2  # short, as the rest of the batch waits meanwhile
+_IDLE_S = 900  # what no scan has named for this long has most likely been replaced
 
 
 class Inputs:
-    """Whatever has not arrived yet raises `UnavailableError`, so that the scan waits."""
+    """Fetches and keeps what the analysis of a scan needs.
+
+    Whatever has not arrived yet raises `UnavailableError`, so that the scan waits.
+    """
 
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self._catalog = Catalog(activations={})
-        self._analyzers: IdleCache[Analyzer] = IdleCache(size=32, idle_s=900)
-        self._backgrounds: IdleCache[Background] = IdleCache(size=2048, idle_s=900)
+        # A site has few methods, but a background for each instrument and method.
+        self._analyzers: IdleCache[Analyzer] = IdleCache(size=32, idle_s=_IDLE_S)
+        self._backgrounds: IdleCache[Background] = IdleCache(size=2048, idle_s=_IDLE_S)
 
     async def follow_catalog(self) -> None:
-        """Broadcasts bring changes at once; asking makes up for one that was missed."""
+        """Until cancelled, keep track of which version of each method is active when.
+
+        Broadcasts bring changes at once; asking makes up for one that was missed.
+        """
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._bus.watch(Catalog, self._take_catalog))
             while True:
                 stop_if_cancelled()
                 with contextlib.suppress(UnavailableError, InputError):
-                    await self._take_catalog(await ask(self._bus, GetCatalog()))
-                await asyncio.sleep(_CATALOG_EVERY_S if self._catalog.activations else 0.2)
+                    self._catalog = await ask(self._bus, GetCatalog())
+                pause_s = _CATALOG_EVERY_S if self._catalog.activations else _EMPTY_CATALOG_EVERY_S
+                await asyncio.sleep(pause_s)
 
     async def analyzer(self, scan: Scan, version: str | None = None) -> Analyzer:
+        """The analyzer of `version`, or else of the version that was active at the scan's start."""
         chosen = version or self._catalog.version_at(scan.method, scan.start)
         if chosen is None:
             raise UnavailableError(f"waiting for the calibrator to activate method {scan.method!r}")
-        return await self._analyzers.get(
-            chosen, lambda: self._load(chosen, may_come=version is None)
-        )
+        load = partial(self._load, chosen, may_come=version is None)
+        return await self._analyzers.get(chosen, load)
 
     async def background(self, scan: Scan, analyzer: Analyzer) -> Background | None:
-        name = scan.background_id
-        if name is None or analyzer.method.definition.analysis.background == "self":
+        """The scan's background, prepared. `None` if it names none, or the method needs none."""
+        background_id = scan.background_id
+        if background_id is None or analyzer.method.definition.analysis.background == "self":
             return None
-        key = (analyzer.method.version, scan.instrument, name)
-        return await self._backgrounds.get(
-            key, lambda: self._prepare(analyzer, scan.instrument, name)
-        )
+        key = (analyzer.method.version, scan.instrument, background_id)
+        prepare = partial(self._prepare, analyzer, scan.instrument, background_id)
+        return await self._backgrounds.get(key, prepare)
 
     async def _take_catalog(self, catalog: Catalog) -> None:
         self._catalog = catalog
 
     async def _load(self, version: str, *, may_come: bool) -> Analyzer:
+        """Fetch a version and build its analyzer. With `may_come`, a bad one is waited out."""
         try:
             bundle = await ask(self._bus, GetMethodBundle(version=version))
             return await asyncio.to_thread(lambda: Analyzer(Method.from_bytes(bundle.payload)))
@@ -66,6 +79,7 @@ class Inputs:
             raise
 
     async def _prepare(self, analyzer: Analyzer, instrument: str, scan_id: str) -> Background:
+        """Prepare a background, from NATS or, once it has aged out there, from the archive."""
         data = await self._bus.get_blob(instrument, scan_id)
         try:
             scan = Scan.decode(data) if data else await self._archived(instrument, scan_id)
@@ -75,8 +89,7 @@ class Inputs:
 
     async def _archived(self, instrument: str, scan_id: str) -> Scan:
         try:
-            return await ask(
-                self._bus, GetArchivedScan(of_instrument=instrument, scan_id=scan_id), timeout_s=2
-            )
+            request = GetArchivedScan(of_instrument=instrument, scan_id=scan_id)
+            return await ask(self._bus, request, timeout_s=_ARCHIVE_TIMEOUT_S)
         except (NotFoundError, UnavailableError):
             raise UnavailableError(f"waiting for background {scan_id} of {instrument}") from None

@@ -13,24 +13,25 @@ from fabtir.spectroscopy.data import Floats
 from fabtir_analyzer.inputs import Inputs
 from fabtir_analyzer.library import Library
 
+_CURVE_DECIMALS = 8  # far below any noise, and it shortens the JSON
+
 
 async def answer(inputs: Inputs, library: Library, numerics: Executor, request: Analyze) -> Fit:
-    scan, given = request.scans()
+    """Fit the request's scan and, if it asks, search the residual for other gases."""
+    scan, given_background = request.scans()
     analyzer = await inputs.analyzer(scan, request.method_version)
     loop = asyncio.get_running_loop()
     background: Background | None
-    if given:
-        background = await loop.run_in_executor(
-            numerics, analyzer.prepare_background, given.measurement()
-        )
+    if given_background:
+        measurement = given_background.measurement()
+        background = await loop.run_in_executor(numerics, analyzer.prepare_background, measurement)
     else:
         background = await inputs.background(scan, analyzer)
     fit = await loop.run_in_executor(numerics, _fit, request, analyzer, scan, background)
     if not request.identify:
         return fit
-    candidates = await loop.run_in_executor(
-        numerics, _search, await library.identifier(analyzer), scan, background
-    )
+    identifier = await library.identifier(analyzer)
+    candidates = await loop.run_in_executor(numerics, _search, identifier, scan, background)
     return fit.model_copy(update={"candidates": candidates})
 
 
@@ -42,15 +43,16 @@ def _fit(request: Analyze, analyzer: Analyzer, scan: Scan, background: Backgroun
 def _search(
     identifier: Identifier, scan: Scan, background: Background | None
 ) -> tuple[Candidate, ...]:
+    matches = identifier.identify(scan.measurement(), background, scan.cell)
     return tuple(
         Candidate(
-            gas=one.gas,
-            fit=one.fit,
-            probability=one.probability,
-            ppm=one.ppm,
-            modelled=one.modelled,
+            gas=match.gas,
+            fit=match.fit,
+            probability=match.probability,
+            ppm=match.ppm,
+            modelled=match.modelled,
         )
-        for one in identifier.identify(scan.measurement(), background, scan.cell)
+        for match in matches
     )
 
 
@@ -64,5 +66,6 @@ def _for_the_wire(curves: Curves) -> FitCurves:
 
 
 def _listed(values: Floats) -> list[float]:
-    listed: list[float] = np.nan_to_num(values.astype(float)).round(8).tolist()
+    finite = np.nan_to_num(values.astype(float))  # JSON has no NaN or infinity
+    listed: list[float] = finite.round(_CURVE_DECIMALS).tolist()
     return listed

@@ -19,16 +19,17 @@ _PACE_S = 0.1  # a scan costs less in a batch, whose tables stay in the CPU's ca
 
 
 async def run(settings: Settings) -> None:
+    """Until cancelled, analyse live scans and answer requests for an analysis."""
     site = load_site(settings.site)
-    # One thread and one request at a time: requests take turns with live batches, and cannot crowd them out.
+    # One thread and one request at a time: requests take turns with live batches, and cannot
+    # crowd them out.
     with ThreadPoolExecutor(1, "numerics") as numerics:
         async with Bus(settings, "analyzer") as bus, asyncio.TaskGroup() as tasks:
             inputs = Inputs(bus)
             worker = Worker(bus, inputs, numerics, site.archive.share)
+            answer_request = partial(answer, inputs, Library(bus), numerics)
             tasks.create_task(inputs.follow_catalog())
             tasks.create_task(
                 consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH, pace_s=_PACE_S)
             )
-            tasks.create_task(
-                serve(bus, Analyze, partial(answer, inputs, Library(bus), numerics), concurrency=1)
-            )
+            tasks.create_task(serve(bus, Analyze, answer_request, concurrency=1))

@@ -1,10 +1,11 @@
-"""Analyses live scans, and passes on their results and those of them that the archive should keep."""
+"""Analyses live scans, and passes on their results and the scans that the archive should keep."""
 
 import asyncio
 import hashlib
 import logging
 import time
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 from prometheus_client import Histogram
 
@@ -24,46 +25,50 @@ _SECONDS = Histogram(
     buckets=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3),
 )
 
-_Job = tuple[Analyzer, Scan, Background | None]
 _Outcome = Result | Exception | None  # None for a background, which has no result
 
 
+class _Job(NamedTuple):
+    """A scan, with all that its analysis needs."""
+
+    analyzer: Analyzer
+    scan: Scan
+    background: Background | None
+
+
 class Worker:
+    """Handles the batches of live scans. The archive gets `archive_share` of ordinary samples."""
+
     def __init__(self, bus: Bus, inputs: Inputs, numerics: Executor, archive_share: float) -> None:
-        self._bus, self._inputs, self._numerics, self._archive_share = (
-            bus,
-            inputs,
-            numerics,
-            archive_share,
-        )
+        self._bus = bus
+        self._inputs = inputs
+        self._numerics = numerics
+        self._archive_share = archive_share
 
     async def handle(self, scans: list[Scan]) -> list[Exception | None]:
-        jobs = [await self._gather(scan) for scan in scans]
-        outcomes = await asyncio.get_running_loop().run_in_executor(
-            self._numerics, lambda: list(map(_analyze, jobs))
-        )
+        """Analyse a batch and publish what comes of it. Gives each scan's error, or `None`."""
+        jobs = [await self._job_for(scan) for scan in scans]
+        loop = asyncio.get_running_loop()
+        outcomes = await loop.run_in_executor(self._numerics, _analyze_all, jobs)
         return await asyncio.gather(*map(self._pass_on, scans, outcomes))
 
-    async def _gather(self, scan: Scan) -> _Job | FabtirError | None:
+    async def _job_for(self, scan: Scan) -> _Job | FabtirError | None:
+        """The scan's job, or the error that stands in its way. A background has no job."""
         if scan.purpose == "background":
             return None
         try:
             analyzer = await self._inputs.analyzer(scan)
-            return analyzer, scan, await self._inputs.background(scan, analyzer)
+            background = await self._inputs.background(scan, analyzer)
         except FabtirError as error:
             return error
+        return _Job(analyzer, scan, background)
 
     async def _pass_on(self, scan: Scan, outcome: _Outcome) -> Exception | None:
+        """Publish one outcome, and give the error that the consumer should act on, if any."""
         if isinstance(outcome, Exception):
             return outcome
-        archived = outcome is None or self._worth_keeping(outcome)
         try:
-            if archived:
-                await self._bus.publish(ArchivedScan.model_construct(**dict(scan)))
-            if outcome:
-                await self._bus.publish(
-                    outcome.model_copy(update={"archived": True}) if archived else outcome
-                )
+            await self._publish(scan, outcome)
         except FabtirError as error:
             return error
         if outcome and "clipped" in outcome.flags:
@@ -71,29 +76,46 @@ class Worker:
             return InputError(f"the interferogram is clipped: {FLAGS['clipped']}")
         return None
 
+    async def _publish(self, scan: Scan, result: Result | None) -> None:
+        """Send the scan to the archive if it is kept, and only then a result that says so."""
+        is_kept = result is None or self._worth_keeping(result)
+        if is_kept:
+            # Its fields have been validated as a scan's.
+            await self._bus.publish(ArchivedScan.model_construct(**dict(scan)))
+        if result is None:
+            return
+        if is_kept:
+            result = result.model_copy(update={"archived": True})
+        await self._bus.publish(result)
+
     def _worth_keeping(self, result: Result) -> bool:
+        """Keep no purge, a share of the ordinary samples, and every other scan."""
         if result.purpose == "purge":
             return False
         if result.purpose != "sample" or result.check or result.flags:
             return True
         # By hash rather than by chance, so that a repeated scan meets the same fate.
-        digest = hashlib.blake2b(
-            f"{result.instrument}/{result.scan_id}".encode(), digest_size=4
-        ).digest()
-        return int.from_bytes(digest) < self._archive_share * 2**32
+        name = f"{result.instrument}/{result.scan_id}"
+        digest = hashlib.blake2b(name.encode(), digest_size=4).digest()
+        draw = int.from_bytes(digest) / 2**32  # four bytes, spread evenly from 0 to 1
+        return draw < self._archive_share
 
 
-def _analyze(job: _Job | FabtirError | None) -> _Outcome:
-    if not isinstance(job, tuple):
-        return job
+def _analyze_all(jobs: list[_Job | FabtirError | None]) -> list[_Outcome]:
+    """Analyse each job. What stands in the place of one is its own outcome."""
+    return [_analyze(job) if isinstance(job, _Job) else job for job in jobs]
+
+
+def _analyze(job: _Job) -> Result | Exception:
     began = time.thread_time()
     try:
-        return analyze_scan(*job)[0]
+        result, _ = analyze_scan(job.analyzer, job.scan, job.background)
+        return result
     except (InputError, MemoryError) as error:
         return error
     except Exception as error:
         # The numerics are deterministic, so another try would end the same way.
-        log.exception("the analysis of scan %s failed", job[1].scan_id)
+        log.exception("the analysis of scan %s failed", job.scan.scan_id)
         return InputError(f"the analysis failed: {type(error).__name__}: {error}")
     finally:
         _SECONDS.observe(time.thread_time() - began)

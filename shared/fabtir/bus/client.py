@@ -26,18 +26,33 @@ log = logging.getLogger(__name__)
 MAX_MESSAGE_BYTES = 128 * 2**20
 TIMEOUT_S = 5.0
 
-# nats-py leaves headers out when it checks a message's size, and the server hangs up on one that is too large.
+# nats-py leaves headers out when it checks a message's size, and the server hangs up on one that
+# is too large.
 _HEADER_ROOM_BYTES = 1024
-_BUFFER_PER_BLOB = 4  # the blob stream is half the scan buffer
+# The blob stream is half the scan buffer, and one blob may fill half of that.
+_BUFFER_PER_BLOB = 4
 _INBOX_SIZE = 64  # past it, the client's own limits on a slow subscriber apply
-_BLOB_HEADER = "Fabtir-Blob"
-_PARTS_HEADER = "Fabtir-Parts"
+_BLOB_HEADER = "Fabtir-Blob"  # on an empty message: "OWNER.KEY" of the blob that holds its body
+_PARTS_HEADER = "Fabtir-Parts"  # on each part of a blob: how many parts there are
+
+_CLOSE_TIMEOUT_S = 2  # a server that is gone must not hold up a service's stop
+_RECONNECT_WAIT_S = 1
+# A server that falls silent without hanging up is given up after about the product of these two.
+_PING_INTERVAL_S = 5
+_MAX_UNANSWERED_PINGS = 3
 
 _Message = TypeVar("_Message", bound=Message)
 
 
 class Bus:
-    """`async with Bus(settings, name)` returns at once, and connects in the background for as long as it takes."""
+    """A service's connection to NATS.
+
+    `async with Bus(settings, name)` returns at once, and connects in the background for as long as
+    it takes.
+
+    A message that is larger than the server's payload limit travels as a blob: its bytes are stored
+    in parts in the stream BLOBS, and an empty message points to them.
+    """
 
     def __init__(self, settings: Settings, name: str) -> None:
         self.settings = settings
@@ -54,9 +69,10 @@ class Bus:
     async def __aexit__(self, *_: object) -> None:
         self._keeper.cancel()
         await asyncio.wait([self._keeper])
-        # Closing a client that never connected, or whose server is gone, fails in ways that no longer matter.
+        # Closing a client that never connected, or whose server is gone, fails in ways that no
+        # longer matter.
         with contextlib.suppress(Exception):
-            await asyncio.wait_for(self._client.close(), 2)
+            await asyncio.wait_for(self._client.close(), _CLOSE_TIMEOUT_S)
 
     @property
     def connected(self) -> bool:
@@ -64,10 +80,10 @@ class Bus:
 
     @property
     def client(self) -> Client:
+        """The connected client. Raises `UnavailableError` while there is none."""
         if not self.connected:
-            raise UnavailableError(
-                f"not connected to NATS ({self._last_error or 'still connecting'})"
-            )
+            cause = self._last_error or "still connecting"
+            raise UnavailableError(f"not connected to NATS ({cause})")
         return self._client
 
     @property
@@ -79,7 +95,10 @@ class Bus:
             await asyncio.sleep(0.05)
 
     async def publish(self, message: Message) -> None:
-        """Return once a stream holds the message. After `UnavailableError` it may be stored or not: send it again."""
+        """Send a message, and return once a stream holds it.
+
+        After `UnavailableError` it may be stored or not: send it again.
+        """
         data = message.encode()
         if message.blob_key:
             await self._put_blob(message.owner, message.blob_key, data)
@@ -91,7 +110,7 @@ class Bus:
             await self.jetstream.publish(message.subject, body, headers=headers or None)
 
     async def broadcast(self, message: Message) -> None:
-        """Tell whoever is watching now. Nothing is stored, and nothing is sent while NATS is away."""
+        """Tell whoever is watching now. Nothing is stored, nor sent while NATS is away."""
         with contextlib.suppress(UnavailableError), unavailable("broadcasting"):
             body, headers = await self.pack(message.owner, message.encode())
             await self.client.publish(message.subject, body, headers=headers or None)
@@ -99,10 +118,14 @@ class Bus:
     async def watch(
         self, kind: type[_Message], handler: Callable[[_Message], Awaitable[None]]
     ) -> None:
-        """Until cancelled, hand over each message of this kind as it is broadcast or published. Some may be missed."""
+        """Until cancelled, hand over each message of this kind as it is broadcast or published.
+
+        Some may be missed. For work that must see every message, use `consume`.
+        """
         async for raw in self.subscribe(f"fabtir.{kind.KIND}.>"):
             try:
-                await handler(decode(kind, raw.subject, await self.unpack(raw)))
+                data = await self.unpack(raw)
+                await handler(decode(kind, raw.subject, data))
             except (InputError, UnavailableError) as error:
                 log.debug("passed over a message on %s: %s", raw.subject, error)
             except Exception:
@@ -120,6 +143,7 @@ class Bus:
                 try:
                     while not client.is_closed:
                         stop_if_cancelled()
+                        # The wait is short, so that a client that has closed is soon noticed.
                         with contextlib.suppress(TimeoutError):
                             async with asyncio.timeout(1):
                                 raw = await inbox.get()
@@ -132,7 +156,7 @@ class Bus:
             await asyncio.sleep(0.1)
 
     async def pack(self, owner: str, data: bytes) -> tuple[bytes, dict[str, str]]:
-        """Body and headers for `data`. What is past the server's payload limit travels as a blob."""
+        """Body and headers for `data`. Past the server's payload limit, it travels as a blob."""
         if len(data) <= self._part_bytes():
             return data, {}
         key = hashlib.sha256(data).hexdigest()
@@ -140,6 +164,7 @@ class Bus:
         return b"", {_BLOB_HEADER: f"{owner}.{key}"}
 
     async def unpack(self, raw: Msg) -> bytes:
+        """The bytes that were given to `pack`: the message's body, or the blob it points to."""
         pointer = (raw.headers or {}).get(_BLOB_HEADER)
         if pointer is None:
             return raw.data
@@ -147,47 +172,50 @@ class Bus:
         data = await self.get_blob(owner, key)
         if data is None or hashlib.sha256(data).hexdigest() != key:
             raise InputError(
-                "the parts of this large message are damaged or no longer in NATS; a larger FABTIR_SCAN_BUFFER_MB "
-                "keeps them longer"
+                "the parts of this large message are damaged or no longer in NATS; "
+                "a larger FABTIR_SCAN_BUFFER_MB keeps them longer"
             )
         return data
 
     async def get_blob(self, owner: str, key: str) -> bytes | None:
-        """`None` if it has not arrived whole, or has aged out."""
+        """Read a blob. `None` if it has not arrived whole, or has aged out."""
         parts: list[bytes] = []
-        count = 1
+        part_count = 1  # until the first part tells
         with unavailable("reading a blob"):
-            while len(parts) < count:
+            while len(parts) < part_count:
+                subject = _part_subject(owner, key, len(parts))
                 try:
-                    part = await self.jetstream.get_last_msg(
-                        "BLOBS", f"fabtir.blob.{owner}.{key}.{len(parts)}", True
-                    )
-                    count = int((part.headers or {})[_PARTS_HEADER])
+                    part = await self.jetstream.get_last_msg("BLOBS", subject, direct=True)
+                    part_count = int((part.headers or {})[_PARTS_HEADER])
                 except (nats.js.errors.NotFoundError, KeyError, ValueError):
                     return None
                 parts.append(part.data or b"")
         return b"".join(parts)
 
     async def _put_blob(self, owner: str, key: str, data: bytes) -> None:
-        if len(data) > MAX_MESSAGE_BYTES:
-            raise InputError(
-                f"a message of {len(data)} bytes is past the limit of {MAX_MESSAGE_BYTES // 2**20} MiB"
-            )
-        # A blob that fills much of its stream pushes out its own first parts, or the backgrounds.
-        if (
-            needed_mb := math.ceil(_BUFFER_PER_BLOB * len(data) / 2**20)
-        ) > self.settings.scan_buffer_mb:
-            raise InputError(
-                f"a message of {len(data) / 2**20:.1f} MiB is too large for NATS's buffers; set FABTIR_SCAN_BUFFER_MB "
-                f"to {needed_mb} or more for every service (it is {self.settings.scan_buffer_mb})"
-            )
-        size = self._part_bytes()
-        offsets = range(0, len(data), size)
+        self._check_blob_size(len(data))
+        part_bytes = self._part_bytes()
+        offsets = range(0, len(data), part_bytes)
         with unavailable("storing a blob"):
             for index, offset in enumerate(offsets):
-                subject = f"fabtir.blob.{owner}.{key}.{index}"
+                subject = _part_subject(owner, key, index)
+                part = data[offset : offset + part_bytes]
                 headers = {_PARTS_HEADER: str(len(offsets))}
-                await self.jetstream.publish(subject, data[offset : offset + size], headers=headers)
+                await self.jetstream.publish(subject, part, headers=headers)
+
+    def _check_blob_size(self, size_bytes: int) -> None:
+        if size_bytes > MAX_MESSAGE_BYTES:
+            limit_mb = MAX_MESSAGE_BYTES // 2**20
+            raise InputError(f"a message of {size_bytes} bytes is past the limit of {limit_mb} MiB")
+        # A blob that fills much of its stream pushes out its own first parts, or the backgrounds.
+        size_mb = size_bytes / 2**20
+        needed_mb = math.ceil(_BUFFER_PER_BLOB * size_mb)
+        if needed_mb > self.settings.scan_buffer_mb:
+            raise InputError(
+                f"a message of {size_mb:.1f} MiB is too large for NATS's buffers; "
+                f"set FABTIR_SCAN_BUFFER_MB to {needed_mb} or more for every service "
+                f"(it is {self.settings.scan_buffer_mb})"
+            )
 
     def _part_bytes(self) -> int:
         return self.client.max_payload - _HEADER_ROOM_BYTES
@@ -205,10 +233,10 @@ class Bus:
                     password=password.get_secret_value() if password else None,
                     tls=self._tls,
                     inbox_prefix=f"_INBOX.{self.settings.nats_user or 'fabtir'}",
-                    max_reconnect_attempts=-1,
-                    reconnect_time_wait=1,
-                    ping_interval=5,
-                    max_outstanding_pings=3,
+                    max_reconnect_attempts=-1,  # no limit
+                    reconnect_time_wait=_RECONNECT_WAIT_S,
+                    ping_interval=_PING_INTERVAL_S,
+                    max_outstanding_pings=_MAX_UNANSWERED_PINGS,
                     error_cb=self._note_error,
                     reconnected_cb=self._note_reconnection,
                 )
@@ -217,7 +245,7 @@ class Bus:
                     await asyncio.sleep(0.5)
             except (OSError, nats.errors.Error) as error:
                 await self._note_error(error)
-                await asyncio.sleep(1)
+                await asyncio.sleep(_RECONNECT_WAIT_S)
 
     async def _note_error(self, error: Exception) -> None:
         text = str(error) or type(error).__name__
@@ -231,6 +259,7 @@ class Bus:
 
 
 def decode(kind: type[_Message], subject: str, data: bytes) -> _Message:
+    """Read a message, and refuse it unless it came on the subject that its content names."""
     message = kind.decode(data)
     # Permissions are by subject, so this keeps one instrument from speaking for another.
     if message.subject != subject:
@@ -242,15 +271,21 @@ def decode(kind: type[_Message], subject: str, data: bytes) -> _Message:
 
 @contextlib.contextmanager
 def unavailable(doing: str) -> Iterator[None]:
+    """Turn a failure of NATS within the block into an `UnavailableError` that names `doing`."""
     task = asyncio.current_task()
-    cancels = task.cancelling() if task else 0
+    cancels_before = task.cancelling() if task else 0
     try:
         yield
-        # Before Python 3.12, nats-py's waits swallow a cancellation that comes together with the reply.
-        if task and task.cancelling() > cancels:
+        # Before Python 3.12, nats-py's waits swallow a cancellation that comes together with the
+        # reply.
+        if task and task.cancelling() > cancels_before:
             raise asyncio.CancelledError
     except (OSError, nats.errors.Error) as error:
         raise UnavailableError(f"{doing} failed: {str(error) or type(error).__name__}") from error
+
+
+def _part_subject(owner: str, key: str, index: int) -> str:
+    return f"fabtir.blob.{owner}.{key}.{index}"
 
 
 def _tls_context(settings: Settings) -> ssl.SSLContext | None:

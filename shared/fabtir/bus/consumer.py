@@ -1,4 +1,4 @@
-"""Durable consuming: acknowledge after the work, retry passing faults for ever, and set bad input aside."""
+"""Durable consuming: acknowledge after the work, retry passing faults, set bad input aside."""
 
 import asyncio
 import contextlib
@@ -24,12 +24,20 @@ from fabtir.text.names import ID_PATTERN
 
 log = logging.getLogger(__name__)
 
+# How long the messages of a process that has died wait before another gets them.
 _ACK_WAIT_S = 10.0
-_PULL_S = 2.0
+_PULL_S = 2.0  # how long NATS holds a pull open when there is nothing to give
+_PULL_GRACE_S = 3  # a pull that NATS has not ended this much later is taken as lost
 _PULL_ENDED = ("404", "408")  # no more messages, or none in time
+_RESTART_PAUSE_S = 0.5
+
+# The wait before a retry is short at first, as what is missing is usually on its way. It then
+# grows, so that a long outage costs little.
+_FIRST_RETRY_DELAY_S = 0.25
+_RETRY_DELAY_EXPONENT = 1.5
 _MAX_RETRY_DELAY_S = 30.0
 _QUIET_TRIES = 7  # about ten seconds
-_NOTE_EVERY_S = 300.0
+_NOTE_EVERY_S = 300.0  # a fault that lasts must not fill the log
 
 _MESSAGES = Counter("fabtir_messages", "Messages taken from a stream", ["consumer", "outcome"])
 
@@ -47,16 +55,22 @@ async def consume(
     pace_s: float = 0.0,
     subjects: str = ">",
 ) -> None:
-    """Until cancelled, feed `handler` what has arrived, up to `batch` at a time, without waiting for more.
+    """Until cancelled, feed `handler` the stored messages of one kind, as they arrive.
 
-    Processes that give the same `durable` share the work. Messages may repeat and come in any order. The handler
-    returns `None` if all went well, or one outcome a message, or raises for the whole batch. `InputError` sends a
-    message to the dead-letter stream; any other error brings it back later. `subjects` filters what follows the KIND.
-    After a batch that was not full, the next starts no sooner than `pace_s` after it, so that messages gather.
+    Messages may repeat and come in any order.
+
+    Args:
+        durable: The consumer's name. Processes that give the same one share the work.
+        handler: Returns `None` if all went well, or one outcome for each message, or raises for
+            the whole batch. `InputError` sends a message to the dead-letter stream; any other
+            error brings it back later.
+        batch: The most messages in one call. A call never waits for its batch to fill.
+        pace_s: After a batch that was not full, the next starts no sooner than this after its
+            start, so that messages gather.
+        subjects: Filters what follows the KIND in a subject.
     """
-    await _Consumer(bus, kind, durable, handler, f"fabtir.{kind.KIND}.{subjects}").run(
-        batch, pace_s
-    )
+    consumer = _Consumer(bus, kind, durable, handler, f"fabtir.{kind.KIND}.{subjects}")
+    await consumer.run(batch, pace_s)
 
 
 class _Consumer(Generic[_Message]):
@@ -68,7 +82,10 @@ class _Consumer(Generic[_Message]):
         handler: BatchHandler[_Message],
         subject: str,
     ) -> None:
-        self._bus, self._kind, self._durable, self._handler = bus, kind, durable, handler
+        self._bus = bus
+        self._kind = kind
+        self._durable = durable
+        self._handler = handler
         self._stream = stream_of(kind)
         self._config = ConsumerConfig(
             durable_name=durable,
@@ -77,10 +94,11 @@ class _Consumer(Generic[_Message]):
             ack_policy=AckPolicy.EXPLICIT,
             ack_wait=_ACK_WAIT_S,
             max_deliver=-1,
-            # Messages that wait for a retry count as pending; with a limit they would block all the others.
+            # Messages that wait for a retry count as pending. With a limit, they would block all
+            # the others.
             max_ack_pending=-1,
         )
-        self._noted_at: dict[str, float] = {}
+        self._noted_at: dict[str, float] = {}  # a fault's text -> when it was last logged
 
     async def run(self, batch: int, pace_s: float) -> None:
         while True:
@@ -93,38 +111,38 @@ class _Consumer(Generic[_Message]):
                     await self._pull(batch, pace_s)
             except UnavailableError as error:
                 self._note(error)
-                await asyncio.sleep(0.5)
+                await asyncio.sleep(_RESTART_PAUSE_S)
 
     async def _pull(self, batch: int, pace_s: float) -> None:
+        """Ask for batch after batch and work on each, until the connection fails."""
         client = self._bus.client
         inbox: asyncio.Queue[Msg] = asyncio.Queue()
         subscription = await client.subscribe(client.new_inbox(), cb=inbox.put)
-        # With both no_wait and expires, NATS waits for one message, adds all others that it has, and ends the pull.
-        # nats-py's fetch() waits to fill its batch, which would add its timeout to every result's latency.
-        request = json.dumps(
-            {"batch": batch, "no_wait": True, "expires": int(_PULL_S * 1e9)}
-        ).encode()
+        # With both no_wait and expires, NATS waits for one message, adds all others that it has,
+        # and ends the pull. nats-py's fetch() waits to fill its batch, which would add its timeout
+        # to every result's latency.
+        expires_ns = int(_PULL_S * 1e9)
+        request = json.dumps({"batch": batch, "no_wait": True, "expires": expires_ns}).encode()
+        pull_subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}"
         try:
             while True:
                 stop_if_cancelled()
-                await client.publish(
-                    f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}",
-                    request,
-                    subscription.subject,
-                )
-                if messages := await _collect(inbox, batch):
-                    began = time.monotonic()
-                    await self._work(messages)
-                    if len(messages) < batch:
-                        await asyncio.sleep(pace_s - (time.monotonic() - began))
+                await client.publish(pull_subject, request, reply=subscription.subject)
+                messages = await _collect(inbox, batch)
+                if not messages:
+                    continue
+                began = time.monotonic()
+                await self._work(messages)
+                if len(messages) < batch:
+                    worked_s = time.monotonic() - began
+                    await asyncio.sleep(pace_s - worked_s)
         finally:
             with contextlib.suppress(nats.errors.Error):
                 await subscription.unsubscribe()
-                while not inbox.empty():
-                    if (raw := inbox.get_nowait()).reply:
-                        await raw.nak()
+                await _hand_back(inbox)
 
     async def _work(self, messages: list[Msg]) -> None:
+        """Give the handler those messages that can be read, and settle every one."""
         keeper = asyncio.create_task(_keep_alive(messages))
         try:
             readable: list[tuple[Msg, _Message]] = []
@@ -142,81 +160,113 @@ class _Consumer(Generic[_Message]):
             keeper.cancel()
 
     async def _outcomes(self, messages: list[_Message]) -> Sequence[Exception | None]:
+        """Run the handler, and give each message's error, or `None` where it went well."""
         try:
             return await self._handler(messages) or [None] * len(messages)
         except Exception as error:
             if len(messages) == 1 or isinstance(error, UnavailableError | OSError):
                 return [error] * len(messages)
         # One message may have spoiled the batch, so find out which.
-        return [outcome for message in messages for outcome in await self._outcomes([message])]
+        outcomes: list[Exception | None] = []
+        for message in messages:
+            outcomes += await self._outcomes([message])
+        return outcomes
 
     async def _settle(self, raw: Msg, message: _Message | None, error: Exception | None) -> None:
+        """Tell NATS what became of a message. `message` is `None` if it could not be read."""
         if error is None:
             await raw.ack()
             outcome = "done"
         elif isinstance(error, InputError):
-            log.warning("refused a message on %s: %s", raw.subject, error)
-            if self._kind is not DeadLetter:
-                await self._bus.publish(self._dead_letter(raw, message, error))
-            await (
-                raw.ack()
-            )  # not term(): the gateway counts terminations as losses to a full stream
+            await self._set_aside(raw, message, error)
             outcome = "dead"
         else:
-            # A short wait is normal while the services start.
-            if raw.metadata.num_delivered >= _QUIET_TRIES or not isinstance(
-                error, UnavailableError
-            ):
-                self._note(error)
-            await raw.nak(delay=min(0.25 * raw.metadata.num_delivered**1.5, _MAX_RETRY_DELAY_S))
+            await self._retry_later(raw, error)
             outcome = "retried"
         _MESSAGES.labels(self._durable, outcome).inc()
 
+    async def _set_aside(self, raw: Msg, message: _Message | None, error: InputError) -> None:
+        log.warning("refused a message on %s: %s", raw.subject, error)
+        if self._kind is not DeadLetter:  # or it would come back here for ever
+            await self._bus.publish(self._dead_letter(raw, message, error))
+        # Not term(): the gateway counts terminations as losses to a full stream.
+        await raw.ack()
+
+    async def _retry_later(self, raw: Msg, error: Exception) -> None:
+        tries = raw.metadata.num_delivered
+        # A short wait is normal while the services start.
+        is_short_wait = isinstance(error, UnavailableError) and tries < _QUIET_TRIES
+        if not is_short_wait:
+            self._note(error)
+        delay_s = _FIRST_RETRY_DELAY_S * tries**_RETRY_DELAY_EXPONENT
+        await raw.nak(delay=min(delay_s, _MAX_RETRY_DELAY_S))
+
     def _dead_letter(self, raw: Msg, message: _Message | None, error: InputError) -> DeadLetter:
-        owner = raw.subject.removeprefix(f"fabtir.{self._kind.KIND}.").partition(".")[0]
+        # The owner is taken from the subject, as the content may be unreadable.
+        after_kind = raw.subject.removeprefix(f"fabtir.{self._kind.KIND}.")
+        owner = after_kind.partition(".")[0]
+        is_instrument = owner != SITE and re.fullmatch(ID_PATTERN, owner)
         return DeadLetter.of(
             raw.data,
             stage=self._durable,
             source=raw.subject,
             cause=str(error),
-            instrument=owner if owner != SITE and re.fullmatch(ID_PATTERN, owner) else None,
+            instrument=owner if is_instrument else None,
             scan_id=getattr(message, "scan_id", None),
         )
 
     def _note(self, error: Exception) -> None:
-        now, text = time.monotonic(), str(getattr(error, "orig", error))
+        """Log a fault, unless the same was logged lately."""
+        now = time.monotonic()
         self._noted_at = {
             other: at for other, at in self._noted_at.items() if at > now - _NOTE_EVERY_S
         }
-        if text not in self._noted_at:
-            self._noted_at[text] = now
-            # A database error carries the driver's as `orig`; its traceback would say nothing new.
-            expected = isinstance(error, UnavailableError | OSError) or hasattr(error, "orig")
-            log.warning(
-                "%s will try again: %s", self._durable, text, exc_info=None if expected else error
-            )
+        # A database error carries the driver's as `orig`; its traceback would say nothing new.
+        text = str(getattr(error, "orig", error))
+        if text in self._noted_at:
+            return
+        self._noted_at[text] = now
+        expected = isinstance(error, UnavailableError | OSError) or hasattr(error, "orig")
+        trace = None if expected else error
+        log.warning("%s will try again: %s", self._durable, text, exc_info=trace)
 
 
 async def _collect(inbox: asyncio.Queue[Msg], batch: int) -> list[Msg]:
-    """The answer to one pull. If it breaks off, what has come is delivered again after the wait for its ack."""
+    """Gather the answer to one pull.
+
+    If it breaks off, what has come is delivered again after the wait for its acknowledgement.
+    """
     messages: list[Msg] = []
     while len(messages) < batch:
-        async with asyncio.timeout(_PULL_S + 3):
+        async with asyncio.timeout(_PULL_S + _PULL_GRACE_S):
             raw = await inbox.get()
-        if not raw.reply:
-            status = raw.headers or {}
-            if status.get("Status") in _PULL_ENDED:
+        if _is_status(raw):
+            headers = raw.headers or {}
+            status = headers.get("Status")
+            if status in _PULL_ENDED:
                 break
-            raise UnavailableError(
-                f"NATS ended the pull: {status.get('Description', status.get('Status'))}"
-            )
+            raise UnavailableError(f"NATS ended the pull: {headers.get('Description', status)}")
         messages.append(raw)
     return messages
 
 
+def _is_status(raw: Msg) -> bool:
+    """Whether this is NATS's own word on a pull. A stored message has a subject for its ack."""
+    return not raw.reply
+
+
+async def _hand_back(inbox: asyncio.Queue[Msg]) -> None:
+    """Return the messages that were not begun, so that another process gets them at once."""
+    while not inbox.empty():
+        raw = inbox.get_nowait()
+        if not _is_status(raw):
+            await raw.nak()
+
+
 async def _keep_alive(messages: list[Msg]) -> None:
+    """Until cancelled, keep NATS from delivering these again while they are worked on."""
     with contextlib.suppress(nats.errors.Error):
         while True:
-            await asyncio.sleep(_ACK_WAIT_S / 3)
+            await asyncio.sleep(_ACK_WAIT_S / 3)  # so that one round may be missed
             for raw in messages:
                 await raw.in_progress()

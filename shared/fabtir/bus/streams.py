@@ -1,6 +1,7 @@
 """The JetStream streams. Each is a capped buffer that drops its oldest messages when full."""
 
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import nats.js.errors
 from nats.js.api import DiscardPolicy, RetentionPolicy, StorageType, StreamConfig
@@ -8,49 +9,67 @@ from nats.js.api import DiscardPolicy, RetentionPolicy, StorageType, StreamConfi
 from fabtir.bus.client import Bus, unavailable
 from fabtir.messages.base import Message
 
-_MAX_AGE_S = 14 * 86400
+_MAX_AGE_S = 14 * 86400  # two weeks: a stream bridges an outage, and the database keeps the record
 
-# The first word of a message's KIND -> its stream, and that stream's size as a share of the scan buffer.
+
+class StreamPlan(NamedTuple):
+    """A stream's name, and its size as a share of the scan buffer."""
+
+    name: str
+    buffer_share: float
+
+
+# By the first word of a message's KIND.
 STREAMS = {
-    "scan": ("SCANS", 1.0),
-    "result": ("RESULTS", 0.5),
-    "archive": ("ARCHIVE", 0.25),
-    "blob": ("BLOBS", 0.5),
-    "event": ("EVENTS", 0.125),
-    "dead": ("DEAD", 0.125),
+    "scan": StreamPlan("SCANS", 1.0),
+    "result": StreamPlan("RESULTS", 0.5),
+    "archive": StreamPlan("ARCHIVE", 0.25),
+    "blob": StreamPlan("BLOBS", 0.5),
+    "event": StreamPlan("EVENTS", 0.125),
+    "dead": StreamPlan("DEAD", 0.125),
 }
 
 
 def stream_of(kind: type[Message]) -> str:
-    return STREAMS[kind.KIND.partition(".")[0]][0]
+    """The name of the stream that stores messages of this kind."""
+    first_word = kind.KIND.partition(".")[0]
+    return STREAMS[first_word].name
 
 
 async def age_s(bus: Bus, stream: str, sequence: int) -> float | None:
-    """Of the stream's first message at or after `sequence`. `None` if there is none."""
+    """The age of the stream's first message at or after `sequence`. `None` if there is none."""
     try:
         message = await bus.jetstream.get_msg(stream, sequence, subject="fabtir.>", next=True)
     except nats.js.errors.NotFoundError:
         return None
-    return max((datetime.now(UTC) - message.time).total_seconds(), 0.0) if message.time else None
+    if not message.time:
+        return None
+    age = datetime.now(UTC) - message.time
+    return max(age.total_seconds(), 0.0)  # the server's clock may be ahead of ours
 
 
 async def ensure_streams(bus: Bus) -> None:
-    """Create the streams, or bring their limits in line with the settings. Consumers do this; acquirers may not."""
+    """Create the streams, or bring their limits in line with the settings.
+
+    Consumers do this. Acquirers have no permission to.
+    """
     with unavailable("creating the streams"):
-        for word, (name, share) in STREAMS.items():
+        for word, plan in STREAMS.items():
+            # A blob's parts are looked up by subject, and one that is sent again replaces itself.
+            holds_blobs = word == "blob"
             config = StreamConfig(
-                name=name,
+                name=plan.name,
                 subjects=[f"fabtir.{word}.>"],
                 retention=RetentionPolicy.LIMITS,
                 discard=DiscardPolicy.OLD,
                 storage=StorageType.FILE,
-                max_bytes=int(share * bus.settings.scan_buffer_mb * 2**20),
+                max_bytes=int(plan.buffer_share * bus.settings.scan_buffer_mb * 2**20),
                 max_age=_MAX_AGE_S,
-                max_msgs_per_subject=1 if word == "blob" else -1,
-                allow_direct=word == "blob",
+                max_msgs_per_subject=1 if holds_blobs else -1,
+                allow_direct=holds_blobs,
                 num_replicas=bus.settings.stream_replicas,
             )
             try:
                 await bus.jetstream.add_stream(config)
-            except nats.js.errors.BadRequestError:
+            except nats.js.errors.BadRequestError:  # it exists, with other limits
                 await bus.jetstream.update_stream(config)

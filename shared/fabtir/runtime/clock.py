@@ -21,7 +21,10 @@ class SystemClock:
 
 
 class VirtualClock:
-    """Moves only when slept on, and then at once. One task should do the sleeping; any number may read it."""
+    """A clock that moves only when slept on, and then at once.
+
+    One task should do the sleeping; any number may read it.
+    """
 
     def __init__(self, start: datetime) -> None:
         self._now = start

@@ -9,7 +9,7 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection, exc, make_url, text
+from sqlalchemy import URL, Connection, exc, make_url, text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 from sqlalchemy.schema import CreateSchema
 
@@ -22,16 +22,27 @@ log = logging.getLogger(__name__)
 
 READER = "fabtir_reader"
 
-_MIGRATION_LOCK = 0xFAB712
+_MIGRATION_LOCK = 0xFAB712  # any number, but the same in every service and release
 _SESSION = {
     "timezone": "UTC",
     "jit": "off",  # compiling costs more than any of our queries gains from it
-    # A change to old readings must go through, however many rows it unpacks. Plain PostgreSQL ignores this.
+    # A change to old readings must go through, however many rows it unpacks. Plain PostgreSQL
+    # ignores this.
     "timescaledb.max_tuples_decompressed_per_dml_transaction": "0",
 }
 _SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full")
 
-# A role belongs to the whole server, so another database's service may be creating it at this moment.
+_CONNECT_TIMEOUT_S = 10
+# Classes of SQLSTATE that waiting will not mend: a wrong password, or no such database.
+_REFUSED_STATES = ("28", "3D")
+_RETRY_PAUSE_S = 0.5
+# A database that is still starting is not worth a warning. So the first comes after about five
+# seconds, and then one every half minute.
+_QUIET_TRIES = 10
+_TRIES_PER_WARNING = 60
+
+# A role belongs to the whole server, so another database's service may be creating it at this
+# moment. Only Grafana needs the role, so a user who may not manage it goes on without.
 _SHARE_VIEWS = f"""
 DO $$ BEGIN
     IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = '{READER}') THEN
@@ -44,7 +55,7 @@ DO $$ BEGIN
     END IF;
     GRANT USAGE ON SCHEMA views TO {READER};
     GRANT SELECT ON ALL TABLES IN SCHEMA views TO {READER};
-EXCEPTION WHEN insufficient_privilege OR invalid_schema_name THEN NULL;  -- only Grafana needs the role
+EXCEPTION WHEN insufficient_privilege OR invalid_schema_name THEN NULL;
 END $$
 """
 _SET_READER_PASSWORD = f"""
@@ -57,42 +68,51 @@ END $$
 
 
 def create_engine(settings: Settings) -> AsyncEngine:
-    if settings.database_url is None:
-        raise InputError(
-            "FABTIR_DATABASE_URL is not set; give postgresql://USER:PASSWORD@HOST:PORT/DATABASE"
-        )
-    try:
-        url = make_url(settings.database_url.get_secret_value()).set(
-            drivername="postgresql+asyncpg"
-        )
-    except (exc.ArgumentError, ValueError):
-        raise InputError(
-            "FABTIR_DATABASE_URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE"
-        ) from None
-    if settings.database_password:
-        url = url.set(password=settings.database_password.get_secret_value())
-    if unknown := set(url.query) - {"sslmode", "host"}:
-        raise InputError(
-            f"FABTIR_DATABASE_URL has the option {min(unknown)!r}; it takes only sslmode and host"
-        )
-    options: dict[str, object] = {"timeout": 10, "server_settings": _SESSION}
-    if mode := url.query.get("sslmode"):
-        if mode not in _SSL_MODES:
+    """A pool of connections to the database that the settings name. It connects at first use."""
+    url = _database_url(settings)
+    options: dict[str, object] = {"timeout": _CONNECT_TIMEOUT_S, "server_settings": _SESSION}
+    ssl_mode = url.query.get("sslmode")
+    if ssl_mode:
+        if ssl_mode not in _SSL_MODES:
+            allowed = ", ".join(_SSL_MODES)
             raise InputError(
-                f"FABTIR_DATABASE_URL has sslmode={mode}; it must be one of {', '.join(_SSL_MODES)}"
+                f"FABTIR_DATABASE_URL has sslmode={ssl_mode}; it must be one of {allowed}"
             )
-        options["ssl"] = mode
-    url = url.difference_update_query(["sslmode"])
+        options["ssl"] = ssl_mode
+    url = url.difference_update_query(["sslmode"])  # asyncpg knows it only as `ssl`
     # A connection for each of the gateway's jobs: a new one must prepare every statement again.
     return create_async_engine(
         url, pool_size=15, max_overflow=5, pool_pre_ping=True, connect_args=options
     )
 
 
-async def migrate(engine: AsyncEngine, scripts: Path, schema: str) -> None:
-    """Wait for the database, then run the Alembic revisions in `scripts` that `schema` lacks, in one transaction.
+def _database_url(settings: Settings) -> URL:
+    """The settings' URL, checked, with our driver and any separate password put in."""
+    if settings.database_url is None:
+        raise InputError(
+            "FABTIR_DATABASE_URL is not set; give postgresql://USER:PASSWORD@HOST:PORT/DATABASE"
+        )
+    try:
+        url = make_url(settings.database_url.get_secret_value())
+    except (exc.ArgumentError, ValueError):
+        raise InputError(
+            "FABTIR_DATABASE_URL must look like postgresql://USER:PASSWORD@HOST:PORT/DATABASE"
+        ) from None
+    if settings.database_password:
+        url = url.set(password=settings.database_password.get_secret_value())
+    unknown = set(url.query) - {"sslmode", "host"}
+    if unknown:
+        raise InputError(
+            f"FABTIR_DATABASE_URL has the option {min(unknown)!r}; it takes only sslmode and host"
+        )
+    return url.set(drivername="postgresql+asyncpg")
 
-    The folder's `env.py` finds the connection and the schema in `context.config.attributes`.
+
+async def migrate(engine: AsyncEngine, scripts: Path, schema: str) -> None:
+    """Wait for the database, then run the Alembic revisions in `scripts` that `schema` lacks.
+
+    They run in one transaction. The folder's `env.py` finds the connection and the schema in
+    `context.config.attributes`.
     """
     health.needs["the database"] = lambda: False
     await _wait_for(engine)
@@ -110,8 +130,9 @@ async def lock_schemas(connection: AsyncConnection) -> None:
 async def upgrade(
     connection: AsyncConnection, scripts: Path, schema: str, revision: str = "head"
 ) -> None:
-    """The caller holds `lock_schemas`."""
-    require_known(scripts, schema, await revision_of(connection, schema))
+    """Bring `schema` up to `revision`. The caller holds `lock_schemas`."""
+    current = await revision_of(connection, schema)
+    require_known(scripts, schema, current)
     await connection.execute(CreateSchema(schema, if_not_exists=True))
     await connection.run_sync(
         lambda plain: command.upgrade(_config(scripts, schema, plain), revision)
@@ -120,37 +141,46 @@ async def upgrade(
 
 
 async def revision_of(connection: AsyncConnection, schema: str) -> str | None:
-    """`None` if the service has never run on this database."""
+    """The revision that `schema` is at. `None` if its service has never run on this database."""
     options = {"version_table_schema": schema}
     return await connection.run_sync(
-        lambda c: MigrationContext.configure(c, opts=options).get_current_revision()
+        lambda plain: MigrationContext.configure(plain, opts=options).get_current_revision()
     )
 
 
 def revisions(scripts: Path) -> list[str]:
-    """Newest first."""
+    """The revisions in `scripts`, newest first."""
     return [script.revision for script in ScriptDirectory(str(scripts)).walk_revisions()]
 
 
 def require_known(scripts: Path, schema: str, revision: str | None) -> None:
+    """Refuse a schema that a later release has migrated."""
     if revision is not None and revision not in revisions(scripts):
         raise FabtirError(
-            f"schema {schema!r} is at revision {revision}, which this release does not know: a newer fabtir wrote it. "
-            "Upgrade fabtir here (pip install --upgrade, or a newer image), or restore a backup made by this release"
+            f"schema {schema!r} is at revision {revision}, which this release does not know: "
+            "a newer fabtir wrote it. "
+            "Upgrade fabtir here (pip install --upgrade, or a newer image), "
+            "or restore a backup made by this release"
         )
 
 
 async def let_reader_in(engine: AsyncEngine, password: str) -> None:
-    """Give the read-only role this password. It travels as a parameter, to stay out of the logged statement."""
+    """Give the read-only role this password.
+
+    It travels as a parameter, to stay out of the logged statement.
+    """
     async with engine.begin() as connection:
         await lock_schemas(connection)
         await connection.execute(
             text("SELECT set_config('fabtir.password', :password, true)"), {"password": password}
         )
         await connection.execute(text(_SET_READER_PASSWORD))
-        if await connection.scalar(text("SELECT current_setting('fabtir.password') <> ''")):
+        # That block empties the setting only if it went through.
+        failed = await connection.scalar(text("SELECT current_setting('fabtir.password') <> ''"))
+        if failed:
             log.warning(
-                "FABTIR_READER_PASSWORD is ignored, as this database user may not manage the role %s",
+                "FABTIR_READER_PASSWORD is ignored, "
+                "as this database user may not manage the role %s",
                 READER,
             )
 
@@ -162,17 +192,18 @@ async def _wait_for(engine: AsyncEngine) -> None:
             async with engine.connect():
                 return
         except (OSError, asyncpg.PostgresError, exc.DBAPIError) as error:
-            if sql_state(error).startswith(("28", "3D")):  # a wrong password, or no such database
+            if sql_state(error).startswith(_REFUSED_STATES):
                 raise InputError(
                     f"the database refused FABTIR_DATABASE_URL: {root_cause(error)}"
                 ) from None
-            if attempt % 60 == 10:
+            if attempt % _TRIES_PER_WARNING == _QUIET_TRIES:
                 log.warning("waiting for the database: %s", error)
         attempt += 1
-        await asyncio.sleep(0.5)
+        await asyncio.sleep(_RETRY_PAUSE_S)
 
 
 def _config(scripts: Path, schema: str, connection: Connection) -> Config:
     config = Config(attributes={"connection": connection, "schema": schema})
+    # Alembic's options go through configparser, in which "%" starts a substitution.
     config.set_main_option("script_location", str(scripts).replace("%", "%%"))
     return config

@@ -1,4 +1,4 @@
-"""What every service process does alike: JSON logs, health and metrics over HTTP, and a clean stop on a signal."""
+"""What every service process does alike: JSON logs, health and metrics, and a clean stop."""
 
 import asyncio
 import contextlib
@@ -15,6 +15,8 @@ from fabtir.errors import FabtirError
 from fabtir.runtime import health
 from fabtir.runtime.settings import Settings, load_settings
 
+# What any log record has. Other fields came through `extra`, and go into the entry. uvicorn adds
+# "color_message", which repeats the message.
 _RECORD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "color_message"}
 
 
@@ -24,13 +26,14 @@ class _JsonFormatter(logging.Formatter):
         self._service = service
 
     def format(self, record: logging.LogRecord) -> str:
+        extras = {key: value for key, value in vars(record).items() if key not in _RECORD_FIELDS}
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname,
             "service": self._service,
             "logger": record.name,
             "message": record.getMessage(),
-            **{key: value for key, value in vars(record).items() if key not in _RECORD_FIELDS},
+            **extras,
         }
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)
@@ -42,31 +45,28 @@ def run_service(
 ) -> None:
     """Run `main` until SIGINT or SIGTERM cancels it."""
     settings = load_settings()
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_JsonFormatter(name))
-    logging.basicConfig(level=settings.log_level, handlers=[handler], force=True)
-    logging.captureWarnings(True)
-    logging.getLogger("httpx").setLevel(
-        logging.WARNING
-    )  # it logs each URL, and a webhook's may hold a token
+    _log_as_json(name, settings.log_level)
 
-    # Each message makes many short-lived objects; by default the collector would keep walking the imported modules.
+    # Each message makes many short-lived objects. By default the collector would keep walking the
+    # imported modules.
     gc.freeze()
     gc.set_threshold(20_000)
 
     async def run() -> None:
-        port = settings.port if serve_metrics else None
-        with contextlib.nullcontext() if port is None else health.serving(settings.host, port):
+        with contextlib.ExitStack() as stack:
+            if serve_metrics and settings.port is not None:
+                stack.enter_context(health.serving(settings.host, settings.port))
             await main(settings)
 
     try:
         with asyncio.Runner(loop_factory=new_event_loop) as runner:
             runner.run(_until_signal(run()))
     except* FabtirError as group:
-        raise _first(group) from None
+        raise _first_leaf(group) from None
 
 
 def new_event_loop() -> asyncio.AbstractEventLoop:
+    """The fastest event loop that this platform has."""
     try:
         import uvloop
     except ImportError:  # it has no Windows build
@@ -74,8 +74,20 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
     return uvloop.new_event_loop()
 
 
-def _first(error: BaseException) -> BaseException:
-    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+def _log_as_json(service: str, level: str) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_JsonFormatter(service))
+    logging.basicConfig(level=level, handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    # httpx logs each URL, and a webhook's may hold a token.
+    logging.getLogger("httpx").setLevel(logging.WARNING)
+
+
+def _first_leaf(error: BaseException) -> BaseException:
+    """The first error in a group, however deeply task groups have nested it."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error
 
 
 async def _until_signal(main: Coroutine[Any, Any, None]) -> None:

@@ -32,9 +32,8 @@ class Settings(BaseSettings):
     reader_password: SecretStr | None = None  # lets the read-only role log in, as Grafana does
 
     host: str = "127.0.0.1"
-    port: int | None = Field(
-        default=None, ge=0, le=65535
-    )  # the gateway's API; another service's metrics
+    # The gateway's API; another service's metrics.
+    port: int | None = Field(default=None, ge=0, le=65535)
     admin_key: SecretStr | None = None
     anonymous_reads: bool = False
     instruments: str = ""  # ids that this acquirer runs, separated by commas; empty for all
@@ -47,18 +46,29 @@ class Settings(BaseSettings):
 
 
 def load_settings() -> Settings:
-    from_files: dict[str, Any] = {name: value for name in _SECRETS if (value := _read_secret(name))}
+    """Read the settings from the environment. A mistake is named by its variable."""
+    from_files: dict[str, Any] = {}
+    for name in _SECRETS:
+        secret = _read_secret(name)
+        if secret:
+            from_files[name] = secret
     try:
         return Settings(**from_files)
     except ValidationError as error:
-        mistakes = (
-            f"FABTIR_{str(e['loc'][0]).upper()}={e['input']!r}: {e['msg']}" for e in error.errors()
-        )
-        raise InputError("\n".join(mistakes)) from None
+        lines = []
+        for mistake in error.errors():
+            field = str(mistake["loc"][0])
+            lines.append(f"{_variable(field)}={mistake['input']!r}: {mistake['msg']}")
+        raise InputError("\n".join(lines)) from None
+
+
+def _variable(field: str) -> str:
+    return f"FABTIR_{field.upper()}"
 
 
 def _read_secret(name: str) -> str | None:
-    variable = f"FABTIR_{name.upper()}"
+    """The text of the file that a secret's `_FILE` variable names. `None` if that is not set."""
+    variable = _variable(name)
     path = os.environ.get(f"{variable}_FILE")
     if not path:
         return None
