@@ -1,9 +1,9 @@
 """What every driver must do, a third party's included."""
 
 import asyncio
-import contextlib
 import sys
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -29,13 +29,22 @@ from tests.docs.pages import examples
 ORIGINS = {"simulator": "simulated", "results": "vendor", "replay": "replayed"}
 
 
-def install_the_manuals_example(folder, monkeypatch):
-    (code,) = examples("contributing.md", "python")
+MEASUREMENT_COUNT = 12
+# The example in the manual of release 0.1.0, as it stood. Drivers were written from it.
+RELEASED_EXAMPLE = Path(__file__).with_name("driver_of_0.1.0.txt")
+ACME_SDK = """
+import time, numpy
+
+def measure(port, sweeps):
+    time.sleep(0.002)
+    return numpy.full(512, time.perf_counter())
+"""
+
+
+def install_acme(code, folder, monkeypatch):
+    """Make `code` an installed package, whose entry point offers the driver "acme"."""
     (folder / "acme_ftir.py").write_text(code)
-    (folder / "acme_sdk.py").write_text(
-        "import time, numpy\n"
-        "def measure(port, sweeps):\n    time.sleep(0.002)\n    return numpy.full(512, time.perf_counter())\n"
-    )
+    (folder / "acme_sdk.py").write_text(ACME_SDK)
     info = folder / "acme_ftir-1.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: acme-ftir\nVersion: 1\n")
@@ -44,39 +53,52 @@ def install_the_manuals_example(folder, monkeypatch):
     monkeypatch.delitem(sys.modules, "acme_ftir", raising=False)
 
 
+def write_measurements(kind, folder):
+    """Fill `folder` with the files that a driver of this kind reads."""
+    for number in range(MEASUREMENT_COUNT):
+        time = START + timedelta(seconds=20 * number)
+        if kind == "results":
+            table = f"Time,CF4 (ppm)\n{time:%Y-%m-%d %H:%M:%S},{number}\n"
+            (folder / f"{number:02}.csv").write_text(table)
+        elif kind == "replay":
+            (folder / f"{number:02}").write_bytes(opus_file(number, background=50))
+        else:
+            (folder / f"{number:02}").write_bytes(spectrum_file(number, time))
+
+
+FILE_DRIVERS = {
+    "folder": {"path": "in", "settle_s": 0.01, "poll_s": 0.01},
+    "results": {"path": "in/*.csv", "poll_s": 0.01},
+    "replay": {"path": "in", "interval_s": 0.01},
+}
+
+
 @pytest.fixture(
-    params=["simulator", "folder", "results", "replay", "bruker-web", "opus-http", "acme"]
+    params=["simulator", *FILE_DRIVERS, "bruker-web", "opus-http", "acme", "acme-as-released"]
 )
 async def driver(request, tmp_path, monkeypatch):
-    """Options for a driver that has at least twelve measurements to give."""
-    kind, folder = request.param, tmp_path / "in"
+    """Options for a driver that has at least `MEASUREMENT_COUNT` measurements to give."""
+    folder = tmp_path / "in"
     folder.mkdir()
-    times = [START + timedelta(seconds=20 * n) for n in range(12)]
-    async with contextlib.AsyncExitStack() as stack:
-        if kind in ("bruker-web", "opus-http"):
-            mock = await stack.enter_async_context(
-                BrukerWebMock() if kind == "bruker-web" else OpusMock(folder)
-            )
-            yield mock.options()
-            return
-        for n, time in enumerate(times):
-            if kind == "results":
-                (folder / f"{n:02}.csv").write_text(
-                    f"Time,CF4 (ppm)\n{time:%Y-%m-%d %H:%M:%S},{n}\n"
-                )
-            else:
-                (folder / f"{n:02}").write_bytes(
-                    opus_file(n, 50) if kind == "replay" else spectrum_file(n, time)
-                )
-        if kind == "acme":
-            install_the_manuals_example(tmp_path, monkeypatch)
-        yield {
-            "simulator": SIMULATOR | {"sweep_s": 0.01},
-            "folder": {"kind": kind, "path": "in", "settle_s": 0.01, "poll_s": 0.01},
-            "results": {"kind": kind, "path": "in/*.csv", "poll_s": 0.01},
-            "replay": {"kind": kind, "path": "in", "interval_s": 0.01},
-            "acme": {"kind": kind, "port": "COM3"},
-        }[kind]
+    match request.param:
+        case "simulator":
+            yield SIMULATOR | {"sweep_s": 0.01}
+        case "bruker-web":
+            async with BrukerWebMock() as mock:
+                yield mock.options()
+        case "opus-http":
+            async with OpusMock(folder) as mock:
+                yield mock.options()
+        case "acme":
+            (code,) = examples("contributing.md", "python")
+            install_acme(code, tmp_path, monkeypatch)
+            yield {"kind": "acme", "port": "COM3"}
+        case "acme-as-released":
+            install_acme(RELEASED_EXAMPLE.read_text(), tmp_path, monkeypatch)
+            yield {"kind": "acme", "port": "COM3"}
+        case kind:
+            write_measurements(kind, folder)
+            yield {"kind": kind} | FILE_DRIVERS[kind]
 
 
 @pytest.fixture
@@ -91,10 +113,8 @@ async def test_scans_stand_alone(rig, driver):
     backgrounds = set()
     for message in rig.sent:
         assert type(message).decode(message.encode()) == message
-        assert (message.instrument, message.origin) == (
-            "ftir",
-            ORIGINS.get(driver["kind"], "measured"),
-        )
+        assert message.instrument == "ftir"
+        assert message.origin == ORIGINS.get(driver["kind"], "measured")
         if message.purpose == "background":
             backgrounds.add(message.scan_id)
             continue
@@ -102,11 +122,9 @@ async def test_scans_stand_alone(rig, driver):
         assert message.background_id in (None, *backgrounds)
         assert message.measurement() if isinstance(message, Scan) else message.gases
     heartbeat = rig.station.heartbeat()
-    assert (heartbeat.state, heartbeat.last_error, heartbeat.driver) == (
-        "sampling",
-        None,
-        driver["kind"],
-    )
+    assert heartbeat.state == "sampling"
+    assert heartbeat.last_error is None
+    assert heartbeat.driver == driver["kind"]
     assert heartbeat.scans_acquired >= 4
 
 
