@@ -11,11 +11,18 @@ MISCHIEF = ["hang", "drop", "garbage", "endless"]
 
 
 class Mock:
-    """Misbehaves as `mischief` says, on requests that hold `target`. The nth measurement's level is n."""
+    """A server that misbehaves as `mischief` says, on requests that hold `target`.
+
+    The nth measurement's level is n.
+    """
 
     def __init__(self):
-        self.requests, self.mischief, self.target, self.count = [], None, "", 0
-        self.port, self._tasks = 0, set()
+        self.requests = []
+        self.mischief = None
+        self.target = ""
+        self.count = 0
+        self.port = 0
+        self._tasks = set()
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port)
@@ -52,11 +59,18 @@ class Mock:
 
 
 class BrukerWebMock(Mock):
-    """After a start it stays idle for two polls with the old file still on offer, as a real one is feared to."""
+    """The spectrometer's own web server.
+
+    After a start it stays idle for two polls with the old file still on offer, as a real one is
+    feared to.
+    """
 
     def __init__(self):
         super().__init__()
-        self.file, self.link, self.stuck, self._states = opus_file(-7), "/data/last.0", False, []
+        self.file = opus_file(-7)
+        self.link = "/data/last.0"
+        self.stuck = False
+        self._states = []
 
     def options(self):
         return {"kind": "bruker-web", "host": "127.0.0.1", "port": self.port, "poll_s": 0.005}
@@ -80,8 +94,10 @@ class BrukerWebMock(Mock):
         state = self._states.pop(0) if self._states else "IDL"
         if state == "done":
             self.count += 1
-            self.file, state = self.measure(), "IDL"
-        return f"<HTML><TD ID=MSTCO>legend</TD><TD ID=MSTCO>{state}</TD><TD ID=SRSC>0</TD></HTML>".encode()
+            self.file = self.measure()
+            state = "IDL"
+        cells = f"<TD ID=MSTCO>legend</TD><TD ID=MSTCO>{state}</TD><TD ID=SRSC>0</TD>"
+        return f"<HTML>{cells}</HTML>".encode()
 
     def _offer(self):
         row = "<TR><TD>Datafile status</TD>\n<TD>Ready for download</TD></TR>"
@@ -93,7 +109,8 @@ class OpusMock(Mock):
 
     def __init__(self, folder):
         super().__init__()
-        self.folder, self.stuck = folder, False
+        self.folder = folder
+        self.stuck = False
 
     def options(self):
         return {
@@ -110,7 +127,8 @@ class OpusMock(Mock):
         if re.fullmatch(
             r"MeasureSample \(0, \{EXP='gas.xpm', XPP='C:\\my xpm', NSS=\d+\}\)", command
         ):
-            self.count += not self.stuck
+            if not self.stuck:
+                self.count += 1
             (self.folder / f"fab gas.{self.count}").write_bytes(opus_file(self.count))
             return f'OK\n1\n"C:\\OPUS\\meas\\fab gas.{self.count}" 1\n'.encode()
         return b"OK\n" if command == "UnloadAll()" else b"Unknown command ID: 4\n"

@@ -55,10 +55,15 @@ def write_site(folder, *instruments, **keys):
 
 
 class Rig:
-    """A station whose messages are gathered in `sent`. `restart` keeps only what it had asked to remember."""
+    """A station whose messages are gathered in `sent`.
+
+    `restart` keeps only what it had asked to remember.
+    """
 
     def __init__(self, site, clock=None, number=0):
-        self.site, self.clock, self.sent = site, clock or VirtualClock(START), []
+        self.site = site
+        self.clock = clock or VirtualClock(START)
+        self.sent = []
         self.instrument = site.instruments[number]
         self.outbox = Direct(self._send)
         self.restart()
@@ -121,7 +126,7 @@ def spectrum_file(number, at=None, quantity="absorbance"):
 
 
 def opus_file(number, background=None):
-    """An interferogram whose mean is about `number`. A file with only a background has `number=None`."""
+    """An interferogram whose mean is about `number`. With `None`, there is only a background."""
     levels = {"igsm": number, "igrf": background}
     blocks = [
         samples.opus_data(kind, samples.BURST + level)
@@ -132,11 +137,7 @@ def opus_file(number, background=None):
 
 
 def number_of(scan):
+    """The number that `spectrum_file` or `opus_file` was given for this scan's file."""
     measurement = scan.measurement()
-    return round(
-        float(
-            np.median(
-                measurement.samples if scan.content == "interferogram" else measurement.values
-            )
-        )
-    )
+    values = measurement.samples if scan.content == "interferogram" else measurement.values
+    return round(float(np.median(values)))

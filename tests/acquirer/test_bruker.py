@@ -65,7 +65,8 @@ async def test_it_outlives_bad_replies(web, opus, tmp_path, name, target, mischi
         mock, tmp_path, **{"timeout_s": 0.4, "max_sweep_s": 0.1} if mischief == "hang" else {}
     )
     await until(rig, lambda: rig.samples)
-    mock.mischief, mock.target = mischief, target
+    mock.mischief = mischief
+    mock.target = target
     await rig.station.step()
     heartbeat = rig.station.heartbeat()
     assert len(rig.samples) == 1

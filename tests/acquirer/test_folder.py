@@ -63,7 +63,8 @@ async def test_a_file_keeps_its_name_values_cell_and_local_time(folder):
 
 
 async def test_a_file_is_not_taken_while_it_grows(folder):
-    data, rig = spectrum_file(1), watch(folder, settle_s=0.3)
+    data = spectrum_file(1)
+    rig = watch(folder, settle_s=0.3)
     with (folder / "slow.jdx").open("wb", buffering=0) as file:
         for offset in range(0, len(data), 25):
             file.write(data[offset : offset + 25])
@@ -99,11 +100,9 @@ async def test_bad_files_are_dead_letters_and_hold_up_nothing(folder):
     await for_a_while(rig)
     assert [scan.source for scan in rig.samples] == ["c good.spe"]
     cut, empty = sorted(rig.dead, key=lambda letter: letter.source)
-    assert (cut.payload, "a cut.spe" in cut.cause, "empty" in empty.cause) == (
-        samples.gasmet()[:-40],
-        True,
-        True,
-    )
+    assert cut.payload == samples.gasmet()[:-40]
+    assert "a cut.spe" in cut.cause
+    assert "empty" in empty.cause
     (folder / "a cut.spe").write_bytes(samples.gasmet(2 * samples.Y))
     await until(rig, lambda: len(rig.samples) == 2)
 

@@ -57,7 +57,8 @@ REPLAY = {"kind": "replay", "path": "*.jdx", "loop": True}
 
 class Controller:
     def __init__(self):
-        self.port, self.writes = free_port(), []
+        self.port = free_port()
+        self.writes = []
 
     async def start(self):
         def bits():
@@ -124,12 +125,10 @@ async def test_a_missing_signal_is_flagged_and_never_reused(plc, tmp_path):
     await rig.run(1)
     await plc.server.shutdown()
     for scan in await rig.run(3):
-        assert (scan.purpose, scan.flow, scan.abatement_up, scan.cell.pressure_kpa) == (
-            "sample",
-            None,
-            None,
-            None,
-        )
+        assert scan.purpose == "sample"
+        assert scan.flow is None
+        assert scan.abatement_up is None
+        assert scan.cell.pressure_kpa is None
         assert scan.flags == (
             "stale_temperature",
             "stale_pressure",
@@ -221,7 +220,8 @@ async def test_valves_go_to_their_safe_state(plc, tmp_path, cause):
         rig = Rig.of(
             tmp_path, opus.options(), modbus=plc.table(valves=VALVES), flush_volumes=0, **MANIFOLD
         )
-        opus.mischief, opus.target = "hang", "NSS=1}"
+        opus.mischief = "hang"
+        opus.target = "NSS=1}"
         rig.clock.now = lambda: START + timedelta(seconds=len(opus.requests))
         await until(rig, lambda: having(rig.sent, "background"))
         task = asyncio.create_task(rig.station.run() if cause == "stop" else rig.station.step())
@@ -239,11 +239,9 @@ async def test_a_valve_that_moves_by_itself_voids_the_scan(plc, tmp_path):
     assert (await rig.run(5))[-1].purpose == "sample"
     await plc.set(5, CVD, [True])
     (scan,) = await rig.run(1)
-    assert (scan.purpose, scan.flags, await plc.open_valves()) == (
-        "purge",
-        ("stale_valves",),
-        {ZERO},
-    )
+    assert scan.purpose == "purge"
+    assert scan.flags == ("stale_valves",)
+    assert await plc.open_valves() == {ZERO}
     resumed_at = rig.clock.now()
     assert having(await rig.run(6), "sample")[0].start == resumed_at + timedelta(seconds=4)
     await rig.station.stop()

@@ -46,10 +46,8 @@ async def test_one_point_is_covered_without_gaps(tmp_path):
         ("purge", "etch-out", 2),
         ("sample", "etch-out", 10),
     ]
-    assert (scans[0].start, scans[0].end) == (
-        START + timedelta(seconds=12),
-        START + timedelta(seconds=16),
-    )
+    assert scans[0].start == START + timedelta(seconds=12)
+    assert scans[0].end == START + timedelta(seconds=16)
     assert all(earlier.end == later.start for earlier, later in pairwise(scans))
     assert {scan.background_id for scan in scans[1:]} == {scans[0].scan_id}
 
@@ -145,11 +143,9 @@ async def test_a_fault_fails_the_check_and_leaves_a_gap(tmp_path):
     driver.acquire = broken
     assert not await rig.run(3600)
     heartbeat = rig.station.heartbeat()
-    assert (heartbeat.state, heartbeat.last_error, heartbeat.point) == (
-        "fault",
-        "the laser is out",
-        None,
-    )
+    assert heartbeat.state == "fault"
+    assert heartbeat.last_error == "the laser is out"
+    assert heartbeat.point is None
     assert (await rig.ask(RunCheck, check_id="c1", steps=CHECK)).progress == "failed"
     del driver.acquire
     repeated, *scans = await rig.run(6)

@@ -40,7 +40,8 @@ FOLDER = {"kind": "folder", "path": "in", "settle_s": 0.02, "poll_s": 0.01}
 
 class Listener:
     def __init__(self, bus):
-        self.scans, self.beats = [], {}
+        self.scans = []
+        self.beats = {}
         self.jobs = consume(bus, Scan, "test", self._scans), bus.watch(Heartbeat, self._beat)
 
     async def _scans(self, scans):
@@ -50,7 +51,13 @@ class Listener:
         self.beats[beat.instrument] = beat
 
     def beat(self, condition, instrument="ftir"):
-        return eventually(lambda: (beat := self.beats.get(instrument)) and condition(beat) and beat)
+        """Wait for a heartbeat that meets `condition`, and give it."""
+
+        def matching_beat():
+            latest = self.beats.get(instrument)
+            return latest if latest and condition(latest) else None
+
+        return eventually(matching_beat)
 
 
 @contextlib.contextmanager
@@ -70,16 +77,12 @@ async def test_commands_are_answered_and_one_failure_stops_no_other(nats_setting
     async with running(*heard.jobs):
         async with running(service.run(settings)):
             beat = await heard.beat(lambda beat: beat.state == "sampling" and beat.peak_signal)
-            assert (beat.point, beat.centre_burst, beat.cell.pressure_kpa) == (
-                "etch-out",
-                1024,
-                101.325,
-            )
+            assert beat.point == "etch-out"
+            assert beat.centre_burst == 1024
+            assert beat.cell.pressure_kpa == 101.325
             assert 0.5 < beat.peak_signal < 1
-            assert (
-                "cannot be read"
-                in (await heard.beat(lambda beat: beat.state == "fault", "broken")).last_error
-            )
+            broken = await heard.beat(lambda beat: beat.state == "fault", "broken")
+            assert "cannot be read" in broken.last_error
             await ask(bus, SetFault(instrument="ftir", fault={"kind": "light-loss"}))
             await heard.beat(
                 lambda beat: beat.peak_signal < 0.11 and beat.faults == ("light-loss",)
@@ -160,7 +163,8 @@ async def test_kill_9_loses_no_file_and_repeats_none(nats_settings, bus, tmp_pat
 
 
 async def test_a_scan_past_the_payload_limit_gets_through(nats_settings, bus, tmp_path):
-    samples, buffer = np.random.default_rng(0).normal(size=600_000), io.BytesIO()
+    samples = np.random.default_rng(0).normal(size=600_000)
+    buffer = io.BytesIO()
     np.save(buffer, samples)
     assert samples.nbytes > 2 * bus.client.max_payload
     (tmp_path / "in").mkdir()
@@ -216,9 +220,8 @@ async def test_a_full_disk_costs_scans_only_if_nats_is_away_too(
         await station.run_until(START + timedelta(seconds=30))
         beat = station.heartbeat()
     stored = (await bus.jetstream.stream_info("SCANS")).state.messages
-    assert (stored, beat.dropped, beat.spool_full) == (
-        (11, 0, False) if nats_is_up else (0, 11, True)
-    )
+    expected = (11, 0, False) if nats_is_up else (0, 11, True)
+    assert (stored, beat.dropped, beat.spool_full) == expected
 
 
 def test_a_spool_is_for_one_process_and_one_format(tmp_path):
@@ -244,8 +247,6 @@ def test_a_damaged_spool_is_set_aside_and_counted(tmp_path, offset):
         with contextlib.suppress(UnavailableError):
             store.oldest(0, 2**20)
         store.append([("scan", b"next")], {})
-        assert ([entry.data for entry in store.oldest(0, 2**20)], store.lost) == (
-            [b"next"],
-            3 if offset else 1,
-        )
+        assert [entry.data for entry in store.oldest(0, 2**20)] == [b"next"]
+        assert store.lost == (3 if offset else 1)
     assert list(tmp_path.glob("spool.sqlite.damaged-*"))

@@ -59,7 +59,8 @@ async def tank(rig, **step):
 def test_true_mass_equals_a_sum_by_hand(tmp_path):
     fab = Fab.of(write_site(tmp_path, instrument()))
     run = fab.runs("etch", START, DAY)[0]
-    # CF4 is fed at 80 sccm for 70 s. It leaves at 80 for 5 s, 56 for 50 s and 64 for 15 s. 22.414 L weigh 88.004 g.
+    # CF4 is fed at 80 sccm for 70 s. It leaves at 80 for 5 s, 56 for 50 s and 64 for 15 s.
+    # 22.414 L weigh 88.004 g.
     assert run.feed_kg["CF4"] == pytest.approx(80 * 70 / 60_000 / 22.414 * 0.088004, rel=0.05)
     emitted = fab.true_mass_kg("etch-out", run.start, run.end)["CF4"]
     assert emitted / run.feed_kg["CF4"] == pytest.approx((400 + 2800 + 960) / 5600)
@@ -223,7 +224,9 @@ async def test_failed_abatement_is_seen_by_every_instrument(tmp_path):
         instrument(slow, points=["burner-in"]),
         instrument(slow, id="other", points=["burner-out"], cell=[CELL]),
     )
-    inlet, outlet, fab = Rig(site), Rig(site, number=1), Fab.of(site)
+    inlet = Rig(site)
+    outlet = Rig(site, number=1)
+    fab = Fab.of(site)
     await inlet.run(1000)
     failed_at = inlet.clock.now()
     await inlet.ask(SetFault, fault={"kind": "abatement-failure"})

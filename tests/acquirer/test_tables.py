@@ -19,7 +19,8 @@ def row(second, ppm, status="OK"):
 
 
 async def test_a_growing_table_gives_the_vendors_results(tmp_path):
-    table, rig = tmp_path / "results.csv", Rig.of(tmp_path, TABLE)
+    table = tmp_path / "results.csv"
+    rig = Rig.of(tmp_path, TABLE)
     assert not await rig.run(3)
     append(table, HEADER + row(0, 5) + row(10, 6) + row(20, 1234)[:22])
     assert len(await rig.run(3)) == 2
@@ -29,17 +30,13 @@ async def test_a_growing_table_gives_the_vendors_results(tmp_path):
     assert [result.gases["CF4"].ppm for result in rig.samples] == [5, 6, 1234, 9]
     last = rig.samples[-1]
     assert isinstance(last, Result)
-    assert (last.engine, last.origin, last.source, last.flow.slm) == (
-        "vendor",
-        "vendor",
-        "results.csv",
-        50,
-    )
-    assert (
-        last.gases["H2O"].ppm,
-        last.gases["CF4"].sigma_ppm,
-        (last.end - last.start).seconds,
-    ) == (20000, None, 10)
+    assert last.engine == "vendor"
+    assert last.origin == "vendor"
+    assert last.source == "results.csv"
+    assert last.flow.slm == 50
+    assert last.gases["H2O"].ppm == 20000
+    assert last.gases["CF4"].sigma_ppm is None
+    assert (last.end - last.start).seconds == 10
     assert [result.flags for result in having(rig.sent, "purge")] == [("vendor_status",)]
     assert "line 5" in rig.dead[0].cause
     assert_no_overlap(rig.samples)
@@ -65,7 +62,8 @@ async def test_dry_values_come_out_on_one_stated_basis(tmp_path, text, ppm, basi
 
 
 async def test_ambiguous_dates_are_reported_once_and_nothing_is_lost(tmp_path):
-    table, rig = tmp_path / "results.csv", Rig.of(tmp_path, TABLE)
+    table = tmp_path / "results.csv"
+    rig = Rig.of(tmp_path, TABLE)
     append(table, "Time,CF4 (ppm)\n")
     for second in (0, 10):
         append(table, f"02/03/2026 08:00:{second:02},5\n")
@@ -109,7 +107,8 @@ async def test_replay_plays_our_own_scans_with_their_backgrounds(tmp_path):
 
 
 async def test_a_column_that_is_left_out_is_reported_once_as_the_table_grows(tmp_path):
-    table, rig = tmp_path / "results.csv", Rig.of(tmp_path, TABLE)
+    table = tmp_path / "results.csv"
+    rig = Rig.of(tmp_path, TABLE)
     append(
         table,
         "Time,CF4 (ppm),C3HF7 (ppb),Novec 4710 (ppm),SF6 (mg/m3),CF4 error (ppm),Flow (slm)\n",
@@ -122,6 +121,5 @@ async def test_a_column_that_is_left_out_is_reported_once_as_the_table_grows(tmp
         {"CF4": 1, "C3HF7": 2}
     ] * 3
     unknown, in_mg = sorted(letter.cause for letter in rig.dead)
-    assert (
-        "'Novec 4710' is not a gas that fabtir knows" in unknown and "(SF6) has the unit" in in_mg
-    )
+    assert "'Novec 4710' is not a gas that fabtir knows" in unknown
+    assert "(SF6) has the unit" in in_mg

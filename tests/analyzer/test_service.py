@@ -1,3 +1,5 @@
+"""The analyzer service, with real NATS, a real calibrator and simulated scans."""
+
 import contextlib
 from datetime import UTC, datetime, timedelta
 
@@ -43,25 +45,33 @@ gas = [{ name = "CF4" }, { name = "SF6" }]
 """
 
 
-@pytest.fixture
-async def scans(settings):
-    """A background, and the samples that name it."""
-    settings.site.write_text(SITE)
-    settings.site.with_name("m.toml").write_text(METHOD)
-    site, made = load_site(settings.site), []
+async def simulate(settings, site_text):
+    """Write this site file, and give the scans of its instrument's first half minute."""
+    settings.site.write_text(site_text)
+    site = load_site(settings.site)
+    made = []
 
     async def keep(scan):
         made.append(scan)
 
-    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(
-        START + timedelta(seconds=30)
-    )
-    return next(s for s in made if s.purpose == "background"), [
-        s for s in made if s.purpose == "sample"
-    ]
+    station = Station(site, site.instruments[0], VirtualClock(START), Direct(keep))
+    await station.run_until(START + timedelta(seconds=30))
+    return made
+
+
+@pytest.fixture
+async def scans(settings):
+    """A background, and the samples that name it."""
+    settings.site.with_name("m.toml").write_text(METHOD)
+    made = await simulate(settings, SITE)
+    background = next(scan for scan in made if scan.purpose == "background")
+    samples = [scan for scan in made if scan.purpose == "sample"]
+    return background, samples
 
 
 def collect(bus, kind, into):
+    """A job that puts each message of this kind in `into`, by its scan's id."""
+
     async def handle(messages):
         into.update({message.scan_id: message for message in messages})
 
@@ -76,7 +86,9 @@ async def redelivered(bus):
 
 async def test_a_scan_waits_for_its_method_and_its_background(settings, bus, scans):
     background, samples = scans
-    results, dead, archived = {}, {}, {}
+    results = {}
+    dead = {}
+    archived = {}
     collectors = (
         collect(bus, Result, results),
         collect(bus, DeadLetter, dead),
@@ -122,7 +134,8 @@ async def test_bad_scans_are_dead_letters_with_their_cause_and_hold_up_nothing(
     background, samples = scans
     good = samples[0].measurement()
     signal = good.samples
-    middle, swing = np.median(signal), np.ptp(signal)
+    middle = np.median(signal)
+    swing = np.ptp(signal)
     spoiled = {
         "NaN": np.where(np.arange(signal.size) == 99, np.nan, signal),
         "empty": np.zeros_like(signal),
@@ -134,7 +147,8 @@ async def test_bad_scans_are_dead_letters_with_their_cause_and_hold_up_nothing(
         fields = samples[0].acquisition() | {"scan_id": f"bad{number}", "method": "m"}
         await bus.publish(Scan.of(Interferogram(values, good.optics), **fields))
     await bus.publish(samples[1])
-    results, dead = {}, {}
+    results = {}
+    dead = {}
     services = analyzer.run(settings), calibrator.run(settings)
     async with running(*services, collect(bus, Result, results), collect(bus, DeadLetter, dead)):
         await eventually(lambda: len(dead) == len(spoiled) and samples[1].scan_id in results)
@@ -162,47 +176,36 @@ async def test_two_analyzers_share_the_scans_and_agree_with_a_request(settings, 
     assert set(asked.curves.gases) == {"CF4", "SF6"}
 
 
+def import_of_weaker(gas, strength):
+    """A request to import the built-in cross-section of `gas`, times `strength`."""
+    grid = Grid(900, 0.25, 2400)
+    cross_section = builtin_absorber(gas).cross_section(grid, 298.15, 101.325) * strength
+    rows = zip(grid.wavenumber_per_cm, cross_section, strict=True)
+    text = "".join(f"{x} {y:.6e}\n" for x, y in rows)
+    upload = Upload(name="weaker.txt", gas=gas, unit="cm2-per-molecule", temperature_k=298.15)
+    return ImportReference(upload=upload, actor="test", payload=text.encode())
+
+
 async def test_a_request_finds_the_missing_gas_among_imported_and_built_in_references(
     settings, bus, scans
 ):
     background, samples = scans
-    settings.site.write_text(
-        SITE.replace('"idle" }', '"idle" }, fault = [{ kind = "unknown-gas" }]')
-    )
-    site, made = load_site(settings.site), []
-
-    async def keep(scan):
-        made.append(scan)
+    faulty_site = SITE.replace('"idle" }', '"idle" }, fault = [{ kind = "unknown-gas" }]')
+    with_unknown_gas = (await simulate(settings, faulty_site))[-1]
 
     async def search(scan):
         with contextlib.suppress(UnavailableError):
             return await ask(bus, Analyze.of(scan, background, identify=True), timeout_s=60)
         return None
 
-    await Station(site, site.instruments[0], VirtualClock(START), Direct(keep)).run_until(
-        START + timedelta(seconds=30)
-    )
-    grid = Grid(900, 0.25, 2400)
-    rows = zip(
-        grid.wavenumber_per_cm,
-        builtin_absorber("CH2F2").cross_section(grid, 298.15, 101.325) * 0.9,
-        strict=True,
-    )
-    upload = Upload(name="weaker.txt", gas="CH2F2", unit="cm2-per-molecule", temperature_k=298.15)
     async with running(analyzer.run(settings), calibrator.run(settings)):
         clean = await eventually(lambda: search(samples[-1]))
-        built_in = (await search(made[-1])).candidates[0]
-        text = "".join(f"{x} {y:.6e}\n" for x, y in rows)
-        assert (
-            await ask(bus, ImportReference(upload=upload, actor="test", payload=text.encode()), 60)
-        ).value.preferred
-        imported = (await search(made[-1])).candidates[0]
-    assert not any(one.probability >= 0.5 for one in clean.candidates)
-    assert (built_in.gas, built_in.modelled, imported.gas, imported.modelled) == (
-        "CH2F2",
-        True,
-        "CH2F2",
-        False,
-    )
+        built_in = (await search(with_unknown_gas)).candidates[0]
+        reply = await ask(bus, import_of_weaker("CH2F2", 0.9), timeout_s=60)
+        assert reply.value.preferred
+        imported = (await search(with_unknown_gas)).candidates[0]
+    assert not any(candidate.probability >= 0.5 for candidate in clean.candidates)
+    assert (built_in.gas, built_in.modelled) == ("CH2F2", True)
+    assert (imported.gas, imported.modelled) == ("CH2F2", False)
     assert built_in.probability > 0.9
     assert imported.ppm == pytest.approx(built_in.ppm / 0.9, rel=0.02)

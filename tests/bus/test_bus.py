@@ -1,3 +1,5 @@
+"""Publishing, consuming and requests, against a real NATS server."""
+
 import asyncio
 import contextlib
 from datetime import UTC, datetime, timedelta
@@ -59,7 +61,8 @@ def test_a_newer_schema_is_refused_with_the_fix():
 
 
 async def test_bad_messages_are_set_aside_and_hold_up_nothing(bus):
-    good, dead = [], []
+    good = []
+    dead = []
 
     async def handle(scans):
         if any(s.scan_id == "bad" for s in scans):
@@ -87,12 +90,14 @@ async def test_a_passing_fault_is_retried_while_later_messages_go_ahead(bus):
     done = []
 
     async def handle(scans):
-        outcomes = [
-            UnavailableError("wait") if s.scan_id == "early" and not done else None for s in scans
-        ]
-        done.extend(
-            s.scan_id for s, outcome in zip(scans, outcomes, strict=True) if outcome is None
-        )
+        early_must_wait = not done
+        outcomes = []
+        for received in scans:
+            if received.scan_id == "early" and early_must_wait:
+                outcomes.append(UnavailableError("wait"))
+            else:
+                done.append(received.scan_id)
+                outcomes.append(None)
         return outcomes
 
     await bus.publish(scan("early"))
@@ -130,7 +135,8 @@ async def test_repeats_are_dropped_but_not_across_instruments(bus):
 
 @pytest.mark.parametrize("spare_bytes", [-2000, -600, 0, 3_000_000])
 async def test_a_scan_near_or_past_the_payload_limit_gets_through(bus, spare_bytes):
-    count = (bus.client.max_payload - len(scan("big").encode()) + 256 + spare_bytes) // 4
+    envelope_bytes = len(scan("big").encode()) - 64 * 4  # less its 64 samples of float32
+    count = (bus.client.max_payload - envelope_bytes + spare_bytes) // 4
     samples = np.random.default_rng(0).random(count, dtype=np.float32)
     received = []
     await bus.publish(scan("big", Interferogram(samples)))
@@ -162,7 +168,8 @@ async def test_requests_carry_large_replies_and_errors(bus):
 
 
 async def test_everything_resumes_after_nats_is_killed(bus, nats_server):
-    scans, catalogs = [], []
+    scans = []
+    catalogs = []
 
     async def note(catalog):
         catalogs.append(catalog)
