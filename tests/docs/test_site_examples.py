@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import tomllib
 from pathlib import Path
 
@@ -154,4 +155,5 @@ def test_no_page_has_examples_that_nothing_runs():
     with_examples = {
         page.name for page in PAGES if examples(page, "sh") or examples(page, "python")
     }
-    assert {name for name in with_examples if f'follow("{name}"' not in tests} <= elsewhere.keys()
+    followed = set(re.findall(r'follow\(\s*"([^"]+)"', tests))
+    assert with_examples - followed <= elsewhere.keys()
