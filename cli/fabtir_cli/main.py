@@ -7,6 +7,9 @@ import sys
 from collections.abc import Sequence
 
 import fabtir
+from fabtir_cli.output.notices import say
+
+_INTERRUPTED_STATUS = 130  # as a shell reports SIGINT
 
 # Only the chosen command's module is imported, so that each starts quickly.
 COMMANDS = {
@@ -44,6 +47,7 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that `argv` or else the command line names, and return its status."""
     # The matrix products are small, so threads only cost; scale with processes.
     # This must precede numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -59,15 +63,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (FabtirError, OSError) as error:
-        print(f"fabtir: {error}", file=sys.stderr)
+        say(str(error))
         return 1
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED_STATUS
     return status
 
 
 def build_parser(chosen: str) -> argparse.ArgumentParser:
-    """It lists every command, and knows the arguments of the chosen one."""
+    """Make a parser that lists every command, and knows the arguments of the chosen one."""
     parser = argparse.ArgumentParser(
         prog="fabtir",
         description="FTIR monitoring of a fab's exhaust.",

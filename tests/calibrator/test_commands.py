@@ -79,6 +79,12 @@ async def test_an_imported_folder_takes_the_place_of_the_models_with_no_restart(
     assert (await fabtir("method draft etch --format json"))["version"] == modelled.method_version
 
 
+async def test_the_list_of_methods_shows_each_versions_analysis_revision(fabtir):
+    header, first_version, *_ = (await fabtir("method list")).splitlines()
+    assert header.endswith("analysis revision")
+    assert first_version.split()[-1] == "1"
+
+
 async def test_an_imported_reference_is_listed_compared_plotted_and_saved(rig, fabtir, tmp_path):
     file = write_spectrum(tmp_path / "pnnl" / "CF4_25T.TXT", "CF4", 1.04)
     await fabtir(f"library import {file} --no-activate")

@@ -17,6 +17,7 @@ _CHOICES: dict[str, tuple[str, ...] | None] = {
 
 
 def add_hint_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `hints_from` reads."""
     group = parser.add_argument_group("for files that do not say")
     for key, choices in _CHOICES.items():
         group.add_argument(
@@ -29,9 +30,9 @@ def add_hint_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def hints_from(args: argparse.Namespace) -> Hints:
-    return tomlfile.validate(
-        Hints, {key: getattr(args, key) for key in _CHOICES}, "the command line"
-    )
+    """What the flags say of the files."""
+    given = {key: getattr(args, key) for key in _CHOICES}
+    return tomlfile.validate(Hints, given, "the command line")
 
 
 def checked_index(index: int, count: int) -> int:

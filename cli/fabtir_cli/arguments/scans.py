@@ -1,20 +1,20 @@
 """The METHOD FILE... arguments that several commands share, and the walk over their scans."""
 
 import argparse
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
 from fabtir.analysis import Analyzer, Background
 from fabtir.errors import InputError
-from fabtir.formats import Document, read
+from fabtir.formats import read
 from fabtir.spectroscopy.data import Cell, Measurement
 from fabtir_cli.arguments.hints import add_hint_arguments, hints_from
+from fabtir_cli.output.notices import say
 from fabtir_cli.output.terminal import progress
 
-_MAX_ERRORS_SHOWN = 20
+_MAX_ERRORS_SHOWN = 20  # one cause may fail every scan of a long series
 
 _Outcome = TypeVar("_Outcome")
 
@@ -32,6 +32,7 @@ class FileScan:
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
+    """Add the method, and the files and flags that `Scans` reads."""
     parser.add_argument(
         "method", type=Path, metavar="METHOD.toml", help="`fabtir init --method NAME` writes one"
     )
@@ -46,27 +47,33 @@ def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = Tr
     add_hint_arguments(parser)
 
 
-def say(message: str) -> None:
-    """On stderr, so that the results stay fit for a program to read."""
-    print(f"fabtir: {message}", file=sys.stderr)
-
-
 class Scans:
-    """A bad file or scan is reported and counted in `failed`, and the walk goes on."""
+    """The scans of the command line's files, each with its background.
+
+    A bad file or scan is reported and counted in `failed`, and the walk goes on.
+    """
 
     def __init__(self, args: argparse.Namespace, analyzer: Analyzer) -> None:
-        self.done = self.failed = 0
-        self._files, self._analyzer, self._hints = args.files, analyzer, hints_from(args)
+        self.done = 0
+        self.failed = 0
+        self._files: list[Path] = args.files
+        self._analyzer = analyzer
+        self._hints = hints_from(args)
         self._background = self._read_background(args.background) if args.background else None
 
     def apply(
         self, work: Callable[[FileScan], _Outcome], doing: str
     ) -> Iterator[tuple[FileScan, _Outcome]]:
-        files = self._files
+        """Yield each scan with what `work` makes of it. `doing` labels the progress bar."""
         # One bar at a time: over the files if there are several, else over the one file's scans.
-        for path in progress(files, len(files), doing) if len(files) > 1 else files:
+        paths: Iterable[Path] = self._files
+        scans_bar: str | None = doing
+        if len(self._files) > 1:
+            paths = progress(self._files, len(self._files), doing)
+            scans_bar = None
+        for path in paths:
             try:
-                yield from self._file(path, work, doing if len(files) == 1 else None)
+                yield from self._file(path, work, scans_bar)
             except InputError as error:
                 self._fail(str(error))
         if self.failed > _MAX_ERRORS_SHOWN:
@@ -81,20 +88,24 @@ class Scans:
         count = len(document.scans)
         if not count:
             raise InputError(f"{path}: holds no sample scan, only a background or a reference")
-        background = self._background or self._prepare(path, document, own=True)
-        for index in progress(range(count), count, bar) if bar and count > 1 else range(count):
+        background = self._background or self._prepare(path, document.background)
+        positions: Iterable[int] = range(count)
+        if bar and count > 1:
+            positions = progress(positions, count, bar)
+        for position in positions:
             try:
-                item = FileScan(
-                    path, index, count, document.scans[index], background, document.cell
-                )
+                scan = document.scans[position]
+                item = FileScan(path, position, count, scan, background, document.cell)
                 outcome = work(item)
             except InputError as error:
-                self._fail(f"{path}{f', scan {index}' if count > 1 else ''}: {error}")
+                where = f"{path}, scan {position}" if count > 1 else str(path)
+                self._fail(f"{where}: {error}")
             else:
                 self.done += 1
                 yield item, outcome
 
     def _read_background(self, path: Path) -> Background | None:
+        """The file that `--background` names: the background that it holds, or its only scan."""
         document = read(path, self._hints)
         if document.background is None and len(document.scans) != 1:
             raise InputError(
@@ -102,12 +113,15 @@ class Scans:
             )
         if self._analyzer.method.definition.analysis.background == "self":
             say(f'{path} is not used: the method has background = "self"')
-        return self._prepare(path, document, own=False)
+        if document.background is None:
+            return self._prepare(path, document.scans[0])
+        return self._prepare(path, document.background)
 
-    def _prepare(self, path: Path, document: Document, own: bool) -> Background | None:
-        found = document.background if own or document.background is not None else document.scans[0]
+    def _prepare(self, path: Path, background: Measurement | None) -> Background | None:
+        if background is None:
+            return None
         try:
-            return None if found is None else self._analyzer.prepare_background(found)
+            return self._analyzer.prepare_background(background)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
 

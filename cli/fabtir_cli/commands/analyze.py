@@ -6,14 +6,15 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from fabtir.analysis import FLAGS, Analysis, Analyzer
+from fabtir.analysis import FLAGS, Analysis, Analyzer, MissingPurgeError
 from fabtir.errors import InputError
 from fabtir.formats import Document, read
 from fabtir.methods import Method, load_method
 from fabtir.spectroscopy.data import Measurement
 from fabtir_cli.arguments.hints import hints_from
-from fabtir_cli.arguments.scans import FileScan, Scans, add_scan_arguments, say
+from fabtir_cli.arguments.scans import FileScan, Scans, add_scan_arguments
 from fabtir_cli.output import fitplot
+from fabtir_cli.output.notices import say, say_modelled
 from fabtir_cli.output.readings import WRITERS, FileResult
 
 
@@ -44,19 +45,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """A bad scan is reported and the rest are still analysed; the status is then 1."""
+    """Analyse every scan. A bad one is reported and the rest go on; the status is then 1."""
     if args.plot:
         fitplot.check_target(args.plot)
     method = load_method(args.method)
     analyzer = Analyzer(method, args.engine)
-    scans, purge = Scans(args, analyzer), read(args.purge, hints_from(args)) if args.purge else None
+    scans = Scans(args, analyzer)
+    purge = read(args.purge, hints_from(args)) if args.purge else None
     writer = WRITERS[args.format](method, args.files)
     flags: Counter[str] = Counter()
-    for item, analysis in scans.apply(partial(_analyze, args, analyzer, scans, purge), "Analysing"):
+    analyze_one = partial(_analyze, args, analyzer, scans, purge)
+    for item, analysis in scans.apply(analyze_one, "Analysing"):
         writer.write(FileResult(str(item.path), item.position, analysis))
         flags.update(analysis.flags)
-    sys.stdout.flush()
-    _explain(method, flags, scans.done, args.format == "table")
+    sys.stdout.flush()  # the remarks follow the results, even where both go to one file
+    _explain(method, flags, scans.done, every_flag=args.format == "table")
     if args.plot and not scans.failed and not 0 <= args.plot_index < scans.done:
         raise InputError(
             f"--plot-index {args.plot_index} is out of range; "
@@ -72,38 +75,46 @@ def _analyze(
     purge: Document | None,
     item: FileScan,
 ) -> Analysis:
+    """Analyse one scan, and draw its fit if it is the one that `--plot-index` names."""
     plotted = bool(args.plot) and scans.done == args.plot_index
-    analysis = analyzer.analyze(
-        item.scan,
-        item.background,
-        item.cell,
-        curves=plotted,
-        fit_line_shape=args.fit_line_shape,
-        purge=_partner(args, purge, item) if purge else None,
-    )
-    if plotted:
-        fitplot.draw(
-            args.plot, analysis, analyzer.method, f"{item.path.name}, scan {item.position}"
+    try:
+        analysis = analyzer.analyze(
+            item.scan,
+            item.background,
+            item.cell,
+            curves=plotted,
+            fit_line_shape=args.fit_line_shape,
+            purge=_partner(args, purge, item) if purge else None,
         )
+    except MissingPurgeError as error:
+        raise InputError(f"{error}; give it with --purge") from None
+    if plotted:
+        title = f"{item.path.name}, scan {item.position}"
+        fitplot.draw(args.plot, analysis, analyzer.method, title)
     return analysis
 
 
 def _partner(args: argparse.Namespace, purge: Document, item: FileScan) -> Measurement:
-    """Scans pair off with those of one file, or with files of one scan each."""
-    count, one_file = len(purge.scans), len(args.files) == 1
+    """The second beam's scan that goes with `item`.
+
+    A single one serves all. Several pair off with the scans of one file, or with files of one
+    scan each.
+    """
+    count = len(purge.scans)
     if count == 1:
         return purge.scans[0]
-    if count != (item.count if one_file else len(args.files)) or not (one_file or item.count == 1):
-        raise InputError(
-            f"{args.purge} holds {count} scans; it must hold one, or one for each scan"
-        )
-    return purge.scans[item.position if one_file else args.files.index(item.path)]
+    if len(args.files) == 1 and count == item.count:
+        return purge.scans[item.position]
+    if item.count == 1 and count == len(args.files):
+        file_position: int = args.files.index(item.path)
+        return purge.scans[file_position]
+    raise InputError(f"{args.purge} holds {count} scans; it must hold one, or one for each scan")
 
 
-def _explain(method: Method, flags: Counter[str], scans: int, every_flag: bool) -> None:
-    if scans and method.modelled_gases:
-        modelled = ", ".join(method.modelled_gases)
-        say(f"modelled references, not measured ones, stand behind {modelled}")
+def _explain(method: Method, flags: Counter[str], scans: int, *, every_flag: bool) -> None:
+    """Say what the results rest on, and what the flags that were raised mean."""
+    if scans:
+        say_modelled(method.modelled_gases)
     for flag, count in flags.items():
         if every_flag or flag == "clipped":
             say(f"{flag} ({count} of {scans} scans): {FLAGS[flag]}")

@@ -32,9 +32,7 @@ def run(args: argparse.Namespace) -> None:
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(_output(args.file))
         settings = target.settings_by_url(args.database_url)
-        site_path = (
-            settings.site if "site" in settings.model_fields_set and not args.data_dir else None
-        )
+        site_path = settings.site if "site" in settings.model_fields_set else None
         if args.data_dir or settings.database_url is None:
             data_dir = _stack_folder(args.data_dir)
             state = StackFile.read(data_dir)
@@ -42,10 +40,9 @@ def run(args: argparse.Namespace) -> None:
             settings = stack.enter_context(target.embedded(data_dir))
         files = _site_files(args.site) if args.site else _site_files_if_any(site_path)
         manifest = asyncio.run(_write(settings, file, files))
-    print(
-        f"Saved {manifest.summary()}, {'with' if files else 'without'} the site file.",
-        file=sys.stderr,
-    )
+    with_site = "with" if files else "without"
+    # Standard output may be the backup itself.
+    print(f"Saved {manifest.summary()}, {with_site} the site file.", file=sys.stderr)
 
 
 async def _write(
@@ -66,7 +63,7 @@ def _stack_folder(given: Path | None) -> Path:
 
 
 def _site_files_if_any(path: Path | None) -> dict[str, bytes]:
-    """A site file that is gone or half edited must not stop the nightly backup."""
+    """The site's files, or none: one that is gone or half edited must not stop a nightly backup."""
     try:
         return _site_files(path) if path else {}
     except (InputError, OSError) as error:
@@ -75,23 +72,21 @@ def _site_files_if_any(path: Path | None) -> dict[str, bytes]:
 
 
 def _site_files(path: Path) -> dict[str, bytes]:
+    """The site file, and those of its method files that lie in or below its folder."""
     site = load_site(path)
-    beside = (
-        method.file
-        for method in site.methods
-        if not method.file.anchor and ".." not in method.file.parts
-    )
-    methods = {
-        file.as_posix(): site.resolve(file).read_bytes()
-        for file in beside
-        if site.resolve(file).is_file()
-    }
-    return methods | {"site.toml": path.read_bytes()}
+    files = {}
+    for method in site.methods:
+        is_inside = not method.file.anchor and ".." not in method.file.parts
+        method_path = site.resolve(method.file)
+        if is_inside and method_path.is_file():
+            files[method.file.as_posix()] = method_path.read_bytes()
+    files["site.toml"] = path.read_bytes()
+    return files
 
 
 @contextlib.contextmanager
 def _output(name: str) -> Iterator[IO[bytes]]:
-    """The file appears whole or not at all, and only its owner can read it."""
+    """Open the backup to write. It appears whole or not at all, and only its owner can read it."""
     if name == "-":
         if sys.stdout.isatty():
             raise InputError(

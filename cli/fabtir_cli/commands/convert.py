@@ -11,6 +11,7 @@ from fabtir.spectroscopy.data import Interferogram, Measurement
 from fabtir.text.wording import excerpt
 from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from
 
+_MAX_OTHERS_NAMED = 10  # a series may have thousands
 _WRITERS = {"jcamp": jcamp.write, "spc": spc.write, "csv": columns.write}
 _SUFFIXES = {
     ".jdx": "jcamp",
@@ -57,13 +58,18 @@ def run(args: argparse.Namespace) -> None:
     args.output.write_bytes(data)
     what = excerpt(next(iter(chosen))) if len(chosen) == 1 else f"{len(chosen)} measurements"
     print(f"Wrote {what} to {args.output}")
-    if left := [
-        f"{i} {excerpt(name)}" for i, name in enumerate(document.spectra) if name not in chosen
-    ][:10]:
-        print(f"Not written (choose one with --index): {', '.join(left)}", file=sys.stderr)
+    others = [
+        f"{index} {excerpt(name)}"
+        for index, name in enumerate(document.spectra)
+        if name not in chosen
+    ]
+    if others:
+        named = ", ".join(others[:_MAX_OTHERS_NAMED])
+        print(f"Not written (choose one with --index): {named}", file=sys.stderr)
 
 
 def _choose(document: Document, args: argparse.Namespace) -> dict[str, Measurement]:
+    """What to write, by name: what the flags ask for, else the series or the main spectrum."""
     if args.background:
         if document.background is None:
             raise InputError("holds no background")
@@ -72,11 +78,15 @@ def _choose(document: Document, args: argparse.Namespace) -> dict[str, Measureme
         return _interferograms(document, args.index)
     named = list(document.spectra.items())
     if args.index is not None:
-        return dict([named[checked_index(args.index, len(named))]])
+        name, spectrum = named[checked_index(args.index, len(named))]
+        return {name: spectrum}
     # The members of a series are scans. Other spectra are steps on the way to the main one,
     # such as single beams.
     series = set(document.scans) if len(document.scans) > 1 else set()
-    return {name: spectrum for name, spectrum in named if spectrum in series} or dict(named[:1])
+    members: dict[str, Measurement] = {
+        name: spectrum for name, spectrum in named if spectrum in series
+    }
+    return members or dict(named[:1])
 
 
 def _interferograms(document: Document, index: int | None) -> dict[str, Measurement]:

@@ -12,7 +12,7 @@ from fabtir_cli.embedded.state import DEMO_DIR
 
 _DEFAULT_TOOLS = 3
 _MAX_TOOLS = 100
-_MAX_HISTORY_H = 744
+_MAX_HISTORY_H = 31 * 24  # a month
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

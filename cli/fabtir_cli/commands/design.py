@@ -4,7 +4,7 @@ import argparse
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fabtir.analysis.design import MODULATION_ERROR, TEMPERATURE_ERROR_K, Experiment, Noise, best
 from fabtir.config import tomlfile
@@ -12,29 +12,36 @@ from fabtir.errors import InputError
 from fabtir.gases import same_gas
 from fabtir.methods import Method, MethodDefinition, load_method
 from fabtir.text.wording import one_of
-from fabtir_cli.arguments.scans import say
 from fabtir_cli.output import designplot, fitplot
+from fabtir_cli.output.notices import say_modelled
 from fabtir_cli.output.terminal import print_table, progress
 
-_ASSUMED_RESOLUTION_PER_CM = 1.0
+_ASSUMED_RESOLUTION_PER_CM = 1.0  # for a method that leaves it to the scans
+
+
+class _Option(NamedTuple):
+    flag: str
+    metavar: str
+    help: str
+
+
+# By the field of `Noise` that each sets.
 _NOISE_OPTIONS = {
-    "rms": (
+    "rms": _Option(
         "--noise",
         "RMS",
         "absorbance noise at the starting path and resolution, as `fabtir noise` gives it",
     ),
-    "fixed_rms": (
+    "fixed_rms": _Option(
         "--fixed-noise",
         "RMS",
         "further noise that the cell's loss does not raise, such as a second beam's",
     ),
-    "transmittance": (
-        "--cell-transmittance",
-        "T",
-        "share of the light left after each --cell-section of path",
+    "transmittance": _Option(
+        "--cell-transmittance", "T", "share of the light left after each --cell-section of path"
     ),
-    "section_m": ("--cell-section", "METRES", "such as one pass of a White cell"),
-    "exponent": (
+    "section_m": _Option("--cell-section", "METRES", "such as one pass of a White cell"),
+    "exponent": _Option(
         "--noise-exponent",
         "N",
         "noise goes as resolution^-N: 1 in a fixed time, 0.5 for a fixed count",
@@ -74,26 +81,30 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         fitplot.check_target(args.plot)
     method = _adjusted(load_method(args.method), args)
-    report = _study(experiment := Experiment(method, _noise(args)))
+    experiment = Experiment(method, _noise(args))
+    report = _study(experiment)
     if args.format == "json":
         print(json.dumps(report))
     else:
         _print(report)
     if args.plot:
         designplot.draw(args.plot, experiment, report)
-    if method.modelled_gases:
-        modelled = ", ".join(method.modelled_gases)
-        say(f"modelled references, not measured ones, stand behind {modelled}")
+    say_modelled(method.modelled_gases)
 
 
 def _noise(args: argparse.Namespace) -> Noise:
-    given = {key: value for key in _NOISE_OPTIONS if (value := getattr(args, key)) is not None}
-    for key, value in given.items():
-        tomlfile.validate(Noise, {key: value}, _NOISE_OPTIONS[key][0])
+    """The noise that the flags describe. Each is checked alone, so that an error names its flag."""
+    given = {}
+    for key, option in _NOISE_OPTIONS.items():
+        value = getattr(args, key)
+        if value is not None:
+            tomlfile.validate(Noise, {key: value}, option.flag)
+            given[key] = value
     return Noise(**given)
 
 
 def _adjusted(method: Method, args: argparse.Namespace) -> Method:
+    """The method, with the path, resolution and ranges of the command line."""
     settings = method.definition.model_dump(mode="json", exclude_none=True)
     if args.path is not None:
         settings["cell"]["path_m"] = args.path
@@ -109,12 +120,12 @@ def _adjusted(method: Method, args: argparse.Namespace) -> Method:
                 f"--range {text} must be GAS=LEAST:MOST in ppm; {one_of(name, method.gases)}"
             )
         gas["range_ppm"] = span.split(":")
-    return Method(
-        tomlfile.validate(MethodDefinition, settings, "the command line"), method.references
-    )
+    definition = tomlfile.validate(MethodDefinition, settings, "the command line")
+    return Method(definition, method.references)
 
 
 def _study(experiment: Experiment) -> dict[str, Any]:
+    """Run every simulation, and return what `--format json` prints."""
     steps: list[Any] = [
         lambda: experiment.detection_limits(crowded=False),
         lambda: experiment.detection_limits(crowded=True),
@@ -123,27 +134,25 @@ def _study(experiment: Experiment) -> dict[str, Any]:
         lambda: experiment.paths,
         lambda: experiment.resolutions,
     ]
-    clean, crowded, cross_talk, windows, paths, resolutions = (
-        s() for s in progress(steps, len(steps), "Simulating")
-    )
-    path, resolution = best(paths), best(resolutions)
-    gases = {
-        gas: {
-            "range_ppm": span,
+    results = [step() for step in progress(steps, len(steps), "Simulating")]
+    clean_ppm, crowded_ppm, cross_talk, windows, paths, resolutions = results
+    gases = {}
+    for gas, range_ppm in experiment.ranges_ppm.items():
+        window = windows.get(gas)
+        gases[gas] = {
+            "range_ppm": range_ppm,
             "least_ppm": experiment.least_ppm[gas],
-            "detection_limit_ppm": clean[gas],
-            "crowded_detection_limit_ppm": crowded[gas],
+            "detection_limit_ppm": clean_ppm[gas],
+            "crowded_detection_limit_ppm": crowded_ppm[gas],
             "cross_talk_ppm": {
-                other: read[gas] for other, read in cross_talk.items() if other != gas
+                other: read_ppm[gas] for other, read_ppm in cross_talk.items() if other != gas
             },
-            "window_per_cm": [windows[gas].low_per_cm, windows[gas].high_per_cm]
-            if gas in windows
-            else None,
-            "sep_ppm": windows[gas].sep_ppm if gas in windows else None,
+            "window_per_cm": [window.low_per_cm, window.high_per_cm] if window else None,
+            "sep_ppm": window.sep_ppm if window else None,
             "modelled": gas in experiment.method.modelled_gases,
         }
-        for gas, span in experiment.ranges_ppm.items()
-    }
+    best_path = best(paths)
+    best_resolution = best(resolutions)
     return {
         "method": experiment.method.name,
         "path_m": experiment.path_m,
@@ -151,8 +160,8 @@ def _study(experiment: Experiment) -> dict[str, Any]:
         "noise_rms": experiment.noise_rms,
         "gases": gases,
         "recommended": {
-            "path_m": path and path.path_m,
-            "resolution_per_cm": resolution and resolution.resolution_per_cm,
+            "path_m": best_path.path_m if best_path else None,
+            "resolution_per_cm": best_resolution.resolution_per_cm if best_resolution else None,
         },
         "paths": [asdict(trial) for trial in paths],
         "resolutions": [asdict(trial) for trial in resolutions],
@@ -184,17 +193,27 @@ def _print(report: dict[str, Any]) -> None:
 
 
 def _row(name: str, gas: dict[str, Any]) -> tuple[object, ...]:
-    source, ppm = max(
-        gas["cross_talk_ppm"].items(), key=lambda pair: abs(pair[1]), default=(None, None)
+    cross_talk_ppm = gas["cross_talk_ppm"]
+    worst_source = max(cross_talk_ppm, key=lambda other: abs(cross_talk_ppm[other]), default=None)
+    least_ppm, most_ppm = gas["range_ppm"]
+    window = None
+    if gas["window_per_cm"]:
+        low_per_cm, high_per_cm = gas["window_per_cm"]
+        window = f"{low_per_cm:.0f}-{high_per_cm:.0f}"
+    return (
+        name,
+        f"{least_ppm:g}-{most_ppm:g}",
+        _rounded(gas["detection_limit_ppm"]),
+        _rounded(gas["crowded_detection_limit_ppm"]),
+        _rounded(cross_talk_ppm.get(worst_source)),
+        worst_source,
+        window,
+        _rounded(gas["sep_ppm"]),
     )
-    numbers = (gas["detection_limit_ppm"], gas["crowded_detection_limit_ppm"], ppm, gas["sep_ppm"])
-    clean, crowded, ppm, sep = (None if value is None else _rounded(value) for value in numbers)
-    window = gas["window_per_cm"] and "{:.0f}-{:.0f}".format(*gas["window_per_cm"])
-    return name, "{:g}-{:g}".format(*gas["range_ppm"]), clean, crowded, ppm, source, window, sep
 
 
-def _rounded(ppm: float) -> float:
-    return float(f"{ppm:.2g}")
+def _rounded(ppm: float | None) -> float | None:
+    return None if ppm is None else float(f"{ppm:.2g}")
 
 
 def _advice(report: dict[str, Any], title: str, sweep: str, key: str, unit: str) -> str:

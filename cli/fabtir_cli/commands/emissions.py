@@ -8,7 +8,7 @@ from fabtir.api import EmissionRow, Emissions, Total
 from fabtir.text.spreadsheet import csv_lines
 from fabtir_cli.arguments import totals
 from fabtir_cli.arguments.remote import add_server_arguments, connect
-from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import interval, local, print_notes, rounded
 
 _PLACES = ("point", "tool", "stack")
@@ -110,7 +110,7 @@ def _print_readable(emissions: Emissions) -> None:
     print_notes(emissions.notes, emissions.recomputing)
     if emissions.gases_without_gwp:
         gases = ", ".join(emissions.gases_without_gwp)
-        say(f"No {emissions.gwp_set} GWP, so not in any CO2e: {gases}.")
+        print_line(f"No {emissions.gwp_set} GWP, so not in any CO2e: {gases}.")
 
 
 def _print_rows(emissions: Emissions, zone: ZoneInfo) -> None:

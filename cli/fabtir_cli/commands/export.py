@@ -7,7 +7,7 @@ from fabtir.bundle.format import open_bundle
 from fabtir.errors import InputError
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 from fabtir_cli.arguments.totals import add_range_arguments, names, range_from
-from fabtir_cli.output.terminal import say
+from fabtir_cli.output.terminal import print_line
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,5 +34,5 @@ def run(args: argparse.Namespace) -> None:
     finally:
         draft.unlink(missing_ok=True)
     size_mb = output.stat().st_size / 1e6
-    say(f"Wrote {output} ({size_mb:.1f} MB). Its digest, which the audit log also keeps:")
+    print_line(f"Wrote {output} ({size_mb:.1f} MB). Its digest, which the audit log also keeps:")
     print(digest)

@@ -13,11 +13,12 @@ from fabtir.library.collection import collect
 from fabtir.library.folders import find_references
 from fabtir.methods import load_method
 from fabtir.methods.amend import write_amended
-from fabtir_cli.arguments.scans import FileScan, Scans, add_scan_arguments, say
+from fabtir_cli.arguments.scans import FileScan, Scans, add_scan_arguments
+from fabtir_cli.output.notices import say
 from fabtir_cli.output.readings import with_uncertainty
 from fabtir_cli.output.terminal import print_csv_row, print_table
 
-_MAX_PROBLEMS_SHOWN = 5
+_MAX_PROBLEMS_SHOWN = 5  # a folder may hold thousands of files that are no references
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,30 +51,31 @@ def run(args: argparse.Namespace) -> int:
     paths: dict[ReferenceFile, Path] = {}
     library = collect(_references(args.library, paths))
     _report(library.problems)
-    identifier, scans = Identifier(analyzer, library.absorbers), Scans(args, analyzer)
-    likely: dict[str, bool] = {}
+    identifier = Identifier(analyzer, library.absorbers)
+    scans = Scans(args, analyzer)
+
+    def search(item: FileScan) -> Sequence[Candidate]:
+        return identifier.identify(item.scan, item.background, item.cell)
+
+    likely: dict[str, bool] = {}  # each likely gas, and whether its reference is modelled
     rows: list[Sequence[object]] = []
     if args.format == "csv":
         print_csv_row(["file", "index", *(field.name for field in fields(Candidate))])
-    for item, candidates in scans.apply(
-        lambda i: identifier.identify(i.scan, i.background, i.cell), "Searching"
-    ):
+    for item, candidates in scans.apply(search, "Searching"):
         likely |= {one.gas: one.modelled for one in candidates if one.likely}
         rows += _show(item, candidates, args.format)
     if rows:
         print_table(("file", "index", "gas", "fit %", "probability %", "ppm", "reference"), rows)
     if scans.done:
-        _conclude(
-            args,
-            likely,
-            {gas: [paths[file] for file in library.files.get(gas, [])] for gas in likely},
-        )
+        references = {gas: [paths[file] for file in library.files.get(gas, [])] for gas in likely}
+        _conclude(args, likely, references)
     return 1 if scans.failed else 0
 
 
 def _references(
     folders: Sequence[Path], paths: dict[ReferenceFile, Path]
 ) -> Iterator[tuple[str, ReferenceFile]]:
+    """Yield each usable reference once, with its gas, and note in `paths` where it lies."""
     for folder in folders:
         found = list(find_references(folder))
         _report([one.problem for one in found if one.problem])
@@ -94,42 +96,42 @@ def _report(problems: Sequence[str]) -> None:
 
 def _show(item: FileScan, candidates: Sequence[Candidate], style: str) -> list[Sequence[object]]:
     """Print a scan's candidates; or for a table, whose widths are not yet known, give its rows."""
-    file, index = str(item.path), item.position
+    file = str(item.path)
+    index = item.position
     if style == "json":
-        print(
-            json.dumps(
-                {"file": file, "index": index, "candidates": [asdict(one) for one in candidates]}
-            )
-        )
-    elif style == "csv":
-        for one in candidates:
-            print_csv_row([file, index, *astuple(one)])
-    else:
-        return [(file, index, *_cells(one)) for one in candidates] or [
-            (file, index, "none", *[None] * 4)
-        ]
-    return []
+        line = {"file": file, "index": index, "candidates": [asdict(one) for one in candidates]}
+        print(json.dumps(line))
+        return []
+    if style == "csv":
+        for candidate in candidates:
+            print_csv_row([file, index, *astuple(candidate)])
+        return []
+    if not candidates:
+        return [(file, index, "none", None, None, None, None)]
+    return [(file, index, *_cells(candidate)) for candidate in candidates]
 
 
-def _cells(one: Candidate) -> tuple[object, ...]:
-    ppm, reference = (
-        with_uncertainty(one.ppm, one.sigma_ppm),
-        "modelled" if one.modelled else "measured",
+def _cells(candidate: Candidate) -> tuple[object, ...]:
+    return (
+        candidate.gas,
+        round(100 * candidate.fit),
+        round(100 * candidate.probability),
+        with_uncertainty(candidate.ppm, candidate.sigma_ppm),
+        "modelled" if candidate.modelled else "measured",
     )
-    return one.gas, round(100 * one.fit), round(100 * one.probability), ppm, reference
 
 
 def _conclude(
     args: argparse.Namespace, likely: Mapping[str, bool], references: Mapping[str, Sequence[Path]]
 ) -> None:
+    """Name the likely gases, and with `--write`, add them to a copy of the method."""
     if not likely:
-        say(
-            "no gas of the library is likely"
-            + (f", so {args.write} is not written" if args.write else "")
-        )
+        consequence = f", so {args.write} is not written" if args.write else ""
+        say(f"no gas of the library is likely{consequence}")
         return
     say(f"likely: {', '.join(likely)}")
-    if modelled := [gas for gas, is_modelled in likely.items() if is_modelled]:
+    modelled = [gas for gas, is_modelled in likely.items() if is_modelled]
+    if modelled:
         say(
             f"modelled references stand behind {', '.join(modelled)}; "
             "confirm with measured ones (--library)"

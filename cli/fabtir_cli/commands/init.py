@@ -43,6 +43,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _file(path: Path, name: str) -> Path:
+    """The file to write: `path` if it names a TOML file, else NAME.toml in that folder."""
     return path if path.suffix.lower() == ".toml" else path / f"{name}.toml"
 
 
@@ -69,9 +70,7 @@ def _write_site(site_path: Path) -> None:
             f"{site_path} is the name of the method file; call the site file something else"
         )
     _make_room(site_path)
-    template = (
-        resources.files("fabtir_cli").joinpath("site_template.toml").read_text(encoding="utf-8")
-    )
+    template = (resources.files("fabtir_cli") / "site_template.toml").read_text(encoding="utf-8")
     site_path.write_text(template.replace("METHOD_FILE", method_path.name), encoding="utf-8")
     print(f"Wrote {site_path}")
     if method_path.exists():

@@ -11,7 +11,7 @@ from fabtir_cli.arguments.subcommands import (
     run_subcommand,
     show,
 )
-from fabtir_cli.output.terminal import say
+from fabtir_cli.output.terminal import print_line
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,4 +47,4 @@ def _take_background(client: Client, args: argparse.Namespace) -> None:
 
 def _show(args: argparse.Namespace, accepted: Accepted, effect: str) -> None:
     promise = f"{args.instrument} will {effect} once the scan under way ends."
-    show(args, accepted, lambda _: say(promise))
+    show(args, accepted, lambda _: print_line(promise))

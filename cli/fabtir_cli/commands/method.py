@@ -17,7 +17,7 @@ from fabtir_cli.arguments.subcommands import (
     show,
 )
 from fabtir_cli.output.checks import failed, print_figures, print_findings, utc
-from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.terminal import print_line, print_table
 
 _VALIDATED = {True: "passed", False: "FAILED", None: "not run"}
 
@@ -167,11 +167,20 @@ def _print_methods(methods: list[MethodState]) -> None:
     _print_activations(methods)
     for method in methods:
         if method.problem:
-            say(f"The file of {method.id} was refused: {method.problem}")
+            print_line(f"The file of {method.id} was refused: {method.problem}")
 
 
 def _print_versions(methods: list[MethodState]) -> None:
-    header = ("method", "version", "", "validation", "drafted (UTC)", "by", "modelled references")
+    header = (
+        "method",
+        "version",
+        "",
+        "validation",
+        "drafted (UTC)",
+        "by",
+        "modelled references",
+        "analysis revision",
+    )
     rows = []
     for method in methods:
         for version in method.versions:
@@ -183,6 +192,7 @@ def _print_versions(methods: list[MethodState]) -> None:
                 utc(version.at),
                 version.actor,
                 " ".join(gas.name for gas in version.gases if gas.modelled),
+                version.revision,
             )
             rows.append(row)
     print_table(header, rows)
@@ -216,7 +226,7 @@ def _print_validation(validation: Validation) -> None:
     )
     modelled = [str(finding.gas) for finding in validation.findings if finding.rule == "modelled"]
     if modelled:
-        say(f"Modelled, not measured: {' '.join(modelled)}")
+        print_line(f"Modelled, not measured: {' '.join(modelled)}")
     print(f"\nVersion {validation.version} {_VALIDATED[validation.passed]}.")
 
 

@@ -17,7 +17,7 @@ from fabtir_cli.arguments.subcommands import (
 )
 from fabtir_cli.arguments.totals import add_range_arguments, range_from
 from fabtir_cli.output.checks import utc
-from fabtir_cli.output.terminal import print_table, progress, say
+from fabtir_cli.output.terminal import print_line, print_table, progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -144,7 +144,7 @@ def _print_job(job: Reprocessing) -> None:
     elif job.state == "done":
         print("The period has no such samples.")
     for note in job.notes:
-        say(note)
+        print_line(note)
 
 
 def _covered(job: Reprocessing) -> str | None:

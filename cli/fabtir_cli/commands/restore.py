@@ -7,6 +7,7 @@ import shutil
 import sys
 import tempfile
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -31,8 +32,10 @@ def run(args: argparse.Namespace) -> None:
         )
     try:
         with contextlib.ExitStack() as stack:
-            archive = stack.enter_context(zipfile.ZipFile(stack.enter_context(_input(args.file))))
-            manifest, site_files = backups.read_manifest(archive), backups.read_site_files(archive)
+            file = stack.enter_context(_input(args.file))
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            manifest = backups.read_manifest(archive)
+            site_files = backups.read_site_files(archive)
             if args.data_dir:
                 settings = stack.enter_context(target.embedded(args.data_dir))
             asyncio.run(_load(settings, archive, manifest))
@@ -41,7 +44,8 @@ def run(args: argparse.Namespace) -> None:
             f"{args.file} is damaged, or not a fabtir backup ({error}); nothing was restored"
         ) from None
     print(f"Restored {manifest.summary()}, as they stood at {manifest.created_at:%F %T %Z}.")
-    if folder := args.site_dir or args.data_dir:
+    folder = args.site_dir or args.data_dir
+    if folder:
         for name, data in site_files.items():
             _place(folder / name, data)
 
@@ -53,17 +57,21 @@ async def _load(
         await backups.load(connection, archive, manifest)
 
 
-def _input(name: str) -> IO[bytes]:
+@contextlib.contextmanager
+def _input(name: str) -> Iterator[IO[bytes]]:
+    """Open the backup. Standard input is copied to a file first: a zip is read from its end."""
     if name != "-":
-        return Path(name).open("rb")
+        with Path(name).open("rb") as file:
+            yield file
+        return
     if sys.stdin.isatty():
         raise InputError(
             "standard input is a terminal; "
             "redirect a backup to it (with docker compose run, add -T)"
         )
-    copy = tempfile.TemporaryFile()  # noqa: SIM115  # a zip is read from its end
-    shutil.copyfileobj(sys.stdin.buffer, copy)
-    return copy
+    with tempfile.TemporaryFile() as copy:
+        shutil.copyfileobj(sys.stdin.buffer, copy)
+        yield copy
 
 
 def _place(path: Path, data: bytes) -> None:

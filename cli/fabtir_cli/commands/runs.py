@@ -15,7 +15,7 @@ from fabtir.formats.hints import DateOrder
 from fabtir.text.times import in_zone
 from fabtir_cli.arguments import totals
 from fabtir_cli.arguments.subcommands import add_command, add_commands, run_subcommand, show
-from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import interval, local, print_notes, rounded
 
 _DEFAULT_RANGE = "the last 24 hours"
@@ -95,12 +95,16 @@ def _import(client: Client, args: argparse.Namespace) -> None:
         return
     print(f"{stored.added} added, {stored.unchanged} already stored, {stored.replaced} replaced.")
     if stored.ignored_columns:
-        say(f"Ignored columns: {', '.join(stored.ignored_columns)}")
+        print_line(f"Ignored columns: {', '.join(stored.ignored_columns)}")
 
 
 def _withdraw(client: Client, args: argparse.Namespace) -> None:
     client.withdraw_run(args.tool, args.id, args.reason)
-    show(args, {"withdrawn": args.id}, lambda _: say(f"Withdrew run {args.id} of {args.tool}."))
+    show(
+        args,
+        {"withdrawn": args.id},
+        lambda _: print_line(f"Withdrew run {args.id} of {args.tool}."),
+    )
 
 
 def _range(client: Client, args: argparse.Namespace) -> _Range:
@@ -165,7 +169,9 @@ def _print_factors(row: RunFactors) -> None:
     name = ", ".join(part for part in (row.tool, row.recipe, row.run) if part)
     marks = "".join(f"; {mark}" for mark in row.marks)
     print()
-    say(f"{name}: {row.runs_used} of {row.runs} runs used; coverage {row.coverage:.1%}{marks}")
+    print_line(
+        f"{name}: {row.runs_used} of {row.runs} runs used; coverage {row.coverage:.1%}{marks}"
+    )
     header = ("gas", "fed kg", "emitted kg", "±", "utilization", "±", "by-product", "±")
     print_table(header, map(_gas_row, row.gases))
     if row.fluorine_balance is not None:

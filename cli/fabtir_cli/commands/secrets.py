@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     site = load_site(args.site or load_settings().site)
-    hosts = list(filter(None, map(str.strip, args.hosts.split(","))))
+    hosts = [host.strip() for host in args.hosts.split(",") if host.strip()]
     credentials.generate(args.folder, [instrument.id for instrument in site.instruments], hosts)
     # No secret is printed, since a container's output goes to its log.
     print(

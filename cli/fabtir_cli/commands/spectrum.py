@@ -16,6 +16,7 @@ from fabtir.methods.definition import InstrumentTable
 from fabtir.spectroscopy.data import Apodization, Interferogram, Optics, Spectrum
 from fabtir.spectroscopy.signal import transform
 from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from
+from fabtir_cli.output.notices import say
 from fabtir_cli.output.terminal import print_table
 
 _SETTINGS = ("sample_spacing_cm", "max_opd_cm", "apodization", "phase", "zero_fill")
@@ -53,54 +54,55 @@ def run(args: argparse.Namespace) -> None:
     document = read(args.file, hints_from(args))
     background = read(args.background, hints_from(args)) if args.background else None
     try:
-        found = (
-            _computed(args, document, background)
-            if args.from_interferogram
-            else _stored(document, args.index)
-        )
+        found: Spectrum | Interferogram
+        if args.from_interferogram:
+            found = _computed(args, document, background)
+        else:
+            found = _stored(document, args.index)
     except InputError as error:
         raise InputError(f"{args.file}: {error}") from error
+    _print(found, args.format)
+
+
+def _print(found: Spectrum | Interferogram, style: str) -> None:
     if isinstance(found, Spectrum):
         header = ["wavenumber_per_cm", "value" if found.quantity == "other" else found.quantity]
         rows = zip(found.wavenumber_per_cm.tolist(), found.values.tolist(), strict=True)
     else:
-        header, rows = (
-            ["point", "signal"],
-            zip(range(found.samples.size), found.samples.tolist(), strict=True),
-        )
-    if args.format == "table":
+        header = ["point", "signal"]
+        rows = zip(range(found.samples.size), found.samples.tolist(), strict=True)
+    if style == "table":
         print_table(header, rows)
-    else:
-        csv.writer(sys.stdout, lineterminator="\n").writerows(
-            [header, *((f"{x:.12g}", f"{y:.9g}") for x, y in rows)]
-        )
+        return
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows((f"{x:.12g}", f"{y:.9g}") for x, y in rows)
 
 
 def _stored(document: Document, index: int) -> Spectrum | Interferogram:
+    """One of the file's spectra, or of its interferograms if it has no spectrum."""
     spectra = list(document.spectra.values())
-    return (
-        spectra[checked_index(index, len(spectra))] if spectra else _interferogram(document, index)
-    )
+    if not spectra:
+        return _interferogram(document, index)
+    return spectra[checked_index(index, len(spectra))]
 
 
 def _computed(args: argparse.Namespace, document: Document, other: Document | None) -> Spectrum:
+    """Transform the file's interferogram, against the background in `other` or else its own."""
     settings = {key: getattr(args, key) for key in _SETTINGS}
     stated = tomlfile.validate(InstrumentTable, settings, "the command line").optics
-    sample = _with(_interferogram(document, args.index), stated)
+    sample = _with_optics(_interferogram(document, args.index), stated)
     if sample.optics.sample_spacing_cm is None:
         raise InputError("the file does not give its sample spacing; specify --sample-spacing-cm")
-    background = (
-        document.background if other is None else other.background or _interferogram(other, 0)
-    )
+    background = document.background
+    if other is not None:
+        background = other.background or _interferogram(other, 0)
     if isinstance(background, Interferogram) and document.interferograms:
-        spectrum = transform.absorbance(sample, _with(background, stated))
+        spectrum = transform.absorbance(sample, _with_optics(background, stated))
     elif other is not None:
         raise InputError(f"the background {args.background} holds no interferogram")
     else:
-        print(
-            f"fabtir: {args.file} holds no pair of interferograms, so this is a single beam",
-            file=sys.stderr,
-        )
+        say(f"{args.file} holds no pair of interferograms, so this is a single beam")
         spectrum = transform.single_beam(sample)
     return spectrum if document.spectrum is None else _within(spectrum, document.spectrum)
 
@@ -113,7 +115,7 @@ def _interferogram(document: Document, index: int) -> Interferogram:
     raise InputError("the file holds no interferogram")
 
 
-def _with(interferogram: Interferogram, stated: Optics) -> Interferogram:
+def _with_optics(interferogram: Interferogram, stated: Optics) -> Interferogram:
     return replace(interferogram, optics=transform.complete(stated, interferogram.optics))
 
 
@@ -121,5 +123,7 @@ def _within(spectrum: Spectrum, stored: Spectrum) -> Spectrum:
     """Cut to the range that the file's own settings keep."""
     axis = spectrum.wavenumber_per_cm
     half_step = (axis[1] - axis[0]) / 2
-    first, last = np.searchsorted(axis, stored.wavenumber_per_cm[[0, -1]] + [-half_step, half_step])
+    low_per_cm = stored.wavenumber_per_cm[0] - half_step
+    high_per_cm = stored.wavenumber_per_cm[-1] + half_step
+    first, last = np.searchsorted(axis, [low_per_cm, high_per_cm])
     return replace(spectrum, wavenumber_per_cm=axis[first:last], values=spectrum.values[first:last])

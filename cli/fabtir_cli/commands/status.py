@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from fabtir.api import Alarm, Emissions, InstrumentInfo, PointInfo, Reading, SiteInfo
 from fabtir.client import Client
 from fabtir_cli.arguments.remote import add_server_arguments, connect
-from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import interval, local, rounded
 
 _GASES_SHOWN = 4  # for each point; more would tell more, and widen its line
@@ -75,7 +75,9 @@ def _state(instrument: InstrumentInfo) -> str:
 def _print_status(status: _Status, url: str) -> None:
     site = status.site
     zone = ZoneInfo(site.timezone)
-    say(f"{site.name} at {url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})")
+    print_line(
+        f"{site.name} at {url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})"
+    )
     print(_describe_today(status.today), end="\n\n")
     _print_alarms(status.alarms, zone)
     print()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fabtir.bundle.format import BundleManifest, open_bundle
 from fabtir.bundle.verify import Verification, verify
-from fabtir_cli.output.terminal import print_table, progress, say
+from fabtir_cli.output.terminal import print_line, print_table, progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,9 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """The status is 0 only if nothing disagrees."""
     with open_bundle(args.bundle) as bundle:
-        report = verify(
-            bundle, args.digest, progress(bundle.pages, len(bundle.pages), "Recomputing")
-        )
+        pages = progress(bundle.pages, len(bundle.pages), "Recomputing")
+        report = verify(bundle, args.digest, pages)
     if args.format == "json":
         print(report.model_dump_json())
     else:
@@ -30,24 +29,21 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _print(manifest: BundleManifest, report: Verification) -> None:
-    say(f"{manifest.site}, {manifest.start.isoformat()} to {manifest.end.isoformat()}")
+    print_line(f"{manifest.site}, {manifest.start.isoformat()} to {manifest.end.isoformat()}")
     print(f"Digest {report.digest}\n")
     rows = ((mass.point, mass.gas, mass.measured_kg, mass.recomputed_kg) for mass in report.masses)
     print_table(("point", "gas", "stated measured kg", "from the readings, kg"), rows)
-    share = (
-        ""
-        if report.recomputed_share is None
-        else f", {report.recomputed_share:.1%} of the sampled time"
-    )
-    print(
-        f"\nRecomputed from their scans: {report.recomputed} of {report.readings} readings{share}."
-    )
+    recomputed = f"{report.recomputed} of {report.readings} readings"
+    if report.recomputed_share is not None:
+        recomputed += f", {report.recomputed_share:.1%} of the sampled time"
+    print(f"\nRecomputed from their scans: {recomputed}.")
     for reason, count in report.not_recomputed.items():
         print(f"Not recomputed: {count} ({reason}).")
-    for line in (*report.notes, *(f"PROBLEM: {problem}" for problem in report.problems)):
-        say(line)
-    print(
-        "PASSED: nothing disagrees."
-        if report.passed
-        else f"FAILED: {report.problem_count} problems."
-    )
+    for note in report.notes:
+        print_line(note)
+    for problem in report.problems:
+        print_line(f"PROBLEM: {problem}")
+    if report.passed:
+        print("PASSED: nothing disagrees.")
+    else:
+        print(f"FAILED: {report.problem_count} problems.")

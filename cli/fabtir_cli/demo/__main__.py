@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import os
 from datetime import UTC, datetime
-from functools import partial
 
 from fabtir.api.runs import Run
 from fabtir.bus import Bus
@@ -16,12 +15,15 @@ from fabtir.site import Site, load_site
 from fabtir_cli.demo.progress import HistoryProgress
 from fabtir_cli.embedded.state import StackFile
 
-_POST_EVERY_S = 5.0
-_RUNS_AT_ONCE = 2000
+_POST_EVERY_S = 5.0  # so that a run shows in the console soon after it ends
+_RUNS_AT_ONCE = 2000  # keeps a request small, however long the history
+_NICENESS = 10  # the live services come first
 
 
 async def _run(settings: Settings) -> None:
-    site, state = load_site(settings.site), StackFile.read(settings.data_dir)
+    """Once live readings arrive, send the history, and meanwhile post each run as it ends."""
+    site = load_site(settings.site)
+    state = StackFile.read(settings.data_dir)
     assert state and settings.admin_key, "only `fabtir demo` starts this"
     started = datetime.now(UTC)
     with Client(state.url, settings.admin_key.get_secret_value(), timeout_s=10) as client:
@@ -29,17 +31,19 @@ async def _run(settings: Settings) -> None:
             await asyncio.sleep(1)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_fill_history(site, settings, client))
+            posted_until = started
             while True:
                 now = datetime.now(UTC)
-                await _post_runs(site, client, started, now)
-                started = now
+                await _post_runs(site, client, posted_until, now)
+                posted_until = now
                 await asyncio.sleep(_POST_EVERY_S)
 
 
 def _has_live_readings(client: Client, since: datetime) -> bool:
     with contextlib.suppress(UnavailableError):
         query = {"start": since.isoformat(), "limit": 1}
-        return bool(client.request("GET", "/api/v1/readings", params=query).json()["items"])
+        response = client.request("GET", "/api/v1/readings", params=query)
+        return bool(response.json()["items"])
     return False
 
 
@@ -57,7 +61,7 @@ async def _fill_history(site: Site, settings: Settings, client: Client) -> None:
 
 
 async def _post_runs(site: Site, client: Client, start: datetime, end: datetime) -> None:
-    """Those that end in this time. The gateway takes a run that it has already as unchanged."""
+    """Post the runs that end in a period. The gateway takes one that it has as unchanged."""
     from fabtir_acquirer.simulator import Fab
 
     fab = Fab.of(site)
@@ -67,10 +71,9 @@ async def _post_runs(site: Site, client: Client, start: datetime, end: datetime)
         for run in fab.runs(tool.id, start, end)
     ]
     while runs:
+        body = {"runs": runs[:_RUNS_AT_ONCE]}
         try:
-            await asyncio.to_thread(
-                partial(client.request, "POST", "/api/v1/runs", json={"runs": runs[:_RUNS_AT_ONCE]})
-            )
+            await asyncio.to_thread(client.request, "POST", "/api/v1/runs", json=body)
         except UnavailableError:
             await asyncio.sleep(_POST_EVERY_S)
             continue
@@ -81,5 +84,5 @@ async def _post_runs(site: Site, client: Client, start: datetime, end: datetime)
 
 if __name__ == "__main__":
     if hasattr(os, "nice"):
-        os.nice(10)
+        os.nice(_NICENESS)
     run_service("demo", _run)

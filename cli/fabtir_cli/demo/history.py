@@ -32,9 +32,9 @@ async def send_history(site: Site, bus: Bus, start: datetime, end: datetime) -> 
 
     Ids follow from the times, so sending it all again stores nothing twice.
     """
-    turn = await _send_period(site, bus, max(start, end - _RECENT), end, _RECENT_SCAN)
-    if start < turn:
-        await _send_period(site, bus, start, turn, _EARLIER_SCAN)
+    recent_start = await _send_period(site, bus, max(start, end - _RECENT), end, _RECENT_SCAN)
+    if start < recent_start:
+        await _send_period(site, bus, start, recent_start, _EARLIER_SCAN)
 
 
 async def _send_period(
@@ -44,34 +44,39 @@ async def _send_period(
 
     That is before `start`: each needs a background and a purge before its first sample.
     """
-    lead_in = 1 + max(
+    background_scans = max(
         instrument.background_sweeps / instrument.coadd for instrument in site.instruments
     )
-    first = end - math.ceil((end - start) / scan + lead_in) * scan - _FLUSH
+    lead_in_scans = 1 + background_scans  # and one for the purge
+    scans = math.ceil((end - start) / scan + lead_in_scans)
+    first = end - scans * scan - _FLUSH
     stations = []
     for instrument in site.instruments:
         clock = VirtualClock(first)
         outbox = Direct(partial(_publish, bus, end))
-        stations.append((Station(site, _slowed(instrument, scan), clock, outbox), clock))
+        station = Station(site, _slowed(instrument, scan), clock, outbox)
+        stations.append((station, clock))
     steps = 0
     # In turns, so that the fab's totals agree with its tools' all along.
-    while stations := [
-        (station, clock) for station, clock in stations if clock.now() + scan <= end
-    ]:
-        for station, _ in stations:
+    while True:
+        unfinished = [station for station, clock in stations if clock.now() + scan <= end]
+        if not unfinished:
+            return first
+        for station in unfinished:
             if steps % _BURST == 0:
                 await _wait_for_quiet(bus)
             await station.step()
             steps += 1
-    return first
 
 
 def _slowed(instrument: Instrument, scan: timedelta) -> Instrument:
+    """The instrument with scans of this length, and no background after its first."""
     driver = {**instrument.driver, "sweep_s": scan.total_seconds() / instrument.coadd}
     return instrument.model_copy(update={"driver": driver, "background_every_s": 0})
 
 
 async def _publish(bus: Bus, end: datetime, message: Message) -> None:
+    """Publish a message, however long NATS is away. A scan that ends after `end` is dropped."""
     if isinstance(message, Scan) and message.end > end:
         return
     while True:
@@ -84,10 +89,9 @@ async def _publish(bus: Bus, end: datetime, message: Message) -> None:
 async def _wait_for_quiet(bus: Bus) -> None:
     while True:
         with contextlib.suppress(UnavailableError):
-            if (
-                await _backlog(bus, Scan, "analyzer") + await _backlog(bus, Result, "gateway")
-                < _BURST
-            ):
+            scans = await _backlog(bus, Scan, "analyzer")
+            results = await _backlog(bus, Result, "gateway")
+            if scans + results < _BURST:
                 return
         await asyncio.sleep(0.05)
 

@@ -23,4 +23,5 @@ def plan_history(data_dir: Path, hours: float) -> None:
     """Call it before the stack starts. Only a folder that has no readings yet gets a history."""
     if not (data_dir / "postgres").exists():
         now = datetime.now(UTC)
-        HistoryProgress(start=now - timedelta(hours=hours), end=now, done=not hours).write(data_dir)
+        start = now - timedelta(hours=hours)
+        HistoryProgress(start=start, end=now, done=hours == 0).write(data_dir)

@@ -13,6 +13,7 @@ from fabtir.methods.ready import ready_method
 
 _HEADER = "# Written by `fabtir demo`. `--tools` writes it anew.\n"
 
+# Each kind of tool: the start of its id, its name and the simulator's recipe for it.
 _TOOLS = (
     ("etch", "Oxide etch", "oxide-etch"),
     ("cvd", "CVD", "nf3-clean"),
@@ -23,11 +24,14 @@ _TOOLS = (
 _TOOL_SLM = 50
 _OUTLET_SLM = 500
 _STACK_SLM_PER_TOOL = 20_000
-_NEVER_H = 100_000
+_NEVER_H = 100_000  # over eleven years
 
 
 def ensure_site(folder: Path, tools: int | None, default_tools: int) -> Path:
-    """With `tools` None, an earlier start's site is kept."""
+    """Write the demo's site and method files, and return the site file's path.
+
+    With `tools` None, an earlier start's site is kept. A real site's folder is refused.
+    """
     path = folder / "site.toml"
     if path.exists():
         if not path.read_bytes().startswith(_HEADER.encode()):
@@ -50,11 +54,16 @@ def ensure_site(folder: Path, tools: int | None, default_tools: int) -> Path:
 
 
 def _site(count: int) -> dict[str, Any]:
-    tools, units, points, instruments = [], [], [], []
+    """The site file's tables, for `count` tools. The kinds of tool take turns."""
+    tools = []
+    units = []
+    points = []
+    instruments = []
     for number in range(count):
         prefix, title, recipe = _TOOLS[number % len(_TOOLS)]
         serial = number // len(_TOOLS) + 1
-        tool, name = f"{prefix}-{serial}", f"{title} {serial}"
+        tool = f"{prefix}-{serial}"
+        name = f"{title} {serial}"
         unit = f"{tool}-scrubber"
         tools.append({"id": tool, "name": name, "abatement": unit})
         units.append({"id": unit, "name": f"{name} scrubber", "stack": "stack"})
@@ -107,7 +116,10 @@ def _quality(instruments: list[str]) -> dict[str, Any]:
     """
     *at_tools, at_stack = instruments
     longer = ("zero", "spectrometer", "leak")
-    turns = {id_: {"warm_up_min": 0.4 + number % 16 / 4} for number, id_ in enumerate(at_tools)}
+    turns = {}
+    for number, instrument in enumerate(at_tools):
+        turn = number % 16  # a quarter of a minute apart
+        turns[instrument] = {"warm_up_min": 0.4 + turn / 4}
     return {
         "retry_min": 2,
         "timeout_min": 3,
@@ -123,6 +135,7 @@ def _quality(instruments: list[str]) -> dict[str, Any]:
 
 
 def _instrument(point: str, method: str, path_m: float, **options: Any) -> dict[str, Any]:
+    """A simulated instrument's table. Its standard gives 200 ppm·m, whatever the path."""
     return {
         "id": f"ftir-{point}",
         "method": method,

@@ -13,21 +13,22 @@ from fabtir_cli.doctor import Diagnosis
 from fabtir_cli.embedded.nats import buffer_shortage
 from fabtir_cli.embedded.state import StackFile
 
-_LOW_DISK_GB, _NO_DISK_GB = 5.0, 0.5
+_LOW_DISK_GB = 5.0  # a warning, while there is time to act
+_NO_DISK_GB = 0.5  # a problem: writes are about to fail
+_START_ALLOWANCE_S = 60  # the demo writes its site file just after its process starts
 
 
 def site_file(path: Path, *, with_methods: bool) -> Iterator[Diagnosis]:
+    """Check a site file, and `with_methods`, the method files and folders that it names."""
     try:
         site = load_site(path)
         check_site(site)
     except (InputError, OSError) as error:
-        yield from (Diagnosis("problem", "site file", line) for line in str(error).splitlines())
+        for line in str(error).splitlines():
+            yield Diagnosis("problem", "site file", line)
         return
-    yield Diagnosis(
-        "ok",
-        "site file",
-        f"{path}: instruments: {len(site.instruments)}, points: {len(site.points)}",
-    )
+    counts = f"instruments: {len(site.instruments)}, points: {len(site.points)}"
+    yield Diagnosis("ok", "site file", f"{path}: {counts}")
     yield from _ducting(site)
     if with_methods:
         yield from _folders(site)
@@ -36,6 +37,7 @@ def site_file(path: Path, *, with_methods: bool) -> Iterator[Diagnosis]:
 
 
 def data_folder(path: Path) -> Iterator[Diagnosis]:
+    """Check the room on a folder's disk."""
     free_gb = shutil.disk_usage(path).free / 1e9
     text = f"{free_gb:.1f} GB free for {path}"
     if free_gb >= _LOW_DISK_GB:
@@ -46,51 +48,43 @@ def data_folder(path: Path) -> Iterator[Diagnosis]:
 
 
 def buffers(data_dir: Path, scan_buffer_mb: int) -> Iterator[Diagnosis]:
-    if shortage := buffer_shortage(data_dir / "nats", scan_buffer_mb):
+    """Check that NATS's streams have room to fill."""
+    shortage = buffer_shortage(data_dir / "nats", scan_buffer_mb)
+    if shortage:
         yield Diagnosis("warning", "disk", shortage, "free some, or lower server.scan_buffer_mb")
 
 
 def processes(state: StackFile, data_dir: Path, site_path: Path) -> Iterator[Diagnosis]:
+    """Check that a stack's children run, and on the site file as it is now."""
     for name, process in state.children.items():
         if not process.find():
-            yield Diagnosis(
-                "problem", name, "is not running", f"read {data_dir / 'logs' / name}.log"
-            )
-    if site_path.exists() and site_path.stat().st_mtime > state.supervisor.started + 60:
-        yield Diagnosis(
-            "warning",
-            "site file",
-            "has changed since the stack started",
-            "restart the stack to apply it",
-        )
+            fix = f"read {data_dir / 'logs' / name}.log"
+            yield Diagnosis("problem", name, "is not running", fix)
+    read_by = state.supervisor.started + _START_ALLOWANCE_S
+    if site_path.exists() and site_path.stat().st_mtime > read_by:
+        text = "has changed since the stack started"
+        yield Diagnosis("warning", "site file", text, "restart the stack to apply it")
 
 
 def _ducting(site: Site) -> Iterator[Diagnosis]:
+    """Check that each point can enter a total, and that no simulator spoils one."""
     if not site.instruments:
-        yield Diagnosis(
-            "problem", "site file", "there is no [[instrument]]", "`fabtir init` writes an example"
-        )
+        text = "there is no [[instrument]]"
+        yield Diagnosis("problem", "site file", text, "`fabtir init` writes an example")
     sampled_by = {
         point: instrument for instrument in site.instruments for point in instrument.points
     }
     for point in site.points:
         instrument = sampled_by.get(point.id)
         if instrument is None:
-            yield Diagnosis(
-                "warning",
-                point.id,
-                "no instrument samples this point",
-                "add it to an instrument's `points`",
-            )
-        elif not (
-            point.flow
-            or instrument.simulated
-            or (instrument.modbus and point.id in instrument.modbus.flow_slm)
-        ):
+            text = "no instrument samples this point"
+            yield Diagnosis("warning", point.id, text, "add it to an instrument's `points`")
+            continue
+        flow_is_read = instrument.modbus and point.id in instrument.modbus.flow_slm
+        if not (point.flow or instrument.simulated or flow_is_read):
+            text = "it has no flow, so its gas is missing from every total"
             fix = "give the point a `flow`, or read one with [instrument.modbus.flow_slm]"
-            yield Diagnosis(
-                "problem", point.id, "it has no flow, so its gas is missing from every total", fix
-            )
+            yield Diagnosis("problem", point.id, text, fix)
     simulated = [instrument.id for instrument in site.instruments if instrument.simulated]
     if 0 < len(simulated) < len(site.instruments):
         names = ", ".join(simulated)
@@ -113,6 +107,7 @@ def _folders(site: Site) -> Iterator[Diagnosis]:
 
 
 def _method(name: str, path: Path) -> Diagnosis:
+    """Check a method file. Bad settings are a problem; a missing reference only a warning."""
     subject = f"method {name}"
     try:
         tomlfile.validate(MethodDefinition, tomlfile.read(path), str(path))
@@ -121,9 +116,5 @@ def _method(name: str, path: Path) -> Diagnosis:
     try:
         return Diagnosis("ok", subject, f"{path}: {len(load_method(path).gases)} gases")
     except (InputError, OSError) as error:
-        return Diagnosis(
-            "warning",
-            subject,
-            str(error),
-            "put it right, unless the site's library holds that reference",
-        )
+        fix = "put it right, unless the site's library holds that reference"
+        return Diagnosis("warning", subject, str(error), fix)

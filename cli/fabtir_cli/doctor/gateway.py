@@ -5,87 +5,83 @@ from datetime import UTC, datetime
 
 from fabtir.api.alarms import Pipeline
 from fabtir.api.instruments import InstrumentInfo
-from fabtir.bodies import Page
 from fabtir.client import Client
 from fabtir.errors import FabtirError
-from fabtir.messages.versions import MethodState
 from fabtir_cli.doctor import Diagnosis
 
-_MAX_CLOCK_ERROR_S = 5.0
-_EPOCH = datetime(1990, 1, 1, tzinfo=UTC)
+_MAX_CLOCK_ERROR_S = 5.0  # well above the delay of a heartbeat on its way
+_EPOCH = datetime(1990, 1, 1, tzinfo=UTC)  # before any reading
 
 
 def examine(client: Client) -> Iterator[Diagnosis]:
+    """Check all that the API shows. If the gateway fails to answer, that is the last finding."""
     try:
-        site, instruments = client.site(), client.instruments()
+        site = client.site()
+        instruments = client.instruments()
         yield Diagnosis("ok", "API", f"{client.url} serves {site.name}, with fabtir {site.version}")
         for instrument in instruments:
-            yield from list(_instrument(instrument)) or [
-                Diagnosis("ok", instrument.id, "is online")
-            ]
-        for alarm in client.alarms(active=True):
-            yield Diagnosis(
-                "problem" if alarm.severity == "critical" else "warning",
-                f"alarm {alarm.id}",
-                alarm.message,
-            )
-        for loss in Pipeline.model_validate_json(
-            client.request("GET", "/api/v1/pipeline").content
-        ).losses:
-            if loss.count:
-                cause = loss.cause.replace("_", " ")
-                lost = f"{loss.count} {cause} in all, the last at {loss.last_at:%F %R %Z}"
-                yield Diagnosis("warning", loss.subject, lost)
-        if (
-            not any(i.simulated for i in instruments)
-            and "simulated" in client.emissions(_EPOCH, site.now).total.marks
-        ):
-            fix = "start the real site on a new database, or rule those periods invalid"
-            yield Diagnosis(
-                "problem", "totals", "they hold simulated readings from an earlier site file", fix
-            )
+            troubles = list(_instrument(instrument))
+            yield from troubles or [Diagnosis("ok", instrument.id, "is online")]
+        yield from _alarms(client)
+        yield from _losses(client)
+        if not any(instrument.simulated for instrument in instruments):
+            yield from _simulated_leftovers(client, site.now)
     except FabtirError as error:
-        yield Diagnosis(
-            "problem", "API", str(error), "start the gateway, or correct its address or the key"
-        )
+        fix = "start the gateway, or correct its address or the key"
+        yield Diagnosis("problem", "API", str(error), fix)
         return
-    yield from _methods(
-        client, {instrument.method for instrument in instruments if not instrument.simulated}
-    )
+    on_real_gas = {instrument.method for instrument in instruments if not instrument.simulated}
+    yield from _methods(client, on_real_gas)
+
+
+def _alarms(client: Client) -> Iterator[Diagnosis]:
+    for alarm in client.alarms(active=True):
+        is_critical = alarm.severity == "critical"
+        yield Diagnosis("problem" if is_critical else "warning", f"alarm {alarm.id}", alarm.message)
+
+
+def _losses(client: Client) -> Iterator[Diagnosis]:
+    response = client.request("GET", "/api/v1/pipeline")
+    for loss in Pipeline.model_validate_json(response.content).losses:
+        if loss.count:
+            cause = loss.cause.replace("_", " ")
+            text = f"{loss.count} {cause} in all, the last at {loss.last_at:%F %R %Z}"
+            yield Diagnosis("warning", loss.subject, text)
+
+
+def _simulated_leftovers(client: Client, now: datetime) -> Iterator[Diagnosis]:
+    """Check that a site of real instruments has no simulated gas in its totals."""
+    if "simulated" in client.emissions(_EPOCH, now).total.marks:
+        text = "they hold simulated readings from an earlier site file"
+        fix = "start the real site on a new database, or rule those periods invalid"
+        yield Diagnosis("problem", "totals", text, fix)
 
 
 def _instrument(instrument: InstrumentInfo) -> Iterator[Diagnosis]:
-    name, beat, heard_at = instrument.id, instrument.heartbeat, instrument.heard_at
+    """All that is wrong with an instrument, by its validity and its last heartbeat."""
+    name = instrument.id
+    beat = instrument.heartbeat
+    heard_at = instrument.heard_at
     if instrument.validity != "valid":
-        state = f"its readings are {instrument.validity}: {instrument.validity_reason}"
+        text = f"its readings are {instrument.validity}: {instrument.validity_reason}"
         fix = "`fabtir check list` and `fabtir validity list` say more"
-        yield Diagnosis(
-            "problem" if instrument.validity == "invalid" else "warning", name, state, fix
-        )
+        is_invalid = instrument.validity == "invalid"
+        yield Diagnosis("problem" if is_invalid else "warning", name, text, fix)
     if beat is None or heard_at is None or not instrument.online or beat.state == "stopped":
-        since = f"not heard from since {heard_at:%F %T %Z}" if heard_at else "never heard from"
-        yield Diagnosis(
-            "problem", name, since, "start its acquirer, and run `fabtir doctor` on that machine"
-        )
+        text = f"not heard from since {heard_at:%F %T %Z}" if heard_at else "never heard from"
+        fix = "start its acquirer, and run `fabtir doctor` on that machine"
+        yield Diagnosis("problem", name, text, fix)
         return
     if beat.state == "fault":
         yield Diagnosis("problem", name, f"has a fault: {beat.last_error}")
     if beat.state == "paused":
         yield Diagnosis("warning", name, "is paused", f"fabtir instrument resume {name}")
     if beat.spool_full:
-        yield Diagnosis(
-            "problem",
-            name,
-            "its spool is full, and scans are being lost",
-            "raise spool_mb, or free its disk",
-        )
+        text = "its spool is full, and scans are being lost"
+        yield Diagnosis("problem", name, text, "raise spool_mb, or free its disk")
     if beat.stale_signals:
-        yield Diagnosis(
-            "warning",
-            name,
-            f"cannot read {', '.join(beat.stale_signals)}",
-            "check its plant controller",
-        )
+        text = f"cannot read {', '.join(beat.stale_signals)}"
+        yield Diagnosis("warning", name, text, "check its plant controller")
     if beat.faults:
         yield Diagnosis("warning", name, f"simulates the faults {', '.join(beat.faults)}")
     lead_s = (beat.at - heard_at).total_seconds()
@@ -96,39 +92,26 @@ def _instrument(instrument: InstrumentInfo) -> Iterator[Diagnosis]:
 
 
 def _methods(client: Client, on_real_gas: set[str]) -> Iterator[Diagnosis]:
+    """Check that each method has an active version, with measured references if on real gas."""
     try:
-        methods = (
-            Page[MethodState]
-            .model_validate_json(client.request("GET", "/api/v1/methods").content)
-            .items
-        )
+        methods = client.methods()
     except FabtirError as error:
         yield Diagnosis("problem", "calibrator", str(error), "start it, or read its log")
         return
     for method in methods:
         subject = f"method {method.id}"
         active = next(
-            (version for version in method.versions if version.version == method.active_version),
-            None,
+            (one for one in method.versions if one.version == method.active_version), None
         )
         if active is None:
-            yield Diagnosis(
-                "problem",
-                subject,
-                f"no version is active, so its scans wait. {method.problem or ''}".strip(),
-            )
-        elif method.problem:
-            yield Diagnosis(
-                "warning",
-                subject,
-                f"its file was refused, and the last version stays: {method.problem}",
-            )
-        if (
-            active
-            and method.id in on_real_gas
-            and (modelled := [gas.name for gas in active.gases if gas.modelled])
-        ):
-            state = f"{', '.join(modelled)} rest on modelled references"
-            yield Diagnosis(
-                "warning", subject, state, "import measured ones with `fabtir library import`"
-            )
+            text = f"no version is active, so its scans wait. {method.problem or ''}"
+            yield Diagnosis("problem", subject, text.strip())
+            continue
+        if method.problem:
+            text = f"its file was refused, and the last version stays: {method.problem}"
+            yield Diagnosis("warning", subject, text)
+        modelled = [gas.name for gas in active.gases if gas.modelled]
+        if modelled and method.id in on_real_gas:
+            text = f"{', '.join(modelled)} rest on modelled references"
+            fix = "import measured ones with `fabtir library import`"
+            yield Diagnosis("warning", subject, text, fix)

@@ -17,9 +17,13 @@ from fabtir.runtime.settings import Settings
 from fabtir_cli.doctor import Diagnosis
 from fabtir_cli.operations import target
 
-_CONNECT_S = 5.0
-_FULL_SHARE = 0.5
-_LEAST_BUFFER_S = 600
+_CONNECT_S = 5.0  # the client itself would keep trying for ever
+_BACKLOG_SHARE = 0.5  # of a stream; beyond it, loss is near enough to be a problem
+_FULL_SHARE = 0.9  # a stream drops its oldest to stay under its cap, so it never quite reaches it
+_LEAST_BUFFER_S = 600  # a shorter buffer may not outlast a restart
+# A reader is watched for six seconds, so that one which is busy with a batch is not called dead.
+_LOOKS = 30
+_LOOK_EVERY_S = 0.2
 # Service -> the stream that it reads, and as which consumer.
 _READERS = {
     "analyzer": ("SCANS", "analyzer"),
@@ -29,46 +33,39 @@ _READERS = {
 
 
 async def postgres(settings: Settings) -> list[Diagnosis]:
+    """Check that the database answers, keeps what it is given, and has this release's schemas."""
     try:
         async with target.transaction(settings) as connection:
-            found = [finding async for finding in _inspect(connection)]
+            found = [finding async for finding in _server_settings(connection)]
+            found += [finding async for finding in _schemas(connection)]
     except FabtirError as error:
-        found = [
-            Diagnosis("problem", "database", str(error), "start it, or correct its URL or password")
-        ]
+        fix = "start it, or correct its URL or password"
+        return [Diagnosis("problem", "database", str(error), fix)]
     return found
 
 
-async def _inspect(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
-    values = {
-        row.name: row.setting
-        for row in await connection.execute(text("SELECT name, setting FROM pg_settings"))
-    }
-    timescale = await connection.scalar(
+async def _server_settings(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
+    rows = await connection.execute(text("SELECT name, setting FROM pg_settings"))
+    values = {row.name: row.setting for row in rows}
+    timescale_version = await connection.scalar(
         text("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'")
     )
-    edition = (
-        ""
-        if values.get("timescaledb.license") == "timescale"
-        else ", Apache edition (no compression)"
-    )
-    extension = f" with TimescaleDB {timescale}{edition}" if timescale else ""
-    yield Diagnosis(
-        "ok", "database", f"PostgreSQL {values['server_version'].split()[0]}{extension}"
-    )
+    server = f"PostgreSQL {values['server_version'].split()[0]}"
+    if timescale_version:
+        server += f" with TimescaleDB {timescale_version}"
+        if values.get("timescaledb.license") != "timescale":
+            server += ", Apache edition (no compression)"
+    yield Diagnosis("ok", "database", server)
     for name in ("fsync", "synchronous_commit", "full_page_writes"):
         if values[name] == "off":
-            yield Diagnosis(
-                "warning",
-                "database",
-                f"{name} is off, so a power cut can lose data",
-                f"set {name} = on",
-            )
+            state = f"{name} is off, so a power cut can lose data"
+            yield Diagnosis("warning", "database", state, f"set {name} = on")
+
+
+async def _schemas(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
     for schema, scripts in target.SCHEMAS.items():
-        revision, newest = (
-            await database.revision_of(connection, schema),
-            database.revisions(scripts)[0],
-        )
+        revision = await database.revision_of(connection, schema)
+        newest = database.revisions(scripts)[0]
         try:
             database.require_known(scripts, schema, revision)
         except FabtirError as error:
@@ -79,29 +76,30 @@ async def _inspect(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
                 f"schema {schema!r} is at revision {revision or 'none'}, "
                 f"and this release has {newest}"
             )
-            yield Diagnosis(
-                "warning", "database", state, f"start this release's {schema}, which upgrades it"
-            )
+            fix = f"start this release's {schema}, which upgrades it"
+            yield Diagnosis("warning", "database", state, fix)
 
 
 async def nats_server(settings: Settings, *, with_streams: bool) -> list[Diagnosis]:
-    """An instrument's credentials may not look at the streams."""
+    """Check that NATS answers, and `with_streams`, that each service reads its stream.
+
+    An instrument's credentials may not look at the streams.
+    """
     try:
         async with Bus(settings, "doctor") as bus:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(bus.wait_connected(), _CONNECT_S)
             server = bus.client.connected_server_version
-            over = " over TLS" if settings.nats_ca_file else ""
-            found = [
-                Diagnosis(
-                    "ok", "NATS", f"server {server.major}.{server.minor}.{server.patch}{over}"
-                )
-            ]
+            version = f"{server.major}.{server.minor}.{server.patch}"
+            over_tls = " over TLS" if settings.nats_ca_file else ""
+            found = [Diagnosis("ok", "NATS", f"server {version}{over_tls}")]
             if with_streams:
                 with unavailable("reading the streams"):
-                    found += await asyncio.gather(
-                        *(_reader(bus, name, *place) for name, place in _READERS.items())
-                    )
+                    readers = [
+                        _reader(bus, service, stream, consumer)
+                        for service, (stream, consumer) in _READERS.items()
+                    ]
+                    found += await asyncio.gather(*readers)
                     found += await _short_buffer(bus)
     except FabtirError as error:
         fix = "start it, or correct FABTIR_NATS_URL, the user, the password or FABTIR_NATS_CA_FILE"
@@ -116,33 +114,29 @@ async def _short_buffer(bus: Bus) -> list[Diagnosis]:
     """
     with contextlib.suppress(nats.js.errors.NotFoundError):
         held = await bus.jetstream.stream_info("SCANS")
-        full = held.state.bytes > 0.9 * (held.config.max_bytes or 0)
+        full = held.state.bytes > _FULL_SHARE * (held.config.max_bytes or 0)
         held_s = await age_s(bus, "SCANS", held.state.first_seq) if full else None
         if held_s is not None and held_s < _LEAST_BUFFER_S:
             state = (
                 f"it holds only the last {held_s:.0f} s, "
                 "so a longer stop of the analyzers loses scans"
             )
-            return [
-                Diagnosis(
-                    "warning",
-                    "scan buffer",
-                    state,
-                    "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB",
-                )
-            ]
+            fix = "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB"
+            return [Diagnosis("warning", "scan buffer", state, fix)]
     return []
 
 
 async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Diagnosis:
+    """Check that a service takes messages from its stream, and keeps up."""
     fix = "start it, or read its log"
     try:
         first = info = await bus.jetstream.consumer_info(stream, consumer)
         # One that is alive is waiting for a message, or has just been given some.
-        for _ in range(30):
-            if alive := bool(info.num_waiting) or info.delivered != first.delivered:
+        for _ in range(_LOOKS):
+            alive = bool(info.num_waiting) or info.delivered != first.delivered
+            if alive:
                 break
-            await asyncio.sleep(0.2)
+            await asyncio.sleep(_LOOK_EVERY_S)
             info = await bus.jetstream.consumer_info(stream, consumer)
         held = await bus.jetstream.stream_info(stream)
     except nats.js.errors.NotFoundError:
@@ -150,13 +144,13 @@ async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Diagnos
     waiting = (info.num_pending or 0) + (info.num_ack_pending or 0)
     if not alive:
         return Diagnosis("problem", service, f"is not taking messages; {waiting} wait", fix)
-    share = waiting / max(held.state.messages, 1) * held.state.bytes / (held.config.max_bytes or 1)
-    if share > _FULL_SHARE:
+    waiting_bytes = waiting / max(held.state.messages, 1) * held.state.bytes
+    share = waiting_bytes / (held.config.max_bytes or 1)
+    if share > _BACKLOG_SHARE:
         state = (
             f"{waiting} messages wait, in {share:.0%} of stream {stream}; "
             "when it is full, the oldest are lost"
         )
-        return Diagnosis(
-            "problem", service, state, f"start another {service}, or raise the scan buffer"
-        )
+        fix = f"start another {service}, or raise the scan buffer"
+        return Diagnosis("problem", service, state, fix)
     return Diagnosis("ok", service, f"is taking messages; {waiting} wait")

@@ -20,8 +20,11 @@ import psutil
 
 from fabtir.errors import FabtirError
 
-_PR_SET_PDEATHSIG = 1
-_STOP_WAIT_S = 15.0
+_PR_SET_PDEATHSIG = 1  # from Linux's <sys/prctl.h>
+_STOP_WAIT_S = 15.0  # longer lets a slow child finish; shorter frees the terminal sooner
+_POLL_S = 0.05  # short, since every start waits on it
+_TAIL_BYTES = 4096  # enough for the few lines that say why a child ended
+_PORTS_TRIED = 100  # then the system chooses
 # Below the ports that systems give to outgoing connections, one of which could take ours before
 # the child binds it.
 _CANDIDATE_PORTS = itertools.cycle(random.SystemRandom().sample(range(12_000, 32_000), 2_000))
@@ -29,6 +32,8 @@ _CANDIDATE_PORTS = itertools.cycle(random.SystemRandom().sample(range(12_000, 32
 
 @dataclass
 class Child:
+    """A program that can be started, stopped and started again. All it prints goes to its log."""
+
     name: str
     command: Sequence[str | Path]
     log_path: Path
@@ -59,19 +64,21 @@ class Child:
             )
 
     def wait_until(self, ready: Callable[[], bool], timeout_s: float = 120.0) -> None:
+        """Wait for `ready`. If the child ends or time runs out, raise with the end of its log."""
         deadline = time.monotonic() + timeout_s
         while not ready():
             if not self.running or time.monotonic() > deadline:
                 raise FabtirError(
                     f"{self.name} did not start. The end of {self.log_path}:\n{self.log_tail()}"
                 )
-            time.sleep(0.05)
+            time.sleep(_POLL_S)
 
     def ask_to_stop(self) -> None:
         if self.process is not None and self.running:
             self.process.send_signal(self.stop_signal)
 
     def stop(self) -> None:
+        """Ask the child to stop and wait for it; kill it if it takes too long."""
         if self.process is None:
             return
         self.ask_to_stop()
@@ -87,14 +94,18 @@ class Child:
 
     def log_tail(self, lines: int = 8) -> str:
         with self.log_path.open("rb") as log:
-            log.seek(max(0, log.seek(0, os.SEEK_END) - 4096))
-            return "\n".join(log.read().decode(errors="replace").splitlines()[-lines:])
+            size_bytes = log.seek(0, os.SEEK_END)
+            log.seek(max(0, size_bytes - _TAIL_BYTES))
+            tail = log.read().decode(errors="replace")
+        return "\n".join(tail.splitlines()[-lines:])
 
     def _end_with_parent(self) -> None:
+        """Run in the child: have Linux send it the stop signal if the parent is killed."""
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(self.stop_signal))
 
 
 def kill_tree(process: psutil.Process) -> None:
+    """Kill a process and all that descend from it."""
     try:
         family = [process, *process.children(recursive=True)]
     except psutil.NoSuchProcess:
@@ -107,9 +118,9 @@ def kill_tree(process: psutil.Process) -> None:
 
 
 def free_port(host: str = "127.0.0.1", wanted: int = 0) -> int:
-    """`wanted` if it can be bound, else raises OSError; any free port for 0."""
+    """Return `wanted` if it can be bound, or any free port for 0. Otherwise raise `OSError`."""
     if not wanted:
-        for port in itertools.islice(_CANDIDATE_PORTS, 100):
+        for port in itertools.islice(_CANDIDATE_PORTS, _PORTS_TRIED):
             with contextlib.suppress(OSError):
                 return _probe(host, port)
     return _probe(host, wanted)

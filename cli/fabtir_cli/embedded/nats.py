@@ -20,6 +20,8 @@ MAX_STORE_BYTES = 2**50
 
 
 class Nats:
+    """Writes a server's settings in `folder`, with new ports and password. `child` runs it."""
+
     user = "fabtir"
 
     def __init__(self, folder: Path, log_path: Path) -> None:
@@ -56,6 +58,7 @@ class Nats:
         return f"nats://127.0.0.1:{self.port}"
 
     def ready(self) -> bool:
+        """Whether the server greets a client."""
         try:
             with socket.create_connection(("127.0.0.1", self.port), timeout=1) as connection:
                 return connection.recv(4) == b"INFO"
@@ -68,8 +71,13 @@ class Nats:
         After one failed write, as on a full disk, it refuses that stream's messages until then.
         """
         answer = http_get(self.monitor, "/healthz")
+        if answer is None:
+            return None
+        status, body = answer
         # It is also unhealthy while it recovers its streams, but then it takes no clients yet.
-        return answer[1] if answer and answer[0] >= 500 and self.ready() else None
+        if status >= 500 and self.ready():
+            return body
+        return None
 
 
 def buffer_shortage(folder: Path, scan_buffer_mb: int) -> str | None:
@@ -79,7 +87,7 @@ def buffer_shortage(folder: Path, scan_buffer_mb: int) -> str | None:
     """
     needed_bytes = sum(share for _, share in STREAMS.values()) * scan_buffer_mb * 2**20
     room_bytes = shutil.disk_usage(folder).free
-    for path in folder.rglob("*.blk"):
+    for path in folder.rglob("*.blk"):  # what the streams hold already is theirs to use
         with contextlib.suppress(FileNotFoundError):
             room_bytes += path.stat().st_size
     if needed_bytes <= room_bytes:

@@ -19,12 +19,14 @@ from fabtir.site import Site
 from fabtir.site.model import MAX_ANALYZERS
 from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
 from fabtir_cli.embedded.nats import Nats, buffer_shortage
-from fabtir_cli.embedded.postgres import Postgres
+from fabtir_cli.embedded.postgres import RECOVERY_TIMEOUT_S, Postgres
 from fabtir_cli.embedded.state import ProcessId, StackFile, write_secret
 from fabtir_cli.embedded.supervisor import Watched
 
 _SERVICES = ("gateway", "calibrator", "analyzer", "acquirer")
-_INSTRUMENTS_PER_ANALYZER = 100
+_INSTRUMENTS_PER_ANALYZER = 100  # fewer gives more headroom, at a process's memory each
+_TEND_EVERY_S = 0.2  # how soon a child's end is noticed
+_LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # a browser cannot open "any address"
 
 
 @contextlib.contextmanager
@@ -41,21 +43,33 @@ def claim(data_dir: Path) -> Iterator[None]:
             f"fabtir is already running on {data_dir}{where}; stop it, or use another folder"
         ) from None
     try:
-        for leftover in previous.children.values() if previous else ():
-            if process := leftover.find():
-                kill_tree(process)
+        if previous:
+            _kill_leftovers(previous)
         yield
     finally:
         lock.release()
 
 
+def _kill_leftovers(previous: StackFile) -> None:
+    for leftover in previous.children.values():
+        process = leftover.find()
+        if process:
+            kill_tree(process)
+
+
 def count_analyzers(site: Site) -> int:
+    """As many as the site file asks for; else enough for its instruments, at most one a core."""
+    if site.server.analyzers:
+        return site.server.analyzers
     wanted = math.ceil(len(site.instruments) / _INSTRUMENTS_PER_ANALYZER)
-    return site.server.analyzers or max(1, min(wanted, os.cpu_count() or 1, MAX_ANALYZERS))
+    return max(1, min(wanted, os.cpu_count() or 1, MAX_ANALYZERS))
 
 
 class EmbeddedStack:
-    """Within `claim(data_dir)`: `with Stack(...) as stack: stack.run(headline)`."""
+    """A site's servers and services, as children of this process.
+
+    Within `claim(data_dir)`: `with EmbeddedStack(...) as stack: stack.run(headline)`.
+    """
 
     def __init__(
         self, site: Site, data_dir: Path, *, port: int | None = None, anonymous_reads: bool = False
@@ -66,11 +80,10 @@ class EmbeddedStack:
         self._host = site.server.host
         self._port = self._choose_port(port or site.server.port)
         self._anonymous_reads = anonymous_reads
-        self._services = (
-            *_SERVICES,
-            *(f"analyzer-{number}" for number in range(2, count_analyzers(site) + 1)),
-        )
+        more_analyzers = [f"analyzer-{number}" for number in range(2, count_analyzers(site) + 1)]
+        self._services = (*_SERVICES, *more_analyzers)
         self._watched: list[Watched] = []
+        self._record_is_outdated = False
         self._environment: dict[str, str] = {}
         self._stopping = threading.Event()
         self._cleanup = contextlib.ExitStack()
@@ -81,24 +94,23 @@ class EmbeddedStack:
 
     @property
     def url(self) -> str:
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self._host, self._host)
-        return f"http://{f'[{host}]' if ':' in host else host}:{self._port}"
+        host = _LOOPBACK_FOR.get(self._host, self._host)
+        if ":" in host:
+            host = f"[{host}]"
+        return f"http://{host}:{self._port}"
 
     def __enter__(self) -> Self:
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-            # An ignored SIGHUP is nohup's doing.
-            if (number := getattr(signal, name, None)) and (
-                name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN
-            ):
-                previous = signal.signal(number, lambda *_: self._stopping.set())
-                self._cleanup.callback(signal.signal, number, previous)
+        for number in _stop_signals():
+            previous = signal.signal(number, lambda *_: self._stopping.set())
+            self._cleanup.callback(signal.signal, number, previous)
         return self
 
     def __exit__(self, *_: object) -> None:
         with self._cleanup:
-            services = [w.child for w in self._watched if w.child.name in self._services]
-            for child in services:
-                child.ask_to_stop()
+            # The services wind down side by side. The servers, which they need, stop last.
+            for watched in self._watched:
+                if watched.child.name in self._services:
+                    watched.child.ask_to_stop()
             for watched in reversed(self._watched):
                 watched.child.stop()
 
@@ -108,31 +120,36 @@ class EmbeddedStack:
         It returns on a signal. `companion` names a module to run beside the services, with their
         settings, once the gateway is ready.
         """
-        self._start()
-        ready = outdated = False
-        while not self._stopping.wait(0.2):
+        self._start_servers()
+        self._start_services()
+        ready = False
+        while not self._stopping.wait(_TEND_EVERY_S):
             if not ready:
                 self._fail_on_refusal()
-                if ready := self._gateway_ready():
-                    if companion:
-                        self._launch_python(companion.rpartition(".")[2], [companion], {})
-                        self._record()
+                ready = self._gateway_ready()
+                if ready:
+                    self._start_companion(companion)
                     self._announce(headline)
-            if sum(watched.tend() for watched in self._watched) or outdated:
-                outdated = True
-                with contextlib.suppress(OSError):  # on a full disk, until there is room
-                    self._record()
-                    outdated = False
+            self._tend()
 
-    def _start(self) -> None:
+    def _tend(self) -> None:
+        """Start again each child that has ended, and keep the stack's file up to date."""
+        for watched in self._watched:
+            if watched.tend():
+                self._record_is_outdated = True
+        if self._record_is_outdated:
+            with contextlib.suppress(OSError):  # on a full disk, until there is room
+                self._record()
+                self._record_is_outdated = False
+
+    def _start_servers(self) -> None:
+        """Start NATS and PostgreSQL side by side, and wait for both."""
         self.logs.mkdir(mode=0o700, exist_ok=True)
         nats = Nats(self.data_dir / "nats", self.logs / "nats.log")
-        if shortage := buffer_shortage(self.data_dir / "nats", self._site.server.scan_buffer_mb):
-            print(
-                f"warning: {shortage}; free some, or lower server.scan_buffer_mb",
-                file=sys.stderr,
-                flush=True,
-            )
+        shortage = buffer_shortage(self.data_dir / "nats", self._site.server.scan_buffer_mb)
+        if shortage:
+            warning = f"warning: {shortage}; free some, or lower server.scan_buffer_mb"
+            print(warning, file=sys.stderr, flush=True)
         self._launch(nats.child)
         postgres = Postgres(self.data_dir / "postgres", self.logs / "postgres.log")
         self._cleanup.callback(postgres.close)
@@ -150,35 +167,45 @@ class EmbeddedStack:
         }
         self._record()
         nats.child.wait_until(nats.ready)
-        postgres.child.wait_until(
-            postgres.ready, timeout_s=3600
-        )  # recovery after a crash can be long
-        ports = {"gateway": self._port}
-        if first := self._site.server.metrics_port:
-            ports |= {name: first + offset for offset, name in enumerate(self._services[1:])}
+        postgres.child.wait_until(postgres.ready, timeout_s=RECOVERY_TIMEOUT_S)
+
+    def _start_services(self) -> None:
+        ports = self._service_ports()
         for name in self._services:
-            address = (
-                {"FABTIR_HOST": self._host, "FABTIR_PORT": str(ports[name])}
-                if name in ports
-                else {}
-            )
-            self._launch_python(name, ["fabtir_cli", name.partition("-")[0]], address)
+            address = {}
+            if name in ports:
+                address = {"FABTIR_HOST": self._host, "FABTIR_PORT": str(ports[name])}
+            command = name.partition("-")[0]  # analyzer-2 runs `fabtir analyzer`
+            self._launch_python(name, ["fabtir_cli", command], address)
         self._record()
+
+    def _service_ports(self) -> dict[str, int]:
+        """The gateway's port, and if the site wants metrics, consecutive ones for the others."""
+        gateway, *others = self._services
+        ports = {gateway: self._port}
+        first_port = self._site.server.metrics_port
+        if first_port:
+            for offset, name in enumerate(others):
+                ports[name] = first_port + offset
+        return ports
+
+    def _start_companion(self, module: str | None) -> None:
+        if module:
+            name = module.rpartition(".")[2]
+            self._launch_python(name, [module], {})
+            self._record()
 
     def _launch_python(self, name: str, arguments: list[str], variables: dict[str, str]) -> None:
         # Stray settings meant for another deployment must not reach this one.
         inherited = {
-            k: v
-            for k, v in os.environ.items()
-            if not k.startswith("FABTIR_") or k == "FABTIR_LOG_LEVEL"
+            key: value
+            for key, value in os.environ.items()
+            if not key.startswith("FABTIR_") or key == "FABTIR_LOG_LEVEL"
         }
         options = {"env": inherited | self._environment | variables}
         # -P keeps files in the working folder from shadowing our modules.
-        self._launch(
-            Child(
-                name, [sys.executable, "-P", "-m", *arguments], self.logs / f"{name}.log", options
-            )
-        )
+        command = [sys.executable, "-P", "-m", *arguments]
+        self._launch(Child(name, command, self.logs / f"{name}.log", options))
 
     def _announce(self, headline: str) -> None:
         print(
@@ -193,23 +220,29 @@ class EmbeddedStack:
         )
 
     def _launch(self, child: Child) -> None:
-        self._watched.append(Watched(child))
-        self._watched[-1].start()
+        watched = Watched(child)
+        self._watched.append(watched)
+        watched.start()
 
     def _record(self) -> None:
-        children = {
-            w.child.name: ProcessId.of(w.child.process.pid)
-            for w in self._watched
-            if w.child.process and w.child.running
-        }
-        supervisor = ProcessId.of(os.getpid())
-        StackFile(
-            url=self.url, environment=self._environment, supervisor=supervisor, children=children
-        ).write(self.data_dir)
+        """Write the stack's file, by which other commands find it and its processes."""
+        children = {}
+        for watched in self._watched:
+            child = watched.child
+            if child.process and child.running:
+                children[child.name] = ProcessId.of(child.process.pid)
+        record = StackFile(
+            url=self.url,
+            environment=self._environment,
+            supervisor=ProcessId.of(os.getpid()),
+            children=children,
+        )
+        record.write(self.data_dir)
 
     def _fail_on_refusal(self) -> None:
-        """A service that turns down its settings would do so at every restart."""
-        for child in (watched.child for watched in self._watched):
+        """Give up if a service has turned down its settings, as it would at every restart."""
+        for watched in self._watched:
+            child = watched.child
             if child.process and not child.running and child.process.returncode > 0:
                 raise FabtirError(
                     f"the {child.name} did not start. "
@@ -221,14 +254,23 @@ class EmbeddedStack:
         return answer is not None and answer[0] == 200
 
     def _choose_port(self, wanted: int | None) -> int:
-        if wanted is None and (previous := StackFile.read(self.data_dir)):
+        previous = StackFile.read(self.data_dir) if wanted is None else None
+        if previous:
             # The last start's port keeps bookmarks working.
             with contextlib.suppress(OSError):
                 return free_port(self._host, urlsplit(previous.url).port or 0)
         try:
             return free_port(self._host, wanted or 0)
         except (OSError, OverflowError) as error:
-            cause = str(error).partition(" (while")[0]
+            cause = str(error).partition(" (while")[0]  # the rest repeats the address
             raise InputError(
                 f"cannot listen on {self._host}, port {wanted or 'any'}: {cause}; choose another"
             ) from None
+
+
+def _stop_signals() -> list[signal.Signals]:
+    """The signals that stop a stack. Windows has no SIGHUP, and nohup has it ignored."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    return numbers

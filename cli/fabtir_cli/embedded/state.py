@@ -10,6 +10,8 @@ from pydantic import BaseModel, ValidationError
 SITE_DIR = Path("fabtir-data")
 DEMO_DIR = Path("fabtir-demo")
 
+_START_TOLERANCE_S = 1.0  # a start time is derived from the boot time, which can shift slightly
+
 
 class ProcessId(BaseModel):
     """Process ids are reused; with the start time, one names a single process."""
@@ -22,15 +24,15 @@ class ProcessId(BaseModel):
         return cls(pid=pid, started=psutil.Process(pid).create_time())
 
     def find(self) -> psutil.Process | None:
+        """The process, if it still runs."""
         try:
             process = psutil.Process(self.pid)
-            same = (
-                abs(process.create_time() - self.started) < 1
-                and process.status() != psutil.STATUS_ZOMBIE
-            )
+            is_same = abs(process.create_time() - self.started) < _START_TOLERANCE_S
+            if is_same and process.status() != psutil.STATUS_ZOMBIE:
+                return process
         except psutil.Error:
-            return None
-        return process if same else None
+            pass
+        return None
 
 
 class FolderRecord(BaseModel):
@@ -50,6 +52,8 @@ class FolderRecord(BaseModel):
 
 
 class StackFile(FolderRecord):
+    """Where a stack listens, its settings and its processes. It stays after the stack stops."""
+
     FILE: ClassVar[str] = "stack.json"
 
     url: str
@@ -62,8 +66,7 @@ def write_secret(path: Path, text: str) -> None:
     """Replace the file in one step, readable by its owner alone."""
     draft = path.with_name(path.name + ".new")
     draft.unlink(missing_ok=True)
-    with os.fdopen(
-        os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8"
-    ) as file:
+    descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with os.fdopen(descriptor, "w", encoding="utf-8") as file:
         file.write(text)
     draft.replace(path)

@@ -82,13 +82,15 @@ class Watched:
         return self.delay_s
 
     def _follow_log(self) -> None:
+        """Pass on the warnings among the log's new lines, and rotate it once it is large."""
         path = self.child.log_path
         with path.open("rb") as log:
             log.seek(self.log_offset)
             fresh, end, _ = log.read(_LOG_BYTES_AT_ONCE).rpartition(b"\n")
         self.log_offset += len(fresh) + len(end)
         for line in fresh.decode(errors="replace").splitlines():
-            if warning := _warning(line):
+            warning = _warning(line)
+            if warning:
                 _say(self.child.name, warning)
         if self.log_offset > _MAX_LOG_BYTES:
             # The child holds the file open, so it is copied and emptied rather than renamed.
@@ -98,6 +100,7 @@ class Watched:
 
 
 def _warning(line: str) -> str | None:
+    """The message of a log's line, if it is a command's error or an entry of WARNING or worse."""
     if line.startswith("fabtir: "):
         return line.removeprefix("fabtir: ")
     try:

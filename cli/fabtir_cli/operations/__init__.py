@@ -1,1 +1,1 @@
-"""Running a site: its credentials, its backups, and finding what is wrong with it."""
+"""Running a site: its credentials, its certificates and its backups."""

@@ -26,6 +26,8 @@ FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
 _SITE = "site/"
 _MAX_SMALL_BYTES = 16 * 2**20  # of the manifest, and of each of the site's files
+_CHUNK_BYTES = 2**20  # of a table, so that memory does not grow with it
+# What reading a damaged zip file raises.
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError)
 
 _TABLES = """
@@ -67,6 +69,8 @@ _EXACT_TEXT = """
 
 
 class SavedTable(BaseModel):
+    """One table of a backup. `member` is the name of its file in the zip."""
+
     schema_name: str
     name: str
     columns: list[str]
@@ -78,10 +82,14 @@ class SavedTable(BaseModel):
 
 
 class _Versioned(BaseModel):
+    """What the manifest of every format has, so that a newer one can be told from damage."""
+
     fabtir_backup: int
 
 
 class BackupManifest(_Versioned):
+    """What a backup holds, and from which release and schema revisions."""
+
     software_version: str
     created_at: AwareDatetime
     revisions: dict[str, str]  # by schema
@@ -98,9 +106,15 @@ class BackupManifest(_Versioned):
 async def write(
     connection: AsyncConnection, file: IO[bytes], site_files: Mapping[str, bytes]
 ) -> BackupManifest:
-    """Under REPEATABLE READ, the backup is of one instant, while the services carry on."""
-    found = {schema: await database.revision_of(connection, schema) for schema in SCHEMAS}
-    revisions = {schema: revision for schema, revision in found.items() if revision}
+    """Save every table, and the site's files, to `file`.
+
+    Under REPEATABLE READ, the backup is of one instant, while the services carry on.
+    """
+    revisions = {}
+    for schema in SCHEMAS:
+        revision = await database.revision_of(connection, schema)
+        if revision:
+            revisions[schema] = revision
     if not revisions:
         raise InputError("this database holds no fabtir data; check its name")
     driver = await _driver(connection)
@@ -120,6 +134,7 @@ async def write(
 
 
 def read_manifest(archive: zipfile.ZipFile) -> BackupManifest:
+    """Read the manifest, and refuse a backup that this release cannot restore."""
     try:
         data = _read_small(archive, _MANIFEST)
         found = _Versioned.model_validate_json(data).fabtir_backup
@@ -144,18 +159,16 @@ def read_manifest(archive: zipfile.ZipFile) -> BackupManifest:
 
 
 def read_site_files(archive: zipfile.ZipFile) -> dict[Path, bytes]:
-    """By relative path."""
-    files = {
-        Path(n.removeprefix(_SITE)): _read_small(archive, n)
-        for n in archive.namelist()
-        if n.startswith(_SITE)
-    }
-    if outside := next(
-        (path for path in files if path.anchor or ".." in path.parts or not path.parts), None
-    ):
-        raise InputError(
-            f"the backup is damaged: its file {str(outside)!r} would lie outside the site's folder"
-        )
+    """The site and method files, by their paths relative to the site's folder."""
+    files = {}
+    for name in archive.namelist():
+        if name.startswith(_SITE):
+            files[Path(name.removeprefix(_SITE))] = _read_small(archive, name)
+    for path in files:
+        if path.anchor or ".." in path.parts or not path.parts:
+            raise InputError(
+                f"the backup is damaged: its file {str(path)!r} would lie outside the site's folder"
+            )
     return files
 
 
@@ -172,27 +185,16 @@ async def load(
         )
     for schema, revision in manifest.revisions.items():
         await database.upgrade(connection, SCHEMAS[schema], schema, revision)
-    if {table.member for table in await _tables(driver)} != {
-        table.member for table in manifest.tables
-    }:
+    built = {table.member for table in await _tables(driver)}
+    saved = {table.member for table in manifest.tables}
+    if built != saved:
         raise InputError(
             "the backup's tables are not those of its schema revision; "
             "it is damaged, or they were altered"
         )
     await _switch_triggers(driver, "DISABLE")
     for table in manifest.tables:
-        status = await driver.copy_to_table(
-            table.name,
-            schema_name=table.schema_name,
-            columns=table.columns,
-            source=_chunks(archive, table.member),
-        )
-        if status != f"COPY {table.rows}":
-            raise InputError(
-                f"the backup is damaged: {table.member} should hold {table.rows} rows, "
-                f"and gave {status}"
-            )
-        await driver.execute(f'ANALYZE "{table.schema_name}"."{table.name}"')
+        await _fill(driver, archive, table)
     await _switch_triggers(driver, "ENABLE")
     await driver.executemany(
         "SELECT setval(CAST(CAST($1 AS text) AS regclass), $2)", manifest.sequences.items()
@@ -201,29 +203,49 @@ async def load(
         await database.upgrade(connection, scripts, schema)
 
 
+async def _fill(driver: Any, archive: zipfile.ZipFile, table: SavedTable) -> None:
+    """Copy one table's rows in, and check that none is missing."""
+    status = await driver.copy_to_table(
+        table.name,
+        schema_name=table.schema_name,
+        columns=table.columns,
+        source=_chunks(archive, table.member),
+    )
+    if status != f"COPY {table.rows}":
+        raise InputError(
+            f"the backup is damaged: {table.member} should hold {table.rows} rows, "
+            f"and gave {status}"
+        )
+    await driver.execute(f'ANALYZE "{table.schema_name}"."{table.name}"')
+
+
 async def _driver(connection: AsyncConnection) -> Any:
     """The asyncpg connection, for COPY, within the same transaction."""
-    await connection.execute(
-        text("SET LOCAL statement_timeout = 0")
-    )  # the first statement begins the transaction
-    driver: Any = (await connection.get_raw_connection()).driver_connection
+    # Through SQLAlchemy, since its first statement is what begins the transaction.
+    await connection.execute(text("SET LOCAL statement_timeout = 0"))
+    pooled = await connection.get_raw_connection()
+    driver: Any = pooled.driver_connection
     await driver.execute(_EXACT_TEXT)
     return driver
 
 
 async def _tables(driver: Any) -> list[SavedTable]:
-    rows = {row["oid"]: row for row in await driver.fetch(_TABLES, list(SCHEMAS))}
-    order = graphlib.TopologicalSorter(
-        {oid: row["parents"] for oid, row in rows.items()}
-    ).static_order()
-    return [
-        SavedTable(schema_name=row["schema"], rows=0, **row)
-        for oid in order
-        if (row := rows.get(oid))
-    ]
+    """The services' tables, each after those that it refers to. Rows are not counted."""
+    by_oid = {row["oid"]: row for row in await driver.fetch(_TABLES, list(SCHEMAS))}
+    parents = {oid: row["parents"] for oid, row in by_oid.items()}
+    tables = []
+    for oid in graphlib.TopologicalSorter(parents).static_order():
+        if oid in by_oid:  # a parent may lie in another's schema
+            row = by_oid[oid]
+            table = SavedTable(
+                schema_name=row["schema"], name=row["name"], columns=row["columns"], rows=0
+            )
+            tables.append(table)
+    return tables
 
 
 async def _save(driver: Any, archive: zipfile.ZipFile, table: SavedTable) -> SavedTable:
+    """Copy one table into the zip, and return it with its count of rows."""
     # A query, since COPY of a hypertable itself gives no rows.
     columns = ", ".join(f'"{column}"' for column in table.columns)
     with archive.open(table.member, "w", force_zip64=True) as member:
@@ -239,7 +261,7 @@ async def _save(driver: Any, archive: zipfile.ZipFile, table: SavedTable) -> Sav
 
 async def _chunks(archive: zipfile.ZipFile, name: str) -> AsyncIterator[bytes]:
     with archive.open(name) as member:
-        while data := member.read(2**20):
+        while data := member.read(_CHUNK_BYTES):
             yield data
 
 

@@ -18,37 +18,45 @@ from fabtir.errors import InputError
 _AUTHORITY_LIFE = timedelta(days=30 * 365)
 _SERVER_LIFE = timedelta(days=10 * 365)
 _RENEW_BEFORE = timedelta(days=5 * 365)
-_HOST = re.compile(r"(?=.{1,253}$)[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")
-_USES = (
-    "digital_signature",
-    "content_commitment",
-    "key_encipherment",
-    "data_encipherment",
-    "key_agreement",
+_CLOCK_ALLOWANCE = timedelta(days=2)  # an instrument's clock may be behind
+_HOST = re.compile(r"(?=.{1,253}$)[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")  # DNS's lengths
+_AUTHORITY_NAME = "fabtir site authority"
+_ONLY_FOR_SIGNING = x509.KeyUsage(
+    key_cert_sign=True,
+    crl_sign=True,
+    digital_signature=False,
+    content_commitment=False,
+    key_encipherment=False,
+    data_encipherment=False,
+    key_agreement=False,
+    encipher_only=False,
+    decipher_only=False,
 )
 
 
 def new_key() -> str:
+    """Make a private key, with no passphrase."""
     key = ec.generate_private_key(ec.SECP256R1())
-    pem = serialization.Encoding.PEM
-    return key.private_bytes(
-        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    ).decode()
+    pem = key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    return pem.decode()
 
 
 def authority(key_pem: str) -> str:
+    """Make the authority's certificate, signed with its own key."""
     key = _key(key_pem)
-    uses = dict.fromkeys((*_USES, "encipher_only", "decipher_only"), False)
     draft = (
-        _draft("fabtir site authority", key, _AUTHORITY_LIFE)
-        .issuer_name(_name("fabtir site authority"))
+        _draft(_AUTHORITY_NAME, key, _AUTHORITY_LIFE)
+        .issuer_name(_name(_AUTHORITY_NAME))
         .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-        .add_extension(x509.KeyUsage(key_cert_sign=True, crl_sign=True, **uses), critical=True)
+        .add_extension(_ONLY_FOR_SIGNING, critical=True)
     )
     return _signed(draft, key)
 
 
 def server(key_pem: str, hosts: Iterable[str], authority_pem: str, authority_key_pem: str) -> str:
+    """Make the NATS server's certificate for these hosts, signed by the authority."""
     signer = _key(authority_key_pem)
     draft = (
         _draft("fabtir NATS server", _key(key_pem), _SERVER_LIFE)
@@ -80,6 +88,7 @@ def still_serves(pem: str, key_pem: str, hosts: Iterable[str], authority_pem: st
 
 
 def host_name(host: str) -> x509.GeneralName:
+    """A name or an address as a certificate holds it. Anything else is refused."""
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
@@ -91,7 +100,7 @@ def host_name(host: str) -> x509.GeneralName:
 
 
 def _draft(name: str, key: ec.EllipticCurvePrivateKey, life: timedelta) -> x509.CertificateBuilder:
-    start = datetime.now(UTC) - timedelta(days=2)  # an instrument's clock may be behind
+    start = datetime.now(UTC) - _CLOCK_ALLOWANCE
     return (
         x509.CertificateBuilder()
         .subject_name(_name(name))

@@ -14,7 +14,8 @@ from fabtir_cli.operations import certificates
 SERVICES_USER = "fabtir"
 INSTRUMENT_USER_PREFIX = "instrument-"
 
-_LOCAL_HOSTS = ("nats", "localhost", "127.0.0.1")
+_LOCAL_HOSTS = ("nats", "localhost", "127.0.0.1")  # within compose, and on the server itself
+# The kinds of request that an instrument answers.
 _COMMANDS = sorted(
     kind.KIND
     for kind in vars(instrument_messages).values()
@@ -23,40 +24,46 @@ _COMMANDS = sorted(
 
 
 def generate(folder: Path, instruments: Sequence[str], hosts: Sequence[str]) -> None:
-    """`hosts` are the names by which other machines reach NATS; acquirers are told the first."""
+    """Make whichever secrets are missing, and write each party's files.
+
+    `hosts` are the names by which other machines reach NATS; acquirers are told the first.
+    """
     if SITE in instruments:
         raise InputError(
             f"instrument.id = {SITE!r} would get the messages of the whole site; choose another id"
         )
     for host in hosts:
-        certificates.host_name(host)
+        certificates.host_name(host)  # refuses a bad one before anything is written
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    services, grafana = folder / "services", folder / "grafana"
+    services = folder / "services"
+    grafana = folder / "grafana"
     authority = _certificates(folder, [*_LOCAL_HOSTS, *hosts])
     _write(services / "ca.pem", authority)
-    _write(services / "database_password", _keep(folder / "database" / "password", _password))
-    _write(services / "reader_password", _keep(grafana / "reader_password", _password))
+    database_password = _keep(folder / "database" / "password", _password)
+    _write(services / "database_password", database_password)
+    reader_password = _keep(grafana / "reader_password", _password)
+    _write(services / "reader_password", reader_password)
     _keep(services / "admin_key", lambda: f"fabtir_{secrets.token_hex(24)}")
     _keep(grafana / "admin_password", _password)
     _keep(grafana / "secret_key", _password)
 
-    users: list[dict[str, object]] = [
-        {"user": SERVICES_USER, "password": _keep(services / "nats_password", _password)}
-    ]
+    nats_password = _keep(services / "nats_password", _password)
+    users: list[dict[str, object]] = [{"user": SERVICES_USER, "password": nats_password}]
+    nats_host = hosts[0] if hosts else "localhost"
     for instrument in instruments:
-        own, user = instrument_folder(folder, instrument), INSTRUMENT_USER_PREFIX + instrument
-        password = _keep(own / "nats_password", _password)
-        users.append(
-            {"user": user, "password": password, "permissions": _permissions(instrument, user)}
-        )
-        _write(own / "ca.pem", authority)
-        _write(
-            own / "acquirer.env", _environment(instrument, user, hosts[0] if hosts else "localhost")
-        )
-    _write(
-        folder / "nats" / "users.conf",
-        f"authorization: {json.dumps({'users': users}, indent=2, ensure_ascii=False)}",
-    )
+        users.append(_enrol(folder, instrument, authority, nats_host))
+    authorization = json.dumps({"users": users}, indent=2, ensure_ascii=False)
+    _write(folder / "nats" / "users.conf", f"authorization: {authorization}")
+
+
+def _enrol(folder: Path, instrument: str, authority: str, nats_host: str) -> dict[str, object]:
+    """Write an instrument's own files, and return its entry among NATS's users."""
+    own_folder = instrument_folder(folder, instrument)
+    user = INSTRUMENT_USER_PREFIX + instrument
+    password = _keep(own_folder / "nats_password", _password)
+    _write(own_folder / "ca.pem", authority)
+    _write(own_folder / "acquirer.env", _environment(instrument, user, nats_host))
+    return {"user": user, "password": password, "permissions": _permissions(instrument, user)}
 
 
 def instrument_folder(folder: Path, instrument: str) -> Path:
@@ -70,7 +77,8 @@ def _permissions(instrument: str, user: str) -> dict[str, object]:
     """
     publish = [f"fabtir.{kind}.{instrument}" for kind in ("scan", "dead", "heartbeat")]
     publish += [f"fabtir.result.{instrument}.*", f"fabtir.blob.{instrument}.>"]
-    subscribe = [*(f"fabtir.{kind}.{instrument}" for kind in _COMMANDS), f"_INBOX.{user}.>"]
+    subscribe = [f"fabtir.{kind}.{instrument}" for kind in _COMMANDS]
+    subscribe.append(f"_INBOX.{user}.>")
     return {
         "publish": {"allow": publish},
         "subscribe": {"allow": subscribe},
@@ -79,10 +87,12 @@ def _permissions(instrument: str, user: str) -> dict[str, object]:
 
 
 def _environment(instrument: str, user: str, host: str) -> str:
-    """Paths are relative to the folder, which is the acquirer's working directory."""
+    """An acquirer's variables. Paths are relative to the folder, its working directory."""
+    if ":" in host:
+        host = f"[{host}]"
     variables = {
         "INSTRUMENTS": instrument,
-        "NATS_URL": f"tls://{f'[{host}]' if ':' in host else host}:4222",
+        "NATS_URL": f"tls://{host}:4222",
         "NATS_USER": user,
         "NATS_PASSWORD_FILE": "nats_password",
         "NATS_CA_FILE": "ca.pem",
@@ -91,18 +101,17 @@ def _environment(instrument: str, user: str, host: str) -> str:
 
 
 def _certificates(folder: Path, hosts: Sequence[str]) -> str:
-    """Gives the authority's certificate."""
-    key_path, path = folder / "private" / "ca.key", folder / "private" / "ca.pem"
-    if not _read(key_path):
-        path.unlink(missing_ok=True)
-    authority_key = _keep(key_path, certificates.new_key)
-    authority = _keep(path, lambda: certificates.authority(authority_key))
-    key, server = (
-        _keep(folder / "nats" / "server.key", certificates.new_key),
-        folder / "nats" / "server.pem",
-    )
-    if not certificates.still_serves(_read(server), key, hosts, authority):
-        _write(server, certificates.server(key, hosts, authority, authority_key))
+    """Make or renew the authority's and the server's certificates, and return the authority's."""
+    authority_key_path = folder / "private" / "ca.key"
+    authority_path = folder / "private" / "ca.pem"
+    if not _read(authority_key_path):
+        authority_path.unlink(missing_ok=True)  # it would not fit the new key
+    authority_key = _keep(authority_key_path, certificates.new_key)
+    authority = _keep(authority_path, lambda: certificates.authority(authority_key))
+    server_key = _keep(folder / "nats" / "server.key", certificates.new_key)
+    server_path = folder / "nats" / "server.pem"
+    if not certificates.still_serves(_read(server_path), server_key, hosts, authority):
+        _write(server_path, certificates.server(server_key, hosts, authority, authority_key))
     return authority
 
 
@@ -115,20 +124,23 @@ def _read(path: Path) -> str:
 
 
 def _keep(path: Path, make: Callable[[], str]) -> str:
+    """The secret in a file, which is made first if it is missing or empty."""
     if not _read(path):
         _write(path, make())
     return _read(path)
 
 
 def _write(path: Path, text: str) -> None:
-    """In one step. The group may read it, since each container runs as a user of its own."""
+    """Replace the file in one step. The group may read it: each container has its own user."""
     path.parent.mkdir(mode=0o750, parents=True, exist_ok=True)
     draft = path.with_name(f"{path.name}.new")
     draft.unlink(missing_ok=True)
-    with open(
-        draft, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o640)
-    ) as file:
+    with open(draft, "x", encoding="utf-8", opener=_open_for_group) as file:
         file.write(f"{text.strip()}\n")
         file.flush()
         os.fsync(file.fileno())  # a database password that is lost cannot be made again
     draft.replace(path)
+
+
+def _open_for_group(name: str, flags: int) -> int:
+    return os.open(name, flags, 0o640)

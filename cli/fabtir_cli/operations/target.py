@@ -16,7 +16,7 @@ from fabtir.errors import UnavailableError
 from fabtir.runtime import database
 from fabtir.runtime.settings import Settings, load_settings
 from fabtir_cli.arguments.remote import running_stack
-from fabtir_cli.embedded.postgres import Postgres
+from fabtir_cli.embedded.postgres import RECOVERY_TIMEOUT_S, Postgres
 from fabtir_cli.embedded.stack import claim
 from fabtir_cli.embedded.state import StackFile
 
@@ -36,6 +36,7 @@ def add_database_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_by_url(url: str | None) -> Settings:
+    """This process's settings, with `url` as the database if it is given."""
     settings = load_settings()
     return _with_url(settings, url) if url else settings
 
@@ -43,26 +44,26 @@ def settings_by_url(url: str | None) -> Settings:
 def settings_of(state: StackFile) -> Settings:
     """An embedded stack's own settings, whatever this process's environment says."""
     values: dict[str, Any] = {name: field.default for name, field in Settings.model_fields.items()}
-    values |= {
-        name.removeprefix("FABTIR_").lower(): value for name, value in state.environment.items()
-    }
+    for variable, value in state.environment.items():
+        values[variable.removeprefix("FABTIR_").lower()] = value
     return Settings(**values)
 
 
 @contextlib.contextmanager
 def embedded(data_dir: Path) -> Iterator[Settings]:
-    """If the stack is not running, its database alone is started for the while."""
-    if state := running_stack(data_dir):
+    """Give an embedded stack's settings. If it is not running, its database is run meanwhile."""
+    state = running_stack(data_dir)
+    if state:
         yield settings_of(state)
         return
     with claim(data_dir):
-        (data_dir / "logs").mkdir(mode=0o700, exist_ok=True)
-        with contextlib.closing(
-            Postgres(data_dir / "postgres", data_dir / "logs" / "postgres.log")
-        ) as server:
+        logs = data_dir / "logs"
+        logs.mkdir(mode=0o700, exist_ok=True)
+        server = Postgres(data_dir / "postgres", logs / "postgres.log")
+        with contextlib.closing(server):
             server.child.start()
             try:
-                server.child.wait_until(server.ready, timeout_s=3600)
+                server.child.wait_until(server.ready, timeout_s=RECOVERY_TIMEOUT_S)
                 yield _with_url(Settings(), server.url())
             finally:
                 server.child.stop()
@@ -72,19 +73,17 @@ def embedded(data_dir: Path) -> Iterator[Settings]:
 async def transaction(
     settings: Settings, isolation: str = "READ COMMITTED"
 ) -> AsyncIterator[AsyncConnection]:
-    """Any failure of the database comes out as one message."""
+    """Open one transaction. Any failure of the database comes out as an `UnavailableError`."""
     engine = database.create_engine(settings)
     where = f"the database {engine.url.database} at {engine.url.host}:{engine.url.port or 5432}"
     try:
         async with contextlib.AsyncExitStack() as stack:
             try:
-                connection = await stack.enter_async_context(
-                    engine.execution_options(isolation_level=isolation).begin()
-                )
-            except OSError as error:
-                raise UnavailableError(
-                    f"{where} does not answer: {str(error) or 'timed out'}"
-                ) from None
+                isolated = engine.execution_options(isolation_level=isolation)
+                connection = await stack.enter_async_context(isolated.begin())
+            except OSError as error:  # only while connecting: later, it may be the caller's file
+                cause = str(error) or "timed out"
+                raise UnavailableError(f"{where} does not answer: {cause}") from None
             yield connection
     except (asyncpg.PostgresError, asyncpg.InterfaceError, exc.DBAPIError) as error:
         raise UnavailableError(f"{where} says: {getattr(error, 'orig', error)}") from None

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import TypeVar
 
 from fabtir.api import Check, Figure, Finding
-from fabtir_cli.output.terminal import print_table, say
+from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import local
 
 _Judged = TypeVar("_Judged", Figure, Finding)
@@ -22,8 +22,10 @@ def utc(time: datetime | None) -> str | None:
 def print_check(check: Check) -> None:
     """Print a check's verdict and summary, and its figures if it has any."""
     simulated = " (simulated)" if check.simulated else ""
-    say(f"{check.id}: {check.series} on {check.instrument}{simulated}: {check.verdict.upper()}")
-    say(check.summary)
+    print_line(
+        f"{check.id}: {check.series} on {check.instrument}{simulated}: {check.verdict.upper()}"
+    )
+    print_line(check.summary)
     if check.figures:
         print()
         print_figures(check.figures)

@@ -11,21 +11,30 @@ from fabtir.analysis.design import Experiment, Window
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLUMNS = 5
+_COLUMNS = 5  # of the gases' surfaces
+_TOP_INCHES = 5.6
+_ROW_INCHES = 3.1
+_LINE_STYLES = ("-", "--", ":")
+_COLOURS = 10  # in matplotlib's cycle; after so many gases, the line's style changes
+_LEAST_SHARE = 1e-3  # of cross-talk; a logarithmic scale cannot show zero
 
 
 def draw(path: Path, experiment: Experiment, report: dict[str, Any]) -> None:
-    """Limits against path and resolution, the cross-talk, and each gas's SEP surface."""
+    """Draw the limits against path and resolution, the cross-talk, and each gas's SEP surface."""
     from matplotlib import rc_context  # slow to import
     from matplotlib.figure import Figure
 
-    windows, gases = experiment.windows, report["gases"]
+    windows = experiment.windows
+    gases = report["gases"]
+    has_cross_talk = len(gases) > 1
     rows = max(math.ceil(len(windows) / _COLUMNS), 1)
+    heights_inches = [_TOP_INCHES, _ROW_INCHES * rows]
     with rc_context({"text.parse_math": False, "axes.titlesize": "medium"}):
-        figure = Figure(figsize=(16, 5.6 + 3.1 * rows), layout="constrained")
-        grid = figure.add_gridspec(2, 1, height_ratios=[5.6, 3.1 * rows])
-        top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-        panels = top.subplots(1, 2 + (len(gases) > 1))
+        figure = Figure(figsize=(16, sum(heights_inches)), layout="constrained")
+        grid = figure.add_gridspec(2, 1, height_ratios=heights_inches)
+        top = figure.add_subfigure(grid[0])
+        bottom = figure.add_subfigure(grid[1])
+        panels = top.subplots(1, 3 if has_cross_talk else 2)
         _sweep(panels[0], report, "paths", "path_m", "Path", "m")
         _sweep(panels[1], report, "resolutions", "resolution_per_cm", "Resolution", "cm⁻¹")
         top.legend(
@@ -34,7 +43,7 @@ def draw(path: Path, experiment: Experiment, report: dict[str, Any]) -> None:
             ncols=9,
             frameon=False,
         )
-        if len(gases) > 1:
+        if has_cross_talk:
             _cross_talk(panels[2], gases)
         for index, (gas, window) in enumerate(windows.items()):
             _surface(bottom.add_subplot(rows, _COLUMNS, index + 1), gas, window)
@@ -52,13 +61,16 @@ def draw(path: Path, experiment: Experiment, report: dict[str, Any]) -> None:
 def _sweep(
     panel: "Axes", report: dict[str, Any], sweep: str, key: str, label: str, unit: str
 ) -> None:
+    """Draw each gas's detection limit against `key`, which the trials of `sweep` vary."""
     trials = report[sweep]
     x = [trial[key] for trial in trials]
     for index, (name, gas) in enumerate(report["gases"].items()):
         y = [trial["limits_ppm"][name] / gas["least_ppm"] for trial in trials]
-        panel.loglog(x, y, marker=".", linestyle=("-", "--", ":")[index // 10 % 3], label=name)
+        style = _LINE_STYLES[index // _COLOURS % len(_LINE_STYLES)]
+        panel.loglog(x, y, marker=".", linestyle=style, label=name)
     panel.axhline(1, color="black", linewidth=0.8)
-    if saturated := [trial[key] for trial in trials if trial["saturated"]]:
+    saturated = [trial[key] for trial in trials if trial["saturated"]]
+    if saturated:
         panel.axvspan(
             min(saturated), max(saturated), color="0.85", label="a gas saturates at its most"
         )
@@ -70,7 +82,7 @@ def _sweep(
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
-    if len(x) < 10:
+    if len(x) < 10:  # few enough to label each
         panel.set_xticks(x, [f"{value:.3g}" for value in x])
 
 
@@ -79,7 +91,9 @@ def _cross_talk(panel: "Axes", gases: dict[str, Any]) -> None:
         [abs(gas["cross_talk_ppm"].get(other, np.nan)) / gas["least_ppm"] for other in gases]
         for gas in gases.values()
     ]
-    image = panel.imshow(np.maximum(shares, 1e-3), norm="log", vmin=1e-3, vmax=10, cmap="Reds")
+    image = panel.imshow(
+        np.maximum(shares, _LEAST_SHARE), norm="log", vmin=_LEAST_SHARE, vmax=10, cmap="Reds"
+    )
     panel.set_xticks(range(len(gases)), list(gases), rotation=90)
     panel.set_yticks(range(len(gases)), list(gases))
     panel.set(
@@ -89,7 +103,9 @@ def _cross_talk(panel: "Axes", gases: dict[str, Any]) -> None:
 
 
 def _surface(panel: "Axes", gas: str, window: Window) -> None:
-    edges, ratio = window.surface.edges_per_cm, window.surface.sep_ppm[..., 0].T / window.sep_ppm
+    """Draw the error of every window tried, as a multiple of the best's, which has a star."""
+    edges = window.surface.edges_per_cm
+    ratio = window.surface.sep_ppm[..., 0].T / window.sep_ppm
     panel.pcolormesh(edges, edges, np.ma.masked_invalid(ratio), norm="log", vmin=1, vmax=10)
     panel.plot(
         window.low_per_cm,

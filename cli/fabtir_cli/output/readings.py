@@ -22,18 +22,24 @@ _NUMBERS = (
     "path_sigma_ppm",
 )
 _LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "modulation_loss")
+_GAS_WIDTH = 20  # for a value and its uncertainty; later rows are not known when it is fixed
 
 
 @dataclass(frozen=True)
 class FileResult:
+    """The analysis of the scan at `position` in a file."""
+
     file: str
     position: int
     analysis: Analysis
 
 
 class _Writer:
+    """Prints results in one format. The first result decides the columns."""
+
     def __init__(self, method: Method, files: Sequence[Path]) -> None:
-        self._method, self._modelled = method, set(method.modelled_gases)
+        self._method = method
+        self._modelled = set(method.modelled_gases)
         self._file_width = max(len("file"), *(len(str(path)) for path in files))
         self._started = False
 
@@ -82,42 +88,46 @@ class _Csv(_Writer):
         analysis = reading.analysis
         row: list[object] = [reading.file, reading.position]
         for gas in analysis.gases.values():
-            row += [*(getattr(gas, key) for key in _NUMBERS), " ".join(gas.flags)]
+            row += [getattr(gas, key) for key in _NUMBERS]
+            row.append(" ".join(gas.flags))
         row += [
             " ".join(analysis.flags),
             analysis.residual_rms,
             analysis.residual_ratio,
             analysis.basis,
+            " ".join(self._method.modelled_gases),
+            *_line_shape(analysis).values(),
         ]
-        print_csv_row(
-            [*row, " ".join(self._method.modelled_gases), *_line_shape(analysis).values()]
-        )
+        print_csv_row(row)
 
 
 class _Table(_Writer):
     """A row for each scan; or a block, on a terminal that is too narrow for the row."""
 
     def _header(self, first: Analysis) -> None:
-        wet = first.gases if first.basis == "wet" else [self._method.definition.water]
-        units = {name: "ppm" if name in wet else "ppm dry" for name in first.gases}
-        gases = [
-            f"{name} {units[name]}{' (modelled)' if name in self._modelled else ''}"
-            for name in first.gases
-        ]
-        self._titles = [*gases, "residual/noise", *_line_shape(first)]
-        self._widths = [max(len(title), 20 if title in gases else 0) for title in self._titles]
+        gases = [self._gas_title(name, first.basis) for name in first.gases]
+        others = ["residual/noise", *_line_shape(first)]
+        self._titles = [*gases, *others]
+        self._widths = [max(len(title), _GAS_WIDTH) for title in gases]
+        self._widths += [len(title) for title in others]
         header = self._line("file", "index", self._titles, "flags")
         self._in_blocks = sys.stdout.isatty() and len(header) > shutil.get_terminal_size().columns
         if not self._in_blocks:
             print(header)
 
+    def _gas_title(self, name: str, basis: str) -> str:
+        # Water stays a share of the wet gas on either basis.
+        is_wet = basis == "wet" or name == self._method.definition.water
+        title = f"{name} ppm" if is_wet else f"{name} ppm dry"
+        if name in self._modelled:
+            title += " (modelled)"
+        return title
+
     def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
         cells = [with_uncertainty(gas.ppm, gas.sigma_ppm) for gas in analysis.gases.values()]
-        cells += [
-            f"{analysis.residual_ratio:.1f}",
-            *(f"{value:.4g}" for value in _line_shape(analysis).values()),
-        ]
+        cells.append(f"{analysis.residual_ratio:.1f}")
+        cells += [f"{value:.4g}" for value in _line_shape(analysis).values()]
         flags = []
         for flag in analysis.flags:
             named = ", ".join(name for name, gas in analysis.gases.items() if flag in gas.flags)
@@ -139,10 +149,14 @@ WRITERS: dict[str, type[_Writer]] = {"table": _Table, "csv": _Csv, "json": _Json
 
 
 def with_uncertainty(value: float, sigma: float) -> str:
-    """Such as `12.34 ± 0.15`: the uncertainty to two digits, and the value to match."""
-    places = min(max(1 - math.floor(math.log10(sigma)), 0), 9) if sigma > 0 else 6
+    """Write such as `12.34 ± 0.15`: the uncertainty to two digits, and the value to match."""
+    places = 6  # with no uncertainty to go by
+    if sigma > 0:
+        first_digit = math.floor(math.log10(sigma))
+        places = min(max(1 - first_digit, 0), 9)
     return f"{value:.{places}f} ± {sigma:.{places}f}"
 
 
 def _line_shape(analysis: Analysis) -> dict[str, float]:
+    """What `--fit-line-shape` found; nothing without it."""
     return {key: analysis.diagnostics[key] for key in _LINE_SHAPE if key in analysis.diagnostics}

@@ -13,7 +13,7 @@ from fabtir.text.wording import printable
 _Item = TypeVar("_Item")
 
 
-def say(text: str) -> None:
+def print_line(text: str) -> None:
     """Print a line that may hold users' text, which must not reach a terminal as escape codes."""
     print(printable(text))
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from datetime import datetime, tzinfo
 
-from fabtir_cli.output.terminal import say
+from fabtir_cli.output.terminal import print_line
 
 
 def local(time: datetime | None, zone: tzinfo) -> str | None:
@@ -25,6 +25,6 @@ def print_notes(notes: Iterable[str], recomputing: bool) -> None:
     """Print what a reader must know before quoting the figures above."""
     print()
     for note in notes:
-        say(note)
+        print_line(note)
     if recomputing:
         print("A change of validity or calibration is still being applied; ask again.")

@@ -265,8 +265,7 @@ class Analyzer:
     def _check_purge(self, purge: Measurement | None) -> None:
         if purge is None and self._purge_scales:
             raise MissingPurgeError(
-                "the method has a purge_scale, so each scan needs the second beam's; "
-                "give it with --purge"
+                "the method has a purge_scale, so each scan needs the second beam's"
             )
         if purge is not None and not self._purge_scales:
             raise InputError(

@@ -74,11 +74,6 @@ class Scene:
     settings: FitSettings
     cell: CellState
 
-    @property
-    def seen(self) -> Observation:
-        """Another name for `observation`."""
-        return self.observation
-
     def with_shape(self, shape: LineShape) -> "Scene":
         """The same scan, taken to have another line shape."""
         observation = replace(self.observation, shape=shape)

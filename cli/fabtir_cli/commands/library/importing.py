@@ -17,8 +17,9 @@ from fabtir.messages.library import MAX_IMPORT_BYTES
 from fabtir_cli.arguments.subcommands import show
 from fabtir_cli.commands.library.flags import STATED_FLAGS, flag, given
 from fabtir_cli.output.checks import print_findings
+from fabtir_cli.output.notices import say
 from fabtir_cli.output.references import print_references, short_id
-from fabtir_cli.output.terminal import progress, say
+from fabtir_cli.output.terminal import print_line, progress
 
 _IMPORT_FLAGS: dict[str, dict[str, Any]] = STATED_FLAGS | {
     "cas": {"help": "its CAS number"},
@@ -81,7 +82,7 @@ def run(client: Client, args: argparse.Namespace) -> int:
         outcome.methods = [_report(update) for update in update_methods(client, gases)]
     show(args, outcome, _print_outcome)
     for problem in outcome.problems:
-        print(f"fabtir: not imported: {problem}", file=sys.stderr)
+        say(f"not imported: {problem}")
     return 0 if outcome.is_whole() else 1
 
 
@@ -173,9 +174,9 @@ def _print_outcome(outcome: _Outcome) -> None:
         print_findings(remarks)
     for reference in outcome.imported:
         if not reference.preferred:
-            say(
+            print_line(
                 f"{reference.name} is stored but not used; "
                 f"if it is right, run `fabtir library prefer {short_id(reference)}`."
             )
     for report in outcome.methods:
-        say(f"Method {report['method']} {report['detail']}.")
+        print_line(f"Method {report['method']} {report['detail']}.")

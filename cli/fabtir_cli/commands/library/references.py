@@ -17,7 +17,7 @@ from fabtir_cli.arguments.subcommands import (
 from fabtir_cli.commands.library import builtin, importing, judging, writing
 from fabtir_cli.output.checks import failed, print_findings
 from fabtir_cli.output.references import print_reference, print_references
-from fabtir_cli.output.terminal import say
+from fabtir_cli.output.terminal import print_line
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -115,4 +115,4 @@ def _set_preference(client: Client, args: argparse.Namespace) -> None:
 
 def _print_preference(reference: Reference) -> None:
     print_references([reference])
-    say("Running methods are unchanged; `fabtir method draft METHOD` takes this up.")
+    print_line("Running methods are unchanged; `fabtir method draft METHOD` takes this up.")
