@@ -76,7 +76,7 @@ def test_commands_in_the_text_exist(page):
             set(re.findall(r"--[\w-]+", " ".join(words))) <= parser._option_string_actions.keys()
         ), words
 
-    targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     typed = [*spans(page), *(line for text in examples(page, "sh") for line in lines(text))]
     assert {line.split()[1] for line in typed if line.startswith("make ")} <= set(targets)
 

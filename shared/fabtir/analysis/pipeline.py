@@ -4,10 +4,10 @@ The analyzer and offline verification share it, so that they agree.
 """
 
 import math
+from importlib.metadata import version
 
 from pydantic import ValidationError
 
-import fabtir
 from fabtir.analysis import Analyzer, Background, Curves
 from fabtir.analysis.corrections import merge_flags
 from fabtir.errors import InputError
@@ -15,7 +15,7 @@ from fabtir.messages.results import GasReading, Result
 from fabtir.messages.scans import LINE_SHAPE_STEP, Scan
 from fabtir.spectroscopy.data import Cell, Measurement
 
-SOFTWARE_VERSION = fabtir.__version__
+SOFTWARE_VERSION = version("fabtir")  # the package's root lies above this layer
 
 _LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "max_opd_cm")
 

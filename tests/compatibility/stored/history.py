@@ -22,7 +22,7 @@ _WEBHOOK = """
 [[alarms.webhook]]
 id = "pager"
 url = "http://127.0.0.1:{port}/"
-secret_env = "FABTIR_UNSET_SECRET"
+secret_env = "UNSET_SECRET"
 """
 
 
