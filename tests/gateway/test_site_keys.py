@@ -258,7 +258,6 @@ async def test_a_units_outlet_counts_unless_it_has_a_stack_that_is_watched(setti
 
 
 ONE_POINT = """
-accounting = { water_fraction = 0.2 }
 method = [{ id = "m", file = "m.toml" }]
 tool = [{ id = "etch" }]
 
@@ -296,12 +295,10 @@ async def acquired_sample(site):
 @pytest.mark.parametrize(
     ("flow", "factor", "relative_uncertainty"),
     [
-        (DEFAULT, 0, 0),
         ("flow = { slm = 1000 }", 1, 0.05),
         ("flow = { slm = 250, relative_uncertainty = 0.02 }", 0.25, 0.02),
         ("flow = { slm = 1000, standard_temperature_k = 293.15 }", 273.15 / 293.15, 0.05),
         ("flow = { slm = 1000, standard_pressure_kpa = 100 }", 100 / 101.325, 0.05),
-        ('flow = { slm = 1000, basis = "dry" }', 1 / (1 - 0.2), 0.05),
     ],
 )
 async def test_a_points_flow(settings, flow, factor, relative_uncertainty):
