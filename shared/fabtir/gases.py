@@ -54,13 +54,20 @@ class Gas:
 
 
 def _gas(
-    name: str, cas: str, aliases: str, gwp_key: str | None = None, hitran_id: int | None = None
+    name: str,
+    cas: str,
+    aliases: str,
+    gwp_key: str | None = None,
+    hitran_id: int | None = None,
+    formula: str | None = None,
 ) -> Gas:
-    """A listed gas, whose name is its formula. `aliases` has `; ` between them."""
-    formula = name.removeprefix("c-")
+    """A listed gas, whose name is its formula unless one is given. `; ` parts the aliases."""
+    formula = formula or _ISOMER_PREFIX.sub("", name)
     return Gas(name, formula, cas, tuple(aliases.split("; ")), gwp_key, hitran_id)
 
 
+# Readings are stored by name, so a name never changes. The aliases include PNNL's, but for its TFE
+# and PFP: elsewhere those are tetrafluoroethylene and perfluoropropane.
 GASES: tuple[Gas, ...] = (
     _gas(
         "CF4",
@@ -74,22 +81,48 @@ GASES: tuple[Gas, ...] = (
     _gas(
         "c-C4F8",
         "115-25-3",
-        "octafluorocyclobutane; perfluorocyclobutane; C4F8; PFC-318; RC-318",
+        "octafluorocyclobutane; perfluorocyclobutane; C4F8; PFC-318; RC-318; FC-318",
         gwp_key="cC4F8",
     ),
     _gas("C4F10", "355-25-9", "decafluorobutane; perfluorobutane", "C4F10"),
+    _gas("C5F12", "678-26-2", "dodecafluoropentane; perfluoropentane; n-C5F12", "C5F12"),
     _gas("C6F14", "355-42-0", "tetradecafluorohexane; perfluorohexane", "C6F14"),
     _gas("C4F6", "685-63-2", "hexafluoro-1,3-butadiene; hexafluorobutadiene"),
     _gas("c-C5F8", "559-40-0", "octafluorocyclopentene; C5F8"),
     _gas("c-C4F8O", "773-14-8", "octafluorotetrahydrofuran; C4F8O"),
     _gas("C2F4", "116-14-3", "tetrafluoroethylene; tetrafluoroethene"),
+    _gas(
+        "C3F6",
+        "116-15-4",
+        "hexafluoropropene; hexafluoropropylene; perfluoropropene; HFP; PFC-1216; R-1216",
+    ),
+    _gas("i-C4F8", "382-21-8", "perfluoroisobutylene; perfluoroisobutene; PFIB"),
     _gas("CHF3", "75-46-7", "trifluoromethane; fluoroform; HFC-23; R-23; F23", "HFC23"),
     _gas("CH2F2", "75-10-5", "difluoromethane; HFC-32; R-32; F32", "HFC32"),
     _gas("CH3F", "593-53-3", "fluoromethane; methyl fluoride; HFC-41; R-41; F41", "HFC41", 51),
-    _gas("C2HF5", "354-33-6", "pentafluoroethane; HFC-125; R-125; CHF2CF3", "HFC125"),
-    _gas("CH2FCF3", "811-97-2", "1,1,1,2-tetrafluoroethane; HFC-134a; R-134a; CFH2CF3", "HFC134a"),
+    _gas("C2HF5", "354-33-6", "pentafluoroethane; HFC-125; R-125; F125; CHF2CF3", "HFC125"),
+    _gas(
+        "CH2FCF3",
+        "811-97-2",
+        "1,1,1,2-tetrafluoroethane; HFC-134a; R-134a; F134a; CFH2CF3",
+        gwp_key="HFC134a",
+    ),
+    _gas(
+        "HFC-227ea",
+        "431-89-0",
+        "1,1,1,2,3,3,3-heptafluoropropane; R-227ea; CF3CHFCF3",
+        gwp_key="HFC227ea",
+        formula="C3HF7",
+    ),
+    _gas("CF3CH2OH", "75-89-8", "2,2,2-trifluoroethanol; trifluoroethanol"),
     _gas("NF3", "7783-54-2", "nitrogen trifluoride", "NF3", 55),
     _gas("SF6", "2551-62-4", "sulfur hexafluoride; sulphur hexafluoride", "SF6", 30),
+    _gas(
+        "CF3SF5",
+        "373-80-8",
+        "trifluoromethyl sulfur pentafluoride; pentafluorosulfur methyltrifluoride; SF5CF3",
+        gwp_key="SF5CF3",
+    ),
     _gas("SO2F2", "2699-79-8", "sulfuryl fluoride", "SO2F2"),
     _gas("SOF2", "7783-42-8", "thionyl fluoride"),
     _gas("SiF4", "7783-61-1", "silicon tetrafluoride; tetrafluorosilane"),
@@ -109,6 +142,8 @@ GASES: tuple[Gas, ...] = (
     _gas("GeH4", "7782-65-2", "germane", hitran_id=52),
     _gas("PH3", "7803-51-2", "phosphine", hitran_id=28),
     _gas("AsH3", "7784-42-1", "arsine"),
+    _gas("B2H6", "19287-45-7", "diborane"),
+    _gas("HDO", "14940-63-7", "semiheavy water"),
     _gas("H2O", "7732-18-5", "water; water vapour; water vapor", hitran_id=1),
     _gas("CO2", "124-38-9", "carbon dioxide", hitran_id=2),
     _gas("O3", "10028-15-6", "ozone", hitran_id=3),
@@ -127,12 +162,14 @@ GASES: tuple[Gas, ...] = (
     _gas("H2S", "7783-06-4", "hydrogen sulfide", hitran_id=31),
     _gas("C2H4", "74-85-1", "ethylene; ethene", hitran_id=38),
     _gas("CH3OH", "67-56-1", "methanol", hitran_id=39),
+    _gas("isopropanol", "67-63-0", "2-propanol; isopropyl alcohol; IPA", formula="C3H8O"),
     _gas("COCl2", "75-44-5", "phosgene", hitran_id=49),
 )
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\s_,-]", "", name).casefold()
+    plain = re.sub(r"[\s_,-]", "", name).casefold()
+    return re.sub(r"^freon(?=c?\d)", "f", plain)  # Freon-218 is F218
 
 
 def _by_key() -> dict[str, Gas]:
