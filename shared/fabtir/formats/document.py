@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from fabtir.errors import InputError
 from fabtir.formats.hints import Hints
@@ -40,6 +40,10 @@ class Document:
         cell: The path, temperature and pressure, as far as the file gives them.
         acquired_at: When it was measured, if the file says. It has no zone if the file gives none.
         metadata: The file's labels, parameters and comments, as text.
+        times: When each of `scans` was measured, if the file gives each its own time; else empty.
+            They are in the order of `scans`, and all have a zone or none has.
+        time_step_s: The step of the file's clock: 60 for SPC, whose header has no seconds. The
+            true time is up to one step later. In a series that lag is the same for all of `times`.
     """
 
     format: str
@@ -50,6 +54,8 @@ class Document:
     cell: Cell = field(default_factory=Cell)
     acquired_at: datetime | None = None
     metadata: Mapping[str, str] = field(default_factory=dict)
+    times: Sequence[datetime] = ()
+    time_step_s: float = 1.0
 
     @property
     def spectrum(self) -> Spectrum | None:
@@ -89,6 +95,28 @@ def with_measurements(document: Document, named: Sequence[tuple[str, Measurement
     alike = [spectrum for spectrum in spectra if spectrum.quantity == spectra[0].quantity]
     document = replace(document, spectra=by_name(named_spectra), interferograms=interferograms)
     return with_best_scans(document, alike, background=None)
+
+
+def with_times(document: Document, times: Mapping[Measurement, datetime | None]) -> Document:
+    """Fill in `times`, if every scan has one and they tell the scans apart."""
+    known = [moment for scan in document.scans if (moment := times.get(scan))]
+    is_complete = len(known) == len(document.scans)
+    has_mixed_zones = len({moment.tzinfo is None for moment in known}) > 1
+    # Some programs give every member the time of the whole file.
+    is_one_stamp = len(known) > 1 and len(set(known)) == 1
+    if not is_complete or has_mixed_zones or is_one_stamp:
+        return document
+    return replace(document, times=tuple(known))
+
+
+def time_after(start: datetime | None, offset_s: float | None) -> datetime | None:
+    """A member's time, from its offset in a series; None if either is unknown or impossible."""
+    if start is None or offset_s is None:
+        return None
+    try:
+        return start + timedelta(seconds=offset_s)
+    except (ValueError, OverflowError):
+        return None
 
 
 def by_name(named: Sequence[tuple[str, Spectrum]]) -> dict[str, Spectrum]:

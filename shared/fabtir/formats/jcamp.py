@@ -18,7 +18,7 @@ from fabtir.formats.axes import (
     settle_values,
     to_spectrum,
 )
-from fabtir.formats.document import Document, check_count, read_text, with_measurements
+from fabtir.formats.document import Document, check_count, read_text, with_measurements, with_times
 from fabtir.formats.hints import Hints
 from fabtir.formats.jcamp_blocks import Block
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Optics
@@ -36,6 +36,7 @@ _TELLING_LABEL = re.compile(
 # Of ##DATA TYPE. A block that has none is taken as infrared.
 _INFRARED = re.compile(r"INFRA|\b(FT|N|M)?IR\b|INTERFEROGRAM|^$", re.IGNORECASE)
 _NUMBER_AND_UNIT = re.compile(r"(?P<number>-?\d{1,6}(?:[.,]\d{1,12})?) *(?P<unit>\D+)")
+_ONLY_MINUTES = re.compile(r"[ T]\d\d:\d\d(?![:\d])")
 
 _VERSION = "5.01"
 _Y_UNITS = {
@@ -76,8 +77,18 @@ def parse(data: bytes, hints: Hints) -> Document:
         cell = Cell()
     else:
         cell = _cell(labels)
-    document = Document(NAME, cell=cell, acquired_at=_clock(labels), metadata=labels)
-    return with_measurements(document, list(zip(titles, measurements, strict=True)))
+    document = Document(
+        NAME,
+        cell=cell,
+        acquired_at=_clock(labels),
+        metadata=labels,
+        time_step_s=60.0 if _ONLY_MINUTES.search(_stamp(labels)) else 1.0,
+    )
+    document = with_measurements(document, list(zip(titles, measurements, strict=True)))
+    # A block may give its time of day alone, under the date of the block that links them.
+    shared_date = {"LONGDATE": labels.get("LONGDATE", "").partition(" ")[0]}
+    times = [_clock(shared_date | block.labels) for block in usable]
+    return with_times(document, dict(zip(measurements, times, strict=True)))
 
 
 def _infrared_curves(blocks: list[Block]) -> list[Block]:
@@ -136,13 +147,17 @@ def _positive(text: str, convert: Callable[[float, str], float | None]) -> float
     return value if value is not None and value > 0 else None
 
 
-def _clock(labels: Mapping[str, str]) -> datetime | None:
+def _stamp(labels: Mapping[str, str]) -> str:
     # ##DATE is no use: programs write its two-digit parts in any order.
     stamp = labels.get("LONGDATE", "")
     if ":" not in stamp:
         stamp += " " + labels.get("TIME", "?")
+    return stamp.replace("/", "-")
+
+
+def _clock(labels: Mapping[str, str]) -> datetime | None:
     try:
-        return datetime.fromisoformat(stamp.replace("/", "-"))
+        return datetime.fromisoformat(_stamp(labels))
     except ValueError:
         return None
 

@@ -16,7 +16,14 @@ import numpy as np
 from fabtir.errors import InputError
 from fabtir.formats import binary
 from fabtir.formats.axes import to_spectrum
-from fabtir.formats.document import MAX_ZERO_FILL, Document, by_name, check_count, with_best_scans
+from fabtir.formats.document import (
+    MAX_ZERO_FILL,
+    Document,
+    by_name,
+    check_count,
+    with_best_scans,
+    with_times,
+)
 from fabtir.formats.hints import AxisUnit, Hints, ValueUnit
 from fabtir.spectroscopy.data import Interferogram, Optics, Spectrum
 
@@ -89,6 +96,10 @@ class _Label(NamedTuple):
     title: bytes
     since_epoch_s: int  # 0 if the time is unknown
 
+    @property
+    def time(self) -> datetime | None:
+        return _EPOCH + timedelta(seconds=self.since_epoch_s) if self.since_epoch_s else None
+
 
 @dataclass(frozen=True)
 class _Member:
@@ -113,16 +124,22 @@ def parse(data: bytes, hints: Hints) -> Document:
         if member.spectrum
     ]
     samples = [member.sample for member in members if member.sample]
-    since_epoch_s = labels[0].since_epoch_s
     document = Document(
         NAME,
         spectra=by_name(named),
         interferograms=samples,
-        acquired_at=_EPOCH + timedelta(seconds=since_epoch_s) if since_epoch_s else None,
+        acquired_at=labels[0].time,
         metadata=_metadata(labels[0], blocks_by_member[0]),
     )
     background = _shared_background(members) if len(samples) == len(members) else None
-    return with_best_scans(document, [spectrum for _, spectrum in named], background)
+    document = with_best_scans(document, [spectrum for _, spectrum in named], background)
+    times = {
+        measurement: label.time
+        for label, member in zip(labels, members, strict=True)
+        for measurement in (member.spectrum, member.sample)
+        if measurement
+    }
+    return with_times(document, times)
 
 
 def _directory(data: bytes) -> list[_Blocks]:

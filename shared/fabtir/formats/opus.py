@@ -1,6 +1,7 @@
 """Bruker OPUS files: what their blocks and parameters mean. `opus_blocks` gets them out."""
 
 import re
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -15,12 +16,21 @@ from fabtir.formats.document import (
     SAMPLE_BEAM,
     Document,
     by_name,
+    time_after,
     with_best_scans,
+    with_times,
 )
 from fabtir.formats.hints import AxisUnit, Hints, ValueUnit
 from fabtir.formats.opus_blocks import DataBlock, Parameters, data_blocks, number, read_blocks
 from fabtir.formats.timestamps import fixed_zone
-from fabtir.spectroscopy.data import Apodization, Floats, Interferogram, Optics, Spectrum
+from fabtir.spectroscopy.data import (
+    Apodization,
+    Floats,
+    Interferogram,
+    Measurement,
+    Optics,
+    Spectrum,
+)
 
 NAME = "Bruker OPUS"
 
@@ -39,6 +49,7 @@ _APODIZATIONS: dict[str, Apodization] = {
     "NBS": "norton-beer-strong",
 }
 _AXIS_UNITS: dict[str, AxisUnit] = {"WN": "cm-1", "MI": "um"}
+_TIME_STEP_S = 1e-3
 _DATE = re.compile(r"(\d+)/(\d+)/(\d+)")
 _TIME = re.compile(
     r"(?P<hour>\d+):(?P<minute>\d+):(?P<second>\d+)(?P<fraction>\.\d+)?"
@@ -80,7 +91,7 @@ _TIMED_KEYS = (_SAMPLE_INTERFEROGRAM, "sm", "a", "t", _BACKGROUND_INTERFEROGRAM,
 class _Stored(NamedTuple):
     """The spectra of one block."""
 
-    key: str
+    block: DataBlock
     spectra: list[Spectrum]
 
 
@@ -95,7 +106,8 @@ def parse(data: bytes, hints: Hints) -> Document:
     background_parameters = reference_parameters or sample_parameters
 
     found = data_blocks(blocks)
-    samples = _interferograms(_latest(found, _SAMPLE_INTERFEROGRAM), sample_parameters)
+    sample_block = _latest(found, _SAMPLE_INTERFEROGRAM)
+    samples = _interferograms(sample_block, sample_parameters)
     backgrounds = _interferograms(_latest(found, _BACKGROUND_INTERFEROGRAM), background_parameters)
     stored = _stored_spectra(found, sample_parameters, background_parameters)
     if not (stored or samples or backgrounds):
@@ -107,17 +119,30 @@ def parse(data: bytes, hints: Hints) -> Document:
         )
 
     named = []
-    for key, spectra in stored:
-        named += [(_SPECTRA[key].name, spectrum) for spectrum in spectra]
+    times = _times(sample_block, samples) if sample_block else {}
+    for block, spectra in stored:
+        times |= _times(block, spectra)
+        named += [(_SPECTRA[block.key].name, spectrum) for spectrum in spectra]
     document = Document(
         NAME,
         spectra=by_name(named),
         interferograms=samples,
         acquired_at=_clock(_timed_block(found).status),
         metadata=_as_text(sample_parameters) | _as_text(reference_parameters, "background "),
+        time_step_s=_TIME_STEP_S,
     )
-    main = next((spectra for key, spectra in stored if key not in _NEVER_SCANS), [])
-    return with_best_scans(document, main, backgrounds[0] if backgrounds else None)
+    main = next((spectra for block, spectra in stored if block.key not in _NEVER_SCANS), [])
+    document = with_best_scans(document, main, backgrounds[0] if backgrounds else None)
+    return with_times(document, times)
+
+
+def _times(block: DataBlock, scans: Sequence[Measurement]) -> dict[Measurement, datetime | None]:
+    """The time of each scan of a series. The block's own is taken as its first scan's."""
+    start = _clock(block.status)
+    return {
+        scan: time_after(start, offset_s)
+        for scan, offset_s in zip(scans, block.offsets_s, strict=False)
+    }
 
 
 def _merged(blocks: list[FileBlock]) -> Parameters:
@@ -156,7 +181,9 @@ def _stored_spectra(
     stored = []
     for key in _SPECTRA:
         parameters = background if key.endswith("rf") else sample
-        stored += [_Stored(key, _spectra(block, parameters)) for block in found if block.key == key]
+        stored += [
+            _Stored(block, _spectra(block, parameters)) for block in found if block.key == key
+        ]
     return stored
 
 

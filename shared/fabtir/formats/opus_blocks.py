@@ -38,6 +38,7 @@ class DataBlock:
     key: str  # the library's name for its kind
     rows: Floats  # the values of each scan
     status: Parameters
+    offsets_s: list[float]  # of each scan of a series from its first; else empty
 
 
 class _SeriesHeader(NamedTuple):
@@ -87,7 +88,8 @@ def data_blocks(blocks: list[FileBlock]) -> list[DataBlock]:
                 "or is shorter than that says"
             )
     return [
-        DataBlock(_key(block), _values(block, status.data), status.data) for block, status in pairs
+        DataBlock(_key(block), _values(block, status.data), status.data, _offsets_s(block))
+        for block, status in pairs
     ]
 
 
@@ -136,6 +138,13 @@ def _check_series(block: bytes) -> None:
     records_between = (header.scans - 1) * max(header.record_bytes, 0)
     size = header.scans * header.scan_bytes + records_between
     binary.require(block, header.offset, size, "a series")
+
+
+def _offsets_s(block: FileBlock) -> list[float]:
+    if not block.is_data_series():
+        return []
+    starts_s = block.data["srt"]
+    return [float(start_s - starts_s[0]) for start_s in starts_s]
 
 
 def _values(block: FileBlock, status: Parameters) -> Floats:

@@ -11,7 +11,7 @@ from fabtir.errors import InputError
 from fabtir.formats import binary, settings
 from fabtir.formats import spc_layout as layout
 from fabtir.formats.axes import common_axis, is_even, kind_of, settle_values, to_spectrum
-from fabtir.formats.document import Document, check_count, with_measurements
+from fabtir.formats.document import Document, check_count, time_after, with_measurements, with_times
 from fabtir.formats.hints import SPECIFY_AXIS_UNIT, AxisUnit, Hints, ValueUnit
 from fabtir.formats.settings import EmbeddedSettings
 from fabtir.formats.spc_layout import FLOAT_BYTES, FLOAT_EXPONENT, Header
@@ -45,6 +45,9 @@ _VALUE_CODES = {
     "transmittance": 128,
     "single_beam": 130,
 }
+# The codes of z that are times, with their seconds: s, min, ms and h.
+_Z_SECONDS = {4: 1.0, 5: 60.0, 23: 1e-3, 30: 3600.0}
+_TIME_STEP_S = 60.0  # the header has no seconds
 
 _LEAST_BYTES = 32
 _SNIFFED_BYTES = 256
@@ -58,6 +61,8 @@ class _Subfile(NamedTuple):
     x: Floats
     stored: bytes  # its values, not yet decoded
     exponent: int
+    z: float
+    next_z: float
 
 
 def detect(data: bytes) -> bool:
@@ -80,8 +85,19 @@ def parse(data: bytes, hints: Hints) -> Document:
     embedded = settings.load(metadata)
     unnamed = [("", _measurement(x, y, header, embedded, hints)) for x, y in subfiles(data)]
     cell = embedded.cell if embedded else Cell()
-    document = Document(NAME, cell=cell, acquired_at=header.acquired_at, metadata=metadata)
-    return with_measurements(document, unnamed)
+    document = Document(
+        NAME,
+        cell=cell,
+        acquired_at=header.acquired_at,
+        metadata=metadata,
+        time_step_s=_TIME_STEP_S,
+    )
+    offsets_s = _offsets_s(data, header)
+    times = {
+        measurement: time_after(header.acquired_at, offset_s)
+        for (_, measurement), offset_s in zip(unnamed, offsets_s, strict=False)
+    }
+    return with_times(with_measurements(document, unnamed), times)
 
 
 def subfiles(data: bytes) -> list[tuple[Floats, Floats]]:
@@ -91,6 +107,20 @@ def subfiles(data: bytes) -> list[tuple[Floats, Floats]]:
     if _has_unmarked_floats(header, found):
         header = replace(header, exponent=FLOAT_EXPONENT)
     return [(subfile.x, _values(subfile, header)) for subfile in found]
+
+
+def _offsets_s(data: bytes, header: Header) -> list[float]:
+    """Each subfile's time since the header's; none unless this is a series in time."""
+    if header.subfiles == 1 or header.z_code not in _Z_SECONDS:
+        return []
+    found = list(_subfiles(data, header))
+    if header.flags & layout.OWN_Z:
+        z_values = [subfile.z for subfile in found]
+    else:  # they are evenly spaced, and only the first subfile's z need be filled in
+        first = found[0]
+        step = header.z_step or first.next_z - first.z
+        z_values = [first.z + index * step for index in range(len(found))]
+    return [z * _Z_SECONDS[header.z_code] for z in z_values]
 
 
 def _check_axis_code(header: Header, hints: Hints) -> None:
@@ -127,7 +157,7 @@ def _subfiles(data: bytes, header: Header) -> Iterator[_Subfile]:
             offset += FLOAT_BYTES * points
         size = points * (FLOAT_BYTES if _marks_floats(header, own.exponent) else integer_bytes)
         binary.require(data, offset, size, "a spectrum")
-        yield _Subfile(x, data[offset : offset + size], own.exponent)
+        yield _Subfile(x, data[offset : offset + size], own.exponent, own.z, own.next_z)
         offset += size
 
 
@@ -255,6 +285,7 @@ def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
         instrument=b"",
         comment=name.encode("cp1252", errors="replace")[:_MAX_COMMENT_BYTES],
         log_offset=layout.NEW_HEADER_BYTES + len(body),
+        z_step=0.0,
     )
     header = struct.pack("<" + layout.NEW_LAYOUT, *fields)
     return header + body + _pack_log(first.optics, source.cell)

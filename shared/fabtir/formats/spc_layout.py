@@ -23,6 +23,7 @@ OLD = 0x4D
 # Flags, in the first byte.
 SHORT_VALUES = 0x01  # integers have 16 bits, not 32
 SEVERAL_SUBFILES = 0x04
+OWN_Z = 0x08 | 0x10  # each subfile has its own z, in any order or rising
 OWN_AXES = 0x40  # each subfile has its own axis
 HAS_AXIS = 0x80  # the axis is listed, and not just given by its ends
 
@@ -31,7 +32,7 @@ FLOAT_EXPONENT = -128
 FLOAT_BYTES = 4
 
 # The `struct` layouts of the four tuples below, without their order of bytes.
-NEW_LAYOUT = "BBBbIddIBBBBI9s9s34x130s30xI260x"
+NEW_LAYOUT = "BBBbIddIBBBBI9s9s34x130s30xI60xf196x"
 OLD_LAYOUT = "BBhfffBBHBBBB8s32x130s30x"
 SUBFILE_LAYOUT = "xbHff4xI12x"
 LOG_LAYOUT = "3I52x"
@@ -41,8 +42,9 @@ OLD_HEADER_BYTES = struct.calcsize("<" + OLD_LAYOUT)
 SUBFILE_HEADER_BYTES = struct.calcsize("<" + SUBFILE_LAYOUT)
 LOG_HEADER_BYTES = struct.calcsize("<" + LOG_LAYOUT)
 
-# Both formats give the year 12 bits.
-_YEAR_MASK = 0xFFF
+# Both formats give the year 12 bits. The old one has the unit of z in the 4 above them.
+_YEAR_BITS = 12
+_YEAR_MASK = (1 << _YEAR_BITS) - 1
 # Fewer bytes than this after an old file's last subfile are padding, and more are a cut-off one.
 _MAX_PADDING_BYTES = 128
 
@@ -67,6 +69,7 @@ class NewFields(NamedTuple):
     instrument: bytes
     comment: bytes
     log_offset: int
+    z_step: float  # 0 leaves it to the first subfile
 
 
 class _OldFields(NamedTuple):
@@ -121,6 +124,8 @@ class Header:
     subfiles: int
     x_code: int
     y_code: int
+    z_code: int
+    z_step: float
     acquired_at: datetime | None  # the format has no zone, and no seconds
     log_offset: int  # 0 with no log
     texts: Mapping[str, bytes]
@@ -165,6 +170,8 @@ def _new_header(data: bytes) -> Header:
         subfiles=_subfile_count(fields.subfiles, fields.flags),
         x_code=fields.x_code,
         y_code=fields.y_code,
+        z_code=fields.z_code,
+        z_step=fields.z_step,
         acquired_at=_unpack_time(fields.packed_time),
         log_offset=fields.log_offset,
         texts={
@@ -191,7 +198,7 @@ def _old_header(data: bytes) -> Header:
     return Header(
         order="<",
         is_old=True,
-        flags=fields.flags & (SHORT_VALUES | SEVERAL_SUBFILES),
+        flags=fields.flags & (SHORT_VALUES | SEVERAL_SUBFILES | OWN_Z),
         exponent=fields.exponent,
         points=points,
         first=fields.first,
@@ -199,6 +206,8 @@ def _old_header(data: bytes) -> Header:
         subfiles=_subfile_count(count, fields.flags),
         x_code=fields.x_code,
         y_code=fields.y_code,
+        z_code=fields.year >> _YEAR_BITS,
+        z_step=0.0,
         acquired_at=binary.local_time(year, fields.month, fields.day, fields.hour, fields.minute),
         log_offset=0,
         texts={"resolution": fields.resolution, "comment": fields.comment},
