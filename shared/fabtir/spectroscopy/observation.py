@@ -37,6 +37,7 @@ class Observation:
     clipped: bool = False
     axis_scale: float = 1.0  # the layout's wavenumbers over the scan's own
     diagnostics: dict[str, float] = field(default_factory=dict)
+    flank_noise: float | None = None  # rms of `signal` in the quietest part beside the regions
 
     @property
     def points_per_resolution(self) -> float:

@@ -14,13 +14,16 @@ class Concentration:
         ppm: The mole fraction in parts per million, on the analysis's `basis`. It is not clipped
             at zero, so a gas that is absent reads negative half of the time.
         sigma_ppm: From noise alone. It is 1,000,000 for a saturated gas that has no upper bound.
-        detection_limit_ppm: Three standard deviations of the noise.
+        detection_limit_ppm: Three standard deviations of the noise and of what the baseline and
+            the other gases' misfit could add.
         reference_sigma_ppm: From the scale of the gas's reference.
         path_sigma_ppm: From the length of the cell's path.
         flags: What is wrong with this gas, such as "saturated". Faults of the whole scan are in
-            `Analysis.flags`, so read those as well.
+            `Analysis.scan_flags`, so read those as well.
         background_sigma_ppm: The part of `sigma_ppm`, in quadrature, that comes from the
             background. Scans with one background share it, so it does not average down.
+        model_sigma_ppm: From what the fit could not pin down: a bent baseline, lines that do not
+            match their reference, or a fault that it suspects. It does not average down.
     """
 
     ppm: float
@@ -30,6 +33,7 @@ class Concentration:
     path_sigma_ppm: float = 0.0
     flags: tuple[str, ...] = ()
     background_sigma_ppm: float = 0.0
+    model_sigma_ppm: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +62,8 @@ class Analysis:
 
     Attributes:
         gases: Each gas of the method, by name and in the method's order.
-        flags: The scan's own flags and every gas's; empty if nothing is wrong. They are
-            "residual", "no_convergence", "saturated", "reference_range", "biased", "low_light"
-            and "clipped". See docs/methods.md.
+        flags: The scan's own flags and every gas's; empty if nothing is wrong. docs/methods.md
+            lists them.
         engine: "forward" or "cls".
         residual_rms: What the fit leaves, as absorbance (base 10).
         residual_ratio: The residual over the noise: near 1 for a complete fit.
@@ -69,6 +72,7 @@ class Analysis:
         diagnostics: Further figures by name, such as "noise_rms" (absorbance), "light" (the share
             of the background's that is left) and "stretch_ppm" (the wavenumber axis's error).
         curves: The measured and fitted spectra, if they were asked for.
+        scan_flags: Those of `flags` that hold for every gas. A gas may have the same one too.
     """
 
     gases: dict[str, Concentration]
@@ -79,3 +83,4 @@ class Analysis:
     basis: Literal["wet", "dry"] = "wet"
     diagnostics: dict[str, float] = field(default_factory=dict)
     curves: Curves | None = None
+    scan_flags: tuple[str, ...] = ()

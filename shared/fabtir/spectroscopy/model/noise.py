@@ -34,7 +34,7 @@ class _Amplitude(NamedTuple):
     values: Floats  # each twice, for the real and the imaginary part
 
 
-class _SecondDifference(NamedTuple):
+class SecondDifference(NamedTuple):
     """A second difference over `gap` points, and the rms that it has for noise of rms 1."""
 
     gap: int
@@ -84,7 +84,7 @@ def covariance(
     # These rows are orthonormal, so single precision serves however alike two gases are.
     influence = root[:, :kept].T @ design
     influence *= spread
-    moments = _correlated_moments(observation, influence)
+    moments = correlated_moments(observation, influence)
 
     total = float(spread @ spread)
     taken_by_fit = float(moments.trace()) * len(design) / kept
@@ -114,6 +114,28 @@ def estimate(observation: Observation, residual: Floats, used: Floats) -> float:
     return median_size(sizes)
 
 
+def wiggles(observation: Observation, values: Floats) -> Floats:
+    """The second differences that `estimate` takes, at every point, scaled to the noise's rms."""
+    parts = []
+    for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
+        gap, gain = _second_difference(band, observation.shape, observation.short_side_cm)
+        padded = np.pad(values[where], gap, mode="reflect")
+        parts.append((2 * padded[gap:-gap] - padded[: -2 * gap] - padded[2 * gap :]) / gain)
+    return np.concatenate(parts)
+
+
+def second_difference(observation: Observation) -> SecondDifference:
+    """The second difference that suits the observation's resolution."""
+    band = observation.layout.bands[0]
+    return _second_difference(band, observation.shape, observation.short_side_cm)
+
+
+def correlation_length(observation: Observation) -> float:
+    """How many neighbouring points count as one in a smooth term's fit, by sharing their noise."""
+    band = observation.layout.bands[0]
+    return float(_power(band, observation.shape, observation.short_side_cm)[0])
+
+
 def draw(observation: Observation, generator: np.random.Generator) -> Floats:
     """Noise of rms 1 at the observation's points, correlated as its apodization makes it."""
     parts = []
@@ -125,7 +147,7 @@ def draw(observation: Observation, generator: np.random.Generator) -> Floats:
     return np.concatenate(parts)
 
 
-def _correlated_moments(observation: Observation, rows: Floats) -> Floats:
+def correlated_moments(observation: Observation, rows: Floats) -> Floats:
     """R C Rᵀ of `rows`. C is a convolution, so it is applied as a product of transforms."""
     count = len(rows)
     # Rows are transformed in fours, and those left over one by one: two take longer than four.
@@ -179,10 +201,10 @@ def _amplitude(band: Band, shape: LineShape, short_side_cm: float) -> _Amplitude
 
 
 @lru_cache(maxsize=64)
-def _second_difference(band: Band, shape: LineShape, short_side_cm: float) -> _SecondDifference:
+def _second_difference(band: Band, shape: LineShape, short_side_cm: float) -> SecondDifference:
     """The difference over half a resolution element, or what a narrow band has room for."""
     half_resolution = round(1 / (2 * shape.max_opd_cm * band.points.step_per_cm))
     gap = max(min(half_resolution, band.points.size // 3), 1)
     power = _power(band, shape, short_side_cm)
     response = 2 - 2 * np.cos(2 * np.pi * gap * np.fft.fftfreq(power.size))
-    return _SecondDifference(gap, math.sqrt(float(np.mean(power * response**2))))
+    return SecondDifference(gap, math.sqrt(float(np.mean(power * response**2))))

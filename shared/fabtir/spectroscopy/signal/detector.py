@@ -61,7 +61,8 @@ def inspect(sweep: Sweep, survey: Complexes, dark: Floats, spacing_cm: float) ->
     floor = sum(level[low : high + 1].tolist()) / (high + 1 - low)
     noise = _noise(dark)
     has_floor = floor > max(_MIN_FLOOR_OVER_PEAK * peak, _MIN_FLOOR_OVER_NOISE * (noise or 0.0))
-    clipped = _has_flat_top(sweep) or (has_floor and _has_cut_peak(sweep, survey, low, high))
+    is_flat = has_flat_top(sweep.signal, sweep.centre)
+    clipped = is_flat or (has_floor and _has_cut_peak(sweep, survey, low, high))
     return Report(noise, floor / peak, clipped)
 
 
@@ -82,15 +83,15 @@ def median_size(values: Floats) -> float:
     return float(sizes[middle]) / _MEDIAN_MAGNITUDE
 
 
-def _burst(sweep: Sweep) -> Floats:
-    reach = min(_BURST_SAMPLES, sweep.short_side)
-    return sweep.signal[sweep.centre - reach : sweep.centre + reach + 1]
+def has_flat_top(samples: Floats, centre: int) -> bool:
+    """Whether three samples of the burst at `centre` share its lowest value, or its highest."""
+    ordered: list[float] = sorted(_burst(samples, centre).tolist())
+    return len(ordered) > 2 and (ordered[0] == ordered[2] or ordered[-1] == ordered[-3])
 
 
-def _has_flat_top(sweep: Sweep) -> bool:
-    """Whether three samples of the burst share its lowest value, or its highest."""
-    ordered: list[float] = sorted(_burst(sweep).tolist())
-    return ordered[0] == ordered[2] or ordered[-1] == ordered[-3]
+def _burst(samples: Floats, centre: int) -> Floats:
+    reach = min(_BURST_SAMPLES, centre, samples.size - 1 - centre)
+    return samples[centre - reach : centre + reach + 1]
 
 
 def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
@@ -105,7 +106,7 @@ def _has_cut_peak(sweep: Sweep, survey: Complexes, low: int, high: int) -> bool:
     and the three at the folding limit. The burst is cut if depths of zero or more explain them: at
     both its extremes, at its minimum alone, or at its maximum alone.
     """
-    burst = _burst(sweep)
+    burst = _burst(sweep.signal, sweep.centre)
     extremes = np.flatnonzero((burst == burst.max()) | (burst == burst.min()))
     offsets = extremes - burst.size // 2
     signs = -np.sign(burst[extremes])  # cutting lowers a maximum and raises a minimum

@@ -87,9 +87,8 @@ def measure_phase(
     phase_half_width = max(min(wanted, double_sided), _MIN_PHASE_SAMPLES)
     factor = phase_factor(sweep, phase_half_width, "blackman-harris-4", size)
 
-    wanted = max(round(_SURVEY_OPD_CM / spacing), _MIN_SURVEY_SAMPLES)
-    survey_half_width = min(wanted, double_sided)
-    survey = _survey(sweep, survey_half_width)
+    survey_half_width = survey_samples(double_sided, spacing)
+    survey = take_survey(sweep, survey_half_width)
     survey /= np.abs(survey).max()
 
     return SweepPhase(
@@ -110,7 +109,7 @@ def align(sweep: Sweep, phase: SweepPhase) -> Alignment:
     """
     sweep = phase.oriented(sweep)
     for moves in range(_MAX_MOVES + 1):
-        survey = _survey(sweep, phase.survey_half_width)
+        survey = take_survey(sweep, phase.survey_half_width)
         cross = np.multiply(survey, phase.conjugate_survey, dtype=np.complex128)
         cross[: detector.DC_BINS] = 0
         # The mean phase step from one bin to the next gives the slope in u with no unwrapping.
@@ -160,7 +159,13 @@ def _delay_in_regions(survey: Complexes, layout: RegionLayout, spacing: float) -
     return -phase_step * last_bin / math.pi
 
 
-def _survey(sweep: Sweep, half_width: int) -> Complexes:
+def survey_samples(double_sided: int, spacing: float) -> int:
+    """How many samples a survey takes to each side of the burst, of the `double_sided` there."""
+    return min(max(round(_SURVEY_OPD_CM / spacing), _MIN_SURVEY_SAMPLES), double_sided)
+
+
+def take_survey(sweep: Sweep, half_width: int) -> Complexes:
+    """A sweep's complex spectrum at low resolution."""
     size = power_of_two(2 * half_width + 1)
     return sweep.transform(_survey_weights(half_width), half_width, size)
 

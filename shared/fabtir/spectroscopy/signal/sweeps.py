@@ -94,6 +94,11 @@ class PartialFft:
 
 def split(interferogram: Interferogram, what: str = "interferogram") -> list[Sweep]:
     """The sweeps of `interferogram`. `what` names it in error messages."""
+    return [_sweep(row, interferogram.optics, what) for row in rows(interferogram, what)]
+
+
+def rows(interferogram: Interferogram, what: str) -> list[Floats]:
+    """The samples of each sweep as they were recorded, once they are checked."""
     samples = np.asarray(interferogram.samples)
     count = interferogram.optics.sweeps or 1
     if samples.ndim != 1:
@@ -110,7 +115,18 @@ def split(interferogram: Interferogram, what: str = "interferogram") -> list[Swe
             f"the {what} has {samples.size} samples, which cannot be two equal sweeps; "
             "check `sweeps`"
         )
-    return [_sweep(row, interferogram.optics, what) for row in samples.reshape(count, -1)]
+    sweeps = list(samples.reshape(count, -1))
+    for row in sweeps:
+        _check_span(row, float(row.min()), float(row.max()), what)
+    return sweeps
+
+
+def with_stated_curvature(samples: Floats, optics: Optics) -> Floats:
+    """What a linear detector would have read, by `optics.nonlinearity` if that is stated."""
+    if optics.nonlinearity is None:
+        return samples
+    gain, curvature = optics.nonlinearity
+    return gain * (samples + curvature * np.square(samples, dtype=np.float64))
 
 
 def spacing_cm(optics: Optics) -> float:
@@ -131,10 +147,7 @@ def power_of_two(at_least: float) -> int:
 def _sweep(samples: Floats, optics: Optics, what: str) -> Sweep:
     highest = int(samples.argmax())
     lowest = int(samples.argmin())
-    _check_span(samples, float(samples[lowest]), float(samples[highest]), what)
-    if optics.nonlinearity is not None:
-        gain, curvature = optics.nonlinearity
-        samples = gain * (samples + curvature * np.square(samples, dtype=np.float64))
+    samples = with_stated_curvature(samples, optics)
     mean = samples.sum() / samples.size
     signal = (samples - mean).astype(np.float32, copy=False)
     centre = highest if abs(signal[highest]) >= abs(signal[lowest]) else lowest

@@ -1,0 +1,58 @@
+"""Weighted least squares in which some parameters have a Gaussian prior about zero."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.model import noise
+
+
+class Extension(NamedTuple):
+    """Further rows of a solved problem, with all that its own rows can explain taken out."""
+
+    normal: Floats
+    gradient: Floats
+    displacement: Floats  # how far each old parameter falls, for one unit of each new one
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solved problem. `weight` is the inverse of each point's variance."""
+
+    design: Floats  # one row for each parameter
+    weight: Floats
+    prior_precision: Floats  # 0 for a free parameter
+    parameters: Floats
+    covariance: Floats  # of the posterior
+    residual: Floats
+
+    @property
+    def chi_squared(self) -> float:
+        return float(self.weight @ np.square(self.residual))
+
+    def influence(self, count: int) -> Floats:
+        """How far each of the first `count` parameters moves for a unit change of each point."""
+        return self.covariance[:count] @ self.design * self.weight
+
+    def prior_variance(self, count: int) -> Floats:
+        """The variance that those parameters have because others are known only by their priors."""
+        return np.square(self.covariance[:count]) @ self.prior_precision
+
+    def extend(self, rows: Floats) -> Extension:
+        """The problem for `rows`, by Schur's complement, so that nothing is solved twice."""
+        weighted = rows * self.weight
+        cross = self.design @ weighted.T
+        displacement = self.covariance @ cross
+        normal = weighted @ rows.T - cross.T @ displacement
+        return Extension(normal, weighted @ self.residual, displacement)
+
+
+def solve(design: Floats, target: Floats, weight: Floats, prior_precision: Floats) -> Solution:
+    """The most probable parameters."""
+    weighted = design * weight
+    covariance = noise.inverse(weighted @ design.T + np.diag(prior_precision))
+    parameters = covariance @ (weighted @ target)
+    residual = target - parameters @ design
+    return Solution(design, weight, prior_precision, parameters, covariance, residual)
