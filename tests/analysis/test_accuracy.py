@@ -64,7 +64,7 @@ def test_the_stretch_is_found_even_when_lines_are_moved_past_their_width(stretch
 def test_water_in_the_purge_does_not_darken_water_in_the_cell():
     result = measure(LONG, {"H2O": 100}, purge={"H2O": 20000})
     assert result.gases["H2O"].ppm == pytest.approx(100, rel=5e-3)
-    assert result.flags == ()
+    assert result.flags == ("purge_gas",), "it is right only because this purge is steady"
 
 
 @pytest.mark.parametrize(("temperature_k", "pressure_kpa"), [(464.0, 95.0), (297.1, 98.4)])
@@ -86,7 +86,7 @@ def test_a_method_needs_no_regions_and_may_have_several():
         assert ppm_of(measure(SHORT, EXHAUST, regions=regions)) == pytest.approx(EXHAUST, rel=1e-3)
 
 
-def test_a_stated_field_of_view_is_modelled_and_an_unstated_one_is_flagged_and_found():
+def test_a_stated_field_of_view_is_modelled_and_an_unstated_one_is_allowed_for_and_found():
     wide = LONG.but(field_of_view_mrad=35)
     stated = measure(wide, STACK, instrument={"field_of_view_mrad": 35})
     assert ppm_of(stated) == pytest.approx(STACK, rel=3e-3)
@@ -94,7 +94,8 @@ def test_a_stated_field_of_view_is_modelled_and_an_unstated_one_is_flagged_and_f
     analyzer = wide.analyzer(list(STACK))
     sample = noisy(wide.scan(**STACK), 1e-6)
     background = wide.scan()
-    assert analyzer.analyze(sample, background).flags == ("residual",)
+    for gas, read in analyzer.analyze(sample, background).gases.items():
+        assert read.ppm == pytest.approx(STACK[gas], abs=2 * read.model_sigma_ppm)
     fitted = analyzer.analyze(sample, background, fit_line_shape=True)
     assert fitted.diagnostics["field_of_view_mrad"] == pytest.approx(35, abs=0.5)
     assert 1.05 < fitted.diagnostics["resolution_per_cm"] < 1.2

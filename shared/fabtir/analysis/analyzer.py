@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabtir.analysis import corrections
+from fabtir.analysis import corrections, darkness, leftovers
+from fabtir.analysis.doubts import with_doubts, with_gases
 from fabtir.analysis.scene import Background, Scene, SceneBuilder
-from fabtir.analysis.verdict import FLAGS, judge
+from fabtir.analysis.scrutiny import scrutinise
+from fabtir.analysis.verdict import judge
 from fabtir.errors import InputError
-from fabtir.methods import Method, MethodDefinition
+from fabtir.methods import Method, MethodDefinition, revisions
 from fabtir.spectroscopy.cls import least_squares
 from fabtir.spectroscopy.cls.engine import Classical, Variant
 from fabtir.spectroscopy.data import Cell, Floats, Measurement, Spectrum
@@ -155,8 +157,30 @@ class Analyzer:
     def solve(self, scene: Scene) -> Solved:
         """Fit all the regions: the second half of `analyze`, for fabtir's other tools.
 
-        If the fit is poor, it looks whether the wavenumber axis is far off, and fits again.
+        The first revision ends with the engine's fit. Later ones go on to scrutinise it.
         """
+        solved = self._on_best_axis(scene)
+        if self.method.revision < revisions.ROUGH:
+            return solved
+        classical = self._fit if self.engine == "cls" else None
+        fit, doubts, diagnostics = scrutinise(
+            self.method, self._scenes, scene, solved.fit, classical
+        )
+        analysis = solved.analysis
+        if fit is not solved.fit or "residual" in analysis.scan_flags:
+            analysis = self._judge(scene, fit, of_whole_scan=False)
+        if scene.leftovers:
+            ambient = self._scenes.ambient
+            doubts += leftovers.doubts(scene.leftovers, scene.cell, fit.ppm, ambient)
+            for gas, ppm in leftovers.found_ppm(scene.leftovers, scene.cell).items():
+                kind = "purge_gas" if ambient[gas] else "background"
+                diagnostics[f"{kind}_{self.method.gases[gas]}_ppm"] = ppm
+        analysis.diagnostics.update(diagnostics)
+        analysis = with_doubts(analysis, doubts)
+        return Solved(fit, darkness.check(analysis, self.method, scene, fit))
+
+    def _on_best_axis(self, scene: Scene) -> Solved:
+        """Run the engine. If its fit is poor, look whether the axis is far off, and fit again."""
         first = self._attempt(scene)
         settings = scene.settings
         is_poor = any(flag in _POOR_FIT_FLAGS for flag in first.analysis.flags)
@@ -228,6 +252,10 @@ class Analyzer:
 
     def _attempt(self, scene: Scene) -> Solved:
         """Run the engine once, and judge its fit."""
+        fit = self._fit(scene)
+        return Solved(fit, self._judge(scene, fit, of_whole_scan=True))
+
+    def _fit(self, scene: Scene) -> EngineFit:
         count = len(self.method.gases)
         if self.engine == "cls":
             fit = self.classical.fit(scene.observation, scene.model, scene.settings, scene.cell)
@@ -239,9 +267,19 @@ class Analyzer:
                 "the scan cannot be fitted: "
                 "check that it and its background have light in the regions"
             )
-        peak_per_ppm = scene.model.peak_per_ppm(count)
-        analysis = judge(self.method, self.engine, scene.observation, fit, peak_per_ppm, scene.cell)
-        return Solved(fit, analysis)
+        return fit
+
+    def _judge(self, scene: Scene, fit: EngineFit, *, of_whole_scan: bool) -> Analysis:
+        peak_per_ppm = scene.model.peak_per_ppm(fit.ppm.size)
+        return judge(
+            self.method,
+            self.engine,
+            scene.observation,
+            fit,
+            peak_per_ppm,
+            scene.cell,
+            of_whole_scan=of_whole_scan,
+        )
 
     def _in_own_regions(self, scene: Scene, whole: Solved) -> Analysis:
         """As in Calcmet, read a gas that has regions of its own from a fit of those alone.
@@ -254,13 +292,14 @@ class Analyzer:
         gases = dict(analysis.gases)
         for regions, names in self._own_regions.items():
             own = self.solve(self._scenes.narrow(scene, regions, whole.fit.stretch)).analysis
-            poor_fit_flags = tuple(flag for flag in own.flags if flag in _POOR_FIT_FLAGS)
             for name in names:
-                gas = own.gases[name]
-                gases[name] = replace(gas, flags=gas.flags + poor_fit_flags)
-        of_scan = set(analysis.flags).difference(*(gas.flags for gas in analysis.gases.values()))
-        raised = of_scan.union(*(gas.flags for gas in gases.values()))
-        return replace(analysis, gases=gases, flags=tuple(flag for flag in FLAGS if flag in raised))
+                if self.method.revision >= revisions.ROUGH:
+                    gases[name] = darkness.from_window(own, analysis, name)
+                else:
+                    poor_fit_flags = tuple(flag for flag in own.flags if flag in _POOR_FIT_FLAGS)
+                    gas = own.gases[name]
+                    gases[name] = replace(gas, flags=gas.flags + poor_fit_flags)
+        return with_gases(analysis, gases)
 
     def _check_purge(self, purge: Measurement | None) -> None:
         if purge is None and self._purge_scales:

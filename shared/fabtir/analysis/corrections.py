@@ -27,7 +27,10 @@ def subtract_purge(analysis: Analysis, purge: Analysis, scales: Mapping[str, flo
         gases[name] = _less_outside(gases[name], outside, scale)
         diagnostics[f"purge_{name}_ppm"] = scale * outside.ppm
     flags = merge_flags(analysis.flags, purge.flags)
-    return replace(analysis, gases=gases, flags=flags, diagnostics=diagnostics)
+    scan_flags = merge_flags(analysis.scan_flags, purge.scan_flags)
+    return replace(
+        analysis, gases=gases, flags=flags, scan_flags=scan_flags, diagnostics=diagnostics
+    )
 
 
 def to_dry(analysis: Analysis, water: str) -> Analysis:
@@ -60,6 +63,7 @@ def _less_outside(both: Concentration, outside: Concentration, scale: float) -> 
         background_sigma_ppm=in_quadrature(both.background_sigma_ppm, outside.background_sigma_ppm),
         reference_sigma_ppm=both.reference_sigma_ppm * share_left,
         path_sigma_ppm=both.path_sigma_ppm * share_left,
+        model_sigma_ppm=in_quadrature(both.model_sigma_ppm, outside.model_sigma_ppm),
         flags=merge_flags(both.flags, outside.flags),
     )
 
@@ -78,6 +82,7 @@ def _dried(gas: Concentration, water: Concentration) -> Concentration:
         detection_limit_ppm=factor * gas.detection_limit_ppm,
         background_sigma_ppm=in_quadrature(gas.background_sigma_ppm, water.background_sigma_ppm),
         reference_sigma_ppm=in_quadrature(gas.reference_sigma_ppm, water.reference_sigma_ppm),
+        model_sigma_ppm=in_quadrature(gas.model_sigma_ppm, water.model_sigma_ppm),
         # One path serves both, so these errors add outright.
         path_sigma_ppm=factor * (gas.path_sigma_ppm + by_water * water.path_sigma_ppm),
         flags=merge_flags(gas.flags, water.flags),

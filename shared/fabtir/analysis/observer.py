@@ -1,17 +1,19 @@
 """Turns a scan of any kind into an observation, with the method's settings where it has none."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fabtir.errors import InputError
-from fabtir.methods import Method
+from fabtir.methods import Method, revisions
 from fabtir.spectroscopy.data import Grid, Interferogram, Measurement, Optics, Spectrum
 from fabtir.spectroscopy.instrument.regions import Region
 from fabtir.spectroscopy.observation import Observation
-from fabtir.spectroscopy.signal import beams, transformed
+from fabtir.spectroscopy.rough import flanks
+from fabtir.spectroscopy.signal import beams, mending, transformed
 from fabtir.spectroscopy.signal.transform import DEFAULT_APODIZATION, complete
 
 # For a method that names no regions: the mid-infrared, up to the lines of HF.
@@ -32,6 +34,7 @@ class Observer:
         self._settings = method.definition.analysis
         self._optics = self._instrument.optics
         self._stated_regions = method.definition.regions
+        self._mends = method.revision >= revisions.ROUGH
         self.self_background = self._settings.background == "self"
 
     def prepare(self, background: Measurement) -> Prepared:
@@ -40,7 +43,10 @@ class Observer:
             return None
         if isinstance(background, Spectrum):
             return background
-        return beams.prepare(self._completed(background), self._regions)
+        if not self._mends:
+            return beams.prepare(self._completed(background), self._regions)
+        mended = mending.mend(self._completed(background), "background")
+        return replace(beams.prepare(mended.scan, self._regions), clipped=mended.clipped)
 
     def observe(self, sample: Measurement, background: Prepared) -> Observation:
         """A scan's light in the regions, against a background that must be of its own kind."""
@@ -58,13 +64,16 @@ class Observer:
                 "the scan does not fit its background: "
                 "it is an interferogram, and that is a spectrum"
             )
-        return self._with_optics(beams.observe(self._completed(sample), background))
+        transform = partial(beams.observe, background=background)
+        return self._observe_interferogram(sample, transform, background.clipped)
 
-    def observe_alone(self, sample: Interferogram) -> Observation:
-        """A scan against a smoothed copy of itself."""
+    def observe_alone(self, sample: Measurement) -> Observation:
+        """An interferogram or a single beam against a smoothed copy of itself."""
         sigma_cm = self._settings.self_background_opd_cm
-        observation = beams.observe_alone(self._completed(sample), self._regions, sigma_cm)
-        return self._with_optics(observation)
+        if isinstance(sample, Spectrum):
+            return self._transformed(sample, None, sigma_cm)
+        transform = partial(beams.observe_alone, regions=self._regions, sigma_cm=sigma_cm)
+        return self._observe_interferogram(sample, transform, background_clipped=False)
 
     @staticmethod
     def shows_lines(observation: Observation, depth: float) -> bool:
@@ -94,6 +103,23 @@ class Observer:
         optics = Optics(max_opd_cm=max_opd_cm, apodization=apodization)
         return Spectrum(wavenumber, np.ones(wavenumber.size), "transmittance", optics)
 
+    def _observe_interferogram(
+        self,
+        sample: Interferogram,
+        transform: Callable[[Interferogram], Observation],
+        background_clipped: bool,
+    ) -> Observation:
+        if not self._mends:
+            return self._with_optics(transform(self._completed(sample)))
+        mended = mending.mend(self._completed(sample))
+        observation = transform(mended.scan)
+        observation = replace(
+            observation,
+            clipped=mended.clipped or background_clipped,
+            diagnostics=observation.diagnostics | mended.diagnostics,
+        )
+        return self._with_optics(observation)
+
     def _observe_spectrum(self, sample: Spectrum, background: Prepared) -> Observation:
         is_not_single_beam = (
             isinstance(background, Spectrum) and background.quantity != "single_beam"
@@ -103,14 +129,30 @@ class Observer:
                 "the scan does not fit its background: only the scan is a single-beam spectrum"
             )
         sigma_cm = self._settings.self_background_opd_cm if self.self_background else None
+        return self._transformed(sample, background, sigma_cm)
+
+    def _transformed(
+        self, sample: Spectrum, background: Spectrum | None, sigma_cm: float | None
+    ) -> Observation:
         sample = replace(sample, optics=complete(sample.optics, self._optics))
-        return self._with_optics(transformed.observe(sample, background, self._regions, sigma_cm))
+        observation = transformed.observe(sample, background, self._regions, sigma_cm)
+        if self._method.revision >= revisions.ROUGH:
+            observation = replace(observation, flank_noise=flanks.noise_beside(sample, observation))
+        return self._with_optics(observation)
 
     def _completed(self, scan: Interferogram) -> Interferogram:
         return Interferogram(scan.samples, complete(scan.optics, self._optics))
 
     def _with_optics(self, observation: Observation) -> Observation:
-        """With the method's field of view and modulation loss in its line shape."""
+        """With the method's line shape, and without the light that it says no gas absorbs."""
+        if knots := self._instrument.zero_offset:
+            own_axis = observation.layout.wavenumber_per_cm / observation.axis_scale
+            offset = np.interp(own_axis, *np.transpose(knots)) * observation.reference
+            observation = replace(
+                observation,
+                signal=observation.signal - offset,
+                reference=observation.reference - offset,
+            )
         angle_mrad = self._instrument.field_of_view_mrad
         loss = self._instrument.modulation_loss
         if not (angle_mrad or loss):

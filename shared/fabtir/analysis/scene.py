@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fabtir.analysis import leftovers
+from fabtir.analysis.leftovers import Leftovers
 from fabtir.analysis.observer import Observer, Prepared
 from fabtir.errors import InputError
-from fabtir.methods import Method
+from fabtir.gases import same_gas
+from fabtir.methods import Method, revisions
 from fabtir.methods.definition import PATH_RANGE_M, PRESSURE_RANGE_KPA, TEMPERATURE_RANGE_K
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
 from fabtir.spectroscopy.cls import windows
@@ -20,6 +23,8 @@ from fabtir.spectroscopy.instrument.regions import Region, RegionLayout
 from fabtir.spectroscopy.model.tables import TableCache
 from fabtir.spectroscopy.model.transmittance import FitState, Model, PathGas, band_depths
 from fabtir.spectroscopy.observation import CellState, FitSettings, Observation
+from fabtir.spectroscopy.rough import suspects
+from fabtir.spectroscopy.rough.refit import Refit
 from fabtir.spectroscopy.signal import beams
 
 # The forward engine's baseline is a parabola, and gains one order for each of these. More orders
@@ -35,6 +40,7 @@ _ROOM = CellState(path_m=1.0, temperature_k=REFERENCE_K, pressure_kpa=ATMOSPHERE
 # its lines are deeper than this share of the light.
 _PATH_GAS_SIGMAS = 8.0
 _PATH_GAS_DEPTH = 0.002
+_AIR = ("H2O", "CO2")  # what leaks into a purge, and what no process switches
 _STRETCH_DECIMALS = 5  # of a window's starting value, since tables are kept for each one
 
 
@@ -58,11 +64,13 @@ class Background:
         prepared: The single beam, in a form that is the analyzer's own.
         path_gas: Gas outside the cell whose lines it shows, such as water in the instrument's
             purge; also the analyzer's own.
+        leftovers: How much of each of the method's gases it holds; also the analyzer's own.
     """
 
     method_version: str
     prepared: Prepared
     path_gas: BackgroundLines | None = None
+    leftovers: Leftovers | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,7 @@ class Scene:
     model: Model
     settings: FitSettings
     cell: CellState
+    leftovers: Leftovers | None = None
 
     def with_shape(self, shape: LineShape) -> "Scene":
         """The same scan, taken to have another line shape."""
@@ -83,25 +92,30 @@ class Scene:
 class SceneBuilder:
     """Makes the scenes of one method and engine, and holds the tables that they share."""
 
-    def __init__(self, method: Method, engine: str) -> None:
+    def __init__(self, method: Method, engine: str, tables: TableCache | None = None) -> None:
         self._method = method
         self._engine = engine
         self.observer = Observer(method)
         cell = method.definition.cell
-        self.tables = TableCache(
+        self.tables = tables or TableCache(
             list(method.absorbers.values()),
             cell.temperature_k or REFERENCE_K,
             cell.pressure_kpa or ATMOSPHERE_KPA,
         )
+        self.ambient = np.array([any(same_gas(gas, air) for air in _AIR) for gas in method.gases])
         # A steady cell needs no new model.
         self._latest_model = lru_cache(maxsize=1)(self._checked_model)
 
     def prepare_background(self, background: Measurement) -> Background:
         """Transform a background, and find the gas that shows in it."""
         prepared = self.observer.prepare(background)
+        lines = None
         if isinstance(background, Interferogram) and isinstance(prepared, beams.BackgroundBeam):
-            return Background(self._method.version, prepared, self._find_lines(background))
-        return Background(self._method.version, prepared)
+            lines = self._find_lines(background)
+        held = None
+        if prepared is not None and self._method.revision >= revisions.ROUGH:
+            held = self._find_leftovers(background)
+        return Background(self._method.version, prepared, lines, held)
 
     def build(
         self, sample: Measurement, background: Measurement | Background | None, cell: Cell | None
@@ -114,7 +128,7 @@ class SceneBuilder:
         with_lines = ready if ready.path_gas else None
         model = self._latest_model(observation.layout, observation.shape, cell_state, with_lines)
         settings = self._settings(observation, self._engine, self.observer.self_background)
-        return Scene(observation, model, settings, cell_state)
+        return Scene(observation, model, settings, cell_state, ready.leftovers)
 
     def narrow(self, scene: Scene, regions: tuple[Region, ...], stretch: float) -> Scene:
         """The part of `scene` in `regions`.
@@ -127,7 +141,9 @@ class SceneBuilder:
         model = self.model(observation.layout, observation.shape, scene.cell, lines)
         settings = self._settings(observation, self._engine, self.observer.self_background)
         start = settings.stretch + round(stretch - settings.stretch, _STRETCH_DECIMALS)
-        return Scene(observation, model, replace(settings, stretch=start), scene.cell)
+        return Scene(
+            observation, model, replace(settings, stretch=start), scene.cell, scene.leftovers
+        )
 
     def model(
         self,
@@ -142,6 +158,18 @@ class SceneBuilder:
             outside = band_depths(self.tables, layout, _ROOM)
             path_gas = PathGas(outside, lines.state, lines.transmittance)
         return Model(layout, shape, band_depths(self.tables, layout, cell), path_gas)
+
+    def line_up(self, scene: Scene, fitted: Refit) -> dict[suspects.Name, suspects.Suspect]:
+        """The terms of each fault that could have left the residual of `fitted`."""
+        observation = scene.observation
+
+        def model_in(cell: CellState) -> Model:
+            other = self.model(observation.layout, observation.shape, cell)
+            return replace(other, path_gas=scene.model.path_gas)
+
+        return suspects.line_up(
+            observation, scene.model, fitted, scene.cell, model_in, self.ambient
+        )
 
     def cell_state(self, cell: Cell | None) -> CellState:
         """The scan's `cell`, checked, with the method's values where it has none."""
@@ -197,6 +225,21 @@ class SceneBuilder:
             return None
         state = FitState(fit.ppm * is_real, fit.stretch, fit.shift_per_cm)
         return BackgroundLines(state, model.transmittance(state).astype(np.float32))
+
+    def _find_leftovers(self, background: Measurement) -> Leftovers | None:
+        """Analyse the background against itself for every gas, in the cell's usual state."""
+        if isinstance(background, Spectrum) and background.quantity != "single_beam":
+            return None  # no scan can use it, and `observe` says so
+        observation = self.observer.observe_alone(background)
+        stated = self._method.definition.cell
+        cell = CellState(
+            stated.path_m or _ROOM.path_m,
+            stated.temperature_k or _ROOM.temperature_k,
+            stated.pressure_kpa or _ROOM.pressure_kpa,
+        )
+        model = self.model(observation.layout, observation.shape, cell)
+        settings = self._settings(observation, "forward", self_background=True)
+        return leftovers.find(observation, model, len(self._method.gases), settings, cell)
 
     def _settings(
         self, observation: Observation, engine: str, self_background: bool

@@ -1,16 +1,19 @@
 """From an engine's fit to a result: uncertainties, detection limits and flags."""
 
 import math
+from collections.abc import Set
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from fabtir.methods import Method
+from fabtir.methods import Method, revisions
 from fabtir.spectroscopy.data import Absorber, Floats
 from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.observation import CellState, EngineFit, Observation
 from fabtir.spectroscopy.outcome import Analysis, Concentration
+from fabtir.spectroscopy.rough import scatter
 
 FLAGS = {
     "residual": (
@@ -27,14 +30,28 @@ FLAGS = {
     ),
     "low_light": "little light reaches the detector; check the source, the windows and the mirrors",
     "clipped": "the interferogram or its background is clipped; lower the gain",
+    "background": "the background holds this gas, so it reads low; purge the cell and take another",
+    "purge_gas": (
+        "the instrument's purge holds so much of this gas that a change in it would spoil the "
+        "reading; dry the purge, or take backgrounds more often"
+    ),
+    "cell_state": (
+        "water's lines do not match the cell's stated temperature or pressure; "
+        "check the heater, the filter and the gauges"
+    ),
+    "changing": "the gas changed during the scan, which bends strong bands; co-add fewer sweeps",
+    "zero_offset": (
+        "light that the gas does not absorb, stray or from a hot cell's glow, lifts strong bands; "
+        "run fabtir characterize"
+    ),
+    "line_shape": "the instrument's line shape is not the method's; run fabtir characterize",
 }
-"""Every flag, with its meaning."""
+"""Every flag, with its meaning and its remedy."""
 
 DETECTION_SIGMAS = 3.0  # the usual convention
-_MAX_SIGMA_PPM = 1e6  # the pure gas, which says that nothing is known
+MAX_SIGMA_PPM = 1e6  # the pure gas, which says that nothing is known
 # Caps the noise that is read from a residual, so that a dense misfit cannot pass for noise.
 _MAX_OVER_DARK_NOISE = 2.0
-_MIN_NOISE = 3e-7  # of the light: the rounding of single precision
 _MAX_NOISE = 0.02  # of the light: with a signal under 50 times the noise, the light counts as low
 # A gas is saturated if under `_BLACK` of its response in an empty cell is left, or under `_SHADED`
 # with noise over `_IMPRECISE` of its reading. Higher shares would flag more readings that are good.
@@ -49,6 +66,12 @@ _LIT = 0.1  # of the brightest point: in less light, noise alone makes peaks of 
 _LN10 = math.log(10)
 
 
+class _Scales(NamedTuple):
+    mean_light: float
+    background_variance: float  # over the scan's, at the scan's light
+    to_absorbance: float  # turns noise in the signal into absorbance in a clear part
+
+
 def judge(
     method: Method,
     engine: str,
@@ -56,42 +79,35 @@ def judge(
     fit: EngineFit,
     peak_per_ppm: Floats,
     cell: CellState,
+    *,
+    of_whole_scan: bool = True,
 ) -> Analysis:
     """Turn an engine's fit into a result: each gas's uncertainty, detection limit and flags.
 
     `peak_per_ppm` is each gas's greatest optical depth at full resolution; it decides whether a
-    saturated gas still has an upper bound. See docs/mathematics.md, "Uncertainty".
+    saturated gas still has an upper bound. See docs/mathematics.md, "Uncertainty". Without
+    `of_whole_scan` a misfit is not judged here, since the caller does that gas by gas.
     """
     settings = method.definition.analysis
     reference = observation.reference
     light = reference * fit.baseline
-    mean_light = math.sqrt(float(light @ light) / light.size) + 1e-100
+    mean_light, background_variance, to_absorbance = _scales(observation, fit)
     share_of_light = float(light @ reference) / float(reference @ reference)
-    mean_baseline = float(fit.baseline.sum()) / light.size
-    background_variance = observation.background_variance * mean_baseline**2
-    # Turns noise in the signal into absorbance in a clear part of the spectrum.
-    to_absorbance = math.sqrt(1 + background_variance) / (mean_light * _LN10)
 
     # The noise and the residual are in units of the signal.
-    if settings.noise_rms is None:
-        most = _MAX_OVER_DARK_NOISE * (observation.dark_noise or math.inf)
-        noise_level = min(noise.estimate(observation, fit.residual, fit.used), most)
-    else:
-        noise_level = settings.noise_rms / to_absorbance
-    noise_level = max(noise_level, _MIN_NOISE * mean_light)
-    points = max(float(fit.used @ fit.used), 1.0)
-    residual = math.sqrt(float(fit.residual @ fit.residual) / points)
+    level = noise_level(method, observation, fit)
+    residual = _residual(fit)
 
     # The first test is cheap, and the second cannot hold without it.
     is_misfit = (
-        residual > settings.residual_limit * noise_level
-        and _misfit(observation, fit, noise_level, settings.model_tolerance)
-        > settings.residual_limit
+        of_whole_scan
+        and residual > settings.residual_limit * level
+        and _misfit(observation, fit, level, settings.model_tolerance) > settings.residual_limit
     )
     of_scan = {
         "residual": is_misfit or _has_peak(observation, fit, settings.max_residual_absorbance),
         "no_convergence": not fit.converged,
-        "low_light": share_of_light < settings.min_light or noise_level > _MAX_NOISE * mean_light,
+        "low_light": share_of_light < settings.min_light or level > _MAX_NOISE * mean_light,
         "clipped": observation.clipped,
     }
 
@@ -99,21 +115,62 @@ def judge(
     background_share = math.sqrt(background_variance / (1 + background_variance))
     out_of_range = _out_of_range(method, cell, observation.shape.max_opd_cm)
     gases = _concentrations(method, fit, peak_per_ppm, background_share, out_of_range)
+    scan_flags = in_order({flag for flag, is_raised in of_scan.items() if is_raised})
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
     diagnostics = observation.diagnostics | {
         "stretch_ppm": ((1 + fit.stretch) / observation.axis_scale - 1) * 1e6,
         "shift_per_cm": fit.shift_per_cm,
-        "noise_rms": noise_level * to_absorbance,
+        "noise_rms": level * to_absorbance,
         "light": share_of_light,
     }
     return Analysis(
         gases=gases,
-        flags=tuple(flag for flag in FLAGS if of_scan.get(flag) or flag in of_gases),
+        flags=in_order({*scan_flags, *of_gases}),
+        scan_flags=scan_flags,
         engine=engine,
         residual_rms=residual * to_absorbance,
-        residual_ratio=residual / noise_level,
+        residual_ratio=residual / level,
         diagnostics=diagnostics,
     )
+
+
+def in_order(flags: Set[str]) -> tuple[str, ...]:
+    """`flags` in the order of `FLAGS`, which is the same in every result."""
+    return tuple(flag for flag in FLAGS if flag in flags)
+
+
+def noise_level(method: Method, observation: Observation, fit: EngineFit) -> float:
+    """The rms noise in units of the signal: as the method states it, or else as the scan shows."""
+    stated = method.definition.analysis.noise_rms
+    mean_light, _, to_absorbance = _scales(observation, fit)
+    if stated is not None:
+        level = stated / to_absorbance
+    elif method.revision >= revisions.ROUGH:
+        level = scatter.noise_level(observation, fit)
+    else:
+        most = _MAX_OVER_DARK_NOISE * (observation.dark_noise or math.inf)
+        level = min(noise.estimate(observation, fit.residual, fit.used), most)
+    return max(level, scatter.MIN_NOISE * mean_light)
+
+
+def residual_rms(observation: Observation, fit: EngineFit) -> float:
+    """What a fit leaves, as absorbance (base 10)."""
+    return _residual(fit) * _scales(observation, fit).to_absorbance
+
+
+def _residual(fit: EngineFit) -> float:
+    """The same in units of the signal."""
+    points = max(float(fit.used @ fit.used), 1.0)
+    return math.sqrt(float(fit.residual @ fit.residual) / points)
+
+
+def _scales(observation: Observation, fit: EngineFit) -> _Scales:
+    light = observation.reference * fit.baseline
+    mean_light = math.sqrt(float(light @ light) / light.size) + 1e-100
+    mean_baseline = float(fit.baseline.sum()) / light.size
+    background_variance = observation.background_variance * mean_baseline**2
+    to_absorbance = math.sqrt(1 + background_variance) / (mean_light * _LN10)
+    return _Scales(mean_light, background_variance, to_absorbance)
 
 
 def _has_peak(observation: Observation, fit: EngineFit, max_absorbance: float | None) -> bool:
@@ -181,9 +238,9 @@ def _concentrations(
     gases = {}
     for index, ((name, absorber), ppm, variance, sensitivity) in enumerate(rows):
         flags = [flag for gas, flag in fit.gas_flags if gas == index]
-        noise_ppm = _MAX_SIGMA_PPM
+        noise_ppm = MAX_SIGMA_PPM
         if sensitivity:
-            noise_ppm = min(math.sqrt(max(variance, 0.0)), _MAX_SIGMA_PPM)
+            noise_ppm = min(math.sqrt(max(variance, 0.0)), MAX_SIGMA_PPM)
         limit_ppm = DETECTION_SIGMAS * noise_ppm
 
         sigma_ppm = noise_ppm
@@ -193,7 +250,7 @@ def _concentrations(
             # Unless the gas is merely shaded by another, any amount more would look the same.
             own_depth = (abs(ppm) + limit_ppm) * peak_per_ppm[index]
             if is_black or own_depth > 1:
-                sigma_ppm = _MAX_SIGMA_PPM
+                sigma_ppm = MAX_SIGMA_PPM
         if out_of_range[index] and "reference_range" not in flags:
             flags.append("reference_range")
 

@@ -1,6 +1,7 @@
 """The keys of a method file. docs/methods.md says what each means."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from itertools import combinations, pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -23,6 +24,8 @@ Engine = Literal["forward", "cls"]
 MAX_GASES = 100
 MAX_REGIONS = 50
 MAX_GAS_REGIONS = 3
+MAX_KNOTS = 200
+MAX_ZERO_OFFSET = 0.9  # of the light, which leaves a tenth to measure with
 # Wide enough for any gas cell, and narrow enough to catch most values in another unit.
 PATH_RANGE_M = (1e-5, 1e4)
 TEMPERATURE_RANGE_K = (150.0, 1500.0)
@@ -48,6 +51,16 @@ def _in_order(regions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, fl
 _Regions = Annotated[tuple[tuple[_Wavenumber, _Wavenumber], ...], AfterValidator(_in_order)]
 
 
+def _ascending_knots(knots: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if any(first >= second for (first, _), (second, _) in pairwise(knots)):
+        raise ValueError("must be pairs of a wavenumber and a share, in ascending wavenumber")
+    return knots
+
+
+_Share = Annotated[float, Field(ge=-MAX_ZERO_OFFSET, le=MAX_ZERO_OFFSET)]
+_Knots = Annotated[tuple[tuple[_Wavenumber, _Share], ...], AfterValidator(_ascending_knots)]
+
+
 class InstrumentTable(Table):
     """The spectrometer. The keys that `Optics` has too apply where a scan brings none."""
 
@@ -63,12 +76,12 @@ class InstrumentTable(Table):
     field_of_view_mrad: float = Field(0.0, ge=0, le=150)
     modulation_loss: float = Field(0.0, ge=-0.5, le=1)
     stretch_ppm: float = Field(0.0, ge=-1500, le=1500)
+    # The share of the background's light that no gas absorbs, at each of these wavenumbers.
+    zero_offset: _Knots = Field((), max_length=MAX_KNOTS)
 
     @property
     def optics(self) -> Optics:
-        return Optics(
-            **self.model_dump(exclude={"field_of_view_mrad", "modulation_loss", "stretch_ppm"})
-        )
+        return Optics(**self.model_dump(include={field.name for field in fields(Optics)}))
 
 
 class CellTable(Table):

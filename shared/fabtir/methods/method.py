@@ -5,7 +5,9 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, load_absorber
 from fabtir.methods import archive
@@ -83,3 +85,13 @@ class Method:
                 f"but holds {method.version}"
             )
         return method
+
+
+def with_settings(method: Method, **tables: Mapping[str, Any]) -> Method:
+    """`method` with some keys of its tables changed. Its references are not read again."""
+    settings = method.definition.pinned()
+    for table, keys in tables.items():
+        settings[table] = {**settings.get(table, {}), **keys}
+    changed = Method(tomlfile.validate(MethodDefinition, settings, method.name), method.references)
+    vars(changed)["absorbers"] = method.absorbers
+    return changed

@@ -10,9 +10,10 @@ from collections.abc import Mapping
 from typing import Any
 
 FIRST = 1
+ROUGH = 2  # models an imperfect instrument, and checks each scan and background
 
 # For each revision, the defaults of `[analysis]` in which it differs from the first.
-CHANGED_DEFAULTS: dict[int, Mapping[str, Any]] = {FIRST: {}}
+CHANGED_DEFAULTS: dict[int, Mapping[str, Any]] = {FIRST: {}, ROUGH: {}}
 
 
 def newest() -> int:
