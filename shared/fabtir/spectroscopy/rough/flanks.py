@@ -6,13 +6,15 @@ Such a spectrum has no dark bins, and within the regions a misfit of dense lines
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fabtir.spectroscopy.data import Spectrum
 from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.observation import Observation
 
 _FLANK_PER_CM = 450.0  # further off, the source's brightness and so the noise are no longer alike
-_WINDOW_RESOLUTIONS = 24  # the quietest of such windows is about a fifth under the noise
+_WINDOW_RESOLUTIONS = 12  # the quiet tenth of such windows is about a quarter under the noise
+_OVERLAP = 8  # windows over each point, so that a short clear stretch is not missed
 _MAX_ABSORBANCE = 1.0  # a darker part may have been cut off, and so look quiet
 
 
@@ -30,14 +32,13 @@ def noise_beside(sample: Spectrum, observation: Observation) -> float | None:
 
     gap, gain = noise.second_difference(observation)
     window = round(_WINDOW_RESOLUTIONS * observation.points_per_resolution)
-    count = (values.size - 2 * gap) // window
-    if count < 1:
+    if values.size < window + 2 * gap:
         return None
-    with np.errstate(
-        invalid="ignore", over="ignore"
-    ):  # outside the regions a file may hold anything
+    # Outside the regions a file may hold anything.
+    with np.errstate(invalid="ignore", over="ignore"):
         wiggles = (2 * values[gap:-gap] - values[: -2 * gap] - values[2 * gap :]) / gain
-        levels = np.sqrt(np.square(wiggles[: count * window]).reshape(count, window).mean(axis=1))
+        stretches = sliding_window_view(np.square(wiggles), window)[:: max(window // _OVERLAP, 1)]
+        levels = np.sqrt(stretches.mean(axis=1))
     # A part that was blanked or computed has no noise at all.
     levels = np.sort(levels[np.isfinite(levels) & (levels > 0)])
     if not levels.size:
