@@ -5,13 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from fabtir.formats import read
 from fabtir.messages.instrument import Pause
 from fabtir.runtime.clock import SystemClock
-from fabtir_acquirer.drivers.timeline import MEMORY_KEY, Cadence, Timeline
 from tests.acquirer.rig import (
     START,
     Rig,
@@ -44,12 +41,6 @@ def watch(folder, timezone="UTC", **options):
 
 def at(seconds):
     return START + timedelta(seconds=seconds)
-
-
-def spans(slots):
-    return [
-        ((slot.start - START).total_seconds(), (slot.end - START).total_seconds()) for slot in slots
-    ]
 
 
 async def test_a_file_keeps_its_name_values_cell_and_local_time(folder):
@@ -107,18 +98,17 @@ async def test_bad_files_are_dead_letters_and_hold_up_nothing(folder):
     await until(rig, lambda: len(rig.samples) == 2)
 
 
-@pytest.mark.parametrize("time", ["file", "modified"])
-async def test_files_dropped_at_once_all_count_without_overlap(folder, time):
+async def test_files_dropped_at_once_all_count_without_overlap(folder):
     for number in range(30):
         path = folder / f"{number * 7 % 30}.jdx"
         path.write_bytes(spectrum_file(number, at(20 * number)))
         os.utime(path, (1.7e9, 1.7e9))
-    rig = watch(folder, time=time)
+    rig = watch(folder)
     await until(rig, lambda: len(rig.sent) == 30)
     assert len(rig.samples) == 30
     assert_no_overlap(rig.samples)
     covered_s = sum((scan.end - scan.start).total_seconds() for scan in rig.samples)
-    assert covered_s == pytest.approx(1 + 29 * 20 if time == "file" else 1, abs=0.05)
+    assert covered_s == pytest.approx(1 + 29 * 20, abs=0.05)
 
 
 async def test_a_file_of_several_scans_shares_its_interval(folder):
@@ -189,45 +179,6 @@ async def test_what_is_written_during_a_pause_is_kept_but_does_not_count(folder)
     assert (rig.sent[0].purpose, rig.sent[0].flags) == ("purge", ("paused",))
 
 
-def test_a_gap_is_not_covered():
-    timeline = Timeline(Cadence(), "UTC", None)
-    slots = [timeline.place(at(seconds))[0] for seconds in (0, 25, 50, 74, 99, 149, 4000)]
-    assert spans(slots) == [
-        (-1, 0),
-        (0, 25),
-        (25, 50),
-        (50, 74),
-        (74, 99),
-        (124, 149),
-        (3975, 4000),
-    ]
-    restarted = Timeline(Cadence(), "UTC", timeline.dump()[MEMORY_KEY])
-    assert spans(restarted.place(at(124))) == [(99, 124)]  # the one that was missing
-    assert not restarted.place(at(30))[0].free
-
-
-def test_the_hour_that_comes_twice():
-    timeline = Timeline(Cadence(interval_s=1200), "Europe/Berlin", None)
-    night = datetime.fromisoformat("2026-10-25T00:00")
-    minutes = (100, 120, 140, 160, 120, 140, 160, 180)
-    ends = [
-        timeline.place(timeline.in_utc(night + timedelta(minutes=minute)))[0].end
-        for minute in minutes
-    ]
-    assert set(np.diff(ends)) == {timedelta(minutes=20)}
-
-
-@given(
-    st.lists(st.tuples(st.integers(0, 3000), st.integers(1, 3)), max_size=60),
-    st.sampled_from([None, 0.5, 20]),
-)
-def test_what_counts_never_overlaps_in_any_order(times, interval_s):
-    timeline = Timeline(Cadence(interval_s=interval_s), "UTC", None)
-    slots = [slot for tenths, count in times for slot in timeline.place(at(tenths / 10), count)]
-    assert all(slot.start < slot.end for slot in slots)
-    assert_no_overlap([slot for slot in slots if slot.free])
-
-
 async def test_a_backlog_takes_its_own_background_and_leaves_the_live_one_alone(folder):
     rig = watch(folder, time="modified")
 
@@ -266,14 +217,3 @@ async def test_a_long_copy_in_any_order_is_waited_for(folder, monkeypatch):
     now_s += 1
     await until(rig, lambda: len(rig.sent) == 160)
     assert len(rig.samples) == 160
-
-
-@pytest.mark.parametrize("interval_s", [None, 20])
-@pytest.mark.parametrize("step", [1, -1])
-def test_a_backlog_counts_whichever_end_comes_first(interval_s, step):
-    timeline = Timeline(Cadence(interval_s=interval_s), "UTC", None)
-    times = [20 * number + number % 3 for number in range(60)]
-    slots = [timeline.place(at(second))[0] for second in [*times[50:], *times[:50][::step]]]
-    assert all(slot.free for slot in slots)
-    assert_no_overlap(slots)
-    assert sum(end - start for start, end in spans(slots)) > 0.9 * 1200

@@ -90,6 +90,7 @@ class Capture:
         source: Where it came from, such as a file's name.
         flags: Short words of warning, which are passed on to the result.
         counts: False keeps it out of totals. It is still analysed and shown.
+        replaces: The id of a capture with the same interval, of which this is a new revision.
     """
 
     measurement: Measurement | Concentrations
@@ -101,6 +102,7 @@ class Capture:
     source: str | None = None
     flags: tuple[str, ...] = ()
     counts: bool = True
+    replaces: str | None = None
 
 
 @dataclass(frozen=True)
@@ -190,11 +192,19 @@ class Driver(ABC, Generic[_Options]):
         options: The site file's keys, checked against `OPTIONS`.
         context: The site, the instrument, the clock and what was remembered.
         plant: Set it in the constructor if the driver has valves or gauges of its own.
+        unread_files: For the heartbeat: the files that a driver has found and not yet read.
+        unread_bytes: Likewise, how much of them is left.
+        clock_problem: For the heartbeat and an alarm: why input is held back, or its times are
+            in doubt.
     """
 
     OPTIONS: ClassVar[type[Table]]
     TRIGGERED: ClassVar[bool] = True
     ORIGIN: ClassVar[Origin] = "measured"
+
+    unread_files: int = 0
+    unread_bytes: int = 0
+    clock_problem: str | None = None
 
     def __init__(self, options: _Options, context: Context) -> None:
         self.options = options

@@ -64,6 +64,7 @@ class _AcquisitionFields(TypedDict):
     origin: Origin
     source: str | None
     flags: tuple[str, ...]
+    replaces: str | None
 
 
 def digest_id(data: bytes) -> str:
@@ -206,6 +207,7 @@ class Recorder:
             "origin": self._origin,
             "source": _as_source(capture.source),
             "flags": (*capture.flags, *label.flags, *stale_flags),
+            "replaces": capture.replaces,
         }
 
     def _cell(self, capture: Capture, label: Label) -> Cell:

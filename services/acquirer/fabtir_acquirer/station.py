@@ -122,7 +122,6 @@ class Station:
         latest = sequence.recorder.latest
         route = sequence.route
         figures = self._latest_vitals()
-        error = sequence.last_error
         return Heartbeat(
             instrument=self._instrument.id,
             at=self._clock.now(),
@@ -142,7 +141,10 @@ class Station:
             spool_bytes=backlog.size_bytes,
             spool_full=backlog.full,
             dropped=backlog.dropped,
-            last_error=None if error is None else storable(error)[:_ERROR_CHARACTERS],
+            last_error=_brief(sequence.last_error),
+            unread_files=self.driver.unread_files,
+            unread_bytes=self.driver.unread_bytes,
+            clock_problem=_brief(self.driver.clock_problem),
             faults=self.driver.faults_in_force() if isinstance(self.driver, Simulator) else (),
             peak_signal=figures.peak_signal,
             centre_burst=figures.centre_burst,
@@ -177,3 +179,7 @@ class Station:
                 f"{self._instrument.id} is not simulated; faults can be set on a simulator only"
             )
         return self.driver
+
+
+def _brief(text: str | None) -> str | None:
+    return None if text is None else storable(text)[:_ERROR_CHARACTERS]

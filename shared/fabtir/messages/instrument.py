@@ -49,6 +49,10 @@ class Heartbeat(Message):
     dropped: int = Field(default=0, ge=0)
     last_error: Text | None = None  # cleared by the next good scan
     faults: tuple[FaultKind, ...] = ()  # simulated faults in force
+    # What a driver that follows has found and not yet read: files, or parts of tables.
+    unread_files: int = Field(default=0, ge=0)
+    unread_bytes: int = Field(default=0, ge=0)
+    clock_problem: Text | None = None  # why input is held back, or its times are in doubt
 
 
 class Accepted(Message):

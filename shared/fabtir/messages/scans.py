@@ -48,6 +48,8 @@ class Acquisition(Message):
     origin: Origin = "measured"
     source: Name | None = None  # the file that it came from
     flags: tuple[Name, ...] = ()
+    # The scan_id of what its file or row said before it was rewritten. The interval is the same.
+    replaces: Id | None = None
 
     @model_validator(mode="after")
     def _plausible(self) -> Self:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from fabtir.spectroscopy.data import Measurement
 _HIDDEN = (".", "~")
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", ".filepart", "~")
 _CLUTTER = ("thumbs.db", "desktop.ini")
+_LATEST_S = 2**32  # the year 2106; a wild modification time must still make a datetime
 
 
 class ListedFile(NamedTuple):
@@ -52,6 +54,11 @@ def _entries(folder: Path, prefix: str, pattern: str, subfolders: bool) -> Itera
                     yield ListedFile(name, entry.stat())
             except (FileNotFoundError, PermissionError):
                 continue  # it was renamed meanwhile, or is a system's own folder
+
+
+def modified_at(status: os.stat_result) -> datetime:
+    """When a file was last written."""
+    return datetime.fromtimestamp(min(max(status.st_mtime, 0), _LATEST_S), UTC)
 
 
 def read_bounded(path: Path) -> bytes:

@@ -23,9 +23,10 @@ from fabtir.errors import InputError
 from fabtir.formats import Document, Hints, parse
 from fabtir.formats.results import is_results_table
 from fabtir.spectroscopy.data import Measurement
+from fabtir.timing.order import LocalClock
 from fabtir_acquirer.driver import Background, Batch, Capture, Context, Driver, Item, Rejected
+from fabtir_acquirer.drivers.cadence import TIMELINE_KEY, Cadence, recall_timeline
 from fabtir_acquirer.drivers.files import listing, read_background, read_bounded
-from fabtir_acquirer.drivers.timeline import MEMORY_KEY, Cadence, Timeline
 from fabtir_acquirer.recorder import content_id, digest_id
 
 log = logging.getLogger(__name__)
@@ -101,7 +102,7 @@ class Folder(Driver[FolderOptions]):
 
     async def open(self) -> None:
         recall = self.context.recall
-        self._timeline = Timeline(self.options, self.context.site.timezone, recall(MEMORY_KEY))
+        self._timeline = recall_timeline(self.options, self.context)
         self._taken: dict[str, bytes] = {}  # each file's signature when it was taken, or b""
         self._waiting: dict[str, _Sighting] = {}
         self._ready: list[str] = []
@@ -197,7 +198,9 @@ class Folder(Driver[FolderOptions]):
     def _measured_at(self, document: Document, sighting: _Sighting) -> datetime:
         stated = document.acquired_at if self.options.time == "file" else None
         if stated and stated.year in _PLAUSIBLE_YEARS:
-            return self._timeline.in_utc(stated, near=sighting.modified)
+            previous = self._timeline.previous
+            clock = LocalClock(self.context.site.timezone, [previous] if previous else [])
+            return clock.in_utc(stated, near=sighting.modified)
         return sighting.modified
 
     def _take(self, name: str) -> Batch:
@@ -217,7 +220,7 @@ class Folder(Driver[FolderOptions]):
         remember = {f"file:{name}": sighting.signature}
         items = self._items(name, data, sighting, remember)
         self._taken[name] = sighting.signature
-        return Batch(items, remember | self._timeline.dump())
+        return Batch(items, remember | {TIMELINE_KEY: self._timeline.dump()})
 
     def _items(
         self, name: str, data: bytes, sighting: _Sighting, remember: dict[str, bytes]
@@ -266,7 +269,7 @@ class Folder(Driver[FolderOptions]):
         background = (
             self._named_background() or document.background or self._earlier_background(measured_at)
         )
-        slots = self._timeline.place(measured_at, len(scans))
+        slots = self._timeline.place([measured_at])[0].split(len(scans))
         return [
             Capture(
                 scan,

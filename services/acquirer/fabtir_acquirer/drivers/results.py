@@ -1,14 +1,14 @@
 """Follows the tables of concentrations that a vendor's software writes, for want of spectra.
 
-It remembers these keys in the spool, besides the timeline's:
+It remembers these keys in the spool, besides the row book's:
 
 - `position:NAME`: how far the table has been read.
 - `problem:NAME`: why it could not be read, as last reported.
-- `taken:DIGEST`: that this row was taken, from whatever table.
 """
 
 import asyncio
 import time
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,9 +19,10 @@ from fabtir.flow import Basis
 from fabtir.formats import Hints
 from fabtir.formats.results import Position, Row, read_results
 from fabtir_acquirer.driver import Batch, Capture, Concentrations, Context, Driver, Item, Rejected
-from fabtir_acquirer.drivers.files import folder_and_pattern, listing
-from fabtir_acquirer.drivers.timeline import MEMORY_KEY, Cadence, Timeline
-from fabtir_acquirer.recorder import digest_id
+from fabtir_acquirer.drivers.bookings import Booking
+from fabtir_acquirer.drivers.cadence import Cadence
+from fabtir_acquirer.drivers.files import folder_and_pattern, listing, modified_at
+from fabtir_acquirer.drivers.row_book import RowBook
 
 _FINISHED_AFTER_S = 600.0  # a last line that has stood this long without a line end is whole
 
@@ -68,13 +69,14 @@ class ResultsTable(Driver[ResultsOptions]):
         self._folder, self._pattern = folder_and_pattern(path)
 
     async def open(self) -> None:
-        stored = self.context.recall(MEMORY_KEY)
-        self._timeline = Timeline(self.options, self.context.site.timezone, stored)
+        self._book = RowBook(self.options, self.context)
+        self._read_bytes: dict[str, int] = {}
         self._state_when_read: dict[str, _TableState] = {}
         self._sizes: dict[str, _Size] = {}
 
     async def acquire(self, sweeps: int) -> Batch:
         batch = await asyncio.to_thread(self._next)
+        self.clock_problem = self._book.problem
         if not batch.items:
             await self.context.clock.sleep(self.options.poll_s)
         return batch
@@ -82,13 +84,17 @@ class ResultsTable(Driver[ResultsOptions]):
     def _next(self) -> Batch:
         tables = listing(self._folder, self._pattern)
         oldest_first = sorted(tables, key=lambda table: (table.status.st_mtime_ns, table.name))
+        unread = [status.st_size - self._read_bytes.get(name, 0) for name, status in oldest_first]
+        self.unread_files = sum(size > 0 for size in unread)
+        self.unread_bytes = sum(size for size in unread if size > 0)
         for name, status in oldest_first:
             is_finished = self._is_finished(name, status.st_size)
             state = _TableState(status.st_size, status.st_mtime_ns, is_finished)
-            if not status.st_size or self._state_when_read.get(name) == state:
+            is_unchanged = self._state_when_read.get(name) == state
+            if not status.st_size or (is_unchanged and not self._book.is_due(name)):
                 continue
             self._state_when_read[name] = state
-            batch = self._read(name, final=is_finished)
+            batch = self._read(name, modified_at(status), final=is_finished)
             if batch.items or batch.remember:
                 return batch
         return Batch()
@@ -100,7 +106,7 @@ class ResultsTable(Driver[ResultsOptions]):
             self._sizes[name] = _Size(size_bytes, now_s)
         return now_s - self._sizes[name].since_s > _FINISHED_AFTER_S
 
-    def _read(self, name: str, *, final: bool) -> Batch:
+    def _read(self, name: str, written: datetime, *, final: bool) -> Batch:
         position_key = f"position:{name}"
         stored = self.context.recall(position_key)
         position = Position.model_validate_json(stored) if stored else Position()
@@ -108,25 +114,26 @@ class ResultsTable(Driver[ResultsOptions]):
             found = read_results(self._folder / name, position, self.options.hints, final=final)
         except InputError as error:
             return self._unreadable(name, error)
+        if self._book.holds_back(name, found.rows, written):
+            return Batch()
+        self._read_bytes[name] = found.position.offset
         if found.more:  # so read on, though the table may not change
             del self._state_when_read[name]
-        if found.position == position:
+        if found.position == position and not self._book.is_due(name):
             return Batch()
 
         remember = {position_key: found.position.model_dump_json().encode()}
         items: list[Item] = [
             Rejected(f"{name}, line {problem.line}", problem.message) for problem in found.problems
         ]
-        for row in found.rows:
+        booked = self._book.book(name, found.rows, restarted=found.restarted, more=found.more)
+        for row, booking in booked:
             try:
-                capture = self._capture(name, row, remember)
-            except (InputError, OverflowError) as error:
+                items.append(self._capture(name, row, booking))
+            except InputError as error:
                 source = f"{name}, line {row.line}"
                 items.append(Rejected(source, f"{source}: {error}"))
-                continue
-            if capture:
-                items.append(capture)
-        return Batch(items, remember | self._timeline.dump())
+        return Batch(items, remember | self._book.remember())
 
     def _unreadable(self, name: str, error: InputError) -> Batch:
         """Report a cause once. The position stays, so nothing is lost, and other tables go on."""
@@ -138,31 +145,18 @@ class ResultsTable(Driver[ResultsOptions]):
             return Batch()
         return Batch([Rejected(name, str(error))], {problem_key: cause})
 
-    def _capture(self, name: str, row: Row, remember: dict[str, bytes]) -> Capture | None:
-        """Turn a row into a capture, and note it in `remember`. `None` if it was taken before."""
-        # A table that is replaced is read from its top, and may repeat what the old one held.
-        identity = (row.time, sorted(row.ppm.items()))
-        digest = digest_id(repr(identity).encode())
-        taken_key = f"taken:{digest}"
-        if taken_key in remember or self.context.recall(taken_key):
-            return None
-        concentrations = self._on_one_basis(row)
-        (slot,) = self._timeline.place(self._timeline.in_utc(row.time))
-        remember[taken_key] = b"1"
-        flags = []
-        if not row.ok:
-            flags.append("vendor_status")
-        if not slot.free:
-            flags.append("overlap")
+    def _capture(self, name: str, row: Row, booking: Booking) -> Capture:
+        flags = booking.flags if row.ok else ("vendor_status", *booking.flags)
         return Capture(
-            concentrations,
-            slot.start,
-            slot.end,
-            id=digest,
+            self._on_one_basis(row),
+            booking.start,
+            booking.end,
+            id=booking.id,
             cell=row.cell,
             source=name,
-            flags=tuple(flags),
+            flags=flags,
             counts=not flags,
+            replaces=booking.replaces,
         )
 
     def _on_one_basis(self, row: Row) -> Concentrations:

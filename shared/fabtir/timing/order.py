@@ -1,0 +1,70 @@
+"""The order in which measurements were made, and their local times in UTC."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+# A clock is set back now and then. With a greater share of steps back, the order means nothing.
+_MOST_STEPS_BACK = 0.2
+# A step back of no more than this is a clock's adjustment, and not the end of summer time.
+_JITTER = timedelta(minutes=2)
+# Half of the hour that comes twice: a time that is nearer than this to one pass belongs to it.
+_NEAR = timedelta(minutes=30)
+
+
+def is_in_order(times: Sequence[datetime]) -> bool:
+    """Whether the times run forward, but for a clock that was set back now and then."""
+    forward, back = _steps(times)
+    return back <= _MOST_STEPS_BACK * (forward + back)
+
+
+def is_newest_first(times: Sequence[datetime]) -> bool:
+    """Whether most steps go back."""
+    forward, back = _steps(times)
+    return back > 1 and forward <= _MOST_STEPS_BACK * (forward + back)
+
+
+def _steps(times: Sequence[datetime]) -> tuple[int, int]:
+    forward = sum(earlier < later for earlier, later in pairwise(times))
+    back = sum(earlier > later for earlier, later in pairwise(times))
+    return forward, back
+
+
+class LocalClock:
+    """Converts one source's times to UTC, in the order in which they were written.
+
+    When summer time ends, an hour comes twice. A time in it is of the second pass if the first
+    would be a step back, or if hourly times repeat it.
+    """
+
+    def __init__(self, zone: str, latest: Sequence[datetime] = ()) -> None:
+        self._zone = ZoneInfo(zone)
+        self.latest = list(latest)  # the last two times that differed, in UTC
+
+    def in_utc(self, time: datetime, near: datetime | None = None) -> datetime:
+        """Convert the next time. `near`, such as a modification time, may tell the pass."""
+        moment = time.astimezone(UTC) if time.tzinfo else self._from_local(time, near)
+        if not self.latest or moment != self.latest[-1]:
+            self.latest = [*self.latest[-1:], moment]
+        return moment
+
+    def is_second_pass(self, moment: datetime) -> bool:
+        """Whether a time in UTC lies in the repeat of a local hour."""
+        return bool(moment.astimezone(self._zone).fold)
+
+    def _from_local(self, time: datetime, near: datetime | None) -> datetime:
+        first = time.replace(tzinfo=self._zone, fold=0).astimezone(UTC)
+        second = time.replace(tzinfo=self._zone, fold=1).astimezone(UTC)
+        if second <= first:
+            return first
+        if near:
+            nearer = second if abs(second - near) < abs(first - near) else first
+            if abs(nearer - near) < _NEAR:
+                return nearer
+        if not self.latest:
+            return first
+        previous = self.latest[-1]
+        steps_back = first + _JITTER < previous <= second + _JITTER
+        repeats_hourly = previous == first and previous - self.latest[0] >= second - first
+        return second if steps_back or repeats_hourly else first
