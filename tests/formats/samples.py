@@ -177,3 +177,36 @@ def columns(header="wavenumber (cm-1),absorbance", row="{},{}", x=X, y=Y, decima
     ]
     lines = [header, *rows] if header else rows
     return "\n".join(lines) + "\n"
+
+
+MKS_STEP = 15798.25 / 65536
+MKS_TIME = 3_824_697_621  # 2025-03-13 08:00:21 UTC
+
+
+def mks_lab(main=Y, first=900.0, step=10.0, conditions=(191, 0.98, 511), unit="ppm", **others):
+    """A .lab file. `others` are further traces, by name."""
+
+    def text(words):
+        return struct.pack(">I", len(words)) + words.encode()
+
+    def numbers(values, dtype):
+        return struct.pack(">I", len(values)) + np.asarray(values, dtype).tobytes()
+
+    groups = {"QUANT TPCP": conditions, "O2": [np.nan]}
+    if unit:
+        groups["conc unit"] = [256.93215, 958463.258745, *map(ord, unit)]
+    data = text("Ave(a.LAB b.LAB )") + struct.pack(">I", len(groups))
+    data += b"".join(text(name) + numbers(values, ">f8") for name, values in groups.items())
+    data += struct.pack(">I", 1 + len(others))
+    for name, values in ({"Main": main} | others).items():
+        start = first if name == "Main" else 0.0
+        data += text(name) + struct.pack(">I2d", MKS_TIME, start, step) + numbers(values, ">f4")
+    return data
+
+
+def mks_export(values, first, step):
+    """MKS's SPC export: the old format, with no unit for its values."""
+    last = first + step * (len(values) - 1)
+    fields = struct.pack("<BBhfffBB", 0, 0x4D, 5, len(values), first, last, 1, 0)
+    words = (divmod(round(value * 2**27), 2**16) for value in values)
+    return fields.ljust(256, b"\0") + b"".join(struct.pack("<hH", *pair) for pair in words)

@@ -5,7 +5,7 @@ import typing
 
 from fabtir.config import tomlfile
 from fabtir.errors import InputError
-from fabtir.formats.hints import AxisUnit, Hints, ValueUnit
+from fabtir.formats.hints import AxisUnit, Hints, Use, ValueUnit
 
 _CHOICES: dict[str, tuple[str, ...] | None] = {
     "decimal": (".", ","),
@@ -13,6 +13,7 @@ _CHOICES: dict[str, tuple[str, ...] | None] = {
     "quantity": typing.get_args(ValueUnit),
     "encoding": None,
     "column": None,
+    "use": typing.get_args(Use),
 }
 
 
@@ -33,6 +34,11 @@ def hints_from(args: argparse.Namespace) -> Hints:
     """What the flags say of the files."""
     given = {key: getattr(args, key) for key in _CHOICES}
     return tomlfile.validate(Hints, given, "the command line")
+
+
+def raw_hints_from(args: argparse.Namespace) -> Hints:
+    """The same, for a command that wants a file's interferograms and the background's with them."""
+    return hints_from(args).model_copy(update={"use": "interferograms"})
 
 
 def checked_index(index: int, count: int) -> int:

@@ -9,6 +9,7 @@ from typing import TypeVar
 from fabtir.analysis import Analyzer, Background
 from fabtir.errors import InputError
 from fabtir.formats import read
+from fabtir.formats.notices import choice_notice
 from fabtir.spectroscopy.data import Cell, Measurement
 from fabtir_cli.arguments.hints import add_hint_arguments, hints_from
 from fabtir_cli.output.notices import say
@@ -56,6 +57,7 @@ class Scans:
     def __init__(self, args: argparse.Namespace, analyzer: Analyzer) -> None:
         self.done = 0
         self.failed = 0
+        self._has_told_choice = False
         self._files: list[Path] = args.files
         self._analyzer = analyzer
         self._hints = hints_from(args)
@@ -88,6 +90,9 @@ class Scans:
         count = len(document.scans)
         if not count:
             raise InputError(f"{path}: holds no sample scan, only a background or a reference")
+        if not self._has_told_choice and (notice := choice_notice(document, self._hints)):
+            say(f"{path}: {notice}. Later files are not checked for this.")
+            self._has_told_choice = True
         background = self._background or self._prepare(path, document.background)
         positions: Iterable[int] = range(count)
         if bar and count > 1:

@@ -9,7 +9,7 @@ from fabtir.formats import Document, columns, jcamp, read, spc
 from fabtir.formats.document import MAX_POINTS, MAX_SPECTRA
 from fabtir.spectroscopy.data import Interferogram, Measurement
 from fabtir.text.wording import excerpt
-from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from
+from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from, raw_hints_from
 
 _MAX_OTHERS_NAMED = 10  # a series may have thousands
 _WRITERS = {"jcamp": jcamp.write, "spc": spc.write, "csv": columns.write}
@@ -46,7 +46,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(
             f"{args.output}: the suffix must be .jdx, .spc or .csv, or else specify --format"
         )
-    document = read(args.file, hints_from(args))
+    wants_raw = args.background and args.use is None
+    document = read(args.file, raw_hints_from(args) if wants_raw else hints_from(args))
     if args.output.exists() and (not args.force or args.output.samefile(args.file)):
         fix = "choose another name" if args.force else "specify --force to replace it"
         raise InputError(f"{args.output}: exists already; {fix}")

@@ -15,7 +15,7 @@ from fabtir.formats import Document, read
 from fabtir.methods.definition import InstrumentTable
 from fabtir.spectroscopy.data import Apodization, Interferogram, Optics, Spectrum
 from fabtir.spectroscopy.signal import transform
-from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from
+from fabtir_cli.arguments.hints import add_hint_arguments, checked_index, hints_from, raw_hints_from
 from fabtir_cli.output.notices import say
 from fabtir_cli.output.terminal import print_table
 
@@ -51,8 +51,9 @@ def run(args: argparse.Namespace) -> None:
     given = [key for key in (*_SETTINGS, "background") if getattr(args, key) is not None]
     if given and not args.from_interferogram:
         raise InputError(f"--{given[0].replace('_', '-')} applies only with --from-interferogram")
-    document = read(args.file, hints_from(args))
-    background = read(args.background, hints_from(args)) if args.background else None
+    hints = raw_hints_from(args) if args.from_interferogram else hints_from(args)
+    document = read(args.file, hints)
+    background = read(args.background, hints) if args.background else None
     try:
         found: Spectrum | Interferogram
         if args.from_interferogram:

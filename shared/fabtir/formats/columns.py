@@ -62,7 +62,7 @@ def parse(data: bytes, hints: Hints) -> Document:
         y_label = table.headings[column] or table.stated_unit("y")
         named.append((y_label, _measurement(x, y, x_label, y_label, hints)))
     metadata = {"header": "\n".join(table.preamble)} if table.preamble else {}
-    return with_measurements(Document(NAME, metadata=metadata), named)
+    return with_measurements(Document(NAME, metadata=metadata), named, hints)
 
 
 def _choose_columns(table: TextTable, hints: Hints) -> tuple[int, list[int]]:

@@ -7,7 +7,19 @@ from typing import BinaryIO, Protocol
 import numpy as np
 
 from fabtir.errors import InputError
-from fabtir.formats import columns, gasmet, hitran, jcamp, lblrtm, npy, omnic, opus, results, spc
+from fabtir.formats import (
+    columns,
+    gasmet,
+    hitran,
+    jcamp,
+    lblrtm,
+    mks,
+    npy,
+    omnic,
+    opus,
+    results,
+    spc,
+)
 from fabtir.formats.document import MAX_BYTES, Document
 from fabtir.formats.hints import Hints
 
@@ -22,7 +34,7 @@ class _Format(Protocol):
 
 
 # The surest signatures come first. Almost any table of numbers passes for text columns.
-_FORMATS: tuple[_Format, ...] = (npy, opus, omnic, gasmet, spc, jcamp, hitran, lblrtm, columns)
+_FORMATS: tuple[_Format, ...] = (npy, opus, omnic, gasmet, mks, spc, jcamp, hitran, lblrtm, columns)
 # Kinds of file that are refused by name, by their first bytes.
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": (
@@ -40,9 +52,9 @@ _NOT_READ = {
 def read(path: Path | str, hints: Hints | None = None) -> Document:
     """Read a spectrometer's file, whose format is found from its content and never its name.
 
-    The formats are JCAMP-DX, GRAMS SPC, Bruker OPUS, Thermo OMNIC, Gasmet SPE, NumPy arrays of
-    interferograms, columns of text, and HITRAN's and LBLRTM's references. Spectra come on an
-    ascending axis in cm⁻¹, with transmittance as a fraction. See docs/formats.md.
+    The formats are JCAMP-DX, GRAMS SPC, Bruker OPUS, Thermo OMNIC, Gasmet SPE, MKS LAB, NumPy
+    arrays of interferograms, columns of text, and HITRAN's and LBLRTM's references. Spectra come on
+    an ascending axis in cm⁻¹, with transmittance as a fraction. See docs/formats.md.
 
         document = fabtir.read("sample.0")
         document = fabtir.read("export.csv", fabtir.Hints(quantity="absorbance"))

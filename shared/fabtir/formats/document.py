@@ -1,12 +1,16 @@
 """What a spectrometer's file holds, whatever its format."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
+import numpy as np
+
 from fabtir.errors import InputError
 from fabtir.formats.hints import Hints
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Spectrum
+from fabtir.spectroscopy.signal.transform import check_same_length, check_same_spacing
 from fabtir.text.decoding import decode
 
 # Limits on the memory and time that one file can take. Text costs more a byte than binary does.
@@ -21,6 +25,8 @@ MAX_ZERO_FILL = 512
 # Names in `Document.spectra`.
 SAMPLE_BEAM = "sample single beam"
 BACKGROUND_BEAM = "background single beam"
+# In `Document.metadata`: why the stored spectrum is analysed in place of a pair of interferograms.
+UNUSABLE_LABEL = "unusable interferograms"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,27 +70,58 @@ class Document:
 
 
 def with_best_scans(
-    document: Document, stored: Sequence[Spectrum], background: Interferogram | None
+    document: Document, stored: Sequence[Spectrum], background: Interferogram | None, hints: Hints
 ) -> Document:
     """Fill in `scans` and `background`, with the first of these that the file has:
 
-    1. The interferograms of both the sample and the `background`.
-    2. `stored` spectra that are ratios already.
-    3. Other `stored` spectra, if there is a background beam for them or no interferogram to prefer.
-    4. The sample's interferograms, if any, with whatever background there is.
+    1. What the user chose.
+    2. The interferograms of both the sample and the `background`, if they go together.
+    3. `stored` spectra that are ratios already.
+    4. Other `stored` spectra, if there is a background beam for them or no interferogram to prefer.
+    5. The sample's interferograms, if any, with whatever background there is.
     """
     interferograms = document.interferograms
-    if interferograms and background is not None:
-        return replace(document, scans=interferograms, background=background)
-    if stored and stored[0].quantity in ("absorbance", "transmittance"):
-        return replace(document, scans=stored)
     beam = document.spectra.get(BACKGROUND_BEAM)
+    has_ratios = bool(stored) and stored[0].quantity in ("absorbance", "transmittance")
+    from_stored = replace(document, scans=stored, background=None if has_ratios else beam)
+    from_interferograms = replace(document, scans=interferograms, background=background or beam)
+    if hints.use == "spectrum" and stored:
+        return from_stored
+    if hints.use == "interferograms" and interferograms:
+        return replace(from_interferograms, background=background)
+    if interferograms and background is not None:
+        misfit = _misfit(interferograms[0], background)
+        if misfit and has_ratios:
+            return replace(from_stored, metadata={**document.metadata, UNUSABLE_LABEL: misfit})
+        return from_interferograms
+    if has_ratios:
+        return from_stored
     if stored and (beam is not None or not interferograms):
-        return replace(document, scans=stored, background=beam or background)
-    return replace(document, scans=interferograms, background=background or beam)
+        return replace(from_stored, background=beam or background)
+    return from_interferograms
 
 
-def with_measurements(document: Document, named: Sequence[tuple[str, Measurement]]) -> Document:
+def _misfit(sample: Interferogram, background: Interferogram) -> str | None:
+    """Why no absorbance can come of the two, as far as that shows without a transform."""
+    for name, interferogram in (("sample", sample), ("background", background)):
+        if not 0 < np.ptp(interferogram.samples) < math.inf:
+            return f"the {name}'s is flat, or has values that are not finite"
+    try:
+        check_same_length(_sweep_length(sample), _sweep_length(background))
+        if sample.optics.sample_spacing_cm and background.optics.sample_spacing_cm:
+            check_same_spacing(sample.optics, background.optics)
+    except InputError as error:
+        return str(error).partition(";")[0]  # without its advice
+    return None
+
+
+def _sweep_length(interferogram: Interferogram) -> int:
+    return interferogram.samples.size // (interferogram.optics.sweeps or 1)
+
+
+def with_measurements(
+    document: Document, named: Sequence[tuple[str, Measurement]], hints: Hints
+) -> Document:
     """Fill in a file that is a plain list of measurements.
 
     Of its spectra, only those of the first one's quantity can be scans.
@@ -94,7 +131,7 @@ def with_measurements(document: Document, named: Sequence[tuple[str, Measurement
     spectra = [spectrum for _, spectrum in named_spectra]
     alike = [spectrum for spectrum in spectra if spectrum.quantity == spectra[0].quantity]
     document = replace(document, spectra=by_name(named_spectra), interferograms=interferograms)
-    return with_best_scans(document, alike, background=None)
+    return with_best_scans(document, alike, background=None, hints=hints)
 
 
 def with_times(document: Document, times: Mapping[Measurement, datetime | None]) -> Document:

@@ -11,6 +11,7 @@ AxisUnit = Literal["cm-1", "um", "nm", "points"]
 ValueUnit = Literal[
     "absorbance", "transmittance", "percent-transmittance", "single-beam", "interferogram"
 ]
+Use = Literal["spectrum", "interferograms"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
@@ -29,6 +30,7 @@ class Hints(Table):
         encoding: A code page such as "cp932", for text that is neither Unicode nor Western.
         column: The heading of the column to read, or its number from 1, where text has several.
         date_order: "dmy", "mdy" or "ymd", where a results table has only dates like 01/02/2024.
+        use: "spectrum" or "interferograms": which to analyse, where a file holds both.
     """
 
     decimal: Literal[".", ","] | None = Field(
@@ -45,6 +47,7 @@ class Hints(Table):
     date_order: DateOrder | None = Field(
         None, description="the order of day, month and year in a results table"
     )
+    use: Use | None = Field(None, description="which to analyse, where a file holds both")
 
     @field_validator("encoding")
     @classmethod

@@ -84,7 +84,7 @@ def parse(data: bytes, hints: Hints) -> Document:
         metadata=labels,
         time_step_s=60.0 if _ONLY_MINUTES.search(_stamp(labels)) else 1.0,
     )
-    document = with_measurements(document, list(zip(titles, measurements, strict=True)))
+    document = with_measurements(document, list(zip(titles, measurements, strict=True)), hints)
     # A block may give its time of day alone, under the date of the block that links them.
     shared_date = {"LONGDATE": labels.get("LONGDATE", "").partition(" ")[0]}
     times = [_clock(shared_date | block.labels) for block in usable]

@@ -132,7 +132,7 @@ def parse(data: bytes, hints: Hints) -> Document:
         metadata=_metadata(labels[0], blocks_by_member[0]),
     )
     background = _shared_background(members) if len(samples) == len(members) else None
-    document = with_best_scans(document, [spectrum for _, spectrum in named], background)
+    document = with_best_scans(document, [spectrum for _, spectrum in named], background, hints)
     times = {
         measurement: label.time
         for label, member in zip(labels, members, strict=True)

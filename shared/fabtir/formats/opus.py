@@ -49,6 +49,7 @@ _APODIZATIONS: dict[str, Apodization] = {
     "NBS": "norton-beer-strong",
 }
 _AXIS_UNITS: dict[str, AxisUnit] = {"WN": "cm-1", "MI": "um"}
+_SCAN_COUNTS = ("gfw", "gbw")  # the good forward and backward scans of one measurement
 _TIME_STEP_S = 1e-3
 _DATE = re.compile(r"(\d+)/(\d+)/(\d+)")
 _TIME = re.compile(
@@ -103,7 +104,7 @@ def parse(data: bytes, hints: Hints) -> Document:
     blocks = list(read_blocks(data, _DATA_KEYS))
     sample_parameters = _merged([block for block in blocks if block.is_sm_param()])
     reference_parameters = _merged([block for block in blocks if block.is_rf_param()])
-    background_parameters = reference_parameters or sample_parameters
+    background_parameters = _completed(reference_parameters, sample_parameters)
 
     found = data_blocks(blocks)
     sample_block = _latest(found, _SAMPLE_INTERFEROGRAM)
@@ -132,7 +133,7 @@ def parse(data: bytes, hints: Hints) -> Document:
         time_step_s=_TIME_STEP_S,
     )
     main = next((spectra for block, spectra in stored if block.key not in _NEVER_SCANS), [])
-    document = with_best_scans(document, main, backgrounds[0] if backgrounds else None)
+    document = with_best_scans(document, main, backgrounds[0] if backgrounds else None, hints)
     return with_times(document, times)
 
 
@@ -150,6 +151,14 @@ def _merged(blocks: list[FileBlock]) -> Parameters:
     for block in blocks:
         parameters.update(block.data)
     return parameters
+
+
+def _completed(background: Parameters, sample: Parameters) -> Parameters:
+    """The background's parameters, with the sample's for each setting that they lack."""
+    if not background:
+        return sample
+    settings = {name: value for name, value in sample.items() if name not in _SCAN_COUNTS}
+    return {**settings, **background}
 
 
 def _as_text(parameters: Parameters, prefix: str = "") -> dict[str, str]:

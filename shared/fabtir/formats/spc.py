@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fabtir.errors import InputError
-from fabtir.formats import binary, settings
+from fabtir.formats import binary, mks, settings
 from fabtir.formats import spc_layout as layout
 from fabtir.formats.axes import common_axis, is_even, kind_of, settle_values, to_spectrum
 from fabtir.formats.document import Document, check_count, time_after, with_measurements, with_times
@@ -31,6 +31,7 @@ _OTHER_AXES = {
     10: "an NMR spectrum",
     13: "a Raman spectrum",
 }
+_Y_ARBITRARY = 0
 _Y_INTERFEROGRAM = 1
 _VALUE_UNITS: dict[int, ValueUnit] = {
     _Y_INTERFEROGRAM: "interferogram",
@@ -39,7 +40,7 @@ _VALUE_UNITS: dict[int, ValueUnit] = {
     130: "single-beam",
 }
 _VALUE_CODES = {
-    "other": 0,
+    "other": _Y_ARBITRARY,
     "interferogram": _Y_INTERFEROGRAM,
     "absorbance": 2,
     "transmittance": 128,
@@ -97,7 +98,7 @@ def parse(data: bytes, hints: Hints) -> Document:
         measurement: time_after(header.acquired_at, offset_s)
         for (_, measurement), offset_s in zip(unnamed, offsets_s, strict=False)
     }
-    return with_times(with_measurements(document, unnamed), times)
+    return with_times(with_measurements(document, unnamed, hints), times)
 
 
 def subfiles(data: bytes) -> list[tuple[Floats, Floats]]:
@@ -227,13 +228,23 @@ def _measurement(
     x: Floats, y: Floats, header: Header, embedded: EmbeddedSettings | None, hints: Hints
 ) -> Measurement:
     unit = _VALUE_UNITS.get(header.y_code)
-    if hints.quantity or not embedded:  # in fabtir's own files the code is beyond doubt
+    if header.is_old and header.y_code == _Y_ARBITRARY and header.x_code == _X_WAVENUMBER:
+        unit = hints.quantity or _exported_unit(x, y)
+    elif hints.quantity or not embedded:  # in fabtir's own files the code is beyond doubt
         unit = settle_values(y, unit, hints, guess=False)
     optics = embedded.optics if embedded else None
     if unit == "interferogram":
         return Interferogram(y, optics or Optics(sample_spacing_cm=_sample_spacing_cm(header)))
     axis_unit = hints.axis_unit or _AXIS_UNITS.get(header.x_code, "points")
     return to_spectrum(x, y, axis_unit, unit, optics)
+
+
+def _exported_unit(wavenumber_per_cm: Floats, y: Floats) -> ValueUnit | None:
+    """The quantity of an old file that names none, as MKS's exports are, by its baseline."""
+    if mks.has_multigas_step(wavenumber_per_cm[1] - wavenumber_per_cm[0]):
+        return mks.value_unit(wavenumber_per_cm, y)
+    guessed = settle_values(y, None, Hints(), guess=True)
+    return guessed if guessed == "absorbance" else None
 
 
 def _sample_spacing_cm(header: Header) -> float | None:

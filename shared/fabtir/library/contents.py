@@ -9,8 +9,8 @@ import numpy as np
 
 from fabtir import formats
 from fabtir.errors import InputError
-from fabtir.formats import hitran, lblrtm
-from fabtir.library import headers, modelled
+from fabtir.formats import hitran, lblrtm, mks
+from fabtir.library import headers, modelled, multigas
 from fabtir.library.metadata import merge
 from fabtir.library.reference import Metadata, ReferenceFile
 from fabtir.library.sections import checked_section, section_of_spectrum
@@ -159,7 +159,11 @@ def _spectrum(file: ReferenceFile, document: formats.Document) -> Contents:
             "convert the one that you want"
         )
     notes: list[str] = []
-    metadata = merge(file, headers.header_values(document, spectrum, notes), notes)
+    header = headers.header_values(document, spectrum, notes)
+    if document.format == mks.NAME:
+        header |= multigas.level_values(file, document, notes)
+        spectrum = multigas.measured_part(spectrum, notes)
+    metadata = merge(file, header, notes)
     is_absorptivity = metadata.unit in ("absorbance-per-ppm-m", "cm2-per-molecule")
     needed = _ABSORPTIVITY_KEYS if is_absorptivity else _LEVEL_KEYS
     missing = tuple(key for key in needed if not getattr(metadata, key))

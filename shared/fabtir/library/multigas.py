@@ -1,0 +1,67 @@
+"""An MKS calibration spectrum as a reference: its level, and the part that it measured."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from fabtir.errors import InputError
+from fabtir.formats import Document, mks
+from fabtir.library.reference import MetadataValues, ReferenceFile
+from fabtir.spectroscopy.data import Spectrum
+
+# The vendor writes 8 where no light gets through. Averaging and baseline correction lower it a
+# little, and no analyser measures anywhere near this.
+_CUT_OFF_ABSORBANCE = 7.5
+# Every detector that was seen has light above this. Below it, a cut-off means that it is blind.
+_LIT_FROM_PER_CM = 600.0
+_PATH_IN_NAME = re.compile(r"(?<![\w.])(\d{1,3}(?:\.\d{1,4})?) ?(c?m)(?![\w-])", re.IGNORECASE)
+
+
+def level_values(file: ReferenceFile, document: Document, notes: list[str]) -> MetadataValues:
+    """A concentration and a path whose product is the file's level, which alone sets the scale."""
+    if mks.LEVEL_LABEL not in document.metadata:
+        notes.append("it gives no level, so it may be a sample and no calibration")
+        return {}
+    level_ppm_m = float(document.metadata[mks.LEVEL_LABEL])
+    path_m = file.path_m or _path_in_name_m(file.name)
+    if not path_m and file.concentration_ppm:
+        path_m = level_ppm_m / file.concentration_ppm
+    if not path_m:
+        path_m = mks.STANDARD_PATH_M
+        notes.append(
+            f"it gives only concentration times path, which is shown as for {path_m:g} m; "
+            "no result depends on that"
+        )
+    return {"concentration_ppm": level_ppm_m / path_m, "path_m": path_m}
+
+
+def measured_part(spectrum: Spectrum, notes: list[str]) -> Spectrum:
+    """The spectrum without its cut-off: a blind end is cropped, and black points bridged."""
+    if spectrum.quantity != "absorbance":
+        return spectrum
+    axis = spectrum.wavenumber_per_cm
+    is_cut = spectrum.values >= _CUT_OFF_ABSORBANCE
+    has_blind_end = is_cut[axis < _LIT_FROM_PER_CM].any()
+    kept = axis >= (_LIT_FROM_PER_CM if has_blind_end else axis[0])
+    measured = kept & ~is_cut
+    if measured.sum() < 2:
+        raise InputError("is cut off at an absorbance of 8 throughout, so it is no reference")
+
+    values = spectrum.values.copy()
+    black = kept & is_cut
+    if black.any():
+        values[black] = np.interp(axis[black], axis[measured], values[measured])
+        notes.append(
+            f"{black.sum()} points from {axis[black][0]:.0f} to {axis[black][-1]:.0f} cm-1 are cut "
+            "off at an absorbance of 8, and were bridged; those bands need a weaker level"
+        )
+    return replace(spectrum, wavenumber_per_cm=axis[kept], values=values[kept])
+
+
+def _path_in_name_m(name: str) -> float | None:
+    """The path in a name such as `CO (95ppm, 5.11m, 191C).lab`."""
+    match = _PATH_IN_NAME.search(name)
+    if match is None:
+        return None
+    return float(match[1]) / (100 if match[2].lower() == "cm" else 1)
