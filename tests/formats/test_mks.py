@@ -130,7 +130,7 @@ def test_a_folder_of_calibrations_reads_a_sample_with_nothing_typed(engine, tmp_
     (tmp_path / "sample.lab").write_bytes(lab(band(AXIS, 0.12) + noise, conditions=(191, 0.98)))
     (tmp_path / "method.toml").write_text(
         'name = "m"\n[cell]\npath_m = 5.11\n[analysis]\nregions = [[1230, 1330]]\n'
-        f'[[gas]]\nname = "CF4"\nreferences = [{{ file = "{found.path.name}" }}]\n'
+        f'[[gas]]\nname = "CF4"\nreferences = ["{found.path.name}"]\n'
     )
     files = [str(tmp_path / name) for name in ("method.toml", "sample.lab")]
     assert main(["analyze", *files, "--engine", engine, "--format", "json"]) == 0

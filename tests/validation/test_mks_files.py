@@ -58,7 +58,7 @@ def test_its_interferograms_give_its_stored_absorbance(folder):
     document = read(folder / f"{name}.lab", Hints(use="interferograms"))
     _, computed = in_band(transform.absorbance(document.scans[0], document.background), name)
     _, stored = in_band(document.spectrum, name)
-    assert_allclose(computed, stored, atol=2e-3)
+    assert np.sqrt(np.mean((computed - stored) ** 2)) < 1e-3  # as for the other vendors
 
 
 @pytest.mark.parametrize("name", BANDS)

@@ -129,7 +129,7 @@ def _interferogram(trace: Trace | None) -> Interferogram | None:
 
 def _conditions(content: Content) -> tuple[float, float, float]:
     """The temperature in °C, the pressure in atm and the level; NaN for any that is absent."""
-    stored = content.groups.get(_CONDITIONS, np.empty(0))[:3].tolist()
+    stored = [float(value) for value in content.groups.get(_CONDITIONS, np.empty(0))[:3]]
     celsius, atmospheres, level, *_ = [*stored, math.nan, math.nan, math.nan]
     return celsius, atmospheres, level
 
