@@ -9,6 +9,7 @@ from fabtir.config.tomlfile import Table
 GAS_CONSTANT_J_PER_MOL_K = 8.314462618
 
 Basis = Literal["wet", "dry"]
+WATER = "H2O"  # as it is stored. On either basis, its reading is a share of the wet gas.
 
 
 class Flow(Table):
@@ -26,3 +27,13 @@ class Flow(Table):
         litres_per_s = self.slm / 60
         joules_per_s = litres_per_s * self.standard_pressure_kpa  # kPa × L = J
         return joules_per_s / (GAS_CONSTANT_J_PER_MOL_K * self.standard_temperature_k)
+
+
+def flow_of_gas(gas: str, mol_per_s: float | None, water_mol_per_s: float | None) -> float | None:
+    """The molar flow that a gas's reading is a share of.
+
+    `mol_per_s` is on the reading's basis. A dry reading has the wet flow too, for its water.
+    """
+    if gas == WATER and water_mol_per_s is not None:
+        return water_mol_per_s
+    return mol_per_s

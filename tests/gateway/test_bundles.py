@@ -7,7 +7,7 @@ from datetime import datetime
 
 import pytest
 
-from fabtir.bundle.format import open_bundle
+from fabtir.bundle.format import VERSION, open_bundle
 from fabtir.bundle.verify import verify
 from fabtir.messages.events import Calibration, Validity, ValidityPeriod
 from tests.gateway.support import T0, at, result, start_gateway
@@ -59,7 +59,7 @@ def hide_a_gas(members):
 
 
 def claim_a_newer_format(members):
-    members[MANIFEST] = b'{"bundle": 2}'
+    members[MANIFEST] = json.dumps({"bundle": VERSION + 1})
 
 
 def reaches_into_the_period(reading):

@@ -145,6 +145,7 @@ async def test_noise_averages_down_and_other_errors_do_not(api):
             "flow": 0.05 / 2**0.5,
             "background": 0,
             "estimate": 0,
+            "model": 0,
         }
     )
     assert total["sigma_kg"] == approx(math.hypot(*total["sigma_parts_kg"].values()))

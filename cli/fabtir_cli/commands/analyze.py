@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from fabtir.analysis import FLAGS, Analysis, Analyzer, MissingPurgeError
+from fabtir.analysis.corrections import merge_flags
 from fabtir.errors import InputError
 from fabtir.formats import Document, read
 from fabtir.methods import Method, load_method
@@ -57,7 +58,8 @@ def run(args: argparse.Namespace) -> int:
     analyze_one = partial(_analyze, args, analyzer, scans, purge)
     for item, analysis in scans.apply(analyze_one, "Analysing"):
         writer.write(FileResult(str(item.path), item.position, analysis))
-        flags.update(analysis.flags)
+        of_gases = [flag for gas in analysis.gases.values() for flag in gas.flags]
+        flags.update(merge_flags(analysis.flags, of_gases))
     sys.stdout.flush()  # the remarks follow the results, even where both go to one file
     _explain(method, flags, scans.done, every_flag=args.format == "table")
     if args.plot and not scans.failed and not 0 <= args.plot_index < scans.done:

@@ -8,7 +8,7 @@ import numpy as np
 from fabtir.analysis import Analysis
 from fabtir.errors import InputError
 from fabtir.methods import Method
-from fabtir_cli.output.readings import with_uncertainty
+from fabtir_cli.output.readings import describe_flags, with_fit_uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +61,8 @@ def draw(path: Path, analysis: Analysis, method: Method, title: str) -> None:
                 ncols=1 + len(curves.gases) // _LEGEND_ROWS,
             )
         figure.supxlabel("Wavenumber (cm⁻¹)", fontsize="medium")
-        flags = f"; flags: {', '.join(analysis.flags)}" if analysis.flags else ""
+        described = describe_flags(analysis)
+        flags = f"; flags: {', '.join(described)}" if described else ""
         figure.suptitle(
             f"{title}: {analysis.engine} fit, residual {analysis.residual_ratio:.1f} × noise{flags}"
         )
@@ -90,7 +91,7 @@ def _draw_region(
     for name, absorbance in curves.gases.items():
         gas = analysis.gases[name]
         modelled = " (modelled)" if name in method.modelled_gases else ""
-        label = f"{name} {with_uncertainty(gas.ppm, gas.sigma_ppm)} ppm{modelled}"
+        label = f"{name} {with_fit_uncertainty(gas)} ppm{modelled}"
         middle.plot(x, np.minimum(absorbance[region], _OPAQUE), label=label)
     residual_percent = 100 * (10**-measured - 10**-fitted)
     bottom.plot(x, residual_percent, color="black")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from fabtir.analysis import Analysis
+from fabtir.analysis import Analysis, Concentration
 from fabtir.methods import Method
 from fabtir.text.wording import printable
 from fabtir_cli.output.terminal import print_csv_row, print_table
@@ -67,6 +67,7 @@ class _Json(_Writer):
                 for name, gas in analysis.gases.items()
             },
             "flags": analysis.flags,
+            "scan_flags": analysis.scan_flags,
             "residual_rms": analysis.residual_rms,
             "residual_ratio": analysis.residual_ratio,
             "basis": analysis.basis,
@@ -82,7 +83,9 @@ class _Csv(_Writer):
     def _header(self, first: Analysis) -> None:
         gases = [f"{name}_{key}" for name in first.gases for key in (*_NUMBERS, "flags")]
         rest = ["flags", "residual_rms", "residual_ratio", "basis", "modelled", *_line_shape(first)]
-        print_csv_row(["file", "index", *gases, *rest])
+        # New columns go at the end, since a program may read by position.
+        added = ["scan_flags", *(f"{name}_model_sigma_ppm" for name in first.gases)]
+        print_csv_row(["file", "index", *gases, *rest, *added])
 
     def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
@@ -97,6 +100,8 @@ class _Csv(_Writer):
             analysis.basis,
             " ".join(self._method.modelled_gases),
             *_line_shape(analysis).values(),
+            " ".join(analysis.scan_flags),
+            *(gas.model_sigma_ppm for gas in analysis.gases.values()),
         ]
         print_csv_row(row)
 
@@ -125,13 +130,10 @@ class _Table(_Writer):
 
     def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
-        cells = [with_uncertainty(gas.ppm, gas.sigma_ppm) for gas in analysis.gases.values()]
+        cells = [with_fit_uncertainty(gas) for gas in analysis.gases.values()]
         cells.append(f"{analysis.residual_ratio:.1f}")
         cells += [f"{value:.4g}" for value in _line_shape(analysis).values()]
-        flags = []
-        for flag in analysis.flags:
-            named = ", ".join(name for name, gas in analysis.gases.items() if flag in gas.flags)
-            flags.append(f"{flag} ({named})" if named else flag)
+        flags = describe_flags(analysis)
         if self._in_blocks:
             rows = [*zip(self._titles, cells, strict=True), ("flags", ", ".join(flags) or "none")]
             print_table((reading.file, f"index {reading.position}"), rows)
@@ -146,6 +148,22 @@ class _Table(_Writer):
 
 
 WRITERS: dict[str, type[_Writer]] = {"table": _Table, "csv": _Csv, "json": _Json}
+
+
+def describe_flags(analysis: Analysis) -> list[str]:
+    """The scan's flags, and then the gases', each such as `saturated (CF4, SF6)`."""
+    gases_with: dict[str, list[str]] = {}
+    for name, gas in analysis.gases.items():
+        for flag in gas.flags:
+            if flag not in analysis.scan_flags:
+                gases_with.setdefault(flag, []).append(name)
+    of_gases = [f"{flag} ({', '.join(names)})" for flag, names in gases_with.items()]
+    return [*analysis.scan_flags, *of_gases]
+
+
+def with_fit_uncertainty(gas: Concentration) -> str:
+    """Write a reading with the uncertainty of its fit: the noise and the model's part together."""
+    return with_uncertainty(gas.ppm, math.hypot(gas.sigma_ppm, gas.model_sigma_ppm))
 
 
 def with_uncertainty(value: float, sigma: float) -> str:

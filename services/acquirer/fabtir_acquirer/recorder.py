@@ -172,7 +172,13 @@ class Recorder:
         measurement = capture.measurement
         if isinstance(measurement, Concentrations):
             gases = {gas: GasReading(ppm=ppm) for gas, ppm in measurement.ppm.items()}
-            return Result(gases=gases, basis=measurement.basis, engine="vendor", **fields)
+            return Result(
+                gases=gases,
+                basis=measurement.basis,
+                engine="vendor",
+                scan_flags=fields["flags"],
+                **fields,
+            )
         background = None
         if label.purpose != "background" and _is_raw(measurement):
             background = self._background_of(capture, label.route)

@@ -42,6 +42,7 @@ def analyze_scan(
         }
         fields = {
             "flags": merge_flags(scan.flags, analysis.flags),
+            "scan_flags": merge_flags(scan.flags, analysis.scan_flags),
             "gases": gases,
             "basis": analysis.basis,
             "engine": analysis.engine,

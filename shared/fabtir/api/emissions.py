@@ -67,7 +67,7 @@ class Total(Answer):
     """The part of `measured_s` that is suspect."""
     sigma_kg: float = Field(examples=[0.71])
     sigma_parts_kg: dict[str, float]
-    """Noise, background, reference, path, flow and estimate, which add in quadrature."""
+    """Noise, background, reference, path, flow, estimate and model, which add in quadrature."""
     volume_m3: float
     """Of the pure gas, at the answer's standard conditions."""
     co2e_kg: float | None = Field(examples=[82875.0])

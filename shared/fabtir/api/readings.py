@@ -34,6 +34,9 @@ class GasValue(Answer):
     """The id of the span calibration that was applied."""
     modelled: bool
     flags: list[str]
+    """This gas's own. The reading's `scan_flags` hold for it too."""
+    model_sigma_ppm: float | None = None
+    """From what the fit could not pin down. It does not average down."""
 
 
 class Reading(Answer):
@@ -50,6 +53,9 @@ class Reading(Answer):
     """From the instrument's validity periods and the scan's own flags. One gas's may be worse."""
     validity_reason: str | None
     flags: list[str]
+    """What is wrong with the scan or with any of its gases."""
+    scan_flags: list[str] | None = None
+    """Those that hold for every gas. Null if the reading came from fabtir 0.1.0."""
     basis: Basis
     flow: Flow | None
     cell: Cell

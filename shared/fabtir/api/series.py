@@ -3,6 +3,8 @@
 from datetime import datetime
 from typing import Literal
 
+from pydantic import Field
+
 from fabtir.bodies import Answer
 
 
@@ -21,6 +23,8 @@ class GasSeries(Answer):
     """The noise of the mean."""
     kg_per_h: list[float | None]
     marks: list[str]
+    model_sigma_ppm: list[float] = Field(default_factory=list)
+    """The mean of what the fits could not pin down."""
 
 
 class Period(Answer):

@@ -18,7 +18,7 @@ from fabtir.api.readings import Reading
 from fabtir.bodies import Answer
 from fabtir.errors import InputError
 
-VERSION = 1
+VERSION = 2  # the first had one flow for all of a reading's gases
 MANIFEST = "manifest.json"
 # A member is read whole, so this bounds the memory that a damaged or hostile file can take.
 MAX_MEMBER_BYTES = 300 * 2**20
@@ -39,6 +39,8 @@ class BundleEntry(Answer):
     """On the same wet or dry basis as the concentrations."""
     spans: dict[str, tuple[float, float]]
     """The scale and the offset in ppm, for each gas that has a span calibration."""
+    water_flow_mol_per_s: float | None = None
+    """The wet flow of a dry reading, since its water is a share of that."""
 
 
 class Mass(Answer):

@@ -35,6 +35,7 @@ from fabtir.bundle.format import (
     scan_member,
 )
 from fabtir.errors import InputError
+from fabtir.flow import WATER, flow_of_gas
 from fabtir.gases import find_gas
 from fabtir.messages.results import GasReading, Result
 from fabtir.messages.scans import Scan
@@ -222,13 +223,21 @@ def _check_arithmetic(entry: BundleEntry) -> Iterator[str]:
                 f"{gas} is {value.ppm:.9g} ppm, which its raw value and its calibration do not give"
             )
 
+    water = reading.gases.get(WATER)
+    if water and water.validity != "invalid" and entry.water_flow_mol_per_s is not None:
+        dry_mol_per_s = entry.water_flow_mol_per_s * (1 - 1e-6 * max(water.raw_ppm, 0))
+        if not _same_flow(dry_mol_per_s, entry.flow_mol_per_s):
+            yield "its wet flow is not that of its dry flow and its water"
+
     flow = reading.flow
     if flow is not None and flow.basis != reading.basis:
         return  # it was converted between wet and dry, which is taken as stated
-    stated_mol_per_s = flow.mol_per_s if flow else 0.0
-    used_mol_per_s = entry.flow_mol_per_s or 0.0
-    if not math.isclose(used_mol_per_s, stated_mol_per_s, abs_tol=_NEGLIGIBLE_MOL_PER_S):
+    if not _same_flow(flow.mol_per_s if flow else 0.0, entry.flow_mol_per_s):
         yield "its molar flow is not that of its stated flow"
+
+
+def _same_flow(expected_mol_per_s: float, used_mol_per_s: float | None) -> bool:
+    return math.isclose(used_mol_per_s or 0.0, expected_mol_per_s, abs_tol=_NEGLIGIBLE_MOL_PER_S)
 
 
 # 3. Each reading against its scan
@@ -417,9 +426,9 @@ class _Amounts:
         seconds = max((end - start).total_seconds(), 0.0)
         self._counted_until[point] = max(counted_until, reading.end)
 
-        flow_mol_per_s = entry.flow_mol_per_s or 0.0
         for gas, value in reading.gases.items():
-            if value.validity != "invalid":
+            flow_mol_per_s = flow_of_gas(gas, entry.flow_mol_per_s, entry.water_flow_mol_per_s)
+            if flow_mol_per_s and value.validity != "invalid":
                 mol = 1e-6 * value.ppm * flow_mol_per_s * seconds
                 self._net_mol[point, gas] += mol
                 self._gross_mol[point, gas] += abs(mol)

@@ -25,6 +25,8 @@ class GasReading(Part):
     detection_limit_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     reference_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     path_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
+    # What the fit could not pin down. A result of 0.1.0 has none.
+    model_sigma_ppm: float | None = Field(default=None, ge=0, le=_MAX_PPM)
     modelled: bool = False
     flags: tuple[Name, ...] = ()
 
@@ -32,7 +34,8 @@ class GasReading(Part):
 class Result(Acquisition):
     """The concentrations in one scan, before any span calibration.
 
-    `flags` holds the scan's, the fit's and every gas's.
+    `flags` sums up what is wrong, with the scan or with any gas. A gas is judged by its own flags
+    and by `scan_flags`, which hold for every gas. A sender of 0.1.0 leaves those out.
     """
 
     KIND: ClassVar[str] = "result"
@@ -47,6 +50,18 @@ class Result(Acquisition):
     residual_ratio: float | None = None
     diagnostics: dict[Name, float] = Field(default_factory=dict)
     archived: bool = False
+    scan_flags: tuple[Name, ...] | None = None
+
+    @property
+    def shared_flags(self) -> tuple[str, ...]:
+        """`scan_flags`, or for an older sender the flags that no gas carries.
+
+        The second is a guess, which misses a flag that both the scan and a gas have.
+        """
+        if self.scan_flags is not None:
+            return self.scan_flags
+        of_gases = {flag for gas in self.gases.values() for flag in gas.flags}
+        return tuple(flag for flag in self.flags if flag not in of_gases)
 
     @property
     def subject(self) -> str:

@@ -18,6 +18,7 @@ from fabtir.site.accounting import GapRule
 from fabtir_gateway.accounting import sums
 from fabtir_gateway.accounting.sums import (
     ADDITIVE,
+    OFFSETS,
     SYSTEMATIC,
     Doubles,
     GasSeries,
@@ -266,9 +267,9 @@ class _GapFiller:
         minutes = np.maximum(measured_s / 60, 1)
         self.estimate_mol2 = self.sums["filled_s2"] * (rate_variance + mean_rate**2 / minutes)
 
-        # The background's error is an offset, so it goes with the time.
-        background_rate = _ratio(month["background_mol"], measured_s)
-        self.sums["background_mol"] += self.sums["filled_s"] * background_rate
+        # An offset goes with the time.
+        for name in OFFSETS:
+            self.sums[name] += self.sums["filled_s"] * _ratio(month[name], measured_s)
         # The others go with the amount. Their ratio to it runs wild where the month's readings
         # nearly cancel, hence the cap.
         estimated_mol = self.sums["filled_detected_mol"] + self.sums["filled_undetected_mol"]

@@ -115,6 +115,8 @@ class Tally:
         estimate = groups.in_quadrature(scatter, by.point) + groups.in_quadrature(bias, by.point)
         # As if one background served throughout. Renewing it can only make the true error smaller.
         background = groups.in_quadrature(weights * sums["background_mol"], by.instrument_and_gas)
+        # Its sign may differ from point to point, so it cannot be trusted to cancel in a ratio.
+        model = groups.in_quadrature(np.abs(weights) * sums["model_mol"], by.instrument_and_gas)
         return {
             "noise": groups.reduce(weights**2 * sums["noise_mol2"]),
             "background": background,
@@ -122,6 +124,7 @@ class Tally:
             "path": groups.in_quadrature(weights * sums["path_mol"], by.instrument),
             "flow": groups.in_quadrature(weights * sums["flow_error_mol"], by.point),
             "estimate": estimate,
+            "model": model,
         }
 
     def sigma_of_sum(self, weights: Doubles) -> float:

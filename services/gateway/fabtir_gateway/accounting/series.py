@@ -32,6 +32,7 @@ _TERMS = (
     "ppm_s",
     "noise_ppm2_s2",
     "background_ppm_s",
+    "model_ppm_s",
     "ppm_min",
     "ppm_max",
     "measured_s",
@@ -127,6 +128,7 @@ def _query(unit: CalendarUnit | None) -> TextClause:
             array_agg(ppm_min) AS min_ppm,
             array_agg(ppm_max) AS max_ppm,
             array_agg(nullif(sqrt(noise_ppm2_s2 + background_ppm_s ^ 2), 0) / seen_s) AS sigma_ppm,
+            array_agg(model_ppm_s / seen_s) AS model_sigma_ppm,
             array_agg((detected_mol + undetected_mol) / nullif(measured_s, 0)) AS mol_per_s,
             bit_or(marks) AS marks
         FROM steps WHERE seen_s > 0 GROUP BY gas ORDER BY gas

@@ -31,6 +31,7 @@ TINY_S = 1e-9  # a floor for a divisor: below any real time, so it only turns 0 
 
 # The terms that totals need. `storage.terms` defines each.
 SYSTEMATIC = ("reference_mol", "path_mol", "flow_error_mol")  # errors in proportion to the amount
+OFFSETS = ("background_mol", "model_mol")  # errors that may be there without the gas
 ADDITIVE = (
     "measured_s",
     "suspect_s",
@@ -41,7 +42,7 @@ ADDITIVE = (
     "flow_mol",
     "noise_mol2",
     "rate2",
-    "background_mol",
+    *OFFSETS,
     *terms.AMOUNTS,
     *SYSTEMATIC,
     *FILLS,

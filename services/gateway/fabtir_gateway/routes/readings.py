@@ -51,6 +51,8 @@ _GAS_COLUMNS = (
     "modelled",
 )
 _LAST_COLUMNS = ("flags", "method_version", "source")
+# New columns go at the end, since a program may read by position.
+_ADDED_COLUMNS = ("model_sigma_ppm", "gas_flags", "scan_flags")
 
 
 class _Filters(Question):
@@ -163,7 +165,7 @@ async def get_series(gateway: GatewayDep, query: Annotated[SeriesQuery, Query()]
 
 
 async def _csv(gateway: Gateway, selection: readings.Selection) -> AsyncIterator[str]:
-    yield csv_lines([(*_READING_COLUMNS, "gas", *_GAS_COLUMNS, *_LAST_COLUMNS)])
+    yield csv_lines([(*_READING_COLUMNS, "gas", *_GAS_COLUMNS, *_LAST_COLUMNS, *_ADDED_COLUMNS)])
     after = None
     while True:
         # A connection for each page, so that a slow download holds none.
@@ -180,4 +182,5 @@ def _lines(reading: Reading) -> Iterator[list[object]]:
     last = [getattr(reading, name) for name in _LAST_COLUMNS]
     for gas, value in reading.gases.items():
         of_gas = [getattr(value, name) for name in _GAS_COLUMNS]
-        yield [*first, gas, *of_gas, *last]
+        added = [value.model_sigma_ppm, value.flags, reading.scan_flags]
+        yield [*first, gas, *of_gas, *last, *added]

@@ -9,6 +9,7 @@ from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.api.readings import Reading
+from fabtir.flow import flow_of_gas
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.overlay import NO_CORRECTION, Overlay
@@ -162,8 +163,9 @@ def _gas_value(
     ppm = scale * raw_ppm + correction.offset_ppm
 
     kg_per_h = None
-    if row["purpose"] == "sample" and row["flow_mol_per_s"] is not None:
-        kg_per_h = gases.kg_per_h(gas, ppm * 1e-6 * row["flow_mol_per_s"])
+    flow_mol_per_s = flow_of_gas(gas, row["flow_mol_per_s"], row["water_flow_mol_per_s"])
+    if row["purpose"] == "sample" and flow_mol_per_s is not None:
+        kg_per_h = gases.kg_per_h(gas, ppm * 1e-6 * flow_mol_per_s)
     return {
         "ppm": ppm,
         "raw_ppm": raw_ppm,
@@ -172,6 +174,7 @@ def _gas_value(
         "detection_limit_ppm": _scaled(scale, row["detection_limit_ppm"][index]),
         "reference_sigma_ppm": _scaled(scale, row["reference_sigma_ppm"][index]),
         "path_sigma_ppm": _scaled(scale, row["path_sigma_ppm"][index]),
+        "model_sigma_ppm": _scaled(scale, row["model_sigma_ppm"][index]),
         "kg_per_h": kg_per_h,
         "validity": _state(marks | period_marks),
         "calibration": correction.calibration_id,

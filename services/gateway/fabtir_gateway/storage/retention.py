@@ -41,7 +41,8 @@ _CONDENSE = text(f"""
         sum(noise_ppm2_s2), sum(noise_mol2), sum(rate2),
         {_flow_weighted("background_ppm")}, {_flow_weighted("limit_ppm")},
         {_flow_weighted("reference_ppm")}, {_flow_weighted("path_ppm")},
-        marks, detected, abatement_up, point, p.instrument, p.gas
+        marks, detected, abatement_up, point, p.instrument, p.gas,
+        {_flow_weighted("model_ppm")}
     FROM ({RAW_PIECES}) p {CALIBRATION_OF_PIECE}
     GROUP BY date_bin('1 min', from_at, 'epoch'), point, p.instrument, p.gas,
         flow_relative_uncertainty, marks, detected, abatement_up, verdict, c.id,

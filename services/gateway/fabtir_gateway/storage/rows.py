@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple, TypedDict, TypeVar, cast
 
 from fabtir.errors import InputError
+from fabtir.flow import WATER
 from fabtir.messages.results import GasReading, Result
 from fabtir.site.accounting import Accounting
 from fabtir_gateway.gases import gas_name
@@ -20,6 +21,7 @@ _EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)
 _MAX_WATER_FRACTION = 0.9
 # PostgreSQL raises an error where a product underflows, so anything smaller is stored as zero.
 _SMALLEST = 1e-30
+_MISMATCH = Mark.BASIS_MISMATCH.value | Mark.SUSPECT.value
 _ORIGIN_MARKS = {
     "measured": 0,
     "simulated": Mark.SIMULATED.value,
@@ -39,6 +41,7 @@ _DETAIL_FIELDS = {
     "software_version",
     "residual_rms",
     "diagnostics",
+    "scan_flags",
 }
 
 
@@ -56,6 +59,7 @@ class ReadingRow(TypedDict):
     end_at: datetime
     stored_at: datetime
     flow_mol_per_s: float | None  # on the same wet or dry basis as the concentrations
+    water_flow_mol_per_s: float | None  # the wet flow, if that one is dry: see `flow_of_gas`
     flow_relative_uncertainty: float | None
     residual_ratio: float | None
     revision: int
@@ -77,16 +81,18 @@ class ReadingRow(TypedDict):
     detection_limit_ppm: list[float | None]
     reference_sigma_ppm: list[float | None]
     path_sigma_ppm: list[float | None]
+    model_sigma_ppm: list[float | None]
     marks: list[int]
     details: ReadingDetails
 
 
-# A row names a gas's values as `GasReading` does. These four have shorter names in the database.
+# A row names a gas's values as `GasReading` does. These have shorter names in the database.
 _COLUMN_OF = {
     "background_sigma_ppm": "background_ppm",
     "detection_limit_ppm": "limit_ppm",
     "reference_sigma_ppm": "reference_ppm",
     "path_sigma_ppm": "path_ppm",
+    "model_sigma_ppm": "model_ppm",
 }
 
 
@@ -103,6 +109,8 @@ def from_columns(columns: Mapping[Any, Any]) -> ReadingRow:
     row = dict(columns)
     for field, column in _COLUMN_OF.items():
         row[field] = row.pop(column)
+    if row["model_sigma_ppm"] is None:  # stored by 0.1.0
+        row["model_sigma_ppm"] = [None] * len(row["gases"])
     return cast(ReadingRow, row)
 
 
@@ -114,9 +122,12 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
     _check_clock(result, rules, now)
     gases = _by_stored_name(result)
     values = gases.values()
-    flow = _molar_flow(result, gases.get("H2O"), rules)
+    flow = _molar_flow(result, gases.get(WATER), rules)
     flow_uncertainty = result.flow.relative_uncertainty if result.flow else None
     scan_marks = _scan_marks(result, rules) | flow.marks
+    marks = {name: scan_marks | _gas_marks(value, rules) for name, value in gases.items()}
+    if WATER in marks:
+        marks[WATER] |= flow.water_marks
 
     details = cast(ReadingDetails, result.model_dump(mode="json", include=_DETAIL_FIELDS))
     details["gas_flags"] = {name: value.flags for name, value in gases.items() if value.flags}
@@ -126,6 +137,7 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
         "end_at": result.end.astimezone(UTC),
         "stored_at": now,
         "flow_mol_per_s": _flush(flow.mol_per_s),
+        "water_flow_mol_per_s": _flush(flow.water_mol_per_s),
         "flow_relative_uncertainty": _flush(flow_uncertainty),
         "residual_ratio": result.residual_ratio,
         "revision": 1,
@@ -147,7 +159,8 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
         "detection_limit_ppm": [_flush(value.detection_limit_ppm) for value in values],
         "reference_sigma_ppm": [_flush(value.reference_sigma_ppm) for value in values],
         "path_sigma_ppm": [_flush(value.path_sigma_ppm) for value in values],
-        "marks": [scan_marks | _gas_marks(value, rules) for value in values],
+        "model_sigma_ppm": [_flush(value.model_sigma_ppm) for value in values],
+        "marks": list(marks.values()),
         "details": details,
     }
 
@@ -178,6 +191,8 @@ def _by_stored_name(result: Result) -> dict[str, GasReading]:
 class _MolarFlow(NamedTuple):
     mol_per_s: float | None
     marks: int = 0
+    water_mol_per_s: float | None = None  # the flow that water is a share of, if that is another
+    water_marks: int = 0
 
 
 def _molar_flow(result: Result, water: GasReading | None, rules: Accounting) -> _MolarFlow:
@@ -185,28 +200,34 @@ def _molar_flow(result: Result, water: GasReading | None, rules: Accounting) -> 
 
     The fraction is the reading's own H2O unless that is invalid, and else the site's. With neither,
     or with an absurd one, the flow is left as it is and the reading is suspect.
+
+    Water itself is always a share of the wet gas. So a dry reading of it needs both flows.
     """
     if result.flow is None:
         return _MolarFlow(None)
     mol_per_s = result.flow.mol_per_s
-    if result.flow.basis == result.basis:
+    needs_both = result.basis == "dry" and water is not None
+    if result.flow.basis == result.basis and not needs_both:
         return _MolarFlow(mol_per_s)
 
     fraction = rules.water_fraction
     if water is not None and not _flag_marks(water.flags, rules) & Mark.INVALID:
-        fraction = max(water.ppm, 0) * 1e-6  # water itself is always a share of the wet gas
+        fraction = max(water.ppm, 0) * 1e-6
     if fraction is None or fraction > _MAX_WATER_FRACTION:
-        return _MolarFlow(mol_per_s, Mark.BASIS_MISMATCH.value | Mark.SUSPECT.value)
-    factor = 1 / (1 - fraction) if result.basis == "wet" else 1 - fraction
-    return _MolarFlow(mol_per_s * factor)
+        if result.flow.basis == result.basis:  # only water's own mass is in doubt
+            return _MolarFlow(mol_per_s, water_marks=_MISMATCH)
+        return _MolarFlow(mol_per_s, _MISMATCH)
+    is_wet = result.flow.basis == "wet"
+    wet_mol_per_s = mol_per_s if is_wet else mol_per_s / (1 - fraction)
+    dry_mol_per_s = mol_per_s * (1 - fraction) if is_wet else mol_per_s
+    if result.basis == "wet":
+        return _MolarFlow(wet_mol_per_s)
+    return _MolarFlow(dry_mol_per_s, water_mol_per_s=wet_mol_per_s if needs_both else None)
 
 
 def _scan_marks(result: Result, rules: Accounting) -> int:
-    """The marks of the scan's origin, and of those of the result's flags that no gas carries."""
-    scan_flags = set(result.flags)
-    for value in result.gases.values():
-        scan_flags.difference_update(value.flags)
-    marks = _flag_marks(scan_flags, rules) | _ORIGIN_MARKS[result.origin]
+    """The marks of the scan's origin, and of the flags that hold for every gas."""
+    marks = _flag_marks(result.shared_flags, rules) | _ORIGIN_MARKS[result.origin]
     if result.engine == "vendor":
         marks |= Mark.VENDOR.value
     return marks

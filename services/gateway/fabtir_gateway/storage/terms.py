@@ -24,7 +24,7 @@ Molar masses, GWPs and the rules for gaps and non-detects are applied by `accoun
 to one of them leaves the stored sums as they are.
 
 In the SQL, `s` is a span, `r` a reading or other stored row, `t` a piece's time, `g` its gas,
-`p` a piece, `v` a validity period and `c` a calibration.
+`f` that gas's flow, `p` a piece, `v` a validity period and `c` a calibration.
 
 `OFFSET 0` drops no row. It stops PostgreSQL from merging a subquery into the query around it,
 which would copy each of the subquery's expressions to every place that uses it. The search for a
@@ -35,6 +35,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
+from fabtir.flow import WATER
 from fabtir_gateway.storage.marks import Mark
 
 # Step 1: spans.
@@ -140,6 +141,11 @@ _OWN_VARIANCE = "greatest(g.sigma * g.sigma - coalesce(g.background_ppm * g.back
 # A gas that states no limit is detected. So is a saturated one, though its limit is huge.
 _DETECTED = f"coalesce(g.ppm >= g.limit_ppm, true) OR g.marks & {Mark.SATURATED:d} > 0"
 
+# The flow that a gas is a share of, as `fabtir.flow.flow_of_gas` has it.
+_FLOW_OF_GAS = f"""
+    coalesce(CASE g.gas WHEN '{WATER}' THEN r.water_flow_mol_per_s END, r.flow_mol_per_s)
+"""
+
 # The pieces of the readings that are still stored, before any calibration. Of the columns:
 # - `ppm` is for mass and the three after it for charts. They differ only in a condensed piece.
 # - The noise of a whole reading's integral has the variance ppm² × whole_s². A piece takes its
@@ -151,17 +157,17 @@ RAW_PIECES = f"""
         t.from_at, t.to_at,
         r.start_at, r.end_at,
         t.seconds,
-        r.flow_mol_per_s * t.seconds AS flow_mol,
+        f.mol_per_s * t.seconds AS flow_mol,
         r.flow_relative_uncertainty,
         g.ppm, g.ppm AS mean_ppm, g.ppm AS ppm_min, g.ppm AS ppm_max,
         own.ppm2 * t.seconds * t.whole_s AS noise_ppm2_s2,
-        own.ppm2 * 1e-12 * r.flow_mol_per_s * r.flow_mol_per_s * t.seconds * t.whole_s
-            AS noise_mol2,
-        g.ppm * g.ppm * 1e-12 * r.flow_mol_per_s * r.flow_mol_per_s * t.seconds AS rate2,
+        own.ppm2 * 1e-12 * f.mol_per_s * f.mol_per_s * t.seconds * t.whole_s AS noise_mol2,
+        g.ppm * g.ppm * 1e-12 * f.mol_per_s * f.mol_per_s * t.seconds AS rate2,
         g.background_ppm,
         g.limit_ppm,
         sign(g.ppm) * g.reference_ppm AS reference_ppm,
         sign(g.ppm) * g.path_ppm AS path_ppm,
+        g.model_ppm,
         g.marks,
         {_DETECTED} AS detected,
         r.abatement_up,
@@ -172,8 +178,9 @@ RAW_PIECES = f"""
     CROSS JOIN LATERAL ({_MINUTES_OF_READING}) t
     CROSS JOIN LATERAL unnest(
         r.gases, r.ppm, r.sigma_ppm, r.background_ppm, r.limit_ppm, r.reference_ppm, r.path_ppm,
-        r.marks
-    ) AS g(gas, ppm, sigma, background_ppm, limit_ppm, reference_ppm, path_ppm, marks)
+        r.model_ppm, r.marks
+    ) AS g(gas, ppm, sigma, background_ppm, limit_ppm, reference_ppm, path_ppm, model_ppm, marks)
+    CROSS JOIN LATERAL (SELECT {_FLOW_OF_GAS} AS mol_per_s) f
     CROSS JOIN LATERAL (SELECT {_OWN_VARIANCE} AS ppm2) own
 """
 
@@ -210,6 +217,7 @@ _CONDENSED_PIECES = f"""
         r.limit_ppm,
         r.reference_ppm,
         r.path_ppm,
+        r.model_ppm,
         r.marks,
         r.detected,
         r.abatement_up,
@@ -276,6 +284,7 @@ _SUMS = {
     "background_mol": _Sum("scale * background_ppm * mol_per_ppm", "counted"),
     "reference_mol": _Sum("scale * reference_ppm * mol_per_ppm", "counted"),
     "path_mol": _Sum("scale * path_ppm * mol_per_ppm", "counted"),
+    "model_mol": _Sum("scale * model_ppm * mol_per_ppm", "counted"),
     "flow_error_mol": _Sum(f"flow_relative_uncertainty * {_MOL}", "counted"),
     "rate2": _Sum("scale * scale * rate2", "counted"),  # ∫ (mol/s)² dt, for the rate's scatter
     # Concentration, for charts, with or without a flow.
@@ -283,6 +292,7 @@ _SUMS = {
     "ppm_s": _Sum("(scale * mean_ppm + offset_ppm) * seconds", "valid"),
     "noise_ppm2_s2": _Sum("scale * scale * noise_ppm2_s2", "valid"),
     "background_ppm_s": _Sum("scale * background_ppm * seconds", "valid"),
+    "model_ppm_s": _Sum("scale * model_ppm * seconds", "valid"),
 }
 
 # Term -> its aggregate over pieces.

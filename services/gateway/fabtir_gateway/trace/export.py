@@ -267,7 +267,12 @@ def _page(
             if value.calibration:
                 _, scale, offset_ppm = overlay.calibration(reading.instrument, gas, middle)
                 spans[gas] = (scale, offset_ppm)
-        entry = BundleEntry(reading=reading, flow_mol_per_s=row["flow_mol_per_s"], spans=spans)
+        entry = BundleEntry(
+            reading=reading,
+            flow_mol_per_s=row["flow_mol_per_s"],
+            water_flow_mol_per_s=row["water_flow_mol_per_s"],
+            spans=spans,
+        )
         lines.append(entry.model_dump_json())
     return writer.add(name, "\n".join(lines).encode() + b"\n")
 
