@@ -210,6 +210,36 @@ async def test_gwp_sets_overrides_and_gases_that_have_none(settings):
     assert any("Mystery mix" in note for note in answers["AR6"]["notes"])
 
 
+async def test_a_gwp_from_outside_the_set_is_counted_and_named(api):
+    await api.store(result(0, 10, {"c-C4F8O": 1, "c-C5F8": 1, "CH3F": 1}))
+
+    answers = {name: await api.emissions(gwp_set=name) for name in ("AR4", "AR5", "AR6")}
+
+    rows = [by(answer, "gas") for answer in answers.values()]
+    assert [row["c-C5F8"]["gwp"] for row in rows] == [2, 2, 78.1]
+    assert [row["CH3F"]["gwp"] for row in rows] == [92, 116, 135]
+    assert [bool(row["CH3F"]["gwp_source"]) for row in rows] == [True, False, False]
+    assert rows[1]["c-C4F8O"]["co2e_kg"] == approx(13_900 * rows[1]["c-C4F8O"]["mass_kg"])
+    assert answers["AR5"]["notes"][-1] == (
+        "These GWPs are from outside the AR5 set: "
+        "c-C4F8O 13,900 (40 CFR 98 Table A-1 from 2025); c-C5F8 2 (40 CFR 98 Table A-1 from 2025)."
+    )
+    assert not any("GWP" in note for note in answers["AR6"]["notes"])
+
+
+async def test_readings_from_before_their_gas_was_listed(settings, monkeypatch):
+    async with start_gateway(settings, f"[accounting]\ngwp = {{ SF5CF3 = 9 }}\n{SITE}") as api:
+        with monkeypatch.context() as unlisted:
+            unlisted.setattr("fabtir_gateway.storage.rows.gas_name", str)
+            await api.store(result(0, 10, {"SF5CF3": 1}))
+        await api.store(result(10, 10, {"SF5CF3": 1}))
+        rows = by(await api.emissions(gas="SF5CF3"), "gas")
+        readings = await api.get("readings", gas="SF5CF3")
+
+    assert {gas: row["gwp"] for gas, row in rows.items()} == {"SF5CF3": 9, "CF3SF5": 9}
+    assert sorted(gas for item in readings["items"] for gas in item["gases"]) == sorted(rows)
+
+
 async def test_basis_flags_and_marks(api):
     cases = [  # the result's fields, its other gases, and the mass and marks to expect
         ({"flow": Flow(slm=1000, standard_temperature_k=293.15)}, {}, 1 / 1.07322, []),

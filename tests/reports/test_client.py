@@ -151,7 +151,7 @@ async def test_emissions_takes_dates_in_the_sites_zone(output):
     assert emissions["rows"][0]["mass_kg"] == approx(2e4 * KG_PER_PPM_S)
     table = await output(*march, "--gwp-set", "ar6")
     assert "2025-03-01 00:00:00 to 2025-04-01 00:00:00 (Europe/Berlin)" in table
-    assert "No AR6 GWP" in table
+    assert "No GWP" in table
     months = await output(
         "emissions", "--end", "2025-06-01", "--by", "month,gas", "--gas", "CF4", "--format", "csv"
     )

@@ -83,12 +83,12 @@ def _print_csv(emissions: Emissions) -> None:
     keys = [key for key in _keys(emissions) if key != "start"]
     figures = [name for name in Total.model_fields if name != "sigma_parts_kg"]
     columns = [*keys, *figures, "gwp"]
-    lines: list[list[object]] = [["start", "end", *columns, "gwp_set"]]
+    lines: list[list[object]] = [["start", "end", *columns, "gwp_set", "gwp_source"]]
     for row in emissions.rows:
         start = (row.start or emissions.start).astimezone(zone)
         end = (row.end or emissions.end).astimezone(zone)
         values = [getattr(row, name) for name in columns]
-        lines.append([start, end, *values, emissions.gwp_set])
+        lines.append([start, end, *values, emissions.gwp_set, row.gwp_source])
     sys.stdout.write(csv_lines(lines).replace("\r\n", "\n"))
     for note in emissions.notes:
         print(note, file=sys.stderr)
@@ -110,7 +110,7 @@ def _print_readable(emissions: Emissions) -> None:
     print_notes(emissions.notes, emissions.recomputing)
     if emissions.gases_without_gwp:
         gases = ", ".join(emissions.gases_without_gwp)
-        print_line(f"No {emissions.gwp_set} GWP, so not in any CO2e: {gases}.")
+        print_line(f"No GWP, so not in any CO2e: {gases}.")
 
 
 def _print_rows(emissions: Emissions, zone: ZoneInfo) -> None:

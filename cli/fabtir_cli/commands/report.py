@@ -3,7 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
 from fabtir.api import ReportFormat, StackTest
@@ -113,14 +113,20 @@ def _worksheet(client: Client, args: argparse.Namespace, file_format: ReportForm
         )
     given = tomlfile.read(args.stack_test)
     zone = ZoneInfo(client.site().timezone)
-    times = {
-        key: in_zone(value, zone)
-        for key, value in given.items()
-        if key.casefold() in ("start", "end")
-    }
-    test = tomlfile.validate(StackTest, given | times, str(args.stack_test))
+    test = tomlfile.validate(StackTest, _times_in_zone(given, zone), str(args.stack_test))
     content = client.stack_test_report(test, format=file_format)
     return _Report(f"stack-test-{test.start.astimezone(zone).date()}", content)
+
+
+def _times_in_zone(table: dict[str, Any], zone: ZoneInfo) -> dict[str, Any]:
+    """A copy in which each `start` and `end`, at any depth, has a time zone."""
+    zoned = dict(table)
+    for key, value in table.items():
+        if isinstance(value, dict):
+            zoned[key] = _times_in_zone(value, zone)
+        elif key.casefold() in ("start", "end"):
+            zoned[key] = in_zone(value, zone)
+    return zoned
 
 
 def _unused_path(folder: Path, stem: str, extension: str) -> Path:

@@ -1,11 +1,11 @@
 """Molar masses and 100-year global warming potentials (GWPs), with the site's overrides."""
 
 import functools
-
-import globalwarmingpotentials
+from collections.abc import Iterable
 
 from fabtir.errors import InputError
 from fabtir.gases import GASES, find_gas, get_gas
+from fabtir.gwp import Gwp, find_gwp
 from fabtir.site.accounting import Accounting, GwpSet
 
 # 40 CFR 98.93(i)(3)(ii) and Table I-17: these take half the limit even if they are never detected.
@@ -24,6 +24,14 @@ def gas_name(name: str) -> str:
     """
     gas = find_gas(name)
     return gas.name if gas else name
+
+
+def stored_names(asked: Iterable[str]) -> list[str]:
+    """The names that these gases' readings may have.
+
+    A reading that was stored before fabtir listed its gas has the name as it was spelt.
+    """
+    return sorted({name for gas in asked for name in (gas, gas_name(gas))})
 
 
 @functools.lru_cache(maxsize=_NAMES_CACHED)
@@ -56,7 +64,7 @@ class Gases:
 
     def molar_mass_g_per_mol(self, gas: str) -> float | None:
         """The site's value, or else that of the gas's formula."""
-        return self._molar_masses.get(gas) or _molar_mass_g_per_mol(gas)
+        return self._molar_masses.get(gas_name(gas)) or _molar_mass_g_per_mol(gas)
 
     def kg_per_mol(self, gas: str) -> float:
         """The weight of a mole in a total: zero for a gas with no molar mass, which is left out."""
@@ -68,18 +76,29 @@ class Gases:
         return None if molar_mass is None else mol_per_s * molar_mass * _KG_PER_H_IN_G_PER_S
 
     def gwp(self, gas: str, gwp_set: GwpSet) -> float | None:
-        """The site's value, or else the set's."""
-        return self.gwp_overrides.get(gas, _gwp(gas, gwp_set))
+        """The site's value, or else the set's, or else another source's."""
+        found = self._gwp(gas, gwp_set)
+        return found.value if found else None
 
+    def gwp_source(self, gas: str, gwp_set: GwpSet) -> str | None:
+        """Where the GWP is from, if neither the site nor the set gives it."""
+        found = self._gwp(gas, gwp_set)
+        return found.outside_source if found else None
 
-@functools.lru_cache(maxsize=_NAMES_CACHED)
-def _gwp(gas: str, gwp_set: GwpSet) -> float | None:
-    if gas == "CO2":
-        return 1.0  # by definition, so the package leaves it out
-    listed = find_gas(gas)
-    key = listed.gwp_key if listed else gas.replace("-", "")
-    value: float | None = globalwarmingpotentials.data[f"{gwp_set}GWP100"].get(key)
-    return value
+    def gwp_notes(self, gases: Iterable[str], gwp_set: GwpSet) -> list[str]:
+        """A sentence on those of the gases whose GWP is from outside the set, if there are any."""
+        borrowed = []
+        for gas in sorted(set(gases)):
+            found = self._gwp(gas, gwp_set)
+            if found and found.outside_source:
+                borrowed.append(f"{gas} {found.value:,g} ({found.outside_source})")
+        if not borrowed:
+            return []
+        return [f"These GWPs are from outside the {gwp_set} set: {'; '.join(borrowed)}."]
+
+    def _gwp(self, gas: str, gwp_set: GwpSet) -> Gwp | None:
+        override = self.gwp_overrides.get(gas_name(gas))
+        return find_gwp(gas, gwp_set) if override is None else Gwp(override)
 
 
 @functools.lru_cache(maxsize=_NAMES_CACHED)

@@ -19,6 +19,7 @@ from fabtir.api.reports import (
     ReportFormat,
     ReportQuery,
     StackGas,
+    StackPeriod,
     StackTest,
     Worksheet,
 )
@@ -187,6 +188,7 @@ __all__ = [
     "SiteInfo",
     "Stack",
     "StackGas",
+    "StackPeriod",
     "StackTest",
     "Stage",
     "StoredRun",

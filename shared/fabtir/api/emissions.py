@@ -107,6 +107,8 @@ class EmissionRow(Total):
     start: datetime | None = None
     end: datetime | None = None
     gwp: float | None = Field(default=None, examples=[6630])
+    gwp_source: str | None = Field(default=None, examples=["IPCC AR6"])
+    """Where the GWP is from, if neither the site nor the chosen set gives it."""
 
 
 class Rules(Answer):

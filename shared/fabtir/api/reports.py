@@ -37,10 +37,17 @@ class InputGas(Abated):
     """A gas that the fab consumes, and how it and its by-products are abated."""
 
     test_kg: float = Field(ge=1e-9, le=1e9, examples=[5])
-    """Consumed during the test."""
+    """Consumed during the test: by the tools of each stack system, while that was tested."""
     year_kg: float = Field(ge=0, le=1e9, examples=[5000])
     by_products: dict[Name, Abated] = Field(default={}, max_length=50)
     """How each by-product of this gas is abated. One that is left out takes no credit."""
+
+
+class StackPeriod(Question):
+    """When one stack system was tested."""
+
+    start: Time = Field(examples=["2026-03-02T08:00:00Z"])
+    end: Time = Field(examples=["2026-03-02T16:00:00Z"])
 
 
 class StackTest(Question):
@@ -50,6 +57,11 @@ class StackTest(Question):
     end: Time = Field(examples=["2026-03-01T16:00:00Z"])
     points: list[Id] = Field(default=[], max_length=100)
     """One for each stack system. Every point at a stack if left out."""
+    # Not written if empty: a worksheet holds its test, and an older client refuses unknown keys.
+    periods: dict[Id, StackPeriod] = Field(
+        default={}, max_length=100, exclude_if=lambda periods: not periods
+    )
+    """By point, for each stack system that was not tested from `start` to `end`."""
     interval_min: float = Field(default=60, ge=1, le=60)
     test_uptime: _Share = Field(examples=[0.95])
     """Of abatement; 0 if there is none."""
@@ -59,7 +71,7 @@ class StackTest(Question):
         max_length=100, examples=[{"CF4": 20}]
     )
     """As achieved in the test, for each input gas and each fluorinated greenhouse gas that was
-    measured.
+    measured. A gas that is neither an input nor in Table I-17 may go without, with a finding.
     """
     gwp_set: GwpSet | None = None
 
@@ -74,6 +86,9 @@ class StackGas(Answer):
     flow_m3_per_min: float
     """The test's mean, at 68 °F and 1 atm, on the concentrations' wet or dry basis."""
     field_detection_limit_ppbv: float
+    """Zero if none was given."""
+    intervals: list[tuple[datetime, datetime]] = Field(default=[])
+    """Of this stack's test."""
     measured_ppbv: list[float]
     """The mean of each interval."""
     counted_ppbv: list[float]
@@ -98,6 +113,8 @@ class EmissionFactor(Answer):
     """
     year_kg: float | None
     gwp: float | None
+    gwp_source: str | None = None
+    """Where the GWP is from, if neither the site nor the chosen set gives it."""
     year_co2e_kg: float | None
 
 
@@ -107,6 +124,7 @@ class Worksheet(Answer):
     test: StackTest
     """As given, with the names of gases, the points and the GWP set filled in."""
     intervals: list[tuple[datetime, datetime]]
+    """From the test's `start` to its `end`. Each of `stacks` has its own."""
     stacks: list[StackGas]
     factors: list[EmissionFactor]
     year_co2e_kg: float

@@ -63,7 +63,7 @@ class DreLimit(Rule):
     below: float = Field(default=0.6, gt=0, lt=1)
     # To clear, what gets through must fall this share under its limit: with 0.6, at a DRE of 0.64.
     hysteresis: float = Field(default=0.1, ge=0, lt=1)
-    gases: tuple[Name, ...] = ()  # none: every fluorinated gas that has a GWP
+    gases: tuple[Name, ...] = ()  # none: every fluorinated gas with a GWP of 1 or more
     abatements: tuple[Id, ...] = ()  # none: all
     severity: Severity = "critical"
     # Under this at the inlet, a gas is not judged.

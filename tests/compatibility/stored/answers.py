@@ -9,6 +9,7 @@ import pytest
 
 from fabtir import InputError
 from tests.compatibility.stored.comparison import assert_kept
+from tests.compatibility.stored.corrections import give_cof2_its_gwp
 from tests.compatibility.stored.processes import Api
 from tests.compatibility.stored.sets import recorded, sha256
 from tests.compatibility.stored.vendor import STORED
@@ -33,6 +34,8 @@ def assert_same_answers(api: Api, stored) -> None:
     expected = recorded(stored, "answers")
     found = {question: _ask(api, question) for question in expected}
     for question in expected:
+        if question.startswith(("emissions", "runs/factors")):
+            give_cof2_its_gwp(expected[question], found[question])
         if key := _GROWING.get(question.partition("?")[0]):
             known = {item[key] for item in expected[question]["items"]}
             items = found[question]["items"]

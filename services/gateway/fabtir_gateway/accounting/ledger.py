@@ -293,5 +293,5 @@ async def open_ledger(
             await connection.execution_options(isolation_level="REPEATABLE READ")
             all_series = await load_series(connection, points)
             if gases:
-                all_series = [series for series in all_series if series.gas in gases]
+                all_series = [series for series in all_series if gas_name(series.gas) in gases]
             yield Ledger(gateway, connection, rules, all_series, gateway.clock.now(), recomputing)

@@ -9,7 +9,7 @@ from fabtir.api.emissions import Boundary, Total
 from fabtir_gateway.accounting.boundary import is_before_abatement
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
 from fabtir_gateway.accounting.sums import TINY_S, GasSeries
-from fabtir_gateway.gases import IN_AIR
+from fabtir_gateway.gases import IN_AIR, gas_name
 from fabtir_gateway.storage.marks import Mark
 
 _MAX_NAMED = 8  # a note counts the rest, so that it stays one sentence at a large site
@@ -66,7 +66,7 @@ def notes_on_gases(
 ) -> Iterator[str]:
     """Notes on the gases that are missing, saturated or suspect, or that came in with the air."""
     if chosen:
-        missing = asked.difference(series.gas for series in chosen)
+        missing = asked.difference(gas_name(series.gas) for series in chosen)
         yield from _naming("Asked for, but never measured here", missing)
     saturated = _series_where(overall, overall.sums[0]["marks"] & Mark.SATURATED.value)
     yield from _naming(

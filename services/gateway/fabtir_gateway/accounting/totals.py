@@ -124,12 +124,14 @@ def rows_of(
 ) -> Iterator[EmissionRow]:
     """A row for each period and group that has figures. Without `periods`, rows show no times."""
     labels = cast(list[_Label], groups.labels)
+    gases = ledger.gateway.gases
     for period, group, fields in figures_of(ledger, tally, groups, counted_at):
         fields.update(zip(keys, labels[group], strict=True))
         if periods:
             fields["start"], fields["end"] = periods[period]
         if "gas" in fields:
-            fields["gwp"] = ledger.gateway.gases.gwp(fields["gas"], ledger.rules.gwp_set)
+            fields["gwp"] = gases.gwp(fields["gas"], ledger.rules.gwp_set)
+            fields["gwp_source"] = gases.gwp_source(fields["gas"], ledger.rules.gwp_set)
         yield EmissionRow(**fields)
 
 
@@ -150,6 +152,9 @@ def answer(
     counted_at = _boundary(query)
     total = _total(ledger, overall, counted_at)
     asked = set(map(gas_name, query.gas))
+    gases = ledger.gateway.gases
+    gwp_set = ledger.rules.gwp_set
+    shown = _gases_shown(tally)
     return Emissions(
         **ledger.rules.model_dump(),
         rows=sorted(rows, key=_order),
@@ -159,11 +164,12 @@ def answer(
         timezone=site.timezone,
         standard_temperature_k=site.accounting.standard_temperature_k,
         standard_pressure_kpa=site.accounting.standard_pressure_kpa,
-        gases_without_gwp=_gases_without_gwp(ledger, tally),
+        gases_without_gwp=[gas for gas in shown if gases.gwp(gas, gwp_set) is None],
         recomputing=ledger.recomputing,
         notes=[
             *notes_for(ledger, selection.series, selection.unread, overall, counted_at),
             *notes_on_gases(ledger, asked, selection.series, overall, total),
+            *gases.gwp_notes(shown, gwp_set),
         ],
     )
 
@@ -174,13 +180,12 @@ def _total(ledger: Ledger, overall: Tally, counted_at: Boundary) -> Total:
     return _NOTHING if figures is None else Total(**figures.fields)
 
 
-def _gases_without_gwp(ledger: Ledger, tally: Tally) -> list[str]:
+def _gases_shown(tally: Tally) -> list[str]:
     expected_s = tally.expected_s.sum(axis=0)
     shown = {
         series.gas for series, time_s in zip(tally.all_series, expected_s, strict=True) if time_s
     }
-    gases = ledger.gateway.gases
-    return sorted(gas for gas in shown if gases.gwp(gas, ledger.rules.gwp_set) is None)
+    return sorted(shown)
 
 
 def _boundary(query: EmissionsQuery) -> Boundary:

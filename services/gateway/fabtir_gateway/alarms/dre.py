@@ -32,6 +32,8 @@ _MISFIT_FACTOR = 10.0  # a residual that is not noise does not average down over
 _PRESENT_MARGINS = 2  # a gas is present only if its margin is less than half of it
 # Of the window, by each inlet. Less than all allows for the pauses between scans.
 _MIN_COVERAGE = 0.8
+# A gas that warms less than CO2 is not what a unit is for, and a unit makes some, such as COF2.
+_LEAST_GWP = 1.0
 
 
 class _Rate(NamedTuple):
@@ -226,7 +228,11 @@ def _overlap_s(one: ObservedPeriod, other: ObservedPeriod) -> float:
 
 
 def _fluorinated_with_gwp(gateway: Gateway) -> list[str]:
-    gwp_set = gateway.site.accounting.gwp_set
-    return [
-        gas.name for gas in GASES if gas.fluorine_atoms and gateway.gases.gwp(gas.name, gwp_set)
-    ]
+    """The gases that a rule watches if it names none. A GWP that the site sets may be small."""
+    gases = gateway.gases
+    watched = []
+    for gas in GASES:
+        gwp = gases.gwp(gas.name, gateway.site.accounting.gwp_set)
+        if gas.fluorine_atoms and gwp and (gwp >= _LEAST_GWP or gas.name in gases.gwp_overrides):
+            watched.append(gas.name)
+    return watched

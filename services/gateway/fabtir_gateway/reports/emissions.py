@@ -242,7 +242,7 @@ def _cautions(query: RulesQuery, by_gas: Emissions, records: Records) -> Iterato
     if by_gas.recomputing:
         yield "A change of validity or calibration was still being applied. Make this report again."
     if by_gas.gases_without_gwp:
-        yield f"No {by_gas.gwp_set} GWP, so not in any CO2e: {', '.join(by_gas.gases_without_gwp)}."
+        yield f"No GWP, so not in any CO2e: {', '.join(by_gas.gases_without_gwp)}."
 
     failed = sum(check.verdict != "pass" for check in records.checks)
     if failed:
@@ -257,6 +257,7 @@ def _cautions(query: RulesQuery, by_gas: Emissions, records: Records) -> Iterato
 
 def _rules_table(gateway: Gateway, answer: Emissions, query: RulesQuery) -> ReportTable:
     overrides = ", ".join(f"{gas} = {gwp:g}" for gas, gwp in answer.gwp_overrides.items())
+    borrowed = [f"{row.gas}: {row.gwp_source}" for row in answer.rows if row.gwp_source]
     conditions = (
         f"{answer.standard_temperature_k:g} K and {answer.standard_pressure_kpa:g} kPa "
         "for volumes. Each flow is converted from its own standard."
@@ -271,6 +272,7 @@ def _rules_table(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Repo
     rows: list[TableRow] = [
         ("GWP set", f"IPCC {answer.gwp_set}, 100 years"),
         ("The site's own GWPs", overrides or "None"),
+        ("GWPs from outside the set", "; ".join(borrowed) or "None"),
         ("Gases", ", ".join(query.gas) or "All that were measured"),
         ("Standard conditions", conditions),
         ("Wet or dry basis", basis),

@@ -2,9 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from fabtir.errors import InputError
 from fabtir.flow import GAS_CONSTANT_J_PER_MOL_K
 from fabtir.gases import get_gas
 from fabtir.site.accounting import GwpSet
-from fabtir_gateway.accounting.ledger import Tally, open_ledger
+from fabtir_gateway.accounting.ledger import Ledger, Tally, open_ledger
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.gases import gas_name
-from fabtir_gateway.reports import subpart_i
+from fabtir_gateway.gases import gas_name, is_fluorinated
+from fabtir_gateway.reports import stack_findings, subpart_i
 from fabtir_gateway.runs.factors import fluorine_atoms
 from fabtir_gateway.storage.marks import Mark, mark_names
 
@@ -34,13 +34,16 @@ NOTICE = [
 
 # The flow's true volume at 68 °F and 1 atm, where the equations' SV is rounded.
 _M3_PER_MOL = GAS_CONSTANT_J_PER_MOL_K * 293.15 / 101_325
-# What 98.94(j) asks of a test.
-_LEAST_TEST = timedelta(hours=8)
-_LEAST_UPTIME = 0.9
-# Not the rule's: below this, the worksheet says how little of the test the means rest on.
-_LEAST_COVERAGE = 0.9
 
 _Value = TypeVar("_Value")
+
+
+class _Measured(NamedTuple):
+    """What was measured at one point during its test."""
+
+    gases: list[StackGas]
+    left_out: list[str]  # findings that name every other gas
+    marks: int
 
 
 async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
@@ -48,27 +51,28 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
     await gateway.check_ids(point=given.points)
     gwp_set = given.gwp_set or gateway.site.accounting.gwp_set
     test = _completed(gateway, given, gwp_set)
-    intervals = _intervals(test)
+    common_intervals = _intervals(test, (test.start, test.end))
+    periods = _periods(test)
+    intervals = {point: _intervals(test, period) for point, period in periods.items()}
 
     # The rule fills no gaps, and treats non-detects by interval, so the ledger does neither.
-    rules = RulesQuery(start=test.start, end=test.end, gaps="none", non_detects="as_measured")
+    first = min(start for start, _ in periods.values())
+    last = max(end for _, end in periods.values())
+    rules = RulesQuery(start=first, end=last, gaps="none", non_detects="as_measured")
     async with open_ledger(gateway, rules, test.points) as ledger:
-        counted = {
-            series: [(test.start, test.end)]
-            for series in ledger.all_series
-            if series.gas in test.inputs or _is_reported(gateway, series.gas)
-        }
-        tally = await ledger.tally(counted, intervals)
+        measured = [await _measure(ledger, test, point, intervals[point]) for point in test.points]
 
-    columns = _measured_columns(tally, test)
-    stacks = [_stack_gas(gateway, test, tally, column, intervals) for column in columns]
+    stacks = [row for at_point in measured for row in at_point.gases]
+    _require_limits(test, stacks)
     factors = _factors(gateway, test, stacks, gwp_set)
-    marks = int(np.bitwise_or.reduce(tally.sums["marks"], axis=None))
+    marks = int(np.bitwise_or.reduce([at_point.marks for at_point in measured]))
 
     findings = [
-        *_findings_on_test(gateway, test),
-        *_findings_on_points(test, stacks),
-        *_findings_on_factors(factors),
+        *stack_findings.on_periods(periods),
+        *stack_findings.on_test(gateway, test),
+        *stack_findings.on_points(test, stacks),
+        *(finding for at_point in measured for finding in at_point.left_out),
+        *stack_findings.on_factors(gateway, test, factors),
     ]
     if marks & Mark.SATURATED:
         findings.append(
@@ -80,7 +84,7 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
         )
     return Worksheet(
         test=test,
-        intervals=intervals,
+        intervals=common_intervals,
         stacks=stacks,
         factors=factors,
         year_co2e_kg=sum(factor.year_co2e_kg or 0 for factor in factors),
@@ -140,46 +144,99 @@ def _by_usual_name(by_gas: Mapping[str, _Value]) -> dict[str, _Value]:
     return named
 
 
-def _intervals(test: StackTest) -> list[Range]:
-    """The test cut into intervals, of which the last may be short."""
+def _periods(test: StackTest) -> dict[str, Range]:
+    """When each point was tested."""
+    periods = dict.fromkeys(test.points, (test.start, test.end))
+    for point, own in test.periods.items():
+        if point not in periods:
+            raise InputError(
+                f"periods names {point!r}, which is not a point of the test: {', '.join(periods)}"
+            )
+        periods[point] = (own.start, own.end)
+    return periods
+
+
+def _intervals(test: StackTest, period: Range) -> list[Range]:
+    """A period cut into the test's intervals, of which the last may be short."""
+    opens, closes = period
     step = timedelta(minutes=test.interval_min)
-    count = math.ceil((test.end - test.start) / step)
+    count = math.ceil((closes - opens) / step)
     if not 0 < count <= MAX_INTERVALS:
         raise InputError(
-            f"the test must end after it starts, and last at most {MAX_INTERVALS} intervals"
+            f"the test from {opens.isoformat()} must end after it starts, "
+            f"and last at most {MAX_INTERVALS} intervals"
         )
-    starts = [test.start + index * step for index in range(count)]
-    return [(start, min(start + step, test.end)) for start in starts]
+    starts = [opens + index * step for index in range(count)]
+    return [(start, min(start + step, closes)) for start in starts]
 
 
-def _is_reported(gateway: Gateway, gas: str) -> bool:
-    """Whether it is a fluorinated greenhouse gas, unlike HF or SiF4."""
-    if gas in subpart_i.BY_PRODUCTS:
-        return True
-    return fluorine_atoms(gas) > 0 and gateway.gases.gwp(gas, "AR6") is not None
-
-
-def _measured_columns(tally: Tally, test: StackTest) -> list[int]:
-    """The tally's columns that have a valid reading with a flow.
-
-    Every input gas must be among them at every point, and each must have a detection limit.
-    """
-    columns = {
-        (series.point, series.gas): column
-        for column, series in enumerate(tally.all_series)
-        if tally.sums["flow_mol"][:, column].any()
+async def _measure(
+    ledger: Ledger, test: StackTest, point: str, intervals: Sequence[Range]
+) -> _Measured:
+    """Weigh each gas that has readings at a point, or else say why it is left out."""
+    start, end = intervals[0][0], intervals[-1][1]
+    windows = {
+        series: [(start, end)]
+        for series in ledger.all_series
+        if series.point == point and series.first < end and series.last > start
     }
-    for point in test.points:
-        for gas in test.inputs:
-            if (point, gas) not in columns:
-                raise InputError(
-                    f"{point} has no valid reading of {gas} with a flow during the test"
-                )
-    without_limit = {gas for _, gas in columns} - test.field_detection_limit_ppbv.keys()
-    if without_limit:
-        names = ", ".join(sorted(without_limit))
+    tally = await ledger.tally(windows, intervals)
+
+    gases = []
+    marks = 0
+    left_out: dict[str, list[str]] = defaultdict(list)
+    for column, series in enumerate(tally.all_series):
+        has_flow = (tally.sums["flow_mol"][:, column] != 0).tolist()
+        gas = gas_name(series.gas)
+        reason = _why_left_out(ledger.gateway, test, gas, has_flow)
+        if reason:
+            left_out[reason].append(gas)
+            continue
+        gases.append(_stack_gas(ledger.gateway, test, tally, column, intervals))
+        marks |= int(np.bitwise_or.reduce(tally.sums["marks"][:, column]))
+
+    for gas in test.inputs:
+        if not any(row.gas == gas for row in gases):
+            raise InputError(f"{point} has no valid reading of {gas} with a flow during the test")
+    findings = [
+        f"Measured at {point}, but left out {reason}: {', '.join(sorted(names))}."
+        for reason, names in left_out.items()
+    ]
+    return _Measured(gases, findings, marks)
+
+
+def _why_left_out(
+    gateway: Gateway, test: StackTest, gas: str, has_flow: Sequence[bool]
+) -> str | None:
+    """Why a gas is not in the worksheet, if it is not. `has_flow` is by interval."""
+    if not gateway.gases.molar_mass_g_per_mol(gas):
+        return "for want of a molar mass (set accounting.molar_mass_g_per_mol)"
+    if gas not in test.inputs and not _is_fluorinated_greenhouse_gas(gateway, gas):
+        return "as not known to be fluorinated greenhouse gases"
+    if not any(has_flow):
+        return "for want of a valid reading with a flow"
+    if not all(has_flow) and not _is_required(test, gas):
+        return "since an interval has no valid reading with a flow"
+    return None
+
+
+def _is_fluorinated_greenhouse_gas(gateway: Gateway, gas: str) -> bool:
+    """Whether it is a fluorocarbon, or holds fluorine and has a GWP; unlike HF or SiF4."""
+    if fluorine_atoms(gas) and subpart_i.holds_carbon(gas):
+        return True
+    return is_fluorinated(gas) and gateway.gases.gwp(gas, "AR6") is not None
+
+
+def _is_required(test: StackTest, gas: str) -> bool:
+    """Whether 98.94(j)(1)(ii) has the gas measured."""
+    return gas in test.inputs or gas in subpart_i.BY_PRODUCTS
+
+
+def _require_limits(test: StackTest, stacks: Sequence[StackGas]) -> None:
+    without_limit = {row.gas for row in stacks if not row.field_detection_limit_ppbv}
+    names = ", ".join(sorted(gas for gas in without_limit if _is_required(test, gas)))
+    if names:
         raise InputError(f"field_detection_limit_ppbv lacks gases that were measured: {names}")
-    return list(columns.values())
 
 
 def _stack_gas(
@@ -187,7 +244,7 @@ def _stack_gas(
 ) -> StackGas:
     """One gas at one stack: the inputs and the result of Equation I-17 or I-18."""
     point = tally.all_series[column].point
-    gas = tally.all_series[column].gas
+    gas = gas_name(tally.all_series[column].gas)
     # Each of these three has a value for each interval.
     gas_mol = tally.measured_mol[:, column]
     flow_mol = tally.sums["flow_mol"][:, column]
@@ -203,7 +260,7 @@ def _stack_gas(
     flow_mol_per_s = flow_mol.sum() / measured_s.sum()
     flow_m3_per_min = float(flow_mol_per_s * 60 * _M3_PER_MOL)
     measured_ppbv = (1e9 * gas_mol / flow_mol).tolist()
-    limit_ppbv = test.field_detection_limit_ppbv[gas]
+    limit_ppbv = test.field_detection_limit_ppbv.get(gas, 0.0)
     gas_class = subpart_i.classify(gas, test)
     counted_ppbv = subpart_i.counted_ppbv(measured_ppbv, limit_ppbv, gas_class)
     molar_mass = gateway.gases.molar_mass_g_per_mol(gas) or 0
@@ -214,6 +271,7 @@ def _stack_gas(
         molar_mass_g_per_mol=molar_mass,
         flow_m3_per_min=flow_m3_per_min,
         field_detection_limit_ppbv=limit_ppbv,
+        intervals=list(intervals),
         measured_ppbv=measured_ppbv,
         counted_ppbv=counted_ppbv,
         non_detects=sum(ppbv < limit_ppbv for ppbv in measured_ppbv),
@@ -233,49 +291,8 @@ def _factors(
     for factor in subpart_i.factors(emitted_kg, test):
         gwp = gateway.gases.gwp(factor.gas, gwp_set)
         co2e_kg = None if gwp is None or factor.year_kg is None else gwp * factor.year_kg
-        factors.append(EmissionFactor(**factor._asdict(), gwp=gwp, year_co2e_kg=co2e_kg))
-    return factors
-
-
-def _findings_on_test(gateway: Gateway, test: StackTest) -> Iterator[str]:
-    length = test.end - test.start
-    if length < _LEAST_TEST:
-        hours = length / timedelta(hours=1)
-        yield f"The test lasted {hours:.3g} h; 98.94(j) asks for at least 8 h."
-
-    claims_abatement = any(fed.abated_fraction for fed in test.inputs.values())
-    if claims_abatement and test.test_uptime < _LEAST_UPTIME:
-        yield (
-            "Abatement uptime in the test was below 90 %; "
-            "98.94(j) allows that only at 90 % or more of last year's."
+        source = gateway.gases.gwp_source(factor.gas, gwp_set)
+        factors.append(
+            EmissionFactor(**factor._asdict(), gwp=gwp, gwp_source=source, year_co2e_kg=co2e_kg)
         )
-
-    tested = {gateway.points[point].stack for point in test.points}
-    untested = [stack.id for stack in gateway.site.stacks if stack.id not in tested]
-    if untested:
-        yield f"The rule tests every stack system, and these are left out: {', '.join(untested)}."
-
-
-def _findings_on_points(test: StackTest, stacks: Sequence[StackGas]) -> Iterator[str]:
-    for point in test.points:
-        coverages = {row.gas: row.coverage for row in stacks if row.point == point}
-        unmeasured = [gas for gas in subpart_i.BY_PRODUCTS if gas not in coverages]
-        if unmeasured:
-            yield (
-                f"Not measured at {point}, and so left out, though Table I-17 lists them: "
-                f"{', '.join(unmeasured)}."
-            )
-        coverage = min(coverages.values())
-        if coverage < _LEAST_COVERAGE:
-            yield f"Valid readings cover only {coverage:.0%} of the test at {point}."
-
-
-def _findings_on_factors(factors: Sequence[EmissionFactor]) -> Iterator[str]:
-    for factor in factors:
-        if factor.factor is None:
-            yield (
-                f"No other input gas could have made the excess {factor.gas}, "
-                "so it is missing from the year's total."
-            )
-        elif factor.gwp is None:
-            yield f"{factor.gas} has no GWP in this set, so it is missing from the year's CO2e."
+    return factors

@@ -133,7 +133,7 @@ def _maximum_kg(gas: str, fed: InputGas, test_uptime: float) -> float | None:
 
     I-19A   Emax = 0.8 × Act × (1 − UT × a × d)
     """
-    if not _CARBON.search(get_gas(gas).formula):
+    if not holds_carbon(gas):
         return None
     return _MAX_UNREACTED * fed.test_kg * (1 - test_uptime * _destroyed(fed))
 
@@ -144,7 +144,8 @@ def _by_product_factor(gas: str, emitted_kg: float, test: StackTest) -> Factor:
     I-20    EF = E / Σ (Act × D(UT))
     I-22    Year = EF × Σ (C × D(UT))
 
-    Both sums run over the other input gases, each with its own a and d for this by-product.
+    Both sums run over the other input gases, each with its own a and d for this by-product. The
+    rule says so of I-20 only. In I-22 it is a choice: the factor is per kilogram of those gases.
     """
     test_terms_kg = []
     year_terms_kg = []
@@ -161,6 +162,20 @@ def _by_product_factor(gas: str, emitted_kg: float, test: StackTest) -> Factor:
         factor = emitted_kg / sum(test_terms_kg)
         year_kg = factor * sum(year_terms_kg)
     return Factor(gas, "by-product", "I-20, I-22", emitted_kg, None, factor, year_kg)
+
+
+def literal_year_kg(gas: str, factor: float, test: StackTest) -> float:
+    """I-22 as its symbols read: over all the input gases, even the by-product itself."""
+    year_terms_kg = [
+        fed.year_kg * _downtime_term(test.year_uptime, fed.by_products.get(gas, Abated()))
+        for fed in test.inputs.values()
+    ]
+    return factor * sum(year_terms_kg)
+
+
+def holds_carbon(gas: str) -> bool:
+    """Whether the gas's formula has carbon. Raises InputError for a name that gives none."""
+    return bool(_CARBON.search(get_gas(gas).formula))
 
 
 def _downtime_term(uptime: float, abated: Abated) -> float:

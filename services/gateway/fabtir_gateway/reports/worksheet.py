@@ -3,6 +3,7 @@
 from zoneinfo import ZoneInfo
 
 from fabtir.api.reports import Worksheet
+from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.reports.document import (
     COVERAGE,
@@ -27,9 +28,14 @@ _EQUATIONS = (
         "I-19C",
         "EF = 0.8 × (1 − a × d) if E > Emax; the excess is a by-product of the other input gases",
     ),
-    ("I-20", "EF = E / Σ Act × (UT + (1 − UT) / (1 − a × d)), over the input gases"),
+    ("I-20", "EF = E / Σ Act × (UT + (1 − UT) / (1 − a × d)), over the other input gases"),
     ("I-21", "Year = EF × C × UT + EF / (1 − a × d) × C × (1 − UT)"),
-    ("I-22", "Year = EF × Σ (C × UT + C × (1 − UT) / (1 − a × d)), over the input gases"),
+    ("I-22", "Year = EF × Σ (C × UT + C × (1 − UT) / (1 − a × d)), over the other input gases"),
+    (
+        "A choice in I-22",
+        "The rule leaves an input gas out of its own by-product's sum in I-20, and does not say so "
+        "of I-22. fabtir leaves it out of both, since EF is per kilogram of the other gases.",
+    ),
     (
         "Non-detects",
         "Half the field detection limit; "
@@ -38,7 +44,7 @@ _EQUATIONS = (
 )
 _NOT_CHECKED = (
     "Not checked here: the production rate, changes of tools, the validation of the method, "
-    "the rule's greatest detection limits, and how a, d and uptime were found."
+    "the greatest detection limits of Table I-10, and how a, d and uptime were found."
 )
 
 
@@ -52,8 +58,8 @@ def worksheet_document(gateway: Gateway, sheet: Worksheet) -> ReportDocument:
         title="Subpart I stack-test worksheet",
         site=gateway.site.name,
         zone=ZoneInfo(gateway.site.timezone),
-        start=sheet.test.start,
-        end=sheet.test.end,
+        start=min(stack.intervals[0][0] for stack in sheet.stacks),
+        end=max(stack.intervals[-1][1] for stack in sheet.stacks),
         made_at=gateway.clock.now(),
         marks=sheet.marks,
         notice=sheet.notice,
@@ -69,11 +75,15 @@ def worksheet_document(gateway: Gateway, sheet: Worksheet) -> ReportDocument:
 
 def _headlines(sheet: Worksheet) -> list[Headline]:
     test = sheet.test
-    hours = (test.end - test.start).total_seconds() / 3600
-    basis = f"{test.gwp_set} GWPs; N2O is not included"
+    shortest = min((stack.intervals for stack in sheet.stacks), key=_hours)
+    intervals = f"{len(shortest)} intervals"
+    if test.periods:
+        intervals += ", at the stack with the shortest test"
+    borrowed = ", but as noted" if any(factor.gwp_source for factor in sheet.factors) else ""
+    basis = f"{test.gwp_set} GWPs{borrowed}; N2O is not included"
     return [
         Headline("A year, t CO2e", tonnes(sheet.year_co2e_kg), "number", basis),
-        Headline("Test, hours", hours, "exact", f"{len(sheet.intervals)} intervals"),
+        Headline("Test, hours", _hours(shortest), "exact", intervals),
         Headline(
             "Uptime in the test", test.test_uptime, "percent", "UT in I-19 and I-20, as given"
         ),
@@ -81,6 +91,10 @@ def _headlines(sheet: Worksheet) -> list[Headline]:
             "Uptime in the year", test.year_uptime, "percent", "UT in I-21 and I-22, as given"
         ),
     ]
+
+
+def _hours(intervals: list[Range]) -> float:
+    return (intervals[-1][1] - intervals[0][0]).total_seconds() / 3600
 
 
 def _exact_columns(*titles: str) -> list[Column]:
@@ -152,7 +166,7 @@ def _stacks(sheet: Worksheet) -> ReportTable:
         ]
         for stack in sheet.stacks
     ]
-    note = "Q is the test's mean flow at 68 °F and 1 atm, on the concentrations' wet or dry basis."
+    note = "Q is its test's mean flow at 68 °F and 1 atm, on the concentrations' wet or dry basis."
     return ReportTable("stacks", "Equations I-17 and I-18", columns, rows, note=note)
 
 
@@ -165,7 +179,7 @@ def _intervals(sheet: Worksheet) -> ReportTable:
     ]
     rows: list[TableRow] = []
     for stack in sheet.stacks:
-        by_interval = zip(sheet.intervals, stack.measured_ppbv, stack.counted_ppbv, strict=True)
+        by_interval = zip(stack.intervals, stack.measured_ppbv, stack.counted_ppbv, strict=True)
         for (start, end), measured_ppbv, counted_ppbv in by_interval:
             minutes = (end - start).total_seconds() / 60
             rows.append([stack.point, stack.gas, start, minutes, measured_ppbv, counted_ppbv])

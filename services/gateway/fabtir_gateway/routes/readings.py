@@ -17,7 +17,7 @@ from fabtir.text.names import Id, Name
 from fabtir.text.spreadsheet import csv_lines
 from fabtir_gateway.accounting.series import series
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.gases import gas_name
+from fabtir_gateway.gases import gas_name, stored_names
 from fabtir_gateway.limits import MAX_PERIOD_DAYS
 from fabtir_gateway.paging import PageQuery, Serial
 from fabtir_gateway.storage import readings
@@ -86,7 +86,7 @@ class _Filters(Question):
             flag=self.flag,
             archived=self.archived,
             purpose=None if self.purpose == "all" else self.purpose,
-            gases=[gas_name(gas) for gas in self.gas] or None,
+            gases=stored_names(self.gas) or None,
             superseded=None if self.revisions == "all" else False,
         )
 

@@ -283,6 +283,9 @@ def _notes(
             f"{query.min_coverage:.0%} of their time, and give no factors."
         )
 
+    weighed = (each.gas for row in rows for each in row.gases if each.co2e_kg is not None)
+    yield from ledger.gateway.gases.gwp_notes(weighed, ledger.rules.gwp_set)
+
     used = [row for row in rows if row.runs_used]
     unmeasured: set[str] = set()
     for row in used:
