@@ -53,9 +53,9 @@ def install_acme(code, folder, monkeypatch):
     monkeypatch.delitem(sys.modules, "acme_ftir", raising=False)
 
 
-def write_measurements(kind, folder):
+def write_measurements(kind, folder, count=MEASUREMENT_COUNT):
     """Fill `folder` with the files that a driver of this kind reads."""
-    for number in range(MEASUREMENT_COUNT):
+    for number in range(count):
         time = START + timedelta(seconds=20 * number)
         if kind == "results":
             table = f"Time,CF4 (ppm)\n{time:%Y-%m-%d %H:%M:%S},{number}\n"
@@ -139,13 +139,15 @@ async def test_nothing_comes_twice_across_restarts(rig):
     assert_no_overlap(rig.samples)
 
 
-async def test_nothing_counts_during_a_pause(rig):
+async def test_nothing_counts_during_a_pause(rig, driver, tmp_path):
     await until(rig, lambda: rig.samples)
     await rig.ask(Pause)
     before = len(rig.samples)
     await rig.station.step()
     assert (rig.station.heartbeat().state, len(rig.samples)) == ("paused", before)
     await rig.ask(Resume)
+    if driver["kind"] == "folder":  # which has taken all that there was
+        write_measurements("folder", tmp_path / "in", MEASUREMENT_COUNT + 1)
     await until(rig, lambda: len(rig.samples) > before)
 
 

@@ -108,7 +108,7 @@ async def test_files_dropped_at_once_all_count_without_overlap(folder):
     assert len(rig.samples) == 30
     assert_no_overlap(rig.samples)
     covered_s = sum((scan.end - scan.start).total_seconds() for scan in rig.samples)
-    assert covered_s == pytest.approx(1 + 29 * 20, abs=0.05)
+    assert covered_s == pytest.approx(30 * 20, abs=0.05)
 
 
 async def test_a_file_of_several_scans_shares_its_interval(folder):
@@ -205,7 +205,7 @@ async def test_a_backlog_takes_its_own_background_and_leaves_the_live_one_alone(
 async def test_a_long_copy_in_any_order_is_waited_for(folder, monkeypatch):
     now_s = 0.0
     monkeypatch.setattr(
-        "fabtir_acquirer.drivers.folder.time", SimpleNamespace(monotonic=lambda: now_s)
+        "fabtir_acquirer.drivers.folder_watch.time", SimpleNamespace(monotonic=lambda: now_s)
     )
     rig = watch(folder, settle_s=0.5)
     for part in range(16):  # each of them thinly spread over the whole time

@@ -8,6 +8,7 @@ from typing import get_args
 
 from fabtir.errors import InputError
 from fabtir.formats.hints import DateOrder, specify
+from fabtir.formats.timestamps_asian import westernized
 from fabtir.text.wording import excerpt
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -27,6 +28,8 @@ _TIME = re.compile(
     r" ?(?:(?P<utc>z|utc|gmt)|(?P<sign>[+-])(?P<zone_hours>\d\d)(?::?(?P<zone_minutes>\d\d))?)?",
     re.ASCII,
 )
+# Such as 114/3/13, r7.3.13, 2025. 3. 13. or pm 1:00.
+_ASIAN_IN_ASCII = re.compile(r"^(?:1\d\d|[rh]\d\d?)[-/.]|^\d{4}\.|[ap]m ?\d\d?:", re.ASCII)
 # A count since an epoch, whose length tells its unit. A time of day may follow a count of days.
 _COUNT = re.compile(
     r"(?P<whole>\d{5}|\d{10}|\d{13})(?:[.,](?P<fraction>\d+))?(?: (?P<clock>.*))?", re.ASCII
@@ -45,7 +48,7 @@ def date_order(stamps: Iterable[str]) -> DateOrder | None:
     votes: Counter[DateOrder] = Counter()
     example = ""
     for stamp in stamps:
-        match = _DATE.match(stamp.casefold())
+        match = _DATE.match(_plain(stamp))
         if not match or not _needs_order(match):
             continue
         readings = _readings(match)
@@ -71,7 +74,7 @@ def parse(stamp: str, order: DateOrder | None) -> datetime:
     The result has a zone only if the text has one, or is a Unix time. `order` is for a date that
     does not show its own; with None, the day comes first.
     """
-    text = stamp.casefold().strip()
+    text = _plain(stamp)
     moment = None
     try:
         if match := _DATE.match(text):
@@ -92,6 +95,13 @@ def fixed_zone(sign: str, hours: str, minutes: str | None) -> timezone:
     """The zone of an offset from UTC such as +05:30, from its parts as they are written."""
     offset = timedelta(hours=int(hours), minutes=int(minutes or 0))
     return timezone(-offset if sign == "-" else offset)
+
+
+def _plain(stamp: str) -> str:
+    """A stamp in the form that the patterns are for."""
+    text = stamp.casefold().strip()
+    may_be_asian = not text.isascii() or _ASIAN_IN_ASCII.search(text)
+    return westernized(stamp) if may_be_asian else text
 
 
 def _needs_order(match: re.Match[str]) -> bool:

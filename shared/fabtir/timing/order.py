@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from zoneinfo import ZoneInfo
 
 # A clock is set back now and then. With a greater share of steps back, the order means nothing.
-_MOST_STEPS_BACK = 0.2
+_MOST_STEPS_BACK = 0.02
 # A step back of no more than this is a clock's adjustment, and not the end of summer time.
 _JITTER = timedelta(minutes=2)
 # Half of the hour that comes twice: a time that is nearer than this to one pass belongs to it.
@@ -16,13 +16,18 @@ _NEAR = timedelta(minutes=30)
 def is_in_order(times: Sequence[datetime]) -> bool:
     """Whether the times run forward, but for a clock that was set back now and then."""
     forward, back = _steps(times)
-    return back <= _MOST_STEPS_BACK * (forward + back)
+    return not back or back <= min(1 + _MOST_STEPS_BACK * forward, forward - 1)
 
 
 def is_newest_first(times: Sequence[datetime]) -> bool:
     """Whether most steps go back."""
     forward, back = _steps(times)
-    return back > 1 and forward <= _MOST_STEPS_BACK * (forward + back)
+    return back > 1 and forward <= min(1 + _MOST_STEPS_BACK * back, back - 2)
+
+
+def sharing_the_last(times: Sequence[datetime]) -> int:
+    """How many of the times at the end are the same."""
+    return sum(1 for _ in takewhile(lambda time: time == times[-1], reversed(times)))
 
 
 def _steps(times: Sequence[datetime]) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 from pydantic import BaseModel
@@ -14,6 +14,8 @@ from fabtir.timing.rhythm import MOST_BEATS, SECOND_US, Beat, from_micros, micro
 
 # An interval cannot be empty, so a measurement that does not count is given this much.
 _SLIVER_US = 1000
+# Times closer than this are of files saved at once. It is under the least `interval_s`.
+_SAME_US = 9000
 # Periods after the last measurement, beyond which one has been missed.
 _LATE = 1.5
 # Until the period is known, a measurement reaches back to one that is at most this much earlier.
@@ -22,8 +24,9 @@ _FIRST_GAP_US = 120 * SECOND_US
 _MOST_SPANS = 500
 # Added to a wait for the next measurement, since a writer is never quite punctual.
 _SLACK_US = 3 * SECOND_US
-# A stamp this old is a backlog's, whatever the clock's error, and no more will come that bear it.
+# Several stamps this old that come together are a backlog, and no more will come that bear them.
 _LONG_AGO = timedelta(hours=1)
+_LEAST_BACKLOG = 3
 
 
 class Slot(NamedTuple):
@@ -84,6 +87,15 @@ class Timeline:
         previous_us = self._memory.previous
         return None if previous_us is None else from_micros(previous_us)
 
+    @property
+    def period_s(self) -> float | None:
+        """The time from one measurement to the next, as stated or learnt; None until known."""
+        memory = self._memory
+        period_us: float | None = self._stated_period_us or rhythm.period_us(memory.gaps)
+        if memory.coarse_step and memory.beats and not self._stated_period_us:
+            period_us = memory.coarse_step / rhythm.members_per_step(memory.beats)
+        return period_us / SECOND_US if period_us else None
+
     def place(self, times: Sequence[datetime], ahead: Sequence[datetime] = ()) -> list[Slot]:
         """Give a slot to each time. They have zones, and come in the order of their writing.
 
@@ -100,17 +112,25 @@ class Timeline:
         by_index = dict(zip(order, slots, strict=True))
         return [by_index[index] for index in range(len(times))]
 
-    def patience(self, times: Sequence[datetime], now: datetime) -> timedelta:
-        """How long to wait for more that bear the last of these stamps, before placing them."""
+    def patience(
+        self, times: Sequence[datetime], now: datetime, fresh: int, *, lacks_seconds: bool = False
+    ) -> timedelta:
+        """How long to wait for more that bear the last of these stamps, before placing them.
+
+        `fresh` of them have just come. `lacks_seconds` says that their format has none.
+        """
+        is_old = now - times[-1] > _LONG_AGO
+        if is_old and fresh >= _LEAST_BACKLOG:
+            return timedelta()
         beats = [*self._memory.beats, *_beats(times)][-MOST_BEATS:]
         stamps_us = {beat.time_us for beat in beats}
-        if len(stamps_us) == sum(beat.members for beat in beats):
-            return timedelta()  # no stamp has been shared
+        is_shared = len(stamps_us) < sum(beat.members for beat in beats)
+        may_be_shared = lacks_seconds and not is_old and len(beats) == 1
+        if not is_shared and not may_be_shared:
+            return timedelta()
         step_us = rhythm.step_us(beats) or SECOND_US
         if len(stamps_us) < 3 and not self._stated_period_us:  # so none is known to be whole
             return timedelta(microseconds=step_us + _SLACK_US)
-        if now - times[-1] > _LONG_AGO:
-            return timedelta()
         spacing_us = self._stated_period_us or step_us / rhythm.members_per_step(beats)
         return timedelta(microseconds=min(2 * spacing_us, step_us) + _SLACK_US)
 
@@ -254,7 +274,16 @@ class Timeline:
 
 
 def _beats(times: Sequence[datetime]) -> list[Beat]:
-    return [Beat(micros(time), len(list(same))) for time, same in groupby(times)]
+    """The times, with each run of those that are as good as equal taken as its last."""
+    beats: list[Beat] = []
+    run_start_us = 0
+    for time_us in map(micros, times):
+        if beats and 0 <= time_us - run_start_us < _SAME_US:
+            beats[-1] = Beat(time_us, beats[-1].members + 1)
+        else:
+            beats.append(Beat(time_us, 1))
+            run_start_us = time_us
+    return beats
 
 
 def _gaps_us(beats: Sequence[Beat]) -> list[int]:

@@ -7,6 +7,8 @@ from fabtir.timing.rhythm import from_micros, micros
 from fabtir.timing.timeline import Slot
 from fabtir_acquirer.recorder import digest_id
 
+CONTENT_DIGITS = 12  # stored for every scan and row, and only compared with its next reading
+
 
 class Booking(NamedTuple):
     """A measurement's id and interval. It is stored as a JSON array, so only add at the end."""

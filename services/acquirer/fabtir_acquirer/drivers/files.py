@@ -58,7 +58,12 @@ def _entries(folder: Path, prefix: str, pattern: str, subfolders: bool) -> Itera
 
 def modified_at(status: os.stat_result) -> datetime:
     """When a file was last written."""
-    return datetime.fromtimestamp(min(max(status.st_mtime, 0), _LATEST_S), UTC)
+    return from_nanoseconds(status.st_mtime_ns)
+
+
+def from_nanoseconds(modified_ns: int) -> datetime:
+    """A modification time as the file system has it, in UTC."""
+    return datetime.fromtimestamp(min(max(modified_ns / 1e9, 0), _LATEST_S), UTC)
 
 
 def read_bounded(path: Path) -> bytes:

@@ -1,53 +1,41 @@
-"""A watched folder: takes each file that a vendor's software writes, when complete, and once.
-
-It remembers these keys in the spool, besides the timeline's:
-
-- `file:NAME`: the signature that the file had when it was taken.
-- `taken:DIGEST`: that this measurement was taken, under whatever name.
-- `backgrounds`: the files that hold only a background.
-"""
+"""A watched folder: takes each file that a vendor's software writes, when complete, and once."""
 
 import asyncio
-import bisect
-import logging
-import os
 import time
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from pydantic import ConfigDict, Field, TypeAdapter
+from pydantic import Field
 
 from fabtir.errors import InputError
-from fabtir.formats import Document, Hints, parse
-from fabtir.formats.results import is_results_table
-from fabtir.spectroscopy.data import Measurement
-from fabtir.timing.order import LocalClock
-from fabtir_acquirer.driver import Background, Batch, Capture, Context, Driver, Item, Rejected
-from fabtir_acquirer.drivers.cadence import TIMELINE_KEY, Cadence, recall_timeline
-from fabtir_acquirer.drivers.files import listing, read_background, read_bounded
-from fabtir_acquirer.recorder import content_id, digest_id
-
-log = logging.getLogger(__name__)
-
-# Times `settle_s`: the wait for a file that is empty or locked, or for the rest of a few files.
-_PATIENCE = 10
-_MANY_FILES = 8  # more new files than this at once may be a copy
-_COPY_FILES_PER_S = 10  # more than any spectrometer writes
-_LONGEST_COPY_S = 1800  # live files are held up too, so the wait for a copy must end
+from fabtir.formats import Hints
+from fabtir.timing import clocks
+from fabtir.timing.files import FileClock
+from fabtir.timing.order import is_in_order, sharing_the_last
+from fabtir_acquirer.driver import Background, Batch, Capture, Context, Driver, Item
+from fabtir_acquirer.drivers.cadence import Cadence, horizon, recall_timeline
+from fabtir_acquirer.drivers.file_book import FileBook, ReadFile
+from fabtir_acquirer.drivers.files import listing
+from fabtir_acquirer.drivers.folder_backgrounds import Backgrounds
+from fabtir_acquirer.drivers.folder_queue import FileQueue
+from fabtir_acquirer.drivers.folder_watch import (
+    FolderWatch,
+    Hold,
+    Sighting,
+    signature_key,
+)
+from fabtir_acquirer.drivers.zone_watch import ZoneWatch
 
 # A large folder is listed less often: the rest is this many times as long as the listing took.
 _REST_PER_LISTING = 5
 _LONGEST_REST_S = 10
 
-_PLAUSIBLE_YEARS = range(1980, 2200)  # a time outside them is from a clock that was never set
-_LATEST_S = 2**32  # the year 2106; a wild modification time must still make a datetime
+_MOST_WAITING_BYTES = 128 * 2**20  # of files that bear one stamp, which are kept in memory
 
-_BACKGROUNDS_KEY = "backgrounds"
-_MOST_BACKGROUNDS = 1000  # the whole list is stored again with each new one
-_BACKGROUNDS = TypeAdapter(
-    list[tuple[datetime, bytes]], config=ConfigDict(ser_json_bytes="hex", val_json_bytes="hex")
+_COPIED = Hold(
+    "the only time is that of a copy; copy again so that modification times are kept "
+    "(cp -p, robocopy), or put the date and time in the names, as in 20250313_080005"
 )
 
 
@@ -64,26 +52,8 @@ class FolderOptions(Cadence):
     hints: Hints = Hints()
 
 
-@dataclass
-class _Sighting:
-    """A file that has not been taken, and since when it has been as it is."""
-
-    signature: bytes
-    is_empty: bool
-    modified: datetime
-    since_s: float  # on this machine's monotonic clock, as a file server's may be wrong
-    reported: bool = False  # as unreadable
-
-
-class _BackgroundFile(NamedTuple):
-    """A file that holds only a background."""
-
-    measured_at: datetime
-    name: bytes  # as the file system has it, since it need not be valid Unicode
-
-
 class Folder(Driver[FolderOptions]):
-    """Follows a folder. Each call of `acquire` takes one file, the earliest that is complete."""
+    """Follows a folder. Each call of `acquire` takes the earliest files that are complete."""
 
     OPTIONS = FolderOptions
     TRIGGERED = False
@@ -101,226 +71,160 @@ class Folder(Driver[FolderOptions]):
             )
 
     async def open(self) -> None:
-        recall = self.context.recall
-        self._timeline = recall_timeline(self.options, self.context)
-        self._taken: dict[str, bytes] = {}  # each file's signature when it was taken, or b""
-        self._waiting: dict[str, _Sighting] = {}
-        self._ready: list[str] = []
-        self._busy_since_s: float | None = None
-        self._background: Measurement | None = None
-        self._background_signature = b""
-        stored = _BACKGROUNDS.validate_json(recall(_BACKGROUNDS_KEY) or b"[]")
-        self._background_files = [_BackgroundFile(*entry) for entry in stored]  # earliest first
-        await asyncio.to_thread(self._named_background)
+        context = self.context
+        options = self.options
+        self._timeline = recall_timeline(options, context)
+        self._book = FileBook(context, self._timeline)
+        self._watch = FolderWatch(context, options.settle_s)
+        self._zone_watch = ZoneWatch(context)
+        self._queue = FileQueue(self._folder, options.hints, self._watch, self._new_clock)
+        self._clock = self._new_clock()
+        self._waiting: list[ReadFile] = []  # while more may come that bear their stamp
+        self._waiting_until = context.clock.now()
+        self._backgrounds = Backgrounds(context, self._folder, self._background_path, options.hints)
+        await asyncio.to_thread(self._backgrounds.named)
 
     async def acquire(self, sweeps: int) -> Batch:
-        if not self._ready:
-            started_s = time.monotonic()
-            self._ready = await asyncio.to_thread(self._look)
-            if not self._ready:
-                listing_s = time.monotonic() - started_s
-                rest_s = min(_REST_PER_LISTING * listing_s, _LONGEST_REST_S)
-                await self.context.clock.sleep(max(self.options.poll_s, rest_s))
-                return Batch()
-        return await asyncio.to_thread(self._take, self._ready.pop())
+        started_s = time.monotonic()
+        batch = await asyncio.to_thread(self._next)
+        if not batch.remember and not self._queue:
+            rest_s = min(_REST_PER_LISTING * (time.monotonic() - started_s), _LONGEST_REST_S)
+            await self.context.clock.sleep(max(self.options.poll_s, min(rest_s, self._rest_s())))
+        return batch
 
-    def _look(self) -> list[str]:
-        """List the files that are complete, the latest first."""
-        now_s = time.monotonic()
-        self._note_files(now_s)
-        complete = []
-        changing = 0
-        for name, sighting in self._waiting.items():
-            if now_s - sighting.since_s < self.options.settle_s:
-                changing += 1
-            if self._is_complete(name, sighting, now_s):
-                complete.append(name)
-        if self._waits_for_a_copy(len(complete), changing, now_s):
-            return []
-        self._busy_since_s = None
-        if len(complete) > 1:  # each must be read for its time, which a single file is spared
-            complete.sort(key=self._order, reverse=True)
-        return complete
+    def _rest_s(self) -> float:
+        """The longest rest. New files are looked at again as soon as they may have settled."""
+        return self.options.settle_s if self.unread_files else _LONGEST_REST_S
 
-    def _note_files(self, now_s: float) -> None:
-        """List the folder, and bring `_taken` and `_waiting` up to date."""
+    def _new_clock(self) -> FileClock:
+        by_modified = self.options.time == "modified"
+        zone = self.context.site.timezone
+        return FileClock(zone, self._timeline.previous, by_modified=by_modified)
+
+    def _next(self) -> Batch:
+        if not self._queue:
+            self._look()
+        files, items, remember = self._queue.read_next()
+        fresh = self._with_times(files)
+        ready = self._ready(fresh)
+        if ready:
+            items += self._items(ready, remember)
+        if self._queue:
+            self.unread_files = len(self._queue)
+            self.unread_bytes = self._queue.size_bytes
+        else:
+            self._show_what_is_left()
+        return Batch(items, remember)
+
+    def _look(self) -> None:
+        """List the folder, and queue the files that are complete, unless the zone seems wrong."""
         options = self.options
-        files = dict(listing(self._folder, options.pattern, subfolders=options.subfolders))
-        self._taken = {name: self._signature_when_taken(name) for name in files}
-        waiting = {}
-        for name, status in files.items():
-            signature = _signature(status)
-            if self._taken[name] == signature or self._folder / name == self._background_path:
-                continue
-            sighting = self._waiting.get(name)
-            if sighting is None or sighting.signature != signature:
-                modified = datetime.fromtimestamp(min(max(status.st_mtime, 0), _LATEST_S), UTC)
-                sighting = _Sighting(signature, status.st_size == 0, modified, now_s)
-            waiting[name] = sighting
-        self._waiting = waiting
+        listed = listing(self._folder, options.pattern, subfolders=options.subfolders)
+        if self._background_path:
+            listed = (file for file in listed if self._folder / file.name != self._background_path)
+        complete = self._watch.look(listed, self._timeline.period_s)
+        if hold := self._hold_for_the_zone(complete[-2:]):
+            for sighting in complete:
+                sighting.hold = hold
+        else:
+            self._queue.fill(complete)
 
-    def _signature_when_taken(self, name: str) -> bytes:
-        return self._taken.get(name) or self.context.recall(f"file:{name}") or b""
+    def _hold_for_the_zone(self, newest: list[Sighting]) -> Hold | None:
+        """A hold for all files, if the newest are in the future: the others are then wrong too."""
+        stamps = [stamp for stamp in map(self._queue.peek, newest) if stamp]
+        limit = horizon(self.context)
+        ahead = [
+            (times[-1], stamp.modified)
+            for stamp, times in zip(stamps, self._new_clock().times(stamps), strict=True)
+            if times and limit < times[-1] <= limit + clocks.WIDEST_ZONE_GAP
+        ]
+        is_a_stray = len(ahead) == 1 and not clocks.zone_error(*ahead[0])
+        return None if not ahead or is_a_stray else self._hold_until_past(*ahead[-1])
 
-    def _waits_for_a_copy(self, complete: int, changing: int, now_s: float) -> bool:
-        """Whether to let more files arrive first: those copied in together come in any order."""
-        if not complete or not changing or complete + changing <= _MANY_FILES:
-            return False
-        self._busy_since_s = self._busy_since_s or now_s
-        settle_s = self.options.settle_s
-        longest_s = _PATIENCE * settle_s
-        if changing > max(_MANY_FILES, _COPY_FILES_PER_S * settle_s):
-            longest_s = max(longest_s, _LONGEST_COPY_S)
-        return now_s - self._busy_since_s < longest_s
+    def _hold_until_past(self, measured_at: datetime, modified: datetime) -> Hold:
+        reason = clocks.in_the_future(measured_at, modified, self.context.site.timezone)
+        return Hold(reason, self.context.clock.now() + (measured_at - horizon(self.context)))
 
-    def _is_complete(self, name: str, sighting: _Sighting, now_s: float) -> bool:
-        """Whether to take a file: once it has settled, or much later if it is empty or locked."""
-        settlings = (now_s - sighting.since_s) / self.options.settle_s
-        if settlings < 1:
-            return False
-        out_of_patience = settlings >= _PATIENCE
-        if sighting.is_empty:
-            return out_of_patience
-        try:
-            (self._folder / name).open("rb").close()
-        except OSError:  # on Windows, its writer still holds it
-            return out_of_patience and not sighting.reported
-        return True
+    def _with_times(self, files: list[ReadFile]) -> list[ReadFile]:
+        """Give the files their times, and hold back those that have none, or one in the future."""
+        timed = []
+        limit = horizon(self.context)
+        stamps = [file.stamp for file in files]
+        for file, times in zip(files, self._clock.times(stamps), strict=True):
+            file.times = times or [file.stamp.modified]
+            if file.scans and not times:
+                file.sighting.hold = _COPIED
+            elif max(file.times) > limit:
+                file.sighting.hold = self._hold_until_past(max(file.times), file.stamp.modified)
+            else:
+                self._watch.note_read(file.sighting)
+                timed.append(file)
+        if not is_in_order([file.times[0] for file in timed]):
+            timed.sort(key=lambda file: file.times[0])
+        if timed:
+            last = timed[-1]
+            self._zone_watch.note(last.stamp.name, last.times[-1], last.stamp.modified)
+        return timed
 
-    def _order(self, name: str) -> tuple[datetime, str]:
-        sighting = self._waiting[name]
-        try:
-            document = parse(read_bounded(self._folder / name), name, self.options.hints)
-            return self._measured_at(document, sighting), name
-        except Exception:  # reported when it is taken
-            return sighting.modified, name
+    def _ready(self, fresh: list[ReadFile]) -> list[ReadFile]:
+        """The files to book now. The last ones wait, if more may come that bear their stamp."""
+        now = self.context.clock.now()
+        files = self._waiting + fresh
+        times = [file.times[-1] for file in files]
+        if fresh:
+            lacks_seconds = files[-1].stamp.lacks_seconds
+            patience = self._timeline.patience(times, now, len(fresh), lacks_seconds=lacks_seconds)
+            self._waiting_until = now + patience
+        count = sharing_the_last(times) if self._queue or now < self._waiting_until else 0
+        self._waiting = files[len(files) - count :]
+        if sum(file.sighting.size_bytes for file in self._waiting) > _MOST_WAITING_BYTES:
+            self._waiting = []
+        return files[: len(files) - len(self._waiting)]
 
-    def _measured_at(self, document: Document, sighting: _Sighting) -> datetime:
-        stated = document.acquired_at if self.options.time == "file" else None
-        if stated and stated.year in _PLAUSIBLE_YEARS:
-            previous = self._timeline.previous
-            clock = LocalClock(self.context.site.timezone, [previous] if previous else [])
-            return clock.in_utc(stated, near=sighting.modified)
-        return sighting.modified
+    def _items(self, files: list[ReadFile], remember: dict[str, bytes]) -> list[Item]:
+        """Turn files into items, and add to `remember` what must be stored with them."""
+        ahead = [file.times[0] for file in self._waiting]
+        self._book.book([file for file in files if file.scans], ahead, remember)
+        items: list[Item] = []
+        for file in files:
+            name = file.stamp.name
+            remember[signature_key(name)] = file.sighting.signature
+            background = file.document.background
+            if file.booked:
+                items += self._captures(file)
+            elif background and not file.scans:
+                # One that came late is only noted, and live files keep theirs.
+                is_latest = self._backgrounds.note(name, file.times[0], remember)
+                items += [Background(background, name)] if is_latest else []
+        return items
 
-    def _take(self, name: str) -> Batch:
-        """Read a file. One that has changed or gone since the listing is left for the next."""
-        sighting = self._waiting[name]
-        path = self._folder / name
-        try:
-            data = read_bounded(path)
-            if _signature(path.stat()) != sighting.signature:
-                return Batch()
-        except FileNotFoundError:
-            return Batch()
-        except OSError as error:
-            sighting.reported = True
-            cause = f"{name}: cannot be read: {error.strerror}; it is taken once it can be"
-            return Batch([Rejected(name, cause)])
-        remember = {f"file:{name}": sighting.signature}
-        items = self._items(name, data, sighting, remember)
-        self._taken[name] = sighting.signature
-        return Batch(items, remember | {TIMELINE_KEY: self._timeline.dump()})
-
-    def _items(
-        self, name: str, data: bytes, sighting: _Sighting, remember: dict[str, bytes]
-    ) -> list[Item]:
-        """Turn a file into items, and add to `remember` what must be stored with them."""
-        try:
-            if is_results_table(data):
-                if not self._taken[name]:
-                    self._log_passed_over(name, "a table for the `results` driver")
-                return []
-            document = parse(data, name, self.options.hints)
-            scans = list(document.scans)
-        except InputError as error:
-            return [Rejected(name, str(error), data)]
-        except Exception as error:  # whatever a file does to a reader, it must not hold up the next
-            return [Rejected(name, f"{name}: cannot be read: {error!r}", data)]
-
-        measured_at = self._measured_at(document, sighting)
-        if scans:
-            return self._captures(name, document, scans, measured_at, remember)
-        if document.background is None:
-            cause = f"{name} ({document.format}): holds no scan and no background"
-            return [Rejected(name, cause, data)]
-        file = _BackgroundFile(measured_at, os.fsencode(name))
-        self._note_background(file, remember)
-        if file != self._background_files[-1]:  # it came late, and live files keep theirs
-            return []
-        return [Background(document.background, name)]
-
-    def _captures(
-        self,
-        name: str,
-        document: Document,
-        scans: list[Measurement],
-        measured_at: datetime,
-        remember: dict[str, bytes],
-    ) -> list[Item]:
-        # By what was measured, so that a file that is renamed, copied or saved again is the same.
-        identity = (document.acquired_at, *map(content_id, scans))
-        digest = digest_id(repr(identity).encode())
-        taken_key = f"taken:{digest}"
-        if self.context.recall(taken_key):
-            self._log_passed_over(name, "whose measurement was taken before")
-            return []
-        remember[taken_key] = b"1"
-        background = (
-            self._named_background() or document.background or self._earlier_background(measured_at)
-        )
-        slots = self._timeline.place([measured_at])[0].split(len(scans))
+    def _captures(self, file: ReadFile) -> list[Capture]:
+        background = self._backgrounds.of(file.document, file.times[0])
         return [
             Capture(
-                scan,
-                slot.start,
-                slot.end,
-                id=f"{digest}-{index}",
+                file.scans[index],
+                booking.start,
+                booking.end,
+                id=booking.id,
                 background=background,
-                cell=document.cell,
-                source=name,
-                flags=() if slot.free else ("overlap",),
-                counts=slot.free,
+                cell=file.document.cell,
+                source=file.stamp.name,
+                flags=booking.flags,
+                counts=booking.free,
+                replaces=booking.replaces,
             )
-            for index, (scan, slot) in enumerate(zip(scans, slots, strict=True))
+            for index, booking in sorted(file.booked.items())
         ]
 
-    def _log_passed_over(self, name: str, reason: str) -> None:
-        log.info("%s: passed over %s, %s", self.context.instrument.id, name, reason)
-
-    def _note_background(self, file: _BackgroundFile, remember: dict[str, bytes]) -> None:
-        others = [other for other in self._background_files if other.name != file.name]
-        self._background_files = sorted([*others, file])[-_MOST_BACKGROUNDS:]
-        remember[_BACKGROUNDS_KEY] = _BACKGROUNDS.dump_json(list(self._background_files))
-
-    def _earlier_background(self, measured_at: datetime) -> Measurement | None:
-        """Find the background of a late file's own time. `None` stands for the latest."""
-        files = self._background_files
-        count_before = bisect.bisect_right(files, measured_at, key=lambda file: file.measured_at)
-        index = max(count_before - 1, 0)
-        if index >= len(files) - 1:
-            return None
-        path = self._folder / os.fsdecode(files[index].name)
-        try:
-            return read_background(path, self.options.hints)
-        except InputError:  # it has been cleared away
-            return None
-
-    def _named_background(self) -> Measurement | None:
-        """Give the background that the options name, which is read again whenever it changes.
-
-        While it cannot be read, the instrument is at fault and the files wait.
-        """
-        path = self._background_path
-        if path is None:
-            return None
-        signature = _signature(path.stat()) if path.exists() else b""
-        if self._background is None or self._background_signature != signature:
-            self._background = read_background(path, self.options.hints)
-            self._background_signature = signature
-        return self._background
-
-
-def _signature(status: os.stat_result) -> bytes:
-    """A file's size and modification time, by which a change shows."""
-    return b"%d:%d" % (status.st_size, status.st_mtime_ns)
+    def _show_what_is_left(self) -> None:
+        """Tell the heartbeat of the files that are not yet complete, and of those held back."""
+        unread = self._watch.unread.values()
+        due = [sighting for sighting in unread if not sighting.hold and not sighting.reported]
+        self.unread_files = len(due)
+        self.unread_bytes = sum(sighting.size_bytes for sighting in due)
+        held = [(sighting.name, sighting.hold.reason) for sighting in unread if sighting.hold]
+        self.clock_problem = self._zone_watch.problem
+        if held:
+            name, reason = min(held)
+            others = f" and {len(held) - 1:,} more are" if len(held) > 1 else " is"
+            self.clock_problem = f"{name}{others} held back: {reason}"

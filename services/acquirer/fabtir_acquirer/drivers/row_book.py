@@ -20,17 +20,16 @@ from pydantic import BaseModel, Field, TypeAdapter
 
 from fabtir.formats.results import Row
 from fabtir.timing import clocks
-from fabtir.timing.order import LocalClock, is_newest_first
+from fabtir.timing.order import LocalClock, is_newest_first, sharing_the_last
 from fabtir.timing.timeline import Slot
 from fabtir_acquirer.driver import Context
-from fabtir_acquirer.drivers.bookings import Booking
+from fabtir_acquirer.drivers.bookings import CONTENT_DIGITS, Booking
 from fabtir_acquirer.drivers.cadence import TIMELINE_KEY, Cadence, horizon, recall_timeline
 from fabtir_acquirer.drivers.zone_watch import ZoneWatch
 from fabtir_acquirer.recorder import digest_id
 
 _MOST_WAITING = 4000  # a minute of rows at any analyser's rate; more means a clock that stands
 _PASS_DIGITS = 8  # stored with every stamp, and only compared with the pass before
-_CONTENT_DIGITS = 12  # stored for every row, and only compared with that row's next reading
 _SECOND_PASS = "+"  # ends the key of a stamp in the hour that comes twice
 _YEARS = range(2, 9999)  # outside them, a change of zone overflows
 
@@ -184,10 +183,8 @@ class RowBook:
         """The last rows, if more may come that bear their stamp. It sets how long they wait."""
         now = self._context.clock.now()
         times = [row.time for row in rows]
-        patience = self._timeline.patience(times, now)
-        count = 1
-        while count < len(times) and times[-count - 1] == times[-1]:
-            count += 1
+        patience = self._timeline.patience(times, now, len(rows) - len(current.waiting))
+        count = sharing_the_last(times)
         if not (patience or more) or count > _MOST_WAITING:
             return []
         current.waiting_until = now + patience
@@ -260,7 +257,7 @@ def _plain_id(row: Row) -> str:
 
 def _content(row: Row) -> str:
     """A digest of what a row says that bears on a total."""
-    return digest_id(repr((sorted(row.ppm.items()), row.ok)).encode())[:_CONTENT_DIGITS]
+    return digest_id(repr((sorted(row.ppm.items()), row.ok)).encode())[:CONTENT_DIGITS]
 
 
 def _convertible(time: datetime) -> datetime:

@@ -1,0 +1,132 @@
+"""Gives each scan of a file its id and interval, once, however often the file is read.
+
+A file that changes, and still states the same time, is a revision. It remembers these keys in the
+spool, besides the timeline's:
+
+- `scans:NAME`: the bookings of the file's scans.
+- `taken:DIGEST`: that this measurement was taken, under whatever name.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from pydantic import TypeAdapter
+
+from fabtir.formats import Document
+from fabtir.spectroscopy.data import Measurement
+from fabtir.timing.files import FileStamp
+from fabtir.timing.timeline import Timeline
+from fabtir_acquirer.driver import Context
+from fabtir_acquirer.drivers.bookings import CONTENT_DIGITS, Booking
+from fabtir_acquirer.drivers.cadence import TIMELINE_KEY
+from fabtir_acquirer.drivers.folder_watch import Sighting
+from fabtir_acquirer.recorder import content_id, digest_id
+
+log = logging.getLogger(__name__)
+
+_MINUTE = timedelta(minutes=1)
+_LIVE = timedelta(minutes=5)  # from a stamp to its file: the lost seconds, and a clock's drift
+
+
+@dataclass
+class ReadFile:
+    """A file that has been read. `FileBook.book` fills in its scans that are new or changed."""
+
+    sighting: Sighting
+    document: Document
+    scans: list[Measurement]
+    stamp: FileStamp
+    times: list[datetime] = field(default_factory=list)  # in UTC: one, or one for each scan
+    booked: dict[int, Booking] = field(default_factory=dict)  # by index in `scans`
+
+
+class _Record(NamedTuple):
+    """What a file was booked as. It is stored as a JSON array, so only add at the end."""
+
+    stated: str  # its first time, as it states it, so that no change of zone makes it another
+    modified: datetime
+    bookings: dict[int, Booking]
+
+
+_RECORD = TypeAdapter(_Record)
+
+
+class _Claim(NamedTuple):
+    """Scans of one file that need the interval of one time."""
+
+    file: ReadFile
+    time: datetime
+    ids: dict[int, tuple[str, str]]  # by index: the scan's id, and the digest of its content
+
+
+class FileBook:
+    """The scans that a folder's files have given so far."""
+
+    def __init__(self, context: Context, timeline: Timeline) -> None:
+        self._context = context
+        self._timeline = timeline
+
+    def book(
+        self, files: Sequence[ReadFile], ahead: Sequence[datetime], remember: dict[str, bytes]
+    ) -> None:
+        """Book files in the order of their writing, and add to `remember` what must be stored."""
+        earlier = [self._earlier_bookings(file) for file in files]
+        claims = []
+        for file, bookings in zip(files, earlier, strict=True):
+            claims += self._sort_out(file, bookings, remember)
+        slots = self._timeline.place([claim.time for claim in claims], ahead)
+        for claim, slot in zip(claims, slots, strict=True):
+            parts = slot.split(len(claim.ids))
+            for (index, ids), part in zip(claim.ids.items(), parts, strict=True):
+                claim.file.booked[index] = Booking.of(*ids, part)
+        for file, bookings in zip(files, earlier, strict=True):
+            if file.booked:
+                record = _Record(_stated(file), file.stamp.modified, bookings | file.booked)
+                remember[f"scans:{file.stamp.name}"] = _RECORD.dump_json(record)
+        remember[TIMELINE_KEY] = self._timeline.dump()
+
+    def _earlier_bookings(self, file: ReadFile) -> dict[int, Booking]:
+        """Those of the same measurement, if the file is that measurement written again."""
+        stored = self._context.recall(f"scans:{file.stamp.name}")
+        if not stored:
+            return {}
+        record = _RECORD.validate_json(stored)
+        if record.stated != _stated(file):
+            return {}
+        # Some software writes each measurement under one name, and so several bear one minute.
+        modified = file.stamp.modified
+        is_live = abs(modified - file.times[0]) < _LIVE and len(file.times) == 1
+        follows_at_once = timedelta() < modified - record.modified < _MINUTE
+        return {} if file.stamp.lacks_seconds and is_live and follows_at_once else record.bookings
+
+    def _sort_out(
+        self, file: ReadFile, earlier: dict[int, Booking], remember: dict[str, bytes]
+    ) -> list[_Claim]:
+        """Book the scans that have changed, and give the claims of those that are new."""
+        contents = [content_id(scan) for scan in file.scans]
+        # By what was measured, so that a file that is renamed, copied or saved again is the same.
+        digest = digest_id(repr((file.document.acquired_at, *contents)).encode())
+        taken_key = f"taken:{digest}"
+        if not earlier and (taken_key in remember or self._context.recall(taken_key)):
+            instrument = self._context.instrument.id
+            log.info("%s: passed over %s, which was taken before", instrument, file.stamp.name)
+            return []
+        remember[taken_key] = b"1"
+
+        new = {}
+        for index, whole_content in enumerate(contents):
+            content = whole_content[:CONTENT_DIGITS]
+            if index not in earlier:
+                new[index] = (f"{digest}-{index}", content)
+            elif earlier[index].content != content:
+                file.booked[index] = earlier[index].revised(content)
+        if len(file.times) > 1:
+            return [_Claim(file, file.times[index], {index: ids}) for index, ids in new.items()]
+        return [_Claim(file, file.times[0], new)] if new else []
+
+
+def _stated(file: ReadFile) -> str:
+    return (file.stamp.stated or file.times)[0].isoformat()

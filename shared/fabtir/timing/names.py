@@ -1,0 +1,63 @@
+"""What a file's name tells of its place in a run, and of its time."""
+
+import re
+from datetime import datetime, timedelta
+
+_DIGITS = re.compile(r"\d+", re.ASCII)
+_COUNTER_DIGITS = 20  # numbers are padded to this, so that 9 sorts before 10
+# Such as 080005, 08-00-05.250 or 08h00m05s.
+_CLOCK = (
+    r"(?P<hour>[01]\d|2[0-3])(?P<mark>[-_.: ]?)h?(?P<minute>[0-5]\d)(?P=mark)m?(?P<second>[0-5]\d)"
+    r"(?:[-_.,]?(?P<milliseconds>\d{3}))?(?!\d)"
+)
+_DATE = r"(?P<year>(?:19|20)\d\d)[-_.]?(?P<month>[01]\d)[-_.]?(?P<day>[0-3]\d)"
+_DATE_AND_CLOCK = re.compile(rf"(?<!\d){_DATE}[-_T ]{{0,3}}{_CLOCK}", re.ASCII)
+# It looks ahead only, so that a date's last numbers cannot hide the clock after them.
+_ANY_CLOCK = re.compile(rf"(?<!\d)(?={_CLOCK})", re.ASCII)
+
+
+def sort_key(name: str) -> str:
+    """Sorts names by the values of the numbers in them."""
+    return _DIGITS.sub(lambda number: number[0].zfill(_COUNTER_DIGITS), name.casefold())
+
+
+def stem(name: str) -> str:
+    """What the names of one run have in common."""
+    return _DIGITS.sub("", name.casefold())
+
+
+def time_in(name: str) -> datetime | None:
+    """The date and time in a name, if the year comes first. It has no zone."""
+    match = _DATE_AND_CLOCK.search(name)
+    if not match:
+        return None
+    try:
+        day = datetime.fromisoformat("-".join(match.group("year", "month", "day")))
+    except ValueError:
+        return None
+    return _at_clock(day, match)
+
+
+def with_seconds(stated: datetime, name: str) -> datetime | None:
+    """A time that was cut to the minute, with the seconds that the name has for that minute."""
+    whole = time_in(name)
+    candidates = [_at_clock(stated, match) for match in _ANY_CLOCK.finditer(name)]
+    if whole:
+        candidates = [whole.replace(tzinfo=stated.tzinfo)]
+    # A name may be given when the scan starts, and the header written when it ends.
+    reach = timedelta(minutes=1 if whole else 0)
+    in_reach = (time for time in candidates if abs(_minute_of(time) - stated) <= reach)
+    return next(in_reach, None)
+
+
+def _at_clock(day: datetime, match: re.Match[str]) -> datetime:
+    return day.replace(
+        hour=int(match["hour"]),
+        minute=int(match["minute"]),
+        second=int(match["second"]),
+        microsecond=1000 * int(match["milliseconds"] or 0),
+    )
+
+
+def _minute_of(time: datetime) -> datetime:
+    return time.replace(second=0, microsecond=0)

@@ -1,0 +1,43 @@
+"""Files as vendors' programs write them. Each holds one level, which `level_of` reads back."""
+
+import os
+import struct
+
+import numpy as np
+
+from tests.formats import samples
+
+_SECONDS = 4  # SPC's code for the unit of a series' axis
+_ORDERED_Z = 0x10
+
+
+def _values(level):
+    return (level + (samples.Y - np.median(samples.Y)) / 10).astype("<f4")
+
+
+def level_of(scan):
+    return float(np.median(scan.measurement().values))
+
+
+def spc(levels, local_time, offsets_s=()):
+    """An SPC file, whose header has no seconds. With `offsets_s`, it is a series."""
+    bodies = [_values(level).tobytes() for level in levels]
+    data = bytearray(samples.spc(bodies, flags=_ORDERED_Z if offsets_s else 0))
+    year, month, day, hour, minute, *_ = local_time.timetuple()
+    struct.pack_into("<I", data, 32, year << 20 | month << 16 | day << 11 | hour << 6 | minute)
+    data[30] = _SECONDS if offsets_s else 0
+    for index, offset_s in enumerate(offsets_s):
+        struct.pack_into("<f", data, 512 + index * (32 + len(bodies[0])) + 4, offset_s)
+    return bytes(data)
+
+
+def csv(level):
+    """Columns of text, which hold no time."""
+    return samples.columns(y=_values(level).astype(float))
+
+
+def save(path, data, modified=None):
+    """Write a file. With no `modified`, it has the present time, as after a plain copy."""
+    path.write_bytes(data if isinstance(data, bytes) else data.encode())
+    if modified:
+        os.utime(path, (modified.timestamp(),) * 2)
