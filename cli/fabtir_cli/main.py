@@ -20,6 +20,7 @@ COMMANDS = {
     "spectrum": "print a file's spectrum",
     "convert": "write a spectrum as JCAMP-DX, SPC or CSV",
     "identify": "rank the gases that explain a residual",
+    "characterize": "learn an instrument from ordinary scans, and write a method for it",
     "noise": "an instrument's noise, from 100 % lines",
     "design": "predict detection limits; recommend windows, resolution and path",
     "library": "import, list, audit and compare references",

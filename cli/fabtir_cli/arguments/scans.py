@@ -30,6 +30,7 @@ class FileScan:
     scan: Measurement
     background: Background | None
     cell: Cell | None
+    recorded_background: Measurement | None  # from which `background` was prepared
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
@@ -61,7 +62,8 @@ class Scans:
         self._files: list[Path] = args.files
         self._analyzer = analyzer
         self._hints = hints_from(args)
-        self._background = self._read_background(args.background) if args.background else None
+        self._recorded = self._read_background(args.background) if args.background else None
+        self._background = self._prepare(args.background, self._recorded)
 
     def apply(
         self, work: Callable[[FileScan], _Outcome], doing: str
@@ -94,13 +96,14 @@ class Scans:
             say(f"{path}: {notice}. Later files are not checked for this.")
             self._has_told_choice = True
         background = self._background or self._prepare(path, document.background)
+        recorded = document.background if self._recorded is None else self._recorded
         positions: Iterable[int] = range(count)
         if bar and count > 1:
             positions = progress(positions, count, bar)
         for position in positions:
             try:
                 scan = document.scans[position]
-                item = FileScan(path, position, count, scan, background, document.cell)
+                item = FileScan(path, position, count, scan, background, document.cell, recorded)
                 outcome = work(item)
             except InputError as error:
                 where = f"{path}, scan {position}" if count > 1 else str(path)
@@ -109,7 +112,7 @@ class Scans:
                 self.done += 1
                 yield item, outcome
 
-    def _read_background(self, path: Path) -> Background | None:
+    def _read_background(self, path: Path) -> Measurement:
         """The file that `--background` names: the background that it holds, or its only scan."""
         document = read(path, self._hints)
         if document.background is None and len(document.scans) != 1:
@@ -118,9 +121,7 @@ class Scans:
             )
         if self._analyzer.method.definition.analysis.background == "self":
             say(f'{path} is not used: the method has background = "self"')
-        if document.background is None:
-            return self._prepare(path, document.scans[0])
-        return self._prepare(path, document.background)
+        return document.scans[0] if document.background is None else document.background
 
     def _prepare(self, path: Path, background: Measurement | None) -> Background | None:
         if background is None:

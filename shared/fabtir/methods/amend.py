@@ -1,6 +1,7 @@
-"""Writes a copy of a method file with more gases."""
+"""Writes a copy of a method file: with more gases, or for one instrument."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,9 @@ from fabtir.errors import InputError
 from fabtir.methods.definition import MethodDefinition, as_toml
 from fabtir.text.decoding import decode
 
+# Two numbers in a list, which the writer would spread over four lines.
+_PAIR = re.compile(r"\[\n\s+([-+.\de]+),\n\s+([-+.\de]+),\n\s*\]")
+
 
 def write_amended(source: Path, target: Path, gases: Mapping[str, Sequence[Path]]) -> None:
     """Write the method at `source` to `target`, which must not exist, with these gases added.
@@ -23,11 +27,7 @@ def write_amended(source: Path, target: Path, gases: Mapping[str, Sequence[Path]
     original = source.read_bytes()
     # Only what the file says, so that the copy names a revision if and only if the original does.
     settings = _definition(original, source).model_dump(mode="json", exclude_unset=True)
-    if source.parent.resolve() != target.parent.resolve():
-        for gas in settings["gas"]:
-            if "references" in gas:
-                paths = [source.parent / local_path(name) for name in gas["references"]]
-                gas["references"] = _relative(paths, target)
+    _move_references(settings, source, target)
     added = [_gas_table(name, paths, target) for name, paths in gases.items()]
     settings["gas"] += added
     wanted = tomlfile.validate(MethodDefinition, settings, str(target))
@@ -37,6 +37,31 @@ def write_amended(source: Path, target: Path, gases: Mapping[str, Sequence[Path]
         text = as_toml(settings)
     with target.open("x", encoding="utf-8", newline="") as file:
         file.write(text)
+
+
+def write_for_instrument(
+    source: Path, target: Path, definition: MethodDefinition, remarks: Sequence[str]
+) -> None:
+    """Write `definition` to `target`, which must not exist, under `remarks` as comments.
+
+    Its references are named as in the file at `source`. It names its revision, since what was
+    learnt holds for that one.
+    """
+    settings = definition.pinned()
+    _move_references(settings, source, target)
+    comments = "".join(f"# {remark}\n" for remark in remarks)
+    with target.open("x", encoding="utf-8", newline="") as file:
+        file.write(comments + _PAIR.sub(r"[\1, \2]", as_toml(settings)))
+
+
+def _move_references(settings: dict[str, Any], source: Path, target: Path) -> None:
+    """Name the references of the method at `source` so that they are found from `target`."""
+    if source.parent.resolve() == target.parent.resolve():
+        return
+    for gas in settings["gas"]:
+        if "references" in gas:
+            paths = [source.parent / local_path(name) for name in gas["references"]]
+            gas["references"] = _relative(paths, target)
 
 
 def _gas_table(name: str, references: Sequence[Path], target: Path) -> dict[str, Any]:
@@ -57,5 +82,10 @@ def _definition(data: bytes, path: Path) -> MethodDefinition:
 
 
 def _relative(paths: Sequence[Path], target: Path) -> list[str]:
+    """`paths` from the folder of `target`; or whole, if only a drive's root holds them both."""
     folder = target.parent.resolve()
-    return [Path(os.path.relpath(path.resolve(), folder)).as_posix() for path in paths]
+    names = []
+    for path in (path.resolve() for path in paths):
+        shares_folder = path.parts[:2] == folder.parts[:2]
+        names.append((Path(os.path.relpath(path, folder)) if shares_folder else path).as_posix())
+    return names
