@@ -12,6 +12,7 @@ from fabtir.spectroscopy.rough.refit import Refit
 
 _SPILL = 0.01  # of an error in a strong band reaches the clear parts, through the baseline
 _BAND_RESOLUTIONS = 100  # a missing gas shows in one band, which the rest would dilute
+_LOCAL_SLACK = 2.0  # a fair reference is worse than its tolerance in its worst part
 _FALSE_ALARMS = 1e-4  # for a gas that is read from so few points that noise could pass the limit
 
 
@@ -42,7 +43,9 @@ def affected(
     freedom = np.clip(points / noise.correlation_length(observation), 1.0, squares.size)
     excess = reliance @ squares / np.maximum(limit**2, chdtri(freedom, _FALSE_ALARMS) / freedom)
     gases: list[int] = np.flatnonzero(excess > 1).tolist()
-    if not gases and _worst_stretch(observation, squares, limit) > 1:
+    loosely_allowed = np.square(noise_profile * spread) + np.square(_LOCAL_SLACK * tolerated)
+    loose_squares = squares * allowed / loosely_allowed
+    if not gases and _worst_stretch(observation, loose_squares, limit) > 1:
         return [int(excess.argmax())]
     return gases
 

@@ -24,6 +24,7 @@ _MIN_PASSES = 3  # the baseline's prior and the variances each need the other's 
 _MAX_PASSES = 8  # bounds the time; what the last step still moves goes into the uncertainty
 _SETTLED_SIGMAS = 0.3
 _FIRST_SHARE = 0.01  # of what a gas absorbs: its misfit, until the residual says otherwise
+_FIRST_HALO_SHARE = 0.002  # the same for the halo of all that is absorbed
 # Of a gas's amount, plus the amount that has an optical depth of 1. Its derivatives hold that far.
 _LONGEST_STEP = 0.5
 _STALE_STEP = 0.03  # in the same measure: a longer step needs new derivatives
@@ -31,7 +32,6 @@ _STALE_STEP = 0.03  # in the same measure: a longer step needs new derivatives
 # in the choice of the baseline's prior, a misfit among water's lines would loosen it everywhere.
 _MISFIT_REACH = 10.0
 _OWN_SHARE = 0.3  # of a point's variance: with less, a gas's misfit hardly moves its own reading
-_OWN_RELIEF = 0.98  # of that misfit's variance, so that its worst points still cannot rule
 _MAX_TURN = 1.0  # radians at the largest path difference, for the same reason
 
 
@@ -95,10 +95,12 @@ class _Problem:
         self._ripples: Floats = self._polynomial[:0]
         self._bend: Floats = np.zeros(1)
         self._prior: Floats | None = None
+        self._transmittance = first.transmittance
+        self._first_shares = np.append(np.full(self._count, _FIRST_SHARE), _FIRST_HALO_SHARE)
         self._linearise()
         self._spread = observation.noise_shape(first.baseline * first.transmittance)
         self._noise_variance = np.square(noise_profile * self._spread)
-        self._variances = scatter.Variances(1.0, np.full(self._count, _FIRST_SHARE))
+        self._variances = scatter.Variances(1.0, self._first_shares)
         slopes = self._derivatives[-1] * self._light
         self._levers = axis.levers(observation, settings)
         if not axis.is_determined(observation, slopes, first.residual):
@@ -119,7 +121,7 @@ class _Problem:
         no_prior = np.zeros(len(free))
         if choose_prior:
             white, shares = self._variances
-            wide_shares = np.maximum(shares * math.sqrt(_MISFIT_REACH), _FIRST_SHARE)
+            wide_shares = np.maximum(shares * math.sqrt(_MISFIT_REACH), self._first_shares)
             wary = 1 / (self._correlation * self._variance(scatter.Variances(white, wide_shares)))
             stiff = linear.solve(free, observation.signal, wary, no_prior)
             self._prior = baseline.likeliest_prior(self._cosines, stiff.extend(supple))
@@ -215,9 +217,12 @@ class _Problem:
         ppm = self._state.ppm.copy()
         influence = solution.influence(self._count)
         variance = self._variance()
-        of_gases = np.square(self._variances.shares[:, None] * self._envelopes)
+        white, shares = self._variances
+        of_gases = np.square(shares[:, None] * self._envelopes)[:-1]
         for gas in np.flatnonzero((of_gases / variance).max(axis=1) > _OWN_SHARE).tolist():
-            weight = 1 / (self._correlation * (variance - _OWN_RELIEF * of_gases[gas]))
+            # The halo at its bands is its own too.
+            of_others = np.delete(of_gases, gas, axis=0).sum(axis=0)
+            weight = 1 / (self._correlation * (white * self._noise_variance + of_others))
             own = linear.solve(
                 solution.design, self._observation.signal, weight, solution.prior_precision
             )
@@ -233,7 +238,9 @@ class _Problem:
         self._linearised_ppm = self._state.ppm
         self._derivatives = self._model.linearise(self._state).derivatives
         responses = self._state.ppm[:, None] * self._derivatives[:-1] * self._light
-        self._envelopes = scatter.envelopes(self._observation, responses)
+        of_gases = scatter.envelopes(self._observation, responses)
+        halo = scatter.halo(self._observation, self._light * (1 - self._transmittance))
+        self._envelopes = np.concatenate([of_gases, halo[None]])
 
     def _variance(self, variances: scatter.Variances | None = None) -> Floats:
         white, shares = variances or self._variances

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import chdtri
 
 from fabtir.spectroscopy.data import Floats
@@ -18,6 +18,7 @@ from fabtir.spectroscopy.signal.detector import median_size
 # error, and for noise that rises with the light.
 _MAX_OVER_OUTSIDE = 1.4
 MIN_NOISE = 3e-7  # of the light: the rounding of single precision
+_HALO_PER_CM = 30.0  # chirp and a flickering gain spread a band about this far
 _REACH = 1  # resolution elements over which the error of one line is spread
 # A point is quiet if this share of its model's detail is under the noise. Line lists are that good.
 _QUIET_SHARE = 0.05
@@ -38,6 +39,17 @@ def envelopes(observation: Observation, responses: Floats) -> Floats:
     reach = round(_REACH * observation.points_per_resolution)
     widest: Floats = maximum_filter1d(np.abs(responses), 2 * reach + 1, axis=-1)
     return widest
+
+
+def halo(observation: Observation, absorbed: Floats) -> Floats:
+    """The light that is absorbed near each point, where a band's ringing and wings reach."""
+    width = max(round(_HALO_PER_CM / observation.layout.step_per_cm), 1)
+    parts = []
+    for where in observation.layout.region_slices:
+        # Narrow lines have little area, and so next to no halo.
+        bands = uniform_filter1d(np.abs(absorbed[where]), max(width // 3, 1))
+        parts.append(uniform_filter1d(maximum_filter1d(bands, 2 * width + 1), width))
+    return np.concatenate(parts)
 
 
 def noise_level(observation: Observation, fit: EngineFit) -> float:
