@@ -210,3 +210,40 @@ def mks_export(values, first, step):
     fields = struct.pack("<BBhfffBB", 0, 0x4D, 5, len(values), first, last, 1, 0)
     words = (divmod(round(value * 2**27), 2**16) for value in values)
     return fields.ljust(256, b"\0") + b"".join(struct.pack("<hH", *pair) for pair in words)
+
+
+def perkinelmer(values=Y[::-1], y_unit="A"):
+    def block(block_id, content):
+        return struct.pack("<Hi", block_id, len(content)) + content
+
+    def text(words):
+        return struct.pack("<2H", 29987, len(words)) + words.encode()
+
+    history = text("wed oct 15 09:00:00 2025 Eastern Daylight Time (GMT-4:00)")
+    history += text("tue oct 14 10:37:20 2025 Eastern Daylight Time (GMT-4:00)")
+    members = [
+        block(35711, history),
+        block(35698, struct.pack("<H2d", 29981, X[-1], X[0])),
+        block(35701, struct.pack("<HI", 29995, len(values))),
+        block(35703, text("cm-1")),
+        block(35704, text(y_unit)),
+        block(35708, struct.pack(f"<HI{len(values)}d", 29974, 8 * len(values), *values)),
+    ]
+    head = b"PEPE2D constant interval DataSet file".ljust(44, b"\0")
+    return head + block(120, b"".join(members))
+
+
+def agilent(values=Y[::-1]):
+    return "".join(
+        f"{number}\r\n" for number in (len(values), X[-1], X[0], 1, 2, 4, *values)
+    ).encode()
+
+
+def shimadzu():
+    labels = "##TITLE=made up\n##DATA TYPE=INFRARED SPECTRUM\n##XUNITS=1/CM\n##YUNITS=%T"
+    return columns(labels, "{}  \t{} ", y=100 * 10**-Y).encode()
+
+
+def cross_section(pressure="0.0000"):
+    header = f"       CF4 1270.0000 1295.0000        20  293.0000{pressure:>10} 1.000E-17\n"
+    return (header + 2 * (10 * " 1.234E-18" + "\n")).encode()

@@ -26,6 +26,7 @@ FILES = {
     "omnic": samples.omnic(samples.omnic_member(sample=BURST[::16], background=BURST[::16])),
     "gasmet": samples.gasmet(),
     "mks": samples.mks_lab(igram=BURST[::16]),
+    "perkinelmer": samples.perkinelmer(),
     "spc": samples.spc([Y.astype("<f4").tobytes()] * 2, log=b"Gain= 1\r\nResolution= 4\r\n\0"),
     "spc with axes": samples.spc([np.append(X, Y).astype("<f4").tobytes()] * 2, flags=0xC0),
     "old spc": samples.old_spc([Y]),

@@ -89,6 +89,7 @@ def test_an_export_on_another_axis_is_judged_as_text_is():
         ("CF4.lab", {}, 511, "ppm", 100, 5.11),
         ("CF4.lab", {}, 511, "", 100, 5.11),
         ("CF4.lab", {}, 0.0511, "%", 100, 5.11),
+        ("CF4.lab", {}, 5.11, "%", 10_000, 5.11),
         ("CF4 (1460ppm, 35cm, 191C).LAB", {}, 511, "ppm", 1460, 0.35),
         ("CF4.lab", {"path_m": 1.0}, 511, "ppm", 511, 1),
         ("CF4.lab", {"concentration_ppm": 51.1}, 511, "ppm", 51.1, 10),
@@ -98,7 +99,7 @@ def test_a_calibration_has_its_level(name, stated, level, unit, ppm, path_m):
     contents = usable(ReferenceFile(name, lab(conditions=(191, 0.98, level), unit=unit), **stated))
     assert contents.metadata.concentration_ppm == pytest.approx(ppm)
     assert contents.metadata.path_m == pytest.approx(path_m)
-    molecules_per_cm2 = 511e-6 * 99_298.5 / (1.380649e-23 * 464.15) / 1e4
+    molecules_per_cm2 = ppm * 1e-6 * path_m * 99_298.5 / (1.380649e-23 * 464.15) / 1e4
     peak = contents.sections[0].cm2_per_molecule.max()
     assert peak == pytest.approx(0.3 * np.log(10) / molecules_per_cm2, rel=1e-3, abs=0)
 
@@ -107,6 +108,20 @@ def test_a_calibration_has_its_level(name, stated, level, unit, ppm, path_m):
 def test_a_file_with_no_level_is_no_reference(level, unit):
     with pytest.raises(InputError, match=r"state its concentration_ppm.*gives no level"):
         usable(ReferenceFile("CF4.lab", lab(conditions=(191, 1, level), unit=unit)))
+
+
+@pytest.mark.parametrize(
+    ("name", "gas"),
+    [
+        ("CO2% (  23.0%, 5.11m, 190C).lab", "CO2"),
+        ("NO2 ( 92PPM, 5.11M, 191C) -HNO3 -CH4 BC.LAB", "NO2"),
+        ("CH4% (9000 ppm, 0.5CM-1) -H2CO.lab", "CH4"),
+        ("Urea (89 ppm) -NH3.lab", "Urea"),
+        ("level 3 (89 ppm).lab", None),
+    ],
+)
+def test_a_gas_that_was_subtracted_is_not_the_references(name, gas):
+    assert usable(ReferenceFile(name, lab())).metadata.gas == gas
 
 
 def test_the_cut_off_does_not_enter_a_reference():

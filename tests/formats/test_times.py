@@ -55,7 +55,7 @@ def test_an_omnic_group_has_a_time_for_each_member():
     assert offsets_s(document, datetime(1900, 1, 1, tzinfo=UTC)) == [0, 12, 31]
 
 
-def test_an_opus_series_counts_from_its_first_scan():
+def opus_series():
     record_bytes = 160
     body = struct.pack("<6i", 0, 3, 24, 4 * len(Y), record_bytes, 0)
     for start_s in (100.0, 102.5, 107.0):
@@ -63,7 +63,11 @@ def test_an_opus_series_counts_from_its_first_scan():
     (kind, _), (status_kind, status) = samples.opus_data("a", Y, X[0], X[-1])
     series = 2 << 19
     blocks = [(kind | series, body), (status_kind | series, status)]
-    document = parse(samples.opus(blocks), "series")
+    return samples.opus(blocks)
+
+
+def test_an_opus_series_counts_from_its_first_scan():
+    document = parse(opus_series(), "series")
     start = datetime(2021, 2, 5, 11, 44, 26, 500_000, tzinfo=timezone(timedelta(hours=1)))
     assert offsets_s(document, start) == [0, 2.5, 7]
 

@@ -111,7 +111,21 @@ def test_reference_path_with_backslashes(save, tmp_path):
     "path", ["C:\\temp\\new", "C:\\Users\\data\\", "..\\runs", "my scans\\Today"]
 )
 def test_backslashes_in_a_path_are_never_escapes(path):
-    assert tomlfile.parse(f'a = "{path}"\nb = "x"'.encode(), "f") == {"a": path, "b": "x"}
+    def parsed(text):
+        return tomlfile.parse(text.replace("PATH", path).encode(), "f")
+
+    assert parsed('data_dir = "PATH"\nb = "x"') == {"data_dir": path, "b": "x"}
+    assert parsed('references = [\n"a", # b\n"PATH"\n]') == {"references": ["a", path]}
+    assert parsed('[driver]\nown = "PATH"') == {"driver": {"own": path}}
+    assert parsed('driver = { own = "PATH" }') == {"driver": {"own": path}}
+
+
+def test_text_that_ends_like_a_file_name_keeps_its_escapes(save):
+    line = 'description = "Etch tools.\\nSee SOP-12.pdf"\n'
+    for typed in (METHOD, METHOD.replace('"CF4"', "“CF4”")):
+        method = load_method(save(line + typed))
+        assert method.definition.description == "Etch tools.\nSee SOP-12.pdf"
+        assert load_method(save(method.to_toml())).version == method.version
 
 
 @pytest.mark.parametrize(
@@ -143,7 +157,8 @@ def test_declared_code_page():
     assert tomlfile.parse('# coding: cp932\nname = "表示"'.encode("cp932"), "f") == {"name": "表示"}
 
 
-TEXT = st.text(st.sampled_from("aT \u00a0“”‘'\"#\\[]=,é"), max_size=12)
+PIECES = [*"aT \u00a0“”‘'\"#\\[]=,é\n\t\b.", "C:", "..", ".pdf", "TRUE"]
+TEXT = st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
 
 
 @given(
@@ -152,5 +167,5 @@ TEXT = st.text(st.sampled_from("aT \u00a0“”‘'\"#\\[]=,é"), max_size=12)
     )
 )
 def test_valid_toml_keeps_its_meaning(content):
-    text = tomli_w.dumps({"table": content})
+    text = tomli_w.dumps({"file": "a", "table": {"path": "b\\n"} | content, "\t": content})
     assert tomlfile.parse(text.encode(), "f") == tomllib.loads(text)

@@ -4,6 +4,7 @@ import codecs
 import json
 import re
 import tomllib
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fabtir.errors import InputError
@@ -11,16 +12,15 @@ from fabtir.text.decoding import decode, marked_encoding, plain
 from fabtir.text.wording import excerpt
 
 # Cuts the text into pieces, so that each repair touches only the kind that it is meant for.
-_TOKEN = re.compile(
-    r"""
+_TOKEN_PATTERN = r"""
     (?P<kept>
         \#[^\n]*                                # a comment
         |\"\"\"(?:[^\\]|\\.)*?(?:\"{3,5}|\Z)    # strings of several lines
         |'''.*?(?:'{3,5}|\Z)
     )
     |(?P<basic>
-        "[A-Za-z]:\\(?!\\)[^"\n]*"              # a path on a drive, which has no escapes
-        |"(?:[^"\\\n]|\\.)*+"                   # a well-formed string
+        DRIVE_PATH
+        "(?:[^"\\\n]|\\.)*+"                    # a well-formed string
         |"[^"\n]*\\"(?![^"\n]*")                # a path that ends in a backslash
     )
     |(?P<literal>'[^'\n]*')
@@ -31,9 +31,10 @@ _TOKEN = re.compile(
     )
     |(?P<bare>[^\#"'“”„‘’]+)                    # keys, numbers and punctuation
     |(?P<unclosed>[^\n]*)
-    """,
-    re.VERBOSE | re.DOTALL,
-)
+    """
+_DRIVE_PATH = r'"[A-Za-z]:\\(?!\\)[^"\n]*"|'  # it has no escapes, so any quote ends it
+_TOKEN = re.compile(_TOKEN_PATTERN.replace("DRIVE_PATH", _DRIVE_PATH), re.VERBOSE | re.DOTALL)
+_VALID_TOKEN = re.compile(_TOKEN_PATTERN.replace("DRIVE_PATH", ""), re.VERBOSE | re.DOTALL)
 _CODE_FENCE = re.compile(r"\A\s*```\w*\n(.*)```\s*\Z", re.DOTALL)
 # As in a Python file, on the first or second line.
 _CODING = re.compile(rb"\A(?:[^\n]*\n)?[ \t]*#[ \t*-]*(?:en)?coding[ \t]*[:=][ \t]*([\w-]+)")
@@ -41,7 +42,15 @@ _BOOLEAN = re.compile(r"(?<=[=,\s\[])(true|false)(?=[ \t]*(?:[,}\]\n]|\Z))", re.
 _TABLE_HEADING = re.compile(
     r"^(?P<opening>[ \t]*\[\[?)(?P<name>[\w .-]+)(?=\]\]?[ \t]*$|\.\Z)", re.MULTILINE | re.ASCII
 )
-_PATH_KEY = re.compile(r"(file|path|folder|dir|directory)s?\s*=\s*\Z", re.IGNORECASE)
+# The start of a table's heading, or a key. A quoted key leaves the name empty.
+_HEADING_OR_KEY = re.compile(
+    r"^[ \t]*+\[(?P<heading>[\w .\[-]*+)|(?<![\w-])(?P<key>[\w-]*+)(?<![ \t])[ \t]*+=",
+    re.MULTILINE,
+)
+_AFTER_QUOTED_KEY = re.compile(r"[ \t]*+[=.]")
+_PATH_KEY = re.compile(
+    r"(.*[_-])?(file|path|folder|dir|directory)s?|background|pattern|references", re.IGNORECASE
+)
 _PATH_VALUE = re.compile(r"\A([A-Za-z]:|\.\.?)\\|\.[A-Za-z]\w{0,4}\Z")
 _INVALID_ESCAPE = re.compile(r'\\(?![btnfr"]|u[\da-fA-F]{4}|U[\da-fA-F]{8})')
 _CONTROL_ESCAPE = re.compile(r"\\[btnfr]")
@@ -69,10 +78,33 @@ class _Decoded(NamedTuple):
     is_guessed: bool  # the code page was neither shown nor declared
 
 
+@dataclass
+class _Place:
+    """Where in the file a string stands, which tells whether it is a path."""
+
+    key: str = ""
+    is_in_driver: bool = False
+
+    def pass_over(self, bare: str) -> None:
+        """Move on to the end of a piece that lies outside strings."""
+        for match in _HEADING_OR_KEY.finditer(bare):
+            self.key = (match["key"] or "")[-_MAX_KEY_LENGTH:].lower()
+            if match["heading"] is not None:
+                self.is_in_driver = "driver" in match["heading"].lower()
+            elif self.key == "driver":
+                self.is_in_driver = True
+
+    def holds_path(self, body: str) -> bool:
+        # A third party's driver has keys of its own, so there the value must tell.
+        looks_like_path = self.is_in_driver and _PATH_VALUE.search(body)
+        return bool(_PATH_KEY.fullmatch(self.key) or looks_like_path)
+
+
 def load(data: bytes) -> dict[str, Any]:
     """Parse TOML, after mending what editors and word processors do to it.
 
-    Valid TOML keeps its meaning, except that a path's backslashes are never escapes.
+    Valid TOML keeps its meaning, except that backslashes are no escapes under a key that takes a
+    path, such as `file`, or in a driver's value that looks like one.
     """
     decoded = _decode(data)
     # The fence's line stays as an empty one, so that messages have the right line numbers.
@@ -109,10 +141,20 @@ def _is_utf8(data: bytes) -> bool:
     return True
 
 
+def _is_valid(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
 def _repair(text: str, is_guessed: bool) -> str:
     pieces: list[str] = []
     first_spellings: dict[str, str] = {}
-    for match in _TOKEN.finditer(text):
+    place = _Place()
+    token = _VALID_TOKEN if _is_valid(text) else _TOKEN
+    for match in token.finditer(text):
         piece = match[0]
         kind = match.lastgroup
         is_string = kind != "bare" and not piece.startswith("#")
@@ -124,9 +166,10 @@ def _repair(text: str, is_guessed: bool) -> str:
             )
         if kind == "bare":
             piece = _repair_bare(piece, first_spellings)
+            place.pass_over(piece)
         elif kind in ("basic", "curly"):
-            before = pieces[-1][-_MAX_KEY_LENGTH:] if pieces else ""
-            piece = _repair_string(piece, before)
+            is_key = _AFTER_QUOTED_KEY.match(text, match.end())
+            piece = _repair_string(piece, _Place() if is_key else place)
         pieces.append(piece)
     return "".join(pieces)
 
@@ -165,22 +208,20 @@ def _as_first_spelt(name: str, is_array: bool, first_spellings: dict[str, str]) 
     return spelt
 
 
-def _repair_string(quoted: str, before: str) -> str:
-    """The string in straight quotes. `before` is the text that leads up to it, with its key."""
+def _repair_string(quoted: str, place: _Place) -> str:
+    """The string in straight quotes."""
     body = quoted[1:-1]
-    if quoted[0] in _SINGLE_QUOTES or _has_plain_backslashes(body, before):
+    if quoted[0] in _SINGLE_QUOTES or _has_plain_backslashes(body, place):
         return json.dumps(body, ensure_ascii=False)  # JSON's escapes are also TOML's
     return f'"{body}"'
 
 
-def _has_plain_backslashes(body: str, before: str) -> bool:
+def _has_plain_backslashes(body: str, place: _Place) -> bool:
     """Whether a string's backslashes are no escapes, as in the Windows path `scans\\new`."""
     unpaired = body.replace("\\\\", "")
     if _INVALID_ESCAPE.search(unpaired):
         return True
-    if not _CONTROL_ESCAPE.search(unpaired):
-        return False
-    return bool(_PATH_KEY.search(before) or _PATH_VALUE.search(body))
+    return bool(_CONTROL_ESCAPE.search(unpaired)) and place.holds_path(body)
 
 
 def _advice(message: str, text: str) -> str:

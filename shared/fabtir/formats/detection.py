@@ -8,6 +8,7 @@ import numpy as np
 
 from fabtir.errors import InputError
 from fabtir.formats import (
+    agilent,
     columns,
     gasmet,
     hitran,
@@ -17,6 +18,7 @@ from fabtir.formats import (
     npy,
     omnic,
     opus,
+    perkinelmer,
     results,
     spc,
 )
@@ -34,14 +36,26 @@ class _Format(Protocol):
 
 
 # The surest signatures come first. Almost any table of numbers passes for text columns.
-_FORMATS: tuple[_Format, ...] = (npy, opus, omnic, gasmet, mks, spc, jcamp, hitran, lblrtm, columns)
+_FORMATS: tuple[_Format, ...] = (
+    npy,
+    opus,
+    omnic,
+    perkinelmer,
+    gasmet,
+    mks,
+    spc,
+    jcamp,
+    hitran,
+    lblrtm,
+    agilent,
+    columns,
+)
 # Kinds of file that are refused by name, by their first bytes.
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": (
         "a Shimadzu .spc or another OLE file (such as .xls), which is not GRAMS SPC"
     ),
     b"Spectral Exte File": "an OMNIC series (.srs)",
-    b"PEPE": "a PerkinElmer .sp file",
     b"PK\x03\x04": "a zip archive (such as .xlsx or .npz)",
     b"\x1f\x8b": "a gzip archive",
     b"\x89HDF": "an HDF5 file",
@@ -52,9 +66,10 @@ _NOT_READ = {
 def read(path: Path | str, hints: Hints | None = None) -> Document:
     """Read a spectrometer's file, whose format is found from its content and never its name.
 
-    The formats are JCAMP-DX, GRAMS SPC, Bruker OPUS, Thermo OMNIC, Gasmet SPE, MKS LAB, NumPy
-    arrays of interferograms, columns of text, and HITRAN's and LBLRTM's references. Spectra come on
-    an ascending axis in cm⁻¹, with transmittance as a fraction. See docs/formats.md.
+    The formats are JCAMP-DX, GRAMS SPC, Bruker OPUS, Thermo OMNIC, Gasmet SPE, MKS LAB, PerkinElmer
+    SP, Agilent ASP, NumPy arrays of interferograms, columns of text, and HITRAN's and LBLRTM's
+    references. Spectra come on an ascending axis in cm⁻¹, with transmittance as a fraction. See
+    docs/formats.md.
 
         document = fabtir.read("sample.0")
         document = fabtir.read("export.csv", fabtir.Hints(quantity="absorbance"))

@@ -33,6 +33,8 @@ _TELLING_LABEL = re.compile(
     r"^[^\S\n]*## *(JCAMP|DATA.?TYPE *=|XY.?DATA *=|TITLE *=.*\n+[^\S\n]*##)",
     re.IGNORECASE | re.MULTILINE,
 )
+_OWN_LABEL = re.compile(r"## *(JCAMP|N.?POINTS|XY.?(DATA|POINTS)|PEAK|NTUPLES)", re.IGNORECASE)
+_COLUMNS_UNDER_LABELS = re.compile(r"## *[XY].?UNITS *=.*\s+\d", re.IGNORECASE)
 # Of ##DATA TYPE. A block that has none is taken as infrared.
 _INFRARED = re.compile(r"INFRA|\b(FT|N|M)?IR\b|INTERFEROGRAM|^$", re.IGNORECASE)
 _NUMBER_AND_UNIT = re.compile(r"(?P<number>-?\d{1,6}(?:[.,]\d{1,12})?) *(?P<unit>\D+)")
@@ -56,7 +58,10 @@ _STRUCTURAL = re.compile(
 
 
 def detect(data: bytes) -> bool:
-    return bool(_TELLING_LABEL.search(decode(data[:_SNIFFED_BYTES])))
+    head = decode(data[:_SNIFFED_BYTES])
+    # Shimadzu's text borrows a few labels, and has plain columns below them.
+    is_labelled_columns = _COLUMNS_UNDER_LABELS.search(head) and not _OWN_LABEL.search(head)
+    return bool(_TELLING_LABEL.search(head)) and not is_labelled_columns
 
 
 def parse(data: bytes, hints: Hints) -> Document:

@@ -28,7 +28,7 @@ _HITRAN_EDGES = (0, 20, 30, 40, 47, 54, 60, 70)
 _LBLRTM_EDGES = (0, 10, 20, 30, 40, 50, 60, 70)
 _REMARK = slice(70, None)
 _HITRAN_RESOLUTION = slice(70, 75)
-_DECIMAL = r"(\d+(?:\.\d*)?)"
+_DECIMAL = r"(\d+(?:\.\d*)?|\.\d+)"  # old Fortran writes no zero before the point
 _VALUE = r"-?\d*\.\d+[Ee][-+]\d\d"
 # The same fields with any spaces between them, and then the remark.
 _FREE_HEADER = re.compile(
@@ -81,7 +81,7 @@ def parse_records(data: bytes) -> list[Record]:
     """Every record, with its header taken at its word; pressure is read as Torr."""
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB; split it")
-    text = decode(data).rstrip("\x1a")
+    text = decode(data)
     lines = (line for line in numbered_lines(text) if line.text.strip())
     # Each record takes its rows from `lines`, which leaves the next header to come first.
     records = [_record(header_line, lines) for header_line in lines]

@@ -149,7 +149,8 @@ def _metadata(content: Content) -> dict[str, str]:
     metadata = {"comment": content.comment} if content.comment else {}
     _, _, level = _conditions(content)
     ppm_per_unit = _PPM_PER_UNIT.get(content.text(_LEVEL_UNIT).lower())
-    is_bare_path = any(math.isclose(level, path_m, rel_tol=1e-6) for path_m in _BARE_PATHS_M)
+    is_path = any(math.isclose(level, path_m, rel_tol=1e-6) for path_m in _BARE_PATHS_M)
+    is_bare_path = is_path and ppm_per_unit == 1  # 1 % is a usual level
     if ppm_per_unit and 0 < level < math.inf and not is_bare_path:
         metadata[LEVEL_LABEL] = f"{level * ppm_per_unit:.9g}"
     return metadata

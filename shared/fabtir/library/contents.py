@@ -161,7 +161,7 @@ def _spectrum(file: ReferenceFile, document: formats.Document) -> Contents:
     notes: list[str] = []
     header = headers.header_values(document, spectrum, notes)
     if document.format == mks.NAME:
-        header |= multigas.level_values(file, document, notes)
+        header |= multigas.header_values(file, document, notes)
         spectrum = multigas.measured_part(spectrum, notes)
     metadata = merge(file, header, notes)
     is_absorptivity = metadata.unit in ("absorbance-per-ppm-m", "cm2-per-molecule")

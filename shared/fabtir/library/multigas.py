@@ -1,12 +1,14 @@
-"""An MKS calibration spectrum as a reference: its level, and the part that it measured."""
+"""An MKS calibration spectrum as a reference: its gas, its level, and the part that it measured."""
 
 import re
 from dataclasses import replace
+from pathlib import PureWindowsPath
 
 import numpy as np
 
 from fabtir.errors import InputError
 from fabtir.formats import Document, mks
+from fabtir.library.headers import gas_in_file_name
 from fabtir.library.reference import MetadataValues, ReferenceFile
 from fabtir.spectroscopy.data import Spectrum
 
@@ -18,7 +20,26 @@ _LIT_FROM_PER_CM = 600.0
 _PATH_IN_NAME = re.compile(r"(?<![\w.])(\d{1,3}(?:\.\d{1,4})?) ?(c?m)(?![\w-])", re.IGNORECASE)
 
 
-def level_values(file: ReferenceFile, document: Document, notes: list[str]) -> MetadataValues:
+def header_values(file: ReferenceFile, document: Document, notes: list[str]) -> MetadataValues:
+    """What a .lab file and its name say, beyond any other spectrum's header."""
+    return _gas(file.name) | _level(file, document, notes)
+
+
+def _gas(name: str) -> MetadataValues:
+    """The gas of a name such as `NO2 (92PPM, 5.11M, 191C) -HNO3.LAB` or `CO2% (23.0%).lab`.
+
+    It stands before the bracket. Any gas after that is one that was subtracted.
+    """
+    lead, bracket, _ = PureWindowsPath(name).name.partition("(")
+    if not bracket:
+        return {}
+    gas = gas_in_file_name(lead.replace("%", " ").strip() + ".lab")
+    if gas is None and gas_in_file_name(name):
+        gas = lead.strip()  # an unlisted one, which must not pass for the other
+    return {"gas": gas} if gas else {}
+
+
+def _level(file: ReferenceFile, document: Document, notes: list[str]) -> MetadataValues:
     """A concentration and a path whose product is the file's level, which alone sets the scale."""
     if mks.LEVEL_LABEL not in document.metadata:
         notes.append("it gives no level, so it may be a sample and no calibration")

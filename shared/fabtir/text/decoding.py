@@ -25,6 +25,7 @@ _PLAIN = (
     | _FULL_WIDTH
 )
 _TO_PLAIN = str.maketrans(_PLAIN)
+_END_MARK_LINE = re.compile(r"^[ \t]*\x1a+|\x1a(?<!\x1a\x1a)\x1a*+$", re.MULTILINE)
 _SNIFFED_BYTES = 400
 # The error handler `surrogateescape` gives U+DC00 plus the byte for each that is not UTF-8.
 _ESCAPED_TO_CP1252 = {
@@ -73,7 +74,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         # Text that went through two conversions to Windows line ends has \r\r\n.
         text = re.sub(r"\r\r?\n|\r", "\n", text)
     # DOS programs end a file with Ctrl-Z, and files that were joined have marks inside.
-    return text.replace("\ufeff", "").rstrip("\x1a\0")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    # An editor may have put a line end after the Ctrl-Z, or joined another file on.
+    return _END_MARK_LINE.sub("", text) if "\x1a" in text else text
 
 
 def numbered_lines(text: str) -> Iterator[NumberedLine]:
