@@ -10,12 +10,15 @@ from pydantic_core import to_json
 
 from fabtir.api import Alarm, Emissions, InstrumentInfo, PointInfo, Reading, SiteInfo
 from fabtir.client import Client
+from fabtir.messages.instrument import Heartbeat
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import interval, local, rounded
 
 _GASES_SHOWN = 4  # for each point; more would tell more, and widen its line
 _TROUBLE_STATUS = 3  # 1 is a command that failed, and 2 is argparse's for a mistyped one
+_LIVE_FILES = 5  # these two are what may be unread of an instrument that is up to date
+_LIVE_BYTES = 10**6
 _AGE_UNITS_S = {"d": 86400, "h": 3600, "min": 60}
 
 
@@ -124,6 +127,12 @@ def _instrument_row(instrument: InstrumentInfo, now: datetime) -> tuple[object, 
         remarks.append(instrument.validity_reason)
     if heartbeat and heartbeat.last_error:
         remarks.append(heartbeat.last_error)
+    if heartbeat and _is_behind(heartbeat):
+        files = "1 file" if heartbeat.unread_files == 1 else f"{heartbeat.unread_files:,} files"
+        left = f"{rounded(heartbeat.unread_bytes / 1e6, 3):g} MB in {files}"
+        remarks.append(f"catching up: {heartbeat.scans_acquired:,} read, {left} to go")
+    if heartbeat and heartbeat.clock_problem:
+        remarks.append(heartbeat.clock_problem)
     return (
         instrument.id,
         _state(instrument),
@@ -132,6 +141,11 @@ def _instrument_row(instrument: InstrumentInfo, now: datetime) -> tuple[object, 
         heartbeat.spool_depth if heartbeat else None,
         "; ".join(remarks),
     )
+
+
+def _is_behind(heartbeat: Heartbeat) -> bool:
+    """Whether more is unread than the few files or lines that are being written."""
+    return heartbeat.unread_files > _LIVE_FILES or heartbeat.unread_bytes > _LIVE_BYTES
 
 
 def _point_row(point: PointInfo, now: datetime) -> tuple[object, ...]:

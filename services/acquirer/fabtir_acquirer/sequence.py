@@ -184,6 +184,9 @@ class Sequence:
 
     def _label(self, capture: Capture, planned: PlannedScan) -> Label:
         """Say what a capture is of. In any doubt its purpose is `purge`, which adds no mass."""
+        if capture.replaces:  # the gateway keeps what was known of its own time
+            counts = capture.counts and planned.route.point is not None
+            return Label(planned.route, "sample" if counts else "purge", Signals())
         signals = self.signals
         too_early = False
         if not self._driver.TRIGGERED:

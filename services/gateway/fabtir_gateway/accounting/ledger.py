@@ -25,7 +25,7 @@ from fabtir_gateway.accounting.sums import (
 )
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
-from fabtir_gateway.storage import rollups
+from fabtir_gateway.storage import overlaps, rollups
 
 _MAX_CELLS_AT_ONCE = 40_000  # periods × series; more takes fewer statements, and more memory
 
@@ -167,6 +167,7 @@ class Ledger:
     all_series: list[GasSeries]  # those of the gases asked for
     now: datetime
     recomputing: bool  # whether a change of validity or calibration is still being applied
+    overlapping: dict[str, int]  # by point: readings in the range whose time others stand for
 
     @property
     def time_range(self) -> Range:
@@ -294,4 +295,6 @@ async def open_ledger(
             all_series = await load_series(connection, points)
             if gases:
                 all_series = [series for series in all_series if gas_name(series.gas) in gases]
-            yield Ledger(gateway, connection, rules, all_series, gateway.clock.now(), recomputing)
+            overlapping = await overlaps.by_point(connection, rules.start, rules.end)
+            now = gateway.clock.now()
+            yield Ledger(gateway, connection, rules, all_series, now, recomputing, overlapping)

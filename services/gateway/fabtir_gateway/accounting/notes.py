@@ -113,6 +113,12 @@ def _on_what_is_left_out(ledger: Ledger, chosen: Sequence[GasSeries]) -> Iterato
         "Left out of the total, as the site file does not say where they are",
         (series.point for series in in_range if series.point not in gateway.points),
     )
+    points = {series.point for series in chosen}
+    yield from _naming(
+        "Some readings are left out since others stand for their time, as after a clock was set "
+        "back, so the total may be too low. Their number, by point",
+        (f"{point} ({count:,})" for point, count in ledger.overlapping.items() if point in points),
+    )
 
 
 def _on_the_air(ledger: Ledger, overall: Tally, total: Total) -> Iterator[str]:

@@ -9,6 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.bus import consume
 from fabtir.messages.events import CheckState
 from fabtir.site.instrument import Instrument
+from fabtir_gateway.alarms.clocks import judge_clocks
 from fabtir_gateway.alarms.samples import Feed
 from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches, WatchKey
 from fabtir_gateway.context import Gateway
@@ -19,6 +20,7 @@ _MEASURING = ("sampling", "purging")
 _MISSED_HEARTBEATS = 3  # before an instrument is silent, however short the rule's `after_s`
 _LATE_SCANS = 2  # a reading may take this many of the longest scans, beyond `max_age_s`
 _LEAST_NATS_PATIENCE_S = 10  # a few of the pauses between measurements of the pipeline
+_BACKLOG_BYTES = 2**16  # less may be a line that is being written
 _LAG_CLEARS_AT = 0.5  # of the rule's `after_s`
 _LOSS_MESSAGES = {
     "dropped": "{subject} is dropping scans, as its spool or disk is full ({count} so far)",
@@ -33,7 +35,8 @@ _HEARTBEATS = text("""
         (SELECT max(longest) FROM gateway.feeds f WHERE f.instrument = h.instrument), interval '0'
     ) AS longest_reading
     FROM gateway.heartbeats h, jsonb_to_record(heartbeat)
-        AS b(state text, last_error text, spool_full boolean, stale_signals text[])
+        AS b(state text, last_error text, spool_full boolean, stale_signals text[],
+            unread_bytes bigint)
 """)
 _STORE_CHECK_STATE = text("""
     INSERT INTO gateway.check_states AS old VALUES (:instrument, :check, :at, :verdict, :summary)
@@ -74,6 +77,7 @@ class _Beat(NamedTuple):
     last_error: str | None
     spool_full: bool | None
     stale_signals: list[str] | None
+    unread_bytes: int | None
     longest_reading: timedelta
 
 
@@ -100,6 +104,7 @@ class Health:
         self._began = now
         self._listening_since = now
         self._measuring_since: dict[str, datetime] = {}
+        self._unread_bytes: dict[str, int] = {}  # at the heartbeat before
 
     async def observe(self, connection: AsyncConnection, when: ObservedPeriod) -> None:
         """Judge how things stand, and count that as having held throughout `when`."""
@@ -109,6 +114,7 @@ class Health:
         beats = {row.instrument: _Beat(*row) for row in await connection.execute(_HEARTBEATS)}
         for instrument in self._gateway.site.instruments:
             self._judge_instrument(instrument, beats.get(instrument.id), when, behind)
+        await judge_clocks(self._gateway, self._watches, connection, when)
         await self._judge_checks(connection, when)
         await self._judge_losses(connection, when)
 
@@ -128,12 +134,18 @@ class Health:
                 self._watches.bad(key, rule, when, AlarmEvidence(message, instrument=instrument.id))
             return
 
-        if beat.state not in _MEASURING:
+        if self._is_catching_up(beat) or beat.state not in _MEASURING:
             self._measuring_since[instrument.id] = when.end
         self._watches.good(key, rule, when)
         self._judge_spool(beat, when)
         self._judge_fault(beat, when)
         self._judge_readings(instrument, beat, when, behind)
+
+    def _is_catching_up(self, beat: _Beat) -> bool:
+        """Whether it is working through a backlog, whose readings are old."""
+        before_bytes = self._unread_bytes.get(beat.instrument, 0)
+        self._unread_bytes[beat.instrument] = unread_bytes = beat.unread_bytes or 0
+        return _BACKLOG_BYTES < unread_bytes < before_bytes
 
     def _judge_spool(self, beat: _Beat, when: ObservedPeriod) -> None:
         evidence = None

@@ -9,7 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.errors import InputError
 from fabtir_gateway.calendar import Calendar
-from fabtir_gateway.storage import rollups
+from fabtir_gateway.storage import overlaps, rewrites, rollups
 from fabtir_gateway.storage.locks import lock_points
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.rollups import Interval
@@ -49,7 +49,7 @@ _SUPERSEDE = text("""
     RETURNING revision, archived, (
         SELECT method_version FROM gateway.readings
         WHERE start_at = :start_at AND instrument = :instrument AND scan_id = :scan_id
-            AND revision = 1
+        ORDER BY revision LIMIT 1
     ) AS first_version
 """)
 _HORIZONS = text("SELECT point, condensed_until FROM gateway.horizons WHERE point = ANY(:points)")
@@ -61,9 +61,13 @@ async def store(
     """Store each row that is not a repeat. Gives, for each, the reason if it was refused."""
     refusals = await _lock_and_check(connection, rows)
     accepted = [row for row, refusal in zip(rows, refusals, strict=True) if refusal is None]
+    accepted = await rewrites.as_revisions(connection, accepted)
     new_samples = await _insert(connection, accepted)
-    if new_samples:
-        await _roll_up(connection, calendar, new_samples)
+    met_others = bool(new_samples) and await _roll_up(connection, calendar, new_samples)
+    # A reading may come after the one that replaces it, and then meets that one.
+    if met_others or any(map(rewrites.replaced_id, accepted)):
+        await rollups.rebuild(connection, calendar, await rewrites.retire(connection, accepted))
+    await overlaps.note(connection, accepted)
     return refusals
 
 
@@ -87,8 +91,8 @@ async def revise(
 
 async def _roll_up(
     connection: AsyncConnection, calendar: Calendar, new_samples: Sequence[Interval]
-) -> None:
-    """Bring samples that were just inserted into the rollups.
+) -> bool:
+    """Bring samples that were just inserted into the rollups, and say whether any met another.
 
     Where they are the only samples in their time, their sums are added. Where an older one
     overlaps them, some of its time may pass to them, so those minutes are computed again.
@@ -111,6 +115,7 @@ async def _roll_up(
             overlapping.append(Interval(point, start, end))
     await rollups.add(connection, calendar, empty_before)
     await rollups.rebuild(connection, calendar, overlapping)
+    return bool(overlapping)
 
 
 async def _supersede(

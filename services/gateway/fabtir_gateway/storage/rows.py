@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any, NamedTuple, TypedDict, TypeVar, cast
+from typing import Any, NamedTuple, NotRequired, TypedDict, TypeVar, cast
 
 from fabtir.errors import InputError
 from fabtir.flow import WATER
@@ -50,6 +50,8 @@ class ReadingDetails(TypedDict):
 
     gas_flags: dict[str, Sequence[str]]  # of the gases that have any
     scan_marks: int  # the marks that all the gases share
+    flow: dict[str, object] | None  # as the result has it
+    replaces: NotRequired[str]  # see `rewrites`
 
 
 class ReadingRow(TypedDict):
@@ -132,6 +134,8 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
     details = cast(ReadingDetails, result.model_dump(mode="json", include=_DETAIL_FIELDS))
     details["gas_flags"] = {name: value.flags for name, value in gases.items() if value.flags}
     details["scan_marks"] = scan_marks
+    if result.replaces:
+        details["replaces"] = result.replaces
     return {
         "start_at": result.start.astimezone(UTC),
         "end_at": result.end.astimezone(UTC),
