@@ -174,3 +174,14 @@ def test_a_flat_spectrum_gives_finite_numbers(analyzer, absorbance):
     result = analyzer.analyze(Spectrum(AXIS, np.full(AXIS.size, absorbance)))
     assert np.isfinite([[gas.ppm, gas.sigma_ppm] for gas in result.gases.values()]).all()
     assert ("low_light" in result.flags) == (absorbance > 1)
+
+
+@pytest.mark.parametrize("wrong", ["sample.jdx", np.zeros(100), None, [SAMPLE]])
+def test_what_is_no_scan_is_refused_with_the_way_to_get_one(analyzer, wrong):
+    with pytest.raises(InputError, match=rf"scan is of type {type(wrong).__name__}.*fabtir\.read"):
+        analyzer.analyze(wrong)
+    with pytest.raises(InputError, match=r"background is of type .*fabtir\.read"):
+        analyzer.prepare_background(wrong)
+    if wrong is not None:
+        with pytest.raises(InputError, match=r"background is of type .*fabtir\.read"):
+            analyzer.analyze(SAMPLE, wrong)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabtir.analysis import corrections, darkness, leftovers
+from fabtir.analysis import corrections, darkness, ladders, leftovers
 from fabtir.analysis.doubts import with_doubts, with_gases
 from fabtir.analysis.scene import Background, Scene, SceneBuilder
 from fabtir.analysis.scrutiny import scrutinise
-from fabtir.analysis.verdict import judge
+from fabtir.analysis.verdict import in_order, judge
 from fabtir.errors import InputError
 from fabtir.methods import Method, MethodDefinition, revisions
 from fabtir.spectroscopy.cls import least_squares
@@ -71,7 +71,8 @@ class Analyzer:
         if self.engine not in ENGINES:
             raise InputError(f"engine {self.engine!r} is unknown; allowed: {', '.join(ENGINES)}")
         self._scenes = SceneBuilder(method, self.engine)
-        self.classical = Classical(self._scenes.tables, _variant(definition))
+        own_levels = method.revision < revisions.ROUGH
+        self.classical = Classical(self._scenes.tables, _variant(definition), own_levels=own_levels)
         self._purge_scales = {
             gas.name: gas.purge_scale for gas in definition.gas if gas.purge_scale
         }
@@ -168,7 +169,7 @@ class Analyzer:
         )
         analysis = solved.analysis
         if fit is not solved.fit or "residual" in analysis.scan_flags:
-            analysis = self._judge(scene, fit, of_whole_scan=False)
+            analysis = self._judge_again(scene, solved.fit, fit)
         if scene.leftovers:
             ambient = self._scenes.ambient
             doubts += leftovers.doubts(scene.leftovers, scene.cell, fit.ppm, ambient)
@@ -177,6 +178,7 @@ class Analyzer:
                 diagnostics[f"{kind}_{self.method.gases[gas]}_ppm"] = ppm
         analysis.diagnostics.update(diagnostics)
         analysis = with_doubts(analysis, doubts)
+        analysis = with_doubts(analysis, ladders.doubts(scene.model, analysis))
         return Solved(fit, darkness.check(analysis, self.method, scene, fit))
 
     def _on_best_axis(self, scene: Scene) -> Solved:
@@ -281,6 +283,16 @@ class Analyzer:
             of_whole_scan=of_whole_scan,
         )
 
+    def _judge_again(self, scene: Scene, first: EngineFit, second: EngineFit) -> Analysis:
+        """The verdict on `second`. Calcmet's alarm holds for `first` too, which hides no peak."""
+        analysis = self._judge(scene, second, of_whole_scan=False)
+        if self.method.definition.analysis.max_residual_absorbance is None:
+            return analysis
+        if "residual" not in self._judge(scene, first, of_whole_scan=False).scan_flags:
+            return analysis
+        alarmed = replace(analysis, scan_flags=in_order({*analysis.scan_flags, "residual"}))
+        return with_gases(alarmed, alarmed.gases)
+
     def _in_own_regions(self, scene: Scene, whole: Solved) -> Analysis:
         """As in Calcmet, read a gas that has regions of its own from a fit of those alone.
 
@@ -299,7 +311,10 @@ class Analyzer:
                     poor_fit_flags = tuple(flag for flag in own.flags if flag in _POOR_FIT_FLAGS)
                     gas = own.gases[name]
                     gases[name] = replace(gas, flags=gas.flags + poor_fit_flags)
-        return with_gases(analysis, gases)
+        from_windows = with_gases(analysis, gases)
+        # A missing gas must still show, though no reading is taken from where it absorbs.
+        misfit = {"residual"}.intersection(analysis.flags)
+        return replace(from_windows, flags=in_order({*from_windows.flags, *misfit}))
 
     def _check_purge(self, purge: Measurement | None) -> None:
         if purge is None and self._purge_scales:

@@ -20,6 +20,8 @@ from fabtir.spectroscopy.data import Cell, Floats, Interferogram, Measurement, S
 from fabtir.spectroscopy.forward import solver
 from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import Region, RegionLayout
+from fabtir.spectroscopy.model.ladder import find_ladder
+from fabtir.spectroscopy.model.laddered import LadderedModel
 from fabtir.spectroscopy.model.tables import TableCache
 from fabtir.spectroscopy.model.transmittance import FitState, Model, PathGas, band_depths
 from fabtir.spectroscopy.observation import CellState, FitSettings, Observation
@@ -108,6 +110,7 @@ class SceneBuilder:
 
     def prepare_background(self, background: Measurement) -> Background:
         """Transform a background, and find the gas that shows in it."""
+        _require_scan(background, "background")
         prepared = self.observer.prepare(background)
         lines = None
         if isinstance(background, Interferogram) and isinstance(prepared, beams.BackgroundBeam):
@@ -121,6 +124,7 @@ class SceneBuilder:
         self, sample: Measurement, background: Measurement | Background | None, cell: Cell | None
     ) -> Scene:
         """The scene of all the method's regions."""
+        _require_scan(sample, "scan")
         cell_state = self.cell_state(cell)
         ready = self._ready(sample, background)
         observation = self.observer.observe(sample, ready.prepared)
@@ -157,7 +161,15 @@ class SceneBuilder:
         if lines:
             outside = band_depths(self.tables, layout, _ROOM)
             path_gas = PathGas(outside, lines.state, lines.transmittance)
-        return Model(layout, shape, band_depths(self.tables, layout, cell), path_gas)
+        depths = band_depths(self.tables, layout, cell)
+        ladders = {}
+        if self._method.revision >= revisions.ROUGH:
+            for gas, absorber in enumerate(self.tables.absorbers):
+                if ladder := find_ladder(absorber.levels, layout, shape, cell):
+                    ladders[gas] = ladder
+        if ladders:
+            return LadderedModel(layout, shape, depths, path_gas, ladders)
+        return Model(layout, shape, depths, path_gas)
 
     def line_up(self, scene: Scene, fitted: Refit) -> dict[suspects.Name, suspects.Suspect]:
         """The terms of each fault that could have left the residual of `fitted`."""
@@ -290,3 +302,13 @@ class SceneBuilder:
                 f"the regions hold {layout.size} points for {unknowns} unknowns; widen them"
             )
         return model
+
+
+def _require_scan(given: object, role: str) -> None:
+    """Refuse what is neither an interferogram nor a spectrum, such as a path or an array."""
+    if not isinstance(given, Interferogram | Spectrum):
+        raise InputError(
+            f"the {role} is of type {type(given).__name__}, not an Interferogram or a Spectrum; "
+            "take it from fabtir.read(path).scans, "
+            "or wrap an array in fabtir.Interferogram or fabtir.Spectrum"
+        )

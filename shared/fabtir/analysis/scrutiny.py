@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fabtir.analysis import ladders
 from fabtir.analysis.doubts import Doubt
 from fabtir.analysis.scene import Scene, SceneBuilder
 from fabtir.analysis.verdict import noise_level
 from fabtir.methods import Method
 from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.model.laddered import ladders_of
 from fabtir.spectroscopy.observation import EngineFit
 from fabtir.spectroscopy.rough import misfit, scatter, suspects
 from fabtir.spectroscopy.rough.refit import Refit, refit
@@ -68,6 +70,7 @@ def scrutinise(
 
     profile = noise_profile(method, scene, first)
     second = refit(observation, scene.model, scene.settings, first, profile)
+    second = ladders.with_slack(second, scene)
     findings = suspects.convict(second, scenes.line_up(scene, second))
 
     doubts = [
@@ -109,6 +112,7 @@ def _of_misfit(method: Method, scene: Scene, second: Refit) -> list[Doubt]:
     """The flag `residual`, on the gases that are read from where the fit is poor."""
     settings = method.definition.analysis
     is_line_list = np.array([not absorber.levels for absorber in method.absorbers.values()])
+    is_line_list[list(ladders_of(scene.model))] = True  # between its levels a ladder is no better
     tolerances = settings.model_tolerance * np.where(is_line_list, _LINE_LIST_TOLERANCE, 1.0)
     profile = noise_profile(method, scene, second.fit)
     gases = misfit.affected(scene.observation, second, profile, tolerances, settings.residual_limit)

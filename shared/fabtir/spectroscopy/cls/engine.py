@@ -25,6 +25,7 @@ from fabtir.spectroscopy.cls.tangent import (
 from fabtir.spectroscopy.data import CrossSection, Floats
 from fabtir.spectroscopy.errors import InputError
 from fabtir.spectroscopy.model import axis, noise
+from fabtir.spectroscopy.model.laddered import as_cross_sections, ladders_of
 from fabtir.spectroscopy.model.tables import TableCache
 from fabtir.spectroscopy.model.transmittance import FitState, Model
 from fabtir.spectroscopy.observation import CellState, EngineFit, FitSettings, GasFlag, Observation
@@ -73,13 +74,13 @@ class _Pass(NamedTuple):
 
 
 class Classical:
-    """CLS of the gases in `tables`."""
+    """CLS of the gases in `tables`. With `own_levels` it finds the recorded levels itself."""
 
-    def __init__(self, tables: TableCache, variant: Variant) -> None:
+    def __init__(self, tables: TableCache, variant: Variant, *, own_levels: bool) -> None:
         self._variant = variant
         self._count = len(tables.absorbers)
         self._synthetic = lru_cache(maxsize=1)(partial(Synthetic, tables))
-        self._recorded = _recorded_levels(tables, variant.calibration)
+        self._recorded = _recorded_levels(tables, variant.calibration) if own_levels else {}
 
     def fit(
         self, observation: Observation, model: Model, settings: FitSettings, cell: CellState
@@ -89,6 +90,7 @@ class Classical:
         One that can read wrong with a clean residual is checked against the best calibration, and
         each gas that differs is flagged `biased`.
         """
+        model = self._calibrated(model)
         levels = self._levels(model, cell)
         problem = ClsProblem(observation, model, self._count, settings)
         problem, iteration = self._best(problem, cell, levels)
@@ -104,7 +106,11 @@ class Classical:
 
     def source(self, model: Model, cell: CellState) -> Source:
         """The best tangents: from a gas's recorded levels if it has them, else by Protocol B."""
-        return partial(_tangent, model, self._levels(model, cell))
+        return partial(_tangent, self._calibrated(model), self._levels(model, cell))
+
+    def _calibrated(self, model: Model) -> Model:
+        """Protocol B computes every gas, even one that has recorded levels."""
+        return as_cross_sections(model) if self._variant.calibration == "protocol-b" else model
 
     def _best(
         self, problem: ClsProblem, cell: CellState, levels: Mapping[int, Levels]
@@ -116,7 +122,9 @@ class Classical:
         synthetic = self._synthetic(problem.model, cell)
         first = _aligned(problem, partial(_corrected, synthetic))
         problem = first.problem
-        must_iterate = self._variant.calibration == "protocol-b" or levels or problem.model.path_gas
+        model = problem.model
+        has_levels = levels or ladders_of(model)
+        must_iterate = self._variant.calibration == "protocol-b" or has_levels or model.path_gas
         if not must_iterate and _is_enough(first):
             return problem, Iteration(first.step, converged=True)
         start = FitState(significant(first.step), axis.bounded(first.step.state.stretch))
@@ -180,7 +188,7 @@ class Classical:
             own = find_levels(sections, model.shape, cell)
             if own and (forced or own.count > 1):
                 levels[gas] = own
-        if forced and not levels:
+        if forced and not (levels or ladders_of(model)):
             raise InputError(
                 'calibration = "levels" needs references with a known concentration and path that '
                 "cover one range, recorded as the scan is: at "

@@ -1,9 +1,9 @@
 """Calcmet's calibration: references of one gas from the same instrument, at one or more levels.
 
-They are used as recorded, so whatever the instrument does to Beer's law is in them.
+They are used as recorded, so whatever the instrument does to Beer's law is in them. This is the
+first revision's way. Later ones have the levels in the model, for both engines: `model.laddered`.
 """
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from fabtir.spectroscopy.instrument.apodization import smooth_step
 from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import RegionLayout
 from fabtir.spectroscopy.instrument.resample import grid_of, resample
+from fabtir.spectroscopy.model.growth import Growth
 from fabtir.spectroscopy.observation import CellState
 
 # How alike references must be to count as the same. Tighter limits use fewer of them as recorded.
@@ -29,7 +30,6 @@ _BEYOND = 1.1  # the curve is trusted for a tenth past what was recorded
 _DETECTED_SIGMAS = 3  # as in the detection limit
 _NUDGE = 1e-3  # of the resolution, and of the amount: the steps of the derivatives
 _LEAST_STRENGTH = 1e-3  # over the highest level's; keeps 1 / strength² finite
-_MOST_GAIN_AT_ZERO = 2  # over the lowest level's strength; bounds the extrapolation below it
 # `resample` would filter away what a scan's own spacing still holds, so it is given a finer grid.
 _OVERSAMPLING = 4
 
@@ -114,48 +114,12 @@ def _suits(section: CrossSection, shape: LineShape) -> bool:
     return abs(resolution_per_cm * shape.max_opd_cm - 1) <= _SAME_RESOLUTION
 
 
-class _Curve:
-    """Absorptivity and its slope by wavenumber, against the amount in the beam.
-
-    It is exact at each level, and monotone between them. Its shape is that of the nearest levels.
-    Its strength is linearised through the "weakness" 1 / strength², which on the curve of growth
-    of saturating lines is close to a straight line in the amount.
-    """
-
-    def __init__(self, columns: list[float], rows: Floats) -> None:
-        """`rows` holds the absorptivity and the slope at each of the ascending `columns`."""
-        from scipy.interpolate import PchipInterpolator  # slow to import
-
-        absorptivities = rows[:, 0]
-        highest = absorptivities[-1]
-        projection = absorptivities @ highest / (highest @ highest + 1e-300)
-        strength = np.maximum(projection, _LEAST_STRENGTH)
-        weakness = strength**-2
-        shapes = rows / strength[:, None, None]
-
-        # Extend the weakness to an empty cell, by no more than it changes between two levels.
-        fall = 0.0
-        if len(rows) > 1:
-            fall = (weakness[1] - weakness[0]) * min(columns[0] / (columns[1] - columns[0]), 1)
-        at_zero = max(weakness[0] - fall, weakness[0] / _MOST_GAIN_AT_ZERO**2)
-        self.gain_at_zero = math.sqrt(weakness[0] / at_zero)  # over the lowest level's strength
-
-        self._lowest = columns[0]
-        self._highest = columns[-1]
-        places = np.array([0.0, *columns]) / self._lowest
-        self._weakness = PchipInterpolator(places, [at_zero, *weakness])
-        self._shape = PchipInterpolator(np.log1p(places), [shapes[0], *shapes])
-
-    def __call__(self, column: float) -> Floats:
-        place = min(max(column, 0.0), self._highest) / self._lowest
-        rows: Floats = self._shape(math.log1p(place)) / np.sqrt(self._weakness(place))
-        return rows
-
-
 @lru_cache(maxsize=32)
 def _curve(
     groups: tuple[_Group, ...], layout: RegionLayout, shape: LineShape, stretch: float
-) -> _Curve:
+) -> Growth:
+    """The absorptivity and its slope by wavenumber, against the amount in the beam."""
+
     def mean_of(group: _Group, offset_per_cm: float) -> Floats:
         each = [_sampled(section, layout, shape, stretch, offset_per_cm) for section in group]
         mean: Floats = np.mean(each, axis=0)
@@ -167,7 +131,12 @@ def _curve(
         here = mean_of(group, 0)
         above = mean_of(group, nudge_per_cm)
         rows.append(np.array([here, (above - here) / nudge_per_cm]))
-    return _Curve([_column(group) for group in groups], np.array(rows))
+    both = np.array(rows)
+    absorptivities = both[:, 0]
+    highest = absorptivities[-1]
+    projection = absorptivities @ highest / (highest @ highest + 1e-300)
+    strength = np.maximum(projection, _LEAST_STRENGTH)
+    return Growth([_column(group) for group in groups], both, strength)
 
 
 def _sampled(

@@ -180,7 +180,8 @@ class _Problem:
         ppm, influence = self._readings(solution)
         white_rms = np.sqrt(self._variances.white * self._noise_variance)
         of_noise = noise.correlated_moments(self._observation, influence * white_rms)
-        of_references = np.square(influence) @ (self._variance() - np.square(white_rms))
+        of_misfit = np.maximum(self._variance() - np.square(white_rms), 0.0)  # but for rounding
+        of_references = np.square(influence) @ of_misfit
         model_variance = (
             self._correlation * of_references
             + solution.prior_variance(self._count)
