@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta, timezone
 import numpy as np
 import pytest
 
-from fabtir.formats import parse
+from fabtir.formats import jcamp, parse, spc
 from tests.formats import samples
 from tests.formats.samples import X, Y
 
@@ -44,6 +44,19 @@ def test_an_spc_series_counts_from_its_header(data, expected_s):
     document = parse(data, "series")
     assert offsets_s(document, SPC_START) == expected_s
     assert document.time_step_s == 60
+
+
+@pytest.mark.parametrize("write", [jcamp.write, spc.write])
+def test_converting_keeps_the_times_of_a_series(write):
+    source = parse(spc_series(4, [(70, 0), (80.5, 0), (145, 0)], flags=0x10), "series")
+    converted = parse(write(source.spectra, source), "converted")
+    assert offsets_s(converted, SPC_START) == [70, 80.5, 145]
+
+
+def test_converting_does_not_invent_seconds():
+    source = parse(spc_series(0, [(0, 0)]), "single")
+    converted = parse(jcamp.write(source.spectra, source), "converted")
+    assert (converted.acquired_at, converted.time_step_s) == (SPC_START, 60)
 
 
 def test_an_omnic_group_has_a_time_for_each_member():

@@ -1,7 +1,7 @@
 """What a spectrometer's file holds, whatever its format."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
@@ -144,6 +144,12 @@ def with_times(document: Document, times: Mapping[Measurement, datetime | None])
     if not is_complete or has_mixed_zones or is_one_stamp:
         return document
     return replace(document, times=tuple(known))
+
+
+def times_of(measurements: Iterable[Measurement], source: Document) -> list[datetime | None]:
+    """When each was measured, for writing: its own time in `source`, or else the file's."""
+    own = dict(zip(source.scans, source.times, strict=True)) if source.times else {}
+    return [own.get(measurement, source.acquired_at) for measurement in measurements]
 
 
 def time_after(start: datetime | None, offset_s: float | None) -> datetime | None:

@@ -18,7 +18,14 @@ from fabtir.formats.axes import (
     settle_values,
     to_spectrum,
 )
-from fabtir.formats.document import Document, check_count, read_text, with_measurements, with_times
+from fabtir.formats.document import (
+    Document,
+    check_count,
+    read_text,
+    times_of,
+    with_measurements,
+    with_times,
+)
 from fabtir.formats.hints import Hints
 from fabtir.formats.jcamp_blocks import Block
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement, Optics
@@ -181,10 +188,11 @@ def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
             "##DATA TYPE=LINK",
             f"##BLOCKS={len(measurements)}",
         ]
-    for block_id, (name, measurement) in enumerate(measurements.items(), start=1):
-        header = _header(name, measurement, source)
+    times = times_of(measurements.values(), source)
+    for index, (name, measurement) in enumerate(measurements.items()):
+        header = _header(name, measurement, times[index], source)
         if is_linked:
-            header["BLOCK_ID"] = str(block_id)
+            header["BLOCK_ID"] = str(index + 1)
         for label, value in header.items():
             lines += _record(label, value)
         lines += _table(measurement)
@@ -194,7 +202,9 @@ def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
     return ("\r\n".join(lines) + "\r\n").encode("ascii", errors="replace")
 
 
-def _header(name: str, measurement: Measurement, source: Document) -> dict[str, str]:
+def _header(
+    name: str, measurement: Measurement, moment: datetime | None, source: Document
+) -> dict[str, str]:
     inherited = source.metadata if source.format == NAME else {}
     if isinstance(measurement, Interferogram):
         data_type = "INFRARED INTERFEROGRAM"
@@ -214,8 +224,11 @@ def _header(name: str, measurement: Measurement, source: Document) -> dict[str, 
     for label, value in inherited.items():
         if not _STRUCTURAL.fullmatch(label):
             header[label] = value
-    if source.acquired_at:
-        header["LONGDATE"] = source.acquired_at.strftime("%Y/%m/%d %H:%M:%S.%f%z")
+    if moment:
+        # Seconds that the source never had must not seem to be known.
+        has_seconds = source.time_step_s < 60 or source.times
+        clock = "%H:%M:%S.%f" if has_seconds else "%H:%M"
+        header["LONGDATE"] = moment.strftime(f"%Y/%m/%d {clock}%z")
     header[settings.KEY] = settings.dump(measurement.optics, source.cell)
     header["XUNITS"] = x_unit
     header["YUNITS"] = y_unit

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,14 @@ from fabtir.errors import InputError
 from fabtir.formats import binary, mks, settings
 from fabtir.formats import spc_layout as layout
 from fabtir.formats.axes import common_axis, is_even, kind_of, settle_values, to_spectrum
-from fabtir.formats.document import Document, check_count, time_after, with_measurements, with_times
+from fabtir.formats.document import (
+    Document,
+    check_count,
+    time_after,
+    times_of,
+    with_measurements,
+    with_times,
+)
 from fabtir.formats.hints import SPECIFY_AXIS_UNIT, AxisUnit, Hints, ValueUnit
 from fabtir.formats.settings import EmbeddedSettings
 from fabtir.formats.spc_layout import FLOAT_BYTES, FLOAT_EXPONENT, Header
@@ -47,7 +55,8 @@ _VALUE_CODES = {
     "single_beam": 130,
 }
 # The codes of z that are times, with their seconds: s, min, ms and h.
-_Z_SECONDS = {4: 1.0, 5: 60.0, 23: 1e-3, 30: 3600.0}
+_Z_IN_SECONDS = 4
+_Z_SECONDS = {_Z_IN_SECONDS: 1.0, 5: 60.0, 23: 1e-3, 30: 3600.0}
 _TIME_STEP_S = 60.0  # the header has no seconds
 
 _LEAST_BYTES = 32
@@ -271,11 +280,16 @@ def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
             raise InputError("has values too large for SPC's 32-bit floats; write JCAMP-DX or CSV")
 
     flags = layout.SEVERAL_SUBFILES if len(rows) > 1 else 0
+    times = times_of(measurements.values(), source)
+    offsets_s = _seconds_from_first_minute(times)
+    if offsets_s:
+        flags |= layout.UNORDERED_Z
+    z_values = offsets_s or range(len(rows))
     axis = b""
     if not is_even(x):
         flags |= layout.HAS_AXIS
         axis = x.astype("<f4").tobytes()
-    body = axis + b"".join(_pack_subfile(index, row) for index, row in enumerate(rows))
+    body = axis + b"".join(map(_pack_subfile, range(len(rows)), z_values, rows))
 
     name, first = next(iter(measurements.items()))
     fields = layout.NewFields(
@@ -289,9 +303,9 @@ def write(measurements: Mapping[str, Measurement], source: Document) -> bytes:
         subfiles=len(rows),
         x_code=_X_POINTS if kind == "interferogram" else _X_WAVENUMBER,
         y_code=_VALUE_CODES[kind],
-        z_code=0,
+        z_code=_Z_IN_SECONDS if offsets_s else 0,
         posting=0,
-        packed_time=layout.pack_time(source.acquired_at) if source.acquired_at else 0,
+        packed_time=layout.pack_time(times[0]) if times[0] else 0,
         resolution=b"",
         instrument=b"",
         comment=name.encode("cp1252", errors="replace")[:_MAX_COMMENT_BYTES],
@@ -312,12 +326,21 @@ def _common_kind(measurements: Mapping[str, Measurement]) -> str:
     return kinds.pop()
 
 
-def _pack_subfile(index: int, values: Floats) -> bytes:
+def _seconds_from_first_minute(times: list[datetime | None]) -> list[float]:
+    """The z of a series, which counts from the header's time; none unless the times differ."""
+    known = [moment for moment in times if moment]
+    if len(known) < len(times) or len(set(known)) == 1:
+        return []
+    minute = known[0].replace(second=0, microsecond=0)
+    return [(moment - minute).total_seconds() for moment in known]
+
+
+def _pack_subfile(index: int, z: float, values: Floats) -> bytes:
     fields = layout.SubfileFields(
         exponent=FLOAT_EXPONENT,
         number=index % 2**16,  # the field has 16 bits
-        z=index,
-        next_z=index + 1,
+        z=z,
+        next_z=z + 1,
         points=0,
     )
     return struct.pack("<" + layout.SUBFILE_LAYOUT, *fields) + values.astype("<f4").tobytes()

@@ -23,7 +23,9 @@ OLD = 0x4D
 # Flags, in the first byte.
 SHORT_VALUES = 0x01  # integers have 16 bits, not 32
 SEVERAL_SUBFILES = 0x04
-OWN_Z = 0x08 | 0x10  # each subfile has its own z, in any order or rising
+UNORDERED_Z = 0x08
+RISING_Z = 0x10
+OWN_Z = UNORDERED_Z | RISING_Z  # with either, each subfile has its own z
 OWN_AXES = 0x40  # each subfile has its own axis
 HAS_AXIS = 0x80  # the axis is listed, and not just given by its ends
 
