@@ -22,7 +22,7 @@ from tests.acquirer.rig import (
     until,
     write_site,
 )
-from tests.formats import samples
+from tests.formats import samples, test_choice
 
 FOLDER = {"kind": "folder", "path": "in", "settle_s": 0.02, "poll_s": 0.01}
 
@@ -51,6 +51,23 @@ async def test_a_file_keeps_its_name_values_cell_and_local_time(folder):
     assert (scan.source, scan.cell, scan.background_id) == ("plot 1 größe.SPE", document.cell, None)
     assert scan.end == datetime(2019, 8, 6, 15, 44, 9, tzinfo=UTC)
     np.testing.assert_array_equal(scan.measurement().values, document.scans[0].values)
+
+
+async def test_an_mks_file_keeps_its_seconds_and_cell_in_any_zone(folder):
+    (folder / "run_0001.LAB").write_bytes(samples.mks_lab(igram=samples.BURST))
+    rig = watch(folder, "Asia/Taipei")
+    await until(rig, lambda: rig.samples)
+    (scan,) = rig.sent
+    assert scan.end == datetime(2025, 3, 13, 8, 0, 21, tzinfo=UTC)
+    assert scan.cell.temperature_k == pytest.approx(464.15)
+    np.testing.assert_allclose(scan.measurement().values, samples.Y, atol=1e-7)
+
+
+async def test_processing_that_is_passed_over_is_logged(folder, caplog):
+    (folder / "scan.0").write_bytes(test_choice.opus(stored=samples.Y))
+    rig = watch(folder)
+    await until(rig, lambda: rig.samples)
+    assert "scan.0: its stored spectrum is not what its interferograms give" in caplog.text
 
 
 async def test_a_file_is_not_taken_while_it_grows(folder):

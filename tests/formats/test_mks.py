@@ -136,13 +136,16 @@ def test_the_cut_off_does_not_enter_a_reference():
 
 
 @pytest.mark.parametrize("engine", ["forward", "cls"])
-def test_a_folder_of_calibrations_reads_a_sample_with_nothing_typed(engine, tmp_path, capsys):
+@pytest.mark.parametrize("true_ppm", [40, 4000], ids=["weak", "cut off"])
+def test_a_folder_of_calibrations_reads_a_sample(engine, true_ppm, tmp_path, capsys):
     (tmp_path / "CF4 (100ppm, 5.11m, 191C).lab").write_bytes(lab())
     (found,) = find_references(tmp_path)
     assert found.gas == "CF4"
 
     noise = np.random.default_rng(1).normal(0, 1e-4, AXIS.size)
-    (tmp_path / "sample.lab").write_bytes(lab(band(AXIS, 0.12) + noise, conditions=(191, 0.98)))
+    transmittance = 10 ** -band(AXIS, 0.3 * true_ppm / 100) + noise
+    absorbance = -np.log10(np.maximum(transmittance, 1e-8))
+    (tmp_path / "sample.lab").write_bytes(lab(absorbance, conditions=(191, 0.98)))
     (tmp_path / "method.toml").write_text(
         'name = "m"\n[cell]\npath_m = 5.11\n[analysis]\nregions = [[1230, 1330]]\n'
         f'[[gas]]\nname = "CF4"\nreferences = ["{found.path.name}"]\n'
@@ -150,4 +153,4 @@ def test_a_folder_of_calibrations_reads_a_sample_with_nothing_typed(engine, tmp_
     files = [str(tmp_path / name) for name in ("method.toml", "sample.lab")]
     assert main(["analyze", *files, "--engine", engine, "--format", "json"]) == 0
     ppm = json.loads(capsys.readouterr().out)["gases"]["CF4"]["ppm"]
-    assert ppm == pytest.approx(40, rel=0.005)
+    assert ppm == pytest.approx(true_ppm, rel=0.005)

@@ -18,6 +18,7 @@ from fabtir.formats.axes import (
     settle_values,
     to_spectrum,
 )
+from fabtir.formats.columns_table import find_dialect
 from fabtir.formats.document import (
     Document,
     check_count,
@@ -41,7 +42,6 @@ _TELLING_LABEL = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _OWN_LABEL = re.compile(r"## *(JCAMP|N.?POINTS|XY.?(DATA|POINTS)|PEAK|NTUPLES)", re.IGNORECASE)
-_COLUMNS_UNDER_LABELS = re.compile(r"## *[XY].?UNITS *=.*\s+\d", re.IGNORECASE)
 # Of ##DATA TYPE. A block that has none is taken as infrared.
 _INFRARED = re.compile(r"INFRA|\b(FT|N|M)?IR\b|INTERFEROGRAM|^$", re.IGNORECASE)
 _NUMBER_AND_UNIT = re.compile(r"(?P<number>-?\d{1,6}(?:[.,]\d{1,12})?) *(?P<unit>\D+)")
@@ -66,9 +66,10 @@ _STRUCTURAL = re.compile(
 
 def detect(data: bytes) -> bool:
     head = decode(data[:_SNIFFED_BYTES])
+    if not _TELLING_LABEL.search(head):
+        return False
     # Shimadzu's text borrows a few labels, and has plain columns below them.
-    is_labelled_columns = _COLUMNS_UNDER_LABELS.search(head) and not _OWN_LABEL.search(head)
-    return bool(_TELLING_LABEL.search(head)) and not is_labelled_columns
+    return bool(_OWN_LABEL.search(head)) or find_dialect(head.split("\n")) is None
 
 
 def parse(data: bytes, hints: Hints) -> Document:

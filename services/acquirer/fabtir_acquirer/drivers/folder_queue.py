@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from fabtir.errors import InputError
 from fabtir.formats import Hints, parse
+from fabtir.formats.notices import choice_notice
 from fabtir.formats.results import is_results_table
 from fabtir.timing.files import FileClock, FileStamp
 from fabtir.timing.order import is_in_order
@@ -61,6 +62,7 @@ class FileQueue:
         self._surveyed: list[_Surveyed] | None = None  # while all are read for their times
         self._survey_clock = new_clock()
         self._is_order_known = False
+        self._has_told_choice = False
         self.size_bytes = 0
 
     def __len__(self) -> int:
@@ -92,7 +94,15 @@ class FileQueue:
             self.size_bytes += sum(file.sighting.size_bytes for file in found.files)
             found.files.clear()
             self._begin_survey()
+        if found.files and not self._has_told_choice:
+            self._tell_choice(found.files[0])  # it takes transforms, so one file stands for a batch
         return found
+
+    def _tell_choice(self, file: ReadFile) -> None:
+        """Log, once, that a file's spectrum and interferograms disagree."""
+        if notice := choice_notice(file.document, self._hints):
+            log.warning("%s: %s", self._folder / file.sighting.name, notice)
+            self._has_told_choice = True
 
     def peek(self, sighting: Sighting) -> FileStamp | None:
         """Read a file for its time alone."""
