@@ -81,7 +81,7 @@ GASES: tuple[Gas, ...] = (
     _gas(
         "c-C4F8",
         "115-25-3",
-        "octafluorocyclobutane; perfluorocyclobutane; C4F8; PFC-318; RC-318; FC-318",
+        "octafluorocyclobutane; perfluorocyclobutane; C4F8; PFC-318; RC-318; FC-318; F318",
         gwp_key="cC4F8",
     ),
     _gas("C4F10", "355-25-9", "decafluorobutane; perfluorobutane", "C4F10"),

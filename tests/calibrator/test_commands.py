@@ -79,6 +79,25 @@ async def test_an_imported_folder_takes_the_place_of_the_models_with_no_restart(
     assert (await fabtir("method draft etch --format json"))["version"] == modelled.method_version
 
 
+async def test_a_folder_of_levels_is_imported_with_a_line_for_each_file(fabtir, tmp_path):
+    folder = tmp_path / "levels"
+    for name, ppm_m in (("CF4_50ppm_1cm.txt", 0.5), ("CF4_200ppm_1cm.txt", 2), ("CF4_1cm.txt", 1)):
+        write_spectrum(folder / name, "CF4", ppm_m)
+    command = f"library import {folder} --no-activate --unit absorbance"
+    command += " --temperature-k 296 --pressure-kpa 101.325"
+
+    assert "different levels" in await fabtir(f"{command} --concentration-ppm 50", status=1)
+    assert "must name one of the files" in await fabtir(f"{command} --level b.txt=5", status=1)
+    table = await fabtir(command, status=1)
+    outcome = await fabtir(f"{command} --level CF4_1cm.txt=100 --format json")
+
+    unnamed, strong, _ = [line for line in table.splitlines() if line.startswith(str(folder))]
+    assert "not taken" in unnamed and "in use" in strong and " 200 " in strong
+    assert "Taken: 2 of 3 files." in table and "specify --concentration-ppm" in table
+    assert [each["concentration_ppm"] for each in outcome["imported"]] == [100, 200, 50]
+    assert [each["id"] for each in outcome["files"]] == [each["id"] for each in outcome["imported"]]
+
+
 async def test_the_list_of_methods_shows_each_versions_analysis_revision(fabtir):
     header, first_version, *_ = (await fabtir("method list")).splitlines()
     assert header.endswith("analysis revision")

@@ -12,6 +12,7 @@ from fabtir.config.spelling import local_path
 from fabtir.errors import InputError
 from fabtir.gases import same_gas
 from fabtir.library import ReferenceFile, inspect_reference
+from fabtir.library.contents import completed_from_name
 from fabtir.methods import MethodDefinition
 from fabtir.text.decoding import decode
 
@@ -84,7 +85,7 @@ def draft_from_file(client: Client, method: str, path: Path) -> MethodVersion:
         for name in gas.references:
             if name.startswith("library:"):
                 continue
-            file = ReferenceFile.read(path.parent / local_path(name), **stated)
+            file = completed_from_name(ReferenceFile.read(path.parent / local_path(name), **stated))
             # What is stated goes into the version. Stating the gas only where the file lacks it
             # keeps the version equal to that of the same method file used offline.
             if not inspect_reference(file).metadata.gas:

@@ -9,9 +9,10 @@ import numpy as np
 
 from fabtir import formats
 from fabtir.errors import InputError
-from fabtir.formats import hitran, lblrtm, mks
+from fabtir.formats import hitran, lblrtm, mks, spc, spc_layout
 from fabtir.library import headers, modelled, multigas
 from fabtir.library.metadata import merge
+from fabtir.library.names import values_in_name
 from fabtir.library.reference import Metadata, ReferenceFile
 from fabtir.library.sections import checked_section, section_of_spectrum
 from fabtir.spectroscopy.absorption import isotopologues
@@ -51,7 +52,8 @@ def inspect_reference(file: ReferenceFile) -> Contents:
             return _line_list(file)
         if lblrtm.detect(file.data):
             return _records(file)
-    document = formats.parse(file.data, file.name, _hints(file))  # names the file itself
+        hints = _hints(file)
+    document = formats.parse(file.data, file.name, hints)  # names the file itself
     with _errors_naming(file):
         return _spectrum(file, document)
 
@@ -66,6 +68,18 @@ def usable(file: ReferenceFile) -> Contents:
             f"{file.name}: not a quantitative reference as it stands; state its {missing}{notes}"
         )
     return contents
+
+
+def completed_from_name(file: ReferenceFile) -> ReferenceFile:
+    """The file, with what it lacks stated from its name, such as the level in `CO_95ppm.spc`.
+
+    A file's name is no part of its digest, so what the name decides has to be stated.
+    """
+    in_name = values_in_name(file.name)
+    if not in_name:
+        return file
+    missing = inspect_reference(file).missing
+    return file.stating(**{key: in_name[key] for key in missing if key in in_name})
 
 
 def gas_of(files: Iterable[ReferenceFile]) -> str:
@@ -142,7 +156,13 @@ def _hints(file: ReferenceFile) -> formats.Hints:
         return formats.Hints()
     if unit in ("transmittance", "percent-transmittance"):
         return formats.Hints(quantity=unit)
+    if file.implied and _is_spc_with_no_axis_unit(file.data):  # as PNNL's HDO is
+        return formats.Hints(quantity="absorbance", axis_unit="cm-1")
     return formats.Hints(quantity="absorbance")
+
+
+def _is_spc_with_no_axis_unit(data: bytes) -> bool:
+    return spc.detect(data) and spc_layout.read_header(data).x_code == 0
 
 
 def _spectrum(file: ReferenceFile, document: formats.Document) -> Contents:
@@ -163,6 +183,8 @@ def _spectrum(file: ReferenceFile, document: formats.Document) -> Contents:
     if document.format == mks.NAME:
         header |= multigas.header_values(file, document, notes)
         spectrum = multigas.measured_part(spectrum, notes)
+    elif document.format == spc.NAME:
+        spectrum = multigas.measured_part_of_export(file, spectrum, notes)
     metadata = merge(file, header, notes)
     is_absorptivity = metadata.unit in ("absorbance-per-ppm-m", "cm2-per-molecule")
     needed = _ABSORPTIVITY_KEYS if is_absorptivity else _LEVEL_KEYS

@@ -8,7 +8,7 @@ from typing import Any
 
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
-from fabtir.library.contents import usable
+from fabtir.library.contents import completed_from_name, inspect_reference, usable
 from fabtir.library.reference import MetadataValues, ReferenceFile
 
 MAX_FILES = 20_000  # stops a walk through a folder that was named by mistake, such as a whole disk
@@ -25,10 +25,18 @@ class Found:
 
 
 def find_references(folder: Path, **stated: Any) -> Iterator[Found]:
-    """Read every file under `folder` but hidden ones, one at a time. `stated` applies to all.
+    """Read every file under `folder` but hidden ones, one at a time. `stated` applies to all."""
+    for path in files_in(folder):
+        try:
+            file = read_in_folder(path, stated)
+            found = Found(path, file, _gas(file))
+        except InputError as error:
+            found = Found(path, problem=str(error))
+        yield found
 
-    The gas comes from the header, else the file's name, else the name of the folder that holds it.
-    """
+
+def files_in(folder: Path) -> list[Path]:
+    """Every file under `folder` but hidden ones, in order."""
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder")
     paths = sorted(islice(_visible_files(folder), MAX_FILES + 1))
@@ -36,12 +44,19 @@ def find_references(folder: Path, **stated: Any) -> Iterator[Found]:
         raise InputError(
             f"{folder}: has more than {MAX_FILES:,} files; import its subfolders one by one"
         )
-    for path in paths:
-        try:
-            found = _read(path, stated)
-        except InputError as error:
-            found = Found(path, problem=str(error))
-        yield found
+    return paths
+
+
+def read_in_folder(path: Path, stated: MetadataValues) -> ReferenceFile:
+    """Read a file of a collection, which may still lack something.
+
+    The gas comes from the header, else the file's name, else the name of the folder that holds it.
+    """
+    file = completed_from_name(ReferenceFile.read(path, **stated))
+    listed = find_gas(path.parent.name)
+    if listed and inspect_reference(file).metadata.gas is None:
+        return file.stating(gas=listed.name)
+    return file
 
 
 def _visible_files(folder: Path) -> Iterator[Path]:
@@ -51,14 +66,10 @@ def _visible_files(folder: Path) -> Iterator[Path]:
             yield path
 
 
-def _read(path: Path, stated: MetadataValues) -> Found:
-    file = ReferenceFile.read(path, **stated)
+def _gas(file: ReferenceFile) -> str:
     gas = usable(file).metadata.gas
-    if gas is not None:
-        return Found(path, file, gas)
-    listed = find_gas(path.parent.name)
-    if listed is None:
+    if gas is None:
         raise InputError(
-            f"{path.name}: neither its header nor its name says which gas it is; state the gas"
+            f"{file.name}: neither its header nor its name says which gas it is; state the gas"
         )
-    return Found(path, file.stating(gas=listed.name), listed.name)
+    return gas

@@ -35,6 +35,10 @@ _NEAR_TORR = 10
 _ATMOSPHERE_MBAR = 1013
 _NEAR_MBAR = 15
 _SAME_PEAK = 0.05  # the header's largest value may be rounded
+# The comment in PNNL's SPC files opens so: "Nitric acid, anhydrous at 25 C, Composite spectrum".
+_PNNL_COMMENT = re.compile(r"(.+?)(?:, anhydrous)? at \d+ ?C, Composite spectrum")
+# In a file's name, a gas that was subtracted from the spectrum: "NO2 (102 ppm) -HNO3".
+_SUBTRACTED = re.compile(r"(?<=\s)-\w+")
 
 
 def gas_in_header(names: Iterable[str]) -> str | None:
@@ -50,7 +54,7 @@ def gas_in_file_name(name: str) -> str | None:
     """The one listed gas in a name such as `SF6_25T.TXT` or `Sulfur hexafluoride 0.5.jdx`."""
     base_name = re.split(r"[/\\]", name)[-1]
     stem = base_name[:_MAX_NAME_LENGTH].rsplit(".", 1)[0]
-    words = [word for word in re.split(r"[\s_.()-]+", stem) if word]
+    words = [word for word in re.split(r"[\s_.()\[\]%-]+", _SUBTRACTED.sub("", stem)) if word]
     found = set()
     first = 0
     while first < len(words):
@@ -90,6 +94,8 @@ def header_values(document: Document, spectrum: Spectrum, notes: list[str]) -> M
     names = [cas]
     if not valid_cas(cas):  # a valid number settles the gas, even if that is not a listed one
         names += [header.get(label, "") for label in ("CASNAME", "TITLE", "MOLFORM")]
+        if pnnl := _PNNL_COMMENT.match(header.get("comment", "")):
+            names.append(pnnl[1])
     resolution_per_cm = quantity("RESOLUTION", _per_cm)
     if optics.max_opd_cm:
         resolution_per_cm = 1 / optics.max_opd_cm

@@ -5,6 +5,7 @@ import math
 from fabtir.errors import InputError
 from fabtir.gases import find_gas, get_gas, same_gas
 from fabtir.library.headers import gas_in_file_name
+from fabtir.library.names import values_in_name
 from fabtir.library.reference import (
     NUMBER_KEYS,
     Metadata,
@@ -14,6 +15,11 @@ from fabtir.library.reference import (
 )
 
 _SAME_VALUE = 0.01  # a stated value this near the header's is only rounded, and gets no note
+# The first release did not list these, so its methods may have any name for such a file's gas.
+_LISTED_LATER = (
+    *("C5F12", "C3F6", "i-C4F8", "HFC-227ea", "CF3CH2OH"),
+    *("CF3SF5", "B2H6", "HDO", "isopropanol"),
+)
 
 
 def merge(file: ReferenceFile, header: MetadataValues, notes: list[str]) -> Metadata:
@@ -39,6 +45,10 @@ def merge(file: ReferenceFile, header: MetadataValues, notes: list[str]) -> Meta
     _check_stated_gas(file, header)
 
     values = header | file.implied | stated
+    used_ppm = values.get("concentration_ppm")
+    named_ppm = values_in_name(file.name).get("concentration_ppm")
+    if used_ppm and named_ppm and not math.isclose(used_ppm, named_ppm, rel_tol=_SAME_VALUE):
+        notes.append(f"its name says {named_ppm:g} ppm, but it is taken to be of {used_ppm:g} ppm")
     name = values.get("gas") or values.get("cas") or gas_in_file_name(file.name)
     gas = find_gas(name or "")
     if gas:
@@ -58,14 +68,15 @@ def other_gas(gas: str, metadata: Metadata) -> str | None:
     if metadata.gas is None or same_gas(gas, metadata.gas):
         return None
     if find_gas(metadata.gas):
-        return metadata.gas
-    if wanted is None:
+        if wanted or metadata.gas not in _LISTED_LATER:
+            return metadata.gas
+    elif wanted is None:
         return None
     try:
-        unlisted = get_gas(metadata.gas)
+        same_mass = get_gas(gas).molar_mass_g_per_mol == get_gas(metadata.gas).molar_mass_g_per_mol
     except InputError:
         return None  # a name that says nothing
-    return metadata.gas if unlisted.molar_mass_g_per_mol != wanted.molar_mass_g_per_mol else None
+    return None if same_mass else metadata.gas
 
 
 def _check_stated_gas(file: ReferenceFile, header: MetadataValues) -> None:

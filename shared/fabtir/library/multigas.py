@@ -1,6 +1,5 @@
 """An MKS calibration spectrum as a reference: its gas, its level, and the part that it measured."""
 
-import re
 from dataclasses import replace
 from pathlib import PureWindowsPath
 
@@ -9,6 +8,7 @@ import numpy as np
 from fabtir.errors import InputError
 from fabtir.formats import Document, mks
 from fabtir.library.headers import gas_in_file_name
+from fabtir.library.names import values_in_name
 from fabtir.library.reference import MetadataValues, ReferenceFile
 from fabtir.spectroscopy.data import Spectrum
 
@@ -17,7 +17,6 @@ from fabtir.spectroscopy.data import Spectrum
 _CUT_OFF_ABSORBANCE = 7.5
 # Every detector that was seen has light above this. Below it, a cut-off means that it is blind.
 _LIT_FROM_PER_CM = 600.0
-_PATH_IN_NAME = re.compile(r"(?<![\w.])(\d{1,3}(?:\.\d{1,4})?) ?(c?m)(?![\w-])", re.IGNORECASE)
 
 
 def header_values(file: ReferenceFile, document: Document, notes: list[str]) -> MetadataValues:
@@ -45,7 +44,7 @@ def _level(file: ReferenceFile, document: Document, notes: list[str]) -> Metadat
         notes.append("it gives no level, so it may be a sample and no calibration")
         return {}
     level_ppm_m = float(document.metadata[mks.LEVEL_LABEL])
-    path_m = file.path_m or _path_in_name_m(file.name)
+    path_m = file.path_m or values_in_name(file.name).get("path_m")
     if not path_m and file.concentration_ppm:
         path_m = level_ppm_m / file.concentration_ppm
     if not path_m:
@@ -80,9 +79,21 @@ def measured_part(spectrum: Spectrum, notes: list[str]) -> Spectrum:
     return replace(spectrum, wavenumber_per_cm=axis[kept], values=values[kept])
 
 
-def _path_in_name_m(name: str) -> float | None:
-    """The path in a name such as `CO (95ppm, 5.11m, 191C).lab`."""
-    match = _PATH_IN_NAME.search(name)
-    if match is None:
-        return None
-    return float(match[1]) / (100 if match[2].lower() == "cm" else 1)
+def measured_part_of_export(file: ReferenceFile, spectrum: Spectrum, notes: list[str]) -> Spectrum:
+    """The same for an SPC file, if it is one that MKS's software exported.
+
+    One whose unit is stated is left whole. The first release read these only so, and the method
+    versions that hold them must keep their results.
+    """
+    axis = spectrum.wavenumber_per_cm
+    is_cut = spectrum.values >= _CUT_OFF_ABSORBANCE
+    if not (is_cut.any() and mks.has_multigas_step(axis[1] - axis[0])):
+        return spectrum
+    if file.unit is None:
+        return measured_part(spectrum, notes)
+    if file.unit == "absorbance":
+        notes.append(
+            "points that are cut off at an absorbance of 8 count as absorption; "
+            "state no unit, and they are taken out"
+        )
+    return spectrum

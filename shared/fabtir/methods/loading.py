@@ -10,6 +10,7 @@ from fabtir.config import tomlfile
 from fabtir.config.spelling import local_path
 from fabtir.errors import InputError
 from fabtir.library import ReferenceFile, builtin_reference
+from fabtir.library.contents import completed_from_name
 from fabtir.methods.archive import check_size
 from fabtir.methods.definition import GasTable, MethodDefinition
 from fabtir.methods.method import Method
@@ -73,9 +74,9 @@ def _build(content: Mapping[str, Any], source: str, resolve: Resolver) -> Method
 def _references_of(gas: GasTable, resolve: Resolver) -> tuple[ReferenceFile, ...]:
     files = tuple(resolve(gas.name, list(gas.references)))
     stated = gas.recorded.model_dump(exclude_none=True)
-    if not stated:
-        return files
-    return tuple(file.stating(**stated) for file in files)
+    if stated:
+        files = tuple(file.stating(**stated) for file in files)
+    return tuple(map(completed_from_name, files))
 
 
 def _check_coverage(method: Method, gas: GasTable) -> None:

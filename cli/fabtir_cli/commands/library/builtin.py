@@ -5,6 +5,7 @@ import json
 import textwrap
 from typing import TYPE_CHECKING
 
+from fabtir.gwp import why_no_gwp
 from fabtir.library import BUILTIN_GASES, builtin_absorber, builtin_model
 from fabtir_cli.commands.library import flags
 from fabtir_cli.output.terminal import print_table
@@ -41,6 +42,8 @@ def _print_gas(gas: str) -> None:
     uncertainty = f"{model.relative_uncertainty:.0%}"
     print(f"{model.gas}: modelled, not measured; uncertain by about {uncertainty}")
     print(f"For {low_k:g}-{high_k:g} K and {low_kpa:g}-{high_kpa:g} kPa")
+    if reason := why_no_gwp(gas):
+        print(f"It has no GWP: {reason}")
     print(textwrap.fill(f"Source: {model.source}", _PROSE_COLUMNS))
     print(textwrap.fill(f"Limits: {model.limits}", _PROSE_COLUMNS))
     print()

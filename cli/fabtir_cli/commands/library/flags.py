@@ -1,11 +1,15 @@
 """The flags and arguments that several of the `fabtir library` commands take."""
 
 import argparse
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
-from fabtir.library import ReferenceFile, builtin_reference
-from fabtir.library.reference import ReferenceUnit
+from fabtir.errors import InputError
+from fabtir.library import Metadata, ReferenceFile, builtin_reference
+from fabtir.library.contents import completed_from_name
+from fabtir.library.names import values_in_name
+from fabtir.library.reference import MetadataValues, ReferenceUnit
 from fabtir.spectroscopy.data import Apodization
 
 if TYPE_CHECKING:
@@ -47,6 +51,50 @@ def add_range(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
+def add_levels(parser: argparse.ArgumentParser) -> None:
+    """Add `--level`, for `stated_of_each`."""
+    parser.add_argument(
+        "--level",
+        action="append",
+        default=[],
+        type=_file_and_level,
+        metavar="FILE=PPM",
+        help="one file's concentration, where neither its header nor its name gives it; repeatable",
+    )
+
+
+def _file_and_level(text: str) -> tuple[Path, float]:
+    name, _, level = text.rpartition("=")
+    try:
+        return Path(name), float(level)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like low.spc=10.5") from None
+
+
+def stated_of_each(
+    paths: Sequence[Path], stated: MetadataValues, levels: Sequence[tuple[Path, float]]
+) -> dict[Path, MetadataValues]:
+    """What is stated of each file: that of all, and its own level."""
+    own_ppm: dict[Path, float] = {}
+    for named, ppm in levels:
+        matches = {path for path in paths if path.parts[-len(named.parts) :] == named.parts}
+        if len(matches) != 1:
+            raise InputError(f"--level {named}: must name one of the files, not {len(matches)}")
+        if own_ppm.setdefault(matches.pop(), ppm) != ppm:
+            raise InputError(f"--level {named}: has two levels")
+
+    others = [path for path in paths if path not in own_ppm]
+    named_ppm = {values_in_name(path.name).get("concentration_ppm") for path in others} - {None}
+    if "concentration_ppm" in stated and len(named_ppm) > 1:
+        raise InputError(
+            "--concentration-ppm would apply to files whose names give different levels; "
+            "leave it out, or give --level for each file"
+        )
+    each = {path: stated | {"concentration_ppm": ppm} for path, ppm in own_ppm.items()}
+    # By way of `Metadata`, which refuses an implausible value before any file is read.
+    return {path: Metadata(**each.get(path, stated)).known() for path in paths}
+
+
 def flag(key: str) -> str:
     """The flag that sets a key: `--path-m` for `path_m`."""
     return f"--{key.replace('_', '-')}"
@@ -67,4 +115,4 @@ def read_reference(name: str, **stated: Any) -> ReferenceFile:
     """The reference that a FILE argument names. Nothing can be stated of a built-in one."""
     if name.startswith(_BUILTIN):
         return builtin_reference(name.removeprefix(_BUILTIN))
-    return ReferenceFile.read(name, **stated)
+    return completed_from_name(ReferenceFile.read(name, **stated))

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
@@ -11,15 +10,17 @@ from fabtir.api import Reference
 from fabtir.client import Client
 from fabtir.client.workflows import MethodUpdate, import_file, update_methods
 from fabtir.errors import InputError
-from fabtir.library import Metadata, ReferenceFile, inspect_reference
-from fabtir.library.folders import Found, find_references
+from fabtir.library import ReferenceFile, inspect_reference
+from fabtir.library.contents import completed_from_name
+from fabtir.library.folders import files_in, read_in_folder
+from fabtir.library.reference import MetadataValues
 from fabtir.messages.library import MAX_IMPORT_BYTES
 from fabtir_cli.arguments.subcommands import show
-from fabtir_cli.commands.library.flags import STATED_FLAGS, flag, given
-from fabtir_cli.output.checks import print_findings
+from fabtir_cli.commands.library.flags import STATED_FLAGS, add_levels, flag, given, stated_of_each
+from fabtir_cli.output.checks import failed, print_findings
 from fabtir_cli.output.notices import say
-from fabtir_cli.output.references import print_references, short_id
-from fabtir_cli.output.terminal import print_line, progress
+from fabtir_cli.output.references import short_id
+from fabtir_cli.output.terminal import print_line, print_table, progress
 
 _IMPORT_FLAGS: dict[str, dict[str, Any]] = STATED_FLAGS | {
     "cas": {"help": "its CAS number"},
@@ -37,6 +38,15 @@ class _MethodReport(TypedDict):
     detail: str
 
 
+@dataclass(frozen=True)
+class _FileReport:
+    """One file in the outcome: the `id` that it is stored under, or else its `problem`."""
+
+    path: str
+    id: str | None = None
+    problem: str | None = None
+
+
 @dataclass
 class _Outcome:
     """What an import did. The fields are those of `--format json`."""
@@ -44,6 +54,7 @@ class _Outcome:
     imported: list[Reference] = field(default_factory=list)
     methods: list[_MethodReport] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    files: list[_FileReport] = field(default_factory=list)
 
     def is_whole(self) -> bool:
         """Whether there were files, and every one is stored, preferred and taken up."""
@@ -60,6 +71,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-activate", action="store_true", help="leave the running methods as they are"
     )
+    add_levels(parser)
     group = parser.add_argument_group(
         "how the files were recorded, where their headers do not say or are wrong"
     )
@@ -68,14 +80,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(client: Client, args: argparse.Namespace) -> int:
-    stated = Metadata(**given(args, _IMPORT_FLAGS))
+    paths = []
+    for named in args.paths:
+        paths += files_in(named) if named.is_dir() else [named]
+    stated = stated_of_each(paths, given(args, _IMPORT_FLAGS), args.level)
+
+    # A file that was named itself may be asked about, and a bar would hide the question.
+    has_named_file = any(path in stated for path in args.paths)
     outcome = _Outcome()
-    for path in args.paths:
-        for found in _find(path, stated):
-            try:
-                outcome.imported.append(_upload(client, found))
-            except InputError as error:
-                outcome.problems.append(str(error))
+    for path in stated if has_named_file else progress(stated, len(stated), "importing"):
+        try:
+            reference = _upload(client, _read(path, stated[path], was_named=path in args.paths))
+        except InputError as error:
+            outcome.problems.append(str(error))
+            outcome.files.append(_FileReport(str(path), problem=str(error)))
+        else:
+            outcome.imported.append(reference)
+            outcome.files.append(_FileReport(str(path), reference.id))
     if not args.no_activate:
         preferred = [reference for reference in outcome.imported if reference.preferred]
         gases = {reference.gas for reference in preferred if reference.gas}
@@ -86,21 +107,14 @@ def run(client: Client, args: argparse.Namespace) -> int:
     return 0 if outcome.is_whole() else 1
 
 
-def _find(path: Path, stated: Metadata) -> Iterable[Found]:
-    """A folder's files, or one file. Only for a single file is the user asked for what it lacks."""
-    if path.is_dir():
-        return progress(find_references(path, **stated.known()), None, "importing")
-    try:
-        return [Found(path, _read_whole(path, stated))]
-    except InputError as error:
-        return [Found(path, problem=str(error))]
-
-
-def _read_whole(path: Path, stated: Metadata) -> ReferenceFile:
-    """Read a file, and ask at a terminal for each fact that an import needs and it lacks."""
-    file = ReferenceFile.read(path, **stated.known())
+def _read(path: Path, stated: MetadataValues, *, was_named: bool) -> ReferenceFile:
+    """Read a file. For one that was named itself, ask at a terminal for each fact that it lacks."""
+    if was_named:
+        file = completed_from_name(ReferenceFile.read(path, **stated))
+    else:
+        file = read_in_folder(path, stated)
     lacking = _lacking(file)
-    if lacking and not sys.stdin.isatty():
+    if lacking and not (was_named and sys.stdin.isatty()):
         flags = ", ".join(map(flag, lacking))
         raise InputError(
             f"{path}: the file does not give its {', '.join(lacking)}; specify {flags}"
@@ -135,14 +149,12 @@ def _ask(file: ReferenceFile, key: str) -> ReferenceFile:
             print(error, file=sys.stderr)
 
 
-def _upload(client: Client, found: Found) -> Reference:
-    if found.file is None:
-        raise InputError(found.problem)
-    if len(found.file.data) > MAX_IMPORT_BYTES:
+def _upload(client: Client, file: ReferenceFile) -> Reference:
+    if len(file.data) > MAX_IMPORT_BYTES:
         raise InputError(
-            f"{found.path}: larger than the limit of {MAX_IMPORT_BYTES // 2**20} MiB for an import"
+            f"{file.name}: larger than the limit of {MAX_IMPORT_BYTES // 2**20} MiB for an import"
         )
-    return import_file(client, found.file)
+    return import_file(client, file)
 
 
 def _report(update: MethodUpdate) -> _MethodReport:
@@ -162,8 +174,9 @@ def _report(update: MethodUpdate) -> _MethodReport:
 
 
 def _print_outcome(outcome: _Outcome) -> None:
-    if outcome.imported:
-        print_references(outcome.imported)
+    stored = {reference.id: reference for reference in outcome.imported}
+    header = ("file", "outcome", "id", "gas", "ppm", "path m", "K", "kPa")
+    print_table(header, (_row(report, stored.get(report.id or "")) for report in outcome.files))
     remarks = []
     for reference in outcome.imported:
         for finding in reference.findings:
@@ -172,6 +185,7 @@ def _print_outcome(outcome: _Outcome) -> None:
     if remarks:
         print()
         print_findings(remarks)
+    print(f"\nTaken: {len(outcome.imported)} of {len(outcome.files)} files.")
     for reference in outcome.imported:
         if not reference.preferred:
             print_line(
@@ -180,3 +194,21 @@ def _print_outcome(outcome: _Outcome) -> None:
             )
     for report in outcome.methods:
         print_line(f"Method {report['method']} {report['detail']}.")
+
+
+def _row(report: _FileReport, reference: Reference | None) -> tuple[object, ...]:
+    if reference is None:
+        return (report.path, "not taken", *[None] * 6)
+    outcome = "in use" if reference.preferred else "stored, not used"
+    if reference.preferred and failed(reference.findings):
+        outcome += ", with a failed check"
+    return (
+        report.path,
+        outcome,
+        short_id(reference),
+        reference.gas,
+        reference.concentration_ppm,
+        reference.path_m,
+        reference.temperature_k,
+        reference.pressure_kpa,
+    )

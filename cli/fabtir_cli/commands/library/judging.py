@@ -4,6 +4,7 @@ import argparse
 import json
 from collections.abc import Iterable
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fabtir.config import tomlfile
@@ -35,6 +36,7 @@ def add_commands(commands: "Commands") -> None:
     summary = "audit one gas's reference files without importing them"
     parser = flags.add_offline_command(commands, "check", summary, _check)
     parser.add_argument("files", nargs="+", metavar="FILE", help=FILE_HELP)
+    flags.add_levels(parser)
     parser.add_argument(
         "--against", nargs="+", default=[], metavar="FILE", help="default: the built-in model"
     )
@@ -98,8 +100,9 @@ def _print_comparison(comparison: Comparison) -> None:
 
 
 def _check(args: argparse.Namespace) -> int:
-    stated = flags.given(args, STATED_FLAGS)
-    files = [read_reference(name, **stated) for name in args.files]
+    paths = [Path(name) for name in args.files]
+    stated = flags.stated_of_each(paths, flags.given(args, STATED_FLAGS), args.level)
+    files = [read_reference(name, **stated[Path(name)]) for name in args.files]
     # By way of `Metadata`, which refuses an implausible value and names its likely cause.
     cell = Metadata(
         path_m=args.cell_path_m,

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from sqlalchemy import RowMapping, select, update
+from sqlalchemy import ColumnElement, RowMapping, select, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
@@ -113,7 +113,7 @@ async def list_references(calibrator: Calibrator, request: ListReferences) -> Pa
     asked = request.query
     query = _WITHOUT_DATA
     if asked.gas:
-        query = query.filter_by(gas=gas_key(asked.gas))
+        query = query.where(_is_of(asked.gas))
     async with calibrator.transaction() as db:
         page, cursor = await newest_first(db, query, reference.c.number, asked)
     items = [_describe(row) for row in page]
@@ -163,7 +163,7 @@ async def preferred_for(
 
     Spectra and line lists do not mix. With no `kind`, that of the newest is taken.
     """
-    query = _WITHOUT_DATA.filter_by(gas=gas_key(gas), preferred=True).order_by(reference.c.number)
+    query = _WITHOUT_DATA.where(_is_of(gas), reference.c.preferred).order_by(reference.c.number)
     found = await rows(db, query)
     usable = [row for row in found if _reaches(row["description"]["range_per_cm"], regions)]
     if not usable:
@@ -176,6 +176,11 @@ async def preferred_for(
 async def preferred_gases(db: AsyncConnection) -> list[str]:
     """The gases that have a preferred reference."""
     return sorted(await db.scalars(select(reference.c.gas).where(reference.c.preferred).distinct()))
+
+
+def _is_of(gas: str) -> ColumnElement[bool]:
+    """What was imported before fabtir listed its gas is filed under the name as it was spelt."""
+    return reference.c.gas.in_((gas_key(gas), gas))
 
 
 def _reaches(range_per_cm: list[float], regions: _Regions) -> bool:
