@@ -8,7 +8,7 @@ from fabtir.library.audit import audit
 from fabtir.library.comparison import compare
 from fabtir.library.limits import AuditLimits
 from fabtir.spectroscopy.absorption.degrade import degrade
-from fabtir.spectroscopy.data import Cell
+from fabtir.spectroscopy.data import Cell, Grid
 from fabtir.spectroscopy.instrument.lineshape import LineShape
 from tests.library.samples import COLUMN_PER_PPM_M, axis, bands, csv, level, par_line, xs, xsc
 
@@ -144,3 +144,21 @@ def test_the_built_in_model_exposes_a_tenfold_mislabel_with_no_second_file():
     upside_down = level(1).stating(data=csv(X, 0.1 - 1e15 * bands(X)))
     assert failed(audit("SF6", [upside_down])) == {"scale"}
     assert failed(audit("CF4", STANDARD)) == {"usable"}
+
+
+@pytest.mark.parametrize(
+    ("temperature_k", "scale", "fails"), [(296, 1.6, True), (464, 1.6, False), (464, 2.3, True)]
+)
+def test_a_hot_model_convicts_only_a_gross_mistake(temperature_k, scale, fails):
+    grid = Grid(1200, 0.1, 1500)
+    values = scale * builtin_absorber("CF4").cross_section(grid, temperature_k, 101.325)
+    text = "".join(
+        f"{x:.2f},{y:.6g}\n" for x, y in zip(grid.wavenumber_per_cm, values, strict=True)
+    )
+    file = ReferenceFile(
+        "a.csv", text.encode(), unit="cm2-per-molecule", temperature_k=temperature_k
+    )
+
+    on_scale = [each for each in audit("CF4", [file]) if "times the other's" in each.detail]
+
+    assert [each.passed for each in on_scale] == [False if fails else None]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fabtir.errors import InputError, NotFoundError
 from fabtir.library.absorbers import load_absorber
-from fabtir.library.comparison import compare_absorbers
+from fabtir.library.comparison import Comparison, compare_absorbers
 from fabtir.library.contents import usable
 from fabtir.library.limits import AuditFinding, AuditLimits
 from fabtir.library.modelled import builtin_absorber
@@ -24,6 +24,10 @@ from fabtir.spectroscopy.data import Absorber, Cell, CrossSection, Grid
 
 _RATIO_ROUNDING = 1e-9  # levels whose ratio is exactly the limit pass
 _RANGE_ROUNDING = 1e-3  # so does a level that is the most expected, but for rounded conditions
+# A model lacks some of a hot gas's bands: right files at 464 K have come to 1.8 times one. This
+# factor still catches a confusion of base e and base 10, which is 2.3.
+_HOT_K = 350.0
+_HOT_MODEL_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,18 @@ def _against_standard(
         passed = finding.passed
         if standard.modelled and finding.rule == "smoothing" and not passed:
             passed = None  # a model's widths are not good enough to convict a measurement
-        yield AuditFinding(finding.rule, passed, f"{label}: {finding.detail}")
+        detail = f"{label}: {finding.detail}"
+        if finding.rule == "scale" and not passed and _hot_model_may_be_off(standard, comparison):
+            yield AuditFinding("note", None, f"{detail}. A model may be that far off in a hot cell")
+        else:
+            yield AuditFinding(finding.rule, passed, detail)
+
+
+def _hot_model_may_be_off(standard: Absorber, comparison: Comparison) -> bool:
+    """Whether a scale that is over the limit may be the fault of the model, and not of the file."""
+    is_hot = comparison.temperature_k > _HOT_K
+    is_near = 1 / _HOT_MODEL_FACTOR < comparison.scale < _HOT_MODEL_FACTOR
+    return standard.modelled and is_hot and is_near
 
 
 def _conditions(absorber: Absorber, cell: Cell) -> Iterator[AuditFinding]:

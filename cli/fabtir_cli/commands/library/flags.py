@@ -90,9 +90,11 @@ def stated_of_each(
             "--concentration-ppm would apply to files whose names give different levels; "
             "leave it out, or give --level for each file"
         )
-    each = {path: stated | {"concentration_ppm": ppm} for path, ppm in own_ppm.items()}
+    each = dict.fromkeys(paths, stated)
+    for path, ppm in own_ppm.items():
+        each[path] = stated | {"concentration_ppm": ppm}
     # By way of `Metadata`, which refuses an implausible value before any file is read.
-    return {path: Metadata(**each.get(path, stated)).known() for path in paths}
+    return {path: Metadata(**values).known() for path, values in each.items()}
 
 
 def flag(key: str) -> str:

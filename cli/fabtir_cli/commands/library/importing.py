@@ -80,7 +80,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(client: Client, args: argparse.Namespace) -> int:
-    paths = []
+    paths: list[Path] = []
     for named in args.paths:
         paths += files_in(named) if named.is_dir() else [named]
     stated = stated_of_each(paths, given(args, _IMPORT_FLAGS), args.level)
