@@ -33,7 +33,7 @@ def _gas(name: str) -> MetadataValues:
     if not bracket:
         return {}
     gas = gas_in_file_name(lead.replace("%", " ").strip() + ".lab")
-    if gas is None and gas_in_file_name(name):
+    if gas is None and gas_in_file_name(name.replace(" -", " ")):
         gas = lead.strip()  # an unlisted one, which must not pass for the other
     return {"gas": gas} if gas else {}
 
