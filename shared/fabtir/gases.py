@@ -161,7 +161,7 @@ GASES: tuple[Gas, ...] = (
     _gas("C2H6", "74-84-0", "ethane", hitran_id=27),
     _gas("H2S", "7783-06-4", "hydrogen sulfide", hitran_id=31),
     _gas("C2H4", "74-85-1", "ethylene; ethene", hitran_id=38),
-    _gas("CH3OH", "67-56-1", "methanol", hitran_id=39),
+    _gas("CH3OH", "67-56-1", "methanol; MeOH", hitran_id=39),
     _gas("isopropanol", "67-63-0", "2-propanol; isopropyl alcohol; IPA", formula="C3H8O"),
     _gas("COCl2", "75-44-5", "phosgene", hitran_id=49),
 )

@@ -2,6 +2,7 @@
 
 import pytest
 
+from fabtir.errors import InputError
 from fabtir.messages.results import Result
 from tests.acquirer.rig import Rig, assert_no_overlap, having, number_of, opus_file, spectrum_file
 
@@ -27,7 +28,8 @@ async def test_a_growing_table_gives_the_vendors_results(tmp_path):
     rig.restart()
     append(table, row(20, 1234)[22:] + row(30, "oops") + row(40, 8, "Detector warm") + row(50, 9))
     await rig.run(3)
-    assert [result.gases["CF4"].ppm for result in rig.samples] == [5, 6, 1234, 9]
+    cf4 = [result.gases.get("CF4") for result in rig.samples]
+    assert [value and value.ppm for value in cf4] == [5, 6, 1234, None, 9]
     last = rig.samples[-1]
     assert isinstance(last, Result)
     assert last.engine == "vendor"
@@ -123,3 +125,48 @@ async def test_a_column_that_is_left_out_is_reported_once_as_the_table_grows(tmp
     unknown, in_mg = sorted(letter.cause for letter in rig.dead)
     assert "'Novec 4710' is not a gas that fabtir knows" in unknown
     assert "(SF6) has the unit" in in_mg
+
+
+async def test_each_sample_line_goes_to_its_point(tmp_path):
+    rows = [f"2026-03-02 07:00:{10 * n:02},{n % 3 + 1},{100 * (n % 3 + 1)}\n" for n in range(6)]
+    (tmp_path / "results.csv").write_text("Time,Line,CF4 (ppm)\n" + "".join(rows))
+    rig = Rig.of(tmp_path, TABLE)
+    (letter,) = await rig.run(3)
+    assert "several sample lines" in letter.cause
+
+    lines = {"1": "etch-out", "2": "cvd-out", "3": "ignore"}
+    changes = {"driver": TABLE | {"lines": lines}, "points": ("etch-out", "cvd-out")}
+    rig.instrument = rig.instrument.model_copy(update=changes)
+    rig.restart()
+    results = await rig.run(3)
+    found = [(r.point, r.flow.slm, r.gases["CF4"].ppm, r.purpose) for r in results]
+    assert found == [("etch-out", 50, 100, "sample"), ("cvd-out", 80, 200, "sample")] * 2
+    assert {(result.end - result.start).seconds for result in results} == {10}
+
+
+async def test_a_second_line_far_down_a_table_stops_its_first_row(tmp_path):
+    rows = "2026-03-02 07:00:00,1,5\n" * 10_000 + "2026-03-02 07:00:10,2,5\n"
+    (tmp_path / "results.csv").write_text("Time,Line,CF4 (ppm)\n" + rows)
+    (letter,) = await Rig.of(tmp_path, TABLE).run(3)
+    assert "several sample lines" in letter.cause
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        ({"1": "etch-out", "2": "roof"}, "driver.lines.2 = 'roof' is not among its points"),
+        ({"1": "etch-out"}, "no sample line to its point 'cvd-out'"),
+        ({}, "driver.lines"),
+    ],
+)
+def test_lines_and_points_must_agree(tmp_path, lines, cause):
+    with pytest.raises(InputError, match=cause):
+        Rig.of(tmp_path, TABLE | {"lines": lines}, points=["etch-out", "cvd-out"])
+
+
+async def test_a_flood_of_bad_rows_makes_few_letters_and_names_every_row(tmp_path):
+    (tmp_path / "results.csv").write_text(HEADER + "never,1,2,OK\n" * 500 + row(0, 5))
+    rig = Rig.of(tmp_path, TABLE)
+    await rig.run(3)
+    assert (len(rig.dead), len(rig.samples)) == (41, 1)
+    assert len(rig.dead[-1].payload.splitlines()) == 460

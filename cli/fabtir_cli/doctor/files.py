@@ -10,6 +10,7 @@ from fabtir.methods import MethodDefinition, load_method
 from fabtir.site import Site, load_site
 from fabtir_acquirer.service import check_site
 from fabtir_cli.doctor import Diagnosis
+from fabtir_cli.doctor.tables import results_tables
 from fabtir_cli.embedded.nats import buffer_shortage
 from fabtir_cli.embedded.state import StackFile
 
@@ -30,6 +31,7 @@ def site_file(path: Path, *, with_methods: bool) -> Iterator[Diagnosis]:
     counts = f"instruments: {len(site.instruments)}, points: {len(site.points)}"
     yield Diagnosis("ok", "site file", f"{path}: {counts}")
     yield from _ducting(site)
+    yield from results_tables(site)
     if with_methods:
         yield from _folders(site)
         for method in site.methods:

@@ -36,7 +36,7 @@ def assemble(context: Context) -> tuple[Driver[Any], Plant]:
     try:
         driver = driver_class(options, context)
         plant = _plant(driver, context)
-        _check_valves(instrument, plant)
+        _check_valves(instrument, plant, names_points=driver.names_points)
     except InputError as error:
         raise InputError(f"{site.path}: {key} ({instrument.id}): {error}") from None
     return driver, plant
@@ -77,13 +77,16 @@ def _plant(driver: Driver[Any], context: Context) -> Plant:
     return ModbusPlant(modbus, context)
 
 
-def _check_valves(instrument: Instrument, plant: Plant) -> None:
+def _check_valves(instrument: Instrument, plant: Plant, *, names_points: bool) -> None:
+    if names_points and plant.has_valves:
+        raise InputError("its driver says which point each row is of; remove the valves")
     if not plant.has_valves:
-        for key, count in (("points", len(instrument.points)), ("cells", len(instrument.cells))):
+        point_count = 1 if names_points else len(instrument.points)
+        for key, count in (("points", point_count), ("cells", len(instrument.cells))):
             if count > 1:
                 raise InputError(
                     f"it has {count} {key} and no valves to choose one; "
-                    "add [instrument.modbus.valves]"
+                    "add [instrument.modbus.valves], or for a table of sample lines, driver.lines"
                 )
         return
     if not instrument.cells:

@@ -64,10 +64,14 @@ class Concentrations:
     Attributes:
         ppm: The concentration of each gas, by its name, such as `{"CF4": 12.5}`.
         basis: Whether these are shares of the gas with its water ("wet") or without ("dry").
+        detection_limit_ppm: Of the gases that have one. A value below it is a non-detect.
+        flags: Short words of warning, for the gases that have any.
     """
 
     ppm: Mapping[str, float]
     basis: Basis = "wet"
+    detection_limit_ppm: Mapping[str, float] = field(default_factory=dict)
+    flags: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,7 @@ class Capture:
         flags: Short words of warning, which are passed on to the result.
         counts: False keeps it out of totals. It is still analysed and shown.
         replaces: The id of a capture with the same interval, of which this is a new revision.
+        point: Which of the instrument's points it is of, for a driver that `names_points`.
     """
 
     measurement: Measurement | Concentrations
@@ -103,6 +108,7 @@ class Capture:
     flags: tuple[str, ...] = ()
     counts: bool = True
     replaces: str | None = None
+    point: str | None = None
 
 
 @dataclass(frozen=True)
@@ -192,6 +198,8 @@ class Driver(ABC, Generic[_Options]):
         options: The site file's keys, checked against `OPTIONS`.
         context: The site, the instrument, the clock and what was remembered.
         plant: Set it in the constructor if the driver has valves or gauges of its own.
+        names_points: Set it in the constructor if the spectrometer switches between sample lines
+            by itself, and each capture names its point.
         unread_files: For the heartbeat: the files that a driver has found and not yet read.
         unread_bytes: Likewise, how much of them is left.
         clock_problem: For the heartbeat and an alarm: why input is held back, or its times are
@@ -202,6 +210,7 @@ class Driver(ABC, Generic[_Options]):
     TRIGGERED: ClassVar[bool] = True
     ORIGIN: ClassVar[Origin] = "measured"
 
+    names_points: bool = False
     unread_files: int = 0
     unread_bytes: int = 0
     clock_problem: str | None = None

@@ -15,7 +15,7 @@ from fabtir.errors import InputError
 from fabtir.flow import Flow
 from fabtir.messages.base import Message
 from fabtir.messages.dead import DeadLetter
-from fabtir.messages.results import GasReading, Result
+from fabtir.messages.results import Result
 from fabtir.messages.scans import CheckTag, Origin, Purpose, Scan
 from fabtir.spectroscopy.data import Cell, Interferogram, Measurement
 from fabtir_acquirer.driver import Background, Capture, Concentrations, Context, Rejected
@@ -65,6 +65,7 @@ class _AcquisitionFields(TypedDict):
     source: str | None
     flags: tuple[str, ...]
     replaces: str | None
+    names_point: bool
 
 
 def digest_id(data: bytes) -> str:
@@ -171,14 +172,7 @@ class Recorder:
         fields = self._fields(capture, label)
         measurement = capture.measurement
         if isinstance(measurement, Concentrations):
-            gases = {gas: GasReading(ppm=ppm) for gas, ppm in measurement.ppm.items()}
-            return Result(
-                gases=gases,
-                basis=measurement.basis,
-                engine="vendor",
-                scan_flags=fields["flags"],
-                **fields,
-            )
+            return _vendor_result(measurement, fields)
         background = None
         if label.purpose != "background" and _is_raw(measurement):
             background = self._background_of(capture, label.route)
@@ -214,6 +208,7 @@ class Recorder:
             "source": _as_source(capture.source),
             "flags": (*capture.flags, *label.flags, *stale_flags),
             "replaces": capture.replaces,
+            "names_point": capture.point is not None,
         }
 
     def _cell(self, capture: Capture, label: Label) -> Cell:
@@ -270,6 +265,27 @@ class Recorder:
             oldest = next(iter(self._sent_at))
             del self._sent_at[oldest]
         self._messages.append(background)
+
+
+def _vendor_result(found: Concentrations, fields: _AcquisitionFields) -> Result:
+    gases = {
+        gas: {
+            "ppm": ppm,
+            "detection_limit_ppm": found.detection_limit_ppm.get(gas),
+            "flags": found.flags.get(gas, ()),
+        }
+        for gas, ppm in found.ppm.items()
+    }
+    gas_flags = {flag for flags in found.flags.values() for flag in flags}
+    own = {
+        "gases": gases,
+        "basis": found.basis,
+        "engine": "vendor",
+        "scan_flags": fields["flags"],
+        "flags": (*fields["flags"], *sorted(gas_flags)),
+    }
+    # In one call, which is quicker than making each part by itself.
+    return Result.model_validate({**fields, **own})
 
 
 def _background_key(cell: str | None) -> str:

@@ -29,6 +29,11 @@ _DEAD_TIME = timedelta(seconds=5)
 _SIGNAL_LIFE = timedelta(seconds=60)
 # After a longer step back of the clock, it was the earlier time that was wrong.
 _MAX_CLOCK_STEP = timedelta(hours=1)
+# All instruments share one event loop, so a long batch lets the others in after this many items.
+_ITEMS_PER_TURN = 100
+# With this many messages in the spool, the gateway has work for longer than `_IDLE_S`.
+_AMPLE_DEPTH = 10_000
+_LONG_BYTES = 2**20  # more than a table grows by between two looks at it
 # Every other purpose is a check's.
 _STATE_OF_PURPOSE: dict[str, InstrumentState] = {"sample": "sampling", "background": "background"}
 
@@ -150,16 +155,31 @@ class Sequence:
         if self._outbox.backlog.full:  # its files can wait where they are
             await self._clock.sleep(_IDLE_S)
             return
+        if self._is_far_ahead():
+            await self._clock.sleep(_IDLE_S)
         batch = await self._driver.acquire(self._instrument.coadd)
         await self._record(batch, planned)
+
+    def _is_far_ahead(self) -> bool:
+        """Whether a long table is being read faster than it is stored, and would fill the spool."""
+        is_long_table = self._driver.ORIGIN == "vendor" and self._driver.unread_bytes > _LONG_BYTES
+        return is_long_table and self._outbox.backlog.depth > _AMPLE_DEPTH
 
     async def _record(self, batch: Batch, planned: PlannedScan) -> None:
         if batch.items:
             self.signals = await self._plant.read(planned.route)
-        for item in batch.items:
+        signals_at = {planned.route: self.signals}
+        for count, item in enumerate(batch.items, start=1):
+            if count % _ITEMS_PER_TURN == 0:
+                await asyncio.sleep(0)
             if not isinstance(item, Capture):
                 self.recorder.note(item, planned.route)
                 continue
+            if item.point and item.point != planned.route.point:
+                planned = replace(planned, route=replace(planned.route, point=item.point))
+                if planned.route not in signals_at:
+                    signals_at[planned.route] = await self._plant.read(planned.route)
+                self.signals = signals_at[planned.route]
             label = self._label(item, planned)
             self.recorder.add(item, label)
             if label.purpose != "purge":

@@ -9,6 +9,7 @@ from pathlib import Path
 from prometheus_client import Counter, Gauge
 
 from fabtir.bus import Bus
+from fabtir.bus.backlog import PORTION, EncodedResult, addressed, publish_portion
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import Message
 from fabtir.messages.dead import DeadLetter
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 _KINDS: dict[str, type[Message]] = {kind.KIND: kind for kind in (Scan, Result, DeadLetter)}
 _DROPPED_KEY = "spool:dropped"
 _READ_BYTES = 2 * 2**20  # at a time; more saves transactions, but more is sent twice after a crash
+_LEAST_BACKLOG = 100  # fewer results than this are live, and do not wait for the gateway
 _RETRY_S = 0.5  # short, so that little piles up once NATS takes messages again
 _DEAD_LETTER_BYTES = 4096  # of a message that cannot be sent; its fields come before its samples
 
@@ -140,8 +142,19 @@ class Spool:
         # `_sent_up_to` outlives a removal that fails on a full disk, so that nothing is sent over
         # and over.
         entries = await asyncio.to_thread(self._store.oldest, self._sent_up_to, _READ_BYTES)
+        is_backlog = len(entries) >= _LEAST_BACKLOG
+        results: list[EncodedResult] = []  # gathered, and not yet sent
         for entry in entries:
-            await self._send(entry)
+            result = addressed(entry.data) if is_backlog and entry.kind == Result.KIND else None
+            if result:
+                results.append(result)
+                if len(results) < PORTION and entry is not entries[-1]:
+                    continue
+            if results:
+                await publish_portion(self._bus, results)
+                results = []
+            if not result:
+                await self._send(entry)
             self._sent_up_to = entry.id
         await asyncio.to_thread(self._store.remove, self._sent_up_to)
 

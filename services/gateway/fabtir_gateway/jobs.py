@@ -195,7 +195,8 @@ async def feed_subscribers(gateway: Gateway) -> None:
             gateway.hub.publish(readings.to_reading(row, current, gateway.gases))
             await asyncio.sleep(0)  # in a burst, subscribers that keep up must get their turn
 
-    await asyncio.gather(every(_LIVE_OVERLAY_PAUSE_S, refresh), gateway.bus.watch(Result, forward))
+    watching = gateway.bus.watch(Result, forward, lambda: bool(gateway.hub.subscriptions))
+    await asyncio.gather(every(_LIVE_OVERLAY_PAUSE_S, refresh), watching)
 
 
 async def rebuild_stale_hours(gateway: Gateway) -> None:

@@ -104,8 +104,7 @@ class Bus:
             await self._put_blob(message.owner, message.blob_key, data)
         body, headers = await self.pack(message.owner, data)
         if message.dedupe_id:
-            # NATS compares ids across the whole stream.
-            headers["Nats-Msg-Id"] = f"{message.owner}/{message.dedupe_id}"
+            headers |= dedupe_header(message.owner, message.dedupe_id)
         with unavailable(f"publishing on {message.subject}"):
             await self.jetstream.publish(message.subject, body, headers=headers or None)
 
@@ -116,13 +115,19 @@ class Bus:
             await self.client.publish(message.subject, body, headers=headers or None)
 
     async def watch(
-        self, kind: type[_Message], handler: Callable[[_Message], Awaitable[None]]
+        self,
+        kind: type[_Message],
+        handler: Callable[[_Message], Awaitable[None]],
+        is_wanted: Callable[[], bool] = lambda: True,
     ) -> None:
         """Until cancelled, hand over each message of this kind as it is broadcast or published.
 
-        Some may be missed. For work that must see every message, use `consume`.
+        Some may be missed. For work that must see every message, use `consume`. Those that come
+        while `is_wanted` says no are not even read.
         """
         async for raw in self.subscribe(f"fabtir.{kind.KIND}.>"):
+            if not is_wanted():
+                continue
             try:
                 data = await self.unpack(raw)
                 await handler(decode(kind, raw.subject, data))
@@ -256,6 +261,11 @@ class Bus:
     async def _note_reconnection(self) -> None:
         self._last_error = ""
         log.info("reconnected to NATS")
+
+
+def dedupe_header(owner: str, dedupe_id: str) -> dict[str, str]:
+    """The header by which a stream drops a repeat. NATS compares ids across the whole stream."""
+    return {"Nats-Msg-Id": f"{owner}/{dedupe_id}"}
 
 
 def decode(kind: type[_Message], subject: str, data: bytes) -> _Message:

@@ -28,6 +28,8 @@ def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
 _OTHER_MARK = {".": ",", ",": "."}
 # A number, by its decimal mark.
 _SPELLINGS = {mark: _number_pattern(mark, other) for mark, other in _OTHER_MARK.items()}
+# Nearly every number is spelt so, and is read by a shorter way.
+_SIMPLE = {mark: re.compile(rf"-?\d+(?:[{mark}]\d+)?", re.ASCII) for mark in _OTHER_MARK}
 
 
 def cells(line: str, delimiter: str | None) -> list[str]:
@@ -94,6 +96,8 @@ class Numbers:
 
     def read(self, cell: str) -> float:
         """The cell's value; NaN if it is marked as missing."""
+        if _SIMPLE[self.mark].fullmatch(cell):
+            return float(cell.replace(",", "."))
         other = _OTHER_MARK[self.mark]
         fits_own = _SPELLINGS[self.mark].fullmatch(cell)
         if fits_own and (self.certain or other not in cell):

@@ -1,4 +1,4 @@
-"""What the columns of a vendor's results table mean, from its header.
+"""What the columns of a vendor's results table mean, from its header and the user's keys.
 
 A column is one of three things:
 
@@ -7,46 +7,27 @@ A column is one of three things:
 - It is an *attribute* of the channel beside it, such as Calcmet's `Unit`.
 """
 
-import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
-from fabtir.errors import InputError
+from fabtir.config.spelling import fold
 from fabtir.formats import delimited, units
-from fabtir.gases import find_gas, get_gas
+from fabtir.formats import results_headings as headings
+from fabtir.formats.results_keys import IGNORE, Column
+from fabtir.gases import find_gas
 from fabtir.text.wording import excerpt
 
+# The key `columns`, in a form that a cache can hold.
+ColumnKeys = tuple[tuple[str, Column], ...]
+
 _DELIMITERS = "\t;,|"
-# These bound the time that the patterns take on a line that is no header.
-_MAX_HEADER_LENGTH = 50_000
-_MAX_HEADING_LENGTH = 200
-
-_MENTIONS_TIME = re.compile(r"date|time|datum|zeit", re.IGNORECASE)
-_BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
-_BASIS = re.compile(r"(?<![a-z])(wet|dry)(?![a-z])", re.IGNORECASE)
-# As in `SF6_ppb`, `CF4 in ppm` and `H2O%`.
-_NAME_AND_UNIT = re.compile(r"(?P<name>.*?[^ _/])(?:[ _/]+(?:in )?|(?=%))(?P<unit>[^ _]+)")
-_CONCENTRATION_SUFFIX = re.compile(r"[ _]conc(entration)?\.?$", re.IGNORECASE)
-_FLUORINE = re.compile(r".F(?![a-z])")
-# Columns that have a concentration's unit and are no concentration. Calcmet gives even its GPS
-# position in ppm.
-_NOT_A_GAS = re.compile(
-    r"(?<![a-z])(sigma|err|std|sd\b|uncert|lod|loq|mdl|limit|resid|gps|humidity)", re.IGNORECASE
-)
-
-# The headings in these three tables are in lower case, and without anything but letters.
-_ROLES = {
-    "stamp": r"(local|utc)?(date(and)?time|timestamp)(local|utc)?",
-    "date": r"(local|utc)?(date|datum)(local|utc)?",
-    "time": r"(local|utc)?(time|zeit|uhrzeit)(local|utc)?",
-    "status": r"status",
-    "spectrum_file": r"spectrum(file)?(name)?",
-    "other": r"line|libraryfile",
-}
+_MAX_HEADER_LENGTH = 50_000  # bounds the time that a line takes which is no header
 # Calcmet repeats these after each channel.
-_ATTRIBUTES = ("unit", "compensation", "residual")
+ATTRIBUTES = ("unit", "compensation", "residual")
 # By field of `Cell`. The first that a table has is taken. A portable analyser's cell is at the
 # ambient pressure.
 _CONDITIONS = {
@@ -54,6 +35,9 @@ _CONDITIONS = {
     "pressure_kpa": (r"(sample|gas)?cellpressure", r"(sample|gas)?pressure", r"ambientpressure"),
     "path_m": (r"(cell)?path(length)?",),
 }
+# MKS writes its calibrations, then these two, then derived values and diagnostics.
+_MKS_CONDITIONS = ("tempc", "pressureatm")
+_HOW_TO_MAP = f'give its gas and unit in the driver\'s `columns`, or "{IGNORE}"'
 
 
 @dataclass(frozen=True)
@@ -64,9 +48,13 @@ class Channel:
     """
 
     column: int  # from 0
+    heading: str
     name: str  # the heading, less its unit and basis
     unit: str
     basis: str  # "wet", "dry" or empty
+    range_top_ppm: float | None = None  # of an MKS calibration
+    is_derived: bool = False  # MKS worked it out from other columns
+    stated: Column = field(default_factory=Column)  # what the user says, which outranks the table
     attributes: dict[str, int] = field(default_factory=dict)  # the column of each
 
 
@@ -75,44 +63,38 @@ class TableLayout:
     """Where each value stands in the rows under one header."""
 
     delimiter: str
-    width: int  # the number of columns
+    headings: tuple[str, ...]
     time_columns: tuple[int, ...]  # which, joined, give the date and the time of day
-    is_utc: bool  # the heading says so
+    time_label: str  # their headings and units, which may name a zone
     roles: dict[str, int]  # the column of each
-    gases: dict[str, Channel]  # by fabtir's name for the gas
-    unknown: tuple[Channel, ...]  # perhaps of gases, if their unit is a concentration's
+    gases: dict[str, tuple[Channel, ...]]  # by fabtir's name for the gas; lowest range first
+    unknown: tuple[Channel, ...]  # perhaps of gases, if a row gives a concentration's unit
+    derived: tuple[Channel, ...]
     conditions: dict[str, Channel]  # by field of Cell
-    faults: tuple[str, ...]  # gas columns that cannot be used, and why
+    faults: dict[int, str]  # by column: why one that may be a gas cannot be used
+    unmatched_keys: tuple[str, ...]  # those of `columns` that name no column
+
+    @property
+    def width(self) -> int:
+        return len(self.headings)
 
 
-# Every row asks for its header's layout.
-@lru_cache(maxsize=64)
-def parse_header(names: str, unit_row: str = "") -> TableLayout | None:
-    """The layout, if the line `names` is a header: it has a time column and names a gas."""
-    if len(names) > _MAX_HEADER_LENGTH or not _MENTIONS_TIME.search(names):
+class _Sorted(NamedTuple):
+    """The channels, by what becomes of them."""
+
+    gases: dict[str, tuple[Channel, ...]]
+    unknown: list[Channel]
+    faults: dict[int, str]
+
+
+def parse_header(names: str, unit_row: str = "", keys: ColumnKeys = ()) -> TableLayout | None:
+    """The layout, if the line `names` is a header: it has a time column and may name a gas."""
+    if len(names) > _MAX_HEADER_LENGTH:
         return None
-    delimiter = max(_DELIMITERS, key=lambda candidate: len(delimited.cells(names, candidate)))
-    headings = delimited.without_empty_end(delimited.cells(names.lstrip("#"), delimiter))
-    unit_cells = delimited.padded(delimited.cells(unit_row, delimiter), len(headings))
-
-    roles = _roles(headings)
-    time_columns = _time_columns(roles)
-    channels = _channels(headings, unit_cells)
-    gases, faults = _gases(channels)
-    if not time_columns or not (gases or faults):
+    # Every line is asked, so most must be turned away at little cost.
+    if not headings.MENTIONS_TIME.search(names) and not _has_stated_time(names, keys):
         return None
-    time_labels = [headings[column] + unit_cells[column] for column in time_columns]
-    return TableLayout(
-        delimiter=delimiter,
-        width=len(headings),
-        time_columns=time_columns,
-        is_utc=any("utc" in label.casefold() for label in time_labels),
-        roles=roles,
-        gases=gases,
-        unknown=tuple(filter(_is_unknown, channels)),
-        conditions=_conditions(channels),
-        faults=tuple(faults),
-    )
+    return _parse_header(names, unit_row, keys)
 
 
 def is_unit_row(cells: Sequence[str]) -> bool:
@@ -122,155 +104,225 @@ def is_unit_row(cells: Sequence[str]) -> bool:
     return any(units.is_concentration(cell.strip("[]")) for cell in cells)
 
 
-def _letters(text: str) -> str:
-    return re.sub(r"[^a-z]", "", text.casefold())
+def unknown_gas(channel: Channel) -> str:
+    """The message for a concentration of something that is no known gas."""
+    return (
+        f"{excerpt(channel.name)} is not a gas that fabtir knows, so column {channel.column + 1} "
+        f'is in no total; give its formula in the driver\'s `columns`, or "{IGNORE}"'
+    )
 
 
-def _role(heading: str) -> str | None:
-    name = _letters(_BRACKETED.sub("", heading))
-    for role, pattern in _ROLES.items():
-        if re.fullmatch(pattern, name):
-            return role
-    return None
+def _has_stated_time(names: str, keys: ColumnKeys) -> bool:
+    return any(
+        stated.use in ("date", "time") and not key.isdigit() and fold(key) in fold(names)
+        for key, stated in keys
+    )
 
 
-def _roles(headings: list[str]) -> dict[str, int]:
-    """The first column that has each role."""
+@lru_cache(maxsize=64)
+def _parse_header(names: str, unit_row: str, keys: ColumnKeys) -> TableLayout | None:
+    delimiter = max(_DELIMITERS, key=lambda candidate: len(delimited.cells(names, candidate)))
+    cells = delimited.without_empty_end(delimited.cells(names.lstrip("#"), delimiter))
+    texts = [cell[: headings.MAX_HEADING_LENGTH] for cell in cells]
+    unit_cells = delimited.padded(delimited.cells(unit_row, delimiter), len(texts))
+    stated, unmatched_keys = _stated_columns(texts, keys)
+
+    column_roles = [_role(text, stated.get(column)) for column, text in enumerate(texts)]
+    roles = _first_of_each_role(column_roles, stated)
+    time_columns = _time_columns(roles, stated)
+    if not time_columns or any(texts[column][:1].isdigit() for column in time_columns):
+        return None
+    channels = _channels(texts, column_roles, unit_cells, stated)
+    conditions = _conditions(channels)
+    gases, unknown, faults = _sort(channels)
+    if not (gases or faults):
+        return None
+    unstated_times = [column for column in time_columns if column not in stated]
+    return TableLayout(
+        delimiter=delimiter,
+        headings=tuple(texts),
+        time_columns=time_columns,
+        time_label=" ".join(f"{texts[column]} ({unit_cells[column]})" for column in unstated_times),
+        roles=roles,
+        gases=gases,
+        unknown=tuple(unknown),
+        derived=tuple(channel for channel in channels if channel.is_derived),
+        conditions=conditions,
+        faults=faults,
+        unmatched_keys=tuple(unmatched_keys),
+    )
+
+
+def _stated_columns(texts: list[str], keys: ColumnKeys) -> tuple[dict[int, Column], list[str]]:
+    """What the user says of each column, and the keys that name none."""
+    stated: dict[int, Column] = {}
+    unmatched_keys = []
+    folded = [fold(text) for text in texts]
+    for key, column_key in keys:
+        named = [column for column, text in enumerate(folded) if text == fold(key)]
+        numbered = [column for column in range(len(texts)) if key == str(column + 1)]
+        stated |= dict.fromkeys(named or numbered, column_key)
+        if not (named or numbered) and column_key.use != IGNORE:
+            unmatched_keys.append(key)
+    return stated, unmatched_keys
+
+
+def _role(text: str, stated: Column | None) -> str | None:
+    if stated is None:
+        return headings.role(text)
+    # An ignored column stays a channel, so that its attributes do not pass to its neighbour.
+    return None if stated.use in ("gas", IGNORE) else stated.use
+
+
+def _first_of_each_role(
+    column_roles: list[str | None], stated: dict[int, Column]
+) -> dict[str, int]:
+    """The column that has each role: the one that the user names, or else the first."""
     roles: dict[str, int] = {}
-    for column, heading in enumerate(headings):
-        if role := _role(heading):
+    for column in (*stated, *range(len(column_roles))):
+        if role := column_roles[column]:
             roles.setdefault(role, column)
     return roles
 
 
-def _time_columns(roles: dict[str, int]) -> tuple[int, ...]:
-    if "stamp" in roles:
+def _time_columns(roles: dict[str, int], stated: dict[int, Column]) -> tuple[int, ...]:
+    parts = tuple(roles[role] for role in ("date", "time") if role in roles)
+    if "stamp" in roles and not any(column in stated for column in parts):
         return (roles["stamp"],)
-    return tuple(roles[role] for role in ("date", "time") if role in roles)
+    return parts
 
 
-def _channels(headings: list[str], unit_cells: list[str]) -> list[Channel]:
+def _channels(
+    texts: list[str],
+    column_roles: list[str | None],
+    unit_cells: list[str],
+    stated: dict[int, Column],
+) -> list[Channel]:
     """Every column that has a heading and no role, with the attributes that go with it."""
-    columns = list(enumerate(headings))
-    if _attributes_come_first(headings):
+    names = [headings.letters(text) for text in texts]
+    mks_end = _end_of_mks_calibrations(texts, names)
+    columns = list(range(len(texts)))
+    if _attributes_come_first(names, column_roles):
         columns.reverse()
     channels: list[Channel] = []
-    for column, heading in columns:
-        attribute = _letters(heading)
-        if attribute in _ATTRIBUTES:
-            if channels and abs(column - channels[-1].column) <= len(_ATTRIBUTES):
-                channels[-1].attributes.setdefault(attribute, column)
-        elif heading and not _role(heading):
-            channel = _channel(column, heading)
-            if not channel.unit:
-                channel = replace(channel, unit=unit_cells[column].strip("[]"))
+    for column in columns:
+        if names[column] in ATTRIBUTES and column not in stated:
+            if channels and abs(column - channels[-1].column) <= len(ATTRIBUTES):
+                channels[-1].attributes.setdefault(names[column], column)
+        elif (texts[column] or column in stated) and not column_roles[column]:
+            channel = _channel(column, texts[column], unit_cells[column], mks_end)
+            if column in stated:
+                channel = replace(channel, stated=stated[column], is_derived=False)
             channels.append(channel)
-    return channels
+    return [channel for channel in channels if channel.stated.use != IGNORE]
 
 
-def _attributes_come_first(headings: list[str]) -> bool:
+def _end_of_mks_calibrations(texts: list[str], names: list[str]) -> int | None:
+    """The column of the cell's temperature, if the table is MKS's."""
+    for column, pair in enumerate(pairwise(names)):
+        if pair == _MKS_CONDITIONS:
+            is_named_so = any(headings.take_apart(text).is_calibration for text in texts[:column])
+            return column if is_named_so or names[0] == "spectrum" else None
+    return None
+
+
+def _attributes_come_first(names: list[str], column_roles: list[str | None]) -> bool:
     """Whether attributes stand before their channel: the first has none to its left."""
-    for column, heading in enumerate(headings):
-        if _letters(heading) in _ATTRIBUTES:
-            return column == 0 or _role(headings[column - 1]) is not None
+    for column, name in enumerate(names):
+        if name in ATTRIBUTES:
+            return column == 0 or column_roles[column - 1] is not None
     return False
 
 
-def _channel(column: int, heading: str) -> Channel:
-    """Take apart a heading such as `CF4 (ppm dry)`, `Methane (CH4) [ppb]` or `SF6_ppb`."""
-    basis_word = _BASIS.search(heading)
-    basis = basis_word[1].casefold() if basis_word else ""
-    text = _BASIS.sub("", heading).strip(" _,")
-
-    unit = _unit_in_brackets(text)
-    name = _BRACKETED.sub(_keep_if_gas, text).strip(" _")
-    if not unit:
-        parts = _NAME_AND_UNIT.fullmatch(name[:_MAX_HEADING_LENGTH])
-        if parts and _is_unit(parts["unit"]):
-            name = parts["name"]
-            unit = parts["unit"]
-    return Channel(column, name, unit, basis)
-
-
-def _unit_in_brackets(heading: str) -> str:
-    """What the first brackets hold that is not the name of a gas."""
-    for bracketed in _BRACKETED.finditer(heading):
-        content = bracketed[1]
-        if content.strip() and not find_gas(content):
-            return content.strip(" ,")
-    return ""
+def _channel(column: int, text: str, unit_cell: str, mks_end: int | None) -> Channel:
+    heading = headings.take_apart(text, is_calibration=mks_end is not None and column < mks_end)
+    implied_unit = "ppm" if heading.is_calibration else ""
+    unit = heading.unit or unit_cell.strip("[]") or implied_unit
+    is_after_conditions = mks_end is not None and column >= mks_end + len(_MKS_CONDITIONS)
+    return Channel(
+        column=column,
+        heading=text,
+        name=heading.name,
+        unit=unit,
+        basis=heading.basis,
+        range_top_ppm=heading.range_top and units.ppm(heading.range_top, unit),
+        is_derived=is_after_conditions and not heading.is_calibration,
+    )
 
 
-def _keep_if_gas(bracketed: re.Match[str]) -> str:
-    content = bracketed[1]
-    return f" {content}" if find_gas(content) else ""
-
-
-def _is_unit(word: str) -> bool:
-    # A mass concentration, such as mg/m3, is recognised so that it can be refused by name.
-    if "g/" in word:
-        return True
-    converters = (units.ppm, units.kelvin, units.kilopascals, units.metres)
-    return any(convert(1, word) is not None for convert in converters)
-
-
-def _may_be_concentration(channel: Channel) -> bool:
+def _has_concentration_unit(channel: Channel) -> bool:
     """Whether its unit is a concentration's, or is left to each row."""
-    return "unit" in channel.attributes or units.is_concentration(channel.unit)
+    unit = channel.stated.unit or channel.unit
+    return "unit" in channel.attributes or units.is_concentration(unit)
 
 
 def _gas_name(channel: Channel) -> str | None:
-    """fabtir's name for the channel's gas, if it has one.
-
-    The heading is a listed gas, the formula of a fluorinated one, or words and then a listed gas.
-    """
-    name = _CONCENTRATION_SUFFIX.sub("", channel.name)
-    if gas := find_gas(name):
-        return gas.name
-
-    # `ID`, `P1` and `CH1` (a channel) would pass for formulas too, so it must hold fluorine.
-    if _FLUORINE.search(name) and _may_be_concentration(channel):
-        with contextlib.suppress(InputError):
-            return get_gas(name).name
-
-    words, _, formula = name.replace("_", " ").rpartition(" ")
-    gas = find_gas(formula) if words else None
-    if gas is None:
-        return None
-    # Calcmet writes "Methane CH4". Elsewhere the words before a formula may be "detection limit".
-    is_calcmet = bool(channel.attributes)
-    return gas.name if is_calcmet or find_gas(words.strip()) == gas else None
+    if channel.stated.gas:
+        return channel.stated.gas
+    if channel.name == "No" and not channel.unit:
+        return None  # a row's number, and not nitric oxide
+    is_calcmet = bool(channel.attributes) and not headings.is_about_a_gas(channel.name)
+    has_unit = _has_concentration_unit(channel)
+    return headings.gas_name(channel.name, has_concentration_unit=has_unit, is_calcmet=is_calcmet)
 
 
-def _gases(channels: list[Channel]) -> tuple[dict[str, Channel], list[str]]:
-    """The channel of each gas, and why any other channel of a gas cannot be used."""
+def _sort(channels: list[Channel]) -> _Sorted:
+    """Find each gas's channels, and a word for every other channel that may be a gas."""
     candidates: dict[str, list[Channel]] = {}
-    faults = []
+    unknown = []
+    faults = {}
     for channel in channels:
+        if channel.is_derived:
+            continue
         gas = _gas_name(channel)
-        is_row_number = channel.name == "No" and not channel.unit  # and not nitric oxide
-        if gas and _may_be_concentration(channel):
+        if gas and _has_concentration_unit(channel):
             candidates.setdefault(gas, []).append(channel)
-        elif gas and not is_row_number:
-            unit = f"the unit {excerpt(channel.unit)}" if channel.unit else "no unit"
-            faults.append(
-                f"column {channel.column + 1} ({gas}) has {unit}; it must be ppm, ppb or vol-%"
-            )
+        elif not gas and headings.is_about_a_gas(channel.heading):
+            continue
+        elif not gas and "unit" in channel.attributes:
+            unknown.append(channel)
+        elif fault := _fault(channel, gas):
+            faults[channel.column] = fault
 
     gases = {}
-    for gas, (first, *others) in candidates.items():
-        if others:
-            faults.append(
-                f"columns {first.column + 1} and {others[0].column + 1} both give {gas}; "
-                "export only one"
+    for gas, own in candidates.items():
+        tops_ppm = {channel.range_top_ppm for channel in own}
+        if len(own) == 1 or (None not in tops_ppm and len(tops_ppm) == len(own)):
+            gases[gas] = tuple(sorted(own, key=lambda channel: channel.range_top_ppm or 0))
+            continue
+        fault = (
+            f"columns {own[0].column + 1} and {own[1].column + 1} both give {gas}; "
+            f'set all but one to "{IGNORE}" in the driver\'s `columns`'
+        )
+        faults |= {channel.column: fault for channel in own}
+    return _Sorted(gases, unknown, faults | _lone_derived_gases(channels, candidates))
+
+
+def _fault(channel: Channel, gas: str | None) -> str | None:
+    """Why a channel cannot be used, if it may be a gas."""
+    number = channel.column + 1
+    if gas:
+        unit = f"the unit {excerpt(channel.unit)}" if channel.unit else "no unit"
+        return f"column {number} ({gas}) has {unit}; it must be ppm, ppb or vol-%: {_HOW_TO_MAP}"
+    if _has_concentration_unit(channel):
+        return unknown_gas(channel)
+    if headings.may_be_gas(f"{channel.heading} {channel.unit}") or channel.stated != Column():
+        return f"column {number}, {excerpt(channel.heading)}, may be a gas: {_HOW_TO_MAP}"
+    return None
+
+
+def _lone_derived_gases(channels: list[Channel], read: Collection[str]) -> dict[int, str]:
+    """A word for each derived column whose gas no calibration gives."""
+    faults = {}
+    for channel in channels:
+        first_word = re.split("[ _%]", channel.name)[0]
+        gas = find_gas(first_word) if channel.is_derived else None
+        if gas and gas.name not in read:
+            faults[channel.column] = (
+                f"column {channel.column + 1}, {excerpt(channel.heading)}, is one that MKS "
+                f"derives, and no calibration gives {gas.name}: {_HOW_TO_MAP}"
             )
-        else:
-            gases[gas] = first
-    return gases, faults
-
-
-def _is_unknown(channel: Channel) -> bool:
-    return not _gas_name(channel) and not _NOT_A_GAS.search(channel.name)
+    return faults
 
 
 def _conditions(channels: list[Channel]) -> dict[str, Channel]:
@@ -278,6 +330,6 @@ def _conditions(channels: list[Channel]) -> dict[str, Channel]:
     for key, patterns in _CONDITIONS.items():
         for pattern in patterns:
             for channel in channels:
-                if re.fullmatch(pattern, _letters(channel.name)):
+                if re.fullmatch(pattern, headings.letters(channel.name)):
                     conditions.setdefault(key, channel)
     return conditions

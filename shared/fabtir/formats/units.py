@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from fabtir.formats.hints import AxisUnit, ValueUnit
 
@@ -22,12 +23,18 @@ _KPA = {
     "mmhg": KPA_PER_TORR,
 }
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
-_PPM = (
-    dict.fromkeys(("%", "vol%", "%vol", "%v", "%v/v", "mol%"), PPM_PER_PERCENT)
+_PERCENTS = ("%", "vol%", "%vol", "%v", "%v/v", "mol%", "pct", "volpct", "percent", "volpercent")
+_PLAIN_PPM = (
+    dict.fromkeys(_PERCENTS, PPM_PER_PERCENT)
     | dict.fromkeys(("ppm", "ppmv", "ppmvol", "umol/mol"), 1.0)
     | dict.fromkeys(("ppb", "ppbv", "ppbvol", "nmol/mol"), 1e-3)
     | dict.fromkeys(("ppt", "pptv", "pptvol"), 1e-6)
 )
+# Stack testers add the basis to the unit, as in ppmvd. Not so `ppmw`, which is by weight.
+_BASIS_ENDINGS = {"vd": "dry", "dv": "dry", "d": "dry", "vw": "wet", "wv": "wet"}
+_WITH_BASIS = [(unit, end) for unit in ("%", "ppm", "ppb", "ppt") for end in _BASIS_ENDINGS]
+_BASES = {unit + end: _BASIS_ENDINGS[end] for unit, end in _WITH_BASIS}
+_PPM = _PLAIN_PPM | {unit + end: _PLAIN_PPM[unit] for unit, end in _WITH_BASIS}
 # The word, the sign in any code page, or the letter o in its place.
 _DEGREES = re.compile(r"deg(rees?)?|[^ -~]|^o")
 
@@ -80,6 +87,11 @@ def is_concentration(unit: str) -> bool:
     return _compact(unit) in _PPM
 
 
+def basis(unit: str) -> str:
+    """The basis that a concentration's unit states, "wet" or "dry"; else nothing."""
+    return _BASES.get(_compact(unit), "")
+
+
 def axis_unit(label: str) -> AxisUnit | None:
     """The unit that an axis label or a column's heading names."""
     folded = _folded(label)
@@ -108,6 +120,7 @@ def _folded(label: str) -> str:
     return folded.replace("μ", "u").replace("−", "-").strip()
 
 
+@lru_cache(maxsize=256)  # every row of a table asks about the same few units
 def _compact(unit: str) -> str:
     """The folded unit without its gaps and punctuation: `Vol.-%` becomes `vol%`."""
     return re.sub(r"[\s._()]|(?<=.)-", "", _folded(unit))

@@ -12,6 +12,12 @@ from fabtir.text.names import Id, Name
 _MAX_PPM = 1e9  # far past any real value: it only keeps sums finite
 
 
+def result_subject(instrument: str, *, is_check: bool) -> str:
+    """A result's NATS subject, by which the calibrator follows checks without reading samples."""
+    topic = "check" if is_check else "routine"
+    return f"fabtir.result.{instrument}.{topic}"
+
+
 class GasReading(Part):
     """One gas's concentration in one scan, with its uncertainties and flags.
 
@@ -65,9 +71,7 @@ class Result(Acquisition):
 
     @property
     def subject(self) -> str:
-        # The calibrator follows the checks without reading every sample.
-        topic = "check" if self.check else "routine"
-        return f"fabtir.result.{self.instrument}.{topic}"
+        return result_subject(self.instrument, is_check=self.check is not None)
 
     @property
     def dedupe_id(self) -> str:

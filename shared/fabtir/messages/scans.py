@@ -50,6 +50,7 @@ class Acquisition(Message):
     flags: tuple[Name, ...] = ()
     # The scan_id of what its file or row said before it was rewritten. The interval is the same.
     replaces: Id | None = None
+    names_point: bool = False  # its file or row says at which point it was taken
 
     @model_validator(mode="after")
     def _plausible(self) -> Self:

@@ -118,7 +118,7 @@ class Cell:
     def or_else(self, other: "Cell") -> "Cell":
         """This cell, with the other's values where it has none."""
         stated = {name: value for name, value in vars(self).items() if value is not None}
-        return replace(other, **stated)
+        return replace(other, **stated) if stated else other
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,13 @@ from typing import NamedTuple
 
 from pydantic import Field
 
+from fabtir.config.spelling import fold
 from fabtir.errors import InputError
 from fabtir.flow import Basis
 from fabtir.formats import Hints
-from fabtir.formats.results import Position, Row, read_results
+from fabtir.formats.results import Position, Problem, Row, read_results, was_rewritten
+from fabtir.formats.results_keys import IGNORE, TableKeys
+from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Batch, Capture, Concentrations, Context, Driver, Item, Rejected
 from fabtir_acquirer.drivers.bookings import Booking
 from fabtir_acquirer.drivers.cadence import Cadence
@@ -25,9 +28,14 @@ from fabtir_acquirer.drivers.files import folder_and_pattern, listing, modified_
 from fabtir_acquirer.drivers.row_book import RowBook
 
 _FINISHED_AFTER_S = 600.0  # a last line that has stood this long without a line end is whole
+# Of a table at a time. With more, the first reading and the other instruments would wait longer.
+_STEP_BYTES = 2**17
+# To find a changed row, a table must be read whole. A large one is so only at this mean rate.
+_RECHECK_BYTES_PER_S = 2**20
+_MOST_LETTERS = 40  # of one step: enough for each column, too few to flood the stream
 
 
-class ResultsOptions(Cadence):
+class ResultsOptions(Cadence, TableKeys):
     """The keys of `[instrument.driver]` for a results table."""
 
     path: Path  # its last part may hold * and ?, for software that starts a new table each day
@@ -51,6 +59,13 @@ class _Size(NamedTuple):
     since_s: float
 
 
+class _Check(NamedTuple):
+    """A table's state when its old rows were last compared, and when that may next be done."""
+
+    state: _TableState
+    next_s: float  # on the monotonic clock
+
+
 class ResultsTable(Driver[ResultsOptions]):
     """Each call of `acquire` takes new rows from one table, the oldest that has any."""
 
@@ -67,17 +82,20 @@ class ResultsTable(Driver[ResultsOptions]):
                 'name the table, or end with "/*.txt"'
             )
         self._folder, self._pattern = folder_and_pattern(path)
+        _check_lines(options.lines, context.instrument.points)
+        self.names_points = bool(options.lines)
 
     async def open(self) -> None:
         self._book = RowBook(self.options, self.context)
         self._read_bytes: dict[str, int] = {}
         self._state_when_read: dict[str, _TableState] = {}
         self._sizes: dict[str, _Size] = {}
+        self._checks: dict[str, _Check] = {}
 
     async def acquire(self, sweeps: int) -> Batch:
         batch = await asyncio.to_thread(self._next)
         self.clock_problem = self._book.problem
-        if not batch.items:
+        if not batch.items and not batch.remember:
             await self.context.clock.sleep(self.options.poll_s)
         return batch
 
@@ -91,10 +109,12 @@ class ResultsTable(Driver[ResultsOptions]):
             is_finished = self._is_finished(name, status.st_size)
             state = _TableState(status.st_size, status.st_mtime_ns, is_finished)
             is_unchanged = self._state_when_read.get(name) == state
-            if not status.st_size or (is_unchanged and not self._book.is_due(name)):
+            recheck = self._wants_recheck(name, state)
+            is_due = recheck or self._book.is_due(name)
+            if not status.st_size or (is_unchanged and not is_due):
                 continue
             self._state_when_read[name] = state
-            batch = self._read(name, modified_at(status), final=is_finished)
+            batch = self._read(name, modified_at(status), final=is_finished, recheck=recheck)
             if batch.items or batch.remember:
                 return batch
         return Batch()
@@ -106,15 +126,39 @@ class ResultsTable(Driver[ResultsOptions]):
             self._sizes[name] = _Size(size_bytes, now_s)
         return now_s - self._sizes[name].since_s > _FINISHED_AFTER_S
 
-    def _read(self, name: str, written: datetime, *, final: bool) -> Batch:
+    def _wants_recheck(self, name: str, state: _TableState) -> bool:
+        """Whether to look now for changes among the rows that were read. It notes a yes."""
+        now_s = time.monotonic()
+        last = self._checks.get(name)
+        if last and (last.state == state or now_s < last.next_s):
+            return False
+        self._checks[name] = _Check(state, now_s + state.size_bytes // _RECHECK_BYTES_PER_S)
+        return True
+
+    def _read(self, name: str, written: datetime, *, final: bool, recheck: bool) -> Batch:
         position_key = f"position:{name}"
         stored = self.context.recall(position_key)
         position = Position.model_validate_json(stored) if stored else Position()
+        path = self._folder / name
         try:
-            found = read_results(self._folder / name, position, self.options.hints, final=final)
+            if recheck and position.fingerprint and was_rewritten(path, position):
+                # With no fingerprint it counts as replaced, until it has been read from its top.
+                void = position.model_copy(update={"fingerprint": ""})
+                del self._state_when_read[name]
+                return Batch((), {position_key: void.model_dump_json().encode()})
+            found = read_results(
+                path,
+                position,
+                self.options.hints,
+                final=final,
+                keys=self.options,
+                site_zone=self.context.site.timezone,
+                most_bytes=_STEP_BYTES,
+            )
         except InputError as error:
             return self._unreadable(name, error)
-        if self._book.holds_back(name, found.rows, written):
+        rows = found.dated_rows
+        if self._book.holds_back(name, rows, written):
             return Batch()
         self._read_bytes[name] = found.position.offset
         if found.more:  # so read on, though the table may not change
@@ -123,32 +167,35 @@ class ResultsTable(Driver[ResultsOptions]):
             return Batch()
 
         remember = {position_key: found.position.model_dump_json().encode()}
-        items: list[Item] = [
-            Rejected(f"{name}, line {problem.line}", problem.message) for problem in found.problems
-        ]
-        booked = self._book.book(name, found.rows, restarted=found.restarted, more=found.more)
+        items = _rejections(name, found.problems)
+        booked = self._book.book(name, rows, restarted=found.restarted, more=found.more)
         for row, booking in booked:
-            try:
-                items.append(self._capture(name, row, booking))
-            except InputError as error:
-                source = f"{name}, line {row.line}"
-                items.append(Rejected(source, f"{source}: {error}"))
+            if capture := self._capture(name, row, booking):
+                items.append(capture)
         return Batch(items, remember | self._book.remember())
 
     def _unreadable(self, name: str, error: InputError) -> Batch:
         """Report a cause once. The position stays, so nothing is lost, and other tables go on."""
         if isinstance(error.__cause__, OSError):  # which may pass, with no change to the table
             del self._state_when_read[name]
+            self._checks.pop(name, None)
         problem_key = f"problem:{name}"
         cause = str(error).encode(errors="replace")
         if self.context.recall(problem_key) == cause:
             return Batch()
         return Batch([Rejected(name, str(error))], {problem_key: cause})
 
-    def _capture(self, name: str, row: Row, booking: Booking) -> Capture:
+    def _capture(self, name: str, row: Row, booking: Booking) -> Capture | None:
+        """The row's capture. One with no gas or no point has none, unless it undoes another."""
+        point = self.options.point_of(row.sample_line)
+        is_ignored = point is not None and point not in self.context.instrument.points
+        if (is_ignored or not row.ppm) and not booking.replaces:
+            return None
+        row, basis = row.on_one_basis(self.options.basis)
+        ppm = {} if is_ignored else row.ppm
         flags = booking.flags if row.ok else ("vendor_status", *booking.flags)
         return Capture(
-            self._on_one_basis(row),
+            Concentrations(ppm, basis, row.detection_limit_ppm, row.gas_flags),
             booking.start,
             booking.end,
             id=booking.id,
@@ -157,35 +204,30 @@ class ResultsTable(Driver[ResultsOptions]):
             flags=flags,
             counts=not flags,
             replaces=booking.replaces,
+            point=None if is_ignored else point,
         )
 
-    def _on_one_basis(self, row: Row) -> Concentrations:
-        """Make a row's values all wet, if it says how much water there is; else all must be alike.
 
-        Water is a share of the wet gas unless the table itself says that it is dry.
-        """
-        dry_gases = {
-            gas
-            for gas in row.ppm
-            if gas != "H2O" and row.basis.get(gas, self.options.basis) == "dry"
-        }
-        if not dry_gases:
-            return Concentrations(row.ppm)
-        if "H2O" not in row.ppm:
-            if dry_gases != set(row.ppm):
-                raise InputError(
-                    "some gases are dry and some wet, "
-                    "and there is no H2O column to bring them to one basis"
-                )
-            return Concentrations(row.ppm, "dry")
+def _check_lines(lines: dict[str, str], points: tuple[str, ...]) -> None:
+    """Refuse a line at no point of the instrument, and a point that no line feeds."""
+    for line, point in lines.items():
+        if point not in points and fold(point) != IGNORE:
+            allowed = one_of(point, [*points, IGNORE])
+            raise InputError(f"driver.lines.{line} = {point!r} is not among its points; {allowed}")
+    for point in points:
+        if lines and point not in lines.values():
+            raise InputError(f"driver.lines gives no sample line to its point {point!r}")
 
-        water = 1e-6 * row.ppm["H2O"]
-        if row.basis.get("H2O") == "dry":
-            dry_gases.add("H2O")
-            dry_share = 1 / (1 + abs(water))
-        else:
-            dry_share = 1 - water
-        wet_ppm = dict(row.ppm)
-        for gas in dry_gases:
-            wet_ppm[gas] *= dry_share
-        return Concentrations(wet_ppm)
+
+def _rejections(name: str, problems: list[Problem]) -> list[Item]:
+    """A dead letter for each of the first problems, and one for all the rest."""
+    items: list[Item] = [
+        Rejected(f"{name}, line {problem.line}", problem.message)
+        for problem in problems[:_MOST_LETTERS]
+    ]
+    if rest := problems[_MOST_LETTERS:]:
+        source = f"{name}, lines {rest[0].line} to {rest[-1].line}"
+        cause = f"{source}: {len(rest)} more problems, which this letter's data lists"
+        listed = "\n".join(problem.message for problem in rest)
+        items.append(Rejected(source, cause, listed.encode(errors="replace")))
+    return items

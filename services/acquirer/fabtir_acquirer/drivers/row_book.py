@@ -257,7 +257,9 @@ def _plain_id(row: Row) -> str:
 
 def _content(row: Row) -> str:
     """A digest of what a row says that bears on a total."""
-    return digest_id(repr((sorted(row.ppm.items()), row.ok)).encode())[:CONTENT_DIGITS]
+    by_gas = (row.ppm, row.basis, row.detection_limit_ppm, row.gas_flags)
+    content = ([sorted(values.items()) for values in by_gas], row.ok, row.sample_line)
+    return digest_id(repr(content).encode())[:CONTENT_DIGITS]
 
 
 def _convertible(time: datetime) -> datetime:

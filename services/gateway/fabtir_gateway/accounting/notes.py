@@ -19,6 +19,10 @@ MARKED = {
     Mark.REPLAYED: "Some readings were replayed from files.",
     Mark.VENDOR: "Some concentrations are a vendor's own, which fabtir did not compute.",
     Mark.NO_UNCERTAINTY: "Some readings state no uncertainty, so the total's is too small.",
+    Mark.NO_LIMIT: (
+        "Some of a vendor's non-detects state no limit, so they count as zero under every rule; "
+        "give their column a detection_limit_ppm."
+    ),
     Mark.BASIS_MISMATCH: (
         "Some flows and concentrations differ in wet or dry basis, and no water content was known."
     ),

@@ -1,5 +1,6 @@
 """Storing results once, and revising them, with the rollups in the same transaction."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -66,7 +67,9 @@ async def store(
     met_others = bool(new_samples) and await _roll_up(connection, calendar, new_samples)
     # A reading may come after the one that replaces it, and then meets that one.
     if met_others or any(map(rewrites.replaced_id, accepted)):
-        await rollups.rebuild(connection, calendar, await rewrites.retire(connection, accepted))
+        retired = await rewrites.retire(connection, accepted)
+        await lock_points(connection, list({sample.point for sample in retired}))  # if one moved
+        await rollups.rebuild(connection, calendar, retired)
     await overlaps.note(connection, accepted)
     return refusals
 
@@ -98,7 +101,7 @@ async def _roll_up(
     overlaps them, some of its time may pass to them, so those minutes are computed again.
     """
     new_starts: dict[str, list[datetime]] = {}
-    for sample in new_samples:
+    for sample in sorted(new_samples):
         new_starts.setdefault(sample.point, []).append(sample.start)
     spans = [
         PointRange(point, start, end, key=start) for point, start, end in rollups.merge(new_samples)
@@ -108,7 +111,7 @@ async def _roll_up(
     empty_before: list[Interval] = []
     overlapping: list[Interval] = []
     for point, start, end, stored_count in counts:
-        new_count = sum(start <= time < end for time in new_starts[point])
+        new_count = bisect_left(new_starts[point], end) - bisect_left(new_starts[point], start)
         if stored_count == new_count:
             empty_before.append(Interval(point, start, end))
         else:
@@ -138,7 +141,8 @@ async def _lock_and_check(
     connection: AsyncConnection, rows: Sequence[ReadingRow]
 ) -> list[InputError | None]:
     """Lock the samples' points, and give for each row the reason if it comes too late."""
-    points = list({row["point"] for row in rows if row["point"] and row["purpose"] == "sample"})
+    in_totals = [row for row in rows if row["purpose"] == "sample" or rewrites.replaced_id(row)]
+    points = list({row["point"] for row in in_totals if row["point"]})
     await lock_points(connection, points)
     found = await connection.execute(_HORIZONS, {"points": points})
     horizons = {horizon.point: horizon.condensed_until for horizon in found}

@@ -22,6 +22,7 @@ class Mark(enum.IntFlag):
     # By another method version than the first, to which any span calibration belongs.
     REPROCESSED = 1024
     SATURATED = 2048
+    NO_LIMIT = 4096  # a vendor's non-detect, whose detection limit nobody has stated
 
 
 _BIT_OF = {name.lower(): mark.value for name, mark in Mark.__members__.items()}

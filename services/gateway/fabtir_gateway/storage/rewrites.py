@@ -75,6 +75,8 @@ def _following(earlier: ReadingRow | None, row: ReadingRow) -> ReadingRow:
     revision["revision_reason"] = _REASON
     if earlier is None:
         return revision
+    if row["details"].get("names_point") and row["point"] != earlier["point"]:
+        return revision  # its sample line was corrected, and the other point's flow is not its own
     revision["point"] = earlier["point"]
     revision["abatement_up"] = earlier["abatement_up"]
     if earlier["details"].get("flow") != row["details"].get("flow"):

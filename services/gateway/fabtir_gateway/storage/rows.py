@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, NotRequired, TypedDict, TypeVar, cast
 
 from fabtir.errors import InputError
 from fabtir.flow import WATER
+from fabtir.formats.results_values import NO_LIMIT
 from fabtir.messages.results import GasReading, Result
 from fabtir.site.accounting import Accounting
 from fabtir_gateway.gases import gas_name
@@ -52,6 +53,7 @@ class ReadingDetails(TypedDict):
     scan_marks: int  # the marks that all the gases share
     flow: dict[str, object] | None  # as the result has it
     replaces: NotRequired[str]  # see `rewrites`
+    names_point: NotRequired[bool]  # with `replaces`
 
 
 class ReadingRow(TypedDict):
@@ -136,6 +138,7 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
     details["scan_marks"] = scan_marks
     if result.replaces:
         details["replaces"] = result.replaces
+        details["names_point"] = result.names_point
     return {
         "start_at": result.start.astimezone(UTC),
         "end_at": result.end.astimezone(UTC),
@@ -239,6 +242,8 @@ def _scan_marks(result: Result, rules: Accounting) -> int:
 
 def _gas_marks(value: GasReading, rules: Accounting) -> int:
     marks = _flag_marks(value.flags, rules)
+    if NO_LIMIT in value.flags:
+        marks |= Mark.NO_LIMIT.value
     if "saturated" in value.flags:
         marks |= Mark.SATURATED.value
     if value.modelled:
@@ -253,7 +258,7 @@ def _flag_marks(flags: Iterable[str], rules: Accounting) -> int:
     for flag in flags:
         if flag in rules.invalid_flags:
             marks |= Mark.INVALID.value
-        elif flag not in rules.harmless_flags:
+        elif flag not in rules.harmless_flags and flag != NO_LIMIT:
             marks |= Mark.SUSPECT.value
     return marks
 

@@ -138,8 +138,12 @@ _MINUTES_OF_READING = f"""
 # background's, which other scans share. Zero if the reading states no uncertainty.
 _OWN_VARIANCE = "greatest(g.sigma * g.sigma - coalesce(g.background_ppm * g.background_ppm, 0), 0)"
 
-# A gas that states no limit is detected. So is a saturated one, though its limit is huge.
-_DETECTED = f"coalesce(g.ppm >= g.limit_ppm, true) OR g.marks & {Mark.SATURATED:d} > 0"
+# A gas that states no limit is detected, unless a vendor says that it is not. A saturated one is
+# detected, though its limit is huge.
+_DETECTED = f"""
+    coalesce(g.ppm >= g.limit_ppm, g.marks & {Mark.NO_LIMIT:d} = 0)
+    OR g.marks & {Mark.SATURATED:d} > 0
+"""
 
 # The flow that a gas is a share of, as `fabtir.flow.flow_of_gas` has it.
 _FLOW_OF_GAS = f"""

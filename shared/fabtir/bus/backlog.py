@@ -1,0 +1,96 @@
+"""Sends a long run of results as fast as the gateway stores them, and no faster."""
+
+import asyncio
+import contextlib
+import json
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import nats.errors
+from nats.aio.msg import Msg
+from pydantic import BaseModel, ValidationError
+
+from fabtir.bus.client import TIMEOUT_S, Bus, dedupe_header, unavailable
+from fabtir.errors import UnavailableError
+from fabtir.messages.results import result_subject
+from fabtir.text.names import Id
+
+# Asking on this subject only tells how many results wait for the gateway.
+QUEUE_SUBJECT = "$JS.API.CONSUMER.INFO.RESULTS.gateway"
+PORTION = 500  # results in one go; the gateway stores as many in one transaction
+
+# Enough to keep the gateway busy. A live result waits behind at most these and one portion.
+_MOST_WAITING = 1000
+_POLL_S = 0.05  # well under the time that the gateway takes for them
+# A login from 0.1.0 may not ask, and gets no answer. It then sends one portion in this time.
+_ANSWER_S = 1.0
+
+
+class _Address(BaseModel):
+    """As much of a result as it takes to send it. Reading the rest would triple the cost."""
+
+    instrument: Id
+    scan_id: Id
+    check: object = None
+
+
+class EncodedResult(NamedTuple):
+    """A result's bytes, ready to be sent."""
+
+    address: _Address
+    data: bytes
+
+
+def addressed(data: bytes) -> EncodedResult | None:
+    """Make an encoded result ready to be sent; None if it is damaged."""
+    try:
+        return EncodedResult(_Address.model_validate_json(data), data)
+    except ValidationError:
+        return None
+
+
+async def publish_portion(bus: Bus, results: Sequence[EncodedResult]) -> None:
+    """Wait for the gateway to have room, send the results, and return once the stream holds all.
+
+    After `UnavailableError` any of them may be stored or not: send them all again.
+    """
+    while await _waiting(bus) > _MOST_WAITING:
+        await asyncio.sleep(_POLL_S)
+
+    client = bus.client
+    answers: asyncio.Queue[Msg] = asyncio.Queue()
+    with unavailable("publishing results"):
+        inbox = await client.subscribe(client.new_inbox(), cb=answers.put)
+        try:
+            for address, data in results:
+                subject = result_subject(address.instrument, is_check=bool(address.check))
+                body, headers = await bus.pack(address.instrument, data)
+                headers |= dedupe_header(address.instrument, address.scan_id)
+                await client.publish(subject, body, inbox.subject, headers)
+            async with asyncio.timeout(TIMEOUT_S):
+                for _ in results:
+                    _check_stored(await answers.get())
+        finally:
+            with contextlib.suppress(nats.errors.Error):
+                await inbox.unsubscribe()
+
+
+async def _waiting(bus: Bus) -> int:
+    """How many results the gateway has yet to store; 0 if NATS does not say."""
+    with unavailable("asking how many results wait"):
+        try:
+            answer = await bus.client.request(QUEUE_SUBJECT, timeout=_ANSWER_S)
+        except nats.errors.TimeoutError:
+            return 0
+    queue = json.loads(answer.data)
+    if "error" in queue:
+        raise UnavailableError(f"no gateway takes results yet ({queue['error']['description']})")
+    return int(queue["num_pending"] + queue["num_ack_pending"])
+
+
+def _check_stored(answer: Msg) -> None:
+    """Raise unless this is a stream's word that it holds a message."""
+    if not answer.data:
+        raise UnavailableError("publishing results failed: no stream takes them")
+    if error := json.loads(answer.data).get("error"):
+        raise UnavailableError(f"publishing results failed: {error['description']}")
