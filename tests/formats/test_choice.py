@@ -44,6 +44,16 @@ def test_unusable_interferograms_do_not_block_the_stored_spectrum(background, ca
     assert cause in choice_notice(document, Hints())
 
 
+@pytest.mark.parametrize(
+    "setting", [{"res": 1e-310}, {"phr": 1e-310}, {"hfl": 1e308, "res": 1e-3}], ids=str
+)
+def test_an_absurd_setting_does_not_overflow_the_transform(setting):
+    document = parse(opus(**setting), "f")
+    assert choice_notice(document, Hints()) is None
+    optics = document.background.optics
+    assert None in (optics.max_opd_cm, optics.phase_opd_cm, optics.sample_spacing_cm)
+
+
 def test_an_untouched_spectrum_gets_no_notice():
     assert choice_notice(parse(opus(), "f"), Hints()) is None
 

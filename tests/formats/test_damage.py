@@ -109,6 +109,12 @@ def test_a_long_unclosed_toml_string_is_refused_without_hanging():
         tomlfile.parse(b'a = "' + b'\\"' * 300_000 + b"x", "f")
 
 
+@pytest.mark.parametrize("part", ["a.", '"a" . ', "“a”."])
+def test_an_endless_toml_key_is_refused_without_hanging(part):
+    with pytest.raises(InputError, match="more than 50 dotted parts"):
+        tomlfile.parse(f"{part * 20_000}a = 1".encode(), "f")
+
+
 def test_size_limits(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
         file.truncate(document.MAX_BYTES + 1)

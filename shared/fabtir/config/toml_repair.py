@@ -71,6 +71,9 @@ _ADVICE = {
 _MAX_KEY_LENGTH = 100
 _MAX_TABLE_DEPTH = 20
 _MAX_ADVISED_LENGTH = 500
+_MAX_KEY_PARTS = 50
+_KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
+_ENDLESS_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{{_MAX_KEY_PARTS}}}", re.ASCII)
 
 
 class _Decoded(NamedTuple):
@@ -111,7 +114,7 @@ def load(data: bytes) -> dict[str, Any]:
     text = _CODE_FENCE.sub(r"\n\1", decoded.text)
     repaired = _repair(text, decoded.is_guessed)
     try:
-        return tomllib.loads(repaired)
+        return _parse(repaired)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}{_advice(str(error), repaired)}") from None
 
@@ -141,9 +144,16 @@ def _is_utf8(data: bytes) -> bool:
     return True
 
 
+def _parse(text: str) -> dict[str, Any]:
+    # The parser's time and memory grow as the square of a dotted key's length.
+    if _ENDLESS_KEY.search(text):
+        raise ValueError(f"a key has more than {_MAX_KEY_PARTS} dotted parts")
+    return tomllib.loads(text)
+
+
 def _is_valid(text: str) -> bool:
     try:
-        tomllib.loads(text)
+        _parse(text)
     except (ValueError, RecursionError):
         return False
     return True

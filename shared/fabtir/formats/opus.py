@@ -49,6 +49,9 @@ _APODIZATIONS: dict[str, Apodization] = {
     "NBS": "norton-beer-strong",
 }
 _AXIS_UNITS: dict[str, AxisUnit] = {"WN": "cm-1", "MI": "um"}
+# Far beyond any spectrometer's settings. Past these, counts of samples overflow.
+_LEAST_PER_CM = 1e-6
+_GREATEST_PER_CM = 1e7
 _SCAN_COUNTS = ("gfw", "gbw")  # the good forward and backward scans of one measurement
 _TIME_STEP_S = 1e-3
 _DATE = re.compile(r"(\d+)/(\d+)/(\d+)")
@@ -213,10 +216,11 @@ def _spectra(block: DataBlock, parameters: Parameters) -> list[Spectrum]:
     return [to_spectrum(x, row, _AXIS_UNITS[axis_code], unit, optics) for row in block.rows]
 
 
-def _over(numerator: float, denominator: float | None) -> float | None:
-    if denominator is None or denominator <= 0:
+def _over(numerator: float, setting_per_cm: float | None) -> float | None:
+    """A path difference from a resolution or folding limit; None if that is unset or absurd."""
+    if setting_per_cm is None or not _LEAST_PER_CM < setting_per_cm < _GREATEST_PER_CM:
         return None
-    return numerator / denominator
+    return numerator / setting_per_cm
 
 
 def _line_shape(parameters: Parameters) -> Optics:
