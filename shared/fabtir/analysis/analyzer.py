@@ -9,7 +9,13 @@ import numpy as np
 
 from fabtir.analysis import corrections, darkness, ladders, leftovers
 from fabtir.analysis.doubts import with_doubts, with_gases
-from fabtir.analysis.scene import Background, Scene, SceneBuilder
+from fabtir.analysis.scene import (
+    POINTS_PER_UNKNOWN,
+    Background,
+    Scene,
+    SceneBuilder,
+    count_unknowns,
+)
 from fabtir.analysis.scrutiny import scrutinise
 from fabtir.analysis.verdict import in_order, judge
 from fabtir.errors import InputError
@@ -303,10 +309,13 @@ class Analyzer:
             return analysis
         gases = dict(analysis.gases)
         for regions, names in self._own_regions.items():
-            own = self.solve(self._scenes.narrow(scene, regions, whole.fit.stretch)).analysis
+            window = self._scenes.narrow(scene, regions, whole.fit.stretch)
+            own = self.solve(window).analysis
+            layout = window.observation.layout
+            can_vouch = layout.size >= POINTS_PER_UNKNOWN * count_unknowns(len(gases), layout)
             for name in names:
                 if self.method.revision >= revisions.ROUGH:
-                    gases[name] = darkness.from_window(own, analysis, name)
+                    gases[name] = darkness.from_window(own, analysis, name, can_vouch=can_vouch)
                 else:
                     poor_fit_flags = tuple(flag for flag in own.flags if flag in _POOR_FIT_FLAGS)
                     gas = own.gases[name]

@@ -1,4 +1,7 @@
-"""Regions that have gone black. A dark baseline fits one as well as a gas does, and reads zero."""
+"""Regions that have gone black, and readings from windows, which can do so unseen.
+
+A dark baseline fits a black region as well as a gas does, and reads zero.
+"""
 
 import math
 from dataclasses import replace
@@ -10,38 +13,65 @@ from fabtir.analysis.scene import Scene
 from fabtir.analysis.verdict import MAX_SIGMA_PPM, in_order
 from fabtir.methods import Method
 from fabtir.spectroscopy.cls import least_squares
-from fabtir.spectroscopy.observation import EngineFit
+from fabtir.spectroscopy.observation import EngineFit, Observation
 from fabtir.spectroscopy.outcome import Analysis, Concentration
 
 # Of the background's light. Dirty optics lose less; below it, the gas itself may be the cause.
 _BLACK = 0.05
+# A transmittance. A region with no point as clear cannot tell a dark baseline from more gas.
+_CLEAR = 0.8
+_FEW_POINTS = 0.25  # of a region: nor can one of which CLS leaves out all but these
+_FAR_BRIGHTER = 1.5  # than the scan, where a sound fit is within a few per cent
+_MOSTLY = 0.5
 _UNUSABLE = {"low_light", "saturated", "no_convergence"}
+_SPOILT = {"residual", "no_convergence"}
+_FAULTS = {"changing", "zero_offset", "line_shape", "cell_state"}  # which reach every window
 _AGREE_SIGMAS = 3.0
 
 
 def check(analysis: Analysis, method: Method, scene: Scene, fit: EngineFit) -> Analysis:
     """Flag each gas that has little light where it absorbs, whatever the other regions have."""
     least_light = method.definition.analysis.min_light
-    if fit.baseline.min() >= max(least_light, _BLACK):
+    is_covered = np.zeros(fit.baseline.size, bool)  # the points of regions with no clear part
+    is_darker = is_covered.copy()
+    for where in scene.observation.layout.region_slices:
+        if fit.transmittance[where].max() < _CLEAR or fit.used[where].mean() < _FEW_POINTS:
+            is_covered[where] = True
+            is_darker[where] = _is_darker_than_fitted(scene.observation, fit, where)
+    if fit.baseline.min() >= max(least_light, _BLACK) and not is_darker.any():
         return analysis
+
     references = least_squares.references(scene.model, fit.ppm.size, scene.settings.stretch)
     weights = references.squares * np.square(scene.observation.reference)
-    lights = weights @ fit.baseline / (weights.sum(axis=1) + 1e-300)
+    weights /= weights.sum(axis=1, keepdims=True) + 1e-300
     gases = dict(analysis.gases)
-    for (name, gas), light in zip(analysis.gases.items(), lights.tolist(), strict=True):
-        if light < _BLACK:
+    for (name, gas), weight in zip(analysis.gases.items(), weights, strict=True):
+        light = weight @ fit.baseline
+        is_dim = light < least_light
+        may_be_gas = is_dim and weight @ is_covered > _MOSTLY
+        if light < _BLACK or may_be_gas or weight @ is_darker > _MOSTLY:
             flags = in_order({*gas.flags, "saturated", "low_light"})
             gases[name] = replace(gas, sigma_ppm=MAX_SIGMA_PPM, flags=flags)
-        elif light < least_light:
+        elif is_dim:
             gases[name] = replace(gas, flags=in_order({*gas.flags, "low_light"}))
     return with_gases(analysis, gases)
 
 
-def from_window(window: Analysis, whole: Analysis, name: str) -> Concentration:
+def _is_darker_than_fitted(observation: Observation, fit: EngineFit, where: slice) -> bool:
+    """Whether the points that CLS left out of a region belie what it made of the few others."""
+    left_out = fit.used[where] == 0
+    fitted = (observation.reference * fit.baseline * fit.transmittance)[where][left_out]
+    seen = observation.signal[where][left_out]
+    return bool(fitted.sum() > _FAR_BRIGHTER * np.abs(seen).sum())
+
+
+def from_window(window: Analysis, whole: Analysis, name: str, *, can_vouch: bool) -> Concentration:
     """A gas's reading from its own regions, or from all of them if its own have gone dark.
 
-    Part of a window can be black while a darker baseline fits the rest. So a reading that the whole
-    fit contradicts takes the difference as a doubt, unless that fit is itself in doubt.
+    A window keeps clear of gases that spoil the whole fit. It does not keep clear of a fault of the
+    instrument or the sample, and has less to see one by. So it takes over the whole fit's doubts,
+    and its distance from that fit, unless these are put down to a misfit alone and it has enough
+    points to show that it fits: `can_vouch`.
     """
     own = window.gases[name]
     own_flags = {*window.scan_flags, *own.flags}
@@ -54,11 +84,17 @@ def from_window(window: Analysis, whole: Analysis, name: str) -> Concentration:
     if "saturated" in overall_flags:
         return overall
 
+    faults = overall_flags & _FAULTS
+    is_spoilt = bool(overall_flags & _SPOILT)
+    if is_spoilt and can_vouch and not faults:
+        return replace(own, flags=in_order(own_flags))
+
+    model_sigma_ppm = max(own.model_sigma_ppm, overall.model_sigma_ppm)
     apart_ppm = abs(own.ppm - overall.ppm)
-    allowed_ppm = _AGREE_SIGMAS * math.hypot(_fit_sigma_ppm(own), _fit_sigma_ppm(overall))
-    if not overall_flags and apart_ppm > allowed_ppm:
-        own = replace(own, model_sigma_ppm=math.hypot(own.model_sigma_ppm, apart_ppm))
-    return replace(own, flags=in_order(own_flags))
+    if apart_ppm > _AGREE_SIGMAS * math.hypot(_fit_sigma_ppm(own), overall.sigma_ppm):
+        model_sigma_ppm = math.hypot(model_sigma_ppm, apart_ppm)
+    flags = in_order(own_flags | faults | (overall_flags & {"residual"}))
+    return replace(own, model_sigma_ppm=model_sigma_ppm, flags=flags)
 
 
 def _fit_sigma_ppm(gas: Concentration) -> float:

@@ -43,6 +43,7 @@ _ROOM = CellState(path_m=1.0, temperature_k=REFERENCE_K, pressure_kpa=ATMOSPHERE
 _PATH_GAS_SIGMAS = 8.0
 _PATH_GAS_DEPTH = 0.002
 _AIR = ("H2O", "CO2")  # what leaks into a purge, and what no process switches
+POINTS_PER_UNKNOWN = 2  # with fewer, a fit has too little left over to show a misfit
 _STRETCH_DECIMALS = 5  # of a window's starting value, since tables are kept for each one
 
 
@@ -295,13 +296,17 @@ class SceneBuilder:
                 raise InputError(
                     f"gas {gas} has no reference data in the part of the scan that is analysed"
                 )
-        # The gases, a straight baseline in each region, and the axis.
-        unknowns = len(self._method.gases) + 2 * len(layout.region_slices) + 1
-        if layout.size < 2 * unknowns:
+        unknowns = count_unknowns(len(self._method.gases), layout)
+        if layout.size < POINTS_PER_UNKNOWN * unknowns:
             raise InputError(
                 f"the regions hold {layout.size} points for {unknowns} unknowns; widen them"
             )
         return model
+
+
+def count_unknowns(gases: int, layout: RegionLayout) -> int:
+    """The gases, a straight baseline in each region, and the axis."""
+    return gases + 2 * len(layout.region_slices) + 1
 
 
 def _require_scan(given: object, role: str) -> None:
