@@ -12,7 +12,8 @@ import pytest
 
 from fabtir.analysis import Analyzer
 from fabtir.formats import read
-from fabtir.methods import Method, load_method
+from fabtir.methods import load_method
+from fabtir.methods.method import with_settings
 from fabtir_cli.main import main
 
 PFCS = ["CF4", "C2F6", "SF6", "NF3", "CHF3"]
@@ -144,14 +145,46 @@ def test_real_spectra_follow_the_vendors_results(data):
     assert 0.75 <= slope <= 1.25
 
 
+def test_after_characterize_real_spectra_agree_with_the_vendor(data, tmp_path):
+    vendor = vendors_results(data)
+    learnt = tmp_path / "learnt.toml"
+    plain = data / "cases" / "field" / "method.toml"
+    some = list(vendor)[::7]
+    assert main(["characterize", *map(str, [plain, *some]), "-o", str(learnt)]) == 0
+
+    found = Case(analyze(learnt, *vendor), None)
+    ours = found.column(["CH4", "H2O"])
+    theirs = np.array(list(vendor.values()))
+    ratio = np.median(ours[:, 0] / theirs[:, 0])
+    slope = np.polyfit(theirs[:, 1], ours[:, 1], 1)[0]
+    noise_rms = np.median([line["diagnostics"]["noise_rms"] for line in found.lines])
+    flagged = [
+        sum(bool(line["gases"][gas]["flags"]) for line in found.lines) for gas in found.gases
+    ]
+    print(f"CH4 ratio {ratio:.2f}, H2O slope {slope:.2f}, noise {noise_rms:.1e}, flagged {flagged}")
+    assert 0.93 <= ratio <= 1.12
+    assert 0.93 <= slope <= 1.07
+    # Consecutive dry spectra differ by as much as a noise of 2.0e-4 would make them.
+    assert noise_rms == pytest.approx(2.0e-4, rel=0.25)
+
+
+def test_the_engines_agree_on_real_spectra_within_their_uncertainty(data):
+    method = load_method(data / "cases" / "field" / "method.toml")
+    analyzers = Analyzer(method, "forward"), Analyzer(method, "cls")
+    for file in list(vendors_results(data))[::8]:
+        forward, classical = (one.analyze(read(file).scans[0]).gases["CH4"] for one in analyzers)
+        sigma_ppm = np.hypot(classical.sigma_ppm, classical.model_sigma_ppm)
+        assert classical.ppm == pytest.approx(forward.ppm, abs=sigma_ppm)
+
+
 def test_the_engines_agree_on_real_spectra_given_the_same_baseline(data):
-    """By default `cls` has a straight baseline and `forward` a curved one.
+    """In revision 1, `cls` has a straight baseline by default and `forward` a curved one.
 
     That moves methane by under a sigma.
     """
     method = load_method(data / "cases" / "field" / "method.toml")
-    curved = method.definition.analysis.model_copy(update={"baseline_order": 2})
-    same = Method(method.definition.model_copy(update={"analysis": curved}), method.references)
+    method = with_settings(method, analysis={"revision": 1})
+    same = with_settings(method, analysis={"baseline_order": 2})
     analyzers = Analyzer(method, "forward"), Analyzer(method, "cls"), Analyzer(same, "cls")
     for file in list(vendors_results(data))[::8]:
         forward, straight, alike = (

@@ -87,6 +87,9 @@ def scrutinise(
         fit = _on_level_baseline(scene, second.fit.baseline, classical)
     differences_ppm = (fit.ppm - second.fit.ppm).tolist()
     doubts += [Doubt(gas, ppm, "biased") for gas, ppm in enumerate(differences_ppm)]
+    # A baseline that was taken from the scan has its noise, of which CLS knows nothing.
+    unknown = (second.fit.covariance - fit.covariance).diagonal().clip(0)
+    doubts += [Doubt(gas, ppm, hides=True) for gas, ppm in enumerate(np.sqrt(unknown).tolist())]
     return Scrutiny(fit, doubts, diagnostics)
 
 

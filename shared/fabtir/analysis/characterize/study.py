@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from fabtir.analysis.analyzer import Analyzer
 from fabtir.analysis.characterize import detector, traits
 from fabtir.analysis.characterize.outcome import Characterization, Sample, Trait
-from fabtir.analysis.characterize.terms import FIELD, LOSS, OFFSET, OPD, Terms
+from fabtir.analysis.characterize.terms import FIELD, LOSS, OFFSET, OPD, Terms, Testimonies
 from fabtir.analysis.scene import Background, Scene, SceneBuilder
 from fabtir.analysis.scrutiny import noise_profile
 from fabtir.analysis.verdict import residual_rms
@@ -25,6 +25,7 @@ from fabtir.methods import Method, revisions
 from fabtir.methods.method import with_settings
 from fabtir.spectroscopy.data import Floats, Spectrum
 from fabtir.spectroscopy.forward import shapefit, solver
+from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.model.tables import TableCache
 from fabtir.spectroscopy.rough import steady
 from fabtir.spectroscopy.rough.refit import Refit, refit
@@ -33,7 +34,7 @@ MAX_SCANS = 48  # more would take longer, and the references' errors would still
 _LEAST_SCANS = 3  # to tell what is steady from what is not
 _UNUSABLE = {"clipped", "low_light", "no_convergence"}
 _MAX_ROUNDS = 8
-_SETTLED_SIGMAS = 0.5
+_SETTLED_SIGMAS = 1.0
 _SETTLED_PRIORS = 2e-3  # a step this small moves no reading by more than about 0.03 %
 _LONGEST_STEP = 0.5  # in priors, for the line shape's terms: their derivatives hold that far
 _SHAPE_STARTS = 3  # scans whose own line shapes give the start for a vendor's spectra
@@ -53,9 +54,12 @@ class _Round(NamedTuple):
     """Every scan's fit with the terms in `applied`."""
 
     applied: Floats
-    testimonies: list[steady.Testimony]
+    testimonies: list[Testimonies]
     stretches_ppm: list[float]  # of the scans that fix their axis
     residuals_rms: list[float]
+
+    def heard(self, *, warily: bool) -> list[steady.Testimony]:
+        return [both.wary if warily else both.plain for both in self.testimonies]
 
 
 def characterize(method: Method, samples: Sequence[Sample]) -> Characterization:
@@ -103,11 +107,10 @@ class _Study:
         """The traits, the keys of those that are learnt, and the fits with those."""
         free = np.ones(self._terms.count, bool)
         free[LOSS if self._fits_opd else OPD] = False  # the two would stand in for each other
-        latest = self._settle(self._fit_all(self._start()), free)
-        verdicts = traits.judge(self._terms, latest.testimonies, latest.applied, free)
-        if not np.array_equal(verdicts.kept, free):
-            latest = self._settle(latest, verdicts.kept)
-        consensus = steady.agree(latest.testimonies, latest.applied, verdicts.kept)
+        latest = self._settle(self._fit_all(self._start()), free, warily=True)
+        verdicts = traits.judge(self._terms, latest.heard(warily=True), latest.applied, free)
+        latest = self._settle(latest, verdicts.kept, warily=False)
+        consensus = steady.agree(latest.heard(warily=False), latest.applied, verdicts.kept)
         found = traits.describe(self._terms, verdicts, consensus, latest.applied)
         return found, self._terms.keys(latest.applied), latest
 
@@ -124,23 +127,23 @@ class _Study:
             starts.append(self._terms.values_of(shape))
         return self._terms.applicable(np.median(starts, axis=0))
 
-    def _settle(self, latest: _Round, free: NDArray[np.bool_]) -> _Round:
+    def _settle(self, latest: _Round, free: NDArray[np.bool_], *, warily: bool) -> _Round:
         """Step until the terms that are `free` stand still, and the others are zero."""
         for _ in range(_MAX_ROUNDS):
-            consensus = self._within_bounds(latest, free)
+            consensus = self._within_bounds(latest.heard(warily=warily), latest.applied, free)
             step = self._terms.applicable(consensus.values) - latest.applied
-            sigmas = np.sqrt(consensus.covariance.diagonal())
-            is_still = np.abs(step) <= np.maximum(_SETTLED_SIGMAS * sigmas, _SETTLED_PRIORS)
-            if is_still.all() and not latest.applied[~free].any():
+            if _is_short(step, consensus.covariance) and not latest.applied[~free].any():
                 break
             longest = float(np.abs(step[: OFFSET.start] * free[: OFFSET.start]).max())
             applied = latest.applied + step / max(longest / _LONGEST_STEP, 1.0)
             latest = self._fit_all(applied * free)
         return latest
 
-    def _within_bounds(self, latest: _Round, free: NDArray[np.bool_]) -> steady.Consensus:
+    def _within_bounds(
+        self, scans: list[steady.Testimony], applied: Floats, free: NDArray[np.bool_]
+    ) -> steady.Consensus:
         """The consensus; with no field of view if its square would be negative."""
-        consensus = steady.agree(latest.testimonies, latest.applied, free)
+        consensus = steady.agree(scans, applied, free)
         if self._terms.field_mrad2(consensus.values[FIELD]) >= 0:
             return consensus
         least = self._terms.applicable(consensus.values)[FIELD]
@@ -148,7 +151,7 @@ class _Study:
         shift[FIELD] = least
         others = free.copy()
         others[FIELD] = False
-        bounded = steady.agree(latest.testimonies, latest.applied - shift, others)
+        bounded = steady.agree(scans, applied - shift, others)
         return bounded._replace(values=bounded.values + shift)
 
     def _fit_all(self, applied: Floats) -> _Round:
@@ -168,6 +171,17 @@ class _Study:
                 scale = scene.observation.axis_scale
                 latest.stretches_ppm.append(((1 + fitted.fit.stretch) / scale - 1) * 1e6)
         return latest
+
+
+def _is_short(step: Floats, covariance: Floats) -> bool:
+    """Whether a step is within the uncertainty. Terms that mimic each other are judged together."""
+    index = np.flatnonzero((step != 0) & (covariance.diagonal() > 0))
+    if np.abs(step).max() <= _SETTLED_PRIORS:
+        return True
+    if not index.size:
+        return False
+    precision = noise.inverse(covariance[np.ix_(index, index)])
+    return bool(step[index] @ precision @ step[index] <= _SETTLED_SIGMAS**2)
 
 
 def _for_learning(method: Method) -> dict[str, Any]:

@@ -7,7 +7,7 @@ of the cell's state, which are never applied but must not pass for the instrumen
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,13 @@ _SECOND_RADIATION_CM_K = 1.438777
 _KNOT_STEP_PER_CM = 50.0  # over which a straight line follows a glow to 0.5 % of it
 # A band measured at another temperature or resolution is this much sharper or flatter.
 _CONTRAST_PRIOR = 0.05
+
+
+class Testimonies(NamedTuple):
+    """A plasma that switches looks like a zero offset, but differs from one scan to the next."""
+
+    wary: steady.Testimony  # the gas may have changed: this decides whether there is an offset
+    plain: steady.Testimony  # it changed only if the scan shows that: this gives the offset's shape
 
 
 class Terms:
@@ -107,7 +114,7 @@ class Terms:
 
     def testimony(
         self, scenes: SceneBuilder, scene: Scene, fitted: Refit, applied: Floats
-    ) -> steady.Testimony:
+    ) -> Testimonies:
         """What one scan says of every term. Its fit already had those in `applied`."""
         observation = scene.observation
         exact = scene.model.transmittance(fitted.state)
@@ -130,8 +137,11 @@ class Terms:
             line_up.get("temperature", nothing).rows,
             line_up.get("pressure", nothing).rows,
         ]
-        # A plasma that switches looks like an offset, but differs from one scan to the next.
-        return steady.testify(fitted, np.concatenate(rows), line_up["changing"].rows)
+        shared = np.concatenate(rows)
+        wary = steady.testify(fitted, shared, line_up["changing"].rows)
+        if "changing" in suspects.convict(fitted, line_up):
+            return Testimonies(wary, wary)
+        return Testimonies(wary, steady.testify(fitted, shared, shared[:0]))
 
     def _by_shape(self, scene: Scene, fitted: Refit, exact: Floats) -> Floats:
         shape = scene.model.shape

@@ -22,7 +22,7 @@ _STANDS_OUT = 3.0
 _LEAST_SAMPLES = 6 * _BLOCK  # so that every block has others to be compared with
 _MAX_SPIKES = 20  # a scan with more is beyond mending, and its misfit or its noise will show it
 _LONGEST = 2  # samples in a row; filling more would add more noise than it takes away
-_LEFT_OVER = 0.02  # of the differences' energy, beyond the noise's: more means another cause
+_LEFT_OVER = 1e-6  # of the differences' energy, for rounding; more than noise means another cause
 _BURST_SHARE = 0.25  # of the scan's span: where the signal swings more, it is the centre burst
 
 
@@ -58,7 +58,7 @@ def _candidates(samples: Floats) -> list[tuple[int, float]]:
     sizes = np.abs(differences[: blocks * _BLOCK]).reshape(blocks, _BLOCK)
     peaks = sizes.max(axis=1)
     # The next block but one on each side, since a spike may straddle two.
-    padded = np.pad(peaks, 2, mode="reflect")
+    padded = np.pad(peaks, 2)
     around = np.maximum(padded[:-4], padded[4:])
     outliers = np.flatnonzero(peaks > _STANDS_OUT * around)
     greatest = outliers[np.argsort(-peaks[outliers])][:_MAX_SPIKES]
