@@ -52,7 +52,8 @@ def test_formats(reader):
 
 
 def test_methods(reader, etch):
-    np.save("scans.npy", [noisy(etch.scan(C2F6=500), 1e-6, seed=1).samples])
+    scan = etch.scan(C2F6=500)
+    np.save("scans.npy", [noisy(scan, 1e-6, seed).samples for seed in range(3)])
     files.opus("sample.0")
     files.gasmet("field.spe", "etch.toml", C2F6=200)
     reader.follow("methods.md")
@@ -62,6 +63,7 @@ def test_methods(reader, etch):
     (row,) = csv.reader(Path("results.csv").read_text(encoding="utf-8").splitlines()[1:])
     assert row[0] == "field.spe"
     assert Path("fit.png").exists()
+    assert fabtir.load_method("etch-ftir2.toml").gases == ("C2F6", "H2O")
 
 
 def test_identify(reader, etch):

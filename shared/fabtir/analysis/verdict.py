@@ -190,7 +190,7 @@ def _misfit(
     """The residual's rms over what noise and an imperfect reference explain.
 
     No reference is exact, so each may be off by the share `tolerance` of what it absorbs. See
-    docs/mathematics.md, "Judging the residual".
+    docs/mathematics.md, "The second fit".
     """
     reach = round(_ERROR_REACH * observation.points_per_resolution)
     absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
