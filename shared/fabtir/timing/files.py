@@ -74,16 +74,20 @@ class FileClock:
     ) -> None:
         self._clock = LocalClock(zone, [previous] if previous else [])
         self._by_modified = by_modified
-        self._last_named: datetime | None = None
+        self._last_named: dict[str, datetime | None] = {}  # of the file before, by its name
 
-    def times(self, files: Sequence[FileStamp]) -> list[list[datetime]]:
+    def times(
+        self, files: Sequence[FileStamp], now: datetime | None = None
+    ) -> list[list[datetime]]:
         """For each file, its time or those of its members; none if it has only a copy's."""
         named = [self._from_name(file) for file in files]
         # A time that several names have is that of their run's start.
-        uses = Counter([*named, self._last_named])
-        self._last_named = named[-1] if named else self._last_named
+        by_name = {file.name: time for file, time in zip(files, named, strict=True)}
+        uses = Counter((self._last_named | by_name).values())
+        if files:
+            self._last_named = {files[-1].name: named[-1]}
         return [
-            self._times(file, time if uses[time] == 1 else None)
+            self._times(file, time if uses[time] == 1 else None, now)
             for file, time in zip(files, named, strict=True)
         ]
 
@@ -96,12 +100,14 @@ class FileClock:
             return names.with_seconds(file.stated[0], file.name)
         return None
 
-    def _times(self, file: FileStamp, named: datetime | None) -> list[datetime]:
+    def _times(
+        self, file: FileStamp, named: datetime | None, now: datetime | None
+    ) -> list[datetime]:
         stated = list(file.stated)
         if named:
             stated = [named + (time - stated[0]) for time in stated] or [named]
         if stated and not self._by_modified:
-            first = self._clock.in_utc(stated[0], None if file.is_copied else file.modified)
+            first = self._clock.in_utc(stated[0], None if file.is_copied else file.modified, now)
             return [first + (time - stated[0]) for time in stated]
         if file.is_copied:
             return []

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 _DIGITS = re.compile(r"\d+", re.ASCII)
 _COUNTER_DIGITS = 20  # numbers are padded to this, so that 9 sorts before 10
+_LEAST_COUNTER_DIGITS = 3  # a shorter number may be an instrument's or a line's
 # Such as 080005, 08-00-05.250 or 08h00m05s.
 _CLOCK = (
     r"(?P<hour>[01]\d|2[0-3])(?P<mark>[-_.: ]?)h?(?P<minute>[0-5]\d)(?P=mark)m?(?P<second>[0-5]\d)"
@@ -24,6 +25,11 @@ def sort_key(name: str) -> str:
 def stem(name: str) -> str:
     """What the names of one run have in common."""
     return _DIGITS.sub("", name.casefold())
+
+
+def is_numbered(name: str) -> bool:
+    """Whether a name has a counter or a time, and so is that of one measurement only."""
+    return any(len(number) >= _LEAST_COUNTER_DIGITS for number in _DIGITS.findall(name))
 
 
 def time_in(name: str) -> datetime | None:

@@ -47,9 +47,11 @@ class LocalClock:
         self._zone = ZoneInfo(zone)
         self.latest = list(latest)  # the last two times that differed, in UTC
 
-    def in_utc(self, time: datetime, near: datetime | None = None) -> datetime:
-        """Convert the next time. `near`, such as a modification time, may tell the pass."""
-        moment = time.astimezone(UTC) if time.tzinfo else self._from_local(time, near)
+    def in_utc(
+        self, time: datetime, near: datetime | None = None, now: datetime | None = None
+    ) -> datetime:
+        """Convert the next time. `near`, such as a file's, and `now` may tell the pass."""
+        moment = time.astimezone(UTC) if time.tzinfo else self._from_local(time, near, now)
         if not self.latest or moment != self.latest[-1]:
             self.latest = [*self.latest[-1:], moment]
         return moment
@@ -58,10 +60,10 @@ class LocalClock:
         """Whether a time in UTC lies in the repeat of a local hour."""
         return bool(moment.astimezone(self._zone).fold)
 
-    def _from_local(self, time: datetime, near: datetime | None) -> datetime:
+    def _from_local(self, time: datetime, near: datetime | None, now: datetime | None) -> datetime:
         first = time.replace(tzinfo=self._zone, fold=0).astimezone(UTC)
         second = time.replace(tzinfo=self._zone, fold=1).astimezone(UTC)
-        if second <= first:
+        if second <= first or (now and second > now + _NEAR):
             return first
         if near:
             nearer = second if abs(second - near) < abs(first - near) else first

@@ -17,6 +17,7 @@ from pydantic import TypeAdapter
 
 from fabtir.formats import Document
 from fabtir.spectroscopy.data import Measurement
+from fabtir.timing import names
 from fabtir.timing.files import FileStamp
 from fabtir.timing.timeline import Timeline
 from fabtir_acquirer.driver import Context
@@ -94,13 +95,17 @@ class FileBook:
         if not stored:
             return {}
         record = _RECORD.validate_json(stored)
-        if record.stated != _stated(file):
-            return {}
-        # Some software writes each measurement under one name, and so several bear one minute.
-        modified = file.stamp.modified
-        is_live = abs(modified - file.times[0]) < _LIVE and len(file.times) == 1
-        follows_at_once = timedelta() < modified - record.modified < _MINUTE
-        return {} if file.stamp.lacks_seconds and is_live and follows_at_once else record.bookings
+        is_same = record.stated == _stated(file) and not self._may_be_the_next(file, record)
+        return record.bookings if is_same else {}
+
+    def _may_be_the_next(self, file: ReadFile, record: _Record) -> bool:
+        """Some software writes each measurement under one name, and so several bear one minute."""
+        stamp = file.stamp
+        if not stamp.lacks_seconds or len(file.times) > 1 or names.is_numbered(stamp.name):
+            return False
+        is_live = abs(stamp.modified - file.times[0]) < _LIVE
+        is_latest = self._timeline.previous == file.times[0]
+        return is_live and is_latest and timedelta() < stamp.modified - record.modified < _MINUTE
 
     def _sort_out(
         self, file: ReadFile, earlier: dict[int, Booking], remember: dict[str, bytes]

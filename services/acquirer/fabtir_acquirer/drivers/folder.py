@@ -135,7 +135,7 @@ class Folder(Driver[FolderOptions]):
         limit = horizon(self.context)
         ahead = [
             (times[-1], stamp.modified)
-            for stamp, times in zip(stamps, self._new_clock().times(stamps), strict=True)
+            for stamp, times in zip(stamps, self._new_clock().times(stamps, limit), strict=True)
             if times and limit < times[-1] <= limit + clocks.WIDEST_ZONE_GAP
         ]
         is_a_stray = len(ahead) == 1 and not clocks.zone_error(*ahead[0])
@@ -150,7 +150,7 @@ class Folder(Driver[FolderOptions]):
         timed = []
         limit = horizon(self.context)
         stamps = [file.stamp for file in files]
-        for file, times in zip(files, self._clock.times(stamps), strict=True):
+        for file, times in zip(files, self._clock.times(stamps, limit), strict=True):
             file.times = times or [file.stamp.modified]
             if file.scans and not times:
                 file.sighting.hold = _COPIED

@@ -174,7 +174,8 @@ class RowBook:
             clock.latest = [previous]
         if is_newest_first([row.time.replace(tzinfo=None) for row in rows]):
             rows = rows[::-1]
-        timed = [_Timed(row, clock.in_utc(_convertible(row.time))) for row in rows]
+        now = self._context.clock.now()
+        timed = [_Timed(row, clock.in_utc(_convertible(row.time), now=now)) for row in rows]
         if rows:
             current.latest = clock.latest
         return timed
