@@ -2,8 +2,8 @@
 
 Run from the project's root:
     python -m benchmarks.files [--files 2000 20000]
-Each size gets a new embedded stack. The files are SPC, of 401 points and one gas, 10 s apart. They
-have no seconds, and their modification times are those of a copy.
+Each size gets a new embedded stack. The files are SPC, of about 200 points and one gas, 10 s apart.
+They have no seconds, and their modification times are those of a copy.
 """
 
 import argparse
@@ -27,7 +27,6 @@ from tests.support import eventually, running
 STAGES = ("acquirer", "nats", "analyzer", "gateway", "postgres")
 POLL_S = 0.5
 PERIOD_S = 10
-AXIS = np.linspace(1230, 1330, 401)
 SPC_TIME_AT = 32  # the header's date and time
 PLACE = """
 [[tool]]
@@ -63,12 +62,14 @@ class Source:
 
     def __init__(self, method):
         scan = fabtir.Analyzer(fabtir.load_method(method)).synthesize({"CF4": 500})
-        self._absorbance = np.interp(AXIS, scan.wavenumber_per_cm, -np.log10(scan.values))
+        kept = np.abs(scan.wavenumber_per_cm - 1280) < 50
+        self._axis = scan.wavenumber_per_cm[kept]
+        self._absorbance = -np.log10(scan.values[kept])
         self._random = np.random.default_rng(0)
 
     def spectrum(self):
-        noise = self._random.normal(0, 1e-3, AXIS.size)
-        return fabtir.Spectrum(AXIS, self._absorbance + noise, "absorbance")
+        noise = self._random.normal(0, 2e-4, self._axis.size)
+        return fabtir.Spectrum(self._axis, self._absorbance + noise, "absorbance")
 
 
 def write_inputs(folder, files):

@@ -114,9 +114,13 @@ async def test_seconds_come_from_the_name(folder, name):
     assert booked(rig.samples) == [(n, 25 * n - 18, 25 * n + 7) for n in range(6)]
 
 
-async def test_a_time_that_all_names_have_is_not_theirs(folder):
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [("20260302_080003_{:04}", 0), ("run_{:06}", 80_000), ("20260302_{:06}", 80_000)],
+)
+async def test_a_runs_start_or_a_counter_in_the_name_is_not_a_files_time(folder, name, first):
     for number in range(18):
-        save(folder / f"20260302_080003_{number:04}.spc", spc([number], local(10 * number)))
+        save(folder / f"{name.format(first + number)}.spc", spc([number], local(10 * number)))
     rig = watch(folder)
     await take(rig, 18)
     assert booked(rig.samples) == [(n, 10 * n, 10 * n + 10) for n in range(18)]

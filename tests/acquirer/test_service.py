@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from fabtir.bus import Bus, ask, consume
+from fabtir.bus.backlog import SCAN_PORTION
 from fabtir.errors import ConflictError, InputError, UnavailableError
 from fabtir.messages.instrument import Heartbeat, Pause, Resume, RunCheck, SetFault, TakeBackground
 from fabtir.messages.scans import Scan
@@ -250,3 +251,24 @@ def test_a_damaged_spool_is_set_aside_and_counted(tmp_path, offset):
         assert [entry.data for entry in store.oldest(0, 2**20)] == [b"next"]
         assert store.lost == (3 if offset else 1)
     assert list(tmp_path.glob("spool.sqlite.damaged-*"))
+
+
+async def test_a_backlog_of_files_leaves_room_for_live_scans(nats_settings, bus, tmp_path):
+    (tmp_path / "in").mkdir()
+    for number in range(400):
+        time = START + timedelta(seconds=number)
+        (tmp_path / "in" / f"{number}.jdx").write_bytes(spectrum_file(number, time))
+    write_site(tmp_path, instrument(FOLDER))
+    waiting = []
+    analysed = []
+
+    async def analyse(scans):
+        waiting.append((await bus.jetstream.consumer_info("SCANS", "analyzer")).num_pending)
+        analysed.extend(scans)
+        await asyncio.sleep(0.03)
+
+    async with running(
+        consume(bus, Scan, "analyzer", analyse, batch=10), service.run(nats_settings)
+    ):
+        await eventually(lambda: len(analysed) == 400)
+    assert max(waiting) <= 2 * SCAN_PORTION

@@ -56,9 +56,10 @@ async def test_the_hour_that_comes_twice_keeps_all_its_rows(tmp_path, step_s, or
     assert len({result.scan_id for result in rig.sent}) == len(rows)
 
 
-async def test_a_wrong_zone_is_named_and_costs_nothing(tmp_path):
-    rows = [(at(60 * number), number) for number in range(540)]
-    now = at(60 * 539 + 2)
+@pytest.mark.parametrize("count", [540, 7000], ids=["short", "read in steps"])
+async def test_a_wrong_zone_is_named_and_costs_nothing(tmp_path, count):
+    rows = [(at(60 * number), number) for number in range(count)]
+    now = at(60 * count - 58)
     save(tmp_path / "table.csv", table(rows, "Asia/Taipei"), now)
     rig = follow(tmp_path, now)
     assert not await rig.run(5)

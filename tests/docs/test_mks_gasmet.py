@@ -61,8 +61,8 @@ def test_each_vendors_folder_gives_its_true_total(tmp_path, monkeypatch):
 
     true_kg = KG_PER_PPM_S * PERIOD_S * sum(PPM)
     assert {row["point"]: row["mass_kg"] for row in rows} == {
-        "north": approx(true_kg, rel=0.01),
-        "south": approx(true_kg, rel=0.01),
+        "stack": approx(true_kg, rel=0.01),
+        "annex": approx(true_kg, rel=0.01),
     }
 
 

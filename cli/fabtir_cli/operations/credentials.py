@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from fabtir.bus.backlog import QUEUE_SUBJECT
+from fabtir.bus.backlog import QUEUE_SUBJECT, SCAN_QUEUE_SUBJECT
 from fabtir.errors import InputError
 from fabtir.messages import instrument as instrument_messages
 from fabtir.messages.base import SITE, Request
@@ -74,10 +74,11 @@ def instrument_folder(folder: Path, instrument: str) -> Path:
 def _permissions(instrument: str, user: str) -> dict[str, object]:
     """What an instrument may use: its own subjects, and its answers to commands.
 
-    Of JetStream's API it may only ask how many results wait, so it cannot read or change a stream.
+    Of JetStream's API it may only ask how many messages wait: it cannot read or change a stream.
     """
     publish = [f"fabtir.{kind}.{instrument}" for kind in ("scan", "dead", "heartbeat")]
-    publish += [f"fabtir.result.{instrument}.*", f"fabtir.blob.{instrument}.>", QUEUE_SUBJECT]
+    publish += [f"fabtir.result.{instrument}.*", f"fabtir.blob.{instrument}.>"]
+    publish += [QUEUE_SUBJECT, SCAN_QUEUE_SUBJECT]
     subscribe = [f"fabtir.{kind}.{instrument}" for kind in _COMMANDS]
     subscribe.append(f"_INBOX.{user}.>")
     return {

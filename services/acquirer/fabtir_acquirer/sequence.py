@@ -33,6 +33,7 @@ _MAX_CLOCK_STEP = timedelta(hours=1)
 _ITEMS_PER_TURN = 100
 # With this many messages in the spool, the gateway has work for longer than `_IDLE_S`.
 _AMPLE_DEPTH = 10_000
+_AMPLE_SCANS = 1000  # likewise for the analyzers
 _LONG_BYTES = 2**20  # more than a table grows by between two looks at it
 # Every other purpose is a check's.
 _STATE_OF_PURPOSE: dict[str, InstrumentState] = {"sample": "sampling", "background": "background"}
@@ -161,9 +162,9 @@ class Sequence:
         await self._record(batch, planned)
 
     def _is_far_ahead(self) -> bool:
-        """Whether a long table is being read faster than it is stored, and would fill the spool."""
-        is_long_table = self._driver.ORIGIN == "vendor" and self._driver.unread_bytes > _LONG_BYTES
-        return is_long_table and self._outbox.backlog.depth > _AMPLE_DEPTH
+        """Whether a backlog is being read faster than it is stored, and would fill the spool."""
+        ample_depth = _AMPLE_DEPTH if self._driver.ORIGIN == "vendor" else _AMPLE_SCANS
+        return self._driver.unread_bytes > _LONG_BYTES and self._outbox.backlog.depth > ample_depth
 
     async def _record(self, batch: Batch, planned: PlannedScan) -> None:
         if batch.items:

@@ -85,7 +85,7 @@ async def _run_instrument(site: Site, instrument: Instrument, clock: Clock, bus:
         jobs = [
             asyncio.create_task(station.run()),
             asyncio.create_task(station.serve(bus)),
-            asyncio.create_task(spool.forward()),
+            asyncio.create_task(spool.forward(can_wait=not station.driver.TRIGGERED)),
         ]
         try:
             ended, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)

@@ -9,7 +9,14 @@ from pathlib import Path
 from prometheus_client import Counter, Gauge
 
 from fabtir.bus import Bus
-from fabtir.bus.backlog import PORTION, EncodedResult, addressed, publish_portion
+from fabtir.bus.backlog import (
+    PORTION,
+    SCAN_PORTION,
+    EncodedResult,
+    addressed,
+    publish_portion,
+    wait_for_analyzers,
+)
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import Message
 from fabtir.messages.dead import DeadLetter
@@ -23,7 +30,7 @@ log = logging.getLogger(__name__)
 _KINDS: dict[str, type[Message]] = {kind.KIND: kind for kind in (Scan, Result, DeadLetter)}
 _DROPPED_KEY = "spool:dropped"
 _READ_BYTES = 2 * 2**20  # at a time; more saves transactions, but more is sent twice after a crash
-_LEAST_BACKLOG = 100  # fewer results than this are live, and do not wait for the gateway
+_LEAST_BACKLOG = 100  # fewer messages than this are live, and do not wait for the next stage
 _RETRY_S = 0.5  # short, so that little piles up once NATS takes messages again
 _DEAD_LETTER_BYTES = 4096  # of a message that cannot be sent; its fields come before its samples
 
@@ -86,14 +93,17 @@ class Spool:
     def recall(self, key: str) -> bytes | None:
         return self._store.recall(key)
 
-    async def forward(self) -> None:
-        """Until cancelled, send what waits, and forget each message once NATS holds it."""
+    async def forward(self, *, can_wait: bool = False) -> None:
+        """Until cancelled, send what waits, and forget each message once NATS holds it.
+
+        If the instrument's scans `can_wait`, as files can, a backlog of them gives way to others'.
+        """
         last_error = ""
         while True:
             await self._bus.wait_connected()
             self._arrived.clear()
             try:
-                await self._send_oldest()
+                await self._send_oldest(can_wait)
                 last_error = ""
             except UnavailableError as error:
                 if str(error) != last_error:
@@ -138,13 +148,16 @@ class Spool:
         with contextlib.suppress(UnavailableError):
             await self._append((), {})  # saves the count
 
-    async def _send_oldest(self) -> None:
+    async def _send_oldest(self, can_wait: bool) -> None:
         # `_sent_up_to` outlives a removal that fails on a full disk, so that nothing is sent over
         # and over.
         entries = await asyncio.to_thread(self._store.oldest, self._sent_up_to, _READ_BYTES)
         is_backlog = len(entries) >= _LEAST_BACKLOG
         results: list[EncodedResult] = []  # gathered, and not yet sent
+        gives_way = can_wait and self._store.depth >= _LEAST_BACKLOG
         for entry in entries:
+            if gives_way and entry.kind == Scan.KIND and entry.id % SCAN_PORTION == 0:
+                await wait_for_analyzers(self._bus)
             result = addressed(entry.data) if is_backlog and entry.kind == Result.KIND else None
             if result:
                 results.append(result)

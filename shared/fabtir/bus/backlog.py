@@ -1,4 +1,4 @@
-"""Sends a long run of results as fast as the gateway stores them, and no faster."""
+"""Sends a long run of results or scans as fast as the next stage takes them, and no faster."""
 
 import asyncio
 import contextlib
@@ -17,6 +17,8 @@ from fabtir.text.names import Id
 
 # Asking on this subject only tells how many results wait for the gateway.
 QUEUE_SUBJECT = "$JS.API.CONSUMER.INFO.RESULTS.gateway"
+SCAN_QUEUE_SUBJECT = "$JS.API.CONSUMER.INFO.SCANS.analyzer"  # likewise, scans for an analyzer
+SCAN_PORTION = 50  # a live scan waits behind at most twice as many
 PORTION = 500  # results in one go; the gateway stores as many in one transaction
 
 # Enough to keep the gateway busy. A live result waits behind at most these and one portion.
@@ -24,6 +26,13 @@ _MOST_WAITING = 1000
 _POLL_S = 0.05  # well under the time that the gateway takes for them
 # A login from 0.1.0 may not ask, and gets no answer. It then sends one portion in this time.
 _ANSWER_S = 1.0
+
+
+class _Queue(NamedTuple):
+    """A consumer's messages, as NATS names them: not yet delivered, and not yet dealt with."""
+
+    num_pending: int = 0
+    num_ack_pending: int = 0
 
 
 class _Address(BaseModel):
@@ -75,17 +84,31 @@ async def publish_portion(bus: Bus, results: Sequence[EncodedResult]) -> None:
                 await inbox.unsubscribe()
 
 
+async def wait_for_analyzers(bus: Bus) -> None:
+    """Return once the analyzers have room for another portion of scans."""
+    # Those that were delivered are not counted, since some may wait long for a background.
+    while (await _queue(bus, SCAN_QUEUE_SUBJECT)).num_pending > SCAN_PORTION:
+        await asyncio.sleep(_POLL_S)
+
+
 async def _waiting(bus: Bus) -> int:
-    """How many results the gateway has yet to store; 0 if NATS does not say."""
-    with unavailable("asking how many results wait"):
+    """How many results the gateway has yet to store."""
+    queue = await _queue(bus, QUEUE_SUBJECT)
+    return queue.num_pending + queue.num_ack_pending
+
+
+async def _queue(bus: Bus, subject: str) -> _Queue:
+    """What waits for a consumer; nothing if NATS does not say."""
+    with unavailable("asking how many messages wait"):
         try:
-            answer = await bus.client.request(QUEUE_SUBJECT, timeout=_ANSWER_S)
+            answer = await bus.client.request(subject, timeout=_ANSWER_S)
         except nats.errors.TimeoutError:
-            return 0
+            return _Queue()
     queue = json.loads(answer.data)
     if "error" in queue:
-        raise UnavailableError(f"no gateway takes results yet ({queue['error']['description']})")
-    return int(queue["num_pending"] + queue["num_ack_pending"])
+        service = subject.rpartition(".")[2]
+        raise UnavailableError(f"no {service} has started yet ({queue['error']['description']})")
+    return _Queue(queue["num_pending"], queue["num_ack_pending"])
 
 
 def _check_stored(answer: Msg) -> None:

@@ -7,6 +7,7 @@ are new, and whether the old ones have changed. `results_lines` tells headers fr
 
 import contextlib
 import hashlib
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -29,6 +30,7 @@ __all__ = ["Batch", "Position", "Problem", "Row", "is_results_table", "read_resu
 BATCH_BYTES = 2**20
 # The start of a file, in which its encoding, line ends and header are sought.
 _HEAD_BYTES = 2**16
+_END_BYTES = 2**14  # at each end of a table: a few rows of the widest
 # Hashed at each end of what has been read. Stored positions hold the hash, so this cannot change.
 _FINGERPRINT_BYTES = 1024
 # A file with no header is no table, rather than one that has just begun, once it has more lines
@@ -143,6 +145,23 @@ def was_rewritten(path: Path, position: Position) -> bool:
     """Whether any byte before `position` has changed. It reads them all, so ask sparingly."""
     with _opened(path) as file:
         return position.checksum not in (None, _checksum(file, position.offset))
+
+
+def outermost_rows(path: Path, hints: Hints, keys: TableKeys, site_zone: str) -> list[Row]:
+    """The rows at a table's top and at its end, without reading those between."""
+    top = read_results(path, None, hints, keys=keys, site_zone=site_zone, most_bytes=_END_BYTES)
+    if not top.more:
+        return top.dated_rows
+    with _opened(path) as file:
+        near_end = file.seek(0, os.SEEK_END) - 2 * _END_BYTES
+        near_end = max(near_end - near_end % 4, top.position.offset)  # a character's edge
+        offset = near_end + len(_next_chunk(file, near_end, _END_BYTES, hints, final=False).data)
+        skipped = {"offset": offset, "fingerprint": _fingerprint(file, offset), "checksum": 0}
+    position = top.position.model_copy(update=skipped)
+    if near_end == top.position.offset:
+        position = top.position
+    end = read_results(path, position, hints, keys=keys, site_zone=site_zone)
+    return top.dated_rows + end.dated_rows
 
 
 def first_lines(path: Path, hints: Hints) -> list[str]:

@@ -81,6 +81,15 @@ class FileClock:
     ) -> list[list[datetime]]:
         """For each file, its time or those of its members; none if it has only a copy's."""
         named = [self._from_name(file) for file in files]
+        # Where only some names of a run fit their files' minutes, a counter has done so by chance.
+        untimed_runs = {
+            names.stem(file.name)
+            for file, time in zip(files, named, strict=True)
+            if file.lacks_seconds and file.stated and not time
+        }
+        for index, file in enumerate(files):
+            if named[index] and file.stated and names.stem(file.name) in untimed_runs:
+                named[index] = None
         # A time that several names have is that of their run's start.
         by_name = {file.name: time for file, time in zip(files, named, strict=True)}
         uses = Counter((self._last_named | by_name).values())

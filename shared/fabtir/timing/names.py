@@ -8,11 +8,12 @@ _COUNTER_DIGITS = 20  # numbers are padded to this, so that 9 sorts before 10
 _LEAST_COUNTER_DIGITS = 3  # a shorter number may be an instrument's or a line's
 # Such as 080005, 08-00-05.250 or 08h00m05s.
 _CLOCK = (
-    r"(?P<hour>[01]\d|2[0-3])(?P<mark>[-_.: ]?)h?(?P<minute>[0-5]\d)(?P=mark)m?(?P<second>[0-5]\d)"
+    r"(?P<hour>[01]\d|2[0-3])(?P<mark>[-_.: h]?)(?P<minute>[0-5]\d)(?:(?P=mark)|m)(?P<second>[0-5]\d)"
     r"(?:[-_.,]?(?P<milliseconds>\d{3}))?(?!\d)"
 )
 _DATE = r"(?P<year>(?:19|20)\d\d)[-_.]?(?P<month>[01]\d)[-_.]?(?P<day>[0-3]\d)"
 _DATE_AND_CLOCK = re.compile(rf"(?<!\d){_DATE}[-_T ]{{0,3}}{_CLOCK}", re.ASCII)
+_DAY_FORMS = ("%y%m%d", "%d%m%y", "%m%d%y", "%d%m%Y", "%m%d%Y", "%m-%d", "%d-%m", "%d.%m", "%m_%d")
 # It looks ahead only, so that a date's last numbers cannot hide the clock after them.
 _ANY_CLOCK = re.compile(rf"(?<!\d)(?={_CLOCK})", re.ASCII)
 
@@ -47,7 +48,10 @@ def time_in(name: str) -> datetime | None:
 def with_seconds(stated: datetime, name: str) -> datetime | None:
     """A time that was cut to the minute, with the seconds that the name has for that minute."""
     whole = time_in(name)
-    candidates = [_at_clock(stated, match) for match in _ANY_CLOCK.finditer(name)]
+    # Six bare digits are more likely a counter, unless the name has the day too.
+    is_dated = any(f"{stated:{form}}" in name for form in _DAY_FORMS)
+    matches = _ANY_CLOCK.finditer(name)
+    candidates = [_at_clock(stated, match) for match in matches if match["mark"] or is_dated]
     if whole:
         candidates = [whole.replace(tzinfo=stated.tzinfo)]
     # A name may be given when the scan starts, and the header written when it ends.

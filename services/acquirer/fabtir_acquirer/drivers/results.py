@@ -18,13 +18,20 @@ from fabtir.config.spelling import fold
 from fabtir.errors import InputError
 from fabtir.flow import Basis
 from fabtir.formats import Hints
-from fabtir.formats.results import Position, Problem, Row, read_results, was_rewritten
+from fabtir.formats.results import (
+    Position,
+    Problem,
+    Row,
+    outermost_rows,
+    read_results,
+    was_rewritten,
+)
 from fabtir.formats.results_keys import IGNORE, TableKeys
 from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Batch, Capture, Concentrations, Context, Driver, Item, Rejected
 from fabtir_acquirer.drivers.bookings import Booking
 from fabtir_acquirer.drivers.cadence import Cadence
-from fabtir_acquirer.drivers.files import folder_and_pattern, listing, modified_at
+from fabtir_acquirer.drivers.files import ListedFile, folder_and_pattern, listing, modified_at
 from fabtir_acquirer.drivers.row_book import RowBook
 
 _FINISHED_AFTER_S = 600.0  # a last line that has stood this long without a line end is whole
@@ -91,6 +98,7 @@ class ResultsTable(Driver[ResultsOptions]):
         self._state_when_read: dict[str, _TableState] = {}
         self._sizes: dict[str, _Size] = {}
         self._checks: dict[str, _Check] = {}
+        self._last_found_sound: ListedFile | None = None
 
     async def acquire(self, sweeps: int) -> Batch:
         batch = await asyncio.to_thread(self._next)
@@ -105,6 +113,9 @@ class ResultsTable(Driver[ResultsOptions]):
         unread = [status.st_size - self._read_bytes.get(name, 0) for name, status in oldest_first]
         self.unread_files = sum(size > 0 for size in unread)
         self.unread_bytes = sum(size for size in unread if size > 0)
+        is_backlog = self.unread_files > 1 or self.unread_bytes > _STEP_BYTES
+        if is_backlog and self._ends_in_the_future(oldest_first[-1]):
+            return Batch()
         for name, status in oldest_first:
             is_finished = self._is_finished(name, status.st_size)
             state = _TableState(status.st_size, status.st_mtime_ns, is_finished)
@@ -118,6 +129,22 @@ class ResultsTable(Driver[ResultsOptions]):
             if batch.items or batch.remember:
                 return batch
         return Batch()
+
+    def _ends_in_the_future(self, newest: ListedFile) -> bool:
+        """Whether to hold a backlog back: with a wrong zone, its older rows are wrong too."""
+        if newest == self._last_found_sound:
+            return False
+        zone = self.context.site.timezone
+        try:
+            rows = outermost_rows(
+                self._folder / newest.name, self.options.hints, self.options, zone
+            )
+        except InputError:  # reported when it is read
+            rows = []
+        if self._book.holds_back(newest.name, rows, modified_at(newest.status)):
+            return True
+        self._last_found_sound = newest
+        return False
 
     def _is_finished(self, name: str, size_bytes: int) -> bool:
         now_s = time.monotonic()
