@@ -85,17 +85,17 @@ async def test_files_without_seconds_share_their_minute_in_the_order_of_their_co
     assert booked(rig.samples) == [(n, 10 * n, 10 * n + 10) for n in range(4, 250)]
 
 
-async def test_a_live_minute_waits_for_its_files_and_outlasts_a_restart(folder):
+@pytest.mark.parametrize("run", ["run", "20260302_080001"])
+async def test_a_live_minute_waits_for_its_files_and_outlasts_a_restart(folder, run):
     rig = watch(folder, now_s=0)
     for number in range(18):
         rig.clock.time = at(10 * number + 1)
-        save(folder / f"run_{number}.spc", spc([number], local(10 * number)), rig.clock.time)
-        await for_a_while(rig, 0.04)
+        save(folder / f"{run}_{number:03}.spc", spc([number], local(10 * number)), rig.clock.time)
+        await until(rig, lambda: rig.station.heartbeat().unread_files)
+        await until(rig, lambda: not rig.station.heartbeat().unread_files)
         if number == 8:
             rig.restart()
-    await until(rig, lambda: not rig.station.heartbeat().unread_files)
-    assert len(rig.sent) <= 12
-    await until(rig, lambda: len(rig.sent) == 12)
+    assert len(rig.sent) == 12
     rig.clock.time = at(300)
     await take(rig, 18)
     assert booked(rig.samples) == [(n, 10 * n, 10 * n + 10) for n in range(18)]

@@ -80,25 +80,29 @@ class FileClock:
         self, files: Sequence[FileStamp], now: datetime | None = None
     ) -> list[list[datetime]]:
         """For each file, its time or those of its members; none if it has only a copy's."""
-        named = [self._from_name(file) for file in files]
-        # Where only some names of a run fit their files' minutes, a counter has done so by chance.
+        named = self._own_names(files)
+        return [self._times(file, time, now) for file, time in zip(files, named, strict=True)]
+
+    def _own_names(self, files: Sequence[FileStamp]) -> list[datetime | None]:
+        """The time in each name, unless it is a run's start, or a counter that looks like one."""
+        named = {file.name: self._from_name(file) for file in files}
+        known = self._last_named | named
+        if files:
+            self._last_named = {files[-1].name: named[files[-1].name]}
+        uses = Counter(time.replace(microsecond=0) for time in known.values() if time)
         untimed_runs = {
             names.stem(file.name)
-            for file, time in zip(files, named, strict=True)
-            if file.lacks_seconds and file.stated and not time
+            for file in files
+            if file.lacks_seconds and file.stated and not named[file.name]
         }
-        for index, file in enumerate(files):
-            if named[index] and file.stated and names.stem(file.name) in untimed_runs:
-                named[index] = None
-        # A time that several names have is that of their run's start.
-        by_name = {file.name: time for file, time in zip(files, named, strict=True)}
-        uses = Counter((self._last_named | by_name).values())
-        if files:
-            self._last_named = {files[-1].name: named[-1]}
-        return [
-            self._times(file, time if uses[time] == 1 else None, now)
-            for file, time in zip(files, named, strict=True)
-        ]
+        own = []
+        for file in files:
+            time = named[file.name]
+            is_shared = time is not None and uses[time.replace(microsecond=0)] > 1
+            is_unproven = uses.total() == 1 and names.counts_after_a_time(file.name)
+            is_chance = bool(untimed_runs) and names.stem(file.name) in untimed_runs
+            own.append(None if is_shared or is_unproven or is_chance else time)
+        return own
 
     def _from_name(self, file: FileStamp) -> datetime | None:
         if self._by_modified:

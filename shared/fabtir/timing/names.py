@@ -8,8 +8,8 @@ _COUNTER_DIGITS = 20  # numbers are padded to this, so that 9 sorts before 10
 _LEAST_COUNTER_DIGITS = 3  # a shorter number may be an instrument's or a line's
 # Such as 080005, 08-00-05.250 or 08h00m05s.
 _CLOCK = (
-    r"(?P<hour>[01]\d|2[0-3])(?P<mark>[-_.: h]?)(?P<minute>[0-5]\d)(?:(?P=mark)|m)(?P<second>[0-5]\d)"
-    r"(?:[-_.,]?(?P<milliseconds>\d{3}))?(?!\d)"
+    r"(?P<hour>[01]\d|2[0-3])(?P<mark>[-_.: h]?)(?P<minute>[0-5]\d)(?:(?P=mark)|m)"
+    r"(?P<second>[0-5]\d)(?:[-_.,]?(?P<milliseconds>\d{3}))?(?!\d)"
 )
 _DATE = r"(?P<year>(?:19|20)\d\d)[-_.]?(?P<month>[01]\d)[-_.]?(?P<day>[0-3]\d)"
 _DATE_AND_CLOCK = re.compile(rf"(?<!\d){_DATE}[-_T ]{{0,3}}{_CLOCK}", re.ASCII)
@@ -31,6 +31,12 @@ def stem(name: str) -> str:
 def is_numbered(name: str) -> bool:
     """Whether a name has a counter or a time, and so is that of one measurement only."""
     return any(len(number) >= _LEAST_COUNTER_DIGITS for number in _DIGITS.findall(name))
+
+
+def counts_after_a_time(name: str) -> bool:
+    """Whether a number follows a name's date and time, which may then be its run's start."""
+    match = _DATE_AND_CLOCK.search(name)
+    return bool(match and _DIGITS.search(name, match.end("second")))
 
 
 def time_in(name: str) -> datetime | None:
