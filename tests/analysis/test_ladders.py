@@ -134,11 +134,13 @@ def test_a_ladder_whose_top_level_is_black_in_parts(engine, ppm):
     assert gas.flags == ()
 
 
-def test_a_gas_that_changes_during_the_scan_is_still_seen():
+def test_a_gas_that_changes_during_the_scan_is_still_doubted():
     files = {"SF6": [recorded("SF6", level) for level in (1, 5, 25)]}
     chosen = analyzer(BENCH, {"SF6": {}}, [[900, 1010]], files)
     switched = Interferogram((scan(SF6=0.5).samples + scan(SF6=5).samples) / 2)
-    assert chosen.analyze(noisy(switched, 1e-6), scan()).flags
+    gas = chosen.analyze(noisy(switched, 1e-6), scan()).gases["SF6"]
+    assert gas.ppm < 0.9 * 2.75
+    assert gas.ppm + gas.model_sigma_ppm > 2.75
 
 
 def test_the_models_derivatives_are_its_own():
