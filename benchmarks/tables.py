@@ -13,6 +13,10 @@ import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from benchmarks.unit import unit_seconds
+
+# isort: split
+
 import asyncpg
 import psutil
 
@@ -108,6 +112,7 @@ async def measure(folder, rows, stages, database):
     print(f"{rows} rows in {took_s:.1f} s: {rows / took_s:.0f} a second")
     print(f"  first stored after {first_s:.1f} s; live rows reach the gateway in {delay_s:.1f} s")
     print(f"  CPU µs a row: {listed(cpu_s | {'all': sum(cpu_s.values())}, 1e6 / rows, 0)}")
+    print(f"  the unit, which shows how busy the machine is: {1e6 * unit_seconds():.0f} µs")
     print(f"  peak MB: {listed(peaks, 1e-6, 0)}", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""Fuzzes the readers of spectra and of TOML with atheris. It is run on its own, outside CI.
+"""Fuzzes the readers of spectra, tables and TOML with atheris. It is run on its own, outside CI.
 
     python -m tests.formats.fuzz [--seconds 90] [--folder build/fuzz] [TARGET...]
 
@@ -17,9 +17,11 @@ import traceback
 import warnings
 from pathlib import Path
 
+from tests.formats import fuzz_results
+
 TARGETS = (
     *("mks", "perkinelmer", "agilent", "toml", "spc", "opus", "omnic"),
-    *("jcamp", "columns", "lblrtm", "hitran", "npy", "gasmet"),
+    *("jcamp", "columns", "lblrtm", "hitran", "npy", "gasmet", "results"),
 )
 MAX_INPUT_BYTES = 8192
 MAX_SECONDS_AN_INPUT = 20  # instrumented code is many times slower
@@ -60,6 +62,7 @@ def seeds():
         ],
         "npy": [FILES["npy"]],
         "gasmet": [FILES["gasmet"]],
+        "results": fuzz_results.SEEDS,
     }
 
 
@@ -71,6 +74,8 @@ def reader_of(target):
     from fabtir.formats import Hints
     from fabtir.formats.notices import choice_notice
 
+    if target == "results":
+        return fuzz_results.reader()
     if target == "toml":
         return lambda data: tomlfile.parse(data, "f")
     module = importlib.import_module(f"fabtir.formats.{target}")
