@@ -19,6 +19,24 @@ FaultKind = Literal[
     "axis-shift",
     "nonlinearity",
     "pressure",
+    "spikes",
+    "pink-noise",
+    "flicker",
+    "stray-light",
+    "glow",
+    "emission",
+    "field-of-view",
+    "ice",
+    "silica",
+    "particles",
+    "fringes",
+    "water-continuum",
+    "water-lines",
+    "purge-water",
+    "leftover",
+    "warm-cell",
+    "clogged-filter",
+    "plasma",
 ]
 
 
@@ -47,6 +65,26 @@ SIZES: dict[FaultKind, Size] = {
         0.1, 0, 0.4, "the share by which the detector falls short at the centre burst"
     ),
     "pressure": Size(0.05, -0.9, 0.9, "the share by which the cell's pressure is low"),
+    "spikes": Size(0.02, 0, 1, "the share of the centre burst by which one sample is off"),
+    "pink-noise": Size(1000, 0, 1e5, "the wavenumber at which 1/f noise equals the white noise"),
+    "flicker": Size(0.003, 0, 0.1, "the rms share by which the modulated signal's gain flickers"),
+    "stray-light": Size(0.01, 0, 1, "the share of the light that passes the gas by"),
+    "glow": Size(464.15, 250, 700, "the kelvins at which the gas radiates"),
+    "emission": Size(0.2, 0, 1, "the emissivity of a wall at 191 °C that the detector sees"),
+    "field-of-view": Size(20, 0, 150, "the beam's half angle in mrad"),
+    "ice": Size(0.02, 0, 3, "the absorbance at 820 cm⁻¹, at its greatest"),
+    "silica": Size(0.01, 0, 3, "the absorbance at 1075 cm⁻¹, at its greatest"),
+    "particles": Size(0.05, 0, 3, "the sample's absorbance by scattering, at 1000 cm⁻¹"),
+    "fringes": Size(0.002, 0, 0.5, "the fringes' amplitude, as a share of the light"),
+    "water-continuum": Size(1, 0, 10, "the factor on the strength of water's continuum"),
+    "water-lines": Size(0.03, 0, 0.1, "the greatest share by which a line's strength is off"),
+    "purge-water": Size(1000, 0, 1e5, "ppm·m of water outside the cell, on average"),
+    "leftover": Size(1, 0, 1e4, "ppm·m of the gas in the cell when it should hold zero gas"),
+    "warm-cell": Size(8, -100, 200, "the kelvins by which the gas is warmer than its gauge reads"),
+    "clogged-filter": Size(
+        0.08, -0.9, 0.9, "the share by which the pressure is lower than its gauge reads"
+    ),
+    "plasma": Size(0.8, 0, 1, "the share of their mean by which process gases swing in a scan"),
 }
 
 
@@ -56,7 +94,7 @@ class Fault(Table):
     kind: FaultKind
     # `SIZES` gives its meaning. None: the kind's default.
     size: float | None = None
-    # For unknown-gas (None: CH2F2) and line-loss (None: every reactive gas).
+    # For unknown-gas (None: CH2F2), leftover (None: CF4) and line-loss (None: every reactive gas).
     gas: Name | None = None
     # For abatement-failure. None: the units nearest to the instrument's points.
     abatement: Id | None = None

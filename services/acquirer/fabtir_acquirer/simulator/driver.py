@@ -12,13 +12,15 @@ from fabtir.text.wording import one_of
 from fabtir_acquirer.driver import Batch, Capture, Context, Driver
 from fabtir_acquirer.simulator.fab import Fab
 from fabtir_acquirer.simulator.faults import History
-from fabtir_acquirer.simulator.interferometer import Interferometer, SimulatedScene
+from fabtir_acquirer.simulator.interferometer import Interferometer
 from fabtir_acquirer.simulator.manifold import UNKNOWN_GAS, Manifold, amount
 from fabtir_acquirer.simulator.options import SimulatorOptions
+from fabtir_acquirer.simulator.scene import SimulatedScene
 
 _MAX_LAG = timedelta(seconds=30)  # a busy machine catches up on this much; more is a gap
 _DAY_S = 86_400
 _MAX_SCAN_S = _DAY_S  # the longest interval that a message may have
+_OF_THE_SAMPLE = ("particles", "plasma")  # faults that only gas from a probe has
 
 
 class Simulator(Driver[SimulatorOptions]):
@@ -126,15 +128,18 @@ class Simulator(Driver[SimulatorOptions]):
             # Every reading falls alike, as it would with a shorter path.
             fallen = drift.amount * (end_s - drift.start.timestamp()) / _DAY_S
             path_m *= max(1 - fallen, 0.0)
+        sizes = {
+            kind: fault.amount
+            for kind, fault in faults.items()
+            if self._manifold.is_sampling or kind not in _OF_THE_SAMPLE
+        }
         return SimulatedScene(
             time_s=end_s,
             fractions=self._manifold.mean_fractions(start_s, end_s),
             path_m=path_m,
-            temperature_k=cell.temperature_k,
-            pressure_kpa=cell.pressure_kpa,
-            light=1 - amount(faults, "light-loss"),
-            stretch=1e-6 * amount(faults, "axis-shift"),
-            nonlinearity=amount(faults, "nonlinearity"),
+            temperature_k=cell.temperature_k + amount(faults, "warm-cell"),
+            pressure_kpa=cell.pressure_kpa * (1 - amount(faults, "clogged-filter")),
+            faults=sizes,
         )
 
 

@@ -4,22 +4,17 @@ It shares the reference data with the engines, and no code. The work is in float
 """
 
 import math
-import threading
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from fabtir.library import builtin_absorber
 from fabtir.spectroscopy.data import Floats, Grid, Interferogram, Optics
+from fabtir_acquirer.simulator import electronics
+from fabtir_acquirer.simulator.beam import SECOND_RADIATION_CM_K, SOURCE_K, change_of_light
 from fabtir_acquirer.simulator.options import LASER_WAVELENGTH_CM, SimulatorOptions
+from fabtir_acquirer.simulator.scene import SimulatedScene
 
-_BOLTZMANN_J_PER_K = 1.380649e-23
-_SECOND_RADIATION_CM_K = 1.438777
-_SOURCE_K = 1200.0  # a glowing rod
 _EDGE_PER_CM = 150.0  # over which the detector's response falls to nothing
 _FINE_STEP_PER_CM = 0.016  # at most; a line at 1 atm is some five times as wide
 _SHORT_SIDE = 1024  # samples before the centre burst, from which the phase can be found
@@ -27,15 +22,6 @@ _SHORT_SIDE = 1024  # samples before the centre burst, from which the phase can 
 # some samples more.
 _REACH_FACTOR = 1.25
 _REACH_SAMPLES = 256
-
-_CROSS_SECTION_UNIT_CM2 = 1e-20  # keeps the tables well within float32's range
-_UNITS_PER_CM2 = 1e20
-_LEAST_TABULATED = 1e-12  # in that unit; less is set to zero, since denormal numbers are slow
-_LARGEST_CROSS_SECTION_CM2 = 1e-16
-_NEGLIGIBLE_DEPTH = 1e-7  # about float32's resolution
-# Above the first mole fraction, a cross-section is linear between its tables at 0 and the second.
-_SELF_BROADENED_FROM = 1e-3
-_SELF_BROADENED_AT = 0.02
 
 # The optics' flaws. They are plausible, and no real instrument's.
 _PIVOT_PER_CM = 2000  # the baseline tilts about it, and the chirp is zero there
@@ -56,29 +42,6 @@ _LEVEL = _Wander(size=0.003, period_h=24.0, phase_index=1)  # of the light
 _BURST_OFFSET_PHASE_INDEX = 2
 _BURST = _Wander(size=0.05, period_h=5.0, phase_index=3)  # in samples
 _RANDOM_PHASES = 4
-
-_TABLE_LOCK = threading.Lock()  # so that instruments that need the same table work it out once
-
-
-class _Band(NamedTuple):
-    """A cross-section in units of 1e-20 cm², over the part of a grid where its gas absorbs."""
-
-    where: slice
-    values: Floats
-
-
-@dataclass(frozen=True)
-class SimulatedScene:
-    """All that decides one scan but its noise."""
-
-    time_s: float
-    fractions: Mapping[str, float]
-    path_m: float
-    temperature_k: float
-    pressure_kpa: float
-    light: float = 1.0
-    stretch: float = 0.0
-    nonlinearity: float = 0.0
 
 
 class Interferometer:
@@ -118,7 +81,7 @@ class Interferometer:
             self._source
             * self._baseline(scene.time_s)
             * self._transmittance(scene)
-            * np.float32(scene.light)
+            * np.float32(1 - scene.size("light-loss"))
         )
         phase = self._phase(scene.time_s)
         spectrum = np.zeros(self._transform_size // 2 + 1, np.complex64)
@@ -130,18 +93,15 @@ class Interferometer:
         periodic = fft.irfft(spectrum, self._transform_size) * scale
         signal = np.concatenate((periodic[-self._short_side :], periodic[: self._long_side + 1]))
         signal += beam.sum() / total_light
-        if scene.nonlinearity:  # the share that is lost at a signal of 2
-            signal -= np.float32(scene.nonlinearity / 2) * signal**2
 
         generator = np.random.default_rng([self._seed, abs(round(scene.time_s * 1e6))])
-        noise_rms = np.float32(self._noise_rms(total_light, sweeps))
-        signal += noise_rms * generator.standard_normal(signal.size, np.float32)
+        samples = electronics.record(signal, scene, self._noise_rms(total_light, sweeps), generator)
         optics = Optics(
             sample_spacing_cm=LASER_WAVELENGTH_CM,
             max_opd_cm=self._options.max_opd_cm,
             apodization=self._options.apodization,
         )
-        return Interferogram(signal, optics)
+        return Interferogram(samples, optics)
 
     def _noise_rms(self, total_light: float, sweeps: int) -> float:
         """The noise of one sample.
@@ -152,14 +112,11 @@ class Interferometer:
         return self._options.noise * peak * math.sqrt(2 * LASER_WAVELENGTH_CM / sweeps)
 
     def _transmittance(self, scene: SimulatedScene) -> Floats:
-        """Apply Beer's law on a grid that resolves the lines; keep what the mirror can resolve."""
-        shrink = 1 / (1 + scene.stretch)
+        """Follow the light on a grid that resolves the lines; keep what the mirror can resolve."""
+        shrink = 1 / (1 + 1e-6 * scene.size("axis-shift"))
         fine = self._fine_grid
         grid = Grid(fine.start_per_cm * shrink, fine.step_per_cm * shrink, fine.size)
-        exponent = _log_transmittance(scene, grid)
-        np.minimum(exponent, 1, out=exponent)  # so that a negative cross-section cannot overflow
-        # What is absorbed keeps its precision in float32, where what is transmitted would not.
-        within_reach = fft.rfft(np.expm1(exponent))[: self._lit_count // 2 + 1]
+        within_reach = fft.rfft(change_of_light(scene, grid))[: self._lit_count // 2 + 1]
         change = fft.irfft(within_reach, self._lit_count) / np.float32(self._oversampling)
         return np.asarray(1 + change)
 
@@ -190,7 +147,7 @@ def _fast_size(least: int) -> int:
 def _source(wavenumber_per_cm: Floats, low: float, high: float) -> Floats:
     """A black body's photons, through a detector that fades out at both ends. The peak is 1."""
     wavenumber = wavenumber_per_cm.astype(float)
-    photons = wavenumber**2 / np.expm1(_SECOND_RADIATION_CM_K * wavenumber / _SOURCE_K)
+    photons = wavenumber**2 / np.expm1(SECOND_RADIATION_CM_K * wavenumber / SOURCE_K)
     response = _fade(wavenumber - low) * _fade(high - wavenumber)
     light = photons * response
     return np.asarray(light / light.max(), np.float32)
@@ -200,41 +157,3 @@ def _fade(from_edge_per_cm: Floats) -> Floats:
     """Rise from 0 at the edge to 1 further in, with no kink at either end."""
     x = np.clip(from_edge_per_cm / _EDGE_PER_CM, 0, 1)
     return np.asarray(x - np.sin(2 * np.pi * x) / (2 * np.pi))
-
-
-def _log_transmittance(scene: SimulatedScene, grid: Grid) -> Floats:
-    """Sum the optical depths of the scene's gases, with a minus sign."""
-    molecules_per_m3 = scene.pressure_kpa * 1e3 / (_BOLTZMANN_J_PER_K * scene.temperature_k)
-    molecules_per_cm2 = molecules_per_m3 * scene.path_m * 1e-4
-    exponent = np.zeros(grid.size, np.float32)
-    for gas, fraction in scene.fractions.items():
-        column_per_cm2 = fraction * molecules_per_cm2
-        if column_per_cm2 * _LARGEST_CROSS_SECTION_CM2 < _NEGLIGIBLE_DEPTH:
-            continue
-        broadened = fraction / _SELF_BROADENED_AT if fraction > _SELF_BROADENED_FROM else 0.0
-        weights = {0.0: 1 - broadened, _SELF_BROADENED_AT: broadened}
-        for table_fraction, weight in weights.items():
-            if not weight:
-                continue
-            with _TABLE_LOCK:
-                bands = _bands(gas, grid, scene.temperature_k, scene.pressure_kpa, table_fraction)
-            depth_per_unit = np.float32(weight * column_per_cm2 * _CROSS_SECTION_UNIT_CM2)
-            for band in bands:
-                exponent[band.where] -= depth_per_unit * band.values
-    return exponent
-
-
-@lru_cache(maxsize=256)  # for some tens of gases, each in a few cells
-def _bands(
-    gas: str, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float
-) -> tuple[_Band, ...]:
-    absorber = builtin_absorber(gas)
-    cross_section_cm2 = absorber.cross_section(grid, temperature_k, pressure_kpa, fraction)
-    values = (cross_section_cm2 * _UNITS_PER_CM2).astype(np.float32)
-    values[np.abs(values) < _LEAST_TABULATED] = 0
-    edges = np.searchsorted(grid.wavenumber_per_cm, absorber.ranges_per_cm).tolist()
-    return tuple(
-        _Band(slice(first, last), values[first:last].copy())
-        for first, last in edges
-        if first < last
-    )

@@ -18,6 +18,7 @@ from fabtir_acquirer.simulator.faults import History
 from fabtir_acquirer.simulator.recipes import AIR_PPM, GASES, REACTIVE
 
 UNKNOWN_GAS = "CH2F2"  # for an unknown-gas fault that names none; no recipe emits it
+_LEFTOVER_GAS = "CF4"  # for a leftover fault that names none; the commonest in the recipes
 _FORGOTTEN_EXCHANGES = 40  # gas that entered longer ago has left no trace: exp(−40) is 4e-18
 _JUST_BEFORE_S = 1e-3  # a change at the very end of a scan belongs to the next
 # For a cell that states none: 25 °C and 1 atm.
@@ -69,6 +70,11 @@ class Manifold(Plant):
         chosen = self._route.cell if self._route else None
         return self._cells[chosen] if chosen else self._instrument.cells[0]
 
+    @property
+    def is_sampling(self) -> bool:
+        """Whether the cell's gas comes from a probe."""
+        return self._route is not None and self._route.point is not None
+
     async def set_route(self, route: Route | None) -> None:
         self._catch_up(self._clock.now().timestamp())
         self._route = route
@@ -90,7 +96,7 @@ class Manifold(Plant):
         return {fault.kind: fault for fault in self._history.at(time_s)}
 
     def state(self, faults: Faults) -> Cell:
-        """The cell's nominal path, and its true temperature and pressure."""
+        """The cell's nominal path, and the temperature and pressure that its gauges read."""
         cell = self.cell
         pressure_kpa = (cell.pressure_kpa or _PRESSURE_KPA) * (1 - amount(faults, "pressure"))
         return Cell(cell.path_m, cell.temperature_k or _TEMPERATURE_K, pressure_kpa)
@@ -157,7 +163,8 @@ class Manifold(Plant):
         """
         cylinder = self._cylinders[route.cylinder] if route.cylinder else self._zero_gas()
         if route.point is None:
-            return _Inlet(cylinder, gain=self._zero_gas())
+            direct = cylinder if route.cylinder else self._leftover(faults)
+            return _Inlet(direct, gain=self._zero_gas())
 
         share = route.share if route.cylinder else 0.0
         at_probe = share * cylinder + (1 - share) * self._unknown_gas(faults)
@@ -175,6 +182,15 @@ class Manifold(Plant):
             return self._zero_gas()
         gas = get_gas(fault.gas or UNKNOWN_GAS)
         return self._fractions({gas.name: fault.amount})
+
+    def _leftover(self, faults: Faults) -> Floats:
+        """What the cell holds when it should hold zero gas."""
+        fault = faults.get("leftover")
+        if fault is None:
+            return self._zero_gas()
+        gas = get_gas(fault.gas or _LEFTOVER_GAS)
+        assert self.cell.path_m
+        return self._fractions({gas.name: min(fault.amount / self.cell.path_m, 1e6)})
 
     def _fractions_in(self, cylinder: Cylinder) -> Floats:
         return self._fractions({get_gas(gas).name: ppm for gas, ppm in cylinder.ppm.items()})
