@@ -8,6 +8,7 @@ from pytest import approx
 
 from fabtir.flow import Flow
 from fabtir_gateway.storage import retention
+from tests.deploy.reader import reader
 from tests.gateway.support import at, ppm_s, result
 
 
@@ -114,3 +115,55 @@ async def test_a_mass_is_the_same_on_either_basis(api, basis, flow):
     assert reading["gases"]["H2O"]["kg_per_h"] == approx(water_kg, rel=1e-4)
     assert totals["H2O"]["mass_kg"] == approx(water_kg, rel=1e-4)
     assert ppm_s(totals["CF4"]) == approx(100 * 3600)
+
+
+@pytest.mark.parametrize(
+    ("flags", "validity"),
+    [
+        ({"CF4": "residual"}, "suspect"),
+        ({"CF4": "saturated"}, "valid"),
+        ({"CF4": "saturated", "SF6": "background"}, "suspect"),
+    ],
+)
+async def test_a_reading_is_suspect_with_a_poor_fit_or_with_no_sound_analyte(api, flags, validity):
+    gases = {name: gas(1) for name in ("CF4", "SF6", "H2O")}
+    gases |= {name: gas(1, flag) for name, flag in flags.items()}
+    await api.store(result(0, gases=gases, flags=tuple(flags.values()), scan_flags=()))
+
+    assert (await only_reading(api))["validity"] == validity
+
+
+async def test_an_instrument_is_not_valid_while_its_latest_readings_are_all_in_doubt(
+    api, database_url
+):
+    async def after(seconds, name, *flags):
+        gases = {"CF4": gas(1), "SF6": gas(1), "H2O": gas(1)} | {name: gas(1, *flags)}
+        fields = {"gases": gases, "flags": flags, "scan_flags": ()}
+        await api.store(*(result(second, 1, **fields) for second in seconds))
+        info = await api.get("instruments/ftir")
+        shown = await grafana.fetchrow("SELECT validity, validity_reason FROM views.instruments")
+        assert tuple(shown) == (info["validity"], info["validity_reason"])
+        return tuple(shown)
+
+    async with reader(database_url) as grafana:
+        assert await after(range(20), "H2O", "residual") == ("valid", None)
+        assert await after(range(20, 25), "CF4", "residual") == ("valid", None)
+        reason = "the latest readings are all in doubt: CF4 at roof (residual)"
+        assert await after(range(25, 30), "CF4", "residual") == ("suspect", reason)
+        assert await after([30], "CF4") == ("valid", None)
+
+
+async def test_the_views_show_flags_and_the_models_error(api, database_url):
+    gases = {"CF4": gas(100, "background", model_sigma_ppm=4)}
+    flags = {"flags": ("low_light", "background"), "scan_flags": ("low_light",)}
+    await api.store(result(0, gases=gases, **flags))
+    total = (await api.emissions())["total"]
+
+    async with reader(database_url) as grafana:
+        shown = await grafana.fetchrow("SELECT model_sigma_ppm, gas_flags FROM views.readings")
+        scan_flags = await grafana.fetchval("SELECT scan_flags FROM views.scans")
+        query = "SELECT sum(model_sigma_kg) FROM views.sums($1, $2)"
+        model_kg = await grafana.fetchval(query, at(-86400), at(2 * 86400))
+
+    assert (*shown, scan_flags) == (4, ["background"], ["low_light"])
+    assert model_kg == approx(total["sigma_parts_kg"]["model"])

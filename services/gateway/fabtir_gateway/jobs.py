@@ -5,7 +5,7 @@ All but `store_batch` and `seal` run until they are cancelled.
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
@@ -73,10 +73,7 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
     rows: dict[int, ReadingRow] = {}  # by their place among the results
     for index, result in enumerate(results):
         try:
-            owner = gateway.instrument_of.get(result.point or "", result.instrument)
-            if result.purpose == "sample" and owner != result.instrument:
-                await _check_stranger(gateway, result, owner)
-            rows[index] = to_row(result, gateway.site.accounting, now)
+            rows[index] = await _accept(gateway, result, now)
         except InputError as error:
             outcomes[index] = error
     if rows:
@@ -87,6 +84,14 @@ async def store_batch(gateway: Gateway, results: list[Result]) -> list[InputErro
         newest_end = max(row["end_at"] for row in rows.values())
         _LAG.set((now - newest_end).total_seconds())
     return outcomes
+
+
+async def _accept(gateway: Gateway, result: Result, now: datetime) -> ReadingRow:
+    """A result's row, or `InputError`. What is stored and what is shown live both pass here."""
+    owner = gateway.instrument_of.get(result.point or "", result.instrument)
+    if result.purpose == "sample" and owner != result.instrument:
+        await _check_stranger(gateway, result, owner)
+    return to_row(result, gateway.site.accounting, now)
 
 
 async def _check_stranger(gateway: Gateway, result: Result, owner: str) -> None:
@@ -179,19 +184,23 @@ async def feed_subscribers(gateway: Gateway) -> None:
     """Pass results on to the WebSockets.
 
     They come straight from NATS, so that every gateway's subscribers see every result, whichever
-    gateway stores it.
+    gateway stores it. One that would be refused there is passed over here.
     """
     current = overlay.Overlay()
+    horizons: dict[str, datetime] = {}
 
     async def refresh() -> None:
-        nonlocal current
+        nonlocal current, horizons
         async with gateway.engine.connect() as connection:
             since = gateway.clock.now() - _LIVE_OVERLAY_REACH
             current = await overlay.Overlay.load(connection, since)
+            horizons = await ingest.load_horizons(connection, list(gateway.points))
 
     async def forward(result: Result) -> None:
         if gateway.hub.wants(result.point):
-            row = to_row(result, gateway.site.accounting, gateway.clock.now())
+            row = await _accept(gateway, result, gateway.clock.now())
+            if refusal := ingest.too_old(row, horizons):
+                raise refusal
             gateway.hub.publish(readings.to_reading(row, current, gateway.gases))
             await asyncio.sleep(0)  # in a burst, subscribers that keep up must get their turn
 

@@ -15,6 +15,8 @@ AlarmKind = Literal[
     "dre",
     "abatement_down",
     "poor_fit",
+    "unjudged",
+    "background",
     "check",
     "silent",
     "fault",
@@ -35,7 +37,7 @@ class Alarm(Answer):
     id: int
     kind: AlarmKind
     rule: str
-    """Which of a kind's rules, or for `check`, which check."""
+    """Which of a kind's rules, or for `check`, which check, or for `background`, which gas."""
     subject: str = Field(examples=["etch-1-scrubber"])
     """A point, an abatement unit, an instrument or a stage of the pipeline."""
     severity: Severity

@@ -21,4 +21,7 @@ class InstrumentInfo(Answer):
     heartbeat: Heartbeat | None
     """The latest, however old."""
     validity: ValidityState
+    """From its validity periods. It is not valid either while a gas at one of its points is in
+    doubt in all the latest samples.
+    """
     validity_reason: str | None

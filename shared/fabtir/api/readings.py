@@ -50,7 +50,9 @@ class Reading(Answer):
     end: datetime
     gases: dict[str, GasValue]
     validity: ValidityState
-    """From the instrument's validity periods and the scan's own flags. One gas's may be worse."""
+    """From the instrument's validity periods and the scan's own flags. It is also suspect if a
+    gas has a poor fit, or if all are in doubt, leaving water and CO2 aside. One gas's may be worse.
+    """
     validity_reason: str | None
     flags: list[str]
     """What is wrong with the scan or with any of its gases."""

@@ -16,13 +16,14 @@ validity, span calibrations, molar masses, and a flow that was converted between
 import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
 from pydantic import Field
 
 from fabtir.analysis import Analyzer, Background
 from fabtir.analysis.pipeline import SOFTWARE_VERSION, analyze_scan
+from fabtir.analysis.verdict import DETECTION_SIGMAS
 from fabtir.api.readings import GasValue, Reading
 from fabtir.bodies import Answer
 from fabtir.bundle.format import (
@@ -335,8 +336,9 @@ def _compare_reading(reading: Reading, result: Result) -> Iterator[str]:
         if stated != recomputed:
             yield f"its {field} is {stated}, and its scan's is {recomputed}"
 
-    if set(reading.flags) != set(result.flags):
-        yield f"its flags are {sorted(reading.flags)}, and its scan gives {sorted(result.flags)}"
+    yield from _compare_flags("its flags", reading.flags, result.flags)
+    if reading.scan_flags is not None:  # 0.1.0 did not state them
+        yield from _compare_flags("its scan_flags", reading.scan_flags, result.shared_flags)
 
     gases = {_stored_name(name): value for name, value in result.gases.items()}
     if gases.keys() != reading.gases.keys():
@@ -353,23 +355,51 @@ def _stored_name(name: str) -> str:
 
 
 def _compare_gas(gas: str, stated: GasValue, recomputed: GasReading) -> Iterator[str]:
-    noise_ppm = recomputed.sigma_ppm or 0.0
-    allowed_ppm = _PPM_TOLERANCE_OF_NOISE * noise_ppm
+    allowed_ppm = _PPM_TOLERANCE_OF_NOISE * _noise_ppm(recomputed)
     allowed_ppm += _PPM_TOLERANCE_OF_VALUE * abs(recomputed.ppm)
     if not _within(stated.raw_ppm, recomputed.ppm, allowed_ppm):
         yield f"{gas} is {stated.raw_ppm:.9g} ppm, and its scan gives {recomputed.ppm:.9g}"
         return
+    yield from _compare_flags(f"the flags of {gas}", stated.flags, recomputed.flags)
 
     if stated.calibration is not None:
-        return  # its stated noise has been scaled, and the raw one is not in the bundle
+        return  # its stated uncertainties have been scaled, and the raw ones are not in the bundle
     same_noise = math.isclose(
-        stated.sigma_ppm or 0.0, noise_ppm, rel_tol=_NOISE_TOLERANCE, abs_tol=_NEGLIGIBLE_NOISE_PPM
+        stated.sigma_ppm or 0.0,
+        recomputed.sigma_ppm or 0.0,
+        rel_tol=_NOISE_TOLERANCE,
+        abs_tol=_NEGLIGIBLE_NOISE_PPM,
     )
     if not same_noise:
         yield (
             f"the noise of {gas} is {stated.sigma_ppm} ppm, "
             f"and its scan gives {recomputed.sigma_ppm}"
         )
+    # It is partly a difference of two fits, so rounding moves it as far as it moves a reading.
+    same_model = math.isclose(
+        stated.model_sigma_ppm or 0.0,
+        recomputed.model_sigma_ppm or 0.0,
+        rel_tol=_NOISE_TOLERANCE,
+        abs_tol=allowed_ppm,
+    )
+    if not same_model:
+        yield (
+            f"the model's uncertainty of {gas} is {stated.model_sigma_ppm} ppm, "
+            f"and its scan gives {recomputed.model_sigma_ppm}"
+        )
+
+
+def _noise_ppm(gas: GasReading) -> float:
+    """The fit's own noise. A saturated gas's `sigma_ppm` says only that it has no bound."""
+    noise_ppm = gas.sigma_ppm or 0.0
+    if gas.detection_limit_ppm is None:
+        return noise_ppm
+    return min(noise_ppm, gas.detection_limit_ppm / DETECTION_SIGMAS)
+
+
+def _compare_flags(whose: str, stated: Sequence[str], recomputed: Sequence[str]) -> Iterator[str]:
+    if set(stated) != set(recomputed):
+        yield f"{whose} are {sorted(stated)}, and its scan gives {sorted(recomputed)}"
 
 
 def _within(first: float, second: float, allowed: float) -> bool:

@@ -137,6 +137,8 @@ class Alarms(Table):
     dre: tuple[DreLimit, ...] = (DreLimit(),)
     abatement_down: AbatementDown = AbatementDown()
     poor_fit: Lasting = Lasting()  # a point's scans are flagged for their fit or their signal
+    unjudged: Lasting = Lasting()  # readings are too doubtful to judge a limit or a DRE by
+    background: Rule = Rule()  # an instrument's background holds a gas that it measures
     check: Rule = Rule()  # a quality check failed or is overdue
     silent: Late = Late()  # an instrument gives no heartbeat, or no recent reading
     fault: Lasting = Lasting()  # an acquirer reports a fault, or cannot read a plant signal

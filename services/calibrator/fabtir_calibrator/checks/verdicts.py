@@ -17,7 +17,8 @@ _JUDGES: dict[str, Callable[[CheckEvidence], Iterator[Figure]]] = {
     "leak": sampling.leak,
     "spike": sampling.spike,
 }
-_SPOILING_FLAGS = {"clipped", "no_convergence"}  # such readings cannot be trusted to pass a check
+# Such readings cannot be trusted to pass a check. A span would keep a background's loss as a scale.
+_SPOILING_FLAGS = {"clipped", "no_convergence", "background"}
 _FIGURES_IN_SUMMARY = 2  # of a pass, so that it fits a line; the check keeps them all
 
 
@@ -42,10 +43,7 @@ def judge(evidence: CheckEvidence) -> Judgement:
     if failed:
         return Judgement("fail", "; ".join(describe(figure) for figure in failed), figures)
 
-    flags: set[str] = set()
-    for result in evidence.results:
-        flags.update(result.flags)
-    spoiling = sorted(flags & _SPOILING_FLAGS)
+    spoiling = sorted(_flags_behind(figures, evidence) & _SPOILING_FLAGS)
     if spoiling:
         doubt = f"its scans are flagged {' and '.join(spoiling)}"
     if doubt:
@@ -58,6 +56,18 @@ def judge(evidence: CheckEvidence) -> Judgement:
     if evidence.plan.kind == "zero" and not evidence.plan.cylinders:
         summary += "; no interferents were present"
     return Judgement("pass", summary, figures)
+
+
+def _flags_behind(figures: tuple[Figure, ...], evidence: CheckEvidence) -> set[str]:
+    """The flags of the check's scans, and of the gases that its figures are about."""
+    gases = {figure.gas for figure in figures if figure.gas}
+    flags: set[str] = set()
+    for result in evidence.results:
+        # An older sender's flags may each be the scan's.
+        flags.update(result.flags if result.scan_flags is None else result.scan_flags)
+        for gas in gases & result.gases.keys():
+            flags.update(result.gases[gas].flags)
+    return flags
 
 
 def describe(figure: Figure) -> str:

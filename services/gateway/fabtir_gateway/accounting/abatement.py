@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from fabtir.analysis.verdict import DETECTION_SIGMAS
 from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.ledger import Ledger, Tally, open_ledger
@@ -119,9 +120,10 @@ def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> 
         sums["filled_s"][of_gas], sums["gap_s"][of_gas], atol=_UNFILLED_ROUNDING_S
     )
     noise_in = math.sqrt(sums["noise_mol2"][inlet].sum() + sums["background_mol"][inlet].sum() ** 2)
+    least_in = max(_MIN_INLET_SIGMAS * noise_in, DETECTION_SIGMAS * sums["model_mol"][inlet].sum())
     dre = None
     sigma_dre = None
-    if all_watched and gaps_filled and mol_in > _MIN_INLET_SIGMAS * noise_in:
+    if all_watched and gaps_filled and mol_in > least_in:
         dre = 1 - mol_out / mol_in
         sigma_dre = _sigma_dre(tally, inlet, outlet, mol_in, mol_out)
 

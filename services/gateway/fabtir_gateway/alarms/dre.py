@@ -7,9 +7,12 @@ against the inlets' readings in a window, from `outlet_lag_s` before it to `outl
     raise   if  least out / most in  >  1 − below                        for any gas
     clear   if  most out / least in  <  (1 − below) × (1 − hysteresis)   for the alarm's gas
 
-"Least" and "most" allow for each reading's noise, and at the inlets for all that the window holds.
-Several inlets are added up. A gas that is present at none of them is not judged, so an idle tool
-proves nothing either way. See docs/alarms.md, "Falling DRE".
+"Least" and "most" allow for each reading's uncertainty, and at the inlets for all that the window
+holds. Several inlets are added up. A gas that is present at none of them is not judged, so an idle
+tool proves nothing either way.
+
+Doubtful readings have wide bounds, which can hide a failure. If the first inequality would hold
+with each of them at its other bound, the alarm `unjudged` says so. See docs/alarms.md.
 """
 
 from collections import deque
@@ -21,14 +24,11 @@ from typing import NamedTuple
 from fabtir.gases import GASES
 from fabtir.site.alarms import DreLimit
 from fabtir_gateway.accounting.abatement import points_around
-from fabtir_gateway.alarms.samples import Sample
+from fabtir_gateway.alarms.samples import Level, Sample
 from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
 
-# By default one reading raises the alarm, so noise must all but never cross the margin.
-_MARGIN_SIGMAS = 5.0
-_MISFIT_FACTOR = 10.0  # a residual that is not noise does not average down over a band's points
 _PRESENT_MARGINS = 2  # a gas is present only if its margin is less than half of it
 # Of the window, by each inlet. Less than all allows for the pauses between scans.
 _MIN_COVERAGE = 0.8
@@ -42,6 +42,28 @@ class _Rate(NamedTuple):
     least: float
     most: float
     present: bool  # enough of it for a ratio to mean something
+    # For an inlet: `most` if the readings are sound, and else how low that might have been.
+    most_if_sound: float
+    doubt: str | None = None  # why the bounds are wide, in words that follow a colon
+
+
+class _Passage(NamedTuple):
+    """One gas on its way through a unit: an outlet reading, and the inlets' bounds around it."""
+
+    entering: _Rate
+    leaving: _Rate
+
+    @property
+    def doubt(self) -> str | None:
+        return self.leaving.doubt or self.entering.doubt
+
+    def may_hide(self, share_through: float) -> bool:
+        """Whether sound readings might have shown that more than this share gets through."""
+        entering, leaving = self
+        may_enter = entering.present or entering.most > entering.most_if_sound
+        least_if_sound = leaving.most if leaving.doubt else leaving.least
+        is_over = least_if_sound > share_through * entering.most_if_sound
+        return self.doubt is not None and may_enter and is_over
 
 
 @dataclass(frozen=True)
@@ -67,9 +89,10 @@ class _Inlet:
     def add(self, flows: _Flows) -> None:
         before = self._rates_just_before(flows.when)
         for gas, rate in flows.rates.items():
-            arrives = rate.present and gas in before and not before[gas].present
-            if arrives or gas in self.peaks:
-                self.peaks[gas] = max(self.peaks.get(gas, 0.0), rate.most)
+            was_absent = gas in before and not (before[gas].present or before[gas].doubt)
+            if (rate.present and was_absent) or gas in self.peaks:
+                # A doubtful reading's `most` would widen the bounds of every later gap.
+                self.peaks[gas] = max(self.peaks.get(gas, 0.0), rate.most_if_sound)
         self.recent.append(flows)
 
     def _rates_just_before(self, when: ObservedPeriod) -> dict[str, _Rate]:
@@ -105,11 +128,14 @@ class _Inlet:
             rates = [flows.rates[gas] for flows in inside if gas in flows.rates]
             most = max(0.0, *(rate.most for rate in rates))
             present = any(rate.present for rate in rates)
+            if_sound = max(0.0, *(rate.most_if_sound for rate in rates))
+            doubt = _first_doubt(rates)
             if covered and len(rates) == len(inside):
                 least = min(rate.least if rate.present else 0.0 for rate in rates)
-                bounds[gas] = _Rate(least, most, present)
+                bounds[gas] = _Rate(least, most, present, if_sound, doubt)
             elif gas in self.peaks:
-                bounds[gas] = _Rate(0.0, max(most, self.peaks[gas]), present)
+                peak = self.peaks[gas]
+                bounds[gas] = _Rate(0.0, max(most, peak), present, max(if_sound, peak), doubt)
         return bounds
 
 
@@ -125,6 +151,7 @@ class Removal:
         self.points = (*inlets, *outlets) if inlets and outlets else ()
         self._watches = watches
         self._rule = rule
+        self._unjudged_rule = gateway.site.alarms.unjudged
         self._gases = [gas_name(gas) for gas in rule.gases] or _fluorinated_with_gwp(gateway)
         self._inlets = {point: _Inlet() for point in inlets}
         self._outlet: deque[_Flows] = deque()  # readings that wait to be judged
@@ -149,21 +176,27 @@ class Removal:
             kept.popleft()
 
     def _rates(self, sample: Sample, flow_mol_per_s: float) -> dict[str, _Rate]:
-        sigmas = _MARGIN_SIGMAS
-        if "residual" in sample.row.flags:
-            sigmas *= _MISFIT_FACTOR * (sample.row.residual_ratio or 1)
         rates = {}
         for gas in self._gases:
-            level = sample.level(gas)
-            if level is None:
-                continue
-            margin_ppm = sigmas * level.noise_ppm
-            rates[gas] = _Rate(
-                least=(level.ppm - margin_ppm) * flow_mol_per_s,
-                most=(level.ppm + margin_ppm) * flow_mol_per_s,
-                present=level.ppm > max(self._rule.min_inlet_ppm, _PRESENT_MARGINS * margin_ppm),
-            )
+            if level := sample.level(gas):
+                rates[gas] = self._rate(level, sample.row.point, flow_mol_per_s)
         return rates
+
+    def _rate(self, level: Level, point: str, flow_mol_per_s: float) -> _Rate:
+        floor_ppm = self._rule.min_inlet_ppm
+        margin_ppm = level.ppm - level.least_ppm
+        present = level.ppm > max(floor_ppm, _PRESENT_MARGINS * margin_ppm)
+        least = level.least_ppm * flow_mol_per_s
+        most = level.most_ppm * flow_mol_per_s
+        if level.doubt is None:
+            return _Rate(least, most, present, most_if_sound=most)
+        return _Rate(
+            least,
+            most,
+            present=present or level.least_ppm > floor_ppm,
+            most_if_sound=max(level.least_ppm, floor_ppm) * flow_mol_per_s,
+            doubt=f"its readings at {point} are {level.doubt}",
+        )
 
     def evaluate(self) -> None:
         """Judge each outlet reading whose window the inlets have passed."""
@@ -176,19 +209,25 @@ class Removal:
             if not all(inlet.has_passed(window) for inlet in inlets):
                 return
             outlet = self._outlet.popleft()
-            self._judge(outlet, [inlet.bounds(window) for inlet in inlets])
+            bounds = [inlet.bounds(window) for inlet in inlets]
+            passages = {
+                gas: _Passage(entering, leaving)
+                for gas, leaving in outlet.rates.items()
+                if (entering := _sum_of_inlets(gas, bounds))
+            }
+            self._judge(outlet, passages)
+            self._judge_doubts(outlet, passages)
 
-    def _judge(self, outlet: _Flows, inlets: Sequence[dict[str, _Rate]]) -> None:
+    def _judge(self, outlet: _Flows, passages: dict[str, _Passage]) -> None:
         """Apply the two inequalities at the top of this module to one outlet reading."""
         raise_above = 1 - self._rule.below
         clear_below = raise_above * (1 - self._rule.hysteresis)
         least_through: dict[str, float] = {}  # of each gas, the share that surely gets through
         surely_removed: set[str] = set()
-        for gas, leaving in outlet.rates.items():
-            entering = _sum_of_inlets(gas, inlets)
-            if entering is None or not entering.present:
+        for gas, (entering, leaving) in passages.items():
+            if not entering.present:
                 continue
-            least_through[gas] = leaving.least / entering.most
+            least_through[gas] = max(leaving.least, 0.0) / entering.most
             # Multiplied out, as the least that enters may be zero.
             if max(leaving.most, 0.0) < clear_below * entering.least:
                 surely_removed.add(gas)
@@ -201,6 +240,27 @@ class Removal:
         elif watch and watch.evidence.gas in surely_removed:
             # Only the alarm's own gas clears it: a step of the recipe without it proves nothing.
             self._watches.good(self.key, self._rule, outlet.when)
+
+    def _judge_doubts(self, outlet: _Flows, passages: dict[str, _Passage]) -> None:
+        """Say if doubtful readings may hide a failure, unless the unit is known to have failed."""
+        key = self.key.unjudged
+        raise_above = 1 - self._rule.below
+        hidden = [gas for gas, passage in passages.items() if passage.may_hide(raise_above)]
+        failure = self._watches.by_key.get(self.key)
+        if failure and failure.standing:
+            self._watches.good(key, self._unjudged_rule, outlet.when)
+        elif hidden:
+            gas = max(hidden, key=lambda gas: passages[gas].entering.most_if_sound)
+            message = (
+                f"the removal of {gas} by {key.subject} cannot be judged: {passages[gas].doubt}"
+            )
+            evidence = AlarmEvidence(message, gas, **outlet.sample.source)
+            self._watches.bad(key, self._unjudged_rule, outlet.when, evidence)
+        elif watch := self._watches.by_key.get(key):
+            # While the tool idles, a doubt that lasts hides nothing, but it has not ended either.
+            passage = passages.get(watch.evidence.gas or "")
+            if passage is None or passage.entering.present or not passage.doubt:
+                self._watches.good(key, self._unjudged_rule, outlet.when)
 
     def _evidence(self, gas: str, most_dre: float, sample: Sample) -> AlarmEvidence:
         limit = self._rule.below
@@ -220,7 +280,13 @@ def _sum_of_inlets(gas: str, inlets: Sequence[dict[str, _Rate]]) -> _Rate | None
         least=sum(rate.least for rate in rates),
         most=sum(rate.most for rate in rates),
         present=any(rate.present for rate in rates),
+        most_if_sound=sum(rate.most_if_sound for rate in rates),
+        doubt=_first_doubt(rates),
     )
+
+
+def _first_doubt(rates: Sequence[_Rate]) -> str | None:
+    return next((rate.doubt for rate in rates if rate.doubt), None)
 
 
 def _overlap_s(one: ObservedPeriod, other: ObservedPeriod) -> float:

@@ -15,19 +15,21 @@ from typing import NamedTuple
 from prometheus_client import Counter
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.api.alarms import Alarm
+from fabtir.api.alarms import Alarm, AlarmKind
 from fabtir.bus import ask
 from fabtir.errors import FabtirError
 from fabtir.messages.analysis import Analyze
 from fabtir.messages.scans import Scan
 from fabtir.runtime.retry import every
 from fabtir_gateway.alarms import store
+from fabtir_gateway.alarms.backgrounds import BackgroundAlarms
 from fabtir_gateway.alarms.dre import Removal
 from fabtir_gateway.alarms.health import Health
-from fabtir_gateway.alarms.levels import UNEXPLAINED, LevelAlarms
+from fabtir_gateway.alarms.levels import LevelAlarms
 from fabtir_gateway.alarms.samples import Feed
 from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches, WatchKey
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.storage.flags import UNEXPLAINED
 from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.trace import archive
 
@@ -91,6 +93,7 @@ class Evaluator:
         self._watches = Watches(active)
         self._feed = Feed(gateway.site.alarms.max_age_s)
         self._levels = LevelAlarms(gateway, self._watches)
+        self._backgrounds = BackgroundAlarms(gateway.site.alarms.background, self._watches)
         self._removals = _removals(gateway, self._watches)
         self._removals_at: dict[str, list[Removal]] = defaultdict(list)
         for removal in self._removals:
@@ -107,6 +110,7 @@ class Evaluator:
         now = self._gateway.clock.now()
         for sample in await self._feed.read(connection, now):
             self._levels.observe(sample)
+            self._backgrounds.observe(sample)
             for removal in self._removals_at[sample.row.point]:
                 removal.observe(sample)
         for removal in self._removals:
@@ -158,6 +162,9 @@ class Evaluator:
             return any(removal.key == key for removal in self._removals if removal.points)
         if not getattr(site.alarms, key.kind).enabled:
             return False
+        if key.kind == "unjudged":
+            judged: tuple[AlarmKind, ...] = ("concentration", "mass_rate", "dre")
+            return any(self._is_watched(WatchKey(kind, key.subject, key.rule)) for kind in judged)
         if key.kind in ("lag", "dropped", "discarded", "dead_letters"):
             return True  # their subjects come from the database, not the site file
         if key.kind == "poor_fit":

@@ -1,24 +1,17 @@
 """Conditions that one sample shows: concentration, mass rate, a poor fit, and a unit's status."""
 
 import logging
+import math
 from collections import defaultdict
 
 from fabtir.site.alarms import ConcentrationLimit, MassRateLimit
-from fabtir_gateway.alarms.samples import Sample
+from fabtir_gateway.alarms.samples import Level, Sample
 from fabtir_gateway.alarms.watches import AlarmEvidence, Watches, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
+from fabtir_gateway.storage.flags import POOR_FITS, poor_fit_flag
 
 log = logging.getLogger(__name__)
-
-UNEXPLAINED = "the fit leaves more than noise"
-# Of a scan's flags, the first in this order is named: a fault of the signal spoils the fit too.
-_POOR_FITS = {
-    "clipped": "the interferogram is clipped",
-    "low_light": "little light reaches the detector",
-    "residual": UNEXPLAINED,
-    "no_convergence": "the fit does not settle",
-}
 
 _Limit = ConcentrationLimit | MassRateLimit
 
@@ -58,36 +51,45 @@ class LevelAlarms:
             self._judge_status(point.abatement, sample)
 
     def _judge_limit(self, key: WatchKey, limit: _Limit, sample: Sample) -> None:
+        """A value over the limit is bad, however doubtful. One under it is good only if sure."""
         gas = gas_name(limit.gas)
         if isinstance(limit, ConcentrationLimit):
-            level = sample.level(gas)
-            value = None if level is None else level.ppm
+            per_ppm: float | None = 1.0
             threshold = limit.above_ppm
             unit = "ppm"
         else:
-            value = self._kg_per_h(gas, sample)
+            per_ppm = self._kg_per_h_per_ppm(gas, sample)
             threshold = limit.above_kg_per_h
             unit = "kg/h"
-
-        if value is None:
+        level = sample.level(gas)
+        if level is None or per_ppm is None:
             self._warn_once(key)
-        elif value > threshold:
+            return
+
+        value = per_ppm * level.ppm if per_ppm else 0.0  # with no flow, no doubt gives a mass
+        hidden = None
+        if value > threshold:
             message = (
                 f"{gas} at {key.subject} is {value:.4g} {unit}; the limit is {threshold:g} {unit}"
             )
             evidence = AlarmEvidence(message, gas, value, threshold, unit, **sample.source)
             self._watches.bad(key, limit, sample.when, evidence)
+        elif level.doubt and per_ppm and per_ppm * level.most_ppm > threshold:
+            hidden = _unjudged(key, gas, level, sample)
+            if not math.isnan(value):  # a failed fit is passed over, and restarts no delay
+                self._watches.between(key)
         elif value <= threshold * (1 - limit.hysteresis):
             self._watches.good(key, limit, sample.when)
         else:
             self._watches.between(key)
+        if limit.enabled:
+            self._watches.judge(key.unjudged, self._rules.unjudged, sample.when, hidden)
 
-    def _kg_per_h(self, gas: str, sample: Sample) -> float | None:
-        level = sample.level(gas)
-        flow_mol_per_s = sample.row.flow_mol_per_s
-        if level is None or flow_mol_per_s is None:
+    def _kg_per_h_per_ppm(self, gas: str, sample: Sample) -> float | None:
+        flow_mol_per_s = sample.flow_mol_per_s(gas)
+        if flow_mol_per_s is None:
             return None
-        return self._gateway.gases.kg_per_h(gas, level.ppm * 1e-6 * flow_mol_per_s)
+        return self._gateway.gases.kg_per_h(gas, 1e-6 * flow_mol_per_s)
 
     def _warn_once(self, key: WatchKey) -> None:
         if key not in self._warned:
@@ -113,10 +115,21 @@ class LevelAlarms:
         self._watches.judge(key, self._rules.abatement_down, when, evidence)
 
 
+def _unjudged(key: WatchKey, gas: str, level: Level, sample: Sample) -> AlarmEvidence:
+    message = (
+        f"whether {key.subject} has {key.rule} cannot be judged: its readings are {level.doubt}"
+    )
+    return AlarmEvidence(message, gas, **sample.source)
+
+
 def _poor_fit(sample: Sample) -> AlarmEvidence | None:
+    """A poor fit of any gas counts, since the gas that a method lacks may overlap only one."""
     row = sample.row
-    for flag, cause in _POOR_FITS.items():
-        if flag in row.flags:
-            message = f"{row.point}: {cause}"
-            return AlarmEvidence(message, value=row.residual_ratio, unit="× noise", **sample.source)
-    return None
+    flag = poor_fit_flag(row.flags)
+    if flag is None:
+        return None
+    gases = [gas for gas in row.gases if flag in sample.flags_of(gas)]
+    is_partial = 0 < len(gases) < len(row.gases)
+    place = f"{', '.join(gases)} at {row.point}" if is_partial else row.point
+    message = f"{place}: {POOR_FITS[flag]}"
+    return AlarmEvidence(message, value=row.residual_ratio, unit="× noise", **sample.source)

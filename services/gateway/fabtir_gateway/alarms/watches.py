@@ -17,6 +17,11 @@ class WatchKey(NamedTuple):
     subject: str
     rule: str = ""
 
+    @property
+    def unjudged(self) -> "WatchKey":
+        """The condition that doubtful readings keep this one from being judged."""
+        return WatchKey("unjudged", self.subject, self.rule)
+
 
 class ObservedPeriod(NamedTuple):
     """The time that an observation stands for."""

@@ -21,13 +21,14 @@ from fabtir.site.faults import Fault, FaultKind
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.storage import audit, heartbeats
+from fabtir_gateway.storage import audit, doubts, heartbeats
 from fabtir_gateway.storage.overlay import Overlay
 
 router = APIRouter(prefix="/instruments", tags=["instruments"])
 
 _ONLINE_FOR = timedelta(seconds=30)  # as `InstrumentInfo.online` promises
 _INSTANT = timedelta(microseconds=1)  # validity is looked up over a range
+_RANKS = ("valid", "suspect", "invalid")
 
 
 @router.get("")
@@ -37,10 +38,13 @@ async def list_instruments(gateway: GatewayDep) -> Page[InstrumentInfo]:
     async with gateway.engine.connect() as connection:
         latest = await heartbeats.latest(connection)
         overlay = await Overlay.load(connection, now)
+        doubted = await doubts.doubted_instruments(connection)
     items = []
     for instrument in gateway.site.instruments:
         beat = latest.get(instrument.id)
-        validity, reason = overlay.validity(instrument.id, now, now + _INSTANT)
+        by_periods = overlay.validity(instrument.id, now, now + _INSTANT)
+        by_readings = doubted.get(instrument.id, by_periods)
+        validity, reason = max(by_periods, by_readings, key=lambda one: _RANKS.index(one.state))
         info = {
             "simulated": instrument.simulated,
             "online": beat is not None and now - beat.received_at < _ONLINE_FOR,

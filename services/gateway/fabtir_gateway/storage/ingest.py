@@ -1,7 +1,7 @@
 """Storing results once, and revising them, with the rollups in the same transaction."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 from pydantic_core import to_json
@@ -144,12 +144,19 @@ async def _lock_and_check(
     in_totals = [row for row in rows if row["purpose"] == "sample" or rewrites.replaced_id(row)]
     points = list({row["point"] for row in in_totals if row["point"]})
     await lock_points(connection, points)
+    horizons = await load_horizons(connection, points)
+    return [too_old(row, horizons) for row in rows]
+
+
+async def load_horizons(connection: AsyncConnection, points: Sequence[str]) -> dict[str, datetime]:
+    """By point, the time up to which retention has dropped its readings, if it has."""
     found = await connection.execute(_HORIZONS, {"points": points})
-    horizons = {horizon.point: horizon.condensed_until for horizon in found}
-    return [_too_old(row, horizons.get(row["point"])) for row in rows]
+    return {horizon.point: horizon.condensed_until for horizon in found}
 
 
-def _too_old(row: ReadingRow, horizon: datetime | None) -> InputError | None:
+def too_old(row: ReadingRow, horizons: Mapping[str, datetime]) -> InputError | None:
+    """The reason to refuse a sample from before its point's horizon."""
+    horizon = horizons.get(row["point"] or "")
     if horizon is None or row["purpose"] != "sample" or row["start_at"] >= horizon:
         return None
     return InputError(

@@ -11,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.api.readings import Reading
 from fabtir.flow import flow_of_gas
 from fabtir_gateway.gases import Gases
+from fabtir_gateway.storage.flags import analytes, poor_fit_flag
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.overlay import NO_CORRECTION, Overlay
 from fabtir_gateway.storage.rows import ReadingRow, from_columns
@@ -129,8 +130,8 @@ def to_reading(
     """A reading as the API shows it, with `only` these gases if any are given."""
     period_state, reason = overlay.validity(row["instrument"], row["start_at"], row["end_at"])
     period_marks = _STATE_MARKS[period_state]
-    validity = _state(row["details"]["scan_marks"] | period_marks)
-    if validity != period_state:  # the scan's own flags make it worse than its periods do
+    validity = _state(_marks_of_reading(row) | period_marks)
+    if validity != period_state:  # its flags make it worse than its periods do
         reason = _flagged_reason(row)
     values = {
         gas: _gas_value(row, index, period_marks, overlay, gases)
@@ -145,6 +146,18 @@ def to_reading(
         "validity_reason": reason,
     }
     return Reading.model_validate({**row, **row["details"], **shown})
+
+
+def _marks_of_reading(row: ReadingRow) -> int:
+    """The scan's marks, and `SUSPECT` if every analyte is in doubt or any has a poor fit."""
+    marks_of = dict(zip(row["gases"], row["marks"], strict=True))
+    gases = analytes(row["gases"])
+    doubted = [gas for gas in gases if _state(marks_of[gas]) != "valid"]
+    gas_flags = row["details"]["gas_flags"]
+    is_poor = any(poor_fit_flag(gas_flags.get(gas, ())) for gas in doubted)
+    if is_poor or (doubted and doubted == gases):
+        return row["details"]["scan_marks"] | Mark.SUSPECT.value
+    return row["details"]["scan_marks"]
 
 
 def _gas_value(

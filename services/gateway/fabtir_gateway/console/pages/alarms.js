@@ -11,6 +11,8 @@ import { when } from "../lib/time.js";
 
 const TITLES = {
   dre: "Low DRE",
+  unjudged: "Cannot be judged",
+  background: "Gas in the background",
   check: "Quality check",
   silent: "Silent instrument",
   fault: "Instrument fault",

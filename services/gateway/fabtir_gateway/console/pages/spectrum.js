@@ -109,7 +109,7 @@ function resultOf({ result, format, scans }, isFile) {
   return [
     h(
       ".tools",
-      result.flags.length ? [flagsOf(result), "These concentrations are in doubt."] : status("good", "No flags"),
+      result.flags.length ? [flagsOf(result), "What is flagged is in doubt."] : status("good", "No flags"),
     ),
     facts({
       Scan: isFile ? `${format}, ${counted(scans, "scan")}` : `${stamp(result.start)}, ${result.purpose}`,

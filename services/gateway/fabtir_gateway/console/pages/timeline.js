@@ -122,8 +122,9 @@ function strip(gas, { gases, periods, step_s: stepS }, yaxis) {
   const parts = stretches(values.time.map(Date.parse), 1000 * stepS, periods);
   const along = (value) => parts.flatMap((part) => [...part.map(value), null]);
   const around = (upper, lower) => parts.flatMap((part) => [...part.map(upper), ...part.toReversed().map(lower), null]);
-  const high = (index) => Math.max(values.max_ppm[index], values.mean_ppm[index] + 2 * values.sigma_ppm[index]);
-  const low = (index) => Math.min(values.min_ppm[index], values.mean_ppm[index] - 2 * values.sigma_ppm[index]);
+  const sigma = (index) => Math.hypot(values.sigma_ppm[index], values.model_sigma_ppm[index]);
+  const high = (index) => Math.max(values.max_ppm[index], values.mean_ppm[index] + 2 * sigma(index));
+  const low = (index) => Math.min(values.min_ppm[index], values.mean_ppm[index] - 2 * sigma(index));
   const time = (index) => x[index];
   const band = {
     type: "scatter",
@@ -142,7 +143,7 @@ function strip(gas, { gases, periods, step_s: stepS }, yaxis) {
     {
       mode: x.length < 80 || parts.length > x.length / 3 ? "lines+markers" : "lines",
       marker: { size: 4, color: style.color },
-      customdata: along((index) => values.sigma_ppm[index]),
+      customdata: along(sigma),
       hovertemplate: `%{y:,.5~r}${values.sigma_ppm.includes(null) ? "" : " ± %{customdata:.2~r}"} ppm`,
     },
   );
