@@ -69,12 +69,19 @@ def test_the_cell_pressure_must_be_within_two_percent(pressure_kpa, verdict):
         ({"CF4": 0}, {}, "does not measure ethylene"),
         ({"C2H4": {"ppm": 94, "sigma_ppm": 8}}, {}, "noise on C2H4"),
         ({"C2H4": 100}, {"flags": ("clipped",)}, "flagged clipped"),
+        ({"C2H4": {"ppm": 100, "flags": ["background"]}}, {"scan_flags": ()}, "flagged background"),
     ],
 )
 def test_a_check_that_cannot_tell_says_so(gases, fields, cause):
     found, _ = judged("cts", lambda *_: gases, **fields)
     assert found.verdict == "inconclusive"
     assert cause in found.summary
+
+
+def test_a_flag_on_a_gas_that_a_check_does_not_judge_leaves_it_passed():
+    gases = {"C2H4": 100, "H2O": {"ppm": 50, "flags": ["no_convergence"]}}
+    found, _ = judged("cts", lambda *_: gases, flags=("no_convergence",), scan_flags=())
+    assert found.verdict == "pass"
 
 
 def test_detection_limits_are_taken_with_the_interferents_present():
