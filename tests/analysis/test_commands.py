@@ -1,12 +1,15 @@
 import csv
 import io
 import json
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
+from fabtir.analysis import Analysis, Concentration
 from fabtir_cli.main import main
+from fabtir_cli.output.readings import WRITERS, FileResult
 from tests.analysis.bench import Bench, noisy
 
 BENCH = Bench()
@@ -93,3 +96,26 @@ def test_spectrum(run):
     assert header == "wavenumber_per_cm,absorbance"
     assert wavenumber[lit][absorbance[lit].argmax()] == pytest.approx(1283, abs=2)
     assert run("spectrum scans.npy").out.split()[:2] == ["point", "signal"]
+
+
+def test_the_models_error_and_the_scans_flags_are_shown_and_come_last_in_csv(capsys):
+    gases = {
+        "CF4": Concentration(100, 3, 9, model_sigma_ppm=4, flags=("residual",)),
+        "SF6": Concentration(5, 1, 3, flags=("purge_gas", "low_light")),
+    }
+    flags = ("residual", "low_light")
+    analysis = Analysis(gases, flags, "forward", 0.1, 9, scan_flags=("low_light",))
+    method = BENCH.analyzer(["CF4", "SF6"]).method
+    printed = {}
+    for name, writer in WRITERS.items():
+        writer(method, [Path("f")]).write(
+            FileResult("f", 0, analysis)
+        )
+        printed[name] = capsys.readouterr().out
+
+    header, row = csv.reader(io.StringIO(printed["csv"]))
+    assert header[-4:] == ["modelled", "scan_flags", "CF4_model_sigma_ppm", "SF6_model_sigma_ppm"]
+    assert row[-3:] == ["low_light", "4", "0.0"]
+    assert json.loads(printed["json"])["scan_flags"] == ["low_light"]
+    assert "100.0 ± 5.0" in printed["table"]
+    assert "low_light, residual (CF4), purge_gas (SF6)" in printed["table"]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from fabtir.gases import same_gas
 from fabtir.messages.checks import Figure, Verdict
 from fabtir_calibrator.checks import optics, sampling
 from fabtir_calibrator.checks.evidence import CheckEvidence, InconclusiveError
@@ -59,14 +60,16 @@ def judge(evidence: CheckEvidence) -> Judgement:
 
 
 def _flags_behind(figures: tuple[Figure, ...], evidence: CheckEvidence) -> set[str]:
-    """The flags of the check's scans, and of the gases that its figures are about."""
-    gases = {figure.gas for figure in figures if figure.gas}
+    """The flags of the check's scans, and of the gases in its figures or its cylinders."""
+    judged = {figure.gas for figure in figures if figure.gas}
+    judged.update(name for cylinder in evidence.plan.cylinders for name in cylinder.ppm)
     flags: set[str] = set()
     for result in evidence.results:
         # An older sender's flags may each be the scan's.
         flags.update(result.flags if result.scan_flags is None else result.scan_flags)
-        for gas in gases & result.gases.keys():
-            flags.update(result.gases[gas].flags)
+        for gas, reading in result.gases.items():
+            if any(same_gas(gas, name) for name in judged):
+                flags.update(reading.flags)
     return flags
 
 
