@@ -108,9 +108,7 @@ def test_the_models_error_and_the_scans_flags_are_shown_and_come_last_in_csv(cap
     method = BENCH.analyzer(["CF4", "SF6"]).method
     printed = {}
     for name, writer in WRITERS.items():
-        writer(method, [Path("f")]).write(
-            FileResult("f", 0, analysis)
-        )
+        writer(method, [Path("f")]).write(FileResult("f", 0, analysis))
         printed[name] = capsys.readouterr().out
 
     header, row = csv.reader(io.StringIO(printed["csv"]))
