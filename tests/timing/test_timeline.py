@@ -61,7 +61,7 @@ def test_a_few_stray_files_do_not_stand_for_hours():
 
 
 @pytest.mark.parametrize("interval_s", [None, 10])
-@pytest.mark.parametrize("first_s", [0, 40])
+@pytest.mark.parametrize("first_s", [0, 10, 40])
 def test_stamps_without_seconds_share_their_minute_in_order(interval_s, first_s):
     starts_s = range(first_s, 200, 10)
     slots = Timeline(interval_s).place(at(*(start // 60 * 60 for start in starts_s)))

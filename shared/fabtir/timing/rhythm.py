@@ -63,5 +63,6 @@ def step_us(beats: Sequence[Beat]) -> int:
 
 def members_per_step(beats: Sequence[Beat]) -> float:
     """How many measurements a whole step holds. The first and last of a run hold fewer."""
-    most = max(beat.members for beat in beats)
-    return statistics.fmean(beat.members for beat in beats if beat.members >= most - 1)
+    inner = [beat.members for beat in beats[1:-1]] or [max(beat.members for beat in beats)]
+    most = max(inner)
+    return statistics.fmean(members for members in inner if members >= most - 1)
