@@ -157,7 +157,12 @@ async def test_kill_9_loses_no_file_and_repeats_none(nats_settings, bus, tmp_pat
         spooled = store.depth
     assert spooled
     heard = Listener(bus)
-    async with running(*heard.jobs, service.run(nats_settings)):
+
+    async def analyse(scans):
+        """A backlog of files waits for an analyzer to take it."""
+
+    analyzer = consume(bus, Scan, "analyzer", analyse)
+    async with running(*heard.jobs, analyzer, service.run(nats_settings)):
         await eventually(lambda: len(heard.scans) >= 200)
         await heard.beat(lambda beat: (beat.scans_acquired, beat.spool_depth) == (200 - spooled, 0))
     assert [number_of(scan) for scan in heard.scans] == list(range(200))
