@@ -83,8 +83,11 @@ def invented_reference(name):
     )
 
 
+BUILT_IN = BUILTIN_GASES[:21]  # those of the first release, so that the work stays the same
+
+
 def thirty_gases():
-    names = [*BUILTIN_GASES, *(f"invented-{i}" for i in range(30 - len(BUILTIN_GASES)))]
+    names = [*BUILT_IN, *(f"invented-{i}" for i in range(30 - len(BUILT_IN)))]
     references = {
         gas: (builtin_reference(gas) if gas in BUILTIN_GASES else invented_reference(gas),)
         for gas in names
@@ -92,7 +95,7 @@ def thirty_gases():
     base = WIDE.analyzer(["CF4"], [(700, 4200)]).method.definition
     tables = tuple(base.gas[0].model_copy(update={"name": gas}) for gas in names)
     wide = Method(base.model_copy(update={"gas": tables}), references)
-    mixtures = [{gas: 10 ** GENERATOR.uniform(1, 4) for gas in BUILTIN_GASES} for _ in range(4)]
+    mixtures = [{gas: 10 ** GENERATOR.uniform(1, 4) for gas in BUILT_IN} for _ in range(4)]
     scans = [noisy(WIDE.scan(**mixture), 3e-6) for mixture in mixtures]
     before = psutil.Process().memory_info().rss
     for engine, wander in (("cls", False), ("forward", False), ("forward", True)):

@@ -71,11 +71,11 @@ def test_asymmetric_top_becomes_a_symmetric_one():
 
 
 def test_a_missing_gas_and_a_newer_model_are_refused_clearly():
-    with pytest.raises(NotFoundError, match=r"BF3 has no reference.*CF4"):
-        builtin_reference("BF3")
+    with pytest.raises(NotFoundError, match=r"AsH3 has no reference.*CF4"):
+        builtin_reference("AsH3")
     reference = builtin_reference("HFC-23")
-    newer = json.dumps(json.loads(reference.data) | {"version": 2}).encode()
-    with pytest.raises(InputError, match="version 2"):
+    newer = json.dumps(json.loads(reference.data) | {"version": 3}).encode()
+    with pytest.raises(InputError, match="version 3"):
         load_absorber("CHF3", [reference.stating(data=newer)])
 
 

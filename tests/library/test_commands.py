@@ -65,7 +65,7 @@ def test_builtin_lists_gases_and_sources(fabtir):
     models = json.loads(fabtir("builtin --format json").out)
     assert [model["gas"] for model in models] == list(BUILTIN_GASES)
     lines = fabtir("builtin").out.splitlines()
-    assert "recalled" in next(line for line in lines if line.startswith("WF6"))
+    assert "fitted" in next(line for line in lines if line.startswith("WF6"))
     assert "PNNL" in fabtir("builtin HFC-23").out
 
 

@@ -100,7 +100,7 @@ def test_an_honest_low_resolution_reference_of_strong_lines_is_matched_in_transm
     findings = audit("NH3", [file])
     assert "true-absorbance" in failed(findings)
     true_peak = float(findings[-1].detail.split("about ")[1].split(";")[0])
-    assert spectrum.values.max() < 1.1 < true_peak
+    assert spectrum.values.max() < 1.2 < true_peak
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,15 @@ INSTRUMENT = WIDE.but(spacing_cm=1 / 15798, lit=(0.07, 0.55))
 def test_they_are_listed_and_never_overwrite_a_file(tmp_path):
     _header, *rows = command("init", "--list-methods").out.splitlines()
     listed = [row.split()[0] for row in rows]
-    assert listed == ["ammonia", "greenhouse-air", "moisture-in-hcl", "stack", "tool-exhaust"]
+    assert listed == [
+        "ammonia",
+        "greenhouse-air",
+        "hot-150c",
+        "hot-191c",
+        "moisture-in-hcl",
+        "stack",
+        "tool-exhaust",
+    ]
     assert command("init", "--method", "stack", tmp_path / "mine.toml").status == 0
     assert "exists already" in command("init", "--method", "ammonia", tmp_path / "mine.toml").err
     assert "did you mean 'ammonia'" in command("init", "--method", "amonia", tmp_path).err

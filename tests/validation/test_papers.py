@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fabtir.library import ReferenceFile
+from fabtir.library import ReferenceFile, builtin_absorber
 from tests.papers.support import command, json_lines
 from tests.papers.test_sandia import precision_ratio
 from tests.validation.test_cases import PFCS, Case
@@ -33,7 +33,9 @@ def test_difluoromethane_comes_first_and_alone(data, tmp_path, measured):
     assert [sum(one["probability"] >= 0.5 for one in line["candidates"]) for line in lines] == [
         1
     ] * len(lines)
-    assert abs(error).max() < (0.01 if measured else 0.05)
+    # The case is made from HITRAN's CH2F2, which is 10 % weaker than PNNL's, as the model has it.
+    limit = 0.01 if measured else 2 * builtin_absorber("CH2F2").relative_uncertainty
+    assert abs(error).max() < limit
     amended = json_lines("analyze", tmp_path / "new.toml", *arguments(data, "unknown")[1:])
     assert not measured or not any("residual" in line["flags"] for line in amended)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from fabtir.methods import Method, revisions
+from fabtir.spectroscopy.absorption.extrapolation import uncertainty_at
 from fabtir.spectroscopy.data import Absorber, Floats
 from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.observation import CellState, EngineFit, Observation
@@ -114,7 +115,7 @@ def judge(
     # Exact where little absorbs, which is where it matters; elsewhere an upper bound.
     background_share = math.sqrt(background_variance / (1 + background_variance))
     out_of_range = _out_of_range(method, cell, observation.shape.max_opd_cm)
-    gases = _concentrations(method, fit, peak_per_ppm, background_share, out_of_range)
+    gases = _concentrations(method, fit, peak_per_ppm, background_share, out_of_range, cell)
     scan_flags = in_order({flag for flag, is_raised in of_scan.items() if is_raised})
     of_gases = {flag for gas in gases.values() for flag in gas.flags}
     diagnostics = observation.diagnostics | {
@@ -225,6 +226,7 @@ def _concentrations(
     peak_per_ppm: Floats,
     background_share: float,
     out_of_range: tuple[bool, ...],
+    cell: CellState,
 ) -> dict[str, Concentration]:
     """Each gas's reading. `background_share` is the part of the noise from the background."""
     path_uncertainty = method.definition.cell.path_uncertainty
@@ -254,11 +256,15 @@ def _concentrations(
         if out_of_range[index] and "reference_range" not in flags:
             flags.append("reference_range")
 
+        reference_uncertainty = absorber.relative_uncertainty
+        if method.revision >= revisions.ROUGH:
+            reference_uncertainty = uncertainty_at(absorber, cell.temperature_k)
+
         gases[name] = Concentration(
             ppm=ppm,
             sigma_ppm=sigma_ppm,
             detection_limit_ppm=limit_ppm,
-            reference_sigma_ppm=abs(ppm) * absorber.relative_uncertainty,
+            reference_sigma_ppm=abs(ppm) * reference_uncertainty,
             path_sigma_ppm=abs(ppm) * path_uncertainty,
             flags=tuple(flags),
             background_sigma_ppm=background_share * noise_ppm,

@@ -13,7 +13,7 @@ from fabtir.spectroscopy.data import Absorber
 from fabtir.text.decoding import decode
 
 FORMAT = "fabtir band model"
-VERSION = 1
+VERSION = 2  # adds checks, contours beside lines, and more kinds of rotor
 BUILTIN_GASES = (
     "CF4",
     "C2F6",
@@ -36,6 +36,24 @@ BUILTIN_GASES = (
     "NH3",
     "HCl",
     "C2H4",
+    "C4F10",
+    "C5F12",
+    "C3F6",
+    "C2HF5",
+    "HFC-227ea",
+    "CF3SF5",
+    "SO2F2",
+    "OCS",
+    "SiH4",
+    "BF3",
+    "BCl3",
+    "HBr",
+    "HNO3",
+    "COCl2",
+    "isopropanol",
+    "SO2",
+    "NO",
+    "NO2",
 )
 _MAX_BYTES = 2**20  # far more than any built-in file has
 

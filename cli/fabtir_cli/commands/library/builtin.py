@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from fabtir.gwp import why_no_gwp
 from fabtir.library import BUILTIN_GASES, builtin_absorber, builtin_model
+from fabtir.spectroscopy.absorption.bands.constants import Check
+from fabtir.spectroscopy.absorption.extrapolation import HOT_K, uncertainty_at
 from fabtir_cli.commands.library import flags
 from fabtir_cli.output.terminal import print_table
 
@@ -41,6 +43,7 @@ def _print_gas(gas: str) -> None:
     low_kpa, high_kpa = absorber.pressure_range_kpa
     uncertainty = f"{model.relative_uncertainty:.0%}"
     print(f"{model.gas}: modelled, not measured; uncertain by about {uncertainty}")
+    print(f"At 191 °C, by about {uncertainty_at(absorber, HOT_K):.0%}")
     print(f"For {low_k:g}-{high_k:g} K and {low_kpa:g}-{high_kpa:g} kPa")
     if reason := why_no_gwp(gas):
         print(f"It has no GWP: {reason}")
@@ -49,6 +52,22 @@ def _print_gas(gas: str) -> None:
     print()
     rows = ((band.name, band.area, band.basis) for band in model.bands)
     print_table(("band", "cm/molecule", "figures"), rows)
+    print()
+    headings = ("checked against", "cm-1", "K", "worst error %", "independent of the fit")
+    print_table(headings, map(_check_row, model.checks))
+
+
+def _check_row(check: Check) -> tuple[str, str, int, str, str]:
+    low, high = check.region
+    region = f"{low:g}-{high:g}"
+    independent = "yes" if check.independent else "no"
+    return (
+        check.against,
+        region,
+        round(check.temperature_k),
+        f"{100 * check.error:+.1f}",
+        independent,
+    )
 
 
 def _print_all() -> None:
@@ -62,5 +81,5 @@ def _print_all() -> None:
     print_table(("gas", "modelled as", "uncertainty %", "figures"), rows)
     print(
         "\nRecalled figures are not verified. "
-        "`fabtir library builtin GAS` gives a gas's sources and limits."
+        "`fabtir library builtin GAS` gives a gas's sources, limits and measured errors."
     )

@@ -11,11 +11,12 @@ from fabtir.spectroscopy.absorption.bands.constants import (
     BandModel,
     Branch,
     Broadening,
-    ContourBand,
+    LineBand,
     RotorBand,
     SphericalBand,
 )
 from fabtir.spectroscopy.absorption.bands.rotors import Transitions, rotor_lines, spherical_lines
+from fabtir.spectroscopy.absorption.bands.tetrahedral import tetrahedral_lines
 from fabtir.spectroscopy.absorption.lines import (
     REFERENCE_K,
     SECOND_RADIATION_CM_K,
@@ -43,6 +44,8 @@ def modelled_absorber(model: BandModel) -> Absorber:
     if model.broadening is None:
         return ContourAbsorber(model)
     with np.errstate(all="ignore"):  # constants that overflow leave no lines, which is reported
+        if model.contour_bands:
+            return MixedAbsorber(model, model.broadening)
         return RotorAbsorber(model, model.broadening)
 
 
@@ -55,11 +58,13 @@ class RotorAbsorber(VoigtAbsorber):
     pressure_range_kpa = (20.0, 200.0)
 
     def __init__(self, model: BandModel, broadening: Broadening) -> None:
-        bands = [band for band in model.bands if not isinstance(band, ContourBand)]
+        bands = model.line_bands
         lines = join_lines([_lines(model, band, broadening) for band in bands])
         super().__init__(lines, model.molar_mass_g_per_mol)
         self.relative_uncertainty = model.relative_uncertainty
+        self.hot_uncertainty = model.hot_uncertainty
         self._vibrations_per_cm = np.array(model.vibrations)
+        self._electronic_per_cm = np.array(model.electronic_levels)
         self._ground = model.states[bands[0].lower]
         self._linear = self._ground.A is None and isinstance(bands[0], RotorBand)
 
@@ -74,16 +79,34 @@ class RotorAbsorber(VoigtAbsorber):
         """
         kt = temperature_k / SECOND_RADIATION_CM_K  # in cm⁻¹
         rotation = kt + self._ground.B / 3 if self._linear else kt**1.5
-        return float(rotation / np.prod(-np.expm1(-self._vibrations_per_cm / kt)))
+        electronic = 1 + np.exp(-self._electronic_per_cm / kt).sum()
+        return float(electronic * rotation / np.prod(-np.expm1(-self._vibrations_per_cm / kt)))
 
 
-def _lines(model: BandModel, band: RotorBand | SphericalBand, broadening: Broadening) -> LineList:
+class MixedAbsorber(RotorAbsorber):
+    """Lines, with contours for the hot bands and whatever else is too dense or weak for lines."""
+
+    def __init__(self, model: BandModel, broadening: Broadening) -> None:
+        super().__init__(model, broadening)
+        self._contours = ContourAbsorber(model)
+        self.ranges_per_cm = merge_ranges([*self.ranges_per_cm, *self._contours.ranges_per_cm])
+
+    def cross_section(
+        self, grid: Grid, temperature_k: float, pressure_kpa: float, fraction: float = 0.0
+    ) -> Floats:
+        lines = super().cross_section(grid, temperature_k, pressure_kpa, fraction)
+        return lines + self._contours.cross_section(grid, temperature_k, pressure_kpa)
+
+
+def _lines(model: BandModel, band: LineBand, broadening: Broadening) -> LineList:
     """A band's lines that matter at any temperature, scaled to its area at 296 K."""
     try:
         if isinstance(band, RotorBand):
             transitions = rotor_lines(band, model.states)
-        else:
+        elif isinstance(band, SphericalBand):
             transitions = spherical_lines(band, model.states[band.lower])
+        else:
+            transitions = tetrahedral_lines(band, model.states[band.lower])
     except np.linalg.LinAlgError as error:
         raise InputError(f"band {band.name}: its constants give no energy levels") from error
 
@@ -97,12 +120,13 @@ def _lines(model: BandModel, band: RotorBand | SphericalBand, broadening: Broade
     if not 0 < intensity.sum() < math.inf:
         raise InputError(f"band {band.name}: its constants give no lines")
     ones = np.ones(intensity.size, dtype=int)
+    k_factor = 1 + broadening.with_k * transitions.k[kept] / np.maximum(transitions.j[kept], 1)
     return LineList(
         molecule=np.zeros_like(ones),
         isotopologue=ones,
         wavenumber_per_cm=position[kept],
         intensity_cm_per_molecule=intensity / intensity.sum() * band.area,
-        air_width_per_cm=_half_width(transitions.j[kept], *broadening.air),
+        air_width_per_cm=_half_width(transitions.j[kept], *broadening.air) * k_factor,
         self_width_per_cm=_half_width(transitions.j[kept], *broadening.own),
         lower_energy_per_cm=lower_energy[kept],
         width_exponent=broadening.exponent * ones,
@@ -135,7 +159,8 @@ class ContourAbsorber:
 
     def __init__(self, model: BandModel) -> None:
         self.relative_uncertainty = model.relative_uncertainty
-        self._bands = [band for band in model.bands if isinstance(band, ContourBand)]
+        self.hot_uncertainty = model.hot_uncertainty
+        self._bands = model.contour_bands
         self._branches = [branch for band in self._bands for branch in band.branches]
         extents = []
         for temperature_k in _TEMPERATURE_RANGE_K:
@@ -190,12 +215,12 @@ def _contour(branches: Sequence[Branch], grid: Grid, temperature_k: float) -> Fl
         width = max(shape.width_per_cm, _LEAST_WIDTH_STEPS * grid.step_per_cm)
         inside = points_within(grid, *shape._replace(width_per_cm=width).extent_per_cm)
         x = (axis[inside] - shape.centre_per_cm) / width
-        profile = _tailed_gaussian(x, shape.tail_per_cm / width)
+        profile = tailed_gaussian(x, shape.tail_per_cm / width)
         result[inside] += share / sum(shares) * profile / width
     return result
 
 
-def _tailed_gaussian(x: Floats, tail: float) -> Floats:
+def tailed_gaussian(x: Floats, tail: float) -> Floats:
     """The unit Gaussian convolved with a one-sided exponential of decay length `tail`.
 
     With the rate λ = 1 / tail and the normal distribution Φ, it is λ exp(λ (λ/2 − x)) Φ(x − λ).

@@ -35,7 +35,9 @@ class Rotor(_Constants):
     # K² becomes 2 (√(1 + bending K²) − 1) / bending, so that water converges.
     bending: float = Field(0, ge=0, le=1)
     vibrational_momentum: int = Field(0, ge=0, le=4)  # ℓ of a linear molecule
+    electron_spin: bool = False  # a linear radical, such as NO, whose J and ℓ are greater by ½
     l_doubling: float = 0  # added to B in a linear molecule's Q branch
+    tetrahedral: float = 0  # the coefficient of Jx⁴ + Jy⁴ + Jz⁴, for a `TetrahedralBand`
     coriolis: float = 0  # A ζ of a symmetric top's degenerate state
 
 
@@ -101,6 +103,27 @@ class SphericalBand(_Band):
     herman_wallis: float = 0
 
 
+class BendPartner(_Constants):
+    """The doubly degenerate bend, which Coriolis forces mix into a tetrahedral band."""
+
+    energy: _Wavenumber
+    # The coefficients of `tetrahedral._partner_terms` and `tetrahedral._coupling_terms`.
+    terms: tuple[float, ...] = Field((), max_length=3)
+    coupling: tuple[float, ...] = Field((), max_length=3)
+
+
+class TetrahedralBand(_Band):
+    """The same kind of band as `SphericalBand`, from a Hamiltonian, which places each component."""
+
+    kind: Literal["tetrahedral"] = "tetrahedral"
+    lower: str
+    max_j: int = Field(ge=1, le=30)
+    energy: _Wavenumber
+    terms: tuple[float, ...] = Field(max_length=11)  # the coefficients of `tetrahedral._own_terms`
+    partner: BendPartner | None = None
+    herman_wallis: float = 0
+
+
 class Branch(_Constants):
     """An unresolved P, Q or R branch with its hot bands: a Gaussian with an exponential tail."""
 
@@ -132,40 +155,60 @@ class Broadening(_Constants):
     own: tuple[_Weight, _Weight, _Weight, _Weight]
     exponent: float = Field(0.7, ge=-2, le=3)
     shift: float = Field(0, ge=-1, le=1)
+    # A symmetric top's width in air is greater by this share of K / J.
+    with_k: float = Field(0, ge=-0.9, le=10)
 
 
-_AnyBand = Annotated[RotorBand | SphericalBand | ContourBand, Field(discriminator="kind")]
+class Check(_Constants):
+    """How wrongly the model read a known gas, at the worst of the levels and resolutions tried."""
+
+    against: str
+    region: tuple[_Wavenumber, _Wavenumber]
+    temperature_k: float = Field(gt=0)
+    error: float  # the reading over the truth, less 1
+    independent: bool  # whether the fit saw nothing from that source
+
+
+LineBand = RotorBand | SphericalBand | TetrahedralBand
+_AnyBand = Annotated[LineBand | ContourBand, Field(discriminator="kind")]
 
 
 class BandModel(_Constants):
-    """A gas: either contours alone, or bands of lines with their `states` and `broadening`."""
+    """A gas: contours, bands of lines with their `states` and `broadening`, or both."""
 
     format: Literal["fabtir band model"]
-    version: Literal[1]
+    version: Literal[1, 2]
     gas: str
     molar_mass_g_per_mol: float = Field(ge=1, le=1e4)
     relative_uncertainty: float = Field(gt=0, le=1)
+    hot_uncertainty: float | None = Field(None, gt=0, le=1)  # the same at 191 °C
+    checks: tuple[Check, ...] = Field((), max_length=40)
     source: str
     limits: str
     # The normal modes, for the partition sum of a model with lines. Contours include hot bands.
     vibrations: tuple[_Wavenumber, ...] = Field((), max_length=30)
+    electronic_levels: tuple[_Wavenumber, ...] = Field((), max_length=4)  # above the lowest
     broadening: Broadening | None = None
     states: dict[str, Rotor] = Field({}, max_length=60)
     bands: tuple[_AnyBand, ...] = Field(min_length=1, max_length=40)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        has_lines = self.broadening is not None
-        for band in self.bands:
-            if isinstance(band, ContourBand) == has_lines:
-                raise ValueError(
-                    f"band {band.name}: lines need `broadening`, and contours must have none"
-                )
-            if not isinstance(band, ContourBand):
-                self._check_states(band)
+        if bool(self.line_bands) != (self.broadening is not None):
+            raise ValueError("lines need `broadening`, and contours alone must have none")
+        for band in self.line_bands:
+            self._check_states(band)
         return self
 
-    def _check_states(self, band: RotorBand | SphericalBand) -> None:
+    @property
+    def line_bands(self) -> list[LineBand]:
+        return [band for band in self.bands if not isinstance(band, ContourBand)]
+
+    @property
+    def contour_bands(self) -> list[ContourBand]:
+        return [band for band in self.bands if isinstance(band, ContourBand)]
+
+    def _check_states(self, band: LineBand) -> None:
         names = [band.lower]
         if isinstance(band, RotorBand):
             names.append(band.upper)

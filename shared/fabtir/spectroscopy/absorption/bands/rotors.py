@@ -6,6 +6,7 @@ where dj is −1, 0 or 1 for the P, Q or R branch, and k + q. Energies are in cm
 """
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Transitions(NamedTuple):
     strength: Floats  # with the lower state's degeneracy; on any scale
     lower_energy_per_cm: Floats
     j: Floats  # the larger of the two
+    k: Floats  # a symmetric top's lower |K|, and else zero
 
 
 class _Levels(NamedTuple):
@@ -66,16 +68,17 @@ def rotor_lines(band: RotorBand, states: Mapping[str, Rotor]) -> Transitions:
     """The lines of a linear molecule, a symmetric top or an asymmetric top."""
     lower = states[band.lower]
     if lower.C is None:
-        return _joined(_symmetric_branches(band, lower, states[band.upper]))
-    return _joined(_asymmetric_branches(band, states))
+        return joined(_symmetric_branches(band, lower, states[band.upper]))
+    return joined(_asymmetric_branches(band, states))
 
 
 def spherical_lines(band: SphericalBand, lower: Rotor) -> Transitions:
     """The lines of a tetrahedral hydride."""
-    return _joined(_spherical_branches(band, lower))
+    return joined(_spherical_branches(band, lower))
 
 
-def _joined(parts: Iterator[Transitions]) -> Transitions:
+def joined(parts: Iterator[Transitions]) -> Transitions:
+    """All of the branches' lines as one list."""
     columns = zip(*parts, strict=True)
     return Transitions(*map(np.concatenate, columns))
 
@@ -143,6 +146,10 @@ def _symmetric_branches(band: RotorBand, lower: Rotor, upper: Rotor) -> Iterator
 
     spin_by_j = np.where(linear | (k == 0), np.take(band.j_weights, j % 2), 1)
     spin = np.take(band.k_weights, k, mode="wrap") * spin_by_j
+    if linear and lower.electron_spin:
+        j = j + 0.5
+        k = k + 0.5
+    top_k = np.zeros(k.size) if linear else np.abs(k).astype(float)
     lower_energy = _diagonal_energy(lower, j, k)
     for dj in (-1, 0, 1):
         upper_energy = _diagonal_energy(upper, j + dj, k + q) - 2 * upper.coriolis * (k + q)
@@ -151,7 +158,7 @@ def _symmetric_branches(band: RotorBand, lower: Rotor, upper: Rotor) -> Iterator
         dipole = clebsch_gordan(j, k, dj, q) * _herman_wallis(band, j, dj, k, k + q)
         strength = spin * (2 * j + 1) * dipole**2
         larger_j = j + float(max(dj, 0))
-        yield Transitions(upper_energy - lower_energy, strength, lower_energy, larger_j)
+        yield Transitions(upper_energy - lower_energy, strength, lower_energy, larger_j, top_k)
 
 
 def _hamiltonian(state: Rotor, j: int) -> Floats:
@@ -165,6 +172,7 @@ def _hamiltonian(state: Rotor, j: int) -> Floats:
     return np.asarray(np.diag(_diagonal_energy(state, j, k)) + off_diagonal)
 
 
+@lru_cache(maxsize=64)  # a gas's bands share their lower state
 def _lower_levels(state: Rotor, j: int) -> _Levels:
     """Diagonalise each Wang block, which labels the levels: in a block, Ka rises with energy."""
     k = np.arange(-j, j + 1)[:, None]
@@ -207,6 +215,8 @@ def _dipole(excitation: Excitation, j: int, dj: int) -> Floats:
     ]
     rigid = np.sum(components, axis=0)
     rotating = rigid * _herman_wallis(excitation, j, dj, k, upper_k)
+    if not excitation.asymmetry_dipole:
+        return np.asarray(rotating)
     commutator = asymmetry_operator(j + dj) @ rigid - rigid @ asymmetry_operator(j)
     return np.asarray(rotating + excitation.asymmetry_dipole * commutator)
 
@@ -233,6 +243,7 @@ def _asymmetric_branches(band: RotorBand, states: Mapping[str, Rotor]) -> Iterat
                 strength=strength[upper_level, lower_level],
                 lower_energy_per_cm=lower_energy,
                 j=_larger_j(j, dj, lower_energy.size),
+                k=np.zeros(lower_energy.size),
             )
 
 
@@ -268,4 +279,5 @@ def _spherical_branches(band: SphericalBand, lower: Rotor) -> Iterator[Transitio
                 strength=spin * (2 * (j + dj) + 1) * np.square(dipole),
                 lower_energy_per_cm=lower_energy,
                 j=_larger_j(j, dj, pattern.size),
+                k=np.zeros(pattern.size),
             )
