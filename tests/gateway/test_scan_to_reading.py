@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabtir.analysis.pipeline import analyze_scan
@@ -193,13 +193,20 @@ def assert_right_or_not_valid(case):
     )
 )
 def test_a_stored_reading_is_right_or_is_not_valid(case):
-    assume((case.windows, case.effect) != ("narrow", "switching"))  # see the next test
     assert_right_or_not_valid(case)
 
 
-@pytest.mark.xfail(strict=True, reason="narrow regions with black bands do not show the switching")
-def test_a_black_gas_that_switches_in_narrow_regions():
-    assert_right_or_not_valid(Case("forward", "narrow", "wet", "switching", 10_000, 30, 2000, 0))
+@pytest.mark.parametrize(("cf4_ppm", "sf6_ppm"), [(300, 3), (1000, 1000), (10_000, 30)])
+def test_a_black_gas_that_switches_in_narrow_regions(cf4_ppm, sf6_ppm):
+    case = Case("forward", "narrow", "wet", "switching", cf4_ppm, sf6_ppm, 2000, 0)
+    assert_right_or_not_valid(case)
+
+
+def test_a_damp_purge_leaves_the_other_gases_valid_on_a_dry_basis():
+    stored = store(Case("forward", "none", "dry", "purge", 3, 3, 0, 0))
+    assert not stored["H2O"].is_valid
+    assert stored["CF4"].is_valid
+    assert stored["CF4"].is_right
 
 
 @pytest.mark.parametrize(

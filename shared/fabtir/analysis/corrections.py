@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from fabtir.analysis.doubts import PURGE_GAS
 from fabtir.errors import InputError
 from fabtir.spectroscopy.outcome import Analysis, Concentration
 
@@ -85,5 +86,6 @@ def _dried(gas: Concentration, water: Concentration) -> Concentration:
         model_sigma_ppm=in_quadrature(gas.model_sigma_ppm, water.model_sigma_ppm),
         # One path serves both, so these errors add outright.
         path_sigma_ppm=factor * (gas.path_sigma_ppm + by_water * water.path_sigma_ppm),
-        flags=merge_flags(gas.flags, water.flags),
+        # What the purge may have done to the water is in the model's uncertainty.
+        flags=merge_flags(gas.flags, (flag for flag in water.flags if flag != PURGE_GAS)),
     )

@@ -23,6 +23,9 @@ _CLEAR = 0.8
 _FEW_POINTS = 0.25  # of a region: nor can one of which CLS leaves out all but these
 _FAR_BRIGHTER = 1.5  # than the scan, where a sound fit is within a few per cent
 _MOSTLY = 0.5
+_NARROW_PER_CM = 100.0  # one band can fill such a region
+_PARTLY = 0.1  # of a region's points
+_DARKER = 0.8  # drift and dust seldom tilt a baseline so far
 _UNUSABLE = {"low_light", "saturated", "no_convergence"}
 _SPOILT = {"residual", "no_convergence"}
 _FAULTS = {"changing", "zero_offset", "line_shape", "cell_state"}  # which reach every window
@@ -38,6 +41,8 @@ def check(analysis: Analysis, method: Method, scene: Scene, fit: EngineFit) -> A
         if fit.transmittance[where].max() < _CLEAR or fit.used[where].mean() < _FEW_POINTS:
             is_covered[where] = True
             is_darker[where] = _is_darker_than_fitted(scene.observation, fit, where)
+        if (where.stop - where.start) * scene.observation.layout.step_per_cm < _NARROW_PER_CM:
+            is_darker[where] |= _is_darker_than_the_rest(fit, where)
     if fit.baseline.min() >= max(least_light, _BLACK) and not is_darker.any():
         return analysis
 
@@ -63,6 +68,19 @@ def _is_darker_than_fitted(observation: Observation, fit: EngineFit, where: slic
     fitted = (observation.reference * fit.baseline * fit.transmittance)[where][left_out]
     seen = observation.signal[where][left_out]
     return bool(fitted.sum() > _FAR_BRIGHTER * np.abs(seen).sum())
+
+
+def _is_darker_than_the_rest(fit: EngineFit, where: slice) -> bool:
+    """Whether a region that is partly black has a baseline well under that of the other regions.
+
+    Gas that was far denser for a part of the scan takes its share of the light from the whole
+    region, and the baseline then stands in for it.
+    """
+    if np.mean(fit.transmittance[where] < _BLACK) < _PARTLY:
+        return False
+    others = np.delete(fit.baseline, where)
+    brightest = float(others.max()) if others.size else 1.0
+    return bool(fit.baseline[where].min() < _DARKER * brightest)
 
 
 def from_window(window: Analysis, whole: Analysis, name: str, *, can_vouch: bool) -> Concentration:

@@ -33,6 +33,7 @@ _CELL_RANGES: Mapping[suspects.Name, tuple[float, float]] = {
 _LEVELLED_ESTIMATORS = ("weighted", "bands")  # the others follow a protocol to the letter
 _DIMMEST_BASELINE = 0.01  # of its brightest part, so that a black region is not divided by zero
 _NAMING_CREDENCE = 0.5  # with less, a flag would send its reader after the wrong fault
+_BLACK_DEPTH = 3.0  # base e, which lets through a twentieth of the light
 _CELL_SIGMAS = 2.0  # by which the estimate must lie outside its range
 _FLAGS: Mapping[suspects.Name, str | None] = {
     "line_shape": "line_shape",
@@ -79,6 +80,11 @@ def scrutinise(
     ]
     doubts += _of_misfit(method, scene, second)
     doubts += _of_findings(findings, second.fit.ppm)
+    if "changing" in findings and findings["changing"].credence >= _NAMING_CREDENCE:
+        # The higher level may hide in a black band, and then the shift is only a lower bound.
+        depths = second.fit.ppm * scene.model.peak_per_ppm(second.fit.ppm.size)
+        black = np.flatnonzero((depths > _BLACK_DEPTH) & ~scenes.ambient).tolist()
+        doubts += [Doubt(gas, flag="changing", certain=True) for gas in black]
     diagnostics = {"baseline_bend": second.bend_rms} | _describe(findings, scene)
     if classical is None:
         return Scrutiny(second.fit, doubts, diagnostics)

@@ -6,6 +6,7 @@ off than before. Those that the residual calls for say how far each gas would mo
 its uncertainty and may flag it. `characterize` applies the steady ones, on many scans' evidence.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Literal, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fabtir.spectroscopy.data import Floats
+from fabtir.spectroscopy.instrument.regions import baseline_terms
 from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.model.transmittance import Model
 from fabtir.spectroscopy.observation import CellState, Observation
@@ -23,9 +25,11 @@ from fabtir.spectroscopy.rough.refit import Refit
 Name = Literal["line_shape", "zero_offset", "changing", "temperature", "pressure"]
 
 # Twice the logarithm of the odds that a suspect needs. It is high, since a misfit is not normal.
+# Narrow regions have too few points to give so much, and there it falls to half.
 _LEAST_EVIDENCE = 25.0
+_MOST_EXPLAINED = 0.999  # keeps a logarithm finite
 # Of the misfit. The true cause explains more than this, and a chance likeness under half of it.
-_FULL_CREDENCE = 0.65
+_FULL_CREDENCE = 0.75
 # The priors' standard deviations: large faults, but ones that an instrument in service can have.
 _LINE_SHAPE_SHARE = 0.2  # of the modulation at the largest path difference
 _OFFSET_SHARES = (0.1, 0.05, 0.02)  # of the light: the mean, the slope and the curvature
@@ -35,6 +39,7 @@ _CELL_SHARE = 0.1
 _CELL_STEP = 0.02
 _LOSS_STEP = 0.1
 _SECOND_LEVEL = 0.35  # of the mean: far enough below it that black bands open up
+_HIGH_LEVEL = 6.0
 
 
 class Suspect(NamedTuple):
@@ -100,18 +105,22 @@ def convict(fitted: Refit, suspects: Mapping[Name, Suspect]) -> dict[Name, Findi
     ends = np.cumsum([len(one.rows) for one in suspects.values()])
     places = dict(zip(suspects, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
 
+    chi_squared = fitted.solution.chi_squared
+    least_evidence = float(np.clip(chi_squared / 4, _LEAST_EVIDENCE / 2, _LEAST_EVIDENCE))
     chosen: list[Name] = []
     evidence = 0.0
     while len(chosen) < len(suspects):
         trials = {
-            name: _evidence(added, np.concatenate([places[one] for one in (*chosen, name)]))
+            name: _evidence(
+                added, np.concatenate([places[one] for one in (*chosen, name)]), chi_squared
+            )
             for name in suspects
             if name not in chosen
         }
         if "changing" in trials and not _reads_low(fitted, added, places["changing"]):
             trials["changing"] = 0.0
         best = max(trials, key=trials.__getitem__)
-        if trials[best] - evidence < _LEAST_EVIDENCE:
+        if trials[best] - evidence < least_evidence:
             break
         chosen.append(best)
         evidence = trials[best]
@@ -122,7 +131,9 @@ def convict(fitted: Refit, suspects: Mapping[Name, Suspect]) -> dict[Name, Findi
     covariance = _posterior(added, index)
     values = covariance @ added.gradient[index]
     # A poor reference leaves a misfit that any suspect explains a little of, with a large value.
-    credence = min(evidence / (_FULL_CREDENCE * fitted.misfit_points + 1e-300), 1.0) ** 2
+    by_chance = index.size - float(covariance.trace())
+    explained = max(float(values @ added.gradient[index]) - by_chance, 0.0)
+    credence = min(explained / (_FULL_CREDENCE * fitted.misfit_points + 1e-300), 1.0) ** 2
     findings = {}
     for name in chosen:
         own = np.flatnonzero(np.isin(index, places[name]))
@@ -148,11 +159,17 @@ def _posterior(added: Extension, index: NDArray[np.intp]) -> Floats:
     return noise.inverse(added.normal[np.ix_(index, index)] + np.eye(index.size))
 
 
-def _evidence(added: Extension, index: NDArray[np.intp]) -> float:
-    """The fall in χ², less the price of the terms' freedom."""
+def _evidence(added: Extension, index: NDArray[np.intp], chi_squared: float) -> float:
+    """Twice the gain in log likelihood, less the price of the terms' freedom.
+
+    The variances were fitted to the misfit, so χ² is about the number of points however large that
+    is. Terms that explain most of it would shrink the variances, and so gain more than χ² falls.
+    """
     covariance = _posterior(added, index)
     gradient = added.gradient[index]
-    return float(gradient @ covariance @ gradient + np.linalg.slogdet(covariance).logabsdet)
+    share = min(float(gradient @ covariance @ gradient) / (chi_squared + 1e-300), _MOST_EXPLAINED)
+    gain = -chi_squared * math.log1p(-share)
+    return gain + float(np.linalg.slogdet(covariance).logabsdet)
 
 
 def _line_shape_rows(model: Model, fitted: Refit, exact: Floats) -> Floats:
@@ -174,12 +191,17 @@ def _second_level_rows(
 ) -> Floats:
     """The process gases stood at a lower level for a part of the scan, and so higher for the rest.
 
-    The first row is that level's transmittance. The others let each gas's own level differ.
+    The first rows are that level's transmittance, and the next a far higher one's, since a fit of
+    black bands settles near the lower level. The others let each gas's own level differ.
     """
     ppm = fitted.state.ppm
     lower = replace(fitted.state, ppm=np.where(ambient, ppm, _SECOND_LEVEL * ppm))
     by_gases = model.linearise(lower).derivatives[:-1] * lower.ppm[:, None]
-    rows = np.concatenate([(model.transmittance(lower) - exact)[None], by_gases[~ambient]])
+    higher = replace(fitted.state, ppm=np.where(ambient, ppm, _HIGH_LEVEL * ppm))
+    levels = [model.transmittance(state) - exact for state in (lower, higher)]
+    # Each region has its own share of them, or one that cannot show it would silence the others.
+    in_region = baseline_terms(model.layout, (0,) * len(model.layout.region_slices))
+    rows = np.concatenate([*(level * in_region for level in levels), by_gases[~ambient]])
     return _SECOND_LEVEL_SHARE * rows
 
 
