@@ -60,7 +60,7 @@ cylinder = [
 ]
 """
 
-ON_DEMAND = "".join(f"{kind}.every_h = 0\n" for kind in get_args(QualityCheck))
+ON_DEMAND = "".join(f"{kind}.every_h = 0\n" for kind in (*get_args(QualityCheck), "characterize"))
 DAILY_CTS = ON_DEMAND.replace("cts.every_h = 0\n", "")
 
 

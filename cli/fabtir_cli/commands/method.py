@@ -1,9 +1,10 @@
 """`fabtir method`: draft, validate, activate and roll back the methods of a running site."""
 
 import argparse
+import sys
 from pathlib import Path
 
-from fabtir.api import MethodState, Validation
+from fabtir.api import MethodState, MethodVersion, Validation
 from fabtir.client import Client
 from fabtir.client.workflows import draft_from_file
 from fabtir.errors import InputError
@@ -12,11 +13,13 @@ from fabtir_cli.arguments.subcommands import (
     TIME_HELP,
     add_command,
     add_commands,
+    first,
     identifier,
     run_subcommand,
     show,
 )
 from fabtir_cli.output.checks import failed, print_figures, print_findings, utc
+from fabtir_cli.output.drift import print_drift, print_run
 from fabtir_cli.output.terminal import print_line, print_table
 
 _VALIDATED = {True: "passed", False: "FAILED", None: "not run"}
@@ -40,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command = add_command(
         commands, "validate", "cross-talk, linearity and the worst-case mixture", _validate
     )
-    _add_version(command, "the newest")
+    _add_version(command, "the newest that is for all its instruments")
     command.add_argument(
         "--range",
         nargs=3,
@@ -78,6 +81,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("method", type=identifier, help="its id in the site file")
     _add_change(command)
 
+    command = add_command(
+        commands,
+        "characterize",
+        "learn an instrument's steady traits from its archived scans, and draft what is new",
+        _characterize,
+    )
+    command.add_argument("instrument", type=identifier, help="its id in the site file")
+    command.add_argument("--start", help=f"{TIME_HELP}; default: as for a scheduled run")
+    command.add_argument("--end", help="default: now")
+    command.add_argument("--no-wait", action="store_true", help="return once it is queued")
+
+    command = add_command(commands, "traits", "what each characterization found", _traits)
+    command.add_argument("instrument", nargs="?", type=identifier, help="default: all")
+    command.add_argument("--limit", type=int, default=20, help="the newest so many; 0: all")
+
 
 def run(args: argparse.Namespace) -> int | None:
     return run_subcommand(args)
@@ -94,7 +112,9 @@ def _add_change(command: argparse.ArgumentParser) -> None:
 
 
 def _newest_version(client: Client, method_id: str) -> str:
-    return _method(client, method_id).versions[-1].version
+    """The newest that is for all instruments, since the others are drafted unasked."""
+    versions = _method(client, method_id).versions
+    return [version for version in versions if version.instrument is None][-1].version
 
 
 def _active_version(client: Client, method_id: str) -> str:
@@ -161,6 +181,20 @@ def _roll_back(client: Client, args: argparse.Namespace) -> None:
     show(args, method, lambda _: _print_methods([method]))
 
 
+def _characterize(client: Client, args: argparse.Namespace) -> int:
+    run = client.start_characterization(args.instrument, args.start, args.end)
+    if not args.no_wait:
+        print(f"Waiting for run {run.id}; it goes on if you stop waiting.", file=sys.stderr)
+        run = client.wait_for_characterization(run.id)
+    show(args, run, print_run)
+    return 1 if run.outcome in ("too-few-scans", "failed") else 0
+
+
+def _traits(client: Client, args: argparse.Namespace) -> None:
+    runs = first(args.limit, client.characterizations, instrument=args.instrument)
+    show(args, runs, print_drift)
+
+
 def _print_methods(methods: list[MethodState]) -> None:
     _print_versions(methods)
     print()
@@ -187,7 +221,7 @@ def _print_versions(methods: list[MethodState]) -> None:
             row = (
                 method.id,
                 version.version,
-                "active" if version.version == method.active_version else "",
+                _standing(method, version),
                 _VALIDATED[version.validated],
                 utc(version.at),
                 version.actor,
@@ -198,6 +232,13 @@ def _print_versions(methods: list[MethodState]) -> None:
     print_table(header, rows)
 
 
+def _standing(method: MethodState, version: MethodVersion) -> str:
+    if version.instrument is None:
+        return "active" if version.version == method.active_version else ""
+    in_use = method.instrument_versions.get(version.instrument, method.active_version)
+    return f"{'active ' if version.version == in_use else ''}for {version.instrument}"
+
+
 def _print_activations(methods: list[MethodState]) -> None:
     rows = []
     for method in methods:
@@ -206,6 +247,8 @@ def _print_activations(methods: list[MethodState]) -> None:
             reason = activation.reason
             if activation.rollback:
                 reason = f"rollback: {reason}"
+            if activation.instrument:
+                reason = f"for {activation.instrument}: {reason}"
             rows.append((method.id, activation.version, start, activation.actor, reason))
     print_table(("method", "activated", "from (UTC)", "by", "reason"), rows)
 

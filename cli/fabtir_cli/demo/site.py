@@ -124,6 +124,7 @@ def _quality(instruments: list[str]) -> dict[str, Any]:
         "retry_min": 2,
         "timeout_min": 3,
         "max_reach_back_h": 0.02,
+        "characterize": {"every_h": 1},
         "charts": {"baseline_checks": 5},
         "cts": {"every_h": 0.1, "grace_h": _NEVER_H},
         **{kind: {"every_h": 0, "grace_h": _NEVER_H} for kind in longer},

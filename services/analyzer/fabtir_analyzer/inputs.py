@@ -48,7 +48,7 @@ class Inputs:
 
     async def analyzer(self, scan: Scan, version: str | None = None) -> Analyzer:
         """The analyzer of `version`, or else of the version that was active at the scan's start."""
-        chosen = version or self._catalog.version_at(scan.method, scan.start)
+        chosen = version or self._catalog.version_at(scan.method, scan.start, scan.instrument)
         if chosen is None:
             raise UnavailableError(f"waiting for the calibrator to activate method {scan.method!r}")
         load = partial(self._load, chosen, may_come=version is None)

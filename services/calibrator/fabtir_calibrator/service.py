@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from sqlalchemy import select
 
 from fabtir.bus import Bus, consume, serve
-from fabtir.messages import checks, library, methods, validity
+from fabtir.messages import checks, library, methods, traits, validity
 from fabtir.messages import versions as version_messages
 from fabtir.messages.base import Message, Request
 from fabtir.messages.events import AuditEntry
@@ -22,6 +22,8 @@ from fabtir_calibrator.checks import history, intake, runner
 from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.library import activations, drafts, references, site_methods, studies
 from fabtir_calibrator.storage import audit, outbox, tables, versions
+from fabtir_calibrator.traits import records
+from fabtir_calibrator.traits.runner import keep_characterizing
 from fabtir_calibrator.validity import plans, rulings, standing
 
 _MIGRATIONS = Path(__file__).parent / "migrations"
@@ -58,6 +60,7 @@ def _jobs(calibrator: Calibrator) -> list[_Job]:
         calibrator.repeat(activations.Broadcaster().tell_analyzers),
         calibrator.repeat(outbox.send_events),
         calibrator.repeat(runner.follow_checks),
+        keep_characterizing(calibrator),
         consume(calibrator.bus, Result, "calibrator-checks", take_results, subjects="*.check"),
         consume(calibrator.bus, AuditEntry, "calibrator-audit", take_entries),
     ]
@@ -102,6 +105,9 @@ def _answers(calibrator: Calibrator) -> list[_Job]:
         answer(checks.ListChecks, history.list_checks),
         answer(checks.GetSchedule, history.get_schedule),
         answer(checks.GetCharts, history.get_charts),
+        answer(traits.StartCharacterization, records.start_run),
+        answer(traits.GetCharacterization, records.get_run),
+        answer(traits.ListCharacterizations, records.list_runs),
         answer(validity.GetValidity, rulings.get_validity),
         answer(validity.SetValidity, rulings.set_validity),
         answer(validity.GetAuditLog, audit.read_log),

@@ -9,6 +9,7 @@ from fabtir_gateway.limits import BodyLimit
 from fabtir_gateway.routes import (
     alarms,
     bundle,
+    characterizations,
     checks,
     console,
     dead_letters,
@@ -44,6 +45,7 @@ ROUTERS: list[APIRouter] = [
     library.router,
     methods.router,
     checks.router,
+    characterizations.router,
     validity.router,
     reprocessings.router,
     bundle.router,

@@ -70,6 +70,12 @@ from fabtir.messages.library import (
 )
 from fabtir.messages.results import GasReading, Result
 from fabtir.messages.scans import CheckTag
+from fabtir.messages.traits import (
+    CharacterizationOrder,
+    CharacterizationQuery,
+    CharacterizationRun,
+    InstrumentTrait,
+)
 from fabtir.messages.validity import AuditQuery, AuditRecord, InstrumentValidity, Ruling
 from fabtir.messages.versions import (
     ActivationOrder,
@@ -106,6 +112,9 @@ __all__ = [
     "Caller",
     "Candidate",
     "Cell",
+    "CharacterizationOrder",
+    "CharacterizationQuery",
+    "CharacterizationRun",
     "Chart",
     "ChartPoint",
     "ChartQuery",
@@ -141,6 +150,7 @@ __all__ = [
     "InputGas",
     "Inspection",
     "InstrumentInfo",
+    "InstrumentTrait",
     "InstrumentValidity",
     "Key",
     "LibraryAuditQuery",

@@ -1,9 +1,10 @@
 """The client's calls for methods and their versions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fabtir.api import (
+    CharacterizationRun,
     Finding,
     MethodState,
     MethodVersion,
@@ -13,6 +14,7 @@ from fabtir.api import (
     When,
 )
 from fabtir.client.connection import Connection, route
+from fabtir.client.polling import poll
 
 
 class MethodCalls(Connection):
@@ -77,3 +79,29 @@ class MethodCalls(Connection):
         """Go back to the version before the last activation, from `start` or from now."""
         path = route("methods/{}/rollback", method)
         return self._post(MethodState, path, start=start, reason=reason)
+
+    def start_characterization(
+        self, instrument: str, start: When | None = None, end: When | None = None
+    ) -> CharacterizationRun:
+        """Queue the learning of an instrument's steady traits from its archived scans of a period.
+
+        What is new becomes a draft for that instrument alone. `wait_for_characterization` gives
+        the outcome.
+        """
+        return self._post(
+            CharacterizationRun, "characterizations", instrument=instrument, start=start, end=end
+        )
+
+    def wait_for_characterization(self, run_id: int) -> CharacterizationRun:
+        """Wait until a characterization has an outcome. It goes on if the caller stops waiting."""
+        path = route("characterizations/{}", run_id)
+        answers = poll(lambda: self._get(CharacterizationRun, path))
+        return next(run for run in answers if run.outcome != "pending")
+
+    def characterizations(
+        self, *, instrument: str | None = None, **filters: Any
+    ) -> Iterator[CharacterizationRun]:
+        """The characterizations with their traits, the newest first."""
+        return self._pages(
+            Page[CharacterizationRun], "characterizations", instrument=instrument, **filters
+        )

@@ -14,6 +14,11 @@ class Activation(Part):
 
     start: AwareDatetime
     version: Id
+    instrument: Id | None = None  # the only one that it holds for. None: all
+
+    def holds_for(self, instrument: str | None) -> bool:
+        """Whether it bears on this instrument's scans; with `None`, on those of no instrument."""
+        return self.instrument in (None, instrument)
 
 
 class Catalog(Message):
@@ -26,13 +31,13 @@ class Catalog(Message):
 
     activations: dict[Id, tuple[Activation, ...]]
 
-    def version_at(self, method: str, time: datetime) -> str | None:
+    def version_at(self, method: str, time: datetime, instrument: str | None = None) -> str | None:
         """Find the version that analyses a scan of this time; None if no version does.
 
-        The last activation made that reaches back to `time` decides.
+        The last activation made that reaches back to `time`, and holds for `instrument`, decides.
         """
         for activation in reversed(self.activations.get(method, ())):
-            if activation.start <= time:
+            if activation.start <= time and activation.holds_for(instrument):
                 return activation.version
         return None
 

@@ -145,3 +145,20 @@ class GetArchivedScan(Request[Scan]):
 
     of_instrument: Id
     scan_id: Id
+
+
+class PickedSamples(Message):
+    """The ids of some of an instrument's archived samples."""
+
+    scan_ids: tuple[Id, ...]
+
+
+class PickArchivedSamples(Request[PickedSamples]):
+    """Choose up to `count` archived samples, spread over a period. `end` is exclusive."""
+
+    KIND: ClassVar[str] = "rpc.archive-pick"
+
+    of_instrument: Id
+    start: AwareDatetime
+    end: AwareDatetime
+    count: int = Field(ge=1, le=1000)

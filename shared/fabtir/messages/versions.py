@@ -36,6 +36,9 @@ class MethodVersion(Part):
     validated: bool | None = Field(
         description="Whether its last validation passed; None if it has had none"
     )
+    instrument: Id | None = Field(
+        None, description="The instrument whose traits it has, and which alone can use it"
+    )
 
 
 class Validation(Part):
@@ -77,6 +80,7 @@ class ActivationRecord(Part):
     at: AwareDatetime
     actor: Name
     reason: Text
+    instrument: Id | None = Field(None, description="The only one that it holds for. None: all")
 
 
 class MethodState(Part):
@@ -87,6 +91,10 @@ class MethodState(Part):
     problem: Text | None = Field(description="Why its file in the site was refused")
     versions: tuple[MethodVersion, ...]
     activations: tuple[ActivationRecord, ...]
+    instrument_versions: dict[Id, Id] = Field(
+        default_factory=dict,
+        description="The instruments that have a version of their own in place of the active one",
+    )
 
 
 class ListMethods(Request[Value[Page[MethodState]]]):

@@ -25,6 +25,7 @@ MAX_GASES = 100
 MAX_REGIONS = 50
 MAX_GAS_REGIONS = 3
 MAX_KNOTS = 200
+MAX_DESCRIPTION_CHARACTERS = 2000
 MAX_ZERO_OFFSET = 0.9  # of the light, which leaves a tenth to measure with
 # Wide enough for any gas cell, and narrow enough to catch most values in another unit.
 PATH_RANGE_M = (1e-5, 1e4)
@@ -155,7 +156,7 @@ class MethodDefinition(Table):
     """A method's settings, with its references by name only."""
 
     name: _Name
-    description: str = Field("", max_length=2000)
+    description: str = Field("", max_length=MAX_DESCRIPTION_CHARACTERS)
     instrument: InstrumentTable = InstrumentTable()
     cell: CellTable = CellTable()
     analysis: AnalysisTable = Field(default_factory=AnalysisTable, validate_default=True)

@@ -108,6 +108,12 @@ class SpanRules(CheckRules):
     apply: bool = True  # whether passed spans correct the readings
 
 
+class CharacterizeRules(Table):
+    """When an instrument's steady traits are learnt from its archived scans."""
+
+    every_h: _Duration = 24  # and each run takes the scans of so long. 0: only on demand
+
+
 class ChartRules(Table):
     """When a figure's control chart calls it drifting."""
 
@@ -139,6 +145,7 @@ class QualityRules(Table):
     leak: LeakRules = LeakRules()
     spike: SpikeRules = SpikeRules()
     span: SpanRules = SpanRules()
+    characterize: CharacterizeRules = CharacterizeRules()
 
     def of(self, kind: QualityCheck) -> CheckRules:
         """The rules of one kind of check."""

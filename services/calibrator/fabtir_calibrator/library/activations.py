@@ -1,9 +1,11 @@
 """Which version of a method holds from when.
 
-A rollback is one more activation; nothing is taken back.
+A rollback is one more activation; nothing is taken back. A version that has one instrument's traits
+is activated for that instrument alone, and holds until the next activation that bears on it.
 """
 
 from datetime import datetime
+from typing import NamedTuple
 
 from sqlalchemy import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -17,6 +19,13 @@ from fabtir_calibrator.storage.tables import activation
 from fabtir_calibrator.validity import standing
 
 LOCK = "methods"  # held by whatever adds an activation
+
+
+class Choice(NamedTuple):
+    """A version, and the only instrument that it is for, if it is not for all."""
+
+    version: str
+    instrument: str | None = None
 
 
 async def activate_method(calibrator: Calibrator, request: ActivateMethod) -> MethodState:
@@ -35,7 +44,8 @@ async def activate_method(calibrator: Calibrator, request: ActivateMethod) -> Me
                     f"see `fabtir method validate {method} {order.version}`, or force it"
                 )
             reason += " (forced: it has not passed validation)"
-        await activate(calibrator, db, method, order.version, order.start, request.actor, reason)
+        choice = Choice(order.version, version.instrument)
+        await activate(calibrator, db, method, choice, order.start, request.actor, reason)
         return await versions.state(calibrator, db, method)
 
 
@@ -47,29 +57,55 @@ async def roll_back(calibrator: Calibrator, request: RollBackMethod) -> MethodSt
         stack = await _undo_stack(db, method)
         if len(stack) < 2:
             raise ConflictError(f"method {method!r} has no earlier version to go back to")
-        earlier = stack[-2]
-        await activate(
-            calibrator, db, method, earlier, order.start, request.actor, order.reason, rollback=True
-        )
+        *earlier, undone = stack
+        holding = _holding(earlier)
+        if undone.instrument:
+            version = holding.get(undone.instrument, holding[None])
+            choices = [Choice(version, undone.instrument)]
+        else:  # it took the place of the instruments' own versions too
+            choices = [Choice(version, instrument) for instrument, version in holding.items()]
+        for choice in choices:
+            await activate(
+                calibrator,
+                db,
+                method,
+                choice,
+                order.start,
+                request.actor,
+                order.reason,
+                rollback=True,
+            )
         return await versions.state(calibrator, db, method)
 
 
-async def _undo_stack(db: AsyncConnection, method: str) -> list[str]:
-    """The versions that were activated in turn and not rolled back, with the present one last."""
-    stack: list[str] = []
+async def _undo_stack(db: AsyncConnection, method: str) -> list[Choice]:
+    """The choices that were made in turn and not rolled back, with the latest last."""
+    stack: list[Choice] = []
     for row in await versions.activation_rows(db, method):
-        if row["rollback"]:
+        choice = Choice(row["version"], row["instrument"])
+        changes = _holding([*stack, choice]) != _holding(stack)
+        if changes and row["rollback"]:  # one that changes nothing only gave back an own version
             stack.pop()
-        elif not stack or stack[-1] != row["version"]:
-            stack.append(row["version"])
+        elif changes:
+            stack.append(choice)
     return stack
+
+
+def _holding(choices: list[Choice]) -> dict[str | None, str]:
+    """The version for all, under `None` and first, and then each instrument's own."""
+    holding: dict[str | None, str] = {}
+    for version, instrument in choices:
+        if instrument is None:
+            holding.clear()
+        holding[instrument] = version
+    return holding
 
 
 async def activate(
     calibrator: Calibrator,
     db: AsyncConnection,
     method: str,
-    version: str,
+    choice: Choice,
     start: datetime | None,
     actor: str,
     reason: str,
@@ -82,12 +118,14 @@ async def activate(
     waits for ever.
     """
     now = calibrator.clock.now()
-    is_first = not await versions.activations_of(db, method)
+    before = await versions.state(calibrator, db, method)
+    is_first = not before.activations
     if start is None:
         start = versions.ALL_TIME if is_first else now
     new = insert(activation).values(
         method=method,
-        version=version,
+        version=choice.version,
+        instrument=choice.instrument,
         start=start,
         rollback=rollback,
         at=now,
@@ -101,7 +139,11 @@ async def activate(
     else:
         since = f"from {start.isoformat(timespec='seconds')}"
     action = "method.rollback" if rollback else "method.activate"
-    detail = f"version {version} {since}: {reason}"
+    if choice.instrument:
+        since += f", for {choice.instrument} alone"
+    elif before.instrument_versions:
+        since += f", also in place of the own versions of {', '.join(before.instrument_versions)}"
+    detail = f"version {choice.version} {since}: {reason}"
     await audit.record(calibrator, db, actor, action, method, detail)
     if not is_first:
         # A span calibration holds only for the version that read the tanks.

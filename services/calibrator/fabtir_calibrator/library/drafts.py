@@ -100,9 +100,17 @@ async def _resolve(
 
 
 async def store(
-    calibrator: Calibrator, db: AsyncConnection, id_: str, method: Method, actor: str
+    calibrator: Calibrator,
+    db: AsyncConnection,
+    id_: str,
+    method: Method,
+    actor: str,
+    instrument: str | None = None,
 ) -> None:
-    """Keep the version, and any of its references that the library lacks."""
+    """Keep the version, and any of its references that the library lacks.
+
+    With `instrument`, it has that one's traits, and no activation gives it to another.
+    """
     bundle = await asyncio.to_thread(method.to_bytes)
     description = await asyncio.to_thread(_description, method)
     if "\0" in method.definition.description:  # which PostgreSQL cannot store in JSON
@@ -112,7 +120,7 @@ async def store(
         method=id_,
         version=method.version,
         bundle=bundle,
-        description=description,
+        description=description | {"instrument": instrument},
         at=calibrator.clock.now(),
         actor=actor,
     )

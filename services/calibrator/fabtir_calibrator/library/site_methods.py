@@ -75,8 +75,9 @@ async def _register(calibrator: Calibrator, entry: MethodFile) -> None:
         if await db.scalar(last_taken) != written.fingerprint:
             await drafts.store(calibrator, db, entry.id, method, ACTOR)
             reason = f"read from {path.name}"
+            choice = activations.Choice(method.version)
             await activations.activate(
-                calibrator, db, entry.id, method.version, start=None, actor=ACTOR, reason=reason
+                calibrator, db, entry.id, choice, start=None, actor=ACTOR, reason=reason
             )
             await _note(db, entry.id, fingerprint=written.fingerprint, problem=None)
     log.info("method %s is at version %s", entry.id, method.version)

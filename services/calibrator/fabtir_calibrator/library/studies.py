@@ -131,7 +131,7 @@ async def audit_library(calibrator: Calibrator, request: AuditLibrary) -> Page[F
 async def audit_method(calibrator: Calibrator, request: AuditMethod) -> Page[Finding]:
     """Audit a version's references, for its own engine, ranges and cell."""
     method = await versions.load(calibrator, request.method, request.version)
-    cell = _cell(calibrator.instruments_using(request.method), method)
+    cell = _cell(await _users(calibrator, request.method, request.version), method)
     limits = calibrator.site.quality.audit
     findings = await asyncio.to_thread(_audit, method, cell, _stated_ranges(method), limits)
     return Page(items=findings)
@@ -142,7 +142,7 @@ async def validate_method(calibrator: Calibrator, request: ValidateMethod) -> Va
     method = await versions.load(calibrator, request.method, request.version)
     order = request.order
     quality = calibrator.site.quality
-    instruments = calibrator.instruments_using(request.method)
+    instruments = await _users(calibrator, request.method, request.version)
     cell = _cell(instruments, method, order.path_m)
     ranges = _stated_ranges(method) | order.range_ppm
     scanned = await last_optics(calibrator.bus, [instrument.id for instrument in instruments])
@@ -162,6 +162,13 @@ async def validate_method(calibrator: Calibrator, request: ValidateMethod) -> Va
         await db.execute(new)
         await audit.record(calibrator, db, request.actor, "method.validate", request.method, detail)
     return report
+
+
+async def _users(calibrator: Calibrator, method: str, version: str) -> list[Instrument]:
+    """The instruments that would use a version."""
+    async with calibrator.transaction() as db:
+        owner = (await versions.describe(db, method, version)).instrument
+    return [one for one in calibrator.instruments_using(method) if owner in (None, one.id)]
 
 
 def _audit(method: Method, cell: Cell, ranges: RangesByGas, limits: AuditLimits) -> list[Finding]:

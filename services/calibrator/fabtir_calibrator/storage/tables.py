@@ -98,6 +98,30 @@ activation = _table(
     at=_Time,
     actor=Text,
     reason=Text,
+    instrument=Text,  # the only one that it holds for
+)
+
+characterization = _table(
+    "characterization",
+    "number",
+    number=BigInteger,
+    instrument=Text,
+    actor=Text,
+    requested_at=_Time,
+    start=_Time,
+    end=_Time,
+    outcome=Text,
+    summary=Text,
+    method=Text,
+    base_version=Text,
+    draft_version=Text,
+    scans=Integer,
+    scanned_at=_Time,
+    simulated=Boolean,
+    traits=_Json,
+    settings=_Json,  # the keys of `[instrument]` that it learnt
+    residual_before=Double,
+    residual_after=Double,
 )
 
 # What each of the site's method files held when it was last taken, and why it was last refused.

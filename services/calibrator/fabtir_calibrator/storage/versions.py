@@ -47,10 +47,16 @@ async def read_catalog(db: AsyncConnection) -> Catalog:
     return Catalog(activations=by_method)
 
 
-async def activations_of(db: AsyncConnection, method: str) -> tuple[Activation, ...]:
-    """One method's part of the catalog."""
+async def activations_of(
+    db: AsyncConnection, method: str, instrument: str | None
+) -> tuple[Activation, ...]:
+    """A method's activations as one instrument sees them: as if they held for all."""
     catalog = await read_catalog(db)
-    return catalog.activations.get(method, ())
+    return tuple(
+        Activation(start=one.start, version=one.version)
+        for one in catalog.activations.get(method, ())
+        if one.holds_for(instrument)
+    )
 
 
 async def activation_rows(db: AsyncConnection, method: str) -> Sequence[RowMapping]:
@@ -75,10 +81,10 @@ async def get_bundle(calibrator: Calibrator, request: GetMethodBundle) -> Method
     return MethodBundle(payload=bundle)
 
 
-async def active_version(calibrator: Calibrator, method: str) -> str:
-    """The version that holds at present, or raise `NotFoundError`."""
+async def active_version(calibrator: Calibrator, method: str, instrument: str | None = None) -> str:
+    """The version that holds now, for all or for one instrument; or raise `NotFoundError`."""
     catalog = await get_catalog(calibrator, GetCatalog())
-    version = catalog.version_at(method, calibrator.clock.now())
+    version = catalog.version_at(method, calibrator.clock.now(), instrument)
     if version is None:
         raise NotFoundError(
             f"no version of a method {method!r} is active; `fabtir method list` shows the methods"
@@ -143,9 +149,16 @@ async def state(calibrator: Calibrator, db: AsyncConnection, method: str) -> Met
     history = await activation_rows(db, method)
     stored = await rows(db, _VERSIONS.where(method_version.c.method == method))
     catalog = await read_catalog(db)
+    now = calibrator.clock.now()
+    shared = catalog.version_at(method, now)
+    in_use = {
+        instrument.id: catalog.version_at(method, now, instrument.id)
+        for instrument in calibrator.instruments_using(method)
+    }
     return MethodState(
         id=method,
-        active_version=catalog.version_at(method, calibrator.clock.now()),
+        active_version=shared,
+        instrument_versions={id_: own for id_, own in in_use.items() if own and own != shared},
         problem=await db.scalar(select(site_method.c.problem).filter_by(method=method)),
         versions=tuple(MethodVersion.model_validate(_with_description(row)) for row in stored),
         activations=tuple(_activation_record(row) for row in history),

@@ -44,7 +44,7 @@ async def write(
     orders = plans.scheduled(instrument, rules)
     scheduled_since = await _scheduled_since(db, instrument.id)
     inconclusive_at = await _last_inconclusive(db, instrument.id)
-    activations = await versions.activations_of(db, instrument.method)
+    activations = await versions.activations_of(db, instrument.method, instrument.id)
 
     new_rows = []
     for name in dict.fromkeys([*orders, *histories]):

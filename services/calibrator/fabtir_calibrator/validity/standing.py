@@ -142,7 +142,7 @@ async def _announce_calibrations(
     if not spans_by_gas:
         return
     announced = await outbox.latest(db, Calibration, instrument.id)
-    activations = await versions.activations_of(db, instrument.method)
+    activations = await versions.activations_of(db, instrument.method, instrument.id)
     for gas, span_results in spans_by_gas.items():
         for interval in spans.intervals(span_results, periods, activations):
             calibration = _calibration(instrument.id, gas, interval)

@@ -72,12 +72,15 @@ async def _versions(
 
 def _active_versions(method: MethodState, start: datetime, end: datetime) -> Iterator[str]:
     """The versions in force in the period. An activation overrules earlier ones from its start."""
-    until = FOREVER
-    for activation in reversed(method.activations):
-        since = activation.start or EPOCH
-        if max(since, start) < min(until, end):
-            yield activation.version
-        until = min(until, since)
+    for instrument in {activation.instrument for activation in method.activations}:
+        until = FOREVER
+        for activation in reversed(method.activations):
+            if activation.instrument not in (None, instrument):
+                continue
+            since = activation.start or EPOCH
+            if max(since, start) < min(until, end):
+                yield activation.version
+            until = min(until, since)
 
 
 async def _references(bus: Bus, versions: Sequence[MethodVersion]) -> dict[str, Reference]:

@@ -9,7 +9,7 @@ from fabtir.api.reprocessing import Reprocessing, ReprocessingOrder
 from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.errors import ConflictError, NotFoundError
-from fabtir.messages.versions import ListMethods
+from fabtir.messages.versions import ListMethods, MethodState
 from fabtir.text.wording import one_of
 from fabtir_gateway.auth import Admin
 from fabtir_gateway.context import Gateway, GatewayDep
@@ -95,10 +95,17 @@ async def _version(gateway: Gateway, order: ReprocessingOrder) -> str:
     method = methods[order.method]
 
     versions = {stored.version: stored for stored in method.versions}
-    version = order.version or method.active_version or ""
+    version = order.version or _active_version(method, order.instrument)
     if version not in versions:
         hint = one_of(version, list(versions))
         raise NotFoundError(f"method {method.id} has no version {version!r}; {hint}")
+
+    owner = versions[version].instrument
+    if owner not in (None, order.instrument):
+        raise ConflictError(
+            f"version {version} has the traits of {owner}, and can serve no other instrument; "
+            f"give {owner} as the instrument"
+        )
 
     was_activated = any(activation.version == version for activation in method.activations)
     if not (order.force or versions[version].validated or was_activated):
@@ -106,3 +113,13 @@ async def _version(gateway: Gateway, order: ReprocessingOrder) -> str:
             f"version {version} has not passed validation; validate it, or force its use"
         )
     return version
+
+
+def _active_version(method: MethodState, instrument: str | None) -> str:
+    """The instrument's own version if it has one, so that no order drops its traits unawares."""
+    if instrument is None and method.instrument_versions:
+        raise ConflictError(
+            f"method {method.id} has no one active version, as these instruments have their own: "
+            f"{', '.join(method.instrument_versions)}; give the instrument, or the version"
+        )
+    return method.instrument_versions.get(instrument or "", method.active_version or "")

@@ -12,7 +12,13 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import consume, serve
 from fabtir.errors import NotFoundError
-from fabtir.messages.scans import ArchivedScan, GetArchivedScan, Scan
+from fabtir.messages.scans import (
+    ArchivedScan,
+    GetArchivedScan,
+    PickArchivedSamples,
+    PickedSamples,
+    Scan,
+)
 from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage.locks import lock_points
@@ -43,6 +49,20 @@ _NEWEST_SAMPLE = text("""
     WHERE point = :point AND kind = 'sample'
         AND start_at > coalesce(CAST(:after AS timestamptz), '-infinity')
     ORDER BY start_at DESC LIMIT 1
+""")
+# One from each slot of time before a second from any. Flagged scans are all kept, so a choice by
+# count would be mostly of the worst hour.
+_PICK = text("""
+    SELECT scan_id FROM (
+        SELECT scan_id, width_bucket(
+            at_s, min(at_s) OVER (), max(at_s) OVER () + 1, CAST(:count AS int)
+        ) AS slot
+        FROM gateway.archive, date_part('epoch', start_at) AS at_s
+        WHERE instrument = :of_instrument AND kind = 'sample'
+            AND start_at >= :start AND start_at < :end
+    ) placed
+    ORDER BY row_number() OVER (PARTITION BY slot ORDER BY hashtext(scan_id)), slot
+    LIMIT CAST(:count AS int)
 """)
 # For each instrument, the arrival of the newest sample that does not fit beside the checks and the
 # backgrounds. `own_bytes` runs back from each instrument's newest scan, and the archive is filled
@@ -98,11 +118,16 @@ async def keep_scans(gateway: Gateway) -> None:
         async with gateway.engine.connect() as connection:
             return await require(connection, request.of_instrument, request.scan_id)
 
+    async def pick(request: PickArchivedSamples) -> PickedSamples:
+        async with gateway.engine.connect() as connection:
+            return PickedSamples(scan_ids=tuple(await connection.scalars(_PICK, dict(request))))
+
     await asyncio.gather(
         consume(
             gateway.bus, ArchivedScan, CONSUMER, handle, batch=_BATCH_SCANS, pace_s=_BATCH_PACE_S
         ),
         serve(gateway.bus, GetArchivedScan, answer, concurrency=_MAX_ANSWERS_AT_ONCE),
+        serve(gateway.bus, PickArchivedSamples, pick, concurrency=1),
         every(_RETENTION_EVERY_S, lambda: drop_old(gateway, gateway.clock.now())),
     )
 

@@ -7,9 +7,9 @@ import { sentence, words } from "./format.js";
 export const status = (tone, text, title) => h(`span.status.${tone}`, { title }, text);
 
 const TONES = {
-  good: ["pass", "valid", "sampling", "done"],
+  good: ["pass", "valid", "sampling", "done", "unchanged"],
   bad: ["fail", "invalid", "fault", "failed", "offline"],
-  warn: ["suspect", "overdue", "inconclusive", "paused", "stopped"],
+  warn: ["suspect", "overdue", "inconclusive", "paused", "stopped", "too-few-scans", "drafted", "waiting"],
   busy: ["pending", "queued", "running", "starting", "purging", "background", "checking"],
 };
 

@@ -26,6 +26,18 @@ const FAULTS = [
     does: "Release an unknown gas",
     effect: "The fit worsens, and an alarm names the likely gas.",
   },
+  {
+    kind: "glow",
+    name: "Optics",
+    does: "Make the cell glow",
+    effect: "Strong bands read low, and are flagged. Quality › Traits can learn the glow, and draft a cure.",
+  },
+  {
+    kind: "warm-cell",
+    name: "Cell heater",
+    does: "Overheat the cell",
+    effect: "The gauge misses it, but water's lines do not, and the readings are flagged.",
+  },
 ];
 
 export function faultsCard(page) {

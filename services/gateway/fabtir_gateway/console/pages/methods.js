@@ -6,6 +6,7 @@ import { checkbox, dialog, field, reasonField, timeInput } from "../lib/forms.js
 import { card, empty, failure, link, loaded, marks, note, state, status, table, withDetail } from "../lib/parts.js";
 import { go, href } from "../lib/router.js";
 import { guarded } from "../lib/session.js";
+import { nameOf } from "../lib/site.js";
 import { fromWall, stamp } from "../lib/time.js";
 import { figureTable, findingTable } from "./figures.js";
 import { referenceAddress } from "./references.js";
@@ -21,24 +22,28 @@ export async function methods(page) {
   ];
 }
 
-function methodCard({ id, active_version: active, problem, versions, activations }, opened) {
+function methodCard({ id, active_version: active, instrument_versions: own, problem, versions, activations }, opened) {
+  const isActive = (one) => one.version === (own[one.instrument] ?? active);
   const modelled = (one) => one.gases.filter((gas) => gas.modelled).length;
   const activation = (one) => activations.findLast(({ version }) => version === one.version);
   const standing = (one) => {
     const last = activation(one);
     const since = last && `${last.start ? `from ${stamp(last.start, "minute")}` : "from the start"}: ${last.reason}`;
     return withDetail(
-      one.version === active ? status("good", "Active") : status("idle", last ? "Not active now" : "Draft"),
+      [
+        isActive(one) ? status("good", "Active") : status("idle", last ? "Not active now" : "Draft"),
+        one.instrument && ` for ${nameOf("instruments", one.instrument)} alone`,
+      ],
       since,
     );
   };
-  const actions = ({ version }) =>
+  const actions = ({ version, instrument }) =>
     h(
       ".tools",
       guarded("operate", "Validate", () =>
         post(path`methods/${id}/versions/${version}/validation`, {}).then(() => go(address(id, version))),
       ),
-      version !== active && guarded("admin", "Activate…", () => activate(id, version)),
+      !isActive({ version, instrument }) && guarded("admin", "Activate…", () => activate(id, version)),
     );
   const columns = [
     ["Version", (one) => link(address(id, one.version), h("code", shortId(one.version)))],

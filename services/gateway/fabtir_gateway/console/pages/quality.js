@@ -1,4 +1,4 @@
-// Checks, control charts, validity, past alarms and the audit log.
+// Checks, control charts, traits, validity, past alarms and the audit log.
 import { get, list, path, post } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { sentence, shortId } from "../lib/format.js";
@@ -24,11 +24,13 @@ import { fromWall, HOUR, now, shifted, stamp, when } from "../lib/time.js";
 import { alarmTable } from "./alarms.js";
 import { controlCharts } from "./control.js";
 import { checkName, CHECKS, figureTable } from "./figures.js";
+import { traits } from "./traits.js";
 
 const THROUGH_THE_LINE = ["response", "leak", "spike"];
 const VIEWS = new Map([
   ["checks", ["Checks", checks]],
   ["charts", ["Control charts", controlCharts]],
+  ["traits", ["Traits", traits]],
   ["validity", ["Validity", validity]],
   ["alarms", ["Alarms", alarms]],
   ["log", ["Audit log", auditLog]],

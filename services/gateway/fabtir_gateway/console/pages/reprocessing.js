@@ -54,7 +54,7 @@ async function order(refresh) {
   const versions = (await list("methods")).flatMap(({ versions, active_version: active }) =>
     versions.toReversed().map((one) => ({
       ...one,
-      label: `${one.method} ${shortId(one.version)}${one.version === active ? " (active)" : ""}`,
+      label: `${one.method} ${shortId(one.version)}${one.version === active ? " (active)" : ""}${one.instrument ? ` for ${one.instrument}` : ""}`,
     })),
   );
   const content = [
@@ -75,9 +75,10 @@ async function order(refresh) {
     checkbox("Even if the version has not passed validation", { name: "force" }),
   ];
   return dialog("Reprocess archived scans", content, "Start", async ({ choice, point, start, end, reason, force }) => {
-    const { method, version } = versions[choice];
+    const { method, version, instrument } = versions[choice];
     await post("reprocessings", {
       method,
+      instrument,
       version,
       point: point || null,
       start: fromWall(start),

@@ -1,0 +1,1 @@
+"""Learning each instrument's steady traits from its archived scans."""
