@@ -78,7 +78,9 @@ def assert_right_or_flagged(analyzer, found):
 def assert_right(analyzer, found, share):
     for reading, true_ppm, flags in readings(analyzer, found):
         assert not flags
-        assert reading.ppm == pytest.approx(true_ppm, abs=share * true_ppm + 4 * reading.sigma_ppm)
+        # Noise that is not white bends the baseline, and so is stated as the model's error.
+        noise_ppm = math.hypot(reading.sigma_ppm, reading.model_sigma_ppm if not true_ppm else 0)
+        assert reading.ppm == pytest.approx(true_ppm, abs=share * true_ppm + 4 * noise_ppm)
 
 
 @pytest.mark.parametrize(
