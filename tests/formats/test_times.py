@@ -6,7 +6,8 @@ from datetime import UTC, datetime, timedelta, timezone
 import numpy as np
 import pytest
 
-from fabtir.formats import jcamp, parse, spc
+from fabtir.errors import InputError
+from fabtir.formats import jcamp, parse, spc, timestamps
 from tests.formats import samples
 from tests.formats.samples import X, Y
 
@@ -101,3 +102,18 @@ def test_jcamp_blocks_keep_their_times(stamps, expected_s, step_s):
     document = parse(link + blocks + b"##END=\n", "blocks")
     assert offsets_s(document, SPC_START) == expected_s
     assert document.time_step_s == step_s
+
+
+@pytest.mark.parametrize(
+    "day", ["2025-03-04", "2024-02-29", "2025-02-29", "0000-01-01", "0114-03-13"]
+)
+@pytest.mark.parametrize("clock", [" 00:00:00", "T23:59:59", " 24:00:00", " 12:60:00", " 12:00:60"])
+@pytest.mark.parametrize("order", [None, "dmy", "mdy"])
+def test_the_shorter_way_reads_a_stamp_as_the_longer_does(day, clock, order):
+    def outcome(stamp):
+        try:
+            return timestamps.parse(stamp, order)
+        except InputError:
+            return None
+
+    assert outcome(day + clock) == outcome(f" {day}{clock}")  # only the longer way takes a gap

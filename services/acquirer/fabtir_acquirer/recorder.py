@@ -96,7 +96,10 @@ class Recorder:
         self._origin = origin
         self._instrument = context.instrument
         self._flows = {point.id: point.flow for point in context.site.points}
-        self._cells = {cell.id: cell for cell in self._instrument.cells}
+        self._nominal_cells = {
+            cell.id: Cell(cell.path_m, cell.temperature_k, cell.pressure_kpa)
+            for cell in self._instrument.cells
+        }
         self._backgrounds: dict[str | None, Scan | None] = {}  # the latest, by cell
         self._sent_at: dict[str, datetime] = {}  # by background id, oldest first
         self._messages: list[Message] = []
@@ -213,9 +216,9 @@ class Recorder:
 
     def _cell(self, capture: Capture, label: Label) -> Cell:
         """The cell's conditions: a gauge's, or else the capture's, or else the site file's."""
-        cell = self._cells.get(label.route.cell or "")
-        nominal = Cell(cell.path_m, cell.temperature_k, cell.pressure_kpa) if cell else Cell()
-        return label.signals.cell.or_else(capture.cell).or_else(nominal)
+        measured = label.signals.cell.or_else(capture.cell)
+        nominal = self._nominal_cells.get(label.route.cell or "")
+        return measured.or_else(nominal) if nominal else measured
 
     def _flow(self, label: Label) -> Flow | None:
         """The point's flow, with the gauge's reading in place of the site file's figure."""

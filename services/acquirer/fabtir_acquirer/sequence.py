@@ -315,4 +315,4 @@ def _all_stale(signals: Signals) -> Signals:
         "abatement": signals.abatement_up,
     }
     dropped = [name for name, value in values.items() if value is not None]
-    return Signals(stale=(*signals.stale, *dropped))
+    return Signals(stale=(*signals.stale, *dropped)) if dropped else signals

@@ -238,8 +238,11 @@ async def _collect(inbox: asyncio.Queue[Msg], batch: int) -> list[Msg]:
     """
     messages: list[Msg] = []
     while len(messages) < batch:
-        async with asyncio.timeout(_PULL_S + _PULL_GRACE_S):
-            raw = await inbox.get()
+        if inbox.empty():
+            async with asyncio.timeout(_PULL_S + _PULL_GRACE_S):
+                raw = await inbox.get()
+        else:  # which spares a timer for each message of a backlog
+            raw = inbox.get_nowait()
         if _is_status(raw):
             headers = raw.headers or {}
             status = headers.get("Status")

@@ -92,7 +92,7 @@ def parse_header(names: str, unit_row: str = "", keys: ColumnKeys = ()) -> Table
     if len(names) > _MAX_HEADER_LENGTH:
         return None
     # Every line is asked, so most must be turned away at little cost.
-    if not headings.MENTIONS_TIME.search(names) and not _has_stated_time(names, keys):
+    if not headings.mentions_time(names) and not _has_stated_time(names, keys):
         return None
     return _parse_header(names, unit_row, keys)
 

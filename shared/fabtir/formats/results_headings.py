@@ -27,7 +27,8 @@ _ROLES = {
     "line": r"(sampl(e|ing))?(line|point|port|stream|channel|location)(no|number|id|name)?",
     "other": r"libraryfile",
 }
-MENTIONS_TIME = re.compile(f"{_DATE_WORDS}|{_TIME_WORDS}|{_STAMP_WORDS}", re.IGNORECASE)
+_WORD_OF_TIME = re.compile(f"{_DATE_WORDS}|{_TIME_WORDS}|{_STAMP_WORDS}")
+_WORD_OF_TIME_IN_ANY_CASE = re.compile(_WORD_OF_TIME.pattern, re.IGNORECASE)
 
 _OFFSET = re.compile(
     r"(?:(?:utc|gmt)[ _]?|(?<=[(\[]))(?P<sign>[+-]) ?(?P<hours>[01]?\d)"
@@ -65,6 +66,13 @@ _NOT_A_GAS = re.compile(
 )
 # Gases whose formulae are also words, and so count only in capitals.
 _ALSO_WORDS = ("no", "co", "cos")
+
+
+def mentions_time(line: str) -> bool:
+    """Whether a line holds a word for a date or a time, as every header with such a column does."""
+    if line.isascii():  # a search that heeds case is many times quicker
+        return bool(_WORD_OF_TIME.search(line.lower()))
+    return bool(_WORD_OF_TIME_IN_ANY_CASE.search(line))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Dates and times as vendors' programs and spreadsheets write them."""
 
+import contextlib
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -13,7 +14,10 @@ from fabtir.text.wording import excerpt
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
-# The patterns are for text in lower case.
+# Most stamps are spelt so, and are read by a shorter way.
+_SIMPLE = re.compile(r"\d{4}-\d\d-\d\d[ T](?:[01]\d|2[0-3]):\d\d:\d\d", re.ASCII)
+
+# The patterns that follow are for text in lower case.
 # Such as 2024-01-31, 31.01.2024, 31-jan-24 or january 31, 2024.
 _DATE = re.compile(
     r"(?P<first>\d{1,4}|[a-z]{3,9})(?P<separator>[-/. ]) ?"
@@ -48,6 +52,8 @@ def date_order(stamps: Iterable[str]) -> DateOrder | None:
     votes: Counter[DateOrder] = Counter()
     example = ""
     for stamp in stamps:
+        if _SIMPLE.fullmatch(stamp):
+            continue
         match = _DATE.match(_plain(stamp))
         if not match or not _needs_order(match):
             continue
@@ -74,6 +80,9 @@ def parse(stamp: str, order: DateOrder | None) -> datetime:
     The result has a zone only if the text has one, or is a Unix time. `order` is for a date that
     does not show its own; with None, the day comes first.
     """
+    if _SIMPLE.fullmatch(stamp):
+        with contextlib.suppress(ValueError):  # the longer way words the refusal
+            return datetime.fromisoformat(stamp)
     text = _plain(stamp)
     moment = None
     try:

@@ -23,6 +23,9 @@ _MAX_WATER_FRACTION = 0.9
 # PostgreSQL raises an error where a product underflows, so anything smaller is stored as zero.
 _SMALLEST = 1e-30
 _MISMATCH = Mark.BASIS_MISMATCH.value | Mark.SUSPECT.value
+# Many gases of many rows have these, and an enum's value is slow to look up.
+_NO_UNCERTAINTY = Mark.NO_UNCERTAINTY.value
+_MODELLED = Mark.MODELLED.value
 _ORIGIN_MARKS = {
     "measured": 0,
     "simulated": Mark.SIMULATED.value,
@@ -241,15 +244,16 @@ def _scan_marks(result: Result, rules: Accounting) -> int:
 
 
 def _gas_marks(value: GasReading, rules: Accounting) -> int:
-    marks = _flag_marks(value.flags, rules)
+    marks = _NO_UNCERTAINTY if value.sigma_ppm is None else 0
+    if value.modelled:
+        marks |= _MODELLED
+    if not value.flags:
+        return marks
+    marks |= _flag_marks(value.flags, rules)
     if NO_LIMIT in value.flags:
         marks |= Mark.NO_LIMIT.value
     if "saturated" in value.flags:
         marks |= Mark.SATURATED.value
-    if value.modelled:
-        marks |= Mark.MODELLED.value
-    if value.sigma_ppm is None:
-        marks |= Mark.NO_UNCERTAINTY.value
     return marks
 
 
