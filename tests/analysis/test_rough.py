@@ -181,3 +181,10 @@ def test_water_tells_a_wrong_temperature_or_pressure(real, key, true):
     )
     assert result.gases["CF4"].flags == ("cell_state",)
     assert result.diagnostics[key] == pytest.approx(true, rel=0.015)
+
+
+def test_a_synthetic_scan_has_the_methods_zero_offset():
+    glowing = BENCH.analyzer(["CF4"], instrument={"zero_offset": [[900, 0.1], [1400, 0.1]]})
+    spectrum = glowing.synthesize({"CF4": 20_000})
+    assert spectrum.values.min() == pytest.approx(0.1, abs=0.01)
+    assert glowing.analyze(spectrum).gases["CF4"].ppm == pytest.approx(20_000, rel=1e-3)

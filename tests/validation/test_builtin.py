@@ -16,8 +16,7 @@ from fitting.recipes import read_recipes
 RECIPES = read_recipes()
 MKS = RECIPES.sources["MKS"].files
 # Silane's lines near 914 cm⁻¹ are not resolved, and those near 2190 cm⁻¹ not all in place.
-# Isopropanol's bands are so broad that a baseline can pass for some of them.
-SHORT_OF_THE_GOAL = {"SiH4", "isopropanol"}
+SHORT_OF_THE_GOAL = {"SiH4"}
 PNNL_TRIALS = [
     pytest.param(gas, spectrum, region, id=f"{gas}-{region[0]:g}")
     for gas, recipe in RECIPES.gases.items()

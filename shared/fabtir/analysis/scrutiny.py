@@ -70,7 +70,10 @@ def scrutinise(
         return Scrutiny(first, [], {})
 
     profile = noise_profile(method, scene, first)
-    second = refit(observation, scene.model, scene.settings, first, profile)
+    is_modelled = np.array([absorber.modelled for absorber in method.absorbers.values()])
+    # Water's continuum lies under its own lines, and must still be able to bend the baseline.
+    is_loose = is_modelled & ~scenes.ambient
+    second = refit(observation, scene.model, scene.settings, first, profile, is_loose)
     second = ladders.with_slack(second, scene)
     findings = suspects.convict(second, scenes.line_up(scene, second))
 

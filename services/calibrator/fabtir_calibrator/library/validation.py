@@ -58,8 +58,7 @@ class ValidationTrial:
         optics = complete(optics, definition.instrument.optics)
         max_opd_cm = optics.max_opd_cm or _ASSUMED_OPD_CM
         line_shape = {"max_opd_cm": max_opd_cm, "apodization": optics.apodization}
-        # The simulated spectra have no zero offset, as a scan has none once that is taken off.
-        instrument = definition.instrument.model_copy(update=line_shape | {"zero_offset": ()})
+        instrument = definition.instrument.model_copy(update=line_shape)
         on_instrument = definition.model_copy(update={"instrument": instrument})
 
         resolution = f"{1 / max_opd_cm:.3g} cm-1"

@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.instrument.regions import baseline_terms
@@ -24,6 +25,9 @@ _MIN_PASSES = 3  # the baseline's prior and the variances each need the other's 
 _MAX_PASSES = 8  # bounds the time; what the last step still moves goes into the uncertainty
 _SETTLED_SIGMAS = 0.3
 _FIRST_SHARE = 0.01  # of what a gas absorbs: its misfit, until the residual says otherwise
+# The same for a band model. It errs by a few per cent, but alike over dozens of points, and a
+# baseline that followed that would take the band's area with it.
+_LOOSE_SHARE = 0.2
 _FIRST_HALO_SHARE = 0.002  # the same for the halo of all that is absorbed
 # Of a gas's amount, plus the amount that has an optical depth of 1. Its derivatives hold that far.
 _LONGEST_STEP = 0.5
@@ -54,9 +58,16 @@ def refit(
     settings: FitSettings,
     first: EngineFit,
     noise_profile: Floats,
+    is_loose: NDArray[np.bool_] | None = None,
 ) -> Refit:
-    """Fit again, from where `first` ended. `noise_profile` is as in `scatter.noise_profile`."""
-    problem = _Problem(observation, model, settings, first, noise_profile)
+    """Fit again, from where `first` ended. `noise_profile` is as in `scatter.noise_profile`.
+
+    `is_loose` marks the gases whose references follow the true bands only loosely.
+    """
+    shares = np.full(first.ppm.size, _FIRST_SHARE)
+    if is_loose is not None:
+        shares[is_loose] = _LOOSE_SHARE
+    problem = _Problem(observation, model, settings, first, noise_profile, shares)
     for number in range(1, _MAX_PASSES + 1):
         solution = problem.solve(choose_prior=number <= _MIN_PASSES)
         step_ppm = problem.advance(solution)
@@ -79,6 +90,7 @@ class _Problem:
         settings: FitSettings,
         first: EngineFit,
         noise_profile: Floats,
+        first_shares: Floats,
     ) -> None:
         self._observation = observation
         self._model = model
@@ -96,7 +108,7 @@ class _Problem:
         self._bend: Floats = np.zeros(1)
         self._prior: Floats | None = None
         self._transmittance = first.transmittance
-        self._first_shares = np.append(np.full(self._count, _FIRST_SHARE), _FIRST_HALO_SHARE)
+        self._first_shares = np.append(first_shares, _FIRST_HALO_SHARE)
         self._linearise()
         self._spread = observation.noise_shape(first.baseline * first.transmittance)
         self._noise_variance = np.square(noise_profile * self._spread)
