@@ -16,7 +16,7 @@ from tests.acquirer.rig import (
     until,
     write_site,
 )
-from tests.acquirer.vendor_files import csv, level_of, save, spc
+from tests.acquirer.vendor_files import csv, lab, level_of, save, spc, values
 
 FOLDER = {"kind": "folder", "path": "in", "settle_s": 0.01, "poll_s": 0.01}
 DAY_S = 86400
@@ -257,3 +257,49 @@ async def test_one_name_for_every_live_file_of_a_minute_makes_no_revision(folder
     rig.clock.time = at(300)
     await take(rig, 6)
     assert booked(rig.samples) == [(n, 20 * n, 20 * n + 20) for n in range(6)]
+
+
+@pytest.mark.parametrize("keeps_modified", [True, False])
+async def test_exports_beside_their_originals_are_held_back(folder, keeps_modified):
+    for number in range(120):  # more than a batch
+        time_s = 10 * number + 5
+        modified = at(time_s) if keeps_modified else None
+        save(folder / f"run_{number:03}.lab", lab(values(number / 100), at(time_s)), modified)
+        save(folder / f"run_{number:03}.spc", spc([number / 100], local(time_s)), modified)
+    rig = watch(folder, hints={"quantity": "absorbance"})
+    for _ in range(2):
+        await until(rig, lambda: "119 more are held back" in (problem(rig) or ""))
+        assert "pattern" in problem(rig)
+        rig.restart()
+    await take(rig, 120)
+    assert [scan.end for scan in rig.sent] == [at(10 * number + 5) for number in range(120)]
+    assert rig.samples == rig.sent
+
+
+async def test_a_few_copies_with_no_time_take_that_of_their_names(folder):
+    for number in range(4):
+        save(folder / f"{local(10 * number):%Y%m%d_%H%M%S}.csv", csv(number), at(9 * DAY_S))
+    rig = watch(folder, now_s=9 * DAY_S, hints={"quantity": "absorbance"})
+    await take(rig, 4)
+    assert booked(rig.samples) == [(n, 10 * n - 10, 10 * n) for n in range(4)]
+
+
+@pytest.mark.parametrize("later_s", [600, 9 * DAY_S])
+async def test_a_file_with_a_time_only_in_its_name_is_revised(folder, later_s):
+    paths = [folder / f"{local(10 * number):%Y%m%d_%H%M%S}.csv" for number in range(6)]
+    for number, path in enumerate(paths):
+        save(path, csv(number), at(10 * number + 1))
+    rig = watch(folder, now_s=later_s, hints={"quantity": "absorbance"})
+    await take(rig, 6)
+    save(paths[2], csv(9), at(later_s))
+    await take(rig, 7)
+    assert booked(rig.sent[6:]) == [(9, 11, 21)]
+    assert rig.sent[6].replaces == rig.sent[2].scan_id
+
+
+async def test_one_file_that_is_written_over_for_days_is_new_each_time(folder):
+    rig = watch(folder, now_s=3 * DAY_S, hints={"quantity": "absorbance"})
+    for day in range(3):
+        save(folder / f"{local(0):%Y%m%d_%H%M%S}.csv", csv(day), at(day * DAY_S))
+        await take(rig, day + 1)
+    assert [scan.end for scan in rig.samples] == [at(day * DAY_S) for day in range(3)]

@@ -18,13 +18,17 @@ MAX_HEADING_LENGTH = 200  # bounds the time that the patterns take on a line tha
 _DATE_WORDS = "date|datum|日期|日付|날짜|일자"
 _TIME_WORDS = "time|zeit|uhrzeit|時間|时间|時刻|시간|시각"
 _STAMP_WORDS = "date(and)?time|timestamp|datumuhrzeit|日期時間|日期时间|日時|일시"
+_LINE_WORDS = (
+    "line|point|port|stream|channel|location|valve|messstelle"
+    "|[採取]樣點|[采取]样点|測點|测点|測定点|ライン|측정점|라인"
+)
 _ROLES = {
     "stamp": rf"(local)?({_STAMP_WORDS})(local)?",
     "date": rf"(local)?({_DATE_WORDS})(local)?",
     "time": rf"(local)?({_TIME_WORDS})(local)?",
     "status": r"status|狀態|状态|状態|상태",
     "spectrum_file": r"spectrum(file)?(name)?",
-    "line": r"(sampl(e|ing))?(line|point|port|stream|channel|location)(no|number|id|name)?",
+    "line": rf"(sampl(e|ing)|measur(ing|ement))?({_LINE_WORDS})(no|number|id|name|position)?",
     "other": r"libraryfile",
 }
 _WORD_OF_TIME = re.compile(f"{_DATE_WORDS}|{_TIME_WORDS}|{_STAMP_WORDS}")

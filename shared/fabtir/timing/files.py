@@ -8,6 +8,7 @@ from typing import Self
 
 from fabtir.formats import Document
 from fabtir.timing import names
+from fabtir.timing.clocks import WIDEST_ZONE_GAP
 from fabtir.timing.order import LocalClock
 
 _PLAUSIBLE_YEARS = range(1980, 2200)  # a time outside them is from a clock that was never set
@@ -108,10 +109,19 @@ class FileClock:
         if self._by_modified:
             return None
         if not file.stated:
-            return names.time_in(file.name) if file.is_copied else None
+            is_named = file.is_copied or self._is_older_than_its_writing(file)
+            return names.time_in(file.name) if is_named else None
         if file.lacks_seconds:
             return names.with_seconds(file.stated[0], file.name)
         return None
+
+    def _is_older_than_its_writing(self, file: FileStamp) -> bool:
+        """Whether the name shows a copy that came alone, by a time that no zone explains."""
+        named = names.time_in(file.name)
+        is_written_over = file.name in self._last_named and not self._last_named[file.name]
+        if not named or not names.is_only_timed(file.name) or is_written_over:
+            return False
+        return file.modified.replace(tzinfo=None) - named > WIDEST_ZONE_GAP
 
     def _times(
         self, file: FileStamp, named: datetime | None, now: datetime | None

@@ -39,6 +39,12 @@ def counts_after_a_time(name: str) -> bool:
     return bool(match and _DIGITS.search(name, match.end("second")))
 
 
+def is_only_timed(name: str) -> bool:
+    """Whether a name has a date and time, and no counter that would make that a run's start."""
+    rest, times = _DATE_AND_CLOCK.subn("_", name)
+    return times == 1 and not is_numbered(rest) and not counts_after_a_time(name)
+
+
 def time_in(name: str) -> datetime | None:
     """The date and time in a name, if the year comes first. It has no zone."""
     match = _DATE_AND_CLOCK.search(name)

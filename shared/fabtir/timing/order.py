@@ -11,6 +11,7 @@ _MOST_STEPS_BACK = 0.02
 _JITTER = timedelta(minutes=2)
 # Half of the hour that comes twice: a time that is nearer than this to one pass belongs to it.
 _NEAR = timedelta(minutes=30)
+_MOST_LINES = 64  # sample lines that share an hourly stamp; it bounds what is stored
 
 
 def is_in_order(times: Sequence[datetime]) -> bool:
@@ -45,24 +46,33 @@ class LocalClock:
 
     def __init__(self, zone: str, latest: Sequence[datetime] = ()) -> None:
         self._zone = ZoneInfo(zone)
-        self.latest = list(latest)  # the last two times that differed, in UTC
+        # The last two times that differed, in UTC. A whole hour is there as often as it came.
+        self.latest = list(latest)
 
     def in_utc(
         self, time: datetime, near: datetime | None = None, now: datetime | None = None
     ) -> datetime:
         """Convert the next time. `near`, such as a file's, and `now` may tell the pass."""
-        moment = time.astimezone(UTC) if time.tzinfo else self._from_local(time, near, now)
+        zone = time.tzinfo or self._zone
+        if isinstance(zone, ZoneInfo) and not time.fold:  # an offset would tell the pass
+            moment = self._from_local(time, zone, near, now)
+        else:
+            moment = time.astimezone(UTC)
         if not self.latest or moment != self.latest[-1]:
-            self.latest = [*self.latest[-1:], moment]
+            self.latest = [*(each for each in self.latest if each == self.latest[-1]), moment]
+        elif not time.minute and self.latest.count(moment) < _MOST_LINES:
+            self.latest = [*self.latest, moment]
         return moment
 
-    def is_second_pass(self, moment: datetime) -> bool:
-        """Whether a time in UTC lies in the repeat of a local hour."""
-        return bool(moment.astimezone(self._zone).fold)
+    def is_second_pass(self, time: datetime, moment: datetime) -> bool:
+        """Whether a time that became this moment in UTC lies in the repeat of a local hour."""
+        return bool(moment.astimezone(time.tzinfo or self._zone).fold)
 
-    def _from_local(self, time: datetime, near: datetime | None, now: datetime | None) -> datetime:
-        first = time.replace(tzinfo=self._zone, fold=0).astimezone(UTC)
-        second = time.replace(tzinfo=self._zone, fold=1).astimezone(UTC)
+    def _from_local(
+        self, time: datetime, zone: ZoneInfo, near: datetime | None, now: datetime | None
+    ) -> datetime:
+        first = time.replace(tzinfo=zone, fold=0).astimezone(UTC)
+        second = time.replace(tzinfo=zone, fold=1).astimezone(UTC)
         if second <= first or (now and second > now + _NEAR):
             return first
         if near:
@@ -74,4 +84,5 @@ class LocalClock:
         previous = self.latest[-1]
         steps_back = first + _JITTER < previous <= second + _JITTER
         repeats_hourly = previous == first and previous - self.latest[0] >= second - first
-        return second if steps_back or repeats_hourly else first
+        is_hour_full = self.latest.count(previous) >= self.latest.count(self.latest[0])
+        return second if steps_back or (repeats_hourly and is_hour_full) else first

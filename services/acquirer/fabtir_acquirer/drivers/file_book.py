@@ -4,6 +4,7 @@ A file that changes, and still states the same time, is a revision. It remembers
 spool, besides the timeline's:
 
 - `scans:NAME`: the bookings of the file's scans.
+- `seconds:MINUTE`: that a file of this minute stated its time to the second.
 - `taken:DIGEST`: that this measurement was taken, under whatever name.
 """
 
@@ -89,6 +90,24 @@ class FileBook:
                 remember[f"scans:{file.stamp.name}"] = _RECORD.dump_json(record)
         remember[TIMELINE_KEY] = self._timeline.dump()
 
+    def exports(self, files: Sequence[ReadFile], remember: dict[str, bytes]) -> set[str]:
+        """The names of the files without seconds whose time has files with them.
+
+        They are the same scans in another format, and the two clocks cannot share a timeline.
+        """
+        dated = [file for file in files if file.scans and file.stamp.stated]
+        for file in dated:
+            if not file.stamp.lacks_seconds:
+                remember[_seconds_key(file.times[0])] = b"1"
+        return {
+            file.stamp.name
+            for file in dated
+            if file.stamp.lacks_seconds
+            # The minute before counts too, since a minute's first export may precede its original.
+            for key in map(_seconds_key, (file.times[0], file.times[0] - _MINUTE))
+            if key in remember or self._context.recall(key)
+        }
+
     def _earlier_bookings(self, file: ReadFile) -> dict[int, Booking]:
         """Those of the same measurement, if the file is that measurement written again."""
         stored = self._context.recall(f"scans:{file.stamp.name}")
@@ -96,7 +115,16 @@ class FileBook:
             return {}
         record = _RECORD.validate_json(stored)
         is_same = record.stated == _stated(file) and not self._may_be_the_next(file, record)
-        return record.bookings if is_same else {}
+        return record.bookings if is_same or self._is_same_by_name(file, record) else {}
+
+    def _is_same_by_name(self, file: ReadFile, record: _Record) -> bool:
+        """A file that states no time is known by one in its name, once others have followed it."""
+        if file.stamp.stated or not names.is_only_timed(file.stamp.name):
+            return False
+        previous = self._timeline.previous
+        return previous is not None and all(
+            booking.end < previous for booking in record.bookings.values()
+        )
 
     def _may_be_the_next(self, file: ReadFile, record: _Record) -> bool:
         """Some software writes each measurement under one name, and so several bear one minute."""
@@ -131,6 +159,10 @@ class FileBook:
         if len(file.times) > 1:
             return [_Claim(file, file.times[index], {index: ids}) for index, ids in new.items()]
         return [_Claim(file, file.times[0], new)] if new else []
+
+
+def _seconds_key(time: datetime) -> str:
+    return f"seconds:{time:%Y%m%d%H%M}"
 
 
 def _stated(file: ReadFile) -> str:

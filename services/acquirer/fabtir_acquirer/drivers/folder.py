@@ -37,6 +37,10 @@ _COPIED = Hold(
     "the only time is that of a copy; copy again so that modification times are kept "
     "(cp -p, robocopy), or put the date and time in the names, as in 20250313_080005"
 )
+_EXPORTED = Hold(
+    "files of another format stand for the same time, so it seems to be their export; "
+    'choose one format with the driver\'s `pattern`, such as "*.lab"'
+)
 
 
 class FolderOptions(Cadence):
@@ -105,7 +109,7 @@ class Folder(Driver[FolderOptions]):
         if not self._queue:
             self._look()
         files, items, remember = self._queue.read_next()
-        fresh = self._with_times(files)
+        fresh = self._with_times(files, remember)
         ready = self._ready(fresh)
         if ready:
             items += self._items(ready, remember)
@@ -145,8 +149,8 @@ class Folder(Driver[FolderOptions]):
         reason = clocks.in_the_future(measured_at, modified, self.context.site.timezone)
         return Hold(reason, self.context.clock.now() + (measured_at - horizon(self.context)))
 
-    def _with_times(self, files: list[ReadFile]) -> list[ReadFile]:
-        """Give the files their times, and hold back those that have none, or one in the future."""
+    def _with_times(self, files: list[ReadFile], remember: dict[str, bytes]) -> list[ReadFile]:
+        """Give the files their times, and hold back those whose time is unusable."""
         timed = []
         limit = horizon(self.context)
         stamps = [file.stamp for file in files]
@@ -157,8 +161,14 @@ class Folder(Driver[FolderOptions]):
             elif max(file.times) > limit:
                 file.sighting.hold = self._hold_until_past(max(file.times), file.stamp.modified)
             else:
-                self._watch.note_read(file.sighting)
                 timed.append(file)
+        exports = self._book.exports(timed, remember)
+        for file in timed:
+            if file.stamp.name in exports:
+                file.sighting.hold = _EXPORTED
+            else:
+                self._watch.note_read(file.sighting)
+        timed = [file for file in timed if file.stamp.name not in exports]
         if not is_in_order([file.times[0] for file in timed]):
             timed.sort(key=lambda file: file.times[0])
         if timed:

@@ -11,9 +11,10 @@ It remembers these keys in the spool, besides the timeline's:
 """
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import groupby
 from typing import NamedTuple
 
 from pydantic import BaseModel, Field, TypeAdapter
@@ -135,12 +136,14 @@ class RowBook:
 
         `restarted` says that they are from its top again, and `more` that others follow at once.
         """
+        before = self._pass(table)
+        current = _Pass() if restarted else before
+        keyed = self._keyed(self._in_utc(rows, current))
         booked = []
-        if restarted:
-            booked = self._place(table, self._pass(table).waiting)
-            self._passes[table] = _Pass()
-        current = self._pass(table)
-        new_rows, revised = self._sort_out(table, self._in_utc(rows, current))
+        if restarted and not _come_again(before.waiting, keyed):
+            booked = self._place(table, before.waiting)
+        self._passes[table] = current
+        new_rows, revised = self._sort_out(table, keyed, more=more)
         new_rows = current.waiting + new_rows
         waiting = self._to_wait(new_rows, current, more=more) if rows and new_rows else []
         booked += revised + self._place(table, new_rows[: len(new_rows) - len(waiting)], waiting)
@@ -192,22 +195,13 @@ class RowBook:
         return rows[-count:]
 
     def _sort_out(
-        self, table: str, timed: Sequence[_Timed]
+        self, table: str, keyed: list[_NewRow], *, more: bool
     ) -> tuple[list[_NewRow], list[BookedRow]]:
         """The rows that are new, and those that have changed. Repeats are in neither."""
         new_rows = []
         revised = []
-        clock = LocalClock(self._context.site.timezone)
-        for row, time in timed:
-            if self._context.recall(f"taken:{_plain_id(row)}"):
-                continue
-            # By the local time, so that a change of the site's zone makes no row new.
-            is_repeat = not row.time.tzinfo and clock.is_second_pass(time)
-            key = f"rows:{row.time.isoformat()}{_SECOND_PASS if is_repeat else ''}"
+        for index, (row, time, content, key) in self._numbered(table, keyed, more=more):
             stamp = self._stamp(key, table)
-            content = _content(row)
-            index = stamp.met
-            stamp.met += 1
             earlier = stamp.bookings[index] if index < len(stamp.bookings) else None
             if earlier and earlier.content == content:
                 continue
@@ -217,6 +211,33 @@ class RowBook:
             else:
                 new_rows.append(_NewRow(row, time, content, key))
         return new_rows, revised
+
+    def _keyed(self, timed: Sequence[_Timed]) -> list[_NewRow]:
+        """The rows with their contents and their stamps' keys, less those that 0.1.0 took."""
+        keyed = []
+        clock = LocalClock(self._context.site.timezone)
+        for row, time in timed:
+            if self._context.recall(f"taken:{_plain_id(row)}"):
+                continue
+            # By the local time, so that a change of the site's zone makes no row new.
+            is_repeat = clock.is_second_pass(row.time, time)
+            key = f"rows:{row.time.isoformat()}{_SECOND_PASS if is_repeat else ''}"
+            keyed.append(_NewRow(row, time, _content(row), key))
+        return keyed
+
+    def _numbered(
+        self, table: str, rows: list[_NewRow], *, more: bool
+    ) -> Iterator[tuple[int, _NewRow]]:
+        """Each row with its place among those that have borne its stamp."""
+        for key, group in groupby(rows, key=lambda row: row.key):
+            sharing = list(group)
+            stamp = self._stamp(key, table)
+            places: Sequence[int] = range(stamp.met, stamp.met + len(sharing))
+            is_whole = not stamp.met and not (more and sharing[-1] is rows[-1])
+            if is_whole and stamp.table == table and len(sharing) < len(stamp.bookings):
+                places = _places_of_remnants(sharing, stamp.bookings)
+            stamp.met = places[-1] + 1
+            yield from zip(places, sharing, strict=True)
 
     def _place(
         self, table: str, rows: Sequence[_NewRow], ahead: Sequence[_NewRow] = ()
@@ -249,6 +270,29 @@ class RowBook:
             stamp.pass_id = pass_id
             stamp.met = 0
         return stamp
+
+
+def _come_again(waiting: Sequence[_NewRow], rows: Sequence[_NewRow]) -> bool:
+    """Whether rows that wait are still the first with their stamp, and so can go on waiting."""
+    keys = {row.key for row in waiting}
+    contents = [row.content for row in rows if row.key in keys]
+    return contents[: len(waiting)] == [row.content for row in waiting]
+
+
+def _places_of_remnants(rows: Sequence[_NewRow], bookings: Sequence[Booking]) -> list[int]:
+    """Which of a stamp's bookings are these rows', now that others have gone from among them.
+
+    They have moved up, and by their order alone would revise the rows whose places they took. Each
+    takes the next booking with its content, or the very next if none in reach has it.
+    """
+    contents = [booking.content for booking in bookings]
+    places = []
+    first = 0
+    for left, row in zip(range(len(rows), 0, -1), rows, strict=True):
+        in_reach = contents[first : len(contents) - left + 1]
+        places.append(first + (in_reach.index(row.content) if row.content in in_reach else 0))
+        first = places[-1] + 1
+    return places
 
 
 def _plain_id(row: Row) -> str:
