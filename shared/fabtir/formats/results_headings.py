@@ -46,12 +46,22 @@ _ZONE_NAME = re.compile(
 _ZONE_ABBREVIATION = re.compile(r"(?<![A-Za-z])([A-Z]{1,2}[SD]T|[CEW]ET|MES?Z|HKT|SGT|MYT)\b")
 # Hours ahead of UTC, of the abbreviations that have one meaning all year and everywhere.
 _FIXED_ZONES = {"JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "MYT": 8}
+_PLACES = {
+    "Asia/Taipei": "台北|臺北|台灣|臺灣|台湾|taiwan",
+    "Asia/Shanghai": "北京|beijing",
+    "Asia/Tokyo": "日本|東京|japan",
+    "Asia/Seoul": "서울|한국|korea",
+}
 _IN_ENGLISH = {"MEZ": "CET", "MESZ": "CEST"}
 
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _BASIS = re.compile(r"(?<![a-z])(wet|dry)(?![a-z])", re.IGNORECASE)
 # Where a unit may start, as in `SF6_ppb`, `CF4 in ppm`, `C2F6.ppm`, `CHF3ppm` and `H2O%`.
 _BEFORE_UNIT = re.compile(r"[ _/.,:-]+(?:in )?|(?=%|pp[mbt])", re.IGNORECASE)
+# In further brackets, it makes a value something else: a factor, an oxygen level, or an extreme.
+_ALTERED = re.compile(
+    r"(?<![a-z])[x\u00d7*/] ?10|10*\s?[x\u00d7]|10\^|% ?O2|^(max|min|peak)\b", re.IGNORECASE
+)
 _CONCENTRATION_SUFFIX = re.compile(r"[ _]conc(entration)?\.?$", re.IGNORECASE)
 
 # The parts of an MKS calibration's name, such as `CO2 low% (4) 191C (2of2) R4`.
@@ -62,6 +72,7 @@ _RANGE_OR_REVISION = re.compile(r"[ _](low|high)(?![a-z])| R\d$", re.IGNORECASE)
 
 _FLUORINE = re.compile(r".F(?![a-z])")
 _TRADE_NAME = re.compile(r"(?<![a-z])(h?cfc|hf[ceo]|pfc|freon|halon|novec)", re.IGNORECASE)
+_ASIAN_GAS = re.compile("氟|フッ|弗化|불화|濃度|浓度|농도")  # "fluoride" and "concentration"
 _CONCENTRATION_WORD = re.compile(r"pp[mbt]|g/n?m|(?<![a-z])conc", re.IGNORECASE)
 # Columns that have a concentration's unit and are no concentration. Calcmet gives even its GPS
 # position in ppm.
@@ -122,6 +133,8 @@ def zone(label: str, site_zone: str | None) -> tzinfo | None:
             raise InputError(f"the heading names the unknown time zone {name[0]!r}") from None
     if _UTC.search(label):
         return UTC
+    if place := _zone_of_place(label):
+        return None if place == site_zone else zoneinfo.ZoneInfo(place)
     abbreviation = _ZONE_ABBREVIATION.search(label)
     if abbreviation is None:
         return None
@@ -132,6 +145,24 @@ def zone(label: str, site_zone: str | None) -> tzinfo | None:
             f"the heading gives the times in {abbreviation[0]}, which is not a name of the site's "
             f'timezone, {site_zone}; correct that, or give the column as "time" in `columns`'
         )
+    return None
+
+
+@lru_cache(maxsize=64)  # listing the zones reads many files
+def _zone_of_place(label: str) -> str | None:
+    """The zone of a place in brackets, as in `Time (Taipei)`."""
+    for bracketed in _BRACKETED.findall(label):
+        place = re.sub(f"({_TIME_WORDS})$", "", letters(bracketed))
+        if not place:
+            continue
+        for name, words in _PLACES.items():
+            if re.fullmatch(words, place):
+                return name
+        for name in sorted(filter(_ZONE_NAME.fullmatch, zoneinfo.available_timezones())):
+            # Some last parts are regions, whose names many countries use: `Center`, `North`.
+            is_city = name.count("/") == 1 and not name.startswith("Australia")
+            if is_city and letters(name.partition("/")[2]) == place:
+                return name
     return None
 
 
@@ -161,6 +192,9 @@ def take_apart(heading: str, *, is_calibration: bool = False) -> Heading:
     name = _BRACKETED.sub(_keep_if_gas, text).strip(" _")
     if not unit:
         name, unit = _name_and_unit(name)
+    remarks = [remark for remark in _BRACKETED.findall(text) if remark.strip(" ,") != unit]
+    if units.is_concentration(unit):
+        unit = " ".join([unit, *filter(_ALTERED.search, remarks)])  # which is then refused by name
     basis = basis_word[1].casefold() if basis_word else ""
     return Heading(name, unit, basis, is_calibration, range_top)
 
@@ -197,7 +231,7 @@ def is_about_a_gas(heading: str) -> bool:
 
 def may_be_gas(heading: str) -> bool:
     """Whether any part of a heading suggests a gas's concentration."""
-    if _CONCENTRATION_WORD.search(heading) or _TRADE_NAME.search(heading):
+    if any(words.search(heading) for words in (_CONCENTRATION_WORD, _TRADE_NAME, _ASIAN_GAS)):
         return True
     words = re.findall(r"[A-Za-z0-9]+", heading)
     pairs = map(" ".join, pairwise(words))

@@ -26,6 +26,7 @@ _CODES = frozenset(
     + [nines for nines in _NINES if nines >= 9999]
     + [-7777, -8888, -6999, -7999, -32767, -32768, 32767, 65535]
 )
+_LOWEST_NOISE_PPM = -1000  # a whole number from here down is a code too, whoever chose it
 # Two ranges' readings of one gas differ by some per cent. Past this ratio, one of them is wrong.
 _RANGES_DISAGREE = 1.25
 
@@ -52,7 +53,8 @@ def read_value(
         raise
     if math.isnan(number) or number in own_codes:
         return None
-    if number in _CODES:
+    is_far_below_zero = max(number, number * ppm_per_unit) <= _LOWEST_NOISE_PPM
+    if number in _CODES or (is_far_below_zero and number.is_integer()):
         raise InputError(f"{excerpt(text)} is taken for a logger's code for no value")
     return Value(_ppm(text, number, ppm_per_unit))
 
