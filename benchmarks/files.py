@@ -14,6 +14,10 @@ import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from benchmarks.unit import unit_seconds
+
+# isort: split
+
 import asyncpg
 import numpy as np
 import psutil
@@ -129,6 +133,7 @@ async def measure(folder, files, stages, database):
     print(f"{files} files in {took_s:.1f} s: {files / (took_s - first_s):.0f} a second")
     print(f"  after the first, at {first_s:.1f} s; live files reach the gateway in {delay_s:.1f} s")
     print(f"  CPU ms a file: {listed(cpu_s | {'all': sum(cpu_s.values())}, 1e3 / files, 2)}")
+    print(f"  the unit, which shows how busy the machine is: {1e6 * unit_seconds():.0f} µs")
     print(f"  peak MB: {listed(peaks, 1e-6, 0)}", flush=True)
 
 
