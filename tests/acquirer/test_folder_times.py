@@ -260,12 +260,13 @@ async def test_one_name_for_every_live_file_of_a_minute_makes_no_revision(folder
 
 
 @pytest.mark.parametrize("keeps_modified", [True, False])
-async def test_exports_beside_their_originals_are_held_back(folder, keeps_modified):
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Taipei"], ids=["right zone", "wrong zone"])
+async def test_exports_beside_their_originals_are_held_back(folder, keeps_modified, zone):
     for number in range(120):  # more than a batch
         time_s = 10 * number + 5
         modified = at(time_s) if keeps_modified else None
         save(folder / f"run_{number:03}.lab", lab(values(number / 100), at(time_s)), modified)
-        save(folder / f"run_{number:03}.spc", spc([number / 100], local(time_s)), modified)
+        save(folder / f"run_{number:03}.spc", spc([number / 100], local(time_s, zone)), modified)
     rig = watch(folder, hints={"quantity": "absorbance"})
     for _ in range(2):
         await until(rig, lambda: "119 more are held back" in (problem(rig) or ""))

@@ -5,6 +5,7 @@ spool, besides the timeline's:
 
 - `scans:NAME`: the bookings of the file's scans.
 - `seconds:MINUTE`: that a file of this minute stated its time to the second.
+- `original:NAME`: the time of such a file, by its name with no suffix.
 - `taken:DIGEST`: that this measurement was taken, under whatever name.
 """
 
@@ -12,6 +13,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from pydantic import TypeAdapter
@@ -19,7 +21,9 @@ from pydantic import TypeAdapter
 from fabtir.formats import Document
 from fabtir.spectroscopy.data import Measurement
 from fabtir.timing import names
+from fabtir.timing.clocks import WIDEST_ZONE_GAP
 from fabtir.timing.files import FileStamp
+from fabtir.timing.rhythm import from_micros, micros
 from fabtir.timing.timeline import Timeline
 from fabtir_acquirer.driver import Context
 from fabtir_acquirer.drivers.bookings import CONTENT_DIGITS, Booking
@@ -99,14 +103,20 @@ class FileBook:
         for file in dated:
             if not file.stamp.lacks_seconds:
                 remember[_seconds_key(file.times[0])] = b"1"
-        return {
-            file.stamp.name
-            for file in dated
-            if file.stamp.lacks_seconds
-            # The minute before counts too, since a minute's first export may precede its original.
-            for key in map(_seconds_key, (file.times[0], file.times[0] - _MINUTE))
-            if key in remember or self._context.recall(key)
-        }
+                remember[_original_key(file)] = b"%d" % micros(file.times[0])
+        coarse = (file for file in dated if file.stamp.lacks_seconds)
+        return {file.stamp.name for file in coarse if self._has_original(file, remember)}
+
+    def _has_original(self, file: ReadFile, remember: dict[str, bytes]) -> bool:
+        time = file.times[0]
+        # The minute before counts too, since a minute's first export may precede its original.
+        minute_keys = map(_seconds_key, (time, time - _MINUTE))
+        if any(key in remember or self._context.recall(key) for key in minute_keys):
+            return True
+        # With a wrong zone the two are hours apart, if the original states its time in UTC.
+        key = _original_key(file)
+        stored = remember.get(key) or self._context.recall(key)
+        return bool(stored and abs(from_micros(int(stored)) - time) <= WIDEST_ZONE_GAP)
 
     def _earlier_bookings(self, file: ReadFile) -> dict[int, Booking]:
         """Those of the same measurement, if the file is that measurement written again."""
@@ -159,6 +169,10 @@ class FileBook:
         if len(file.times) > 1:
             return [_Claim(file, file.times[index], {index: ids}) for index, ids in new.items()]
         return [_Claim(file, file.times[0], new)] if new else []
+
+
+def _original_key(file: ReadFile) -> str:
+    return f"original:{PurePosixPath(file.stamp.name).with_suffix('')}"
 
 
 def _seconds_key(time: datetime) -> str:
