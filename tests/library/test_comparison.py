@@ -147,9 +147,9 @@ def test_the_built_in_model_exposes_a_tenfold_mislabel_with_no_second_file():
 
 
 @pytest.mark.parametrize(
-    ("temperature_k", "scale", "fails"), [(296, 1.6, True), (464, 1.6, False), (464, 2.3, True)]
+    ("temperature_k", "scale", "fails"), [(296, 1.5, True), (464, 1.5, False), (464, 1.7, True)]
 )
-def test_a_hot_model_convicts_only_a_gross_mistake(temperature_k, scale, fails):
+def test_a_hot_model_convicts_beyond_twice_its_hot_uncertainty(temperature_k, scale, fails):
     grid = Grid(1200, 0.1, 1500)
     values = scale * builtin_absorber("CF4").cross_section(grid, temperature_k, 101.325)
     text = "".join(

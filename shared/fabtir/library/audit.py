@@ -17,6 +17,7 @@ from fabtir.library.limits import AuditFinding, AuditLimits
 from fabtir.library.modelled import builtin_absorber
 from fabtir.library.reference import ReferenceFile
 from fabtir.spectroscopy.absorption.degrade import MAX_FINE_POINTS
+from fabtir.spectroscopy.absorption.extrapolation import uncertainty_at
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K, column_per_cm2
 from fabtir.spectroscopy.absorption.matching import MismatchError
 from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber, peak_absorbance, span_per_cm
@@ -24,10 +25,12 @@ from fabtir.spectroscopy.data import Absorber, Cell, CrossSection, Grid
 
 _RATIO_ROUNDING = 1e-9  # levels whose ratio is exactly the limit pass
 _RANGE_ROUNDING = 1e-3  # so does a level that is the most expected, but for rounded conditions
-# A model lacks some of a hot gas's bands: right files at 464 K have come to 1.8 times one. This
-# factor still catches a confusion of base e and base 10, which is 2.3.
-_HOT_K = 350.0
+_HOT_K = 350.0  # above this, a model is judged by its uncertainty in a hot cell
+# The most that a hot model is ever allowed. Right files of water whose lines are black have come to
+# 1.74 times one. It still catches a confusion of base e and base 10, which is 2.3.
 _HOT_MODEL_FACTOR = 2.0
+_BLACK_ABSORBANCE = 2.0  # a hundredth of the light is left; stray light can hide the rest
+_CLEAR_ABSORBANCE = 0.05  # a band that stands well above noise and baseline
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,7 @@ def _against_standard(
     try:
         if standard is None:
             raise InputError("there is no second reference to compare it with")
-        comparison = compare_absorbers(gas, own, standard, None, limits)
+        comparison = _compare_where_lit(gas, own, standard, limits)
     except MismatchError as error:
         yield AuditFinding("scale", False, f"{name}: {error}")
         return
@@ -119,6 +122,7 @@ def _against_standard(
         yield AuditFinding("smoothing", None, detail)
         return
     label = f"{name} against the built-in model" if standard.modelled else name
+    may_be_off = _hot_model_may_be_off(own, standard, comparison, limits)
     for finding in comparison.findings:
         if finding.rule == "modelled":
             continue  # the label says so
@@ -126,17 +130,55 @@ def _against_standard(
         if standard.modelled and finding.rule == "smoothing" and not passed:
             passed = None  # a model's widths are not good enough to convict a measurement
         detail = f"{label}: {finding.detail}"
-        if finding.rule == "scale" and not passed and _hot_model_may_be_off(standard, comparison):
+        if finding.rule == "scale" and not passed and may_be_off:
             yield AuditFinding("note", None, f"{detail}. A model may be that far off in a hot cell")
         else:
             yield AuditFinding(finding.rule, passed, detail)
 
 
-def _hot_model_may_be_off(standard: Absorber, comparison: Comparison) -> bool:
+def _compare_where_lit(
+    gas: str, own: Absorber, standard: Absorber, limits: AuditLimits
+) -> Comparison:
+    """Compare in the strongest bands or, if the scale fails where they are black, in the next.
+
+    A black band shows the analyser's noise, and not how much gas there is.
+    """
+    comparison = compare_absorbers(gas, own, standard, None, limits)
+    fails = any(each.rule == "scale" and not each.passed for each in comparison.findings)
+    if not fails or _recorded_peak(own, comparison.range_per_cm) < _BLACK_ABSORBANCE:
+        return comparison
+    peaks = {span: _recorded_peak(own, span) for span in standard.ranges_per_cm}
+    lit = [span for span, peak in peaks.items() if _CLEAR_ABSORBANCE < peak < _BLACK_ABSORBANCE]
+    if not lit:
+        return comparison
+    try:
+        return compare_absorbers(gas, own, standard, max(lit, key=peaks.__getitem__), limits)
+    except InputError:
+        return comparison  # nothing speaks for the file, so the failure stands
+
+
+def _recorded_peak(own: Absorber, span: tuple[float, float]) -> float:
+    """The highest absorbance that was recorded in a range; 0 if no spectrum there has a level."""
+    low, high = span
+    peak = 0.0
+    for section in own.levels:
+        within = (section.wavenumber_per_cm >= low) & (section.wavenumber_per_cm <= high)
+        highest = float(section.cm2_per_molecule[within].max(initial=0))
+        peak = max(peak, highest * (section.column_per_cm2 or 0) / math.log(10))
+    return peak
+
+
+def _hot_model_may_be_off(
+    own: Absorber, standard: Absorber, comparison: Comparison, limits: AuditLimits
+) -> bool:
     """Whether a scale that is over the limit may be the fault of the model, and not of the file."""
-    is_hot = comparison.temperature_k > _HOT_K
-    is_near = 1 / _HOT_MODEL_FACTOR < comparison.scale < _HOT_MODEL_FACTOR
-    return standard.modelled and is_hot and is_near
+    if not standard.modelled or comparison.temperature_k <= _HOT_K:
+        return False
+    factor = _HOT_MODEL_FACTOR
+    if _recorded_peak(own, comparison.range_per_cm) < _BLACK_ABSORBANCE:
+        uncertainty = uncertainty_at(standard, comparison.temperature_k)
+        factor = min(factor, 1 + limits.scale_tolerance + 2 * uncertainty)
+    return 1 / factor < comparison.scale < factor
 
 
 def _conditions(absorber: Absorber, cell: Cell) -> Iterator[AuditFinding]:
