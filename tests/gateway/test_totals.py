@@ -233,10 +233,12 @@ async def test_readings_from_before_their_gas_was_listed(settings, monkeypatch):
             unlisted.setattr("fabtir_gateway.storage.rows.gas_name", str)
             await api.store(result(0, 10, {"SF5CF3": 1}))
         await api.store(result(10, 10, {"SF5CF3": 1}))
-        rows = by(await api.emissions(gas="SF5CF3"), "gas")
+        answer = await api.emissions(gas="SF5CF3")
         readings = await api.get("readings", gas="SF5CF3")
 
+    rows = by(answer, "gas")
     assert {gas: row["gwp"] for gas, row in rows.items()} == {"SF5CF3": 9, "CF3SF5": 9}
+    assert any(note.endswith("one gas, to be added: CF3SF5 + SF5CF3.") for note in answer["notes"])
     assert sorted(gas for item in readings["items"] for gas in item["gases"]) == sorted(rows)
 
 

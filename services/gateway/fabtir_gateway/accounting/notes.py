@@ -68,10 +68,14 @@ def notes_for(
 def notes_on_gases(
     ledger: Ledger, asked: set[str], chosen: Sequence[GasSeries], overall: Tally, total: Total
 ) -> Iterator[str]:
-    """Notes on the gases that are missing, saturated or suspect, or that came in with the air."""
+    """Notes on the gases that are missing, renamed, saturated or suspect, or came with the air."""
     if chosen:
         missing = asked.difference(gas_name(series.gas) for series in chosen)
         yield from _naming("Asked for, but never measured here", missing)
+    yield from _naming(
+        "Earlier readings keep their spelling, so rows under these names are one gas, to be added",
+        _names_of_one_gas(overall),
+    )
     saturated = _series_where(overall, overall.sums[0]["marks"] & Mark.SATURATED.value)
     yield from _naming(
         "These gases were saturated for part of the time, so their true mass may be much greater",
@@ -147,6 +151,15 @@ def _on_the_air(ledger: Ledger, overall: Tally, total: Total) -> Iterator[str]:
 def _series_where(tally: Tally, values: Iterable[object]) -> list[GasSeries]:
     """The tally's series whose value is true, or not zero."""
     return [series for series, value in zip(tally.all_series, values, strict=True) if value]
+
+
+def _names_of_one_gas(tally: Tally) -> list[str]:
+    """The names of each gas that is counted under more than one, such as `IPA + isopropanol`."""
+    sums = tally.sums[0]
+    names_by_gas: dict[str, set[str]] = {}
+    for series in _series_where(tally, sums["measured_s"] + sums["filled_s"]):
+        names_by_gas.setdefault(gas_name(series.gas), set()).add(series.gas)
+    return [" + ".join(sorted(names)) for names in names_by_gas.values() if len(names) > 1]
 
 
 def _suspect_shares(tally: Tally) -> dict[str, float]:
