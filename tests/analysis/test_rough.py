@@ -188,3 +188,24 @@ def test_a_synthetic_scan_has_the_methods_zero_offset():
     spectrum = glowing.synthesize({"CF4": 20_000})
     assert spectrum.values.min() == pytest.approx(0.1, abs=0.01)
     assert glowing.analyze(spectrum).gases["CF4"].ppm == pytest.approx(20_000, rel=1e-3)
+
+
+@pytest.mark.parametrize("missing", ["C3F8", "c-C4F8", "C4F10"])
+def test_the_baseline_hides_no_trace_of_a_missing_gas(analyzer, background, missing):
+    result = analyzer.analyze(noisy(BENCH.scan(**{missing: 15}), NOISE), background)
+    assert "residual" in result.flags
+    for read in result.gases.values():
+        assert read.flags or abs(read.ppm) < 3 * whole_sigma(read)
+
+
+def test_light_that_fades_during_the_sweep_is_flagged(analyzer, sample, background):
+    past_burst_cm = (
+        np.maximum(np.arange(sample.samples.size) - BENCH.short_side, 0) * BENCH.spacing_cm
+    )
+    gain = 0.8 + 0.2 * np.exp(-past_burst_cm / 0.03)
+    result = analyzer.analyze(
+        with_samples(sample, LEVEL + (sample.samples - LEVEL) * gain), background
+    )
+    assert result.flags
+    for gas, read in result.gases.items():
+        assert read.flags or abs(read.ppm - MIXTURE[gas]) < 3 * whole_sigma(read)

@@ -121,14 +121,27 @@ def noise_profile(method: Method, scene: Scene, fit: EngineFit) -> Floats:
 
 
 def _of_misfit(method: Method, scene: Scene, second: Refit) -> list[Doubt]:
-    """The flag `residual`, on the gases that are read from where the fit is poor."""
+    """The flag `residual`, on the gases that are read from where the fit is poor or may be moved.
+
+    The baseline's fine cosines may have taken up a missing gas, so the fit is judged without them,
+    and what they move a gas by is a doubt.
+    """
     settings = method.definition.analysis
     is_line_list = np.array([not absorber.levels for absorber in method.absorbers.values()])
     is_line_list[list(ladders_of(scene.model))] = True  # between its levels a ladder is no better
     tolerances = settings.model_tolerance * np.where(is_line_list, _LINE_LIST_TOLERANCE, 1.0)
     profile = noise_profile(method, scene, second.fit)
-    gases = misfit.affected(scene.observation, second, profile, tolerances, settings.residual_limit)
-    return [Doubt(gas, flag="residual", certain=True) for gas in gases]
+    stiff = second.stiffened()
+    gases = misfit.affected(scene.observation, stiff, profile, tolerances, settings.residual_limit)
+    doubts = [Doubt(gas, flag="residual", certain=True) for gas in gases]
+
+    count = second.fit.ppm.size
+    by_fine = stiff.solution.parameters[:count] - second.solution.parameters[:count]
+    doubts += [Doubt(gas, ppm, hides=True) for gas, ppm in enumerate(by_fine.tolist())]
+    if gases:
+        reach_ppm = misfit.reach_ppm(scene.observation, stiff, profile)
+        doubts += [Doubt(gas, ppm, "residual") for gas, ppm in enumerate(reach_ppm.tolist())]
+    return doubts
 
 
 def _of_findings(

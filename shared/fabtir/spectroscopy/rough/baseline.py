@@ -17,6 +17,8 @@ from fabtir.spectroscopy.rough.linear import Extension
 
 # The shortest period. Solids' bands are wider than half of it, and gases' branches are narrower.
 _SHORTEST_PERIOD_PER_CM = 20.0
+# Deposits and continua have next to nothing at shorter periods, where gases' bands have most.
+FINE_PERIOD_PER_CM = 70.0
 _SHORTEST_PERIOD_RESOLUTIONS = 8  # so that a coarse instrument keeps its detail for the gases
 _MAX_COSINES = 128  # the time goes as the square of it; very wide regions get a stiffer baseline
 # The lengths over which the baseline may be smooth. Between neighbours the result hardly differs.

@@ -13,6 +13,8 @@ from fabtir.spectroscopy.rough.refit import Refit
 _SPILL = 0.01  # of an error in a strong band reaches the clear parts, through the baseline
 _BAND_RESOLUTIONS = 100  # a missing gas shows in one band, which the rest would dilute
 _LOCAL_SLACK = 2.0  # a fair reference is worse than its tolerance in its worst part
+_LOCAL_RESOLUTIONS = 10  # over which the size of a misfit is taken
+_NOISE_MARGIN = 2.0  # in variance, so that the scatter of noise is not taken for misfit
 _FALSE_ALARMS = 1e-4  # for a gas that is read from so few points that noise could pass the limit
 
 
@@ -48,6 +50,23 @@ def affected(
     if not gases and _worst_stretch(observation, loose_squares, limit) > 1:
         return [int(excess.argmax())]
     return gases
+
+
+def reach_ppm(observation: Observation, fitted: Refit, noise_profile: Floats) -> Floats:
+    """How far each gas could have moved, if a band as large as the misfit lay along its own.
+
+    The part of a missing band that looks like a gas was fitted, and so is not in the residual. It
+    is taken to be as large as the part that is.
+    """
+    fit = fitted.fit
+    noise_variance = np.square(
+        noise_profile * observation.noise_shape(fit.baseline * fit.transmittance)
+    )
+    points = max(round(_LOCAL_RESOLUTIONS * observation.points_per_resolution), 1)
+    local = uniform_filter1d(np.square(fitted.solution.residual), points)
+    excess = np.sqrt(np.maximum(local - _NOISE_MARGIN * noise_variance, 0.0))
+    reach: Floats = np.abs(fitted.solution.influence(fit.ppm.size)) @ excess
+    return reach
 
 
 def _worst_stretch(observation: Observation, squares: Floats, limit: float) -> float:

@@ -50,6 +50,20 @@ class Refit:
     model_variance: Floats  # of each gas, from the baseline's freedom and the references' misfit
     bend_rms: float  # of the baseline about its polynomial, as a share of the light
     misfit_points: float  # the part of χ² that is put down to misfit, and not to noise
+    fine_rows: NDArray[np.intp]  # of `solution`: the cosines that are as fine as a gas's band
+
+    def stiffened(self) -> "Refit":
+        """The same without the fine cosines, which may have hidden a gas that the method lacks."""
+        if not self.fine_rows.size:
+            return self
+        old = self.solution
+        stiff = linear.solve(
+            np.delete(old.design, self.fine_rows, axis=0),
+            old.parameters @ old.design + old.residual,
+            old.weight,
+            np.delete(old.prior_precision, self.fine_rows),
+        )
+        return replace(self, solution=stiff, fine_rows=self.fine_rows[:0])
 
 
 def refit(
@@ -211,7 +225,10 @@ class _Problem:
             shift_per_cm=self._state.shift_per_cm,
         )
         responses = self._state.ppm[:, None] * solution.design[: self._count]
+        is_fine = self._cosines.frequency_cm * baseline.FINE_PERIOD_PER_CM > 1
+        fine_rows = len(solution.design) - is_fine.size + np.flatnonzero(is_fine)
         return Refit(
+            fine_rows=fine_rows[:0] if self._prior is None else fine_rows,
             fit=fit,
             state=self._state,
             solution=solution,
