@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from fabtir.library import builtin_absorber
-from fabtir.methods import load_method
+from fabtir.methods import load_method, revisions
 from fabtir.spectroscopy.absorption.lines import column_per_cm2
 from fabtir.spectroscopy.data import Grid
 from fabtir_cli.main import main
@@ -101,7 +101,7 @@ async def test_a_folder_of_levels_is_imported_with_a_line_for_each_file(fabtir, 
 async def test_the_list_of_methods_shows_each_versions_analysis_revision(fabtir):
     header, first_version, *_ = (await fabtir("method list")).splitlines()
     assert header.endswith("analysis revision")
-    assert first_version.split()[-1] == "1"
+    assert first_version.split()[-1] == str(revisions.newest())
 
 
 async def test_an_imported_reference_is_listed_compared_plotted_and_saved(rig, fabtir, tmp_path):

@@ -273,7 +273,7 @@ def test_an_unknown_gas_is_identified_and_a_leak_fails_its_check(page, demo):
     open_signed_in(page, demo, "/")
     press(page, "Release an unknown gas")
     page.goto("/#/spectrum/etch-1-outlet")
-    expect(card(page, "Result").locator(".status.warn").first).to_have_text("Residual")
+    expect(card(page, "Result").locator(".status.warn").first).to_contain_text("Residual")
     press(page, "Search the library")
     expect(card(page, "Unknown gases").get_by_role("row").nth(1)).to_contain_text("CH2F2")
     page.goto("/#/fab")

@@ -55,7 +55,7 @@ def test_each_vendors_folder_gives_its_true_total(tmp_path, monkeypatch):
         def every_file_is_read():
             until(lambda: len(reader.stack.get("readings")["items"]) == 2 * len(PPM))
 
-        reader.follow(PAGE, before={"fabtir status": every_file_is_read})
+        reader.follow("mks-gasmet.md", before={"fabtir status": every_file_is_read})
         asked = next(line for line in reader.said if line.startswith("fabtir emissions"))
         rows = json.loads(reader.type(f"{asked} --format json"))["rows"]
 

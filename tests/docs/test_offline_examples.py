@@ -111,3 +111,8 @@ def test_the_webhook_receiver_knows_a_forgery(reader):
     assert not genuine(b"hush", headers(0), b"forged") and not genuine(
         b"hush", headers(600), b"body"
     )
+
+
+def test_builtin(reader):
+    reader.follow("builtin.md")
+    assert "NH3" in reader.output("fabtir library builtin NH3")

@@ -120,7 +120,10 @@ def test_an_unknown_gas_neither_hides_a_dead_unit_nor_fails_a_sound_one(
     assert "residual" in dead["flags"]
 
     assert "dre" not in Alarms(tmp_path).unit(inlet, sound)
-    assert list(Alarms(tmp_path).unit(inlet, dead, seconds=15)) == ["dre"]
+    if revision == 1 or unknown == "CH2F2":
+        assert list(Alarms(tmp_path).unit(inlet, dead, seconds=15)) == ["dre"]
+    else:  # these lie on CF4's band, and revision 2 knows that they may have moved it far
+        assert list(Alarms(tmp_path).unit(inlet, dead)) in (["dre"], ["unjudged"])
 
 
 @pytest.mark.parametrize("revision", [1, 2])

@@ -34,6 +34,7 @@ _LEVELLED_ESTIMATORS = ("weighted", "bands")  # the others follow a protocol to 
 _DIMMEST_BASELINE = 0.01  # of its brightest part, so that a black region is not divided by zero
 _NAMING_CREDENCE = 0.5  # with less, a flag would send its reader after the wrong fault
 _BLACK_DEPTH = 3.0  # base e, which lets through a twentieth of the light
+_REACH_SIGMAS = 2.0  # the most that a misfit could do is no standard deviation, but about two
 _CELL_SIGMAS = 2.0  # by which the estimate must lie outside its range
 _FLAGS: Mapping[suspects.Name, str | None] = {
     "line_shape": "line_shape",
@@ -139,7 +140,7 @@ def _of_misfit(method: Method, scene: Scene, second: Refit) -> list[Doubt]:
     by_fine = stiff.solution.parameters[:count] - second.solution.parameters[:count]
     doubts += [Doubt(gas, ppm, hides=True) for gas, ppm in enumerate(by_fine.tolist())]
     if gases:
-        reach_ppm = misfit.reach_ppm(scene.observation, stiff, profile)
+        reach_ppm = misfit.reach_ppm(scene.observation, stiff, profile) / _REACH_SIGMAS
         doubts += [Doubt(gas, ppm, "residual") for gas, ppm in enumerate(reach_ppm.tolist())]
     return doubts
 

@@ -21,8 +21,9 @@ _MOST_AT_ONCE = 120  # of one point: after an outage the present matters, not th
 # By default one reading raises the DRE alarm, so noise must all but never cross the margin.
 _NOISE_SIGMAS = 5.0
 _MODEL_SIGMAS = 3.0  # fewer, since this error is not drawn anew for each scan
-# A poor fit has already enlarged its sigmas, but as if its misfit averaged down over a band's
-# points. A test holds this factor against gases that the method lacks.
+# A poor fit has already enlarged `sigma_ppm`, but as if its misfit averaged down over a band's
+# points; the model's part assumes no such thing. A test holds this against gases that the method
+# lacks.
 _MISFIT_FACTOR = 4.0
 _OVERLAY_AGE = timedelta(seconds=5)  # a new calibration waits this long, to spare each round a load
 
@@ -154,7 +155,7 @@ class Sample:
 
         flags = self.flags_of(row.gases[index])
         if flag := poor_fit_flag(flags):
-            return _MISFIT_FACTOR * margin_ppm, f"flagged {flag}"
+            return math.hypot(_MISFIT_FACTOR * of_noise_ppm, of_model_ppm), f"flagged {flag}"
         if of_model_ppm > of_noise_ppm:
             return margin_ppm, f"flagged {', '.join(flags)}" if flags else "uncertain"
         return margin_ppm, None

@@ -25,6 +25,9 @@ _WORTH_LISTING = 5.0
 # overlap hide one another until all are fitted.
 _WORTH_TRYING = 2.0
 _EVEN_ODDS = 5.0  # at which a gas is as likely present as not
+# Of the signal of the strongest gas found. Even odds then need 1.5 % of it, since in a large
+# library some gas always looks like the error of that one's reference.
+_REFERENCE_ERROR = 0.003
 _OWN_BANDS = 0.05  # of a gas's peak: where it absorbs less, misfit is not held against it
 _BAND_REACH = 2  # resolution elements by which its bands are widened, for the line shape's lobes
 _NOISE_ALLOWANCE = 1.25  # of the noise's variance, which is itself an estimate
@@ -103,7 +106,7 @@ class Search:
             step = self._refit(found, replace(step.state, ppm=ppm)) if found else bare
 
         likely = sorted(self._fitted(step, found), key=lambda match: -match.gain)
-        runners_up = self._screen(step, found)
+        runners_up = _beside(likely, self._screen(step, found))
         runners_up.sort(key=lambda match: (-round(match.probability, 2), -match.gain))
         return likely + runners_up
 
@@ -147,7 +150,7 @@ class Search:
             ppm = float(step.state.ppm[place])
             own = inverse[place] @ solution.design / inverse[place, place]
             matches.append(self._match(entry, ppm, solution.design[place], own, solution.residual))
-        return matches
+        return _beside(matches, matches)
 
     def _match(self, entry: int, ppm: float, row: Floats, own: Floats, left: Floats) -> SearchMatch:
         """Score one gas.
@@ -183,3 +186,12 @@ class Search:
         noise_rms = noise.estimate(observation, left, self._used)
         allowed: float = _NOISE_ALLOWANCE * noise_rms**2 * in_bands.sum()
         return max(float(in_bands @ left**2) - allowed, 0.0)
+
+
+def _beside(found: Sequence[SearchMatch], matches: Sequence[SearchMatch]) -> list[SearchMatch]:
+    """`matches`, each no more significant than the error of the strongest of `found` allows."""
+    error = _REFERENCE_ERROR * math.sqrt(max((one.gain for one in found), default=0.0)) + 1e-100
+    return [
+        replace(match, significance=min(match.significance, math.sqrt(match.gain) / error))
+        for match in matches
+    ]
