@@ -24,7 +24,6 @@ _FEW_POINTS = 0.25  # of a region: nor can one of which CLS leaves out all but t
 _FAR_BRIGHTER = 1.5  # than the scan, where a sound fit is within a few per cent
 _MOSTLY = 0.5
 _NARROW_PER_CM = 100.0  # one band can fill such a region
-_PARTLY = 0.1  # of a region's points
 _DARKER = 0.8  # drift and dust seldom tilt a baseline so far
 _UNUSABLE = {"low_light", "saturated", "no_convergence"}
 _SPOILT = {"residual", "no_convergence"}
@@ -76,7 +75,7 @@ def _is_darker_than_the_rest(fit: EngineFit, where: slice) -> bool:
     Gas that was far denser for a part of the scan takes its share of the light from the whole
     region, and the baseline then stands in for it.
     """
-    if np.mean(fit.transmittance[where] < _BLACK) < _PARTLY:
+    if fit.transmittance[where].min() >= _BLACK:
         return False
     others = np.delete(fit.baseline, where)
     brightest = float(others.max()) if others.size else 1.0
