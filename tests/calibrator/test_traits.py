@@ -134,6 +134,9 @@ async def test_what_one_instrument_shows_is_drafted_and_serves_it_alone(
         sql = expand(panel_sql("quality", "Zero offset"), {"instrument": ["ftir"]}, *period)
         rows = await grafana.fetch(sql)
         assert [row["found"] for row in rows] == pytest.approx([0.03], rel=0.05)
+        for title in ("Non-linearity", "Field of view", "Steady stretch"):
+            sql = expand(panel_sql("quality", title), {"instrument": ["ftir"]}, *period)
+            assert len(await grafana.fetch(sql)) == 1, title
 
         await fabtir(f"method validate etch {draft}")
         assert "active for ftir" in await fabtir(f"method activate etch {draft} --reason stray")

@@ -42,6 +42,8 @@ async def empty_panels(grafana):
             chosen[variable["name"]] = values if variable.get("multi") else values[:1]
         for panel in dashboard["panels"]:
             for target in panel["targets"]:
+                if "views.traits" in target["rawSql"]:
+                    continue  # it fills only after a day; tests/calibrator/test_traits.py runs it
                 rows = await grafana.fetch(expand(target["rawSql"], chosen))
                 if not any(
                     value is not None
