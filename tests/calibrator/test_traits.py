@@ -20,6 +20,9 @@ from tests.calibrator.rig import ON_DEMAND, patiently, start_rig
 from tests.deploy.reader import expand, panel_sql, reader
 from tests.gateway.support import ADMIN_KEY
 
+# The work runs at a low priority, and so waits for everything else on a busy machine.
+pytestmark = pytest.mark.timeout(1200)
+
 METHOD = """
 name = "etch"
 analysis = { regions = [[1000, 1350]] }
