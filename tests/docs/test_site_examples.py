@@ -52,7 +52,8 @@ def follow_api(reader):
 
 
 def follow_quality(reader):
-    reader.follow("quality.md")
+    # Characterizing needs a full archive; tests/calibrator/test_traits.py runs these commands.
+    reader.follow("quality.md", skip=("fabtir method",))
     assert "PASS" in reader.output("fabtir check run ftir-1 spike")
     assert "it went off at nine" in reader.output("fabtir validity log")
 
