@@ -70,6 +70,11 @@ class BundleManifest(Answer):
     sha256: dict[str, str] = Field(default_factory=dict)
 
 
+def is_current_sample(reading: Reading) -> bool:
+    """Only samples count toward a mass, and only in their latest revision."""
+    return reading.purpose == "sample" and not reading.superseded
+
+
 def scan_member(instrument: str, scan_id: str) -> str:
     """Name the member that holds an archived scan."""
     return f"scans/{instrument}/{scan_id}.scan"
