@@ -32,9 +32,13 @@ DEFAULT_PORT = 8000
 _DATABASE_PAUSE_S = 1  # between attempts to start
 _MAX_WEBSOCKET_MESSAGE_BYTES = 4096  # a subscriber sends nothing but a key
 _SHUTDOWN_S = 2  # for open requests to end; a download or a WebSocket would hold it up for ever
+_SITE_PAUSE_S = 0.2  # how late the jobs may notice that the site has been swapped
+
+_Job = Callable[[Gateway], Coroutine[Any, Any, None]]
 
 # Each starts once the database is ready, and must outlive NATS or the database being away.
-JOBS: list[Callable[[Gateway], Coroutine[Any, Any, None]]] = [
+# These look at `gateway.site` afresh each time that they need it.
+JOBS: list[_Job] = [
     jobs.store_results,
     jobs.store_validity,
     jobs.store_calibrations,
@@ -43,13 +47,16 @@ JOBS: list[Callable[[Gateway], Coroutine[Any, Any, None]]] = [
     jobs.feed_subscribers,
     jobs.rebuild_stale_hours,
     jobs.seal_days,
-    jobs.drop_old_readings,
     jobs.publish_audit_entries,
     archive.keep_scans,
     reprocess.run_reprocessings,
-    evaluator.evaluate_alarms,
     health.store_check_states,
     pipeline.watch_pipeline,
+]
+# These read `gateway.site` when they start. When it is swapped, they are stopped and started again.
+SITE_JOBS: list[_Job] = [
+    jobs.drop_old_readings,
+    evaluator.evaluate_alarms,
     webhooks.send_webhooks,
 ]
 
@@ -118,6 +125,19 @@ async def serve(gateway: Gateway, listener: socket.socket) -> None:
         await prepare(gateway)
         for job in JOBS:
             tasks.create_task(job(gateway))
+        tasks.create_task(_run_site_jobs(gateway))
+
+
+async def _run_site_jobs(gateway: Gateway) -> None:
+    """Run `SITE_JOBS` for each site in turn. The old ones have ended before the new ones start."""
+    while True:
+        started_on = gateway.site
+        async with asyncio.TaskGroup() as tasks:
+            running = [tasks.create_task(job(gateway)) for job in SITE_JOBS]
+            while gateway.site is started_on:
+                await asyncio.sleep(_SITE_PAUSE_S)
+            for task in running:
+                task.cancel()
 
 
 class _Server(uvicorn.Server):
