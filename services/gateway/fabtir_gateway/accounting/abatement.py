@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from fabtir.analysis.verdict import DETECTION_SIGMAS
 from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
+from fabtir.site.accounting import GwpSet
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.ledger import Ledger, Tally, open_ledger
 from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries, Range
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.gases import is_fluorinated
+from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.storage.marks import mark_names
 
 _MIN_INLET_SIGMAS = 10  # below this a ratio to the inlet's mass is mostly noise
@@ -67,7 +68,7 @@ async def unit_performance(
     windows = _common_windows(all_series, len(points), wanted) if inlets and outlets else {}
     tally = await ledger.tally(windows, [wanted])
     removals = [
-        _removal(ledger, tally, gas, outlets)
+        removal_of(ledger.gateway.gases, tally, gas, outlets)
         for gas in dict.fromkeys(series.gas for series in windows)
         if ledger.gateway.gases.molar_mass_g_per_mol(gas)
     ]
@@ -82,7 +83,7 @@ async def unit_performance(
         inlet_points=inlets,
         outlet_points=outlets,
         gases=removals,
-        co2e_dre=_co2e_dre(ledger, removals),
+        co2e_dre=co2e_dre(ledger.gateway.gases, ledger.rules.gwp_set, removals),
         uptime=up_s / (up_s + down_s) if up_s + down_s else None,
         up_s=up_s,
         down_s=down_s,
@@ -104,7 +105,7 @@ def _common_windows(all_series: Sequence[GasSeries], point_count: int, wanted: R
     return windows
 
 
-def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> GasRemoval:
+def removal_of(gases: Gases, tally: Tally, gas: str, outlets: Sequence[str]) -> GasRemoval:
     """What went in and came out of one gas. The tally has one period."""
     sums = tally.sums[0]
     of_gas = np.array([series.gas == gas for series in tally.all_series])
@@ -133,7 +134,7 @@ def _removal(ledger: Ledger, tally: Tally, gas: str, outlets: Sequence[str]) -> 
         dilution = flow_mol_per_s[outlet].sum() / flow_mol_per_s[inlet].sum()
 
     coverage = sums["measured_s"] / np.maximum(sums["measured_s"] + sums["gap_s"], TINY_S)
-    kg_per_mol = ledger.gateway.gases.kg_per_mol(gas)
+    kg_per_mol = gases.kg_per_mol(gas)
     marks = int(np.bitwise_or.reduce(sums["marks"][of_gas]))
     return GasRemoval(
         gas=gas,
@@ -161,14 +162,14 @@ def _sigma_dre(
     return tally.sigma_of_sum(slopes)
 
 
-def _co2e_dre(ledger: Ledger, removals: Sequence[GasRemoval]) -> float | None:
+def co2e_dre(gases: Gases, gwp_set: GwpSet, removals: Sequence[GasRemoval]) -> float | None:
     """The DRE of the fluorinated gases together, each weighted by its GWP.
 
     An outlet's CO2 is the burner's and the dilution air's, and says nothing of what was destroyed.
     """
     weighted = []
     for removal in removals:
-        gwp = ledger.gateway.gases.gwp(removal.gas, ledger.rules.gwp_set)
+        gwp = gases.gwp(removal.gas, gwp_set)
         if gwp and is_fluorinated(removal.gas):
             weighted.append((removal, gwp))
     co2e_in = sum(removal.inlet_kg * gwp for removal, gwp in weighted)

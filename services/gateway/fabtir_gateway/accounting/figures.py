@@ -12,7 +12,7 @@ from fabtir.site.accounting import Accounting
 from fabtir_gateway.accounting.boundary import is_before_abatement
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
 from fabtir_gateway.accounting.sums import Doubles
-from fabtir_gateway.gases import is_fluorinated
+from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.storage.marks import Mark, mark_names
 
 _NO_CO2E = {name: None for name in Total.model_fields if name.endswith("co2e_kg")}
@@ -33,13 +33,24 @@ def figures_of(
 
     The CO2e of a group is `None` if none of its gases has a GWP.
     """
+    rules = ledger.gateway.site.accounting.model_copy(update={"gwp_set": ledger.rules.gwp_set})
+    return weigh(tally, groups, ledger.gateway.gases, rules, _unabated(ledger, tally, counted_at))
+
+
+def weigh(
+    tally: Tally,
+    groups: Grouping,
+    gases: Gases,
+    rules: Accounting,
+    is_unabated: NDArray[np.bool_] | bool = False,
+) -> Iterator[Figures]:
+    """`figures_of` with no database, as a campaign needs it."""
     if not tally.sums.size:
         return
-    gases = ledger.gateway.gases
     # One value for each series. A GWP that is not known becomes NaN.
     names = [series.gas for series in tally.all_series]
     kg_per_mol = np.array([gases.kg_per_mol(gas) for gas in names])
-    gwps = np.array([gases.gwp(gas, ledger.rules.gwp_set) for gas in names], dtype=float)
+    gwps = np.array([gases.gwp(gas, rules.gwp_set) for gas in names], dtype=float)
     co2e_per_mol = kg_per_mol * np.nan_to_num(gwps)
     present = tally.expected_s > 0  # periods by series
 
@@ -47,13 +58,13 @@ def figures_of(
     series_count = groups.reduce(present.astype(np.float64))
     variances_kg = tally.variances(kg_per_mol, groups)
     arrays = {
-        "volume_m3": groups.reduce(tally.mol) * _m3_per_mol(ledger.gateway.site.accounting),
+        "volume_m3": groups.reduce(tally.mol) * _m3_per_mol(rules),
         **_masses(tally, groups, kg_per_mol, variances_kg),
         **_co2e(tally, groups, co2e_per_mol),
         **_mean_seconds(tally, groups, series_count),
     }
     has_gwp = groups.reduce(np.where(np.isfinite(gwps), present, 0.0)) > 0
-    unabated = np.where(present & _unabated(ledger, tally, counted_at), Mark.UNABATED.value, 0)
+    unabated = np.where(present & is_unabated, Mark.UNABATED.value, 0)
     marks = groups.reduce(tally.sums["marks"] | unabated, np.bitwise_or)
 
     for period, group in np.argwhere(series_count).tolist():
@@ -121,4 +132,4 @@ def _unabated(ledger: Ledger, tally: Tally, counted_at: Boundary) -> NDArray[np.
     if counted_at != "fab":
         return np.zeros(len(tally.all_series), dtype=bool)
     points = (ledger.gateway.points.get(series.point) for series in tally.all_series)
-    return np.array([point is not None and is_before_abatement(point) for point in points])
+    return np.array([point is not None and is_before_abatement(point) for point in points], bool)

@@ -160,7 +160,7 @@ class _GapFiller:
         await self._replace_empty_months()
         basis = self._months[self._month_of]
         self._fill(basis, self._month_of, self._first_us, self._last_us)
-        self._add_uncertainty(basis)
+        self.estimate_mol2 = add_uncertainty(self.sums, basis)
 
     async def _read_whole_hours(self) -> None:
         # Every month is read, whole or not, since any gap may need its mean.
@@ -252,30 +252,33 @@ class _GapFiller:
         np.add.at(group_s, group_of, seconds)
         self.sums["filled_s2"] += seconds * group_s[group_of]
 
-    def _add_uncertainty(self, month: Sums) -> None:
-        """Give the estimates their errors. See docs/totals.md, "Uncertainty".
 
-        A gap's rate may differ from its estimate by as much as the month's readings differ from
-        their mean. An estimate also shares the errors of the readings that it rests on.
-        """
-        measured_s = month["measured_s"]
-        measured_mol = month["detected_mol"] + month["undetected_mol"]
-        mean_rate = _ratio(measured_mol, measured_s)
-        rate_variance = np.maximum(_ratio(month["rate2"], measured_s) - mean_rate**2, 0)
-        # A few readings show little scatter, yet say little: a minute of them leaves the mean
-        # 100 % uncertain.
-        minutes = np.maximum(measured_s / 60, 1)
-        self.estimate_mol2 = self.sums["filled_s2"] * (rate_variance + mean_rate**2 / minutes)
+def add_uncertainty(filled: Sums, month: Sums) -> Doubles:
+    """Add the estimates' shared errors to `filled`, and give their own variance.
 
-        # An offset goes with the time.
-        for name in OFFSETS:
-            self.sums[name] += self.sums["filled_s"] * _ratio(month[name], measured_s)
-        # The others go with the amount. Their ratio to it runs wild where the month's readings
-        # nearly cancel, hence the cap.
-        estimated_mol = self.sums["filled_detected_mol"] + self.sums["filled_undetected_mol"]
-        for name in SYSTEMATIC:
-            relative_error = np.minimum(np.abs(_ratio(month[name], measured_mol)), 1)
-            self.sums[name] += estimated_mol * relative_error
+    A gap's rate may differ from its estimate by as much as the month's readings differ from
+    their mean. An estimate also shares the errors of the readings that it rests on. See
+    docs/totals.md, "Uncertainty".
+    """
+    measured_s = month["measured_s"]
+    measured_mol = month["detected_mol"] + month["undetected_mol"]
+    mean_rate = _ratio(measured_mol, measured_s)
+    rate_variance = np.maximum(_ratio(month["rate2"], measured_s) - mean_rate**2, 0)
+    # A few readings show little scatter, yet say little: a minute of them leaves the mean
+    # 100 % uncertain.
+    minutes = np.maximum(measured_s / 60, 1)
+    estimate_mol2: Doubles = filled["filled_s2"] * (rate_variance + mean_rate**2 / minutes)
+
+    # An offset goes with the time.
+    for name in OFFSETS:
+        filled[name] += filled["filled_s"] * _ratio(month[name], measured_s)
+    # The others go with the amount. Their ratio to it runs wild where the month's readings
+    # nearly cancel, hence the cap.
+    estimated_mol = filled["filled_detected_mol"] + filled["filled_undetected_mol"]
+    for name in SYSTEMATIC:
+        relative_error = np.minimum(np.abs(_ratio(month[name], measured_mol)), 1)
+        filled[name] += estimated_mol * relative_error
+    return estimate_mol2
 
 
 def _ratio(top: Doubles, bottom: Doubles) -> Doubles:

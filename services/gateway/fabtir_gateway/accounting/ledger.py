@@ -13,6 +13,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.errors import InputError
+from fabtir.site.accounting import Accounting
 from fabtir_gateway.accounting import gaps
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.sums import (
@@ -24,7 +25,7 @@ from fabtir_gateway.accounting.sums import (
     microseconds,
 )
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.gases import gas_name
+from fabtir_gateway.gases import Gases, gas_name
 from fabtir_gateway.storage import overlaps, rollups
 
 _MAX_CELLS_AT_ONCE = 40_000  # periods × series; more takes fewer statements, and more memory
@@ -188,14 +189,14 @@ class Ledger:
             silent_s[:, columns] += self._silent_s(members, clipped)
             await self._add_sums(sums, columns, members, clipped)
 
-        shares = self._non_detect_shares(all_series, sums)
+        measured_mol, estimated_mol = counted_mol(all_series, sums, self.rules, self.gateway.gases)
         points = [self.gateway.points.get(series.point) for series in all_series]
         return Tally(
             all_series=all_series,
             instruments=[point.instrument if point else None for point in points],
             sums=sums,
-            measured_mol=_counted_mol(sums, shares, prefix=""),
-            estimated_mol=_counted_mol(sums, shares, prefix="filled_"),
+            measured_mol=measured_mol,
+            estimated_mol=estimated_mol,
             silent_s=silent_s,
             gap_relative_uncertainty=self.gateway.site.accounting.gap_relative_uncertainty,
         )
@@ -236,14 +237,19 @@ class Ledger:
         silent_s: Doubles = np.maximum(silent_us, 0) / 1e6
         return silent_s
 
-    def _non_detect_shares(self, all_series: Sequence[GasSeries], sums: Sums) -> _NonDetectShares:
-        if self.rules.non_detects != "subpart_i":
-            return _FIXED_SHARES[self.rules.non_detects]
+
+def counted_mol(
+    all_series: Sequence[GasSeries], sums: Sums, rules: Rules | Accounting, gases: Gases
+) -> tuple[Doubles, Doubles]:
+    """The moles that were measured and those that are estimated, by the rule for non-detects."""
+    if rules.non_detects == "subpart_i":
         # Half the limit for a gas that is expected, or was detected there in any of the periods.
         detected = sums["detected_s"].sum(axis=0) > 0
-        expected_gases = self.gateway.gases.expected
-        expected = np.array([series.gas in expected_gases for series in all_series], dtype=bool)
-        return _NonDetectShares(of_value=0.0, of_limit=np.where(detected | expected, 0.5, 0.0))
+        expected = np.array([series.gas in gases.expected for series in all_series], dtype=bool)
+        shares = _NonDetectShares(of_value=0.0, of_limit=np.where(detected | expected, 0.5, 0.0))
+    else:
+        shares = _FIXED_SHARES[rules.non_detects]
+    return _counted_mol(sums, shares, prefix=""), _counted_mol(sums, shares, prefix="filled_")
 
 
 def _columns_by_window(windows: Windows) -> dict[Range, list[int]]:

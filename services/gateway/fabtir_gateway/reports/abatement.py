@@ -19,7 +19,7 @@ _UNIT = Column("Unit", "words")
 
 def abatement_section(units: Sequence[UnitPerformance]) -> Section:
     """Each unit's uptime, and how much of each gas it removed."""
-    return Section("Abatement", [_uptime_table(units), _removal_table(units)])
+    return Section("Abatement", [_uptime_table(units), removal_table(units)])
 
 
 def _uptime_table(units: Sequence[UnitPerformance]) -> ReportTable:
@@ -54,7 +54,8 @@ def _uptime_table(units: Sequence[UnitPerformance]) -> ReportTable:
     )
 
 
-def _removal_table(units: Sequence[UnitPerformance]) -> ReportTable:
+def removal_table(units: Sequence[UnitPerformance]) -> ReportTable:
+    """Each unit's DRE and dilution, by gas."""
     columns = [
         _UNIT,
         GAS,

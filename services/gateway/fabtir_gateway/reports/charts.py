@@ -61,7 +61,7 @@ def lay_out(chart: ReportChart) -> ChartLayout:
 
     highest = max(bar.total + bar.uncertainty for bar in bars)
     highest = max(highest, _SHORTEST_AXIS)
-    step = _round_step(highest)
+    step = round_step(highest)
     steps = math.ceil(highest / step)
     axis_end = steps * step
     return ChartLayout(
@@ -74,7 +74,7 @@ def lay_out(chart: ReportChart) -> ChartLayout:
     )
 
 
-def _round_step(highest: float) -> float:
+def round_step(highest: float) -> float:
     """The least step of 1, 2 or 5 times a power of ten that reaches `highest` in `_MAX_STEPS`."""
     decade: float = 10 ** math.floor(math.log10(highest / _MAX_STEPS))
     candidates = (size * decade for size in (1, 2, 5, 10))

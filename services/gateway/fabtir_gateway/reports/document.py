@@ -78,11 +78,25 @@ class ReportChart:
 
 
 @dataclass(frozen=True)
+class ReportTrace:
+    """A level against time, with shaded and labelled spans. Only the page shows it.
+
+    Each of `steps` is a start, an end and the level between them, with times in POSIX seconds.
+    """
+
+    title: str
+    start: datetime
+    end: datetime
+    steps: Sequence[tuple[float, float, float]]
+    spans: Sequence[tuple[datetime, datetime, str]] = ()
+
+
+@dataclass(frozen=True)
 class Section:
     """A numbered heading, its opening paragraphs (`text`), and its charts and tables."""
 
     title: str
-    parts: Sequence[ReportChart | ReportTable]
+    parts: Sequence[ReportChart | ReportTrace | ReportTable]
     text: Sequence[str] = ()
 
 

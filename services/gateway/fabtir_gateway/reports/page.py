@@ -7,7 +7,15 @@ from zoneinfo import ZoneInfo
 import jinja2
 
 from fabtir_gateway.reports.charts import lay_out
-from fabtir_gateway.reports.document import WARNINGS, CellValue, ReportChart, ReportDocument, Style
+from fabtir_gateway.reports.document import (
+    WARNINGS,
+    CellValue,
+    ReportChart,
+    ReportDocument,
+    ReportTrace,
+    Style,
+)
+from fabtir_gateway.reports.traces import lay_out_trace
 
 MAX_ROWS = 2500  # of one table; the workbook has them all
 # The page's Content-Security-Policy: its own styles, and nothing else.
@@ -37,7 +45,9 @@ def to_html(document: ReportDocument) -> bytes:
         document=document,
         show=lambda value, style="text": show(value, style, document.zone),
         is_chart=lambda part: isinstance(part, ReportChart),
+        is_trace=lambda part: isinstance(part, ReportTrace),
         lay_out=lay_out,
+        lay_out_trace=lambda trace: lay_out_trace(trace, document.zone),
         serious=WARNINGS,
         max_rows=MAX_ROWS,
         policy=POLICY,
@@ -50,7 +60,8 @@ def show(value: CellValue, style: Style, zone: ZoneInfo) -> str:
     if value is None:
         return "–"
     if isinstance(value, datetime):
-        return f"{value.astimezone(zone):%Y-%m-%d %H:%M}"
+        seconds = ":%S" if style == "exact" else ""
+        return f"{value.astimezone(zone):%Y-%m-%d %H:%M{seconds}}"
     if isinstance(value, str):
         return value
     if style == "percent":

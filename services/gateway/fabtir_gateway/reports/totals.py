@@ -52,13 +52,13 @@ def _co2e_parts(total: Total) -> list[CellValue]:
 
 def gases(by_gas: Emissions, over_time: Emissions) -> Section:
     """The section on the fab's total: over time, by gas, and by cause of uncertainty."""
-    ranked = sorted(by_gas.rows, key=_largest_first)
+    ranked = sorted(by_gas.rows, key=largest_first)
     bars = [_bar(row.gas or "", row) for row in ranked if row.gwp is not None]
     parts: list[ReportChart | ReportTable] = [
         _chart_over_time(over_time),
         ReportChart("CO2e by gas, in tonnes", bars),
-        _gas_table(ranked, by_gas.total),
-        _uncertainty_table(ranked, causes=list(by_gas.total.sigma_parts_kg)),
+        gas_table(ranked, by_gas.total),
+        uncertainty_table(ranked, causes=list(by_gas.total.sigma_parts_kg)),
     ]
     text = (
         "Each molecule is counted once, where it leaves the building. "
@@ -78,7 +78,8 @@ def _chart_over_time(over_time: Emissions) -> ReportChart:
     return ReportChart(f"CO2e by {period}, in tonnes", bars, over_time=True)
 
 
-def _gas_table(ranked: Sequence[EmissionRow], total: Total) -> ReportTable:
+def gas_table(ranked: Sequence[EmissionRow], total: Total) -> ReportTable:
+    """Each gas's mass and CO2e, and the CO2e of all."""
     rows: list[TableRow] = []
     for row in ranked:
         gwp = NO_GWP if row.gwp is None else row.gwp
@@ -96,7 +97,8 @@ def _gas_table(ranked: Sequence[EmissionRow], total: Total) -> ReportTable:
     )
 
 
-def _uncertainty_table(ranked: Sequence[EmissionRow], causes: Sequence[str]) -> ReportTable:
+def uncertainty_table(ranked: Sequence[EmissionRow], causes: Sequence[str]) -> ReportTable:
+    """Each gas's uncertainty, by cause."""
     cause_columns = [Column(f"{cause.capitalize()} (kg)", "uncertainty") for cause in causes]
     rows: list[TableRow] = []
     for row in ranked:
@@ -130,7 +132,7 @@ def split_by(key: str, whole: Emissions, by_gas: Emissions, text: Sequence[str])
         total=[f"All {key}s", *_co2e_parts(whole.total), *_co2e(whole.total)],
         if_empty=_NO_READINGS,
     )
-    ranked = sorted(by_gas.rows, key=lambda row: (label(row), _largest_first(row)))
+    ranked = sorted(by_gas.rows, key=lambda row: (label(row), largest_first(row)))
     gas_by_gas = ReportTable(
         f"{key}-gases",
         f"Totals by {key} and gas",
@@ -180,7 +182,7 @@ def coverage(by_point: Emissions) -> ReportTable:
     )
 
 
-def _largest_first(row: Total) -> tuple[bool, float]:
+def largest_first(row: Total) -> tuple[bool, float]:
     """A sort key: by CO2e, and after those the gases without a GWP, by mass."""
     return row.co2e_kg is None, -(row.co2e_kg or row.mass_kg)
 

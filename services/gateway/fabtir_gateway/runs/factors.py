@@ -14,13 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import text
 
+from fabtir.api.emissions import Rules
 from fabtir.api.runs import Factors, FactorsQuery, GasFactors, RunFactors
 from fabtir.errors import InputError
 from fabtir.gases import get_gas
+from fabtir.site.accounting import Accounting
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
 from fabtir_gateway.accounting.sums import Doubles
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.gases import gas_name
+from fabtir_gateway.gases import Gases, gas_name
 from fabtir_gateway.runs.totals import ToolRuns, summed, tally_runs
 from fabtir_gateway.storage.marks import mark_names
 
@@ -52,18 +54,24 @@ async def factors_in(ledger: Ledger, query: FactorsQuery) -> Factors:
     """`factors` from an open ledger, whose range and gases apply."""
     tools = await tally_runs(ledger, ledger.all_series, query.tool, query.recipe, query.tail_s)
     scan_s = {tool_runs.tool: await _scan_s(ledger, tool_runs) for tool_runs in tools}
+    gases = ledger.gateway.gases
 
     def answer() -> Factors:
         rows: list[RunFactors] = []
         for tool_runs in tools:
-            rows += _ToolFactors(ledger, query, tool_runs, scan_s[tool_runs.tool]).rows()
+            exhausts = sum(
+                point.active and point.kind == "tool" and point.tool == tool_runs.tool
+                for point in ledger.gateway.points.values()
+            )
+            own_scan_s = scan_s[tool_runs.tool]
+            rows += ToolFactors(gases, ledger.rules, query, tool_runs, own_scan_s, exhausts).rows()
         return Factors(
             **ledger.rules.model_dump(),
             rows=rows,
             tail_s=query.tail_s,
             min_coverage=query.min_coverage,
             recomputing=ledger.recomputing,
-            notes=list(_notes(ledger, query, tools, rows)),
+            notes=list(factor_notes(gases, ledger.rules, query, tools, rows)),
         )
 
     return await asyncio.to_thread(answer)
@@ -93,14 +101,20 @@ class _Ratio(NamedTuple):
     sigma: float
 
 
-class _ToolFactors:
+class ToolFactors:
     """Works out the rows of one tool. Its runs are given by their places in `tool_runs.runs`."""
 
     def __init__(
-        self, ledger: Ledger, query: FactorsQuery, tool_runs: ToolRuns, scan_s: float
+        self,
+        gases: Gases,
+        rules: Rules | Accounting,
+        query: FactorsQuery,
+        tool_runs: ToolRuns,
+        scan_s: float,
+        exhausts: int = 1,
     ) -> None:
-        self._gases = ledger.gateway.gases
-        self._gwp_set = ledger.rules.gwp_set
+        self._gases = gases
+        self._gwp_set = rules.gwp_set
         self._query = query
         self._tool_runs = tool_runs
         self._scan_s = scan_s
@@ -108,10 +122,6 @@ class _ToolFactors:
         self._by_gas = Grouping([series.gas for series in tool_runs.tally.all_series])
         self._gas_names = [str(label) for label in self._by_gas.labels]
         self._run_s = np.array([(end - start).total_seconds() for start, end in tool_runs.periods])
-        exhausts = sum(
-            point.active and point.kind == "tool" and point.tool == tool_runs.tool
-            for point in ledger.gateway.points.values()
-        )
         measured_s = self._per_gas(tool_runs.tally.sums["measured_s"])
         self._watched_s = measured_s / max(exhausts, 1)  # runs by gases
 
@@ -268,9 +278,14 @@ def _unmeasured(gas: str, feed_kg: float) -> GasFactors:
     )
 
 
-def _notes(
-    ledger: Ledger, query: FactorsQuery, tools: Sequence[ToolRuns], rows: Sequence[RunFactors]
+def factor_notes(
+    gases: Gases,
+    rules: Rules | Accounting,
+    query: FactorsQuery,
+    tools: Sequence[ToolRuns],
+    rows: Sequence[RunFactors],
 ) -> Iterator[str]:
+    """What a reader must know of these rows."""
     yield "This is gas as it leaves each tool, before any abatement."
     unwatched = [tool_runs.tool for tool_runs in tools if not tool_runs.tally.all_series]
     if unwatched:
@@ -284,7 +299,7 @@ def _notes(
         )
 
     weighed = (each.gas for row in rows for each in row.gases if each.co2e_kg is not None)
-    yield from ledger.gateway.gases.gwp_notes(weighed, ledger.rules.gwp_set)
+    yield from gases.gwp_notes(weighed, rules.gwp_set)
 
     used = [row for row in rows if row.runs_used]
     unmeasured: set[str] = set()
@@ -307,7 +322,7 @@ def _notes(
             "uncertainty does not include."
         )
     if any(row.coverage < _NEARLY_WHOLE for row in used):
-        if ledger.rules.gaps == "none":
+        if rules.gaps == "none":
             filling = "as zero"
         else:
             filling = "at a mean rate that includes the tool's idle time"

@@ -67,9 +67,9 @@ class Header:
     ignored: list[str] = field(default_factory=list)  # titles
 
 
-def is_header(titles: Iterable[str]) -> bool:
-    """Whether a line with these cells has every column that a run needs."""
-    return {_role(title) for title in titles}.issuperset(NEEDED_ROLES)
+def is_header(titles: Iterable[str], given: Iterable[str] = ()) -> bool:
+    """Whether a line with these cells has every column that a run needs, but for those `given`."""
+    return {*map(_role, titles), *given}.issuperset(NEEDED_ROLES)
 
 
 def read_header(titles: list[str]) -> Header:

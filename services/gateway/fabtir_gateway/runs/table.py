@@ -58,11 +58,13 @@ def read_runs(
     decimal: str | None,
     date_order: DateOrder | None,
     encoding: str | None,
+    tool: str | None = None,
 ) -> tuple[list[Offered], list[str]]:
     """The runs in a file, and the titles of the columns that were ignored.
 
     A time that has no zone is in `zone`. The other three are told from the file if not given.
-    Raises `InputError`, which names the line of a mistake.
+    With `tool`, the file needs no such column. Raises `InputError`, which names the line of a
+    mistake.
     """
     if len(data) > MAX_BYTES:
         raise InputError(
@@ -71,7 +73,8 @@ def read_runs(
     if data.startswith(_WORKBOOK_SIGNATURES):
         raise InputError("this is a workbook or an archive; save the sheet as CSV")
     _check_code_page(data, encoding)
-    table = _split(decode(data, encoding))
+    given = {"tool": tool} if tool else {}
+    table = _split(decode(data, encoding), given)
     header = table.header
 
     mark = decimal or delimited.decimal_mark(table.cells_of(header.feeds))
@@ -80,7 +83,7 @@ def read_runs(
     if not date_order:
         stamps = table.cells_of([header.roles["start"], header.roles["end"]])
         date_order = timestamps.date_order(stamps)
-    reader = _RowReader(header, numbers, date_order, zone)
+    reader = _RowReader(header, numbers, date_order, zone, given)
 
     offered = []
     for line, cells in table.rows:
@@ -121,13 +124,13 @@ def _is_code_page(encoding: str) -> bool:
     return not _UNSAFE_CODECS.search(codecs.lookup(encoding).name)
 
 
-def _split(text: str) -> _Table:
+def _split(text: str, given: Iterable[str]) -> _Table:
     """Find the header, by trying each delimiter on each of the first lines, and read the rest."""
     lines = text.split("\n", _MAX_TITLE_LINES)
     for number, line in enumerate(lines[:_MAX_TITLE_LINES], 1):
         for delimiter in _DELIMITERS:
             titles = delimited.cells(line.lstrip("#"), delimiter)
-            if not is_header(titles):
+            if not is_header(titles, given):
                 continue
             try:
                 header = read_header(titles)
@@ -183,10 +186,11 @@ class _RowReader:
     numbers: delimited.Numbers
     date_order: DateOrder | None
     zone: ZoneInfo
+    given: dict[str, str]  # by role, for a column that the file lacks
 
     def run(self, cells: list[str]) -> Run:
         roles = self.header.roles
-        named = {role: cells[column] for role, column in roles.items()}
+        named = self.given | {role: cells[column] for role, column in roles.items()}
         for role in NEEDED_ROLES:
             if not named[role]:
                 raise InputError(f"{self.header.titles[roles[role]]} is empty")
