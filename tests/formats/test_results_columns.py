@@ -223,7 +223,7 @@ def test_a_zone_with_several_meanings_must_be_the_site_s(read):
     assert read(text, "UTC", columns={"Time (CST)": "time"}).rows
 
 
-@pytest.mark.parametrize("heading", ["Line", "Sample point", "Stream no."])
+@pytest.mark.parametrize("heading", ["Line", "Sample point", "Stream no.", "Chamber"])
 def test_several_sample_lines_are_refused_until_each_has_a_point(read, heading):
     text = beside_sf6(heading, "A", "b")
     with pytest.raises(InputError, match="several sample lines, such as 'A' and 'b'"):
@@ -233,6 +233,19 @@ def test_several_sample_lines_are_refused_until_each_has_a_point(read, heading):
     rows = read(text, lines={"a": "etch", "B": "ignore"}).rows
     assert [row.sample_line for row in rows] == ["A", "b"]
     assert len(read(text, columns={heading: "ignore"}).rows) == 2
+
+
+def test_words_that_take_turns_under_any_heading_may_be_sample_lines(read, tmp_path):
+    first = read(beside_sf6("Quelle", "Nord", "Süd"))
+    assert not first.problems
+    text = beside_sf6("Quelle", "Nord", "Süd", "Nord", "Süd")
+    (tmp_path / "results.txt").write_text(text)
+    (problem,) = read_results(tmp_path / "results.txt", first.position).problems
+    assert "'Quelle', take turns" in problem.message
+
+    assert not read(text, columns={"Quelle": "ignore"}).problems
+    assert not read(beside_sf6("Operator", "Lin", "Lin", "", "Lin", "Sato")).problems
+    assert not read(beside_sf6("Laser", 1.5, 1.6, 1.5)).problems
 
 
 def test_a_second_sample_line_is_noticed_when_it_comes_later(read, tmp_path):

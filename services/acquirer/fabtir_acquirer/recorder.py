@@ -5,6 +5,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from typing import TypedDict
 
 from prometheus_client import Counter
@@ -32,6 +33,7 @@ _SOURCE_CHARACTERS = 200  # all that a message's `source` holds
 _ID_DIGITS = 32  # half of a SHA-256, which leaves room in an id for a prefix or a suffix
 
 _SCANS = Counter("fabtir_scans_acquired", "Scans taken", ["instrument", "purpose"])
+_scans_of = cache(_SCANS.labels)  # the look-up costs more than the count
 _REJECTED = Counter(
     "fabtir_inputs_rejected", "Files and rows that could not be used", ["instrument"]
 )
@@ -129,7 +131,7 @@ class Recorder:
             self._messages.append(message)
         self.latest = message
         self.acquired += 1
-        _SCANS.labels(self._instrument.id, label.purpose).inc()
+        _scans_of(self._instrument.id, label.purpose).inc()
 
     def note(self, item: Background | Rejected, route: Route) -> None:
         """Gather the message for an item that is not a capture."""

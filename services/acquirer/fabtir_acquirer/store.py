@@ -102,8 +102,12 @@ class Store:
     def recall(self, key: str) -> bytes | None:
         """What `append` was last asked to remember under this key."""
         query = "SELECT value FROM memory WHERE key = ?"
-        with self._transaction() as db:
-            row = db.execute(query, (_encode_key(key),)).fetchone()
+        # Asked for every row of a table, and a transaction would double the cost.
+        with self._lock:
+            try:
+                row = self._db.execute(query, (_encode_key(key),)).fetchone()
+            except sqlite3.Error as error:
+                raise self._failure(error) from error
         return bytes(row[0]) if row else None
 
     def close(self) -> None:
@@ -122,9 +126,13 @@ class Store:
             except sqlite3.Error as error:
                 self.depth = depth_before
                 self.size_bytes = size_before
-                if _damaged(error):
-                    self._start_again(error)
-                raise UnavailableError(f"the spool {self._path} cannot be used: {error}") from error
+                raise self._failure(error) from error
+
+    def _failure(self, error: sqlite3.Error) -> UnavailableError:
+        """Replace the file if it is damaged, and give the error to raise."""
+        if _damaged(error):
+            self._start_again(error)
+        return UnavailableError(f"the spool {self._path} cannot be used: {error}")
 
     def _connect(self) -> None:
         try:

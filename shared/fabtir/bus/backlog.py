@@ -115,5 +115,5 @@ def _check_stored(answer: Msg) -> None:
     """Raise unless this is a stream's word that it holds a message."""
     if not answer.data:
         raise UnavailableError("publishing results failed: no stream takes them")
-    if error := json.loads(answer.data).get("error"):
+    if b'"error"' in answer.data and (error := json.loads(answer.data).get("error")):
         raise UnavailableError(f"publishing results failed: {error['description']}")

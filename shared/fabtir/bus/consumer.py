@@ -7,6 +7,7 @@ import logging
 import re
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from functools import cache
 from typing import Generic, TypeVar
 
 import nats.errors
@@ -40,6 +41,7 @@ _QUIET_TRIES = 7  # about ten seconds
 _NOTE_EVERY_S = 300.0  # a fault that lasts must not fill the log
 
 _MESSAGES = Counter("fabtir_messages", "Messages taken from a stream", ["consumer", "outcome"])
+_messages_of = cache(_MESSAGES.labels)  # the look-up costs more than the count
 
 _Message = TypeVar("_Message", bound=Message)
 BatchHandler = Callable[[list[_Message]], Awaitable[Sequence[Exception | None] | None]]
@@ -183,7 +185,7 @@ class _Consumer(Generic[_Message]):
         else:
             await self._retry_later(raw, error)
             outcome = "retried"
-        _MESSAGES.labels(self._durable, outcome).inc()
+        _messages_of(self._durable, outcome).inc()
 
     async def _set_aside(self, raw: Msg, message: _Message | None, error: InputError) -> None:
         log.warning("refused a message on %s: %s", raw.subject, error)

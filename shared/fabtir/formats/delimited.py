@@ -28,6 +28,14 @@ def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
 _OTHER_MARK = {".": ",", ",": "."}
 # A number, by its decimal mark.
 _SPELLINGS = {mark: _number_pattern(mark, other) for mark, other in _OTHER_MARK.items()}
+# Among lines, one that holds a mark and is a number with that mark, but is none with the other.
+_PROOFS = {
+    mark: re.compile(
+        rf"^(?=.*[{mark}])(?!{_SPELLINGS[other].pattern}$){_SPELLINGS[mark].pattern}$",
+        _SPELLINGS[mark].flags | re.MULTILINE,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
 # Nearly every number is spelt so, and is read by a shorter way.
 _SIMPLE = {mark: re.compile(rf"-?\d+(?:[{mark}]\d+)?", re.ASCII) for mark in _OTHER_MARK}
 
@@ -69,13 +77,9 @@ def decimal_mark(numbers: Iterable[str]) -> str | None:
 
     A number proves a mark if it can be read with that one alone. So 1,5 does, and 1,234 does not.
     """
-    proven = set()
-    for cell in numbers:
-        for mark, other in _OTHER_MARK.items():
-            fits = mark in cell and _SPELLINGS[mark].fullmatch(cell)
-            if fits and not _SPELLINGS[other].fullmatch(cell):
-                proven.add(mark)
-    return proven.pop() if len(proven) == 1 else None
+    lines = "\n".join(numbers)
+    proven = [mark for mark, proof in _PROOFS.items() if mark in lines and proof.search(lines)]
+    return proven[0] if len(proven) == 1 else None
 
 
 def usual_mark(delimiter: str | None) -> str:
@@ -94,10 +98,14 @@ class Numbers:
     mark: str
     certain: bool = False
 
+    def read_simple(self, cell: str) -> float | None:
+        """The value of a cell such as -12.5; None for any other spelling."""
+        return float(cell.replace(",", ".")) if _SIMPLE[self.mark].fullmatch(cell) else None
+
     def read(self, cell: str) -> float:
         """The cell's value; NaN if it is marked as missing."""
-        if _SIMPLE[self.mark].fullmatch(cell):
-            return float(cell.replace(",", "."))
+        if (number := self.read_simple(cell)) is not None:
+            return number
         other = _OTHER_MARK[self.mark]
         fits_own = _SPELLINGS[self.mark].fullmatch(cell)
         if fits_own and (self.certain or other not in cell):

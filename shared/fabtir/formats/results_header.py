@@ -72,6 +72,7 @@ class TableLayout:
     derived: tuple[Channel, ...]
     conditions: dict[str, Channel]  # by field of Cell
     faults: dict[int, str]  # by column: why one that may be a gas cannot be used
+    unread: tuple[int, ...]  # the columns that nothing is known or said about
     unmatched_keys: tuple[str, ...]  # those of `columns` that name no column
 
     @property
@@ -149,6 +150,7 @@ def _parse_header(names: str, unit_row: str, keys: ColumnKeys) -> TableLayout | 
         derived=tuple(channel for channel in channels if channel.is_derived),
         conditions=conditions,
         faults=faults,
+        unread=tuple(channel.column for channel in channels if _is_unread(channel, faults)),
         unmatched_keys=tuple(unmatched_keys),
     )
 
@@ -296,6 +298,11 @@ def _sort(channels: list[Channel]) -> _Sorted:
         )
         faults |= {channel.column: fault for channel in own}
     return _Sorted(gases, unknown, faults | _lone_derived_gases(channels, candidates))
+
+
+def _is_unread(channel: Channel, faults: Collection[int]) -> bool:
+    is_known = channel.unit or channel.attributes or channel.is_derived or _gas_name(channel)
+    return not is_known and channel.column not in faults
 
 
 def _fault(channel: Channel, gas: str | None) -> str | None:

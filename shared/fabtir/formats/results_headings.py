@@ -19,7 +19,7 @@ _DATE_WORDS = "date|datum|日期|日付|날짜|일자"
 _TIME_WORDS = "time|zeit|uhrzeit|時間|时间|時刻|시간|시각"
 _STAMP_WORDS = "date(and)?time|timestamp|datumuhrzeit|日期時間|日期时间|日時|일시"
 _LINE_WORDS = (
-    "line|point|port|stream|channel|location|valve|messstelle"
+    "line|point|port|stream|channel|location|valve|chamber|stack|duct|probe|messstelle"
     "|[採取]樣點|[采取]样点|測點|测点|測定点|ライン|측정점|라인"
 )
 _ROLES = {

@@ -1,5 +1,6 @@
 """Sorts the lines of a results table into headers and rows, and learns the table's habits."""
 
+from functools import cache
 from typing import NamedTuple
 
 from pydantic import BaseModel, ConfigDict
@@ -18,8 +19,12 @@ NO_HEADER = (
 )
 # Bounds the size of a stored position. A fault that it forgets is reported again.
 _MAX_LEFT_OUT = 200
+# Likewise. No manifold has more lines.
+_MOST_LABELS = 32
+_LABEL_CHARACTERS = 40
 # What starts a line that is no row: a comment, or the fence around a pasted table.
 _REMARK_STARTS = ("#", "```")
+_numbers = cache(delimited.Numbers)  # every row asks for one of four
 
 
 class Habits(BaseModel):
@@ -33,6 +38,7 @@ class Habits(BaseModel):
     left_out: tuple[str, ...] = ()  # the faults of columns and cells, each reported only once
     limits_ppm: dict[str, float] = {}  # the last detection limit of each gas
     sample_line: str = ""  # the only one so far, where the user has mapped none
+    labels: dict[int, tuple[str, ...]] = {}  # the latest distinct words in each unread column
 
 
 class DataLine(NamedTuple):
@@ -55,6 +61,10 @@ def header_faults(layout: TableLayout) -> list[str]:
         for key in layout.unmatched_keys
     ]
     return [*dict.fromkeys(layout.faults.values()), *unmatched]
+
+
+def _is_word(cell: str) -> bool:
+    return cell.casefold() not in delimited.MISSING and not delimited.is_number(cell)
 
 
 def _is_dated(line: DataLine, order: DateOrder | None) -> bool:
@@ -81,6 +91,7 @@ class LineReader:
         self._reported = dict.fromkeys(start.left_out)  # a set that keeps its order
         self._limits_ppm = dict(start.limits_ppm)
         self._sample_line = start.sample_line
+        self._labels = dict(start.labels)
 
     def habits(self) -> Habits:
         """What the lines have shown, for the reader of those that follow."""
@@ -91,6 +102,7 @@ class LineReader:
             left_out=tuple(self._reported)[-_MAX_LEFT_OUT:],
             limits_ppm=self._limits_ppm,
             sample_line=self._sample_line,
+            labels=self._labels,
         )
 
     def look_ahead(self, lines: list[str]) -> None:
@@ -147,6 +159,7 @@ class LineReader:
                 continue
             self._check_sample_line(row.sample_line, line)
             rows.append(row)
+            causes += self._possible_sample_lines(line)
             if line.parser is not reported_parser:
                 reported_parser = line.parser
                 causes += header_faults(line.parser.layout)
@@ -194,6 +207,26 @@ class LineReader:
                 f'point in the driver\'s `lines`, or set that column to "{IGNORE}" in `columns`'
             )
 
+    def _possible_sample_lines(self, line: DataLine) -> list[str]:
+        """A word on each unread column whose words take turns, as those of sample lines do."""
+        layout = line.parser.layout
+        if "line" in layout.roles:
+            return []
+        causes = []
+        for column in layout.unread:
+            label = line.cells[column][:_LABEL_CHARACTERS]
+            latest = self._labels.get(column, ())
+            if label in latest[-1:] or not _is_word(label):
+                continue
+            if label in latest:
+                causes.append(
+                    f"the words in column {column + 1}, {excerpt(layout.headings[column])}, take "
+                    "turns, and all rows are counted at one point; if they name sample lines, set "
+                    f'the column to "line" in the driver\'s `columns`, and else to "{IGNORE}"'
+                )
+            self._labels[column] = (*latest, label)[-_MOST_LABELS:]
+        return causes
+
     def _own_mark(self, line: DataLine) -> str | None:
         """The decimal mark that a line proves. It is not sought where it could change nothing."""
         if self._decimal:
@@ -207,6 +240,6 @@ class LineReader:
     def _numbers(self, line: DataLine, own_mark: str | None) -> delimited.Numbers:
         """The line's decimal mark: the user's, its own, the table's, or else the usual one."""
         if self._hints.decimal:
-            return delimited.Numbers(self._hints.decimal, certain=True)
+            return _numbers(self._hints.decimal, certain=True)
         mark = own_mark or self._decimal or delimited.usual_mark(line.parser.layout.delimiter)
-        return delimited.Numbers(mark)
+        return _numbers(mark)

@@ -13,12 +13,13 @@ from fabtir.formats.delimited import MISSING, Numbers
 from fabtir.formats.hints import DateOrder
 from fabtir.formats.results_header import Channel, TableLayout, unknown_gas
 from fabtir.formats.results_keys import TableKeys
-from fabtir.formats.results_values import NO_LIMIT, Value, of_best_range, read_value
+from fabtir.formats.results_values import NO_LIMIT, Value, of_best_range, ordinary_ppm, read_value
 from fabtir.spectroscopy.data import Cell
 from fabtir.text.wording import excerpt
 
 _BASES: dict[str, Basis] = {"wet": "wet", "dry": "dry"}
 _GOOD_STATUS = ("", "ok", "0", "good", "valid", "normal", "正常", "정상")
+_UNKNOWN_CELL = Cell()
 # By field of `Cell`.
 _CONVERTERS: dict[str, Callable[[float, str], float | None]] = {
     "temperature_k": units.kelvin,
@@ -90,6 +91,9 @@ class _Scale(NamedTuple):
     basis: Basis | None
 
 
+_NO_SCALE = _Scale(None, None)
+
+
 def stamp(cells: list[str], layout: TableLayout) -> str:
     """The text of a row's date and time."""
     return " ".join([cells[column] for column in layout.time_columns if column < len(cells)])
@@ -119,6 +123,12 @@ class RowParser:
             for channel in channels
             if not channel.attributes
         }
+        # The gases whose cell, if it holds an ordinary number, is all that there is to read.
+        self._plain_scales = {
+            gas: self._fixed_scales[channels[0].column]
+            for gas, channels in layout.gases.items()
+            if not keys.missing and _is_plain(channels)
+        }
 
     def parse(
         self, line: int, cells: list[str], numbers: Numbers, order: DateOrder | None
@@ -147,13 +157,25 @@ class RowParser:
         )
         faults: list[str] = []
         for gas, channels in layout.gases.items():
-            self._add_gas(row, gas, channels, cells, numbers, faults)
+            if not self._add_ordinary(row, gas, cells[channels[0].column], numbers):
+                self._add_gas(row, gas, channels, cells, numbers, faults)
         for channel in layout.unknown:
             if results_headings.is_unit_of_gas(unit_of(channel, cells)):
                 faults.append(unknown_gas(channel))
         if not row.ppm and not faults:
             faults.append("has no concentration")
         return row, faults
+
+    def _add_ordinary(self, row: Row, gas: str, text: str, numbers: Numbers) -> bool:
+        """Put a gas into the row by a short way, which serves nearly every cell, if it can."""
+        ppm_per_unit, basis = self._plain_scales.get(gas, _NO_SCALE)
+        ppm = ordinary_ppm(text, ppm_per_unit, numbers) if ppm_per_unit else None
+        if ppm is None:
+            return False
+        row.ppm[gas] = ppm
+        if basis:
+            row.basis[gas] = basis
+        return True
 
     def _add_gas(
         self,
@@ -240,6 +262,13 @@ def basis_of(channel: Channel, cells: list[str]) -> str:
     return compensation or channel.basis or units.basis(unit_of(channel, cells))
 
 
+def _is_plain(channels: tuple[Channel, ...]) -> bool:
+    """Whether a gas has one column, with no range, limit or further columns to heed."""
+    channel, *others = channels
+    has_bounds = channel.range_top_ppm is not None or channel.stated.detection_limit_ppm
+    return not (others or channel.attributes or has_bounds)
+
+
 def _scale(channel: Channel, cells: list[str]) -> _Scale:
     return _Scale(units.ppm(1, unit_of(channel, cells)), _BASES.get(basis_of(channel, cells)))
 
@@ -260,6 +289,8 @@ def _optional(text: str, numbers: Numbers) -> float | None:
 
 def _gas_cell(cells: list[str], layout: TableLayout, numbers: Numbers) -> Cell:
     """The conditions that the row gives in a known unit, and with a possible value."""
+    if not layout.conditions:
+        return _UNKNOWN_CELL
     conditions = {}
     for key, channel in layout.conditions.items():
         reading = _optional(cells[channel.column], numbers)

@@ -39,6 +39,15 @@ class Value(NamedTuple):
     flags: tuple[str, ...] = ()
 
 
+def ordinary_ppm(text: str, ppm_per_unit: float, numbers: Numbers) -> float | None:
+    """The value of a plain number that cannot be a logger's code. Else ask `read_value`."""
+    number = numbers.read_simple(text)
+    if number is None or number in _CODES:
+        return None
+    ppm = number * ppm_per_unit
+    return ppm if _LOWEST_NOISE_PPM < ppm <= _MAX_PPM else None
+
+
 def read_value(
     text: str, ppm_per_unit: float, numbers: Numbers, own_codes: Collection[float]
 ) -> Value | None:

@@ -4,6 +4,7 @@ import bisect
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 from pydantic import BaseModel
@@ -27,6 +28,8 @@ _SLACK_US = 3 * SECOND_US
 # Several stamps this old that come together are a backlog, and no more will come that bear them.
 _LONG_AGO = timedelta(hours=1)
 _LEAST_BACKLOG = 3
+_MEMBERS = attrgetter("members")
+_START = attrgetter("start_us")
 
 
 class Slot(NamedTuple):
@@ -161,7 +164,7 @@ class Timeline:
         """Decide whether the clock is coarse: stamps are shared, and come at every step."""
         memory = self._memory
         beats = [*memory.beats, beat, *upcoming]
-        is_shared = beat.time_us == memory.previous or any(each.members > 1 for each in beats)
+        is_shared = beat.time_us == memory.previous or max(map(_MEMBERS, beats)) > 1
         if not is_shared and not memory.coarse_step:
             return
         step_us = rhythm.step_us(beats)
@@ -241,7 +244,7 @@ class Timeline:
         Any other time is given back as it is.
         """
         spans = self._memory.spans
-        index = bisect.bisect_left(spans, time_us, key=lambda span: span.start_us)
+        index = bisect.bisect_left(spans, time_us, key=_START)
         if not index or not period_us:
             return time_us
         span = spans[index - 1]
@@ -252,7 +255,7 @@ class Timeline:
     def _neighbours(self, time_us: int) -> tuple[int | None, int | None]:
         """The end of the last span that starts by this time, and the start of the next."""
         spans = self._memory.spans
-        index = bisect.bisect_right(spans, time_us, key=lambda span: span.start_us)
+        index = bisect.bisect_right(spans, time_us, key=_START)
         earlier_end_us = spans[index - 1].end_us if index else None
         later_start_us = spans[index].start_us if index < len(spans) else None
         return earlier_end_us, later_start_us
@@ -297,6 +300,8 @@ def _longest_gap_us(period_us: int | None) -> float:
 
 
 def _slots(span: _Span, count: int, free: bool) -> list[Slot]:
+    if count == 1:
+        return [Slot(from_micros(span.start_us), from_micros(span.end_us), free)]
     length_us = span.end_us - span.start_us
     edges = [from_micros(span.start_us + length_us * part // count) for part in range(count + 1)]
     return [Slot(start, end, free) for start, end in pairwise(edges)]

@@ -52,6 +52,7 @@ class _NewRow(NamedTuple):
     time: datetime  # in UTC
     content: str
     key: str  # of its stamp
+    plain_id: str
 
 
 class _Pass(BaseModel):
@@ -200,16 +201,15 @@ class RowBook:
         """The rows that are new, and those that have changed. Repeats are in neither."""
         new_rows = []
         revised = []
-        for index, (row, time, content, key) in self._numbered(table, keyed, more=more):
-            stamp = self._stamp(key, table)
+        for index, stamp, met in self._numbered(table, keyed, more=more):
             earlier = stamp.bookings[index] if index < len(stamp.bookings) else None
-            if earlier and earlier.content == content:
+            if earlier and earlier.content == met.content:
                 continue
             if earlier and stamp.table == table:
-                stamp.bookings[index] = earlier.revised(content)
-                revised.append(BookedRow(row, stamp.bookings[index]))
+                stamp.bookings[index] = earlier.revised(met.content)
+                revised.append(BookedRow(met.row, stamp.bookings[index]))
             else:
-                new_rows.append(_NewRow(row, time, content, key))
+                new_rows.append(met)
         return new_rows, revised
 
     def _keyed(self, timed: Sequence[_Timed]) -> list[_NewRow]:
@@ -217,18 +217,20 @@ class RowBook:
         keyed = []
         clock = LocalClock(self._context.site.timezone)
         for row, time in timed:
-            if self._context.recall(f"taken:{_plain_id(row)}"):
+            values = repr(sorted(row.ppm.items()))
+            plain_id = _plain_id(row.time, values)
+            if self._context.recall(f"taken:{plain_id}"):
                 continue
             # By the local time, so that a change of the site's zone makes no row new.
             is_repeat = clock.is_second_pass(row.time, time)
             key = f"rows:{row.time.isoformat()}{_SECOND_PASS if is_repeat else ''}"
-            keyed.append(_NewRow(row, time, _content(row), key))
+            keyed.append(_NewRow(row, time, _content(row, values), key, plain_id))
         return keyed
 
     def _numbered(
         self, table: str, rows: list[_NewRow], *, more: bool
-    ) -> Iterator[tuple[int, _NewRow]]:
-        """Each row with its place among those that have borne its stamp."""
+    ) -> Iterator[tuple[int, _Stamp, _NewRow]]:
+        """Each row with its stamp, and its place among those that have borne that."""
         for key, group in groupby(rows, key=lambda row: row.key):
             sharing = list(group)
             stamp = self._stamp(key, table)
@@ -237,7 +239,8 @@ class RowBook:
             if is_whole and stamp.table == table and len(sharing) < len(stamp.bookings):
                 places = _places_of_remnants(sharing, stamp.bookings)
             stamp.met = places[-1] + 1
-            yield from zip(places, sharing, strict=True)
+            for place, row in zip(places, sharing, strict=True):
+                yield place, stamp, row
 
     def _place(
         self, table: str, rows: Sequence[_NewRow], ahead: Sequence[_NewRow] = ()
@@ -246,7 +249,7 @@ class RowBook:
         slots = self._slots([new.time for new in rows], [new.time for new in ahead])
         for new, slot in zip(rows, slots, strict=True):
             bookings = self._stamp(new.key, table).bookings
-            row_id = _plain_id(new.row)
+            row_id = new.plain_id
             if bookings or new.key.endswith(_SECOND_PASS):
                 row_id = digest_id(f"{row_id} {new.key} {len(bookings)}".encode())
             bookings.append(Booking.of(row_id, new.content, slot))
@@ -295,16 +298,17 @@ def _places_of_remnants(rows: Sequence[_NewRow], bookings: Sequence[Booking]) ->
     return places
 
 
-def _plain_id(row: Row) -> str:
+def _plain_id(time: datetime, values: str) -> str:
     """The id of the first row with a stamp. In 0.1.0 it was that of every row."""
-    return digest_id(repr((row.time, sorted(row.ppm.items()))).encode())
+    return digest_id(f"({time!r}, {values})".encode())
 
 
-def _content(row: Row) -> str:
-    """A digest of what a row says that bears on a total."""
-    by_gas = (row.ppm, row.basis, row.detection_limit_ppm, row.gas_flags)
-    content = ([sorted(values.items()) for values in by_gas], row.ok, row.sample_line)
-    return digest_id(repr(content).encode())[:CONTENT_DIGITS]
+def _content(row: Row, values: str) -> str:
+    """A digest of what a row says that bears on a total: its values, and what qualifies them."""
+    by_gas = (row.basis, row.detection_limit_ppm, row.gas_flags)
+    qualifiers = [sorted(each.items()) for each in by_gas]
+    content = f"{values} {qualifiers} {row.ok} {row.sample_line}"
+    return digest_id(content.encode(errors="replace"))[:CONTENT_DIGITS]
 
 
 def _convertible(time: datetime) -> datetime:
