@@ -1,8 +1,8 @@
-"""Exhaust flow: standard litres a minute, and the moles a second that they come to."""
+"""Exhaust flow in the units that people state it in, and the moles a second that it comes to."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from fabtir.config.tomlfile import Table
 
@@ -10,14 +10,22 @@ GAS_CONSTANT_J_PER_MOL_K = 8.314462618
 
 Basis = Literal["wet", "dry"]
 WATER = "H2O"  # as it is stored. On either basis, its reading is a share of the wet gas.
+# The most that `accounting.water_fraction` may be. Here the correction is already tenfold.
+MAX_WATER_FRACTION = 0.9
+
+_MAX_SLM = 1e9
+_LITRES_PER_CUBIC_FOOT = 28.316846592  # a foot is 0.3048 m
+_SLM_STANDARD_K = 273.15  # 0 °C, as flow controllers have it
+_SCFM_STANDARD_K = 293.15  # 68 °F, as the US EPA's stack methods have it
+_STANDARD_KPA = 101.325
 
 
 class Flow(Table):
     """A volume flow in standard litres a minute, with the standard that it refers to."""
 
-    slm: float = Field(ge=0, le=1e9)
-    standard_temperature_k: float = Field(default=273.15, ge=250, le=320)
-    standard_pressure_kpa: float = Field(default=101.325, ge=90, le=110)
+    slm: float = Field(ge=0, le=_MAX_SLM)
+    standard_temperature_k: float = Field(default=_SLM_STANDARD_K, ge=250, le=320)
+    standard_pressure_kpa: float = Field(default=_STANDARD_KPA, ge=90, le=110)
     basis: Basis = "wet"  # "dry" if the flow leaves out water
     relative_uncertainty: float = Field(default=0.05, ge=0, le=1)  # one standard deviation
 
@@ -27,6 +35,86 @@ class Flow(Table):
         litres_per_s = self.slm / 60
         joules_per_s = litres_per_s * self.standard_pressure_kpa  # kPa × L = J
         return joules_per_s / (GAS_CONSTANT_J_PER_MOL_K * self.standard_temperature_k)
+
+
+class FlowConditions(Table):
+    """All that a flow needs besides its figure."""
+
+    # None: 273.15 for slm, and 293.15 for scfm.
+    standard_temperature_k: float | None = Field(default=None, ge=250, le=320)
+    standard_pressure_kpa: float = Field(default=_STANDARD_KPA, ge=90, le=110)
+    # For actual m3/h. The limits also catch degrees Celsius, and a gauge's pressure.
+    duct_temperature_k: float | None = Field(default=None, ge=220, le=1500)
+    duct_pressure_kpa: float | None = Field(default=None, ge=20, le=500)
+    basis: Basis = "wet"  # "dry" if the flow leaves out water
+    relative_uncertainty: float = Field(default=0.05, ge=0, le=1)  # one standard deviation
+
+
+class StatedFlow(FlowConditions):
+    """A flow in one of three units: slm, scfm, or actual m3/h at the duct's conditions."""
+
+    standard_temperature_k: float = Field(default=_SLM_STANDARD_K, ge=250, le=320)
+    slm: float | None = Field(default=None, ge=0, le=_MAX_SLM)
+    scfm: float | None = Field(default=None, ge=0, le=1e7)
+    actual_m3_per_h: float | None = Field(default=None, ge=0, le=5e6)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _usual_standard(cls, data: Any) -> Any:
+        """Give a flow that states no standard temperature the usual one of its unit."""
+        if isinstance(data, Flow):
+            return data.model_dump()
+        if not isinstance(data, dict) or data.get("standard_temperature_k") is not None:
+            return data
+        usual_k = _SLM_STANDARD_K if data.get("scfm") is None else _SCFM_STANDARD_K
+        return data | {"standard_temperature_k": usual_k}
+
+    @model_validator(mode="after")
+    def _one_figure(self) -> Self:
+        if sum(figure is not None for figure in (self.slm, self.scfm, self.actual_m3_per_h)) != 1:
+            raise ValueError("give exactly one of `slm`, `scfm` and `actual_m3_per_h`")
+        duct = (self.duct_temperature_k, self.duct_pressure_kpa)
+        if self.actual_m3_per_h is not None and None in duct:
+            raise ValueError(
+                "`actual_m3_per_h` needs `duct_temperature_k` and `duct_pressure_kpa` (absolute)"
+            )
+        if self.actual_m3_per_h is None and any(duct):
+            raise ValueError(
+                "the duct's temperature and pressure go only with `actual_m3_per_h`; "
+                "a standard flow has `standard_temperature_k` and `standard_pressure_kpa`"
+            )
+        return self
+
+    def to_flow(self) -> Flow:
+        """The same flow in standard litres a minute."""
+        slm = self.slm or 0.0
+        if self.scfm:
+            slm = self.scfm * _LITRES_PER_CUBIC_FOOT
+        if self.actual_m3_per_h and self.duct_temperature_k and self.duct_pressure_kpa:
+            compression = self.duct_pressure_kpa / self.standard_pressure_kpa
+            expansion = self.duct_temperature_k / self.standard_temperature_k
+            slm = self.actual_m3_per_h * 1000 / 60 * compression / expansion
+        return Flow(
+            slm=slm,
+            standard_temperature_k=self.standard_temperature_k,
+            standard_pressure_kpa=self.standard_pressure_kpa,
+            basis=self.basis,
+            relative_uncertainty=self.relative_uncertainty,
+        )
+
+    @property
+    def mol_per_s(self) -> float:
+        """The molar flow, by the ideal gas law."""
+        return self.to_flow().mol_per_s
+
+    def __str__(self) -> str:
+        if self.actual_m3_per_h is not None:
+            figure = f"{self.actual_m3_per_h:g} actual m3/h"
+            conditions = (self.duct_temperature_k, self.duct_pressure_kpa)
+        else:
+            figure = f"{self.slm:g} slm" if self.scfm is None else f"{self.scfm:g} scfm"
+            conditions = (self.standard_temperature_k, self.standard_pressure_kpa)
+        return f"{figure} at {conditions[0]:g} K and {conditions[1]:g} kPa, {self.basis}"
 
 
 def flow_of_gas(gas: str, mol_per_s: float | None, water_mol_per_s: float | None) -> float | None:

@@ -97,7 +97,9 @@ class Recorder:
         self._outbox = outbox
         self._origin = origin
         self._instrument = context.instrument
-        self._flows = {point.id: point.flow for point in context.site.points}
+        self._flows = {
+            point.id: point.flow.to_flow() if point.flow else None for point in context.site.points
+        }
         self._nominal_cells = {
             cell.id: Cell(cell.path_m, cell.temperature_k, cell.pressure_kpa)
             for cell in self._instrument.cells

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from fabtir.config.tomlfile import Table
-from fabtir.flow import Flow
+from fabtir.flow import StatedFlow
 from fabtir.text.names import Id, Name
 
 
@@ -60,7 +60,7 @@ class Point(Named):
     side: Literal["inlet", "outlet"] | None = None  # of the abatement unit
     stack: Id | None = None
     # The exhaust's flow, unless the instrument reads it from the plant. With none there is no mass.
-    flow: Flow | None = None
+    flow: StatedFlow | None = None
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

@@ -189,7 +189,7 @@ class Fab:
         """The point's flow at 0 °C and 1 atm: the site file's, or else a usual one."""
         point = self._points[point_id]
         if point.flow:
-            return _normal_slm(point.flow)
+            return _normal_slm(point.flow.to_flow())
         inflow_slm = _TOOL_SLM * max(len(self._feeders(point)), 1)
         if point.stack:
             return max(_STACK_SLM, _STACK_DILUTION * inflow_slm)
@@ -200,7 +200,7 @@ class Fab:
     def flow_slm(self, point_id: str) -> float:
         """As a flow meter at the point reads, in the point's own standard litres."""
         flow = self._points[point_id].flow
-        return flow.slm if flow else self.total_slm(point_id)
+        return flow.to_flow().slm if flow else self.total_slm(point_id)
 
     def abatement_up(self, point_id: str, time_s: float) -> bool | None:
         """Whether the point's abatement unit works in full. `None` if it has none."""

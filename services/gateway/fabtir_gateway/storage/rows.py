@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple, NotRequired, TypedDict, TypeVar, cast
 
 from fabtir.errors import InputError
-from fabtir.flow import WATER
+from fabtir.flow import MAX_WATER_FRACTION, WATER
 from fabtir.formats.results_values import NO_LIMIT
 from fabtir.messages.results import GasReading, Result
 from fabtir.site.accounting import Accounting
@@ -18,8 +18,6 @@ MAX_GASES = 500  # every gas is a row in each rollup, so this bounds what one re
 
 # A clock that lost its setting falls back to 1970 or 1980.
 _EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)
-# The most that `accounting.water_fraction` may be. Here the correction is already tenfold.
-_MAX_WATER_FRACTION = 0.9
 # PostgreSQL raises an error where a product underflows, so anything smaller is stored as zero.
 _SMALLEST = 1e-30
 _MISMATCH = Mark.BASIS_MISMATCH.value | Mark.SUSPECT.value
@@ -223,7 +221,7 @@ def _molar_flow(result: Result, water: GasReading | None, rules: Accounting) -> 
     fraction = rules.water_fraction
     if water is not None and not _flag_marks(water.flags, rules) & Mark.INVALID:
         fraction = max(water.ppm, 0) * 1e-6
-    if fraction is None or fraction > _MAX_WATER_FRACTION:
+    if fraction is None or fraction > MAX_WATER_FRACTION:
         if result.flow.basis == result.basis:  # only water's own mass is in doubt
             return _MolarFlow(mol_per_s, water_marks=_MISMATCH)
         return _MolarFlow(mol_per_s, _MISMATCH)
