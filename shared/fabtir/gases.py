@@ -17,6 +17,10 @@ _ATOMIC_WEIGHTS = {
 }  # fmt: skip
 _ELEMENT_AND_COUNT = re.compile(r"([A-Z][a-z]?)([1-9]\d?)?")
 _ISOMER_PREFIX = re.compile(r"^[cni]-")  # cyclo, normal or iso
+# The most bonds that an atom makes. An element that is not here may make up to six.
+_BONDS = {"H": 1, "D": 1, "F": 1, "O": 2, "B": 3, "N": 3, "C": 4, "Si": 4, "Ge": 4}
+_MOST_BONDS = 6
+_MOST_ATOMS_OF_AN_ELEMENT = 3  # ozone
 
 
 def _atoms(formula: str) -> Counter[str]:
@@ -199,6 +203,23 @@ def get_gas(name: str) -> Gas:
             "or a plain formula (such as C3HF7)"
         )
     return Gas(name, formula)
+
+
+def could_be_gas(name: str) -> bool:
+    """Whether the name is listed, or is a formula whose atoms could make a molecule.
+
+    `C3HF7` could. A slip such as `CF44`, `CF3` or `N20` could not, nor a word such as `PFC`.
+    """
+    if find_gas(name):
+        return True
+    atoms = _atoms(_ISOMER_PREFIX.sub("", name))
+    if len(atoms) <= 1:
+        return 0 < atoms.total() <= _MOST_ATOMS_OF_AN_ELEMENT
+    bond_ends = sum(_BONDS.get(element, _MOST_BONDS) * count for element, count in atoms.items())
+    holds_together = bond_ends >= 2 * (atoms.total() - 1)
+    has_loose_end = bond_ends % 2 == 1 and atoms.keys() <= _BONDS.keys()
+    is_word = name.isalpha() and name.isupper() and len(atoms) > 2
+    return holds_together and not has_loose_end and not is_word
 
 
 def same_gas(first: str, second: str) -> bool:

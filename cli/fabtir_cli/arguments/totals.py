@@ -3,9 +3,9 @@
 import argparse
 from typing import TypedDict, get_args
 
-from fabtir.errors import InputError
 from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
-from fabtir.text.times import When, period
+from fabtir.text.names import split_names
+from fabtir.text.times import When, ends_of
 
 
 class RuleOptions(TypedDict):
@@ -33,11 +33,7 @@ def add_range_arguments(parser: argparse.ArgumentParser, default: str = "the yea
 
 def range_from(args: argparse.Namespace) -> tuple[When | None, When | None]:
     """The start and the end that were given. One that was left out is `None`."""
-    if args.period is None:
-        return args.start, args.end
-    if args.start or args.end:
-        raise InputError("give either --period, or --start and --end")
-    return period(args.period)
+    return ends_of(args.period, args.start, args.end)
 
 
 def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +56,7 @@ def rules_from(args: argparse.Namespace) -> RuleOptions:
 
 def names(text: str) -> list[str]:
     """An argument's type: names separated by commas."""
-    return [name.strip() for name in text.split(",") if name.strip()]
+    return split_names(text)
 
 
 def _rule(text: str) -> str:

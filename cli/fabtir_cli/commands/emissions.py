@@ -4,26 +4,15 @@ import argparse
 import sys
 from zoneinfo import ZoneInfo
 
-from fabtir.api import EmissionRow, Emissions, Total
-from fabtir.text.spreadsheet import csv_lines
+from fabtir.api import Emissions
+from fabtir.api.tables import ABATEMENT, emissions_csv
+from fabtir.text.wording import printable
 from fabtir_cli.arguments import totals
 from fabtir_cli.arguments.remote import add_server_arguments, connect
-from fabtir_cli.output.terminal import print_line, print_table
-from fabtir_cli.output.totals import interval, local, print_notes, rounded
+from fabtir_cli.output.terminal import print_line
+from fabtir_cli.output.totals import headline, local, print_notes, print_totals
 
 _PLACES = ("point", "tool", "stack")
-# What a row can be of, in the order of the columns.
-_KEYS = ("start", "stack", "tool", "point", "run", "gas")
-_FIGURES = (
-    "measured kg",
-    "estimated kg",
-    "total kg",
-    "± kg",
-    "t CO2e",
-    "± t",
-    "coverage %",
-    "marks",
-)
 _WHERE = {"fab": "leaving the fab", "tool": "leaving the tools", "point": "at each point"}
 
 
@@ -64,78 +53,29 @@ def run(args: argparse.Namespace) -> None:
     if args.format == "json":
         print(emissions.model_dump_json())
     elif args.format == "csv":
-        _print_csv(emissions)
+        sys.stdout.write(emissions_csv(emissions, line_end="\n"))
+        for note in emissions.notes:
+            print(printable(note), file=sys.stderr)
     else:
         _print_readable(emissions)
-
-
-def _keys(emissions: Emissions) -> list[str]:
-    """The keys that need a column: those grouped by, and any other that a row has."""
-    return [
-        key
-        for key in _KEYS
-        if key in emissions.group_by or any(getattr(row, key) for row in emissions.rows)
-    ]
-
-
-def _print_csv(emissions: Emissions) -> None:
-    zone = ZoneInfo(emissions.timezone)
-    keys = [key for key in _keys(emissions) if key != "start"]
-    figures = [name for name in Total.model_fields if name != "sigma_parts_kg"]
-    columns = [*keys, *figures, "gwp"]
-    lines: list[list[object]] = [["start", "end", *columns, "gwp_set", "gwp_source"]]
-    for row in emissions.rows:
-        start = (row.start or emissions.start).astimezone(zone)
-        end = (row.end or emissions.end).astimezone(zone)
-        values = [getattr(row, name) for name in columns]
-        lines.append([start, end, *values, emissions.gwp_set, row.gwp_source])
-    sys.stdout.write(csv_lines(lines).replace("\r\n", "\n"))
-    for note in emissions.notes:
-        print(note, file=sys.stderr)
 
 
 def _print_readable(emissions: Emissions) -> None:
     zone = ZoneInfo(emissions.timezone)
     start = local(emissions.start, zone)
     end = local(emissions.end, zone)
-    print(f"Gas {_WHERE[emissions.boundary]}, {start} to {end} ({zone.key})")
+    where = f"{_WHERE[emissions.boundary]}, {ABATEMENT[emissions.boundary]}"
+    print(f"Gas {where}, {start} to {end} ({zone.key})")
     print(
         f"GWPs {emissions.gwp_set}; gaps {emissions.gaps}; non-detects {emissions.non_detects}; "
         "± is two standard deviations\n"
     )
     if emissions.rows:
-        _print_rows(emissions, zone)
+        print(headline(emissions.total), end="\n\n")
+        print_totals(emissions)
     else:
         print("No readings count in this range. That is not a measurement of zero.")
     print_notes(emissions.notes, emissions.recomputing)
     if emissions.gases_without_gwp:
         gases = ", ".join(emissions.gases_without_gwp)
         print_line(f"No GWP, so not in any CO2e: {gases}.")
-
-
-def _print_rows(emissions: Emissions, zone: ZoneInfo) -> None:
-    keys = _keys(emissions)
-    rows = [[*_labels(row, keys, zone), *_figures(row)] for row in emissions.rows]
-    if keys:  # with none, the only row is the total
-        blanks = [""] * (len(keys) - 1)
-        rows.append(["total", *blanks, *_figures(emissions.total)])
-    print_table([*keys, *_FIGURES], rows)
-
-
-def _labels(row: EmissionRow, keys: list[str], zone: ZoneInfo) -> list[object]:
-    return [local(row.start, zone) if key == "start" else getattr(row, key) for key in keys]
-
-
-def _figures(total: Total) -> list[object]:
-    """The cells under `_FIGURES`."""
-    co2e_tonnes = "no GWP" if total.co2e_kg is None else rounded(total.co2e_kg / 1000)
-    return [
-        rounded(total.measured_kg),
-        rounded(total.estimated_kg),
-        rounded(total.mass_kg),
-        interval(total.sigma_kg),
-        co2e_tonnes,
-        interval(total.sigma_co2e_kg, 1e-3),
-        round(100 * total.coverage, 1),
-        " ".join(total.marks),
-    ]

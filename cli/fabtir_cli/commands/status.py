@@ -13,7 +13,7 @@ from fabtir.client import Client
 from fabtir.messages.instrument import Heartbeat
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 from fabtir_cli.output.terminal import print_line, print_table
-from fabtir_cli.output.totals import interval, local, rounded
+from fabtir_cli.output.totals import headline, local, rounded
 
 _GASES_SHOWN = 4  # for each point; more would tell more, and widen its line
 _TROUBLE_STATUS = 3  # 1 is a command that failed, and 2 is argparse's for a mistyped one
@@ -99,11 +99,13 @@ def _describe_today(today: Emissions) -> str:
     total = today.total
     if not today.rows or total.co2e_kg is None:
         return "Today: no readings of a greenhouse gas yet."
-    tonnes = rounded(total.co2e_kg / 1000)
-    half_width_tonnes = interval(total.sigma_co2e_kg, 1e-3)
-    co2e = f"{tonnes:g} ± {half_width_tonnes:g} t CO2e ({today.gwp_set})"
+    if not total.measured_s and not total.estimated_kg:
+        return "Today: nothing has been measured. That is not a measurement of zero."
     marks = f" ({', '.join(total.marks)})" if total.marks else ""
-    return f"Today: {co2e}, coverage {total.coverage:.1%}{marks}; ± is two standard deviations"
+    return (
+        f"Today: {headline(total)}, after abatement\n"
+        f"GWPs {today.gwp_set}; coverage {total.coverage:.1%}{marks}; ± is two standard deviations"
+    )
 
 
 def _print_alarms(alarms: Sequence[Alarm], zone: ZoneInfo) -> None:

@@ -1,7 +1,7 @@
 """What every route and background job is given."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from fastapi import Depends
@@ -10,13 +10,14 @@ from starlette.requests import HTTPConnection
 
 from fabtir.api.site import PointInfo
 from fabtir.bus import Bus
-from fabtir.errors import NotFoundError, UnavailableError
+from fabtir.errors import InputError, NotFoundError, UnavailableError
+from fabtir.gases import could_be_gas
 from fabtir.runtime.clock import Clock
 from fabtir.runtime.settings import Settings
 from fabtir.site import Site
 from fabtir.text.wording import one_of
 from fabtir_gateway.calendar import Calendar
-from fabtir_gateway.gases import Gases
+from fabtir_gateway.gases import Gases, no_such_gas
 from fabtir_gateway.limits import RateLimiter
 from fabtir_gateway.live import Hub
 from fabtir_gateway.storage import feeds
@@ -73,6 +74,18 @@ class Gateway:
                 if len(known) <= _MAX_IDS_SHOWN:
                     message += f"; {one_of(unknown, sorted(known))}"
                 raise NotFoundError(message)
+
+    async def check_gases(self, names: Iterable[str]) -> None:
+        """Refuse a name that is no gas, since a total of it would be a zero that looks right."""
+        doubted = [name for name in names if not could_be_gas(name)]
+        doubted = [name for name in doubted if name not in self.gases.known]
+        if not doubted:
+            return
+        async with self.engine.connect() as connection:
+            measured = await feeds.gases_with_readings(connection)
+        for name in doubted:
+            if name not in measured:
+                raise InputError(no_such_gas(name, measured))
 
     def _known_ids(self) -> dict[str, set[str]]:
         """The site file's ids by kind, with the past points and the tools and stacks of those."""

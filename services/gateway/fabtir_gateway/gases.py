@@ -1,12 +1,14 @@
 """Molar masses and 100-year global warming potentials (GWPs), with the site's overrides."""
 
+import difflib
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from fabtir.errors import InputError
 from fabtir.gases import GASES, find_gas, get_gas
 from fabtir.gwp import Gwp, find_gwp
 from fabtir.site.accounting import Accounting, GwpSet
+from fabtir.text.wording import excerpt
 
 # 40 CFR 98.93(i)(3)(ii) and Table I-17: these take half the limit even if they are never detected.
 EXPECTED_BY_PRODUCTS = ("CF4", "C2F6", "CHF3", "CH2F2", "CH3F")
@@ -14,6 +16,8 @@ IN_AIR = ("CO2", "N2O", "CH4")  # the greenhouse gases that dilution air brings 
 
 _NAMES_CACHED = 4096  # names come from results and queries, so a cache of them needs a bound
 _KG_PER_H_IN_G_PER_S = 3.6
+_MAX_GASES_SHOWN = 30  # a refusal lists the site's gases only if they are few enough to read
+_FAMILIES = ("pfc", "hfc", "fgas", "fghg", "ghg", "fluorinated", "all", "total")
 
 
 @functools.lru_cache(maxsize=_NAMES_CACHED)
@@ -44,6 +48,28 @@ def is_fluorinated(gas: str) -> bool:
         return get_gas(gas).fluorine_atoms > 0
     except InputError:
         return True
+
+
+def no_such_gas(name: str, measured: Sequence[str]) -> str:
+    """The refusal of a name that is no gas, with what may have been meant."""
+    message = f"{excerpt(name)} is not a gas that fabtir lists or this site has measured"
+    listed = [spelling for gas in GASES for spelling in (gas.name, *gas.aliases)]
+    if name.casefold().replace("-", "").rstrip("es") in _FAMILIES:
+        message += "; name no gas, and read the fluorinated CO2e of the total"
+    elif meant := _closest(name, measured) or _closest(name, listed):
+        message += f"; did you mean {meant!r}?"
+    if 0 < len(measured) <= _MAX_GASES_SHOWN:
+        message += f" (measured here: {', '.join(sorted(measured))})"
+    return message
+
+
+def _closest(name: str, names: Sequence[str]) -> str | None:
+    def key(text: str) -> str:
+        return text.casefold().replace("0", "o")  # as in N20 and C02
+
+    by_key = {key(each): each for each in names}
+    close = difflib.get_close_matches(key(name), by_key, n=1)
+    return by_key[close[0]] if close else None
 
 
 class Gases:

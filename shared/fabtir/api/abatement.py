@@ -4,13 +4,13 @@ from pydantic import Field
 
 from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.bodies import Answer
-from fabtir.text.names import Id
+from fabtir.text.names import Ids
 
 
 class AbatementQuery(RulesQuery):
     """Which abatement units to judge, over what range, and by which rules."""
 
-    abatement: list[Id] = Field(default=[], max_length=1000)
+    abatement: Ids = Field(default=[])
 
 
 class GasRemoval(Answer):

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from fabtir.bodies import Answer, Question, Time
 from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
-from fabtir.text.names import Id, Name
+from fabtir.text.names import GasNames, Ids
 
 Group = Literal["gas", "point", "tool", "stack", "run", "hour", "day", "month", "year"]
 Boundary = Literal["fab", "tool", "point"]
@@ -27,7 +27,8 @@ class RulesQuery(Question):
     start: Time = Field(examples=["2026-01-01T00:00:00Z"])
     end: Time = Field(examples=["2027-01-01T00:00:00Z"])
     """Exclusive."""
-    gas: list[Name] = Field(default=[], max_length=200)
+    gas: GasNames = Field(default=[])
+    """Like each other list: repeated, or separated by commas."""
     gwp_set: GwpSet | None = None
     gaps: GapRule | None = None
     non_detects: NonDetectRule | None = None
@@ -43,9 +44,9 @@ class EmissionsQuery(RulesQuery):
     site's, and run: each process run that starts in the range, counted whole as its gas leaves the
     tool.
     """
-    point: list[Id] = Field(default=[], max_length=1000)
-    tool: list[Id] = Field(default=[], max_length=1000)
-    stack: list[Id] = Field(default=[], max_length=1000)
+    point: Ids = Field(default=[])
+    tool: Ids = Field(default=[])
+    stack: Ids = Field(default=[])
     boundary: Boundary | None = None
     """Where gas is counted: as it leaves the `fab`, as it leaves each `tool`, or at each `point`.
     The default is `point` when points are grouped or chosen, else `tool` when tools are, else

@@ -9,7 +9,7 @@ from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.bodies import Answer, Question, Time
 from fabtir.errors import InputError
 from fabtir.gases import get_gas
-from fabtir.text.names import Id, Name
+from fabtir.text.names import Id, Ids, Name
 
 # A request's runs are stored all or none. More would take a larger file whole, and hold the
 # database for longer.
@@ -92,7 +92,7 @@ class FactorsQuery(RulesQuery):
     """Which runs to give emission factors for. A run is in the range if it starts there."""
 
     group_by: Literal["recipe", "run"] = "recipe"
-    tool: list[Id] = Field(default=[], max_length=1000)
+    tool: Ids = Field(default=[])
     recipe: Name | None = None
     tail_s: float = Field(default=0, ge=0, le=3600)
     """How long after a run its gas still reaches the point. It stops at the start of the tool's

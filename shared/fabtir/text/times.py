@@ -66,6 +66,17 @@ def period(name: str) -> tuple[date, date]:
         ) from None
 
 
+def ends_of(
+    period_name: str | None, start: When | None, end: When | None
+) -> tuple[When | None, When | None]:
+    """The ends of a range that is given as a period, or by its ends. `None` if one is left out."""
+    if period_name is None:
+        return start, end
+    if start or end:
+        raise InputError("give either a period, or a start and an end")
+    return period(period_name)
+
+
 def _parse(text: str) -> datetime | None:
     try:
         return datetime.fromisoformat(plain(text).strip().upper())

@@ -284,6 +284,7 @@ async def open_ledger(
         raise InputError(
             f"end = {query.end.isoformat()} is before start = {query.start.isoformat()}"
         )
+    await gateway.check_gases(query.gas)
     defaults = gateway.site.accounting
     rules = Rules(
         start=query.start,

@@ -89,6 +89,7 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
             f"start = {start.isoformat()} must be before the end and the present, "
             f"by at most {MAX_YEARS} years"
         )
+    await gateway.check_gases(query.gas)
     rules = query.model_dump(include=set(RulesQuery.model_fields)) | {"end": end}
 
     # A run's fluorine balance needs every gas, whichever are reported.

@@ -7,7 +7,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from fabtir.bodies import Question, Time
-from fabtir.text.names import Id
+from fabtir.text.names import Ids
 from fabtir_gateway.auth import Reader
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.limits import check_period
@@ -23,7 +23,7 @@ class BundleQuery(Question):
 
     start: Time = Field(examples=["2026-03-01T00:00:00Z"])
     end: Time = Field(examples=["2026-03-02T00:00:00Z"])
-    point: list[Id] = Field(default=[], max_length=1000)
+    point: Ids = Field(default=[])
 
 
 @router.get("/bundle", response_class=StreamingResponse, responses={200: {"content": {_ZIP: {}}}})

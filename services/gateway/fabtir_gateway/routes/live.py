@@ -13,7 +13,7 @@ from fabtir.api.readings import LiveMessage
 from fabtir.bodies import Question
 from fabtir.errors import InputError, UnavailableError
 from fabtir.runtime.retry import is_passing
-from fabtir.text.names import Id, Name
+from fabtir.text.names import GasNames, Ids
 from fabtir_gateway import auth
 from fabtir_gateway.context import Gateway, gateway_of
 from fabtir_gateway.gases import gas_name
@@ -34,8 +34,8 @@ _TRY_AGAIN = 1013
 class _Wanted(Question):
     """The query string. With no points or no gases named, all are sent."""
 
-    point: list[Id] = Field(default=[], max_length=1000)
-    gas: list[Name] = Field(default=[], max_length=200)
+    point: Ids = Field(default=[])
+    gas: GasNames = Field(default=[])
 
 
 class _SignIn(BaseModel):
@@ -63,6 +63,7 @@ async def _serve(gateway: Gateway, socket: WebSocket) -> None:
     key = await _key(gateway, socket)
     await auth.admit(gateway, socket, key)
     await gateway.check_ids(point=wanted.point)
+    await gateway.check_gases(wanted.gas)
     if len(gateway.hub.subscriptions) >= MAX_SUBSCRIBERS:
         raise UnavailableError(
             f"this gateway has reached its limit of {MAX_SUBSCRIBERS} subscribers"

@@ -13,7 +13,7 @@ from fabtir.api.series import Series
 from fabtir.bodies import Page, Question, Time
 from fabtir.errors import InputError
 from fabtir.messages.scans import Purpose
-from fabtir.text.names import Id, Name
+from fabtir.text.names import GasNames, Id, Name
 from fabtir.text.spreadsheet import csv_lines
 from fabtir_gateway.accounting.series import series
 from fabtir_gateway.context import Gateway, GatewayDep
@@ -64,19 +64,20 @@ class _Filters(Question):
     point: Id | None = None
     instrument: Id | None = None
     scan_id: Id | None = None
-    gas: list[Name] = Field(default=[], max_length=200)
+    gas: GasNames = Field(default=[])
     purpose: Purpose | Literal["all"] = "sample"
     flag: Name | None = None
     archived: bool | None = None
     revisions: Literal["current", "all"] = "current"
 
     async def selection(self, gateway: Gateway) -> readings.Selection:
-        """The filters in the storage's terms. Refuses a backward range or an unknown point."""
+        """The filters in the storage's terms. Refuses a backward range or an unknown name."""
         if self.start and self.end and self.end < self.start:
             raise InputError(
                 f"end = {self.end.isoformat()} is before start = {self.start.isoformat()}"
             )
         await gateway.check_ids(point=[self.point] if self.point else [])
+        await gateway.check_gases(self.gas)
         return readings.Selection(
             start=self.start,
             end=self.end,
@@ -110,7 +111,7 @@ class SeriesQuery(Question):
     point: Id
     start: Time = Field(examples=["2026-03-01T00:00:00Z"])
     end: Time = Field(examples=["2026-03-02T00:00:00Z"])
-    gas: list[Name] = Field(default=[], max_length=200)
+    gas: GasNames = Field(default=[])
     max_steps: int = Field(default=1500, ge=1, le=5000)
 
 
@@ -160,6 +161,7 @@ async def get_series(gateway: GatewayDep, query: Annotated[SeriesQuery, Query()]
             f"end = {query.end.isoformat()} must be after start = {query.start.isoformat()}"
         )
     await gateway.check_ids(point=[query.point])
+    await gateway.check_gases(query.gas)
     gases = [gas_name(gas) for gas in query.gas]
     return await series(gateway, query.point, query.start, query.end, gases, query.max_steps)
 

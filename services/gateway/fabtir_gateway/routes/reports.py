@@ -13,6 +13,7 @@ from fabtir_gateway.reports.document import ReportDocument
 from fabtir_gateway.reports.emissions import emissions_report
 from fabtir_gateway.reports.stack_test import worksheet
 from fabtir_gateway.reports.worksheet import worksheet_document
+from fabtir_gateway.routes.ranges import AskedRange
 
 router = APIRouter(tags=["reports"])
 
@@ -26,12 +27,17 @@ _FILES: dict[int | str, dict[str, Any]] = {
 }
 
 
+class ReportRequest(AskedRange, ReportQuery):  # type: ignore[misc]
+    """The range, the rules and the format of a report."""
+
+
 @router.get("/report", response_class=Response, responses=_FILES)
-async def get_report(gateway: GatewayDep, query: Annotated[ReportQuery, Query()]) -> Response:
+async def get_report(gateway: GatewayDep, asked: Annotated[ReportRequest, Query()]) -> Response:
     """Report a period's totals, abatement, checks, invalid periods and alarms.
 
     It comes as a page that is ready to print, as a workbook, or as CSV.
     """
+    query = asked.as_query(ReportQuery, gateway)
     if query.table and query.format != "csv":
         raise InputError("table chooses a part of the CSV form; give format=csv with it")
     document = await emissions_report(gateway, query)

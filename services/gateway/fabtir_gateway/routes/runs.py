@@ -15,6 +15,7 @@ from fabtir.text.names import Id, Name
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.paging import PageQuery
+from fabtir_gateway.routes.ranges import AskedRange
 from fabtir_gateway.runs import store
 from fabtir_gateway.runs.factors import factors
 from fabtir_gateway.runs.table import read_runs
@@ -121,7 +122,11 @@ async def withdraw_run(
     await store.withdraw(gateway, query.tool, query.id, caller.name, query.reason)
 
 
+class FactorsRequest(AskedRange, FactorsQuery):  # type: ignore[misc]
+    """Which runs to give emission factors for."""
+
+
 @router.get("/factors")
-async def get_factors(gateway: GatewayDep, query: Annotated[FactorsQuery, Query()]) -> Factors:
+async def get_factors(gateway: GatewayDep, asked: Annotated[FactorsRequest, Query()]) -> Factors:
     """Emissions, utilization, by-product factors and the fluorine balance, by recipe or by run."""
-    return await factors(gateway, query)
+    return await factors(gateway, asked.as_query(FactorsQuery, gateway))
