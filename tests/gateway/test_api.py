@@ -142,8 +142,8 @@ async def test_refusals_are_problems_that_name_the_cause(api):
     await api.store(result(0), result(600 * 86400), result(-900 * 86400))
     century = "start=2000-01-01T00:00:00Z&end=2100-01-01T00:00:00Z"
     refusals = {
-        "emissions?start=yesterday&end=2026-01-01T00:00:00Z": (422, "query.start = 'yesterday'"),
-        "emissions?start=2025-01-01T00:00:00&end=2026-01-01T00:00:00Z": (422, "timezone"),
+        "emissions?start=yesterday&end=2026-01-01T00:00:00Z": (422, "'yesterday' is not a date"),
+        "readings?start=2025-01-01T00:00:00&end=2026-01-01T00:00:00Z": (422, "timezone"),
         "emissions?start=2026-01-01T00:00:00Z&end=2025-01-01T00:00:00Z": (422, "before start"),
         f"emissions?{RANGE}&group_by=colour": (422, "'gas', 'point'"),
         f"emissions?{RANGE}&group_by=hour,day": (422, "at most one"),

@@ -44,6 +44,7 @@ _MEAN_SCAN_S = text("""
 async def factors(gateway: Gateway, query: FactorsQuery) -> Factors:
     """The factors of the runs that start in the query's range, by recipe or by run."""
     await gateway.check_ids(tool=query.tool)
+    await gateway.check_gases(query.gas)
     # A balance needs every gas, whichever are shown.
     every_gas = query.model_copy(update={"gas": []})
     async with open_ledger(gateway, every_gas) as ledger:
