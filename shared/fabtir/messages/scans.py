@@ -135,6 +135,24 @@ class ArchivedScan(Scan):
         return None
 
 
+class CompactScan(Acquisition):
+    """A sample in the form that `fabtir.compact` makes and restores.
+
+    It has no `dtype`, so that no release can take its payload for a scan's samples.
+    """
+
+    KIND: ClassVar[str] = "compact"
+
+    method: Id
+    content: Literal["interferogram"] | Quantity
+    optics: Optics = Optics()
+    form: int = Field(ge=1)  # the payload's version
+
+    @property
+    def dedupe_id(self) -> str:
+        return self.scan_id
+
+
 class GetArchivedScan(Request[Scan]):
     """Fetch a scan from the gateway's archive.
 
