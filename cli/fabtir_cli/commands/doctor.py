@@ -6,6 +6,7 @@ import contextlib
 import json
 import logging
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -134,11 +135,17 @@ def _stack(data_dir: Path, state: StackFile | None, key: str | None) -> Iterator
     settings = settings_of(state)
     yield from files.buffers(data_dir, settings.scan_buffer_mb)
     yield from files.processes(state, data_dir, settings.site)
-    yield from _live(settings, state.url, key, with_nats=True)
+    free_gb = shutil.disk_usage(data_dir).free / 1e9
+    yield from _live(settings, state.url, key, with_nats=True, free_gb=free_gb)
 
 
 def _live(
-    settings: Settings, url: str | None, key: str | None, *, with_nats: bool
+    settings: Settings,
+    url: str | None,
+    key: str | None,
+    *,
+    with_nats: bool,
+    free_gb: float | None = None,
 ) -> Iterator[Diagnosis]:
     """Examine the database, NATS and the gateway, as far as each can be reached from here."""
     if settings.database_url:
@@ -150,7 +157,7 @@ def _live(
         if not key:
             key = settings.admin_key.get_secret_value() if settings.admin_key else None
         with Client(url, key, timeout_s=_TIMEOUT_S) as client:
-            yield from gateway.examine(client)
+            yield from gateway.examine(client, free_gb)
 
 
 def _is_instrument(settings: Settings) -> bool:

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Iterator
 
-from fabtir.api import Reprocessing
+from fabtir.api import Reach, Reprocessing
 from fabtir.client import Client
 from fabtir.client.workflows import follow_reprocessing
 from fabtir_cli.arguments.subcommands import (
@@ -36,6 +36,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--force", action="store_true", help="use a version that has not passed validation"
     )
+    command.add_argument(
+        "--dry-run", action="store_true", help="only say what share of the period it could change"
+    )
     command.add_argument("--no-wait", action="store_true", help="return once the job is queued")
     add_range_arguments(command)
 
@@ -57,16 +60,11 @@ def run(args: argparse.Namespace) -> int | None:
 
 def _start(client: Client, args: argparse.Namespace) -> int:
     start, end = range_from(args)
-    job = client.reprocess(
-        args.method,
-        start,
-        end,
-        reason=args.reason,
-        version=args.version,
-        point=args.point,
-        instrument=args.instrument,
-        force=args.force,
-    )
+    choice = {"version": args.version, "point": args.point, "instrument": args.instrument}
+    if args.dry_run:
+        show(args, client.reprocessing_reach(args.method, start, end, **choice), _print_reach)
+        return 0
+    job = client.reprocess(args.method, start, end, reason=args.reason, force=args.force, **choice)
     if not args.no_wait:
         job = _wait(client, job)
     show(args, job, _print_job)
@@ -77,12 +75,15 @@ def _start(client: Client, args: argparse.Namespace) -> int:
 def _wait(client: Client, queued: Reprocessing) -> Reprocessing:
     """Show a progress bar until the job ends, and return it as it ended."""
     print(f"Waiting for job {queued.id}; it goes on if you stop waiting.", file=sys.stderr)
-    job = queued
+    updates = follow_reprocessing(client, queued.id)
+    job = next((update for update in updates if update.state != "queued"), queued)
+    if job.reach and job.state == "running":
+        print(*job.reach.notes, sep="\n", file=sys.stderr)
 
     def percents() -> Iterator[int]:
         nonlocal job
         shown = 0
-        for job in follow_reprocessing(client, queued.id):
+        for job in updates:
             reached = int(100 * job.progress)
             yield from range(shown, reached)
             shown = max(shown, reached)
@@ -113,6 +114,7 @@ def _print_jobs(jobs: list[Reprocessing]) -> None:
         "version",
         "from (UTC)",
         "to (UTC)",
+        "within reach",
         "revised",
         "covered",
     )
@@ -128,24 +130,31 @@ def _job_row(job: Reprocessing) -> tuple[object, ...]:
         job.version,
         utc(job.start),
         utc(job.end),
+        _percent(job.reach.time_share if job.reach else None),
         job.revised,
-        _covered(job),
+        _percent(job.covered_share),
     )
+
+
+def _print_reach(reach: Reach) -> None:
+    for note in reach.notes:
+        print_line(note)
 
 
 def _print_job(job: Reprocessing) -> None:
     print(f"Job {job.id}, {job.method} version {job.version}: {job.state} ({job.progress:.0%})")
     if job.readings:
         print(
-            f"{job.revised} revised, {job.unchanged} already on this version, "
-            f"{job.failed} failed, of {job.readings} samples."
+            f"{job.revised} revised ({job.revised_compact} from compact scans) "
+            f"and {job.failed} failed, of {job.readings} samples."
         )
-        print(f"This version now covers {_covered(job)} of the period's sampled time.")
-    elif job.state == "done":
+        covered = _percent(job.covered_share)
+        print(f"This version now covers {covered} of the period's sampled time.")
+    elif job.state == "done" and job.reach is None:
         print("The period has no such samples.")
     for note in job.notes:
         print_line(note)
 
 
-def _covered(job: Reprocessing) -> str | None:
-    return None if job.covered_share is None else f"{job.covered_share:.1%}"
+def _percent(share: float | None) -> str | None:
+    return None if share is None else f"{share:.1%}"

@@ -45,7 +45,7 @@ def data_folder(path: Path) -> Iterator[Diagnosis]:
     if free_gb >= _LOW_DISK_GB:
         yield Diagnosis("ok", "disk", text)
     else:
-        fix = "free some, or lower archive.max_gb or accounting.keep_readings_days"
+        fix = "free some, or lower archive.max_gb, compact_max_gb or accounting.keep_readings_days"
         yield Diagnosis("problem" if free_gb < _NO_DISK_GB else "warning", "disk", text, fix)
 
 

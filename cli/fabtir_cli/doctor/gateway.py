@@ -1,19 +1,20 @@
 """What the gateway knows of the instruments, the methods, the alarms and the losses."""
 
+import contextlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from fabtir.api.alarms import Pipeline
 from fabtir.api.instruments import InstrumentInfo
 from fabtir.client import Client
-from fabtir.errors import FabtirError
-from fabtir_cli.doctor import Diagnosis
+from fabtir.errors import FabtirError, NotFoundError
+from fabtir_cli.doctor import Diagnosis, archive
 
 _MAX_CLOCK_ERROR_S = 5.0  # well above the delay of a heartbeat on its way
 _EPOCH = datetime(1990, 1, 1, tzinfo=UTC)  # before any reading
 
 
-def examine(client: Client) -> Iterator[Diagnosis]:
+def examine(client: Client, free_gb: float | None = None) -> Iterator[Diagnosis]:
     """Check all that the API shows. If the gateway fails to answer, that is the last finding."""
     try:
         site = client.site()
@@ -24,6 +25,8 @@ def examine(client: Client) -> Iterator[Diagnosis]:
             yield from troubles or [Diagnosis("ok", instrument.id, "is online")]
         yield from _alarms(client)
         yield from _losses(client)
+        with contextlib.suppress(NotFoundError):  # a gateway of 0.1.0
+            yield from archive.examine(client.archive(), free_gb)
         if not any(instrument.simulated for instrument in instruments):
             yield from _simulated_leftovers(client, site.now)
     except FabtirError as error:

@@ -100,7 +100,9 @@ class BackupManifest(_Versioned):
         rows = {table.name: table.rows for table in self.tables}
         readings = rows.get("readings", 0)
         scans = rows.get("archive", 0)
-        return f"{readings} readings, {scans} archived scans and the other tables"
+        compact = rows.get("compact_scans", 0)
+        also = f", {compact} compact ones" if compact else ""
+        return f"{readings} readings, {scans} archived scans{also} and the other tables"
 
 
 async def write(

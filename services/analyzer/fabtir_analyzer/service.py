@@ -26,7 +26,7 @@ async def run(settings: Settings) -> None:
     with ThreadPoolExecutor(1, "numerics") as numerics:
         async with Bus(settings, "analyzer") as bus, asyncio.TaskGroup() as tasks:
             inputs = Inputs(bus)
-            worker = Worker(bus, inputs, numerics, site.archive.share)
+            worker = Worker(bus, inputs, numerics, site.archive)
             answer_request = partial(answer, inputs, Library(bus), numerics)
             tasks.create_task(inputs.follow_catalog())
             tasks.create_task(

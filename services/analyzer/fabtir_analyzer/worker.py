@@ -12,9 +12,11 @@ from prometheus_client import Histogram
 from fabtir.analysis import FLAGS, Analyzer, Background
 from fabtir.analysis.pipeline import analyze_scan
 from fabtir.bus import Bus
+from fabtir.compact import compacted
 from fabtir.errors import FabtirError, InputError
 from fabtir.messages.results import Result
-from fabtir.messages.scans import ArchivedScan, Scan
+from fabtir.messages.scans import ArchivedScan, CompactScan, Scan
+from fabtir.site.archive import Archive
 from fabtir_analyzer.inputs import Inputs
 
 log = logging.getLogger(__name__)
@@ -37,20 +39,29 @@ class _Job(NamedTuple):
 
 
 class Worker:
-    """Handles the batches of live scans. The archive gets `archive_share` of ordinary samples."""
+    """Handles the batches of live scans. `archive` says which are kept, and in what form."""
 
-    def __init__(self, bus: Bus, inputs: Inputs, numerics: Executor, archive_share: float) -> None:
+    def __init__(self, bus: Bus, inputs: Inputs, numerics: Executor, archive: Archive) -> None:
         self._bus = bus
         self._inputs = inputs
         self._numerics = numerics
-        self._archive_share = archive_share
+        self._archive = archive
 
     async def handle(self, scans: list[Scan]) -> list[Exception | None]:
         """Analyse a batch and publish what comes of it. Gives each scan's error, or `None`."""
         jobs = [await self._job_for(scan) for scan in scans]
         loop = asyncio.get_running_loop()
         outcomes = await loop.run_in_executor(self._numerics, _analyze_all, jobs)
-        return await asyncio.gather(*map(self._pass_on, scans, outcomes))
+        compacts = await loop.run_in_executor(self._numerics, self._compact_all, scans, outcomes)
+        return await asyncio.gather(*map(self._pass_on, scans, outcomes, compacts))
+
+    def _compact_all(self, scans: list[Scan], outcomes: list[_Outcome]) -> list[CompactScan | None]:
+        """The compact form of each sample that has a result. It outlasts the full one."""
+        is_on = self._archive.keep_compact_days > 0
+        return [
+            _compact(scan) if is_on and _is_sample(outcome) else None
+            for scan, outcome in zip(scans, outcomes, strict=True)
+        ]
 
     async def _job_for(self, scan: Scan) -> _Job | FabtirError | None:
         """The scan's job, or the error that stands in its way. A background has no job."""
@@ -63,11 +74,15 @@ class Worker:
             return error
         return _Job(analyzer, scan, background)
 
-    async def _pass_on(self, scan: Scan, outcome: _Outcome) -> Exception | None:
+    async def _pass_on(
+        self, scan: Scan, outcome: _Outcome, compact: CompactScan | None
+    ) -> Exception | None:
         """Publish one outcome, and give the error that the consumer should act on, if any."""
         if isinstance(outcome, Exception):
             return outcome
         try:
+            if compact:
+                await self._bus.publish(compact)
             await self._publish(scan, outcome)
         except FabtirError as error:
             return error
@@ -98,7 +113,20 @@ class Worker:
         name = f"{result.instrument}/{result.scan_id}"
         digest = hashlib.blake2b(name.encode(), digest_size=4).digest()
         draw = int.from_bytes(digest) / 2**32  # four bytes, spread evenly from 0 to 1
-        return draw < self._archive_share
+        return draw < self._archive.share
+
+
+def _is_sample(outcome: _Outcome) -> bool:
+    return isinstance(outcome, Result) and outcome.purpose == "sample"
+
+
+def _compact(scan: Scan) -> CompactScan | None:
+    try:
+        return compacted(scan)
+    except Exception:
+        # The reading matters more than the means to revise it.
+        log.exception("scan %s could not be made compact", scan.scan_id)
+        return None
 
 
 def _analyze_all(jobs: list[_Job | FabtirError | None]) -> list[_Outcome]:

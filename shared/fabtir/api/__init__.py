@@ -23,7 +23,7 @@ from fabtir.api.reports import (
     StackTest,
     Worksheet,
 )
-from fabtir.api.reprocessing import Reprocessing, ReprocessingOrder
+from fabtir.api.reprocessing import Reach, Reprocessing, ReprocessingOrder
 from fabtir.api.runs import (
     Factors,
     FactorsQuery,
@@ -34,7 +34,7 @@ from fabtir.api.runs import (
     RunsStored,
     StoredRun,
 )
-from fabtir.api.scans import FileFit, ScanFit, ScanTrace, Signal
+from fabtir.api.scans import ArchiveUse, FileFit, ScanFit, ScanTrace, Signal
 from fabtir.api.series import GasSeries, Period, Series
 from fabtir.api.site import PointInfo, SiteInfo
 from fabtir.bodies import Page, Problem
@@ -107,6 +107,7 @@ __all__ = [
     "ActivationOrder",
     "ActivationRecord",
     "Alarm",
+    "ArchiveUse",
     "AuditQuery",
     "AuditRecord",
     "Caller",
@@ -172,6 +173,7 @@ __all__ = [
     "Preference",
     "Problem",
     "QualityCheck",
+    "Reach",
     "Reading",
     "Recording",
     "Reference",

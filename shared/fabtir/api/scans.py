@@ -1,5 +1,6 @@
 """The steps behind a reading: its revisions, its raw signal and its fit."""
 
+from datetime import datetime
 from typing import Literal
 
 from fabtir.api.readings import Reading
@@ -19,7 +20,9 @@ class ScanTrace(Answer):
     has none.
     """
     archived: bool
-    """Whether its signal, file and fit can be had."""
+    """Whether it is kept in full. With this or `compact`, its signal, file and fit can be had."""
+    compact: bool = False
+    """Whether it is kept in compact form."""
     background_id: str | None
     background_archived: bool
 
@@ -34,6 +37,8 @@ class Signal(Answer):
     x: list[float]
     """Sample numbers for an interferogram, else wavenumbers in cm⁻¹."""
     y: list[float]
+    compact: bool = False
+    """Whether it was restored from the compact form, which is rounded to the scan's noise."""
 
 
 class ScanFit(Answer):
@@ -45,6 +50,8 @@ class ScanFit(Answer):
     candidates: list[Candidate]
     """With `identify`: the library's gases that would explain the residual, the likeliest first."""
     signal: Signal | None
+    compact: bool = False
+    """Whether the scan was restored from the compact form. It then fits to within its noise."""
 
 
 class FileFit(ScanFit):
@@ -56,3 +63,18 @@ class FileFit(ScanFit):
     format: str
     scans: int
     """In the file."""
+
+
+class ArchiveUse(Answer):
+    """What the archive holds, beside its limits."""
+
+    full_gb: float
+    max_gb: float
+    compact_gb: float
+    compact_max_gb: float
+    compact_since: datetime | None
+    """The arrival of the oldest compact scan that is kept."""
+    compact_gb_per_day: float | None
+    """Over the last week. Unknown in the first hour."""
+    keep_compact_days: float
+    """The site's, or `accounting.keep_readings_days` if that is less."""

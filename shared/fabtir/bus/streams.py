@@ -24,6 +24,7 @@ STREAMS = {
     "scan": StreamPlan("SCANS", 1.0),
     "result": StreamPlan("RESULTS", 0.5),
     "archive": StreamPlan("ARCHIVE", 0.25),
+    "compact": StreamPlan("COMPACT", 0.5),
     "blob": StreamPlan("BLOBS", 0.5),
     "event": StreamPlan("EVENTS", 0.125),
     "dead": StreamPlan("DEAD", 0.125),

@@ -5,7 +5,7 @@ from typing import Any
 
 import httpx
 
-from fabtir.api import Page, Reprocessing, When
+from fabtir.api import ArchiveUse, Page, Reach, Reprocessing, When
 from fabtir.client.connection import PREFIX, Connection, Names, accepted, parse, route
 from fabtir.errors import UnavailableError
 
@@ -37,6 +37,17 @@ class TraceabilityCalls(Connection):
         order = {"method": method, "reason": reason} | self._range(start, end) | options
         response = self.request("POST", f"{PREFIX}/reprocessings", json=self._encoded(order))
         return parse(Reprocessing, response)
+
+    def reprocessing_reach(
+        self, method: str, start: When | None = None, end: When | None = None, **options: Any
+    ) -> Reach:
+        """What `reprocess` could change with these arguments, and why not the rest."""
+        choice = {"method": method} | self._range(start, end) | options
+        return self._get(Reach, "reprocessings/reach", **choice)
+
+    def archive(self) -> ArchiveUse:
+        """What the archive holds, beside its limits."""
+        return self._get(ArchiveUse, "archive")
 
     def reprocessings(self, **filters: Any) -> Iterator[Reprocessing]:
         """The reprocessing jobs, the newest first."""

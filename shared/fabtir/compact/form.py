@@ -41,7 +41,10 @@ def compacted(scan: Scan) -> CompactScan:
         else:
             coder, coded = _Coder.SPECTRUM, spectra.encode(measurement)
     if coded is None:
-        coder, coded = _Coder.EXACT, packing.deflate(_by_significance(scan.payload, values.itemsize))
+        coder, coded = (
+            _Coder.EXACT,
+            packing.deflate(_by_significance(scan.payload, values.itemsize)),
+        )
 
     body = _HEAD.pack(coder, values.itemsize, values.size) + coded
     fields = dict(scan) | {"form": VERSION, "payload": _CHECKSUM.pack(zlib.crc32(body)) + body}

@@ -18,7 +18,8 @@ from fabtir.spectroscopy.data import Floats
 # In units of the noise. It adds 4 % to the noise, and a step this fine leaves no bias in a mean.
 STEP_OVER_NOISE = 1.0
 _LEAST_SAMPLES = 2048  # fewer cannot show their noise, and are small as they are
-_BLOCKS = 16  # at least; more would part the lines less well, and fewer the burst from the rest
+_BLOCKS = 32  # more would part the lines less well, and fewer the burst from the rest
+_LEAST_BLOCK = 512  # samples, so that the first band lies below the light
 _BAND = 32  # numbers of a block, whose rms is one estimate of the noise
 _QUARTILE_OVER_NOISE = 0.86  # what `_noise` finds in white noise, before this mends it
 _LIT = 3e-3  # of the brightest band
@@ -73,7 +74,7 @@ def decode(data: bytes, count: int) -> Floats:
 
 def _shape(count: int) -> tuple[int, int]:
     """How many blocks hold `count` samples, and their length."""
-    length = 1 << (count // _BLOCKS).bit_length() - 1
+    length = max(1 << (count // _BLOCKS).bit_length() >> 1, _LEAST_BLOCK)
     return -(-count // length), length
 
 

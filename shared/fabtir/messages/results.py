@@ -10,6 +10,7 @@ from fabtir.messages.scans import Acquisition
 from fabtir.text.names import Id, Name
 
 _MAX_PPM = 1e9  # far past any real value: it only keeps sums finite
+FROM_COMPACT = "compact"  # the diagnostic of a result that was fitted to a compact scan
 
 
 def result_subject(instrument: str, *, is_check: bool) -> str:

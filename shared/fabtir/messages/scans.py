@@ -169,6 +169,7 @@ class PickedSamples(Message):
     """The ids of some of an instrument's archived samples."""
 
     scan_ids: tuple[Id, ...]
+    compact_ids: tuple[Id, ...] = ()  # those of them that are kept in compact form only
 
 
 class PickArchivedSamples(Request[PickedSamples]):

@@ -99,24 +99,32 @@ async def _study(calibrator: Calibrator, run: CharacterizationRun) -> _Ending:
     columns |= lesson.model_dump(mode="json", exclude={"schema_version"})
     columns["scanned_at"] = evidence.samples[len(evidence.samples) // 2].start
     columns["simulated"] = any(scan.origin == "simulated" for scan in evidence.samples)
+    studied = f"{lesson.scans} scans"
+    if compact := sum(scan.scan_id in evidence.compact_ids for scan in evidence.samples):
+        studied += f" (of {len(evidence.samples)} taken, {compact} in compact form)"
     if not lesson.settings:
-        summary = f"{lesson.scans} scans show no steady difference from version {version}"
+        summary = f"{studied} show no steady difference from version {version}"
         return _Ending(columns | {"outcome": "unchanged", "summary": summary})
 
     learnt = await asyncio.to_thread(Method.from_bytes, lesson.payload)
     what = ", ".join(lesson.settings)
-    summary = f"{lesson.scans} scans show another {what}"
+    summary = f"{studied} show another {what}"
     if learnt.revision != definition.analysis.revision:
         summary += f", which needs revision {learnt.revision} of the analysis"
     return _Ending(columns | {"summary": summary}, _marked(learnt, run.instrument))
 
 
 def _too_few(calibrator: Calibrator, found: str) -> dict[str, Any]:
-    share_percent = 100 * calibrator.site.archive.share
+    archive = calibrator.site.archive
+    advice = "Give an earlier start"
+    if not archive.keep_compact_days:
+        advice = (
+            f"It keeps {100 * archive.share:g} % of unflagged samples; "
+            "give an earlier start, or raise archive.share"
+        )
     summary = (
         f"the archive has too few scans of this period: {found}, and {_LEAST_SCANS} are needed. "
-        f"It keeps {share_percent:g} % of unflagged samples; "
-        "give an earlier start, or raise archive.share"
+        f"{advice}"
     )
     return {"outcome": "too-few-scans", "summary": summary}
 

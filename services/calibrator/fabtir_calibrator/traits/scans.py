@@ -17,6 +17,7 @@ class Evidence(NamedTuple):
 
     samples: list[Scan]
     backgrounds: list[Scan]
+    compact_ids: tuple[str, ...]  # of the samples that were restored from the compact form
 
 
 async def fetch(bus: Bus, run: CharacterizationRun, *, with_backgrounds: bool) -> Evidence:
@@ -24,15 +25,15 @@ async def fetch(bus: Bus, run: CharacterizationRun, *, with_backgrounds: bool) -
     choice = PickArchivedSamples(
         of_instrument=run.instrument, start=run.start, end=run.end, count=MAX_SCANS
     )
-    scan_ids = (await ask(bus, choice, _TIMEOUT_S)).scan_ids
-    samples = list((await _fetch_all(bus, run.instrument, set(scan_ids))).values())
+    picked = await ask(bus, choice, _TIMEOUT_S)
+    samples = list((await _fetch_all(bus, run.instrument, set(picked.scan_ids))).values())
     samples.sort(key=lambda scan: scan.start)
     if not with_backgrounds:
-        return Evidence(samples, [])
+        return Evidence(samples, [], picked.compact_ids)
     named = {scan.background_id for scan in samples if scan.background_id}
     backgrounds = await _fetch_all(bus, run.instrument, named)
     whole = [scan for scan in samples if scan.background_id in (None, *backgrounds)]
-    return Evidence(whole, list(backgrounds.values()))
+    return Evidence(whole, list(backgrounds.values()), picked.compact_ids)
 
 
 async def _fetch_all(bus: Bus, instrument: str, scan_ids: set[str]) -> dict[str, Scan]:

@@ -209,5 +209,5 @@ async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Scan:
     while True:
         with contextlib.suppress(FabtirError):
             async with gateway.engine.connect() as connection:
-                return await archive.require(connection, instrument, scan_id)
+                return (await archive.require(connection, instrument, scan_id)).scan
         await asyncio.sleep(_ARCHIVE_PAUSE_S)

@@ -18,13 +18,14 @@ from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import pipeline
 from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.storage.pipeline import StageRow
-from fabtir_gateway.trace import archive
+from fabtir_gateway.trace import archive, compact
 
 # Stage -> its stream, and the consumer that must see all of it.
 STAGES = {
     "scans": ("SCANS", "analyzer"),
     "results": ("RESULTS", "gateway"),
     "archive": ("ARCHIVE", archive.CONSUMER),
+    "compact": ("COMPACT", compact.CONSUMER),
 }
 _PAUSE_S = 2.0  # between measurements; it must stay well below a lease's life
 

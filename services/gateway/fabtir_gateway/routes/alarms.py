@@ -1,6 +1,6 @@
 """Alarms, and the lag and losses of the pipeline."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Annotated
 
 from fastapi import APIRouter, Query
@@ -74,9 +74,14 @@ async def list_deliveries(gateway: GatewayDep, alarm: SerialInPath) -> Page[Deli
 async def get_pipeline(gateway: GatewayDep) -> Pipeline:
     """How far behind each stage is, and every scan or result that was lost."""
     async with gateway.engine.connect() as connection:
-        stages = await pipeline.stages(connection)
+        stages = {row.stage: row for row in await pipeline.stages(connection)}
         losses = await pipeline.losses(connection)
+    # Both streams feed the archive, and a client of 0.1.0 knows three stages.
+    compact = stages.pop("compact", None)
+    if compact and (full := stages.get("archive")):
+        waiting = full.waiting + compact.waiting
+        stages["archive"] = replace(full, waiting=waiting, lag_s=max(full.lag_s, compact.lag_s))
     return Pipeline(
-        stages=[Stage.model_validate(asdict(stage)) for stage in stages],
+        stages=[Stage.model_validate(asdict(stage)) for stage in stages.values()],
         losses=[Loss.model_validate(asdict(loss)) for loss in losses if loss.count > 0],
     )

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import TypeAdapter
 
-from fabtir.api.reprocessing import Reprocessing, ReprocessingOrder
+from fabtir.api.reprocessing import Reach, Reprocessing, ReprocessingChoice, ReprocessingOrder
 from fabtir.bodies import Page
 from fabtir.bus import ask
 from fabtir.errors import ConflictError, NotFoundError
@@ -16,27 +16,25 @@ from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.limits import check_period
 from fabtir_gateway.paging import PageQuery, Serial, SerialInPath
 from fabtir_gateway.storage import audit, reprocessings
+from fabtir_gateway.storage.statements import limit_statements
+from fabtir_gateway.trace import reach
 from fabtir_gateway.trace.reprocess import describe
 
 router = APIRouter(prefix="/reprocessings", tags=["reprocessing"])
 
 _POSITION = TypeAdapter[int](Serial)
+_REACH_TIMEOUT_S = 100  # within what clients wait; a job itself takes as long as it needs
 
 
 @router.post("", status_code=202)
 async def start_reprocessing(
     gateway: GatewayDep, caller: Admin, order: ReprocessingOrder
 ) -> Reprocessing:
-    """Give the period's archived samples a new revision, and keep the old.
+    """Give the period's samples a new revision, and keep the old.
 
     Jobs run in turn. Needs the admin scope.
     """
-    check_period(order.start, order.end)
-    await gateway.check_ids(
-        point=[order.point] if order.point else [],
-        instrument=[order.instrument] if order.instrument else [],
-    )
-    version = await _version(gateway, order)
+    version = await _version(gateway, order, force=order.force)
     now = gateway.clock.now()
     async with gateway.engine.begin() as connection:
         job = describe(await reprocessings.add(connection, order, version, caller.name, now))
@@ -55,6 +53,16 @@ async def list_reprocessings(
     async with gateway.engine.connect() as connection:
         jobs = await reprocessings.newest(connection, query.limit + 1, query.after(_POSITION))
     return query.page([describe(job) for job in jobs], lambda job: job.id)
+
+
+@router.get("/reach")
+async def get_reach(gateway: GatewayDep, choice: Annotated[ReprocessingChoice, Query()]) -> Reach:
+    """What a job could change, and why not the rest. It goes through every reading."""
+    version = await _version(gateway, choice, force=True)
+    job = dict(choice) | {"version": version, "start_at": choice.start, "end_at": choice.end}
+    async with gateway.query_slots, gateway.engine.connect() as connection:
+        await limit_statements(connection, _REACH_TIMEOUT_S)
+        return (await reach.survey(connection, gateway.site, job)).reach
 
 
 @router.get("/{job}")
@@ -82,11 +90,16 @@ async def cancel_reprocessing(
     return await get_reprocessing(gateway, job)
 
 
-async def _version(gateway: Gateway, order: ReprocessingOrder) -> str:
-    """The version to reprocess with: the order's, or else the active one.
+async def _version(gateway: Gateway, order: ReprocessingChoice, *, force: bool) -> str:
+    """Check an order, and give the version to reprocess with: its own, or else the active one.
 
     It must be as fit for the past as activation demands that it be for the future.
     """
+    check_period(order.start, order.end)
+    await gateway.check_ids(
+        point=[order.point] if order.point else [],
+        instrument=[order.instrument] if order.instrument else [],
+    )
     listing = (await ask(gateway.bus, ListMethods())).value
     methods = {method.id: method for method in listing.items}
     if order.method not in methods:
@@ -108,7 +121,7 @@ async def _version(gateway: Gateway, order: ReprocessingOrder) -> str:
         )
 
     was_activated = any(activation.version == version for activation in method.activations)
-    if not (order.force or versions[version].validated or was_activated):
+    if not (force or versions[version].validated or was_activated):
         raise ConflictError(
             f"version {version} has not passed validation; validate it, or force its use"
         )

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 
-from fabtir.api.scans import FileFit, ScanFit, ScanTrace, Signal
+from fabtir.api.scans import ArchiveUse, FileFit, ScanFit, ScanTrace, Signal
 from fabtir.bodies import Question
 from fabtir.bus import ask
 from fabtir.errors import InputError, NotFoundError
@@ -19,7 +19,8 @@ from fabtir.text.wording import one_of
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.routes.uploads import FILE_BODY, uploaded_file
 from fabtir_gateway.storage import readings
-from fabtir_gateway.trace import archive, fits
+from fabtir_gateway.trace import archive, compact, fits
+from fabtir_gateway.trace.archive import Kept
 
 router = APIRouter(tags=["scans"])
 
@@ -64,6 +65,12 @@ class _Upload(NamedTuple):
     scan_count: int
 
 
+@router.get("/archive")
+async def get_archive(gateway: GatewayDep) -> ArchiveUse:
+    """What the archive holds, how fast it grows, and its limits."""
+    return await compact.use(gateway)
+
+
 @router.get("/scans/{instrument}/{scan_id}")
 async def trace_scan(gateway: GatewayDep, instrument: Id, scan_id: Id) -> ScanTrace:
     """Every revision of a reading, and what the archive holds of it."""
@@ -71,13 +78,14 @@ async def trace_scan(gateway: GatewayDep, instrument: Id, scan_id: Id) -> ScanTr
     async with gateway.engine.connect() as connection:
         revisions = await readings.find(connection, gateway.gases, selection, _MAX_REVISIONS)
         archived = await archive.holds(connection, instrument, scan_id)
-        if not (revisions or archived):
+        is_compact = await compact.holds(connection, instrument, scan_id)
+        if not (revisions or archived or is_compact):
             raise NotFoundError(f"there is no scan {scan_id!r} of {instrument!r}")
         if revisions:
             background_id = revisions[-1].background_id
         else:
-            scan = await archive.require(connection, instrument, scan_id)
-            background_id = scan.background_id
+            kept = await archive.require(connection, instrument, scan_id)
+            background_id = kept.scan.background_id
         background_archived = False
         if background_id is not None:
             background_archived = await archive.holds(connection, instrument, background_id)
@@ -86,6 +94,7 @@ async def trace_scan(gateway: GatewayDep, instrument: Id, scan_id: Id) -> ScanTr
         scan_id=scan_id,
         revisions=revisions,
         archived=archived,
+        compact=is_compact,
         background_id=background_id,
         background_archived=background_archived,
     )
@@ -99,8 +108,8 @@ async def get_signal(
     max_points: Annotated[int, Query(ge=2, le=MAX_SIGNAL_POINTS)] = MAX_SIGNAL_POINTS,
 ) -> Signal:
     """The archived interferogram, or the spectrum where the instrument gave nothing else."""
-    scan = await _archived(gateway, instrument, scan_id)
-    return await asyncio.to_thread(fits.signal, scan, max_points)
+    kept = await _archived(gateway, instrument, scan_id)
+    return await asyncio.to_thread(fits.signal, kept, max_points)
 
 
 @router.get(
@@ -113,8 +122,8 @@ async def get_scan_file(gateway: GatewayDep, instrument: Id, scan_id: Id) -> Res
 
     Its background comes from this route too, by its own id.
     """
-    scan = await _archived(gateway, instrument, scan_id)
-    data = await asyncio.to_thread(fits.to_jcamp, scan)
+    kept = await _archived(gateway, instrument, scan_id)
+    data = await asyncio.to_thread(fits.to_jcamp, kept)
     headers = {"Content-Disposition": f'attachment; filename="{instrument}-{scan_id}.jdx"'}
     return Response(data, media_type=_JCAMP, headers=headers)
 
@@ -124,14 +133,15 @@ async def fit_scan(
     gateway: GatewayDep, instrument: Id, scan_id: Id, query: Annotated[FitQuery, Query()]
 ) -> ScanFit:
     """An archived scan, fitted with the method version of its current revision."""
-    scan = await _archived(gateway, instrument, scan_id)
+    kept = await _archived(gateway, instrument, scan_id)
+    scan = kept.scan
     if scan.purpose == "background":
         raise InputError(f"{scan_id} is a background, which has no fit; ask for its signal")
     async with gateway.engine.connect() as connection:
         selection = readings.Selection(start=scan.start, instrument=instrument, scan_id=scan_id)
         stored = await readings.find(connection, gateway.gases, selection, 1)
     version = stored[0].method_version if stored else None
-    return await _fit(gateway, scan, query, version)
+    return await _fit(gateway, kept, query, version)
 
 
 @router.get("/points/{point}/fit")
@@ -143,8 +153,8 @@ async def fit_latest_scan(
     While its instrument is elsewhere, its last archived scan is fitted.
     """
     await gateway.check_ids(point=[point])
-    scan = await fits.latest_scan(gateway, point)
-    return await _fit(gateway, scan, query)
+    kept = await fits.latest_scan(gateway, point)
+    return await _fit(gateway, kept, query)
 
 
 @router.post("/analyses", openapi_extra=FILE_BODY)
@@ -161,7 +171,7 @@ async def analyse_file(
         raise NotFoundError(f"no method {query.method!r} is active; {hint}")
     async with gateway.query_slots:
         upload = await asyncio.to_thread(_read_upload, gateway, body, query)
-    fit = await _fit(gateway, upload.scan, query, version, upload.background)
+    fit = await _fit(gateway, Kept(upload.scan), query, version, upload.background)
     return FileFit(**dict(fit), format=upload.format, scans=upload.scan_count)
 
 
@@ -201,14 +211,14 @@ def _read_background(data: bytes, hints: Hints) -> Measurement:
     return document.background or document.scans[0]
 
 
-async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Scan:
+async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Kept:
     async with gateway.engine.connect() as connection:
         return await archive.require(connection, instrument, scan_id)
 
 
 async def _fit(
     gateway: Gateway,
-    scan: Scan,
+    kept: Kept,
     query: FitQuery,
     usual_version: str | None = None,
     background: Scan | None = None,
@@ -216,7 +226,7 @@ async def _fit(
     """Fit a scan as the query asks. The analyzer finds a version or background that is `None`."""
     return await fits.fit(
         gateway,
-        scan,
+        kept,
         background,
         query.version or usual_version,
         identify=query.identify,

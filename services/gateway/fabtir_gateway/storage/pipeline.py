@@ -46,7 +46,7 @@ class LossRow:
 
 
 async def stages(connection: AsyncConnection) -> list[StageRow]:
-    """Each stage that has been measured: scans, results, archive."""
+    """Each stage that has been measured: scans, results, compact, archive."""
     rows = await connection.execute(_STAGES)
     return [StageRow(**row) for row in rows.mappings()]
 

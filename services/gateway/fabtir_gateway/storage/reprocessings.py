@@ -31,7 +31,9 @@ class Job:
     readings_s: float  # the time that the period's samples stand for
     covered_s: float  # of that, what is known to be on this version
     scans: int
+    reach: dict[str, Any] | None  # a `Reach`, once the job has started
     revised: int
+    revised_compact: int
     unchanged: int
     failed: int
     detail: str | None  # the cause of the last failure

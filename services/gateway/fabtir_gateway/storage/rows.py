@@ -53,6 +53,7 @@ class ReadingDetails(TypedDict):
     gas_flags: dict[str, Sequence[str]]  # of the gases that have any
     scan_marks: int  # the marks that all the gases share
     flow: dict[str, object] | None  # as the result has it
+    diagnostics: dict[str, float]
     replaces: NotRequired[str]  # see `rewrites`
     names_point: NotRequired[bool]  # with `replaces`
 

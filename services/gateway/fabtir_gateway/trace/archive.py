@@ -1,19 +1,22 @@
-"""The scan archive.
+"""The scan archive: full scans, with the compact ones of `compact` to fall back on.
 
 It is a table, so that one backup holds everything and every gateway sees the same scans.
 """
 
 import asyncio
 from datetime import datetime, timedelta
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import consume, serve
+from fabtir.compact import restored
 from fabtir.errors import NotFoundError
 from fabtir.messages.scans import (
     ArchivedScan,
+    CompactScan,
     GetArchivedScan,
     PickArchivedSamples,
     PickedSamples,
@@ -22,11 +25,13 @@ from fabtir.messages.scans import (
 from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage.locks import lock_points
+from fabtir_gateway.trace import compact
 
 CONSUMER = "gateway-archive"
 
 # Scans are large and nobody waits for them, so they are stored a few at a time.
 _BATCH_SCANS = 8
+_BATCH_COMPACT_SCANS = 24  # one may be as large as its scan, so no more than an analyzer takes
 _BATCH_PACE_S = 0.5
 _MAX_ANSWERS_AT_ONCE = 2  # each takes one of the database's connections
 _RETENTION_EVERY_S = 600  # the archive can pass `max_gb` by what arrives in this time
@@ -44,24 +49,38 @@ _INSERT = text("""
 _THE_SCAN = "instrument = :instrument AND scan_id = :scan_id"
 _LOAD = text(f"SELECT scan FROM gateway.archive WHERE {_THE_SCAN}")
 _HOLDS = text(f"SELECT true FROM gateway.archive WHERE {_THE_SCAN}")
-_NEWEST_SAMPLE = text("""
-    SELECT scan FROM gateway.archive
-    WHERE point = :point AND kind = 'sample'
-        AND start_at > coalesce(CAST(:after AS timestamptz), '-infinity')
+_NEWEST_SAMPLE = text(f"""
+    SELECT instrument, scan_id FROM (
+        (
+            SELECT start_at, instrument, scan_id FROM gateway.archive
+            WHERE point = :point AND kind = 'sample' ORDER BY start_at DESC LIMIT 1
+        ) UNION ALL (
+            SELECT start_at, instrument, scan_id FROM (
+                SELECT start_at, instrument, scan_id FROM gateway.readings
+                WHERE point = :point AND purpose = 'sample' ORDER BY start_at DESC LIMIT 100
+            ) readings WHERE {compact.OF_READING}
+        )
+    ) kept
+    WHERE start_at > coalesce(CAST(:after AS timestamptz), '-infinity')
     ORDER BY start_at DESC LIMIT 1
 """)
-# One from each slot of time before a second from any. Flagged scans are all kept, so a choice by
-# count would be mostly of the worst hour.
-_PICK = text("""
-    SELECT scan_id FROM (
-        SELECT scan_id, width_bucket(
+# One from each slot of time before a second from any. Flagged scans are all kept in full, so a
+# choice by count would be mostly of the worst hour. Within a slot, full scans come first.
+_IN_PERIOD = "instrument = :of_instrument AND start_at >= :start AND start_at < :end"
+_PICK = text(f"""
+    SELECT scan_id, is_compact FROM (
+        SELECT scan_id, is_compact, width_bucket(
             at_s, min(at_s) OVER (), max(at_s) OVER () + 1, CAST(:count AS int)
         ) AS slot
-        FROM gateway.archive, date_part('epoch', start_at) AS at_s
-        WHERE instrument = :of_instrument AND kind = 'sample'
-            AND start_at >= :start AND start_at < :end
+        FROM (
+            SELECT scan_id, start_at, false AS is_compact FROM gateway.archive
+            WHERE {_IN_PERIOD} AND kind = 'sample'
+            UNION ALL
+            SELECT scan_id, start_at, true FROM gateway.readings
+            WHERE {_IN_PERIOD} AND NOT archived AND NOT superseded AND {compact.OF_READING}
+        ) kept, date_part('epoch', start_at) AS at_s
     ) placed
-    ORDER BY row_number() OVER (PARTITION BY slot ORDER BY hashtext(scan_id)), slot
+    ORDER BY row_number() OVER (PARTITION BY slot ORDER BY is_compact, hashtext(scan_id)), slot
     LIMIT CAST(:count AS int)
 """)
 # For each instrument, the arrival of the newest sample that does not fit beside the checks and the
@@ -105,7 +124,18 @@ _DROP_BACKGROUNDS = text("""
             SELECT FROM gateway.archive s
             WHERE s.instrument = b.instrument AND s.background_id = b.scan_id
         )
+        AND NOT EXISTS (
+            SELECT FROM gateway.compact_scans s
+            WHERE s.instrument = b.instrument AND s.background_id = b.scan_id
+        )
 """)
+
+
+class Kept(NamedTuple):
+    """A scan from the archive, and whether it was restored from the compact form."""
+
+    scan: Scan
+    is_compact: bool = False
 
 
 async def keep_scans(gateway: Gateway) -> None:
@@ -116,15 +146,27 @@ async def keep_scans(gateway: Gateway) -> None:
 
     async def answer(request: GetArchivedScan) -> Scan:
         async with gateway.engine.connect() as connection:
-            return await require(connection, request.of_instrument, request.scan_id)
+            return (await require(connection, request.of_instrument, request.scan_id)).scan
 
     async def pick(request: PickArchivedSamples) -> PickedSamples:
         async with gateway.engine.connect() as connection:
-            return PickedSamples(scan_ids=tuple(await connection.scalars(_PICK, dict(request))))
+            rows = (await connection.execute(_PICK, dict(request))).all()
+        return PickedSamples(
+            scan_ids=tuple(row.scan_id for row in rows),
+            compact_ids=tuple(row.scan_id for row in rows if row.is_compact),
+        )
 
     await asyncio.gather(
         consume(
             gateway.bus, ArchivedScan, CONSUMER, handle, batch=_BATCH_SCANS, pace_s=_BATCH_PACE_S
+        ),
+        consume(
+            gateway.bus,
+            CompactScan,
+            compact.CONSUMER,
+            partial(compact.store, gateway),
+            batch=_BATCH_COMPACT_SCANS,
+            pace_s=_BATCH_PACE_S,
         ),
         serve(gateway.bus, GetArchivedScan, answer, concurrency=_MAX_ANSWERS_AT_ONCE),
         serve(gateway.bus, PickArchivedSamples, pick, concurrency=1),
@@ -165,34 +207,35 @@ def _kind(scan: ArchivedScan) -> _Kind:
 
 
 async def load(connection: AsyncConnection, instrument: str, scan_id: str) -> bytes | None:
-    """The scan as it was sent, or `None` if it is not archived."""
+    """The scan as it was sent, or `None` if it is not kept in full."""
     values = {"instrument": instrument, "scan_id": scan_id}
     encoded: bytes | None = await connection.scalar(_LOAD, values)
     return encoded
 
 
-async def require(connection: AsyncConnection, instrument: str, scan_id: str) -> Scan:
-    """The scan, decoded. Raises `NotFoundError` if it is not archived."""
-    encoded = await load(connection, instrument, scan_id)
-    if encoded is None:
-        raise NotFoundError(
-            f"scan {scan_id} of {instrument} is not in the archive, which keeps backgrounds, "
-            "checks, flagged scans and `archive.share` of the rest, until their retention ends"
-        )
-    return Scan.decode(encoded)
+async def require(connection: AsyncConnection, instrument: str, scan_id: str) -> Kept:
+    """The full scan, or else the compact one. Raises `NotFoundError` if there is neither."""
+    if encoded := await load(connection, instrument, scan_id):
+        return Kept(Scan.decode(encoded))
+    if encoded := await compact.load(connection, instrument, scan_id):
+        return Kept(await asyncio.to_thread(restored, CompactScan.decode(encoded)), is_compact=True)
+    raise NotFoundError(
+        f"scan {scan_id} of {instrument} is not in the archive, which keeps backgrounds, checks "
+        "and samples until their retention ends, and no purge or vendor's result"
+    )
 
 
 async def holds(connection: AsyncConnection, instrument: str, scan_id: str) -> bool:
-    """Whether a scan is archived, without fetching it."""
+    """Whether a scan is kept in full, without fetching it."""
     return bool(await connection.scalar(_HOLDS, {"instrument": instrument, "scan_id": scan_id}))
 
 
 async def newest_sample(
     connection: AsyncConnection, point: str, after: datetime | None
-) -> Scan | None:
+) -> Kept | None:
     """A point's last archived sample, if it started later than `after`."""
-    encoded = await connection.scalar(_NEWEST_SAMPLE, {"point": point, "after": after})
-    return Scan.decode(encoded) if encoded else None
+    newest = (await connection.execute(_NEWEST_SAMPLE, {"point": point, "after": after})).first()
+    return await require(connection, *newest) if newest else None
 
 
 async def drop_old(gateway: Gateway, now: datetime) -> None:
@@ -200,6 +243,8 @@ async def drop_old(gateway: Gateway, now: datetime) -> None:
 
     A dropped scan's readings stay, and no longer say that they are archived.
     """
+    await compact.drop_old(gateway, now)
+
     rules = gateway.site.archive
     too_old = now - timedelta(days=rules.keep_days)
     await _drop(gateway, "sample", too_old)

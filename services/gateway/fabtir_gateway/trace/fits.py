@@ -22,6 +22,7 @@ from fabtir.messages.scans import Scan
 from fabtir.spectroscopy.data import Cell, Measurement
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.trace import archive
+from fabtir_gateway.trace.archive import Kept
 
 ANALYSIS_TIMEOUT_S = 60.0  # half of what clients wait, so that they are told the cause
 MAX_UPLOAD_POINTS = 2**20  # the analyzer's live scans wait while it fits one
@@ -30,7 +31,7 @@ _UPLOAD = "upload"  # stands for the instrument, point and scan id that a file l
 
 async def fit(
     gateway: Gateway,
-    scan: Scan,
+    kept: Kept,
     background: Scan | None,
     version: str | None,
     *,
@@ -38,19 +39,26 @@ async def fit(
     signal_points: int,
 ) -> ScanFit:
     """Have an analyzer fit a scan, with its curves. With `signal_points`, add its raw signal."""
-    request = Analyze.of(scan, background, method_version=version, curves=True, identify=identify)
+    request = Analyze.of(
+        kept.scan, background, method_version=version, curves=True, identify=identify
+    )
     answer = await ask(gateway.bus, request, ANALYSIS_TIMEOUT_S)
-    shown = await asyncio.to_thread(signal, scan, signal_points) if signal_points else None
+    shown = await asyncio.to_thread(signal, kept, signal_points) if signal_points else None
     return ScanFit(
-        result=answer.result, curves=answer.curves, candidates=list(answer.candidates), signal=shown
+        result=answer.result,
+        curves=answer.curves,
+        candidates=list(answer.candidates),
+        signal=shown,
+        compact=kept.is_compact,
     )
 
 
-def signal(scan: Scan, max_points: int) -> Signal:
+def signal(kept: Kept, max_points: int) -> Signal:
     """A scan's raw signal, for a plot of at most `max_points`.
 
     A longer one is cut into blocks, which keep their least and greatest points, so no peak is lost.
     """
+    scan = kept.scan
     x, y = axis_and_values(scan.measurement())
     size = y.size
     y = np.nan_to_num(y)
@@ -62,29 +70,41 @@ def signal(scan: Scan, max_points: int) -> Signal:
         kept = np.union1d(starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1))
         x = x[kept]
         y = y[kept]
-    return Signal(content=scan.content, optics=scan.optics, points=size, x=x.tolist(), y=y.tolist())
+    return Signal(
+        content=scan.content,
+        optics=scan.optics,
+        points=size,
+        x=x.tolist(),
+        y=y.tolist(),
+        compact=kept.is_compact,
+    )
 
 
-def to_jcamp(scan: Scan) -> bytes:
+def to_jcamp(kept: Kept) -> bytes:
     """A scan as a JCAMP-DX file.
 
     It has the optics and the cell, so `fabtir analyze` needs only the method and the background.
     """
+    scan = kept.scan
+    title = f"{scan.instrument} {scan.scan_id}"
+    if kept.is_compact:
+        title += " (from the compact form)"
     source = Document("fabtir archive", cell=scan.cell, acquired_at=scan.start)
-    return jcamp.write({f"{scan.instrument} {scan.scan_id}": scan.measurement()}, source)
+    return jcamp.write({title: scan.measurement()}, source)
 
 
-async def latest_scan(gateway: Gateway, point: str) -> Scan:
+async def latest_scan(gateway: Gateway, point: str) -> Kept:
     """A point's newest scan: its instrument's last, if of this point, or else an archived one."""
     live = await _live_scan(gateway, point)
     async with gateway.engine.connect() as connection:
         newer = await archive.newest_sample(connection, point, after=live.start if live else None)
-    scan = newer or live
-    if scan is None:
+    if newer:
+        return newer
+    if live is None:
         raise NotFoundError(
             f"no scan of {point!r} is at hand: its instrument is elsewhere, or sends only results"
         )
-    return scan
+    return Kept(live)
 
 
 async def _live_scan(gateway: Gateway, point: str) -> Scan | None:

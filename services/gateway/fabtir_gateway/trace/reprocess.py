@@ -16,13 +16,14 @@ from fabtir.bus import ask
 from fabtir.bus.client import unavailable
 from fabtir.errors import InputError, NotFoundError, UnavailableError
 from fabtir.messages.analysis import Analyze
+from fabtir.messages.results import FROM_COMPACT
 from fabtir.runtime.retry import every
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit, ingest, reprocessings
 from fabtir_gateway.storage.leases import Lease
 from fabtir_gateway.storage.reprocessings import Job
 from fabtir_gateway.storage.rows import ReadingRow, to_row
-from fabtir_gateway.trace import archive
+from fabtir_gateway.trace import archive, compact, reach
 from fabtir_gateway.trace.fits import ANALYSIS_TIMEOUT_S
 
 MAX_LIVE_BACKLOG = 50  # with more live scans waiting for an analyzer, reprocessing stands aside
@@ -32,35 +33,17 @@ _BATCH_SCANS = 200
 _BATCH_S = 1.0
 _UNMATCHED = "its reading has been dropped, or does not match its scan"
 
-# The statements take a `Job`'s fields as their parameters. A job that names neither a point nor an
-# instrument chooses the samples that its method has analysed.
-_FROM_CHOSEN = """
-    FROM gateway.readings
-    WHERE start_at >= :start_at AND start_at < :end_at AND purpose = 'sample' AND NOT superseded
-        AND (point = :point OR CAST(:point AS text) IS NULL)
-        AND (instrument = :instrument OR CAST(:instrument AS text) IS NULL)
-        AND (method = :method OR coalesce(:point, :instrument) IS NOT NULL)
-"""
-_SECONDS = "date_part('epoch', end_at - start_at)"
-# The job never visits a sample that is not archived, so those on the version count from the start.
-_SURVEY = text(f"""
-    SELECT count(*) AS readings,
-        coalesce(sum({_SECONDS}), 0) AS readings_s,
-        count(*) FILTER (WHERE archived) AS scans,
-        coalesce(
-            sum({_SECONDS}) FILTER (WHERE method_version = :version AND NOT archived), 0
-        ) AS covered_s
-    {_FROM_CHOSEN}
-""")
+# The statements take a `Job`'s fields as their parameters.
 _BEGIN = text("""
     UPDATE gateway.reprocessings
     SET state = 'running', readings = :readings, readings_s = :readings_s, scans = :scans,
-        covered_s = :covered_s, last_start_at = start_at, last_instrument = '', last_scan_id = ''
+        reach = CAST(:reach AS jsonb), covered_s = :covered_s,
+        last_start_at = start_at, last_instrument = '', last_scan_id = ''
     WHERE id = :id AND state = 'queued'
 """)
 _NEXT_DUE = text(f"""
-    SELECT start_at, instrument, scan_id, method_version, {_SECONDS} AS seconds
-    {_FROM_CHOSEN} AND archived AND start_at >= :last_start_at
+    SELECT start_at, instrument, scan_id, method_version, {reach.SECONDS} AS seconds
+    {reach.FROM_CHOSEN} AND (archived OR {compact.OF_READING}) AND start_at >= :last_start_at
         AND (start_at, instrument, scan_id) > (:last_start_at, :last_instrument, :last_scan_id)
     ORDER BY start_at, instrument, scan_id LIMIT {_BATCH_SCANS}
 """)
@@ -77,6 +60,7 @@ _ADVANCE = text("""
     UPDATE gateway.reprocessings
     SET (last_start_at, last_instrument, last_scan_id) = (:start_at, :instrument, :scan_id),
         revised = revised + :revised,
+        revised_compact = revised_compact + :revised_compact,
         unchanged = unchanged + :unchanged,
         failed = failed + :failed,
         covered_s = covered_s + :covered_s,
@@ -114,7 +98,9 @@ def describe(job: Job) -> Reprocessing:
     covered_share = min(job.covered_s / job.readings_s, 1.0) if job.readings_s else None
 
     notes = []
-    if job.scans < job.readings:
+    if job.reach:
+        notes += job.reach["notes"]
+    elif job.scans < job.readings:  # a job of 0.1.0
         unarchived = job.readings - job.scans
         notes.append(f"{unarchived} samples have no archived scan, and keep their results.")
     if job.failed:
@@ -154,9 +140,9 @@ async def run_reprocessings(gateway: Gateway) -> None:
 async def _begin(gateway: Gateway, job: Job) -> None:
     """Count the job's samples, and set it running."""
     async with gateway.engine.begin() as connection:
-        rows = await connection.execute(_SURVEY, asdict(job))
-        survey = rows.mappings().one()
-        await connection.execute(_BEGIN, {**survey, "id": job.id})
+        survey = await reach.survey(connection, gateway.site, asdict(job))
+        values = survey._asdict() | {"reach": survey.reach.model_dump_json(), "id": job.id}
+        await connection.execute(_BEGIN, values)
 
 
 async def _advance(gateway: Gateway, job: Job) -> None:
@@ -206,7 +192,7 @@ async def _add_to_batch(gateway: Gateway, job: Job, sample: _Due, batch: _Batch)
 async def _analyse(gateway: Gateway, job: Job, sample: _Due) -> ReadingRow:
     """A sample's new revision."""
     async with gateway.engine.connect() as connection:
-        scan = await archive.require(connection, sample.instrument, sample.scan_id)
+        scan, is_compact = await archive.require(connection, sample.instrument, sample.scan_id)
         # Without its background, the analyzer would say "not yet" for ever.
         background_id = scan.background_id
         if background_id and not await archive.holds(connection, scan.instrument, background_id):
@@ -214,7 +200,10 @@ async def _analyse(gateway: Gateway, job: Job, sample: _Due) -> ReadingRow:
     scan = scan.model_copy(update={"method": job.method})
     request = Analyze.of(scan, method_version=job.version)
     fit = await ask(gateway.bus, request, ANALYSIS_TIMEOUT_S)
-    return to_row(fit.result, gateway.site.accounting, gateway.clock.now())
+    result = fit.result
+    if is_compact:
+        result = result.model_copy(update={"diagnostics": result.diagnostics | {FROM_COMPACT: 1.0}})
+    return to_row(result, gateway.site.accounting, gateway.clock.now())
 
 
 async def _store(gateway: Gateway, job: Job, batch: _Batch) -> None:
@@ -223,14 +212,16 @@ async def _store(gateway: Gateway, job: Job, batch: _Batch) -> None:
         if not await connection.scalar(_CLAIM, asdict(job)):
             return
         revised = []
+        revised_compact = 0
         failures = list(batch.failures)
         if batch.analysed:
             rows = [row for _, row in batch.analysed]
             reason = f"reprocessing {job.id}: {job.reason}"
             outcomes = await ingest.revise(connection, gateway.calendar, rows, reason)
-            for (sample, _), stored in zip(batch.analysed, outcomes, strict=True):
+            for (sample, row), stored in zip(batch.analysed, outcomes, strict=True):
                 if stored:
                     revised.append(sample)
+                    revised_compact += FROM_COMPACT in row["details"]["diagnostics"]
                 else:
                     failures.append(_UNMATCHED)
         progress = {
@@ -239,6 +230,7 @@ async def _store(gateway: Gateway, job: Job, batch: _Batch) -> None:
             "instrument": batch.last.instrument,
             "scan_id": batch.last.scan_id,
             "revised": len(revised),
+            "revised_compact": revised_compact,
             "unchanged": len(batch.unchanged),
             "failed": len(failures),
             "covered_s": sum(sample.seconds for sample in revised + batch.unchanged),
