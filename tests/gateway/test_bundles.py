@@ -86,12 +86,11 @@ async def test_a_bundle_verifies_offline_and_shows_tampering(settings, tmp_path,
     report = json.loads(printed)
     inside = [reading for reading in readings if reaches_into_the_period(reading)]
     archived = sum(reading["archived"] for reading in inside)
-    assert (status, report["problems"], report["recomputed"]) == (0, [], archived)
-    assert report["not_recomputed"] == {
-        "scan not archived": len(inside) - archived,
-        "the vendor's own result": 1,
-    }
-    assert report["recomputed_share"] == pytest.approx(3 * archived / (3 * len(inside) + 7))
+    assert (status, report["problems"], report["recomputed"]) == (0, [], len(inside))
+    assert 0 < report["recomputed_compact"] == len(inside) - archived
+    assert "held to 2 standard deviations" in report["notes"][0]
+    assert report["not_recomputed"] == {"the vendor's own result": 1}
+    assert report["recomputed_share"] == pytest.approx(3 * len(inside) / (3 * len(inside) + 7))
     (mass,) = (mass for mass in report["masses"] if mass["gas"] == "CF4")
     assert mass["recomputed_kg"] == pytest.approx(total["measured_kg"], rel=1e-9)
 
@@ -123,6 +122,7 @@ async def check_tampering_shows(capsys, bundle, digest):
         (halve_cf4(archived=False), False, (), f"{READINGS} was changed"),
         (halve_cf4(archived=True), True, (), "and its scan gives"),
         (halve_cf4(archived=False), True, (), "CF4 at etch: the readings give"),
+        (halve_cf4(archived=False), True, (), "and its compact scan gives"),
         (drop_a_scan, False, (), "is missing"),
         (drop_a_scan, True, ("--digest", digest), "not the one that was given"),
         (hide_a_gas, False, (), "has readings, but no stated mass"),

@@ -32,9 +32,13 @@ async def test_an_unknown_gas_is_named_and_then_reprocessed_across_a_restart(
         async with start_gateway(settings, None) as api, start_gateway(settings, None):
             job = await job_reaches(api, "progress", 1)
             archived = sum(reading["archived"] for reading in readings)
-            assert (job["readings"], job["revised"], job["failed"]) == (len(readings), archived, 0)
-            assert job["covered_share"] == pytest.approx(archived / len(readings))
-            assert job["covered_share"] < 1
+            assert (job["readings"], job["revised"], job["failed"]) == (
+                len(readings),
+                len(readings),
+                0,
+            )
+            assert 0 < job["revised_compact"] == len(readings) - archived
+            assert job["covered_share"] == pytest.approx(1)
 
             trace = f"scans/ftir/{readings[-1]['scan_id']}"
             old, new = (await api.get(trace))["revisions"]

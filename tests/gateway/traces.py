@@ -12,7 +12,7 @@ from fabtir_acquirer.station import Station
 from fabtir_analyzer import service as analyzer
 from fabtir_calibrator import service as calibrator
 from fabtir_cli.main import main
-from fabtir_gateway.trace import archive
+from fabtir_gateway.trace import archive, compact
 from tests.gateway.support import ADMIN_KEY
 from tests.support import eventually, running
 
@@ -40,9 +40,9 @@ def method(gases=GASES):
 
 
 @contextlib.asynccontextmanager
-async def services(settings):
-    settings.site.write_text(ONE_TOOL)
-    settings.site.with_name("m.toml").write_text(method())
+async def services(settings, site=ONE_TOOL, toml=None):
+    settings.site.write_text(site)
+    settings.site.with_name("m.toml").write_text(toml or method())
     async with running(analyzer.run(settings), calibrator.run(settings)):
         yield
 
@@ -51,11 +51,12 @@ async def all_readings(api):
     return (await api.get("readings", limit=1000))["items"]
 
 
-async def measure(api, start, seconds, fault=None):
+async def measure(api, start, seconds, fault=None, edit=lambda scan: scan):
     """Run the simulated instrument. Gives its readings once all is stored, and its scans by id."""
     sent = []
 
     async def send(scan):
+        scan = edit(scan)
         sent.append(scan)
         await api.gateway.bus.publish(scan)
 
@@ -68,10 +69,11 @@ async def measure(api, start, seconds, fault=None):
 
     async def stored():
         readings = await all_readings(api)
-        queue = await api.gateway.bus.jetstream.consumer_info("ARCHIVE", archive.CONSUMER)
-        if len(readings) != len(samples) or queue.num_pending or queue.num_ack_pending:
-            return None
-        return readings
+        for stream, consumer in (("ARCHIVE", archive.CONSUMER), ("COMPACT", compact.CONSUMER)):
+            queue = await api.gateway.bus.jetstream.consumer_info(stream, consumer)
+            if queue.num_pending or queue.num_ack_pending:
+                return None
+        return readings if len(readings) == len(samples) else None
 
     return await eventually(stored), samples
 

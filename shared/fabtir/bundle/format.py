@@ -67,6 +67,8 @@ class BundleManifest(Answer):
     created_at: datetime
     software_version: str
     masses: list[Mass]
+    compact_left_out: bool = False
+    """The period has too many samples for a bundle to hold their compact scans."""
     sha256: dict[str, str] = Field(default_factory=dict)
 
 
@@ -78,6 +80,11 @@ def is_current_sample(reading: Reading) -> bool:
 def scan_member(instrument: str, scan_id: str) -> str:
     """Name the member that holds an archived scan."""
     return f"scans/{instrument}/{scan_id}.scan"
+
+
+def compact_member(instrument: str, scan_id: str) -> str:
+    """Name the member that holds a sample which the site kept in compact form only."""
+    return f"compact/{instrument}/{scan_id}.scan"
 
 
 def method_member(version: str) -> str:

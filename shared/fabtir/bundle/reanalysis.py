@@ -11,14 +11,16 @@ from fabtir.analysis.verdict import DETECTION_SIGMAS
 from fabtir.api.readings import GasValue, Reading
 from fabtir.bundle.format import (
     Bundle,
+    compact_member,
     is_current_sample,
     method_member,
     scan_member,
 )
+from fabtir.compact import restored
 from fabtir.errors import InputError
 from fabtir.gases import find_gas
-from fabtir.messages.results import GasReading, Result
-from fabtir.messages.scans import Scan
+from fabtir.messages.results import FROM_COMPACT, GasReading, Result
+from fabtir.messages.scans import CompactScan, Scan
 from fabtir.methods import Method
 
 # Another processor rounds differently, which moves a fit by a small part of its noise. So a
@@ -27,6 +29,9 @@ _PPM_TOLERANCE_OF_NOISE = 0.05
 _PPM_TOLERANCE_OF_VALUE = 1e-5
 _NOISE_TOLERANCE = 0.01
 _NEGLIGIBLE_NOISE_PPM = 1e-20  # a share of zero would allow nothing
+# The compact form moves a fit by 0.3 of its noise, rms. This is seven times that, so that no
+# honest reading of a bundle's many fails.
+_COMPACT_TOLERANCE_OF_SIGMA = 2.0
 
 # What a reading copies from its scan, and so must have exactly as the scan has it.
 _COPIED_FROM_THE_SCAN = (
@@ -57,6 +62,8 @@ class Reanalysis:
         self._recomputed_s = 0.0
         self.readings = 0
         self.recomputed = 0
+        self.compact = 0  # of those, the readings that were held to the compact form's tolerance
+        self.other_flags = 0  # of these, the ones that came out with other flags
         self.not_recomputed: Counter[str] = Counter()  # by reason
         self.software_versions: set[str] = set()  # that made the recomputed readings
 
@@ -87,13 +94,33 @@ class Reanalysis:
         self.recomputed += 1
         self._recomputed_s += sampled_s
         self.software_versions.add(reading.software_version or SOFTWARE_VERSION)
-        return list(_compare_reading(reading, result))
+        if self._has_full_scan(reading) and FROM_COMPACT not in reading.diagnostics:
+            return [*_compare_copies(reading, result), *_compare_closely(reading, result)]
+        # A scan near a limit may fall on its other side, so flags are counted and fail nothing.
+        self.compact += 1
+        self.other_flags += set(reading.flags) != set(result.flags)
+        return [*_compare_copies(reading, result), *_compare_within_noise(reading, result)]
+
+    def notes(self) -> Iterator[str]:
+        """What an auditor should know of the compact scans."""
+        if self.compact:
+            yield (
+                f"{self.compact} readings rest on compact scans. Their concentrations are held to "
+                f"{_COMPACT_TOLERANCE_OF_SIGMA:g} standard deviations, and their uncertainties are "
+                f"taken as stated; {self.other_flags} came out with other flags."
+            )
+        if self._bundle.manifest.compact_left_out:
+            yield "The period is too long to hold compact scans. A shorter one's bundle has them."
+
+    def _has_full_scan(self, reading: Reading) -> bool:
+        return scan_member(reading.instrument, reading.scan_id) in self._bundle.manifest.sha256
 
     def _why_not_recomputable(self, reading: Reading) -> str | None:
         members = self._bundle.manifest.sha256
         if reading.method_version is None:
             return "the vendor's own result"
-        if scan_member(reading.instrument, reading.scan_id) not in members:
+        has_compact_scan = compact_member(reading.instrument, reading.scan_id) in members
+        if not (has_compact_scan or self._has_full_scan(reading)):
             return "scan missing from the archive" if reading.archived else "scan not archived"
         background_id = reading.background_id
         if background_id and scan_member(reading.instrument, background_id) not in members:
@@ -106,7 +133,11 @@ class Reanalysis:
         """Run the analyzer's own code on the reading's scan, with the reading's method version."""
         version = reading.method_version
         assert version is not None
-        scan = self._load_scan(reading.instrument, reading.scan_id)
+        if self._has_full_scan(reading):
+            scan = self._load_scan(reading.instrument, reading.scan_id)
+        else:
+            data = self._bundle.read(compact_member(reading.instrument, reading.scan_id))
+            scan = restored(CompactScan.decode(data))
         background = self._background(version, scan.instrument, scan.background_id)
         result, _ = analyze_scan(self._analyzer(version), scan, background)
         return result
@@ -130,24 +161,48 @@ class Reanalysis:
         return analyzer.prepare_background(self._load_scan(instrument, scan_id).measurement())
 
 
-def _compare_reading(reading: Reading, result: Result) -> Iterator[str]:
-    """Find where a stated reading differs from the recomputed result."""
+def _compare_copies(reading: Reading, result: Result) -> Iterator[str]:
+    """Find where a reading differs from its scan and its method in what no fit decides."""
     for field in _COPIED_FROM_THE_SCAN:
         stated = getattr(reading, field)
         recomputed = getattr(result, field)
         if stated != recomputed:
             yield f"its {field} is {stated}, and its scan's is {recomputed}"
 
+    gases = _by_stored_name(result)
+    if gases.keys() != reading.gases.keys():
+        yield f"it has {', '.join(reading.gases)}, and its method has {', '.join(gases)}"
+
+
+def _compare_closely(reading: Reading, result: Result) -> Iterator[str]:
+    """Find where a reading differs from another fit of the very same samples."""
     yield from _compare_flags("its flags", reading.flags, result.flags)
     if reading.scan_flags is not None:  # 0.1.0 did not state them
         yield from _compare_flags("its scan_flags", reading.scan_flags, result.shared_flags)
 
-    gases = {_stored_name(name): value for name, value in result.gases.items()}
-    if gases.keys() != reading.gases.keys():
-        yield f"it has {', '.join(reading.gases)}, and its method has {', '.join(gases)}"
-        return
-    for gas, value in reading.gases.items():
-        yield from _compare_gas(gas, value, gases[gas])
+    for gas, recomputed in _by_stored_name(result).items():
+        if gas in reading.gases:
+            yield from _compare_gas(gas, reading.gases[gas], recomputed)
+
+
+def _compare_within_noise(reading: Reading, result: Result) -> Iterator[str]:
+    """Find concentrations that are further off than the compact form can put them.
+
+    The allowance is the recomputed fit's, so that a reading cannot widen its own.
+    """
+    for gas, recomputed in _by_stored_name(result).items():
+        if gas not in reading.gases:
+            continue
+        sigma_ppm = math.hypot(_noise_ppm(recomputed), recomputed.model_sigma_ppm or 0.0)
+        allowed_ppm = _COMPACT_TOLERANCE_OF_SIGMA * sigma_ppm
+        allowed_ppm += _PPM_TOLERANCE_OF_VALUE * abs(recomputed.ppm)
+        stated_ppm = reading.gases[gas].raw_ppm
+        if not abs(stated_ppm - recomputed.ppm) <= allowed_ppm:
+            yield f"{gas} is {stated_ppm:.9g} ppm, and its compact scan gives {recomputed.ppm:.9g}"
+
+
+def _by_stored_name(result: Result) -> dict[str, GasReading]:
+    return {_stored_name(name): value for name, value in result.gases.items()}
 
 
 def _stored_name(name: str) -> str:

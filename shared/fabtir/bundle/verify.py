@@ -54,6 +54,8 @@ class Verification(Answer):
     readings: int = 0
     """Every revision counts."""
     recomputed: int = 0
+    recomputed_compact: int = 0
+    """Those of them that rest on a compact scan, and are held to their noise."""
     not_recomputed: dict[str, int] = Field(default_factory=dict)
     """By reason."""
     recomputed_share: float | None = None
@@ -101,6 +103,7 @@ def verify(
         digest=bundle.digest,
         readings=reanalysis.readings,
         recomputed=reanalysis.recomputed,
+        recomputed_compact=reanalysis.compact,
         not_recomputed=dict(reanalysis.not_recomputed),
         recomputed_share=reanalysis.recomputed_share,
         masses=[
@@ -109,7 +112,7 @@ def verify(
         ],
         problem_count=problems.count,
         problems=problems.listed,
-        notes=_notes(reanalysis.software_versions, expected_digest),
+        notes=[*reanalysis.notes(), *_notes(reanalysis.software_versions, expected_digest)],
     )
 
 

@@ -17,6 +17,7 @@ from fabtir.bundle.format import (
     BundleManifest,
     Mass,
     Writer,
+    compact_member,
     method_member,
     scan_member,
 )
@@ -35,7 +36,7 @@ from fabtir_gateway.storage.terms import (
     select_list,
     span_parameters,
 )
-from fabtir_gateway.trace import archive
+from fabtir_gateway.trace import archive, compact
 
 # They bound how long one bundle holds its snapshot.
 MAX_READINGS = 3_000_000
@@ -62,6 +63,7 @@ _FROM_CHOSEN = """
 """
 _SURVEY = text(f"""
     SELECT count(*), count(*) FILTER (WHERE archived AND NOT superseded),
+        count(*) FILTER (WHERE NOT superseded AND method_version IS NOT NULL),
         array_agg(DISTINCT method_version)
     FROM (SELECT archived, superseded, method_version {_FROM_CHOSEN} LIMIT {MAX_READINGS + 1}) r
 """)
@@ -156,7 +158,7 @@ async def _bundle(gateway: Gateway, chosen: _Chosen, actor: str) -> AsyncGenerat
     writer = Writer()
     async with gateway.query_slots, gateway.engine.connect() as connection:
         await connection.execution_options(isolation_level="REPEATABLE READ")
-        versions = await _survey(connection, chosen)
+        versions, with_compact = await _survey(connection, chosen)
         methods = await _methods(gateway, writer, versions)
         masses = await _masses(gateway, connection, chosen)
         yield methods
@@ -177,7 +179,7 @@ async def _bundle(gateway: Gateway, chosen: _Chosen, actor: str) -> AsyncGenerat
                 break
             name = f"{READINGS}{number:06}.jsonl"
             yield await asyncio.to_thread(_page, gateway, writer, name, rows, overlay)
-            async for piece in _scans(connection, writer, rows):
+            async for piece in _scans(connection, writer, rows, with_compact=with_compact):
                 yield piece
             last = rows[-1]
 
@@ -189,6 +191,7 @@ async def _bundle(gateway: Gateway, chosen: _Chosen, actor: str) -> AsyncGenerat
         end=chosen.end,
         points=chosen.points,
         masses=masses,
+        compact_left_out=not with_compact,
     )
     last_piece, digest = await asyncio.to_thread(writer.finish, manifest)
     # Logged before the last piece goes, so that no whole bundle is missing from the audit log.
@@ -196,8 +199,11 @@ async def _bundle(gateway: Gateway, chosen: _Chosen, actor: str) -> AsyncGenerat
     yield last_piece
 
 
-async def _survey(connection: AsyncConnection, chosen: _Chosen) -> list[str]:
-    """Refuse a period that cannot be exported, and give the method versions of one that can."""
+async def _survey(connection: AsyncConnection, chosen: _Chosen) -> tuple[list[str], bool]:
+    """Refuse a period that cannot be exported.
+
+    Of one that can, give the method versions, and whether there is room for every sample's scan.
+    """
     values = chosen._asdict()
     if await connection.scalar(_ANY_STALE_HOUR, values):
         raise UnavailableError(
@@ -209,7 +215,8 @@ async def _survey(connection: AsyncConnection, chosen: _Chosen) -> list[str]:
             f"readings before {horizon.isoformat()} have been dropped "
             "(accounting.keep_readings_days); start from then"
         )
-    reading_count, scan_count, versions = (await connection.execute(_SURVEY, values)).one()
+    survey = await connection.execute(_SURVEY, values)
+    reading_count, scan_count, analysed_count, versions = survey.one()
     if reading_count > MAX_READINGS or scan_count > MAX_SCANS:
         raise InputError(
             f"the period is past a bundle's limit of {MAX_READINGS:,} readings or "
@@ -217,7 +224,7 @@ async def _survey(connection: AsyncConnection, chosen: _Chosen) -> list[str]:
         )
     if not reading_count:
         raise NotFoundError("there are no readings in that period")
-    return [version for version in versions if version]
+    return [version for version in versions if version], analysed_count <= MAX_SCANS
 
 
 async def _methods(gateway: Gateway, writer: Writer, versions: Sequence[str]) -> bytes:
@@ -278,21 +285,30 @@ def _page(
 
 
 async def _scans(
-    connection: AsyncConnection, writer: Writer, rows: Sequence[_StoredReading]
+    connection: AsyncConnection,
+    writer: Writer,
+    rows: Sequence[_StoredReading],
+    *,
+    with_compact: bool,
 ) -> AsyncIterator[bytes]:
-    """The archived scans of these readings and their backgrounds, each once in a bundle."""
+    """The scans of these readings, full or else compact, and their backgrounds; each once."""
     for row in rows:
+        instrument = row["instrument"]
+        wanted = [(scan_member, archive.load, row["scan_id"])]
         if not row["archived"]:
-            continue
-        for scan_id in (row["details"]["background_id"], row["scan_id"]):
-            if not scan_id:
+            if not (with_compact and row["method_version"]):
                 continue
-            name = scan_member(row["instrument"], scan_id)
+            wanted = [(compact_member, compact.load, row["scan_id"])]
+        if background_id := row["details"]["background_id"]:
+            wanted.append((scan_member, archive.load, background_id))
+        for member, load, scan_id in wanted:
+            name = member(instrument, scan_id)
             if name in writer:
                 continue
-            encoded = await archive.load(connection, row["instrument"], scan_id)
-            if encoded:
-                yield writer.add(name, encoded)
+            encoded = await load(connection, instrument, scan_id)
+            if encoded is None:
+                break  # a background is of no use without its scan
+            yield writer.add(name, encoded)
 
 
 async def _log_export(gateway: Gateway, chosen: _Chosen, actor: str, digest: str) -> None:

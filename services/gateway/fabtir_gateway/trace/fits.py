@@ -67,9 +67,9 @@ def signal(kept: Kept, max_points: int) -> Signal:
         padding = -size % block_size
         blocks = np.pad(y, (0, padding), "edge").reshape(-1, block_size)
         starts = block_size * np.arange(len(blocks))
-        kept = np.union1d(starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1))
-        x = x[kept]
-        y = y[kept]
+        peaks = np.union1d(starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1))
+        x = x[peaks]
+        y = y[peaks]
     return Signal(
         content=scan.content,
         optics=scan.optics,

@@ -159,7 +159,7 @@ function courseOf(page, place, view, onChange) {
       if (view.gases?.length === 0) return empty("Tick a gas to chart it.");
       if (!Object.keys(series.gases).length && !series.periods.length)
         return empty(`No readings from ${stamp(range.start)} to ${stamp(range.end)}.`);
-      const hint = `Each step is ${duration(series.step_s)}; its band spans the least to the greatest reading, and at least ± 2 standard deviations of noise. Drag to zoom. Click for the nearest archived spectrum.`;
+      const hint = `Each step is ${duration(series.step_s)}; its band spans the least to the greatest reading, and at least ± 2 standard deviations of noise. Drag to zoom. Click for the nearest spectrum.`;
       const doubted = series.periods.filter((period) => period.reason).slice(-5);
       return [
         await drawTimeline(figure, { series, runs, gases: view.gases ?? ["–"], ...range }),

@@ -1,9 +1,9 @@
 // Analysing archived scans again with another method version.
-import { list, path, post } from "../lib/api.js";
-import { h } from "../lib/dom.js";
+import { get, list, path, post } from "../lib/api.js";
+import { h, show } from "../lib/dom.js";
 import { counted, percent, sentence, shortId } from "../lib/format.js";
-import { checkbox, dialog, field, reasonField, select, timeInput } from "../lib/forms.js";
-import { card, paged, state, table, withDetail } from "../lib/parts.js";
+import { button, checkbox, dialog, field, reasonField, select, timeInput } from "../lib/forms.js";
+import { card, note, paged, state, table, withDetail } from "../lib/parts.js";
 import { guarded } from "../lib/session.js";
 import { choices, nameOf } from "../lib/site.js";
 import { DAY, fromWall, now, shifted, stamp } from "../lib/time.js";
@@ -22,7 +22,7 @@ export function reprocessing(page) {
     ` ${percent(job.progress)}`,
   ];
   const outcome = (job) =>
-    `${counted(job.revised, "reading")} revised, ${job.unchanged} unchanged, ${job.failed} failed`;
+    `${counted(job.revised, "reading")} revised (${job.revised_compact} from compact scans), ${job.unchanged} unchanged, ${job.failed} failed`;
   const columns = [
     ["Method", (job) => withDetail(`${job.method} ${shortId(job.version)}`, job.reason), "name"],
     [
@@ -36,12 +36,13 @@ export function reprocessing(page) {
     ],
     ["State", (job) => state(job.state)],
     ["Progress", progress, "tight"],
-    ["Period covered", (job) => percent(job.covered_share), "num"],
+    ["Within reach", (job) => percent(job.reach?.time_share), "num"],
+    ["On this version", (job) => percent(job.covered_share), "num"],
     ["Outcome", (job) => withDetail(outcome(job), job.notes.map(sentence).join(" ")), "wide"],
     ["", cancel],
   ];
   const none =
-    "Nothing has been reprocessed. A job makes a new revision of each archived reading, and keeps the old one.";
+    "Nothing has been reprocessed. A job makes a new revision of each reading, and keeps the old one.";
   const body = paged(page, "reprocessings", {}, (jobs) => table(columns, jobs, { none }), 2);
   return card(
     "Jobs",
@@ -57,6 +58,18 @@ async function order(refresh) {
       label: `${one.method} ${shortId(one.version)}${one.version === active ? " (active)" : ""}${one.instrument ? ` for ${one.instrument}` : ""}`,
     })),
   );
+  const chosen = ({ choice, point, start, end }) => {
+    const { method, version, instrument } = versions[choice];
+    return { method, instrument, version, point: point || null, start: fromWall(start), end: fromWall(end) };
+  };
+  const reach = h("div", { role: "status" });
+  async function showReach() {
+    const { notes } = await get("reprocessings/reach", chosen(Object.fromEntries(new FormData(reach.closest("form")))));
+    show(
+      reach,
+      notes.map((text) => note(text)),
+    );
+  }
   const content = [
     field(
       "Method version",
@@ -73,19 +86,11 @@ async function order(refresh) {
     ),
     reasonField(),
     checkbox("Even if the version has not passed validation", { name: "force" }),
+    h(".tools", button("What could it change?", showReach)),
+    reach,
   ];
-  return dialog("Reprocess archived scans", content, "Start", async ({ choice, point, start, end, reason, force }) => {
-    const { method, version, instrument } = versions[choice];
-    await post("reprocessings", {
-      method,
-      instrument,
-      version,
-      point: point || null,
-      start: fromWall(start),
-      end: fromWall(end),
-      reason,
-      force: Boolean(force),
-    });
+  return dialog("Reprocess archived scans", content, "Start", async (form) => {
+    await post("reprocessings", { ...chosen(form), reason: form.reason, force: Boolean(form.force) });
     refresh();
   });
 }

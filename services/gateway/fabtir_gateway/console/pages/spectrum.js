@@ -90,20 +90,24 @@ export default async function spectrum(page) {
   ];
 }
 
-/** The scan that the address names, or the archived one nearest to the time that it names. */
+/** The scan that the address names, or the kept one nearest to the time that it names. */
 async function scanIn({ instrument, scan, at }, place) {
   if (scan) return { instrument: instrument ?? place.instrument, scan_id: scan };
   if (!at) return null;
-  const first = (params) => list("readings", { point: place.id, archived: true, limit: 1, ...params });
+  const first = (params) => list("readings", { point: place.id, limit: 1, ...params });
   const distance = (reading) => Math.abs(Date.parse(reading.start) - Date.parse(at));
-  const [nearest] = (await Promise.all([first({ start: at }), first({ end: at, order: "desc" })]))
-    .flat()
-    .sort((a, b) => distance(a) - distance(b));
+  const nearestOf = async (filter) =>
+    (await Promise.all([first({ ...filter, start: at }), first({ ...filter, end: at, order: "desc" })]))
+      .flat()
+      .sort((a, b) => distance(a) - distance(b))[0];
+  const any = await nearestOf({});
+  if (any && (await get(path`scans/${any.instrument}/${any.scan_id}`)).compact) return any;
+  const nearest = await nearestOf({ archived: true });
   if (!nearest) throw new Error(`No reading of ${place.name} has been archived yet.`);
   return nearest;
 }
 
-function resultOf({ result, format, scans }, isFile) {
+function resultOf({ result, format, scans, compact }, isFile) {
   const { cell, diagnostics } = result;
   const gases = Object.entries(result.gases).sort(([, a], [, b]) => isDetected(b) - isDetected(a));
   return [
@@ -113,6 +117,7 @@ function resultOf({ result, format, scans }, isFile) {
     ),
     facts({
       Scan: isFile ? `${format}, ${counted(scans, "scan")}` : `${stamp(result.start)}, ${result.purpose}`,
+      "Kept as": compact && "Compact form; fits to within its noise",
       Method: `${result.method} ${shortId(result.method_version)}, ${result.engine}`,
       Residual: `${number(result.residual_ratio, "× noise")}`,
       Cell: [number(cell.path_m, "m", 2), number(cell.temperature_k, "K"), number(cell.pressure_kpa, "kPa", 4)].join(
