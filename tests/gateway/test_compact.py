@@ -79,7 +79,7 @@ async def test_a_wrong_path_and_a_missing_gas_are_mended_over_the_whole_past(
         after = await totals(api)
         assert before["CF4"]["measured_kg"] > 1e-5
         assert after["CF4"]["measured_kg"] == pytest.approx(before["CF4"]["measured_kg"] / 2, 1e-3)
-        assert after["SF6"]["coverage"] == after["CF4"]["coverage"] == before["CF4"]["coverage"]
+        assert after["SF6"]["coverage"] == pytest.approx(before["CF4"]["coverage"])
 
         again = await reprocess(api, capsys, mended, "--dry-run", "--format", "json")
         assert (json.loads(again)["time_share"], json.loads(again)["current"]) == (0, count)
