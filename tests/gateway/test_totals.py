@@ -79,7 +79,7 @@ async def test_nothing_is_estimated_before_the_first_reading_or_after_the_last(g
 async def test_an_empty_month_takes_the_mean_of_its_neighbours(api):
     await api.store(result(0, 60, {"CF4": 10}), result(70 * DAY, 60, {"CF4": 30}))
 
-    april = (await api.emissions(group_by="month"))["rows"][1]
+    april = (await api.emissions(group_by="month", max_gap_days=70))["rows"][1]
 
     assert (april["measured_kg"], ppm_s(april)) == (0, approx(30 * DAY * 20))
 

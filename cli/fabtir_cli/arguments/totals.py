@@ -14,6 +14,7 @@ class RuleOptions(TypedDict):
     gas: list[str] | None
     gwp_set: GwpSet | None
     gaps: GapRule | None
+    max_gap_days: float | None
     non_detects: NonDetectRule | None
 
 
@@ -44,13 +45,20 @@ def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--gaps", type=_rule, choices=get_args(GapRule), help="how unwatched time is estimated"
     )
+    group.add_argument(
+        "--max-gap-days", type=float, metavar="DAYS", help="the longest gap that is estimated"
+    )
     group.add_argument("--non-detects", type=_rule, choices=get_args(NonDetectRule))
 
 
 def rules_from(args: argparse.Namespace) -> RuleOptions:
     """The accounting rules that were given."""
     return RuleOptions(
-        gas=args.gas, gwp_set=args.gwp_set, gaps=args.gaps, non_detects=args.non_detects
+        gas=args.gas,
+        gwp_set=args.gwp_set,
+        gaps=args.gaps,
+        max_gap_days=args.max_gap_days,
+        non_detects=args.non_detects,
     )
 
 

@@ -70,6 +70,8 @@ def _print_readable(emissions: Emissions) -> None:
         f"GWPs {emissions.gwp_set}; gaps {emissions.gaps}; non-detects {emissions.non_detects}; "
         "± is two standard deviations\n"
     )
+    if emissions.total.unaccounted_s:
+        print("INCOMPLETE: some time is unaccounted for. The first note below says how much.\n")
     if emissions.rows:
         print(headline(emissions.total), end="\n\n")
         print_totals(emissions)

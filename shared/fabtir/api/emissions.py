@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from fabtir.bodies import Answer, Question, Time
-from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
+from fabtir.site.accounting import GapDays, GapRule, GwpSet, NonDetectRule
 from fabtir.text.names import GasNames, Ids
 
 Group = Literal["gas", "point", "tool", "stack", "run", "hour", "day", "month", "year"]
@@ -32,6 +32,8 @@ class RulesQuery(Question):
     gwp_set: GwpSet | None = None
     gaps: GapRule | None = None
     non_detects: NonDetectRule | None = None
+    max_gap_days: GapDays | None = None
+    """The longest gap that is estimated from a mean."""
 
 
 class EmissionsQuery(RulesQuery):
@@ -92,6 +94,10 @@ class Total(Answer):
     silent_s: float
     """Time since the latest reading of a point that has fallen silent. It is not estimated."""
     marks: list[str] = Field(examples=[["modelled"]])
+    unaccounted_s: float = 0
+    """The part of `gap_s` that lies in gaps too long to estimate. What was emitted then is in no
+    figure.
+    """
 
 
 class EmissionRow(Total):
@@ -121,6 +127,7 @@ class Rules(Answer):
     gwp_overrides: dict[str, float]
     gaps: GapRule
     non_detects: NonDetectRule
+    max_gap_days: float = 36500  # a gateway that does not state it has no limit
 
 
 class Emissions(Rules):

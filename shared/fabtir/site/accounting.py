@@ -10,6 +10,7 @@ from fabtir.text.names import Name
 GwpSet = Literal["AR4", "AR5", "AR6"]
 GapRule = Literal["local_mean", "month_mean", "none"]
 NonDetectRule = Literal["as_measured", "zero", "half_limit", "subpart_i"]
+GapDays = Annotated[float, Field(ge=1, le=36500)]
 
 
 class Accounting(Table):
@@ -23,7 +24,9 @@ class Accounting(Table):
     molar_mass_g_per_mol: dict[Name, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
     # The mean from which time with no reading is estimated.
     gaps: GapRule = "local_mean"
-    # The part of that estimate's error that never averages down.
+    # A longer gap takes no mean, and is unaccounted for.
+    max_gap_days: GapDays = 14
+    # The part of an estimate's error that never averages down.
     gap_relative_uncertainty: float = Field(default=0.1, ge=0, le=10)
     # What a reading under its detection limit counts as.
     non_detects: NonDetectRule = "as_measured"

@@ -19,3 +19,11 @@ def excerpt(text: str, limit: int = 60) -> str:
 def printable(text: str) -> str:
     """The text with a space for each control character, which a terminal or XML would act on."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def duration(seconds: float) -> str:
+    """A time in the unit that a person would choose, such as `6 h` or `349.2 days`."""
+    for unit, unit_s in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * unit_s:
+            return f"{round(seconds / unit_s, 1):g} {unit}"
+    return f"{seconds:.3g} s"

@@ -9,7 +9,11 @@ import pytest
 
 from fabtir import InputError
 from tests.compatibility.stored.comparison import assert_kept
-from tests.compatibility.stored.corrections import give_cof2_its_gwp
+from tests.compatibility.stored.corrections import (
+    give_cof2_its_gwp,
+    widen_thin_estimates,
+    with_no_gap_limit,
+)
 from tests.compatibility.stored.processes import Api
 from tests.compatibility.stored.sets import recorded, sha256
 from tests.compatibility.stored.vendor import STORED
@@ -32,10 +36,12 @@ def assert_same_answers(api: Api, stored) -> None:
     """Fail unless the site answers as the release did, and knows the keys that it made."""
     wait_for_totals(api)
     expected = recorded(stored, "answers")
-    found = {question: _ask(api, question) for question in expected}
+    found = {question: _ask(api, with_no_gap_limit(question)) for question in expected}
     for question in expected:
         if question.startswith(("emissions", "runs/factors")):
             give_cof2_its_gwp(expected[question], found[question])
+        if question.startswith("emissions"):
+            widen_thin_estimates(expected[question], found[question])
         if key := _GROWING.get(question.partition("?")[0]):
             known = {item[key] for item in expected[question]["items"]}
             items = found[question]["items"]

@@ -30,6 +30,23 @@ def give_cof2_its_gwp(expected: dict, found: dict) -> None:
             _allow_for_cof2(row, found_row)
 
 
+def with_no_gap_limit(question: str) -> str:
+    """Ask that a gap of any length be filled, as 0.1.0 did unasked."""
+    return f"{question}&max_gap_days=36500" if question.startswith("emissions") else question
+
+
+def widen_thin_estimates(expected: dict, found: dict) -> None:
+    """Allow a greater uncertainty for the nine months that rest on minutes of readings."""
+    pairs = zip(expected["rows"], found["rows"], strict=True)
+    for total, found_total in [(expected["total"], found["total"]), *pairs]:
+        if total["gap_s"] < 3600:  # any other gap there lasts minutes
+            continue
+        for field in ("sigma_kg", "sigma_co2e_kg", "sigma_fluorinated_co2e_kg"):
+            total[field] = max(total[field], found_total[field])
+        parts = total["sigma_parts_kg"]
+        parts["estimate"] = max(parts["estimate"], found_total["sigma_parts_kg"]["estimate"])
+
+
 def _weigh(row: dict) -> None:
     if "gwp" in row:
         row["gwp"] = _COF2_GWP

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from fabtir.analysis.verdict import DETECTION_SIGMAS
 from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
 from fabtir.site.accounting import GwpSet
+from fabtir_gateway.accounting import stretches
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.ledger import Ledger, Tally, open_ledger
-from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries, Range
+from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.storage.marks import mark_names
@@ -65,7 +66,7 @@ async def unit_performance(
     points = [*inlets, *outlets]
     all_series = [series for series in ledger.all_series if series.point in points]
 
-    windows = _common_windows(all_series, len(points), wanted) if inlets and outlets else {}
+    windows = _common_windows(ledger, all_series, len(points)) if inlets and outlets else {}
     tally = await ledger.tally(windows, [wanted])
     removals = [
         removal_of(ledger.gateway.gases, tally, gas, outlets)
@@ -90,9 +91,9 @@ async def unit_performance(
     )
 
 
-def _common_windows(all_series: Sequence[GasSeries], point_count: int, wanted: Range) -> Windows:
-    """For each gas, the time in which every point on both sides has had readings of it."""
-    wanted_start, wanted_end = wanted
+def _common_windows(ledger: Ledger, all_series: Sequence[GasSeries], point_count: int) -> Windows:
+    """For each gas, the time that every point on both sides accounts for."""
+    wanted_start, wanted_end = ledger.time_range
     windows: Windows = {}
     for gas in sorted({series.gas for series in all_series}):
         of_gas = [series for series in all_series if series.gas == gas and series.measured]
@@ -100,8 +101,11 @@ def _common_windows(all_series: Sequence[GasSeries], point_count: int, wanted: R
             continue
         start = max(wanted_start, *(series.first for series in of_gas))
         end = min(wanted_end, *(series.last for series in of_gas))
-        if start < end:
-            windows |= {series: [(start, end)] for series in of_gas}
+        shared = [(start, end)]
+        for series in of_gas:
+            shared = stretches.without(shared, ledger.unfilled.get((series.point, gas), ()))
+        if shared:
+            windows |= dict.fromkeys(of_gas, shared)
     return windows
 
 

@@ -3,11 +3,11 @@
 Each second of a gap takes a rate that depends on that second alone and never on the range asked
 for, which is why estimates add up across adjoining ranges. Under `local_mean` it is the mean of the
 hour, or else the day, that holds readings on both sides of it. Failing that, and under
-`month_mean`, it is the mean of its month.
+`month_mean`, it is the mean of its month. The caller may name time that takes no mean at all.
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 import numpy as np
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.site.accounting import GapRule
-from fabtir_gateway.accounting import sums
+from fabtir_gateway.accounting import stretches, sums
 from fabtir_gateway.accounting.sums import (
     ADDITIVE,
     OFFSETS,
@@ -30,14 +30,22 @@ from fabtir_gateway.accounting.sums import (
 from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.storage.terms import AMOUNTS, FILLS, ROUNDING_S
 
-# The fields of a period's sums. `gap_s` is the time between a series' first reading and its latest
-# that was not measured, and `estimate_mol2` the variance of what is estimated for that time.
-TALLY_ADDITIVE = (*ADDITIVE, "gap_s", "estimate_mol2")
+# The fields of a period's sums.
+TALLY_ADDITIVE = (
+    *ADDITIVE,
+    "gap_s",  # the time between a series' first reading and its latest that was not measured
+    "unaccounted_s",  # the part of that which was not to be filled
+    "estimate_mol2",  # the variance of what is estimated, from the readings' scatter
+    "extrapolated_mol",  # the part of the estimate that has too few readings behind it
+)
 TALLY = np.dtype([(name, "f8") for name in TALLY_ADDITIVE] + [("marks", "i8")])
 
 # From this many sums of raw readings (ranges × series), a second connection reads them meanwhile.
 # For few, setting it up would cost more than it saves.
 _MANY_RAW_SUMS = 500
+
+# A month's readings, however few, may stand for this much time that has none.
+_LEAST_REACH_S = 86400
 
 # The tables whose ranges lie within one row of this unit.
 _WITHIN: dict[CalendarUnit, tuple[str, ...]] = {
@@ -52,25 +60,57 @@ async def tally(
     all_series: Sequence[GasSeries],
     periods: Sequence[Range],
     rule: GapRule,
+    unfilled: Mapping[tuple[str, str], Sequence[Range]],
 ) -> Sums:
     """What was measured and what is estimated: an array of `TALLY`, periods by series.
 
-    The periods must not overlap.
+    The periods must not overlap. Nothing is estimated in the time that `unfilled` gives for a
+    point and gas.
     """
+    asked = stretches.union(periods)
+    alike: dict[tuple[Range, ...], list[int]] = {}
+    for column, series in enumerate(all_series):
+        cuts = stretches.common(unfilled.get((series.point, series.gas), ()), asked)
+        alike.setdefault(tuple(cuts), []).append(column)
+    if len(alike) == 1:  # the usual case, which needs no copy
+        return await _tally_alike(connection, calendar, all_series, periods, rule, *alike)
+
+    result = np.zeros((len(periods), len(all_series)), TALLY)
+    for shared, columns in alike.items():
+        members = [all_series[column] for column in columns]
+        part = await _tally_alike(connection, calendar, members, periods, rule, shared)
+        result[:, columns] = part
+    return result
+
+
+async def _tally_alike(
+    connection: AsyncConnection,
+    calendar: Calendar,
+    all_series: Sequence[GasSeries],
+    periods: Sequence[Range],
+    rule: GapRule,
+    unfilled: Sequence[Range],
+) -> Sums:
+    """The tally of series that all have the same time `unfilled`."""
     result = np.zeros((len(periods), len(all_series)), TALLY)
     first = min(series.first for series in all_series)
     last = max(series.last for series in all_series)
     ranges: list[RollupRange] = []
     period_numbers: list[int] = []
+    fillable: list[bool] = []
     for number, period in enumerate(periods):
-        for rollup_range in sums.rollup_ranges(calendar, period, occupied=(first, last)):
-            ranges.append(rollup_range)
-            period_numbers.append(number)
+        parts = dict.fromkeys(stretches.without([period], unfilled), True)
+        parts |= dict.fromkeys(stretches.common([period], unfilled), False)
+        for part, is_fillable in parts.items():
+            for rollup_range in sums.rollup_ranges(calendar, part, occupied=(first, last)):
+                ranges.append(rollup_range)
+                period_numbers.append(number)
+                fillable.append(is_fillable)
     if not ranges:
         return result
 
     period_of = np.array(period_numbers)
-    filler = _GapFiller(connection, calendar, all_series, ranges, period_of)
+    filler = _GapFiller(connection, calendar, all_series, ranges, period_of, np.array(fillable))
     await filler.read()
     if rule == "local_mean":
         await filler.fill_from("hour")
@@ -83,7 +123,9 @@ async def tally(
     for name in ADDITIVE:
         np.add.at(result[name], period_of, filler.sums[name])
     np.add.at(result["gap_s"], period_of, filler.gap_s)
+    np.add.at(result["unaccounted_s"], period_of, filler.unaccounted_s)
     np.add.at(result["estimate_mol2"], period_of, filler.estimate_mol2)
+    np.add.at(result["extrapolated_mol"], period_of, filler.extrapolated_mol)
     np.bitwise_or.at(result["marks"], period_of, filler.marks)
     return result
 
@@ -91,7 +133,8 @@ async def tally(
 class _GapFiller:
     """Arrays of rollup ranges by series, while their gaps are being filled. Call `read` first.
 
-    A gap is *open* until it has been given a rate. `period_of` has each range's period.
+    A gap is *open* until it has been given a rate. `period_of` has each range's period, and
+    `fillable` whether its gaps may be given one.
     """
 
     def __init__(
@@ -101,12 +144,14 @@ class _GapFiller:
         all_series: Sequence[GasSeries],
         ranges: Sequence[RollupRange],
         period_of: NDArray[np.intp],
+        fillable: NDArray[np.bool_],
     ) -> None:
         self._connection = connection
         self._calendar = calendar
         self._all_series = all_series
         self._ranges = ranges
         self._period_of = period_of
+        self._fillable = fillable
         self._month_ranges, self._month_of = self._enclosing("month", ranges)
         # Two columns and two rows, which broadcast to ranges by series.
         self._start_us = np.array([[microseconds(each.start)] for each in ranges])
@@ -115,6 +160,7 @@ class _GapFiller:
         self._last_us = np.array([microseconds(series.last) for series in all_series])
         self.sums: Sums = np.zeros((len(ranges), len(all_series)), sums.SUMS)
         self.estimate_mol2 = np.zeros(self.sums.shape)
+        self.extrapolated_mol = np.zeros(self.sums.shape)
 
     async def read(self) -> None:
         """Fetch the sums. Whole hours, days and months come with their inner gaps filled."""
@@ -131,6 +177,9 @@ class _GapFiller:
                     await ends
         self.marks = self.sums["marks"].astype(np.int64)
         self.gap_s = self._seconds_left(self._first_us, self._last_us, self.sums["measured_s"])
+        self.unaccounted_s = np.where(self._fillable[:, np.newaxis], 0.0, self.gap_s)
+        for name in FILLS:
+            self.sums[name][~self._fillable] = 0
 
     def forget_local_means(self) -> None:
         """Open again the gaps that came filled, which was by the rule `local_mean`."""
@@ -157,10 +206,25 @@ class _GapFiller:
 
     async def fill_from_months(self) -> None:
         """Fill what is still open at its month's mean rate, and give every estimate its error."""
+        share = self._share_out_of_reach()[self._month_of]
         await self._replace_empty_months()
         basis = self._months[self._month_of]
+        mol_per_s = _ratio(basis["detected_mol"], basis["measured_s"])
+        self.extrapolated_mol = share * self._open_s * mol_per_s
         self._fill(basis, self._month_of, self._first_us, self._last_us)
         self.estimate_mol2 = add_uncertainty(self.sums, basis)
+
+    def _share_out_of_reach(self) -> Doubles:
+        """By month and series: the share of its unwatched time that its watched days cannot answer
+        for, as there is more of it than of them. A stray reading leaves nearly all of it.
+        """
+        start_us = np.array([[microseconds(start)] for start, _ in self._month_ranges])
+        end_us = np.array([[microseconds(end)] for _, end in self._month_ranges])
+        month_us = np.minimum(end_us, self._last_us) - np.maximum(start_us, self._first_us)
+        watched_s = self._months["measured_s"] + self._months["filled_s"]
+        unwatched_s = month_us / 1e6 - watched_s
+        beyond_s = np.maximum(unwatched_s - np.maximum(watched_s, _LEAST_REACH_S), 0)
+        return _ratio(beyond_s, unwatched_s)
 
     async def _read_whole_hours(self) -> None:
         # Every month is read, whole or not, since any gap may need its mean.
@@ -212,7 +276,7 @@ class _GapFiller:
 
     @property
     def _open_s(self) -> Doubles:
-        return _rounded(self.gap_s - self.sums["filled_s"])
+        return _rounded(self.gap_s - self.unaccounted_s - self.sums["filled_s"])
 
     def _seconds_left(self, first_us: Doubles, last_us: Doubles, accounted_s: Doubles) -> Doubles:
         """The time of each range between `first_us` and `last_us`, less `accounted_s`."""

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import AsyncIterator, Hashable, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.errors import InputError
 from fabtir.site.accounting import Accounting
-from fabtir_gateway.accounting import gaps
+from fabtir_gateway.accounting import gaps, long_gaps
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.sums import (
     Doubles,
@@ -114,6 +114,7 @@ class Tally:
         scatter = weights * np.sqrt(sums["estimate_mol2"])
         bias = weights * self.estimated_mol * self.gap_relative_uncertainty
         estimate = groups.in_quadrature(scatter, by.point) + groups.in_quadrature(bias, by.point)
+        estimate += groups.in_quadrature(weights * sums["extrapolated_mol"], by.point)
         # As if one background served throughout. Renewing it can only make the true error smaller.
         background = groups.in_quadrature(weights * sums["background_mol"], by.instrument_and_gas)
         # Its sign may differ from point to point, so it cannot be trusted to cancel in a ratio.
@@ -169,6 +170,7 @@ class Ledger:
     now: datetime
     recomputing: bool  # whether a change of validity or calibration is still being applied
     overlapping: dict[str, int]  # by point: readings in the range whose time others stand for
+    unfilled: long_gaps.ByName  # the time that no mean may fill
 
     @property
     def time_range(self) -> Range:
@@ -221,7 +223,12 @@ class Ledger:
         for first_row in range(0, len(periods), step):
             rows = slice(first_row, first_row + step)
             part = await gaps.tally(
-                self.connection, self.gateway.calendar, members, periods[rows], self.rules.gaps
+                self.connection,
+                self.gateway.calendar,
+                members,
+                periods[rows],
+                self.rules.gaps,
+                self.unfilled,
             )
             for name in gaps.TALLY_ADDITIVE:
                 sums[name][rows, columns] += part[name]
@@ -292,6 +299,7 @@ async def open_ledger(
         gwp_set=query.gwp_set or defaults.gwp_set,
         gwp_overrides=gateway.gases.gwp_overrides,
         gaps=query.gaps or defaults.gaps,
+        max_gap_days=query.max_gap_days or defaults.max_gap_days,
         non_detects=query.non_detects or defaults.non_detects,
     )
     gases = set(map(gas_name, query.gas))
@@ -303,5 +311,9 @@ async def open_ledger(
             if gases:
                 all_series = [series for series in all_series if gas_name(series.gas) in gases]
             overlapping = await overlaps.by_point(connection, rules.start, rules.end)
+            limit = timedelta(days=rules.max_gap_days)
+            unfilled = await long_gaps.find(connection, all_series, limit)
             now = gateway.clock.now()
-            yield Ledger(gateway, connection, rules, all_series, now, recomputing, overlapping)
+            yield Ledger(
+                gateway, connection, rules, all_series, now, recomputing, overlapping, unfilled
+            )

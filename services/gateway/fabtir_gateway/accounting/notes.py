@@ -6,13 +6,19 @@ from datetime import timedelta
 import numpy as np
 
 from fabtir.api.emissions import Boundary, Total
+from fabtir.text.wording import duration
 from fabtir_gateway.accounting.boundary import is_before_abatement
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
-from fabtir_gateway.accounting.sums import TINY_S, GasSeries
+from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries
 from fabtir_gateway.gases import IN_AIR, gas_name
 from fabtir_gateway.storage.marks import Mark
+from fabtir_gateway.storage.terms import ROUNDING_S
 
 _MAX_NAMED = 8  # a note counts the rest, so that it stays one sentence at a large site
+_MUCH = 0.25  # of a series' mass; several times the uncertainty of a measured total
+_UNACCOUNTED = "TIME UNACCOUNTED FOR."
+_THIN = "LITTLE EVIDENCE."
+LOUD = (_UNACCOUNTED, _THIN)  # how the notes begin that go before all else
 MARKED = {
     Mark.MODELLED: "Some concentrations rest on modelled references, not measured ones.",
     Mark.SIMULATED: "Some readings come from a simulated instrument.",
@@ -27,6 +33,29 @@ MARKED = {
         "Some flows and concentrations differ in wet or dry basis, and no water content was known."
     ),
 }
+
+
+def cautions(ledger: Ledger, tally: Tally) -> Iterator[str]:
+    """The notes that come first: time that is in no figure, and figures with little behind them."""
+    unaccounted_s = _most_by_point(tally, tally.sums["unaccounted_s"].sum(axis=0))
+    yield from _naming(
+        f"{_UNACCOUNTED} A gap of more than {ledger.rules.max_gap_days:g} days is not "
+        "estimated unless max_gap_days is raised, so whatever was emitted then is missing, at",
+        (f"{point} ({duration(time_s)})" for point, time_s in unaccounted_s.items()),
+    )
+    detected_mol = (tally.sums["detected_mol"] + tally.sums["filled_detected_mol"]).sum(axis=0)
+    extrapolated_mol = tally.sums["extrapolated_mol"].sum(axis=0)
+    is_thin = (detected_mol > 0) & (extrapolated_mol > _MUCH * detected_mol)
+    estimated_s = _most_by_point(tally, is_thin * tally.sums["filled_s"].sum(axis=0))
+    measured_s = _most_by_point(tally, is_thin * tally.sums["measured_s"].sum(axis=0))
+    yield from _naming(
+        f"{_THIN} Much of the mass is estimated for days with no readings, from far fewer "
+        "that have some. Look for a stray reading or an idle time, at",
+        (
+            f"{point} ({duration(time_s)} estimated, {duration(measured_s.get(point, 0))} measured)"
+            for point, time_s in estimated_s.items()
+        ),
+    )
 
 
 def notes_for(
@@ -151,6 +180,15 @@ def _on_the_air(ledger: Ledger, overall: Tally, total: Total) -> Iterator[str]:
 def _series_where(tally: Tally, values: Iterable[object]) -> list[GasSeries]:
     """The tally's series whose value is true, or not zero."""
     return [series for series, value in zip(tally.all_series, values, strict=True) if value]
+
+
+def _most_by_point(tally: Tally, seconds: Doubles) -> dict[str, float]:
+    """The longest of each point's times, which are given by series, if it has any."""
+    most: dict[str, float] = {}
+    for column in np.flatnonzero(seconds > ROUNDING_S).tolist():
+        point = tally.all_series[column].point
+        most[point] = max(most.get(point, 0), seconds[column])
+    return most
 
 
 def _names_of_one_gas(tally: Tally) -> list[str]:

@@ -12,7 +12,7 @@ from fabtir_gateway.accounting import boundary
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.figures import figures_of
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
-from fabtir_gateway.accounting.notes import notes_for, notes_on_gases
+from fabtir_gateway.accounting.notes import cautions, notes_for, notes_on_gases
 from fabtir_gateway.accounting.sums import GasSeries, Range
 from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.context import Gateway
@@ -167,6 +167,7 @@ def answer(
         gases_without_gwp=[gas for gas in shown if gases.gwp(gas, gwp_set) is None],
         recomputing=ledger.recomputing,
         notes=[
+            *cautions(ledger, tally),
             *notes_for(ledger, selection.series, selection.unread, overall, counted_at),
             *notes_on_gases(ledger, asked, selection.series, overall, total),
             *gases.gwp_notes(shown, gwp_set),

@@ -10,7 +10,7 @@ from fabtir.api.runs import FactorsQuery
 from fabtir.errors import InputError
 from fabtir_gateway.accounting.abatement import points_around, unit_performance
 from fabtir_gateway.accounting.ledger import Ledger, open_ledger
-from fabtir_gateway.accounting.notes import MARKED
+from fabtir_gateway.accounting.notes import LOUD, MARKED
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.context import Gateway
@@ -208,7 +208,10 @@ def _emission_headlines(by_gas: Emissions, first_reading_at: datetime) -> list[H
     for_gaps = "" if estimated_t is None else f"and {number(estimated_t)} estimated for gaps"
     if by_gas.rows:
         since = first_reading_at.astimezone(ZoneInfo(by_gas.timezone))
-        coverage = Headline("Coverage", total.coverage, "percent", f"since {since:%Y-%m-%d %H:%M}")
+        detail = f"since {since:%Y-%m-%d %H:%M}"
+        if total.unaccounted_s:
+            detail += "; some time is unaccounted for"
+        coverage = Headline("Coverage", total.coverage, "percent", detail)
     else:
         coverage = Headline("Coverage", None, "percent", "")
     return [
@@ -231,6 +234,7 @@ def _checks_headline(records: Records) -> Headline:
 
 def _cautions(query: RulesQuery, by_gas: Emissions, records: Records) -> Iterator[str]:
     """What a reader should know before quoting the figures."""
+    yield from (note for note in by_gas.notes if note.startswith(LOUD))
     if not by_gas.rows:
         yield "No readings count in this period. That is not a measurement of zero."
     if query.gas:
@@ -253,7 +257,7 @@ def _cautions(query: RulesQuery, by_gas: Emissions, records: Records) -> Iterato
 
     # A mark that has a warning of its own needs no caution too.
     warned = {note for mark, note in MARKED.items() if mark_names(mark)[0] in WARNINGS}
-    yield from (note for note in by_gas.notes if note not in warned)
+    yield from (note for note in by_gas.notes if note not in warned and not note.startswith(LOUD))
 
 
 def _rules_table(gateway: Gateway, answer: Emissions, query: RulesQuery) -> ReportTable:
@@ -278,6 +282,7 @@ def _rules_table(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Repo
         ("Standard conditions", conditions),
         ("Wet or dry basis", basis),
         (f"Gaps ({answer.gaps})", _GAP_RULES[answer.gaps]),
+        ("Long gaps", f"One of more than {answer.max_gap_days:g} days takes no mean."),
         (f"Non-detects ({answer.non_detects})", _NON_DETECT_RULES[answer.non_detects]),
         ("Uncertainty", uncertainty),
     ]

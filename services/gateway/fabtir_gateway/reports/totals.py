@@ -159,6 +159,7 @@ def coverage(by_point: Emissions) -> ReportTable:
         Column("Silent (h)", "number"),
         COVERAGE,
         MARKS,
+        Column("Gaps unaccounted for (h)", "number"),
     ]
     rows: list[TableRow] = [
         [
@@ -170,12 +171,13 @@ def coverage(by_point: Emissions) -> ReportTable:
             row.silent_s / 3600,
             row.coverage,
             listed(row.marks),
+            row.unaccounted_s / 3600,
         ]
         for row in by_point.rows
     ]
     note = (
         "Coverage counts from a point's first reading. "
-        "Gaps are estimated; silence after the last reading is not."
+        "Gaps are estimated, but for those unaccounted for; silence after the last reading is not."
     )
     return ReportTable(
         "coverage", "Coverage by point", columns, rows, note=note, if_empty=_NO_READINGS

@@ -8,7 +8,7 @@ import { card, empty, heading, link, loaded, marks, note, status, table, tile, w
 import { go, here, href } from "../lib/router.js";
 import { nameOf, site } from "../lib/site.js";
 import { DAY, duration, fromWall, now, rangeIn, shifted, stamp, startOf } from "../lib/time.js";
-import { CO2E, co2eTile, coverageTile, drawOverTime } from "./totals.js";
+import { cautions, CO2E, co2eTile, coverageTile, drawOverTime } from "./totals.js";
 
 const current = (unit) => () => ({ start: startOf(unit), end: now() });
 const previous = (unit) => () => ({ start: startOf(unit, shifted(startOf(unit), -1)), end: startOf(unit) });
@@ -49,7 +49,8 @@ export default function emissions(page) {
   const preset = rangeIn(params) ? "" : RANGES.has(params.range) ? params.range : "today";
   const range = rangeIn(params) ?? RANGES.get(preset)();
   const grouping = GROUPINGS.includes(params.group_by) ? params.group_by : "gas";
-  const rules = { ...range, gwp_set: params.gwp_set, gaps: params.gaps, non_detects: params.non_detects };
+  const { gwp_set, gaps, max_gap_days, non_detects } = params;
+  const rules = { ...range, gwp_set, gaps, max_gap_days, non_detects };
 
   const report = (format, text) =>
     button(text, () =>
@@ -92,6 +93,8 @@ function rulesForm(params, { preset, range, grouping }) {
       timeInput(name, range[name], { onblur: setTime, onkeydown: (event) => event.key === "Enter" && setTime(event) }),
     );
 
+  const gapDays = new Set([accounting.max_gap_days, +params.max_gap_days || 14, 31, 92, 366]);
+  const gapLimits = [...gapDays].sort((a, b) => a - b).map((days) => [String(days), `${days} days`]);
   const ranges = [...named(...RANGES.keys()), ...(preset ? [] : [["", "Custom"]])];
   return h(
     "section.card.tools",
@@ -110,6 +113,7 @@ function rulesForm(params, { preset, range, grouping }) {
     ),
     choice("GWP set", "gwp_set", named("AR4", "AR5", "AR6"), accounting.gwp_set),
     choice("Gaps", "gaps", [...named("local_mean", "month_mean"), ["none", "Not estimated"]], accounting.gaps),
+    choice("Longest gap filled", "max_gap_days", gapLimits, String(accounting.max_gap_days)),
     choice(
       "Non-detects",
       "non_detects",
@@ -137,12 +141,14 @@ function totals(page, rules, grouping) {
     const { total, rows, notes } = answer;
     if (answer.recomputing) setTimeout(body.refresh, 2000);
     const part = (label, kg, detail) => tile(label, rows.length ? mass(kg) : "–", detail);
+    const estimatedS = total.gap_s - total.unaccounted_s;
     return [
+      ...cautions(answer),
       h(
         ".tiles",
         co2eTile(`${CO2E} (${answer.gwp_set})`, answer),
         part(`Measured ${CO2E}`, total.measured_co2e_kg, `Over ${duration(total.measured_s)} of readings`),
-        part(`Estimated ${CO2E}`, total.estimated_co2e_kg, `For ${duration(total.gap_s)} unwatched or invalid`),
+        part(`Estimated ${CO2E}`, total.estimated_co2e_kg, `For ${duration(estimatedS)} unwatched or invalid`),
         coverageTile("Data coverage", answer),
       ),
       courseCard,

@@ -10,7 +10,7 @@ import { nameOf, site } from "../lib/site.js";
 import { ago, HOUR, now, shifted, startOf } from "../lib/time.js";
 import { activeAlarms, alarmTable } from "./alarms.js";
 import { faultsCard } from "./faults.js";
-import { CO2E, co2eTile, coverageTile, drawOverTime } from "./totals.js";
+import { cautions, CO2E, co2eTile, coverageTile, drawOverTime } from "./totals.js";
 
 const TOTALS_EVERY_S = 10;
 
@@ -29,7 +29,7 @@ export default function fab(page) {
         co2eTile(`${CO2E} this month`, month),
         coverageTile("Data coverage today", today),
       ];
-      return h(".tiles", totals, instrumentsTile(instruments));
+      return [...cautions(month), h(".tiles", totals, instrumentsTile(instruments))];
     },
     TOTALS_EVERY_S,
   );

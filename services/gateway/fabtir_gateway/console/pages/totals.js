@@ -23,6 +23,10 @@ export function co2eTile(label, { rows, total }) {
   );
 }
 
+/** The notes that open in capitals say that a total cannot be quoted as it stands. */
+export const cautions = ({ notes }) =>
+  notes.filter((text) => /^[A-Z]+ [A-Z ]+\./.test(text)).map((text) => h("p.caution", { role: "alert" }, text));
+
 function bigMass(kg, sigmaKg) {
   const [value, ...rest] = mass(kg, sigmaKg).split("\u00a0");
   return [value, " ", h("small", rest.join("\u00a0"))];
