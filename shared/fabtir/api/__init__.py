@@ -36,7 +36,7 @@ from fabtir.api.runs import (
 )
 from fabtir.api.scans import ArchiveUse, FileFit, ScanFit, ScanTrace, Signal
 from fabtir.api.series import GasSeries, Period, Series
-from fabtir.api.site import PointInfo, SiteInfo
+from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteEffect, SiteInfo, SiteVersion
 from fabtir.bodies import Page, Problem
 from fabtir.flow import Flow
 from fabtir.messages.analysis import Candidate, FitCurves
@@ -197,7 +197,11 @@ __all__ = [
     "Series",
     "SeriesState",
     "Signal",
+    "SiteChange",
+    "SiteEdit",
+    "SiteEffect",
     "SiteInfo",
+    "SiteVersion",
     "Stack",
     "StackGas",
     "StackPeriod",

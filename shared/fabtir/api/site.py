@@ -1,10 +1,13 @@
 """The site, its points and its instruments."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
 
 from fabtir.api.readings import Reading
-from fabtir.bodies import Answer
+from fabtir.bodies import Answer, Question, Time
+from fabtir.messages.records import Reason
 from fabtir.site.accounting import Accounting
 from fabtir.site.ducting import Abatement, Stack, Tool
 
@@ -40,3 +43,67 @@ class PointInfo(Answer):
     active: bool
     """False once it has left the site file. Its readings still count."""
     latest: Reading | None = None
+
+
+class SiteEdit(Question):
+    """A site file that is to take the place of the one in force."""
+
+    toml: Annotated[str, Field(examples=['name = "fab"'])]
+    """The file's whole text."""
+    dry_run: bool = False
+    """Only say what would change."""
+    start: Time | None = None
+    """An earlier time from which the edit acts, in place of now. If the file is already in force,
+    its latest version is given this start.
+    """
+    reason: Reason | None = None
+    """Required with `start`."""
+
+    @model_validator(mode="after")
+    def _reasoned(self) -> Self:
+        if self.start and not self.reason:
+            raise ValueError("an edit that acts from an earlier time needs a reason")
+        return self
+
+
+class SiteVersion(Answer):
+    """One edit of the site file."""
+
+    number: int
+    start: datetime | None
+    """From when it acts. Null for the first version, which holds for all earlier time."""
+    stored_at: datetime
+    author: str
+    reason: str | None
+    differences: list[str] = Field(examples=[['tool etch-1: stack was "a", and is "b"']])
+    """From the version before, in plain words. A secret's value is never shown."""
+    changes_totals: bool
+    """Whether it changes ducting, points, the zone, GWPs or the rules for totals."""
+    replaces: int | None
+    """The version to whose edit this one gives another start."""
+
+
+class SiteEffect(Answer):
+    """A total that an edit changes, from the edit's start until now."""
+
+    of: Literal["fab", "stack", "tool"]
+    """What leaves the fab, one of its stacks, or one tool before abatement."""
+    id: str | None
+    gas: str
+    before_kg: float
+    after_kg: float
+    before_co2e_kg: float | None
+    after_co2e_kg: float | None
+
+
+class SiteChange(Answer):
+    """What an edit of the site file did, or would do."""
+
+    stored: bool
+    """False for a dry run, and if nothing differs."""
+    version: SiteVersion | None
+    """Null if nothing differs."""
+    differences: list[str]
+    effects: list[SiteEffect]
+    """Empty unless the edit has a `start`."""
+    notes: list[str]

@@ -11,7 +11,7 @@ import httpx
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
-from fabtir.api import Page, SiteInfo
+from fabtir.api import Page, SiteChange, SiteInfo, SiteVersion
 from fabtir.errors import ConflictError, FabtirError, InputError, NotFoundError, UnavailableError
 from fabtir.text.names import ID_PATTERN
 from fabtir.text.times import When, in_zone, to_date
@@ -66,6 +66,22 @@ class Connection:
     def site(self) -> SiteInfo:
         """The site's name, time zone, clock, ducting and accounting rules."""
         return self._get(SiteInfo, "site")
+
+    def site_versions(self) -> list[SiteVersion]:
+        """Every edit of the site file, oldest first."""
+        return self._get(Page[SiteVersion], "site/versions").items
+
+    def add_site_version(
+        self,
+        toml: str,
+        *,
+        dry_run: bool = False,
+        start: When | None = None,
+        reason: str | None = None,
+    ) -> SiteChange:
+        """Put the text of a site file in force, from now or, with a reason, from `start`."""
+        fields = {"toml": toml, "dry_run": dry_run, "start": start, "reason": reason}
+        return self._post(SiteChange, "site/versions", **fields)
 
     def request(
         self,

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from fabtir.config.tomlfile import Table
 from fabtir.flow import StatedFlow
@@ -42,6 +42,10 @@ class Tool(Named):
 
     abatement: Id | None = None
     stack: Id | None = None
+    # Its part of what leaves its abatement unit, where that serves other tools too.
+    outlet_share: float | None = Field(default=None, ge=0, le=1)
+    # Its part of what leaves its stack, for a gas that no point of its own measures after abatement.
+    stack_share: float | None = Field(default=None, ge=0, le=1)
 
     @model_validator(mode="after")
     def _one_way_out(self) -> Self:
