@@ -8,7 +8,6 @@ from fastapi import Depends
 from sqlalchemy.ext.asyncio import AsyncEngine
 from starlette.requests import HTTPConnection
 
-from fabtir.api.site import PointInfo
 from fabtir.bus import Bus
 from fabtir.errors import InputError, NotFoundError, UnavailableError
 from fabtir.gases import could_be_gas
@@ -18,9 +17,12 @@ from fabtir.site import Site
 from fabtir.text.wording import one_of
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases, no_such_gas
+from fabtir_gateway.history.facts import facts_of
+from fabtir_gateway.history.model import History, Version
 from fabtir_gateway.limits import RateLimiter
 from fabtir_gateway.live import Hub
 from fabtir_gateway.storage import feeds
+from fabtir_gateway.storage.site import Stored
 
 _MAX_IDS_SHOWN = 30  # a refusal lists the known ids only if they are few enough to read
 _LONG_QUERIES_AT_ONCE = 4  # they must leave connections for ingest
@@ -29,28 +31,34 @@ _LONG_QUERIES_AT_ONCE = 4  # they must leave connections for ingest
 class Gateway:
     """The settings, the site and the connections of one running gateway.
 
-    `calendar` (the rollups') and `points` (past ones too) are read from the database before `ready`
-    is set. A long query holds one of the `query_slots`.
+    `calendar` (the rollups'), `points` (past ones too) and `history` are read from the database
+    before `ready` is set. A long query holds one of the `query_slots`.
     """
 
     def __init__(
         self, settings: Settings, site: Site, engine: AsyncEngine, bus: Bus, clock: Clock
     ) -> None:
         self.settings = settings
-        self.site = site
         self.engine = engine
         self.bus = bus
         self.clock = clock
-        self.gases = Gases(site.accounting)
-        self.instrument_of = {
-            point: instrument.id for instrument in site.instruments for point in instrument.points
-        }
         self.hub = Hub()
         self.rate_limiter = RateLimiter()
         self.query_slots = asyncio.Semaphore(_LONG_QUERIES_AT_ONCE)
         self.ready = False
-        self.calendar = Calendar(site.timezone)
-        self.points: dict[str, PointInfo] = {}
+        unstored = History([Version(0, None, facts_of(site), {})])
+        self.use_site(site, Stored(Calendar(site.timezone), {}, unstored))
+
+    def use_site(self, site: Site, stored: Stored) -> None:
+        """Run by this site from now on. `storage.site.sync` and `load` give `stored`."""
+        self.site = site
+        self.gases = Gases(site.accounting)
+        self.instrument_of = {
+            point: instrument.id for instrument in site.instruments for point in instrument.points
+        }
+        self.calendar = stored.calendar
+        self.points = stored.points
+        self.history = stored.history
 
     def require_ready(self) -> None:
         if not self.ready:

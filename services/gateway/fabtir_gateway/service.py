@@ -17,12 +17,11 @@ from fabtir.runtime.clock import Clock, SystemClock
 from fabtir.runtime.retry import is_passing
 from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
-from fabtir_gateway import jobs
+from fabtir_gateway import editing, jobs
 from fabtir_gateway.alarms import evaluator, health, pipeline, webhooks
 from fabtir_gateway.app import create_app
 from fabtir_gateway.auth import is_loopback
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.storage import site
 from fabtir_gateway.trace import archive, reprocess
 
 log = logging.getLogger(__name__)
@@ -99,9 +98,7 @@ async def prepare(gateway: Gateway) -> None:
             await database.migrate(gateway.engine, Path(__file__).parent / "migrations", "gateway")
             if password := gateway.settings.reader_password:
                 await database.let_reader_in(gateway.engine, password.get_secret_value())
-            async with gateway.engine.begin() as connection:
-                gateway.calendar = await site.sync(connection, gateway.site, gateway.gases)
-                gateway.points = await site.load_points(connection)
+            await editing.start_with(gateway, gateway.site)
             gateway.ready = True
         except Exception as error:
             if not is_passing(error):

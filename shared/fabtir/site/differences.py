@@ -17,7 +17,7 @@ _LONGEST_VALUE = 200
 
 
 def without_secrets(site: Site) -> dict[str, Any]:
-    """The keys that the site sets, with a hash in place of each secret. `Site` can validate them."""
+    """The keys that the site sets, with a hash in place of each secret. They make a valid site."""
     content = site.model_dump(mode="json", by_alias=True, exclude_defaults=True)
     webhooks = content.get("alarms", {}).get("webhook", [])
     for webhook, keys in zip(site.alarms.webhooks, webhooks, strict=True):

@@ -44,7 +44,7 @@ class Tool(Named):
     stack: Id | None = None
     # Its part of what leaves its abatement unit, where that serves other tools too.
     outlet_share: float | None = Field(default=None, ge=0, le=1)
-    # Its part of what leaves its stack, for a gas that no point of its own measures after abatement.
+    # Its part of what leaves its stack, for a gas that nothing nearer measures after abatement.
     stack_share: float | None = Field(default=None, ge=0, le=1)
 
     @model_validator(mode="after")

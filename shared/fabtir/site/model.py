@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib import resources
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pydantic import Field, PrivateAttr, field_validator
 
@@ -22,6 +22,7 @@ from fabtir.text.names import Id, Name
 from fabtir.text.wording import one_of
 
 MAX_ANALYZERS = 64
+MAX_SUM_OF_SHARES = 1 + 1e-9  # decimal fractions that add up to 1 may come to a little more
 
 
 class MethodFile(Table):
@@ -87,7 +88,15 @@ class Site(Table):
 
 def load_site(path: Path | str) -> Site:
     """Read and check a site file. Raises InputError, with a line for each mistake."""
-    content = tomlfile.read(Path(path))
+    return _checked(tomlfile.read(Path(path)), path)
+
+
+def parse_site(data: bytes, path: Path | str) -> Site:
+    """As `load_site`, for the bytes of a file that is, or will be, at `path`."""
+    return _checked(tomlfile.parse(data, str(path)), path)
+
+
+def _checked(content: dict[str, Any], path: Path | str) -> Site:
     if "gas" in content and "point" not in content:
         raise InputError(
             f"{path}: is a method, and a site file is needed here; `fabtir init` writes one"
@@ -98,6 +107,7 @@ def load_site(path: Path | str) -> Site:
         *_repeats(site),
         *_broken_links(site),
         *_shared_places(site),
+        *_wrong_shares(site),
         *site.alarms.mistakes(_ids(site)),
     ]
     if mistakes:
@@ -185,3 +195,24 @@ def _shared_places(site: Site) -> Iterator[str]:
                 f"point[{number}].id = {point.id!r}: at the same place as {first!r}, "
                 "so its gas would count twice; give each duct its own tool, abatement unit or stack"
             )
+
+
+def _wrong_shares(site: Site) -> Iterator[str]:
+    stack_of = {unit.id: unit.stack for unit in site.abatements}
+    sums: dict[tuple[str, str], float] = {}
+    for number, tool in enumerate(site.tools, start=1):
+        stack = stack_of.get(tool.abatement) if tool.abatement else tool.stack
+        shares = (
+            ("outlet_share", tool.outlet_share, "abatement unit", tool.abatement),
+            ("stack_share", tool.stack_share, "stack", stack),
+        )
+        for key, share, kind, owner in shares:
+            if share is None:
+                continue
+            if owner is None:
+                yield f"tool[{number}].{key} = {share}: this tool's exhaust reaches no {kind}"
+            else:
+                sums[key, owner] = sums.get((key, owner), 0) + share
+    for (key, owner), total in sums.items():
+        if total > MAX_SUM_OF_SHARES:
+            yield f"tool.{key}: the shares of {owner!r} add up to {total:.6g}, which is more than 1"

@@ -1,14 +1,19 @@
-"""The site and its points."""
+"""The site, its versions and its points."""
+
+import asyncio
 
 from fastapi import APIRouter
 
 import fabtir
-from fabtir.api.site import PointInfo, SiteInfo
+from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteInfo, SiteVersion
 from fabtir.bodies import Page
 from fabtir.errors import NotFoundError
+from fabtir.site.model import parse_site
 from fabtir.text.names import Id
+from fabtir_gateway import editing
+from fabtir_gateway.auth import Admin
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.storage import readings
+from fabtir_gateway.storage import readings, site_versions
 
 router = APIRouter(tags=["site"])
 
@@ -29,6 +34,26 @@ async def get_site(gateway: GatewayDep) -> SiteInfo:
         stacks=list(site.stacks),
         methods=[method.id for method in site.methods],
         accounting=site.accounting,
+    )
+
+
+@router.get("/site/versions")
+async def list_site_versions(gateway: GatewayDep) -> Page[SiteVersion]:
+    """Every edit of the site file, oldest first, in one page."""
+    async with gateway.engine.connect() as connection:
+        return Page(items=await site_versions.listed(connection))
+
+
+@router.post("/site/versions")
+async def add_site_version(gateway: GatewayDep, caller: Admin, body: SiteEdit) -> SiteChange:
+    """Put an edited site file in force, from now or from an earlier time.
+
+    The answer says what differs. A file with a mistake changes nothing.
+    """
+    data = body.toml.encode(errors="replace")
+    site = await asyncio.to_thread(parse_site, data, gateway.site.path)
+    return await editing.edit(
+        gateway, site, caller.name, dry_run=body.dry_run, start=body.start, reason=body.reason
     )
 
 

@@ -1,6 +1,7 @@
 """The site file as tables: for Grafana, and so that a retired point's past still counts."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -10,19 +11,29 @@ from fabtir.site import Site
 from fabtir.site.ducting import Point
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases, is_fluorinated
+from fabtir_gateway.history.model import History
+from fabtir_gateway.storage import site_versions
 
+_TOOL_COLUMNS = {"id", "name", "abatement", "stack"}
 _GASES_SEEN = "SELECT DISTINCT gas FROM gateway.months"
 # `rollup_timezone` is set once, at the first start. The row's lock makes a second gateway wait.
 _UPSERT_SITE = text("""
     INSERT INTO gateway.site VALUES (true, :name, :timezone, :gwp_set, :timezone, :non_detects)
     ON CONFLICT (single) DO UPDATE
     SET name = :name, timezone = :timezone, gwp_set = :gwp_set, non_detects = :non_detects
-    RETURNING rollup_timezone
 """)
 
 
-async def sync(connection: AsyncConnection, site: Site, gases: Gases) -> Calendar:
-    """Bring the tables in line with the site file, and give the calendar of the rollups.
+class Stored(NamedTuple):
+    """What the database adds to the site file."""
+
+    calendar: Calendar  # of the rollups
+    points: dict[str, PointInfo]  # past ones too
+    history: History
+
+
+async def sync(connection: AsyncConnection, site: Site) -> Stored:
+    """Bring the tables in line with the site file, whose version must be the latest.
 
     A tool or point that has left the file stays in its table, as inactive.
     """
@@ -32,18 +43,26 @@ async def sync(connection: AsyncConnection, site: Site, gases: Gases) -> Calenda
         "gwp_set": site.accounting.gwp_set,
         "non_detects": site.accounting.non_detects,
     }
-    rollup_timezone = await connection.scalar(_UPSERT_SITE, values)
+    await connection.execute(_UPSERT_SITE, values)
 
     for table in ("tools", "points"):
         await connection.execute(text(f"UPDATE gateway.{table} SET active = false"))
-    tools = [tool.model_dump() | {"active": True} for tool in site.tools]
+    tools = [tool.model_dump(include=_TOOL_COLUMNS) | {"active": True} for tool in site.tools]
     await _upsert(connection, "tools", tools)
     points = [_resolve(site, point).model_dump(exclude={"latest"}) for point in site.points]
     await _upsert(connection, "points", points)
 
+    gases = Gases(site.accounting)
     measured = await connection.scalars(text(_GASES_SEEN))
     await _store_gases(connection, site, gases, gases.known.union(measured))
-    return Calendar(rollup_timezone)
+    return await load(connection)
+
+
+async def load(connection: AsyncConnection) -> Stored:
+    """Read what any gateway has stored."""
+    zone = await connection.scalar(text("SELECT rollup_timezone FROM gateway.site"))
+    history = await site_versions.load_history(connection)
+    return Stored(Calendar(zone), await load_points(connection), history)
 
 
 async def add_new_gases(connection: AsyncConnection, site: Site, gases: Gases) -> None:

@@ -1,0 +1,103 @@
+"""Putting an edited site file in force: when a gateway starts with one, or is sent one."""
+
+import logging
+from datetime import UTC, datetime
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir.api.site import SiteChange
+from fabtir.errors import InputError
+from fabtir.site import Site
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.storage import site as site_tables
+from fabtir_gateway.storage import site_before_history, site_versions
+from fabtir_gateway.storage.site_versions import Draft, Latest
+
+log = logging.getLogger(__name__)
+
+_AT_START = "the site file"  # the author of what a gateway finds when it starts
+
+
+async def start_with(gateway: Gateway, site: Site) -> None:
+    """Take the site that a gateway starts with. A change is a version from now on."""
+    async with gateway.engine.begin() as connection:
+        await site_versions.lock(connection)
+        last = await site_versions.latest(connection)
+        if last is None:
+            earlier, retired = await site_before_history.read(connection, site)
+            first = site_versions.first_draft(earlier, _AT_START, retired)
+            await site_versions.store(connection, first)
+        new = await site_versions.draft(connection, site, _AT_START, gateway.clock.now())
+        if new and last and await _is_outdated(connection, site, last):
+            log.warning(
+                "%s is an earlier version of the site, so version %d stays in force; "
+                "to go back to this file, apply it or save it again",
+                site.path,
+                last.version.number,
+            )
+            site = _as_stored(site, last)
+        elif new:
+            await site_versions.store(connection, new)
+            lines = "; ".join(new.shown.differences)
+            log.info("version %d of the site acts from now: %s", new.shown.number, lines)
+        stored = await site_tables.sync(connection, site)
+    gateway.use_site(site, stored)
+
+
+async def edit(
+    gateway: Gateway,
+    site: Site,
+    author: str,
+    *,
+    dry_run: bool = False,
+    start: datetime | None = None,
+    reason: str | None = None,
+) -> SiteChange:
+    """Store a site as a new version and run by it, or with `dry_run` only say what that does."""
+    now = gateway.clock.now()
+    if start and start > now:
+        raise InputError(
+            f"start = {start.isoformat()} is in the future; apply the edit when it is made"
+        )
+
+    async def draft(connection: AsyncConnection) -> Draft | None:
+        acts_from = start or gateway.clock.now()
+        return await site_versions.draft(
+            connection, site, author, acts_from, reason, dated=start is not None
+        )
+
+    async with gateway.engine.connect() as connection:
+        new = await draft(connection)
+    if not dry_run:
+        async with gateway.engine.begin() as connection:
+            await site_versions.lock(connection)
+            new = await draft(connection)  # another gateway may have stored one meanwhile
+            if new:
+                await site_versions.store(connection, new)
+            stored = await site_tables.sync(connection, site)
+        gateway.use_site(site, stored)
+    return SiteChange(
+        stored=new is not None and not dry_run,
+        version=new.shown if new else None,
+        differences=new.shown.differences if new else [],
+        effects=[],
+        notes=[],
+    )
+
+
+async def _is_outdated(connection: AsyncConnection, site: Site, last: Latest) -> bool:
+    """Whether this file was in force once, and nobody has touched it since another took over."""
+    try:
+        status = site.path.stat()
+    except OSError:
+        return False
+    # A file that is moved back into place keeps the first of these times, but not the second.
+    touched_at = datetime.fromtimestamp(max(status.st_mtime, status.st_ctime), UTC)
+    return touched_at < last.stored_at and await site_versions.was_in_force(connection, site)
+
+
+def _as_stored(file: Site, last: Latest) -> Site:
+    """The site in force, with the file's webhooks, since their secrets are not stored."""
+    stored = Site.model_validate(last.content)
+    alarms = stored.alarms.model_copy(update={"webhooks": file.alarms.webhooks})
+    return file.model_copy(update=dict(stored) | {"alarms": alarms})
