@@ -92,12 +92,12 @@ class Total(Answer):
     invalid_s: float
     """The part of `gap_s` that has invalid readings."""
     silent_s: float
-    """Time since the latest reading of a point that has fallen silent. It is not estimated."""
+    """Time since the latest reading of a point that has fallen silent. No mean fills it."""
     marks: list[str] = Field(examples=[["modelled"]])
     unaccounted_s: float = 0
-    """The part of `gap_s` that lies in gaps too long to estimate. What was emitted then is in no
-    figure.
-    """
+    """The time in gaps that are too long to estimate. What was emitted then is missing."""
+    upstream_s: float = 0
+    """The part of `gap_s` and `silent_s` that is estimated from points upstream."""
 
 
 class EmissionRow(Total):

@@ -121,7 +121,7 @@ def _sigma(variances: dict[str, Doubles]) -> Doubles:
 
 def _mean_seconds(tally: Tally, groups: Grouping, series_count: Doubles) -> dict[str, Doubles]:
     """A group's times. Its series run side by side, so these are their means and not their sums."""
-    names = ("measured_s", "suspect_s", "gap_s", "invalid_s", "unaccounted_s")
+    names = ("measured_s", "suspect_s", "gap_s", "invalid_s", "unaccounted_s", "upstream_s")
     seconds = {name: tally.sums[name] for name in names}
     seconds["silent_s"] = tally.silent_s
     divisor = np.maximum(series_count, 1)

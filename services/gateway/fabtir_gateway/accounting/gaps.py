@@ -35,6 +35,7 @@ TALLY_ADDITIVE = (
     *ADDITIVE,
     "gap_s",  # the time between a series' first reading and its latest that was not measured
     "unaccounted_s",  # the part of that which was not to be filled
+    "upstream_s",  # the time that `evidence` has estimated from points upstream
     "estimate_mol2",  # the variance of what is estimated, from the readings' scatter
     "extrapolated_mol",  # the part of the estimate that has too few readings behind it
 )
@@ -209,7 +210,7 @@ class _GapFiller:
         share = self._share_out_of_reach()[self._month_of]
         await self._replace_empty_months()
         basis = self._months[self._month_of]
-        mol_per_s = _ratio(basis["detected_mol"], basis["measured_s"])
+        mol_per_s = ratio(basis["detected_mol"], basis["measured_s"])
         self.extrapolated_mol = share * self._open_s * mol_per_s
         self._fill(basis, self._month_of, self._first_us, self._last_us)
         self.estimate_mol2 = add_uncertainty(self.sums, basis)
@@ -224,7 +225,7 @@ class _GapFiller:
         watched_s = self._months["measured_s"] + self._months["filled_s"]
         unwatched_s = month_us / 1e6 - watched_s
         beyond_s = np.maximum(unwatched_s - np.maximum(watched_s, _LEAST_REACH_S), 0)
-        return _ratio(beyond_s, unwatched_s)
+        return ratio(beyond_s, unwatched_s)
 
     async def _read_whole_hours(self) -> None:
         # Every month is read, whole or not, since any gap may need its mean.
@@ -304,7 +305,7 @@ class _GapFiller:
 
         self.sums["filled_s"] += seconds
         for amount in AMOUNTS:
-            mol_per_s = _ratio(basis[amount], basis["measured_s"])
+            mol_per_s = ratio(basis[amount], basis["measured_s"])
             self.sums[f"filled_{amount}"] += seconds * mol_per_s
         self.marks |= np.where(seconds > 0, basis["marks"].astype(np.int64), 0)
 
@@ -326,26 +327,33 @@ def add_uncertainty(filled: Sums, month: Sums) -> Doubles:
     """
     measured_s = month["measured_s"]
     measured_mol = month["detected_mol"] + month["undetected_mol"]
-    mean_rate = _ratio(measured_mol, measured_s)
-    rate_variance = np.maximum(_ratio(month["rate2"], measured_s) - mean_rate**2, 0)
-    # A few readings show little scatter, yet say little: a minute of them leaves the mean
-    # 100 % uncertain.
-    minutes = np.maximum(measured_s / 60, 1)
-    estimate_mol2: Doubles = filled["filled_s2"] * (rate_variance + mean_rate**2 / minutes)
+    estimate_mol2: Doubles = filled["filled_s2"] * rate_variance(month)
 
     # An offset goes with the time.
     for name in OFFSETS:
-        filled[name] += filled["filled_s"] * _ratio(month[name], measured_s)
+        filled[name] += filled["filled_s"] * ratio(month[name], measured_s)
     # The others go with the amount. Their ratio to it runs wild where the month's readings
     # nearly cancel, hence the cap.
     estimated_mol = filled["filled_detected_mol"] + filled["filled_undetected_mol"]
     for name in SYSTEMATIC:
-        relative_error = np.minimum(np.abs(_ratio(month[name], measured_mol)), 1)
+        relative_error = np.minimum(np.abs(ratio(month[name], measured_mol)), 1)
         filled[name] += estimated_mol * relative_error
     return estimate_mol2
 
 
-def _ratio(top: Doubles, bottom: Doubles) -> Doubles:
+def rate_variance(basis: Sums | Mapping[str, Doubles]) -> Doubles:
+    """How far an unwatched rate may be from the mean of these readings, in (mol/s)²."""
+    measured_s = basis["measured_s"]
+    mean_rate = ratio(basis["detected_mol"] + basis["undetected_mol"], measured_s)
+    scatter = np.maximum(ratio(basis["rate2"], measured_s) - mean_rate**2, 0)
+    # A few readings show little scatter, yet say little: a minute of them leaves the mean
+    # 100 % uncertain.
+    minutes = np.maximum(measured_s / 60, 1)
+    variance: Doubles = scatter + mean_rate**2 / minutes
+    return variance
+
+
+def ratio(top: Doubles, bottom: Doubles) -> Doubles:
     """Zero where `bottom` is."""
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fabtir.api.emissions import Boundary, Total
 from fabtir.text.wording import duration
+from fabtir_gateway.accounting.balance import Disagreement
 from fabtir_gateway.accounting.boundary import is_before_abatement
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
 from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries
@@ -18,7 +19,8 @@ _MAX_NAMED = 8  # a note counts the rest, so that it stays one sentence at a lar
 _MUCH = 0.25  # of a series' mass; several times the uncertainty of a measured total
 _UNACCOUNTED = "TIME UNACCOUNTED FOR."
 _THIN = "LITTLE EVIDENCE."
-LOUD = (_UNACCOUNTED, _THIN)  # how the notes begin that go before all else
+_MISMATCH = "POINTS DISAGREE."
+LOUD = (_UNACCOUNTED, _THIN, _MISMATCH)  # how the notes begin that go before all else
 MARKED = {
     Mark.MODELLED: "Some concentrations rest on modelled references, not measured ones.",
     Mark.SIMULATED: "Some readings come from a simulated instrument.",
@@ -35,8 +37,8 @@ MARKED = {
 }
 
 
-def cautions(ledger: Ledger, tally: Tally) -> Iterator[str]:
-    """The notes that come first: time that is in no figure, and figures with little behind them."""
+def cautions(ledger: Ledger, tally: Tally, mismatches: Sequence[Disagreement]) -> Iterator[str]:
+    """The notes that come first: on time that is in no figure, and on figures that are in doubt."""
     unaccounted_s = _most_by_point(tally, tally.sums["unaccounted_s"].sum(axis=0))
     yield from _naming(
         f"{_UNACCOUNTED} A gap of more than {ledger.rules.max_gap_days:g} days is not "
@@ -55,6 +57,21 @@ def cautions(ledger: Ledger, tally: Tally) -> Iterator[str]:
             f"{point} ({duration(time_s)} estimated, {duration(measured_s.get(point, 0))} measured)"
             for point, time_s in estimated_s.items()
         ),
+    )
+    yield from _naming(
+        f"{_MISMATCH} A stack reads less than the points upstream of it, beyond their uncertainty, "
+        "so the total may be too low. Check the flows, the sample lines and the ducting, for",
+        (_sides(ledger, each) for each in mismatches if each.stack_kg < each.upstream_kg),
+    )
+    yield from _naming(
+        f"{_MISMATCH} A stack reads more than the points upstream of it, beyond their uncertainty. "
+        "It may have sources that the site file does not list; if not, check the flows, for",
+        (_sides(ledger, each) for each in mismatches if each.stack_kg > each.upstream_kg),
+    )
+    upstream_s = _most_by_point(tally, tally.sums["upstream_s"].sum(axis=0))
+    yield from _naming(
+        "Time without readings is estimated from the points upstream that kept measuring, at",
+        (f"{point} ({duration(time_s)})" for point, time_s in upstream_s.items()),
     )
 
 
@@ -79,14 +96,26 @@ def notes_for(
         (series.point for series in counted if not series.measured),
     )
     late = ledger.rules.start + timedelta(seconds=ledger.gateway.site.accounting.silent_after_s)
+    not_from_upstream = _series_where(overall, sums["upstream_s"] == 0)
+    from_upstream = _series_where(overall, sums["upstream_s"])
     yield from _naming(
         "Readings begin after the start of the range, and nothing is estimated before them, at",
-        (series.point for series in overall.all_series if series.first > late),
+        (series.point for series in not_from_upstream if series.first > late),
+    )
+    yield from _naming(
+        "Readings begin after the start of the range, and only what was measured upstream is "
+        "estimated before them, at",
+        (series.point for series in from_upstream if series.first > late),
     )
     yield from _naming("There has never been a reading of these gases at", unread)
+    silent = set(_series_where(overall, overall.silent_s[0]))
     yield from _naming(
         "Readings have stopped, and nothing is estimated after the last, at",
-        (series.point for series in _series_where(overall, overall.silent_s[0])),
+        (series.point for series in silent.intersection(not_from_upstream)),
+    )
+    yield from _naming(
+        "Readings have stopped, and only what is measured upstream is estimated since, at",
+        (series.point for series in silent.intersection(from_upstream)),
     )
     if ledger.rules.gaps == "none" and sums["gap_s"].any():
         yield "Gaps between readings are counted as zero."
@@ -180,6 +209,14 @@ def _on_the_air(ledger: Ledger, overall: Tally, total: Total) -> Iterator[str]:
 def _series_where(tally: Tally, values: Iterable[object]) -> list[GasSeries]:
     """The tally's series whose value is true, or not zero."""
     return [series for series, value in zip(tally.all_series, values, strict=True) if value]
+
+
+def _sides(ledger: Ledger, mismatch: Disagreement) -> str:
+    month = mismatch.period[0].astimezone(ledger.gateway.calendar.zone)
+    return (
+        f"{mismatch.series.gas} at {mismatch.series.point} in {month:%Y-%m} "
+        f"({mismatch.stack_kg:.3g} kg against {mismatch.upstream_kg:.3g} kg)"
+    )
 
 
 def _most_by_point(tally: Tally, seconds: Doubles) -> dict[str, float]:

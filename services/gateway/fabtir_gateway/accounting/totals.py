@@ -8,8 +8,9 @@ from typing import NamedTuple, cast
 
 from fabtir.api.emissions import Boundary, EmissionRow, Emissions, EmissionsQuery, Total
 from fabtir.errors import InputError
-from fabtir_gateway.accounting import boundary
+from fabtir_gateway.accounting import balance, boundary, evidence
 from fabtir_gateway.accounting.boundary import Windows
+from fabtir_gateway.accounting.feeders import Feeders, with_upstream
 from fabtir_gateway.accounting.figures import figures_of
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
 from fabtir_gateway.accounting.notes import cautions, notes_for, notes_on_gases
@@ -67,7 +68,7 @@ async def emissions(gateway: Gateway, query: EmissionsQuery) -> Emissions:
     """Totals by place, gas and calendar period. `runs.emissions` gives those by process run."""
     await check_query(gateway, query)
     # At the other boundaries, a point outside the filters may decide whether one inside counts.
-    points = query.point if _boundary(query) == "point" else ()
+    points = with_upstream(gateway.points, query.point) if _boundary(query) == "point" else ()
     async with open_ledger(gateway, query, points) as ledger:
         return await emissions_in(ledger, query)
 
@@ -82,14 +83,17 @@ async def emissions_in(ledger: Ledger, query: EmissionsQuery) -> Emissions:
     windows = _windows(ledger, selection.weighable, counted_at)
     groups = grouping(ledger.gateway, windows.in_rows, selection.keys)
     periods = _periods(ledger, windows.in_rows, unit, len(groups.labels)) if unit else whole
-    tally = await ledger.tally(windows.in_rows, periods)
+    tally = await evidence.tally(ledger, windows.in_rows, periods)
     if windows.in_total == windows.in_rows and unit is None:
         overall = tally
     else:
-        overall = await ledger.tally(windows.in_total, whole)
+        overall = await evidence.tally(ledger, windows.in_total, whole)
 
     rows = rows_of(ledger, tally, groups, selection.keys, periods if unit else None, counted_at)
-    return await asyncio.to_thread(answer, ledger, query, selection, rows, tally, overall)
+    mismatches = await balance.disagreements(ledger, windows.in_total)
+    return await asyncio.to_thread(
+        answer, ledger, query, selection, rows, tally, overall, mismatches
+    )
 
 
 def select(ledger: Ledger, query: EmissionsQuery) -> Selection:
@@ -142,6 +146,7 @@ def answer(
     rows: Iterable[EmissionRow],
     tally: Tally,
     overall: Tally,
+    mismatches: Sequence[balance.Disagreement] = (),
 ) -> Emissions:
     """Sort the rows, and add the total and the notes.
 
@@ -167,7 +172,7 @@ def answer(
         gases_without_gwp=[gas for gas in shown if gases.gwp(gas, gwp_set) is None],
         recomputing=ledger.recomputing,
         notes=[
-            *cautions(ledger, tally),
+            *cautions(ledger, tally, mismatches),
             *notes_for(ledger, selection.series, selection.unread, overall, counted_at),
             *notes_on_gases(ledger, asked, selection.series, overall, total),
             *gases.gwp_notes(shown, gwp_set),
@@ -246,8 +251,10 @@ def _periods(ledger: Ledger, windows: Windows, unit: CalendarUnit, group_count: 
         return []
     # The site's zone of today, where `gateway.calendar` keeps that of its first start.
     calendar = Calendar(ledger.gateway.site.timezone)
-    first = min(series.first for series in windows)
-    last = max(series.last for series in windows)
+    feeders = Feeders(ledger)
+    read = [*windows, *(other for series in windows for other in feeders.upstream(series))]
+    first = min(series.first for series in read)
+    last = max(series.last for series in read)
     start = max(ledger.rules.start, calendar.floor(unit, first))
     end = min(ledger.rules.end, calendar.ceil(unit, last))
     most = min(MAX_ROWS // group_count, MAX_CELLS // len(windows))

@@ -55,6 +55,7 @@ _GAP_RULES = {
     "month_mean": "Estimated at the mean rate of their month.",
     "none": "Not estimated: they count as zero.",
 }
+_OUTAGE_RULE = "Estimated from the points upstream, while any of them kept measuring."
 _NON_DETECT_RULES = {
     "as_measured": "Counted as measured, negative values included, so that noise cancels.",
     "zero": "Counted as zero.",
@@ -282,6 +283,7 @@ def _rules_table(gateway: Gateway, answer: Emissions, query: RulesQuery) -> Repo
         ("Standard conditions", conditions),
         ("Wet or dry basis", basis),
         (f"Gaps ({answer.gaps})", _GAP_RULES[answer.gaps]),
+        *([] if answer.gaps == "none" else [("Outages", _OUTAGE_RULE)]),
         ("Long gaps", f"One of more than {answer.max_gap_days:g} days takes no mean."),
         (f"Non-detects ({answer.non_detects})", _NON_DETECT_RULES[answer.non_detects]),
         ("Uncertainty", uncertainty),

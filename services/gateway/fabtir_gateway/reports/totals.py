@@ -177,7 +177,7 @@ def coverage(by_point: Emissions) -> ReportTable:
     ]
     note = (
         "Coverage counts from a point's first reading. "
-        "Gaps are estimated, but for those unaccounted for; silence after the last reading is not."
+        "Gaps are estimated, but for those unaccounted for; silence is only from points upstream."
     )
     return ReportTable(
         "coverage", "Coverage by point", columns, rows, note=note, if_empty=_NO_READINGS

@@ -141,7 +141,7 @@ function totals(page, rules, grouping) {
     const { total, rows, notes } = answer;
     if (answer.recomputing) setTimeout(body.refresh, 2000);
     const part = (label, kg, detail) => tile(label, rows.length ? mass(kg) : "–", detail);
-    const estimatedS = total.gap_s - total.unaccounted_s;
+    const estimatedS = Math.max(total.gap_s - total.unaccounted_s, total.upstream_s);
     return [
       ...cautions(answer),
       h(
