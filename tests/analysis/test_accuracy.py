@@ -61,8 +61,9 @@ def test_the_stretch_is_found_even_when_lines_are_moved_past_their_width(stretch
     assert ppm_of(result) == pytest.approx(STACK, rel=3e-3)
 
 
-def test_water_in_the_purge_does_not_darken_water_in_the_cell():
-    result = measure(LONG, {"H2O": 100}, purge={"H2O": 20000})
+@pytest.mark.parametrize("purge_ppm_m", [3000, 10000, 20000])
+def test_water_in_the_purge_does_not_darken_water_in_the_cell(purge_ppm_m):
+    result = measure(LONG, {"H2O": 100}, purge={"H2O": purge_ppm_m})
     assert result.gases["H2O"].ppm == pytest.approx(100, rel=5e-3)
     assert result.flags == ("purge_gas",), "it is right only because this purge is steady"
 

@@ -8,6 +8,8 @@ import numpy as np
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.model import noise
 
+_REFINEMENTS = 3
+
 
 class Extension(NamedTuple):
     """Further rows of a solved problem, with all that its own rows can explain taken out."""
@@ -53,6 +55,11 @@ def solve(design: Floats, target: Floats, weight: Floats, prior_precision: Float
     """The most probable parameters."""
     weighted = design * weight
     covariance = noise.inverse(weighted @ design.T + np.diag(prior_precision))
-    parameters = covariance @ (weighted @ target)
-    residual = target - parameters @ design
+    # The target may be a million times its noise, and the rows nearly alike. The inverse's rounding
+    # then leaves more than the noise, so what it leaves is solved for again.
+    parameters = np.zeros(len(design))
+    residual = target
+    for _ in range(_REFINEMENTS):
+        parameters = parameters + covariance @ (weighted @ residual - prior_precision * parameters)
+        residual = target - parameters @ design
     return Solution(design, weight, prior_precision, parameters, covariance, residual)
