@@ -237,9 +237,10 @@ class Analyzer:
         spread = observation.noise_shape(values) / observation.noise_shape(np.ones(1))
         unit_noise = noise.draw(observation, np.random.default_rng(seed))
         values += noise_rms * math.log(10) * spread * unit_noise
-        if knots := self.method.definition.instrument.zero_offset:
+        instrument = self.method.definition.instrument
+        if instrument.zero_offset:
             own_axis = observation.layout.wavenumber_per_cm / observation.axis_scale
-            offset = np.interp(own_axis, *np.transpose(knots))
+            offset = instrument.zero_offset_at(own_axis)
             values = offset + (1 - offset) * values
         in_regions = observation.layout.take(np.arange(blank.values.size))
         blank.values[in_regions] = values

@@ -145,9 +145,9 @@ class Observer:
 
     def _with_optics(self, observation: Observation) -> Observation:
         """With the method's line shape, and without the light that it says no gas absorbs."""
-        if knots := self._instrument.zero_offset:
+        if self._instrument.zero_offset:
             own_axis = observation.layout.wavenumber_per_cm / observation.axis_scale
-            offset = np.interp(own_axis, *np.transpose(knots)) * observation.reference
+            offset = self._instrument.zero_offset_at(own_axis) * observation.reference
             observation = replace(
                 observation,
                 signal=observation.signal - offset,

@@ -5,6 +5,7 @@ from dataclasses import fields
 from itertools import combinations, pairwise
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 import tomli_w
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
@@ -15,7 +16,7 @@ from fabtir.library.reference import ReferenceUnit
 from fabtir.methods import revisions
 from fabtir.spectroscopy.absorption.lines import merge_ranges
 from fabtir.spectroscopy.cls.engine import ClsCalibration, Estimator
-from fabtir.spectroscopy.data import Apodization, Optics
+from fabtir.spectroscopy.data import Apodization, Floats, Optics
 from fabtir.spectroscopy.observation import AxisFit
 
 Engine = Literal["forward", "cls"]
@@ -83,6 +84,12 @@ class InstrumentTable(Table):
     @property
     def optics(self) -> Optics:
         return Optics(**self.model_dump(include={field.name for field in fields(Optics)}))
+
+    def zero_offset_at(self, wavenumber_per_cm: Floats) -> Floats:
+        """The zero offset, on straight lines between its knots. With none, it is zero."""
+        knots_per_cm, shares = np.transpose(self.zero_offset or [(0.0, 0.0)])
+        offset: Floats = np.interp(wavenumber_per_cm, knots_per_cm, shares)
+        return offset
 
 
 class CellTable(Table):

@@ -6,7 +6,7 @@ sure first, and the rest are fitted again. What is learnt is thus just what the 
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from fabtir.analysis.verdict import residual_rms
 from fabtir.errors import InputError
 from fabtir.methods import Method, revisions
 from fabtir.methods.method import with_settings
-from fabtir.spectroscopy.data import Floats, Spectrum
+from fabtir.spectroscopy.data import Floats, Measurement, Spectrum
 from fabtir.spectroscopy.forward import shapefit, solver
 from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.model.tables import TableCache
@@ -157,13 +157,11 @@ class _Study:
     def _fit_all(self, applied: Floats) -> _Round:
         method = with_settings(self._method, instrument=self._terms.keys(applied))
         scenes = SceneBuilder(method, "forward", self._tables)
-        backgrounds: dict[int, Background] = {}
+        prepared = _once_each(scenes.prepare_background)
         latest = _Round(applied, [], [], [])
         for subject in self._subjects:
             scan, background, cell = subject.sample
-            if background is not None and id(background) not in backgrounds:
-                backgrounds[id(background)] = scenes.prepare_background(background)
-            scene = _on_its_axis(scenes.build(scan, backgrounds.get(id(background)), cell), subject)
+            scene = _on_its_axis(scenes.build(scan, prepared(background), cell), subject)
             fitted = _fit(method, scene)
             latest.testimonies.append(self._terms.testimony(scenes, scene, fitted, applied))
             latest.residuals_rms.append(residual_rms(scene.observation, fitted.fit))
@@ -201,16 +199,12 @@ def _spread(samples: Sequence[Sample]) -> list[Sample]:
 def _subjects(analyzer: Analyzer, samples: list[Sample]) -> list[_Subject]:
     """The scans that can be analysed, and are neither clipped nor dark."""
     subjects = []
-    backgrounds: dict[int, Background] = {}
+    prepared = _once_each(analyzer.prepare_background)
     cause = "they are too few"
     for sample in samples:
         scan, background, cell = sample
         try:
-            if background is not None and id(background) not in backgrounds:
-                backgrounds[id(background)] = analyzer.prepare_background(background)
-            fit, analysis = analyzer.solve(
-                analyzer.scene(scan, backgrounds.get(id(background)), cell)
-            )
+            fit, analysis = analyzer.solve(analyzer.scene(scan, prepared(background), cell))
         except InputError as error:
             cause = str(error)
             continue
@@ -226,6 +220,20 @@ def _subjects(analyzer: Analyzer, samples: list[Sample]) -> list[_Subject]:
             f"and {len(subjects)} of these {len(samples)} are: {cause}"
         )
     return subjects
+
+
+def _once_each(
+    prepare: Callable[[Measurement], Background],
+) -> Callable[[Measurement | None], Background | None]:
+    """`prepare`, but once for each background, since many scans share one."""
+    by_identity: dict[int, Background] = {}
+
+    def prepared(background: Measurement | None) -> Background | None:
+        if background is not None and id(background) not in by_identity:
+            by_identity[id(background)] = prepare(background)
+        return by_identity.get(id(background))
+
+    return prepared
 
 
 def _on_its_axis(scene: Scene, subject: _Subject) -> Scene:

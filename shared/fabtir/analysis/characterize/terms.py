@@ -73,11 +73,7 @@ class Terms:
 
     def stated_offset(self) -> Floats:
         """The method's own zero offset at the knots."""
-        if not self._instrument.zero_offset:
-            return np.zeros(self.knots_per_cm.size)
-        wavenumbers, shares = np.transpose(self._instrument.zero_offset)
-        at_knots: Floats = np.interp(self.knots_per_cm, wavenumbers, shares)
-        return at_knots
+        return self._instrument.zero_offset_at(self.knots_per_cm)
 
     def values_of(self, shape: LineShape) -> Floats:
         """The terms that give `shape`."""
