@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The stack and its tests start many Python processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint format install pins release-set
+.PHONY: demo test test-slow lint format install pins release-set
 
 demo: $(VENV)/.run
 	@exec $(BIN)/fabtir demo $(ARGS)
@@ -13,7 +13,10 @@ demo: $(VENV)/.run
 install: $(VENV)/.run
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -18,6 +18,34 @@ hypothesis_settings.register_profile(
 )
 hypothesis_settings.load_profile("seeded")
 
+# `make test` leaves these to `make test-slow`. They start in this order, the longest first, so that
+# no worker is left alone at the end.
+SLOW = (
+    "tests/console/test_browser.py",
+    "tests/validation/test_rough.py",
+    "tests/analysis/test_error_bars.py",
+    "tests/deploy/test_demo.py",
+    "tests/faults/",
+    "tests/calibrator/test_month.py",
+    "tests/calibrator/test_traits.py",
+    "tests/stack/test_commands.py",
+    "tests/docs/test_first_report.py",
+    "tests/deploy/test_compose.py",
+    "tests/validation/",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    def rank(item):
+        ranks = (number for number, path in enumerate(SLOW) if item.nodeid.startswith(path))
+        return next(ranks, len(SLOW))
+
+    items.sort(key=rank)
+    for item in items:
+        if rank(item) < len(SLOW):
+            item.add_marker("slow")
+
 
 @pytest.fixture
 def nats_server(tmp_path_factory):

@@ -15,6 +15,11 @@ DASHBOARDS = {
     path.stem: json.loads(path.read_text())
     for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))
 }
+# A login would bring them. Without `jit = off`, compiling the views takes minutes.
+_TAKE_ROLE_SETTINGS = """
+    SELECT set_config(split_part(setting, '=', 1), split_part(setting, '=', 2), false)
+    FROM pg_roles, unnest(rolconfig) setting WHERE rolname = $1
+"""
 
 
 @contextlib.asynccontextmanager
@@ -22,6 +27,7 @@ async def reader(url):
     """Tests share one server, and so the role's password; taking the role on needs none."""
     connection = await asyncpg.connect(url)
     try:
+        await connection.execute(_TAKE_ROLE_SETTINGS, READER)
         await connection.execute(f"SET SESSION AUTHORIZATION {READER}")
         yield connection
     finally:
