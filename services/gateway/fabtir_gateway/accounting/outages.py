@@ -21,6 +21,7 @@ LONGEST_PAUSE = timedelta(days=1)
 _MARGIN = timedelta(days=3)  # so the search's ends lie more than `LONGEST_PAUSE` from those asked
 _SPAN_S = "date_part('epoch', r.last_at - r.first_at)"
 _MEASURED = "r.point = s.point AND r.gas = s.gas AND r.measured_s > 0"
+_OVER_A_DAY = "interval '26 hours'"
 _FEWEST_DAYS = 5  # of the week before, to tell what is routine
 
 # The days in a span. `share` is the most of a day that was measured in the week before.
@@ -60,12 +61,14 @@ _PARTS_OF_DAY = f"""
 _PAUSES = text(f"""
     WITH {SPANS} SELECT s.point, s.gas,
         coalesce((
-            SELECT last_at FROM gateway.minutes r WHERE {_MEASURED} AND r.bucket < s.start_at
+            SELECT last_at FROM gateway.minutes r WHERE {_MEASURED}
+                AND r.bucket < s.start_at AND r.bucket > s.start_at - {_OVER_A_DAY}
             ORDER BY bucket DESC LIMIT 1
         ), s.start_at),
         coalesce((
-            SELECT first_at FROM gateway.minutes r
-            WHERE {_MEASURED} AND r.bucket > s.end_at - interval '1 min' ORDER BY bucket LIMIT 1
+            SELECT first_at FROM gateway.minutes r WHERE {_MEASURED}
+                AND r.bucket > s.end_at - interval '1 min' AND r.bucket < s.end_at + {_OVER_A_DAY}
+            ORDER BY bucket LIMIT 1
         ), s.end_at)
     FROM spans p CROSS JOIN LATERAL (
         WITH days AS (SELECT p.point, * FROM ({_DAYS}) d WHERE gas = ANY(:gases)), watched AS (
