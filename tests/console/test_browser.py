@@ -373,6 +373,8 @@ def test_a_reference_goes_from_upload_to_a_method_version_to_reprocessing(page, 
     press(page, "Reprocess…")
     page.get_by_label("Reason").fill("a measured reference")
     page.get_by_label("Even if").check()
+    press(page, "What could it change?")
+    expect(page.get_by_role("dialog")).to_contain_text("Within reach")
     press(page, "Start")
     expect(card(page, "Jobs")).to_contain_text(
         re.compile(r"Done.*100\.0.*[1-9]\d* readings? revised")

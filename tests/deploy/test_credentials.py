@@ -162,6 +162,7 @@ async def test_it_speaks_for_its_own_instrument_alone(compose, services):
         others += [
             "event.validity.ftir",
             "archive.ftir",
+            "compact.ftir",
             "catalog.site",
             "rpc.instrument-pause.other",
         ]
@@ -186,7 +187,15 @@ async def test_it_speaks_for_its_own_instrument_alone(compose, services):
     held = {
         info.config.name: info.state.messages for info in await services.jetstream.streams_info()
     }
-    assert held == {"DEAD": 1, "BLOBS": 2, "RESULTS": 1, "SCANS": 0, "EVENTS": 0, "ARCHIVE": 0}
+    assert held == {
+        "DEAD": 1,
+        "BLOBS": 2,
+        "RESULTS": 1,
+        "SCANS": 0,
+        "EVENTS": 0,
+        "ARCHIVE": 0,
+        "COMPACT": 0,
+    }
 
 
 async def test_a_wrong_password_or_authority_is_refused(compose, tmp_path):

@@ -81,10 +81,11 @@ async def check_uploads(api, scan_file, background_file, same_ppm):
 
 async def check_scans_that_are_not_archived(api, readings):
     unarchived = next(reading for reading in readings if not reading["archived"])
-    refusal = await api.http.get(f"/api/v1/scans/ftir/{unarchived['scan_id']}/fit")
-    assert "archive.share" in refusal.json()["detail"]
-
     async with api.gateway.engine.begin() as connection:
         await connection.execute(text("DELETE FROM gateway.archive WHERE kind = 'sample'"))
+        await connection.execute(text("DELETE FROM gateway.compact_scans"))
+    refusal = await api.http.get(f"/api/v1/scans/ftir/{unarchived['scan_id']}/fit")
+    assert "is not in the archive" in refusal.json()["detail"]
+
     live = await api.get("points/etch/fit")
     assert live["result"]["scan_id"] == readings[-1]["scan_id"]

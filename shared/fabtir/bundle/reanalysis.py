@@ -32,6 +32,9 @@ _NEGLIGIBLE_NOISE_PPM = 1e-20  # a share of zero would allow nothing
 # The compact form moves a fit by 0.3 of its noise, rms. This is seven times that, so that no
 # honest reading of a bundle's many fails.
 _COMPACT_TOLERANCE_OF_SIGMA = 2.0
+# Only one of the two may have had a second fit, so the stated model's uncertainty counts too. It
+# counts up to this many times the noise, so that a reading cannot allow itself any value.
+_MAX_STATED_MODEL_OF_NOISE = 5.0
 
 # What a reading copies from its scan, and so must have exactly as the scan has it.
 _COPIED_FROM_THE_SCAN = (
@@ -186,14 +189,14 @@ def _compare_closely(reading: Reading, result: Result) -> Iterator[str]:
 
 
 def _compare_within_noise(reading: Reading, result: Result) -> Iterator[str]:
-    """Find concentrations that are further off than the compact form can put them.
-
-    The allowance is the recomputed fit's, so that a reading cannot widen its own.
-    """
+    """Find concentrations that are further off than the compact form can put them."""
     for gas, recomputed in _by_stored_name(result).items():
         if gas not in reading.gases:
             continue
-        sigma_ppm = math.hypot(_noise_ppm(recomputed), recomputed.model_sigma_ppm or 0.0)
+        noise_ppm = _noise_ppm(recomputed)
+        stated_model_ppm = reading.gases[gas].model_sigma_ppm or 0.0
+        stated_model_ppm = min(_MAX_STATED_MODEL_OF_NOISE * noise_ppm, stated_model_ppm)
+        sigma_ppm = math.hypot(noise_ppm, max(recomputed.model_sigma_ppm or 0.0, stated_model_ppm))
         allowed_ppm = _COMPACT_TOLERANCE_OF_SIGMA * sigma_ppm
         allowed_ppm += _PPM_TOLERANCE_OF_VALUE * abs(recomputed.ppm)
         stated_ppm = reading.gases[gas].raw_ppm

@@ -63,7 +63,7 @@ def restored(compact: CompactScan) -> Scan:
         dtype, payload = _decoded(compact)
     except (InputError, ValueError, IndexError, struct.error, zlib.error) as error:
         raise InputError(f"{name} is damaged: {error}") from None
-    return Scan.model_construct(**dict(compact) | {"dtype": dtype, "payload": payload})
+    return Scan.model_validate(dict(compact) | {"dtype": dtype, "payload": payload})
 
 
 def _decoded(compact: CompactScan) -> tuple[str, bytes]:

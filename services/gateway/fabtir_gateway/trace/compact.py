@@ -165,7 +165,7 @@ async def _drop_day(gateway: Gateway, instrument: str, day: date) -> int:
     total = 0
     while True:
         async with gateway.engine.begin() as connection:
-            count = await connection.scalar(_DROP, {"instrument": instrument, "day": day})
+            count: int = await connection.scalar(_DROP, {"instrument": instrument, "day": day})
         total += count
         if count < _DROPS_AT_ONCE:
             return total
