@@ -36,6 +36,7 @@ COMMANDS = {
     "verify": "recompute a bundle's results",
     "reprocess": "analyse archived scans again with another method",
     "keys": "create, list and revoke API keys",
+    "notify": "send a test message by e-mail, Teams, Slack or webhook",
     "doctor": "say what is wrong with a site",
     "backup": "save a site's database to one file",
     "restore": "load a backup into an empty database",

@@ -18,7 +18,7 @@ from fabtir.runtime.retry import is_passing
 from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
 from fabtir_gateway import editing, jobs
-from fabtir_gateway.alarms import evaluator, health, pipeline, webhooks
+from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
 from fabtir_gateway.auth import is_loopback
 from fabtir_gateway.context import Gateway
@@ -51,12 +51,13 @@ JOBS: list[_Job] = [
     reprocess.run_reprocessings,
     health.store_check_states,
     pipeline.watch_pipeline,
+    queue.send_deliveries,
+    reminders.queue_reminders,
 ]
 # These read `gateway.site` when they start. When it is swapped, they are stopped and started again.
 SITE_JOBS: list[_Job] = [
     jobs.drop_old_readings,
     evaluator.evaluate_alarms,
-    webhooks.send_webhooks,
 ]
 
 

@@ -6,11 +6,20 @@ module a resource. The rest also travel over NATS or stand in a site file, and a
 """
 
 from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
-from fabtir.api.alarms import Acknowledgement, Alarm, Delivery, Loss, Notification, Pipeline, Stage
+from fabtir.api.alarms import (
+    Acknowledgement,
+    Alarm,
+    ChannelTest,
+    Delivery,
+    Loss,
+    Notification,
+    Pipeline,
+    Stage,
+)
 from fabtir.api.dead_letters import DeadLetterInfo
 from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery, Rules, RulesQuery, Total
 from fabtir.api.instruments import InstrumentInfo
-from fabtir.api.keys import Caller, CreatedKey, Key, NewKey
+from fabtir.api.keys import Caller, CreatedKey, Key, NewKey, Session
 from fabtir.api.readings import GasValue, LiveMessage, Reading
 from fabtir.api.reports import (
     Abated,
@@ -113,6 +122,7 @@ __all__ = [
     "Caller",
     "Candidate",
     "Cell",
+    "ChannelTest",
     "CharacterizationOrder",
     "CharacterizationQuery",
     "CharacterizationRun",
@@ -196,6 +206,7 @@ __all__ = [
     "ScanTrace",
     "Series",
     "SeriesState",
+    "Session",
     "Signal",
     "SiteChange",
     "SiteEdit",

@@ -1,4 +1,4 @@
-"""Alarms, their webhooks, and the pipeline's health. `docs/alarms.md` says when each is raised."""
+"""Alarms, their deliveries, and the pipeline's health. `docs/alarms.md` explains them."""
 
 from datetime import datetime
 from typing import Literal
@@ -6,26 +6,9 @@ from typing import Literal
 from pydantic import Field
 
 from fabtir.bodies import Answer, Question
-from fabtir.site.alarms import AlarmEvent, Severity
+from fabtir.site.channels import AlarmEvent, Severity
+from fabtir.site.channels import AlarmKind as AlarmKind
 from fabtir.text.names import Text
-
-AlarmKind = Literal[
-    "concentration",
-    "mass_rate",
-    "dre",
-    "abatement_down",
-    "poor_fit",
-    "unjudged",
-    "background",
-    "check",
-    "silent",
-    "fault",
-    "lag",
-    "spool_full",
-    "dropped",
-    "discarded",
-    "dead_letters",
-]
 
 
 class Alarm(Answer):
@@ -74,19 +57,37 @@ class Notification(Answer):
     event: AlarmEvent
     site: str
     alarm: Alarm
+    reminder: int = 0
+    """From 1, if this repeats a `raised` that nobody has acknowledged."""
+    test: bool = False
+    """Someone is testing the channel, and the alarm is made up."""
 
 
 class Delivery(Answer):
-    """How the sending of one notification to one webhook stands."""
+    """How the sending of one notification to one channel stands."""
 
     id: str
     webhook: str
+    """The id of the channel, of whatever kind."""
     event: AlarmEvent
     state: Literal["pending", "delivered", "abandoned"]
     attempts: int
     error: str | None
     """Of the last attempt."""
     created_at: datetime
+    recipient: str | None = None
+    """Of an e-mail."""
+    reminder: int = 0
+
+
+class ChannelTest(Answer):
+    """What came of a test message."""
+
+    channel: str
+    kind: str = Field(examples=["email"])
+    recipient: str | None
+    error: str | None
+    """None if the receiver took it."""
 
 
 class Stage(Answer):

@@ -1,14 +1,12 @@
-"""API keys."""
+"""API keys, and people's sessions."""
 
 from datetime import datetime
-from typing import Literal
 
 from pydantic import Field
 
 from fabtir.bodies import Answer, Question
+from fabtir.site.sign_in import Scope as Scope
 from fabtir.text.names import Name
-
-Scope = Literal["read", "operate", "admin"]  # each includes those before it
 
 
 class Caller(Answer):
@@ -17,6 +15,17 @@ class Caller(Answer):
     name: str
     scope: Scope
     key_id: str | None = None
+    session_id: str | None = None
+    """Set in place of `key_id` for a person who has signed in."""
+
+
+class Session(Answer):
+    """A person's sign-in, until it expires or is ended."""
+
+    id: str
+    name: str
+    created_at: datetime
+    expires_at: datetime
 
 
 class NewKey(Question):

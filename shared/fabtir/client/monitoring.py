@@ -8,6 +8,7 @@ import httpx
 from fabtir.api import (
     Accepted,
     Alarm,
+    ChannelTest,
     InstrumentInfo,
     LiveMessage,
     Page,
@@ -16,7 +17,7 @@ from fabtir.api import (
     Series,
     When,
 )
-from fabtir.client.connection import PREFIX, Connection, Names, route
+from fabtir.client.connection import PREFIX, Connection, Names, parse, route
 from fabtir.errors import InputError, UnavailableError
 
 _REFUSED = 1008  # the close code "policy violation" of RFC 6455
@@ -105,3 +106,8 @@ class MonitoringCalls(Connection):
     ) -> Iterator[Alarm]:
         """Alarms, the newest first."""
         return self._pages(Page[Alarm], "alarms", start=start, end=end, active=active, **filters)
+
+    def test_channels(self, channel: str | None = None) -> list[ChannelTest]:
+        """Have the gateway send a test message on one channel, or on all but the webhooks."""
+        response = self.request("POST", f"{PREFIX}/channels/test", params={"channel": channel})
+        return parse(Page[ChannelTest], response).items

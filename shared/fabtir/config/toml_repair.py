@@ -11,6 +11,9 @@ from fabtir.errors import InputError
 from fabtir.text.decoding import decode, marked_encoding, plain
 from fabtir.text.wording import excerpt
 
+# A message never repeats the value of such a key. A webhook's address may hold a token.
+SECRET_KEY = re.compile(r"(?:password|secret|\burl)(?:_env|_file)?\b", re.IGNORECASE)
+
 # Cuts the text into pieces, so that each repair touches only the kind that it is meant for.
 _TOKEN_PATTERN = r"""
     (?P<kept>
@@ -241,11 +244,13 @@ def _advice(message: str, text: str) -> str:
         return ""
     index = int(place[1]) - 1 if place[1] else -1
     line = text.split("\n")[index].strip()
+    secret = SECRET_KEY.search(line)
+    shown = excerpt(f"{line[: secret.end()]} ..." if secret else line)
     if "overwrite" in message or "twice" in message:
-        return f": {excerpt(line)}; it is given twice"
+        return f": {shown}; it is given twice"
     if not line:
         return ""
     for pattern, advice in _ADVICE.items():
         if re.search(pattern, line[:_MAX_ADVISED_LENGTH]):
-            return f": {excerpt(line)}; {advice}"
-    return f": {excerpt(line)}"
+            return f": {shown}; {advice}"
+    return f": {shown}"

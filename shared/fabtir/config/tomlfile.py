@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, SecretStr, ValidationError
 from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
@@ -90,7 +90,8 @@ def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
     location = detail["loc"]
     key = _key(prefix, location)
     value = detail["input"]
-    entry = key if isinstance(value, Mapping) else f"{key} = {_shorten(repr(value))}"
+    is_shown = not (isinstance(value, Mapping) or _may_be_secret(model, location, value))
+    entry = f"{key} = {_shorten(repr(value))}" if is_shown else key
     if detail["type"] == "missing":
         return f"{key} is required but missing"
     if detail["type"] == "extra_forbidden":
@@ -103,6 +104,32 @@ def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
     if _has_decimal_comma(detail):
         message += "; write numbers with a decimal point and no thousands separator"
     return f"{entry}: {message}" if key else message
+
+
+def _may_be_secret(model: type[BaseModel], location: Sequence[int | str], value: object) -> bool:
+    """Whether a wrong value may hold a secret, perhaps under a misspelt key or for a table."""
+    keys = [part for part in location if isinstance(part, str)]
+    if not keys:
+        return False
+    if any(map(toml_repair.SECRET_KEY.search, [keys[-1], *_inner_keys(value)])):
+        return True
+    fields = dict(_fields(_models_at(model, keys[:-1])))
+    if keys[-1] not in fields:
+        return _has_secret(_models_at(model, keys[:-1]))
+    return _has_secret(list(_models_in(fields[keys[-1]].annotation)))
+
+
+def _inner_keys(value: object) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        yield from map(str, value)
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _inner_keys(item)
+
+
+def _has_secret(models: Sequence[type[BaseModel]]) -> bool:
+    return any(SecretStr in typing.get_args(field.annotation) for _, field in _fields(models))
 
 
 def _key(prefix: str, location: Sequence[int | str]) -> str:
@@ -130,6 +157,11 @@ def _shorten(text: str) -> str:
 
 def _keys_at(model: type[BaseModel], location: Sequence[int | str]) -> list[str]:
     """The keys that the table at `location` may have."""
+    return list(dict.fromkeys(key for key, _ in _fields(_models_at(model, location))))
+
+
+def _models_at(model: type[BaseModel], location: Sequence[int | str]) -> list[type[BaseModel]]:
+    """The models that the table at `location` may stand for."""
     models = [model]
     for part in location:
         inner_models: list[type[BaseModel]] = []
@@ -138,7 +170,7 @@ def _keys_at(model: type[BaseModel], location: Sequence[int | str]) -> list[str]
                 inner_models += _models_in(field.annotation)
         # A list's index, or a mapping's key, is no field and leads to the same models.
         models = inner_models or models
-    return list(dict.fromkeys(key for key, _ in _fields(models)))
+    return models
 
 
 def _fields(models: Sequence[type[BaseModel]]) -> Iterator[tuple[str, FieldInfo]]:

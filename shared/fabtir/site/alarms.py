@@ -1,16 +1,15 @@
-"""Alarm rules, and where alarms are sent. `docs/alarms.md` explains each key."""
+"""Alarm rules. `docs/alarms.md` explains each key."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple
 
-from pydantic import Field, HttpUrl, SecretStr, model_validator
+from pydantic import Field
 
 from fabtir.config.tomlfile import Table
+from fabtir.site.channels import Channel, Email, Slack, Teams, Webhook
+from fabtir.site.channels import Severity as Severity
 from fabtir.text.names import Id, Name
 from fabtir.text.wording import one_of
-
-Severity = Literal["warning", "critical"]
-AlarmEvent = Literal["raised", "cleared", "acknowledged"]
 
 _DAY_S = 86400
 
@@ -105,30 +104,8 @@ class Lost(Rule):
     clear_delay_s: float = Field(default=300, ge=0, le=_DAY_S)
 
 
-class Webhook(Table):
-    """An address to which alarms are posted, with a signature."""
-
-    id: Id
-    url: HttpUrl
-    # The key of the signature, or the name of a variable of the gateway's that holds it.
-    secret: SecretStr | None = None
-    secret_env: Name | None = None
-    events: tuple[AlarmEvent, ...] = ("raised", "cleared", "acknowledged")
-    severities: tuple[Severity, ...] = ("warning", "critical")
-    # For one attempt.
-    timeout_s: float = Field(default=10, gt=0, le=60)
-    # How long a delivery that fails is tried again.
-    retry_for_s: float = Field(default=_DAY_S, ge=0, le=30 * _DAY_S)
-
-    @model_validator(mode="after")
-    def _one_secret(self) -> Self:
-        if bool(self.secret) == bool(self.secret_env):
-            raise ValueError("give exactly one of `secret` and `secret_env`, to sign with")
-        return self
-
-
 class Alarms(Table):
-    """The rules for every kind of alarm, and the webhooks."""
+    """The rules for every kind of alarm, and the channels that alarms are sent by."""
 
     # An older reading raises and clears nothing.
     max_age_s: float = Field(default=300, gt=0, le=_DAY_S)
@@ -148,9 +125,16 @@ class Alarms(Table):
     discarded: Lost = Lost()  # a full NATS stream discarded messages
     dead_letters: Lost = Lost()  # input was refused
     webhooks: tuple[Webhook, ...] = Field(default=(), alias="webhook")
+    emails: tuple[Email, ...] = Field(default=(), alias="email")
+    teams: tuple[Teams, ...] = ()
+    slack: tuple[Slack, ...] = ()
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return (*self.webhooks, *self.emails, *self.teams, *self.slack)
 
     def mistakes(self, ids: Mapping[str, Sequence[str]]) -> Iterator[str]:
-        """A message for each rule that names no real place, and each rule or webhook given twice.
+        """A message for each rule that names no real place, and each rule or channel given twice.
 
         `ids` has the site's ids by table. A rule for a place that does not exist would stay
         quiet for ever.
@@ -161,8 +145,7 @@ class Alarms(Table):
         yield from _scope_mistakes("concentration", concentration, "point", ids)
         yield from _scope_mistakes("mass_rate", mass_rate, "point", ids)
         yield from _scope_mistakes("dre", dre, "abatement", ids)
-        if len({webhook.id for webhook in self.webhooks}) < len(self.webhooks):
-            yield "alarms.webhook.id is used more than once; each must differ"
+        yield from _channel_mistakes(self.channels, ids["point"])
 
 
 class _Scope(NamedTuple):
@@ -187,3 +170,15 @@ def _scope_mistakes(
         if watched & watched_earlier:
             yield f"{key}: an earlier rule has the same limit at the same {target}; keep one"
         watched_earlier |= watched
+
+
+def _channel_mistakes(channels: Sequence[Channel], points: Sequence[str]) -> Iterator[str]:
+    earlier: set[str] = set()
+    for channel in channels:
+        key = f"alarms.{channel.TABLE}"
+        if channel.id in earlier:
+            yield f"{key}.id is used more than once; each must differ: {channel.id!r}"
+        earlier.add(channel.id)
+        for point in channel.points:
+            if point not in points:
+                yield f"{key}.points = {point!r}: no [[point]] has that id; {one_of(point, points)}"

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from pydantic import Field, PrivateAttr, field_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from fabtir.config import tomlfile
 from fabtir.config.tomlfile import Table
@@ -18,6 +18,8 @@ from fabtir.site.archive import Archive
 from fabtir.site.ducting import Abatement, Point, Stack, Tool
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Quality
+from fabtir.site.secrets import is_private_link
+from fabtir.site.sign_in import ConsoleUrl, SignIn
 from fabtir.text.names import Id, Name
 from fabtir.text.wording import one_of
 
@@ -47,6 +49,15 @@ class ServerTable(Table):
     metrics_port: int | None = Field(default=None, ge=1, le=65534 - MAX_ANALYZERS)
     # The cap of the stream of scans in NATS.
     scan_buffer_mb: int = Field(default=1024, ge=8)
+    # With these, in PEM, the gateway serves TLS.
+    tls_cert_file: Path | None = None
+    tls_key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if bool(self.tls_cert_file) != bool(self.tls_key_file):
+            raise ValueError("give both `tls_cert_file` and `tls_key_file`, or neither")
+        return self
 
 
 class Site(Table):
@@ -54,7 +65,9 @@ class Site(Table):
 
     name: Name = "fab"
     timezone: str = "UTC"  # hours, days, months and years are cut in it
+    console_url: ConsoleUrl | None = None  # where people open the console
     server: ServerTable = ServerTable()
+    sign_in: SignIn | None = None
     methods: tuple[MethodFile, ...] = Field(default=(), alias="method")
     stacks: tuple[Stack, ...] = Field(default=(), alias="stack")
     abatements: tuple[Abatement, ...] = Field(default=(), alias="abatement")
@@ -75,6 +88,14 @@ class Site(Table):
             if zone.casefold() == name.casefold():
                 return zone
         raise ValueError('must be an IANA time zone, such as "UTC" or "Asia/Taipei"')
+
+    @model_validator(mode="after")
+    def _somewhere_to_sign_in(self) -> Self:
+        if self.sign_in and not is_private_link(self.console_url or ""):
+            raise ValueError(
+                "[sign_in] needs a `console_url` at the top of the file, starting with https://"
+            )
+        return self
 
     @property
     def path(self) -> Path:

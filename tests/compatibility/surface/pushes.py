@@ -2,14 +2,13 @@
 
 import asyncio
 import hmac
-from types import SimpleNamespace
 
 import httpx
 
 from fabtir.api.alarms import Notification
 from fabtir.api.readings import LiveMessage
-from fabtir.site.alarms import Webhook
-from fabtir_gateway.alarms.webhooks import _post
+from fabtir.site.channels import Webhook
+from fabtir_gateway.alarms.webhooks import post
 from fabtir_gateway.routes.live import _REFUSED, _TRY_AGAIN, _SignIn, _Wanted
 from tests.compatibility.surface.facts import Facts
 from tests.compatibility.surface.schemas import describe_model
@@ -45,9 +44,8 @@ async def _sent_webhook() -> httpx.Request:
         return httpx.Response(200)
 
     webhook = Webhook(id="hook", url="http://127.0.0.1/hook", secret=_SECRET)
-    delivery = SimpleNamespace(id="DELIVERY", body="{}")
     async with httpx.AsyncClient(transport=httpx.MockTransport(receive)) as http:
-        await _post(http, webhook, delivery)
+        await post(http, webhook, _SECRET, "DELIVERY", "{}")
     return requests[0]
 
 

@@ -1,9 +1,8 @@
 """Alarms in the database.
 
-Each change queues its webhooks in the same transaction, so none is lost or sent twice.
+Each change queues its deliveries in the same transaction, so none is lost or sent twice.
 """
 
-import uuid
 from dataclasses import asdict
 from datetime import datetime
 from typing import Any
@@ -11,9 +10,10 @@ from typing import Any
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.api.alarms import Alarm, Notification
+from fabtir.api.alarms import Alarm
 from fabtir.errors import NotFoundError
-from fabtir.site.alarms import AlarmEvent
+from fabtir.site.channels import AlarmEvent
+from fabtir_gateway.alarms import queue
 from fabtir_gateway.alarms.watches import AlarmEvidence, Watch, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import audit
@@ -31,10 +31,6 @@ _CONDITIONS = {
     "kind": "kind = :kind",
     "subject": "subject = :subject",
 }
-_QUEUE = text("""
-    INSERT INTO gateway.deliveries (id, alarm, webhook, event, body)
-    VALUES (:id, :alarm, :webhook, :event, :body)
-""")
 
 
 async def find(
@@ -119,27 +115,9 @@ async def _change(
     statement: str,
     values: dict[str, Any],
 ) -> list[Alarm]:
-    """Run a statement, queue the webhooks of each alarm that it changed, and give those."""
+    """Run a statement, queue the deliveries of each alarm that it changed, and give those."""
     rows = await connection.execute(text(f"{statement} RETURNING *"), values)
     alarms = [Alarm.model_validate(dict(row)) for row in rows.mappings()]
     for alarm in alarms:
-        await _queue_webhooks(gateway, connection, event, alarm)
+        await queue.announce(gateway, connection, event, alarm)
     return alarms
-
-
-async def _queue_webhooks(
-    gateway: Gateway, connection: AsyncConnection, event: AlarmEvent, alarm: Alarm
-) -> None:
-    for webhook in gateway.site.alarms.webhooks:
-        if event not in webhook.events or alarm.severity not in webhook.severities:
-            continue
-        delivery_id = uuid.uuid4().hex
-        body = Notification(id=delivery_id, event=event, site=gateway.site.name, alarm=alarm)
-        delivery = {
-            "id": delivery_id,
-            "alarm": alarm.id,
-            "webhook": webhook.id,
-            "event": event,
-            "body": body.model_dump_json(),
-        }
-        await connection.execute(_QUEUE, delivery)

@@ -6,14 +6,23 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import TypeAdapter
 
-from fabtir.api.alarms import Acknowledgement, Alarm, AlarmKind, Delivery, Loss, Pipeline, Stage
+from fabtir.api.alarms import (
+    Acknowledgement,
+    Alarm,
+    AlarmKind,
+    ChannelTest,
+    Delivery,
+    Loss,
+    Pipeline,
+    Stage,
+)
 from fabtir.bodies import Page, Time
 from fabtir.text.names import Id
-from fabtir_gateway.alarms import store
+from fabtir_gateway.alarms import sending, store
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.paging import PageQuery, Serial, SerialInPath
-from fabtir_gateway.storage import deliveries, pipeline
+from fabtir_gateway.storage import audit, deliveries, pipeline
 
 router = APIRouter(tags=["alarms"])
 
@@ -64,10 +73,26 @@ async def acknowledge_alarm(
 
 @router.get("/alarms/{alarm}/deliveries")
 async def list_deliveries(gateway: GatewayDep, alarm: SerialInPath) -> Page[Delivery]:
-    """What has become of an alarm's webhooks, in one page."""
+    """What has become of an alarm's deliveries, in one page."""
     async with gateway.engine.connect() as connection:
         await store.get(connection, alarm)  # refuses an alarm that does not exist
         return Page(items=await deliveries.of_alarm(connection, alarm))
+
+
+@router.post("/channels/test")
+async def test_channels(
+    gateway: GatewayDep, caller: Operator, channel: Id | None = None
+) -> Page[ChannelTest]:
+    """Send a test message on one channel, or on all but the webhooks, and wait for the outcome.
+
+    Needs the operate scope.
+    """
+    outcomes = await sending.send_tests(gateway.site, channel, caller.name, gateway.clock.now())
+    sent = sum(outcome.error is None for outcome in outcomes)
+    async with gateway.engine.begin() as connection:
+        detail = f"{sent} of {len(outcomes)} sent"
+        await audit.record(connection, caller.name, "channel.test", channel or "all", detail)
+    return Page(items=outcomes)
 
 
 @router.get("/pipeline")

@@ -1,4 +1,4 @@
-"""Reading what has become of an alarm's webhooks."""
+"""Reading what has become of an alarm's deliveries."""
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection

@@ -1,0 +1,179 @@
+"""Where alarms are sent, and which go where. `docs/alarms.md` explains each key."""
+
+import re
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, Field, HttpUrl, SecretStr, field_validator, model_validator
+
+from fabtir.config.tomlfile import Table
+from fabtir.site.secrets import Variable, count_sources, is_loopback, is_private_link
+from fabtir.text.names import Id, Name
+
+AlarmKind = Literal[
+    "concentration",
+    "mass_rate",
+    "dre",
+    "abatement_down",
+    "poor_fit",
+    "unjudged",
+    "background",
+    "check",
+    "silent",
+    "fault",
+    "lag",
+    "spool_full",
+    "dropped",
+    "discarded",
+    "dead_letters",
+]
+Severity = Literal["warning", "critical"]
+AlarmEvent = Literal["raised", "cleared", "acknowledged"]
+
+_DAY_S = 86400
+_MAX_RECIPIENTS = 50  # each gets a message of their own; a longer list belongs on the mail server
+_HOST = r"[A-Za-z0-9_-]+(?:\.[A-Za-z0-9_-]+)*"
+
+
+def _check_address(address: str) -> str:
+    if len(address) > 254 or not re.fullmatch(rf"[A-Za-z0-9_][A-Za-z0-9_.+'-]*@{_HOST}", address):
+        raise ValueError("must be one plain e-mail address, such as ops@example.com")
+    return address
+
+
+_Address = Annotated[str, AfterValidator(_check_address)]
+
+
+class Channel(Table):
+    """What every way of sending has: which alarms it takes, and how hard it tries."""
+
+    TABLE: ClassVar[str]
+
+    id: Id
+    events: tuple[AlarmEvent, ...] = ("raised", "cleared", "acknowledged")
+    severities: tuple[Severity, ...] = ("warning", "critical")
+    kinds: tuple[AlarmKind, ...] = ()  # none: all
+    points: tuple[Id, ...] = ()  # none: all
+    # How often to send a reminder of an active alarm that nobody has acknowledged.
+    repeat_s: float | None = Field(default=None, ge=60, le=30 * _DAY_S)
+    # For one attempt.
+    timeout_s: float = Field(default=30, gt=0, le=60)
+    # How long a delivery that fails is tried again.
+    retry_for_s: float = Field(default=_DAY_S, ge=0, le=30 * _DAY_S)
+
+    @property
+    def recipients(self) -> tuple[str | None, ...]:
+        """Those who each get a delivery of their own. `None` stands for the channel as a whole."""
+        return (None,)
+
+
+class Webhook(Channel):
+    """An address to which alarms are posted, with a signature."""
+
+    TABLE = "webhook"
+
+    url: HttpUrl
+    # The key of the signature.
+    secret: SecretStr | None = None
+    secret_env: Name | None = None
+    secret_file: Path | None = None
+    timeout_s: float = Field(default=10, gt=0, le=60)
+
+    @model_validator(mode="after")
+    def _one_secret(self) -> Self:
+        if count_sources(self, "secret") != 1:
+            raise ValueError(
+                "give exactly one of `secret` and `secret_env`, or else `secret_file`, to sign with"
+            )
+        return self
+
+
+class Email(Channel):
+    """People who are told by e-mail, and the SMTP server that takes it."""
+
+    TABLE = "email"
+
+    to: tuple[_Address, ...] = Field(min_length=1, max_length=_MAX_RECIPIENTS)
+    sender: _Address = Field(alias="from")
+    host: Name
+    security: Literal["starttls", "tls", "none"] = "starttls"
+    port: int | None = Field(default=None, ge=1, le=65535)  # None: the usual one for `security`
+    user: Name | None = None
+    password: SecretStr | None = None
+    password_env: Variable | None = None
+    password_file: Path | None = None
+
+    @property
+    def recipients(self) -> tuple[str | None, ...]:
+        return tuple(dict.fromkeys(self.to))
+
+    @field_validator("to", mode="before")
+    @classmethod
+    def _as_list(cls, to: object) -> object:
+        """Take a line as a mail program would: `a@example.com; b@example.com`."""
+        return re.findall(r"[^\s,;]+", to) if isinstance(to, str) else to
+
+    @field_validator("host")
+    @classmethod
+    def _bare_host(cls, host: str) -> str:
+        if not re.fullmatch(rf"{_HOST}|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:]+", host):
+            raise ValueError("must be a name or an address, with no scheme; a port goes in `port`")
+        return host
+
+    @model_validator(mode="after")
+    def _whole_login(self) -> Self:
+        if count_sources(self, "password") != bool(self.user):
+            raise ValueError(
+                "to log in, give `user` and one of `password`, `password_env` and `password_file`"
+            )
+        if self.user and self.security == "none" and not is_loopback(self.host):
+            raise ValueError('security = "none" would send the password unencrypted')
+        return self
+
+
+class Chat(Channel):
+    """A chat service's incoming webhook. Whoever has its address can post, so that is a secret."""
+
+    PATH: ClassVar[re.Pattern[str]]  # the address from its path on
+    FORM: ClassVar[str]
+
+    url: SecretStr | None = None
+    url_env: Variable | None = None
+    url_file: Path | None = None
+
+    @classmethod
+    def match(cls, url: str) -> re.Match[str]:
+        """An address's parts, by the groups of `PATH`. Raises `ValueError` for another form."""
+        url = url.strip()
+        found = re.fullmatch(rf"(?P<origin>https?://[^/@\s]+){cls.PATH.pattern}", url)
+        if found is None or not is_private_link(url):
+            raise ValueError(f"the address must have the form {cls.FORM}")
+        return found
+
+    @model_validator(mode="after")
+    def _one_url(self) -> Self:
+        if count_sources(self, "url") != 1:
+            raise ValueError("give exactly one of `url`, `url_env` and `url_file`")
+        if self.url:
+            self.match(self.url.get_secret_value())
+        return self
+
+
+class Teams(Chat):
+    """A Teams channel, by the address of its workflow."""
+
+    TABLE = "teams"
+    PATH = re.compile(
+        r"(?P<automate>/powerautomate/automations/direct(?:/cu/(?P<routing>\d+))?)?"
+        r"/workflows/(?P<workflow>[\w-]+)/triggers/manual/paths/invoke/?"
+        r"\?(?P<query>(?:\S*&)?sig=[\w-]+(?:&\S*)?)"
+    )
+    FORM = "https://HOST/…/workflows/ID/triggers/manual/paths/invoke?…&sig=…, as Workflows gives it"
+
+
+class Slack(Chat):
+    """A Slack channel, by the address of its incoming webhook."""
+
+    TABLE = "slack"
+    PATH = re.compile(r"/services/(?P<team>[A-Z0-9]+)/(?P<bot>[A-Z0-9]+)/(?P<token>[A-Za-z0-9]+)/?")
+    FORM = "https://hooks.slack.com/services/T…/B…/…, as an incoming webhook's has"
