@@ -35,7 +35,15 @@ x-service: &service
   stop_grace_period: 20s
   volumes: [*site, "secrets-services:/secrets/services:ro"]
   healthcheck:
-    test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz', timeout=8)"]
+    # It sends no secret, so it takes any certificate.
+    test:
+      - CMD
+      - python
+      - -c
+      - |
+        import os, ssl, urllib.request as r
+        scheme = "https" if os.environ.get("FABTIR_TLS_CERT_FILE") else "http"
+        r.urlopen(scheme + "://127.0.0.1:8000/readyz", timeout=8, context=ssl._create_unverified_context())
     interval: 10s
     timeout: 10s
     start_period: 60s
@@ -135,6 +143,8 @@ services:
       FABTIR_ADMIN_KEY_FILE: /secrets/services/admin_key
       FABTIR_READER_PASSWORD_FILE: /secrets/services/reader_password
       WEBHOOK_SECRET: ${WEBHOOK_SECRET:-}  # for a webhook with secret_env = "WEBHOOK_SECRET"
+      FABTIR_TLS_CERT_FILE: ${FABTIR_TLS_CERT_FILE:-}
+      FABTIR_TLS_KEY_FILE: ${FABTIR_TLS_KEY_FILE:-}
     # Two gateways need a range: FABTIR_GATEWAY_PORTS=8000-8001 docker compose up --scale gateway=2
     ports: ["${FABTIR_BIND:-127.0.0.1}:${FABTIR_GATEWAY_PORTS:-8000}:8000"]
 

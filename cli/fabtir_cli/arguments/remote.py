@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from fabtir.client import Client
+from fabtir.client.trust import Trust, pinned
 from fabtir.errors import InputError
 from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 
@@ -17,6 +18,9 @@ def add_server_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--url", help="the gateway's address (or FABTIR_URL)")
     group.add_argument("--key", help="an API key (or FABTIR_KEY)")
+    group.add_argument(
+        "--ca-file", type=Path, help="the private authority of --url's TLS (or FABTIR_CA_FILE)"
+    )
     group.add_argument(
         "--data-dir", type=Path, help="the folder of an embedded stack, which knows both"
     )
@@ -32,14 +36,30 @@ def connect(args: argparse.Namespace) -> Client:
     if not url and not args.data_dir:
         url = os.environ.get("FABTIR_URL")
     if url:
-        return Client(url, key)
+        return Client(url, key, trust=given_trust(args))
     stack = running_stack(args.data_dir)
     if stack is None:
         raise InputError(
             "no running site found here; start `fabtir up SITE.toml` or `fabtir demo` in this "
             "folder, or give --url and --key, or --data-dir"
         )
-    return Client(stack.url, key or stack.environment["FABTIR_ADMIN_KEY"])
+    return Client(stack.url, key or stack.environment["FABTIR_ADMIN_KEY"], trust=own_trust(stack))
+
+
+def given_trust(args: argparse.Namespace) -> Trust:
+    """The authority that the flag or the environment names.
+
+    Beside a gateway, as in its container, its own certificate is trusted instead.
+    """
+    given: Trust = args.ca_file or os.environ.get("FABTIR_CA_FILE")
+    own = os.environ.get("FABTIR_TLS_CERT_FILE")
+    return given or (pinned(Path(own)) if own else None)
+
+
+def own_trust(stack: StackFile) -> Trust:
+    """The certificate that an embedded stack serves, if it does."""
+    cert_file = stack.environment.get("FABTIR_TLS_CERT_FILE")
+    return pinned(Path(cert_file)) if cert_file else None
 
 
 def running_stack(data_dir: Path | None) -> StackFile | None:

@@ -7,14 +7,15 @@ import json
 import logging
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from fabtir.client import Client
+from fabtir.client.trust import Trust
 from fabtir.errors import InputError
 from fabtir.runtime.settings import Settings, load_settings
 from fabtir.site import load_site
-from fabtir_cli.arguments.remote import add_server_arguments, running_stack
+from fabtir_cli.arguments.remote import add_server_arguments, given_trust, own_trust, running_stack
 from fabtir_cli.doctor import Diagnosis, files, gateway, servers
 from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 from fabtir_cli.operations.credentials import INSTRUMENT_USER_PREFIX
@@ -80,8 +81,11 @@ def _examine(args: argparse.Namespace) -> Iterator[Diagnosis]:
         yield from files.data_folder(settings.data_dir)
     if settings.admin_key and not url:  # beside a gateway
         host = "127.0.0.1" if settings.host == "0.0.0.0" else settings.host
-        url = f"http://{host}:{settings.port or 8000}"
-    yield from _live(settings, url, key, with_nats="nats_url" in given)
+        scheme = "https" if settings.tls_files else "http"
+        url = f"{scheme}://{host}:{settings.port or 8000}"
+    if settings.tls_files:
+        yield files.certificate(*settings.tls_files)
+    yield from _live(settings, url, key, lambda: given_trust(args), with_nats="nats_url" in given)
 
 
 def _embedded(
@@ -136,13 +140,15 @@ def _stack(data_dir: Path, state: StackFile | None, key: str | None) -> Iterator
     yield from files.buffers(data_dir, settings.scan_buffer_mb)
     yield from files.processes(state, data_dir, settings.site)
     free_gb = shutil.disk_usage(data_dir).free / 1e9
-    yield from _live(settings, state.url, key, with_nats=True, free_gb=free_gb)
+    trust = partial(own_trust, state)
+    yield from _live(settings, state.url, key, trust, with_nats=True, free_gb=free_gb)
 
 
 def _live(
     settings: Settings,
     url: str | None,
     key: str | None,
+    trust: Callable[[], Trust],
     *,
     with_nats: bool,
     free_gb: float | None = None,
@@ -156,7 +162,12 @@ def _live(
     if url:
         if not key:
             key = settings.admin_key.get_secret_value() if settings.admin_key else None
-        with Client(url, key, timeout_s=_TIMEOUT_S) as client:
+        try:
+            client = Client(url, key, timeout_s=_TIMEOUT_S, trust=trust())
+        except InputError as error:
+            yield Diagnosis("problem", "API", str(error))
+            return
+        with client:
             yield from gateway.examine(client, free_gb)
 
 

@@ -12,6 +12,7 @@ from fabtir.errors import ConflictError, UnavailableError
 from fabtir.runtime.service import run_service
 from fabtir.runtime.settings import Settings
 from fabtir.site import Site, load_site
+from fabtir_cli.arguments.remote import own_trust
 from fabtir_cli.demo.progress import HistoryProgress
 from fabtir_cli.embedded.state import StackFile
 
@@ -26,7 +27,8 @@ async def _run(settings: Settings) -> None:
     state = StackFile.read(settings.data_dir)
     assert state and settings.admin_key, "only `fabtir demo` starts this"
     started = datetime.now(UTC)
-    with Client(state.url, settings.admin_key.get_secret_value(), timeout_s=10) as client:
+    key = settings.admin_key.get_secret_value()
+    with Client(state.url, key, timeout_s=10, trust=own_trust(state)) as client:
         while not await asyncio.to_thread(_has_live_readings, client, started):
             await asyncio.sleep(1)
         async with asyncio.TaskGroup() as tasks:

@@ -2,11 +2,13 @@
 
 import shutil
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 
 from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.methods import MethodDefinition, load_method
+from fabtir.runtime.tls import WARN_BEFORE, server_context
 from fabtir.site import Site, load_site
 from fabtir_acquirer.service import check_site
 from fabtir_cli.doctor import Diagnosis
@@ -33,9 +35,24 @@ def site_file(path: Path, *, with_methods: bool) -> Iterator[Diagnosis]:
     yield from _ducting(site)
     yield from results_tables(site)
     if with_methods:
+        if site.server.tls_cert_file and site.server.tls_key_file:
+            pair = (site.server.tls_cert_file, site.server.tls_key_file)
+            yield certificate(*map(site.resolve, pair))
         yield from _folders(site)
         for method in site.methods:
             yield _method(method.id, site.resolve(method.file))
+
+
+def certificate(cert_file: Path, key_file: Path) -> Diagnosis:
+    """Check the gateway's certificate and key."""
+    try:
+        _, expires_at = server_context(cert_file, key_file)
+    except InputError as error:
+        return Diagnosis("problem", "TLS", str(error))
+    text = f"{cert_file} is valid until {expires_at:%F %R} UTC"
+    if expires_at - datetime.now(UTC) < WARN_BEFORE:
+        return Diagnosis("warning", "TLS", text, "renew it; the gateway needs no restart")
+    return Diagnosis("ok", "TLS", text)
 
 
 def data_folder(path: Path) -> Iterator[Diagnosis]:

@@ -8,6 +8,7 @@ import os
 import random
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -132,12 +133,18 @@ def _probe(host: str, port: int) -> int:
         return int(probe.getsockname()[1])
 
 
-def http_get(address: str, path: str) -> tuple[int, str] | None:
+def http_get(address: str, path: str, *, tls: bool = False) -> tuple[int, str] | None:
     """Get a page's status and the start of its body, or None for no answer.
 
-    Unlike a full client, this loads quickly and ignores proxy settings.
+    Unlike a full client, this loads quickly and ignores proxy settings. It sends no secret, so
+    with `tls` it takes any certificate.
     """
     connection = http.client.HTTPConnection(address, timeout=2)
+    if tls:
+        unverified = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        unverified.check_hostname = False
+        unverified.verify_mode = ssl.CERT_NONE
+        connection = http.client.HTTPSConnection(address, timeout=2, context=unverified)
     try:
         connection.request("GET", path)
         response = connection.getresponse()

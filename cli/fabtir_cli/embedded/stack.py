@@ -15,6 +15,8 @@ from urllib.parse import urlsplit
 import filelock
 
 from fabtir.errors import FabtirError, InputError
+from fabtir.runtime.settings import is_setting
+from fabtir.runtime.tls import server_context
 from fabtir.site import Site
 from fabtir.site.model import MAX_ANALYZERS
 from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
@@ -78,6 +80,7 @@ class EmbeddedStack:
         self.logs = self.data_dir / "logs"
         self._site = site
         self._host = site.server.host
+        self._tls = _tls_variables(site)
         self._port = self._choose_port(port or site.server.port)
         self._anonymous_reads = anonymous_reads
         more_analyzers = [f"analyzer-{number}" for number in range(2, count_analyzers(site) + 1)]
@@ -97,7 +100,8 @@ class EmbeddedStack:
         host = _LOOPBACK_FOR.get(self._host, self._host)
         if ":" in host:
             host = f"[{host}]"
-        return f"http://{host}:{self._port}"
+        scheme = "https" if self._tls else "http"
+        return f"{scheme}://{host}:{self._port}"
 
     def __enter__(self) -> Self:
         for number in _stop_signals():
@@ -164,6 +168,7 @@ class EmbeddedStack:
             "FABTIR_DATABASE_URL": postgres.url(),
             "FABTIR_ADMIN_KEY": self.admin_key,
             "FABTIR_ANONYMOUS_READS": str(self._anonymous_reads),
+            **self._tls,
         }
         self._record()
         nats.child.wait_until(nats.ready)
@@ -200,7 +205,7 @@ class EmbeddedStack:
         inherited = {
             key: value
             for key, value in os.environ.items()
-            if not key.startswith("FABTIR_") or key == "FABTIR_LOG_LEVEL"
+            if not is_setting(key) or key == "FABTIR_LOG_LEVEL"
         }
         options = {"env": inherited | self._environment | variables}
         # -P keeps files in the working folder from shadowing our modules.
@@ -210,7 +215,7 @@ class EmbeddedStack:
     def _announce(self, headline: str) -> None:
         print(
             f"{headline}\n\n"
-            f"  Console    {self.url}/\n"
+            f"  Console    {self._site.console_url or self.url}/\n"
             f"  API        {self.url}/docs\n"
             f"  Admin key  {self.admin_key}\n"
             f"  Data       {self.data_dir}\n"
@@ -250,7 +255,7 @@ class EmbeddedStack:
                 )
 
     def _gateway_ready(self) -> bool:
-        answer = http_get(urlsplit(self.url).netloc, "/readyz")
+        answer = http_get(urlsplit(self.url).netloc, "/readyz", tls=bool(self._tls))
         return answer is not None and answer[0] == 200
 
     def _choose_port(self, wanted: int | None) -> int:
@@ -266,6 +271,16 @@ class EmbeddedStack:
             raise InputError(
                 f"cannot listen on {self._host}, port {wanted or 'any'}: {cause}; choose another"
             ) from None
+
+
+def _tls_variables(site: Site) -> dict[str, str]:
+    """The gateway's settings for TLS, if the site has it. A bad pair is refused at once."""
+    if not (site.server.tls_cert_file and site.server.tls_key_file):
+        return {}
+    cert_file = site.resolve(site.server.tls_cert_file)
+    key_file = site.resolve(site.server.tls_key_file)
+    server_context(cert_file, key_file)
+    return {"FABTIR_TLS_CERT_FILE": str(cert_file), "FABTIR_TLS_KEY_FILE": str(key_file)}
 
 
 def _stop_signals() -> list[signal.Signals]:

@@ -25,6 +25,7 @@ from fabtir_gateway.routes import (
     reprocessings,
     runs,
     scans,
+    sign_in,
     site,
     validity,
 )
@@ -57,6 +58,7 @@ OPEN_ROUTERS: list[APIRouter] = [
     health.router,
     live.router,
     console.router,
+    sign_in.router,
 ]
 
 

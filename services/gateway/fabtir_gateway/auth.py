@@ -1,10 +1,10 @@
 """Who is asking, and whether they may.
 
-A route names its scope by taking a `Reader`, an `Operator` or an `Admin`.
+A route names its scope by taking a `Reader`, an `Operator` or an `Admin`. That is the holder of
+a key, or a person who has signed in. Either way, `name` is the author of what the route does.
 """
 
 import hmac
-import ipaddress
 import typing
 from collections.abc import Awaitable, Callable
 from typing import Annotated
@@ -15,20 +15,24 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.requests import HTTPConnection
 
 from fabtir.api.keys import Caller, Scope
+from fabtir.site.secrets import is_loopback
 from fabtir_gateway.context import Gateway, GatewayDep
-from fabtir_gateway.storage import keys
+from fabtir_gateway.sign_in import cookies
+from fabtir_gateway.storage import keys, sessions
 
 _SCOPES: tuple[Scope, ...] = typing.get_args(Scope)  # each allows what those before it do
 _BEARER = HTTPBearer(auto_error=False, description="A key from `fabtir keys create`.")
 
 
 async def identify(gateway: Gateway, connection: HTTPConnection, key: str | None) -> Caller | None:
-    """Find who holds a key.
+    """Find who holds a key, or with no key, who is signed in.
 
-    Gives `None` for a key that is wrong or revoked, and for no key unless anonymous reading is
+    Gives `None` for a key that is wrong or revoked, and for nobody unless anonymous reading is
     allowed.
     """
     if not key:
+        if person := await _signed_in(gateway, connection):
+            return person
         if _anonymous_allowed(gateway, connection):
             return Caller(name="anonymous", scope="read")
         return None
@@ -36,6 +40,20 @@ async def identify(gateway: Gateway, connection: HTTPConnection, key: str | None
         return Caller(name="admin", scope="admin", key_id="bootstrap")
     async with gateway.engine.connect() as database:
         return await keys.holder(database, key)
+
+
+async def _signed_in(gateway: Gateway, connection: HTTPConnection) -> Caller | None:
+    site = gateway.site
+    secret = cookies.read(site, connection, "session")
+    if not (site.sign_in and secret and cookies.is_from_console(site, connection)):
+        return None
+    async with gateway.engine.connect() as database:
+        return await sessions.holder(database, site.sign_in, secret)
+
+
+def _credential(caller: Caller | None) -> str | None:
+    """The id of a caller's key or session. An anonymous reader has neither."""
+    return (caller.key_id or caller.session_id) if caller else None
 
 
 def _is_bootstrap_key(gateway: Gateway, key: str) -> bool:
@@ -49,8 +67,8 @@ def _is_bootstrap_key(gateway: Gateway, key: str) -> bool:
 async def admit(gateway: Gateway, connection: HTTPConnection, key: str | None) -> Caller:
     """Let in a caller who may read, and count the request against their rate."""
     caller = await identify(gateway, connection, key)
-    if caller and caller.key_id:
-        gateway.rate_limiter.spend(caller.key_id)
+    if credential := _credential(caller):
+        gateway.rate_limiter.spend(credential)
     else:  # a wrong key counts too, which slows guessing
         address = connection.client.host if connection.client else ""
         gateway.rate_limiter.spend(f"address {address}")
@@ -63,13 +81,6 @@ def _unauthorized(cause: str) -> HTTPException:
     return HTTPException(
         401, f"{cause}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"}
     )
-
-
-def is_loopback(host: str | None) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
-    except ValueError:
-        return False
 
 
 def _anonymous_allowed(gateway: Gateway, connection: HTTPConnection) -> bool:
@@ -97,14 +108,15 @@ Reader = Annotated[Caller, Depends(reader)]
 
 
 def _requiring(scope: Scope) -> Callable[[Caller], Awaitable[Caller]]:
-    """A dependency that refuses a reader whose key has a lesser scope."""
+    """A dependency that refuses a reader who has a lesser scope."""
 
     async def checked(caller: Reader) -> Caller:
-        if caller.key_id is None:
+        if _credential(caller) is None:
             raise _unauthorized(f"this needs a key with the scope {scope}")
         if _SCOPES.index(caller.scope) < _SCOPES.index(scope):
+            holder = "a key" if caller.key_id else "a group"
             raise HTTPException(
-                403, f"this needs a key with the scope {scope}, and yours has {caller.scope}"
+                403, f"this needs {holder} with the scope {scope}, and yours has {caller.scope}"
             )
         return caller
 

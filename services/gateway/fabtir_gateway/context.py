@@ -44,6 +44,7 @@ class Gateway:
         self.clock = clock
         self.hub = Hub()
         self.rate_limiter = RateLimiter()
+        self.sign_in_limiter = RateLimiter(per_s=2, burst=200)  # each step calls the provider
         self.query_slots = asyncio.Semaphore(_LONG_QUERIES_AT_ONCE)
         self.ready = False
         unstored = History([Version(0, None, facts_of(site), {})])

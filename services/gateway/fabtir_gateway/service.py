@@ -17,11 +17,12 @@ from fabtir.runtime.clock import Clock, SystemClock
 from fabtir.runtime.retry import is_passing
 from fabtir.runtime.settings import Settings
 from fabtir.site import load_site
+from fabtir.site.secrets import is_loopback
 from fabtir_gateway import editing, jobs
 from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
-from fabtir_gateway.auth import is_loopback
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.tls import RenewingContext
 from fabtir_gateway.trace import archive, reprocess
 
 log = logging.getLogger(__name__)
@@ -147,8 +148,11 @@ class _Server(uvicorn.Server):
 
 
 async def _serve_http(gateway: Gateway, listener: socket.socket) -> None:
+    tls_files = gateway.settings.tls_files
+    tls = RenewingContext(*tls_files) if tls_files else None
     config = uvicorn.Config(
         create_app(gateway),
+        ssl_context_factory=(lambda *_: tls.context) if tls else None,
         log_config=None,
         access_log=False,
         lifespan="off",

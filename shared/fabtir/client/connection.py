@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
 from fabtir.api import Page, SiteChange, SiteInfo, SiteVersion
+from fabtir.client.trust import Trust, advice, context_for
 from fabtir.errors import ConflictError, FabtirError, InputError, NotFoundError, UnavailableError
 from fabtir.text.names import ID_PATTERN
 from fabtir.text.times import When, in_zone, to_date
@@ -38,8 +39,13 @@ _ERRORS: dict[int, type[FabtirError]] = {
 class Connection:
     """The connection to one gateway, with the key that every request carries."""
 
-    def __init__(self, url: str, key: str | None = None, *, timeout_s: float = 120.0) -> None:
-        """Nothing is sent until the first call. `timeout_s` bounds each wait for the gateway."""
+    def __init__(
+        self, url: str, key: str | None = None, *, timeout_s: float = 120.0, trust: Trust = None
+    ) -> None:
+        """Nothing is sent until the first call. `timeout_s` bounds each wait for the gateway.
+
+        `trust` is the PEM file of a private certificate authority, or an `ssl.SSLContext`.
+        """
         self.url = url.rstrip("/")
         if not self.url.startswith(("http://", "https://")):
             raise InputError(
@@ -48,8 +54,14 @@ class Connection:
         if key and not (key.isascii() and key.isprintable()):
             raise InputError("the key holds characters that no fabtir key has")
         self._headers = {"Authorization": f"Bearer {key.strip()}"} if key else {}
+        self._tls = context_for(trust) if self.url.startswith("https://") else None
         try:
-            self._http = httpx.Client(base_url=self.url, headers=self._headers, timeout=timeout_s)
+            self._http = httpx.Client(
+                base_url=self.url,
+                headers=self._headers,
+                timeout=timeout_s,
+                verify=self._tls or True,
+            )
         except httpx.InvalidURL as error:
             raise InputError(f"{url!r} is not a gateway's address: {error}") from None
 
@@ -97,8 +109,14 @@ class Connection:
         try:
             response = self._http.request(method, path, params=query, json=json, content=content)
         except httpx.HTTPError as error:
-            raise UnavailableError(f"no answer from {self.url}: {error}") from error
+            raise UnavailableError(f"no answer from {self._failure(error)}") from error
         return accepted(response)
+
+    def _failure(self, error: Exception) -> str:
+        """The address, what went wrong there, and any advice."""
+        hung_up = isinstance(error, httpx.RemoteProtocolError | httpx.ReadError)
+        more = " (if it serves TLS, use https://)" if hung_up and not self._tls else advice(error)
+        return f"{self.url}: {error}{more}"
 
     @functools.cached_property
     def _zone(self) -> ZoneInfo:

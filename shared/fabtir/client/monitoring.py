@@ -85,7 +85,7 @@ class MonitoringCalls(Connection):
         socket = None
         detail = None  # the gateway says why in its last message before it closes
         try:
-            with connect(url, additional_headers=self._headers) as socket:
+            with connect(url, additional_headers=self._headers, ssl=self._tls) as socket:
                 while True:
                     message = LiveMessage.model_validate_json(socket.recv(), extra="ignore")
                     detail = message.detail
@@ -94,7 +94,7 @@ class MonitoringCalls(Connection):
         except (OSError, WebSocketException) as error:
             refused = socket is not None and socket.close_code == _REFUSED
             kind = InputError if refused else UnavailableError
-            raise kind(detail or f"no live readings from {self.url}: {error}") from error
+            raise kind(detail or f"no live readings from {self._failure(error)}") from error
 
     def alarms(
         self,

@@ -81,6 +81,8 @@ def _log_as_json(service: str, level: str) -> None:
     logging.captureWarnings(True)
     # httpx logs each URL, and a webhook's may hold a token.
     logging.getLogger("httpx").setLevel(logging.WARNING)
+    # At DEBUG, uvicorn logs a WebSocket's headers and messages, with its key or cookie.
+    logging.getLogger("uvicorn").setLevel(max(logging.INFO, logging.getLogger().level))
 
 
 def _first_leaf(error: BaseException) -> BaseException:

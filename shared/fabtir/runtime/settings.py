@@ -34,10 +34,21 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     # The gateway's API; another service's metrics.
     port: int | None = Field(default=None, ge=0, le=65535)
+    tls_cert_file: Path | None = None  # with the key, it has the gateway serve TLS
+    tls_key_file: Path | None = None
     admin_key: SecretStr | None = None
     anonymous_reads: bool = False
     instruments: str = ""  # ids that this acquirer runs, separated by commas; empty for all
     hitran_url: str = "https://hitran.org"  # for `fabtir library fetch`
+
+    @property
+    def tls_files(self) -> tuple[Path, Path] | None:
+        """The gateway's certificate and key, if it serves TLS."""
+        if self.tls_cert_file and self.tls_key_file:
+            return self.tls_cert_file, self.tls_key_file
+        if self.tls_cert_file or self.tls_key_file:
+            raise InputError("set both FABTIR_TLS_CERT_FILE and FABTIR_TLS_KEY_FILE, or neither")
+        return None
 
     @field_validator("log_level", mode="before")
     @classmethod
@@ -60,6 +71,12 @@ def load_settings() -> Settings:
             field = str(mistake["loc"][0])
             lines.append(f"{_variable(field)}={mistake['input']!r}: {mistake['msg']}")
         raise InputError("\n".join(lines)) from None
+
+
+def is_setting(variable: str) -> bool:
+    """Whether a variable is one that `load_settings` reads."""
+    settings = {_variable(field) for field in Settings.model_fields}
+    return variable.upper() in settings | {f"{_variable(name)}_FILE" for name in _SECRETS}
 
 
 def _variable(field: str) -> str:

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 import uuid
 from collections.abc import Callable, Collection
 from concurrent.futures import Future
@@ -15,6 +16,8 @@ from fabtir.site.channels import Channel, Chat, Email, Webhook
 from fabtir.site.secrets import read_secret
 from fabtir.text.wording import one_of
 from fabtir_gateway.alarms import notices, webhooks
+
+_TEST_S = 45  # with one more attempt, it stays within the time that a client waits
 
 
 def channels_for(site: Site, points: Collection[PointInfo], alarm: Alarm) -> list[Channel]:
@@ -121,8 +124,11 @@ async def send_tests(
 async def _test(site: Site, channel: Channel, notification: Notification) -> list[ChannelTest]:
     """Each recipient in turn, as mail servers limit connections."""
     outcomes = []
+    deadline = time.monotonic() + _TEST_S
     for recipient in channel.recipients:
-        error = await send(site, channel, recipient, notification)
+        error: str | None = "not tried, as the earlier ones took too long"
+        if time.monotonic() < deadline:
+            error = await send(site, channel, recipient, notification)
         outcomes.append(
             ChannelTest(channel=channel.id, kind=channel.TABLE, recipient=recipient, error=error)
         )

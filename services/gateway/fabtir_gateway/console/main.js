@@ -5,7 +5,7 @@ import { counted, words } from "./lib/format.js";
 import { button } from "./lib/forms.js";
 import { card, empty, failure, heading, link, loaded, loading, marks, status } from "./lib/parts.js";
 import { href, route } from "./lib/router.js";
-import { identify, session, signIn, signOut } from "./lib/session.js";
+import { forget, identify, isKnown, providerButton, session, signIn, signOut } from "./lib/session.js";
 import { loadSite, site } from "./lib/site.js";
 import { now, stamp } from "./lib/time.js";
 import { activeAlarms } from "./pages/alarms.js";
@@ -69,8 +69,9 @@ const signInPage = () =>
   h(
     "section.card.welcome",
     h("h1", "Sign in to fabtir"),
-    h("p", "This site's readings need a key."),
-    button("Sign in with a key", enter, { style: ".primary" }),
+    h("p", `This site's readings need ${session.signInUrl ? "an account or " : ""}a key.`),
+    providerButton(),
+    button("Sign in with a key", enter, { style: session.signInUrl ? "" : ".primary" }),
   );
 
 function showNavigation({ name, id }) {
@@ -85,7 +86,7 @@ function showNavigation({ name, id }) {
 
 function showAccount() {
   const { caller } = session;
-  const signedIn = caller?.key_id && [
+  const signedIn = isKnown(caller) && [
     h("span", caller.name, h("small", `${caller.scope} scope`)),
     button("Sign out", signOut),
   ];
@@ -130,7 +131,7 @@ function showConnection({ type }) {
 
 gateway.addEventListener("online", showConnection);
 gateway.addEventListener("offline", showConnection);
-gateway.addEventListener("unauthorized", () => session.caller && signOut());
+gateway.addEventListener("unauthorized", () => session.caller && forget());
 session.addEventListener("change", showAccount);
 addEventListener("hashchange", openPage);
 part("#skip").addEventListener("click", () => part("main").focus());

@@ -13,7 +13,7 @@ _POLICY = (
     "img-src 'self' data: blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; "
     "frame-ancestors 'none'"
 )
-_HEADERS = {
+HEADERS = {
     "Content-Security-Policy": _POLICY,
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
@@ -48,5 +48,5 @@ async def asset(request: Request, path: str) -> Response:
 
 async def _serve(files: StaticFiles, path: str, request: Request) -> Response:
     response = await files.get_response(path, request.scope)
-    response.headers.update(_HEADERS)
+    response.headers.update(HEADERS)
     return response

@@ -23,7 +23,7 @@ from fabtir_gateway.storage import readings
 router = APIRouter()
 
 _SIGN_IN_S = 5.0  # for a key to arrive; until then the socket is open to anyone
-_RECHECK_S = 2.0  # the longest that a revoked key goes on receiving
+_RECHECK_S = 2.0  # the longest that a revoked key or an ended session goes on receiving
 _FAREWELL_S = 20.0  # for a slow subscriber to get through to the last message
 
 # Close codes, from the WebSocket registry: "Policy Violation" and "Try Again Later".
@@ -92,7 +92,7 @@ def _wanted(socket: WebSocket) -> _Wanted:
 
 
 async def _key(gateway: Gateway, socket: WebSocket) -> str | None:
-    """The subscriber's key, or `None` if they may read without one.
+    """The subscriber's key, or `None` if they are signed in or may read without one.
 
     It comes in the header, or else in a first message, since a browser cannot set headers on a
     WebSocket.
@@ -135,7 +135,7 @@ async def _listen(socket: WebSocket) -> NoReturn:
 async def _recheck(gateway: Gateway, socket: WebSocket, key: str | None) -> NoReturn:
     while await auth.identify(gateway, socket, key):
         await asyncio.sleep(_RECHECK_S)
-    raise InputError("the key has been revoked")
+    raise InputError("the key has been revoked" if key else "the session has ended")
 
 
 async def _farewell(socket: WebSocket, error: BaseException) -> None:
