@@ -181,7 +181,8 @@ async def start_gateway(settings, site=SITE, clock=None, **overrides):
     settings = Settings(**settings.model_dump() | {"port": 0, "admin_key": ADMIN_KEY} | overrides)
     async with service.open_gateway(settings, clock) as gateway:
         with service.listen(settings) as listener:
-            url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            scheme = "https" if settings.tls_files else "http"
+            url = f"{scheme}://127.0.0.1:{listener.getsockname()[1]}"
             headers = {"Authorization": f"Bearer {ADMIN_KEY}"}
             http = httpx.AsyncClient(
                 base_url=url, headers=headers, timeout=120, verify=False, trust_env=False

@@ -36,7 +36,7 @@ def connect(args: argparse.Namespace) -> Client:
     if not url and not args.data_dir:
         url = os.environ.get("FABTIR_URL")
     if url:
-        return Client(url, key, trust=given_trust(args))
+        return Client(url, key, trust=given_trust(args, url))
     stack = running_stack(args.data_dir)
     if stack is None:
         raise InputError(
@@ -46,14 +46,17 @@ def connect(args: argparse.Namespace) -> Client:
     return Client(stack.url, key or stack.environment["FABTIR_ADMIN_KEY"], trust=own_trust(stack))
 
 
-def given_trust(args: argparse.Namespace) -> Trust:
+def given_trust(args: argparse.Namespace, url: str) -> Trust:
     """The authority that the flag or the environment names.
 
-    Beside a gateway, as in its container, its own certificate is trusted instead.
+    For a gateway that runs beside the command, as in its container, it is its own certificate.
     """
     given: Trust = args.ca_file or os.environ.get("FABTIR_CA_FILE")
     own = os.environ.get("FABTIR_TLS_CERT_FILE")
-    return given or (pinned(Path(own)) if own else None)
+    hosts = ("127.0.0.1", "localhost", os.environ.get("FABTIR_HOST"))
+    if own and not given and url.startswith(tuple(f"https://{host}:" for host in hosts)):
+        return pinned(Path(own))
+    return given
 
 
 def own_trust(stack: StackFile) -> Trust:

@@ -8,6 +8,7 @@ import logging
 import os
 import shutil
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from fabtir.client import Client
@@ -85,7 +86,8 @@ def _examine(args: argparse.Namespace) -> Iterator[Diagnosis]:
         url = f"{scheme}://{host}:{settings.port or 8000}"
     if settings.tls_files:
         yield files.certificate(*settings.tls_files)
-    yield from _live(settings, url, key, lambda: given_trust(args), with_nats="nats_url" in given)
+    trust = partial(given_trust, args, url or "")
+    yield from _live(settings, url, key, trust, with_nats="nats_url" in given)
 
 
 def _embedded(
