@@ -32,6 +32,8 @@ SLOW = (
     "tests/docs/test_first_report.py",
     "tests/deploy/test_compose.py",
     "tests/validation/",
+    "tests/people/test_tls.py",
+    "tests/people/test_browser.py",
 )
 
 

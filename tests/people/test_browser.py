@@ -13,7 +13,10 @@ from tests.people.mocks import web_server
 from tests.people.provider import site_text
 
 WAIT_MS = 90_000
-LIMIT = '[alarms]\nconcentration = [{ gas = "CF4", above_ppm = 50, delay_s = 0 }]\nsilent.enabled = false'
+LIMIT = """[alarms]
+concentration = [{ gas = "CF4", above_ppm = 50, delay_s = 0 }]
+silent.enabled = false
+"""
 # What a page on another port of the same host can try. The browser sends the cookie with both.
 BORROW = """async (url) => {
     const options = { method: "POST", mode: "no-cors", credentials: "include" };

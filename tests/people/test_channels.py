@@ -1,6 +1,7 @@
 """Alarms by e-mail, Teams and Slack: against a real SMTP server, and mocks of the other two."""
 
 import asyncio
+import io
 import json
 import logging
 import re
@@ -15,6 +16,7 @@ from sqlalchemy import text
 from fabtir.api import Alarm, Notification
 from fabtir.errors import InputError
 from fabtir.site import load_site
+from fabtir.site.differences import differences, without_secrets
 from fabtir_cli.main import main
 from fabtir_gateway.alarms import reminders, sending
 from fabtir_gateway.storage.site import _resolve
@@ -61,15 +63,21 @@ async def send_all(site, **fields):
     }
 
 
+@pytest.fixture
 def service_log(caplog):
-    """All that was logged, but by the test's own mail server."""
-    return "\n".join(each.getMessage() for each in caplog.records if each.name != "mail.log")
+    """What reaches the root logger at DEBUG, as a service's log does. caplog would take more."""
+    caplog.set_level(logging.DEBUG)
+    log = io.StringIO()
+    handler = logging.StreamHandler(log)
+    handler.addFilter(lambda record: record.name != "mail.log")  # the test's own server
+    logging.getLogger().addHandler(handler)
+    yield log
+    logging.getLogger().removeHandler(handler)
 
 
 async def test_each_kind_of_channel_gets_users_text_as_text(
-    tmp_path, authority, monkeypatch, caplog
+    tmp_path, authority, monkeypatch, service_log
 ):
-    caplog.set_level(logging.DEBUG)
     tls = authority.server_context()
     chat = Chat()
     async with mail_server(starttls=tls) as strict, mail_server(tls=tls) as wrapped:
@@ -116,11 +124,12 @@ async def test_each_kind_of_channel_gets_users_text_as_text(
     assert all(escaped in posted["attachments"][0][part] for part in ("title", "text"))
     assert "<" not in slack.body
     assert "github" not in teams.body + slack.body
-    assert "hush" not in service_log(caplog)
+    assert "hush" not in service_log.getvalue()
 
 
-async def test_a_failure_names_its_cause_and_no_secret(tmp_path, authority, monkeypatch, caplog):
-    caplog.set_level(logging.DEBUG)
+async def test_a_failure_names_its_cause_and_no_secret(
+    tmp_path, authority, monkeypatch, service_log
+):
     monkeypatch.setenv("WRONG_URL", "hush")
     stranger = Authority(tmp_path, "stranger").server_context()
     async with mail_server(starttls=authority.server_context()) as strict, mail_server() as plain:
@@ -169,7 +178,7 @@ async def test_a_failure_names_its_cause_and_no_secret(tmp_path, authority, monk
     }
     for channel, cause in causes.items():
         assert cause in errors[channel], channel
-    assert "hush" not in f"{errors}{service_log(caplog)}"
+    assert "hush" not in f"{errors}{service_log.getvalue()}"
     assert strict.messages == plain.messages == []
 
 
@@ -231,6 +240,31 @@ def test_a_channel_that_could_not_work_is_refused_without_its_secret(tmp_path, a
     assert "hush" not in str(refusal.value)
 
 
+def test_the_stored_site_shows_that_a_secret_changed_and_never_the_secret(tmp_path):
+    def stored(secret):
+        text = f"""
+            slack = [{{ id = "slack", url = "https://chat.invalid{SLACK_PATH}{secret}" }}]
+            teams = [{{ id = "teams", url = "https://chat.invalid{TEAMS_PATH}{secret}" }}]
+            {email(25, more='user = "fab"')}
+            password = "hush{secret}"
+            [sign_in]
+            issuer = "https://id.invalid"
+            client_id = "fabtir"
+            client_secret = "hush{secret}"
+            groups.read = ["staff"]
+        """
+        return without_secrets(site_with(tmp_path, text, 'console_url = "https://fab.invalid"'))
+
+    none = without_secrets(site_with(tmp_path, ""))
+    assert "hush" not in f"{stored(1)}{differences(none, stored(1))}"
+    assert differences(stored(1), stored(2)) == [
+        "sign_in.client_secret has changed",
+        "alarms.email mail: password has changed",
+        "alarms.teams teams: url has changed",
+        "alarms.slack slack: url has changed",
+    ]
+
+
 async def test_the_command_sends_a_test_with_no_running_site(tmp_path, capsys):
     async with mail_server() as mailbox:
         site = site_with(tmp_path, email(mailbox.port, to='"nobody@example.com; ann@example.com"'))
@@ -246,8 +280,8 @@ async def test_the_command_sends_a_test_with_no_running_site(tmp_path, capsys):
     ]
 
 
-def test_the_gateway_starts_without_apprise():
-    code = "import sys, fabtir_gateway.service; sys.exit('apprise' in sys.modules)"
+def test_apprise_is_loaded_only_to_send():
+    code = "import sys, fabtir_gateway.alarms.sending; sys.exit('apprise' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
@@ -326,7 +360,11 @@ async def test_deliveries_outlast_a_restart_and_repeat_until_acknowledged(settin
 
                 tested = await api.http.post("/api/v1/channels/test?channel=added")
                 assert tested.json()["items"][0]["error"] is None
+                async with api.gateway.engine.connect() as connection:
+                    for table in ("site_versions", "deliveries"):
+                        rows = await connection.execute(text(f"SELECT * FROM gateway.{table}"))
+                        assert "hush" not in str([tuple(row) for row in rows])
     states = [subject.partition(" [")[0] for subject in mailbox.subjects("ann@example.com")]
     assert states == ["Warning", *["Still warning"] * 2, "Acknowledged"]
-    assert "by admin\nNote: on my way" in mailbox.messages[-1].get_content()
+    assert "by admin\r\nNote: on my way" in mailbox.messages[-1].get_content()
     assert "This is a test from admin" in added.taken[1].body

@@ -92,9 +92,9 @@ def test_a_site_works_over_tls_and_takes_a_renewed_certificate(tmp_path, monkeyp
             assert next(readings).point == "etch-1-exhaust"
             readings.close()
         stranger = Authority(tmp_path, "stranger")
-        with Client(url, stack.key, trust=stranger.file) as client:
-            with pytest.raises(UnavailableError, match="CERTIFICATE_VERIFY_FAILED"):
-                next(client.follow())
+        untrusted = pytest.raises(UnavailableError, match="CERTIFICATE_VERIFY_FAILED")
+        with Client(url, stack.key, trust=stranger.file) as client, untrusted:
+            next(client.follow())
 
         # As in the gateway's container: its variables, and the compose file's health check.
         port = url.rpartition(":")[2]

@@ -97,7 +97,11 @@ async def _is_outdated(connection: AsyncConnection, site: Site, last: Latest) ->
 
 
 def _as_stored(file: Site, last: Latest) -> Site:
-    """The site in force, with the file's webhooks, since their secrets are not stored."""
+    """The site in force, with the file's channels and client secret, as those are not stored."""
     stored = Site.model_validate(last.content)
-    alarms = stored.alarms.model_copy(update={"webhooks": file.alarms.webhooks})
-    return file.model_copy(update=dict(stored) | {"alarms": alarms})
+    tables = ("webhooks", "emails", "teams", "slack")
+    alarms = stored.alarms.model_copy(update={name: getattr(file.alarms, name) for name in tables})
+    sign_in = stored.sign_in
+    if sign_in and sign_in.client_secret and file.sign_in and file.sign_in.client_secret:
+        sign_in = sign_in.model_copy(update={"client_secret": file.sign_in.client_secret})
+    return file.model_copy(update=dict(stored) | {"alarms": alarms, "sign_in": sign_in})

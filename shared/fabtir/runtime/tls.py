@@ -16,8 +16,9 @@ WARN_BEFORE = timedelta(days=14)  # of expiry; automatic renewals come earlier t
 def server_context(cert_file: Path, key_file: Path) -> tuple[ssl.SSLContext, datetime]:
     """A server's context, and when its certificate expires. Raises `InputError` with the fault."""
     certificate = _certificate(cert_file)
+    key_pem = _read(key_file, "key")
     try:
-        key = load_pem_private_key(_read(key_file, "key"), None)
+        key = load_pem_private_key(key_pem, None)
     except TypeError:
         raise InputError(
             f"the TLS key {key_file} has a passphrase; remove it with `openssl pkey`"
@@ -39,8 +40,9 @@ def server_context(cert_file: Path, key_file: Path) -> tuple[ssl.SSLContext, dat
 
 def _certificate(path: Path) -> x509.Certificate:
     """The first certificate in a file, if it is valid now."""
+    pem = _read(path, "certificate")
     try:
-        certificate = x509.load_pem_x509_certificates(_read(path, "certificate"))[0]
+        certificate = x509.load_pem_x509_certificates(pem)[0]
     except ValueError:
         raise InputError(f"the TLS certificate {path} holds no certificate in PEM form") from None
     now = datetime.now(UTC)

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import AfterValidator, Field, HttpUrl, SecretStr, field_validator, model_validator
 
 from fabtir.config.tomlfile import Table
-from fabtir.site.secrets import Variable, count_sources, is_loopback, is_private_link
+from fabtir.site.secrets import Variable, count_sources, is_hidden, is_loopback, is_private_link
 from fabtir.text.names import Id, Name
 
 AlarmKind = Literal[
@@ -154,7 +154,7 @@ class Chat(Channel):
     def _one_url(self) -> Self:
         if count_sources(self, "url") != 1:
             raise ValueError("give exactly one of `url`, `url_env` and `url_file`")
-        if self.url:
+        if self.url and not is_hidden(self.url):
             self.match(self.url.get_secret_value())
         return self
 

@@ -3,12 +3,15 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
-from fabtir.site.model import Site
+from pydantic import BaseModel, SecretStr
 
-_HIDDEN = "hidden-"  # and then a hash, by which a change still shows
+from fabtir.site.model import Site
+from fabtir.site.secrets import HIDDEN
+
 _HIDDEN_URL = "https://hidden.invalid/"
 # A driver's options are its own, so these are all that tells which of them are secret.
 _SECRET_KEY = re.compile(r"secret|passw|token|credential|auth|key$|^pin$|^pwd$", re.IGNORECASE)
@@ -19,11 +22,10 @@ _LONGEST_VALUE = 200
 def without_secrets(site: Site) -> dict[str, Any]:
     """The keys that the site sets, with a hash in place of each secret. They make a valid site."""
     content = site.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    _put_secrets(site, content, _hide_slowly)
     webhooks = content.get("alarms", {}).get("webhook", [])
     for webhook, keys in zip(site.alarms.webhooks, webhooks, strict=True):
         keys["url"] = _HIDDEN_URL + _hide(str(webhook.url))
-        if webhook.secret:
-            keys["secret"] = _hide(webhook.secret.get_secret_value())
     for instrument in content.get("instrument", []):
         instrument["driver"] = _options_without_secrets(instrument["driver"])
     return content
@@ -35,7 +37,29 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 
 def _hide(value: object) -> str:
-    return _HIDDEN + hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+    return HIDDEN + hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+
+
+@lru_cache(maxsize=256)
+def _hide_slowly(secret: str) -> str:
+    """A person may have chosen it, so each guess at it must be costly."""
+    digest = hashlib.scrypt(secret.encode(), salt=b"fabtir site", n=2**14, r=8, p=1, dklen=8)
+    return HIDDEN + digest.hex()
+
+
+def _put_secrets(value: object, dumped: Any, written: Callable[[str], str]) -> None:
+    """In a model's dump, write each key that is typed as a secret in the given way."""
+    if isinstance(value, tuple):
+        for item, dumped_item in zip(value, dumped, strict=True):
+            _put_secrets(item, dumped_item, written)
+    elif isinstance(value, BaseModel) and isinstance(dumped, dict):
+        for name, field in type(value).model_fields.items():
+            key = field.alias or name
+            inner = getattr(value, name)
+            if isinstance(inner, SecretStr) and inner:
+                dumped[key] = written(inner.get_secret_value())
+            elif key in dumped:
+                _put_secrets(inner, dumped[key], written)
 
 
 def _options_without_secrets(value: Any, key: str = "") -> Any:
@@ -51,8 +75,7 @@ def _options_without_secrets(value: Any, key: str = "") -> Any:
 def _with_defaults(content: Mapping[str, Any]) -> dict[str, Any]:
     site = Site.model_validate(content)
     keys = site.model_dump(mode="json", by_alias=True)
-    for webhook, dumped in zip(site.alarms.webhooks, keys["alarms"]["webhook"], strict=True):
-        dumped["secret"] = webhook.secret and webhook.secret.get_secret_value()
+    _put_secrets(site, keys, str)  # they are hashes already
     return keys
 
 
@@ -67,7 +90,7 @@ def _of_tables(prefix: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> I
             yield from _of_tables(f"{name}.", before, after)
         elif _holds_tables(before) and _holds_tables(after):
             yield from _of_entries(name, _by_id(before), _by_id(after))
-        elif _HIDDEN in f"{before}" and _HIDDEN in f"{after}":
+        elif HIDDEN in f"{before}" and HIDDEN in f"{after}":
             yield f"{name} has changed"
         else:
             yield f"{name} was {_show(before)}, and is {_show(after)}"
@@ -108,6 +131,6 @@ def _show(value: object) -> str:
     if value is None:
         return "not set"
     text = json.dumps(value, ensure_ascii=False, separators=(", ", " = "))
-    text = re.sub(f"(?:{_HIDDEN_URL})?{_HIDDEN}[0-9a-f]+", "(hidden)", text)
+    text = re.sub(f"(?:{_HIDDEN_URL})?{HIDDEN}[0-9a-f]+", "(hidden)", text)
     text = re.sub(r'"(\w+)" = ', r"\1 = ", text)
     return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."

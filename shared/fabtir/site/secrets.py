@@ -13,6 +13,8 @@ from pydantic import AfterValidator, SecretStr
 from fabtir.config.tomlfile import Table
 from fabtir.errors import InputError
 
+HIDDEN = "hidden-"  # in a stored site, this and a hash stand for a secret, so that a change shows
+
 _MAX_FILE_BYTES = 2**14  # far more than any password or address
 
 
@@ -30,11 +32,18 @@ def count_sources(table: Table, key: str) -> int:
     return sum(bool(getattr(table, name)) for name in (key, f"{key}_env", f"{key}_file"))
 
 
+def is_hidden(secret: SecretStr) -> bool:
+    """Whether it is only what a stored site has in a secret's place."""
+    return bool(re.fullmatch(f"{HIDDEN}[0-9a-f]{{16}}", secret.get_secret_value()))
+
+
 def read_secret(table: Table, key: str, resolve: Callable[[Path], Path]) -> str | None:
     """A secret as it is now, or `None` if the table gives none. `resolve` is the site's."""
     written: SecretStr | None = getattr(table, key)
     variable: str | None = getattr(table, f"{key}_env")
     path: Path | None = getattr(table, f"{key}_file")
+    if written and is_hidden(written):
+        raise InputError(f"`{key}` is not in this gateway's site file; copy the newest one there")
     if written:
         return written.get_secret_value()
     if variable:
