@@ -14,9 +14,10 @@ _INTERRUPTED_STATUS = 130  # as a shell reports SIGINT
 # Only the chosen command's module is imported, so that each starts quickly.
 COMMANDS = {
     "demo": "start the whole stack with a simulated fab",
-    "init": "write a commented site file that works, or a ready method",
+    "init": "write a commented site file that works, a campaign file or a ready method",
     "up": "start the whole stack for a site",
     "analyze": "concentrations from files, with no server",
+    "campaign": "mass, factors and a report from one tool's files, with no server",
     "spectrum": "print a file's spectrum",
     "convert": "write a spectrum as JCAMP-DX, SPC or CSV",
     "identify": "rank the gases that explain a residual",

@@ -21,6 +21,7 @@ from fabtir.site import Site, load_site
 from fabtir_acquirer.driver import Driver
 from fabtir_acquirer.drivers import bruker_web, folder, opus_http, replay, results  # noqa: F401
 from fabtir_acquirer.service import check_site
+from fabtir_cli.campaign.plan import Campaign
 from fabtir_cli.main import COMMANDS, build_parser
 from tests.docs.pages import DOCS, PAGES, ROOT, blocks, examples, lines, spans, tokens
 
@@ -134,6 +135,9 @@ def test_every_toml_example_loads(page, tmp_path):
         if "project" in content or "interval_min" in content:
             # A driver's pyproject.toml and a stack test: see tests/acquirer and tests/reports.
             continue
+        if "exhaust" in content:
+            tomlfile.validate(Campaign, content, page.name)
+            continue
         if "gas" in content or text.startswith("# add to tool-exhaust.toml"):
             tomlfile.validate(
                 MethodDefinition, {"name": "m", "gas": [{"name": "CF4"}]} | content, page.name
@@ -167,7 +171,7 @@ def test_every_site_driver_and_method_key_is_documented():
     options = [driver.OPTIONS for driver in descendants(Driver) if hasattr(driver, "OPTIONS")]
     assert len(options) >= 6
     assert {
-        key for table in (Site, MethodDefinition, *options) for key in keys(table)
+        key for table in (Site, MethodDefinition, Campaign, *options) for key in keys(table)
     } - documented_words() == set()
 
 

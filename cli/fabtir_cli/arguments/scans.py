@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ from fabtir.formats import read
 from fabtir.formats.notices import choice_notice
 from fabtir.spectroscopy.data import Cell, Measurement
 from fabtir_cli.arguments.hints import add_hint_arguments, hints_from
+from fabtir_cli.arguments.times import times_of_scans
 from fabtir_cli.output.notices import say
 from fabtir_cli.output.terminal import progress
 
@@ -31,6 +33,7 @@ class FileScan:
     background: Background | None
     cell: Cell | None
     recorded_background: Measurement | None  # from which `background` was prepared
+    time: datetime | None  # as the file or its name states it, with or without a zone
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
@@ -97,13 +100,23 @@ class Scans:
             self._has_told_choice = True
         background = self._background or self._prepare(path, document.background)
         recorded = document.background if self._recorded is None else self._recorded
+        times = times_of_scans(document, path, zone=None)
         positions: Iterable[int] = range(count)
         if bar and count > 1:
             positions = progress(positions, count, bar)
         for position in positions:
             try:
                 scan = document.scans[position]
-                item = FileScan(path, position, count, scan, background, document.cell, recorded)
+                item = FileScan(
+                    path,
+                    position,
+                    count,
+                    scan,
+                    background,
+                    document.cell,
+                    recorded,
+                    times[position],
+                )
                 outcome = work(item)
             except InputError as error:
                 where = f"{path}, scan {position}" if count > 1 else str(path)

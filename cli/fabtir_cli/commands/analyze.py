@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     flags: Counter[str] = Counter()
     analyze_one = partial(_analyze, args, analyzer, scans, purge)
     for item, analysis in scans.apply(analyze_one, "Analysing"):
-        writer.write(FileResult(str(item.path), item.position, analysis))
+        writer.write(FileResult(str(item.path), item.position, analysis, item.time))
         of_gases = [flag for gas in analysis.gases.values() for flag in gas.flags]
         flags.update(merge_flags(analysis.flags, of_gases))
     sys.stdout.flush()  # the remarks follow the results, even where both go to one file

@@ -1,4 +1,4 @@
-"""`fabtir init`: a commented site file and its method, ready to run; or one ready method."""
+"""`fabtir init`: a commented site file or campaign file, with its method; or one ready method."""
 
 import argparse
 import shlex
@@ -26,6 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--method", metavar="NAME", help="write only this ready method (default: ./NAME.toml)"
     )
     instead.add_argument(
+        "--campaign", action="store_true", help="write a campaign file (default: ./campaign.toml)"
+    )
+    instead.add_argument(
         "--list-methods", action="store_true", help="list the ready methods, and write nothing"
     )
 
@@ -38,8 +41,14 @@ def run(args: argparse.Namespace) -> None:
         print_table(("method", "for"), rows)
     elif args.method is not None:
         _write_method(ready_method(args.method), _file(args.path, args.method))
+    elif args.campaign:
+        path = _file(args.path, "campaign")
+        _write_with_method(path, "campaign/template.toml")
+        print(f"Name your files and flow in it, then run: fabtir campaign {shlex.quote(str(path))}")
     else:
-        _write_site(_file(args.path, "site"))
+        path = _file(args.path, "site")
+        _write_with_method(path, "site_template.toml")
+        print(f"Start it with: fabtir up {shlex.quote(str(path))}")
 
 
 def _file(path: Path, name: str) -> Path:
@@ -63,19 +72,16 @@ def _write_method(text: str, path: Path) -> None:
     )
 
 
-def _write_site(site_path: Path) -> None:
-    method_path = site_path.with_name(f"{_METHOD}.toml")
-    if site_path == method_path:
-        raise InputError(
-            f"{site_path} is the name of the method file; call the site file something else"
-        )
-    _make_room(site_path)
-    template = (resources.files("fabtir_cli") / "site_template.toml").read_text(encoding="utf-8")
-    site_path.write_text(template.replace("METHOD_FILE", method_path.name), encoding="utf-8")
-    print(f"Wrote {site_path}")
+def _write_with_method(path: Path, template_name: str) -> None:
+    method_path = path.with_name(f"{_METHOD}.toml")
+    if path == method_path:
+        raise InputError(f"{path} is the name of the method file; call this file something else")
+    _make_room(path)
+    template = (resources.files("fabtir_cli") / template_name).read_text(encoding="utf-8")
+    path.write_text(template.replace("METHOD_FILE", method_path.name), encoding="utf-8")
+    print(f"Wrote {path}")
     if method_path.exists():
         print(f"Kept  {method_path}")
     else:
         method_path.write_text(ready_method(_METHOD), encoding="utf-8")
         print(f"Wrote {method_path}")
-    print(f"Start it with: fabtir up {shlex.quote(str(site_path))}")

@@ -6,6 +6,7 @@ import shutil
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 from fabtir.analysis import Analysis, Concentration
@@ -23,6 +24,7 @@ _NUMBERS = (
 )
 _LINE_SHAPE = ("resolution_per_cm", "field_of_view_mrad", "modulation_loss")
 _GAS_WIDTH = 20  # for a value and its uncertainty; later rows are not known when it is fixed
+_TIME_WIDTH = len("2026-03-02T09:00:05+00:00")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,12 @@ class FileResult:
     file: str
     position: int
     analysis: Analysis
+    time: datetime | None = None
+
+    @property
+    def iso_time(self) -> str | None:
+        """With an offset from UTC only if the file states one."""
+        return self.time.isoformat() if self.time else None
 
 
 class _Writer:
@@ -75,6 +83,7 @@ class _Json(_Writer):
             "method": self._method.name,
             "method_version": self._method.version,
             "diagnostics": analysis.diagnostics,
+            "time": reading.iso_time,
         }
         print(json.dumps(line))
 
@@ -85,7 +94,7 @@ class _Csv(_Writer):
         rest = ["flags", "residual_rms", "residual_ratio", "basis", "modelled", *_line_shape(first)]
         # New columns go at the end, since a program may read by position.
         added = ["scan_flags", *(f"{name}_model_sigma_ppm" for name in first.gases)]
-        print_csv_row(["file", "index", *gases, *rest, *added])
+        print_csv_row(["file", "index", *gases, *rest, *added, "time"])
 
     def _row(self, reading: FileResult) -> None:
         analysis = reading.analysis
@@ -102,6 +111,7 @@ class _Csv(_Writer):
             *_line_shape(analysis).values(),
             " ".join(analysis.scan_flags),
             *(gas.model_sigma_ppm for gas in analysis.gases.values()),
+            reading.iso_time,
         ]
         print_csv_row(row)
 
@@ -115,6 +125,8 @@ class _Table(_Writer):
         self._titles = [*gases, *others]
         self._widths = [max(len(title), _GAS_WIDTH) for title in gases]
         self._widths += [len(title) for title in others]
+        self._titles.append("time")
+        self._widths.append(_TIME_WIDTH)
         header = self._line("file", "index", self._titles, "flags")
         self._in_blocks = sys.stdout.isatty() and len(header) > shutil.get_terminal_size().columns
         if not self._in_blocks:
@@ -133,6 +145,7 @@ class _Table(_Writer):
         cells = [with_fit_uncertainty(gas) for gas in analysis.gases.values()]
         cells.append(f"{analysis.residual_ratio:.1f}")
         cells += [f"{value:.4g}" for value in _line_shape(analysis).values()]
+        cells.append(reading.time.isoformat(timespec="seconds") if reading.time else "-")
         flags = describe_flags(analysis)
         if self._in_blocks:
             rows = [*zip(self._titles, cells, strict=True), ("flags", ", ".join(flags) or "none")]

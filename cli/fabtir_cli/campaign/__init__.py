@@ -1,0 +1,1 @@
+"""A short test of one tool, from files to a report, with no server. See docs/campaign.md."""

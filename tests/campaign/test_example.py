@@ -1,0 +1,134 @@
+"""The example against the simulator's truth, and against the server on the same files."""
+
+import json
+import shutil
+from datetime import datetime, timedelta
+
+import openpyxl
+import pytest
+from pytest import approx
+
+import fabtir
+from fabtir.analysis.pipeline import analyze_scan
+from fabtir.runtime.clock import SystemClock
+from fabtir.site import load_site
+from fabtir_acquirer.outbox import Direct
+from fabtir_acquirer.simulator import Fab
+from fabtir_acquirer.simulator.recipes import DESTRUCTION
+from fabtir_acquirer.station import Station
+from fabtir_cli.campaign.example import simulated_site
+from tests.campaign.support import METHOD, T0, campaign, command, of_folder, total, write_scans
+from tests.gateway.support import start_gateway
+
+SITE = """
+method = [{{ id = "m", file = "m.toml" }}]
+tool = [{{ id = "etcher" }}]
+point = [{{ id = "exhaust", tool = "etcher", flow.slm = 50 }}]
+[[instrument]]
+id = "ftir"
+method = "m"
+points = ["exhaust"]
+driver = {{ kind = "folder", path = '{folder}', settle_s = 0.01, poll_s = 0.01{more} }}
+"""
+FIGURES = ("mass_kg", "estimated_kg", "sigma_kg", "co2e_kg", "coverage", "sigma_parts_kg")
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    """Its folder, and its result."""
+    folder = tmp_path_factory.mktemp("example")
+    status, out, err = command("campaign", "--example", "--output", folder, "--format", "json")
+    assert status == 0, err
+    return folder, json.loads(out)
+
+
+def true_kg(recipe, stretch):
+    return Fab.of(simulated_site(recipe)).true_mass_kg(
+        "exhaust", *map(datetime.fromisoformat, stretch)
+    )
+
+
+def test_it_finds_the_simulators_truth(example):
+    _, answer = example
+    oxide, tungsten = map(true_kg, ("oxide-etch", "tungsten-etch"), answer["stretches"])
+    for gas in oxide | tungsten:
+        truth_kg = oxide.get(gas, 0) + tungsten.get(gas, 0)
+        assert total(answer, gas)["mass_kg"] == approx(truth_kg, rel=0.01), gas
+    dres = {each["gas"]: each["dre"] for each in answer["abatement"]["gases"]}
+    for gas in ("CF4", "CHF3", "SF6"):
+        assert dres[gas] == approx(DESTRUCTION[gas], abs=0.002)
+    cf4 = answer["recipes"][0]["gases"][0]
+    assert cf4["utilization"] == approx(1 - (5 * 80 + 50 * 56 + 15 * 64) / (70 * 80), abs=0.002)
+    assert [check["verdict"] for check in answer["checks"]] == ["pass"] * 5
+
+
+def test_its_report_stands_alone_and_its_forms_agree(example):
+    folder, answer = example
+    report = folder / "campaign-report" / "campaign-report"
+    page = report.with_suffix(".html").read_text(encoding="utf-8")
+    for part in ("SIMULATED", "<polyline", "wafer-4", "CTS after", answer["deviations"][0]):
+        assert part in page
+    assert not any(outside in page for outside in ("<script", "http", "src="))
+    sheet = openpyxl.load_workbook(report.with_suffix(".xlsx"))["gases"]
+    assert (sheet["D4"].value, sheet["A5"].value) == ("Total (g)", "SF6")
+    assert sheet["D5"].value == approx(1000 * total(answer, "SF6")["mass_kg"])
+    assert json.loads(report.with_suffix(".json").read_bytes()) == answer
+
+
+def test_it_leaves_other_peoples_folders_alone(tmp_path):
+    (tmp_path / "campaign.toml").write_text("mine")
+    assert "holds other files" in command("campaign", "--example", "-o", tmp_path)[2]
+
+
+async def served(settings, method, folder, scans, more=""):
+    """The rows by gas that the acquirer's station, the analysis and the real gateway give."""
+    analyzer = fabtir.Analyzer(fabtir.load_method(method))
+    results = []
+    backgrounds = {None: None}
+
+    async def analyse(scan):
+        if scan.purpose == "background":
+            backgrounds[scan.scan_id] = analyzer.prepare_background(scan.measurement())
+        else:
+            results.append(analyze_scan(analyzer, scan, backgrounds[scan.background_id])[0])
+
+    async with start_gateway(settings, SITE.format(folder=folder, more=more)) as api:
+        site = load_site(settings.site)
+        station = Station(site, site.instruments[0], SystemClock(), Direct(analyse))
+        for _ in range(1000):
+            if len(results) < scans:
+                await station.step()
+        await api.store(*results)
+        answer = await api.emissions(T0 - timedelta(days=1), results[-1].end)
+    return {row["gas"]: row for row in answer["rows"]}
+
+
+async def test_the_server_gives_the_same_true_totals(example, settings, tmp_path):
+    source, answer = example
+    background, *scans = sorted((source / "exhaust").iterdir())
+    first_recipe = [scan for scan in scans if scan.name < "scan_20260302_0910"]
+    folder = tmp_path / "scans"
+    folder.mkdir()
+    for path in first_recipe:
+        shutil.copy(path, folder)
+    more = f", background = '{background}'"
+    rows = await served(settings, source / "method.toml", folder, len(first_recipe), more)
+    own = campaign(source / "method.toml", folder, "--flow-slm", 50, "--background", background)
+    for gas, truth_kg in true_kg("oxide-etch", answer["stretches"][0]).items():
+        assert rows[gas]["mass_kg"] == approx(truth_kg, rel=0.01), gas
+        for figure in FIGURES:
+            assert total(own, gas)[figure] == approx(rows[gas][figure], rel=1e-9), figure
+    assert [run["recipe"] for run in own["runs"]] == ["kind 1"] * 2
+
+
+async def test_the_server_estimates_gaps_alike(settings, tmp_path):
+    """One gap lies inside an hour, and one across two."""
+    levels = [0, 500, 500, 500, None, None, 100, 100, 0, 100, None, None, None, 500, 0, 0, 0, 100]
+    folder = tmp_path / "scans"
+    folder.mkdir()
+    write_scans(folder, levels, start_s=-115)
+    row = (await served(settings, METHOD, folder, 13))["CF4"]
+    own = total(of_folder(folder))
+    assert own["estimated_kg"] > 0
+    for figure in FIGURES:
+        assert own[figure] == approx(row[figure], rel=1e-9), figure
