@@ -1,0 +1,162 @@
+"""What a period's figures rest on. A filing keeps it, so that a later change can be traced."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir_gateway.accounting.ledger import Ledger
+from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.calendar import Calendar
+
+_INVALID = text("""
+    SELECT instrument, start_at, least(end_at, CAST(:end AS timestamptz) + interval '1 day'), reason
+    FROM gateway.validity
+    WHERE state = 'invalid' AND start_at < CAST(:end AS timestamptz) + interval '1 day'
+        AND coalesce(end_at, 'infinity') > CAST(:start AS timestamptz) - interval '1 day'
+    ORDER BY 1, 2
+""")
+_SPANS = text("""
+    SELECT instrument, gas, id, from_at, to_at,
+        scale + scale_per_s * from_s, scale + scale_per_s * to_s,
+        offset_ppm + offset_ppm_per_s * from_s, offset_ppm + offset_ppm_per_s * to_s
+    FROM gateway.calibrations,
+        greatest(start_at, :start) AS from_at, date_part('epoch', from_at - start_at) AS from_s,
+        least(until_at, :end) AS to_at, date_part('epoch', to_at - start_at) AS to_s
+    WHERE from_at < to_at ORDER BY 1, 2, 4
+""")
+# For each series, the nearest measured months that are not wholly inside the period.
+_AROUND = text("""
+    SELECT s.point, s.gas, earlier.last_at, later.first_at,
+        coalesce(earlier.measured_s, 0) + coalesce(later.measured_s, 0),
+        coalesce(earlier.detected_mol + earlier.undetected_mol, 0)
+            + coalesce(later.detected_mol + later.undetected_mol, 0)
+    FROM unnest(CAST(:points AS text[]), CAST(:gases AS text[])) AS s(point, gas)
+    LEFT JOIN LATERAL (
+        SELECT * FROM gateway.months m WHERE (m.point, m.gas) = (s.point, s.gas)
+            AND bucket < :whole_from AND measured_s > 0 ORDER BY bucket DESC LIMIT 1
+    ) earlier ON true
+    LEFT JOIN LATERAL (
+        SELECT * FROM gateway.months m WHERE (m.point, m.gas) = (s.point, s.gas)
+            AND bucket >= :whole_to AND measured_s > 0 ORDER BY bucket LIMIT 1
+    ) later ON true
+""")
+
+SeriesKey = tuple[str, str]  # a point and a gas
+
+
+class Around(NamedTuple):
+    """A series' readings on the two sides of a period, on which its estimates may rest."""
+
+    last_before: datetime | None
+    first_after: datetime | None
+    measured_s: float
+    mol: float
+
+
+class SeriesEvidence(BaseModel):
+    """One gas at one point, as measured there. Each list has a value for each month."""
+
+    point: str
+    gas: str
+    measured_mol: list[float]
+    estimated_mol: list[float]
+    measured_s: list[float]
+    leans_outside: bool  # whether an estimate takes the mean of readings outside the period
+    around: Around
+
+
+class InvalidTime(NamedTuple):
+    instrument: str
+    start: datetime
+    end: datetime
+    reason: str
+
+
+class Span(NamedTuple):
+    """The part of a span calibration that lies in the period."""
+
+    instrument: str
+    gas: str
+    id: str
+    start: datetime
+    end: datetime
+    start_scale: float
+    end_scale: float
+    start_offset_ppm: float
+    end_offset_ppm: float
+
+
+class Evidence(BaseModel):
+    """It is stored, so a field that is added later needs a default."""
+
+    asked_rules: dict[str, Any]  # those that the filing chose; the others are the site's
+    months: list[Range]
+    series: list[SeriesEvidence]
+    molar_masses: dict[str, float | None]
+    invalid: list[InvalidTime]
+    spans: list[Span]
+
+
+async def gather(ledger: Ledger, calendar: Calendar, asked_rules: dict[str, Any]) -> Evidence:
+    """The evidence for the ledger's range, whose months are the calendar's."""
+    start, end = ledger.time_range
+    months = list(calendar.split("month", start, end))
+    bounds = {"start": start, "end": end}
+    series = await _series(ledger, months)
+    gases = ledger.gateway.gases
+    return Evidence(
+        asked_rules=asked_rules,
+        months=months,
+        series=series,
+        molar_masses={each.gas: gases.molar_mass_g_per_mol(each.gas) for each in series},
+        invalid=[InvalidTime(*row) for row in await ledger.connection.execute(_INVALID, bounds)],
+        spans=[Span(*row) for row in await ledger.connection.execute(_SPANS, bounds)],
+    )
+
+
+async def around(
+    connection: AsyncConnection, calendar: Calendar, period: Range, keys: Sequence[SeriesKey]
+) -> dict[SeriesKey, Around]:
+    """What lies around a period for these series. `calendar` is the rollups'."""
+    if not keys:
+        return {}
+    values = {
+        "points": [point for point, _ in keys],
+        "gases": [gas for _, gas in keys],
+        "whole_from": calendar.ceil("month", period[0]),
+        "whole_to": calendar.floor("month", period[1]),
+    }
+    found = await connection.execute(_AROUND, values)
+    return {(point, gas): Around(*sides) for point, gas, *sides in found}
+
+
+async def _series(ledger: Ledger, months: Sequence[Range]) -> list[SeriesEvidence]:
+    start, end = period = ledger.time_range
+    present = [each for each in ledger.all_series if each.first < end and each.last > start]
+    if not present:
+        return []
+    tally = await ledger.tally({each: [period] for each in present}, months)
+    calendar = ledger.gateway.calendar
+    keys = [(each.point, each.gas) for each in present]
+    sides = await around(ledger.connection, calendar, period, keys)
+
+    # A gap takes the mean of its month, or of the months around one with nothing measured.
+    is_whole = all(calendar.floor("month", time) == time for time in period)
+    without_own_mean = (tally.sums["measured_s"] == 0) | (not is_whole)
+    leans = (tally.sums["filled_s"] > 0) & without_own_mean
+    return [
+        SeriesEvidence(
+            point=point,
+            gas=gas,
+            measured_mol=tally.measured_mol[:, column].tolist(),
+            estimated_mol=tally.estimated_mol[:, column].tolist(),
+            measured_s=tally.sums["measured_s"][:, column].tolist(),
+            leans_outside=bool(leans[0, column] or leans[-1, column]),
+            around=sides[point, gas],
+        )
+        for column, (point, gas) in enumerate(keys)
+    ]

@@ -1,0 +1,73 @@
+"""A cheap stamp of all that a period's figures rest on. While it stays the same, so do they.
+
+A row's `xmin` is the transaction that wrote it, so a sum of those changes with any of the rows.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple, Self
+
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.context import Gateway
+from fabtir_gateway.periods import evidence
+from fabtir_gateway.periods.evidence import SeriesKey
+
+_WRITERS = "sum(CAST(CAST(xmin AS text) AS bigint))"
+_MONTHS = text(f"""
+    SELECT bucket, {_WRITERS}, count(*), count(*) FILTER (WHERE measured_s > 0),
+        sum(first_at - bucket)
+    FROM gateway.months GROUP BY 1 ORDER BY 1
+""")
+# Besides the sums, these decide the figures or tell their causes.
+_RECORDS = ("gateway.points",)
+_OF_RECORDS = text(
+    " UNION ALL ".join(f"SELECT count(*), {_WRITERS} FROM {table}" for table in _RECORDS)
+)
+_STALE_HOURS = text("SELECT DISTINCT date_bin('1 hour', hour, 'epoch') FROM gateway.stale_hours")
+_NEAR = timedelta(days=32)
+_HOURS = timedelta(hours=2)  # a stale hour is rounded down, and lasts an hour
+
+
+class _Month(NamedTuple):
+    start: datetime
+    content: object
+    shape: tuple[object, ...]  # which series have readings, and from when
+
+
+class Stamps(NamedTuple):
+    """The state of the database, read once for any number of periods."""
+
+    months: list[_Month]
+    records: list[tuple[object, ...]]
+    stale_hours: list[datetime]
+
+    @classmethod
+    async def read(cls, connection: AsyncConnection) -> Self:
+        rows = await connection.execute(_MONTHS)
+        months = [_Month(start, content, tuple(shape)) for start, content, *shape in rows]
+        records = [tuple(row) for row in await connection.execute(_OF_RECORDS)]
+        return cls(months, records, list(await connection.scalars(_STALE_HOURS)))
+
+    async def of(
+        self,
+        gateway: Gateway,
+        connection: AsyncConnection,
+        period: Range,
+        leaning: Sequence[SeriesKey],
+    ) -> object:
+        """One period's stamp. The series in `leaning` take estimates from readings outside it.
+
+        Of other months only the shape counts, or each live reading would outdate every comparison.
+        """
+        start, end = period
+        live = gateway.calendar.floor("month", gateway.clock.now())
+        until = max(end, min(end + _NEAR, live))
+        months = [
+            month if start - _NEAR < month.start < until else month.shape for month in self.months
+        ]
+        is_stale = any(start - _HOURS < hour < end for hour in self.stale_hours)
+        sides = await evidence.around(connection, gateway.calendar, period, leaning)
+        return period, months, self.records, is_stale, sides, gateway.site
