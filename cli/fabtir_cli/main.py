@@ -31,6 +31,7 @@ COMMANDS = {
     "instrument": "pause or resume an instrument, or take a background",
     "status": "the state of a running site",
     "emissions": "emission totals from a running site",
+    "period": "close a period, and see whether it is still as filed",
     "runs": "import process runs, and show their emission factors",
     "report": "an emissions and QA report as HTML, XLSX or CSV",
     "export": "save a period as a bundle that can be verified offline",

@@ -37,10 +37,12 @@ def range_from(args: argparse.Namespace) -> tuple[When | None, When | None]:
     return ends_of(args.period, args.start, args.end)
 
 
-def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
+def add_rule_arguments(parser: argparse.ArgumentParser, with_gas: bool = True) -> None:
     """Add the flags that `rules_from` reads."""
     group = parser.add_argument_group("rules", "One that is left out is the site's.")
-    group.add_argument("--gas", action="extend", type=names, help="only these gases")
+    parser.set_defaults(gas=None)
+    if with_gas:
+        group.add_argument("--gas", action="extend", type=names, help="only these gases")
     group.add_argument("--gwp-set", type=str.upper, choices=get_args(GwpSet))
     group.add_argument(
         "--gaps", type=_rule, choices=get_args(GapRule), help="how unwatched time is estimated"

@@ -10,7 +10,7 @@ from fabtir.text.wording import printable
 from fabtir_cli.arguments import totals
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 from fabtir_cli.output.terminal import print_line
-from fabtir_cli.output.totals import headline, local, print_notes, print_totals
+from fabtir_cli.output.totals import headline, local, print_notes, print_totals, rules_line
 
 _PLACES = ("point", "tool", "stack")
 _WHERE = {"fab": "leaving the fab", "tool": "leaving the tools", "point": "at each point"}
@@ -66,12 +66,11 @@ def _print_readable(emissions: Emissions) -> None:
     end = local(emissions.end, zone)
     where = f"{_WHERE[emissions.boundary]}, {ABATEMENT[emissions.boundary]}"
     print(f"Gas {where}, {start} to {end} ({zone.key})")
-    print(
-        f"GWPs {emissions.gwp_set}; gaps {emissions.gaps}; non-detects {emissions.non_detects}; "
-        "± is two standard deviations\n"
-    )
+    print(rules_line(emissions), end="\n\n")
+    if changed := [each.period for each in emissions.closed_periods if each.state == "changed"]:
+        print(f"NO LONGER AS FILED: {', '.join(changed)}. The notes below say how, and why.\n")
     if emissions.total.unaccounted_s:
-        print("INCOMPLETE: some time is unaccounted for. The first note below says how much.\n")
+        print("INCOMPLETE: some time is unaccounted for. A note below says how much.\n")
     if emissions.rows:
         print(headline(emissions.total), end="\n\n")
         print_totals(emissions)

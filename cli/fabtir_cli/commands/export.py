@@ -30,9 +30,12 @@ def run(args: argparse.Namespace) -> None:
             file.writelines(client.export(*range_from(args), point=args.point))
         with open_bundle(draft) as bundle:
             digest = bundle.digest
+            notes = bundle.manifest.notes_on_filings()
         draft.replace(output)
     finally:
         draft.unlink(missing_ok=True)
+    for note in notes:
+        print_line(note)
     size_mb = output.stat().st_size / 1e6
     print_line(f"Wrote {output} ({size_mb:.1f} MB). Its digest, which the audit log also keeps:")
     print(digest)

@@ -157,7 +157,8 @@ def _factors(client: Client, args: argparse.Namespace) -> None:
     if args.format == "json":
         print(factors.model_dump_json())
     elif factors.rows:
-        print(f"Runs from {local(factors.start, zone)} to {local(factors.end, zone)} ({zone.key})")
+        times = f"from {local(factors.start, zone)} to {local(factors.end, zone)} ({zone.key})"
+        print(f"Runs {times}, before abatement")
         for row in factors.rows:
             _print_factors(row)
         print_notes(["± is two standard deviations.", *factors.notes], factors.recomputing)

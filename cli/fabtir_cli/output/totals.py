@@ -37,6 +37,14 @@ def print_notes(notes: Iterable[str], recomputing: bool) -> None:
         print("A change of validity or calibration is still being applied; ask again.")
 
 
+def rules_line(rules: Emissions) -> str:
+    """The rules that an answer was worked out by."""
+    return (
+        f"GWPs {rules.gwp_set}; gaps {rules.gaps}; non-detects {rules.non_detects}; "
+        "± is two standard deviations"
+    )
+
+
 def headline(total: Total) -> str:
     """A total in words: the fluorinated gases, and then all gases if that is another figure."""
     if total.co2e_kg is None:

@@ -23,6 +23,7 @@ from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.tls import RenewingContext
+from fabtir_gateway.periods import comparison
 from fabtir_gateway.trace import archive, reprocess
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,7 @@ JOBS: list[_Job] = [
     jobs.feed_subscribers,
     jobs.rebuild_stale_hours,
     jobs.seal_days,
+    comparison.keep_comparing,
     jobs.publish_audit_entries,
     archive.keep_scans,
     reprocess.run_reprocessings,

@@ -16,8 +16,11 @@ from fabtir.api.alarms import (
     Pipeline,
     Stage,
 )
+from fabtir.api.alarms import Acknowledgement, Alarm, Delivery, Loss, Notification, Pipeline, Stage
+from fabtir.api.closed import Cause, ClosedPeriod, MovedFigure
 from fabtir.api.dead_letters import DeadLetterInfo
 from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery, Rules, RulesQuery, Total
+from fabtir.api.filings import ClosingOrder, Filing, PeriodRecord
 from fabtir.api.instruments import InstrumentInfo
 from fabtir.api.keys import Caller, CreatedKey, Key, NewKey, Session
 from fabtir.api.readings import GasValue, LiveMessage, Reading
@@ -121,6 +124,7 @@ __all__ = [
     "AuditRecord",
     "Caller",
     "Candidate",
+    "Cause",
     "Cell",
     "ChannelTest",
     "CharacterizationOrder",
@@ -135,6 +139,8 @@ __all__ = [
     "CheckQuery",
     "CheckScan",
     "CheckTag",
+    "ClosedPeriod",
+    "ClosingOrder",
     "CreatedKey",
     "CurveQuery",
     "DeadLetterInfo",
@@ -149,6 +155,7 @@ __all__ = [
     "Fault",
     "Figure",
     "FileFit",
+    "Filing",
     "Finding",
     "FitCurves",
     "Flow",
@@ -171,6 +178,7 @@ __all__ = [
     "MethodState",
     "MethodVersion",
     "MethodVersionDetail",
+    "MovedFigure",
     "NewKey",
     "NewRuns",
     "Notification",
@@ -178,6 +186,7 @@ __all__ = [
     "OutsideCheck",
     "Page",
     "Period",
+    "PeriodRecord",
     "Pipeline",
     "PointInfo",
     "Preference",

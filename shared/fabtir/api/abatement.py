@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from fabtir.api.closed import ClosedPeriod
 from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.bodies import Answer
 from fabtir.text.names import Ids
@@ -50,3 +51,5 @@ class AbatementPerformance(Rules):
     """How well the abatement units worked over a range."""
 
     units: list[UnitPerformance]
+    closed_periods: list[ClosedPeriod] = Field(default=[])
+    """Those that the range touches, each with its filed and present figures."""

@@ -38,7 +38,7 @@ class Cause(Answer):
 
     kind: str = Field(examples=["late_readings"])
     """One of `late_readings`, `rewritten_readings`, `reprocessing`, `validity`, `calibration`,
-    `correction`, `site`, `rule`, `estimate`, `upgrade` and `unknown`.
+    `correction`, `site`, `estimate`, `upgrade` and `unknown`.
     """
     text: str = Field(examples=["360 late readings at roof, from 2025-03-02 08:00 to 09:00."])
 

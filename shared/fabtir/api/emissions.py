@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
+from fabtir.api.closed import ClosedPeriod
 from fabtir.bodies import Answer, Question, Time
 from fabtir.site.accounting import GapDays, GapRule, GwpSet, NonDetectRule
 from fabtir.text.names import GasNames, Ids
@@ -98,6 +99,8 @@ class Total(Answer):
     """The time in gaps that are too long to estimate. What was emitted then is missing."""
     upstream_s: float = 0
     """The part of `gap_s` and `silent_s` that is estimated from points upstream."""
+    estimated_fluorinated_co2e_kg: float | None = None
+    """The part of `fluorinated_co2e_kg` that is estimated."""
 
 
 class EmissionRow(Total):
@@ -146,3 +149,5 @@ class Emissions(Rules):
     """A change of validity or calibration is still being applied; ask again."""
     notes: list[str]
     """What a reader must know before quoting these figures."""
+    closed_periods: list[ClosedPeriod] = Field(default=[])
+    """Those that the range touches, each with its filed and present figures."""

@@ -8,7 +8,7 @@ from fabtir.api.closed import Breakdown, ClosedPeriod
 from fabtir.api.emissions import EmissionRow, Emissions
 from fabtir.bodies import Answer, Question
 from fabtir.messages.records import Reason
-from fabtir.site.accounting import GapRule, GwpSet, NonDetectRule
+from fabtir.site.accounting import GapDays, GapRule, GwpSet, NonDetectRule
 
 
 class ClosingOrder(Question):
@@ -20,6 +20,7 @@ class ClosingOrder(Question):
     """Needed to amend a period that is closed already."""
     gwp_set: GwpSet | None = None
     gaps: GapRule | None = None
+    max_gap_days: GapDays | None = None
     non_detects: NonDetectRule | None = None
 
 

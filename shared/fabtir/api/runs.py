@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from fabtir.api.closed import ClosedPeriod
 from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.bodies import Answer, Question, Time
 from fabtir.errors import InputError
@@ -156,3 +157,5 @@ class Factors(Rules):
     min_coverage: float
     recomputing: bool
     notes: list[str]
+    closed_periods: list[ClosedPeriod] = Field(default=[])
+    """Those that the range touches, each with its filed and present figures."""

@@ -1,5 +1,6 @@
 """Totals as a table: the words and the CSV that the gateway and the commands share."""
 
+from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from fabtir.api.emissions import Boundary, Emissions, Total
@@ -34,7 +35,7 @@ def emissions_csv(emissions: Emissions, line_end: str = "\r\n") -> str:
     zone = ZoneInfo(emissions.timezone)
     keys = [key for key in keys_of(emissions) if key != "start"]
     header = ["start", "end", *keys, *_FIRST_FIELDS, "gwp", "gwp_set", "gwp_source"]
-    header += ["counted", *_ADDED_FIELDS, "notes"]
+    header += ["counted", *_ADDED_FIELDS, "closed_periods", "notes"]
 
     records = []
     for row in emissions.rows:
@@ -43,8 +44,17 @@ def emissions_csv(emissions: Emissions, line_end: str = "\r\n") -> str:
         record["end"] = (row.end or emissions.end).astimezone(zone)
         record["gwp_set"] = emissions.gwp_set
         record["counted"] = ABATEMENT[emissions.boundary]
+        record["closed_periods"] = _states(emissions, record["start"], record["end"])
         records.append(record)
+    if not records and emissions.closed_periods:  # a line with no figures, for what was filed
+        records.append({"closed_periods": _states(emissions, emissions.start, emissions.end)})
     if records:
         records[0]["notes"] = " ".join(emissions.notes)
     lines = [[record.get(name) for name in header] for record in records]
     return csv_lines([header, *lines], line_end)
+
+
+def _states(emissions: Emissions, start: datetime, end: datetime) -> str:
+    """How the closed periods that touch a row stand, such as `2025 changed`."""
+    touched = (each for each in emissions.closed_periods if each.start < end and each.end > start)
+    return "; ".join(f"{closed.period} {closed.state}" for closed in touched)

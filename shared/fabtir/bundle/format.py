@@ -14,6 +14,7 @@ from pathlib import Path
 
 from pydantic import Field, ValidationError
 
+from fabtir.api.closed import ClosedPeriod
 from fabtir.api.readings import Reading
 from fabtir.bodies import Answer
 from fabtir.errors import InputError
@@ -67,9 +68,19 @@ class BundleManifest(Answer):
     created_at: datetime
     software_version: str
     masses: list[Mass]
+    closed_periods: list[ClosedPeriod] = Field(default=[])
+    """Those that the range touches, each with its filed and present figures."""
     compact_left_out: bool = False
     """The period has too many samples for a bundle to hold their compact scans."""
     sha256: dict[str, str] = Field(default_factory=dict)
+
+    def notes_on_filings(self) -> list[str]:
+        """How the closed periods stood when the bundle was made, as the site stated it."""
+        notes = []
+        for closed in self.closed_periods:
+            notes.append(f"At the export: {closed.summary}")
+            notes += [f"Cause for {closed.period}: {cause.text}" for cause in closed.causes]
+        return notes
 
 
 def is_current_sample(reading: Reading) -> bool:

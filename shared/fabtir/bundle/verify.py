@@ -112,7 +112,11 @@ def verify(
         ],
         problem_count=problems.count,
         problems=problems.listed,
-        notes=[*reanalysis.notes(), *_notes(reanalysis.software_versions, expected_digest)],
+        notes=[
+            *manifest.notes_on_filings(),
+            *reanalysis.notes(),
+            *_notes(reanalysis.software_versions, expected_digest),
+        ],
     )
 
 

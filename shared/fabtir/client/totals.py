@@ -5,9 +5,11 @@ from typing import Any, Literal
 
 from fabtir.api import (
     AbatementPerformance,
+    ClosedPeriod,
     Emissions,
     Factors,
     Page,
+    PeriodRecord,
     ReportFormat,
     Run,
     RunsStored,
@@ -17,6 +19,7 @@ from fabtir.api import (
     Worksheet,
 )
 from fabtir.client.connection import PREFIX, Connection, Names, parse
+from fabtir.text.times import period_name
 
 
 class TotalsCalls(Connection):
@@ -42,6 +45,18 @@ class TotalsCalls(Connection):
     ) -> AbatementPerformance:
         """Each abatement unit's destruction or removal efficiency, and its uptime."""
         return self._get(AbatementPerformance, "abatement", **self._range(start, end), **options)
+
+    def close_period(self, period: str, *, reason: str | None = None, **rules: Any) -> PeriodRecord:
+        """File the figures of a period, such as "2025". Closing it again needs a `reason`."""
+        return self._post(PeriodRecord, "periods", period=str(period), reason=reason, **rules)
+
+    def periods(self) -> list[ClosedPeriod]:
+        """The closed periods, each with its filed and present figures."""
+        return self._get(Page[ClosedPeriod], "periods").items
+
+    def period(self, period: str) -> PeriodRecord:
+        """A closed period's filings, and what has moved its figures since the latest."""
+        return self._get(PeriodRecord, f"periods/{period_name(str(period))}")
 
     def runs(
         self, start: When | None = None, end: When | None = None, **filters: Any

@@ -66,15 +66,26 @@ def period(name: str) -> tuple[date, date]:
         ) from None
 
 
+def period_name(given: str) -> str:
+    """The one spelling of a period, such as `2026-Q1` for `2026q1`."""
+    first_day, day_after = period(given)
+    months = (day_after.year - first_day.year) * 12 + day_after.month - first_day.month
+    if day_after - first_day == timedelta(days=1):
+        return first_day.isoformat()
+    if months == 3:
+        return f"{first_day.year}-Q{first_day.month // 3 + 1}"
+    return f"{first_day:%Y-%m}" if months == 1 else str(first_day.year)
+
+
 def ends_of(
-    period_name: str | None, start: When | None, end: When | None
+    name: str | None, start: When | None, end: When | None
 ) -> tuple[When | None, When | None]:
     """The ends of a range that is given as a period, or by its ends. `None` if one is left out."""
-    if period_name is None:
+    if name is None:
         return start, end
     if start or end:
         raise InputError("give either a period, or a start and an end")
-    return period(period_name)
+    return period(name)
 
 
 def _parse(text: str) -> datetime | None:

@@ -110,6 +110,7 @@ def _co2e(tally: Tally, groups: Grouping, co2e_per_mol: Doubles) -> dict[str, Do
         "estimated_co2e_kg": estimated_kg,
         "sigma_co2e_kg": _sigma(tally.variances(co2e_per_mol, groups)),
         "fluorinated_co2e_kg": groups.reduce(tally.mol * fluorinated_per_mol),
+        "estimated_fluorinated_co2e_kg": groups.reduce(tally.estimated_mol * fluorinated_per_mol),
         "sigma_fluorinated_co2e_kg": _sigma(tally.variances(fluorinated_per_mol, groups)),
     }
 

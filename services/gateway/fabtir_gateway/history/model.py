@@ -8,9 +8,11 @@ import enum
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 from fabtir.api.site import PointKind
 from fabtir.site.accounting import Accounting
+from fabtir.text.times import When, in_zone
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.history.facts import BY_GAS, ZONE, Facts
 from fabtir_gateway.history.timeline import BEGINNING, Timeline
@@ -103,6 +105,11 @@ class History:
             for route in filter(None, routes.values):
                 self._tools_ever.setdefault(route.abatement, set()).add(tool)
         self.points = {point: self._placements(point) for point in self._entries["point"]}
+
+    def instant(self, when: When) -> datetime:
+        """What a date, or a time without a zone, stands for in the site's zone of its own time."""
+        roughly = in_zone(when, ZoneInfo("UTC"))
+        return in_zone(when, ZoneInfo(self.zones.at(roughly)))
 
     def placement(self, point: str, time: datetime) -> Placement | None:
         """Where a point is at this time."""

@@ -5,7 +5,7 @@ month. What moved with no such cause is said to have none.
 """
 
 import itertools
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from datetime import datetime
 
 from sqlalchemy import text
@@ -13,10 +13,11 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 import fabtir
 from fabtir.api.closed import Cause
-from fabtir.api.emissions import Rules
 from fabtir.api.filings import Filing
+from fabtir_gateway.accounting import stretches
 from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.periods import site_causes
 from fabtir_gateway.periods.evidence import Evidence, InvalidTime, SeriesEvidence, Span
 from fabtir_gateway.periods.moves import Move, Moves, listed
 from fabtir_gateway.periods.statement import Statement, differs
@@ -24,7 +25,8 @@ from fabtir_gateway.periods.statement import Statement, differs
 _MAX_OF_A_KIND = 10  # the rest are counted, since every answer for the period carries the causes
 
 _LATE = text("""
-    SELECT reason, j.actor, point, sum(count) AS count, min(l.start_at) AS start, max(l.end_at) AS end
+    SELECT reason, j.actor, point, sum(count) AS count,
+        min(l.start_at) AS start, max(l.end_at) AS "end"
     FROM gateway.late_readings l LEFT JOIN (
         SELECT actor, 'reprocessing ' || id || ': ' || reason AS reason FROM gateway.reprocessings
     ) j USING (reason)
@@ -51,7 +53,8 @@ async def find(ledger: Ledger, filing: Filing, filed: Evidence, present: Stateme
     causes += [cause async for cause in _validity(connection, filed.invalid, now.invalid, moves)]
     causes += [cause async for cause in _spans(connection, filed.spans, now.spans, moves)]
     causes += _readings_outside(moves)
-    causes += _rules(filing, filed, present, moves)
+    causes += [cause async for cause in site_causes.site_versions(ledger, filed, now, moves)]
+    causes += site_causes.new_constants(ledger, filed)
 
     unexplained = _without_knock_on(ledger, moves)
     if unexplained or not causes:
@@ -64,8 +67,12 @@ async def _readings(
 ) -> AsyncIterator[Cause]:
     """Readings that came late, were written again or were reprocessed."""
     found = await connection.execute(_LATE, {"period": period, "timezone": timezone})
-    rows = [row for row in found.mappings() if moves.claim([row["point"]], row["start"], row["end"])]
-    for (reason, actor), group in itertools.groupby(rows, lambda row: (row["reason"], row["actor"])):
+    rows = [
+        row for row in found.mappings() if moves.claim([row["point"]], row["start"], row["end"])
+    ]
+    for (reason, actor), group in itertools.groupby(
+        rows, lambda row: (row["reason"], row["actor"])
+    ):
         own = list(group)
         count = sum(row["count"] for row in own)
         readings = "reading" if count == 1 else "readings"
@@ -94,7 +101,7 @@ async def _validity(
     ):
         for instrument, start, end, reason in periods:
             covered = [(each.start, each.end) for each in others if each.instrument == instrument]
-            for part in _outside((start, end), covered):
+            for part in stretches.without([(start, end)], covered):
                 if await _claim_for(connection, moves, instrument, part):
                     said = words.format(instrument, moves.during(*part), reason)
                     yield Cause(kind="validity", text=said)
@@ -135,17 +142,6 @@ async def _claim_for(
     return any(claimed)
 
 
-def _outside(time: Range, others: Iterable[Range]) -> Iterator[Range]:
-    """The parts of `time` that none of the others, which are in order, covers."""
-    start, end = time
-    for other_start, other_end in others:
-        if start < min(other_start, end):
-            yield start, min(other_start, end)
-        start = max(start, other_end)
-    if start < end:
-        yield start, end
-
-
 def _readings_outside(moves: Moves) -> Iterator[Cause]:
     """Readings after or before the period, which end a gap at its edge or give that its rate."""
     points_by_words: dict[str, set[str]] = {}
@@ -167,37 +163,12 @@ def _change_outside(move: Move, old: SeriesEvidence | None, new: SeriesEvidence)
     if is_at_end and new.around.first_after != was[1]:
         return "Readings after the period, at {}, have changed the estimate for a gap at its end."
     if is_at_start and new.around.last_before != was[0]:
-        return "Readings before the period, at {}, have changed the estimate for a gap at its start."
+        return (
+            "Readings before the period, at {}, have changed the estimate for a gap at its start."
+        )
     if old and new.leans_outside and any(map(differs, old.around[2:], new.around[2:])):
         return "Gaps at {} take their rate from readings outside the period, which have changed."
     return None
-
-
-def _rules(filing: Filing, filed: Evidence, present: Statement, moves: Moves) -> Iterator[Cause]:
-    """The rules and constants that are not those of the filing."""
-    old = filing.emissions
-    new = present.emissions
-    for name in sorted(Rules.model_fields.keys() - {"start", "end", "gwp_overrides"}):
-        if getattr(old, name) != getattr(new, name):
-            if name != "gwp_set":
-                moves.explained.update(
-                    move for move in moves.unexplained if name == "non_detects" or move.only_estimated
-                )
-            words = f"The rule {name} is {getattr(new, name)}; it was {getattr(old, name)}."
-            yield Cause(kind="rule", text=words)
-    if (old.start, old.end) != (new.start, new.end):
-        moves.explained.update(moves.unexplained)
-        words = f"The period is now that of {new.timezone}; it was that of {old.timezone}."
-        yield Cause(kind="rule", text=words)
-
-    constants = [("molar mass", filed.molar_masses, present.evidence.molar_masses)]
-    if old.gwp_set == new.gwp_set:
-        constants.append(("GWP", filed.gwps, present.evidence.gwps))
-    for name, before, after in constants:
-        for gas in sorted(before.keys() & after.keys()):
-            if before[gas] != after[gas]:
-                values = ("not known" if v is None else f"{v:,g}" for v in (after[gas], before[gas]))
-                yield Cause(kind="rule", text="The {} of {} is {}; it was {}.".format(name, gas, *values))
 
 
 def _without_knock_on(ledger: Ledger, moves: Moves) -> list[Move]:

@@ -31,12 +31,13 @@ async def close(gateway: Gateway, order: ClosingOrder, actor: str) -> Filing:
         raise InputError(f"{period} is not over; it can be closed from {end:%Y-%m-%d %H:%M %Z}")
     async with gateway.engine.begin() as connection:
         number = await _next_number(connection, period, order.reason)
+        await _require_settled(connection, period, (start, end))
         await store.watch(connection, period, start, end)
 
     asked_rules = order.model_dump(exclude={"period", "reason"}, exclude_none=True)
     async with open_ledger(gateway, RulesQuery(start=start, end=end, **asked_rules)) as ledger:
         await _require_settled(ledger.connection, period, (start, end))
-        figures = await statement.draw_up(ledger, asked_rules)
+        figures = await statement.draw_up(ledger, period, asked_rules)
         included_late_ids = await store.late_ids(ledger.connection, period)
     if number == 1 and not figures.breakdowns["point"]:
         raise InputError(f"no readings count in {period}, so there is nothing to file")

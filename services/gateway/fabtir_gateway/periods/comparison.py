@@ -10,8 +10,6 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from sqlalchemy.ext.asyncio import AsyncConnection
-
 from fabtir.api.closed import ClosedPeriod
 from fabtir.api.emissions import RulesQuery
 from fabtir.api.filings import Filing, PeriodRecord
@@ -120,7 +118,7 @@ async def _compare(gateway: Gateway, period: str) -> _Kept:
         filing, filed = await store.latest_filing(connection, period)
     query = RulesQuery(start=start, end=end, **filed.asked_rules)
     async with open_ledger(gateway, query) as ledger:
-        present = await statement.draw_up(ledger, filed.asked_rules)
+        present = await statement.draw_up(ledger, period, filed.asked_rules)
         closed = await _closed_period(ledger, filing, filed, present)
         leaning = [(each.point, each.gas) for each in present.evidence.series if each.leans_outside]
         stamps = await Stamps.read(ledger.connection)

@@ -11,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.calendar import Calendar
+from fabtir_gateway.history.model import History
 
 _INVALID = text("""
     SELECT instrument, start_at, least(end_at, CAST(:end AS timestamptz) + interval '1 day'), reason
@@ -46,6 +47,7 @@ _AROUND = text("""
 """)
 
 SeriesKey = tuple[str, str]  # a point and a gas
+Constants = tuple[float | None, float | None]  # a GWP, and a molar mass in g/mol
 
 
 class Around(NamedTuple):
@@ -96,26 +98,37 @@ class Evidence(BaseModel):
     asked_rules: dict[str, Any]  # those that the filing chose; the others are the site's
     months: list[Range]
     series: list[SeriesEvidence]
-    molar_masses: dict[str, float | None]
+    site_version: int
+    constants: dict[str, Constants]  # by gas
     invalid: list[InvalidTime]
     spans: list[Span]
 
 
-async def gather(ledger: Ledger, calendar: Calendar, asked_rules: dict[str, Any]) -> Evidence:
-    """The evidence for the ledger's range, whose months are the calendar's."""
+async def gather(ledger: Ledger, months: list[Range], asked_rules: dict[str, Any]) -> Evidence:
+    """The evidence for the ledger's range, which these months make up."""
     start, end = ledger.time_range
-    months = list(calendar.split("month", start, end))
     bounds = {"start": start, "end": end}
     series = await _series(ledger, months)
-    gases = ledger.gateway.gases
+    history = ledger.gateway.history
+    gases = sorted({each.gas for each in series})
     return Evidence(
         asked_rules=asked_rules,
         months=months,
         series=series,
-        molar_masses={each.gas: gases.molar_mass_g_per_mol(each.gas) for each in series},
+        site_version=history.number,
+        constants={gas: constants_of(history, start, gas, asked_rules) for gas in gases},
         invalid=[InvalidTime(*row) for row in await ledger.connection.execute(_INVALID, bounds)],
         spans=[Span(*row) for row in await ledger.connection.execute(_SPANS, bounds)],
     )
+
+
+def constants_of(
+    history: History, time: datetime, gas: str, asked_rules: dict[str, Any]
+) -> Constants:
+    """What weighs a gas at some time."""
+    gases = history.gases.at(time)
+    gwp_set = asked_rules.get("gwp_set", history.rules.at(time).gwp_set)
+    return gases.gwp(gas, gwp_set), gases.molar_mass_g_per_mol(gas)
 
 
 async def around(

@@ -65,11 +65,11 @@ class Moves:
         return f"from {self.time(start)} to {self.time(end)}"
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], separator: str = ", ") -> str:
     """A few of the names, and the number of the others."""
     distinct = sorted(set(names))
     others = len(distinct) - _MAX_NAMED
-    return ", ".join(distinct[:_MAX_NAMED]) + (f" and {others} more" if others > 0 else "")
+    return separator.join(distinct[:_MAX_NAMED]) + (f" and {others} more" if others > 0 else "")
 
 
 def _amounts(series: SeriesEvidence | None, month: int) -> tuple[float, float]:

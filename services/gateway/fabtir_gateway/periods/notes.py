@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from zoneinfo import ZoneInfo
 
 from fabtir.api.closed import Breakdown, ClosedPeriod, MovedFigure
-from fabtir.api.emissions import Boundary, EmissionsQuery
+from fabtir.api.emissions import EmissionsQuery
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.periods.statement import differs
 
-_MAX_NAMED = 4  # moved figures of one breakdown, in a note
+_MAX_NAMED = 4  # the moved figures of one breakdown, and the periods that get a note each
 _DIGITS = range(4, 11)
 
 
@@ -31,16 +31,22 @@ def summary(closed: ClosedPeriod, timezone: str) -> str:
     return f"{opening}, and HAS CHANGED. It {filing} as {figure}. {now}"
 
 
-def notes_on(periods: Sequence[ClosedPeriod], query: EmissionsQuery | None = None) -> list[str]:
-    """The notes of an answer. Of the figures that moved, they name those like the query's."""
+def around(
+    own_notes: Sequence[str], periods: Sequence[ClosedPeriod], query: EmissionsQuery | None = None
+) -> list[str]:
+    """An answer's notes, after those on the periods that have changed and before the others'.
+
+    Of the figures that have moved, they name those that are like the query's.
+    """
     notes = []
     for closed in periods:
         if closed.state != "matches":
             notes.append(closed.summary)
             notes += _on_what_moved(closed, query)
             notes += [f"Cause for {closed.period}: {cause.text}" for cause in closed.causes]
+    notes += own_notes
     matching = [closed for closed in periods if closed.state == "matches"]
-    if len(matching) > 2:
+    if len(matching) > _MAX_NAMED:
         names = ", ".join(closed.period for closed in matching)
         return [*notes, f"These periods are closed, and match what was filed: {names}."]
     return notes + [closed.summary for closed in matching]
@@ -71,7 +77,7 @@ def _on_what_moved(closed: ClosedPeriod, query: EmissionsQuery | None) -> Iterat
         if moved:
             named = "; ".join(map(_filed_and_present, moved[:_MAX_NAMED]))
             more = "; and others" if len(moved) > _MAX_NAMED else ""
-            yield f"{closed.period} by {by.replace('_', ' ')}, filed and now: {named}{more}."
+            yield f"Moved in {closed.period}, by {by.replace('_', ' ')}: {named}{more}."
 
 
 def _first_breakdown(closed: ClosedPeriod) -> list[Breakdown]:
@@ -80,8 +86,9 @@ def _first_breakdown(closed: ClosedPeriod) -> list[Breakdown]:
 
 def _breakdowns_like(query: EmissionsQuery) -> dict[Breakdown, list[str]]:
     """The breakdowns that the query groups or filters by, each with the names that it chooses."""
-    boundary: Boundary = query.boundary or "tool"
-    tools: Breakdown = "tool_after_abatement" if boundary == "fab" else "tool_before_abatement"
+    tools: Breakdown = (
+        "tool_after_abatement" if query.boundary == "fab" else "tool_before_abatement"
+    )
     wanted: dict[Breakdown, list[str]] = {"gas": [gas_name(gas) for gas in query.gas]}
     if "month" in query.group_by:
         wanted["month"] = []
@@ -105,8 +112,9 @@ def _filed_and_present(moved: MovedFigure) -> str:
         (moved.filed_measured_kg, moved.present_measured_kg, 1, "kg measured"),
     ]
     name = moved.name or "(none)"
-    for filed, present, unit_kg, unit in in_mass + in_co2e if moved.by == "gas" else in_co2e + in_mass:
+    in_turn = in_mass + in_co2e if moved.by == "gas" else in_co2e + in_mass
+    for filed, present, unit_kg, unit in in_turn:
         if differs(filed, present):
             old, new = told_apart(filed / unit_kg, present / unit_kg)
-            return f"{name} {old} and {new} {unit}"
+            return f"{name} from {old} to {new} {unit}"
     return name

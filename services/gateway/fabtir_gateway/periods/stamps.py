@@ -22,7 +22,7 @@ _MONTHS = text(f"""
     FROM gateway.months GROUP BY 1 ORDER BY 1
 """)
 # Besides the sums, these decide the figures or tell their causes.
-_RECORDS = ("gateway.points",)
+_RECORDS = ("gateway.site_versions",)
 _OF_RECORDS = text(
     " UNION ALL ".join(f"SELECT count(*), {_WRITERS} FROM {table}" for table in _RECORDS)
 )
@@ -70,4 +70,4 @@ class Stamps(NamedTuple):
         ]
         is_stale = any(start - _HOURS < hour < end for hour in self.stale_hours)
         sides = await evidence.around(connection, gateway.calendar, period, leaning)
-        return period, months, self.records, is_stale, sides, gateway.site
+        return period, months, self.records, is_stale, sides, gateway.history.number

@@ -1,7 +1,9 @@
 """A period's figures as they stand, worked out the same way for filing and for comparing."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -15,7 +17,6 @@ from fabtir.text import times
 from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.accounting.totals import emissions_in
-from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.periods.evidence import Evidence, gather
 
@@ -68,7 +69,15 @@ class Amounts(NamedTuple):
 def bounds(gateway: Gateway, period: str) -> Range:
     """The instants that a query for this period is given."""
     first_day, day_after = times.period(period)
-    return times.to_date(first_day, day_after, ZoneInfo(gateway.site.timezone))
+    return gateway.history.instant(first_day), gateway.history.instant(day_after)
+
+
+def _months(gateway: Gateway, period: str) -> list[Range]:
+    """The period cut into months. A day is one part."""
+    first_day, day_after = times.period(period)
+    days = (first_day + timedelta(days) for days in range(1, (day_after - first_day).days))
+    cuts = [first_day, *(day for day in days if day.day == 1), day_after]
+    return list(itertools.pairwise(map(gateway.history.instant, cuts)))
 
 
 async def is_recomputing(connection: AsyncConnection, period: Range) -> bool:
@@ -76,8 +85,8 @@ async def is_recomputing(connection: AsyncConnection, period: Range) -> bool:
     return bool(await connection.scalar(_ANY_STALE_HOUR, {"start": period[0], "end": period[1]}))
 
 
-async def draw_up(ledger: Ledger, asked_rules: dict[str, Any]) -> Statement:
-    """The statement for the range of a ledger, which was opened with these rules."""
+async def draw_up(ledger: Ledger, period: str, asked_rules: dict[str, Any]) -> Statement:
+    """The statement for a period, from a ledger that was opened for it with these rules."""
     start, end = ledger.time_range
 
     async def grouped(key: Group, boundary: Boundary) -> Emissions:
@@ -86,7 +95,7 @@ async def draw_up(ledger: Ledger, asked_rules: dict[str, Any]) -> Statement:
 
     by_gas = await grouped("gas", "fab")
     breakdowns = {name: (await grouped(*how)).rows for name, how in _BREAKDOWNS.items()}
-    evidence = await gather(ledger, Calendar(by_gas.timezone), asked_rules)
+    evidence = await gather(ledger, _months(ledger.gateway, period), asked_rules)
     return Statement(by_gas, breakdowns, evidence)
 
 
@@ -117,8 +126,10 @@ def _amounts(figures: Filing | Statement, by: Breakdown) -> dict[str | None, Amo
     zone = ZoneInfo(figures.emissions.timezone)
     amounts = {}
     for row in figures.breakdowns[by]:
-        month = row.start and f"{row.start.astimezone(zone):%Y-%m}"
-        amounts[month or getattr(row, _BREAKDOWNS[by][0])] = Amounts.of(row)
+        name = getattr(row, _BREAKDOWNS[by][0], None)
+        if row.start and row.end:  # by its middle, since the month's own zone may be another
+            name = f"{(row.start + (row.end - row.start) / 2).astimezone(zone):%Y-%m}"
+        amounts[name] = Amounts.of(row)
     return amounts
 
 

@@ -35,6 +35,7 @@ class Column(NamedTuple):
 
     title: str
     style: Style = "text"
+    last_in_csv: bool = False  # for one that came after a release: a program may read by position
 
 
 GAS = Column("Gas", "words")
@@ -53,6 +54,11 @@ class ReportTable:
     total: TableRow | None = None
     note: str = ""
     if_empty: str = NONE_IN_PERIOD
+    counted: str = ""  # of a table of emissions: before abatement, or after it
+
+    @property
+    def heading(self) -> str:
+        return f"{self.title}, {self.counted}" if self.counted else self.title
 
 
 class Bar(NamedTuple):
@@ -126,6 +132,8 @@ class ReportDocument:
     cautions: Sequence[str]
     sections: Sequence[Section]
     version: str = fabtir.__version__
+    filing_notes: Sequence[str] = ()  # on the closed periods that its range touches
+    differs_from_filing: bool = False
 
     @property
     def warnings(self) -> dict[str, str]:
@@ -134,7 +142,10 @@ class ReportDocument:
     @property
     def stamp(self) -> str:
         """The warning for every page and sheet; empty if there is nothing to warn of."""
-        return f"CONTAINS {' / '.join(self.warnings).upper()} DATA" if self.warnings else ""
+        stamps = ["NO LONGER AS FILED"] if self.differs_from_filing else []
+        if self.warnings:
+            stamps.append(f"CONTAINS {' / '.join(self.warnings).upper()} DATA")
+        return ". ".join(stamps)
 
     @property
     def tables(self) -> list[ReportTable]:
@@ -157,6 +168,7 @@ class ReportDocument:
         rows += [(mark.upper(), text) for mark, text in self.warnings.items()]
         rows += [(raw_title(figure.label, figure.style), figure.value) for figure in self.figures]
         rows += [("Notice", text) for text in self.notice]
+        rows += [("Closed period", text) for text in self.filing_notes]
         rows += [("Caution", text) for text in self.cautions]
         for section in self.sections:
             rows += [(section.title, text) for text in section.text]

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from fabtir.api.emissions import Emissions, EmissionsQuery, Group, RulesQuery
+from fabtir.api.emissions import Boundary, Emissions, EmissionsQuery, Group, RulesQuery
 from fabtir.api.runs import FactorsQuery
 from fabtir.errors import InputError
 from fabtir_gateway.accounting.abatement import points_around, unit_performance
@@ -15,6 +16,7 @@ from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.accounting.totals import emissions_in
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name
+from fabtir_gateway.periods import comparison, notes
 from fabtir_gateway.reports import quality, totals
 from fabtir_gateway.reports.abatement import abatement_section
 from fabtir_gateway.reports.document import (
@@ -28,6 +30,7 @@ from fabtir_gateway.reports.document import (
     expanded,
     tonnes,
 )
+from fabtir_gateway.reports.filings import filings_section
 from fabtir_gateway.reports.page import number
 from fabtir_gateway.reports.records import Records, ask_calibrator
 from fabtir_gateway.reports.runs import runs_section
@@ -43,8 +46,8 @@ _HOURLY_BELOW_DAYS = 3
 _DAILY_BELOW_DAYS = 93
 
 _NOTICE = [
-    "These are continuously measured emissions. They are not the figure that 40 CFR 98 Subpart I "
-    "asks for, which is an emission factor times the year's consumption. "
+    "These are continuously measured emissions, after abatement. They are not the figure that "
+    "40 CFR 98 Subpart I asks for, which is an emission factor times the year's consumption. "
     "The software certifies nothing."
 ]
 _GAP_RULES = {
@@ -65,15 +68,37 @@ _NON_DETECT_RULES = {
         "detected; else zero."
     ),
 }
-# Each gets a section, which opens with this text.
-_SPLITS: dict[Group, str] = {
-    "month": "Months are those of the site's time zone.",
-    "stack": "Gas that leaves by no known stack has a row of its own.",
-    "tool": (
-        "This is gas as it leaves each tool, before any abatement. "
-        "It is not added to the fab's total."
+
+
+class _Split(NamedTuple):
+    """A section that splits the totals by a key, and opens with `text`."""
+
+    title: str
+    key: Group
+    boundary: Boundary
+    text: str
+    suffix: str = ""  # of its tables' ids
+
+
+_SPLITS = (
+    _Split("Emissions by month", "month", "fab", "Months are those of the site's time zone."),
+    _Split(
+        "Emissions by tool",
+        "tool",
+        "fab",
+        "This is each tool's part of what the fab emits, so the rows add up to the fab's total.",
+        suffix="-abated",
     ),
-}
+    _Split(
+        "Emissions by stack", "stack", "fab", "Gas that leaves by no known stack has its own row."
+    ),
+    _Split(
+        "Exhaust by tool, before abatement",
+        "tool",
+        "tool",
+        "This is gas as it leaves each tool. It is not added to the fab's total.",
+    ),
+)
 
 
 async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocument:
@@ -97,23 +122,31 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
     async with open_ledger(gateway, RulesQuery(**rules | {"gas": []})) as ledger_of_all:
         ledger = _of_gases(ledger_of_all, query.gas)
 
-        async def grouped(*group_by: Group) -> Emissions:
-            return await emissions_in(ledger, EmissionsQuery(**rules, group_by=list(group_by)))
+        async def grouped(*group_by: Group, boundary: Boundary | None = None) -> Emissions:
+            asked = EmissionsQuery(**rules, group_by=list(group_by), boundary=boundary)
+            return await emissions_in(ledger, asked)
 
         first, last = _extent(ledger)
         by_gas = await grouped("gas")
         by_point = await grouped("point")
         over_time = await grouped(_chart_period(last - first))
         sections = [totals.gases(by_gas, over_time)]
-        for key, text in _SPLITS.items():
-            by_key = await grouped(key)
-            by_key_and_gas = await grouped(key, "gas")
-            sections.append(totals.split_by(key, by_key, by_key_and_gas, [text]))
+        for title, key, boundary, text, suffix in _SPLITS:
+            by_key = await grouped(key, boundary=boundary)
+            by_key_and_gas = await grouped(key, "gas", boundary=boundary)
+            parts = totals.split_by(key, by_key, by_key_and_gas, suffix)
+            if key == "month":
+                by_tool = await grouped("month", "tool", boundary="fab")
+                parts.insert(1, totals.months_by_tool(by_tool))
+            sections.append(Section(title, parts, [text]))
         sections.append(await _abatement(gateway, ledger))
         sections += await _runs(ledger_of_all, FactorsQuery(**rules))
         invalid_periods = await quality.invalid_periods(ledger.connection, start, end)
         corrections = await quality.corrections(ledger.connection, start, end)
 
+    closed = await comparison.closed_periods(gateway, start, end, sealed=True)
+    if closed:
+        sections.insert(1, filings_section(closed))
     uses = await quality.find_version_uses(gateway, start, end)
     records = await ask_calibrator(gateway.bus, start, end, {use.version for use in uses or []})
     assurance = [
@@ -145,6 +178,8 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
         figures=[*_emission_headlines(by_gas, first), _checks_headline(records)],
         cautions=list(_cautions(query, by_gas, records)),
         sections=sections,
+        filing_notes=notes.around([], closed),
+        differs_from_filing=any(period.state == "changed" for period in closed),
     )
 
 
@@ -203,8 +238,10 @@ def _emission_headlines(by_gas: Emissions, first_reading_at: datetime) -> list[H
         detail = ""
         if uncertainty_t is not None:
             detail = f"± {number(uncertainty_t, 'uncertainty')} (95 %), {by_gas.gwp_set}"
+            detail += ", after abatement"
         return Headline(label, in_tonnes(co2e_kg), "number", detail)
 
+    all_gases = with_uncertainty("Emissions, t CO2e", total.co2e_kg, total.sigma_co2e_kg)
     estimated_t = in_tonnes(total.estimated_co2e_kg)
     for_gaps = "" if estimated_t is None else f"and {number(estimated_t)} estimated for gaps"
     if by_gas.rows:
@@ -216,10 +253,10 @@ def _emission_headlines(by_gas: Emissions, first_reading_at: datetime) -> list[H
     else:
         coverage = Headline("Coverage", None, "percent", "")
     return [
-        with_uncertainty("Emissions, t CO2e", total.co2e_kg, total.sigma_co2e_kg),
         with_uncertainty(
             "Fluorinated, t CO2e", total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg
         ),
+        all_gases._replace(detail=all_gases.detail and f"All gases, {all_gases.detail}"),
         Headline("Measured, t CO2e", in_tonnes(total.measured_co2e_kg), "number", for_gaps),
         coverage,
     ]

@@ -1,8 +1,10 @@
 """The report's section on process runs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from fabtir.api.runs import Factors, RunFactors
+from fabtir.api.tables import ABATEMENT
 from fabtir_gateway.reports.document import (
     COVERAGE,
     GAS,
@@ -22,7 +24,9 @@ _U = Column("± U", "uncertainty")
 
 def runs_section(factors: Factors) -> Section:
     """Each recipe's fluorine balance, and its factors by gas."""
-    return Section("Process runs", [_balance_table(factors), _factor_table(factors)], factors.notes)
+    tables = [_balance_table(factors), _factor_table(factors)]
+    parts = [replace(table, counted=ABATEMENT["tool"]) for table in tables]
+    return Section("Process runs", parts, factors.notes)
 
 
 def _balance_table(factors: Factors) -> ReportTable:

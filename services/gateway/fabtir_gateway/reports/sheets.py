@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -50,13 +51,13 @@ _TOP = Alignment(vertical="top")
 
 def to_csv(document: ReportDocument, table_id: str | None = None) -> bytes:
     """Every table under its title; or one table alone, without its total, for a program to read."""
-    tables = {table.id: table for table in document.tables}
+    tables = {table.id: _in_csv_order(table) for table in document.tables}
     lines: list[TableRow] = []
     if table_id is None:
         for table in tables.values():
             lines += _titled(table)
     elif table_id in tables:
-        lines = [_csv_header(tables[table_id]), *tables[table_id].rows]
+        lines = _alone(tables[table_id], document)
     else:
         raise InputError(
             f"table = {table_id!r} is not in this report, which has: {', '.join(tables)}"
@@ -66,12 +67,37 @@ def to_csv(document: ReportDocument, table_id: str | None = None) -> bytes:
     return text.encode("utf-8-sig", errors="replace")
 
 
+def _in_csv_order(table: ReportTable) -> ReportTable:
+    order = sorted(range(len(table.columns)), key=lambda place: table.columns[place].last_in_csv)
+    return replace(
+        table,
+        columns=[table.columns[place] for place in order],
+        rows=[[row[place] for place in order] for row in table.rows],
+        total=table.total and [table.total[place] for place in order],
+    )
+
+
+def _alone(table: ReportTable, document: ReportDocument) -> list[TableRow]:
+    """A header and rows. With no title or summary, further columns must say what those would."""
+    header = _csv_header(table)
+    rows = [list(row) for row in table.rows]
+    if table.counted:
+        header.append("Counted")
+        for row in rows:
+            row.append(table.counted)
+    if table.counted and document.filing_notes:
+        header.append("Closed periods")
+        for number, row in enumerate(rows):
+            row.append("" if number else " ".join(document.filing_notes))
+    return [header, *rows]
+
+
 def _csv_header(table: ReportTable) -> list[str]:
     return [raw_title(column.title, column.style) for column in table.columns]
 
 
 def _titled(table: ReportTable) -> Iterator[TableRow]:
-    yield [table.title]
+    yield [table.title, table.counted] if table.counted else [table.title]
     yield _csv_header(table)
     yield from table.rows
     if not table.rows:
@@ -109,7 +135,7 @@ def _fill(sheet: Worksheet, document: ReportDocument, table: ReportTable) -> Non
         _set_value(cell, value, document.zone)
         return cell
 
-    put(_TITLE_ROW, 1, table.title).font = _TITLE_FONT
+    put(_TITLE_ROW, 1, table.heading).font = _TITLE_FONT
     put(_STAMP_ROW, 1, document.stamp).font = _STAMP_FONT
     put(_NOTE_ROW, 1, table.note).font = _NOTE_FONT
 

@@ -1,10 +1,12 @@
 """The report's tables and charts of emissions, and of how much of the time was measured."""
 
-from collections.abc import Sequence
-from datetime import datetime
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
 from fabtir.api.emissions import EmissionRow, Emissions, Total
+from fabtir.api.tables import ABATEMENT
 from fabtir_gateway.reports.document import (
     COVERAGE,
     GAS,
@@ -35,6 +37,14 @@ _MASS = [
 ]
 _CO2E = [Column("CO2e (t)", "number"), Column("± U (t)", "uncertainty"), COVERAGE, MARKS]
 _CO2E_PARTS = [Column("Measured CO2e (t)", "number"), Column("Estimated CO2e (t)", "number")]
+_FLUORINATED = [
+    Column("Fluorinated CO2e (t)", "number", last_in_csv=True),
+    Column("± U fluorinated (t)", "uncertainty", last_in_csv=True),
+]
+
+
+def _fluorinated(total: Total) -> list[CellValue]:
+    return [tonnes(total.fluorinated_co2e_kg), tonnes(expanded(total.sigma_fluorinated_co2e_kg))]
 
 
 def _mass(total: Total) -> list[CellValue]:
@@ -53,12 +63,13 @@ def _co2e_parts(total: Total) -> list[CellValue]:
 def gases(by_gas: Emissions, over_time: Emissions) -> Section:
     """The section on the fab's total: over time, by gas, and by cause of uncertainty."""
     ranked = sorted(by_gas.rows, key=largest_first)
+    counted = ABATEMENT[by_gas.boundary]
     bars = [_bar(row.gas or "", row) for row in ranked if row.gwp is not None]
     parts: list[ReportChart | ReportTable] = [
         _chart_over_time(over_time),
-        ReportChart("CO2e by gas, in tonnes", bars),
-        gas_table(ranked, by_gas.total),
-        uncertainty_table(ranked, causes=list(by_gas.total.sigma_parts_kg)),
+        ReportChart(f"CO2e by gas, {counted}, in tonnes", bars),
+        replace(gas_table(ranked, by_gas.total), counted=counted),
+        replace(uncertainty_table(ranked, list(by_gas.total.sigma_parts_kg)), counted=counted),
     ]
     text = (
         "Each molecule is counted once, where it leaves the building. "
@@ -70,12 +81,9 @@ def gases(by_gas: Emissions, over_time: Emissions) -> Section:
 def _chart_over_time(over_time: Emissions) -> ReportChart:
     zone = ZoneInfo(over_time.timezone)
     period = over_time.group_by[0]
-    bars = [
-        _bar(_local_time(row.start, zone, _BAR_TIME_FORMATS[period]), row)
-        for row in over_time.rows
-        if row.co2e_kg is not None
-    ]
-    return ReportChart(f"CO2e by {period}, in tonnes", bars, over_time=True)
+    time_format = _BAR_TIME_FORMATS[period]
+    chart = _chart(period, over_time, lambda row: _local_time(row.start, zone, time_format))
+    return replace(chart, over_time=True)
 
 
 def gas_table(ranked: Sequence[EmissionRow], total: Total) -> ReportTable:
@@ -114,38 +122,75 @@ def uncertainty_table(ranked: Sequence[EmissionRow], causes: Sequence[str]) -> R
     )
 
 
-def split_by(key: str, whole: Emissions, by_gas: Emissions, text: Sequence[str]) -> Section:
-    """The section on each month, stack or tool: in CO2e, and then gas by gas."""
+def split_by(
+    key: str, whole: Emissions, by_gas: Emissions, suffix: str = ""
+) -> list[ReportChart | ReportTable]:
+    """Each month, stack or tool: in CO2e, and then gas by gas. `suffix` ends the tables' ids."""
     zone = ZoneInfo(whole.timezone)
     key_column = Column(key.capitalize(), "words")
+    counted = ABATEMENT[whole.boundary]
 
     def label(row: EmissionRow) -> str:
         if key == "month":
             return _local_time(row.start, zone, "%Y-%m")
         return getattr(row, key) or f"(no {key})"
 
+    def figures(total: Total) -> list[CellValue]:
+        return [*_fluorinated(total), *_co2e_parts(total), *_co2e(total)]
+
     in_co2e = ReportTable(
-        f"{key}s",
+        f"{key}s{suffix}",
         f"Totals by {key}",
-        [key_column, *_CO2E_PARTS, *_CO2E],
-        [[label(row), *_co2e_parts(row), *_co2e(row)] for row in whole.rows],
-        total=[f"All {key}s", *_co2e_parts(whole.total), *_co2e(whole.total)],
+        [key_column, *_FLUORINATED, *_CO2E_PARTS, *_CO2E],
+        [[label(row), *figures(row)] for row in whole.rows],
+        total=[f"All {key}s", *figures(whole.total)],
+        note="The columns that do not say fluorinated are of all gases.",
         if_empty=_NO_READINGS,
+        counted=counted,
     )
     ranked = sorted(by_gas.rows, key=lambda row: (label(row), largest_first(row)))
     gas_by_gas = ReportTable(
-        f"{key}-gases",
+        f"{key}-gases{suffix}",
         f"Totals by {key} and gas",
         [key_column, GAS, *_MASS, *_CO2E],
         [[label(row), row.gas, *_mass(row), *_co2e(row)] for row in ranked],
         if_empty=_NO_READINGS,
+        counted=counted,
     )
-    parts: list[ReportChart | ReportTable] = [in_co2e, gas_by_gas]
+    chart = _chart(key, whole, label)
     # The first section has the chart over time, and one bar alone compares nothing.
-    bars = [_bar(label(row), row) for row in whole.rows if row.co2e_kg is not None]
-    if key != "month" and len(bars) > 1:
-        parts.insert(0, ReportChart(f"CO2e by {key}, in tonnes", bars))
-    return Section(f"Emissions by {key}", parts, text)
+    if key == "month" or len(chart.bars) <= 1:
+        return [in_co2e, gas_by_gas]
+    return [chart, in_co2e, gas_by_gas]
+
+
+def months_by_tool(answer: Emissions) -> ReportTable:
+    """The fluorinated CO2e of an answer by month and tool: a row for each tool and year."""
+    zone = ZoneInfo(answer.timezone)
+    cells: dict[tuple[str | None, int], dict[int, float]] = {}  # by tool and year, then by month
+    for row in answer.rows:
+        start = row.start or answer.start
+        middle = (start + ((row.end or answer.end) - start) / 2).astimezone(zone)
+        own = cells.setdefault((row.tool, middle.year), {})
+        own[middle.month] = own.get(middle.month, 0) + (tonnes(row.fluorinated_co2e_kg) or 0)
+    months = sorted({month for own in cells.values() for month in own})
+
+    rows: list[TableRow] = []
+    for tool, year in sorted(cells, key=lambda key: (key[0] is None, key[0] or "", key[1])):
+        own = cells[tool, year]
+        rows.append([tool or "(no tool)", str(year), *map(own.get, months), sum(own.values())])
+    sums = [sum(own.get(month, 0) for own in cells.values()) for month in months]
+    month_columns = [Column(f"{date(2000, month, 1):%b}", "number") for month in months]
+    return ReportTable(
+        "month-tools",
+        "Fluorinated CO2e by month and tool, in tonnes",
+        [Column("Tool", "words"), Column("Year"), *month_columns, Column("Total", "number")],
+        rows,
+        total=["The fab", "", *sums, tonnes(answer.total.fluorinated_co2e_kg)],
+        note="The rows add up to the fab. (no tool) is gas that can be put down to no one tool.",
+        if_empty=_NO_READINGS,
+        counted=ABATEMENT[answer.boundary],
+    )
 
 
 def coverage(by_point: Emissions) -> ReportTable:
@@ -184,9 +229,9 @@ def coverage(by_point: Emissions) -> ReportTable:
     )
 
 
-def largest_first(row: Total) -> tuple[bool, float]:
-    """A sort key: by CO2e, and after those the gases without a GWP, by mass."""
-    return row.co2e_kg is None, -(row.co2e_kg or row.mass_kg)
+def largest_first(row: Total) -> tuple[bool, bool, float]:
+    """A sort key: the fluorinated gases by CO2e, then the others, then those without a GWP."""
+    return row.co2e_kg is None, not row.fluorinated_co2e_kg, -(row.co2e_kg or row.mass_kg)
 
 
 def _bar(label: str, total: Total) -> Bar:
@@ -196,6 +241,21 @@ def _bar(label: str, total: Total) -> Bar:
         estimated=tonnes(total.estimated_co2e_kg) or 0,
         uncertainty=tonnes(expanded(total.sigma_co2e_kg)) or 0,
     )
+
+
+def _chart(key: str, answer: Emissions, label: Callable[[EmissionRow], str]) -> ReportChart:
+    """A bar for each row: of its fluorinated gases, unless the answer has none."""
+    rows = [row for row in answer.rows if row.co2e_kg is not None]
+    title = f"CO2e by {key}, {ABATEMENT[answer.boundary]}, in tonnes"
+    if not answer.total.fluorinated_co2e_kg:
+        return ReportChart(title, [_bar(label(row), row) for row in rows])
+    bars = []
+    for row in rows:
+        estimated_t = tonnes(row.estimated_fluorinated_co2e_kg) or 0
+        measured_t = (tonnes(row.fluorinated_co2e_kg) or 0) - estimated_t
+        uncertainty_t = tonnes(expanded(row.sigma_fluorinated_co2e_kg)) or 0
+        bars.append(Bar(label(row), measured_t, estimated_t, uncertainty_t))
+    return ReportChart(f"Fluorinated {title}", bars)
 
 
 def _local_time(time: datetime | None, zone: ZoneInfo, time_format: str) -> str:

@@ -11,6 +11,7 @@ from fabtir.text.names import Ids
 from fabtir_gateway.auth import Reader
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.limits import check_period
+from fabtir_gateway.periods import comparison
 from fabtir_gateway.trace.export import start_export
 
 router = APIRouter(tags=["scans"])
@@ -36,7 +37,8 @@ async def export_bundle(
     """
     check_period(query.start, query.end)
     await gateway.check_ids(point=query.point)
-    pieces = await start_export(gateway, query.start, query.end, query.point, caller.name)
+    closed = await comparison.closed_periods(gateway, query.start, query.end)
+    pieces = await start_export(gateway, query.start, query.end, query.point, caller.name, closed)
     name = f"fabtir-{query.start:%Y%m%dT%H%M%SZ}.zip"
     headers = {"Content-Disposition": f'attachment; filename="{name}"'}
     return StreamingResponse(pieces, media_type=_ZIP, headers=headers)

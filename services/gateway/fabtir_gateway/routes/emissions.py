@@ -10,6 +10,7 @@ from fabtir.api.emissions import Emissions, EmissionsQuery
 from fabtir.api.tables import emissions_csv
 from fabtir_gateway.accounting import abatement, totals
 from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.periods import comparison, notes
 from fabtir_gateway.routes.ranges import AskedRange
 from fabtir_gateway.runs.emissions import emissions_by_run
 
@@ -42,6 +43,10 @@ async def get_emissions(
         answer = await emissions_by_run(gateway, query)
     else:
         answer = await totals.emissions(gateway, query)
+    answer.closed_periods = await comparison.closed_periods(
+        gateway, query.start, query.end, sealed=not query.point
+    )
+    answer.notes = notes.around(answer.notes, answer.closed_periods, query)
     if asked.format == "json":
         return answer
     table = await asyncio.to_thread(emissions_csv, answer)
@@ -57,4 +62,6 @@ async def get_abatement(
 
     Each DRE comes with its dilution and its uncertainty.
     """
-    return await abatement.performance(gateway, asked.as_query(AbatementQuery, gateway))
+    answer = await abatement.performance(gateway, asked.as_query(AbatementQuery, gateway))
+    answer.closed_periods = await comparison.closed_periods(gateway, answer.start, answer.end)
+    return answer

@@ -32,6 +32,7 @@ class AskedRange(Question):
     def as_query(self, kind: type[_Query], gateway: Gateway) -> _Query:
         """The query that this stands for, with its two instants."""
         start, end = ends_of(self.period, _parsed(self.start), _parsed(self.end))
+        start, end = (when and gateway.history.instant(when) for when in (start, end))
         zone = ZoneInfo(gateway.site.timezone)
         start, end = to_date(start, end or gateway.clock.now(), zone)
         others = self.model_dump(include=set(kind.model_fields))

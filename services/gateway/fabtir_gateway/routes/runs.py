@@ -15,6 +15,7 @@ from fabtir.text.names import Id, Name
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.paging import PageQuery
+from fabtir_gateway.periods import comparison, notes
 from fabtir_gateway.routes.ranges import AskedRange
 from fabtir_gateway.runs import store
 from fabtir_gateway.runs.factors import factors
@@ -129,4 +130,7 @@ class FactorsRequest(AskedRange, FactorsQuery):  # type: ignore[misc]
 @router.get("/factors")
 async def get_factors(gateway: GatewayDep, asked: Annotated[FactorsRequest, Query()]) -> Factors:
     """Emissions, utilization, by-product factors and the fluorine balance, by recipe or by run."""
-    return await factors(gateway, asked.as_query(FactorsQuery, gateway))
+    answer = await factors(gateway, asked.as_query(FactorsQuery, gateway))
+    answer.closed_periods = await comparison.closed_periods(gateway, answer.start, answer.end)
+    answer.notes = notes.around(answer.notes, answer.closed_periods)
+    return answer

@@ -17,12 +17,20 @@ from fabtir_gateway.storage.rollups import Interval
 from fabtir_gateway.storage.rows import ReadingRow, to_columns
 from fabtir_gateway.storage.terms import SAMPLES_IN_SPAN, SPANS, PointRange, span_parameters
 
-# Besides the readings, it keeps `feeds`: each instrument's longest sample at each point.
+# Besides the readings, it keeps `feeds`: each instrument's longest sample at each point. And it
+# counts the readings of closed periods, which could not be found again without reading them all.
 _INSERT = text("""
     WITH new AS (
         INSERT INTO gateway.readings
         SELECT * FROM json_populate_recordset(NULL::gateway.readings, CAST(:rows AS json))
-        ON CONFLICT DO NOTHING RETURNING point, instrument, start_at, end_at, purpose
+        ON CONFLICT DO NOTHING
+        RETURNING point, instrument, start_at, end_at, purpose, revision_reason
+    ), late AS (
+        INSERT INTO gateway.late_readings (period, point, reason, count, start_at, end_at)
+        SELECT period, point, revision_reason, count(*), min(new.start_at), max(new.end_at)
+        FROM new JOIN gateway.periods p ON new.start_at < p.end_at AND new.end_at > p.start_at
+        WHERE point IS NOT NULL AND (purpose = 'sample' OR revision_reason IS NOT NULL)
+        GROUP BY 1, 2, 3, date_bin('1 day', new.start_at, p.start_at)
     ), feeds AS (
         INSERT INTO gateway.feeds
         SELECT point, instrument, max(end_at - start_at) FROM new

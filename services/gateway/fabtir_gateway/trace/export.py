@@ -11,6 +11,7 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 import fabtir
+from fabtir.api.closed import ClosedPeriod
 from fabtir.bundle.format import (
     READINGS,
     BundleEntry,
@@ -104,7 +105,12 @@ class _Chosen(NamedTuple):
 
 
 async def start_export(
-    gateway: Gateway, start: datetime, end: datetime, points: list[str], actor: str
+    gateway: Gateway,
+    start: datetime,
+    end: datetime,
+    points: list[str],
+    actor: str,
+    closed: Sequence[ClosedPeriod] = (),
 ) -> AsyncIterator[bytes]:
     """Begin a bundle, and give its bytes piece by piece.
 
@@ -120,7 +126,7 @@ async def start_export(
     async def produce() -> None:
         failure: Exception | None = None
         try:
-            bundle = _bundle(gateway, _Chosen(start, end, points), actor)
+            bundle = _bundle(gateway, _Chosen(start, end, points), actor, closed)
             async with contextlib.aclosing(bundle):
                 async for piece in bundle:
                     await asyncio.wait_for(pieces.put(piece), _PATIENCE_S)
@@ -153,7 +159,9 @@ async def start_export(
     return pieces_from(first_piece)
 
 
-async def _bundle(gateway: Gateway, chosen: _Chosen, actor: str) -> AsyncGenerator[bytes, None]:
+async def _bundle(
+    gateway: Gateway, chosen: _Chosen, actor: str, closed: Sequence[ClosedPeriod]
+) -> AsyncGenerator[bytes, None]:
     """The methods, then the readings with their scans, and last the manifest."""
     writer = Writer()
     async with gateway.query_slots, gateway.engine.connect() as connection:
@@ -191,6 +199,7 @@ async def _bundle(gateway: Gateway, chosen: _Chosen, actor: str) -> AsyncGenerat
         end=chosen.end,
         points=chosen.points,
         masses=masses,
+        closed_periods=list(closed),
         compact_left_out=not with_compact,
     )
     last_piece, digest = await asyncio.to_thread(writer.finish, manifest)
