@@ -35,9 +35,10 @@ async def reader(url):
 
 
 def panel_sql(dashboard, title):
-    return next(panel for panel in DASHBOARDS[dashboard]["panels"] if panel["title"] == title)[
-        "targets"
-    ][0]["rawSql"]
+    """The SQL of a panel, by its title with or without the part after a comma."""
+    panels = DASHBOARDS[dashboard]["panels"]
+    panel = next(each for each in panels if title in (each["title"], each["title"].split(",")[0]))
+    return panel["targets"][0]["rawSql"]
 
 
 def expand(sql, variables=None, start=None, end=None, interval=timedelta(minutes=1)):

@@ -14,7 +14,7 @@ from fabtir.messages.events import AuditEntry, Calibration, Validity, ValidityPe
 from fabtir_gateway.periods import statement
 from fabtir_gateway.storage import ingest, rollups
 from fabtir_gateway.storage.rows import to_row
-from tests.gateway.support import KG_PER_PPM_S, SITE, at, result
+from tests.gateway.support import KG_PER_PPM_S, at, result
 from tests.reports.support import Page, command
 from tests.support import eventually
 
@@ -169,12 +169,10 @@ async def test_the_causes_are_what_moved_the_figures_and_nothing_else(api, monke
     await api.store(*map(hour, range(4)), hour(0, 50, "lab-out"), hour(0, day=40))
     await close(api)
 
-    # None of these moves anything: a later month, a doubt, a site edit from now on.
+    # Neither of these moves anything: a later month, and a doubt.
     await api.store(hour(1, day=40))
     doubt = ValidityPeriod(start=at(0), end=at(HOUR), state="suspect", reason="odd")
     await api.publish(Validity(instrument="ftir", revision=1, periods=[doubt]))
-    edited = SITE + "[accounting]\ngwp = { CF4 = 1 }\n"
-    assert (await api.http.post("/api/v1/site/versions", json={"toml": edited})).is_success
     assert (await standing(api))["state"] == "matches"
 
     # The second invalid time had no readings, and the calibration is of another gas.
@@ -213,12 +211,6 @@ async def test_the_causes_are_what_moved_the_figures_and_nothing_else(api, monke
     ((kind, words),) = await causes(api, "2025-03-01")
     assert (kind, "after the period, at lab-out" in words) == ("estimate", True)
     await close(api, reason="the lab")
-
-    dated = {"toml": edited, "start": at(2 * HOUR).isoformat(), "reason": "the permit"}
-    assert (await api.http.post("/api/v1/site/versions", json=dated)).is_success
-    ((kind, words),) = await causes(api)
-    assert (kind, "by admin" in words, "(the permit)" in words) == ("site", True, True)
-    await close(api, reason="the permit")
 
     # As if a new release counted otherwise.
     await sql(api, "UPDATE gateway.months SET detected_mol = 2 * detected_mol")

@@ -6,7 +6,6 @@ month. What moved with no such cause is said to have none.
 
 import itertools
 from collections.abc import AsyncIterator, Iterator, Sequence
-from datetime import datetime
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -52,9 +51,9 @@ async def find(ledger: Ledger, filing: Filing, filed: Evidence, present: Stateme
     causes = [cause async for cause in _readings(connection, filing.period, timezone, moves)]
     causes += [cause async for cause in _validity(connection, filed.invalid, now.invalid, moves)]
     causes += [cause async for cause in _spans(connection, filed.spans, now.spans, moves)]
-    causes += _readings_outside(moves)
     causes += [cause async for cause in site_causes.site_versions(ledger, filed, now, moves)]
     causes += site_causes.new_constants(ledger, filed)
+    causes += _readings_outside(moves)
 
     unexplained = _without_knock_on(ledger, moves)
     if unexplained or not causes:
@@ -145,30 +144,43 @@ async def _claim_for(
 def _readings_outside(moves: Moves) -> Iterator[Cause]:
     """Readings after or before the period, which end a gap at its edge or give that its rate."""
     points_by_words: dict[str, set[str]] = {}
+    changed_before = {
+        new.gas
+        for key, new in moves.present.items()
+        if (old := moves.filed.get(key)) and _differ(old.around[2:4], new.around[2:4])
+    }
     for move in moves.unexplained:
         old = moves.filed.get((move.point, move.gas))
         new = moves.present.get((move.point, move.gas))
-        if move.only_estimated and new and (words := _change_outside(move, old, new)):
+        if not move.only_estimated or new is None:
+            continue
+        if words := _change_outside(move, old, new, move.gas in changed_before):
             moves.explained.add(move)
             points_by_words.setdefault(words, set()).add(move.point)
     for words, points in points_by_words.items():
         yield Cause(kind="estimate", text=words.format(listed(points)))
 
 
-def _change_outside(move: Move, old: SeriesEvidence | None, new: SeriesEvidence) -> str | None:
+def _change_outside(
+    move: Move, old: SeriesEvidence | None, new: SeriesEvidence, gas_changed_before: bool
+) -> str | None:
     """What has changed outside the period for a series whose estimate moved, with {} for where."""
-    was: tuple[datetime | None, datetime | None] = old.around[:2] if old else (None, None)
+    last_before, first_after = old.around[:2] if old else (None, None)
     is_at_end = not any(new.measured_s[move.month + 1 :])
     is_at_start = not any(new.measured_s[: move.month])
-    if is_at_end and new.around.first_after != was[1]:
+    if is_at_end and new.around.first_after != first_after:
         return "Readings after the period, at {}, have changed the estimate for a gap at its end."
-    if is_at_start and new.around.last_before != was[0]:
-        return (
-            "Readings before the period, at {}, have changed the estimate for a gap at its start."
-        )
-    if old and new.leans_outside and any(map(differs, old.around[2:], new.around[2:])):
+    if is_at_start and new.around.last_before != last_before:
+        return "Readings before the period, at {}, have changed the estimate for its first gap."
+    if old and new.leans_outside and _differ(old.around[2:], new.around[2:]):
         return "Gaps at {} take their rate from readings outside the period, which have changed."
+    if new.from_upstream and move.month == 0 and gas_changed_before:
+        return "An outage at {} takes its baseline from readings before the period, which changed."
     return None
+
+
+def _differ(old: Sequence[float | None], new: Sequence[float | None]) -> bool:
+    return any(differs(was or 0, now or 0) for was, now in zip(old, new, strict=True))
 
 
 def _without_knock_on(ledger: Ledger, moves: Moves) -> list[Move]:

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir_gateway.accounting.evidence import tally as tally_with_outages
 from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.calendar import Calendar
@@ -32,9 +33,8 @@ _SPANS = text("""
 # For each series, the nearest measured months that are not wholly inside the period.
 _AROUND = text("""
     SELECT s.point, s.gas, earlier.last_at, later.first_at,
-        coalesce(earlier.measured_s, 0) + coalesce(later.measured_s, 0),
-        coalesce(earlier.detected_mol + earlier.undetected_mol, 0)
-            + coalesce(later.detected_mol + later.undetected_mol, 0)
+        earlier.measured_s, earlier.detected_mol + earlier.undetected_mol,
+        later.measured_s, later.detected_mol + later.undetected_mol
     FROM unnest(CAST(:points AS text[]), CAST(:gases AS text[])) AS s(point, gas)
     LEFT JOIN LATERAL (
         SELECT * FROM gateway.months m WHERE (m.point, m.gas) = (s.point, s.gas)
@@ -55,8 +55,10 @@ class Around(NamedTuple):
 
     last_before: datetime | None
     first_after: datetime | None
-    measured_s: float
-    mol: float
+    before_s: float | None  # these four are of the nearest month that has any
+    before_mol: float | None
+    after_s: float | None
+    after_mol: float | None
 
 
 class SeriesEvidence(BaseModel):
@@ -68,6 +70,7 @@ class SeriesEvidence(BaseModel):
     estimated_mol: list[float]
     measured_s: list[float]
     leans_outside: bool  # whether an estimate takes the mean of readings outside the period
+    from_upstream: bool  # whether an outage is estimated from the points upstream
     around: Around
 
 
@@ -148,19 +151,19 @@ async def around(
 
 
 async def _series(ledger: Ledger, months: Sequence[Range]) -> list[SeriesEvidence]:
-    start, end = period = ledger.time_range
-    present = [each for each in ledger.all_series if each.first < end and each.last > start]
-    if not present:
+    period = ledger.time_range
+    if not ledger.all_series:
         return []
-    tally = await ledger.tally({each: [period] for each in present}, months)
+    tally = await tally_with_outages(ledger, {each: [period] for each in ledger.all_series}, months)
     calendar = ledger.gateway.calendar
-    keys = [(each.point, each.gas) for each in present]
+    keys = [(each.point, each.gas) for each in ledger.all_series]
     sides = await around(ledger.connection, calendar, period, keys)
 
     # A gap takes the mean of its month, or of the months around one with nothing measured.
     is_whole = all(calendar.floor("month", time) == time for time in period)
     without_own_mean = (tally.sums["measured_s"] == 0) | (not is_whole)
     leans = (tally.sums["filled_s"] > 0) & without_own_mean
+    has_time = (tally.sums["measured_s"] + tally.sums["gap_s"] + tally.sums["upstream_s"]).any(0)
     return [
         SeriesEvidence(
             point=point,
@@ -169,7 +172,9 @@ async def _series(ledger: Ledger, months: Sequence[Range]) -> list[SeriesEvidenc
             estimated_mol=tally.estimated_mol[:, column].tolist(),
             measured_s=tally.sums["measured_s"][:, column].tolist(),
             leans_outside=bool(leans[0, column] or leans[-1, column]),
+            from_upstream=bool(tally.sums["upstream_s"][:, column].any()),
             around=sides[point, gas],
         )
         for column, (point, gas) in enumerate(keys)
+        if has_time[column]
     ]

@@ -60,14 +60,16 @@ class Stamps(NamedTuple):
     ) -> object:
         """One period's stamp. The series in `leaning` take estimates from readings outside it.
 
-        Of other months only the shape counts, or each live reading would outdate every comparison.
+        Of the month that is under way only the shape counts, or each live reading would outdate
+        every comparison. Its readings bear on no other series, but for an outage that has no
+        baseline before it. For that, a period that has just ended is compared each hour.
         """
         start, end = period
-        live = gateway.calendar.floor("month", gateway.clock.now())
-        until = max(end, min(end + _NEAR, live))
-        months = [
-            month if start - _NEAR < month.start < until else month.shape for month in self.months
-        ]
+        now = gateway.clock.now()
+        live = max(gateway.calendar.floor("month", now), end)
+        months: list[object] = [each if each.start < live else each.shape for each in self.months]
+        if now < end + _NEAR:
+            months.append(gateway.calendar.floor("hour", now))
         is_stale = any(start - _HOURS < hour < end for hour in self.stale_hours)
         sides = await evidence.around(connection, gateway.calendar, period, leaning)
         return period, months, self.records, is_stale, sides, gateway.history.number

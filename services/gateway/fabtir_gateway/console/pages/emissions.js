@@ -8,7 +8,8 @@ import { card, empty, heading, link, loaded, marks, note, status, table, tile, w
 import { go, here, href } from "../lib/router.js";
 import { nameOf, site } from "../lib/site.js";
 import { DAY, duration, fromWall, now, rangeIn, shifted, stamp, startOf } from "../lib/time.js";
-import { cautions, CO2E, co2eTile, coverageTile, drawOverTime } from "./totals.js";
+import { filingCautions, filingsCard } from "./filings.js";
+import { cautions, CO2E, co2eTile, coverageTile, drawOverTime, FLUORINATED, leading } from "./totals.js";
 
 const current = (unit) => () => ({ start: startOf(unit), end: now() });
 const previous = (unit) => () => ({ start: startOf(unit, shifted(startOf(unit), -1)), end: startOf(unit) });
@@ -34,14 +35,16 @@ const GROUPINGS = [
   "hour",
   "day",
   "month",
+  "month,tool",
   "year",
 ];
 const PERIODS = ["hour", "day", "month", "year"];
 const BOUNDARIES = {
-  fab: "As it leaves the fab",
+  fab: "As it leaves the fab, after abatement",
   tool: "As it leaves each tool, before abatement",
-  point: "As measured at each point",
+  point: "As measured: before abatement at tools and inlets, after it at outlets and stacks",
 };
+const TOOL_BOUNDARIES = { fab: "After abatement", tool: "Before abatement" };
 const MOST_ROWS = 1000;
 
 export default function emissions(page) {
@@ -66,9 +69,15 @@ export default function emissions(page) {
       report("csv", "CSV"),
     ),
     rulesForm(params, { preset, range, grouping }),
-    totals(page, rules, grouping),
+    totals(page, { ...rules, boundary: boundaryOf(params, grouping) }, grouping),
     card("Abatement", note("Destruction or removal efficiency (DRE), by mass"), abatement(page, rules)),
   ];
+}
+
+/** Tools are counted after abatement unless the address says otherwise. Other groupings have one way only. */
+function boundaryOf(params, grouping) {
+  if (!grouping.includes("tool")) return null;
+  return params.boundary === "tool" ? "tool" : "fab";
 }
 
 function rulesForm(params, { preset, range, grouping }) {
@@ -111,6 +120,7 @@ function rulesForm(params, { preset, range, grouping }) {
       GROUPINGS.map((keys) => [keys, words(keys.replace(",", " and "))]),
       grouping,
     ),
+    boundaryOf(params, grouping) && choice("Tools", "boundary", Object.entries(TOOL_BOUNDARIES), "fab"),
     choice("GWP set", "gwp_set", named("AR4", "AR5", "AR6"), accounting.gwp_set),
     choice("Gaps", "gaps", [...named("local_mean", "month_mean"), ["none", "Not estimated"]], accounting.gaps),
     choice("Longest gap filled", "max_gap_days", gapLimits, String(accounting.max_gap_days)),
@@ -127,8 +137,8 @@ function totals(page, rules, grouping) {
   const figure = chart(page, `${CO2E} over time`);
   const keys = grouping.split(",");
   const days = (rules.end - rules.start) / DAY;
-  const period = PERIODS.includes(grouping) ? grouping : days <= 3 ? "hour" : days <= 100 ? "day" : "month";
-  const series = PERIODS.includes(grouping) ? "gas" : keys[0];
+  const period = PERIODS.includes(keys[0]) ? keys[0] : days <= 3 ? "hour" : days <= 100 ? "day" : "month";
+  const series = keys.find((key) => !PERIODS.includes(key)) ?? "gas";
   const course = loaded(page, async () => {
     const answer = await get("emissions", { ...rules, group_by: [period, series] });
     return answer.rows.length
@@ -143,14 +153,16 @@ function totals(page, rules, grouping) {
     const part = (label, kg, detail) => tile(label, rows.length ? mass(kg) : "–", detail);
     const estimatedS = Math.max(total.gap_s - total.unaccounted_s, total.upstream_s);
     return [
+      ...filingCautions(answer),
       ...cautions(answer),
       h(
         ".tiles",
-        co2eTile(`${CO2E} (${answer.gwp_set})`, answer),
-        part(`Measured ${CO2E}`, total.measured_co2e_kg, `Over ${duration(total.measured_s)} of readings`),
-        part(`Estimated ${CO2E}`, total.estimated_co2e_kg, `For ${duration(estimatedS)} unwatched or invalid`),
+        co2eTile(`(${answer.gwp_set})`, answer),
+        part(`Measured ${CO2E}`, total.measured_co2e_kg, `All gases, over ${duration(total.measured_s)} of readings`),
+        part(`Estimated ${CO2E}`, total.estimated_co2e_kg, `All gases, for ${duration(estimatedS)} unwatched or invalid`),
         coverageTile("Data coverage", answer),
       ),
+      filingsCard(answer),
       courseCard,
       card(
         `By ${keys.join(" and ")}`,
@@ -174,7 +186,8 @@ function nameIn(row, key) {
   return key === "gas" ? row.gas : row[key] ? nameOf(`${key}s`, row[key]) : `No single ${key}`;
 }
 
-function totalsTable({ rows, total, start, end }, keys) {
+function totalsTable(answer, keys) {
+  const { rows, total, start, end } = answer;
   const byGas = keys.includes("gas");
   // Each step leads down: from a year to its months, days, hours and points, and so to the readings.
   const label = (row, key) => {
@@ -190,6 +203,7 @@ function totalsTable({ rows, total, start, end }, keys) {
     row.co2e_kg == null
       ? h("span.quiet", "no GWP")
       : mass(row[name], name === "co2e_kg" ? row.sigma_co2e_kg : null, total.co2e_kg);
+  const fluorinated = (row) => mass(row.fluorinated_co2e_kg, row.sigma_fluorinated_co2e_kg, total.fluorinated_co2e_kg);
   const masses = [
     ["Measured", ofGas((row) => mass(row.measured_kg, null, row.mass_kg)), "num"],
     ["Estimated", ofGas((row) => mass(row.estimated_kg, null, row.mass_kg)), "num"],
@@ -199,21 +213,24 @@ function totalsTable({ rows, total, start, end }, keys) {
   const columns = [
     ...keys.map((key, index) => [
       words(key),
-      (row) => (row === total ? !index && "Total" : label(row, key)),
+      (row) => (row === total ? !index && (byGas ? "All gases" : "Total") : label(row, key)),
       key === "gas" ? "tight" : "name",
     ]),
     ...(byGas
       ? masses
       : [
+          [FLUORINATED, fluorinated, "num"],
           [`Measured ${CO2E}`, co2e("measured_co2e_kg"), "num"],
           [`Estimated ${CO2E}`, co2e("estimated_co2e_kg"), "num"],
         ]),
-    [CO2E, co2e("co2e_kg"), "num"],
+    [byGas ? CO2E : `${CO2E}, all gases`, co2e("co2e_kg"), "num"],
     ["Coverage", (row) => percent(row.coverage), "num"],
   ];
   const group = (row) => row.start ?? (keys.length > 1 ? (row[keys[0]] ?? "") : "");
-  const size = (row) => row.co2e_kg ?? Number.MIN_SAFE_INTEGER;
-  const sorted = rows.toSorted((a, b) => group(a).localeCompare(group(b)) || size(b) - size(a));
+  const larger = (field, a, b) => (b[field] ?? Number.MIN_SAFE_INTEGER) - (a[field] ?? Number.MIN_SAFE_INTEGER);
+  const sorted = rows.toSorted(
+    (a, b) => group(a).localeCompare(group(b)) || larger(leading(answer).kg, a, b) || larger("co2e_kg", a, b),
+  );
   return table(columns, sorted.slice(0, MOST_ROWS), { foot: total, none: "No readings in this range." });
 }
 

@@ -10,7 +10,8 @@ import { nameOf, site } from "../lib/site.js";
 import { ago, HOUR, now, shifted, startOf } from "../lib/time.js";
 import { activeAlarms, alarmTable } from "./alarms.js";
 import { faultsCard } from "./faults.js";
-import { cautions, CO2E, co2eTile, coverageTile, drawOverTime } from "./totals.js";
+import { filingCautions } from "./filings.js";
+import { cautions, CO2E, co2eTile, coverageTile, drawOverTime, FLUORINATED } from "./totals.js";
 
 const TOTALS_EVERY_S = 10;
 
@@ -25,11 +26,11 @@ export default function fab(page) {
       const [[today, month], instruments] = await Promise.all([todayAndMonth("gas"), list("instruments")]);
       shownMarks.replaceChildren(marks(month.total.marks) || "");
       const totals = [
-        co2eTile(`${CO2E} today`, today),
-        co2eTile(`${CO2E} this month`, month),
+        co2eTile("today", today),
+        co2eTile("this month", month),
         coverageTile("Data coverage today", today),
       ];
-      return [...cautions(month), h(".tiles", totals, instrumentsTile(instruments))];
+      return [...filingCautions(month), ...cautions(month), h(".tiles", totals, instrumentsTile(instruments))];
     },
     TOTALS_EVERY_S,
   );
@@ -42,13 +43,13 @@ export default function fab(page) {
     ),
     tiles,
     alarmsCard(page),
-    h(faults ? ".split" : "div", card("The last 24 hours", null, trend(page)), faults),
+    h(faults ? ".split" : "div", card("The last 24 hours", note("After abatement"), trend(page)), faults),
     h(
       ".halves",
-      card(`${CO2E} by gas`, note("As it leaves the fab"), breakdown(page, "gas")),
+      card(`${CO2E} by gas`, note("As it leaves the fab, after abatement"), breakdown(page, "gas")),
       h(
         ".column",
-        card(`${CO2E} by tool`, note("As it leaves the tool, before abatement"), breakdown(page, "tool")),
+        card(`${FLUORINATED} by tool`, note("As it leaves the tool, before abatement"), breakdown(page, "tool")),
         site.abatements.length > 0 && card("Abatement today", null, abatement(page)),
       ),
     ),
@@ -104,13 +105,16 @@ function breakdown(page, key) {
     page,
     async () => {
       const [today, month] = await todayAndMonth(key);
-      const rows = month.rows.filter((row) => row.co2e_kg != null).sort((a, b) => b.co2e_kg - a.co2e_kg);
+      const field = key === "gas" ? "co2e_kg" : "fluorinated_co2e_kg";
+      const rows = month.rows.filter((row) => row[field] != null);
+      rows.sort((a, b) => !a.fluorinated_co2e_kg - !b.fluorinated_co2e_kg || b[field] - a[field]);
+      const largest = Math.max(...rows.map((row) => row[field])) || 1;
       const paint = (row) => (key === "gas" ? `background: ${gasStyle(row.gas).color};` : "");
       const share = (row) =>
         h("span.share", {
-          style: `${paint(row)} width: ${Math.max(0, (100 * row.co2e_kg) / rows[0].co2e_kg).toFixed(0)}%`,
+          style: `${paint(row)} width: ${Math.max(0, (100 * row[field]) / largest).toFixed(0)}%`,
         });
-      const figure = (row, { total }) => mass(row?.co2e_kg, row?.sigma_co2e_kg, total.co2e_kg);
+      const figure = (row, { total }) => mass(row?.[field], row?.[`sigma_${field}`], total[field]);
       const columns = [
         [words(key), (row) => (key === "gas" ? row.gas : toolLink(row.tool))],
         ["", share, "bar"],

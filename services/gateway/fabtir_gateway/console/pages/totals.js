@@ -6,20 +6,30 @@ import { tile } from "../lib/parts.js";
 import { DAY, duration, HOUR, now, shifted, startOf, wall } from "../lib/time.js";
 
 export const CO2E = "CO₂e";
+export const FLUORINATED = `Fluorinated ${CO2E}`;
+export const COUNTED = { fab: "After abatement", tool: "Before abatement", point: "At the last point chosen" };
 const MOST_SERIES = 10;
 const PERIOD_MS = { hour: HOUR, day: DAY, month: 31 * DAY, year: 366 * DAY };
 
+/** The fields of the figure that leads: the fluorinated gases', unless the answer has none of those. */
+export const leading = ({ total }) =>
+  total.fluorinated_co2e_kg
+    ? { kg: "fluorinated_co2e_kg", sigma: "sigma_fluorinated_co2e_kg", name: FLUORINATED }
+    : { kg: "co2e_kg", sigma: "sigma_co2e_kg", name: CO2E };
+
 /** An answer with no rows says that nothing was measured, not that nothing was emitted. */
-export function co2eTile(label, { rows, total }) {
-  if (!rows.length || total.co2e_kg == null)
-    return tile(label, "–", rows.length ? "No gas here has a GWP" : "No readings");
+export function co2eTile(when, { rows, total, boundary }) {
+  const label = `${FLUORINATED} ${when}`;
+  if (!rows.length || !(total.measured_s || total.estimated_kg)) return tile(label, "–", "No readings");
+  if (total.co2e_kg == null) return tile(label, "–", "No gas here has a GWP");
+  const estimated = mass(total.estimated_fluorinated_co2e_kg, null, total.fluorinated_co2e_kg);
   return tile(
     label,
-    bigMass(total.co2e_kg, total.sigma_co2e_kg),
-    `${mass(total.measured_co2e_kg)} measured, ${mass(total.estimated_co2e_kg)} estimated`,
+    bigMass(total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg),
+    `${COUNTED[boundary]}; ${estimated} of it estimated`,
     // The rest is mostly the CO2 of the air that dilutes the exhaust.
-    ![null, total.co2e_kg].includes(total.fluorinated_co2e_kg) &&
-      h("small", `${mass(total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg)} from fluorinated gases`),
+    total.co2e_kg !== total.fluorinated_co2e_kg &&
+      h("small", `${mass(total.co2e_kg, total.sigma_co2e_kg)} from all gases`),
   );
 }
 
@@ -42,7 +52,10 @@ export function coverageTile(label, { rows, total, start, end }) {
 }
 
 /** Stacked bars over time, from rows that are grouped by a period and by whatever `name(row)` tells apart. */
-export function drawOverTime(figure, { rows, start, end, boundary }, period, name) {
+export function drawOverTime(figure, answer, period, name) {
+  const { start, end, boundary } = answer;
+  const lead = leading(answer);
+  const rows = answer.rows.map((row) => ({ ...row, co2e_kg: row.gas && !row[lead.kg] ? null : row[lead.kg] }));
   const groups = [
     ...Map.groupBy(
       rows.filter((row) => row.co2e_kg != null),
@@ -91,6 +104,6 @@ export function drawOverTime(figure, { rows, start, end, boundary }, period, nam
       ...(until - new Date(start) <= 8 * PERIOD_MS[period] && { dtick: step }),
       range: [wall(startOf(period, start)), wall(until)],
     }),
-    yaxis: axis(`${CO2E} (${unit} per ${period})`, { fixedrange: true }),
+    yaxis: axis(`${lead.name} (${unit} per ${period})`, { fixedrange: true }),
   });
 }
