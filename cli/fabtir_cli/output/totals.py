@@ -49,11 +49,11 @@ def headline(total: Total) -> str:
     """A total in words: the fluorinated gases, and then all gases if that is another figure."""
     if total.co2e_kg is None:
         return "No gas here has a GWP"
-    fluorinated = _in_tonnes(total.fluorinated_co2e_kg, total.sigma_fluorinated_co2e_kg)
-    words = "{:g} ± {:g} t CO2e from fluorinated gases".format(*fluorinated)
-    all_gases = _in_tonnes(total.co2e_kg, total.sigma_co2e_kg)
+    fluorinated = _plus_minus(total.fluorinated_co2e_kg or 0, total.sigma_fluorinated_co2e_kg)
+    words = f"{fluorinated} CO2e from fluorinated gases"
+    all_gases = _plus_minus(total.co2e_kg, total.sigma_co2e_kg)
     if all_gases != fluorinated:
-        words += " ({:g} ± {:g} t from all gases)".format(*all_gases)
+        words += f" ({all_gases} from all gases)"
     return words
 
 
@@ -85,6 +85,10 @@ def print_totals(emissions: Emissions) -> None:
 def _fluorinated_first(row: EmissionRow) -> tuple[object, ...]:
     group = (row.start or 0, row.stack or "", row.tool or "", row.point or "")
     return *group, not row.fluorinated_co2e_kg, -(row.co2e_kg or 0)
+
+
+def _plus_minus(co2e_kg: float, sigma_kg: float | None) -> str:
+    return f"{rounded(co2e_kg / 1000):g} ± {interval(sigma_kg or 0, 1e-3):g} t"
 
 
 def _in_tonnes(co2e_kg: float | None, sigma_kg: float | None) -> list[object]:

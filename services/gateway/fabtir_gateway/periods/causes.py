@@ -168,7 +168,8 @@ def _change_outside(
     last_before, first_after = old.around[:2] if old else (None, None)
     is_at_end = not any(new.measured_s[move.month + 1 :])
     is_at_start = not any(new.measured_s[: move.month])
-    if is_at_end and new.around.first_after != first_after:
+    has_resumed = new.goes_on and not (old and old.goes_on)
+    if is_at_end and (has_resumed or new.around.first_after != first_after):
         return "Readings after the period, at {}, have changed the estimate for a gap at its end."
     if is_at_start and new.around.last_before != last_before:
         return "Readings before the period, at {}, have changed the estimate for its first gap."

@@ -71,6 +71,7 @@ class SeriesEvidence(BaseModel):
     measured_s: list[float]
     leans_outside: bool  # whether an estimate takes the mean of readings outside the period
     from_upstream: bool  # whether an outage is estimated from the points upstream
+    goes_on: bool  # whether it has readings after the period
     around: Around
 
 
@@ -173,6 +174,7 @@ async def _series(ledger: Ledger, months: Sequence[Range]) -> list[SeriesEvidenc
             measured_s=tally.sums["measured_s"][:, column].tolist(),
             leans_outside=bool(leans[0, column] or leans[-1, column]),
             from_upstream=bool(tally.sums["upstream_s"][:, column].any()),
+            goes_on=ledger.all_series[column].last > period[1],
             around=sides[point, gas],
         )
         for column, (point, gas) in enumerate(keys)

@@ -63,7 +63,9 @@ def _moved_table(periods: Sequence[ClosedPeriod]) -> ReportTable:
     rows: list[TableRow] = []
     for closed in periods:
         for moved in closed.moved:
-            masses = [moved.filed_mass_kg, moved.present_mass_kg] if moved.by == "gas" else ["", ""]
+            masses: TableRow = (
+                [moved.filed_mass_kg, moved.present_mass_kg] if moved.by == "gas" else ["", ""]
+            )
             by = moved.by.replace("_", " ")
             rows.append([closed.period, by, moved.name, *_figures(moved), *masses])
     note = "Gases, months and stacks are after abatement. A point is as measured there."

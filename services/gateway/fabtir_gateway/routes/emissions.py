@@ -19,13 +19,13 @@ router = APIRouter(tags=["emissions"])
 _CSV = "text/csv"
 
 
-class EmissionsRequest(AskedRange, EmissionsQuery):  # type: ignore[misc]
+class EmissionsRequest(AskedRange, EmissionsQuery):
     """Which emissions to sum, and the form of the answer."""
 
     format: Literal["json", "csv"] = "json"
 
 
-class AbatementRequest(AskedRange, AbatementQuery):  # type: ignore[misc]
+class AbatementRequest(AskedRange, AbatementQuery):
     """Which abatement units to judge."""
 
 

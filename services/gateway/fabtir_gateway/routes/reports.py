@@ -27,7 +27,7 @@ _FILES: dict[int | str, dict[str, Any]] = {
 }
 
 
-class ReportRequest(AskedRange, ReportQuery):  # type: ignore[misc]
+class ReportRequest(AskedRange, ReportQuery):
     """The range, the rules and the format of a report."""
 
 

@@ -123,7 +123,7 @@ async def withdraw_run(
     await store.withdraw(gateway, query.tool, query.id, caller.name, query.reason)
 
 
-class FactorsRequest(AskedRange, FactorsQuery):  # type: ignore[misc]
+class FactorsRequest(AskedRange, FactorsQuery):
     """Which runs to give emission factors for."""
 
 
