@@ -22,8 +22,8 @@ from fabtir_gateway import editing, jobs
 from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.tls import RenewingContext
 from fabtir_gateway.periods import comparison
+from fabtir_gateway.tls import RenewingContext
 from fabtir_gateway.trace import archive, reprocess
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,6 @@ from fabtir.api.alarms import (
     Pipeline,
     Stage,
 )
-from fabtir.api.alarms import Acknowledgement, Alarm, Delivery, Loss, Notification, Pipeline, Stage
 from fabtir.api.closed import Cause, ClosedPeriod, MovedFigure
 from fabtir.api.dead_letters import DeadLetterInfo
 from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery, Rules, RulesQuery, Total
