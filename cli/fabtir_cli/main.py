@@ -37,6 +37,7 @@ COMMANDS = {
     "export": "save a period as a bundle that can be verified offline",
     "verify": "recompute a bundle's results",
     "reprocess": "analyse archived scans again with another method",
+    "scada": "the Modbus register and OPC UA node of every live value",
     "keys": "create, list and revoke API keys",
     "notify": "send a test message by e-mail, Teams, Slack or webhook",
     "doctor": "say what is wrong with a site",

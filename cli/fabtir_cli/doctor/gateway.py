@@ -27,6 +27,7 @@ def examine(client: Client, free_gb: float | None = None) -> Iterator[Diagnosis]
         yield from _losses(client)
         with contextlib.suppress(NotFoundError):  # a gateway of 0.1.0
             yield from archive.examine(client.archive(), free_gb)
+            yield from _scada(client)
         if not any(instrument.simulated for instrument in instruments):
             yield from _simulated_leftovers(client, site.now)
     except FabtirError as error:
@@ -50,6 +51,16 @@ def _losses(client: Client) -> Iterator[Diagnosis]:
             cause = loss.cause.replace("_", " ")
             text = f"{loss.count} {cause} in all, the last at {loss.last_at:%F %R %Z}"
             yield Diagnosis("warning", loss.subject, text)
+
+
+def _scada(client: Client) -> Iterator[Diagnosis]:
+    for server in client.scada().servers:
+        address = f"{server.host}:{server.port}"
+        subject = f"scada.{server.protocol}"
+        if server.problem:
+            yield Diagnosis("problem", subject, f"is not serving on {address}: {server.problem}")
+        else:
+            yield Diagnosis("ok", subject, f"serves on {address}")
 
 
 def _simulated_leftovers(client: Client, now: datetime) -> Iterator[Diagnosis]:

@@ -25,6 +25,7 @@ from fabtir_gateway.routes import (
     reports,
     reprocessings,
     runs,
+    scada,
     scans,
     sign_in,
     site,
@@ -54,6 +55,7 @@ ROUTERS: list[APIRouter] = [
     bundle.router,
     alarms.router,
     scans.router,
+    scada.router,
 ]
 # Served as they are: these hold no data of the site's, or check the key themselves.
 OPEN_ROUTERS: list[APIRouter] = [

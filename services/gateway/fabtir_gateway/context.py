@@ -15,6 +15,7 @@ from fabtir.runtime.clock import Clock
 from fabtir.runtime.settings import Settings
 from fabtir.site import Site
 from fabtir.text.wording import one_of
+from fabtir_gateway.board import Board
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases, no_such_gas
 from fabtir_gateway.history.facts import facts_of
@@ -43,6 +44,7 @@ class Gateway:
         self.bus = bus
         self.clock = clock
         self.hub = Hub()
+        self.board = Board(clock)
         self.rate_limiter = RateLimiter()
         self.sign_in_limiter = RateLimiter(per_s=2, burst=200)  # each step calls the provider
         self.query_slots = asyncio.Semaphore(_LONG_QUERIES_AT_ONCE)

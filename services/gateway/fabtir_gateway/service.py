@@ -23,6 +23,7 @@ from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.periods import comparison
+from fabtir_gateway.scada.service import serve_scada
 from fabtir_gateway.tls import RenewingContext
 from fabtir_gateway.trace import archive, reprocess
 
@@ -54,6 +55,7 @@ JOBS: list[_Job] = [
     reprocess.run_reprocessings,
     health.store_check_states,
     pipeline.watch_pipeline,
+    serve_scada,
     queue.send_deliveries,
     reminders.queue_reminders,
 ]

@@ -45,6 +45,7 @@ from fabtir.api.runs import (
     RunsStored,
     StoredRun,
 )
+from fabtir.api.scada import ScadaMap, ScadaServer, ScadaTag
 from fabtir.api.scans import ArchiveUse, FileFit, ScanFit, ScanTrace, Signal
 from fabtir.api.series import GasSeries, Period, Series
 from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteEffect, SiteInfo, SiteVersion
@@ -210,6 +211,9 @@ __all__ = [
     "Run",
     "RunFactors",
     "RunsStored",
+    "ScadaMap",
+    "ScadaServer",
+    "ScadaTag",
     "ScanFit",
     "ScanTrace",
     "Series",

@@ -14,6 +14,7 @@ from fabtir.api import (
     Page,
     PointInfo,
     Reading,
+    ScadaMap,
     Series,
     When,
 )
@@ -33,6 +34,10 @@ class MonitoringCalls(Connection):
     def instruments(self) -> list[InstrumentInfo]:
         """Every instrument, each with its validity and its latest heartbeat."""
         return self._get(Page[InstrumentInfo], "instruments").items
+
+    def scada(self) -> ScadaMap:
+        """The Modbus and OPC UA servers, and the register and node of every value."""
+        return self._get(ScadaMap, "scada")
 
     def pause(self, instrument: str) -> Accepted:
         """Have an instrument stop measuring, and put its valves in their safe state.

@@ -18,6 +18,7 @@ from fabtir.site.archive import Archive
 from fabtir.site.ducting import Abatement, Point, Stack, Tool
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import Quality
+from fabtir.site.scada import Scada
 from fabtir.site.secrets import is_private_link
 from fabtir.site.sign_in import ConsoleUrl, SignIn
 from fabtir.text.names import Id, Name
@@ -78,6 +79,7 @@ class Site(Table):
     alarms: Alarms = Alarms()
     archive: Archive = Archive()
     quality: Quality = Quality()
+    scada: Scada = Scada()
 
     _path: Path = PrivateAttr(default=Path("site.toml"))
 
