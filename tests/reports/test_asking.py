@@ -4,6 +4,7 @@ import csv
 import io
 
 import pytest
+from openpyxl import load_workbook
 
 from fabtir.gases import GASES, could_be_gas
 from fabtir.text.names import split_names
@@ -78,3 +79,31 @@ async def test_the_route_and_the_command_take_and_give_the_same(api, capsys):
 
     answer = await api.get("emissions", period="2025", gas="CF4,SF6,C5HF7,Galden HT")
     assert "Asked for, but never measured here: C5HF7, SF6." in answer["notes"]
+
+
+async def test_a_reports_tables_say_where_they_count_and_its_tools_add_up(api):
+    for start in (0, 31 * 86400):
+        for point, ppm in (("etch-out", 1000), ("roof", 100), ("lab-out", 10)):
+            await api.store(result(start, 3600, {"CF4": ppm, "CO2": 400}, point))
+    report = "/api/v1/report?period=2025&gaps=none&format="
+    book = load_workbook(io.BytesIO((await api.http.get(f"{report}xlsx")).content))
+    tonnes_per_ppm = 3600 * KG_PER_PPM_S * 6630 / 1000
+
+    def last_row(sheet):
+        return [cell.value for cell in book[sheet][book[sheet].max_row]]
+
+    assert book["tools"]["A1"].value.endswith("before abatement")
+    for sheet in ("gases", "months", "stacks", "tools-abated", "month-tools", "month-gases"):
+        assert book[sheet]["A1"].value.endswith("after abatement")
+    assert book["months"]["B4"].value == "Fluorinated CO2e (t)"
+    assert last_row("tools")[1] == pytest.approx(2020 * tonnes_per_ppm)
+    assert last_row("tools-abated")[1] == pytest.approx(220 * tonnes_per_ppm)
+    *of_tools, of_fab = (row[2:] for row in list(book["month-tools"].values)[4:])
+    by_month = [110 * tonnes_per_ppm, 110 * tonnes_per_ppm, 220 * tonnes_per_ppm]
+    assert [sum(column) for column in zip(*of_tools, strict=True)] == pytest.approx(by_month)
+    assert of_fab == pytest.approx(by_month)
+
+    table = await api.http.get(f"{report}csv&table=tools")
+    header, first, *_ = csv.reader(io.StringIO(table.content.decode("utf-8-sig")))
+    assert header[:4] == ["Tool", "Measured CO2e (t)", "Estimated CO2e (t)", "CO2e (t)"]
+    assert (header[7], first[-1]) == ("Fluorinated CO2e (t)", "before abatement")

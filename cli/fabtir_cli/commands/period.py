@@ -15,6 +15,7 @@ run = subcommands.run_subcommand
 
 _PERIOD_HELP = "a year, quarter, month or day: 2025, 2025-Q1, 2025-03 or 2025-03-14"
 _IN_TONNES = ("filed, fluorinated t CO2e", "now")
+_IN_KG = ("filed kg", "now", "of it measured", "now")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +65,8 @@ def _print_record(record: PeriodRecord) -> None:
         print_line(f"Cause: {cause.text}")
     if record.moved:
         print("\nWhat has moved. Gases, months and stacks are after abatement.")
-        print_table(("by", "name", *_IN_TONNES, "filed kg", "now"), map(_moved_row, record.moved))
+        header = ("by", "name", *_IN_TONNES, *_IN_KG)
+        print_table(header, map(_moved_row, record.moved))
     for filing in reversed(record.filings):
         _print_filing(filing)
 
@@ -74,7 +76,7 @@ def _tonnes(figure: ClosedPeriod | MovedFigure) -> tuple[float, float]:
 
 
 def _moved_row(moved: MovedFigure) -> tuple[object, ...]:
-    masses = (moved.filed_mass_kg, moved.present_mass_kg) if moved.by == "gas" else ("", "")
+    masses = moved.masses_kg() if moved.by == "gas" else [""] * len(_IN_KG)
     return moved.by.replace("_", " "), moved.name, *_tonnes(moved), *masses
 
 

@@ -32,6 +32,11 @@ class MovedFigure(FiledAndPresent):
     filed_measured_kg: float
     present_measured_kg: float
 
+    def masses_kg(self) -> list[float]:
+        """The mass as filed and now, and then the same for its measured part."""
+        measured_kg = [self.filed_measured_kg, self.present_measured_kg]
+        return [self.filed_mass_kg, self.present_mass_kg, *measured_kg]
+
 
 class Cause(Answer):
     """Something that came after a filing, and bears on a figure that has moved."""

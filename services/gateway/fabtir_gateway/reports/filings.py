@@ -20,6 +20,12 @@ _FIGURES = [
     Column("All gases, filed (t CO2e)", "exact"),
     Column("All gases, now (t CO2e)", "exact"),
 ]
+_MASSES = [
+    Column("Filed (kg)", "exact"),
+    Column("Now (kg)", "exact"),
+    Column("Measured, filed (kg)", "exact"),
+    Column("Measured, now (kg)", "exact"),
+]
 _TEXT = "These figures are of the whole fab and of each whole period, by the rules of its filing."
 
 
@@ -58,15 +64,12 @@ def _causes_table(periods: Sequence[ClosedPeriod]) -> ReportTable:
 
 
 def _moved_table(periods: Sequence[ClosedPeriod]) -> ReportTable:
-    columns = [_PERIOD, Column("By", "words"), Column("Name", "words"), *_FIGURES]
-    columns += [Column("Filed (kg)", "exact"), Column("Now (kg)", "exact")]
+    columns = [_PERIOD, Column("By", "words"), Column("Name", "words"), *_FIGURES[:2], *_MASSES]
     rows: list[TableRow] = []
     for closed in periods:
         for moved in closed.moved:
-            masses: TableRow = (
-                [moved.filed_mass_kg, moved.present_mass_kg] if moved.by == "gas" else ["", ""]
-            )
+            masses: TableRow = moved.masses_kg() if moved.by == "gas" else [""] * len(_MASSES)
             by = moved.by.replace("_", " ")
-            rows.append([closed.period, by, moved.name, *_figures(moved), *masses])
+            rows.append([closed.period, by, moved.name, *_figures(moved)[:2], *masses])
     note = "Gases, months and stacks are after abatement. A point is as measured there."
     return ReportTable("filing-changes", "Figures that have moved", columns, rows, note=note)

@@ -23,6 +23,7 @@ from fabtir_gateway.reports.document import (
     listed,
     tonnes,
 )
+from fabtir_gateway.reports.page import number
 
 _NO_READINGS = "No readings count here in this period."
 _BAR_TIME_FORMATS = {"hour": "%d %b %H:%M", "day": "%d %b", "month": "%b %Y"}
@@ -95,12 +96,14 @@ def gas_table(ranked: Sequence[EmissionRow], total: Total) -> ReportTable:
     # Different gases add up only as CO2e.
     unsummed = [*_MASS, Column("Volume (m³)", "number"), Column("GWP", "exact")]
     blanks = [""] * len(unsummed)
+    fluorinated_t = tonnes(total.fluorinated_co2e_kg) or 0
     return ReportTable(
         "gases",
         "Totals by gas",
         [GAS, *unsummed, *_CO2E],
         rows,
         total=["All gases", *blanks, *_co2e(total)],
+        note=f"The fluorinated gases come first. They alone give {number(fluorinated_t)} t CO2e.",
         if_empty=_NO_READINGS,
     )
 

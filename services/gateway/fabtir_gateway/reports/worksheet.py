@@ -3,6 +3,7 @@
 from zoneinfo import ZoneInfo
 
 from fabtir.api.reports import Worksheet
+from fabtir.api.tables import ABATEMENT
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.reports.document import (
@@ -167,7 +168,9 @@ def _stacks(sheet: Worksheet) -> ReportTable:
         for stack in sheet.stacks
     ]
     note = "Q is its test's mean flow at 68 °F and 1 atm, on the concentrations' wet or dry basis."
-    return ReportTable("stacks", "Equations I-17 and I-18", columns, rows, note=note)
+    return ReportTable(
+        "stacks", "Equations I-17 and I-18", columns, rows, note=note, counted=ABATEMENT["fab"]
+    )
 
 
 def _intervals(sheet: Worksheet) -> ReportTable:

@@ -145,7 +145,8 @@ function totals(page, rules, grouping) {
       ? drawOverTime(figure, answer, period, (row) => nameIn(row, series))
       : empty("No readings in this range.");
   });
-  const courseCard = card(`${CO2E} by ${period} and ${series}`, null, course);
+  const counted = note(BOUNDARIES[rules.boundary ?? (series === "point" ? "point" : "fab")]);
+  const courseCard = card(`${CO2E} by ${period} and ${series}`, counted, course);
   const body = loaded(page, async () => {
     const answer = await get("emissions", { ...rules, group_by: grouping });
     const { total, rows, notes } = answer;

@@ -1,6 +1,6 @@
 // The closed periods that an answer touches: as filed, as they are now, and why those differ.
 import { h } from "../lib/dom.js";
-import { mass, number, words } from "../lib/format.js";
+import { number, words } from "../lib/format.js";
 import { card, note, status, table } from "../lib/parts.js";
 import { stamp } from "../lib/time.js";
 import { FLUORINATED } from "./totals.js";
@@ -18,11 +18,13 @@ const FIGURES = [
   ["Now", tonnes("present_fluorinated_co2e_kg"), "num"],
 ];
 
+const inWords = ({ summary, causes }) => [summary, ...causes.map(({ text }) => `Cause: ${text}`)].join(" ");
+
 /** A warning for the top of a page, for each period that has changed. */
 export const filingCautions = ({ closed_periods }) =>
   closed_periods
     .filter((closed) => closed.state === "changed")
-    .map((closed) => h("p.caution", { role: "alert" }, [closed.summary, ...closed.causes.map(({ text }) => text)].join(" ")));
+    .map((closed) => h("p.caution", { role: "alert" }, inWords(closed)));
 
 export function filingsCard({ closed_periods: periods }) {
   if (!periods.length) return null;
@@ -33,13 +35,15 @@ export function filingsCard({ closed_periods: periods }) {
     ["Filed", (closed) => `${stamp(closed.filed_at, "day")} by ${closed.filed_by}, with ${closed.gwp_set}`],
   ];
   const moved = periods.flatMap(({ period, moved }) => moved.map((figure) => ({ ...figure, period })));
-  const ofGas = (row) => row.by === "gas" && `${mass(row.filed_mass_kg)} to ${mass(row.present_mass_kg)}`;
+  const ofGas = (field) => (row) =>
+    row.by === "gas" && ["filed", "present"].map((when) => number(row[`${when}_${field}`], "kg", DIGITS)).join(" to ");
   const movedColumns = [
     ["Period", (row) => row.period, "tight"],
     ["By", (row) => words(row.by)],
     ["Name", (row) => row.name ?? "None", "name"],
     ...FIGURES,
-    ["Mass", ofGas, "num"],
+    ["Mass", ofGas("mass_kg"), "num"],
+    ["Of it measured", ofGas("measured_kg"), "num"],
   ];
   return card(
     "Closed periods",
