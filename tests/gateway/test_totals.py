@@ -272,8 +272,10 @@ async def test_basis_flags_and_marks(api):
 async def test_days_follow_daylight_saving(settings):
     async with start_gateway(settings, f'timezone = "America/Phoenix"\n{SITE}') as api:
         await api.store(*(result(datetime(2025, 3, day, tzinfo=UTC), DAY) for day in range(8, 12)))
-    # The zone may change.
-    async with start_gateway(settings, f'timezone = "America/New_York"\n{SITE}') as api:
+        # The zone may change.
+        edit = {"start": at(0).isoformat(), "reason": "the zone was wrong"}
+        edit["toml"] = f'timezone = "America/New_York"\n{SITE}'
+        await api.http.post("/api/v1/site/versions", json=edit)
         days = (await api.emissions(group_by="day"))["rows"]
         hours = (await api.emissions(group_by="hour"))["rows"]
 

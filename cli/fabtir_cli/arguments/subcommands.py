@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
-from zoneinfo import ZoneInfo
 
 from pydantic_core import to_jsonable_python
 
@@ -63,7 +62,7 @@ def _resolve_times(client: Client, args: argparse.Namespace) -> None:
     for key in ("start", "end", "at"):
         given = getattr(args, key, None)
         if given is not None:
-            zone = ZoneInfo(client.site().timezone)
+            zone = client.site().zone
             setattr(args, key, in_zone(given, zone).isoformat())
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from zoneinfo import ZoneInfo
 
 from fabtir.api import Emissions
 from fabtir.api.tables import ABATEMENT, emissions_csv
@@ -61,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_readable(emissions: Emissions) -> None:
-    zone = ZoneInfo(emissions.timezone)
+    zone = emissions.zone
     start = local(emissions.start, zone)
     end = local(emissions.end, zone)
     where = f"{_WHERE[emissions.boundary]}, {ABATEMENT[emissions.boundary]}"

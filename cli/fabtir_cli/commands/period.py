@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Sequence
-from zoneinfo import ZoneInfo
 
 from fabtir.api import ClosedPeriod, Filing, MovedFigure, PeriodRecord
 from fabtir.client import Client
@@ -82,7 +81,7 @@ def _moved_row(moved: MovedFigure) -> tuple[object, ...]:
 
 def _print_filing(filing: Filing) -> None:
     emissions = filing.emissions
-    when = local(filing.filed_at, ZoneInfo(emissions.timezone))
+    when = local(filing.filed_at, emissions.zone)
     reason = f": {filing.reason}" if filing.reason else ""
     print()
     print_line(

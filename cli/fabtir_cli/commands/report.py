@@ -4,13 +4,13 @@ import argparse
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
-from zoneinfo import ZoneInfo
 
 from fabtir.api import ReportFormat, StackTest
 from fabtir.client import Client
 from fabtir.config import tomlfile
 from fabtir.errors import InputError
 from fabtir.text.times import in_zone, to_date
+from fabtir.text.zones import Zone
 from fabtir_cli.arguments import totals
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 
@@ -96,7 +96,7 @@ def _emissions_report(
     client: Client, args: argparse.Namespace, file_format: ReportFormat
 ) -> _Report:
     site = client.site()
-    zone = ZoneInfo(site.timezone)
+    zone = site.zone
     start, end = totals.range_from(args)
     start, end = to_date(start, end or site.now, zone)
     rules = totals.rules_from(args)
@@ -112,13 +112,13 @@ def _worksheet(client: Client, args: argparse.Namespace, file_format: ReportForm
             "--stack-test takes its range and rules from the file, and no flag for them"
         )
     given = tomlfile.read(args.stack_test)
-    zone = ZoneInfo(client.site().timezone)
+    zone = client.site().zone
     test = tomlfile.validate(StackTest, _times_in_zone(given, zone), str(args.stack_test))
     content = client.stack_test_report(test, format=file_format)
     return _Report(f"stack-test-{test.start.astimezone(zone).date()}", content)
 
 
-def _times_in_zone(table: dict[str, Any], zone: ZoneInfo) -> dict[str, Any]:
+def _times_in_zone(table: dict[str, Any], zone: Zone) -> dict[str, Any]:
     """A copy in which each `start` and `end`, at any depth, has a time zone."""
     zoned = dict(table)
     for key, value in table.items():

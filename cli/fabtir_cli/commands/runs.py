@@ -4,7 +4,6 @@ import argparse
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple, get_args
-from zoneinfo import ZoneInfo
 
 from pydantic_core import to_json
 
@@ -13,6 +12,7 @@ from fabtir.client import Client
 from fabtir.errors import InputError
 from fabtir.formats.hints import DateOrder
 from fabtir.text.times import in_zone
+from fabtir.text.zones import Zone
 from fabtir_cli.arguments import totals
 from fabtir_cli.arguments.subcommands import add_command, add_commands, run_subcommand, show
 from fabtir_cli.output.terminal import print_line, print_table
@@ -26,7 +26,7 @@ class _Range(NamedTuple):
 
     start: datetime
     end: datetime
-    zone: ZoneInfo
+    zone: Zone
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -109,14 +109,14 @@ def _withdraw(client: Client, args: argparse.Namespace) -> None:
 
 def _range(client: Client, args: argparse.Namespace) -> _Range:
     site = client.site()
-    zone = ZoneInfo(site.timezone)
+    zone = site.zone
     given_start, given_end = totals.range_from(args)
     end = in_zone(given_end or site.now, zone)
     start = in_zone(given_start or end - timedelta(days=1), zone)
     return _Range(start, end, zone)
 
 
-def _print_none(start: datetime, end: datetime, zone: ZoneInfo) -> None:
+def _print_none(start: datetime, end: datetime, zone: Zone) -> None:
     print(
         f"No run starts from {local(start, zone)} to {local(end, zone)} ({zone.key}); "
         "give another range with --period or --start."
@@ -135,7 +135,7 @@ def _list(client: Client, args: argparse.Namespace) -> None:
         _print_none(start, end, zone)
 
 
-def _run_row(stored: StoredRun, zone: ZoneInfo) -> tuple[object, ...]:
+def _run_row(stored: StoredRun, zone: Zone) -> tuple[object, ...]:
     duration_s = (stored.end - stored.start).total_seconds()
     feed_g = ", ".join(f"{gas} {1000 * mass_kg:.4g}" for gas, mass_kg in stored.feed_kg.items())
     return stored.tool, stored.id, local(stored.start, zone), duration_s, stored.recipe, feed_g

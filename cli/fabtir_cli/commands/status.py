@@ -4,13 +4,13 @@ import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from zoneinfo import ZoneInfo
 
 from pydantic_core import to_json
 
 from fabtir.api import Alarm, Emissions, InstrumentInfo, PointInfo, Reading, SiteInfo
 from fabtir.client import Client
 from fabtir.messages.instrument import Heartbeat
+from fabtir.text.zones import Zone
 from fabtir_cli.arguments.remote import add_server_arguments, connect
 from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import headline, local, rounded
@@ -61,7 +61,7 @@ def _ask(client: Client) -> _Status:
     points = [point for point in client.points() if point.active]
     alarms = list(client.alarms(active=True))
     site = client.site()
-    day = site.now.astimezone(ZoneInfo(site.timezone)).date()
+    day = site.now.astimezone(site.zone).date()
     return _Status(site, instruments, points, alarms, today=client.emissions(day, site.now))
 
 
@@ -77,7 +77,7 @@ def _state(instrument: InstrumentInfo) -> str:
 
 def _print_status(status: _Status, url: str) -> None:
     site = status.site
-    zone = ZoneInfo(site.timezone)
+    zone = site.zone
     print_line(
         f"{site.name} at {url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})"
     )
@@ -108,7 +108,7 @@ def _describe_today(today: Emissions) -> str:
     )
 
 
-def _print_alarms(alarms: Sequence[Alarm], zone: ZoneInfo) -> None:
+def _print_alarms(alarms: Sequence[Alarm], zone: Zone) -> None:
     if not alarms:
         print("No alarm is active.")
         return

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from datetime import datetime, tzinfo
-from zoneinfo import ZoneInfo
 
 from fabtir.api import EmissionRow, Emissions, Total
 from fabtir.api.tables import keys_of
@@ -59,7 +58,7 @@ def headline(total: Total) -> str:
 
 def print_totals(emissions: Emissions) -> None:
     """Print an answer's rows and their total. Within a group, the fluorinated gases lead."""
-    zone = ZoneInfo(emissions.timezone)
+    zone = emissions.zone
     keys = keys_of(emissions)
     by_gas = "gas" in keys
     total = emissions.total

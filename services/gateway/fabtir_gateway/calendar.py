@@ -5,6 +5,8 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Literal
 from zoneinfo import ZoneInfo
 
+from fabtir.text.zones import Zone
+
 CalendarUnit = Literal["minute", "hour", "day", "month", "year"]
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -20,8 +22,8 @@ class Calendar:
     Times come back in UTC, where arithmetic on them is not upset by daylight saving.
     """
 
-    def __init__(self, timezone: str) -> None:
-        self.zone = ZoneInfo(timezone)
+    def __init__(self, zone: str | Zone) -> None:
+        self.zone = ZoneInfo(zone) if isinstance(zone, str) else zone
 
     def floor(self, unit: CalendarUnit, time: datetime) -> datetime:
         """The last boundary at or before `time`."""
@@ -29,7 +31,7 @@ class Calendar:
             return _floor(time, _MINUTE)
         if unit == "hour":
             return self._on_the_hour(_floor(time, _QUARTER), -_QUARTER)
-        day = time.astimezone(self.zone).date()
+        day = self._day(time)
         if unit == "day":
             return self._midnight(day)
         if unit == "month":
@@ -42,7 +44,7 @@ class Calendar:
             return _floor(time, _MINUTE) + _MINUTE
         if unit == "hour":
             return self._on_the_hour(_floor(time, _QUARTER) + _QUARTER, _QUARTER)
-        day = time.astimezone(self.zone).date()
+        day = self._day(time)
         if unit == "day":
             return self._midnight(day + timedelta(days=1))
         if unit == "month" and day.month < 12:
@@ -67,6 +69,14 @@ class Calendar:
         while time.astimezone(self.zone).minute >= _QUARTER_MINUTES:
             time += step
         return time
+
+    def _day(self, time: datetime) -> date:
+        """The latest day that has begun. Clocks that are put back may show an earlier one again."""
+        local = time.astimezone(self.zone)
+        day = local.date()
+        while local.fold and self._midnight(day + timedelta(days=1)) <= time:
+            day += timedelta(days=1)
+        return day
 
     def _midnight(self, day: date) -> datetime:
         return datetime(day.year, day.month, day.day, tzinfo=self.zone).astimezone(UTC)

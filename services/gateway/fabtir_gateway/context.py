@@ -1,8 +1,10 @@
 """What every route and background job is given."""
 
 import asyncio
+import copy
 from collections.abc import Iterable, Sequence
-from typing import Annotated
+from datetime import datetime
+from typing import Annotated, Self
 
 from fastapi import Depends
 from sqlalchemy.ext.asyncio import AsyncEngine
@@ -22,7 +24,7 @@ from fabtir_gateway.history.facts import facts_of
 from fabtir_gateway.history.model import History, Version
 from fabtir_gateway.limits import RateLimiter
 from fabtir_gateway.live import Hub
-from fabtir_gateway.storage import feeds
+from fabtir_gateway.storage import feeds, site_versions
 from fabtir_gateway.storage.site import Stored
 
 _MAX_IDS_SHOWN = 30  # a refusal lists the known ids only if they are few enough to read
@@ -63,6 +65,24 @@ class Gateway:
         self.points = stored.points
         self.history = stored.history
 
+    def as_of(self, time: datetime) -> Self:
+        """A copy with the rules and points that held at this time, for a document about it."""
+        then = copy.copy(self)
+        then.site = self.site.model_copy(update={"accounting": self.history.rules.at(time)})
+        then.gases = self.history.gases.at(time)
+        then.points = {}
+        for id_, point in self.points.items():
+            if place := self.history.placement(id_, time):
+                keys = {key: getattr(place, key) for key in ("kind", "tool", "abatement", "stack")}
+                then.points[id_] = point.model_copy(update=keys | {"active": place.active})
+        return then
+
+    async def latest_history(self) -> History:
+        """`history`, with any version that another gateway has stored since."""
+        async with self.engine.connect() as connection:
+            self.history = await site_versions.load_history(connection, self.history)
+        return self.history
+
     def require_ready(self) -> None:
         if not self.ready:
             raise UnavailableError("the gateway is starting, or waiting for its database")
@@ -72,6 +92,9 @@ class Gateway:
 
         The keywords are `point`, `tool`, `stack`, `abatement` and `instrument`.
         """
+        if not any(wanted.values()):
+            return
+        await self.latest_history()
         known_by_kind = self._known_ids()
         for kind, ids in wanted.items():
             known = known_by_kind[kind]
@@ -99,16 +122,19 @@ class Gateway:
                 raise InputError(no_such_gas(name, measured))
 
     def _known_ids(self) -> dict[str, set[str]]:
-        """The site file's ids by kind, with the past points and the tools and stacks of those."""
+        """The site file's ids by kind, with the points, tools, units and stacks of its past."""
         site = self.site
-        points = self.points.values()
-        tools_of_points = {point.tool for point in points if point.tool}
-        stacks_of_points = {point.stack for point in points if point.stack}
+        history = self.history
+        past = [point for each in history.points.values() for point in each.values if point]
+
+        def of_past(key: str) -> set[str]:
+            return {id_ for point in past if (id_ := getattr(point, key))}
+
         return {
-            "point": set(self.points),
-            "tool": {tool.id for tool in site.tools} | tools_of_points,
-            "stack": {stack.id for stack in site.stacks} | stacks_of_points,
-            "abatement": {unit.id for unit in site.abatements},
+            "point": {*self.points, *history.points},
+            "tool": set(history.tools) | of_past("tool"),
+            "stack": {stack.id for stack in site.stacks} | of_past("stack"),
+            "abatement": {unit.id for unit in site.abatements} | of_past("abatement"),
             "instrument": {instrument.id for instrument in site.instruments},
         }
 

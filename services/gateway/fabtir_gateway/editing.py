@@ -1,14 +1,20 @@
 """Putting an edited site file in force: when a gateway starts with one, or is sent one."""
 
 import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from fabtir.api.site import SiteChange
+from fabtir.api.site import SiteChange, SiteEffect
 from fabtir.errors import InputError
 from fabtir.site import Site
+from fabtir.site.model import MAX_SUM_OF_SHARES
+from fabtir_gateway.accounting.effects import effects_of
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.history.facts import ZONE
+from fabtir_gateway.history.model import History, State
 from fabtir_gateway.storage import site as site_tables
 from fabtir_gateway.storage import site_before_history, site_versions
 from fabtir_gateway.storage.site_versions import Draft, Latest
@@ -68,6 +74,13 @@ async def edit(
 
     async with gateway.engine.connect() as connection:
         new = await draft(connection)
+        history = await site_versions.load_history(connection, gateway.history)
+    effects = []
+    if new and start:
+        _check_shares(History([*history.versions, new.version]), start)
+        # An edit that is given a later start changes the time from its earlier one.
+        earlier = history.versions[-1].start if new.version.replaces else None
+        effects = await effects_of(gateway, new.version, min(start, earlier or start))
     if not dry_run:
         async with gateway.engine.begin() as connection:
             await site_versions.lock(connection)
@@ -80,9 +93,42 @@ async def edit(
         stored=new is not None and not dry_run,
         version=new.shown if new else None,
         differences=new.shown.differences if new else [],
-        effects=[],
-        notes=[],
+        effects=effects,
+        notes=list(_notes(new, effects)) if start else [],
     )
+
+
+def _notes(new: Draft | None, effects: Sequence[SiteEffect]) -> Iterator[str]:
+    """What someone who gives an edit a start must know."""
+    if new is None:
+        yield "This file is in force, and its latest version has no edit to give that start."
+        return
+    if new.version.replaces:
+        yield f"This file is in force, so the start is given to version {new.version.replaces}."
+    if not effects:
+        yield "No total from then until now changes."
+    if ZONE in new.version.edits:
+        yield "Days, months and years are cut in the new zone from then on. No reading moves."
+    if any(" flow" in line for line in new.shown.differences):
+        yield "Stored readings keep the flow that they came with; `fabtir correct flow` mends it."
+
+
+def _check_shares(history: History, since: datetime) -> None:
+    """Refuse shares that come to more than 1 with those that other tools had at some time."""
+    changes = {time for routes in history.tools.values() for time in routes.starts if time > since}
+    for time in sorted({since, *changes}):
+        sums: dict[str, float] = defaultdict(float)
+        for routes in history.tools.values():
+            route = routes.at(time)
+            if route and route.state is State.ACTIVE:
+                sums[f"outlet_share of {route.abatement}"] += route.outlet_share or 0
+                sums[f"stack_share of {route.stack}"] += route.stack_share or 0
+        for shares, total in sums.items():
+            if total > MAX_SUM_OF_SHARES:
+                raise InputError(
+                    f"at {time.isoformat(timespec='seconds')} the tools' {shares} would add up to "
+                    f"{total:.6g}, which is more than 1; give a later start"
+                )
 
 
 async def _is_outdated(connection: AsyncConnection, site: Site, last: Latest) -> bool:

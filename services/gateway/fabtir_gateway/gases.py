@@ -3,6 +3,7 @@
 import difflib
 import functools
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from fabtir.errors import InputError
 from fabtir.gases import GASES, find_gas, get_gas
@@ -72,6 +73,14 @@ def _closest(name: str, names: Sequence[str]) -> str | None:
     return by_key[close[0]] if close else None
 
 
+class Weight(NamedTuple):
+    """What a mole of a gas counts for. `kg_per_mol` is zero if that is not known."""
+
+    kg_per_mol: float
+    gwp: float | None
+    gwp_source: str | None
+
+
 class Gases:
     """What a site knows of each gas, by the name that `gas_name` gives it.
 
@@ -110,6 +119,10 @@ class Gases:
         """Where the GWP is from, if neither the site nor the set gives it."""
         found = self._gwp(gas, gwp_set)
         return found.outside_source if found else None
+
+    def weight(self, gas: str, gwp_set: GwpSet) -> Weight:
+        """The gas's molar mass and GWP together."""
+        return Weight(self.kg_per_mol(gas), self.gwp(gas, gwp_set), self.gwp_source(gas, gwp_set))
 
     def gwp_notes(self, gases: Iterable[str], gwp_set: GwpSet) -> list[str]:
         """A sentence on those of the gases whose GWP is from outside the set, if there are any."""

@@ -49,6 +49,7 @@ from fabtir.api.scada import ScadaMap, ScadaServer, ScadaTag
 from fabtir.api.scans import ArchiveUse, FileFit, ScanFit, ScanTrace, Signal
 from fabtir.api.series import GasSeries, Period, Series
 from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteEffect, SiteInfo, SiteVersion
+from fabtir.api.zones import EarlierZone
 from fabtir.bodies import Page, Problem
 from fabtir.flow import Flow
 from fabtir.messages.analysis import Candidate, FitCurves
@@ -146,6 +147,7 @@ __all__ = [
     "DeadLetterInfo",
     "Delivery",
     "Draft",
+    "EarlierZone",
     "EmissionFactor",
     "EmissionRow",
     "Emissions",

@@ -6,12 +6,14 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from fabtir.api.closed import ClosedPeriod
+from fabtir.api.zones import InZone
 from fabtir.bodies import Answer, Question, Time
 from fabtir.site.accounting import GapDays, GapRule, GwpSet, NonDetectRule
 from fabtir.text.names import GasNames, Ids
 
 Group = Literal["gas", "point", "tool", "stack", "run", "hour", "day", "month", "year"]
 Boundary = Literal["fab", "tool", "point"]
+Stage = Literal["before_abatement", "after_abatement", "as_measured"]
 
 
 def _split_commas(values: object) -> object:
@@ -117,12 +119,13 @@ class EmissionRow(Total):
     start: datetime | None = None
     end: datetime | None = None
     gwp: float | None = Field(default=None, examples=[6630])
+    """Null if the gas has none, or if its GWP changed within the row's time."""
     gwp_source: str | None = Field(default=None, examples=["IPCC AR6"])
     """Where the GWP is from, if neither the site nor the chosen set gives it."""
 
 
 class Rules(Answer):
-    """The range and the rules that were applied."""
+    """The range and the rules that were applied: those of its end, if the site changed them."""
 
     start: datetime
     end: datetime
@@ -133,7 +136,7 @@ class Rules(Answer):
     max_gap_days: float = 36500  # a gateway that does not state it has no limit
 
 
-class Emissions(Rules):
+class Emissions(Rules, InZone):
     """The emissions of a range: a row for each group, and the total of them all."""
 
     rows: list[EmissionRow]
@@ -141,7 +144,8 @@ class Emissions(Rules):
     """Each molecule once, even where one row's gas passes through another's point."""
     group_by: list[Group]
     boundary: Boundary
-    timezone: str
+    stage: Stage | None = None
+    """Whether this is gas before abatement or after it. Points `as_measured` may be of either."""
     standard_temperature_k: float
     standard_pressure_kpa: float
     gases_without_gwp: list[str]

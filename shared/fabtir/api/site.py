@@ -6,19 +6,20 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from fabtir.api.readings import Reading
+from fabtir.api.zones import InZone
 from fabtir.bodies import Answer, Question, Time
 from fabtir.messages.records import Reason
 from fabtir.site.accounting import Accounting
 from fabtir.site.ducting import Abatement, Stack, Tool
 
 PointKind = Literal["tool", "inlet", "outlet", "stack"]
+EffectOn = Literal["fab", "stack", "tool", "tool_after_abatement"]
 
 
-class SiteInfo(Answer):
+class SiteInfo(InZone):
     """The site's name, clock, ducting and accounting rules."""
 
     name: str
-    timezone: str
     version: str
     now: datetime
     tools: list[Tool]
@@ -86,9 +87,10 @@ class SiteVersion(Answer):
 class SiteEffect(Answer):
     """A total that an edit changes, from the edit's start until now."""
 
-    of: Literal["fab", "stack", "tool"]
-    """What leaves the fab, one of its stacks, or one tool before abatement."""
+    of: EffectOn
+    """What leaves the fab, or one stack, or one tool before or after abatement."""
     id: str | None
+    """Of the stack or tool. Null for the fab, and for gas that has none."""
     gas: str
     before_kg: float
     after_kg: float

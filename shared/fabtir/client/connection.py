@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any, Self, TypeVar
-from zoneinfo import ZoneInfo
 
 import httpx
 from pydantic import BaseModel, ValidationError
@@ -17,6 +16,7 @@ from fabtir.errors import ConflictError, FabtirError, InputError, NotFoundError,
 from fabtir.text.names import ID_PATTERN
 from fabtir.text.times import When, in_zone, to_date
 from fabtir.text.wording import excerpt
+from fabtir.text.zones import Zone
 
 _Body = TypeVar("_Body", bound=BaseModel)
 Names = str | Sequence[str] | None
@@ -119,8 +119,8 @@ class Connection:
         return f"{self.url}: {error}{more}"
 
     @functools.cached_property
-    def _zone(self) -> ZoneInfo:
-        return ZoneInfo(self.site().timezone)
+    def _zone(self) -> Zone:
+        return self.site().zone
 
     def _range(self, start: When | None, end: When | None) -> dict[str, datetime]:
         """A range's parameters. It ends now, and starts with its year, unless told otherwise."""

@@ -1,12 +1,12 @@
 """Times as people give them. One that has no zone is in the site's."""
 
 import re
-from datetime import date, datetime, time, timedelta
-from zoneinfo import ZoneInfo
+from datetime import UTC, date, datetime, time, timedelta
 
 from fabtir.errors import InputError
 from fabtir.text.decoding import plain
 from fabtir.text.wording import excerpt
+from fabtir.text.zones import ChangingZone, Zone
 
 When = datetime | date | str
 
@@ -15,7 +15,7 @@ _YEARS = range(1901, 2999)
 _WHOLE_MONTHS = re.compile(r"(?P<year>\d{4})(?:-?q(?P<quarter>[1-4])|-(?P<month>\d\d?))?", re.ASCII)
 
 
-def in_zone(when: When, zone: ZoneInfo) -> datetime:
+def in_zone(when: When, zone: Zone) -> datetime:
     """The instant that `when` stands for, taken in `zone` unless it has an offset of its own.
 
     A date is its midnight. A time that the clocks skip or repeat must have its offset.
@@ -35,10 +35,12 @@ def in_zone(when: When, zone: ZoneInfo) -> datetime:
         raise InputError(
             f"{moment} falls in a change of the clocks in {zone.key}; add its offset from UTC"
         )
-    return moment.replace(tzinfo=zone)
+    local = moment.replace(tzinfo=zone)
+    # A midnight that a change of zone skips has an offset of odd seconds, which RFC 3339 lacks.
+    return local.astimezone(UTC).astimezone(zone) if isinstance(zone, ChangingZone) else local
 
 
-def to_date(start: When | None, end: When, zone: ZoneInfo) -> tuple[datetime, datetime]:
+def to_date(start: When | None, end: When, zone: Zone) -> tuple[datetime, datetime]:
     """The two ends of a range. With no start, it begins with the year that it ends in."""
     end_time = in_zone(end, zone)
     if not start:
@@ -95,7 +97,7 @@ def _parse(text: str) -> datetime | None:
         return None
 
 
-def _is_skipped_or_repeated(moment: datetime, zone: ZoneInfo) -> bool:
+def _is_skipped_or_repeated(moment: datetime, zone: Zone) -> bool:
     offset_before = moment.replace(tzinfo=zone, fold=0).utcoffset()
     offset_after = moment.replace(tzinfo=zone, fold=1).utcoffset()
     return offset_before != offset_after

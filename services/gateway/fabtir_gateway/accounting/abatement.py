@@ -3,8 +3,9 @@
 The DRE is by total mass, as in Method 2 of EPA 430-R-10-003.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +13,12 @@ from numpy.typing import NDArray
 from fabtir.analysis.verdict import DETECTION_SIGMAS
 from fabtir.api.abatement import AbatementPerformance, AbatementQuery, GasRemoval, UnitPerformance
 from fabtir.site.accounting import GwpSet
-from fabtir_gateway.accounting import stretches
-from fabtir_gateway.accounting.boundary import Windows
-from fabtir_gateway.accounting.ledger import Ledger, Tally, open_ledger
-from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries
+from fabtir_gateway.accounting import parts
+from fabtir_gateway.accounting.boundary import Ducting
+from fabtir_gateway.accounting.claims import merged
+from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
+from fabtir_gateway.accounting.sides import OUTLET, Sides
+from fabtir_gateway.accounting.sums import TINY_S, Doubles
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.storage.marks import mark_names
@@ -27,18 +30,18 @@ _UNFILLED_ROUNDING_S = 1e-3  # a gap that is filled to within this is filled
 async def performance(gateway: Gateway, query: AbatementQuery) -> AbatementPerformance:
     """The performance of the units that the query names, or of all."""
     await gateway.check_ids(abatement=query.abatement)
-    units = [
-        unit.id
-        for unit in gateway.site.abatements
-        if not query.abatement or unit.id in query.abatement
-    ]
-    sides = {unit: points_around(gateway, unit) for unit in units}
-    points = []
-    for inlets, outlets in sides.values():
-        points += inlets + outlets
-    async with open_ledger(gateway, query, points) as ledger:
-        performances = [await unit_performance(ledger, unit, *sides[unit]) for unit in units]
+    async with open_ledger(gateway, query) as ledger:
+        units = query.abatement or ledger.history.units(*ledger.time_range)
+        performances = await performance_in(ledger, units)
     return AbatementPerformance(**ledger.rules.model_dump(), units=performances)
+
+
+async def performance_in(ledger: Ledger, units: Collection[str]) -> list[UnitPerformance]:
+    """These units' performance over the ledger's range, in the order of the site file."""
+    ducting = Ducting(ledger.history, ledger.all_series, ledger.time_range)
+    place = {unit.id: number for number, unit in enumerate(ledger.gateway.site.abatements)}
+    in_order = sorted(set(units), key=lambda unit: (place.get(unit, len(place)), unit))
+    return [await _unit_performance(ledger, Sides(ledger, ducting, unit)) for unit in in_order]
 
 
 def points_around(gateway: Gateway, unit: str) -> tuple[list[str], list[str]]:
@@ -58,68 +61,67 @@ def points_around(gateway: Gateway, unit: str) -> tuple[list[str], list[str]]:
     return inlets, outlets
 
 
-async def unit_performance(
-    ledger: Ledger, unit: str, inlets: list[str], outlets: list[str]
-) -> UnitPerformance:
-    """One unit's DRE for each gas, and its uptime, over the ledger's range."""
-    wanted = ledger.time_range
-    points = [*inlets, *outlets]
-    all_series = [series for series in ledger.all_series if series.point in points]
+async def _unit_performance(ledger: Ledger, sides: Sides) -> UnitPerformance:
+    """One unit's DRE for each gas, and its uptime."""
+    whole = [ledger.time_range]
+    tally = await parts.tally(ledger, merged(sides.compared(), ["point"]), whole)
+    is_outlet = np.array([part.claim.point == OUTLET for part in tally.parts], dtype=bool)
+    kg_per_mol, gwps = tally.weights(ledger.gases, ledger.rules.gwp_set)
+    gases = sorted({series.gas for series in tally.all_series})
+    removals = [_removal(tally, gas, is_outlet, kg_per_mol) for gas in gases]
+    is_weighed = np.array([is_fluorinated(series.gas) for series in tally.all_series]) * (gwps > 0)
+    co2e_kg = np.where(is_weighed, tally.mol[0] * kg_per_mol * gwps, 0.0)
+    weighed = {series.gas for series in itertools.compress(tally.all_series, is_weighed)}
+    judged = [removal for removal in removals if removal.gas in weighed]
 
-    windows = _common_windows(ledger, all_series, len(points)) if inlets and outlets else {}
-    tally = await ledger.tally(windows, [wanted])
-    removals = [
-        removal_of(ledger.gateway.gases, tally, gas, outlets)
-        for gas in dict.fromkeys(series.gas for series in windows)
-        if ledger.gateway.gases.molar_mass_g_per_mol(gas)
-    ]
-
-    throughout = await ledger.tally({series: [wanted] for series in all_series}, [wanted])
-    sums = throughout.sums[0]
-    # Every gas at a point repeats the unit's state, so take the one that saw the most of it.
-    states = zip(sums["up_s"], sums["down_s"], strict=True)
-    up_s, down_s = max(states, key=sum, default=(0.0, 0.0))
+    up_s, down_s = await _uptime_s(ledger, sides)
     return UnitPerformance(
-        abatement=unit,
-        inlet_points=inlets,
-        outlet_points=outlets,
+        abatement=sides.unit,
+        inlet_points=sides.inlet_points,
+        outlet_points=sides.outlet_points,
         gases=removals,
-        co2e_dre=co2e_dre(ledger.gateway.gases, ledger.rules.gwp_set, removals),
+        co2e_dre=_joint_dre(co2e_kg[~is_outlet].sum(), co2e_kg[is_outlet].sum(), judged),
         uptime=up_s / (up_s + down_s) if up_s + down_s else None,
         up_s=up_s,
         down_s=down_s,
     )
 
 
-def _common_windows(ledger: Ledger, all_series: Sequence[GasSeries], point_count: int) -> Windows:
-    """For each gas, the time that every point on both sides accounts for."""
-    wanted_start, wanted_end = ledger.time_range
-    windows: Windows = {}
-    for gas in sorted({series.gas for series in all_series}):
-        of_gas = [series for series in all_series if series.gas == gas and series.measured]
-        if len(of_gas) != point_count:
-            continue
-        start = max(wanted_start, *(series.first for series in of_gas))
-        end = min(wanted_end, *(series.last for series in of_gas))
-        shared = [(start, end)]
-        for series in of_gas:
-            shared = stretches.without(shared, ledger.unfilled.get((series.point, gas), ()))
-        if shared:
-            windows |= dict.fromkeys(of_gas, shared)
-    return windows
+async def _uptime_s(ledger: Ledger, sides: Sides) -> tuple[float, float]:
+    """The time for which a unit was up, and that for which it was down."""
+    tally = await parts.tally(ledger, merged(sides.watching(), ["point"]), [ledger.time_range])
+    if not tally.parts:
+        return 0.0, 0.0
+    # Every gas at a place repeats the unit's state, so take the one that saw the most of it.
+    alike = Grouping([(part.claim.point, part.claim.series.gas) for part in tally.parts])
+    up_s, down_s = (alike.reduce(tally.sums[name])[0] for name in ("up_s", "down_s"))
+    best = np.argmax(up_s + down_s)
+    return up_s[best], down_s[best]
 
 
 def removal_of(gases: Gases, tally: Tally, gas: str, outlets: Sequence[str]) -> GasRemoval:
-    """What went in and came out of one gas. The tally has one period."""
+    """What went in and came out of one gas, with no database. The tally has one period."""
+    is_outlet = np.array([series.point in outlets for series in tally.all_series])
+    return _removal(tally, gas, is_outlet, gases.kg_per_mol(gas))
+
+
+def _removal(
+    tally: Tally, gas: str, is_outlet: NDArray[np.bool_], kg_per_mol: Doubles | float
+) -> GasRemoval:
     sums = tally.sums[0]
     of_gas = np.array([series.gas == gas for series in tally.all_series])
-    outlet = of_gas & np.array([series.point in outlets for series in tally.all_series])
+    outlet = of_gas & is_outlet
     inlet = of_gas & ~outlet
     mol = tally.mol[0]
     mol_in = mol[inlet].sum()
     mol_out = mol[outlet].sum()
 
-    all_watched = sums["measured_s"][of_gas].all()
+    # An edit of the site may have cut a series into parts, so these go by whole series.
+    whole = Grouping(list(zip(tally.all_series, is_outlet.tolist(), strict=True)))
+    measured_s = whole.reduce(tally.sums["measured_s"])[0, whole.numbers]
+    flow_mol = whole.reduce(tally.sums["flow_mol"])[0, whole.numbers]
+
+    all_watched = measured_s[of_gas].all()
     # Without estimates, masses over unequal shares of the time cannot be compared.
     gaps_filled = np.allclose(
         sums["filled_s"][of_gas], sums["gap_s"][of_gas], atol=_UNFILLED_ROUNDING_S
@@ -132,23 +134,26 @@ def removal_of(gases: Gases, tally: Tally, gas: str, outlets: Sequence[str]) -> 
         dre = 1 - mol_out / mol_in
         sigma_dre = _sigma_dre(tally, inlet, outlet, mol_in, mol_out)
 
-    flow_mol_per_s = sums["flow_mol"] / np.maximum(sums["measured_s"], TINY_S)
+    time_s = sums["measured_s"] + sums["gap_s"]
+    exhaust_mol = time_s * flow_mol / np.maximum(measured_s, TINY_S)
     dilution = None
-    if all_watched and flow_mol_per_s[inlet].sum():
-        dilution = flow_mol_per_s[outlet].sum() / flow_mol_per_s[inlet].sum()
+    if all_watched and exhaust_mol[inlet].sum():
+        dilution = exhaust_mol[outlet].sum() / exhaust_mol[inlet].sum()
 
-    coverage = sums["measured_s"] / np.maximum(sums["measured_s"] + sums["gap_s"], TINY_S)
-    kg_per_mol = gases.kg_per_mol(gas)
+    def coverage(side: NDArray[np.bool_]) -> float:
+        return float(sums["measured_s"][side].sum() / max(time_s[side].sum(), TINY_S))
+
+    mass_kg = mol * kg_per_mol
     marks = int(np.bitwise_or.reduce(sums["marks"][of_gas]))
     return GasRemoval(
         gas=gas,
-        inlet_kg=mol_in * kg_per_mol,
-        outlet_kg=mol_out * kg_per_mol,
+        inlet_kg=mass_kg[inlet].sum(),
+        outlet_kg=mass_kg[outlet].sum(),
         dre=dre,
         sigma_dre=sigma_dre,
         dilution=dilution,
-        inlet_coverage=coverage[inlet].mean(),
-        outlet_coverage=coverage[outlet].mean(),
+        inlet_coverage=coverage(inlet),
+        outlet_coverage=coverage(outlet),
         marks=mark_names(marks),
     )
 
@@ -178,6 +183,10 @@ def co2e_dre(gases: Gases, gwp_set: GwpSet, removals: Sequence[GasRemoval]) -> f
             weighted.append((removal, gwp))
     co2e_in = sum(removal.inlet_kg * gwp for removal, gwp in weighted)
     co2e_out = sum(removal.outlet_kg * gwp for removal, gwp in weighted)
-    if co2e_in <= 0 or all(removal.dre is None for removal, _ in weighted):
+    return _joint_dre(co2e_in, co2e_out, [removal for removal, _ in weighted])
+
+
+def _joint_dre(co2e_in: float, co2e_out: float, removals: Sequence[GasRemoval]) -> float | None:
+    if co2e_in <= 0 or all(removal.dre is None for removal in removals):
         return None
     return 1 - co2e_out / co2e_in

@@ -65,7 +65,7 @@ async def disagreements(ledger: Ledger, counted: Iterable[GasSeries]) -> list[Di
 
 
 def _is_conserved(ledger: Ledger, gas: str) -> bool:
-    gases = ledger.gateway.gases
+    gases = ledger.gases
     return is_fluorinated(gas) and (gases.gwp(gas, ledger.rules.gwp_set) or 0) >= _LEAST_GWP
 
 
@@ -81,7 +81,7 @@ def _months(ledger: Ledger, members: Sequence[GasSeries]) -> list[Range]:
 def _direct_sources(feeders: Feeders, series: GasSeries) -> Windows:
     """The sources whose gas must all arrive."""
     sources = feeders.sources(series).items()
-    return {each: ranges for each, ranges in sources if not feeders.unit_between(each, series)}
+    return {each: ranges for each, ranges in sources if not feeders.unit_between(each)}
 
 
 async def _watched_together(
@@ -138,8 +138,8 @@ async def _compare(
         watched = [tally.all_series[number] for number in own[1:].tolist()]
         masses_mol = (stack_mol[row, column], upstream_mol[row, column])
         is_higher = masses_mol[0] > masses_mol[1]
-        if is_higher and not feeders.are_all_that_feed(watched, series):
+        if is_higher and not feeders.are_all_that_feed(watched, series, periods[row]):
             continue  # what is not measured accounts for the rest
-        kg_per_mol = ledger.gateway.gases.kg_per_mol(series.gas)
+        kg_per_mol = ledger.gases.kg_per_mol(series.gas)
         found.append(Disagreement(series, periods[row], *(mol * kg_per_mol for mol in masses_mol)))
     return found

@@ -65,7 +65,7 @@ async def tally(ledger: Ledger, windows: Windows, periods: Sequence[Range]) -> T
 
 def pause_of(ledger: Ledger) -> timedelta:
     """The longest time without a reading that is no outage."""
-    pause = timedelta(seconds=ledger.gateway.site.accounting.silent_after_s)
+    pause = timedelta(seconds=ledger.accounting.silent_after_s)
     return min(pause, outages.LONGEST_PAUSE)
 
 
@@ -135,7 +135,7 @@ class _Planner:
             other.point: unit
             for series in gaps_of
             for other in self.feeders.upstream(series)
-            if (unit := self.feeders.unit_between(other, series))
+            if (unit := self.feeders.unit_between(other))
         }
         down = await outages.downtimes(connection, treated, near, self._pause)
         for point, ranges in down.items():
@@ -158,8 +158,8 @@ class _Planner:
         fillable = self._fillable(series, gap)
         covered = stretches.union(
             part
-            for other in self.feeders.upstream(series)
-            for part in stretches.without(fillable, pauses[_name(other)])
+            for other, leading in self.feeders.upstream(series).items()
+            for part in stretches.without(stretches.common(fillable, leading), pauses[_name(other)])
         )
         if stretches.seconds(covered) <= self._pause.total_seconds():
             return None
@@ -179,7 +179,7 @@ class _Planner:
         kept = stretches.without(sides, pauses[_name(series)])
         least_s = _LEAST_KEPT * stretches.seconds(kept)
         for source, windows in self.feeders.sources(series).items():
-            unit = self.feeders.unit_between(source, series)
+            unit = self.feeders.unit_between(source)
             for cuts in (pauses[_name(source)], self.down.get(unit, [])):
                 rest = stretches.without(kept, stretches.common(cuts, windows))
                 if stretches.seconds(rest) > least_s:
@@ -203,7 +203,7 @@ class _Filler:
             for source, windows in planner.feeders.sources(series).items():
                 self._sources[source] = windows
                 fed.append(number)
-                units.append(planner.feeders.unit_between(source, series))
+                units.append(planner.feeders.unit_between(source))
         self._ducts = transfer.Ducts(np.array(fed), np.array([bool(unit) for unit in units]))
         self._downtimes = [planner.down.get(unit, []) for unit in units]
 

@@ -1,49 +1,55 @@
-"""Which series lie upstream of which."""
+"""Which series lie upstream of which, by the ducting of each time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import dataclass
 
-from fabtir.api.site import PointInfo
-from fabtir_gateway.accounting import boundary, stretches
-from fabtir_gateway.accounting.boundary import Windows
-from fabtir_gateway.accounting.ledger import Ledger
-from fabtir_gateway.accounting.sums import GasSeries
-from fabtir_gateway.calendar import EPOCH, FOREVER
+from fabtir_gateway.accounting import stretches
+from fabtir_gateway.accounting.boundary import (
+    Counted,
+    Place,
+    Stay,
+    Windows,
+    downstream,
+    is_before_abatement,
+    place_of,
+)
+from fabtir_gateway.accounting.ledger import Ledger, last_instant
+from fabtir_gateway.accounting.sums import GasSeries, Range
+from fabtir_gateway.history.model import History, State
 
-_IN_TURN = ("tool", "inlet", "outlet", "stack")
+
+@dataclass(frozen=True)
+class Feed(GasSeries):
+    """A series on its way to another. One that was ducted anew may make two."""
+
+    unit: str | None  # the abatement unit between the two
 
 
-def with_upstream(points: Mapping[str, PointInfo], chosen: Iterable[str]) -> list[str]:
-    """The ids of these points, and of all whose gas passes one of them."""
+def with_upstream(history: History, chosen: Iterable[str]) -> list[str]:
+    """The ids of these points, and of all that have ever been at their places or led to them."""
     ids = set(chosen)
-    ends = [points[point] for point in ids if point in points]
-    ids.update(point.id for point in points.values() if any(_leads(point, end) for end in ends))
-    return sorted(ids)
+    placed = [point for each in history.points.values() for point in each.values if point]
+    ends = {place_of(point) for point in placed if point.id in ids}
+    return sorted(
+        ids.union(point.id for point in placed if ends & {place_of(point), *downstream(point)})
+    )
 
 
 class Feeders:
     """Answers for the series of one ledger, and remembers its answers."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._points = ledger.gateway.points
-        self._tools = ledger.gateway.site.tools
-        self._stack_after = {unit.id: unit.stack for unit in ledger.gateway.site.abatements}
-        self._measured = {
-            (series.point, series.gas): series for series in ledger.all_series if series.measured
-        }
-        self._upstream_points: dict[str, list[str]] = {}
+        self._ducting = ledger.ducting
+        self._history = ledger.history
+        self._upstream: dict[GasSeries, Windows] = {}
         self._sources: dict[GasSeries, Windows] = {}
 
-    def upstream(self, series: GasSeries) -> list[GasSeries]:
-        """The series of the same gas whose points lead to this one's, however far up."""
-        if series.point not in self._upstream_points:
-            end = self._points.get(series.point)
-            others = self._points.values() if end and end.kind != "tool" else ()
-            leading = [point.id for point in others if end and _leads(point, end)]
-            self._upstream_points[series.point] = leading
-        found = (
-            self._measured.get((id_, series.gas)) for id_ in self._upstream_points[series.point]
-        )
-        return [other for other in found if other]
+    def upstream(self, series: GasSeries) -> Windows:
+        """The series of the same gas whose points lead to this one's, however far up, and when."""
+        if series not in self._upstream:
+            stays = self._ducting.stays_of(series)
+            self._upstream[series] = _feeds((stay, self._ducting.above(stay)) for stay in stays)
+        return self._upstream[series]
 
     def sources(self, series: GasSeries) -> Windows:
         """Those upstream that would count in its place, and when: each molecule once.
@@ -51,35 +57,45 @@ class Feeders:
         One that counts anyway, as before the series took over from it, is no source then.
         """
         if series not in self._sources:
-            upstream = self.upstream(series)
-            ever = (EPOCH, FOREVER)
-            nearest = boundary.leaving_the_fab(upstream, upstream, self._points, ever)
-            counted = boundary.leaving_the_fab(upstream, [*upstream, series], self._points, ever)
-            windows = {each: stretches.without(nearest[each], counted[each]) for each in nearest}
-            self._sources[series] = {each: ranges for each, ranges in windows.items() if ranges}
+            stays = self._ducting.stays_of(series)
+            self._sources[series] = _feeds((stay, self._ducting.nearest(stay)) for stay in stays)
         return self._sources[series]
 
-    def unit_between(self, source: GasSeries, series: GasSeries) -> str | None:
-        """The abatement unit that gas passes on its way from `source` to `series`, if any."""
-        start = self._points[source.point]
-        is_past = self._points[series.point].kind in ("outlet", "stack")
-        return start.abatement if is_past and boundary.is_before_abatement(start) else None
+    def unit_between(self, source: GasSeries) -> str | None:
+        """The abatement unit that gas passes after one of `upstream` or `sources`, if any."""
+        return source.unit if isinstance(source, Feed) else None
 
     def is_stack(self, series: GasSeries) -> bool:
-        return series.point in self._points and self._points[series.point].kind == "stack"
+        return any(stay.point.kind == "stack" for stay in self._ducting.stays_of(series))
 
-    def are_all_that_feed(self, sources: Iterable[GasSeries], series: GasSeries) -> bool:
-        """Whether these see every unit and tool that the site file leads to a stack's series."""
-        stack = self._points[series.point].stack
-        seen = [self._points[source.point] for source in sources]
-        seen_units = {point.abatement for point in seen if point.kind == "outlet"}
-        seen_tools = {point.tool for point in seen if point.kind == "tool"}
-        units = {unit for unit, after in self._stack_after.items() if after == stack}
-        tools = {tool.id for tool in self._tools if tool.stack == stack}
-        return units <= seen_units and tools <= seen_tools
+    def are_all_that_feed(
+        self, sources: Iterable[GasSeries], series: GasSeries, period: Range
+    ) -> bool:
+        """Whether these see every tool that led to a stack's series, at both ends of a period."""
+        history = self._history
+        ids = {source.point for source in sources}
+        for time in (period[0], last_instant(period)):
+            stack = history.placement(series.point, time)
+            seen = {place_of(point) for id_ in ids if (point := history.placement(id_, time))}
+            if stack is None:
+                return False
+            needed = {Place("outlet", unit) for unit in history.units_to(stack.stack, time)}
+            for tool in history.tools_ever(stack):
+                route = history.tools[tool].at(time)
+                is_direct = route and route.stack == stack.stack and not route.abatement
+                if route and is_direct and route.state is State.ACTIVE:
+                    needed.add(Place("tool", tool))
+            if not needed <= seen:
+                return False
+        return True
 
 
-def _leads(point: PointInfo, end: PointInfo) -> bool:
-    if _IN_TURN.index(point.kind) >= _IN_TURN.index(end.kind):
-        return False
-    return point.stack == end.stack if end.kind == "stack" else point.abatement == end.abatement
+def _feeds(leading: Iterable[tuple[Stay, Counted]]) -> Windows:
+    """What leads to the stays of one series."""
+    windows: Windows = {}
+    for end, sources in leading:
+        for (series, point, _), ranges in sources:
+            is_treated = end.point.kind in ("outlet", "stack") and is_before_abatement(point)
+            feed = Feed(**vars(series), unit=point.abatement if is_treated else None)
+            windows.setdefault(feed, []).extend(ranges)
+    return {feed: stretches.union(ranges) for feed, ranges in windows.items()}

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fabtir.api.emissions import Boundary, Total
+from fabtir.api.emissions import Total
 from fabtir.flow import GAS_CONSTANT_J_PER_MOL_K
 from fabtir.site.accounting import Accounting
-from fabtir_gateway.accounting.boundary import is_before_abatement
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
 from fabtir_gateway.accounting.sums import Doubles
 from fabtir_gateway.gases import Gases, is_fluorinated
@@ -26,39 +24,31 @@ class Figures(NamedTuple):
     fields: dict[str, Any]  # those of a `Total`, to which a row adds its own
 
 
-def figures_of(
-    ledger: Ledger, tally: Tally, groups: Grouping, counted_at: Boundary
-) -> Iterator[Figures]:
+def figures_of(ledger: Ledger, tally: Tally, groups: Grouping) -> Iterator[Figures]:
     """The figures of each period and group that had any time to account for.
 
     The CO2e of a group is `None` if none of its gases has a GWP.
     """
-    rules = ledger.gateway.site.accounting.model_copy(update={"gwp_set": ledger.rules.gwp_set})
-    return weigh(tally, groups, ledger.gateway.gases, rules, _unabated(ledger, tally, counted_at))
+    return weigh(tally, groups, ledger.gases, ledger.accounting)
 
 
-def weigh(
-    tally: Tally,
-    groups: Grouping,
-    gases: Gases,
-    rules: Accounting,
-    is_unabated: NDArray[np.bool_] | bool = False,
-) -> Iterator[Figures]:
+def weigh(tally: Tally, groups: Grouping, gases: Gases, rules: Accounting) -> Iterator[Figures]:
     """`figures_of` with no database, as a campaign needs it."""
     if not tally.sums.size:
         return
-    # One value for each series. A GWP that is not known becomes NaN.
-    names = [series.gas for series in tally.all_series]
-    kg_per_mol = np.array([gases.kg_per_mol(gas) for gas in names])
-    gwps = np.array([gases.gwp(gas, rules.gwp_set) for gas in names], dtype=float)
+    # One value for each series. A GWP that is not known is NaN.
+    shares = np.array([part.claim.share for part in tally.parts] or [1.0])
+    is_unabated = np.array([part.claim.unabated for part in tally.parts] or [False])
+    whole_kg_per_mol, gwps = tally.weights(gases, rules.gwp_set)
+    kg_per_mol = shares * whole_kg_per_mol
     co2e_per_mol = kg_per_mol * np.nan_to_num(gwps)
     present = tally.expected_s > 0  # periods by series
 
     # Arrays of periods by groups.
-    series_count = groups.reduce(present.astype(np.float64))
+    series_count = _series_count(tally, groups)
     variances_kg = tally.variances(kg_per_mol, groups)
     arrays = {
-        "volume_m3": groups.reduce(tally.mol) * _m3_per_mol(rules),
+        "volume_m3": groups.reduce(tally.mol * shares) * _m3_per_mol(rules),
         **_masses(tally, groups, kg_per_mol, variances_kg),
         **_co2e(tally, groups, co2e_per_mol),
         **_mean_seconds(tally, groups, series_count),
@@ -129,9 +119,10 @@ def _mean_seconds(tally: Tally, groups: Grouping, series_count: Doubles) -> dict
     return {name: groups.reduce(values) / divisor for name, values in seconds.items()}
 
 
-def _unabated(ledger: Ledger, tally: Tally, counted_at: Boundary) -> NDArray[np.bool_]:
-    """Which series are counted as leaving the fab, though abatement lies after their point."""
-    if counted_at != "fab":
-        return np.zeros(len(tally.all_series), dtype=bool)
-    points = (ledger.gateway.points.get(series.point) for series in tally.all_series)
-    return np.array([point is not None and is_before_abatement(point) for point in points], bool)
+def _series_count(tally: Tally, groups: Grouping) -> Doubles:
+    """How many series have time in each period and group. The parts of one count as one."""
+    names = [(series.point, series.gas) for series in tally.all_series]
+    by_series = Grouping(list(zip(groups.numbers.tolist(), names, strict=True)))
+    present = by_series.reduce(tally.expected_s) > 0
+    _, firsts = np.unique(by_series.numbers, return_index=True)
+    return Grouping(groups.numbers[firsts].tolist()).reduce(present.astype(np.float64))

@@ -3,8 +3,8 @@
 import contextlib
 import functools
 import math
-from collections.abc import AsyncIterator, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple, Self
 
@@ -13,9 +13,10 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.errors import InputError
-from fabtir.site.accounting import Accounting
-from fabtir_gateway.accounting import gaps, long_gaps
-from fabtir_gateway.accounting.boundary import Windows
+from fabtir.site.accounting import Accounting, GwpSet
+from fabtir_gateway.accounting import gaps, long_gaps, stretches
+from fabtir_gateway.accounting.boundary import Ducting, Windows
+from fabtir_gateway.accounting.claims import Claim
 from fabtir_gateway.accounting.sums import (
     Doubles,
     GasSeries,
@@ -24,11 +25,14 @@ from fabtir_gateway.accounting.sums import (
     load_series,
     microseconds,
 )
+from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.gases import Gases, gas_name
-from fabtir_gateway.storage import overlaps, rollups
+from fabtir_gateway.gases import Gases, Weight, gas_name
+from fabtir_gateway.history.model import History
+from fabtir_gateway.storage import overlaps, rollups, site_versions
 
 _MAX_CELLS_AT_ONCE = 40_000  # periods × series; more takes fewer statements, and more memory
+_RULES_OF_A_QUERY = {"gwp_set", "gaps", "max_gap_days", "non_detects"}
 
 
 class Grouping:
@@ -81,6 +85,13 @@ class _Causes(NamedTuple):
     instrument_and_gas: Grouping
 
 
+class Part(NamedTuple):
+    """A claim, for the time in which one set of rules holds for its gas."""
+
+    claim: Claim
+    weight: Weight
+
+
 @dataclass(frozen=True)
 class Tally:
     """What some series gave in some periods. Each array is periods by series."""
@@ -91,7 +102,15 @@ class Tally:
     measured_mol: Doubles  # these two are by the query's rule for non-detects
     estimated_mol: Doubles
     silent_s: Doubles  # since the latest reading of a series that has fallen silent
-    gap_relative_uncertainty: float
+    gap_relative_uncertainty: Doubles | float  # one for all series, or one for each
+    parts: Sequence[Part] = ()  # what each series stands for, in a tally from `parts.tally`
+
+    def weights(self, gases: Gases, gwp_set: GwpSet) -> tuple[Doubles, Doubles]:
+        """Each series' kg a mole and GWP, or NaN: those of its part, or else of these rules."""
+        weights = [part.weight for part in self.parts]
+        weights = weights or [gases.weight(series.gas, gwp_set) for series in self.all_series]
+        kg_per_mol = np.array([weight.kg_per_mol for weight in weights])
+        return kg_per_mol, np.array([weight.gwp for weight in weights], dtype=float)
 
     @property
     def mol(self) -> Doubles:
@@ -161,7 +180,11 @@ _FIXED_SHARES = {
 
 @dataclass(frozen=True)
 class Ledger:
-    """One snapshot of the database, and the rules to count it by. `open_ledger` gives one."""
+    """One snapshot of the database, and the rules to count it by. `open_ledger` gives one.
+
+    `rules`, `accounting` and `gases` are those of one time, at first the end of the range.
+    `parts.tally` takes each time by its own.
+    """
 
     gateway: Gateway
     connection: AsyncConnection
@@ -171,6 +194,33 @@ class Ledger:
     recomputing: bool  # whether a change of validity or calibration is still being applied
     overlapping: dict[str, int]  # by point: readings in the range whose time others stand for
     unfilled: long_gaps.ByName  # the time that no mean may fill
+    history: History
+    ducting: Ducting  # of all time
+    accounting: Accounting  # the site's, with what the query has `asked` for in their place
+    gases: Gases
+    asked: Mapping[str, object]
+    unfilled_by_limit: Mapping[float, long_gaps.ByName]  # for each `max_gap_days` of the site's
+
+    async def under(self, history: History) -> Self:
+        """The same readings with another history, to see what an edit would do."""
+        unfilled_by_limit = await _long_gaps(self.connection, self.all_series, history, self.asked)
+        ducting = Ducting(history, self.all_series, (EPOCH, FOREVER))
+        edited = replace(
+            self, history=history, ducting=ducting, unfilled_by_limit=unfilled_by_limit
+        )
+        return edited.as_of(self._last)
+
+    def as_of(self, time: datetime) -> Self:
+        """The ledger with the rules that held at this time."""
+        accounting = self.history.rules.at(time).model_copy(update=self.asked)
+        gases = self.history.gases.at(time)
+        return replace(
+            self,
+            rules=_rules(self.time_range, accounting, gases),
+            accounting=accounting,
+            gases=gases,
+            unfilled=self.unfilled_by_limit[accounting.max_gap_days],
+        )
 
     @property
     def time_range(self) -> Range:
@@ -185,31 +235,52 @@ class Ledger:
         all_series = list(windows)
         sums = np.zeros((len(periods), len(all_series)), gaps.TALLY)
         silent_s = np.zeros(sums.shape)
-        for (opens, closes), columns in _columns_by_window(windows).items():
+        for (opens, closes), columns in _columns_by_window(windows.values()).items():
             members = [all_series[column] for column in columns]
             clipped = [(max(start, opens), min(end, closes)) for start, end in periods]
             silent_s[:, columns] += self._silent_s(members, clipped)
             await self._add_sums(sums, columns, members, clipped)
 
-        measured_mol, estimated_mol = counted_mol(all_series, sums, self.rules, self.gateway.gases)
-        points = [self.gateway.points.get(series.point) for series in all_series]
+        measured_mol, estimated_mol = counted_mol(all_series, sums, self.rules, self.gases)
         return Tally(
             all_series=all_series,
-            instruments=[point.instrument if point else None for point in points],
+            instruments=[
+                self.history.instrument(series.point, self._last) for series in all_series
+            ],
             sums=sums,
             measured_mol=measured_mol,
             estimated_mol=estimated_mol,
             silent_s=silent_s,
-            gap_relative_uncertainty=self.gateway.site.accounting.gap_relative_uncertainty,
+            gap_relative_uncertainty=self.accounting.gap_relative_uncertainty,
         )
 
     def is_silent(self, series: GasSeries) -> bool:
-        """Whether readings of it are overdue. None are due once its point or its gas is retired."""
-        point = self.gateway.points.get(series.point)
-        if point is None or not point.active or not series.current:
-            return False
+        """Whether readings of it are overdue. None are due once its gas is retired.
+
+        Nor are any while its point is not in the site file, which `due` tells.
+        """
         quiet_s = (self.now - series.last).total_seconds()
-        return quiet_s > self.gateway.site.accounting.silent_after_s
+        return series.current and quiet_s > self.accounting.silent_after_s
+
+    def too_long(self, series: GasSeries) -> list[Range]:
+        """The time that no mean may fill, each part of it by the limit of its own time."""
+        name = (series.point, series.gas)
+        found: list[Range] = []
+        for start, end, rules in self.history.rules.spans():
+            limit = rules.model_copy(update=self.asked).max_gap_days
+            found += stretches.common(self.unfilled_by_limit[limit].get(name, ()), [(start, end)])
+        return stretches.union(found)
+
+    def due(self, series: GasSeries) -> list[Range]:
+        """The time since a silent series' latest reading for which its point has been in use."""
+        if not self.is_silent(series) or series.point not in self.history.points:
+            return []
+        spans = self.history.points[series.point].spans(series.last, self.now)
+        return [(start, end) for start, end, point in spans if point and point.active]
+
+    @property
+    def _last(self) -> datetime:
+        return last_instant(self.time_range)
 
     async def _add_sums(
         self,
@@ -236,22 +307,34 @@ class Ledger:
 
     def _silent_s(self, all_series: Sequence[GasSeries], periods: Sequence[Range]) -> Doubles:
         """The time of each period that lies between a silent series' latest reading and now."""
-        since = [series.last if self.is_silent(series) else self.now for series in all_series]
-        since_us = np.array([microseconds(time) for time in since])
-        start_us = np.array([microseconds(start) for start, _ in periods])
-        end_us = np.array([microseconds(min(end, self.now)) for _, end in periods])
-        silent_us = end_us[:, np.newaxis] - np.maximum(start_us[:, np.newaxis], since_us)
-        silent_s: Doubles = np.maximum(silent_us, 0) / 1e6
+        starts_us = np.array([[microseconds(start)] for start, _ in periods]).reshape(-1, 1)
+        ends_us = np.array([[microseconds(end)] for _, end in periods]).reshape(-1, 1)
+        silent_s = np.zeros((len(periods), len(all_series)))
+        for (start, end), columns in _columns_by_window(map(self.due, all_series)).items():
+            within_us = np.minimum(ends_us, microseconds(end))
+            within_us -= np.maximum(starts_us, microseconds(start))
+            silent_s[:, columns] += np.maximum(within_us, 0) / 1e6
         return silent_s
 
 
+def last_instant(time_range: Range) -> datetime:
+    """The last time within a range, or its start if it is empty."""
+    start, end = time_range
+    return max(start, end - timedelta.resolution)
+
+
 def counted_mol(
-    all_series: Sequence[GasSeries], sums: Sums, rules: Rules | Accounting, gases: Gases
+    all_series: Sequence[GasSeries],
+    sums: Sums,
+    rules: Rules | Accounting,
+    gases: Gases,
+    detected_elsewhere: Collection[GasSeries] = (),
 ) -> tuple[Doubles, Doubles]:
     """The moles that were measured and those that are estimated, by the rule for non-detects."""
     if rules.non_detects == "subpart_i":
         # Half the limit for a gas that is expected, or was detected there in any of the periods.
         detected = sums["detected_s"].sum(axis=0) > 0
+        detected |= np.array([series in detected_elsewhere for series in all_series], dtype=bool)
         expected = np.array([series.gas in gases.expected for series in all_series], dtype=bool)
         shares = _NonDetectShares(of_value=0.0, of_limit=np.where(detected | expected, 0.5, 0.0))
     else:
@@ -259,10 +342,10 @@ def counted_mol(
     return _counted_mol(sums, shares, prefix=""), _counted_mol(sums, shares, prefix="filled_")
 
 
-def _columns_by_window(windows: Windows) -> dict[Range, list[int]]:
+def _columns_by_window(windows: Iterable[list[Range]]) -> dict[Range, list[int]]:
     """The places of the series that have each window. Those can be read together."""
     columns: dict[Range, list[int]] = {}
-    for column, own_windows in enumerate(windows.values()):
+    for column, own_windows in enumerate(windows):
         for window in own_windows:
             columns.setdefault(window, []).append(column)
     return columns
@@ -292,16 +375,8 @@ async def open_ledger(
             f"end = {query.end.isoformat()} is before start = {query.start.isoformat()}"
         )
     await gateway.check_gases(query.gas)
-    defaults = gateway.site.accounting
-    rules = Rules(
-        start=query.start,
-        end=query.end,
-        gwp_set=query.gwp_set or defaults.gwp_set,
-        gwp_overrides=gateway.gases.gwp_overrides,
-        gaps=query.gaps or defaults.gaps,
-        max_gap_days=query.max_gap_days or defaults.max_gap_days,
-        non_detects=query.non_detects or defaults.non_detects,
-    )
+    wanted = (query.start, query.end)
+    asked = query.model_dump(include=_RULES_OF_A_QUERY, exclude_none=True)
     gases = set(map(gas_name, query.gas))
     async with gateway.query_slots:
         recomputing = await rollups.seal(gateway.engine, gateway.calendar, list(points) or None)
@@ -310,10 +385,49 @@ async def open_ledger(
             all_series = await load_series(connection, points)
             if gases:
                 all_series = [series for series in all_series if gas_name(series.gas) in gases]
-            overlapping = await overlaps.by_point(connection, rules.start, rules.end)
-            limit = timedelta(days=rules.max_gap_days)
-            unfilled = await long_gaps.find(connection, all_series, limit)
-            now = gateway.clock.now()
+            overlapping = await overlaps.by_point(connection, *wanted)
+            history = await site_versions.load_history(connection, gateway.history)
+            gateway.history = max(gateway.history, history, key=lambda each: each.number)
+            unfilled_by_limit = await _long_gaps(connection, all_series, history, asked)
+            accounting = history.rules.at(last_instant(wanted)).model_copy(update=asked)
+            site_gases = history.gases.at(last_instant(wanted))
             yield Ledger(
-                gateway, connection, rules, all_series, now, recomputing, overlapping, unfilled
+                gateway=gateway,
+                connection=connection,
+                rules=_rules(wanted, accounting, site_gases),
+                all_series=all_series,
+                now=gateway.clock.now(),
+                recomputing=recomputing,
+                overlapping=overlapping,
+                unfilled=unfilled_by_limit[accounting.max_gap_days],
+                history=history,
+                ducting=Ducting(history, all_series, (EPOCH, FOREVER)),
+                accounting=accounting,
+                gases=site_gases,
+                asked=asked,
+                unfilled_by_limit=unfilled_by_limit,
             )
+
+
+def _rules(wanted: Range, accounting: Accounting, gases: Gases) -> Rules:
+    start, end = wanted
+    applied = accounting.model_dump(include=_RULES_OF_A_QUERY)
+    return Rules(start=start, end=end, gwp_overrides=gases.gwp_overrides, **applied)
+
+
+async def _long_gaps(
+    connection: AsyncConnection,
+    all_series: Sequence[GasSeries],
+    history: History,
+    asked: Mapping[str, object],
+) -> dict[float, long_gaps.ByName]:
+    """The gaps that are longer than each limit that has ever applied."""
+    limits_days = {rules.model_copy(update=asked).max_gap_days for rules in history.rules.values}
+    found = await long_gaps.find(connection, all_series, timedelta(days=min(limits_days)))
+    return {
+        days: {
+            name: [(start, end) for start, end in ranges if end - start > timedelta(days=days)]
+            for name, ranges in found.items()
+        }
+        for days in limits_days
+    }

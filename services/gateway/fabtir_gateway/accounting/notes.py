@@ -8,7 +8,6 @@ import numpy as np
 from fabtir.api.emissions import Boundary, Total
 from fabtir.text.wording import duration
 from fabtir_gateway.accounting.balance import Disagreement
-from fabtir_gateway.accounting.boundary import is_before_abatement
 from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
 from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries
 from fabtir_gateway.gases import IN_AIR, gas_name
@@ -40,7 +39,7 @@ MARKED = {
 def cautions(ledger: Ledger, tally: Tally, mismatches: Sequence[Disagreement]) -> Iterator[str]:
     """The notes that come first: on time that is in no figure, and on figures that are in doubt."""
     unaccounted_s = _most_by_point(tally, tally.sums["unaccounted_s"].sum(axis=0))
-    yield from _naming(
+    yield from naming(
         f"{_UNACCOUNTED} A gap of more than {ledger.rules.max_gap_days:g} days is not "
         "estimated unless max_gap_days is raised, so whatever was emitted then is missing, at",
         (f"{point} ({duration(time_s)})" for point, time_s in unaccounted_s.items()),
@@ -50,7 +49,7 @@ def cautions(ledger: Ledger, tally: Tally, mismatches: Sequence[Disagreement]) -
     is_thin = (detected_mol > 0) & (extrapolated_mol > _MUCH * detected_mol)
     estimated_s = _most_by_point(tally, is_thin * tally.sums["filled_s"].sum(axis=0))
     measured_s = _most_by_point(tally, is_thin * tally.sums["measured_s"].sum(axis=0))
-    yield from _naming(
+    yield from naming(
         f"{_THIN} Much of the mass is estimated for days with no readings, from far fewer "
         "that have some. Look for a stray reading or an idle time, at",
         (
@@ -58,18 +57,18 @@ def cautions(ledger: Ledger, tally: Tally, mismatches: Sequence[Disagreement]) -
             for point, time_s in estimated_s.items()
         ),
     )
-    yield from _naming(
+    yield from naming(
         f"{_MISMATCH} A stack reads less than the points upstream of it, beyond their uncertainty, "
         "so the total may be too low. Check the flows, the sample lines and the ducting, for",
         (_sides(ledger, each) for each in mismatches if each.stack_kg < each.upstream_kg),
     )
-    yield from _naming(
+    yield from naming(
         f"{_MISMATCH} A stack reads more than the points upstream of it, beyond their uncertainty. "
         "It may have sources that the site file does not list; if not, check the flows, for",
         (_sides(ledger, each) for each in mismatches if each.stack_kg > each.upstream_kg),
     )
     upstream_s = _most_by_point(tally, tally.sums["upstream_s"].sum(axis=0))
-    yield from _naming(
+    yield from naming(
         "Time without readings is estimated from the points upstream that kept measuring, at",
         (f"{point} ({duration(time_s)})" for point, time_s in upstream_s.items()),
     )
@@ -89,31 +88,31 @@ def notes_for(
     """
     sums = overall.sums[0]
     counted = _series_where(overall, sums["measured_s"] + sums["gap_s"] > 0)
-    yield from _on_the_boundary(ledger, counted, counted_at)
+    yield from _on_the_boundary(overall, counted_at)
     yield from _on_what_is_left_out(ledger, chosen)
-    yield from _naming(
+    yield from naming(
         "Nothing could be counted or estimated, for want of a flow or of a valid reading, at",
         (series.point for series in counted if not series.measured),
     )
-    late = ledger.rules.start + timedelta(seconds=ledger.gateway.site.accounting.silent_after_s)
+    late = ledger.rules.start + timedelta(seconds=ledger.accounting.silent_after_s)
     not_from_upstream = _series_where(overall, sums["upstream_s"] == 0)
     from_upstream = _series_where(overall, sums["upstream_s"])
-    yield from _naming(
+    yield from naming(
         "Readings begin after the start of the range, and nothing is estimated before them, at",
         (series.point for series in not_from_upstream if series.first > late),
     )
-    yield from _naming(
+    yield from naming(
         "Readings begin after the start of the range, and only what was measured upstream is "
         "estimated before them, at",
         (series.point for series in from_upstream if series.first > late),
     )
-    yield from _naming("There has never been a reading of these gases at", unread)
+    yield from naming("There has never been a reading of these gases at", unread)
     silent = set(_series_where(overall, overall.silent_s[0]))
-    yield from _naming(
+    yield from naming(
         "Readings have stopped, and nothing is estimated after the last, at",
         (series.point for series in silent.intersection(not_from_upstream)),
     )
-    yield from _naming(
+    yield from naming(
         "Readings have stopped, and only what is measured upstream is estimated since, at",
         (series.point for series in silent.intersection(from_upstream)),
     )
@@ -129,26 +128,24 @@ def notes_on_gases(
     """Notes on the gases that are missing, renamed, saturated or suspect, or came with the air."""
     if chosen:
         missing = asked.difference(gas_name(series.gas) for series in chosen)
-        yield from _naming("Asked for, but never measured here", missing)
-    yield from _naming(
+        yield from naming("Asked for, but never measured here", missing)
+    yield from naming(
         "Earlier readings keep their spelling, so rows under these names are one gas, to be added",
         _names_of_one_gas(overall),
     )
     saturated = _series_where(overall, overall.sums[0]["marks"] & Mark.SATURATED.value)
-    yield from _naming(
+    yield from naming(
         "These gases were saturated for part of the time, so their true mass may be much greater",
         (series.gas for series in saturated),
     )
-    yield from _naming(
+    yield from naming(
         "Suspect readings are counted as measured. They make up this share of the time measured",
         (f"{gas} {_percent(share)}" for gas, share in _suspect_shares(overall).items() if share),
     )
     yield from _on_the_air(ledger, overall, total)
 
 
-def _on_the_boundary(
-    ledger: Ledger, counted: Sequence[GasSeries], counted_at: Boundary
-) -> Iterator[str]:
+def _on_the_boundary(overall: Tally, counted_at: Boundary) -> Iterator[str]:
     if counted_at == "tool":
         yield (
             "This is gas as it leaves each tool, before any abatement; "
@@ -160,27 +157,18 @@ def _on_the_boundary(
             "which counts it at the last of them."
         )
     else:
-        points = (ledger.gateway.points[series.point] for series in counted)
-        yield from _naming(
+        sums = overall.sums[0]
+        is_unabated = [part.claim.unabated for part in overall.parts]
+        unabated = _series_where(overall, (sums["measured_s"] + sums["gap_s"]) * is_unabated)
+        yield from naming(
             "No credit is taken for abatement, since nothing after it measures the gas, at",
-            (point.id for point in points if is_before_abatement(point)),
+            (series.point for series in unabated),
         )
 
 
 def _on_what_is_left_out(ledger: Ledger, chosen: Sequence[GasSeries]) -> Iterator[str]:
-    gateway = ledger.gateway
-    start, end = ledger.time_range
-    in_range = [series for series in chosen if series.first < end and series.last > start]
-    yield from _naming(
-        "Left out for want of a molar mass (set accounting.molar_mass_g_per_mol)",
-        (series.gas for series in in_range if not gateway.gases.molar_mass_g_per_mol(series.gas)),
-    )
-    yield from _naming(
-        "Left out of the total, as the site file does not say where they are",
-        (series.point for series in in_range if series.point not in gateway.points),
-    )
     points = {series.point for series in chosen}
-    yield from _naming(
+    yield from naming(
         "Some readings are left out since others stand for their time, as after a clock was set "
         "back, so the total may be too low. Their number, by point",
         (f"{point} ({count:,})" for point, count in ledger.overlapping.items() if point in points),
@@ -192,7 +180,7 @@ def _on_the_air(ledger: Ledger, overall: Tally, total: Total) -> Iterator[str]:
     with_mass = _series_where(overall, sums["measured_s"] + sums["filled_s"])
     gases = {series.gas for series in with_mass}
     gwp_set = ledger.rules.gwp_set
-    airborne = [gas for gas in IN_AIR if gas in gases and ledger.gateway.gases.gwp(gas, gwp_set)]
+    airborne = [gas for gas in IN_AIR if gas in gases and ledger.gases.gwp(gas, gwp_set)]
     if not airborne:
         return
     co2e_kg = total.co2e_kg or 0
@@ -252,7 +240,7 @@ def _percent(share: float) -> str:
     return "under 0.1 %" if share < 0.001 else f"{100 * share:.3g} %"
 
 
-def _naming(statement: str, names: Iterable[str]) -> Iterator[str]:
+def naming(statement: str, names: Iterable[str]) -> Iterator[str]:
     """The statement followed by the names, or nothing if there are none."""
     distinct = sorted(set(names))
     if not distinct:

@@ -8,11 +8,13 @@ import enum
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
 from fabtir.api.site import PointKind
+from fabtir.api.zones import EarlierZone
 from fabtir.site.accounting import Accounting
 from fabtir.text.times import When, in_zone
+from fabtir.text.zones import zone_of
+from fabtir_gateway.calendar import FOREVER
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.history.facts import BY_GAS, ZONE, Facts
 from fabtir_gateway.history.timeline import BEGINNING, Timeline
@@ -97,19 +99,22 @@ class History:
             self._apply(version)
 
         self.zones: Timeline[str] = self._facts[ZONE]
+        earlier = [(each.timezone, each.until) for each in self.earlier_zones()]
+        self.zone = zone_of(self.zones.values[-1], earlier)
         self.rules = self._rules()
         self.gases = Timeline.of(lambda time: Gases(self.rules.at(time)), self.rules.starts)
         self.tools = {tool: self._routes(tool) for tool in self._entries["tool"]}
         self._tools_ever: dict[str | None, set[str]] = {}  # by abatement unit
+        self._tools_ever_at: dict[str | None, set[str]] = {}  # by stack
         for tool, routes in self.tools.items():
             for route in filter(None, routes.values):
                 self._tools_ever.setdefault(route.abatement, set()).add(tool)
+                self._tools_ever_at.setdefault(route.stack, set()).add(tool)
         self.points = {point: self._placements(point) for point in self._entries["point"]}
 
     def instant(self, when: When) -> datetime:
         """What a date, or a time without a zone, stands for in the site's zone of its own time."""
-        roughly = in_zone(when, ZoneInfo("UTC"))
-        return in_zone(when, ZoneInfo(self.zones.at(roughly)))
+        return in_zone(when, self.zone)
 
     def placement(self, point: str, time: datetime) -> Placement | None:
         """Where a point is at this time."""
@@ -129,6 +134,21 @@ class History:
             if route and route.abatement == unit and route.state is State.ACTIVE
         )
 
+    def tools_ever(self, point: Placement) -> list[str]:
+        """The tools whose gas has at any time gone to this point's stack, or else to its unit."""
+        if point.kind == "stack":
+            return sorted(self._tools_ever_at.get(point.stack, ()))
+        return sorted(self._tools_ever.get(point.abatement, ()))
+
+    def earlier_zones(self, time: datetime = FOREVER) -> list[EarlierZone]:
+        """The zones that had been given up by this time."""
+        spans = self.zones.spans()
+        return [
+            EarlierZone(timezone=name, until=end)
+            for _, end, name in spans
+            if end <= time and end < FOREVER
+        ]
+
     def units(self, start: datetime, end: datetime) -> list[str]:
         """The abatement units that are in the site file at some time in a range, or are now."""
         return [
@@ -136,6 +156,14 @@ class History:
             for unit, entries in self._entries["abatement"].items()
             if _is_active(entries.values[-1])
             or any(_is_active(entry) for _, _, entry in entries.spans(start, end))
+        ]
+
+    def units_to(self, stack: str | None, time: datetime) -> list[str]:
+        """The abatement units in the site file that lead to a stack at this time."""
+        return [
+            unit
+            for unit, entries in self._entries["abatement"].items()
+            if _is_active(entries.at(time)) and self._stack_after(unit, time) == stack
         ]
 
     def _apply(self, version: Version) -> None:

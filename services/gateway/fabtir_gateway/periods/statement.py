@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -123,7 +122,7 @@ def _amounts(figures: Filing | Statement, by: Breakdown) -> dict[str | None, Amo
     """A breakdown's rows, by their names."""
     if by == "gas":
         return {row.gas: Amounts.of(row) for row in figures.emissions.rows}
-    zone = ZoneInfo(figures.emissions.timezone)
+    zone = figures.emissions.zone
     amounts = {}
     for row in figures.breakdowns[by]:
         name = getattr(row, _BREAKDOWNS[by][0], None)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, NamedTuple
-from zoneinfo import ZoneInfo
 
 import fabtir
+from fabtir.text.zones import Zone
 
 CellValue = str | int | float | datetime | None
 TableRow = Sequence[CellValue]
@@ -122,7 +122,7 @@ class ReportDocument:
     name: str  # of the file: ours, never a user's text
     title: str
     site: str
-    zone: ZoneInfo
+    zone: Zone
     start: datetime
     end: datetime
     made_at: datetime

@@ -4,12 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from fabtir.api.emissions import Boundary, Emissions, EmissionsQuery, Group, RulesQuery
 from fabtir.api.runs import FactorsQuery
 from fabtir.errors import InputError
-from fabtir_gateway.accounting.abatement import points_around, unit_performance
+from fabtir_gateway.accounting.abatement import performance_in
 from fabtir_gateway.accounting.ledger import Ledger, open_ledger
 from fabtir_gateway.accounting.notes import LOUD, MARKED
 from fabtir_gateway.accounting.sums import Range
@@ -139,7 +138,7 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
                 by_tool = await grouped("month", "tool", boundary="fab")
                 parts.insert(1, totals.months_by_tool(by_tool))
             sections.append(Section(title, parts, [text]))
-        sections.append(await _abatement(gateway, ledger))
+        sections.append(await _abatement(ledger))
         sections += await _runs(ledger_of_all, FactorsQuery(**rules))
         invalid_periods = await quality.invalid_periods(ledger.connection, start, end)
         corrections = await quality.corrections(ledger.connection, start, end)
@@ -158,7 +157,7 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
         await quality.alarms(gateway, start, end),
     ]
     basis = [
-        _rules_table(gateway, by_gas, query),
+        _rules_table(gateway.as_of(end - timedelta.resolution), by_gas, query),
         quality.versions_used(uses),
         quality.methods(records),
         quality.references(records),
@@ -169,7 +168,7 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
         name="emissions",
         title="Emissions and quality report",
         site=gateway.site.name,
-        zone=ZoneInfo(gateway.site.timezone),
+        zone=gateway.history.zone,
         start=start,
         end=end,
         made_at=now,
@@ -207,12 +206,9 @@ def _chart_period(extent: timedelta) -> Group:
     return "month"
 
 
-async def _abatement(gateway: Gateway, ledger: Ledger) -> Section:
-    units = []
-    for unit in gateway.site.abatements:
-        inlets, outlets = points_around(gateway, unit.id)
-        units.append(await unit_performance(ledger, unit.id, inlets, outlets))
-    return abatement_section(units)
+async def _abatement(ledger: Ledger) -> Section:
+    units = ledger.history.units(*ledger.time_range)
+    return abatement_section(await performance_in(ledger, units))
 
 
 async def _runs(ledger: Ledger, query: FactorsQuery) -> list[Section]:
@@ -245,7 +241,7 @@ def _emission_headlines(by_gas: Emissions, first_reading_at: datetime) -> list[H
     estimated_t = in_tonnes(total.estimated_co2e_kg)
     for_gaps = "" if estimated_t is None else f"and {number(estimated_t)} estimated for gaps"
     if by_gas.rows:
-        since = first_reading_at.astimezone(ZoneInfo(by_gas.timezone))
+        since = first_reading_at.astimezone(by_gas.zone)
         detail = f"since {since:%Y-%m-%d %H:%M}"
         if total.unaccounted_s:
             detail += "; some time is unaccounted for"

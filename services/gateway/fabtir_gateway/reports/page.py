@@ -2,10 +2,10 @@
 
 import math
 from datetime import datetime
-from zoneinfo import ZoneInfo
 
 import jinja2
 
+from fabtir.text.zones import Zone
 from fabtir_gateway.reports.charts import lay_out
 from fabtir_gateway.reports.document import (
     WARNINGS,
@@ -55,7 +55,7 @@ def to_html(document: ReportDocument) -> bytes:
     return page.encode(errors="replace")
 
 
-def show(value: CellValue, style: Style, zone: ZoneInfo) -> str:
+def show(value: CellValue, style: Style, zone: Zone) -> str:
     """A cell's value as the page prints it."""
     if value is None:
         return "–"

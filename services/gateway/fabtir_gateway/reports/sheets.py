@@ -4,7 +4,6 @@ import io
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
-from zoneinfo import ZoneInfo
 
 from openpyxl import Workbook
 from openpyxl.cell import Cell
@@ -16,6 +15,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 from fabtir.errors import InputError
 from fabtir.text.spreadsheet import csv_lines
 from fabtir.text.wording import printable
+from fabtir.text.zones import Zone
 from fabtir_gateway.reports.document import (
     CellValue,
     Column,
@@ -109,7 +109,7 @@ def _titled(table: ReportTable) -> Iterator[TableRow]:
     yield []
 
 
-def _in_local_time(line: TableRow, zone: ZoneInfo) -> list[CellValue]:
+def _in_local_time(line: TableRow, zone: Zone) -> list[CellValue]:
     return [value.astimezone(zone) if isinstance(value, datetime) else value for value in line]
 
 
@@ -161,7 +161,7 @@ def _fill(sheet: Worksheet, document: ReportDocument, table: ReportTable) -> Non
         put(_FIRST_BODY_ROW, 1, table.if_empty)
 
 
-def _set_value(cell: Cell, value: CellValue, zone: ZoneInfo) -> None:
+def _set_value(cell: Cell, value: CellValue, zone: Zone) -> None:
     if isinstance(value, str):
         cell.value = printable(value)  # XML has no control characters
         cell.data_type = "s"  # openpyxl takes text that starts with = for a formula

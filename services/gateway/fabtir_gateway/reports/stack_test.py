@@ -51,6 +51,7 @@ async def worksheet(gateway: Gateway, given: StackTest) -> Worksheet:
     await gateway.check_ids(point=given.points)
     by_products = [gas for used in given.inputs.values() for gas in used.by_products]
     await gateway.check_gases([*given.inputs, *by_products, *given.field_detection_limit_ppbv])
+    gateway = gateway.as_of(given.start)
     gwp_set = given.gwp_set or gateway.site.accounting.gwp_set
     test = _completed(gateway, given, gwp_set)
     common_intervals = _intervals(test, (test.start, test.end))

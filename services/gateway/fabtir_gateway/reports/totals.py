@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import date, datetime
-from zoneinfo import ZoneInfo
 
 from fabtir.api.emissions import EmissionRow, Emissions, Total
 from fabtir.api.tables import ABATEMENT
+from fabtir.text.zones import Zone
 from fabtir_gateway.reports.document import (
     COVERAGE,
     GAS,
@@ -80,7 +80,7 @@ def gases(by_gas: Emissions, over_time: Emissions) -> Section:
 
 
 def _chart_over_time(over_time: Emissions) -> ReportChart:
-    zone = ZoneInfo(over_time.timezone)
+    zone = over_time.zone
     period = over_time.group_by[0]
     time_format = _BAR_TIME_FORMATS[period]
     chart = _chart(period, over_time, lambda row: _local_time(row.start, zone, time_format))
@@ -129,7 +129,7 @@ def split_by(
     key: str, whole: Emissions, by_gas: Emissions, suffix: str = ""
 ) -> list[ReportChart | ReportTable]:
     """Each month, stack or tool: in CO2e, and then gas by gas. `suffix` ends the tables' ids."""
-    zone = ZoneInfo(whole.timezone)
+    zone = whole.zone
     key_column = Column(key.capitalize(), "words")
     counted = ABATEMENT[whole.boundary]
 
@@ -169,7 +169,7 @@ def split_by(
 
 def months_by_tool(answer: Emissions) -> ReportTable:
     """The fluorinated CO2e of an answer by month and tool: a row for each tool and year."""
-    zone = ZoneInfo(answer.timezone)
+    zone = answer.zone
     cells: dict[tuple[str | None, int], dict[int, float]] = {}  # by tool and year, then by month
     for row in answer.rows:
         start = row.start or answer.start
@@ -261,5 +261,5 @@ def _chart(key: str, answer: Emissions, label: Callable[[EmissionRow], str]) -> 
     return ReportChart(f"Fluorinated {title}", bars)
 
 
-def _local_time(time: datetime | None, zone: ZoneInfo, time_format: str) -> str:
+def _local_time(time: datetime | None, zone: Zone, time_format: str) -> str:
     return format(time.astimezone(zone), time_format) if time else ""

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import groupby
-from zoneinfo import ZoneInfo
 
+from fabtir.text.zones import Zone
 from fabtir_gateway.reports.charts import Tick, round_step
 from fabtir_gateway.reports.document import ReportTrace
 
@@ -29,7 +29,7 @@ class TraceLayout:
     spans: list[tuple[float, float, str]]
 
 
-def lay_out_trace(trace: ReportTrace, zone: ZoneInfo) -> TraceLayout:
+def lay_out_trace(trace: ReportTrace, zone: Zone) -> TraceLayout:
     """Put the steps on an axis from zero to a round number. Noise below zero is drawn as zero."""
     start_s = trace.start.timestamp()
     length_s = trace.end.timestamp() - start_s
@@ -71,7 +71,7 @@ def _thinned(line: _Line) -> _Line:
     return kept
 
 
-def _round_times(trace: ReportTrace, zone: ZoneInfo) -> list[tuple[str, float]]:
+def _round_times(trace: ReportTrace, zone: Zone) -> list[tuple[str, float]]:
     """Labels for the time axis, each with its POSIX time."""
     start_s = trace.start.timestamp()
     end_s = trace.end.timestamp()

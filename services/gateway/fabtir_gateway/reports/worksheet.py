@@ -1,7 +1,5 @@
 """The stack-test worksheet as a document, laid out so that each step can be checked."""
 
-from zoneinfo import ZoneInfo
-
 from fabtir.api.reports import Worksheet
 from fabtir.api.tables import ABATEMENT
 from fabtir_gateway.accounting.sums import Range
@@ -58,7 +56,7 @@ def worksheet_document(gateway: Gateway, sheet: Worksheet) -> ReportDocument:
         name="stack-test",
         title="Subpart I stack-test worksheet",
         site=gateway.site.name,
-        zone=ZoneInfo(gateway.site.timezone),
+        zone=gateway.history.zone,
         start=min(stack.intervals[0][0] for stack in sheet.stacks),
         end=max(stack.intervals[-1][1] for stack in sheet.stacks),
         made_at=gateway.clock.now(),

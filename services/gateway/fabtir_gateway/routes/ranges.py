@@ -2,7 +2,6 @@
 
 from datetime import datetime
 from typing import Annotated, TypeVar
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, TypeAdapter, ValidationError, WithJsonSchema
 
@@ -32,8 +31,7 @@ class AskedRange(Question):
     def as_query(self, kind: type[_Query], gateway: Gateway) -> _Query:
         """The query that this stands for, with its two instants."""
         start, end = ends_of(self.period, _parsed(self.start), _parsed(self.end))
-        start, end = (when and gateway.history.instant(when) for when in (start, end))
-        zone = ZoneInfo(gateway.site.timezone)
+        zone = gateway.history.zone
         start, end = to_date(start, end or gateway.clock.now(), zone)
         others = self.model_dump(include=set(kind.model_fields))
         return kind.model_validate(others | {"start": start, "end": end})

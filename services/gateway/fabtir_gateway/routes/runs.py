@@ -2,7 +2,6 @@
 
 import asyncio
 from typing import Annotated, Literal
-from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Query, Request
 from pydantic import Field, TypeAdapter
@@ -107,7 +106,7 @@ async def import_runs(
     Times without a zone are the site's. Needs the operate scope.
     """
     data = await request.body()
-    zone = ZoneInfo(gateway.site.timezone)
+    zone = gateway.history.zone
     offered, ignored = await asyncio.to_thread(
         read_runs, data, zone, query.decimal, query.date_order, query.encoding
     )

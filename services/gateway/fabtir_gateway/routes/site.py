@@ -26,7 +26,8 @@ async def get_site(gateway: GatewayDep) -> SiteInfo:
     site = gateway.site
     return SiteInfo(
         name=site.name,
-        timezone=site.timezone,
+        timezone=gateway.history.zones.values[-1],
+        earlier_timezones=gateway.history.earlier_zones(),
         version=_VERSION,
         now=gateway.clock.now(),
         tools=list(site.tools),

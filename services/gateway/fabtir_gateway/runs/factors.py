@@ -23,7 +23,7 @@ from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledge
 from fabtir_gateway.accounting.sums import Doubles
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, gas_name
-from fabtir_gateway.runs.totals import ToolRuns, summed, tally_runs
+from fabtir_gateway.runs.totals import ToolRuns, leaving_the_tools, summed, tally_runs
 from fabtir_gateway.storage.marks import mark_names
 
 # A scan that straddles a run's end is split by time. With fewer scans than this, one such scan is
@@ -53,19 +53,17 @@ async def factors(gateway: Gateway, query: FactorsQuery) -> Factors:
 
 async def factors_in(ledger: Ledger, query: FactorsQuery) -> Factors:
     """`factors` from an open ledger, whose range and gases apply."""
-    tools = await tally_runs(ledger, ledger.all_series, query.tool, query.recipe, query.tail_s)
+    tools = await tally_runs(
+        ledger, leaving_the_tools(ledger), query.tool, query.recipe, query.tail_s
+    )
     scan_s = {tool_runs.tool: await _scan_s(ledger, tool_runs) for tool_runs in tools}
-    gases = ledger.gateway.gases
+    gases = ledger.gases
 
     def answer() -> Factors:
         rows: list[RunFactors] = []
         for tool_runs in tools:
-            exhausts = sum(
-                point.active and point.kind == "tool" and point.tool == tool_runs.tool
-                for point in ledger.gateway.points.values()
-            )
             own_scan_s = scan_s[tool_runs.tool]
-            rows += ToolFactors(gases, ledger.rules, query, tool_runs, own_scan_s, exhausts).rows()
+            rows += ToolFactors(gases, ledger.rules, query, tool_runs, own_scan_s).rows()
         return Factors(
             **ledger.rules.model_dump(),
             rows=rows,
@@ -112,7 +110,6 @@ class ToolFactors:
         query: FactorsQuery,
         tool_runs: ToolRuns,
         scan_s: float,
-        exhausts: int = 1,
     ) -> None:
         self._gases = gases
         self._gwp_set = rules.gwp_set
@@ -123,8 +120,7 @@ class ToolFactors:
         self._by_gas = Grouping([series.gas for series in tool_runs.tally.all_series])
         self._gas_names = [str(label) for label in self._by_gas.labels]
         self._run_s = np.array([(end - start).total_seconds() for start, end in tool_runs.periods])
-        measured_s = self._per_gas(tool_runs.tally.sums["measured_s"])
-        self._watched_s = measured_s / max(exhausts, 1)  # runs by gases
+        self._watched_s = self._per_gas(tool_runs.tally.sums["measured_s"])  # runs by gases
 
     def rows(self) -> Iterator[RunFactors]:
         """One for each recipe, or for each run."""
@@ -213,7 +209,9 @@ class ToolFactors:
         """A row, as yet without factors, for each gas that was measured or estimated."""
         if not tally.all_series:
             return
-        kg_per_mol = np.array([self._gases.kg_per_mol(series.gas) for series in tally.all_series])
+        kg_per_mol, gwps = tally.weights(self._gases, self._gwp_set)
+        co2e_kg = self._per_gas(tally.mol * kg_per_mol * np.nan_to_num(gwps))[0]
+        has_gwp = self._per_gas(tally.expected_s * np.isfinite(gwps))[0] > 0
         measured_kg = self._per_gas(tally.measured_mol * kg_per_mol)[0]
         estimated_kg = self._per_gas(tally.estimated_mol * kg_per_mol)[0]
         variances = list(tally.variances(kg_per_mol, self._by_gas).values())
@@ -222,7 +220,6 @@ class ToolFactors:
         for column in np.flatnonzero(accounted_s):
             gas = self._gas_names[column]
             mass_kg = measured_kg[column] + estimated_kg[column]
-            gwp = self._gases.gwp(gas, self._gwp_set)
             yield GasFactors(
                 gas=gas,
                 feed_kg=feed_kg.get(gas, 0.0),
@@ -230,7 +227,7 @@ class ToolFactors:
                 measured_kg=measured_kg[column],
                 estimated_kg=estimated_kg[column],
                 sigma_kg=sigma_kg[column],
-                co2e_kg=None if gwp is None else gwp * mass_kg,
+                co2e_kg=co2e_kg[column] if has_gwp[column] else None,
                 coverage=coverage[column],
             )
 

@@ -12,7 +12,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
@@ -23,6 +22,7 @@ from fabtir.formats.hints import DateOrder
 from fabtir.text.decoding import decode, marked_encoding, plain
 from fabtir.text.times import in_zone
 from fabtir.text.wording import excerpt
+from fabtir.text.zones import Zone
 from fabtir_gateway.runs.header import NEEDED_ROLES, Header, fed_gas, is_header, read_header
 from fabtir_gateway.runs.store import Offered
 
@@ -54,7 +54,7 @@ class _Table(NamedTuple):
 
 def read_runs(
     data: bytes,
-    zone: ZoneInfo,
+    zone: Zone,
     decimal: str | None,
     date_order: DateOrder | None,
     encoding: str | None,
@@ -185,7 +185,7 @@ class _RowReader:
     header: Header
     numbers: delimited.Numbers
     date_order: DateOrder | None
-    zone: ZoneInfo
+    zone: Zone
     given: dict[str, str]  # by role, for a column that the file lacks
 
     def run(self, cells: list[str]) -> Run:

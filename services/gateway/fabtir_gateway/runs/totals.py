@@ -8,11 +8,13 @@ import numpy as np
 
 from fabtir.api.runs import StoredRun
 from fabtir.errors import InputError
-from fabtir_gateway.accounting import boundary
+from fabtir_gateway.accounting import parts, stretches
+from fabtir_gateway.accounting.boundary import Ducting
+from fabtir_gateway.accounting.claims import Claims, as_counted, merged
 from fabtir_gateway.accounting.gaps import TALLY, TALLY_ADDITIVE
 from fabtir_gateway.accounting.ledger import Ledger, Tally
-from fabtir_gateway.accounting.sums import GasSeries, Range
-from fabtir_gateway.calendar import EPOCH, FOREVER
+from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.calendar import FOREVER
 from fabtir_gateway.runs import store
 
 MAX_RUNS = 5000  # each run's two ends are summed from raw readings, so this bounds a query's time
@@ -28,19 +30,31 @@ class ToolRuns:
     tally: Tally
 
 
+def from_the_start(ledger: Ledger) -> Range:
+    """All the time that the runs of a ledger's range may take, since each is counted whole."""
+    return ledger.rules.start, FOREVER
+
+
+def leaving_the_tools(ledger: Ledger) -> Claims:
+    """The gas of every tool, for `tally_runs`."""
+    ducting = Ducting(ledger.history, ledger.all_series, from_the_start(ledger))
+    return as_counted(ducting.leaving_the_tools())
+
+
 async def tally_runs(
     ledger: Ledger,
-    all_series: Sequence[GasSeries],
+    claims: Claims,
     tools: Sequence[str],
     recipe: str | None = None,
     tail_s: float = 0,
     most: int = MAX_RUNS,
+    keys: Sequence[str] = (),
 ) -> list[ToolRuns]:
     """Tally the runs that start in the ledger's range, of these tools or of all.
 
-    Each is counted whole, and for `tail_s` more. Raises `InputError` for more than `most` runs.
+    `claims` is the gas that leaves the tools. Each run is counted whole,
+    and for `tail_s` more. Raises `InputError` for more than `most` runs.
     """
-    gateway = ledger.gateway
     start, end = ledger.time_range
     found = await store.find(
         ledger.connection, most + 1, start=start, end=end, tools=tools, recipe=recipe
@@ -50,18 +64,17 @@ async def tally_runs(
             f"the range holds more than the limit of {most} runs, which it reaches at "
             f"{found[-1].start.isoformat()}; shorten it, or choose a tool"
         )
-    weighable = [series for series in all_series if gateway.gases.molar_mass_g_per_mol(series.gas)]
-    windows = boundary.leaving_the_tools(weighable, gateway.points, (EPOCH, FOREVER))
     tallies = []
     for tool in sorted({run.tool for run in found}):
         runs = [run for run in found if run.tool == tool]
         periods = await _periods(ledger, tool, runs, tail_s)
-        own_windows = {
-            series: ranges
-            for series, ranges in windows.items()
-            if gateway.points[series.point].tool == tool
-        }
-        tally = await ledger.tally(own_windows, periods)
+        during = [(periods[0][0], periods[-1][1])]
+        own = [
+            (claim, within)
+            for claim, windows in claims
+            if claim.tool == tool and (within := stretches.common(windows, during))
+        ]
+        tally = await parts.tally(ledger, merged(own, keys), periods)
         tallies.append(ToolRuns(tool, runs, periods, tally))
     return tallies
 
@@ -101,17 +114,6 @@ def summed(tally: Tally, periods: Sequence[int]) -> Tally:
 
 async def all_runs(ledger: Ledger, tools: Sequence[ToolRuns]) -> Tally:
     """Every run of every tool as one period, with the tools' series side by side."""
-    empty = await ledger.tally(
-        {}, [ledger.time_range]
-    )  # gives the arrays a shape if there is no tool
-    parts = [empty]
-    parts += [summed(tool_runs.tally, range(len(tool_runs.runs))) for tool_runs in tools]
-    return dataclasses.replace(
-        empty,
-        all_series=[series for part in parts for series in part.all_series],
-        instruments=[instrument for part in parts for instrument in part.instruments],
-        sums=np.hstack([part.sums for part in parts]),
-        measured_mol=np.hstack([part.measured_mol for part in parts]),
-        estimated_mol=np.hstack([part.estimated_mol for part in parts]),
-        silent_s=np.hstack([part.silent_s for part in parts]),
-    )
+    empty = await ledger.tally({}, [ledger.time_range])  # gives a shape if there is no tool
+    each = [summed(tool_runs.tally, range(len(tool_runs.runs))) for tool_runs in tools]
+    return parts.side_by_side([empty, *each])

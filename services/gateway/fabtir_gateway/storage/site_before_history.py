@@ -37,7 +37,7 @@ async def read(connection: AsyncConnection, file: Site) -> Earlier:
     active = [point for point in points if point.active]
     flows = {point.id: point.flow for point in file.points}
     units = _units(file, tools, active)
-    named_stacks = {each.stack for each in (*tools, *active, *units) if each.stack}
+    named_stacks = {row.stack for row in (*tools, *active) if row.stack}
     gone_stacks = sorted(named_stacks.difference(stack.id for stack in file.stacks))
     keys = {
         "name": stored.name,

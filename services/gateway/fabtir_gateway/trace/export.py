@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import itertools
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from sqlalchemy import text
@@ -168,7 +168,8 @@ async def _bundle(
         await connection.execution_options(isolation_level="REPEATABLE READ")
         versions, with_compact = await _survey(connection, chosen)
         methods = await _methods(gateway, writer, versions)
-        masses = await _masses(gateway, connection, chosen)
+        then = gateway.as_of(chosen.end - timedelta.resolution)
+        masses = await _masses(then, connection, chosen)
         yield methods
 
         # A reading that reaches into the period may lie almost wholly outside it.
@@ -186,7 +187,7 @@ async def _bundle(
             if not rows:
                 break
             name = f"{READINGS}{number:06}.jsonl"
-            yield await asyncio.to_thread(_page, gateway, writer, name, rows, overlay)
+            yield await asyncio.to_thread(_page, then, writer, name, rows, overlay)
             async for piece in _scans(connection, writer, rows, with_compact=with_compact):
                 yield piece
             last = rows[-1]
