@@ -29,6 +29,7 @@ _MEASURED_MINUTES = """
 """
 
 # `watched` has rows that hold no long gap, and a row of no length for each end of a series.
+# `OFFSET 0` keeps the planner from reading every day.
 _LONG_GAPS = text(f"""
     WITH series AS (
         SELECT * FROM unnest(
@@ -48,6 +49,7 @@ _LONG_GAPS = text(f"""
             SELECT first_at, last_at, {_SLACK_S} FROM gateway.days r
             WHERE r.point = m.point AND r.gas = m.gas AND r.measured_s > 0
                 AND r.bucket >= m.bucket AND r.bucket < m.last_at
+            OFFSET 0
         ) d WHERE doubtful
         UNION ALL
         SELECT point, gas, edge, edge, 0 FROM series, unnest(ARRAY[first_at, last_at]) AS edge

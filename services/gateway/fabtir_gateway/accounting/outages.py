@@ -22,28 +22,49 @@ _MARGIN = timedelta(days=3)  # so the search's ends lie more than `LONGEST_PAUSE
 _SPAN_S = "date_part('epoch', r.last_at - r.first_at)"
 _MEASURED = "r.point = s.point AND r.gas = s.gas AND r.measured_s > 0"
 _OVER_A_DAY = "interval '26 hours'"
+_WEEK = "interval '180 hours'"  # and half a day, since the clocks may change
 _FEWEST_DAYS = 5  # of the week before, to tell what is routine
 
-# The days in a span. `share` is the most of a day that was measured in the week before.
+# The days of the span `p`, with all gases together, which makes far fewer rows. `share` is the part
+# of a day that was measured. A day is `plain` if it has no pause, and every gas carries on from the
+# day before and into the next.
 _DAYS = f"""
-    SELECT gas, bucket, first_at, last_at, span_s - measured_s > :pause_s AND (
-        earlier_days < {_FEWEST_DAYS} OR span_s - measured_s / share > 2 * :pause_s / 3
-    ) AS doubtful
+    SELECT *,
+        coalesce(NOT doubtful AND carries_on AND lead(carries_on) OVER in_turn, false) AS plain
     FROM (
-        SELECT gas, bucket, first_at, last_at, measured_s, {_SPAN_S} AS span_s,
-            count(*) OVER week AS earlier_days,
-            max(measured_s / greatest({_SPAN_S}, 86400)) OVER week AS share
-        FROM gateway.days r
-        WHERE r.point = p.point AND r.measured_s > 0
-            AND r.bucket >= p.start_at - interval '180 hours' AND r.bucket < p.end_at
-        WINDOW week AS (
-            PARTITION BY gas COLLATE "C" ORDER BY bucket
-            RANGE BETWEEN interval '180 hours' PRECEDING AND interval '1 hour' PRECEDING
-        )
-    ) days WHERE bucket >= p.start_at
+        SELECT bucket, gases, first_at, last_at,
+            span_s - least_s > :pause_s AND (
+                count(*) OVER week < {_FEWEST_DAYS}
+                OR span_s - least_s / max(share) OVER week > 2 * :pause_s / 3
+            ) AS doubtful,
+            gases = lag(gases) OVER in_turn
+                AND date_part('epoch', all_from - lag(all_until) OVER in_turn) <= :pause_s
+                AS carries_on
+        FROM (
+            SELECT bucket, array_agg(gas) AS gases, min(measured_s) AS least_s,
+                min(first_at) AS first_at, max(first_at) AS all_from,
+                max(last_at) AS last_at, min(last_at) AS all_until,
+                date_part('epoch', max(last_at) - min(first_at)) AS span_s,
+                max(measured_s) / greatest(date_part('epoch', max(last_at) - min(first_at)), 86400)
+                    AS share
+            FROM gateway.days r
+            WHERE r.point = p.point AND r.measured_s > 0
+                AND r.bucket >= p.start_at - {_WEEK} AND r.bucket < p.end_at
+            GROUP BY bucket
+        ) days
+        WINDOW in_turn AS (ORDER BY bucket),
+            week AS (in_turn RANGE BETWEEN {_WEEK} PRECEDING AND interval '1 hour' PRECEDING)
+    ) days WHERE bucket >= p.start_at WINDOW in_turn AS (ORDER BY bucket)
 """
 
-# The rows of one such day `s` that hold no long pause: its hours, or else their minutes.
+# Each unbroken run of plain days, as one row for each gas.
+_PLAIN_RUNS = """
+    SELECT unnest(gases) AS gas, min(first_at) AS first_at, max(last_at) AS last_at FROM (
+        SELECT *, count(*) FILTER (WHERE NOT plain) OVER (ORDER BY bucket) AS run FROM days
+    ) numbered WHERE plain GROUP BY run, gases
+"""
+
+# The rows of one gas's day `s` that hold no long pause: its hours, or else their minutes.
 _PARTS_OF_DAY = f"""
     SELECT coalesce(m.first_at, h.first_at), coalesce(m.last_at, h.last_at) FROM (
         SELECT bucket, first_at, last_at, {_SPAN_S} - measured_s > :pause_s
@@ -71,10 +92,18 @@ _PAUSES = text(f"""
             ORDER BY bucket LIMIT 1
         ), s.end_at)
     FROM spans p CROSS JOIN LATERAL (
-        WITH days AS (SELECT p.point, * FROM ({_DAYS}) d WHERE gas = ANY(:gases)), watched AS (
-            SELECT gas, first_at, last_at FROM days WHERE NOT doubtful
+        WITH days AS ({_DAYS}), by_gas AS (
+            SELECT r.*, d.doubtful FROM days d CROSS JOIN LATERAL (
+                SELECT point, gas, bucket, first_at, last_at FROM gateway.days
+                WHERE point = p.point AND bucket = d.bucket AND measured_s > 0 AND gas = ANY(:gases)
+                OFFSET 0
+            ) r WHERE NOT d.plain
+        ), watched AS (
+            SELECT * FROM ({_PLAIN_RUNS}) runs WHERE gas = ANY(:gases)
             UNION ALL
-            SELECT gas, parts.* FROM days s, LATERAL ({_PARTS_OF_DAY}) parts WHERE doubtful
+            SELECT gas, first_at, last_at FROM by_gas WHERE NOT doubtful
+            UNION ALL
+            SELECT gas, parts.* FROM by_gas s, LATERAL ({_PARTS_OF_DAY}) parts WHERE doubtful
             UNION ALL
             SELECT gas, edge, edge
             FROM (SELECT p.point, unnest(CAST(:gases AS text[])) AS gas) s, unnest(ARRAY[
@@ -93,6 +122,19 @@ _PAUSES = text(f"""
         FROM watched
     ) s
     WHERE date_part('epoch', s.end_at - s.start_at) > :pause_s
+""")
+
+_WITH_READINGS = text("""
+    SELECT s.start_at, s.end_at
+    FROM unnest(CAST(:starts AS timestamptz[]), CAST(:ends AS timestamptz[])) AS s(start_at, end_at)
+    CROSS JOIN LATERAL (
+        SELECT FROM gateway.hours r
+        WHERE r.point = ANY(:points) AND r.measured_s > 0
+            AND r.bucket > s.start_at - interval '2 hours' AND r.bucket < s.end_at
+            AND r.last_at > s.start_at + CAST(:margin AS interval)
+            AND r.first_at < s.end_at - CAST(:margin AS interval)
+        LIMIT 1
+    ) found
 """)
 
 # Each minute, of the hours in which a point's unit was ever down.
@@ -141,6 +183,18 @@ async def find(
         if (point, gas) in found and stretches.common([(start, end)], wanted):
             found[point, gas].append((start, end))
     return {name: stretches.union(ranges) for name, ranges in found.items()}
+
+
+async def with_readings(
+    connection: AsyncConnection, points: Iterable[str], ranges: Iterable[Range], margin: timedelta
+) -> set[Range]:
+    """Those of `ranges` in which one of the points may have readings, `margin` from either end.
+
+    It costs far less than `find`, and rules out the outages of a whole site.
+    """
+    starts, ends = zip(*ranges, strict=True)
+    values = {"points": list(points), "starts": starts, "ends": ends, "margin": margin}
+    return {(start, end) for start, end in await connection.execute(_WITH_READINGS, values)}
 
 
 async def downtimes(
