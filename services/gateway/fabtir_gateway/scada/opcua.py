@@ -28,7 +28,8 @@ _TYPES = {
     "uint32": ua.VariantType.UInt32,
     "float32": ua.VariantType.Double,
 }
-_CODES = {
+_NO_VALUE: int = ua.StatusCodes.BadNoDataAvailable
+_CODES: dict[Status, int] = {
     Status.NO_DATA: ua.StatusCodes.BadWaitingForInitialData,
     Status.GOOD: ua.StatusCodes.Good,
     Status.SUSPECT: ua.StatusCodes.UncertainSensorNotAccurate,
@@ -114,11 +115,12 @@ class _Space:
     async def _show(self, place: Place | None) -> None:
         values = values_of(self._board, place)
         reading = self._board.state(place.point).reading if place else None
+        status = Status(int(values["status"] or 0))
         for tag in tags_of(place):
             if not tag.is_node:
                 continue
             value = values[tag.name]
-            code = self._code(tag, value, Status(values["status"] or 0), place)
+            code = self._code(tag, value, status, place)
             path = f"{node_path(place)}/{tag.name}"
             measured_at = reading.end if reading and tag.unit else None
             if self._shown.get(path) == (value, code, measured_at):
@@ -138,7 +140,7 @@ class _Space:
         """The status code of one variable. A status itself is always known."""
         if tag.unit:
             is_missing = value is None and status.has_value  # such as a mass rate with no flow
-            return ua.StatusCodes.BadNoDataAvailable if is_missing else _CODES[status]
+            return _NO_VALUE if is_missing else _CODES[status]
         is_unknown = self._board.alarms(place.point if place else None) is None
         return _CODES[Status.STALE if is_unknown and tag.name != "status" else Status.GOOD]
 
