@@ -34,7 +34,8 @@ _FAILURE = """<!doctype html>
 <link rel="icon" href="../console/icon.svg">
 <link rel="stylesheet" href="../console/styles/layout.css">
 <link rel="stylesheet" href="../console/styles/parts.css">
-<body style="display: block"><section class="card welcome"><h1>Not signed in</h1><p>{cause}.</p>
+<body style="display: block; background: none"><section class="card welcome">
+<h1>Not signed in</h1><p>{cause}.</p>
 <a href="sign-in?afresh=true">Try again</a> <a href="../">Back to the console</a></section>
 """
 
