@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "start the whole stack with a simulated fab",
     "init": "write a commented site file that works, a campaign file or a ready method",
     "up": "start the whole stack for a site",
+    "site": "apply an edited site or method file while it runs; list past edits",
     "analyze": "concentrations from files, with no server",
     "campaign": "mass, factors and a report from one tool's files, with no server",
     "spectrum": "print a file's spectrum",

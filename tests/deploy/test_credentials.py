@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -15,7 +16,9 @@ from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.dead import DeadLetter
 from fabtir.messages.instrument import Heartbeat, Pause
 from fabtir.messages.scans import Scan
+from fabtir.messages.site import Presence, RollCall, SiteNotice
 from fabtir.runtime.settings import Settings
+from fabtir.site.model import parse_site
 from fabtir_cli.embedded.child import Child
 from fabtir_cli.operations import credentials
 from tests.acquirer.rig import SIMULATOR, having, instrument, write_site
@@ -103,6 +106,25 @@ async def services(compose):
         yield bus
 
 
+async def _take_another_flow(compose, services):
+    """Call the roll as a gateway does, before and after an edit that the PC's file lacks."""
+    text = (compose.folder / "site/site.toml").read_text()
+    answers = []
+
+    async def hear(answer):
+        answers.append((answer.call, answer.standing.state))
+
+    async def is_taken(call):
+        await services.broadcast(call)
+        return (call.id, "taken") in answers
+
+    async with running(services.watch(Presence, hear)):
+        for version, edited in enumerate((text, text.replace("slm = 50", "slm = 500"))):
+            notice = SiteNotice.of(parse_site(edited.encode(), "site.toml"))
+            call = RollCall(id=f"call-{version}", version=version, accepted=notice)
+            await eventually(partial(is_taken, call))
+
+
 async def test_its_acquirer_works_and_needs_nothing_of_unix(compose, services):
     scans, beats = [], []
 
@@ -122,6 +144,8 @@ async def test_its_acquirer_works_and_needs_nothing_of_unix(compose, services):
             await eventually(lambda: (having(scans, "sample") and beats) or not acquirer.running)
             assert acquirer.running, acquirer.log_tail(20)
             assert await services.get_blob("ftir", having(scans, "background")[0].blob_key)
+            await _take_another_flow(compose, services)
+            await eventually(lambda: having(scans, "sample")[-1].flow.slm == 500)
             await ask(services, Pause(instrument="ftir"))
             await eventually(lambda: beats[-1].state == "paused")
         finally:
@@ -158,6 +182,8 @@ async def test_it_speaks_for_its_own_instrument_alone(compose, services):
             "blob.other.x.0",
             "dead.other",
             "heartbeat.other",
+            "presence.other",
+            "roll-call.site",
         ]
         others += [
             "event.validity.ftir",

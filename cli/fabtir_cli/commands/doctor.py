@@ -140,7 +140,7 @@ def _stack(data_dir: Path, state: StackFile | None, key: str | None) -> Iterator
         return
     settings = settings_of(state)
     yield from files.buffers(data_dir, settings.scan_buffer_mb)
-    yield from files.processes(state, data_dir, settings.site)
+    yield from files.processes(state, data_dir)
     free_gb = shutil.disk_usage(data_dir).free / 1e9
     trust = partial(own_trust, state)
     yield from _live(settings, state.url, key, trust, with_nats=True, free_gb=free_gb)

@@ -7,11 +7,12 @@ from datetime import datetime
 
 from pydantic_core import to_json
 
-from fabtir.api import Alarm, Emissions, InstrumentInfo, PointInfo, Reading, SiteInfo
+from fabtir.api import Alarm, Emissions, InstrumentInfo, PointInfo, Reading, SiteInfo, SiteStanding
 from fabtir.client import Client
 from fabtir.messages.instrument import Heartbeat
 from fabtir.text.zones import Zone
 from fabtir_cli.arguments.remote import add_server_arguments, connect
+from fabtir_cli.output.site import loose_ends, standing_of
 from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import headline, local, rounded
 
@@ -31,6 +32,7 @@ class _Status:
     points: list[PointInfo]
     alarms: list[Alarm]
     today: Emissions
+    standing: SiteStanding | None
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -62,7 +64,8 @@ def _ask(client: Client) -> _Status:
     alarms = list(client.alarms(active=True))
     site = client.site()
     day = site.now.astimezone(site.zone).date()
-    return _Status(site, instruments, points, alarms, today=client.emissions(day, site.now))
+    today = client.emissions(day, site.now)
+    return _Status(site, instruments, points, alarms, today, standing_of(client))
 
 
 def _is_troubled(instrument: InstrumentInfo) -> bool:
@@ -82,6 +85,8 @@ def _print_status(status: _Status, url: str) -> None:
         f"{site.name} at {url}, fabtir {site.version}, {local(site.now, zone)} ({site.timezone})"
     )
     print(_describe_today(status.today), end="\n\n")
+    for subject, text, fix in loose_ends(status.standing):
+        print_line(f"NOT IN FORCE: {subject} {text}{f'; {fix}' if fix else ''}.")
     _print_alarms(status.alarms, zone)
     print()
     print_table(

@@ -18,7 +18,6 @@ from fabtir_cli.embedded.state import StackFile
 
 _LOW_DISK_GB = 5.0  # a warning, while there is time to act
 _NO_DISK_GB = 0.5  # a problem: writes are about to fail
-_START_ALLOWANCE_S = 60  # the demo writes its site file just after its process starts
 
 
 def site_file(path: Path, *, with_methods: bool) -> Iterator[Diagnosis]:
@@ -73,16 +72,12 @@ def buffers(data_dir: Path, scan_buffer_mb: int) -> Iterator[Diagnosis]:
         yield Diagnosis("warning", "disk", shortage, "free some, or lower server.scan_buffer_mb")
 
 
-def processes(state: StackFile, data_dir: Path, site_path: Path) -> Iterator[Diagnosis]:
-    """Check that a stack's children run, and on the site file as it is now."""
+def processes(state: StackFile, data_dir: Path) -> Iterator[Diagnosis]:
+    """Check that a stack's children run."""
     for name, process in state.children.items():
         if not process.find():
             fix = f"read {data_dir / 'logs' / name}.log"
             yield Diagnosis("problem", name, "is not running", fix)
-    read_by = state.supervisor.started + _START_ALLOWANCE_S
-    if site_path.exists() and site_path.stat().st_mtime > read_by:
-        text = "has changed since the stack started"
-        yield Diagnosis("warning", "site file", text, "restart the stack to apply it")
 
 
 def _ducting(site: Site) -> Iterator[Diagnosis]:

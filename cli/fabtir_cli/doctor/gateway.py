@@ -9,6 +9,7 @@ from fabtir.api.instruments import InstrumentInfo
 from fabtir.client import Client
 from fabtir.errors import FabtirError, NotFoundError
 from fabtir_cli.doctor import Diagnosis, archive
+from fabtir_cli.output.site import loose_ends, standing_of
 
 _MAX_CLOCK_ERROR_S = 5.0  # well above the delay of a heartbeat on its way
 _EPOCH = datetime(1990, 1, 1, tzinfo=UTC)  # before any reading
@@ -23,6 +24,8 @@ def examine(client: Client, free_gb: float | None = None) -> Iterator[Diagnosis]
         for instrument in instruments:
             troubles = list(_instrument(instrument))
             yield from troubles or [Diagnosis("ok", instrument.id, "is online")]
+        for loose_end in loose_ends(standing_of(client)):
+            yield Diagnosis("warning", *loose_end)
         yield from _alarms(client)
         yield from _losses(client)
         with contextlib.suppress(NotFoundError):  # a gateway of 0.1.0

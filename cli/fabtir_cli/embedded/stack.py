@@ -17,7 +17,7 @@ import filelock
 from fabtir.errors import FabtirError, InputError
 from fabtir.runtime.settings import is_setting
 from fabtir.runtime.tls import server_context
-from fabtir.site import Site
+from fabtir.site import Site, in_force
 from fabtir.site.model import MAX_ANALYZERS
 from fabtir_cli.embedded.child import Child, free_port, http_get, kill_tree
 from fabtir_cli.embedded.nats import Nats, buffer_shortage
@@ -161,6 +161,7 @@ class EmbeddedStack:
         self._environment = {
             "FABTIR_SITE": str(self._site.path),
             "FABTIR_DATA_DIR": str(self.data_dir),
+            "FABTIR_SUPERVISED": "true",
             "FABTIR_NATS_URL": nats.url,
             "FABTIR_NATS_USER": nats.user,
             "FABTIR_NATS_PASSWORD": nats.password,
@@ -175,6 +176,8 @@ class EmbeddedStack:
         postgres.child.wait_until(postgres.ready, timeout_s=RECOVERY_TIMEOUT_S)
 
     def _start_services(self) -> None:
+        # This start takes an edited site file. A child that is started again does not.
+        in_force.start_on_purpose(self.data_dir)
         ports = self._service_ports()
         for name in self._services:
             address = {}

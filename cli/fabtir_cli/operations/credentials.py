@@ -10,6 +10,7 @@ from fabtir.bus.backlog import QUEUE_SUBJECT, SCAN_QUEUE_SUBJECT
 from fabtir.errors import InputError
 from fabtir.messages import instrument as instrument_messages
 from fabtir.messages.base import SITE, Request
+from fabtir.messages.site import RollCall
 from fabtir_cli.operations import certificates
 
 SERVICES_USER = "fabtir"
@@ -72,15 +73,15 @@ def instrument_folder(folder: Path, instrument: str) -> Path:
 
 
 def _permissions(instrument: str, user: str) -> dict[str, object]:
-    """What an instrument may use: its own subjects, and its answers to commands.
+    """What an instrument may use: its own subjects, its answers to commands, and roll calls.
 
     Of JetStream's API it may only ask how many messages wait: it cannot read or change a stream.
     """
-    publish = [f"fabtir.{kind}.{instrument}" for kind in ("scan", "dead", "heartbeat")]
+    publish = [f"fabtir.{kind}.{instrument}" for kind in ("scan", "dead", "heartbeat", "presence")]
     publish += [f"fabtir.result.{instrument}.*", f"fabtir.blob.{instrument}.>"]
     publish += [QUEUE_SUBJECT, SCAN_QUEUE_SUBJECT]
     subscribe = [f"fabtir.{kind}.{instrument}" for kind in _COMMANDS]
-    subscribe.append(f"_INBOX.{user}.>")
+    subscribe += [f"fabtir.{RollCall.KIND}.>", f"_INBOX.{user}.>"]
     return {
         "publish": {"allow": publish},
         "subscribe": {"allow": subscribe},

@@ -92,6 +92,13 @@ class Sequence:
         await self._shut_down()
         self.state = "stopped"
 
+    def take_flows(self) -> None:
+        """Give later scans the flows of the site that the driver's context has now."""
+        earlier = self.recorder
+        self.recorder = Recorder(self._driver.context, self._outbox, self._driver.ORIGIN)
+        self.recorder.acquired = earlier.acquired
+        self.recorder.latest = earlier.latest
+
     async def _work(self) -> None:
         await self._open()
         planned = self.agenda.next(self._clock.now())

@@ -2,6 +2,8 @@
 
 import asyncio
 import uuid
+from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 
 from fabtir.bus import Bus, serve
@@ -61,10 +63,13 @@ class Station:
         self._sequence.paused = bool(outbox.recall(_PAUSED_KEY))
         self._boot_id = uuid.uuid4().hex
 
-    async def run(self) -> None:
-        """Measure until cancelled, then put the valves in their safe state."""
+    async def run(self, carry_on: Callable[[], bool] = lambda: True) -> None:
+        """Measure until cancelled, then put the valves in their safe state.
+
+        `carry_on` is asked between two scans, and can end it too.
+        """
         try:
-            while True:
+            while carry_on():
                 await self.step()
         finally:
             await self.stop()
@@ -82,6 +87,16 @@ class Station:
     async def stop(self) -> None:
         """Put the valves in their safe state, and disconnect."""
         await self._sequence.stop()
+
+    def take_ducting(self, site: Site) -> None:
+        """Between two steps, take the flows of a site in which this instrument's setup is the same.
+
+        The driver and the valves carry on, so it costs no scan, purge or background.
+        """
+        self.driver.context = replace(self.driver.context, site=site)
+        self._sequence.take_flows()
+        if isinstance(self.driver, Simulator):
+            self.driver.take_fab()
 
     async def serve(self, bus: Bus) -> None:
         """Until cancelled, answer commands and broadcast the heartbeat. Both go by real time."""

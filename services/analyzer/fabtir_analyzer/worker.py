@@ -45,7 +45,7 @@ class Worker:
         self._bus = bus
         self._inputs = inputs
         self._numerics = numerics
-        self._archive = archive
+        self.archive = archive
 
     async def handle(self, scans: list[Scan]) -> list[Exception | None]:
         """Analyse a batch and publish what comes of it. Gives each scan's error, or `None`."""
@@ -57,7 +57,7 @@ class Worker:
 
     def _compact_all(self, scans: list[Scan], outcomes: list[_Outcome]) -> list[CompactScan | None]:
         """The compact form of each sample that has a result. It outlasts the full one."""
-        is_on = self._archive.keep_compact_days > 0
+        is_on = self.archive.keep_compact_days > 0
         return [
             _compact(scan) if is_on and _is_sample(outcome) else None
             for scan, outcome in zip(scans, outcomes, strict=True)
@@ -113,7 +113,7 @@ class Worker:
         name = f"{result.instrument}/{result.scan_id}"
         digest = hashlib.blake2b(name.encode(), digest_size=4).digest()
         draw = int.from_bytes(digest) / 2**32  # four bytes, spread evenly from 0 to 1
-        return draw < self._archive.share
+        return draw < self.archive.share
 
 
 def _is_sample(outcome: _Outcome) -> bool:

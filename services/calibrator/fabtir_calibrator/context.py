@@ -37,6 +37,11 @@ class Calibrator:
     _changes: list[asyncio.Event] = field(default_factory=list)
     _rules: dict[str, QualityRules] = field(default_factory=dict)
 
+    def swap_site(self, site: Site) -> None:
+        """Work by another site from now on."""
+        self.site = site
+        self._rules = {}
+
     def instrument(self, id_: str) -> Instrument:
         """Find one of the site's instruments, or raise `NotFoundError`."""
         known = {instrument.id: instrument for instrument in self.site.instruments}

@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 from sqlalchemy import select
 
 from fabtir.bus import Bus, consume, serve
+from fabtir.following import Follower
 from fabtir.messages import checks, library, methods, traits, validity
+from fabtir.messages import site as site_messages
 from fabtir.messages import versions as version_messages
 from fabtir.messages.base import Message, Request
 from fabtir.messages.events import AuditEntry
@@ -17,10 +19,13 @@ from fabtir.messages.results import Result
 from fabtir.runtime import database
 from fabtir.runtime.clock import Clock, SystemClock
 from fabtir.runtime.settings import Settings
-from fabtir.site import load_site
+from fabtir.site import Site
+from fabtir.site.fingerprints import Fingerprints
+from fabtir.site.in_force import SiteInForce
 from fabtir_calibrator.checks import history, intake, runner
 from fabtir_calibrator.context import Calibrator
 from fabtir_calibrator.library import activations, drafts, references, site_methods, studies
+from fabtir_calibrator.library.method_edits import MethodEditor
 from fabtir_calibrator.storage import audit, outbox, tables, versions
 from fabtir_calibrator.traits import records
 from fabtir_calibrator.traits.runner import keep_characterizing
@@ -37,25 +42,55 @@ async def run(settings: Settings, clock: Clock | None = None) -> None:
 
     `clock` is only read, so it may be a virtual one that an acquirer moves.
     """
-    site = load_site(settings.site)
+    with SiteInForce(settings, "calibrator") as in_force:
+        await _run(settings, in_force, clock or SystemClock())
+
+
+async def _run(settings: Settings, in_force: SiteInForce, clock: Clock) -> None:
     engine = database.create_engine(settings)
     try:
         async with Bus(settings, "calibrator") as bus:
             await database.migrate(engine, _MIGRATIONS, tables.SCHEMA)
-            calibrator = Calibrator(site, engine, bus, clock or SystemClock())
+            calibrator = Calibrator(in_force.site, engine, bus, clock)
             async with asyncio.TaskGroup() as tasks:
-                for job in (*_answers(calibrator), *_jobs(calibrator)):
+                for job in (*_answers(calibrator), *_jobs(calibrator, in_force)):
                     tasks.create_task(job)
     finally:
         await engine.dispose()
 
 
-def _jobs(calibrator: Calibrator) -> list[_Job]:
+class _SiteFollower(Follower):
+    """Swaps the calibrator's site, and does for each site what a start does."""
+
+    def __init__(self, in_force: SiteInForce, calibrator: Calibrator) -> None:
+        super().__init__(in_force, calibrator.bus)
+        self._calibrator = calibrator
+        self._swapped = asyncio.Event()
+
+    def share(self, of_site: Fingerprints) -> object:
+        return of_site.quality
+
+    def take(self, site: Site) -> None:
+        self._calibrator.swap_site(site)
+        self._swapped.set()
+
+    async def settle_in(self) -> None:
+        """Take the method files. After each swap, take the new ones and review the instruments."""
+        await site_methods.register_all(self._calibrator, edits_too=not self.in_force.resumed)
+        while await self._swapped.wait():
+            self._swapped.clear()
+            await self._calibrator.insist(_catch_up)
+            await site_methods.register_all(self._calibrator, edits_too=False)
+
+
+def _jobs(calibrator: Calibrator, in_force: SiteInForce) -> list[_Job]:
     """The work that nobody asks for."""
+    follower = _SiteFollower(in_force, calibrator)
     take_results = partial(intake.take_results, calibrator)
     take_entries = partial(audit.take_entries, calibrator)
     return [
-        site_methods.register_all(calibrator),
+        follower.follow(),
+        follower.settle_in(),
         _run_schedule(calibrator),
         calibrator.repeat(activations.Broadcaster().tell_analyzers),
         calibrator.repeat(outbox.send_events),
@@ -68,6 +103,7 @@ def _jobs(calibrator: Calibrator) -> list[_Job]:
 
 def _answers(calibrator: Calibrator) -> list[_Job]:
     """A server for each kind of request. Those that compute spectra take fewer at a time."""
+    editor = MethodEditor()
 
     def answer(
         kind: type[_Request],
@@ -90,6 +126,9 @@ def _answers(calibrator: Calibrator) -> list[_Job]:
         answer(version_messages.ValidateMethod, studies.validate_method, concurrency=1),
         answer(version_messages.ActivateMethod, activations.activate_method),
         answer(version_messages.RollBackMethod, activations.roll_back),
+        answer(site_messages.ListEditedMethods, editor.list_edited),
+        answer(site_messages.ReviewMethods, editor.review, concurrency=1),
+        answer(site_messages.TakeMethods, editor.take, concurrency=1),
         answer(library.InspectReference, references.inspect_file, concurrency=1),
         answer(library.ImportReference, references.import_file, concurrency=1),
         answer(library.ListReferences, references.list_references),
@@ -120,7 +159,7 @@ async def _run_schedule(calibrator: Calibrator) -> None:
 
 
 async def _catch_up(calibrator: Calibrator) -> None:
-    """Review the instruments at start-up: the site file may have changed in the meantime."""
+    """Review the instruments, by a site file that may have changed."""
     async with calibrator.change() as db:
         await outbox.repeat_states(db)
         known = set(await db.scalars(select(tables.series.c.instrument).distinct()))

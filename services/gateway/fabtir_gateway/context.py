@@ -19,6 +19,7 @@ from fabtir.site import Site
 from fabtir.text.wording import one_of
 from fabtir_gateway.board import Board
 from fabtir_gateway.calendar import Calendar
+from fabtir_gateway.following import SiteFollowing
 from fabtir_gateway.gases import Gases, no_such_gas
 from fabtir_gateway.history.facts import facts_of
 from fabtir_gateway.history.model import History, Version
@@ -37,6 +38,8 @@ class Gateway:
     `calendar` (the rollups'), `points` (past ones too) and `history` are read from the database
     before `ready` is set. A long query holds one of the `query_slots`.
     """
+
+    following: SiteFollowing  # set by `service.open_gateway`
 
     def __init__(
         self, settings: Settings, site: Site, engine: AsyncEngine, bus: Bus, clock: Clock

@@ -24,8 +24,11 @@ log = logging.getLogger(__name__)
 _AT_START = "the site file"  # the author of what a gateway finds when it starts
 
 
-async def start_with(gateway: Gateway, site: Site) -> None:
-    """Take the site that a gateway starts with. A change is a version from now on."""
+async def start_with(gateway: Gateway, site: Site, *, is_kept: bool = False) -> None:
+    """Take the site that a gateway starts with. A change is a version from now on.
+
+    One that `is_kept` from before a restart is nobody's edit, and gives way to the latest version.
+    """
     async with gateway.engine.begin() as connection:
         await site_versions.lock(connection)
         last = await site_versions.latest(connection)
@@ -34,7 +37,9 @@ async def start_with(gateway: Gateway, site: Site) -> None:
             first = site_versions.first_draft(earlier, _AT_START, retired)
             await site_versions.store(connection, first)
         new = await site_versions.draft(connection, site, _AT_START, gateway.clock.now())
-        if new and last and await _is_outdated(connection, site, last):
+        if new and last and is_kept:
+            site = _as_stored(site, last)
+        elif new and last and await _is_outdated(connection, site, last):
             log.warning(
                 "%s is an earlier version of the site, so version %d stays in force; "
                 "to go back to this file, apply it or save it again",

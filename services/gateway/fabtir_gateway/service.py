@@ -16,12 +16,13 @@ from fabtir.runtime import database
 from fabtir.runtime.clock import Clock, SystemClock
 from fabtir.runtime.retry import is_passing
 from fabtir.runtime.settings import Settings
-from fabtir.site import load_site
+from fabtir.site.in_force import SiteInForce
 from fabtir.site.secrets import is_loopback
 from fabtir_gateway import editing, jobs
 from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.following import SiteFollowing
 from fabtir_gateway.periods import comparison
 from fabtir_gateway.scada.service import serve_scada
 from fabtir_gateway.tls import RenewingContext
@@ -76,13 +77,15 @@ async def run(settings: Settings, clock: Clock | None = None) -> None:
 @contextlib.asynccontextmanager
 async def open_gateway(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Gateway]:
     """Load the site file, and hold the connections to NATS and the database. Nothing runs yet."""
-    site_file = load_site(settings.site)
-    engine = database.create_engine(settings)
-    try:
-        async with Bus(settings, "gateway") as bus:
-            yield Gateway(settings, site_file, engine, bus, clock or SystemClock())
-    finally:
-        await engine.dispose()
+    with SiteInForce(settings, "gateway") as in_force:
+        engine = database.create_engine(settings)
+        try:
+            async with Bus(settings, "gateway") as bus:
+                gateway = Gateway(settings, in_force.site, engine, bus, clock or SystemClock())
+                gateway.following = SiteFollowing(gateway, in_force)
+                yield gateway
+        finally:
+            await engine.dispose()
 
 
 def listen(settings: Settings) -> socket.socket:
@@ -104,7 +107,9 @@ async def prepare(gateway: Gateway) -> None:
             await database.migrate(gateway.engine, Path(__file__).parent / "migrations", "gateway")
             if password := gateway.settings.reader_password:
                 await database.let_reader_in(gateway.engine, password.get_secret_value())
-            await editing.start_with(gateway, gateway.site)
+            in_force = gateway.following.in_force
+            is_kept = in_force.resumed or in_force.edition.received is not None
+            await editing.start_with(gateway, gateway.site, is_kept=is_kept)
             gateway.ready = True
         except Exception as error:
             if not is_passing(error):
@@ -129,6 +134,7 @@ async def serve(gateway: Gateway, listener: socket.socket) -> None:
         for job in JOBS:
             tasks.create_task(job(gateway))
         tasks.create_task(_run_site_jobs(gateway))
+        tasks.create_task(gateway.following.run())
 
 
 async def _run_site_jobs(gateway: Gateway) -> None:

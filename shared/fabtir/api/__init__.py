@@ -48,7 +48,15 @@ from fabtir.api.runs import (
 from fabtir.api.scada import ScadaMap, ScadaServer, ScadaTag
 from fabtir.api.scans import ArchiveUse, FileFit, ScanFit, ScanTrace, Signal
 from fabtir.api.series import GasSeries, Period, Series
-from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteEffect, SiteInfo, SiteVersion
+from fabtir.api.site import (
+    PointInfo,
+    SiteChange,
+    SiteEdit,
+    SiteEffect,
+    SiteInfo,
+    SiteStanding,
+    SiteVersion,
+)
 from fabtir.api.zones import EarlierZone
 from fabtir.bodies import Page, Problem
 from fabtir.flow import Flow
@@ -83,6 +91,7 @@ from fabtir.messages.library import (
 )
 from fabtir.messages.results import GasReading, Result
 from fabtir.messages.scans import CheckTag
+from fabtir.messages.site import MethodEdit, ServiceState
 from fabtir.messages.traits import (
     CharacterizationOrder,
     CharacterizationQuery,
@@ -176,6 +185,7 @@ __all__ = [
     "LibraryAuditQuery",
     "LiveMessage",
     "Loss",
+    "MethodEdit",
     "MethodGas",
     "MethodState",
     "MethodVersion",
@@ -220,12 +230,14 @@ __all__ = [
     "ScanTrace",
     "Series",
     "SeriesState",
+    "ServiceState",
     "Session",
     "Signal",
     "SiteChange",
     "SiteEdit",
     "SiteEffect",
     "SiteInfo",
+    "SiteStanding",
     "SiteVersion",
     "Stack",
     "StackGas",

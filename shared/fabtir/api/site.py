@@ -9,6 +9,7 @@ from fabtir.api.readings import Reading
 from fabtir.api.zones import InZone
 from fabtir.bodies import Answer, Question, Time
 from fabtir.messages.records import Reason
+from fabtir.messages.site import MethodEdit, ServiceState
 from fabtir.site.accounting import Accounting
 from fabtir.site.ducting import Abatement, Stack, Tool
 
@@ -49,8 +50,8 @@ class PointInfo(Answer):
 class SiteEdit(Question):
     """A site file that is to take the place of the one in force."""
 
-    toml: Annotated[str, Field(examples=['name = "fab"'])]
-    """The file's whole text."""
+    toml: Annotated[str | None, Field(examples=['name = "fab"'])] = None
+    """The file's whole text. If left out: the gateway's own site file, as it is now."""
     dry_run: bool = False
     """Only say what would change."""
     start: Time | None = None
@@ -59,6 +60,10 @@ class SiteEdit(Question):
     """
     reason: Reason | None = None
     """Required with `start`."""
+    force: bool = False
+    """Take an edited method even if it fails validation."""
+    token: str | None = None
+    """A dry run's. The edit is then refused if the files are no longer what that one showed."""
 
     @model_validator(mode="after")
     def _reasoned(self) -> Self:
@@ -109,3 +114,22 @@ class SiteChange(Answer):
     effects: list[SiteEffect]
     """Empty unless the edit has a `start`."""
     notes: list[str]
+    methods: list[MethodEdit] = Field(default_factory=list)
+    """The method files that were edited. Each acts from now."""
+    needs_restart: list[str] = Field(default_factory=list)
+    """The keys that act only when `fabtir up` is started again."""
+    token: str = ""
+    """Stands for the files as they were read."""
+
+
+class SiteStanding(Answer):
+    """Whether the files, and each service, agree with the site's latest version."""
+
+    version: int
+    file: Literal["applied", "edited", "unusable"]
+    """The gateway's own site file. An `unusable` one has a mistake, or cannot be read."""
+    edited_methods: list[str]
+    """Those whose file, or a reference that it names, is not as it was last taken."""
+    needs_restart: list[str]
+    """The keys that act only when `fabtir up` is started again."""
+    services: list[ServiceState]

@@ -10,7 +10,7 @@ import httpx
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
-from fabtir.api import Page, SiteChange, SiteInfo, SiteVersion
+from fabtir.api import Page, SiteChange, SiteInfo, SiteStanding, SiteVersion
 from fabtir.client.trust import Trust, advice, context_for
 from fabtir.errors import ConflictError, FabtirError, InputError, NotFoundError, UnavailableError
 from fabtir.text.names import ID_PATTERN
@@ -85,15 +85,23 @@ class Connection:
 
     def add_site_version(
         self,
-        toml: str,
+        toml: str | None = None,
         *,
         dry_run: bool = False,
         start: When | None = None,
         reason: str | None = None,
+        **options: Any,
     ) -> SiteChange:
-        """Put the text of a site file in force, from now or, with a reason, from `start`."""
+        """Put a site file's text, or else the gateway's own file, and any edited method in force.
+
+        The site acts from now or, with a reason, from `start`.
+        """
         fields = {"toml": toml, "dry_run": dry_run, "start": start, "reason": reason}
-        return self._post(SiteChange, "site/versions", **fields)
+        return self._post(SiteChange, "site/versions", **fields, **options)
+
+    def site_standing(self) -> SiteStanding:
+        """Whether the files, and each service, agree with the site's latest version."""
+        return self._get(SiteStanding, "site/standing")
 
     def request(
         self,

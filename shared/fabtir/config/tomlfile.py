@@ -50,12 +50,16 @@ Options = Annotated[dict[str, Any], BeforeValidator(_fold_options)]
 
 def read(path: Path) -> dict[str, Any]:
     """The content of a TOML file, not yet checked against any model."""
+    return parse(read_bytes(path), str(path))
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's bytes, or as many as `parse` needs to refuse it."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            return file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    return parse(data, str(path))
 
 
 def parse(data: bytes, source: str) -> dict[str, Any]:

@@ -18,6 +18,8 @@ class Settings(BaseSettings):
 
     site: Path = Path("site.toml")
     data_dir: Path = Path("fabtir-data")
+    # Whoever starts this service again after any stop does not mean it to read the site file anew.
+    supervised: bool = False
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
 
     nats_url: str = "nats://127.0.0.1:4222"  # several, for a cluster, are separated by commas

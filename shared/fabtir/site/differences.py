@@ -36,6 +36,11 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     return list(_of_tables("", _with_defaults(old), _with_defaults(new)))
 
 
+def differences_of_tables(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """The same for any two tables, such as two methods' settings."""
+    return list(_of_tables("", old, new))
+
+
 def _hide(value: object) -> str:
     return HIDDEN + hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 

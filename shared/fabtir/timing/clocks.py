@@ -29,7 +29,7 @@ def wrong_zone(error: timedelta, zone: str, written: datetime) -> str:
     return (
         f"its times are {abs(error) / timedelta(hours=1):g} h {side} the time of writing, so the "
         f"instrument's clock seems to be at UTC{sign}{hours:02}:{minutes:02}, and the site's "
-        f"timezone is {zone}; set timezone in the site file and restart"
+        f"timezone is {zone}; set timezone in the site file and apply it"
     )
 
 

@@ -74,6 +74,13 @@ class Simulator(Driver[SimulatorOptions]):
     async def close(self) -> None:
         self._last_end = None
 
+    def take_fab(self) -> None:
+        """Measure the fab of the site that the context has now, with the failures that were set."""
+        fab = Fab.of(self.context.site)
+        fab.inherit(self.fab)
+        self.fab = self._manifold.fab = fab
+        self._units.update(fab.units(self.context.instrument.points))
+
     def set_fault(self, fault: Fault) -> None:
         """Bring on a fault, in place of any of its kind. With no `start`, it begins now."""
         self._check(fault)

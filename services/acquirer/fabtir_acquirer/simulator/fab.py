@@ -129,6 +129,12 @@ class Fab:
         for instrument in reversed(simulated):  # so that the first has the last word
             with contextlib.suppress(InputError):  # each instrument reports its own mistakes
                 self._configure(instrument)
+        self._configured_failures = list(self.failures.faults)
+
+    def inherit(self, earlier: "Fab") -> None:
+        """Keep what commands did to the failures, unless the site file's own have changed."""
+        if self._configured_failures == earlier._configured_failures:
+            self.failures = earlier.failures
 
     def check(self, points: tuple[str, ...], options: SimulatorOptions) -> None:
         """Raise `InputError` unless an instrument with these points and options can be run."""

@@ -52,7 +52,7 @@ class Manifold(Plant):
     def __init__(self, context: Context, fab: Fab, history: History, gases: list[str]) -> None:
         self._instrument = context.instrument
         self._clock = context.clock
-        self._fab = fab
+        self.fab = fab
         self._history = history
         self._gases = list(dict.fromkeys([*GASES, *gases]))  # the fab's come first
         self._cells = {cell.id: cell for cell in self._instrument.cells}
@@ -87,8 +87,8 @@ class Manifold(Plant):
             return Signals(gauges)
         return Signals(
             gauges,
-            self._fab.flow_slm(route.point),
-            self._fab.abatement_up(route.point, self._time_s - _JUST_BEFORE_S),
+            self.fab.flow_slm(route.point),
+            self.fab.abatement_up(route.point, self._time_s - _JUST_BEFORE_S),
         )
 
     def faults_at(self, time_s: float) -> Faults:
@@ -147,8 +147,8 @@ class Manifold(Plant):
         after = steady + (before - steady) * left_since(start_s)
         if route.point:
             in_ducts = slice(len(GASES))
-            fraction_per_slm = gain[in_ducts] / self._fab.total_slm(route.point)
-            for pulse in self._fab.pulses(route.point, start_s, end_s):
+            fraction_per_slm = gain[in_ducts] / self.fab.total_slm(route.point)
+            for pulse in self.fab.pulses(route.point, start_s, end_s):
                 fractions = fraction_per_slm * pulse.slm
                 entered[in_ducts] += fractions * (pulse.end_s - pulse.start_s)
                 after[in_ducts] += fractions * (left_since(pulse.end_s) - left_since(pulse.start_s))

@@ -19,6 +19,7 @@ from fabtir_calibrator.storage.tables import activation
 from fabtir_calibrator.validity import standing
 
 LOCK = "methods"  # held by whatever adds an activation
+FORCED = " (forced: it has not passed validation)"  # after such an activation's reason
 
 
 class Choice(NamedTuple):
@@ -43,7 +44,7 @@ async def activate_method(calibrator: Calibrator, request: ActivateMethod) -> Me
                     f"version {order.version} {lack}; "
                     f"see `fabtir method validate {method} {order.version}`, or force it"
                 )
-            reason += " (forced: it has not passed validation)"
+            reason += FORCED
         choice = Choice(order.version, version.instrument)
         await activate(calibrator, db, method, choice, order.start, request.actor, reason)
         return await versions.state(calibrator, db, method)

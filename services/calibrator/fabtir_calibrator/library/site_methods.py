@@ -1,4 +1,4 @@
-"""Takes the site's method files at start-up."""
+"""Takes the site's method files at start-up. `method_edits` takes those that are edited later."""
 
 import asyncio
 import hashlib
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 ACTOR = "site file"
 
 
-class _Written(NamedTuple):
+class Written(NamedTuple):
     """A method file as its author wrote it."""
 
     data: bytes
@@ -38,13 +38,20 @@ class _Written(NamedTuple):
     fingerprint: str
 
 
-async def register_all(calibrator: Calibrator) -> None:
-    """Store and activate each method file that has changed since it was last taken."""
+async def register_all(calibrator: Calibrator, *, edits_too: bool) -> None:
+    """Store and activate each method file that has never been taken, so that no scan waits.
+
+    With `edits_too`, also each that has changed since it was last taken.
+    """
     for entry in calibrator.site.methods:
-        await calibrator.insist(partial(_register_or_refuse, entry=entry))
+        await calibrator.insist(partial(_register_or_refuse, entry=entry, edits_too=edits_too))
 
 
-async def _register_or_refuse(calibrator: Calibrator, entry: MethodFile) -> None:
+async def _register_or_refuse(calibrator: Calibrator, entry: MethodFile, edits_too: bool) -> None:
+    async with calibrator.transaction() as db:
+        taken = await db.scalar(select(site_method.c.fingerprint).filter_by(method=entry.id))
+    if taken and not edits_too:
+        return
     try:
         await _register(calibrator, entry)
     except UnavailableError:
@@ -57,17 +64,17 @@ async def _register_or_refuse(calibrator: Calibrator, entry: MethodFile) -> None
         async with calibrator.change() as db:
             noted = await db.scalar(select(site_method.c.problem).filter_by(method=entry.id))
             if problem != noted:
-                await _note(db, entry.id, problem=problem)
+                await note(db, entry.id, problem=problem)
                 await audit.record(calibrator, db, ACTOR, "method.refuse", entry.id, problem)
 
 
 async def _register(calibrator: Calibrator, entry: MethodFile) -> None:
     path = calibrator.site.resolve(entry.file)
-    written = await asyncio.to_thread(_read, path)
+    written = await asyncio.to_thread(read, path)
     last_taken = select(site_method.c.fingerprint).filter_by(method=entry.id)
     async with calibrator.transaction() as db:
         if await db.scalar(last_taken) == written.fingerprint:
-            await _note(db, entry.id, problem=None)
+            await note(db, entry.id, problem=None)
             return
     method = await drafts.build(calibrator, written.data, str(path), written.files)
     async with calibrator.change(activations.LOCK) as db:
@@ -79,20 +86,22 @@ async def _register(calibrator: Calibrator, entry: MethodFile) -> None:
             await activations.activate(
                 calibrator, db, entry.id, choice, start=None, actor=ACTOR, reason=reason
             )
-            await _note(db, entry.id, fingerprint=written.fingerprint, problem=None)
+            await note(db, entry.id, fingerprint=written.fingerprint, problem=None)
     log.info("method %s is at version %s", entry.id, method.version)
 
 
-def _read(path: Path) -> _Written:
+def read(path: Path) -> Written:
+    """Read a method file, and the references that it names as files."""
     settings = tomlfile.read(path)
     data = path.read_bytes()
     names = drafts.file_names(drafts.read_definition(data, str(path)))
     files = {name: ReferenceFile.read(path.parent / local_path(name)) for name in names}
     file_hashes = [hashlib.sha256(file.data).hexdigest() for file in files.values()]
     content = json.dumps([settings, file_hashes], sort_keys=True)
-    return _Written(data, files, hashlib.sha256(content.encode()).hexdigest())
+    return Written(data, files, hashlib.sha256(content.encode()).hexdigest())
 
 
-async def _note(db: AsyncConnection, method: str, **values: str | None) -> None:
+async def note(db: AsyncConnection, method: str, **values: str | None) -> None:
+    """Record the `fingerprint` that was last taken, or the `problem` with the file."""
     new = insert(site_method).values(method=method, **values)
     await db.execute(new.on_conflict_do_update(index_elements=["method"], set_=values))

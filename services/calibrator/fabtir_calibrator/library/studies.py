@@ -8,6 +8,7 @@ from dataclasses import asdict
 import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import insert
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bodies import Page
 from fabtir.errors import InputError
@@ -24,7 +25,7 @@ from fabtir.messages.library import (
     ReferenceComparison,
     ReferenceCurve,
 )
-from fabtir.messages.versions import AuditMethod, ValidateMethod, Validation
+from fabtir.messages.versions import AuditMethod, ValidateMethod, Validation, ValidationOrder
 from fabtir.methods import Method
 from fabtir.site.instrument import Instrument
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
@@ -140,9 +141,21 @@ async def audit_method(calibrator: Calibrator, request: AuditMethod) -> Page[Fin
 async def validate_method(calibrator: Calibrator, request: ValidateMethod) -> Validation:
     """Try a version on spectra simulated for the instruments that use it, and keep the report."""
     method = await versions.load(calibrator, request.method, request.version)
-    order = request.order
-    quality = calibrator.site.quality
     instruments = await _users(calibrator, request.method, request.version)
+    report = await try_method(calibrator, method, instruments, request.order)
+    async with calibrator.change() as db:
+        await keep_report(calibrator, db, request.method, report, request.actor)
+    return report
+
+
+async def try_method(
+    calibrator: Calibrator,
+    method: Method,
+    instruments: Sequence[Instrument],
+    order: ValidationOrder,
+) -> Validation:
+    """Validate a method for these instruments. It need not be stored, and nothing is."""
+    quality = calibrator.site.quality
     cell = _cell(instruments, method, order.path_m)
     ranges = _stated_ranges(method) | order.range_ppm
     scanned = await last_optics(calibrator.bus, [instrument.id for instrument in instruments])
@@ -153,15 +166,19 @@ async def validate_method(calibrator: Calibrator, request: ValidateMethod) -> Va
         findings = _audit(method, cell, ranges, quality.audit)
         return trial.run(ranges, _cts_ppm(instruments), findings, calibrator.clock.now())
 
-    report = await asyncio.to_thread(validate)
+    return await asyncio.to_thread(validate)
+
+
+async def keep_report(
+    calibrator: Calibrator, db: AsyncConnection, method: str, report: Validation, actor: str
+) -> None:
+    """Store the report of a stored version's validation."""
     new = insert(validation).values(
-        version=request.version, passed=report.passed, report=report.model_dump(mode="json")
+        version=report.version, passed=report.passed, report=report.model_dump(mode="json")
     )
-    detail = f"version {request.version} {'passed' if report.passed else 'failed'}"
-    async with calibrator.change() as db:
-        await db.execute(new)
-        await audit.record(calibrator, db, request.actor, "method.validate", request.method, detail)
-    return report
+    await db.execute(new)
+    detail = f"version {report.version} {'passed' if report.passed else 'failed'}"
+    await audit.record(calibrator, db, actor, "method.validate", method, detail)
 
 
 async def _users(calibrator: Calibrator, method: str, version: str) -> list[Instrument]:

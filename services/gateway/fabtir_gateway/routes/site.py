@@ -1,16 +1,13 @@
 """The site, its versions and its points."""
 
-import asyncio
-
 from fastapi import APIRouter
 
 import fabtir
-from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteInfo, SiteVersion
+from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteInfo, SiteStanding, SiteVersion
 from fabtir.bodies import Page
 from fabtir.errors import NotFoundError
-from fabtir.site.model import parse_site
 from fabtir.text.names import Id
-from fabtir_gateway import editing
+from fabtir_gateway import applying
 from fabtir_gateway.auth import Admin
 from fabtir_gateway.context import Gateway, GatewayDep
 from fabtir_gateway.storage import readings, site_versions
@@ -47,15 +44,17 @@ async def list_site_versions(gateway: GatewayDep) -> Page[SiteVersion]:
 
 @router.post("/site/versions")
 async def add_site_version(gateway: GatewayDep, caller: Admin, body: SiteEdit) -> SiteChange:
-    """Put an edited site file in force, from now or from an earlier time.
+    """Put an edited site file in force, from now or from an earlier time, with any edited method.
 
     The answer says what differs. A file with a mistake changes nothing.
     """
-    data = body.toml.encode(errors="replace")
-    site = await asyncio.to_thread(parse_site, data, gateway.site.path)
-    return await editing.edit(
-        gateway, site, caller.name, dry_run=body.dry_run, start=body.start, reason=body.reason
-    )
+    return await applying.apply(gateway, body, caller.name)
+
+
+@router.get("/site/standing")
+async def get_site_standing(gateway: GatewayDep) -> SiteStanding:
+    """Whether the files, and each service, agree with the site's latest version."""
+    return await applying.standing(gateway)
 
 
 @router.get("/points")
