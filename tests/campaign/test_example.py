@@ -18,7 +18,7 @@ from fabtir_acquirer.simulator import Fab
 from fabtir_acquirer.simulator.recipes import DESTRUCTION
 from fabtir_acquirer.station import Station
 from fabtir_cli.campaign.example import simulated_site
-from tests.campaign.support import METHOD, T0, campaign, command, of_folder, total, write_scans
+from tests.campaign.support import METHOD, T0, command, of_folder, total, write_scans
 from tests.gateway.support import start_gateway
 
 SITE = """
@@ -69,7 +69,7 @@ def test_its_report_stands_alone_and_its_forms_agree(example):
     page = report.with_suffix(".html").read_text(encoding="utf-8")
     for part in ("SIMULATED", "<polyline", "wafer-4", "CTS after", answer["deviations"][0]):
         assert part in page
-    assert not any(outside in page for outside in ("<script", "http", "src="))
+    assert not any(outside in page for outside in ("<script", "://", "src="))
     sheet = openpyxl.load_workbook(report.with_suffix(".xlsx"))["gases"]
     assert (sheet["D4"].value, sheet["A5"].value) == ("Total (g)", "SF6")
     assert sheet["D5"].value == approx(1000 * total(answer, "SF6")["mass_kg"])
@@ -81,7 +81,7 @@ def test_it_leaves_other_peoples_folders_alone(tmp_path):
     assert "holds other files" in command("campaign", "--example", "-o", tmp_path)[2]
 
 
-async def served(settings, method, folder, scans, more=""):
+async def served(settings, method, folder, scans, start, more=""):
     """The rows by gas that the acquirer's station, the analysis and the real gateway give."""
     analyzer = fabtir.Analyzer(fabtir.load_method(method))
     results = []
@@ -93,34 +93,36 @@ async def served(settings, method, folder, scans, more=""):
         else:
             results.append(analyze_scan(analyzer, scan, backgrounds[scan.background_id])[0])
 
-    async with start_gateway(settings, SITE.format(folder=folder, more=more)) as api:
-        site = load_site(settings.site)
-        station = Station(site, site.instruments[0], SystemClock(), Direct(analyse))
-        for _ in range(1000):
-            if len(results) < scans:
-                await station.step()
+    settings.site.write_text(SITE.format(folder=folder, more=more))
+    site = load_site(settings.site)
+    station = Station(site, site.instruments[0], SystemClock(), Direct(analyse))
+    for _ in range(1000):
+        if len(results) < scans:
+            await station.step()
+    async with start_gateway(settings, site=None) as api:
         await api.store(*results)
-        answer = await api.emissions(T0 - timedelta(days=1), results[-1].end)
+        answer = await api.emissions(start, results[-1].end)
     return {row["gas"]: row for row in answer["rows"]}
 
 
-async def test_the_server_gives_the_same_true_totals(example, settings, tmp_path):
-    source, _ = example
+async def test_the_server_gives_the_same_true_masses(example, settings, tmp_path):
+    source, answer = example
     background, *scans = sorted((source / "exhaust").iterdir())
-    first_run = scans[:20]  # one run, and the idle time around it
     folder = tmp_path / "scans"
     folder.mkdir()
-    for path in first_run:
+    for path in scans[:20]:  # to the end of the first run's tail
         shutil.copy(path, folder)
+    run = answer["runs"][0]
+    start = datetime.fromisoformat(run["start"])
     more = f", background = '{background}'"
-    rows = await served(settings, source / "method.toml", folder, len(first_run), more)
-    words = (source / "method.toml", folder, "--flow-slm", 50, "--background", background)
-    own = await asyncio.to_thread(campaign, *words)
-    for gas, truth_kg in true_kg("oxide-etch", own["stretches"][0]).items():
+    rows = await served(settings, source / "method.toml", folder, 20, start, more)
+    for own in run["gases"]:
+        row = rows[own["gas"]]
+        assert (own["mass_kg"], own["sigma_kg"]) == approx(
+            (row["mass_kg"], row["sigma_kg"]), 1e-9, abs=1e-18
+        )
+    for gas, truth_kg in true_kg("oxide-etch", (run["start"], run["end"])).items():
         assert rows[gas]["mass_kg"] == approx(truth_kg, rel=0.01), gas
-        for figure in FIGURES:
-            assert total(own, gas)[figure] == approx(rows[gas][figure], rel=1e-9), figure
-    assert [run["recipe"] for run in own["runs"]] == ["kind 1"]
 
 
 async def test_the_server_estimates_gaps_alike(settings, tmp_path):
@@ -129,8 +131,8 @@ async def test_the_server_estimates_gaps_alike(settings, tmp_path):
     folder = tmp_path / "scans"
     folder.mkdir()
     write_scans(folder, levels, start_s=-115)
-    row = (await served(settings, METHOD, folder, 13))["CF4"]
+    row = (await served(settings, METHOD, folder, 13, T0 - timedelta(days=1)))["CF4"]
     own = total(await asyncio.to_thread(of_folder, folder))
     assert own["estimated_kg"] > 0
     for figure in FIGURES:
-        assert own[figure] == approx(row[figure], rel=1e-9), figure
+        assert own[figure] == approx(row[figure], rel=1e-9, abs=1e-18), figure

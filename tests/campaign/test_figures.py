@@ -61,6 +61,7 @@ def test_runs_that_miss_the_readings_or_the_gas(tmp_path):
     write_table(tmp_path / "in.csv", NF3=pulse(400) * 2)
     assert "8 h earlier" in of_file(tmp_path, STATED + write_runs(tmp_path, 28_840))["error"]
     assert "overlap" in of_file(tmp_path, STATED + write_runs(tmp_path, 40, 100))["error"]
+    assert "must differ" in of_file(tmp_path, STATED + write_runs(tmp_path, 40, 40))["error"]
     answer = of_file(tmp_path, STATED + write_runs(tmp_path, 40, 1000))
     assert "outside the readings, and have no figures: w1000" in said(answer)
     assert "NF3 50 %" in said(answer)

@@ -92,6 +92,17 @@ def test_exports_beside_their_originals_count_once(tmp_path, is_export_timed):
     assert "export" in said(answer)
 
 
+def test_exports_under_other_names_and_with_no_times_count_once(tmp_path):
+    write_scans(tmp_path, LEVELS)
+    for index, ppm in enumerate([*LEVELS, 0]):
+        path = tmp_path / f"export{index}.spc"
+        write_scan(path, spectrum(ppm, index), None)
+        os.utime(path, (0, T0.timestamp() + 200 + 2 * index))
+    answer = of_folder(tmp_path)
+    assert total(answer)["mass_kg"] == TRUE_KG
+    assert "no time is stated" in said(answer)
+
+
 def test_files_without_times(tmp_path):
     write_scans(tmp_path, LEVELS, timed=False)
 

@@ -100,7 +100,7 @@ class _CheckReader:
         return judge(CheckEvidence(plan, results, self._analyzer.method.definition, previous))
 
     def _step(self, label: str, pattern: Path) -> list[Result]:
-        results = []
+        results: list[Result] = []
         times = []
         for path in matching(self._campaign, pattern):
             self.paths.append(path)

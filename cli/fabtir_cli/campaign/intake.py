@@ -70,10 +70,7 @@ class Intake:
         self._used: set[str] = set()
         self._bad_rows: list[str] = []
         self._read_background = functools.lru_cache(maxsize=2)(read_background)
-        samples = self.inventory.named(SAMPLE)
-        # From the middle on, since the odd ones tend to come first or last.
-        middle = len(samples) // 2
-        self._probe = self.inventory.first_sample(samples[middle:] + samples[:middle])
+        self._probe = self.inventory.typical_sample()
         self.is_table = self._probe is None
 
     def messages(self) -> Iterator[Scan | Result]:
@@ -116,6 +113,9 @@ class Intake:
                 found.append((times[0] or self._modified(name), path))
             else:
                 self.inventory.leave_out(name, "named as a background, so no sample")
+        if len(found) > 1:
+            used = some([path.name for _, path in sorted(found)])
+            self.notes.append(f"Each of these backgrounds serves the scans after it: {used}.")
         return sorted(found)
 
     async def _keep(self, message: Message) -> None:
@@ -192,7 +192,7 @@ class Intake:
         source = self._source
         if not source.interval_s:
             raise InputError(
-                f"{self.inventory.folder}: the files state no time for each scan, and their "
+                f"{source.path}: the files state no time for each scan, and their "
                 "modification times are no guide, as after a copy; "
                 f"{_GIVE_INTERVAL}, or copy them again with their times kept (cp -p)"
             )
@@ -262,7 +262,7 @@ class Intake:
     def _require_period(self) -> None:
         if self._used and not recall_timeline(self._source, self._context).period_s:
             raise InputError(
-                f"{self.inventory.folder}: has too few different times to tell how long each "
+                f"{self._source.path}: has too few different times to tell how long each "
                 f"measurement stands for; {_GIVE_INTERVAL}"
             )
 

@@ -21,6 +21,7 @@ LEFT_OUT = "left out"
 A_COPY = "the same measurement as another file, which is counted"
 
 _MAX_NAMED = 5  # a note counts the rest; the report lists them all
+_LEAST_COMMON = 4  # files of one format
 _TABLE_HEAD_BYTES = 2**16
 _NOT_DATA = re.compile(
     r"(^|/)(readme|notes?\b)[^/]*$|\.(md|toml|pdf|docx?|pptx?|html?|json|xml|ini|png|jpe?g|py)$"
@@ -81,6 +82,20 @@ class Inventory:
             if document.scans:
                 return name, document
         return None
+
+    def typical_sample(self) -> tuple[str, Document] | None:
+        """One that shows how the samples are timed. Of common formats, one with times is chosen."""
+        of_suffix = defaultdict(list)
+        for name in self.named(SAMPLE):
+            of_suffix[_suffix(name)].append(name)
+        found = []
+        for files in sorted(of_suffix.values(), key=len, reverse=True):
+            if found and len(files) < _LEAST_COMMON:
+                break
+            middle = len(files) // 2  # the odd ones tend to come first or last
+            if sample := self.first_sample(files[middle:] + files[:middle]):
+                found.append(sample)
+        return max(found, key=lambda sample: sample[1].acquired_at is not None, default=None)
 
     def is_table(self, name: str) -> bool:
         """Whether a file is a vendor's table of concentrations."""

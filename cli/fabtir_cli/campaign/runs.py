@@ -1,6 +1,7 @@
 """A campaign's process runs: read from a list, or found from the concentrations."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -59,6 +60,9 @@ def listed_runs(campaign: Campaign) -> list[StoredRun]:
         offered = [each for each in offered if not keys.tool or each.run.tool == keys.tool]
         if not 0 < len(offered) <= MAX_RUNS:
             raise InputError(f"has {len(offered)} runs; it must have from 1 to {MAX_RUNS}")
+        run_id, uses = Counter(run.id for run, _ in offered).most_common(1)[0]
+        if uses > 1:
+            raise InputError(f"{uses} runs are called {run_id!r}; each must differ")
         offered.sort(key=lambda each: each.run.start)
         for earlier, later in pairwise(offered):
             if later.run.start < earlier.run.end:
@@ -190,7 +194,8 @@ def _shared_s(periods: Sequence[Range], others: Sequence[Range], shift: timedelt
     so_far_s = np.column_stack([lengths_s.cumsum() - lengths_s, lengths_s.cumsum()])
     asked_s = np.array([[time.timestamp() for time in each] for each in periods])
     at_ends_s = np.interp(asked_s + shift.total_seconds(), edges_s.ravel(), so_far_s.ravel())
-    return np.round(np.diff(at_ends_s)[:, 0], 6)
+    shared_s: Doubles = np.round(np.diff(at_ends_s)[:, 0], 6)
+    return shared_s
 
 
 def _better_zone(campaign: Campaign, periods: Sequence[Range], pulses: Sequence[Range]) -> str:

@@ -66,12 +66,13 @@ class _GasSums:
         is_measured = bool(self._means[self._whole]["measured_s"])
         self.identity = GasSeries(readings.place, gas, *self._whole, is_measured, current=True)
         self._gaps = [gap for stretch in running for gap in self._gaps_in(stretch)]
-        self._gap_edges_us = np.array([gap[:2] for gap in self._gaps]).reshape(-1, 2).T
+        self._gap_starts_us = np.array([gap.start_us for gap in self._gaps])
+        self._gap_ends_us = np.array([gap.end_us for gap in self._gaps])
 
     def over(self, period: Range) -> Sums:
         """What was measured and what is estimated, with the fields of `gaps.TALLY`."""
         sums = self._measured(period)
-        gaps_s = _overlap_s(*self._gap_edges_us, period)
+        gaps_s = _overlap_s(self._gap_starts_us, self._gap_ends_us, period)
         sums["gap_s"] = gaps_s.sum()
         by_basis: Counter[Range] = Counter()
         for index in np.flatnonzero(gaps_s).tolist():

@@ -110,7 +110,8 @@ def _steady(gas: str, during: Series, native_ppm: float) -> Series:
             f"{during['ppm'].max():.4g} ppm, so the process makes or uses it too, or the flow "
             "changed; give a start and end at which the tool was idle, or a flow table"
         )
-    return during[is_steady]
+    steady: Series = during[is_steady]
+    return steady
 
 
 def _require_no_native(gas: str, outside: Series, added_ppm: float) -> None:
