@@ -140,6 +140,16 @@ async def time_queries(api: Api, server: psutil.Process) -> None:
     print_table(("query", "median s", "slowest s", "median CPU s"), rows)
 
 
+async def time_closed_year(api: Api, server: psutil.Process) -> None:
+    """What closing costs, and what the year's answers cost afterwards."""
+    began = sum(cpu_s(server))
+    response = await api.http.post("/api/v1/periods", json={"period": str(YEAR[0].year)})
+    response.raise_for_status()
+    taken_s = sum(cpu_s(server)) - began
+    print(f"\nClosing the year and comparing it takes {taken_s:.1f} s of CPU. Then:")
+    await time_queries(api, server)
+
+
 def _live_results() -> Iterator[list[Result]]:
     for second in range(3600):
         yield [each for point in POINTS for each in readings(point, LIVE + second * SECOND, 1, 1)]
@@ -170,6 +180,7 @@ async def main() -> None:
     async with gateway(SITE) as (api, database):
         await fill(api)
         await time_queries(api, database)
+        await time_closed_year(api, database)
         await time_ingest(api, database)
 
 

@@ -60,13 +60,13 @@ class Stamps(NamedTuple):
     ) -> object:
         """One period's stamp. The series in `leaning` take estimates from readings outside it.
 
-        Of the month that is under way only the shape counts, or each live reading would outdate
+        Of the latest month only the shape counts, or each live reading would outdate
         every comparison. Its readings bear on no other series, but for an outage that has no
         baseline before it. For that, a period that has just ended is compared each hour.
         """
         start, end = period
         now = gateway.clock.now()
-        live = max(gateway.calendar.floor("month", now), end)
+        live = max([end, *(month.start for month in self.months)])
         months: list[object] = [each if each.start < live else each.shape for each in self.months]
         if now < end + _NEAR:
             months.append(gateway.calendar.floor("hour", now))
