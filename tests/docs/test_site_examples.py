@@ -147,6 +147,7 @@ def test_no_page_has_examples_that_nothing_runs():
     )
     elsewhere = {
         "python.md": "tests/reports, on known readings",
+        "totals.md": "tests/gateway/test_periods.py, on a month that is over",
         "contributing.md": "tests/acquirer, in the drivers' contract",
         "deployment.md": "needs Docker and systemd",
         "README.md": "make",

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import shlex
 import zipfile
 
 import pytest
@@ -14,7 +15,8 @@ from fabtir.messages.events import AuditEntry, Calibration, Validity, ValidityPe
 from fabtir_gateway.periods import statement
 from fabtir_gateway.storage import ingest, rollups
 from fabtir_gateway.storage.rows import to_row
-from tests.gateway.support import KG_PER_PPM_S, at, result
+from tests.docs.pages import examples
+from tests.gateway.support import KG_PER_PPM_S, SITE, at, result
 from tests.reports.support import Page, command
 from tests.support import eventually
 
@@ -229,3 +231,29 @@ async def test_live_readings_cost_no_new_comparison(api, monkeypatch):
     await api.store(result(now.replace(second=1), 1))
 
     assert (await api.emissions())["closed_periods"][0]["state"] == "matches"
+
+
+async def test_a_site_edit_is_a_cause_only_if_it_is_dated_back_and_bears_on_the_figures(api):
+    async def edit(site, start=None):
+        dated = {"start": at(start).isoformat(), "reason": "the permit"} if start else {}
+        response = await api.http.post("/api/v1/site/versions", json={"toml": site, **dated})
+        assert response.is_success, response.text
+
+    await api.store(hour(0), hour(1), hour(0, 10, "scrubber-out"), hour(1, 10, "scrubber-out"))
+    for line in "".join(examples("totals.md", "sh")).splitlines():
+        if line.startswith("fabtir period"):
+            assert await command(api, *shlex.split(line, comments=True)[1:]) == 0
+
+    site = f'timezone = "Asia/Taipei"\n{SITE}[accounting]\ngwp = {{ CF4 = 1 }}\n'
+    await edit(site)
+    assert (await standing(api))["state"] == "matches"
+
+    await edit(f"{site}silent_after_s = 800\n", start=HOUR)
+    reducted = site.replace('id = "scrubber"\nstack = "roof"', 'id = "scrubber"')
+    await edit(f"{reducted}silent_after_s = 800\n", start=HOUR)
+    record = await standing(api)
+    (cause,) = record["causes"]
+    assert cause["text"].startswith("Site version 4, by admin")
+    assert "(the permit), acts from 2025-03-01 01:00: abatement scrubber: stack" in cause["text"]
+    assert record["filed_co2e_kg"] == approx(200 * CO2E_PER_PPM_H)
+    assert record["present_co2e_kg"] == approx(210 * CO2E_PER_PPM_H)

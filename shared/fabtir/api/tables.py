@@ -1,7 +1,6 @@
 """Totals as a table: the words and the CSV that the gateway and the commands share."""
 
 from datetime import datetime
-from zoneinfo import ZoneInfo
 
 from fabtir.api.emissions import Boundary, Emissions, Total
 from fabtir.text.spreadsheet import csv_lines
@@ -32,7 +31,7 @@ def keys_of(emissions: Emissions) -> list[str]:
 
 def emissions_csv(emissions: Emissions, line_end: str = "\r\n") -> str:
     """A header and a line for each row. The answer's notes stand at the end of the first row."""
-    zone = ZoneInfo(emissions.timezone)
+    zone = emissions.zone
     keys = [key for key in keys_of(emissions) if key != "start"]
     header = ["start", "end", *keys, *_FIRST_FIELDS, "gwp", "gwp_set", "gwp_source"]
     header += ["counted", *_ADDED_FIELDS, "closed_periods", "notes"]

@@ -47,7 +47,7 @@ async def find(ledger: Ledger, filing: Filing, filed: Evidence, present: Stateme
     connection = ledger.connection
     now = present.evidence
     timezone = present.emissions.timezone
-    moves = Moves(filed, now, timezone)
+    moves = Moves(filed, now, ledger.history.zone)
     causes = [cause async for cause in _readings(connection, filing.period, timezone, moves)]
     causes += [cause async for cause in _validity(connection, filed.invalid, now.invalid, moves)]
     causes += [cause async for cause in _spans(connection, filed.spans, now.spans, moves)]

@@ -149,5 +149,5 @@ async def _closed_period(
     )
     if await statement.is_recomputing(ledger.connection, ledger.time_range):
         closed.state = "recomputing"
-    closed.summary = notes.summary(closed, present.emissions.timezone)
+    closed.summary = notes.summary(closed, ledger.history.zone)
     return closed

@@ -113,7 +113,7 @@ async def gather(ledger: Ledger, months: list[Range], asked_rules: dict[str, Any
     start, end = ledger.time_range
     bounds = {"start": start, "end": end}
     series = await _series(ledger, months)
-    history = ledger.gateway.history
+    history = ledger.history
     gases = sorted({each.gas for each in series})
     return Evidence(
         asked_rules=asked_rules,

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable
 from datetime import datetime
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
+from fabtir.text.zones import Zone
 from fabtir_gateway.periods.evidence import Evidence, SeriesEvidence
 from fabtir_gateway.periods.statement import differs
 
@@ -25,12 +25,12 @@ class Move(NamedTuple):
 class Moves:
     """The moves between a filing's evidence and the present, and which of them have a cause."""
 
-    def __init__(self, filed: Evidence, present: Evidence, timezone: str) -> None:
+    def __init__(self, filed: Evidence, present: Evidence, zone: Zone) -> None:
         self.filed = {(each.point, each.gas): each for each in filed.series}
         self.present = {(each.point, each.gas): each for each in present.series}
         self.explained: set[Move] = set()
         self.by_point: dict[str, list[Move]] = {}
-        self._zone = ZoneInfo(timezone)
+        self._zone = zone
         for key in self.filed | self.present:
             for month, (start, end) in enumerate(present.months):
                 old_measured, old_estimated = _amounts(self.filed.get(key), month)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from zoneinfo import ZoneInfo
 
 from fabtir.api.closed import Breakdown, ClosedPeriod, MovedFigure
 from fabtir.api.emissions import EmissionsQuery
+from fabtir.text.zones import Zone
 from fabtir_gateway.gases import gas_name
 from fabtir_gateway.periods.statement import differs
 
@@ -13,10 +13,10 @@ _MAX_NAMED = 4  # the moved figures of one breakdown, and the periods that get a
 _DIGITS = range(4, 11)
 
 
-def summary(closed: ClosedPeriod, timezone: str) -> str:
+def summary(closed: ClosedPeriod, zone: Zone) -> str:
     """The state, with the filed figure and the present one."""
     filed = "filed" if closed.filing == 1 else "amended"
-    day = closed.filed_at.astimezone(ZoneInfo(timezone)).date()
+    day = closed.filed_at.astimezone(zone).date()
     filing = f"was {filed} on {day} by {closed.filed_by}"
     old, new = told_apart(
         closed.filed_fluorinated_co2e_kg / 1000, closed.present_fluorinated_co2e_kg / 1000

@@ -38,13 +38,13 @@ async def site_versions(
     ledger: Ledger, filed: Evidence, present: Evidence, moves: Moves
 ) -> AsyncIterator[Cause]:
     """The versions since the filing that change what held in the period, and are not undone."""
-    versions = ledger.gateway.history.versions
+    versions = ledger.history.versions
     later = [version.number for version in versions if version.number > filed.site_version]
     if not later:
         return
     period = ledger.time_range
     before = _facts(_as_of(ledger, filed.site_version), period, present)
-    lasting = _differing(before, _facts(ledger.gateway.history, period, present))
+    lasting = _differing(before, _facts(ledger.history, period, present))
     for number in later if lasting else ():
         after = _facts(_as_of(ledger, number), period, present)
         changed = _differing(before, after) & lasting
@@ -77,7 +77,7 @@ def new_constants(ledger: Ledger, filed: Evidence) -> Iterator[Cause]:
 
 
 def _as_of(ledger: Ledger, number: int) -> History:
-    return History([each for each in ledger.gateway.history.versions if each.number <= number])
+    return History([each for each in ledger.history.versions if each.number <= number])
 
 
 def _differing(old: _Facts, new: _Facts) -> set[tuple[str, str]]:
