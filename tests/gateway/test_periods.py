@@ -214,11 +214,14 @@ async def test_the_causes_are_what_moved_the_figures_and_nothing_else(api, monke
     assert (kind, "after the period, at lab-out" in words) == ("estimate", True)
     await close(api, reason="the lab")
 
-    # As if a new release counted otherwise.
-    await sql(api, "UPDATE gateway.months SET detected_mol = 2 * detected_mol")
+    async def double():  # as if a new release counted otherwise
+        for table in ("minutes", "hours", "days", "months"):
+            await sql(api, f"UPDATE gateway.{table} SET detected_mol = 2 * detected_mol")
+
+    await double()
     assert await causes(api) == [("unknown", "No record explains the change at lab-out, roof.")]
     monkeypatch.setattr(fabtir, "__version__", "99.0")
-    await sql(api, "UPDATE gateway.months SET detected_mol = 2 * detected_mol")
+    await double()
     assert [kind for kind, _ in await causes(api)] == ["upgrade"]
 
 
