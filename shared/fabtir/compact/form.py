@@ -7,6 +7,7 @@ the coder's own bytes. What no coder can safely round is kept exactly.
 import struct
 import zlib
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def compacted(scan: Scan) -> CompactScan:
         )
 
     body = _HEAD.pack(coder, values.itemsize, values.size) + coded
-    fields = dict(scan) | {"form": VERSION, "payload": _CHECKSUM.pack(zlib.crc32(body)) + body}
+    payload = _CHECKSUM.pack(zlib.crc32(body)) + body
+    fields: dict[str, Any] = dict(scan) | {"form": VERSION, "payload": payload}
     return CompactScan.model_construct(**fields)  # they have been validated as a scan's
 
 
