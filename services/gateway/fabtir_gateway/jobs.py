@@ -230,7 +230,7 @@ async def seal(gateway: Gateway) -> None:
     """One round of `seal_days`."""
     await rollups.seal(gateway.engine, gateway.calendar)
     async with gateway.engine.begin() as connection:
-        await site.add_new_gases(connection, gateway.site, gateway.gases)
+        await site.add_new_gases(connection)
 
 
 async def drop_old_readings(gateway: Gateway) -> None:

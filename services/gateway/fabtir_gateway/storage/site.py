@@ -12,7 +12,7 @@ from fabtir.site.ducting import Point
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.history.model import History
-from fabtir_gateway.storage import site_versions
+from fabtir_gateway.storage import site_spans, site_versions
 
 _TOOL_COLUMNS = {"id", "name", "abatement", "stack"}
 _GASES_SEEN = "SELECT DISTINCT gas FROM gateway.months"
@@ -52,10 +52,11 @@ async def sync(connection: AsyncConnection, site: Site) -> Stored:
     points = [_resolve(site, point).model_dump(exclude={"latest"}) for point in site.points]
     await _upsert(connection, "points", points)
 
-    gases = Gases(site.accounting)
-    measured = await connection.scalars(text(_GASES_SEEN))
-    await _store_gases(connection, site, gases, gases.known.union(measured))
-    return await load(connection)
+    stored = await load(connection)
+    await site_spans.store_ducting(connection, stored.history)
+    listed = await connection.scalars(text(f"{_GASES_SEEN} UNION SELECT gas FROM gateway.gases"))
+    await _store_gases(connection, stored.history, Gases(site.accounting).known.union(listed))
+    return stored
 
 
 async def load(connection: AsyncConnection) -> Stored:
@@ -65,10 +66,12 @@ async def load(connection: AsyncConnection) -> Stored:
     return Stored(Calendar(zone), await load_points(connection), history)
 
 
-async def add_new_gases(connection: AsyncConnection, site: Site, gases: Gases) -> None:
+async def add_new_gases(connection: AsyncConnection) -> None:
     """List the gases that have been measured since, as the views can weigh only listed ones."""
-    new = await connection.scalars(text(f"{_GASES_SEEN} EXCEPT SELECT gas FROM gateway.gases"))
-    await _store_gases(connection, site, gases, set(new))
+    new = set(await connection.scalars(text(f"{_GASES_SEEN} EXCEPT SELECT gas FROM gateway.gases")))
+    if new:
+        await site_versions.lock(connection)
+        await _store_gases(connection, await site_versions.load_history(connection), new)
 
 
 async def load_points(connection: AsyncConnection) -> dict[str, PointInfo]:
@@ -77,14 +80,14 @@ async def load_points(connection: AsyncConnection) -> dict[str, PointInfo]:
     return {row["id"]: PointInfo.model_validate(dict(row)) for row in rows.mappings()}
 
 
-async def _store_gases(
-    connection: AsyncConnection, site: Site, gases: Gases, names: set[str]
-) -> None:
+async def _store_gases(connection: AsyncConnection, history: History, names: set[str]) -> None:
+    await site_spans.store_rules(connection, history, sorted(names))
+    gases = history.gases.values[-1]
     rows = [
         {
             "gas": gas,
             "molar_mass_g_per_mol": gases.molar_mass_g_per_mol(gas),
-            "gwp": gases.gwp(gas, site.accounting.gwp_set),
+            "gwp": gases.gwp(gas, history.rules.values[-1].gwp_set),
             "expected": gas in gases.expected,
             "fluorinated": is_fluorinated(gas),
         }
