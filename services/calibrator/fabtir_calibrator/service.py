@@ -52,9 +52,12 @@ async def _run(settings: Settings, in_force: SiteInForce, clock: Clock) -> None:
         async with Bus(settings, "calibrator") as bus:
             await database.migrate(engine, _MIGRATIONS, tables.SCHEMA)
             calibrator = Calibrator(in_force.site, engine, bus, clock)
+            follower = _SiteFollower(in_force, calibrator)
             async with asyncio.TaskGroup() as tasks:
-                for job in (*_answers(calibrator), *_jobs(calibrator, in_force)):
+                for job in (*_answers(calibrator), *_jobs(calibrator)):
                     tasks.create_task(job)
+                tasks.create_task(follower.follow())
+                tasks.create_task(follower.settle_in())
     finally:
         await engine.dispose()
 
@@ -83,14 +86,11 @@ class _SiteFollower(Follower):
             await site_methods.register_all(self._calibrator, edits_too=False)
 
 
-def _jobs(calibrator: Calibrator, in_force: SiteInForce) -> list[_Job]:
+def _jobs(calibrator: Calibrator) -> list[_Job]:
     """The work that nobody asks for."""
-    follower = _SiteFollower(in_force, calibrator)
     take_results = partial(intake.take_results, calibrator)
     take_entries = partial(audit.take_entries, calibrator)
     return [
-        follower.follow(),
-        follower.settle_in(),
         _run_schedule(calibrator),
         calibrator.repeat(activations.Broadcaster().tell_analyzers),
         calibrator.repeat(outbox.send_events),

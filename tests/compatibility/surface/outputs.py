@@ -87,6 +87,7 @@ def _empty_site() -> Iterator[None]:
     site = SiteInfo.model_construct(timezone="UTC", now=datetime(2026, 1, 1, tzinfo=UTC))
     totals = Emissions.model_construct(timezone="UTC", group_by=["gas", "point"], rows=[], notes=[])
     answers = {"site": site, "emissions": totals, "instruments": [], "points": [], "alarms": []}
+    answers["site_standing"] = None
     calls = {name: mock.Mock(return_value=answer) for name, answer in answers.items()}
     unexpected = AssertionError("a command asked the gateway for more than `_empty_site` answers")
     with (
