@@ -125,3 +125,15 @@ def flow_of_gas(gas: str, mol_per_s: float | None, water_mol_per_s: float | None
     if gas == WATER and water_mol_per_s is not None:
         return water_mol_per_s
     return mol_per_s
+
+
+def true_flow_of_gas(gas: str, basis: Basis, flow: Flow, water_fraction: float | None) -> float:
+    """As `flow_of_gas`, for a reading on `basis` whose flow a correction gives.
+
+    Without a usable water fraction, the flow is left on its own basis.
+    """
+    needed = "wet" if gas == WATER else basis
+    if needed == flow.basis or water_fraction is None or water_fraction > MAX_WATER_FRACTION:
+        return flow.mol_per_s
+    dry_share = 1 - water_fraction
+    return flow.mol_per_s * dry_share if needed == "dry" else flow.mol_per_s / dry_share

@@ -20,6 +20,7 @@ from fabtir.messages.events import Calibration, Validity
 from fabtir.messages.instrument import Heartbeat
 from fabtir.messages.results import Result
 from fabtir.runtime.retry import every
+from fabtir_gateway.calendar import FOREVER
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import (
     audit,
@@ -193,7 +194,10 @@ async def feed_subscribers(gateway: Gateway) -> None:
         nonlocal current, horizons
         async with gateway.engine.connect() as connection:
             since = gateway.clock.now() - _LIVE_OVERLAY_REACH
-            current = await overlay.Overlay.load(connection, since)
+            loaded = await overlay.Overlay.load(connection, since)
+            ranges = dict.fromkeys(gateway.points, (since, FOREVER))
+            await loaded.load_corrections(connection, ranges)
+            current = loaded
             horizons = await ingest.load_horizons(connection, list(gateway.points))
 
     async def forward(result: Result) -> None:
@@ -209,7 +213,7 @@ async def feed_subscribers(gateway: Gateway) -> None:
 
 
 async def rebuild_stale_hours(gateway: Gateway) -> None:
-    """Apply changes of validity and calibration to the rollups."""
+    """Apply changes of validity, calibration and corrections to the rollups."""
 
     async def drain() -> None:
         while await rollups.rebuild_stale_hour(gateway.engine, gateway.calendar):

@@ -18,7 +18,7 @@ class GasValue(Answer):
     """One gas in one reading. Every uncertainty is one standard deviation."""
 
     ppm: float = Field(examples=[412.7])
-    """After any span calibration."""
+    """After any span calibration and corrections."""
     raw_ppm: float = Field(examples=[412.7])
     """As the analyzer gave it."""
     sigma_ppm: float | None = Field(examples=[0.21])
@@ -77,6 +77,12 @@ class Reading(Answer):
     revision: int
     revision_reason: str | None
     superseded: bool
+    corrections: list[int] = Field(default_factory=list)
+    """The ids of those in force at the middle of its interval."""
+    corrected_flow: Flow | None = None
+    """The flow that a correction puts in place of `flow`."""
+    withdrawn_by: int | None = None
+    """The id of the correction that withdrew it."""
 
 
 class LiveMessage(Answer):

@@ -50,6 +50,8 @@ class Acquisition(Message):
     flags: tuple[Name, ...] = ()
     # The scan_id of what its file or row said before it was rewritten. The interval is the same.
     replaces: Id | None = None
+    # The scan_ids that its file or row had before a withdrawal. The interval may be another.
+    retakes: tuple[Id, ...] = Field(default=(), max_length=100)
     names_point: bool = False  # its file or row says at which point it was taken
 
     @model_validator(mode="after")

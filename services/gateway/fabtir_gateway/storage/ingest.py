@@ -10,19 +10,22 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.errors import InputError
 from fabtir_gateway.calendar import Calendar
-from fabtir_gateway.storage import overlaps, rewrites, rollups
+from fabtir_gateway.storage import overlaps, retakes, rewrites, rollups
 from fabtir_gateway.storage.locks import lock_points
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.rollups import Interval
 from fabtir_gateway.storage.rows import ReadingRow, to_columns
 from fabtir_gateway.storage.terms import SAMPLES_IN_SPAN, SPANS, PointRange, span_parameters
+from fabtir_gateway.storage.withdrawals import LATEST_CORRECTION, WITHDRAWN
 
 # Besides the readings, it keeps `feeds`: each instrument's longest sample at each point. And it
 # counts the readings of closed periods, which could not be found again without reading them all.
-_INSERT = text("""
+_INSERT = text(f"""
     WITH new AS (
         INSERT INTO gateway.readings
-        SELECT * FROM json_populate_recordset(NULL::gateway.readings, CAST(:rows AS json))
+        SELECT * FROM json_populate_recordset(json_populate_record(
+            NULL::gateway.readings, json_build_object('after_correction', {LATEST_CORRECTION})
+        ), CAST(:rows AS json))
         ON CONFLICT DO NOTHING
         RETURNING point, instrument, start_at, end_at, purpose, revision_reason
     ), late AS (
@@ -49,10 +52,10 @@ _COUNT_SAMPLES = text(f"""
         (SELECT count(*) FROM gateway.readings r WHERE {SAMPLES_IN_SPAN})
     FROM spans s
 """)
-_SUPERSEDE = text("""
-    UPDATE gateway.readings SET superseded = true
+_SUPERSEDE = text(f"""
+    UPDATE gateway.readings r SET superseded = true
     WHERE start_at = :start_at AND instrument = :instrument AND scan_id = :scan_id
-        AND NOT superseded
+        AND NOT superseded AND NOT {WITHDRAWN}
         AND end_at = :end_at AND purpose = :purpose AND point IS NOT DISTINCT FROM :point
         AND (method_version IS NULL OR method_version IS DISTINCT FROM :method_version)
     RETURNING revision, archived, (
@@ -70,6 +73,7 @@ async def store(
     """Store each row that is not a repeat. Gives, for each, the reason if it was refused."""
     refusals = await _lock_and_check(connection, rows)
     accepted = [row for row, refusal in zip(rows, refusals, strict=True) if refusal is None]
+    accepted = await retakes.admit(connection, accepted)
     accepted = await rewrites.as_revisions(connection, accepted)
     new_samples = await _insert(connection, accepted)
     met_others = bool(new_samples) and await _roll_up(connection, calendar, new_samples)
@@ -87,7 +91,7 @@ async def revise(
 ) -> list[bool]:
     """Make each row its reading's next revision, keeping the old. Gives, for each, whether it did.
 
-    It does not if there is no such reading, if retention has condensed its time, or if the present
+    It does not if there is no such reading, if it is withdrawn or condensed, or if the present
     revision has the same method version, so a job may safely repeat its work.
     """
     refusals = await _lock_and_check(connection, rows)

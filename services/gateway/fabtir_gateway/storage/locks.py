@@ -9,6 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 _OVERLAY = 0xFAB1
 _POINT = 0xFAB2
 _SEALING = 0xFAB3
+_CORRECTING = 0xFABC
 
 # First a share in the overlay's lock, then the points' locks, always in one order, so that two
 # writers cannot deadlock. `OFFSET 0` keeps the first a step of its own. The setting lets
@@ -37,3 +38,9 @@ async def lock_overlay(connection: AsyncConnection) -> None:
 async def lock_sealing(connection: AsyncConnection) -> None:
     """Lock the sums of days and months, to bring them up to date."""
     await connection.execute(text(f"SELECT pg_advisory_xact_lock({_SEALING}, 0)"))
+
+
+async def try_lock_correcting(connection: AsyncConnection) -> bool:
+    """Lock the record of corrections, to add to it. False if another transaction has it."""
+    locked = await connection.scalar(text(f"SELECT pg_try_advisory_xact_lock({_CORRECTING}, 0)"))
+    return bool(locked)

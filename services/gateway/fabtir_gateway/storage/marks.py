@@ -23,6 +23,8 @@ class Mark(enum.IntFlag):
     REPROCESSED = 1024
     SATURATED = 2048
     NO_LIMIT = 4096  # a vendor's non-detect, whose detection limit nobody has stated
+    CORRECTED = 8192  # a correction bears on it
+    SCALED = 16384  # by a correction
 
 
 _BIT_OF = {name.lower(): mark.value for name, mark in Mark.__members__.items()}

@@ -18,13 +18,18 @@ _ADD = text("""
     INSERT INTO gateway.overlaps VALUES (:end_at, :instrument, :scan_id, :point, :stored_at)
     ON CONFLICT DO NOTHING
 """)
-_BY_POINT = text("""
-    SELECT point, count(*) AS readings FROM gateway.overlaps
-    WHERE end_at > :start AND end_at <= :end GROUP BY 1
+_NOT_WITHDRAWN = """NOT EXISTS (
+    SELECT FROM gateway.withdrawals w JOIN gateway.corrections c USING (id)
+    WHERE w.point = o.point AND w.start_at < o.end_at AND w.end_at >= o.end_at
+        AND c.made_at >= o.stored_at
+)"""
+_BY_POINT = text(f"""
+    SELECT point, count(*) AS readings FROM gateway.overlaps o
+    WHERE end_at > :start AND end_at <= :end AND {_NOT_WITHDRAWN} GROUP BY 1
 """)
-_LATELY = text("""
-    SELECT instrument, min(end_at) AS earliest FROM gateway.overlaps
-    WHERE stored_at > :since GROUP BY 1
+_LATELY = text(f"""
+    SELECT instrument, min(end_at) AS earliest FROM gateway.overlaps o
+    WHERE stored_at > :since AND {_NOT_WITHDRAWN} GROUP BY 1
 """)
 
 

@@ -1,19 +1,22 @@
-"""Validity and span calibrations, which are laid over the raw readings."""
+"""Validity and span calibrations, which are laid over the raw readings, as corrections are."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import NamedTuple, Self
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir.adjustments import Adjustment, within
 from fabtir.errors import InputError
 from fabtir.messages.events import Calibration, Validity
 from fabtir_gateway.calendar import FOREVER, merge_ranges
 from fabtir_gateway.gases import gas_name
+from fabtir_gateway.storage import adjustments, withdrawals
 from fabtir_gateway.storage.locks import lock_overlay
+from fabtir_gateway.storage.rows import ReadingRow
 
 # Far past any real calibration: they only keep the sums finite.
 _MAX_SCALE = 1e6
@@ -207,13 +210,16 @@ async def _mark_stale(
 class Overlay:
     """The part of the overlay that touches one range, for presenting single readings.
 
-    `periods` are by instrument, and `calibrations` by instrument and gas.
+    `periods` are by instrument, and `calibrations` by instrument and gas. The corrections are by
+    point, and empty until `load_corrections`.
     """
 
     periods: dict[str, list[_Period]] = field(default_factory=lambda: defaultdict(list))
     calibrations: dict[tuple[str, str], list[_Ramp]] = field(
         default_factory=lambda: defaultdict(list)
     )
+    adjusted: dict[str, list[Adjustment]] = field(default_factory=dict)
+    withdrawn: dict[str, list[withdrawals.Withdrawal]] = field(default_factory=dict)
 
     @classmethod
     async def load(
@@ -236,6 +242,30 @@ class Overlay:
         for instrument, gas, *ramp in await connection.execute(calibrations, bounds):
             overlay.calibrations[instrument, gas].append(_Ramp(*ramp))
         return overlay
+
+    async def load_corrections(
+        self, connection: AsyncConnection, ranges: Mapping[str, tuple[datetime, datetime]]
+    ) -> None:
+        """Read the corrections in force at these points, each in its range."""
+        self.adjusted = await adjustments.load(connection, ranges)
+        self.withdrawn = await withdrawals.load(connection, list(ranges))
+
+    def adjustment(self, row: ReadingRow) -> Adjustment | None:
+        """The one in force at the middle of a sample."""
+        own = self.adjusted.get(row["point"] or "")
+        if not own or row["purpose"] != "sample":
+            return None
+        middle = row["start_at"] + (row["end_at"] - row["start_at"]) / 2
+        return next(within(own, middle, middle + timedelta.resolution), None)
+
+    def withdrawn_by(self, row: ReadingRow) -> int | None:
+        """The id of a withdrawal that takes a stored reading."""
+        if "after_correction" not in row or row["purpose"] not in ("sample", "purge"):
+            return None
+        for each in self.withdrawn.get(row["point"] or "", ()):
+            if each.takes(row["start_at"], row["end_at"], row["after_correction"]):
+                return each.id
+        return None
 
     def validity(self, instrument: str, start: datetime, end: datetime) -> PeriodState:
         """The worst state of the periods that the interval touches, and its reason."""

@@ -8,13 +8,15 @@ from typing import Any
 from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir.adjustments import Adjustment
 from fabtir.api.readings import Reading
-from fabtir.flow import flow_of_gas
+from fabtir.flow import WATER, flow_of_gas, true_flow_of_gas
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.storage.flags import analytes, poor_fit_flag
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.overlay import NO_CORRECTION, Overlay
 from fabtir_gateway.storage.rows import ReadingRow, from_columns
+from fabtir_gateway.storage.withdrawals import WITHDRAWN
 
 # A reading's place in the order of readings, by the columns of `_ORDER`.
 ReadingKey = tuple[datetime, str, str, int]
@@ -31,7 +33,9 @@ _CONDITIONS = {
     "archived": "archived = :archived",
     "flag": ":flag = ANY(flags)",
     "gases": "gases && CAST(:gases AS text[])",
-    "superseded": "superseded = :superseded",
+    "superseded": f"""
+        superseded = :superseded AND NOT (purpose IN ('sample', 'purge') AND {WITHDRAWN})
+    """,
 }
 _STATE_MARKS = {"valid": 0, "suspect": Mark.SUSPECT.value, "invalid": Mark.INVALID.value}
 
@@ -49,7 +53,7 @@ class Selection:
     archived: bool | None = None
     flag: str | None = None
     gases: Sequence[str] | None = None
-    superseded: bool | None = False
+    superseded: bool | None = False  # only `None` lets withdrawn readings through
 
 
 async def find(
@@ -75,7 +79,7 @@ async def find(
     direction = "DESC" if descending else "ASC"
     order = ", ".join(f"{column} {direction}" for column in _ORDER)
     where = " AND ".join(conditions)
-    query = text(f"SELECT * FROM gateway.readings WHERE {where} ORDER BY {order} LIMIT :limit")
+    query = text(f"SELECT * FROM gateway.readings r WHERE {where} ORDER BY {order} LIMIT :limit")
     rows = (await connection.execute(query, values | {"limit": limit})).mappings().all()
     return await _present_all(connection, gases, rows, selection.gases)
 
@@ -92,10 +96,10 @@ async def latest(
     only: Sequence[str] | None = None,
 ) -> list[Reading]:
     """The newest sample of each point that has one, with `only` these gases if any are given."""
-    query = text("""
+    query = text(f"""
         SELECT r.* FROM unnest(CAST(:points AS text[])) AS p(id) CROSS JOIN LATERAL (
-            SELECT * FROM gateway.readings
-            WHERE point = p.id AND purpose = 'sample' AND NOT superseded
+            SELECT * FROM gateway.readings r
+            WHERE point = p.id AND purpose = 'sample' AND NOT superseded AND NOT {WITHDRAWN}
             ORDER BY point DESC, start_at DESC, end_at DESC LIMIT 1
         ) r WHERE EXISTS (SELECT FROM gateway.feeds WHERE point = p.id)
     """)
@@ -114,6 +118,11 @@ async def _present_all(
     start = min(row["start_at"] for row in rows)
     end = max(row["end_at"] for row in rows)
     overlay = await Overlay.load(connection, start, end)
+    ranges: dict[str, tuple[datetime, datetime]] = {}
+    for row in rows:
+        first, last = ranges.get(row["point"], (end, start))
+        ranges[row["point"]] = min(first, row["start_at"]), max(last, row["end_at"])
+    await overlay.load_corrections(connection, ranges)
     return [present(row, overlay, gases, only) for row in rows]
 
 
@@ -133,8 +142,9 @@ def to_reading(
     validity = _state(_marks_of_reading(row) | period_marks)
     if validity != period_state:  # its flags make it worse than its periods do
         reason = _flagged_reason(row)
+    adjustment = overlay.adjustment(row)
     values = {
-        gas: _gas_value(row, index, period_marks, overlay, gases)
+        gas: _gas_value(row, index, period_marks, overlay, adjustment, gases)
         for index, gas in enumerate(row["gases"])
         if not only or gas in only
     }
@@ -144,6 +154,9 @@ def to_reading(
         "gases": values,
         "validity": validity,
         "validity_reason": reason,
+        "corrections": adjustment.corrections if adjustment else [],
+        "corrected_flow": adjustment.flow if adjustment else None,
+        "withdrawn_by": overlay.withdrawn_by(row),
     }
     return Reading.model_validate({**row, **row["details"], **shown})
 
@@ -161,7 +174,7 @@ def _marks_of_reading(row: ReadingRow) -> int:
 
 
 def _gas_value(
-    row: ReadingRow, index: int, period_marks: int, overlay: Overlay, gases: Gases
+    row: ReadingRow, index: int, period_marks: int, overlay: Overlay, adjustment: Adjustment | None, gases: Gases
 ) -> dict[str, object]:
     """The fields of a `GasValue` for the row's gas at `index`, calibrated as `terms` does it."""
     gas = row["gases"][index]
@@ -172,11 +185,12 @@ def _gas_value(
     if not marks & Mark.REPROCESSED.value:
         middle = row["start_at"] + (row["end_at"] - row["start_at"]) / 2
         correction = overlay.calibration(row["instrument"], gas, middle)
-    scale = correction.scale
-    ppm = scale * raw_ppm + correction.offset_ppm
+    factor = adjustment.factor_of(gas) if adjustment else 1.0
+    scale = factor * correction.scale
+    ppm = scale * raw_ppm + factor * correction.offset_ppm
 
     kg_per_h = None
-    flow_mol_per_s = flow_of_gas(gas, row["flow_mol_per_s"], row["water_flow_mol_per_s"])
+    flow_mol_per_s = _flow_mol_per_s(row, gas, adjustment)
     if row["purpose"] == "sample" and flow_mol_per_s is not None:
         kg_per_h = gases.kg_per_h(gas, ppm * 1e-6 * flow_mol_per_s)
     return {
@@ -194,6 +208,17 @@ def _gas_value(
         "modelled": bool(marks & Mark.MODELLED.value),
         "flags": row["details"]["gas_flags"].get(gas, ()),
     }
+
+
+def _flow_mol_per_s(row: ReadingRow, gas: str, adjustment: Adjustment | None) -> float | None:
+    if adjustment is None or adjustment.flow is None:
+        return flow_of_gas(gas, row["flow_mol_per_s"], row["water_flow_mol_per_s"])
+    water_fraction = adjustment.water_fraction
+    if WATER in row["gases"]:
+        index = row["gases"].index(WATER)
+        if not row["marks"][index] & Mark.INVALID.value:
+            water_fraction = max(row["ppm"][index], 0) * 1e-6
+    return true_flow_of_gas(gas, row["details"]["basis"], adjustment.flow, water_fraction)
 
 
 def _scaled(scale: float, ppm: float | None) -> float | None:

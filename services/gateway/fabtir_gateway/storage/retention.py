@@ -1,6 +1,7 @@
 """Dropping old readings.
 
-Each minute's raw sums stay, so that validity and calibrations can still change its totals.
+Each minute's raw sums stay, so that validity, calibrations and corrections can still change its
+totals.
 """
 
 from datetime import datetime
@@ -8,15 +9,18 @@ from datetime import datetime
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncEngine
 
+from fabtir.flow import MAX_WATER_FRACTION
 from fabtir_gateway.calendar import Calendar
 from fabtir_gateway.storage.locks import lock_points
 from fabtir_gateway.storage.terms import (
     CALIBRATION_OF_PIECE,
+    PARTS,
     RAW_PIECES,
     SPANS,
     PointRange,
     span_parameters,
 )
+from fabtir_gateway.storage.withdrawals import LATEST_CORRECTION, TAKES
 
 
 def _flow_weighted(column: str) -> str:
@@ -33,7 +37,7 @@ _NEXT_END_OF_A_PERIOD = """(
 )"""
 # Only pieces that are treated alike are joined, so the totals of whole minutes stay as they are.
 _CONDENSE = text(f"""
-    WITH {SPANS} INSERT INTO gateway.condensed
+    WITH {SPANS}, {PARTS} INSERT INTO gateway.condensed
     SELECT min(from_at), max(to_at),
         min(p.start_at), max(p.end_at),
         sum(seconds), sum(flow_mol), flow_relative_uncertainty,
@@ -42,11 +46,12 @@ _CONDENSE = text(f"""
         {_flow_weighted("background_ppm")}, {_flow_weighted("limit_ppm")},
         {_flow_weighted("reference_ppm")}, {_flow_weighted("path_ppm")},
         marks, detected, abatement_up, point, p.instrument, p.gas,
-        {_flow_weighted("model_ppm")}
+        {_flow_weighted("model_ppm")},
+        {LATEST_CORRECTION}, is_dry, sum(water_fraction * seconds) / sum(seconds)
     FROM ({RAW_PIECES}) p {CALIBRATION_OF_PIECE}
     GROUP BY date_bin('1 min', from_at, 'epoch'), point, p.instrument, p.gas,
         flow_relative_uncertainty, marks, detected, abatement_up, verdict, c.id,
-        {_NEXT_END_OF_A_PERIOD}
+        {_NEXT_END_OF_A_PERIOD}, part_at, is_dry, water_fraction <= {MAX_WATER_FRACTION}
 """)
 # Each point's oldest hour that is not yet condensed, if it is due.
 _NEXT_HOURS = text("""
@@ -61,6 +66,15 @@ _NEXT_HOUR_OF_POINT = text(f"{_NEXT_HOURS.text} AND point = :point")
 _ADVANCE_HORIZON = text("""
     INSERT INTO gateway.horizons VALUES (:point, :end)
     ON CONFLICT (point) DO UPDATE SET condensed_until = :end
+""")
+# Withdrawn readings give no pieces, so nothing is kept of them.
+_MAKE_FINAL = text(f"""
+    UPDATE gateway.withdrawals w
+    SET why_final = 'retention has since dropped its readings (accounting.keep_readings_days)'
+    WHERE w.point = :point AND why_final IS NULL AND EXISTS (
+        SELECT FROM gateway.readings r
+        WHERE {TAKES} AND r.start_at < :end AND purpose = 'sample' AND NOT superseded
+    )
 """)
 _DROP = text("""
     DELETE FROM gateway.readings
@@ -95,4 +109,5 @@ async def _drop_hour(engine: AsyncEngine, span: PointRange, cutoff: datetime) ->
             return
         await connection.execute(_CONDENSE, span_parameters([span]))
         await connection.execute(_ADVANCE_HORIZON, span._asdict())
+        await connection.execute(_MAKE_FINAL, span._asdict())
         await connection.execute(_DROP, span._asdict())

@@ -60,12 +60,13 @@ _MARK_DAYS = text("""
     INSERT INTO gateway.stale_days
     SELECT * FROM unnest(CAST(:points AS text[]), CAST(:days AS timestamptz[]))
 """)
-# The hour that was marked last, with all its repeats. Another gateway's hour is passed over.
-_TAKE_STALE_HOUR = text("""
+# The hours that were marked last, with all their repeats. Another gateway's are passed over.
+_TAKE_STALE_HOURS = text("""
     DELETE FROM gateway.stale_hours WHERE id = ANY(ARRAY(
-        SELECT id FROM gateway.stale_hours WHERE (point, hour) = (
+        SELECT id FROM gateway.stale_hours WHERE (point, hour) IN (
             SELECT point, hour FROM gateway.stale_hours
-            ORDER BY id DESC LIMIT 1 FOR UPDATE SKIP LOCKED
+            WHERE CAST(:point AS text) IS NULL OR point = :point
+            ORDER BY id DESC LIMIT :most FOR UPDATE SKIP LOCKED
         ) FOR UPDATE SKIP LOCKED
     )) RETURNING point, hour
 """)
@@ -86,7 +87,7 @@ async def add(
     if not spans:
         return
     await connection.execute(_ADD_TO_MINUTES_AND_HOURS, span_parameters(spans))
-    await _mark_days(connection, calendar, spans)
+    await mark_days(connection, calendar, spans)
 
 
 async def rebuild(
@@ -103,21 +104,23 @@ async def rebuild(
     hours = _enclosing(calendar, "hour", spans)
     await _replace(connection, "minutes", _INSERT_MINUTES, spans)
     await _replace(connection, "hours", _sum_up("minutes", "hours"), hours)
-    await _mark_days(connection, calendar, spans)
+    await mark_days(connection, calendar, spans)
 
 
-async def rebuild_stale_hour(engine: AsyncEngine, calendar: Calendar) -> bool:
-    """Rebuild one hour that a change of validity or calibration left stale. False if none is.
+async def rebuild_stale_hour(
+    engine: AsyncEngine, calendar: Calendar, point: str | None = None, most: int = 1
+) -> bool:
+    """Rebuild an hour, or up to `most`, that a change of the overlay left stale. False if none is.
 
-    One hour a transaction, so that a change reaching back a month does not hold up live results.
+    Few hours a transaction, so that a change reaching back a month does not hold up live results.
     """
     async with engine.begin() as connection:
-        stale = (await connection.execute(_TAKE_STALE_HOUR)).first()
+        stale = (await connection.execute(_TAKE_STALE_HOURS, {"point": point, "most": most})).all()
         if stale:
-            await lock_points(connection, [stale.point])
-            hour = Interval(stale.point, stale.hour, calendar.next("hour", stale.hour))
-            await rebuild(connection, calendar, [hour])
-    return stale is not None
+            await lock_points(connection, {each.point for each in stale})
+            hours = [Interval(own, hour, calendar.next("hour", hour)) for own, hour in stale]
+            await rebuild(connection, calendar, hours)
+    return bool(stale)
 
 
 async def seal(
@@ -128,14 +131,21 @@ async def seal(
     True if some hours were still waiting to be rebuilt.
     """
     async with engine.begin() as connection:
-        await lock_sealing(connection)
-        hours_waiting = await connection.scalar(_ANY_STALE_HOUR)
-        stale = await connection.execute(_TAKE_STALE_DAYS, {"points": points})
-        days = [PointRange(point, day, calendar.next("day", day), key=day) for point, day in stale]
-        if days:
-            months = _enclosing(calendar, "month", days)
-            await _replace(connection, "days", _sum_up("hours", "days"), days)
-            await _replace(connection, "months", _sum_up("days", "months"), months)
+        return await seal_in(connection, calendar, points)
+
+
+async def seal_in(
+    connection: AsyncConnection, calendar: Calendar, points: Sequence[str] | None = None
+) -> bool:
+    """`seal`, in the caller's transaction."""
+    await lock_sealing(connection)
+    hours_waiting = await connection.scalar(_ANY_STALE_HOUR)
+    stale = await connection.execute(_TAKE_STALE_DAYS, {"points": points})
+    days = [PointRange(point, day, calendar.next("day", day), key=day) for point, day in stale]
+    if days:
+        months = _enclosing(calendar, "month", days)
+        await _replace(connection, "days", _sum_up("hours", "days"), days)
+        await _replace(connection, "months", _sum_up("days", "months"), months)
     return bool(hours_waiting)
 
 
@@ -189,9 +199,10 @@ async def _replace(
     await connection.execute(insert, span_parameters(spans))
 
 
-async def _mark_days(
+async def mark_days(
     connection: AsyncConnection, calendar: Calendar, spans: Iterable[PointRange]
 ) -> None:
+    """Mark the days in which these spans' keys lie as stale. There must be at least one."""
     stale = {(span.point, calendar.floor("day", span.key)) for span in spans}
     points, days = zip(*stale, strict=True)
     await connection.execute(_MARK_DAYS, {"points": list(points), "days": list(days)})

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple, NotRequired, TypedDict, TypeVar, cast
 
 from fabtir.errors import InputError
-from fabtir.flow import MAX_WATER_FRACTION, WATER
+from fabtir.flow import MAX_WATER_FRACTION, WATER, Basis
 from fabtir.formats.results_values import NO_LIMIT
 from fabtir.messages.results import GasReading, Result
 from fabtir.site.accounting import Accounting
@@ -53,9 +53,11 @@ class ReadingDetails(TypedDict):
     gas_flags: dict[str, Sequence[str]]  # of the gases that have any
     scan_marks: int  # the marks that all the gases share
     flow: dict[str, object] | None  # as the result has it
+    basis: Basis
     diagnostics: dict[str, float]
     replaces: NotRequired[str]  # see `rewrites`
     names_point: NotRequired[bool]  # with `replaces`
+    retakes: NotRequired[Sequence[str]]  # see `retakes`
 
 
 class ReadingRow(TypedDict):
@@ -90,6 +92,7 @@ class ReadingRow(TypedDict):
     model_sigma_ppm: list[float | None]
     marks: list[int]
     details: ReadingDetails
+    after_correction: NotRequired[int | None]  # once it is stored: see `withdrawals`
 
 
 # A row names a gas's values as `GasReading` does. These have shorter names in the database.
@@ -141,6 +144,8 @@ def to_row(result: Result, rules: Accounting, now: datetime) -> ReadingRow:
     if result.replaces:
         details["replaces"] = result.replaces
         details["names_point"] = result.names_point
+    if result.retakes:
+        details["retakes"] = result.retakes
     return {
         "start_at": result.start.astimezone(UTC),
         "end_at": result.end.astimezone(UTC),

@@ -2,9 +2,11 @@
 
 It works in four steps, which this file takes in order. docs/totals.md states their rules.
 
-1. A *span* is a range of time at one point. `SPANS` lists those that the caller asks about.
-2. A *piece* is one gas of one reading, within one minute and one span. `RAW_PIECES` cuts them.
-3. `PIECES` adds those that retention has condensed, and lays validity and calibrations over all.
+1. A *span* is a range of time at one point. `SPANS` lists those that the caller asks about, and
+   `PARTS` cuts them wherever the corrections in force change.
+2. A *piece* is one gas of one reading, within one minute and one part. `RAW_PIECES` cuts them.
+3. `PIECES` adds those that retention has condensed, and lays validity, calibrations and
+   corrections over all.
 4. A *term* is a sum over pieces, in moles and seconds. `_SUMS` says which pieces add what to each.
 
 For one piece, all of that comes to:
@@ -13,7 +15,7 @@ For one piece, all of that comes to:
 
 What becomes of a reading:
 
-- Not a sample, or superseded: it gives no piece.
+- Not a sample, superseded or withdrawn: it gives no piece.
 - Overlapped by one that began earlier, valid or not: it gives pieces for the rest of its time.
 - Invalid, by a flag or by a period that it touches: no mass, and its time goes to `invalid_s`.
 - Valid, without a flow: no mass, though its concentrations are summed for charts.
@@ -35,8 +37,9 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from fabtir.flow import WATER
+from fabtir.flow import MAX_WATER_FRACTION, WATER
 from fabtir_gateway.storage.marks import Mark
+from fabtir_gateway.storage.withdrawals import WITHDRAWN
 
 # Step 1: spans.
 
@@ -69,6 +72,36 @@ SPANS = """spans AS (
         CAST(:points AS text[]), CAST(:starts AS timestamptz[]), CAST(:ends AS timestamptz[]),
         CAST(:keys AS timestamptz[])
     ) AS s(point, start_at, end_at, key)
+    LEFT JOIN gateway.idle_times USING (point)
+)"""
+
+# A point's adjustments do not overlap, so the first that reaches the span's end is its last.
+_ADJUSTMENTS_IN_SPAN = """
+    FROM gateway.adjustments a
+    WHERE a.point = s.point AND a.start_at < s.end_at AND a.end_at > s.start_at
+        AND a.end_at <= (
+            SELECT coalesce(min(end_at), 'infinity') FROM gateway.adjustments
+            WHERE point = s.point AND end_at >= s.end_at
+        )
+"""
+# What a piece carries of the adjustment in which it lies. All are null if there is none.
+_ADJUSTMENT = (
+    "factor, gas_factors, is_idle, true_mol_per_s, true_is_dry, true_uncertainty, usual_water"
+)
+# The spans, each cut into its adjustments and the time between them.
+PARTS = f"""parts AS (
+    SELECT s.key, s.point, cut.* FROM spans s CROSS JOIN LATERAL (
+        SELECT greatest(a.start_at, s.start_at), least(a.end_at, s.end_at),
+            factor, gas_factors, a.idle, mol_per_s, is_dry, flow_uncertainty, water_fraction
+        {_ADJUSTMENTS_IN_SPAN}
+        UNION ALL
+        SELECT lower(rest), upper(rest), NULL, NULL, NULL, NULL, NULL, NULL, NULL FROM unnest(
+            tstzmultirange(tstzrange(s.start_at, greatest(s.start_at, s.end_at))) - (
+                SELECT coalesce(range_agg(tstzrange(a.start_at, a.end_at)), '{{}}')
+                {_ADJUSTMENTS_IN_SPAN}
+            )
+        ) AS rest
+    ) AS cut(start_at, end_at, {_ADJUSTMENT})
 )"""
 
 # The bounds of all the spans together. A condition on these leaves out nothing that a span needs:
@@ -84,7 +117,7 @@ _LONGEST_READING = "interval '1 day'"  # `fabtir.messages.scans.MAX_INTERVAL`
 # The readings that reach into a span. The last two lines only narrow the search: such a reading
 # cannot have begun earlier than the point's longest one would allow.
 SAMPLES_IN_SPAN = f"""
-    r.point = s.point AND r.purpose = 'sample' AND NOT r.superseded
+    r.point = s.point AND r.purpose = 'sample' AND NOT r.superseded AND NOT {WITHDRAWN}
     AND r.start_at < s.end_at AND r.end_at > s.start_at
     AND r.start_at >= s.start_at
         - (SELECT max(longest) FROM gateway.feeds f WHERE f.point = s.point)
@@ -100,10 +133,19 @@ _END_OF_EARLIER_READINGS = """
     )
 """
 
+# The reading's own water, as a share of the wet gas. Null if it has no valid H2O.
+_WATER_INDEX = f"array_position(r.gases, '{WATER}')"
+_WATER_FRACTION = f"""
+    CASE WHEN r.marks[{_WATER_INDEX}] & {Mark.INVALID:d} = 0
+    THEN greatest(r.ppm[{_WATER_INDEX}], 0) * 1e-6 END
+"""
+
 # Each reading with the time that it owns: within the span, after what retention has condensed,
 # and not yet taken by an earlier reading. If it owns none, `own_start` is not before `own_end`.
 _READINGS_WITH_OWN_TIME = f"""
     SELECT r.*,
+        r.details ->> 'basis' = 'dry' AS is_dry,
+        {_WATER_FRACTION} AS water_fraction,
         least(s.end_at, r.end_at) AS own_end,
         greatest(s.start_at, h.condensed_until, r.start_at, {_END_OF_EARLIER_READINGS}) AS own_start
     FROM gateway.readings r WHERE {SAMPLES_IN_SPAN}
@@ -150,7 +192,8 @@ _FLOW_OF_GAS = f"""
     coalesce(CASE g.gas WHEN '{WATER}' THEN r.water_flow_mol_per_s END, r.flow_mol_per_s)
 """
 
-# The pieces of the readings that are still stored, before any calibration. Of the columns:
+# The pieces of the readings that are still stored, before any calibration or correction.
+# Of the columns:
 # - `ppm` is for mass and the three after it for charts. They differ only in a condensed piece.
 # - The noise of a whole reading's integral has the variance ppm² × whole_s². A piece takes its
 #   share by time, ppm² × seconds × whole_s, so that the parts add up to the whole.
@@ -175,8 +218,11 @@ RAW_PIECES = f"""
         g.marks,
         {_DETECTED} AS detected,
         r.abatement_up,
-        t.verdict
-    FROM spans s
+        t.verdict,
+        r.is_dry, r.water_fraction,
+        cardinality(r.flags) = 0 AS is_unflagged,
+        s.start_at AS part_at, {_ADJUSTMENT}
+    FROM parts s
     LEFT JOIN gateway.horizons h USING (point)
     CROSS JOIN LATERAL ({_READINGS_WITH_OWN_TIME}) r
     CROSS JOIN LATERAL ({_MINUTES_OF_READING}) t
@@ -189,7 +235,7 @@ RAW_PIECES = f"""
 """
 
 
-# Step 3: condensed pieces, validity and calibrations.
+# Step 3: condensed pieces, validity, calibrations and corrections.
 
 # What retention left of dropped readings, with the `share` of each row's time that is in the span.
 # No row is longer than a minute.
@@ -200,7 +246,7 @@ _CONDENSED_IN_SPAN = f"""
     FROM gateway.condensed r
     WHERE r.point = s.point
         AND r.from_at > s.start_at - interval '1 min' AND r.from_at < s.end_at
-        AND r.to_at > s.start_at
+        AND r.to_at > s.start_at AND NOT {WITHDRAWN}
         AND r.from_at > {START} - interval '1 min' AND r.from_at < {END}
     OFFSET 0
 """
@@ -225,8 +271,11 @@ _CONDENSED_PIECES = f"""
         r.marks,
         r.detected,
         r.abatement_up,
-        {_VERDICT}
-    FROM spans s CROSS JOIN LATERAL ({_CONDENSED_IN_SPAN}) r
+        {_VERDICT},
+        r.is_dry, r.water_fraction,
+        false,
+        s.start_at, {_ADJUSTMENT}
+    FROM parts s CROSS JOIN LATERAL ({_CONDENSED_IN_SPAN}) r
 """
 
 _MIDDLE = "p.start_at + (p.end_at - p.start_at) / 2"  # of the whole reading, not of the piece
@@ -240,20 +289,71 @@ CALIBRATION_OF_PIECE = f"""
         AND c.until_at > {START} - {_LONGEST_READING}
 """
 
+# Whether a corrected flow is on another basis than the piece's gas, and the water that converts it:
+# as `fabtir.flow.true_flow_of_gas` has it. What 0.1.0 condensed has no basis, and is not converted.
+_OTHER_BASIS = f"(p.true_is_dry <> (p.is_dry AND p.gas <> '{WATER}'))"
+_WATER = "coalesce(p.water_fraction, p.usual_water)"
+_CAN_CONVERT = f"({_WATER} <= {MAX_WATER_FRACTION})"
+_TRUE_FLOW = f"""p.true_mol_per_s * CASE WHEN {_OTHER_BASIS} AND {_CAN_CONVERT}
+    THEN CASE WHEN p.true_is_dry THEN 1 / (1 - {_WATER}) ELSE 1 - {_WATER} END ELSE 1 END
+"""
+# The old flow's doubt goes with it, unless a flag may be a second cause. The new may bring its own.
+_MISMATCH = Mark.BASIS_MISMATCH | Mark.SUSPECT
+_MARKS_WITH_TRUE_FLOW = f"""
+    p.marks & ~CASE WHEN p.is_unflagged THEN {_MISMATCH:d} ELSE {Mark.BASIS_MISMATCH:d} END
+    | CASE WHEN {_OTHER_BASIS} AND {_CAN_CONVERT} IS NOT TRUE THEN {_MISMATCH:d} ELSE 0 END
+"""
+_FLOW_SQUARED = "1e-12 * f.mol_per_s * f.mol_per_s"
+# The columns that a corrected flow changes -> their values then. That flow is steady through a
+# piece, so a condensed one's mass comes from its mean over time.
+_WITH_TRUE_FLOW = {
+    "flow_mol": "f.mol_per_s * p.seconds",
+    "flow_relative_uncertainty": "p.true_uncertainty",
+    "ppm": "p.mean_ppm",
+    "noise_mol2": f"p.noise_ppm2_s2 * {_FLOW_SQUARED}",
+    "rate2": f"""coalesce(
+        p.rate2 * (f.mol_per_s * p.seconds / nullif(p.flow_mol, 0)) ^ 2,
+        p.mean_ppm * p.mean_ppm * {_FLOW_SQUARED} * p.seconds
+    )""",
+    "marks": _MARKS_WITH_TRUE_FLOW,
+}
+_BY_FLOW = ", ".join(
+    f"CASE WHEN p.true_mol_per_s IS NULL THEN p.{name} ELSE {value} END AS {name}"
+    for name, value in _WITH_TRUE_FLOW.items()
+)
+_GAS_FACTOR = "CAST(p.gas_factors ->> p.gas AS float8)"
+_CORRECTION_MARKS = f"""CASE
+    WHEN p.factor IS NULL THEN 0
+    WHEN p.factor <> 1 OR {_GAS_FACTOR} <> 1 THEN {Mark.CORRECTED | Mark.SCALED:d}
+    WHEN p.true_mol_per_s IS NOT NULL THEN {Mark.CORRECTED:d} ELSE 0
+END"""
+_CORRECTED_PIECES = f"""
+    SELECT key, point, instrument, gas, from_at, to_at, start_at, end_at, seconds,
+        mean_ppm, ppm_min, ppm_max, noise_ppm2_s2,
+        background_ppm, limit_ppm, reference_ppm, path_ppm, model_ppm,
+        detected, abatement_up, verdict, is_idle, {_BY_FLOW},
+        coalesce(p.factor * coalesce({_GAS_FACTOR}, 1), 1) AS factor,
+        {_CORRECTION_MARKS} AS correction_marks
+    FROM ({RAW_PIECES} UNION ALL {_CONDENSED_PIECES}) p
+    CROSS JOIN LATERAL (SELECT {_TRUE_FLOW} AS mol_per_s) f
+"""
+
 _VALID = f"(p.marks | p.verdict) & {Mark.INVALID:d} = 0"
 _SINCE_CALIBRATION_S = f"date_part('epoch', {_MIDDLE} - c.start_at)"
 
-# Every piece in the spans, judged. With no calibration, the scale is 1 and the offset 0.
-PIECES = f"""pieces AS (
+# Every piece in the spans, judged. With no calibration, the scale is 1 and the offset 0. A
+# correction's factor applies to the calibrated value.
+PIECES = f"""{PARTS}, pieces AS (
     SELECT p.*,
         {_VALID} AS valid,
         {_VALID} AND p.flow_mol IS NOT NULL AS counted,
-        p.marks | p.verdict | CASE WHEN c.id IS NULL THEN 0 ELSE {Mark.CALIBRATED:d} END
-            AS all_marks,
-        coalesce(c.scale + c.scale_per_s * {_SINCE_CALIBRATION_S}, 1) AS scale,
-        coalesce(c.offset_ppm + c.offset_ppm_per_s * {_SINCE_CALIBRATION_S}, 0) AS offset_ppm,
+        p.marks | p.verdict | p.correction_marks
+            | CASE WHEN c.id IS NULL THEN 0 ELSE {Mark.CALIBRATED:d} END AS all_marks,
+        p.factor * coalesce(c.scale + c.scale_per_s * {_SINCE_CALIBRATION_S}, 1) AS scale,
+        p.factor * coalesce(c.offset_ppm + c.offset_ppm_per_s * {_SINCE_CALIBRATION_S}, 0)
+            AS offset_ppm,
         p.flow_mol * 1e-6 AS mol_per_ppm
-    FROM ({RAW_PIECES} UNION ALL {_CONDENSED_PIECES}) p
+    FROM ({_CORRECTED_PIECES}) p
     {CALIBRATION_OF_PIECE}
     OFFSET 0
 )"""
@@ -275,6 +375,7 @@ _SUMS = {
     "measured_s": _Sum("seconds", "counted"),
     "suspect_s": _Sum("seconds", f"counted AND all_marks & {Mark.SUSPECT:d} > 0"),
     "invalid_s": _Sum("seconds", "NOT valid"),
+    "measured_idle_s": _Sum("seconds", "counted AND is_idle"),
     "detected_s": _Sum("seconds", "counted AND detected"),
     "up_s": _Sum("seconds", "abatement_up"),  # an unknown state is neither up nor down
     "down_s": _Sum("seconds", "NOT abatement_up"),
@@ -341,6 +442,11 @@ AMOUNTS = ("detected_mol", "undetected_mol", "limit_mol")
 # squares (one square for each mean that they rest on), and the amounts estimated for them.
 FILLS = ("filled_s", "filled_s2", *(f"filled_{amount}" for amount in AMOUNTS))
 ROUNDING_S = 5e-7  # times are whole microseconds, so anything less is no gap
+_UNMEASURED_IDLE_S = """
+    CASE WHEN s.idle IS NOT NULL AND s.idle && tstzrange(first_at, last_at)
+    THEN gateway.seconds_in(s.idle * tstzmultirange(tstzrange(first_at, last_at))) - measured_idle_s
+    ELSE 0 END
+"""
 
 
 def fills_of(table: str) -> dict[str, str]:
@@ -351,9 +457,11 @@ def fills_of(table: str) -> dict[str, str]:
     - In an hour, all that was not measured. It takes the hour's mean rate.
     - In a day, what its hours left open. It takes the day's mean rate, and is added to their fills.
     - In a row with nothing measured there is no mean, so the gap stays open for a longer period's.
+    - Idle time is no gap. The span `s` has its point's.
     """
     earlier = {name: name if table == "days" else "0" for name in FILLS}
-    gap_s = f"date_part('epoch', last_at - first_at) - measured_s - {earlier['filled_s']}"
+    accounted_s = f"measured_s + {earlier['filled_s']} + {_UNMEASURED_IDLE_S}"
+    gap_s = f"date_part('epoch', last_at - first_at) - ({accounted_s})"
     own_s = f"(CASE WHEN measured_s > 0 AND {gap_s} > {ROUNDING_S} THEN {gap_s} ELSE 0 END)"
     own = {"filled_s": own_s, "filled_s2": f"{own_s} ^ 2"}
     for amount in AMOUNTS:
