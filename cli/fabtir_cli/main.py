@@ -29,6 +29,7 @@ COMMANDS = {
     "method": "draft, validate, activate and roll back methods",
     "check": "run and list quality checks",
     "validity": "invalidate or restore a period; read the audit log",
+    "correct": "mend a past flow or scale, withdraw readings, or mark a time as idle",
     "instrument": "pause or resume an instrument, or take a background",
     "status": "the state of a running site",
     "emissions": "emission totals from a running site",

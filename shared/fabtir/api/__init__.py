@@ -17,6 +17,7 @@ from fabtir.api.alarms import (
     Stage,
 )
 from fabtir.api.closed import Cause, ClosedPeriod, MovedFigure
+from fabtir.api.corrections import Correction, CorrectionEffect, CorrectionOrder, GasAmount, GasChange, TotalChange, Undoing
 from fabtir.api.dead_letters import DeadLetterInfo
 from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery, Rules, RulesQuery, Total
 from fabtir.api.filings import ClosingOrder, Filing, PeriodRecord
@@ -59,7 +60,7 @@ from fabtir.api.site import (
 )
 from fabtir.api.zones import EarlierZone
 from fabtir.bodies import Page, Problem
-from fabtir.flow import Flow
+from fabtir.flow import Flow, StatedFlow
 from fabtir.messages.analysis import Candidate, FitCurves
 from fabtir.messages.checks import (
     Chart,
@@ -254,4 +255,12 @@ __all__ = [
     "ValidityPeriod",
     "When",
     "Worksheet",
+    "Correction",
+    "CorrectionEffect",
+    "CorrectionOrder",
+    "GasAmount",
+    "GasChange",
+    "TotalChange",
+    "Undoing",
+    "StatedFlow",
 ]

@@ -103,6 +103,8 @@ class Total(Answer):
     """The part of `gap_s` and `silent_s` that is estimated from points upstream."""
     estimated_fluorinated_co2e_kg: float | None = None
     """The part of `fluorinated_co2e_kg` that is estimated."""
+    idle_s: float = 0
+    """Time without readings that a correction says was idle. It is no gap, and counts as zero."""
 
 
 class EmissionRow(Total):

@@ -1,15 +1,17 @@
 """Adds up a bundle's readings, and checks the masses that the site stated against the sums."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+from fabtir.adjustments import Adjustment, FullCorrection, resolve, within
+from fabtir.api.readings import Reading
 from fabtir.bundle.format import (
     BundleEntry,
     Mass,
     is_current_sample,
 )
-from fabtir.flow import flow_of_gas
+from fabtir.flow import WATER, flow_of_gas, true_flow_of_gas
 from fabtir.gases import find_gas
 
 # The site adds the same terms in another order, so a mass may differ by rounding: by this share of
@@ -23,12 +25,19 @@ class Amounts:
 
     Only the time inside the bundle's period counts, and no instant counts twice at a point. Where
     readings overlap, it belongs to the one that began first, or of those, that ended first. An
-    invalid concentration adds nothing, but its reading still takes its time.
+    invalid concentration adds nothing, but its reading still takes its time. Corrections of flow
+    and scale apply from their first instant to their last, even within a reading.
     """
 
-    def __init__(self, start: datetime, end: datetime) -> None:
+    def __init__(
+        self, start: datetime, end: datetime, corrections: Sequence[FullCorrection]
+    ) -> None:
         self._start = start
         self._end = end
+        self._adjustments = {
+            point: resolve([each for each in corrections if each.correction.point == point])
+            for point in {each.correction.point for each in corrections}
+        }
         # By point: the readings that share its latest start, which cannot be put in order of their
         # ends until all have come.
         self._waiting: dict[str, list[BundleEntry]] = defaultdict(list)
@@ -61,13 +70,28 @@ class Amounts:
         counted_until = self._counted_until.get(point, self._start)
         start = max(reading.start, counted_until)
         end = min(reading.end, self._end)
-        seconds = max((end - start).total_seconds(), 0.0)
         self._counted_until[point] = max(counted_until, reading.end)
+        if end <= start:
+            return
+        uncorrected = end - start
+        for adjustment in within(self._adjustments.get(point, ()), start, end):
+            length = adjustment.end - adjustment.start
+            self._add_time(point, entry, length.total_seconds(), adjustment)
+            uncorrected -= length
+        self._add_time(point, entry, uncorrected.total_seconds(), None)
 
+    def _add_time(
+        self, point: str, entry: BundleEntry, seconds: float, adjustment: Adjustment | None
+    ) -> None:
+        reading = entry.reading
         for gas, value in reading.gases.items():
             flow_mol_per_s = flow_of_gas(gas, entry.flow_mol_per_s, entry.water_flow_mol_per_s)
+            if adjustment and adjustment.flow:
+                water = _water_fraction(reading, usual=adjustment.water_fraction)
+                flow_mol_per_s = true_flow_of_gas(gas, reading.basis, adjustment.flow, water)
             if flow_mol_per_s and value.validity != "invalid":
-                mol = 1e-6 * value.ppm * flow_mol_per_s * seconds
+                factor = adjustment.factor_of(gas) if adjustment else 1.0
+                mol = 1e-6 * factor * value.ppm * flow_mol_per_s * seconds
                 self._net_mol[point, gas] += mol
                 self._gross_mol[point, gas] += abs(mol)
 
@@ -82,6 +106,13 @@ class Amounts:
     def gross_kg(self, mass: Mass) -> float:
         """The same, with negative readings counted as positive."""
         return mass.molar_mass_g_per_mol / 1000 * self._gross_mol[mass.point, mass.gas]
+
+
+def _water_fraction(reading: Reading, usual: float | None) -> float | None:
+    water = reading.gases.get(WATER)
+    if water is None or water.validity == "invalid":
+        return usual
+    return 1e-6 * max(water.raw_ppm, 0)
 
 
 def check_masses(masses: list[Mass], amounts: Amounts) -> Iterator[str]:

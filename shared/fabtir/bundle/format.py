@@ -15,15 +15,17 @@ from pathlib import Path
 from pydantic import Field, ValidationError
 
 from fabtir.api.closed import ClosedPeriod
+from fabtir.adjustments import FullCorrection
 from fabtir.api.readings import Reading
 from fabtir.bodies import Answer
 from fabtir.errors import InputError
 
-VERSION = 2  # the first had one flow for all of a reading's gases
+VERSION = 3  # the first had one flow for all of a reading's gases, and the second no corrections
 MANIFEST = "manifest.json"
 # A member is read whole, so this bounds the memory that a damaged or hostile file can take.
 MAX_MEMBER_BYTES = 300 * 2**20
 READINGS = "readings/"  # the folder of the pages of readings
+CORRECTIONS = "corrections.jsonl"  # a line each, undoings too; left out if there is none
 
 # What `zipfile` raises for a file that is damaged, or is no ZIP archive.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError)
@@ -32,7 +34,8 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, O
 class BundleEntry(Answer):
     """One line of a page of readings: one revision of one reading.
 
-    Pages and lines are in order of time.
+    Pages and lines are in order of time. A reading is as it was before any correction, save that
+    it says if it is withdrawn.
     """
 
     reading: Reading
@@ -84,8 +87,8 @@ class BundleManifest(Answer):
 
 
 def is_current_sample(reading: Reading) -> bool:
-    """Only samples count toward a mass, and only in their latest revision."""
-    return reading.purpose == "sample" and not reading.superseded
+    """Only samples count toward a mass, and only in their latest revision, unless withdrawn."""
+    return reading.purpose == "sample" and not (reading.superseded or reading.withdrawn_by)
 
 
 def scan_member(instrument: str, scan_id: str) -> str:
@@ -195,6 +198,16 @@ class Bundle:
             return [BundleEntry.model_validate_json(line) for line in self.read(page).splitlines()]
         except ValidationError:
             raise InputError(f"{page} has a line that is not a reading") from None
+
+    def corrections(self) -> list[FullCorrection]:
+        """Read the corrections that bear on its readings, or raise `InputError`."""
+        if CORRECTIONS not in self.manifest.sha256:
+            return []
+        lines = self.read(CORRECTIONS).splitlines()
+        try:
+            return [FullCorrection.model_validate_json(line) for line in lines]
+        except ValidationError:
+            raise InputError(f"{CORRECTIONS} has a line that is not a correction") from None
 
 
 def _read_manifest(data: bytes) -> BundleManifest:

@@ -7,10 +7,12 @@
 2. Each reading agrees with itself: a concentration is its raw value with its span calibration,
    and the molar flow is that of the stated flow.
 3. Each reading whose scan was archived is what that scan gives when it is analysed again.
-4. The readings add up to the measured mass that the site stated for each point and gas.
+4. The readings, with the corrections, add up to the measured mass that the site stated for
+   each point and gas.
 
 Some things are taken as stated, and only the digest protects them: readings with no archived scan,
-validity, span calibrations, molar masses, and a flow that was converted between wet and dry.
+validity, span calibrations, corrections, molar masses, and a flow that was converted between wet
+and dry.
 """
 
 import math
@@ -20,6 +22,8 @@ from collections.abc import Iterable, Iterator
 from pydantic import Field
 
 from fabtir.analysis.pipeline import SOFTWARE_VERSION
+from fabtir.api.corrections import Correction
+from fabtir.api.readings import Reading
 from fabtir.bodies import Answer
 from fabtir.bundle.amounts import Amounts, check_masses
 from fabtir.bundle.format import (
@@ -64,6 +68,8 @@ class Verification(Answer):
     problem_count: int = 0
     problems: list[str] = Field(default_factory=list)
     notes: list[str] = Field(default_factory=list)
+    corrections: list[Correction] = Field(default_factory=list)
+    """Those that bear on its readings, with their undoings."""
 
 
 def verify(
@@ -78,9 +84,14 @@ def verify(
     manifest = bundle.manifest
     problems = _Problems()
     reanalysis = Reanalysis(bundle)
-    amounts = Amounts(manifest.start, manifest.end)
-
     problems.add_all(_check_files(bundle, expected_digest))
+    try:
+        corrections = bundle.corrections()
+    except InputError as error:
+        problems.add(str(error))
+        corrections = []
+    by_id = {each.correction.id: each.correction for each in corrections}
+    amounts = Amounts(manifest.start, manifest.end, corrections)
 
     for page in bundle.pages if pages is None else pages:
         try:
@@ -92,6 +103,7 @@ def verify(
             reading = entry.reading
             name = f"{reading.instrument}/{reading.scan_id} revision {reading.revision}"
             problems.add_all(_check_arithmetic(entry), prefix=f"{name}: ")
+            problems.add_all(_check_withdrawal(reading, by_id), prefix=f"{name}: ")
             problems.add_all(reanalysis.check(reading), prefix=f"{name}: ")
             amounts.add(entry)
 
@@ -110,6 +122,7 @@ def verify(
             CheckedMass(**dict(mass), recomputed_kg=amounts.net_kg(mass))
             for mass in manifest.masses
         ],
+        corrections=list(by_id.values()),
         problem_count=problems.count,
         problems=problems.listed,
         notes=[
@@ -201,6 +214,17 @@ def _check_arithmetic(entry: BundleEntry) -> Iterator[str]:
         return  # it was converted between wet and dry, which is taken as stated
     if not _same_flow(flow.mol_per_s if flow else 0.0, entry.flow_mol_per_s):
         yield "its molar flow is not that of its stated flow"
+
+
+def _check_withdrawal(reading: Reading, corrections: dict[int, Correction]) -> Iterator[str]:
+    """Check that a withdrawn reading lies in a withdrawal, which gives the author and reason."""
+    if reading.withdrawn_by is None:
+        return
+    found = corrections.get(reading.withdrawn_by)
+    if found is None or found.kind != "withdraw" or found.undone_by:
+        yield f"it is withdrawn by {reading.withdrawn_by}, which is no withdrawal in force"
+    elif found.point != reading.point or found.start >= reading.end or found.end <= reading.start:
+        yield f"it lies outside withdrawal {found.id}"
 
 
 def _same_flow(expected_mol_per_s: float, used_mol_per_s: float | None) -> bool:

@@ -4,6 +4,7 @@
 `connection`. `workflows` strings several calls together.
 """
 
+from fabtir.client.corrections import CorrectionCalls
 from fabtir.client.library import LibraryCalls
 from fabtir.client.methods import MethodCalls
 from fabtir.client.monitoring import MonitoringCalls
@@ -15,7 +16,13 @@ __all__ = ["Client"]
 
 
 class Client(
-    MonitoringCalls, TotalsCalls, QualityCalls, LibraryCalls, MethodCalls, TraceabilityCalls
+    MonitoringCalls,
+    TotalsCalls,
+    CorrectionCalls,
+    QualityCalls,
+    LibraryCalls,
+    MethodCalls,
+    TraceabilityCalls,
 ):
     """Reads and operates a running site, through its gateway's REST API.
 

@@ -111,11 +111,17 @@ class Connection:
         params: dict[str, Any] | None = None,
         json: Any = None,
         content: bytes | None = None,
+        timeout_s: float | None = None,
     ) -> httpx.Response:
         """Call any route, such as `/api/v1/points`. Parameters that are `None` are left out."""
         query = _given(params or {})
+        timeout = self._http.timeout
+        if timeout_s:
+            timeout = httpx.Timeout(timeout.connect, read=timeout_s)
         try:
-            response = self._http.request(method, path, params=query, json=json, content=content)
+            response = self._http.request(
+                method, path, params=query, json=json, content=content, timeout=timeout
+            )
         except httpx.HTTPError as error:
             raise UnavailableError(f"no answer from {self._failure(error)}") from error
         return accepted(response)

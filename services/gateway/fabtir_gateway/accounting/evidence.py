@@ -116,6 +116,7 @@ class _Planner:
         if not self._ledger.is_silent(series):
             last = min(last, series.last)
         parts = stretches.common([gap], [(first, min(last, max(self._ledger.now, series.last)))])
+        parts = stretches.without(parts, series.idle)
         if stretches.seconds(parts) <= self._pause.total_seconds():
             return []
         on_duty = stretches.union(itertools.chain(*self.feeders.sources(series).values()))
@@ -171,7 +172,8 @@ class _Planner:
             baseline = self._in_common(series, [before, after], pauses)
         start = covered[0][0] if gap[0] == EPOCH else gap[0]
         end = covered[-1][1] if gap[1] == FOREVER else gap[1]
-        is_long = end - start > timedelta(days=self._ledger.rules.max_gap_days)
+        running_s = stretches.seconds(stretches.without([(start, end)], series.idle))
+        is_long = timedelta(seconds=running_s) > timedelta(days=self._ledger.rules.max_gap_days)
         return _Outage(tuple(covered), tuple(baseline), is_long)
 
     def _in_common(self, series: GasSeries, sides: list[Range], pauses: ByName) -> list[Range]:

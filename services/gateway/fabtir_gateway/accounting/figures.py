@@ -60,7 +60,7 @@ def weigh(tally: Tally, groups: Grouping, gases: Gases, rules: Accounting) -> It
     for period, group in np.argwhere(series_count).tolist():
         fields: dict[str, Any] = {name: array.item(period, group) for name, array in arrays.items()}
         expected_s = fields["measured_s"] + fields["gap_s"] + fields["silent_s"]
-        fields["coverage"] = fields["measured_s"] / expected_s
+        fields["coverage"] = fields["measured_s"] / expected_s if expected_s else 1.0  # all idle
         fields["sigma_parts_kg"] = {
             cause: variance.item(period, group) ** 0.5 for cause, variance in variances_kg.items()
         }
@@ -112,7 +112,15 @@ def _sigma(variances: dict[str, Doubles]) -> Doubles:
 
 def _mean_seconds(tally: Tally, groups: Grouping, series_count: Doubles) -> dict[str, Doubles]:
     """A group's times. Its series run side by side, so these are their means and not their sums."""
-    names = ("measured_s", "suspect_s", "gap_s", "invalid_s", "unaccounted_s", "upstream_s")
+    names = (
+        "measured_s",
+        "suspect_s",
+        "gap_s",
+        "invalid_s",
+        "unaccounted_s",
+        "upstream_s",
+        "idle_s",
+    )
     seconds = {name: tally.sums[name] for name in names}
     seconds["silent_s"] = tally.silent_s
     divisor = np.maximum(series_count, 1)

@@ -16,6 +16,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.site.accounting import GapRule
 from fabtir_gateway.accounting import stretches, sums
+from fabtir_gateway.accounting.idle import idle_s
 from fabtir_gateway.accounting.sums import (
     ADDITIVE,
     OFFSETS,
@@ -28,13 +29,15 @@ from fabtir_gateway.accounting.sums import (
     microseconds,
 )
 from fabtir_gateway.calendar import Calendar, CalendarUnit
+from fabtir_gateway.storage.restating import Trial
 from fabtir_gateway.storage.terms import AMOUNTS, FILLS, ROUNDING_S
 
 # The fields of a period's sums.
 TALLY_ADDITIVE = (
     *ADDITIVE,
-    "gap_s",  # the time between a series' first reading and its latest that was not measured
+    "gap_s",  # between a series' first reading and its latest: neither measured nor idle
     "unaccounted_s",  # the part of that which was not to be filled
+    "idle_s",  # the idle time that was not measured; `Ledger.tally` fills it in
     "upstream_s",  # the time that `evidence` has estimated from points upstream
     "estimate_mol2",  # the variance of what is estimated, from the readings' scatter
     "extrapolated_mol",  # the part of the estimate that has too few readings behind it
@@ -166,7 +169,11 @@ class _GapFiller:
     async def read(self) -> None:
         """Fetch the sums. Whole hours, days and months come with their inner gaps filled."""
         raw_sums = len(self._all_series) * len(self._of_table("readings"))
-        if raw_sums < _MANY_RAW_SUMS:
+        trial = Trial.of(self._connection)
+        if trial:
+            starts = [self._ranges[index].start for index in self._of_table("minutes")]
+            await trial.need_minutes({series.point for series in self._all_series}, starts)
+        if raw_sums < _MANY_RAW_SUMS or trial:  # a second connection would not see a trial
             await self._read_whole_hours()
             await self._read(self._connection, "minutes", "readings")
         else:  # the parts of an hour at a range's ragged ends cost as much as all the rest
@@ -221,9 +228,10 @@ class _GapFiller:
         """
         start_us = np.array([[microseconds(start)] for start, _ in self._month_ranges])
         end_us = np.array([[microseconds(end)] for _, end in self._month_ranges])
-        month_us = np.minimum(end_us, self._last_us) - np.maximum(start_us, self._first_us)
+        start_us = np.maximum(start_us, self._first_us)
+        end_us = np.minimum(end_us, self._last_us)
         watched_s = self._months["measured_s"] + self._months["filled_s"]
-        unwatched_s = month_us / 1e6 - watched_s
+        unwatched_s = self._running_s(start_us, end_us, self._months) - watched_s
         beyond_s = np.maximum(unwatched_s - np.maximum(watched_s, _LEAST_REACH_S), 0)
         return ratio(beyond_s, unwatched_s)
 
@@ -281,8 +289,15 @@ class _GapFiller:
 
     def _seconds_left(self, first_us: Doubles, last_us: Doubles, accounted_s: Doubles) -> Doubles:
         """The time of each range between `first_us` and `last_us`, less `accounted_s`."""
-        inside_us = np.minimum(self._end_us, last_us) - np.maximum(self._start_us, first_us)
-        return _rounded(inside_us / 1e6 - accounted_s)
+        start_us = np.maximum(self._start_us, first_us)
+        end_us = np.minimum(self._end_us, last_us)
+        return _rounded(self._running_s(start_us, end_us, self.sums) - accounted_s)
+
+    def _running_s(self, start_us: Doubles, end_us: Doubles, within: Sums) -> Doubles:
+        """The time between two others, less that which is idle and was not measured."""
+        unmeasured_s = idle_s(self._all_series, start_us, end_us) - within["measured_idle_s"]
+        running_s: Doubles = (end_us - start_us) / 1e6 - unmeasured_s
+        return running_s
 
     def _fill(
         self, basis: Sums, basis_of: NDArray[np.intp], first_us: Doubles, last_us: Doubles

@@ -11,10 +11,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir.api.corrections import Correction
 from fabtir.api.emissions import Rules, RulesQuery
 from fabtir.errors import InputError
 from fabtir.site.accounting import Accounting, GwpSet
-from fabtir_gateway.accounting import gaps, long_gaps, stretches
+from fabtir_gateway.accounting import gaps, idle, long_gaps, stretches
 from fabtir_gateway.accounting.boundary import Ducting, Windows
 from fabtir_gateway.accounting.claims import Claim
 from fabtir_gateway.accounting.sums import (
@@ -29,7 +30,7 @@ from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, Weight, gas_name
 from fabtir_gateway.history.model import History
-from fabtir_gateway.storage import overlaps, rollups, site_versions
+from fabtir_gateway.storage import corrections, overlaps, rollups, site_versions
 
 _MAX_CELLS_AT_ONCE = 40_000  # periods × series; more takes fewer statements, and more memory
 _RULES_OF_A_QUERY = {"gwp_set", "gaps", "max_gap_days", "non_detects"}
@@ -119,8 +120,9 @@ class Tally:
 
     @property
     def expected_s(self) -> Doubles:
-        """The time to be accounted for: measured, in a gap, or silent."""
-        expected_s: Doubles = self.sums["measured_s"] + self.sums["gap_s"] + self.silent_s
+        """The time to be accounted for: measured, in a gap, idle or silent."""
+        sums = self.sums
+        expected_s: Doubles = sums["measured_s"] + sums["gap_s"] + sums["idle_s"] + self.silent_s
         return expected_s
 
     def variances(self, weights: Doubles, groups: Grouping) -> dict[str, Doubles]:
@@ -200,6 +202,7 @@ class Ledger:
     gases: Gases
     asked: Mapping[str, object]
     unfilled_by_limit: Mapping[float, long_gaps.ByName]  # for each `max_gap_days` of the site's
+    corrections: list[Correction]  # those in force that reach into the range, the newest first
 
     async def under(self, history: History) -> Self:
         """The same readings with another history, to see what an edit would do."""
@@ -240,6 +243,8 @@ class Ledger:
             clipped = [(max(start, opens), min(end, closes)) for start, end in periods]
             silent_s[:, columns] += self._silent_s(members, clipped)
             await self._add_sums(sums, columns, members, clipped)
+            idle.add_to(sums, columns, members, clipped, self.corrections, self.now)
+        idle.leave_out_the_measured(sums)
 
         measured_mol, estimated_mol = counted_mol(all_series, sums, self.rules, self.gases)
         return Tally(
@@ -311,9 +316,10 @@ class Ledger:
         ends_us = np.array([[microseconds(end)] for _, end in periods]).reshape(-1, 1)
         silent_s = np.zeros((len(periods), len(all_series)))
         for (start, end), columns in _columns_by_window(map(self.due, all_series)).items():
-            within_us = np.minimum(ends_us, microseconds(end))
-            within_us -= np.maximum(starts_us, microseconds(start))
-            silent_s[:, columns] += np.maximum(within_us, 0) / 1e6
+            from_us = np.maximum(starts_us, microseconds(start))
+            to_us = np.minimum(ends_us, microseconds(end))
+            idle_s = idle.idle_s([all_series[column] for column in columns], from_us, to_us)
+            silent_s[:, columns] += np.maximum(to_us - from_us, 0) / 1e6 - idle_s
         return silent_s
 
 
@@ -375,38 +381,52 @@ async def open_ledger(
             f"end = {query.end.isoformat()} is before start = {query.start.isoformat()}"
         )
     await gateway.check_gases(query.gas)
-    wanted = (query.start, query.end)
-    asked = query.model_dump(include=_RULES_OF_A_QUERY, exclude_none=True)
-    gases = set(map(gas_name, query.gas))
     async with gateway.query_slots:
         recomputing = await rollups.seal(gateway.engine, gateway.calendar, list(points) or None)
         async with gateway.engine.connect() as connection:
             await connection.execution_options(isolation_level="REPEATABLE READ")
-            all_series = await load_series(connection, points)
-            if gases:
-                all_series = [series for series in all_series if gas_name(series.gas) in gases]
-            overlapping = await overlaps.by_point(connection, *wanted)
-            history = await site_versions.load_history(connection, gateway.history)
-            gateway.history = max(gateway.history, history, key=lambda each: each.number)
-            unfilled_by_limit = await _long_gaps(connection, all_series, history, asked)
-            accounting = history.rules.at(last_instant(wanted)).model_copy(update=asked)
-            site_gases = history.gases.at(last_instant(wanted))
-            yield Ledger(
-                gateway=gateway,
-                connection=connection,
-                rules=_rules(wanted, accounting, site_gases),
-                all_series=all_series,
-                now=gateway.clock.now(),
-                recomputing=recomputing,
-                overlapping=overlapping,
-                unfilled=unfilled_by_limit[accounting.max_gap_days],
-                history=history,
-                ducting=Ducting(history, all_series, (EPOCH, FOREVER)),
-                accounting=accounting,
-                gases=site_gases,
-                asked=asked,
-                unfilled_by_limit=unfilled_by_limit,
-            )
+            yield await ledger_on(gateway, connection, query, points, recomputing=recomputing)
+
+
+async def ledger_on(
+    gateway: Gateway,
+    connection: AsyncConnection,
+    query: RulesQuery,
+    points: Sequence[str] = (),
+    *,
+    recomputing: bool = False,
+) -> Ledger:
+    """As `open_ledger`, but of the sums as the caller's transaction has them."""
+    wanted = (query.start, query.end)
+    asked = query.model_dump(include=_RULES_OF_A_QUERY, exclude_none=True)
+    gases = set(map(gas_name, query.gas))
+    all_series = await load_series(connection, points)
+    if gases:
+        all_series = [series for series in all_series if gas_name(series.gas) in gases]
+    overlapping = await overlaps.by_point(connection, *wanted)
+    recorded = await corrections.find(connection, *wanted, points)
+    history = await site_versions.load_history(connection, gateway.history)
+    gateway.history = max(gateway.history, history, key=lambda each: each.number)
+    unfilled_by_limit = await _long_gaps(connection, all_series, history, asked)
+    accounting = history.rules.at(last_instant(wanted)).model_copy(update=asked)
+    site_gases = history.gases.at(last_instant(wanted))
+    return Ledger(
+        gateway=gateway,
+        connection=connection,
+        rules=_rules(wanted, accounting, site_gases),
+        all_series=all_series,
+        now=gateway.clock.now(),
+        recomputing=recomputing,
+        overlapping=overlapping,
+        unfilled=unfilled_by_limit[accounting.max_gap_days],
+        history=history,
+        ducting=Ducting(history, all_series, (EPOCH, FOREVER)),
+        accounting=accounting,
+        gases=site_gases,
+        asked=asked,
+        unfilled_by_limit=unfilled_by_limit,
+        corrections=[each for each in recorded if not (each.undoes or each.undone_by)],
+    )
 
 
 def _rules(wanted: Range, accounting: Accounting, gases: Gases) -> Rules:
@@ -425,9 +445,5 @@ async def _long_gaps(
     limits_days = {rules.model_copy(update=asked).max_gap_days for rules in history.rules.values}
     found = await long_gaps.find(connection, all_series, timedelta(days=min(limits_days)))
     return {
-        days: {
-            name: [(start, end) for start, end in ranges if end - start > timedelta(days=days)]
-            for name, ranges in found.items()
-        }
-        for days in limits_days
+        days: long_gaps.longer_than(timedelta(days=days), found, all_series) for days in limits_days
     }

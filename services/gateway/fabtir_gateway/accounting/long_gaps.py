@@ -10,6 +10,7 @@ from datetime import timedelta
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir_gateway.accounting import stretches
 from fabtir_gateway.accounting.sums import GasSeries, Range
 
 ByName = dict[tuple[str, str], list[Range]]  # by point and gas
@@ -80,7 +81,7 @@ async def find(
     """The gaps of these series that are longer than `limit`, which must be a day or more.
 
     Where a gap begins or ends in a minute that also has readings that do not count, the rest of
-    that minute is left out of it.
+    that minute is left out of it. Idle time does not count toward its length.
     """
     old_enough = [series for series in all_series if series.last - series.first > limit]
     if not old_enough:
@@ -95,6 +96,17 @@ async def find(
     }
     found: ByName = {}
     for point, gas, start, end in await connection.execute(_LONG_GAPS, values):
-        if end - start > limit:
-            found.setdefault((point, gas), []).append((start, end))
+        found.setdefault((point, gas), []).append((start, end))
+    return longer_than(limit, found, old_enough)
+
+
+def longer_than(limit: timedelta, gaps: ByName, all_series: Sequence[GasSeries]) -> ByName:
+    """Those of these series' gaps that are longer than `limit` without their idle time."""
+    idle = {series.point: series.idle for series in all_series}
+    found: ByName = {}
+    for (point, gas), own in gaps.items():
+        for gap in own:
+            running = stretches.without([gap], idle.get(point, ()))
+            if stretches.seconds(running) > limit.total_seconds():
+                found.setdefault((point, gas), []).append(gap)
     return found

@@ -118,6 +118,7 @@ def notes_for(
     )
     if ledger.rules.gaps == "none" and sums["gap_s"].any():
         yield "Gaps between readings are counted as zero."
+    yield from _on_corrections(ledger, overall)
     marks = int(np.bitwise_or.reduce(sums["marks"]))
     yield from (note for mark, note in MARKED.items() if marks & mark)
 
@@ -143,6 +144,26 @@ def notes_on_gases(
         (f"{gas} {_percent(share)}" for gas, share in _suspect_shares(overall).items() if share),
     )
     yield from _on_the_air(ledger, overall, total)
+
+
+def _on_corrections(ledger: Ledger, overall: Tally) -> Iterator[str]:
+    points = {series.point for series in overall.all_series}
+    yield from _naming(
+        "Corrections are in force in this range, as `fabtir correct list` shows",
+        (f"{each.kind} at {each.point}" for each in ledger.corrections if each.point in points),
+    )
+    sums = overall.sums[0]
+    is_detected = sums["detected_s"] > 0
+    yield from _naming(
+        "Readings in a time that is marked as idle still count as measured, at",
+        (each.point for each in _series_where(overall, is_detected * sums["measured_idle_s"])),
+    )
+    both = (Mark.SCALED | Mark.REPROCESSED).value
+    yield from _naming(
+        "A scale correction applies to reprocessed readings too. Undo it if their new method has "
+        "mended the same mistake, at",
+        (series.point for series in _series_where(overall, sums["marks"] & both == both)),
+    )
 
 
 def _on_the_boundary(overall: Tally, counted_at: Boundary) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from sqlalchemy import TextClause, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir_gateway.calendar import EPOCH, Calendar, CalendarUnit
-from fabtir_gateway.storage import terms
+from fabtir_gateway.storage import adjustments, terms
 from fabtir_gateway.storage.terms import (
     FILLS,
     OF_PIECES,
@@ -37,6 +37,7 @@ ADDITIVE = (
     "suspect_s",
     "invalid_s",
     "detected_s",
+    "measured_idle_s",
     "up_s",
     "down_s",
     "flow_mol",
@@ -67,6 +68,7 @@ class GasSeries:
     last: datetime
     measured: bool  # whether any of it could ever be counted
     current: bool  # whether the point's latest reading holds this gas
+    idle: tuple[Range, ...] = field(default=(), compare=False)  # its point's, in order: see `idle`
 
 
 class RollupRange(NamedTuple):
@@ -91,7 +93,11 @@ async def load_series(connection: AsyncConnection, points: Sequence[str]) -> lis
         FROM gateway.months WHERE :every OR point = ANY(:points) GROUP BY 1, 2 ORDER BY 1, 2
     """)
     rows = await connection.execute(query, {"every": not points, "points": list(points)})
-    return [GasSeries(*row) for row in rows]
+    idle = await adjustments.idle_times(connection)
+    return [
+        GasSeries(point, gas, first, last, measured, current, idle.get(point, ()))
+        for point, gas, first, last, measured, current in rows
+    ]
 
 
 def rollup_ranges(calendar: Calendar, wanted: Range, occupied: Range) -> Iterator[RollupRange]:

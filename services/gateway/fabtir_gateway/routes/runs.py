@@ -49,12 +49,16 @@ class StoreQuery(Question):
     """Why runs that differ from the stored ones may replace them. The old ones are kept."""
 
 
-class ImportQuery(StoreQuery):
+class CsvQuery(Question):
     """How to read a CSV file. Each is needed only where the file leaves it open."""
 
     decimal: Literal[".", ","] | None = None
     date_order: DateOrder | None = None
     encoding: Name | None = None
+
+
+class ImportQuery(CsvQuery, StoreQuery):
+    """How to read a CSV file of runs, and to treat those that are stored already."""
 
 
 class WithdrawQuery(Question):

@@ -33,6 +33,10 @@ _INSERT_IDLE = text("""
     SELECT point, range_agg(tstzrange(start_at, end_at)) FROM gateway.adjustments
     WHERE point = :point AND idle GROUP BY 1
 """)
+_IDLE_TIMES = text("""
+    SELECT point, array_agg(lower(part) ORDER BY part), array_agg(upper(part) ORDER BY part)
+    FROM gateway.idle_times, unnest(idle) AS part GROUP BY 1
+""")
 _LOAD = text("""
     SELECT a.* FROM unnest(
         CAST(:points AS text[]), CAST(:starts AS timestamptz[]), CAST(:ends AS timestamptz[])
@@ -84,6 +88,14 @@ async def load(
         )
         by_point.setdefault(row.point, []).append(adjustment)
     return by_point
+
+
+async def idle_times(
+    connection: AsyncConnection,
+) -> dict[str, tuple[tuple[datetime, datetime], ...]]:
+    """By point, the ranges that are idle, in order and apart."""
+    found = await connection.execute(_IDLE_TIMES)
+    return {point: tuple(zip(starts, ends, strict=True)) for point, starts, ends in found}
 
 
 def _row(point: str, adjustment: Adjustment) -> dict[str, object]:

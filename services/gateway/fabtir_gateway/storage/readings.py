@@ -174,7 +174,12 @@ def _marks_of_reading(row: ReadingRow) -> int:
 
 
 def _gas_value(
-    row: ReadingRow, index: int, period_marks: int, overlay: Overlay, adjustment: Adjustment | None, gases: Gases
+    row: ReadingRow,
+    index: int,
+    period_marks: int,
+    overlay: Overlay,
+    adjustment: Adjustment | None,
+    gases: Gases,
 ) -> dict[str, object]:
     """The fields of a `GasValue` for the row's gas at `index`, calibrated as `terms` does it."""
     gas = row["gases"][index]

@@ -71,7 +71,7 @@ _ADVANCE_HORIZON = text("""
 _MAKE_FINAL = text(f"""
     UPDATE gateway.withdrawals w
     SET why_final = 'retention has since dropped its readings (accounting.keep_readings_days)'
-    WHERE w.point = :point AND why_final IS NULL AND EXISTS (
+    WHERE w.point = :point AND why_final IS NULL AND first_at < :end AND EXISTS (
         SELECT FROM gateway.readings r
         WHERE {TAKES} AND r.start_at < :end AND purpose = 'sample' AND NOT superseded
     )

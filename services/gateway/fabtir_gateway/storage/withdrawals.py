@@ -55,7 +55,9 @@ _NEAREST = text(f"""
 """)
 _INSERT = text("INSERT INTO gateway.withdrawals VALUES (:id, :point, :start, :end, :first, :last)")
 _DELETE = text("DELETE FROM gateway.withdrawals WHERE id = :id RETURNING why_final")
-_LOAD = text("SELECT id, point, start_at, end_at FROM gateway.withdrawals WHERE point = ANY(:points)")
+_LOAD = text(
+    "SELECT id, point, start_at, end_at FROM gateway.withdrawals WHERE point = ANY(:points)"
+)
 
 
 class Withdrawal(NamedTuple):
@@ -104,7 +106,7 @@ async def add(connection: AsyncConnection, correction: Correction, found: Survey
 
 
 async def remove(connection: AsyncConnection, withdrawal_id: int) -> None:
-    """Bring its readings back, or raise `ConflictError`. The caller holds its point's lock."""
+    """Bring its readings back, or raise `ConflictError`."""
     if why_final := await connection.scalar(_DELETE, {"id": withdrawal_id}):
         raise ConflictError(f"withdrawal {withdrawal_id} can no longer be undone: {why_final}")
 

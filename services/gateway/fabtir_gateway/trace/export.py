@@ -13,6 +13,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 import fabtir
 from fabtir.api.closed import ClosedPeriod
 from fabtir.bundle.format import (
+    CORRECTIONS,
     READINGS,
     BundleEntry,
     BundleManifest,
@@ -27,7 +28,7 @@ from fabtir.errors import ConflictError, InputError, NotFoundError, UnavailableE
 from fabtir.messages.methods import GetMethodBundle
 from fabtir.messages.scans import MAX_INTERVAL
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.storage import audit, feeds, readings
+from fabtir_gateway.storage import audit, corrections, feeds, readings, withdrawals
 from fabtir_gateway.storage.overlay import Overlay
 from fabtir_gateway.storage.terms import (
     OF_PIECES,
@@ -175,6 +176,10 @@ async def _bundle(
         # A reading that reaches into the period may lie almost wholly outside it.
         earliest = chosen.start - MAX_INTERVAL
         overlay = await Overlay.load(connection, earliest, chosen.end + MAX_INTERVAL)
+        points = chosen.points or await feeds.points_with_readings(connection)
+        overlay.withdrawn = await withdrawals.load(connection, points)
+        if lines := await _corrections(connection, chosen):
+            yield await asyncio.to_thread(writer.add, CORRECTIONS, lines)
         last: _StoredReading = {
             "start_at": earliest,
             "instrument": "",
@@ -217,7 +222,8 @@ async def _survey(connection: AsyncConnection, chosen: _Chosen) -> tuple[list[st
     values = chosen._asdict()
     if await connection.scalar(_ANY_STALE_HOUR, values):
         raise UnavailableError(
-            "a change of validity or calibration is still being applied; try again shortly"
+            "a correction, or a change of validity or calibration, is still being applied; "
+            "try again shortly"
         )
     horizon = await connection.scalar(_HORIZON, values)
     if horizon and horizon > chosen.start:
@@ -269,6 +275,14 @@ async def _masses(gateway: Gateway, connection: AsyncConnection, chosen: _Chosen
                 Mass(point=point, gas=gas, molar_mass_g_per_mol=molar_mass, measured_kg=mass_kg)
             )
     return masses
+
+
+async def _corrections(connection: AsyncConnection, chosen: _Chosen) -> bytes:
+    """A line for each correction that may bear on a reading which reaches into the period."""
+    start = chosen.start - MAX_INTERVAL
+    end = chosen.end + MAX_INTERVAL
+    found = await corrections.find_in_full(connection, start, end, chosen.points)
+    return "".join(f"{each.model_dump_json()}\n" for each in found).encode()
 
 
 def _page(
