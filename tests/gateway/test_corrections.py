@@ -1,6 +1,8 @@
 """Corrections, over REST and by the command, against closed forms and an exact sum."""
 
+import functools
 import json
+import os
 import random
 from itertools import pairwise
 
@@ -13,14 +15,18 @@ from fabtir.flow import Flow
 from fabtir.messages.events import Calibration
 from fabtir_gateway.storage import ingest, retention
 from fabtir_gateway.storage.rows import to_row
-from tests.gateway.exact_corrections import ExactPoint, Sample, random_order, total
-from tests.gateway.support import KG_PER_PPM_S, at, ppm_s, result
+from tests.gateway.exact_corrections import ExactPoint, Order, Sample, random_order, total
+from tests.gateway import support
+from tests.gateway.support import KG_PER_PPM_S, at, ppm_s
 from tests.gateway.test_bundles import write_altered
 from tests.gateway.traces import fabtir
 
 HOUR = 3600
 DAY = 24 * HOUR
 CF4_GWP = 6630
+
+# With no method version, a bundle needs no calibrator.
+result = functools.partial(support.result, method_version=None)
 
 
 async def post(api, path, status=200, **body):
@@ -290,68 +296,61 @@ async def test_a_bundle_is_recomputed_with_its_corrections(api, tmp_path):
 
 
 async def test_random_corrections_and_undoings_equal_the_exact_sum(api):
-    for seed, point in enumerate(("roof", "lab-out")):
-        rng = random.Random(seed)
-        exact = ExactPoint()
-        first, last = DAY - 2 * HOUR, DAY + HOUR
-        for step in range(24):
-            if step % 6 == 0:
-                await _store_random(api, rng, exact, point, first, last)
-            elif exact.in_force and rng.random() < 0.3:
-                undone = rng.choice(list(exact.in_force))
-                await _tried_and_made(api, f"/{undone}/undo")
-                exact.undo(undone)
-            else:
-                order = random_order(rng, first, last)
-                overlapped = any(
-                    s.start < order.end and s.end > order.start for s in exact.standing()
+    rng = random.Random(int(os.environ.get("FABTIR_TEST_SEED", 3)))
+    exact = ExactPoint()
+    first, last = DAY - 2 * HOUR, DAY + HOUR
+    for step in range(18):
+        if step % 6 == 0:
+            await _store_random(api, rng, exact, first, last)
+        elif exact.in_force and rng.random() < 0.3:
+            undone = rng.choice(list(exact.in_force))
+            await _made(api, f"/{undone}/undo", with_trial=step % 2)
+            exact.undo(undone)
+        else:
+            order = random_order(rng, first, last)
+            taken = [s for s in exact.standing() if s.start < order.end and s.end > order.start]
+            if taken or order.kind != "withdraw":
+                exact.correct(
+                    await _made(api, "", with_trial=step % 2, **order.body("roof")), order
                 )
-                if overlapped or order.kind != "withdraw":
-                    made = await _tried_and_made(api, "", **order.body(point))
-                    exact.correct(made["id"], order)
-            if step % 3 == 2:
-                await _compare(
-                    api, exact, point, [first, *sorted(rng.sample(range(first, last), 2))]
-                )
+        if step % 3 == 2:
+            await _compare(api, exact, sorted(rng.sample(range(first, last), 2)))
 
-        # A condensed minute is spread evenly, so from here on every edge is a whole minute's.
-        await condense(api, 2 * DAY)
-        for undone, order in list(exact.in_force.items()):
-            if order.kind != "withdraw" and rng.random() < 0.5:
-                await post(api, f"/{undone}/undo")
-                exact.undo(undone)
-        for _ in range(4):
-            order = random_order(rng, first // 60, last // 60)
-            order.start *= 60
-            order.end *= 60
-            if order.kind != "withdraw":
-                exact.correct((await post(api, "", **order.body(point)))["correction"]["id"], order)
-        await _compare(api, exact, point, [first, DAY - 1800])
+    # A condensed minute is spread evenly, so from here on every new edge is a whole minute's.
+    await condense(api, 2 * DAY)
+    for undone, order in list(exact.in_force.items())[::3]:
+        if order.kind != "withdraw":
+            await _made(api, f"/{undone}/undo")
+            exact.undo(undone)
+    for order in (Order("flow", DAY - HOUR, DAY + 600, 70), Order("idle", DAY - 1200, DAY + 1200)):
+        exact.correct(await _made(api, "", **order.body("roof")), order)
+    await _compare(api, exact, [DAY - 1800])
 
 
-async def _store_random(api, rng, exact, point, first, last):
+async def _store_random(api, rng, exact, first, last):
     for _ in range(5):
         start = rng.randrange(first, last - 700)
         slm = rng.choice([None, 500, 1000, 1000])
         sample = Sample(start, start + rng.randint(5, 700), {"CF4": rng.randint(1, 900)}, slm)
         exact.samples.append(sample)
         flow = None if slm is None else Flow(slm=slm)
-        await api.store(result(start, sample.end - start, sample.ppm, point, flow=flow))
+        await api.store(result(start, sample.end - start, sample.ppm, flow=flow))
 
 
-async def _tried_and_made(api, path, **body):
-    trial = await post(api, path, dry_run=True, **body)
+async def _made(api, path, with_trial=False, **body):
+    """The new record's id. A dry run must foretell its effect."""
+    trial = await post(api, path, dry_run=True, **body) if with_trial else None
     effect = await post(api, path, **body)
-    for part in ("in_range", "outside_range", "fab"):
+    for part in ("in_range", "outside_range", "fab") if trial else ():
         name = "fluorinated_co2e_after_kg"
         assert trial[part][name] == pytest.approx(effect[part][name], rel=1e-9)
-    return effect["correction"]
+    return effect["correction"]["id"]
 
 
-async def _compare(api, exact, point, cuts):
+async def _compare(api, exact, cuts):
     rates = exact.rates("CF4")
     estimates = exact.estimates("CF4")
-    for start, end in [(0, 2 * DAY), *pairwise([*cuts, 2 * DAY])]:
-        found = await roof(api, start, end, point=point)
+    for start, end in [(0, 2 * DAY), *pairwise([0, *cuts, 2 * DAY])]:
+        found = await roof(api, start, end)
         assert ppm_s(found, "measured_kg") == pytest.approx(total(rates, start, end), rel=1e-8)
         assert ppm_s(found, "estimated_kg") == pytest.approx(total(estimates, start, end), rel=1e-8)

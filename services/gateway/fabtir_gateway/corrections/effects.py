@@ -1,27 +1,31 @@
 """The totals that a correction may change, worked out just as a caller's own query would be."""
 
-from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.api.corrections import Correction, CorrectionEffect, GasAmount, GasChange, TotalChange
-from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery
+from fabtir.api.emissions import Emissions, EmissionsQuery
 from fabtir_gateway.accounting import totals
 from fabtir_gateway.accounting.ledger import ledger_on
 from fabtir_gateway.context import Gateway
 
 # The first time that a query may have.
 _EARLIEST = datetime(1900, 1, 1, tzinfo=UTC)
+_ROUNDING = (
+    1e-12  # of a total: what is left of it when an equal one, summed otherwise, is taken off
+)
+_FIGURES = (*GasAmount.model_fields, "fluorinated_co2e_kg")
+
+_ByGas = dict[str, dict[str, float]]  # each with its `_FIGURES`
 
 
 class State(NamedTuple):
     """The totals by gas at one moment."""
 
-    in_range: Emissions
-    earlier: Emissions  # these three are at the correction's point
-    later: Emissions
+    in_range: Emissions  # these two are at the correction's point
+    ever: Emissions
     fab: Emissions
 
 
@@ -34,8 +38,7 @@ async def measure(
     present = max(correction.made_at, correction.end)
     queries = (
         EmissionsQuery(start=correction.start, end=correction.end, point=at_point),
-        EmissionsQuery(start=_EARLIEST, end=correction.start, point=at_point),
-        EmissionsQuery(start=correction.end, end=present, point=at_point),
+        EmissionsQuery(start=_EARLIEST, end=present, point=at_point),
         EmissionsQuery(start=_EARLIEST, end=present),
     )
     answers = []
@@ -54,28 +57,38 @@ def compare(
     return CorrectionEffect(
         correction=correction,
         dry_run=correction.id == 0,
-        in_range=_change(before.in_range.rows, after.in_range.rows),
-        outside_range=_change(
-            before.earlier.rows + before.later.rows, after.earlier.rows + after.later.rows
-        ),
-        fab=_change(before.fab.rows, after.fab.rows),
+        in_range=_change(_by_gas(before.in_range), _by_gas(after.in_range)),
+        outside_range=_change(_outside(before), _outside(after)),
+        fab=_change(_by_gas(before.fab), _by_gas(after.fab)),
         notes=notes,
     )
 
 
-def _change(before: list[EmissionRow], after: list[EmissionRow]) -> TotalChange:
-    gases = sorted({row.gas for row in before + after if row.gas})
+def _by_gas(answer: Emissions) -> _ByGas:
+    return {
+        row.gas or "": {name: getattr(row, name) or 0.0 for name in _FIGURES} for row in answer.rows
+    }
+
+
+def _outside(state: State) -> _ByGas:
+    outside = _by_gas(state.ever)
+    for gas, inside in _by_gas(state.in_range).items():
+        for name, whole in outside.get(gas, {}).items():
+            rest = whole - inside[name]
+            outside[gas][name] = rest if abs(rest) > _ROUNDING * abs(whole) else 0.0
+    return outside
+
+
+def _change(before: _ByGas, after: _ByGas) -> TotalChange:
     return TotalChange(
         gases=[
-            GasChange(gas=gas, before=_amount(before, gas), after=_amount(after, gas))
-            for gas in gases
+            GasChange(
+                gas=gas,
+                before=GasAmount(**before.get(gas, {})),
+                after=GasAmount(**after.get(gas, {})),
+            )
+            for gas in sorted(before | after)
         ],
-        fluorinated_co2e_before_kg=sum(row.fluorinated_co2e_kg or 0 for row in before),
-        fluorinated_co2e_after_kg=sum(row.fluorinated_co2e_kg or 0 for row in after),
+        fluorinated_co2e_before_kg=sum(each["fluorinated_co2e_kg"] for each in before.values()),
+        fluorinated_co2e_after_kg=sum(each["fluorinated_co2e_kg"] for each in after.values()),
     )
-
-
-def _amount(rows: Iterable[EmissionRow], gas: str) -> GasAmount:
-    own = [row for row in rows if row.gas == gas]
-    sums = {name: sum(getattr(row, name) for row in own) for name in GasAmount.model_fields}
-    return GasAmount(**sums)
