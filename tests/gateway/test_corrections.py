@@ -15,8 +15,8 @@ from fabtir.flow import Flow
 from fabtir.messages.events import Calibration
 from fabtir_gateway.storage import ingest, retention
 from fabtir_gateway.storage.rows import to_row
-from tests.gateway.exact_corrections import ExactPoint, Order, Sample, random_order, total
 from tests.gateway import support
+from tests.gateway.exact_corrections import ExactPoint, Order, Sample, random_order, total
 from tests.gateway.support import KG_PER_PPM_S, at, ppm_s
 from tests.gateway.test_bundles import write_altered
 from tests.gateway.traces import fabtir

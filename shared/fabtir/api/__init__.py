@@ -17,7 +17,15 @@ from fabtir.api.alarms import (
     Stage,
 )
 from fabtir.api.closed import Cause, ClosedPeriod, MovedFigure
-from fabtir.api.corrections import Correction, CorrectionEffect, CorrectionOrder, GasAmount, GasChange, TotalChange, Undoing
+from fabtir.api.corrections import (
+    Correction,
+    CorrectionEffect,
+    CorrectionOrder,
+    GasAmount,
+    GasChange,
+    TotalChange,
+    Undoing,
+)
 from fabtir.api.dead_letters import DeadLetterInfo
 from fabtir.api.emissions import EmissionRow, Emissions, EmissionsQuery, Rules, RulesQuery, Total
 from fabtir.api.filings import ClosingOrder, Filing, PeriodRecord
@@ -152,6 +160,9 @@ __all__ = [
     "CheckTag",
     "ClosedPeriod",
     "ClosingOrder",
+    "Correction",
+    "CorrectionEffect",
+    "CorrectionOrder",
     "CreatedKey",
     "CurveQuery",
     "DeadLetterInfo",
@@ -171,6 +182,8 @@ __all__ = [
     "Finding",
     "FitCurves",
     "Flow",
+    "GasAmount",
+    "GasChange",
     "GasFactors",
     "GasReading",
     "GasRemoval",
@@ -245,9 +258,12 @@ __all__ = [
     "StackPeriod",
     "StackTest",
     "Stage",
+    "StatedFlow",
     "StoredRun",
     "Tool",
     "Total",
+    "TotalChange",
+    "Undoing",
     "UnitPerformance",
     "Upload",
     "Validation",
@@ -255,12 +271,4 @@ __all__ = [
     "ValidityPeriod",
     "When",
     "Worksheet",
-    "Correction",
-    "CorrectionEffect",
-    "CorrectionOrder",
-    "GasAmount",
-    "GasChange",
-    "TotalChange",
-    "Undoing",
-    "StatedFlow",
 ]

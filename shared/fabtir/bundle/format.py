@@ -14,8 +14,8 @@ from pathlib import Path
 
 from pydantic import Field, ValidationError
 
-from fabtir.api.closed import ClosedPeriod
 from fabtir.adjustments import FullCorrection
+from fabtir.api.closed import ClosedPeriod
 from fabtir.api.readings import Reading
 from fabtir.bodies import Answer
 from fabtir.errors import InputError

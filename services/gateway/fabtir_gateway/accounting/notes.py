@@ -148,18 +148,18 @@ def notes_on_gases(
 
 def _on_corrections(ledger: Ledger, overall: Tally) -> Iterator[str]:
     points = {series.point for series in overall.all_series}
-    yield from _naming(
+    yield from naming(
         "Corrections are in force in this range, as `fabtir correct list` shows",
         (f"{each.kind} at {each.point}" for each in ledger.corrections if each.point in points),
     )
     sums = overall.sums[0]
     is_detected = sums["detected_s"] > 0
-    yield from _naming(
+    yield from naming(
         "Readings in a time that is marked as idle still count as measured, at",
         (each.point for each in _series_where(overall, is_detected * sums["measured_idle_s"])),
     )
     both = (Mark.SCALED | Mark.REPROCESSED).value
-    yield from _naming(
+    yield from naming(
         "A scale correction applies to reprocessed readings too. Undo it if their new method has "
         "mended the same mistake, at",
         (series.point for series in _series_where(overall, sums["marks"] & both == both)),
