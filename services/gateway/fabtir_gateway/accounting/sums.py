@@ -68,7 +68,8 @@ class GasSeries:
     last: datetime
     measured: bool  # whether any of it could ever be counted
     current: bool  # whether the point's latest reading holds this gas
-    idle: tuple[Range, ...] = field(default=(), compare=False)  # its point's, in order: see `idle`
+    # Its point's, in order: see `idle`.
+    idle: tuple[Range, ...] = field(default=(), compare=False, kw_only=True)
 
 
 class RollupRange(NamedTuple):
@@ -95,7 +96,7 @@ async def load_series(connection: AsyncConnection, points: Sequence[str]) -> lis
     rows = await connection.execute(query, {"every": not points, "points": list(points)})
     idle = await adjustments.idle_times(connection)
     return [
-        GasSeries(point, gas, first, last, measured, current, idle.get(point, ()))
+        GasSeries(point, gas, first, last, measured, current, idle=idle.get(point, ()))
         for point, gas, first, last, measured, current in rows
     ]
 

@@ -25,7 +25,7 @@ What becomes of a reading:
 Molar masses, GWPs and the rules for gaps and non-detects are applied by `accounting`, so a change
 to one of them leaves the stored sums as they are.
 
-In the SQL, `s` is a span, `r` a reading or other stored row, `t` a piece's time, `g` its gas,
+In the SQL, `s` is a span or part, `r` a reading or other stored row, `g` its gas,
 `f` that gas's flow, `p` a piece, `v` a validity period and `c` a calibration.
 
 `OFFSET 0` drops no row. It stops PostgreSQL from merging a subquery into the query around it,
@@ -201,15 +201,15 @@ _FLOW_OF_GAS = f"""
 # - An error of the reference or the path is one of scale, so it takes the sign of the value.
 RAW_PIECES = f"""
     SELECT s.key, s.point, r.instrument, g.gas,
-        t.from_at, t.to_at,
+        r.from_at, r.to_at,
         r.start_at, r.end_at,
-        t.seconds,
-        f.mol_per_s * t.seconds AS flow_mol,
+        r.seconds,
+        f.mol_per_s * r.seconds AS flow_mol,
         r.flow_relative_uncertainty,
         g.ppm, g.ppm AS mean_ppm, g.ppm AS ppm_min, g.ppm AS ppm_max,
-        own.ppm2 * t.seconds * t.whole_s AS noise_ppm2_s2,
-        own.ppm2 * 1e-12 * f.mol_per_s * f.mol_per_s * t.seconds * t.whole_s AS noise_mol2,
-        g.ppm * g.ppm * 1e-12 * f.mol_per_s * f.mol_per_s * t.seconds AS rate2,
+        own.ppm2 * r.seconds * r.whole_s AS noise_ppm2_s2,
+        own.ppm2 * 1e-12 * f.mol_per_s * f.mol_per_s * r.seconds * r.whole_s AS noise_mol2,
+        g.ppm * g.ppm * 1e-12 * f.mol_per_s * f.mol_per_s * r.seconds AS rate2,
         g.background_ppm,
         g.limit_ppm,
         sign(g.ppm) * g.reference_ppm AS reference_ppm,
@@ -218,14 +218,15 @@ RAW_PIECES = f"""
         g.marks,
         {_DETECTED} AS detected,
         r.abatement_up,
-        t.verdict,
+        r.verdict,
         r.is_dry, r.water_fraction,
         cardinality(r.flags) = 0 AS is_unflagged,
         s.start_at AS part_at, {_ADJUSTMENT}
     FROM parts s
     LEFT JOIN gateway.horizons h USING (point)
-    CROSS JOIN LATERAL ({_READINGS_WITH_OWN_TIME}) r
-    CROSS JOIN LATERAL ({_MINUTES_OF_READING}) t
+    CROSS JOIN LATERAL (
+        SELECT * FROM ({_READINGS_WITH_OWN_TIME}) r, LATERAL ({_MINUTES_OF_READING}) t OFFSET 0
+    ) r
     CROSS JOIN LATERAL unnest(
         r.gases, r.ppm, r.sigma_ppm, r.background_ppm, r.limit_ppm, r.reference_ppm, r.path_ppm,
         r.model_ppm, r.marks

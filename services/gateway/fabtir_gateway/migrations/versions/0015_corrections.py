@@ -5,8 +5,8 @@ Older rows hold null or zero in the new columns, so their totals stay as they we
 
 from alembic import op
 
-revision = "0014"
-down_revision = "0013"
+revision = "0015"
+down_revision = "0014"
 
 # `corrections` and `true_flows` are the record, and only grow. The other three hold what is in
 # force, in the form in which the sums need it.
