@@ -8,7 +8,7 @@ from sqlalchemy import text
 from fabtir.messages.events import AuditEntry
 from fabtir.site.differences import differences, without_secrets
 from fabtir.site.model import parse_site
-from tests.gateway.support import SITE, at, start_gateway
+from tests.gateway.support import SITE, at, result, start_gateway
 from tests.support import eventually
 
 REDUCTED = SITE.replace('id = "scrubber"\nstack = "roof"', 'id = "scrubber"')
@@ -94,3 +94,30 @@ async def test_a_gateway_that_starts_with_an_old_file_undoes_nothing(api, settin
     async with start_gateway(settings, SITE) as with_file_saved_again:
         assert with_file_saved_again.gateway.points["etch-out"].stack == "roof"
         assert len((await api.get("site/versions"))["items"]) == 3
+
+
+async def test_an_edit_that_comes_with_the_upgrade_leaves_the_past_alone(settings):
+    old_rules = "[accounting]\ngwp.CF4 = 7000\nnon_detects = 'zero'\nconsumed_gases = ['SF6']\n"
+    without_lab = SITE.replace('[[point]]\nid = "lab-out"\ntool = "lab"', "")
+    without_lab = without_lab.replace('"lab-out", ', "")
+    async with start_gateway(settings, old_rules + SITE) as api:
+        await api.store(*(result(0, point=point) for point in ("roof", "scrubber-out", "lab-out")))
+        await api.http.post("/api/v1/site/versions", json={"toml": old_rules + without_lab})
+        before = await api.emissions(0, 10, group_by="stack,gas")
+        async with api.gateway.engine.begin() as connection:  # 0.1.0 had only the other tables
+            await connection.execute(text("DELETE FROM gateway.site_versions"))
+
+    new = without_lab.replace('id = "scrubber"\nstack = "roof"', 'id = "scrubber"')
+    async with start_gateway(settings, f"timezone = 'Asia/Taipei'\n{new}") as api:
+        after = await api.emissions(0, 10, group_by="stack,gas")
+        _, edit = (await api.get("site/versions"))["items"]
+
+    assert after == before
+    assert [row["gwp"] for row in after["rows"]] == [7000, 7000]
+    assert edit["differences"] == [
+        'timezone was "UTC", and is "Asia/Taipei"',
+        REDUCTING,
+        "accounting.gwp.CF4 was 7000.0, and is not set",
+        'accounting.non_detects was "zero", and is "as_measured"',
+        'accounting.consumed_gases was ["SF6"], and is []',
+    ]
