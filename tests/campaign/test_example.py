@@ -18,13 +18,13 @@ from fabtir_acquirer.simulator import Fab
 from fabtir_acquirer.simulator.recipes import DESTRUCTION
 from fabtir_acquirer.station import Station
 from fabtir_cli.campaign.example import simulated_site
-from tests.campaign.support import METHOD, T0, command, of_folder, total, write_scans
+from tests.campaign.support import METHOD, T0, command, of_file, total, write_scans
 from tests.gateway.support import start_gateway
 
 SITE = """
 method = [{{ id = "m", file = "m.toml" }}]
 tool = [{{ id = "etcher" }}]
-point = [{{ id = "exhaust", tool = "etcher", flow.slm = 50 }}]
+point = [{{ id = "exhaust", tool = "etcher", flow = {{ slm = 50, relative_uncertainty = 0.02 }} }}]
 [[instrument]]
 id = "ftir"
 method = "m"
@@ -132,7 +132,9 @@ async def test_the_server_estimates_gaps_alike(settings, tmp_path):
     folder.mkdir()
     write_scans(folder, levels, start_s=-115)
     row = (await served(settings, METHOD, folder, 13, T0 - timedelta(days=1)))["CF4"]
-    own = total(await asyncio.to_thread(of_folder, folder))
+    text = f"method = '{METHOD}'\n[exhaust]\npath = 'scans'\n"
+    text += "flow = { slm = 50, relative_uncertainty = 0.02 }"
+    own = total(await asyncio.to_thread(of_file, tmp_path, text))
     assert own["estimated_kg"] > 0
     for figure in FIGURES:
         assert own[figure] == approx(row[figure], rel=1e-9, abs=1e-18), figure
