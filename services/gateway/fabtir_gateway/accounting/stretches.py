@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.calendar import EPOCH, FOREVER, merge_ranges
@@ -29,6 +30,11 @@ def without(ranges: Iterable[Range], others: Sequence[Range]) -> list[Range]:
     starts = [EPOCH, *(end for _, end in others)]
     ends = [*(start for start, _ in others), FOREVER]
     return common(ranges, list(zip(starts, ends, strict=True)))
+
+
+def edges(ranges: Iterable[Range]) -> list[datetime]:
+    """Each time at which a range starts or ends, in order."""
+    return sorted({edge for each in ranges for edge in each})
 
 
 def seconds(ranges: Iterable[Range]) -> float:

@@ -61,8 +61,9 @@ class Upstream(NamedTuple):
 
     @property
     def accounted_s(self) -> Doubles:
-        """The time for which a source has a figure, measured or estimated."""
-        accounted_s: Doubles = self.tally.sums["measured_s"] + self.tally.sums["filled_s"]
+        """The time for which a source has a figure, measured, estimated or idle."""
+        sums = self.tally.sums
+        accounted_s: Doubles = sums["measured_s"] + sums["filled_s"] + sums["idle_s"]
         return accounted_s
 
 
@@ -153,7 +154,9 @@ class Estimates:
         late_s = np.maximum(end_us - np.maximum(start_us, self._last_us), 0) / 1e6
 
         passing = np.where(upstream.is_treated, by.transmission[:, ducts.fed], 1.0)
-        missing_s = np.maximum(sources.expected_s - upstream.accounted_s, 0)
+        missing_s = np.maximum(
+            sources.sums["gap_s"] + sources.silent_s - sources.sums["filled_s"], 0
+        )
         held_mol = ducts.gather(by.held_mol_per_s * missing_s)
         mol = ducts.gather(passing * sources.mol) + by.remainder_mol_per_s * seconds + held_mol
         lost_s = np.where(by.is_blind, seconds, ducts.gather(by.unaccounted_share * missing_s))
