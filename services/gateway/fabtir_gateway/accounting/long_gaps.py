@@ -29,6 +29,22 @@ _MEASURED_MINUTES = """
     FROM gateway.minutes r WHERE r.point = g.point AND r.gas = g.gas AND r.measured_s > 0
 """
 
+# The points at which some gas leaves two months in a row open for long enough, or skips a month.
+# This takes a point's gases together, and spares the others the search below.
+_SUSPECTS = text(f"""
+    SELECT DISTINCT point FROM (
+        SELECT point, gases <> lag(gases) OVER in_turn AS other_gases,
+            date_part('epoch', last_at - min(first_at) OVER pair)
+                - sum(watched_s) OVER pair AS open_s
+        FROM (
+            SELECT point, bucket, array_agg(gas) AS gases, min(measured_s + filled_s) AS watched_s,
+                min(first_at) AS first_at, max(last_at) AS last_at
+            FROM gateway.months WHERE point = ANY(:points) GROUP BY 1, 2
+        ) months
+        WINDOW in_turn AS (PARTITION BY point ORDER BY bucket), pair AS (in_turn ROWS 1 PRECEDING)
+    ) pairs WHERE other_gases OR open_s + 2 * {_LONGEST_DAY_S} > :limit_s
+""")
+
 # `watched` has rows that hold no long gap, and a row of no length for each end of a series.
 # `OFFSET 0` keeps the planner from reading every day.
 _LONG_GAPS = text(f"""
@@ -84,6 +100,11 @@ async def find(
     that minute is left out of it. Idle time does not count toward its length.
     """
     old_enough = [series for series in all_series if series.last - series.first > limit]
+    if old_enough:
+        points = list({series.point for series in old_enough})
+        asked = {"points": points, "limit_s": limit.total_seconds()}
+        suspects = set(await connection.scalars(_SUSPECTS, asked))
+        old_enough = [series for series in old_enough if series.point in suspects]
     if not old_enough:
         return {}
     values = {

@@ -154,9 +154,8 @@ class Estimates:
         late_s = np.maximum(end_us - np.maximum(start_us, self._last_us), 0) / 1e6
 
         passing = np.where(upstream.is_treated, by.transmission[:, ducts.fed], 1.0)
-        missing_s = np.maximum(
-            sources.sums["gap_s"] + sources.silent_s - sources.sums["filled_s"], 0
-        )
+        unmeasured_s = sources.sums["gap_s"] + sources.silent_s
+        missing_s = np.maximum(unmeasured_s - sources.sums["filled_s"], 0)
         held_mol = ducts.gather(by.held_mol_per_s * missing_s)
         mol = ducts.gather(passing * sources.mol) + by.remainder_mol_per_s * seconds + held_mol
         lost_s = np.where(by.is_blind, seconds, ducts.gather(by.unaccounted_share * missing_s))
