@@ -79,6 +79,7 @@ async def test_a_stray_reading_within_the_limit_is_called_out(api):
 async def test_a_dre_leaves_out_a_long_gap_and_a_report_names_it(api):
     await api.store(*(day_of(day, "scrubber-in", 1000) for day in range(21)))
     await api.store(*(day_of(day, "scrubber-out", 100) for day in (0, 20)))
+    await api.store(*(day_of(day, "lab-out") for day in (0, 20)))
     whole = {"start": at(0).isoformat(), "end": ALL_TIME[1].isoformat()}
 
     (unit,) = (await api.get("abatement", **whole))["units"]
