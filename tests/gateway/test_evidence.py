@@ -14,6 +14,7 @@ from fabtir_gateway import jobs, service
 from fabtir_gateway.accounting.abatement import performance
 from fabtir_gateway.accounting.totals import emissions
 from tests.gateway.support import ALL_TIME, KG_PER_PPM_S, SITE, at, result
+from tests.gateway.test_corrections import correct
 
 HOUR = 3600
 TABLES = ("readings", "feeds", "minutes", "hours", "days", "months")
@@ -178,6 +179,20 @@ async def test_an_outage_is_found_among_weeks_of_routine_gaps(fab):
     days = (await fab.ask(144, 240, group_by=["day"])).rows
 
     assert [row.upstream_s for row in days] == approx([0, 0, 50 * 60, 0])
+
+
+async def test_a_withdrawn_time_is_an_outage_and_an_idle_source_gives_nothing(api):
+    stack = steady(STACK, 0, 2, 50) + steady(STACK, 2, 6, 9999) + steady(STACK, 6, 7, 50)
+    outlet = steady(OUTLET, 0, 2, 10) + steady(OUTLET, 2, 7, 300)
+    await api.store(*stack, *outlet, *steady(CVD, 0, 2, 40))
+
+    await correct(api, "withdraw", 2 * HOUR, 6 * HOUR, point=STACK)
+    held = await api.emissions(2 * HOUR, 6 * HOUR)
+    await correct(api, "idle", 3 * HOUR, 6 * HOUR, point=CVD)
+    idle = await api.emissions(2 * HOUR, 6 * HOUR)
+
+    assert ppm_h(held["total"]["estimated_kg"]) == near(4 * 300 + 4 * 40)
+    assert ppm_h(idle["total"]["estimated_kg"]) == near(4 * 300 + 40)
 
 
 async def test_non_detects_upstream_count_by_the_rule(fab):
