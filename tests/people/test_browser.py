@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 
 from playwright.sync_api import expect
 
-from fabtir.site import load_site
 from tests.console.browser import chromium
 from tests.gateway.alarms import raised
 from tests.gateway.support import SITE, result, start_gateway
+from tests.people.editing import apply_site
 from tests.people.mocks import web_server
 from tests.people.provider import site_text
 
@@ -64,7 +64,7 @@ async def test_a_person_signs_in_acknowledges_an_alarm_and_signs_out(settings, p
         await api.store(result(datetime.now(UTC) - timedelta(seconds=10)))
         alarm = await raised(api, "concentration")
         settings.site.write_text(site_text(provider, api.url, SITE + LIMIT))
-        api.gateway.site = load_site(settings.site)
+        await apply_site(api)
         blank = (200, "<title>x</title>", ("Content-Type", "text/html"))
         with web_server(lambda _: blank, authority.server_context()) as neighbour:
             await asyncio.to_thread(visit, api.url, neighbour)

@@ -23,6 +23,7 @@ from fabtir_gateway.storage.site import _resolve
 from tests.gateway.alarms import raised
 from tests.gateway.support import SITE, result, start_gateway
 from tests.people.certificates import Authority
+from tests.people.editing import apply_site
 from tests.people.mocks import PASSWORD, SLACK_PATH, TEAMS_PATH, Chat, mail_server, web_server
 from tests.support import eventually
 
@@ -350,7 +351,8 @@ async def test_deliveries_outlast_a_restart_and_repeat_until_acknowledged(settin
                 assert len(await deliveries(api, "mail", recipient="nobody@example.com")) == 1
 
                 alarms += f'[[alarms.slack]]\nid = "added"\nurl = "{added_url}{SLACK_PATH}"'
-                api.gateway.site = other.gateway.site = site_with(tmp_path, alarms)
+                site_with(tmp_path, alarms)
+                await apply_site(api, other)
                 await api.http.post("/api/v1/alarms/1/acknowledge", json={"note": "on my way"})
                 await let_time_pass(api)
                 await reminders.remind(api.gateway)

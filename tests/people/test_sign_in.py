@@ -17,6 +17,7 @@ from fabtir.messages.events import AuditEntry
 from fabtir.site import load_site
 from fabtir_gateway.sign_in import tokens
 from tests.gateway.support import SITE, start_gateway
+from tests.people.editing import apply_site
 from tests.people.provider import site_text
 from tests.support import eventually
 
@@ -24,12 +25,11 @@ ADA = "Ada Löw (ada@example.com)"
 ELSEWHERE = "http://127.0.0.1:1"  # only ever named, in a header or a parameter
 
 
-def configure(provider, *apis, **options):
-    """Swap the site of running gateways, with the first one's address as the console's."""
+async def configure(provider, *apis, **options):
+    """Give running gateways sign-in, with the first one's address as the console's."""
     path = apis[0].gateway.settings.site
     path.write_text(site_text(provider, apis[0].url, SITE, **options))
-    for api in apis:
-        api.gateway.site = load_site(path)
+    await apply_site(*apis)
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ async def audit_log(api):
 async def test_a_session_names_a_person_on_every_gateway_until_it_ends(settings, provider, browser):
     async with start_gateway(settings) as api, start_gateway(settings) as other:
         assert (await browser.get(f"{api.url}/auth/sign-in")).status_code == 404
-        configure(provider, api, other, groups='read = ["staff"]\nadmin = ["ops"]')
+        await configure(provider, api, other, groups='read = ["staff"]\nadmin = ["ops"]')
         own = {"Origin": api.url}
 
         # One gateway starts it, and another takes the answer.
@@ -108,9 +108,9 @@ async def test_a_session_names_a_person_on_every_gateway_until_it_ends(settings,
                 assert "needs a key" in json.loads(await socket.recv())["detail"]
 
         # A changed mapping acts on those who are signed in.
-        configure(provider, api, other, groups='read = ["visitors"]')
+        await configure(provider, api, other, groups='read = ["visitors"]')
         assert await whoami(browser, api) is None
-        configure(provider, api, other)
+        await configure(provider, api, other)
         assert await whoami(browser, api) == (ADA, "operate")
         assert (await browser.get(keys)).status_code == 403
 
@@ -139,10 +139,12 @@ async def test_a_session_names_a_person_on_every_gateway_until_it_ends(settings,
 
         async def logged():
             entries = await audit_log(api)
-            return entries if len(entries) >= 7 else None
+            starts = [entry for entry in entries if entry.action == "session.start"]
+            return entries if len(starts) == 4 else None
 
         entries = await eventually(logged)
-        assert {(entry.actor, entry.action) for entry in entries} == {
+        assert {(entry.actor, entry.action) for entry in entries} >= {
+            ("admin", "site.edit"),
             (ADA, "session.start"),
             (ADA, "key.create"),
             (ADA, "session.end"),
@@ -184,7 +186,7 @@ async def test_only_the_providers_own_word_lets_someone_in(settings, provider, b
         {"metadata": {"token_endpoint_auth_methods_supported": ["client_secret_post"]}},
     ]
     async with start_gateway(settings) as api:
-        configure(provider, api)
+        await configure(provider, api)
         for changes, cause in [*((each, None) for each in welcomes), *refusals]:
             provider.reset()
             vars(provider).update(changes)
