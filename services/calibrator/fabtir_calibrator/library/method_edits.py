@@ -163,7 +163,7 @@ def _differences(old: Method, new: Method) -> Iterator[str]:
 
 
 def _settings(method: Method) -> dict[str, Any]:
-    keys = method.definition.pinned().model_dump(mode="json", by_alias=True)
+    keys = method.definition.model_dump(mode="json", by_alias=True)
     keys["gas"] = [gas | {"id": gas["name"]} for gas in keys["gas"]]
     return keys
 
