@@ -24,6 +24,9 @@ _RECIPES: tuple[RecipeName, ...] = ("oxide-etch", "tungsten-etch")
 _ABSENT_GASES = ("C3F8", "NF3", "N2O")
 _RUNS_OF_EACH = 2
 _SWEEPS = 5  # of a second each, in one scan
+# A finer resolution, or a cell whose gas is still changing in more scans, takes longer to fit.
+_MAX_OPD_CM = 0.5
+_CELL_L = 0.01
 _BACKGROUND_SWEEPS = 64
 _FLUSH_S = 60
 _IDLE = timedelta(seconds=15)  # measured before a recipe's first run, and about so after its last
@@ -100,7 +103,7 @@ class _Analyser:
         self._clock = VirtualClock(start - timedelta(seconds=_FLUSH_S))
         self._path_m = instrument.cells[0].path_m
         # Each has noise of its own.
-        options = SimulatorOptions(seed=int(start.timestamp()) % 2**16)
+        options = SimulatorOptions(seed=int(start.timestamp()) % 2**16, max_opd_cm=_MAX_OPD_CM)
         self._driver = Simulator(options, Context(site, instrument, self._clock, lambda _: None))
 
     async def record(
@@ -136,7 +139,12 @@ def simulated_site(recipe: RecipeName) -> Site:
         "tool": [{"id": "etcher", "abatement": "burner"}],
         "point": [{"id": id_, "flow": {"slm": _FLOW_SLM[id_]}, **at} for id_, at in points.items()],
         "instrument": [
-            {"id": id_, "points": [id_], "cell": [{"path_m": path_m[id_]}], **instrument}
+            {
+                "id": id_,
+                "points": [id_],
+                "cell": [{"path_m": path_m[id_], "volume_l": _CELL_L}],
+                **instrument,
+            }
             for id_ in points
         ],
     }
