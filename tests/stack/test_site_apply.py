@@ -38,14 +38,14 @@ driver = { kind = "results", path = "rows.csv", poll_s = 0.2 }
 
 @contextlib.contextmanager
 def growing_table(path):
-    """A vendor's table that gains a row five times a second. Row n has n ppm."""
+    """A vendor's table that gains a row each second. Row n has n ppm."""
     written = []
     done = threading.Event()
     start = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=40)
     path.write_text("time,CF4 (ppm)\n")
 
     def write():
-        while not done.wait(0.2):
+        while not done.wait(1):
             written.append(len(written) + 1)
             stamp = start + timedelta(seconds=written[-1])
             with path.open("a") as file:
@@ -85,13 +85,23 @@ def test_a_running_site_takes_edits_and_loses_no_scan(tmp_path):
     def flows(point):
         return runs(one["flow"]["slm"] for one in samples(point))
 
+    def latest(point):
+        """Far cheaper to wait on than all of the samples."""
+        return (stack.get(f"points/{point}") or {}).get("latest")
+
+    def flow(point):
+        return latest(point)["flow"]["slm"]
+
+    def last_row():
+        return latest("cvd-out")["gases"]["CF4"]["ppm"]
+
     def services():
         standing = stack.get("site/standing")
         return standing and [one["state"] for one in standing["services"]]
 
     with launch(data, "up", site) as stack:
         with growing_table(tmp_path / "rows.csv") as written:
-            until(lambda: samples("etch-out") and samples("cvd-out"))
+            until(lambda: latest("etch-out") and latest("cvd-out"))
             until(lambda: services() == ["taken"] * 4)
             children = stack.state.children
 
@@ -117,8 +127,9 @@ def test_a_running_site_takes_edits_and_loses_no_scan(tmp_path):
 
             site.write_text(edited.replace("poll_s = 0.2", "poll_s = 0.3"))
             assert command("site", "apply")[0] == 0
-            until(lambda: (flows("etch-out"), flows("cvd-out")) == ([50, 500], [70, 700]))
-            until(lambda: len(runs(one["method_version"] for one in samples("etch-out"))) == 2)
+            until(lambda: (flow("etch-out"), flow("cvd-out")) == (500, 700))
+            active = stack.get("methods")["items"][0]["active_version"]
+            until(lambda: latest("etch-out")["method_version"] == active)
             assert "NOT IN FORCE" not in command("status")[1]
             assert stack.state.children == children
             simulated = samples("etch-out")
@@ -129,7 +140,7 @@ def test_a_running_site_takes_edits_and_loses_no_scan(tmp_path):
             for name in ("acquirer", "calibrator"):
                 children[name].find().send_signal(signal.SIGKILL)
             time_of_crash = len(written)
-            until(lambda: len(samples("cvd-out")) > time_of_crash + 2)
+            until(lambda: last_row() > time_of_crash + 2)
             until(lambda: (stack.get("site/standing") or {}).get("edited_methods") == ["m"])
             assert flows("cvd-out") == [70, 700]
             assert len(stack.get("methods")["items"][0]["activations"]) == 2
@@ -140,12 +151,15 @@ def test_a_running_site_takes_edits_and_loses_no_scan(tmp_path):
 
             status, said = command("site", "apply", "--reason", "a new pump")
             assert (status, "server.scan_buffer_mb cannot change" in said) == (3, True)
-            until(lambda: flows("cvd-out") == [70, 700, 7])
+            until(lambda: flow("cvd-out") == 7)
             history = command("site", "history")[1]
 
-        until(lambda: len(samples("cvd-out")) >= len(written))
+        until(lambda: last_row() == len(written))
+        assert flows("cvd-out") == [70, 700, 7]
         assert [one["gases"]["CF4"]["ppm"] for one in samples("cvd-out")] == written
 
+    assert runs(one["flow"]["slm"] for one in simulated) == [50, 500]
+    assert len(runs(one["method_version"] for one in simulated)) == 2
     assert all(one["end"] == following["start"] for one, following in pairwise(simulated))
     assert history.count("Version ") == 3
     assert "Reason: a new pump" in history
