@@ -12,6 +12,7 @@ from sqlalchemy import text
 
 import fabtir
 from fabtir.messages.events import AuditEntry, Calibration, Validity, ValidityPeriod
+from fabtir_cli.operations import backups
 from fabtir_gateway.periods import statement
 from fabtir_gateway.storage import ingest, rollups
 from fabtir_gateway.storage.rows import to_row
@@ -166,6 +167,11 @@ async def test_closing_is_refused_logged_and_amended(api, monkeypatch):
     await api.store(hour(3))  # the reading that the amendment includes is no longer late
     assert [words[:14] for _, words in await causes(api)] == ["1 late reading"]
 
+    async with api.gateway.engine.connect() as connection:
+        saved = await backups.write(connection, io.BytesIO(), {})
+    rows = {table.name: table.rows for table in saved.tables}
+    assert (rows["filings"], rows["late_readings"]) == (2, 1)
+
 
 async def test_the_causes_are_what_moved_the_figures_and_nothing_else(api, monkeypatch):
     await api.store(*map(hour, range(4)), hour(0, 50, "lab-out"), hour(0, day=40))
@@ -260,3 +266,42 @@ async def test_a_site_edit_is_a_cause_only_if_it_is_dated_back_and_bears_on_the_
     assert "(the permit), acts from 2025-03-01 01:00: abatement scrubber: stack" in cause["text"]
     assert record["filed_co2e_kg"] == approx(200 * CO2E_PER_PPM_H)
     assert record["present_co2e_kg"] == approx(210 * CO2E_PER_PPM_H)
+
+
+async def test_a_correction_is_named_while_it_moves_the_figures(api):
+    async def post(path="", **body):
+        response = await api.http.post(f"/api/v1/corrections{path}", json={"reason": "why"} | body)
+        assert response.is_success, response.text
+
+    async def correct(kind, start_h, end_h, **fields):
+        times = {"start": at(start_h * HOUR).isoformat(), "end": at(end_h * HOUR).isoformat()}
+        await post(kind=kind, point="roof", **times, **fields)
+
+    async def named(period="2025-03"):
+        record = await standing(api, period)
+        ppm_h = record["present_co2e_kg"] / CO2E_PER_PPM_H
+        return round(ppm_h, 6), [cause["text"].split(",")[0] for cause in record["causes"]]
+
+    await api.store(hour(0), hour(1), hour(3), hour(0, day=100))
+    await correct("scale", 0, 1, factor=1.5)
+    await post("/1/undo")
+    await close(api)
+    await correct("scale", 2400, 2401, factor=3)  # in June
+    assert await named() == (400, [])
+
+    await correct("idle", 2, 3)
+    assert await named() == (300, ["Correction 4"])
+    await correct("flow", 0, 1, flow={"slm": 2000})
+    await post("/4/undo")
+    assert (await named())[1] == ["Correction 5"]
+    assert "by admin" in (await causes(api))[0][1]
+    await close(api, reason="the flow")
+    await post("/5/undo")
+    assert await named() == (400, ["Correction 7"])
+    await close(api, reason="the flow was right")
+
+    # The day's last gap was estimated only because of a stray reading after it.
+    await api.store(hour(0, day=2))
+    await close(api, "2025-03-01")
+    await correct("withdraw", 48, 49)
+    assert await named("2025-03-01") == (400, ["Correction 8"])

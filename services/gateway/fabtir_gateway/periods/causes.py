@@ -17,6 +17,7 @@ from fabtir_gateway.accounting import stretches
 from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.periods import site_causes
+from fabtir_gateway.periods.correction_causes import corrections
 from fabtir_gateway.periods.evidence import Evidence, InvalidTime, SeriesEvidence, Span
 from fabtir_gateway.periods.moves import Move, Moves, listed
 from fabtir_gateway.periods.statement import Statement, differs
@@ -51,6 +52,7 @@ async def find(ledger: Ledger, filing: Filing, filed: Evidence, present: Stateme
     causes = [cause async for cause in _readings(connection, filing.period, timezone, moves)]
     causes += [cause async for cause in _validity(connection, filed.invalid, now.invalid, moves)]
     causes += [cause async for cause in _spans(connection, filed.spans, now.spans, moves)]
+    causes += [cause async for cause in corrections(connection, filed.last_correction, moves)]
     causes += [cause async for cause in site_causes.site_versions(ledger, filed, now, moves)]
     causes += site_causes.new_constants(ledger, filed)
     causes += _readings_outside(moves)
@@ -83,7 +85,7 @@ async def _readings(
             words = f"{count:,} {readings} {where}, revised by {actor} in {reason}."
             yield Cause(kind="reprocessing", text=words)
         else:
-            words = f"{count:,} {readings} {where}, revised since {reason}."
+            words = f"{count:,} {readings} {where}, revised: {reason}."
             yield Cause(kind="rewritten_readings", text=words)
 
 

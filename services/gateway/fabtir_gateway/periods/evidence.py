@@ -30,6 +30,7 @@ _SPANS = text("""
         least(until_at, :end) AS to_at, date_part('epoch', to_at - start_at) AS to_s
     WHERE from_at < to_at ORDER BY 1, 2, 4
 """)
+_LAST_CORRECTION = text("SELECT coalesce(max(id), 0) FROM gateway.corrections")
 # For each series, the nearest measured months that are not wholly inside the period.
 _AROUND = text("""
     SELECT s.point, s.gas, earlier.last_at, later.first_at,
@@ -103,6 +104,7 @@ class Evidence(BaseModel):
     months: list[Range]
     series: list[SeriesEvidence]
     site_version: int
+    last_correction: int = 0
     constants: dict[str, Constants]  # by gas
     invalid: list[InvalidTime]
     spans: list[Span]
@@ -120,6 +122,7 @@ async def gather(ledger: Ledger, months: list[Range], asked_rules: dict[str, Any
         months=months,
         series=series,
         site_version=history.number,
+        last_correction=await ledger.connection.scalar(_LAST_CORRECTION),
         constants={gas: constants_of(history, start, gas, asked_rules) for gas in gases},
         invalid=[InvalidTime(*row) for row in await ledger.connection.execute(_INVALID, bounds)],
         spans=[Span(*row) for row in await ledger.connection.execute(_SPANS, bounds)],

@@ -22,7 +22,7 @@ _MONTHS = text(f"""
     FROM gateway.months GROUP BY 1 ORDER BY 1
 """)
 # Besides the sums, these decide the figures or tell their causes.
-_RECORDS = ("gateway.site_versions",)
+_RECORDS = ("gateway.site_versions", "gateway.corrections")
 _OF_RECORDS = text(
     " UNION ALL ".join(f"SELECT count(*), {_WRITERS} FROM {table}" for table in _RECORDS)
 )
