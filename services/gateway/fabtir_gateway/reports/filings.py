@@ -51,7 +51,7 @@ def _periods_table(periods: Sequence[ClosedPeriod]) -> ReportTable:
     columns += [Column("Filed at"), Column("By", "words")]
     rows: list[TableRow] = []
     for closed in periods:
-        filing = [closed.gwp_set, closed.filing, closed.filed_at, closed.filed_by]
+        filing: TableRow = [closed.gwp_set, closed.filing, closed.filed_at, closed.filed_by]
         rows.append([closed.period, closed.state, *_figures(closed), *filing])
     return ReportTable("filings", "As filed and now", columns, rows, counted=ABATEMENT["fab"])
 
