@@ -121,3 +121,14 @@ async def test_an_edit_that_comes_with_the_upgrade_leaves_the_past_alone(setting
         'accounting.non_detects was "zero", and is "as_measured"',
         'accounting.consumed_gases was ["SF6"], and is []',
     ]
+
+
+async def test_a_site_sent_as_text_cannot_have_the_gateway_s_files_sent_out(api):
+    channel = '\n[[alarms.slack]]\nid = "chat"\nurl_file = "site.toml"\n'
+    refused = await api.http.post("/api/v1/site/versions", json={"toml": SITE + channel})
+    assert refused.status_code == 422
+    assert "url_file = 'site.toml': a site that is sent as text" in refused.text
+
+    api.gateway.settings.site.write_text(SITE + channel)
+    for body in ({}, {"toml": REDUCTED + channel}):
+        assert (await api.http.post("/api/v1/site/versions", json=body)).json()["stored"]

@@ -20,6 +20,7 @@ from fabtir.site.differences import without_secrets
 from fabtir.site.fingerprints import fingerprint
 from fabtir.site.in_force import Edition
 from fabtir.site.model import parse_site
+from fabtir.site.secrets import outside_sources
 from fabtir_gateway import editing
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.roll import Attendance
@@ -105,11 +106,23 @@ async def standing(gateway: Gateway) -> SiteStanding:
 def _edition(gateway: Gateway, toml: str | None) -> Edition:
     if toml is not None:
         data = toml.encode(errors="replace")
-        return Edition(parse_site(data, gateway.site.path), data)
+        site = parse_site(data, gateway.site.path)
+        _refuse_new_sources(gateway, site)
+        return Edition(site, data)
     edition = gateway.following.in_force.read()
     if gateway.site.instruments and not edition.site.instruments:  # as when it is half saved
         raise InputError(f"{edition.site.path}: there is no [[instrument]]")
     return edition
+
+
+def _refuse_new_sources(gateway: Gateway, site: Site) -> None:
+    """Or an admin key could have any file or variable of this machine sent out as a password."""
+    new = set(outside_sources(site)).difference(outside_sources(gateway.site))
+    if new:
+        raise InputError(
+            f"{min(new)}: a site that is sent as text may not take a secret from a new variable or "
+            "file; put it in the gateway's own site file, and apply that"
+        )
 
 
 def _has_calibrator(attendance: Attendance) -> bool:

@@ -3,7 +3,7 @@
 import ipaddress
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -30,6 +30,19 @@ Variable = Annotated[str, AfterValidator(_check_variable)]
 def count_sources(table: Table, key: str) -> int:
     """In how many of its three ways a secret is given."""
     return sum(bool(getattr(table, name)) for name in (key, f"{key}_env", f"{key}_file"))
+
+
+def outside_sources(value: object) -> Iterator[str]:
+    """Each variable and file that a site takes a secret from, as `KEY = VALUE`."""
+    if isinstance(value, tuple):
+        for item in value:
+            yield from outside_sources(item)
+    elif isinstance(value, Table):
+        for key, inner in value:
+            secret_key, _, kind = key.rpartition("_")
+            if inner and kind in ("env", "file") and hasattr(value, secret_key):
+                yield f"{key} = {str(inner)!r}"
+            yield from outside_sources(inner)
 
 
 def is_hidden(secret: SecretStr) -> bool:
