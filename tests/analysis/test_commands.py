@@ -114,7 +114,7 @@ def test_the_models_error_and_the_scans_flags_are_shown_and_come_last_in_csv(cap
     header, row = csv.reader(io.StringIO(printed["csv"]))
     added = ["scan_flags", "CF4_model_sigma_ppm", "SF6_model_sigma_ppm", "time"]
     assert header[-5:] == ["modelled", *added]
-    assert row[-3:] == ["low_light", "4", "0.0"]
+    assert row[-4:] == ["low_light", "4", "0.0", ""]
     assert json.loads(printed["json"])["scan_flags"] == ["low_light"]
     assert "100.0 ± 5.0" in printed["table"]
     assert "low_light, residual (CF4), purge_gas (SF6)" in printed["table"]
