@@ -235,7 +235,7 @@ def hover_text(page, mark):
 def test_a_name_full_of_html_stays_text(page, demo):
     now = datetime.now(ZoneInfo(ZONE))
     page.goto("/#/fab")
-    expect(card(page, "CO₂e by tool").get_by_role("link")).to_have_text(HTML)
+    expect(card(page, "Fluorinated CO₂e by tool").get_by_role("link")).to_have_text(HTML)
     page.goto("/#/emissions?group_by=tool&range=last-7-days")
     expect(page.locator(".legendtext")).to_have_text(HTML)
     expect(card(page, "Abatement")).to_contain_text(HTML)
