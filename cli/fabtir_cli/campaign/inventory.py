@@ -88,7 +88,7 @@ class Inventory:
         of_suffix = defaultdict(list)
         for name in self.named(SAMPLE):
             of_suffix[_suffix(name)].append(name)
-        found = []
+        found: list[tuple[str, Document]] = []
         for files in sorted(of_suffix.values(), key=len, reverse=True):
             if found and len(files) < _LEAST_COMMON:
                 break
