@@ -25,7 +25,7 @@ id = "ftir"
 method = "m"
 points = ["etch-out"]
 background_coadd = 2
-driver = { kind = "simulator", sweep_s = 0.5, max_opd_cm = 0.25, range_per_cm = [1000, 1500] }
+driver = { kind = "simulator", sweep_s = 2, max_opd_cm = 0.25, range_per_cm = [1000, 1500] }
 cell = [{ path_m = 0.01, volume_l = 0.001, temperature_k = 298.15, pressure_kpa = 101.325 }]
 
 [[instrument]]
