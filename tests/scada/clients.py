@@ -44,9 +44,9 @@ async def open62541(port, nodes, login=("", ""), certificates=(b"", b"", b"")):
 
     `certificates` are the client's own, its key, and the server's.
     """
-    root = os.environ.get("FABTIR_TEST_DEBIAN_13")
+    root = os.environ.get("FABTIR_TEST_TRIXIE")
     if not root:
-        give_up("this test needs open62541; see FABTIR_TEST_DEBIAN_13 in docs/contributing.md")
+        give_up("this test needs open62541; see FABTIR_TEST_TRIXIE in docs/contributing.md")
     arguments = [f"opc.tcp://127.0.0.1:{port}", *login, *map(bytes.hex, certificates), *nodes]
     source = Path(__file__).with_name("read_nodes.c").read_bytes()
     printed = await output_of(
