@@ -2,7 +2,6 @@
 
 import functools
 import json
-import os
 import random
 from itertools import pairwise
 
@@ -296,7 +295,7 @@ async def test_a_bundle_is_recomputed_with_its_corrections(api, tmp_path):
 
 
 async def test_random_corrections_and_undoings_equal_the_exact_sum(api):
-    rng = random.Random(int(os.environ.get("FABTIR_TEST_SEED", 3)))
+    rng = random.Random(3)
     exact = ExactPoint()
     first, last = DAY - 2 * HOUR, DAY + HOUR
     for step in range(18):

@@ -57,6 +57,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("id", type=int, help="as `fabtir correct list` shows it")
     _add_reason(command)
 
+    command = add_command(commands, "retake", "read a withdrawal's files or rows again", _retake)
+    command.add_argument("id", type=int, help="the withdrawal's")
+    command.add_argument("--reason", required=True, help="for the audit log")
+
 
 def run(args: argparse.Namespace) -> int | None:
     return run_subcommand(args)
@@ -116,6 +120,13 @@ def _correct(client: Client, args: argparse.Namespace) -> None:
 
 def _undo(client: Client, args: argparse.Namespace) -> None:
     _show(client, args, client.undo_correction(args.id, reason=args.reason, dry_run=args.dry_run))
+
+
+def _retake(client: Client, args: argparse.Namespace) -> None:
+    done = (
+        "Its files or rows are being read again, if they are still there, with today's site file."
+    )
+    show(args, client.retake(args.id, reason=args.reason), lambda _: print(done))
 
 
 def _list(client: Client, args: argparse.Namespace) -> None:

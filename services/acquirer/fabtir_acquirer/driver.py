@@ -96,6 +96,7 @@ class Capture:
         counts: False keeps it out of totals. It is still analysed and shown.
         replaces: The id of a capture with the same interval, of which this is a new revision.
         point: Which of the instrument's points it is of, for a driver that `names_points`.
+        retakes: The ids that this measurement had before it was withdrawn.
     """
 
     measurement: Measurement | Concentrations
@@ -109,6 +110,7 @@ class Capture:
     counts: bool = True
     replaces: str | None = None
     point: str | None = None
+    retakes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from typing import Protocol
 
 from fabtir.messages.base import Message
 
+WITHDRAWALS_KEY = "station:withdrawals"  # the last `SetWithdrawals`, for the drivers of files
+
 
 @dataclass(frozen=True)
 class Backlog:

@@ -67,6 +67,7 @@ class _AcquisitionFields(TypedDict):
     source: str | None
     flags: tuple[str, ...]
     replaces: str | None
+    retakes: tuple[str, ...]
     names_point: bool
 
 
@@ -215,6 +216,7 @@ class Recorder:
             "source": _as_source(capture.source),
             "flags": (*capture.flags, *label.flags, *stale_flags),
             "replaces": capture.replaces,
+            "retakes": capture.retakes,
             "names_point": capture.point is not None,
         }
 

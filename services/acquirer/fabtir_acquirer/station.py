@@ -17,6 +17,7 @@ from fabtir.messages.instrument import (
     Resume,
     RunCheck,
     SetFault,
+    SetWithdrawals,
     TakeBackground,
 )
 from fabtir.messages.scans import Scan
@@ -27,7 +28,7 @@ from fabtir.spectroscopy.data import Cell, Interferogram
 from fabtir_acquirer.assembly import assemble
 from fabtir_acquirer.driver import Context
 from fabtir_acquirer.health import Vitals, vitals
-from fabtir_acquirer.outbox import Outbox
+from fabtir_acquirer.outbox import WITHDRAWALS_KEY, Outbox
 from fabtir_acquirer.recorder import storable
 from fabtir_acquirer.sequence import Sequence
 from fabtir_acquirer.simulator import Simulator
@@ -39,6 +40,7 @@ _COMMANDS: tuple[type[Command], ...] = (
     RunCheck,
     SetFault,
     ClearFault,
+    SetWithdrawals,
 )
 _PAUSED_KEY = "station:paused"
 _ERROR_CHARACTERS = 1000  # every heartbeat repeats the last error, so a long one is cut
@@ -128,6 +130,8 @@ class Station:
                 self._simulator().set_fault(command.fault)
             case ClearFault():
                 self._simulator().clear_fault(command.kind)
+            case SetWithdrawals() if command.encode() != self._outbox.recall(WITHDRAWALS_KEY):
+                await self._outbox.put((), {WITHDRAWALS_KEY: command.encode()})
         return Accepted(state=self._sequence.state, detail=detail)
 
     def heartbeat(self) -> Heartbeat:

@@ -22,6 +22,7 @@ from fabtir_gateway import editing, jobs
 from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
 from fabtir_gateway.context import Gateway
+from fabtir_gateway.corrections import retaking
 from fabtir_gateway.following import SiteFollowing
 from fabtir_gateway.periods import comparison
 from fabtir_gateway.scada.service import serve_scada
@@ -52,6 +53,7 @@ JOBS: list[_Job] = [
     jobs.seal_days,
     comparison.keep_comparing,
     jobs.publish_audit_entries,
+    retaking.keep_telling,
     archive.keep_scans,
     reprocess.run_reprocessings,
     health.store_check_states,

@@ -23,6 +23,7 @@ from fabtir.api.corrections import (
     CorrectionOrder,
     GasAmount,
     GasChange,
+    Retaking,
     TotalChange,
     Undoing,
 )
@@ -230,6 +231,7 @@ __all__ = [
     "Reprocessing",
     "ReprocessingOrder",
     "Result",
+    "Retaking",
     "Rollback",
     "Rules",
     "RulesQuery",

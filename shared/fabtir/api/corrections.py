@@ -63,6 +63,12 @@ class Undoing(Question):
     """Work out the effect, and store nothing."""
 
 
+class Retaking(Question):
+    """Why a withdrawal's input is to be taken again."""
+
+    reason: Reason
+
+
 class Correction(Answer):
     """A correction, or the undoing of one. Neither is ever changed or deleted."""
 

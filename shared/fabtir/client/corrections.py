@@ -41,6 +41,10 @@ class CorrectionCalls(Connection):
         path = route("corrections/{}/undo", correction_id)
         return self._effect(path, json={"reason": reason, "dry_run": dry_run})
 
+    def retake(self, correction_id: int, *, reason: str) -> Correction:
+        """Have a withdrawal's files or rows read again where they lie. It returns at once."""
+        return self._post(Correction, route("corrections/{}/retake", correction_id), reason=reason)
+
     def corrections(self, **filters: Any) -> Iterator[Correction]:
         """Corrections and their undoings, the newest first."""
         return self._pages(Page[Correction], "corrections", **filters)

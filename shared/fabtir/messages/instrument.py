@@ -14,6 +14,7 @@ InstrumentState = Literal[
 ]
 State = InstrumentState  # its name in 0.1.0
 Progress = Literal["queued", "running", "done", "failed"]
+MAX_WITHDRAWALS = 1000  # the latest of an instrument's; each row that is read again is held to all
 
 
 class Heartbeat(Message):
@@ -92,6 +93,24 @@ class TakeBackground(Command):
     """Take a new background, without waiting until one is due."""
 
     KIND: ClassVar[str] = "rpc.instrument-background"
+
+
+class Withdrawal(Part):
+    """Readings that the site has withdrawn."""
+
+    id: int  # of the correction
+    start: AwareDatetime  # of the first reading
+    end: AwareDatetime  # of the last
+    made_at: AwareDatetime
+    retakes: int = 0  # how often someone has asked for their input to be read again
+
+
+class SetWithdrawals(Command):
+    """Take note of every withdrawal in force at the instrument's points. It may be repeated."""
+
+    KIND: ClassVar[str] = "rpc.instrument-withdrawals"
+
+    withdrawals: tuple[Withdrawal, ...] = Field(max_length=MAX_WITHDRAWALS)
 
 
 class CheckStep(Part):

@@ -147,6 +147,16 @@ class Timeline:
             if start_us < time_us
         ]
 
+    def free(self, start: datetime, end: datetime) -> None:
+        """Free a stretch of time, whose measurements no longer count."""
+        start_us = micros(start)
+        end_us = micros(end)
+        left = []
+        for span in self._memory.spans:
+            left.append(_Span(span.start_us, min(span.end_us, start_us)))
+            left.append(_Span(max(span.start_us, end_us), span.end_us))
+        self._memory.spans = [span for span in left if span.start_us < span.end_us]
+
     def _place(self, beat: Beat, upcoming: Sequence[Beat]) -> list[Slot]:
         self._learn_step(beat, upcoming)
         if self._memory.coarse_step:

@@ -8,6 +8,7 @@ from fabtir.timing.timeline import Slot
 from fabtir_acquirer.recorder import digest_id
 
 CONTENT_DIGITS = 12  # stored for every scan and row, and only compared with its next reading
+_MOST_EARLIER = 8  # ids; the gateway needs the last one that it stored
 
 
 class Booking(NamedTuple):
@@ -19,11 +20,18 @@ class Booking(NamedTuple):
     end_us: int
     free: bool  # False: another measurement already stands for this time
     replaces: str | None = None  # the id of the revision before
+    after: int = 0  # the id of the latest withdrawal when it was booked
+    earlier: tuple[str, ...] = ()  # the ids that it had before withdrawals
 
     @classmethod
-    def of(cls, id: str, content: str, slot: Slot) -> Self:
-        """The first booking of a measurement."""
-        return cls(id, content, micros(slot.start), micros(slot.end), slot.free)
+    def of(cls, id: str, content: str, slot: Slot, after: int, withdrawn: "Booking | None") -> Self:
+        """A measurement's first booking, or a new one in place of one that is withdrawn."""
+        earlier: tuple[str, ...] = ()
+        if withdrawn:
+            id = digest_id(f"{withdrawn.id} taken again after {after}".encode())
+            earlier = (*withdrawn.earlier, withdrawn.id)[-_MOST_EARLIER:]
+        start_us = micros(slot.start)
+        return cls(id, content, start_us, micros(slot.end), slot.free, None, after, earlier)
 
     def revised(self, content: str) -> Self:
         """The booking of what was written in this one's place. It keeps the interval."""
@@ -37,6 +45,10 @@ class Booking(NamedTuple):
     @property
     def end(self) -> datetime:
         return from_micros(self.end_us)
+
+    @property
+    def retakes(self) -> tuple[str, ...]:
+        return () if self.replaces else self.earlier
 
     @property
     def flags(self) -> tuple[str, ...]:

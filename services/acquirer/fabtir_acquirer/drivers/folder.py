@@ -25,6 +25,7 @@ from fabtir_acquirer.drivers.folder_watch import (
     Sighting,
     signature_key,
 )
+from fabtir_acquirer.drivers.withdrawn import Withdrawn
 from fabtir_acquirer.drivers.zone_watch import ZoneWatch
 
 # A large folder is listed less often: the rest is this many times as long as the listing took.
@@ -78,8 +79,9 @@ class Folder(Driver[FolderOptions]):
         context = self.context
         options = self.options
         self._timeline = recall_timeline(options, context)
-        self._book = FileBook(context, self._timeline)
-        self._watch = FolderWatch(context, options.settle_s)
+        self._withdrawn = Withdrawn(context, self._timeline)
+        self._book = FileBook(context, self._timeline, self._withdrawn)
+        self._watch = FolderWatch(context, options.settle_s, self._book.is_wanted_again)
         self._zone_watch = ZoneWatch(context)
         self._queue = FileQueue(self._folder, options.hints, self._watch, self._new_clock)
         self._clock = self._new_clock()
@@ -106,6 +108,9 @@ class Folder(Driver[FolderOptions]):
         return FileClock(zone, self._timeline.previous, by_modified=by_modified)
 
     def _next(self) -> Batch:
+        if news := self._withdrawn.refresh():
+            self._watch.look_afresh()
+            return Batch((), news)
         if not self._queue:
             self._look()
         files, items, remember = self._queue.read_next()
@@ -222,6 +227,7 @@ class Folder(Driver[FolderOptions]):
                 flags=booking.flags,
                 counts=booking.free,
                 replaces=booking.replaces,
+                retakes=booking.retakes,
             )
             for index, booking in sorted(file.booked.items())
         ]

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
@@ -33,6 +33,7 @@ class Sighting:
     size_bytes: int
     modified_ns: int
     since_s: float  # on this machine's monotonic clock, as a file server's may be wrong
+    put_ns: int = 0  # its ctime: when it was put there, whatever modification time it was given
     is_copied: bool = False  # its modification time is that of a copy
     reported: bool = False  # as unreadable
     hold: Hold | None = None
@@ -44,6 +45,10 @@ class Sighting:
     @property
     def modified(self) -> datetime:
         return from_nanoseconds(self.modified_ns)
+
+    @property
+    def put_at(self) -> datetime:
+        return from_nanoseconds(self.put_ns)
 
 
 def signature(status: os.stat_result) -> bytes:
@@ -68,8 +73,12 @@ class FolderWatch:
         unread: The files that have not been read, by name.
     """
 
-    def __init__(self, context: Context, settle_s: float) -> None:
+    def __init__(
+        self, context: Context, settle_s: float, is_wanted_again: Callable[[str, datetime], bool]
+    ) -> None:
+        """`is_wanted_again` is asked of a file that was taken, by its name and its `put_at`."""
         self._context = context
+        self._is_wanted_again = is_wanted_again
         self._settle_s = settle_s
         self._read: set[int] = set()  # the `_mark` of each file that needs no reading
         self._busy_since_s: float | None = None
@@ -104,24 +113,36 @@ class FolderWatch:
 
     def note_read(self, sighting: Sighting) -> None:
         """Give this file no more, unless it changes."""
-        self._read.add(_mark(sighting.name, sighting.signature))
+        self._read.add(_mark(sighting.name, sighting.signature, sighting.put_ns))
         self.unread.pop(sighting.name, None)
+
+    def look_afresh(self) -> None:
+        """Ask again, of each file that was taken, whether it is wanted."""
+        self._read = set()
 
     def _note(self, listed: Iterable[ListedFile], now_s: float) -> None:
         read = set()
         unread = {}
         for name, status in listed:
             present = signature(status)
-            mark = _mark(name, present)
+            mark = _mark(name, present, status.st_ctime_ns)
             sighting = self.unread.get(name)
             if sighting and sighting.signature == present:
+                sighting.put_ns = status.st_ctime_ns
                 unread[name] = sighting
-            elif mark in self._read or self._context.recall(signature_key(name)) == present:
+            elif mark in self._read or self._is_taken(name, status):
                 read.add(mark)
             else:
-                unread[name] = Sighting(name, status.st_size, status.st_mtime_ns, now_s)
+                unread[name] = Sighting(
+                    name, status.st_size, status.st_mtime_ns, now_s, status.st_ctime_ns
+                )
         self._read = read
         self.unread = unread
+
+    def _is_taken(self, name: str, status: os.stat_result) -> bool:
+        if self._context.recall(signature_key(name)) != signature(status):
+            return False
+        return not self._is_wanted_again(name, from_nanoseconds(status.st_ctime_ns))
 
     def _waits_for_a_copy(self, complete: int, changing: int, now_s: float) -> bool:
         """Whether to let more files arrive first: those copied in together come in any order."""
@@ -140,6 +161,6 @@ class FolderWatch:
             sighting.is_copied |= is_copied
 
 
-def _mark(name: str, file_signature: bytes) -> int:
+def _mark(name: str, file_signature: bytes, put_ns: int) -> int:
     """Stands for a file as it is, in little memory. Its 64 bits do not collide by chance."""
-    return hash((name, file_signature))
+    return hash((name, file_signature, put_ns))

@@ -4,10 +4,12 @@ It remembers these keys in the spool, besides the row book's:
 
 - `position:NAME`: how far the table has been read.
 - `problem:NAME`: why it could not be read, as last reported.
+- `retaken:NAME`: the requests to take withdrawn rows again, for which it has been read anew.
 """
 
 import asyncio
 import time
+from collections.abc import Iterable
 from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -109,6 +111,8 @@ class ResultsTable(Driver[ResultsOptions]):
 
     def _next(self) -> Batch:
         tables = listing(self._folder, self._pattern)
+        if news := self._book.withdrawn.refresh():
+            return Batch((), news | self._rewind_for_retakes(tables))
         oldest_first = sorted(tables, key=lambda table: (table.status.st_mtime_ns, table.name))
         unread = [status.st_size - self._read_bytes.get(name, 0) for name, status in oldest_first]
         self.unread_files = sum(size > 0 for size in unread)
@@ -129,6 +133,26 @@ class ResultsTable(Driver[ResultsOptions]):
             if batch.items or batch.remember:
                 return batch
         return Batch()
+
+    def _rewind_for_retakes(self, tables: Iterable[ListedFile]) -> dict[str, bytes]:
+        """What to remember, so that each table is read from its top once for each request."""
+        requests = self._book.withdrawn.requests
+        remember = {}
+        for name, _ in tables if requests else ():
+            if self.context.recall(f"retaken:{name}") != requests:
+                remember[f"retaken:{name}"] = requests
+                remember |= self._rewind(name, self._position(name))
+        return remember
+
+    def _position(self, name: str) -> Position:
+        stored = self.context.recall(f"position:{name}")
+        return Position.model_validate_json(stored) if stored else Position()
+
+    def _rewind(self, name: str, position: Position) -> dict[str, bytes]:
+        # With no fingerprint it counts as replaced, until it has been read from its top.
+        void = position.model_copy(update={"fingerprint": ""})
+        self._state_when_read.pop(name, None)
+        return {f"position:{name}": void.model_dump_json().encode()}
 
     def _ends_in_the_future(self, newest: ListedFile) -> bool:
         """Whether to hold a backlog back: with a wrong zone, its older rows are wrong too."""
@@ -163,16 +187,11 @@ class ResultsTable(Driver[ResultsOptions]):
         return True
 
     def _read(self, name: str, written: datetime, *, final: bool, recheck: bool) -> Batch:
-        position_key = f"position:{name}"
-        stored = self.context.recall(position_key)
-        position = Position.model_validate_json(stored) if stored else Position()
+        position = self._position(name)
         path = self._folder / name
         try:
             if recheck and position.fingerprint and was_rewritten(path, position):
-                # With no fingerprint it counts as replaced, until it has been read from its top.
-                void = position.model_copy(update={"fingerprint": ""})
-                del self._state_when_read[name]
-                return Batch((), {position_key: void.model_dump_json().encode()})
+                return Batch((), self._rewind(name, position))
             found = read_results(
                 path,
                 position,
@@ -193,7 +212,7 @@ class ResultsTable(Driver[ResultsOptions]):
         if found.position == position and not self._book.is_due(name):
             return Batch()
 
-        remember = {position_key: found.position.model_dump_json().encode()}
+        remember = {f"position:{name}": found.position.model_dump_json().encode()}
         items = _rejections(name, found.problems)
         booked = self._book.book(name, rows, restarted=found.restarted, more=found.more)
         for row, booking in booked:
@@ -231,6 +250,7 @@ class ResultsTable(Driver[ResultsOptions]):
             flags=flags,
             counts=not flags,
             replaces=booking.replaces,
+            retakes=booking.retakes,
             point=None if is_ignored else point,
         )
 

@@ -1,7 +1,8 @@
 """Gives each row of a table its id and interval, once, however often the table is read.
 
 A row is known by its stamp, and by how many rows with that stamp came before it in the table. If a
-table is read from its top again and such a row has changed, it is a revision.
+table is read from its top again and such a row has changed, it is a revision. A withdrawn row is
+taken again if it has changed, comes in another table, or is asked for.
 
 It remembers these keys in the spool, besides the timeline's:
 
@@ -22,10 +23,12 @@ from pydantic import BaseModel, Field, TypeAdapter
 from fabtir.formats.results import Row
 from fabtir.timing import clocks
 from fabtir.timing.order import LocalClock, is_newest_first, sharing_the_last
+from fabtir.timing.rhythm import micros
 from fabtir.timing.timeline import Slot
 from fabtir_acquirer.driver import Context
 from fabtir_acquirer.drivers.bookings import CONTENT_DIGITS, Booking
 from fabtir_acquirer.drivers.cadence import TIMELINE_KEY, Cadence, horizon, recall_timeline
+from fabtir_acquirer.drivers.withdrawn import Withdrawn
 from fabtir_acquirer.drivers.zone_watch import ZoneWatch
 from fabtir_acquirer.recorder import digest_id
 
@@ -53,6 +56,7 @@ class _NewRow(NamedTuple):
     content: str
     key: str  # of its stamp
     plain_id: str
+    withdrawn: Booking | None = None  # what it was booked as, if it is taken again
 
 
 class _Pass(BaseModel):
@@ -90,11 +94,13 @@ class RowBook:
 
     Attributes:
         problem: What seems wrong with the tables' clock, for the heartbeat.
+        withdrawn: Refresh it before each part.
     """
 
     def __init__(self, cadence: Cadence, context: Context) -> None:
         self._context = context
         self._timeline = recall_timeline(cadence, context)
+        self.withdrawn = Withdrawn(context, self._timeline)
         self._zone_watch = ZoneWatch(context)
         self._passes: dict[str, _Pass] = {}
         self._stamps: dict[str, _Stamp] = {}  # those met since the last `remember`
@@ -203,14 +209,22 @@ class RowBook:
         revised = []
         for index, stamp, met in self._numbered(table, keyed, more=more):
             earlier = stamp.bookings[index] if index < len(stamp.bookings) else None
-            if earlier and earlier.content == met.content:
+            if earlier and self._is_taken_again(earlier, met.content, stamp.table == table):
+                new_rows.append(met._replace(withdrawn=earlier))
+            elif earlier and earlier.content == met.content:
                 continue
-            if earlier and stamp.table == table:
+            elif earlier and stamp.table == table:
                 stamp.bookings[index] = earlier.revised(met.content)
                 revised.append(BookedRow(met.row, stamp.bookings[index]))
             else:
                 new_rows.append(met)
         return new_rows, revised
+
+    def _is_taken_again(self, earlier: Booking, content: str, is_same_table: bool) -> bool:
+        # Some software writes its whole table anew for each row, which offers nothing anew.
+        if is_same_table and earlier.content == content:
+            return self.withdrawn.wants(earlier)
+        return self.withdrawn.holds(earlier)
 
     def _keyed(self, timed: Sequence[_Timed]) -> list[_NewRow]:
         """The rows with their contents and their stamps' keys, less those that 0.1.0 took."""
@@ -219,12 +233,15 @@ class RowBook:
         for row, time in timed:
             values = repr(sorted(row.ppm.items()))
             plain_id = _plain_id(row.time, values)
+            withdrawn = None
             if self._context.recall(f"taken:{plain_id}"):
-                continue
+                withdrawn = Booking(plain_id, "", micros(time) - 1, micros(time), free=True)
+                if not self.withdrawn.wants(withdrawn):
+                    continue
             # By the local time, so that a change of the site's zone makes no row new.
             is_repeat = clock.is_second_pass(row.time, time)
             key = f"rows:{row.time.isoformat()}{_SECOND_PASS if is_repeat else ''}"
-            keyed.append(_NewRow(row, time, _content(row, values), key, plain_id))
+            keyed.append(_NewRow(row, time, _content(row, values), key, plain_id, withdrawn))
         return keyed
 
     def _numbered(
@@ -248,12 +265,18 @@ class RowBook:
         booked = []
         slots = self._slots([new.time for new in rows], [new.time for new in ahead])
         for new, slot in zip(rows, slots, strict=True):
-            bookings = self._stamp(new.key, table).bookings
+            stamp = self._stamp(new.key, table)
+            bookings = stamp.bookings
             row_id = new.plain_id
             if bookings or new.key.endswith(_SECOND_PASS):
                 row_id = digest_id(f"{row_id} {new.key} {len(bookings)}".encode())
-            bookings.append(Booking.of(row_id, new.content, slot))
-            booked.append(BookedRow(new.row, bookings[-1]))
+            booking = Booking.of(row_id, new.content, slot, self.withdrawn.latest_id, new.withdrawn)
+            if new.withdrawn and new.withdrawn in bookings:
+                bookings[bookings.index(new.withdrawn)] = booking
+                stamp.table = table
+            else:
+                bookings.append(booking)
+            booked.append(BookedRow(new.row, booking))
         return booked
 
     def _slots(self, times: list[datetime], ahead: list[datetime]) -> list[Slot]:

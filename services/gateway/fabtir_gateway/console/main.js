@@ -10,6 +10,7 @@ import { loadSite, site } from "./lib/site.js";
 import { now, stamp } from "./lib/time.js";
 import { activeAlarms } from "./pages/alarms.js";
 import api from "./pages/api.js";
+import corrections from "./pages/corrections.js";
 import emissions from "./pages/emissions.js";
 import fab from "./pages/fab.js";
 import library from "./pages/library.js";
@@ -18,7 +19,7 @@ import quality from "./pages/quality.js";
 import spectrum from "./pages/spectrum.js";
 
 // Each takes {id, params, signal} and returns its content. The signal fires when the page is left.
-const PAGES = new Map(Object.entries({ fab, point, spectrum, emissions, quality, library, api }));
+const PAGES = new Map(Object.entries({ fab, point, spectrum, emissions, corrections, quality, library, api }));
 const titleOf = (name) => (name === "api" ? "API" : words(name));
 
 const part = (selector) => document.querySelector(selector);

@@ -15,7 +15,7 @@ from fabtir.adjustments import FullCorrection
 from fabtir.api.corrections import Correction, CorrectionEffect
 from fabtir.errors import ConflictError, NotFoundError, UnavailableError
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.corrections import effects, remarks
+from fabtir_gateway.corrections import effects, remarks, retaking
 from fabtir_gateway.storage import adjustments, audit, corrections, restating, withdrawals
 from fabtir_gateway.storage.locks import lock_points, try_lock_correcting
 
@@ -48,11 +48,12 @@ async def make(gateway: Gateway, new: FullCorrection, *, dry_run: bool) -> Corre
         else:
             await _commit(gateway, connection, stored, reach)
 
+    untold = await retaking.tell(gateway, correction.point) if found and not dry_run else []
     if not dry_run:
         await restating.settle(gateway.engine, gateway.calendar, correction.point)
         after = await effects.measure(gateway, correction)
-    notes = remarks.notes_on(new, others, found, before, after)
-    return effects.compare(correction if dry_run else stored, before, after, list(notes))
+    notes = [*remarks.notes_on(new, others, found, before, after), *remarks.on_untold(untold)]
+    return effects.compare(correction if dry_run else stored, before, after, notes)
 
 
 @contextlib.asynccontextmanager

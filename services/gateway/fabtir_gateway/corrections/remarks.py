@@ -34,13 +34,24 @@ def notes_on(
         if found.readings:
             yield f"Readings withdrawn: {found.readings:,}. Any that come later will count."
         yield (
-            "Their files are taken again if they are put into the folder anew, "
-            "so remove any that do not belong there."
+            "Their files or rows are taken again if they are copied in anew, or after "
+            "`fabtir correct retake`. Remove any that do not belong there."
         )
     elif correction.end > correction.made_at and kind != "undo":
         yield "It ends in the future, so it will apply to what comes until then too."
+    if kind == "undo" and found:
+        yield (
+            "Readings whose input was taken again stay out. Rows whose times were edited in their "
+            "table cannot be known as the same, and would count twice."
+        )
     if total.estimated_kg and kind == "withdraw":
         yield "The time that they leave is estimated. If nothing ran then, mark it as idle."
+
+
+def on_untold(instruments: list[str]) -> Iterator[str]:
+    """A note on the acquirers that have not heard of a withdrawal, or of its undoing."""
+    if instruments:
+        yield f"The acquirer of {', '.join(instruments)} does not answer, and is told once it does."
 
 
 def _on_values(

@@ -18,6 +18,7 @@ from fabtir_gateway.gases import gas_name
 from fabtir_gateway.periods import comparison, notes
 from fabtir_gateway.reports import quality, totals
 from fabtir_gateway.reports.abatement import abatement_section
+from fabtir_gateway.reports.corrections import corrections_table
 from fabtir_gateway.reports.document import (
     WARNINGS,
     Column,
@@ -141,6 +142,7 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
         sections.append(await _abatement(ledger))
         sections += await _runs(ledger_of_all, FactorsQuery(**rules))
         invalid_periods = await quality.invalid_periods(ledger.connection, start, end)
+        corrected = await corrections_table(ledger.connection, start, end)
         corrections = await quality.corrections(ledger.connection, start, end)
 
     closed = await comparison.closed_periods(gateway, start, end, sealed=True)
@@ -154,6 +156,7 @@ async def emissions_report(gateway: Gateway, query: RulesQuery) -> ReportDocumen
         quality.failed_checks(records),
         invalid_periods,
         corrections,
+        corrected,
         await quality.alarms(gateway, start, end),
     ]
     basis = [

@@ -24,6 +24,7 @@ from fabtir_gateway.reports.document import (
 )
 from fabtir_gateway.reports.records import MAX_LISTED, VERDICTS, Records
 from fabtir_gateway.storage.statements import limit_statements
+from fabtir_gateway.storage.withdrawals import WITHDRAWN
 
 AWAY = "Not available: the calibrator did not answer when this report was made."
 
@@ -53,11 +54,12 @@ _CORRECTIONS = text("""
     WHERE start_at < :end AND until_at > :start
     ORDER BY start_at, instrument, gas
 """)
-_VERSION_USES = text("""
+_VERSION_USES = text(f"""
     SELECT instrument, method, method_version, min(start_at), max(end_at),
         count(*), count(revision_reason)
-    FROM gateway.readings
+    FROM gateway.readings r
     WHERE purpose = 'sample' AND NOT superseded AND start_at >= :start AND start_at < :end
+        AND NOT {WITHDRAWN}
     GROUP BY instrument, method, method_version
     ORDER BY instrument, min(start_at)
 """)

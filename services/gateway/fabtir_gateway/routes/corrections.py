@@ -12,6 +12,7 @@ from fabtir.api.corrections import (
     Correction,
     CorrectionEffect,
     CorrectionOrder,
+    Retaking,
     Undoing,
 )
 from fabtir.bodies import Page, Time
@@ -22,7 +23,7 @@ from fabtir.formats.hints import Hints
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Operator
 from fabtir_gateway.context import GatewayDep
-from fabtir_gateway.corrections import changes, orders
+from fabtir_gateway.corrections import changes, orders, retaking
 from fabtir_gateway.paging import PageQuery, Serial, SerialInPath
 from fabtir_gateway.routes.runs import CsvQuery
 from fabtir_gateway.storage import corrections
@@ -105,3 +106,14 @@ async def undo_correction(
     """Take a correction out of force, by a new record. Needs the operate scope."""
     new = await orders.of_undoing(gateway, correction_id, undoing.reason, caller.name)
     return await changes.make(gateway, new, dry_run=undoing.dry_run)
+
+
+@router.post("/{correction_id}/retake", status_code=202)
+async def retake_input(
+    gateway: GatewayDep, caller: Operator, correction_id: SerialInPath, order: Retaking
+) -> Correction:
+    """Have the files or rows of a withdrawal read again, with today's site file.
+
+    Needs the operate scope.
+    """
+    return await retaking.retake(gateway, correction_id, order.reason, caller.name)

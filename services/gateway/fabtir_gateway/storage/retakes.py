@@ -19,9 +19,10 @@ _NAMED = """
         SELECT * FROM unnest(CAST(:instruments AS text[]), CAST(:scan_ids AS text[]))
     )
 """
-_CURRENT = text(f"""
-    SELECT instrument, scan_id, purpose = 'sample' AND NOT {WITHDRAWN} AS counts
-    FROM gateway.readings r WHERE {_NAMED} AND NOT superseded
+_STORED = text(f"""
+    SELECT instrument, scan_id,
+        bool_or(purpose = 'sample' AND NOT superseded AND NOT {WITHDRAWN}) AS counts
+    FROM gateway.readings r WHERE {_NAMED} GROUP BY 1, 2
 """)
 _SUPERSEDE = text(f"UPDATE gateway.readings r SET superseded = true WHERE {_NAMED}")
 # A condensed row no longer says which readings it came from, so it cannot be superseded.
@@ -46,8 +47,8 @@ async def admit(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> list
     retaken = [row for row in rows if earlier_ids(row)]
     if not retaken:
         return list(rows)
-    current = await connection.execute(_CURRENT, _parameters(retaken))
-    counts = {(each.instrument, each.scan_id): each.counts for each in current}
+    stored = await connection.execute(_STORED, _parameters(retaken))
+    counts = {(each.instrument, each.scan_id): each.counts for each in stored}
     admitted = []
     unmatched = []
     for row in retaken:

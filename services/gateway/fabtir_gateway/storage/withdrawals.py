@@ -18,13 +18,15 @@ from fabtir_gateway.calendar import merge_ranges
 # What a row that is stored now has as its `after_correction`.
 LATEST_CORRECTION = "(SELECT max(id) FROM gateway.corrections)"
 
-# Whether the withdrawal `w` takes `r`, which is a reading or a condensed row.
-TAKES = """
-    w.point = r.point AND w.start_at < r.end_at AND w.end_at > r.start_at
-    AND w.id > coalesce(r.after_correction, 0)
+_TAKES = """
+    w.point = {r}.point AND w.start_at < {r}.end_at AND w.end_at > {r}.start_at
+    AND w.id > coalesce({r}.after_correction, 0)
 """
-# For a sample, a purge or a condensed row. No other reading is ever withdrawn.
-WITHDRAWN = f"EXISTS (SELECT FROM gateway.withdrawals w WHERE {TAKES})"
+_WITHDRAWN = f"EXISTS (SELECT FROM gateway.withdrawals w WHERE {_TAKES})"
+# Whether the withdrawal `w`, or any, takes `r`: a sample, a purge or a condensed row.
+TAKES = _TAKES.format(r="r")
+WITHDRAWN = _WITHDRAWN.format(r="r")
+READING_IS_WITHDRAWN = _WITHDRAWN.format(r="readings")  # for the table under its own name
 
 # By the quarter of an hour, so that a year makes few rows. No reading is longer than a day.
 _SURVEY = text(f"""

@@ -26,6 +26,8 @@ const MARKS = {
   suspect: "Part of it comes from flagged scans, or from a period that a check puts in doubt.",
   reprocessed: "Part of it was analysed again with another method version.",
   saturated: "The gas was beyond the cell's range for part of this time; the true mass may be much greater.",
+  corrected: "A correction bears on it; see Corrections.",
+  scaled: "A correction has multiplied its concentrations.",
   calibrated: "A span calibration has been applied.",
 };
 
