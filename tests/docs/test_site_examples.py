@@ -84,6 +84,16 @@ def follow_traceability(reader):
     assert "done" in reader.output("fabtir reprocess list")
 
 
+def follow_corrections(reader):
+    reader.follow("corrections.md")
+    assert "undone by 4" in reader.output("fabtir correct list")
+
+    def logged():
+        return reader.stack.get("audit-log", action="correction.undo")["items"]
+
+    assert "that was the other cell" in until(logged)[0]["detail"]
+
+
 def follow_instruments(reader):
     def state():
         return reader.stack.get("instruments/ftir-1")["heartbeat"]["state"]
@@ -126,6 +136,7 @@ _STEPS = (
     follow_library,
     follow_reports,
     follow_traceability,
+    follow_corrections,
     follow_instruments,
     follow_operations,
     follow_grafana,

@@ -8,10 +8,12 @@ from itertools import pairwise
 import pytest
 from sqlalchemy import text
 
+from fabtir.api import RulesQuery
 from fabtir.bundle.format import CORRECTIONS, open_bundle
 from fabtir.bundle.verify import verify
 from fabtir.flow import Flow
 from fabtir.messages.events import Calibration
+from fabtir_gateway.reports.emissions import emissions_report
 from fabtir_gateway.storage import ingest, retention
 from fabtir_gateway.storage.rows import to_row
 from tests.gateway import support
@@ -91,6 +93,14 @@ async def test_a_flow_typed_ten_times_too_low_is_mended_by_the_command(api, caps
     assert mended["mass_kg"] == pytest.approx(0.2356, rel=1e-3)
     assert "corrected" in mended["marks"]
     assert "flow at roof" in mended["notes"]
+
+    async with api.gateway.engine.connect() as connection:
+        in_views_kg = await connection.scalar(text("SELECT sum(measured_kg) FROM views.hours"))
+    assert in_views_kg == pytest.approx(mended["mass_kg"])
+    report = await emissions_report(api.gateway, RulesQuery(start=at(0), end=at(DAY)))
+    assurance = next(each for each in report.sections if each.title == "Quality assurance")
+    (logged,) = next(each for each in assurance.parts if each.name == "correction-log").rows
+    assert {"typed 100", "admin", "in force"} <= set(logged)
 
     await api.store(result(2 * HOUR, HOUR, {"CF4": 500}, flow=None))  # late, and with no flow
     assert (await roof(api))["mass_kg"] == pytest.approx(0.3534, rel=1e-3)

@@ -39,6 +39,10 @@ def _print(manifest: BundleManifest, report: Verification) -> None:
     print(f"\nRecomputed from their scans: {recomputed}.")
     for reason, count in report.not_recomputed.items():
         print(f"Not recomputed: {count} ({reason}).")
+    for each in report.corrections:
+        period = f"{each.start.isoformat()} to {each.end.isoformat()}"
+        made = f"{each.summary}. By {each.author}: {each.reason}"
+        print_line(f"Correction {each.id} at {each.point}, {period}: {made}")
     for note in report.notes:
         print_line(note)
     for problem in report.problems:

@@ -62,7 +62,7 @@ class FlowStep(NamedTuple):
 
 
 class _Column(NamedTuple):
-    index: int
+    place: int
     unit: str = ""
 
 
@@ -144,7 +144,7 @@ def _header(
     columns: dict[str, _Column] = {}
     for index, role in enumerate(roles):
         if role and role[0] in columns:
-            first = titles[columns[role[0]].index]
+            first = titles[columns[role[0]].place]
             raise InputError(
                 f"line {line}: the columns {first!r} and {titles[index]!r} both give the "
                 f"{role[0]}; keep one"
@@ -153,7 +153,7 @@ def _header(
             columns[role[0]] = _Column(index, role[1])
     if columns["flow"].unit != "actual_m3_per_h":  # a standard flow has been corrected for them
         columns = {role: each for role, each in columns.items() if role not in _DUCT_TITLES}
-    words = titles[columns["flow"].index].split()
+    words = titles[columns["flow"].place].split()
     stated: dict[str, object] = {}
     if "dry" in words or "dscfm" in words:
         stated["basis"] = "dry"
@@ -179,7 +179,7 @@ def _rows(lines: list[NumberedLine], header: _Header) -> dict[int, dict[str, str
             raise InputError(
                 f"the table has more than the limit of {MAX_ROWS:,} rows; give it in parts"
             )
-        row = {role: cells[column.index] for role, column in header.columns.items()}
+        row = {role: cells[column.place] for role, column in header.columns.items()}
         date = row.get("date", "")
         row["start"] = f"{date} {row.get('start') or row.get('time', '')}".strip()
         if row.get("end"):

@@ -151,11 +151,16 @@ class Timeline:
         """Free a stretch of time, whose measurements no longer count."""
         start_us = micros(start)
         end_us = micros(end)
+        memory = self._memory
         left = []
-        for span in self._memory.spans:
+        for span in memory.spans:
             left.append(_Span(span.start_us, min(span.end_us, start_us)))
             left.append(_Span(max(span.start_us, end_us), span.end_us))
-        self._memory.spans = [span for span in left if span.start_us < span.end_us]
+        memory.spans = [span for span in left if span.start_us < span.end_us]
+        # Their stamps may come again, and would then seem to be shared.
+        memory.beats = [beat for beat in memory.beats if not start_us <= beat.time_us <= end_us]
+        if memory.previous is not None and start_us <= memory.previous <= end_us:
+            memory.previous = None
 
     def _place(self, beat: Beat, upcoming: Sequence[Beat]) -> list[Slot]:
         self._learn_step(beat, upcoming)

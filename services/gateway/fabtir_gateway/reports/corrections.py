@@ -44,4 +44,4 @@ async def corrections_table(
     if len(rows) == MAX_LISTED:
         note += f" Only the latest {MAX_LISTED:,} are listed."
     title = "Corrections of flow and scale, withdrawals and idle times"
-    return ReportTable("correction_log", title, _COLUMNS, rows, note=note)
+    return ReportTable("correction-log", title, _COLUMNS, rows, note=note)
