@@ -38,10 +38,8 @@ def correct_and_undo(url):
 
         fill_in(page, "flow")
         page.locator("[name=figure]").fill("2000")
-        page.screenshot(path="/tmp/corr_1.png")
         press(page, "Show the effect")
         expect(effect).to_contain_text("1.56\u00a0t")
-        page.screenshot(path="/tmp/corr_2.png")
         expect(main).to_contain_text("Nothing has been corrected")
         press(page, "Make the correction")
         expect(main).to_contain_text(HTML)
@@ -60,7 +58,6 @@ def correct_and_undo(url):
         press(page, "Show the effect")
         press(page, "Make the correction")
         expect(main).to_contain_text("Flows from 1 of a table's rows")
-        page.screenshot(path="/tmp/corr_3.png")
         page.set_viewport_size({"width": 380, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") == 380
         return problems

@@ -99,7 +99,7 @@ async def test_a_flow_typed_ten_times_too_low_is_mended_by_the_command(api, caps
     assert in_views_kg == pytest.approx(mended["mass_kg"])
     report = await emissions_report(api.gateway, RulesQuery(start=at(0), end=at(DAY)))
     assurance = next(each for each in report.sections if each.title == "Quality assurance")
-    (logged,) = next(each for each in assurance.parts if each.name == "correction-log").rows
+    (logged,) = next(each for each in assurance.parts if each.id == "correction-log").rows
     assert {"typed 100", "admin", "in force"} <= set(logged)
 
     await api.store(result(2 * HOUR, HOUR, {"CF4": 500}, flow=None))  # late, and with no flow

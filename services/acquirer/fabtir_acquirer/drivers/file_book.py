@@ -56,6 +56,7 @@ class _Record(NamedTuple):
     stated: str  # its first time, as it states it, so that no change of zone makes it another
     modified: datetime
     bookings: dict[int, Booking]
+    digest: str = ""  # under which `taken:` has them too
 
 
 _RECORD = TypeAdapter(_Record)
@@ -111,7 +112,7 @@ class FileBook:
                 claim.file.booked[index] = booking
         for file, digest, known in met:
             if file.booked:
-                record = _Record(_stated(file), file.stamp.modified, known | file.booked)
+                record = _Record(_stated(file), file.stamp.modified, known | file.booked, digest)
                 remember[f"scans:{file.stamp.name}"] = _RECORD.dump_json(record)
                 remember[f"taken:{digest}"] = _BOOKINGS.dump_json(record.bookings)
         for file in files:
@@ -127,7 +128,9 @@ class FileBook:
         record = self._record(name)
         if record is None:  # 0.1.0 took it, or it is a copy; only its content can tell
             return bool(self._withdrawn.requests)
-        return any(self._withdrawn.wants(each, put_at) for each in record.bookings.values())
+        taken = self._context.recall(f"taken:{record.digest}")  # a copy may have been taken since
+        bookings = _BOOKINGS.validate_json(taken) if taken else record.bookings
+        return any(self._withdrawn.wants(each, put_at) for each in bookings.values())
 
     def exports(self, files: Sequence[ReadFile], remember: dict[str, bytes]) -> set[str]:
         """The names of the files without seconds whose time has files with them.
