@@ -41,26 +41,33 @@ SITE = {
 
 
 async def copy(
-    api: Api, table: str, start: datetime, end: datetime, days: range = range(1)
+    api: Api,
+    table: str,
+    start: datetime,
+    end: datetime,
+    days: range = range(1),
+    points: list[str] = POINTS,
 ) -> None:
-    """Copy the first point's rows in a range to every point, once for each shift of `days`."""
+    """Copy the first point's rows in a range to these points, once for each shift of `days`."""
     time_column = "start_at" if table == "readings" else "bucket"
     async with api.gateway.engine.begin() as connection:
         columns = (await connection.execute(text(f"SELECT * FROM gateway.{table} LIMIT 0"))).keys()
         changed = {
-            name: f"{name} + shift * interval '1 day'" for name in ("bucket", "first_at", "last_at")
+            name: f"{name} + shift * interval '1 day'"
+            for name in ("bucket", "first_at", "last_at", "start_at", "end_at")
         }
-        changed |= {"point": "p", "scan_id": "p || scan_id"}
+        changed |= {"point": "p", "scan_id": "p || shift || scan_id"}
         values = ", ".join(changed.get(name, name) for name in columns)
         statement = f"""
             INSERT INTO gateway.{table} SELECT {values}
             FROM gateway.{table},
                 unnest(CAST(:points AS text[])) p, unnest(CAST(:days AS int[])) shift
             WHERE point = 'p0' AND {time_column} >= :start AND {time_column} < :end
+                AND (p <> 'p0' OR shift <> 0)
             ORDER BY shift, {time_column}, p ON CONFLICT DO NOTHING
         """
         await connection.execute(
-            text(statement), {"points": POINTS, "days": list(days), "start": start, "end": end}
+            text(statement), {"points": points, "days": list(days), "start": start, "end": end}
         )
 
 
@@ -133,11 +140,16 @@ async def time_queries(api: Api, server: psutil.Process) -> None:
                 name,
                 *(
                     round(value, 2)
-                    for value in (statistics.median(elapsed), max(elapsed), statistics.median(cpu))
+                    for value in (
+                        elapsed[0],
+                        statistics.median(elapsed),
+                        cpu[0],
+                        statistics.median(cpu),
+                    )
                 ),
             )
         )
-    print_table(("query", "median s", "slowest s", "median CPU s"), rows)
+    print_table(("query", "first s", "median s", "first CPU s", "median CPU s"), rows)
 
 
 async def time_closed_year(api: Api, server: psutil.Process) -> None:

@@ -4,6 +4,7 @@ The model here knows nothing of spans or rollups. It cuts time at every edge, re
 each slice, and adds in exact fractions.
 """
 
+import functools
 import itertools
 import json
 import random
@@ -26,7 +27,7 @@ HOUR = 3600
 # The readings run across a day's and a month's end, with edges that lie within minutes.
 FIRST_S, READING_S, READINGS = -5 * HOUR - 17, 2401, 15
 LAST_S = FIRST_S + READINGS * READING_S
-STEPS = 12
+STEPS = [*["edit"] * 6, "flow", "scale", "withdraw", "idle"]
 KG_PER_MOL = {"CF4": Fraction("0.088005"), "NF3": Fraction("0.071002")}
 GWPS = {"AR4": {"CF4": 7390, "NF3": 17200}, "AR5": {"CF4": 6630, "NF3": 16100}}
 MOL_PER_L = 1 / Fraction("22.41396954")
@@ -122,6 +123,7 @@ class Model:
             (("at", point) for point in POINTS), random_.sample(PLACES, 6), strict=False
         )
         self.edits = [(None, dict(self.site))]
+        self.corrections = {}  # those in force, by id
         self.gases = {point: random_.choice([["CF4"], ["NF3"], ["CF4", "NF3"]]) for point in POINTS}
         self.ppm = {
             (point, gas): [random_.randint(1, 999) for _ in range(READINGS)]
@@ -143,6 +145,8 @@ class Model:
     def slices(self, start_s, end_s):
         edges = {*range(FIRST_S, LAST_S + 1, READING_S), start_s, end_s}
         edges.update(start for start, _ in self.edits[1:])
+        for order in self.corrections.values():
+            edges.update((order["start"], order["end"]))
         inside = [edge for edge in edges if max(start_s, FIRST_S) <= edge <= min(end_s, LAST_S)]
         return itertools.pairwise(sorted(inside))
 
@@ -168,8 +172,19 @@ class Model:
         return site, standing
 
     def mol(self, point, gas, start_s, end_s):
-        ppm = self.ppm[point, gas][(start_s - FIRST_S) // READING_S]
-        return Fraction(ppm, 10**6) * Fraction(1000, 60) * MOL_PER_L * (end_s - start_s)
+        number = (start_s - FIRST_S) // READING_S
+        began_s = FIRST_S + number * READING_S
+        ppm, slm = Fraction(self.ppm[point, gas][number]), 1000
+        for order in self.corrections.values():
+            if order["point"] != point:
+                continue
+            touches = order["start"] < began_s + READING_S and order["end"] > began_s
+            if order["kind"] == "withdraw" and touches:
+                return 0
+            if order["start"] <= start_s < order["end"]:
+                slm = order.get("flow", {}).get("slm", slm)
+                ppm *= Fraction(order.get("factor", 1)) if order.get("gas", gas) == gas else 1
+        return ppm / 10**6 * Fraction(slm, 60) * MOL_PER_L * (end_s - start_s)
 
     def totals(self, start_s, end_s):
         """The kg of CO2e that leave each stack, each tool, and each tool after abatement."""
@@ -244,24 +259,68 @@ def assert_equal(found, expected, rel=1e-9):
         assert own == approx(other, rel=rel, abs=rel * 1e3), name
 
 
-@pytest.mark.parametrize("seed", range(2))
+async def edit(api, model, random_, start_s):
+    site = edited(random_, model.site)
+    if site != model.site:
+        body = {"toml": toml_of(site), "start": at(start_s).isoformat(), "reason": "a test"}
+        (await api.http.post("/api/v1/site/versions", json=body)).raise_for_status()
+        model.edit(site, start_s)
+
+
+def random_order(model, random_, kind):
+    """A correction. It spares the first and last readings, which say when a point is on duty."""
+    point = random_.choice([point for point in POINTS if ("at", point) in model.site])
+    start_s, end_s = sorted(random_.sample(range(FIRST_S + READING_S, LAST_S - READING_S), 2))
+    order = {"kind": kind, "point": point, "start": start_s, "end": end_s}
+    if kind == "flow":
+        order["flow"] = {"slm": random_.randint(1, 5000)}
+    elif kind == "scale":
+        order["factor"] = random_.choice([0.25, 1.5, 3])
+        order |= random_.choice([{}, {"gas": model.gases[point][0]}])
+    return order
+
+
+async def correct(api, model, order):
+    times = {key: at(order[key]).isoformat() for key in ("start", "end")}
+    response = await api.http.post("/api/v1/corrections", json=order | times | {"reason": "a test"})
+    if "no reading to withdraw" not in response.text:
+        model.corrections[response.raise_for_status().json()["correction"]["id"]] = order
+
+
+async def undo(api, model, id_):
+    response = await api.http.post(f"/api/v1/corrections/{id_}/undo", json={"reason": "a test"})
+    response.raise_for_status()
+    del model.corrections[id_]
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
+)
 async def test_random_histories(settings, database_url, seed):
     random_ = random.Random(seed)
     model = Model(random_)
-    clock = VirtualClock(at(LAST_S))
-    async with start_gateway(settings, toml_of(model.site), clock) as api:
+    steps = random_.sample(STEPS, len(STEPS))
+    steps.insert(random_.randrange(len(steps) // 2, len(steps)), "undo")
+    async with start_gateway(settings, toml_of(model.site), VirtualClock(at(LAST_S))) as api:
         await api.store(*model.results())
-        for _ in range(STEPS):
+        for step in [*steps, "undo"]:
             start_s = random_.randrange(FIRST_S, LAST_S)
+            if step == "edit":
+                change = functools.partial(edit, api, model, random_, start_s)
+            elif step != "undo":
+                order = random_order(model, random_, step)
+                change = functools.partial(correct, api, model, order)
+            elif model.corrections:
+                id_, order = random_.choice(list(model.corrections.items()))
+                change = functools.partial(undo, api, model, id_)
+            else:
+                continue
+            if step != "edit":  # a withdrawal takes whole readings
+                start_s = order["start"] - READING_S * (order["kind"] == "withdraw")
             question = [random_.choice(list(QUESTIONS))]
             earlier = await totals(api, FIRST_S, start_s, question)
 
-            site = edited(random_, model.site)
-            if site == model.site:
-                continue
-            edit = {"toml": toml_of(site), "start": at(start_s).isoformat(), "reason": "a test"}
-            (await api.http.post("/api/v1/site/versions", json=edit)).raise_for_status()
-            model.edit(site, start_s)
+            await change()
 
             assert_equal(await totals(api, FIRST_S, start_s, question), earlier)
             assert_equal(await totals(api, FIRST_S, LAST_S), model.totals(FIRST_S, LAST_S), 1e-8)
