@@ -6,10 +6,11 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from fabtir.api.closed import ClosedPeriod
-from fabtir.api.zones import InZone
+from fabtir.api.zones import EarlierZone, zone_after
 from fabtir.bodies import Answer, Question, Time
 from fabtir.site.accounting import GapDays, GapRule, GwpSet, NonDetectRule
 from fabtir.text.names import GasNames, Ids
+from fabtir.text.zones import Zone
 
 Group = Literal["gas", "point", "tool", "stack", "run", "hour", "day", "month", "year"]
 Boundary = Literal["fab", "tool", "point"]
@@ -138,7 +139,7 @@ class Rules(Answer):
     max_gap_days: float = 36500  # a gateway that does not state it has no limit
 
 
-class Emissions(Rules, InZone):
+class Emissions(Rules):
     """The emissions of a range: a row for each group, and the total of them all."""
 
     rows: list[EmissionRow]
@@ -146,8 +147,7 @@ class Emissions(Rules, InZone):
     """Each molecule once, even where one row's gas passes through another's point."""
     group_by: list[Group]
     boundary: Boundary
-    stage: Stage | None = None
-    """Whether this is gas before abatement or after it. Points `as_measured` may be of either."""
+    timezone: str
     standard_temperature_k: float
     standard_pressure_kpa: float
     gases_without_gwp: list[str]
@@ -157,3 +157,12 @@ class Emissions(Rules, InZone):
     """What a reader must know before quoting these figures."""
     closed_periods: list[ClosedPeriod] = Field(default=[])
     """Those that the range touches, each with its filed and present figures."""
+    stage: Stage | None = None
+    """Whether this is gas before abatement or after it. Points `as_measured` may be of either."""
+    earlier_timezones: list[EarlierZone] = Field(default=[])
+    """Oldest first. Days, months and years before an `until` are those of its zone."""
+
+    @property
+    def zone(self) -> Zone:
+        """A `tzinfo` that gives each time in the zone that the site had then."""
+        return zone_after(self.timezone, self.earlier_timezones)

@@ -6,21 +6,23 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from fabtir.api.readings import Reading
-from fabtir.api.zones import InZone
+from fabtir.api.zones import EarlierZone, zone_after
 from fabtir.bodies import Answer, Question, Time
 from fabtir.messages.records import Reason
 from fabtir.messages.site import MethodEdit, ServiceState
 from fabtir.site.accounting import Accounting
 from fabtir.site.ducting import Abatement, Stack, Tool
+from fabtir.text.zones import Zone
 
 PointKind = Literal["tool", "inlet", "outlet", "stack"]
 EffectOn = Literal["fab", "stack", "tool", "tool_after_abatement"]
 
 
-class SiteInfo(InZone):
+class SiteInfo(Answer):
     """The site's name, clock, ducting and accounting rules."""
 
     name: str
+    timezone: str
     version: str
     now: datetime
     tools: list[Tool]
@@ -28,6 +30,13 @@ class SiteInfo(InZone):
     stacks: list[Stack]
     methods: list[str]
     accounting: Accounting
+    earlier_timezones: list[EarlierZone] = Field(default=[])
+    """Oldest first. Days, months and years before an `until` are those of its zone."""
+
+    @property
+    def zone(self) -> Zone:
+        """A `tzinfo` that gives each time in the zone that the site had then."""
+        return zone_after(self.timezone, self.earlier_timezones)
 
 
 class PointInfo(Answer):

@@ -10,10 +10,9 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from fabtir.api.site import PointKind
-from fabtir.api.zones import EarlierZone
+from fabtir.api.zones import EarlierZone, zone_after
 from fabtir.site.accounting import Accounting
 from fabtir.text.times import When, in_zone
-from fabtir.text.zones import zone_of
 from fabtir_gateway.calendar import FOREVER
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.history.facts import BY_GAS, ZONE, Facts
@@ -99,8 +98,7 @@ class History:
             self._apply(version)
 
         self.zones: Timeline[str] = self._facts[ZONE]
-        earlier = [(each.timezone, each.until) for each in self.earlier_zones()]
-        self.zone = zone_of(self.zones.values[-1], earlier)
+        self.zone = zone_after(self.zones.values[-1], self.earlier_zones())
         self.rules = self._rules()
         self.gases = Timeline.of(lambda time: Gases(self.rules.at(time)), self.rules.starts)
         self.tools = {tool: self._routes(tool) for tool in self._entries["tool"]}
