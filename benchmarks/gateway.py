@@ -1,6 +1,7 @@
 """A real gateway on its own NATS and PostgreSQL, and results to fill it with."""
 
 import contextlib
+import gc
 import tempfile
 from datetime import timedelta
 from pathlib import Path
@@ -43,6 +44,8 @@ async def gateway(site, database_url=None):
             site=folder / "site.toml", data_dir=folder, database_url=database_url, **credentials
         )
         async with start_gateway(settings, tomli_w.dumps(site)) as api:
+            gc.freeze()  # as a service does when it starts
+            gc.set_threshold(20_000)
             yield api, process
 
 

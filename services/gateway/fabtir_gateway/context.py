@@ -2,7 +2,8 @@
 
 import asyncio
 import copy
-from collections.abc import Iterable, Sequence
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable, Sequence
 from datetime import datetime
 from typing import Annotated, Self
 
@@ -53,6 +54,7 @@ class Gateway:
         self.rate_limiter = RateLimiter()
         self.sign_in_limiter = RateLimiter(per_s=2, burst=200)  # each step calls the provider
         self.query_slots = asyncio.Semaphore(_LONG_QUERIES_AT_ONCE)
+        self.settled_sums: OrderedDict[Hashable, bytes] = OrderedDict()  # see `accounting.settled`
         self.ready = False
         unstored = History([Version(0, None, facts_of(site), {})])
         self.use_site(site, Stored(Calendar(site.timezone), {}, unstored))

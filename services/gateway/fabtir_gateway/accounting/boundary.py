@@ -169,6 +169,7 @@ def is_before_abatement(point: Placement) -> bool:
     return point.abatement is not None and point.kind != "outlet"
 
 
+@functools.lru_cache(maxsize=4096)
 def place_of(point: Placement) -> Place:
     """The stop at which a point draws its gas."""
     if point.kind == "tool":

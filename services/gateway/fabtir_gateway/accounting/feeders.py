@@ -46,8 +46,10 @@ class Feeders:
 
     def upstream(self, series: GasSeries) -> Windows:
         """The series of the same gas whose points lead to this one's, however far up, and when."""
+        stays = self._ducting.stays_of(series)
+        if all(stay.point.kind == "tool" for stay in stays):
+            return {}
         if series not in self._upstream:
-            stays = self._ducting.stays_of(series)
             self._upstream[series] = _feeds((stay, self._ducting.above(stay)) for stay in stays)
         return self._upstream[series]
 

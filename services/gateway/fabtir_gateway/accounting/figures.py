@@ -57,13 +57,16 @@ def weigh(tally: Tally, groups: Grouping, gases: Gases, rules: Accounting) -> It
     unabated = np.where(present & is_unabated, Mark.UNABATED.value, 0)
     marks = groups.reduce(tally.sums["marks"] | unabated, np.bitwise_or)
 
-    for period, group in np.argwhere(series_count).tolist():
-        fields: dict[str, Any] = {name: array.item(period, group) for name, array in arrays.items()}
+    cells = np.nonzero(series_count)
+    values = np.array([array[cells] for array in arrays.values()]).T.tolist()
+    sigmas_kg = np.sqrt([variance[cells] for variance in variances_kg.values()]).T.tolist()
+    for (period, group), own, own_sigmas_kg in zip(
+        np.transpose(cells).tolist(), values, sigmas_kg, strict=True
+    ):
+        fields: dict[str, Any] = dict(zip(arrays, own, strict=True))
         expected_s = fields["measured_s"] + fields["gap_s"] + fields["silent_s"]
         fields["coverage"] = fields["measured_s"] / expected_s if expected_s else 1.0  # all idle
-        fields["sigma_parts_kg"] = {
-            cause: variance.item(period, group) ** 0.5 for cause, variance in variances_kg.items()
-        }
+        fields["sigma_parts_kg"] = dict(zip(variances_kg, own_sigmas_kg, strict=True))
         fields["marks"] = mark_names(int(marks[period, group]))
         if not has_gwp[period, group]:
             fields |= _NO_CO2E

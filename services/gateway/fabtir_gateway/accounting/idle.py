@@ -4,7 +4,8 @@ Whatever of it was not measured counts as zero: it is no gap, and so is neither 
 unaccounted for. Whatever was measured stays so.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 import numpy as np
@@ -26,15 +27,30 @@ def idle_s(all_series: Sequence[GasSeries], start_us: Doubles, end_us: Doubles) 
         if series.idle:
             columns_of.setdefault(series.idle, []).append(column)
     for idle, columns in columns_of.items():
-        # The idle time so far rises through each range, and stands still between them.
-        edges_us = np.array([microseconds(edge) for edges in idle for edge in edges])
-        rises_us = np.diff(edges_us, prepend=edges_us[0])
-        rises_us[::2] = 0
-        so_far_us = np.cumsum(rises_us)
+        edges_us, so_far_us = _so_far(idle)
         by_start_us = np.interp(start_us[:, columns], edges_us, so_far_us)
         by_end_us = np.interp(end_us[:, columns], edges_us, so_far_us)
         seconds[:, columns] = (by_end_us - by_start_us) / 1e6
     return seconds
+
+
+@functools.lru_cache(maxsize=4096)
+def _so_far(idle: tuple[Range, ...]) -> tuple[Doubles, Doubles]:
+    """The ranges' edges, and the idle time by each. It rises in a range, and else stands still."""
+    edges_us = np.array([microseconds(edge) for edges in idle for edge in edges])
+    rises_us = np.diff(edges_us, prepend=edges_us[0])
+    rises_us[::2] = 0
+    return edges_us, np.cumsum(rises_us)
+
+
+def marking(corrections: Sequence[Correction]) -> dict[str, list[tuple[float, float]]]:
+    """By point, the ranges that `add_to` marks, in microseconds."""
+    by_point: dict[str, list[tuple[float, float]]] = {}
+    for each in corrections:
+        if each.kind in ("idle", "withdraw"):
+            times_us = (microseconds(each.start), microseconds(each.end))
+            by_point.setdefault(each.point, []).append(times_us)
+    return by_point
 
 
 def add_to(
@@ -42,7 +58,7 @@ def add_to(
     columns: list[int],
     members: Sequence[GasSeries],
     periods: Sequence[Range],
-    corrections: Sequence[Correction],
+    marking_us: Mapping[str, list[tuple[float, float]]],
     now: datetime,
 ) -> None:
     """Add the members' idle time so far to their columns of a tally, and mark it as corrected.
@@ -52,22 +68,20 @@ def add_to(
     places_of: dict[str, list[int]] = {}
     for column, series in zip(columns, members, strict=True):
         places_of.setdefault(series.point, []).append(column)
-    marking = [
-        each
-        for each in corrections
-        if each.kind in ("idle", "withdraw") and each.point in places_of
-    ]
-    if not marking and not any(series.idle for series in members):
+    marked = [(point, *times) for point in places_of for times in marking_us.get(point, ())]
+    if not marked and not any(series.idle for series in members):
         return
     start_us = np.array([microseconds(start) for start, _ in periods])
     end_us = np.array([microseconds(end) for _, end in periods])
     until_us = np.array([microseconds(max(now, series.last)) for series in members])
     so_far_us = np.minimum(end_us[:, np.newaxis], until_us)
     sums["idle_s"][:, columns] += idle_s(members, start_us[:, np.newaxis], so_far_us)
-    for each in marking:
-        first_us = np.maximum(start_us, microseconds(each.start))
-        rows = np.flatnonzero(first_us < np.minimum(end_us, microseconds(each.end)))
-        sums["marks"][rows[:, np.newaxis], places_of[each.point]] |= Mark.CORRECTED.value
+    from_us = np.maximum.outer(start_us, [start for _, start, _ in marked])
+    to_us = np.minimum.outer(end_us, [end for _, _, end in marked])
+    touched = from_us < to_us  # periods by corrections
+    for number in np.flatnonzero(touched.any(axis=0)).tolist():
+        rows = np.flatnonzero(touched[:, number])[:, np.newaxis]
+        sums["marks"][rows, places_of[marked[number][0]]] |= Mark.CORRECTED.value
 
 
 def leave_out_the_measured(sums: Sums) -> None:

@@ -18,6 +18,7 @@ from fabtir.site.accounting import Accounting, GwpSet
 from fabtir_gateway.accounting import gaps, idle, long_gaps, stretches
 from fabtir_gateway.accounting.boundary import Ducting, Windows
 from fabtir_gateway.accounting.claims import Claim
+from fabtir_gateway.accounting.settled import Settled
 from fabtir_gateway.accounting.sums import (
     Doubles,
     GasSeries,
@@ -33,6 +34,7 @@ from fabtir_gateway.history.model import History
 from fabtir_gateway.storage import corrections, overlaps, rollups, site_versions
 
 _MAX_CELLS_AT_ONCE = 40_000  # periods × series; more takes fewer statements, and more memory
+_REACH = timedelta(days=2)  # past its end, of the readings that a range's estimates rest on
 _RULES_OF_A_QUERY = {"gwp_set", "gaps", "max_gap_days", "non_detects"}
 
 
@@ -203,6 +205,7 @@ class Ledger:
     asked: Mapping[str, object]
     unfilled_by_limit: Mapping[float, long_gaps.ByName]  # for each `max_gap_days` of the site's
     corrections: list[Correction]  # those in force that reach into the range, the newest first
+    settled: Settled
 
     async def under(self, history: History) -> Self:
         """The same readings with another history, to see what an edit would do."""
@@ -238,20 +241,21 @@ class Ledger:
         all_series = list(windows)
         sums = np.zeros((len(periods), len(all_series)), gaps.TALLY)
         silent_s = np.zeros(sums.shape)
+        marking = idle.marking(self.corrections)
         for (opens, closes), columns in _columns_by_window(windows.values()).items():
             members = [all_series[column] for column in columns]
             clipped = [(max(start, opens), min(end, closes)) for start, end in periods]
             silent_s[:, columns] += self._silent_s(members, clipped)
             await self._add_sums(sums, columns, members, clipped)
-            idle.add_to(sums, columns, members, clipped, self.corrections, self.now)
+            idle.add_to(sums, columns, members, clipped, marking, self.now)
         idle.leave_out_the_measured(sums)
 
+        points = {series.point for series in all_series}
+        instrument_of = {point: self.history.instrument(point, self._last) for point in points}
         measured_mol, estimated_mol = counted_mol(all_series, sums, self.rules, self.gases)
         return Tally(
             all_series=all_series,
-            instruments=[
-                self.history.instrument(series.point, self._last) for series in all_series
-            ],
+            instruments=[instrument_of[series.point] for series in all_series],
             sums=sums,
             measured_mol=measured_mol,
             estimated_mol=estimated_mol,
@@ -298,24 +302,21 @@ class Ledger:
         step = max(_MAX_CELLS_AT_ONCE // len(members), 1)
         for first_row in range(0, len(periods), step):
             rows = slice(first_row, first_row + step)
-            part = await gaps.tally(
-                self.connection,
-                self.gateway.calendar,
-                members,
-                periods[rows],
-                self.rules.gaps,
-                self.unfilled,
-            )
+            part = await self.settled.tally(members, periods[rows], self.rules.gaps, self.unfilled)
+            block = sums[rows, columns]
             for name in gaps.TALLY_ADDITIVE:
-                sums[name][rows, columns] += part[name]
-            sums["marks"][rows, columns] |= part["marks"]
+                block[name] += part[name]
+            block["marks"] |= part["marks"]
+            sums[rows, columns] = block
 
     def _silent_s(self, all_series: Sequence[GasSeries], periods: Sequence[Range]) -> Doubles:
         """The time of each period that lies between a silent series' latest reading and now."""
         starts_us = np.array([[microseconds(start)] for start, _ in periods]).reshape(-1, 1)
         ends_us = np.array([[microseconds(end)] for _, end in periods]).reshape(-1, 1)
         silent_s = np.zeros((len(periods), len(all_series)))
-        for (start, end), columns in _columns_by_window(map(self.due, all_series)).items():
+        until = max((end for _, end in periods), default=EPOCH)
+        due = (self.due(series) if series.last < until else [] for series in all_series)
+        for (start, end), columns in _columns_by_window(due).items():
             from_us = np.maximum(starts_us, microseconds(start))
             to_us = np.minimum(ends_us, microseconds(end))
             idle_s = idle.idle_s([all_series[column] for column in columns], from_us, to_us)
@@ -382,7 +383,9 @@ async def open_ledger(
         )
     await gateway.check_gases(query.gas)
     async with gateway.query_slots:
-        recomputing = await rollups.seal(gateway.engine, gateway.calendar, list(points) or None)
+        recomputing = await rollups.seal(
+            gateway.engine, gateway.calendar, list(points) or None, needed_until=query.end + _REACH
+        )
         async with gateway.engine.connect() as connection:
             await connection.execution_options(isolation_level="REPEATABLE READ")
             yield await ledger_on(gateway, connection, query, points, recomputing=recomputing)
@@ -426,6 +429,7 @@ async def ledger_on(
         asked=asked,
         unfilled_by_limit=unfilled_by_limit,
         corrections=[each for each in recorded if not (each.undoes or each.undone_by)],
+        settled=await Settled.load(gateway, connection, all_series, points),
     )
 
 

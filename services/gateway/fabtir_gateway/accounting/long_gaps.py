@@ -37,7 +37,8 @@ _SUSPECTS = text(f"""
             date_part('epoch', last_at - min(first_at) OVER pair)
                 - sum(watched_s) OVER pair AS open_s
         FROM (
-            SELECT point, bucket, array_agg(gas) AS gases, min(measured_s + filled_s) AS watched_s,
+            SELECT point, bucket, sum(hashtext(gas)) AS gases,  -- in whatever order they come
+                min(measured_s + filled_s) AS watched_s,
                 min(first_at) AS first_at, max(last_at) AS last_at
             FROM gateway.months WHERE point = ANY(:points) GROUP BY 1, 2
         ) months

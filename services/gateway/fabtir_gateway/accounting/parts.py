@@ -5,13 +5,13 @@ tally, so one series may have several.
 """
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
-from fabtir_gateway.accounting import stretches
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.claims import Claim
 from fabtir_gateway.accounting.ledger import Ledger, Part, Tally, counted_mol
@@ -78,20 +78,21 @@ def _batches(ledger: Ledger, claims: Mapping[Claim, list[Range]]) -> list[_Batch
     ledgers = {start: ledger.as_of(start) for start in ledger.history.rules.starts}
     counter_of = {_counting(each): each for each in ledgers.values()}
     by_gas = {gas: _rules_of(gas, ledgers) for gas in {claim.series.gas for claim in claims}}
-    batches: dict[Hashable, list[_Batch]] = {}
+    batches: dict[Hashable, _Batch] = {}
+    turns: dict[Hashable, int] = defaultdict(int)
     for claim, windows in claims.items():
         series = claim.series
         for rules, own_windows in _cut(windows, by_gas[series.gas]).items():
             if not rules.weight.kg_per_mol:
                 continue
-            alike = batches.setdefault(rules.counting, [])
-            batch = next((each for each in alike if series not in each.windows), None)
-            if batch is None:
-                batch = _Batch(counter_of[rules.counting], {}, [])
-                alike.append(batch)
+            turn = turns[series.point, series.gas, rules.counting]
+            turns[series.point, series.gas, rules.counting] += 1
+            if (rules.counting, turn) not in batches:
+                batches[rules.counting, turn] = _Batch(counter_of[rules.counting], {}, [])
+            batch = batches[rules.counting, turn]
             batch.windows[series] = own_windows
             batch.parts.append(Part(claim, rules.weight))
-    return [batch for alike in batches.values() for batch in alike]
+    return list(batches.values())
 
 
 def _rules_of(gas: str, ledgers: Mapping[datetime, Ledger]) -> Timeline[_Rules]:
@@ -121,7 +122,7 @@ def _cut(windows: list[Range], rules: Timeline[_Rules]) -> dict[_Rules, list[Ran
     for window in windows:
         for start, end, own_rules in rules.spans(*window):
             cut.setdefault(own_rules, []).append((start, end))
-    return {own_rules: stretches.union(ranges) for own_rules, ranges in cut.items()}
+    return cut
 
 
 def _with_all_detections(batches: Sequence[_Batch], tallies: Sequence[Tally]) -> Iterator[Tally]:

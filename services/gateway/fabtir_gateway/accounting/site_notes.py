@@ -32,15 +32,26 @@ def on_edits(ledger: Ledger, chosen: Sequence[GasSeries], shown: Iterable[Part])
             if len(values) > 1
         ),
     )
+    in_range = [series for series in chosen if series.first < end and series.last > start]
+    rules = ledger.history.gases.values
+    unweighed = {
+        gas
+        for gas in {series.gas for series in in_range}
+        if not all(gases.molar_mass_g_per_mol(gas) for gases in rules)
+    }
     yield from naming(
         "Left out for want of a molar mass (set accounting.molar_mass_g_per_mol, and give the edit "
         "an earlier start)",
-        (series.gas for series in chosen if _lacks_molar_mass(ledger, series)),
+        (
+            each.gas
+            for each in in_range
+            if each.gas in unweighed and _lacks_molar_mass(ledger, each)
+        ),
     )
     yield from naming(
         "Left out of the total, as the site did not say where they were (add them, and give the "
         "edit an earlier start)",
-        (series.point for series in chosen if _lacks_place(ledger, series)),
+        (series.point for series in in_range if _lacks_place(ledger, series)),
     )
 
 
@@ -84,12 +95,10 @@ def _lacks_molar_mass(ledger: Ledger, series: GasSeries) -> bool:
 
 
 def _lacks_place(ledger: Ledger, series: GasSeries) -> bool:
-    start, end = _with_readings(ledger, series)
-    if series.point not in ledger.history.points:
-        return start < end
-    return any(
-        point is None for _, _, point in ledger.history.points[series.point].spans(start, end)
-    )
+    placements = ledger.history.points.get(series.point)
+    if placements is None or all(placements.values):
+        return placements is None
+    return any(point is None for _, _, point in placements.spans(*_with_readings(ledger, series)))
 
 
 def _local(ledger: Ledger, time: datetime) -> str:

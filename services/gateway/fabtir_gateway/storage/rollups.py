@@ -12,7 +12,7 @@ from typing import NamedTuple
 from sqlalchemy import TextClause, text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from fabtir_gateway.calendar import Calendar, CalendarUnit, merge_ranges
+from fabtir_gateway.calendar import FOREVER, Calendar, CalendarUnit, merge_ranges
 from fabtir_gateway.storage import terms
 from fabtir_gateway.storage.locks import lock_points, lock_sealing
 from fabtir_gateway.storage.terms import (
@@ -72,8 +72,11 @@ _TAKE_STALE_HOURS = text("""
 """)
 _TAKE_STALE_DAYS = text("""
     WITH taken AS (
-        DELETE FROM gateway.stale_days
-        WHERE CAST(:points AS text[]) IS NULL OR point = ANY(:points) RETURNING *
+        DELETE FROM gateway.stale_days s
+        WHERE (CAST(:points AS text[]) IS NULL OR point = ANY(:points)) AND (
+            day < :needed_until OR day IS DISTINCT FROM
+                (SELECT max(bucket) FROM gateway.days WHERE point = s.point)
+        ) RETURNING *
     ) SELECT DISTINCT point, day FROM taken
 """)
 _ANY_STALE_HOUR = text("SELECT EXISTS (SELECT FROM gateway.stale_hours)")
@@ -124,23 +127,32 @@ async def rebuild_stale_hour(
 
 
 async def seal(
-    engine: AsyncEngine, calendar: Calendar, points: Sequence[str] | None = None
+    engine: AsyncEngine,
+    calendar: Calendar,
+    points: Sequence[str] | None = None,
+    needed_until: datetime = FOREVER,
 ) -> bool:
     """Bring the day and month sums of these points, or of all, up to date. It holds up no ingest.
 
-    True if some hours were still waiting to be rebuilt.
+    A point's latest day, which live readings keep changing, is left to the next seal if it has
+    sums and begins after `needed_until`. True if some hours were still waiting to be rebuilt.
     """
     async with engine.begin() as connection:
-        return await seal_in(connection, calendar, points)
+        return await seal_in(connection, calendar, points, needed_until)
 
 
 async def seal_in(
-    connection: AsyncConnection, calendar: Calendar, points: Sequence[str] | None = None
+    connection: AsyncConnection,
+    calendar: Calendar,
+    points: Sequence[str] | None = None,
+    needed_until: datetime = FOREVER,
 ) -> bool:
     """`seal`, in the caller's transaction."""
     await lock_sealing(connection)
     hours_waiting = await connection.scalar(_ANY_STALE_HOUR)
-    stale = await connection.execute(_TAKE_STALE_DAYS, {"points": points})
+    stale = await connection.execute(
+        _TAKE_STALE_DAYS, {"points": points, "needed_until": needed_until}
+    )
     days = [PointRange(point, day, calendar.next("day", day), key=day) for point, day in stale]
     if days:
         months = _enclosing(calendar, "month", days)
