@@ -427,12 +427,12 @@ async def test_a_saturated_gas_is_named_and_is_never_a_non_detect(api):
     assert any("Suspect" in note and note.endswith(": CF4 25 %.") for note in answer["notes"])
 
 
-async def test_a_misspelt_gas_among_good_ones_is_named(api):
+async def test_an_unmeasured_gas_among_measured_ones_is_named(api):
     await api.store(result(0))
 
-    answer = await api.emissions(gas=["cf4", "C2F7"])
+    answer = await api.emissions(gas=["cf4", "C2F6"])
 
-    assert "Asked for, but never measured here: C2F7." in answer["notes"]
+    assert "Asked for, but never measured here: C2F6." in answer["notes"]
 
 
 async def test_ranges_as_people_write_them(api):

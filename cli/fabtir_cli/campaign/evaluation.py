@@ -17,8 +17,8 @@ from fabtir_cli.campaign.plan import EXHAUST, OUTLET, Campaign
 from fabtir_cli.campaign.sums import Books
 from fabtir_gateway.accounting.abatement import co2e_dre, removal_of
 from fabtir_gateway.accounting.figures import weigh
-from fabtir_gateway.accounting.ledger import Grouping, Tally
 from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.reports.totals import largest_first
 from fabtir_gateway.runs.factors import ToolFactors, factor_notes
 from fabtir_gateway.runs.totals import ToolRuns, summed

@@ -15,8 +15,8 @@ from fabtir.timing.rhythm import SECOND_US, from_micros, micros
 from fabtir_cli.campaign.plan import Campaign
 from fabtir_cli.campaign.readings import Readings, Series, has_mark
 from fabtir_gateway.accounting import gaps
-from fabtir_gateway.accounting.ledger import Tally, counted_mol
 from fabtir_gateway.accounting.sums import Doubles, GasSeries, Range, Sums
+from fabtir_gateway.accounting.tally import Tally, counted_mol
 from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.storage.marks import Mark

@@ -6,7 +6,6 @@ import sys
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from zoneinfo import ZoneInfo
 
 from fabtir.api import CorrectionEffect
 from fabtir.client import Client
@@ -131,12 +130,12 @@ def _retake(client: Client, args: argparse.Namespace) -> None:
 
 def _list(client: Client, args: argparse.Namespace) -> None:
     found = first(args.limit, client.corrections, **_given(args, "point", "start", "end"))
-    zone = ZoneInfo(client.site().timezone)
+    zone = client.site().zone
     show(args, found, functools.partial(print_corrections, zone=zone))
 
 
 def _show(client: Client, args: argparse.Namespace, effect: CorrectionEffect) -> None:
-    zone = ZoneInfo(client.site().timezone)
+    zone = client.site().zone
     show(args, effect, functools.partial(print_effect, zone=zone))
 
 

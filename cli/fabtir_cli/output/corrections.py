@@ -1,16 +1,16 @@
 """How corrections and their effects are printed."""
 
 import math
-from zoneinfo import ZoneInfo
 
 from fabtir.api import Correction, CorrectionEffect, TotalChange
+from fabtir.text.zones import Zone
 from fabtir_cli.output.terminal import print_line, print_table
 from fabtir_cli.output.totals import local
 
 _PRINTED_SHARE = 1e-6  # a smaller change does not show in six digits
 
 
-def print_corrections(corrections: list[Correction], zone: ZoneInfo) -> None:
+def print_corrections(corrections: list[Correction], zone: Zone) -> None:
     """Print a line for each."""
     if not corrections:
         print("There is no correction.")
@@ -33,7 +33,7 @@ def print_corrections(corrections: list[Correction], zone: ZoneInfo) -> None:
     print_table(header, rows)
 
 
-def print_effect(effect: CorrectionEffect, zone: ZoneInfo) -> None:
+def print_effect(effect: CorrectionEffect, zone: Zone) -> None:
     """Print the totals before and after, and the notes."""
     correction = effect.correction
     title = "Dry run" if effect.dry_run else f"Correction {correction.id}"

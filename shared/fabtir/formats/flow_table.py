@@ -23,6 +23,7 @@ from fabtir.formats.hints import Hints
 from fabtir.text.decoding import NumberedLine, decode, numbered_lines
 from fabtir.text.times import in_zone
 from fabtir.text.wording import excerpt
+from fabtir.text.zones import Zone
 
 MAX_BYTES = 8 * 2**20
 MAX_ROWS = 110_000  # a year, at a row every five minutes
@@ -77,7 +78,7 @@ class _Header:
 
 
 def read_flow_table(
-    data: bytes, zone: ZoneInfo, conditions: FlowConditions, hints: Hints | None = None
+    data: bytes, zone: Zone, conditions: FlowConditions, hints: Hints | None = None
 ) -> list[FlowStep]:
     """The flows in a file, in order of time and without overlaps. There is at least one.
 
@@ -202,7 +203,7 @@ class _RowReader:
         self,
         header: _Header,
         rows: list[dict[str, str]],
-        zone: ZoneInfo,
+        zone: Zone,
         conditions: FlowConditions,
         hints: Hints,
     ) -> None:

@@ -37,10 +37,10 @@ class ChangingZone(tzinfo):
         return _offset(zone, naive) if local.fold else naive - change
 
     def dst(self, local: datetime | None) -> timedelta | None:
-        return local and self._zone_of(local).dst(local.replace(tzinfo=None))
+        return self._zone_of(local).dst(local.replace(tzinfo=None)) if local else None
 
     def tzname(self, local: datetime | None) -> str | None:
-        return local and self._zone_of(local).tzname(local.replace(tzinfo=None))
+        return self._zone_of(local).tzname(local.replace(tzinfo=None)) if local else None
 
     def fromutc(self, time: datetime) -> datetime:
         utc = time.replace(tzinfo=None)

@@ -16,9 +16,10 @@ from fabtir.site.accounting import GwpSet
 from fabtir_gateway.accounting import parts
 from fabtir_gateway.accounting.boundary import Ducting
 from fabtir_gateway.accounting.claims import merged
-from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
+from fabtir_gateway.accounting.ledger import Ledger, open_ledger
 from fabtir_gateway.accounting.sides import OUTLET, Sides
 from fabtir_gateway.accounting.sums import TINY_S, Doubles
+from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.storage.marks import mark_names

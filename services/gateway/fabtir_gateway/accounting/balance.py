@@ -15,9 +15,10 @@ import numpy as np
 from fabtir_gateway.accounting import outages, stretches
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.feeders import Feeders
-from fabtir_gateway.accounting.ledger import Grouping, Ledger
+from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.outage_plans import pause_of
 from fabtir_gateway.accounting.sums import GasSeries, Range
+from fabtir_gateway.accounting.tally import Grouping
 from fabtir_gateway.calendar import CalendarUnit
 from fabtir_gateway.gases import is_fluorinated
 

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from fabtir_gateway.accounting import stretches, transfer
 from fabtir_gateway.accounting.boundary import Windows
-from fabtir_gateway.accounting.ledger import Ledger, Tally
+from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.outage_plans import Plan, Planner
 from fabtir_gateway.accounting.sums import GasSeries, Range
+from fabtir_gateway.accounting.tally import Tally
 from fabtir_gateway.calendar import EPOCH, FOREVER
 
 _MAX_CELLS_AT_ONCE = 40_000  # ranges × sources; more takes fewer statements, and more memory

@@ -8,8 +8,9 @@ import numpy as np
 from fabtir.api.emissions import Total
 from fabtir.flow import GAS_CONSTANT_J_PER_MOL_K
 from fabtir.site.accounting import Accounting
-from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
+from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Doubles
+from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.storage.marks import Mark, mark_names
 

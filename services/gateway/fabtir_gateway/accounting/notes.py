@@ -8,8 +8,9 @@ import numpy as np
 from fabtir.api.emissions import Boundary, Total
 from fabtir.text.wording import duration
 from fabtir_gateway.accounting.balance import Disagreement
-from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally
+from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries
+from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.gases import IN_AIR, gas_name
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.terms import ROUNDING_S

@@ -14,8 +14,9 @@ import numpy as np
 
 from fabtir_gateway.accounting.boundary import Windows
 from fabtir_gateway.accounting.claims import Claim
-from fabtir_gateway.accounting.ledger import Ledger, Part, Tally, counted_mol
+from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.accounting.tally import Part, Tally, counted_mol
 from fabtir_gateway.gases import Weight
 from fabtir_gateway.history.timeline import Timeline
 

@@ -151,7 +151,7 @@ class Settled:
                 state,
                 part,
                 rule,
-                cuts and tuple(stretches.common(cuts, [part])),
+                tuple(stretches.common(cuts, [part])) if cuts else (),
                 horizon and (part[0] < horizon, part[1] <= horizon),
             )
             if part[1] <= until

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
 from fabtir_gateway.accounting.claims import merged
-from fabtir_gateway.accounting.ledger import Ledger, Part
+from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.notes import naming
 from fabtir_gateway.accounting.selection import Selection
 from fabtir_gateway.accounting.sums import GasSeries
+from fabtir_gateway.accounting.tally import Part
 
 
 def on_edits(ledger: Ledger, chosen: Sequence[GasSeries], shown: Iterable[Part]) -> Iterator[str]:

@@ -13,10 +13,11 @@ from fabtir_gateway.accounting import balance, evidence, parts, site_notes
 from fabtir_gateway.accounting.claims import Claim, merged
 from fabtir_gateway.accounting.feeders import Feeders, with_upstream
 from fabtir_gateway.accounting.figures import figures_of
-from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, last_instant, open_ledger
+from fabtir_gateway.accounting.ledger import Ledger, last_instant, open_ledger
 from fabtir_gateway.accounting.notes import cautions, notes_for, notes_on_gases
 from fabtir_gateway.accounting.selection import Selection, boundary_of, select
 from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.calendar import Calendar, CalendarUnit
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fabtir_gateway.accounting.gaps import TALLY, TALLY_ADDITIVE, rate_variance, ratio
-from fabtir_gateway.accounting.ledger import Tally
 from fabtir_gateway.accounting.sums import (
     OFFSETS,
     SYSTEMATIC,
@@ -23,6 +22,7 @@ from fabtir_gateway.accounting.sums import (
     Range,
     microseconds,
 )
+from fabtir_gateway.accounting.tally import Tally
 
 Flags = NDArray[np.bool_]
 

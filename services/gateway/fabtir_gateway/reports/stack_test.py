@@ -14,8 +14,9 @@ from fabtir.errors import InputError
 from fabtir.flow import GAS_CONSTANT_J_PER_MOL_K
 from fabtir.gases import get_gas
 from fabtir.site.accounting import GwpSet
-from fabtir_gateway.accounting.ledger import Ledger, Tally, open_ledger
+from fabtir_gateway.accounting.ledger import Ledger, open_ledger
 from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.accounting.tally import Tally
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import gas_name, is_fluorinated
 from fabtir_gateway.reports import stack_findings, subpart_i

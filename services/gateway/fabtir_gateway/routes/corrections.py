@@ -2,7 +2,6 @@
 
 import asyncio
 from typing import Annotated
-from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Query, Request
 from pydantic import Field, TypeAdapter
@@ -93,7 +92,7 @@ async def correct_flow_from_table(
     """
     conditions = FlowConditions(**query.model_dump(include=set(FlowConditions.model_fields)))
     hints = validate(Hints, query.model_dump(include=set(CsvQuery.model_fields)), "the query")
-    zone = ZoneInfo(gateway.site.timezone)
+    zone = gateway.history.zone
     steps = await asyncio.to_thread(read_flow_table, await request.body(), zone, conditions, hints)
     new = await orders.of_table(gateway, query, steps, caller.name)
     return await changes.make(gateway, new, dry_run=query.dry_run)

@@ -31,8 +31,9 @@ class AskedRange(Question):
     def as_query(self, kind: type[_Query], gateway: Gateway) -> _Query:
         """The query that this stands for, with its two instants."""
         start, end = ends_of(self.period, _parsed(self.start), _parsed(self.end))
-        zone = gateway.history.zone
-        start, end = to_date(start, end or gateway.clock.now(), zone)
+        # Two instants stay as they are, since they may lie further out than a date may.
+        if not (isinstance(start, datetime) and isinstance(end, datetime)):
+            start, end = to_date(start, end or gateway.clock.now(), gateway.history.zone)
         others = self.model_dump(include=set(kind.model_fields))
         return kind.model_validate(others | {"start": start, "end": end})
 

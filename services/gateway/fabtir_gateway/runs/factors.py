@@ -19,8 +19,9 @@ from fabtir.api.runs import Factors, FactorsQuery, GasFactors, RunFactors
 from fabtir.errors import InputError
 from fabtir.gases import get_gas
 from fabtir.site.accounting import Accounting
-from fabtir_gateway.accounting.ledger import Grouping, Ledger, Tally, open_ledger
+from fabtir_gateway.accounting.ledger import Ledger, open_ledger
 from fabtir_gateway.accounting.sums import Doubles
+from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, gas_name
 from fabtir_gateway.runs.totals import ToolRuns, leaving_the_tools, summed, tally_runs

@@ -12,8 +12,9 @@ from fabtir_gateway.accounting import parts, stretches
 from fabtir_gateway.accounting.boundary import Ducting
 from fabtir_gateway.accounting.claims import Claims, as_counted, merged
 from fabtir_gateway.accounting.gaps import TALLY, TALLY_ADDITIVE
-from fabtir_gateway.accounting.ledger import Ledger, Tally
+from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import Range
+from fabtir_gateway.accounting.tally import Tally
 from fabtir_gateway.calendar import FOREVER
 from fabtir_gateway.runs import store
 
