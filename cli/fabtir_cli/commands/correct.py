@@ -91,8 +91,8 @@ def _add_flow_arguments(command: argparse.ArgumentParser) -> None:
     add("--basis", choices=("wet", "dry"), help="default: wet")
     add("--standard-temperature-k", type=float, help="default: 273.15; for scfm, 293.15")
     add("--standard-pressure-kpa", type=float, help="default: 101.325")
-    add("--duct-temperature-k", type=float)
-    add("--duct-pressure-kpa", type=float, help="absolute")
+    add("--duct-temperature-k", type=float, help="for actual m3/h")
+    add("--duct-pressure-kpa", type=float, help="for actual m3/h; absolute")
     add("--relative-uncertainty", type=float, help="one standard deviation; default: 0.05")
 
     add = command.add_argument_group("table", "Only where the file leaves it open.").add_argument

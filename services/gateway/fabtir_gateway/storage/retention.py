@@ -11,10 +11,10 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 
 from fabtir.flow import MAX_WATER_FRACTION
 from fabtir_gateway.calendar import Calendar
+from fabtir_gateway.storage.corrected import PARTS
 from fabtir_gateway.storage.locks import lock_points
 from fabtir_gateway.storage.terms import (
     CALIBRATION_OF_PIECE,
-    PARTS,
     RAW_PIECES,
     SPANS,
     PointRange,

@@ -3,7 +3,7 @@
 It works in four steps, which this file takes in order. docs/totals.md states their rules.
 
 1. A *span* is a range of time at one point. `SPANS` lists those that the caller asks about, and
-   `PARTS` cuts them wherever the corrections in force change.
+   `corrected.PARTS` cuts them wherever the corrections in force change.
 2. A *piece* is one gas of one reading, within one minute and one part. `RAW_PIECES` cuts them.
 3. `PIECES` adds those that retention has condensed, and lays validity, calibrations and
    corrections over all.
@@ -37,7 +37,8 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from fabtir.flow import MAX_WATER_FRACTION, WATER
+from fabtir.flow import WATER
+from fabtir_gateway.storage import corrected
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.withdrawals import WITHDRAWN
 
@@ -73,35 +74,6 @@ SPANS = """spans AS (
         CAST(:keys AS timestamptz[])
     ) AS s(point, start_at, end_at, key)
     LEFT JOIN gateway.idle_times USING (point)
-)"""
-
-# A point's adjustments do not overlap, so the first that reaches the span's end is its last.
-_ADJUSTMENTS_IN_SPAN = """
-    FROM gateway.adjustments a
-    WHERE a.point = s.point AND a.start_at < s.end_at AND a.end_at > s.start_at
-        AND a.end_at <= (
-            SELECT coalesce(min(end_at), 'infinity') FROM gateway.adjustments
-            WHERE point = s.point AND end_at >= s.end_at
-        )
-"""
-# What a piece carries of the adjustment in which it lies. All are null if there is none.
-_ADJUSTMENT = (
-    "factor, gas_factors, is_idle, true_mol_per_s, true_is_dry, true_uncertainty, usual_water"
-)
-# The spans, each cut into its adjustments and the time between them.
-PARTS = f"""parts AS (
-    SELECT s.key, s.point, cut.* FROM spans s CROSS JOIN LATERAL (
-        SELECT greatest(a.start_at, s.start_at), least(a.end_at, s.end_at),
-            factor, gas_factors, a.idle, mol_per_s, is_dry, flow_uncertainty, water_fraction
-        {_ADJUSTMENTS_IN_SPAN}
-        UNION ALL
-        SELECT lower(rest), upper(rest), NULL, NULL, NULL, NULL, NULL, NULL, NULL FROM unnest(
-            tstzmultirange(tstzrange(s.start_at, greatest(s.start_at, s.end_at))) - (
-                SELECT coalesce(range_agg(tstzrange(a.start_at, a.end_at)), '{{}}')
-                {_ADJUSTMENTS_IN_SPAN}
-            )
-        ) AS rest
-    ) AS cut(start_at, end_at, {_ADJUSTMENT})
 )"""
 
 # The bounds of all the spans together. A condition on these leaves out nothing that a span needs:
@@ -221,7 +193,7 @@ RAW_PIECES = f"""
         r.verdict,
         r.is_dry, r.water_fraction,
         cardinality(r.flags) = 0 AS is_unflagged,
-        s.start_at AS part_at, {_ADJUSTMENT}
+        s.start_at AS part_at, {corrected.ADJUSTMENT}
     FROM parts s
     LEFT JOIN gateway.horizons h USING (point)
     CROSS JOIN LATERAL (
@@ -275,7 +247,7 @@ _CONDENSED_PIECES = f"""
         {_VERDICT},
         r.is_dry, r.water_fraction,
         false,
-        s.start_at, {_ADJUSTMENT}
+        s.start_at, {corrected.ADJUSTMENT}
     FROM parts s CROSS JOIN LATERAL ({_CONDENSED_IN_SPAN}) r
 """
 
@@ -290,53 +262,15 @@ CALIBRATION_OF_PIECE = f"""
         AND c.until_at > {START} - {_LONGEST_READING}
 """
 
-# Whether a corrected flow is on another basis than the piece's gas, and the water that converts it:
-# as `fabtir.flow.true_flow_of_gas` has it. What 0.1.0 condensed has no basis, and is not converted.
-_OTHER_BASIS = f"(p.true_is_dry <> (p.is_dry AND p.gas <> '{WATER}'))"
-_WATER = "coalesce(p.water_fraction, p.usual_water)"
-_CAN_CONVERT = f"({_WATER} <= {MAX_WATER_FRACTION})"
-_TRUE_FLOW = f"""p.true_mol_per_s * CASE WHEN {_OTHER_BASIS} AND {_CAN_CONVERT}
-    THEN CASE WHEN p.true_is_dry THEN 1 / (1 - {_WATER}) ELSE 1 - {_WATER} END ELSE 1 END
-"""
-# The old flow's doubt goes with it, unless a flag may be a second cause. The new may bring its own.
-_MISMATCH = Mark.BASIS_MISMATCH | Mark.SUSPECT
-_MARKS_WITH_TRUE_FLOW = f"""
-    p.marks & ~CASE WHEN p.is_unflagged THEN {_MISMATCH:d} ELSE {Mark.BASIS_MISMATCH:d} END
-    | CASE WHEN {_OTHER_BASIS} AND {_CAN_CONVERT} IS NOT TRUE THEN {_MISMATCH:d} ELSE 0 END
-"""
-_FLOW_SQUARED = "1e-12 * f.mol_per_s * f.mol_per_s"
-# The columns that a corrected flow changes -> their values then. That flow is steady through a
-# piece, so a condensed one's mass comes from its mean over time.
-_WITH_TRUE_FLOW = {
-    "flow_mol": "f.mol_per_s * p.seconds",
-    "flow_relative_uncertainty": "p.true_uncertainty",
-    "ppm": "p.mean_ppm",
-    "noise_mol2": f"p.noise_ppm2_s2 * {_FLOW_SQUARED}",
-    "rate2": f"""coalesce(
-        p.rate2 * (f.mol_per_s * p.seconds / nullif(p.flow_mol, 0)) ^ 2,
-        p.mean_ppm * p.mean_ppm * {_FLOW_SQUARED} * p.seconds
-    )""",
-    "marks": _MARKS_WITH_TRUE_FLOW,
-}
-_BY_FLOW = ", ".join(
-    f"CASE WHEN p.true_mol_per_s IS NULL THEN p.{name} ELSE {value} END AS {name}"
-    for name, value in _WITH_TRUE_FLOW.items()
-)
-_GAS_FACTOR = "CAST(p.gas_factors ->> p.gas AS float8)"
-_CORRECTION_MARKS = f"""CASE
-    WHEN p.factor IS NULL THEN 0
-    WHEN p.factor <> 1 OR {_GAS_FACTOR} <> 1 THEN {Mark.CORRECTED | Mark.SCALED:d}
-    WHEN p.true_mol_per_s IS NOT NULL THEN {Mark.CORRECTED:d} ELSE 0
-END"""
 _CORRECTED_PIECES = f"""
     SELECT key, point, instrument, gas, from_at, to_at, start_at, end_at, seconds,
         mean_ppm, ppm_min, ppm_max, noise_ppm2_s2,
         background_ppm, limit_ppm, reference_ppm, path_ppm, model_ppm,
-        detected, abatement_up, verdict, is_idle, {_BY_FLOW},
-        coalesce(p.factor * coalesce({_GAS_FACTOR}, 1), 1) AS factor,
-        {_CORRECTION_MARKS} AS correction_marks
+        detected, abatement_up, verdict, is_idle, {corrected.BY_FLOW},
+        coalesce(p.factor * coalesce({corrected.GAS_FACTOR}, 1), 1) AS factor,
+        {corrected.CORRECTION_MARKS} AS correction_marks
     FROM ({RAW_PIECES} UNION ALL {_CONDENSED_PIECES}) p
-    CROSS JOIN LATERAL (SELECT {_TRUE_FLOW} AS mol_per_s) f
+    CROSS JOIN LATERAL (SELECT {corrected.TRUE_FLOW} AS mol_per_s) f
 """
 
 _VALID = f"(p.marks | p.verdict) & {Mark.INVALID:d} = 0"
@@ -344,7 +278,7 @@ _SINCE_CALIBRATION_S = f"date_part('epoch', {_MIDDLE} - c.start_at)"
 
 # Every piece in the spans, judged. With no calibration, the scale is 1 and the offset 0. A
 # correction's factor applies to the calibrated value.
-PIECES = f"""{PARTS}, pieces AS (
+PIECES = f"""{corrected.PARTS}, pieces AS (
     SELECT p.*,
         {_VALID} AS valid,
         {_VALID} AND p.flow_mol IS NOT NULL AS counted,

@@ -44,7 +44,7 @@ function bigMass(kg, sigmaKg) {
 
 export function coverageTile(label, { rows, total, start, end }) {
   // Time before the first reading is in no total, and a share of the rest must not pass for one of the whole range.
-  const countedS = total.measured_s + total.gap_s + total.silent_s;
+  const countedS = total.measured_s + total.gap_s + total.silent_s + total.idle_s;
   const isPart = 1000 * countedS < 0.95 * (Math.min(now(), Date.parse(end)) - Date.parse(start));
   const missing = `${duration(total.gap_s + total.silent_s)} without data, ${duration(total.suspect_s)} suspect`;
   const detail = isPart ? `Of the ${duration(countedS)} since readings began: ${missing}` : missing;

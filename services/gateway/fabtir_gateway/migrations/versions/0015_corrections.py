@@ -47,6 +47,12 @@ CREATE FUNCTION gateway.seconds_in(times tstzmultirange) RETURNS float8 LANGUAGE
 $$
 """
 
+# As `unnest`, from which the planner expects 100 rows, and so sorts what it had better hash.
+_RANGES_IN = """
+CREATE FUNCTION gateway.ranges_in(times tstzmultirange) RETURNS SETOF tstzrange
+LANGUAGE plpgsql IMMUTABLE ROWS 1 AS $$ BEGIN RETURN QUERY SELECT unnest(times); END $$
+"""
+
 _COUNTS = """NOT r.superseded AND NOT EXISTS (
     SELECT FROM gateway.withdrawals w
     WHERE w.point = r.point AND w.start_at < r.end_at AND w.end_at > r.start_at
@@ -116,7 +122,7 @@ FROM gateway.corrections c LEFT JOIN gateway.corrections undoing ON undoing.undo
 
 
 def upgrade() -> None:
-    for statement in (*_TABLES.split(";"), _SCANS, _READINGS, _CORRECTIONS):
+    for statement in (*_TABLES.split(";"), _RANGES_IN, _SCANS, _READINGS, _CORRECTIONS):
         op.execute(statement)
     for table in ("minutes", "hours", "days", "months"):
         op.execute(f"ALTER TABLE gateway.{table} ADD measured_idle_s float8 NOT NULL DEFAULT 0")
