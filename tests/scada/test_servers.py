@@ -210,3 +210,18 @@ async def test_with_a_login_only_an_encrypted_session_with_the_password_reads(se
                 await client.get_node(nodes[0]).read_value()
         finally:
             await client.disconnect_sessionless()
+
+
+async def test_a_vendor_s_bad_status_ends_the_good_value_before_it(settings):
+    port = free_port()
+    site = f"scada.stale_after_s = 3600\nscada.modbus.port = {port}\n{SITE}"
+    async with start_gateway(settings, site) as api:
+
+        async def status_after(row):
+            await api.store(row)
+            tags = await serving(api)
+            return await mbpoll(port, tags["roof", "CF4", "status"]["address"], "3")
+
+        assert await status_after(result(ago(50))) == 1
+        assert await status_after(result(ago(35), purpose="purge", flags=("vendor_status",))) == 3
+        assert await status_after(result(ago(20))) == 1

@@ -2,7 +2,7 @@
 
 import enum
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -108,6 +108,7 @@ class Board:
         self._latest: dict[str, _Latest] = {}
         self._points: Mapping[str, PointInfo] = {}
         self._alarms: Sequence[Alarm] = ()
+        self._marked_bad: Collection[str] = ()
 
     @property
     def is_blind(self) -> bool:
@@ -120,8 +121,12 @@ class Board:
         points: Mapping[str, PointInfo],
         readings: Iterable[Reading],
         alarms: Sequence[Alarm],
+        marked_bad: Collection[str] = (),
     ) -> None:
-        """Take the latest reading of each of the site's points, and the active alarms."""
+        """Take the latest reading of each of the site's points, and the active alarms.
+
+        At the points that are `marked_bad`, the analyser has reported a fault since that reading.
+        """
         instrument_of = {point: each for each in site.instruments for point in each.points}
         latest = {}
         for reading in readings:
@@ -134,6 +139,7 @@ class Board:
         self._latest = latest
         self._points = {point.id: points[point.id] for point in site.points if point.id in points}
         self._alarms = alarms
+        self._marked_bad = marked_bad
         self._refreshed_s = time.monotonic()
         self.heartbeat += 1
 
@@ -143,6 +149,8 @@ class Board:
             return PointState(Status.NO_DATA)
         age_s = (self.clock.now() - latest.dated).total_seconds()
         status = _STATUS_OF_VALIDITY[latest.reading.validity]
+        if point in self._marked_bad:
+            status = Status.INVALID
         if self.is_blind or age_s > latest.stale_after_s:
             status = Status.STALE
         return PointState(status, max(age_s, 0.0), latest.reading)

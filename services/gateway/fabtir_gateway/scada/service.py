@@ -62,8 +62,9 @@ async def refresh(gateway: Gateway) -> None:
     points = [point.id for point in site.points]
     async with gateway.engine.connect() as connection:
         latest = await readings.latest(connection, gateway.gases, points)
+        marked_bad = await readings.marked_bad(connection, [each.point or "" for each in latest])
         alarms = await alarm_store.find(connection, active=True)
-    board.refresh(site, gateway.points, latest, alarms)
+    board.refresh(site, gateway.points, latest, alarms, marked_bad)
 
     places = _places(points, latest)
     if not set(board.blocks.values()).issuperset(places):

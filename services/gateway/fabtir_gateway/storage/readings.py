@@ -107,6 +107,18 @@ async def latest(
     return await _present_all(connection, gases, rows, only)
 
 
+async def marked_bad(connection: AsyncConnection, points: Sequence[str]) -> set[str]:
+    """The points whose newest row has a vendor's bad status. Such a row is stored as no sample."""
+    query = text("""
+        SELECT p.id FROM unnest(CAST(:points AS text[])) AS p(id) CROSS JOIN LATERAL (
+            SELECT flags FROM gateway.readings
+            WHERE point = p.id AND NOT superseded
+            ORDER BY point DESC, start_at DESC, end_at DESC LIMIT 1
+        ) r WHERE 'vendor_status' = ANY(r.flags)
+    """)
+    return set((await connection.execute(query, {"points": list(points)})).scalars())
+
+
 async def _present_all(
     connection: AsyncConnection,
     gases: Gases,
