@@ -95,6 +95,7 @@ def test_a_table_gives_the_duct_its_basis_and_its_holes():
         ("time,m3/h\n2026-03-13 08:00,1", "line 2: .*duct_temperature_k"),
         ("time,m3/h,temp,p (kPa)\n2026-03-13 08:00,1,40,99", "temperature's unit"),
         ("time,slm\n2026-03-13 08:00,-9999", "line 2: .*slm = -9999"),
+        ("time,slm\n2026-03-13 08:00,50\n2026-03-13 08:01,9999", "line 3: .*logger's code"),
         ("time,slm\n2026-03-13 08:00,1,5", "line 2 has 3 cells"),
         ("time,slm\n2026-03-13 08:00,1\n2026-03-13 08:00,2", "lines 2 and 3"),
         ("start,end,slm\n2026-03-13,2026-03-15,1\n2026-03-14,2026-03-16,2", "lines 2 and 3"),

@@ -20,6 +20,7 @@ from fabtir.errors import InputError
 from fabtir.flow import Flow, FlowConditions, StatedFlow
 from fabtir.formats import delimited, timestamps, units
 from fabtir.formats.hints import Hints
+from fabtir.formats.results_values import LOGGER_CODES
 from fabtir.text.decoding import NumberedLine, decode, numbered_lines
 from fabtir.text.times import in_zone
 from fabtir.text.wording import excerpt
@@ -226,7 +227,12 @@ class _RowReader:
         figure = self._numbers.read(row["flow"])
         if math.isnan(figure):
             return end, None
-        values = self._conditions | {self._columns["flow"].unit: figure}
+        flow_key = self._columns["flow"].unit
+        if figure in LOGGER_CODES:
+            raise InputError(
+                f"the flow: {flow_key} = {figure:.12g} is a logger's code; empty that cell"
+            )
+        values = self._conditions | {flow_key: figure}
         for role, key, convert, example in (
             ("temperature", "duct_temperature_k", units.kelvin, "°C"),
             ("pressure", "duct_pressure_kpa", units.kilopascals, "kPa"),

@@ -21,7 +21,7 @@ _NOT_DETECTED = re.compile(
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(4)]
 # What loggers write for no value: nines, the codes of ICARTT files and of Campbell's loggers, and
 # the ends of 16-bit integers. A positive number below 9999 is too likely to be a reading.
-_CODES = frozenset(
+LOGGER_CODES = frozenset(
     [-nines for nines in _NINES]
     + [nines for nines in _NINES if nines >= 9999]
     + [-7777, -8888, -6999, -7999, -32767, -32768, 32767, 65535]
@@ -42,7 +42,7 @@ class Value(NamedTuple):
 def ordinary_ppm(text: str, ppm_per_unit: float, numbers: Numbers) -> float | None:
     """The value of a plain number that cannot be a logger's code. Else ask `read_value`."""
     number = numbers.read_simple(text)
-    if number is None or number in _CODES:
+    if number is None or number in LOGGER_CODES:
         return None
     ppm = number * ppm_per_unit
     return ppm if _LOWEST_NOISE_PPM < ppm <= _MAX_PPM else None
@@ -63,7 +63,7 @@ def read_value(
     if math.isnan(number) or number in own_codes:
         return None
     is_far_below_zero = max(number, number * ppm_per_unit) <= _LOWEST_NOISE_PPM
-    if number in _CODES or (is_far_below_zero and number.is_integer()):
+    if number in LOGGER_CODES or (is_far_below_zero and number.is_integer()):
         raise InputError(f"{excerpt(text)} is taken for a logger's code for no value")
     return Value(_ppm(text, number, ppm_per_unit))
 
