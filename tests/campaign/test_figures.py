@@ -167,3 +167,29 @@ def test_checks_among_the_samples_are_judged_and_not_counted(tmp_path):
     assert total(answer)["mass_kg"] == approx(kg(30_000), rel=2e-3)
     assert "suspect" in total(answer)["marks"]
     assert "failed" in said(answer)
+
+
+def test_a_dre_allows_for_what_the_outlet_could_not_see(tmp_path):
+    text = STATED + '[outlet]\npath = "out.csv"\nflow.slm = 500'
+    write_table(tmp_path / "in.csv", CF4=[100] * 20, SF6=[100] * 20, NF3=[100] * 20)
+    write_table(tmp_path / "out.csv", CF4=["<5"] * 20, SF6=[">1"] * 20, NF3=[1] * 20)
+    answer = of_file(tmp_path, text)
+    cf4 = next(each for each in answer["abatement"]["gases"] if each["gas"] == "CF4")
+    # Diluted ten times, 5 ppm would be half of what came in.
+    assert (cf4["dre"], cf4["sigma_dre"]) == approx((1, 0.5 / math.sqrt(3)))
+    assert "may be much lower: SF6, CF4." in said(answer)
+
+
+@pytest.mark.parametrize(
+    ("ppm", "feed", "notes"),
+    [
+        (4000, "NF3 (sccm)", ["More fluorine left than was fed, up to 2 times"]),
+        (400, "NF3 (slm)", ["Less than 1% of the fluorine"]),
+        (2050, "NF3 (sccm)", []),
+    ],
+)
+def test_a_fluorine_balance_that_cannot_be_true(tmp_path, ppm, feed, notes):
+    write_table(tmp_path / "in.csv", NF3=pulse(ppm))
+    answer = of_file(tmp_path, STATED + write_runs(tmp_path, 40, feed=feed))
+    found = [note for note in answer["notes"] if "fluorine" in note]
+    assert all(note.startswith(start) for note, start in zip(found, notes, strict=True))

@@ -82,6 +82,11 @@ def test_single_beams_take_the_background_of_their_time(tmp_path):
     write_scan(tmp_path / "bkg_b.jdx", beam(0, 101, 0.3), 55)
     assert total(of_folder(tmp_path))["mass_kg"] == TRUE_KG
 
+    write_scan(tmp_path / "cts.jdx", beam(500, 102, 0.3), 200)
+    text = f"method = '{METHOD}'\n[exhaust]\npath = '.'\nflow.slm = 50\n[[check]]\nkind = 'cts'\n"
+    text += "files = 'cts.jdx'\nbackground = 'bkg_b.jdx'\nppm.CF4 = 500"
+    assert total(of_file(tmp_path, text))["mass_kg"] == TRUE_KG
+
 
 @pytest.mark.parametrize("is_export_timed", [True, False])
 def test_exports_beside_their_originals_count_once(tmp_path, is_export_timed):
@@ -130,6 +135,15 @@ def test_copied_files_that_state_only_their_minute(tmp_path):
     answer = of_folder(tmp_path)
     assert total(answer)["mass_kg"] / 2 == TRUE_KG
     assert answer["concentrations"]["ppm"]["CF4"] == approx(LEVELS * 2, abs=2)
+    assert "No minute" not in said(answer)
+
+
+def test_files_that_fill_no_minute_leave_their_spacing_open(tmp_path):
+    write_scans(tmp_path, [500] * 8, start_s=10, suffix=".spc")
+    assert "No minute is sure to be full" in said(of_folder(tmp_path))
+    answer = of_folder(tmp_path, "--interval-s", 10)
+    assert total(answer)["mass_kg"] == approx(kg(40_000), rel=2e-3)
+    assert "No minute" not in said(answer)
 
 
 def test_a_series_in_one_file(tmp_path):

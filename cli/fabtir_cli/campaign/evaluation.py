@@ -54,6 +54,7 @@ def evaluate(campaign: Campaign) -> CampaignResult:
     if campaign.outlet:
         abatement = _abatement(books)
         said += _on_the_overlap(campaign, books)
+        said += notes.on_removals(abatement.gases, places[OUTLET].totals)
     said += notes.on_the_whole(books, list(places.values()))
 
     return CampaignResult(
@@ -145,7 +146,7 @@ class _Factors:
 
     def notes(self) -> list[str]:
         books = self._books
-        said = factor_notes(books.gases, books.rules, self._query, [self._runs], self.by_recipe)
+        said = factor_notes(books.gases, books.rules, self._query, [self._runs], self.by_run)
         # The first holds for the whole campaign, and those on GWPs are given for the whole.
         return [note for note in list(said)[1:] if "GWP" not in note]
 

@@ -68,6 +68,7 @@ class Intake:
         site = Site(timezone=campaign.timezone, point=(Point(id=place, tool="tool"),))
         self._context = Context(site, instrument, VirtualClock(LONG_AFTER), self._outbox.recall)
         self._used: set[str] = set()
+        self._minutes: set[int] = set()  # since the epoch, of each scan's middle
         self._bad_rows: list[str] = []
         self._read_background = functools.lru_cache(maxsize=2)(read_background)
         self._probe = self.inventory.typical_sample()
@@ -137,6 +138,8 @@ class Intake:
             recorder.note(item, route)
         else:
             self._used.add(item.source or "")
+            middle = item.start + (item.end - item.start) / 2
+            self._minutes.add(int(middle.timestamp() // 60))
             if not self.is_table and (self._source.background or item.background is None):
                 item = replace(item, background=self.background_at(item.end))
             recorder.add(item, Label(route, "sample" if item.counts else "purge", Signals()))
@@ -156,16 +159,26 @@ class Intake:
         if source.start or (is_bare_series and source.interval_s):
             yield from self._in_order(stamp)
         elif own_times or self._is_timed_by_writing() or document.times:
+            yield from self._by_time(runner, own_times=own_times)
             if not own_times:
                 self.notes.append("Each file's time is taken to be that of its last modification.")
             elif stamp.lacks_seconds and not document.times and not names.is_only_timed(name):
-                self.notes.append(
-                    "The files state their times to the minute, so each minute's scans are "
-                    "spread evenly over it."
-                )
-            yield from self._by_time(runner, own_times=own_times)
+                self.notes += self._on_minutes()
         else:
             yield from self._in_order(stamp)
+
+    def _on_minutes(self) -> Iterator[str]:
+        yield (
+            "The files state their times to the minute, so each minute's scans are "
+            "spread evenly over it."
+        )
+        minutes = self._minutes
+        has_whole = any({minute - 1, minute + 1} <= minutes for minute in minutes)
+        if not has_whole and not self._source.interval_s:
+            yield (
+                "No minute is sure to be full of scans, so their spacing and every mass may be "
+                f"much too great; {_GIVE_INTERVAL}."
+            )
 
     def _is_timed_by_writing(self) -> bool:
         written_s = sorted(self.inventory.modified_s[name] for name in self.inventory.named(SAMPLE))

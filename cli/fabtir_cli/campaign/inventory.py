@@ -124,8 +124,11 @@ class Inventory:
             known[each.background] = BACKGROUND
         uses = {campaign.resolve(path): use for path, use in known.items() if path}
         for check in campaign.checks:
-            for pattern in (check.files, check.spiked, check.unspiked, check.background):
+            for pattern in (check.files, check.spiked, check.unspiked):
                 uses |= dict.fromkeys(matching(campaign, pattern) if pattern else (), CHECK)
+            for path in matching(campaign, check.background) if check.background else ():
+                # The samples may need the same one.
+                uses.setdefault(path, BACKGROUND if BACKGROUND in _roles(path.name) else CHECK)
         if source.background:
             uses[campaign.resolve(source.background)] = BACKGROUND
         for name in self.uses:

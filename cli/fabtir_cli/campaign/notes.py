@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
+from fabtir.api.abatement import GasRemoval
 from fabtir.api.emissions import EmissionRow
 from fabtir_cli.campaign.answer import Place, RunResult
 from fabtir_cli.campaign.inventory import some
@@ -64,6 +65,21 @@ def on_gas_outside_runs(totals: Sequence[EmissionRow], runs: Sequence[RunResult]
         yield (
             f"Part of the gas came outside every run, and is in no run's figures: {some(shares)}. "
             "If it trails the runs, raise runs.tail_s; else check their times and the timezone."
+        )
+
+
+def on_removals(removals: Sequence[GasRemoval], outlet: Sequence[EmissionRow]) -> Iterator[str]:
+    """A DRE is only an upper bound if the outlet's analyser could not put a figure on the gas."""
+    judged = {each.gas for each in removals if each.dre is not None}
+    bounded = [
+        row.gas
+        for row in outlet
+        if row.gas and row.gas in judged and ("saturated" in row.marks or not row.mass_kg)
+    ]
+    if bounded:
+        yield (
+            "Saturated or never detected at the outlet, so the true DRE, and that in CO2e, may be "
+            f"much lower: {some(bounded)}."
         )
 
 

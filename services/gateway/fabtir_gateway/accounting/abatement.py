@@ -22,7 +22,7 @@ from fabtir_gateway.accounting.sums import TINY_S, Doubles
 from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, is_fluorinated
-from fabtir_gateway.storage.marks import mark_names
+from fabtir_gateway.storage.marks import Mark, mark_names
 
 _MIN_INLET_SIGMAS = 10  # below this a ratio to the inlet's mass is mostly noise
 _UNFILLED_ROUNDING_S = 1e-3  # a gap that is filled to within this is filled
@@ -169,7 +169,18 @@ def _sigma_dre(
     """
     emitted = mol_out / mol_in
     slopes: Doubles = (outlet - emitted * inlet) / mol_in
-    return tally.sigma_of_sum(slopes)
+    return math.hypot(tally.sigma_of_sum(slopes), _sigma_unseen_mol(tally, outlet) / mol_in)
+
+
+def _sigma_unseen_mol(tally: Tally, outlet: NDArray[np.bool_]) -> float:
+    """What an outlet's non-detects may hide, where no stated noise stands for that.
+
+    The truth may be anywhere from zero to the limit. Dilution can make that most of the gas.
+    """
+    sums = tally.sums[0]
+    states_no_noise = (sums["marks"] & Mark.NO_UNCERTAINTY.value) != 0
+    limit_mol = sums["limit_mol"] + sums["filled_limit_mol"]
+    return float(limit_mol[outlet & states_no_noise].sum()) / math.sqrt(3)
 
 
 def co2e_dre(gases: Gases, gwp_set: GwpSet, removals: Sequence[GasRemoval]) -> float | None:

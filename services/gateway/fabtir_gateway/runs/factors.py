@@ -32,6 +32,8 @@ from fabtir_gateway.storage.marks import mark_names
 _MIN_SCANS_IN_A_RUN = 10
 _ROUNDING = 1e-9  # so that a run that was watched throughout reaches `min_coverage = 1`
 _NEARLY_WHOLE = 0.99  # a coverage from which the unwatched part gets no note
+_EXCESS_SIGMAS = 3  # a fluorine balance that is this far above 1 is no chance
+_LEAST_BALANCE = 0.01  # F2 leaves a shortfall, but seldom one as great as a wrong unit's
 # The mean length of a point's scans, judged by the first hundred from a given time.
 _MEAN_SCAN_S = text("""
     SELECT avg(date_part('epoch', end_at - start_at)) FROM (
@@ -309,6 +311,7 @@ def factor_notes(
         yield (
             f"Fed but not measured, so missing from the fluorine that leaves: {', '.join(missing)}."
         )
+    yield from _balance_notes(used)
     if any("saturated" in row.marks for row in used):
         yield (
             "In rows marked saturated there was too much of a gas to measure, "
@@ -326,3 +329,27 @@ def factor_notes(
         else:
             filling = "at a mean rate that includes the tool's idle time"
         yield f"Unwatched parts of a run count {filling}, which tends to overstate utilization."
+
+
+def _balance_notes(rows: Sequence[RunFactors]) -> Iterator[str]:
+    """A fluorine balance that can hardly be true shows a mistake in what the factors rest on."""
+    balances = [
+        (row.fluorine_balance, row.sigma_fluorine_balance or 0)
+        for row in rows
+        if row.fluorine_balance is not None
+    ]
+    excesses = [
+        value for value, sigma in balances if value > 1 + _EXCESS_SIGMAS * sigma + _ROUNDING
+    ]
+    if excesses:
+        yield (
+            f"More fluorine left than was fed, up to {max(excesses):.3g} times as much, so those "
+            "factors are wrong. Check the feeds, the flow and their units, and that no gas that "
+            "was fed is missing."
+        )
+    if any(value < _LEAST_BALANCE for value, _ in balances):
+        yield (
+            f"Less than {_LEAST_BALANCE:.0%} of the fluorine that some runs were fed was seen to "
+            "leave. Before quoting their utilization, check their times, the feeds, the flow and "
+            "their units."
+        )
