@@ -195,6 +195,32 @@ async def test_a_withdrawn_time_is_an_outage_and_an_idle_source_gives_nothing(ap
     assert ppm_h(idle["total"]["estimated_kg"]) == near(4 * 300 + 40)
 
 
+@pytest.mark.parametrize(("ppm", "is_doubted"), [(300, True), (0.001, False)])
+async def test_idle_time_is_doubted_if_gas_was_measured_upstream(api, ppm, is_doubted):
+    outlet = steady(OUTLET, 0, 2, 10) + steady(OUTLET, 2, 6, ppm) + steady(OUTLET, 6, 7, 10)
+    await api.store(*steady(STACK, 0, 2, 10), *steady(STACK, 6, 7, 10), *outlet)
+
+    effect = await correct(api, "idle", HOUR, 6 * HOUR, point=STACK)
+    answer = await api.emissions(0, 7 * HOUR)
+
+    assert ppm_h(answer["total"]["mass_kg"]) == near(30)
+    named = f"CF4 at roof ({4 * ppm * HOUR * KG_PER_PPM_S:.3g} kg upstream)."
+    for first in (effect["notes"][0], answer["notes"][0]):
+        assert first.startswith("IDLE TIME IN DOUBT") == is_doubted
+        assert first.endswith(named) == is_doubted
+
+
+async def test_a_total_names_the_corrections_upstream_that_its_estimate_rests_on(api):
+    await api.store(*steady(STACK, 0, 2, 10), *steady(STACK, 6, 7, 10), *steady(OUTLET, 0, 7, 10))
+
+    await correct(api, "scale", HOUR, 6 * HOUR, point=OUTLET, factor=2)
+    with_outage = await api.emissions(0, 7 * HOUR)
+    without = await api.emissions(0, 2 * HOUR)
+
+    assert f"scale at {OUTLET}" in " ".join(with_outage["notes"])
+    assert f"scale at {OUTLET}" not in " ".join(without["notes"])
+
+
 async def test_non_detects_upstream_count_by_the_rule(fab):
     def faint(ppm, limit_ppm):
         return {"ppm": ppm, "sigma_ppm": 1, "detection_limit_ppm": limit_ppm}

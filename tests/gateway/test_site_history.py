@@ -10,6 +10,7 @@ from fabtir.runtime.clock import VirtualClock
 from fabtir.text.zones import zone_of
 from fabtir_gateway.calendar import Calendar
 from tests.gateway.support import KG_PER_PPM_S, SITE, at, ppm_s, result, start_gateway
+from tests.gateway.test_corrections import correct
 
 HOUR = 3600
 DAY = 86400
@@ -116,6 +117,31 @@ async def test_new_ids_that_read_the_same_table_again_do_not_double_it(settings)
         assert answer["rows"][1]["mass_kg"] == approx(0.2356, abs=5e-5)
         assert any(note.endswith("earlier start): lab-2-out.") for note in answer["notes"])
         assert await ppm_h(api, gas="CF4") == approx(1200)
+
+
+async def test_a_total_says_when_new_ids_bring_back_what_was_withdrawn(settings):
+    renamed = SITE.replace('"roof"\nstack', '"roof-2"\nstack').replace('"roof"]', '"roof-2"]')
+    renamed = renamed.replace('"ftir"', '"ftir-2"')
+
+    async def lacking(api):
+        notes = (await api.emissions(0, DAY))["notes"]
+        return [note.split(": ")[-1] for note in notes if " lacks correction " in note]
+
+    async with site_at(settings) as api:
+        await api.store(*hourly("roof", 100, 0, 10))
+        await correct(api, "withdraw", 0, 2 * HOUR)
+        await correct(api, "scale", 4 * HOUR, 5 * HOUR, factor=2)
+    async with site_at(settings, renamed) as api:
+        await api.store(*hourly("roof-2", 100, 0, 10, instrument="ftir-2"))
+
+        # The old point still counts in the time of its scale.
+        assert await ppm_h(api, gas="CF4") == approx(1100)
+        assert await lacking(api) == ["roof-2 lacks correction 1 (withdraw at roof)."]
+
+        await correct(api, "withdraw", 0, 2 * HOUR, point="roof-2")
+
+        assert await ppm_h(api, gas="CF4") == approx(900)
+        assert await lacking(api) == []
 
 
 async def test_a_tool_that_is_ducted_anew_keeps_its_past_and_so_does_late_data(fab):

@@ -7,7 +7,9 @@ import numpy as np
 
 from fabtir.api.emissions import Boundary, Total
 from fabtir.text.wording import duration
+from fabtir_gateway.accounting import bearing
 from fabtir_gateway.accounting.balance import Disagreement
+from fabtir_gateway.accounting.doubtful_idle import Doubt
 from fabtir_gateway.accounting.ledger import Ledger
 from fabtir_gateway.accounting.sums import TINY_S, Doubles, GasSeries
 from fabtir_gateway.accounting.tally import Grouping, Tally
@@ -20,7 +22,8 @@ _MUCH = 0.25  # of a series' mass; several times the uncertainty of a measured t
 _UNACCOUNTED = "TIME UNACCOUNTED FOR."
 _THIN = "LITTLE EVIDENCE."
 _MISMATCH = "POINTS DISAGREE."
-LOUD = (_UNACCOUNTED, _THIN, _MISMATCH)  # how the notes begin that go before all else
+NOT_IDLE = "IDLE TIME IN DOUBT."
+LOUD = (_UNACCOUNTED, _THIN, _MISMATCH, NOT_IDLE)  # how the notes begin that go before all else
 MARKED = {
     Mark.MODELLED: "Some concentrations rest on modelled references, not measured ones.",
     Mark.SIMULATED: "Some readings come from a simulated instrument.",
@@ -72,6 +75,18 @@ def cautions(ledger: Ledger, tally: Tally, mismatches: Sequence[Disagreement]) -
     yield from naming(
         "Time without readings is estimated from the points upstream that kept measuring, at",
         (f"{point} ({duration(time_s)})" for point, time_s in upstream_s.items()),
+    )
+
+
+def on_idle_time(doubts: Sequence[Doubt]) -> Iterator[str]:
+    """The note on idle time in which the points upstream measured gas."""
+    yield from naming(
+        f"{NOT_IDLE} It counts as zero, though the points upstream measured gas in it, so the "
+        "total may be too low. If only the analyser was off, undo the correction, for",
+        (
+            f"{series.gas} at {series.point} ({upstream_kg:.3g} kg upstream)"
+            for series, upstream_kg in doubts
+        ),
     )
 
 
@@ -148,10 +163,19 @@ def notes_on_gases(
 
 
 def _on_corrections(ledger: Ledger, overall: Tally) -> Iterator[str]:
-    points = {series.point for series in overall.all_series}
+    behind = bearing.series_behind(ledger, overall)
+    points = {series.point for series in behind}
     yield from naming(
         "Corrections are in force in this range, as `fabtir correct list` shows",
         (f"{each.kind} at {each.point}" for each in ledger.corrections if each.point in points),
+    )
+    yield from naming(
+        "A correction is of one point, and another at the same place counts in its time, as after "
+        "new ids. Correct that one too if it has the same mistake",
+        (
+            f"{point} lacks correction {each.id} ({each.kind} at {each.point})"
+            for each, point in bearing.missed(ledger, behind)
+        ),
     )
     sums = overall.sums[0]
     is_detected = sums["detected_s"] > 0

@@ -9,12 +9,12 @@ import numpy as np
 
 from fabtir.api.emissions import Boundary, EmissionRow, Emissions, EmissionsQuery, Stage, Total
 from fabtir.errors import InputError
-from fabtir_gateway.accounting import balance, evidence, parts, site_notes
+from fabtir_gateway.accounting import balance, doubtful_idle, evidence, parts, site_notes
 from fabtir_gateway.accounting.claims import Claim, merged
 from fabtir_gateway.accounting.feeders import Feeders, with_upstream
 from fabtir_gateway.accounting.figures import figures_of
 from fabtir_gateway.accounting.ledger import Ledger, last_instant, open_ledger
-from fabtir_gateway.accounting.notes import cautions, notes_for, notes_on_gases
+from fabtir_gateway.accounting.notes import cautions, notes_for, notes_on_gases, on_idle_time
 from fabtir_gateway.accounting.selection import Selection, boundary_of, select
 from fabtir_gateway.accounting.sums import Range
 from fabtir_gateway.accounting.tally import Grouping, Tally
@@ -82,8 +82,9 @@ async def emissions_in(ledger: Ledger, query: EmissionsQuery) -> Emissions:
 
     rows = rows_of(ledger, tally, selection.keys, periods if unit else None)
     mismatches = await balance.disagreements(ledger, dict.fromkeys(overall.all_series))
+    doubts = await doubtful_idle.find(ledger, overall)
     return await asyncio.to_thread(
-        answer, ledger, query, selection, rows, tally, overall, mismatches
+        answer, ledger, query, selection, rows, tally, overall, mismatches, doubts
     )
 
 
@@ -118,6 +119,7 @@ def answer(
     tally: Tally,
     overall: Tally,
     mismatches: Sequence[balance.Disagreement] = (),
+    doubts: Sequence[doubtful_idle.Doubt] = (),
 ) -> Emissions:
     """Sort the rows, and add the total and the notes.
 
@@ -144,6 +146,7 @@ def answer(
         gases_without_gwp=sorted(without_gwp),
         recomputing=ledger.recomputing,
         notes=[
+            *on_idle_time(doubts),
             *cautions(ledger, tally, mismatches),
             *(site_notes.on_shares(selection) if selection.is_by_tool else ()),
             *notes_for(ledger, selection.series, selection.unread, overall, counted_at),

@@ -6,6 +6,7 @@ from fabtir.adjustments import FullCorrection
 from fabtir.api.corrections import Correction
 from fabtir.text.wording import duration
 from fabtir_gateway.accounting import stretches
+from fabtir_gateway.accounting.notes import NOT_IDLE
 from fabtir_gateway.corrections.effects import State
 from fabtir_gateway.storage.withdrawals import Survey
 
@@ -25,6 +26,8 @@ def notes_on(
     total = after.in_range.total
     if kind in ("flow", "scale"):
         yield from _on_values(new, others, before, after)
+    if kind == "idle":
+        yield from (note for note in after.in_range.notes if note.startswith(NOT_IDLE))
     if kind == "idle" and total.measured_s:
         yield (
             f"Readings cover {duration(total.measured_s)} of this time, and still count as "
