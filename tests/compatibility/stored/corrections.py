@@ -39,7 +39,7 @@ def widen_thin_estimates(expected: dict, found: dict) -> None:
     """Allow a greater uncertainty for the nine months that rest on minutes of readings."""
     pairs = zip(expected["rows"], found["rows"], strict=True)
     for total, found_total in [(expected["total"], found["total"]), *pairs]:
-        if total["gap_s"] < 1800:  # any other gap there lasts minutes
+        if total["gap_s"] < 1000:  # an hour's gap, as a mean with series that have only minutes
             continue
         for field in ("sigma_kg", "sigma_co2e_kg", "sigma_fluorinated_co2e_kg"):
             total[field] = max(total[field], found_total[field])
