@@ -50,13 +50,18 @@ class FlowConditions(Table):
     relative_uncertainty: float = Field(default=0.05, ge=0, le=1)  # one standard deviation
 
 
-class StatedFlow(FlowConditions):
-    """A flow in one of three units: slm, scfm, or actual m3/h at the duct's conditions."""
+class _Figures(Table):
+    """As a base of their own, these come first wherever a flow's keys are listed."""
 
-    standard_temperature_k: float = Field(default=_SLM_STANDARD_K, ge=250, le=320)
     slm: float | None = Field(default=None, ge=0, le=_MAX_SLM)
     scfm: float | None = Field(default=None, ge=0, le=1e7)
     actual_m3_per_h: float | None = Field(default=None, ge=0, le=5e6)
+
+
+class StatedFlow(FlowConditions, _Figures):
+    """A flow in one of three units: slm, scfm, or actual m3/h at the duct's conditions."""
+
+    standard_temperature_k: float = Field(default=_SLM_STANDARD_K, ge=250, le=320)
 
     @model_validator(mode="before")
     @classmethod

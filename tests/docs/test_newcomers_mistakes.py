@@ -58,5 +58,6 @@ def test_results_fit_a_narrow_terminal(monkeypatch, capsys):
         "SF6",
         "C2H4",
         "residual/noise",
+        "time",
         "flags",
     ]

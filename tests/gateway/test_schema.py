@@ -12,6 +12,7 @@ async def test_schemathesis_finds_no_server_error(api, tmp_path):
     for point in ("scrubber-in", "scrubber-out"):
         await api.store(*(result(start, 40, point=point) for start in (0, 50, 100)))
     api.gateway.rate_limiter = RateLimiter(burst=1e9)
+    await api.http.get("/openapi.json")  # the first takes long, and schemathesis waits only 10 s
     # 503 is the right answer from a route whose service is not running here.
     (tmp_path / "schemathesis.toml").write_text("""
         [checks]
