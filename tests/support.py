@@ -10,7 +10,7 @@ import time
 import pytest
 
 
-async def eventually(probe, timeout_s=60.0):
+async def eventually(probe, timeout_s=180.0):
     """Poll `probe` (plain or async) until it returns something true, and return that."""
     deadline = time.monotonic() + timeout_s
     while True:

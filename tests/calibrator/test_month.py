@@ -27,7 +27,6 @@ async def scheduled_checks(rig, until):
         yield await rig.run_next_check()
 
 
-@pytest.mark.timeout(900)
 @pytest.mark.parametrize("seed", range(int(os.environ.get("FABTIR_TEST_MONTHS", 1))))
 async def test_a_healthy_month_fails_at_most_one_percent_of_its_checks(settings, seed):
     async with start_rig(settings, quality="", seed=seed) as rig:

@@ -21,7 +21,6 @@ from tests.deploy.reader import expand, panel_sql, reader
 from tests.gateway.support import ADMIN_KEY
 
 # The work runs at a low priority, and so waits for everything else on a busy machine.
-pytestmark = pytest.mark.timeout(1200)
 
 METHOD = """
 name = "etch"

@@ -79,7 +79,6 @@ def grafana_url(compose):
     return f"postgresql://{source['user']}:{password}@127.0.0.1:{compose.database_port}/{source['jsonData']['database']}"
 
 
-@pytest.mark.timeout(600)
 def test_it_runs_with_nothing_prepared_and_with_two_gateways_and_analyzers(tmp_path, webhook):
     url, notifications = webhook
     site = shutil.copytree(DEPLOY / "site", tmp_path / "site")

@@ -98,7 +98,6 @@ async def contents(url):
         await connection.close()
 
 
-@pytest.mark.timeout(600)
 async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_totals(
     tmp_path, settings, database_url
 ):

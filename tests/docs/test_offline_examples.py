@@ -116,3 +116,8 @@ def test_the_webhook_receiver_knows_a_forgery(reader):
 def test_builtin(reader):
     reader.follow("builtin.md")
     assert "NH3" in reader.output("fabtir library builtin NH3")
+
+
+def test_scada(reader):
+    reader.follow("scada.md")
+    assert Path("opcua.pem").read_text().startswith("-----BEGIN CERTIFICATE-----")

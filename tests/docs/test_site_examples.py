@@ -159,6 +159,7 @@ def test_no_page_has_examples_that_nothing_runs():
     elsewhere = {
         "python.md": "tests/reports, on known readings",
         "totals.md": "tests/gateway/test_periods.py, on a month that is over",
+        "campaign.md": "tests/campaign/test_example.py, which makes the example once",
         "contributing.md": "tests/acquirer, in the drivers' contract",
         "deployment.md": "needs Docker and systemd",
         "README.md": "make",

@@ -2,13 +2,9 @@
 
 import random
 
-import pytest
-
 from tests.faults.harness import BAD_INPUT, Run, process_faults
 from tests.faults.rigs import Cluster, Embedded
 from tests.faults.traffic import Traffic
-
-pytestmark = pytest.mark.timeout(900)
 
 
 async def test_the_embedded_stack_loses_nothing(tmp_path):

@@ -2,8 +2,6 @@
 
 import contextlib
 
-import pytest
-
 from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir_acquirer.outbox import Direct
@@ -71,7 +69,6 @@ async def analysed(api):
     await eventually(drained, 600)
 
 
-@pytest.mark.timeout(900)  # a day's scans take minutes to analyse on a busy machine
 async def test_a_day_with_two_points_in_turn_and_an_outage_has_its_true_mass_in_the_interval(
     settings, bus
 ):

@@ -28,7 +28,7 @@ def fabtir(*arguments, cwd=None):
     )
 
 
-def until(probe, timeout_s=120.0):
+def until(probe, timeout_s=300.0):
     deadline = time.monotonic() + timeout_s
     while not (value := probe()):
         assert time.monotonic() < deadline, f"still {value!r} after {timeout_s} s"

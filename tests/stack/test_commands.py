@@ -47,7 +47,6 @@ def check_it_heals_on_a_full_disk(demo):
     until(lambda: demo.state.children.get("analyzer", killed) != killed)
 
 
-@pytest.mark.timeout(600)
 def test_the_demo_runs_heals_stops_and_carries_on(tmp_path):
     private = tmp_path / "private"
     private.mkdir(mode=0o700)

@@ -24,11 +24,11 @@ _USED_REGISTERS = REGISTERS - REGISTERS % BLOCK_REGISTERS
 _MOST = {"uint16": 2**16 - 1, "uint32": 2**32 - 1}
 
 
-class _Refusal(ModbusPDU):
+class _Refusal(ExceptionResponse):
     """Stands in for a request that is no read, diagnostics that would silence the server too."""
 
     async def datastore_update(self, context: object, device_id: int) -> ModbusPDU:
-        return ExceptionResponse(self.function_code, ExcCodes.ILLEGAL_FUNCTION)
+        return self
 
 
 async def serve(board: Board, table: ModbusServer) -> None:
@@ -43,15 +43,13 @@ async def serve(board: Board, table: ModbusServer) -> None:
         board.problems["modbus"] = None
         await asyncio.Future()
     finally:
-        await server.shutdown()
+        await server.shutdown()  # type: ignore[no-untyped-call]
 
 
 def _only_reads(sending: bool, pdu: ModbusPDU) -> ModbusPDU:
     if sending or pdu.function_code in _READS:
         return pdu
-    refusal = _Refusal(dev_id=pdu.dev_id, transaction_id=pdu.transaction_id)
-    refusal.function_code = pdu.function_code
-    return refusal
+    return _Refusal(pdu.function_code, ExcCodes.ILLEGAL_FUNCTION, pdu.dev_id, pdu.transaction_id)
 
 
 async def _fill(
