@@ -15,8 +15,9 @@ install: $(VENV)/.run
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 --dist loadfile -m "not slow" $(ARGS)
 
+# Two at a time, since many of these run a whole stack.
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

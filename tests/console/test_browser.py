@@ -43,7 +43,7 @@ def demo(browser, tmp_path_factory):
         named["name"] = HTML
     path.write_text(f"{header}\n{tomli_w.dumps(site)}")
     with launch(folder, "demo", "--data-dir", folder, "--history-hours", 2) as demo:
-        until(lambda: json.loads((folder / "history.json").read_text())["done"], 240)
+        until(lambda: json.loads((folder / "history.json").read_text())["done"], 900)
         demo.first_alarms = demo.get("alarms")["items"]
         yield demo
 
