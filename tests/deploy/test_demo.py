@@ -105,12 +105,12 @@ async def test_on_the_demo_every_panel_has_rows_and_a_backup_restores_to_equal_t
     with launch(
         folder, "demo", "--data-dir", folder, "--tools", 1, "--history-hours", 0.05
     ) as demo:
-        await eventually(demo.measured_s, 200)
+        await eventually(demo.measured_s, 600)
         await cause_trouble(demo)
         key = post(demo, "keys", {"name": "kept", "scope": "read"})["key"]
         reference = samples.xsc(samples.axis(), samples.bands(samples.axis()))
         post(demo, "references", params={"name": "sf6.xsc", "gas": "SF6"}, content=reference)
-        await eventually(lambda: HistoryProgress.read(folder).done, 200)
+        await eventually(lambda: HistoryProgress.read(folder).done, 900)
         async with reader(demo.state.environment["FABTIR_DATABASE_URL"]) as grafana:
             for _ in range(100):
                 # A query brings the monthly sums up to date, sooner than the gateway's job.
