@@ -237,9 +237,9 @@ def test_a_name_full_of_html_stays_text(page, demo):
     page.goto("/#/fab")
     expect(card(page, "Fluorinated CO₂e by tool").get_by_role("link")).to_have_text(HTML)
     page.goto("/#/emissions?group_by=tool&range=last-7-days")
-    expect(page.locator(".legendtext")).to_have_text(HTML)
+    expect(page.locator(".legendtext").first).to_have_text(HTML)  # then the gas of no single tool
     expect(card(page, "Abatement")).to_contain_text(HTML)
-    assert HTML in hover_text(page, page.locator(".barlayer .point").last)
+    assert HTML in hover_text(page, page.locator(".barlayer .trace").first.locator(".point").last)
     expect(page.locator("main img, main svg a")).to_have_count(0)
     page.goto(
         f"/#/point/etch-1-exhaust?{httpx.QueryParams(start=now - timedelta(minutes=9), end=now)}"
