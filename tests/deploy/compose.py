@@ -36,7 +36,8 @@ class Compose:
     def __exit__(self, *_):
         with contextlib.ExitStack() as stack:
             for child in self._children:
-                stack.callback(child.stop)
+                # An analyzer first ends the work in its threads, which is slow on a busy machine.
+                stack.callback(child.stop, wait_s=180)
 
     def volume(self, name):
         return self.folder / "volumes" / name

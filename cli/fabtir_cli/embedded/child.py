@@ -78,13 +78,13 @@ class Child:
         if self.process is not None and self.running:
             self.process.send_signal(self.stop_signal)
 
-    def stop(self) -> None:
+    def stop(self, wait_s: float = _STOP_WAIT_S) -> None:
         """Ask the child to stop and wait for it; kill it if it takes too long."""
         if self.process is None:
             return
         self.ask_to_stop()
         try:
-            self.process.wait(_STOP_WAIT_S)
+            self.process.wait(wait_s)
         except subprocess.TimeoutExpired:
             self.kill()
 
