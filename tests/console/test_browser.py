@@ -377,7 +377,8 @@ def test_a_reference_goes_from_upload_to_a_method_version_to_reprocessing(page, 
     expect(page.get_by_role("dialog")).to_contain_text("Within reach")
     press(page, "Start")
     expect(card(page, "Jobs")).to_contain_text(
-        re.compile(r"Done.*100\.0.*[1-9]\d* readings? revised")
+        re.compile(r"Done.*100\.0.*[1-9]\d* readings? revised"),
+        timeout=10 * WAIT_MS,  # it fits every sample of two hours, in turns with the live ones
     )
 
 
