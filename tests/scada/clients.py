@@ -3,16 +3,10 @@
 import asyncio
 import os
 import re
-import socket
 from pathlib import Path
 from typing import NamedTuple
 
 from tests.support import give_up, require_program
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        return taken.getsockname()[1]
 
 
 async def output_of(*command, source=b""):

@@ -14,9 +14,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+from fabtir_cli.embedded.child import free_port
 from fabtir_cli.main import main
 from tests.gateway.support import ADMIN_KEY, KG_PER_PPM_S, SITE, result, start_gateway
-from tests.scada.clients import free_port, mbpoll, open62541
+from tests.scada.clients import mbpoll, open62541
 from tests.support import eventually
 
 LIMIT = """
