@@ -236,10 +236,10 @@ _IN_VIEWS = "SELECT {}, sum(measured_co2e_kg) FROM views.minutes WHERE {} GROUP 
 QUESTIONS = {"stack": ("stack", "fab"), "tool": ("tool", "tool"), "abated": ("tool", "fab")}
 
 
-async def totals(api, start_s, end_s, questions=QUESTIONS, unit=None):
+async def totals(api, start_s, end_s, questions=QUESTIONS, unit=None, gaps=None):
     """As `Model.totals`, from the gateway. With a `unit`, its periods are added up."""
     found = {}
-    times = {"start": at(start_s), "end": at(end_s)}
+    times = {"start": at(start_s), "end": at(end_s), "gaps": gaps}
     async with open_ledger(api.gateway, EmissionsQuery(**times)) as ledger:
         for name in questions:
             key, boundary = QUESTIONS[name]
@@ -293,6 +293,17 @@ async def undo(api, model, id_):
     del model.corrections[id_]
 
 
+async def assert_additive(api, cut_s, gaps):
+    """Two halves add up to the whole, and so do its days."""
+    whole = await totals(api, FIRST_S, LAST_S, gaps=gaps)
+    added = await totals(api, FIRST_S, cut_s, gaps=gaps)
+    for name, rows in (await totals(api, cut_s, LAST_S, gaps=gaps)).items():
+        for key, co2e_kg in rows.items():
+            added[name][key] += co2e_kg
+    assert_equal(added, whole)
+    assert_equal(await totals(api, FIRST_S, LAST_S, unit="day", gaps=gaps), whole)
+
+
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
 )
@@ -324,15 +335,10 @@ async def test_random_histories(settings, database_url, seed):
 
             assert_equal(await totals(api, FIRST_S, start_s, question), earlier)
             assert_equal(await totals(api, FIRST_S, LAST_S), model.totals(FIRST_S, LAST_S), 1e-8)
+            if step == "withdraw":  # which leaves a gap to estimate
+                await assert_additive(api, (order["start"] + order["end"]) // 2, "local_mean")
 
-        whole = await totals(api, FIRST_S, LAST_S)
-        cut_s = random_.randrange(FIRST_S, LAST_S)
-        halves = [await totals(api, FIRST_S, cut_s), await totals(api, cut_s, LAST_S)]
-        for name, rows in halves[1].items():
-            for key, co2e_kg in rows.items():
-                halves[0][name][key] += co2e_kg
-        assert_equal(halves[0], whole)
-        assert_equal(await totals(api, FIRST_S, LAST_S, unit="day"), whole)
+        await assert_additive(api, random_.randrange(FIRST_S, LAST_S), "local_mean")
 
         # In the views a minute goes by its middle, so the edits move to the nearest whole one.
         await jobs.seal(api.gateway)

@@ -239,6 +239,16 @@ async def test_dre_and_runs_go_by_the_tools_that_a_unit_had(settings):
     assert factors["gases"][0]["co2e_kg"] == approx(300 * HOUR * KG_PER_PPM_S * (6630 + 7000))
 
 
+async def test_a_stated_share_outlasts_the_point_that_it_is_of(fab):
+    await fab.store(*hourly("scrubber-out", 40, 0, 4))
+    shared = SITE.replace('id = "etch"\n', 'id = "etch"\noutlet_share = 0.75\n')
+    await edit(fab, shared, start=0)
+    outlet = '[[point]]\nid = "scrubber-out"\nabatement = "scrubber"\nside = "outlet"'
+    await edit(fab, shared.replace(outlet, "").replace('"scrubber-out", ', ""), start=2 * HOUR)
+
+    assert await ppm_h(fab, "tool", boundary="fab") == approx({"etch": 120, None: 40})
+
+
 async def test_tools_after_abatement_add_up_to_the_fab(fab):
     at_tools = {"CF4": 900, "HF": 5}
     await fab.store(*hourly("etch-out", at_tools, 0, 4), *hourly("scrubber-out", 40, 0, 4))

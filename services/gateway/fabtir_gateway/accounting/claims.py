@@ -137,10 +137,12 @@ def _stated_shares(
 ) -> Iterator[tuple[str, float, list[Range]]]:
     """Each tool's share of a unit's point or of a stack. A unit's one tool has all, unless told."""
     point = stay.point
+    served = list(_served(history, stay, windows))
     if point.tool and not point.active:  # its tool need not be in the site file either
-        yield point.tool, 1.0, windows
-        return
-    for tool, route, times in _served(history, stay, windows):
+        served = [(tool, route, times) for tool, route, times in served if tool == point.tool]
+        listed = stretches.union(time for _, _, times in served for time in times)
+        yield point.tool, 1.0, stretches.without(windows, listed)
+    for tool, route, times in served:
         share = route.stack_share if point.kind == "stack" else route.outlet_share
         if share is not None or tool == point.tool:
             yield tool, 1.0 if share is None else share, times
