@@ -9,7 +9,7 @@ from fabtir.api.emissions import EmissionRow, Total
 from fabtir.api.runs import FactorsQuery, RunFactors, StoredRun
 from fabtir.errors import InputError
 from fabtir.flow import Flow
-from fabtir_acquirer.recorder import storable
+from fabtir.messages.base import storable
 from fabtir_cli.campaign import notes, records, runs, tracer
 from fabtir_cli.campaign.answer import CampaignResult, Place, RunResult
 from fabtir_cli.campaign.measuring import Measured, measure

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fabtir.messages.base import storable
 from fabtir.methods import Method
 from fabtir.timing.rhythm import SECOND_US, from_micros
-from fabtir_acquirer.recorder import storable
 from fabtir_cli.campaign.answer import Concentrations, FileUse
 from fabtir_cli.campaign.measuring import Measured
 from fabtir_cli.campaign.readings import Readings, valid

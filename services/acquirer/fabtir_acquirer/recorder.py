@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from fabtir.bus.client import MAX_MESSAGE_BYTES
 from fabtir.errors import InputError
 from fabtir.flow import Flow
-from fabtir.messages.base import Message
+from fabtir.messages.base import Message, storable
 from fabtir.messages.dead import DeadLetter
 from fabtir.messages.results import Result
 from fabtir.messages.scans import CheckTag, Origin, Purpose, Scan
@@ -80,11 +80,6 @@ def content_id(measurement: Measurement) -> str:
     """Make an id from a measurement's optics and values."""
     values = measurement.samples if isinstance(measurement, Interferogram) else measurement.values
     return digest_id(repr(measurement.optics).encode() + values.tobytes())
-
-
-def storable(text: str) -> str:
-    """Put a ? for each character that a message refuses: NUL, and what is not valid Unicode."""
-    return text.encode(errors="replace").decode().replace("\0", "?")
 
 
 class Recorder:
@@ -310,4 +305,4 @@ def _as_source(name: str | None) -> str | None:
     """Fit a file's name to a message. Of a long path, the end says the most."""
     if name is None:
         return None
-    return storable(name)[-_SOURCE_CHARACTERS:]
+    return storable(name[-_SOURCE_CHARACTERS:])

@@ -8,6 +8,7 @@ from datetime import datetime
 
 from fabtir.bus import Bus, serve
 from fabtir.errors import ConflictError, InputError
+from fabtir.messages.base import storable
 from fabtir.messages.instrument import (
     Accepted,
     ClearFault,
@@ -29,7 +30,6 @@ from fabtir_acquirer.assembly import assemble
 from fabtir_acquirer.driver import Context
 from fabtir_acquirer.health import Vitals, vitals
 from fabtir_acquirer.outbox import WITHDRAWALS_KEY, Outbox
-from fabtir_acquirer.recorder import storable
 from fabtir_acquirer.sequence import Sequence
 from fabtir_acquirer.simulator import Simulator
 
