@@ -11,7 +11,6 @@ from fabtir import InputError
 from tests.compatibility.stored.comparison import assert_kept
 from tests.compatibility.stored.corrections import (
     give_cof2_its_gwp,
-    widen_thin_estimates,
     with_no_gap_limit,
 )
 from tests.compatibility.stored.processes import Api
@@ -40,8 +39,6 @@ def assert_same_answers(api: Api, stored) -> None:
     for question in expected:
         if question.startswith(("emissions", "runs/factors")):
             give_cof2_its_gwp(expected[question], found[question])
-        if question.startswith("emissions"):
-            widen_thin_estimates(expected[question], found[question])
         if key := _GROWING.get(question.partition("?")[0]):
             known = {item[key] for item in expected[question]["items"]}
             items = found[question]["items"]

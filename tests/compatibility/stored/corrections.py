@@ -35,18 +35,6 @@ def with_no_gap_limit(question: str) -> str:
     return f"{question}&max_gap_days=36500" if question.startswith("emissions") else question
 
 
-def widen_thin_estimates(expected: dict, found: dict) -> None:
-    """Allow a greater uncertainty for the nine months that rest on minutes of readings."""
-    pairs = zip(expected["rows"], found["rows"], strict=True)
-    for total, found_total in [(expected["total"], found["total"]), *pairs]:
-        if total["gap_s"] < 1000:  # an hour's gap, as a mean with series that have only minutes
-            continue
-        for field in ("sigma_kg", "sigma_co2e_kg", "sigma_fluorinated_co2e_kg"):
-            total[field] = max(total[field], found_total[field])
-        parts = total["sigma_parts_kg"]
-        parts["estimate"] = max(parts["estimate"], found_total["sigma_parts_kg"]["estimate"])
-
-
 def _weigh(row: dict) -> None:
     if "gwp" in row:
         row["gwp"] = _COF2_GWP

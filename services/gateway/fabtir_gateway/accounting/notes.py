@@ -55,7 +55,8 @@ def cautions(ledger: Ledger, tally: Tally, mismatches: Sequence[Disagreement]) -
     measured_s = _most_by_point(tally, is_thin * tally.sums["measured_s"].sum(axis=0))
     yield from naming(
         f"{_THIN} Much of the mass is estimated for days with no readings, from far fewer "
-        "that have some. Look for a stray reading or an idle time, at",
+        "that have some, and the ± does not allow for that. Look for a stray reading or an idle "
+        "time, at",
         (
             f"{point} ({duration(time_s)} estimated, {duration(measured_s.get(point, 0))} measured)"
             for point, time_s in estimated_s.items()

@@ -118,7 +118,6 @@ class Tally:
         scatter = weights * np.sqrt(sums["estimate_mol2"])
         bias = weights * self.estimated_mol * self.gap_relative_uncertainty
         estimate = groups.in_quadrature(scatter, by.point) + groups.in_quadrature(bias, by.point)
-        estimate += groups.in_quadrature(weights * sums["extrapolated_mol"], by.point)
         # As if one background served throughout. Renewing it can only make the true error smaller.
         background = groups.in_quadrature(weights * sums["background_mol"], by.instrument_and_gas)
         # Its sign may differ from point to point, so it cannot be trusted to cancel in a ratio.
