@@ -34,10 +34,12 @@ async def find(ledger: Ledger, overall: Tally) -> list[Doubt]:
     feeders = Feeders(ledger)
     counted_mol: dict[GasSeries, float] = {}
     idle: dict[GasSeries, list[Range]] = {}
-    for column, series in enumerate(overall.all_series):
-        counted_mol[series] = counted_mol.get(series, 0.0) + abs(overall.mol[0, column])
-        is_idle = overall.sums["idle_s"][0, column] > 0
-        if is_idle and is_fluorinated(series.gas) and feeders.sources(series):
+    masses_mol = np.abs(overall.mol[0]).tolist()
+    idle_times_s = overall.sums["idle_s"][0].tolist()
+    for series, mol, idle_s in zip(overall.all_series, masses_mol, idle_times_s, strict=True):
+        counted_mol[series] = counted_mol.get(series, 0.0) + mol
+        is_fed = idle_s > 0 and feeders.upstream(series) and feeders.sources(series)
+        if is_fed and is_fluorinated(series.gas):
             idle[series] = stretches.common(series.idle, [ledger.time_range])
     wanted = itertools.chain(*idle.values())
     pauses = await outages.find(ledger.connection, list(idle), wanted, pause_of(ledger))

@@ -14,6 +14,7 @@ from fabtir_gateway.accounting.tally import Grouping, Tally
 from fabtir_gateway.gases import Gases, is_fluorinated
 from fabtir_gateway.storage.marks import Mark, mark_names
 
+_ROUNDING = 1e-12
 _NO_CO2E = {name: None for name in Total.model_fields if name.endswith("co2e_kg")}
 
 
@@ -49,7 +50,7 @@ def weigh(tally: Tally, groups: Grouping, gases: Gases, rules: Accounting) -> It
     series_count = _series_count(tally, groups)
     variances_kg = tally.variances(kg_per_mol, groups)
     arrays = {
-        "volume_m3": groups.reduce(tally.mol * shares) * _m3_per_mol(rules),
+        "volume_m3": _net(groups, tally.mol * shares) * _m3_per_mol(rules),
         **_masses(tally, groups, kg_per_mol, variances_kg),
         **_co2e(tally, groups, co2e_per_mol),
         **_mean_seconds(tally, groups, series_count),
@@ -83,8 +84,8 @@ def _m3_per_mol(rules: Accounting) -> float:
 def _masses(
     tally: Tally, groups: Grouping, kg_per_mol: Doubles, variances: dict[str, Doubles]
 ) -> dict[str, Doubles]:
-    measured_kg = groups.reduce(tally.measured_mol * kg_per_mol)
-    estimated_kg = groups.reduce(tally.estimated_mol * kg_per_mol)
+    measured_kg = _net(groups, tally.measured_mol * kg_per_mol)
+    estimated_kg = _net(groups, tally.estimated_mol * kg_per_mol)
     return {
         "mass_kg": measured_kg + estimated_kg,
         "measured_kg": measured_kg,
@@ -94,8 +95,8 @@ def _masses(
 
 
 def _co2e(tally: Tally, groups: Grouping, co2e_per_mol: Doubles) -> dict[str, Doubles]:
-    measured_kg = groups.reduce(tally.measured_mol * co2e_per_mol)
-    estimated_kg = groups.reduce(tally.estimated_mol * co2e_per_mol)
+    measured_kg = _net(groups, tally.measured_mol * co2e_per_mol)
+    estimated_kg = _net(groups, tally.estimated_mol * co2e_per_mol)
     fluorinated = [is_fluorinated(series.gas) for series in tally.all_series]
     fluorinated_per_mol = np.where(fluorinated, co2e_per_mol, 0.0)
     return {
@@ -103,10 +104,16 @@ def _co2e(tally: Tally, groups: Grouping, co2e_per_mol: Doubles) -> dict[str, Do
         "measured_co2e_kg": measured_kg,
         "estimated_co2e_kg": estimated_kg,
         "sigma_co2e_kg": _sigma(tally.variances(co2e_per_mol, groups)),
-        "fluorinated_co2e_kg": groups.reduce(tally.mol * fluorinated_per_mol),
-        "estimated_fluorinated_co2e_kg": groups.reduce(tally.estimated_mol * fluorinated_per_mol),
+        "fluorinated_co2e_kg": _net(groups, tally.mol * fluorinated_per_mol),
+        "estimated_fluorinated_co2e_kg": _net(groups, tally.estimated_mol * fluorinated_per_mol),
         "sigma_fluorinated_co2e_kg": _sigma(tally.variances(fluorinated_per_mol, groups)),
     }
+
+
+def _net(groups: Grouping, amounts: Doubles) -> Doubles:
+    """Each group's sum. Where tools' parts cancel a common duct it is 0, and not its rounding."""
+    net = groups.reduce(amounts)
+    return np.where(np.abs(net) < _ROUNDING * groups.reduce(np.abs(amounts)), 0.0, net)
 
 
 def _sigma(variances: dict[str, Doubles]) -> Doubles:

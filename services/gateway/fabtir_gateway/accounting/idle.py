@@ -5,6 +5,7 @@ unaccounted for. Whatever was measured stays so.
 """
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 
@@ -78,10 +79,16 @@ def add_to(
     sums["idle_s"][:, columns] += idle_s(members, start_us[:, np.newaxis], so_far_us)
     from_us = np.maximum.outer(start_us, [start for _, start, _ in marked])
     to_us = np.minimum.outer(end_us, [end for _, _, end in marked])
-    touched = from_us < to_us  # periods by corrections
-    for number in np.flatnonzero(touched.any(axis=0)).tolist():
-        rows = np.flatnonzero(touched[:, number])[:, np.newaxis]
-        sums["marks"][rows, places_of[marked[number][0]]] |= Mark.CORRECTED.value
+    rows_of: dict[str, set[int]] = {}  # by point
+    for row, number in np.argwhere(from_us < to_us).tolist():
+        rows_of.setdefault(marked[number][0], set()).add(row)
+    cells = [
+        cell
+        for point, rows in rows_of.items()
+        for cell in itertools.product(rows, places_of[point])
+    ]
+    if cells:
+        sums["marks"][tuple(zip(*cells, strict=True))] |= Mark.CORRECTED.value
 
 
 def leave_out_the_measured(sums: Sums) -> None:

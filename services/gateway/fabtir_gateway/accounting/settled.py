@@ -8,6 +8,7 @@ change of the past writes anew, at any gateway. A stale entry is thus never foun
 """
 
 import itertools
+from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from datetime import datetime
 from typing import NamedTuple, Self
@@ -20,6 +21,7 @@ from fabtir.site.accounting import GapRule
 from fabtir_gateway.accounting import gaps, stretches
 from fabtir_gateway.accounting.long_gaps import ByName
 from fabtir_gateway.accounting.sums import GasSeries, Range, Sums
+from fabtir_gateway.calendar import EPOCH
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage.restating import Trial
 
@@ -51,17 +53,32 @@ class _Stamp(NamedTuple):
     condensed_until: datetime | None  # retention moves this without writing any month
 
 
+_UNSETTLED = _Stamp(state=0, until=EPOCH, condensed_until=None)
+
+# All that a part's sums depend on. The first item is the series' state, or `None` if the part may
+# still change, and so is known for this snapshot alone.
+_Key = tuple[Hashable, ...]
+
+
 class Settled:
     """Tallies from one snapshot, with what the gateway remembers of earlier ones."""
 
     def __init__(
-        self, gateway: Gateway, connection: AsyncConnection, stamps: dict[tuple[str, str], _Stamp]
+        self,
+        gateway: Gateway,
+        connection: AsyncConnection,
+        all_series: Sequence[GasSeries],
+        stamps: dict[tuple[str, str], _Stamp],
     ) -> None:
         self._calendar = gateway.calendar
         self._kept = gateway.settled_sums
+        self._passing: OrderedDict[Hashable, bytes] = OrderedDict()
         self._connection = connection
         self._stamps = stamps
-        self._until = max((stamp.until for stamp in stamps.values()), default=None)
+        self._until = max((stamp.until for stamp in stamps.values()), default=EPOCH)
+        self._series_at: dict[str, list[GasSeries]] = {}  # by point
+        for series in all_series:
+            self._series_at.setdefault(series.point, []).append(series)
 
     @classmethod
     async def load(
@@ -73,7 +90,7 @@ class Settled:
     ) -> Self:
         """Stamp these series, which are of these points or of all."""
         if Trial.of(connection):  # its sums are not all in its month rows, and will be rolled back
-            return cls(gateway, connection, {})
+            return cls(gateway, connection, all_series, {})
         rows = await connection.execute(_STAMPS, {"every": not points, "points": list(points)})
         found = {(point, gas): rest for point, gas, *rest in rows.all()}
         months = {month for _, month, _ in found.values()}
@@ -84,9 +101,9 @@ class Settled:
             if name in found:
                 written, last_measured, condensed_until = found[name]
                 until = end_of[last_measured]
-                state = hash((name, written, series.first, min(series.last, until), series.idle))
+                state = hash((written, series.first, min(series.last, until), series.idle))
                 stamps[name] = _Stamp(state, until, condensed_until)
-        return cls(gateway, connection, stamps)
+        return cls(gateway, connection, all_series, stamps)
 
     async def tally(
         self,
@@ -95,79 +112,115 @@ class Settled:
         rule: GapRule,
         unfilled: ByName,
     ) -> Sums:
-        """As `gaps.tally`. Only a tally of one period is remembered: more would crowd it out."""
-        if len(periods) != 1 or self._until is None or periods[0][0] >= self._until:
-            return await gaps.tally(
-                self._connection, self._calendar, all_series, periods, rule, unfilled
-            )
-        parts = self._parts(periods[0], self._until)
+        """As `gaps.tally`."""
+        rows = self._worth_keeping(periods)
+        if not rows:
+            return await self._read(all_series, periods, rule, unfilled)
+        result = np.zeros((len(periods), len(all_series)), gaps.TALLY)
+        for row in rows:
+            result[row] = await self._recall(all_series, periods[row], rule, unfilled)
+        if others := [row for row in range(len(periods)) if row not in rows]:
+            rest = [periods[row] for row in others]
+            result[others] = await self._read(all_series, rest, rule, unfilled)
+        return result
+
+    def _worth_keeping(self, periods: Sequence[Range]) -> list[int]:
+        """A lone period, or of several the two outer ones if they end within an hour.
+
+        Those are what an edit cuts. All the others would crowd the memory out.
+        """
+        rows = [row for row, (start, end) in enumerate(periods) if start < end]
+        if not self._stamps:
+            return []
+        if len(rows) <= 1:
+            return rows
+        return [
+            row
+            for row in (rows[0], rows[-1])
+            if any(edge != self._calendar.floor("hour", edge) for edge in periods[row])
+        ]
+
+    async def _recall(
+        self, all_series: Sequence[GasSeries], period: Range, rule: GapRule, unfilled: ByName
+    ) -> Sums:
+        """The series' sums for one period, of which only the unknown parts are read."""
+        parts = self._parts(period)
         keys = [self._keys(series, parts, rule, unfilled) for series in all_series]
-        packed = [[self._take(key) for key in own] for own in keys]  # series by parts
+        packed = {key: self._take(key) for own in keys for key in own}
 
-        lacking: dict[tuple[int, ...], list[int]] = {}
-        for column, own in enumerate(packed):
-            if not all(own):
-                rows = tuple(row for row, found in enumerate(own) if not found)
-                lacking.setdefault(rows, []).append(column)
-        for rows, columns in lacking.items():
-            members = [all_series[column] for column in columns]
-            asked = [parts[row] for row in rows]
-            read = await gaps.tally(
-                self._connection, self._calendar, members, asked, rule, unfilled
-            )
-            for (row, column), sums in zip(
-                itertools.product(rows, columns), read.flat, strict=True
-            ):
-                packed[column][row] = sums.tobytes()
-                self._keep(keys[column][row], packed[column][row])
+        lacking: dict[str, set[Range]] = {}  # by point
+        for series, own in zip(all_series, keys, strict=True):
+            for part, key in zip(parts, own, strict=True):
+                if not packed[key]:
+                    lacking.setdefault(series.point, set()).add(part)
+        # The database sums all of a point's gases at once, and an edit may have put them in
+        # different tallies. So all are kept.
+        alike: dict[tuple[Range, ...], list[GasSeries]] = {}
+        for point, own_parts in lacking.items():
+            alike.setdefault(tuple(sorted(own_parts)), []).extend(self._series_at[point])
+        for asked, members in alike.items():
+            read = await self._read(members, asked, rule, unfilled)
+            for series, column in zip(members, read.T, strict=True):
+                for key, sums in zip(
+                    self._keys(series, asked, rule, unfilled), column, strict=True
+                ):
+                    packed[key] = sums.tobytes()
+                    self._keep(key, packed[key])
 
-        joined = np.frombuffer(b"".join(itertools.chain(*packed)), gaps.TALLY)
-        by_part = joined.reshape(len(all_series), len(parts))
-        result = np.zeros((1, len(all_series)), gaps.TALLY)
+        joined = b"".join([packed[key] for own in keys for key in own])
+        by_part = np.frombuffer(joined, gaps.TALLY).reshape(len(all_series), len(parts))
+        result = np.zeros(len(all_series), gaps.TALLY)
         for name in gaps.TALLY_ADDITIVE:
             result[name] = by_part[name].sum(axis=1)
         result["marks"] = np.bitwise_or.reduce(by_part["marks"], axis=1)
         return result
 
-    def _parts(self, period: Range, until: datetime) -> list[Range]:
+    async def _read(
+        self,
+        all_series: Sequence[GasSeries],
+        periods: Sequence[Range],
+        rule: GapRule,
+        unfilled: ByName,
+    ) -> Sums:
+        return await gaps.tally(
+            self._connection, self._calendar, all_series, periods, rule, unfilled
+        )
+
+    def _parts(self, period: Range) -> list[Range]:
         """A period's whole months, and its two ends apart, since other periods share those."""
         start, end = period
-        whole_end = min(self._calendar.floor("month", end), until)
+        whole_end = min(self._calendar.floor("month", end), self._until)
         cuts = {start, end, self._calendar.ceil("month", start), whole_end}
         return list(itertools.pairwise(sorted(cut for cut in cuts if start <= cut <= end)))
 
     def _keys(
         self, series: GasSeries, parts: Sequence[Range], rule: GapRule, unfilled: ByName
-    ) -> list[Hashable]:
-        """A key for each part, or `None` for one that may still change."""
+    ) -> list[_Key]:
         name = (series.point, series.gas)
-        stamp = self._stamps.get(name)
-        if stamp is None:
-            return [None] * len(parts)
-        state, until, horizon = stamp
+        state, until, horizon = self._stamps.get(name, _UNSETTLED)
         cuts = unfilled.get(name)
         return [
             (
-                state,
+                state if part[1] <= until else None,
+                name,
                 part,
                 rule,
                 tuple(stretches.common(cuts, [part])) if cuts else (),
                 horizon and (part[0] < horizon, part[1] <= horizon),
             )
-            if part[1] <= until
-            else None
             for part in parts
         ]
 
-    def _take(self, key: Hashable) -> bytes:
+    def _take(self, key: _Key) -> bytes:
         """What is remembered, or else nothing."""
-        found = self._kept.get(key, b"")
+        kept = self._passing if key[0] is None else self._kept
+        found = kept.get(key, b"")
         if found:
-            self._kept.move_to_end(key)
+            kept.move_to_end(key)
         return found
 
-    def _keep(self, key: Hashable, packed: bytes) -> None:
-        if key is not None:
-            self._kept[key] = packed
-            if len(self._kept) > _MOST_KEPT:
-                self._kept.popitem(last=False)
+    def _keep(self, key: _Key, packed: bytes) -> None:
+        kept = self._passing if key[0] is None else self._kept
+        kept[key] = packed
+        if len(kept) > _MOST_KEPT:
+            kept.popitem(last=False)
