@@ -2,13 +2,18 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import asyncio
 import uuid
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import asyncpg
 import pytest
 from hypothesis import settings as hypothesis_settings
 
+import fabtir_gateway
 from fabtir.bus import Bus, ensure_streams
+from fabtir.runtime import database
 from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.nats import Nats
 from fabtir_cli.embedded.postgres import Postgres
@@ -86,14 +91,50 @@ def postgres_url(tmp_path_factory):
 
 
 @pytest.fixture
-async def database_url(postgres_url):
-    """An empty database of this test's own."""
+def database_template():
+    return "template1"
+
+
+@pytest.fixture
+async def database_url(postgres_url, database_template):
+    """A database of this test's own. It is empty, unless the test's folder has another template."""
     name = f"test_{uuid.uuid4().hex}"
     admin = await asyncpg.connect(postgres_url)
-    await admin.execute(f"CREATE DATABASE {name}")
+    await admin.execute(f"CREATE DATABASE {name} TEMPLATE {database_template}")
     yield f"{postgres_url.rpartition('/')[0]}/{name}"
     await admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
     await admin.close()
+
+
+@pytest.fixture(scope="session")
+def migrated_template(postgres_url):
+    """The name of a database with the gateway's tables. A copy is quicker than migrating."""
+    name = f"template_{uuid.uuid4().hex}"
+
+    async def as_admin(*statements):
+        admin = await asyncpg.connect(postgres_url)
+        for statement in statements:
+            await admin.execute(statement)
+        await admin.close()
+
+    async def make():
+        await as_admin(f"CREATE DATABASE {name}")
+        url = f"{postgres_url.rpartition('/')[0]}/{name}"
+        engine = database.create_engine(Settings(database_url=url))
+        await database.migrate(
+            engine, Path(fabtir_gateway.__file__).parent / "migrations", "gateway"
+        )
+        await engine.dispose()
+        # A database that TimescaleDB's scheduler is in cannot be copied.
+        await as_admin(
+            f"ALTER DATABASE {name} ALLOW_CONNECTIONS false",
+            f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}'",
+        )
+
+    with ThreadPoolExecutor() as thread:  # so that the tests' own event loop is left alone
+        thread.submit(asyncio.run, make()).result()
+        yield name
+        thread.submit(asyncio.run, as_admin(f"DROP DATABASE {name} WITH (FORCE)")).result()
 
 
 @pytest.fixture

@@ -41,6 +41,11 @@ def loopback_only(monkeypatch):
 
 
 @pytest.fixture
+def database_template(migrated_template):
+    return migrated_template
+
+
+@pytest.fixture
 def authority(tmp_path, monkeypatch):
     """A private authority, which this process trusts in place of the system's."""
     authority = Authority(tmp_path)
