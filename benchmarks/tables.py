@@ -1,7 +1,7 @@
 """A long results table, from its file to the database, beside an instrument that is live.
 
 Run from the project's root:
-    python -m benchmarks.tables [--rows 30000 300000]
+    python -m benchmarks.tables [--rows 20000 200000]
 Each size gets a new embedded stack. The table has six gases and a row a second.
 """
 
@@ -43,7 +43,7 @@ async def write_live(path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[30_000, 300_000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[20_000, 200_000])
     for rows in parser.parse_args().rows:
         with tempfile.TemporaryDirectory(prefix="fabtir-tables-") as scratch:
             folder = Path(scratch)
