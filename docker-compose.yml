@@ -25,10 +25,6 @@ x-environment: &environment
   FABTIR_NATS_CA_FILE: /secrets/services/ca.pem
   FABTIR_SCAN_BUFFER_MB: ${FABTIR_SCAN_BUFFER_MB:-4096}
 
-x-database: &database
-  FABTIR_DATABASE_URL: postgresql://fabtir@timescaledb:5432/fabtir
-  FABTIR_DATABASE_PASSWORD_FILE: /secrets/services/database_password
-
 x-service: &service
   <<: *image
   restart: unless-stopped
@@ -49,13 +45,13 @@ x-service: &service
     start_period: 60s
   depends_on:
     nats: { condition: service_healthy }
-    timescaledb: { condition: service_healthy }
+    roles: { condition: service_completed_successfully }
 
 services:
   # Runs at each start, makes whatever is missing, and ends. The others each mount only their own share.
   secrets:
     <<: *image
-    command: [fabtir, secrets, /secrets]
+    command: [fabtir, secrets, /secrets, --roles]
     restart: "no"
     network_mode: none
     environment:
@@ -68,6 +64,24 @@ services:
       - secrets-nats:/secrets/nats
       - secrets-database:/secrets/database
       - secrets-grafana:/secrets/grafana
+      - secrets-gateway:/secrets/gateway
+      - secrets-calibrator:/secrets/calibrator
+
+  # Runs at each start, gives the services and Grafana their database roles, and ends. It alone is the superuser.
+  roles:
+    <<: *image
+    command: [fabtir, roles, /secrets]
+    restart: "no"
+    environment:
+      FABTIR_DATABASE_URL: postgresql://fabtir@timescaledb:5432/fabtir
+      FABTIR_DATABASE_PASSWORD_FILE: /secrets/database/password
+    volumes:
+      - secrets-database:/secrets/database:ro
+      - secrets-grafana:/secrets/grafana:ro
+      - secrets-gateway:/secrets/gateway:ro
+      - secrets-calibrator:/secrets/calibrator:ro
+    depends_on:
+      timescaledb: { condition: service_healthy }
 
   nats:
     image: nats:2.15.1-alpine
@@ -133,18 +147,23 @@ services:
     <<: *service
     command: [fabtir, calibrator]
     environment:
-      <<: [*environment, *database]
+      <<: *environment
+      FABTIR_DATABASE_URL: postgresql://fabtir_calibrator@timescaledb:5432/fabtir
+      FABTIR_DATABASE_PASSWORD_FILE: /secrets/calibrator/database_password
+    volumes: [*site, "secrets-services:/secrets/services:ro", "secrets-calibrator:/secrets/calibrator:ro"]
 
   gateway:
     <<: *service
     command: [fabtir, gateway]
     environment:
-      <<: [*environment, *database]
+      <<: *environment
+      FABTIR_DATABASE_URL: postgresql://fabtir_gateway@timescaledb:5432/fabtir
+      FABTIR_DATABASE_PASSWORD_FILE: /secrets/gateway/database_password
       FABTIR_ADMIN_KEY_FILE: /secrets/services/admin_key
-      FABTIR_READER_PASSWORD_FILE: /secrets/services/reader_password
       WEBHOOK_SECRET: ${WEBHOOK_SECRET:-}  # for a webhook with secret_env = "WEBHOOK_SECRET"
       FABTIR_TLS_CERT_FILE: ${FABTIR_TLS_CERT_FILE:-}
       FABTIR_TLS_KEY_FILE: ${FABTIR_TLS_KEY_FILE:-}
+    volumes: [*site, "secrets-services:/secrets/services:ro", "secrets-gateway:/secrets/gateway:ro"]
     # Two gateways need a range: FABTIR_GATEWAY_PORTS=8000-8001 docker compose up --scale gateway=2
     ports: ["${FABTIR_BIND:-127.0.0.1}:${FABTIR_GATEWAY_PORTS:-8000}:8000"]
 
@@ -185,3 +204,5 @@ volumes:
   secrets-nats:
   secrets-database:
   secrets-grafana:
+  secrets-gateway:
+  secrets-calibrator:

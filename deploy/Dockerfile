@@ -18,7 +18,8 @@ FROM ${BASE}
 RUN groupadd --gid 10001 fabtir \
     && useradd --uid 10001 --gid 10001 --no-log-init --create-home --shell /usr/sbin/nologin fabtir \
     && install -d -o fabtir -g fabtir -m 750 /data /secrets \
-        /secrets/private /secrets/services /secrets/nats /secrets/database /secrets/grafana
+        /secrets/private /secrets/services /secrets/nats /secrets/database /secrets/grafana \
+        /secrets/gateway /secrets/calibrator
 COPY --from=build /opt/fabtir /opt/fabtir
 ENV PATH=/opt/fabtir/bin:$PATH PYTHONUNBUFFERED=1
 USER 10001:10001

@@ -46,6 +46,7 @@ COMMANDS = {
     "backup": "save a site's database to one file",
     "restore": "load a backup into an empty database",
     "secrets": "generate a deployment's passwords, certificates and instruments' credentials",
+    "roles": "give the services and Grafana their roles in a database",
     "acquirer": "run the acquirer service",
     "analyzer": "run the analyzer service",
     "calibrator": "run the calibrator service",

@@ -1,5 +1,7 @@
 """`fabtir up` carries on from the whole data folder that each release left."""
 
+from urllib.parse import urlsplit
+
 import pytest
 
 from fabtir_cli.embedded.state import StackFile
@@ -35,6 +37,15 @@ def test_a_site_keeps_its_past_takes_what_waited_and_measures_again(stored, tmp_
         assert_arrives_once(api, expected["arrived"])
         assert_same_answers(api, stored)
         assert_measures_again(api, recorded(stored, "answers")["methods"]["items"][0])
+        assert_no_service_is_the_superuser(StackFile.read(data_dir))
+
+
+def assert_no_service_is_the_superuser(stack):
+    roles = {}
+    for name, child in stack.children.items():
+        if name != "postgres" and (url := child.find().environ().get("FABTIR_DATABASE_URL")):
+            roles[name] = urlsplit(url).username
+    assert roles == {"gateway": "fabtir_gateway", "calibrator": "fabtir_calibrator"}
 
 
 def assert_admin_key_works(api, key):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import asyncpg
 
-from fabtir.runtime.database import READER
+from fabtir.runtime.roles import READER
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DASHBOARDS = {

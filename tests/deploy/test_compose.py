@@ -91,6 +91,8 @@ def test_it_runs_with_nothing_prepared_and_with_two_gateways_and_analyzers(tmp_p
         compose = Compose(tmp_path, FABTIR_SITE_DIR=site, FABTIR_SCAN_BUFFER_MB=64)
         stack.enter_context(compose).start_nats()
         stack.enter_context(database(compose))
+        roles = compose.run("roles")
+        assert roles.returncode == 0, roles.stderr
         stack.callback(compose.__exit__)  # the services stop before their database
         names = ("gateway", "gateway", "analyzer", "analyzer", "calibrator", "acquirer")
         containers = [compose.start(name) for name in names]

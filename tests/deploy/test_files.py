@@ -43,7 +43,7 @@ def test_the_dockerfile_lints_clean_and_ends_as_an_ordinary_user():
     ]
 
 
-@pytest.mark.parametrize("name", sorted(SERVICES.keys() - {"secrets"}))
+@pytest.mark.parametrize("name", sorted(SERVICES.keys() - {"secrets", "roles"}))
 def test_each_service_is_pinned_watched_and_holds_no_password(name):
     service = SERVICES[name]
     assert "build" in service or re.search(r":\d+\.\d+\.\d+", service["image"])
@@ -57,6 +57,8 @@ def test_each_service_is_pinned_watched_and_holds_no_password(name):
         if re.search("PASSWORD|KEY", key) and not key.endswith("_FILE")
     ]
     assert "secrets-private" not in str(service["volumes"])
+    for party, holder in {"database": "timescaledb", "gateway": "gateway"}.items():
+        assert (f"secrets-{party}" in str(service["volumes"])) == (name == holder)
     assert all(is_setting(key) for key in service["environment"] if key.startswith("FABTIR_"))
 
 

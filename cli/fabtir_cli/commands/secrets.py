@@ -24,12 +24,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="names or addresses by which other machines reach NATS, "
         "separated by commas (or FABTIR_NATS_HOSTS)",
     )
+    parser.add_argument(
+        "--roles",
+        action="store_true",
+        help="give the services passwords for `fabtir roles`, in place of the superuser's",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     site = load_site(args.site or load_settings().site)
     hosts = [host.strip() for host in args.hosts.split(",") if host.strip()]
-    credentials.generate(args.folder, [instrument.id for instrument in site.instruments], hosts)
+    instruments = [instrument.id for instrument in site.instruments]
+    credentials.generate(args.folder, instruments, hosts, with_roles=args.roles)
     # No secret is printed, since a container's output goes to its log.
     print(
         f"The gateway's admin key is in {args.folder / 'services' / 'admin_key'}\n"

@@ -30,6 +30,7 @@ _READERS = {
     "gateway": ("RESULTS", "gateway"),
     "calibrator": ("EVENTS", "calibrator-audit"),
 }
+_IS_HIDDEN = text("SELECT NOT has_schema_privilege(to_regnamespace(:schema), 'USAGE')")
 
 
 async def postgres(settings: Settings) -> list[Diagnosis]:
@@ -64,6 +65,8 @@ async def _server_settings(connection: AsyncConnection) -> AsyncIterator[Diagnos
 
 async def _schemas(connection: AsyncConnection) -> AsyncIterator[Diagnosis]:
     for schema, scripts in target.SCHEMAS.items():
+        if await connection.scalar(_IS_HIDDEN, {"schema": schema}):
+            continue  # the calibrator's role cannot see the gateway's
         revision = await database.revision_of(connection, schema)
         newest = database.revisions(scripts)[0]
         try:

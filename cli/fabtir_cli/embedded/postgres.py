@@ -4,6 +4,7 @@ That package's own launcher is not used: as root it makes every parent folder wo
 it trusts any local user.
 """
 
+import asyncio
 import importlib.util
 import os
 import secrets
@@ -15,9 +16,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import asyncpg
 import psutil
 
 from fabtir.errors import FabtirError
+from fabtir.runtime import roles
 from fabtir_cli.embedded.child import Child, free_port
 
 _INSTALLATIONS = {"16": "pginstall", "18": "pginstall18"}  # the package's folder for each version
@@ -61,7 +64,22 @@ class Postgres:
         )
 
     def url(self, database: str = "fabtir") -> str:
-        return f"postgresql://fabtir:{self._password}@127.0.0.1:{self.port}/{database}"
+        """The superuser's URL."""
+        return self._url("fabtir", self._password, database)
+
+    def let_services_in(self) -> dict[str, str]:
+        """Set up the roles on the running server, with new passwords. Gives each service's URL."""
+        passwords = {role: secrets.token_hex(24) for role in roles.OF_SERVICE.values()}
+        try:
+            asyncio.run(self._set_up_roles(passwords))
+        except (OSError, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
+            raise FabtirError(
+                f"the services' roles could not be set up in {self._folder}: {error}"
+            ) from None
+        return {
+            service: self._url(role, passwords[role], "fabtir")
+            for service, role in roles.OF_SERVICE.items()
+        }
 
     def ready(self) -> bool:
         """Whether the lock file is this child's, and says that it takes connections."""
@@ -78,6 +96,17 @@ class Postgres:
         """Remove the copy of the programs, if one was made. Stop the child first."""
         if self._copy:
             self._copy.cleanup()
+
+    def _url(self, role: str, password: str, database: str) -> str:
+        return f"postgresql://{role}:{password}@127.0.0.1:{self.port}/{database}"
+
+    async def _set_up_roles(self, passwords: dict[str, str]) -> None:
+        superuser = await asyncpg.connect(self.url())
+        try:
+            async with superuser.transaction():
+                await roles.set_up(superuser, passwords)
+        finally:
+            await superuser.close()
 
     def _programs(self) -> Path:
         """Find the programs for the data's version, in a folder where the account can run them."""

@@ -88,6 +88,7 @@ class EmbeddedStack:
         self._watched: list[Watched] = []
         self._record_is_outdated = False
         self._environment: dict[str, str] = {}
+        self._database_urls: dict[str, str] = {}  # of the services that need one
         self._stopping = threading.Event()
         self._cleanup = contextlib.ExitStack()
         self.key_path = self.data_dir / "admin.key"
@@ -174,6 +175,7 @@ class EmbeddedStack:
         self._record()
         nats.child.wait_until(nats.ready)
         postgres.child.wait_until(postgres.ready, timeout_s=RECOVERY_TIMEOUT_S)
+        self._database_urls = postgres.let_services_in()
 
     def _start_services(self) -> None:
         # This start takes an edited site file. A child that is started again does not.
@@ -210,7 +212,11 @@ class EmbeddedStack:
             for key, value in os.environ.items()
             if not is_setting(key) or key == "FABTIR_LOG_LEVEL"
         }
-        options = {"env": inherited | self._environment | variables}
+        environment = inherited | self._environment | variables
+        del environment["FABTIR_DATABASE_URL"]  # the superuser's is for commands such as `restore`
+        if name in self._database_urls:
+            environment["FABTIR_DATABASE_URL"] = self._database_urls[name]
+        options = {"env": environment}
         # -P keeps files in the working folder from shadowing our modules.
         command = [sys.executable, "-P", "-m", *arguments]
         self._launch(Child(name, command, self.logs / f"{name}.log", options))

@@ -57,7 +57,7 @@ class StackFile(FolderRecord):
     FILE: ClassVar[str] = "stack.json"
 
     url: str
-    environment: dict[str, str]  # the services' FABTIR_* variables, secrets included
+    environment: dict[str, str]  # FABTIR_* variables, with secrets and the superuser's database URL
     supervisor: ProcessId
     children: dict[str, ProcessId]
 

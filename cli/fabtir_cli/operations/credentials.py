@@ -11,12 +11,18 @@ from fabtir.errors import InputError
 from fabtir.messages import instrument as instrument_messages
 from fabtir.messages.base import SITE, Request
 from fabtir.messages.site import RollCall
+from fabtir.runtime import roles
 from fabtir_cli.operations import certificates
 
 SERVICES_USER = "fabtir"
 INSTRUMENT_USER_PREFIX = "instrument-"
 
 _LOCAL_HOSTS = ("nats", "localhost", "127.0.0.1")  # within compose, and on the server itself
+_ROLE_FILES = {
+    roles.GATEWAY: "gateway/database_password",
+    roles.CALIBRATOR: "calibrator/database_password",
+    roles.READER: "grafana/reader_password",
+}
 # The kinds of request that an instrument answers.
 _COMMANDS = sorted(
     kind.KIND
@@ -25,7 +31,9 @@ _COMMANDS = sorted(
 )
 
 
-def generate(folder: Path, instruments: Sequence[str], hosts: Sequence[str]) -> None:
+def generate(
+    folder: Path, instruments: Sequence[str], hosts: Sequence[str], *, with_roles: bool = False
+) -> None:
     """Make whichever secrets are missing, and write each party's files.
 
     `hosts` are the names by which other machines reach NATS; acquirers are told the first.
@@ -41,10 +49,7 @@ def generate(folder: Path, instruments: Sequence[str], hosts: Sequence[str]) -> 
     grafana = folder / "grafana"
     authority = _certificates(folder, [*_LOCAL_HOSTS, *hosts])
     _write(services / "ca.pem", authority)
-    database_password = _keep(folder / "database" / "password", _password)
-    _write(services / "database_password", database_password)
-    reader_password = _keep(grafana / "reader_password", _password)
-    _write(services / "reader_password", reader_password)
+    _database_passwords(folder, with_roles)
     _keep(services / "admin_key", lambda: f"fabtir_{secrets.token_hex(24)}")
     _keep(grafana / "admin_password", _password)
     _keep(grafana / "secret_key", _password)
@@ -56,6 +61,34 @@ def generate(folder: Path, instruments: Sequence[str], hosts: Sequence[str]) -> 
         users.append(_enrol(folder, instrument, authority, nats_host))
     authorization = json.dumps({"users": users}, indent=2, ensure_ascii=False)
     _write(folder / "nats" / "users.conf", f"authorization: {authorization}")
+
+
+def _database_passwords(folder: Path, with_roles: bool) -> None:
+    """Without roles, the services share the superuser's password, and let Grafana in themselves."""
+    shared = {
+        "database_password": _keep(folder / "database" / "password", _password),
+        "reader_password": _keep(folder / _ROLE_FILES[roles.READER], _password),
+    }
+    for name, password in shared.items():
+        if with_roles:
+            (folder / "services" / name).unlink(missing_ok=True)
+        else:
+            _write(folder / "services" / name, password)
+    if with_roles:
+        for file in _ROLE_FILES.values():
+            _keep(folder / file, _password)
+
+
+def role_passwords(folder: Path) -> dict[str, str]:
+    """Each database role's password."""
+    passwords = {role: _read(folder / file) for role, file in _ROLE_FILES.items()}
+    for role, password in passwords.items():
+        if not password:
+            raise InputError(
+                f"{folder / _ROLE_FILES[role]} is missing or empty; "
+                f"`fabtir secrets {folder} --roles` makes it"
+            )
+    return passwords
 
 
 def _enrol(folder: Path, instrument: str, authority: str, nats_host: str) -> dict[str, object]:

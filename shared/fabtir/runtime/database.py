@@ -16,13 +16,11 @@ from sqlalchemy.schema import CreateSchema
 from fabtir.errors import FabtirError, InputError
 from fabtir.runtime import health
 from fabtir.runtime.retry import root_cause, sql_state
+from fabtir.runtime.roles import CREATE_READER, MIGRATION_LOCK, READER
 from fabtir.runtime.settings import Settings
 
 log = logging.getLogger(__name__)
 
-READER = "fabtir_reader"
-
-_MIGRATION_LOCK = 0xFAB712  # any number, but the same in every service and release
 _SESSION = {
     "timezone": "UTC",
     "jit": "off",  # compiling costs more than any of our queries gains from it
@@ -41,20 +39,19 @@ _RETRY_PAUSE_S = 0.5
 _QUIET_TRIES = 10
 _TRIES_PER_WARNING = 60
 
-# A role belongs to the whole server, so another database's service may be creating it at this
-# moment. Only Grafana needs the role, so a user who may not manage it goes on without.
+# Only Grafana needs the role, so a user who may not manage it goes on without. A service with a
+# role of its own can share only its own views.
 _SHARE_VIEWS = f"""
-DO $$ BEGIN
-    IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = '{READER}') THEN
-        BEGIN
-            CREATE ROLE {READER};
-            ALTER ROLE {READER} SET statement_timeout = '60s';
-            ALTER ROLE {READER} SET jit = off;
-        EXCEPTION WHEN duplicate_object OR unique_violation THEN NULL;
-        END;
-    END IF;
+DO $$ DECLARE own regclass; BEGIN
+    {CREATE_READER}
     GRANT USAGE ON SCHEMA views TO {READER};
-    GRANT SELECT ON ALL TABLES IN SCHEMA views TO {READER};
+    FOR own IN
+        SELECT oid FROM pg_class
+        WHERE relnamespace = to_regnamespace('views') AND relkind IN ('r', 'v', 'm')
+            AND pg_has_role(relowner, 'USAGE')
+    LOOP
+        EXECUTE format('GRANT SELECT ON %s TO {READER}', own);
+    END LOOP;
 EXCEPTION WHEN insufficient_privilege OR invalid_schema_name THEN NULL;
 END $$
 """
@@ -124,7 +121,7 @@ async def migrate(engine: AsyncEngine, scripts: Path, schema: str) -> None:
 
 async def lock_schemas(connection: AsyncConnection) -> None:
     """Until the transaction ends, nothing else migrates this database."""
-    await connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+    await connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": MIGRATION_LOCK})
 
 
 async def upgrade(
