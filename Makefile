@@ -43,11 +43,17 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fabtir needs Python 3.11 or later; set PYTHON")'
 	$(PYTHON) -m venv $(VENV)
 
+# A pin may have no wheel for a new Python or an old platform. Other versions then serve, but not in CI.
+pip_install = $(BIN)/pip install --quiet --only-binary numpy,scipy,cryptography --constraint constraints.txt --editable $(1) \
+	|| { [ -z "$$CI" ] && echo "The tested versions did not install. Trying others that pyproject.toml allows ..." \
+	&& $(BIN)/pip install --quiet --prefer-binary --editable $(1); }
+
 $(VENV)/.run: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing fabtir into $(VENV) ..."
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	@$(call pip_install,.)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@echo "Installing fabtir and its tools into $(VENV) ..."
+	@$(call pip_install,'.[dev]')
 	@touch $@ $(VENV)/.run

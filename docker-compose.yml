@@ -31,7 +31,7 @@ x-service: &service
   stop_grace_period: 20s
   volumes: [*site, "secrets-services:/secrets/services:ro"]
   healthcheck:
-    # It sends no secret, so it takes any certificate.
+    # It sends no secret, so it takes any certificate. Compose may give it a proxy, which it must not use.
     test:
       - CMD
       - python
@@ -39,7 +39,8 @@ x-service: &service
       - |
         import os, ssl, urllib.request as r
         scheme = "https" if os.environ.get("FABTIR_TLS_CERT_FILE") else "http"
-        r.urlopen(scheme + "://127.0.0.1:8000/readyz", timeout=8, context=ssl._create_unverified_context())
+        opener = r.build_opener(r.ProxyHandler({}), r.HTTPSHandler(context=ssl._create_unverified_context()))
+        opener.open(scheme + "://127.0.0.1:8000/readyz", timeout=8)
     interval: 10s
     timeout: 10s
     start_period: 60s
@@ -90,7 +91,8 @@ services:
     stop_grace_period: 30s
     logging: *logging
     environment:
-      NATS_SYNC_INTERVAL: ${NATS_SYNC_INTERVAL:-2s}
+      # In quotes, or NATS would read 2m as two million seconds.
+      NATS_SYNC_INTERVAL: '"${NATS_SYNC_INTERVAL:-2s}"'
     volumes:
       - ./deploy/nats/nats.conf:/etc/nats/nats.conf:ro
       - ./deploy/nats/health.sh:/etc/nats/health.sh:ro
@@ -188,7 +190,7 @@ services:
       - secrets-grafana:/secrets/grafana:ro
       - grafana:/var/lib/grafana
     healthcheck:
-      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
+      test: [CMD, wget, -q, -Y, "off", -O, /dev/null, "http://127.0.0.1:3000/api/health"]
       interval: 10s
       start_period: 60s
     depends_on:

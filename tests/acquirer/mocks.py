@@ -111,6 +111,7 @@ class OpusMock(Mock):
         super().__init__()
         self.folder = folder
         self.stuck = False
+        self.naming = '"{path}" 1'  # the path, and which loaded copy of it this is
 
     def options(self):
         return {
@@ -130,5 +131,6 @@ class OpusMock(Mock):
             if not self.stuck:
                 self.count += 1
             (self.folder / f"fab gas.{self.count}").write_bytes(opus_file(self.count))
-            return f'OK\n1\n"C:\\OPUS\\meas\\fab gas.{self.count}" 1\n'.encode()
+            named = self.naming.format(path=rf"C:\OPUS\meas\fab gas.{self.count}")
+            return f"OK\n1\n{named}\n".encode()
         return b"OK\n" if command == "UnloadAll()" else b"Unknown command ID: 4\n"

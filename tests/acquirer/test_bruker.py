@@ -39,6 +39,14 @@ async def test_never_the_previous_file(web, tmp_path):
     assert rig.samples[0].end == rig.samples[1].start
 
 
+@pytest.mark.parametrize("naming", ['"{path}" 1', '"{path}"', "{path} 1", "{path} 12", "{path}"])
+async def test_opus_may_name_its_file_with_or_without_quotes_and_a_copy(opus, tmp_path, naming):
+    opus.naming = naming
+    rig = rig_for(opus, tmp_path)
+    await until(rig, lambda: rig.samples)
+    assert number_of(rig.samples[0]) == opus.count
+
+
 async def test_a_pasted_command_keeps_its_settings_and_takes_our_sweeps(web, tmp_path):
     pasted = "http://10.10.0.1/cmd.htm?WRK=3&NSS=99&RES=0.5&SNM=fab%20gas&APT=0x0FA0"
     rig = rig_for(web, tmp_path, {"coadd": 4}, parameters=pasted)

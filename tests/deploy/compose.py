@@ -73,6 +73,10 @@ class Compose:
         nats.child.wait_until(lambda: answers(f"http://127.0.0.1:{self._monitor_port}/healthz"))
         return nats
 
+    def nats_settings(self):
+        """What the running server says of itself."""
+        return httpx.get(f"http://127.0.0.1:{self._monitor_port}/varz", trust_env=False).json()
+
     def interpolate(self, text):
         return re.sub(
             r"\$\{(\w+):-([^}]*)\}",

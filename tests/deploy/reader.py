@@ -47,7 +47,7 @@ def expand(sql, variables=None, start=None, end=None, interval=timedelta(minutes
     low, high = (f"'{time.isoformat()}'" for time in (start or end - timedelta(hours=3), end))
     sql = re.sub(r"\$__timeFilter\((\w+)\)", rf"\1 BETWEEN {low} AND {high}", sql)
     group = rf'floor(extract(epoch from \1)/{step_s})*{step_s} AS "time"'
-    sql = re.sub(r"\$__timeGroupAlias\((\w+), \$__interval\)", group, sql)
+    sql = re.sub(r"\$__timeGroupAlias\((\w+), \$__interval(?:, NULL)?\)", group, sql)
     sql = (
         sql.replace("$__timeFrom()", low)
         .replace("$__timeTo()", high)

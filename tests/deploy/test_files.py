@@ -32,7 +32,7 @@ def test_the_compose_files_follow_the_specification():
         "check-jsonschema",
         "--builtin-schema=vendor.compose-spec",
         "docker-compose.yml",
-        "deploy/compose.remote.yml",
+        *DEPLOY.glob("compose.*.yml"),
     )
 
 

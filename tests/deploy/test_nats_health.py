@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from fabtir_cli.embedded import supervisor
+from fabtir_cli.embedded.child import free_port
 from fabtir_cli.embedded.nats import buffer_shortage
 from tests.stack.process import until
 from tests.support import eventually, require_program
@@ -16,33 +17,43 @@ SCRIPT = Path(__file__).parents[2] / "deploy" / "nats" / "health.sh"
 
 
 @pytest.fixture
-async def well(bus, nats_server, tmp_path):
-    """Runs the container's health check, which has seen the server well."""
+def check(nats_server, tmp_path):
+    """Runs the container's health check, with BusyBox's tools alone, and behind a dead proxy."""
     if sys.platform != "linux":
         pytest.skip("the health check runs in a Linux container")
-    require_program("wget")
+    tools = tmp_path / "bin"
+    tools.mkdir()
+    subprocess.run([require_program("busybox"), "--install", "-s", tools], check=True)
+    environment = {"PATH": str(tools), "http_proxy": f"http://127.0.0.1:{free_port()}"}
     pid_file = tmp_path / "nats.pid"
     pid_file.write_text(str(nats_server.child.process.pid))
     os.utime(pid_file, (0, 0))  # the shell compares files' times in whole seconds
-    check = ["sh", SCRIPT, f"http://{nats_server.monitor}/healthz", pid_file, tmp_path / "was-well"]
-
-    def well():
-        return subprocess.run(check, check=False).returncode == 0
-
-    await eventually(well)
-    return well
+    url = f"http://{nats_server.monitor}/healthz"
+    command = ["sh", SCRIPT, url, pid_file, tmp_path / "was-well"]
+    return lambda: subprocess.run(command, env=environment, check=False).returncode == 0
 
 
+@pytest.fixture
+async def well(bus, check):
+    """The same, once it has seen the server well."""
+    await eventually(check)
+    return check
+
+
+@pytest.mark.parametrize("seen_well", [True, False])
 async def test_the_health_check_ends_a_server_that_a_failed_write_has_blocked(
-    bus, nats_server, well
+    bus, nats_server, check, seen_well
 ):
+    """One that starts on a full disk is blocked before any check has seen it well."""
+    if seen_well:
+        await eventually(check)
     await bus.jetstream.publish("fabtir.scan.a", b"stored")
     server = psutil.Process(nats_server.child.process.pid)
     server.rlimit(psutil.RLIMIT_FSIZE, (0, psutil.RLIM_INFINITY))
     with pytest.raises(TimeoutError):
         await bus.jetstream.publish("fabtir.scan.a", b"refused", timeout=1)
-    await eventually(lambda: not well())
-    await eventually(lambda: not (well() or nats_server.child.running))
+    await eventually(lambda: not check())
+    await eventually(lambda: not (check() or nats_server.child.running))
 
 
 def half_made_stream(nats_server):
@@ -60,6 +71,11 @@ async def test_the_health_check_spares_a_server_that_is_creating_a_stream(bus, n
     folder.rmdir()
     await eventually(well)
     assert (await bus.jetstream.publish("fabtir.scan.a", b"stored")).stream == "SCANS"
+
+
+async def test_the_health_check_ends_a_server_that_stays_unwell(bus, nats_server, well):
+    half_made_stream(nats_server)
+    await eventually(lambda: not (well() or nats_server.child.running))
 
 
 async def test_the_supervisor_stops_nats_only_if_it_stays_unwell(bus, nats_server, monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 
 from fabtir.messages.events import Calibration, Validity
 from fabtir_gateway import jobs
-from tests.deploy.reader import expand, panel_sql, reader
+from tests.deploy.reader import DASHBOARDS, expand, panel_sql, reader
 from tests.gateway.support import SITE, at, result, start_gateway
 
 HOUR, DAY = 3600, 86400
@@ -133,7 +133,7 @@ async def test_whole_days_give_the_same_totals_across_a_takeover_and_a_late_read
             expand(panel_sql("fab", "CO2e leaving the fab"), {}, at(HOUR / 2), at(6 * DAY + 1800))
         )
         in_all_kg = (await api.emissions())["total"]["measured_co2e_kg"]
-        assert sum(row["rate"] for row in rates) == pytest.approx(
+        assert sum(row["rate"] or 0 for row in rates) == pytest.approx(
             in_all_kg, rel=1e-9
         )  # each for an hour
 
@@ -174,3 +174,39 @@ async def test_the_role_reads_the_views_and_nothing_else(settings, database_url)
         ):
             with pytest.raises(asyncpg.InsufficientPrivilegeError):
                 await grafana.execute(statement)
+
+
+async def test_panels_that_choose_gases_are_empty_where_there_are_none(settings, database_url):
+    """Grafana then writes "All" as nothing."""
+    chosen = {"tool": ["etch"], "abatement": [""], "gas": []}
+    panels = [panel for dashboard in DASHBOARDS.values() for panel in dashboard["panels"]]
+    queries = [target["rawSql"] for panel in panels for target in panel["targets"]]
+    async with start_gateway(settings), reader(database_url) as grafana:
+        shown = [await grafana.fetch(expand(sql, chosen)) for sql in queries if "${gas" in sql]
+    assert shown
+    assert not any(shown)
+
+
+async def test_an_outage_breaks_the_line_of_the_fabs_emissions(settings, database_url):
+    async with start_gateway(settings) as api, reader(database_url) as grafana:
+        await api.store(result(0, 120), result(HOUR, 60))
+        await api.emissions()
+        await jobs.seal(api.gateway)
+        sql = expand(panel_sql("fab", "CO2e leaving the fab"), {}, at(0), at(2 * HOUR))
+        drawn = [(row["time"], row["rate"] is not None) for row in await grafana.fetch(sql)]
+    assert drawn == [(at(0), True), (at(60), True), (at(120), False), (at(HOUR), True)]
+
+
+def test_every_other_line_asks_grafana_to_break_it_at_an_outage():
+    """Grafana joins rows however far apart, unless a null lies between them."""
+    joined = []
+    for dashboard in DASHBOARDS.values():
+        for panel in dashboard["panels"]:
+            if panel["type"] != "timeseries":
+                continue
+            sql = panel["targets"][0]["rawSql"]
+            is_occasional = "views.traits" in sql or "views.check_figures" in sql
+            style = panel.get("fieldConfig", {}).get("defaults", {}).get("custom", {})
+            if not (is_occasional or "$__interval, NULL)" in sql or "insertNulls" in style):
+                joined.append(panel["title"])
+    assert joined == ["CO2e leaving the fab, after abatement"]  # its SQL gives the nulls

@@ -13,6 +13,7 @@ from pydantic_core import to_jsonable_python
 from fabtir.api import Page, SiteChange, SiteInfo, SiteStanding, SiteVersion
 from fabtir.client.trust import Trust, advice, context_for
 from fabtir.errors import ConflictError, FabtirError, InputError, NotFoundError, UnavailableError
+from fabtir.site.secrets import is_loopback
 from fabtir.text.names import ID_PATTERN
 from fabtir.text.times import When, in_zone, to_date
 from fabtir.text.wording import excerpt
@@ -56,11 +57,14 @@ class Connection:
         self._headers = {"Authorization": f"Bearer {key.strip()}"} if key else {}
         self._tls = context_for(trust) if self.url.startswith("https://") else None
         try:
+            # A proxy cannot reach this machine's loopback, and must not be given the key for it.
+            self._may_use_proxy = not is_loopback(httpx.URL(self.url).host)
             self._http = httpx.Client(
                 base_url=self.url,
                 headers=self._headers,
                 timeout=timeout_s,
                 verify=self._tls or True,
+                trust_env=self._may_use_proxy,
             )
         except httpx.InvalidURL as error:
             raise InputError(f"{url!r} is not a gateway's address: {error}") from None

@@ -90,7 +90,12 @@ class MonitoringCalls(Connection):
         socket = None
         detail = None  # the gateway says why in its last message before it closes
         try:
-            with connect(url, additional_headers=self._headers, ssl=self._tls) as socket:
+            with connect(
+                url,
+                additional_headers=self._headers,
+                ssl=self._tls,
+                proxy=self._may_use_proxy or None,
+            ) as socket:
                 while True:
                     message = LiveMessage.model_validate_json(socket.recv(), extra="ignore")
                     detail = message.detail

@@ -6,6 +6,7 @@ It is written from OPUS's manual and other people's clients, and has not met OPU
 import asyncio
 import contextlib
 import hashlib
+import re
 from pathlib import Path, PureWindowsPath
 from urllib.parse import quote
 
@@ -18,6 +19,7 @@ from fabtir_acquirer.drivers.files import read_bounded
 from fabtir_acquirer.drivers.remote import HOST_PATTERN, RemoteOptions, Stopwatch, as_batch, within
 
 _MAX_REPLY_BYTES = 2**16  # a reply is a few lines, so that more is not from OPUS
+_COPY_NUMBER = re.compile(r"(?<=\d)\s+\d+$")  # it follows the file's name, as in "gas.0 1"
 _PREVIOUS_KEY = "opus:previous"  # the digest of the last file, which must never be taken again
 
 
@@ -78,7 +80,7 @@ class OpusHttp(Driver[OpusHttpOptions]):
 
     def _local_path(self, line: str) -> Path:
         """Find the file that a line of a reply names, as it is seen from this machine."""
-        named = line.split('"')[1] if line.startswith('"') else line
+        named = line.split('"')[1] if line.startswith('"') else _COPY_NUMBER.sub("", line)
         if self.options.folder:
             return self.context.site.resolve(self.options.folder) / PureWindowsPath(named).name
         return Path(named)
