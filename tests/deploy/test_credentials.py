@@ -221,6 +221,7 @@ async def test_it_speaks_for_its_own_instrument_alone(compose, services):
         "EVENTS": 0,
         "ARCHIVE": 0,
         "COMPACT": 0,
+        "LAST": 0,
     }
 
 

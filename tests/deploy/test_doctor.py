@@ -81,13 +81,14 @@ def _nats_variables(nats_server, monkeypatch):
 
 
 @pytest.mark.usefixtures("_nats_variables")
-async def test_it_warns_of_a_scan_buffer_that_a_short_outage_would_overflow(doctor, bus):
-    config = (await bus.jetstream.stream_info("SCANS")).config
+async def test_it_names_a_full_buffer_and_whom_it_waits_for(doctor, bus):
+    config = (await bus.jetstream.stream_info("RESULTS")).config
     await bus.jetstream.update_stream(config.evolve(max_bytes=100_000))
-    for count, warned in ((0, False), (10, False), (100, True)):
-        for _ in range(count):
-            await bus.jetstream.publish("fabtir.scan.a", bytes(2000))
-        assert ("warning scan buffer: it holds only the last" in (await doctor())[1]) == warned
+    for _ in range(47):
+        await bus.jetstream.publish("fabtir.result.a.routine", bytes(2000))
+    said = (await doctor())[1]
+    assert "RESULTS is 96% full, and waits for gateway; new data waits in the spools" in said
+    assert said.count("problem buffer") == 1
 
 
 @pytest.mark.usefixtures("_nats_variables")
@@ -117,7 +118,7 @@ async def test_it_finds_missing_services_and_a_failing_instrument(
 
     assert status == 1
     for finding in (
-        "problem analyzer: has never connected",
+        "problem analyzer: is not taking messages",
         "problem calibrator",
         "warning database: schema 'calibrator' is at revision none",
         "problem ftir: has a fault: no laser",

@@ -130,9 +130,7 @@ class Run:
         for _ in range(10):
             scan = of("messages", self._any_scan())
             await self._sender.send_raw(scan.subject, scan.encode())
-        last = await self._sender.persist(
-            lambda bus: bus.jetstream.get_last_msg("RESULTS", "fabtir.result.files.*")
-        )
+        last = await self._sender.persist(_next_result)
         await self._sender.send_raw(last.subject, last.data)
 
     async def reorder(self):
@@ -272,6 +270,12 @@ class Run:
                 stack.push_async_callback(connection.close)
                 return await connection.fetch(query)
         return []
+
+
+async def _next_result(bus):
+    """Overheard on its way, since a stream forgets what has been stored."""
+    subscription = await bus.client.subscribe("fabtir.result.files.*", max_msgs=1)
+    return await subscription.next_msg(timeout=5)
 
 
 def _each(process, action):

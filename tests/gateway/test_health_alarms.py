@@ -4,17 +4,16 @@ import asyncio
 import contextlib
 import hashlib
 import hmac
-import itertools
 import json
 import time
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
-from nats.js.api import ConsumerConfig
 from sqlalchemy import text
 
-from fabtir.bus import Bus, ensure_streams
+from fabtir.bus import consume
+from fabtir.bus.client import FullError
 from fabtir.messages.dead import DeadLetter
 from fabtir.messages.events import CheckState
 from fabtir.messages.instrument import Heartbeat
@@ -23,7 +22,7 @@ from fabtir.runtime.clock import VirtualClock
 from fabtir.spectroscopy.data import Interferogram
 from tests.gateway.alarms import active, cleared, judged, raised
 from tests.gateway.support import SITE, T0, at, result, start_gateway
-from tests.support import eventually
+from tests.support import eventually, running
 
 
 async def beat(api, seconds=0, **fields):
@@ -103,53 +102,31 @@ async def _stages(api):
     return {stage["stage"]: stage for stage in (await api.get("pipeline"))["stages"]}
 
 
-async def test_what_a_full_stream_discards_is_counted_once_even_while_the_gateway_is_away(settings):
+async def test_a_full_buffer_raises_lag_and_loses_nothing(settings):
     settings = settings.model_copy(update={"scan_buffer_mb": 8})
     signal = Interferogram(np.zeros(2**16, np.float32))
-    numbers = itertools.count()
+    names = {"instrument": "ftir", "point": "roof", "method": "pfc"}
     site = SITE + "[alarms.lag]\nafter_s = 3\nclear_delay_s = 0"
+    analysed = []
 
-    async def send(count):
-        for _ in range(count):
-            names = {"instrument": "ftir", "point": "roof", "method": "pfc"}
-            scan = Scan.of(signal, start=T0, end=at(1), scan_id=f"s{next(numbers)}", **names)
-            await bus.publish(scan)
+    async def analyse(scans):
+        analysed.extend(scans)
 
-    async def counted(api, expected):
-        async def equal():
-            return await losses(api) == {("discarded", "scans"): expected}
+    async with start_gateway(settings, site) as api:
+        bus = api.gateway.bus
+        sent = 0
+        with contextlib.suppress(FullError):
+            while sent < 100:
+                await bus.publish(Scan.of(signal, start=T0, end=at(1), scan_id=f"s{sent}", **names))
+                sent += 1
+        assert (await raised(api, "lag"))["subject"] == "scans"
+        assert (await _stages(api))["scans"]["waiting"] == sent == 31
 
-        await eventually(equal)
-
-    async with Bus(settings, "test") as bus:
-        await bus.wait_connected()
-        await ensure_streams(bus)
-        config = ConsumerConfig(filter_subject="fabtir.scan.>", ack_wait=600)
-        analyzer = await bus.jetstream.pull_subscribe("fabtir.scan.>", "analyzer", "SCANS", config)
-        async with start_gateway(settings, site) as api:
-            await eventually(lambda: _stages(api))
-            await send(10)
-            taken = await analyzer.fetch(5)
-            for message in taken[:3]:  # two stay unfinished
-                await message.ack_sync()
-            await send(40)
-            kept = (await bus.jetstream.stream_info("SCANS")).state.messages
-            await counted(api, 50 - 3 - kept)
-            assert (await raised(api, "discarded"))["subject"] == "scans"
-            assert (await raised(api, "lag"))["subject"] == "scans"
-            assert (await _stages(api))["scans"]["waiting"] == kept
-
-        await send(20)
-        await asyncio.gather(*(message.ack_sync() for message in await analyzer.fetch(kept)))
-        async with start_gateway(settings, site) as api:
-            await counted(api, 70 - 3 - kept)
+        async with running(consume(bus, Scan, "analyzer", analyse)):
             await cleared(api, "lag")
-            metric = f'fabtir_lost{{cause="discarded",subject="scans"}} {70 - 3 - kept}'
-
-            async def exported():
-                return metric in (await api.http.get("/metrics")).text
-
-            await eventually(exported)
+        assert len(analysed) == sent
+        assert await losses(api) == {}
+        assert 'fabtir_pipeline_waiting{stage="scans"}' in (await api.http.get("/metrics")).text
 
 
 class Post(NamedTuple):

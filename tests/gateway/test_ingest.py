@@ -46,7 +46,7 @@ async def test_every_message_twice_changes_no_total(api):
         await api.gateway.bus.jetstream.publish(each.subject, each.encode())
     await eventually(api.caught_up)
 
-    assert (await api.gateway.bus.jetstream.stream_info("RESULTS")).state.messages == 80
+    assert (await api.gateway.bus.jetstream.stream_info("RESULTS")).state.last_seq == 80
     twice = await api.emissions()
     assert [row["mass_kg"] for row in twice["rows"]] == [row["mass_kg"] for row in once["rows"]]
     assert len((await api.get("readings"))["items"]) == 40

@@ -4,6 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from fabtir.messages.results import Result
 from fabtir.methods.ready import ready_method
 from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
@@ -50,6 +51,10 @@ cell = [{{ path_m = {path_m}, volume_l = 0.02 }}]
 async def test_totals_are_within_one_percent_of_the_truth_and_repeats_change_none(settings, bus):
     settings.site.with_name("m.toml").write_text(ready_method("tool-exhaust"))
     scans = []
+    results = []
+
+    async def note(result):
+        results.append(result)
 
     async def send(scan):
         scans.append(scan)
@@ -72,7 +77,7 @@ async def test_totals_are_within_one_percent_of_the_truth_and_repeats_change_non
 
     async with (
         start_gateway(settings, site=SITE) as api,
-        running(analyzer.run(settings), calibrator.run(settings)),
+        running(bus.watch(Result, note), analyzer.run(settings), calibrator.run(settings)),
     ):
         site = load_site(settings.site)
         for instrument in site.instruments:
@@ -88,9 +93,8 @@ async def test_totals_are_within_one_percent_of_the_truth_and_repeats_change_non
                 assert once[point, gas]["coverage"] == 1
 
         # Without their ids NATS cannot drop the repeats, so the database has to.
-        for stream in ("RESULTS", "SCANS"):
-            for sequence in range(1, (await bus.jetstream.stream_info(stream)).state.last_seq + 1):
-                stored = await bus.jetstream.get_msg(stream, sequence)
-                await bus.jetstream.publish(stored.subject, stored.data)
-        assert (await bus.jetstream.stream_info("SCANS")).state.messages == 2 * len(scans)
+        assert len(results) >= len(scans) - len(site.instruments)  # a background gives none
+        for message in (*results, *scans):
+            await bus.jetstream.publish(message.subject, message.encode())
+        assert (await bus.jetstream.stream_info("SCANS")).state.last_seq == 2 * len(scans)
         assert await totals() == once

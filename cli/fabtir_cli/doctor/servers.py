@@ -5,12 +5,13 @@ import contextlib
 from collections.abc import AsyncIterator
 
 import nats.js.errors
+from nats.js.api import ConsumerInfo
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import Bus
 from fabtir.bus.client import unavailable
-from fabtir.bus.streams import age_s
+from fabtir.bus.streams import QUEUES, filled_share
 from fabtir.errors import FabtirError
 from fabtir.runtime import database
 from fabtir.runtime.settings import Settings
@@ -18,9 +19,8 @@ from fabtir_cli.doctor import Diagnosis
 from fabtir_cli.operations import target
 
 _CONNECT_S = 5.0  # the client itself would keep trying for ever
-_BACKLOG_SHARE = 0.5  # of a stream; beyond it, loss is near enough to be a problem
-_FULL_SHARE = 0.9  # a stream drops its oldest to stay under its cap, so it never quite reaches it
-_LEAST_BUFFER_S = 600  # a shorter buffer may not outlast a restart
+_BACKLOG_SHARE = 0.5  # of a stream; beyond it, the spools will soon have to take over
+_FULL_SHARE = 0.9  # a stream refuses a message that does not fit, so it never quite fills
 # A reader is watched for six seconds, so that one which is busy with a batch is not called dead.
 _LOOKS = 30
 _LOOK_EVERY_S = 0.2
@@ -103,34 +103,38 @@ async def nats_server(settings: Settings, *, with_streams: bool) -> list[Diagnos
                         for service, (stream, consumer) in _READERS.items()
                     ]
                     found += await asyncio.gather(*readers)
-                    found += await _short_buffer(bus)
+                    found += await _full_buffers(bus)
     except FabtirError as error:
         fix = "start it, or correct FABTIR_NATS_URL, the user, the password or FABTIR_NATS_CA_FILE"
         found = [Diagnosis("problem", "NATS", str(error), fix)]
     return found
 
 
-async def _short_buffer(bus: Bus) -> list[Diagnosis]:
-    """Warn if the stream of scans covers only a short outage.
+async def _full_buffers(bus: Bus) -> list[Diagnosis]:
+    """Name each stream that holds up the stage before it, and whom it waits for."""
+    found = []
+    for plan in QUEUES:
+        with contextlib.suppress(nats.js.errors.NotFoundError):
+            share = filled_share(await bus.jetstream.stream_info(plan.name))
+            if share <= _BACKLOG_SHARE:
+                continue
+            readers = await bus.jetstream.consumers_info(plan.name)
+            slowest = max(readers, key=_waiting, default=None)
+            waits_for = slowest.name if slowest else "a reader"
+            state = f"stream {plan.name} is {share:.0%} full, and waits for {waits_for}"
+            if share > _FULL_SHARE:
+                state += "; new data waits in the spools, and is lost once they are full"
+            fix = "start that service, or another one of it, and read its log"
+            found.append(Diagnosis("problem", "buffer", state, fix))
+    return found
 
-    Once it is full, the age of its oldest scan is the longest outage that loses nothing.
-    """
-    with contextlib.suppress(nats.js.errors.NotFoundError):
-        held = await bus.jetstream.stream_info("SCANS")
-        full = held.state.bytes > _FULL_SHARE * (held.config.max_bytes or 0)
-        held_s = await age_s(bus, "SCANS", held.state.first_seq) if full else None
-        if held_s is not None and held_s < _LEAST_BUFFER_S:
-            state = (
-                f"it holds only the last {held_s:.0f} s, "
-                "so a longer stop of the analyzers loses scans"
-            )
-            fix = "raise server.scan_buffer_mb, or FABTIR_SCAN_BUFFER_MB"
-            return [Diagnosis("warning", "scan buffer", state, fix)]
-    return []
+
+def _waiting(reader: ConsumerInfo) -> int:
+    return (reader.num_pending or 0) + (reader.num_ack_pending or 0)
 
 
 async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Diagnosis:
-    """Check that a service takes messages from its stream, and keeps up."""
+    """Check that a service takes messages from its stream."""
     fix = "start it, or read its log"
     try:
         first = info = await bus.jetstream.consumer_info(stream, consumer)
@@ -141,19 +145,9 @@ async def _reader(bus: Bus, service: str, stream: str, consumer: str) -> Diagnos
                 break
             await asyncio.sleep(_LOOK_EVERY_S)
             info = await bus.jetstream.consumer_info(stream, consumer)
-        held = await bus.jetstream.stream_info(stream)
     except nats.js.errors.NotFoundError:
         return Diagnosis("problem", service, "has never connected to this NATS server", fix)
-    waiting = (info.num_pending or 0) + (info.num_ack_pending or 0)
+    waiting = _waiting(info)
     if not alive:
         return Diagnosis("problem", service, f"is not taking messages; {waiting} wait", fix)
-    waiting_bytes = waiting / max(held.state.messages, 1) * held.state.bytes
-    share = waiting_bytes / (held.config.max_bytes or 1)
-    if share > _BACKLOG_SHARE:
-        state = (
-            f"{waiting} messages wait, in {share:.0%} of stream {stream}; "
-            "when it is full, the oldest are lost"
-        )
-        fix = f"start another {service}, or raise the scan buffer"
-        return Diagnosis("problem", service, state, fix)
     return Diagnosis("ok", service, f"is taking messages; {waiting} wait")

@@ -81,11 +81,8 @@ class Nats:
 
 
 def buffer_shortage(folder: Path, scan_buffer_mb: int) -> str | None:
-    """Say so if the disk has no room for the streams at their caps.
-
-    A stream keeps what has been dealt with, so in time it fills even if nothing is behind.
-    """
-    needed_bytes = sum(share for _, share in STREAMS.values()) * scan_buffer_mb * 2**20
+    """Say so if the disk has no room for the streams at their caps, as in a long outage."""
+    needed_bytes = sum(plan.buffer_share for plan in STREAMS.values()) * scan_buffer_mb * 2**20
     room_bytes = shutil.disk_usage(folder).free
     for path in folder.rglob("*.blk"):  # what the streams hold already is theirs to use
         with contextlib.suppress(FileNotFoundError):

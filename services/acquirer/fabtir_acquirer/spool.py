@@ -14,6 +14,7 @@ from fabtir.bus.backlog import (
     SCAN_PORTION,
     EncodedResult,
     addressed,
+    check_room_for_parts,
     publish_portion,
     wait_for_analyzers,
 )
@@ -173,6 +174,7 @@ class Spool:
 
     async def _send(self, entry: SpoolEntry) -> None:
         kind = _KINDS.get(entry.kind, Scan)
+        await check_room_for_parts(self._bus, len(entry.data))
         try:
             await self._bus.publish(kind.decode(entry.data))
         except InputError as error:

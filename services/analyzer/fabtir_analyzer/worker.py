@@ -12,6 +12,7 @@ from prometheus_client import Histogram
 from fabtir.analysis import FLAGS, Analyzer, Background
 from fabtir.analysis.pipeline import analyze_scan
 from fabtir.bus import Bus
+from fabtir.bus.backlog import wait_for_archive
 from fabtir.compact import compacted
 from fabtir.errors import FabtirError, InputError
 from fabtir.messages.results import Result
@@ -48,7 +49,12 @@ class Worker:
         self.archive = archive
 
     async def handle(self, scans: list[Scan]) -> list[Exception | None]:
-        """Analyse a batch and publish what comes of it. Gives each scan's error, or `None`."""
+        """Analyse a batch and publish what comes of it. Gives each scan's error, or `None`.
+
+        It waits while a later stream is full, so further scans stay where they are.
+        """
+        if any(self._bus.travels_in_parts(len(scan.payload)) for scan in scans):
+            await wait_for_archive(self._bus)
         jobs = [await self._job_for(scan) for scan in scans]
         loop = asyncio.get_running_loop()
         outcomes = await loop.run_in_executor(self._numerics, _analyze_all, jobs)
@@ -82,7 +88,7 @@ class Worker:
             return outcome
         try:
             if compact:
-                await self._bus.publish(compact)
+                await self._bus.publish_when_room(compact)
             await self._publish(scan, outcome)
         except FabtirError as error:
             return error
@@ -96,12 +102,12 @@ class Worker:
         is_kept = result is None or self._worth_keeping(result)
         if is_kept:
             # Its fields have been validated as a scan's.
-            await self._bus.publish(ArchivedScan.model_construct(**dict(scan)))
+            await self._bus.publish_when_room(ArchivedScan.model_construct(**dict(scan)))
         if result is None:
             return
         if is_kept:
             result = result.model_copy(update={"archived": True})
-        await self._bus.publish(result)
+        await self._bus.publish_when_room(result)
 
     def _worth_keeping(self, result: Result) -> bool:
         """Keep no purge, a share of the ordinary samples, and every other scan."""

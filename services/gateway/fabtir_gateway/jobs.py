@@ -4,6 +4,7 @@ All but `store_batch` and `seal` run until they are cancelled.
 """
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable
 from datetime import datetime, timedelta
 from functools import partial
@@ -14,7 +15,8 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.bus import consume
-from fabtir.errors import InputError
+from fabtir.bus.streams import remove_idle_strangers
+from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.dead import DeadLetter
 from fabtir.messages.events import Calibration, Validity
 from fabtir.messages.instrument import Heartbeat
@@ -39,7 +41,7 @@ _OverlayEvent = TypeVar("_OverlayEvent", Validity, Calibration)
 _RESULTS_BATCH = 500  # a larger one clears a backlog sooner, and holds its points' locks longer
 _RESULTS_PACE_S = 0.25  # a transaction costs much the same for one result as for fifty
 _DEAD_LETTERS_BATCH = 8  # each may hold a whole scan
-_LIVE_OVERLAY_REACH = timedelta(days=14)  # as long as NATS keeps a scan or a result
+_LIVE_OVERLAY_REACH = timedelta(days=14)  # an older result is not worth showing live
 
 # The pause between a job's rounds. Each trades the delay of its effect against load on the
 # database, so those whose effect someone is waiting to see are short.
@@ -47,6 +49,7 @@ _STALE_HOURS_PAUSE_S = 0.25
 _HEARTBEATS_PAUSE_S = 0.5
 _LIVE_OVERLAY_PAUSE_S = 1.0
 _AUDIT_PAUSE_S = 1
+_STRANGERS_PAUSE_S = 10
 _SEAL_PAUSE_S = 30
 _PAYLOADS_PAUSE_S = 300
 _RETENTION_PAUSE_S = 600
@@ -248,6 +251,14 @@ async def drop_old_readings(gateway: Gateway) -> None:
         await retention.drop_readings(gateway.engine, gateway.calendar, before)
 
     await every(_RETENTION_PAUSE_S, drop)
+
+
+async def keep_streams_moving(gateway: Gateway) -> None:
+    """Keep a consumer that another program left behind from filling a stream."""
+    while True:
+        await asyncio.sleep(_STRANGERS_PAUSE_S)
+        with contextlib.suppress(UnavailableError):  # the consumers report that NATS is away
+            await remove_idle_strangers(gateway.bus)
 
 
 async def publish_audit_entries(gateway: Gateway) -> None:

@@ -53,6 +53,7 @@ JOBS: list[_Job] = [
     jobs.seal_days,
     comparison.keep_comparing,
     jobs.publish_audit_entries,
+    jobs.keep_streams_moving,
     retaking.keep_telling,
     archive.keep_scans,
     reprocess.run_reprocessings,

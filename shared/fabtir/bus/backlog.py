@@ -10,9 +10,11 @@ import nats.errors
 from nats.aio.msg import Msg
 from pydantic import BaseModel, ValidationError
 
-from fabtir.bus.client import TIMEOUT_S, Bus, dedupe_header, unavailable
+from fabtir.bus.client import TIMEOUT_S, Bus, FullError, dedupe_header, unavailable
+from fabtir.bus.streams import STREAMS, age_s
 from fabtir.errors import UnavailableError
 from fabtir.messages.results import result_subject
+from fabtir.runtime.tasks import stop_if_cancelled
 from fabtir.text.names import Id
 
 # Asking on this subject only tells how many results wait for the gateway.
@@ -26,6 +28,10 @@ _MOST_WAITING = 1000
 _POLL_S = 0.05  # well under the time that the gateway takes for them
 # A login from 0.1.0 may not ask, and gets no answer. It then sends one portion in this time.
 _ANSWER_S = 1.0
+# The parts of large scans lie in a cache, which drops its oldest. Waiting scans may have this share
+# of it, the analyzers' batches as much again, and the archive what comes in `_ARCHIVE_LAG_S`.
+_PARTS_SHARE = 0.25
+_ARCHIVE_LAG_S = 5.0
 
 
 class _Queue(NamedTuple):
@@ -89,6 +95,25 @@ async def wait_for_analyzers(bus: Bus) -> None:
     # Those that were delivered are not counted, since some may wait long for a background.
     while (await _queue(bus, SCAN_QUEUE_SUBJECT)).num_pending > SCAN_PORTION:
         await asyncio.sleep(_POLL_S)
+
+
+async def check_room_for_parts(bus: Bus, size_bytes: int) -> None:
+    """Raise `FullError` if a scan of this size might push out the parts of one that waits."""
+    if not bus.travels_in_parts(size_bytes):
+        return
+    cache_bytes = STREAMS["blob"].buffer_share * bus.settings.scan_buffer_mb * 2**20
+    waiting = (await _queue(bus, SCAN_QUEUE_SUBJECT)).num_pending
+    if waiting * size_bytes > _PARTS_SHARE * cache_bytes:
+        raise FullError("scan")
+
+
+async def wait_for_archive(bus: Bus) -> None:
+    """Return once the gateway keeps up, so that more large scans push out no parts it needs."""
+    with unavailable("asking how long scans wait for the archive"):
+        for word in ("archive", "compact"):
+            while (await age_s(bus, STREAMS[word].name) or 0) > _ARCHIVE_LAG_S:
+                stop_if_cancelled()
+                await asyncio.sleep(_ANSWER_S)
 
 
 async def _waiting(bus: Bus) -> int:

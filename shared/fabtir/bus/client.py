@@ -6,6 +6,7 @@ import hashlib
 import logging
 import math
 import ssl
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import Self, TypeVar
 
@@ -24,6 +25,7 @@ from fabtir.runtime.tasks import stop_if_cancelled
 log = logging.getLogger(__name__)
 
 MAX_MESSAGE_BYTES = 128 * 2**20
+MAX_BODY_BYTES = 2 * 2**20  # a larger message travels in parts, whatever the server allows
 TIMEOUT_S = 5.0
 
 # nats-py leaves headers out when it checks a message's size, and the server hangs up on one that
@@ -34,6 +36,9 @@ _BUFFER_PER_BLOB = 4
 _INBOX_SIZE = 64  # past it, the client's own limits on a slow subscriber apply
 _BLOB_HEADER = "Fabtir-Blob"  # on an empty message: "OWNER.KEY" of the blob that holds its body
 _PARTS_HEADER = "Fabtir-Parts"  # on each part of a blob: how many parts there are
+_FULL = "maximum bytes exceeded"  # NATS's words; their code stands for any failure to store
+_FULL_PAUSE_S = 0.25
+_NOTE_FULL_EVERY_S = 300.0  # a wait that lasts must not fill the log
 
 _CLOSE_TIMEOUT_S = 2  # a server that is gone must not hold up a service's stop
 _RECONNECT_WAIT_S = 1
@@ -42,6 +47,13 @@ _PING_INTERVAL_S = 5
 _MAX_UNANSWERED_PINGS = 3
 
 _Message = TypeVar("_Message", bound=Message)
+
+
+class FullError(UnavailableError):
+    """A stream has no room until its readers have caught up. The message was not stored."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__(f"NATS's buffer of {kind} messages is full")
 
 
 class Bus:
@@ -60,6 +72,7 @@ class Bus:
         self._client = Client()
         self._tls = _tls_context(settings)
         self._last_error = ""
+        self._noted_full_at = -math.inf
 
     async def __aenter__(self) -> Self:
         self._keeper = asyncio.create_task(self._stay_connected())
@@ -106,7 +119,21 @@ class Bus:
         if message.dedupe_id:
             headers |= dedupe_header(message.owner, message.dedupe_id)
         with unavailable(f"publishing on {message.subject}"):
-            await self.jetstream.publish(message.subject, body, headers=headers or None)
+            try:
+                await self.jetstream.publish(message.subject, body, headers=headers or None)
+            except nats.js.errors.APIError as error:
+                if error.description == _FULL:
+                    raise FullError(message.KIND) from None
+                raise
+
+    async def publish_when_room(self, message: Message) -> None:
+        """Like `publish`, but wait for as long as the stream is full."""
+        while True:
+            try:
+                return await self.publish(message)
+            except FullError as error:
+                self._note_full(error)
+                await asyncio.sleep(_FULL_PAUSE_S)
 
     async def broadcast(self, message: Message) -> None:
         """Tell whoever is watching now. Nothing is stored, nor sent while NATS is away."""
@@ -160,9 +187,13 @@ class Bus:
                         await subscription.unsubscribe()
             await asyncio.sleep(0.1)
 
+    def travels_in_parts(self, size_bytes: int) -> bool:
+        """Whether a message of this size is stored as a blob."""
+        return size_bytes > self._part_bytes()
+
     async def pack(self, owner: str, data: bytes) -> tuple[bytes, dict[str, str]]:
         """Body and headers for `data`. Past the server's payload limit, it travels as a blob."""
-        if len(data) <= self._part_bytes():
+        if not self.travels_in_parts(len(data)):
             return data, {}
         key = hashlib.sha256(data).hexdigest()
         await self._put_blob(owner, key, data)
@@ -223,7 +254,13 @@ class Bus:
             )
 
     def _part_bytes(self) -> int:
-        return self.client.max_payload - _HEADER_ROOM_BYTES
+        return min(self.client.max_payload, MAX_BODY_BYTES) - _HEADER_ROOM_BYTES
+
+    def _note_full(self, error: FullError) -> None:
+        now = time.monotonic()
+        if now - self._noted_full_at > _NOTE_FULL_EVERY_S:
+            log.warning("%s; waiting for room", error)
+            self._noted_full_at = now
 
     async def _stay_connected(self) -> None:
         # The client reconnects by itself, but closes for good after some errors from the server.

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import logging
 import re
 import time
@@ -12,11 +11,12 @@ from typing import Generic, TypeVar
 
 import nats.errors
 from nats.aio.msg import Msg
-from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 from prometheus_client import Counter
 
-from fabtir.bus.client import Bus, decode, unavailable
-from fabtir.bus.streams import ensure_streams, stream_of
+from fabtir.bus.client import Bus, FullError, decode, unavailable
+from fabtir.bus.pulls import pulling
+from fabtir.bus.streams import ACK_WAIT_S, ensure_streams, reader_config, stream_of
+from fabtir.bus.stuck import StuckMessages
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import SITE, Message
 from fabtir.messages.dead import DeadLetter
@@ -25,11 +25,6 @@ from fabtir.text.names import ID_PATTERN
 
 log = logging.getLogger(__name__)
 
-# How long the messages of a process that has died wait before another gets them.
-_ACK_WAIT_S = 10.0
-_PULL_S = 2.0  # how long NATS holds a pull open when there is nothing to give
-_PULL_GRACE_S = 3  # a pull that NATS has not ended this much later is taken as lost
-_PULL_ENDED = ("404", "408")  # no more messages, or none in time
 _RESTART_PAUSE_S = 0.5
 
 # The wait before a retry is short at first, as what is missing is usually on its way. It then
@@ -89,17 +84,8 @@ class _Consumer(Generic[_Message]):
         self._durable = durable
         self._handler = handler
         self._stream = stream_of(kind)
-        self._config = ConsumerConfig(
-            durable_name=durable,
-            filter_subject=subject,
-            deliver_policy=DeliverPolicy.ALL,
-            ack_policy=AckPolicy.EXPLICIT,
-            ack_wait=_ACK_WAIT_S,
-            max_deliver=-1,
-            # Messages that wait for a retry count as pending. With a limit, they would block all
-            # the others.
-            max_ack_pending=-1,
-        )
+        self._config = reader_config(durable, subject)
+        self._stuck = StuckMessages(bus, self._stream)
         self._noted_at: dict[str, float] = {}  # a fault's text -> when it was last logged
 
     async def run(self, batch: int, pace_s: float) -> None:
@@ -117,20 +103,10 @@ class _Consumer(Generic[_Message]):
 
     async def _pull(self, batch: int, pace_s: float) -> None:
         """Ask for batch after batch and work on each, until the connection fails."""
-        client = self._bus.client
-        inbox: asyncio.Queue[Msg] = asyncio.Queue()
-        subscription = await client.subscribe(client.new_inbox(), cb=inbox.put)
-        # With both no_wait and expires, NATS waits for one message, adds all others that it has,
-        # and ends the pull. nats-py's fetch() waits to fill its batch, which would add its timeout
-        # to every result's latency.
-        expires_ns = int(_PULL_S * 1e9)
-        request = json.dumps({"batch": batch, "no_wait": True, "expires": expires_ns}).encode()
-        pull_subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._durable}"
-        try:
+        async with pulling(self._bus.client, self._stream, self._durable) as puller:
             while True:
                 stop_if_cancelled()
-                await client.publish(pull_subject, request, reply=subscription.subject)
-                messages = await _collect(inbox, batch)
+                messages = await puller.pull(batch)
                 if not messages:
                     continue
                 began = time.monotonic()
@@ -138,10 +114,6 @@ class _Consumer(Generic[_Message]):
                 if len(messages) < batch:
                     worked_s = time.monotonic() - began
                     await asyncio.sleep(pace_s - worked_s)
-        finally:
-            with contextlib.suppress(nats.errors.Error):
-                await subscription.unsubscribe()
-                await _hand_back(inbox)
 
     async def _work(self, messages: list[Msg]) -> None:
         """Give the handler those messages that can be read, and settle every one."""
@@ -178,21 +150,29 @@ class _Consumer(Generic[_Message]):
         """Tell NATS what became of a message. `message` is `None` if it could not be read."""
         if error is None:
             await raw.ack()
+            self._stuck.note_success()
             outcome = "done"
         elif isinstance(error, InputError):
-            await self._set_aside(raw, message, error)
-            outcome = "dead"
+            outcome = await self._set_aside(raw, message, str(error))
+        elif await self._stuck.must_give_way(raw):
+            cause = f"it was tried {raw.metadata.num_delivered} times while others went through"
+            outcome = await self._set_aside(raw, message, f"{cause}: {_text(error)}")
         else:
             await self._retry_later(raw, error)
             outcome = "retried"
         _messages_of(self._durable, outcome).inc()
 
-    async def _set_aside(self, raw: Msg, message: _Message | None, error: InputError) -> None:
-        log.warning("refused a message on %s: %s", raw.subject, error)
+    async def _set_aside(self, raw: Msg, message: _Message | None, cause: str) -> str:
+        """Make a dead letter of a message, once there is room for one. Gives the outcome."""
         if self._kind is not DeadLetter:  # or it would come back here for ever
-            await self._bus.publish(self._dead_letter(raw, message, error))
-        # Not term(): the gateway counts terminations as losses to a full stream.
+            try:
+                await self._bus.publish(self._dead_letter(raw, message, cause))
+            except FullError as error:
+                await self._retry_later(raw, error)
+                return "retried"
+        log.warning("refused a message on %s: %s", raw.subject, cause)
         await raw.ack()
+        return "dead"
 
     async def _retry_later(self, raw: Msg, error: Exception) -> None:
         tries = raw.metadata.num_delivered
@@ -203,7 +183,7 @@ class _Consumer(Generic[_Message]):
         delay_s = _FIRST_RETRY_DELAY_S * tries**_RETRY_DELAY_EXPONENT
         await raw.nak(delay=min(delay_s, _MAX_RETRY_DELAY_S))
 
-    def _dead_letter(self, raw: Msg, message: _Message | None, error: InputError) -> DeadLetter:
+    def _dead_letter(self, raw: Msg, message: _Message | None, cause: str) -> DeadLetter:
         # The owner is taken from the subject, as the content may be unreadable.
         after_kind = raw.subject.removeprefix(f"fabtir.{self._kind.KIND}.")
         owner = after_kind.partition(".")[0]
@@ -212,7 +192,7 @@ class _Consumer(Generic[_Message]):
             raw.data,
             stage=self._durable,
             source=raw.subject,
-            cause=str(error),
+            cause=cause,
             instrument=owner if is_instrument else None,
             scan_id=getattr(message, "scan_id", None),
         )
@@ -223,8 +203,7 @@ class _Consumer(Generic[_Message]):
         self._noted_at = {
             other: at for other, at in self._noted_at.items() if at > now - _NOTE_EVERY_S
         }
-        # A database error carries the driver's as `orig`; its traceback would say nothing new.
-        text = str(getattr(error, "orig", error))
+        text = _text(error)
         if text in self._noted_at:
             return
         self._noted_at[text] = now
@@ -233,45 +212,15 @@ class _Consumer(Generic[_Message]):
         log.warning("%s will try again: %s", self._durable, text, exc_info=trace)
 
 
-async def _collect(inbox: asyncio.Queue[Msg], batch: int) -> list[Msg]:
-    """Gather the answer to one pull.
-
-    If it breaks off, what has come is delivered again after the wait for its acknowledgement.
-    """
-    messages: list[Msg] = []
-    while len(messages) < batch:
-        if inbox.empty():
-            async with asyncio.timeout(_PULL_S + _PULL_GRACE_S):
-                raw = await inbox.get()
-        else:  # which spares a timer for each message of a backlog
-            raw = inbox.get_nowait()
-        if _is_status(raw):
-            headers = raw.headers or {}
-            status = headers.get("Status")
-            if status in _PULL_ENDED:
-                break
-            raise UnavailableError(f"NATS ended the pull: {headers.get('Description', status)}")
-        messages.append(raw)
-    return messages
-
-
-def _is_status(raw: Msg) -> bool:
-    """Whether this is NATS's own word on a pull. A stored message has a subject for its ack."""
-    return not raw.reply
-
-
-async def _hand_back(inbox: asyncio.Queue[Msg]) -> None:
-    """Return the messages that were not begun, so that another process gets them at once."""
-    while not inbox.empty():
-        raw = inbox.get_nowait()
-        if not _is_status(raw):
-            await raw.nak()
+def _text(error: Exception) -> str:
+    """A database error carries the driver's as `orig`, and adds only the statement to it."""
+    return str(getattr(error, "orig", error))
 
 
 async def _keep_alive(messages: list[Msg]) -> None:
     """Until cancelled, keep NATS from delivering these again while they are worked on."""
     with contextlib.suppress(nats.errors.Error):
         while True:
-            await asyncio.sleep(_ACK_WAIT_S / 3)  # so that one round may be missed
+            await asyncio.sleep(ACK_WAIT_S / 3)  # so that one round may be missed
             for raw in messages:
                 await raw.in_progress()

@@ -122,7 +122,7 @@ class Alarms(Table):
     lag: Late = Late()  # a message waits in NATS, or NATS does not answer
     spool_full: Rule = Rule()
     dropped: Lost = Lost()  # an instrument lost scans to a full spool or disk
-    discarded: Lost = Lost()  # a full NATS stream discarded messages
+    discarded: Lost = Lost()  # a full NATS stream of 0.1.0 discarded messages
     dead_letters: Lost = Lost()  # input was refused
     webhooks: tuple[Webhook, ...] = Field(default=(), alias="webhook")
     emails: tuple[Email, ...] = Field(default=(), alias="email")

@@ -1,12 +1,8 @@
 """What travels on NATS: each kind's subjects, fields and reply, and the streams."""
 
-import asyncio
 import inspect
-from types import SimpleNamespace
 
-from nats.js.api import StreamConfig
-
-from fabtir.bus import ensure_streams
+from fabtir.bus.streams import STREAMS, stream_config
 from fabtir.messages.base import Message, Request
 from fabtir.runtime.settings import Settings
 from tests.compatibility.surface.facts import Facts
@@ -21,7 +17,8 @@ def collect() -> Facts:
         describe_model(facts, f"{kind}: $", message, "message")
         if issubclass(message, Request):
             describe_model(facts, f"{kind} reply: $", message.reply_type(), "message")
-    for stream in asyncio.run(_streams()):
+    for word in STREAMS:
+        stream = stream_config(word, Settings.model_construct())
         facts.add(f"stream {stream.name}", "subjects", stream.subjects)
     return facts
 
@@ -48,15 +45,3 @@ def _subjects(message: type[Message]) -> list[str]:
             example = message.model_construct(instrument=instrument, check=check)
             subjects.add(example.subject)
     return sorted(subjects)
-
-
-async def _streams() -> list[StreamConfig]:
-    """Catch the streams that a service would ask NATS for."""
-    streams = []
-
-    async def add_stream(config: StreamConfig) -> None:
-        streams.append(config)
-
-    jetstream = SimpleNamespace(add_stream=add_stream)
-    await ensure_streams(SimpleNamespace(jetstream=jetstream, settings=Settings.model_construct()))
-    return streams

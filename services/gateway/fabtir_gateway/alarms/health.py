@@ -24,9 +24,7 @@ _BACKLOG_BYTES = 2**16  # less may be a line that is being written
 _LAG_CLEARS_AT = 0.5  # of the rule's `after_s`
 _LOSS_MESSAGES = {
     "dropped": "{subject} is dropping scans, as its spool or disk is full ({count} so far)",
-    "discarded": (
-        "NATS is full, and discards {subject} messages that were never dealt with ({count} so far)"
-    ),
+    "discarded": "NATS discarded {count} {subject} messages before the upgrade from 0.1.0",
     "dead_letters": "input from {subject} was refused ({count} so far); the latest: {detail}",
 }
 

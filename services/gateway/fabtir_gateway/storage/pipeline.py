@@ -9,7 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 _STAGES = text("""
     SELECT stage, checked_at, date_part('epoch', now() - checked_at) AS unchecked_s,
-        waiting, lag_s, passed, deliveries, terminated
+        waiting, lag_s
     FROM gateway.pipeline ORDER BY stage DESC
 """)
 _LOSSES = text("""
@@ -27,10 +27,6 @@ class StageRow:
     unchecked_s: float
     waiting: int
     lag_s: float
-    # NATS's counters at that time, from which the next measurement works out what was discarded.
-    passed: int
-    deliveries: int
-    terminated: int
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,15 @@
 """Finding a scan to look at, and having an analyzer fit it."""
 
 import asyncio
-import contextlib
 import math
 from datetime import datetime, timedelta
 
-import nats.js.errors
 import numpy as np
-from nats.aio.msg import Msg
 from pydantic import ValidationError
 
 from fabtir.api.scans import ScanFit, Signal
-from fabtir.bus import Bus, ask
-from fabtir.bus.client import unavailable
-from fabtir.bus.streams import stream_of
+from fabtir.bus import ask
+from fabtir.bus.last_scan import last_scan
 from fabtir.errors import InputError, NotFoundError
 from fabtir.formats import Document, jcamp
 from fabtir.formats.axes import axis_and_values
@@ -111,22 +107,10 @@ async def _live_scan(gateway: Gateway, point: str) -> Scan | None:
     info = gateway.points.get(point)
     if info is None or not info.instrument:
         return None
-    scan = await _last_sent(gateway.bus, info.instrument)
+    scan = await last_scan(gateway.bus, info.instrument)
     if scan is None or scan.point != point or scan.purpose == "background":
         return None
     return scan
-
-
-async def _last_sent(bus: Bus, instrument: str) -> Scan | None:
-    """An instrument's last scan in NATS, or `None` if there is none that can be read."""
-    with (
-        unavailable("reading the last scan"),
-        contextlib.suppress(nats.js.errors.NotFoundError, InputError),
-    ):
-        raw = await bus.jetstream.get_last_msg(stream_of(Scan), f"fabtir.{Scan.KIND}.{instrument}")
-        message = Msg(bus.client, data=raw.data or b"", headers=raw.headers)
-        return Scan.decode(await bus.unpack(message))
-    return None
 
 
 def uploaded(measurement: Measurement, method: str, cell: Cell, now: datetime) -> Scan:

@@ -1,0 +1,127 @@
+"""Outages longer than NATS's buffers, with real services: data waits, and is stored once."""
+
+import contextlib
+from datetime import UTC, datetime, timedelta
+
+import asyncpg
+import pytest
+
+from fabtir.bus import Bus, ensure_streams
+from fabtir.messages.instrument import Heartbeat
+from fabtir.runtime.clock import VirtualClock
+from fabtir.site import load_site
+from fabtir_acquirer import service as acquirer
+from fabtir_acquirer.spool import Spool
+from fabtir_acquirer.station import Station
+from fabtir_analyzer import service as analyzer
+from fabtir_calibrator import service as calibrator
+from tests.gateway.support import start_gateway
+from tests.support import eventually, running
+
+START = datetime(2026, 3, 1, tzinfo=UTC)
+METHOD = """
+name = "m"
+cell = { temperature_k = 298.15, pressure_kpa = 101.325 }
+analysis = { regions = [[1235, 1325]] }
+gas = [{ name = "CF4" }]
+"""
+SITE = """
+method = [{{ id = "m", file = "m.toml" }}]
+tool = [{{ id = "t" }}]
+point = [{{ id = "p", tool = "t", flow = {{ slm = 50 }} }}]
+archive = {{ share = 1 }}
+
+[[instrument]]
+id = "i"
+method = "m"
+points = ["p"]
+heartbeat_every_s = 0.1
+cell = [{{ path_m = 0.01, volume_l = 0.02 }}]
+driver = {{ {driver} }}
+"""
+SIMULATOR = 'kind = "simulator", max_opd_cm = 2, recipes = { t = "idle" }'
+TABLE = 'kind = "results", path = "results.csv", interval_s = 10'
+
+
+@pytest.fixture
+def settings(settings):
+    settings.site.with_name("m.toml").write_text(METHOD)
+    return settings.model_copy(update={"scan_buffer_mb": 8})
+
+
+@pytest.fixture
+async def bus(settings):
+    async with Bus(settings, "test") as connected:
+        await connected.wait_connected()
+        await ensure_streams(connected)
+        yield connected
+
+
+async def value(settings, query):
+    connection = await asyncpg.connect(settings.database_url.get_secret_value())
+    try:
+        return await connection.fetchval(query)
+    finally:
+        await connection.close()
+
+
+def counting(settings, table, count):
+    async def has_all():
+        return await value(settings, f"SELECT count(*) FROM gateway.{table}") >= count
+
+    return eventually(has_all)
+
+
+async def test_scans_wait_stage_by_stage_for_the_analyzer_and_then_the_gateway(
+    settings, bus, tmp_path, caplog
+):
+    settings.site.write_text(SITE.format(driver=SIMULATOR))
+    site = load_site(settings.site)
+    with contextlib.closing(Spool(tmp_path / "spool.sqlite", "i", 2**30, bus)) as spool:
+        station = Station(site, site.instruments[0], VirtualClock(START), spool)
+        while spool.backlog.size_bytes < 14 * 2**20 and spool.backlog.depth < 99:
+            await station.step()
+        sent = spool.backlog.depth
+
+        async with running(spool.forward(), calibrator.run(settings)):
+            await eventually(lambda: "buffer of scan messages is full" in caplog.text)
+            async with running(analyzer.run(settings)):
+                await eventually(lambda: "buffer of archive messages is full" in caplog.text)
+                assert spool.backlog.depth
+                async with start_gateway(settings, None) as api:
+                    await counting(settings, "readings", sent - 1)  # all but the background
+                    await counting(settings, "archive WHERE kind = 'background'", 1)
+                    samples = "SELECT count(*) FROM gateway.readings WHERE purpose = 'sample'"
+                    sample_count = await value(settings, samples)
+                    await counting(settings, "archive WHERE kind = 'sample'", sample_count)
+                    await counting(settings, "compact_scans", sample_count)
+                    assert (await api.get("pipeline"))["losses"] == []
+    assert await value(settings, "SELECT count(*) FROM gateway.readings") == sent - 1
+    assert await value(settings, "SELECT sum(measured_s) FROM gateway.hours") == sample_count
+    assert spool.backlog.dropped == 0
+
+
+async def test_a_table_waits_for_the_gateway_while_heartbeats_go_on(settings, bus):
+    rows = 1500
+    settings.site.write_text(SITE.format(driver=TABLE))
+    times = (START + timedelta(seconds=10 * (row + 1)) for row in range(rows))
+    lines = "".join(f"{time.isoformat()},100\n" for time in times)
+    settings.site.with_name("results.csv").write_text("Time,CF4 (ppm)\n" + lines)
+    config = (await bus.jetstream.stream_info("RESULTS")).config
+    await bus.jetstream.update_stream(config.evolve(max_bytes=200_000))  # less than one portion
+    beats = []
+
+    async def hear(beat):
+        beats.append(beat)
+
+    async def is_full():
+        return (await bus.jetstream.stream_info("RESULTS")).state.bytes > 198_000
+
+    async with running(bus.watch(Heartbeat, hear), acquirer.run(settings)):
+        await eventually(is_full)
+        beats.clear()
+        await eventually(lambda: beats and beats[-1].spool_depth and not beats[-1].dropped)
+        async with start_gateway(settings, None):
+            await counting(settings, "readings", rows)
+    assert await value(settings, "SELECT count(*) FROM gateway.readings") == rows
+    assert await value(settings, "SELECT sum(measured_s) FROM gateway.hours") == 10 * rows
