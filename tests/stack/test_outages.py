@@ -1,5 +1,6 @@
 """Outages longer than NATS's buffers, with real services: data waits, and is stored once."""
 
+import asyncio
 import contextlib
 from datetime import UTC, datetime, timedelta
 
@@ -7,6 +8,7 @@ import asyncpg
 import pytest
 
 from fabtir.bus import Bus, ensure_streams
+from fabtir.bus.backlog import addressed, publish_portion
 from fabtir.messages.instrument import Heartbeat
 from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
@@ -15,6 +17,9 @@ from fabtir_acquirer.spool import Spool
 from fabtir_acquirer.station import Station
 from fabtir_analyzer import service as analyzer
 from fabtir_calibrator import service as calibrator
+from fabtir_gateway import jobs
+from tests.gateway import support
+from tests.gateway.alarms import active, raised
 from tests.gateway.support import start_gateway
 from tests.support import eventually, running
 
@@ -125,3 +130,40 @@ async def test_a_table_waits_for_the_gateway_while_heartbeats_go_on(settings, bu
             await counting(settings, "readings", rows)
     assert await value(settings, "SELECT count(*) FROM gateway.readings") == rows
     assert await value(settings, "SELECT sum(measured_s) FROM gateway.hours") == 10 * rows
+
+
+async def test_an_alarm_on_a_new_reading_comes_before_the_gateway_s_backlog(
+    settings, bus, monkeypatch
+):
+    monkeypatch.setattr(jobs, "_RESULTS_BATCH", 10)
+    old = [support.result(second, 1, {"CF4": 10}) for second in range(1000)]
+    await publish_portion(bus, [addressed(each.encode()) for each in old])
+    limit = '[[alarms.concentration]]\ngas = "CF4"\nabove_ppm = 100\ndelay_s = 0'
+    has_alarmed = asyncio.Event()
+    store_batch = jobs.store_batch
+    new = []
+
+    async def store_slowly(gateway, results):
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(has_alarmed.wait(), 0.5)
+        return await store_batch(gateway, results)
+
+    async def measure():
+        while True:
+            start = datetime.now(UTC)
+            await asyncio.sleep(0.2)
+            new.append(support.result(start, 0.1, {"CF4": 500}))
+            await bus.publish_when_room(new[-1])
+
+    monkeypatch.setattr(jobs, "store_batch", store_slowly)
+    async with start_gateway(settings, support.SITE + limit) as api:
+        async with running(measure()):
+            alarm = await raised(api, "concentration")
+        stored_old = "SELECT count(*) FROM gateway.readings WHERE ppm[1] = 10"
+        assert await value(settings, stored_old) < len(old)
+        has_alarmed.set()
+        await api.publish(new[-1])  # in case its sending was cut short
+
+        assert await active(api, kind="concentration") == [alarm]  # old readings clear nothing
+        total = (await api.emissions(gaps="none"))["total"]
+    assert support.ppm_s(total, "measured_kg") == pytest.approx(10 * len(old) + 50 * len(new))

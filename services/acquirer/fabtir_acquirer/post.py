@@ -82,7 +82,7 @@ class Post:
             jobs = [
                 asyncio.create_task(self._measure(station, spool, site)),
                 asyncio.create_task(station.serve(bus)),
-                asyncio.create_task(spool.forward(can_wait=not station.driver.TRIGGERED)),
+                asyncio.create_task(spool.forward()),
             ]
             try:
                 ended, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)

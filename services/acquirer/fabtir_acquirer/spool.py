@@ -1,4 +1,4 @@
-"""A bounded queue on disk between an instrument and NATS. All messages go through it, in order."""
+"""A bounded queue on disk between an instrument and NATS. All messages go through it."""
 
 import asyncio
 import contextlib
@@ -15,14 +15,16 @@ from fabtir.bus.backlog import (
     EncodedResult,
     addressed,
     check_room_for_parts,
+    pause_for_room_s,
     publish_portion,
-    wait_for_analyzers,
 )
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import Message
 from fabtir.messages.dead import DeadLetter
 from fabtir.messages.results import Result
 from fabtir.messages.scans import Scan
+from fabtir.runtime.tasks import stop_if_cancelled
+from fabtir_acquirer.newest import Newest
 from fabtir_acquirer.outbox import Backlog
 from fabtir_acquirer.store import Encoded, SpoolEntry, Store
 
@@ -31,7 +33,8 @@ log = logging.getLogger(__name__)
 _KINDS: dict[str, type[Message]] = {kind.KIND: kind for kind in (Scan, Result, DeadLetter)}
 _DROPPED_KEY = "spool:dropped"
 _READ_BYTES = 2 * 2**20  # at a time; more saves transactions, but more is sent twice after a crash
-_LEAST_BACKLOG = 100  # fewer messages than this are live, and do not wait for the next stage
+_LEAST_BACKLOG = 100  # fewer messages than this go in order, and do not wait for the next stage
+_SPARE_BYTES = 4 * 2**20  # with less room than this, a backlog is sent before it costs a new scan
 _RETRY_S = 0.5  # short, so that little piles up once NATS takes messages again
 _DEAD_LETTER_BYTES = 4096  # of a message that cannot be sent; its fields come before its samples
 
@@ -54,6 +57,7 @@ class Spool:
         self._dropped = self._dropped_on_disk
         self._dropping = False
         self._sent_up_to = 0
+        self._newest = Newest()
         self._arrived = asyncio.Event()
         _DEPTH.labels(instrument).set_function(lambda: self._store.depth)
         _DROPPED.labels(instrument)  # so that the metric shows as 0 until the first loss
@@ -81,7 +85,7 @@ class Spool:
             return False
         encoded = [Encoded(message.KIND, message.encode()) for message in messages]
         try:
-            await self._append(encoded, remember)
+            self._newest.note(await self._append(encoded, remember), messages)
         except UnavailableError as error:
             if not droppable:
                 raise
@@ -94,17 +98,24 @@ class Spool:
     def recall(self, key: str) -> bytes | None:
         return self._store.recall(key)
 
-    async def forward(self, *, can_wait: bool = False) -> None:
+    async def forward(self) -> None:
         """Until cancelled, send what waits, and forget each message once NATS holds it.
 
-        If the instrument's scans `can_wait`, as files can, a backlog of them gives way to others'.
+        Live messages overtake a backlog, which follows in order as fast as the next stage takes it.
         """
         last_error = ""
+        has_backlog = False
         while True:
+            stop_if_cancelled()
             await self._bus.wait_connected()
             self._arrived.clear()
             try:
-                await self._send_oldest(can_wait)
+                has_backlog = has_backlog or self._store.depth >= _LEAST_BACKLOG
+                if has_backlog:
+                    await self._send_newest()
+                    await self._send_portion()
+                else:
+                    await self._send_each(await self._oldest(_LEAST_BACKLOG))
                 last_error = ""
             except UnavailableError as error:
                 if str(error) != last_error:
@@ -112,6 +123,7 @@ class Spool:
                 last_error = str(error)
                 await asyncio.sleep(_RETRY_S)
             if not self._store.depth:
+                has_backlog = False
                 await self._arrived.wait()
 
     def close(self) -> None:
@@ -120,14 +132,15 @@ class Spool:
     def _at_limit(self) -> bool:
         return self._store.size_bytes >= self._limit_bytes
 
-    async def _append(self, messages: Sequence[Encoded], remember: Mapping[str, bytes]) -> None:
-        """Write to the file, with the count of dropped scans if that has changed."""
+    async def _append(self, messages: Sequence[Encoded], remember: Mapping[str, bytes]) -> range:
+        """Write to the file, with the count of dropped scans if that has changed. Gives the ids."""
         dropped = self.backlog.dropped
         if dropped != self._dropped_on_disk:
             remember = {**remember, _DROPPED_KEY: b"%d" % dropped}
-        await asyncio.to_thread(self._store.append, messages, remember)
+        ids = await asyncio.to_thread(self._store.append, messages, remember)
         self._dropped_on_disk = dropped
         self._arrived.set()
+        return ids
 
     async def _bypass(self, messages: Sequence[Message]) -> bool:
         """Try to publish at once: a full disk need cost nothing while NATS is there."""
@@ -149,28 +162,58 @@ class Spool:
         with contextlib.suppress(UnavailableError):
             await self._append((), {})  # saves the count
 
-    async def _send_oldest(self, can_wait: bool) -> None:
+    async def _send_newest(self) -> None:
+        for id_ in self._newest.ids():
+            for entry in await asyncio.to_thread(self._store.oldest, id_ - 1, _READ_BYTES, 1):
+                if entry.id == id_:  # unless the file was damaged, and has been replaced
+                    await self._send(entry)
+            await self._forget(range(id_, id_ + 1))
+
+    async def _send_portion(self) -> None:
+        """Send the backlog's oldest messages if the next stage has room, or else wait a little."""
+        head = await self._oldest(1)
+        kind = head[0].kind if head else ""
+        is_pressed = self._store.size_bytes > self._limit_bytes - _SPARE_BYTES
+        if not is_pressed and (pause_s := await pause_for_room_s(self._bus, kind)):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(pause_s):
+                    await self._arrived.wait()
+        elif kind == Result.KIND:
+            await self._send_together(await self._oldest(PORTION))
+        else:
+            await self._send_each(await self._oldest(SCAN_PORTION))
+
+    async def _oldest(self, most: int) -> list[SpoolEntry]:
+        return await asyncio.to_thread(self._store.oldest, self._sent_up_to, _READ_BYTES, most)
+
+    async def _send_each(self, entries: Sequence[SpoolEntry]) -> None:
+        try:
+            for entry in entries:
+                await self._send(entry)
+                self._sent_up_to = entry.id
+        finally:  # or a stream that takes only some at each try would free no room here
+            await self._forget(range(self._sent_up_to + 1))
+
+    async def _send_together(self, entries: Sequence[SpoolEntry]) -> None:
+        """Send the results among these in one go, and then the rest."""
+        results: list[EncodedResult] = []
+        others = []
+        for entry in entries:
+            if result := entry.kind == Result.KIND and addressed(entry.data):
+                results.append(result)
+            else:
+                others.append(entry)
+        await publish_portion(self._bus, results)
+        for entry in others:
+            await self._send(entry)
+        self._sent_up_to = max((entry.id for entry in entries), default=self._sent_up_to)
+        await self._forget(range(self._sent_up_to + 1))
+
+    async def _forget(self, ids: range) -> None:
         # `_sent_up_to` outlives a removal that fails on a full disk, so that nothing is sent over
         # and over.
-        entries = await asyncio.to_thread(self._store.oldest, self._sent_up_to, _READ_BYTES)
-        is_backlog = len(entries) >= _LEAST_BACKLOG
-        results: list[EncodedResult] = []  # gathered, and not yet sent
-        gives_way = can_wait and self._store.depth >= _LEAST_BACKLOG
-        for entry in entries:
-            if gives_way and entry.kind == Scan.KIND and entry.id % SCAN_PORTION == 0:
-                await wait_for_analyzers(self._bus)
-            result = addressed(entry.data) if is_backlog and entry.kind == Result.KIND else None
-            if result:
-                results.append(result)
-                if len(results) < PORTION and entry is not entries[-1]:
-                    continue
-            if results:
-                await publish_portion(self._bus, results)
-                results = []
-            if not result:
-                await self._send(entry)
-            self._sent_up_to = entry.id
-        await asyncio.to_thread(self._store.remove, self._sent_up_to)
+        self._newest.forget(ids)
+        await asyncio.to_thread(self._store.remove, ids)
 
     async def _send(self, entry: SpoolEntry) -> None:
         kind = _KINDS.get(entry.kind, Scan)

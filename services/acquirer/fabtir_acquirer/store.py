@@ -67,21 +67,26 @@ class Store:
         self.lost = 0
         self._connect()
 
-    def append(self, messages: Sequence[Encoded], remember: Mapping[str, bytes]) -> None:
-        """Queue the messages and store what is to be remembered, in one transaction."""
+    def append(self, messages: Sequence[Encoded], remember: Mapping[str, bytes]) -> range:
+        """Queue the messages and store what is to be remembered, in one transaction.
+
+        Gives the messages' ids.
+        """
         memories = [(_encode_key(key), value) for key, value in remember.items()]
         with self._transaction() as db:
             db.executemany("INSERT INTO queue (kind, data) VALUES (?, ?)", messages)
+            (last_id,) = db.execute("SELECT last_insert_rowid()").fetchone()
             db.executemany("REPLACE INTO memory VALUES (?, ?)", memories)
             self.depth += len(messages)
             self.size_bytes += sum(len(data) for _, data in messages)
+        return range(last_id + 1 - len(messages), last_id + 1)
 
-    def oldest(self, after: int, budget_bytes: int) -> list[SpoolEntry]:
+    def oldest(self, after: int, budget_bytes: int, most: int = -1) -> list[SpoolEntry]:
         """Read the entries past the id `after`, up to and with the one that spends the budget."""
-        query = "SELECT id, kind, data FROM queue WHERE id > ? ORDER BY id"
+        query = "SELECT id, kind, data FROM queue WHERE id > ? ORDER BY id LIMIT ?"
         entries = []
         with self._transaction() as db, contextlib.closing(db.cursor()) as cursor:
-            for row in cursor.execute(query, (after,)):
+            for row in cursor.execute(query, (after, most)):
                 entry = SpoolEntry(*row)
                 entries.append(entry)
                 budget_bytes -= len(entry.data)
@@ -89,13 +94,14 @@ class Store:
                     break
         return entries
 
-    def remove(self, up_to: int) -> None:
-        """Delete the entries up to and with this id."""
+    def remove(self, ids: range) -> None:
+        """Delete the entries with these ids."""
+        chosen = "FROM queue WHERE id >= ? AND id < ?"
+        bounds = (ids.start, ids.stop)
         with self._transaction() as db:
-            count, size = db.execute(
-                "SELECT count(*), total(length(data)) FROM queue WHERE id <= ?", (up_to,)
-            ).fetchone()
-            db.execute("DELETE FROM queue WHERE id <= ?", (up_to,))
+            sums = db.execute(f"SELECT count(*), total(length(data)) {chosen}", bounds)
+            count, size = sums.fetchone()
+            db.execute(f"DELETE {chosen}", bounds)
             self.depth -= count
             self.size_bytes -= int(size)
 

@@ -50,6 +50,14 @@ async def run(settings: Settings) -> None:
             tasks.create_task(_SiteFollower(in_force, bus, worker).follow())
             tasks.create_task(inputs.follow_catalog())
             tasks.create_task(
-                consume(bus, Scan, "analyzer", worker.handle, batch=_BATCH, pace_s=_PACE_S)
+                consume(
+                    bus,
+                    Scan,
+                    "analyzer",
+                    worker.handle,
+                    batch=_BATCH,
+                    pace_s=_PACE_S,
+                    live_first=True,
+                )
             )
             tasks.create_task(serve(bus, Analyze, answer_request, concurrency=1))

@@ -5,6 +5,7 @@ All but `store_batch` and `seal` run until they are cancelled.
 
 import asyncio
 import contextlib
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from datetime import datetime, timedelta
 from functools import partial
@@ -40,6 +41,7 @@ _OverlayEvent = TypeVar("_OverlayEvent", Validity, Calibration)
 
 _RESULTS_BATCH = 500  # a larger one clears a backlog sooner, and holds its points' locks longer
 _RESULTS_PACE_S = 0.25  # a transaction costs much the same for one result as for fifty
+_MOST_SHOWN = 10_000  # results that are remembered as sent to the WebSockets
 _DEAD_LETTERS_BATCH = 8  # each may hold a whole scan
 _LIVE_OVERLAY_REACH = timedelta(days=14)  # an older result is not worth showing live
 
@@ -116,7 +118,13 @@ async def store_results(gateway: Gateway) -> None:
     """Store the results that come, as readings."""
     store = partial(store_batch, gateway)
     await consume(
-        gateway.bus, Result, "gateway", store, batch=_RESULTS_BATCH, pace_s=_RESULTS_PACE_S
+        gateway.bus,
+        Result,
+        "gateway",
+        store,
+        batch=_RESULTS_BATCH,
+        pace_s=_RESULTS_PACE_S,
+        live_first=True,
     )
 
 
@@ -192,6 +200,8 @@ async def feed_subscribers(gateway: Gateway) -> None:
     """
     current = overlay.Overlay()
     horizons: dict[str, datetime] = {}
+    # A result that a full stream refuses is heard here at each of its sender's tries.
+    shown: OrderedDict[tuple[str, str], None] = OrderedDict()
 
     async def refresh() -> None:
         nonlocal current, horizons
@@ -204,10 +214,14 @@ async def feed_subscribers(gateway: Gateway) -> None:
             horizons = await ingest.load_horizons(connection, list(gateway.points))
 
     async def forward(result: Result) -> None:
-        if gateway.hub.wants(result.point):
+        key = (result.instrument, result.scan_id)
+        if gateway.hub.wants(result.point) and key not in shown:
             row = await _accept(gateway, result, gateway.clock.now())
             if refusal := ingest.too_old(row, horizons):
                 raise refusal
+            shown[key] = None
+            if len(shown) > _MOST_SHOWN:
+                shown.popitem(last=False)
             gateway.hub.publish(readings.to_reading(row, current, gateway.gases))
             await asyncio.sleep(0)  # in a burst, subscribers that keep up must get their turn
 

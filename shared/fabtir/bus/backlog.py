@@ -13,19 +13,23 @@ from pydantic import BaseModel, ValidationError
 from fabtir.bus.client import TIMEOUT_S, Bus, FullError, dedupe_header, unavailable
 from fabtir.bus.streams import STREAMS, age_s
 from fabtir.errors import UnavailableError
-from fabtir.messages.results import result_subject
+from fabtir.messages.results import Result, result_subject
+from fabtir.messages.scans import Scan
 from fabtir.runtime.tasks import stop_if_cancelled
 from fabtir.text.names import Id
 
 # Asking on this subject only tells how many results wait for the gateway.
 QUEUE_SUBJECT = "$JS.API.CONSUMER.INFO.RESULTS.gateway"
 SCAN_QUEUE_SUBJECT = "$JS.API.CONSUMER.INFO.SCANS.analyzer"  # likewise, scans for an analyzer
-SCAN_PORTION = 50  # a live scan waits behind at most twice as many
+SCAN_PORTION = 50  # scans in one go, and as many may wait before the next
 PORTION = 500  # results in one go; the gateway stores as many in one transaction
 
 # Enough to keep the gateway busy. A live result waits behind at most these and one portion.
 _MOST_WAITING = 1000
-_POLL_S = 0.05  # well under the time that the gateway takes for them
+# The pause before asking again is well under the time that the next stage takes for what waits. It
+# grows with the queue, so that many spools do not keep NATS busy with their questions.
+_PAUSE_S = 0.05
+_LONGEST_PAUSE_S = 1.0
 # A login from 0.1.0 may not ask, and gets no answer. It then sends one portion in this time.
 _ANSWER_S = 1.0
 # The parts of large scans lie in a cache, which drops its oldest. Waiting scans may have this share
@@ -65,13 +69,10 @@ def addressed(data: bytes) -> EncodedResult | None:
 
 
 async def publish_portion(bus: Bus, results: Sequence[EncodedResult]) -> None:
-    """Wait for the gateway to have room, send the results, and return once the stream holds all.
+    """Send the results, and return once the stream holds all.
 
     After `UnavailableError` any of them may be stored or not: send them all again.
     """
-    while await _waiting(bus) > _MOST_WAITING:
-        await asyncio.sleep(_POLL_S)
-
     client = bus.client
     answers: asyncio.Queue[Msg] = asyncio.Queue()
     with unavailable("publishing results"):
@@ -90,11 +91,16 @@ async def publish_portion(bus: Bus, results: Sequence[EncodedResult]) -> None:
                 await inbox.unsubscribe()
 
 
-async def wait_for_analyzers(bus: Bus) -> None:
-    """Return once the analyzers have room for another portion of scans."""
-    # Those that were delivered are not counted, since some may wait long for a background.
-    while (await _queue(bus, SCAN_QUEUE_SUBJECT)).num_pending > SCAN_PORTION:
-        await asyncio.sleep(_POLL_S)
+async def pause_for_room_s(bus: Bus, kind: str) -> float:
+    """How long to wait before asking again, or 0 if the next stage has room for a portion."""
+    if kind == Result.KIND:
+        fullness = await _waiting(bus) / _MOST_WAITING
+    elif kind == Scan.KIND:
+        # Those that were delivered are not counted, since some may wait long for a background.
+        fullness = (await _queue(bus, SCAN_QUEUE_SUBJECT)).num_pending / SCAN_PORTION
+    else:
+        return 0.0
+    return min(_PAUSE_S * fullness, _LONGEST_PAUSE_S) if fullness > 1 else 0.0
 
 
 async def check_room_for_parts(bus: Bus, size_bytes: int) -> None:
@@ -104,7 +110,7 @@ async def check_room_for_parts(bus: Bus, size_bytes: int) -> None:
     cache_bytes = STREAMS["blob"].buffer_share * bus.settings.scan_buffer_mb * 2**20
     waiting = (await _queue(bus, SCAN_QUEUE_SUBJECT)).num_pending
     if waiting * size_bytes > _PARTS_SHARE * cache_bytes:
-        raise FullError("scan")
+        raise FullError(Scan.KIND)
 
 
 async def wait_for_archive(bus: Bus) -> None:

@@ -14,8 +14,9 @@ from nats.aio.msg import Msg
 from prometheus_client import Counter
 
 from fabtir.bus.client import Bus, FullError, decode, unavailable
+from fabtir.bus.live import LiveLane, is_live
 from fabtir.bus.pulls import pulling
-from fabtir.bus.streams import ACK_WAIT_S, ensure_streams, reader_config, stream_of
+from fabtir.bus.streams import ACK_WAIT_S, ensure_streams, plan_of, reader_config, stream_of
 from fabtir.bus.stuck import StuckMessages
 from fabtir.errors import InputError, UnavailableError
 from fabtir.messages.base import SITE, Message
@@ -51,6 +52,7 @@ async def consume(
     batch: int = 16,
     pace_s: float = 0.0,
     subjects: str = ">",
+    live_first: bool = False,
 ) -> None:
     """Until cancelled, feed `handler` the stored messages of one kind, as they arrive.
 
@@ -65,9 +67,10 @@ async def consume(
         pace_s: After a batch that was not full, the next starts no sooner than this after its
             start, so that messages gather.
         subjects: Filters what follows the KIND in a subject.
+        live_first: While there is a backlog, what tells of the present goes ahead of it.
     """
     consumer = _Consumer(bus, kind, durable, handler, f"fabtir.{kind.KIND}.{subjects}")
-    await consumer.run(batch, pace_s)
+    await consumer.run(batch, pace_s, live_first)
 
 
 class _Consumer(Generic[_Message]):
@@ -88,7 +91,8 @@ class _Consumer(Generic[_Message]):
         self._stuck = StuckMessages(bus, self._stream)
         self._noted_at: dict[str, float] = {}  # a fault's text -> when it was last logged
 
-    async def run(self, batch: int, pace_s: float) -> None:
+    async def run(self, batch: int, pace_s: float, live_first: bool) -> None:
+        lane = LiveLane(self._bus, plan_of(self._kind), self._config, batch) if live_first else None
         while True:
             stop_if_cancelled()
             await self._bus.wait_connected()
@@ -96,22 +100,23 @@ class _Consumer(Generic[_Message]):
                 await ensure_streams(self._bus)
                 with unavailable(f"consuming as {self._durable}"):
                     await self._bus.jetstream.add_consumer(self._stream, self._config)
-                    await self._pull(batch, pace_s)
+                    await self._pull(batch, pace_s, lane)
             except UnavailableError as error:
                 self._note(error)
                 await asyncio.sleep(_RESTART_PAUSE_S)
 
-    async def _pull(self, batch: int, pace_s: float) -> None:
+    async def _pull(self, batch: int, pace_s: float, lane: LiveLane | None) -> None:
         """Ask for batch after batch and work on each, until the connection fails."""
         async with pulling(self._bus.client, self._stream, self._durable) as puller:
             while True:
                 stop_if_cancelled()
                 messages = await puller.pull(batch)
-                if not messages:
-                    continue
                 began = time.monotonic()
-                await self._work(messages)
-                if len(messages) < batch:
+                if messages:
+                    await self._work(messages)
+                if lane:
+                    await lane.follow(messages, self._work_ahead)
+                if 0 < len(messages) < batch:
                     worked_s = time.monotonic() - began
                     await asyncio.sleep(pace_s - worked_s)
 
@@ -132,6 +137,24 @@ class _Consumer(Generic[_Message]):
                     await self._settle(raw, message, outcome)
         finally:
             keeper.cancel()
+
+    async def _work_ahead(self, messages: list[Msg]) -> list[Msg]:
+        """Give the handler those of the lane's messages that are live. Gives those that are done.
+
+        The rest are dealt with when their turn comes.
+        """
+        live: list[tuple[Msg, _Message]] = []
+        for raw in messages:
+            with contextlib.suppress(InputError, UnavailableError):
+                message = decode(self._kind, raw.subject, await self._bus.unpack(raw))
+                if is_live(message):
+                    live.append((raw, message))
+        if not live:
+            return []
+        outcomes = await self._outcomes([message for _, message in live])
+        done = [raw for (raw, _), error in zip(live, outcomes, strict=True) if error is None]
+        _messages_of(self._durable, "ahead").inc(len(done))
+        return done
 
     async def _outcomes(self, messages: list[_Message]) -> Sequence[Exception | None]:
         """Run the handler, and give each message's error, or `None` where it went well."""
