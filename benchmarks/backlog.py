@@ -12,6 +12,7 @@ import asyncpg
 import psutil
 
 from benchmarks.meter import each, listed
+from benchmarks.sites import site_text
 from tests.faults.rigs import Embedded
 from tests.support import eventually, running
 
@@ -23,19 +24,6 @@ MEASURED_S = """
 WORST_DELAY_S = """
     SELECT date_part('epoch', max(stored_at - end_at)) FROM gateway.readings
     WHERE point = 'live' AND end_at > $1
-"""
-PLACE = """
-[[tool]]
-id = "{name}"
-[[point]]
-id = "{name}"
-tool = "{name}"
-flow = {{ slm = 50 }}
-[[instrument]]
-id = "{name}"
-method = "m"
-points = ["{name}"]
-driver = {{ {driver} }}
 """
 METHOD = """
 name = "m"
@@ -49,9 +37,8 @@ gas = [{ name = "CF4" }]
 def write_site(folder, backlog_driver, live_driver):
     """A site with the points `backlog` and `live`, given the keys of their drivers."""
     (folder / "m.toml").write_text(METHOD)
-    places = PLACE.format(name="backlog", driver=backlog_driver)
-    places += PLACE.format(name="live", driver=live_driver)
-    (folder / "site.toml").write_text('method = [{ id = "m", file = "m.toml" }]\n' + places)
+    site = site_text({"backlog": backlog_driver, "live": live_driver})
+    (folder / "site.toml").write_text(site)
 
 
 async def run(folder, write_live, place, count, period_s, stage_names):

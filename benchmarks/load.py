@@ -28,6 +28,7 @@ import psutil
 import websockets
 
 from benchmarks.meter import Meter
+from benchmarks.sites import site_text
 from fabtir.analysis import Analyzer
 from fabtir.bus import Bus
 from fabtir.messages.instrument import Heartbeat
@@ -51,19 +52,7 @@ BENCH = Bench(
 WARM_UP_S = 20  # the method is loaded, and each background prepared
 IDLE_S = 10
 END = re.compile(r'"end":"([^"]+)"')
-PLACE = """
-[[tool]]
-id = "i{n}"
-[[point]]
-id = "i{n}"
-tool = "i{n}"
-flow = {{ slm = 50 }}
-[[instrument]]
-id = "i{n}"
-method = "m"
-points = ["i{n}"]
-driver = {{ kind = "folder", path = "idle", poll_s = 60 }}
-"""
+IDLE_DRIVER = 'kind = "folder", path = "idle", poll_s = 60'
 
 
 class Load:
@@ -87,13 +76,8 @@ class Load:
         (self.folder / "idle").mkdir()
         (self.folder / "m.toml").write_text(self.method.to_toml())
         buffer_mb = 1024 + int(0.14 * self.instruments * outage_s)
-        head = (
-            'method = [{ id = "m", file = "m.toml" }]\n'
-            f"server = {{ scan_buffer_mb = {buffer_mb} }}\n"
-        )
-        (self.folder / "site.toml").write_text(
-            head + "".join(PLACE.format(n=n) for n in range(self.instruments))
-        )
+        drivers = {f"i{number}": IDLE_DRIVER for number in range(self.instruments)}
+        (self.folder / "site.toml").write_text(site_text(drivers, buffer_mb=buffer_mb))
 
     def cell(self):
         base = self.method.definition.cell
