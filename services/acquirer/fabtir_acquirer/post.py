@@ -7,6 +7,7 @@ import logging
 from fabtir.bus import Bus
 from fabtir.errors import FabtirError
 from fabtir.runtime.clock import Clock
+from fabtir.runtime.tasks import end_tasks, uninterrupted
 from fabtir.site import Site
 from fabtir.site.fingerprints import setup
 from fabtir.site.instrument import Instrument
@@ -89,9 +90,7 @@ class Post:
                 for job in ended:
                     job.result()  # raises what ended it
             finally:
-                for job in jobs:
-                    job.cancel()
-                await asyncio.wait(jobs)
+                await uninterrupted(end_tasks(jobs))
                 await bus.broadcast(station.heartbeat())
 
     async def _measure(self, station: Station, spool: Spool, site: Site) -> None:

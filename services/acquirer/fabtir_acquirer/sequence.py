@@ -1,6 +1,7 @@
 """The sampling sequence: sets the valves, waits out the purge, and takes one scan a step."""
 
 import asyncio
+import contextlib
 import logging
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -10,6 +11,7 @@ from prometheus_client import Counter
 
 from fabtir.errors import FabtirError, UnavailableError
 from fabtir.messages.instrument import InstrumentState
+from fabtir.runtime.tasks import stop_if_cancelled
 from fabtir_acquirer.agenda import Agenda, PlannedScan
 from fabtir_acquirer.driver import Batch, Capture, Concentrations, Driver
 from fabtir_acquirer.outbox import Outbox
@@ -23,6 +25,7 @@ log = logging.getLogger(__name__)
 _IDLE_S = 1.0
 # The wait after a fault doubles up to this. Longer is quieter, but slower to notice a repair.
 _MAX_RETRY_S = 30.0
+_CLOSE_S = 5.0  # a driver that hangs as it disconnects must not hold up a stop
 # A pause between two scans that is this short, such as for a download, is not a gap.
 _DEAD_TIME = timedelta(seconds=5)
 # A gauge that is read now says nothing about a file older than this.
@@ -89,6 +92,10 @@ class Sequence:
     async def stop(self) -> None:
         """Fail every check, make the valves safe, and disconnect."""
         self.agenda.fail_checks(queued_too=True)
+        # The stop may have broken off a request, and spoiled the connection for the next. No later
+        # step will try again, so this one does.
+        with contextlib.suppress(Exception):
+            await self._make_safe()
         await self._shut_down()
         self.state = "stopped"
 
@@ -110,6 +117,7 @@ class Sequence:
             await self._follow(planned)
 
     async def _set_route(self, route: Route) -> None:
+        stop_if_cancelled()  # a step that outlives its stop must not open a valve again
         # Should this fail part way, the valves are neither safe nor on any route.
         self.route = None
         self._is_safe = False
@@ -296,7 +304,8 @@ class Sequence:
 
     async def _close(self) -> None:
         self._is_open = False
-        await self._driver.close()
+        async with asyncio.timeout(_CLOSE_S):
+            await self._driver.close()
 
     async def _make_safe(self) -> None:
         self.route = None
@@ -310,7 +319,7 @@ class Sequence:
             try:
                 await action()
             except Exception as error:
-                log.error("%s: could not be shut down in full: %s", self._instrument.id, error)
+                log.error("%s: could not be shut down in full: %r", self._instrument.id, error)
 
 
 def _all_stale(signals: Signals) -> Signals:

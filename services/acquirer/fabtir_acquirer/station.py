@@ -1,6 +1,7 @@
 """One instrument at work: its sequence, the commands that it answers, and its heartbeat."""
 
 import asyncio
+import logging
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,6 +24,7 @@ from fabtir.messages.instrument import (
 )
 from fabtir.messages.scans import Scan
 from fabtir.runtime.clock import Clock
+from fabtir.runtime.tasks import end_tasks, stop_if_cancelled, uninterrupted
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
 from fabtir.spectroscopy.data import Cell, Interferogram
@@ -32,6 +34,8 @@ from fabtir_acquirer.health import Vitals, vitals
 from fabtir_acquirer.outbox import WITHDRAWALS_KEY, Outbox
 from fabtir_acquirer.sequence import Sequence
 from fabtir_acquirer.simulator import Simulator
+
+log = logging.getLogger(__name__)
 
 _COMMANDS: tuple[type[Command], ...] = (
     Pause,
@@ -43,6 +47,7 @@ _COMMANDS: tuple[type[Command], ...] = (
     SetWithdrawals,
 )
 _PAUSED_KEY = "station:paused"
+_STEP_ENDS_S = 2.5  # the valves wait no longer for a step that has been cancelled
 _ERROR_CHARACTERS = 1000  # every heartbeat repeats the last error, so a long one is cut
 
 
@@ -70,11 +75,26 @@ class Station:
 
         `carry_on` is asked between two scans, and can end it too.
         """
+        # In a task of its own, so that no driver or library can swallow this one's cancellation.
+        steps = asyncio.create_task(self._take_steps(carry_on))
         try:
-            while carry_on():
-                await self.step()
+            await asyncio.wait([steps])
+            steps.result()
         finally:
-            await self.stop()
+            await uninterrupted(self._end(steps))
+
+    async def _take_steps(self, carry_on: Callable[[], bool]) -> None:
+        while carry_on():
+            stop_if_cancelled()
+            await self.step()
+
+    async def _end(self, steps: asyncio.Task[None]) -> None:
+        try:
+            async with asyncio.timeout(_STEP_ENDS_S):
+                await end_tasks([steps])
+        except TimeoutError:
+            log.error("%s: its driver does not stop, and is left behind", self._instrument.id)
+        await self.stop()
 
     async def run_until(self, time: datetime) -> None:
         """Take whole scans until the clock has reached `time`. A later call carries on."""

@@ -5,8 +5,10 @@ import contextlib
 import gc
 import json
 import logging
+import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime
 from typing import Any
@@ -14,6 +16,13 @@ from typing import Any
 from fabtir.errors import FabtirError
 from fabtir.runtime import health
 from fabtir.runtime.settings import Settings, load_settings
+from fabtir.runtime.tasks import wait_for_uninterrupted
+
+log = logging.getLogger(__name__)
+
+_STOP_S = 12.0  # from the signal; supervisors kill a service after 15 s or more
+_SAME_STOP_S = 2.0  # a terminal and a supervisor may each signal the same stop
+_EXIT_S = 3.0  # after a clean stop, for threads that may be blocked for good
 
 # What any log record has. Other fields came through `extra`, and go into the entry. uvicorn adds
 # "color_message", which repeats the message.
@@ -95,14 +104,38 @@ def _first_leaf(error: BaseException) -> BaseException:
 async def _until_signal(main: Coroutine[Any, Any, None]) -> None:
     task = asyncio.create_task(main)
     loop = asyncio.get_running_loop()
+    signalled = asyncio.Event()
 
-    def stop(*_: object) -> None:
-        # A second signal must not cut short the clean-up that puts valves in their safe state.
-        if not task.cancelling():
-            loop.call_soon_threadsafe(task.cancel)
+    def note_signal(*_: object) -> None:
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(signalled.set)
 
     # Windows has no loop.add_signal_handler, and its service wrappers may send Ctrl-Break.
     for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGINT)):
-        signal.signal(number, stop)
-    with contextlib.suppress(asyncio.CancelledError):
+        signal.signal(number, note_signal)
+    stopper = asyncio.create_task(_stop(task, signalled))
+    try:
         await task
+    except asyncio.CancelledError:
+        last_resort = threading.Timer(_EXIT_S, os._exit, [0])
+        last_resort.daemon = True
+        last_resort.start()
+    finally:
+        stopper.cancel()
+
+
+async def _stop(task: asyncio.Task[None], signalled: asyncio.Event) -> None:
+    """Cancel the task at a signal. If it goes on, end the process in time, or at a second signal.
+
+    Neither cuts short the clean-up that puts valves in their safe state.
+    """
+    await signalled.wait()
+    task.cancel()
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(_STOP_S):
+            await asyncio.sleep(_SAME_STOP_S)
+            signalled.clear()
+            await signalled.wait()
+    await wait_for_uninterrupted()
+    log.warning("ending without waiting for the work that has not stopped")
+    os._exit(0)
