@@ -19,6 +19,7 @@ from fabtir.errors import ConflictError, InputError, UnavailableError
 from fabtir.messages.instrument import Heartbeat, Pause, Resume, RunCheck, SetFault, TakeBackground
 from fabtir.messages.scans import Scan
 from fabtir.runtime.clock import VirtualClock
+from fabtir.spectroscopy.data import Interferogram
 from fabtir_acquirer import service
 from fabtir_acquirer.spool import Spool
 from fabtir_acquirer.station import Station
@@ -277,3 +278,16 @@ async def test_a_backlog_of_files_leaves_room_for_live_scans(nats_settings, bus,
     ):
         await eventually(lambda: len(analysed) == 400)
     assert max(waiting) <= 2 * SCAN_PORTION
+
+
+@pytest.mark.parametrize(("spool_mb", "warns"), [(1024, True), (11000, False)])
+async def test_a_spool_that_cannot_hold_a_day_says_so_once(
+    nats_settings, tmp_path, caplog, spool_mb, warns
+):
+    names = {"scan_id": "s", "instrument": "ftir", "point": "p", "method": "m"}
+    signal = Interferogram(np.zeros(2**15, np.float32))
+    scan = Scan.of(signal, start=START, end=START + timedelta(seconds=1), **names)
+    with spooling(tmp_path, Bus(nats_settings, "away"), spool_mb * 2**20) as (spool, _):
+        for _ in range(2):
+            await spool.put([scan], {}, droppable=True)
+    assert caplog.text.count("an outage of 2.3 h; a day needs spool_mb = 108") == warns

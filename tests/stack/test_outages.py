@@ -10,6 +10,7 @@ import pytest
 from fabtir.bus import Bus, ensure_streams
 from fabtir.bus.backlog import addressed, publish_portion
 from fabtir.messages.instrument import Heartbeat
+from fabtir.messages.scans import Scan
 from fabtir.runtime.clock import VirtualClock
 from fabtir.site import load_site
 from fabtir_acquirer import service as acquirer
@@ -167,3 +168,38 @@ async def test_an_alarm_on_a_new_reading_comes_before_the_gateway_s_backlog(
         assert await active(api, kind="concentration") == [alarm]  # old readings clear nothing
         total = (await api.emissions(gaps="none"))["total"]
     assert support.ppm_s(total, "measured_kg") == pytest.approx(10 * len(old) + 50 * len(new))
+
+
+async def test_a_day_s_outage_drains_whole_while_measuring_goes_on(settings, bus):
+    """The day passes on a virtual clock, in scans of ten minutes."""
+    driver = 'kind = "simulator", max_opd_cm = 0.25, recipes = {{ t = "idle" }}, sweep_s = {}'
+    settings.site.write_text(SITE.format(driver=driver.format(600)))
+    site = load_site(settings.site)
+    back_at = datetime.now(UTC)
+    clock = VirtualClock(back_at - timedelta(days=2))
+    path = settings.data_dir / "spool" / "i.sqlite"
+    with contextlib.closing(Spool(path, "i", 2**30, bus)) as spool:
+        station = Station(site, site.instruments[0], clock, spool)
+        while spool.backlog.depth < 1 + 144:  # with the background
+            await station.step()
+
+    settings.site.write_text(SITE.format(driver=driver.format(0.2)))
+    new_scans = []
+
+    async def hear(scan):
+        if scan.purpose == "sample" and scan.start > back_at:
+            new_scans.append(scan)
+
+    past = f"start_at < '{back_at.isoformat()}'"
+    async with running(bus.watch(Scan, hear), acquirer.run(settings)):
+        await eventually(lambda: new_scans)
+        async with (
+            start_gateway(settings, None),
+            running(calibrator.run(settings), analyzer.run(settings)),
+        ):
+            await counting(settings, f"readings WHERE {past}", 144)
+            await counting(settings, f"readings WHERE scan_id = '{new_scans[0].scan_id}'", 1)
+    seconds = (
+        f"SELECT date_part('epoch', sum(end_at - start_at)) FROM gateway.readings WHERE {past}"
+    )
+    assert await value(settings, seconds) == 86400

@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import logging
+import math
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 
 from prometheus_client import Counter, Gauge
@@ -56,6 +58,7 @@ class Spool:
         self._dropped_on_disk = int(self._store.recall(_DROPPED_KEY) or 0)
         self._dropped = self._dropped_on_disk
         self._dropping = False
+        self._is_sized_up = False
         self._sent_up_to = 0
         self._newest = Newest()
         self._arrived = asyncio.Event()
@@ -84,6 +87,8 @@ class Spool:
             await self._drop(f"it holds its limit of {self._limit_bytes / 2**20:g} MiB (spool_mb)")
             return False
         encoded = [Encoded(message.KIND, message.encode()) for message in messages]
+        if droppable and not self._is_sized_up:
+            self._size_up(messages)
         try:
             self._newest.note(await self._append(encoded, remember), messages)
         except UnavailableError as error:
@@ -131,6 +136,21 @@ class Spool:
 
     def _at_limit(self) -> bool:
         return self._store.size_bytes >= self._limit_bytes
+
+    def _size_up(self, messages: Sequence[Message]) -> None:
+        """At a real instrument's first sample, warn if an outage of a day would lose scans."""
+        scan = messages[-1] if messages else None
+        if not isinstance(scan, Scan) or scan.purpose != "sample":
+            return
+        self._is_sized_up = True
+        day_bytes = len(scan.encode()) * (timedelta(days=1) / (scan.end - scan.start))
+        if scan.origin == "measured" and day_bytes > self._limit_bytes:
+            log.warning(
+                "%s: its spool lasts for an outage of %.1f h; a day needs spool_mb = %d",
+                self._instrument,
+                24 * self._limit_bytes / day_bytes,
+                math.ceil(day_bytes / 2**20),
+            )
 
     async def _append(self, messages: Sequence[Encoded], remember: Mapping[str, bytes]) -> range:
         """Write to the file, with the count of dropped scans if that has changed. Gives the ids."""
