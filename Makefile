@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The stack and its tests start many Python processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint format install pins release-set
+.PHONY: demo test test-slow lint format docs install pins release-set
 
 demo: $(VENV)/.run
 	@exec $(BIN)/fabtir demo $(ARGS)
@@ -28,6 +28,10 @@ lint: $(VENV)/.dev
 format: $(VENV)/.dev
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+
+# Rewrites docs/reference/ from the code.
+docs: $(VENV)/.dev
+	$(BIN)/python -m tests.docs.reference
 
 # Adds the installed version's stored data and public surface to tests/compatibility/releases/.
 release-set: $(VENV)/.dev

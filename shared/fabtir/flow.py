@@ -40,28 +40,75 @@ class Flow(Table):
 class FlowConditions(Table):
     """All that a flow needs besides its figure."""
 
-    # None: 273.15 for slm, and 293.15 for scfm.
-    standard_temperature_k: float | None = Field(default=None, ge=250, le=320)
-    standard_pressure_kpa: float = Field(default=_STANDARD_KPA, ge=90, le=110)
+    standard_temperature_k: float | None = Field(
+        default=None,
+        ge=250,
+        le=320,
+        description=(
+            "The temperature that `slm` or `scfm` refers to. If left out, 273.15 (0 °C) for `slm`, "
+            "and 293.15 (68 °F) for `scfm`."
+        ),
+    )
+    standard_pressure_kpa: float = Field(
+        default=_STANDARD_KPA,
+        ge=90,
+        le=110,
+        description="The pressure that `slm` or `scfm` refers to.",
+    )
     # For actual m3/h. The limits also catch degrees Celsius, and a gauge's pressure.
-    duct_temperature_k: float | None = Field(default=None, ge=220, le=1500)
-    duct_pressure_kpa: float | None = Field(default=None, ge=20, le=500)
-    basis: Basis = "wet"  # "dry" if the flow leaves out water
-    relative_uncertainty: float = Field(default=0.05, ge=0, le=1)  # one standard deviation
+    duct_temperature_k: float | None = Field(
+        default=None,
+        ge=220,
+        le=1500,
+        description=(
+            "The temperature in the duct. It is required with `actual_m3_per_h`, and refused "
+            "without."
+        ),
+    )
+    duct_pressure_kpa: float | None = Field(
+        default=None,
+        ge=20,
+        le=500,
+        description=(
+            "The absolute pressure in the duct. It is required with `actual_m3_per_h`, and refused "
+            "without."
+        ),
+    )
+    basis: Basis = Field(default="wet", description="`dry` if the flow leaves out water.")
+    relative_uncertainty: float = Field(
+        default=0.05, ge=0, le=1, description="One standard deviation, as a fraction of the flow."
+    )
 
 
 class _Figures(Table):
     """As a base of their own, these come first wherever a flow's keys are listed."""
 
-    slm: float | None = Field(default=None, ge=0, le=_MAX_SLM)
-    scfm: float | None = Field(default=None, ge=0, le=1e7)
-    actual_m3_per_h: float | None = Field(default=None, ge=0, le=5e6)
+    slm: float | None = Field(
+        default=None, ge=0, le=_MAX_SLM, description="Standard litres a minute."
+    )
+    scfm: float | None = Field(
+        default=None, ge=0, le=1e7, description="Standard cubic feet a minute."
+    )
+    actual_m3_per_h: float | None = Field(
+        default=None,
+        ge=0,
+        le=5e6,
+        description="Cubic metres an hour, at the duct's temperature and pressure.",
+    )
 
 
 class StatedFlow(FlowConditions, _Figures):
     """A flow in one of three units: slm, scfm, or actual m3/h at the duct's conditions."""
 
-    standard_temperature_k: float = Field(default=_SLM_STANDARD_K, ge=250, le=320)
+    standard_temperature_k: float = Field(
+        default=_SLM_STANDARD_K,
+        ge=250,
+        le=320,
+        description=(
+            "The temperature that `slm` or `scfm` refers to. With `scfm`, the default is 293.15 "
+            "(68 °F)."
+        ),
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -8,6 +8,8 @@ from markdown_it import MarkdownIt
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.glob("*.md"))]
+REFERENCE = DOCS / "reference"  # `make docs` writes it
+REFERENCE_PAGES = sorted(REFERENCE.glob("*.md"))
 
 
 def tokens(page):

@@ -8,6 +8,7 @@ import re
 import shlex
 import tomllib
 import typing
+from functools import cache
 from importlib import resources
 
 import pytest
@@ -23,9 +24,22 @@ from fabtir_acquirer.drivers import bruker_web, folder, opus_http, replay, resul
 from fabtir_acquirer.service import check_site
 from fabtir_cli.campaign.plan import Campaign
 from fabtir_cli.main import COMMANDS, build_parser
-from tests.docs.pages import DOCS, PAGES, ROOT, blocks, examples, lines, spans, tokens
+from tests.docs.pages import (
+    DOCS,
+    PAGES,
+    REFERENCE_PAGES,
+    ROOT,
+    blocks,
+    examples,
+    lines,
+    spans,
+    tokens,
+)
 
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+ALL_PAGES = [*PAGES, *REFERENCE_PAGES]
+every_page = pytest.mark.parametrize(
+    "page", ALL_PAGES, ids=lambda page: page.relative_to(ROOT).as_posix().removeprefix("docs/")
+)
 _SOURCES = ("", ".py", ".yml", ".conf", ".service")
 _CALL = re.compile(r"(?:^|bin/|gateway )fabtir ([^<>|&]+)")
 
@@ -82,6 +96,7 @@ def test_commands_in_the_text_exist(page):
     assert {line.split()[1] for line in typed if line.startswith("make ")} <= set(targets)
 
 
+@cache
 def anchors(page):
     """As GitHub makes them."""
     parts = list(tokens(page))
@@ -104,7 +119,7 @@ def test_every_link_resolves(page):
 
 def test_the_readme_leads_to_every_page():
     linked = {ROOT / name for name, _, _ in links(ROOT / "README.md")}
-    assert set(DOCS.glob("*.md")) - linked == set()
+    assert set(DOCS.rglob("*.md")) - linked == set()
 
 
 def example_site():
@@ -160,7 +175,7 @@ def keys(annotation):
 
 
 def documented_words():
-    code = [text for page in PAGES for text in (*spans(page), *examples(page, "toml"))]
+    code = [text for page in ALL_PAGES for text in (*spans(page), *examples(page, "toml"))]
     # The audit's keys are documented as the flags of `fabtir library check`.
     return set(re.findall(r"\w+", " ".join(code))) | {
         text[2:].replace("-", "_") for text in code if text[:2] == "--"

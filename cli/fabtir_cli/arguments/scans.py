@@ -39,7 +39,10 @@ class FileScan:
 def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
     """Add the method, and the files and flags that `Scans` reads."""
     parser.add_argument(
-        "method", type=Path, metavar="METHOD.toml", help="`fabtir init --method NAME` writes one"
+        "method",
+        type=Path,
+        metavar="METHOD.toml",
+        help="the method; `fabtir init --method NAME` writes one",
     )
     parser.add_argument(
         "files", type=Path, nargs="+", metavar="FILE", help="interferograms or spectra"
@@ -47,7 +50,10 @@ def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = Tr
     parser.set_defaults(background=None)
     if background:
         parser.add_argument(
-            "--background", type=Path, metavar="FILE", help="in place of the one that a file holds"
+            "--background",
+            type=Path,
+            metavar="FILE",
+            help="a background in place of the one that a file holds",
         )
     add_hint_arguments(parser)
 

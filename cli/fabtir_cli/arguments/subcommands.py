@@ -45,7 +45,9 @@ def add_command(
             return run(client, args)
 
     parser = commands.add_parser(name, help=summary, description=summary)
-    parser.add_argument("--format", choices=("table", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "json"), default="table", help="how to print it"
+    )
     add_server_arguments(parser)
     parser.set_defaults(command=connected)
     return parser

@@ -43,14 +43,24 @@ def add_rule_arguments(parser: argparse.ArgumentParser, with_gas: bool = True) -
     parser.set_defaults(gas=None)
     if with_gas:
         group.add_argument("--gas", action="extend", type=names, help="only these gases")
-    group.add_argument("--gwp-set", type=str.upper, choices=get_args(GwpSet))
+    group.add_argument(
+        "--gwp-set",
+        type=str.upper,
+        choices=get_args(GwpSet),
+        help="the IPCC report whose global warming potentials are used",
+    )
     group.add_argument(
         "--gaps", type=_rule, choices=get_args(GapRule), help="how unwatched time is estimated"
     )
     group.add_argument(
         "--max-gap-days", type=float, metavar="DAYS", help="the longest gap that is estimated"
     )
-    group.add_argument("--non-detects", type=_rule, choices=get_args(NonDetectRule))
+    group.add_argument(
+        "--non-detects",
+        type=_rule,
+        choices=get_args(NonDetectRule),
+        help="what a reading under its detection limit counts as",
+    )
 
 
 def rules_from(args: argparse.Namespace) -> RuleOptions:

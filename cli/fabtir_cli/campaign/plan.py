@@ -1,4 +1,4 @@
-"""The campaign file. docs/campaign.md explains each key."""
+"""The campaign file."""
 
 from datetime import datetime
 from pathlib import Path
@@ -35,13 +35,25 @@ def _known_zone(name: str) -> str:
 class Tracer(Table):
     """A gas that is fed into the duct at a known rate, and whose dilution gives the flow."""
 
-    gas: Name
-    sccm: float = Field(gt=0, le=1e8)  # of the pure gas, at 0 °C and 1 atm
-    relative_uncertainty: float = Field(default=0.01, ge=0, le=1)
-    # While it was steady. With neither, it was fed throughout.
-    start: datetime | None = None
-    end: datetime | None = None
-    native_ppm: float | None = Field(default=None, ge=0, le=1e6)  # what the duct holds without it
+    gas: Name = Field(
+        description="The gas that is fed. While it is there, it is not counted as an emission."
+    )
+    sccm: float = Field(
+        gt=0, le=1e8, description="The feed of pure gas, in cm³ a minute at 0 °C and 1 atm."
+    )
+    relative_uncertainty: float = Field(
+        default=0.01, ge=0, le=1, description="One standard deviation of the feed, as a fraction."
+    )
+    start: datetime | None = Field(
+        default=None,
+        description=(
+            "From when it was steady. With neither `start` nor `end`, it was fed throughout."
+        ),
+    )
+    end: datetime | None = Field(default=None, description="Until when it was steady.")
+    native_ppm: float | None = Field(
+        default=None, ge=0, le=1e6, description="What the duct holds of this gas without the feed."
+    )
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:
@@ -53,8 +65,13 @@ class Tracer(Table):
 class FlowTable(FlowConditions):
     """A file of flows against time, with what it does not say. A plain path stands for `file`."""
 
-    file: Path
-    hints: Hints = Hints()
+    file: Path = Field(
+        description=(
+            "A CSV file such as `time,flow (slm)`. Each row holds until the next. A logger's code, "
+            "such as 9999, is refused."
+        )
+    )
+    hints: Hints = Field(default=Hints(), description="What the file leaves open.")
 
     @model_validator(mode="before")
     @classmethod
@@ -68,18 +85,54 @@ class FlowTable(FlowConditions):
 class Source(Cadence, TableKeys):
     """What was measured at one place, and the flow there."""
 
-    path: Path  # a folder of spectra, one file of them, or a results table
-    pattern: str = "*"
-    subfolders: bool = False
-    background: Path | None = None
-    time: Literal["file", "modified"] = "file"
-    start: datetime | None = None  # of the first scan, for files that are timed by their order
-    hints: Hints = Hints()
-    basis: Basis = "wet"  # of a results table that does not say
-    method: Path | None = None  # in place of the campaign's
-    flow: StatedFlow | None = None
-    flow_table: FlowTable | None = None
-    tracer: Tracer | None = None
+    path: Path = Field(
+        description="A folder of spectra, one file of them, or a vendor's results table."
+    )
+    pattern: str = Field(default="*", description="Which of a folder's files to take.")
+    subfolders: bool = Field(default=False, description="Whether to look in subfolders too.")
+    background: Path | None = Field(
+        default=None, description="A background file, in place of any other."
+    )
+    time: Literal["file", "modified"] = Field(
+        default="file",
+        description=(
+            "`file`: the time that a file states, or with none its modification time. `modified`: "
+            "always the modification time."
+        ),
+    )
+    start: datetime | None = Field(
+        default=None,
+        description=(
+            "When the first scan began. With this and `interval_s`, files are timed by their order "
+            "alone."
+        ),
+    )
+    hints: Hints = Field(default=Hints(), description="What the files leave open.")
+    basis: Basis = Field(
+        default="wet",
+        description=(
+            "Whether a results table's values are shares of the wet or the dry gas, where it does "
+            "not say."
+        ),
+    )
+    method: Path | None = Field(
+        default=None, description="A method in place of the campaign's, as for another cell."
+    )
+    flow: StatedFlow | None = Field(
+        default=None,
+        description="A steady flow. Give exactly one of this, `flow_table` and `tracer`.",
+    )
+    flow_table: FlowTable | None = Field(
+        default=None, description="Measured flows against time. A plain path stands for `file`."
+    )
+    tracer: Tracer | None = Field(
+        default=None,
+        description=(
+            "A gas that is fed into the duct at a known rate, whose dilution gives one flow. It is "
+            "refused if it is absent, saturated, more than 5 % off its median in a tenth of the "
+            "scans, or fed by a run at that time."
+        ),
+    )
 
     @model_validator(mode="after")
     def _one_flow(self) -> Self:
@@ -93,14 +146,47 @@ class Source(Cadence, TableKeys):
 class Runs(Table):
     """The list of process runs, and how its factors are worked out."""
 
-    file: Path | None = None  # None: they are found from the concentrations
-    tool: Name | None = None  # which to take, of a file that has several
-    tail_s: float = Field(default=0, ge=0, le=3600)
-    min_coverage: float = Field(default=0.9, ge=0.01, le=1)
-    feed_relative_uncertainty: float = Field(default=0.01, ge=0, le=1)
-    date_order: DateOrder | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
+    file: Path | None = Field(
+        default=None,
+        description=(
+            "A CSV file of runs and the gas that each was fed, which factors need. It needs no "
+            "`tool` column. If left out, a run is each time in which a fluorinated gas or N2O "
+            "rises and falls."
+        ),
+    )
+    tool: Name | None = Field(
+        default=None, description="Whose runs to take, if the file has several tools'."
+    )
+    tail_s: float = Field(
+        default=0,
+        ge=0,
+        le=3600,
+        description=(
+            "How long a run's gas takes to clear the cell. A note says if more than 2 % of a gas "
+            "comes outside the runs."
+        ),
+    )
+    min_coverage: float = Field(
+        default=0.9,
+        ge=0.01,
+        le=1,
+        description="A run that was watched for less than this share of its time gives no factors.",
+    )
+    feed_relative_uncertainty: float = Field(
+        default=0.01,
+        ge=0,
+        le=1,
+        description="One standard deviation of the tool's flow controllers, as a fraction.",
+    )
+    date_order: DateOrder | None = Field(
+        default=None, description="The order of day, month and year, where the file leaves it open."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description="The decimal mark, where the file leaves it open."
+    )
+    encoding: str | None = Field(
+        default=None, description="The code page of a file that is not Unicode, such as `cp932`."
+    )
 
 
 _STEPS_OF_KIND = {
@@ -115,15 +201,37 @@ _STEPS_OF_KIND = {
 class CheckFiles(Table):
     """The files of one quality check. The last part of each path may hold * and ?."""
 
-    kind: Literal["cts", "zero", "spike", "leak", "response"]
-    name: Name = ""
-    at: Literal["exhaust", "outlet"] = "exhaust"  # whose analyser it tests
-    files: Path | None = None  # of the cylinder's gas, or zero gas, straight into the cell
-    spiked: Path | None = None
-    unspiked: Path | None = None
-    background: Path | None = None
-    ppm: dict[Name, Annotated[float, Field(gt=0, le=1e6)]] = Field(default_factory=dict)
-    dilution: float | None = Field(default=None, gt=0, le=1)  # the spike's share of the sample
+    kind: Literal["cts", "zero", "spike", "leak", "response"] = Field(
+        description=(
+            "Which check. `zero` needs `files`, with at least three scans. `cts` needs `files` and "
+            "`ppm`. `leak` and `spike` need those, `spiked`, `unspiked` and `dilution`. `response` "
+            "needs `unspiked`, `ppm`, and at least eight `spiked` scans from the moment of the "
+            "step."
+        )
+    )
+    name: Name = Field(default="", description="What the report calls it.")
+    at: Literal["exhaust", "outlet"] = Field(
+        default="exhaust", description="Whose analyser it tests."
+    )
+    files: Path | None = Field(
+        default=None,
+        description=(
+            "The scans of the cylinder's gas, or of zero gas, straight into the cell. This and the "
+            "next two may have `*` and `?` in the file's name."
+        ),
+    )
+    spiked: Path | None = Field(
+        default=None, description="The scans with the cylinder's gas added at the probe."
+    )
+    unspiked: Path | None = Field(default=None, description="The scans without it.")
+    background: Path | None = Field(default=None, description="The check's own background.")
+    ppm: dict[Name, Annotated[float, Field(gt=0, le=1e6)]] = Field(
+        default_factory=dict,
+        description="The cylinder's certified values by gas, such as `{ C2H4 = 5000 }`.",
+    )
+    dilution: float | None = Field(
+        default=None, gt=0, le=1, description="The cylinder's share of the sample flow."
+    )
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -140,19 +248,64 @@ class CheckFiles(Table):
 class Campaign(Table):
     """A campaign file's content."""
 
-    name: Name = "Campaign"
-    timezone: Annotated[str, AfterValidator(_known_zone)] = "UTC"  # of times that state none
-    method: Path | None = None  # a results table needs none
-    simulated: bool = False
-    longest_gap_s: float | None = Field(default=None, ge=0, le=1e8)  # None: `stretches` chooses
-    deviations: tuple[Text, ...] = ()  # what was done differently from the protocol
-    records: dict[Name, Text | int | float] = Field(default_factory=dict)
-    exhaust: Source
-    outlet: Source | None = None
-    runs: Runs = Runs()
-    checks: tuple[CheckFiles, ...] = Field(default=(), alias="check")
-    accounting: Accounting = Accounting()
-    quality: QualityRules = QualityRules()
+    name: Name = Field(default="Campaign", description="The report's title.")
+    timezone: Annotated[str, AfterValidator(_known_zone)] = Field(
+        default="UTC", description="The IANA time zone of every time that states none."
+    )
+    method: Path | None = Field(
+        default=None, description="The method file. A results table needs none."
+    )
+    simulated: bool = Field(default=False, description="Marks the report as one of simulated data.")
+    longest_gap_s: float | None = Field(
+        default=None,
+        ge=0,
+        le=1e8,
+        description=(
+            "The longest gap that is estimated. A longer one is a pause, in which nothing is "
+            "counted. Set it to 0 if the tool was idle in every gap. If left out, 15 minutes, or "
+            "three scans if that is more, but no more than all the measured time."
+        ),
+    )
+    deviations: tuple[Text, ...] = Field(
+        default=(),
+        description="What was done differently from the protocol. The report prints them.",
+    )
+    records: dict[Name, Text | int | float] = Field(
+        default_factory=dict,
+        description=(
+            'Who, what and how, such as `{ "Sample flow" = "5 slm" }`. The report prints them.'
+        ),
+    )
+    exhaust: Source = Field(
+        description="What was measured in the tool's exhaust, and the flow there."
+    )
+    outlet: Source | None = Field(
+        default=None,
+        description=(
+            "The same after the abatement unit, which gives its destruction or removal efficiency "
+            "(DRE)."
+        ),
+    )
+    runs: Runs = Field(
+        default=Runs(),
+        description="The process runs, and how their emission factors are worked out.",
+    )
+    checks: tuple[CheckFiles, ...] = Field(
+        default=(),
+        alias="check",
+        description=(
+            "The quality checks, in the order in which they were made. They are judged as on a "
+            "site, and a failed one marks that analyser's readings suspect. Files that a check "
+            "names are no samples."
+        ),
+    )
+    accounting: Accounting = Field(
+        default=Accounting(),
+        description="The GWPs, and the rules for gaps and non-detects, as in a site file.",
+    )
+    quality: QualityRules = Field(
+        default=QualityRules(), description="The limits of the checks, as in a site file."
+    )
 
     _folder: Path = PrivateAttr(default=Path())
 

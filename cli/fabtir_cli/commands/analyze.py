@@ -22,7 +22,12 @@ from fabtir_cli.output.readings import WRITERS, FileResult
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scan_arguments(parser)
     parser.add_argument("--engine", choices=["forward", "cls"], help="in place of the method's")
-    parser.add_argument("--format", choices=list(WRITERS), default="table")
+    parser.add_argument(
+        "--format",
+        choices=list(WRITERS),
+        default="table",
+        help="json gives one line for each scan; the table's ± includes the model's error",
+    )
     parser.add_argument(
         "--plot",
         type=Path,
@@ -35,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fit-line-shape",
         action="store_true",
-        help="also fit field of view and effective resolution",
+        help="also fit field of view and effective resolution; needs strong narrow lines",
     )
     parser.add_argument(
         "--purge",

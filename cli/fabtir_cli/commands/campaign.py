@@ -28,28 +28,50 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="METHOD.toml",
-        help="or, alone, a campaign file: `fabtir init --campaign` writes one",
+        help="a method; or, alone, a campaign file: `fabtir init --campaign` writes one",
     )
     parser.add_argument(
-        "folder", type=Path, nargs="?", metavar="FOLDER", help="of spectra; or a results table"
+        "folder",
+        type=Path,
+        nargs="?",
+        metavar="FOLDER",
+        help="a folder of spectra, or a results table",
     )
     parser.add_argument("--example", action="store_true", help="simulate a campaign, and report it")
-    parser.add_argument("--format", choices=["table", "json"], default="table")
+    parser.add_argument(
+        "--format", choices=["table", "json"], default="table", help="how to print it"
+    )
     parser.add_argument(
         "-o",
         "--output",
         type=Path,
         metavar="FOLDER",
-        help=f"for the report (default: {REPORT_NAME}; with --format json, none is written)",
+        help=f"the report's folder (default: {REPORT_NAME}; with --format json, none is written)",
     )
     group = parser.add_argument_group("with no campaign file")
-    group.add_argument("--flow-slm", type=float, metavar="X", help="the exhaust's, at 0 °C, 1 atm")
-    group.add_argument("--background", type=Path, metavar="FILE", help="in place of any other")
-    group.add_argument("--interval-s", type=float, metavar="S", help="from one scan to the next")
+    group.add_argument(
+        "--flow-slm",
+        type=float,
+        metavar="X",
+        help="the exhaust's flow at 0 °C and 1 atm, taken as good to 5 %%",
+    )
+    group.add_argument(
+        "--background", type=Path, metavar="FILE", help="a background in place of any other"
+    )
+    group.add_argument(
+        "--interval-s",
+        type=float,
+        metavar="S",
+        help="the time from one scan to the next, for files that state no time",
+    )
     group.add_argument("--pattern", help='which files to take, such as "*.spc"')
-    group.add_argument("--subfolders", action="store_true", default=None, help="take theirs too")
+    group.add_argument(
+        "--subfolders", action="store_true", default=None, help="take the files in subfolders too"
+    )
     group.add_argument("--runs", type=Path, metavar="FILE", help="a CSV of runs and their feeds")
-    group.add_argument("--timezone", metavar="ZONE", help="of times that state none (default: UTC)")
+    group.add_argument(
+        "--timezone", metavar="ZONE", help="the zone of times that state none (default: UTC)"
+    )
     add_hint_arguments(parser)
 
 

@@ -31,26 +31,36 @@ def configure(parser: argparse.ArgumentParser) -> None:
         _run,
     )
     _add_subject(command)
-    command.add_argument("--cylinder", help="default: the first of the right role")
-    command.add_argument("--cell", help="default: the first")
-    command.add_argument("--cycles", type=int, help="for spike: 1 gives 4 + 4, and 3 gives 12 + 12")
+    command.add_argument(
+        "--cylinder", help="the cylinder to use; default: the first of the right role"
+    )
+    command.add_argument("--cell", help="the cell to use; default: the first")
+    command.add_argument(
+        "--cycles",
+        type=int,
+        help="for spike: 1 gives 4 spiked scans and 4 unspiked, and 3 gives 12 of each",
+    )
     command.add_argument("--no-wait", action="store_true", help="return once it is queued")
 
     command = add_command(
         commands, "enter", "enter the verdict of a check that was made outside fabtir", _enter
     )
     _add_subject(command)
-    command.add_argument("verdict", choices=("pass", "fail"))
+    command.add_argument("verdict", choices=("pass", "fail"), help="how it came out")
     command.add_argument("--note", required=True, help="what was done and found")
     command.add_argument("--at", help=f"{TIME_HELP}; default: now")
 
     command = add_command(commands, "list", "the checks that have been made, newest first", _list)
-    command.add_argument("instrument", nargs="?", help="default: all")
-    command.add_argument("--kind", choices=(*_KINDS, "reference"))
+    command.add_argument("instrument", nargs="?", help="only this instrument; default: all")
+    command.add_argument("--kind", choices=(*_KINDS, "reference"), help="only this kind of check")
     command.add_argument(
-        "--verdict", choices=("pending", "pass", "fail", "inconclusive", "overdue")
+        "--verdict",
+        choices=("pending", "pass", "fail", "inconclusive", "overdue"),
+        help="only checks with this verdict",
     )
-    command.add_argument("--limit", type=int, default=30, help="default: 30; 0 for all")
+    command.add_argument(
+        "--limit", type=int, default=30, help="the most to list; default: 30; 0 for all"
+    )
 
     command = add_command(commands, "show", "one check's figures, limits and scans", _show)
     command.add_argument("id", type=identifier, help="as `fabtir check list` shows it")
@@ -58,13 +68,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command = add_command(
         commands, "schedule", "how each check stands, and when it is due", _schedule
     )
-    command.add_argument("instrument", nargs="?", help="default: all")
+    command.add_argument("instrument", nargs="?", help="only this instrument; default: all")
 
     command = add_command(
         commands, "charts", "which figures are drifting, by their control charts", _charts
     )
     command.add_argument("instrument", help="its id in the site file")
-    command.add_argument("--kind", choices=_KINDS)
+    command.add_argument("--kind", choices=_KINDS, help="only this kind of check")
     command.add_argument("--start", help="where the baseline begins; default: 90 days back")
 
 
@@ -74,8 +84,10 @@ def run(args: argparse.Namespace) -> int | None:
 
 def _add_subject(command: argparse.ArgumentParser) -> None:
     command.add_argument("instrument", help="its id in the site file")
-    command.add_argument("kind", choices=_KINDS)
-    command.add_argument("--point", help="for response, leak and spike; default: the first")
+    command.add_argument("kind", choices=_KINDS, help="which check")
+    command.add_argument(
+        "--point", help="the point, for response, leak and spike; default: the first"
+    )
 
 
 def _run(client: Client, args: argparse.Namespace) -> int:

@@ -41,24 +41,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--factor", type=float, required=True, help="the true concentration over the present one"
     )
-    command.add_argument("--gas", help="default: every gas")
+    command.add_argument("--gas", help="only this gas; default: every gas")
 
     _add_kind(commands, "withdraw", "take out readings that should never have come")
     _add_kind(commands, "idle", "say that nothing ran, so that gaps count as zero")
 
     command = add_command(commands, "list", "the corrections, newest first", _list)
-    command.add_argument("--point", type=identifier, help="default: all")
+    command.add_argument("--point", type=identifier, help="only this point; default: all")
     command.add_argument("--start", help=TIME_HELP)
-    command.add_argument("--end", help="exclusive")
-    command.add_argument("--limit", type=int, default=50, help="default: 50; 0 for all")
+    command.add_argument("--end", help="the end, which is not included")
+    command.add_argument(
+        "--limit", type=int, default=50, help="the most to list; default: 50; 0 for all"
+    )
 
     command = add_command(commands, "undo", "take a correction out of force", _undo)
     command.add_argument("id", type=int, help="as `fabtir correct list` shows it")
     _add_reason(command)
 
     command = add_command(commands, "retake", "read a withdrawal's files or rows again", _retake)
-    command.add_argument("id", type=int, help="the withdrawal's")
-    command.add_argument("--reason", required=True, help="for the audit log")
+    command.add_argument(
+        "id", type=int, help="the withdrawal's id, as `fabtir correct list` shows it"
+    )
+    command.add_argument("--reason", required=True, help="why, for the audit log")
 
 
 def run(args: argparse.Namespace) -> int | None:
@@ -70,13 +74,13 @@ def _add_kind(commands: "Commands", kind: str, summary: str) -> argparse.Argumen
     command.set_defaults(kind=kind)
     command.add_argument("--point", type=identifier, required=True, help="its id in the site file")
     command.add_argument("--start", required=True, help=TIME_HELP)
-    command.add_argument("--end", required=True, help="exclusive")
+    command.add_argument("--end", required=True, help="the end, which is not included")
     _add_reason(command)
     return command
 
 
 def _add_reason(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--reason", required=True, help="for the audit log")
+    command.add_argument("--reason", required=True, help="why, for the audit log")
     command.add_argument("--dry-run", action="store_true", help="only print the effect")
 
 
@@ -84,20 +88,32 @@ def _add_flow_arguments(command: argparse.ArgumentParser) -> None:
     figure = command.add_mutually_exclusive_group(required=True)
     figure.add_argument("--slm", type=float, help="standard litres a minute")
     figure.add_argument("--scfm", type=float, help="standard cubic feet a minute")
-    figure.add_argument("--actual-m3-per-h", type=float, help="needs the duct's two conditions")
+    figure.add_argument(
+        "--actual-m3-per-h",
+        type=float,
+        help="cubic metres an hour; needs the duct's temperature and pressure",
+    )
     figure.add_argument("--table", type=Path, help="a CSV file of times and measured flows")
 
     add = command.add_argument_group("conditions", "A table's own columns go first.").add_argument
-    add("--basis", choices=("wet", "dry"), help="default: wet")
-    add("--standard-temperature-k", type=float, help="default: 273.15; for scfm, 293.15")
-    add("--standard-pressure-kpa", type=float, help="default: 101.325")
+    add("--basis", choices=("wet", "dry"), help="dry if the flow leaves out water; default: wet")
+    add(
+        "--standard-temperature-k",
+        type=float,
+        help="the flow's standard; default: 273.15; for scfm, 293.15",
+    )
+    add("--standard-pressure-kpa", type=float, help="the flow's standard; default: 101.325")
     add("--duct-temperature-k", type=float, help="for actual m3/h")
     add("--duct-pressure-kpa", type=float, help="for actual m3/h; absolute")
     add("--relative-uncertainty", type=float, help="one standard deviation; default: 0.05")
 
     add = command.add_argument_group("table", "Only where the file leaves it open.").add_argument
-    add("--decimal", choices=(".", ","))
-    add("--date-order", choices=("dmy", "mdy", "ymd"))
+    add("--decimal", choices=(".", ","), help="the decimal mark, where --table leaves it open")
+    add(
+        "--date-order",
+        choices=("dmy", "mdy", "ymd"),
+        help="the order of day, month and year, where --table leaves it open",
+    )
     add("--encoding", help="the code page of text that is not Unicode, such as cp1251")
 
 

@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--data-dir",
         type=Path,
         default=DEMO_DIR,
-        help="a second start carries on (default: %(default)s)",
+        help="where it is stored; a second start carries on (default: %(default)s)",
     )
     parser.add_argument(
         "--tools", type=int, help=f"how many tools the fab has (default: {_DEFAULT_TOOLS})"

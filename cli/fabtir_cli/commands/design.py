@@ -40,7 +40,9 @@ _NOISE_OPTIONS = {
     "transmittance": _Option(
         "--cell-transmittance", "T", "share of the light left after each --cell-section of path"
     ),
-    "section_m": _Option("--cell-section", "METRES", "such as one pass of a White cell"),
+    "section_m": _Option(
+        "--cell-section", "METRES", "that length of path, such as one pass of a White cell"
+    ),
     "exponent": _Option(
         "--noise-exponent",
         "N",
@@ -58,20 +60,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="GAS=LEAST:MOST",
-        help="ppm, in place of its range_ppm",
+        help="ppm in place of its range_ppm; a LEAST of 0 means a thousandth of MOST",
     )
     parser.add_argument(
-        "--path", type=float, metavar="METRES", help="to start from, in place of the method's"
+        "--path",
+        type=float,
+        metavar="METRES",
+        help="the path to start from, in place of the method's",
     )
     parser.add_argument(
-        "--resolution", type=float, metavar="CM-1", help="likewise (default: the method's, else 1)"
+        "--resolution",
+        type=float,
+        metavar="CM-1",
+        help="the resolution to start from (default: the method's, else 1)",
     )
     for key, (flag, metavar, text) in _NOISE_OPTIONS.items():
         default = Noise.model_fields[key].default
         parser.add_argument(
             flag, dest=key, type=float, metavar=metavar, help=f"{text} (default: {default:g})"
         )
-    parser.add_argument("--format", choices=["table", "json"], default="table")
+    parser.add_argument(
+        "--format",
+        choices=["table", "json"],
+        default="table",
+        help="json holds every trial, and the whole cross-talk matrix",
+    )
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the whole study (PNG, SVG, PDF)"
     )

@@ -31,7 +31,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "site", type=Path, nargs="?", metavar="SITE.toml", help="also finds the stack that runs it"
     )
-    parser.add_argument("--format", choices=("table", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "json"), default="table", help="how to print it"
+    )
     add_server_arguments(parser)
     parser.epilog = (
         "Beside a service, it uses that service's FABTIR_* variables. "

@@ -29,7 +29,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
             f"--{place}", action="extend", type=totals.names, help=f"only these {place}s"
         )
     parser.add_argument("--boundary", choices=tuple(_WHERE), help="where gas is counted")
-    parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "csv", "json"), default="table", help="how to print it"
+    )
     totals.add_range_arguments(parser)
     totals.add_rule_arguments(parser)
     add_server_arguments(parser)

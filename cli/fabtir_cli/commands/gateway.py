@@ -7,7 +7,7 @@ from fabtir_gateway import service
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Settings come from FABTIR_* environment variables; see docs/configuration.md."
+    parser.epilog = "Settings come from FABTIR_* variables; see docs/reference/settings.md."
 
 
 def run(args: argparse.Namespace) -> None:

@@ -24,7 +24,12 @@ _MAX_PROBLEMS_SHOWN = 5  # a folder may hold thousands of files that are no refe
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scan_arguments(parser)
     parser.add_argument("--engine", choices=["forward", "cls"], help="in place of the method's")
-    parser.add_argument("--format", choices=["table", "csv", "json"], default="table")
+    parser.add_argument(
+        "--format",
+        choices=["table", "csv", "json"],
+        default="table",
+        help="json gives one line for each scan, with scores from 0 to 1",
+    )
     parser.add_argument(
         "--library",
         type=Path,
@@ -38,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--write",
         type=Path,
         metavar="NEW.toml",
-        help="write the method with the likely gases added",
+        help="write the method with the likely gases added; no file is overwritten",
     )
 
 

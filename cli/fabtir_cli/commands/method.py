@@ -37,7 +37,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     command.add_argument("method", type=identifier, help="its id in the site file")
     command.add_argument(
-        "file", nargs="?", type=Path, help="default: the active version, with today's library"
+        "file",
+        nargs="?",
+        type=Path,
+        help="a method file; default: the active version, with today's library",
     )
 
     command = add_command(
@@ -50,13 +53,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar=("GAS", "LEAST", "MOST"),
-        help="in ppm; repeatable",
+        help="a gas's least and most, in ppm; repeatable",
     )
     command.add_argument(
-        "--max-opd-cm", type=float, help="default: the last scan's, or the method's"
+        "--max-opd-cm",
+        type=float,
+        help="about 1 / resolution; default: the last scan's, or the method's",
     )
     command.add_argument(
-        "--path-m", type=float, help="default: the instrument's first cell, or the method's"
+        "--path-m",
+        type=float,
+        help="the optical path; default: the instrument's first cell, or the method's",
     )
 
     command = add_command(commands, "audit", "audit a version's references", _audit)
@@ -71,7 +78,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("method", type=identifier, help="its id in the site file")
     command.add_argument("version", type=identifier, help="as `fabtir method list` shows it")
     command.add_argument(
-        "--force", action="store_true", help="although it has not passed validation"
+        "--force", action="store_true", help="activate it although it has not passed validation"
     )
     _add_change(command)
 
@@ -89,11 +96,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     command.add_argument("instrument", type=identifier, help="its id in the site file")
     command.add_argument("--start", help=f"{TIME_HELP}; default: as for a scheduled run")
-    command.add_argument("--end", help="default: now")
+    command.add_argument("--end", help="the end of the scans to take; default: now")
     command.add_argument("--no-wait", action="store_true", help="return once it is queued")
 
     command = add_command(commands, "traits", "what each characterization found", _traits)
-    command.add_argument("instrument", nargs="?", type=identifier, help="default: all")
+    command.add_argument(
+        "instrument", nargs="?", type=identifier, help="only this instrument; default: all"
+    )
     command.add_argument("--limit", type=int, default=20, help="the newest so many; 0: all")
 
 
@@ -103,12 +112,12 @@ def run(args: argparse.Namespace) -> int | None:
 
 def _add_version(command: argparse.ArgumentParser, default: str) -> None:
     command.add_argument("method", type=identifier, help="its id in the site file")
-    command.add_argument("version", nargs="?", type=identifier, help=f"default: {default}")
+    command.add_argument("version", nargs="?", type=identifier, help=f"its id; default: {default}")
 
 
 def _add_change(command: argparse.ArgumentParser) -> None:
     command.add_argument("--start", help=f"{TIME_HELP}; default: now")
-    command.add_argument("--reason", required=True, help="for the audit log")
+    command.add_argument("--reason", required=True, help="why, for the audit log")
 
 
 def _newest_version(client: Client, method_id: str) -> str:

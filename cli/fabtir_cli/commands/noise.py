@@ -41,7 +41,9 @@ class _Row(NamedTuple):
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scan_arguments(parser, background=False)
-    parser.add_argument("--format", choices=["table", "json"], default="table")
+    parser.add_argument(
+        "--format", choices=["table", "json"], default="table", help="how to print it"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

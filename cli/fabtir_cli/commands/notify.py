@@ -21,7 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     test.add_argument(
         "--site", type=Path, help="send from here by this site file, with no running site"
     )
-    test.add_argument("--format", choices=("table", "json"), default="table")
+    test.add_argument(
+        "--format", choices=("table", "json"), default="table", help="how to print it"
+    )
     add_server_arguments(test)
     test.epilog = "The status is 1 if any message was not taken."
 

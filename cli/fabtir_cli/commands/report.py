@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--format",
         type=str.lower,
         choices=get_args(ReportFormat),
-        help="default: the file's extension, or html",
+        help="the kind of file; default: the file's extension, or html",
     )
     parser.add_argument(
         "--table", help="for CSV: one table alone, such as gases, months or tool-gases"

@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     command = add_command(commands, "start", "start a job, and follow it", _start)
     command.add_argument("method", type=identifier, help="its id in the site file")
-    command.add_argument("--version", help="default: the method's active version")
+    command.add_argument("--version", help="the version to use; default: the method's active one")
     command.add_argument(
         "--point", help="only this point's samples, whichever method analysed them"
     )
@@ -43,7 +43,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_range_arguments(command)
 
     command = add_command(commands, "list", "the jobs, newest first", _list)
-    command.add_argument("--limit", type=int, default=50, help="default: %(default)s")
+    command.add_argument(
+        "--limit", type=int, default=50, help="the most to list; default: %(default)s"
+    )
 
     command = add_command(commands, "show", "one job", _show)
     command.add_argument("job", type=int, help="as `fabtir reprocess list` shows it")

@@ -42,10 +42,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--replace", metavar="REASON", help="let runs replace stored ones that differ"
     )
     command.add_argument(
-        "--decimal", choices=(".", ","), metavar=".|,", help="where the file leaves it open"
+        "--decimal",
+        choices=(".", ","),
+        metavar=".|,",
+        help="the decimal mark, where the file leaves it open",
     )
     command.add_argument(
-        "--date-order", type=str.lower, choices=get_args(DateOrder), help="likewise"
+        "--date-order",
+        type=str.lower,
+        choices=get_args(DateOrder),
+        help="the order of day, month and year, where the file leaves it open",
     )
     command.add_argument("--encoding", help="of a file that is not Unicode, such as cp932")
 
@@ -57,7 +63,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         command.add_argument("--tool", action="extend", type=totals.names, help="only these tools")
         command.add_argument("--recipe", help="only this recipe's runs")
         totals.add_range_arguments(command, _DEFAULT_RANGE)
-    factors.add_argument("--group-by", "--by", choices=("recipe", "run"), default="recipe")
+    factors.add_argument(
+        "--group-by",
+        "--by",
+        choices=("recipe", "run"),
+        default="recipe",
+        help="what each row is of",
+    )
     factors.add_argument(
         "--tail-s", type=float, help="how long after a run its gas still arrives; default: 0"
     )
@@ -71,8 +83,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     command = add_command(commands, "withdraw", "take a run out of every total", _withdraw)
     command.add_argument("tool", help="its id in the site file")
-    command.add_argument("id", help="the run's")
-    command.add_argument("--reason", required=True, help="for the audit log")
+    command.add_argument("id", help="the run's id")
+    command.add_argument("--reason", required=True, help="why, for the audit log")
 
 
 def run(args: argparse.Namespace) -> int | None:

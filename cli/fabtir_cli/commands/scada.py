@@ -10,7 +10,9 @@ from fabtir_cli.output.terminal import print_table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "csv", "json"), default="table", help="csv suits a tag import"
+    )
     add_server_arguments(parser)
 
 

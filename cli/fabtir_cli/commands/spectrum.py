@@ -24,7 +24,12 @@ _SETTINGS = ("sample_spacing_cm", "max_opd_cm", "apodization", "phase", "zero_fi
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="a file in any format that fabtir reads")
-    parser.add_argument("--format", choices=["table", "csv"], default="table")
+    parser.add_argument(
+        "--format",
+        choices=["table", "csv"],
+        default="table",
+        help="csv is a header row, then wavenumber and value",
+    )
     parser.add_argument(
         "--index", type=int, default=0, help="which scan of a file that holds several, from 0"
     )
@@ -39,8 +44,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--sample-spacing-cm", type=float, metavar="CM", help="path difference between samples"
     )
     group.add_argument("--max-opd-cm", type=float, metavar="CM", help="about 1 / resolution")
-    group.add_argument("--apodization", choices=get_args(Apodization))
-    group.add_argument("--phase", choices=["mertz", "power"])
+    group.add_argument(
+        "--apodization",
+        choices=get_args(Apodization),
+        help="the window that tapers the interferogram",
+    )
+    group.add_argument("--phase", choices=["mertz", "power"], help="the phase correction")
     group.add_argument(
         "--zero-fill", type=int, metavar="FACTOR", help="lengthens the transform this many times"
     )

@@ -36,7 +36,9 @@ class _Status:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--format", choices=("table", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "json"), default="table", help="how to print it"
+    )
     parser.add_argument(
         "--check",
         action="store_true",

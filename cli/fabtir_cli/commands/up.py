@@ -12,7 +12,9 @@ from fabtir_cli.embedded.stack import EmbeddedStack, claim
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("site", type=Path, metavar="SITE.toml", help="`fabtir init` writes one")
+    parser.add_argument(
+        "site", type=Path, metavar="SITE.toml", help="the site file; `fabtir init` writes one"
+    )
     parser.add_argument(
         "--port", type=int, help="the gateway's port (default: the site file's, or a free one)"
     )

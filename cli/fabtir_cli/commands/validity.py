@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     commands = add_commands(parser)
 
     command = add_command(commands, "list", "the periods that are invalid or suspect", _list)
-    command.add_argument("instrument", nargs="?", help="default: all")
+    command.add_argument("instrument", nargs="?", help="only this instrument; default: all")
 
     for name, state, summary in _RULINGS:
         command = add_command(commands, name, summary, _rule)
@@ -35,15 +35,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         command.add_argument("instrument", help="its id in the site file")
         command.add_argument("--start", required=True, help=TIME_HELP)
         command.add_argument("--end", help="exclusive; default: until further notice")
-        command.add_argument("--reason", required=True, help="for the audit log")
+        command.add_argument("--reason", required=True, help="why, for the audit log")
 
     command = add_command(commands, "log", "the audit log, newest first", _log)
     command.add_argument("--actor", help="a key's name, or schedule, calibrator or 'site file'")
     command.add_argument("--action", help="such as check.fail or validity.restore")
     command.add_argument("--target", help="an instrument, a method or a reference")
     command.add_argument("--start", help=TIME_HELP)
-    command.add_argument("--end", help="exclusive")
-    command.add_argument("--limit", type=int, default=50, help="default: 50; 0 for all")
+    command.add_argument("--end", help="the end, which is not included")
+    command.add_argument(
+        "--limit", type=int, default=50, help="the most to list; default: 50; 0 for all"
+    )
 
 
 def run(args: argparse.Namespace) -> int | None:

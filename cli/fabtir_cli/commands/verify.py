@@ -13,7 +13,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--digest", help="the digest that `fabtir export` printed, and the site's audit log keeps"
     )
-    parser.add_argument("--format", choices=("table", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "json"), default="table", help="how to print it"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

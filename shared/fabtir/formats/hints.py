@@ -34,18 +34,23 @@ class Hints(Table):
     """
 
     decimal: Literal[".", ","] | None = Field(
-        None, description="the decimal mark of numbers in text"
+        None, description="the decimal mark of numbers in text, where none of them shows it"
     )
-    axis_unit: AxisUnit | None = Field(None, description="the unit of the first column or x axis")
-    quantity: ValueUnit | None = Field(None, description="what the values are")
+    axis_unit: AxisUnit | None = Field(
+        None, description="the unit of the first column or x axis, where its range does not tell"
+    )
+    quantity: ValueUnit | None = Field(
+        None, description="what the values are, where no label or baseline tells"
+    )
     encoding: str | None = Field(
-        None, description="the code page of text that is not Unicode, such as cp1251"
+        None,
+        description="the code page of text that is neither Unicode nor Western, such as cp1251",
     )
     column: int | str | None = Field(
         None, description="the column of text to read: its heading, or its number from 1"
     )
     date_order: DateOrder | None = Field(
-        None, description="the order of day, month and year in a results table"
+        None, description="the order of day, month and year, for a table with dates like 01/02/2024"
     )
     use: Use | None = Field(None, description="which to analyse, where a file holds both")
 

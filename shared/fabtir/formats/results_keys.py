@@ -21,11 +21,33 @@ class Column(Table):
     A plain word stands for `use`, or else for `gas`.
     """
 
-    use: ColumnUse = "gas"
-    gas: str | None = None
-    unit: str | None = None
-    basis: Basis | None = None
-    detection_limit_ppm: float | None = Field(default=None, gt=0, le=1e6)
+    use: ColumnUse = Field(
+        default="gas",
+        description=(
+            "What the column holds. `line` names the sample line, and a row whose `status` is not "
+            "OK does not count."
+        ),
+    )
+    gas: str | None = Field(
+        default=None, description="The gas, where the heading does not give it."
+    )
+    unit: str | None = Field(
+        default=None,
+        description="`ppm`, `ppb`, `ppt` or `vol-%`, where the heading does not give it.",
+    )
+    basis: Basis | None = Field(
+        default=None,
+        description=(
+            "Whether its values are shares of the wet or the dry gas, where the heading does not "
+            "say."
+        ),
+    )
+    detection_limit_ppm: float | None = Field(
+        default=None,
+        gt=0,
+        le=1e6,
+        description="The limit for cells such as `ND`, and for values below it.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -59,11 +81,24 @@ class Column(Table):
 class TableKeys(Table):
     """What a table's own header leaves open."""
 
-    columns: dict[str, Column] = Field(default_factory=dict)  # by heading, or by number from 1
+    columns: dict[str, Column] = Field(
+        default_factory=dict,
+        description=(
+            "How to read a results table's columns, each by its heading or its number from 1. This "
+            "outranks the table's own words. On a site, a change applies from the next row on."
+        ),
+    )
     lines: dict[str, str] = Field(
-        default_factory=dict
-    )  # the point of each sample line, or "ignore"
-    missing: tuple[float, ...] = ()  # a logger's codes for no value, besides the usual ones
+        default_factory=dict,
+        description=(
+            'The point of each sample line in a results table, or `"ignore"`. A table with several '
+            "lines is refused until each is here. A campaign's points are `exhaust` and `outlet`."
+        ),
+    )
+    missing: tuple[float, ...] = Field(
+        default=(),
+        description="A logger's codes for no value, beyond the usual ones, such as `[-1]`.",
+    )
 
     def point_of(self, sample_line: str) -> str | None:
         """What `lines` says of a sample line, in any letter case; None if it says nothing."""

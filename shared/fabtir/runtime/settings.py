@@ -16,32 +16,124 @@ _SECRETS = ("nats_password", "database_url", "database_password", "reader_passwo
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="FABTIR_", env_ignore_empty=True, frozen=True)
 
-    site: Path = Path("site.toml")
-    data_dir: Path = Path("fabtir-data")
-    # Whoever starts this service again after any stop does not mean it to read the site file anew.
-    supervised: bool = False
-    log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
+    site: Path = Field(default=Path("site.toml"), description="The site file.")
+    data_dir: Path = Field(
+        default=Path("fabtir-data"),
+        description=(
+            "The folder for the acquirer's spools, and for each service's copy of the site in "
+            "force."
+        ),
+    )
+    supervised: bool = Field(
+        default=False,
+        description=(
+            "Makes every start count as one after a crash, which carries on with the site in force "
+            "and does not read the site file anew. `fabtir up` sets it for its services."
+        ),
+    )
+    log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = Field(
+        default="INFO", description="The least severe messages that are logged."
+    )
 
-    nats_url: str = "nats://127.0.0.1:4222"  # several, for a cluster, are separated by commas
-    nats_user: str | None = None
-    nats_password: SecretStr | None = None
-    nats_ca_file: Path | None = None  # turns TLS on
-    stream_replicas: int = Field(default=1, ge=1, le=5)
-    scan_buffer_mb: int = Field(default=1024, ge=8)  # the other streams are sized in proportion
+    nats_url: str = Field(
+        default="nats://127.0.0.1:4222",
+        description="The NATS server. For a cluster, several with commas between them.",
+    )
+    nats_user: str | None = Field(
+        default=None,
+        description="The user to connect to NATS as. An acquirer may have one of its own.",
+    )
+    nats_password: SecretStr | None = Field(default=None, description="That user's password.")
+    nats_ca_file: Path | None = Field(
+        default=None,
+        description=(
+            "The authority that signed the NATS server's certificate. With it, TLS is required."
+        ),
+    )
+    stream_replicas: int = Field(
+        default=1,
+        ge=1,
+        le=5,
+        description=(
+            "The number of copies of each stream in a NATS cluster. Give every service the same "
+            "value; the acquirer does not read it."
+        ),
+    )
+    scan_buffer_mb: int = Field(
+        default=1024,
+        ge=8,
+        description=(
+            "The most that NATS holds of scans that wait for an analyzer. All streams together "
+            "take up to 3 times this, so leave that much disk; `fabtir up` warns if there is less. "
+            "Give every service the same value."
+        ),
+    )
 
-    database_url: SecretStr | None = None
-    database_password: SecretStr | None = None  # takes the place of the URL's
-    reader_password: SecretStr | None = None  # lets the read-only role log in, as Grafana does
+    database_url: SecretStr | None = Field(
+        default=None,
+        description=(
+            "For the gateway and the calibrator, which require it: "
+            "`postgresql://USER:PASSWORD@HOST:PORT/NAME`, with `?sslmode=` if wanted. It must be "
+            "PostgreSQL 16 or later."
+        ),
+    )
+    database_password: SecretStr | None = Field(
+        default=None,
+        description="For the gateway and the calibrator: takes the place of the URL's password.",
+    )
+    reader_password: SecretStr | None = Field(
+        default=None,
+        description=(
+            "For the gateway: lets the read-only database role, which Grafana uses, log in with "
+            "this password."
+        ),
+    )
 
-    host: str = "127.0.0.1"
-    # The gateway's API; another service's metrics.
-    port: int | None = Field(default=None, ge=0, le=65535)
-    tls_cert_file: Path | None = None  # with the key, it has the gateway serve TLS
-    tls_key_file: Path | None = None
-    admin_key: SecretStr | None = None
-    anonymous_reads: bool = False
-    instruments: str = ""  # ids that this acquirer runs, separated by commas; empty for all
-    hitran_url: str = "https://hitran.org"  # for `fabtir library fetch`
+    host: str = Field(default="127.0.0.1", description="The address to listen on.")
+    port: int | None = Field(
+        default=None,
+        ge=0,
+        le=65535,
+        description=(
+            "The port of the gateway's API, which is 8000 if unset. Another service serves its "
+            "health probes and metrics on it, and none if unset."
+        ),
+    )
+    tls_cert_file: Path | None = Field(
+        default=None,
+        description=(
+            "For the gateway: a certificate in PEM. With it and the key, it serves only HTTPS."
+        ),
+    )
+    tls_key_file: Path | None = Field(
+        default=None,
+        description="For the gateway: that certificate's key in PEM, with no passphrase.",
+    )
+    admin_key: SecretStr | None = Field(
+        default=None,
+        description=(
+            "For the gateway: a key with the admin scope, with which to make the others. To revoke "
+            "it, change or unset it and restart."
+        ),
+    )
+    anonymous_reads: bool = Field(
+        default=False,
+        description=(
+            "For the gateway: reading needs no key. It is ignored unless `FABTIR_HOST` is a "
+            "loopback address."
+        ),
+    )
+    instruments: str = Field(
+        default="",
+        description=(
+            "For the acquirer: the ids of the instruments that it runs, with commas between them. "
+            "If unset, all."
+        ),
+    )
+    hitran_url: str = Field(
+        default="https://hitran.org",
+        description="Where `fabtir library fetch` asks for line lists.",
+    )
 
     @property
     def tls_files(self) -> tuple[Path, Path] | None:

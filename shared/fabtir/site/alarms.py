@@ -1,4 +1,4 @@
-"""Alarm rules. `docs/alarms.md` explains each key."""
+"""Alarm rules."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -17,28 +17,49 @@ _DAY_S = 86400
 class Rule(Table):
     """When one kind of alarm is raised and cleared."""
 
-    enabled: bool = True
-    severity: Severity = "warning"
-    # How long the condition must last, without a break, to raise the alarm.
-    delay_s: float = Field(default=0, ge=0, le=_DAY_S)
-    # How long it must be gone to clear it.
-    clear_delay_s: float = Field(default=10, ge=0, le=_DAY_S)
+    enabled: bool = Field(default=True, description="Whether this alarm is raised at all.")
+    severity: Severity = Field(
+        default="warning", description="How urgent the alarm is. Channels can choose by it."
+    )
+    delay_s: float = Field(
+        default=0,
+        ge=0,
+        le=_DAY_S,
+        description=(
+            "How long the condition must last, without a break, to raise the alarm. Only watched "
+            "time counts."
+        ),
+    )
+    clear_delay_s: float = Field(
+        default=10, ge=0, le=_DAY_S, description="How long the condition must be gone to clear it."
+    )
 
 
 class Limit(Rule):
     """An upper limit on one gas."""
 
-    gas: Name
-    points: tuple[Id, ...] = ()  # none: all
+    gas: Name = Field(
+        description="The gas. At a point that does not measure it, the limit never fires."
+    )
+    points: tuple[Id, ...] = Field(
+        default=(), description="The points that the limit applies to. If empty, all."
+    )
     delay_s: float = Field(default=10, ge=0, le=_DAY_S)
-    # To clear, a value must fall this share of the limit below it.
-    hysteresis: float = Field(default=0.1, ge=0, lt=1)
+    hysteresis: float = Field(
+        default=0.1,
+        ge=0,
+        lt=1,
+        description=(
+            "To clear, a value must fall this share of the limit below it: with 0.1, a limit of 5 "
+            "clears at 4.5."
+        ),
+    )
 
 
 class ConcentrationLimit(Limit):
     """A limit on a gas's calibrated concentration."""
 
-    above_ppm: float = Field(gt=0)
+    above_ppm: float = Field(gt=0, description="The limit, on the calibrated concentration.")
 
     @property
     def name(self) -> str:
@@ -48,7 +69,7 @@ class ConcentrationLimit(Limit):
 class MassRateLimit(Limit):
     """A limit on the mass of a gas that passes a point."""
 
-    above_kg_per_h: float = Field(gt=0)
+    above_kg_per_h: float = Field(gt=0, description="The limit, on the calibrated mass rate.")
 
     @property
     def name(self) -> str:
@@ -58,19 +79,48 @@ class MassRateLimit(Limit):
 class DreLimit(Rule):
     """A lower limit on the destruction or removal efficiency (DRE) of abatement units."""
 
-    # The least DRE of each gas, as a fraction.
-    below: float = Field(default=0.6, gt=0, lt=1)
-    # To clear, what gets through must fall this share under its limit: with 0.6, at a DRE of 0.64.
-    hysteresis: float = Field(default=0.1, ge=0, lt=1)
-    gases: tuple[Name, ...] = ()  # none: every fluorinated gas with a GWP of 1 or more
-    abatements: tuple[Id, ...] = ()  # none: all
+    below: float = Field(
+        default=0.6, gt=0, lt=1, description="The least DRE of each gas, as a fraction."
+    )
+    hysteresis: float = Field(
+        default=0.1,
+        ge=0,
+        lt=1,
+        description=(
+            "To clear, what gets through must fall this share under its limit: with 0.1 and `below "
+            "= 0.6`, at a DRE of 0.64."
+        ),
+    )
+    gases: tuple[Name, ...] = Field(
+        default=(),
+        description=(
+            "The gases that are judged. Leave out one that the unit makes, or is not meant to "
+            "treat. If empty, the fluorinated gases whose GWP is 1 or more, or is set by the site."
+        ),
+    )
+    abatements: tuple[Id, ...] = Field(
+        default=(), description="The units that the rule applies to. If empty, all."
+    )
     severity: Severity = "critical"
-    # Under this at the inlet, a gas is not judged.
-    min_inlet_ppm: float = Field(default=10, ge=0)
-    # The most by which the outlet's readings trail the inlet's, sample lines included.
-    outlet_lag_s: float = Field(default=10, ge=0, le=600)
-    # The most by which they lead. The alarm waits this long.
-    outlet_lead_s: float = Field(default=2, ge=0, le=600)
+    min_inlet_ppm: float = Field(
+        default=10, ge=0, description="Under this at the inlet, a gas is not judged."
+    )
+    outlet_lag_s: float = Field(
+        default=10,
+        ge=0,
+        le=600,
+        description=(
+            "The most by which the outlet's readings trail the inlet's, sample lines included."
+        ),
+    )
+    outlet_lead_s: float = Field(
+        default=2,
+        ge=0,
+        le=600,
+        description=(
+            "The most by which the outlet's readings lead the inlet's. The alarm waits this long."
+        ),
+    )
 
     @property
     def name(self) -> str:
@@ -95,7 +145,9 @@ class Lasting(Rule):
 class Late(Rule):
     """A rule for something that has been awaited for more than `after_s`."""
 
-    after_s: float = Field(default=60, gt=0, le=_DAY_S)
+    after_s: float = Field(
+        default=60, gt=0, le=_DAY_S, description="The longest wait that is still normal."
+    )
 
 
 class Lost(Rule):
@@ -107,27 +159,122 @@ class Lost(Rule):
 class Alarms(Table):
     """The rules for every kind of alarm, and the channels that alarms are sent by."""
 
-    # An older reading raises and clears nothing.
-    max_age_s: float = Field(default=300, gt=0, le=_DAY_S)
-    concentration: tuple[ConcentrationLimit, ...] = ()
-    mass_rate: tuple[MassRateLimit, ...] = ()
-    dre: tuple[DreLimit, ...] = (DreLimit(),)
-    abatement_down: AbatementDown = AbatementDown()
-    poor_fit: Lasting = Lasting()  # a point's scans are flagged for their fit or their signal
-    unjudged: Lasting = Lasting()  # readings are too doubtful to judge a limit or a DRE by
-    background: Rule = Rule()  # an instrument's background holds a gas that it measures
-    check: Rule = Rule()  # a quality check failed or is overdue
-    silent: Late = Late()  # an instrument gives no heartbeat, or no recent reading
-    fault: Lasting = Lasting()  # an acquirer reports a fault, or cannot read a plant signal
-    lag: Late = Late()  # a message waits in NATS, or NATS does not answer
-    spool_full: Rule = Rule()
-    dropped: Lost = Lost()  # an instrument lost scans to a full spool or disk
-    discarded: Lost = Lost()  # a full NATS stream of 0.1.0 discarded messages
-    dead_letters: Lost = Lost()  # input was refused
-    webhooks: tuple[Webhook, ...] = Field(default=(), alias="webhook")
-    emails: tuple[Email, ...] = Field(default=(), alias="email")
-    teams: tuple[Teams, ...] = ()
-    slack: tuple[Slack, ...] = ()
+    max_age_s: float = Field(
+        default=300,
+        gt=0,
+        le=_DAY_S,
+        description=(
+            "A reading that ended longer ago raises and clears nothing, so a backlog leaves live "
+            "alarms alone."
+        ),
+    )
+    concentration: tuple[ConcentrationLimit, ...] = Field(
+        default=(), description="Raised for a point when a gas is above a concentration."
+    )
+    mass_rate: tuple[MassRateLimit, ...] = Field(
+        default=(), description="Raised for a point when a gas is above a mass rate."
+    )
+    dre: tuple[DreLimit, ...] = Field(
+        default=(DreLimit(),),
+        description=(
+            "Raised for an abatement unit when its destruction or removal efficiency (DRE) of a "
+            "gas is too low. Its inlet and outlet each need a flow, and must be watched at the "
+            "same time. Rules that you write replace the default one, and `dre = []` turns it off."
+        ),
+    )
+    abatement_down: AbatementDown = Field(
+        default=AbatementDown(),
+        description="Raised for an abatement unit when its status signal says that it is down.",
+    )
+    poor_fit: Lasting = Field(
+        default=Lasting(),
+        description=(
+            "Raised for a point when its scans, or any of their gases, have a flag of a poor fit "
+            "or signal. For `residual`, the library is searched first, for up to 30 s, and the "
+            "alarm names a gas whose probability is at least 0.5."
+        ),
+    )
+    unjudged: Lasting = Field(
+        default=Lasting(),
+        description=(
+            "Raised for a point or an abatement unit when its readings are so doubtful that they "
+            "may hide the breach of a limit or of a DRE rule."
+        ),
+    )
+    background: Rule = Field(
+        default=Rule(),
+        description=(
+            "Raised for an instrument when its background holds a gas that it measures. The "
+            "alarm's `value` is the ppm by which every reading is too low."
+        ),
+    )
+    check: Rule = Field(
+        default=Rule(),
+        description="Raised for an instrument when a quality check has failed or is overdue.",
+    )
+    silent: Late = Field(
+        default=Late(),
+        description=(
+            "Raised for an instrument when it gives no heartbeat for `after_s`, or runs but gives "
+            "no recent reading."
+        ),
+    )
+    fault: Lasting = Field(
+        default=Lasting(),
+        description=(
+            "Raised for an instrument when its acquirer reports a fault, cannot read a plant "
+            "signal or holds input back. With the rule `clock` or `overlap`, its times are wrong."
+        ),
+    )
+    lag: Late = Field(
+        default=Late(),
+        description=(
+            "Raised for a stage of the pipeline when a message has waited in NATS for `after_s`, "
+            "or NATS does not answer. It clears at half of `after_s`."
+        ),
+    )
+    spool_full: Rule = Field(
+        default=Rule(), description="Raised for an instrument when its spool is full."
+    )
+    dropped: Lost = Field(
+        default=Lost(),
+        description="Raised for an instrument when it has lost scans to a full spool or disk.",
+    )
+    discarded: Lost = Field(
+        default=Lost(),
+        description=(
+            "Raised for a stage of the pipeline when a full NATS stream of fabtir 0.1.0 discarded "
+            "messages before the upgrade. A full stream now discards none."
+        ),
+    )
+    dead_letters: Lost = Field(
+        default=Lost(), description="Raised for an instrument when some of its input was refused."
+    )
+    webhooks: tuple[Webhook, ...] = Field(
+        default=(),
+        alias="webhook",
+        description=(
+            "Channels that post each alarm to an address, as signed JSON. Any answer but 2xx is a "
+            "failure."
+        ),
+    )
+    emails: tuple[Email, ...] = Field(
+        default=(), alias="email", description="Channels that send alarms by e-mail."
+    )
+    teams: tuple[Teams, ...] = Field(
+        default=(),
+        description=(
+            "Channels that post to Teams, by the address of a workflow that starts when a webhook "
+            "request is received. The older Office 365 connectors are not supported."
+        ),
+    )
+    slack: tuple[Slack, ...] = Field(
+        default=(),
+        description=(
+            "Channels that post to Slack, by the address of an incoming webhook: "
+            "`https://hooks.slack.com/services/…`."
+        ),
+    )
 
     @property
     def channels(self) -> tuple[Channel, ...]:

@@ -1,4 +1,4 @@
-"""Where alarms are sent, and which go where. `docs/alarms.md` explains each key."""
+"""Where alarms are sent, and which go where."""
 
 import re
 from pathlib import Path
@@ -49,17 +49,44 @@ class Channel(Table):
 
     TABLE: ClassVar[str]
 
-    id: Id
-    events: tuple[AlarmEvent, ...] = ("raised", "cleared", "acknowledged")
-    severities: tuple[Severity, ...] = ("warning", "critical")
-    kinds: tuple[AlarmKind, ...] = ()  # none: all
-    points: tuple[Id, ...] = ()  # none: all
-    # How often to send a reminder of an active alarm that nobody has acknowledged.
-    repeat_s: float | None = Field(default=None, ge=60, le=30 * _DAY_S)
-    # For one attempt.
-    timeout_s: float = Field(default=30, gt=0, le=60)
-    # How long a delivery that fails is tried again.
-    retry_for_s: float = Field(default=_DAY_S, ge=0, le=30 * _DAY_S)
+    id: Id = Field(description="It must differ from every other channel's.")
+    events: tuple[AlarmEvent, ...] = Field(
+        default=("raised", "cleared", "acknowledged"),
+        description="Which changes of an alarm are sent.",
+    )
+    severities: tuple[Severity, ...] = Field(
+        default=("warning", "critical"), description="Only alarms of these severities are sent."
+    )
+    kinds: tuple[AlarmKind, ...] = Field(
+        default=(), description="Only alarms of these kinds are sent. If empty, all."
+    )
+    points: tuple[Id, ...] = Field(
+        default=(),
+        description=(
+            "Only alarms on these points are sent, with those on the instruments that sample them "
+            "and on the abatement units that they belong or lead to. An alarm on no place, such as "
+            "`lag`, concerns every point. If empty, all."
+        ),
+    )
+    repeat_s: float | None = Field(
+        default=None,
+        ge=60,
+        le=30 * _DAY_S,
+        description=(
+            "Sends a reminder this often, until the alarm is acknowledged or clears. With `events "
+            "= []`, the channel hears only of alarms that have gone unanswered this long. If left "
+            "out, never."
+        ),
+    )
+    timeout_s: float = Field(
+        default=30, gt=0, le=60, description="The longest that one attempt to send may take."
+    )
+    retry_for_s: float = Field(
+        default=_DAY_S,
+        ge=0,
+        le=30 * _DAY_S,
+        description="How long a delivery that fails is tried again, after 1, 2, 4 … 300 s.",
+    )
 
     @property
     def recipients(self) -> tuple[str | None, ...]:
@@ -72,11 +99,16 @@ class Webhook(Channel):
 
     TABLE = "webhook"
 
-    url: HttpUrl
-    # The key of the signature.
-    secret: SecretStr | None = None
-    secret_env: Name | None = None
-    secret_file: Path | None = None
+    url: HttpUrl = Field(description="The address to post to.")
+    secret: SecretStr | None = Field(
+        default=None,
+        description=(
+            "The key with which each message is signed. Give exactly one of this, `secret_env` and "
+            "`secret_file`."
+        ),
+    )
+    secret_env: Name | None = Field(default=None, description="The variable that holds the key.")
+    secret_file: Path | None = Field(default=None, description="The file that holds the key.")
     timeout_s: float = Field(default=10, gt=0, le=60)
 
     @model_validator(mode="after")
@@ -93,15 +125,44 @@ class Email(Channel):
 
     TABLE = "email"
 
-    to: tuple[_Address, ...] = Field(min_length=1, max_length=_MAX_RECIPIENTS)
-    sender: _Address = Field(alias="from")
-    host: Name
-    security: Literal["starttls", "tls", "none"] = "starttls"
-    port: int | None = Field(default=None, ge=1, le=65535)  # None: the usual one for `security`
-    user: Name | None = None
-    password: SecretStr | None = None
-    password_env: Variable | None = None
-    password_file: Path | None = None
+    to: tuple[_Address, ...] = Field(
+        min_length=1,
+        max_length=_MAX_RECIPIENTS,
+        description=(
+            "Plain e-mail addresses. Each gets a message of its own, so a wrong one stops no other."
+        ),
+    )
+    sender: _Address = Field(alias="from", description="The sender's plain address.")
+    host: Name = Field(description="The SMTP server's name or address.")
+    security: Literal["starttls", "tls", "none"] = Field(
+        default="starttls",
+        description=(
+            "`starttls` encrypts after connecting, and `tls` from the start. `none` is for a relay "
+            "that takes no password."
+        ),
+    )
+    port: int | None = Field(
+        default=None,
+        ge=1,
+        le=65535,
+        description=(
+            "The server's port. If left out, 587 for `starttls`, 465 for `tls` and 25 for `none`."
+        ),
+    )
+    user: Name | None = Field(
+        default=None,
+        description=(
+            "The name to log in with, in ASCII. It needs one of the three keys for a password. "
+            "OAuth is not supported."
+        ),
+    )
+    password: SecretStr | None = Field(default=None, description="The password, in ASCII.")
+    password_env: Variable | None = Field(
+        default=None, description="The variable that holds the password."
+    )
+    password_file: Path | None = Field(
+        default=None, description="The file that holds the password."
+    )
 
     @property
     def recipients(self) -> tuple[str | None, ...]:
@@ -137,9 +198,17 @@ class Chat(Channel):
     PATH: ClassVar[re.Pattern[str]]  # the address from its path on
     FORM: ClassVar[str]
 
-    url: SecretStr | None = None
-    url_env: Variable | None = None
-    url_file: Path | None = None
+    url: SecretStr | None = Field(
+        default=None,
+        description=(
+            "The whole address to post to, which is a secret. Give exactly one of this, `url_env` "
+            "and `url_file`."
+        ),
+    )
+    url_env: Variable | None = Field(
+        default=None, description="The variable that holds the address."
+    )
+    url_file: Path | None = Field(default=None, description="The file that holds the address.")
 
     @classmethod
     def match(cls, url: str) -> re.Match[str]:

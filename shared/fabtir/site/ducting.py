@@ -12,8 +12,10 @@ from fabtir.text.names import Id, Name
 class Named(Table):
     """An entry that others refer to by its `id`, and that people see by its `name`."""
 
-    id: Id
-    name: Name = ""  # empty: the id
+    id: Id = Field(
+        description="What other entries and stored readings refer to it by, so do not change it."
+    )
+    name: Name = Field(default="", description="What people see. If left out, the id.")
 
     @model_validator(mode="before")
     @classmethod
@@ -30,7 +32,7 @@ class Stack(Named):
 class Abatement(Named):
     """A unit that treats the exhaust of tools."""
 
-    stack: Id | None = None  # the one that it leads to
+    stack: Id | None = Field(default=None, description="The stack that it leads to, if any.")
 
 
 class Tool(Named):
@@ -40,12 +42,31 @@ class Tool(Named):
     building.
     """
 
-    abatement: Id | None = None
-    stack: Id | None = None
-    # Its part of what leaves its abatement unit, where that serves other tools too.
-    outlet_share: float | None = Field(default=None, ge=0, le=1)
-    # Its part of what leaves its stack, for a gas that nothing nearer measures after abatement.
-    stack_share: float | None = Field(default=None, ge=0, le=1)
+    abatement: Id | None = Field(
+        default=None, description="The abatement unit that its exhaust goes to."
+    )
+    stack: Id | None = Field(
+        default=None,
+        description="The stack that its exhaust goes straight to, in place of `abatement`.",
+    )
+    outlet_share: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description=(
+            "Its part of what leaves an abatement unit that serves other tools too, for totals by "
+            "tool after abatement. One unit's shares may not add up to more than 1."
+        ),
+    )
+    stack_share: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description=(
+            "Its part of what leaves its stack, for a gas that nothing nearer measures after "
+            "abatement. One stack's shares may not add up to more than 1."
+        ),
+    )
 
     @model_validator(mode="after")
     def _one_way_out(self) -> Self:
@@ -59,12 +80,21 @@ class Tool(Named):
 class Point(Named):
     """Where gas is drawn: at a tool, on one side of an abatement unit, or in a stack."""
 
-    tool: Id | None = None
-    abatement: Id | None = None
-    side: Literal["inlet", "outlet"] | None = None  # of the abatement unit
-    stack: Id | None = None
-    # The exhaust's flow, unless the instrument reads it from the plant. With none there is no mass.
-    flow: StatedFlow | None = None
+    tool: Id | None = Field(default=None, description="The tool in whose exhaust it is.")
+    abatement: Id | None = Field(
+        default=None, description="The abatement unit at which it is. It needs `side`."
+    )
+    side: Literal["inlet", "outlet"] | None = Field(
+        default=None, description="Which side of the abatement unit."
+    )
+    stack: Id | None = Field(default=None, description="The stack in which it is.")
+    flow: StatedFlow | None = Field(
+        default=None,
+        description=(
+            "The exhaust's flow there, and not the cell's. A point with no flow, here or from the "
+            "plant's controller, gives ppm but no mass."
+        ),
+    )
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

@@ -31,28 +31,71 @@ MAX_SUM_OF_SHARES = 1 + 1e-9  # decimal fractions that add up to 1 may come to a
 class MethodFile(Table):
     """A method's file, and the id by which instruments refer to it."""
 
-    id: Id
-    file: Path
+    id: Id = Field(description="What an instrument's `method` refers to.")
+    file: Path = Field(description="The method file.")
 
 
 class ServerTable(Table):
     """The settings of `fabtir up`. A service started by itself reads `FABTIR_*` variables."""
 
-    # Holds the database, NATS's buffer, the spools, the logs and the admin key.
-    data_dir: Path = Path("fabtir-data")
-    # The gateway's address. With no port, a free one is taken.
-    host: str = "127.0.0.1"
-    port: int | None = Field(default=None, ge=1, le=65535)
-    # The number of analyzer processes. None: chosen from the instruments and the cores.
-    analyzers: int | None = Field(default=None, ge=1, le=MAX_ANALYZERS)
-    # The first of a row of ports for probes and metrics: the calibrator, the acquirer and each
-    # analyzer take one.
-    metrics_port: int | None = Field(default=None, ge=1, le=65534 - MAX_ANALYZERS)
-    # The cap of the stream of scans in NATS.
-    scan_buffer_mb: int = Field(default=1024, ge=8)
-    # With these, in PEM, the gateway serves TLS.
-    tls_cert_file: Path | None = None
-    tls_key_file: Path | None = None
+    data_dir: Path = Field(
+        default=Path("fabtir-data"),
+        description=(
+            "The folder for the database, NATS's buffer, the spools, the logs and the admin key."
+        ),
+    )
+    host: str = Field(
+        default="127.0.0.1",
+        description=(
+            'The address on which the gateway listens. `"0.0.0.0"` lets other machines reach it.'
+        ),
+    )
+    port: int | None = Field(
+        default=None,
+        ge=1,
+        le=65535,
+        description=(
+            "The gateway's port. If left out, the last start's if that is still free, or else any "
+            "free one."
+        ),
+    )
+    analyzers: int | None = Field(
+        default=None,
+        ge=1,
+        le=MAX_ANALYZERS,
+        description=(
+            "The number of analyzer processes. Each uses one core. If left out, one for every 100 "
+            "instruments, and at most one a core."
+        ),
+    )
+    metrics_port: int | None = Field(
+        default=None,
+        ge=1,
+        le=65534 - MAX_ANALYZERS,
+        description=(
+            "The first of a row of ports for health probes and metrics: the calibrator's, the "
+            "first analyzer's, the acquirer's, then the other analyzers'. If left out, only the "
+            "gateway serves them."
+        ),
+    )
+    scan_buffer_mb: int = Field(
+        default=1024,
+        ge=8,
+        description=(
+            "The most that NATS holds of scans that wait for an analyzer, as "
+            "`FABTIR_SCAN_BUFFER_MB`."
+        ),
+    )
+    tls_cert_file: Path | None = Field(
+        default=None,
+        description=(
+            "A certificate in PEM, followed by any intermediate ones. With it and `tls_key_file`, "
+            "the gateway serves only HTTPS."
+        ),
+    )
+    tls_key_file: Path | None = Field(
+        default=None, description="That certificate's key in PEM, with no passphrase."
+    )
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:
@@ -62,24 +105,103 @@ class ServerTable(Table):
 
 
 class Site(Table):
-    """A site file's content. `docs/configuration.md` explains each key."""
+    """A site file's content."""
 
-    name: Name = "fab"
-    timezone: str = "UTC"  # hours, days, months and years are cut in it
-    console_url: ConsoleUrl | None = None  # where people open the console
-    server: ServerTable = ServerTable()
-    sign_in: SignIn | None = None
-    methods: tuple[MethodFile, ...] = Field(default=(), alias="method")
-    stacks: tuple[Stack, ...] = Field(default=(), alias="stack")
-    abatements: tuple[Abatement, ...] = Field(default=(), alias="abatement")
-    tools: tuple[Tool, ...] = Field(default=(), alias="tool")
-    points: tuple[Point, ...] = Field(default=(), alias="point")
-    instruments: tuple[Instrument, ...] = Field(default=(), alias="instrument")
-    accounting: Accounting = Accounting()
-    alarms: Alarms = Alarms()
-    archive: Archive = Archive()
-    quality: Quality = Quality()
-    scada: Scada = Scada()
+    name: Name = Field(default="fab", description="The site's name in the console and in reports.")
+    timezone: str = Field(
+        default="UTC",
+        description=(
+            'An IANA time zone, such as `"Asia/Taipei"`. Hours, days, months and years are cut in '
+            "it, and a time that states no zone is in it."
+        ),
+    )
+    console_url: ConsoleUrl | None = Field(
+        default=None,
+        description=(
+            "The address at which people open the console, for links in messages and for sign-in."
+        ),
+    )
+    server: ServerTable = Field(
+        default=ServerTable(),
+        description=(
+            "Where `fabtir up` listens and keeps its data. Nothing else reads this table, and it "
+            "is read only at the start."
+        ),
+    )
+    sign_in: SignIn | None = Field(
+        default=None,
+        description=(
+            "Lets people sign in to the console with their own accounts, by OpenID Connect. It "
+            "needs a `console_url` that starts with `https://`, unless that is on loopback."
+        ),
+    )
+    methods: tuple[MethodFile, ...] = Field(
+        default=(),
+        alias="method",
+        description="The methods by which instruments' scans are analysed.",
+    )
+    stacks: tuple[Stack, ...] = Field(
+        default=(), alias="stack", description="The stacks, where exhaust leaves the building."
+    )
+    abatements: tuple[Abatement, ...] = Field(
+        default=(),
+        alias="abatement",
+        description=(
+            "The abatement units, such as burners and scrubbers, which treat the tools' exhaust."
+        ),
+    )
+    tools: tuple[Tool, ...] = Field(
+        default=(),
+        alias="tool",
+        description=(
+            "The process tools. One with neither `abatement` nor `stack` exhausts straight out of "
+            "the building."
+        ),
+    )
+    points: tuple[Point, ...] = Field(
+        default=(),
+        alias="point",
+        description=(
+            "The places where gas is drawn for analysis. Each has exactly one of `tool`, "
+            "`abatement` and `stack`, and no two share a place."
+        ),
+    )
+    instruments: tuple[Instrument, ...] = Field(
+        default=(),
+        alias="instrument",
+        description="The spectrometers, each with its cells, gas cylinders and valves.",
+    )
+    accounting: Accounting = Field(
+        default=Accounting(), description="The rules by which readings become totals."
+    )
+    alarms: Alarms = Field(
+        default=Alarms(),
+        description=(
+            "When alarms are raised, and where they are sent. All but the limits on concentration "
+            "and mass rate are on without any key."
+        ),
+    )
+    archive: Archive = Field(
+        default=Archive(),
+        description=(
+            "Which scans are kept, and for how long. Every sample is kept in a compact form. "
+            "Backgrounds, check scans, flagged scans and a share of the other samples are kept in "
+            "full. Purge scans are not kept."
+        ),
+    )
+    quality: Quality = Field(
+        default=Quality(),
+        description=(
+            "When quality checks run, their limits, and what a failed one does to the data."
+        ),
+    )
+    scada: Scada = Field(
+        default=Scada(),
+        description=(
+            "Read-only servers that give live values to a plant's control system (SCADA). Each is "
+            "off unless its table is there."
+        ),
+    )
 
     _path: Path = PrivateAttr(default=Path("site.toml"))
 

@@ -1,6 +1,6 @@
 """When checks run, their tolerances, and what a failed one does to the data.
 
-`docs/quality.md` explains each key. Shares and tolerances are fractions.
+Shares and tolerances are fractions.
 """
 
 from typing import Annotated, Any, Literal, Self
@@ -25,32 +25,81 @@ _Positive = Annotated[float, Field(gt=0, le=1e6)]
 class CheckRules(Table):
     """What every kind of check has: its schedule, and its effect on the data."""
 
-    every_h: _Duration = 24  # 0: only on demand
-    grace_h: _Duration = 2  # from when it is due until it is overdue
-    required: bool = False  # overdue even where fabtir cannot run it
-    scans: int = Field(default=3, ge=1, le=1000)  # in each step
-    on_fail: Consequence = "invalid"
-    on_overdue: Consequence = "suspect"
-    reach_back: bool = True  # a failure holds from the last good check on
+    every_h: _Duration = Field(
+        default=24, description="The time between checks. With 0, it runs only on demand."
+    )
+    grace_h: _Duration = Field(
+        default=2, description="The time from when it is due until it is overdue."
+    )
+    required: bool = Field(
+        default=False,
+        description=(
+            "Whether it becomes overdue even on an instrument that lacks the cylinders and valves "
+            "for it. Enter such checks with `fabtir check enter`."
+        ),
+    )
+    scans: int = Field(
+        default=3, ge=1, le=1000, description="The number of scans in each step of the check."
+    )
+    on_fail: Consequence = Field(
+        default="invalid",
+        description=(
+            "What a failure makes of the instrument's readings. Invalid ones leave the measured "
+            "mass. Suspect ones count, and are marked."
+        ),
+    )
+    on_overdue: Consequence = Field(
+        default="suspect",
+        description="What being overdue makes of the readings, from that moment on.",
+    )
+    reach_back: bool = Field(
+        default=True,
+        description=(
+            "Whether a failure holds from the last pass on. If not, it starts at the failed check."
+        ),
+    )
 
 
 class CtsRules(CheckRules):
     """The calibration transfer standard (CTS) in the cell, which shows the effective path."""
 
-    path_tolerance: _Share = 0.05  # against the declared path
-    agreement_tolerance: _Share = 0.05  # of this check and the one before, against their mean
+    path_tolerance: _Share = Field(
+        default=0.05,
+        description="How far the measured path may be from the declared one, as a fraction.",
+    )
+    agreement_tolerance: _Share = Field(
+        default=0.05,
+        description=(
+            "How far this check and the one before may each be from their mean, as a fraction."
+        ),
+    )
 
 
 class ZeroRules(CheckRules):
     """Zero gas and any interferents, which show noise, offsets and detection limits."""
 
     scans: int = Field(default=7, ge=3, le=1000)
-    max_noise_absorbance: _Positive = 0.01
-    max_offset_limits: _Positive = 2.0  # a gas's mean reading, in detection limits
-    # These come and go in the optics, so their mean reading is not judged.
-    ambient_gases: tuple[Name, ...] = ("H2O", "CO2")
-    # By gas. The detection limit of any other is not judged.
-    max_detection_limit_ppm: dict[Name, _Positive] = Field(default_factory=dict)
+    max_noise_absorbance: _Positive = Field(
+        default=0.01, description="The greatest noise that passes."
+    )
+    max_offset_limits: _Positive = Field(
+        default=2.0,
+        description=(
+            "The greatest mean reading of a gas that passes, in detection limits. One under the "
+            "least of the gas's `range_ppm` passes too."
+        ),
+    )
+    ambient_gases: tuple[Name, ...] = Field(
+        default=("H2O", "CO2"),
+        description="Gases that come and go in the optics, whose mean reading is not judged.",
+    )
+    max_detection_limit_ppm: dict[Name, _Positive] = Field(
+        default_factory=dict,
+        description=(
+            "The greatest detection limit that passes, by gas, such as `{ CF4 = 0.02 }`. That of "
+            "any other gas is not judged."
+        ),
+    )
 
 
 class SpectrometerRules(CheckRules):
@@ -58,11 +107,30 @@ class SpectrometerRules(CheckRules):
 
     every_h: _Duration = 168
     grace_h: _Duration = 24
-    line_per_cm: _Positive = 1000.0  # where the lines' position is judged
-    shift_tolerance: _Positive = 0.15  # of the resolution
-    resolution_per_cm: _Positive | None = None  # None: 1 / the maximum path difference
-    resolution_tolerance: _Share = 0.15  # of that resolution
-    max_out_of_band: _Share = 0.01  # signal below the detector's cut-off, as a share of the peak
+    line_per_cm: _Positive = Field(
+        default=1000.0, description="The wavenumber at which the lines' position is judged."
+    )
+    shift_tolerance: _Positive = Field(
+        default=0.15,
+        description="How far the lines may be out of place, as a fraction of the resolution.",
+    )
+    resolution_per_cm: _Positive | None = Field(
+        default=None,
+        description=(
+            "The resolution that is expected. Set it if the field of view widens a healthy "
+            "instrument's lines. If left out, 1 / `max_opd_cm`."
+        ),
+    )
+    resolution_tolerance: _Share = Field(
+        default=0.15, description="How far the fitted resolution may be from that, as a fraction."
+    )
+    max_out_of_band: _Share = Field(
+        default=0.01,
+        description=(
+            "The greatest non-linearity that passes: the false signal below the detector's "
+            "cut-off, as a share of the peak."
+        ),
+    )
 
 
 class ResponseRules(CheckRules):
@@ -71,8 +139,21 @@ class ResponseRules(CheckRules):
     every_h: _Duration = 0
     grace_h: _Duration = 24
     scans: int = Field(default=90, ge=8, le=1000)
-    level: float = Field(default=0.95, ge=0.5, le=0.99)  # a share of the final reading
-    max_time_s: _Positive = 30.0  # to reach that level
+    level: float = Field(
+        default=0.95,
+        ge=0.5,
+        le=0.99,
+        description=(
+            "The share of the final reading that must be reached, within the first 40 % of the "
+            "scans."
+        ),
+    )
+    max_time_s: _Positive = Field(
+        default=30.0,
+        description=(
+            "The longest time to reach it that passes. Set it from your cell's volume and flow."
+        ),
+    )
 
 
 class LeakRules(CheckRules):
@@ -80,7 +161,13 @@ class LeakRules(CheckRules):
 
     every_h: _Duration = 168
     grace_h: _Duration = 24
-    tolerance: _Share = 0.04  # the shortfall against dilution × the direct reading
+    tolerance: _Share = Field(
+        default=0.04,
+        description=(
+            "How far the reading through the probe may fall short of the dilution times the direct "
+            "reading, as a fraction."
+        ),
+    )
 
 
 class SpikeRules(CheckRules):
@@ -89,63 +176,185 @@ class SpikeRules(CheckRules):
     every_h: _Duration = 0
     grace_h: _Duration = 24
     scans: int = Field(default=4, ge=2, le=1000)
-    # 1 gives 4 spiked scans and 4 unspiked, and 3 gives 12 of each.
-    cycles: int = Field(default=1, ge=1, le=40)
-    # The first of these that the cylinder holds gives the dilution.
-    tracers: tuple[Name, ...] = ("C2H4", "SF6", "CF4")
-    # How far the recovery and the correction factor may lie to either side of 1.
-    recovery_tolerance: _Share = 0.3
-    correction_tolerance: _Share = 0.3
-    # The spiked scans' relative standard deviation, past which the check is inconclusive.
-    max_scatter: _Share = 0.2
+    cycles: int = Field(
+        default=1,
+        ge=1,
+        le=40,
+        description=(
+            "How often spiked and unspiked scans take turns. 1 gives 4 scans of each, and 3 gives "
+            "12."
+        ),
+    )
+    tracers: tuple[Name, ...] = Field(
+        default=("C2H4", "SF6", "CF4"),
+        description="The first of these gases that the cylinder holds gives the dilution.",
+    )
+    recovery_tolerance: _Share = Field(
+        default=0.3, description="How far the recovery of the added gas may be to either side of 1."
+    )
+    correction_tolerance: _Share = Field(
+        default=0.3, description="How far the correction factor may be to either side of 1."
+    )
+    max_scatter: _Share = Field(
+        default=0.2,
+        description=(
+            "The spiked scans' relative standard deviation, past which the check is inconclusive."
+        ),
+    )
 
 
 class SpanRules(CheckRules):
     """Certified tanks in the cell, which give each gas's scale and offset."""
 
-    tolerance: float = Field(default=0.2, gt=0, le=0.9)  # against the certified value
-    drift_tolerance: _Share = 0.05  # the change of scale since the last span
-    apply: bool = True  # whether passed spans correct the readings
+    tolerance: float = Field(
+        default=0.2,
+        gt=0,
+        le=0.9,
+        description=(
+            "How far a reading may be from the certified value, and the scale from 1, as a "
+            "fraction."
+        ),
+    )
+    drift_tolerance: _Share = Field(
+        default=0.05,
+        description="How far the scale may have changed since the last span, as a fraction.",
+    )
+    apply: bool = Field(default=True, description="Whether passed spans correct the readings.")
 
 
 class CharacterizeRules(Table):
     """When an instrument's steady traits are learnt from its archived scans."""
 
-    every_h: _Duration = 24  # and each run takes the scans of so long. 0: only on demand
+    every_h: _Duration = Field(
+        default=24,
+        description=(
+            "The time between runs, and the period of scans that each takes. With 0 they run only "
+            "on demand, and take 24 hours of scans."
+        ),
+    )
 
 
 class ChartRules(Table):
     """When a figure's control chart calls it drifting."""
 
-    baseline_checks: int = Field(default=10, ge=3, le=1000)  # the passes that give the centre and σ
-    weight: _Share = 0.2  # of the newest check, in the exponentially weighted average
-    sigmas: _Positive = 3.0  # how far that average may stray, in its own standard deviations
+    baseline_checks: int = Field(
+        default=10,
+        ge=3,
+        le=1000,
+        description="How many of the first passes give a chart's centre and standard deviation.",
+    )
+    weight: _Share = Field(
+        default=0.2, description="The newest check's weight in the exponentially weighted average."
+    )
+    sigmas: _Positive = Field(
+        default=3.0,
+        description=(
+            "A figure is drifting once that average is more than this many of its own standard "
+            "deviations from the centre."
+        ),
+    )
 
 
 class ValidationRules(Table):
     """The limits by which a method's version is validated, on synthetic spectra."""
 
-    linearity_tolerance: _Share = 0.02  # of each level across a gas's range
-    mixture_tolerance: _Share = 0.01  # beyond 3 σ, with all gases at their most
-    noise_absorbance: _Share = 1e-4  # unless the method gives its own
+    linearity_tolerance: _Share = Field(
+        default=0.02,
+        description="How far each of five levels across a gas's range may read off, as a fraction.",
+    )
+    mixture_tolerance: _Share = Field(
+        default=0.01,
+        description=(
+            "With all gases at their most, how far each may read off beyond three standard "
+            "deviations, as a fraction."
+        ),
+    )
+    noise_absorbance: _Share = Field(
+        default=1e-4,
+        description="The noise of the simulated spectra, unless the method states `noise_rms`.",
+    )
 
 
 class QualityRules(Table):
     """All that can differ from one instrument to the next."""
 
-    warm_up_min: _Duration = 30  # from when a check is first put on the schedule until it is due
-    retry_min: _Positive = 60  # the wait after a scheduled check that did not pass
-    timeout_min: _Positive = 30  # the longest wait for a check's next scan
-    max_reach_back_h: _Duration = 2160  # the furthest that a failure reaches back: 90 days
-    pressure_tolerance: _Share = 0.02  # of the cell's stated pressure, in every check
-    cts: CtsRules = CtsRules()
-    zero: ZeroRules = ZeroRules()
-    spectrometer: SpectrometerRules = SpectrometerRules()
-    response: ResponseRules = ResponseRules()
-    leak: LeakRules = LeakRules()
-    spike: SpikeRules = SpikeRules()
-    span: SpanRules = SpanRules()
-    characterize: CharacterizeRules = CharacterizeRules()
+    warm_up_min: _Duration = Field(
+        default=30,
+        description="The time from when a check is first put on the schedule until it is due.",
+    )
+    retry_min: _Positive = Field(
+        default=60,
+        description=(
+            "The wait before a scheduled check that failed or was inconclusive is tried again."
+        ),
+    )
+    timeout_min: _Positive = Field(
+        default=30,
+        description=(
+            "The longest wait for a check's next scan. After it, the check is inconclusive."
+        ),
+    )
+    max_reach_back_h: _Duration = Field(
+        default=2160, description="The furthest that a failure reaches back."
+    )
+    pressure_tolerance: _Share = Field(
+        default=0.02,
+        description=(
+            "How far the cell's pressure may be from the stated one in any check, as a fraction. "
+            "It tells something only where a gauge is read."
+        ),
+    )
+    cts: CtsRules = Field(
+        default=CtsRules(),
+        description=(
+            "The calibration transfer standard (CTS), a certified gas, goes into the cell. Its "
+            "reading shows the effective path."
+        ),
+    )
+    zero: ZeroRules = Field(
+        default=ZeroRules(),
+        description=(
+            "Zero gas goes into the cell, and then any interferents. That shows noise, offsets and "
+            "detection limits."
+        ),
+    )
+    spectrometer: SpectrometerRules = Field(
+        default=SpectrometerRules(),
+        description=(
+            "The CTS gas's lines show the wavenumber axis, the resolution and the detector's "
+            "linearity."
+        ),
+    )
+    response: ResponseRules = Field(
+        default=ResponseRules(),
+        description="A gas floods the probe, which shows how fast the readings follow a step.",
+    )
+    leak: LeakRules = Field(
+        default=LeakRules(),
+        description=(
+            "The CTS gas goes in at the probe, which shows whether the sample line draws in air."
+        ),
+    )
+    spike: SpikeRules = Field(
+        default=SpikeRules(),
+        description=(
+            "A gas is added to the exhaust at the probe, which shows how much of it is recovered."
+        ),
+    )
+    span: SpanRules = Field(
+        default=SpanRules(),
+        description=(
+            "Certified gases go into the cell, which gives each gas's scale, and with two or more "
+            "cylinders its offset."
+        ),
+    )
+    characterize: CharacterizeRules = Field(
+        default=CharacterizeRules(),
+        description=(
+            "When an instrument's steady traits, such as its line shape, are learnt from its "
+            "archived scans."
+        ),
+    )
 
     def of(self, kind: QualityCheck) -> CheckRules:
         """The rules of one kind of check."""
@@ -156,11 +365,32 @@ class QualityRules(Table):
 class Quality(QualityRules):
     """The site's rules, and each instrument's exceptions to them."""
 
-    audit: AuditLimits = AuditLimits()
-    charts: ChartRules = ChartRules()
-    validation: ValidationRules = ValidationRules()
-    # By instrument: any keys of `QualityRules`.
-    instrument: dict[Id, dict[str, Any]] = Field(default_factory=dict)
+    audit: AuditLimits = Field(
+        default=AuditLimits(),
+        description=(
+            "The tolerances by which references are audited. `fabtir library check` has the same "
+            "as flags."
+        ),
+    )
+    charts: ChartRules = Field(
+        default=ChartRules(),
+        description=(
+            "When a control chart calls a check's figure drifting. Drift does not mark data."
+        ),
+    )
+    validation: ValidationRules = Field(
+        default=ValidationRules(),
+        description=(
+            "The limits by which `fabtir method validate` judges a method, on simulated spectra."
+        ),
+    )
+    instrument: dict[Id, dict[str, Any]] = Field(
+        default_factory=dict,
+        description=(
+            "Exceptions for one instrument, under `[quality.instrument.ID]`: any of these keys but "
+            "`audit`, `charts` and `validation`."
+        ),
+    )
 
     @model_validator(mode="after")
     def _valid_exceptions(self) -> Self:

@@ -1,4 +1,4 @@
-"""The servers that give live values to a plant's SCADA. `docs/scada.md` explains each key."""
+"""The servers that give live values to a plant's SCADA."""
 
 from pathlib import Path
 from typing import Self
@@ -13,21 +13,50 @@ from fabtir.text.names import Name
 class ModbusServer(Table):
     """A read-only Modbus TCP server. The protocol has no login."""
 
-    host: Name = "127.0.0.1"
-    port: int = Field(default=5020, ge=1, le=65535)  # the standard's 502 is only for root
+    host: Name = Field(
+        default="127.0.0.1",
+        description="The address to listen on. Off loopback, a firewall must choose who reads.",
+    )
+    port: int = Field(
+        default=5020,
+        ge=1,
+        le=65535,
+        description="The TCP port. The standard one, 502, is only for root.",
+    )
 
 
 class OpcUaServer(Table):
     """A read-only OPC UA server. With a certificate, it takes only encrypted sessions."""
 
-    host: Name = "127.0.0.1"
-    port: int = Field(default=4840, ge=1, le=65535)
-    certificate: Path | None = None
-    private_key: Path | None = None
-    username: Name | None = None
-    password: SecretStr | None = None
-    password_env: Variable | None = None
-    password_file: Path | None = None
+    host: Name = Field(
+        default="127.0.0.1",
+        description=(
+            "The address to listen on. Off loopback, the server needs a certificate and a login."
+        ),
+    )
+    port: int = Field(default=4840, ge=1, le=65535, description="The TCP port.")
+    certificate: Path | None = Field(
+        default=None,
+        description=(
+            "The server's certificate: RSA, in PEM, with a URI among its alternative names. With "
+            "it, only signed and encrypted sessions are taken. A renewed file is read at the "
+            "gateway's next start."
+        ),
+    )
+    private_key: Path | None = Field(default=None, description="That certificate's key.")
+    username: Name | None = Field(
+        default=None,
+        description=(
+            "The one login. It needs a certificate, and one of the three keys for a password."
+        ),
+    )
+    password: SecretStr | None = Field(default=None, description="That login's password.")
+    password_env: Variable | None = Field(
+        default=None, description="The variable that holds the password."
+    )
+    password_file: Path | None = Field(
+        default=None, description="The file that holds the password."
+    )
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
@@ -50,7 +79,19 @@ class OpcUaServer(Table):
 class Scada(Table):
     """Which servers run. Each is off unless its table is there."""
 
-    modbus: ModbusServer | None = None
-    opcua: OpcUaServer | None = None
-    # The age at which a reading is stale. None: from the pace of its instrument.
-    stale_after_s: float | None = Field(default=None, gt=0, le=86400)
+    modbus: ModbusServer | None = Field(
+        default=None, description="A Modbus TCP server. The protocol has no login."
+    )
+    opcua: OpcUaServer | None = Field(
+        default=None, description="An OPC UA server. It needs `pip install 'fabtir[opcua]'`."
+    )
+    stale_after_s: float | None = Field(
+        default=None,
+        gt=0,
+        le=86400,
+        description=(
+            "The age at which any point's reading is stale. Set it for software that writes late. "
+            "If left out, 15 s plus twice the reading's length, plus the turns and purges of the "
+            "instrument's other points."
+        ),
+    )

@@ -1,4 +1,4 @@
-"""Sign-in by OpenID Connect. `docs/deployment.md` explains each key."""
+"""Sign-in by OpenID Connect."""
 
 import re
 from collections.abc import Collection
@@ -35,9 +35,18 @@ ConsoleUrl = Annotated[Name, AfterValidator(_as_a_browser_writes)]
 class Groups(Table):
     """The provider's groups whose members get each scope."""
 
-    read: tuple[Name, ...] = ()
-    operate: tuple[Name, ...] = ()
-    admin: tuple[Name, ...] = ()
+    read: tuple[Name, ...] = Field(default=(), description="The groups that may read data.")
+    operate: tuple[Name, ...] = Field(
+        default=(),
+        description=(
+            "The groups that may also command instruments, run checks, acknowledge alarms and "
+            "correct the past."
+        ),
+    )
+    admin: tuple[Name, ...] = Field(
+        default=(),
+        description="The groups that may also manage keys, references and methods, and reprocess.",
+    )
 
     def scope_of(self, groups: Collection[str]) -> Scope | None:
         """The widest scope that any of a person's groups gives."""
@@ -57,17 +66,51 @@ class Groups(Table):
 class SignIn(Table):
     """The provider that vouches for people, and what each may do."""
 
-    issuer: Name
-    client_id: Name = Field(min_length=1)
-    # With none, the client is a public one, and PKCE alone protects the code.
-    client_secret: SecretStr | None = None
-    client_secret_env: Variable | None = None
-    client_secret_file: Path | None = None
-    # OAuth's scopes, which choose the claims that the provider gives. `openid` is always asked for.
-    request: tuple[Name, ...] = ("profile", "email")
-    groups_claim: Name = "groups"
-    groups: Groups
-    session_h: float = Field(default=12, gt=0, le=30 * 24)
+    issuer: Name = Field(
+        description=(
+            "The provider's `https://` address, under which `/.well-known/openid-configuration` "
+            "lies. `SSL_CERT_FILE` and `HTTPS_PROXY` apply."
+        )
+    )
+    client_id: Name = Field(
+        min_length=1,
+        description=(
+            "The web client's id, as registered at the provider with the redirect address "
+            "`CONSOLE_URL/auth/callback`."
+        ),
+    )
+    client_secret: SecretStr | None = Field(
+        default=None,
+        description=(
+            "The client's secret. With none of the three keys for it, the client is a public one."
+        ),
+    )
+    client_secret_env: Variable | None = Field(
+        default=None, description="The variable that holds the secret."
+    )
+    client_secret_file: Path | None = Field(
+        default=None, description="The file that holds the secret."
+    )
+    request: tuple[Name, ...] = Field(
+        default=("profile", "email"),
+        description=(
+            'The OAuth scopes to ask for beside `openid`. Some providers need `"groups"` here.'
+        ),
+    )
+    groups_claim: Name = Field(
+        default="groups",
+        description=(
+            "The claim that holds a person's groups, in the ID token or else at the userinfo "
+            'endpoint. Dots lead inside a claim: `"realm_access.roles"`.'
+        ),
+    )
+    groups: Groups = Field(
+        description=(
+            "The groups that give each scope, exactly as the provider writes them. The widest "
+            "scope counts, and a person in no such group is refused. A change acts at once."
+        )
+    )
+    session_h: float = Field(default=12, gt=0, le=30 * 24, description="How long a session lasts.")
 
     @field_validator("issuer")
     @classmethod

@@ -62,8 +62,8 @@ class Analysis:
 
     Attributes:
         gases: Each gas of the method, by name and in the method's order.
-        flags: The scan's own flags and every gas's; empty if nothing is wrong. docs/methods.md
-            lists them.
+        flags: The scan's own flags and every gas's; empty if nothing is wrong.
+            docs/reference/flags.md lists them.
         engine: "forward" or "cls".
         residual_rms: What the fit leaves, as absorbance (base 10).
         residual_ratio: The residual over the noise: near 1 for a complete fit.

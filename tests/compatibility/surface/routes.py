@@ -70,10 +70,10 @@ def _access(facts: Facts, app: FastAPI) -> None:
             facts.add(f"WebSocket {context.path or route.path}", "exists", True)
         elif isinstance(route, APIRoute) and context.include_in_schema:
             for method in context.methods:
-                facts.add(f"{method} {context.path_format}", "scope", _scope(context.dependant))
+                facts.add(f"{method} {context.path_format}", "scope", scope_of(context.dependant))
 
 
-def _scope(dependant: Dependant) -> str | None:
+def scope_of(dependant: Dependant) -> str | None:
     calls = list(_calls(dependant))
     for scope, annotation in _SCOPES.items():
         _, marker = get_args(annotation)

@@ -21,7 +21,7 @@ _PROSE_COLUMNS = 100  # wider takes fewer lines, and wraps again on a narrow ter
 def add_commands(commands: "Commands") -> None:
     summary = "list the modelled gases, or show one's sources and limits"
     parser = flags.add_offline_command(commands, "builtin", summary, _builtin)
-    parser.add_argument("gas", nargs="?", help="default: all")
+    parser.add_argument("gas", nargs="?", help="only this gas; default: all")
     flags.add_format(parser)
 
 

@@ -22,11 +22,14 @@ FILE_HELP = "a reference file, or builtin:GAS"
 STATED_FLAGS: dict[str, dict[str, Any]] = {
     "gas": {"help": "name, formula or CAS number"},
     "concentration_ppm": {"type": float, "help": "of the gas that was recorded"},
-    "path_m": {"type": float, "help": "of the cell"},
-    "temperature_k": {"type": float, "help": "in kelvin"},
-    "pressure_kpa": {"type": float, "help": "absolute"},
+    "path_m": {"type": float, "help": "the cell's optical path"},
+    "temperature_k": {"type": float, "help": "the gas's temperature"},
+    "pressure_kpa": {"type": float, "help": "the gas's absolute pressure"},
     "resolution_per_cm": {"type": float, "help": "1 / maximum optical path difference"},
-    "apodization": {"choices": get_args(Apodization)},
+    "apodization": {
+        "choices": get_args(Apodization),
+        "help": "the window that tapered the interferogram",
+    },
     "unit": {"choices": get_args(ReferenceUnit), "help": "what the values are"},
 }
 
@@ -41,13 +44,19 @@ def add_offline_command(
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--format", choices=("table", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "json"), default="table", help="how to print it"
+    )
 
 
 def add_range(parser: argparse.ArgumentParser, default: str) -> None:
     """Add `--range`, of wavenumbers. `default` is only for the help."""
     parser.add_argument(
-        "--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help=f"in cm-1; {default}"
+        "--range",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help=f"the wavenumbers, in cm-1; {default}",
     )
 
 

@@ -38,7 +38,11 @@ def add_commands(commands: "Commands") -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help=FILE_HELP)
     flags.add_levels(parser)
     parser.add_argument(
-        "--against", nargs="+", default=[], metavar="FILE", help="default: the built-in model"
+        "--against",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="the references to compare with; default: the built-in model",
     )
     parser.add_argument(
         "--engine",

@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     importing.configure(command)
 
     command = add_command(commands, "list", "a site's references", _list)
-    command.add_argument("gas", nargs="?", help="default: all")
+    command.add_argument("gas", nargs="?", help="only this gas; default: all")
 
     command = add_command(commands, "show", "how one was recorded, and what its audit found", _show)
     command.add_argument("id", type=identifier, help="as `fabtir library list` shows it")
@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
     command = add_command(commands, "audit", "audit a site's preferred references", _audit)
-    command.add_argument("gas", nargs="?", help="default: all")
+    command.add_argument("gas", nargs="?", help="only this gas; default: all")
     command.add_argument(
         "--engine",
         choices=("forward", "cls"),
@@ -49,9 +49,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     command.add_argument("instrument", help="its id in the site file")
     command.add_argument("cylinder", help="one of the instrument's, with a single gas")
-    command.add_argument("--cell", help="default: the first")
+    command.add_argument("--cell", help="the cell to use; default: the first")
     command.add_argument(
-        "--scans", type=int, help="of the gas, and as many of zero gas; default: 16"
+        "--scans", type=int, help="scans of the gas, and as many of zero gas; default: 16"
     )
     command.add_argument("--no-wait", action="store_true", help="return once it is queued")
 
@@ -60,7 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         command = add_command(commands, name, summary, _set_preference)
         command.set_defaults(preferred=name == "prefer")
         command.add_argument("id", type=identifier, help="as `fabtir library list` shows it")
-        command.add_argument("--reason", required=True, help="for the audit log")
+        command.add_argument("--reason", required=True, help="why, for the audit log")
 
     builtin.add_commands(commands)
     judging.add_commands(commands)

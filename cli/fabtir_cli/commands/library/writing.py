@@ -28,12 +28,21 @@ def add_commands(commands: "Commands") -> None:
         "--resolution-per-cm", "--resolution", required=True, **STATED_FLAGS["resolution_per_cm"]
     )
     parser.add_argument(
-        "--apodization", choices=get_args(Apodization), default="norton-beer-medium"
+        "--apodization",
+        choices=get_args(Apodization),
+        default="norton-beer-medium",
+        help="the result's window",
     )
-    parser.add_argument("--concentration-ppm", type=float, default=1.0, help="default: 1")
-    parser.add_argument("--path-m", type=float, default=1.0, help="default: 1")
-    parser.add_argument("--temperature-k", type=float, help="default: the first file's, or 296")
-    parser.add_argument("--pressure-kpa", type=float, help="default: the first file's, or 101.325")
+    parser.add_argument(
+        "--concentration-ppm", type=float, default=1.0, help="the result's; default: 1"
+    )
+    parser.add_argument("--path-m", type=float, default=1.0, help="the result's; default: 1")
+    parser.add_argument(
+        "--temperature-k", type=float, help="the result's; default: the first file's, or 296"
+    )
+    parser.add_argument(
+        "--pressure-kpa", type=float, help="the result's; default: the first file's, or 101.325"
+    )
     flags.add_range(parser, "default: all that the reference covers")
     _add_output(parser, "the JCAMP-DX file to write", required=True)
 
@@ -42,7 +51,9 @@ def add_commands(commands: "Commands") -> None:
     parser.add_argument("gas", help="name or formula")
     low_per_cm, high_per_cm = _FETCH_RANGE_PER_CM
     flags.add_range(parser, f"default: {low_per_cm} {high_per_cm}")
-    parser.add_argument("--hitran-url", help="default: FABTIR_HITRAN_URL, or https://hitran.org")
+    parser.add_argument(
+        "--hitran-url", help="the server; default: FABTIR_HITRAN_URL, or https://hitran.org"
+    )
     _add_output(parser, "default: GAS_LOW-HIGH.par", required=False)
 
 

@@ -30,10 +30,20 @@ _OWN_KEYS = ("WRK", "NSS")  # the order to measure and the number of sweeps, whi
 class BrukerWebOptions(RemoteOptions):
     """The keys of `[instrument.driver]` for Bruker's web server."""
 
-    # As OPUS shows them under Measure > Optic Setup & Service > Optic Communications, such as
-    # "RES=0.5&AQM=SD".
-    parameters: str = Field(default="", max_length=4000)
-    poll_s: float = Field(default=0.2, ge=0.005, le=60)
+    parameters: str = Field(
+        default="",
+        max_length=4000,
+        description=(
+            "The text that OPUS shows under Measure > Optic Setup & Service > Optic "
+            'Communications, such as `"RES=0.5&AQM=SD"`. `WRK` and `NSS` are replaced.'
+        ),
+    )
+    poll_s: float = Field(
+        default=0.2,
+        ge=0.005,
+        le=60,
+        description="How often it asks whether the measurement is done.",
+    )
 
 
 class BrukerWeb(Driver[BrukerWebOptions]):

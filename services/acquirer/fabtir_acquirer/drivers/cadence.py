@@ -14,7 +14,15 @@ TIMELINE_KEY = "timeline"
 class Cadence(Table):
     """The option that says how often the vendor's software measures."""
 
-    interval_s: float | None = Field(default=None, ge=0.01, le=43_200)  # None: learnt from times
+    interval_s: float | None = Field(
+        default=None,
+        ge=0.01,
+        le=43_200,
+        description=(
+            "How often the vendor's software writes a file or a row. If left out, it is learnt "
+            "from their times."
+        ),
+    )
 
 
 def horizon(context: Context) -> datetime:

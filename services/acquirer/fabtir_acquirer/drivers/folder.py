@@ -47,14 +47,46 @@ _EXPORTED = Hold(
 class FolderOptions(Cadence):
     """The keys of `[instrument.driver]` for a watched folder."""
 
-    path: Path
-    pattern: str = "*"
-    subfolders: bool = False
-    time: Literal["file", "modified"] = "file"
-    background: Path | None = None
-    settle_s: float = Field(default=2.0, ge=0.01, le=3600)
-    poll_s: float = Field(default=0.5, ge=0.01, le=60)
-    hints: Hints = Hints()
+    path: Path = Field(
+        description=(
+            "The folder. Files that are there already are taken too, and none is ever changed, "
+            "moved or deleted."
+        )
+    )
+    pattern: str = Field(
+        default="*",
+        description=(
+            "Which files to take, in any letter case. Hidden and temporary files and results "
+            "tables are passed over."
+        ),
+    )
+    subfolders: bool = Field(default=False, description="Whether to look in subfolders too.")
+    time: Literal["file", "modified"] = Field(
+        default="file",
+        description=(
+            "`file`: the time that a file states, in the site's zone unless it names one, or with "
+            "none its modification time. `modified`: always the modification time."
+        ),
+    )
+    background: Path | None = Field(
+        default=None,
+        description=(
+            "A background file, in place of each file's own. It is read again when it changes."
+        ),
+    )
+    settle_s: float = Field(
+        default=2.0,
+        ge=0.01,
+        le=3600,
+        description=(
+            "A file is complete once its size and time have stood this long. Raise it if the "
+            "software stalls in mid-file."
+        ),
+    )
+    poll_s: float = Field(
+        default=0.5, ge=0.01, le=60, description="How often the folder is listed."
+    )
+    hints: Hints = Field(default=Hints(), description="What the files leave open.")
 
 
 class Folder(Driver[FolderOptions]):

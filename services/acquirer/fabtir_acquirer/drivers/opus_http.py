@@ -26,11 +26,22 @@ _PREVIOUS_KEY = "opus:previous"  # the digest of the last file, which must never
 class OpusHttpOptions(RemoteOptions):
     """The keys of `[instrument.driver]` for OPUS."""
 
-    host: str = Field(default="127.0.0.1", pattern=HOST_PATTERN)
-    # The .xpm file's full path on OPUS's PC.
-    experiment: str = Field(pattern=r"^[^'{}\r\n]+$")
-    # Where OPUS's data folder is seen from here, if not at the same path.
-    folder: Path | None = None
+    host: str = Field(
+        default="127.0.0.1",
+        pattern=HOST_PATTERN,
+        description="The name or address of the PC that runs OPUS.",
+    )
+    experiment: str = Field(
+        pattern=r"^[^'{}\r\n]+$",
+        description=(
+            "The `.xpm` file's full path on that PC. The experiment must save the sample's "
+            "interferogram."
+        ),
+    )
+    folder: Path | None = Field(
+        default=None,
+        description="Where OPUS's data folder is mounted, if the acquirer is on another PC.",
+    )
 
 
 class OpusHttp(Driver[OpusHttpOptions]):

@@ -23,10 +23,17 @@ _SHORTEST_S = 1e-3  # a scan's interval cannot be empty
 class RemoteOptions(Table):
     """The keys of `[instrument.driver]` that say where a spectrometer is, and how long to wait."""
 
-    host: str = Field(pattern=HOST_PATTERN)
-    port: int = Field(default=80, ge=1, le=65535)
-    timeout_s: float = Field(default=10.0, gt=0, le=600)  # for one reply
-    max_sweep_s: float = Field(default=10.0, gt=0, le=3600)  # a sweep that is slower has hung
+    host: str = Field(pattern=HOST_PATTERN, description="The spectrometer's name or address.")
+    port: int = Field(default=80, ge=1, le=65535, description="Its HTTP port.")
+    timeout_s: float = Field(
+        default=10.0, gt=0, le=600, description="The longest wait for one reply or download."
+    )
+    max_sweep_s: float = Field(
+        default=10.0,
+        gt=0,
+        le=3600,
+        description="A measurement has hung after `timeout_s` plus this for each sweep.",
+    )
 
     def limit_s(self, sweeps: int) -> float:
         """The longest that a measurement of this many sweeps may take."""

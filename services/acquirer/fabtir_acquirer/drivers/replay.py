@@ -26,11 +26,20 @@ _LEAST_REST_S = 1  # with nothing to play, so that a short `interval_s` does not
 class ReplayOptions(Table):
     """The keys of `[instrument.driver]` for a replay."""
 
-    path: Path  # its last part may hold * and ?; the files play in the order of their names
-    interval_s: float = Field(default=1.0, ge=0.001, le=43_200)
-    loop: bool = False
-    background: Path | None = None
-    hints: Hints = Hints()
+    path: Path = Field(
+        description=(
+            "A file, a folder, or a pattern such as `run7/*.0`. The files are played in the order "
+            "of their names, at the present time."
+        )
+    )
+    interval_s: float = Field(
+        default=1.0, ge=0.001, le=43_200, description="The time that each scan stands for."
+    )
+    loop: bool = Field(default=False, description="Whether to start again at the end.")
+    background: Path | None = Field(
+        default=None, description="A background file, in place of each file's own."
+    )
+    hints: Hints = Field(default=Hints(), description="What the files leave open.")
 
 
 class _Position(NamedTuple):

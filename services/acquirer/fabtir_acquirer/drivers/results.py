@@ -47,10 +47,23 @@ _MOST_LETTERS = 40  # of one step: enough for each column, too few to flood the 
 class ResultsOptions(Cadence, TableKeys):
     """The keys of `[instrument.driver]` for a results table."""
 
-    path: Path  # its last part may hold * and ?, for software that starts a new table each day
-    basis: Basis = "wet"  # where the table does not say
-    poll_s: float = Field(default=1.0, ge=0.01, le=60)
-    hints: Hints = Hints()
+    path: Path = Field(
+        description=(
+            "The table. With `*` or `?` in its name, as in `results/*.txt`, all that match are "
+            "followed."
+        )
+    )
+    basis: Basis = Field(
+        default="wet",
+        description=(
+            "Whether values are shares of the wet or the dry gas, where the table does not say. "
+            "Dry values are made wet if the row has H2O."
+        ),
+    )
+    poll_s: float = Field(
+        default=1.0, ge=0.01, le=60, description="How often the table is looked at."
+    )
+    hints: Hints = Field(default=Hints(), description="What the table leaves open.")
 
 
 class _TableState(NamedTuple):

@@ -53,7 +53,7 @@ async def list_alarms(gateway: GatewayDep, query: Annotated[AlarmsQuery, Query()
 
 @router.get("/alarms/{alarm}")
 async def get_alarm(gateway: GatewayDep, alarm: SerialInPath) -> Alarm:
-    """Get one alarm, active or cleared."""
+    """Get one alarm, active or cleared. Its `instrument` and `scan_id` lead to a scan of it."""
     async with gateway.engine.connect() as connection:
         return await store.get(connection, alarm)
 
@@ -64,7 +64,7 @@ async def acknowledge_alarm(
 ) -> Alarm:
     """Say that someone has seen an alarm.
 
-    The audit log keeps who, and the note. Needs the operate scope.
+    That does not clear it. The audit log keeps who, and the note. Needs the operate scope.
     """
     note = body.note if body else ""
     async with gateway.engine.begin() as connection:
@@ -73,7 +73,10 @@ async def acknowledge_alarm(
 
 @router.get("/alarms/{alarm}/deliveries")
 async def list_deliveries(gateway: GatewayDep, alarm: SerialInPath) -> Page[Delivery]:
-    """What has become of an alarm's deliveries, in one page."""
+    """What has become of an alarm's deliveries, in one page.
+
+    Each has its state, attempts and last error. `webhook` is the id of any kind of channel.
+    """
     async with gateway.engine.connect() as connection:
         await store.get(connection, alarm)  # refuses an alarm that does not exist
         return Page(items=await deliveries.of_alarm(connection, alarm))

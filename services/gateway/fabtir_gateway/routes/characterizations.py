@@ -21,7 +21,8 @@ async def start_characterization(
 ) -> CharacterizationRun:
     """Learn an instrument's steady traits from its archived scans, and draft what is new.
 
-    Ask for it by its id until the outcome is no longer `pending`. Needs the operate scope.
+    Ask for it by its id until the outcome is no longer `pending`. At most 4 wait for one
+    instrument. Needs the operate scope.
     """
     question = traits.StartCharacterization(order=order, actor=caller.name)
     return (await ask(gateway.bus, question)).value

@@ -27,7 +27,8 @@ async def list_checks(
 async def start_check(gateway: GatewayDep, caller: Operator, order: checks.CheckOrder) -> Check:
     """Run a check now.
 
-    Ask for it by its id until the verdict is no longer `pending`. Needs the operate scope.
+    Ask for it by its id until the verdict is no longer `pending`. At most 16 wait for one
+    instrument. Needs the operate scope.
     """
     return (await ask(gateway.bus, checks.StartCheck(order=order, actor=caller.name))).value
 

@@ -39,7 +39,7 @@ async def list_dead_letters(
     "/{letter_id}/payload", response_class=Response, responses={200: {"content": {_BYTES: {}}}}
 )
 async def get_payload(gateway: GatewayDep, letter_id: Id) -> Response:
-    """The refused message or file, as it came."""
+    """The refused message or file, as it came. The newest 1 GiB of them is kept."""
     async with gateway.engine.connect() as connection:
         payload = await dead_letters.payload(connection, letter_id)
     headers = {

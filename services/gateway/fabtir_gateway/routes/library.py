@@ -39,7 +39,7 @@ async def import_reference(
     """Import a reference. The body is its file, of at most 32 MiB.
 
     Importing it again changes nothing. One whose scale is implausible, or that clashes with a
-    preferred one, is stored but not preferred. Needs the admin scope.
+    preferred one, is stored but not preferred. No method changes. Needs the admin scope.
     """
     file = await uploaded_file(request)
     question = library.ImportReference(upload=upload, actor=caller.name, payload=file)

@@ -25,7 +25,10 @@ async def list_methods(gateway: GatewayDep) -> Page[MethodState]:
 async def draft_method(
     gateway: GatewayDep, caller: Admin, method: Id, draft: versions.Draft
 ) -> versions.MethodVersion:
-    """Store a version. Nothing uses it until it is activated. Needs the admin scope."""
+    """Store a version. Nothing uses it until it is activated.
+
+    With no `toml`, it is the active version with today's library. Needs the admin scope.
+    """
     question = versions.DraftMethod(method=method, draft=draft, actor=caller.name)
     return (await ask(gateway.bus, question, SLOW_S)).value
 

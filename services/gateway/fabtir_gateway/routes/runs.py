@@ -107,7 +107,8 @@ async def import_runs(
 ) -> RunsStored:
     """Store process runs from a CSV file, which is the body: all of them, or none.
 
-    Times without a zone are the site's. Needs the operate scope.
+    It may have 16 MiB and 50,000 rows. Times without a zone are the site's.
+    Needs the operate scope.
     """
     data = await request.body()
     zone = gateway.history.zone
@@ -132,7 +133,10 @@ class FactorsRequest(AskedRange, FactorsQuery):
 
 @router.get("/factors")
 async def get_factors(gateway: GatewayDep, asked: Annotated[FactorsRequest, Query()]) -> Factors:
-    """Emissions, utilization, by-product factors and the fluorine balance, by recipe or by run."""
+    """Emissions, utilization, by-product factors and the fluorine balance, by recipe or by run.
+
+    One query sums at most 5,000 runs.
+    """
     answer = await factors(gateway, asked.as_query(FactorsQuery, gateway))
     answer.closed_periods = await comparison.closed_periods(gateway, answer.start, answer.end)
     answer.notes = notes.around(answer.notes, answer.closed_periods)

@@ -30,6 +30,7 @@ from fabtir_gateway.storage.marks import mark_names
 # A scan that straddles a run's end is split by time. With fewer scans than this, one such scan is
 # over a tenth of the run, and the row is marked coarse.
 _MIN_SCANS_IN_A_RUN = 10
+COARSE_MEANING = f"The process runs of this row hold under {_MIN_SCANS_IN_A_RUN} scans each."
 _ROUNDING = 1e-9  # so that a run that was watched throughout reaches `min_coverage = 1`
 _NEARLY_WHOLE = 0.99  # a coverage from which the unwatched part gets no note
 _EXCESS_SIGMAS = 3  # a fluorine balance that is this far above 1 is no chance

@@ -19,13 +19,43 @@ class Mark(enum.IntFlag):
     BASIS_MISMATCH = 128
     CALIBRATED = 256
     UNABATED = 512
-    # By another method version than the first, to which any span calibration belongs.
     REPROCESSED = 1024
     SATURATED = 2048
-    NO_LIMIT = 4096  # a vendor's non-detect, whose detection limit nobody has stated
-    CORRECTED = 8192  # a correction bears on it
-    SCALED = 16384  # by a correction
+    NO_LIMIT = 4096
+    CORRECTED = 8192
+    SCALED = 16384
 
+
+MEANINGS = {
+    Mark.INVALID: (
+        "The reading has one of `accounting.invalid_flags`, or lies in an invalid period. "
+        "It adds no mass, and its time is estimated as a gap."
+    ),
+    Mark.SUSPECT: "A reading is flagged, or lies in a suspect period. It still counts.",
+    Mark.MODELLED: "A reference was computed by the built-in library, and not measured.",
+    Mark.SIMULATED: "A reading comes from a simulated instrument.",
+    Mark.REPLAYED: "A reading was replayed from a file, as if it were live.",
+    Mark.VENDOR: "A concentration is a vendor's own, which fabtir did not compute.",
+    Mark.NO_UNCERTAINTY: "A reading states no uncertainty, so the total's is too small.",
+    Mark.BASIS_MISMATCH: (
+        "Of a flow and a concentration, one is wet and one dry, and no water content was known. "
+        "The reading counts uncorrected."
+    ),
+    Mark.CALIBRATED: "A span check has corrected a concentration.",
+    Mark.UNABATED: "Gas was last measured before its abatement unit, and gets no credit for it.",
+    Mark.REPROCESSED: (
+        "A reading was analysed again with another method version than the first, "
+        "to which any span calibration belongs."
+    ),
+    Mark.SATURATED: (
+        "A saturated gas counts at its fitted value, so the true mass may be much greater."
+    ),
+    Mark.NO_LIMIT: (
+        "A vendor's non-detect has no stated detection limit, so it counts as zero by every rule."
+    ),
+    Mark.CORRECTED: "A correction bears on it.",
+    Mark.SCALED: "A correction has multiplied a concentration.",
+}
 
 _BIT_OF = {name.lower(): mark.value for name, mark in Mark.__members__.items()}
 
