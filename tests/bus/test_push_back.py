@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import json
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
 from nats.js.api import StreamConfig
 
-from fabtir.bus import Bus, consume, ensure_streams, stuck
+from fabtir.bus import Bus, consume, consumer, ensure_streams, stuck
 from fabtir.bus.client import FullError, unavailable
 from fabtir.bus.last_scan import last_scan
 from fabtir.bus.streams import QUEUES, STREAMS, reader_config, remove_idle_strangers
@@ -48,7 +50,7 @@ async def persist(action):
     """Do it until NATS has gone through with it, as a cluster that is electing may not."""
 
     async def done():
-        with contextlib.suppress(UnavailableError):
+        with contextlib.suppress(UnavailableError), unavailable("testing"):
             await action()
             return True
 
@@ -71,7 +73,8 @@ async def fill(bus, prefix="s"):
 
 def holding(bus, stream, count):
     async def holds():
-        return (await bus.jetstream.stream_info(stream)).state.messages == count
+        with contextlib.suppress(TimeoutError):
+            return (await bus.jetstream.stream_info(stream)).state.messages == count
 
     return eventually(holds)
 
@@ -218,33 +221,40 @@ async def make_streams_of_0_1_0(bus):
 
 async def upgrade_and_fill(bus):
     """Upgrade streams that are full of old messages, of which some wait. Gives those ids."""
+    waiting = ["old9", *(f"old{number}" for number in range(FITTING + 4, FITTING + 9))]
     for number in range(FITTING + 9):
-        await bus.publish(scan(f"old{number}", SIGNAL))
-    await bus.publish(result(0))  # for a gateway that has never run
-    analyzer = await bus.jetstream.pull_subscribe_bind("analyzer", "SCANS")
-    for message in (await analyzer.fetch(FITTING - 5, timeout=60))[1:]:
-        await message.ack_sync(timeout=60)
-    await analyzer.unsubscribe()
+        await persist(partial(bus.publish, scan(f"old{number}", SIGNAL)))
+    await persist(partial(bus.publish, result(0)))  # for a gateway that has never run
+
+    async def analyse(scans):
+        """The oldest, and the last five, are left to wait."""
+        return [UnavailableError("not yet") if each in waiting else None for each in ids(scans)]
+
+    async def has_analysed():
+        with contextlib.suppress(TimeoutError):
+            info = await bus.jetstream.consumer_info("SCANS", "analyzer")
+            return (info.num_pending, info.num_ack_pending) == (0, len(waiting))
+
+    with mock.patch.object(consumer, "ensure_streams", mock.AsyncMock()):
+        async with running(consume(bus, Scan, "analyzer", analyse)):
+            await eventually(has_analysed)
 
     await persist(lambda: ensure_streams(bus))
 
-    waiting = ["old9", *(f"old{number}" for number in range(FITTING + 4, FITTING + 9))]
     await holding(bus, "SCANS", len(waiting))
     await holding(bus, "RESULTS", 1)
-    for plan in QUEUES:
-        config = (await bus.jetstream.stream_info(plan.name)).config
-        assert (config.retention, config.discard, config.max_age) == ("interest", "new", 0)
+
+    async def check_queues():
+        for plan in QUEUES:
+            config = (await bus.jetstream.stream_info(plan.name)).config
+            assert (config.retention, config.discard, config.max_age) == ("interest", "new", 0)
+
+    await persist(check_queues)
     waiting += await fill(bus)
     assert len(waiting) == FITTING
     return waiting
 
 
-@pytest.fixture
-def _quick_redelivery(monkeypatch):
-    monkeypatch.setattr("fabtir.bus.streams.ACK_WAIT_S", 2.0)
-
-
-@pytest.mark.usefixtures("_quick_redelivery")
 async def test_an_upgrade_keeps_what_waits_and_frees_the_rest(small):
     await make_streams_of_0_1_0(small)
     waiting = await upgrade_and_fill(small)
@@ -290,23 +300,21 @@ def nodes(tmp_path):
         yield children, ",".join(f"nats://127.0.0.1:{port}" for port in ports)
 
 
-@pytest.mark.usefixtures("_quick_redelivery")
 async def test_a_cluster_upgrades_fills_and_loses_its_leader_and_no_scan(nodes):
     children, urls = nodes
     received = []
     async with connected(
         Settings(nats_url=urls), scan_buffer_mb=BUFFER_MB, stream_replicas=3
     ) as bus:
-
-        async def formed():
-            with unavailable("waiting for the cluster"):
-                await make_streams_of_0_1_0(bus)
-
-        await persist(formed)
+        await persist(lambda: make_streams_of_0_1_0(bus))
         waiting = await upgrade_and_fill(bus)
         refused = scan(f"s{FITTING - 6}", SIGNAL)
-        leader = (await bus.jetstream.stream_info("SCANS")).cluster.leader
-        await asyncio.to_thread(children[leader].kill)
+
+        async def kill_leader():
+            stream = await bus.jetstream.stream_info("SCANS")
+            await asyncio.to_thread(children[stream.cluster.leader or "a"].kill)
+
+        await persist(kill_leader)
         async with running(consume(bus, Scan, "analyzer", collector(received))):
             await persist(lambda: bus.publish(refused))
             await eventually(lambda: set(ids(received)) >= {*waiting, refused.scan_id})

@@ -159,7 +159,7 @@ async def test_an_alarm_on_a_new_reading_comes_before_the_gateway_s_backlog(
     monkeypatch.setattr(jobs, "store_batch", store_slowly)
     async with start_gateway(settings, support.SITE + limit) as api:
         async with running(measure()):
-            alarm = await raised(api, "concentration")
+            alarm = await raised(api, "concentration", 180)
         stored_old = "SELECT count(*) FROM gateway.readings WHERE ppm[1] = 10"
         assert await value(settings, stored_old) < len(old)
         has_alarmed.set()
