@@ -14,6 +14,7 @@ from fabtir.errors import FabtirError
 from fabtir.runtime import database
 from fabtir.runtime.settings import Settings
 from fabtir_cli.main import main
+from fabtir_cli.operations import backups
 from fabtir_cli.operations.target import SCHEMAS, embedded, transaction
 from fabtir_gateway.storage import retention
 from tests.gateway.support import SITE, at, result, start_gateway
@@ -150,6 +151,28 @@ async def test_a_backup_that_fails_leaves_no_file(database_url, run, tmp_path):
         status, said = await run("backup", tmp_path / "fab.zip", *arguments)
         assert (status, list(tmp_path.iterdir())) == (1, [])
         assert cause in said
+
+
+async def test_a_backup_that_lacks_rows_fails_its_own_check(
+    database_url, sql, run, tmp_path, monkeypatch
+):
+    async with transaction(Settings(database_url=database_url)) as connection:
+        await database.upgrade(connection, SCHEMAS["gateway"], "gateway")
+    await sql.execute("INSERT INTO gateway.tools VALUES ('etch', 'Etch', NULL, '', true)")
+    save = backups._save
+
+    async def save_after_truncating(driver, archive, table):
+        if table.name == "tools":  # as with a chunk, even a snapshot loses these rows
+            other = await asyncpg.connect(database_url)
+            await other.execute("TRUNCATE gateway.tools")
+            await other.close()
+        await save(driver, archive, table)
+
+    monkeypatch.setattr(backups, "_save", save_after_truncating)
+    status, said = await run("backup", tmp_path / "fab.zip", "--database-url", database_url)
+
+    assert (status, list(tmp_path.iterdir())) == (1, [])
+    assert "gateway.tools held 1 rows at the start, and gave 0" in said
 
 
 @pytest.mark.parametrize("schema", SCHEMAS)

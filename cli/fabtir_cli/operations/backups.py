@@ -13,13 +13,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from pydantic import AwareDatetime, BaseModel, ValidationError
-from sqlalchemy import text
+from sqlalchemy import exc, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 import fabtir
-from fabtir.errors import ConflictError, InputError
+from fabtir.errors import ConflictError, InputError, UnavailableError
 from fabtir.runtime import database
+from fabtir.runtime.retry import sql_state
 from fabtir_cli.operations.target import SCHEMAS
+from fabtir_gateway.storage.locks import guard_snapshot
 
 FORMAT_VERSION = 1
 
@@ -29,6 +31,7 @@ _MAX_SMALL_BYTES = 16 * 2**20  # of the manifest, and of each of the site's file
 _CHUNK_BYTES = 2**20  # of a table, so that memory does not grow with it
 # What reading a damaged zip file raises.
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError)
+_NO_SUCH_TABLE_OR_SCHEMA = ("42P01", "3F000")
 
 _TABLES = """
     SELECT c.oid, n.nspname AS schema, c.relname AS name,
@@ -110,8 +113,12 @@ async def write(
 ) -> BackupManifest:
     """Save every table, and the site's files, to `file`.
 
-    Under REPEATABLE READ, the backup is of one instant, while the services carry on.
+    The transaction must be new, and REPEATABLE READ. The backup is then of one instant, while the
+    services carry on. It fails, with no manifest, unless it holds every row of that instant.
     """
+    await _guard(connection)
+    driver = await _driver(connection)
+    tables = await _counted(connection, await _tables(driver))
     revisions = {}
     for schema in SCHEMAS:
         revision = await database.revision_of(connection, schema)
@@ -119,14 +126,15 @@ async def write(
             revisions[schema] = revision
     if not revisions:
         raise InputError("this database holds no fabtir data; check its name")
-    driver = await _driver(connection)
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for table in tables:
+            await _save(driver, archive, table)
         manifest = BackupManifest(
             fabtir_backup=FORMAT_VERSION,
             software_version=fabtir.__version__,
             created_at=datetime.now(UTC),
             revisions=revisions,
-            tables=[await _save(driver, archive, table) for table in await _tables(driver)],
+            tables=tables,
             sequences=dict(await driver.fetch(_SEQUENCES, list(SCHEMAS))),
         )
         for name, data in site_files.items():
@@ -246,19 +254,52 @@ async def _tables(driver: Any) -> list[SavedTable]:
     return tables
 
 
-async def _save(driver: Any, archive: zipfile.ZipFile, table: SavedTable) -> SavedTable:
-    """Copy one table into the zip, and return it with its count of rows."""
+async def _guard(connection: AsyncConnection) -> None:
+    """Keep the gateway from compressing or dropping chunks, if its schema is new enough."""
+    try:
+        async with connection.begin_nested():
+            await guard_snapshot(connection)
+    except exc.DBAPIError as error:
+        if sql_state(error) not in _NO_SUCH_TABLE_OR_SCHEMA:
+            raise
+
+
+async def _counted(connection: AsyncConnection, tables: list[SavedTable]) -> list[SavedTable]:
+    """The tables with their counts of rows, taken together while the snapshot is new.
+
+    Truncating, dropping or compressing a chunk takes rows even from a snapshot. Nothing can keep an
+    administrator or a policy from that, but a later copy then falls short of this count.
+    """
+    counts = [f'(SELECT count(*) FROM "{table.schema_name}"."{table.name}")' for table in tables]
+    async with connection.begin_nested() as counting:
+        rows = await connection.scalar(text(f"SELECT CAST(ARRAY[{', '.join(counts)}] AS int8[])"))
+        await counting.rollback()  # gives the locks back
+    return [
+        table.model_copy(update={"rows": count}) for table, count in zip(tables, rows, strict=True)
+    ]
+
+
+async def _save(driver: Any, archive: zipfile.ZipFile, table: SavedTable) -> None:
+    """Copy one table into the zip, and check that it gave the rows that were counted."""
     # A query, since COPY of a hypertable itself gives no rows.
     columns = ", ".join(f'"{column}"' for column in table.columns)
+    saved_rows = 0
     with archive.open(table.member, "w", force_zip64=True) as member:
 
         async def keep(data: bytes) -> None:
+            nonlocal saved_rows
             member.write(data)
+            saved_rows += data.count(b"\n")  # one within a value is escaped
 
-        status = await driver.copy_from_query(
+        await driver.copy_from_query(
             f'SELECT {columns} FROM "{table.schema_name}"."{table.name}"', output=keep
         )
-    return table.model_copy(update={"rows": int(status.removeprefix("COPY "))})
+    if saved_rows != table.rows:
+        raise UnavailableError(
+            f"the backup failed its own check: {table.schema_name}.{table.name} held {table.rows} "
+            f"rows at the start, and gave {saved_rows}. It was truncated, or its chunks were "
+            "compressed or dropped meanwhile. Back up again, and let no TimescaleDB policy run"
+        )
 
 
 async def _chunks(archive: zipfile.ZipFile, name: str) -> AsyncIterator[bytes]:

@@ -143,6 +143,18 @@ class Board:
         self._refreshed_s = time.monotonic()
         self.heartbeat += 1
 
+    def not_stale(self, site: Site, readings: Iterable[Reading]) -> list[Reading]:
+        """Those of the points' latest readings that are young enough to show a status."""
+        instrument_of = {point: each for each in site.instruments for point in each.points}
+        now = self.clock.now()
+        young = []
+        for reading in readings:
+            instrument = instrument_of.get(reading.point or "")
+            limit_s = site.scada.stale_after_s or _stale_after_s(reading, instrument)
+            if (now - reading.end).total_seconds() <= limit_s:
+                young.append(reading)
+        return young
+
     def state(self, point: str) -> PointState:
         latest = self._latest.get(point)
         if latest is None:

@@ -27,6 +27,7 @@ from fabtir_gateway.calendar import FOREVER
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import (
     audit,
+    chunks,
     dead_letters,
     ingest,
     overlay,
@@ -55,6 +56,8 @@ _STRANGERS_PAUSE_S = 10
 _SEAL_PAUSE_S = 30
 _PAYLOADS_PAUSE_S = 300
 _RETENTION_PAUSE_S = 600
+_CHUNKS_PAUSE_S = 3600
+_CHUNKS_DELAY_S = 120  # at a start, the backlog comes first
 
 _HAS_FED = text("""
     SELECT EXISTS (SELECT FROM gateway.feeds WHERE point = :point AND instrument = :instrument)
@@ -273,6 +276,12 @@ async def keep_streams_moving(gateway: Gateway) -> None:
         await asyncio.sleep(_STRANGERS_PAUSE_S)
         with contextlib.suppress(UnavailableError):  # the consumers report that NATS is away
             await remove_idle_strangers(gateway.bus)
+
+
+async def tend_chunks(gateway: Gateway) -> None:
+    """On TimescaleDB, compress old chunks, and drop those that retention has condensed."""
+    await asyncio.sleep(_CHUNKS_DELAY_S)
+    await every(_CHUNKS_PAUSE_S, lambda: chunks.tend(gateway.engine, gateway.clock.now()))
 
 
 async def publish_audit_entries(gateway: Gateway) -> None:

@@ -51,6 +51,7 @@ JOBS: list[_Job] = [
     jobs.feed_subscribers,
     jobs.rebuild_stale_hours,
     jobs.seal_days,
+    jobs.tend_chunks,
     comparison.keep_comparing,
     jobs.publish_audit_entries,
     jobs.keep_streams_moving,

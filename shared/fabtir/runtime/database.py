@@ -3,13 +3,14 @@
 import asyncio
 import logging
 from pathlib import Path
+from typing import Any
 
 import asyncpg
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, exc, make_url, text
+from sqlalchemy import URL, Connection, event, exc, make_url, text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 from sqlalchemy.schema import CreateSchema
 
@@ -28,6 +29,14 @@ _SESSION = {
     # ignores this.
     "timescaledb.max_tuples_decompressed_per_dml_transaction": "0",
 }
+# A plan for any values covers every chunk, and locks it: it would grow with the database's age,
+# and wait for whoever works on an old chunk. Plain PostgreSQL has no chunks, and gains by reuse.
+_PLAN_FOR_EACH_CALL = """
+    SELECT set_config('plan_cache_mode', 'force_custom_plan', false)
+    WHERE current_setting('timescaledb.disable_load', true) IS NOT NULL
+"""
+# A connection keeps memory for every chunk that it has read, so it is not kept for ever.
+_CONNECTION_LIFE_S = 1800
 _SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full")
 
 _CONNECT_TIMEOUT_S = 10
@@ -78,9 +87,21 @@ def create_engine(settings: Settings) -> AsyncEngine:
         options["ssl"] = ssl_mode
     url = url.difference_update_query(["sslmode"])  # asyncpg knows it only as `ssl`
     # A connection for each of the gateway's jobs: a new one must prepare every statement again.
-    return create_async_engine(
-        url, pool_size=15, max_overflow=5, pool_pre_ping=True, connect_args=options
+    engine = create_async_engine(
+        url,
+        pool_size=15,
+        max_overflow=5,
+        pool_pre_ping=True,
+        pool_recycle=_CONNECTION_LIFE_S,
+        connect_args=options,
     )
+    event.listen(engine.sync_engine, "connect", _choose_planning)
+    return engine
+
+
+def _choose_planning(connection: Any, _: object) -> None:
+    # On the driver's own connection, outside any transaction that could be rolled back.
+    connection.run_async(lambda driver: driver.execute(_PLAN_FOR_EACH_CALL))
 
 
 def _database_url(settings: Settings) -> URL:

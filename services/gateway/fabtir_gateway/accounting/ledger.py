@@ -29,7 +29,7 @@ from fabtir_gateway.calendar import EPOCH, FOREVER
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.gases import Gases, gas_name
 from fabtir_gateway.history.model import History
-from fabtir_gateway.storage import corrections, overlaps, rollups, site_versions
+from fabtir_gateway.storage import corrections, locks, overlaps, rollups, site_versions
 
 _MAX_CELLS_AT_ONCE = 40_000  # periods × series; more takes fewer statements, and more memory
 _REACH = timedelta(days=2)  # past its end, of the readings that a range's estimates rest on
@@ -212,7 +212,7 @@ async def open_ledger(
             gateway.engine, gateway.calendar, list(points) or None, needed_until=query.end + _REACH
         )
         async with gateway.engine.connect() as connection:
-            await connection.execution_options(isolation_level="REPEATABLE READ")
+            await locks.begin_snapshot(connection)
             yield await ledger_on(gateway, connection, query, points, recomputing=recomputing)
 
 

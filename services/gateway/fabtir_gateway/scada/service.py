@@ -62,7 +62,7 @@ async def refresh(gateway: Gateway) -> None:
     points = [point.id for point in site.points]
     async with gateway.engine.connect() as connection:
         latest = await readings.latest(connection, gateway.gases, points)
-        marked_bad = await readings.marked_bad(connection, [each.point or "" for each in latest])
+        marked_bad = await readings.marked_bad(connection, board.not_stale(site, latest))
         alarms = await alarm_store.find(connection, active=True)
     board.refresh(site, gateway.points, latest, alarms, marked_bad)
 

@@ -80,7 +80,6 @@ async def store(
     # A reading may come after the one that replaces it, and then meets that one.
     if met_others or any(map(rewrites.replaced_id, accepted)):
         retired = await rewrites.retire(connection, accepted)
-        await lock_points(connection, list({sample.point for sample in retired}))  # if one moved
         await rollups.rebuild(connection, calendar, retired)
     await overlaps.note(connection, accepted)
     return refusals

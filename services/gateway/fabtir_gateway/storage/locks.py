@@ -1,15 +1,23 @@
-"""Advisory locks that let several gateways share the tables. Each ends with its transaction."""
+"""Locks that let several gateways share the tables. Each ends with its transaction."""
 
 from collections.abc import Iterable
 
-from sqlalchemy import text
+from sqlalchemy import exc, text
 from sqlalchemy.ext.asyncio import AsyncConnection
+
+from fabtir.runtime.retry import sql_state
 
 # The first half of a lock's key. Any numbers would do, so long as every gateway uses the same.
 _OVERLAY = 0xFAB1
 _POINT = 0xFAB2
 _SEALING = 0xFAB3
 _CORRECTING = 0xFABC
+_TENDING = 0xFAC7
+
+# A table's lock, not an advisory one: only `LOCK` can come before a transaction's snapshot.
+_LOCK_GUARD = "LOCK TABLE gateway.snapshot_guard IN {mode} MODE"
+_GUARD_PAUSE_S = 0.02
+_NOT_AVAILABLE = "55P03"
 
 # First a share in the overlay's lock, then the points' locks, always in one order, so that two
 # writers cannot deadlock. `OFFSET 0` keeps the first a step of its own. The setting lets
@@ -23,6 +31,52 @@ _LOCK_POINTS = text(f"""
         ) AS first ORDER BY 1
     ) AS keys
 """)
+
+
+async def begin_snapshot(connection: AsyncConnection) -> None:
+    """Begin a transaction that sees one instant of the database. It must be the first step.
+
+    REPEATABLE READ alone is not enough on TimescaleDB: see `chunks`.
+    """
+    await connection.execution_options(isolation_level="REPEATABLE READ")
+    await guard_snapshot(connection)
+
+
+async def guard_snapshot(connection: AsyncConnection) -> None:
+    """Keep chunks as they are. Only `SET` may come before this in the transaction."""
+    await connection.execute(text(_LOCK_GUARD.format(mode="ACCESS SHARE")))
+
+
+async def try_lock_out_snapshots(connection: AsyncConnection, patience_s: float) -> bool:
+    """Wait for a moment with no snapshot, and let none begin. If False, the transaction has failed.
+
+    It tries again and again, since in the lock's queue it would hold up every new snapshot.
+    """
+    lock = f"{_LOCK_GUARD.format(mode='ACCESS EXCLUSIVE')} NOWAIT"
+    tries = f"""
+        DO $$ BEGIN
+            FOR try IN 1..{round(patience_s / _GUARD_PAUSE_S)} LOOP
+                BEGIN
+                    {lock};
+                    RETURN;
+                EXCEPTION WHEN lock_not_available THEN PERFORM pg_sleep({_GUARD_PAUSE_S});
+                END;
+            END LOOP;
+            {lock};
+        END $$
+    """
+    try:
+        await connection.execute(text(tries))
+    except exc.DBAPIError as error:
+        if sql_state(error) != _NOT_AVAILABLE:
+            raise
+        return False
+    return True
+
+
+async def try_lock_tending(connection: AsyncConnection) -> bool:
+    """Lock the care of old chunks. False if another transaction has it."""
+    return bool(await connection.scalar(text(f"SELECT pg_try_advisory_xact_lock({_TENDING}, 0)")))
 
 
 async def lock_points(connection: AsyncConnection, points: Iterable[str]) -> None:

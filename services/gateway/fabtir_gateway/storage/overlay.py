@@ -1,7 +1,7 @@
 """Validity and span calibrations, which are laid over the raw readings, as corrections are."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import NamedTuple, Self
@@ -223,18 +223,23 @@ class Overlay:
 
     @classmethod
     async def load(
-        cls, connection: AsyncConnection, start: datetime, end: datetime = FOREVER
+        cls,
+        connection: AsyncConnection,
+        start: datetime,
+        end: datetime = FOREVER,
+        instruments: Collection[str] = (),
     ) -> Self:
-        """Read every instrument's periods and calibrations that touch the range."""
-        periods = text("""
+        """Read the periods and calibrations that touch the range: these instruments', or all."""
+        of_instruments = "AND instrument = ANY(:instruments)" if instruments else ""
+        periods = text(f"""
             SELECT instrument, start_at, end_at, state, reason FROM gateway.validity
-            WHERE coalesce(end_at, 'infinity') > :start AND start_at < :end
+            WHERE coalesce(end_at, 'infinity') > :start AND start_at < :end {of_instruments}
         """)
         calibrations = text(f"""
             SELECT instrument, gas, {", ".join(_Ramp._fields)} FROM gateway.calibrations
-            WHERE until_at > :start AND start_at < :end
+            WHERE until_at > :start AND start_at < :end {of_instruments}
         """)
-        bounds = {"start": start, "end": end}
+        bounds = {"start": start, "end": end, "instruments": list(instruments)}
         overlay = cls()
         for row in await connection.execute(periods, bounds):
             period = _Period(row.start_at, row.end_at or FOREVER, row.state, row.reason)

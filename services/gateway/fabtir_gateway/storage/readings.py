@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any
 
 from sqlalchemy import RowMapping, text
@@ -13,6 +13,7 @@ from fabtir.api.readings import Reading
 from fabtir.flow import WATER, flow_of_gas, true_flow_of_gas
 from fabtir_gateway.gases import Gases
 from fabtir_gateway.storage.flags import analytes, poor_fit_flag
+from fabtir_gateway.storage.horizons import DROPPED
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.overlay import NO_CORRECTION, Overlay
 from fabtir_gateway.storage.rows import ReadingRow, from_columns
@@ -67,7 +68,7 @@ async def find(
 ) -> list[Reading]:
     """A page of readings in order of time. `after` is the `position` that ended the last page."""
     values = {name: value for name, value in asdict(selection).items() if value is not None}
-    conditions = ["true", *(_CONDITIONS[name] for name in values)]
+    conditions = [f"NOT {DROPPED}", *(_CONDITIONS[name] for name in values)]
     if after:
         beyond = "<" if descending else ">"
         names = [f"after_{column}" for column in _ORDER]
@@ -96,27 +97,35 @@ async def latest(
     only: Sequence[str] | None = None,
 ) -> list[Reading]:
     """The newest sample of each point that has one, with `only` these gases if any are given."""
-    query = text(f"""
-        SELECT r.* FROM unnest(CAST(:points AS text[])) AS p(id) CROSS JOIN LATERAL (
-            SELECT * FROM gateway.readings r
-            WHERE point = p.id AND purpose = 'sample' AND NOT superseded AND NOT {WITHDRAWN}
-            ORDER BY point DESC, start_at DESC, end_at DESC LIMIT 1
-        ) r WHERE EXISTS (SELECT FROM gateway.feeds WHERE point = p.id)
-    """)
-    rows = (await connection.execute(query, {"points": list(points)})).mappings().all()
-    return await _present_all(connection, gases, rows, only)
+    query = text("SELECT * FROM gateway.latest_samples(CAST(:points AS text[]), 1)")
+    # A day at a time, or one retired point would bring in the overlay of all the years since.
+    by_day: dict[date, list[RowMapping]] = {}
+    for row in (await connection.execute(query, {"points": list(points)})).mappings():
+        by_day.setdefault(row["start_at"].date(), []).append(row)
+    found = {}
+    for rows in by_day.values():
+        for reading in await _present_all(connection, gases, rows, only):
+            found[reading.point] = reading
+    return [found[point] for point in points if point in found]
 
 
-async def marked_bad(connection: AsyncConnection, points: Sequence[str]) -> set[str]:
-    """The points whose newest row has a vendor's bad status. Such a row is stored as no sample."""
+async def marked_bad(connection: AsyncConnection, samples: Sequence[Reading]) -> set[str]:
+    """Those of these latest samples' points whose newest row has a vendor's bad status.
+
+    Such a row is stored as no sample.
+    """
+    if not samples:
+        return set()
     query = text("""
         SELECT p.id FROM unnest(CAST(:points AS text[])) AS p(id) CROSS JOIN LATERAL (
             SELECT flags FROM gateway.readings
-            WHERE point = p.id AND NOT superseded
+            WHERE point = p.id AND NOT superseded AND start_at >= :since
             ORDER BY point DESC, start_at DESC, end_at DESC LIMIT 1
         ) r WHERE 'vendor_status' = ANY(r.flags)
     """)
-    return set((await connection.execute(query, {"points": list(points)})).scalars())
+    points = [sample.point for sample in samples]
+    since = min(sample.start for sample in samples)
+    return set(await connection.scalars(query, {"points": points, "since": since}))
 
 
 async def _present_all(
@@ -129,7 +138,7 @@ async def _present_all(
         return []
     start = min(row["start_at"] for row in rows)
     end = max(row["end_at"] for row in rows)
-    overlay = await Overlay.load(connection, start, end)
+    overlay = await Overlay.load(connection, start, end, {row["instrument"] for row in rows})
     ranges: dict[str, tuple[datetime, datetime]] = {}
     for row in rows:
         first, last = ranges.get(row["point"], (end, start))

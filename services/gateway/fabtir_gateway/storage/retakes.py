@@ -9,22 +9,20 @@ from collections.abc import Sequence
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir_gateway.storage.horizons import DROPPED
+from fabtir_gateway.storage.rewrites import supersede
 from fabtir_gateway.storage.rows import ReadingRow
 from fabtir_gateway.storage.withdrawals import WITHDRAWN
 
 _REASON = "taken again after a withdrawal"
 
-_NAMED = """
-    (r.instrument, r.scan_id) IN (
-        SELECT * FROM unnest(CAST(:instruments AS text[]), CAST(:scan_ids AS text[]))
-    )
-"""
 _STORED = text(f"""
-    SELECT instrument, scan_id,
+    SELECT instrument, scan_id, array_agg(DISTINCT start_at) AS starts,
         bool_or(purpose = 'sample' AND NOT superseded AND NOT {WITHDRAWN}) AS counts
-    FROM gateway.readings r WHERE {_NAMED} GROUP BY 1, 2
+    FROM gateway.readings r WHERE NOT {DROPPED} AND (r.instrument, r.scan_id) IN (
+        SELECT * FROM unnest(CAST(:instruments AS text[]), CAST(:scan_ids AS text[]))
+    ) GROUP BY 1, 2
 """)
-_SUPERSEDE = text(f"UPDATE gateway.readings r SET superseded = true WHERE {_NAMED}")
 # A condensed row no longer says which readings it came from, so it cannot be superseded.
 _MAKE_FINAL = text("""
     UPDATE gateway.withdrawals w
@@ -47,7 +45,7 @@ async def admit(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> list
     retaken = [row for row in rows if earlier_ids(row)]
     if not retaken:
         return list(rows)
-    stored = await connection.execute(_STORED, _parameters(retaken))
+    stored = (await connection.execute(_STORED, _parameters(retaken))).all()
     counts = {(each.instrument, each.scan_id): each.counts for each in stored}
     admitted = []
     unmatched = []
@@ -58,7 +56,12 @@ async def admit(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> list
             admitted.append(row)
         if all(each is None for each in earlier):
             unmatched.append(row["point"])
-    await connection.execute(_SUPERSEDE, _parameters(admitted))
+    taken = {(row["instrument"], scan_id) for row in admitted for scan_id in earlier_ids(row)}
+    replaced = [each for each in stored if (each.instrument, each.scan_id) in taken]
+    await supersede(
+        connection,
+        [(start, each.instrument, each.scan_id) for each in replaced for start in each.starts],
+    )
     if unmatched:
         await connection.execute(_MAKE_FINAL, {"points": unmatched})
     return [row for row in rows if not earlier_ids(row)] + admitted

@@ -1,7 +1,7 @@
 """Dropping old readings.
 
 Each minute's raw sums stay, so that validity, calibrations and corrections can still change its
-totals.
+totals. A plain table loses its rows at once. On TimescaleDB, `chunks` drops them a day at a time.
 """
 
 from datetime import datetime
@@ -10,7 +10,9 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from fabtir.flow import MAX_WATER_FRACTION
-from fabtir_gateway.calendar import Calendar
+from fabtir.messages.scans import MAX_INTERVAL
+from fabtir_gateway.calendar import EPOCH, Calendar
+from fabtir_gateway.storage import chunks
 from fabtir_gateway.storage.corrected import PARTS
 from fabtir_gateway.storage.locks import lock_points
 from fabtir_gateway.storage.terms import (
@@ -55,7 +57,7 @@ _CONDENSE = text(f"""
 """)
 # Each point's oldest hour that is not yet condensed, if it is due.
 _NEXT_HOURS = text("""
-    SELECT point, hour
+    SELECT point, hour, condensed_until
     FROM (SELECT DISTINCT point FROM gateway.feeds) f LEFT JOIN gateway.horizons USING (point),
     LATERAL (
         SELECT min(bucket) AS hour FROM gateway.hours h
@@ -74,6 +76,7 @@ _MAKE_FINAL = text(f"""
     WHERE w.point = :point AND why_final IS NULL AND first_at < :end AND EXISTS (
         SELECT FROM gateway.readings r
         WHERE {TAKES} AND r.start_at < :end AND purpose = 'sample' AND NOT superseded
+            AND r.end_at > :horizon AND r.start_at > :earliest
     )
 """)
 _DROP = text("""
@@ -91,14 +94,17 @@ async def drop_readings(engine: AsyncEngine, calendar: Calendar, before: datetim
     while True:
         async with engine.connect() as connection:
             due = (await connection.execute(_NEXT_HOURS, {"before": cutoff})).all()
+            is_plain = not await chunks.in_use(connection)
         if not due:
             return
-        for point, hour in due:
+        for point, hour, _ in due:
             span = PointRange(point, hour, calendar.next("hour", hour), key=hour)
-            await _drop_hour(engine, span, cutoff)
+            await _drop_hour(engine, span, cutoff, delete=is_plain)
 
 
-async def _drop_hour(engine: AsyncEngine, span: PointRange, cutoff: datetime) -> None:
+async def _drop_hour(
+    engine: AsyncEngine, span: PointRange, cutoff: datetime, *, delete: bool
+) -> None:
     async with engine.begin() as connection:
         await lock_points(connection, [span.point])
         # While this gateway waited for the lock, another may have done this hour, or an older
@@ -109,5 +115,8 @@ async def _drop_hour(engine: AsyncEngine, span: PointRange, cutoff: datetime) ->
             return
         await connection.execute(_CONDENSE, span_parameters([span]))
         await connection.execute(_ADVANCE_HORIZON, span._asdict())
-        await connection.execute(_MAKE_FINAL, span._asdict())
-        await connection.execute(_DROP, span._asdict())
+        horizon = oldest.condensed_until or EPOCH
+        since = {"horizon": horizon, "earliest": horizon - MAX_INTERVAL}
+        await connection.execute(_MAKE_FINAL, span._asdict() | since)
+        if delete:
+            await connection.execute(_DROP, span._asdict())

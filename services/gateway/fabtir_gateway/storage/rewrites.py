@@ -10,6 +10,7 @@ from datetime import datetime
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from fabtir_gateway.storage.locks import lock_points
 from fabtir_gateway.storage.rollups import Interval
 from fabtir_gateway.storage.rows import ReadingRow, from_columns
 
@@ -25,14 +26,22 @@ _AT_STARTS = """r.start_at = s.start_at AND r.instrument = s.instrument
 _STORED = text(
     f"SELECT r.* FROM {_STARTS}, gateway.readings r WHERE {_AT_STARTS} ORDER BY revision"
 )
-_RETIRE = text(f"""
-    UPDATE gateway.readings r SET superseded = true FROM {_STARTS}
+_REPLACED = text(f"""
+    SELECT r.start_at, r.instrument, scan_id, point, end_at, purpose
+    FROM {_STARTS}, gateway.readings r
     WHERE {_AT_STARTS} AND NOT r.superseded AND EXISTS (
         SELECT FROM gateway.readings later
         WHERE later.start_at = r.start_at AND later.instrument = r.instrument
             AND later.start_at BETWEEN :first AND :last
             AND later.details ->> 'replaces' = r.scan_id
-    ) RETURNING point, r.start_at, end_at, purpose
+    )
+""")
+# One statement a scan. Through a join, TimescaleDB would decompress other points' rows too, and
+# whoever sums those at that moment could miss them.
+_SUPERSEDE = text("""
+    UPDATE gateway.readings SET superseded = true
+    WHERE start_at = :start_at AND instrument = :instrument AND scan_id = :scan_id
+        AND NOT superseded
 """)
 
 _Key = tuple[datetime, str, str]  # start, instrument and scan id
@@ -61,8 +70,21 @@ async def as_revisions(connection: AsyncConnection, rows: Sequence[ReadingRow]) 
 
 async def retire(connection: AsyncConnection, rows: Sequence[ReadingRow]) -> list[Interval]:
     """Supersede what has been replaced at these rows' times, and give the samples among it."""
-    retired = await connection.execute(_RETIRE, _parameters(rows))
-    return [Interval(*row[:3]) for row in retired if row.purpose == "sample"]
+    replaced = (await connection.execute(_REPLACED, _parameters(rows))).all()
+    samples = [row for row in replaced if row.purpose == "sample"]
+    await lock_points(connection, {row.point for row in samples})  # if one moved to another point
+    await supersede(connection, [(row.start_at, row.instrument, row.scan_id) for row in replaced])
+    return [Interval(row.point, row.start_at, row.end_at) for row in samples]
+
+
+async def supersede(connection: AsyncConnection, keys: Sequence[_Key]) -> None:
+    """Supersede every revision of these scans' readings."""
+    values = [
+        {"start_at": start, "instrument": instrument, "scan_id": scan_id}
+        for start, instrument, scan_id in sorted(keys)
+    ]
+    if values:
+        await connection.execute(_SUPERSEDE, values)
 
 
 def _following(earlier: ReadingRow | None, row: ReadingRow) -> ReadingRow:

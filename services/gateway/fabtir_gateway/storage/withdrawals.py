@@ -14,6 +14,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from fabtir.api.corrections import Correction
 from fabtir.errors import ConflictError
 from fabtir_gateway.calendar import merge_ranges
+from fabtir_gateway.storage.horizons import DROPPED
 
 # What a row that is stored now has as its `after_correction`.
 LATEST_CORRECTION = "(SELECT max(id) FROM gateway.corrections)"
@@ -36,7 +37,7 @@ _SURVEY = text(f"""
         FROM gateway.readings r
         WHERE point = :point AND purpose IN ('sample', 'purge')
             AND start_at > CAST(:start AS timestamptz) - interval '1 day'
-            AND start_at < :end AND end_at > :start
+            AND start_at < :end AND end_at > :start AND NOT {DROPPED}
         UNION ALL
         SELECT from_at, to_at, 0, NOT {WITHDRAWN} FROM gateway.condensed r
         WHERE point = :point AND start_at < :end AND end_at > :start

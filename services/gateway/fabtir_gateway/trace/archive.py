@@ -55,10 +55,9 @@ _NEWEST_SAMPLE = text(f"""
             SELECT start_at, instrument, scan_id FROM gateway.archive
             WHERE point = :point AND kind = 'sample' ORDER BY start_at DESC LIMIT 1
         ) UNION ALL (
-            SELECT start_at, instrument, scan_id FROM (
-                SELECT start_at, instrument, scan_id FROM gateway.readings
-                WHERE point = :point AND purpose = 'sample' ORDER BY start_at DESC LIMIT 100
-            ) readings WHERE {compact.OF_READING}
+            SELECT start_at, instrument, scan_id
+            FROM gateway.latest_samples(ARRAY[CAST(:point AS text)], 100) readings
+            WHERE {compact.OF_READING}
         )
     ) kept
     WHERE start_at > coalesce(CAST(:after AS timestamptz), '-infinity')

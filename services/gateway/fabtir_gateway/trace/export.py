@@ -28,7 +28,7 @@ from fabtir.errors import ConflictError, InputError, NotFoundError, UnavailableE
 from fabtir.messages.methods import GetMethodBundle
 from fabtir.messages.scans import MAX_INTERVAL
 from fabtir_gateway.context import Gateway
-from fabtir_gateway.storage import audit, corrections, feeds, readings, withdrawals
+from fabtir_gateway.storage import audit, corrections, feeds, locks, readings, withdrawals
 from fabtir_gateway.storage.overlay import Overlay
 from fabtir_gateway.storage.terms import (
     OF_PIECES,
@@ -166,7 +166,7 @@ async def _bundle(
     """The methods, then the readings with their scans, and last the manifest."""
     writer = Writer()
     async with gateway.query_slots, gateway.engine.connect() as connection:
-        await connection.execution_options(isolation_level="REPEATABLE READ")
+        await locks.begin_snapshot(connection)
         versions, with_compact = await _survey(connection, chosen)
         methods = await _methods(gateway, writer, versions)
         then = gateway.as_of(chosen.end - timedelta.resolution)

@@ -9,6 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from fabtir.api.reprocessing import Reach
 from fabtir.site import Site
+from fabtir_gateway.storage.horizons import READING_IS_DROPPED
 from fabtir_gateway.storage.withdrawals import READING_IS_WITHDRAWN
 from fabtir_gateway.trace import compact
 
@@ -23,6 +24,7 @@ FROM_CHOSEN = f"""
     FROM gateway.readings
     WHERE start_at >= :start_at AND start_at < :end_at AND purpose = 'sample' AND NOT superseded
         AND {_AT_PLACE} AND (method = :method OR {_NAMES_PLACE}) AND NOT {READING_IS_WITHDRAWN}
+        AND NOT {READING_IS_DROPPED}
 """
 SECONDS = "date_part('epoch', end_at - start_at)"
 # Unnesting gives a row for each gas, so a sample is counted at its first.
