@@ -1,10 +1,13 @@
 """Entry point: finds the command, and turns expected failures into one message and a status."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import fabtir
 from fabtir_cli.output.notices import say
@@ -54,6 +57,25 @@ COMMANDS = {
 }
 
 
+class _Version(argparse.Action):
+    """Looks the version up only when it is asked for, since that is slow."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"fabtir {fabtir.__version__}")
+        parser.exit()
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Keep the garbage collector off what imports make, which lives as long as the process."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command that `argv` or else the command line names, and return its status."""
     # The matrix products are small, so threads only cost; scale with processes.
@@ -62,7 +84,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from fabtir.errors import FabtirError
 
     words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    args = build_parser(words[0]).parse_args(words)
+    with _lasting_objects() if argv is None else nullcontext():
+        args = build_parser(words[0]).parse_args(words)
     try:
         status = int(args.run(args) or 0)
         sys.stdout.flush()
@@ -85,7 +108,7 @@ def build_parser(chosen: str) -> argparse.ArgumentParser:
         description="FTIR monitoring of a fab's exhaust.",
         epilog="New here? Try `fabtir demo`, then follow docs/first-report.md.",
     )
-    parser.add_argument("--version", action="version", version=f"fabtir {fabtir.__version__}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary.replace("%", "%%"), description=summary)

@@ -11,6 +11,7 @@ from pytest import approx
 
 from fabtir.formats import Document, spc
 from fabtir.formats.document import time_after
+from tests.analysis.workers import on_workers
 from tests.campaign.support import (
     METHOD,
     T0,
@@ -247,3 +248,12 @@ def test_analyze_gives_each_scans_time(tmp_path):
     assert [json.loads(line)["time"] for line in lines("json")[:3]] == times
     assert [line.split(",")[-1] for line in lines("csv")[:4]] == ["time", *times[:2], ""]
     assert times[1] in lines("table")[2]
+
+
+def test_workers_give_the_same_totals(tmp_path, monkeypatch):
+    write_scans(tmp_path, LEVELS)
+    alone = of_folder(tmp_path)
+    with on_workers(monkeypatch):
+        shared = of_folder(tmp_path)
+    assert total(shared)["mass_kg"] == TRUE_KG
+    assert (shared["totals"], shared["notes"]) == (alone["totals"], alone["notes"])

@@ -1,11 +1,12 @@
 """The METHOD FILE... arguments that several commands share, and the walk over their scans."""
 
 import argparse
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from fabtir.analysis import Analyzer, Background
 from fabtir.errors import InputError
@@ -16,8 +17,11 @@ from fabtir_cli.arguments.hints import add_hint_arguments, hints_from
 from fabtir_cli.arguments.times import times_of_scans
 from fabtir_cli.output.notices import say
 from fabtir_cli.output.terminal import progress
+from fabtir_cli.parallel import in_order
 
 _MAX_ERRORS_SHOWN = 20  # one cause may fail every scan of a long series
+# A worker reads a file up to this size by itself. A larger one is shared out scan by scan.
+_SMALL_FILE_BYTES = 2**21
 
 _Outcome = TypeVar("_Outcome")
 
@@ -34,6 +38,26 @@ class FileScan:
     cell: Cell | None
     recorded_background: Measurement | None  # from which `background` was prepared
     time: datetime | None  # as the file or its name states it, with or without a zone
+
+
+class _Unread(NamedTuple):
+    """A `FileScan` whose samples may still be in their file."""
+
+    path: Path
+    position: int
+    scans: int  # in the file
+    only: Sequence[Measurement]  # this one
+    own_background: Background | None
+    recorded_own_background: Measurement | None
+    cell: Cell | None
+    time: datetime | None
+
+
+class _Remark(NamedTuple):
+    """What to tell the user, in its place among the outcomes."""
+
+    text: str
+    is_failure: bool
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
@@ -78,6 +102,28 @@ class Scans:
         self, work: Callable[[FileScan], _Outcome], doing: str
     ) -> Iterator[tuple[FileScan, _Outcome]]:
         """Yield each scan with what `work` makes of it. `doing` labels the progress bar."""
+        both = partial(self._do, lambda item: (item, work(item)))
+        return self._counted(map(both, self._jobs(doing, whole_files=False)))
+
+    def map_on_all_cores(
+        self, work: Callable[[FileScan], _Outcome], doing: str
+    ) -> Iterator[_Outcome]:
+        """Yield what `work` makes of each scan, in order. It may run in other processes."""
+        jobs = self._jobs(doing, whole_files=len(self._files) > 1)
+        return self._counted(in_order(partial(self._do, work), jobs))
+
+    def _counted(self, of_jobs: Iterable[list[_Outcome | _Remark]]) -> Iterator[_Outcome]:
+        for outcomes in of_jobs:
+            for outcome in outcomes:
+                if isinstance(outcome, _Remark):
+                    self._tell(outcome)
+                else:
+                    self.done += 1
+                    yield outcome
+        if self.failed > _MAX_ERRORS_SHOWN:
+            say(f"{self.failed - _MAX_ERRORS_SHOWN} more errors are not shown")
+
+    def _jobs(self, doing: str, *, whole_files: bool) -> Iterator[Path | _Unread | _Remark]:
         # One bar at a time: over the files if there are several, else over the one file's scans.
         paths: Iterable[Path] = self._files
         scans_bar: str | None = doing
@@ -85,16 +131,42 @@ class Scans:
             paths = progress(self._files, len(self._files), doing)
             scans_bar = None
         for path in paths:
-            try:
-                yield from self._file(path, work, scans_bar)
-            except InputError as error:
-                self._fail(str(error))
-        if self.failed > _MAX_ERRORS_SHOWN:
-            say(f"{self.failed - _MAX_ERRORS_SHOWN} more errors are not shown")
+            if whole_files and _is_small(path):
+                yield path
+            else:
+                yield from self._open(path, scans_bar)
 
-    def _file(
-        self, path: Path, work: Callable[[FileScan], _Outcome], bar: str | None
-    ) -> Iterator[tuple[FileScan, _Outcome]]:
+    def _do(
+        self, work: Callable[[FileScan], _Outcome], job: Path | _Unread | _Remark
+    ) -> list[_Outcome | _Remark]:
+        parts = self._open(job, bar=None) if isinstance(job, Path) else [job]
+        return [part if isinstance(part, _Remark) else self._one(work, part) for part in parts]
+
+    def _one(self, work: Callable[[FileScan], _Outcome], unread: _Unread) -> _Outcome | _Remark:
+        is_given = self._recorded is not None
+        try:
+            item = FileScan(
+                unread.path,
+                unread.position,
+                unread.scans,
+                unread.only[0],
+                self._background if is_given else unread.own_background,
+                unread.cell,
+                self._recorded if is_given else unread.recorded_own_background,
+                unread.time,
+            )
+            return work(item)
+        except InputError as error:
+            where = f"{unread.path}, scan {unread.position}" if unread.scans > 1 else unread.path
+            return _Remark(f"{where}: {error}", is_failure=True)
+
+    def _open(self, path: Path, bar: str | None) -> Iterator[_Unread | _Remark]:
+        try:
+            yield from self._file(path, bar)
+        except InputError as error:
+            yield _Remark(str(error), is_failure=True)
+
+    def _file(self, path: Path, bar: str | None) -> Iterator[_Unread | _Remark]:
         if path.is_dir():
             raise InputError(f"{path}: is a folder; name its files, as in {path / '*'}")
         document = read(path, self._hints)
@@ -102,34 +174,17 @@ class Scans:
         if not count:
             raise InputError(f"{path}: holds no sample scan, only a background or a reference")
         if not self._has_told_choice and (notice := choice_notice(document, self._hints)):
-            say(f"{path}: {notice}. Later files are not checked for this.")
-            self._has_told_choice = True
-        background = self._background or self._prepare(path, document.background)
-        recorded = document.background if self._recorded is None else self._recorded
+            text = f"{path}: {notice}. Later files are not checked for this."
+            yield _Remark(text, is_failure=False)
+        recorded = document.background if self._recorded is None else None
+        background = self._prepare(path, recorded)
         times = times_of_scans(document, path, zone=None)
         positions: Iterable[int] = range(count)
         if bar and count > 1:
             positions = progress(positions, count, bar)
-        for position in positions:
-            try:
-                scan = document.scans[position]
-                item = FileScan(
-                    path,
-                    position,
-                    count,
-                    scan,
-                    background,
-                    document.cell,
-                    recorded,
-                    times[position],
-                )
-                outcome = work(item)
-            except InputError as error:
-                where = f"{path}, scan {position}" if count > 1 else str(path)
-                self._fail(f"{where}: {error}")
-            else:
-                self.done += 1
-                yield item, outcome
+        for at in positions:
+            only = document.scans[at : at + 1]
+            yield _Unread(path, at, count, only, background, recorded, document.cell, times[at])
 
     def _read_background(self, path: Path) -> Measurement:
         """The file that `--background` names: the background that it holds, or its only scan."""
@@ -150,7 +205,19 @@ class Scans:
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
 
-    def _fail(self, message: str) -> None:
-        self.failed += 1
-        if self.failed <= _MAX_ERRORS_SHOWN:
-            say(message)
+    def _tell(self, remark: _Remark) -> None:
+        if remark.is_failure:
+            self.failed += 1
+            if self.failed <= _MAX_ERRORS_SHOWN:
+                say(remark.text)
+        elif not self._has_told_choice:
+            self._has_told_choice = True
+            say(remark.text)
+
+
+def _is_small(path: Path) -> bool:
+    """A pipe is not, since only this process can read it."""
+    try:
+        return path.is_file() and path.stat().st_size <= _SMALL_FILE_BYTES
+    except OSError:
+        return False  # reading it will say why

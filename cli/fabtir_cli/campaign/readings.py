@@ -21,6 +21,7 @@ from fabtir.timing import names
 from fabtir.timing.rhythm import micros
 from fabtir_cli.campaign.intake import LONG_AFTER
 from fabtir_cli.campaign.inventory import Inventory, some
+from fabtir_cli.parallel import in_order
 from fabtir_gateway.storage.marks import Mark
 from fabtir_gateway.storage.rows import to_row
 
@@ -95,18 +96,36 @@ def analysed(
     messages: Iterable[Scan | Result], analyzer: Analyzer | None, into: Readings
 ) -> Iterator[Result | tuple[str, str]]:
     """The result of each scan, or else its file and why it has none. No scan is kept."""
-    backgrounds: dict[str, Scan] = {}
-    prepared: dict[str, Background] = {}  # the one in use
+    if analyzer is None:
+        return (message for message in messages if isinstance(message, Result))
+    is_own_background = analyzer.method.definition.analysis.background == "self"
+    prepared: dict[str, Background] = {}  # the one in use, in each process
 
-    def background_of(scan: Scan, analyzer: Analyzer) -> Background | None:
-        key = scan.background_id
-        if key is None or analyzer.method.definition.analysis.background == "self":
+    def ready(background: Scan | None) -> Background | None:
+        if background is None:
             return None
-        if key not in prepared:
+        if background.scan_id not in prepared:
             prepared.clear()
-            prepared[key] = analyzer.prepare_background(backgrounds[key].measurement())
-        return prepared[key]
+            prepared[background.scan_id] = analyzer.prepare_background(background.measurement())
+        return prepared[background.scan_id]
 
+    def analyse(job: Result | tuple[Scan, Scan | None]) -> Result | tuple[str, str]:
+        if isinstance(job, Result):
+            return job
+        scan, background = job
+        try:
+            return analyze_scan(analyzer, scan, ready(background))[0]
+        except InputError as error:
+            return scan.source or "", str(error)
+
+    return in_order(analyse, _with_backgrounds(messages, into, is_needed=not is_own_background))
+
+
+def _with_backgrounds(
+    messages: Iterable[Scan | Result], into: Readings, *, is_needed: bool
+) -> Iterator[Result | tuple[Scan, Scan | None]]:
+    """Each sample with its background, so that any process can analyse it."""
+    backgrounds: dict[str, Scan] = {}
     for message in messages:
         if isinstance(message, Result):
             yield message
@@ -115,12 +134,10 @@ def analysed(
             backgrounds[message.scan_id] = message
             if len(backgrounds) > _KEPT_BACKGROUNDS:
                 del backgrounds[next(iter(backgrounds))]
-        elif analyzer:
+        else:
             into.optics = message.optics
-            try:
-                yield analyze_scan(analyzer, message, background_of(message, analyzer))[0]
-            except InputError as error:
-                yield message.source or "", str(error)
+            key = message.background_id
+            yield message, backgrounds[key] if is_needed and key is not None else None
 
 
 class Collector:

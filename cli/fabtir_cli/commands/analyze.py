@@ -3,10 +3,12 @@
 import argparse
 import sys
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
-from fabtir.analysis import FLAGS, Analysis, Analyzer, MissingPurgeError
+from fabtir import shelf
+from fabtir.analysis import FLAGS, Analyzer, MissingPurgeError
 from fabtir.analysis.corrections import merge_flags
 from fabtir.errors import InputError
 from fabtir.formats import Document, read
@@ -50,6 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@shelf.in_users_cache()
 def run(args: argparse.Namespace) -> int:
     """Analyse every scan. A bad one is reported and the rest go on; the status is then 1."""
     if args.plot:
@@ -61,8 +64,13 @@ def run(args: argparse.Namespace) -> int:
     writer = WRITERS[args.format](method, args.files)
     flags: Counter[str] = Counter()
     analyze_one = partial(_analyze, args, analyzer, scans, purge)
-    for item, analysis in scans.apply(analyze_one, "Analysing"):
-        writer.write(FileResult(str(item.path), item.position, analysis, item.time))
+    if args.plot:  # which is drawn in this process
+        results: Iterable[FileResult] = (each for _, each in scans.apply(analyze_one, "Analysing"))
+    else:
+        results = scans.map_on_all_cores(analyze_one, "Analysing")
+    for result in results:
+        writer.write(result)
+        analysis = result.analysis
         of_gases = [flag for gas in analysis.gases.values() for flag in gas.flags]
         flags.update(merge_flags(analysis.flags, of_gases))
     sys.stdout.flush()  # the remarks follow the results, even where both go to one file
@@ -81,7 +89,7 @@ def _analyze(
     scans: Scans,
     purge: Document | None,
     item: FileScan,
-) -> Analysis:
+) -> FileResult:
     """Analyse one scan, and draw its fit if it is the one that `--plot-index` names."""
     plotted = bool(args.plot) and scans.done == args.plot_index
     try:
@@ -98,7 +106,7 @@ def _analyze(
     if plotted:
         title = f"{item.path.name}, scan {item.position}"
         fitplot.draw(args.plot, analysis, analyzer.method, title)
-    return analysis
+    return FileResult(str(item.path), item.position, analysis, item.time)
 
 
 def _partner(args: argparse.Namespace, purge: Document, item: FileScan) -> Measurement:

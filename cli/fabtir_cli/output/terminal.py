@@ -1,16 +1,16 @@
 """Tables and progress bars, the same in every command."""
 
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
-
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from fabtir.text.spreadsheet import csv_lines
 from fabtir.text.wording import printable
 
 _Item = TypeVar("_Item")
+
+_REDRAW_S = 0.1
 
 
 def print_line(text: str) -> None:
@@ -41,15 +41,28 @@ def print_csv_row(row: Sequence[object]) -> None:
 
 def progress(items: Iterable[_Item], total: int | None, description: str) -> Iterator[_Item]:
     """Yield `items`, with a bar on stderr if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield from items
+        return
+    from rich.console import Console  # slow to import
+    from rich.progress import MofNCompleteColumn, Progress
+
     with Progress(
         *Progress.get_default_columns(),
         MofNCompleteColumn(),
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=sys.stdout.isatty(),
-        disable=not sys.stderr.isatty(),
+        auto_refresh=False,  # its thread could hold the terminal's lock while workers are forked
     ) as bar:
-        yield from bar.track(items, total=total, description=description)
+        task = bar.add_task(description, total=total)
+        drawn_s = time.monotonic()
+        for item in items:
+            yield item
+            bar.advance(task)
+            if time.monotonic() - drawn_s > _REDRAW_S:
+                bar.refresh()
+                drawn_s = time.monotonic()
 
 
 def _has_number(rows: Iterable[Sequence[object]], column: int) -> bool:

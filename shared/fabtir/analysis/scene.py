@@ -1,12 +1,14 @@
 """Sets a scan up for a fit: its background, its cell, the model and what else is fitted."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from fabtir import shelf
 from fabtir.analysis import leftovers
 from fabtir.analysis.leftovers import Leftovers
 from fabtir.analysis.observer import Observer, Prepared
@@ -22,7 +24,7 @@ from fabtir.spectroscopy.instrument.lineshape import LineShape
 from fabtir.spectroscopy.instrument.regions import Region, RegionLayout
 from fabtir.spectroscopy.model.ladder import find_ladder
 from fabtir.spectroscopy.model.laddered import LadderedModel
-from fabtir.spectroscopy.model.tables import TableCache
+from fabtir.spectroscopy.model.tables import Keeper, TableCache
 from fabtir.spectroscopy.model.transmittance import FitState, Model, PathGas, band_depths
 from fabtir.spectroscopy.observation import CellState, FitSettings, Observation
 from fabtir.spectroscopy.rough import suspects
@@ -104,6 +106,7 @@ class SceneBuilder:
             list(method.absorbers.values()),
             cell.temperature_k or REFERENCE_K,
             cell.pressure_kpa or ATMOSPHERE_KPA,
+            _keeper(method),
         )
         self.ambient = np.array([any(same_gas(gas, air) for air in _AIR) for gas in method.gases])
         # A steady cell needs no new model.
@@ -307,6 +310,19 @@ class SceneBuilder:
 def count_unknowns(gases: int, layout: RegionLayout) -> int:
     """The gases, a straight baseline in each region, and the axis."""
     return gases + 2 * len(layout.region_slices) + 1
+
+
+def _keeper(method: Method) -> Keeper | None:
+    """Puts each gas's tables on the shelf, if one is in use, under the digests of its files."""
+    in_use = shelf.current()
+    if in_use is None:
+        return None
+    sources = [[file.digest for file in method.references[gas]] for gas in method.gases]
+
+    def keep(gas: int, what: str, build: Callable[[], Floats]) -> Floats:
+        return in_use.get(f"{sources[gas]} {what}", lambda: shelf.Entry([build()])).arrays[0]
+
+    return keep
 
 
 def _require_scan(given: object, role: str) -> None:

@@ -19,7 +19,6 @@ from fabtir.formats import (
     omnic,
     opus,
     perkinelmer,
-    results,
     spc,
 )
 from fabtir.formats.document import MAX_BYTES, Document
@@ -122,6 +121,12 @@ def _check_size(size: int) -> None:
         raise InputError(f"larger than the limit of {MAX_BYTES // 2**20} MiB; split it")
 
 
+def _is_results_table(data: bytes) -> bool:
+    from fabtir.formats import results  # slow to import, and only text columns need it
+
+    return results.is_results_table(data)
+
+
 def _identify(data: bytes) -> _Format:
     if not data:
         raise InputError("the file is empty")
@@ -129,7 +134,7 @@ def _identify(data: bytes) -> _Format:
         if data.startswith(signature):
             raise InputError(f"is {kind}; export its spectrum as JCAMP-DX, GRAMS SPC or CSV")
     for reader in _FORMATS:
-        if reader is columns and results.is_results_table(data):
+        if reader is columns and _is_results_table(data):
             raise InputError("is a table of concentrations, not a spectrum")
         if reader.detect(data):
             return reader

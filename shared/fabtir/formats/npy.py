@@ -46,6 +46,13 @@ class _Rows(Sequence[Interferogram]):
     dtype: np.dtype[Any]
     points: int
     rows: range
+    is_in_memory: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For another process: where the rows are, or else these rows, and never all the file."""
+        if self.is_in_memory:
+            return tuple, (tuple(self),)
+        return _Rows, tuple(vars(self).values())
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -85,6 +92,7 @@ def open_lazily(opener: Callable[[], BinaryIO]) -> Document:
     with opener() as file:
         header = _header(file.read(HEAD_BYTES))
         offset = header.values_offset
+        is_in_memory = isinstance(file, io.BytesIO)
         size = header.scans * header.points * header.dtype.itemsize
         found = file.seek(0, io.SEEK_END) - offset
         if found < size:
@@ -95,7 +103,8 @@ def open_lazily(opener: Callable[[], BinaryIO]) -> Document:
         if header.is_fortran_order and header.scans > 1:
             opener = partial(io.BytesIO, _in_c_order(file, header, size))
             offset = 0
-    scans = _Rows(opener, offset, header.dtype, header.points, range(header.scans))
+            is_in_memory = True
+    scans = _Rows(opener, offset, header.dtype, header.points, range(header.scans), is_in_memory)
     return Document(NAME, scans=scans, interferograms=scans)
 
 

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fabtir import formats
+from fabtir import formats, shelf
 from fabtir.errors import InputError
 from fabtir.formats import hitran, lblrtm, mks, spc, spc_layout
 from fabtir.library import headers, modelled, multigas
@@ -40,6 +41,10 @@ class Contents:
     notes: list[str] = field(default_factory=list)  # corrections, and what a user should know
 
 
+# Loading a method asks for a file more than once.
+_READ: WeakKeyDictionary[ReferenceFile, Contents] = WeakKeyDictionary()
+
+
 def inspect_reference(file: ReferenceFile) -> Contents:
     """Read a reference, whose format is found from its content.
 
@@ -47,6 +52,18 @@ def inspect_reference(file: ReferenceFile) -> Contents:
     """
     if modelled.detect(file.data):
         return _model(file)
+    contents = _READ.get(file)
+    if contents is None:
+        if in_use := shelf.current():
+            key = f"reference {file.digest} {file.known()} {file.name!r}"
+            contents = _from_entry(in_use.get(key, lambda: _to_entry(_parse(file))))
+        else:
+            contents = _parse(file)
+        _READ[file] = contents
+    return contents
+
+
+def _parse(file: ReferenceFile) -> Contents:
     with _errors_naming(file):
         if hitran.detect(file.data):
             return _line_list(file)
@@ -79,7 +96,8 @@ def completed_from_name(file: ReferenceFile) -> ReferenceFile:
     if not in_name:
         return file
     missing = inspect_reference(file).missing
-    return file.stating(**{key: in_name[key] for key in missing if key in in_name})
+    found = {key: in_name[key] for key in missing if key in in_name}
+    return file.stating(**found) if found else file
 
 
 def gas_of(files: Iterable[ReferenceFile]) -> str:
@@ -97,6 +115,32 @@ def _errors_naming(file: ReferenceFile) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
+
+
+def _to_entry(contents: Contents) -> shelf.Entry:
+    arrays: list[np.ndarray] = []
+    sections = []
+    for section in contents.sections:
+        numbers = dict(vars(section))
+        arrays += [numbers.pop("wavenumber_per_cm"), numbers.pop("cm2_per_molecule")]
+        sections.append(numbers)
+    if contents.lines is not None:
+        arrays += vars(contents.lines).values()
+    in_json = {"metadata": contents.metadata.known(), "sections": sections, "lines": None}
+    return shelf.Entry(arrays, vars(contents) | in_json)
+
+
+def _from_entry(entry: shelf.Entry) -> Contents:
+    arrays = iter(entry.arrays)
+    facts = dict(entry.facts)
+    facts["metadata"] = Metadata(**facts["metadata"])
+    facts["missing"] = tuple(facts["missing"])
+    facts["sections"] = tuple(
+        CrossSection(next(arrays), next(arrays), **numbers) for numbers in facts["sections"]
+    )
+    if facts["kind"] == "lines":
+        facts["lines"] = LineList(*arrays)
+    return Contents(**facts)
 
 
 def _model(file: ReferenceFile) -> Contents:
@@ -120,6 +164,8 @@ def _line_list(file: ReferenceFile) -> Contents:
             f"holds lines of {' and '.join(gases)}; "
             "a reference must be of one gas, so split the file"
         )
+    for number in np.unique(lines.isotopologue).tolist():
+        isotopologues.molar_mass_g_per_mol(int(lines.molecule[0]), number)  # or HITRAN has none
     notes: list[str] = []
     metadata = merge(file, {"gas": gases[0], "source": "HITRAN"}, notes)
     return Contents("lines", hitran.NAME, metadata, lines=lines, notes=notes)

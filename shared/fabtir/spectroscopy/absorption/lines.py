@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
+from functools import cached_property
 
 import numpy as np
 
@@ -67,19 +68,23 @@ def check_conditions(temperature_k: float, pressure_kpa: float, fraction: float 
 
 
 class VoigtAbsorber(ABC):
-    """What all line lists share. A subclass supplies the partition sums."""
+    """What all line lists share. A subclass supplies the masses and the partition sums."""
 
     levels: tuple[CrossSection, ...] = ()
 
-    def __init__(self, lines: LineList, molar_mass_g_per_mol: Floats | float) -> None:
+    def __init__(self, lines: LineList) -> None:
         self.lines = lines
-        self._molar_mass = molar_mass_g_per_mol
         centres = np.sort(lines.wavenumber_per_cm)
         gaps = np.flatnonzero(np.diff(centres) > 2 * WING_PER_CM)
         self.ranges_per_cm = tuple(
             (max(0.0, float(group[0]) - WING_PER_CM), float(group[-1]) + WING_PER_CM)
             for group in np.split(centres, gaps + 1)
         )
+
+    @property
+    @abstractmethod
+    def molar_mass_g_per_mol(self) -> Floats | float:
+        """For each line or for all."""
 
     @abstractmethod
     def partition_ratio(self, temperature_k: float) -> Floats:
@@ -126,7 +131,8 @@ class VoigtAbsorber(ABC):
         width = (1 - fraction) * lines.air_width_per_cm + fraction * lines.self_width_per_cm
         width = width * atmospheres * (REFERENCE_K / temperature_k) ** lines.width_exponent
         centre = lines.wavenumber_per_cm + atmospheres * lines.air_shift_per_cm
-        sigma = _DOPPLER * lines.wavenumber_per_cm * np.sqrt(temperature_k / self._molar_mass)
+        speed = np.sqrt(temperature_k / self.molar_mass_g_per_mol)
+        sigma = _DOPPLER * lines.wavenumber_per_cm * speed
         area = self.intensities(temperature_k)
         order = np.argsort(centre, kind="stable")
         return Profiles(centre[order], area[order], width[order], sigma[order])
@@ -146,9 +152,13 @@ class LineAbsorber(VoigtAbsorber):
         line_codes = lines.molecule * 100 + lines.isotopologue
         codes, self._species_of_line = np.unique(line_codes, return_inverse=True)
         self._species = [divmod(int(code), 100) for code in codes]
-        masses = [isotopologues.molar_mass_g_per_mol(*species) for species in self._species]
-        super().__init__(lines, np.array(masses)[self._species_of_line])
+        super().__init__(lines)
         self.relative_uncertainty = relative_uncertainty
+
+    @cached_property  # HAPI is slow to load, and tables that were kept need none of it
+    def molar_mass_g_per_mol(self) -> Floats:
+        masses = [isotopologues.molar_mass_g_per_mol(*species) for species in self._species]
+        return np.array(masses)[self._species_of_line]
 
     def partition_ratio(self, temperature_k: float) -> Floats:
         ratios = [

@@ -5,7 +5,8 @@ cache holds. Level n of a band's fine grid has 2ⁿ points for each one of its p
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,9 @@ _PLENTY_POINTS = 2**18
 _MAX_POINTS = 2**21
 
 Offsets = tuple[float, float]  # of temperature and of pressure from a node, in units of `_REACH`
+# Given a gas's number, all else that an array follows from, and how to build it: that array. It
+# may come from an earlier process.
+Keeper = Callable[[int, str, Callable[[], Floats]], Floats]
 
 
 class Node(NamedTuple):
@@ -82,9 +86,14 @@ class TableCache(ArrayCache):
     """
 
     def __init__(
-        self, absorbers: Sequence[Absorber], temperature_k: float, pressure_kpa: float
+        self,
+        absorbers: Sequence[Absorber],
+        temperature_k: float,
+        pressure_kpa: float,
+        keeper: Keeper | None = None,
     ) -> None:
         super().__init__()
+        self._keeper = keeper
         self.absorbers = tuple(absorbers)
         self._anchor_k = temperature_k
         self._anchor_kpa = pressure_kpa
@@ -103,6 +112,22 @@ class TableCache(ArrayCache):
         It follows temperature and pressure if the cell has `moved` off the node, and the mole
         fraction if there is a `fraction_step`.
         """
+        build = partial(self._expansion, node, level, moved, fraction_step)
+        return self._kept(node, f"expansion {level} {moved} {fraction_step!r}", build)
+
+    def traits(self, node: Node) -> Traits:
+        """Measure a gas's traits on the finest grid that it can need."""
+        row = self._kept(node, "traits", partial(self._traits, node))
+        peak, self_broadening, resolving = row[:3].tolist()
+        return Traits(peak, self_broadening, int(resolving), roughness=row[3:])
+
+    def _kept(self, node: Node, what: str, build: Callable[[], Floats]) -> Floats:
+        if self._keeper is None:
+            return build()
+        gas, *place = node
+        return self._keeper(gas, f"{what} {place!r}", build)
+
+    def _expansion(self, node: Node, level: int, moved: bool, fraction_step: float) -> Floats:
         levels = self._levels(node)
         samples = []
         design = []
@@ -118,8 +143,7 @@ class TableCache(ArrayCache):
         rows: Floats = np.linalg.inv(design).astype(np.float32) @ np.array(samples)
         return rows
 
-    def traits(self, node: Node) -> Traits:
-        """Measure a gas's traits on the finest grid that it can need."""
+    def _traits(self, node: Node) -> Floats:
         resolving, finest = self._levels(node)
         exact = self._direct(node, finest)
         coefficients = scipy.fft.rfft(exact)
@@ -132,7 +156,7 @@ class TableCache(ArrayCache):
         broadened = self._direct(node._replace(fraction=_PROBE_FRACTION), finest)
         fall = float(np.abs(broadened - exact).max())
         self_broadening = fall / (peak + 1e-30) / _PROBE_FRACTION
-        return Traits(peak, self_broadening, resolving, np.array(roughness))
+        return np.array([peak, self_broadening, resolving, *roughness], np.float64)
 
     def _levels(self, node: Node) -> _GridLevels:
         absorber = self.absorbers[node.gas]

@@ -60,13 +60,18 @@ class RotorAbsorber(VoigtAbsorber):
     def __init__(self, model: BandModel, broadening: Broadening) -> None:
         bands = model.line_bands
         lines = join_lines([_lines(model, band, broadening) for band in bands])
-        super().__init__(lines, model.molar_mass_g_per_mol)
+        super().__init__(lines)
+        self._molar_mass = model.molar_mass_g_per_mol
         self.relative_uncertainty = model.relative_uncertainty
         self.hot_uncertainty = model.hot_uncertainty
         self._vibrations_per_cm = np.array(model.vibrations)
         self._electronic_per_cm = np.array(model.electronic_levels)
         self._ground = model.states[bands[0].lower]
         self._linear = self._ground.A is None and isinstance(bands[0], RotorBand)
+
+    @property
+    def molar_mass_g_per_mol(self) -> float:
+        return self._molar_mass
 
     def partition_ratio(self, temperature_k: float) -> Floats:
         return np.asarray(self._partition_sum(REFERENCE_K) / self._partition_sum(temperature_k))
