@@ -76,3 +76,23 @@ def test_the_partial_fft_equals_the_whole_one():
     signal = np.random.default_rng(0).normal(size=256).astype(np.float32)
     bins = np.arange(129)
     np.testing.assert_allclose(PartialFft(256, bins)(signal.copy()), np.fft.rfft(signal), atol=1e-4)
+
+
+@pytest.mark.parametrize("level", range(8))
+@pytest.mark.parametrize("rows", [(), (3,)])
+def test_a_bands_coefficients_equal_those_of_the_whole_fft(level, rows):
+    fine = np.random.default_rng(0).normal(size=(*rows, BAND.padded.size << level))
+    whole = np.fft.rfft(fine, norm="forward")[..., : BAND.opd_cm.size]
+    found = BAND.analyse(fine.astype(np.float32))
+    np.testing.assert_allclose(found, whole, atol=1e-6 * np.abs(whole).max())
+
+
+@pytest.mark.parametrize("level", [3, 4, 5])
+@pytest.mark.parametrize("rows", [(), (2,)])
+def test_refining_gives_a_waves_own_values(level, rows):
+    def wave(on_level):
+        turns = np.arange(BAND.padded.size << on_level) / (BAND.padded.size << on_level)
+        values = 0.5 + np.cos(2 * np.pi * (2 * BAND.padded.size - 1) * turns + 1)
+        return np.broadcast_to(values, (*rows, turns.size)).astype(np.float32)
+
+    np.testing.assert_allclose(BAND.refine(wave(2), level), wave(level), atol=1e-5)

@@ -37,12 +37,14 @@ def check(analysis: Analysis, method: Method, scene: Scene, fit: EngineFit) -> A
     is_covered = np.zeros(fit.baseline.size, bool)  # the points of regions with no clear part
     is_darker = is_covered.copy()
     for where in scene.observation.layout.region_slices:
-        if fit.transmittance[where].max() < _CLEAR or fit.used[where].mean() < _FEW_POINTS:
+        used_share = np.count_nonzero(fit.used[where]) / (where.stop - where.start)
+        if np.maximum.reduce(fit.transmittance[where]) < _CLEAR or used_share < _FEW_POINTS:
             is_covered[where] = True
             is_darker[where] = _is_darker_than_fitted(scene.observation, fit, where)
         if (where.stop - where.start) * scene.observation.layout.step_per_cm < _NARROW_PER_CM:
             is_darker[where] |= _is_darker_than_the_rest(fit, where)
-    if fit.baseline.min() >= max(least_light, _BLACK) and not is_darker.any():
+    is_bright = np.minimum.reduce(fit.baseline) >= max(least_light, _BLACK)
+    if is_bright and not np.count_nonzero(is_darker):
         return analysis
 
     references = least_squares.references(scene.model, fit.ppm.size, scene.settings.stretch)

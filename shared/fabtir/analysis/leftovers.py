@@ -47,9 +47,16 @@ def find(
 
 def found_ppm(leftovers: Leftovers, cell: CellState) -> dict[int, float]:
     """By number, the gases that are there beyond doubt, as ppm in `cell`."""
-    is_found = leftovers.column_per_cm2 > _FOUND_SIGMAS * leftovers.sigma_per_cm2
-    ppm = leftovers.column_per_cm2 / column_per_cm2(*cell)
-    return {gas: float(ppm[gas]) for gas in np.flatnonzero(is_found).tolist()}
+    return _beyond(leftovers, cell, _FOUND_SIGMAS)
+
+
+def _beyond(leftovers: Leftovers, cell: CellState, sigmas: float) -> dict[int, float]:
+    columns = zip(leftovers.column_per_cm2.tolist(), leftovers.sigma_per_cm2.tolist(), strict=True)
+    return {
+        gas: column / column_per_cm2(*cell)
+        for gas, (column, sigma) in enumerate(columns)
+        if column > sigmas * sigma
+    }
 
 
 def doubts(
@@ -64,9 +71,7 @@ def doubts(
       what it has changed since.
     """
     found = found_ppm(leftovers, cell)
-    is_doubted = leftovers.column_per_cm2 > _DOUBTED_SIGMAS * leftovers.sigma_per_cm2
-    for gas in np.flatnonzero(is_doubted).tolist():
-        ppm = float(leftovers.column_per_cm2[gas]) / column_per_cm2(*cell)
+    for gas, ppm in _beyond(leftovers, cell, _DOUBTED_SIGMAS).items():
         if not ambient[gas]:
             yield Doubt(gas, ppm, "background" if gas in found else None)
             continue

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy  # which loads `ndimage` on first use; a clean scan needs none
 
 from fabtir.methods import Method, revisions
 from fabtir.spectroscopy.absorption.extrapolation import uncertainty_at
@@ -140,6 +140,7 @@ def in_order(flags: Set[str]) -> tuple[str, ...]:
     return tuple(flag for flag in FLAGS if flag in flags)
 
 
+@lru_cache(maxsize=1)  # the verdict and the scrutiny both ask
 def noise_level(method: Method, observation: Observation, fit: EngineFit) -> float:
     """The rms noise in units of the signal: as the method states it, or else as the scan shows."""
     stated = method.definition.analysis.noise_rms
@@ -165,10 +166,11 @@ def _residual(fit: EngineFit) -> float:
     return math.sqrt(float(fit.residual @ fit.residual) / points)
 
 
+@lru_cache(maxsize=1)
 def _scales(observation: Observation, fit: EngineFit) -> _Scales:
     light = observation.reference * fit.baseline
     mean_light = math.sqrt(float(light @ light) / light.size) + 1e-100
-    mean_baseline = float(fit.baseline.sum()) / light.size
+    mean_baseline = float(np.add.reduce(fit.baseline)) / light.size
     background_variance = observation.background_variance * mean_baseline**2
     to_absorbance = math.sqrt(1 + background_variance) / (mean_light * _LN10)
     return _Scales(mean_light, background_variance, to_absorbance)
@@ -194,7 +196,7 @@ def _misfit(
     docs/mathematics.md, "The second fit".
     """
     reach = round(_ERROR_REACH * observation.points_per_resolution)
-    absorbed: Floats = maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
+    absorbed: Floats = scipy.ndimage.maximum_filter1d(np.abs(1 - fit.transmittance), 2 * reach + 1)
     absorbed += _SPILL * absorbed.max()
     model_error = tolerance * absorbed * observation.reference * fit.baseline
     allowed = noise_level**2 + np.square(model_error)

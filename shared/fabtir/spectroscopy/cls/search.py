@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
 from fabtir.spectroscopy.cls.tangent import ClsProblem, Source, Tangent, TangentStep, significant
@@ -181,7 +180,9 @@ class Search:
         """The sum of squares that is `left` in a gas's own bands, beyond the noise."""
         observation = self._problem.observation
         width = 2 * round(_BAND_REACH * observation.points_per_resolution) + 1
-        absorbs_nearby = maximum_filter1d(np.abs(row), width) >= _OWN_BANDS * np.abs(row).max()
+        absorbs_nearby = (
+            scipy.ndimage.maximum_filter1d(np.abs(row), width) >= _OWN_BANDS * np.abs(row).max()
+        )
         in_bands = absorbs_nearby * self._used
         noise_rms = noise.estimate(observation, left, self._used)
         allowed: float = _NOISE_ALLOWANCE * noise_rms**2 * in_bands.sum()

@@ -70,6 +70,7 @@ class _Jacobian:
     normal_inverse: Floats
     of_transmittance: Floats  # by the gases
     fits_axis: bool
+    scale_ppm: Floats  # a change of each gas by so much changes the derivatives wholly
     # How fast the derivatives turn as the axis moves, over the most that the resolution allows.
     sharpness: float
 
@@ -107,6 +108,7 @@ class _Problem:
         self.settings = settings
         self.terms = baseline_terms(observation.layout, settings.baseline_orders)
         self.baseline_rows = slice(count, count + len(self.terms))
+        self.levers = axis.levers(observation, settings)
         self.references = least_squares.references(model, count, settings.stretch)
         self.peak_per_ppm = np.maximum(model.peak_per_ppm(count), 1e-30)
         self.signal_squared = float(observation.signal @ observation.signal)
@@ -136,12 +138,12 @@ class _Problem:
 
         If the passes run out, the fit has not converged.
         """
-        point, jacobian = self._approach(start)
+        point, jacobian, first = self._approach(start)
         point_is_exact = False
-        for _ in range(_MAX_STEPS):
-            proposal = self._propose(point, jacobian)
+        for number in range(_MAX_STEPS):
+            proposal = self._propose(point, jacobian) if number else first
             if point_is_exact and self._is_last(point, proposal):  # case 1
-                return self._finish(point, jacobian, proposal.step, converged=True)
+                return self._finish(point, jacobian, proposal, converged=True)
 
             trial = self._try(point, proposal)
             went_uphill = trial.cost >= point.cost
@@ -164,13 +166,13 @@ class _Problem:
             else:  # case 5
                 point = trial
             point_is_exact = True
-        return self._finish(point, jacobian, 0 * proposal.step, converged=False)
+        return self._finish(point, jacobian, _no_step(point, proposal), converged=False)
 
-    def _approach(self, start: FitState) -> tuple[_Point, _Jacobian]:
+    def _approach(self, start: FitState) -> tuple[_Point, _Jacobian, _Proposal]:
         """Take long steps on the draft model alone, for as long as they go downhill."""
         point, jacobian = self._linearise(start, fit_axis=False)
+        proposal = self._propose(point, jacobian)
         for _ in range(_MAX_STEPS):
-            proposal = self._propose(point, jacobian)
             if proposal.error < _STALE:
                 break
             trial, trial_jacobian = self._linearise(proposal.target, jacobian.fits_axis)
@@ -179,7 +181,8 @@ class _Problem:
                 break
             point = trial
             jacobian = trial_jacobian
-        return point, jacobian
+            proposal = self._propose(point, jacobian)
+        return point, jacobian, proposal
 
     def _propose(self, point: _Point, jacobian: _Jacobian) -> _Proposal:
         """Solve the normal equations for the step from `point`."""
@@ -217,7 +220,7 @@ class _Problem:
     def _stalled(self, point: _Point, jacobian: _Jacobian, proposal: _Proposal) -> _Descent:
         """End where no step helps. That is the minimum only if the step promised little."""
         converged = proposal.gain < _NEGLIGIBLE_GAIN * point.cost + self.least_cost
-        return self._finish(point, jacobian, 0 * proposal.step, converged=converged)
+        return self._finish(point, jacobian, _no_step(point, proposal), converged=converged)
 
     def _guess(self) -> FitState:
         """The start that CLS gives, with the axis moved no further than one step may."""
@@ -250,29 +253,30 @@ class _Problem:
         transmittance, derivatives = self.model.linearise(state)
         point = self._point(state, transmittance, None)
         baseline = point.coefficients @ self.terms
-        of_signal = derivatives * (observation.reference * baseline)
-        by_gases = of_signal[:-1]
-        by_wavenumber = of_signal[-1]
-        by_baseline = self.terms * (observation.reference * transmittance)
-
-        rows = [by_gases, by_baseline]
+        light = observation.reference * baseline
+        by_wavenumber = derivatives[-1] * light
         fit_axis = fit_axis or axis.is_determined(observation, by_wavenumber, point.residual)
-        if fit_axis:
-            rows.append(-by_wavenumber * axis.levers(observation, self.settings))
-        design = np.concatenate(rows)
+        levers = self.levers if fit_axis else self.levers[:0]
+
+        design = np.empty((self.baseline_rows.stop + len(levers), light.size))
+        np.multiply(derivatives[:-1], light, out=design[: self.count])
+        shaded = observation.reference * transmittance
+        np.multiply(self.terms, shaded, out=design[self.baseline_rows])
+        np.multiply(-by_wavenumber, levers, out=design[self.baseline_rows.stop :])
         jacobian = _Jacobian(
             state=state,
             design=design,
             normal_inverse=noise.inverse(design @ design.T),
             of_transmittance=derivatives[:-1],
             fits_axis=fit_axis,
+            scale_ppm=np.abs(state.ppm) + 1 / self.peak_per_ppm,
             sharpness=self._sharpness(derivatives[-1]),
         )
         return point, jacobian
 
     def _sharpness(self, slope: Floats) -> float:
         """Near 0 for broad bands, and about 1 for lines as narrow as the instrument can show."""
-        bend = np.diff(slope)
+        bend = slope[1:] - slope[:-1]
         change_per_point = math.sqrt((bend @ bend) / (slope @ slope + 1e-200))
         return change_per_point * self.observation.points_per_resolution / _SHARPEST
 
@@ -289,7 +293,7 @@ class _Problem:
         share = 1 / max(turn / _MAX_TURN, 1.0)
         max_shift = axis.MAX_STRETCH * self.observation.layout.bands[-1].centre_per_cm
         return FitState(
-            (state.ppm + ppm).clip(-_MAX_PPM, _MAX_PPM),
+            np.minimum(np.maximum(state.ppm + ppm, -_MAX_PPM), _MAX_PPM),
             axis.bounded(state.stretch + share * stretch),
             min(max(state.shift_per_cm + share * shift_per_cm, -max_shift), max_shift),
         )
@@ -301,19 +305,20 @@ class _Problem:
         count, since deeper points are dark: for a strong gas it is the relative change in ppm.
         """
         start = jacobian.state
-        depth = np.abs(end.ppm - start.ppm) / (np.abs(start.ppm) + 1 / self.peak_per_ppm)
+        depth = np.abs(end.ppm - start.ppm) / jacobian.scale_ppm
         turn = axis.turn(
             self.observation, end.stretch - start.stretch, end.shift_per_cm - start.shift_per_cm
         )
-        return float(depth.max()) + turn * jacobian.sharpness
+        return float(np.maximum.reduce(depth)) + turn * jacobian.sharpness
 
     def _finish(
-        self, point: _Point, jacobian: _Jacobian, step: Floats, *, converged: bool
+        self, point: _Point, jacobian: _Jacobian, last: _Proposal, *, converged: bool
     ) -> _Descent:
         """Take the last step along the derivatives, and work out the uncertainties."""
         observation = self.observation
         count = self.count
-        state = self._advance(point.state, step)
+        step = last.step
+        state = last.target
         residual = point.residual - step @ jacobian.design
         baseline = (point.coefficients + step[self.baseline_rows]) @ self.terms
         spread = observation.noise_shape(point.transmittance * baseline)
@@ -322,10 +327,10 @@ class _Problem:
         )
         # A region that is black throughout can be fitted by a dark baseline, which must not pass
         # for an empty cell.
-        dimmest = _DIMMEST_BASELINE * min(float(baseline.max()), 1.0)
+        dimmest = _DIMMEST_BASELINE * min(float(np.maximum.reduce(baseline)), 1.0)
         clear = observation.reference * np.maximum(baseline, dimmest)
-        in_bounds = (
-            abs(state.stretch) < axis.MAX_STRETCH and float(np.abs(state.ppm).max()) < _MAX_PPM
+        in_bounds = abs(state.stretch) < axis.MAX_STRETCH and all(
+            abs(ppm) < _MAX_PPM for ppm in state.ppm.tolist()
         )
         fit = EngineFit(
             ppm=state.ppm,
@@ -340,3 +345,7 @@ class _Problem:
             converged=converged and in_bounds and math.isfinite(point.cost),
         )
         return _Descent(fit, point.cost)
+
+
+def _no_step(point: _Point, like: _Proposal) -> _Proposal:
+    return _Proposal(0 * like.step, 0.0, point.state, like.error)

@@ -27,6 +27,9 @@ _BAND_WIDTH = 1000
 _MAX_BAND_PER_CM = 1200
 _MIN_BAND_POINTS = 64
 _MAX_NODES = 40  # bounds the work when a fit tries a wild stretch or field of view
+_LANES = 4  # transforms that run side by side in the vector unit
+# Within one step of a padded grid, so many shapes make up all its waves to single precision.
+_SHAPES = 8
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,11 @@ class Band:
     stride: int  # steps of `padded` from one point to the next
 
     def __hash__(self) -> int:
-        # Bands are keys of caches on every scan's path, so only a few fields are hashed.
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        # Bands are keys of caches on every scan's path, so only a few fields are hashed, once.
         return hash((self.first, self.padded.size, self.padded.step_per_cm))
 
     @cached_property
@@ -79,14 +86,34 @@ class Band:
     def analyse(self, fine: Floats) -> Complexes:
         """Fourier coefficients at `opd_cm` of rows on any level of the fine grid."""
         kept = self.opd_cm.size
-        if fine.ndim == 1 and fine.size >= 4 * self.padded.size:
-            # Four interleaved transforms share the vector unit, and only the kept coefficients are
-            # put together.
-            parts = scipy.fft.rfft(fine.reshape(-1, 4).T)[:, :kept]
-            coefficients: Complexes = np.add.reduce(parts * _twiddles(fine.size, kept))
+        in_one_step = fine.shape[-1] // self.padded.size
+        if in_one_step > _SHAPES:
+            # Only each step's projections on a few shapes need be transformed.
+            shapes, twiddles = _projection(self.padded.size, in_one_step)
+            steps = fine.reshape(*fine.shape[:-1], -1, in_one_step)
+            parts = scipy.fft.rfft(shapes @ steps.mT)
+        elif fine.ndim == 1 and in_one_step >= _LANES:
+            # Interleaved transforms share the vector unit, and only the kept coefficients are put
+            # together.
+            twiddles = _twiddles(fine.size, kept)
+            parts = scipy.fft.rfft(fine.reshape(-1, _LANES).T)[:, :kept]
         else:
-            coefficients = scipy.fft.rfft(fine, norm="forward")[..., :kept]
+            whole: Complexes = scipy.fft.rfft(fine, norm="forward")
+            return whole[..., :kept]
+        coefficients: Complexes = np.add.reduce(parts * twiddles, -2)
         return coefficients
+
+    def refine(self, values: Floats, level: int) -> Floats:
+        """Rows on one level of the fine grid, carried to a finer one by Fourier interpolation."""
+        size = self.padded.size << level
+        coefficients = scipy.fft.rfft(values, norm="forward")[..., :-1]
+        if values.ndim > 1 or size < _LANES * values.size:
+            refined: Floats = scipy.fft.irfft(coefficients, size, norm="forward")
+            return refined
+        # As in `analyse`: every fourth point is one transform, of a moved copy.
+        moved = coefficients[:, None] * _quarter_steps(size, coefficients.size)
+        refined = scipy.fft.irfft(moved, size // _LANES, axis=0, norm="forward")
+        return refined.ravel()
 
     def convolve(
         self,
@@ -107,18 +134,18 @@ class Band:
         spread_per_cm = abs(stretch) * half_width + shape.smear_per_cm(half_width) / 2
         count = _node_count(2 * math.pi * shape.max_opd_cm * spread_per_cm, tolerance)
         if count == 3 and coefficients.ndim == 1:
-            count = 4  # which fill the vector unit, and so take less time
+            count = _LANES  # which take less time
         nodes = _nodes(self, shape, count)
 
         product = coefficients[..., None, :] * nodes.modulation
         if stretch or shift_per_cm:
             # A move by δ multiplies the coefficient at path difference x by exp(−2πi δ x).
-            moves_per_cm = nodes.wavenumber_per_cm * stretch + shift_per_cm
-            radians_per_cm = moves_per_cm * (-2 * math.pi / (1 + stretch))
-            product *= unit_phasor((radians_per_cm[:, None] * self.opd_cm).astype(np.float32))
+            per_move = -2 * math.pi / (1 + stretch)
+            radians_per_cm = [[(at * stretch + shift_per_cm) * per_move] for at in nodes.at_per_cm]
+            product *= unit_phasor(np.array(radians_per_cm, np.float32) * nodes.opd_cm)
         padded = scipy.fft.irfft(product, self.padded.size, norm="forward", overwrite_x=True)
         values: Floats = padded[..., self.inside]
-        return values[..., 0, :] if count == 1 else (values * nodes.blend).sum(axis=-2)
+        return values[..., 0, :] if count == 1 else np.add.reduce(values * nodes.blend, -2)
 
     @cached_property
     def slope_kernel(self) -> Complexes:
@@ -139,7 +166,7 @@ class RegionLayout:
     region_sizes: tuple[int, ...]
 
     def __hash__(self) -> int:
-        return hash(self.bands[0]) + self.size
+        return self.bands[0]._hash + self.size
 
     @cached_property
     def size(self) -> int:
@@ -177,8 +204,9 @@ class RegionLayout:
 class _Nodes(NamedTuple):
     """The places in a band at which its kernel is computed, one a row."""
 
-    wavenumber_per_cm: Floats
-    modulation: Complexes  # at the band's `opd_cm`
+    at_per_cm: list[float]
+    opd_cm: Floats  # the band's, in single precision
+    modulation: Complexes  # at those
     blend: Floats  # the node's Lagrange weight at the band's `points`
 
 
@@ -275,8 +303,33 @@ def _node_count(phase_spread: float, tolerance: float) -> int:
 @lru_cache(maxsize=64)
 def _twiddles(size: int, count: int) -> Complexes:
     """The factors that join four interleaved transforms, for the first `count` coefficients."""
-    turns: Complexes = np.exp(-2j * np.pi / size * np.outer(np.arange(4), np.arange(count))) / size
-    return turns.astype(np.complex64)
+    return (_waves(size, _LANES, np.arange(count)) / size).astype(np.complex64)
+
+
+@lru_cache(maxsize=16)
+def _quarter_steps(size: int, count: int) -> Complexes:
+    """The factors that part a transform of `count` coefficients into four, one a column."""
+    return np.ascontiguousarray(_waves(size, _LANES, np.arange(count)).conj().T, np.complex64)
+
+
+@lru_cache(maxsize=64)
+def _projection(steps: int, in_one_step: int) -> tuple[Floats, Complexes]:
+    """The shapes for a fine grid of `steps` steps, and the factors that join their transforms.
+
+    The shapes are the leading singular vectors of the kept coefficients' waves within one step.
+    """
+    size = steps * in_one_step
+    some = _waves(size, in_one_step, np.linspace(0, steps / 2, 4 * _SHAPES))
+    vectors, _, _ = np.linalg.svd(np.hstack([some.real, some.imag]), full_matrices=False)
+    shapes = vectors.T[:_SHAPES]
+    twiddles = shapes @ _waves(size, in_one_step, np.arange(steps // 2 + 1)) / size
+    return np.ascontiguousarray(shapes, np.float32), twiddles.astype(np.complex64)
+
+
+def _waves(size: int, points: int, bins: np.ndarray) -> Complexes:
+    """The waves of a `size`-point transform at its first `points`, one of `bins` a column."""
+    waves: Complexes = np.exp(-2j * np.pi / size * np.outer(np.arange(points), bins))
+    return waves
 
 
 @lru_cache(maxsize=64)
@@ -288,4 +341,9 @@ def _nodes(band: Band, shape: LineShape, count: int) -> _Nodes:
     at_nodes = chebyshev.chebvander(reduced, count - 1).T
     at_points = chebyshev.chebvander(np.linspace(-1, 1, band.points.size), count - 1).T
     blend = np.linalg.solve(at_nodes, at_points)
-    return _Nodes(wavenumbers, np.array(modulation, np.complex64), blend.astype(np.float32))
+    return _Nodes(
+        at_per_cm=wavenumbers.tolist(),
+        opd_cm=band.opd_cm.astype(np.float32),
+        modulation=np.array(modulation, np.complex64),
+        blend=blend.astype(np.float32),
+    )

@@ -1,7 +1,6 @@
 """Optical depth of a method's gases in one scan's cell, carried there from the nearest node."""
 
 import numpy as np
-import scipy.fft
 
 from fabtir.spectroscopy.absorption.lines import column_per_cm2
 from fabtir.spectroscopy.data import Floats
@@ -15,6 +14,10 @@ from fabtir.spectroscopy.model.tables import UNIT_CM2, Node, TableCache, fractio
 _SHARED_LEVEL = 2
 # Optical depth that a gas may lose on that level. What is lost enters only as its square.
 _SMOOTH = 0.01
+# The shared table is kept on a finer level too, if it has at most so many rows and values there.
+# With more, reading it would take longer than interpolating each sum.
+_MAX_REFINED_ROWS = 12
+_MAX_REFINED_VALUES = 2**20
 _MAX_VALUES = 2**23  # of the derivatives in one band, which bounds the memory that a scan takes
 # Self-broadening needs a table for each gas, so it is left out while it is under both of these.
 _NEGLIGIBLE_WIDENING = 5e-3  # of a line's width
@@ -53,7 +56,10 @@ class BandDepths:
         self.peak_per_ppm: Floats = traits[:, _PEAK] * self._scale
         self._self_broadening: list[float] = traits[:, _SELF_BROADENING].tolist()
         self._resolving_level = int(traits[:, _RESOLVING_LEVEL].max(initial=0))
-        self._roughness = traits[:, _ROUGHNESS:] * self._scale
+        self._roughness = traits[:, _ROUGHNESS:].T * self._scale  # by level and row
+        self._peaks: list[float] = self.peak_per_ppm.tolist()
+        too_rough = self._roughness[_SHARED_LEVEL : _SHARED_LEVEL + 1]  # none if all are smooth
+        self._unshared: list[float] = too_rough.sum(axis=0).tolist()
 
     def level_for(self, ppm: Floats, tolerance: float, *, draft: bool = False) -> int:
         """The coarsest level on which no gas loses structure deeper than `tolerance`.
@@ -61,8 +67,8 @@ class BandDepths:
         A `draft` goes no finer than the level that resolves the gases, whatever their narrowest
         lines lose.
         """
-        lost = (np.abs(ppm)[:, None] * self._roughness).max(axis=0, initial=0.0)
-        level = int((lost <= tolerance).argmax())
+        lost = np.maximum.reduce(np.abs(ppm) * self._roughness, 1, initial=0.0).tolist()
+        level = next((level for level, depth in enumerate(lost) if depth <= tolerance), 0)
         return min(level, self._resolving_level) if draft else level
 
     def depth(self, level: int, ppm: Floats) -> Floats:
@@ -75,28 +81,32 @@ class BandDepths:
         3. One with structure too fine for that level has its own table, on `level`.
 
         The sum of the first two kinds is interpolated to `level`, once, before the third is added.
+        A small table is interpolated beforehand, which spares that if no gas is of the second kind.
         """
-        shared_level = min(level, _SHARED_LEVEL)
         apart = self._apart(level, ppm, derivative=False)
         shared_ppm = ppm.astype(np.float32)
         for row in apart:
             shared_ppm[row] = 0
-        table = self._table(shared_level)
+        size = self.band.padded.size << level
+        all_on_level = all(values.size == size for values in apart.values())
+        table = self._table(level if all_on_level and self._is_small(level) else _shared(level))
         weights = (self._mix[:, None] * shared_ppm).ravel()
         total: Floats = weights @ table.reshape(-1, table.shape[-1])  # kind 1
         _add_those_on_its_grid(total, apart, ppm)  # kind 2
-        if level > shared_level:
-            total = self._refined(total, level)
+        if total.size < size:
+            total = self.band.refine(total, level)
             _add_those_on_its_grid(total, apart, ppm)  # kind 3
         return total
 
     def slopes(self, level: int, ppm: Floats) -> Floats:
         """The derivatives of `depth` by each concentration."""
-        rows = self._blend(self._table(min(level, _SHARED_LEVEL)))
-        if level > _SHARED_LEVEL:
-            rows = self._refined(rows, level)
+        size = self.band.padded.size << level
+        fits = self._mix.size * self.present.size * size <= _MAX_REFINED_VALUES
+        rows = self._blend(self._table(level if fits else _shared(level)))
+        if rows.shape[1] < size:
+            rows = self.band.refine(rows, level)
         for row, values in self._apart(level, ppm, derivative=True).items():
-            rows[row] = values if values.size == rows.shape[1] else self._refined(values, level)
+            rows[row] = values if values.size == size else self.band.refine(values, level)
         return rows
 
     def degraded(self, shape: LineShape, stretch: float) -> Floats:
@@ -119,24 +129,27 @@ class BandDepths:
         derivative by ppm, which differs only for the first kind.
         """
         found: dict[int, Floats] = {}
-        amounts = ppm.tolist()
-        peaks = (ppm * self.peak_per_ppm).tolist()
-        may_be_rough = level > _SHARED_LEVEL and self._roughness.shape[1] > _SHARED_LEVEL
-        for row, self_broadening in enumerate(self._self_broadening):
-            fraction = min(amounts[row] * 1e-6, 1.0)
+        may_be_rough = level > _SHARED_LEVEL
+        gases = zip(ppm.tolist(), self._self_broadening, self._peaks, self._unshared, strict=True)
+        for row, (amount, self_broadening, peak, unshared) in enumerate(gases):
+            fraction = 1.0 if amount > 1e6 else amount * 1e-6
             widening = fraction * self_broadening
             is_broadened = widening > _NEGLIGIBLE_WIDENING or (
-                widening > 0 and widening * peaks[row] > _NEGLIGIBLE_DEPTH
+                widening > 0 and widening * (amount * peak) > _NEGLIGIBLE_DEPTH
             )
-            is_rough = (
-                may_be_rough and abs(amounts[row]) * self._roughness[row, _SHARED_LEVEL] > _SMOOTH
-            )
+            is_rough = may_be_rough and abs(amount) * unshared > _SMOOTH
             if is_broadened:
-                own_level = level if is_rough else min(level, _SHARED_LEVEL)
+                own_level = level if is_rough else _shared(level)
                 found[row] = self._broadened(row, own_level, fraction, derivative=derivative)
             elif is_rough:
-                found[row] = self._mix @ self._alone(row, level, 0.0, 0.0)
+                found[row] = self._blend(self._alone(row, level, 0.0, 0.0))
         return found
+
+    def _is_small(self, level: int) -> bool:
+        """Whether a sum is quicker from the shared table on `level` than by interpolation."""
+        rows = self._mix.size * self.present.size
+        values = rows * self.band.padded.size << level
+        return rows <= _MAX_REFINED_ROWS and values <= _MAX_REFINED_VALUES
 
     def _broadened(self, row: int, level: int, fraction: float, *, derivative: bool) -> Floats:
         """One gas's depth per ppm at this mole fraction, or its depth's `derivative` by ppm."""
@@ -153,13 +166,6 @@ class BandDepths:
     def _weights(self, values: list[float]) -> Floats:
         return np.array([value * self._scale for value in values], np.float32)
 
-    def _refined(self, values: Floats, level: int) -> Floats:
-        """`values` on a finer level, by Fourier interpolation."""
-        coefficients = scipy.fft.rfft(values, norm="forward")[..., :-1]
-        size = self.band.padded.size << level
-        refined: Floats = scipy.fft.irfft(coefficients, size, norm="forward")
-        return refined
-
     def _blend(self, table: Floats) -> Floats:
         """Sum a table over the quadratic's terms, which gives depth per ppm in this cell."""
         if not self._moved:
@@ -174,6 +180,8 @@ class BandDepths:
         """The shared table of the dilute gases, indexed by term, row and point."""
 
         def build() -> Floats:
+            if level > _SHARED_LEVEL:
+                return self.band.refine(self._table(_SHARED_LEVEL), level)
             shape = (self._mix.size, self.present.size, self.band.padded.size << level)
             table = np.empty(shape, np.float32)
             for row in range(self.present.size):
@@ -220,6 +228,10 @@ class BandDepths:
             row[_RESOLVING_LEVEL] = traits.resolving_level
             row[_ROUGHNESS : _ROUGHNESS + traits.roughness.size] = traits.roughness
         return table
+
+
+def _shared(level: int) -> int:
+    return min(level, _SHARED_LEVEL)
 
 
 def _add_those_on_its_grid(total: Floats, per_ppm: dict[int, Floats], ppm: Floats) -> None:

@@ -9,8 +9,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads `ndimage` on first use; a clean scan needs none
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d
 
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, column_per_cm2
 from fabtir.spectroscopy.absorption.measured import MeasuredAbsorber, span_per_cm
@@ -245,7 +245,9 @@ def _hidden_depth(absorbance: Floats, layout: RegionLayout, shape: LineShape) ->
     width_per_cm = shape.fwhm_per_cm(layout.span_per_cm[0])
     lines = absorbance
     if 1 / shape.max_opd_cm <= _LINE_SPACING_PER_CM:
-        lines = absorbance - gaussian_filter1d(absorbance, width_per_cm / layout.step_per_cm)
+        lines = absorbance - scipy.ndimage.gaussian_filter1d(
+            absorbance, width_per_cm / layout.step_per_cm
+        )
     weight = np.square(absorbance)
     height = math.sqrt(float(np.square(lines) @ weight) / (float(weight.sum()) + 1e-300))
     return height * width_per_cm / _LINE_WIDTH_PER_CM

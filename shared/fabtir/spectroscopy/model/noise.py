@@ -15,8 +15,9 @@ from fabtir.spectroscopy.observation import Observation
 from fabtir.spectroscopy.signal.beams import ramp
 from fabtir.spectroscopy.signal.detector import median_size
 
-# Added to a unit diagonal. It is some hundreds of times the rounding of double precision, so that
-# two rows that are alike can still be factored, and too little to move any other result.
+# The share by which the diagonal is raised. It is some hundreds of times the rounding of double
+# precision, so that two rows that are alike can still be factored, and too little to move any other
+# result.
 _RIDGE = 1e-13
 _FALLBACK_RIDGE = 1e-9  # for a matrix that cannot be factored even so
 # Resolution elements for each parameter. The fit then takes under 4 % of the degrees of freedom,
@@ -44,19 +45,24 @@ class SecondDifference(NamedTuple):
 def inverse(normal: Floats) -> Floats:
     """Invert a normal matrix.
 
-    A parameter that the data do not determine gets a huge variance, not an error. The matrix is
-    scaled to a unit diagonal first, since the parameters' units differ by many orders.
+    A parameter that the data do not determine gets a huge variance, not an error. The parameters'
+    units differ by many orders, which Cholesky's method does not mind and the fallback does.
     """
     diagonal = normal.diagonal()
-    scale = (diagonal + (1e-30 * max(diagonal.tolist()) + 1e-200)) ** -0.5
+    size = diagonal.size
+    floor = 1e-30 * max(diagonal.tolist()) + 1e-200
+    ridged = normal.copy()
+    ridged.ravel()[:: size + 1] = (diagonal + floor) * (1 + _RIDGE)
+    solution: Floats
+    _, solution, failed = lapack.dposv(ridged.T, _identity(size), overwrite_a=True, lower=True)
+    if not failed:
+        return solution
+    scale = (diagonal + floor) ** -0.5
     scales = scale[:, None] * scale
     scaled = normal * scales
-    scaled.flat[:: scale.size + 1] = 1 + _RIDGE
-    _, solution, failed = lapack.dposv(scaled, _identity(scale.size))
-    if failed:
-        solution = np.linalg.inv(scaled + _FALLBACK_RIDGE * _identity(scale.size))
-    result: Floats = solution * scales
-    return result
+    scaled.flat[:: size + 1] = 1 + _RIDGE + _FALLBACK_RIDGE
+    fallback: Floats = np.linalg.inv(scaled) * scales
+    return fallback
 
 
 def covariance(
@@ -101,13 +107,15 @@ def estimate(observation: Observation, residual: Floats, used: Floats) -> float:
     broad features, while the median drops sparse narrow ones.
     """
     parts = []
+    uses_all = np.count_nonzero(used) == used.size
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
         gap, gain = _second_difference(band, observation.shape, observation.short_side_cm)
         values = residual[where].astype(np.float32)
-        valid = used[where] > 0
         wiggle = 2 * values[gap:-gap] - values[: -2 * gap] - values[2 * gap :]
-        all_three_valid = valid[gap:-gap] & valid[: -2 * gap] & valid[2 * gap :]
-        parts.append(wiggle[all_three_valid] / gain)
+        if not uses_all:
+            valid = used[where] > 0
+            wiggle = wiggle[valid[gap:-gap] & valid[: -2 * gap] & valid[2 * gap :]]
+        parts.append(wiggle / gain)
     sizes = np.concatenate(parts)
     if sizes.size < _LEAST_FOR_MEDIAN:
         return math.sqrt(float(residual @ residual) / max(float(used.sum()), 1.0))
@@ -119,7 +127,8 @@ def wiggles(observation: Observation, values: Floats) -> Floats:
     parts = []
     for band, where in zip(observation.layout.bands, observation.layout.slices, strict=True):
         gap, gain = _second_difference(band, observation.shape, observation.short_side_cm)
-        padded = np.pad(values[where], gap, mode="reflect")
+        own = values[where]
+        padded = np.concatenate([own[gap:0:-1], own, own[-2 : -2 - gap : -1]])  # mirrored ends
         parts.append((2 * padded[gap:-gap] - padded[: -2 * gap] - padded[2 * gap :]) / gain)
     return np.concatenate(parts)
 

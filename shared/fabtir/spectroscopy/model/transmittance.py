@@ -1,7 +1,7 @@
 """The forward model: the transmittance that the instrument shows, and its derivatives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,15 @@ class PathGas:
     depths: Sequence[BandDepths]
     state: FitState
     transmittance: Floats
+    _by_band_and_level: dict[tuple[int, int], Floats] = field(default_factory=dict, init=False)
+
+    def depth(self, index: int, level: int) -> Floats:
+        """Its optical depth on one band's fine grid, which every step of a fit needs."""
+        if (index, level) not in self._by_band_and_level:
+            depths = self.depths[index]
+            ppm = self.state.ppm[depths.present]
+            self._by_band_and_level[index, level] = depths.depth(level, ppm)
+        return self._by_band_and_level[index, level]
 
 
 class Draft(NamedTuple):
@@ -149,8 +158,7 @@ class Model:
         inside = self.depths[index]
         exponent = inside.depth(level, state.ppm[inside.present])
         if self.path_gas:
-            outside = self.path_gas.depths[index]
-            exponent += outside.depth(level, self.path_gas.state.ppm[outside.present])
+            exponent += self.path_gas.depth(index, level)
         np.negative(exponent, out=exponent)
         exponent.clip(_LEAST_EXPONENT, _MOST_EXPONENT, out=exponent)
         transmittance: Floats = np.exp(exponent, out=exponent)

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.instrument.regions import RegionLayout
@@ -36,7 +37,18 @@ class Cosines(NamedTuple):
 
     rows: Floats
     frequency_cm: Floats
-    width_per_cm: Floats  # of each one's region
+    unit_rows: Floats  # the same with a length of 1, the slowest first, in single precision
+    prior_shapes: Floats  # of their variances, one a row
+
+
+class _Tridiagonal(NamedTuple):
+    """The cosines' problem under a prior of this `shape`."""
+
+    shape: Floats
+    greatest: float  # of the matrix's eigenvalues
+    gradient_squared: float
+    diagonal: Floats
+    beside: Floats
 
 
 @lru_cache(maxsize=8)
@@ -61,42 +73,62 @@ def cosines(layout: RegionLayout, max_opd_cm: float) -> Cosines:
             frequencies_cm.append(half_periods / (2 * width_per_cm))
             widths_per_cm.append(width_per_cm)
     shaped = np.reshape(rows, (len(rows), layout.size))
-    return Cosines(shaped, np.array(frequencies_cm), np.array(widths_per_cm))
+    frequency_cm = np.array(frequencies_cm)
+    unit_rows = shaped / np.linalg.norm(shaped, axis=1, keepdims=True)
+    return Cosines(
+        rows=shaped,
+        frequency_cm=frequency_cm,
+        unit_rows=unit_rows[np.argsort(frequency_cm)].astype(np.float32),
+        prior_shapes=_prior_shapes(frequency_cm, np.array(widths_per_cm)),
+    )
 
 
 def likeliest_prior(terms: Cosines, added: Extension) -> Floats | None:
     """Each cosine's prior variance, or `None` if the scan is best explained with no bend.
 
-    `added` is the cosines' problem once the free parameters have taken what they can. In the
-    eigenvectors of a prior's shape, with eigenvalues λ and gradients g, a prior of size s has the
-    evidence ½ Σ (s g² / (1 + s λ) − ln(1 + s λ)).
+    `added` is the cosines' problem once the free parameters have taken what they can. With its
+    normal matrix A and its gradient g scaled by a prior's shape, a prior of size s has the evidence
+    ½ (s gᵀ (1 + s A)⁻¹ g − ln det(1 + s A)). In a basis that starts with g and makes A tridiagonal,
+    both follow from the pivots of 1 + s A, taken from its last row up.
     """
-    best = None
-    best_evidence = _LEAST_EVIDENCE
-    for shape in _prior_shapes(terms):
-        root = np.sqrt(shape)
-        values, vectors = np.linalg.eigh(added.normal * np.outer(root, root))
-        if values[-1] <= 0:
-            continue
-        gradient = vectors.T @ (root * added.gradient)
-        sizes = _SIZES[:, None] / values[-1]
-        gained = sizes * values.clip(0)
-        evidence = (sizes * gradient**2 / (1 + gained) - np.log1p(gained)).sum(axis=1) / 2
-        index = int(evidence.argmax())
-        if evidence[index] > best_evidence:
-            best_evidence = float(evidence[index])
-            best = shape * sizes[index]
-    return best
+    reduced = [_tridiagonal(shape, added) for shape in terms.prior_shapes]
+    usable = [each for each in reduced if each.greatest > 0]
+    if not usable:
+        return None
+    shapes, greatest, gradient_squared, diagonal, beside = map(np.array, zip(*usable, strict=True))
+    sizes = _SIZES / greatest[:, None]  # by shape and size
+    pivots = 1 + diagonal.T[..., None] * sizes  # by row, shape and size
+    couplings = np.square(beside.T[..., None] * sizes)
+    for row in reversed(range(len(couplings))):
+        pivots[row] -= couplings[row] / pivots[row + 1]
+    pivots = np.maximum(pivots, 1.0)  # but for rounding
+    evidence = (sizes * gradient_squared[:, None] / pivots[0] - np.log(pivots).sum(axis=0)) / 2
+    shape, size = np.unravel_index(evidence.argmax(), evidence.shape)
+    return shapes[shape] * sizes[shape, size] if evidence[shape, size] > _LEAST_EVIDENCE else None
 
 
-def _prior_shapes(terms: Cosines) -> list[Floats]:
+def _tridiagonal(shape: Floats, added: Extension) -> _Tridiagonal:
+    """Householder's reduction, of the normal matrix with the gradient as a border."""
+    root = np.sqrt(shape)
+    bordered = np.zeros((root.size + 1, root.size + 1), order="F")
+    bordered[1:, 0] = root * added.gradient
+    bordered[1:, 1:] = added.normal * root * root[:, None]
+    _, diagonal, beside, _, _ = lapack.dsytrd(bordered, lower=True, overwrite_a=True)
+    gradient_squared = float(beside[0]) ** 2
+    beside[0] = 0
+    # The border adds an eigenvalue of 0. Any below it is rounding, and is lifted to it.
+    values, _ = lapack.dsterf(diagonal, beside)
+    return _Tridiagonal(shape, values[-1], gradient_squared, diagonal[1:] - values[0], beside[1:])
+
+
+def _prior_shapes(frequency_cm: Floats, width_per_cm: Floats) -> Floats:
     """Matérn's power spectra at the cosines' frequencies, each with a peak of 1."""
-    if not terms.frequency_cm.size:
-        return []
+    if not frequency_cm.size:
+        return np.zeros((0, 0))
     shapes = []
     for length_per_cm in _LENGTHS_PER_CM:
         for slope in _SLOPES:
-            power = (1 + (2 * np.pi * terms.frequency_cm * length_per_cm) ** 2) ** -slope
-            shape = power / terms.width_per_cm
+            power = (1 + (2 * np.pi * frequency_cm * length_per_cm) ** 2) ** -slope
+            shape = power / width_per_cm
             shapes.append(shape / shape.max())
-    return shapes
+    return np.array(shapes)

@@ -29,6 +29,7 @@ class Solution:
     parameters: Floats
     covariance: Floats  # of the posterior
     residual: Floats
+    whitened: Floats  # the design, times the root of the weight
 
     @property
     def chi_squared(self) -> float:
@@ -44,22 +45,25 @@ class Solution:
 
     def extend(self, rows: Floats) -> Extension:
         """The problem for `rows`, by Schur's complement, so that nothing is solved twice."""
-        weighted = rows * self.weight
-        cross = self.design @ weighted.T
+        root = np.sqrt(self.weight)
+        whitened = rows * root
+        cross = self.whitened @ whitened.T
         displacement = self.covariance @ cross
-        normal = weighted @ rows.T - cross.T @ displacement
-        return Extension(normal, weighted @ self.residual, displacement)
+        normal = whitened @ whitened.T - cross.T @ displacement
+        return Extension(normal, whitened @ (root * self.residual), displacement)
 
 
 def solve(design: Floats, target: Floats, weight: Floats, prior_precision: Floats) -> Solution:
     """The most probable parameters."""
-    weighted = design * weight
-    covariance = noise.inverse(weighted @ design.T + np.diag(prior_precision))
+    root = np.sqrt(weight)
+    whitened = design * root  # whose product with itself takes half the time of any other
+    covariance = noise.inverse(whitened @ whitened.T + np.diag(prior_precision))
     # The target may be a million times its noise, and the rows nearly alike. The inverse's rounding
     # then leaves more than the noise, so what it leaves is solved for again.
     parameters = np.zeros(len(design))
-    residual = target
+    left = aim = target * root
     for _ in range(_REFINEMENTS):
-        parameters = parameters + covariance @ (weighted @ residual - prior_precision * parameters)
-        residual = target - parameters @ design
-    return Solution(design, weight, prior_precision, parameters, covariance, residual)
+        parameters = parameters + covariance @ (whitened @ left - prior_precision * parameters)
+        left = aim - parameters @ whitened
+    residual = target - parameters @ design
+    return Solution(design, weight, prior_precision, parameters, covariance, residual, whitened)

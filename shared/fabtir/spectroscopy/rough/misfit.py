@@ -1,7 +1,7 @@
 """Whether a fit leaves more than noise and fair references explain, and for which gases."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy  # which loads `ndimage` on first use; a clean scan needs none
 from scipy.special import chdtri
 
 from fabtir.spectroscopy.data import Floats
@@ -63,7 +63,7 @@ def reach_ppm(observation: Observation, fitted: Refit, noise_profile: Floats) ->
         noise_profile * observation.noise_shape(fit.baseline * fit.transmittance)
     )
     points = max(round(_LOCAL_RESOLUTIONS * observation.points_per_resolution), 1)
-    local = uniform_filter1d(np.square(fitted.solution.residual), points)
+    local = scipy.ndimage.uniform_filter1d(np.square(fitted.solution.residual), points)
     excess = np.sqrt(np.maximum(local - _NOISE_MARGIN * noise_variance, 0.0))
     reach: Floats = np.abs(fitted.solution.influence(fit.ppm.size)) @ excess
     return reach
@@ -74,4 +74,4 @@ def _worst_stretch(observation: Observation, squares: Floats, limit: float) -> f
     points = min(round(_BAND_RESOLUTIONS * observation.points_per_resolution), squares.size)
     freedom = max(points / noise.correlation_length(observation), 1.0)
     allowed = max(limit**2, float(chdtri(freedom, _FALSE_ALARMS)) / freedom)
-    return float(uniform_filter1d(squares, points, mode="reflect").max()) / allowed
+    return float(scipy.ndimage.uniform_filter1d(squares, points, mode="reflect").max()) / allowed

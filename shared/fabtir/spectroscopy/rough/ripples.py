@@ -6,7 +6,6 @@ gas whose band has structure of that period.
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import median_filter
 
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.instrument.regions import RegionLayout
@@ -40,7 +39,7 @@ def _frequencies(values: Floats) -> list[float]:
         return []
     size = _PADDING * scipy.fft.next_fast_len(values.size, real=True)
     power = np.square(np.abs(scipy.fft.rfft(values, size)))
-    around = median_filter(power[::_PADDING], _NEIGHBOURS, mode="reflect")
+    around = scipy.ndimage.median_filter(power[::_PADDING], _NEIGHBOURS, mode="reflect")
     # Past the instrument's path difference there is no noise, and the least rounding stands out.
     around = np.maximum(around, np.median(around[: around.size // 4]) / _STANDS_OUT)
     excess = power / (around.repeat(_PADDING)[: power.size] + 1e-300)

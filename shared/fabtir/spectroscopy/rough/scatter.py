@@ -1,18 +1,19 @@
 """How a residual scatters: its noise, apart from its misfit, and the part that follows each gas."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+import scipy  # which loads `ndimage` on first use; a clean scan needs none
+from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from fabtir.spectroscopy.data import Floats
 from fabtir.spectroscopy.model import noise
 from fabtir.spectroscopy.observation import EngineFit, Observation
 from fabtir.spectroscopy.rough import baseline
-from fabtir.spectroscopy.signal.detector import median_size
+from fabtir.spectroscopy.signal.detector import MEDIAN_MAGNITUDE
 
 # The noise in the regions over that found beside them. It leaves room for that estimate's own
 # error, and for noise that rises with the light.
@@ -37,7 +38,7 @@ class Variances(NamedTuple):
 def envelopes(observation: Observation, responses: Floats) -> Floats:
     """The most of each row of `responses` within the reach of the line shape."""
     reach = round(_REACH * observation.points_per_resolution)
-    widest: Floats = maximum_filter1d(np.abs(responses), 2 * reach + 1, axis=-1)
+    widest: Floats = scipy.ndimage.maximum_filter1d(np.abs(responses), 2 * reach + 1, axis=-1)
     return widest
 
 
@@ -47,8 +48,12 @@ def halo(observation: Observation, absorbed: Floats) -> Floats:
     parts = []
     for where in observation.layout.region_slices:
         # Narrow lines have little area, and so next to no halo.
-        bands = uniform_filter1d(np.abs(absorbed[where]), max(width // 3, 1))
-        parts.append(uniform_filter1d(maximum_filter1d(bands, 2 * width + 1), width))
+        bands = scipy.ndimage.uniform_filter1d(np.abs(absorbed[where]), max(width // 3, 1))
+        parts.append(
+            scipy.ndimage.uniform_filter1d(
+                scipy.ndimage.maximum_filter1d(bands, 2 * width + 1), width
+            )
+        )
     return np.concatenate(parts)
 
 
@@ -77,22 +82,19 @@ def noise_profile(observation: Observation, fit: EngineFit, level: float) -> Flo
     sizes = noise.wiggles(observation, fit.residual)
     around = envelopes(observation, detail)
     block = round(_BLOCK_RESOLUTIONS * observation.points_per_resolution)
+    # Against the block's own noise, or a noisy block would have no quiet point.
+    is_quiet = (fit.used > 0) & (_QUIET_SHARE * around < level)
+    quiet_sizes = np.where(is_quiet, np.abs(sizes), np.inf)
     for where in observation.layout.region_slices:
-        count = max((where.stop - where.start) // block, 1)
-        middles = []
-        levels = []
-        for points in np.array_split(np.arange(where.start, where.stop), count):
-            usable = points[fit.used[points] > 0]
-            if usable.size < block // 2:
-                continue
-            # Against the block's own noise, or a noisy block would have no quiet point.
-            quiet = usable[_QUIET_SHARE * around[usable] < level]
-            if quiet.size >= block // 2:
-                middles.append(float(quiet.mean()))
-                levels.append(median_size(sizes[quiet]))
-        if levels:
-            steadied = median_filter(levels, 3, mode="nearest")
-            local = np.interp(np.arange(where.start, where.stop), middles, steadied)
+        points, is_own = _blocks(where.start, where.stop, block)
+        quiet = is_quiet[points] & is_own
+        counts = np.count_nonzero(quiet, axis=1)
+        enough = np.flatnonzero(counts >= block // 2)
+        if enough.size:
+            middles = (points * quiet).sum(axis=1)[enough] / counts[enough]
+            ordered = np.sort(np.where(is_own, quiet_sizes[points], np.inf))
+            levels = ordered[enough, counts[enough] // 2] / MEDIAN_MAGNITUDE
+            local = np.interp(np.arange(where.start, where.stop), middles, _steadied(levels))
             profile[where] = np.maximum(local, level)
     if observation.dark_noise:  # or a missing gas's fine lines would pass for noise
         profile = profile.clip(max=_MAX_OVER_OUTSIDE * level)
@@ -105,32 +107,30 @@ def is_noise(observation: Observation, fit: EngineFit, level: float) -> bool:
     It must be of the noise's size, no larger where the gases absorb, and with no slow bends.
     """
     residual = fit.residual
-    used = fit.used > 0
-    squares = np.square(residual)
-    mean_square = float(squares.sum()) / max(int(used.sum()), 1)
+    points = int(np.count_nonzero(fit.used))
+    mean_square = float(residual @ residual) / max(points, 1)
     if mean_square <= level**2 * 1e-4:
         return True  # far under a stated noise, or the rounding's
     correlation = noise.correlation_length(observation)
-    freedom = int(used.sum()) / correlation
+    freedom = points / correlation
     # `level` is itself estimated from about as many points.
     if mean_square > level**2 * _chance_limit(freedom / 4):
         return False
 
-    absorbed = np.square(1 - fit.transmittance) * used
-    if total := float(absorbed.sum()):
+    absorbed = np.square(1 - fit.transmittance) * fit.used
+    if total := float(np.add.reduce(absorbed)):
         freedom = max(total**2 / float(absorbed @ absorbed) / correlation, 1.0)
-        if absorbed @ squares / total > mean_square * _chance_limit(freedom):
+        if absorbed @ np.square(residual) / total > mean_square * _chance_limit(freedom):
             return False
 
     terms = baseline.cosines(observation.layout, observation.shape.max_opd_cm)
-    slow = []
-    for where in observation.layout.region_slices:
-        count = np.count_nonzero(terms.rows[:, where.start])
-        slow.append(scipy.fft.dct(residual[where], norm="ortho")[1 : count + 1])
-    powers = np.square(np.concatenate(slow)) / (mean_square * correlation)
+    sizes = (terms.unit_rows @ residual.astype(np.float32)).tolist()
+    powers = [size * size / (mean_square * correlation) for size in sizes]
     # The slowest alone as well, since a gentle bend is lost among all the others.
-    slowest = powers[np.argsort(terms.frequency_cm)[: max(powers.size // 4, 1)]]
-    return all(part.mean() <= _chance_limit(part.size) for part in (powers, slowest) if part.size)
+    slowest = powers[: max(len(powers) // 4, 1)]
+    return all(
+        sum(part) / len(part) <= _chance_limit(len(part)) for part in (powers, slowest) if part
+    )
 
 
 def likeliest_variances(
@@ -150,6 +150,23 @@ def likeliest_variances(
     return Variances(float(sizes[0]), np.sqrt(sizes[1:]))
 
 
+@lru_cache(maxsize=64)
+def _blocks(start: int, stop: int, least: int) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """A region's points in blocks, one a row; and which entries do not just fill up their row."""
+    parts = np.array_split(np.arange(start, stop), max((stop - start) // least, 1))
+    places = np.arange(parts[0].size)
+    is_own = np.array([places < part.size for part in parts])
+    return np.array([part[0] + places for part in parts]).clip(max=stop - 1), is_own
+
+
+def _steadied(values: Floats) -> Floats:
+    """The median of each value and its neighbours. Those at the ends stay."""
+    padded = np.concatenate([values[:1], values, values[-1:]])
+    medians: Floats = np.sort([padded[:-2], values, padded[2:]], axis=0)[1]
+    return medians
+
+
+@lru_cache(maxsize=16)
 def _chance_limit(freedom: float) -> float:
     """The mean square that noise of unit variance seldom passes."""
     freedom = max(freedom, 1.0)

@@ -19,7 +19,7 @@ _BELOW_CUT_OFF_PER_CM = (150.0, 350.0)  # no mid-infrared detector responds here
 _DARK = 0.02
 _NOISE_POINTS = 768  # more would steady the estimate, but each is transformed for every scan
 _NOISE_GAP = 8  # the noise of points this far apart is independent
-_MEDIAN_MAGNITUDE = 0.6745  # of normal noise, in standard deviations
+MEDIAN_MAGNITUDE = 0.6745  # of normal noise, in standard deviations
 # A cut peak is looked for only if the signal below the cut-off stands above both of these.
 _MIN_FLOOR_OVER_PEAK = 3e-4
 _MIN_FLOOR_OVER_NOISE = 3
@@ -80,7 +80,7 @@ def median_size(values: Floats) -> float:
     sizes = np.abs(values)
     middle = sizes.size // 2
     sizes.partition(middle)
-    return float(sizes[middle]) / _MEDIAN_MAGNITUDE
+    return float(sizes[middle]) / MEDIAN_MAGNITUDE
 
 
 def has_flat_top(samples: Floats, centre: int) -> bool:

@@ -24,7 +24,9 @@ class Mended(NamedTuple):
 
 def mend(scan: Interferogram, what: str = "interferogram") -> Mended:
     """Mend each sweep. `what` names the scan in error messages."""
-    optics = replace(scan.optics, nonlinearity=None)
+    optics = scan.optics
+    if optics.nonlinearity is not None:
+        optics = replace(optics, nonlinearity=None)
     clipped = detector.reaches_full_scale(scan)
     diagnostics: dict[str, float] = {}
     mended = []

@@ -12,9 +12,7 @@ import numpy as np
 from fabtir.spectroscopy.data import Floats
 
 _ORDER = 16  # passes a 256th at half the folding limit, where water's strongest lines may lie
-# NumPy is several times faster with two kernels of half the order than with their product.
-_HALF = np.array([(-1) ** k * math.comb(_ORDER // 2, k) for k in range(_ORDER // 2 + 1)], "f4")
-_KERNEL = np.convolve(_HALF, _HALF)
+_KERNEL = np.array([(-1) ** k * math.comb(_ORDER, k) for k in range(_ORDER + 1)], np.float32)
 _BLOCK = 64  # samples, over which the size of the signal and of its noise hardly changes
 # A block's peak over those of the blocks around it. Noise seldom has half this, and the least spike
 # that does has a ripple of about a tenth of the spectrum's noise.
@@ -24,6 +22,9 @@ _MAX_SPIKES = 20  # a scan with more is beyond mending, and its misfit or its no
 _LONGEST = 2  # samples in a row; filling more would add more noise than it takes away
 _LEFT_OVER = 1e-6  # of the differences' energy, for rounding; more than noise means another cause
 _BURST_SHARE = 0.25  # of the scan's span: where the signal swings more, it is the centre burst
+# Row n gives a block's difference n from the block's samples and the `_ORDER` after them. A matrix
+# product is several times faster than a convolution.
+_SLIDING = np.array([np.roll(np.pad(_KERNEL, (0, _BLOCK - 1)), n) for n in range(_BLOCK)])
 
 
 class Despiked(NamedTuple):
@@ -38,12 +39,14 @@ def despike(samples: Floats) -> Despiked:
     count = 0
     if samples.size < _LEAST_SAMPLES:
         return Despiked(samples, count)
+    span = _span(samples)
     while count < _MAX_SPIKES:
         found = False
         for place, noise_peak in _candidates(samples):
-            mended = _without_spike(samples, place, noise_peak)
+            mended = _without_spike(samples, span, place, noise_peak)
             if mended is not None:
                 samples = mended
+                span = _span(samples)
                 count += 1
                 found = True
         if not found:  # else look again, since a spike hides a lesser one beside it
@@ -53,32 +56,40 @@ def despike(samples: Floats) -> Despiked:
 
 def _candidates(samples: Floats) -> list[tuple[int, float]]:
     """The samples that stand out, the greatest first, each with the peak of the noise around it."""
-    differences = np.correlate(np.correlate(samples.astype(np.float32, copy=False), _HALF), _HALF)
-    blocks = differences.size // _BLOCK
-    sizes = np.abs(differences[: blocks * _BLOCK]).reshape(blocks, _BLOCK)
-    peaks = sizes.max(axis=1)
+    single = samples.astype(np.float32, copy=False)
+    blocks = (single.size - _ORDER) // _BLOCK
+    starts = single[: blocks * _BLOCK].reshape(blocks, _BLOCK)[:, :_ORDER]
+    rests = single[_ORDER : _ORDER + blocks * _BLOCK].reshape(blocks, _BLOCK)
+    differences = _SLIDING[:, _ORDER:] @ rests.T  # one block a column
+    differences[:_ORDER] += _SLIDING[:_ORDER, :_ORDER] @ starts.T
+    sizes = np.abs(differences, out=differences)
+    padded = np.zeros(blocks + 4, np.float32)
+    peaks = np.maximum.reduce(sizes, out=padded[2:-2])
     # The next block but one on each side, since a spike may straddle two.
-    padded = np.pad(peaks, 2)
     around = np.maximum(padded[:-4], padded[4:])
-    outliers = np.flatnonzero(peaks > _STANDS_OUT * around)
-    greatest = outliers[np.argsort(-peaks[outliers])][:_MAX_SPIKES]
+    outliers = (peaks > _STANDS_OUT * around).nonzero()[0].tolist()
+    greatest = sorted(outliers, key=peaks.item, reverse=True)[:_MAX_SPIKES]
     return [
-        (block * _BLOCK + int(sizes[block].argmax()) + _ORDER // 2, float(around[block]))
-        for block in greatest.tolist()
+        (block * _BLOCK + int(sizes[:, block].argmax()) + _ORDER // 2, around.item(block))
+        for block in greatest
     ]
 
 
-def _without_spike(samples: Floats, place: int, noise_peak: float) -> Floats | None:
+def _span(samples: Floats) -> float:
+    return float(np.maximum.reduce(samples)) - float(np.minimum.reduce(samples))
+
+
+def _without_spike(samples: Floats, span: float, place: int, noise_peak: float) -> Floats | None:
     """A mended copy, if a spike at `place` explains the differences there."""
     first = place - 2 * _ORDER
-    near = samples[max(first, 0) : place + 2 * _ORDER + 1].astype(np.float64)
-    if near.size <= 4 * _ORDER:
+    near = samples[max(first, 0) : place + 2 * _ORDER + 1].tolist()
+    if len(near) <= 4 * _ORDER:
         return None  # the ends of a sweep have next to no weight in a transform
-    others = np.delete(near, range(2 * _ORDER - _LONGEST + 1, 2 * _ORDER + _LONGEST))
-    if _is_burst(samples, others):
-        return None
+    others = near[: 2 * _ORDER - _LONGEST + 1] + near[2 * _ORDER + _LONGEST :]
+    if max(others) - min(others) > _BURST_SHARE * span:
+        return None  # a cut centre burst looks like a spike, and is left for the check of clipping
 
-    differences = np.correlate(near, _KERNEL)
+    differences = np.correlate(np.array(near, np.float64), _KERNEL)
     if np.abs(differences).max() <= _STANDS_OUT * noise_peak:
         return None  # mended already, from the block beside
     # The peak of a block of noise is over twice its rms, so this leaves room for chance.
@@ -91,11 +102,6 @@ def _without_spike(samples: Floats, place: int, noise_peak: float) -> Floats | N
             mended[first + start : first + start + length] -= sizes
             return mended
     return None
-
-
-def _is_burst(samples: Floats, near: Floats) -> bool:
-    """A cut centre burst looks like a spike, and must be left for the check of clipping."""
-    return bool(np.ptp(near) > _BURST_SHARE * (float(samples.max()) - float(samples.min())))
 
 
 def _fit(differences: Floats, start: int, length: int) -> tuple[float, int, Floats]:

@@ -115,9 +115,9 @@ def rows(interferogram: Interferogram, what: str) -> list[Floats]:
             f"the {what} has {samples.size} samples, which cannot be two equal sweeps; "
             "check `sweeps`"
         )
-    sweeps = list(samples.reshape(count, -1))
+    sweeps = [samples] if count == 1 else list(samples.reshape(count, -1))
     for row in sweeps:
-        _check_span(row, float(row.min()), float(row.max()), what)
+        _check_span(row, float(np.minimum.reduce(row)), float(np.maximum.reduce(row)), what)
     return sweeps
 
 
@@ -148,7 +148,7 @@ def _sweep(samples: Floats, optics: Optics, what: str) -> Sweep:
     highest = int(samples.argmax())
     lowest = int(samples.argmin())
     samples = with_stated_curvature(samples, optics)
-    mean = samples.sum() / samples.size
+    mean = np.add.reduce(samples) / samples.size
     signal = (samples - mean).astype(np.float32, copy=False)
     centre = highest if abs(signal[highest]) >= abs(signal[lowest]) else lowest
     sweep = Sweep(signal, centre)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy  # which loads `ndimage` on first use; a clean scan needs none
 
 from fabtir.spectroscopy.data import Floats, Grid, Optics, Spectrum
 from fabtir.spectroscopy.errors import InputError
@@ -62,7 +62,9 @@ def observe(
         return Observation(layout, shape, signal, np.ones(signal.size), _BACKGROUND_VARIANCE)
     if sigma_cm is not None:
         sigma_points = 1 / (2 * np.pi * sigma_cm * axis.step_per_cm)
-        smooth = gaussian_filter1d(np.nan_to_num(values), sigma_points, mode="nearest")
+        smooth = scipy.ndimage.gaussian_filter1d(
+            np.nan_to_num(values), sigma_points, mode="nearest"
+        )
         return Observation(layout, shape, signal, layout.take(smooth), background_variance=0.0)
     if background is None:
         raise InputError(
