@@ -36,7 +36,6 @@ ROWS = {  # the case's folder in the validation data, the engine, and the target
     "thirty-forward": (None, "forward", 40),
 }
 COLD_START = "cold-start"
-COLD_ROUNDS = 7
 UNIT_EVERY_S = 0.25
 WIDE = Bench(
     spacing_cm=1 / 15798,
@@ -179,7 +178,7 @@ def cold_start(case, folder, args):
     write_scans(folder / "one.npy", case, 1, seed=0)
     ways = [(args.source, folder / "cache"), (args.source, None), (release, None)]
     rounds = []
-    for _ in range(1 + COLD_ROUNDS):
+    for _ in range(1 + args.passes):
         rounds.append([analyze(case, folder / "one.npy", 1, "forward", *way).cpu_s for way in ways])
     timed = np.array(rounds[1:])  # the first writes the bytecode, as an installer does
     with_cache, without, _ = np.median(timed / timed[:, -1:], axis=0)

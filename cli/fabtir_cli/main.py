@@ -108,7 +108,9 @@ def build_parser(chosen: str) -> argparse.ArgumentParser:
         description="FTIR monitoring of a fab's exhaust.",
         epilog="New here? Try `fabtir demo`, then follow docs/first-report.md.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, help="show program's version number and exit"
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary.replace("%", "%%"), description=summary)
