@@ -92,7 +92,7 @@ def postgres_url(tmp_path_factory):
 
 @pytest.fixture
 def database_template():
-    return "template1"
+    return "template0"  # which lets nobody in, so that no session can be in the way of a copy
 
 
 @pytest.fixture
@@ -118,7 +118,7 @@ def migrated_template(postgres_url):
         await admin.close()
 
     async def make():
-        await as_admin(f"CREATE DATABASE {name}")
+        await as_admin(f"CREATE DATABASE {name} TEMPLATE template0")
         url = f"{postgres_url.rpartition('/')[0]}/{name}"
         engine = database.create_engine(Settings(database_url=url))
         await database.migrate(

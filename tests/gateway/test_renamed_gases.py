@@ -17,7 +17,7 @@ DOUBLING = text("""
 """)
 
 
-@pytest.mark.parametrize("database_template", ["template1"])
+@pytest.mark.parametrize("database_template", ["template0"])
 async def test_a_span_stored_under_the_old_spelling_reaches_new_readings(settings):
     reading = result(0, 10, {"IPA": 100})
     engine = database.create_engine(settings)
