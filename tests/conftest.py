@@ -13,11 +13,12 @@ from hypothesis import settings as hypothesis_settings
 
 import fabtir_gateway
 from fabtir.bus import Bus, ensure_streams
-from fabtir.runtime import database
+from fabtir.runtime import database, workshop
 from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.nats import Nats
 from fabtir_cli.embedded.postgres import Postgres
 
+workshop._NICENESS = 0  # or a busy machine would starve long work
 hypothesis_settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=50
 )

@@ -14,7 +14,7 @@ from fabtir_acquirer.outbox import Direct
 from fabtir_acquirer.station import Station
 from fabtir_calibrator.library import drafts
 from fabtir_calibrator.storage import versions
-from fabtir_calibrator.traits import novelty, worker
+from fabtir_calibrator.traits import novelty
 from fabtir_cli.main import main
 from tests.calibrator.rig import ON_DEMAND, patiently, start_rig
 from tests.deploy.reader import expand, panel_sql, reader
@@ -55,9 +55,8 @@ SITE += INSTRUMENT.format("sound", "")
 
 
 @pytest.fixture
-def settings(settings, monkeypatch):
+def settings(settings):
     (settings.site.parent / "small.toml").write_text(METHOD)
-    monkeypatch.setattr(worker, "_NICENESS", 0)  # or a busy machine would starve it
     return settings
 
 

@@ -46,13 +46,16 @@ class Inputs:
                 pause_s = _CATALOG_EVERY_S if self._catalog.activations else _EMPTY_CATALOG_EVERY_S
                 await asyncio.sleep(pause_s)
 
-    async def analyzer(self, scan: Scan, version: str | None = None) -> Analyzer:
-        """The analyzer of `version`, or else of the version that was active at the scan's start."""
-        chosen = version or self._catalog.version_at(scan.method, scan.start, scan.instrument)
-        if chosen is None:
+    def version_for(self, scan: Scan) -> str:
+        """The version of the scan's method that was active at its start."""
+        version = self._catalog.version_at(scan.method, scan.start, scan.instrument)
+        if version is None:
             raise UnavailableError(f"waiting for the calibrator to activate method {scan.method!r}")
-        load = partial(self._load, chosen, may_come=version is None)
-        return await self._analyzers.get(chosen, load)
+        return version
+
+    async def analyzer(self, scan: Scan) -> Analyzer:
+        version = self.version_for(scan)
+        return await self._analyzers.get(version, partial(self._load, version))
 
     async def background(self, scan: Scan, analyzer: Analyzer) -> Background | None:
         """The scan's background, prepared. `None` if it names none, or the method needs none."""
@@ -63,26 +66,27 @@ class Inputs:
         prepare = partial(self._prepare, analyzer, scan.instrument, background_id)
         return await self._backgrounds.get(key, prepare)
 
+    async def background_scan(self, instrument: str, scan_id: str) -> Scan:
+        """A background, from NATS or, once it has aged out there, from the archive."""
+        data = await self._bus.get_blob(instrument, scan_id)
+        return Scan.decode(data) if data else await self._archived(instrument, scan_id)
+
     async def _take_catalog(self, catalog: Catalog) -> None:
         self._catalog = catalog
 
-    async def _load(self, version: str, *, may_come: bool) -> Analyzer:
-        """Fetch a version and build its analyzer. With `may_come`, a bad one is waited out."""
+    async def _load(self, version: str) -> Analyzer:
+        """Fetch a version and build its analyzer. A bad one is waited out: no scan is at fault."""
         try:
             bundle = await ask(self._bus, GetMethodBundle(version=version))
             return await asyncio.to_thread(lambda: Analyzer(Method.from_bytes(bundle.payload)))
         except InputError as error:
-            if may_come:  # the scan is not at fault
-                raise UnavailableError(
-                    f"waiting for a usable method version {version}: {error}"
-                ) from error
-            raise
+            raise UnavailableError(
+                f"waiting for a usable method version {version}: {error}"
+            ) from error
 
     async def _prepare(self, analyzer: Analyzer, instrument: str, scan_id: str) -> Background:
-        """Prepare a background, from NATS or, once it has aged out there, from the archive."""
-        data = await self._bus.get_blob(instrument, scan_id)
         try:
-            scan = Scan.decode(data) if data else await self._archived(instrument, scan_id)
+            scan = await self.background_scan(instrument, scan_id)
             return await asyncio.to_thread(analyzer.prepare_background, scan.measurement())
         except InputError as error:
             raise InputError(f"its background {scan_id} cannot be used: {error}") from error

@@ -1,85 +1,73 @@
-"""What residuals are searched in: the calibrator's preferred references, and the built-in gases."""
+"""What residuals are searched in: the calibrator's preferred references, and the built-in gases.
 
-import asyncio
+This runs in a workshop's process, whose parent passes the questions on to the calibrator.
+"""
+
 import logging
+from functools import lru_cache
 
 from fabtir.analysis import Analyzer, Identifier
-from fabtir.bus import Bus, ask
 from fabtir.errors import FabtirError
 from fabtir.library import ReferenceFile
 from fabtir.library.collection import collect
-from fabtir.messages.library import (
-    GetReference,
-    ListReferences,
-    Reference,
-    ReferenceFacts,
-    ReferenceQuery,
-)
-from fabtir_analyzer.cache import IdleCache
+from fabtir.messages.base import Reply, Request
+from fabtir.messages.library import GetReference, ListReferences, ReferenceFacts, ReferenceQuery
+from fabtir.runtime.workbench import ask_parent
 
-_MAX_BYTES = 96 * 2**20  # keeps the analyzer within its memory
+_MAX_BYTES = 96 * 2**20  # keeps the search well within its limit on memory
 _MAX_REFERENCES = 1000  # the largest page that the calibrator gives
 _log = logging.getLogger(__name__)
 
 
-class Library:
-    """Builds and keeps the identifiers that search a method's residuals."""
+def ask_calibrator(request: Request[Reply]) -> Reply:
+    # Encoded, since a reply's generic class cannot be pickled.
+    return request.reply_type().decode(ask_parent(request))
 
-    def __init__(self, bus: Bus) -> None:
-        self._bus = bus
-        # Few, since each holds the whole library.
-        self._identifiers: IdleCache[Identifier] = IdleCache(size=2, idle_s=900)
 
-    async def identifier(self, analyzer: Analyzer) -> Identifier:
-        """An identifier of the gases that the analyzer's method lacks.
+def identifier_for(analyzer: Analyzer) -> Identifier:
+    """An identifier of the gases that the analyzer's method lacks.
 
-        With the calibrator away it has the built-in gases alone, whose candidates say that they
-        are modelled.
-        """
-        try:
-            imported = await self._preferred_imports()
-            return await self._identifier_with(analyzer, imported)
-        except FabtirError as error:
-            _log.warning("searching the built-in library alone: %s", error)
-            return await self._identifier_with(analyzer, [])
+    With the calibrator away it has the built-in gases alone, whose candidates say that they are
+    modelled.
+    """
+    try:
+        listed = ask_calibrator(ListReferences(query=ReferenceQuery(limit=_MAX_REFERENCES)))
+        ids = tuple(
+            reference.id
+            for reference in listed.value.items
+            # A built-in reference has no time of import.
+            if reference.preferred and reference.at and reference.gas not in analyzer.method.gases
+        )
+        return _identifier_with(analyzer, ids)
+    except FabtirError as error:
+        _log.warning("searching the built-in library alone: %s", error)
+        return _identifier_with(analyzer, ())
 
-    async def _preferred_imports(self) -> list[Reference]:
-        query = ReferenceQuery(limit=_MAX_REFERENCES)
-        listed = await ask(self._bus, ListReferences(query=query))
-        # A built-in reference has no time of import.
-        return [
-            reference for reference in listed.value.items if reference.preferred and reference.at
-        ]
 
-    async def _identifier_with(self, analyzer: Analyzer, imported: list[Reference]) -> Identifier:
-        async def build() -> Identifier:
-            measured = analyzer.method.gases
-            others = [reference for reference in imported if reference.gas not in measured]
-            files = await self._files(others)
-            collection = await asyncio.to_thread(collect, files)
-            for problem in collection.problems:
-                _log.warning("left out of the search: %s", problem)
-            return await asyncio.to_thread(Identifier, analyzer, collection.absorbers)
+@lru_cache(maxsize=2)  # few, since each holds the whole library
+def _identifier_with(analyzer: Analyzer, imported_ids: tuple[str, ...]) -> Identifier:
+    collection = collect(_files(imported_ids))
+    for problem in collection.problems:
+        _log.warning("left out of the search: %s", problem)
+    return Identifier(analyzer, collection.absorbers)
 
-        reference_ids = [reference.id for reference in imported]
-        key = (analyzer.method.version, *reference_ids)
-        return await self._identifiers.get(key, build)
 
-    async def _files(self, imported: list[Reference]) -> list[tuple[str, ReferenceFile]]:
-        """Fetch each reference's file, paired with its gas, for as many as fit in memory."""
-        files: list[tuple[str, ReferenceFile]] = []
-        total_bytes = 0
-        for reference in imported:
-            reply = await ask(self._bus, GetReference(id=reference.id, with_file=True))
-            total_bytes += len(reply.payload)
-            if total_bytes > _MAX_BYTES:
-                _log.warning(
-                    "searching only %d of %d imported references, for lack of memory",
-                    len(files),
-                    len(imported),
-                )
-                break
-            facts = reference.model_dump(include=set(ReferenceFacts.model_fields))
-            file = ReferenceFile(reference.name, reply.payload, **facts)
-            files.append((reference.gas or reference.name, file))
-        return files
+def _files(ids: tuple[str, ...]) -> list[tuple[str, ReferenceFile]]:
+    """Fetch each reference's file, paired with its gas, for as many as fit in memory."""
+    files: list[tuple[str, ReferenceFile]] = []
+    total_bytes = 0
+    for id_ in ids:
+        reply = ask_calibrator(GetReference(id=id_, with_file=True))
+        total_bytes += len(reply.payload)
+        if total_bytes > _MAX_BYTES:
+            _log.warning(
+                "searching only %d of %d imported references, for lack of memory",
+                len(files),
+                len(ids),
+            )
+            break
+        reference = reply.value
+        facts = reference.model_dump(include=set(ReferenceFacts.model_fields))
+        file = ReferenceFile(reference.name, reply.payload, **facts)
+        files.append((reference.gas or reference.name, file))
+    return files

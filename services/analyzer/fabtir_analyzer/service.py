@@ -2,7 +2,6 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 from fabtir.bus import Bus, consume, serve
 from fabtir.following import Follower
@@ -13,8 +12,7 @@ from fabtir.site import Site
 from fabtir.site.fingerprints import Fingerprints
 from fabtir.site.in_force import SiteInForce
 from fabtir_analyzer.inputs import Inputs
-from fabtir_analyzer.library import Library
-from fabtir_analyzer.requests import answer
+from fabtir_analyzer.requests import Requests
 from fabtir_analyzer.worker import Worker
 
 _BATCH = 24  # of scans at the payload limit, it stays under the server's 64 MiB for one client
@@ -37,8 +35,6 @@ class _SiteFollower(Follower):
 
 async def run(settings: Settings) -> None:
     """Until cancelled, analyse live scans and answer requests for an analysis."""
-    # One thread and one request at a time: requests take turns with live batches, and cannot
-    # crowd them out.
     with (
         SiteInForce(settings, "analyzer") as in_force,
         ThreadPoolExecutor(1, "numerics") as numerics,
@@ -46,7 +42,7 @@ async def run(settings: Settings) -> None:
         async with Bus(settings, "analyzer") as bus, asyncio.TaskGroup() as tasks:
             inputs = Inputs(bus)
             worker = Worker(bus, inputs, numerics, in_force.site.archive)
-            answer_request = partial(answer, inputs, Library(bus), numerics)
+            requests = Requests(bus, inputs)
             tasks.create_task(_SiteFollower(in_force, bus, worker).follow())
             tasks.create_task(inputs.follow_catalog())
             tasks.create_task(
@@ -60,4 +56,4 @@ async def run(settings: Settings) -> None:
                     live_first=True,
                 )
             )
-            tasks.create_task(serve(bus, Analyze, answer_request, concurrency=1))
+            tasks.create_task(serve(bus, Analyze, requests.answer, concurrency=1, stoppable=True))

@@ -15,6 +15,7 @@ from fabtir.errors import NotFoundError, UnavailableError
 from fabtir.messages.records import Paging
 from fabtir.runtime import retry
 from fabtir.runtime.clock import Clock
+from fabtir.runtime.workshop import Workshop
 from fabtir.site import Site
 from fabtir.site.instrument import Instrument
 from fabtir.site.quality import QualityRules
@@ -24,16 +25,19 @@ SELF = "calibrator"  # the actor of what nobody asked for
 # How late a background task may notice the clock, or another calibrator's change. A shorter wait
 # costs more queries while nothing happens.
 _POLL_S = 1.0
+WORK_LIMIT_S = 100.0  # under the gateway's patience, so that the caller is told of the limit
+_WORK_PLACES = 2  # so that a plot need not wait for a validation
 
 
 @dataclass
 class Calibrator:
-    """The running service: its site, database, bus and clock."""
+    """The running service: its site, database, bus and clock, and a place for heavy requests."""
 
     site: Site
     engine: AsyncEngine
     bus: Bus
     clock: Clock
+    workshop: Workshop = field(default_factory=lambda: Workshop(WORK_LIMIT_S, _WORK_PLACES))
     _changes: list[asyncio.Event] = field(default_factory=list)
     _rules: dict[str, QualityRules] = field(default_factory=dict)
 

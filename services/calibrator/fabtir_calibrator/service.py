@@ -109,12 +109,15 @@ def _answers(calibrator: Calibrator) -> list[_Job]:
         kind: type[_Request],
         handler: Callable[[Calibrator, _Request], Awaitable[object]],
         concurrency: int = 4,
+        stoppable: bool = False,
     ) -> _Job:
         async def reply(request: _Request) -> Message:
             value = await handler(calibrator, request)
             return value if isinstance(value, Message) else kind.reply_type()(value=value)
 
-        return serve(calibrator.bus, kind, reply, concurrency=concurrency)
+        return serve(calibrator.bus, kind, reply, concurrency=concurrency, stoppable=stoppable)
+
+    study = partial(answer, concurrency=1, stoppable=True)  # for what uses the workshop
 
     return [
         answer(methods.GetCatalog, versions.get_catalog),
@@ -122,21 +125,21 @@ def _answers(calibrator: Calibrator) -> list[_Job]:
         answer(version_messages.ListMethods, versions.list_methods),
         answer(version_messages.GetMethodVersion, versions.get_version),
         answer(version_messages.DraftMethod, drafts.draft_method, concurrency=1),
-        answer(version_messages.AuditMethod, studies.audit_method, concurrency=1),
-        answer(version_messages.ValidateMethod, studies.validate_method, concurrency=1),
+        study(version_messages.AuditMethod, studies.audit_method),
+        study(version_messages.ValidateMethod, studies.validate_method),
         answer(version_messages.ActivateMethod, activations.activate_method),
         answer(version_messages.RollBackMethod, activations.roll_back),
         answer(site_messages.ListEditedMethods, editor.list_edited),
-        answer(site_messages.ReviewMethods, editor.review, concurrency=1),
+        study(site_messages.ReviewMethods, editor.review),
         answer(site_messages.TakeMethods, editor.take, concurrency=1),
-        answer(library.InspectReference, references.inspect_file, concurrency=1),
-        answer(library.ImportReference, references.import_file, concurrency=1),
+        study(library.InspectReference, references.inspect_file),
+        study(library.ImportReference, references.import_file),
         answer(library.ListReferences, references.list_references),
         answer(library.GetReference, references.get_reference),
         answer(library.SetPreference, references.set_preference),
-        answer(library.GetReferenceCurve, studies.get_curve, concurrency=2),
-        answer(library.CompareReferences, studies.compare_references, concurrency=1),
-        answer(library.AuditLibrary, studies.audit_library, concurrency=1),
+        study(library.GetReferenceCurve, studies.get_curve, concurrency=2),
+        study(library.CompareReferences, studies.compare_references),
+        study(library.AuditLibrary, studies.audit_library),
         answer(library.RecordReference, runner.start_recording),
         answer(checks.StartCheck, runner.start_check),
         answer(checks.EnterCheck, runner.enter_check),

@@ -16,6 +16,7 @@ from fabtir.errors import InputError, NotFoundError, UnavailableError
 from fabtir.gases import could_be_gas
 from fabtir.runtime.clock import Clock
 from fabtir.runtime.settings import Settings
+from fabtir.runtime.workshop import Workshop
 from fabtir.site import Site
 from fabtir.text.wording import one_of
 from fabtir_gateway.board import Board
@@ -31,6 +32,7 @@ from fabtir_gateway.storage.site import Stored
 
 _MAX_IDS_SHOWN = 30  # a refusal lists the known ids only if they are few enough to read
 _LONG_QUERIES_AT_ONCE = 4  # they must leave connections for ingest
+_READING_LIMIT_S = 40.0  # for an uploaded file; with its fit, under what clients wait
 
 
 class Gateway:
@@ -54,6 +56,7 @@ class Gateway:
         self.rate_limiter = RateLimiter()
         self.sign_in_limiter = RateLimiter(per_s=2, burst=200)  # each step calls the provider
         self.query_slots = asyncio.Semaphore(_LONG_QUERIES_AT_ONCE)
+        self.workshop = Workshop(_READING_LIMIT_S)
         self.settled_sums: OrderedDict[Hashable, bytes] = OrderedDict()  # see `accounting.settled`
         self.ready = False
         unstored = History([Version(0, None, facts_of(site), {})])

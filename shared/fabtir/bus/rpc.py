@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import nats.errors
@@ -19,6 +20,10 @@ _ERROR_HEADER = "Fabtir-Error"
 # Each error by its name in that header. The first that fits is sent, so the most general is last.
 _ERRORS = {"not-found": NotFoundError, "conflict": ConflictError, "input": InputError}
 _MAX_ERROR_LENGTH = 8000  # an error may quote its input, and must fit in one message
+# Names a subject on which the caller answers for as long as it waits. However it leaves, by a
+# timeout, a cancellation or a crash, NATS then says that nobody is there.
+_CALLER_HEADER = "Fabtir-Caller"
+_LOOK_FOR_CALLER_S = 1.0  # work that takes less is not worth stopping
 
 _Request = TypeVar("_Request", bound=Request[Any])
 
@@ -32,9 +37,13 @@ async def ask(bus: Bus, request: Request[Reply], timeout_s: float = 10.0) -> Rep
     body, headers = await bus.pack(request.owner, request.encode())
     with unavailable(f"asking {request.subject}"):
         try:
-            raw = await bus.client.request(
-                request.subject, body, timeout=timeout_s, headers=headers or None
-            )
+            async with _waiting(bus) as caller:
+                headers |= {_CALLER_HEADER: caller}
+                raw = await bus.client.request(request.subject, body, timeout_s, headers=headers)
+        except nats.errors.TimeoutError:
+            raise UnavailableError(
+                f"asking {request.subject} failed: no answer within {timeout_s:g} s"
+            ) from None
         except nats.errors.NoRespondersError:
             raise UnavailableError(
                 f"the service that answers {request.subject} is not running"
@@ -47,6 +56,22 @@ async def ask(bus: Bus, request: Request[Reply], timeout_s: float = 10.0) -> Rep
     return request.reply_type().decode(data)
 
 
+@contextlib.asynccontextmanager
+async def _waiting(bus: Bus) -> AsyncIterator[str]:
+    """Give a subject that answers for as long as the block lasts."""
+
+    async def answer(look: Msg) -> None:
+        await look.respond(b"")
+
+    subject = bus.client.new_inbox()
+    subscription = await bus.client.subscribe(subject, cb=answer)
+    try:
+        yield subject
+    finally:
+        with contextlib.suppress(nats.errors.Error):
+            await subscription.unsubscribe()
+
+
 async def serve(
     bus: Bus,
     kind: type[_Request],
@@ -54,18 +79,48 @@ async def serve(
     *,
     owner: str = "*",
     concurrency: int = 8,
+    stoppable: bool = False,
 ) -> None:
     """Until cancelled, answer requests of this kind, up to `concurrency` at a time.
 
-    Of several processes that serve it, one gets each request.
+    Of several processes that serve it, one gets each request. A `stoppable` handler is cancelled
+    once its caller has left.
     """
     reply_owner = SITE if owner == "*" else owner
     slots = asyncio.Semaphore(concurrency)
     async with asyncio.TaskGroup() as answers:
         async for raw in bus.subscribe(f"fabtir.{kind.KIND}.{owner}", queue="fabtir"):
             await slots.acquire()
-            answer = answers.create_task(_answer(bus, kind, handler, raw, reply_owner))
+            caller = (raw.headers or {}).get(_CALLER_HEADER) if stoppable else None
+            handle = partial(_while_awaited, bus, caller, handler) if caller else handler
+            answer = answers.create_task(_answer(bus, kind, handle, raw, reply_owner))
             answer.add_done_callback(lambda _: slots.release())
+
+
+async def _while_awaited(
+    bus: Bus, caller: str, handler: Callable[[_Request], Awaitable[Message]], request: _Request
+) -> Message:
+    """Run the handler until it is done, or its caller has left."""
+    work = asyncio.ensure_future(handler(request))
+    try:
+        while not (await asyncio.wait([work], timeout=_LOOK_FOR_CALLER_S))[0]:
+            if await _has_left(bus, caller) and not work.done():
+                # One that was only cut off for a moment gets this, and can ask again.
+                raise UnavailableError("the work was stopped, as its caller could not be reached")
+        return work.result()
+    finally:
+        work.cancel()
+        await asyncio.gather(work, return_exceptions=True)
+
+
+async def _has_left(bus: Bus, caller: str) -> bool:
+    """Only NATS's word counts. Silence may be a busy caller, or our own connection."""
+    with contextlib.suppress(UnavailableError), unavailable("looking for the caller"):
+        try:
+            await bus.client.request(caller, timeout=_LOOK_FOR_CALLER_S)
+        except nats.errors.NoRespondersError:
+            return True
+    return False
 
 
 async def _answer(

@@ -39,15 +39,15 @@ def gas_key(name: str) -> str:
     return gas.name if gas else name
 
 
-async def inspect_file(_: Calibrator, request: InspectReference) -> Inspection:
+async def inspect_file(calibrator: Calibrator, request: InspectReference) -> Inspection:
     """Describe an uploaded file, and store nothing."""
-    return await asyncio.to_thread(inspect, _uploaded(request))
+    return await calibrator.workshop.run(inspect, _uploaded(request))
 
 
 async def import_file(calibrator: Calibrator, request: ImportReference) -> Reference:
     """Store an uploaded file. It is preferred if that is asked for, and its audit allows it."""
     file = _uploaded(request)
-    inspection = await asyncio.to_thread(inspect, file)
+    inspection = await calibrator.workshop.run(inspect, file)
     if inspection.kind == "modelled":
         raise InputError(
             f"{file.name}: is a modelled reference, and those are built in; import measured ones"
@@ -66,7 +66,9 @@ async def import_file(calibrator: Calibrator, request: ImportReference) -> Refer
     if request.upload.preferred:
         others = [other for other in in_use if other.digest != file.digest]
     limits = calibrator.site.quality.audit
-    inspection, may_be_preferred = await asyncio.to_thread(vet, file, inspection, others, limits)
+    inspection, may_be_preferred = await calibrator.workshop.run(
+        vet, file, inspection, others, limits
+    )
 
     preferred = request.upload.preferred and may_be_preferred
     async with calibrator.change() as db:

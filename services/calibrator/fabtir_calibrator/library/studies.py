@@ -1,9 +1,10 @@
 """The slow questions about references and methods: plots, comparisons, audits and validation."""
 
-import asyncio
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from datetime import datetime
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,7 @@ from fabtir.messages.library import (
 from fabtir.messages.versions import AuditMethod, ValidateMethod, Validation, ValidationOrder
 from fabtir.methods import Method
 from fabtir.site.instrument import Instrument
+from fabtir.site.quality import Quality
 from fabtir.spectroscopy.absorption.lines import ATMOSPHERE_KPA, REFERENCE_K
 from fabtir.spectroscopy.data import Cell, Floats, Grid, Optics
 from fabtir.spectroscopy.signal.transform import complete
@@ -50,7 +52,7 @@ async def get_curve(calibrator: Calibrator, request: GetReferenceCurve) -> Refer
     """A reference's cross-section for plotting, at its own temperature and pressure."""
     async with calibrator.transaction() as db:
         file = await references.load(db, request.id)
-    return await asyncio.to_thread(_curve, file, request.query)
+    return await calibrator.workshop.run(_curve, file, request.query)
 
 
 def _curve(file: ReferenceFile, asked: CurveQuery) -> ReferenceCurve:
@@ -104,7 +106,7 @@ async def compare_references(
         first = await references.load(db, request.id)
         second = await references.load(db, request.against)
     limits = calibrator.site.quality.audit
-    comparison = await asyncio.to_thread(compare, first, [second], None, limits)
+    comparison = await calibrator.workshop.run(compare, first, [second], None, limits)
     findings = findings_of(comparison.gas, comparison.findings)
     return ReferenceComparison.model_validate(asdict(comparison) | {"findings": findings})
 
@@ -118,13 +120,14 @@ async def audit_library(calibrator: Calibrator, request: AuditLibrary) -> Page[F
             gases = [references.gas_key(asked.gas)]
         else:
             gases = await references.preferred_gases(db)
+    audit_gas = partial(audit_files, engine=asked.engine, limits=limits)
     findings = []
     for gas in gases:
         async with calibrator.transaction() as db:
             files = await references.preferred_for(db, gas)
             if not files:
                 files = [await references.load(db, references.MODELLED + gas)]
-        found = await asyncio.to_thread(audit_files, gas, files, engine=asked.engine, limits=limits)
+        found = await calibrator.workshop.run(audit_gas, gas, files)
         findings += findings_of(gas, found)
     return Page(items=findings)
 
@@ -134,7 +137,8 @@ async def audit_method(calibrator: Calibrator, request: AuditMethod) -> Page[Fin
     method = await versions.load(calibrator, request.method, request.version)
     cell = _cell(await _users(calibrator, request.method, request.version), method)
     limits = calibrator.site.quality.audit
-    findings = await asyncio.to_thread(_audit, method, cell, _stated_ranges(method), limits)
+    ranges = _stated_ranges(method)
+    findings = await calibrator.workshop.run(_audit, _bare(method), cell, ranges, limits)
     return Page(items=findings)
 
 
@@ -160,13 +164,30 @@ async def try_method(
     ranges = _stated_ranges(method) | order.range_ppm
     scanned = await last_optics(calibrator.bus, [instrument.id for instrument in instruments])
     optics = complete(Optics(max_opd_cm=order.max_opd_cm), scanned)
+    cts_ppm = _cts_ppm(instruments)
+    now = calibrator.clock.now()
+    return await calibrator.workshop.run(
+        _validate, _bare(method), cell, optics, quality, ranges, cts_ppm, now
+    )
 
-    def validate() -> Validation:
-        trial = ValidationTrial(method, cell, optics, quality.validation)
-        findings = _audit(method, cell, ranges, quality.audit)
-        return trial.run(ranges, _cts_ppm(instruments), findings, calibrator.clock.now())
 
-    return await asyncio.to_thread(validate)
+def _validate(
+    method: Method,
+    cell: Cell,
+    optics: Optics,
+    quality: Quality,
+    ranges: RangesByGas,
+    cts_ppm: dict[str, float],
+    now: datetime,
+) -> Validation:
+    trial = ValidationTrial(method, cell, optics, quality.validation)
+    findings = _audit(method, cell, ranges, quality.audit)
+    return trial.run(ranges, cts_ppm, findings, now)
+
+
+def _bare(method: Method) -> Method:
+    """Without what it has worked out and cached, which is not fit to send to a workshop."""
+    return Method(method.definition, method.references)
 
 
 async def keep_report(

@@ -13,6 +13,7 @@ from fabtir.messages.library import Finding, Inspection, Reference, Upload
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Admin, Operator
 from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.routes.asking import while_wanted
 from fabtir_gateway.routes.uploads import FILE_BODY, uploaded_file
 
 router = APIRouter(prefix="/references", tags=["library"])
@@ -43,7 +44,7 @@ async def import_reference(
     """
     file = await uploaded_file(request)
     question = library.ImportReference(upload=upload, actor=caller.name, payload=file)
-    return (await ask(gateway.bus, question, SLOW_S)).value
+    return (await while_wanted(request, ask(gateway.bus, question, SLOW_S))).value
 
 
 @router.post("/inspect", openapi_extra=FILE_BODY)
@@ -52,7 +53,7 @@ async def inspect_reference(
 ) -> Inspection:
     """What a file says about itself, and what is `missing` for an import. Nothing is stored."""
     question = library.InspectReference(upload=upload, payload=await uploaded_file(request))
-    return (await ask(gateway.bus, question, SLOW_S)).value
+    return (await while_wanted(request, ask(gateway.bus, question, SLOW_S))).value
 
 
 @router.post("/recordings", status_code=202)
@@ -69,10 +70,11 @@ async def record_reference(
 
 @router.get("/audit")
 async def audit_library(
-    gateway: GatewayDep, query: Annotated[library.LibraryAuditQuery, Query()]
+    gateway: GatewayDep, request: Request, query: Annotated[library.LibraryAuditQuery, Query()]
 ) -> Page[Finding]:
     """Audit each gas's preferred references together."""
-    return (await ask(gateway.bus, library.AuditLibrary(query=query), SLOW_S)).value
+    question = library.AuditLibrary(query=query)
+    return (await while_wanted(request, ask(gateway.bus, question, SLOW_S))).value
 
 
 @router.get("/{reference}")
@@ -94,20 +96,23 @@ async def get_reference_file(gateway: GatewayDep, reference: Id) -> Response:
 
 @router.get("/{reference}/curve")
 async def get_reference_curve(
-    gateway: GatewayDep, reference: Id, query: Annotated[library.CurveQuery, Query()]
+    gateway: GatewayDep,
+    request: Request,
+    reference: Id,
+    query: Annotated[library.CurveQuery, Query()],
 ) -> library.ReferenceCurve:
     """A reference's cross-section, for a plot."""
     question = library.GetReferenceCurve(id=reference, query=query)
-    return (await ask(gateway.bus, question, SLOW_S)).value
+    return (await while_wanted(request, ask(gateway.bus, question, SLOW_S))).value
 
 
 @router.get("/{reference}/comparison")
 async def compare_references(
-    gateway: GatewayDep, reference: Id, against: Id
+    gateway: GatewayDep, request: Request, reference: Id, against: Id
 ) -> library.ReferenceComparison:
     """A reference's scale, wavenumber shift and effective resolution against another."""
     question = library.CompareReferences(id=reference, against=against)
-    return (await ask(gateway.bus, question, SLOW_S)).value
+    return (await while_wanted(request, ask(gateway.bus, question, SLOW_S))).value
 
 
 @router.post("/{reference}/preference")

@@ -1,6 +1,6 @@
 """Method versions, which the calibrator keeps. Changing one needs the admin scope."""
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Request
 
 from fabtir.bodies import Page
 from fabtir.bus import ask
@@ -10,6 +10,7 @@ from fabtir.messages.versions import MethodState
 from fabtir.text.names import Id
 from fabtir_gateway.auth import Admin, Operator
 from fabtir_gateway.context import GatewayDep
+from fabtir_gateway.routes.asking import while_wanted
 from fabtir_gateway.routes.library import SLOW_S
 
 router = APIRouter(prefix="/methods", tags=["methods"])
@@ -42,15 +43,22 @@ async def get_method_version(
 
 
 @router.get("/{method}/versions/{version}/audit")
-async def audit_method(gateway: GatewayDep, method: Id, version: Id) -> Page[Finding]:
+async def audit_method(
+    gateway: GatewayDep, request: Request, method: Id, version: Id
+) -> Page[Finding]:
     """Audit a version's references, by the rules of its engine."""
     question = versions.AuditMethod(method=method, version=version)
-    return (await ask(gateway.bus, question, SLOW_S)).value
+    return (await while_wanted(request, ask(gateway.bus, question, SLOW_S))).value
 
 
 @router.post("/{method}/versions/{version}/validation")
 async def validate_method(
-    gateway: GatewayDep, caller: Operator, method: Id, version: Id, order: versions.ValidationOrder
+    gateway: GatewayDep,
+    request: Request,
+    caller: Operator,
+    method: Id,
+    version: Id,
+    order: versions.ValidationOrder,
 ) -> versions.Validation:
     """Validate a version: cross-talk, linearity, the worst-case mixture and the audit.
 
@@ -59,7 +67,7 @@ async def validate_method(
     question = versions.ValidateMethod(
         method=method, version=version, order=order, actor=caller.name
     )
-    return (await ask(gateway.bus, question, SLOW_S)).value
+    return (await while_wanted(request, ask(gateway.bus, question, SLOW_S))).value
 
 
 @router.post("/{method}/activations")

@@ -1,68 +1,29 @@
 """From a reading down to its revisions, signal and fit; and the fit of a live scan or a file."""
 
 import asyncio
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from pydantic import Field
 
 from fabtir.api.scans import ArchiveUse, FileFit, ScanFit, ScanTrace, Signal
-from fabtir.bodies import Question
 from fabtir.bus import ask
 from fabtir.errors import InputError, NotFoundError
-from fabtir.formats import Hints, parse
 from fabtir.messages.methods import GetCatalog
 from fabtir.messages.scans import Scan
-from fabtir.spectroscopy.data import Cell, Measurement
-from fabtir.text.names import Id, Name
+from fabtir.text.names import Id
 from fabtir.text.wording import one_of
 from fabtir_gateway.context import Gateway, GatewayDep
+from fabtir_gateway.routes.asking import while_wanted
 from fabtir_gateway.routes.uploads import FILE_BODY, uploaded_file
 from fabtir_gateway.storage import readings
 from fabtir_gateway.trace import archive, compact, fits
 from fabtir_gateway.trace.archive import Kept
+from fabtir_gateway.trace.uploads import MAX_SIGNAL_POINTS, FileQuery, FitQuery, read_upload
 
 router = APIRouter(tags=["scans"])
 
-MAX_SIGNAL_POINTS = 2**17  # bounds an answer to a few megabytes of JSON
 _MAX_REVISIONS = 1000  # `readings.find` needs a limit; each takes a reprocessing job
 _JCAMP = "chemical/x-jcamp-dx"
-
-
-class FitQuery(Question):
-    """How to fit a scan, and what to give besides."""
-
-    version: Id | None = None
-    """Another method version to fit with."""
-    identify: bool = False
-    """Also search the library for what would explain the residual."""
-    signal_points: int = Field(default=0, ge=0, le=MAX_SIGNAL_POINTS)
-    """Also give the raw signal, in about this many points."""
-
-
-class FileQuery(FitQuery, Hints):
-    """How to read an uploaded file, and fit one of its scans."""
-
-    method: Id
-    name: Name = "the file"
-    """For messages."""
-    index: int = Field(default=0, ge=0, le=2**31)
-    """Which of the file's scans."""
-    background_bytes: int = Field(default=0, ge=0, le=2**31)
-    """The body ends with a background file of this size."""
-    path_m: float | None = Field(default=None, gt=0)
-    """Like the next two, in place of the file's and the method's."""
-    temperature_k: float | None = Field(default=None, gt=0)
-    pressure_kpa: float | None = Field(default=None, gt=0)
-
-
-class _Upload(NamedTuple):
-    """The chosen scan of an uploaded file, and what the answer says of that file."""
-
-    scan: Scan
-    background: Scan | None
-    format: str
-    scan_count: int
 
 
 @router.get("/archive")
@@ -130,7 +91,11 @@ async def get_scan_file(gateway: GatewayDep, instrument: Id, scan_id: Id) -> Res
 
 @router.get("/scans/{instrument}/{scan_id}/fit")
 async def fit_scan(
-    gateway: GatewayDep, instrument: Id, scan_id: Id, query: Annotated[FitQuery, Query()]
+    gateway: GatewayDep,
+    request: Request,
+    instrument: Id,
+    scan_id: Id,
+    query: Annotated[FitQuery, Query()],
 ) -> ScanFit:
     """An archived scan, fitted with the method version of its current revision."""
     kept = await _archived(gateway, instrument, scan_id)
@@ -141,12 +106,12 @@ async def fit_scan(
         selection = readings.Selection(start=scan.start, instrument=instrument, scan_id=scan_id)
         stored = await readings.find(connection, gateway.gases, selection, 1)
     version = stored[0].method_version if stored else None
-    return await _fit(gateway, kept, query, version)
+    return await while_wanted(request, _fit(gateway, kept, query, version))
 
 
 @router.get("/points/{point}/fit")
 async def fit_latest_scan(
-    gateway: GatewayDep, point: Id, query: Annotated[FitQuery, Query()]
+    gateway: GatewayDep, request: Request, point: Id, query: Annotated[FitQuery, Query()]
 ) -> ScanFit:
     """Fit a point's live scan, archived or not.
 
@@ -154,7 +119,7 @@ async def fit_latest_scan(
     """
     await gateway.check_ids(point=[point])
     kept = await fits.latest_scan(gateway, point)
-    return await _fit(gateway, kept, query)
+    return await while_wanted(request, _fit(gateway, kept, query))
 
 
 @router.post("/analyses", openapi_extra=FILE_BODY)
@@ -169,46 +134,10 @@ async def analyse_file(
     if version is None:
         hint = one_of(query.method, list(catalog.activations))
         raise NotFoundError(f"no method {query.method!r} is active; {hint}")
-    async with gateway.query_slots:
-        upload = await asyncio.to_thread(_read_upload, gateway, body, query)
-    fit = await _fit(gateway, Kept(upload.scan), query, version, upload.background)
+    upload = await while_wanted(request, gateway.workshop.run(read_upload, body, query, now))
+    fitting = _fit(gateway, Kept(upload.scan), query, version, upload.background)
+    fit = await while_wanted(request, fitting)
     return FileFit(**dict(fit), format=upload.format, scans=upload.scan_count)
-
-
-def _read_upload(gateway: Gateway, body: bytes, query: FileQuery) -> _Upload:
-    """Parse a body that holds a sample's file, and perhaps a background's after it."""
-    sample_bytes = len(body) - query.background_bytes
-    if sample_bytes < 0:
-        raise InputError(
-            f"background_bytes = {query.background_bytes} is more than the body's {len(body)} bytes"
-        )
-    document = parse(body[:sample_bytes], query.name, query)
-    count = len(document.scans)
-    if query.index >= count:
-        raise InputError(
-            f"{query.name} holds {count} sample scans, so none has the index {query.index}"
-        )
-    measured_background = document.background
-    if query.background_bytes:
-        measured_background = _read_background(body[sample_bytes:], query)
-
-    cell = Cell(query.path_m, query.temperature_k, query.pressure_kpa).or_else(document.cell)
-    now = gateway.clock.now()
-    scan = fits.uploaded(document.scans[query.index], query.method, cell, now)
-    background = None
-    if measured_background:
-        background = fits.uploaded(measured_background, query.method, cell, now)
-    return _Upload(scan, background, document.format, count)
-
-
-def _read_background(data: bytes, hints: Hints) -> Measurement:
-    """The background that a file names as such, or else its only scan."""
-    document = parse(data, "the background", hints)
-    if document.background is None and len(document.scans) != 1:
-        raise InputError(
-            f"the background file holds {len(document.scans)} scans; it must be exactly one"
-        )
-    return document.background or document.scans[0]
 
 
 async def _archived(gateway: Gateway, instrument: str, scan_id: str) -> Kept:

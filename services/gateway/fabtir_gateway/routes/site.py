@@ -1,6 +1,6 @@
 """The site, its versions and its points."""
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Request
 
 import fabtir
 from fabtir.api.site import PointInfo, SiteChange, SiteEdit, SiteInfo, SiteStanding, SiteVersion
@@ -10,6 +10,7 @@ from fabtir.text.names import Id
 from fabtir_gateway import applying
 from fabtir_gateway.auth import Admin
 from fabtir_gateway.context import Gateway, GatewayDep
+from fabtir_gateway.routes.asking import while_wanted
 from fabtir_gateway.storage import readings, site_versions
 
 router = APIRouter(tags=["site"])
@@ -43,12 +44,16 @@ async def list_site_versions(gateway: GatewayDep) -> Page[SiteVersion]:
 
 
 @router.post("/site/versions")
-async def add_site_version(gateway: GatewayDep, caller: Admin, body: SiteEdit) -> SiteChange:
+async def add_site_version(
+    gateway: GatewayDep, request: Request, caller: Admin, body: SiteEdit
+) -> SiteChange:
     """Put an edited site file in force, from now or from an earlier time, with any edited method.
 
     The answer says what differs. A file with a mistake changes nothing.
     """
-    return await applying.apply(gateway, body, caller.name)
+    applied = applying.apply(gateway, body, caller.name)
+    # A dry run validates the methods. A real one must not be left half done.
+    return await (while_wanted(request, applied) if body.dry_run else applied)
 
 
 @router.get("/site/standing")

@@ -2,27 +2,22 @@
 
 import asyncio
 import math
-from datetime import datetime, timedelta
 
 import numpy as np
-from pydantic import ValidationError
 
 from fabtir.api.scans import ScanFit, Signal
 from fabtir.bus import ask
 from fabtir.bus.last_scan import last_scan
-from fabtir.errors import InputError, NotFoundError
+from fabtir.errors import NotFoundError
 from fabtir.formats import Document, jcamp
 from fabtir.formats.axes import axis_and_values
 from fabtir.messages.analysis import Analyze
 from fabtir.messages.scans import Scan
-from fabtir.spectroscopy.data import Cell, Measurement
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.trace import archive
 from fabtir_gateway.trace.archive import Kept
 
 ANALYSIS_TIMEOUT_S = 60.0  # half of what clients wait, so that they are told the cause
-MAX_UPLOAD_POINTS = 2**20  # the analyzer's live scans wait while it fits one
-_UPLOAD = "upload"  # stands for the instrument, point and scan id that a file lacks
 
 
 async def fit(
@@ -111,27 +106,3 @@ async def _live_scan(gateway: Gateway, point: str) -> Scan | None:
     if scan is None or scan.point != point or scan.purpose == "background":
         return None
     return scan
-
-
-def uploaded(measurement: Measurement, method: str, cell: Cell, now: datetime) -> Scan:
-    """A file's measurement as a scan that an analyzer can be asked to fit."""
-    _, values = axis_and_values(measurement)
-    if values.size > MAX_UPLOAD_POINTS:
-        raise InputError(
-            f"the scan has {values.size:,} points; the limit here is {MAX_UPLOAD_POINTS:,}. "
-            "Use `fabtir analyze`"
-        )
-    try:
-        return Scan.of(
-            measurement,
-            method=method,
-            cell=cell,
-            start=now,
-            end=now + timedelta(seconds=1),
-            instrument=_UPLOAD,
-            point=_UPLOAD,
-            scan_id=_UPLOAD,
-        )
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(f"the file's {first['loc'][-1]} cannot be used: {first['msg']}") from None
