@@ -11,7 +11,6 @@ from typing import Any
 import uvicorn
 
 from fabtir.bus import Bus
-from fabtir.errors import InputError
 from fabtir.runtime import database
 from fabtir.runtime.clock import Clock, SystemClock
 from fabtir.runtime.retry import is_passing
@@ -26,6 +25,7 @@ from fabtir_gateway.corrections import retaking
 from fabtir_gateway.following import SiteFollowing
 from fabtir_gateway.periods import comparison
 from fabtir_gateway.scada.service import serve_scada
+from fabtir_gateway.sockets import listen_on
 from fabtir_gateway.tls import RenewingContext
 from fabtir_gateway.trace import archive, reprocess
 
@@ -95,13 +95,7 @@ async def open_gateway(settings: Settings, clock: Clock | None = None) -> AsyncI
 def listen(settings: Settings) -> socket.socket:
     """Open the API's socket. Port 0 takes a free one."""
     port = DEFAULT_PORT if settings.port is None else settings.port
-    try:
-        family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-        return socket.create_server((settings.host, port), family=family)
-    except OSError as error:
-        raise InputError(
-            f"cannot listen on {settings.host}:{port}: {error}; choose another port or host"
-        ) from None
+    return listen_on(settings.host, port)
 
 
 async def prepare(gateway: Gateway) -> None:

@@ -4,13 +4,14 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import getitem
 from typing import Any
 
-from pydantic import BaseModel, SecretStr
+from pydantic import SecretStr
 
 from fabtir.site.model import Site
-from fabtir.site.secrets import HIDDEN
+from fabtir.site.secrets import HIDDEN, every_key
 
 _HIDDEN_URL = "https://hidden.invalid/"
 # A driver's options are its own, so these are all that tells which of them are secret.
@@ -52,19 +53,12 @@ def _hide_slowly(secret: str) -> str:
     return HIDDEN + digest.hex()
 
 
-def _put_secrets(value: object, dumped: Any, written: Callable[[str], str]) -> None:
-    """In a model's dump, write each key that is typed as a secret in the given way."""
-    if isinstance(value, tuple):
-        for item, dumped_item in zip(value, dumped, strict=True):
-            _put_secrets(item, dumped_item, written)
-    elif isinstance(value, BaseModel) and isinstance(dumped, dict):
-        for name, field in type(value).model_fields.items():
-            key = field.alias or name
-            inner = getattr(value, name)
-            if isinstance(inner, SecretStr) and inner:
-                dumped[key] = written(inner.get_secret_value())
-            elif key in dumped:
-                _put_secrets(inner, dumped[key], written)
+def _put_secrets(site: Site, dumped: Any, written: Callable[[str], str]) -> None:
+    """In a site's dump, write each key that is typed as a secret in the given way."""
+    for key in every_key(site):
+        if isinstance(key.value, SecretStr) and key.value:
+            table = reduce(getitem, key.path[:-1], dumped)
+            table[key.path[-1]] = written(key.value.get_secret_value())
 
 
 def _options_without_secrets(value: Any, key: str = "") -> Any:

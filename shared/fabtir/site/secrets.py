@@ -5,10 +5,10 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, SecretStr
+from pydantic import AfterValidator, BaseModel, SecretStr
 
 from fabtir.config.tomlfile import Table
 from fabtir.errors import InputError
@@ -32,17 +32,33 @@ def count_sources(table: Table, key: str) -> int:
     return sum(bool(getattr(table, name)) for name in (key, f"{key}_env", f"{key}_file"))
 
 
-def outside_sources(value: object) -> Iterator[str]:
-    """Each variable and file that a site takes a secret from, as `KEY = VALUE`."""
+class Key(NamedTuple):
+    """One key of one of a site's tables."""
+
+    table: BaseModel
+    name: str
+    value: object
+    path: tuple[str | int, ...]  # to its place in a dump by alias
+
+
+def every_key(value: object, path: tuple[str | int, ...] = ()) -> Iterator[Key]:
+    """The keys of a table, and of all the tables within it."""
     if isinstance(value, tuple):
-        for item in value:
-            yield from outside_sources(item)
-    elif isinstance(value, Table):
-        for key, inner in value:
-            secret_key, _, kind = key.rpartition("_")
-            if inner and kind in ("env", "file") and hasattr(value, secret_key):
-                yield f"{key} = {str(inner)!r}"
-            yield from outside_sources(inner)
+        for index, item in enumerate(value):
+            yield from every_key(item, (*path, index))
+    elif isinstance(value, BaseModel):
+        for name, field in type(value).model_fields.items():
+            key = Key(value, name, getattr(value, name), (*path, field.alias or name))
+            yield key
+            yield from every_key(key.value, key.path)
+
+
+def outside_sources(site: Table) -> Iterator[str]:
+    """Each variable and file that a site takes a secret from, as `KEY = VALUE`."""
+    for key in every_key(site):
+        secret_name, _, kind = key.name.rpartition("_")
+        if key.value and kind in ("env", "file") and hasattr(key.table, secret_name):
+            yield f"{key.name} = {str(key.value)!r}"
 
 
 def is_hidden(secret: SecretStr) -> bool:

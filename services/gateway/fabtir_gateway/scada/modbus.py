@@ -13,8 +13,8 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from fabtir.site.scada import ModbusServer
 from fabtir_gateway.board import Board
-from fabtir_gateway.scada.ports import require_free
 from fabtir_gateway.scada.tags import BLOCK_REGISTERS, REGISTERS, Tag, tags_of, values_of
+from fabtir_gateway.sockets import listen_on
 
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # any stray client could fill the log
 
@@ -33,7 +33,7 @@ class _Refusal(ExceptionResponse):
 
 async def serve(board: Board, table: ModbusServer) -> None:
     """Answer reads until cancelled. Raises `InputError` if the port cannot be had."""
-    require_free(table.host, table.port)
+    listen_on(table.host, table.port).close()  # the library would hide why it cannot
     memory = SimData(0, count=_USED_REGISTERS, datatype=DataType.REGISTERS, readonly=True)
     device = SimDevice(_ANY_UNIT, simdata=[memory], action=partial(_fill, board))
     server = ModbusTcpServer(device, address=(table.host, table.port), trace_pdu=_only_reads)

@@ -11,8 +11,8 @@ from fabtir.site import Site
 from fabtir.site.scada import OpcUaServer
 from fabtir_gateway.board import Board, Place, Status
 from fabtir_gateway.scada.opcua_access import guarded_server
-from fabtir_gateway.scada.ports import require_free
 from fabtir_gateway.scada.tags import NAMESPACE_INDEX, Tag, node_path, tags_of, values_of
+from fabtir_gateway.sockets import listen_on
 
 _NAMESPACE = "urn:fabtir"
 _PAUSE_S = 0.5
@@ -42,7 +42,7 @@ _Shown = tuple[object, int, datetime | None]  # a value, its status code and its
 
 async def serve(board: Board, table: OpcUaServer, site: Site) -> None:
     """Serve until cancelled. Raises `InputError` or `OSError` if it cannot start."""
-    require_free(table.host, table.port)
+    listen_on(table.host, table.port).close()  # the library would hide why it cannot
     server = await guarded_server(table, site)
     await server.register_namespace(_NAMESPACE)
     space = _Space(server, board)
