@@ -184,6 +184,7 @@ async def test_webhooks_are_signed_retried_in_order_and_sent_once_by_two_gateway
     async with receiver(500, "hang") as flaky, receiver() as good, receiver(302) as moved:
         site = f"""{SITE}[alarms]
             concentration = [{{ gas = "CF4", above_ppm = 50, delay_s = 0, clear_delay_s = 0 }}]
+            undelivered.enabled = false
 
             [[alarms.webhook]]
             id = "flaky"

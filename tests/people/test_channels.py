@@ -318,6 +318,7 @@ async def test_deliveries_outlast_a_restart_and_repeat_until_acknowledged(settin
             people = '["nobody@example.com", "ann@example.com"]'
             alarms = f"""
                 silent.enabled = false
+                undelivered.enabled = false
                 concentration = [{{ gas = "CF4", above_ppm = 50, delay_s = 0 }}]
                 {"".join(dead)}
                 {email(mailbox.port, to=people)}

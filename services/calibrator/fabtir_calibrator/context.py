@@ -74,7 +74,7 @@ class Calibrator:
                 yield db
         except retry.DATABASE_ERRORS as error:
             if retry.is_passing(error):
-                cause = retry.root_cause(error)
+                cause = retry.cause_of(error)
                 raise UnavailableError(
                     f"the calibrator cannot reach its database: {cause}"
                 ) from error

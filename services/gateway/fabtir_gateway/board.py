@@ -30,6 +30,9 @@ ALARM_BITS = (
     "dropped",
     "discarded",
     "dead_letters",
+    "outage",
+    "disk",
+    "undelivered",
 )
 UNKNOWN_ALARMS = 0xFFFFFFFF  # every bit, since 0 would say that all is well
 

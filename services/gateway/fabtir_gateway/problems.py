@@ -13,7 +13,7 @@ from starlette.requests import HTTPConnection
 
 from fabtir.bodies import Problem
 from fabtir.errors import ConflictError, InputError, NotFoundError, UnavailableError
-from fabtir.runtime.retry import DATABASE_ERRORS, is_passing, root_cause, sql_state
+from fabtir.runtime.retry import DATABASE_ERRORS, cause_of, is_passing, sql_state
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ async def _answer(request: HTTPConnection, error: Exception) -> JSONResponse:
     if sql_state(error) == STATEMENT_TIMED_OUT:
         return problem(422, "the search took too long; give a point, or a shorter range")
     if is_passing(error):
-        log.warning("could not answer %s: %s", request.url.path, root_cause(error))
+        log.warning("could not answer %s: %s", request.url.path, cause_of(error))
         detail = "the database or the disk is not available; try again shortly"
         return problem(503, detail, _RETRY_SOON)
     if isinstance(error, DATABASE_ERRORS):  # the server logs any other by itself

@@ -13,12 +13,12 @@ import uvicorn
 from fabtir.bus import Bus
 from fabtir.runtime import database
 from fabtir.runtime.clock import Clock, SystemClock
-from fabtir.runtime.retry import is_passing
+from fabtir.runtime.retry import cause_of, is_passing
 from fabtir.runtime.settings import Settings
 from fabtir.site.in_force import SiteInForce
 from fabtir.site.secrets import is_loopback
 from fabtir_gateway import editing, jobs
-from fabtir_gateway.alarms import evaluator, health, pipeline, queue, reminders
+from fabtir_gateway.alarms import evaluator, health, outages, pipeline, queue, reminders
 from fabtir_gateway.app import create_app
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.corrections import retaking
@@ -112,14 +112,14 @@ async def prepare(gateway: Gateway) -> None:
         except Exception as error:
             if not is_passing(error):
                 raise
-            log.warning("lost the database while starting: %s", getattr(error, "orig", error))
+            log.warning("lost the database while starting: %s", cause_of(error))
             await asyncio.sleep(_DATABASE_PAUSE_S)
 
 
 async def serve(gateway: Gateway, listener: socket.socket) -> None:
     """Serve HTTP and run the jobs, for ever.
 
-    `/healthz` answers at once; the API and the jobs wait for the database.
+    `/healthz` and the watch for outages start at once; the API and the jobs wait for the database.
     """
     if gateway.settings.anonymous_reads and not is_loopback(gateway.settings.host):
         log.warning(
@@ -128,6 +128,7 @@ async def serve(gateway: Gateway, listener: socket.socket) -> None:
         )
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(_serve_http(gateway, listener))
+        tasks.create_task(outages.watch_database(gateway))
         await prepare(gateway)
         for job in JOBS:
             tasks.create_task(job(gateway))

@@ -18,11 +18,12 @@ class Alarm(Answer):
     """
 
     id: int
+    """0 in the notifications of an `outage`, which cannot be stored until it is over."""
     kind: AlarmKind
     rule: str
     """Which of a kind's rules, or for `check`, which check, or for `background`, which gas."""
     subject: str = Field(examples=["etch-1-scrubber"])
-    """A point, an abatement unit, an instrument or a stage of the pipeline."""
+    """A point, an abatement unit, an instrument, a stage of the pipeline, a server or a channel."""
     severity: Severity
     message: str = Field(examples=["etch-1-scrubber removes at most 3 % of CF4; the limit is 60 %"])
     gas: str | None = Field(examples=["CF4"])

@@ -16,7 +16,7 @@ from sqlalchemy.schema import CreateSchema
 
 from fabtir.errors import FabtirError, InputError
 from fabtir.runtime import health
-from fabtir.runtime.retry import root_cause, sql_state
+from fabtir.runtime.retry import cause_of, root_cause, sql_state
 from fabtir.runtime.roles import CREATE_READER, MIGRATION_LOCK, READER
 from fabtir.runtime.settings import Settings
 
@@ -215,7 +215,7 @@ async def _wait_for(engine: AsyncEngine) -> None:
                     f"the database refused FABTIR_DATABASE_URL: {root_cause(error)}"
                 ) from None
             if attempt % _TRIES_PER_WARNING == _QUIET_TRIES:
-                log.warning("waiting for the database: %s", error)
+                log.warning("waiting for the database: %s", cause_of(error))
         attempt += 1
         await asyncio.sleep(_RETRY_PAUSE_S)
 

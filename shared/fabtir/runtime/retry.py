@@ -30,6 +30,12 @@ def root_cause(error: BaseException) -> BaseException:
     return getattr(error, "orig", None) or error
 
 
+def cause_of(error: BaseException) -> str:
+    """The root cause in words. Some errors, such as a timeout, bring none."""
+    cause = root_cause(error)
+    return str(cause) or ("timed out" if isinstance(cause, TimeoutError) else type(cause).__name__)
+
+
 def sql_state(error: BaseException) -> str:
     """PostgreSQL's code for the error. It is empty if the server gave no answer."""
     return str(getattr(root_cause(error), "sqlstate", None) or "")
@@ -53,7 +59,7 @@ async def insist(work: Work, pause_s: float) -> None:
         try:
             await work()
         except Exception as error:
-            fault = str(root_cause(error))
+            fault = cause_of(error)
             if fault != last_fault:
                 trace = None if is_passing(error) else error
                 log.warning("a job will try again: %s", fault, exc_info=trace)

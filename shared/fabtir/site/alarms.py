@@ -156,6 +156,22 @@ class Lost(Rule):
     clear_delay_s: float = Field(default=300, ge=0, le=_DAY_S)
 
 
+class Outage(Rule):
+    """The database is away, or cannot write. The delay lets a restart pass."""
+
+    severity: Severity = "critical"
+    delay_s: float = Field(default=20, ge=0, le=_DAY_S)
+
+
+class LowDisk(Rule):
+    """The disk of the gateway's data folder is nearly full."""
+
+    severity: Severity = "critical"
+    below_gb: float = Field(
+        default=1, gt=0, description="The least free room. The alarm clears at 1.5 times this."
+    )
+
+
 class Alarms(Table):
     """The rules for every kind of alarm, and the channels that alarms are sent by."""
 
@@ -249,6 +265,24 @@ class Alarms(Table):
     )
     dead_letters: Lost = Field(
         default=Lost(), description="Raised for an instrument when some of its input was refused."
+    )
+    outage: Outage = Field(
+        default=Outage(),
+        description=(
+            "Raised when the database does not answer, or cannot write. It is sent without the "
+            "database, and stored once it is over."
+        ),
+    )
+    disk: LowDisk = Field(
+        default=LowDisk(),
+        description="Raised when the disk of the gateway's data folder is nearly full.",
+    )
+    undelivered: Late = Field(
+        default=Late(),
+        description=(
+            "Raised for a channel when a delivery has failed for `after_s`, and the channel has "
+            "taken no later one."
+        ),
     )
     webhooks: tuple[Webhook, ...] = Field(
         default=(),

@@ -26,6 +26,9 @@ AlarmKind = Literal[
     "dropped",
     "discarded",
     "dead_letters",
+    "outage",
+    "disk",
+    "undelivered",
 ]
 Severity = Literal["warning", "critical"]
 AlarmEvent = Literal["raised", "cleared", "acknowledged"]

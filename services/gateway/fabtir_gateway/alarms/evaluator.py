@@ -165,7 +165,9 @@ class Evaluator:
         if key.kind == "unjudged":
             judged: tuple[AlarmKind, ...] = ("concentration", "mass_rate", "dre")
             return any(self._is_watched(WatchKey(kind, key.subject, key.rule)) for kind in judged)
-        if key.kind in ("lag", "dropped", "discarded", "dead_letters"):
+        if key.kind == "undelivered":
+            return any(channel.id == key.subject for channel in site.alarms.channels)
+        if key.kind in ("lag", "dropped", "discarded", "dead_letters", "disk"):
             return True  # their subjects come from the database, not the site file
         if key.kind == "poor_fit":
             return any(point.id == key.subject for point in site.points)

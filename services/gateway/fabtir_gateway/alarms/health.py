@@ -10,7 +10,9 @@ from fabtir.bus import consume
 from fabtir.messages.events import CheckState
 from fabtir.site.instrument import Instrument
 from fabtir_gateway.alarms.clocks import judge_clocks
+from fabtir_gateway.alarms.disk import judge_disk
 from fabtir_gateway.alarms.samples import Feed
+from fabtir_gateway.alarms.undelivered import judge_channels
 from fabtir_gateway.alarms.watches import AlarmEvidence, ObservedPeriod, Watches, WatchKey
 from fabtir_gateway.context import Gateway
 from fabtir_gateway.storage import pipeline
@@ -115,6 +117,8 @@ class Health:
         await judge_clocks(self._gateway, self._watches, connection, when)
         await self._judge_checks(connection, when)
         await self._judge_losses(connection, when)
+        await judge_channels(self._gateway, self._watches, connection, when)
+        judge_disk(self._gateway, self._watches, when)
 
     def _judge_instrument(
         self, instrument: Instrument, beat: _Beat | None, when: ObservedPeriod, behind: bool

@@ -170,15 +170,20 @@ async def _attempt(gateway: Gateway, channel: Channel, delivery: _Claimed) -> No
         )
 
 
+def retry_delay_s(attempts: int) -> float:
+    """The pause after this many attempts have failed."""
+    doublings = min(attempts - 1, _MAX_DOUBLINGS)
+    return min(2.0**doublings, _MAX_RETRY_DELAY_S)
+
+
 async def _settle(
     gateway: Gateway, delivery: _Claimed, error: str | None, retry_for_s: float
 ) -> str | None:
     """Store an attempt's outcome. Gives the new state, or `None` if it was settled meanwhile."""
-    doublings = min(delivery.attempts - 1, _MAX_DOUBLINGS)
     values = {
         "number": delivery.number,
         "error": error,
-        "delay_s": min(2**doublings, _MAX_RETRY_DELAY_S) if error else 0,
+        "delay_s": retry_delay_s(delivery.attempts) if error else 0,
         "retry_for_s": retry_for_s,
     }
     async with gateway.engine.begin() as connection:

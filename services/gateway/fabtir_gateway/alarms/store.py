@@ -71,11 +71,20 @@ async def add(
     """Raise a watch's alarm, with this evidence in place of the watch's own."""
     values = key._asdict() | asdict(evidence)
     values |= {"severity": watch.severity, "since": watch.since, "raised_at": now}
+    (alarm,) = await _change(gateway, connection, "raised", _insert(values), values)
+    return alarm
+
+
+async def add_past(connection: AsyncConnection, alarm: Alarm) -> None:
+    """Put on record an alarm that is over, and that the channels have been told of."""
+    values = alarm.model_dump(exclude={"id"})
+    await connection.execute(text(_insert(values)), values)
+
+
+def _insert(values: dict[str, Any]) -> str:
     columns = ", ".join(values)
     parameters = ", ".join(f":{name}" for name in values)
-    insert = f"INSERT INTO gateway.alarms ({columns}) VALUES ({parameters})"
-    (alarm,) = await _change(gateway, connection, "raised", insert, values)
-    return alarm
+    return f"INSERT INTO gateway.alarms ({columns}) VALUES ({parameters})"
 
 
 async def clear(

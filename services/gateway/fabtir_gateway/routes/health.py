@@ -1,14 +1,17 @@
 """For supervisors and Prometheus. These need no key."""
 
-import asyncio
+import logging
 
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from fabtir.errors import UnavailableError
+from fabtir.runtime.retry import DATABASE_ERRORS, cause_of
 from fabtir_gateway import problems
 from fabtir_gateway.context import GatewayDep
 from fabtir_gateway.storage.statements import ping
+
+log = logging.getLogger(__name__)
 
 router = APIRouter(tags=["health"])
 
@@ -24,8 +27,13 @@ async def alive() -> dict[str, str]:
 @router.get("/readyz", responses=problems.RESPONSES)
 async def ready(gateway: GatewayDep) -> dict[str, str]:
     """The database and NATS both answer."""
-    async with asyncio.timeout(_PATIENCE_S), gateway.engine.connect() as connection:
-        await ping(connection)
+    try:
+        await ping(gateway.engine, _PATIENCE_S)
+    except DATABASE_ERRORS as error:
+        # This route needs no key, and the driver's own words may name hosts and users.
+        cause = str(error) if isinstance(error, TimeoutError) else "see the gateway's log"
+        log.warning("could not answer /readyz: the database is away (%s)", cause_of(error))
+        raise UnavailableError(f"the database is away ({cause})") from None
     if not gateway.bus.connected:
         raise UnavailableError("not connected to NATS")
     return {"status": "ready"}

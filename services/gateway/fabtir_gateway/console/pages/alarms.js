@@ -17,6 +17,9 @@ const TITLES = {
   silent: "Silent instrument",
   fault: "Instrument fault",
   lag: "Pipeline lag",
+  outage: "Database outage",
+  disk: "Low disk",
+  undelivered: "Failing channel",
 };
 
 export const activeAlarms = () => list("alarms", { active: true, limit: 1000 });
