@@ -15,19 +15,19 @@ import httpx
 import numpy as np
 import psutil
 
-from benchmarks.backlog import PLACE, WORST_DELAY_S
+from benchmarks.backlog import WORST_DELAY_S
+from benchmarks.sites import site_text
 from fabtir.formats import Document, jcamp
 from fabtir.spectroscopy.data import Optics, Spectrum
 from tests.faults.rigs import Embedded
 from tests.support import eventually
 
 QUIET_S = 15
-SETTLE_S = 3  # for readings that were held up to arrive
 METHOD = """
 name = "m"
 cell = { path_m = 0.01, temperature_k = 298.15, pressure_kpa = 101.325 }
 analysis = { regions = [[700, 1420]] }
-gas = [{ name = "CF4" }, { name = "SF6" }, { name = "H2O" }, { name = "CO2" }]
+gas = [{ name = "CF4" }, { name = "SF6" }]
 """
 HUGE_METHOD = METHOD.replace("[[700, 1420]]", "[[1, 20000]]")
 
@@ -60,6 +60,12 @@ def outcome(response):
     return f"{response.status_code} {'' if response.is_success else response.json()['detail']}"
 
 
+async def caught_up(database):
+    """Wait until a scan that is yet to end has been stored, and so any that was held up."""
+    now = datetime.now(UTC)
+    await eventually(lambda: database.fetchval(WORST_DELAY_S, now))
+
+
 async def follow(name, request, rig, database):
     began_at = datetime.now(UTC)
     began_s = time.monotonic()
@@ -74,7 +80,7 @@ async def follow(name, request, rig, database):
         analyzer_bytes = max(analyzer_bytes, services[1].memory_info().rss)
         await asyncio.sleep(0.2)
     took_s = time.monotonic() - began_s
-    await asyncio.sleep(SETTLE_S)
+    await caught_up(database)
     delay_s = await database.fetchval(WORST_DELAY_S, began_at)
     print(f"{name}: {asking.result()}, after {took_s:.0f} s")
     print(f"  worst time from a live scan's end to its being stored: {delay_s:.2f} s")
@@ -86,18 +92,16 @@ async def follow(name, request, rig, database):
 async def main(folder):
     file = huge_file()
     (folder / "m.toml").write_text(METHOD)
-    live = PLACE.format(name="live", driver='kind = "simulator", sweep_s = 0.5')
-    live += "cell = [{ path_m = 0.01, volume_l = 0.001 }]\n"
-    (folder / "site.toml").write_text('method = [{ id = "m", file = "m.toml" }]\n' + live)
+    site = site_text({"live": 'kind = "simulator", sweep_s = 1, recipes = { live = "idle" }'})
+    site += "cell = [{ path_m = 0.01, volume_l = 0.001 }]\n"
+    (folder / "site.toml").write_text(site)
     async with Embedded(folder) as rig:
         database = await asyncpg.connect(rig.environment["FABTIR_DATABASE_URL"])
         headers = {"Authorization": f"Bearer {rig.environment['FABTIR_ADMIN_KEY']}"}
         async with httpx.AsyncClient(
             base_url=f"{rig.url}/api/v1/", headers=headers, timeout=120, trust_env=False
         ) as http:
-            await eventually(
-                lambda: database.fetchval(WORST_DELAY_S, datetime(2000, 1, 1, tzinfo=UTC))
-            )
+            await caught_up(database)
             await asyncio.sleep(QUIET_S)  # the first scans build the tables
             await follow("At rest", quiet(http), rig, database)
             await follow(
