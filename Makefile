@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The stack and its tests start many Python processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint format docs install pins release-set
+.PHONY: demo test test-slow test-containers long-faults lint format docs install pins release-set
 
 demo: $(VENV)/.run
 	@exec $(BIN)/fabtir demo $(ARGS)
@@ -18,6 +18,13 @@ test: $(VENV)/.dev
 # Two at a time, since many of these run a whole stack.
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
+
+# These need a Docker engine, and root. They build their own images, and pull none.
+test-containers: $(VENV)/.dev
+	$(BIN)/pytest tests/containers $(ARGS)
+
+long-faults: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.faults --containers --faults 510 $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,7 +1,8 @@
-"""A long fault run on loopback. Every scan must be accounted for, and the totals unharmed.
+"""A long fault run on this machine. Every scan must be accounted for, and the totals unharmed.
 
 Run from the project's root:
-    python -m benchmarks.faults [--faults 100] [--seed 0] [--cluster | --small-disk DIR]
+    python -m benchmarks.faults [--faults 100] [--seed 0]
+        [--cluster | --containers | --small-disk DIR]
 """
 
 import argparse
@@ -14,6 +15,8 @@ import time
 from collections import Counter
 from pathlib import Path
 
+from tests.containers import engine
+from tests.containers import faults as containers
 from tests.faults.harness import BAD_INPUT, MAX_DISK_BYTES, Run, process_faults
 from tests.faults.rigs import Cluster, Embedded
 from tests.faults.traffic import Traffic
@@ -46,18 +49,31 @@ def small_disk(text):
     return folder
 
 
-async def main(args):
-    began = time.monotonic()
-    folder = Path(tempfile.mkdtemp(prefix="fabtir-faults-"))
-    print(f"data and logs are in {folder}", flush=True)
+async def as_processes(folder, args, say):
     traffic = Traffic(folder)
     if args.small_disk:
         (folder / "fabtir-data").symlink_to(tempfile.mkdtemp(dir=args.small_disk))
     async with (Cluster if args.cluster else Embedded)(folder) as rig:
         faults = plan(rig, args.faults, args.seed, args.small_disk)
-        outcome = await Run(
-            rig, traffic, args.seed, args.fault_s, lambda line: print(line, flush=True)
-        ).play(faults)
+        return faults, await Run(rig, traffic, args.seed, args.fault_s, say).play(faults)
+
+
+async def in_containers(folder, args, say):
+    if reason := engine.obstacle():
+        raise SystemExit(reason)
+    faults = containers.plan(args.faults, args.seed)
+    return faults, await containers.play(folder, faults, args.seed, args.fault_s, say)
+
+
+async def main(args):
+    began = time.monotonic()
+    folder = Path(tempfile.mkdtemp(prefix="fabtir-faults-"))
+    print(f"data and logs are in {folder}", flush=True)
+
+    def say(line):
+        print(f"{time.strftime('%H:%M:%S')} {line}", flush=True)
+
+    faults, outcome = await (in_containers if args.containers else as_processes)(folder, args, say)
     counts = dict(Counter(fault[0] for fault in faults))
     print(f"{len(faults)} faults in {time.monotonic() - began:.0f} s: {counts}")
     print(
@@ -79,6 +95,9 @@ if __name__ == "__main__":
     rigs = parser.add_mutually_exclusive_group()
     rigs.add_argument(
         "--cluster", action="store_true", help="three NATS nodes in place of the embedded stack"
+    )
+    rigs.add_argument(
+        "--containers", action="store_true", help="the compose stack, with three NATS nodes"
     )
     rigs.add_argument(
         "--small-disk", type=small_disk, help="an empty filesystem to keep the data on, and to fill"

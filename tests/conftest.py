@@ -24,6 +24,8 @@ hypothesis_settings.register_profile(
 )
 hypothesis_settings.load_profile("seeded")
 
+collect_ignore = ["containers"]  # they need Docker, and run only by `make test-containers`
+
 # `make test` leaves these to `make test-slow`. They start in this order, the longest first, so that
 # no worker is left alone at the end.
 SLOW = (

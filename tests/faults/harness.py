@@ -1,6 +1,6 @@
 """Runs scans through a whole stack while things break, then accounts for every one.
 
-A run is seeded and bounded, and stays on loopback.
+A run is seeded and bounded, and stays on this machine.
 """
 
 import asyncio
@@ -27,8 +27,7 @@ from tests.support import eventually, running
 
 BAD_INPUT = ("poison", "oversized", "repeat", "reorder", "skew")
 MAX_DISK_BYTES = 8 * 2**30  # nothing larger is ever filled
-_SCANS_PER_S = 4
-_RECOVERY_S = 240
+RECOVERY_S = 240
 
 
 def process_faults(rig):
@@ -42,6 +41,8 @@ def process_faults(rig):
 class Run:
     """`faults` are pairs of a method of this class and what it is given."""
 
+    scans_per_s = 4
+
     def __init__(self, rig, traffic, seed, fault_s=1.5, say=print):
         self._rig, self._traffic, self._fault_s, self._say = rig, traffic, fault_s, say
         self._random = random.Random(seed)
@@ -49,6 +50,7 @@ class Run:
         self._held = None  # scans that are being kept back, to be sent out of order
         self._refused = []  # a piece of the cause of each dead letter that is due
         self._overlaps = 0
+        self._measuring = asyncio.Lock()
 
     async def play(self, faults):
         async with contextlib.aclosing(self._sender):
@@ -61,16 +63,24 @@ class Run:
                 )  # after a scan that needs it
                 await self._recovered()
                 async with running(self._measure()):
-                    for number, (action, *arguments) in enumerate(faults, 1):
-                        self._say(f"fault {number}: {action} {' '.join(arguments)}")
-                        await getattr(self, action)(*arguments)
-                        await asyncio.sleep(self._random.uniform(0.2, self._fault_s))
+                    await self._inflict_all(faults)
                 await self._recovered()
             await self._play_twins()
             return await self._account()
 
+    async def _inflict_all(self, faults):
+        for number, fault in enumerate(faults, 1):
+            await self._inflict(number, *fault)
+
+    async def _inflict(self, number, action, *arguments):
+        self._say(f"fault {number}: {action} {' '.join(arguments)}")
+        await getattr(self, action)(*arguments)
+        await asyncio.sleep(self._random.uniform(0.2, self._fault_s))
+
     async def kill(self, name):
-        (await eventually(lambda: self._rig.process(name), _RECOVERY_S)).kill()
+        process = await self._process(name)
+        with contextlib.suppress(psutil.NoSuchProcess):  # a health check may have been quicker
+            process.kill()
 
     async def pause(self, name):
         await self._meanwhile(name, psutil.Process.suspend, psutil.Process.resume)
@@ -78,7 +88,7 @@ class Run:
     async def quota(self, name):
         """Every write to a file fails for a while, as on a full disk."""
         await self._meanwhile(
-            name, *(lambda p, size=size: _limit_file_size(p, size) for size in (0, "unlimited"))
+            name, *(lambda p, size=size: limit_file_size(p, size) for size in (0, "unlimited"))
         )
 
     async def fill_disk(self):
@@ -153,8 +163,11 @@ class Run:
                 of("messages", early, scan_id=f"overlap-{self._overlaps}", **times)
             )
 
+    async def _process(self, name):
+        return await eventually(lambda: self._rig.process(name), RECOVERY_S)
+
     async def _meanwhile(self, name, do, undo):
-        process = await eventually(lambda: self._rig.process(name), _RECOVERY_S)
+        process = await self._process(name)
         try:
             _each(process, do)
             await asyncio.sleep(self._random.uniform(self._fault_s, 2 * self._fault_s))
@@ -170,11 +183,16 @@ class Run:
 
     async def _measure(self):
         while True:
+            await self._measure_one()
+            await asyncio.sleep(1 / self.scans_per_s)
+
+    async def _measure_one(self):
+        async with self._measuring:
             self._send(await self._traffic.next_scan())
-            await asyncio.sleep(1 / _SCANS_PER_S)
 
     def _send(self, scan):
-        self._traffic.drop(scan, "files")
+        for instrument in self._traffic.watched:
+            self._traffic.drop(scan, instrument)
         (self._queue.put_nowait if self._held is None else self._held.append)(of("messages", scan))
 
     async def _forward(self):
@@ -191,27 +209,22 @@ class Run:
         )
 
     async def _recovered(self):
-        await self._stored(
-            {
-                "files": len(self._traffic.scans),
-                "messages": len(self._traffic.scans) + self._overlaps,
-            }
-        )
+        count = len(self._traffic.scans)
+        files = dict.fromkeys(self._traffic.watched, count)
+        await self._stored(files | {"messages": count + self._overlaps})
 
     async def _stored(self, expected):
         counts = Counter()
 
         async def complete():
             counts.clear()
-            counts.update(
-                row["instrument"]
-                for row in await self._rows("SELECT instrument FROM gateway.readings")
-            )
+            query = "SELECT instrument, count(*) FROM gateway.readings GROUP BY 1"
+            counts.update(dict(map(tuple, await self._rows(query))))
             await asyncio.sleep(0.3)
             return all(counts[instrument] >= count for instrument, count in expected.items())
 
         with contextlib.suppress(AssertionError):
-            await eventually(complete, _RECOVERY_S)
+            await eventually(complete, RECOVERY_S)
         assert {instrument: counts[instrument] for instrument in expected} == expected
 
     async def _account(self):
@@ -226,7 +239,7 @@ class Run:
             return sum(loss["count"] for loss in losses) >= len(self._refused) and losses
 
         if self._refused:
-            letters = await eventually(refusals, _RECOVERY_S)
+            letters = await eventually(refusals, RECOVERY_S)
             assert Counter(
                 next((c for c in self._refused if c in text), text) for text in letters
             ) == Counter(self._refused)
@@ -242,10 +255,10 @@ class Run:
         assert totals["files", "CF4"][0] > 0
         for (point, gas), total in totals.items():
             assert total == pytest.approx(
-                totals[point.removesuffix("-twin") + "-twin", gas], rel=1e-9, abs=1e-15
+                totals[point.partition("-")[0] + "-twin", gas], rel=1e-9, abs=1e-15
             ), point
         return {
-            "scans": 2 * len(self._traffic.scans) + self._overlaps,
+            "scans": (len(self._traffic.watched) + 1) * len(self._traffic.scans) + self._overlaps,
             "refused": len(self._refused),
         }
 
@@ -287,7 +300,7 @@ def _each(process, action):
                 action(child)
 
 
-def _limit_file_size(process, size):
+def limit_file_size(process, size):
     # As the process's own user: when the tests run as root, the stack starts PostgreSQL as another.
     owner = {"user": process.uids().real, "group": process.gids().real}
     subprocess.run(

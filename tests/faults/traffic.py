@@ -46,24 +46,23 @@ driver = {{ {driver} }}
 """
 _FOLDER = (
     'kind = "folder", path = "{id}", background = "background.jdx", '
-    "settle_s = 0.1, poll_s = 0.1, interval_s = 7"
+    "settle_s = 0.1, poll_s = {poll_s}, interval_s = 7"
 )
 
 
 class Traffic:
-    """Files go through the real acquirer, as `files`; messages straight to NATS, as `messages`."""
+    """Files go through a real acquirer, as each of `watched`; messages straight to NATS."""
 
-    def __init__(self, folder):
-        self._folder = folder
+    def __init__(self, folder, watched=("files",), poll_s=0.1):
+        self._folder, self.watched = folder, watched
         self.scans = []
         (folder / "m.toml").write_text(_METHOD)
         head = 'method = [{ id = "m", file = "m.toml" }]\n'
-        places = ("files", "files-twin", "messages", "messages-twin")
+        places = (*watched, "files-twin", "messages", "messages-twin")
         for place in places:
             (folder / place).mkdir()
-        (folder / "site.toml").write_text(
-            head + "".join(_PLACE.format(id=p, driver=_FOLDER.format(id=p)) for p in places)
-        )
+        entries = (_PLACE.format(id=p, driver=_FOLDER.format(id=p, poll_s=poll_s)) for p in places)
+        (folder / "site.toml").write_text(head + "".join(entries))
         driver = f'kind = "simulator", max_opd_cm = 0.125, sweep_s = {SCAN_S}'
         (folder / "source.toml").write_text(head + _PLACE.format(id="source", driver=driver))
         source = load_site(folder / "source.toml")
@@ -92,11 +91,13 @@ class Traffic:
             file.write(b"\xff not a spectrum")
             file.truncate(size)
 
-    @staticmethod
-    def _write(scan, path):
-        path.write_bytes(
+    def _write(self, scan, path):
+        """In one step: on a busy machine, a file could be left half written for too long."""
+        draft = self._folder / "draft"
+        draft.write_bytes(
             jcamp.write({"scan": scan.measurement()}, Document("scan", acquired_at=scan.end))
         )
+        draft.replace(path)
 
 
 def of(instrument, scan, *, later=timedelta(0), **changes):
