@@ -54,6 +54,7 @@ def plan(count, seed):
 async def play(folder, faults, seed, fault_s=3.0, say=print):
     (folder / "site").mkdir()
     traffic = Traffic(folder / "site", tuple(ACQUIRERS.values()), poll_s=1)
+    await traffic.next_scan()  # which writes the background, before any acquirer looks for it
     async with Containers(folder) as rig:
         return await ContainerRun(rig, traffic, seed, fault_s, say).play(faults)
 

@@ -54,7 +54,8 @@ class Run:
 
     async def play(self, faults):
         async with contextlib.aclosing(self._sender):
-            await self._traffic.next_scan()
+            if not self._traffic.scans:
+                await self._traffic.next_scan()
             self._queue = asyncio.Queue()
             async with running(self._forward()):
                 self._send(self._traffic.scans[0])

@@ -7,11 +7,12 @@ if [ "$(id -u)" = 0 ]; then
     POSTGRES_PASSWORD=$(<"$POSTGRES_PASSWORD_FILE")
     export POSTGRES_PASSWORD
     install -d -o postgres -g postgres -m 700 "$PGDATA"
+    install -d -o postgres -g postgres /var/run/postgresql
     exec setpriv --reuid postgres --regid postgres --init-groups bash "$0" "$@"
 fi
 
 if [ ! -s "$PGDATA/PG_VERSION" ]; then
-    initdb --username "$POSTGRES_USER" --pwfile <(echo "$POSTGRES_PASSWORD") --auth-local trust --auth-host trust
+    initdb --no-sync --username "$POSTGRES_USER" --pwfile <(echo "$POSTGRES_PASSWORD") --auth-local trust --auth-host trust
     echo "host all all all scram-sha-256" >>"$PGDATA/pg_hba.conf"
     cat >>"$PGDATA/postgresql.conf" <<CONF
 listen_addresses = '*'
