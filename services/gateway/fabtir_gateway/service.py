@@ -35,6 +35,9 @@ DEFAULT_PORT = 8000
 
 _DATABASE_PAUSE_S = 1  # between attempts to start
 _MAX_WEBSOCKET_MESSAGE_BYTES = 4096  # a subscriber sends nothing but a key
+# Longer than httpx (5 s) and common proxies (60 s) reuse an idle connection, or a request that
+# is sent just as we close it would fail.
+_KEEP_ALIVE_S = 75
 _SHUTDOWN_S = 2  # for open requests to end; a download or a WebSocket would hold it up for ever
 _SITE_PAUSE_S = 0.2  # how late the jobs may notice that the site has been swapped
 
@@ -168,6 +171,7 @@ async def _serve_http(gateway: Gateway, listener: socket.socket) -> None:
         server_header=False,
         ws_max_size=_MAX_WEBSOCKET_MESSAGE_BYTES,
         ws_per_message_deflate=False,
+        timeout_keep_alive=_KEEP_ALIVE_S,
         timeout_graceful_shutdown=_SHUTDOWN_S,
     )
     server = _Server(config)
