@@ -7,6 +7,7 @@ from pathlib import Path
 from fabtir.client import Client
 from fabtir.client.trust import Trust, pinned
 from fabtir.errors import InputError
+from fabtir.runtime.settings import Settings, load_settings
 from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 
 
@@ -27,9 +28,10 @@ def add_server_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def connect(args: argparse.Namespace) -> Client:
-    """A client for the first of: `--url`, `--data-dir`, FABTIR_URL, a stack in this folder.
+    """A client for the first of: `--url`, `--data-dir`, FABTIR_URL, a stack in this folder, and a
+    gateway whose variables this command has, as in its container.
 
-    An embedded stack's own admin key is used unless another is given.
+    An embedded stack's or that gateway's own admin key is used unless another is given.
     """
     key = args.key or os.environ.get("FABTIR_KEY")
     url = args.url
@@ -38,12 +40,24 @@ def connect(args: argparse.Namespace) -> Client:
     if url:
         return Client(url, key, trust=given_trust(args, url))
     stack = running_stack(args.data_dir)
-    if stack is None:
+    if stack:
+        key = key or stack.environment["FABTIR_ADMIN_KEY"]
+        return Client(stack.url, key, trust=own_trust(stack))
+    settings = load_settings()
+    if args.data_dir or not settings.admin_key:
         raise InputError(
             "no running site found here; start `fabtir up SITE.toml` or `fabtir demo` in this "
             "folder, or give --url and --key, or --data-dir"
         )
-    return Client(stack.url, key or stack.environment["FABTIR_ADMIN_KEY"], trust=own_trust(stack))
+    url = url_beside(settings)
+    return Client(url, key or settings.admin_key.get_secret_value(), trust=given_trust(args, url))
+
+
+def url_beside(settings: Settings) -> str:
+    """The address, from its own machine, of the gateway that has these settings."""
+    host = "127.0.0.1" if settings.host == "0.0.0.0" else settings.host
+    scheme = "https" if settings.tls_files else "http"
+    return f"{scheme}://{host}:{settings.port or 8000}"
 
 
 def given_trust(args: argparse.Namespace, url: str) -> Trust:

@@ -16,7 +16,13 @@ from fabtir.client.trust import Trust
 from fabtir.errors import InputError
 from fabtir.runtime.settings import Settings, load_settings
 from fabtir.site import load_site
-from fabtir_cli.arguments.remote import add_server_arguments, given_trust, own_trust, running_stack
+from fabtir_cli.arguments.remote import (
+    add_server_arguments,
+    given_trust,
+    own_trust,
+    running_stack,
+    url_beside,
+)
 from fabtir_cli.doctor import Diagnosis, files, gateway, servers
 from fabtir_cli.embedded.state import DEMO_DIR, SITE_DIR, StackFile
 from fabtir_cli.operations.credentials import INSTRUMENT_USER_PREFIX
@@ -82,10 +88,8 @@ def _examine(args: argparse.Namespace) -> Iterator[Diagnosis]:
         yield from files.site_file(site_path, with_methods=not _is_instrument(settings))
     if "data_dir" in given and settings.data_dir.is_dir():
         yield from files.data_folder(settings.data_dir)
-    if settings.admin_key and not url:  # beside a gateway
-        host = "127.0.0.1" if settings.host == "0.0.0.0" else settings.host
-        scheme = "https" if settings.tls_files else "http"
-        url = f"{scheme}://{host}:{settings.port or 8000}"
+    if settings.admin_key and not url:
+        url = url_beside(settings)
     if settings.tls_files:
         yield files.certificate(*settings.tls_files)
     trust = partial(given_trust, args, url or "")
