@@ -48,8 +48,9 @@ async def test_one_process_gives_values_errors_questions_and_warnings(shop, capl
 
 async def test_work_past_its_time_is_ended_and_told_the_limit(shop):
     pid = await shop.run(os.getpid)
-    with pytest.raises(InputError, match=r"its limit of 0\.2 s"):
-        await Workshop(0.2).run(time.sleep, FOR_EVER_S)
+    await Workshop(0.2).run(time.sleep, 0.5)  # waiting, as for a busy core, does not count
+    with pytest.raises(InputError, match=r"its limit of 0\.2 s of CPU time"):
+        await Workshop(0.2).run(exec, "while True: pass")
     assert not psutil.pid_exists(pid)
 
 

@@ -12,7 +12,6 @@ import pickle
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
@@ -28,10 +27,6 @@ MEMORY_LIMIT_MIB = 2048
 
 _LOOK_EVERY_S = 0.05  # memory can pass its limit by what is filled in this time
 _IDLE_S = 300.0  # a start costs a second or two, and an idle process a hundred megabytes or more
-# Someone is waiting, so a process starts with a fair share of a busy core. Once a piece of work
-# has been long, it gets a third of what the live work gets: it yields, and still ends.
-_YIELD_AFTER_CPU_S = 10.0
-_NICENESS = 5
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _ADVICE = "narrower regions, fewer gases, a lower resolution or a smaller file need less"
 
@@ -41,6 +36,8 @@ Supply = Callable[[Any], Awaitable[object]]
 
 class Workshop:
     """Runs functions in other processes, `places` at a time, each for at most `limit_s`.
+
+    That is CPU time, so a busy machine is never taken for a fault of the input.
 
     A process starts at the first need, and is used again, so a function may keep caches.
     """
@@ -72,7 +69,6 @@ class Workshop:
 
     async def _watch(self, process: "_Process", call: object, supply: Supply | None) -> Note:
         """Wait for the call's last note, and hold it to the limits meanwhile."""
-        deadline = time.monotonic() + self._limit_s
         began_cpu_s, _ = process.use()
         talk = asyncio.create_task(_talk(process, call, supply))
         try:
@@ -80,10 +76,8 @@ class Workshop:
                 cpu_s, memory_mib = process.use()
                 if memory_mib > MEMORY_LIMIT_MIB:
                     raise InputError(_past(f"{MEMORY_LIMIT_MIB} MiB of memory"))
-                if time.monotonic() > deadline:
-                    raise InputError(_past(f"{self._limit_s:g} s"))
-                if cpu_s - began_cpu_s > _YIELD_AFTER_CPU_S:
-                    process.lower_priority()
+                if cpu_s - began_cpu_s > self._limit_s:
+                    raise InputError(_past(f"{self._limit_s:g} s of CPU time"))
             return talk.result()
         finally:
             talk.cancel()
@@ -121,7 +115,6 @@ class _Process:
             command, stdin=pipe, stdout=pipe, env=os.environ | _ONE_THREAD
         )
         self._handle = psutil.Process(self._child.pid)
-        self._is_lowered = False
         self._timer: threading.Timer | None = None
         with contextlib.suppress(OSError):  # short of memory, Linux then ends this one first
             Path(f"/proc/{self._child.pid}/oom_score_adj").write_text("1000")
@@ -147,17 +140,6 @@ class _Process:
             return times.user + times.system, worker.memory_info().rss / 2**20
         except psutil.Error:
             return 0.0, 0.0
-
-    def lower_priority(self) -> None:
-        if self._is_lowered:
-            return
-        self._is_lowered = True
-        with contextlib.suppress(psutil.Error):
-            worker = self._interpreter()
-            if sys.platform == "win32":
-                worker.nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
-            else:
-                worker.nice(worker.nice() + _NICENESS)
 
     def _interpreter(self) -> psutil.Process:
         """On Windows, a virtual environment's Python only launches the real one."""
