@@ -4,6 +4,7 @@ import contextlib
 import json
 import signal
 from functools import partial
+from unittest.mock import AsyncMock
 
 import psutil
 import pytest
@@ -13,6 +14,7 @@ from fabtir.runtime.settings import Settings
 from fabtir_cli.embedded.postgres import Postgres
 from fabtir_gateway import service
 from fabtir_gateway.alarms import outages
+from fabtir_gateway.following import SiteFollowing
 from tests.gateway.alarms import active, cleared, raised
 from tests.gateway.support import SITE, start_gateway
 from tests.people.mocks import Chat, web_server
@@ -22,6 +24,7 @@ from tests.support import eventually, running
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     monkeypatch.setattr(outages, "_PAUSE_S", 0.1)
+    monkeypatch.setattr(SiteFollowing, "catch_up", AsyncMock())  # it would undo `set_rule`
 
 
 @pytest.fixture

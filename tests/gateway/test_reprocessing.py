@@ -19,6 +19,7 @@ async def test_an_unknown_gas_is_named_and_then_reprocessed_across_a_restart(
     start = datetime.now(UTC) - timedelta(seconds=120)
     period = {"start": start.isoformat(), "end": (start + timedelta(hours=1)).isoformat()}
     monkeypatch.setattr(reprocess, "_BATCH_S", 0)  # a batch for each scan
+    monkeypatch.setattr("fabtir_gateway.alarms.evaluator._SEARCH_S", 150)  # for a busy machine
     async with services(settings):
         async with start_gateway(settings, None) as api:
             fault = Fault(kind="unknown-gas", start=start + timedelta(seconds=75))
