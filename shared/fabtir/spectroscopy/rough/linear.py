@@ -49,7 +49,10 @@ class Solution:
         whitened = rows * root
         cross = self.whitened @ whitened.T
         displacement = self.covariance @ cross
-        normal = whitened @ whitened.T - cross.T @ displacement
+        # As sums of squares. A difference of two normal matrices can round to below zero.
+        unexplained = whitened - displacement.T @ self.whitened
+        strain = displacement.T * np.sqrt(self.prior_precision)
+        normal = unexplained @ unexplained.T + strain @ strain.T
         return Extension(normal, whitened @ (root * self.residual), displacement)
 
 
