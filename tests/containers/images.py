@@ -16,11 +16,10 @@ from pathlib import Path
 import certifi
 
 from fabtir_cli.embedded.nats import nats_server_path
-from tests.containers.engine import DOMAIN, ROOT, compose_command, docker, obstacle, run
+from tests.containers.engine import DOMAIN, ROOT, compose_command, docker, run
 
 RELEASE_COMMIT = "8def914"  # 0.1.0
 
-_CANNOT_RUN_HERE = 77  # the exit status that `.ci/run` takes for a skip
 _RECIPES = Path(__file__).parent / "stand-ins"
 # For each stand-in: Debian's release, how much of it, and one more package.
 _ROOTS = {
@@ -111,10 +110,3 @@ def _copy_pip_settings(context):
     kept = ("index-url", "extra-index-url", "trusted-host", "proxy", "timeout", "default-timeout")
     lines = [f"{key} = {settings[key]}" for key in kept if key in settings]
     (context / "pip.conf").write_text("\n".join(["[global]", "cert = /etc/pip-ca.pem", *lines]))
-
-
-if __name__ == "__main__":
-    if reason := obstacle():
-        print(reason, file=sys.stderr)
-        sys.exit(_CANNOT_RUN_HERE)
-    print(*build().values(), sep="\n")

@@ -72,7 +72,7 @@ def project(tmp_path, site):
 
 
 def test_a_first_start_behind_a_proxy_gives_totals_and_a_restart_keeps_them(tmp_path):
-    """With nothing prepared. This is the one that `.ci/run` runs."""
+    """With nothing prepared."""
     dead_proxy = {"httpProxy": "http://127.0.0.1:9", "httpsProxy": "http://127.0.0.1:9"}
     (tmp_path / "config.json").write_text(json.dumps({"proxies": {"default": dead_proxy}}))
     with Project(tmp_path, DOCKER_CONFIG=tmp_path) as project:
