@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import asyncio
+import logging
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -64,6 +65,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if rank(item) < len(SLOW):
             item.add_marker("slow")
+
+
+@pytest.fixture(autouse=True)
+def warnings_logged():
+    """`fabtir doctor` quietens the log for its whole process, which here goes on to other tests."""
+    logging.getLogger("fabtir").setLevel(logging.NOTSET)
 
 
 @pytest.fixture
