@@ -304,9 +304,7 @@ async def assert_additive(api, cut_s, gaps):
     assert_equal(await totals(api, FIRST_S, LAST_S, unit="day", gaps=gaps), whole)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
-)
+@pytest.mark.parametrize("seed", range(6))
 async def test_random_histories(settings, database_url, seed):
     random_ = random.Random(seed)
     model = Model(random_)
